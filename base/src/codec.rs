@@ -1,0 +1,72 @@
+//! The only door to bincode, which is safe on foreign bytes only under a size limit.
+//!
+//! bincode has no schema evolution: append enum variants, never insert them, and keep types
+//! non-recursive. Any other change needs a new [`FORMAT_VERSION`].
+
+use bincode::config::{self, Config};
+use serde::{Serialize, de::DeserializeOwned};
+
+/// The version of every frame, record and file that this build writes.
+pub const FORMAT_VERSION: u8 = 1;
+
+/// The most bytes in one encoded value.
+pub const MAX_BYTES: usize = 64 << 20;
+
+/// bincode counts an integer at its width in memory, which is up to eight times its encoded size.
+const DECODE_BUDGET: usize = MAX_BYTES * 2;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("malformed data: {0}")]
+    Malformed(#[from] bincode::error::DecodeError),
+    #[error("malformed data: {0} bytes are left over")]
+    LeftOver(usize),
+}
+
+fn settings() -> impl Config {
+    config::standard().with_limit::<DECODE_BUDGET>()
+}
+
+pub fn encode<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    encode_into(value, &mut bytes);
+    bytes
+}
+
+pub fn encode_into<T: Serialize + ?Sized>(value: &T, bytes: &mut Vec<u8>) {
+    bincode::serde::encode_into_std_write(value, bytes, settings())
+        .expect("our own types always encode into memory");
+}
+
+pub fn decode<T: DeserializeOwned>(mut bytes: &[u8]) -> Result<T, Error> {
+    let value = decode_next(&mut bytes)?;
+    if bytes.is_empty() { Ok(value) } else { Err(Error::LeftOver(bytes.len())) }
+}
+
+/// Decodes the first of several values laid end to end, and steps past it.
+pub fn decode_next<T: DeserializeOwned>(bytes: &mut &[u8]) -> Result<T, Error> {
+    let (value, used) = bincode::serde::decode_from_slice(bytes, settings())?;
+    *bytes = &bytes[used..];
+    Ok(value)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_encoding_is_stable() {
+        assert_eq!(encode(&(300_u64, "hi", Some(true))), [251, 44, 1, 2, b'h', b'i', 1, 1]);
+    }
+
+    #[test]
+    fn a_huge_claimed_length_is_an_error() {
+        assert!(decode::<String>(&encode(&u64::MAX)).is_err());
+        assert!(decode::<bytes::Bytes>(&encode(&(1_u64 << 30))).is_err());
+    }
+
+    #[test]
+    fn left_over_bytes_are_an_error() {
+        assert!(matches!(decode::<u8>(&[1, 2]), Err(Error::LeftOver(1))));
+    }
+}

@@ -1,0 +1,94 @@
+//! Disk work as data. The core asks for an [`Operation`]; a shell performs it on a [`Disk`].
+
+mod memory;
+
+use std::io;
+
+use bytes::Bytes;
+
+use crate::frame;
+pub use memory::MemoryDisk;
+
+/// A flat folder of files. Nothing is durable until it is synced: contents by [`Disk::sync`], and
+/// the creation, renaming or removal of a file by [`Disk::sync_folder`].
+pub trait Disk {
+    fn list(&mut self) -> io::Result<Vec<String>>;
+    fn size(&mut self, file: &str) -> io::Result<u64>;
+    /// Returns fewer than `length` bytes only at the end of the file.
+    fn read(&mut self, file: &str, offset: u64, length: usize) -> io::Result<Vec<u8>>;
+    /// Creates an empty file, in place of any that has the name.
+    fn create(&mut self, file: &str) -> io::Result<()>;
+    fn append(&mut self, file: &str, bytes: &[u8]) -> io::Result<()>;
+    fn sync(&mut self, file: &str) -> io::Result<()>;
+    fn rename(&mut self, from: &str, to: &str) -> io::Result<()>;
+    /// Succeeds if there is no such file.
+    fn remove(&mut self, file: &str) -> io::Result<()>;
+    fn sync_folder(&mut self) -> io::Result<()>;
+}
+
+/// Ends the name of a file that is still being written. Such files are removed at start-up.
+pub const DRAFT_SUFFIX: &str = ".draft";
+
+#[derive(Clone, Debug)]
+pub enum Operation {
+    /// Durably appends to `file`, which `create` first makes.
+    Commit { file: String, create: bool, bytes: Bytes },
+    /// Appends to the draft of `file`. `first` starts the draft; `last` durably makes it `file`.
+    Draft { file: String, first: bool, last: bool, bytes: Bytes },
+    /// Reads the frame at `offset`, whole but unverified.
+    ReadFrame { file: String, offset: u64 },
+    /// Durably removes `file`.
+    Remove { file: String },
+}
+
+impl Operation {
+    pub fn file(&self) -> &str {
+        match self {
+            Self::Commit { file, .. }
+            | Self::Draft { file, .. }
+            | Self::ReadFrame { file, .. }
+            | Self::Remove { file } => file,
+        }
+    }
+
+    /// Returns the bytes that were read, if any.
+    pub fn perform(&self, disk: &mut dyn Disk) -> io::Result<Bytes> {
+        match self {
+            Self::Commit { file, create, bytes } => {
+                if *create {
+                    disk.create(file)?;
+                }
+                disk.append(file, bytes)?;
+                disk.sync(file)?;
+                if *create {
+                    disk.sync_folder()?;
+                }
+            }
+            Self::Draft { file, first, last, bytes } => {
+                let draft = format!("{file}{DRAFT_SUFFIX}");
+                if *first {
+                    disk.create(&draft)?;
+                }
+                disk.append(&draft, bytes)?;
+                // Synced piece by piece: one huge flush at the end would stall the log's syncs.
+                disk.sync(&draft)?;
+                if *last {
+                    disk.rename(&draft, file)?;
+                    disk.sync_folder()?;
+                }
+            }
+            Self::ReadFrame { file, offset } => {
+                let header = disk.read(file, *offset, frame::HEADER_BYTES)?;
+                return Ok(match frame::size(&header) {
+                    Ok(size) => disk.read(file, *offset, size)?.into(),
+                    Err(_) => header.into(),
+                });
+            }
+            Self::Remove { file } => {
+                disk.remove(file)?;
+                disk.sync_folder()?;
+            }
+        }
+        Ok(Bytes::new())
+    }
+}

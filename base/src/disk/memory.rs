@@ -1,0 +1,138 @@
+use std::{collections::BTreeMap, io};
+
+use super::Disk;
+
+/// A simulated disk that forgets what was not synced when its power is cut.
+#[derive(Clone, Default)]
+pub struct MemoryDisk {
+    contents: BTreeMap<u64, Content>,
+    names: BTreeMap<String, u64>,
+    durable_names: BTreeMap<String, u64>,
+    next_inode: u64,
+    steps_left: Option<u32>,
+}
+
+#[derive(Clone, Default)]
+struct Content {
+    bytes: Vec<u8>,
+    synced: usize,
+}
+
+impl MemoryDisk {
+    /// Lets only so many more writing calls succeed, to stop an operation half-way. `None` lifts the limit.
+    pub fn fail_after(&mut self, steps: Option<u32>) {
+        self.steps_left = steps;
+    }
+
+    /// Drops unsynced work. `pick(n)` chooses in `0..=n` how much of each piece reached the disk anyway.
+    pub fn cut_power(&mut self, mut pick: impl FnMut(usize) -> usize) {
+        if pick(1) == 0 {
+            self.names = self.durable_names.clone();
+        }
+        self.settle_names();
+        for content in self.contents.values_mut() {
+            let kept = content.synced + pick(content.bytes.len() - content.synced);
+            content.bytes.truncate(kept);
+            // The new length can be on disk while a block before the end is not.
+            if kept > content.synced && pick(1) == 0 {
+                let hole = content.synced + pick(kept - content.synced - 1);
+                content.bytes[hole..kept.min(hole + 16)].fill(0);
+            }
+            content.synced = kept;
+        }
+    }
+
+    pub fn bytes_mut(&mut self, file: &str) -> io::Result<&mut Vec<u8>> {
+        Ok(&mut self.content(file)?.bytes)
+    }
+
+    fn content(&mut self, file: &str) -> io::Result<&mut Content> {
+        let inode = self.names.get(file).ok_or(io::ErrorKind::NotFound)?;
+        Ok(self.contents.entry(*inode).or_default())
+    }
+
+    fn step(&mut self) -> io::Result<()> {
+        if let Some(steps) = &mut self.steps_left {
+            *steps = steps.checked_sub(1).ok_or_else(|| io::Error::other("the simulated disk stopped"))?;
+        }
+        Ok(())
+    }
+
+    fn settle_names(&mut self) {
+        self.durable_names = self.names.clone();
+        self.contents.retain(|inode, _| self.names.values().any(|named| named == inode));
+    }
+}
+
+impl Disk for MemoryDisk {
+    fn list(&mut self) -> io::Result<Vec<String>> {
+        Ok(self.names.keys().cloned().collect())
+    }
+
+    fn size(&mut self, file: &str) -> io::Result<u64> {
+        Ok(self.content(file)?.bytes.len() as u64)
+    }
+
+    fn read(&mut self, file: &str, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+        let rest = self.content(file)?.bytes.get(offset as usize..).unwrap_or_default();
+        Ok(rest[..length.min(rest.len())].to_vec())
+    }
+
+    fn create(&mut self, file: &str) -> io::Result<()> {
+        self.step()?;
+        self.next_inode += 1;
+        self.names.insert(file.to_owned(), self.next_inode);
+        Ok(())
+    }
+
+    fn append(&mut self, file: &str, bytes: &[u8]) -> io::Result<()> {
+        self.step()?;
+        self.content(file)?.bytes.extend_from_slice(bytes);
+        Ok(())
+    }
+
+    fn sync(&mut self, file: &str) -> io::Result<()> {
+        self.step()?;
+        let content = self.content(file)?;
+        content.synced = content.bytes.len();
+        Ok(())
+    }
+
+    fn rename(&mut self, from: &str, to: &str) -> io::Result<()> {
+        self.step()?;
+        let inode = self.names.remove(from).ok_or(io::ErrorKind::NotFound)?;
+        self.names.insert(to.to_owned(), inode);
+        Ok(())
+    }
+
+    fn remove(&mut self, file: &str) -> io::Result<()> {
+        self.step()?;
+        self.names.remove(file);
+        Ok(())
+    }
+
+    fn sync_folder(&mut self) -> io::Result<()> {
+        self.step()?;
+        self.settle_names();
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_power_cut_keeps_only_what_was_synced() {
+        let mut disk = MemoryDisk::default();
+        disk.create("kept").unwrap();
+        disk.append("kept", b"safe").unwrap();
+        disk.sync("kept").unwrap();
+        disk.sync_folder().unwrap();
+        disk.append("kept", b" at risk").unwrap();
+        disk.create("unlisted").unwrap();
+        disk.cut_power(|_| 0);
+        assert_eq!(disk.list().unwrap(), ["kept"]);
+        assert_eq!(disk.read("kept", 0, 99).unwrap(), b"safe");
+    }
+}

@@ -1,0 +1,12 @@
+//! What Momonga's protocol crates share: ids, time, the codec and the disk interface.
+//!
+//! Internal: this crate's API may change in any release. Use the `momonga` crate.
+
+pub mod codec;
+pub mod disk;
+pub mod frame;
+mod ids;
+mod time;
+
+pub use ids::{Contact, PeerId, VirtualPeerId};
+pub use time::{Backoff, Time};

@@ -1,0 +1,1 @@
+//! The multi-key Skip Graph. Internal to Momonga.
