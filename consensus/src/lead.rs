@@ -1,0 +1,111 @@
+//! What a leader knows of its followers.
+//!
+//! A probe travels behind everything sent before it, so its echo shows whether anything was lost,
+//! with no time-out to guess. Probes also confirm the lead for reads. They stop once every
+//! follower has everything: the virtual peer is then asleep.
+
+use std::time::Duration;
+
+use momonga_base::{Backoff, Time};
+use omnipaxos::ballot_leader_election::Ballot;
+
+use crate::message::Echo;
+
+const PROBE_FIRST_WAIT: Duration = Duration::from_millis(100);
+const PROBE_LONGEST_WAIT: Duration = Duration::from_secs(1);
+
+pub(crate) struct Lead {
+    pub ballot: Ballot,
+    /// By seat. The leader's own is never used.
+    followers: Vec<Follower>,
+    last_probe: u64,
+    /// The latest probe that a barrier waits for.
+    wanted_probe: u64,
+}
+
+#[derive(Clone, Default)]
+struct Follower {
+    /// The latest probe that it answered while in step.
+    confirmed_probe: u64,
+    /// Its log's end and decided position then, or `None` if there is reason to ask again.
+    confirmed: Option<(u64, u64)>,
+    in_step: bool,
+    /// Echoes up to this probe may have crossed our latest attempt to bring it into step.
+    resynced_after: u64,
+    pace: Option<Backoff>,
+}
+
+impl Lead {
+    pub fn new(ballot: Ballot, seats: usize) -> Self {
+        Self { ballot, followers: vec![Follower::default(); seats], last_probe: 0, wanted_probe: 0 }
+    }
+
+    /// Asks for a probe of all followers, and returns its number.
+    pub fn request_probe(&mut self) -> u64 {
+        self.wanted_probe = self.last_probe + 1;
+        self.wanted_probe
+    }
+
+    pub fn confirmations(&self, probe: u64) -> usize {
+        self.followers.iter().filter(|follower| follower.confirmed_probe >= probe).count()
+    }
+
+    pub fn is_in_step(&self, seat: usize) -> bool {
+        self.followers[seat].in_step
+    }
+
+    pub fn is_settled(&self, seat: usize, progress: (u64, u64)) -> bool {
+        let follower = &self.followers[seat];
+        follower.confirmed == Some(progress) && follower.confirmed_probe >= self.wanted_probe
+    }
+
+    /// Probes this follower at once.
+    pub fn doubt(&mut self, seat: usize) {
+        let follower = &mut self.followers[seat];
+        follower.confirmed = None;
+        follower.pace = Some(Backoff::new(Time::ZERO, PROBE_FIRST_WAIT, PROBE_LONGEST_WAIT));
+    }
+
+    pub fn note_vote(&mut self, seat: usize) {
+        self.followers[seat].in_step = true;
+    }
+
+    pub fn note_resync(&mut self, seat: usize) {
+        self.followers[seat].resynced_after = self.last_probe;
+    }
+
+    /// Which of `seats` to probe now, and the probe's number.
+    pub fn poll_probe(
+        &mut self,
+        now: Time,
+        progress: (u64, u64),
+        seats: impl Iterator<Item = usize>,
+    ) -> (u64, Vec<usize>) {
+        let urgent = self.wanted_probe > self.last_probe;
+        let mut due = Vec::new();
+        for seat in seats {
+            if !self.is_settled(seat, progress) {
+                let fresh = Backoff::new(now + PROBE_FIRST_WAIT, PROBE_FIRST_WAIT, PROBE_LONGEST_WAIT);
+                if self.followers[seat].pace.get_or_insert(fresh).fire(now) || urgent {
+                    due.push(seat);
+                }
+            }
+        }
+        if urgent || !due.is_empty() {
+            self.last_probe += 1;
+        }
+        (self.last_probe, due)
+    }
+
+    /// Returns whether the follower missed something and must be prepared again.
+    pub fn note_echo(&mut self, seat: usize, echo: &Echo) -> bool {
+        let follower = &mut self.followers[seat];
+        follower.pace = None;
+        follower.in_step = echo.in_step;
+        follower.confirmed = echo.in_step.then_some((echo.end, echo.decided));
+        if echo.in_step {
+            follower.confirmed_probe = follower.confirmed_probe.max(echo.number);
+        }
+        !echo.in_step && echo.number > follower.resynced_after
+    }
+}

@@ -1,0 +1,295 @@
+//! The durable state of one replica, and the changes that build it.
+
+use std::{collections::VecDeque, sync::Arc};
+
+use bytes::Bytes;
+use omnipaxos::ballot_leader_election::Ballot;
+use serde::{Deserialize, Serialize};
+
+use crate::Configuration;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Entry {
+    Data(Bytes),
+    /// Ends an epoch and names the next. The first entry of every log is the stop of epoch 0.
+    Stop(Arc<Configuration>),
+}
+
+impl Entry {
+    /// Roughly the memory that it takes.
+    fn weight(&self) -> u64 {
+        const OVERHEAD: u64 = 64;
+        match self {
+            Self::Data(bytes) => OVERHEAD + bytes.len() as u64,
+            Self::Stop(next) => OVERHEAD * (1 + next.members.len() as u64),
+        }
+    }
+}
+
+/// Everything in a [`Log`] but its entries.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Standing {
+    pub configuration: Arc<Configuration>,
+    pub promise: Ballot,
+    pub accepted_round: Ballot,
+    pub decided: u64,
+    /// Entries below this were copied from another peer, not accepted in `accepted_round`.
+    pub learned: u64,
+}
+
+/// The same changes run on the live log and, after a restart, from the write-ahead log.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Change {
+    Promise(Ballot),
+    AcceptedRound(Ballot),
+    /// Replaces everything from `from` on.
+    Append {
+        from: u64,
+        entries: Vec<Entry>,
+    },
+    Decide(u64),
+    /// Overwrites with entries known to be decided, and keeps any later ones.
+    Learn {
+        from: u64,
+        entries: Vec<Entry>,
+    },
+    /// Begins an epoch at `from`, with no promise made in it.
+    Enter {
+        from: u64,
+        configuration: Arc<Configuration>,
+    },
+    /// Repeats the whole state from `from` on, so that earlier changes can be reclaimed.
+    Restate {
+        standing: Standing,
+        from: u64,
+        entries: Vec<Entry>,
+    },
+}
+
+/// A change that leaves a gap or touches decided entries.
+#[derive(Debug, thiserror::Error)]
+#[error("a change at position {0} does not fit the log")]
+pub struct Misfit(u64);
+
+/// Positions run on across epochs. `start <= decided <= end` always holds.
+#[derive(Debug, Default)]
+pub struct Log {
+    standing: Standing,
+    start: u64,
+    /// Each entry with the total weight of those before it.
+    entries: VecDeque<(u64, Entry)>,
+    weight_at_end: u64,
+}
+
+impl Log {
+    pub fn configuration(&self) -> &Arc<Configuration> {
+        &self.standing.configuration
+    }
+
+    /// The first position that is still held.
+    pub fn start(&self) -> u64 {
+        self.start
+    }
+
+    /// The first position that is not known to be decided.
+    pub fn decided(&self) -> u64 {
+        self.standing.decided
+    }
+
+    pub fn end(&self) -> u64 {
+        self.start + self.entries.len() as u64
+    }
+
+    /// The held entries from `from` up to, but not including, `to`.
+    pub fn entries(&self, from: u64, to: u64) -> impl Iterator<Item = &Entry> {
+        let from = self.offset(from);
+        self.entries.range(from..self.offset(to).max(from)).map(|(_, entry)| entry)
+    }
+
+    /// Decided entries from `from` on: at least one if there is any, and about `max_bytes` at most.
+    pub fn decided_from(&self, from: u64, max_bytes: u64) -> Vec<Entry> {
+        let to = self.position_at_weight(self.weight_before(from).saturating_add(max_bytes));
+        self.entries(from, to.max(from.saturating_add(1)).min(self.decided())).cloned().collect()
+    }
+
+    pub fn bytes_between(&self, from: u64, to: u64) -> u64 {
+        self.weight_before(to).saturating_sub(self.weight_before(from))
+    }
+
+    /// The earliest position that lies within `bytes` of `position`.
+    pub fn rewind(&self, position: u64, bytes: u64) -> u64 {
+        self.position_at_weight(self.weight_before(position).saturating_sub(bytes))
+    }
+
+    pub(crate) fn standing(&self) -> &Standing {
+        &self.standing
+    }
+
+    /// Paxos must not exchange entries below this: they are gone, or were never part of a round.
+    pub(crate) fn floor(&self) -> u64 {
+        self.start.max(self.standing.learned)
+    }
+
+    /// The first stop at or after `from` and before `to`, and the position just past it.
+    pub(crate) fn first_stop(&self, from: u64, to: u64) -> Option<(u64, Arc<Configuration>)> {
+        (from.max(self.start)..).zip(self.entries(from, to)).find_map(|(position, entry)| match entry {
+            Entry::Stop(next) => Some((position + 1, next.clone())),
+            Entry::Data(_) => None,
+        })
+    }
+
+    pub(crate) fn apply(&mut self, change: &Change) -> Result<(), Misfit> {
+        match change {
+            Change::Promise(ballot) => self.standing.promise = *ballot,
+            Change::AcceptedRound(ballot) => self.standing.accepted_round = *ballot,
+            Change::Append { from, entries } => {
+                self.require(*from, self.decided())?;
+                self.replace(*from, entries.iter().cloned());
+            }
+            Change::Decide(position) => {
+                self.require(*position, 0)?;
+                self.standing.decided = self.decided().max(*position);
+            }
+            Change::Learn { from, entries } => {
+                self.require(*from, self.decided())?;
+                let to = from + entries.len() as u64;
+                let later: Vec<Entry> = self.entries(to, self.end()).cloned().collect();
+                self.replace(*from, entries.iter().cloned().chain(later));
+                (self.standing.decided, self.standing.learned) = (to, to);
+            }
+            Change::Enter { from, configuration } => {
+                self.require(*from, self.start)?;
+                self.replace(*from, []);
+                let configuration = configuration.clone();
+                self.standing =
+                    Standing { configuration, decided: *from, learned: *from, ..Standing::default() };
+            }
+            Change::Restate { standing, from, entries } => {
+                let end = from.checked_add(entries.len() as u64).ok_or(Misfit(*from))?;
+                if !(*from..=end).contains(&standing.decided) {
+                    return Err(Misfit(standing.decided));
+                }
+                if !(self.start..=self.end()).contains(from) {
+                    self.entries.clear();
+                    self.start = *from;
+                }
+                self.replace(*from, entries.iter().cloned());
+                self.standing = standing.clone();
+            }
+        }
+        Ok(())
+    }
+
+    /// The state that follows from a snapshot at `position`, or `None` if that much is decided already.
+    pub(crate) fn after_snapshot(&self, position: u64, configuration: &Arc<Configuration>) -> Option<Change> {
+        if position <= self.decided() {
+            return None;
+        }
+        // Within its epoch a replica must go on honouring what it promised and accepted.
+        let (standing, entries) = if configuration.epoch == self.configuration().epoch {
+            (self.standing.clone(), self.entries(position, self.end()).cloned().collect())
+        } else {
+            (Standing { configuration: configuration.clone(), ..Standing::default() }, Vec::new())
+        };
+        let standing = Standing { decided: position, learned: position, ..standing };
+        Some(Change::Restate { standing, from: position, entries })
+    }
+
+    pub(crate) fn restatement(&self, from: u64) -> Change {
+        let entries = self.entries(from, self.end()).cloned().collect();
+        Change::Restate { standing: self.standing.clone(), from, entries }
+    }
+
+    /// Frees decided entries below `position`.
+    pub(crate) fn trim(&mut self, position: u64) {
+        let count = self.offset(position.min(self.decided()));
+        self.entries.drain(..count);
+        self.entries.shrink_to(self.entries.len() * 4);
+        self.start += count as u64;
+    }
+
+    fn require(&self, position: u64, least: u64) -> Result<(), Misfit> {
+        if (least..=self.end()).contains(&position) { Ok(()) } else { Err(Misfit(position)) }
+    }
+
+    fn replace(&mut self, from: u64, entries: impl IntoIterator<Item = Entry>) {
+        self.weight_at_end = self.weight_before(from);
+        self.entries.truncate(self.offset(from));
+        for entry in entries {
+            let weight = entry.weight();
+            self.entries.push_back((self.weight_at_end, entry));
+            self.weight_at_end += weight;
+        }
+    }
+
+    fn offset(&self, position: u64) -> usize {
+        (position.clamp(self.start, self.end()) - self.start) as usize
+    }
+
+    fn weight_before(&self, position: u64) -> u64 {
+        self.entries.get(self.offset(position)).map_or(self.weight_at_end, |(before, _)| *before)
+    }
+
+    fn position_at_weight(&self, weight: u64) -> u64 {
+        self.start + self.entries.partition_point(|(before, _)| *before < weight) as u64
+    }
+}
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use super::*;
+
+    pub fn data(text: &str) -> Vec<Entry> {
+        text.bytes().map(|byte| Entry::Data(vec![byte].into())).collect()
+    }
+
+    pub fn text(log: &Log) -> String {
+        let letter = |entry: &Entry| if let Entry::Data(bytes) = entry { bytes[0] as char } else { '|' };
+        log.entries(0, u64::MAX).map(letter).collect()
+    }
+
+    fn log_of(letters: &str, decided: u64) -> Log {
+        let mut log = Log::default();
+        log.apply(&Change::Append { from: 0, entries: data(letters) }).unwrap();
+        log.apply(&Change::Decide(decided)).unwrap();
+        log
+    }
+
+    #[test]
+    fn learning_keeps_later_entries_and_raises_the_floor() {
+        let mut log = log_of("abcde", 1);
+        log.apply(&Change::Learn { from: 1, entries: data("XY") }).unwrap();
+        assert_eq!((text(&log).as_str(), log.decided(), log.floor()), ("aXYde", 3, 3));
+    }
+
+    #[test]
+    fn decided_entries_cannot_be_replaced_and_gaps_cannot_be_left() {
+        let mut log = log_of("abc", 2);
+        assert!(log.apply(&Change::Append { from: 1, entries: data("X") }).is_err());
+        assert!(log.apply(&Change::Append { from: 4, entries: data("X") }).is_err());
+        assert!(log.apply(&Change::Decide(4)).is_err());
+        assert_eq!(text(&log), "abc");
+    }
+
+    #[test]
+    fn a_snapshot_keeps_the_promise_within_an_epoch_only() {
+        let promise = Ballot::with(1, 7, 0, 2);
+        for (epoch, kept, rest) in [(0, promise, "d"), (1, Ballot::default(), "")] {
+            let mut log = log_of("abcd", 1);
+            log.apply(&Change::Promise(promise)).unwrap();
+            let configuration = Arc::new(Configuration { epoch, members: vec![] });
+            log.apply(&log.after_snapshot(3, &configuration).unwrap()).unwrap();
+            log.trim(3);
+            assert_eq!((log.standing().promise, text(&log).as_str()), (kept, rest));
+        }
+    }
+
+    #[test]
+    fn reading_is_bounded_by_bytes_but_always_makes_progress() {
+        let log = log_of("abcdef", 5);
+        assert_eq!(log.decided_from(1, 0), data("b"));
+        assert_eq!(log.decided_from(1, log.bytes_between(1, 3)), data("bc"));
+        assert_eq!(log.decided_from(1, u64::MAX), data("bcde"));
+        assert_eq!(log.rewind(4, log.bytes_between(2, 4)), 2);
+    }
+}

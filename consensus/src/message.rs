@@ -1,0 +1,69 @@
+use std::sync::Arc;
+
+use omnipaxos::{ballot_leader_election::Ballot, messages::sequence_paxos::PaxosMsg};
+use serde::{Deserialize, Serialize};
+
+use crate::{Configuration, Entry, Token};
+
+/// A message between two copies of one virtual peer. Links may lose them but must not reorder them.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Envelope {
+    pub(crate) epoch: u64,
+    pub(crate) from: Token,
+    pub(crate) to: Token,
+    pub(crate) body: Body,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Body {
+    Paxos(PaxosMsg<Entry>),
+    /// "I have no leader. Have you?"
+    Canvass {
+        spell: u64,
+        promise: Ballot,
+        decided: u64,
+    },
+    Stance {
+        spell: u64,
+        promise: Ballot,
+        led: bool,
+    },
+    /// "You should by now have this much under my ballot. Do you?"
+    Probe {
+        number: u64,
+        ballot: Ballot,
+        end: u64,
+        decided: u64,
+    },
+    Echo(Echo),
+    /// "You lack too much for Paxos to send. Fetch it from me."
+    Behind,
+    /// "Your epoch is over."
+    Superseded(Arc<Configuration>),
+    /// "The copy that you wrote to is not here."
+    Absent,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Echo {
+    /// The probe's.
+    pub ballot: Ballot,
+    pub number: u64,
+    pub promise: Ballot,
+    pub in_step: bool,
+    pub end: u64,
+    pub decided: u64,
+}
+
+impl Envelope {
+    /// What to send back when the addressed copy does not exist.
+    pub fn bounce(&self) -> Option<Self> {
+        let is_notice = matches!(self.body, Body::Absent | Body::Superseded(_));
+        (!is_notice).then_some(Self { epoch: self.epoch, from: self.to, to: self.from, body: Body::Absent })
+    }
+
+    /// Whether it lengthens the log. A peer that cannot keep up may drop these; they are sent again.
+    pub fn carries_entries(&self) -> bool {
+        matches!(self.body, Body::Paxos(PaxosMsg::AcceptDecide(_) | PaxosMsg::AcceptSync(_)))
+    }
+}

@@ -1,0 +1,202 @@
+//! omnipaxos's replication, fenced off from the cases in which it loses data or panics.
+//!
+//! It is never ticked: its heartbeats and resends are replaced by [`crate::election`] and
+//! [`crate::lead`], so an idle virtual peer costs nothing.
+
+use omnipaxos::{
+    ClusterConfig, OmniPaxos, ServerConfig,
+    ballot_leader_election::Ballot,
+    messages::{
+        Message,
+        sequence_paxos::{Accepted, PaxosMessage, PaxosMsg, PrepareReq},
+    },
+    util::LogSync,
+};
+
+use crate::{Entry, Log, journal::Journal, log::Change};
+
+/// The most decided bytes that one Paxos message may have to carry. A longer gap is fetched in chunks.
+const MAX_GAP_BYTES: u64 = 4 << 20;
+
+/// Whether a member that has decided only so much must fetch before Paxos can talk to it.
+pub(crate) fn is_too_far_behind(log: &Log, decided: u64) -> bool {
+    decided < log.floor() || log.bytes_between(decided, log.decided()) > MAX_GAP_BYTES
+}
+
+/// The seat of the member that owns a ballot. The zero ballot has no owner.
+pub(crate) fn owner(ballot: Ballot) -> Option<usize> {
+    (ballot.pid as usize).checked_sub(1)
+}
+
+fn node_id(seat: usize) -> u64 {
+    seat as u64 + 1
+}
+
+pub(crate) enum Verdict {
+    Delivered,
+    Dropped,
+    SenderIsBehind,
+}
+
+pub(crate) struct Paxos {
+    instance: OmniPaxos<Entry, Journal>,
+    journal: Journal,
+    seat: usize,
+    outgoing: Vec<(usize, PaxosMsg<Entry>)>,
+}
+
+impl Paxos {
+    /// Starts as a follower that is not in step. Needs an epoch of two members or more.
+    pub fn new(journal: Journal, seat: usize) -> Self {
+        let nodes = (0..journal.log().configuration().members.len()).map(node_id).collect();
+        let instance = ClusterConfig { configuration_id: 1, nodes, flexible_quorum: None }
+            .build_for_server(
+                ServerConfig { pid: node_id(seat), buffer_size: 1, ..Default::default() },
+                journal.clone(),
+            )
+            .expect("seats are distinct and include our own");
+        let mut paxos = Self { instance, journal, seat, outgoing: Vec::new() };
+        paxos.discard_fresh_messages();
+        paxos
+    }
+
+    /// Gives up any role. Needed after every change to the log that omnipaxos did not make.
+    pub fn restart(&mut self) {
+        let outgoing = self.take_outgoing();
+        *self = Self { outgoing, ..Self::new(self.journal.clone(), self.seat) };
+    }
+
+    pub fn promise(&self) -> Ballot {
+        self.instance.get_promise()
+    }
+
+    /// Whether this member's log is a prefix of that of the ballot it promised.
+    pub fn is_accepting(&self) -> bool {
+        matches!(self.instance.get_current_leader(), Some((_, true)))
+    }
+
+    pub fn campaign(&mut self, above: Ballot) {
+        if above > self.promise() {
+            // A promise costs nothing but a ballot, and omnipaxos bids one above its own.
+            self.journal.record(Change::Promise(above));
+            self.restart();
+        }
+        self.instance.try_become_leader();
+    }
+
+    /// Only for the leader, while it is accepting.
+    pub fn append(&mut self, entry: Entry) {
+        self.instance.append(entry).expect("only a stop sign makes omnipaxos refuse an entry");
+    }
+
+    /// Asks whichever member leads to bring this one into step.
+    pub fn ask_for_leader(&mut self) {
+        let seats = self.journal.log().configuration().members.len();
+        for seat in (0..seats).filter(|seat| *seat != self.seat) {
+            self.outgoing.push((seat, PaxosMsg::PrepareReq(PrepareReq { n: self.promise() })));
+        }
+    }
+
+    /// As leader or candidate, starts over with one follower.
+    pub fn prepare_again(&mut self, seat: usize) {
+        self.deliver(seat, PaxosMsg::PrepareReq(PrepareReq { n: self.promise() }));
+    }
+
+    /// As leader, counts a follower's vote for everything below `end`.
+    pub fn count_vote(&mut self, seat: usize, end: u64) {
+        self.handle(seat, PaxosMsg::Accepted(Accepted { n: self.promise(), accepted_idx: end as usize }));
+    }
+
+    pub fn handle(&mut self, from: usize, mut message: PaxosMsg<Entry>) -> Verdict {
+        let verdict = self.inspect(from, &message);
+        if !matches!(verdict, Verdict::Delivered) {
+            return verdict;
+        }
+        match &mut message {
+            // A repeated Prepare is answered only by a member that thinks it lost its link.
+            PaxosMsg::Prepare(prepare) if prepare.n == self.promise() => {
+                self.collect();
+                self.instance.reconnected(node_id(from));
+                self.discard_fresh_messages();
+            }
+            // omnipaxos may resend a latecomer's log from below what it has since learned, which
+            // it would refuse for ever. What it has decided is always a valid place to start.
+            PaxosMsg::Promise(promise) if self.is_accepting() && promise.n_accepted != promise.n => {
+                (promise.n_accepted, promise.accepted_idx) = (promise.n, promise.decided_idx);
+            }
+            _ => {}
+        }
+        let is_promise = matches!(message, PaxosMsg::Promise(_));
+        self.deliver(from, message);
+        if is_promise {
+            // Else the next entry is merged into a message queued ahead of the resync, and lost.
+            self.collect();
+        }
+        verdict
+    }
+
+    pub fn take_outgoing(&mut self) -> Vec<(usize, PaxosMsg<Entry>)> {
+        self.collect();
+        std::mem::take(&mut self.outgoing)
+    }
+
+    /// omnipaxos trusts every position and ballot in a message, so they are checked here.
+    fn inspect(&self, from: usize, message: &PaxosMsg<Entry>) -> Verdict {
+        let log = self.journal.log();
+        let (decided, end) = (log.decided() as usize, log.end() as usize);
+        let is_senders = |ballot: Ballot| owner(ballot) == Some(from) && ballot.n < u32::MAX;
+        let fits = |sync: &LogSync<Entry>, claimed_decided: usize| {
+            (decided..=end).contains(&sync.sync_idx)
+                && claimed_decided <= sync.sync_idx + sync.suffix.len()
+                && sync.stopsign.is_none()
+                && sync.decided_snapshot.is_none()
+        };
+        let sound = match message {
+            PaxosMsg::Prepare(prepare) if is_too_far_behind(&log, prepare.decided_idx as u64) => {
+                return Verdict::SenderIsBehind;
+            }
+            PaxosMsg::Promise(promise) if is_too_far_behind(&log, promise.decided_idx as u64) => {
+                return Verdict::SenderIsBehind;
+            }
+            PaxosMsg::Prepare(prepare) => {
+                is_senders(prepare.n) && prepare.decided_idx <= prepare.accepted_idx
+            }
+            PaxosMsg::Promise(promise) => {
+                promise.decided_idx <= promise.accepted_idx
+                    && match &promise.log_sync {
+                        _ if self.is_accepting() => promise.decided_idx <= end,
+                        Some(sync) => fits(sync, promise.decided_idx),
+                        None => promise.decided_idx <= end,
+                    }
+            }
+            PaxosMsg::AcceptSync(sync) => is_senders(sync.n) && fits(&sync.log_sync, sync.decided_idx),
+            PaxosMsg::AcceptDecide(accept) => is_senders(accept.n),
+            PaxosMsg::Decide(decide) => is_senders(decide.n),
+            PaxosMsg::Accepted(accepted) => accepted.accepted_idx <= end,
+            PaxosMsg::PrepareReq(_) | PaxosMsg::NotAccepted(_) => true,
+            PaxosMsg::ProposalForward(_)
+            | PaxosMsg::Compaction(_)
+            | PaxosMsg::AcceptStopSign(_)
+            | PaxosMsg::ForwardStopSign(_) => false,
+        };
+        if sound { Verdict::Delivered } else { Verdict::Dropped }
+    }
+
+    fn deliver(&mut self, from: usize, msg: PaxosMsg<Entry>) {
+        let message = PaxosMessage { from: node_id(from), to: node_id(self.seat), msg };
+        self.instance.handle_incoming(Message::SequencePaxos(message));
+    }
+
+    fn collect(&mut self) {
+        let mut messages = Vec::new();
+        self.instance.take_outgoing_messages(&mut messages);
+        self.outgoing.extend(messages.into_iter().filter_map(|message| match message {
+            Message::SequencePaxos(message) => Some((message.to as usize - 1, message.msg)),
+            _ => None,
+        }));
+    }
+
+    fn discard_fresh_messages(&mut self) {
+        self.instance.take_outgoing_messages(&mut Vec::new());
+    }
+}

@@ -1,0 +1,368 @@
+//! One peer's copy of one virtual peer's log, through all of its epochs.
+
+use std::{cell::Ref, collections::VecDeque, sync::Arc};
+
+use bytes::Bytes;
+use momonga_base::{PeerId, Time, VirtualPeerId};
+
+use crate::{
+    Barrier, BarrierState, Configuration, Entry, Envelope, Leader, Log, Token,
+    journal::Journal,
+    log::Change,
+    message::Body,
+    outbox::Outbox,
+    term::{Presence, Term},
+    wal::{Batch, Stored, Wal},
+};
+
+/// Feed it envelopes and proposals, then call [`Replica::advance`]. Call that again whenever a
+/// member's liveness changes, after each commit while [`Replica::awaits_disk`], and on a timer
+/// unless [`Replica::is_asleep`].
+///
+/// A copy that is not among the members of its epoch does not vote. It grows only by
+/// [`Replica::learn`] and [`Replica::install`], and starts to vote on reaching a stop that names it.
+pub struct Replica {
+    id: VirtualPeerId,
+    peer: PeerId,
+    token: Token,
+    label: Bytes,
+    journal: Journal,
+    role: Role,
+    outbox: Outbox,
+    /// The batch with this replica's latest write.
+    written: Batch,
+    peer_ahead: Option<PeerId>,
+}
+
+enum Role {
+    Outsider,
+    /// The only member, for which synced means decided. omnipaxos needs two.
+    Alone {
+        /// Whether the epoch itself is durable.
+        open: bool,
+        unsynced: VecDeque<(Batch, u64)>,
+    },
+    Member(Box<Term>),
+}
+
+impl Replica {
+    /// Makes an empty copy. `label` is stored with it for the caller.
+    pub fn create(id: VirtualPeerId, peer: PeerId, token: Token, label: Bytes, wal: &mut Wal) -> Self {
+        let mut replica = Self::recover(id, peer, Stored { token, label, log: Log::default() });
+        let batch = replica.restate(0, wal);
+        wal.pin(id, batch);
+        replica
+    }
+
+    pub fn recover(id: VirtualPeerId, peer: PeerId, stored: Stored) -> Self {
+        let mut replica = Self {
+            id,
+            peer,
+            token: stored.token,
+            label: stored.label,
+            journal: Journal::new(stored.log),
+            role: Role::Outsider,
+            outbox: Outbox::default(),
+            written: Batch::default(),
+            peer_ahead: None,
+        };
+        replica.take_role(Time::ZERO, None);
+        replica
+    }
+
+    pub fn token(&self) -> Token {
+        self.token
+    }
+
+    pub fn log(&self) -> Ref<'_, Log> {
+        self.journal.log()
+    }
+
+    pub fn configuration(&self) -> Arc<Configuration> {
+        self.log().configuration().clone()
+    }
+
+    pub fn is_member(&self) -> bool {
+        !matches!(self.role, Role::Outsider)
+    }
+
+    /// The leader, if this member is in step with one that seems to work. A hint, even if it is us.
+    pub fn leader(&self) -> Option<Leader> {
+        match &self.role {
+            Role::Outsider => None,
+            Role::Alone { open, .. } => open.then(|| Leader {
+                epoch: self.log().configuration().epoch,
+                round: 0,
+                seat: 0,
+                peer: self.peer,
+            }),
+            Role::Member(term) => term.leader(),
+        }
+    }
+
+    pub fn is_leading(&self) -> bool {
+        self.leader().is_some_and(|leader| leader.peer == self.peer)
+    }
+
+    /// Whether this member is likely to lead in a moment.
+    pub fn is_bidding(&self) -> bool {
+        match &self.role {
+            Role::Outsider => false,
+            Role::Alone { open, .. } => !open,
+            Role::Member(term) => term.is_bidding(),
+        }
+    }
+
+    /// Whether entries can be proposed: this member leads, and its epoch has no stop yet.
+    pub fn is_open(&self) -> bool {
+        let log = self.log();
+        self.is_leading()
+            && log.first_stop(log.decided().max(log.end().saturating_sub(1)), log.end()).is_none()
+    }
+
+    pub fn is_asleep(&self) -> bool {
+        if let Role::Member(term) = &self.role { term.is_asleep() } else { true }
+    }
+
+    pub fn awaits_disk(&self, wal: &Wal) -> bool {
+        self.written > wal.durable()
+    }
+
+    /// The batch that makes durable all that [`Replica::advance`] has seen.
+    pub fn written(&self) -> Batch {
+        self.written
+    }
+
+    /// As leader: whether the member in this seat is reachable and voting.
+    pub fn is_in_step(&self, seat: usize) -> bool {
+        if let Role::Member(term) = &self.role { term.is_in_step(seat) } else { self.is_leading() }
+    }
+
+    /// Whether the peer in this seat has said that it no longer has its copy.
+    pub fn is_lost(&self, seat: usize) -> bool {
+        matches!(&self.role, Role::Member(term) if term.presence(seat) == Presence::Lost)
+    }
+
+    /// A peer that has decided entries which Paxos will not bring here. Fetch them from it.
+    pub fn take_peer_ahead(&mut self) -> Option<PeerId> {
+        self.peer_ahead.take()
+    }
+
+    /// Appends an entry. Call it only while [`Replica::is_open`]. It may yet be lost with the lead.
+    pub fn propose(&mut self, entry: Entry) {
+        assert!(self.is_open(), "proposed to a closed log");
+        match &mut self.role {
+            Role::Member(term) => term.append(entry),
+            _ => {
+                let from = self.log().end();
+                self.journal.record(Change::Append { from, entries: vec![entry] });
+            }
+        }
+    }
+
+    /// Starts a linearizable read, if this member leads.
+    pub fn raise_barrier(&mut self) -> Option<Barrier> {
+        let leader = self.leader().filter(|leader| leader.peer == self.peer)?;
+        let probe = if let Role::Member(term) = &mut self.role { term.request_probe() } else { 0 };
+        Some(Barrier { leader, probe, position: self.log().end() })
+    }
+
+    /// A passed barrier also proves that a majority of this epoch holds the state, and that no stop
+    /// proposed by an earlier leader can still be decided.
+    pub fn check_barrier(&self, barrier: &Barrier) -> BarrierState {
+        let confirmed =
+            if let Role::Member(term) = &self.role { term.is_confirmed(barrier.probe) } else { true };
+        if self.leader() != Some(barrier.leader) {
+            BarrierState::Broken
+        } else if confirmed && self.log().decided() >= barrier.position {
+            BarrierState::Passed
+        } else {
+            BarrierState::Pending
+        }
+    }
+
+    pub fn handle(&mut self, now: Time, from: PeerId, envelope: Envelope) {
+        if envelope.to != self.token {
+            return envelope.bounce().into_iter().for_each(|bounce| self.outbox.push(from, bounce));
+        }
+        let configuration = self.configuration();
+        let seat = configuration.seat(from, envelope.from).filter(|_| from != self.peer);
+        let mut note = |presence| {
+            if let (Some(seat), Role::Member(term)) = (seat, &mut self.role) {
+                term.set_presence(seat, presence);
+            }
+        };
+        match envelope.body {
+            Body::Absent => note(Presence::Lost),
+            Body::Superseded(next) if next.epoch > configuration.epoch => {
+                note(Presence::MovedOn);
+                if next.seat(self.peer, self.token).is_some() {
+                    self.peer_ahead = Some(from);
+                }
+            }
+            Body::Superseded(_) => {}
+            _ if envelope.epoch > configuration.epoch => {
+                note(Presence::MovedOn);
+                self.peer_ahead = Some(from);
+            }
+            _ if envelope.epoch < configuration.epoch => self.announce_epoch(from, envelope.from),
+            Body::Behind => self.peer_ahead = Some(from),
+            body => {
+                if let (Some(seat), Role::Member(term)) = (seat, &mut self.role) {
+                    let decided = self.journal.log().decided();
+                    term.handle(now, seat, body);
+                    self.follow_stop(now, decided);
+                }
+            }
+        }
+    }
+
+    /// Messages to or from this peer may have been lost.
+    pub fn recheck(&mut self, peer: PeerId) {
+        let seat = self.configuration().peers().position(|member| member == peer && peer != self.peer);
+        if let (Some(seat), Role::Member(term)) = (seat, &mut self.role) {
+            term.recheck(seat);
+        }
+    }
+
+    /// Takes in entries that another copy knows to be decided.
+    pub fn learn(&mut self, now: Time, from: u64, entries: &[Entry]) {
+        loop {
+            let decided = self.log().decided();
+            let news = decided.checked_sub(from).and_then(|known| entries.get(known as usize..));
+            let Some(news) = news.filter(|news| !news.is_empty()) else { return };
+            let count =
+                news.iter().position(|entry| matches!(entry, Entry::Stop(_))).map_or(news.len(), |at| at + 1);
+            self.journal.record(Change::Learn { from: decided, entries: news[..count].to_vec() });
+            if !self.follow_stop(now, decided) {
+                self.restart_term();
+            }
+        }
+    }
+
+    /// Moves the start of the log to a snapshot that is already durable here.
+    pub fn install(&mut self, now: Time, position: u64, configuration: &Arc<Configuration>) {
+        let epoch = self.log().configuration().epoch;
+        let change = self.log().after_snapshot(position, configuration);
+        if let Some(change) = change {
+            self.queue_outgoing(&self.configuration());
+            self.journal.record(change);
+            self.journal.trim(position);
+            if configuration.epoch == epoch { self.restart_term() } else { self.take_role(now, None) }
+        }
+    }
+
+    /// Frees the entries below `position`, which a durable snapshot must cover.
+    pub fn trim(&mut self, position: u64) {
+        // A bid has counted promises from members that it must still be able to bring into step.
+        if !self.is_bidding() {
+            self.journal.trim(position);
+        }
+    }
+
+    /// Writes out the whole state from `position` on. Once a snapshot at that position is durable,
+    /// pin the returned batch: nothing before it is needed.
+    pub fn restate(&mut self, position: u64, wal: &mut Wal) -> Batch {
+        self.write(wal);
+        self.written =
+            wal.restate(self.id, self.token, &self.label, self.journal.log().restatement(position));
+        self.written
+    }
+
+    /// Runs the timers, writes what changed, and lets out the messages whose writes are synced.
+    pub fn advance(
+        &mut self,
+        now: Time,
+        is_live: &dyn Fn(PeerId) -> bool,
+        wal: &mut Wal,
+        out: &mut Vec<(PeerId, Envelope)>,
+    ) {
+        if matches!(self.role, Role::Alone { .. }) {
+            self.write(wal);
+            self.decide_alone(now, wal.durable());
+        }
+        if let Role::Member(term) = &mut self.role {
+            term.advance(now, is_live);
+        }
+        self.queue_outgoing(&self.configuration());
+        self.write(wal);
+        self.outbox.release(self.written, wal.durable(), out);
+    }
+
+    fn write(&mut self, wal: &mut Wal) {
+        for change in self.journal.take_unwritten() {
+            self.written = wal.write(self.id, change);
+        }
+    }
+
+    fn decide_alone(&mut self, now: Time, durable: Batch) {
+        let Role::Alone { open, unsynced } = &mut self.role else { return };
+        let (decided, end) = (self.journal.log().decided(), self.journal.log().end());
+        if unsynced.back().map_or(!*open || end > decided, |(_, noted)| end > *noted) {
+            unsynced.push_back((self.written, end));
+        }
+        while let Some((_, end)) = unsynced.pop_front_if(|(batch, _)| *batch <= durable) {
+            *open = true;
+            self.journal.record(Change::Decide(end));
+        }
+        self.follow_stop(now, decided);
+    }
+
+    /// Enters the next epoch if a stop was decided at or after `from`.
+    fn follow_stop(&mut self, now: Time, from: u64) -> bool {
+        let stop = self.log().first_stop(from, self.log().decided());
+        let Some((from, next)) = stop else { return false };
+        let (last, leader) = (self.configuration(), self.leader());
+        self.queue_outgoing(&last);
+        self.journal.record(Change::Enter { from, configuration: next.clone() });
+        let heir = leader.map(|leader| &last.members[leader.seat as usize]);
+        self.take_role(now, heir.and_then(|heir| next.seat(heir.contact.id, heir.token)));
+        if leader.is_some_and(|leader| leader.peer == self.peer) {
+            for member in last.members.iter().filter(|member| !next.members.contains(member)) {
+                self.announce_epoch(member.contact.id, member.token);
+            }
+        }
+        tracing::debug!(virtual_peer = %self.id, epoch = next.epoch, "entered an epoch");
+        true
+    }
+
+    fn take_role(&mut self, now: Time, heir: Option<usize>) {
+        let configuration = self.configuration();
+        self.role = match configuration.seat(self.peer, self.token) {
+            None => Role::Outsider,
+            Some(_) if configuration.members.len() == 1 => {
+                Role::Alone { open: false, unsynced: VecDeque::new() }
+            }
+            Some(seat) => {
+                let mut term = Term::new(self.journal.clone(), seat);
+                term.open(now, heir);
+                Role::Member(Box::new(term))
+            }
+        };
+    }
+
+    fn restart_term(&mut self) {
+        if let Role::Member(term) = &mut self.role {
+            term.restart();
+        }
+    }
+
+    fn announce_epoch(&mut self, peer: PeerId, token: Token) {
+        if peer != self.peer {
+            let current = self.configuration();
+            let (epoch, body) = (current.epoch, Body::Superseded(current));
+            self.outbox.push(peer, Envelope { epoch, from: self.token, to: token, body });
+        }
+    }
+
+    fn queue_outgoing(&mut self, configuration: &Configuration) {
+        let Role::Member(term) = &mut self.role else { return };
+        for (seat, body) in term.take_outgoing() {
+            let to = &configuration.members[seat];
+            self.outbox.push(
+                to.contact.id,
+                Envelope { epoch: configuration.epoch, from: self.token, to: to.token, body },
+            );
+        }
+    }
+}

@@ -1,0 +1,179 @@
+//! The write-ahead log that all of a peer's replicas share.
+//!
+//! Records gather in a batch while the one before is being synced (group commit). A batch is one
+//! frame, so it survives a crash whole or not at all. Batches are numbered without gaps, and fill
+//! segment files that are named after their first.
+
+mod recovery;
+
+use std::collections::{BTreeMap, VecDeque};
+
+use bytes::Bytes;
+use momonga_base::{VirtualPeerId, codec, disk::Operation, frame};
+pub use recovery::Error;
+use serde::{Deserialize, Serialize};
+
+use crate::{Log, Token, log::Change};
+
+const SEGMENT_PREFIX: &str = "log-";
+/// Every start begins a segment, so a peer that restarts often collects small ones.
+const MAX_SMALL_SEGMENTS: u64 = 16;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Batch(u64);
+
+/// What the log holds of one replica.
+#[derive(Debug)]
+pub struct Stored {
+    pub(crate) token: Token,
+    pub(crate) label: Bytes,
+    pub(crate) log: Log,
+}
+
+impl Stored {
+    pub fn label(&self) -> &[u8] {
+        &self.label
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+enum Record {
+    /// Stands on its own. A replica's records before its first such one are left-overs.
+    Restate {
+        token: Token,
+        label: Bytes,
+        change: Change,
+    },
+    Change(Change),
+    Forget,
+}
+
+struct Segment {
+    first: Batch,
+    bytes: u64,
+}
+
+fn segment_file(first: Batch) -> String {
+    format!("{SEGMENT_PREFIX}{:016x}", first.0)
+}
+
+pub struct Wal {
+    segment_bytes: u64,
+    segments: VecDeque<Segment>,
+    /// False until the first write: the segment found at start-up may end in a torn batch.
+    appendable: bool,
+    /// The frame of the batch being gathered.
+    gathering: Option<Vec<u8>>,
+    submitted: Batch,
+    durable: Batch,
+    /// For each replica, the oldest batch that it needs.
+    pins: BTreeMap<VirtualPeerId, Batch>,
+    pins_moved: bool,
+    /// Files to remove once the batch that makes them needless is durable.
+    needless: VecDeque<(Batch, String)>,
+}
+
+impl Wal {
+    /// Every batch up to this one is synced.
+    pub fn durable(&self) -> Batch {
+        self.durable
+    }
+
+    /// The bytes that wait for the disk to finish the batch before them.
+    pub fn backlog_bytes(&self) -> usize {
+        self.gathering.as_ref().map_or(0, Vec::len)
+    }
+
+    pub fn pin(&mut self, id: VirtualPeerId, batch: Batch) {
+        let pin = self.pins.entry(id).or_default();
+        *pin = batch.max(*pin);
+        self.pins_moved = true;
+    }
+
+    /// Deletes a replica for good.
+    pub fn forget(&mut self, id: VirtualPeerId) {
+        self.push(id, &Record::Forget);
+        self.pins.remove(&id);
+        self.pins_moved = true;
+    }
+
+    /// Has [`Wal::poll_removal`] remove a file once everything written so far is durable.
+    pub fn remove_after_sync(&mut self, file: String) {
+        let written = Batch(self.submitted.0 + u64::from(self.gathering.is_some()));
+        self.needless.push_back((written, file));
+    }
+
+    /// If the log is longer than `budget` bytes, the replicas that keep its oldest segment alive.
+    pub fn laggards(&self, budget: u64) -> impl Iterator<Item = VirtualPeerId> + '_ {
+        let bytes: u64 = self.segments.iter().map(|segment| segment.bytes).sum();
+        let too_long =
+            bytes > budget || self.segments.len() as u64 > budget / self.segment_bytes + MAX_SMALL_SEGMENTS;
+        let second = self.segments.get(1).filter(|_| too_long).map(|segment| segment.first);
+        second
+            .into_iter()
+            .flat_map(|second| self.pins.iter().filter(move |(_, pin)| **pin < second).map(|(id, _)| *id))
+    }
+
+    /// The next batch to write, unless one is under way. Report its end by [`Wal::handle_committed`].
+    pub fn poll_commit(&mut self) -> Option<Operation> {
+        if self.submitted > self.durable {
+            return None;
+        }
+        let bytes = Bytes::from(frame::seal(self.gathering.take()?));
+        self.submitted.0 += 1;
+        let create =
+            !self.appendable || self.segments.back().is_none_or(|last| last.bytes >= self.segment_bytes);
+        if create {
+            self.segments.push_back(Segment { first: self.submitted, bytes: 0 });
+            self.appendable = true;
+        }
+        let segment = self.segments.back_mut()?;
+        segment.bytes += bytes.len() as u64;
+        Some(Operation::Commit { file: segment_file(segment.first), create, bytes })
+    }
+
+    pub fn handle_committed(&mut self) {
+        self.durable = self.submitted;
+    }
+
+    /// The next file to remove. Removals must be performed in order.
+    pub fn poll_removal(&mut self) -> Option<Operation> {
+        if std::mem::take(&mut self.pins_moved) {
+            let oldest = self.pins.values().min().copied().unwrap_or(self.submitted);
+            while self.segments.get(1).is_some_and(|second| second.first <= oldest) {
+                let first = self.segments.pop_front()?.first;
+                self.remove_after_sync(segment_file(first));
+            }
+        }
+        let (_, file) = self.needless.pop_front_if(|(batch, _)| *batch <= self.durable)?;
+        Some(Operation::Remove { file })
+    }
+
+    pub(crate) fn write(&mut self, id: VirtualPeerId, change: Change) -> Batch {
+        self.push(id, &Record::Change(change))
+    }
+
+    pub(crate) fn restate(
+        &mut self,
+        id: VirtualPeerId,
+        token: Token,
+        label: &Bytes,
+        change: Change,
+    ) -> Batch {
+        self.push(id, &Record::Restate { token, label: label.clone(), change })
+    }
+
+    fn push(&mut self, id: VirtualPeerId, record: &Record) -> Batch {
+        let batch = Batch(self.submitted.0 + 1);
+        let frame = self.gathering.get_or_insert_with(|| {
+            let mut frame = frame::begin();
+            codec::encode_into(&batch, &mut frame);
+            frame
+        });
+        codec::encode_into(&(id, record), frame);
+        batch
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,140 @@
+use momonga_base::disk::{Disk, MemoryDisk};
+
+use super::*;
+use crate::log::tests::{data, text};
+
+const BUSY: VirtualPeerId = VirtualPeerId { service: 1, shard: 0 };
+const IDLE: VirtualPeerId = VirtualPeerId { service: 2, shard: 0 };
+
+struct Bench {
+    disk: MemoryDisk,
+    wal: Wal,
+    log: Log,
+}
+
+impl Bench {
+    fn new(segment_bytes: u64) -> Self {
+        let mut disk = MemoryDisk::default();
+        let (wal, _) = Wal::open(&mut disk, segment_bytes).unwrap();
+        let mut bench = Self { disk, wal, log: Log::default() };
+        bench.checkpoint(BUSY);
+        bench
+    }
+
+    fn checkpoint(&mut self, id: VirtualPeerId) {
+        let change = if id == BUSY { self.log.restatement(0) } else { Log::default().restatement(0) };
+        let batch = self.wal.restate(id, Token(7), &Bytes::new(), change);
+        self.wal.pin(id, batch);
+    }
+
+    fn append(&mut self, letters: &str) {
+        let change = Change::Append { from: self.log.end(), entries: data(letters) };
+        self.log.apply(&change).unwrap();
+        self.wal.write(BUSY, change);
+    }
+
+    fn commit_each(&mut self, letters: &str) {
+        for letter in letters.chars() {
+            self.append(&letter.to_string());
+            self.commit();
+        }
+    }
+
+    fn commit(&mut self) {
+        self.wal.poll_commit().unwrap().perform(&mut self.disk).unwrap();
+        self.wal.handle_committed();
+        while let Some(removal) = self.wal.poll_removal() {
+            removal.perform(&mut self.disk).unwrap();
+        }
+    }
+
+    fn reopened(&self) -> Result<String, Error> {
+        Wal::open(&mut self.disk.clone(), 1).map(|(_, replicas)| text(&replicas[&BUSY].log))
+    }
+}
+
+#[test]
+fn writes_made_during_a_sync_share_the_next_one() {
+    let mut bench = Bench::new(1 << 20);
+    let first = bench.wal.poll_commit().unwrap();
+    bench.append("a");
+    bench.append("b");
+    assert!(bench.wal.poll_commit().is_none());
+    first.perform(&mut bench.disk).unwrap();
+    bench.wal.handle_committed();
+    bench.commit();
+    assert_eq!((bench.wal.durable(), bench.reopened().unwrap().as_str()), (Batch(2), "ab"));
+}
+
+#[test]
+fn a_torn_batch_is_dropped_whole_and_the_log_goes_on() {
+    let mut bench = Bench::new(1 << 20);
+    bench.commit_each("a");
+    let file = segment_file(Batch(1));
+    let whole = bench.disk.size(&file).unwrap() as usize;
+    bench.append("b");
+    bench.append("c");
+    bench.commit();
+    for length in whole..bench.disk.size(&file).unwrap() as usize {
+        let mut disk = bench.disk.clone();
+        disk.bytes_mut(&file).unwrap().truncate(length);
+        let (wal, mut replicas) = Wal::open(&mut disk, 1 << 20).unwrap();
+        let mut again = Bench { disk, wal, log: replicas.remove(&BUSY).unwrap().log };
+        again.commit_each("d");
+        assert_eq!(again.reopened().unwrap(), "ad", "cut at {length}");
+    }
+}
+
+#[test]
+fn damage_before_the_last_batch_is_never_taken_for_a_torn_write() {
+    for segment_bytes in [1, 1 << 20] {
+        let mut bench = Bench::new(segment_bytes);
+        bench.commit_each("abc");
+        let sizes =
+            bench.disk.list().unwrap().into_iter().map(|file| (bench.disk.size(&file).unwrap(), file));
+        let sizes: Vec<_> = sizes.collect();
+        bench.commit_each("d");
+        for (size, file) in sizes {
+            for at in 0..size as usize {
+                bench.disk.bytes_mut(&file).unwrap()[at] ^= 1;
+                assert!(matches!(bench.reopened(), Err(Error::Damaged { .. })), "{file} byte {at}");
+                bench.disk.bytes_mut(&file).unwrap()[at] ^= 1;
+            }
+        }
+    }
+}
+
+#[test]
+fn a_missing_segment_is_damage() {
+    let mut bench = Bench::new(1);
+    bench.commit_each("abc");
+    bench.disk.remove(&segment_file(Batch(2))).unwrap();
+    assert!(matches!(bench.reopened(), Err(Error::Damaged { .. })));
+}
+
+#[test]
+fn an_idle_replica_is_named_until_it_lets_go_of_the_oldest_segment() {
+    let mut bench = Bench::new(1);
+    bench.checkpoint(IDLE);
+    bench.commit_each("abc");
+    assert_eq!(bench.wal.laggards(1 << 20).count(), 0);
+    bench.checkpoint(BUSY);
+    bench.commit();
+    assert_eq!(bench.wal.laggards(0).collect::<Vec<_>>(), [IDLE]);
+
+    bench.checkpoint(IDLE);
+    assert!(bench.wal.poll_removal().is_none(), "the restatement is not yet durable");
+    bench.commit();
+    assert_eq!(bench.disk.list().unwrap(), [segment_file(Batch(4)), segment_file(Batch(5))]);
+    assert_eq!(bench.reopened().unwrap(), "abc");
+}
+
+#[test]
+fn a_forgotten_replica_stays_gone() {
+    let mut bench = Bench::new(1 << 20);
+    bench.checkpoint(IDLE);
+    bench.wal.forget(IDLE);
+    bench.commit();
+    let (_, replicas) = Wal::open(&mut bench.disk, 1).unwrap();
+    assert_eq!(replicas.into_keys().collect::<Vec<_>>(), [BUSY]);
+}
