@@ -52,6 +52,10 @@ impl Backoff {
         Self { due, wait, longest }
     }
 
+    pub fn due(&self) -> Time {
+        self.due
+    }
+
     /// Whether an attempt is due. If so, it counts as made.
     pub fn fire(&mut self, now: Time) -> bool {
         if now < self.due {

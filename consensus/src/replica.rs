@@ -70,6 +70,14 @@ impl Replica {
         replica
     }
 
+    pub fn id(&self) -> VirtualPeerId {
+        self.id
+    }
+
+    pub fn label(&self) -> &Bytes {
+        &self.label
+    }
+
     pub fn token(&self) -> Token {
         self.token
     }
@@ -255,7 +263,7 @@ impl Replica {
     /// Frees the entries below `position`, which a durable snapshot must cover.
     pub fn trim(&mut self, position: u64) {
         // A bid has counted promises from members that it must still be able to bring into step.
-        if !self.is_bidding() {
+        if !matches!(&self.role, Role::Member(term) if term.is_bidding()) {
             self.journal.trim(position);
         }
     }

@@ -1,0 +1,68 @@
+use std::time::Duration;
+
+use fastrand::Rng;
+use momonga_base::{Contact, PeerId, Time, disk::Operation};
+use momonga_consensus::{Replica, wal::Wal};
+
+use crate::{Detector, Message, Pacer, snapshot::SnapshotId};
+
+/// What the peer lends a [`crate::Migration`] for one step.
+pub struct Context<'a> {
+    pub now: Time,
+    /// How long a member may be silent before it is replaced.
+    pub replace_after: Duration,
+    pub replica: &'a mut Replica,
+    pub wal: &'a mut Wal,
+    pub detector: &'a Detector,
+    pub pacer: &'a mut Pacer,
+    pub rng: &'a mut Rng,
+    pub actions: &'a mut Vec<Action>,
+}
+
+impl Context<'_> {
+    pub(crate) fn send(&mut self, to: PeerId, message: Message) {
+        self.actions.push(Action::Send { to, message });
+    }
+}
+
+/// What a [`crate::Migration`] asks of the peer.
+#[derive(Debug)]
+pub enum Action {
+    Send {
+        to: PeerId,
+        message: Message,
+    },
+    /// Remember this address: messages to it follow.
+    Meet(Contact),
+    /// Send to whoever holds this virtual peer's key in the overlay.
+    Multicast(Message),
+    /// Perform these in order, and report each by [`crate::Migration::handle_disk`].
+    Disk {
+        operation: Operation,
+        job: DiskJob,
+    },
+    /// Find some peers, and report them by [`crate::Migration::handle_sample`].
+    Sample,
+    /// Call [`crate::Migration::begin_checkpoint`].
+    Checkpoint,
+    /// Encode the next piece of the state, and report it by [`crate::Migration::handle_encoded`].
+    Encode {
+        snapshot: SnapshotId,
+        first: bool,
+    },
+    /// Nobody answers for this virtual peer: ask the directory whether it should exist.
+    Audit,
+    /// This copy has proof that it is not needed. Delete it.
+    Delete,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct DiskJob(pub(crate) Job);
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Job {
+    WriteOwn(SnapshotId),
+    WriteFetched,
+    ReadFor { peer: PeerId, snapshot: SnapshotId, offset: u64 },
+    Remove,
+}

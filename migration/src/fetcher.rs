@@ -1,0 +1,194 @@
+//! Brings a copy that is behind up to date from another: a snapshot if need be, then the log.
+//!
+//! The receiver asks for one piece at a time, so it sets the pace, and a transfer resumes from the
+//! last chunk stored after any loss.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use momonga_base::{Backoff, PeerId, Time, disk::Operation};
+use momonga_consensus::Entry;
+
+use crate::{
+    Action, Context, DiskJob, Message,
+    context::Job,
+    snapshot::{Chunk, Snapshot, SnapshotId},
+    store,
+};
+
+const ASK_FIRST_WAIT: Duration = Duration::from_millis(300);
+const ASK_LONGEST_WAIT: Duration = Duration::from_secs(2);
+const MAX_ASKS: u32 = 5;
+
+#[derive(Default)]
+pub(crate) struct Fetcher {
+    fetch: Option<Fetch>,
+    /// Another peer that has said that it is ahead, in case the source fails.
+    fallback: Option<PeerId>,
+    /// Outlives the fetch, so that a later one can resume it.
+    partial: Option<Partial>,
+    fetched_bytes: u64,
+    caught_up: bool,
+}
+
+struct Fetch {
+    source: PeerId,
+    in_snapshot: bool,
+    pace: Backoff,
+    asks: u32,
+}
+
+struct Partial {
+    id: SnapshotId,
+    offset: u64,
+    /// A chunk is on its way to the disk. For the last one, this holds what it completes.
+    writing: Option<Option<Snapshot>>,
+}
+
+impl Fetch {
+    fn new(now: Time, source: PeerId, in_snapshot: bool) -> Self {
+        Self { source, in_snapshot, pace: Backoff::new(now, ASK_FIRST_WAIT, ASK_LONGEST_WAIT), asks: 0 }
+    }
+}
+
+impl Fetcher {
+    pub fn fetched_bytes(&self) -> u64 {
+        self.fetched_bytes
+    }
+
+    pub fn partial(&self) -> Option<SnapshotId> {
+        self.partial.as_ref().map(|partial| partial.id)
+    }
+
+    /// Whether a fetch has reached the end of its source's log since the last call.
+    pub fn take_caught_up(&mut self) -> bool {
+        std::mem::take(&mut self.caught_up)
+    }
+
+    pub fn start(&mut self, now: Time, source: PeerId) {
+        match &self.fetch {
+            None => self.fetch = Some(Fetch::new(now, source, false)),
+            Some(fetch) if fetch.source != source => self.fallback = Some(source),
+            Some(_) => {}
+        }
+    }
+
+    pub fn give_up_on(&mut self, now: Time, source: PeerId) {
+        if self.is_source(source) {
+            self.fetch = self.fallback.take().map(|fallback| Fetch::new(now, fallback, false));
+        }
+    }
+
+    pub fn handle_entries(
+        &mut self,
+        context: &mut Context,
+        source: PeerId,
+        from: u64,
+        entries: &[Entry],
+        more: bool,
+    ) {
+        let before = context.replica.log().decided();
+        if !self.is_source(source) || from > before {
+            return;
+        }
+        context.replica.learn(context.now, from, entries);
+        let log = context.replica.log();
+        self.fetched_bytes += log.bytes_between(before, log.decided());
+        if !more {
+            self.caught_up = true;
+            self.give_up_on(context.now, source);
+        } else if log.decided() > before {
+            self.fetch = Some(Fetch::new(context.now, source, false));
+        }
+    }
+
+    pub fn handle_offer(&mut self, context: &mut Context, source: PeerId, id: SnapshotId) {
+        let expected = self.fetch.as_ref().is_some_and(|fetch| fetch.source == source && !fetch.in_snapshot);
+        if !expected || self.is_writing() || id.position <= context.replica.log().decided() {
+            return;
+        }
+        if let Some(other) = self.partial.take_if(|partial| partial.id != id) {
+            store::discard(context, other.id);
+        }
+        self.partial.get_or_insert(Partial { id, offset: 0, writing: None });
+        self.fetch = Some(Fetch::new(context.now, source, true));
+    }
+
+    pub fn handle_chunk(&mut self, context: &mut Context, id: SnapshotId, offset: u64, frame: Bytes) {
+        let is_next = |partial: &&mut Partial| {
+            (partial.id, partial.offset) == (id, offset) && partial.writing.is_none()
+        };
+        let Some(partial) = self.partial.as_mut().filter(is_next) else { return };
+        let chunk = match Chunk::verify(&frame, context.replica.id(), id, offset) {
+            Ok(chunk) => chunk,
+            Err(flaw) => return tracing::warn!(%flaw, "dropped a damaged chunk of a snapshot"),
+        };
+        partial.offset += frame.len() as u64;
+        self.fetched_bytes += frame.len() as u64;
+        partial.writing = Some(chunk.last.then_some(Snapshot {
+            id,
+            configuration: chunk.configuration,
+            bytes: partial.offset,
+        }));
+        let operation = Operation::Draft {
+            file: store::file_name(context, id),
+            first: offset == 0,
+            last: chunk.last,
+            bytes: frame,
+        };
+        context.actions.push(Action::Disk { operation, job: DiskJob(Job::WriteFetched) });
+    }
+
+    /// Returns the snapshot once its last chunk is durable.
+    pub fn handle_written(&mut self, now: Time) -> Option<Snapshot> {
+        let finished = self.partial.as_mut()?.writing.take()?;
+        if finished.is_some() {
+            self.partial = None;
+        }
+        if let Some(fetch) = &mut self.fetch {
+            *fetch = Fetch::new(now, fetch.source, fetch.in_snapshot && finished.is_none());
+        }
+        finished
+    }
+
+    /// Returns when to be called again.
+    pub fn advance(&mut self, context: &mut Context) -> Option<Time> {
+        if self.is_writing() {
+            return None;
+        }
+        let decided = context.replica.log().decided();
+        if let Some(overtaken) = self.partial.take_if(|partial| partial.id.position <= decided) {
+            store::discard(context, overtaken.id);
+        }
+        if context.replica.leader().is_some() {
+            // Paxos has taken over, and fetching more would put this member out of step again.
+            (self.fetch, self.fallback) = (None, None);
+        }
+        let fetch = self.fetch.as_mut()?;
+        if fetch.pace.fire(context.now) {
+            let source = fetch.source;
+            if fetch.asks >= MAX_ASKS
+                || fetch.asks > 0 && self.fallback.is_some() && !context.detector.is_live(source)
+            {
+                self.give_up_on(context.now, source);
+                return self.advance(context);
+            }
+            fetch.asks += 1;
+            let ask = match self.partial.as_ref().filter(|_| fetch.in_snapshot) {
+                Some(partial) => Message::WantChunk { snapshot: partial.id, offset: partial.offset },
+                None => Message::Fetch { from: decided },
+            };
+            fetch.in_snapshot &= self.partial.is_some();
+            context.send(source, ask);
+        }
+        Some(fetch.pace.due())
+    }
+
+    fn is_source(&self, peer: PeerId) -> bool {
+        self.fetch.as_ref().is_some_and(|fetch| fetch.source == peer)
+    }
+
+    fn is_writing(&self) -> bool {
+        self.partial.as_ref().is_some_and(|partial| partial.writing.is_some())
+    }
+}

@@ -1,0 +1,27 @@
+//! Keeps a virtual peer at full strength: notices lost members, copies the state to substitutes,
+//! hands the epoch over, and cleans up on the members that were replaced.
+//!
+//! A peer has one [`Detector`] and one [`Pacer`], and a [`Migration`] beside each of its replicas.
+//!
+//! Internal: this crate's API may change in any release. Use the `momonga` crate.
+
+mod context;
+mod departure;
+mod detector;
+mod fetcher;
+mod message;
+mod migration;
+mod pacer;
+mod plan;
+mod repair;
+pub mod snapshot;
+mod source;
+mod store;
+mod substitute;
+
+pub use context::{Action, Context, DiskJob};
+pub use detector::{Detector, Heartbeat, Observation};
+pub use message::Message;
+pub use migration::Migration;
+pub use pacer::Pacer;
+pub use plan::Size;

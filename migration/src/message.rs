@@ -1,0 +1,73 @@
+use bytes::Bytes;
+use momonga_consensus::{Entry, Token};
+use serde::{Deserialize, Serialize};
+
+use crate::snapshot::SnapshotId;
+
+/// A message about one virtual peer. All of them may be lost, and are repeated by whoever asks.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Message {
+    /// From the leader: "make a copy, and catch up with me".
+    Invite {
+        attempt: u64,
+        label: Bytes,
+    },
+    /// `fetched` only shows that work is going on. `ready_at` is a position that is durable and loaded.
+    Progress {
+        attempt: u64,
+        token: Token,
+        fetched: u64,
+        ready_at: Option<u64>,
+    },
+    Decline {
+        attempt: u64,
+    },
+
+    /// "Send what is decided from here on."
+    Fetch {
+        from: u64,
+    },
+    Entries {
+        from: u64,
+        entries: Vec<Entry>,
+        more: bool,
+    },
+    /// "Start from this snapshot instead."
+    Offer(SnapshotId),
+    WantChunk {
+        snapshot: SnapshotId,
+        offset: u64,
+    },
+    Chunk {
+        snapshot: SnapshotId,
+        offset: u64,
+        frame: Bytes,
+    },
+    /// The copy or the snapshot that was asked for is not here.
+    Unavailable,
+
+    /// To the leader: "is my copy still needed?"
+    MayLeave {
+        token: Token,
+        request: u64,
+    },
+    Release {
+        request: u64,
+    },
+}
+
+impl Message {
+    /// Whether it belongs on the connection for bulk data.
+    pub fn is_bulk(&self) -> bool {
+        matches!(self, Self::Entries { .. } | Self::Chunk { .. })
+    }
+
+    /// What a peer that has no copy, and makes none, answers.
+    pub fn refusal(&self) -> Option<Self> {
+        match self {
+            Self::Invite { attempt, .. } => Some(Self::Decline { attempt: *attempt }),
+            Self::Fetch { .. } | Self::WantChunk { .. } => Some(Self::Unavailable),
+            _ => None,
+        }
+    }
+}

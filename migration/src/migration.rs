@@ -1,0 +1,158 @@
+//! Joins the parts of migration for one copy of one virtual peer.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use momonga_base::{Contact, PeerId, Time};
+use momonga_consensus::Configuration;
+
+use crate::{
+    Context, DiskJob, Message, Size,
+    context::Job,
+    departure::Departure,
+    fetcher::Fetcher,
+    repair::Repair,
+    snapshot::{Snapshot, SnapshotId},
+    source::Source,
+    store::{self, Store},
+    substitute::Substitute,
+};
+
+/// After any `handle_*` call and any change to the replica, advance the replica and then this.
+pub struct Migration {
+    store: Store,
+    source: Source,
+    fetcher: Fetcher,
+    repair: Repair,
+    substitute: Substitute,
+    departure: Departure,
+}
+
+impl Migration {
+    pub fn new(size: Size, snapshot: Option<Snapshot>) -> Self {
+        Self {
+            store: Store::new(snapshot),
+            source: Source::default(),
+            fetcher: Fetcher::default(),
+            repair: Repair::new(size),
+            substitute: Substitute::default(),
+            departure: Departure::default(),
+        }
+    }
+
+    /// The newest snapshot. If it is ahead of the state in memory, load it: the log before it is gone.
+    pub fn snapshot(&self) -> Option<&Snapshot> {
+        self.store.current()
+    }
+
+    pub fn is_checkpointing(&self) -> bool {
+        self.store.is_writing()
+    }
+
+    /// As leader: how many members this virtual peer should have, given that it has `members`.
+    pub fn wanted(&self, members: usize) -> usize {
+        self.repair.wanted(members)
+    }
+
+    pub fn handle(&mut self, context: &mut Context, from: PeerId, message: Message) {
+        match message {
+            Message::Invite { attempt, .. } => {
+                self.departure.handle_invite();
+                self.substitute.handle_invite(context, from, attempt, self.fetcher.fetched_bytes());
+                self.fetcher.start(context.now, from);
+            }
+            Message::Progress { attempt, token, fetched, ready_at } => {
+                self.repair.handle_progress(context, attempt, token, fetched, ready_at);
+            }
+            Message::Decline { .. } => self.repair.give_up_on(context, from),
+            Message::Fetch { from: position } => {
+                self.source.handle_fetch(context, &self.store, from, position)
+            }
+            Message::Entries { from: position, entries, more } => {
+                self.fetcher.handle_entries(context, from, position, &entries, more);
+            }
+            Message::Offer(snapshot) => self.fetcher.handle_offer(context, from, snapshot),
+            Message::WantChunk { snapshot, offset } => {
+                self.source.handle_want_chunk(context, &self.store, from, snapshot, offset);
+            }
+            Message::Chunk { snapshot, offset, frame } => {
+                self.fetcher.handle_chunk(context, snapshot, offset, frame)
+            }
+            Message::Unavailable => self.fetcher.give_up_on(context.now, from),
+            Message::MayLeave { token, request } => {
+                self.departure.handle_question(context, from, token, request)
+            }
+            Message::Release { request } => self.departure.handle_release(context, request),
+        }
+    }
+
+    pub fn handle_sample(&mut self, context: &mut Context, sample: &[Contact]) {
+        self.repair.handle_sample(context, sample);
+    }
+
+    pub fn handle_link_down(&mut self, context: &mut Context, peer: PeerId) {
+        self.repair.give_up_on(context, peer);
+    }
+
+    /// Starts a snapshot of the state as it is at `position`, which lies in the given epoch.
+    pub fn begin_checkpoint(
+        &mut self,
+        context: &mut Context,
+        position: u64,
+        configuration: Arc<Configuration>,
+    ) {
+        self.store.begin_checkpoint(context, position, configuration);
+    }
+
+    pub fn handle_encoded(&mut self, context: &mut Context, snapshot: SnapshotId, data: Bytes, last: bool) {
+        self.store.handle_encoded(context, snapshot, data, last);
+    }
+
+    pub fn handle_disk(&mut self, context: &mut Context, job: DiskJob, bytes: Bytes) {
+        let before = self.store.position();
+        match job.0 {
+            Job::WriteOwn(snapshot) => self.store.handle_written(context, snapshot),
+            Job::WriteFetched => {
+                if let Some(snapshot) = self.fetcher.handle_written(context.now) {
+                    self.store.adopt(context, snapshot);
+                }
+            }
+            Job::ReadFor { peer, snapshot, offset } => {
+                Source::handle_read(context, peer, snapshot, offset, bytes)
+            }
+            Job::Remove => {}
+        }
+        if let Some(snapshot) = self.store.current().filter(|snapshot| snapshot.id.position != before) {
+            self.source.handle_new_snapshot(context, snapshot.id);
+        }
+    }
+
+    /// `applied` is how far the state in memory has come. Returns when to be called again.
+    pub fn advance(&mut self, context: &mut Context, applied: u64) -> Option<Time> {
+        if let Some(peer) = context.replica.take_peer_ahead() {
+            self.fetcher.start(context.now, peer);
+        }
+        self.substitute.advance(
+            context,
+            self.fetcher.take_caught_up(),
+            applied,
+            self.fetcher.fetched_bytes(),
+        );
+        let timers = [
+            self.fetcher.advance(context),
+            self.source.advance(context, &mut self.store),
+            self.repair.advance(context),
+            self.departure.advance(context, self.repair.recruit()),
+        ];
+        timers.into_iter().flatten().min()
+    }
+
+    /// Deletes the copy from the disk.
+    pub fn delete(mut self, context: &mut Context) {
+        self.repair.stop(context);
+        self.store.delete(context);
+        if let Some(partial) = self.fetcher.partial() {
+            store::remove_with_copy(context, partial);
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! Limits how many repairs one peer leads at a time.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use momonga_base::VirtualPeerId;
+
+const MAX_REPAIRS: usize = 8;
+
+#[derive(Default)]
+pub struct Pacer {
+    running: BTreeSet<VirtualPeerId>,
+    /// By how many more members each can afford to lose, so the most endangered is first.
+    queue: BTreeSet<(usize, VirtualPeerId)>,
+    margins: BTreeMap<VirtualPeerId, usize>,
+}
+
+impl Pacer {
+    /// Lets the next repair start, if there is room, and names it.
+    pub fn poll_turn(&mut self) -> Option<VirtualPeerId> {
+        if self.running.len() >= MAX_REPAIRS {
+            return None;
+        }
+        let (_, id) = self.queue.pop_first()?;
+        self.margins.remove(&id);
+        self.running.insert(id);
+        Some(id)
+    }
+
+    pub fn running(&self) -> impl Iterator<Item = VirtualPeerId> + '_ {
+        self.running.iter().copied()
+    }
+
+    /// Whether it is this virtual peer's turn. If not, it is queued.
+    pub(crate) fn request(&mut self, id: VirtualPeerId, margin: usize) -> bool {
+        if self.running.contains(&id) {
+            return true;
+        }
+        self.release(id);
+        self.margins.insert(id, margin);
+        self.queue.insert((margin, id));
+        false
+    }
+
+    pub(crate) fn release(&mut self, id: VirtualPeerId) {
+        self.running.remove(&id);
+        if let Some(margin) = self.margins.remove(&id) {
+            self.queue.remove(&(margin, id));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_freed_turn_goes_to_the_most_endangered() {
+        let id = |service| VirtualPeerId { service, shard: 0 };
+        let mut pacer = Pacer::default();
+        for service in 0..20 {
+            assert!(!pacer.request(id(service), 1));
+        }
+        assert_eq!(std::iter::from_fn(|| pacer.poll_turn()).count(), MAX_REPAIRS);
+        assert!(!pacer.request(id(19), 0));
+        pacer.release(id(0));
+        assert_eq!((pacer.poll_turn(), pacer.poll_turn()), (Some(id(19)), None));
+        assert!(pacer.request(id(19), 0));
+    }
+}

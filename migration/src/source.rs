@@ -1,0 +1,134 @@
+//! Serves decided entries and snapshots to copies that are behind, and trims the log around them.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use momonga_base::{PeerId, Time, disk::Operation};
+
+use crate::{
+    Action, Context, DiskJob, Message,
+    context::Job,
+    snapshot::{Chunk, SnapshotId},
+    store::{self, Store},
+};
+
+const ENTRIES_PER_MESSAGE_BYTES: u64 = 1 << 20;
+/// So short a log is cheaper to replay than a snapshot is to take.
+const SHORT_LOG_BYTES: u64 = 4 << 10;
+/// The most log that is kept for others below our own snapshot. One that needs more starts over.
+const MAX_KEPT_BYTES: u64 = 256 << 20;
+const LEASE: Duration = Duration::from_secs(5);
+const MAX_LEASES: usize = 32;
+/// The log outlives a snapshot by this, so that a member a moment behind needs no transfer.
+const TRIM_DELAY: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub(crate) struct Source {
+    leases: BTreeMap<PeerId, Lease>,
+    /// They get an offer once the checkpoint under way is finished.
+    waiting: BTreeSet<PeerId>,
+    /// The position of the snapshot that the log may be trimmed to.
+    trimmable: u64,
+    next_trim: Option<Time>,
+}
+
+/// What one fetching peer still needs.
+struct Lease {
+    snapshot: Option<SnapshotId>,
+    position: u64,
+    expires: Time,
+}
+
+impl Source {
+    pub fn handle_fetch(&mut self, context: &mut Context, store: &Store, peer: PeerId, from: u64) {
+        if self.leases.len() >= MAX_LEASES && !self.leases.contains_key(&peer) {
+            return context.send(peer, Message::Unavailable);
+        }
+        let log = context.replica.log();
+        let (start, decided) = (log.start(), log.decided());
+        let since_snapshot = log.bytes_between(store.position(), decided);
+        if from >= start && (from > 0 || log.bytes_between(0, decided) <= SHORT_LOG_BYTES) {
+            let entries = log.decided_from(from, ENTRIES_PER_MESSAGE_BYTES);
+            let more = from.saturating_add(entries.len() as u64) < decided;
+            drop(log);
+            self.lease(context, peer, None, from);
+            return context.send(peer, Message::Entries { from, entries, more });
+        }
+        drop(log);
+        let begun = self.leases.get(&peer).and_then(|lease| lease.snapshot).filter(|id| id.position >= start);
+        let fresh = store.current().filter(|snapshot| since_snapshot <= snapshot.bytes + SHORT_LOG_BYTES);
+        match begun.or(fresh.map(|snapshot| snapshot.id)) {
+            Some(snapshot) => self.offer(context, peer, snapshot),
+            None => {
+                self.lease(context, peer, None, u64::MAX);
+                self.waiting.insert(peer);
+                context.actions.push(Action::Checkpoint);
+            }
+        }
+    }
+
+    pub fn handle_want_chunk(
+        &mut self,
+        context: &mut Context,
+        store: &Store,
+        peer: PeerId,
+        snapshot: SnapshotId,
+        offset: u64,
+    ) {
+        if !store.holds(snapshot) || snapshot.position < context.replica.log().start() {
+            return context.send(peer, Message::Unavailable);
+        }
+        self.lease(context, peer, Some(snapshot), snapshot.position);
+        let operation = Operation::ReadFrame { file: store::file_name(context, snapshot), offset };
+        context
+            .actions
+            .push(Action::Disk { operation, job: DiskJob(Job::ReadFor { peer, snapshot, offset }) });
+    }
+
+    pub fn handle_read(context: &mut Context, peer: PeerId, snapshot: SnapshotId, offset: u64, frame: Bytes) {
+        match Chunk::verify(&frame, context.replica.id(), snapshot, offset) {
+            Ok(_) => context.send(peer, Message::Chunk { snapshot, offset, frame }),
+            Err(flaw) => {
+                let file = store::file_name(context, snapshot);
+                tracing::error!(%file, offset, %flaw, "a snapshot is damaged, and is not passed on");
+                context.send(peer, Message::Unavailable);
+            }
+        }
+    }
+
+    pub fn handle_new_snapshot(&mut self, context: &mut Context, snapshot: SnapshotId) {
+        self.next_trim.get_or_insert(context.now + TRIM_DELAY);
+        for peer in std::mem::take(&mut self.waiting) {
+            self.offer(context, peer, snapshot);
+        }
+    }
+
+    /// Returns when to be called again.
+    pub fn advance(&mut self, context: &mut Context, store: &mut Store) -> Option<Time> {
+        self.leases.retain(|_, lease| context.now < lease.expires);
+        self.waiting.retain(|peer| self.leases.contains_key(peer));
+        store.remove_older(context, |id| self.leases.values().any(|lease| lease.snapshot == Some(id)));
+        if self.next_trim.take_if(|due| *due <= context.now).is_some() {
+            self.trimmable = store.position();
+        }
+        if context.replica.log().start() < self.trimmable {
+            let affordable = context.replica.log().rewind(self.trimmable, MAX_KEPT_BYTES);
+            let needed =
+                self.leases.values().map(|lease| lease.position).filter(|position| *position >= affordable);
+            context.replica.trim(needed.fold(self.trimmable, u64::min));
+        }
+        self.leases.values().map(|lease| lease.expires).chain(self.next_trim).min()
+    }
+
+    fn offer(&mut self, context: &mut Context, peer: PeerId, snapshot: SnapshotId) {
+        self.lease(context, peer, Some(snapshot), snapshot.position);
+        context.send(peer, Message::Offer(snapshot));
+    }
+
+    fn lease(&mut self, context: &Context, peer: PeerId, snapshot: Option<SnapshotId>, position: u64) {
+        self.leases.insert(peer, Lease { snapshot, position, expires: context.now + LEASE });
+    }
+}

@@ -1,0 +1,148 @@
+//! One copy's snapshots on disk, and the writing of new ones.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use momonga_base::{
+    disk::{DRAFT_SUFFIX, Operation},
+    frame,
+};
+use momonga_consensus::{Configuration, wal::Batch};
+
+use crate::{
+    Action, Context, DiskJob,
+    context::Job,
+    snapshot::{self, Chunk, Snapshot, SnapshotId},
+};
+
+pub(crate) struct Store {
+    current: Option<Snapshot>,
+    /// Kept while another peer is still fetching them.
+    older: Vec<SnapshotId>,
+    checkpoint: Option<Checkpoint>,
+}
+
+struct Checkpoint {
+    /// `bytes` counts what has gone to the disk so far.
+    snapshot: Snapshot,
+    restated: Batch,
+    complete: bool,
+}
+
+pub(crate) fn file_name(context: &Context, snapshot: SnapshotId) -> String {
+    snapshot::file_name(context.replica.id(), context.replica.token(), snapshot)
+}
+
+/// Removes what may be left of a snapshot that was being written, whether or not it was finished.
+pub(crate) fn discard(context: &mut Context, snapshot: SnapshotId) {
+    let file = format!("{}{DRAFT_SUFFIX}", file_name(context, snapshot));
+    context.actions.push(Action::Disk { operation: Operation::Remove { file }, job: DiskJob(Job::Remove) });
+    remove(context, snapshot);
+}
+
+fn remove(context: &mut Context, snapshot: SnapshotId) {
+    let operation = Operation::Remove { file: file_name(context, snapshot) };
+    context.actions.push(Action::Disk { operation, job: DiskJob(Job::Remove) });
+}
+
+impl Store {
+    pub fn new(current: Option<Snapshot>) -> Self {
+        Self { current, older: Vec::new(), checkpoint: None }
+    }
+
+    pub fn current(&self) -> Option<&Snapshot> {
+        self.current.as_ref()
+    }
+
+    pub fn position(&self) -> u64 {
+        self.current.as_ref().map_or(0, |snapshot| snapshot.id.position)
+    }
+
+    pub fn holds(&self, id: SnapshotId) -> bool {
+        self.older.contains(&id) || self.current.as_ref().is_some_and(|snapshot| snapshot.id == id)
+    }
+
+    pub fn is_writing(&self) -> bool {
+        self.checkpoint.is_some()
+    }
+
+    pub fn begin_checkpoint(
+        &mut self,
+        context: &mut Context,
+        position: u64,
+        configuration: Arc<Configuration>,
+    ) {
+        if self.is_writing() || position < self.position() {
+            return;
+        }
+        let restated = context.replica.restate(position, context.wal);
+        if position == self.position() {
+            return context.wal.pin(context.replica.id(), restated);
+        }
+        let id = SnapshotId { position, serial: context.rng.u64(..) };
+        self.checkpoint = Some(Checkpoint {
+            snapshot: Snapshot { id, configuration, bytes: 0 },
+            restated,
+            complete: false,
+        });
+        context.actions.push(Action::Encode { snapshot: id, first: true });
+    }
+
+    pub fn handle_encoded(&mut self, context: &mut Context, id: SnapshotId, data: Bytes, last: bool) {
+        let Some(checkpoint) = self.checkpoint.as_mut().filter(|it| it.snapshot.id == id) else { return };
+        let (offset, configuration) = (checkpoint.snapshot.bytes, checkpoint.snapshot.configuration.clone());
+        let chunk =
+            Chunk { virtual_peer: context.replica.id(), snapshot: id, offset, configuration, last, data };
+        let bytes = Bytes::from(frame::encode(&chunk));
+        checkpoint.snapshot.bytes += bytes.len() as u64;
+        checkpoint.complete = last;
+        let operation = Operation::Draft { file: file_name(context, id), first: offset == 0, last, bytes };
+        context.actions.push(Action::Disk { operation, job: DiskJob(Job::WriteOwn(id)) });
+    }
+
+    pub fn handle_written(&mut self, context: &mut Context, id: SnapshotId) {
+        if let Some(checkpoint) = self.checkpoint.take_if(|it| it.snapshot.id == id && it.complete) {
+            context.wal.pin(context.replica.id(), checkpoint.restated);
+            self.make_current(checkpoint.snapshot);
+        } else if self.checkpoint.as_ref().is_some_and(|it| it.snapshot.id == id) {
+            context.actions.push(Action::Encode { snapshot: id, first: false });
+        }
+    }
+
+    /// Takes over a snapshot that was fetched and is durable.
+    pub fn adopt(&mut self, context: &mut Context, snapshot: Snapshot) {
+        if snapshot.id.position <= context.replica.log().decided() {
+            // The log got there first.
+            return remove(context, snapshot.id);
+        }
+        if let Some(overtaken) = self.checkpoint.take() {
+            discard(context, overtaken.snapshot.id);
+        }
+        context.replica.install(context.now, snapshot.id.position, &snapshot.configuration);
+        self.make_current(snapshot);
+    }
+
+    pub fn remove_older(&mut self, context: &mut Context, is_wanted: impl Fn(SnapshotId) -> bool) {
+        self.older.extract_if(.., |id| !is_wanted(*id)).for_each(|id| remove(context, id));
+    }
+
+    /// Deletes the copy. Its files go only once the log has durably forgotten it.
+    pub fn delete(mut self, context: &mut Context) {
+        context.wal.forget(context.replica.id());
+        let checkpoint = self.checkpoint.take().map(|checkpoint| checkpoint.snapshot.id);
+        for id in self.older.into_iter().chain(self.current.map(|snapshot| snapshot.id)).chain(checkpoint) {
+            remove_with_copy(context, id);
+        }
+    }
+
+    fn make_current(&mut self, snapshot: Snapshot) {
+        self.older.extend(self.current.replace(snapshot).map(|old| old.id));
+    }
+}
+
+/// Removes a snapshot, finished or not, of a copy that the log has just been told to forget.
+pub(crate) fn remove_with_copy(context: &mut Context, snapshot: SnapshotId) {
+    let file = file_name(context, snapshot);
+    context.wal.remove_after_sync(format!("{file}{DRAFT_SUFFIX}"));
+    context.wal.remove_after_sync(file);
+}

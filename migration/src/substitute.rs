@@ -1,0 +1,36 @@
+//! The invited peer's side of a replacement: telling the leader how far its copy has come.
+
+use momonga_base::PeerId;
+use momonga_consensus::wal::Batch;
+
+use crate::{Context, Message};
+
+#[derive(Default)]
+pub(crate) struct Substitute {
+    invitation: Option<(PeerId, u64)>,
+    /// A position reached by fetching, and the batch that makes it and the token durable.
+    reached: Option<(u64, Batch)>,
+}
+
+impl Substitute {
+    pub fn handle_invite(&mut self, context: &mut Context, leader: PeerId, attempt: u64, fetched: u64) {
+        self.invitation = Some((leader, attempt));
+        let token = context.replica.token();
+        context.send(leader, Message::Progress { attempt, token, fetched, ready_at: None });
+    }
+
+    /// `caught_up`: a fetch has just ended. `applied`: the state is loaded up to this position.
+    pub fn advance(&mut self, context: &mut Context, caught_up: bool, applied: u64, fetched: u64) {
+        let Some((leader, attempt)) = self.invitation else { return };
+        if caught_up && self.reached.is_none() {
+            self.reached = Some((context.replica.log().decided(), context.replica.written()));
+        }
+        let ready =
+            |(position, batch): &mut (u64, Batch)| *position <= applied && *batch <= context.wal.durable();
+        if let Some((position, _)) = self.reached.take_if(ready) {
+            self.invitation = None;
+            let token = context.replica.token();
+            context.send(leader, Message::Progress { attempt, token, fetched, ready_at: Some(position) });
+        }
+    }
+}
