@@ -1,1 +1,65 @@
-//! The multi-key Skip Graph. Internal to Momonga.
+//! A multi-key Skip Graph (Aspnes and Shah, "Skip Graphs") as a pure state machine: an ordered
+//! index of names over many peers, with lookup and range multicast.
+//!
+//! Internal: this crate's API may change in any release. Use the `momonga` crate.
+//!
+//! | Part | Job |
+//! |---|---|
+//! | `ring` | The bottom ring. Its right links are exact, and they alone decide any answer. |
+//! | `levels` | Everything above: hints that shorten routes and stand in for dead links. |
+//! | `merge` | Finds rings that should be one. |
+//! | `router` | Carries a request to the key that owns a place, and serves scans and multicasts. |
+//! | `peers` | Liveness, batching and the noticing of loss, once per pair of peers. |
+
+mod agenda;
+mod context;
+mod key;
+mod levels;
+mod merge;
+mod message;
+mod overlay;
+mod peers;
+mod ring;
+mod router;
+
+use bytes::Bytes;
+use momonga_base::Contact;
+use serde::{Deserialize, Serialize};
+
+pub use key::shared_digits;
+pub use message::Message;
+pub use overlay::{Links, Overlay};
+
+/// Ordered bytewise. Several peers may hold the same name.
+pub type Name = Bytes;
+
+/// [`Overlay::insert`] ignores a longer name.
+pub const MAX_NAME_BYTES: usize = 4096;
+
+/// The most keys in the answer to one [`Overlay::scan`].
+pub const MAX_SCAN_KEYS: usize = 256;
+
+/// The keys of all holders of the names from `first` to `last`, both included.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Range {
+    pub first: Name,
+    pub last: Name,
+}
+
+#[derive(Clone, Debug)]
+pub enum Output {
+    Send {
+        to: Contact,
+        message: Message,
+    },
+    /// A multicast reached this peer: once, however many of its keys are in the range.
+    Deliver {
+        origin: Contact,
+        payload: Bytes,
+    },
+    /// Answers a scan. Fewer keys than its limit means that the range is exhausted.
+    Scanned {
+        tag: u64,
+        keys: Vec<(Name, Contact)>,
+    },
+}

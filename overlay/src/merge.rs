@@ -1,0 +1,94 @@
+//! Finds keys that are in different rings, or in different turns of one ring that winds round more
+//! than once. One request to link joins them at one place; the ring's own repair zips up the rest.
+
+use momonga_base::Contact;
+
+use crate::{
+    context::Context,
+    key::{Place, Side},
+    levels::Levels,
+    message::{Note, Route},
+    ring::Ring,
+};
+
+const ROUNDS_PER_AUDIT: u64 = 4;
+const ROUNDS_PER_KNOCK: u64 = 2;
+
+#[derive(Default)]
+pub struct Merge {
+    round: u64,
+    /// The latest peer that we tried to enter a ring through.
+    door: Option<Contact>,
+    /// A peer whose ring lacked one of our keys, and so may lack more, and our neighbours' too.
+    lead: Option<Contact>,
+    followed_this_round: bool,
+    last_audited: Option<Place>,
+}
+
+impl Merge {
+    pub fn introduce(&mut self, contact: Contact, ring: &Ring, cx: &mut Context) {
+        if contact.id == cx.me.id {
+            return;
+        }
+        if ring.is_newcomer() {
+            self.meet(contact, ring, cx);
+        } else {
+            // The other may be a newcomer, and it disturbs nothing only if it is the one to enter.
+            cx.send(&contact, Note::Meet(cx.me.clone()));
+        }
+    }
+
+    /// Has our home key linked into the ring of `contact`, which does nothing if it is there.
+    pub fn meet(&mut self, contact: Contact, ring: &Ring, cx: &mut Context) {
+        if contact.id != cx.me.id {
+            cx.send(&contact, Note::Route(Route::link(ring.home())));
+            self.door = Some(contact);
+        }
+    }
+
+    pub fn note_lead(&mut self, contact: &Contact, ring: &Ring, cx: &mut Context) {
+        if contact.id != cx.me.id {
+            self.lead = Some(contact.clone());
+            self.follow_lead(ring, cx);
+        }
+    }
+
+    /// Call once per round.
+    pub fn upkeep(&mut self, ring: &Ring, levels: &mut Levels, cx: &mut Context) {
+        self.round += 1;
+        self.followed_this_round = false;
+        self.follow_lead(ring, cx);
+        if ring.is_newcomer() {
+            if let Some(door) = self.door.take_if(|_| self.round.is_multiple_of(ROUNDS_PER_KNOCK)) {
+                self.meet(door, ring, cx);
+            }
+        } else if self.round.is_multiple_of(ROUNDS_PER_AUDIT) {
+            self.audit(ring, levels, cx);
+        }
+    }
+
+    /// Starts the zip in many places at once. It spreads only as far as it finds keys to link.
+    fn follow_lead(&mut self, ring: &Ring, cx: &mut Context) {
+        let Some(lead) = self.lead.take_if(|_| !self.followed_this_round) else { return };
+        self.followed_this_round = true;
+        for node in ring.nodes().filter(|node| ring.is_wanted(&node.key.place)) {
+            cx.send(&lead, Note::Route(Route::link(&node.key)));
+        }
+        let neighbours: Vec<Contact> = cx.peers.neighbours().cloned().collect();
+        for neighbour in neighbours.iter().filter(|neighbour| neighbour.id != lead.id) {
+            cx.send(neighbour, Note::Meet(lead.clone()));
+        }
+    }
+
+    /// Seeks one of our keys, each in turn, rightwards from the one before it. Where the ring
+    /// winds twice, or our keys are in two rings, every link looks sound but this ends elsewhere.
+    fn audit(&mut self, ring: &Ring, levels: &mut Levels, cx: &mut Context) {
+        let last = self.last_audited.as_ref().unwrap_or(&ring.home().place);
+        let key = &ring.next_around(last, Side::Right).key;
+        if ring.is_wanted(&key.place) {
+            cx.start(Route { heading: Some(Side::Right), ..Route::link(key) });
+            levels.doubt_key(&key.place, cx);
+        }
+        self.last_audited = Some(key.place.clone());
+    }
+}

@@ -1,0 +1,217 @@
+//! The public face: turns calls and messages into work for the parts.
+
+use bytes::Bytes;
+use momonga_base::{Contact, PeerId, Time};
+
+use crate::{
+    MAX_NAME_BYTES, MAX_SCAN_KEYS, Name, Output, Range,
+    context::Context,
+    key::{Key, Place, Side},
+    levels::{Levels, Topics},
+    merge::Merge,
+    message::{Cast, Errand, MAX_WEIGHT, Message, Note, Route, Scan},
+    peers::{ROUND, Sender},
+    ring::Ring,
+    router::{Multicast, Router},
+};
+
+/// The most steps that one call takes. The next call carries on.
+const MAX_STEPS: usize = 1 << 18;
+
+/// One peer's share of the Skip Graph.
+///
+/// Call [`tick`](Self::tick) about every 20 ms, and drain [`poll`](Self::poll) after each call or
+/// batch of calls. Time must not go back. Messages between two peers may be lost or late, but must
+/// stay in order.
+pub struct Overlay {
+    cx: Context,
+    ring: Ring,
+    levels: Levels,
+    router: Router,
+    multicast: Multicast,
+    merge: Merge,
+    upkeep_due: Time,
+}
+
+/// The links of one key, for inspection. Each side starts with the neighbour on the ring, followed
+/// by the distinct neighbours on higher levels that come before the holder's own next key.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Links {
+    pub name: Name,
+    pub left: Vec<(Name, Contact)>,
+    pub right: Vec<(Name, Contact)>,
+}
+
+impl Overlay {
+    /// Starts a ring of its own. `home` is this peer's own key, held for life.
+    pub fn new(now: Time, me: Contact, home: Name, seed: u64) -> Self {
+        let mut cx = Context::new(now, me, seed);
+        let ring = Ring::new(Key::new(home, &cx.me), &mut cx);
+        let upkeep_due = now + ROUND * cx.rng.u32(1..=100) / 100;
+        let (levels, router, multicast, merge) = Default::default();
+        let mut overlay = Self { cx, ring, levels, router, multicast, merge, upkeep_due };
+        overlay.settle(now);
+        overlay
+    }
+
+    /// Holds a name from now on. It can be found a few round trips later.
+    pub fn insert(&mut self, now: Time, name: Name) {
+        if name.len() > MAX_NAME_BYTES {
+            return tracing::warn!(bytes = name.len(), "ignored a name that is too long for the overlay");
+        }
+        self.ring.want(Key::new(name, &self.cx.me).place, &mut self.cx);
+        self.settle(now);
+    }
+
+    /// Gives up a name other than the home key. Multicasts to it stop at once; scans may list it
+    /// for a few more round trips.
+    pub fn remove(&mut self, now: Time, name: &Name) {
+        self.ring.give_up(&Key::new(name.clone(), &self.cx.me).place, &mut self.cx);
+        self.settle(now);
+    }
+
+    /// Merges our ring with that of `contact`. Costs one lookup if they are the same.
+    pub fn introduce(&mut self, now: Time, contact: Contact) {
+        self.merge.introduce(contact, &self.ring, &mut self.cx);
+        self.settle(now);
+    }
+
+    /// Treats a peer as dead until it is heard from again.
+    pub fn peer_down(&mut self, now: Time, peer: PeerId) {
+        self.cx.peers.suspect(peer);
+        self.settle(now);
+    }
+
+    pub fn handle(&mut self, now: Time, from: &Contact, message: Message) {
+        if from.id == self.cx.me.id || message.notes.len() > MAX_WEIGHT {
+            return;
+        }
+        match self.cx.peers.hear(from, message.number) {
+            Sender::Ignored => return,
+            Sender::Alive => {}
+            Sender::Returned => self.merge.introduce(from.clone(), &self.ring, &mut self.cx),
+        }
+        // If the sender has restarted, its former keys must go before anything is routed to them.
+        self.settle(now);
+        message.notes.into_iter().for_each(|note| self.dispatch(from, note));
+        self.settle(now);
+    }
+
+    pub fn tick(&mut self, now: Time) {
+        self.router.tick(&mut self.cx);
+        if now >= self.upkeep_due {
+            self.upkeep_due = now + ROUND;
+            self.cx.peers.upkeep();
+            self.merge.upkeep(&self.ring, &mut self.levels, &mut self.cx);
+        }
+        self.settle(now);
+    }
+
+    /// Looks up the first `limit` keys in `range`, at most [`MAX_SCAN_KEYS`]. Under faults
+    /// [`Output::Scanned`] may never come.
+    pub fn scan(&mut self, now: Time, range: Range, limit: usize, tag: u64) {
+        let (origin, until) = (self.cx.me.clone(), Place::end_of(&range.last));
+        let scan = Scan { origin, tag, until, limit: limit.min(MAX_SCAN_KEYS) as u16, keys: Vec::new() };
+        self.cx.start(Route::new(Place::start_of(range.first), Errand::Scan(scan)));
+        self.settle(now);
+    }
+
+    /// Sends to every peer that holds a name in `range`.
+    pub fn multicast(&mut self, now: Time, range: Range, payload: Bytes) {
+        self.cast(now, range, payload, false);
+    }
+
+    /// Sends to every holder of the least name in `range`.
+    pub fn multicast_first(&mut self, now: Time, range: Range, payload: Bytes) {
+        self.cast(now, range, payload, true);
+    }
+
+    pub fn poll(&mut self) -> Option<Output> {
+        let result = self.cx.results.pop_front();
+        result.or_else(|| self.cx.peers.poll().map(|(to, message)| Output::Send { to, message }))
+    }
+
+    /// The distinct other peers that our tables point at and believe alive.
+    pub fn neighbours(&self) -> Vec<Contact> {
+        self.cx.peers.neighbours().cloned().collect()
+    }
+
+    /// Whether the home key is linked in a ring with at least one other peer.
+    pub fn is_joined(&self) -> bool {
+        self.ring.is_joined()
+    }
+
+    /// The links of each of our keys that is in the ring, in order.
+    pub fn links(&self) -> impl Iterator<Item = Links> {
+        self.ring.nodes().map(|node| {
+            let key = &node.key.place;
+            let [left, right] = Side::BOTH.map(|side| self.levels.rungs(key, side).map(entry).collect());
+            Links { name: key.name.clone(), left, right }
+        })
+    }
+
+    fn cast(&mut self, now: Time, range: Range, payload: Bytes, least_only: bool) {
+        let cast = Cast { origin: self.cx.me.clone(), number: self.cx.ticket(), payload };
+        let errand = Errand::Cast { cast, until: Place::end_of(&range.last), least_only };
+        self.cx.start(Route::new(Place::start_of(range.first), errand));
+        self.settle(now);
+    }
+
+    /// Does all that needs no other peer.
+    fn settle(&mut self, now: Time) {
+        self.cx.now = now;
+        for _ in 0..MAX_STEPS {
+            if let Some(peer) = self.cx.peers.next_doubted() {
+                self.levels.doubt_peer(peer, &mut self.cx);
+            } else if let Some(note) = self.cx.loopback.pop_front() {
+                self.dispatch(&self.cx.me.clone(), note);
+            } else if let Some(key) = self.cx.agenda.next(now) {
+                self.ring.attend(&key, &self.levels, &mut self.cx);
+                self.levels.attend(&key, &self.ring, &mut self.cx);
+            } else {
+                return;
+            }
+        }
+    }
+
+    fn dispatch(&mut self, from: &Contact, note: Note) {
+        let Self { cx, ring, levels, router, multicast, merge, .. } = self;
+        match note {
+            Note::Ping => cx.peers.handle_ping(from),
+            Note::Pong => {}
+            Note::Missed => cx.peers.handle_missed(from.id),
+            Note::Meet(contact) => merge.meet(contact, ring, cx),
+            Note::Route(route) => router.handle(from, route, ring, levels, cx),
+            Note::Linked { key, left, right } => {
+                if ring.handle_linked(&key, left, right, cx) {
+                    merge.note_lead(from, ring, cx);
+                }
+            }
+            Note::Unlinked { key, ticket, granted } => ring.handle_unlinked(&key, ticket, granted, cx),
+            Note::Question(question) => {
+                let points_at_us = question.side == Side::Right && question.topics.meets(Topics::RING);
+                if points_at_us && (from.id == cx.me.id || !ring.is_newcomer()) {
+                    ring.offer_left(&question.about, Key::new(question.asker.name.clone(), from), false, cx);
+                }
+                levels.handle_question(from, question, ring, cx);
+            }
+            Note::Answer(answer) => levels.handle_answer(answer, cx),
+            Note::Changed { asker, side } => levels.handle_changed(from.id, &asker, side, cx),
+            Note::Spread { cast, pieces, hops } => {
+                multicast.spread(from, (cast, pieces, hops), ring, levels, cx)
+            }
+            Note::Found { incarnation, tag, keys } => {
+                if incarnation == cx.me.incarnation {
+                    cx.report(Output::Scanned {
+                        tag,
+                        keys: keys.iter().take(MAX_SCAN_KEYS).map(entry).collect(),
+                    });
+                }
+            }
+        }
+    }
+}
+
+fn entry(key: &Key) -> (Name, Contact) {
+    (key.place.name.clone(), key.holder())
+}

@@ -1,0 +1,151 @@
+//! Carries an errand to the owner of its target, and serves it there.
+//!
+//! A route nears its target from one side and does not pass it, but for one last step: the owner
+//! lies to the left of the target, and only its right link is exact.
+
+mod multicast;
+
+use std::mem;
+
+use momonga_base::Contact;
+
+use crate::{
+    MAX_SCAN_KEYS,
+    context::Context,
+    key::{Key, Place, Side},
+    levels::Levels,
+    message::{Errand, Note, Piece, Route},
+    ring::{Node, Ring},
+};
+pub use multicast::Multicast;
+
+/// A route is dropped after this many hops and waits.
+const MAX_HOPS: u8 = 250;
+/// Beyond it the oldest is tried again.
+const MAX_AVOIDED: usize = 8;
+/// Further routes are dropped; their origins repeat them.
+const MAX_PARKED: usize = 1 << 14;
+
+#[derive(Default)]
+pub struct Router {
+    /// Routes that wait a tick for a join or a leave to finish.
+    parked: Vec<Route>,
+}
+
+impl Router {
+    pub fn tick(&mut self, cx: &mut Context) {
+        mem::take(&mut self.parked).into_iter().for_each(|route| cx.start(route));
+    }
+
+    pub fn handle(
+        &mut self,
+        from: &Contact,
+        mut route: Route,
+        ring: &mut Ring,
+        levels: &Levels,
+        cx: &mut Context,
+    ) {
+        if route.hops >= MAX_HOPS {
+            return tracing::debug!("dropped a route that took too many hops");
+        }
+        route.hops += 1;
+        if let Some(missing) = route.via.take().filter(|via| ring.visible_node(via).is_none()) {
+            route.avoid.insert(0, missing);
+            route.avoid.truncate(MAX_AVOIDED);
+            route.heading = None;
+            return cx.send(from, Note::Route(route));
+        }
+        let below = ring.next_around(&route.target, Side::Left);
+        if below.owns(&route.target) {
+            let owner = below.key.place.clone();
+            return self.serve(&owner, route, ring, cx);
+        }
+        match next_hop(&route, below, ring, levels, cx) {
+            Some((next, heading)) => {
+                route.via = Some(next.place.clone());
+                route.heading = Some(heading);
+                cx.send(&next.holder(), Note::Route(route));
+            }
+            None => self.park(route),
+        }
+    }
+
+    fn serve(&mut self, owner: &Place, mut route: Route, ring: &mut Ring, cx: &mut Context) {
+        let Some(node) = ring.node(owner) else { return };
+        // A leave is refused instead: if it waited, a long run of leaves would go one by one.
+        let must_wait = node.is_frozen() || route.avoid.contains(&node.right.place);
+        if must_wait && !matches!(route.errand, Errand::Unlink { .. }) {
+            return self.park(route);
+        }
+        let first = node.right.clone();
+        let is_in_range = |until: &Place| route.target <= first.place && first.place < *until;
+        match route.errand {
+            Errand::Link(key) => ring.link(owner, key, cx),
+            Errand::Unlink { key, right, ticket } => ring.unlink(owner, key, right, ticket, cx),
+            Errand::Cast { cast, until, least_only } => {
+                if is_in_range(&until) {
+                    let until = if least_only { Place::end_of(&first.place.name) } else { until };
+                    let pieces = vec![Piece { first: first.place.clone(), until }];
+                    cx.send(&first.holder(), Note::Spread { cast, pieces, hops: route.hops });
+                }
+            }
+            Errand::Scan(mut scan) => {
+                let limit = usize::from(scan.limit).min(MAX_SCAN_KEYS);
+                if scan.keys.len() < limit && is_in_range(&scan.until) {
+                    route.target = first.place.just_after();
+                    scan.keys.push(first);
+                    if scan.keys.len() < limit {
+                        let rest = Route::new(route.target, Errand::Scan(scan));
+                        return cx.start(Route { heading: Some(Side::Right), ..rest });
+                    }
+                }
+                let incarnation = scan.origin.incarnation;
+                cx.send(&scan.origin, Note::Found { incarnation, tag: scan.tag, keys: scan.keys });
+            }
+        }
+    }
+
+    fn park(&mut self, mut route: Route) {
+        if self.parked.len() < MAX_PARKED {
+            route.avoid.clear();
+            self.parked.push(route);
+        }
+    }
+}
+
+/// `below` is our last key before the target, and does not own it.
+fn next_hop<'a>(
+    route: &Route,
+    below: &'a Node,
+    ring: &Ring,
+    levels: &'a Levels,
+    cx: &Context,
+) -> Option<(&'a Key, Side)> {
+    let (target, start) = (&route.target, &below.key.place);
+    let is_usable = |key: &&Key| {
+        key.place.peer != cx.me.id && cx.is_alive(&key.place) && !route.avoid.contains(&key.place)
+    };
+    let above = ring.node(target).or_else(|| ring.next(target, Side::Right)).map(|node| &node.key.place);
+    // Starting from the key that is most like the target keeps a route within a common prefix.
+    let above = above.filter(|above| match route.heading {
+        Some(heading) => heading == Side::Left,
+        None => start >= target || common_prefix(above, target) > common_prefix(start, target),
+    });
+    let leftward =
+        || above.into_iter().flat_map(|above| levels.shortcuts(above, Side::Left)).filter(is_usable);
+
+    let short_of_target = |key: &&Key| *target <= key.place && Some(&key.place) < above;
+    if let Some(next) = leftward().filter(short_of_target).min_by_key(|key| &key.place) {
+        return Some((next, Side::Left));
+    }
+    let rightward = levels.shortcuts(start, Side::Right).chain([&below.right]).filter(is_usable);
+    let next = rightward
+        .chain(leftward())
+        .filter(|key| key.place.is_between(start, target))
+        .reduce(|best, key| if key.place.is_between(&best.place, target) { key } else { best })?;
+    Some((next, Side::Right))
+}
+
+fn common_prefix(a: &Place, b: &Place) -> usize {
+    a.name.iter().zip(&b.name).take_while(|(a, b)| a == b).count()
+}
