@@ -1,0 +1,38 @@
+//! The real state machine on a seeded network. `OVERLAY_SEEDS=0..500` chooses the seeds.
+
+mod calm;
+mod check;
+mod faults;
+mod many_keys;
+mod merges;
+mod network;
+
+use bytes::Bytes;
+use momonga_overlay::{Name, Range};
+
+/// Runs a scenario for each of its `usual` seeds, or for those in `OVERLAY_SEEDS`.
+fn for_seeds(usual: impl IntoIterator<Item = u64>, scenario: impl Fn(u64)) {
+    let seeds: Vec<u64> = match std::env::var("OVERLAY_SEEDS") {
+        Ok(text) => {
+            let (from, to) = text.split_once("..").expect("OVERLAY_SEEDS looks like 0..500");
+            (from.parse().expect("a first seed")..to.parse().expect("an end seed")).collect()
+        }
+        Err(_) => usual.into_iter().collect(),
+    };
+    for seed in seeds {
+        println!("seed {seed}");
+        scenario(seed);
+    }
+}
+
+fn name(text: impl Into<String>) -> Name {
+    Bytes::from(text.into())
+}
+
+fn range(first: &str, last: &str) -> Range {
+    Range { first: name(first), last: name(last) }
+}
+
+fn only(name: &Name) -> Range {
+    Range { first: name.clone(), last: name.clone() }
+}
