@@ -213,8 +213,13 @@ impl Ring {
             self.add(Key::new(key.name.clone(), &cx.me), left, right, cx);
             return false;
         };
+        // Of the two right links one is left over. It may be the last thread between two rings, so
+        // it is passed on to its rightful owner, never dropped.
         if right.place.is_between(key, &node.right.place) {
+            cx.start(Route::link(&node.right));
             self.set_right(key, right, cx);
+        } else {
+            cx.start(Route::link(&right));
         }
         self.offer_left(key, left, true, cx);
         true

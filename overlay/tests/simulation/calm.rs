@@ -89,7 +89,8 @@ fn settled_keys_are_found_while_others_join_and_leave() {
             network.insert(holder, [item(number)]);
         }
         network.converge(5_000);
-        network.delay = 1..=[5, 60][seed as usize % 2];
+        let (longest, stall_percent) = [(4, 5), (60, 0), (15, 2)][seed as usize % 3];
+        (network.delay, network.stall_percent) = (1..=longest, stall_percent);
         let settled = network.keys_of(&network.running());
         let (mut scans, mut casts) = (Vec::new(), Vec::new());
         for step in 0..1500 {

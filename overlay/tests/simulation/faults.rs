@@ -146,7 +146,7 @@ fn garbled_messages_cause_no_panic_and_no_flood() {
                 match step % 4 {
                     0 => overlay.insert(now, item),
                     1 => overlay.remove(now, &item),
-                    2 => overlay.scan(now, range("", "z"), 3, u64::MAX - step),
+                    2 => overlay.scan(now, range("", "z"), 3, step),
                     _ => overlay.multicast(now, range("", "z"), item),
                 }
                 sent.extend(std::iter::from_fn(|| overlay.poll()));
@@ -164,7 +164,6 @@ fn garbled_messages_cause_no_panic_and_no_flood() {
                 }
             }
             network.run(3);
-            network.scanned.clear();
         }
         assert!(handled > 100, "only {handled} garbled messages decoded");
         assert!(network.messages_sent < 200_000, "{} messages", network.messages_sent);

@@ -11,7 +11,8 @@ fn hold_random_keys(network: &mut Network) {
 
 #[test]
 fn peers_introduced_in_a_chain_form_one_ring() {
-    for_seeds(0..3, |seed| {
+    // Seed 9 ends in two rings if a link that a merge displaces is dropped.
+    for_seeds([0, 1, 9], |seed| {
         let mut network = Network::apart(seed, 50);
         hold_random_keys(&mut network);
         (1..50).for_each(|peer| network.introduce(peer, peer - 1));

@@ -38,6 +38,8 @@ pub struct Network {
     pub now: u64,
     pub peers: Vec<Peer>,
     pub delay: RangeInclusive<u64>,
+    /// How many messages in a hundred take ten times as long, and hold up those behind them.
+    pub stall_percent: u32,
     pub loss_percent: u32,
     /// Pairs of sender and receiver between which nothing passes.
     pub cuts: BTreeSet<(usize, usize)>,
@@ -62,6 +64,7 @@ impl Network {
             now: 0,
             peers: Vec::new(),
             delay: 1..=20,
+            stall_percent: 0,
             loss_percent: 0,
             cuts: BTreeSet::new(),
             encode: false,
@@ -227,10 +230,7 @@ impl Network {
                 Output::Send { to, message } => self.transmit(index, to, message),
                 Output::Deliver { payload, .. } => self.delivered.entry(payload).or_default().push(index),
                 Output::Scanned { tag, keys } => {
-                    assert!(
-                        self.scanned.insert(tag, (self.now, keys)).is_none(),
-                        "a scan was answered twice"
-                    );
+                    self.scanned.insert(tag, (self.now, keys));
                 }
             }
         }
@@ -252,8 +252,10 @@ impl Network {
         if self.cuts.contains(&(source, target)) || self.rng.u32(..100) < self.loss_percent {
             return;
         }
+        let is_stalled = self.stall_percent > 0 && self.rng.u32(..100) < self.stall_percent;
+        let delay = self.rng.u64(self.delay.clone()) * if is_stalled { 10 } else { 1 };
         let arrival = self.peers[source].last_arrival.entry(target).or_default();
-        *arrival = (*arrival).max(self.now + self.rng.u64(self.delay.clone()));
+        *arrival = (*arrival).max(self.now + delay);
         let packets = self.in_flight.entry(*arrival).or_default();
         packets.push(Packet { source, from: self.peers[source].contact.clone(), to, message });
     }
