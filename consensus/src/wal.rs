@@ -79,6 +79,11 @@ impl Wal {
         self.durable
     }
 
+    /// The batch that holds the latest write.
+    pub fn written(&self) -> Batch {
+        Batch(self.submitted.0 + u64::from(self.gathering.is_some()))
+    }
+
     /// The bytes that wait for the disk to finish the batch before them.
     pub fn backlog_bytes(&self) -> usize {
         self.gathering.as_ref().map_or(0, Vec::len)
@@ -99,8 +104,7 @@ impl Wal {
 
     /// Has [`Wal::poll_removal`] remove a file once everything written so far is durable.
     pub fn remove_after_sync(&mut self, file: String) {
-        let written = Batch(self.submitted.0 + u64::from(self.gathering.is_some()));
-        self.needless.push_back((written, file));
+        self.needless.push_back((self.written(), file));
     }
 
     /// If the log is longer than `budget` bytes, the replicas that keep its oldest segment alive.

@@ -147,8 +147,8 @@ impl Migration {
         timers.into_iter().flatten().min()
     }
 
-    /// Deletes the copy from the disk.
-    pub fn delete(mut self, context: &mut Context) {
+    /// Deletes the copy from the disk. Drop this and the replica next.
+    pub fn delete(&mut self, context: &mut Context) {
         self.repair.stop(context);
         self.store.delete(context);
         if let Some(partial) = self.fetcher.partial() {

@@ -9,7 +9,7 @@ pub struct Size {
 }
 
 impl Size {
-    pub(crate) fn target(self, usable_peers: usize) -> usize {
+    pub fn target(self, usable_peers: usize) -> usize {
         if usable_peers >= self.ideal { self.ideal } else { self.fallback }
     }
 }

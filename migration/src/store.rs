@@ -127,10 +127,12 @@ impl Store {
     }
 
     /// Deletes the copy. Its files go only once the log has durably forgotten it.
-    pub fn delete(mut self, context: &mut Context) {
+    pub fn delete(&mut self, context: &mut Context) {
         context.wal.forget(context.replica.id());
         let checkpoint = self.checkpoint.take().map(|checkpoint| checkpoint.snapshot.id);
-        for id in self.older.into_iter().chain(self.current.map(|snapshot| snapshot.id)).chain(checkpoint) {
+        for id in
+            self.older.drain(..).chain(self.current.take().map(|snapshot| snapshot.id)).chain(checkpoint)
+        {
             remove_with_copy(context, id);
         }
     }

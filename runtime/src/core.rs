@@ -1,0 +1,280 @@
+//! One peer as a pure state machine, which the shell and the simulator both run.
+//!
+//! It has no clock, thread, socket or ambient randomness. Feed it a batch of [`Event`]s, then call
+//! [`Core::flush`] and carry out the [`Command`]s. Everything in one batch shares log entries,
+//! messages and one sync.
+
+mod caller;
+mod errands;
+mod event;
+mod host;
+mod joining;
+mod keys;
+mod message;
+mod network;
+mod settings;
+mod stored;
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use caller::Caller;
+use errands::{Ask, Chore, Errands};
+pub(crate) use event::{Command, DiskTag, Event, Fatal, Lane, Management, Now, Order, Response};
+use fastrand::Rng;
+use host::Host;
+use joining::Joining;
+pub(crate) use message::Message;
+use momonga_base::{Contact, Time, codec, disk::Disk};
+use momonga_migration::Observation;
+use momonga_overlay::Output;
+use network::Network;
+pub(crate) use settings::{Settings, Tuning};
+pub(crate) use stored::{Founding, prepare};
+
+use crate::{Error, call::CallerId, directory};
+
+/// How often to send [`Event::Tick`].
+pub(crate) const TICK: Duration = Duration::from_millis(20);
+const LOCATE_INTERVAL: Duration = Duration::from_millis(500);
+
+pub(crate) struct Core {
+    shared: Shared,
+    host: Host,
+    caller: Caller,
+    errands: Errands,
+    joining: Joining,
+    next_locate: Time,
+}
+
+/// What every part of the core works with.
+struct Shared {
+    now: Time,
+    unix_millis: u64,
+    settings: Settings,
+    rng: Rng,
+    network: Network,
+    commands: Vec<Command>,
+    /// Background work that the parts have asked for.
+    chores: Vec<Chore>,
+}
+
+/// Who waits for a call.
+#[derive(Clone, Copy, Debug)]
+enum Waiter {
+    Client(u64),
+    Errand(u64),
+}
+
+impl Core {
+    /// Starts a new run of the peer whose data is on `disk`.
+    pub fn open(now: Now, settings: Settings, disk: &mut dyn Disk) -> Result<Self, Fatal> {
+        let memory = stored::begin_run(disk)?;
+        let me =
+            Contact { id: settings.id, incarnation: memory.incarnation, address: settings.address.clone() };
+        let mut rng = Rng::with_seed(settings.seed);
+        let caller = Caller::new(CallerId { peer: me.id, run: rng.u64(..) });
+        let joining = Joining::new(memory, settings.contacts.clone());
+        let errands = Errands::new(rng.fork());
+        let network = Network::new(now.time, me, rng.u64(..));
+        let (commands, chores) = (Vec::new(), Vec::new());
+        let mut shared =
+            Shared { now: now.time, unix_millis: now.unix_millis, settings, rng, network, commands, chores };
+        let host = Host::open(&mut shared, disk)?;
+        Ok(Self { shared, host, caller, errands, joining, next_locate: now.time })
+    }
+
+    pub fn contact(&self) -> &Contact {
+        self.shared.network.me()
+    }
+
+    pub fn handle(&mut self, now: Now, event: Event) {
+        (self.shared.now, self.shared.unix_millis) = (now.time, now.unix_millis);
+        let Self { shared, host, caller, .. } = self;
+        match event {
+            Event::Tick => self.tick(),
+            Event::Message { from, message } => {
+                shared.network.heard(now.time, &from);
+                self.dispatch(&from, message);
+            }
+            Event::LinkUp(contact) => {
+                shared.network.heard(now.time, &contact);
+                host.recheck(contact.id);
+            }
+            Event::LinkDown(peer) => {
+                shared.network.detector.link_down(peer);
+                shared.network.overlay.peer_down(now.time, peer);
+                host.handle_link_down(shared, peer);
+                caller.handle_link_down(now.time, peer);
+            }
+            Event::Met(contact) => self.joining.handle_met(shared, contact),
+            Event::DiskDone { tag, bytes } => host.handle_disk(shared, tag, bytes),
+            Event::Executed(finished) => host.handle_executed(shared, finished),
+            Event::Order { client, order: Order::Call(call) } => {
+                caller.submit(shared, call.into(), Waiter::Client(client))
+            }
+            Event::Order { client, order: Order::Manage(request) } => {
+                self.errands.serve(shared, client, request)
+            }
+        }
+    }
+
+    /// Acts on the events since the last call, and returns what the shell is to do.
+    pub fn flush(&mut self) -> Vec<Command> {
+        loop {
+            self.caller.flush(&mut self.shared);
+            let mut busy =
+                self.settle_calls() | self.run_errands() | self.run_overlay() | self.run_detector();
+            let me = self.contact().clone();
+            while let Some(message) = self.shared.network.poll_loopback() {
+                self.dispatch(&me, message);
+                busy = true;
+            }
+            if !busy && !self.host.flush(&mut self.shared) {
+                break;
+            }
+        }
+        // Sends come first, so that other peers sync while we do.
+        let mut commands = self.shared.network.take_sends();
+        self.host.flush_disk(&mut self.shared);
+        commands.append(&mut self.shared.commands);
+        commands
+    }
+
+    fn tick(&mut self) {
+        let Self { shared, host, caller, errands, joining, .. } = self;
+        shared.network.tick(shared.now);
+        host.tick(shared);
+        caller.tick(shared);
+        errands.tick(shared.now);
+        joining.tick(shared, host.leads(directory::service().virtual_peer(0)));
+        if shared.now >= self.next_locate {
+            // A silent peer may have come back at another address.
+            self.next_locate = shared.now + LOCATE_INTERVAL;
+            let detector = &shared.network.detector;
+            shared
+                .chores
+                .extend(detector.watched().filter(|peer| !detector.is_live(*peer)).map(Chore::Locate));
+        }
+    }
+
+    fn dispatch(&mut self, from: &Contact, message: Message) {
+        let Self { shared, host, caller, .. } = self;
+        match message {
+            Message::Heartbeat(heartbeat) => shared.network.detector.handle(shared.now, from.id, heartbeat),
+            Message::Overlay(message) => shared.network.overlay.handle(shared.now, from, message),
+            Message::Consensus(id, envelope) => host.handle_consensus(shared, from.id, id, envelope),
+            Message::Migration(id, message) => host.handle_migration(shared, from.id, id, message),
+            Message::Find(sought) => host.handle_find(shared, from.id, &sought),
+            Message::Sighting(sighting) => caller.handle_sighting(shared, from.id, sighting),
+            Message::Requests(id, requests) => host.handle_requests(shared, id, requests),
+            Message::Answers(answers) => caller.handle_answers(shared, from.id, answers),
+            Message::Reserve { ticket, service, shards } => {
+                host.handle_reserve(shared, from.id, ticket, service, &shards)
+            }
+            Message::Reserved { ticket, token } => self.errands.handle_reserved(ticket, token),
+            Message::Founded { service, founders } => host.handle_founded(shared, service, &founders),
+            Message::Removed { service } => host.handle_removed(shared, service),
+        }
+    }
+
+    fn settle_calls(&mut self) -> bool {
+        let settled = self.caller.take_settled();
+        let any = !settled.is_empty();
+        for (waiter, reply) in settled {
+            match waiter {
+                Waiter::Client(client) => self.shared.respond(client, reply.map(Response::Value)),
+                Waiter::Errand(ticket) => self.errands.handle_reply(ticket, reply),
+            }
+        }
+        any
+    }
+
+    fn run_errands(&mut self) -> bool {
+        let Self { shared, host, caller, errands, .. } = self;
+        let asks = errands.run(shared.now, std::mem::take(&mut shared.chores));
+        let any = !asks.is_empty();
+        for ask in asks {
+            match ask {
+                Ask::Call { ticket, order } => caller.submit(shared, order, Waiter::Errand(ticket)),
+                Ask::Scan { ticket, range, limit } => {
+                    shared.network.overlay.scan(shared.now, range, limit, ticket)
+                }
+                Ask::Send { to, message } => {
+                    shared.network.meet(&to);
+                    shared.network.send(to.id, message);
+                }
+                Ask::SendHome(message) => shared.network.send(shared.network.me().id, message),
+                Ask::Multicast { range, message } => shared.network.multicast(shared.now, range, &message),
+                Ask::Respond { client, response } => shared.respond(client, response),
+                Ask::Located(contact) => shared.network.meet(&contact),
+                Ask::Sampled(sample) => host.handle_sample(shared, &sample),
+                Ask::LookedUp { name, asked_at, service } => {
+                    caller.handle_lookup(shared, &name, asked_at, service)
+                }
+            }
+        }
+        any
+    }
+
+    fn run_overlay(&mut self) -> bool {
+        let mut any = false;
+        while let Some(output) = self.shared.network.overlay.poll() {
+            any = true;
+            match output {
+                Output::Send { to, message } => {
+                    self.shared.network.meet(&to);
+                    self.shared.network.send(to.id, Message::Overlay(message));
+                }
+                Output::Deliver { origin, payload } => self.handle_multicast(&origin, &payload),
+                Output::Scanned { tag, keys } => {
+                    self.errands.handle_scanned(tag, keys.into_iter().map(|key| key.1).collect())
+                }
+            }
+        }
+        any
+    }
+
+    fn handle_multicast(&mut self, origin: &Contact, payload: &Bytes) {
+        self.shared.network.meet(origin);
+        match codec::decode(payload) {
+            Ok(message) => self.dispatch(origin, message),
+            Err(cause) => tracing::warn!(peer = %origin.id, %cause, "dropped a multicast"),
+        }
+    }
+
+    fn run_detector(&mut self) -> bool {
+        let observations = self.shared.network.detector.take_observations();
+        let any = !observations.is_empty();
+        for observation in observations {
+            match observation {
+                Observation::Send(peer, heartbeat) => {
+                    self.shared.network.send(peer, Message::Heartbeat(heartbeat))
+                }
+                Observation::Suspected(peer) => {
+                    tracing::info!(%peer, "lost touch with a peer");
+                    self.shared.network.overlay.peer_down(self.shared.now, peer);
+                    self.host.wake_colleagues(peer);
+                }
+                Observation::Recovered(peer) => {
+                    tracing::info!(%peer, "back in touch with a peer");
+                    self.host.wake_colleagues(peer);
+                }
+            }
+        }
+        any
+    }
+
+    /// The copies of virtual peers on this peer, for the simulator's checks.
+    pub fn copies(
+        &self,
+    ) -> impl Iterator<Item = (Arc<crate::service::Service>, &momonga_consensus::Replica)> {
+        self.host.copies()
+    }
+}
+
+impl Shared {
+    fn respond(&mut self, client: u64, response: Result<Response, Error>) {
+        self.commands.push(Command::Respond { client, response });
+    }
+}

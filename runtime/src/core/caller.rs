@@ -1,0 +1,180 @@
+//! The entry peer's side of a call: finding the virtual peer, and trying until the deadline.
+
+mod names;
+mod pending;
+mod route;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
+
+use momonga_base::{PeerId, Time, VirtualPeerId};
+use names::Names;
+use pending::{Ledger, Pending};
+pub(super) use pending::{Order, Target};
+use route::Route;
+
+use super::{
+    Shared, Waiter,
+    message::{Answers, Sighting},
+};
+use crate::{
+    Error,
+    call::{CallerId, Reply},
+    directory,
+    service::Service,
+};
+
+/// Routes and names that have not been used for this long are dropped.
+const FORGET_AFTER: Duration = Duration::from_secs(20);
+
+pub(super) struct Caller {
+    id: CallerId,
+    names: Names,
+    routes: BTreeMap<VirtualPeerId, Route>,
+    /// The routes that have calls, and those among them that have something to send.
+    active: BTreeSet<VirtualPeerId>,
+    touched: BTreeSet<VirtualPeerId>,
+    next_number: u64,
+    next_sweep: Time,
+    ledger: Ledger,
+}
+
+impl Caller {
+    pub fn new(id: CallerId) -> Self {
+        Self {
+            id,
+            names: Names::default(),
+            routes: BTreeMap::new(),
+            active: BTreeSet::new(),
+            touched: BTreeSet::new(),
+            next_number: 0,
+            next_sweep: Time::ZERO,
+            ledger: Ledger::default(),
+        }
+    }
+
+    pub fn submit(&mut self, shared: &mut Shared, order: Order, waiter: Waiter) {
+        if let Some(call) = self.ledger.admit(shared.now, order, waiter) {
+            self.place(shared, call);
+        }
+    }
+
+    pub fn take_settled(&mut self) -> Vec<(Waiter, Reply)> {
+        self.ledger.take_settled()
+    }
+
+    pub fn handle_sighting(&mut self, shared: &mut Shared, from: PeerId, sighting: Sighting) {
+        self.resolve(shared, &sighting.service);
+        let id = sighting.service.virtual_peer(sighting.shard);
+        if let Some(route) = self.routes.get_mut(&id) {
+            route.handle_sighting(shared, from, sighting);
+            self.touched.insert(id);
+        }
+    }
+
+    pub fn handle_answers(&mut self, shared: &mut Shared, from: PeerId, answers: Answers) {
+        let id = answers.id;
+        let Some(route) = self.routes.get_mut(&id).filter(|_| answers.run == self.id.run) else { return };
+        let turned_away = route.handle_answers(shared.now, from, answers, &mut self.ledger);
+        self.touched.insert(id);
+        if !turned_away.is_empty() {
+            // The name may have passed to a new service.
+            self.names.rule_out(route.service());
+            turned_away.into_iter().for_each(|call| self.place(shared, call));
+        }
+    }
+
+    /// The directory's word on a name, as of some moment after `asked_at`.
+    pub fn handle_lookup(
+        &mut self,
+        shared: &mut Shared,
+        name: &str,
+        asked_at: Time,
+        service: Option<Arc<Service>>,
+    ) {
+        let known = self.names.service(name);
+        if known.as_ref().map(|it| it.id) != service.as_ref().map(|it| it.id) {
+            // What we know may be newer than the answer, so only calls older than the question give it up.
+            let older = known.filter(|known| service.as_ref().is_none_or(|service| known.id < service.id));
+            older.into_iter().for_each(|known| self.abandon(shared, &known, Some(asked_at)));
+        }
+        match service {
+            Some(service) if !self.names.is_ruled_out(&service) => self.resolve(shared, &service),
+            _ => {
+                for call in self.names.take_older(name, asked_at) {
+                    self.ledger.settle(call, Err(Error::unknown_service(name)));
+                }
+            }
+        }
+    }
+
+    pub fn handle_link_down(&mut self, now: Time, peer: PeerId) {
+        for (id, route) in &mut self.routes {
+            if route.lose(now, peer) {
+                self.touched.insert(*id);
+            }
+        }
+    }
+
+    pub fn tick(&mut self, shared: &mut Shared) {
+        self.names.tick(shared, &mut self.ledger);
+        self.active.retain(|id| {
+            self.routes.get_mut(id).is_some_and(|route| route.tick(shared.now, &mut self.ledger))
+        });
+        self.touched.extend(&self.active);
+        if shared.now >= self.next_sweep {
+            self.next_sweep = shared.now + FORGET_AFTER;
+            self.routes.retain(|id, route| route.take_used() || self.active.contains(id));
+            self.names.sweep();
+        }
+    }
+
+    pub fn flush(&mut self, shared: &mut Shared) {
+        for id in std::mem::take(&mut self.touched) {
+            if let Some(route) = self.routes.get_mut(&id) {
+                route.flush(shared, self.id);
+            }
+        }
+    }
+
+    /// Puts a call on its route, or with its name until that is resolved.
+    fn place(&mut self, shared: &mut Shared, call: Pending) {
+        let (service, shard) = match &call.target {
+            Target::Shard(service, shard) => (service.clone(), *shard),
+            Target::Key { name, .. } if name == directory::NAME => (directory::service(), 0),
+            Target::Key { name, hash } => match self.names.service(name) {
+                Some(service) => (service.clone(), service.shard_of(*hash)),
+                None => return self.names.wait(shared, call),
+            },
+        };
+        let id = service.virtual_peer(shard);
+        let route = self.routes.entry(id).or_insert_with(|| Route::new(shared, service, shard));
+        self.next_number += 1;
+        route.add(shared.now, self.next_number, call);
+        self.active.insert(id);
+        self.touched.insert(id);
+    }
+
+    fn resolve(&mut self, shared: &mut Shared, service: &Arc<Service>) {
+        if let Some(older) = self.names.service(service.name()).filter(|known| known.id < service.id) {
+            self.abandon(shared, &older, None);
+        }
+        self.names.resolve(service).into_iter().for_each(|call| self.place(shared, call));
+    }
+
+    /// Takes calls off the routes of a service that has lost its name: all, or those made before a time.
+    fn abandon(&mut self, shared: &mut Shared, service: &Service, before: Option<Time>) {
+        self.names.forget(service.name());
+        let routes = self.routes.range_mut(service.virtual_peer(0)..=service.virtual_peer(u16::MAX));
+        for call in routes.flat_map(|(_, route)| route.take_by_name(before)).collect::<Vec<_>>() {
+            if call.is_in_doubt() {
+                self.ledger.settle(call, Err(Error::unknown_service(service.name()).in_doubt(true)));
+            } else {
+                self.place(shared, call);
+            }
+        }
+    }
+}

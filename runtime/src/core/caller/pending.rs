@@ -1,0 +1,98 @@
+//! A call on its way, and the count of all such.
+
+use std::{sync::Arc, time::Duration};
+
+use momonga_base::Time;
+
+use crate::{
+    Error,
+    call::{CheckedCall, Operation, Reply},
+    core::Waiter,
+    service::Service,
+};
+
+/// The weight of the calls that one peer has under way for clients. More are refused as overload.
+const MAX_PENDING_BYTES: usize = 32 << 20;
+const MAX_PENDING_CALLS: usize = 16_384;
+
+#[derive(Clone, Debug)]
+pub(in crate::core) enum Target {
+    /// The shard that owns a hash, in whichever service has the name.
+    Key {
+        name: String,
+        hash: u64,
+    },
+    Shard(Arc<Service>, u16),
+}
+
+pub(in crate::core) struct Order {
+    pub target: Target,
+    pub operation: Operation,
+    pub timeout: Duration,
+}
+
+impl From<CheckedCall> for Order {
+    fn from(call: CheckedCall) -> Self {
+        let target = Target::Key { name: call.service, hash: call.hash };
+        Self { target, operation: Operation::Invoke(call.invocation), timeout: call.timeout }
+    }
+}
+
+pub(super) struct Pending {
+    pub target: Target,
+    pub operation: Operation,
+    pub made: Time,
+    pub deadline: Time,
+    /// The attempts of a write that were sent and not refused. Any of them may yet be applied.
+    pub open_attempts: Vec<u32>,
+    waiter: Waiter,
+}
+
+impl Pending {
+    pub fn is_in_doubt(&self) -> bool {
+        !self.open_attempts.is_empty()
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Ledger {
+    calls: usize,
+    bytes: usize,
+    settled: Vec<(Waiter, Reply)>,
+}
+
+impl Ledger {
+    pub fn admit(
+        &mut self,
+        now: Time,
+        Order { target, operation, timeout }: Order,
+        waiter: Waiter,
+    ) -> Option<Pending> {
+        let full = self.calls >= MAX_PENDING_CALLS || self.bytes >= MAX_PENDING_BYTES;
+        // Errands are bounded on their own, and must go on under load.
+        if full && matches!(waiter, Waiter::Client(_)) {
+            self.settled.push((waiter, Err(Error::overloaded("this peer has too many calls under way"))));
+            return None;
+        }
+        self.calls += 1;
+        self.bytes += operation.weight();
+        Some(Pending {
+            target,
+            operation,
+            made: now,
+            deadline: now + timeout,
+            open_attempts: Vec::new(),
+            waiter,
+        })
+    }
+
+    pub fn settle(&mut self, call: Pending, reply: Reply) {
+        self.calls -= 1;
+        self.bytes -= call.operation.weight();
+        self.settled.push((call.waiter, reply));
+    }
+
+    pub fn take_settled(&mut self) -> Vec<(Waiter, Reply)> {
+        std::mem::take(&mut self.settled)
+    }
+}

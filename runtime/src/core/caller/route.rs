@@ -1,0 +1,292 @@
+//! The way to one virtual peer, and the calls that are on it.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use momonga_base::{Backoff, PeerId, Time, codec};
+use momonga_consensus::{Configuration, Leader};
+
+use super::pending::{Ledger, Pending, Target};
+use crate::{
+    Error, ErrorCode,
+    actor::Methods,
+    call::{Answer, Attempt, CallerId, Operation, Request, Requests, Verdict, into_parcels},
+    core::{
+        Message, Shared,
+        errands::Chore,
+        keys,
+        message::{Answers, Sighting, Sought},
+    },
+    directory,
+    service::{Service, ShardReport},
+};
+
+const SEARCH_FIRST_WAIT: Duration = Duration::from_millis(20);
+const SEARCH_LONGEST_WAIT: Duration = Duration::from_millis(400);
+/// A leader that leaves all calls unanswered for this long is doubted, and the other members are asked.
+const STALL: Duration = Duration::from_millis(150);
+/// After this long without progress, the directory is asked whether the service still exists.
+const LOOK_UP_AFTER: Duration = Duration::from_millis(300);
+const RESEND_FIRST_WAIT: Duration = Duration::from_secs(1);
+const RESEND_LONGEST_WAIT: Duration = Duration::from_secs(4);
+
+pub(super) struct Route {
+    service: Arc<Service>,
+    shard: u16,
+    /// `None` if this peer lacks the kind of actor, and so cannot tell reads from writes.
+    methods: Option<Arc<Methods>>,
+    configuration: Arc<Configuration>,
+    leader: Option<Leader>,
+    /// The member that answered last, for stale reads while there is no leader.
+    witness: Option<PeerId>,
+    decided: u64,
+    calls: BTreeMap<u64, Flight>,
+    /// The calls to send as soon as there is somebody to send them to.
+    unsent: Vec<u64>,
+    last_progress: Time,
+    search: Option<Backoff>,
+    used: bool,
+}
+
+struct Flight {
+    call: Pending,
+    since: Option<u64>,
+    attempts: u32,
+    /// `None` while the call is among the unsent.
+    resend: Option<Backoff>,
+}
+
+impl Route {
+    pub fn new(shared: &Shared, service: Arc<Service>, shard: u16) -> Self {
+        Self {
+            methods: shared.settings.kinds.get(&service.deployment.actor).ok().cloned(),
+            service,
+            shard,
+            configuration: Arc::default(),
+            leader: None,
+            witness: None,
+            decided: 0,
+            calls: BTreeMap::new(),
+            unsent: Vec::new(),
+            last_progress: shared.now,
+            search: None,
+            used: true,
+        }
+    }
+
+    pub fn service(&self) -> &Service {
+        &self.service
+    }
+
+    pub fn take_used(&mut self) -> bool {
+        std::mem::take(&mut self.used)
+    }
+
+    /// Numbers must rise: the virtual peer ignores any below the least that is under way.
+    pub fn add(&mut self, now: Time, number: u64, call: Pending) {
+        if self.calls.is_empty() {
+            (self.last_progress, self.search) = (now, None);
+        }
+        self.used = true;
+        self.calls.insert(number, Flight { call, since: None, attempts: 0, resend: None });
+        self.unsent.push(number);
+    }
+
+    /// Takes out the calls that go by the service's name: all, or those made before a time.
+    pub fn take_by_name(&mut self, before: Option<Time>) -> impl Iterator<Item = Pending> {
+        let goes = move |call: &Pending| {
+            matches!(call.target, Target::Key { .. }) && before.is_none_or(|time| call.made < time)
+        };
+        self.calls.extract_if(.., move |_, flight| goes(&flight.call)).map(|(_, flight)| flight.call)
+    }
+
+    pub fn handle_sighting(&mut self, shared: &mut Shared, from: PeerId, sighting: Sighting) {
+        self.decided = self.decided.max(sighting.decided);
+        if sighting.configuration.epoch > self.configuration.epoch {
+            self.configuration = sighting.configuration.clone();
+            self.search = None;
+        }
+        match sighting.leading {
+            Some(leader) if Some(leader) > self.leader => {
+                (self.leader, self.last_progress) = (Some(leader), shared.now);
+                // What the last leader had not answered may have died with its lead.
+                self.unsent = self.calls.keys().copied().collect();
+                self.calls.values_mut().for_each(|flight| flight.resend = None);
+            }
+            Some(_) => {}
+            None => _ = self.lose(shared.now, from),
+        }
+        if sighting.configuration.peers().any(|member| member == from) {
+            self.witness = Some(from);
+        }
+    }
+
+    /// Stops sending to a peer. Returns whether it was the leader.
+    pub fn lose(&mut self, now: Time, peer: PeerId) -> bool {
+        self.witness.take_if(|witness| *witness == peer);
+        let was_leader = self.leader.take_if(|leader| leader.peer == peer).is_some();
+        if was_leader {
+            self.search = Some(Backoff::new(now, SEARCH_FIRST_WAIT, SEARCH_LONGEST_WAIT));
+        }
+        was_leader
+    }
+
+    /// Returns the calls that were refused because the service is being removed.
+    pub fn handle_answers(
+        &mut self,
+        now: Time,
+        from: PeerId,
+        answers: Answers,
+        ledger: &mut Ledger,
+    ) -> Vec<Pending> {
+        self.decided = self.decided.max(answers.decided);
+        let mut turned_away = Vec::new();
+        for Answer { attempt, verdict } in answers.answers {
+            let Some(mut flight) = self.calls.remove(&attempt.call) else { continue };
+            flight.call.open_attempts.retain(|open| *open != attempt.count);
+            let (is_latest, in_doubt) = (attempt.count == flight.attempts, flight.call.is_in_doubt());
+            if verdict != Verdict::NotLeader {
+                (self.last_progress, self.search) = (now, None);
+            }
+            match verdict {
+                Verdict::Done(reply) => ledger.settle(flight.call, reply),
+                Verdict::Closed if matches!(flight.call.target, Target::Key { .. }) => {
+                    flight.call.open_attempts.clear();
+                    turned_away.push(flight.call);
+                }
+                Verdict::Closed => {
+                    ledger.settle(flight.call, Err(Error::unknown_service(self.service.name())))
+                }
+                Verdict::Busy if !in_doubt => {
+                    ledger.settle(
+                        flight.call,
+                        Err(Error::overloaded("the virtual peer has too many calls waiting")),
+                    );
+                }
+                Verdict::Forgotten if in_doubt => {
+                    let detail = "the call was delayed until its virtual peer could not tell whether it had run; \
+                                  check its effect, or use an idempotency key";
+                    ledger.settle(flight.call, Err(Error::new(ErrorCode::Deadline, detail).in_doubt(true)));
+                }
+                Verdict::Busy | Verdict::Forgotten | Verdict::NotLeader => {
+                    if verdict == Verdict::NotLeader {
+                        self.lose(now, from);
+                    }
+                    if !in_doubt {
+                        flight.since = None;
+                    }
+                    if is_latest && verdict != Verdict::Busy && flight.resend.take().is_some() {
+                        self.unsent.push(attempt.call);
+                    }
+                    self.calls.insert(attempt.call, flight);
+                }
+            }
+        }
+        turned_away
+    }
+
+    /// Returns whether any calls are left.
+    pub fn tick(&mut self, now: Time, ledger: &mut Ledger) -> bool {
+        for (_, Flight { call, .. }) in self.calls.extract_if(.., |_, flight| flight.call.deadline <= now) {
+            let reply = if let Operation::Report = call.operation {
+                Ok(codec::encode(&ShardReport::unavailable(self.service.clone(), self.configuration.clone()))
+                    .into())
+            } else {
+                Err(timed_out(&self.service, self.leader.is_some()).in_doubt(call.is_in_doubt()))
+            };
+            ledger.settle(call, reply);
+        }
+        self.unsent.retain(|number| self.calls.contains_key(number));
+        for (number, flight) in &mut self.calls {
+            if flight.resend.is_some_and(|resend| resend.due() <= now) {
+                self.unsent.push(*number);
+            }
+        }
+        self.unsent.sort_unstable();
+        self.unsent.dedup();
+        !self.calls.is_empty()
+    }
+
+    pub fn flush(&mut self, shared: &mut Shared, caller: CallerId) {
+        let Some(&finished) = self.calls.keys().next() else { return };
+        if self.leader.is_none() || shared.now - self.last_progress > STALL {
+            self.search(shared);
+        }
+        let Some(to) = self.leader.map(|leader| leader.peer).or(self.witness) else { return };
+        let mut requests = Vec::new();
+        self.unsent.retain(|&number| {
+            let Some(flight) = self.calls.get_mut(&number) else { return false };
+            let writes = writes(self.methods.as_deref(), &flight.call.operation);
+            let stale = matches!(&flight.call.operation, Operation::Invoke(call) if call.stale);
+            let goes = self.leader.is_some() || stale && !writes;
+            if goes {
+                requests.push(flight.attempt(shared.now, number, self.decided, writes));
+            }
+            !goes
+        });
+        let id = self.service.virtual_peer(self.shard);
+        for requests in into_parcels(requests, |request| request.operation.weight()) {
+            shared.network.send(to, Message::Requests(id, Requests { caller, finished, requests }));
+        }
+    }
+
+    /// Asks the known members directly, and everybody by multicast once that has not been enough.
+    fn search(&mut self, shared: &mut Shared) {
+        let is_first = self.search.is_none();
+        let fresh = Backoff::new(shared.now, SEARCH_FIRST_WAIT, SEARCH_LONGEST_WAIT);
+        if !self.search.get_or_insert(fresh).fire(shared.now) {
+            return;
+        }
+        let find = Message::Find(Sought::VirtualPeer(self.service.virtual_peer(self.shard)));
+        for member in &self.configuration.members {
+            shared.network.meet(&member.contact);
+            shared.network.send(member.contact.id, find.clone());
+        }
+        if !is_first || self.configuration.members.is_empty() {
+            shared.network.multicast(shared.now, keys::members(&self.service, self.shard), &find);
+        }
+        if shared.now - self.last_progress > LOOK_UP_AFTER && self.service.id != directory::ID {
+            shared.chores.push(Chore::LookUp(self.service.name().to_owned()));
+        }
+    }
+}
+
+impl Flight {
+    fn attempt(&mut self, now: Time, number: u64, decided: u64, writes: bool) -> Request {
+        self.attempts += 1;
+        if writes {
+            self.call.open_attempts.push(self.attempts);
+        }
+        self.resend.get_or_insert(Backoff::new(now, RESEND_FIRST_WAIT, RESEND_LONGEST_WAIT)).fire(now);
+        let since = *self.since.get_or_insert(decided);
+        Request {
+            attempt: Attempt { call: number, count: self.attempts },
+            since,
+            operation: self.call.operation.clone(),
+        }
+    }
+}
+
+fn writes(methods: Option<&Methods>, operation: &Operation) -> bool {
+    match operation {
+        Operation::Invoke(call) => {
+            methods.and_then(|methods| methods.get(&call.method).ok()).is_none_or(|it| it.writes)
+        }
+        Operation::Close => true,
+        Operation::Report | Operation::Scan { .. } => false,
+    }
+}
+
+fn timed_out(service: &Service, has_leader: bool) -> Error {
+    let name = service.name();
+    if has_leader {
+        Error::new(
+            ErrorCode::Deadline,
+            format!("the leader of {name:?} did not answer in time; try again, or allow a longer timeout"),
+        )
+    } else {
+        let detail = format!(
+            "{name:?} has no leader with a majority of its members; see `momonga status`, and bring its peers back"
+        );
+        Error::new(ErrorCode::NoMajority, detail)
+    }
+}

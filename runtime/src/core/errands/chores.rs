@@ -1,0 +1,101 @@
+//! Errands that a peer runs for itself.
+
+use std::time::Duration;
+
+use momonga_base::{Contact, PeerId};
+
+use super::{
+    lifecycle,
+    port::{Ask, Port},
+};
+use crate::{
+    Error, NoArguments,
+    core::{Message, keys},
+    directory::{Fate, Number, Owner},
+    limits::DEFAULT_TIMEOUT,
+};
+
+/// Enough that the members of the largest virtual peer leave some to choose from.
+const SAMPLE_SIZE: usize = 16;
+/// An audit counts as under way for this long after it is done, since every shard here may ask for it.
+const AUDIT_REST: Duration = Duration::from_millis(40);
+
+/// Two equal chores never run at once.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(in crate::core) enum Chore {
+    /// Find some peers to choose substitutes from.
+    Sample,
+    /// Find a peer's current address.
+    Locate(PeerId),
+    /// Ask the directory which service has a name.
+    LookUp(String),
+    /// Ask the directory what has become of a service that has copies here.
+    Audit { name: String, id: u64, abandon: bool },
+}
+
+impl Chore {
+    /// Failures are not reported: whoever needs the result asks again.
+    pub(super) async fn run(self, port: Port) {
+        if let Err(error) = self.attempt(&port).await {
+            tracing::debug!(chore = ?self, %error, "a chore failed");
+        }
+    }
+
+    async fn attempt(&self, port: &Port) -> Result<(), Error> {
+        match self {
+            Self::Sample => port.ask(Ask::Sampled(sample(port).await?)),
+            Self::Locate(peer) => {
+                port.scan(keys::peers(peer.0, peer.0), 1)
+                    .await?
+                    .into_iter()
+                    .for_each(|found| port.ask(Ask::Located(found)));
+            }
+            Self::LookUp(name) => {
+                let asked_at = port.now();
+                let owner: Option<Owner> =
+                    port.directory(name, "owner", NoArguments {}, DEFAULT_TIMEOUT).await?;
+                port.ask(Ask::LookedUp {
+                    name: name.clone(),
+                    asked_at,
+                    service: owner.map(|owner| owner.service),
+                });
+            }
+            Self::Audit { name, id, abandon } => {
+                audit(port, name, *id, *abandon).await?;
+                port.sleep(AUDIT_REST).await;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The peers that follow a random point of the ring. Peer ids are random, so this is a fair sample.
+pub(super) async fn sample(port: &Port) -> Result<Vec<Contact>, Error> {
+    let point = port.rng().u64(1..);
+    let mut peers = port.scan(keys::peers(point, u64::MAX), SAMPLE_SIZE).await?;
+    if peers.len() < SAMPLE_SIZE {
+        peers.extend(port.scan(keys::peers(0, point - 1), SAMPLE_SIZE - peers.len()).await?);
+    }
+    peers.sort();
+    peers.dedup_by_key(|peer| peer.id);
+    Ok(peers)
+}
+
+async fn audit(port: &Port, name: &str, id: u64, abandon: bool) -> Result<(), Error> {
+    let mut fate = port.directory(name, "fate", Number { id }, DEFAULT_TIMEOUT).await?;
+    if abandon && matches!(fate, Fate::Claimed) {
+        fate = port.directory(name, "abandon", Number { id }, DEFAULT_TIMEOUT).await?;
+    }
+    match fate {
+        Fate::Claimed => {}
+        Fate::Gone => port.ask(Ask::SendHome(Message::Removed { service: id })),
+        // Either way, the peer that began this may have died before the end.
+        Fate::Owner(owner) => {
+            port.ask(Ask::SendHome(Message::Founded { service: id, founders: owner.founders }));
+            if owner.removing {
+                lifecycle::finish_removal(port, &owner.service).await?;
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,135 @@
+//! Creating and removing services. See [`crate::directory`] for why the steps are in this order.
+
+use std::{sync::Arc, time::Duration};
+
+use momonga_base::{Contact, PeerId};
+use momonga_consensus::Member;
+
+use super::{
+    chores,
+    port::{Ask, Delivery, Port},
+};
+use crate::{
+    Deployment, Error, ErrorCode, NoArguments,
+    call::Operation,
+    core::{Message, caller::Target, keys},
+    directory::{Claim, Fate, Number, Owner},
+    limits::DEFAULT_TIMEOUT,
+    service::{self, Service},
+};
+
+const MAX_CLAIMS: usize = 4;
+const RESERVE_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// Returns whether the service was created, and not found.
+pub(super) async fn deploy(port: &Port, deployment: Deployment) -> Result<(bool, Arc<Service>), Error> {
+    let name = &deployment.name;
+    let mut unwilling = Vec::new();
+    for _ in 0..MAX_CLAIMS {
+        // A claim alone changes nothing that a user can see.
+        let claim = port.directory(name, "claim", NoArguments {}, DEFAULT_TIMEOUT).await;
+        let id = match claim.map_err(|error| Error::new(error.code(), error.to_string()))? {
+            Claim::Granted(id) => id,
+            Claim::Taken(owner) => return Ok((false, accept_existing(port, owner, &deployment)?)),
+        };
+        let service = Arc::new(Service { id, deployment: deployment.clone() });
+        let mut peers = chores::sample(port).await?;
+        peers.retain(|peer| !unwilling.contains(&peer.id));
+        port.rng().shuffle(&mut peers);
+        peers.truncate(usize::from(service.shards()) - 1 + service.size().ideal);
+
+        let owner = match reserve(port, &service, &peers).await {
+            Ok(founders) => {
+                let owner = Owner { service, founders, removing: false };
+                port.directory::<Option<Owner>>(name, "commit", owner, DEFAULT_TIMEOUT).await?
+            }
+            Err(mut refused) => {
+                unwilling.append(&mut refused);
+                port.directory::<Fate>(name, "abandon", Number { id }, DEFAULT_TIMEOUT).await?;
+                None
+            }
+        };
+        let created = owner.as_ref().is_some_and(|owner| owner.service.id == id);
+        if !created {
+            peers
+                .into_iter()
+                .for_each(|to| port.ask(Ask::Send { to, message: Message::Removed { service: id } }));
+        }
+        if let Some(owner) = owner {
+            return Ok((created, accept_existing(port, owner, &deployment)?));
+        }
+    }
+    let detail = format!(
+        "no set of peers took on {name:?}; check that they are running, with the actor kind {:?}",
+        deployment.actor
+    );
+    Err(Error::new(ErrorCode::NoMajority, detail))
+}
+
+/// Has each peer store empty copies of its shards. Fails with the peers that did not.
+async fn reserve(port: &Port, service: &Arc<Service>, peers: &[Contact]) -> Result<Vec<Member>, Vec<PeerId>> {
+    let mut replies = Vec::new();
+    for (index, peer) in peers.iter().enumerate() {
+        let is_theirs = |shard: &u16| service.founding_seats(*shard, peers.len()).any(|seat| seat == index);
+        let shards = (0..service.shards()).filter(is_theirs).collect();
+        let reply = port.expect(Some(RESERVE_TIMEOUT));
+        port.ask(Ask::Send {
+            to: peer.clone(),
+            message: Message::Reserve { ticket: reply.ticket, service: service.clone(), shards },
+        });
+        replies.push((peer, reply));
+    }
+    let (mut founders, mut refused) = (Vec::new(), Vec::new());
+    for (peer, reply) in replies {
+        match reply.await {
+            Delivery::Reserved(Some(token)) => founders.push(Member { contact: peer.clone(), token }),
+            _ => refused.push(peer.id),
+        }
+    }
+    if refused.is_empty() && !founders.is_empty() { Ok(founders) } else { Err(refused) }
+}
+
+/// Checks that the name's owner is what was asked for, and starts its founders if nobody has yet.
+fn accept_existing(port: &Port, owner: Owner, wanted: &Deployment) -> Result<Arc<Service>, Error> {
+    let Deployment { name, actor, replicas, shards } = &owner.service.deployment;
+    if owner.removing {
+        return Err(Error::new(
+            ErrorCode::Conflict,
+            format!("{name:?} is being removed; repeat the removal, then deploy again"),
+        ));
+    }
+    if owner.service.deployment != *wanted {
+        let detail = format!(
+            "{name:?} exists with actor {actor:?}, replicas {replicas} and shards {shards}; use another name, or remove it first"
+        );
+        return Err(Error::new(ErrorCode::Conflict, detail));
+    }
+    for founder in &owner.founders {
+        let message = Message::Founded { service: owner.service.id, founders: owner.founders.clone() };
+        port.ask(Ask::Send { to: founder.contact.clone(), message });
+    }
+    Ok(owner.service)
+}
+
+pub(super) async fn remove(port: &Port, name: &str) -> Result<(), Error> {
+    service::check_own_name(name)?;
+    let owner: Option<Owner> = port.directory(name, "begin_removal", NoArguments {}, DEFAULT_TIMEOUT).await?;
+    let service = owner.ok_or_else(|| Error::unknown_service(name))?.service;
+    finish_removal(port, &service).await.map_err(|error| error.in_doubt(true))
+}
+
+/// The name is freed only once every shard refuses calls, so two services never answer to it at once.
+pub(super) async fn finish_removal(port: &Port, service: &Arc<Service>) -> Result<(), Error> {
+    let (name, id) = (service.name(), service.id);
+    let close = |shard| port.call(Target::Shard(service.clone(), shard), Operation::Close, DEFAULT_TIMEOUT);
+    for closing in (0..service.shards()).map(close).collect::<Vec<_>>() {
+        if let Err(error) = closing.await {
+            // The shard is silent too if somebody else has finished the removal.
+            let fate = port.directory(name, "fate", Number { id }, DEFAULT_TIMEOUT).await?;
+            return if matches!(fate, Fate::Gone) { Ok(()) } else { Err(error) };
+        }
+    }
+    port.directory::<()>(name, "finish_removal", Number { id }, DEFAULT_TIMEOUT).await?;
+    port.ask(Ask::Multicast { range: keys::shards_from(name, 0), message: Message::Removed { service: id } });
+    Ok(())
+}

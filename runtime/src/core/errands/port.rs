@@ -1,0 +1,240 @@
+//! An errand's only link to the rest of the core: it asks, and awaits what is delivered.
+
+use std::{
+    cell::{RefCell, RefMut},
+    collections::{BTreeMap, BTreeSet},
+    pin::Pin,
+    rc::Rc,
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use fastrand::Rng;
+use momonga_base::{Contact, Time};
+use momonga_consensus::Token;
+use momonga_overlay::Range;
+use serde::{Serialize, de::DeserializeOwned};
+
+use crate::{
+    Error, ErrorCode,
+    call::{Invocation, Operation, Reply},
+    core::{
+        Message, Response,
+        caller::{Order, Target},
+    },
+    directory,
+    service::Service,
+};
+
+const SCAN_WAITS: [Duration; 3] =
+    [Duration::from_millis(300), Duration::from_millis(700), Duration::from_secs(2)];
+
+pub(in crate::core) enum Ask {
+    Call {
+        ticket: u64,
+        order: Order,
+    },
+    Scan {
+        ticket: u64,
+        range: Range,
+        limit: usize,
+    },
+    Send {
+        to: Contact,
+        message: Message,
+    },
+    /// To this peer itself.
+    SendHome(Message),
+    Multicast {
+        range: Range,
+        message: Message,
+    },
+    Respond {
+        client: u64,
+        response: Result<Response, Error>,
+    },
+    Located(Contact),
+    Sampled(Vec<Contact>),
+    LookedUp {
+        name: String,
+        asked_at: Time,
+        service: Option<Arc<Service>>,
+    },
+}
+
+pub(super) enum Delivery {
+    Reply(Reply),
+    Holders(Vec<Contact>),
+    Reserved(Option<Token>),
+    TimedOut,
+}
+
+#[derive(Clone)]
+pub(super) struct Port(Rc<RefCell<Exchange>>);
+
+struct Exchange {
+    now: Time,
+    rng: Rng,
+    /// The errand that is being polled.
+    current: u64,
+    ready: BTreeSet<u64>,
+    next_ticket: u64,
+    slots: BTreeMap<u64, Slot>,
+    deadlines: BTreeSet<(Time, u64)>,
+    asks: Vec<Ask>,
+}
+
+struct Slot {
+    errand: u64,
+    delivery: Option<Delivery>,
+}
+
+/// Resolves to the first delivery for its ticket.
+pub(super) struct Awaited {
+    port: Port,
+    pub ticket: u64,
+}
+
+impl Port {
+    pub fn new(mut rng: Rng) -> Self {
+        Self(Rc::new(RefCell::new(Exchange {
+            now: Time::ZERO,
+            current: 0,
+            ready: BTreeSet::new(),
+            // An answer to an earlier run of this peer must not match.
+            next_ticket: rng.u64(..),
+            rng,
+            slots: BTreeMap::new(),
+            deadlines: BTreeSet::new(),
+            asks: Vec::new(),
+        })))
+    }
+
+    pub fn make_ready(&self, errand: u64) {
+        self.0.borrow_mut().ready.insert(errand);
+    }
+
+    pub fn next_ready(&self, now: Time) -> Option<u64> {
+        let mut exchange = self.0.borrow_mut();
+        (exchange.now, exchange.current) = (now, exchange.ready.pop_first()?);
+        Some(exchange.current)
+    }
+
+    pub fn deliver(&self, ticket: u64, delivery: Delivery) {
+        let exchange = &mut *self.0.borrow_mut();
+        if let Some(slot) = exchange.slots.get_mut(&ticket) {
+            slot.delivery.get_or_insert(delivery);
+            exchange.ready.insert(slot.errand);
+        }
+    }
+
+    pub fn expire(&self, now: Time) {
+        let due: Vec<_> = self.0.borrow_mut().deadlines.extract_if(..=(now, u64::MAX), |_| true).collect();
+        due.into_iter().for_each(|(_, ticket)| self.deliver(ticket, Delivery::TimedOut));
+    }
+
+    pub fn take_asks(&self) -> Vec<Ask> {
+        std::mem::take(&mut self.0.borrow_mut().asks)
+    }
+
+    pub fn now(&self) -> Time {
+        self.0.borrow().now
+    }
+
+    pub fn rng(&self) -> RefMut<'_, Rng> {
+        RefMut::map(self.0.borrow_mut(), |exchange| &mut exchange.rng)
+    }
+
+    pub fn ask(&self, ask: Ask) {
+        self.0.borrow_mut().asks.push(ask);
+    }
+
+    pub fn expect(&self, timeout: Option<Duration>) -> Awaited {
+        let exchange = &mut *self.0.borrow_mut();
+        exchange.next_ticket = exchange.next_ticket.wrapping_add(1);
+        let ticket = exchange.next_ticket;
+        exchange.slots.insert(ticket, Slot { errand: exchange.current, delivery: None });
+        exchange.deadlines.extend(timeout.map(|timeout| (exchange.now + timeout, ticket)));
+        Awaited { port: self.clone(), ticket }
+    }
+
+    pub async fn sleep(&self, span: Duration) {
+        self.expect(Some(span)).await;
+    }
+
+    /// The call starts at once, so several can be made before any is awaited.
+    pub fn call(
+        &self,
+        target: Target,
+        operation: Operation,
+        timeout: Duration,
+    ) -> impl Future<Output = Reply> + use<> {
+        let awaited = self.expect(None);
+        self.ask(Ask::Call { ticket: awaited.ticket, order: Order { target, operation, timeout } });
+        async {
+            match awaited.await {
+                Delivery::Reply(reply) => reply,
+                _ => Err(unintelligible("not a reply")),
+            }
+        }
+    }
+
+    /// Calls the directory's actor for a service name.
+    pub async fn directory<T: DeserializeOwned>(
+        &self,
+        name: &str,
+        method: &str,
+        arguments: impl Serialize,
+        timeout: Duration,
+    ) -> Result<T, Error> {
+        let arguments = serde_json::to_vec(&arguments).map_err(unintelligible)?.into();
+        let call = Invocation {
+            key: name.to_owned(),
+            method: method.to_owned(),
+            arguments,
+            idempotency: None,
+            stale: false,
+        };
+        let reply =
+            self.call(Target::Shard(directory::service(), 0), Operation::Invoke(call), timeout).await?;
+        serde_json::from_slice(&reply).map_err(unintelligible)
+    }
+
+    /// The holders of the first keys in a range of the overlay.
+    pub async fn scan(&self, range: Range, limit: usize) -> Result<Vec<Contact>, Error> {
+        for wait in SCAN_WAITS {
+            let awaited = self.expect(Some(wait));
+            self.ask(Ask::Scan { ticket: awaited.ticket, range: range.clone(), limit });
+            if let Delivery::Holders(holders) = awaited.await {
+                return Ok(holders);
+            }
+        }
+        Err(Error::new(ErrorCode::Deadline, "the search for peers got no answer in time; try again"))
+    }
+}
+
+pub(super) fn unintelligible(cause: impl std::fmt::Display) -> Error {
+    let detail =
+        format!("another peer's answer cannot be read ({cause}); check that all peers run the same version");
+    Error::new(ErrorCode::NoMajority, detail).in_doubt(true)
+}
+
+impl Future for Awaited {
+    type Output = Delivery;
+
+    fn poll(self: Pin<&mut Self>, _: &mut Context) -> Poll<Delivery> {
+        let mut exchange = self.port.0.borrow_mut();
+        exchange
+            .slots
+            .get_mut(&self.ticket)
+            .and_then(|slot| slot.delivery.take())
+            .map_or(Poll::Pending, Poll::Ready)
+    }
+}
+
+impl Drop for Awaited {
+    fn drop(&mut self) {
+        self.port.0.borrow_mut().slots.remove(&self.ticket);
+    }
+}

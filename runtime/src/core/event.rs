@@ -1,0 +1,131 @@
+//! All that goes into the core, and all that comes out.
+
+use std::{io, sync::Arc};
+
+use bytes::Bytes;
+use momonga_base::{Contact, PeerId, Time, VirtualPeerId, disk::Operation};
+use momonga_consensus::{Token, wal};
+use momonga_migration::{DiskJob, snapshot};
+use serde::{Deserialize, Serialize};
+
+use super::Message;
+use crate::{
+    Deployment, Error, Page, PeerInfo, ServiceStatus,
+    call::CheckedCall,
+    executor::{Finished, Task},
+};
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Now {
+    pub time: Time,
+    /// The wall clock. It may jump.
+    pub unix_millis: u64,
+}
+
+pub(crate) enum Event {
+    Tick,
+    Message {
+        from: Contact,
+        message: Message,
+    },
+    /// A peer has connected to us on the control lane. What it sent before may have been lost.
+    LinkUp(Contact),
+    /// Our connection to a peer has broken, or could not be made.
+    LinkDown(PeerId),
+    /// The answer to [`Command::Greet`].
+    Met(Contact),
+    DiskDone {
+        tag: DiskTag,
+        bytes: Bytes,
+    },
+    Executed(Finished),
+    Order {
+        client: u64,
+        order: Order,
+    },
+}
+
+pub(crate) enum Command {
+    /// Messages to one peer on one lane may be lost, but must never overtake each other.
+    Send {
+        to: Contact,
+        lane: Lane,
+        message: Message,
+    },
+    /// Find out which peer of this network, if any, is at an address.
+    Greet(Arc<str>),
+    /// Commits of the log run on their own. All other operations run in order. A failure stops the peer.
+    Disk {
+        tag: DiskTag,
+        operation: Operation,
+    },
+    Execute(Task),
+    Respond {
+        client: u64,
+        response: Result<Response, Error>,
+    },
+    /// This peer is now part of its network.
+    Joined,
+    Stop(Fatal),
+}
+
+/// Each has its own connection, so that votes wait behind neither calls nor transfers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) enum Lane {
+    Control,
+    Calls,
+    Bulk,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum DiskTag {
+    Commit,
+    Migration(VirtualPeerId, Token, DiskJob),
+    Load { id: VirtualPeerId, generation: u64 },
+    Unwatched,
+}
+
+pub(crate) enum Order {
+    Call(CheckedCall),
+    Manage(Management),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Management {
+    Deploy(Deployment),
+    Remove(String),
+    Status(String),
+    Services { after: Option<String> },
+    Peers { after: Option<String> },
+}
+
+#[derive(Debug)]
+pub(crate) enum Response {
+    Value(Bytes),
+    Deployed { created: bool, status: ServiceStatus },
+    Removed,
+    Status(ServiceStatus),
+    Services(Page<Deployment>),
+    Peers(Page<PeerInfo>),
+}
+
+/// Something about its data that a peer cannot safely run with.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Fatal {
+    #[error("the disk failed: {0}")]
+    Disk(#[from] io::Error),
+    #[error(transparent)]
+    Log(#[from] wal::Error),
+    #[error(transparent)]
+    Snapshot(#[from] snapshot::Error),
+    #[error("{what} is damaged: {cause}")]
+    Damaged { what: String, cause: String },
+    #[error("it holds the service {service:?}, and this program has no actor kind {actor:?}")]
+    UnknownActor { service: String, actor: String },
+}
+
+impl Fatal {
+    pub(super) fn damaged(what: impl Into<String>, cause: impl ToString) -> Self {
+        Self::Damaged { what: what.into(), cause: cause.to_string() }
+    }
+}

@@ -1,0 +1,322 @@
+//! All the copies of virtual peers on this peer, and what they share: the log and the pacer.
+
+mod copy;
+mod desk;
+mod feed;
+mod schedule;
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use bytes::Bytes;
+use copy::{Commons, VirtualPeerCopy};
+use momonga_base::{Contact, PeerId, VirtualPeerId, codec, disk::Disk};
+use momonga_consensus::{
+    Envelope, Member, Replica, Token,
+    wal::{Batch, Wal},
+};
+use momonga_migration::{self as migration, Pacer, snapshot};
+use schedule::Schedule;
+
+use super::{Command, DiskTag, Fatal, Message, Shared, message::Sought};
+use crate::{
+    call::{Requests, Verdict},
+    executor::Finished,
+    service::Service,
+};
+
+/// For each tick: how many snapshots may be under way, and how many idle copies may restate themselves.
+const MAX_CHECKPOINTS: usize = 8;
+const MAX_RESTATEMENTS: usize = 512;
+
+pub(super) struct Host {
+    copies: BTreeMap<VirtualPeerId, VirtualPeerCopy>,
+    /// The numbers of the services that have copies here, by name.
+    names: BTreeMap<String, Vec<u64>>,
+    commons: Commons,
+    schedule: Schedule,
+    /// Replies to `Reserve`, each waiting for its batch.
+    reservations: Vec<(Batch, PeerId, Message)>,
+}
+
+impl Host {
+    pub fn open(shared: &mut Shared, disk: &mut dyn Disk) -> Result<Self, Fatal> {
+        let (wal, stored) = Wal::open(disk, shared.settings.tuning.segment_bytes)?;
+        let me = shared.network.me().id;
+        let replicas: Vec<_> =
+            stored.into_iter().map(|(id, stored)| Replica::recover(id, me, stored)).collect();
+        let mut snapshots =
+            snapshot::recover(disk, &replicas.iter().map(|it| (it.id(), it.token())).collect())?;
+        let mut host = Self {
+            copies: BTreeMap::new(),
+            names: BTreeMap::new(),
+            commons: Commons::new(wal, Pacer::default()),
+            schedule: Schedule::default(),
+            reservations: Vec::new(),
+        };
+        for replica in replicas {
+            let snapshot = snapshots.remove(&replica.id());
+            let copy = VirtualPeerCopy::recover(shared, replica, snapshot)?;
+            host.insert(copy);
+        }
+        Ok(host)
+    }
+
+    pub fn copies(&self) -> impl Iterator<Item = (Arc<Service>, &Replica)> {
+        self.copies.values().map(|copy| (copy.service.clone(), &copy.replica))
+    }
+
+    pub fn leads(&self, id: VirtualPeerId) -> bool {
+        self.copies.get(&id).is_some_and(|copy| copy.replica.is_leading())
+    }
+
+    pub fn handle_consensus(
+        &mut self,
+        shared: &mut Shared,
+        from: PeerId,
+        id: VirtualPeerId,
+        envelope: Envelope,
+    ) {
+        match self.touch(id) {
+            Some((copy, commons)) if envelope.carries_entries() && copy.is_swamped(&commons.wal) => {}
+            Some((copy, _)) => copy.replica.handle(shared.now, from, envelope),
+            None => envelope
+                .bounce()
+                .into_iter()
+                .for_each(|bounce| shared.network.send(from, Message::Consensus(id, bounce))),
+        }
+    }
+
+    pub fn handle_migration(
+        &mut self,
+        shared: &mut Shared,
+        from: PeerId,
+        id: VirtualPeerId,
+        message: migration::Message,
+    ) {
+        if let migration::Message::Invite { label, .. } = &message
+            && !self.copies.contains_key(&id)
+            && let Ok(service) = codec::decode::<Arc<Service>>(label)
+            && service.id == id.service
+        {
+            let token = Token(shared.rng.u64(..));
+            self.create(shared, &service, id.shard, token);
+        }
+        match self.touch(id) {
+            Some((copy, commons)) if message.is_bulk() && copy.is_swamped(&commons.wal) => {}
+            Some((copy, commons)) => {
+                copy.migrate(shared, commons, |it, context| it.handle(context, from, message))
+            }
+            None => message
+                .refusal()
+                .into_iter()
+                .for_each(|refusal| shared.network.send(from, Message::Migration(id, refusal))),
+        }
+    }
+
+    pub fn handle_find(&mut self, shared: &mut Shared, from: PeerId, sought: &Sought) {
+        let id = match sought {
+            Sought::VirtualPeer(id) => Some(*id),
+            // Any shard's word tells the caller how the service is divided, so the right one is only preferred.
+            Sought::Owner { name, hash } => {
+                self.names.get(name).and_then(|ids| ids.iter().max()).and_then(|service| {
+                    let (first, copy) = self.copies.range(shards_of(*service)).next()?;
+                    let owner = copy.service.virtual_peer(copy.service.shard_of(*hash));
+                    Some(if self.copies.contains_key(&owner) { owner } else { *first })
+                })
+            }
+        };
+        if let Some(copy) = id.and_then(|id| self.copies.get_mut(&id)) {
+            copy.handle_find(shared, from);
+        }
+    }
+
+    pub fn handle_requests(&mut self, shared: &mut Shared, id: VirtualPeerId, requests: Requests) {
+        match self.touch(id) {
+            Some((copy, _)) => copy.handle_requests(shared, requests),
+            None => desk::send_answers(shared, id, 0, requests.answer_all(&Verdict::NotLeader)),
+        }
+    }
+
+    pub fn handle_reserve(
+        &mut self,
+        shared: &mut Shared,
+        from: PeerId,
+        ticket: u64,
+        service: Arc<Service>,
+        shards: &[u16],
+    ) {
+        let earlier = self.copies.range(shards_of(service.id)).next().map(|(_, copy)| copy.replica.token());
+        let token = earlier.or_else(|| {
+            let token = Token(shared.rng.u64(..));
+            shards.iter().all(|shard| self.create(shared, &service, *shard, token)).then_some(token)
+        });
+        self.reservations.push((self.commons.wal.written(), from, Message::Reserved { ticket, token }));
+    }
+
+    pub fn handle_founded(&mut self, shared: &mut Shared, service: u64, founders: &[Member]) {
+        for (id, copy) in self.copies.range_mut(shards_of(service)) {
+            copy.found(shared, founders);
+            self.schedule.touch(*id);
+        }
+    }
+
+    pub fn handle_removed(&mut self, shared: &mut Shared, service: u64) {
+        let ids: Vec<_> = self.copies.range(shards_of(service)).map(|(id, _)| *id).collect();
+        ids.into_iter().for_each(|id| self.delete(shared, id));
+    }
+
+    pub fn handle_sample(&mut self, shared: &mut Shared, sample: &[Contact]) {
+        for id in std::mem::take(&mut self.commons.want_sample) {
+            if let Some((copy, commons)) = self.touch(id) {
+                copy.migrate(shared, commons, |it, context| it.handle_sample(context, sample));
+            }
+        }
+    }
+
+    pub fn handle_link_down(&mut self, shared: &mut Shared, peer: PeerId) {
+        for id in self.commons.pacer.running().collect::<Vec<_>>() {
+            if let Some((copy, commons)) = self.touch(id) {
+                copy.migrate(shared, commons, |it, context| it.handle_link_down(context, peer));
+            }
+        }
+    }
+
+    /// Messages from this peer may have been lost.
+    pub fn recheck(&mut self, peer: PeerId) {
+        for (id, copy) in self.copies.iter_mut().filter(|(_, copy)| copy.is_colleague(peer)) {
+            copy.replica.recheck(peer);
+            self.schedule.touch(*id);
+        }
+    }
+
+    pub fn wake_colleagues(&mut self, peer: PeerId) {
+        self.copies
+            .iter()
+            .filter(|(_, copy)| copy.is_colleague(peer))
+            .for_each(|(id, _)| self.schedule.touch(*id));
+    }
+
+    pub fn handle_disk(&mut self, shared: &mut Shared, tag: DiskTag, bytes: Bytes) {
+        match tag {
+            DiskTag::Commit => {
+                self.commons.wal.handle_committed();
+                self.schedule.wake_after_commit();
+            }
+            DiskTag::Migration(id, token, job) => {
+                if let Some((copy, commons)) =
+                    self.touch(id).filter(|(copy, _)| copy.replica.token() == token)
+                {
+                    copy.migrate(shared, commons, |it, context| it.handle_disk(context, job, bytes));
+                }
+            }
+            DiskTag::Load { id, generation } => {
+                if let Some((copy, _)) = self.touch(id) {
+                    copy.feed.handle_frame(shared, generation, &bytes);
+                }
+            }
+            DiskTag::Unwatched => {}
+        }
+    }
+
+    pub fn handle_executed(&mut self, shared: &mut Shared, finished: Finished) {
+        if let Some((copy, commons)) = self.touch(finished.id) {
+            copy.handle_executed(shared, commons, finished);
+        }
+    }
+
+    pub fn tick(&mut self, shared: &mut Shared) {
+        self.schedule.wake_due(shared.now);
+        self.shorten_log(shared);
+    }
+
+    /// Advances the copies that something has happened to. Returns whether there were any.
+    pub fn flush(&mut self, shared: &mut Shared) -> bool {
+        while let Some(id) = self.commons.pacer.poll_turn() {
+            self.schedule.touch(id);
+        }
+        let durable = self.commons.wal.durable();
+        let mut any = false;
+        for (_, to, reply) in self.reservations.extract_if(.., |(batch, ..)| *batch <= durable) {
+            shared.network.send(to, reply);
+            any = true;
+        }
+        for id in self.schedule.take_touched() {
+            let Some(copy) = self.copies.get_mut(&id) else { continue };
+            any = true;
+            let wake = copy.advance(shared, &mut self.commons);
+            self.schedule.rest(id, wake, copy.replica.awaits_disk(&self.commons.wal));
+            if copy.is_released() {
+                self.delete(shared, id);
+            }
+        }
+        any
+    }
+
+    pub fn flush_disk(&mut self, shared: &mut Shared) {
+        if let Some(operation) = self.commons.wal.poll_commit() {
+            shared.commands.push(Command::Disk { tag: DiskTag::Commit, operation });
+        }
+        while let Some(operation) = self.commons.wal.poll_removal() {
+            shared.commands.push(Command::Disk { tag: DiskTag::Unwatched, operation });
+        }
+    }
+
+    /// Has the copies that hold on to the oldest segment of an overgrown log take snapshots.
+    fn shorten_log(&mut self, shared: &mut Shared) {
+        let least = shared.settings.tuning.log_bytes;
+        if self.commons.wal.laggards(least).next().is_none() {
+            return;
+        }
+        // Writing no more in snapshots than in the log keeps the cost of a write constant.
+        let budget = self.copies.values().map(VirtualPeerCopy::snapshot_bytes).sum::<u64>().max(least);
+        let mut under_way = 0;
+        for id in self.commons.wal.laggards(budget).take(MAX_RESTATEMENTS).collect::<Vec<_>>() {
+            let Some((copy, commons)) = self.touch(id).filter(|_| under_way < MAX_CHECKPOINTS) else {
+                continue;
+            };
+            under_way += usize::from(copy.checkpoint(shared, commons));
+        }
+    }
+
+    fn touch(&mut self, id: VirtualPeerId) -> Option<(&mut VirtualPeerCopy, &mut Commons)> {
+        let copy = self.copies.get_mut(&id)?;
+        self.schedule.touch(id);
+        Some((copy, &mut self.commons))
+    }
+
+    /// Returns whether this peer can run the service.
+    fn create(&mut self, shared: &mut Shared, service: &Arc<Service>, shard: u16, token: Token) -> bool {
+        if shard >= service.shards() || self.copies.contains_key(&service.virtual_peer(shard)) {
+            return false;
+        }
+        let copy = VirtualPeerCopy::create(shared, &mut self.commons.wal, service.clone(), shard, token);
+        copy.map(|copy| self.insert(copy)).is_some()
+    }
+
+    fn insert(&mut self, copy: VirtualPeerCopy) {
+        let id = copy.replica.id();
+        if self.copies.range(shards_of(id.service)).next().is_none() {
+            self.names.entry(copy.service.name().to_owned()).or_default().push(id.service);
+        }
+        self.copies.insert(id, copy);
+        self.schedule.touch(id);
+    }
+
+    fn delete(&mut self, shared: &mut Shared, id: VirtualPeerId) {
+        let Some(copy) = self.copies.remove(&id) else { return };
+        let service = copy.service.clone();
+        copy.delete(shared, &mut self.commons);
+        if self.copies.range(shards_of(id.service)).next().is_none()
+            && let Some(ids) = self.names.get_mut(service.name())
+        {
+            ids.retain(|other| *other != id.service);
+            if ids.is_empty() {
+                self.names.remove(service.name());
+            }
+        }
+    }
+}
+
+fn shards_of(service: u64) -> std::ops::RangeInclusive<VirtualPeerId> {
+    VirtualPeerId { service, shard: 0 }..=VirtualPeerId { service, shard: u16::MAX }
+}

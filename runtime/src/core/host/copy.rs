@@ -1,0 +1,290 @@
+//! One copy of one virtual peer: its replica, its migration, the feed to its actors, and its desk.
+
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
+
+use momonga_base::{Backoff, PeerId, Time, VirtualPeerId, codec};
+use momonga_consensus::{Configuration, Entry, Member, Replica, Token, wal::Wal};
+use momonga_migration::{Action, Context, Migration, Pacer, snapshot::Snapshot};
+
+use super::{
+    desk::{self, Desk},
+    feed::Feed,
+};
+use crate::{
+    call::Requests,
+    core::{Command, DiskTag, Fatal, Message, Shared, errands::Chore, keys},
+    directory,
+    executor::{Finished, Outcome, Work},
+    service::Service,
+};
+
+/// A copy drops new entries while this much waits for the disk, or for its actors. They are sent again.
+const MAX_DISK_BACKLOG_BYTES: usize = 32 << 20;
+const MAX_UNAPPLIED_BYTES: u64 = 64 << 20;
+/// An empty copy whose service is still only claimed after this long gives the claim up.
+const CLAIM_PATIENCE: Duration = Duration::from_secs(30);
+const CLOSED_FIRST_AUDIT: Duration = Duration::from_secs(1);
+const CLOSED_LONGEST_AUDIT: Duration = Duration::from_secs(8);
+
+/// What all copies on a peer share.
+pub(super) struct Commons {
+    pub wal: Wal,
+    pub pacer: Pacer,
+    pub want_sample: BTreeSet<VirtualPeerId>,
+}
+
+impl Commons {
+    pub fn new(wal: Wal, pacer: Pacer) -> Self {
+        Self { wal, pacer, want_sample: BTreeSet::new() }
+    }
+}
+
+pub(super) struct VirtualPeerCopy {
+    pub service: Arc<Service>,
+    pub replica: Replica,
+    pub feed: Feed,
+    migration: Migration,
+    desk: Desk,
+    /// The epoch for which members are being watched and the overlay key is held.
+    enrolled: Arc<Configuration>,
+    opened: Time,
+    closed_audit: Option<Backoff>,
+    released: bool,
+}
+
+impl VirtualPeerCopy {
+    /// `None` if this peer lacks the service's kind of actor.
+    pub fn create(
+        shared: &mut Shared,
+        wal: &mut Wal,
+        service: Arc<Service>,
+        shard: u16,
+        token: Token,
+    ) -> Option<Self> {
+        shared.settings.kinds.get(&service.deployment.actor).ok()?;
+        let (id, label) = (service.virtual_peer(shard), codec::encode(&service).into());
+        Self::new(shared, service, Replica::create(id, shared.network.me().id, token, label, wal), None).ok()
+    }
+
+    pub fn recover(
+        shared: &mut Shared,
+        mut replica: Replica,
+        snapshot: Option<Snapshot>,
+    ) -> Result<Self, Fatal> {
+        let what = format!("the copy of virtual peer {}", replica.id());
+        let service = codec::decode(replica.label()).map_err(|cause| Fatal::damaged(&what, cause))?;
+        if replica.log().start() > snapshot.as_ref().map_or(0, |snapshot| snapshot.id.position) {
+            return Err(Fatal::damaged(what, "its snapshot is missing"));
+        }
+        if let Some(snapshot) = &snapshot {
+            replica.install(shared.now, snapshot.id.position, &snapshot.configuration);
+            replica.trim(snapshot.id.position);
+        }
+        Self::new(shared, service, replica, snapshot)
+    }
+
+    fn new(
+        shared: &mut Shared,
+        service: Arc<Service>,
+        replica: Replica,
+        snapshot: Option<Snapshot>,
+    ) -> Result<Self, Fatal> {
+        let actor = &service.deployment.actor;
+        let unknown = |_| Fatal::UnknownActor { service: service.name().to_owned(), actor: actor.clone() };
+        let methods = shared.settings.kinds.get(actor).map_err(unknown)?.clone();
+        Ok(Self {
+            feed: Feed::new(shared, replica.id(), methods.clone()),
+            migration: Migration::new(service.size(), snapshot),
+            desk: Desk::new(service.clone(), methods),
+            service,
+            replica,
+            enrolled: Arc::default(),
+            opened: shared.now,
+            closed_audit: None,
+            released: false,
+        })
+    }
+
+    pub fn is_colleague(&self, peer: PeerId) -> bool {
+        self.enrolled.peers().any(|member| member == peer)
+    }
+
+    pub fn is_released(&self) -> bool {
+        self.released
+    }
+
+    pub fn is_swamped(&self, wal: &Wal) -> bool {
+        let log = self.replica.log();
+        wal.backlog_bytes() > MAX_DISK_BACKLOG_BYTES
+            || log.bytes_between(self.feed.applied(), log.decided()) > MAX_UNAPPLIED_BYTES
+    }
+
+    pub fn snapshot_bytes(&self) -> u64 {
+        self.migration.snapshot().map_or(0, |snapshot| snapshot.bytes)
+    }
+
+    /// Gives a reserved copy its first epoch.
+    pub fn found(&mut self, shared: &Shared, founders: &[Member]) {
+        if !founders.is_empty() {
+            let first = self.service.first_epoch(self.replica.id().shard, founders);
+            self.replica.learn(shared.now, 0, &[Entry::Stop(first.into())]);
+        }
+    }
+
+    pub fn handle_find(&mut self, shared: &mut Shared, from: PeerId) {
+        self.desk.handle_find(shared, &self.replica, from);
+    }
+
+    pub fn handle_requests(&mut self, shared: &mut Shared, requests: Requests) {
+        self.desk.handle_requests(shared, &self.replica, &self.feed, requests);
+    }
+
+    pub fn handle_executed(&mut self, shared: &mut Shared, commons: &mut Commons, finished: Finished) {
+        match self.feed.handle_executed(shared, finished) {
+            Some(Outcome::Applied { answers, .. } | Outcome::Read(answers)) => {
+                desk::send_answers(shared, self.replica.id(), self.replica.log().decided(), answers);
+            }
+            Some(Outcome::Encoded { snapshot, data, last }) => {
+                self.migrate(shared, commons, |it, context| it.handle_encoded(context, snapshot, data, last));
+            }
+            Some(Outcome::Loaded { .. }) | None => {}
+        }
+    }
+
+    /// Lets go of the log behind the actors' state. Returns whether a snapshot is being written for that.
+    pub fn checkpoint(&mut self, shared: &mut Shared, commons: &mut Commons) -> bool {
+        let (position, configuration) = self.feed.handed();
+        self.migrate(shared, commons, |it, context| it.begin_checkpoint(context, position, configuration));
+        self.migration.is_checkpointing()
+    }
+
+    /// Returns when to be called again, short of an event.
+    pub fn advance(&mut self, shared: &mut Shared, commons: &mut Commons) -> Option<Time> {
+        self.advance_replica(shared, commons);
+        let applied = self.feed.applied();
+        let migration_wake = self.migrate(shared, commons, |it, context| it.advance(context, applied));
+        self.feed.advance(shared, &self.replica, self.migration.snapshot());
+        let may_propose = !self.is_swamped(&commons.wal);
+        self.desk.advance(shared, &mut self.replica, &self.feed, &self.migration, may_propose);
+        // Again, to write and send what was just proposed.
+        let decided = self.replica.log().decided();
+        self.advance_replica(shared, commons);
+        let restless =
+            !self.replica.is_asleep() || self.desk.is_waiting() || self.replica.log().decided() != decided;
+        [restless.then_some(shared.now), migration_wake, self.audit_if_closed(shared)]
+            .into_iter()
+            .flatten()
+            .min()
+    }
+
+    pub fn delete(mut self, shared: &mut Shared, commons: &mut Commons) {
+        tracing::info!(service = ?self.service.name(), virtual_peer = %self.replica.id(), "deleted a copy that is not needed");
+        self.enrol(shared, Arc::default());
+        self.desk.close(shared, &self.replica);
+        self.migrate(shared, commons, Migration::delete);
+        self.feed.execute(shared, Work::Drop);
+    }
+
+    /// Runs one step of the migration, and carries out what it asks for.
+    pub fn migrate<T>(
+        &mut self,
+        shared: &mut Shared,
+        commons: &mut Commons,
+        step: impl FnOnce(&mut Migration, &mut Context) -> T,
+    ) -> T {
+        let mut actions = Vec::new();
+        let mut context = Context {
+            now: shared.now,
+            replace_after: shared.settings.replace_after,
+            replica: &mut self.replica,
+            wal: &mut commons.wal,
+            detector: &shared.network.detector,
+            pacer: &mut commons.pacer,
+            rng: &mut shared.rng,
+            actions: &mut actions,
+        };
+        let result = step(&mut self.migration, &mut context);
+        actions.into_iter().for_each(|action| self.perform(shared, commons, action));
+        result
+    }
+
+    fn perform(&mut self, shared: &mut Shared, commons: &mut Commons, action: Action) {
+        let id = self.replica.id();
+        match action {
+            Action::Send { to, message } => shared.network.send(to, Message::Migration(id, message)),
+            Action::Meet(contact) => shared.network.meet(&contact),
+            Action::Multicast(message) => {
+                shared.network.multicast(
+                    shared.now,
+                    keys::members(&self.service, id.shard),
+                    &Message::Migration(id, message),
+                );
+            }
+            Action::Disk { operation, job } => {
+                shared.commands.push(Command::Disk {
+                    tag: DiskTag::Migration(id, self.replica.token(), job),
+                    operation,
+                });
+            }
+            Action::Sample => {
+                commons.want_sample.insert(id);
+                shared.chores.push(Chore::Sample);
+            }
+            Action::Checkpoint => _ = self.checkpoint(shared, commons),
+            Action::Encode { snapshot, first } => self.feed.execute(shared, Work::Encode { snapshot, first }),
+            Action::Audit => self.audit(shared),
+            Action::Delete => self.released = true,
+        }
+    }
+
+    fn advance_replica(&mut self, shared: &mut Shared, commons: &mut Commons) {
+        let mut envelopes = Vec::new();
+        let detector = &shared.network.detector;
+        self.replica.advance(shared.now, &|peer| detector.is_live(peer), &mut commons.wal, &mut envelopes);
+        let configuration = self.replica.configuration();
+        if configuration.epoch != self.enrolled.epoch {
+            self.enrol(shared, configuration);
+        }
+        for (to, envelope) in envelopes {
+            shared.network.send(to, Message::Consensus(self.replica.id(), envelope));
+        }
+    }
+
+    /// A member watches the other members, and can be found under the virtual peer's key.
+    fn enrol(&mut self, shared: &mut Shared, next: Arc<Configuration>) {
+        let (me, token) = (shared.network.me().id, self.replica.token());
+        let last = std::mem::replace(&mut self.enrolled, next.clone());
+        let key = keys::shard(&self.service, self.replica.id().shard);
+        if next.seat(me, token).is_some() {
+            for member in next.members.iter().filter(|member| member.contact.id != me) {
+                shared.network.meet(&member.contact);
+                shared.network.detector.watch(shared.now, member.contact.id);
+            }
+            shared.network.overlay.insert(shared.now, key);
+        } else {
+            shared.network.overlay.remove(shared.now, &key);
+        }
+        if last.seat(me, token).is_some() {
+            last.peers().filter(|peer| *peer != me).for_each(|peer| shared.network.detector.unwatch(peer));
+        }
+    }
+
+    /// A closed copy stays, so that a repeated removal finds it, until the directory has let go.
+    fn audit_if_closed(&mut self, shared: &mut Shared) -> Option<Time> {
+        if !self.feed.is_closed() {
+            return None;
+        }
+        let fresh = Backoff::new(shared.now + CLOSED_FIRST_AUDIT, CLOSED_FIRST_AUDIT, CLOSED_LONGEST_AUDIT);
+        if self.closed_audit.get_or_insert(fresh).fire(shared.now) {
+            self.audit(shared);
+        }
+        self.closed_audit.map(|pace| pace.due())
+    }
+
+    fn audit(&self, shared: &mut Shared) {
+        if self.service.id != directory::ID {
+            let (name, id) = (self.service.name().to_owned(), self.service.id);
+            shared.chores.push(Chore::Audit { name, id, abandon: shared.now - self.opened > CLAIM_PATIENCE });
+        }
+    }
+}

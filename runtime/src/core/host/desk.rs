@@ -1,0 +1,271 @@
+//! Where one copy takes calls: it logs writes, clears reads through a barrier, and turns the rest away.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    mem,
+    sync::Arc,
+};
+
+use momonga_base::{PeerId, VirtualPeerId, codec};
+use momonga_consensus::{Barrier, BarrierState, Entry, Leader, Replica};
+use momonga_migration::Migration;
+
+use super::feed::Feed;
+use crate::{
+    State,
+    actor::Methods,
+    call::{Answer, Batch, CallerId, Operation, Requests, Verdict, into_parcels},
+    core::{
+        Message, Shared,
+        message::{Answers, Sighting},
+    },
+    executor::Work,
+    service::{Service, ShardReport},
+};
+
+/// More than this in waiting calls, and new ones are refused as overload.
+const MAX_WAITING_BYTES: usize = 32 << 20;
+/// The leader proposes no more while this much is undecided or unapplied.
+const MAX_IN_FLIGHT_BYTES: u64 = 8 << 20;
+const MAX_AUDIENCE: usize = 256;
+
+pub(super) struct Desk {
+    service: Arc<Service>,
+    methods: Arc<Methods>,
+    writes: VecDeque<Requests>,
+    reads: Vec<Requests>,
+    barriers: VecDeque<(Barrier, Vec<Requests>)>,
+    waiting_bytes: usize,
+    /// Peers that called or asked lately. They are told when this member gains or loses the lead.
+    audience: BTreeSet<PeerId>,
+    announced: Option<Leader>,
+}
+
+impl Desk {
+    pub fn new(service: Arc<Service>, methods: Arc<Methods>) -> Self {
+        Self {
+            service,
+            methods,
+            writes: VecDeque::new(),
+            reads: Vec::new(),
+            barriers: VecDeque::new(),
+            waiting_bytes: 0,
+            audience: BTreeSet::new(),
+            announced: None,
+        }
+    }
+
+    pub fn is_waiting(&self) -> bool {
+        self.waiting_bytes > 0
+    }
+
+    pub fn handle_find(&mut self, shared: &mut Shared, replica: &Replica, from: PeerId) {
+        if replica.configuration().epoch > 0 {
+            shared.network.send(from, self.sighting(replica, own_lead(replica)));
+        }
+        self.admit(from);
+    }
+
+    pub fn handle_requests(
+        &mut self,
+        shared: &mut Shared,
+        replica: &Replica,
+        feed: &Feed,
+        requests: Requests,
+    ) {
+        let Requests { caller, finished, requests } = requests;
+        self.admit(caller.peer);
+        let (mut writes, mut reads, mut stale_reads, mut answers) =
+            (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        for request in requests {
+            let mut answer = |verdict| answers.push((caller, Answer { attempt: request.attempt, verdict }));
+            let queue = match &request.operation {
+                _ if self.waiting_bytes > MAX_WAITING_BYTES => {
+                    answer(Verdict::Busy);
+                    continue;
+                }
+                Operation::Invoke(call) => match self.methods.get(&call.method) {
+                    Ok(method) if method.writes => &mut writes,
+                    Ok(_)
+                        if call.stale && replica.is_member() && feed.has_reached(replica.log().decided()) =>
+                    {
+                        stale_reads.push(request);
+                        continue;
+                    }
+                    Ok(_) => &mut reads,
+                    Err(_) if feed.is_closed() => &mut reads,
+                    Err(error) => {
+                        answer(Verdict::Done(Err(error)));
+                        continue;
+                    }
+                },
+                Operation::Close => &mut writes,
+                Operation::Report | Operation::Scan { .. } => &mut reads,
+            };
+            self.waiting_bytes += request.operation.weight();
+            queue.push(request);
+        }
+        let bundle =
+            |requests: Vec<_>| (!requests.is_empty()).then_some(Requests { caller, finished, requests });
+        self.writes.extend(bundle(writes));
+        self.reads.extend(bundle(reads));
+        if let Some(stale_reads) = bundle(stale_reads) {
+            feed.execute(shared, Work::Read(vec![stale_reads]));
+        }
+        send_answers(shared, replica.id(), replica.log().decided(), answers);
+    }
+
+    pub fn advance(
+        &mut self,
+        shared: &mut Shared,
+        replica: &mut Replica,
+        feed: &Feed,
+        migration: &Migration,
+        may_propose: bool,
+    ) {
+        self.clear_barriers(shared, replica, feed, migration);
+        if replica.is_bidding() {
+            // Calls wait out a hand-over or an election here, rather than go round the callers again.
+            return;
+        }
+        self.announce(shared, replica, own_lead(replica));
+        if !replica.is_leading() {
+            return self.turn_away(shared, replica);
+        }
+        if !self.reads.is_empty()
+            && let Some(barrier) = replica.raise_barrier()
+        {
+            self.barriers.push_back((barrier, mem::take(&mut self.reads)));
+            self.clear_barriers(shared, replica, feed, migration);
+        }
+        if may_propose && replica.is_open() {
+            self.propose(shared, replica, feed);
+        }
+    }
+
+    /// The copy is being deleted.
+    pub fn close(&mut self, shared: &mut Shared, replica: &Replica) {
+        self.announce(shared, replica, None);
+        self.reads.extend(self.barriers.drain(..).flat_map(|(_, reads)| reads));
+        self.turn_away(shared, replica);
+    }
+
+    fn propose(&mut self, shared: &Shared, replica: &mut Replica, feed: &Feed) {
+        let mut in_flight = replica.log().bytes_between(feed.applied(), replica.log().end());
+        let mut taken = Vec::new();
+        while in_flight < MAX_IN_FLIGHT_BYTES
+            && let Some(requests) = self.writes.pop_front()
+        {
+            in_flight += requests.weight() as u64;
+            self.waiting_bytes -= requests.weight();
+            taken.push(requests);
+        }
+        for writes in into_parcels(taken, Requests::weight) {
+            replica.propose(Entry::Data(codec::encode(&Batch { stamp: shared.unix_millis, writes }).into()));
+        }
+    }
+
+    fn clear_barriers(&mut self, shared: &mut Shared, replica: &Replica, feed: &Feed, migration: &Migration) {
+        let is_over = |(barrier, _): &mut (Barrier, _)| match replica.check_barrier(barrier) {
+            BarrierState::Pending => false,
+            BarrierState::Passed => feed.has_reached(barrier.position),
+            BarrierState::Broken => true,
+        };
+        while let Some((barrier, mut reads)) = self.barriers.pop_front_if(is_over) {
+            if replica.check_barrier(&barrier) == BarrierState::Broken {
+                self.reads.append(&mut reads);
+                continue;
+            }
+            let mut reports = Vec::new();
+            for Requests { caller, requests, .. } in &mut reads {
+                self.waiting_bytes -=
+                    requests.iter().map(|request| request.operation.weight()).sum::<usize>();
+                for request in
+                    requests.extract_if(.., |request| matches!(request.operation, Operation::Report))
+                {
+                    let report = codec::encode(&self.report(replica, migration)).into();
+                    reports.push((
+                        *caller,
+                        Answer { attempt: request.attempt, verdict: Verdict::Done(Ok(report)) },
+                    ));
+                }
+            }
+            send_answers(shared, replica.id(), replica.log().decided(), reports);
+            feed.execute(shared, Work::Read(reads));
+        }
+    }
+
+    fn report(&self, replica: &Replica, migration: &Migration) -> ShardReport {
+        let configuration = replica.configuration();
+        let members = configuration.members.len();
+        let wanted = migration.wanted(members);
+        let whole = members >= wanted && (0..members).all(|seat| replica.is_in_step(seat));
+        let (leader, state) =
+            (replica.leader().map(|it| it.peer), if whole { State::Healthy } else { State::Degraded });
+        ShardReport { service: self.service.clone(), configuration, leader, wanted, state }
+    }
+
+    fn turn_away(&mut self, shared: &mut Shared, replica: &Replica) {
+        for requests in self.writes.drain(..).chain(self.reads.drain(..)) {
+            self.waiting_bytes -= requests.weight();
+            send_answers(
+                shared,
+                replica.id(),
+                replica.log().decided(),
+                requests.answer_all(&Verdict::NotLeader),
+            );
+        }
+    }
+
+    fn announce(&mut self, shared: &mut Shared, replica: &Replica, leading: Option<Leader>) {
+        if mem::replace(&mut self.announced, leading) == leading {
+            return;
+        }
+        if let Some(leader) = leading {
+            tracing::debug!(service = ?self.service.name(), virtual_peer = %replica.id(), epoch = leader.epoch, "took the lead");
+        }
+        for peer in mem::take(&mut self.audience) {
+            shared.network.send(peer, self.sighting(replica, leading));
+        }
+    }
+
+    fn admit(&mut self, peer: PeerId) {
+        if self.audience.insert(peer) && self.audience.len() > MAX_AUDIENCE {
+            // Those that still call come back, and the others would find out by asking.
+            self.audience = BTreeSet::from([peer]);
+        }
+    }
+
+    fn sighting(&self, replica: &Replica, leading: Option<Leader>) -> Message {
+        Message::Sighting(Sighting {
+            service: self.service.clone(),
+            shard: replica.id().shard,
+            configuration: replica.configuration(),
+            leading,
+            decided: replica.log().decided(),
+        })
+    }
+}
+
+fn own_lead(replica: &Replica) -> Option<Leader> {
+    replica.leader().filter(|_| replica.is_leading())
+}
+
+pub(super) fn send_answers(
+    shared: &mut Shared,
+    id: VirtualPeerId,
+    decided: u64,
+    answers: impl IntoIterator<Item = (CallerId, Answer)>,
+) {
+    let mut by_caller: BTreeMap<CallerId, Vec<Answer>> = BTreeMap::new();
+    for (caller, answer) in answers {
+        by_caller.entry(caller).or_default().push(answer);
+    }
+    for (caller, answers) in by_caller {
+        for answers in into_parcels(answers, Answer::weight) {
+            shared
+                .network
+                .send(caller.peer, Message::Answers(Answers { id, run: caller.run, decided, answers }));
+        }
+    }
+}

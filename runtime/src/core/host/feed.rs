@@ -1,0 +1,149 @@
+//! Keeps one virtual peer's state in the executor up with its snapshot and its decided entries.
+
+use std::sync::Arc;
+
+use momonga_base::{VirtualPeerId, disk::Operation};
+use momonga_consensus::{Configuration, Entry, Replica};
+use momonga_migration::snapshot::{self, Chunk, Snapshot, SnapshotId};
+
+use crate::{
+    actor::Methods,
+    core::{Command, DiskTag, Fatal, Shared},
+    executor::{Finished, Outcome, Task, Work},
+};
+
+/// The most that is handed to the executor and not yet applied.
+const WINDOW_BYTES: u64 = 4 << 20;
+
+pub(super) struct Feed {
+    id: VirtualPeerId,
+    methods: Arc<Methods>,
+    generation: u64,
+    /// Any task queued now sees the state at this position, which lies in this epoch.
+    handed: u64,
+    configuration: Arc<Configuration>,
+    applied: u64,
+    loading: Option<Loading>,
+    closed: bool,
+}
+
+struct Loading {
+    snapshot: SnapshotId,
+    file: String,
+    offset: u64,
+    complete: bool,
+}
+
+impl Feed {
+    pub fn new(shared: &mut Shared, id: VirtualPeerId, methods: Arc<Methods>) -> Self {
+        let generation = shared.rng.u64(..);
+        let feed = Self {
+            id,
+            methods,
+            generation,
+            handed: 0,
+            configuration: Arc::default(),
+            applied: 0,
+            loading: None,
+            closed: false,
+        };
+        feed.execute(shared, Work::Open(feed.methods.clone()));
+        feed
+    }
+
+    pub fn applied(&self) -> u64 {
+        self.applied
+    }
+
+    pub fn handed(&self) -> (u64, Arc<Configuration>) {
+        (self.handed, self.configuration.clone())
+    }
+
+    /// Whether a read queued now would see everything below `position`.
+    pub fn has_reached(&self, position: u64) -> bool {
+        self.loading.is_none() && self.handed >= position
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.closed
+    }
+
+    pub fn execute(&self, shared: &mut Shared, work: Work) {
+        shared.commands.push(Command::Execute(Task { id: self.id, generation: self.generation, work }));
+    }
+
+    pub fn advance(&mut self, shared: &mut Shared, replica: &Replica, snapshot: Option<&Snapshot>) {
+        if let Some(snapshot) = snapshot.filter(|snapshot| snapshot.id.position > self.handed) {
+            *self = Self::new(shared, self.id, self.methods.clone());
+            (self.handed, self.configuration) = (snapshot.id.position, snapshot.configuration.clone());
+            let file = snapshot::file_name(self.id, replica.token(), snapshot.id);
+            self.loading = Some(Loading { snapshot: snapshot.id, file, offset: 0, complete: false });
+            self.load_more(shared);
+        }
+        let log = replica.log();
+        if self.loading.is_some()
+            || self.handed >= log.decided()
+            || log.bytes_between(self.applied, self.handed) > WINDOW_BYTES
+        {
+            return;
+        }
+        let (from, entries) = (self.handed, log.decided_from(self.handed, WINDOW_BYTES));
+        self.handed += entries.len() as u64;
+        for entry in &entries {
+            if let Entry::Stop(next) = entry {
+                self.configuration = next.clone();
+            }
+        }
+        // Only the leader answers. If this one is mistaken, a second answer is the same as the first.
+        let answer = replica.is_leading() || replica.is_bidding();
+        self.execute(shared, Work::Apply { from, entries, answer });
+    }
+
+    pub fn handle_frame(&mut self, shared: &mut Shared, generation: u64, frame: &[u8]) {
+        let Some(loading) = self.loading.as_mut().filter(|_| generation == self.generation) else { return };
+        match Chunk::verify(frame, self.id, loading.snapshot, loading.offset) {
+            Ok(chunk) => {
+                loading.offset += frame.len() as u64;
+                loading.complete = chunk.last;
+                self.execute(shared, Work::Load(chunk.data));
+            }
+            Err(flaw) => {
+                let damage =
+                    snapshot::Error::Damaged { file: loading.file.clone(), offset: loading.offset, flaw };
+                shared.commands.push(Command::Stop(damage.into()));
+            }
+        }
+    }
+
+    /// Returns the outcome, if it is about the present state.
+    pub fn handle_executed(&mut self, shared: &mut Shared, finished: Finished) -> Option<Outcome> {
+        if finished.generation != self.generation {
+            return None;
+        }
+        match finished.result {
+            Ok(Outcome::Applied { position, closed, .. }) => (self.applied, self.closed) = (position, closed),
+            Ok(Outcome::Loaded { closed }) if self.loading.take_if(|loading| loading.complete).is_some() => {
+                (self.applied, self.closed) = (self.handed, closed);
+            }
+            Ok(Outcome::Loaded { .. }) => self.load_more(shared),
+            Ok(Outcome::Read(_) | Outcome::Encoded { .. }) => {}
+            Err(ref cause) => {
+                shared.commands.push(Command::Stop(Fatal::damaged(
+                    format!("the state of virtual peer {}", self.id),
+                    cause,
+                )));
+            }
+        }
+        finished.result.ok()
+    }
+
+    fn load_more(&self, shared: &mut Shared) {
+        if let Some(loading) = &self.loading {
+            let operation = Operation::ReadFrame { file: loading.file.clone(), offset: loading.offset };
+            shared.commands.push(Command::Disk {
+                tag: DiskTag::Load { id: self.id, generation: self.generation },
+                operation,
+            });
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! Finding the network, and finding it again: after a restart, new addresses or a split.
+//!
+//! The overlay merges whatever rings it is introduced to. This keeps introducing it to a few
+//! remembered peers, and keeps that memory on disk.
+
+use std::{sync::Arc, time::Duration};
+
+use momonga_base::{Backoff, Contact, Time};
+
+use super::{Command, DiskTag, Shared, stored::Memory};
+
+const MAX_REMEMBERED: usize = 32;
+const FIRST_WAIT: Duration = Duration::from_millis(100);
+const INTRODUCE_INTERVAL: Duration = Duration::from_secs(1);
+const GREET_INTERVAL: Duration = Duration::from_secs(2);
+
+pub(super) struct Joining {
+    memory: Memory,
+    /// Addresses given at the start.
+    seeds: Vec<Arc<str>>,
+    greeting: Backoff,
+    introducing: Backoff,
+    turn: usize,
+    joined: bool,
+}
+
+impl Joining {
+    pub fn new(memory: Memory, seeds: Vec<Arc<str>>) -> Self {
+        let greeting = Backoff::new(Time::ZERO, FIRST_WAIT, GREET_INTERVAL);
+        let introducing = Backoff::new(Time::ZERO, FIRST_WAIT, INTRODUCE_INTERVAL);
+        Self { memory, seeds, greeting, introducing, turn: 0, joined: false }
+    }
+
+    pub fn handle_met(&mut self, shared: &mut Shared, contact: Contact) {
+        // From here on it is remembered like any other contact.
+        self.seeds.retain(|seed| *seed != contact.address);
+        if contact.id != shared.network.me().id {
+            shared.network.meet(&contact);
+            self.remember(shared, vec![contact.clone()]);
+            shared.network.overlay.introduce(shared.now, contact);
+        }
+    }
+
+    /// A peer that leads the directory has joined, even if it is alone.
+    pub fn tick(&mut self, shared: &mut Shared, leads_directory: bool) {
+        let in_ring = shared.network.overlay.is_joined();
+        let has_just_joined = !self.joined && (in_ring || leads_directory);
+        if has_just_joined {
+            self.joined = true;
+            shared.commands.push(Command::Joined);
+        }
+        if self.greeting.fire(shared.now) {
+            shared.commands.extend(self.seeds.iter().cloned().map(Command::Greet));
+        }
+        if self.introducing.fire(shared.now) {
+            let network = &shared.network;
+            let mut current = network.overlay.neighbours();
+            let colleagues = network.detector.watched().filter(|peer| network.detector.is_live(*peer));
+            current.extend(colleagues.filter_map(|peer| network.contact(peer)).cloned());
+            self.remember(shared, current);
+            self.introduce(shared, in_ring);
+        }
+    }
+
+    /// All contacts while alone; else one at a time, in case it is on the far side of a healed split.
+    fn introduce(&mut self, shared: &mut Shared, in_ring: bool) {
+        let contacts = &self.memory.contacts;
+        let neighbours = shared.network.overlay.neighbours();
+        let strangers: Vec<_> = contacts.iter().filter(|contact| !neighbours.contains(contact)).collect();
+        self.turn += 1;
+        for (index, contact) in strangers.iter().enumerate() {
+            if !in_ring || index == self.turn % strangers.len() {
+                shared.network.overlay.introduce(shared.now, (*contact).clone());
+            }
+        }
+    }
+
+    fn remember(&mut self, shared: &mut Shared, mut current: Vec<Contact>) {
+        // Half of the memory stays for peers that are out of sight, since they are the way back.
+        current.sort_by_key(|contact| (contact.id, u64::MAX - contact.incarnation));
+        current.dedup_by_key(|contact| contact.id);
+        current.truncate(MAX_REMEMBERED / 2);
+        let contacts = &mut self.memory.contacts;
+        current
+            .retain(|new| !contacts.iter().any(|old| old.id == new.id && old.incarnation >= new.incarnation));
+        if current.is_empty() {
+            return;
+        }
+        contacts.retain(|old| current.iter().all(|new| new.id != old.id));
+        contacts.splice(..0, current);
+        contacts.truncate(MAX_REMEMBERED);
+        shared.commands.push(Command::Disk { tag: DiskTag::Unwatched, operation: self.memory.save() });
+    }
+}

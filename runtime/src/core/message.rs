@@ -1,0 +1,84 @@
+//! All that peers say to each other.
+
+use std::sync::Arc;
+
+use momonga_base::VirtualPeerId;
+use momonga_consensus::{Configuration, Envelope, Leader, Member, Token};
+use momonga_migration::Heartbeat;
+use serde::{Deserialize, Serialize};
+
+use super::Lane;
+use crate::{
+    call::{Answer, Requests},
+    service::Service,
+};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Message {
+    Heartbeat(Heartbeat),
+    Overlay(momonga_overlay::Message),
+    Consensus(VirtualPeerId, Envelope),
+    Migration(VirtualPeerId, momonga_migration::Message),
+
+    Find(Sought),
+    Sighting(Sighting),
+    Requests(VirtualPeerId, Requests),
+    Answers(Answers),
+
+    /// "Store empty copies of these shards."
+    Reserve {
+        ticket: u64,
+        service: Arc<Service>,
+        shards: Vec<u16>,
+    },
+    /// They are durable, under this token; or the peer cannot run the service.
+    Reserved {
+        ticket: u64,
+        token: Option<Token>,
+    },
+    /// The directory has given the name to this service.
+    Founded {
+        service: u64,
+        founders: Vec<Member>,
+    },
+    /// The directory has let go of this service for good.
+    Removed {
+        service: u64,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Sought {
+    Owner { name: String, hash: u64 },
+    VirtualPeer(VirtualPeerId),
+}
+
+/// A copy's word on its virtual peer.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Sighting {
+    pub service: Arc<Service>,
+    pub shard: u16,
+    pub configuration: Arc<Configuration>,
+    /// Set only by the leader itself: a follower's word could send a call to the dead.
+    pub leading: Option<Leader>,
+    pub decided: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Answers {
+    pub id: VirtualPeerId,
+    pub run: u64,
+    pub decided: u64,
+    pub answers: Vec<Answer>,
+}
+
+impl Message {
+    pub fn lane(&self) -> Lane {
+        match self {
+            Self::Migration(_, message) if message.is_bulk() => Lane::Bulk,
+            // A sighting must keep its place among the answers.
+            Self::Sighting(_) | Self::Requests(..) | Self::Answers(_) => Lane::Calls,
+            _ => Lane::Control,
+        }
+    }
+}

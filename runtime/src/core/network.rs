@@ -1,0 +1,105 @@
+//! How the core reaches other peers: by address, by multicast, and with an eye on who is alive.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    time::Duration,
+};
+
+use momonga_base::{Contact, PeerId, Time, codec};
+use momonga_migration::Detector;
+use momonga_overlay::{Overlay, Range};
+
+use super::{Command, Message, keys};
+
+/// An address that has not been used for this long is dropped: a peer knows only whom it deals with.
+const FORGET_AFTER: Duration = Duration::from_secs(60);
+
+pub(super) struct Network {
+    pub overlay: Overlay,
+    pub detector: Detector,
+    me: Contact,
+    addresses: BTreeMap<PeerId, Address>,
+    next_sweep: Time,
+    loopback: VecDeque<Message>,
+    sends: Vec<Command>,
+}
+
+struct Address {
+    contact: Contact,
+    used_since_sweep: bool,
+}
+
+impl Network {
+    pub fn new(now: Time, me: Contact, seed: u64) -> Self {
+        Self {
+            overlay: Overlay::new(now, me.clone(), keys::peer(me.id), seed),
+            detector: Detector::default(),
+            me,
+            addresses: BTreeMap::new(),
+            next_sweep: now + FORGET_AFTER,
+            loopback: VecDeque::new(),
+            sends: Vec::new(),
+        }
+    }
+
+    pub fn me(&self) -> &Contact {
+        &self.me
+    }
+
+    pub fn contact(&self, peer: PeerId) -> Option<&Contact> {
+        self.addresses.get(&peer).map(|address| &address.contact)
+    }
+
+    /// Notes an address, unless a later one is known.
+    pub fn meet(&mut self, contact: &Contact) {
+        let address = self
+            .addresses
+            .entry(contact.id)
+            .or_insert_with(|| Address { contact: contact.clone(), used_since_sweep: true });
+        address.used_since_sweep = true;
+        if contact.incarnation > address.contact.incarnation {
+            address.contact = contact.clone();
+        }
+    }
+
+    pub fn heard(&mut self, now: Time, from: &Contact) {
+        self.meet(from);
+        self.detector.heard(now, from.id);
+    }
+
+    /// Dropped, like any lost message, if the peer's address is not known.
+    pub fn send(&mut self, to: PeerId, message: Message) {
+        if to == self.me.id {
+            self.loopback.push_back(message);
+        } else if let Some(address) = self.addresses.get_mut(&to) {
+            address.used_since_sweep = true;
+            self.sends.push(Command::Send { to: address.contact.clone(), lane: message.lane(), message });
+        }
+    }
+
+    pub fn multicast(&mut self, now: Time, range: Range, message: &Message) {
+        self.overlay.multicast(now, range, codec::encode(message).into());
+    }
+
+    /// To the holders of the least key in the range.
+    pub fn multicast_first(&mut self, now: Time, range: Range, message: &Message) {
+        self.overlay.multicast_first(now, range, codec::encode(message).into());
+    }
+
+    pub fn tick(&mut self, now: Time) {
+        self.overlay.tick(now);
+        self.detector.tick(now);
+        if now >= self.next_sweep {
+            self.next_sweep = now + FORGET_AFTER;
+            self.addresses.retain(|_, address| std::mem::take(&mut address.used_since_sweep));
+        }
+    }
+
+    pub fn poll_loopback(&mut self) -> Option<Message> {
+        self.loopback.pop_front()
+    }
+
+    pub fn take_sends(&mut self) -> Vec<Command> {
+        std::mem::take(&mut self.sends)
+    }
+}

@@ -1,0 +1,35 @@
+use std::{sync::Arc, time::Duration};
+
+use momonga_base::PeerId;
+
+use crate::Kinds;
+
+pub(crate) struct Settings {
+    pub id: PeerId,
+    /// Where other peers reach this one.
+    pub address: Arc<str>,
+    /// Addresses at which to look for the network, beside those that the peer remembers.
+    pub contacts: Vec<Arc<str>>,
+    pub replace_after: Duration,
+    pub kinds: Kinds,
+    pub tuning: Tuning,
+    /// Must differ between runs: tokens and call ids come from it.
+    pub seed: u64,
+}
+
+/// Sizes that the simulator shrinks, so that small runs reach what large ones do.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Tuning {
+    pub segment_bytes: u64,
+    /// The write-ahead log grows to this, or to the size of all snapshots, before new ones are taken.
+    pub log_bytes: u64,
+    pub chunk_bytes: usize,
+    /// The callers in a virtual peer's table of answers. It must be the same on all peers.
+    pub remembered_callers: usize,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self { segment_bytes: 8 << 20, log_bytes: 32 << 20, chunk_bytes: 1 << 20, remembered_callers: 10_000 }
+    }
+}

@@ -1,0 +1,147 @@
+//! The directory: a service whose actors are the service names.
+//!
+//! A service is created in three steps. `claim` hands out a number; the chosen peers store empty
+//! copies under it; `commit` gives the name to the first claim that gets so far. Only then do the
+//! copies learn their first epoch, so a claim that loses never runs.
+
+use std::sync::Arc;
+
+use momonga_consensus::Member;
+use serde::{Deserialize, Serialize};
+
+use crate::{Deployment, Kind, NoArguments, service::Service};
+
+pub(crate) const NAME: &str = "_directory";
+pub(crate) const ID: u64 = 0;
+/// For one name. One more voids the oldest.
+const MAX_CLAIMS: usize = 16;
+
+pub(crate) fn service() -> Arc<Service> {
+    Arc::new(Service { id: ID, deployment: Deployment { replicas: 5, ..Deployment::new(NAME, NAME) } })
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Name {
+    pub owner: Option<Owner>,
+    claims: Vec<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Owner {
+    pub service: Arc<Service>,
+    pub founders: Vec<Member>,
+    pub removing: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Claim {
+    Granted(u64),
+    Taken(Owner),
+}
+
+/// What has become of a service number.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Fate {
+    Claimed,
+    Owner(Owner),
+    /// For good: its copies may be deleted.
+    Gone,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Number {
+    pub id: u64,
+}
+
+impl Name {
+    fn claim(&mut self, id: u64) -> Claim {
+        if let Some(owner) = &self.owner {
+            return Claim::Taken(owner.clone());
+        }
+        if self.claims.len() == MAX_CLAIMS {
+            self.claims.remove(0);
+        }
+        self.claims.push(id);
+        Claim::Granted(id)
+    }
+
+    /// Returns the owner afterwards, which may be another claim's, or none if this one is void.
+    fn commit(&mut self, owner: Owner) -> Option<Owner> {
+        if self.claims.contains(&owner.service.id) {
+            self.claims.clear();
+            self.owner = Some(owner);
+        }
+        self.owner.clone()
+    }
+
+    fn fate(&self, id: u64) -> Fate {
+        match &self.owner {
+            Some(owner) if owner.service.id == id => Fate::Owner(owner.clone()),
+            _ if self.claims.contains(&id) => Fate::Claimed,
+            _ => Fate::Gone,
+        }
+    }
+
+    fn abandon(&mut self, id: u64) -> Fate {
+        self.claims.retain(|claim| *claim != id);
+        self.fate(id)
+    }
+
+    fn begin_removal(&mut self) -> Option<Owner> {
+        self.owner.as_mut()?.removing = true;
+        self.owner.clone()
+    }
+
+    fn finish_removal(&mut self, id: u64) {
+        self.owner.take_if(|owner| owner.service.id == id);
+    }
+}
+
+pub(crate) fn kind() -> Kind<Name> {
+    fn ok<T>(value: T) -> Result<T, ()> {
+        Ok(value)
+    }
+    Kind::<Name>::new(NAME)
+        .method("claim", true, |name, NoArguments {}, serial| ok(name.claim(serial)))
+        .write("commit", |name, owner| ok(name.commit(owner)))
+        .write("abandon", |name, Number { id }| ok(name.abandon(id)))
+        .write("begin_removal", |name, NoArguments {}| ok(name.begin_removal()))
+        .write("finish_removal", |name, Number { id }| {
+            name.finish_removal(id);
+            ok(())
+        })
+        .read("fate", |name, Number { id }| ok(name.fate(id)))
+        .read("owner", |name, NoArguments {}| ok(name.owner.clone()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn commit(name: &mut Name, id: u64) -> Option<u64> {
+        let service = Arc::new(Service { id, deployment: Deployment::new("s", "kv") });
+        name.commit(Owner { service, founders: vec![], removing: false }).map(|owner| owner.service.id)
+    }
+
+    #[test]
+    fn the_first_commit_wins_and_a_loser_never_returns() {
+        let mut name = Name::default();
+        name.claim(1);
+        name.claim(2);
+        assert_eq!((commit(&mut name, 2), commit(&mut name, 1)), (Some(2), Some(2)));
+        assert!(matches!(name.fate(1), Fate::Gone));
+        name.finish_removal(2);
+        assert_eq!((commit(&mut name, 1), commit(&mut name, 2)), (None, None));
+    }
+
+    #[test]
+    fn abandoning_stops_a_claim_but_not_an_owner() {
+        let mut name = Name::default();
+        name.claim(1);
+        assert!(matches!(name.abandon(1), Fate::Gone));
+        assert_eq!(commit(&mut name, 1), None);
+        name.claim(2);
+        commit(&mut name, 2);
+        assert!(matches!(name.abandon(2), Fate::Owner(_)));
+    }
+}

@@ -1,0 +1,109 @@
+//! The limits that users meet, and the checks of input against them.
+
+use std::time::Duration;
+
+use crate::{Error, ErrorCode};
+
+pub(crate) const MAX_NAME_BYTES: usize = 1024;
+pub(crate) const MAX_JSON_BYTES: usize = 1 << 20;
+pub(crate) const MAX_JSON_DEPTH: usize = 64;
+pub(crate) const MAX_ACTOR_BYTES: usize = 32 << 20;
+pub(crate) const MAX_SHARDS: u32 = 4096;
+pub(crate) const MAX_PAGE: usize = 200;
+pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
+pub(crate) const MAX_TIMEOUT: Duration = Duration::from_secs(300);
+
+pub(crate) fn check_name(what: &str, name: &str) -> Result<(), Error> {
+    if (1..=MAX_NAME_BYTES).contains(&name.len()) {
+        return Ok(());
+    }
+    Err(Error::bad_request(format!("the {what} has {} bytes; use 1 to {MAX_NAME_BYTES}", name.len())))
+}
+
+pub(crate) fn too_large(what: &str, limit: usize) -> Error {
+    Error::new(
+        ErrorCode::TooLarge,
+        format!("{what} is over the limit of {limit} bytes; split the data over several keys"),
+    )
+}
+
+/// Drops a byte-order mark and outer white space, and reads nothing at all as an empty object.
+pub(crate) fn tidy_json(text: &[u8]) -> &[u8] {
+    match text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text).trim_ascii() {
+        b"" => b"{}",
+        text => text,
+    }
+}
+
+/// Checks that `text` is a JSON object within the limits.
+pub(crate) fn check_arguments(text: &[u8]) -> Result<(), Error> {
+    const EXAMPLE: &str = r#"send UTF-8 JSON with the arguments by name, such as {"amount": 1}"#;
+    if text.len() > MAX_JSON_BYTES {
+        return Err(too_large("the JSON of the arguments", MAX_JSON_BYTES));
+    }
+    if depth(text) > MAX_JSON_DEPTH {
+        return Err(Error::bad_request(format!(
+            "the arguments are nested over {MAX_JSON_DEPTH} deep; flatten them"
+        )));
+    }
+    if let Err(cause) = serde_json::from_slice::<&serde_json::value::RawValue>(text) {
+        return Err(Error::bad_request(format!("the arguments are not valid JSON ({cause}); {EXAMPLE}")));
+    }
+    if !text.starts_with(b"{") {
+        return Err(Error::bad_request(format!("the arguments are not a JSON object; {EXAMPLE}")));
+    }
+    Ok(())
+}
+
+pub(crate) fn depth(json: &[u8]) -> usize {
+    let (mut depth, mut deepest, mut in_string) = (0_usize, 0, false);
+    let mut bytes = json.iter();
+    while let Some(byte) = bytes.next() {
+        match (byte, in_string) {
+            (b'"', _) => in_string = !in_string,
+            (b'\\', true) => _ = bytes.next(),
+            (b'{' | b'[', false) => {
+                depth += 1;
+                deepest = deepest.max(depth);
+            }
+            (b'}' | b']', false) => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+    }
+    deepest
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn code(text: &str) -> Option<ErrorCode> {
+        check_arguments(tidy_json(text.as_bytes())).err().map(|error| error.code())
+    }
+
+    #[test]
+    fn arguments_as_people_save_them_are_accepted() {
+        for text in ["", " \r\n", "\u{feff}", "\u{feff} {\"a\": 1}\r\n"] {
+            assert_eq!(code(text), None, "{text:?}");
+        }
+        for text in ["{", "[1]", "5", "{} {}", "{'a': 1}"] {
+            assert_eq!(code(text), Some(ErrorCode::BadRequest), "{text:?}");
+        }
+    }
+
+    #[test]
+    fn each_limit_is_exact() {
+        let nested = |depth: usize| format!("{{\"a\":{}{}}}", "[".repeat(depth - 1), "]".repeat(depth - 1));
+        assert_eq!((code(&nested(64)), code(&nested(65))), (None, Some(ErrorCode::BadRequest)));
+        let sized = |bytes: usize| format!("{{\"a\":\"{}\"}}", "[".repeat(bytes - 8));
+        assert_eq!((code(&sized(1 << 20)), code(&sized((1 << 20) + 1))), (None, Some(ErrorCode::TooLarge)));
+        assert!(
+            check_name("key", &"k".repeat(1024)).is_ok() && check_name("key", &"k".repeat(1025)).is_err()
+        );
+    }
+
+    #[test]
+    fn brackets_in_strings_are_not_nesting() {
+        assert_eq!(depth(br#"{"a": "\"[[[\\", "b": [1]}"#), 2);
+    }
+}

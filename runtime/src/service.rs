@@ -1,0 +1,232 @@
+//! Services: what users ask for, how keys map to shards, and what is reported back.
+
+use std::sync::Arc;
+
+use momonga_base::{PeerId, VirtualPeerId};
+use momonga_consensus::{Configuration, MAX_MEMBERS, Member};
+use momonga_migration::Size;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Error, Kinds, directory,
+    limits::{self, MAX_SHARDS},
+};
+
+/// A service to deploy.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Deployment {
+    /// Any text of 1 to 1,024 bytes that does not start with `_`.
+    pub name: String,
+    /// The kind of actor.
+    pub actor: String,
+    /// The members of each virtual peer: 1 to 9.
+    pub replicas: u32,
+    /// The virtual peers that share the keys: 1 to 4,096.
+    pub shards: u32,
+}
+
+impl Deployment {
+    /// One shard of three members.
+    pub fn new(name: impl Into<String>, actor: impl Into<String>) -> Self {
+        Self { name: name.into(), actor: actor.into(), replicas: 3, shards: 1 }
+    }
+
+    pub(crate) fn check(&self, kinds: &Kinds) -> Result<(), Error> {
+        check_own_name(&self.name)?;
+        limits::check_name("actor kind", &self.actor)?;
+        for (what, value, most) in
+            [("replicas", self.replicas, MAX_MEMBERS as u32), ("shards", self.shards, MAX_SHARDS)]
+        {
+            if !(1..=most).contains(&value) {
+                return Err(Error::bad_request(format!("{what} is {value}; use 1 to {most}")));
+            }
+        }
+        if self.actor == directory::NAME {
+            Err(kinds.unknown(&self.actor))
+        } else {
+            kinds.get(&self.actor).map(drop)
+        }
+    }
+}
+
+/// Checks the name of a service that users may create, call or remove.
+pub(crate) fn check_own_name(name: &str) -> Result<(), Error> {
+    limits::check_name("service name", name)?;
+    if name.starts_with('_') {
+        return Err(Error::bad_request(format!(
+            "{name:?} is reserved; use a service name that does not start with `_`"
+        )));
+    }
+    Ok(())
+}
+
+/// A service and the health of its virtual peers.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ServiceStatus {
+    /// The service's name.
+    pub name: String,
+    /// The kind of actor.
+    pub actor: String,
+    /// The members that each virtual peer wants.
+    pub replicas: u32,
+    /// One for each shard.
+    pub virtual_peers: Vec<VirtualPeerStatus>,
+}
+
+/// One shard of a service.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct VirtualPeerStatus {
+    /// Never used again, even by a later service of the same name.
+    pub id: String,
+    /// Rises with each change of members. 0 if no member answered.
+    pub epoch: u64,
+    /// The id of the leading peer, if a majority has just confirmed it.
+    pub leader: Option<String>,
+    /// Peer ids, longest-serving first.
+    pub members: Vec<String>,
+    /// Whether it works.
+    pub state: State,
+}
+
+/// The health of a virtual peer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum State {
+    /// All the members that it wants are live, and it commits.
+    Healthy,
+    /// It commits, with fewer live members than it wants.
+    Degraded,
+    /// No leader with a majority answered.
+    Unavailable,
+}
+
+/// A peer, as others reach it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct PeerInfo {
+    /// Stays the same for the life of its data folder.
+    pub id: String,
+    /// Where other peers connect.
+    pub address: String,
+    /// Always `None`: peers have no zones.
+    pub zone: Option<String>,
+}
+
+impl PeerInfo {
+    pub(crate) fn new(contact: &momonga_base::Contact) -> Self {
+        Self { id: contact.id.to_string(), address: contact.address.to_string(), zone: None }
+    }
+}
+
+/// Part of a listing.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Page<T> {
+    /// This page's items.
+    pub items: Vec<T>,
+    /// The cursor of the next page, if there may be one.
+    pub next: Option<String>,
+}
+
+/// A deployment that the directory has given a number.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Service {
+    pub id: u64,
+    pub deployment: Deployment,
+}
+
+impl Service {
+    pub fn name(&self) -> &str {
+        &self.deployment.name
+    }
+
+    pub fn shards(&self) -> u16 {
+        self.deployment.shards.clamp(1, MAX_SHARDS) as u16
+    }
+
+    pub fn virtual_peer(&self, shard: u16) -> VirtualPeerId {
+        VirtualPeerId { service: self.id, shard }
+    }
+
+    pub fn shard_of(&self, hash: u64) -> u16 {
+        ((u128::from(hash) * u128::from(self.shards())) >> 64) as u16
+    }
+
+    /// The greatest hash that the shard owns.
+    pub fn last_hash(&self, shard: u16) -> u64 {
+        (((u128::from(shard) + 1) << 64).div_ceil(self.shards().into()) - 1) as u64
+    }
+
+    pub fn size(&self) -> Size {
+        let ideal = (self.deployment.replicas as usize).clamp(1, MAX_MEMBERS);
+        Size { ideal, fallback: if self.id == directory::ID { 3 } else { ideal } }
+    }
+
+    /// Which of so many founders are a shard's first members. They take turns to come first, and so to lead.
+    pub fn founding_seats(&self, shard: u16, founders: usize) -> impl Iterator<Item = usize> + use<> {
+        let members = self.size().ideal.min(founders);
+        (0..members).map(move |seat| (usize::from(shard) + seat) % founders)
+    }
+
+    pub fn first_epoch(&self, shard: u16, founders: &[Member]) -> Configuration {
+        let members = self.founding_seats(shard, founders.len()).map(|seat| founders[seat].clone()).collect();
+        Configuration { epoch: 1, members }
+    }
+}
+
+/// What is known of one virtual peer.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct ShardReport {
+    pub service: Arc<Service>,
+    pub configuration: Arc<Configuration>,
+    pub leader: Option<PeerId>,
+    pub wanted: usize,
+    pub state: State,
+}
+
+impl ShardReport {
+    pub fn unavailable(service: Arc<Service>, configuration: Arc<Configuration>) -> Self {
+        let wanted = service.size().target(configuration.members.len());
+        Self { service, configuration, leader: None, wanted, state: State::Unavailable }
+    }
+}
+
+/// SHA-256 of the parts, cut to 128 bits. It places keys in shards, so it can never change.
+pub(crate) fn digest(parts: &[&[u8]]) -> u128 {
+    let mut context = ring::digest::Context::new(&ring::digest::SHA256);
+    for part in parts {
+        context.update(&(part.len() as u32).to_le_bytes());
+        context.update(part);
+    }
+    context.finish().as_ref()[..16].iter().fold(0, |number, byte| number << 8 | u128::from(*byte))
+}
+
+pub(crate) fn key_hash(key: &str) -> u64 {
+    (digest(&[key.as_bytes()]) >> 64) as u64
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn shards_cover_all_hashes_without_overlap() {
+        for shards in [1, 3, 7, 4096] {
+            let service = Service { id: 1, deployment: Deployment { shards, ..Deployment::new("s", "kv") } };
+            for shard in 0..service.shards() {
+                let last = service.last_hash(shard);
+                assert_eq!(service.shard_of(last), shard);
+                assert_eq!(service.shard_of(last.wrapping_add(1)), (shard + 1) % service.shards());
+            }
+        }
+    }
+
+    #[test]
+    fn the_hash_of_a_key_is_stable() {
+        assert_eq!(key_hash("home"), 0x5d77_196f_5b90_b07d);
+    }
+}

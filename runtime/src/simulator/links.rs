@@ -1,0 +1,90 @@
+//! Simulated connections. Like the real ones they delay and lose messages, but never reorder them.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
+
+use fastrand::Rng;
+use momonga_base::Time;
+
+use crate::core::Lane;
+
+/// From which machine, to which, on which lane.
+pub(super) type LinkId = (usize, usize, Lane);
+
+#[derive(Default)]
+pub(super) struct Links {
+    pub mean_delay: Duration,
+    /// The chance of each message to be lost.
+    pub loss: f64,
+    /// The directions in which nothing gets through.
+    pub cut: BTreeSet<(usize, usize)>,
+    links: BTreeMap<LinkId, Link>,
+}
+
+#[derive(Default)]
+struct Link {
+    /// Messages of an earlier connection are dropped on arrival.
+    connection: u64,
+    /// The runs at its two ends, while it is connected.
+    ends: Option<(u64, u64)>,
+    /// Something was lost, which on a real link means a new connection.
+    has_gap: bool,
+    busy_until: Time,
+}
+
+pub(super) enum Passage {
+    Arrives {
+        at: Time,
+        connection: u64,
+        reconnected: bool,
+    },
+    Lost,
+    /// The sender learns that its connection is gone.
+    Broken,
+}
+
+impl Links {
+    pub fn delay(&self, rng: &mut Rng) -> Duration {
+        let spike = if rng.u8(..100) == 0 { 10.0 } else { 1.0 };
+        self.mean_delay.mul_f64((0.5 + rng.f64()) * spike)
+    }
+
+    pub fn send(&mut self, now: Time, rng: &mut Rng, id: LinkId, runs: (u64, u64)) -> Passage {
+        let delay = self.delay(rng);
+        let link = self.links.entry(id).or_default();
+        if self.cut.contains(&(id.0, id.1)) || rng.f64() < self.loss {
+            link.has_gap = true;
+            return Passage::Lost;
+        }
+        if link.ends.take_if(|ends| ends.0 == runs.0 && ends.1 != runs.1).is_some() {
+            return Passage::Broken;
+        }
+        let reconnected = (link.ends.replace(runs) != Some(runs)) | std::mem::take(&mut link.has_gap);
+        link.busy_until = link.busy_until.max(now + delay);
+        Passage::Arrives { at: link.busy_until, connection: link.connection, reconnected }
+    }
+
+    pub fn is_current(&self, id: LinkId, connection: u64) -> bool {
+        self.links.get(&id).is_some_and(|link| link.connection == connection)
+    }
+
+    /// Drops what is in flight on the matching links. Returns those that were connected.
+    pub fn reset(&mut self, matches: impl Fn(LinkId) -> bool) -> Vec<LinkId> {
+        let links = self.links.iter_mut().filter(|(id, link)| matches(**id) && link.ends.is_some());
+        links
+            .map(|(id, link)| {
+                (link.connection, link.ends) = (link.connection + 1, None);
+                *id
+            })
+            .collect()
+    }
+
+    /// Holds back what is sent on the matching links from now on, and then delivers it all.
+    pub fn stall(&mut self, until: Time, matches: impl Fn(LinkId) -> bool) {
+        for (_, link) in self.links.iter_mut().filter(|(id, _)| matches(**id)) {
+            link.busy_until = link.busy_until.max(until);
+        }
+    }
+}
