@@ -57,6 +57,11 @@ fn segment_file(first: Batch) -> String {
     format!("{SEGMENT_PREFIX}{:016x}", first.0)
 }
 
+/// The file that a new log begins in.
+pub fn first_file() -> String {
+    segment_file(Batch(1))
+}
+
 pub struct Wal {
     segment_bytes: u64,
     segments: VecDeque<Segment>,

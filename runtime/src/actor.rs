@@ -55,8 +55,10 @@ pub(crate) struct Methods(BTreeMap<&'static str, Method>);
 
 pub(crate) struct Method {
     pub writes: bool,
-    run: Box<dyn Fn(Input) -> Result<Output, Error> + Send + Sync>,
+    run: Box<Run>,
 }
+
+type Run = dyn Fn(Input) -> Result<Output, Error> + Send + Sync;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Input<'a> {

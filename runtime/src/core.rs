@@ -15,7 +15,7 @@ mod network;
 mod settings;
 mod stored;
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use bytes::Bytes;
 use caller::Caller;
@@ -30,7 +30,7 @@ use momonga_migration::Observation;
 use momonga_overlay::Output;
 use network::Network;
 pub(crate) use settings::{Settings, Tuning};
-pub(crate) use stored::{Founding, prepare};
+pub(crate) use stored::{Founding, is_prepared_file, prepare};
 
 use crate::{Error, call::CallerId, directory};
 
@@ -266,9 +266,8 @@ impl Core {
     }
 
     /// The copies of virtual peers on this peer, for the simulator's checks.
-    pub fn copies(
-        &self,
-    ) -> impl Iterator<Item = (Arc<crate::service::Service>, &momonga_consensus::Replica)> {
+    #[cfg(test)]
+    pub fn copies(&self) -> impl Iterator<Item = (&crate::service::Service, &momonga_consensus::Replica)> {
         self.host.copies()
     }
 }

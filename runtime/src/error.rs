@@ -121,3 +121,8 @@ impl fmt::Display for Error {
 }
 
 impl std::error::Error for Error {}
+
+/// Why a peer cannot start, or had to stop. Its text names the cause and the next step.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct PeerError(pub(crate) String);

@@ -61,8 +61,9 @@ impl Host {
         Ok(host)
     }
 
-    pub fn copies(&self) -> impl Iterator<Item = (Arc<Service>, &Replica)> {
-        self.copies.values().map(|copy| (copy.service.clone(), &copy.replica))
+    #[cfg(test)]
+    pub fn copies(&self) -> impl Iterator<Item = (&Service, &Replica)> {
+        self.copies.values().map(|copy| (&*copy.service, &copy.replica))
     }
 
     pub fn leads(&self, id: VirtualPeerId) -> bool {

@@ -44,8 +44,7 @@ impl Joining {
     /// A peer that leads the directory has joined, even if it is alone.
     pub fn tick(&mut self, shared: &mut Shared, leads_directory: bool) {
         let in_ring = shared.network.overlay.is_joined();
-        let has_just_joined = !self.joined && (in_ring || leads_directory);
-        if has_just_joined {
+        if !self.joined && (in_ring || leads_directory) {
             self.joined = true;
             shared.commands.push(Command::Joined);
         }

@@ -7,7 +7,10 @@ use momonga_base::{
     disk::{DRAFT_SUFFIX, Disk, Operation},
     frame,
 };
-use momonga_consensus::{Entry, Member, Replica, Token, wal::Wal};
+use momonga_consensus::{
+    Entry, Member, Replica, Token,
+    wal::{self, Wal},
+};
 use serde::{Deserialize, Serialize};
 
 use super::Fatal;
@@ -45,6 +48,11 @@ pub(crate) fn prepare(disk: &mut dyn Disk, founding: Founding) -> Result<(), Fat
     }
     memory.save().perform(disk)?;
     Ok(())
+}
+
+/// Whether [`prepare`] may have written this file.
+pub(crate) fn is_prepared_file(file: &str) -> bool {
+    file.strip_suffix(DRAFT_SUFFIX).unwrap_or(file) == FILE || file == wal::first_file()
 }
 
 fn found_directory(disk: &mut dyn Disk, id: PeerId) -> Result<(), Fatal> {

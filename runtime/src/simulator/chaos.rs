@@ -227,9 +227,9 @@ impl Chaos {
                 !exists || lineage.configurations.iter().all(|it| !it.peers().any(is_gone))
             }
         });
-        let sponsors = world.running().into_iter().filter(|index| *index != victim);
-        let sponsor = sponsors.into_iter().find(|index| world.machines[*index].run.as_ref().unwrap().joined);
-        if affordable && sponsor.is_some() {
+        let sponsor = world.running().into_iter().find(|index| *index != victim);
+        // A peer that has yet to join knows only its sponsor, which may be the victim.
+        if affordable && sponsor.is_some() && world.machines.iter().all(|machine| machine.joined) {
             world.wipe(victim);
             let newcomer = world.add(sponsor);
             if world.rng.bool() {

@@ -20,6 +20,8 @@ pub(super) struct Machine {
     pub run: Option<Run>,
     /// Its disk is gone, and it never runs again.
     pub wiped: bool,
+    /// In any run so far.
+    pub joined: bool,
     pub clock_error_millis: u64,
 }
 
@@ -31,7 +33,6 @@ pub(super) struct Run {
     pub executor: Executor,
     pub inbox: Vec<Event>,
     pub frozen: bool,
-    pub joined: bool,
     /// The log's commits, and all other operations. The head of each is under way.
     pub disk_queues: [VecDeque<(DiskTag, Operation)>; 2],
     pub tasks: VecDeque<Task>,

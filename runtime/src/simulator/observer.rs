@@ -74,7 +74,8 @@ impl Observer {
                 self.delicate.extend([(from, 0.01), (to, 0.01)]);
             }
             Message::Migration(id, migration::Message::WantChunk { offset, .. }) => {
-                if self.chunks_wanted.insert((from, *id), *offset) == Some(*offset) && *offset > 0 {
+                let previous = self.chunks_wanted.insert((from, *id), *offset);
+                if previous == Some(*offset) && *offset > 0 {
                     self.mark("transfer resumed");
                 }
             }

@@ -82,7 +82,15 @@ impl World {
         let mut disk = FallibleDisk { lies: self.disks_lie, ..FallibleDisk::default() };
         core::prepare(&mut disk, sponsor.map_or(Founding::Network(id), Founding::Peer)).unwrap();
         let address = format!("machine-{index}");
-        self.machines.push(Machine { id, disk, address, run: None, wiped: false, clock_error_millis: 0 });
+        self.machines.push(Machine {
+            id,
+            disk,
+            address,
+            run: None,
+            wiped: false,
+            joined: false,
+            clock_error_millis: 0,
+        });
         self.start(index, through);
         index
     }
@@ -109,7 +117,6 @@ impl World {
             executor: Executor::new(self.tuning),
             inbox: Vec::new(),
             frozen: false,
-            joined: false,
             disk_queues: Default::default(),
             tasks: Default::default(),
         });
@@ -274,7 +281,7 @@ impl World {
                 self.orders.remove(&client);
                 self.responses.insert(client, response);
             }
-            Command::Joined => run.joined = true,
+            Command::Joined => machine.joined = true,
             Command::Stop(fatal) => self.observer.fail(format!("{} stopped: {fatal}", machine.id)),
         }
     }

@@ -1,0 +1,138 @@
+//! The command line. Every flag is also an environment variable.
+
+use std::{path::PathBuf, time::Duration};
+
+use clap::{Args, Parser, Subcommand, builder::BoolishValueParser};
+
+/// Actors that outlive the machines under them
+#[derive(Parser)]
+#[command(name = "momonga", version)]
+pub(crate) struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Kill real peers under load until no founder is left, and check every reply
+    Demo {
+        /// Chooses the victims and the pauses [default: random]
+        #[arg(long, env = "MOMONGA_SEED")]
+        seed: Option<u64>,
+    },
+    /// Found a network in a new folder
+    Init {
+        #[command(flatten)]
+        data: Data,
+    },
+    /// Run a peer
+    Start(Start),
+    /// Print what a new peer needs to join: the network's secret and this running peer's address
+    Ticket {
+        #[command(flatten)]
+        data: Data,
+    },
+    /// Create a service
+    Deploy(Deploy),
+    /// Call an actor, and print its reply
+    Call(Call),
+    /// Show the members, leader and health of services
+    Status(Status),
+}
+
+#[derive(Args)]
+pub(crate) struct Data {
+    /// The peer's data folder
+    #[arg(long = "data", env = "MOMONGA_DATA", value_name = "DIR")]
+    pub path: PathBuf,
+}
+
+#[derive(Args)]
+pub(crate) struct Remote {
+    /// The HTTP address of any peer
+    #[arg(long, env = "MOMONGA_URL", default_value = "http://127.0.0.1:7480")]
+    pub url: String,
+}
+
+#[derive(Args)]
+pub(crate) struct Start {
+    #[command(flatten)]
+    pub data: Data,
+    /// Join the network of this ticket; a new folder needs one
+    // Parsed later, since clap would quote a flawed one, secret and all.
+    #[arg(long, env = "MOMONGA_JOIN", value_name = "TICKET", hide_env_values = true)]
+    pub join: Option<String>,
+    /// Where to listen for other peers
+    #[arg(long, env = "MOMONGA_LISTEN", value_name = "HOST:PORT", default_value = "127.0.0.1:7400")]
+    pub listen: String,
+    /// Where other peers reach this one, if not at --listen
+    #[arg(long, env = "MOMONGA_ADVERTISE", value_name = "HOST:PORT")]
+    pub advertise: Option<String>,
+    /// Where to serve HTTP (loopback only)
+    #[arg(long, env = "MOMONGA_HTTP", value_name = "HOST:PORT", default_value = "127.0.0.1:7480")]
+    pub http: String,
+    /// Another peer, for when the known addresses have changed (repeatable)
+    #[arg(long, env = "MOMONGA_CONTACT", value_name = "HOST:PORT", value_delimiter = ',')]
+    pub contact: Vec<String>,
+    /// How long a member may be silent before it is replaced
+    #[arg(long, env = "MOMONGA_REPLACE_AFTER", value_name = "DURATION", default_value = "10s", value_parser = duration)]
+    pub replace_after: Duration,
+    /// Stop when standard input closes, so that a child never outlives its parent
+    #[arg(long, hide = true)]
+    pub stop_with_stdin: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Deploy {
+    /// The service's name
+    pub name: String,
+    /// The kind of actor, such as counter or kv
+    #[arg(long, env = "MOMONGA_ACTOR", value_name = "KIND")]
+    pub actor: String,
+    /// The members of each virtual peer, 1 to 9
+    #[arg(long, env = "MOMONGA_REPLICAS", default_value_t = 3)]
+    pub replicas: u32,
+    /// The virtual peers that share the keys, 1 to 4096
+    #[arg(long, env = "MOMONGA_SHARDS", default_value_t = 1)]
+    pub shards: u32,
+    #[command(flatten)]
+    pub remote: Remote,
+}
+
+#[derive(Args)]
+pub(crate) struct Call {
+    /// The actor; write a slash in the service's name as %2F
+    #[arg(value_name = "SERVICE/KEY")]
+    pub actor: String,
+    /// The method's name
+    pub method: String,
+    /// The arguments by name, such as '{"amount": 1}'; - reads them from standard input
+    #[arg(value_name = "JSON")]
+    pub arguments: Option<String>,
+    /// How long to keep trying
+    #[arg(long, env = "MOMONGA_TIMEOUT", value_name = "DURATION", default_value = "5s", value_parser = duration)]
+    pub timeout: Duration,
+    /// Let any member answer a read, from a state that may be old
+    #[arg(long, env = "MOMONGA_STALE", value_parser = BoolishValueParser::new())]
+    pub stale: bool,
+    /// Repeats of a write with the same key run once
+    #[arg(long, env = "MOMONGA_IDEMPOTENCY_KEY", value_name = "KEY")]
+    pub idempotency_key: Option<String>,
+    #[command(flatten)]
+    pub remote: Remote,
+}
+
+#[derive(Args)]
+pub(crate) struct Status {
+    /// One service [default: all]
+    pub service: Option<String>,
+    /// Print JSON, for programs
+    #[arg(long, env = "MOMONGA_JSON", value_parser = BoolishValueParser::new())]
+    pub json: bool,
+    #[command(flatten)]
+    pub remote: Remote,
+}
+
+fn duration(text: &str) -> Result<Duration, &'static str> {
+    humantime::parse_duration(text.trim()).map_err(|_| "write a duration like 10s or 500ms")
+}

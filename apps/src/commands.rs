@@ -1,0 +1,138 @@
+//! The commands, apart from the demo.
+
+use std::{
+    io::{self, Read},
+    path::Path,
+    thread,
+};
+
+use momonga::{Call, Deployment, Kinds, Peer, PeerOptions, State, Ticket};
+use tokio::{
+    signal::unix::{SignalKind, signal},
+    sync::oneshot,
+};
+
+use crate::{
+    Failure, arguments,
+    http::Remote,
+    output::{self, print},
+};
+
+/// Enough over the limit on arguments for the peer to name it.
+const MAX_STDIN_BYTES: u64 = 2 << 20;
+
+pub(crate) fn init(data: &Path) -> Result<(), Failure> {
+    let id = Peer::init(data)?;
+    print(&format!("Founded a network. Run its first peer, {id}, with: momonga start --data {data:?}"));
+    Ok(())
+}
+
+pub(crate) fn ticket(data: &Path) -> Result<(), Failure> {
+    print(&Ticket::of_running_peer(data)?.to_string());
+    Ok(())
+}
+
+pub(crate) async fn start(arguments: arguments::Start, kinds: Kinds) -> Result<(), Failure> {
+    let mut options = PeerOptions::new(arguments.data.path, kinds);
+    options.join =
+        arguments.join.filter(|text| !text.trim().is_empty()).map(|text| text.parse()).transpose()?;
+    options.listen = arguments.listen;
+    options.advertise = arguments.advertise;
+    options.http = Some(arguments.http);
+    options.contacts = arguments.contact.into_iter().filter(|text| !text.trim().is_empty()).collect();
+    options.replace_after = arguments.replace_after;
+    let peer = Peer::start(options).await?;
+    let interrupted = interruption()?;
+    let (info, http) = (peer.info(), peer.http_address().ok_or("HTTP was not started")?);
+    print(&format!("peer {} listens on {} and serves http://{http}", info.id, info.address));
+    tokio::select! {
+        result = peer.stopped() => return Ok(result?),
+        () = interrupted => {}
+        () = stdin_closed(), if arguments.stop_with_stdin => {}
+    }
+    Ok(peer.stop().await?)
+}
+
+/// Catches Ctrl-C and SIGTERM from now on, and resolves on the first.
+pub(crate) fn interruption() -> io::Result<impl Future<Output = ()>> {
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}
+
+async fn stdin_closed() {
+    let (open, closed) = oneshot::channel::<()>();
+    thread::spawn(move || {
+        _ = io::copy(&mut io::stdin(), &mut io::sink());
+        drop(open);
+    });
+    _ = closed.await;
+}
+
+pub(crate) async fn deploy(arguments: arguments::Deploy) -> Result<(), Failure> {
+    let mut deployment =
+        Deployment::new(require_text("service name", &arguments.name)?, arguments.actor.trim());
+    (deployment.replicas, deployment.shards) = (arguments.replicas, arguments.shards);
+    let (created, status) = Remote::new(&arguments.remote.url)?.deploy(&deployment).await?;
+    let outcome = if created { "is deployed" } else { "exists already" };
+    let is_short = status
+        .virtual_peers
+        .iter()
+        .any(|it| it.state == State::Degraded && it.members.len() < status.replicas as usize);
+    let caveat = if is_short {
+        format!(" It has fewer than {} members, and grows as peers join.", status.replicas)
+    } else {
+        String::new()
+    };
+    print(&format!("{:?} {outcome}.{caveat}", status.name));
+    Ok(())
+}
+
+pub(crate) async fn call(arguments: arguments::Call) -> Result<(), Failure> {
+    let (service, key) = arguments
+        .actor
+        .split_once('/')
+        .ok_or("the actor has no key; write it as SERVICE/KEY, such as visits/home")?;
+    let json = match arguments.arguments.as_deref() {
+        Some("-") => {
+            let mut json = Vec::new();
+            io::stdin().take(MAX_STDIN_BYTES).read_to_end(&mut json)?;
+            json
+        }
+        text => text.unwrap_or_default().into(),
+    };
+    let service = require_text("service name", service)?.replace("%2F", "/");
+    let mut call =
+        Call::new(service, require_text("key", key)?, require_text("method", arguments.method.trim())?, json);
+    (call.timeout, call.stale, call.idempotency_key) =
+        (arguments.timeout, arguments.stale, arguments.idempotency_key);
+    print(&String::from_utf8_lossy(&Remote::new(&arguments.remote.url)?.call(&call).await?));
+    Ok(())
+}
+
+pub(crate) async fn status(arguments: arguments::Status) -> Result<(), Failure> {
+    let remote = Remote::new(&arguments.remote.url)?;
+    let names = match &arguments.service {
+        Some(name) => vec![require_text("service name", name)?.to_owned()],
+        None => remote.services().await?.into_iter().map(|service| service.name).collect(),
+    };
+    let mut services = Vec::new();
+    for name in names {
+        services.push(remote.status(&name).await?);
+    }
+    print(&match (arguments.json, arguments.service) {
+        (false, _) => output::status_table(&services),
+        (true, Some(_)) => serde_json::to_string(&services[0])?,
+        (true, None) => serde_json::to_string(&serde_json::json!({"items": services, "next": null}))?,
+    });
+    Ok(())
+}
+
+/// An empty part of a path would reach another route, and get a puzzling answer.
+fn require_text<'a>(what: &str, text: &'a str) -> Result<&'a str, Failure> {
+    if text.is_empty() { Err(format!("the {what} is empty; give one").into()) } else { Ok(text) }
+}

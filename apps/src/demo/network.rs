@@ -1,0 +1,203 @@
+//! The demo's peers: child processes of this program, in a temporary folder.
+
+use std::{
+    env, fs,
+    path::PathBuf,
+    process::Stdio,
+    sync::{Arc, Mutex, PoisonError},
+};
+
+use momonga::{Peer, Ticket};
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::TempDir;
+use tokio::{
+    io::{AsyncBufReadExt, BufReader},
+    process::{Child, Command},
+    time::{sleep, timeout},
+};
+
+use super::{PATIENCE, POLL_INTERVAL};
+use crate::{Failure, http::Remote};
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Condition {
+    Running,
+    Frozen,
+    Killed,
+    Wiped,
+}
+
+/// Every peer that was ever started. Clients are not told which of them are dead.
+#[derive(Clone, Default)]
+pub(super) struct Entrances(Arc<Mutex<Vec<Remote>>>);
+
+impl Entrances {
+    /// Counts round and round them.
+    pub fn nth(&self, turn: usize) -> Remote {
+        let remotes = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        remotes[turn % remotes.len()].clone()
+    }
+
+    fn set(&self, peer: usize, remote: Remote) {
+        let mut remotes = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        match remotes.get_mut(peer) {
+            Some(known) => *known = remote,
+            None => remotes.push(remote),
+        }
+    }
+}
+
+pub(super) struct Network {
+    peers: Vec<Process>,
+    entrances: Entrances,
+    folder: TempDir,
+}
+
+struct Process {
+    child: Child,
+    id: String,
+    condition: Condition,
+}
+
+pub(super) fn name(peer: usize) -> char {
+    char::from(b'A' + peer as u8)
+}
+
+impl Network {
+    pub fn new() -> Result<Self, Failure> {
+        let folder = TempDir::with_prefix("momonga-demo-").map_err(|cause| {
+            format!("cannot make a temporary folder: {cause}; set TMPDIR to a writable one")
+        })?;
+        Ok(Self { peers: Vec::new(), entrances: Entrances::default(), folder })
+    }
+
+    pub fn entrances(&self) -> Entrances {
+        self.entrances.clone()
+    }
+
+    pub fn conditions(&self) -> impl Iterator<Item = Condition> {
+        self.peers.iter().map(|peer| peer.condition)
+    }
+
+    pub fn running(&self) -> impl Iterator<Item = usize> {
+        self.conditions()
+            .enumerate()
+            .filter(|(_, condition)| *condition == Condition::Running)
+            .map(|(peer, _)| peer)
+    }
+
+    /// The newest running peer.
+    pub fn any(&self) -> Remote {
+        self.entrances.nth(self.running().last().unwrap_or(0))
+    }
+
+    pub fn id(&self, peer: usize) -> &str {
+        &self.peers[peer].id
+    }
+
+    pub fn find(&self, id: &str) -> Option<usize> {
+        self.peers.iter().position(|peer| peer.id == id)
+    }
+
+    pub async fn add(&mut self) -> Result<usize, Failure> {
+        let peer = self.peers.len();
+        if peer == 0 {
+            Peer::init(self.data(peer))?;
+        }
+        self.restart(peer).await?;
+        Ok(peer)
+    }
+
+    /// Starts a peer on free ports, and waits until it has joined.
+    pub async fn restart(&mut self, peer: usize) -> Result<(), Failure> {
+        let mut command = Command::new(env::current_exe()?);
+        // The user's own settings are meant for their own peers.
+        for (variable, _) in
+            env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"MOMONGA_"))
+        {
+            command.env_remove(variable);
+        }
+        if let Some(sponsor) = self.running().last() {
+            command.env("MOMONGA_JOIN", Ticket::of_running_peer(self.data(sponsor))?.to_string());
+        }
+        command
+            .args([
+                "start",
+                "--listen",
+                "127.0.0.1:0",
+                "--http",
+                "127.0.0.1:0",
+                "--replace-after",
+                "1s",
+                "--stop-with-stdin",
+            ])
+            .env("MOMONGA_DATA", self.data(peer))
+            .env("RUST_LOG", env::var_os("RUST_LOG").unwrap_or_else(|| "error".into()))
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            // Ctrl-C then reaches only the demo, which ends its peers in good order.
+            .process_group(0)
+            .kill_on_drop(true);
+        let mut child = command.spawn()?;
+        let stdout = child.stdout.take().ok_or("a peer has no standard output")?;
+        self.peers.splice(
+            peer..self.peers.len().min(peer + 1),
+            [Process { child, id: String::new(), condition: Condition::Running }],
+        );
+
+        let join = async {
+            let line = BufReader::new(stdout).lines().next_line().await?.unwrap_or_default();
+            let ["peer", id, .., url] = line.split(' ').collect::<Vec<_>>()[..] else {
+                return Err(Failure::from("a peer failed to start, for the reason above"));
+            };
+            let remote = Remote::new(url)?;
+            while remote.health().await.is_err() {
+                sleep(POLL_INTERVAL).await;
+            }
+            Ok((id.to_owned(), remote))
+        };
+        let (id, remote) = timeout(PATIENCE, join)
+            .await
+            .map_err(|_| format!("a peer did not join within {PATIENCE:?}"))??;
+        self.peers[peer].id = id;
+        self.entrances.set(peer, remote);
+        Ok(())
+    }
+
+    pub async fn kill(&mut self, peer: usize) -> Result<(), Failure> {
+        self.peers[peer].condition = Condition::Killed;
+        Ok(self.peers[peer].child.kill().await?)
+    }
+
+    pub async fn wipe(&mut self, peer: usize) -> Result<(), Failure> {
+        self.kill(peer).await?;
+        self.peers[peer].condition = Condition::Wiped;
+        Ok(fs::remove_dir_all(self.data(peer))?)
+    }
+
+    pub fn freeze(&mut self, peer: usize) -> Result<(), Failure> {
+        self.signal(peer, Signal::STOP, Condition::Frozen)
+    }
+
+    pub fn thaw(&mut self, peer: usize) -> Result<(), Failure> {
+        self.signal(peer, Signal::CONT, Condition::Running)
+    }
+
+    /// Ends every peer, and only then removes the folder.
+    pub async fn shut_down(mut self) {
+        for peer in &mut self.peers {
+            // This fails for those that are dead already.
+            _ = peer.child.kill().await;
+        }
+    }
+
+    fn signal(&mut self, peer: usize, signal: Signal, condition: Condition) -> Result<(), Failure> {
+        let pid = self.peers[peer].child.id().and_then(|id| Pid::from_raw(id.try_into().ok()?));
+        self.peers[peer].condition = condition;
+        Ok(kill_process(pid.ok_or("a peer has ended by itself")?, signal)?)
+    }
+
+    fn data(&self, peer: usize) -> PathBuf {
+        self.folder.path().join(name(peer).to_string())
+    }
+}

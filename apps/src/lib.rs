@@ -1,0 +1,62 @@
+//! The `momonga` command as a library, so that you can link your own actors into it.
+//!
+//! ```no_run
+//! # #[derive(Default, serde::Serialize, serde::Deserialize)]
+//! # struct Game;
+//! fn main() -> std::process::ExitCode {
+//!     let game = momonga::Kind::<Game>::new("game");
+//!     momonga_cli::main(momonga_cli::built_in_kinds().with(game))
+//! }
+//! ```
+#![deny(missing_docs)]
+
+mod actors;
+mod arguments;
+mod commands;
+mod demo;
+mod http;
+mod output;
+
+use std::{
+    io::{self, IsTerminal},
+    process::ExitCode,
+};
+
+pub use actors::built_in_kinds;
+use arguments::{Arguments, Command};
+use clap::Parser;
+use momonga::Kinds;
+use tracing_subscriber::EnvFilter;
+
+/// Its text names the cause and the next step.
+type Failure = Box<dyn std::error::Error + Send + Sync>;
+
+/// Runs the command that the process was started with. Peers that it starts can run `kinds`.
+pub fn main(kinds: Kinds) -> ExitCode {
+    let command = Arguments::parse().command;
+    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("info"));
+    let logs = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).with_writer(io::stderr);
+    // A program that has set up its own logging keeps it.
+    _ = logs.with_ansi(io::stderr().is_terminal()).try_init();
+
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    match runtime.map_err(Failure::from).and_then(|runtime| runtime.block_on(run(command, kinds))) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => {
+            eprintln!("error: {}", output::printable(&failure.to_string()));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn run(command: Command, kinds: Kinds) -> Result<(), Failure> {
+    match command {
+        Command::Demo { seed } => demo::run(seed).await,
+        Command::Init { data } => commands::init(&data.path),
+        Command::Start(arguments) => commands::start(arguments, kinds).await,
+        Command::Ticket { data } => commands::ticket(&data.path),
+        Command::Deploy(arguments) => commands::deploy(arguments).await,
+        Command::Call(arguments) => commands::call(arguments).await,
+        Command::Status(arguments) => commands::status(arguments).await,
+    }
+}

@@ -1,0 +1,108 @@
+//! Errors as `application/problem+json` (RFC 9457).
+
+use axum::{
+    extract::rejection::{PathRejection, QueryRejection},
+    http::{
+        HeaderValue, Method, StatusCode,
+        header::{CONTENT_TYPE, RETRY_AFTER},
+    },
+    response::{IntoResponse, Response},
+};
+use serde::Serialize;
+use serde_json::value::RawValue;
+
+use crate::{Applied, Error, ErrorCode};
+
+#[derive(Serialize)]
+pub(super) struct Problem {
+    title: &'static str,
+    status: u16,
+    code: Code,
+    detail: String,
+    applied: Applied,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<Box<RawValue>>,
+}
+
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Code {
+    Platform(ErrorCode),
+    Gateway(&'static str),
+}
+
+impl Problem {
+    fn new(status: StatusCode, code: Code, detail: String) -> Self {
+        let title = status.canonical_reason().unwrap_or_default();
+        Self { title, status: status.as_u16(), code, detail, applied: Applied::No, error: None }
+    }
+
+    pub fn no_route() -> Self {
+        let detail = "there is no such route; a call is POST /v1/call/SERVICE/KEY/METHOD, with each part percent-encoded";
+        Self::new(StatusCode::NOT_FOUND, Code::Gateway("unknown_route"), detail.to_owned())
+    }
+
+    pub fn wrong_method(method: &Method) -> Self {
+        let detail = format!("this route does not take {method}; use a method from the Allow header");
+        Self::new(StatusCode::METHOD_NOT_ALLOWED, Code::Gateway("wrong_http_method"), detail)
+    }
+
+    pub fn not_joined() -> Self {
+        let detail =
+            "this peer has not found its network yet; if the others have moved, restart it with --contact";
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, Code::Gateway("not_joined"), detail.to_owned())
+    }
+
+    pub fn foreign(header: &str) -> Self {
+        let detail = format!(
+            "the {header} header names another site; address this peer as localhost or by its loopback IP"
+        );
+        Self::new(StatusCode::FORBIDDEN, Code::Gateway("foreign_site"), detail)
+    }
+}
+
+impl From<Error> for Problem {
+    fn from(error: Error) -> Self {
+        let status = match error.code() {
+            ErrorCode::BadRequest | ErrorCode::BadArguments | ErrorCode::UnknownActor => {
+                StatusCode::BAD_REQUEST
+            }
+            ErrorCode::UnknownService | ErrorCode::UnknownMethod => StatusCode::NOT_FOUND,
+            ErrorCode::Conflict => StatusCode::CONFLICT,
+            ErrorCode::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
+            ErrorCode::IdempotencyMismatch | ErrorCode::ActorError => StatusCode::UNPROCESSABLE_ENTITY,
+            ErrorCode::Overloaded => StatusCode::TOO_MANY_REQUESTS,
+            ErrorCode::ActorPanicked => StatusCode::INTERNAL_SERVER_ERROR,
+            ErrorCode::NoMajority | ErrorCode::Stopped => StatusCode::SERVICE_UNAVAILABLE,
+            ErrorCode::Deadline => StatusCode::GATEWAY_TIMEOUT,
+        };
+        Self {
+            applied: error.applied(),
+            error: error.actor_error().and_then(|json| serde_json::from_str(json).ok()),
+            ..Self::new(status, Code::Platform(error.code()), error.to_string())
+        }
+    }
+}
+
+impl From<PathRejection> for Problem {
+    fn from(_: PathRejection) -> Self {
+        Error::bad_request("a name in the path is not UTF-8; percent-encode its UTF-8 bytes").into()
+    }
+}
+
+impl From<QueryRejection> for Problem {
+    fn from(rejection: QueryRejection) -> Self {
+        Error::bad_request(format!("{}; correct the part of the URL after `?`", rejection.body_text())).into()
+    }
+}
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        let mut response = super::json(StatusCode::from_u16(self.status).unwrap_or_default(), &self);
+        response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/problem+json"));
+        if response.status() == StatusCode::TOO_MANY_REQUESTS {
+            response.headers_mut().insert(RETRY_AFTER, HeaderValue::from(1));
+        }
+        response
+    }
+}

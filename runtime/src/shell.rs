@@ -1,0 +1,155 @@
+//! The real world around the core: threads, files, and TCP with mutual TLS.
+//!
+//! | Thread | Runs |
+//! |---|---|
+//! | `momonga-core` | the core and all links, on a tokio runtime of their own |
+//! | `momonga-log` | commits of the write-ahead log |
+//! | `momonga-files` | snapshots and all other file work |
+//! | `momonga-actors` | the executor |
+
+mod address;
+mod disk;
+mod driver;
+mod folder;
+mod identity;
+mod inbound;
+mod outbound;
+mod supervisor;
+mod ticket;
+mod wire;
+mod workers;
+
+use std::{net::SocketAddr, path::Path, sync::Arc, time::Duration};
+
+use driver::{Launch, OrderSender};
+use folder::Folder;
+use identity::Identity;
+use momonga_base::{Contact, PeerId};
+pub use ticket::Ticket;
+use tokio::{
+    net::TcpListener,
+    sync::{Notify, watch},
+    time::{Instant, sleep},
+};
+use wire::{Credentials, HandshakeError};
+
+use crate::{
+    PeerError, PeerOptions,
+    core::{Founding, Settings, Tuning},
+};
+
+/// How long a new peer waits for the one in its ticket to answer.
+const JOIN_PATIENCE: Duration = Duration::from_secs(5);
+
+pub(crate) enum Condition {
+    Joining,
+    Joined,
+    Stopped(Result<(), PeerError>),
+}
+
+/// The outside of a running peer.
+pub(crate) struct Running {
+    pub contact: Contact,
+    pub ticket: Ticket,
+    pub http_address: Option<SocketAddr>,
+    pub orders: OrderSender,
+    pub stop: Arc<Notify>,
+    pub condition: watch::Receiver<Condition>,
+}
+
+pub(crate) fn crashed() -> PeerError {
+    PeerError(
+        "the peer stopped on an internal error, logged above; start it again, and please report this"
+            .to_owned(),
+    )
+}
+
+pub(crate) fn found_network(data: &Path) -> Result<PeerId, PeerError> {
+    if Folder::open(data)?.is_some() {
+        return Err(PeerError(format!(
+            "{data:?} holds a peer already; run it with `momonga start`, or use a new folder"
+        )));
+    }
+    let identity = Identity::new(identity::random()?)?;
+    let id = Credentials::new(&identity)?.id;
+    Folder::create(data, &identity, Founding::Network(id))?;
+    Ok(id)
+}
+
+/// Nothing is written to a new folder until the ports are bound and the ticket has proved good.
+pub(crate) async fn start(options: PeerOptions) -> Result<(Running, Option<TcpListener>), PeerError> {
+    let data = options.data.as_path();
+    let mut contacts =
+        options.contacts.iter().map(|it| address::check("--contact", it)).collect::<Result<Vec<_>, _>>()?;
+    let (folder, identity) = match (Folder::open(data)?, &options.join) {
+        (Some((_, identity)), Some(ticket)) if ticket.secret != identity.secret => {
+            return Err(PeerError(format!(
+                "{data:?} belongs to another network than the ticket; drop `--join` to run it there, or join with a new folder"
+            )));
+        }
+        (Some((folder, identity)), _) => (Some(folder), identity),
+        (None, Some(ticket)) => (None, Identity::new(ticket.secret)?),
+        (None, None) => {
+            return Err(PeerError(format!(
+                "{data:?} holds no peer; join a network with `--join TICKET`, or found one with `momonga init`"
+            )));
+        }
+    };
+    let listener = address::bind("--listen", &options.listen).await?;
+    let address = address::advertised(&listener, options.advertise.as_deref())?;
+    let http = match &options.http {
+        Some(http) => Some(address::bind_loopback("--http", http).await?),
+        None => None,
+    };
+    let credentials = Credentials::new(&identity)?;
+    contacts.extend(options.join.as_ref().map(|ticket| ticket.address.clone()));
+    let mut folder = match folder {
+        Some(folder) => folder,
+        None => {
+            Folder::create(data, &identity, Founding::Peer(meet_sponsor(&credentials, &contacts).await?))?
+        }
+    };
+    folder.publish_address(&address)?;
+
+    let settings = Settings {
+        id: credentials.id,
+        address: address.clone(),
+        contacts,
+        replace_after: options.replace_after,
+        kinds: options.kinds,
+        tuning: Tuning::default(),
+        seed: u64::from_le_bytes(identity::random()?),
+    };
+    let listener =
+        listener.into_std().map_err(|cause| PeerError(format!("cannot listen for peers: {cause}")))?;
+    let ticket = Ticket { secret: identity.secret, address };
+    let http_address = http.as_ref().and_then(|listener| listener.local_addr().ok());
+    let running =
+        driver::launch(Launch { folder, settings, credentials, listener }, ticket, http_address).await?;
+    Ok((running, http))
+}
+
+/// Finds a peer of the ticket's network at one of the addresses, of which the ticket's is the last.
+async fn meet_sponsor(credentials: &Credentials, addresses: &[Arc<str>]) -> Result<Contact, PeerError> {
+    let deadline = Instant::now() + JOIN_PATIENCE;
+    loop {
+        let mut failure = None;
+        for address in addresses {
+            match credentials.greet(address).await {
+                Ok(contact) => return Ok(contact),
+                Err(cause) => failure = Some((address, cause)),
+            }
+        }
+        match failure {
+            Some((_, HandshakeError::Unreachable(_))) if Instant::now() < deadline => {
+                sleep(Duration::from_millis(100)).await
+            }
+            Some((address, cause)) => {
+                return Err(PeerError(format!(
+                    "cannot join through {address}: {cause}; get a fresh ticket from a running peer with `momonga ticket`"
+                )));
+            }
+            None => unreachable!("a new folder always has its ticket's address"),
+        }
+    }
+}

@@ -1,0 +1,235 @@
+//! The core's thread: it gathers events into batches, and carries out the commands that follow.
+
+use std::{
+    collections::HashMap,
+    net::SocketAddr,
+    sync::Arc,
+    thread,
+    time::{Instant, SystemTime},
+};
+
+use momonga_base::{Contact, Time, disk::Operation};
+use tokio::{
+    net::TcpListener,
+    sync::{Notify, mpsc, oneshot, watch},
+    time::MissedTickBehavior,
+};
+
+use super::{
+    Condition, Running, Ticket, crashed,
+    disk::FolderDisk,
+    folder::{self, Folder},
+    inbound::Listener,
+    outbound::Outbound,
+    supervisor::Supervisor,
+    wire::Credentials,
+    workers::{self, Completion, Worker},
+};
+use crate::{
+    Error, PeerError,
+    core::{Command, Core, DiskTag, Event, Lane, Now, Order, Response, Settings, TICK},
+    executor::Task,
+};
+
+/// A full queue makes its senders wait: for links, that reaches the other peer through TCP.
+const QUEUED_READS: usize = 32;
+const QUEUED_ORDERS: usize = 1024;
+
+type Reply = oneshot::Sender<Result<Response, Error>>;
+pub(crate) type OrderSender = mpsc::Sender<(Order, Reply)>;
+
+pub(super) struct Launch {
+    pub folder: Folder,
+    pub settings: Settings,
+    pub credentials: Credentials,
+    pub listener: std::net::TcpListener,
+}
+
+/// Where links put what they receive. Votes and heartbeats have a queue to themselves.
+#[derive(Clone)]
+pub(super) struct Inboxes {
+    control: mpsc::Sender<Vec<Event>>,
+    other: mpsc::Sender<Vec<Event>>,
+}
+
+impl Inboxes {
+    pub async fn post(&self, lane: Lane, events: Vec<Event>) {
+        // This fails only while the peer is stopping.
+        _ = if lane == Lane::Control { &self.control } else { &self.other }.send(events).await;
+    }
+}
+
+/// Starts the thread, and returns once it has recovered the folder.
+pub(super) async fn launch(
+    launch: Launch,
+    ticket: Ticket,
+    http_address: Option<SocketAddr>,
+) -> Result<Running, PeerError> {
+    let (orders, order_queue) = mpsc::channel(QUEUED_ORDERS);
+    let (report, mut condition) = watch::channel(Condition::Joining);
+    let (announce, opened) = oneshot::channel();
+    let stop = Arc::new(Notify::new());
+    let controls = Controls { orders: order_queue, stop: stop.clone(), report: report.clone() };
+    let run = move || {
+        let result = run(launch, controls, announce);
+        report.send_replace(Condition::Stopped(result));
+    };
+    thread::Builder::new().name("momonga-core".to_owned()).spawn(run).map_err(no_resources)?;
+    match opened.await {
+        Ok(contact) => Ok(Running { contact, ticket, http_address, orders, stop, condition }),
+        Err(_) => match condition.wait_for(|it| matches!(it, Condition::Stopped(_))).await.as_deref() {
+            Ok(Condition::Stopped(Err(error))) => Err(error.clone()),
+            _ => Err(crashed()),
+        },
+    }
+}
+
+fn no_resources(cause: impl std::fmt::Display) -> PeerError {
+    PeerError(format!("cannot start the peer: {cause}; check the limits on threads and open files"))
+}
+
+struct Controls {
+    orders: mpsc::Receiver<(Order, Reply)>,
+    stop: Arc<Notify>,
+    report: watch::Sender<Condition>,
+}
+
+fn run(launch: Launch, controls: Controls, announce: oneshot::Sender<Contact>) -> Result<(), PeerError> {
+    // Declared first, so that it is unlocked only after the workers have ended.
+    let folder = launch.folder;
+    let (clock, tuning) = (Clock(Instant::now()), launch.settings.tuning);
+    let core = Core::open(clock.now(), launch.settings, &mut FolderDisk::new(&folder.path))
+        .map_err(|fatal| folder::explain(&folder.path, &fatal))?;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(no_resources)?;
+    let result = runtime.block_on(async {
+        let (done, completions) = mpsc::unbounded_channel();
+        let ((control, control_queue), (other, other_queue)) =
+            (mpsc::channel(QUEUED_READS), mpsc::channel(QUEUED_READS));
+        let (inboxes, me) = (Inboxes { control, other }, core.contact().clone());
+        let supervisor = Supervisor::new().await.map_err(no_resources)?;
+        let socket = TcpListener::from_std(launch.listener).map_err(no_resources)?;
+        supervisor.start(Arc::new(Listener::new(
+            socket,
+            me.clone(),
+            launch.credentials.clone(),
+            inboxes.clone(),
+        )));
+        let driver = Driver {
+            folder: &folder,
+            clock,
+            core,
+            outbound: Outbound::new(me.clone(), launch.credentials, inboxes, supervisor.clone()),
+            log: workers::disk("momonga-log", &folder.path, done.clone()).map_err(no_resources)?,
+            files: workers::disk("momonga-files", &folder.path, done.clone()).map_err(no_resources)?,
+            executor: workers::executor(tuning, done).map_err(no_resources)?,
+            clients: HashMap::new(),
+            next_client: 0,
+            report: controls.report,
+        };
+        _ = announce.send(me);
+        let queues =
+            Queues { completions, control: control_queue, other: other_queue, orders: controls.orders };
+        let result = driver.run(queues, &controls.stop).await;
+        supervisor.stop().await;
+        result
+    });
+    // A name lookup that hangs must not hold up the end.
+    runtime.shutdown_background();
+    result
+}
+
+struct Clock(Instant);
+
+impl Clock {
+    fn now(&self) -> Now {
+        let unix_millis = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |span| span.as_millis() as u64);
+        Now { time: Time::ZERO + self.0.elapsed(), unix_millis }
+    }
+}
+
+struct Queues {
+    completions: mpsc::UnboundedReceiver<Completion>,
+    control: mpsc::Receiver<Vec<Event>>,
+    other: mpsc::Receiver<Vec<Event>>,
+    orders: mpsc::Receiver<(Order, Reply)>,
+}
+
+struct Driver<'a> {
+    folder: &'a Folder,
+    clock: Clock,
+    core: Core,
+    outbound: Outbound,
+    log: Worker<(DiskTag, Operation)>,
+    files: Worker<(DiskTag, Operation)>,
+    executor: Worker<Task>,
+    clients: HashMap<u64, Reply>,
+    next_client: u64,
+    report: watch::Sender<Condition>,
+}
+
+impl Driver<'_> {
+    async fn run(mut self, mut queues: Queues, stop: &Notify) -> Result<(), PeerError> {
+        let mut ticks = tokio::time::interval(TICK);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut events = Vec::new();
+        loop {
+            tokio::select! {
+                biased;
+                () = stop.notified() => return Ok(()),
+                _ = ticks.tick() => events.push(Event::Tick),
+                Some(completion) = queues.completions.recv() => events.push(completion?),
+                Some(batch) = queues.control.recv() => events.extend(batch),
+                Some(batch) = queues.other.recv() => events.extend(batch),
+                order = queues.orders.recv() => match order {
+                    Some(order) => events.push(self.admit(order)),
+                    None => return Ok(()),
+                },
+            }
+            self.gather(&mut queues, &mut events)?;
+            let now = self.clock.now();
+            events.drain(..).for_each(|event| self.core.handle(now, event));
+            self.core.flush().into_iter().try_for_each(|command| self.carry_out(command))?;
+            // The links share this thread: let them send and receive, however many orders wait.
+            tokio::task::yield_now().await;
+        }
+    }
+
+    /// Adds whatever else is waiting, so that it shares one log entry and one sync.
+    fn gather(&mut self, queues: &mut Queues, events: &mut Vec<Event>) -> Result<(), PeerError> {
+        while let Ok(completion) = queues.completions.try_recv() {
+            events.push(completion?);
+        }
+        for queue in [&mut queues.control, &mut queues.other] {
+            events.extend(std::iter::from_fn(|| queue.try_recv().ok()).flatten());
+        }
+        let orders = std::iter::from_fn(|| queues.orders.try_recv().ok()).take(QUEUED_ORDERS);
+        events.extend(orders.map(|order| self.admit(order)));
+        Ok(())
+    }
+
+    fn admit(&mut self, (order, reply): (Order, Reply)) -> Event {
+        self.next_client += 1;
+        self.clients.insert(self.next_client, reply);
+        Event::Order { client: self.next_client, order }
+    }
+
+    fn carry_out(&mut self, command: Command) -> Result<(), PeerError> {
+        match command {
+            Command::Send { to, lane, message } => self.outbound.send(to, lane, &message),
+            Command::Greet(address) => self.outbound.greet(address),
+            Command::Disk { tag: tag @ DiskTag::Commit, operation } => self.log.submit((tag, operation)),
+            Command::Disk { tag, operation } => self.files.submit((tag, operation)),
+            Command::Execute(task) => self.executor.submit(task),
+            // The client may have gone away.
+            Command::Respond { client, response } => {
+                _ = self.clients.remove(&client).map(|reply| reply.send(response))
+            }
+            Command::Joined => {
+                tracing::info!("joined the network");
+                self.report.send_replace(Condition::Joined);
+            }
+            Command::Stop(fatal) => return Err(folder::explain(&self.folder.path, &fatal)),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,113 @@
+//! Accepts other peers' connections, and passes their messages on to the core.
+
+use std::{
+    collections::HashMap,
+    io,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use async_trait::async_trait;
+use momonga_base::{Contact, PeerId, frame};
+use tokio::{
+    net::{TcpListener, TcpStream},
+    sync::{OwnedSemaphorePermit, Semaphore, oneshot},
+    time::{sleep, timeout},
+};
+use tokio_rustls::server::TlsStream;
+
+use super::{
+    driver::Inboxes,
+    supervisor::Part,
+    wire::{self, Credentials, Frames, Hello, IDLE_TIMEOUT},
+};
+use crate::core::{Event, Lane};
+
+/// Connections that have not yet proved themselves. More wait in the kernel's queue.
+const MAX_HANDSHAKES: usize = 256;
+const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+
+pub(super) struct Listener {
+    socket: TcpListener,
+    handshakes: Arc<Semaphore>,
+    reception: Arc<Reception>,
+}
+
+struct Reception {
+    me: Contact,
+    credentials: Credentials,
+    inboxes: Inboxes,
+    /// Dropping the sender ends the connection.
+    connections: Mutex<HashMap<(PeerId, Lane), oneshot::Sender<()>>>,
+}
+
+impl Listener {
+    pub fn new(socket: TcpListener, me: Contact, credentials: Credentials, inboxes: Inboxes) -> Self {
+        let reception = Arc::new(Reception { me, credentials, inboxes, connections: Mutex::default() });
+        Self { socket, handshakes: Arc::new(Semaphore::new(MAX_HANDSHAKES)), reception }
+    }
+}
+
+#[async_trait]
+impl Part for Listener {
+    async fn run(&self) {
+        while let Ok(permit) = self.handshakes.clone().acquire_owned().await {
+            match self.socket.accept().await {
+                Ok((socket, address)) => {
+                    let reception = self.reception.clone();
+                    tokio::spawn(async move {
+                        if let Err(cause) = reception.serve(socket, permit).await {
+                            tracing::debug!(%address, %cause, "an incoming connection ended");
+                        }
+                    });
+                }
+                Err(cause) => {
+                    tracing::warn!(%cause, "cannot accept a connection");
+                    sleep(ACCEPT_RETRY).await;
+                }
+            }
+        }
+    }
+}
+
+impl Reception {
+    async fn serve(&self, socket: TcpStream, handshake: OwnedSemaphorePermit) -> io::Result<()> {
+        let (hello, mut stream) = self.credentials.accept(socket).await?;
+        drop(handshake);
+        let Hello::Link(from, lane) = hello else {
+            return wire::write_all(&mut stream, &frame::encode(&self.me)).await;
+        };
+        // Paxos loses data if messages are reordered. The old connection is ended before the new one
+        // is answered, and so before it carries anything; both run on this one thread.
+        let (keep, replaced) = oneshot::channel();
+        self.connections().insert((from.id, lane), keep);
+        let result = tokio::select! {
+            biased;
+            _ = replaced => Ok(()),
+            result = self.receive(&mut stream, &from, lane) => result,
+        };
+        self.connections().retain(|_, keep| !keep.is_closed());
+        result
+    }
+
+    async fn receive(&self, stream: &mut TlsStream<TcpStream>, from: &Contact, lane: Lane) -> io::Result<()> {
+        wire::write_all(stream, &frame::encode(&self.me)).await?;
+        if lane == Lane::Control {
+            self.inboxes.post(lane, vec![Event::LinkUp(from.clone())]).await;
+        }
+        let mut frames = Frames::default();
+        loop {
+            let mut next = Some(timeout(IDLE_TIMEOUT * 2, frames.next(stream)).await??);
+            let mut events = Vec::new();
+            while let Some(message) = next {
+                events.push(Event::Message { from: from.clone(), message });
+                next = frames.buffered()?;
+            }
+            self.inboxes.post(lane, events).await;
+        }
+    }
+
+    fn connections(&self) -> std::sync::MutexGuard<'_, HashMap<(PeerId, Lane), oneshot::Sender<()>>> {
+        self.connections.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+    }
+}

@@ -1,0 +1,197 @@
+//! Connections between peers: the TLS handshake, the greeting, and frames.
+
+use std::{io, sync::Arc, time::Duration};
+
+use bytes::BytesMut;
+use momonga_base::{Contact, PeerId, codec, frame};
+use rustls::{
+    ClientConfig, CommonState, RootCertStore, ServerConfig, client::Resumption, pki_types::ServerName,
+    server::WebPkiClientVerifier, version::TLS13,
+};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use tokio::{
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
+    net::TcpStream,
+    time::timeout,
+};
+use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
+
+use super::identity::{self, CERTIFIED_NAME, Identity};
+use crate::{PeerError, core::Lane};
+
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
+/// The sender closes a connection that it has not used for this long.
+pub(super) const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+const READ_BYTES: usize = 16 << 10;
+
+/// The first frame from the side that connects. The other side answers with its own [`Contact`].
+/// After that, only the side that connected sends.
+#[derive(Serialize, Deserialize)]
+pub(super) enum Hello {
+    /// "Who are you?", and nothing more.
+    Greeting,
+    Link(Contact, Lane),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum HandshakeError {
+    #[error("nothing answers there ({0})")]
+    Unreachable(io::Error),
+    #[error("the peer there belongs to another network")]
+    OtherNetwork,
+    #[error("what answers there is not a Momonga peer of this version ({0})")]
+    Unintelligible(io::Error),
+}
+
+impl From<io::Error> for HandshakeError {
+    fn from(cause: io::Error) -> Self {
+        match cause.get_ref().and_then(|inner| inner.downcast_ref()) {
+            Some(rustls::Error::InvalidCertificate(_) | rustls::Error::AlertReceived(_)) => {
+                Self::OtherNetwork
+            }
+            _ if cause.kind() == io::ErrorKind::InvalidData => Self::Unintelligible(cause),
+            _ => Self::Unreachable(cause),
+        }
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Credentials {
+    pub id: PeerId,
+    connector: TlsConnector,
+    acceptor: TlsAcceptor,
+}
+
+impl Credentials {
+    pub fn new(identity: &Identity) -> Result<Self, PeerError> {
+        Self::build(identity).map_err(|cause| PeerError(format!("cannot set up TLS: {cause}")))
+    }
+
+    fn build(identity: &Identity) -> Result<Self, Box<dyn std::error::Error>> {
+        let certificates = identity.certify()?;
+        #[allow(
+            deprecated,
+            reason = "ring has no post-quantum key exchange, but builds in a fraction of the time"
+        )]
+        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let mut roots = RootCertStore::empty();
+        roots.add(certificates.authority)?;
+        let (roots, chain) = (Arc::new(roots), vec![certificates.own.clone()]);
+        let mut client = ClientConfig::builder_with_provider(provider.clone())
+            .with_protocol_versions(&[&TLS13])?
+            .with_root_certificates(roots.clone())
+            .with_client_auth_cert(chain.clone(), certificates.key.clone_key().into())?;
+        // All peers share one name, so a session with one is of no use with the next.
+        client.resumption = Resumption::disabled();
+        let mut server = ServerConfig::builder_with_provider(provider.clone())
+            .with_protocol_versions(&[&TLS13])?
+            .with_client_cert_verifier(WebPkiClientVerifier::builder_with_provider(roots, provider).build()?)
+            .with_single_cert(chain, certificates.key.into())?;
+        server.send_tls13_tickets = 0;
+        let id = identity::peer_id(&certificates.own)?;
+        Ok(Self { id, connector: Arc::new(client).into(), acceptor: Arc::new(server).into() })
+    }
+
+    pub async fn greet(&self, address: &str) -> Result<Contact, HandshakeError> {
+        Ok(self.connect(address, &Hello::Greeting).await?.0)
+    }
+
+    /// Returns whichever peer of this network is at the address.
+    pub async fn connect(
+        &self,
+        address: &str,
+        hello: &Hello,
+    ) -> Result<(Contact, client::TlsStream<TcpStream>), HandshakeError> {
+        let handshake = async {
+            let socket = tune(TcpStream::connect(address).await?)?;
+            let mut stream = self
+                .connector
+                .connect(ServerName::try_from(CERTIFIED_NAME).map_err(invalid)?, socket)
+                .await?;
+            write_all(&mut stream, &frame::encode(hello)).await?;
+            let contact = Frames::default().next(&mut stream).await?;
+            verify(stream.get_ref().1, &contact)?;
+            io::Result::Ok((contact, stream))
+        };
+        Ok(timeout(HANDSHAKE_TIMEOUT, handshake).await.map_err(io::Error::from)??)
+    }
+
+    /// The other side waits for the answer to its hello, which is left to the caller.
+    pub async fn accept(&self, socket: TcpStream) -> io::Result<(Hello, server::TlsStream<TcpStream>)> {
+        let handshake = async {
+            let mut stream = self.acceptor.accept(tune(socket)?).await?;
+            let hello = Frames::default().next(&mut stream).await?;
+            if let Hello::Link(contact, _) = &hello {
+                verify(stream.get_ref().1, contact)?;
+            }
+            Ok((hello, stream))
+        };
+        timeout(HANDSHAKE_TIMEOUT, handshake).await?
+    }
+}
+
+fn tune(socket: TcpStream) -> io::Result<TcpStream> {
+    socket.set_nodelay(true)?;
+    // TCP's own retries back off for minutes, and would outlast the partition that caused them.
+    #[cfg(target_os = "linux")]
+    socket2::SockRef::from(&socket).set_tcp_user_timeout(Some(Duration::from_secs(5)))?;
+    Ok(socket)
+}
+
+fn verify(connection: &CommonState, claimed: &Contact) -> io::Result<()> {
+    let certificate =
+        connection.peer_certificates().and_then(<[_]>::first).ok_or_else(|| invalid("no certificate"))?;
+    if identity::peer_id(certificate).map_err(invalid)? != claimed.id {
+        return Err(invalid("the peer's id is not that of its key"));
+    }
+    Ok(())
+}
+
+fn invalid(cause: impl ToString) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, cause.to_string())
+}
+
+pub(super) async fn write_all(stream: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) -> io::Result<()> {
+    stream.write_all(bytes).await?;
+    stream.flush().await
+}
+
+/// Cuts a stream into frames.
+#[derive(Default)]
+pub(super) struct Frames {
+    buffer: BytesMut,
+}
+
+impl Frames {
+    pub async fn next<T: DeserializeOwned>(
+        &mut self,
+        stream: &mut (impl AsyncRead + Unpin),
+    ) -> io::Result<T> {
+        loop {
+            if let Some(value) = self.buffered()? {
+                return Ok(value);
+            }
+            if self.buffer.is_empty() && self.buffer.capacity() > 4 * READ_BYTES {
+                self.buffer = BytesMut::new();
+            }
+            self.buffer.reserve(READ_BYTES);
+            if stream.read_buf(&mut self.buffer).await? == 0 {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+        }
+    }
+
+    /// The next frame, if it has been read already.
+    pub fn buffered<T: DeserializeOwned>(&mut self) -> io::Result<Option<T>> {
+        match frame::size(&self.buffer) {
+            Ok(size) if size > codec::MAX_BYTES => {
+                Err(invalid(format!("a frame of {size} bytes is over the limit")))
+            }
+            Ok(size) if size <= self.buffer.len() => {
+                frame::decode(&self.buffer.split_to(size)).map(Some).map_err(invalid)
+            }
+            Ok(_) | Err(frame::Error::Incomplete) => Ok(None),
+            Err(flaw) => Err(invalid(flaw)),
+        }
+    }
+}
