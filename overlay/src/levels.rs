@@ -28,7 +28,7 @@ use row::Row;
 use sieve::Sieve;
 pub use sieve::Topics;
 
-/// Per key. Beyond it the oldest is forgotten; if that one still cares, its audit asks again.
+/// Per key. Beyond it the oldest is told of a change, so that it asks again if it still cares.
 const MAX_WATCHERS: usize = 128;
 
 /// A key that is told once, at the next change to what it asked about.
@@ -36,6 +36,17 @@ struct Watcher {
     asker: Place,
     side: Side,
     topics: Topics,
+}
+
+impl Watcher {
+    fn tell(self, cx: &mut Context) {
+        let Self { asker, side, .. } = self;
+        // A peer that we have forgotten asks again by itself, as its next message shows a gap.
+        let holder = if cx.is_mine(&asker) { Some(&cx.me) } else { cx.peers.contact(asker.peer) };
+        if let Some(holder) = holder.cloned() {
+            cx.send(&holder, Note::Changed { asker, side });
+        }
+    }
 }
 
 /// All that is kept above one of our keys.
@@ -48,24 +59,18 @@ struct Tower {
 }
 
 impl Tower {
-    fn watch(&mut self, question: &Question, topics: Topics) {
+    fn watch(&mut self, question: &Question, topics: Topics, cx: &mut Context) {
         let Question { asker, side, .. } = question;
         self.watchers.retain(|watcher| watcher.side != *side || watcher.asker != *asker);
         if self.watchers.len() >= MAX_WATCHERS {
-            self.watchers.remove(0);
+            self.watchers.remove(0).tell(cx);
         }
         self.watchers.push(Watcher { asker: asker.clone(), side: *side, topics });
     }
 
     fn notify(&mut self, changed: [Topics; 2], cx: &mut Context) {
         let concerned = |watcher: &mut Watcher| watcher.topics.meets(changed[watcher.side as usize]);
-        for Watcher { asker, side, .. } in self.watchers.extract_if(.., concerned) {
-            // A peer that we have forgotten asks again by itself, as its next message shows a gap.
-            let holder = if cx.is_mine(&asker) { Some(&cx.me) } else { cx.peers.contact(asker.peer) };
-            if let Some(holder) = holder.cloned() {
-                cx.send(&holder, Note::Changed { asker, side });
-            }
-        }
+        self.watchers.extract_if(.., concerned).for_each(|watcher| watcher.tell(cx));
     }
 
     fn count_links(&mut self, cx: &mut Context) {
@@ -134,7 +139,7 @@ impl Levels {
     pub fn handle_question(&mut self, from: &Contact, question: Question, ring: &Ring, cx: &mut Context) {
         let about = &question.about;
         let node = if from.id == cx.me.id { ring.node(about) } else { ring.visible_node(about) };
-        let view = node.map(|node| self.look_beyond(&question, node.right.place == question.asker, ring));
+        let view = node.map(|node| self.look_beyond(&question, node.right.place == question.asker, ring, cx));
         let Question { asker, side, ticket, .. } = question;
         cx.send(from, Note::Answer(Answer { asker, side, ticket, view }));
     }
@@ -156,15 +161,7 @@ impl Levels {
     /// Has every link to a peer checked again.
     pub fn doubt_peer(&mut self, peer: PeerId, cx: &mut Context) {
         for (key, tower) in self.towers.iter_mut().filter(|(_, tower)| tower.linked.contains(&peer)) {
-            tower.rows.iter_mut().for_each(|row| row.doubt(|holder| holder == peer));
-            cx.agenda.mark(key);
-        }
-    }
-
-    /// Has every link of one key checked again.
-    pub fn doubt_key(&mut self, key: &Place, cx: &mut Context) {
-        if let Some(tower) = self.towers.get_mut(key) {
-            tower.rows.iter_mut().for_each(|row| row.doubt(|_| true));
+            tower.rows.iter_mut().for_each(|row| row.doubt(peer));
             cx.agenda.mark(key);
         }
     }
@@ -174,7 +171,7 @@ impl Levels {
     }
 
     /// Reads the rows of our keys outwards until the question is settled, and watches each.
-    fn look_beyond(&mut self, question: &Question, points_back: bool, ring: &Ring) -> View {
+    fn look_beyond(&mut self, question: &Question, points_back: bool, ring: &Ring, cx: &mut Context) -> View {
         let Question { about, side, until, topics, .. } = question;
         let is_inside = |place: &Place| side.spans(about, place, until.as_ref());
         let mut sieve = Sieve::new(about.peer, *topics);
@@ -189,7 +186,7 @@ impl Levels {
                 watched = watched | Topics::PROGRESS;
             }
             row.summary().iter().filter(|key| is_inside(&key.place)).for_each(|key| sieve.offer(key));
-            tower.watch(question, watched);
+            tower.watch(question, watched, cx);
             watched = sieve.open();
             next = ring.next(key, *side).map(|node| &node.key.place);
             next = next.filter(|key| watched != Topics::NONE && is_inside(key));

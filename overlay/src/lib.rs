@@ -57,7 +57,7 @@ pub enum Output {
         origin: Contact,
         payload: Bytes,
     },
-    /// Answers a scan. Fewer keys than its limit means that the range is exhausted.
+    /// Answers a scan. Fewer keys than its limit, as capped, means that the range is exhausted.
     Scanned {
         tag: u64,
         keys: Vec<(Name, Contact)>,

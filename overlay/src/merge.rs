@@ -6,7 +6,6 @@ use momonga_base::Contact;
 use crate::{
     context::Context,
     key::{Place, Side},
-    levels::Levels,
     message::{Note, Route},
     ring::Ring,
 };
@@ -54,7 +53,7 @@ impl Merge {
     }
 
     /// Call once per round.
-    pub fn upkeep(&mut self, ring: &Ring, levels: &mut Levels, cx: &mut Context) {
+    pub fn upkeep(&mut self, ring: &Ring, cx: &mut Context) {
         self.round += 1;
         self.followed_this_round = false;
         self.follow_lead(ring, cx);
@@ -63,7 +62,7 @@ impl Merge {
                 self.meet(door, ring, cx);
             }
         } else if self.round.is_multiple_of(ROUNDS_PER_AUDIT) {
-            self.audit(ring, levels, cx);
+            self.audit(ring, cx);
         }
     }
 
@@ -82,12 +81,11 @@ impl Merge {
 
     /// Seeks one of our keys, each in turn, rightwards from the one before it. Where the ring
     /// winds twice, or our keys are in two rings, every link looks sound but this ends elsewhere.
-    fn audit(&mut self, ring: &Ring, levels: &mut Levels, cx: &mut Context) {
+    fn audit(&mut self, ring: &Ring, cx: &mut Context) {
         let last = self.last_audited.as_ref().unwrap_or(&ring.home().place);
         let key = &ring.next_around(last, Side::Right).key;
         if ring.is_wanted(&key.place) {
             cx.start(Route { heading: Some(Side::Right), ..Route::link(key) });
-            levels.doubt_key(&key.place, cx);
         }
         self.last_audited = Some(key.place.clone());
     }

@@ -102,7 +102,7 @@ impl Overlay {
         if now >= self.upkeep_due {
             self.upkeep_due = now + ROUND;
             self.cx.peers.upkeep();
-            self.merge.upkeep(&self.ring, &mut self.levels, &mut self.cx);
+            self.merge.upkeep(&self.ring, &mut self.cx);
         }
         self.settle(now);
     }

@@ -77,9 +77,9 @@ impl Row {
         self.rungs.iter().find(|rung| rung.key.place == *key).map_or(Finding::Unknown, |rung| rung.finding)
     }
 
-    /// Has the answers of the chosen peers asked for again.
-    pub fn doubt(&mut self, chosen: impl Fn(PeerId) -> bool) {
-        for rung in self.rungs.iter_mut().filter(|rung| chosen(rung.key.place.peer)) {
+    /// Has a peer's answer asked for again.
+    pub fn doubt(&mut self, peer: PeerId) {
+        for rung in self.rungs.iter_mut().filter(|rung| rung.key.place.peer == peer) {
             rung.asking = Asking::Due;
         }
     }

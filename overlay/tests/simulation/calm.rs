@@ -126,6 +126,24 @@ fn settled_keys_are_found_while_others_join_and_leave() {
 }
 
 #[test]
+fn tables_stay_current_after_hundreds_of_keys_have_come_and_gone() {
+    let mut network = Network::joined(0, 10);
+    // Each passing key leaves a question behind at its neighbours, more than they remember.
+    let beside = network.peers[0].home.clone();
+    for number in 0..300 {
+        let passing = Name::from([&beside[..], &item(number)].concat());
+        network.insert(1, [passing.clone()]);
+        network.run(150);
+        network.remove(1, [passing]);
+    }
+    network.converge(2_000);
+    for peer in 0..8 {
+        network.crash(peer);
+        network.converge(6_000);
+    }
+}
+
+#[test]
 fn a_newcomer_is_found_within_a_few_round_trips() {
     for_seeds(0..3, |seed| {
         let mut network = Network::joined(seed, 16);
