@@ -57,6 +57,10 @@ impl Router {
         }
         let below = ring.next_around(&route.target, Side::Left);
         if below.owns(&route.target) {
+            let is_read = matches!(route.errand, Errand::Scan(_) | Errand::Cast { .. });
+            if is_read && wraps_too_far(below, ring, levels, cx) {
+                return self.park(route);
+            }
             let owner = below.key.place.clone();
             return self.serve(&owner, route, ring, cx);
         }
@@ -111,6 +115,15 @@ impl Router {
             self.parked.push(route);
         }
     }
+}
+
+/// The lists do not wrap round, so the last key has no backups. When its right neighbour dies it
+/// closes the ring on a key of its own, and must not deny the keys that it knows to be in between.
+fn wraps_too_far(node: &Node, ring: &Ring, levels: &Levels, cx: &Context) -> bool {
+    let (own, right) = (&node.key.place, &node.right.place);
+    let is_skipped = |key: &Key| key.place.is_between(own, right) && cx.is_alive(&key.place);
+    right <= own
+        && levels.shortcuts(&ring.next_around(own, Side::Right).key.place, Side::Left).any(is_skipped)
 }
 
 /// `below` is our last key before the target, and does not own it.

@@ -18,10 +18,13 @@ fn the_graph_heals_when_three_peers_in_ten_crash_at_once() {
 
 #[test]
 fn a_report_of_a_crash_starts_repair_at_once() {
-    for_seeds(0..3, |seed| {
+    // With seed 10 the crash is at the end of the order, where a link has no backups.
+    for_seeds([0, 1, 10], |seed| {
         let mut network = Network::joined(seed, 30);
         network.run(500);
         network.crash(0);
+        // As on a real connection, the last messages arrive before the news that it closed.
+        network.run(20);
         (1..30).for_each(|peer| network.report_down(peer, 0));
         let payload = network.start_multicast(1, range("", "z"), false);
         network.assert_lookups(100, 500);
@@ -81,7 +84,7 @@ fn links_to_a_former_run_heal() {
 
 #[test]
 fn any_mix_of_faults_heals_once_it_stops() {
-    for_seeds(0..12, |seed| {
+    for_seeds(0..24, |seed| {
         let count = 3 + seed as usize % 4 * 7;
         let mut network = Network::joined(seed, count);
         network.delay = 1..=[5, 40, 200][seed as usize % 3];
@@ -96,13 +99,14 @@ fn any_mix_of_faults_heals_once_it_stops() {
         (0..count).for_each(|peer| network.thaw(peer));
         network.restart(0);
         // As the caller does: every few seconds, each peer is introduced to one that it remembers.
-        for _ in 0..3 {
+        let calm_since = network.now;
+        while let Err(flaw) = network.check(&network.running()) {
+            assert!(network.now - calm_since < 20_000, "{flaw}");
             for pair in network.running().windows(2) {
                 network.introduce(pair[1], pair[0]);
             }
             network.run(3_000);
         }
-        network.converge(10_000);
         network.run(5_000);
         assert_eq!(network.check(&network.running()), Ok(()));
         network.assert_lookups(50, 500);
