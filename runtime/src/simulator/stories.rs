@@ -1,1 +1,321 @@
+//! Particular orders of events, each told as a short story.
 
+use std::time::Duration;
+
+use momonga_base::disk::Disk;
+
+use super::{
+    workload::{self, SERVICE, append, call, deploy, order, value},
+    world::World,
+};
+use crate::{
+    Applied, Call, Error, ErrorCode, State, VirtualPeerStatus,
+    core::{Management, Order, Response},
+    directory,
+};
+
+fn seconds(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+fn network(peers: usize) -> World {
+    let mut world = World::new(7, workload::kinds());
+    (0..peers).for_each(|index| _ = world.add(index.checked_sub(1)));
+    world.run_for(seconds(3));
+    world
+}
+
+/// A network with the service deployed, and one item in list 0.
+fn serving(peers: usize) -> World {
+    let mut world = network(peers);
+    world.ask(0, deploy(SERVICE, 3, 1)).unwrap();
+    assert_eq!(world.call(0, append(0, 1)), Ok(1));
+    world
+}
+
+impl World {
+    fn call(&mut self, through: usize, call: Call) -> Result<usize, Error> {
+        value(self.ask(through, order(call)))
+    }
+
+    fn shard(&mut self, name: &str) -> VirtualPeerStatus {
+        let awake = self.running().into_iter().rfind(|it| !self.machines[*it].run.as_ref().unwrap().frozen);
+        workload::status(self, awake.unwrap(), name).unwrap().virtual_peers.remove(0)
+    }
+
+    /// The leader comes first.
+    fn members(&mut self, name: &str) -> Vec<usize> {
+        let mut shard = self.shard(name);
+        shard.members.sort_by_key(|member| Some(member) != shard.leader.as_ref());
+        shard.members.iter().map(|member| self.index_of(member.parse().unwrap())).collect()
+    }
+
+    fn holders(&self, name: &str) -> Vec<usize> {
+        let holds = |index: &usize| {
+            self.machines[*index]
+                .run
+                .as_ref()
+                .unwrap()
+                .core
+                .copies()
+                .any(|(service, _)| service.name() == name)
+        };
+        self.running().into_iter().filter(holds).collect()
+    }
+
+    fn isolate(&mut self, victim: usize) {
+        self.links.cut.extend((0..self.machines.len()).flat_map(|other| [(victim, other), (other, victim)]));
+    }
+
+    fn fill(&mut self, items: u64) {
+        (0..items).for_each(|id| _ = self.call(0, append(1, u64::MAX - id)).unwrap());
+    }
+
+    fn count(&self, mark: &str) -> u64 {
+        self.observer.marks.get(mark).copied().unwrap_or(0)
+    }
+}
+
+/// Whatever the story, the checks that hold at all times must not have failed.
+fn the_end(world: World) {
+    assert_eq!(world.observer.failure, None);
+}
+
+#[test]
+fn a_service_outlives_every_first_peer() {
+    let mut world = serving(3);
+    world.fill(100);
+    for first_peer in 0..3 {
+        let newcomer = world.add(Some(first_peer));
+        world.run_for(seconds(1));
+        world.wipe(first_peer);
+        assert_eq!(world.call(newcomer, append(0, 2)), Ok(first_peer + 2));
+        world.run_for(seconds(4));
+    }
+    for name in [SERVICE, directory::NAME] {
+        assert_eq!((world.shard(name).state, world.holders(name)), (State::Healthy, vec![3, 4, 5]));
+    }
+    assert!(world.count("snapshot chunk sent") > 3);
+    the_end(world);
+}
+
+#[test]
+fn a_service_on_too_few_peers_grows_as_they_join() {
+    let mut world = serving(1);
+    for (members, state) in
+        [(1, State::Degraded), (2, State::Degraded), (3, State::Healthy), (3, State::Healthy)]
+    {
+        let shard = world.shard(SERVICE);
+        assert_eq!((shard.members.len(), shard.state), (members, state));
+        world.add(Some(0));
+        world.run_for(seconds(2));
+    }
+    the_end(world);
+}
+
+#[test]
+fn the_directory_has_five_members_or_on_fewer_peers_three() {
+    let mut world = network(4);
+    assert_eq!(world.members(directory::NAME).len(), 3);
+    world.add(Some(0));
+    world.run_for(seconds(3));
+    assert_eq!(world.members(directory::NAME).len(), 5);
+    world.wipe(1);
+    world.run_for(seconds(6));
+    let shard = world.shard(directory::NAME);
+    assert_eq!((shard.members.len(), shard.state), (3, State::Healthy));
+    the_end(world);
+}
+
+#[test]
+fn a_leader_that_was_cut_off_while_frozen_serves_no_stale_read() {
+    for (frozen_for, is_replaced) in [(0, false), (8, true)] {
+        let mut world = serving(5);
+        let [leader, follower, _] = world.members(SERVICE)[..] else { panic!() };
+        assert_eq!(world.call(leader, call(0, "length")), Ok(1));
+        world.set_frozen(leader, true);
+        world.isolate(leader);
+        assert_eq!(world.call(follower, append(0, 2)), Ok(2));
+        world.run_for(seconds(frozen_for));
+        assert_eq!(!world.members(SERVICE).contains(&leader), is_replaced);
+
+        world.set_frozen(leader, false);
+        assert!(world.call(leader, call(0, "length")).is_err());
+        assert_eq!(world.call(leader, Call { stale: true, ..call(0, "length") }), Ok(1));
+        world.links.cut.clear();
+        assert_eq!(world.call(leader, call(0, "length")), Ok(2));
+        world.run_for(seconds(15));
+        assert_eq!(world.holders(SERVICE).len(), 3);
+        the_end(world);
+    }
+}
+
+#[test]
+fn without_a_majority_calls_fail_by_their_deadline_and_say_what_is_known() {
+    let mut world = serving(3);
+    let members = world.members(SERVICE);
+    world.crash(members[1], true);
+    world.crash(members[2], true);
+    for (id, applied) in [(2, Applied::Unknown), (3, Applied::No)] {
+        let began = world.now;
+        let error = world.call(members[0], Call { timeout: seconds(1), ..append(0, id) }).unwrap_err();
+        assert_eq!((error.code(), error.applied()), (ErrorCode::NoMajority, applied));
+        assert!(world.now - began < Duration::from_millis(1050));
+    }
+    assert_eq!(world.shard(SERVICE).state, State::Unavailable);
+    world.start(members[1], None);
+    assert_eq!(value::<Vec<u64>>(world.ask(members[0], order(call(0, "all")))), Ok(vec![1, 2]));
+    the_end(world);
+}
+
+#[test]
+fn all_peers_come_back_at_new_addresses_from_one_contact() {
+    let mut world = serving(7);
+    (0..7).for_each(|index| world.crash(index, true));
+    (0..7).for_each(|index| world.machines[index].address = format!("machine-{}", (index + 1) % 7));
+    (0..7).for_each(|index| world.start(index, Some(6)));
+    assert_eq!(world.call(3, append(0, 2)), Ok(2));
+    the_end(world);
+}
+
+#[test]
+fn a_member_that_slept_through_several_epochs_deletes_its_copy() {
+    let mut world = serving(8);
+    let first_members = world.members(SERVICE);
+    world.crash(first_members[0], false);
+    for member in &first_members[1..] {
+        world.run_for(seconds(6));
+        world.wipe(*member);
+    }
+    world.run_for(seconds(6));
+    world.start(first_members[0], None);
+    assert_eq!(world.call(first_members[0], call(0, "length")), Ok(1));
+    world.run_for(seconds(6));
+    assert!(!world.holders(SERVICE).contains(&first_members[0]));
+    the_end(world);
+}
+
+#[test]
+fn a_transfer_goes_on_from_where_its_link_broke() {
+    let chunks_sent = |break_links: bool| {
+        let mut world = serving(3);
+        world.fill(1000);
+        let follower = world.members(SERVICE)[1];
+        world.add(Some(0));
+        world.run_for(seconds(2));
+        let before = world.count("snapshot chunk sent");
+        world.wipe(follower);
+        while world.count("snapshot chunk sent") == before {
+            world.step(world.now + seconds(1));
+        }
+        if break_links {
+            world.links.loss = 0.1;
+        }
+        world.run_for(seconds(10));
+        assert_eq!(world.shard(SERVICE).state, State::Healthy);
+        world.count("snapshot chunk sent") - before
+    };
+    // Starting over after each loss would hardly ever finish.
+    assert!(chunks_sent(true) < chunks_sent(false) * 2);
+}
+
+#[test]
+fn an_idle_virtual_peer_sends_nothing() {
+    let mut world = serving(5);
+    world.run_for(seconds(10));
+    let before = world.observer.virtual_peer_messages;
+    world.run_for(seconds(100));
+    assert_eq!(world.observer.virtual_peer_messages, before);
+    assert_eq!(world.call(4, append(0, 2)), Ok(2));
+    the_end(world);
+}
+
+#[test]
+fn the_log_stays_short_beside_an_idle_virtual_peer() {
+    let mut world = serving(3);
+    world.fill(2000);
+    world.run_for(seconds(3));
+    let disk = &mut world.machines[0].disk;
+    let segments = disk.list().unwrap().into_iter().filter(|file| file.starts_with("log-"));
+    assert!(segments.map(|file| disk.size(&file).unwrap()).sum::<u64>() < 32 << 10);
+    (0..3).for_each(|index| world.crash(index, true));
+    (0..3).for_each(|index| world.start(index, None));
+    assert_eq!(world.call(1, call(1, "length")), Ok(2000));
+    the_end(world);
+}
+
+#[test]
+fn calls_and_repairs_go_on_while_the_directory_is_unavailable() {
+    let mut world = network(5);
+    let directory_members = world.members(directory::NAME);
+    (0..7).for_each(|_| _ = world.add(Some(0)));
+    world.run_for(seconds(3));
+    let name = (0..).map(|number| format!("service {number}")).find(|name| {
+        world.ask(0, deploy(name, 3, 1)).unwrap();
+        world.members(name).iter().all(|member| !directory_members.contains(member))
+    });
+    let (name, victims) = (name.unwrap(), &directory_members[..3]);
+    victims.iter().for_each(|victim| world.crash(*victim, false));
+    let leader = world.members(&name)[0];
+    world.wipe(leader);
+    world.run_for(seconds(10));
+    assert_eq!(world.call(directory_members[4], Call { service: name.clone(), ..append(0, 1) }), Ok(1));
+    assert_eq!(
+        (world.shard(&name).state, world.shard(directory::NAME).state),
+        (State::Healthy, State::Unavailable)
+    );
+    the_end(world);
+}
+
+#[test]
+fn peers_that_deploy_one_name_at_once_get_one_service() {
+    let mut world = network(5);
+    let orders: Vec<_> = (0..5).map(|through| world.order(through, deploy(SERVICE, 3, 2))).collect();
+    world.run_for(seconds(5));
+    let created = |order: &&u64| {
+        matches!(world.responses[*order].as_ref().unwrap(), Response::Deployed { created: true, .. })
+    };
+    assert_eq!(orders.iter().filter(created).count(), 1);
+    (0..5).for_each(|through| assert_eq!(world.call(through, append(0, 1)), Ok(through + 1)));
+    let copies = world.machines.iter().flat_map(|machine| machine.run.as_ref().unwrap().core.copies());
+    assert_eq!(copies.filter(|(service, _)| service.name() == SERVICE).count(), 6);
+    the_end(world);
+}
+
+#[test]
+fn a_removed_service_leaves_nothing_even_on_a_member_that_was_away() {
+    let mut world = serving(5);
+    let away = world.members(SERVICE)[2];
+    let [admin, caller] = [1, 2].map(|step| (away + step) % 5);
+    assert_eq!(world.call(caller, call(0, "length")), Ok(1));
+    world.crash(away, false);
+    world.ask(admin, Order::Manage(Management::Remove(SERVICE.to_owned()))).unwrap();
+    assert_eq!(world.call(admin, append(0, 2)).unwrap_err().code(), ErrorCode::UnknownService);
+
+    world.run_for(seconds(4));
+    world.ask(admin, deploy(SERVICE, 3, 4)).unwrap();
+    world.start(away, None);
+    for through in [caller, away] {
+        assert_eq!(world.call(through, call(0, "length")), Ok(0));
+    }
+    world.run_for(seconds(10));
+    assert!(!world.holders(SERVICE).contains(&away));
+    the_end(world);
+}
+
+#[test]
+fn a_keyed_call_is_remembered_by_members_that_never_ran_it() {
+    let mut world = serving(6);
+    let keyed = |id| Call { idempotency_key: Some("once".to_owned()), ..append(0, id) };
+    assert_eq!(world.call(0, keyed(2)), Ok(2));
+    world.fill(100);
+    for member in world.members(SERVICE) {
+        world.wipe(member);
+        world.run_for(seconds(6));
+    }
+    let through = world.running()[0];
+    assert_eq!(world.call(through, keyed(2)), Ok(2));
+    assert_eq!(world.call(through, keyed(3)).unwrap_err().code(), ErrorCode::IdempotencyMismatch);
+    assert_eq!(world.call(through, call(0, "length")), Ok(2));
+    the_end(world);
+}

@@ -1,0 +1,204 @@
+//! Starts peers as child processes, and talks to them as any HTTP client would.
+
+use std::{
+    io::{BufRead, BufReader, Read, Write},
+    net::TcpStream,
+    path::{Path, PathBuf},
+    process::{Child, Command, Stdio},
+    thread,
+    time::{Duration, Instant},
+};
+
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+use tempfile::TempDir;
+
+/// Only a hang takes this long. No test measures speed.
+const HANG: Duration = Duration::from_secs(90);
+
+pub fn momonga(arguments: &[&str]) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_momonga"));
+    command.args(arguments).env_clear().env("RUST_LOG", "warn");
+    command.env("MOMONGA_LISTEN", "127.0.0.1:0").env("MOMONGA_HTTP", "127.0.0.1:0");
+    command
+}
+
+/// The command's standard output if it succeeds, else its standard error.
+pub fn outcome(command: &mut Command) -> Result<String, String> {
+    let output = command.output().unwrap();
+    let text = |bytes| String::from_utf8(bytes).unwrap().trim_end().to_owned();
+    if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
+}
+
+pub fn in_folder(data: &Path, arguments: &[&str]) -> Command {
+    let mut command = momonga(arguments);
+    command.arg("--data").arg(data);
+    command
+}
+
+pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
+    let began = Instant::now();
+    loop {
+        if let Some(found) = look() {
+            return found;
+        }
+        assert!(began.elapsed() < HANG, "waited in vain for {what}");
+        thread::sleep(Duration::from_millis(20));
+    }
+}
+
+#[derive(Debug)]
+pub struct Reply {
+    pub status: u16,
+    pub head: String,
+    pub body: String,
+}
+
+impl Reply {
+    pub fn json(&self) -> Value {
+        serde_json::from_str(&self.body).unwrap()
+    }
+
+    /// The status, `code` and `applied` of an error.
+    pub fn problem(&self) -> String {
+        assert!(self.head.contains("application/problem+json"), "{self:?}");
+        let json = self.json();
+        format!("{} {} {}", self.status, json["code"].as_str().unwrap(), json["applied"].as_str().unwrap())
+    }
+}
+
+/// A request that has been sent.
+pub struct Sent(TcpStream);
+
+impl Sent {
+    pub fn reply(mut self) -> Reply {
+        let mut text = String::new();
+        self.0.read_to_string(&mut text).unwrap();
+        let (head, body) = text.split_once("\r\n\r\n").unwrap();
+        Reply { status: head[9..12].parse().unwrap(), head: head.to_owned(), body: body.to_owned() }
+    }
+}
+
+pub struct Peer {
+    child: Child,
+    pub data: PathBuf,
+    pub id: String,
+    pub address: String,
+    pub http: String,
+}
+
+impl Peer {
+    pub fn start(data: &Path, arguments: &[&str]) -> Self {
+        let mut command = in_folder(data, &["start", "--stop-with-stdin"]);
+        let mut child = command.args(arguments).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let line =
+            BufReader::new(child.stdout.take().unwrap()).lines().next().expect("the peer failed").unwrap();
+        let words: Vec<_> = line.split(' ').collect();
+        let http = words[7].strip_prefix("http://").unwrap().to_owned();
+        Self { child, data: data.to_owned(), id: words[1].to_owned(), address: words[4].to_owned(), http }
+    }
+
+    pub fn joined(self) -> Self {
+        wait_for("a peer to join", || (self.request("GET /v1/health", "").status == 200).then_some(()));
+        self
+    }
+
+    pub fn ticket(&self) -> String {
+        outcome(&mut in_folder(&self.data, &["ticket"])).unwrap()
+    }
+
+    pub fn kill(&mut self) {
+        self.child.kill().unwrap();
+        self.child.wait().unwrap();
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    pub fn command(&self, arguments: &[&str]) -> Result<String, String> {
+        outcome(momonga(arguments).args(["--url", &format!("http://{}", self.http)]))
+    }
+
+    pub fn send(&self, request: &str, headers: &[&str], body: impl AsRef<[u8]>) -> Sent {
+        let mut stream = TcpStream::connect(&self.http).unwrap();
+        stream.set_read_timeout(Some(HANG)).unwrap();
+        let mut head =
+            format!("{request} HTTP/1.1\r\nConnection: close\r\nContent-Length: {}\r\n", body.as_ref().len());
+        if !headers.iter().any(|header| header.starts_with("Host:")) {
+            head += &format!("Host: {}\r\n", self.http);
+        }
+        headers.iter().for_each(|header| head += &format!("{header}\r\n"));
+        stream.write_all(&[head.as_bytes(), b"\r\n", body.as_ref()].concat()).unwrap();
+        Sent(stream)
+    }
+
+    pub fn request(&self, request: &str, body: impl AsRef<[u8]>) -> Reply {
+        self.send(request, &[], body).reply()
+    }
+
+    /// A call that must succeed, with all the time that it needs.
+    pub fn call(&self, path: &str, arguments: &str) -> Value {
+        let reply = self.request(&format!("POST /v1/call/{path}?timeout=80s"), arguments);
+        assert_eq!(reply.status, 200, "{reply:?}");
+        reply.json()
+    }
+
+    /// Waits until the service's first shard is healthy and `is_right`, and returns it.
+    pub fn healthy(&self, service: &str, is_right: impl Fn(&Value) -> bool) -> Value {
+        wait_for(service, || {
+            let shard =
+                self.request(&format!("GET /v1/services/{service}"), "").json()["virtual_peers"][0].take();
+            (shard["state"] == "healthy" && is_right(&shard)).then_some(shard)
+        })
+    }
+}
+
+impl Drop for Peer {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}
+
+pub struct Network {
+    pub peers: Vec<Peer>,
+    pub folder: TempDir,
+    replace_after: &'static str,
+}
+
+impl Network {
+    pub fn new(peers: usize, replace_after: &'static str) -> Self {
+        let folder = TempDir::new().unwrap();
+        let data = folder.path().join("0");
+        outcome(&mut in_folder(&data, &["init"])).unwrap();
+        let founder = Peer::start(&data, &["--replace-after", replace_after]).joined();
+        let mut network = Self { peers: vec![founder], folder, replace_after };
+        (1..peers).for_each(|_| network.add());
+        network
+    }
+
+    /// With a healthy counter named `visits`.
+    pub fn counting(peers: usize, replace_after: &'static str) -> Self {
+        let network = Self::new(peers, replace_after);
+        network.peers[0].healthy("_directory", |_| true);
+        network.peers[0].command(&["deploy", "visits", "--actor", "counter"]).unwrap();
+        network.peers[0].healthy("visits", |_| true);
+        network
+    }
+
+    pub fn add(&mut self) {
+        let (data, ticket) =
+            (self.folder.path().join(self.peers.len().to_string()), self.peers.last().unwrap().ticket());
+        self.peers
+            .push(Peer::start(&data, &["--join", &ticket, "--replace-after", self.replace_after]).joined());
+    }
+
+    pub fn leader(&self, service: &str) -> usize {
+        let shard = self.peers.last().unwrap().healthy(service, |_| true);
+        self.peers.iter().position(|peer| shard["leader"] == peer.id).unwrap()
+    }
+}
+
+pub fn lacks(shard: &Value, peer: &Peer) -> bool {
+    shard["members"].as_array().unwrap().iter().all(|member| *member != peer.id)
+}

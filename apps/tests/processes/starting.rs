@@ -1,0 +1,85 @@
+//! Folders, tickets and ports.
+
+use std::{fs, io::Write, net::TcpStream, os::unix::fs::PermissionsExt, path::Path};
+
+use crate::harness::{Network, Peer, in_folder, outcome};
+
+fn assert_refused(data: &Path, arguments: &[&str], cause: &str) -> String {
+    let message = outcome(&mut in_folder(data, arguments)).unwrap_err();
+    assert!(message.contains(cause) && message.contains("; "), "no cause or no next step in: {message}");
+    message
+}
+
+#[test]
+fn a_refused_join_leaves_no_folder_and_shows_no_secret() {
+    let (network, other) = (Network::new(1, "10s"), Network::new(1, "10s"));
+    let (peer, data) = (&network.peers[0], network.folder.path().join("new"));
+    let ticket = peer.ticket();
+    let secret = ticket.split('@').next().unwrap();
+    for (arguments, cause) in [
+        (&["start"][..], "--join TICKET"),
+        (&["start", "--join", "hello"], "does not start with"),
+        (&["start", "--join", &ticket.replacen('-', "-0", 1)], "mistyped"),
+        (&["start", "--join", &format!("{secret}@{}", other.peers[0].address)], "another network"),
+        (&["start", "--join", &format!("{secret}@{}", peer.http)], "not a Momonga peer"),
+        (&["start", "--join", &ticket, "--listen", &peer.address], "in use"),
+        (&["start", "--join", &ticket, "--http", &peer.http], "in use"),
+        (&["start", "--join", &ticket, "--contact", &ticket], "not an address"),
+    ] {
+        assert!(!assert_refused(&data, arguments, cause).contains(&secret[20..40]));
+        assert!(!data.exists(), "{cause}");
+    }
+    Peer::start(&data, &["--join", &format!("\u{feff} {ticket}\r\n")]).joined();
+}
+
+#[test]
+fn a_folder_serves_one_peer_of_one_network() {
+    let (mut network, other) = (Network::new(2, "10s"), Network::new(1, "10s"));
+    let (data, id) = (network.peers[1].data.clone(), network.peers[1].id.clone());
+    assert_refused(&data, &["start"], "locked by a running peer");
+    for file in fs::read_dir(&data).unwrap().filter_map(|file| file.unwrap().metadata().ok()) {
+        assert_eq!(file.permissions().mode() & 0o777, 0o600);
+    }
+    network.peers[1].kill();
+    assert_refused(&data, &["ticket"], "no peer is running");
+    assert_refused(&data, &["init"], "holds a peer already");
+    assert_refused(&data, &["start", "--join", &other.peers[0].ticket()], "belongs to another network");
+    assert_eq!(Peer::start(&data, &["--join", &network.peers[0].ticket()]).joined().id, id);
+}
+
+#[test]
+fn somebody_elses_folder_is_left_alone() {
+    let network = Network::new(1, "10s");
+    let data = network.folder.path().join("letters");
+    fs::create_dir(&data).unwrap();
+    fs::write(data.join("contacts"), "mine").unwrap();
+    assert_refused(&data, &["init"], "not empty");
+    assert_refused(&data, &["start", "--join", &network.peers[0].ticket()], "not empty");
+    assert_refused(&data.join("contacts"), &["init"], "cannot use");
+    assert_eq!(
+        (fs::read_dir(&data).unwrap().count(), fs::read(data.join("contacts")).unwrap()),
+        (1, b"mine".to_vec())
+    );
+}
+
+#[test]
+fn a_damaged_log_stops_the_peer_and_is_kept() {
+    let mut network = Network::new(1, "10s");
+    network.peers[0].command(&["deploy", "visits", "--actor", "counter"]).unwrap();
+    network.peers[0].kill();
+    let (data, file) = (&network.peers[0].data, "log-0000000000000002");
+    let mut bytes = fs::read(data.join(file)).unwrap();
+    bytes[20] ^= 1;
+    fs::write(data.join(file), &bytes).unwrap();
+    assert_refused(data, &["start"], &format!("{file} is damaged at byte 0"));
+    assert_eq!(fs::read(data.join(file)).unwrap(), bytes);
+}
+
+#[test]
+fn garbage_and_silence_on_the_peer_port_keep_nobody_out() {
+    let mut network = Network::new(1, "10s");
+    let mut strangers = [(); 2].map(|()| TcpStream::connect(&network.peers[0].address).unwrap());
+    strangers[0].write_all(b"GET / HTTP/1.1\r\n\r\n").unwrap();
+    network.add();
+    assert_eq!(network.peers[1].request("GET /v1/health", "").status, 200);
+}
