@@ -228,8 +228,7 @@ impl Chaos {
             }
         });
         let sponsor = world.running().into_iter().find(|index| *index != victim);
-        // A peer that has yet to join knows only its sponsor, which may be the victim.
-        if affordable && sponsor.is_some() && world.machines.iter().all(|machine| machine.joined) {
+        if affordable && sponsor.is_some() && all_have_joined(world) {
             world.wipe(victim);
             let newcomer = world.add(sponsor);
             if world.rng.bool() {
@@ -247,7 +246,7 @@ impl Chaos {
             Remedy::Start(index) => {
                 // As an operator would: a peer that comes back elsewhere is given one contact.
                 let contact = pick(world);
-                if contact.is_some() && world.rng.u8(..4) == 0 {
+                if contact.is_some() && all_have_joined(world) && world.rng.u8(..4) == 0 {
                     world.machines[index].address = format!("machine-{index}-{}", world.rng.u32(..));
                 }
                 world.start(index, contact);
@@ -275,6 +274,11 @@ impl Chaos {
             world.run_for(Duration::from_secs(1));
         }
     }
+}
+
+/// A peer that has yet to join knows only its sponsor, and needs an operator if that dies or moves.
+fn all_have_joined(world: &World) -> bool {
+    world.machines.iter().all(|machine| machine.joined)
 }
 
 fn find_flaw(world: &mut World) -> Result<(), String> {
