@@ -7,6 +7,7 @@ use std::{
 };
 
 use momonga::{Call, Deployment, Kinds, Peer, PeerOptions, State, Ticket};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     signal::unix::{SignalKind, signal},
     sync::oneshot,
@@ -41,6 +42,9 @@ pub(crate) async fn start(arguments: arguments::Start, kinds: Kinds) -> Result<(
     options.http = Some(arguments.http);
     options.contacts = arguments.contact.into_iter().filter(|text| !text.trim().is_empty()).collect();
     options.replace_after = arguments.replace_after;
+    // The soft limit is often 1,024, which would allow few clients. If it cannot be raised, it is kept to.
+    let limit = getrlimit(Resource::Nofile);
+    _ = setrlimit(Resource::Nofile, Rlimit { current: Some(limit.maximum.unwrap_or(10_240)), ..limit });
     let peer = Peer::start(options).await?;
     let interrupted = interruption()?;
     let (info, http) = (peer.info(), peer.http_address().ok_or("HTTP was not started")?);

@@ -66,6 +66,29 @@ pub(crate) enum Change {
     },
 }
 
+impl Change {
+    /// The same change in pieces that are each small enough to be read back.
+    pub fn into_pieces(mut self, max_bytes: u64) -> Vec<Self> {
+        let (from, entries, decided) = match &mut self {
+            Self::Append { from, entries } => (*from, entries, None),
+            Self::Restate { from, entries, standing } => (*from, entries, Some(&mut standing.decided)),
+            _ => return vec![self],
+        };
+        let (mut pieces, mut bytes) = (Vec::new(), 0);
+        for at in (1..entries.len()).rev() {
+            bytes += entries[at].weight();
+            if bytes + entries[at - 1].weight() > max_bytes {
+                pieces.push(Self::Append { from: from + at as u64, entries: entries.split_off(at) });
+                bytes = 0;
+            }
+        }
+        let first_end = from + entries.len() as u64;
+        let decide =
+            decided.filter(|it| **it > first_end).map(|it| Self::Decide(std::mem::replace(it, first_end)));
+        [self].into_iter().chain(pieces.into_iter().rev()).chain(decide).collect()
+    }
+}
+
 /// A change that leaves a gap or touches decided entries.
 #[derive(Debug, thiserror::Error)]
 #[error("a change at position {0} does not fit the log")]
@@ -282,6 +305,18 @@ pub(crate) mod tests {
             log.trim(3);
             assert_eq!((log.standing().promise, text(&log).as_str()), (kept, rest));
         }
+    }
+
+    #[test]
+    fn a_restatement_in_pieces_rebuilds_the_same_log() {
+        let log = log_of("abcdefg", 6);
+        let pieces = log.restatement(1).into_pieces(log.bytes_between(0, 2));
+        let mut rebuilt = Log::default();
+        pieces.iter().for_each(|piece| rebuilt.apply(piece).unwrap());
+        assert_eq!(
+            (pieces.len(), text(&rebuilt).as_str(), rebuilt.standing()),
+            (4, "bcdefg", log.standing())
+        );
     }
 
     #[test]

@@ -277,6 +277,13 @@ impl Replica {
         self.written
     }
 
+    /// About how much [`Replica::restate`] would write.
+    pub fn restatement_bytes(&self, position: u64) -> u64 {
+        let log = self.log();
+        let members = log.configuration().members.iter().map(|member| 32 + member.contact.address.len());
+        (64 + self.label.len() + members.sum::<usize>()) as u64 + log.bytes_between(position, log.end())
+    }
+
     /// Runs the timers, writes what changed, and lets out the messages whose writes are synced.
     pub fn advance(
         &mut self,

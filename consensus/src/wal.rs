@@ -18,6 +18,8 @@ use crate::{Log, Token, log::Change};
 const SEGMENT_PREFIX: &str = "log-";
 /// Every start begins a segment, so a peer that restarts often collects small ones.
 const MAX_SMALL_SEGMENTS: u64 = 16;
+/// Longer runs of entries are cut into several records, because decoding has a limit.
+const RECORD_BYTES: u64 = 4 << 20;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Batch(u64);
@@ -159,7 +161,8 @@ impl Wal {
     }
 
     pub(crate) fn write(&mut self, id: VirtualPeerId, change: Change) -> Batch {
-        self.push(id, &Record::Change(change))
+        change.into_pieces(RECORD_BYTES).into_iter().for_each(|piece| self.push(id, &Record::Change(piece)));
+        self.written()
     }
 
     pub(crate) fn restate(
@@ -169,18 +172,28 @@ impl Wal {
         label: &Bytes,
         change: Change,
     ) -> Batch {
-        self.push(id, &Record::Restate { token, label: label.clone(), change })
+        for change in change.into_pieces(RECORD_BYTES) {
+            let is_first = matches!(change, Change::Restate { .. });
+            let record = if is_first {
+                Record::Restate { token, label: label.clone(), change }
+            } else {
+                Record::Change(change)
+            };
+            self.push(id, &record);
+        }
+        self.written()
     }
 
-    fn push(&mut self, id: VirtualPeerId, record: &Record) -> Batch {
+    fn push(&mut self, id: VirtualPeerId, record: &Record) {
         let batch = Batch(self.submitted.0 + 1);
         let frame = self.gathering.get_or_insert_with(|| {
             let mut frame = frame::begin();
             codec::encode_into(&batch, &mut frame);
             frame
         });
+        let before = frame.len();
         codec::encode_into(&(id, record), frame);
-        batch
+        assert!(frame.len() - before <= codec::MAX_BYTES, "a record that could not be read back");
     }
 }
 

@@ -16,9 +16,11 @@ use crate::{
     store,
 };
 
-const ASK_FIRST_WAIT: Duration = Duration::from_millis(300);
-const ASK_LONGEST_WAIT: Duration = Duration::from_secs(2);
-const MAX_ASKS: u32 = 5;
+/// Long, because on a slow link a question asked again only sends the same megabyte again. A known loss
+/// cuts the wait short.
+const ASK_FIRST_WAIT: Duration = Duration::from_secs(2);
+const ASK_LONGEST_WAIT: Duration = Duration::from_secs(8);
+const MAX_ASKS: u32 = 3;
 
 #[derive(Default)]
 pub(crate) struct Fetcher {
@@ -71,6 +73,11 @@ impl Fetcher {
             Some(fetch) if fetch.source != source => self.fallback = Some(source),
             Some(_) => {}
         }
+    }
+
+    pub fn recheck(&mut self, now: Time, peer: PeerId) -> bool {
+        let fetch = self.fetch.as_mut().filter(|fetch| fetch.source == peer);
+        fetch.map(|fetch| *fetch = Fetch::new(now, peer, fetch.in_snapshot)).is_some()
     }
 
     pub fn give_up_on(&mut self, now: Time, source: PeerId) {
@@ -165,14 +172,12 @@ impl Fetcher {
             (self.fetch, self.fallback) = (None, None);
         }
         let fetch = self.fetch.as_mut()?;
-        if fetch.pace.fire(context.now) {
-            let source = fetch.source;
-            if fetch.asks >= MAX_ASKS
-                || fetch.asks > 0 && self.fallback.is_some() && !context.detector.is_live(source)
-            {
-                self.give_up_on(context.now, source);
-                return self.advance(context);
-            }
+        let (source, is_due) = (fetch.source, fetch.pace.fire(context.now));
+        if is_due && fetch.asks >= MAX_ASKS || self.fallback.is_some() && !context.detector.is_live(source) {
+            self.give_up_on(context.now, source);
+            return self.advance(context);
+        }
+        if is_due {
             fetch.asks += 1;
             let ask = match self.partial.as_ref().filter(|_| fetch.in_snapshot) {
                 Some(partial) => Message::WantChunk { snapshot: partial.id, offset: partial.offset },

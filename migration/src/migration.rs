@@ -94,6 +94,11 @@ impl Migration {
         self.repair.give_up_on(context, peer);
     }
 
+    /// Messages to or from this peer may have been lost. Returns whether any was awaited.
+    pub fn recheck(&mut self, now: Time, peer: PeerId) -> bool {
+        self.fetcher.recheck(now, peer)
+    }
+
     /// Starts a snapshot of the state as it is at `position`, which lies in the given epoch.
     pub fn begin_checkpoint(
         &mut self,

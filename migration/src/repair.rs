@@ -19,13 +19,15 @@ const STUCK_SUBSTITUTE: Duration = Duration::from_secs(60);
 /// How long a peer that failed as a substitute is passed over, and how many such are remembered.
 const SHUN_FOR: Duration = Duration::from_secs(3);
 const MAX_SHUNNED: usize = 16;
+/// One sample can miss peers, so a working member is removed only once several agree.
+const SHRINK_AFTER: Duration = Duration::from_secs(2);
 /// A substitute this near the end of the log catches up within a round trip or two of the stop.
 const CLOSE_BYTES: u64 = 1 << 20;
 
 pub(crate) struct Repair {
     size: Size,
-    /// As of the latest sample of peers.
-    target: Option<usize>,
+    /// As of the latest sample of peers, and since when it has been that.
+    target: Option<(usize, Time)>,
     stage: Stage,
     shunned: VecDeque<(PeerId, Time)>,
 }
@@ -55,7 +57,9 @@ impl Repair {
     }
 
     pub fn wanted(&self, members: usize) -> usize {
-        self.target.filter(|_| members < self.size.ideal).unwrap_or_else(|| self.size.target(members))
+        self.target
+            .filter(|_| members < self.size.ideal)
+            .map_or(self.size.target(members), |(target, _)| target)
     }
 
     pub fn recruit(&self) -> Option<PeerId> {
@@ -112,22 +116,22 @@ impl Repair {
         let (configuration, (members, _)) = (context.replica.configuration(), examine(context));
         let failed = members.iter().position(|health| *health == Health::Failed);
         self.shunned.retain(|(_, until)| context.now < *until);
-        let spares: Vec<&Contact> = sample
-            .iter()
-            .filter(|spare| {
-                // A peer that lost its copy may take its own seat again, as a newcomer.
-                let seat = configuration.peers().position(|member| member == spare.id);
-                (seat.is_none() || seat == failed)
-                    && context.detector.is_live(spare.id)
-                    && !self.shunned.iter().any(|(peer, _)| *peer == spare.id)
-            })
-            .collect();
+        let mut spares: Vec<&Contact> =
+            sample.iter().filter(|spare| context.detector.is_live(spare.id)).collect();
+        // A peer that lost its copy may take its own seat again, as a newcomer.
+        spares.retain(|spare| {
+            configuration.peers().position(|it| it == spare.id).is_none_or(|seat| Some(seat) == failed)
+        });
+        // A shunned peer still counts, or the target would swing each time that it is tried.
         let target = self
             .size
             .target(members.iter().filter(|health| **health != Health::Failed).count() + spares.len());
-        self.target = Some(target);
+        spares.retain(|spare| self.shunned.iter().all(|(peer, _)| *peer != spare.id));
+        let since = self.target.filter(|(last, _)| *last == target).map_or(context.now, |(_, since)| since);
+        self.target = Some((target, since));
         let replaces = match plan(&members, target, !spares.is_empty()) {
             None => return,
+            Some(Plan::Remove(seat)) if Some(seat) != failed && context.now - since < SHRINK_AFTER => return,
             Some(Plan::Remove(seat)) => return self.hand_over(context, Some(seat), None),
             Some(Plan::Swap(seat)) => Some(seat),
             Some(Plan::Add) => None,

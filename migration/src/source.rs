@@ -20,7 +20,7 @@ const ENTRIES_PER_MESSAGE_BYTES: u64 = 1 << 20;
 const SHORT_LOG_BYTES: u64 = 4 << 10;
 /// The most log that is kept for others below our own snapshot. One that needs more starts over.
 const MAX_KEPT_BYTES: u64 = 256 << 20;
-const LEASE: Duration = Duration::from_secs(5);
+const LEASE: Duration = Duration::from_secs(15);
 const MAX_LEASES: usize = 32;
 /// The log outlives a snapshot by this, so that a member a moment behind needs no transfer.
 const TRIM_DELAY: Duration = Duration::from_secs(1);

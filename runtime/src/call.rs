@@ -161,6 +161,9 @@ pub(crate) struct Requests {
 pub(crate) struct Batch {
     /// The leader's clock, in milliseconds since 1970.
     pub stamp: u64,
+    /// The milliseconds on its monotonic clock since its last batch, or since it took the lead. Summed
+    /// over the log, these never exceed the time that has really passed.
+    pub elapsed: u64,
     pub writes: Vec<Requests>,
 }
 
@@ -221,12 +224,13 @@ pub(crate) fn reply_weight(reply: &Reply) -> usize {
     OVERHEAD_BYTES + reply.as_ref().map_or_else(Error::weight, Bytes::len)
 }
 
-/// Cuts `items` into runs of about a megabyte, so that no message or entry grows without bound.
+pub(crate) const PARCEL_BYTES: usize = 1 << 20;
+
+/// Cuts `items` into runs of about [`PARCEL_BYTES`], so that no message or entry grows without bound.
 pub(crate) fn into_parcels<T>(
     items: impl IntoIterator<Item = T>,
     weight: impl Fn(&T) -> usize,
 ) -> Vec<Vec<T>> {
-    const PARCEL_BYTES: usize = 1 << 20;
     let (mut parcels, mut filled) = (Vec::<Vec<T>>::new(), 0);
     for item in items {
         match parcels.last_mut().filter(|_| filled < PARCEL_BYTES) {

@@ -25,8 +25,8 @@ use fastrand::Rng;
 use host::Host;
 use joining::Joining;
 pub(crate) use message::Message;
-use momonga_base::{Contact, Time, codec, disk::Disk};
-use momonga_migration::Observation;
+use momonga_base::{Contact, PeerId, Time, codec, disk::Disk};
+use momonga_migration::{Heartbeat, Observation};
 use momonga_overlay::Output;
 use network::Network;
 pub(crate) use settings::{Settings, Tuning};
@@ -94,14 +94,15 @@ impl Core {
         match event {
             Event::Tick => self.tick(),
             Event::Message { from, message } => {
-                shared.network.heard(now.time, &from);
+                if shared.network.heard(now.time, &from) {
+                    self.recheck(from.id);
+                }
                 self.dispatch(&from, message);
             }
-            Event::LinkUp(contact) => {
-                shared.network.heard(now.time, &contact);
-                host.recheck(contact.id);
-            }
+            Event::Dropped(peer) => shared.network.note_loss(peer),
+            Event::Congested(peers) => shared.network.congested = peers,
             Event::LinkDown(peer) => {
+                shared.network.note_loss(peer);
                 shared.network.detector.link_down(peer);
                 shared.network.overlay.peer_down(now.time, peer);
                 host.handle_link_down(shared, peer);
@@ -161,6 +162,9 @@ impl Core {
     fn dispatch(&mut self, from: &Contact, message: Message) {
         let Self { shared, host, caller, .. } = self;
         match message {
+            // The others then take it for dead, and go on without it.
+            Message::Heartbeat(Heartbeat::Ping(_)) if host.is_stalled(shared.now) => {}
+            Message::Recheck => self.recheck(from.id),
             Message::Heartbeat(heartbeat) => shared.network.detector.handle(shared.now, from.id, heartbeat),
             Message::Overlay(message) => shared.network.overlay.handle(shared.now, from, message),
             Message::Consensus(id, envelope) => host.handle_consensus(shared, from.id, id, envelope),
@@ -176,6 +180,12 @@ impl Core {
             Message::Founded { service, founders } => host.handle_founded(shared, service, &founders),
             Message::Removed { service } => host.handle_removed(shared, service),
         }
+    }
+
+    /// Messages between this peer and that one may have been lost.
+    fn recheck(&mut self, peer: PeerId) {
+        self.host.recheck(self.shared.now, peer);
+        self.caller.recheck(peer);
     }
 
     fn settle_calls(&mut self) -> bool {

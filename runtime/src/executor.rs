@@ -11,14 +11,14 @@ mod shard;
 use std::{collections::BTreeMap, sync::Arc};
 
 use bytes::Bytes;
-use momonga_base::{VirtualPeerId, codec};
+use momonga_base::{Time, VirtualPeerId, codec};
 use momonga_consensus::Entry;
 use momonga_migration::snapshot::SnapshotId;
 use shard::Shard;
 
 use crate::{
     actor::Methods,
-    call::{Answer, CallerId, Requests},
+    call::{Answer, CallerId, PARCEL_BYTES, Request},
     core::Tuning,
 };
 
@@ -39,13 +39,20 @@ pub(crate) enum Work {
         entries: Vec<Entry>,
         answer: bool,
     },
-    Read(Vec<Requests>),
+    /// Runs reads until their replies fill a parcel.
+    Read(Vec<Read>),
     /// Encodes the next chunk of the state as it was at the `first` such task.
     Encode {
         snapshot: SnapshotId,
         first: bool,
     },
     Drop,
+}
+
+pub(crate) struct Read {
+    pub caller: CallerId,
+    pub request: Request,
+    pub queued: Time,
 }
 
 pub(crate) struct Finished {
@@ -57,7 +64,7 @@ pub(crate) struct Finished {
 pub(crate) enum Outcome {
     Loaded { closed: bool },
     Applied { position: u64, closed: bool, answers: Vec<(CallerId, Answer)> },
-    Read(Vec<(CallerId, Answer)>),
+    Read { answers: Vec<(CallerId, Answer)>, rest: Vec<Read> },
     Encoded { snapshot: SnapshotId, data: Bytes, last: bool },
 }
 
@@ -88,7 +95,7 @@ impl Executor {
             Work::Apply { from, entries, answer } => {
                 apply(self.shards.get_mut(&id)?, from, &entries, answer, &self.tuning)
             }
-            Work::Read(reads) => Ok(Outcome::Read(self.shards.get(&id)?.read(&reads))),
+            Work::Read(reads) => Ok(read(self.shards.get(&id)?, reads)),
             Work::Encode { snapshot, first } => {
                 let (data, last) = self.shards.get_mut(&id)?.encode(first, self.tuning.chunk_bytes);
                 Ok(Outcome::Encoded { snapshot, data: data.into(), last })
@@ -96,6 +103,18 @@ impl Executor {
         };
         Some(Finished { id, generation, result })
     }
+}
+
+fn read(shard: &Shard, reads: Vec<Read>) -> Outcome {
+    let (mut reads, mut answers, mut bytes) = (reads.into_iter(), Vec::new(), 0);
+    while bytes < PARCEL_BYTES
+        && let Some(Read { caller, request, .. }) = reads.next()
+    {
+        let answer = Answer { attempt: request.attempt, verdict: shard.read(&request.operation) };
+        bytes += answer.weight();
+        answers.push((caller, answer));
+    }
+    Outcome::Read { answers, rest: reads.collect() }
 }
 
 fn apply(

@@ -2,6 +2,7 @@
 
 mod guard;
 mod problem;
+mod server;
 
 use std::time::Duration;
 
@@ -16,7 +17,6 @@ use axum::{
     middleware,
     response::{IntoResponse, Response},
     routing::{get, post},
-    serve::ListenerExt,
 };
 use problem::Problem;
 use serde::{Deserialize, Serialize};
@@ -48,9 +48,7 @@ pub(crate) async fn serve(listener: TcpListener, peer: Peer) {
         .method_not_allowed_fallback(async |method: Method| Problem::wrong_method(&method))
         .layer(middleware::from_fn(guard::refuse_foreign_pages))
         .with_state(peer.clone());
-    let listener = listener.tap_io(|socket| _ = socket.set_nodelay(true));
-    // It returns no error: a failed accept is tried again.
-    _ = axum::serve(listener, routes).with_graceful_shutdown(async move { _ = peer.stopped().await }).await;
+    server::run(listener, routes, peer).await;
 }
 
 async fn health(State(peer): State<Peer>) -> Answer {

@@ -57,6 +57,14 @@ pub(crate) struct Running {
     pub condition: watch::Receiver<Condition>,
 }
 
+/// How many files this process may have open, within reason.
+pub(crate) fn open_file_limit() -> usize {
+    rustix::process::getrlimit(rustix::process::Resource::Nofile)
+        .current
+        .unwrap_or(u64::MAX)
+        .clamp(64, 32_768) as usize
+}
+
 pub(crate) fn crashed() -> PeerError {
     PeerError(
         "the peer stopped on an internal error, logged above; start it again, and please report this"

@@ -89,8 +89,14 @@ pub struct Peer {
 
 impl Peer {
     pub fn start(data: &Path, arguments: &[&str]) -> Self {
-        let mut command = in_folder(data, &["start", "--stop-with-stdin"]);
-        let mut child = command.args(arguments).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let mut command = in_folder(data, &["start"]);
+        command.args(arguments);
+        Self::spawn(command, data)
+    }
+
+    pub fn spawn(mut command: Command, data: &Path) -> Self {
+        let mut child =
+            command.arg("--stop-with-stdin").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
         let line =
             BufReader::new(child.stdout.take().unwrap()).lines().next().expect("the peer failed").unwrap();
         let words: Vec<_> = line.split(' ').collect();

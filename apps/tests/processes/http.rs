@@ -125,3 +125,18 @@ fn bad_requests_are_refused_with_their_cause_and_change_nothing() {
         json!({"id": peer.id, "address": peer.address, "zone": null})
     );
 }
+
+#[test]
+fn a_flood_of_large_replies_is_served_or_refused_but_never_dropped() {
+    let network = Network::new(2, "10s");
+    network.peers[0].command(&["deploy", "store", "--actor", "kv", "--replicas", "1"]).unwrap();
+    let peer = &network.peers[1 - network.leader("store")];
+    peer.call("store/k/put", &json!({"value": "x".repeat(1_000_000)}).to_string());
+    let reads: Vec<_> =
+        (0..200).map(|_| peer.send("POST /v1/call/store/k/get?timeout=80s", &[], "")).collect();
+    let statuses: Vec<_> = reads.into_iter().map(|read| read.reply().status).collect();
+    assert!(
+        statuses.contains(&200) && statuses.iter().all(|status| [200, 429].contains(status)),
+        "{statuses:?}"
+    );
+}

@@ -1,8 +1,15 @@
 //! Folders, tickets and ports.
 
-use std::{fs, io::Write, net::TcpStream, os::unix::fs::PermissionsExt, path::Path};
+use std::{
+    fs,
+    io::{Read, Write},
+    net::TcpStream,
+    os::unix::fs::PermissionsExt,
+    path::Path,
+    process::Command,
+};
 
-use crate::harness::{Network, Peer, in_folder, outcome};
+use crate::harness::{Network, Peer, in_folder, outcome, wait_for};
 
 fn assert_refused(data: &Path, arguments: &[&str], cause: &str) -> String {
     let message = outcome(&mut in_folder(data, arguments)).unwrap_err();
@@ -82,4 +89,20 @@ fn garbage_and_silence_on_the_peer_port_keep_nobody_out() {
     strangers[0].write_all(b"GET / HTTP/1.1\r\n\r\n").unwrap();
     network.add();
     assert_eq!(network.peers[1].request("GET /v1/health", "").status, 200);
+}
+
+#[test]
+fn more_clients_than_open_files_are_refused_and_the_peer_lives() {
+    let mut network = Network::new(1, "10s");
+    network.peers[0].kill();
+    let mut limited = Command::new("/bin/sh");
+    limited.args(["-c", r#"ulimit -n 128 && exec "$0" "$@""#, env!("CARGO_BIN_EXE_momonga"), "start"]);
+    limited.args(["--listen", "127.0.0.1:0", "--http", "127.0.0.1:0", "--data"]).arg(&network.peers[0].data);
+    let peer = Peer::spawn(limited, &network.peers[0].data);
+    let idle: Vec<_> = (0..150).map(|_| TcpStream::connect(&peer.http).unwrap()).collect();
+    let mut refusal = String::new();
+    idle.last().unwrap().read_to_string(&mut refusal).unwrap();
+    assert!(refusal.starts_with("HTTP/1.1 429"), "{refusal}");
+    drop(idle);
+    wait_for("room for a client", || peer.command(&["deploy", "visits", "--actor", "counter"]).ok());
 }

@@ -138,3 +138,13 @@ fn a_forgotten_replica_stays_gone() {
     let (_, replicas) = Wal::open(&mut bench.disk, 1).unwrap();
     assert_eq!(replicas.into_keys().collect::<Vec<_>>(), [BUSY]);
 }
+
+#[test]
+fn a_restatement_far_over_the_limit_on_decoding_is_read_back() {
+    let mut bench = Bench::new(1 << 20);
+    let entries = vec![crate::Entry::Data(vec![b'a'; 1 << 20].into()); 3 * (codec::MAX_BYTES >> 20)];
+    bench.log.apply(&Change::Append { from: 0, entries }).unwrap();
+    bench.checkpoint(BUSY);
+    bench.commit();
+    assert_eq!(bench.reopened().unwrap().len() as u64, bench.log.end());
+}

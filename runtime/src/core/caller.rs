@@ -119,6 +119,15 @@ impl Caller {
         }
     }
 
+    /// Calls to this peer, or their answers, may have been lost.
+    pub fn recheck(&mut self, peer: PeerId) {
+        for id in &self.active {
+            if self.routes.get_mut(id).is_some_and(|route| route.recheck(peer)) {
+                self.touched.insert(*id);
+            }
+        }
+    }
+
     pub fn tick(&mut self, shared: &mut Shared) {
         self.names.tick(shared, &mut self.ledger);
         self.active.retain(|id| {

@@ -77,7 +77,9 @@ impl Errands {
     /// Starts the chores that are not under way already, and runs every errand that can go on.
     pub fn run(&mut self, now: Time, chores: Vec<Chore>) -> Vec<Ask> {
         for chore in chores {
-            if self.chores.len() < MAX_ERRANDS && self.chores.insert(chore.clone()) {
+            // Healing must not queue behind questions to a directory that may be unavailable.
+            let is_for_healing = matches!(chore, Chore::Sample | Chore::Locate(_));
+            if (is_for_healing || self.chores.len() < MAX_ERRANDS) && self.chores.insert(chore.clone()) {
                 self.spawn(Some(chore.clone()), chore.run(self.port.clone()));
             }
         }

@@ -1,6 +1,6 @@
 //! All that goes into the core, and all that comes out.
 
-use std::{io, sync::Arc};
+use std::{collections::BTreeSet, io, sync::Arc};
 
 use bytes::Bytes;
 use momonga_base::{Contact, PeerId, Time, VirtualPeerId, disk::Operation};
@@ -28,8 +28,10 @@ pub(crate) enum Event {
         from: Contact,
         message: Message,
     },
-    /// A peer has connected to us on the control lane. What it sent before may have been lost.
-    LinkUp(Contact),
+    /// Messages to a peer were dropped. No loss goes without this or [`Event::LinkDown`].
+    Dropped(PeerId),
+    /// These peers, and no others, have many answers still waiting to be sent to them.
+    Congested(BTreeSet<PeerId>),
     /// Our connection to a peer has broken, or could not be made.
     LinkDown(PeerId),
     /// The answer to [`Command::Greet`].
@@ -69,10 +71,11 @@ pub(crate) enum Command {
     Stop(Fatal),
 }
 
-/// Each has its own connection, so that votes wait behind neither calls nor transfers.
+/// Each has its own connection, so that heartbeats wait behind nothing, and votes behind neither calls nor transfers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) enum Lane {
     Control,
+    Log,
     Calls,
     Bulk,
 }

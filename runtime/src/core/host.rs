@@ -3,13 +3,14 @@
 mod copy;
 mod desk;
 mod feed;
+mod reads;
 mod schedule;
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use copy::{Commons, VirtualPeerCopy};
-use momonga_base::{Contact, PeerId, VirtualPeerId, codec, disk::Disk};
+use momonga_base::{Contact, PeerId, Time, VirtualPeerId, codec, disk::Disk};
 use momonga_consensus::{
     Envelope, Member, Replica, Token,
     wal::{Batch, Wal},
@@ -27,6 +28,7 @@ use crate::{
 /// For each tick: how many snapshots may be under way, and how many idle copies may restate themselves.
 const MAX_CHECKPOINTS: usize = 8;
 const MAX_RESTATEMENTS: usize = 512;
+const STALLED_AFTER: Duration = Duration::from_secs(2);
 
 pub(super) struct Host {
     copies: BTreeMap<VirtualPeerId, VirtualPeerCopy>,
@@ -36,6 +38,7 @@ pub(super) struct Host {
     schedule: Schedule,
     /// Replies to `Reserve`, each waiting for its batch.
     reservations: Vec<(Batch, PeerId, Message)>,
+    committing_since: Option<Time>,
 }
 
 impl Host {
@@ -52,6 +55,7 @@ impl Host {
             commons: Commons::new(wal, Pacer::default()),
             schedule: Schedule::default(),
             reservations: Vec::new(),
+            committing_since: None,
         };
         for replica in replicas {
             let snapshot = snapshots.remove(&replica.id());
@@ -64,6 +68,11 @@ impl Host {
     #[cfg(test)]
     pub fn copies(&self) -> impl Iterator<Item = (&Service, &Replica)> {
         self.copies.values().map(|copy| (&*copy.service, &copy.replica))
+    }
+
+    /// A peer whose log does not sync can neither vote nor lead, however well it talks.
+    pub fn is_stalled(&self, now: Time) -> bool {
+        self.committing_since.is_some_and(|since| now - since > STALLED_AFTER)
     }
 
     pub fn leads(&self, id: VirtualPeerId) -> bool {
@@ -183,10 +192,11 @@ impl Host {
     }
 
     /// Messages from this peer may have been lost.
-    pub fn recheck(&mut self, peer: PeerId) {
-        for (id, copy) in self.copies.iter_mut().filter(|(_, copy)| copy.is_colleague(peer)) {
-            copy.replica.recheck(peer);
-            self.schedule.touch(*id);
+    pub fn recheck(&mut self, now: Time, peer: PeerId) {
+        for (id, copy) in &mut self.copies {
+            if copy.recheck(now, peer) {
+                self.schedule.touch(*id);
+            }
         }
     }
 
@@ -200,6 +210,7 @@ impl Host {
     pub fn handle_disk(&mut self, shared: &mut Shared, tag: DiskTag, bytes: Bytes) {
         match tag {
             DiskTag::Commit => {
+                self.committing_since = None;
                 self.commons.wal.handle_committed();
                 self.schedule.wake_after_commit();
             }
@@ -255,6 +266,7 @@ impl Host {
 
     pub fn flush_disk(&mut self, shared: &mut Shared) {
         if let Some(operation) = self.commons.wal.poll_commit() {
+            self.committing_since = Some(shared.now);
             shared.commands.push(Command::Disk { tag: DiskTag::Commit, operation });
         }
         while let Some(operation) = self.commons.wal.poll_removal() {
@@ -268,8 +280,10 @@ impl Host {
         if self.commons.wal.laggards(least).next().is_none() {
             return;
         }
-        // Writing no more in snapshots than in the log keeps the cost of a write constant.
-        let budget = self.copies.values().map(VirtualPeerCopy::snapshot_bytes).sum::<u64>().max(least);
+        // Shortening the log must free more than it writes, or it could go on for ever.
+        let snapshots: u64 = self.copies.values().map(VirtualPeerCopy::snapshot_bytes).sum();
+        let restatements: u64 = self.copies.values().map(VirtualPeerCopy::restatement_bytes).sum();
+        let budget = snapshots.max(least) + 2 * restatements;
         let mut under_way = 0;
         for id in self.commons.wal.laggards(budget).take(MAX_RESTATEMENTS).collect::<Vec<_>>() {
             let Some((copy, commons)) = self.touch(id).filter(|_| under_way < MAX_CHECKPOINTS) else {

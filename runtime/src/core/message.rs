@@ -16,6 +16,8 @@ use crate::{
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Message {
     Heartbeat(Heartbeat),
+    /// "Some of my messages to you were lost."
+    Recheck,
     Overlay(momonga_overlay::Message),
     Consensus(VirtualPeerId, Envelope),
     Migration(VirtualPeerId, momonga_migration::Message),
@@ -75,6 +77,7 @@ pub(crate) struct Answers {
 impl Message {
     pub fn lane(&self) -> Lane {
         match self {
+            Self::Consensus(..) => Lane::Log,
             Self::Migration(_, message) if message.is_bulk() => Lane::Bulk,
             // A sighting must keep its place among the answers.
             Self::Sighting(_) | Self::Requests(..) | Self::Answers(_) => Lane::Calls,

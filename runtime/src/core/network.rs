@@ -1,7 +1,7 @@
 //! How the core reaches other peers: by address, by multicast, and with an eye on who is alive.
 
 use std::{
-    collections::{BTreeMap, VecDeque},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     time::Duration,
 };
 
@@ -17,6 +17,7 @@ const FORGET_AFTER: Duration = Duration::from_secs(60);
 pub(super) struct Network {
     pub overlay: Overlay,
     pub detector: Detector,
+    pub congested: BTreeSet<PeerId>,
     me: Contact,
     addresses: BTreeMap<PeerId, Address>,
     next_sweep: Time,
@@ -27,6 +28,7 @@ pub(super) struct Network {
 struct Address {
     contact: Contact,
     used_since_sweep: bool,
+    has_missed: bool,
 }
 
 impl Network {
@@ -34,6 +36,7 @@ impl Network {
         Self {
             overlay: Overlay::new(now, me.clone(), keys::peer(me.id), seed),
             detector: Detector::default(),
+            congested: BTreeSet::new(),
             me,
             addresses: BTreeMap::new(),
             next_sweep: now + FORGET_AFTER,
@@ -52,19 +55,31 @@ impl Network {
 
     /// Notes an address, unless a later one is known.
     pub fn meet(&mut self, contact: &Contact) {
-        let address = self
-            .addresses
-            .entry(contact.id)
-            .or_insert_with(|| Address { contact: contact.clone(), used_since_sweep: true });
+        let fresh = || Address { contact: contact.clone(), used_since_sweep: true, has_missed: false };
+        let address = self.addresses.entry(contact.id).or_insert_with(fresh);
         address.used_since_sweep = true;
         if contact.incarnation > address.contact.incarnation {
-            address.contact = contact.clone();
+            // It has restarted, and what was on its way in either direction is gone.
+            (address.contact, address.has_missed) = (contact.clone(), true);
         }
     }
 
-    pub fn heard(&mut self, now: Time, from: &Contact) {
+    pub fn note_loss(&mut self, peer: PeerId) {
+        self.addresses.entry(peer).and_modify(|address| address.has_missed = true);
+    }
+
+    /// Returns whether the peer has missed messages of ours, and tells it so.
+    ///
+    /// Idle virtual peers repeat nothing by themselves, so both ends must learn of every loss.
+    pub fn heard(&mut self, now: Time, from: &Contact) -> bool {
         self.meet(from);
         self.detector.heard(now, from.id);
+        let has_missed =
+            self.addresses.get_mut(&from.id).is_some_and(|it| std::mem::take(&mut it.has_missed));
+        if has_missed {
+            self.send(from.id, Message::Recheck);
+        }
+        has_missed
     }
 
     /// Dropped, like any lost message, if the peer's address is not known.

@@ -9,25 +9,18 @@ use crate::{
     call::{Idempotency, Reply, reply_weight},
 };
 
-/// Ten minutes are promised. The rest allows for leaders whose clocks disagree.
+/// Ten minutes are promised. The rest allows for a call that waited long between its stamp and its answer.
 const KEEP_MILLIS: u64 = 15 * 60_000;
-/// The most that one entry can age the table, so that a jump of a clock expires nothing early.
-const MAX_STEP_MILLIS: u64 = 60_000;
 /// When it is full, new keys are refused: dropping old ones would break the promise.
 const MAX_BYTES: usize = 256 << 20;
 
 #[derive(Default)]
 pub(super) struct Keyed {
-    pub clock: Clock,
+    /// In milliseconds.
+    pub age: u64,
     records: BTreeMap<u128, Record>,
     oldest_first: VecDeque<u128>,
     bytes: usize,
-}
-
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
-pub(super) struct Clock {
-    last_stamp: u64,
-    age: u64,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -38,11 +31,10 @@ pub(super) struct Record {
 }
 
 impl Keyed {
-    pub fn pass_time(&mut self, stamp: u64) {
-        self.clock.age += stamp.saturating_sub(self.clock.last_stamp).min(MAX_STEP_MILLIS);
-        self.clock.last_stamp = stamp;
+    pub fn pass_time(&mut self, millis: u64) {
+        self.age = self.age.saturating_add(millis);
         while let Some(key) = self.oldest_first.pop_front_if(|key| {
-            self.records.get(key).is_none_or(|record| self.clock.age > record.age + KEEP_MILLIS)
+            self.records.get(key).is_none_or(|record| self.age - record.age > KEEP_MILLIS)
         }) {
             self.bytes -= self.records.remove(&key).map_or(0, |record| reply_weight(&record.reply));
         }
@@ -64,7 +56,7 @@ impl Keyed {
     }
 
     pub fn record(&mut self, idempotency: Idempotency, reply: Reply) {
-        self.restore(Record { idempotency, age: self.clock.age, reply });
+        self.restore(Record { idempotency, age: self.age, reply });
     }
 
     pub fn records(&self) -> impl Iterator<Item = &Record> {
@@ -85,13 +77,12 @@ mod tests {
     const FIRST: Idempotency = Idempotency { key: 1, fingerprint: 1 };
 
     #[test]
-    fn a_key_outlives_ten_minutes_and_a_clock_jump_but_not_an_hour() {
+    fn a_key_outlives_ten_minutes_but_not_an_hour() {
         let mut keyed = Keyed::default();
         keyed.record(FIRST, Ok("1".into()));
-        let next_year = 365 * 86_400_000;
-        (0..=600).for_each(|second| keyed.pass_time(next_year + second * 1000));
+        keyed.pass_time(600_000);
         assert_eq!(keyed.look_up(FIRST), Some(Ok("1".into())));
-        (0..3600).for_each(|second| keyed.pass_time(second * 1000));
+        keyed.pass_time(3_000_000);
         assert_eq!((keyed.look_up(FIRST), keyed.bytes), (None, 0));
     }
 

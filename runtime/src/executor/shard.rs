@@ -33,7 +33,7 @@ pub(super) struct Shard {
 /// A snapshot is a run of these.
 #[derive(Serialize, Deserialize)]
 enum Item {
-    Head { serial: u64, closed: bool, horizon: u64, clock: keyed::Clock },
+    Head { serial: u64, closed: bool, horizon: u64, age: u64 },
     Caller(CallerId, Standing),
     Reply(CallerId, u64, Reply),
     Keyed(keyed::Record),
@@ -64,7 +64,7 @@ impl Shard {
         max_callers: usize,
         out: &mut Vec<(CallerId, Answer)>,
     ) {
-        self.keyed.pass_time(batch.stamp);
+        self.keyed.pass_time(batch.elapsed);
         for Requests { caller, finished, requests } in batch.writes {
             self.answers.visit(caller, finished, position);
             for request in requests {
@@ -75,22 +75,17 @@ impl Shard {
         self.answers.shrink(max_callers);
     }
 
-    pub fn read(&self, reads: &[Requests]) -> Vec<(CallerId, Answer)> {
-        let answer = |request: &Request| {
-            let verdict = match &request.operation {
-                Operation::Invoke(invocation) if !self.closed => {
-                    Verdict::Done(self.run(invocation).map(|output| output.reply))
-                }
-                Operation::Scan { after, limit } => {
-                    let page: Vec<_> =
-                        self.actors.after(after.as_deref()).take(MAX_PAGE.min(*limit)).collect();
-                    Verdict::Done(Ok(codec::encode(&page).into()))
-                }
-                _ => Verdict::Closed,
-            };
-            Answer { attempt: request.attempt, verdict }
-        };
-        reads.iter().flat_map(|it| it.requests.iter().map(|request| (it.caller, answer(request)))).collect()
+    pub fn read(&self, operation: &Operation) -> Verdict {
+        match operation {
+            Operation::Invoke(invocation) if !self.closed => {
+                Verdict::Done(self.run(invocation).map(|output| output.reply))
+            }
+            Operation::Scan { after, limit } => {
+                let page: Vec<_> = self.actors.after(after.as_deref()).take(MAX_PAGE.min(*limit)).collect();
+                Verdict::Done(Ok(codec::encode(&page).into()))
+            }
+            _ => Verdict::Closed,
+        }
     }
 
     /// Returns about `chunk_bytes` more of a snapshot, and whether that is the end.
@@ -117,9 +112,9 @@ impl Shard {
     pub fn load(&mut self, mut chunk: &[u8]) -> Result<(), codec::Error> {
         while !chunk.is_empty() {
             match codec::decode_next(&mut chunk)? {
-                Item::Head { serial, closed, horizon, clock } => {
-                    (self.serial, self.closed, self.answers.horizon, self.keyed.clock) =
-                        (serial, closed, horizon, clock);
+                Item::Head { serial, closed, horizon, age } => {
+                    (self.serial, self.closed, self.answers.horizon, self.keyed.age) =
+                        (serial, closed, horizon, age);
                 }
                 Item::Caller(id, standing) => self.answers.restore(id, standing),
                 Item::Reply(id, call, reply) => self.answers.record(id, call, reply),
@@ -133,7 +128,7 @@ impl Shard {
     fn tables(&self) -> Vec<Item> {
         let Self { serial, closed, .. } = *self;
         let mut items =
-            vec![Item::Head { serial, closed, horizon: self.answers.horizon, clock: self.keyed.clock }];
+            vec![Item::Head { serial, closed, horizon: self.answers.horizon, age: self.keyed.age }];
         for (id, standing, replies) in self.answers.callers() {
             items.push(Item::Caller(id, standing));
             items.extend(replies.iter().map(|(call, reply)| Item::Reply(id, *call, reply.clone())));

@@ -55,7 +55,9 @@ pub(super) struct Inboxes {
 impl Inboxes {
     pub async fn post(&self, lane: Lane, events: Vec<Event>) {
         // This fails only while the peer is stopping.
-        _ = if lane == Lane::Control { &self.control } else { &self.other }.send(events).await;
+        _ = if matches!(lane, Lane::Control | Lane::Log) { &self.control } else { &self.other }
+            .send(events)
+            .await;
     }
 }
 
@@ -196,6 +198,7 @@ impl Driver<'_> {
 
     /// Adds whatever else is waiting, so that it shares one log entry and one sync.
     fn gather(&mut self, queues: &mut Queues, events: &mut Vec<Event>) -> Result<(), PeerError> {
+        events.extend(self.outbound.take_news());
         while let Ok(completion) = queues.completions.try_recv() {
             events.push(completion?);
         }

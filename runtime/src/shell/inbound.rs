@@ -23,8 +23,6 @@ use super::{
 };
 use crate::core::{Event, Lane};
 
-/// Connections that have not yet proved themselves. More wait in the kernel's queue.
-const MAX_HANDSHAKES: usize = 256;
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
 pub(super) struct Listener {
@@ -44,7 +42,12 @@ struct Reception {
 impl Listener {
     pub fn new(socket: TcpListener, me: Contact, credentials: Credentials, inboxes: Inboxes) -> Self {
         let reception = Arc::new(Reception { me, credentials, inboxes, connections: Mutex::default() });
-        Self { socket, handshakes: Arc::new(Semaphore::new(MAX_HANDSHAKES)), reception }
+        // Connections that have not proved themselves must leave files for the log.
+        Self {
+            socket,
+            handshakes: Arc::new(Semaphore::new((super::open_file_limit() / 8).min(1024))),
+            reception,
+        }
     }
 }
 
@@ -92,9 +95,6 @@ impl Reception {
 
     async fn receive(&self, stream: &mut TlsStream<TcpStream>, from: &Contact, lane: Lane) -> io::Result<()> {
         wire::write_all(stream, &frame::encode(&self.me)).await?;
-        if lane == Lane::Control {
-            self.inboxes.post(lane, vec![Event::LinkUp(from.clone())]).await;
-        }
         let mut frames = Frames::default();
         loop {
             let mut next = Some(timeout(IDLE_TIMEOUT * 2, frames.next(stream)).await??);

@@ -24,6 +24,7 @@ use crate::core::{Event, Lane, Message};
 
 /// A link with more than this unsent drops it all and connects afresh, as if the network had failed.
 const MAX_QUEUED_BYTES: usize = codec::MAX_BYTES;
+const CONGESTED_BYTES: usize = 8 << 20;
 const REDIAL_DELAY: Duration = Duration::from_millis(50);
 
 pub(super) struct Outbound {
@@ -31,6 +32,8 @@ pub(super) struct Outbound {
     supervisor: Supervisor,
     links: HashMap<(PeerId, Lane), Arc<Link>>,
     greeted: BTreeSet<Arc<str>>,
+    congested: BTreeSet<PeerId>,
+    news: Vec<Event>,
 }
 
 struct Dialler {
@@ -58,12 +61,25 @@ struct Queue {
 impl Outbound {
     pub fn new(me: Contact, credentials: Credentials, inboxes: Inboxes, supervisor: Supervisor) -> Self {
         let dialler = Arc::new(Dialler { me, credentials, inboxes });
-        Self { dialler, supervisor, links: HashMap::new(), greeted: BTreeSet::new() }
+        Self {
+            dialler,
+            supervisor,
+            links: HashMap::new(),
+            greeted: BTreeSet::new(),
+            congested: BTreeSet::new(),
+            news: Vec::new(),
+        }
     }
 
     pub fn send(&mut self, to: Contact, lane: Lane, message: &Message) {
         let bytes = frame::encode(message);
-        if self.links.get(&(to.id, lane)).is_some_and(|link| link.push(&to, &bytes)) {
+        if let Some(link) = self.links.get(&(to.id, lane)).filter(|link| !link.queue().closed) {
+            if link.push(&to, &bytes) {
+                self.news.push(Event::Dropped(to.id));
+            }
+            if lane == Lane::Calls && link.is_congested() && self.congested.insert(to.id) {
+                self.news.push(Event::Congested(self.congested.clone()));
+            }
             return;
         }
         self.links.retain(|_, link| !link.queue().closed);
@@ -78,6 +94,17 @@ impl Outbound {
         });
         self.links.insert(key, link.clone());
         self.supervisor.start(link);
+    }
+
+    /// What the core should know of the state of the queues.
+    pub fn take_news(&mut self) -> Vec<Event> {
+        let before = self.congested.len();
+        self.congested
+            .retain(|peer| self.links.get(&(*peer, Lane::Calls)).is_some_and(|link| link.is_congested()));
+        if self.congested.len() != before {
+            self.news.push(Event::Congested(self.congested.clone()));
+        }
+        mem::take(&mut self.news)
     }
 
     pub fn greet(&mut self, address: Arc<str>) {
@@ -95,18 +122,23 @@ impl Outbound {
 }
 
 impl Link {
-    /// Returns false if the link has closed.
+    fn is_congested(&self) -> bool {
+        self.queue().bytes.len() > CONGESTED_BYTES
+    }
+
+    /// Returns whether earlier messages were dropped.
     fn push(&self, to: &Contact, bytes: &[u8]) -> bool {
         let mut queue = self.queue();
         let moved = to.incarnation > queue.to.incarnation
             && mem::replace(&mut queue.to, to.clone()).address != to.address;
-        if moved || queue.bytes.len() > MAX_QUEUED_BYTES {
+        let drops = moved || queue.bytes.len() > MAX_QUEUED_BYTES;
+        if drops {
             queue.bytes = Vec::new();
             self.obsolete.notify_waiters();
         }
         queue.bytes.extend_from_slice(bytes);
         self.filled.notify_one();
-        !queue.closed
+        drops
     }
 
     /// Waits for something to send. Returns false, and closes the link, if nothing comes.

@@ -43,17 +43,18 @@ enum Fault {
     CutOneWay,
     ResetLinks,
     StallLinks,
+    StallDisk,
     Lose,
     Wipe,
     JumpClock,
     Administer,
 }
 
-const FAULTS: [Fault; 13] = {
+const FAULTS: [Fault; 14] = {
     use Fault::*;
     [
-        Kill, PowerCut, Blackout, Freeze, Isolate, Split, CutOneWay, ResetLinks, StallLinks, Lose, Wipe,
-        JumpClock, Administer,
+        Kill, PowerCut, Blackout, Freeze, Isolate, Split, CutOneWay, ResetLinks, StallLinks, StallDisk, Lose,
+        Wipe, JumpClock, Administer,
     ]
 };
 
@@ -183,6 +184,7 @@ impl Chaos {
             Fault::StallLinks => {
                 world.links.stall(until, |(from, to, _)| from == victim || (from, to) == (other, victim))
             }
+            Fault::StallDisk => world.machines[victim].disk_stalled_until = until,
             Fault::Lose => {
                 world.links.loss = world.rng.f64() * 0.2;
                 self.remedies.push((until, Remedy::StopLosing));

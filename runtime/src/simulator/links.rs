@@ -29,8 +29,6 @@ struct Link {
     connection: u64,
     /// The runs at its two ends, while it is connected.
     ends: Option<(u64, u64)>,
-    /// Something was lost, which on a real link means a new connection.
-    has_gap: bool,
     busy_until: Time,
 }
 
@@ -38,7 +36,6 @@ pub(super) enum Passage {
     Arrives {
         at: Time,
         connection: u64,
-        reconnected: bool,
     },
     Lost,
     /// The sender learns that its connection is gone.
@@ -55,15 +52,14 @@ impl Links {
         let delay = self.delay(rng);
         let link = self.links.entry(id).or_default();
         if self.cut.contains(&(id.0, id.1)) || rng.f64() < self.loss {
-            link.has_gap = true;
             return Passage::Lost;
         }
         if link.ends.take_if(|ends| ends.0 == runs.0 && ends.1 != runs.1).is_some() {
             return Passage::Broken;
         }
-        let reconnected = (link.ends.replace(runs) != Some(runs)) | std::mem::take(&mut link.has_gap);
+        link.ends = Some(runs);
         link.busy_until = link.busy_until.max(now + delay);
-        Passage::Arrives { at: link.busy_until, connection: link.connection, reconnected }
+        Passage::Arrives { at: link.busy_until, connection: link.connection }
     }
 
     pub fn is_current(&self, id: LinkId, connection: u64) -> bool {

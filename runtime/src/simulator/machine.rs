@@ -23,6 +23,7 @@ pub(super) struct Machine {
     /// In any run so far.
     pub joined: bool,
     pub clock_error_millis: u64,
+    pub disk_stalled_until: Time,
 }
 
 pub(super) struct Run {

@@ -121,7 +121,7 @@ fn the_directory_has_five_members_or_on_fewer_peers_three() {
     world.run_for(seconds(3));
     assert_eq!(world.members(directory::NAME).len(), 5);
     world.wipe(1);
-    world.run_for(seconds(6));
+    world.run_for(seconds(10));
     let shard = world.shard(directory::NAME);
     assert_eq!((shard.members.len(), shard.state), (3, State::Healthy));
     the_end(world);
@@ -318,4 +318,39 @@ fn a_keyed_call_is_remembered_by_members_that_never_ran_it() {
     assert_eq!(world.call(through, keyed(3)).unwrap_err().code(), ErrorCode::IdempotencyMismatch);
     assert_eq!(world.call(through, call(0, "length")), Ok(2));
     the_end(world);
+}
+
+#[test]
+fn a_member_whose_disk_hangs_is_replaced_even_if_it_leads() {
+    for seat in 0..2 {
+        let mut world = serving(4);
+        let members = world.members(SERVICE);
+        world.machines[members[seat]].disk_stalled_until = world.now + seconds(1000);
+        assert_eq!(world.call(members[2], Call { timeout: seconds(10), ..append(0, 2) }), Ok(2));
+        world.run_for(seconds(10));
+        assert!(!world.members(SERVICE).contains(&members[seat]));
+        the_end(world);
+    }
+}
+
+#[test]
+fn a_spare_that_never_gets_ready_does_not_make_the_directory_swing() {
+    let mut world = network(4);
+    let useless = world.add(Some(0));
+    world.machines[useless].disk_stalled_until = world.now + seconds(1000);
+    world.run_for(seconds(300));
+    assert!(world.shard(directory::NAME).epoch <= 4);
+    the_end(world);
+}
+
+#[test]
+fn a_log_full_of_undecided_entries_is_not_rewritten_for_ever() {
+    let mut world = serving(3);
+    let members = world.members(SERVICE);
+    members[1..].iter().for_each(|follower| world.crash(*follower, true));
+    (0..2000).for_each(|id| _ = world.order(members[0], order(append(0, id))));
+    world.run_for(seconds(10));
+    let files = world.machines[members[0]].disk.list().unwrap();
+    world.run_for(seconds(10));
+    assert_eq!(world.machines[members[0]].disk.list().unwrap(), files);
 }

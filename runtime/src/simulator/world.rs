@@ -42,7 +42,7 @@ enum Happening {
     Tick,
     Wake,
     Event(Event),
-    Arrival { link: LinkId, connection: u64, reconnected: bool, from: Contact, bytes: Vec<u8> },
+    Arrival { link: LinkId, connection: u64, from: Contact, bytes: Vec<u8> },
     DiskDone(usize),
     TaskDone,
 }
@@ -90,6 +90,7 @@ impl World {
             wiped: false,
             joined: false,
             clock_error_millis: 0,
+            disk_stalled_until: Time::ZERO,
         });
         self.start(index, through);
         index
@@ -223,11 +224,12 @@ impl World {
             }
             Happening::Event(event) => self.post(index, event),
             Happening::Arrival { link, connection, .. } if !self.links.is_current(link, connection) => {}
-            Happening::Arrival { link, reconnected, from, bytes, .. } => {
-                if reconnected && link.2 == Lane::Control {
-                    self.post(index, Event::LinkUp(from.clone()));
-                }
+            Happening::Arrival { from, bytes, .. } => {
                 self.post(index, Event::Message { from, message: codec::decode(&bytes).unwrap() });
+            }
+            Happening::DiskDone(_) if self.now < machine.disk_stalled_until => {
+                let until = machine.disk_stalled_until;
+                self.schedule(until, index, happening);
             }
             Happening::DiskDone(queue) => {
                 let (tag, operation) = run.disk_queues[queue].pop_front().unwrap();
@@ -299,22 +301,29 @@ impl World {
             // Nobody answers at the address. A refusal comes back only some of the time.
             if self.rng.u8(..4) == 0 {
                 self.report_link_down(index, to.id);
+            } else {
+                self.report_loss(index, to.id);
             }
             return;
         };
         let [sender, receiver] = [index, target].map(|index| self.machines[index].run.as_ref().unwrap());
         let (link, from) = ((index, target, lane), sender.core.contact().clone());
         match self.links.send(self.now, &mut self.rng, link, (sender.number, receiver.number)) {
-            Passage::Arrives { at, connection, reconnected } => {
-                self.schedule(at, target, Happening::Arrival { link, connection, reconnected, from, bytes });
+            Passage::Arrives { at, connection } => {
+                self.schedule(at, target, Happening::Arrival { link, connection, from, bytes });
             }
-            Passage::Lost => {}
+            Passage::Lost => self.report_loss(index, to.id),
             Passage::Broken => self.report_link_down(index, to.id),
         }
     }
 
     fn listener(&self, address: &str) -> Option<usize> {
         self.machines.iter().position(|machine| machine.address == address && machine.run.is_some())
+    }
+
+    /// A real link finds out too, but it may take a while.
+    fn report_loss(&mut self, index: usize, peer: PeerId) {
+        self.schedule_soon(Duration::from_millis(200), index, Happening::Event(Event::Dropped(peer)));
     }
 
     fn report_link_down(&mut self, index: usize, peer: PeerId) {

@@ -26,8 +26,9 @@ const SEARCH_LONGEST_WAIT: Duration = Duration::from_millis(400);
 const STALL: Duration = Duration::from_millis(150);
 /// After this long without progress, the directory is asked whether the service still exists.
 const LOOK_UP_AFTER: Duration = Duration::from_millis(300);
-const RESEND_FIRST_WAIT: Duration = Duration::from_secs(1);
-const RESEND_LONGEST_WAIT: Duration = Duration::from_secs(4);
+/// A last resort. Calls are sent again at once on a new leader or a known loss.
+const RESEND_FIRST_WAIT: Duration = Duration::from_secs(3);
+const RESEND_LONGEST_WAIT: Duration = Duration::from_secs(12);
 
 pub(super) struct Route {
     service: Arc<Service>,
@@ -109,8 +110,7 @@ impl Route {
             Some(leader) if Some(leader) > self.leader => {
                 (self.leader, self.last_progress) = (Some(leader), shared.now);
                 // What the last leader had not answered may have died with its lead.
-                self.unsent = self.calls.keys().copied().collect();
-                self.calls.values_mut().for_each(|flight| flight.resend = None);
+                self.recheck(leader.peer);
             }
             Some(_) => {}
             None => _ = self.lose(shared.now, from),
@@ -118,6 +118,16 @@ impl Route {
         if sighting.configuration.peers().any(|member| member == from) {
             self.witness = Some(from);
         }
+    }
+
+    /// Sends all calls again, if they go to this peer. Returns whether they do.
+    pub fn recheck(&mut self, peer: PeerId) -> bool {
+        let is_leader = self.leader.is_some_and(|leader| leader.peer == peer);
+        if is_leader {
+            self.unsent = self.calls.keys().copied().collect();
+            self.calls.values_mut().for_each(|flight| flight.resend = None);
+        }
+        is_leader
     }
 
     /// Stops sending to a peer. Returns whether it was the leader.

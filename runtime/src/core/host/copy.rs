@@ -109,6 +109,12 @@ impl VirtualPeerCopy {
         self.enrolled.peers().any(|member| member == peer)
     }
 
+    /// Returns whether this copy has business with the peer.
+    pub fn recheck(&mut self, now: Time, peer: PeerId) -> bool {
+        self.replica.recheck(peer);
+        self.migration.recheck(now, peer) || self.is_colleague(peer)
+    }
+
     pub fn is_released(&self) -> bool {
         self.released
     }
@@ -121,6 +127,10 @@ impl VirtualPeerCopy {
 
     pub fn snapshot_bytes(&self) -> u64 {
         self.migration.snapshot().map_or(0, |snapshot| snapshot.bytes)
+    }
+
+    pub fn restatement_bytes(&self) -> u64 {
+        self.replica.restatement_bytes(self.feed.handed().0)
     }
 
     /// Gives a reserved copy its first epoch.
@@ -141,7 +151,11 @@ impl VirtualPeerCopy {
 
     pub fn handle_executed(&mut self, shared: &mut Shared, commons: &mut Commons, finished: Finished) {
         match self.feed.handle_executed(shared, finished) {
-            Some(Outcome::Applied { answers, .. } | Outcome::Read(answers)) => {
+            Some(Outcome::Read { answers, rest }) => {
+                self.desk.cleared.handle_run(rest);
+                desk::send_answers(shared, self.replica.id(), self.replica.log().decided(), answers);
+            }
+            Some(Outcome::Applied { answers, .. }) => {
                 desk::send_answers(shared, self.replica.id(), self.replica.log().decided(), answers);
             }
             Some(Outcome::Encoded { snapshot, data, last }) => {
@@ -153,8 +167,13 @@ impl VirtualPeerCopy {
 
     /// Lets go of the log behind the actors' state. Returns whether a snapshot is being written for that.
     pub fn checkpoint(&mut self, shared: &mut Shared, commons: &mut Commons) -> bool {
-        let (position, configuration) = self.feed.handed();
-        self.migrate(shared, commons, |it, context| it.begin_checkpoint(context, position, configuration));
+        // All that the actors have yet to see would be written again, so wait until that is little.
+        if !self.is_swamped(&commons.wal) {
+            let (position, configuration) = self.feed.handed();
+            self.migrate(shared, commons, |it, context| {
+                it.begin_checkpoint(context, position, configuration)
+            });
+        }
         self.migration.is_checkpointing()
     }
 

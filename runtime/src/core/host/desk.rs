@@ -4,13 +4,14 @@ use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
     mem,
     sync::Arc,
+    time::Duration,
 };
 
-use momonga_base::{PeerId, VirtualPeerId, codec};
+use momonga_base::{PeerId, Time, VirtualPeerId, codec};
 use momonga_consensus::{Barrier, BarrierState, Entry, Leader, Replica};
 use momonga_migration::Migration;
 
-use super::feed::Feed;
+use super::{feed::Feed, reads::Reads};
 use crate::{
     State,
     actor::Methods,
@@ -19,7 +20,6 @@ use crate::{
         Message, Shared,
         message::{Answers, Sighting},
     },
-    executor::Work,
     service::{Service, ShardReport},
 };
 
@@ -35,10 +35,14 @@ pub(super) struct Desk {
     writes: VecDeque<Requests>,
     reads: Vec<Requests>,
     barriers: VecDeque<(Barrier, Vec<Requests>)>,
+    /// Of the three queues above.
     waiting_bytes: usize,
+    pub cleared: Reads,
     /// Peers that called or asked lately. They are told when this member gains or loses the lead.
     audience: BTreeSet<PeerId>,
     announced: Option<Leader>,
+    /// The time up to which this leader's batches have counted.
+    counted_to: Time,
 }
 
 impl Desk {
@@ -50,13 +54,15 @@ impl Desk {
             reads: Vec::new(),
             barriers: VecDeque::new(),
             waiting_bytes: 0,
+            cleared: Reads::default(),
             audience: BTreeSet::new(),
             announced: None,
+            counted_to: Time::ZERO,
         }
     }
 
     pub fn is_waiting(&self) -> bool {
-        self.waiting_bytes > 0
+        self.waiting_bytes + self.cleared.queued_bytes() > 0
     }
 
     pub fn handle_find(&mut self, shared: &mut Shared, replica: &Replica, from: PeerId) {
@@ -75,12 +81,11 @@ impl Desk {
     ) {
         let Requests { caller, finished, requests } = requests;
         self.admit(caller.peer);
-        let (mut writes, mut reads, mut stale_reads, mut answers) =
-            (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        let (mut writes, mut reads, mut answers) = (Vec::new(), Vec::new(), Vec::new());
         for request in requests {
             let mut answer = |verdict| answers.push((caller, Answer { attempt: request.attempt, verdict }));
             let queue = match &request.operation {
-                _ if self.waiting_bytes > MAX_WAITING_BYTES => {
+                _ if self.waiting_bytes + self.cleared.queued_bytes() > MAX_WAITING_BYTES => {
                     answer(Verdict::Busy);
                     continue;
                 }
@@ -89,7 +94,7 @@ impl Desk {
                     Ok(_)
                         if call.stale && replica.is_member() && feed.has_reached(replica.log().decided()) =>
                     {
-                        stale_reads.push(request);
+                        self.cleared.push(shared.now, caller, request);
                         continue;
                     }
                     Ok(_) => &mut reads,
@@ -109,9 +114,6 @@ impl Desk {
             |requests: Vec<_>| (!requests.is_empty()).then_some(Requests { caller, finished, requests });
         self.writes.extend(bundle(writes));
         self.reads.extend(bundle(reads));
-        if let Some(stale_reads) = bundle(stale_reads) {
-            feed.execute(shared, Work::Read(vec![stale_reads]));
-        }
         send_answers(shared, replica.id(), replica.log().decided(), answers);
     }
 
@@ -124,13 +126,12 @@ impl Desk {
         may_propose: bool,
     ) {
         self.clear_barriers(shared, replica, feed, migration);
-        if replica.is_bidding() {
-            // Calls wait out a hand-over or an election here, rather than go round the callers again.
-            return;
-        }
-        self.announce(shared, replica, own_lead(replica));
-        if !replica.is_leading() {
-            return self.turn_away(shared, replica);
+        // Calls wait out a hand-over or an election here, rather than go round the callers again.
+        if !replica.is_bidding() {
+            self.announce(shared, replica, own_lead(replica));
+            if !replica.is_leading() {
+                self.turn_away(shared, replica);
+            }
         }
         if !self.reads.is_empty()
             && let Some(barrier) = replica.raise_barrier()
@@ -141,6 +142,8 @@ impl Desk {
         if may_propose && replica.is_open() {
             self.propose(shared, replica, feed);
         }
+        let refusals = self.cleared.advance(shared, feed);
+        send_answers(shared, replica.id(), replica.log().decided(), refusals);
     }
 
     /// The copy is being deleted.
@@ -161,7 +164,11 @@ impl Desk {
             taken.push(requests);
         }
         for writes in into_parcels(taken, Requests::weight) {
-            replica.propose(Entry::Data(codec::encode(&Batch { stamp: shared.unix_millis, writes }).into()));
+            let elapsed = (shared.now - self.counted_to).as_millis() as u64;
+            self.counted_to = self.counted_to + Duration::from_millis(elapsed);
+            replica.propose(Entry::Data(
+                codec::encode(&Batch { stamp: shared.unix_millis, elapsed, writes }).into(),
+            ));
         }
     }
 
@@ -177,21 +184,19 @@ impl Desk {
                 continue;
             }
             let mut reports = Vec::new();
-            for Requests { caller, requests, .. } in &mut reads {
-                self.waiting_bytes -=
-                    requests.iter().map(|request| request.operation.weight()).sum::<usize>();
-                for request in
-                    requests.extract_if(.., |request| matches!(request.operation, Operation::Report))
-                {
-                    let report = codec::encode(&self.report(replica, migration)).into();
-                    reports.push((
-                        *caller,
-                        Answer { attempt: request.attempt, verdict: Verdict::Done(Ok(report)) },
-                    ));
+            for Requests { caller, requests, .. } in reads {
+                for request in requests {
+                    self.waiting_bytes -= request.operation.weight();
+                    if let Operation::Report = request.operation {
+                        let verdict =
+                            Verdict::Done(Ok(codec::encode(&self.report(replica, migration)).into()));
+                        reports.push((caller, Answer { attempt: request.attempt, verdict }));
+                    } else {
+                        self.cleared.push(shared.now, caller, request);
+                    }
                 }
             }
             send_answers(shared, replica.id(), replica.log().decided(), reports);
-            feed.execute(shared, Work::Read(reads));
         }
     }
 
@@ -222,6 +227,7 @@ impl Desk {
             return;
         }
         if let Some(leader) = leading {
+            self.counted_to = shared.now;
             tracing::debug!(service = ?self.service.name(), virtual_peer = %replica.id(), epoch = leader.epoch, "took the lead");
         }
         for peer in mem::take(&mut self.audience) {

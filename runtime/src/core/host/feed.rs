@@ -115,10 +115,10 @@ impl Feed {
         }
     }
 
-    /// Returns the outcome, if it is about the present state.
+    /// Returns the outcome, unless a snapshot has since taken the place of the state that it changed.
     pub fn handle_executed(&mut self, shared: &mut Shared, finished: Finished) -> Option<Outcome> {
         if finished.generation != self.generation {
-            return None;
+            return finished.result.ok().filter(|outcome| matches!(outcome, Outcome::Read { .. }));
         }
         match finished.result {
             Ok(Outcome::Applied { position, closed, .. }) => (self.applied, self.closed) = (position, closed),
@@ -126,7 +126,7 @@ impl Feed {
                 (self.applied, self.closed) = (self.handed, closed);
             }
             Ok(Outcome::Loaded { .. }) => self.load_more(shared),
-            Ok(Outcome::Read(_) | Outcome::Encoded { .. }) => {}
+            Ok(Outcome::Read { .. } | Outcome::Encoded { .. }) => {}
             Err(ref cause) => {
                 shared.commands.push(Command::Stop(Fatal::damaged(
                     format!("the state of virtual peer {}", self.id),
