@@ -1,11 +1,12 @@
-//! The actors that every `momonga` command can run.
+//! The actors that every `momonga` command can run. Name them to call them with types:
+//! `client.service::<Counter>("visits")`.
 
+mod account;
 mod counter;
 mod kv;
+mod lease;
 
-use momonga::Kinds;
-
-/// The kinds `counter` and `kv`.
-pub fn built_in_kinds() -> Kinds {
-    Kinds::new().with(counter::kind()).with(kv::kind())
-}
+pub use account::{Account, AccountError, AccountRef};
+pub use counter::{Counter, CounterError, CounterRef};
+pub use kv::{Kv, KvError, KvRef, Versioned};
+pub use lease::{Holding, Lease, LeaseError, LeaseRef};

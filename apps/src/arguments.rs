@@ -34,6 +34,15 @@ pub(crate) enum Command {
     },
     /// Create a service
     Deploy(Deploy),
+    /// Delete a service and all its data
+    Remove {
+        /// The service's name
+        name: String,
+        #[command(flatten)]
+        remote: Remote,
+    },
+    /// Print a bearer token for this network: for everything, or only for calls to some services
+    Token(Token),
     /// Call an actor, and print its reply
     Call(Call),
     /// Show the members, leader and health of services
@@ -49,9 +58,15 @@ pub(crate) struct Data {
 
 #[derive(Args)]
 pub(crate) struct Remote {
-    /// The HTTP address of any peer
-    #[arg(long, env = "MOMONGA_URL", default_value = "http://127.0.0.1:7480")]
-    pub url: String,
+    /// The HTTP address of any peer (repeatable)
+    #[arg(long, env = "MOMONGA_URL", default_value = "http://127.0.0.1:7480", value_delimiter = ',')]
+    pub url: Vec<String>,
+    /// From `momonga token`, if the peer asks for one
+    #[arg(long, env = "MOMONGA_TOKEN", hide_env_values = true)]
+    pub token: Option<String>,
+    /// The certificates to trust for HTTPS, in place of the system's
+    #[arg(long, env = "MOMONGA_TLS_CA", value_name = "FILE")]
+    pub tls_ca: Option<PathBuf>,
 }
 
 #[derive(Args)]
@@ -68,9 +83,18 @@ pub(crate) struct Start {
     /// Where other peers reach this one, if not at --listen
     #[arg(long, env = "MOMONGA_ADVERTISE", value_name = "HOST:PORT")]
     pub advertise: Option<String>,
-    /// Where to serve HTTP (loopback only)
+    /// Where to serve HTTP (off loopback, it asks for tokens)
     #[arg(long, env = "MOMONGA_HTTP", value_name = "HOST:PORT", default_value = "127.0.0.1:7480")]
     pub http: String,
+    /// Ask for tokens on loopback too
+    #[arg(long, env = "MOMONGA_REQUIRE_TOKEN", value_parser = BoolishValueParser::new())]
+    pub require_token: bool,
+    /// Serve HTTPS with this certificate chain (PEM)
+    #[arg(long, env = "MOMONGA_TLS_CERT", value_name = "FILE")]
+    pub tls_cert: Option<PathBuf>,
+    /// The key of --tls-cert (PEM)
+    #[arg(long, env = "MOMONGA_TLS_KEY", value_name = "FILE")]
+    pub tls_key: Option<PathBuf>,
     /// Another peer, for when the known addresses have changed (repeatable)
     #[arg(long, env = "MOMONGA_CONTACT", value_name = "HOST:PORT", value_delimiter = ',')]
     pub contact: Vec<String>,
@@ -120,6 +144,18 @@ pub(crate) struct Call {
     pub idempotency_key: Option<String>,
     #[command(flatten)]
     pub remote: Remote,
+}
+
+#[derive(Args)]
+pub(crate) struct Token {
+    #[command(flatten)]
+    pub data: Data,
+    /// Allow only calls to this service (repeatable) [default: allow everything]
+    #[arg(long, env = "MOMONGA_SERVICE", value_name = "NAME")]
+    pub service: Vec<String>,
+    /// How long it lasts, such as 30d [default: for ever]
+    #[arg(long, env = "MOMONGA_VALID_FOR", value_name = "DURATION", value_parser = duration)]
+    pub valid_for: Option<Duration>,
 }
 
 #[derive(Args)]

@@ -6,7 +6,9 @@ use std::{
     thread,
 };
 
-use momonga::{Call, Deployment, Kinds, Peer, PeerOptions, State, Ticket};
+use momonga::{
+    Client, ClientOptions, Deployed, Deployment, Grant, JsonCall, Kinds, Peer, PeerOptions, State, Ticket,
+};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     signal::unix::{SignalKind, signal},
@@ -15,7 +17,6 @@ use tokio::{
 
 use crate::{
     Failure, arguments,
-    http::Remote,
     output::{self, print},
 };
 
@@ -33,6 +34,12 @@ pub(crate) fn ticket(data: &Path) -> Result<(), Failure> {
     Ok(())
 }
 
+pub(crate) fn token(arguments: arguments::Token) -> Result<(), Failure> {
+    let grant = if arguments.service.is_empty() { Grant::admin() } else { Grant::calls(arguments.service) };
+    print(&arguments.valid_for.into_iter().fold(grant, Grant::valid_for).issue(arguments.data.path)?);
+    Ok(())
+}
+
 pub(crate) async fn start(arguments: arguments::Start, kinds: Kinds) -> Result<(), Failure> {
     let mut options = PeerOptions::new(arguments.data.path, kinds);
     options.join =
@@ -40,6 +47,8 @@ pub(crate) async fn start(arguments: arguments::Start, kinds: Kinds) -> Result<(
     options.listen = arguments.listen;
     options.advertise = arguments.advertise;
     options.http = Some(arguments.http);
+    (options.require_token, options.tls_cert, options.tls_key) =
+        (arguments.require_token, arguments.tls_cert, arguments.tls_key);
     options.contacts = arguments.contact.into_iter().filter(|text| !text.trim().is_empty()).collect();
     options.replace_after = arguments.replace_after;
     // The soft limit is often 1,024, which would allow few clients. If it cannot be raised, it is kept to.
@@ -47,8 +56,8 @@ pub(crate) async fn start(arguments: arguments::Start, kinds: Kinds) -> Result<(
     _ = setrlimit(Resource::Nofile, Rlimit { current: Some(limit.maximum.unwrap_or(10_240)), ..limit });
     let peer = Peer::start(options).await?;
     let interrupted = interruption()?;
-    let (info, http) = (peer.info(), peer.http_address().ok_or("HTTP was not started")?);
-    print(&format!("peer {} listens on {} and serves http://{http}", info.id, info.address));
+    let (info, http) = (peer.info(), peer.url().ok_or("HTTP was not started")?);
+    print(&format!("peer {} listens on {} and serves {http}", info.id, info.address));
     tokio::select! {
         result = peer.stopped() => return Ok(result?),
         () = interrupted => {}
@@ -78,10 +87,9 @@ async fn stdin_closed() {
 }
 
 pub(crate) async fn deploy(arguments: arguments::Deploy) -> Result<(), Failure> {
-    let mut deployment =
-        Deployment::new(require_text("service name", &arguments.name)?, arguments.actor.trim());
+    let mut deployment = Deployment::new(arguments.name, arguments.actor.trim());
     (deployment.replicas, deployment.shards) = (arguments.replicas, arguments.shards);
-    let (created, status) = Remote::new(&arguments.remote.url)?.deploy(&deployment).await?;
+    let Deployed { created, status, .. } = connect(&arguments.remote).await?.deploy(deployment).await?;
     let outcome = if created { "is deployed" } else { "exists already" };
     let is_short = status
         .virtual_peers
@@ -93,6 +101,12 @@ pub(crate) async fn deploy(arguments: arguments::Deploy) -> Result<(), Failure> 
         String::new()
     };
     print(&format!("{:?} {outcome}.{caveat}", status.name));
+    Ok(())
+}
+
+pub(crate) async fn remove(name: &str, remote: &arguments::Remote) -> Result<(), Failure> {
+    connect(remote).await?.remove(name).await?;
+    print(&format!("{name:?} is removed."));
     Ok(())
 }
 
@@ -109,20 +123,19 @@ pub(crate) async fn call(arguments: arguments::Call) -> Result<(), Failure> {
         }
         text => text.unwrap_or_default().into(),
     };
-    let service = require_text("service name", service)?.replace("%2F", "/");
-    let mut call =
-        Call::new(service, require_text("key", key)?, require_text("method", arguments.method.trim())?, json);
+    let service = service.replace("%2F", "/");
+    let mut call = JsonCall::new(service, key, arguments.method.trim(), json);
     (call.timeout, call.stale, call.idempotency_key) =
         (arguments.timeout, arguments.stale, arguments.idempotency_key);
-    print(&String::from_utf8_lossy(&Remote::new(&arguments.remote.url)?.call(&call).await?));
+    print(&String::from_utf8_lossy(&connect(&arguments.remote).await?.call(call).await?));
     Ok(())
 }
 
 pub(crate) async fn status(arguments: arguments::Status) -> Result<(), Failure> {
-    let remote = Remote::new(&arguments.remote.url)?;
+    let remote = connect(&arguments.remote).await?;
     let names = match &arguments.service {
-        Some(name) => vec![require_text("service name", name)?.to_owned()],
-        None => remote.services().await?.into_iter().map(|service| service.name).collect(),
+        Some(name) => vec![name.clone()],
+        None => service_names(&remote).await?,
     };
     let mut services = Vec::new();
     for name in names {
@@ -136,7 +149,18 @@ pub(crate) async fn status(arguments: arguments::Status) -> Result<(), Failure> 
     Ok(())
 }
 
-/// An empty part of a path would reach another route, and get a puzzling answer.
-fn require_text<'a>(what: &str, text: &'a str) -> Result<&'a str, Failure> {
-    if text.is_empty() { Err(format!("the {what} is empty; give one").into()) } else { Ok(text) }
+async fn service_names(client: &Client) -> Result<Vec<String>, Failure> {
+    let (mut names, mut cursor) = (Vec::new(), None);
+    loop {
+        let page = client.services(cursor).await?;
+        names.extend(page.items.into_iter().map(|service| service.name));
+        let Some(next) = page.next else { return Ok(names) };
+        cursor = Some(next);
+    }
+}
+
+async fn connect(remote: &arguments::Remote) -> Result<Client, Failure> {
+    let mut options = ClientOptions::new(&remote.url);
+    (options.token, options.tls_ca) = (remote.token.clone(), remote.tls_ca.clone());
+    Ok(Client::connect_with(options).await?)
 }

@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 
 use fastrand::Rng;
 use load::Load;
-use momonga::{Deployment, ServiceStatus, State};
+use momonga::{ServiceStatus, State};
 use network::Network;
 use screen::Screen;
 use tokio::{
@@ -17,7 +17,7 @@ use tokio::{
     time::{Instant, sleep},
 };
 
-use crate::{Failure, commands};
+use crate::{Failure, actors::Counter, commands};
 
 const SERVICE: &str = "visits";
 const DIRECTORY: &str = "_directory";
@@ -38,7 +38,7 @@ pub(crate) async fn run(seed: Option<u64>) -> Result<(), Failure> {
         .unwrap_or_else(|| SystemTime::UNIX_EPOCH.elapsed().map_or(0, |span| span.subsec_micros().into()));
     let (interrupted, mut hung_up) = (commands::interruption()?, signal(SignalKind::hangup())?);
     let network = Network::new()?;
-    let load = Load::new(network.entrances());
+    let load = Load::new(network.clients());
     let screen = Screen::new(load.tally());
     let mut demo = Demo { rng: Rng::with_seed(seed), network, load, screen: screen.clone() };
     screen.say(&format!("Momonga demo, seed {seed}: real processes, sockets and disks on this machine."));
@@ -60,7 +60,7 @@ impl Demo {
         }
         self.wait_until("the directory to spread", DIRECTORY, |status| members(status).len() == FIRST_PEERS)
             .await?;
-        self.network.any().deploy(&Deployment::new(SERVICE, "counter")).await?;
+        self.network.client()?.service::<Counter>(SERVICE).deploy().await?;
         self.screen.say(&format!(
             "Deployed the counter `{SERVICE}`; {} clients start to add to it and read it.",
             load::CLIENTS
@@ -140,7 +140,7 @@ impl Demo {
         while Instant::now() < deadline {
             self.screen.show_peers(&self.network);
             if let Ok(Ok(status)) =
-                tokio::time::timeout_at(deadline, self.network.any().status(service)).await
+                tokio::time::timeout_at(deadline, self.network.client()?.status(service)).await
             {
                 if service == SERVICE {
                     self.screen.show_service(&self.network, &status.virtual_peers[0]);

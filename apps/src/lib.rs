@@ -3,18 +3,17 @@
 //! ```no_run
 //! # #[derive(Default, serde::Serialize, serde::Deserialize)]
 //! # struct Game;
+//! # #[momonga::actor] impl Game { pub fn play(&mut self) {} }
 //! fn main() -> std::process::ExitCode {
-//!     let game = momonga::Kind::<Game>::new("game");
-//!     momonga_cli::main(momonga_cli::built_in_kinds().with(game))
+//!     momonga_cli::main(momonga_cli::built_in_kinds().with::<Game>())
 //! }
 //! ```
 #![deny(missing_docs)]
 
-mod actors;
+pub mod actors;
 mod arguments;
 mod commands;
 mod demo;
-mod http;
 mod output;
 
 use std::{
@@ -22,7 +21,6 @@ use std::{
     process::ExitCode,
 };
 
-pub use actors::built_in_kinds;
 use arguments::{Arguments, Command};
 use clap::Parser;
 use momonga::Kinds;
@@ -30,6 +28,15 @@ use tracing_subscriber::EnvFilter;
 
 /// Its text names the cause and the next step.
 type Failure = Box<dyn std::error::Error + Send + Sync>;
+
+/// The kinds in [`actors`].
+pub fn built_in_kinds() -> Kinds {
+    Kinds::new()
+        .with::<actors::Account>()
+        .with::<actors::Counter>()
+        .with::<actors::Kv>()
+        .with::<actors::Lease>()
+}
 
 /// Runs the command that the process was started with. Peers that it starts can run `kinds`.
 pub fn main(kinds: Kinds) -> ExitCode {
@@ -43,7 +50,7 @@ pub fn main(kinds: Kinds) -> ExitCode {
     match runtime.map_err(Failure::from).and_then(|runtime| runtime.block_on(run(command, kinds))) {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => {
-            eprintln!("error: {}", output::printable(&failure.to_string()));
+            eprintln!("error: {}", output::printable(&output::explain(&failure)));
             ExitCode::FAILURE
         }
     }
@@ -56,6 +63,8 @@ async fn run(command: Command, kinds: Kinds) -> Result<(), Failure> {
         Command::Start(arguments) => commands::start(arguments, kinds).await,
         Command::Ticket { data } => commands::ticket(&data.path),
         Command::Deploy(arguments) => commands::deploy(arguments).await,
+        Command::Remove { name, remote } => commands::remove(&name, &remote).await,
+        Command::Token(arguments) => commands::token(arguments),
         Command::Call(arguments) => commands::call(arguments).await,
         Command::Status(arguments) => commands::status(arguments).await,
     }

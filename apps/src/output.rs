@@ -2,7 +2,9 @@
 
 use std::io::{self, Write};
 
-use momonga::{ServiceStatus, State};
+use momonga::{Applied, Error, ServiceStatus, State};
+
+use crate::Failure;
 
 /// Prints a line of results. A reader that has gone away, such as `head`, is no failure.
 pub(crate) fn print(line: &str) {
@@ -16,6 +18,12 @@ pub(crate) fn printable(text: &str) -> String {
         .collect()
 }
 
+pub(crate) fn explain(failure: &Failure) -> String {
+    let Some(error) = failure.downcast_ref::<Error>() else { return failure.to_string() };
+    let own = error.actor_error().map(|json| format!(": {json}")).unwrap_or_default();
+    format!("{error}{own}{}", if error.applied() == Applied::No { "" } else { " (it may have been applied)" })
+}
+
 pub(crate) fn state_name(state: State) -> &'static str {
     match state {
         State::Healthy => "healthy",
@@ -25,13 +33,16 @@ pub(crate) fn state_name(state: State) -> &'static str {
 }
 
 pub(crate) fn status_table(services: &[ServiceStatus]) -> String {
-    let mut rows =
-        vec![["SERVICE", "ACTOR", "VIRTUAL PEER", "STATE", "EPOCH", "LEADER", "MEMBERS"].map(String::from)];
+    let mut rows = vec![
+        ["SERVICE", "ACTOR", "VERSION", "VIRTUAL PEER", "STATE", "EPOCH", "LEADER", "MEMBERS"]
+            .map(String::from),
+    ];
     for service in services {
         rows.extend(service.virtual_peers.iter().map(|it| {
             [
                 printable(&service.name),
                 printable(&service.actor),
+                it.version.map_or_else(|| "-".to_owned(), |version| version.to_string()),
                 it.id.clone(),
                 state_name(it.state).to_owned(),
                 it.epoch.to_string(),
@@ -40,13 +51,16 @@ pub(crate) fn status_table(services: &[ServiceStatus]) -> String {
             ]
         }));
     }
-    let widths: [usize; 7] =
+    let widths: [usize; 8] =
         std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
-    let line = |row: &[String; 7]| {
+    let line = |row: &[String; 8]| {
         let cells = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}"));
         cells.collect::<Vec<_>>().join("  ").trim_end().to_owned()
     };
-    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+    let shards = services.iter().flat_map(|service| &service.virtual_peers);
+    let warnings =
+        shards.filter_map(|it| Some(format!("warning, {}: {}", it.id, printable(it.warning.as_ref()?))));
+    rows.iter().map(line).chain(warnings).collect::<Vec<_>>().join("\n")
 }
 
 #[cfg(test)]

@@ -1,41 +1,41 @@
 //! Runs each example as a user would.
 #![cfg(test)]
 
-use std::{
-    io::{BufRead, BufReader},
-    process::{Command, Stdio},
-};
+use std::{fs, path::Path, process::Command};
 
-fn stdout(command: &mut Command) -> String {
-    let output = command.output().unwrap();
+fn printed(program: &str) -> String {
+    let output = Command::new(program).output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     String::from_utf8(output.stdout).unwrap()
 }
 
 #[test]
-fn embedded() {
-    let printed = stdout(&mut Command::new(env!("CARGO_BIN_EXE_embedded")));
-    assert_eq!(printed, "with three peers: 1\nwithout the founder: 2\n");
+fn counter() {
+    assert_eq!(printed(env!("CARGO_BIN_EXE_counter")), "3\n");
 }
 
 #[test]
-fn own_actor() {
-    let folder = tempfile::tempdir().unwrap();
-    let program = |arguments: &[&str]| {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_own_actor"));
-        command.args(arguments).env("MOMONGA_DATA", folder.path());
-        command
-    };
-    stdout(&mut program(&["init"]));
-    let mut start =
-        program(&["start", "--listen", "127.0.0.1:0", "--http", "127.0.0.1:0", "--stop-with-stdin"]);
-    let mut peer = start.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
-    let line = BufReader::new(peer.stdout.take().unwrap()).lines().next().unwrap().unwrap();
-    let run =
-        |arguments: &[&str]| stdout(program(arguments).env("MOMONGA_URL", line.rsplit(' ').next().unwrap()));
+fn bank() {
+    assert_eq!(
+        printed(env!("CARGO_BIN_EXE_bank")),
+        "Err(Refused(Overdrawn))\nsavings: 50\nrent: 30\nfood: 20\n"
+    );
+}
 
-    run(&["deploy", "polls", "--actor", "poll"]);
-    assert_eq!(run(&["call", "polls/lunch", "vote", r#"{"choice": "soba"}"#]), "1\n");
-    assert_eq!(run(&["call", "polls/lunch", "results"]), "{\"soba\":1}\n");
-    assert!(peer.wait().unwrap().success());
+#[test]
+fn job_queue() {
+    let expected = "webhook: 503 Busy, repeat of the first: false\nwebhook: 200 OK, repeat of the first: true\ndelivered: true\n";
+    assert_eq!(printed(env!("CARGO_BIN_EXE_job_queue")), expected);
+}
+
+#[test]
+fn the_tutorial_shows_exactly_the_files_that_are_compiled() {
+    let examples = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let tutorial = fs::read_to_string(examples.join("../docs/tutorial.md")).unwrap();
+    let files = ["src/lib.rs", "src/main.rs", "examples/buy.rs", "tests/faults.rs"];
+    for file in files {
+        let code = fs::read_to_string(examples.join("tutorial").join(file)).unwrap();
+        assert!(tutorial.contains(&format!("`{file}`:\n\n```rust\n{code}```")), "{file}");
+    }
+    assert_eq!(tutorial.matches("```rust").count(), files.len());
 }

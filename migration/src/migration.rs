@@ -109,6 +109,10 @@ impl Migration {
         self.store.begin_checkpoint(context, position, configuration);
     }
 
+    pub fn cancel_checkpoint(&mut self, context: &mut Context) {
+        self.store.cancel_checkpoint(context);
+    }
+
     pub fn handle_encoded(&mut self, context: &mut Context, snapshot: SnapshotId, data: Bytes, last: bool) {
         self.store.handle_encoded(context, snapshot, data, last);
     }

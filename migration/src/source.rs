@@ -50,7 +50,7 @@ impl Source {
         let log = context.replica.log();
         let (start, decided) = (log.start(), log.decided());
         let since_snapshot = log.bytes_between(store.position(), decided);
-        if from >= start && (from > 0 || log.bytes_between(0, decided) <= SHORT_LOG_BYTES) {
+        if from >= start && (from > 0 || store.current().is_none() && since_snapshot <= SHORT_LOG_BYTES) {
             let entries = log.decided_from(from, ENTRIES_PER_MESSAGE_BYTES);
             let more = from.saturating_add(entries.len() as u64) < decided;
             drop(log);

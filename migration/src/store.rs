@@ -115,11 +115,15 @@ impl Store {
             // The log got there first.
             return remove(context, snapshot.id);
         }
-        if let Some(overtaken) = self.checkpoint.take() {
-            discard(context, overtaken.snapshot.id);
-        }
+        self.cancel_checkpoint(context);
         context.replica.install(context.now, snapshot.id.position, &snapshot.configuration);
         self.make_current(snapshot);
+    }
+
+    pub fn cancel_checkpoint(&mut self, context: &mut Context) {
+        if let Some(checkpoint) = self.checkpoint.take() {
+            discard(context, checkpoint.snapshot.id);
+        }
     }
 
     pub fn remove_older(&mut self, context: &mut Context, is_wanted: impl Fn(SnapshotId) -> bool) {

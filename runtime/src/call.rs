@@ -1,6 +1,6 @@
 //! A call, from what the user gives to what travels between peers and stands in the log.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use momonga_base::PeerId;
@@ -8,14 +8,16 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Error,
-    limits::{self, DEFAULT_TIMEOUT, MAX_TIMEOUT},
-    service::{self, digest},
+    actor::Message,
+    limits::{self, DEFAULT_TIMEOUT},
+    mail::{Input, Parcel},
+    service::{self, Service, digest},
 };
 
-/// A call of one method on one actor.
-#[derive(Clone, Debug)]
+/// A call by names and JSON, for programs that do not have the actor's type.
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
-pub struct Call {
+pub struct JsonCall {
     /// The service's name.
     pub service: String,
     /// Which of its actors.
@@ -32,7 +34,7 @@ pub struct Call {
     pub idempotency_key: Option<String>,
 }
 
-impl Call {
+impl JsonCall {
     /// A call with the default options.
     pub fn new(
         service: impl Into<String>,
@@ -51,23 +53,27 @@ impl Call {
         }
     }
 
-    /// Does the parsing and hashing, which is kept off the core's thread.
-    pub(crate) fn check(self) -> Result<CheckedCall, Error> {
+    pub(crate) fn check(&self) -> Result<(), Error> {
         service::check_own_name(&self.service)?;
         limits::check_name("key", &self.key)?;
         limits::check_name("method name", &self.method)?;
-        if self.timeout.is_zero() || self.timeout > MAX_TIMEOUT {
-            return Err(Error::bad_request(format!(
-                "the timeout is {:?}; use more than 0 and at most {MAX_TIMEOUT:?}",
-                self.timeout
-            )));
+        self.idempotency_key.iter().try_for_each(|key| limits::check_name("idempotency key", key))?;
+        limits::check_timeout(self.timeout)?;
+        // Much more than the limit would not even be read by a peer.
+        if self.arguments.len() > limits::MAX_JSON_BYTES {
+            limits::check_arguments(limits::tidy_json(&self.arguments))
+        } else {
+            Ok(())
         }
+    }
+
+    pub(crate) fn into_invocation(self, origin: Option<Origin>) -> Result<Invocation, Error> {
+        self.check()?;
         let arguments = limits::tidy_json(&self.arguments);
         limits::check_arguments(arguments)?;
         let idempotency = match &self.idempotency_key {
             None => None,
             Some(key) => {
-                limits::check_name("idempotency key", key)?;
                 // The order of fields and the white space between them make no other call.
                 let canonical = serde_json::from_slice::<serde_json::Value>(arguments).map(|mut value| {
                     value.sort_all_objects();
@@ -80,29 +86,38 @@ impl Call {
                 })
             }
         };
-        let arguments = Bytes::copy_from_slice(arguments);
-        let hash = service::key_hash(&self.key);
-        let invocation =
-            Invocation { key: self.key, method: self.method, arguments, idempotency, stale: self.stale };
-        Ok(CheckedCall { service: self.service, hash, invocation, timeout: self.timeout })
+        let message = Message { method: self.method, arguments: Bytes::copy_from_slice(arguments) };
+        Ok(Invocation { key: self.key, message, idempotency, origin, stale: self.stale })
     }
-}
-
-#[derive(Clone, Debug)]
-pub(crate) struct CheckedCall {
-    pub service: String,
-    pub hash: u64,
-    pub invocation: Invocation,
-    pub timeout: Duration,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Invocation {
     pub key: String,
-    pub method: String,
-    pub arguments: Bytes,
+    pub message: Message,
     pub idempotency: Option<Idempotency>,
+    pub origin: Option<Origin>,
     pub stale: bool,
+}
+
+/// A client's own numbering of a call. It stands in for the entry peer's, so that the call runs once
+/// through any number of peers. The fields are as in [`Requests`] and [`Request`].
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Origin {
+    pub client: CallerId,
+    /// The service whose log `since` is a position in.
+    pub service: u64,
+    pub call: u64,
+    pub finished: u64,
+    pub since: u64,
+}
+
+/// A leader's word on where its virtual peer is.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Located {
+    pub service: Arc<Service>,
+    pub leader: PeerId,
+    pub decided: u64,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -115,6 +130,10 @@ pub(crate) struct Idempotency {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Operation {
     Invoke(Invocation),
+    /// Yields the encoded number of the last letter taken.
+    Deliver(Parcel),
+    /// Yields an encoded [`Located`].
+    Locate,
     /// Refuse all calls from now on: the service is being removed.
     Close,
     /// Yields an encoded [`crate::service::ShardReport`].
@@ -126,7 +145,7 @@ pub(crate) enum Operation {
     },
 }
 
-/// One run of one calling peer. Its calls are numbered.
+/// One run of one calling peer, or one client with random values in both fields. Its calls are numbered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct CallerId {
     pub peer: PeerId,
@@ -164,6 +183,7 @@ pub(crate) struct Batch {
     /// The milliseconds on its monotonic clock since its last batch, or since it took the lead. Summed
     /// over the log, these never exceed the time that has really passed.
     pub elapsed: u64,
+    pub inputs: Vec<Input>,
     pub writes: Vec<Requests>,
 }
 
@@ -189,16 +209,17 @@ pub(crate) struct Answer {
 }
 
 /// The bookkeeping that goes with any request or answer, for the limits that count bytes.
-const OVERHEAD_BYTES: usize = 128;
+pub(crate) const OVERHEAD_BYTES: usize = 128;
 
 impl Operation {
     pub fn weight(&self) -> usize {
-        OVERHEAD_BYTES
-            + if let Self::Invoke(it) = self {
-                it.key.len() + it.method.len() + it.arguments.len()
-            } else {
-                0
+        match self {
+            Self::Invoke(call) => call.key.len() + call.message.weight(),
+            Self::Deliver(parcel) => {
+                parcel.letters.iter().map(|(_, letter)| letter.weight()).sum::<usize>() + OVERHEAD_BYTES
             }
+            _ => OVERHEAD_BYTES,
+        }
     }
 }
 

@@ -19,8 +19,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use caller::Caller;
-use errands::{Ask, Chore, Errands};
-pub(crate) use event::{Command, DiskTag, Event, Fatal, Lane, Management, Now, Order, Response};
+use errands::{Ask, Assignment, Chore, Errands};
+pub(crate) use event::{Command, DiskTag, Event, Fatal, Lane, Now, Order, Performance};
 use fastrand::Rng;
 use host::Host;
 use joining::Joining;
@@ -32,7 +32,10 @@ use network::Network;
 pub(crate) use settings::{Settings, Tuning};
 pub(crate) use stored::{Founding, is_prepared_file, prepare};
 
-use crate::{Error, call::CallerId, directory};
+use crate::{
+    call::{CallerId, Reply},
+    directory,
+};
 
 /// How often to send [`Event::Tick`].
 pub(crate) const TICK: Duration = Duration::from_millis(20);
@@ -57,6 +60,7 @@ struct Shared {
     commands: Vec<Command>,
     /// Background work that the parts have asked for.
     chores: Vec<Chore>,
+    assignments: Vec<Assignment>,
 }
 
 /// Who waits for a call.
@@ -77,15 +81,28 @@ impl Core {
         let joining = Joining::new(memory, settings.contacts.clone());
         let errands = Errands::new(rng.fork());
         let network = Network::new(now.time, me, rng.u64(..));
-        let (commands, chores) = (Vec::new(), Vec::new());
-        let mut shared =
-            Shared { now: now.time, unix_millis: now.unix_millis, settings, rng, network, commands, chores };
+        let (commands, chores, assignments) = (Vec::new(), Vec::new(), Vec::new());
+        let mut shared = Shared {
+            now: now.time,
+            unix_millis: now.unix_millis,
+            settings,
+            rng,
+            network,
+            commands,
+            chores,
+            assignments,
+        };
         let host = Host::open(&mut shared, disk)?;
         Ok(Self { shared, host, caller, errands, joining, next_locate: now.time })
     }
 
     pub fn contact(&self) -> &Contact {
         self.shared.network.me()
+    }
+
+    /// Whether the snapshots that [`Event::Stopping`] asked for are written.
+    pub fn is_tidy(&self) -> bool {
+        self.host.is_tidy()
     }
 
     pub fn handle(&mut self, now: Now, event: Event) {
@@ -110,9 +127,13 @@ impl Core {
             }
             Event::Met(contact) => self.joining.handle_met(shared, contact),
             Event::DiskDone { tag, bytes } => host.handle_disk(shared, tag, bytes),
+            Event::Performed { ticket, result } => self.errands.handle_performed(ticket, result),
+            Event::Stopping => host.tidy_up(),
             Event::Executed(finished) => host.handle_executed(shared, finished),
-            Event::Order { client, order: Order::Call(call) } => {
-                caller.submit(shared, call.into(), Waiter::Client(client))
+            Event::Order { client, order: Order::Call { service, hash, operation, timeout } } => {
+                let order =
+                    caller::Order { target: caller::Target::Key { name: service, hash }, operation, timeout };
+                caller.submit(shared, order, Waiter::Client(client));
             }
             Event::Order { client, order: Order::Manage(request) } => {
                 self.errands.serve(shared, client, request)
@@ -178,6 +199,12 @@ impl Core {
             }
             Message::Reserved { ticket, token } => self.errands.handle_reserved(ticket, token),
             Message::Founded { service, founders } => host.handle_founded(shared, service, &founders),
+            Message::AskVersion(..)
+            | Message::HasVersion(..)
+            | Message::Digests(..)
+            | Message::Diverged(..) => {
+                host.handle_about_code(shared, from.id, message);
+            }
             Message::Removed { service } => host.handle_removed(shared, service),
         }
     }
@@ -193,7 +220,7 @@ impl Core {
         let any = !settled.is_empty();
         for (waiter, reply) in settled {
             match waiter {
-                Waiter::Client(client) => self.shared.respond(client, reply.map(Response::Value)),
+                Waiter::Client(client) => self.shared.respond(client, reply),
                 Waiter::Errand(ticket) => self.errands.handle_reply(ticket, reply),
             }
         }
@@ -202,7 +229,7 @@ impl Core {
 
     fn run_errands(&mut self) -> bool {
         let Self { shared, host, caller, errands, .. } = self;
-        let asks = errands.run(shared.now, std::mem::take(&mut shared.chores));
+        let asks = errands.run(shared);
         let any = !asks.is_empty();
         for ask in asks {
             match ask {
@@ -216,7 +243,9 @@ impl Core {
                 }
                 Ask::SendHome(message) => shared.network.send(shared.network.me().id, message),
                 Ask::Multicast { range, message } => shared.network.multicast(shared.now, range, &message),
-                Ask::Respond { client, response } => shared.respond(client, response),
+                Ask::Respond { client, reply } => shared.respond(client, reply),
+                Ask::Perform(performance) => shared.commands.push(Command::Perform(performance)),
+                Ask::Log(id, input) => host.handle_input(id, input),
                 Ask::Located(contact) => shared.network.meet(&contact),
                 Ask::Sampled(sample) => host.handle_sample(shared, &sample),
                 Ask::LookedUp { name, asked_at, service } => {
@@ -276,14 +305,13 @@ impl Core {
     }
 
     /// The copies of virtual peers on this peer, for the simulator's checks.
-    #[cfg(test)]
     pub fn copies(&self) -> impl Iterator<Item = (&crate::service::Service, &momonga_consensus::Replica)> {
         self.host.copies()
     }
 }
 
 impl Shared {
-    fn respond(&mut self, client: u64, response: Result<Response, Error>) {
-        self.commands.push(Command::Respond { client, response });
+    fn respond(&mut self, client: u64, reply: Reply) {
+        self.commands.push(Command::Respond { client, reply });
     }
 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use momonga_consensus::Member;
 use serde::{Deserialize, Serialize};
 
-use crate::{Deployment, Kind, NoArguments, service::Service};
+use crate::{Context, Deployment, service::Service};
 
 pub(crate) const NAME: &str = "_directory";
 pub(crate) const ID: u64 = 0;
@@ -17,7 +17,12 @@ pub(crate) const ID: u64 = 0;
 const MAX_CLAIMS: usize = 16;
 
 pub(crate) fn service() -> Arc<Service> {
-    Arc::new(Service { id: ID, deployment: Deployment { replicas: 5, ..Deployment::new(NAME, NAME) } })
+    Arc::new(Service {
+        id: ID,
+        nonce: 0,
+        version: 1,
+        deployment: Deployment { replicas: 5, ..Deployment::new(NAME, NAME) },
+    })
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -48,13 +53,31 @@ pub(crate) enum Fate {
     Gone,
 }
 
-#[derive(Serialize, Deserialize)]
+/// This and the next two are the arguments of the methods below.
+#[derive(Serialize)]
 pub(crate) struct Number {
     pub id: u64,
 }
 
+#[derive(Serialize)]
+pub(crate) struct Commit {
+    pub owner: Owner,
+}
+
+#[derive(Serialize)]
+pub(crate) struct NoArguments {}
+
+#[crate::actor(kind = "_directory")]
 impl Name {
-    fn claim(&mut self, id: u64) -> Claim {
+    pub fn claim(&mut self, context: &mut Context<Self>) -> Claim {
+        self.grant(context.serial())
+    }
+
+    pub fn owner(&self) -> Option<Owner> {
+        self.owner.clone()
+    }
+
+    fn grant(&mut self, id: u64) -> Claim {
         if let Some(owner) = &self.owner {
             return Claim::Taken(owner.clone());
         }
@@ -66,7 +89,7 @@ impl Name {
     }
 
     /// Returns the owner afterwards, which may be another claim's, or none if this one is void.
-    fn commit(&mut self, owner: Owner) -> Option<Owner> {
+    pub fn commit(&mut self, owner: Owner) -> Option<Owner> {
         if self.claims.contains(&owner.service.id) {
             self.claims.clear();
             self.owner = Some(owner);
@@ -74,7 +97,7 @@ impl Name {
         self.owner.clone()
     }
 
-    fn fate(&self, id: u64) -> Fate {
+    pub fn fate(&self, id: u64) -> Fate {
         match &self.owner {
             Some(owner) if owner.service.id == id => Fate::Owner(owner.clone()),
             _ if self.claims.contains(&id) => Fate::Claimed,
@@ -82,36 +105,19 @@ impl Name {
         }
     }
 
-    fn abandon(&mut self, id: u64) -> Fate {
+    pub fn abandon(&mut self, id: u64) -> Fate {
         self.claims.retain(|claim| *claim != id);
         self.fate(id)
     }
 
-    fn begin_removal(&mut self) -> Option<Owner> {
+    pub fn begin_removal(&mut self) -> Option<Owner> {
         self.owner.as_mut()?.removing = true;
         self.owner.clone()
     }
 
-    fn finish_removal(&mut self, id: u64) {
+    pub fn finish_removal(&mut self, id: u64) {
         self.owner.take_if(|owner| owner.service.id == id);
     }
-}
-
-pub(crate) fn kind() -> Kind<Name> {
-    fn ok<T>(value: T) -> Result<T, ()> {
-        Ok(value)
-    }
-    Kind::<Name>::new(NAME)
-        .method("claim", true, |name, NoArguments {}, serial| ok(name.claim(serial)))
-        .write("commit", |name, owner| ok(name.commit(owner)))
-        .write("abandon", |name, Number { id }| ok(name.abandon(id)))
-        .write("begin_removal", |name, NoArguments {}| ok(name.begin_removal()))
-        .write("finish_removal", |name, Number { id }| {
-            name.finish_removal(id);
-            ok(())
-        })
-        .read("fate", |name, Number { id }| ok(name.fate(id)))
-        .read("owner", |name, NoArguments {}| ok(name.owner.clone()))
 }
 
 #[cfg(test)]
@@ -119,15 +125,15 @@ mod tests {
     use super::*;
 
     fn commit(name: &mut Name, id: u64) -> Option<u64> {
-        let service = Arc::new(Service { id, deployment: Deployment::new("s", "kv") });
+        let service = Arc::new(Service { id, nonce: 0, version: 1, deployment: Deployment::new("s", "kv") });
         name.commit(Owner { service, founders: vec![], removing: false }).map(|owner| owner.service.id)
     }
 
     #[test]
     fn the_first_commit_wins_and_a_loser_never_returns() {
         let mut name = Name::default();
-        name.claim(1);
-        name.claim(2);
+        name.grant(1);
+        name.grant(2);
         assert_eq!((commit(&mut name, 2), commit(&mut name, 1)), (Some(2), Some(2)));
         assert!(matches!(name.fate(1), Fate::Gone));
         name.finish_removal(2);
@@ -137,10 +143,10 @@ mod tests {
     #[test]
     fn abandoning_stops_a_claim_but_not_an_owner() {
         let mut name = Name::default();
-        name.claim(1);
+        name.grant(1);
         assert!(matches!(name.abandon(1), Fate::Gone));
         assert_eq!(commit(&mut name, 1), None);
-        name.claim(2);
+        name.grant(2);
         commit(&mut name, 2);
         assert!(matches!(name.abandon(2), Fate::Owner(_)));
     }

@@ -58,6 +58,20 @@ pub enum ErrorCode {
     Deadline,
     /// The peer has stopped.
     Stopped,
+    /// The call was held up for so long that its virtual peer has forgotten its caller.
+    Expired,
+    /// The actor deleted itself while it owed the reply.
+    ActorDeleted,
+    /// A worker gave up on an effect.
+    EffectFailed,
+    /// The reply is not of the type that the caller expects.
+    BadReply,
+    /// None of the client's peers answered.
+    Unreachable,
+    /// The token is missing, wrong or expired.
+    Unauthorized,
+    /// The token does not allow this.
+    Forbidden,
 }
 
 impl Error {
@@ -80,16 +94,20 @@ impl Error {
         Self::new(ErrorCode::Overloaded, format!("{what}; slow down and try again"))
     }
 
+    pub(crate) fn bad_reply(cause: impl fmt::Display) -> Self {
+        let detail =
+            format!("a peer's answer cannot be read ({cause}); check that all programs use the same version");
+        Self::new(ErrorCode::BadReply, detail)
+    }
+
     pub(crate) fn from_actor(json: String) -> Self {
-        let mut error = Self::new(ErrorCode::ActorError, "the actor refused the call, and is unchanged");
+        let mut error = Self::new(ErrorCode::ActorError, "the actor refused the call");
         error.0.actor_error = Some(json);
         error
     }
 
     pub(crate) fn in_doubt(mut self, in_doubt: bool) -> Self {
-        if in_doubt {
-            self.0.applied = Applied::Unknown;
-        }
+        self.0.applied = if in_doubt { Applied::Unknown } else { Applied::No };
         self
     }
 

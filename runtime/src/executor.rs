@@ -5,8 +5,14 @@
 
 mod actors;
 mod answers;
+mod cell;
 mod keyed;
+mod laters;
+mod post;
 mod shard;
+#[cfg(test)]
+mod tests;
+mod timers;
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -17,9 +23,11 @@ use momonga_migration::snapshot::SnapshotId;
 use shard::Shard;
 
 use crate::{
-    actor::Methods,
+    actor::Kind,
     call::{Answer, CallerId, PARCEL_BYTES, Request},
     core::Tuning,
+    mail::{Job, JobId},
+    service::Service,
 };
 
 pub(crate) struct Task {
@@ -31,16 +39,23 @@ pub(crate) struct Task {
 
 pub(crate) enum Work {
     /// Starts from the empty state.
-    Open(Arc<Methods>),
+    Open(Arc<Service>, Arc<Kind>),
     /// Adds one chunk of a snapshot.
     Load(Bytes),
     Apply {
         from: u64,
         entries: Vec<Entry>,
-        answer: bool,
+        leading: bool,
     },
+    /// Lists all jobs, for a new leader.
+    Lead,
     /// Runs reads until their replies fill a parcel.
-    Read(Vec<Read>),
+    Read {
+        reads: Vec<Read>,
+        unix_millis: u64,
+    },
+    /// Converts every actor to a version, only to see whether that works.
+    TryUpgrade(u32),
     /// Encodes the next chunk of the state as it was at the `first` such task.
     Encode {
         snapshot: SnapshotId,
@@ -58,14 +73,57 @@ pub(crate) struct Read {
 pub(crate) struct Finished {
     pub id: VirtualPeerId,
     pub generation: u64,
-    pub result: Result<Outcome, codec::Error>,
+    pub result: Result<Outcome, Halt>,
+}
+
+/// Why a virtual peer's state cannot go on here.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Halt {
+    #[error(transparent)]
+    Damaged(#[from] codec::Error),
+    #[error("it needs version {0} of its actor, which this program lacks")]
+    Version(u32),
+    #[error("its leader has upgraded it, but here {0}")]
+    Upgrade(String),
 }
 
 pub(crate) enum Outcome {
-    Loaded { closed: bool },
-    Applied { position: u64, closed: bool, answers: Vec<(CallerId, Answer)> },
+    Loaded(Summary),
+    Applied { position: u64, summary: Summary, output: Output },
+    Jobs(Jobs),
     Read { answers: Vec<(CallerId, Answer)>, rest: Vec<Read> },
+    Tried(Result<(), String>),
     Encoded { snapshot: SnapshotId, data: Bytes, last: bool },
+}
+
+/// Jobs to start afresh, or with `None`, to call off.
+pub(crate) type Jobs = Vec<(JobId, Option<Job>)>;
+
+/// What the core must know of the state.
+#[derive(Clone, Copy)]
+pub(crate) struct Summary {
+    pub closed: bool,
+    pub version: u32,
+    /// When the leader should log an entry so that a timer fires, in milliseconds since 1970.
+    pub next_timer: Option<u64>,
+}
+
+/// What applying entries puts out. Answers and jobs are kept only on the leader.
+#[derive(Default)]
+pub(crate) struct Output {
+    pub answers: Vec<(CallerId, Answer)>,
+    pub jobs: Jobs,
+    pub traces: Vec<Trace>,
+    /// Failures that no caller will hear of.
+    pub complaints: Vec<String>,
+}
+
+/// What one run of a method did, for members to compare.
+pub(crate) struct Trace {
+    pub serial: u64,
+    pub digest: u32,
+    pub key: String,
+    pub method: &'static str,
 }
 
 pub(crate) struct Executor {
@@ -80,58 +138,62 @@ impl Executor {
 
     pub fn run(&mut self, Task { id, generation, work }: Task) -> Option<Finished> {
         let result = match work {
-            Work::Open(methods) => {
-                self.shards.insert(id, Shard::new(methods));
+            Work::Open(service, kind) => {
+                self.shards.insert(id, Shard::new(service, id.shard, kind, self.tuning));
                 return None;
             }
             Work::Drop => {
                 self.shards.remove(&id);
                 return None;
             }
-            Work::Load(data) => {
-                let shard = self.shards.get_mut(&id)?;
-                shard.load(&data).map(|()| Outcome::Loaded { closed: shard.is_closed() })
-            }
-            Work::Apply { from, entries, answer } => {
-                apply(self.shards.get_mut(&id)?, from, &entries, answer, &self.tuning)
-            }
-            Work::Read(reads) => Ok(read(self.shards.get(&id)?, reads)),
-            Work::Encode { snapshot, first } => {
-                let (data, last) = self.shards.get_mut(&id)?.encode(first, self.tuning.chunk_bytes);
-                Ok(Outcome::Encoded { snapshot, data: data.into(), last })
-            }
+            work => perform(self.shards.get_mut(&id)?, work)?,
         };
+        if result.is_err() {
+            // Tasks that are queued behind this one expect a state that it never reached.
+            self.shards.remove(&id);
+        }
         Some(Finished { id, generation, result })
     }
 }
 
-fn read(shard: &Shard, reads: Vec<Read>) -> Outcome {
+fn perform(shard: &mut Shard, work: Work) -> Option<Result<Outcome, Halt>> {
+    Some(match work {
+        Work::Open(..) | Work::Drop => return None,
+        Work::Load(data) => shard.load(&data).map(|()| Outcome::Loaded(shard.summary())),
+        Work::Apply { from, entries, leading } => apply(shard, from, &entries, leading),
+        Work::Lead => Ok(Outcome::Jobs(shard.all_jobs())),
+        Work::Read { reads, unix_millis } => read(shard, reads, unix_millis),
+        Work::TryUpgrade(version) => Ok(Outcome::Tried(shard.convert(version).map(drop))),
+        Work::Encode { snapshot, first } => {
+            shard.encode(first).map(|(data, last)| Outcome::Encoded { snapshot, data: data.into(), last })
+        }
+    })
+}
+
+fn read(shard: &mut Shard, reads: Vec<Read>, unix_millis: u64) -> Result<Outcome, Halt> {
     let (mut reads, mut answers, mut bytes) = (reads.into_iter(), Vec::new(), 0);
     while bytes < PARCEL_BYTES
         && let Some(Read { caller, request, .. }) = reads.next()
     {
-        let answer = Answer { attempt: request.attempt, verdict: shard.read(&request.operation) };
+        let answer =
+            Answer { attempt: request.attempt, verdict: shard.read(request.operation, unix_millis)? };
         bytes += answer.weight();
         answers.push((caller, answer));
     }
-    Outcome::Read { answers, rest: reads.collect() }
+    Ok(Outcome::Read { answers, rest: reads.collect() })
 }
 
-fn apply(
-    shard: &mut Shard,
-    from: u64,
-    entries: &[Entry],
-    answer: bool,
-    tuning: &Tuning,
-) -> Result<Outcome, codec::Error> {
-    let mut answers = Vec::new();
+fn apply(shard: &mut Shard, from: u64, entries: &[Entry], leading: bool) -> Result<Outcome, Halt> {
+    let mut output = Output::default();
     for (position, entry) in (from..).zip(entries) {
         if let Entry::Data(bytes) = entry {
-            shard.apply(position, codec::decode(bytes)?, tuning.remembered_callers, &mut answers);
+            shard.apply(position, codec::decode(bytes)?, &mut output)?;
         }
-        if !answer {
-            answers.clear();
+        if !leading {
+            output.answers.clear();
+            output.complaints.clear();
         }
     }
-    Ok(Outcome::Applied { position: from + entries.len() as u64, closed: shard.is_closed(), answers })
+    output.jobs = shard.changed_jobs(leading);
+    Ok(Outcome::Applied { position: from + entries.len() as u64, summary: shard.summary(), output })
 }

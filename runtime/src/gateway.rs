@@ -1,16 +1,18 @@
 //! The HTTP interface of a peer.
 
 mod guard;
+mod openapi;
 mod problem;
 mod server;
+mod socket;
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use axum::{
-    Router,
+    Extension, Router,
     body::{self, Body, Bytes},
     extract::{
-        Path, Query, State,
+        Path, Query,
         rejection::{PathRejection, QueryRejection},
     },
     http::{HeaderMap, Method, StatusCode, header::CONTENT_TYPE},
@@ -19,12 +21,17 @@ use axum::{
     routing::{get, post},
 };
 use problem::Problem;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use tokio::net::TcpListener;
+use tokio_rustls::TlsAcceptor;
 
 use crate::{
-    Call, Deployment, Error, Peer,
+    Deployed, Deployment, Error, Grant, JsonCall, Kinds, Peer,
+    call::Reply,
     limits::{self, MAX_JSON_BYTES},
+    protocol::{self, Management, Request},
+    to_json,
+    token::TokenKey,
 };
 
 /// A body somewhat over the limit is still read, so that its sender gets the refusal and not a reset.
@@ -34,26 +41,58 @@ const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 type Answer = Result<Response, Problem>;
 type InPath<T> = Result<Path<T>, PathRejection>;
 type InQuery<T> = Result<Query<T>, QueryRejection>;
+type Admitted = Extension<Session>;
 
-/// Serves until the peer stops.
-pub(crate) async fn serve(listener: TcpListener, peer: Peer) {
-    let routes = Router::new()
-        .route("/v1/health", get(health))
-        .route("/v1/peer", get(async |State(peer): State<Peer>| json(StatusCode::OK, &peer.info())))
-        .route("/v1/peers", get(peers))
-        .route("/v1/services", get(services))
-        .route("/v1/services/{name}", get(status).put(deploy).delete(remove))
-        .route("/v1/call/{service}/{key}/{method}", post(call))
-        .fallback(async || Problem::no_route())
-        .method_not_allowed_fallback(async |method: Method| Problem::wrong_method(&method))
-        .layer(middleware::from_fn(guard::refuse_foreign_pages))
-        .with_state(peer.clone());
-    server::run(listener, routes, peer).await;
+pub(crate) struct Gateway {
+    pub url: String,
+    pub listener: TcpListener,
+    pub tls: Option<TlsAcceptor>,
+    /// Set if tokens are required.
+    pub token_key: Option<TokenKey>,
+    pub kinds: Kinds,
 }
 
-async fn health(State(peer): State<Peer>) -> Answer {
-    if peer.has_joined() {
-        Ok(json(StatusCode::OK, &serde_json::json!({"status": "ok"})))
+/// A peer, as far as one client may use it.
+#[derive(Clone)]
+struct Session {
+    peer: Peer,
+    grant: Arc<Grant>,
+}
+
+impl Session {
+    async fn ask(&self, request: Request) -> Reply {
+        self.grant.permit(&request)?;
+        self.peer.ask(request).await
+    }
+
+    async fn manage(&self, request: Management) -> Answer {
+        Ok(json(StatusCode::OK, self.ask(Request::Manage(request)).await?))
+    }
+}
+
+impl Gateway {
+    /// Serves until the peer stops.
+    pub async fn serve(self, peer: Peer) {
+        let (description, info) = (to_json(&openapi::document(&self.kinds)), to_json(&peer.info()));
+        let routes = Router::new()
+            .route("/v1/health", get(health))
+            .route("/v1/peer", get(async || json(StatusCode::OK, info)))
+            .route("/v1/peers", get(peers))
+            .route("/v1/services", get(services))
+            .route("/v1/services/{name}", get(status).put(deploy).delete(remove))
+            .route("/v1/call/{service}/{key}/{method}", post(call))
+            .route("/v1/openapi.json", get(async || json(StatusCode::OK, description)))
+            .route(protocol::UPGRADE_PATH, get(socket::upgrade))
+            .fallback(async || Problem::no_route())
+            .method_not_allowed_fallback(async |method: Method| Problem::wrong_method(&method))
+            .layer(middleware::from_fn_with_state((peer.clone(), self.token_key), guard::admit));
+        server::run(self.listener, self.tls, routes, peer).await;
+    }
+}
+
+async fn health(session: Admitted) -> Answer {
+    if session.peer.has_joined() {
+        Ok(json(StatusCode::OK, r#"{"status":"ok"}"#.into()))
     } else {
         Err(Problem::not_joined())
     }
@@ -65,20 +104,20 @@ struct Paging {
     cursor: Option<String>,
 }
 
-async fn peers(State(peer): State<Peer>, paging: InQuery<Paging>) -> Answer {
-    Ok(json(StatusCode::OK, &peer.peers(paging?.0.cursor).await?))
+async fn peers(session: Admitted, paging: InQuery<Paging>) -> Answer {
+    session.manage(Management::Peers { after: paging?.0.cursor }).await
 }
 
-async fn services(State(peer): State<Peer>, paging: InQuery<Paging>) -> Answer {
-    Ok(json(StatusCode::OK, &peer.services(paging?.0.cursor).await?))
+async fn services(session: Admitted, paging: InQuery<Paging>) -> Answer {
+    session.manage(Management::Services { after: paging?.0.cursor }).await
 }
 
-async fn status(State(peer): State<Peer>, name: InPath<String>) -> Answer {
-    Ok(json(StatusCode::OK, &peer.status(&name?).await?))
+async fn status(session: Admitted, name: InPath<String>) -> Answer {
+    session.manage(Management::Status(name?.0)).await
 }
 
-async fn remove(State(peer): State<Peer>, name: InPath<String>) -> Answer {
-    peer.remove(&name?).await?;
+async fn remove(session: Admitted, name: InPath<String>) -> Answer {
+    session.manage(Management::Remove(name?.0)).await?;
     Ok(StatusCode::NO_CONTENT.into_response())
 }
 
@@ -91,7 +130,7 @@ struct Wanted {
     zone: Option<String>,
 }
 
-async fn deploy(State(peer): State<Peer>, name: InPath<String>, body: Body) -> Answer {
+async fn deploy(session: Admitted, name: InPath<String>, body: Body) -> Answer {
     let wanted: Wanted = serde_json::from_slice(limits::tidy_json(&read(body).await?)).map_err(|cause| {
         Error::bad_request(format!(
             r#"the body is not a service's JSON ({cause}); send, for example, {{"actor": "counter"}}"#
@@ -103,8 +142,9 @@ async fn deploy(State(peer): State<Peer>, name: InPath<String>, body: Body) -> A
     let mut deployment = Deployment::new(name?.0, wanted.actor);
     deployment.replicas = wanted.replicas.unwrap_or(deployment.replicas);
     deployment.shards = wanted.shards.unwrap_or(deployment.shards);
-    let deployed = peer.deploy(deployment).await?;
-    Ok(json(if deployed.created { StatusCode::CREATED } else { StatusCode::OK }, &deployed.status))
+    let reply = session.ask(Request::Manage(Management::Deploy(deployment))).await?;
+    let deployed: Deployed = serde_json::from_slice(&reply).map_err(Error::bad_reply)?;
+    Ok(json(if deployed.created { StatusCode::CREATED } else { StatusCode::OK }, to_json(&deployed.status)))
 }
 
 #[derive(Deserialize)]
@@ -116,7 +156,7 @@ struct CallOptions {
 }
 
 async fn call(
-    State(peer): State<Peer>,
+    session: Admitted,
     path: InPath<(String, String, String)>,
     options: InQuery<CallOptions>,
     headers: HeaderMap,
@@ -124,7 +164,7 @@ async fn call(
 ) -> Answer {
     let arguments = read(body).await?;
     let (Path((service, key, method)), Query(options)) = (path?, options?);
-    let mut call = Call::new(service, key, method, arguments);
+    let mut call = JsonCall::new(service, key, method, arguments);
     call.stale = options.stale;
     if let Some(text) = options.timeout {
         call.timeout = humantime::parse_duration(text.trim()).map_err(|_| {
@@ -136,7 +176,7 @@ async fn call(
             .map_err(|_| Error::bad_request("the Idempotency-Key is not UTF-8; send text"))?;
         call.idempotency_key = Some(key.trim().to_owned());
     }
-    Ok(([(CONTENT_TYPE, "application/json")], peer.call(call).await?).into_response())
+    Ok(json(StatusCode::OK, session.ask(Request::Call(call, None)).await?))
 }
 
 async fn read(body: Body) -> Result<Bytes, Error> {
@@ -154,7 +194,6 @@ async fn read(body: Body) -> Result<Bytes, Error> {
     }
 }
 
-fn json(status: StatusCode, value: &impl Serialize) -> Response {
-    let body = serde_json::to_vec(value).expect("our own types always encode");
+fn json(status: StatusCode, body: Bytes) -> Response {
     (status, [(CONTENT_TYPE, "application/json")], body).into_response()
 }

@@ -1,51 +1,140 @@
 //! Actors that outlive the machines under them.
 //!
-//! An actor is a plain struct with methods ([`Kind`]). A *service* runs actors of one kind on
-//! *virtual peers*: groups of [`Peer`]s that replicate them, and replace their own lost members.
+//! An [actor](macro@actor) is a plain struct with methods. A *service* runs one for each key, on
+//! *virtual peers*: groups of [`Peer`]s that replicate them, and replace their own lost members. A
+//! [`Client`] calls them, and [`simulate`] tests them under faults.
 //!
 //! ```
-//! use momonga::{Call, Deployment, Kind, Kinds, NoArguments, Peer, PeerOptions};
-//!
 //! #[derive(Default, serde::Serialize, serde::Deserialize)]
-//! struct Visits { count: u64 }
+//! struct Counter { total: i64 }
+//!
+//! #[momonga::actor]
+//! impl Counter {
+//!     pub fn add(&mut self, amount: i64) -> i64 { self.total += amount; self.total }
+//!     pub fn get(&self) -> i64 { self.total }
+//! }
 //!
 //! # #[tokio::main(flavor = "current_thread")]
 //! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
 //! # let folder = tempfile::tempdir()?;
-//! let visits = Kind::<Visits>::new("visits").write("visit", |visits, NoArguments {}| {
-//!     visits.count += 1;
-//!     Ok::<_, ()>(visits.count)
-//! });
+//! use momonga::{Kinds, Peer, PeerOptions};
 //!
-//! Peer::init(folder.path())?;
-//! let mut options = PeerOptions::new(folder.path(), Kinds::new().with(visits));
+//! Peer::init(&folder)?;
+//! let mut options = PeerOptions::new(folder.path(), Kinds::new().with::<Counter>());
 //! options.listen = "127.0.0.1:0".into();
 //! let peer = Peer::start(options).await?;
 //!
-//! peer.deploy(Deployment::new("site", "visits")).await?;
-//! assert_eq!(peer.call(Call::new("site", "home", "visit", "")).await?, "1");
+//! let visits = peer.client().service::<Counter>("visits");
+//! visits.deploy().await?;
+//! assert_eq!(visits.actor("home").add(1).await?, 1);
 //! peer.stop().await?;
 //! # Ok(()) }
 //! ```
 #![deny(missing_docs)]
 
+// The macro's output names this crate, and the directory is written with it.
+extern crate self as momonga;
+
 mod actor;
 mod call;
+mod client;
 mod core;
 mod directory;
 mod error;
 mod executor;
 mod gateway;
+mod hex;
 mod limits;
+mod mail;
 mod peer;
+mod protocol;
 mod service;
 mod shell;
-#[cfg(test)]
 mod simulator;
+mod token;
 
-pub use actor::{Kind, Kinds, NoArguments};
-pub use call::Call;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+pub use actor::{
+    Actor, Attempt, Call, CallError, Callback, Context, Effect, EffectError, Kinds, Later, Myself, Never,
+    Other, Outcome, Service, Worker,
+};
+/// For implementing [`Worker`].
+pub use async_trait::async_trait;
+pub use call::JsonCall;
+pub use client::{Client, ClientOptions};
 pub use error::{Applied, Error, ErrorCode, PeerError};
-pub use peer::{Deployed, Peer, PeerOptions};
-pub use service::{Deployment, Page, PeerInfo, ServiceStatus, State, VirtualPeerStatus};
+/// Makes a type an [`Actor`]. Put it on the `impl` block with the methods.
+///
+/// The type needs `Default`, `Serialize` and `Deserialize`. Its methods must be deterministic, since
+/// every member runs them: take time and randomness from the [`Context`], and do not iterate over hash maps.
+///
+/// | Method | Is |
+/// |---|---|
+/// | `pub fn name(&mut self, …)` | A write. It is logged, and runs once. |
+/// | `pub fn name(&self, …)` | A linearizable read. |
+/// | `#[internal] fn name(&mut self, …)` | A write that only the actor itself can call, by [`Context::me`]. |
+/// | The same, with an [`Outcome`] last | A callback for [`Context::call`] and [`Context::perform`]. |
+/// | Any other | An ordinary function. |
+///
+/// A method may take a [`Context`] right after `self`. Its other arguments and its result are owned
+/// types with `Serialize` and `Deserialize`, and travel as JSON. It may return a `Result` with an error
+/// type of its own, or a [`Later`]. One that returns an error or panics leaves the actor as it was.
+///
+/// For `Counter` this also makes `CounterRef`, whose methods make [`Call`]s.
+///
+/// | Option | Default | Means |
+/// |---|---|---|
+/// | `kind = "counter"` | the type's name in snake case | What `momonga deploy --actor` takes. |
+/// | `version = 2` | 1 | The version of the code. |
+/// | `upgrades = v1::Counter` | | The version before. `From` or `TryFrom` converts its state. |
+///
+/// Misuse does not compile. A read cannot send, a client cannot call an internal method, and an
+/// actor cannot wait:
+///
+/// ```compile_fail,E0596
+/// # #[derive(Default, serde::Serialize, serde::Deserialize)] struct A;
+/// #[momonga::actor]
+/// impl A { pub fn look(&self, context: &momonga::Context<Self>) { context.delete() } }
+/// ```
+/// ```compile_fail,E0599
+/// # #[derive(Default, serde::Serialize, serde::Deserialize)] struct A;
+/// #[momonga::actor]
+/// impl A { #[internal] fn expire(&mut self) {} }
+/// fn outside(a: ARef) { a.expire(); }
+/// ```
+/// ```compile_fail,E0277
+/// # #[derive(Default, serde::Serialize, serde::Deserialize)] struct A;
+/// #[momonga::actor]
+/// impl A { pub fn ping(&mut self) {} }
+/// async fn inside(context: momonga::Context<A>) { context.actor("b").ping().await; }
+/// ```
+///
+/// Nor does a `Result` behind an alias, which could not be told from a plain value:
+///
+/// ```compile_fail,E0283
+/// # #[derive(Default, serde::Serialize, serde::Deserialize)] struct A;
+/// type Answer = Result<u8, String>;
+/// #[momonga::actor]
+/// impl A { pub fn ask(&self) -> Answer { Ok(1) } }
+/// ```
+pub use momonga_macros::actor;
+pub use peer::{Peer, PeerOptions};
+pub use service::{Deployed, Deployment, Page, PeerInfo, ServiceStatus, State, VirtualPeerStatus};
 pub use shell::Ticket;
+pub use simulator::{Simulation, simulate};
+pub use token::Grant;
+
+#[doc(hidden)]
+pub mod __private {
+    pub use crate::actor::support::*;
+}
+
+/// No lock here guards a rule that a panic could leave half-kept.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn to_json(value: &impl serde::Serialize) -> bytes::Bytes {
+    serde_json::to_vec(value).expect("our own types always encode").into()
+}

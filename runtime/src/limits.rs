@@ -7,17 +7,28 @@ use crate::{Error, ErrorCode};
 pub(crate) const MAX_NAME_BYTES: usize = 1024;
 pub(crate) const MAX_JSON_BYTES: usize = 1 << 20;
 pub(crate) const MAX_JSON_DEPTH: usize = 64;
-pub(crate) const MAX_ACTOR_BYTES: usize = 32 << 20;
+/// Of the messages, effects and timers that one call asks for.
+pub(crate) const MAX_TURN_BYTES: usize = 16 << 20;
+pub(crate) const MIN_PERIOD: Duration = Duration::from_millis(10);
 pub(crate) const MAX_SHARDS: u32 = 4096;
 pub(crate) const MAX_PAGE: usize = 200;
 pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
-pub(crate) const MAX_TIMEOUT: Duration = Duration::from_secs(300);
+const MAX_TIMEOUT: Duration = Duration::from_secs(300);
 
 pub(crate) fn check_name(what: &str, name: &str) -> Result<(), Error> {
     if (1..=MAX_NAME_BYTES).contains(&name.len()) {
         return Ok(());
     }
     Err(Error::bad_request(format!("the {what} has {} bytes; use 1 to {MAX_NAME_BYTES}", name.len())))
+}
+
+pub(crate) fn check_timeout(timeout: Duration) -> Result<(), Error> {
+    if timeout.is_zero() || timeout > MAX_TIMEOUT {
+        return Err(Error::bad_request(format!(
+            "the timeout is {timeout:?}; use more than 0 and at most {MAX_TIMEOUT:?}"
+        )));
+    }
+    Ok(())
 }
 
 pub(crate) fn too_large(what: &str, limit: usize) -> Error {

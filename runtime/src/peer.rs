@@ -1,19 +1,21 @@
 //! A running peer, as its own program sees it.
 
 use std::{
-    net::SocketAddr,
     path::{Path, PathBuf},
     sync::Arc,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
+use async_trait::async_trait;
 use bytes::Bytes;
+use momonga_base::{PeerId, Time};
 use tokio::sync::oneshot;
 
 use crate::{
-    Call, Deployment, Error, ErrorCode, Kinds, Page, PeerError, PeerInfo, ServiceStatus, Ticket,
-    core::{Management, Order, Response},
-    gateway,
+    Client, Error, ErrorCode, Kinds, PeerError, PeerInfo, Ticket,
+    call::Reply,
+    client::{Choice, Transport},
+    protocol::Request,
     shell::{self, Condition, Running},
 };
 
@@ -31,8 +33,14 @@ pub struct PeerOptions {
     pub listen: String,
     /// The `HOST:PORT` at which other peers reach this one, if not `listen`.
     pub advertise: Option<String>,
-    /// A loopback address to serve HTTP on.
+    /// Where to serve HTTP and clients. Unless that is loopback, they need a token: see [`crate::Grant`].
     pub http: Option<String>,
+    /// Asks for a token on loopback too.
+    pub require_token: bool,
+    /// A PEM file with the certificate chain for HTTPS.
+    pub tls_cert: Option<PathBuf>,
+    /// A PEM file with that certificate's key.
+    pub tls_key: Option<PathBuf>,
     /// Addresses of other peers, for when the remembered ones have changed.
     pub contacts: Vec<String>,
     /// How long a member may be silent before this peer, as leader, replaces it: 10 seconds unless set.
@@ -49,25 +57,18 @@ impl PeerOptions {
             listen: "127.0.0.1:7400".to_owned(),
             advertise: None,
             http: None,
+            require_token: false,
+            tls_cert: None,
+            tls_key: None,
             contacts: Vec::new(),
             replace_after: Duration::from_secs(10),
         }
     }
 }
 
-/// The result of [`Peer::deploy`].
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Deployed {
-    /// False if the service was there already, just as asked for.
-    pub created: bool,
-    /// Its health right afterwards.
-    pub status: ServiceStatus,
-}
-
 /// A handle to a peer, cheap to clone. The peer runs on threads of its own until [`Peer::stop`].
 #[derive(Clone)]
-pub struct Peer(Arc<Running>);
+pub struct Peer(Arc<Running>, Client);
 
 impl Peer {
     /// Founds a network in a new or empty folder. Returns the id of its first peer, which is not started.
@@ -75,12 +76,14 @@ impl Peer {
         shell::found_network(data.as_ref()).map(|id| id.to_string())
     }
 
-    /// Opens the folder and starts to listen. HTTP, if asked for, is served on the current tokio runtime.
+    /// Opens the folder and starts to listen. HTTP and workers run on the current tokio runtime.
     pub async fn start(options: PeerOptions) -> Result<Self, PeerError> {
-        let (running, http) = shell::start(options).await?;
-        let peer = Self(Arc::new(running));
-        if let Some(listener) = http {
-            tokio::spawn(gateway::serve(listener, peer.clone()));
+        let id = shell::random_caller()?;
+        let (running, gateway) = shell::start(options).await?;
+        let running = Arc::new(running);
+        let peer = Self(running.clone(), Client::new(Arc::new(InProcess(running, Instant::now())), id));
+        if let Some(gateway) = gateway {
+            tokio::spawn(gateway.serve(peer.clone()));
         }
         Ok(peer)
     }
@@ -90,9 +93,9 @@ impl Peer {
         PeerInfo::new(&self.0.contact)
     }
 
-    /// Where HTTP is served.
-    pub fn http_address(&self) -> Option<SocketAddr> {
-        self.0.http_address
+    /// Where HTTP is served, such as `http://127.0.0.1:7480`.
+    pub fn url(&self) -> Option<&str> {
+        self.0.http_url.as_deref()
     }
 
     /// What another peer needs to join through this one.
@@ -105,54 +108,12 @@ impl Peer {
         matches!(*self.0.condition.borrow(), Condition::Joined)
     }
 
-    /// Calls an actor anywhere in the network, and returns its reply as JSON.
-    ///
-    /// It is tried across elections and hand-overs until its timeout, and runs at most once.
-    pub async fn call(&self, call: Call) -> Result<Bytes, Error> {
-        match self.order(Order::Call(call.check()?)).await? {
-            Response::Value(json) => Ok(json),
-            other => mismatched(&other),
-        }
+    /// A client that calls through this peer, with no connection and no token.
+    pub fn client(&self) -> Client {
+        self.1.clone()
     }
 
-    /// Creates a service, unless the same one exists.
-    pub async fn deploy(&self, deployment: Deployment) -> Result<Deployed, Error> {
-        match self.order(Order::Manage(Management::Deploy(deployment))).await? {
-            Response::Deployed { created, status } => Ok(Deployed { created, status }),
-            other => mismatched(&other),
-        }
-    }
-
-    /// Deletes a service and all its data. Each of its virtual peers must have a majority.
-    pub async fn remove(&self, name: &str) -> Result<(), Error> {
-        self.order(Order::Manage(Management::Remove(name.to_owned()))).await.map(drop)
-    }
-
-    /// Asks each virtual peer of a service how it is.
-    pub async fn status(&self, name: &str) -> Result<ServiceStatus, Error> {
-        match self.order(Order::Manage(Management::Status(name.to_owned()))).await? {
-            Response::Status(status) => Ok(status),
-            other => mismatched(&other),
-        }
-    }
-
-    /// Lists the services: the directory, and then the others by name.
-    pub async fn services(&self, cursor: Option<String>) -> Result<Page<Deployment>, Error> {
-        match self.order(Order::Manage(Management::Services { after: cursor })).await? {
-            Response::Services(page) => Ok(page),
-            other => mismatched(&other),
-        }
-    }
-
-    /// Lists the peers that the overlay can reach, by id.
-    pub async fn peers(&self, cursor: Option<String>) -> Result<Page<PeerInfo>, Error> {
-        match self.order(Order::Manage(Management::Peers { after: cursor })).await? {
-            Response::Peers(page) => Ok(page),
-            other => mismatched(&other),
-        }
-    }
-
-    /// Stops the peer, and waits until its folder is free. All that was acknowledged is on disk already.
+    /// Takes last snapshots, stops the peer, and waits until its folder is free.
     pub async fn stop(&self) -> Result<(), PeerError> {
         self.0.stop.notify_one();
         self.stopped().await
@@ -167,16 +128,38 @@ impl Peer {
         }
     }
 
-    async fn order(&self, order: Order) -> Result<Response, Error> {
-        let stopped = || Error::new(ErrorCode::Stopped, "this peer has stopped; use another");
-        let (reply, response) = oneshot::channel();
-        self.0.orders.send((order, reply)).await.map_err(|_| stopped())?;
-        response.await.map_err(|_| stopped().in_doubt(true))?
+    pub(crate) fn id(&self) -> PeerId {
+        self.0.contact.id
+    }
+
+    pub(crate) async fn ask(&self, request: Request) -> Reply {
+        ask(&self.0, request).await
     }
 }
 
-fn mismatched(response: &Response) -> ! {
-    unreachable!("the core answered an order with {response:?}")
+async fn ask(running: &Running, request: Request) -> Reply {
+    let Some(order) = request.into_order()? else { return Ok(Bytes::new()) };
+    let stopped = || Error::new(ErrorCode::Stopped, "this peer has stopped; use another");
+    let (sender, reply) = oneshot::channel();
+    running.orders.send((order, sender)).await.map_err(|_| stopped())?;
+    reply.await.map_err(|_| stopped().in_doubt(true))?
+}
+
+struct InProcess(Arc<Running>, Instant);
+
+#[async_trait]
+impl Transport for InProcess {
+    fn now(&self) -> Time {
+        Time::ZERO + self.1.elapsed()
+    }
+
+    async fn sleep(&self, span: Duration) {
+        tokio::time::sleep(span).await;
+    }
+
+    async fn exchange(&self, _: Choice, request: &Request, _: Duration) -> Reply {
+        ask(&self.0, request.clone()).await
+    }
 }
 
 impl std::fmt::Debug for Peer {

@@ -32,7 +32,20 @@ impl Deployment {
         Self { name: name.into(), actor: actor.into(), replicas: 3, shards: 1 }
     }
 
-    pub(crate) fn check(&self, kinds: &Kinds) -> Result<(), Error> {
+    /// With so many shards.
+    #[must_use]
+    pub fn with_shards(self, shards: u32) -> Self {
+        Self { shards, ..self }
+    }
+
+    /// With so many members for each shard.
+    #[must_use]
+    pub fn with_replicas(self, replicas: u32) -> Self {
+        Self { replicas, ..self }
+    }
+
+    /// Returns the version of the actor to start with.
+    pub(crate) fn check(&self, kinds: &Kinds) -> Result<u32, Error> {
         check_own_name(&self.name)?;
         limits::check_name("actor kind", &self.actor)?;
         for (what, value, most) in
@@ -45,7 +58,7 @@ impl Deployment {
         if self.actor == directory::NAME {
             Err(kinds.unknown(&self.actor))
         } else {
-            kinds.get(&self.actor).map(drop)
+            kinds.get(&self.actor).map(|kind| kind.newest())
         }
     }
 }
@@ -59,6 +72,16 @@ pub(crate) fn check_own_name(name: &str) -> Result<(), Error> {
         )));
     }
     Ok(())
+}
+
+/// The result of deploying.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Deployed {
+    /// False if the service was there already, just as asked for.
+    pub created: bool,
+    /// Its health right afterwards.
+    pub status: ServiceStatus,
 }
 
 /// A service and the health of its virtual peers.
@@ -89,6 +112,10 @@ pub struct VirtualPeerStatus {
     pub members: Vec<String>,
     /// Whether it works.
     pub state: State,
+    /// The version of the actor's code that it runs, if its leader answered.
+    pub version: Option<u32>,
+    /// An upgrade that is stopped, or an actor that is not deterministic.
+    pub warning: Option<String>,
 }
 
 /// The health of a virtual peer.
@@ -98,7 +125,7 @@ pub struct VirtualPeerStatus {
 pub enum State {
     /// All the members that it wants are live, and it commits.
     Healthy,
-    /// It commits, with fewer live members than it wants.
+    /// It commits, with fewer live members than it wants, or with members that disagree.
     Degraded,
     /// No leader with a majority answered.
     Unavailable,
@@ -136,6 +163,10 @@ pub struct Page<T> {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Service {
     pub id: u64,
+    /// Random, so that ids and random numbers differ from those of any other network.
+    pub nonce: u64,
+    /// Of the actor's code when it was deployed.
+    pub version: u32,
     pub deployment: Deployment,
 }
 
@@ -186,12 +217,22 @@ pub(crate) struct ShardReport {
     pub leader: Option<PeerId>,
     pub wanted: usize,
     pub state: State,
+    pub version: Option<u32>,
+    pub warning: Option<String>,
 }
 
 impl ShardReport {
     pub fn unavailable(service: Arc<Service>, configuration: Arc<Configuration>) -> Self {
         let wanted = service.size().target(configuration.members.len());
-        Self { service, configuration, leader: None, wanted, state: State::Unavailable }
+        Self {
+            service,
+            configuration,
+            leader: None,
+            wanted,
+            state: State::Unavailable,
+            version: None,
+            warning: None,
+        }
     }
 }
 
@@ -216,7 +257,12 @@ mod tests {
     #[test]
     fn shards_cover_all_hashes_without_overlap() {
         for shards in [1, 3, 7, 4096] {
-            let service = Service { id: 1, deployment: Deployment { shards, ..Deployment::new("s", "kv") } };
+            let service = Service {
+                id: 1,
+                nonce: 0,
+                version: 1,
+                deployment: Deployment { shards, ..Deployment::new("s", "kv") },
+            };
             for shard in 0..service.shards() {
                 let last = service.last_hash(shard);
                 assert_eq!(service.shard_of(last), shard);

@@ -10,24 +10,30 @@
 mod address;
 mod disk;
 mod driver;
+mod effects;
 mod folder;
+mod framing;
 mod identity;
 mod inbound;
 mod outbound;
+mod pem;
 mod supervisor;
 mod ticket;
 mod wire;
 mod workers;
 
-use std::{net::SocketAddr, path::Path, sync::Arc, time::Duration};
+use std::{path::Path, sync::Arc, time::Duration};
 
 use driver::{Launch, OrderSender};
 use folder::Folder;
+pub(crate) use folder::read_secret;
+pub(crate) use framing::{Frames, Outlet};
 use identity::Identity;
 use momonga_base::{Contact, PeerId};
+pub(crate) use pem::{crypto, read_pem};
 pub use ticket::Ticket;
 use tokio::{
-    net::TcpListener,
+    runtime::Handle,
     sync::{Notify, watch},
     time::{Instant, sleep},
 };
@@ -35,7 +41,10 @@ use wire::{Credentials, HandshakeError};
 
 use crate::{
     PeerError, PeerOptions,
+    call::CallerId,
     core::{Founding, Settings, Tuning},
+    gateway::Gateway,
+    token::TokenKey,
 };
 
 /// How long a new peer waits for the one in its ticket to answer.
@@ -51,7 +60,7 @@ pub(crate) enum Condition {
 pub(crate) struct Running {
     pub contact: Contact,
     pub ticket: Ticket,
-    pub http_address: Option<SocketAddr>,
+    pub http_url: Option<String>,
     pub orders: OrderSender,
     pub stop: Arc<Notify>,
     pub condition: watch::Receiver<Condition>,
@@ -63,6 +72,13 @@ pub(crate) fn open_file_limit() -> usize {
         .current
         .unwrap_or(u64::MAX)
         .clamp(64, 32_768) as usize
+}
+
+pub(crate) fn random_caller() -> Result<CallerId, PeerError> {
+    Ok(CallerId {
+        peer: PeerId(u64::from_le_bytes(identity::random()?)),
+        run: u64::from_le_bytes(identity::random()?),
+    })
 }
 
 pub(crate) fn crashed() -> PeerError {
@@ -85,7 +101,7 @@ pub(crate) fn found_network(data: &Path) -> Result<PeerId, PeerError> {
 }
 
 /// Nothing is written to a new folder until the ports are bound and the ticket has proved good.
-pub(crate) async fn start(options: PeerOptions) -> Result<(Running, Option<TcpListener>), PeerError> {
+pub(crate) async fn start(options: PeerOptions) -> Result<(Running, Option<Gateway>), PeerError> {
     let data = options.data.as_path();
     let mut contacts =
         options.contacts.iter().map(|it| address::check("--contact", it)).collect::<Result<Vec<_>, _>>()?;
@@ -106,7 +122,7 @@ pub(crate) async fn start(options: PeerOptions) -> Result<(Running, Option<TcpLi
     let listener = address::bind("--listen", &options.listen).await?;
     let address = address::advertised(&listener, options.advertise.as_deref())?;
     let http = match &options.http {
-        Some(http) => Some(address::bind_loopback("--http", http).await?),
+        Some(http) => Some(open_gateway(http, &options, &identity).await?),
         None => None,
     };
     let credentials = Credentials::new(&identity)?;
@@ -131,10 +147,35 @@ pub(crate) async fn start(options: PeerOptions) -> Result<(Running, Option<TcpLi
     let listener =
         listener.into_std().map_err(|cause| PeerError(format!("cannot listen for peers: {cause}")))?;
     let ticket = Ticket { secret: identity.secret, address };
-    let http_address = http.as_ref().and_then(|listener| listener.local_addr().ok());
-    let running =
-        driver::launch(Launch { folder, settings, credentials, listener }, ticket, http_address).await?;
+    let http_url = http.as_ref().map(|gateway| gateway.url.clone());
+    let running = driver::launch(
+        Launch { folder, settings, credentials, listener, workers: Handle::current() },
+        ticket,
+        http_url,
+    )
+    .await?;
     Ok((running, http))
+}
+
+async fn open_gateway(
+    address: &str,
+    options: &PeerOptions,
+    identity: &Identity,
+) -> Result<Gateway, PeerError> {
+    let tls = pem::https(options.tls_cert.as_deref(), options.tls_key.as_deref())?;
+    let listener = address::bind("--http", address).await?;
+    let address = listener.local_addr().map_err(|cause| PeerError(format!("cannot serve HTTP: {cause}")))?;
+    let is_public = !address.ip().is_loopback();
+    if is_public && tls.is_none() {
+        tracing::warn!(%address, "tokens will cross the network in the clear; give --tls-cert and --tls-key");
+    }
+    Ok(Gateway {
+        url: format!("{}://{address}", if tls.is_some() { "https" } else { "http" }),
+        token_key: (is_public || options.require_token).then(|| TokenKey::new(&identity.secret)),
+        kinds: options.kinds.clone(),
+        listener,
+        tls,
+    })
 }
 
 /// Finds a peer of the ticket's network at one of the addresses, of which the ticket's is the last.

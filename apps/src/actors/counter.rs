@@ -1,32 +1,30 @@
-use momonga::{Kind, NoArguments};
 use serde::{Deserialize, Serialize};
 
-#[derive(Default, Serialize, Deserialize)]
-pub(super) struct Counter {
+/// The kind `counter`: one number.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Counter {
     total: i64,
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Add {
-    amount: i64,
-}
-
-#[derive(Serialize)]
+/// Why a [`Counter`] refused.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "code", rename_all = "snake_case")]
-enum Refusal {
-    Overflow { total: i64 },
+#[non_exhaustive]
+pub enum CounterError {
+    /// The sum does not fit in 64 bits.
+    Overflow,
 }
 
+#[momonga::actor]
 impl Counter {
-    fn add(&mut self, Add { amount }: Add) -> Result<i64, Refusal> {
-        self.total = self.total.checked_add(amount).ok_or(Refusal::Overflow { total: self.total })?;
+    /// Returns the new total.
+    pub fn add(&mut self, amount: i64) -> Result<i64, CounterError> {
+        self.total = self.total.checked_add(amount).ok_or(CounterError::Overflow)?;
         Ok(self.total)
     }
-}
 
-pub(super) fn kind() -> Kind<Counter> {
-    Kind::new("counter")
-        .write("add", Counter::add)
-        .read("get", |counter, NoArguments {}| Ok::<_, ()>(counter.total))
+    /// The total.
+    pub fn get(&self) -> i64 {
+        self.total
+    }
 }

@@ -1,82 +1,68 @@
-use momonga::{Kind, NoArguments};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-/// One key's value.
-#[derive(Default, Serialize, Deserialize)]
-pub(super) struct Cell {
-    /// The JSON as it was sent, so that no number is ever rounded.
+/// 1 MiB, less `{"value":,"version":}` and the longest version.
+const MAX_VALUE_BYTES: usize = (1 << 20) - 41;
+
+/// The kind `kv`: one key's value, which is any JSON.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Kv {
+    /// As it was sent, so that no number is ever rounded.
     value: Option<String>,
     /// Goes on counting after a delete, so that an old version never matches a new value.
     writes: u64,
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Put {
-    value: Box<RawValue>,
+/// A value of a [`Kv`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Versioned {
+    /// The JSON.
+    pub value: Box<RawValue>,
+    /// Rises with every write.
+    pub version: u64,
 }
 
-#[derive(Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Versioned {
-    value: Box<RawValue>,
-    version: u64,
-}
-
-#[derive(Serialize)]
+/// Why a [`Kv`] refused.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "code", rename_all = "snake_case")]
-enum Refusal {
+#[non_exhaustive]
+pub enum KvError {
+    /// The key has another version.
     VersionMismatch {
+        /// The one that it has, or 0 if it is absent.
         version: u64,
     },
-    /// `get` could not return it within the limit on replies.
-    ValueTooLarge {
-        max_bytes: usize,
-    },
+    /// `get` could not return the value within the limit on replies.
+    ValueTooLarge,
 }
 
-/// 1 MiB, less `{"value":,"version":}` and the longest version.
-const MAX_VALUE_BYTES: usize = (1 << 20) - 41;
-
-impl Cell {
-    fn version(&self) -> u64 {
-        if self.value.is_some() { self.writes } else { 0 }
-    }
-
-    fn put(&mut self, Put { value }: Put) -> Result<u64, Refusal> {
+#[momonga::actor]
+impl Kv {
+    /// Returns the new version.
+    pub fn put(&mut self, value: Box<RawValue>) -> Result<u64, KvError> {
         if value.get().len() > MAX_VALUE_BYTES {
-            return Err(Refusal::ValueTooLarge { max_bytes: MAX_VALUE_BYTES });
+            return Err(KvError::ValueTooLarge);
         }
-        self.value = Some(value.get().to_owned());
+        self.value = Some(Box::<str>::from(value).into());
         self.writes += 1;
         Ok(self.writes)
     }
 
-    fn cas(&mut self, Versioned { value, version }: Versioned) -> Result<u64, Refusal> {
-        if version == self.version() {
-            self.put(Put { value })
-        } else {
-            Err(Refusal::VersionMismatch { version: self.version() })
-        }
+    /// Puts the value only if the key has this version, where 0 means absent. Returns the new version.
+    pub fn cas(&mut self, version: u64, value: Box<RawValue>) -> Result<u64, KvError> {
+        let current = if self.value.is_some() { self.writes } else { 0 };
+        if version == current { self.put(value) } else { Err(KvError::VersionMismatch { version: current }) }
     }
 
-    fn delete(&mut self, _: NoArguments) -> Result<(), Refusal> {
+    /// Makes the key absent.
+    pub fn delete(&mut self) {
         self.value = None;
-        Ok(())
     }
 
-    fn get(&self, _: NoArguments) -> Result<Option<Versioned>, String> {
-        let value =
-            self.value.clone().map(RawValue::from_string).transpose().map_err(|cause| cause.to_string())?;
-        Ok(value.map(|value| Versioned { value, version: self.writes }))
+    /// The value, unless the key is absent.
+    pub fn get(&self) -> Option<Versioned> {
+        let value = RawValue::from_string(self.value.clone()?).expect("only JSON is ever stored");
+        Some(Versioned { value, version: self.writes })
     }
-}
-
-pub(super) fn kind() -> Kind<Cell> {
-    Kind::new("kv")
-        .write("put", Cell::put)
-        .write("cas", Cell::cas)
-        .write("delete", Cell::delete)
-        .read("get", Cell::get)
 }

@@ -1,23 +1,19 @@
 //! The demo's peers: child processes of this program, in a temporary folder.
 
-use std::{
-    env, fs,
-    path::PathBuf,
-    process::Stdio,
-    sync::{Arc, Mutex, PoisonError},
-};
+use std::{env, fs, path::PathBuf, process::Stdio};
 
-use momonga::{Peer, Ticket};
+use momonga::{Client, Peer, State, Ticket};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 use tokio::{
     io::{AsyncBufReadExt, BufReader},
     process::{Child, Command},
+    sync::watch,
     time::{sleep, timeout},
 };
 
-use super::{PATIENCE, POLL_INTERVAL};
-use crate::{Failure, http::Remote};
+use super::{DIRECTORY, PATIENCE, POLL_INTERVAL};
+use crate::Failure;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Condition {
@@ -27,35 +23,17 @@ pub(super) enum Condition {
     Wiped,
 }
 
-/// Every peer that was ever started. Clients are not told which of them are dead.
-#[derive(Clone, Default)]
-pub(super) struct Entrances(Arc<Mutex<Vec<Remote>>>);
-
-impl Entrances {
-    /// Counts round and round them.
-    pub fn nth(&self, turn: usize) -> Remote {
-        let remotes = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        remotes[turn % remotes.len()].clone()
-    }
-
-    fn set(&self, peer: usize, remote: Remote) {
-        let mut remotes = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        match remotes.get_mut(peer) {
-            Some(known) => *known = remote,
-            None => remotes.push(remote),
-        }
-    }
-}
-
 pub(super) struct Network {
     peers: Vec<Process>,
-    entrances: Entrances,
+    /// Of the peers that ran when the last one was started. It is not told which have died since.
+    shared_client: watch::Sender<Option<Client>>,
     folder: TempDir,
 }
 
 struct Process {
     child: Child,
     id: String,
+    url: String,
     condition: Condition,
 }
 
@@ -68,11 +46,11 @@ impl Network {
         let folder = TempDir::with_prefix("momonga-demo-").map_err(|cause| {
             format!("cannot make a temporary folder: {cause}; set TMPDIR to a writable one")
         })?;
-        Ok(Self { peers: Vec::new(), entrances: Entrances::default(), folder })
+        Ok(Self { peers: Vec::new(), shared_client: watch::Sender::new(None), folder })
     }
 
-    pub fn entrances(&self) -> Entrances {
-        self.entrances.clone()
+    pub fn clients(&self) -> watch::Receiver<Option<Client>> {
+        self.shared_client.subscribe()
     }
 
     pub fn conditions(&self) -> impl Iterator<Item = Condition> {
@@ -86,9 +64,8 @@ impl Network {
             .map(|(peer, _)| peer)
     }
 
-    /// The newest running peer.
-    pub fn any(&self) -> Remote {
-        self.entrances.nth(self.running().last().unwrap_or(0))
+    pub fn client(&self) -> Result<Client, Failure> {
+        Ok(self.shared_client.borrow().clone().ok_or("no peer is running")?)
     }
 
     pub fn id(&self, peer: usize) -> &str {
@@ -142,7 +119,7 @@ impl Network {
         let stdout = child.stdout.take().ok_or("a peer has no standard output")?;
         self.peers.splice(
             peer..self.peers.len().min(peer + 1),
-            [Process { child, id: String::new(), condition: Condition::Running }],
+            [Process { child, id: String::new(), url: String::new(), condition: Condition::Running }],
         );
 
         let join = async {
@@ -150,17 +127,18 @@ impl Network {
             let ["peer", id, .., url] = line.split(' ').collect::<Vec<_>>()[..] else {
                 return Err(Failure::from("a peer failed to start, for the reason above"));
             };
-            let remote = Remote::new(url)?;
-            while remote.health().await.is_err() {
+            let client = Client::connect([url]).await?;
+            while client.status(DIRECTORY).await?.virtual_peers[0].state == State::Unavailable {
                 sleep(POLL_INTERVAL).await;
             }
-            Ok((id.to_owned(), remote))
+            Ok((id.to_owned(), url.to_owned()))
         };
-        let (id, remote) = timeout(PATIENCE, join)
+        let (id, url) = timeout(PATIENCE, join)
             .await
             .map_err(|_| format!("a peer did not join within {PATIENCE:?}"))??;
-        self.peers[peer].id = id;
-        self.entrances.set(peer, remote);
+        (self.peers[peer].id, self.peers[peer].url) = (id, url);
+        let urls: Vec<_> = self.running().map(|peer| &self.peers[peer].url).collect();
+        self.shared_client.send_replace(Some(Client::connect(urls).await?));
         Ok(())
     }
 

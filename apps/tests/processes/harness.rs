@@ -100,7 +100,7 @@ impl Peer {
         let line =
             BufReader::new(child.stdout.take().unwrap()).lines().next().expect("the peer failed").unwrap();
         let words: Vec<_> = line.split(' ').collect();
-        let http = words[7].strip_prefix("http://").unwrap().to_owned();
+        let http = words[7].split_once("://").unwrap().1.to_owned();
         Self { child, data: data.to_owned(), id: words[1].to_owned(), address: words[4].to_owned(), http }
     }
 

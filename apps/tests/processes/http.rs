@@ -140,3 +140,17 @@ fn a_flood_of_large_replies_is_served_or_refused_but_never_dropped() {
         "{statuses:?}"
     );
 }
+
+#[test]
+fn every_route_in_the_openapi_description_is_served() {
+    let network = Network::new(1, "10s");
+    let description = network.peers[0].request("GET /v1/openapi.json", "").json();
+    assert_eq!(description["x-actors"]["account"]["methods"][2]["arguments"], json!(["to", "amount"]));
+    for (path, operations) in description["paths"].as_object().unwrap() {
+        for method in operations.as_object().unwrap().keys().filter(|key| *key != "parameters") {
+            let reply = network.peers[0]
+                .request(&format!("{} {}", method.to_uppercase(), path.replace(['{', '}'], "")), "");
+            assert!(reply.status != 405 && reply.json()["code"] != "unknown_route", "{method} {path}");
+        }
+    }
+}

@@ -1,8 +1,12 @@
-//! The `momonga` command, on real processes, loopback sockets and disks.
+//! The `momonga` command, and the built-in actors, mostly on real processes, loopback sockets and disks.
 #![cfg(test)]
 
+mod access;
+mod client;
 mod demo;
 mod failures;
 mod harness;
 mod http;
+mod simulated;
 mod starting;
+mod upgrade;

@@ -1,6 +1,11 @@
 //! All that goes into the core, and all that comes out.
 
-use std::{collections::BTreeSet, io, sync::Arc};
+use std::{
+    collections::BTreeSet,
+    io,
+    sync::{Arc, Weak},
+    time::Duration,
+};
 
 use bytes::Bytes;
 use momonga_base::{Contact, PeerId, Time, VirtualPeerId, disk::Operation};
@@ -10,9 +15,11 @@ use serde::{Deserialize, Serialize};
 
 use super::Message;
 use crate::{
-    Deployment, Error, Page, PeerInfo, ServiceStatus,
-    call::CheckedCall,
+    Attempt, EffectError,
+    actor::{self, Performer},
+    call::{self, Reply},
     executor::{Finished, Task},
+    protocol::Management,
 };
 
 #[derive(Clone, Copy, Debug)]
@@ -41,6 +48,12 @@ pub(crate) enum Event {
         bytes: Bytes,
     },
     Executed(Finished),
+    Performed {
+        ticket: u64,
+        result: Result<Bytes, EffectError>,
+    },
+    /// The peer is about to stop. Go on until [`super::Core::is_tidy`], if there is time.
+    Stopping,
     Order {
         client: u64,
         order: Order,
@@ -62,9 +75,10 @@ pub(crate) enum Command {
         operation: Operation,
     },
     Execute(Task),
+    Perform(Performance),
     Respond {
         client: u64,
-        response: Result<Response, Error>,
+        reply: Reply,
     },
     /// This peer is now part of its network.
     Joined,
@@ -89,27 +103,18 @@ pub(crate) enum DiskTag {
 }
 
 pub(crate) enum Order {
-    Call(CheckedCall),
+    Call { service: String, hash: u64, operation: call::Operation, timeout: Duration },
     Manage(Management),
 }
 
-#[derive(Clone, Debug)]
-pub(crate) enum Management {
-    Deploy(Deployment),
-    Remove(String),
-    Status(String),
-    Services { after: Option<String> },
-    Peers { after: Option<String> },
-}
-
-#[derive(Debug)]
-pub(crate) enum Response {
-    Value(Bytes),
-    Deployed { created: bool, status: ServiceStatus },
-    Removed,
-    Status(ServiceStatus),
-    Services(Page<Deployment>),
-    Peers(Page<PeerInfo>),
+/// One attempt at an effect. Report its end by [`Event::Performed`].
+pub(crate) struct Performance {
+    pub ticket: u64,
+    pub worker: Arc<dyn Performer>,
+    pub effect: actor::Message,
+    pub attempt: Attempt,
+    /// Dead once nobody waits for the result. The attempt need not be begun or reported then.
+    pub wanted: Weak<()>,
 }
 
 /// Something about its data that a peer cannot safely run with.

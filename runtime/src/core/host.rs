@@ -2,9 +2,12 @@
 
 mod copy;
 mod desk;
+mod duties;
 mod feed;
 mod reads;
 mod schedule;
+mod upgrader;
+mod witness;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -22,6 +25,7 @@ use super::{Command, DiskTag, Fatal, Message, Shared, message::Sought};
 use crate::{
     call::{Requests, Verdict},
     executor::Finished,
+    mail::Input,
     service::Service,
 };
 
@@ -65,7 +69,6 @@ impl Host {
         Ok(host)
     }
 
-    #[cfg(test)]
     pub fn copies(&self) -> impl Iterator<Item = (&Service, &Replica)> {
         self.copies.values().map(|copy| (&*copy.service, &copy.replica))
     }
@@ -86,7 +89,7 @@ impl Host {
         id: VirtualPeerId,
         envelope: Envelope,
     ) {
-        match self.touch(id) {
+        match self.touch_running(id) {
             Some((copy, commons)) if envelope.carries_entries() && copy.is_swamped(&commons.wal) => {}
             Some((copy, _)) => copy.replica.handle(shared.now, from, envelope),
             None => envelope
@@ -111,7 +114,8 @@ impl Host {
             let token = Token(shared.rng.u64(..));
             self.create(shared, &service, id.shard, token);
         }
-        match self.touch(id) {
+        let is_invite = matches!(message, migration::Message::Invite { .. });
+        match self.touch(id).filter(|(copy, _)| !(is_invite && copy.is_halted())) {
             Some((copy, commons)) if message.is_bulk() && copy.is_swamped(&commons.wal) => {}
             Some((copy, commons)) => {
                 copy.migrate(shared, commons, |it, context| it.handle(context, from, message))
@@ -135,13 +139,13 @@ impl Host {
                 })
             }
         };
-        if let Some(copy) = id.and_then(|id| self.copies.get_mut(&id)) {
+        if let Some(copy) = id.and_then(|id| self.copies.get_mut(&id)).filter(|copy| !copy.is_halted()) {
             copy.handle_find(shared, from);
         }
     }
 
     pub fn handle_requests(&mut self, shared: &mut Shared, id: VirtualPeerId, requests: Requests) {
-        match self.touch(id) {
+        match self.touch_running(id) {
             Some((copy, _)) => copy.handle_requests(shared, requests),
             None => desk::send_answers(shared, id, 0, requests.answer_all(&Verdict::NotLeader)),
         }
@@ -157,6 +161,7 @@ impl Host {
     ) {
         let earlier = self.copies.range(shards_of(service.id)).next().map(|(_, copy)| copy.replica.token());
         let token = earlier.or_else(|| {
+            shared.settings.kinds.get(&service.deployment.actor).ok()?.code(service.version)?;
             let token = Token(shared.rng.u64(..));
             shards.iter().all(|shard| self.create(shared, &service, *shard, token)).then_some(token)
         });
@@ -236,6 +241,35 @@ impl Host {
         }
     }
 
+    pub fn handle_about_code(&mut self, shared: &mut Shared, from: PeerId, message: Message) {
+        if let Message::AskVersion(id, _)
+        | Message::HasVersion(id, _)
+        | Message::Digests(id, _)
+        | Message::Diverged(id, _) = message
+            && let Some((copy, _)) = self.touch_running(id)
+        {
+            copy.handle_about_code(shared, from, message);
+        }
+    }
+
+    pub fn handle_input(&mut self, id: VirtualPeerId, input: Input) {
+        if let Some((copy, _)) = self.touch(id) {
+            copy.duties.handle_input(input);
+        }
+    }
+
+    /// Takes snapshots, so that the next run, which may have other code, has no calls to run again.
+    pub fn tidy_up(&mut self) {
+        for (id, copy) in &mut self.copies {
+            copy.want_snapshot();
+            self.schedule.touch(*id);
+        }
+    }
+
+    pub fn is_tidy(&self) -> bool {
+        !self.copies.values().any(VirtualPeerCopy::lacks_snapshot)
+    }
+
     pub fn tick(&mut self, shared: &mut Shared) {
         self.schedule.wake_due(shared.now);
         self.shorten_log(shared);
@@ -297,6 +331,10 @@ impl Host {
         let copy = self.copies.get_mut(&id)?;
         self.schedule.touch(id);
         Some((copy, &mut self.commons))
+    }
+
+    fn touch_running(&mut self, id: VirtualPeerId) -> Option<(&mut VirtualPeerCopy, &mut Commons)> {
+        self.touch(id).filter(|(copy, _)| !copy.is_halted())
     }
 
     /// Returns whether this peer can run the service.

@@ -47,6 +47,20 @@ pub(crate) enum Message {
     Removed {
         service: u64,
     },
+
+    /// "Do you have this version of the actor's code?" Only a yes is sent.
+    AskVersion(VirtualPeerId, u32),
+    HasVersion(VirtualPeerId, u32),
+    Digests(VirtualPeerId, Digests),
+    Diverged(VirtualPeerId, String),
+}
+
+/// What the leader's actors did in the turns from `first` on.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Digests {
+    pub shape: u32,
+    pub first: u64,
+    pub digests: Vec<u32>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -80,7 +94,7 @@ impl Message {
             Self::Consensus(..) => Lane::Log,
             Self::Migration(_, message) if message.is_bulk() => Lane::Bulk,
             // A sighting must keep its place among the answers.
-            Self::Sighting(_) | Self::Requests(..) | Self::Answers(_) => Lane::Calls,
+            Self::Sighting(_) | Self::Requests(..) | Self::Answers(_) | Self::Digests(..) => Lane::Calls,
             _ => Lane::Control,
         }
     }

@@ -26,10 +26,18 @@ pub(crate) struct Tuning {
     pub chunk_bytes: usize,
     /// The callers in a virtual peer's table of answers. It must be the same on all peers.
     pub remembered_callers: usize,
+    /// The weight of a virtual peer's messages and effects at which it pushes back. The same on all peers.
+    pub backlog_bytes: usize,
 }
 
 impl Default for Tuning {
     fn default() -> Self {
-        Self { segment_bytes: 8 << 20, log_bytes: 32 << 20, chunk_bytes: 1 << 20, remembered_callers: 10_000 }
+        Self {
+            segment_bytes: 8 << 20,
+            log_bytes: 32 << 20,
+            chunk_bytes: 1 << 20,
+            remembered_callers: 10_000,
+            backlog_bytes: 8 << 20,
+        }
     }
 }

@@ -1,68 +1,75 @@
-//! The states of one virtual peer's actors, with a view of them at one moment for a snapshot.
+//! One virtual peer's actors by key, with a view of them at one moment for a snapshot.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
     ops::Bound,
 };
 
-#[derive(Default)]
-pub(super) struct Actors {
-    states: BTreeMap<Box<str>, Box<[u8]>>,
-    view: Option<View>,
+/// `T` is an actor, and `S` what a snapshot holds of one.
+pub(super) struct Actors<T, S> {
+    cells: BTreeMap<Box<str>, T>,
+    view: Option<View<S>>,
 }
 
 /// Walks the keys in order while writes go on. A write ahead of the walk sets the old state aside,
 /// so a snapshot copies nothing but what changes during it.
-#[derive(Default)]
-struct View {
+struct View<S> {
     walked_to: Option<Box<str>>,
     changed: BTreeSet<Box<str>>,
-    set_aside: Vec<(Box<str>, Box<[u8]>)>,
+    set_aside: Vec<(Box<str>, S)>,
 }
 
-impl Actors {
-    pub fn get(&self, key: &str) -> Option<&[u8]> {
-        self.states.get(key).map(|state| &**state)
+impl<T, S> Actors<T, S> {
+    pub fn new() -> Self {
+        Self { cells: BTreeMap::new(), view: None }
     }
 
-    pub fn set(&mut self, key: &str, state: Option<Box<[u8]>>) {
-        let old = match (state, self.states.get_mut(key)) {
-            (Some(state), Some(slot)) => Some(std::mem::replace(slot, state)),
-            (Some(state), None) => self.states.insert(key.into(), state),
-            (None, _) => self.states.remove(key),
-        };
+    /// Not for changing what the actor holds.
+    pub fn get(&mut self, key: &str) -> Option<&mut T> {
+        self.cells.get_mut(key)
+    }
+
+    pub fn change<R>(
+        &mut self,
+        key: &str,
+        store: impl FnOnce(&mut T) -> S,
+        change: impl FnOnce(&mut Option<T>) -> R,
+    ) -> R {
+        let (owned_key, mut cell) = self.cells.remove_entry(key).unzip();
         if let Some(view) = &mut self.view
             && view.walked_to.as_deref() < Some(key)
             && view.changed.insert(key.into())
         {
-            view.set_aside.extend(old.map(|old| (key.into(), old)));
+            view.set_aside.extend(cell.as_mut().map(|cell| (key.into(), store(cell))));
         }
+        let result = change(&mut cell);
+        self.cells.extend(cell.map(|cell| (owned_key.unwrap_or_else(|| key.into()), cell)));
+        result
     }
 
-    pub fn after<'a>(&'a self, key: Option<&str>) -> impl Iterator<Item = (&'a str, &'a [u8])> + use<'a> {
+    pub fn after<'a>(
+        &'a mut self,
+        key: Option<&str>,
+    ) -> impl Iterator<Item = (&'a str, &'a mut T)> + use<'a, T, S> {
         let start = key.map_or(Bound::Unbounded, Bound::Excluded);
-        self.states.range::<str, _>((start, Bound::Unbounded)).map(|(key, state)| (&**key, &**state))
+        self.cells.range_mut::<str, _>((start, Bound::Unbounded)).map(|(key, cell)| (&**key, cell))
     }
 
     pub fn open_view(&mut self) {
-        self.view = Some(View::default());
+        self.view = Some(View { walked_to: None, changed: BTreeSet::new(), set_aside: Vec::new() });
     }
 
-    /// Shows `take` more of the view, until it returns false. Returns whether the view is exhausted.
-    pub fn drain_view(&mut self, mut take: impl FnMut(&str, &[u8]) -> bool) -> bool {
-        let Some(mut view) = self.view.take() else { return true };
-        let mut wants_more = true;
-        while wants_more && let Some((key, state)) = view.set_aside.pop() {
-            wants_more = take(&key, &state);
-        }
-        if wants_more {
-            let mut unchanged =
-                self.after(view.walked_to.as_deref()).filter(|(key, _)| !view.changed.contains(*key));
-            let Some((key, _)) = unchanged.find(|(key, state)| !take(key, state)) else { return true };
+    /// The next actor of the view, which closes after the last.
+    pub fn next_in_view(&mut self, store: impl FnOnce(&str, &mut T) -> S) -> Option<(Box<str>, S)> {
+        let mut view = self.view.take()?;
+        let next = view.set_aside.pop().or_else(|| {
+            let (key, cell) =
+                self.after(view.walked_to.as_deref()).find(|(key, _)| !view.changed.contains(*key))?;
             view.walked_to = Some(key.into());
-        }
+            Some((key.into(), store(key, cell)))
+        })?;
         self.view = Some(view);
-        false
+        Some(next)
     }
 }
 
@@ -74,22 +81,18 @@ mod tests {
     fn a_view_shows_each_actor_once_as_it_was_whatever_is_written_meanwhile() {
         for seed in 0..200 {
             let mut rng = fastrand::Rng::with_seed(seed);
-            let mut actors = Actors::default();
-            let mut scribble = |actors: &mut Actors, times| {
-                for _ in 0..times {
-                    actors.set(&rng.u8(..30).to_string(), (rng.u8(..4) > 0).then(|| [rng.u8(..)].into()));
-                }
+            let mut actors = Actors::<u8, u8>::new();
+            let mut scribble = |actors: &mut Actors<u8, u8>| {
+                let (key, state) = (rng.u8(..30).to_string(), (rng.u8(..4) > 0).then(|| rng.u8(..)));
+                actors.change(&key, |old| *old, |cell| *cell = state);
             };
-            scribble(&mut actors, 40);
-            let expected: Vec<_> =
-                actors.after(None).map(|(key, state)| (key.to_owned(), state[0])).collect();
+            (0..40).for_each(|_| scribble(&mut actors));
+            let expected: Vec<_> = actors.after(None).map(|(key, state)| (key.into(), *state)).collect();
             actors.open_view();
             let mut seen = Vec::new();
-            while !actors.drain_view(|key, state| {
-                seen.push((key.to_owned(), state[0]));
-                seen.len() % 3 != 0
-            }) {
-                scribble(&mut actors, 4);
+            while let Some(actor) = actors.next_in_view(|_, state| *state) {
+                seen.push(actor);
+                scribble(&mut actors);
             }
             seen.sort();
             assert_eq!(seen, expected, "seed {seed}");

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use crate::call::{CallerId, Reply, reply_weight};
+use crate::call::{CallerId, OVERHEAD_BYTES, Reply, reply_weight};
 
 const MAX_BYTES: usize = 64 << 20;
 
@@ -23,7 +23,7 @@ pub(super) struct Answers {
 
 struct Caller {
     standing: Standing,
-    replies: BTreeMap<u64, Reply>,
+    replies: BTreeMap<u64, Kept>,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -34,10 +34,24 @@ pub(super) struct Standing {
     last_position: u64,
 }
 
+/// What is remembered of a call that has run.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) enum Kept {
+    Reply(Reply),
+    /// The actor still owes the reply with this number.
+    Later(u64),
+}
+
+impl Kept {
+    pub fn weight(&self) -> usize {
+        if let Self::Reply(reply) = self { reply_weight(reply) } else { OVERHEAD_BYTES }
+    }
+}
+
 #[derive(Debug, PartialEq)]
 pub(super) enum Seen {
     Never,
-    Answered(Reply),
+    Run(Kept),
     /// The caller has its answer, or has given up.
     Finished,
     Forgotten,
@@ -53,24 +67,24 @@ impl Answers {
         caller.standing.last_position = position;
         caller.standing.finished = caller.standing.finished.max(finished);
         while let Some(reply) = caller.replies.first_entry().filter(|reply| *reply.key() < finished) {
-            self.bytes -= reply_weight(&reply.remove());
+            self.bytes -= reply.remove().weight();
         }
     }
 
     pub fn look_up(&self, id: CallerId, call: u64, since: u64) -> Seen {
         let Some(caller) = self.callers.get(&id) else { return Seen::Forgotten };
         match caller.replies.get(&call) {
-            Some(reply) => Seen::Answered(reply.clone()),
+            Some(reply) => Seen::Run(reply.clone()),
             None if call < caller.standing.finished => Seen::Finished,
             None if since < caller.standing.horizon => Seen::Forgotten,
             None => Seen::Never,
         }
     }
 
-    pub fn record(&mut self, id: CallerId, call: u64, reply: Reply) {
-        if let Some(caller) = self.callers.get_mut(&id) {
-            self.bytes += reply_weight(&reply);
-            caller.replies.insert(call, reply);
+    pub fn record(&mut self, id: CallerId, call: u64, kept: Kept) {
+        if let Some(caller) = self.callers.get_mut(&id).filter(|caller| call >= caller.standing.finished) {
+            self.bytes += kept.weight();
+            self.bytes -= caller.replies.insert(call, kept).map_or(0, |replaced| replaced.weight());
         }
     }
 
@@ -81,11 +95,11 @@ impl Answers {
             self.horizon = self.horizon.max(position + 1);
             let replies =
                 self.callers.remove(&id).into_iter().flat_map(|caller| caller.replies.into_values());
-            self.bytes -= replies.map(|reply| reply_weight(&reply)).sum::<usize>();
+            self.bytes -= replies.map(|kept| kept.weight()).sum::<usize>();
         }
     }
 
-    pub fn callers(&self) -> impl Iterator<Item = (CallerId, Standing, &BTreeMap<u64, Reply>)> {
+    pub fn callers(&self) -> impl Iterator<Item = (CallerId, Standing, &BTreeMap<u64, Kept>)> {
         self.callers.iter().map(|(id, caller)| (*id, caller.standing, &caller.replies))
     }
 
@@ -110,9 +124,9 @@ mod tests {
         let mut answers = Answers::default();
         answers.visit(caller(1), 0, 10);
         assert_eq!(answers.look_up(caller(1), 5, 0), Seen::Never);
-        answers.record(caller(1), 5, Ok("x".into()));
+        answers.record(caller(1), 5, Kept::Reply(Ok("x".into())));
         answers.visit(caller(1), 5, 11);
-        assert_eq!(answers.look_up(caller(1), 5, 0), Seen::Answered(Ok("x".into())));
+        assert_eq!(answers.look_up(caller(1), 5, 0), Seen::Run(Kept::Reply(Ok("x".into()))));
         answers.visit(caller(1), 6, 12);
         answers.visit(caller(1), 0, 13);
         assert_eq!((answers.look_up(caller(1), 5, 0), answers.bytes), (Seen::Finished, 0));
@@ -123,7 +137,7 @@ mod tests {
         let mut answers = Answers::default();
         for run in 0..1000 {
             answers.visit(caller(run), 0, run);
-            answers.record(caller(run), 1, Ok("x".into()));
+            answers.record(caller(run), 1, Kept::Reply(Ok("x".into())));
             answers.shrink(10);
         }
         assert_eq!(answers.callers().count(), 10);

@@ -4,9 +4,10 @@ use std::collections::{BTreeMap, VecDeque};
 
 use serde::{Deserialize, Serialize};
 
+use super::answers::Kept;
 use crate::{
     Error, ErrorCode,
-    call::{Idempotency, Reply, reply_weight},
+    call::{Idempotency, Reply},
 };
 
 /// Ten minutes are promised. The rest allows for a call that waited long between its stamp and its answer.
@@ -27,7 +28,7 @@ pub(super) struct Keyed {
 pub(super) struct Record {
     idempotency: Idempotency,
     age: u64,
-    reply: Reply,
+    kept: Kept,
 }
 
 impl Keyed {
@@ -36,27 +37,35 @@ impl Keyed {
         while let Some(key) = self.oldest_first.pop_front_if(|key| {
             self.records.get(key).is_none_or(|record| self.age - record.age > KEEP_MILLIS)
         }) {
-            self.bytes -= self.records.remove(&key).map_or(0, |record| reply_weight(&record.reply));
+            self.bytes -= self.records.remove(&key).map_or(0, |record| record.kept.weight());
         }
     }
 
-    /// What to answer without running the call, if anything.
-    pub fn look_up(&self, idempotency: Idempotency) -> Option<Reply> {
+    /// What is known of the call, or why it may not run.
+    pub fn look_up(&self, idempotency: Idempotency) -> Result<Option<Kept>, Error> {
         match self.records.get(&idempotency.key) {
             Some(record) if record.idempotency.fingerprint == idempotency.fingerprint => {
-                Some(record.reply.clone())
+                Ok(Some(record.kept.clone()))
             }
-            Some(_) => Some(Err(Error::new(
+            Some(_) => Err(Error::new(
                 ErrorCode::IdempotencyMismatch,
                 "this idempotency key was used with another method or other arguments; use a new key for a new call",
-            ))),
-            None => (self.bytes > MAX_BYTES)
-                .then(|| Err(Error::overloaded("the table of idempotency keys is full"))),
+            )),
+            None if self.bytes > MAX_BYTES => Err(Error::overloaded("the table of idempotency keys is full")),
+            None => Ok(None),
         }
     }
 
-    pub fn record(&mut self, idempotency: Idempotency, reply: Reply) {
-        self.restore(Record { idempotency, age: self.age, reply });
+    pub fn record(&mut self, idempotency: Idempotency, kept: Kept) {
+        self.restore(Record { idempotency, age: self.age, kept });
+    }
+
+    /// Gives a reply that was owed, unless its key has expired or has since passed to another call.
+    pub fn answer(&mut self, key: u128, later: u64, reply: Reply) {
+        if let Some(record) = self.records.get_mut(&key).filter(|record| record.kept == Kept::Later(later)) {
+            self.bytes -= std::mem::replace(&mut record.kept, Kept::Reply(reply)).weight();
+            self.bytes += record.kept.weight();
+        }
     }
 
     pub fn records(&self) -> impl Iterator<Item = &Record> {
@@ -64,7 +73,7 @@ impl Keyed {
     }
 
     pub fn restore(&mut self, record: Record) {
-        self.bytes += reply_weight(&record.reply);
+        self.bytes += record.kept.weight();
         self.oldest_first.push_back(record.idempotency.key);
         self.records.insert(record.idempotency.key, record);
     }
@@ -79,19 +88,18 @@ mod tests {
     #[test]
     fn a_key_outlives_ten_minutes_but_not_an_hour() {
         let mut keyed = Keyed::default();
-        keyed.record(FIRST, Ok("1".into()));
+        keyed.record(FIRST, Kept::Later(1));
         keyed.pass_time(600_000);
-        assert_eq!(keyed.look_up(FIRST), Some(Ok("1".into())));
+        assert_eq!(keyed.look_up(FIRST), Ok(Some(Kept::Later(1))));
         keyed.pass_time(3_000_000);
-        assert_eq!((keyed.look_up(FIRST), keyed.bytes), (None, 0));
+        assert_eq!((keyed.look_up(FIRST), keyed.bytes), (Ok(None), 0));
     }
 
     #[test]
     fn a_full_table_refuses_new_keys_and_keeps_the_old() {
-        let (mut keyed, reply) = (Keyed::default(), bytes::Bytes::from(vec![0; 1 << 20]));
-        (1..=256).for_each(|key| keyed.record(Idempotency { key, ..FIRST }, Ok(reply.clone())));
-        let refusal = keyed.look_up(Idempotency { key: 0, ..FIRST }).unwrap().unwrap_err();
-        assert_eq!(refusal.code(), ErrorCode::Overloaded);
-        assert!(keyed.look_up(FIRST).unwrap().is_ok());
+        let (mut keyed, kept) = (Keyed::default(), Kept::Reply(Ok(vec![0; 1 << 20].into())));
+        (1..=256).for_each(|key| keyed.record(Idempotency { key, ..FIRST }, kept.clone()));
+        assert_eq!(keyed.look_up(Idempotency { key: 0, ..FIRST }).unwrap_err().code(), ErrorCode::Overloaded);
+        assert_eq!(keyed.look_up(FIRST), Ok(Some(kept)));
     }
 }

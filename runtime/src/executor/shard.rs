@@ -1,184 +1,395 @@
 //! The replicated state of one virtual peer. Members that apply the same log hold the same one.
 
+mod snapshot;
+mod turn;
+mod upgrade;
+
 use std::sync::Arc;
 
 use bytes::Bytes;
 use momonga_base::codec;
 use serde::{Deserialize, Serialize};
+use turn::Cause;
 
 use super::{
+    Halt, Jobs, Output, Summary,
     actors::Actors,
-    answers::{Answers, Seen, Standing},
-    keyed::{self, Keyed},
+    answers::{Answers, Kept, Seen},
+    cell::{Cell, Stage, Step, Stored},
+    keyed::Keyed,
+    laters::{Laters, Recipient},
+    post::{CallbackId, Post},
+    timers::Timers,
 };
 use crate::{
-    ErrorCode,
-    actor::{Input, Methods, Output},
-    call::{Answer, Batch, CallerId, Invocation, Operation, Reply, Request, Requests, Verdict},
+    Error, ErrorCode,
+    actor::{Code, Kind, Turn, support::Returned},
+    call::{Answer, Attempt, Batch, CallerId, Invocation, Operation, Reply, Request, Requests, Verdict},
+    core::Tuning,
     limits::MAX_PAGE,
+    mail::{Body, Input, JobId, Parcel},
+    service::{Service, digest},
 };
 
+/// So that a crowd of timers does not keep calls waiting.
+const MAX_FIRINGS_PER_ENTRY: usize = 1024;
+/// Multiples of [`Tuning::backlog_bytes`], at which clients are refused. Other actors are held back at
+/// the first, unless that could block a cycle; at the second, even so.
+const HOLD_BACK_FACTOR: usize = 2;
+const HARD_STOP_FACTOR: usize = 32;
+const CALLBACKS_FACTOR: usize = 8;
+
 pub(super) struct Shard {
-    methods: Arc<Methods>,
-    /// The number of writes run so far.
-    serial: u64,
-    closed: bool,
-    actors: Actors,
+    place: Place,
+    kind: Arc<Kind>,
+    tuning: Tuning,
+    head: Head,
+    actors: Actors<Cell, Stored>,
     answers: Answers,
     keyed: Keyed,
-    /// What the snapshot under way has yet to take, apart from the actors.
-    unencoded: std::vec::IntoIter<Item>,
+    laters: Laters,
+    timers: Timers,
+    post: Post,
+    transfer: snapshot::Transfer,
 }
 
-/// A snapshot is a run of these.
-#[derive(Serialize, Deserialize)]
-enum Item {
-    Head { serial: u64, closed: bool, horizon: u64, age: u64 },
-    Caller(CallerId, Standing),
-    Reply(CallerId, u64, Reply),
-    Keyed(keyed::Record),
-    Actor(String, Bytes),
+struct Place {
+    service: Arc<Service>,
+    shard: u16,
+    name: Arc<str>,
+    origin: u128,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+struct Head {
+    version: u32,
+    /// The number of turns so far.
+    serial: u64,
+    /// The latest stamp of any entry, in milliseconds since 1970.
+    time: u64,
+    closed: bool,
+}
+
+impl Place {
+    /// The time and the serial come with each step.
+    fn turn(&self, key: &str) -> Turn {
+        Turn::new(self.name.clone(), key.to_owned(), 0, self.origin, 0)
+    }
 }
 
 impl Shard {
-    pub fn new(methods: Arc<Methods>) -> Self {
+    pub fn new(service: Arc<Service>, shard: u16, kind: Arc<Kind>, tuning: Tuning) -> Self {
+        let origin = digest(&[&service.nonce.to_le_bytes(), &service.id.to_le_bytes(), &shard.to_le_bytes()]);
         Self {
-            methods,
-            serial: 0,
-            closed: false,
-            actors: Actors::default(),
+            head: Head { version: service.version, serial: 0, time: 0, closed: false },
+            place: Place { name: service.name().into(), service, shard, origin },
+            kind,
+            tuning,
+            actors: Actors::new(),
             answers: Answers::default(),
             keyed: Keyed::default(),
-            unencoded: Vec::new().into_iter(),
+            laters: Laters::default(),
+            timers: Timers::default(),
+            post: Post::default(),
+            transfer: snapshot::Transfer::default(),
         }
     }
 
-    pub fn is_closed(&self) -> bool {
-        self.closed
+    pub fn summary(&self) -> Summary {
+        let Head { closed, version, time, .. } = self.head;
+        // What is due by the log's time is due whatever the leader's clock says.
+        let next_timer =
+            self.timers.next_due().filter(|_| self.may_fire()).map(|due| if due <= time { 0 } else { due });
+        Summary { closed, version, next_timer }
     }
 
-    pub fn apply(
-        &mut self,
-        position: u64,
-        batch: Batch,
-        max_callers: usize,
-        out: &mut Vec<(CallerId, Answer)>,
-    ) {
-        self.keyed.pass_time(batch.elapsed);
+    pub fn all_jobs(&self) -> Jobs {
+        self.jobs(self.post.job_ids())
+    }
+
+    pub fn changed_jobs(&mut self, leading: bool) -> Jobs {
+        let changed = std::mem::take(&mut self.post.changed);
+        self.jobs(changed.into_iter().filter(|_| leading))
+    }
+
+    pub fn apply(&mut self, position: u64, batch: Batch, out: &mut Output) -> Result<(), Halt> {
+        let kind = self.kind.clone();
+        let mut code = self.code(&kind)?;
+        self.pass_time(code, &batch, out);
+        for input in batch.inputs {
+            match input {
+                _ if self.head.closed => {}
+                Input::Upgrade(version) => code = self.upgrade(&kind, version)?,
+                input => self.take_input(code, input, out),
+            }
+        }
         for Requests { caller, finished, requests } in batch.writes {
             self.answers.visit(caller, finished, position);
-            for request in requests {
-                let verdict = self.apply_once(caller, &request);
-                out.extend(verdict.map(|verdict| (caller, Answer { attempt: request.attempt, verdict })));
+            for Request { attempt, since, operation } in requests {
+                let verdict = match operation {
+                    Operation::Invoke(call) => {
+                        self.take_call(code, position, (caller, attempt), since, call, out)
+                    }
+                    Operation::Deliver(_) if self.head.closed => Some(Verdict::Closed),
+                    Operation::Deliver(parcel) => {
+                        Some(Verdict::Done(Ok(self.take_parcel(code, parcel, out))))
+                    }
+                    Operation::Close => Some(self.close(out)),
+                    Operation::Locate | Operation::Report | Operation::Scan { .. } => None,
+                };
+                out.answers.extend(verdict.map(|verdict| (caller, Answer { attempt, verdict })));
             }
         }
-        self.answers.shrink(max_callers);
-    }
-
-    pub fn read(&self, operation: &Operation) -> Verdict {
-        match operation {
-            Operation::Invoke(invocation) if !self.closed => {
-                Verdict::Done(self.run(invocation).map(|output| output.reply))
-            }
-            Operation::Scan { after, limit } => {
-                let page: Vec<_> = self.actors.after(after.as_deref()).take(MAX_PAGE.min(*limit)).collect();
-                Verdict::Done(Ok(codec::encode(&page).into()))
-            }
-            _ => Verdict::Closed,
-        }
-    }
-
-    /// Returns about `chunk_bytes` more of a snapshot, and whether that is the end.
-    pub fn encode(&mut self, first: bool, chunk_bytes: usize) -> (Vec<u8>, bool) {
-        if first {
-            self.unencoded = self.tables().into_iter();
-            self.actors.open_view();
-        }
-        let mut chunk = Vec::new();
-        let mut put = |item: &Item| {
-            codec::encode_into(item, &mut chunk);
-            chunk.len() < chunk_bytes
-        };
-        let last = self.unencoded.all(|item| put(&item))
-            && self
-                .actors
-                .drain_view(|key, state| put(&Item::Actor(key.to_owned(), Bytes::copy_from_slice(state))));
-        if last {
-            self.unencoded = Vec::new().into_iter();
-        }
-        (chunk, last)
-    }
-
-    pub fn load(&mut self, mut chunk: &[u8]) -> Result<(), codec::Error> {
-        while !chunk.is_empty() {
-            match codec::decode_next(&mut chunk)? {
-                Item::Head { serial, closed, horizon, age } => {
-                    (self.serial, self.closed, self.answers.horizon, self.keyed.age) =
-                        (serial, closed, horizon, age);
-                }
-                Item::Caller(id, standing) => self.answers.restore(id, standing),
-                Item::Reply(id, call, reply) => self.answers.record(id, call, reply),
-                Item::Keyed(record) => self.keyed.restore(record),
-                Item::Actor(key, state) => self.actors.set(&key, Some(Vec::from(state).into())),
-            }
-        }
+        self.answers.shrink(self.tuning.remembered_callers);
         Ok(())
     }
 
-    fn tables(&self) -> Vec<Item> {
-        let Self { serial, closed, .. } = *self;
-        let mut items =
-            vec![Item::Head { serial, closed, horizon: self.answers.horizon, age: self.keyed.age }];
-        for (id, standing, replies) in self.answers.callers() {
-            items.push(Item::Caller(id, standing));
-            items.extend(replies.iter().map(|(call, reply)| Item::Reply(id, *call, reply.clone())));
-        }
-        items.extend(self.keyed.records().cloned().map(Item::Keyed));
-        items
-    }
-
-    fn apply_once(&mut self, caller: CallerId, request: &Request) -> Option<Verdict> {
-        let Operation::Invoke(invocation) = &request.operation else {
-            self.closed |= matches!(request.operation, Operation::Close);
-            return Some(Verdict::Done(Ok(Bytes::new())));
-        };
-        Some(match self.answers.look_up(caller, request.attempt.call, request.since) {
-            Seen::Finished => return None,
-            Seen::Answered(reply) => Verdict::Done(reply),
-            Seen::Forgotten => Verdict::Forgotten,
-            Seen::Never if self.closed => Verdict::Closed,
-            Seen::Never => {
-                let known = invocation.idempotency.and_then(|idempotency| self.keyed.look_up(idempotency));
-                let reply = known.unwrap_or_else(|| self.write(invocation));
-                self.answers.record(caller, request.attempt.call, reply.clone());
-                Verdict::Done(reply)
+    pub fn read(&mut self, operation: Operation, unix_millis: u64) -> Result<Verdict, Halt> {
+        let kind = self.kind.clone();
+        let code = self.code(&kind)?;
+        Ok(match operation {
+            Operation::Invoke(Invocation { key, message, .. }) if !self.head.closed => {
+                match code.method(&message.method, false) {
+                    Err(error) => Verdict::Done(Err(error)),
+                    // An upgrade has changed it since the desk looked.
+                    Ok(method) if method.signature.writes => Verdict::NotLeader,
+                    Ok(_) => {
+                        let step = Step {
+                            message,
+                            outcome: None,
+                            unix_millis: unix_millis.max(self.head.time),
+                            serial: 0,
+                        };
+                        let read = Cell::read(
+                            self.actors.get(&key),
+                            Stage { code, turn: &self.place.turn(&key) },
+                            &step,
+                        );
+                        Verdict::Done(read.map(|(returned, _)| {
+                            if let Returned::Now(json) = returned { json } else { Bytes::new() }
+                        }))
+                    }
+                }
             }
+            Operation::Scan { after, limit } => {
+                let actors = self.actors.after(after.as_deref()).take(MAX_PAGE.min(limit));
+                let page: Vec<_> = actors
+                    .map(|(key, cell)| (key, cell.store(Stage { code, turn: &self.place.turn(key) }).state))
+                    .collect();
+                Verdict::Done(Ok(codec::encode(&page).into()))
+            }
+            _ => Verdict::Closed,
         })
     }
 
-    fn write(&mut self, invocation: &Invocation) -> Reply {
-        self.serial += 1;
-        let writes = self.methods.get(&invocation.method)?.writes;
-        let reply = self.run(invocation).map(|Output { reply, state }| {
-            if writes {
-                self.actors.set(&invocation.key, state);
-            }
-            reply
-        });
-        // A call that never reached its method leaves the key free for the corrected one.
-        let reached = !reply.as_ref().is_err_and(|error| error.code() == ErrorCode::BadArguments);
-        if let Some(idempotency) = invocation.idempotency.filter(|_| reached) {
-            self.keyed.record(idempotency, reply.clone());
-        }
-        reply
+    fn code<'a>(&self, kind: &'a Kind) -> Result<&'a Code, Halt> {
+        kind.code(self.head.version).ok_or(Halt::Version(self.head.version))
     }
 
-    fn run(&self, invocation: &Invocation) -> Result<Output, crate::Error> {
-        let input = Input {
-            state: self.actors.get(&invocation.key),
-            arguments: &invocation.arguments,
-            serial: self.serial,
+    fn jobs(&self, ids: impl Iterator<Item = JobId>) -> Jobs {
+        let job = |id: &JobId| {
+            self.post.job(id, &self.place.service, self.place.shard).filter(|_| !self.head.closed)
         };
-        self.methods.get(&invocation.method)?.run(input)
+        ids.map(|id| (job(&id), id)).map(|(job, id)| (id, job)).collect()
+    }
+
+    fn may_fire(&self) -> bool {
+        !self.head.closed && self.post.backlog_bytes() < self.tuning.backlog_bytes * HOLD_BACK_FACTOR
+    }
+
+    fn pass_time(&mut self, code: &Code, batch: &Batch, out: &mut Output) {
+        self.head.time = self.head.time.max(batch.stamp);
+        self.keyed.pass_time(batch.elapsed);
+        self.post.pass_time(self.keyed.age);
+        while let Some(recipients) = self.laters.take_expired(self.keyed.age) {
+            let error = Error::new(
+                ErrorCode::Deadline,
+                "the actor took the call, and has not replied; check its effect",
+            );
+            self.settle(recipients, &Err(error.in_doubt(true)), 0, out);
+        }
+        for _ in 0..MAX_FIRINGS_PER_ENTRY {
+            let Some((key, message)) = self.may_fire().then(|| self.timers.fire(self.head.time)).flatten()
+            else {
+                break;
+            };
+            self.run_unheard(code, Cause { key, message, outcome: None, from_itself: true, depth: 0 }, out);
+        }
+    }
+
+    fn take_input(&mut self, code: &Code, input: Input, out: &mut Output) {
+        let age = self.keyed.age;
+        match input {
+            Input::Bound { name, upto, service } => {
+                if service.is_none() {
+                    out.complaints
+                        .push(format!("actors have sent to {name:?}, and no service has that name"));
+                }
+                for id in self.post.bind(&name, upto, service, age) {
+                    self.call_back(code, id, Err(Error::unknown_service(&name)), 0, out);
+                }
+            }
+            Input::Delivered { to, upto } => self.post.delivered(to, upto, age),
+            Input::Removed(service) => {
+                for id in self.post.removed(&service, age) {
+                    self.call_back(
+                        code,
+                        id,
+                        Err(Error::unknown_service(service.name()).in_doubt(true)),
+                        0,
+                        out,
+                    );
+                }
+            }
+            Input::Performed { id, reply } => {
+                if let Some(effect) = self.post.take_effect(id) {
+                    self.call_back(code, (effect.key, id), reply, effect.depth, out);
+                }
+            }
+            Input::Upgrade(_) => {}
+        }
+    }
+
+    /// Runs a client's call unless it has run before. `None` if there is nothing to answer yet.
+    fn take_call(
+        &mut self,
+        code: &Code,
+        position: u64,
+        asker: (CallerId, Attempt),
+        since: u64,
+        call: Invocation,
+        out: &mut Output,
+    ) -> Option<Verdict> {
+        let (caller, number, since) = match call.origin {
+            None => (asker.0, asker.1.call, since),
+            Some(origin) if origin.service != self.place.service.id => {
+                return Some(Verdict::Done(Err(Error::unknown_service(&self.place.name))));
+            }
+            Some(origin) => {
+                self.answers.visit(origin.client, origin.finished, position);
+                (origin.client, origin.call, origin.since)
+            }
+        };
+        let (key, mut recipients) = (call.key.clone(), vec![Recipient::Asker(asker.0, asker.1)]);
+        let kept = match self.answers.look_up(caller, number, since) {
+            Seen::Finished => return None,
+            Seen::Forgotten => return Some(Verdict::Forgotten),
+            Seen::Never if self.head.closed => return Some(Verdict::Closed),
+            Seen::Run(kept) => kept,
+            Seen::Never => {
+                let kept = self
+                    .run_keyed(code, call, &mut recipients, out)
+                    .unwrap_or_else(|error| Kept::Reply(Err(error)));
+                self.answers.record(caller, number, kept.clone());
+                recipients.push(Recipient::Call(caller, number));
+                kept
+            }
+        };
+        match kept {
+            Kept::Reply(reply) => Some(Verdict::Done(reply)),
+            Kept::Later(later) => {
+                self.laters.add((key, later), self.keyed.age, recipients);
+                None
+            }
+        }
+    }
+
+    /// Fails with the errors that leave an idempotency key free for another try.
+    fn run_keyed(
+        &mut self,
+        code: &Code,
+        call: Invocation,
+        recipients: &mut Vec<Recipient>,
+        out: &mut Output,
+    ) -> Result<Kept, Error> {
+        let Invocation { key, message, idempotency, .. } = call;
+        if let Some(kept) =
+            idempotency.map(|idempotency| self.keyed.look_up(idempotency)).transpose()?.flatten()
+        {
+            return Ok(kept);
+        }
+        let (backlog, limit) = (self.post.backlog_bytes(), self.tuning.backlog_bytes);
+        let is_backed_up = backlog >= limit || self.post.callback_bytes() >= limit * CALLBACKS_FACTOR;
+        if code.method(&message.method, false)?.signature.takes_context && is_backed_up {
+            return Err(Error::overloaded(
+                "the actors of this shard have too many messages and effects under way",
+            ));
+        }
+        let kept =
+            match self.run(code, Cause { key, message, outcome: None, from_itself: false, depth: 0 }, out) {
+                Kept::Reply(Err(error))
+                    if matches!(error.code(), ErrorCode::BadArguments | ErrorCode::Overloaded) =>
+                {
+                    return Err(error);
+                }
+                kept => kept,
+            };
+        if let Some(idempotency) = idempotency {
+            self.keyed.record(idempotency, kept.clone());
+            if let Kept::Later(later) = kept {
+                recipients.push(Recipient::IdempotencyKey { key: idempotency.key, later });
+            }
+        }
+        Ok(kept)
+    }
+
+    /// Returns the encoded number of the last letter that has been taken from the sender.
+    fn take_parcel(&mut self, code: &Code, parcel: Parcel, out: &mut Output) -> Bytes {
+        let sender = parcel.from.virtual_peer(parcel.shard);
+        let mut taken = self.post.received.get(&sender).copied().unwrap_or(0);
+        // The deepest channel anywhere is never held back, so full backlogs cannot block each other in a ring.
+        let factor = if parcel.deepest >= self.post.deepest() { HARD_STOP_FACTOR } else { HOLD_BACK_FACTOR };
+        for (number, letter) in parcel.letters {
+            if self.post.backlog_bytes() >= self.tuning.backlog_bytes * factor {
+                break;
+            }
+            if number <= taken {
+                continue;
+            }
+            taken = number;
+            match letter.body {
+                Body::Response { callback, reply } => {
+                    self.call_back(code, (letter.to, callback), reply, letter.depth, out)
+                }
+                Body::Request { from, message, callback } => {
+                    let from_itself = sender.service == self.place.service.id && from == letter.to;
+                    let cause =
+                        Cause { key: letter.to, message, outcome: None, from_itself, depth: letter.depth };
+                    match callback {
+                        None => self.run_unheard(code, cause, out),
+                        Some(callback) => {
+                            let caller = Recipient::Actor {
+                                service: parcel.from.clone(),
+                                shard: parcel.shard,
+                                key: from,
+                                callback,
+                            };
+                            self.run_for(code, cause, caller, out);
+                        }
+                    }
+                }
+            }
+        }
+        self.post.received.insert(sender, taken);
+        codec::encode(&taken).into()
+    }
+
+    fn call_back(&mut self, code: &Code, id: CallbackId, reply: Reply, depth: u32, out: &mut Output) {
+        if let Some(message) = self.post.take_callback(&id) {
+            self.run_unheard(
+                code,
+                Cause { key: id.0, message, outcome: Some(reply), from_itself: true, depth },
+                out,
+            );
+        }
+    }
+
+    fn close(&mut self, out: &mut Output) -> Verdict {
+        self.head.closed = true;
+        let recipients = self.laters.take_all(None);
+        self.settle(recipients, &Err(Error::unknown_service(&self.place.name).in_doubt(true)), 0, out);
+        let jobs: Vec<_> = self.post.job_ids().collect();
+        self.post.changed.extend(jobs);
+        Verdict::Done(Ok(Bytes::new()))
     }
 }

@@ -1,32 +1,60 @@
-//! Loopback needs no token, so a web page in the user's browser must be kept from speaking for them.
+//! Who is let in: the bearer of a token or, on loopback, any program but a foreign web page.
 
-use std::net::IpAddr;
+use std::{net::IpAddr, sync::Arc};
 
 use axum::{
-    extract::Request,
+    extract::{Request, State},
     http::{
-        header::{HOST, ORIGIN},
+        HeaderMap,
+        header::{AUTHORIZATION, HOST, ORIGIN},
         uri::Authority,
     },
     middleware::Next,
     response::Response,
 };
 
-use super::problem::Problem;
+use super::{Session, problem::Problem};
+use crate::{
+    Grant, Peer,
+    token::{self, TokenKey},
+};
 
-pub(super) async fn refuse_foreign_pages(request: Request, next: Next) -> Result<Response, Problem> {
-    let headers = request.headers();
+/// With a key, tokens are required.
+pub(super) async fn admit(
+    State((peer, key)): State<(Peer, Option<TokenKey>)>,
+    mut request: Request,
+    next: Next,
+) -> Result<Response, Problem> {
+    let grant = match key {
+        // Load balancers ask this, and it tells nothing.
+        Some(_) if request.uri().path() == "/v1/health" => Grant::calls(Vec::<String>::new()),
+        Some(key) => key.verify(
+            bearer(request.headers()).ok_or_else(|| token::unauthorized("this peer needs a token"))?,
+        )?,
+        None => refuse_foreign_pages(request.headers()).map(|()| Grant::admin())?,
+    };
+    request.extensions_mut().insert(Session { peer, grant: Arc::new(grant) });
+    Ok(next.run(request).await)
+}
+
+fn bearer(headers: &HeaderMap) -> Option<&str> {
+    let (scheme, token) =
+        str::from_utf8(headers.get(AUTHORIZATION)?.as_bytes()).ok()?.trim().split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then_some(token)
+}
+
+fn refuse_foreign_pages(headers: &HeaderMap) -> Result<(), Problem> {
     let header = |name| headers.get(name).map(|value| value.to_str().unwrap_or_default());
     // A foreign name can be made to resolve to loopback, but it still shows in `Host`.
     if header(HOST).is_some_and(|host| !is_loopback(host)) {
         return Err(Problem::foreign("Host"));
     }
     if header(ORIGIN)
-        .is_some_and(|origin| origin.strip_prefix("http://").is_none_or(|it| Some(it) != header(HOST)))
+        .is_some_and(|origin| origin.split_once("://").is_none_or(|(_, it)| Some(it) != header(HOST)))
     {
         return Err(Problem::foreign("Origin"));
     }
-    Ok(next.run(request).await)
+    Ok(())
 }
 
 fn is_loopback(authority: &str) -> bool {

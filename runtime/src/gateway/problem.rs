@@ -4,7 +4,7 @@ use axum::{
     extract::rejection::{PathRejection, QueryRejection},
     http::{
         HeaderValue, Method, StatusCode,
-        header::{CONTENT_TYPE, RETRY_AFTER},
+        header::{CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE},
     },
     response::{IntoResponse, Response},
 };
@@ -68,13 +68,19 @@ impl From<Error> for Problem {
                 StatusCode::BAD_REQUEST
             }
             ErrorCode::UnknownService | ErrorCode::UnknownMethod => StatusCode::NOT_FOUND,
-            ErrorCode::Conflict => StatusCode::CONFLICT,
+            ErrorCode::Conflict | ErrorCode::ActorDeleted => StatusCode::CONFLICT,
             ErrorCode::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
             ErrorCode::IdempotencyMismatch | ErrorCode::ActorError => StatusCode::UNPROCESSABLE_ENTITY,
             ErrorCode::Overloaded => StatusCode::TOO_MANY_REQUESTS,
-            ErrorCode::ActorPanicked => StatusCode::INTERNAL_SERVER_ERROR,
-            ErrorCode::NoMajority | ErrorCode::Stopped => StatusCode::SERVICE_UNAVAILABLE,
-            ErrorCode::Deadline => StatusCode::GATEWAY_TIMEOUT,
+            ErrorCode::Unauthorized => StatusCode::UNAUTHORIZED,
+            ErrorCode::Forbidden => StatusCode::FORBIDDEN,
+            ErrorCode::ActorPanicked | ErrorCode::EffectFailed | ErrorCode::BadReply => {
+                StatusCode::INTERNAL_SERVER_ERROR
+            }
+            ErrorCode::NoMajority | ErrorCode::Stopped | ErrorCode::Unreachable => {
+                StatusCode::SERVICE_UNAVAILABLE
+            }
+            ErrorCode::Deadline | ErrorCode::Expired => StatusCode::GATEWAY_TIMEOUT,
         };
         Self {
             applied: error.applied(),
@@ -98,10 +104,14 @@ impl From<QueryRejection> for Problem {
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        let mut response = super::json(StatusCode::from_u16(self.status).unwrap_or_default(), &self);
+        let mut response =
+            super::json(StatusCode::from_u16(self.status).unwrap_or_default(), crate::to_json(&self));
         response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/problem+json"));
         if response.status() == StatusCode::TOO_MANY_REQUESTS {
             response.headers_mut().insert(RETRY_AFTER, HeaderValue::from(1));
+        }
+        if response.status() == StatusCode::UNAUTHORIZED {
+            response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         }
         response
     }

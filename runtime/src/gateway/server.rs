@@ -3,29 +3,39 @@
 use std::{sync::Arc, time::Duration};
 
 use axum::Router;
-use hyper::server::conn::http1;
+use hyper::{
+    Request,
+    body::Incoming,
+    server::conn::http1,
+    service::{Service, service_fn},
+};
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
 use tokio::{
-    io::AsyncWriteExt,
+    io::{AsyncRead, AsyncWrite, AsyncWriteExt},
     net::{TcpListener, TcpStream},
-    sync::Semaphore,
+    sync::{OwnedSemaphorePermit, Semaphore},
     time::{sleep, timeout},
 };
+use tokio_rustls::TlsAcceptor;
 
 use super::problem::Problem;
 use crate::{Error, Peer, shell};
 
 /// For the head of a request, and so also for a connection that is kept open and not used.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(60);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 /// Refused connections are kept this long, so that a request on its way does not reset them.
 const REFUSAL_LINGER: Duration = Duration::from_millis(100);
 
+/// A connection's place among those that are allowed. It stays taken when the connection is upgraded.
+pub(super) type Seat = Arc<OwnedSemaphorePermit>;
+
 /// Clients get at most half of the process's open files: a peer that cannot open its log must stop.
-pub(super) async fn run(listener: TcpListener, routes: Router, peer: Peer) {
+pub(super) async fn run(listener: TcpListener, tls: Option<TlsAcceptor>, routes: Router, peer: Peer) {
     let [served, refused] = [2, 16].map(|share| Arc::new(Semaphore::new(shell::open_file_limit() / share)));
     loop {
         let accepted = tokio::select! {
@@ -37,19 +47,36 @@ pub(super) async fn run(listener: TcpListener, routes: Router, peer: Peer) {
             continue;
         };
         if let Ok(permit) = served.clone().try_acquire_owned() {
-            let (routes, peer) = (routes.clone(), peer.clone());
-            tokio::spawn(async move { (serve(socket, routes, peer).await, permit) });
-        } else if let Ok(permit) = refused.clone().acquire_owned().await {
+            _ = socket.set_nodelay(true);
+            let (tls, routes, peer, seat) = (tls.clone(), routes.clone(), peer.clone(), Arc::new(permit));
+            tokio::spawn(async move {
+                let Some(tls) = tls else { return serve(socket, routes, peer, seat).await };
+                if let Ok(Ok(stream)) = timeout(HANDSHAKE_TIMEOUT, tls.accept(socket)).await {
+                    serve(stream, routes, peer, seat).await;
+                }
+            });
+        } else if tls.is_none()
+            && let Ok(permit) = refused.clone().acquire_owned().await
+        {
             tokio::spawn(async move { (timeout(REFUSAL_LINGER, refuse(socket)).await, permit) });
         }
     }
 }
 
-async fn serve(socket: TcpStream, routes: Router, peer: Peer) {
-    _ = socket.set_nodelay(true);
+async fn serve(
+    socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    routes: Router,
+    peer: Peer,
+    seat: Seat,
+) {
+    let routes = TowerToHyperService::new(routes);
+    let service = service_fn(move |mut request: Request<Incoming>| {
+        request.extensions_mut().insert(seat.clone());
+        routes.call(request)
+    });
     let mut builder = http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT);
-    let mut connection = builder.serve_connection(TokioIo::new(socket), TowerToHyperService::new(routes));
+    let mut connection = builder.serve_connection(TokioIo::new(socket), service).with_upgrades();
     // A broken connection is the client's to notice.
     tokio::select! {
         biased;

@@ -2,7 +2,7 @@
 
 use std::{io, sync::Arc};
 
-use tokio::net::{TcpListener, lookup_host};
+use tokio::net::TcpListener;
 
 use crate::PeerError;
 
@@ -40,16 +40,6 @@ pub(super) async fn bind(flag: &str, address: &str) -> Result<TcpListener, PeerE
             _ => format!("cannot listen on {address}: {cause}; choose an address of this machine with {flag}"),
         })
     })
-}
-
-pub(super) async fn bind_loopback(flag: &str, address: &str) -> Result<TcpListener, PeerError> {
-    let checked = check(flag, address)?;
-    if lookup_host(&*checked).await.is_ok_and(|mut found| found.any(|it| !it.ip().is_loopback())) {
-        return Err(PeerError(format!(
-            "{flag}: {checked} is not a loopback address, and HTTP has no authentication; use 127.0.0.1 or [::1]"
-        )));
-    }
-    bind(flag, address).await
 }
 
 pub(super) fn advertised(listener: &TcpListener, given: Option<&str>) -> Result<Arc<str>, PeerError> {

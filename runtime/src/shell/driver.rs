@@ -2,10 +2,9 @@
 
 use std::{
     collections::HashMap,
-    net::SocketAddr,
     sync::Arc,
     thread,
-    time::{Instant, SystemTime},
+    time::{Duration, Instant, SystemTime},
 };
 
 use momonga_base::{Contact, Time, disk::Operation};
@@ -18,6 +17,7 @@ use tokio::{
 use super::{
     Condition, Running, Ticket, crashed,
     disk::FolderDisk,
+    effects::Effects,
     folder::{self, Folder},
     inbound::Listener,
     outbound::Outbound,
@@ -26,16 +26,18 @@ use super::{
     workers::{self, Completion, Worker},
 };
 use crate::{
-    Error, PeerError,
-    core::{Command, Core, DiskTag, Event, Lane, Now, Order, Response, Settings, TICK},
+    PeerError,
+    core::{Command, Core, DiskTag, Event, Lane, Now, Order, Settings, TICK},
     executor::Task,
 };
 
 /// A full queue makes its senders wait: for links, that reaches the other peer through TCP.
 const QUEUED_READS: usize = 32;
 const QUEUED_ORDERS: usize = 1024;
+/// For the last snapshots. Nothing is lost without them.
+const STOP_PATIENCE: Duration = Duration::from_secs(10);
 
-type Reply = oneshot::Sender<Result<Response, Error>>;
+type Reply = oneshot::Sender<crate::call::Reply>;
 pub(crate) type OrderSender = mpsc::Sender<(Order, Reply)>;
 
 pub(super) struct Launch {
@@ -43,6 +45,8 @@ pub(super) struct Launch {
     pub settings: Settings,
     pub credentials: Credentials,
     pub listener: std::net::TcpListener,
+    /// Where the program's workers run.
+    pub workers: tokio::runtime::Handle,
 }
 
 /// Where links put what they receive. Votes and heartbeats have a queue to themselves.
@@ -65,7 +69,7 @@ impl Inboxes {
 pub(super) async fn launch(
     launch: Launch,
     ticket: Ticket,
-    http_address: Option<SocketAddr>,
+    http_url: Option<String>,
 ) -> Result<Running, PeerError> {
     let (orders, order_queue) = mpsc::channel(QUEUED_ORDERS);
     let (report, mut condition) = watch::channel(Condition::Joining);
@@ -78,7 +82,7 @@ pub(super) async fn launch(
     };
     thread::Builder::new().name("momonga-core".to_owned()).spawn(run).map_err(no_resources)?;
     match opened.await {
-        Ok(contact) => Ok(Running { contact, ticket, http_address, orders, stop, condition }),
+        Ok(contact) => Ok(Running { contact, ticket, http_url, orders, stop, condition }),
         Err(_) => match condition.wait_for(|it| matches!(it, Condition::Stopped(_))).await.as_deref() {
             Ok(Condition::Stopped(Err(error))) => Err(error.clone()),
             _ => Err(crashed()),
@@ -123,6 +127,7 @@ fn run(launch: Launch, controls: Controls, announce: oneshot::Sender<Contact>) -
             outbound: Outbound::new(me.clone(), launch.credentials, inboxes, supervisor.clone()),
             log: workers::disk("momonga-log", &folder.path, done.clone()).map_err(no_resources)?,
             files: workers::disk("momonga-files", &folder.path, done.clone()).map_err(no_resources)?,
+            effects: Effects::new(launch.workers, done.clone()),
             executor: workers::executor(tuning, done).map_err(no_resources)?,
             clients: HashMap::new(),
             next_client: 0,
@@ -164,6 +169,7 @@ struct Driver<'a> {
     log: Worker<(DiskTag, Operation)>,
     files: Worker<(DiskTag, Operation)>,
     executor: Worker<Task>,
+    effects: Effects,
     clients: HashMap<u64, Reply>,
     next_client: u64,
     report: watch::Sender<Condition>,
@@ -173,11 +179,14 @@ impl Driver<'_> {
     async fn run(mut self, mut queues: Queues, stop: &Notify) -> Result<(), PeerError> {
         let mut ticks = tokio::time::interval(TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let mut events = Vec::new();
+        let (mut events, mut stop_by) = (Vec::new(), None);
         loop {
             tokio::select! {
                 biased;
-                () = stop.notified() => return Ok(()),
+                () = stop.notified(), if stop_by.is_none() => {
+                    stop_by = Some(Instant::now() + STOP_PATIENCE);
+                    events.push(Event::Stopping);
+                }
                 _ = ticks.tick() => events.push(Event::Tick),
                 Some(completion) = queues.completions.recv() => events.push(completion?),
                 Some(batch) = queues.control.recv() => events.extend(batch),
@@ -191,6 +200,9 @@ impl Driver<'_> {
             let now = self.clock.now();
             events.drain(..).for_each(|event| self.core.handle(now, event));
             self.core.flush().into_iter().try_for_each(|command| self.carry_out(command))?;
+            if stop_by.is_some_and(|deadline| self.core.is_tidy() || Instant::now() > deadline) {
+                return Ok(());
+            }
             // The links share this thread: let them send and receive, however many orders wait.
             tokio::task::yield_now().await;
         }
@@ -222,10 +234,11 @@ impl Driver<'_> {
             Command::Greet(address) => self.outbound.greet(address),
             Command::Disk { tag: tag @ DiskTag::Commit, operation } => self.log.submit((tag, operation)),
             Command::Disk { tag, operation } => self.files.submit((tag, operation)),
+            Command::Perform(performance) => self.effects.perform(performance),
             Command::Execute(task) => self.executor.submit(task),
             // The client may have gone away.
-            Command::Respond { client, response } => {
-                _ = self.clients.remove(&client).map(|reply| reply.send(response))
+            Command::Respond { client, reply } => {
+                _ = self.clients.remove(&client).map(|sender| sender.send(reply))
             }
             Command::Joined => {
                 tracing::info!("joined the network");

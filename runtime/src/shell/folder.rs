@@ -12,7 +12,10 @@ use std::{
 
 use momonga_base::{disk::Disk, frame};
 
-use super::{disk::FolderDisk, identity::Identity};
+use super::{
+    disk::FolderDisk,
+    identity::{Identity, Secret},
+};
 use crate::{
     PeerError,
     core::{self, Fatal, Founding},
@@ -139,6 +142,11 @@ pub(super) fn peek(path: &Path) -> Result<(Identity, Arc<str>), PeerError> {
             }
         }
     }
+}
+
+pub(crate) fn read_secret(path: &Path) -> Result<Secret, PeerError> {
+    let missing = || PeerError(format!("{path:?} holds no peer; give the --data folder of one"));
+    Ok(read_identity(path)?.ok_or_else(missing)?.secret)
 }
 
 fn read_identity(path: &Path) -> Result<Option<Identity>, PeerError> {

@@ -23,7 +23,7 @@ pub(super) const CERTIFIED_NAME: &str = "peer.momonga.invalid";
 const PKCS8_PREFIX: [u8; 16] =
     [0x30, 0x2e, 0x02, 0x01, 0x00, 0x30, 0x05, 0x06, 0x03, 0x2b, 0x65, 0x70, 0x04, 0x22, 0x04, 0x20];
 
-pub(super) type Secret = [u8; 32];
+pub(crate) type Secret = [u8; 32];
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Identity {

@@ -18,10 +18,14 @@ use tokio_rustls::server::TlsStream;
 
 use super::{
     driver::Inboxes,
+    framing::{self, Frames},
     supervisor::Part,
-    wire::{self, Credentials, Frames, Hello, IDLE_TIMEOUT},
+    wire::{Credentials, Hello, IDLE_TIMEOUT},
 };
-use crate::core::{Event, Lane};
+use crate::{
+    core::{Event, Lane},
+    lock,
+};
 
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
@@ -78,23 +82,23 @@ impl Reception {
         let (hello, mut stream) = self.credentials.accept(socket).await?;
         drop(handshake);
         let Hello::Link(from, lane) = hello else {
-            return wire::write_all(&mut stream, &frame::encode(&self.me)).await;
+            return framing::write_all(&mut stream, &frame::encode(&self.me)).await;
         };
         // Paxos loses data if messages are reordered. The old connection is ended before the new one
         // is answered, and so before it carries anything; both run on this one thread.
         let (keep, replaced) = oneshot::channel();
-        self.connections().insert((from.id, lane), keep);
+        lock(&self.connections).insert((from.id, lane), keep);
         let result = tokio::select! {
             biased;
             _ = replaced => Ok(()),
             result = self.receive(&mut stream, &from, lane) => result,
         };
-        self.connections().retain(|_, keep| !keep.is_closed());
+        lock(&self.connections).retain(|_, keep| !keep.is_closed());
         result
     }
 
     async fn receive(&self, stream: &mut TlsStream<TcpStream>, from: &Contact, lane: Lane) -> io::Result<()> {
-        wire::write_all(stream, &frame::encode(&self.me)).await?;
+        framing::write_all(stream, &frame::encode(&self.me)).await?;
         let mut frames = Frames::default();
         loop {
             let mut next = Some(timeout(IDLE_TIMEOUT * 2, frames.next(stream)).await??);
@@ -105,9 +109,5 @@ impl Reception {
             }
             self.inboxes.post(lane, events).await;
         }
-    }
-
-    fn connections(&self) -> std::sync::MutexGuard<'_, HashMap<(PeerId, Lane), oneshot::Sender<()>>> {
-        self.connections.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
     }
 }

@@ -3,7 +3,7 @@
 use std::{
     collections::{BTreeSet, HashMap},
     io, mem,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex, MutexGuard},
     time::Duration,
 };
 
@@ -17,8 +17,9 @@ use tokio::{
 
 use super::{
     driver::Inboxes,
+    framing,
     supervisor::{Part, Supervisor},
-    wire::{self, Credentials, Hello, IDLE_TIMEOUT},
+    wire::{Credentials, Hello, IDLE_TIMEOUT},
 };
 use crate::core::{Event, Lane, Message};
 
@@ -174,13 +175,13 @@ impl Link {
     async fn send_queued(&self, writer: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
         while self.has_work().await {
             let bytes = mem::take(&mut self.queue().bytes);
-            wire::write_all(writer, &bytes).await?;
+            framing::write_all(writer, &bytes).await?;
         }
         Ok(())
     }
 
     fn queue(&self) -> MutexGuard<'_, Queue> {
-        self.queue.lock().unwrap_or_else(PoisonError::into_inner)
+        crate::lock(&self.queue)
     }
 }
 

@@ -1,7 +1,7 @@
 use std::{fmt, path::Path, str::FromStr, sync::Arc};
 
 use super::{address, folder, identity::Secret};
-use crate::PeerError;
+use crate::{PeerError, hex};
 
 /// The number is the format's version.
 const PREFIX: &str = "momonga1-";
@@ -27,10 +27,8 @@ impl Ticket {
 
 impl fmt::Display for Ticket {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(PREFIX)?;
         let checksum = crc32fast::hash(&self.secret).to_be_bytes();
-        self.secret.iter().chain(&checksum).try_for_each(|byte| write!(f, "{byte:02x}"))?;
-        write!(f, "@{}", self.address)
+        write!(f, "{PREFIX}{}{}@{}", hex::encode(&self.secret), hex::encode(&checksum), self.address)
     }
 }
 
@@ -51,9 +49,8 @@ impl FromStr for Ticket {
             text.chars().filter(|it| !it.is_whitespace() && !"\u{feff}\"'".contains(*it)).collect();
         let rest =
             text.strip_prefix(PREFIX).ok_or_else(|| flawed(format!("does not start with `{PREFIX}`")))?;
-        let (hex, address) = rest.split_once('@').unwrap_or((rest, ""));
-        let byte = |pair: &[u8]| u8::from_str_radix(str::from_utf8(pair).ok()?, 16).ok();
-        let bytes: Vec<u8> = hex.as_bytes().chunks(2).map(byte).collect::<Option<_>>().unwrap_or_default();
+        let (digits, address) = rest.split_once('@').unwrap_or((rest, ""));
+        let bytes = hex::decode(digits).unwrap_or_default();
         let secret = bytes
             .split_first_chunk()
             .filter(|(secret, checksum): &(&Secret, _)| *checksum == crc32fast::hash(*secret).to_be_bytes())

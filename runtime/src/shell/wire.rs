@@ -1,28 +1,25 @@
-//! Connections between peers: the TLS handshake, the greeting, and frames.
+//! Connections between peers: the TLS handshake and the greeting.
 
 use std::{io, sync::Arc, time::Duration};
 
-use bytes::BytesMut;
-use momonga_base::{Contact, PeerId, codec, frame};
+use momonga_base::{Contact, PeerId, frame};
 use rustls::{
     ClientConfig, CommonState, RootCertStore, ServerConfig, client::Resumption, pki_types::ServerName,
     server::WebPkiClientVerifier, version::TLS13,
 };
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
-use tokio::{
-    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
-    net::TcpStream,
-    time::timeout,
-};
+use serde::{Deserialize, Serialize};
+use tokio::{net::TcpStream, time::timeout};
 use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 
-use super::identity::{self, CERTIFIED_NAME, Identity};
+use super::{
+    framing::{Frames, invalid, write_all},
+    identity::{self, CERTIFIED_NAME, Identity},
+};
 use crate::{PeerError, core::Lane};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
 /// The sender closes a connection that it has not used for this long.
 pub(super) const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
-const READ_BYTES: usize = 16 << 10;
 
 /// The first frame from the side that connects. The other side answers with its own [`Contact`].
 /// After that, only the side that connected sends.
@@ -69,11 +66,7 @@ impl Credentials {
 
     fn build(identity: &Identity) -> Result<Self, Box<dyn std::error::Error>> {
         let certificates = identity.certify()?;
-        #[allow(
-            deprecated,
-            reason = "ring has no post-quantum key exchange, but builds in a fraction of the time"
-        )]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let provider = super::crypto();
         let mut roots = RootCertStore::empty();
         roots.add(certificates.authority)?;
         let (roots, chain) = (Arc::new(roots), vec![certificates.own.clone()]);
@@ -145,53 +138,4 @@ fn verify(connection: &CommonState, claimed: &Contact) -> io::Result<()> {
         return Err(invalid("the peer's id is not that of its key"));
     }
     Ok(())
-}
-
-fn invalid(cause: impl ToString) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, cause.to_string())
-}
-
-pub(super) async fn write_all(stream: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) -> io::Result<()> {
-    stream.write_all(bytes).await?;
-    stream.flush().await
-}
-
-/// Cuts a stream into frames.
-#[derive(Default)]
-pub(super) struct Frames {
-    buffer: BytesMut,
-}
-
-impl Frames {
-    pub async fn next<T: DeserializeOwned>(
-        &mut self,
-        stream: &mut (impl AsyncRead + Unpin),
-    ) -> io::Result<T> {
-        loop {
-            if let Some(value) = self.buffered()? {
-                return Ok(value);
-            }
-            if self.buffer.is_empty() && self.buffer.capacity() > 4 * READ_BYTES {
-                self.buffer = BytesMut::new();
-            }
-            self.buffer.reserve(READ_BYTES);
-            if stream.read_buf(&mut self.buffer).await? == 0 {
-                return Err(io::ErrorKind::UnexpectedEof.into());
-            }
-        }
-    }
-
-    /// The next frame, if it has been read already.
-    pub fn buffered<T: DeserializeOwned>(&mut self) -> io::Result<Option<T>> {
-        match frame::size(&self.buffer) {
-            Ok(size) if size > codec::MAX_BYTES => {
-                Err(invalid(format!("a frame of {size} bytes is over the limit")))
-            }
-            Ok(size) if size <= self.buffer.len() => {
-                frame::decode(&self.buffer.split_to(size)).map(Some).map_err(invalid)
-            }
-            Ok(_) | Err(frame::Error::Incomplete) => Ok(None),
-            Err(flaw) => Err(invalid(flaw)),
-        }
-    }
 }

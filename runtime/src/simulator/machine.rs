@@ -1,7 +1,8 @@
 //! One simulated machine: a disk that outlives the peer's runs, and the run under way.
 
-use std::{collections::VecDeque, io};
+use std::{collections::VecDeque, io, pin::Pin};
 
+use bytes::Bytes;
 use fastrand::Rng;
 use momonga_base::{
     PeerId, Time,
@@ -9,6 +10,7 @@ use momonga_base::{
 };
 
 use crate::{
+    EffectError,
     core::{Core, DiskTag, Event},
     executor::{Executor, Task},
 };
@@ -37,7 +39,10 @@ pub(super) struct Run {
     /// The log's commits, and all other operations. The head of each is under way.
     pub disk_queues: [VecDeque<(DiskTag, Operation)>; 2],
     pub tasks: VecDeque<Task>,
+    pub attempts: Vec<(u64, Attempt)>,
 }
+
+type Attempt = Pin<Box<dyn Future<Output = Result<Bytes, EffectError>>>>;
 
 impl Machine {
     /// Ends the run part-way through its disk operations. Without power, unsynced writes go too.

@@ -12,18 +12,6 @@ use crate::{
     executor::{Task, Work},
 };
 
-/// A run of many seeds must reach each of these, or it proves less than it seems to.
-pub(super) const RARE_MARKS: [&str; 8] = [
-    "hand-over",
-    "stop proposed and lost",
-    "snapshot chunk sent",
-    "transfer resumed",
-    "member fetched within its epoch",
-    "copy released",
-    "caller forgotten",
-    "machine wiped",
-];
-
 #[derive(Default)]
 pub(super) struct Observer {
     pub marks: BTreeMap<&'static str, u64>,
@@ -86,6 +74,7 @@ impl Observer {
                 }
             }
             Message::Migration(_, migration::Message::Release { .. }) => self.mark("copy released"),
+            Message::Diverged(_, finding) => self.fail(finding.clone()),
             Message::Answers(answers)
                 if answers.answers.iter().any(|it| it.verdict == Verdict::Forgotten) =>
             {

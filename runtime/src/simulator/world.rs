@@ -1,6 +1,11 @@
 //! The simulated shell: it carries out the commands of many cores, in virtual time.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::BTreeMap,
+    panic::{self, AssertUnwindSafe},
+    task::{self, Poll},
+    time::Duration,
+};
 
 use fastrand::Rng;
 use momonga_base::{Contact, PeerId, Time, codec};
@@ -11,13 +16,16 @@ use super::{
     observer::Observer,
 };
 use crate::{
-    Error, ErrorCode, Kinds,
+    EffectError, Error, ErrorCode, Kinds,
+    call::Reply,
     core::{
-        self, Command, Core, DiskTag, Event, Founding, Lane, Message, Now, Order, Response, Settings, TICK,
-        Tuning,
+        self, Command, Core, DiskTag, Event, Founding, Lane, Message, Now, Order, Performance, Settings,
+        TICK, Tuning,
     },
     executor::Executor,
 };
+
+const START_UNIX_MILLIS: u64 = 1_700_000_000_000;
 
 pub(super) struct World {
     pub now: Time,
@@ -31,7 +39,7 @@ pub(super) struct World {
     pub mean_sync: Duration,
     pub disks_lie: bool,
     /// Responses to orders, by the number that [`World::order`] returned.
-    pub responses: BTreeMap<u64, Result<Response, Error>>,
+    pub responses: BTreeMap<u64, Reply>,
     /// The machine that has each unanswered order.
     orders: BTreeMap<u64, usize>,
     agenda: BTreeMap<(Time, u64), (usize, u64, Happening)>,
@@ -63,6 +71,7 @@ impl World {
                 log_bytes: 16 << 10,
                 chunk_bytes: 256,
                 remembered_callers: 100,
+                ..Tuning::default()
             },
             replace_after: Duration::from_secs(2),
             mean_sync: Duration::from_millis(1),
@@ -120,6 +129,7 @@ impl World {
             frozen: false,
             disk_queues: Default::default(),
             tasks: Default::default(),
+            attempts: Vec::new(),
         });
         self.schedule(self.now, index, Happening::Tick);
     }
@@ -160,6 +170,11 @@ impl World {
         (0..self.machines.len()).filter(|index| self.machines[*index].run.is_some()).collect()
     }
 
+    pub fn pick(&mut self) -> Option<usize> {
+        let running = self.running();
+        self.rng.choice(running)
+    }
+
     pub fn index_of(&self, peer: PeerId) -> usize {
         self.machines.iter().position(|machine| machine.id == peer).unwrap()
     }
@@ -170,17 +185,6 @@ impl World {
         self.orders.insert(client, index);
         self.post(index, Event::Order { client, order });
         client
-    }
-
-    /// Gives an order, and runs until it is answered.
-    pub fn ask(&mut self, index: usize, order: Order) -> Result<Response, Error> {
-        let (client, limit) = (self.order(index, order), self.now + Duration::from_secs(600));
-        loop {
-            if let Some(response) = self.responses.remove(&client) {
-                return response;
-            }
-            assert!(self.step(limit), "an order was never answered");
-        }
     }
 
     pub fn run_for(&mut self, span: Duration) {
@@ -209,13 +213,16 @@ impl World {
             Happening::Tick => {
                 if !run.frozen {
                     self.post(index, Event::Tick);
+                    self.poll_workers(index);
                 }
                 self.schedule(self.now + TICK, index, Happening::Tick);
             }
             Happening::Wake if run.frozen => {}
             Happening::Wake => {
                 let _span = tracing::info_span!("peer", id = %machine.id, now = ?self.now).entered();
-                let unix_millis = (self.now - Time::ZERO).as_millis() as u64 + machine.clock_error_millis;
+                let unix_millis = START_UNIX_MILLIS
+                    + (self.now - Time::ZERO).as_millis() as u64
+                    + machine.clock_error_millis;
                 let now = Now { time: Time::ZERO + (self.now - run.started), unix_millis };
                 run.inbox.drain(..).for_each(|event| run.core.handle(now, event));
                 let commands = run.core.flush();
@@ -252,6 +259,24 @@ impl World {
         }
     }
 
+    /// Workers get no runtime here, only a poll at every tick.
+    fn poll_workers(&mut self, index: usize) {
+        let mut finished = Vec::new();
+        self.machines[index].run.as_mut().unwrap().attempts.retain_mut(|(ticket, attempt)| {
+            let poll = AssertUnwindSafe(|| {
+                attempt.as_mut().poll(&mut task::Context::from_waker(task::Waker::noop()))
+            });
+            match panic::catch_unwind(poll)
+                .unwrap_or(Poll::Ready(Err(EffectError::retry("the worker panicked"))))
+            {
+                Poll::Ready(result) => finished.push(Event::Performed { ticket: *ticket, result }),
+                Poll::Pending => return true,
+            }
+            false
+        });
+        finished.into_iter().for_each(|event| self.post(index, event));
+    }
+
     fn carry_out(&mut self, index: usize, command: Command) {
         let machine = &mut self.machines[index];
         let run = machine.run.as_mut().unwrap();
@@ -279,9 +304,13 @@ impl World {
                     self.schedule_soon(Duration::from_micros(200), index, Happening::TaskDone);
                 }
             }
-            Command::Respond { client, response } => {
+            Command::Respond { client, reply } => {
                 self.orders.remove(&client);
-                self.responses.insert(client, response);
+                self.responses.insert(client, reply);
+            }
+            Command::Perform(Performance { ticket, worker, effect, attempt, .. }) => {
+                run.attempts
+                    .push((ticket, Box::pin(async move { worker.perform(effect.arguments, attempt).await })));
             }
             Command::Joined => machine.joined = true,
             Command::Stop(fatal) => self.observer.fail(format!("{} stopped: {fatal}", machine.id)),

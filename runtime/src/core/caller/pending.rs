@@ -6,7 +6,7 @@ use momonga_base::Time;
 
 use crate::{
     Error,
-    call::{CheckedCall, Operation, Reply},
+    call::{Operation, Reply},
     core::Waiter,
     service::Service,
 };
@@ -29,13 +29,6 @@ pub(in crate::core) struct Order {
     pub target: Target,
     pub operation: Operation,
     pub timeout: Duration,
-}
-
-impl From<CheckedCall> for Order {
-    fn from(call: CheckedCall) -> Self {
-        let target = Target::Key { name: call.service, hash: call.hash };
-        Self { target, operation: Operation::Invoke(call.invocation), timeout: call.timeout }
-    }
 }
 
 pub(super) struct Pending {

@@ -8,7 +8,7 @@ use momonga_consensus::{Configuration, Leader};
 use super::pending::{Ledger, Pending, Target};
 use crate::{
     Error, ErrorCode,
-    actor::Methods,
+    actor::Kind,
     call::{Answer, Attempt, CallerId, Operation, Request, Requests, Verdict, into_parcels},
     core::{
         Message, Shared,
@@ -34,7 +34,7 @@ pub(super) struct Route {
     service: Arc<Service>,
     shard: u16,
     /// `None` if this peer lacks the kind of actor, and so cannot tell reads from writes.
-    methods: Option<Arc<Methods>>,
+    kind: Option<Arc<Kind>>,
     configuration: Arc<Configuration>,
     leader: Option<Leader>,
     /// The member that answered last, for stale reads while there is no leader.
@@ -44,6 +44,7 @@ pub(super) struct Route {
     /// The calls to send as soon as there is somebody to send them to.
     unsent: Vec<u64>,
     last_progress: Time,
+    last_confirmed: Time,
     search: Option<Backoff>,
     used: bool,
 }
@@ -59,7 +60,7 @@ struct Flight {
 impl Route {
     pub fn new(shared: &Shared, service: Arc<Service>, shard: u16) -> Self {
         Self {
-            methods: shared.settings.kinds.get(&service.deployment.actor).ok().cloned(),
+            kind: shared.settings.kinds.get(&service.deployment.actor).ok().cloned(),
             service,
             shard,
             configuration: Arc::default(),
@@ -69,6 +70,7 @@ impl Route {
             calls: BTreeMap::new(),
             unsent: Vec::new(),
             last_progress: shared.now,
+            last_confirmed: Time::ZERO,
             search: None,
             used: true,
         }
@@ -112,7 +114,8 @@ impl Route {
                 // What the last leader had not answered may have died with its lead.
                 self.recheck(leader.peer);
             }
-            Some(_) => {}
+            // It is alive, and its calls may be waiting for a later reply.
+            Some(_) => self.last_confirmed = shared.now,
             None => _ = self.lose(shared.now, from),
         }
         if sighting.configuration.peers().any(|member| member == from) {
@@ -172,10 +175,15 @@ impl Route {
                         Err(Error::overloaded("the virtual peer has too many calls waiting")),
                     );
                 }
-                Verdict::Forgotten if in_doubt => {
+                // A client's own position can be renewed only by that client.
+                Verdict::Forgotten
+                    if in_doubt
+                        || matches!(&flight.call.operation, Operation::Invoke(it) if it.origin.is_some()) =>
+                {
                     let detail = "the call was delayed until its virtual peer could not tell whether it had run; \
                                   check its effect, or use an idempotency key";
-                    ledger.settle(flight.call, Err(Error::new(ErrorCode::Deadline, detail).in_doubt(true)));
+                    ledger
+                        .settle(flight.call, Err(Error::new(ErrorCode::Expired, detail).in_doubt(in_doubt)));
                 }
                 Verdict::Busy | Verdict::Forgotten | Verdict::NotLeader => {
                     if verdict == Verdict::NotLeader {
@@ -225,7 +233,7 @@ impl Route {
         let mut requests = Vec::new();
         self.unsent.retain(|&number| {
             let Some(flight) = self.calls.get_mut(&number) else { return false };
-            let writes = writes(self.methods.as_deref(), &flight.call.operation);
+            let writes = writes(self.kind.as_deref(), &flight.call.operation);
             let stale = matches!(&flight.call.operation, Operation::Invoke(call) if call.stale);
             let goes = self.leader.is_some() || stale && !writes;
             if goes {
@@ -254,7 +262,12 @@ impl Route {
         if !is_first || self.configuration.members.is_empty() {
             shared.network.multicast(shared.now, keys::members(&self.service, self.shard), &find);
         }
-        if shared.now - self.last_progress > LOOK_UP_AFTER && self.service.id != directory::ID {
+        let is_confirmed =
+            self.leader.is_some() && shared.now - self.last_confirmed < SEARCH_LONGEST_WAIT * 2;
+        if !is_confirmed
+            && shared.now - self.last_progress > LOOK_UP_AFTER
+            && self.service.id != directory::ID
+        {
             shared.chores.push(Chore::LookUp(self.service.name().to_owned()));
         }
     }
@@ -276,13 +289,11 @@ impl Flight {
     }
 }
 
-fn writes(methods: Option<&Methods>, operation: &Operation) -> bool {
+fn writes(kind: Option<&Kind>, operation: &Operation) -> bool {
     match operation {
-        Operation::Invoke(call) => {
-            methods.and_then(|methods| methods.get(&call.method).ok()).is_none_or(|it| it.writes)
-        }
-        Operation::Close => true,
-        Operation::Report | Operation::Scan { .. } => false,
+        Operation::Invoke(call) => !kind.is_some_and(|kind| kind.only_reads(&call.message.method)),
+        Operation::Deliver(_) | Operation::Close => true,
+        Operation::Locate | Operation::Report | Operation::Scan { .. } => false,
     }
 }
 

@@ -9,9 +9,9 @@ use super::{
     port::{Ask, Port},
 };
 use crate::{
-    Error, NoArguments,
+    Error,
     core::{Message, keys},
-    directory::{Fate, Number, Owner},
+    directory::{Fate, NoArguments, Number, Owner},
     limits::DEFAULT_TIMEOUT,
 };
 

@@ -10,10 +10,10 @@ use super::{
     port::{Ask, Delivery, Port},
 };
 use crate::{
-    Deployment, Error, ErrorCode, NoArguments,
+    Deployment, Error, ErrorCode,
     call::Operation,
     core::{Message, caller::Target, keys},
-    directory::{Claim, Fate, Number, Owner},
+    directory::{Claim, Commit, Fate, NoArguments, Number, Owner},
     limits::DEFAULT_TIMEOUT,
     service::{self, Service},
 };
@@ -22,7 +22,11 @@ const MAX_CLAIMS: usize = 4;
 const RESERVE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Returns whether the service was created, and not found.
-pub(super) async fn deploy(port: &Port, deployment: Deployment) -> Result<(bool, Arc<Service>), Error> {
+pub(super) async fn deploy(
+    port: &Port,
+    version: u32,
+    deployment: Deployment,
+) -> Result<(bool, Arc<Service>), Error> {
     let name = &deployment.name;
     let mut unwilling = Vec::new();
     for _ in 0..MAX_CLAIMS {
@@ -32,7 +36,8 @@ pub(super) async fn deploy(port: &Port, deployment: Deployment) -> Result<(bool,
             Claim::Granted(id) => id,
             Claim::Taken(owner) => return Ok((false, accept_existing(port, owner, &deployment)?)),
         };
-        let service = Arc::new(Service { id, deployment: deployment.clone() });
+        let service =
+            Arc::new(Service { id, nonce: port.rng().u64(..), version, deployment: deployment.clone() });
         let mut peers = chores::sample(port).await?;
         peers.retain(|peer| !unwilling.contains(&peer.id));
         port.rng().shuffle(&mut peers);
@@ -41,7 +46,7 @@ pub(super) async fn deploy(port: &Port, deployment: Deployment) -> Result<(bool,
         let owner = match reserve(port, &service, &peers).await {
             Ok(founders) => {
                 let owner = Owner { service, founders, removing: false };
-                port.directory::<Option<Owner>>(name, "commit", owner, DEFAULT_TIMEOUT).await?
+                port.directory::<Option<Owner>>(name, "commit", Commit { owner }, DEFAULT_TIMEOUT).await?
             }
             Err(mut refused) => {
                 unwilling.append(&mut refused);

@@ -10,20 +10,22 @@ use std::{
     time::Duration,
 };
 
+use bytes::Bytes;
 use fastrand::Rng;
-use momonga_base::{Contact, Time};
+use momonga_base::{Contact, Time, VirtualPeerId};
 use momonga_consensus::Token;
 use momonga_overlay::Range;
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
-    Error, ErrorCode,
+    EffectError, Error, ErrorCode, actor,
     call::{Invocation, Operation, Reply},
     core::{
-        Message, Response,
+        Message, Performance,
         caller::{Order, Target},
     },
     directory,
+    mail::Input,
     service::Service,
 };
 
@@ -52,8 +54,10 @@ pub(in crate::core) enum Ask {
     },
     Respond {
         client: u64,
-        response: Result<Response, Error>,
+        reply: Reply,
     },
+    Perform(Performance),
+    Log(VirtualPeerId, Input),
     Located(Contact),
     Sampled(Vec<Contact>),
     LookedUp {
@@ -67,6 +71,7 @@ pub(super) enum Delivery {
     Reply(Reply),
     Holders(Vec<Contact>),
     Reserved(Option<Token>),
+    Performed(Result<Bytes, EffectError>),
     TimedOut,
 }
 
@@ -175,7 +180,7 @@ impl Port {
         async {
             match awaited.await {
                 Delivery::Reply(reply) => reply,
-                _ => Err(unintelligible("not a reply")),
+                _ => Err(Error::bad_reply("not a reply")),
             }
         }
     }
@@ -188,17 +193,17 @@ impl Port {
         arguments: impl Serialize,
         timeout: Duration,
     ) -> Result<T, Error> {
-        let arguments = serde_json::to_vec(&arguments).map_err(unintelligible)?.into();
+        let arguments = serde_json::to_vec(&arguments).map_err(Error::bad_reply)?.into();
         let call = Invocation {
             key: name.to_owned(),
-            method: method.to_owned(),
-            arguments,
+            message: actor::Message { method: method.to_owned(), arguments },
             idempotency: None,
+            origin: None,
             stale: false,
         };
         let reply =
             self.call(Target::Shard(directory::service(), 0), Operation::Invoke(call), timeout).await?;
-        serde_json::from_slice(&reply).map_err(unintelligible)
+        serde_json::from_slice(&reply).map_err(Error::bad_reply)
     }
 
     /// The holders of the first keys in a range of the overlay.
@@ -212,12 +217,6 @@ impl Port {
         }
         Err(Error::new(ErrorCode::Deadline, "the search for peers got no answer in time; try again"))
     }
-}
-
-pub(super) fn unintelligible(cause: impl std::fmt::Display) -> Error {
-    let detail =
-        format!("another peer's answer cannot be read ({cause}); check that all peers run the same version");
-    Error::new(ErrorCode::NoMajority, detail).in_doubt(true)
 }
 
 impl Future for Awaited {

@@ -5,12 +5,12 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use momonga_base::{PeerId, codec};
 
-use super::port::{Port, unintelligible};
+use super::port::Port;
 use crate::{
-    Deployment, Error, NoArguments, Page, PeerInfo, ServiceStatus, VirtualPeerStatus,
+    Deployment, Error, Page, PeerInfo, ServiceStatus, VirtualPeerStatus,
     call::Operation,
     core::{caller::Target, keys},
-    directory::{self, Owner},
+    directory::{self, NoArguments, Owner},
     limits::{self, DEFAULT_TIMEOUT, MAX_PAGE},
     service::{Service, ShardReport},
 };
@@ -31,7 +31,7 @@ pub(super) async fn status(port: &Port, name: &str) -> Result<ServiceStatus, Err
     let service =
         match port.directory::<Option<Owner>>(name, "owner", NoArguments {}, REPORT_TIMEOUT / 2).await {
             Ok(owner) => owner.ok_or_else(|| Error::unknown_service(name))?.service,
-            Err(_) => codec::decode::<ShardReport>(&from_member.await?).map_err(unintelligible)?.service,
+            Err(_) => codec::decode::<ShardReport>(&from_member.await?).map_err(Error::bad_reply)?.service,
         };
     Ok(examine(port, &service).await)
 }
@@ -53,6 +53,8 @@ pub(super) async fn examine(port: &Port, service: &Arc<Service>) -> ServiceStatu
                 leader: report.leader.map(|leader| leader.to_string()),
                 members: report.configuration.peers().map(|member| member.to_string()).collect(),
                 state: report.state,
+                version: report.version,
+                warning: report.warning,
             });
         }
     }
@@ -70,9 +72,9 @@ pub(super) async fn services(port: &Port, after: Option<String>) -> Result<Page<
     }
     let scan = Operation::Scan { after, limit: MAX_PAGE };
     let reply = port.call(Target::Shard(directory::service(), 0), scan, DEFAULT_TIMEOUT).await?;
-    let names: Vec<(String, Bytes)> = codec::decode(&reply).map_err(unintelligible)?;
+    let names: Vec<(String, Bytes)> = codec::decode(&reply).map_err(Error::bad_reply)?;
     for (_, state) in &names {
-        let name: directory::Name = rmp_serde::from_slice(state).map_err(unintelligible)?;
+        let name: directory::Name = rmp_serde::from_slice(state).map_err(Error::bad_reply)?;
         items.extend(name.owner.map(|owner| owner.service.deployment.clone()));
     }
     Ok(Page { items, next: names.get(MAX_PAGE - 1).map(|(name, _)| name.clone()) })

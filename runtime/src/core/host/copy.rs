@@ -7,14 +7,19 @@ use momonga_consensus::{Configuration, Entry, Member, Replica, Token, wal::Wal};
 use momonga_migration::{Action, Context, Migration, Pacer, snapshot::Snapshot};
 
 use super::{
-    desk::{self, Desk},
+    desk::{self, Desk, Health},
+    duties::Duties,
     feed::Feed,
+    upgrader::Upgrader,
+    witness::Witness,
 };
 use crate::{
+    actor::Kind,
     call::Requests,
     core::{Command, DiskTag, Fatal, Message, Shared, errands::Chore, keys},
     directory,
-    executor::{Finished, Outcome, Work},
+    executor::{Finished, Halt, Outcome, Work},
+    mail::Input,
     service::Service,
 };
 
@@ -45,6 +50,14 @@ pub(super) struct VirtualPeerCopy {
     pub feed: Feed,
     migration: Migration,
     desk: Desk,
+    pub duties: Duties,
+    upgrader: Upgrader,
+    witness: Witness,
+    kind: Arc<Kind>,
+    /// A snapshot is wanted at this position or later.
+    wants_snapshot: u64,
+    /// This program cannot run the state any further. The copy is kept, and acts as if it were not here.
+    halted: bool,
     /// The epoch for which members are being watched and the overlay key is held.
     enrolled: Arc<Configuration>,
     opened: Time,
@@ -91,11 +104,17 @@ impl VirtualPeerCopy {
     ) -> Result<Self, Fatal> {
         let actor = &service.deployment.actor;
         let unknown = |_| Fatal::UnknownActor { service: service.name().to_owned(), actor: actor.clone() };
-        let methods = shared.settings.kinds.get(actor).map_err(unknown)?.clone();
+        let kind = shared.settings.kinds.get(actor).map_err(unknown)?.clone();
         Ok(Self {
-            feed: Feed::new(shared, replica.id(), methods.clone()),
+            feed: Feed::new(shared, replica.id(), service.clone(), kind.clone()),
             migration: Migration::new(service.size(), snapshot),
-            desk: Desk::new(service.clone(), methods),
+            desk: Desk::new(service.clone(), kind.clone()),
+            duties: Duties::default(),
+            upgrader: Upgrader::default(),
+            witness: Witness::new(kind.shape()),
+            kind,
+            wants_snapshot: 0,
+            halted: false,
             service,
             replica,
             enrolled: Arc::default(),
@@ -115,6 +134,28 @@ impl VirtualPeerCopy {
         self.migration.recheck(now, peer) || self.is_colleague(peer)
     }
 
+    pub fn is_halted(&self) -> bool {
+        self.halted
+    }
+
+    /// Asks for a snapshot of all that has been applied.
+    pub fn want_snapshot(&mut self) {
+        self.wants_snapshot = self.feed.applied();
+    }
+
+    pub fn lacks_snapshot(&self) -> bool {
+        !self.halted && self.snapshot_position() < self.wants_snapshot
+    }
+
+    fn snapshot_position(&self) -> u64 {
+        self.migration.snapshot().map_or(0, |snapshot| snapshot.id.position)
+    }
+
+    /// The position that a checkpoint would be taken at, and its epoch.
+    fn checkpoint_position(&self) -> (u64, Arc<Configuration>) {
+        if self.halted { (self.snapshot_position(), Arc::default()) } else { self.feed.handed() }
+    }
+
     pub fn is_released(&self) -> bool {
         self.released
     }
@@ -130,7 +171,7 @@ impl VirtualPeerCopy {
     }
 
     pub fn restatement_bytes(&self) -> u64 {
-        self.replica.restatement_bytes(self.feed.handed().0)
+        self.replica.restatement_bytes(self.checkpoint_position().0)
     }
 
     /// Gives a reserved copy its first epoch.
@@ -149,27 +190,74 @@ impl VirtualPeerCopy {
         self.desk.handle_requests(shared, &self.replica, &self.feed, requests);
     }
 
+    pub fn handle_about_code(&mut self, shared: &mut Shared, from: PeerId, message: Message) {
+        match message {
+            Message::AskVersion(id, version) if self.kind.code(version).is_some() => {
+                shared.network.send(from, Message::HasVersion(id, version));
+            }
+            Message::HasVersion(_, version) => self.upgrader.handle_has_version(from, version),
+            Message::Digests(_, digests) => self.witness.handle_digests(shared, &self.replica, from, digests),
+            Message::Diverged(_, finding) => self.witness.handle_diverged(&self.replica, finding),
+            _ => {}
+        }
+    }
+
     pub fn handle_executed(&mut self, shared: &mut Shared, commons: &mut Commons, finished: Finished) {
+        let (id, decided, version) =
+            (self.replica.id(), self.replica.log().decided(), self.feed.summary().version);
         match self.feed.handle_executed(shared, finished) {
-            Some(Outcome::Read { answers, rest }) => {
+            Ok(Some(Outcome::Applied { output, summary, .. })) => {
+                desk::send_answers(shared, id, decided, output.answers);
+                self.duties.handle_jobs(shared, id, output.jobs);
+                self.witness.handle_traces(shared, &self.replica, output.traces);
+                if let [complaint, more @ ..] = &output.complaints[..] {
+                    tracing::warn!(service = ?self.service.name(), more = more.len(), ?complaint);
+                }
+                if summary.version != version {
+                    tracing::info!(service = ?self.service.name(), virtual_peer = %id, version = summary.version, "upgraded");
+                    // With that, a restart has no more need of the old version.
+                    self.want_snapshot();
+                }
+            }
+            Ok(Some(Outcome::Read { answers, rest })) => {
                 self.desk.cleared.handle_run(rest);
-                desk::send_answers(shared, self.replica.id(), self.replica.log().decided(), answers);
+                desk::send_answers(shared, id, decided, answers);
             }
-            Some(Outcome::Applied { answers, .. }) => {
-                desk::send_answers(shared, self.replica.id(), self.replica.log().decided(), answers);
-            }
-            Some(Outcome::Encoded { snapshot, data, last }) => {
+            Ok(Some(Outcome::Jobs(jobs))) => self.duties.handle_jobs(shared, id, jobs),
+            Ok(Some(Outcome::Tried(result))) => self.upgrader.handle_tried(shared.now, &self.replica, result),
+            Ok(Some(Outcome::Encoded { snapshot, data, last })) => {
                 self.migrate(shared, commons, |it, context| it.handle_encoded(context, snapshot, data, last));
             }
-            Some(Outcome::Loaded { .. }) | None => {}
+            Ok(Some(Outcome::Loaded(_)) | None) => {}
+            Err(Halt::Damaged(cause)) => {
+                shared
+                    .commands
+                    .push(Command::Stop(Fatal::damaged(format!("the state of virtual peer {id}"), cause)));
+            }
+            Err(halt) => self.halt(shared, commons, &halt),
         }
+    }
+
+    fn halt(&mut self, shared: &mut Shared, commons: &mut Commons, cause: &Halt) {
+        tracing::error!(
+            service = ?self.service.name(),
+            virtual_peer = %self.replica.id(),
+            cause = ?cause.to_string(),
+            "this peer has stopped serving a virtual peer; restart it with the program that the other members run"
+        );
+        self.halted = true;
+        self.desk.close(shared, &self.replica);
+        self.duties.resign(shared, self.replica.id());
+        self.migrate(shared, commons, Migration::cancel_checkpoint);
+        // The others then write to this copy, are told that it is absent, and replace it.
+        self.enrolled.peers().for_each(|peer| shared.network.send(peer, Message::Recheck));
     }
 
     /// Lets go of the log behind the actors' state. Returns whether a snapshot is being written for that.
     pub fn checkpoint(&mut self, shared: &mut Shared, commons: &mut Commons) -> bool {
         // All that the actors have yet to see would be written again, so wait until that is little.
-        if !self.is_swamped(&commons.wal) {
-            let (position, configuration) = self.feed.handed();
+        if self.halted || !self.is_swamped(&commons.wal) {
+            let (position, configuration) = self.checkpoint_position();
             self.migrate(shared, commons, |it, context| {
                 it.begin_checkpoint(context, position, configuration)
             });
@@ -182,15 +270,48 @@ impl VirtualPeerCopy {
         self.advance_replica(shared, commons);
         let applied = self.feed.applied();
         let migration_wake = self.migrate(shared, commons, |it, context| it.advance(context, applied));
+        if self.halted {
+            return migration_wake;
+        }
         self.feed.advance(shared, &self.replica, self.migration.snapshot());
-        let may_propose = !self.is_swamped(&commons.wal);
-        self.desk.advance(shared, &mut self.replica, &self.feed, &self.migration, may_propose);
+        if self.lacks_snapshot() {
+            self.checkpoint(shared, commons);
+        }
+        let serving_wake = self.serve(shared, commons);
         // Again, to write and send what was just proposed.
         let decided = self.replica.log().decided();
         self.advance_replica(shared, commons);
         let restless =
             !self.replica.is_asleep() || self.desk.is_waiting() || self.replica.log().decided() != decided;
-        [restless.then_some(shared.now), migration_wake, self.audit_if_closed(shared)]
+        [restless.then_some(shared.now), migration_wake, serving_wake, self.audit_if_closed(shared)]
+            .into_iter()
+            .flatten()
+            .min()
+    }
+
+    /// Answers what can be answered and, as leader, logs what is waiting. Returns when to be called again.
+    fn serve(&mut self, shared: &mut Shared, commons: &Commons) -> Option<Time> {
+        let may_propose = !self.is_swamped(&commons.wal);
+        let Self { replica, feed, desk, duties, upgrader, witness, .. } = self;
+        let health = Health {
+            wanted: self.migration.wanted(replica.configuration().members.len()),
+            divergence: witness.divergence(replica),
+            stopped_upgrade: upgrader.failure.as_ref(),
+        };
+        desk.advance(shared, replica, feed, &health);
+        duties.advance(shared, replica, feed);
+        let (upgrade, upgrade_wake) = upgrader.advance(shared, replica, feed, &self.kind);
+        if let Some(version) = upgrade {
+            desk.log(shared, replica, vec![Input::Upgrade(version)], Vec::new());
+        }
+        if may_propose && replica.is_open() && !upgrader.holds_writes() {
+            desk.propose(shared, replica, feed, &mut duties.inputs);
+            if duties.timer_due(shared, replica, feed) == Some(shared.now) {
+                desk.log(shared, replica, Vec::new(), Vec::new());
+            }
+        }
+        let waiting = (!duties.inputs.is_empty()).then_some(shared.now);
+        [waiting, upgrade_wake, duties.timer_due(shared, replica, feed), witness.advance(shared, replica)]
             .into_iter()
             .flatten()
             .min()
@@ -200,6 +321,7 @@ impl VirtualPeerCopy {
         tracing::info!(service = ?self.service.name(), virtual_peer = %self.replica.id(), "deleted a copy that is not needed");
         self.enrol(shared, Arc::default());
         self.desk.close(shared, &self.replica);
+        self.duties.resign(shared, self.replica.id());
         self.migrate(shared, commons, Migration::delete);
         self.feed.execute(shared, Work::Drop);
     }
@@ -259,7 +381,13 @@ impl VirtualPeerCopy {
     fn advance_replica(&mut self, shared: &mut Shared, commons: &mut Commons) {
         let mut envelopes = Vec::new();
         let detector = &shared.network.detector;
-        self.replica.advance(shared.now, &|peer| detector.is_live(peer), &mut commons.wal, &mut envelopes);
+        self.replica.advance(
+            shared.now,
+            &|peer| !self.halted && detector.is_live(peer),
+            &mut commons.wal,
+            &mut envelopes,
+        );
+        envelopes.retain(|_| !self.halted);
         let configuration = self.replica.configuration();
         if configuration.epoch != self.enrolled.epoch {
             self.enrol(shared, configuration);
@@ -290,7 +418,7 @@ impl VirtualPeerCopy {
 
     /// A closed copy stays, so that a repeated removal finds it, until the directory has let go.
     fn audit_if_closed(&mut self, shared: &mut Shared) -> Option<Time> {
-        if !self.feed.is_closed() {
+        if !self.feed.summary().closed {
             return None;
         }
         let fresh = Backoff::new(shared.now + CLOSED_FIRST_AUDIT, CLOSED_FIRST_AUDIT, CLOSED_LONGEST_AUDIT);

@@ -2,24 +2,24 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
-    mem,
+    iter, mem,
     sync::Arc,
     time::Duration,
 };
 
 use momonga_base::{PeerId, Time, VirtualPeerId, codec};
 use momonga_consensus::{Barrier, BarrierState, Entry, Leader, Replica};
-use momonga_migration::Migration;
 
 use super::{feed::Feed, reads::Reads};
 use crate::{
     State,
-    actor::Methods,
-    call::{Answer, Batch, CallerId, Operation, Requests, Verdict, into_parcels},
+    actor::Kind,
+    call::{Answer, Batch, CallerId, Located, Operation, PARCEL_BYTES, Requests, Verdict, into_parcels},
     core::{
         Message, Shared,
         message::{Answers, Sighting},
     },
+    mail::Input,
     service::{Service, ShardReport},
 };
 
@@ -29,9 +29,16 @@ const MAX_WAITING_BYTES: usize = 32 << 20;
 const MAX_IN_FLIGHT_BYTES: u64 = 8 << 20;
 const MAX_AUDIENCE: usize = 256;
 
+/// What a report says beyond what the replica knows.
+pub(super) struct Health<'a> {
+    pub wanted: usize,
+    pub divergence: Option<&'a String>,
+    pub stopped_upgrade: Option<&'a String>,
+}
+
 pub(super) struct Desk {
     service: Arc<Service>,
-    methods: Arc<Methods>,
+    kind: Arc<Kind>,
     writes: VecDeque<Requests>,
     reads: Vec<Requests>,
     barriers: VecDeque<(Barrier, Vec<Requests>)>,
@@ -46,10 +53,10 @@ pub(super) struct Desk {
 }
 
 impl Desk {
-    pub fn new(service: Arc<Service>, methods: Arc<Methods>) -> Self {
+    pub fn new(service: Arc<Service>, kind: Arc<Kind>) -> Self {
         Self {
             service,
-            methods,
+            kind,
             writes: VecDeque::new(),
             reads: Vec::new(),
             barriers: VecDeque::new(),
@@ -82,6 +89,7 @@ impl Desk {
         let Requests { caller, finished, requests } = requests;
         self.admit(caller.peer);
         let (mut writes, mut reads, mut answers) = (Vec::new(), Vec::new(), Vec::new());
+        let code = self.kind.code(feed.summary().version);
         for request in requests {
             let mut answer = |verdict| answers.push((caller, Answer { attempt: request.attempt, verdict }));
             let queue = match &request.operation {
@@ -89,22 +97,33 @@ impl Desk {
                     answer(Verdict::Busy);
                     continue;
                 }
-                Operation::Invoke(call) => match self.methods.get(&call.method) {
-                    Ok(method) if method.writes => &mut writes,
-                    Ok(_)
+                // The executor has the last word on a method that is not known here, since an upgrade may bring it.
+                Operation::Invoke(call) => match code
+                    .and_then(|code| code.method(&call.message.method, false).ok())
+                {
+                    Some(method) if method.signature.writes => &mut writes,
+                    Some(_)
                         if call.stale && replica.is_member() && feed.has_reached(replica.log().decided()) =>
                     {
                         self.cleared.push(shared.now, caller, request);
                         continue;
                     }
-                    Ok(_) => &mut reads,
-                    Err(_) if feed.is_closed() => &mut reads,
-                    Err(error) => {
-                        answer(Verdict::Done(Err(error)));
-                        continue;
-                    }
+                    _ => &mut reads,
                 },
-                Operation::Close => &mut writes,
+                Operation::Locate => {
+                    let located = Located {
+                        service: self.service.clone(),
+                        leader: shared.network.me().id,
+                        decided: replica.log().decided(),
+                    };
+                    answer(match (feed.summary().closed, replica.is_leading()) {
+                        (true, _) => Verdict::Closed,
+                        (false, true) => Verdict::Done(Ok(codec::encode(&located).into())),
+                        (false, false) => Verdict::NotLeader,
+                    });
+                    continue;
+                }
+                Operation::Deliver(_) | Operation::Close => &mut writes,
                 Operation::Report | Operation::Scan { .. } => &mut reads,
             };
             self.waiting_bytes += request.operation.weight();
@@ -117,15 +136,8 @@ impl Desk {
         send_answers(shared, replica.id(), replica.log().decided(), answers);
     }
 
-    pub fn advance(
-        &mut self,
-        shared: &mut Shared,
-        replica: &mut Replica,
-        feed: &Feed,
-        migration: &Migration,
-        may_propose: bool,
-    ) {
-        self.clear_barriers(shared, replica, feed, migration);
+    pub fn advance(&mut self, shared: &mut Shared, replica: &mut Replica, feed: &Feed, health: &Health) {
+        self.clear_barriers(shared, replica, feed, health);
         // Calls wait out a hand-over or an election here, rather than go round the callers again.
         if !replica.is_bidding() {
             self.announce(shared, replica, own_lead(replica));
@@ -137,42 +149,53 @@ impl Desk {
             && let Some(barrier) = replica.raise_barrier()
         {
             self.barriers.push_back((barrier, mem::take(&mut self.reads)));
-            self.clear_barriers(shared, replica, feed, migration);
-        }
-        if may_propose && replica.is_open() {
-            self.propose(shared, replica, feed);
+            self.clear_barriers(shared, replica, feed, health);
         }
         let refusals = self.cleared.advance(shared, feed);
         send_answers(shared, replica.id(), replica.log().decided(), refusals);
     }
 
-    /// The copy is being deleted.
+    /// The copy will take no more calls.
     pub fn close(&mut self, shared: &mut Shared, replica: &Replica) {
         self.announce(shared, replica, None);
         self.reads.extend(self.barriers.drain(..).flat_map(|(_, reads)| reads));
         self.turn_away(shared, replica);
     }
 
-    fn propose(&mut self, shared: &Shared, replica: &mut Replica, feed: &Feed) {
+    /// Logs the leader's own inputs and the waiting writes, as far as there is room.
+    pub fn propose(
+        &mut self,
+        shared: &Shared,
+        replica: &mut Replica,
+        feed: &Feed,
+        inputs: &mut VecDeque<Input>,
+    ) {
         let mut in_flight = replica.log().bytes_between(feed.applied(), replica.log().end());
-        let mut taken = Vec::new();
-        while in_flight < MAX_IN_FLIGHT_BYTES
-            && let Some(requests) = self.writes.pop_front()
-        {
-            in_flight += requests.weight() as u64;
-            self.waiting_bytes -= requests.weight();
-            taken.push(requests);
-        }
-        for writes in into_parcels(taken, Requests::weight) {
-            let elapsed = (shared.now - self.counted_to).as_millis() as u64;
-            self.counted_to = self.counted_to + Duration::from_millis(elapsed);
-            replica.propose(Entry::Data(
-                codec::encode(&Batch { stamp: shared.unix_millis, elapsed, writes }).into(),
-            ));
+        while in_flight < MAX_IN_FLIGHT_BYTES && (!inputs.is_empty() || !self.writes.is_empty()) {
+            let mut bytes = 0;
+            let mut has_room = |weight| {
+                let has_room = bytes < PARCEL_BYTES;
+                bytes += if has_room { weight } else { 0 };
+                has_room
+            };
+            let own = iter::from_fn(|| inputs.pop_front_if(|input| has_room(input.weight()))).collect();
+            let writes: Vec<_> =
+                iter::from_fn(|| self.writes.pop_front_if(|requests| has_room(requests.weight()))).collect();
+            self.waiting_bytes -= writes.iter().map(Requests::weight).sum::<usize>();
+            in_flight += bytes as u64;
+            self.log(shared, replica, own, writes);
         }
     }
 
-    fn clear_barriers(&mut self, shared: &mut Shared, replica: &Replica, feed: &Feed, migration: &Migration) {
+    pub fn log(&mut self, shared: &Shared, replica: &mut Replica, inputs: Vec<Input>, writes: Vec<Requests>) {
+        let elapsed = (shared.now - self.counted_to).as_millis() as u64;
+        self.counted_to = self.counted_to + Duration::from_millis(elapsed);
+        replica.propose(Entry::Data(
+            codec::encode(&Batch { stamp: shared.unix_millis, elapsed, inputs, writes }).into(),
+        ));
+    }
+
+    fn clear_barriers(&mut self, shared: &mut Shared, replica: &Replica, feed: &Feed, health: &Health) {
         let is_over = |(barrier, _): &mut (Barrier, _)| match replica.check_barrier(barrier) {
             BarrierState::Pending => false,
             BarrierState::Passed => feed.has_reached(barrier.position),
@@ -189,7 +212,7 @@ impl Desk {
                     self.waiting_bytes -= request.operation.weight();
                     if let Operation::Report = request.operation {
                         let verdict =
-                            Verdict::Done(Ok(codec::encode(&self.report(replica, migration)).into()));
+                            Verdict::Done(Ok(codec::encode(&self.report(replica, feed, health)).into()));
                         reports.push((caller, Answer { attempt: request.attempt, verdict }));
                     } else {
                         self.cleared.push(shared.now, caller, request);
@@ -200,14 +223,18 @@ impl Desk {
         }
     }
 
-    fn report(&self, replica: &Replica, migration: &Migration) -> ShardReport {
+    fn report(&self, replica: &Replica, feed: &Feed, health: &Health) -> ShardReport {
         let configuration = replica.configuration();
         let members = configuration.members.len();
-        let wanted = migration.wanted(members);
-        let whole = members >= wanted && (0..members).all(|seat| replica.is_in_step(seat));
+        let wanted = health.wanted;
+        let whole = health.divergence.is_none()
+            && members >= wanted
+            && (0..members).all(|seat| replica.is_in_step(seat));
         let (leader, state) =
             (replica.leader().map(|it| it.peer), if whole { State::Healthy } else { State::Degraded });
-        ShardReport { service: self.service.clone(), configuration, leader, wanted, state }
+        let (version, warning) =
+            (Some(feed.summary().version), health.divergence.or(health.stopped_upgrade).cloned());
+        ShardReport { service: self.service.clone(), configuration, leader, wanted, state, version, warning }
     }
 
     fn turn_away(&mut self, shared: &mut Shared, replica: &Replica) {

@@ -7,9 +7,10 @@ use momonga_consensus::{Configuration, Entry, Replica};
 use momonga_migration::snapshot::{self, Chunk, Snapshot, SnapshotId};
 
 use crate::{
-    actor::Methods,
-    core::{Command, DiskTag, Fatal, Shared},
-    executor::{Finished, Outcome, Task, Work},
+    actor::Kind,
+    core::{Command, DiskTag, Shared},
+    executor::{Finished, Halt, Outcome, Summary, Task, Work},
+    service::Service,
 };
 
 /// The most that is handed to the executor and not yet applied.
@@ -17,14 +18,15 @@ const WINDOW_BYTES: u64 = 4 << 20;
 
 pub(super) struct Feed {
     id: VirtualPeerId,
-    methods: Arc<Methods>,
+    service: Arc<Service>,
+    kind: Arc<Kind>,
     generation: u64,
     /// Any task queued now sees the state at this position, which lies in this epoch.
     handed: u64,
     configuration: Arc<Configuration>,
     applied: u64,
     loading: Option<Loading>,
-    closed: bool,
+    summary: Summary,
 }
 
 struct Loading {
@@ -35,19 +37,20 @@ struct Loading {
 }
 
 impl Feed {
-    pub fn new(shared: &mut Shared, id: VirtualPeerId, methods: Arc<Methods>) -> Self {
+    pub fn new(shared: &mut Shared, id: VirtualPeerId, service: Arc<Service>, kind: Arc<Kind>) -> Self {
         let generation = shared.rng.u64(..);
         let feed = Self {
             id,
-            methods,
+            summary: Summary { closed: false, version: service.version, next_timer: None },
+            service,
+            kind,
             generation,
             handed: 0,
             configuration: Arc::default(),
             applied: 0,
             loading: None,
-            closed: false,
         };
-        feed.execute(shared, Work::Open(feed.methods.clone()));
+        feed.execute(shared, Work::Open(feed.service.clone(), feed.kind.clone()));
         feed
     }
 
@@ -64,8 +67,9 @@ impl Feed {
         self.loading.is_none() && self.handed >= position
     }
 
-    pub fn is_closed(&self) -> bool {
-        self.closed
+    /// Of the state at [`Feed::applied`].
+    pub fn summary(&self) -> Summary {
+        self.summary
     }
 
     pub fn execute(&self, shared: &mut Shared, work: Work) {
@@ -74,7 +78,7 @@ impl Feed {
 
     pub fn advance(&mut self, shared: &mut Shared, replica: &Replica, snapshot: Option<&Snapshot>) {
         if let Some(snapshot) = snapshot.filter(|snapshot| snapshot.id.position > self.handed) {
-            *self = Self::new(shared, self.id, self.methods.clone());
+            *self = Self::new(shared, self.id, self.service.clone(), self.kind.clone());
             (self.handed, self.configuration) = (snapshot.id.position, snapshot.configuration.clone());
             let file = snapshot::file_name(self.id, replica.token(), snapshot.id);
             self.loading = Some(Loading { snapshot: snapshot.id, file, offset: 0, complete: false });
@@ -95,8 +99,8 @@ impl Feed {
             }
         }
         // Only the leader answers. If this one is mistaken, a second answer is the same as the first.
-        let answer = replica.is_leading() || replica.is_bidding();
-        self.execute(shared, Work::Apply { from, entries, answer });
+        let leading = replica.is_leading() || replica.is_bidding();
+        self.execute(shared, Work::Apply { from, entries, leading });
     }
 
     pub fn handle_frame(&mut self, shared: &mut Shared, generation: u64, frame: &[u8]) {
@@ -116,25 +120,27 @@ impl Feed {
     }
 
     /// Returns the outcome, unless a snapshot has since taken the place of the state that it changed.
-    pub fn handle_executed(&mut self, shared: &mut Shared, finished: Finished) -> Option<Outcome> {
+    pub fn handle_executed(
+        &mut self,
+        shared: &mut Shared,
+        finished: Finished,
+    ) -> Result<Option<Outcome>, Halt> {
         if finished.generation != self.generation {
-            return finished.result.ok().filter(|outcome| matches!(outcome, Outcome::Read { .. }));
+            return Ok(finished
+                .result
+                .ok()
+                .filter(|outcome| matches!(outcome, Outcome::Read { .. } | Outcome::Tried(_))));
         }
-        match finished.result {
-            Ok(Outcome::Applied { position, closed, .. }) => (self.applied, self.closed) = (position, closed),
-            Ok(Outcome::Loaded { closed }) if self.loading.take_if(|loading| loading.complete).is_some() => {
-                (self.applied, self.closed) = (self.handed, closed);
+        let outcome = finished.result?;
+        match outcome {
+            Outcome::Applied { position, summary, .. } => (self.applied, self.summary) = (position, summary),
+            Outcome::Loaded(summary) if self.loading.take_if(|loading| loading.complete).is_some() => {
+                (self.applied, self.summary) = (self.handed, summary);
             }
-            Ok(Outcome::Loaded { .. }) => self.load_more(shared),
-            Ok(Outcome::Read { .. } | Outcome::Encoded { .. }) => {}
-            Err(ref cause) => {
-                shared.commands.push(Command::Stop(Fatal::damaged(
-                    format!("the state of virtual peer {}", self.id),
-                    cause,
-                )));
-            }
+            Outcome::Loaded(_) => self.load_more(shared),
+            _ => {}
         }
-        finished.result.ok()
+        Ok(Some(outcome))
     }
 
     fn load_more(&self, shared: &mut Shared) {

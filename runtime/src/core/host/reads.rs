@@ -67,7 +67,7 @@ impl Reads {
             self.handle_run(passed_over);
             if !task.is_empty() {
                 self.in_executor = true;
-                feed.execute(shared, Work::Read(task));
+                feed.execute(shared, Work::Read { reads: task, unix_millis: shared.unix_millis });
             }
         }
         refusals

@@ -4,14 +4,10 @@ use std::time::Duration;
 
 use momonga_base::disk::Disk;
 
-use super::{
-    workload::{self, SERVICE, append, call, deploy, order, value},
-    world::World,
-};
+use super::workload::{self, SERVICE, append, call, deploy, order, value};
 use crate::{
-    Applied, Call, Error, ErrorCode, State, VirtualPeerStatus,
-    core::{Management, Order, Response},
-    directory,
+    Applied, Deployed, Error, ErrorCode, JsonCall, State, VirtualPeerStatus, core::Order, directory,
+    protocol::Management, simulator::world::World,
 };
 
 fn seconds(seconds: u64) -> Duration {
@@ -34,7 +30,7 @@ fn serving(peers: usize) -> World {
 }
 
 impl World {
-    fn call(&mut self, through: usize, call: Call) -> Result<usize, Error> {
+    fn call(&mut self, through: usize, call: JsonCall) -> Result<usize, Error> {
         value(self.ask(through, order(call)))
     }
 
@@ -141,7 +137,7 @@ fn a_leader_that_was_cut_off_while_frozen_serves_no_stale_read() {
 
         world.set_frozen(leader, false);
         assert!(world.call(leader, call(0, "length")).is_err());
-        assert_eq!(world.call(leader, Call { stale: true, ..call(0, "length") }), Ok(1));
+        assert_eq!(world.call(leader, JsonCall { stale: true, ..call(0, "length") }), Ok(1));
         world.links.cut.clear();
         assert_eq!(world.call(leader, call(0, "length")), Ok(2));
         world.run_for(seconds(15));
@@ -158,7 +154,7 @@ fn without_a_majority_calls_fail_by_their_deadline_and_say_what_is_known() {
     world.crash(members[2], true);
     for (id, applied) in [(2, Applied::Unknown), (3, Applied::No)] {
         let began = world.now;
-        let error = world.call(members[0], Call { timeout: seconds(1), ..append(0, id) }).unwrap_err();
+        let error = world.call(members[0], JsonCall { timeout: seconds(1), ..append(0, id) }).unwrap_err();
         assert_eq!((error.code(), error.applied()), (ErrorCode::NoMajority, applied));
         assert!(world.now - began < Duration::from_millis(1050));
     }
@@ -259,7 +255,7 @@ fn calls_and_repairs_go_on_while_the_directory_is_unavailable() {
     let leader = world.members(&name)[0];
     world.wipe(leader);
     world.run_for(seconds(10));
-    assert_eq!(world.call(directory_members[4], Call { service: name.clone(), ..append(0, 1) }), Ok(1));
+    assert_eq!(world.call(directory_members[4], JsonCall { service: name.clone(), ..append(0, 1) }), Ok(1));
     assert_eq!(
         (world.shard(&name).state, world.shard(directory::NAME).state),
         (State::Healthy, State::Unavailable)
@@ -272,9 +268,7 @@ fn peers_that_deploy_one_name_at_once_get_one_service() {
     let mut world = network(5);
     let orders: Vec<_> = (0..5).map(|through| world.order(through, deploy(SERVICE, 3, 2))).collect();
     world.run_for(seconds(5));
-    let created = |order: &&u64| {
-        matches!(world.responses[*order].as_ref().unwrap(), Response::Deployed { created: true, .. })
-    };
+    let created = |order: &&u64| value::<Deployed>(world.responses[*order].clone()).unwrap().created;
     assert_eq!(orders.iter().filter(created).count(), 1);
     (0..5).for_each(|through| assert_eq!(world.call(through, append(0, 1)), Ok(through + 1)));
     let copies = world.machines.iter().flat_map(|machine| machine.run.as_ref().unwrap().core.copies());
@@ -306,7 +300,7 @@ fn a_removed_service_leaves_nothing_even_on_a_member_that_was_away() {
 #[test]
 fn a_keyed_call_is_remembered_by_members_that_never_ran_it() {
     let mut world = serving(6);
-    let keyed = |id| Call { idempotency_key: Some("once".to_owned()), ..append(0, id) };
+    let keyed = |id| JsonCall { idempotency_key: Some("once".to_owned()), ..append(0, id) };
     assert_eq!(world.call(0, keyed(2)), Ok(2));
     world.fill(100);
     for member in world.members(SERVICE) {
@@ -326,7 +320,7 @@ fn a_member_whose_disk_hangs_is_replaced_even_if_it_leads() {
         let mut world = serving(4);
         let members = world.members(SERVICE);
         world.machines[members[seat]].disk_stalled_until = world.now + seconds(1000);
-        assert_eq!(world.call(members[2], Call { timeout: seconds(10), ..append(0, 2) }), Ok(2));
+        assert_eq!(world.call(members[2], JsonCall { timeout: seconds(10), ..append(0, 2) }), Ok(2));
         world.run_for(seconds(10));
         assert!(!world.members(SERVICE).contains(&members[seat]));
         the_end(world);
@@ -353,4 +347,28 @@ fn a_log_full_of_undecided_entries_is_not_rewritten_for_ever() {
     let files = world.machines[members[0]].disk.list().unwrap();
     world.run_for(seconds(10));
     assert_eq!(world.machines[members[0]].disk.list().unwrap(), files);
+}
+
+#[test]
+fn a_name_deployed_on_both_sides_of_a_split_has_one_service_and_one_history() {
+    let mut world = network(5);
+    world.links.cut.extend((0..2).flat_map(|few| (2..5).flat_map(move |many| [(few, many), (many, few)])));
+    let orders: Vec<_> = (0..5).map(|through| world.order(through, deploy(SERVICE, 3, 1))).collect();
+    world.run_for(seconds(30));
+    let created = |order: &u64| value::<Deployed>(world.responses[order].clone()).is_ok_and(|it| it.created);
+    assert!(
+        !orders[..2].iter().any(created) && orders[2..].iter().filter(|order| created(order)).count() <= 1
+    );
+    world.ask(4, deploy(SERVICE, 3, 1)).unwrap();
+    assert_eq!(world.call(4, append(0, 1)), Ok(1));
+    assert_eq!(world.call(0, append(0, 2)).unwrap_err().applied(), Applied::No);
+
+    world.links.cut.clear();
+    world.run_for(seconds(60));
+    for through in 0..5 {
+        assert!(!value::<Deployed>(world.ask(through, deploy(SERVICE, 3, 1))).unwrap().created);
+        assert_eq!(world.call(through, append(0, 3)), Ok(through + 2));
+    }
+    assert_eq!(world.holders(SERVICE).len(), 3);
+    the_end(world);
 }

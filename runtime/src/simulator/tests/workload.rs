@@ -5,13 +5,13 @@ use std::time::Duration;
 use momonga_base::Time;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use super::{
-    history::{self, Ending, Record},
-    world::World,
-};
+use super::history::{self, Ending, Record};
 use crate::{
-    Applied, Call, Deployment, Error, ErrorCode, Kind, Kinds, NoArguments, ServiceStatus, State,
-    core::{Management, Order, Response},
+    Applied, Deployment, Error, ErrorCode, JsonCall, Kinds, ServiceStatus, State,
+    call::Reply,
+    core::Order,
+    protocol::{Management, Request},
+    simulator::world::World,
 };
 
 pub(super) const SERVICE: &str = "lists";
@@ -20,39 +20,53 @@ const KEYS: usize = 3;
 #[derive(Default, Serialize, Deserialize)]
 struct List(Vec<u64>);
 
-#[derive(Deserialize)]
-struct Append {
-    id: u64,
+#[crate::actor]
+impl List {
+    pub fn append(&mut self, id: u64) -> usize {
+        self.0.push(id);
+        self.0.len()
+    }
+
+    pub fn length(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn all(&self) -> Vec<u64> {
+        self.0.clone()
+    }
 }
 
 pub(super) fn kinds() -> Kinds {
-    let list = Kind::<List>::new("list")
-        .write("append", |list, Append { id }| {
-            list.0.push(id);
-            Ok::<_, ()>(list.0.len())
-        })
-        .read("length", |list, NoArguments {}| Ok::<_, ()>(list.0.len()))
-        .read("all", |list, NoArguments {}| Ok::<_, ()>(list.0.clone()));
-    Kinds::new().with(list)
+    Kinds::new().with::<List>()
 }
 
-pub(super) fn call(key: usize, method: &str) -> Call {
-    Call::new(SERVICE, key.to_string(), method, "")
-}
-
-pub(super) fn append(key: usize, id: u64) -> Call {
-    Call { arguments: format!(r#"{{"id": {id}}}"#).into(), ..call(key, "append") }
-}
-
-pub(super) fn order(call: Call) -> Order {
-    Order::Call(call.check().unwrap())
-}
-
-pub(super) fn value<T: DeserializeOwned>(response: Result<Response, Error>) -> Result<T, Error> {
-    match response? {
-        Response::Value(json) => Ok(serde_json::from_slice(&json).unwrap()),
-        other => panic!("a call was answered with {other:?}"),
+impl World {
+    /// Gives an order, and runs until it is answered.
+    pub fn ask(&mut self, index: usize, order: Order) -> Reply {
+        let (client, limit) = (self.order(index, order), self.now + Duration::from_secs(600));
+        loop {
+            if let Some(response) = self.responses.remove(&client) {
+                return response;
+            }
+            assert!(self.step(limit), "an order was never answered");
+        }
     }
+}
+
+pub(super) fn call(key: usize, method: &str) -> JsonCall {
+    JsonCall::new(SERVICE, key.to_string(), method, "")
+}
+
+pub(super) fn append(key: usize, id: u64) -> JsonCall {
+    JsonCall { arguments: format!(r#"{{"id": {id}}}"#).into(), ..call(key, "append") }
+}
+
+pub(super) fn order(call: JsonCall) -> Order {
+    Request::Call(call, None).into_order().unwrap().unwrap()
+}
+
+pub(super) fn value<T: DeserializeOwned>(reply: Reply) -> Result<T, Error> {
+    Ok(serde_json::from_slice(&reply?).unwrap())
 }
 
 pub(super) fn deploy(name: &str, replicas: u32, shards: u32) -> Order {
@@ -60,10 +74,7 @@ pub(super) fn deploy(name: &str, replicas: u32, shards: u32) -> Order {
 }
 
 pub(super) fn status(world: &mut World, through: usize, name: &str) -> Result<ServiceStatus, Error> {
-    match world.ask(through, Order::Manage(Management::Status(name.to_owned())))? {
-        Response::Status(status) => Ok(status),
-        other => panic!("a request for status was answered with {other:?}"),
-    }
+    value(world.ask(through, Order::Manage(Management::Status(name.to_owned()))))
 }
 
 pub(super) fn is_healthy(world: &mut World, through: usize, name: &str) -> bool {
@@ -86,7 +97,7 @@ struct Client {
 struct Busy {
     key: usize,
     record: usize,
-    call: Call,
+    call: JsonCall,
     order: u64,
     /// An earlier try under the same idempotency key may have been applied.
     in_doubt: bool,
@@ -129,7 +140,7 @@ impl Workload {
     }
 
     fn begin(&mut self, world: &mut World) -> Option<Busy> {
-        let through = pick(world)?;
+        let through = world.pick()?;
         self.next_id += 1;
         let (key, id) = (world.rng.usize(..KEYS), (world.rng.u8(..3) > 0).then_some(self.next_id));
         let mut call = id.map_or_else(|| call(key, "length"), |id| append(key, id));
@@ -155,12 +166,15 @@ impl Workload {
             }
             Err(error) => error,
         };
-        if !matches!(error.code(), ErrorCode::NoMajority | ErrorCode::Deadline | ErrorCode::Stopped) {
+        if !matches!(
+            error.code(),
+            ErrorCode::NoMajority | ErrorCode::Deadline | ErrorCode::Expired | ErrorCode::Stopped
+        ) {
             world.observer.fail(format!("a sound call failed: {error}"));
         }
         busy.in_doubt |= error.applied() == Applied::Unknown;
         if let Some(through) =
-            pick(world).filter(|_| busy.call.idempotency_key.is_some() && world.rng.u8(..5) > 0)
+            world.pick().filter(|_| busy.call.idempotency_key.is_some() && world.rng.u8(..5) > 0)
         {
             busy.order = world.order(through, order(busy.call.clone()));
             return Some(busy);
@@ -173,9 +187,4 @@ impl Workload {
         *ending = if busy.in_doubt { Ending::Unknown } else { Ending::NotApplied };
         None
     }
-}
-
-pub(super) fn pick(world: &mut World) -> Option<usize> {
-    let running = world.running();
-    world.rng.choice(running)
 }

@@ -1,0 +1,9 @@
+//! The examples are in `src/bin`, `tests` and `tutorial`. This has the tests compile the code in the manual.
+
+#[cfg(doctest)]
+#[doc = include_str!("../../README.md")]
+struct Readme;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/actors.md")]
+struct Actors;

@@ -1,0 +1,175 @@
+//! Writes an actor's table of methods and its typed reference.
+
+use proc_macro2::{Group, Span, TokenStream, TokenTree};
+use quote::{ToTokens, format_ident, quote, quote_spanned};
+use syn::{Ident, Type, ext::IdentExt, spanned::Spanned};
+
+use crate::parse::{Actor, Method, type_arguments};
+
+pub fn actor(actor: &Actor) -> TokenStream {
+    let Actor { ty, name, kind, version, .. } = actor;
+    let reference = format_ident!("{name}Ref");
+    let doc = format!("Makes calls to one `{name}`.");
+    let entries = actor.methods.iter().map(|method| entry(actor, method));
+    let senders =
+        |internal| actor.methods.iter().filter(move |it| it.internal == internal).map(|it| sender(actor, it));
+    let (public, internal) = (senders(false), senders(true));
+    let upgrades =
+        actor.upgrades.iter().map(|old| quote_spanned!(old.span()=> description.upgrades::<#old>();));
+    let checks = actor.upgrades.iter().map(|old| {
+        quote_spanned! {old.span()=>
+            const _: () = assert!(
+                <#old as ::momonga::Actor>::VERSION < #version && ::momonga::__private::same(<#old as ::momonga::Actor>::KIND, #kind),
+                "the actor that is upgraded must have the same kind, and a lower version",
+            );
+        }
+    });
+    quote! {
+        #[doc = #doc]
+        #[derive(Clone, Debug)]
+        pub struct #reference<V = ::momonga::Client>(::momonga::__private::Target<V>);
+
+        // A program need not call every method of its own actors.
+        #[allow(unused, private_interfaces, clippy::too_many_arguments)]
+        const _: () = {
+            impl<V: ::core::clone::Clone> #reference<V> { #(#public)* }
+            impl #reference<::momonga::Myself> { #(#internal)* }
+        };
+        #(#checks)*
+
+        impl ::momonga::Actor for #ty {
+            const KIND: &'static str = #kind;
+            const VERSION: u32 = #version;
+            type Ref<V> = #reference<V>;
+
+            fn reference<V>(target: ::momonga::__private::Target<V>) -> #reference<V> {
+                #reference(target)
+            }
+
+            fn describe(description: &mut ::momonga::__private::Description<Self>) {
+                #(#entries)*
+                #(#upgrades)*
+            }
+        }
+    }
+}
+
+/// Outside the actor's own `impl`, `Self` would mean something else.
+fn outside(actor: &Actor, ty: &Type) -> TokenStream {
+    fn replace(tokens: TokenStream, own: &Type) -> TokenStream {
+        let replace_one = |token| match token {
+            TokenTree::Ident(word) if word == "Self" => own.to_token_stream(),
+            TokenTree::Group(group) => {
+                Group::new(group.delimiter(), replace(group.stream(), own)).into_token_stream()
+            }
+            other => other.into(),
+        };
+        tokens.into_iter().flat_map(replace_one).collect()
+    }
+    replace(ty.to_token_stream(), &actor.ty)
+}
+
+fn arguments_struct(actor: &Actor, method: &Method, derive: &str) -> TokenStream {
+    let derive = format_ident!("{derive}");
+    let fields = method.arguments.iter().map(|(name, ty)| {
+        let ty = outside(actor, ty);
+        quote!(#name: #ty)
+    });
+    quote! {
+        #[derive(::momonga::__private::serde::#derive)]
+        #[serde(crate = "::momonga::__private::serde", deny_unknown_fields)]
+        struct __Arguments { #(#fields),* }
+    }
+}
+
+/// The method as members run it.
+fn entry(actor: &Actor, method: &Method) -> TokenStream {
+    let Method { name, conditions, writes, internal, takes_context, returns, .. } = method;
+    let text = name.unraw().to_string();
+    let definition = arguments_struct(actor, method, "Deserialize");
+    let names: Vec<_> = method.arguments.iter().map(|(name, _)| name).collect();
+    let texts = names.iter().map(|name| name.unraw().to_string());
+    // Hidden from the user's own names.
+    let [state, context, input, result] =
+        ["state", "context", "input", "result"].map(|it| Ident::new(it, Span::mixed_site()));
+    let given = takes_context
+        .then(|| quote!(#context))
+        .into_iter()
+        .chain(names.iter().map(ToTokens::to_token_stream));
+    let given = given.chain(method.outcome.as_ref().map(|_| quote!(#input.outcome()?)));
+
+    let unwrap = returns
+        .error
+        .as_ref()
+        .map(|ty| quote_spanned!(ty.span()=> let #result = ::momonga::__private::refusal(#result)?;));
+    let value = &returns.value;
+    let finish = match &returns.error {
+        Some(error) if returns.is_later => {
+            quote_spanned!(value.span()=> ::momonga::__private::later::<_, #error>(#result))
+        }
+        None if returns.is_later => quote_spanned!(value.span()=> ::momonga::__private::later(#result)),
+        Some(_) => quote_spanned!(value.span()=> ::momonga::__private::reply(&#result)),
+        None => quote_spanned! {value.span()=>
+            <#value as ::momonga::__private::WriteResultOutInFullNotByAnAlias<_>>::check();
+            ::momonga::__private::reply(&#result)
+        },
+    };
+    quote! {
+        #(#conditions)*
+        description.method(
+            ::momonga::__private::Signature {
+                name: #text,
+                writes: #writes,
+                internal: #internal,
+                takes_context: #takes_context,
+                arguments: &[#(#texts),*],
+            },
+            |#state, #context, #input| {
+                #definition
+                let __Arguments { #(#names),* } = #input.arguments(#text)?;
+                let #result = Self::#name(#state, #(#given),*);
+                #unwrap
+                #finish
+            },
+        );
+    }
+}
+
+/// The method as callers see it.
+fn sender(actor: &Actor, method: &Method) -> TokenStream {
+    let Method { name, docs, conditions, writes, returns, .. } = method;
+    let text = name.unraw().to_string();
+    let definition = arguments_struct(actor, method, "Serialize");
+    let (parameters, fields): (Vec<_>, Vec<_>) = (method.arguments.iter())
+        .map(|(name, ty)| match (type_arguments(ty, "String"), outside(actor, ty)) {
+            (Some(_), ty) => (quote!(#name: impl ::core::convert::Into<#ty>), quote!(#name: #name.into())),
+            (None, ty) => (quote!(#name: #ty), quote!(#name)),
+        })
+        .unzip();
+    let arguments = quote!(&__Arguments { #(#fields),* });
+    let via = if method.internal { quote!(::momonga::Myself) } else { quote!(V) };
+    let (output, body) = if let Some(outcome) = &method.outcome {
+        let outcome = outside(actor, outcome);
+        (quote!(::momonga::Callback<#outcome>), quote!(self.0.callback(#text, #arguments)))
+    } else {
+        let value = outside(actor, &returns.value);
+        let (value, error) = match &returns.error {
+            _ if returns.is_later => {
+                let promise = quote!(<#value as ::momonga::__private::Promise>);
+                (quote!(#promise::Value), quote!(#promise::Error))
+            }
+            Some(error) => (value, outside(actor, error)),
+            None => (value, quote!(::momonga::Never)),
+        };
+        (quote!(::momonga::Call<#value, #error, #via>), quote!(self.0.call(#text, #writes, #arguments)))
+    };
+    let fallback = docs.is_empty().then(|| format!("Calls `{text}`.")).into_iter();
+    let visibility = if method.internal { quote!(pub(crate)) } else { quote!(pub) };
+    quote! {
+        #(#docs)* #(#[doc = #fallback])* #(#conditions)*
+        #visibility fn #name(&self, #(#parameters),*) -> #output {
+            #definition
+            #body
+        }
+    }
+}

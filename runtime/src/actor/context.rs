@@ -1,0 +1,294 @@
+//! All that a method can learn of, or do to, the world outside its actor.
+
+use std::{
+    fmt,
+    marker::PhantomData,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Actor, Call, Callback, Effect, Myself, Never, Other, Outcome, Service,
+    support::{Target, refusal, to_json},
+};
+use crate::{
+    Error,
+    call::Reply,
+    limits::{self, MAX_TURN_BYTES, MIN_PERIOD},
+    service::{self, digest},
+};
+
+/// A method takes this right after `self`: `&mut Context<Self>` to write, or `&Context<Self>` to read.
+///
+/// What a method asks of it happens only if the method succeeds, and is then as durable as the
+/// actor's state. Asking for something past a limit fails the whole call.
+pub struct Context<A> {
+    pub(super) turn: Turn,
+    actor: PhantomData<fn() -> A>,
+}
+
+/// One run of one method. All of it follows from the log, so it is alike on every member.
+#[derive(Clone)]
+pub(crate) struct Turn {
+    pub service: Arc<str>,
+    pub key: String,
+    pub unix_millis: u64,
+    /// Differs between any two virtual peers, even of different networks.
+    pub origin: u128,
+    /// Counts the virtual peer's turns.
+    pub serial: u64,
+    pub actions: Vec<Action>,
+    pub fault: Option<Error>,
+    draws: u64,
+    action_bytes: usize,
+}
+
+/// A method's name and its arguments as JSON.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Message {
+    pub method: String,
+    pub arguments: Bytes,
+}
+
+#[derive(Clone, Serialize)]
+pub(crate) enum Action {
+    Send {
+        service: Arc<str>,
+        key: String,
+        message: Message,
+        callback: Option<Message>,
+    },
+    /// The message's method is the effect's name.
+    Perform {
+        effect: Message,
+        idempotency_key: u128,
+        callback: Message,
+    },
+    SetTimer {
+        name: String,
+        delay: u64,
+        repeats: bool,
+        message: Message,
+    },
+    CancelTimer(String),
+    Reply {
+        later: u64,
+        reply: Reply,
+    },
+    Delete,
+}
+
+/// A reply that is still owed. Get it from [`Context::later`], return it, and keep a copy for [`Context::reply`].
+#[derive(Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Later<T, E = Never> {
+    pub(super) id: u64,
+    #[serde(skip)]
+    result: PhantomData<fn() -> (T, E)>,
+}
+
+impl<A: Actor> Context<A> {
+    pub(super) fn new(turn: Turn) -> Self {
+        Self { turn, actor: PhantomData }
+    }
+
+    /// The name of this actor's service.
+    pub fn service_name(&self) -> &str {
+        &self.turn.service
+    }
+
+    /// This actor's key.
+    pub fn key(&self) -> &str {
+        &self.turn.key
+    }
+
+    /// The leader's time, in whole milliseconds. From one write to the next it never goes back.
+    pub fn now(&self) -> SystemTime {
+        SystemTime::UNIX_EPOCH + Duration::from_millis(self.turn.unix_millis)
+    }
+
+    /// A random number. Anyone who can read the log can compute it.
+    pub fn random(&mut self) -> u64 {
+        self.turn.draw() as u64
+    }
+
+    /// 32 hexadecimal digits that no other call of this, in any network, returns.
+    pub fn new_id(&mut self) -> String {
+        format!("{:032x}", self.turn.draw())
+    }
+
+    /// This actor, with its `#[internal]` methods too: for timers and callbacks.
+    pub fn me(&self) -> A::Ref<Myself> {
+        A::reference(Target { via: Myself, service: self.turn.service.clone(), key: self.turn.key.clone() })
+    }
+
+    /// Another actor of the same service.
+    pub fn actor(&self, key: impl Into<String>) -> A::Ref<Other> {
+        self.service::<A>(&self.turn.service).actor(key)
+    }
+
+    /// Another service.
+    pub fn service<B: Actor>(&self, name: &str) -> Service<B, Other> {
+        Service::new(Other, name)
+    }
+
+    /// Makes a call and ignores how it ends. It is applied once, after all that this actor sent there before.
+    pub fn send<T, E>(&mut self, call: Call<T, E, impl Into<Other>>) {
+        self.turn.act(send(call, None));
+    }
+
+    /// Like [`Context::send`], and then runs `then` with the outcome. Other calls to this actor go on meanwhile.
+    pub fn call<T, E>(&mut self, call: Call<T, E, impl Into<Other>>, then: Callback<Outcome<T, E>>) {
+        self.turn.act(then.message.and_then(|callback| send(call, Some(callback))));
+    }
+
+    /// Has a [`crate::Worker`] do something outside, at least once, and then runs `then` with the outcome.
+    pub fn perform<F: Effect>(&mut self, effect: F, then: Callback<Outcome<F::Output>>) {
+        let idempotency_key = self.turn.draw();
+        self.turn.act(to_json("the effect", &effect).and_then(|json| {
+            let effect = Message { method: F::NAME.to_owned(), arguments: json.into() };
+            Ok(Action::Perform { effect, idempotency_key, callback: then.message? })
+        }));
+    }
+
+    /// Sets this actor's timer `name` to make a call once, no sooner than `delay` from now.
+    pub fn after<T, E>(&mut self, name: &str, delay: Duration, call: Call<T, E, Myself>) {
+        self.turn.act(set_timer(name, delay, false, call.message));
+    }
+
+    /// Sets this actor's timer `name` to make a call every `period` (10 ms at least). Missed ones are skipped.
+    pub fn every<T, E>(&mut self, name: &str, period: Duration, call: Call<T, E, Myself>) {
+        self.turn.act(set_timer(name, period.max(MIN_PERIOD), true, call.message));
+    }
+
+    /// Stops the timer `name`, if there is one.
+    pub fn cancel(&mut self, name: &str) {
+        self.turn.act(Ok(Action::CancelTimer(name.to_owned())));
+    }
+
+    /// The reply to the present call. If the method returns it, the caller waits for [`Context::reply`].
+    pub fn later<T, E>(&mut self) -> Later<T, E> {
+        Later { id: self.turn.serial, result: PhantomData }
+    }
+
+    /// Gives a reply that this actor owes. Only the first one counts.
+    ///
+    /// An error tells the caller that nothing was applied, so first undo what its call did.
+    pub fn reply<T: Serialize, E: Serialize>(&mut self, later: Later<T, E>, result: Result<T, E>) {
+        let reply = refusal(result).and_then(|value| to_json("the reply", &value)).map(Bytes::from);
+        // Unless the actor says otherwise, the call has had its effect by now.
+        let reply =
+            reply.map_err(|error| if error.actor_error().is_some() { error } else { error.in_doubt(true) });
+        self.turn.act(Ok(Action::Reply { later: later.id, reply }));
+    }
+
+    /// Once the method ends, resets this actor to its default, and drops its timers and callbacks.
+    ///
+    /// Replies that it owes become errors. What it has sent or asked to be performed still goes out.
+    pub fn delete(&mut self) {
+        self.turn.act(Ok(Action::Delete));
+    }
+
+    pub(crate) fn serial(&self) -> u64 {
+        self.turn.serial
+    }
+}
+
+fn send<T, E, V>(call: Call<T, E, V>, callback: Option<Message>) -> Result<Action, Error> {
+    let Target { service, key, .. } = call.target;
+    service::check_own_name(&service)?;
+    limits::check_name("key", &key)?;
+    Ok(Action::Send { service, key, message: call.message?, callback })
+}
+
+fn set_timer(
+    name: &str,
+    delay: Duration,
+    repeats: bool,
+    message: Result<Message, Error>,
+) -> Result<Action, Error> {
+    limits::check_name("timer's name", name)?;
+    let delay = delay.as_micros().div_ceil(1000).try_into().unwrap_or(u64::MAX);
+    Ok(Action::SetTimer { name: name.to_owned(), delay, repeats, message: message? })
+}
+
+impl Turn {
+    pub fn new(service: Arc<str>, key: String, unix_millis: u64, origin: u128, serial: u64) -> Self {
+        Self {
+            service,
+            key,
+            unix_millis,
+            origin,
+            serial,
+            actions: Vec::new(),
+            fault: None,
+            draws: 0,
+            action_bytes: 0,
+        }
+    }
+
+    fn draw(&mut self) -> u128 {
+        self.draws += 1;
+        digest(&[&self.origin.to_le_bytes(), &self.serial.to_le_bytes(), &self.draws.to_le_bytes()])
+    }
+
+    fn act(&mut self, action: Result<Action, Error>) {
+        self.action_bytes += action.as_ref().map_or(0, Action::weight);
+        match action {
+            Ok(action) if self.action_bytes <= MAX_TURN_BYTES => self.actions.push(action),
+            Ok(_) => {
+                _ = self.fault.get_or_insert_with(|| {
+                    limits::too_large("what one call sends and schedules", MAX_TURN_BYTES)
+                })
+            }
+            Err(error) => _ = self.fault.get_or_insert(error),
+        }
+    }
+}
+
+impl Message {
+    pub fn weight(&self) -> usize {
+        crate::call::OVERHEAD_BYTES + self.method.len() + self.arguments.len()
+    }
+}
+
+impl Action {
+    fn weight(&self) -> usize {
+        match self {
+            Self::Send { key, message, callback, .. } => {
+                key.len() + message.weight() + callback.as_ref().map_or(0, Message::weight)
+            }
+            Self::Perform { effect, callback, .. } => effect.weight() + callback.weight(),
+            Self::SetTimer { name, message, .. } => name.len() + message.weight(),
+            Self::Reply { reply, .. } => crate::call::reply_weight(reply),
+            Self::CancelTimer(name) => name.len() + 1,
+            Self::Delete => 1,
+        }
+    }
+}
+
+impl<A> fmt::Debug for Context<A> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Context")
+            .field("service", &self.turn.service)
+            .field("key", &self.turn.key)
+            .finish_non_exhaustive()
+    }
+}
+
+impl<T, E> Clone for Later<T, E> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T, E> Copy for Later<T, E> {}
+
+impl<T, E> fmt::Debug for Later<T, E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Later").field(&self.id).finish()
+    }
+}

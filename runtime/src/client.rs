@@ -1,0 +1,242 @@
+//! The client: once-only calls through whichever peer answers.
+
+mod connection;
+mod remote;
+mod routes;
+mod tls;
+
+use std::{fmt, pin::Pin, sync::Arc, time::Duration};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use momonga_base::{PeerId, Time, codec};
+pub use remote::ClientOptions;
+use routes::{Booking, Routes};
+use serde::de::DeserializeOwned;
+
+use crate::{
+    Actor, Applied, Call, CallError, Deployed, Deployment, Error, ErrorCode, JsonCall, Outcome, Page,
+    PeerInfo, Service, ServiceStatus,
+    call::{CallerId, Reply},
+    protocol::{Management, Request},
+    service::key_hash,
+};
+
+/// How long one peer is left to try before the next is asked. The first may be cut off from the rest.
+const TURN: Duration = Duration::from_secs(3);
+const RETRY_PAUSE: Duration = Duration::from_millis(20);
+/// Longer than any administrative request takes on a peer that runs.
+const MANAGEMENT_TIMEOUT: Duration = Duration::from_secs(60);
+/// How long such a request looks for a peer.
+const MANAGEMENT_PATIENCE: Duration = Duration::from_secs(5);
+
+/// Calls actors and manages services. It is cheap to clone, and all clones share its connections.
+///
+/// A call is tried through any of the client's peers until its timeout, and runs at most once.
+/// Get one from [`Client::connect`], [`crate::Peer::client`] or [`crate::Simulation::client`].
+#[derive(Clone)]
+pub struct Client {
+    transport: Arc<dyn Transport>,
+    routes: Arc<Routes>,
+}
+
+/// The way to some peers.
+#[async_trait]
+pub(crate) trait Transport: Send + Sync {
+    fn now(&self) -> Time;
+    async fn sleep(&self, span: Duration);
+    /// Asks one peer, once. [`ErrorCode::Unreachable`] means that another may do better.
+    async fn exchange(&self, choice: Choice, request: &Request, timeout: Duration) -> Reply;
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Choice {
+    pub leader: Option<PeerId>,
+    /// How many tries have failed.
+    pub turn: usize,
+}
+
+impl Client {
+    /// Connects to peers' HTTP addresses, such as `http://127.0.0.1:7480`. One must answer; the others may come later.
+    ///
+    /// The client talks to these peers only, and they reach all others. So list several.
+    pub async fn connect(urls: impl IntoIterator<Item = impl Into<String>>) -> Result<Self, Error> {
+        Self::connect_with(ClientOptions::new(urls)).await
+    }
+
+    /// Like [`Client::connect`], with a token or a certificate to trust.
+    pub async fn connect_with(options: ClientOptions) -> Result<Self, Error> {
+        let id = crate::shell::random_caller()
+            .map_err(|error| Error::new(ErrorCode::Unreachable, error.to_string()))?;
+        Ok(Self::new(Arc::new(remote::Remote::connect(options).await?), id))
+    }
+
+    pub(crate) fn new(transport: Arc<dyn Transport>, id: CallerId) -> Self {
+        Self { transport, routes: Arc::new(Routes::new(id)) }
+    }
+
+    /// The service with this name, whose actors are `A`. Nothing is checked until a call is made.
+    pub fn service<A: Actor>(&self, name: &str) -> Service<A> {
+        Service::new(self.clone(), name)
+    }
+
+    /// Calls an actor without its type, and returns the reply as JSON.
+    pub async fn call(&self, call: JsonCall) -> Result<Bytes, Error> {
+        self.insist(call, true).await
+    }
+
+    /// Creates a service, unless the same one exists.
+    pub async fn deploy(&self, deployment: Deployment) -> Result<Deployed, Error> {
+        self.manage(Management::Deploy(deployment)).await
+    }
+
+    /// Deletes a service and all its data. Each of its virtual peers must have a majority.
+    pub async fn remove(&self, name: &str) -> Result<(), Error> {
+        self.manage(Management::Remove(name.to_owned())).await
+    }
+
+    /// Asks each virtual peer of a service how it is.
+    pub async fn status(&self, name: &str) -> Result<ServiceStatus, Error> {
+        self.manage(Management::Status(name.to_owned())).await
+    }
+
+    /// Lists the services: the directory, and then the others by name.
+    pub async fn services(&self, cursor: Option<String>) -> Result<Page<Deployment>, Error> {
+        self.manage(Management::Services { after: cursor }).await
+    }
+
+    /// Lists the peers that the overlay can reach, by id.
+    pub async fn peers(&self, cursor: Option<String>) -> Result<Page<PeerInfo>, Error> {
+        self.manage(Management::Peers { after: cursor }).await
+    }
+
+    async fn manage<T: DeserializeOwned>(&self, request: Management) -> Result<T, Error> {
+        // A repeated removal could strike a new service of the same name.
+        let (changes, may_repeat) = match request {
+            Management::Remove(_) => (true, false),
+            Management::Deploy(_) => (true, true),
+            _ => (false, true),
+        };
+        let (request, deadline) = (Request::Manage(request), self.transport.now() + MANAGEMENT_PATIENCE);
+        let (mut choice, mut in_doubt) = (Choice::default(), false);
+        loop {
+            let error = match self.transport.exchange(choice, &request, MANAGEMENT_TIMEOUT).await {
+                Ok(json) => {
+                    return serde_json::from_slice(&json)
+                        .map_err(|cause| Error::bad_reply(cause).in_doubt(changes));
+                }
+                Err(error) => error,
+            };
+            in_doubt |= changes && error.applied() == Applied::Unknown;
+            if error.code() != ErrorCode::Unreachable
+                || in_doubt && !may_repeat
+                || self.transport.now() >= deadline
+            {
+                return Err(error.in_doubt(in_doubt));
+            }
+            self.transport.sleep(RETRY_PAUSE).await;
+            choice.turn += 1;
+        }
+    }
+
+    async fn insist(&self, mut call: JsonCall, may_write: bool) -> Reply {
+        call.check()?;
+        let deadline = self.transport.now() + call.timeout;
+        let (mut booking, mut turn, mut in_doubt, mut is_route_fresh) = (None, 0, false, false);
+        loop {
+            call.timeout = (deadline - self.transport.now()).clamp(Duration::from_millis(1), TURN);
+            let error = match self.try_once(&call, may_write, &mut booking, turn).await {
+                Ok(reply) => return Ok(reply),
+                Err(error) => error,
+            };
+            in_doubt |= may_write && error.applied() == Applied::Unknown;
+            let is_booked = booking.is_some();
+            let may_go_on = match error.code() {
+                // The actor has answered, and so for every attempt.
+                ErrorCode::ActorError
+                | ErrorCode::ActorPanicked
+                | ErrorCode::BadArguments
+                | ErrorCode::TooLarge
+                | ErrorCode::IdempotencyMismatch => {
+                    return Err(error);
+                }
+                ErrorCode::NoMajority | ErrorCode::Deadline | ErrorCode::Unreachable => {
+                    is_booked || !in_doubt
+                }
+                // What the client knew of the service is out of date. No attempt is open, so it can start over.
+                ErrorCode::Expired => !in_doubt && booking.take().is_some(),
+                ErrorCode::UnknownService => {
+                    !in_doubt && booking.take().is_some() && !std::mem::replace(&mut is_route_fresh, true)
+                }
+                _ => return Err(error.in_doubt(in_doubt)),
+            };
+            self.routes.forget(&call.service, key_hash(&call.key));
+            if !may_go_on || self.transport.now() + RETRY_PAUSE >= deadline {
+                return Err(error.in_doubt(in_doubt));
+            }
+            if turn > 0 {
+                self.transport.sleep(RETRY_PAUSE).await;
+            }
+            turn += 1;
+        }
+    }
+
+    async fn try_once<'a>(
+        &'a self,
+        call: &JsonCall,
+        may_write: bool,
+        booking: &mut Option<Booking<'a>>,
+        turn: usize,
+    ) -> Reply {
+        // A stale read must not wait for a leader to be found.
+        if booking.is_none() && !call.stale {
+            *booking = Some(self.book(call, turn).await.map_err(|error| error.in_doubt(false))?);
+        }
+        let choice = Choice { leader: booking.as_ref().map(|booking| booking.leader), turn };
+        let origin = booking.as_ref().filter(|_| may_write).map(Booking::origin);
+        self.transport.exchange(choice, &Request::Call(call.clone(), origin), call.timeout).await
+    }
+
+    async fn book(&self, call: &JsonCall, turn: usize) -> Result<Booking<'_>, Error> {
+        let hash = key_hash(&call.key);
+        if let Some(booking) = self.routes.book_known(&call.service, hash, self.transport.now()) {
+            return Ok(booking);
+        }
+        let request = Request::Locate { service: call.service.clone(), hash, timeout: call.timeout };
+        let located = self.transport.exchange(Choice { leader: None, turn }, &request, call.timeout).await?;
+        Ok(self.routes.book_found(
+            codec::decode(&located).map_err(Error::bad_reply)?,
+            hash,
+            self.transport.now(),
+        ))
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client").finish_non_exhaustive()
+    }
+}
+
+impl<A: Actor> Service<A> {
+    /// Creates this service with one shard of three members, unless it exists. See also [`Client::deploy`].
+    pub async fn deploy(&self) -> Result<Deployed, Error> {
+        self.via.deploy(Deployment::new(&*self.name, A::KIND)).await
+    }
+}
+
+impl<T: DeserializeOwned, E: DeserializeOwned> IntoFuture for Call<T, E> {
+    type Output = Outcome<T, E>;
+    type IntoFuture = Pin<Box<dyn Future<Output = Self::Output> + Send>>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        let Self { target, message, writes, timeout, stale, idempotency_key, .. } = self;
+        Box::pin(async move {
+            let message = message.map_err(CallError::Failed)?;
+            let mut call = JsonCall::new(&*target.service, target.key, message.method, message.arguments);
+            call.timeout = timeout.unwrap_or(call.timeout);
+            (call.stale, call.idempotency_key) = (stale && !writes, idempotency_key);
+            CallError::decode(target.via.insist(call, writes).await)
+        })
+    }
+}

@@ -1,0 +1,246 @@
+//! One connection from a client to a peer. Any number of requests share it, in any order.
+
+use std::{collections::HashMap, convert::Infallible, fmt, io, sync::Mutex, time::Duration};
+
+use axum::body::{self, Body};
+use hyper::{
+    StatusCode, Uri,
+    header::{AUTHORIZATION, CONNECTION, HOST, HeaderValue, UPGRADE},
+    upgrade::Upgraded,
+};
+use hyper_util::rt::TokioIo;
+use momonga_base::PeerId;
+use rustls::pki_types::ServerName;
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::TcpStream,
+    sync::{oneshot, watch},
+    time::{Instant, MissedTickBehavior, interval, timeout},
+};
+use tokio_rustls::TlsConnector;
+
+use super::{ClientOptions, tls};
+use crate::{
+    Error, ErrorCode,
+    call::Reply,
+    lock,
+    protocol::{self, IDLE_TIMEOUT, Request},
+    shell::{Frames, Outlet},
+};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const CHECK_INTERVAL: Duration = Duration::from_millis(50);
+/// With requests waiting, a silence of this length brings a ping.
+const PING_AFTER: Duration = Duration::from_millis(100);
+/// A ping that is unanswered for this long, beyond the time that connecting took, sends calls to other peers.
+const STALLED_AFTER: Duration = Duration::from_millis(300);
+const MAX_REFUSAL_BYTES: usize = 64 << 10;
+/// Requests are numbered from 1.
+const PING_NUMBER: u64 = 0;
+
+pub(super) struct Endpoint {
+    uri: Uri,
+    host: String,
+    authorization: Option<HeaderValue>,
+    tls: Option<TlsConnector>,
+}
+
+pub(super) type Stream = (Frames, TokioIo<Upgraded>);
+
+impl Endpoint {
+    pub fn new(url: &str, options: &ClientOptions) -> Result<Self, Error> {
+        let url = url.trim().trim_end_matches('/');
+        let url = if url.contains("://") { url.to_owned() } else { format!("http://{url}") };
+        let uri = format!("{url}{}", protocol::UPGRADE_PATH).parse::<Uri>().ok();
+        let is_plain = |uri: &Uri| {
+            matches!(uri.scheme_str(), Some("http" | "https")) && uri.query().is_none() && !url.contains('@')
+        };
+        let uri = uri.filter(is_plain).ok_or_else(|| {
+            Error::bad_request("a URL is not an HTTP address; write it like http://127.0.0.1:7480")
+        })?;
+        let header = |token: &str| HeaderValue::from_str(&format!("Bearer {}", crate::token::tidy(token)));
+        let authorization = options.token.as_deref().map(header).transpose();
+        Ok(Self {
+            host: uri.host().unwrap_or_default().trim_matches(['[', ']']).to_owned(),
+            authorization: authorization.map_err(|_| {
+                Error::bad_request("the token is malformed; copy the line that `momonga token` prints")
+            })?,
+            tls: (uri.scheme_str() == Some("https"))
+                .then(|| tls::connector(options.tls_ca.as_deref()))
+                .transpose()?,
+            uri,
+        })
+    }
+
+    pub fn unreachable(&self, cause: impl fmt::Display) -> Error {
+        let url = self.uri.to_string();
+        let url = url.strip_suffix(protocol::UPGRADE_PATH).unwrap_or(&url);
+        Error::new(
+            ErrorCode::Unreachable,
+            format!("no peer answers at {url} ({cause}); run one with `momonga start`, or check the URL"),
+        )
+    }
+
+    pub async fn connect(&self) -> Result<(Connection, Stream), Error> {
+        let began = Instant::now();
+        let connect = async {
+            let port = self.uri.port_u16().unwrap_or(if self.tls.is_some() { 443 } else { 80 });
+            let socket = TcpStream::connect((self.host.as_str(), port)).await?;
+            socket.set_nodelay(true)?;
+            match &self.tls {
+                None => self.upgrade(socket).await,
+                Some(tls) => {
+                    self.upgrade(tls.connect(ServerName::try_from(self.host.clone())?, socket).await?).await
+                }
+            }
+        };
+        let (peer, stream) =
+            match timeout(CONNECT_TIMEOUT, connect).await.unwrap_or_else(|late| Err(late.into())) {
+                Ok(upgraded) => upgraded,
+                Err(cause) => {
+                    return Err(cause
+                        .downcast::<Error>()
+                        .map_or_else(|cause| self.unreachable(cause), |refusal| *refusal));
+                }
+            };
+        let connection = Connection {
+            peer,
+            patience: STALLED_AFTER + began.elapsed().min(STALLED_AFTER * 3),
+            outlet: Outlet::default(),
+            waiting: Mutex::new(Some(Waiting::default())),
+            stalled: watch::Sender::new(false),
+        };
+        Ok((connection, stream))
+    }
+
+    async fn upgrade(
+        &self,
+        socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    ) -> Result<(PeerId, Stream), Box<dyn std::error::Error + Send + Sync>> {
+        let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(socket)).await?;
+        tokio::spawn(connection.with_upgrades());
+        let mut request = hyper::Request::get(self.uri.path())
+            .header(HOST, self.uri.authority().map_or("", |authority| authority.as_str()))
+            .header(CONNECTION, "upgrade")
+            .header(UPGRADE, protocol::UPGRADE)
+            .body(Body::empty())?;
+        request.headers_mut().extend(self.authorization.clone().map(|value| (AUTHORIZATION, value)));
+        let response = sender.send_request(request).await?;
+        let status = response.status();
+        if status != StatusCode::SWITCHING_PROTOCOLS {
+            let problem: serde_json::Value = serde_json::from_slice(
+                &body::to_bytes(Body::new(response.into_body()), MAX_REFUSAL_BYTES).await?,
+            )
+            .unwrap_or_default();
+            let detail = problem["detail"]
+                .as_str()
+                .ok_or(format!("what is there is no Momonga peer: it says {status}"))?;
+            return Err(if status == StatusCode::UNAUTHORIZED {
+                Error::new(ErrorCode::Unauthorized, detail).into()
+            } else {
+                detail.into()
+            });
+        }
+        let (mut frames, mut stream) = (Frames::default(), TokioIo::new(hyper::upgrade::on(response).await?));
+        Ok((frames.next(&mut stream).await?, (frames, stream)))
+    }
+}
+
+pub(super) struct Connection {
+    pub peer: PeerId,
+    patience: Duration,
+    outlet: Outlet,
+    /// `None` once closed.
+    waiting: Mutex<Option<Waiting>>,
+    stalled: watch::Sender<bool>,
+}
+
+#[derive(Default)]
+struct Waiting {
+    last_number: u64,
+    requests: HashMap<u64, oneshot::Sender<Reply>>,
+}
+
+/// Takes a request off the list however its caller leaves.
+struct Registration<'a>(&'a Connection, u64);
+
+impl Drop for Registration<'_> {
+    fn drop(&mut self) {
+        self.0.unregister(self.1);
+    }
+}
+
+impl Connection {
+    pub fn is_stalled(&self) -> bool {
+        *self.stalled.borrow()
+    }
+
+    pub async fn stall(&self) {
+        _ = self.stalled.subscribe().wait_for(|stalled| *stalled).await;
+    }
+
+    /// `None` if the connection broke first.
+    pub async fn exchange(&self, request: &Request) -> Option<Reply> {
+        let (sender, reply) = oneshot::channel();
+        let registration = lock(&self.waiting).as_mut().map(|waiting| {
+            waiting.last_number += 1;
+            waiting.requests.insert(waiting.last_number, sender);
+            Registration(self, waiting.last_number)
+        })?;
+        if !self.outlet.push(&(registration.1, request)) {
+            return Some(Err(Error::overloaded("this client has too much waiting to be sent")));
+        }
+        reply.await.ok()
+    }
+
+    /// Carries requests and replies until the connection breaks, and returns why.
+    pub async fn run(&self, (mut frames, stream): Stream) -> io::Error {
+        let (mut reader, mut writer) = tokio::io::split(stream);
+        let Err(cause) = tokio::select! {
+            result = self.outlet.drain(&mut writer) => result,
+            result = self.receive(&mut frames, &mut reader) => result,
+        };
+        cause
+    }
+
+    pub fn close(&self) {
+        *lock(&self.waiting) = None;
+    }
+
+    async fn receive(
+        &self,
+        frames: &mut Frames,
+        reader: &mut (impl AsyncRead + Unpin),
+    ) -> io::Result<Infallible> {
+        let mut checks = interval(CHECK_INTERVAL);
+        checks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let (mut last_heard, mut pinged) = (Instant::now(), None::<Instant>);
+        loop {
+            tokio::select! {
+                biased;
+                frame = frames.next::<(u64, Reply)>(reader) => {
+                    let (number, reply) = frame?;
+                    self.unregister(number).map(|sender| sender.send(reply));
+                    (last_heard, pinged) = (Instant::now(), None);
+                    self.stalled.send_if_modified(std::mem::take);
+                }
+                _ = checks.tick() => match pinged.map(|at| at.elapsed()) {
+                    Some(waited) if waited > IDLE_TIMEOUT / 2 => return Err(io::ErrorKind::TimedOut.into()),
+                    Some(waited) if waited > self.patience => _ = self.stalled.send_if_modified(|it| !std::mem::replace(it, true)),
+                    Some(_) => {}
+                    None => {
+                        let is_busy = lock(&self.waiting).as_ref().is_some_and(|waiting| !waiting.requests.is_empty());
+                        if last_heard.elapsed() > if is_busy { PING_AFTER } else { IDLE_TIMEOUT / 4 } {
+                            self.outlet.push(&(PING_NUMBER, Request::Ping));
+                            pinged = Some(Instant::now());
+                        }
+                    }
+                },
+            }
+        }
+    }
+
+    fn unregister(&self, number: u64) -> Option<oneshot::Sender<Reply>> {
+        lock(&self.waiting).as_mut()?.requests.remove(&number)
+    }
+}

@@ -1,0 +1,166 @@
+//! A client's peers on the network: it keeps a connection to each, and chooses among them.
+
+use std::{
+    fmt,
+    path::PathBuf,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use async_trait::async_trait;
+use momonga_base::Time;
+use tokio::{
+    sync::mpsc,
+    task::JoinSet,
+    time::{Instant, sleep},
+};
+
+use super::{
+    Choice, Transport,
+    connection::{Connection, Endpoint},
+};
+use crate::{Error, ErrorCode, call::Reply, lock, protocol::Request};
+
+const REDIAL_FIRST_WAIT: Duration = Duration::from_millis(50);
+const REDIAL_LONGEST_WAIT: Duration = Duration::from_secs(1);
+/// How much longer than a request's own timeout we wait for its peer to report it.
+const GRACE: Duration = Duration::from_millis(250);
+
+/// How a [`crate::Client`] reaches a network.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct ClientOptions {
+    /// The HTTP or HTTPS addresses of some peers.
+    pub urls: Vec<String>,
+    /// From `momonga token`. Needed unless the peers serve loopback only.
+    pub token: Option<String>,
+    /// A PEM file with the certificates to trust for HTTPS, in place of the system's.
+    pub tls_ca: Option<PathBuf>,
+}
+
+impl ClientOptions {
+    /// With no token.
+    pub fn new(urls: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        Self { urls: urls.into_iter().map(Into::into).collect(), token: None, tls_ca: None }
+    }
+}
+
+impl fmt::Debug for ClientOptions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ClientOptions").field("urls", &self.urls).finish_non_exhaustive()
+    }
+}
+
+/// The connection, or why there is none.
+type Slot = Arc<Mutex<Result<Arc<Connection>, Error>>>;
+
+pub(super) struct Remote {
+    started: Instant,
+    slots: Vec<Slot>,
+    /// They end when the last clone of the client is dropped.
+    _keepers: JoinSet<()>,
+}
+
+impl Remote {
+    pub async fn connect(options: ClientOptions) -> Result<Self, Error> {
+        let (mut keepers, mut slots) = (JoinSet::new(), Vec::new());
+        let (report, mut first_results) = mpsc::unbounded_channel();
+        for url in &options.urls {
+            let slot = Arc::new(Mutex::new(Err(Error::new(
+                ErrorCode::Unreachable,
+                "no peer has answered yet; try again",
+            ))));
+            keepers.spawn(keep(Endpoint::new(url, &options)?, slot.clone(), report.clone()));
+            slots.push(slot);
+        }
+        drop(report);
+        let mut failure = Error::bad_request("the client has no address; give it the URL of a peer");
+        while let Some(result) = first_results.recv().await {
+            match result {
+                Ok(()) => return Ok(Self { started: Instant::now(), slots, _keepers: keepers }),
+                // A peer that refuses us says more than one that is down.
+                Err(error) if failure.code() != ErrorCode::Unauthorized => failure = error,
+                Err(_) => {}
+            }
+        }
+        Err(failure)
+    }
+
+    fn choose(&self, choice: Choice) -> Result<Arc<Connection>, Error> {
+        let mut open: Vec<_> =
+            self.slots.iter().filter_map(|slot| lock(slot).as_ref().ok().cloned()).collect();
+        if open.iter().any(|connection| !connection.is_stalled()) {
+            open.retain(|connection| !connection.is_stalled());
+        }
+        if open.is_empty() {
+            return lock(&self.slots[choice.turn % self.slots.len()]).clone();
+        }
+        let first = open.iter().position(|connection| Some(connection.peer) == choice.leader).unwrap_or(0);
+        Ok(open.swap_remove((first + choice.turn) % open.len()))
+    }
+
+    /// Resolves once this connection's peer seems frozen, and another does not.
+    async fn outdone(&self, connection: &Connection) {
+        loop {
+            connection.stall().await;
+            if self.choose(Choice::default()).is_ok_and(|other| !other.is_stalled()) {
+                return;
+            }
+            sleep(REDIAL_FIRST_WAIT).await;
+        }
+    }
+}
+
+async fn keep(endpoint: Endpoint, slot: Slot, report: mpsc::UnboundedSender<Result<(), Error>>) {
+    let (mut report, mut wait) = (Some(report), REDIAL_FIRST_WAIT);
+    loop {
+        let (connection, stream) = match endpoint.connect().await {
+            Ok((connection, stream)) => (Ok(Arc::new(connection)), Some(stream)),
+            Err(error) => (Err(error), None),
+        };
+        *lock(&slot) = connection.clone();
+        report.take().map(|report| report.send(connection.clone().map(drop)));
+        if let (Ok(connection), Some(stream)) = (connection, stream) {
+            let cause = connection.run(stream).await;
+            *lock(&slot) = Err(endpoint.unreachable(cause));
+            connection.close();
+            wait = REDIAL_FIRST_WAIT;
+        }
+        sleep(wait).await;
+        wait = (wait * 2).min(REDIAL_LONGEST_WAIT);
+    }
+}
+
+#[async_trait]
+impl Transport for Remote {
+    fn now(&self) -> Time {
+        Time::ZERO + self.started.elapsed()
+    }
+
+    async fn sleep(&self, span: Duration) {
+        sleep(span).await;
+    }
+
+    async fn exchange(&self, choice: Choice, request: &Request, timeout: Duration) -> Reply {
+        let connection = self.choose(choice)?;
+        let reply = tokio::select! {
+            biased;
+            reply = connection.exchange(request) => reply,
+            () = sleep(timeout + GRACE) => None,
+            () = self.outdone(&connection) => None,
+        };
+        let silent = || {
+            Error::new(
+                ErrorCode::Unreachable,
+                format!("the peer {} gave no answer; check that it is running", connection.peer),
+            )
+        };
+        match reply {
+            Some(Err(error)) if error.code() == ErrorCode::Stopped => {
+                Err(silent().in_doubt(error.applied() != crate::Applied::No))
+            }
+            Some(reply) => reply,
+            None => Err(silent().in_doubt(true)),
+        }
+    }
+}

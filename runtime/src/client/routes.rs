@@ -1,0 +1,132 @@
+//! What a client knows of virtual peers, and the numbers of its calls to each.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use momonga_base::{PeerId, Time, VirtualPeerId};
+
+use crate::{
+    call::{CallerId, Located, Origin},
+    lock,
+    service::Service,
+};
+
+/// A route that is out of date costs a hop or a second try, no more.
+const REFRESH_AFTER: Duration = Duration::from_secs(2);
+const MAX_SERVICES: usize = 1024;
+
+pub(super) struct Routes {
+    client: CallerId,
+    table: Mutex<Table>,
+}
+
+#[derive(Default)]
+struct Table {
+    services: BTreeMap<String, (Arc<Service>, BTreeMap<u16, Route>)>,
+    last_call: u64,
+    under_way: BTreeSet<(VirtualPeerId, u64)>,
+}
+
+#[derive(Clone, Copy)]
+struct Route {
+    leader: PeerId,
+    decided: u64,
+    found: Time,
+}
+
+/// A call's number, which stays the same through all its attempts. Dropping it gives the call up.
+pub(super) struct Booking<'a> {
+    routes: &'a Routes,
+    virtual_peer: VirtualPeerId,
+    call: u64,
+    since: u64,
+    pub leader: PeerId,
+}
+
+impl Routes {
+    pub fn new(client: CallerId) -> Self {
+        Self { client, table: Mutex::default() }
+    }
+
+    pub fn book_known(&self, name: &str, hash: u64, now: Time) -> Option<Booking<'_>> {
+        let mut table = lock(&self.table);
+        let (service, routes) = table.services.get_mut(name)?;
+        let id = service.virtual_peer(service.shard_of(hash));
+        let route = routes.get_mut(&id.shard)?;
+        if now - route.found > REFRESH_AFTER {
+            // This call looks again, and the others go on meanwhile.
+            route.found = now;
+            return None;
+        }
+        let route = *route;
+        Some(self.book(&mut table, id, route))
+    }
+
+    pub fn book_found(
+        &self,
+        Located { service, leader, decided }: Located,
+        hash: u64,
+        now: Time,
+    ) -> Booking<'_> {
+        let mut table = lock(&self.table);
+        if table.services.len() >= MAX_SERVICES {
+            table.services.clear();
+        }
+        let (id, route) =
+            (service.virtual_peer(service.shard_of(hash)), Route { leader, decided, found: now });
+        let known = table
+            .services
+            .entry(service.name().to_owned())
+            .or_insert_with(|| (service.clone(), BTreeMap::new()));
+        if known.0.id != service.id {
+            *known = (service, BTreeMap::new());
+        }
+        known.1.insert(id.shard, route);
+        self.book(&mut table, id, route)
+    }
+
+    pub fn forget(&self, name: &str, hash: u64) {
+        lock(&self.table)
+            .services
+            .get_mut(name)
+            .map(|(service, routes)| routes.remove(&service.shard_of(hash)));
+    }
+
+    fn book(&self, table: &mut Table, virtual_peer: VirtualPeerId, route: Route) -> Booking<'_> {
+        table.last_call += 1;
+        table.under_way.insert((virtual_peer, table.last_call));
+        Booking {
+            routes: self,
+            virtual_peer,
+            call: table.last_call,
+            since: route.decided,
+            leader: route.leader,
+        }
+    }
+}
+
+impl Booking<'_> {
+    pub fn origin(&self) -> Origin {
+        let finished = lock(&self.routes.table)
+            .under_way
+            .range((self.virtual_peer, 0)..)
+            .next()
+            .map_or(0, |(_, call)| *call);
+        Origin {
+            client: self.routes.client,
+            service: self.virtual_peer.service,
+            call: self.call,
+            finished,
+            since: self.since,
+        }
+    }
+}
+
+impl Drop for Booking<'_> {
+    fn drop(&mut self) {
+        lock(&self.routes.table).under_way.remove(&(self.virtual_peer, self.call));
+    }
+}

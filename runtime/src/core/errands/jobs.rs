@@ -1,0 +1,121 @@
+//! The jobs that a virtual peer's state has for its leader. Each keeps trying until it has a result.
+
+use std::{sync::Arc, time::Duration};
+
+use momonga_base::{VirtualPeerId, codec};
+
+use super::port::{Ask, Delivery, Port};
+use crate::{
+    Attempt, Error, ErrorCode, Kinds,
+    actor::Message,
+    call::{Located, Operation, Reply},
+    core::{Performance, caller::Target},
+    directory::{Fate, Number},
+    limits::DEFAULT_TIMEOUT,
+    mail::{Input, Job, JobId, Parcel},
+    service::Service,
+};
+
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+const WATCH_INTERVAL: Duration = Duration::from_secs(2);
+const EFFECT_FIRST_PAUSE: Duration = Duration::from_millis(200);
+const EFFECT_LONGEST_PAUSE: Duration = Duration::from_secs(30);
+
+pub(in crate::core) enum Assignment {
+    /// Ends the job if it is running, and starts it afresh if there is one.
+    Set(VirtualPeerId, JobId, Option<Job>),
+    /// This peer no longer leads.
+    Clear(VirtualPeerId),
+}
+
+pub(super) async fn run(port: Port, kinds: Kinds, id: VirtualPeerId, job: Job) {
+    let input = match job {
+        Job::Bind { name, upto } => Input::Bound { service: find(&port, &name).await, name, upto },
+        Job::Deliver { to, shard, parcel } => deliver(&port, to, shard, parcel).await,
+        Job::Watch(service) => loop {
+            port.sleep(WATCH_INTERVAL).await;
+            if is_gone(&port, &service).await {
+                break Input::Removed(service);
+            }
+        },
+        Job::Perform { id, effect, idempotency_key } => {
+            Input::Performed { id, reply: perform(&port, &kinds, effect, idempotency_key).await }
+        }
+    };
+    port.ask(Ask::Log(id, input));
+}
+
+async fn find(port: &Port, name: &str) -> Option<Arc<Service>> {
+    loop {
+        let reply = port
+            .call(Target::Key { name: name.to_owned(), hash: 0 }, Operation::Locate, DEFAULT_TIMEOUT)
+            .await;
+        match reply.map(|bytes| codec::decode::<Located>(&bytes)) {
+            Ok(Ok(located)) => return Some(located.service),
+            Err(error) if error.code() == ErrorCode::UnknownService => return None,
+            _ => port.sleep(RETRY_PAUSE).await,
+        }
+    }
+}
+
+async fn deliver(port: &Port, to: Arc<Service>, shard: u16, parcel: Parcel) -> Input {
+    let first = parcel.letters.first().map_or(0, |(number, _)| *number);
+    loop {
+        let reply = port
+            .call(Target::Shard(to.clone(), shard), Operation::Deliver(parcel.clone()), DEFAULT_TIMEOUT)
+            .await;
+        match reply.map(|bytes| codec::decode::<u64>(&bytes)) {
+            Ok(Ok(upto)) if upto >= first => return Input::Delivered { to: to.virtual_peer(shard), upto },
+            // Held back. Logging that has the parcel packed again, with its depth as it is by then.
+            Ok(_) => {
+                port.sleep(RETRY_PAUSE).await;
+                return Input::Delivered { to: to.virtual_peer(shard), upto: 0 };
+            }
+            Err(error) if error.code() == ErrorCode::UnknownService || is_gone(port, &to).await => {
+                return Input::Removed(to);
+            }
+            Err(_) => port.sleep(RETRY_PAUSE).await,
+        }
+    }
+}
+
+async fn is_gone(port: &Port, service: &Service) -> bool {
+    matches!(
+        port.directory(service.name(), "fate", Number { id: service.id }, DEFAULT_TIMEOUT).await,
+        Ok(Fate::Gone)
+    )
+}
+
+async fn perform(port: &Port, kinds: &Kinds, effect: Message, idempotency_key: u128) -> Reply {
+    let (name, mut pause) = (&effect.method, EFFECT_FIRST_PAUSE);
+    let mut attempt = Attempt { idempotency_key: format!("{idempotency_key:032x}"), number: 1 };
+    loop {
+        let mut cause = "this program has no worker for it; add one with `Kinds::with_worker`".to_owned();
+        if let Some(worker) = kinds.worker(name) {
+            let awaited = port.expect(None);
+            let (ticket, worker, effect, attempt) =
+                (awaited.ticket, worker.clone(), effect.clone(), attempt.clone());
+            let waiting = Arc::new(());
+            port.ask(Ask::Perform(Performance {
+                ticket,
+                worker,
+                effect,
+                attempt,
+                wanted: Arc::downgrade(&waiting),
+            }));
+            match awaited.await {
+                Delivery::Performed(Ok(output)) => return Ok(output),
+                Delivery::Performed(Err(error)) if error.is_final => {
+                    let detail = format!("the worker gave up on the effect {name:?}: {}", error.detail);
+                    return Err(Error::new(ErrorCode::EffectFailed, detail).in_doubt(true));
+                }
+                Delivery::Performed(Err(error)) => cause = error.detail,
+                _ => {}
+            }
+        }
+        tracing::warn!(effect = ?name, attempt = attempt.number, ?cause, "an effect failed, and will be tried again");
+        let jitter = 0.5 + port.rng().f64() / 2.0;
+        port.sleep(pause.mul_f64(jitter)).await;
+        (pause, attempt.number) = ((pause * 2).min(EFFECT_LONGEST_PAUSE), attempt.number.saturating_add(1));
+    }
+}

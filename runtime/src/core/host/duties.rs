@@ -1,0 +1,71 @@
+//! What a leader does unasked: it runs the state's jobs, logs their results, and makes timers fire.
+
+use std::{collections::VecDeque, time::Duration};
+
+use momonga_base::{Time, VirtualPeerId};
+use momonga_consensus::{Leader, Replica};
+
+use super::feed::Feed;
+use crate::{
+    core::{Shared, errands::Assignment},
+    executor::{Jobs, Work},
+    mail::Input,
+};
+
+/// The wall clock may jump, so a distant timer is looked at again after this.
+const LONGEST_NAP: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+pub(super) struct Duties {
+    term: Option<Term>,
+    /// Results to log. If the lead is lost first, the next leader does those jobs again.
+    pub inputs: VecDeque<Input>,
+}
+
+struct Term {
+    leader: Leader,
+    /// The end of the log when the lead was taken, until the state has got there and listed its jobs.
+    starts_at: Option<u64>,
+}
+
+impl Duties {
+    pub fn handle_jobs(&self, shared: &mut Shared, id: VirtualPeerId, jobs: Jobs) {
+        if self.term.as_ref().is_some_and(|term| term.starts_at.is_none()) {
+            shared.assignments.extend(jobs.into_iter().map(|(job_id, job)| Assignment::Set(id, job_id, job)));
+        }
+    }
+
+    pub fn handle_input(&mut self, input: Input) {
+        self.inputs.extend(self.term.is_some().then_some(input));
+    }
+
+    pub fn advance(&mut self, shared: &mut Shared, replica: &Replica, feed: &Feed) {
+        let leader = replica.leader().filter(|_| replica.is_leading());
+        if self.term.as_ref().map(|term| term.leader) != leader {
+            self.resign(shared, replica.id());
+            self.term = leader.map(|leader| Term { leader, starts_at: Some(replica.log().end()) });
+        }
+        if self
+            .term
+            .as_mut()
+            .and_then(|term| term.starts_at.take_if(|position| feed.has_reached(*position)))
+            .is_some()
+        {
+            feed.execute(shared, Work::Lead);
+        }
+    }
+
+    pub fn resign(&mut self, shared: &mut Shared, id: VirtualPeerId) {
+        self.inputs.clear();
+        shared.assignments.extend(self.term.take().map(|_| Assignment::Clear(id)));
+    }
+
+    /// When an entry is needed for a timer's sake. Any entry that is under way will do as well.
+    pub fn timer_due(&self, shared: &Shared, replica: &Replica, feed: &Feed) -> Option<Time> {
+        let due = feed
+            .summary()
+            .next_timer
+            .filter(|_| self.term.is_some() && feed.applied() == replica.log().end())?;
+        Some(shared.now + Duration::from_millis(due.saturating_sub(shared.unix_millis)).min(LONGEST_NAP))
+    }
+}

@@ -1,0 +1,259 @@
+//! Single shards, fed by hand: for what would take too long in the simulator.
+
+use std::{
+    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+    time::Duration,
+};
+
+use momonga_base::PeerId;
+use serde::{Deserialize, Serialize, Serializer};
+
+use super::*;
+use crate::{
+    Actor, Context, Deployment, ErrorCode, JsonCall, Kinds,
+    call::{Attempt, Batch, Operation, Origin, Reply, Requests, Verdict},
+    mail::Input,
+};
+
+struct Bench {
+    shard: Shard,
+    service: Arc<Service>,
+    kind: Arc<Kind>,
+    tuning: Tuning,
+    position: u64,
+    stamp: u64,
+}
+
+impl Bench {
+    fn new<A: Actor>(id: u64, tuning: Tuning) -> Self {
+        let service = Arc::new(Service {
+            id,
+            nonce: 0,
+            version: 1,
+            deployment: Deployment::new(id.to_string(), A::KIND),
+        });
+        let kind = Kinds::new().with::<A>().get(A::KIND).unwrap().clone();
+        Self {
+            shard: Shard::new(service.clone(), 0, kind.clone(), tuning),
+            service,
+            kind,
+            tuning,
+            position: 0,
+            stamp: 0,
+        }
+    }
+
+    fn apply(&mut self, inputs: Vec<Input>, operation: Option<Operation>) -> Option<Verdict> {
+        self.position += 1;
+        let (caller, call) = (CallerId { peer: PeerId(0), run: 0 }, self.position);
+        let requests = operation.map(|operation| Request {
+            attempt: Attempt { call, count: 1 },
+            since: call,
+            operation,
+        });
+        let writes = vec![Requests { caller, finished: call, requests: requests.into_iter().collect() }];
+        let mut output = Output::default();
+        self.shard.apply(call, Batch { stamp: self.stamp, elapsed: 0, inputs, writes }, &mut output).unwrap();
+        output.answers.pop().map(|(_, answer)| answer.verdict)
+    }
+
+    fn call_from(&mut self, origin: Option<Origin>, method: &str, arguments: &str) -> Option<Verdict> {
+        let call = JsonCall::new("any", "key", method, arguments.to_owned());
+        self.apply(vec![], Some(Operation::Invoke(call.into_invocation(origin).unwrap())))
+    }
+
+    fn call(&mut self, method: &str, arguments: &str) -> Reply {
+        let Some(Verdict::Done(reply)) = self.call_from(None, method, arguments) else { panic!("no answer") };
+        reply
+    }
+
+    /// Goes on from a snapshot, and returns its size.
+    fn reload(&mut self) -> usize {
+        let (mut loaded, mut bytes) =
+            (Shard::new(self.service.clone(), 0, self.kind.clone(), self.tuning), 0);
+        loop {
+            let (chunk, last) = self.shard.encode(bytes == 0).unwrap();
+            loaded.load(&chunk).unwrap();
+            bytes += chunk.len();
+            if last {
+                self.shard = loaded;
+                return bytes;
+            }
+        }
+    }
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Tally(u64);
+
+#[crate::actor]
+impl Tally {
+    pub fn add(&mut self) -> u64 {
+        self.0 += 1;
+        self.0
+    }
+
+    pub fn start(&mut self, context: &mut Context<Self>) {
+        context.every("tick", Duration::from_secs(1), context.me().add());
+    }
+}
+
+#[test]
+fn a_million_one_shot_clients_leave_a_bounded_table_and_a_very_late_retry_is_refused() {
+    let mut bench = Bench::new::<Tally>(1, Tuning::default());
+    let origin = |run, since| {
+        Some(Origin { client: CallerId { peer: PeerId(1), run }, service: 1, call: 1, finished: 1, since })
+    };
+    let mut sizes = Vec::new();
+    for run in 1..=1_000_000 {
+        assert_eq!(
+            bench.call_from(origin(run, run), "add", ""),
+            Some(Verdict::Done(Ok(run.to_string().into())))
+        );
+        if run % 250_000 == 0 {
+            sizes.push(bench.reload());
+        }
+    }
+    assert!(sizes.iter().all(|bytes| *bytes < 500_000), "{sizes:?}");
+    assert_eq!(
+        bench.call_from(origin(995_000, 995_000), "add", ""),
+        Some(Verdict::Done(Ok("995000".into())))
+    );
+    assert_eq!(bench.call_from(origin(1, 1), "add", ""), Some(Verdict::Forgotten));
+    assert_eq!(bench.call("add", "").unwrap(), "1000001");
+}
+
+#[test]
+fn a_repeating_timer_fires_once_after_downtime_and_then_keeps_its_pace() {
+    let mut bench = Bench::new::<Tally>(1, Tuning::default());
+    bench.call("start", "").unwrap();
+    bench.reload();
+    for stamp in [999, 1010, 3_600_000, 3_600_001, 5, 3_600_999] {
+        bench.stamp = stamp;
+        bench.apply(vec![], None);
+    }
+    assert_eq!(
+        (bench.call("add", "").unwrap(), bench.shard.summary().next_timer),
+        ("3".into(), Some(3_601_000))
+    );
+}
+
+static ENCODINGS: AtomicUsize = AtomicUsize::new(0);
+
+#[derive(Default, Serialize, Deserialize)]
+struct Hoard {
+    #[serde(serialize_with = "counted")]
+    items: Vec<u64>,
+}
+
+fn counted<S: Serializer>(items: &[u64], serializer: S) -> Result<S::Ok, S::Error> {
+    ENCODINGS.fetch_add(1, Relaxed);
+    items.serialize(serializer)
+}
+
+#[crate::actor]
+impl Hoard {
+    pub fn grow(&mut self, context: &mut Context<Self>, by: usize, then: String) -> Result<u64, ()> {
+        self.items.extend((0..by).map(|_| context.random()));
+        assert_ne!(then, "panic", "a planted panic");
+        if then == "fail" { Err(()) } else { Ok(self.items.iter().fold(0, |sum, item| sum ^ item)) }
+    }
+}
+
+#[test]
+fn a_failed_call_is_undone_at_any_size_without_a_copy_for_each_call() {
+    let grow = |bench: &mut Bench, by: usize, then: &str| {
+        bench.call("grow", &format!(r#"{{"by": {by}, "then": "{then}"}}"#))
+    };
+    let mut bench = Bench::new::<Hoard>(1, Tuning { chunk_bytes: 1000, ..Tuning::default() });
+    for by in [1, 20_000] {
+        grow(&mut bench, by, "").unwrap();
+        for (then, code) in [("panic", ErrorCode::ActorPanicked), ("fail", ErrorCode::ActorError)] {
+            let before = grow(&mut bench, 3, "").unwrap();
+            assert_eq!(grow(&mut bench, 5, then).unwrap_err().code(), code);
+            assert_eq!(grow(&mut bench, 0, "").unwrap(), before);
+            bench.reload();
+            assert_eq!(grow(&mut bench, 0, "").unwrap(), before);
+        }
+    }
+    let before = ENCODINGS.load(Relaxed);
+    (0..3000).for_each(|_| _ = grow(&mut bench, 1, "").unwrap());
+    assert!(ENCODINGS.load(Relaxed) - before <= 3);
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Bouncer(u64);
+
+#[crate::actor]
+impl Bouncer {
+    /// Sends `count` letters to another service, each of which comes back and forth `hops` times.
+    pub fn bounce(&mut self, context: &mut Context<Self>, to: String, count: u32, hops: u32) -> u64 {
+        self.0 += 1;
+        for _ in 0..count {
+            let back = context.service_name().to_owned();
+            context.send(context.service::<Self>(&to).actor("key").bounce(
+                back,
+                u32::from(hops > 0),
+                hops.saturating_sub(1),
+            ));
+        }
+        self.0
+    }
+}
+
+/// Does the sender's jobs as its leader would. Returns whether any letter arrived.
+fn deliver(sender: &mut Bench, receiver: &mut Bench) -> bool {
+    let mut any = false;
+    for job in sender.shard.all_jobs().into_iter().filter_map(|(_, job)| job) {
+        let input = match job {
+            Job::Bind { name, upto } => Input::Bound { name, upto, service: Some(receiver.service.clone()) },
+            Job::Deliver { to, parcel, .. } => {
+                let first = parcel.letters[0].0;
+                // Twice, as after a change of leader.
+                receiver.apply(vec![], Some(Operation::Deliver(parcel.clone())));
+                let Some(Verdict::Done(Ok(upto))) = receiver.apply(vec![], Some(Operation::Deliver(parcel)))
+                else {
+                    panic!()
+                };
+                let upto = codec::decode(&upto).unwrap();
+                if upto < first {
+                    continue;
+                }
+                Input::Delivered { to: to.virtual_peer(0), upto }
+            }
+            other => panic!("{other:?}"),
+        };
+        sender.apply(vec![input], None);
+        sender.reload();
+        any = true;
+    }
+    any
+}
+
+#[test]
+fn two_full_backlogs_refuse_clients_but_do_not_block_each_other() {
+    let tuning = Tuning { backlog_bytes: 4096, ..Tuning::default() };
+    let [mut one, mut two] = [1, 2].map(|id| Bench::new::<Bouncer>(id, tuning));
+    let bounce = |bench: &mut Bench, to: u64, count: u32| {
+        bench.call("bounce", &format!(r#"{{"to": "{to}", "count": {count}, "hops": 4}}"#))
+    };
+    bounce(&mut one, 2, 100).unwrap();
+    bounce(&mut two, 1, 100).unwrap();
+    assert_eq!(bounce(&mut one, 2, 1).unwrap_err().code(), ErrorCode::Overloaded);
+    while deliver(&mut one, &mut two) | deliver(&mut two, &mut one) {}
+    assert_eq!(
+        (bounce(&mut one, 2, 0).unwrap(), bounce(&mut two, 1, 0).unwrap()),
+        ("502".into(), "502".into())
+    );
+}
+
+#[test]
+fn a_backlog_that_cannot_drain_holds_back_those_that_feed_it() {
+    let tuning = Tuning { backlog_bytes: 4096, ..Tuning::default() };
+    let [mut first, mut stuck] = [1, 2].map(|id| Bench::new::<Bouncer>(id, tuning));
+    let accepted = (0..1000).take_while(|_| {
+        deliver(&mut first, &mut stuck);
+        first.call("bounce", r#"{"to": "2", "count": 1, "hops": 1}"#).is_ok()
+    });
+    assert!((50..100).contains(&accepted.count()));
+}

@@ -1,0 +1,18 @@
+//! The description of the HTTP interface, in OpenAPI 3.1.
+
+use serde_json::{Value, json};
+
+use crate::Kinds;
+
+/// `x-actors` lists the methods of this program's own kinds.
+pub(super) fn document(kinds: &Kinds) -> Value {
+    let mut document: Value =
+        serde_json::from_str(include_str!("openapi.json")).expect("the file is valid JSON");
+    document["info"]["version"] = env!("CARGO_PKG_VERSION").into();
+    for (name, kind) in kinds.deployable() {
+        let methods: Vec<_> =
+            kind.code(kind.newest()).into_iter().flat_map(|code| code.signatures()).collect();
+        document["x-actors"][name] = json!({"version": kind.newest(), "methods": methods});
+    }
+    document
+}

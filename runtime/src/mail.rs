@@ -1,0 +1,120 @@
+//! What actors send each other and the outside, and what the leader logs about it.
+//!
+//! A call between actors is two one-way letters, a request and a response, so no actor ever blocks.
+
+use std::sync::Arc;
+
+use momonga_base::VirtualPeerId;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    actor::Message,
+    call::{Reply, reply_weight},
+    service::Service,
+};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Letter {
+    pub to: String,
+    pub body: Body,
+    /// How many letters led to this one.
+    pub depth: u32,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Body {
+    /// `callback` is set if the sender waits for a response.
+    Request {
+        from: String,
+        message: Message,
+        callback: Option<u64>,
+    },
+    Response {
+        callback: u64,
+        reply: Reply,
+    },
+}
+
+/// The oldest letters from one virtual peer to another that are not yet known to have arrived.
+///
+/// Their numbers rise, and no undelivered one is left out. So the receiver needs to remember only
+/// the last number that it took from each sender.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Parcel {
+    pub from: Arc<Service>,
+    pub shard: u16,
+    /// Of these letters and those behind them.
+    pub deepest: u32,
+    pub letters: Vec<(u64, Letter)>,
+}
+
+impl Letter {
+    pub fn weight(&self) -> usize {
+        self.to.len()
+            + match &self.body {
+                Body::Request { from, message, .. } => from.len() + message.weight(),
+                Body::Response { reply, .. } => reply_weight(reply),
+            }
+    }
+}
+
+/// Work that the replicated state has for its leader. Each job ends in an [`Input`], or is called off.
+#[derive(Clone, Debug)]
+pub(crate) enum Job {
+    /// Find the service with this name, for the letters queued up to number `upto`.
+    Bind {
+        name: Arc<str>,
+        upto: u64,
+    },
+    Deliver {
+        to: Arc<Service>,
+        shard: u16,
+        parcel: Parcel,
+    },
+    /// Notice if this service, which owes responses, is removed.
+    Watch(Arc<Service>),
+    Perform {
+        id: u64,
+        effect: Message,
+        idempotency_key: u128,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum JobId {
+    Bind(Arc<str>),
+    Deliver(VirtualPeerId),
+    Watch(u64),
+    Perform(u64),
+}
+
+/// What a leader logs on its own account. Each may stand in the log twice, to no effect.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Input {
+    Bound {
+        name: Arc<str>,
+        upto: u64,
+        service: Option<Arc<Service>>,
+    },
+    Delivered {
+        to: VirtualPeerId,
+        upto: u64,
+    },
+    Removed(Arc<Service>),
+    Performed {
+        id: u64,
+        reply: Reply,
+    },
+    /// The entries behind this one are for this version of the actor's code.
+    Upgrade(u32),
+}
+
+impl Input {
+    pub fn weight(&self) -> usize {
+        if let Self::Performed { reply, .. } = self {
+            reply_weight(reply)
+        } else {
+            crate::call::OVERHEAD_BYTES
+        }
+    }
+}
