@@ -15,7 +15,7 @@ use crate::{
 };
 
 /// A call by names and JSON, for programs that do not have the actor's type.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct JsonCall {
     /// The service's name.
@@ -32,6 +32,22 @@ pub struct JsonCall {
     pub stale: bool,
     /// Makes repeats of a write to this actor, through any peer, run once.
     pub idempotency_key: Option<String>,
+    /// The client will repeat it freely, so it must be refused if its method has come to write.
+    pub(crate) read_only: bool,
+}
+
+/// Keeps the wire format out of the public API.
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "JsonCall")]
+pub(crate) struct JsonCallOnWire {
+    service: String,
+    key: String,
+    method: String,
+    arguments: Bytes,
+    timeout: Duration,
+    stale: bool,
+    idempotency_key: Option<String>,
+    read_only: bool,
 }
 
 impl JsonCall {
@@ -50,6 +66,7 @@ impl JsonCall {
             timeout: DEFAULT_TIMEOUT,
             stale: false,
             idempotency_key: None,
+            read_only: false,
         }
     }
 
@@ -87,7 +104,14 @@ impl JsonCall {
             }
         };
         let message = Message { method: self.method, arguments: Bytes::copy_from_slice(arguments) };
-        Ok(Invocation { key: self.key, message, idempotency, origin, stale: self.stale })
+        Ok(Invocation {
+            key: self.key,
+            message,
+            idempotency,
+            origin,
+            stale: self.stale,
+            read_only: self.read_only,
+        })
     }
 }
 
@@ -97,6 +121,7 @@ pub(crate) struct Invocation {
     pub message: Message,
     pub idempotency: Option<Idempotency>,
     pub origin: Option<Origin>,
+    pub read_only: bool,
     pub stale: bool,
 }
 
@@ -164,6 +189,8 @@ pub(crate) struct Request {
     pub attempt: Attempt,
     /// A log position that was decided before the call was first sent, so it cannot stand earlier.
     pub since: u64,
+    /// The caller will take it that this had no effect, so it must not be logged.
+    pub as_read: bool,
     pub operation: Operation,
 }
 
@@ -194,6 +221,8 @@ pub(crate) enum Verdict {
     Done(Reply),
     /// This attempt was not logged: ask the leader.
     NotLeader,
+    /// This attempt was sent as a read, and the method writes.
+    Writes,
     /// This attempt was not logged: too much is waiting.
     Busy,
     /// This attempt was not applied, but the table of answers is too short to tell of earlier ones.

@@ -82,7 +82,7 @@ impl Client {
 
     /// Calls an actor without its type, and returns the reply as JSON.
     pub async fn call(&self, call: JsonCall) -> Result<Bytes, Error> {
-        self.insist(call, true).await
+        self.insist(call).await
     }
 
     /// Creates a service, unless the same one exists.
@@ -139,23 +139,24 @@ impl Client {
         }
     }
 
-    async fn insist(&self, mut call: JsonCall, may_write: bool) -> Reply {
+    async fn insist(&self, mut call: JsonCall) -> Reply {
         call.check()?;
         let deadline = self.transport.now() + call.timeout;
         let (mut booking, mut turn, mut in_doubt, mut is_route_fresh) = (None, 0, false, false);
         loop {
             call.timeout = (deadline - self.transport.now()).clamp(Duration::from_millis(1), TURN);
-            let error = match self.try_once(&call, may_write, &mut booking, turn).await {
+            let error = match self.try_once(&call, &mut booking, turn).await {
                 Ok(reply) => return Ok(reply),
                 Err(error) => error,
             };
-            in_doubt |= may_write && error.applied() == Applied::Unknown;
+            in_doubt |= !call.read_only && error.applied() == Applied::Unknown;
             let is_booked = booking.is_some();
             let may_go_on = match error.code() {
                 // The actor has answered, and so for every attempt.
                 ErrorCode::ActorError
                 | ErrorCode::ActorPanicked
                 | ErrorCode::BadArguments
+                | ErrorCode::UnknownMethod
                 | ErrorCode::TooLarge
                 | ErrorCode::IdempotencyMismatch => {
                     return Err(error);
@@ -184,7 +185,6 @@ impl Client {
     async fn try_once<'a>(
         &'a self,
         call: &JsonCall,
-        may_write: bool,
         booking: &mut Option<Booking<'a>>,
         turn: usize,
     ) -> Reply {
@@ -193,7 +193,7 @@ impl Client {
             *booking = Some(self.book(call, turn).await.map_err(|error| error.in_doubt(false))?);
         }
         let choice = Choice { leader: booking.as_ref().map(|booking| booking.leader), turn };
-        let origin = booking.as_ref().filter(|_| may_write).map(Booking::origin);
+        let origin = booking.as_ref().filter(|_| !call.read_only).map(Booking::origin);
         self.transport.exchange(choice, &Request::Call(call.clone(), origin), call.timeout).await
     }
 
@@ -235,8 +235,8 @@ impl<T: DeserializeOwned, E: DeserializeOwned> IntoFuture for Call<T, E> {
             let message = message.map_err(CallError::Failed)?;
             let mut call = JsonCall::new(&*target.service, target.key, message.method, message.arguments);
             call.timeout = timeout.unwrap_or(call.timeout);
-            (call.stale, call.idempotency_key) = (stale && !writes, idempotency_key);
-            CallError::decode(target.via.insist(call, writes).await)
+            (call.read_only, call.stale, call.idempotency_key) = (!writes, stale && !writes, idempotency_key);
+            CallError::decode(target.via.insist(call).await)
         })
     }
 }

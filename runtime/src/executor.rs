@@ -20,6 +20,7 @@ use bytes::Bytes;
 use momonga_base::{Time, VirtualPeerId, codec};
 use momonga_consensus::Entry;
 use momonga_migration::snapshot::SnapshotId;
+use serde::{Deserialize, Serialize};
 use shard::Shard;
 
 use crate::{
@@ -121,9 +122,23 @@ pub(crate) struct Output {
 /// What one run of a method did, for members to compare.
 pub(crate) struct Trace {
     pub serial: u64,
-    pub digest: u32,
+    pub digest: Digest,
     pub key: String,
     pub method: &'static str,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Digest {
+    /// Of the reply, and all that was asked of the context.
+    output: u32,
+    /// Only if the state was encoded, which for a large actor is not after the same calls on all members.
+    state: Option<u32>,
+}
+
+impl Digest {
+    pub fn contradicts(self, other: Self) -> bool {
+        self.output != other.output || self.state.zip(other.state).is_some_and(|(own, other)| own != other)
+    }
 }
 
 pub(crate) struct Executor {

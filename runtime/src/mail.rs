@@ -30,6 +30,7 @@ pub(crate) enum Body {
         callback: Option<u64>,
     },
     Response {
+        service: u64,
         callback: u64,
         reply: Reply,
     },
@@ -105,7 +106,7 @@ pub(crate) enum Input {
         id: u64,
         reply: Reply,
     },
-    /// The entries behind this one are for this version of the actor's code.
+    /// The entries behind this one are for this version of the actor's code. It stands alone in its entry.
     Upgrade(u32),
 }
 

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Deployment, Error, JsonCall,
-    call::{Operation, Origin},
+    call::{JsonCallOnWire, Operation, Origin},
     core::Order,
     limits, service,
 };
@@ -23,7 +23,7 @@ pub(crate) const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Request {
     Ping,
-    Call(JsonCall, Option<Origin>),
+    Call(#[serde(with = "JsonCallOnWire")] JsonCall, Option<Origin>),
     /// Yields an encoded [`crate::call::Located`].
     Locate {
         service: String,

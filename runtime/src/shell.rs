@@ -22,7 +22,13 @@ mod ticket;
 mod wire;
 mod workers;
 
-use std::{path::Path, sync::Arc, time::Duration};
+use std::{
+    fs::File,
+    io::{self, Read},
+    path::Path,
+    sync::Arc,
+    time::Duration,
+};
 
 use driver::{Launch, OrderSender};
 use folder::Folder;
@@ -72,6 +78,14 @@ pub(crate) fn open_file_limit() -> usize {
         .current
         .unwrap_or(u64::MAX)
         .clamp(64, 32_768) as usize
+}
+
+/// Of its size and its start, where the linker puts the build id.
+fn executable_checksum() -> io::Result<u32> {
+    let file = File::open(std::env::current_exe()?)?;
+    let mut bytes = file.metadata()?.len().to_le_bytes().to_vec();
+    file.take(1 << 20).read_to_end(&mut bytes)?;
+    Ok(crc32fast::hash(&bytes))
 }
 
 pub(crate) fn random_caller() -> Result<CallerId, PeerError> {
@@ -141,6 +155,7 @@ pub(crate) async fn start(options: PeerOptions) -> Result<(Running, Option<Gatew
         contacts,
         replace_after: options.replace_after,
         kinds: options.kinds,
+        build: executable_checksum().unwrap_or_default(),
         tuning: Tuning::default(),
         seed: u64::from_le_bytes(identity::random()?),
     };

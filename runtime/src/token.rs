@@ -14,9 +14,12 @@ use crate::{Error, ErrorCode, PeerError, hex, protocol::Request, service, shell}
 const PREFIX: &str = "mt1.";
 
 /// What the bearer of a token may do.
+#[derive(Clone, Debug)]
+pub struct Grant(Claims);
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Grant {
+struct Claims {
     #[serde(skip_serializing_if = "Option::is_none")]
     services: Option<Vec<String>>,
     /// In seconds since 1970.
@@ -27,23 +30,24 @@ pub struct Grant {
 impl Grant {
     /// Everything: calls, deploying, removing, and all listings.
     pub fn admin() -> Self {
-        Self { services: None, until: None }
+        Self(Claims { services: None, until: None })
     }
 
     /// Calls to these services, and nothing else.
     pub fn calls(services: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        Self { services: Some(services.into_iter().map(Into::into).collect()), until: None }
+        Self(Claims { services: Some(services.into_iter().map(Into::into).collect()), until: None })
     }
 
     /// Ends after this long. A token cannot be revoked, so prefer one that ends.
     #[must_use]
     pub fn valid_for(self, span: Duration) -> Self {
-        Self { until: Some(unix_seconds().saturating_add(span.as_secs())), ..self }
+        Self(Claims { until: Some(unix_seconds().saturating_add(span.as_secs())), ..self.0 })
     }
 
     /// Makes a token that every peer of this data folder's network accepts. The peer need not be running.
     pub fn issue(&self, data: impl AsRef<Path>) -> Result<String, PeerError> {
-        self.services
+        self.0
+            .services
             .iter()
             .flatten()
             .try_for_each(|name| service::check_own_name(name))
@@ -52,7 +56,7 @@ impl Grant {
     }
 
     pub(crate) fn permit(&self, request: &Request) -> Result<(), Error> {
-        if self.until.is_some_and(|until| until <= unix_seconds()) {
+        if self.0.until.is_some_and(|until| until <= unix_seconds()) {
             return Err(unauthorized("the token has expired"));
         }
         let called = match request {
@@ -61,7 +65,7 @@ impl Grant {
             Request::Locate { service, .. } => Some(service),
             Request::Manage(_) => None,
         };
-        match &self.services {
+        match &self.0.services {
             Some(services) if called.is_none_or(|name| !services.contains(name)) => Err(Error::new(
                 ErrorCode::Forbidden,
                 format!("the token allows only calls to {services:?}; get a wider one with `momonga token`"),
@@ -81,7 +85,7 @@ impl TokenKey {
     }
 
     fn sign(&self, grant: &Grant) -> String {
-        let claims = crate::to_json(grant);
+        let claims = crate::to_json(&grant.0);
         format!("{PREFIX}{}.{}", hex::encode(&claims), hex::encode(hmac::sign(&self.0, &claims).as_ref()))
     }
 
@@ -90,7 +94,7 @@ impl TokenKey {
             let (claims, signature) = tidy(token).strip_prefix(PREFIX)?.split_once('.')?;
             let claims = hex::decode(claims)?;
             hmac::verify(&self.0, &claims, &hex::decode(signature)?).ok()?;
-            serde_json::from_slice(&claims).ok()
+            serde_json::from_slice(&claims).ok().map(Grant)
         };
         let grant: Grant =
             read().ok_or_else(|| unauthorized("the token is mistyped, or is for another network"))?;

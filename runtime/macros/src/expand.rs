@@ -108,30 +108,32 @@ fn entry(actor: &Actor, method: &Method) -> TokenStream {
             quote_spanned!(value.span()=> ::momonga::__private::later::<_, #error>(#result))
         }
         None if returns.is_later => quote_spanned!(value.span()=> ::momonga::__private::later(#result)),
-        Some(_) => quote_spanned!(value.span()=> ::momonga::__private::reply(&#result)),
-        None => quote_spanned! {value.span()=>
-            <#value as ::momonga::__private::WriteResultOutInFullNotByAnAlias<_>>::check();
+        _ => quote_spanned! {value.span()=>
+            <#value as ::momonga::__private::WriteResultAndLaterOutNotByAnAlias<_>>::check();
             ::momonga::__private::reply(&#result)
         },
     };
     quote! {
         #(#conditions)*
-        description.method(
-            ::momonga::__private::Signature {
-                name: #text,
-                writes: #writes,
-                internal: #internal,
-                takes_context: #takes_context,
-                arguments: &[#(#texts),*],
-            },
-            |#state, #context, #input| {
-                #definition
-                let __Arguments { #(#names),* } = #input.arguments(#text)?;
-                let #result = Self::#name(#state, #(#given),*);
-                #unwrap
-                #finish
-            },
-        );
+        {
+            #definition
+            description.method(
+                ::momonga::__private::Signature {
+                    name: #text,
+                    writes: #writes,
+                    internal: #internal,
+                    takes_context: #takes_context,
+                    arguments: &[#(#texts),*],
+                },
+                ::momonga::__private::fits::<__Arguments>,
+                |#state, #context, #input| {
+                    let __Arguments { #(#names),* } = #input.arguments(#text)?;
+                    let #result = Self::#name(#state, #(#given),*);
+                    #unwrap
+                    #finish
+                },
+            );
+        }
     }
 }
 

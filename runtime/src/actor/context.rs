@@ -82,6 +82,8 @@ pub(crate) enum Action {
 }
 
 /// A reply that is still owed. Get it from [`Context::later`], return it, and keep a copy for [`Context::reply`].
+///
+/// Later calls may return the same one, and all get the reply. Only the actor that made it can give that.
 #[derive(Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct Later<T, E = Never> {

@@ -34,6 +34,7 @@ type Run = dyn Fn(&mut Live, Turn, Input) -> (Turn, Result<Returned, Error>) + S
 type Upgrade = fn(&[u8]) -> Result<Vec<u8>, String>;
 
 pub(crate) struct Code {
+    type_name: &'static str,
     methods: BTreeMap<&'static str, Method>,
     load: fn(Option<&[u8]>) -> Result<Live, Error>,
     store: fn(&Live) -> Result<Vec<u8>, Error>,
@@ -45,6 +46,8 @@ pub(crate) struct Code {
 
 pub(crate) struct Method {
     pub signature: Signature,
+    /// Whether the JSON fits its arguments.
+    pub takes: fn(&[u8]) -> bool,
     run: Box<Run>,
 }
 
@@ -60,6 +63,7 @@ impl<A: Actor> Description<A> {
     pub fn method(
         &mut self,
         signature: Signature,
+        takes: fn(&[u8]) -> bool,
         method: fn(&mut A, &mut Context<A>, Input) -> Result<Returned, Error>,
     ) {
         let run = move |actor: &mut Live, turn, input: Input| {
@@ -68,7 +72,7 @@ impl<A: Actor> Description<A> {
             let result = guarded(|| method(actor, &mut context, input));
             (context.turn, result)
         };
-        self.code.methods.insert(signature.name, Method { signature, run: Box::new(run) });
+        self.code.methods.insert(signature.name, Method { signature, takes, run: Box::new(run) });
     }
 
     /// Adds the version before.
@@ -88,6 +92,7 @@ impl<A: Actor> Description<A> {
 /// States are MessagePack with field names, so that a field added with a default reads old ones.
 fn versions<A: Actor>() -> BTreeMap<u32, Code> {
     let code = Code {
+        type_name: std::any::type_name::<A>(),
         methods: BTreeMap::new(),
         load: |state| match state.map_or_else(|| Ok(A::default()), rmp_serde::from_slice) {
             Ok(actor) => Ok(Box::new(actor)),
@@ -170,14 +175,10 @@ impl Kind {
         found.peek().is_some() && found.all(|method| !method.signature.writes)
     }
 
-    /// Differs between builds that plainly have different code for this kind.
-    pub fn shape(&self) -> u32 {
-        let mut hasher = crc32fast::Hasher::new();
-        for (version, code) in &self.versions {
-            hasher.update(&version.to_le_bytes());
-            hasher.update(&code.blank.as_ref().map_or(0, Vec::len).to_le_bytes());
-            code.methods.keys().for_each(|name| hasher.update(name.as_bytes()));
-        }
+    /// Differs between programs that may have different code for this kind.
+    pub fn shape(&self, build: u32) -> u32 {
+        let mut hasher = crc32fast::Hasher::new_with_initial(build);
+        self.versions.values().for_each(|code| hasher.update(code.type_name.as_bytes()));
         hasher.finalize()
     }
 }

@@ -57,6 +57,10 @@ impl Input<'_> {
     }
 }
 
+pub fn fits<T: DeserializeOwned>(arguments: &[u8]) -> bool {
+    serde_json::from_slice::<T>(arguments).is_ok()
+}
+
 pub fn reply(value: &impl Serialize) -> Result<Returned, Error> {
     Ok(Returned::Now(to_json("the reply", value)?.into()))
 }
@@ -79,14 +83,15 @@ impl<T, E> Promise for Later<T, E> {
     type Error = E;
 }
 
-/// The macro knows a `Result` by its name, and would send one behind an alias as a plain value. For
+/// The macro knows a `Result` or a `Later` by its name, and would send one behind an alias as a plain value. For
 /// such a type both impls apply, so the build fails, and the compiler shows this trait's name.
-pub trait WriteResultOutInFullNotByAnAlias<Which> {
+pub trait WriteResultAndLaterOutNotByAnAlias<Which> {
     fn check() {}
 }
 
-impl<T> WriteResultOutInFullNotByAnAlias<()> for T {}
-impl<T, E> WriteResultOutInFullNotByAnAlias<u8> for Result<T, E> {}
+impl<T> WriteResultAndLaterOutNotByAnAlias<()> for T {}
+impl<T, E> WriteResultAndLaterOutNotByAnAlias<u8> for Result<T, E> {}
+impl<T, E> WriteResultAndLaterOutNotByAnAlias<u8> for Later<T, E> {}
 
 pub const fn same(left: &str, right: &str) -> bool {
     let (mut left, mut right) = (left.as_bytes(), right.as_bytes());

@@ -258,7 +258,7 @@ impl Host {
         }
     }
 
-    /// Takes snapshots, so that the next run, which may have other code, has no calls to run again.
+    /// Takes snapshots, so that the next run has few calls to run again.
     pub fn tidy_up(&mut self) {
         for (id, copy) in &mut self.copies {
             copy.want_snapshot();

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::Lane;
 use crate::{
     call::{Answer, Requests},
+    executor::Digest,
     service::Service,
 };
 
@@ -60,7 +61,7 @@ pub(crate) enum Message {
 pub(crate) struct Digests {
     pub shape: u32,
     pub first: u64,
-    pub digests: Vec<u32>,
+    pub digests: Vec<Digest>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -12,6 +12,8 @@ pub(crate) struct Settings {
     pub contacts: Vec<Arc<str>>,
     pub replace_after: Duration,
     pub kinds: Kinds,
+    /// The same for peers that run the same executable.
+    pub build: u32,
     pub tuning: Tuning,
     /// Must differ between runs: tokens and call ids come from it.
     pub seed: u64,

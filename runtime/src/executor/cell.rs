@@ -34,8 +34,8 @@ pub(super) struct Stored {
     pub state: Bytes,
     /// Empty in a snapshot, unless the actor could not be encoded for it.
     pub since: Vec<Step>,
-    /// The weight of the calls until the next encoding; zero for a small actor. It is replicated, so
-    /// that all members encode, and compare the result, after the same calls.
+    /// The weight of the calls until the next encoding; zero for a small actor. Snapshots keep it, so
+    /// that members mostly encode, and can compare the result, after the same calls.
     pub credit: u64,
 }
 
@@ -145,6 +145,8 @@ impl Cell {
             return Ok(Written { returned, turn, fingerprint: None });
         }
         let state = stage.code.store(&actor)?;
+        // A state that cannot be read back must never be acknowledged. What is read back is what goes on.
+        let actor = stage.code.load(Some(&state))?;
         let mix =
             |byte: &u8| (u32::from(*byte) + 1).wrapping_mul(0x9e37_79b1).rotate_left(15).wrapping_pow(3);
         let fingerprint = Some(state.iter().map(mix).fold(0, u32::wrapping_add));

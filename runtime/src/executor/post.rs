@@ -19,8 +19,9 @@ use crate::{
     service::{Service, key_hash},
 };
 
-/// A name that has carried nothing for this long is looked up again: it may have a new service.
-const BINDING_MILLIS: u64 = 5_000;
+/// A name that has carried nothing for this long is looked up again: it may have a new service. The
+/// clock that it is measured on runs at up to twice the true pace.
+const BINDING_MILLIS: u64 = 10_000;
 const MAX_PARCEL_LETTERS: usize = 1024;
 
 /// An actor's key, and a number that is unique in the virtual peer.
@@ -139,6 +140,15 @@ impl Post {
         self.callbacks.iter().map(|((key, _), callback)| (key.as_str(), &callback.message))
     }
 
+    /// The requests under way to a service.
+    pub fn requests_to(&self, service: &Service) -> impl Iterator<Item = (&str, &Message)> {
+        let channels = self.channels.range(service.virtual_peer(0)..=service.virtual_peer(u16::MAX));
+        channels.flat_map(|(_, (_, queue))| &queue.letters).filter_map(|(_, letter)| match &letter.body {
+            Body::Request { message, .. } => Some((letter.to.as_str(), message)),
+            Body::Response { .. } => None,
+        })
+    }
+
     /// `id` is the effect's callback.
     pub fn perform(&mut self, id: u64, effect: Effect) {
         self.deepest_effect = self.deepest_effect.max(effect.depth);
@@ -165,6 +175,15 @@ impl Post {
         }
     }
 
+    /// Behind any letters that wait for the caller's name, so that it overtakes none of them.
+    pub fn respond(&mut self, service: &Arc<Service>, shard: u16, letter: Letter) {
+        if self.unbound.contains_key(service.name()) {
+            self.send_by_name(service.name().into(), letter);
+        } else {
+            self.send(service, shard, letter);
+        }
+    }
+
     pub fn send(&mut self, service: &Arc<Service>, shard: u16, letter: Letter) {
         let (to, number) = (service.virtual_peer(shard), self.next_number());
         self.backlog_bytes += letter.weight();
@@ -179,8 +198,8 @@ impl Post {
         }
     }
 
-    pub fn pass_time(&mut self, age: u64) {
-        self.bindings.retain(|_, (_, used)| age - *used < BINDING_MILLIS);
+    pub fn pass_time(&mut self, clock: u64) {
+        self.bindings.retain(|_, (_, used)| clock - *used < BINDING_MILLIS);
     }
 
     /// Returns the callbacks of the letters that have no service to go to.
@@ -189,7 +208,7 @@ impl Post {
         name: &Arc<str>,
         upto: u64,
         service: Option<Arc<Service>>,
-        age: u64,
+        clock: u64,
     ) -> Vec<CallbackId> {
         let Some(mut queue) = self.unbound.remove(name) else { return Vec::new() };
         self.changed.insert(JobId::Bind(name.clone()));
@@ -203,6 +222,7 @@ impl Post {
         for (_, letter) in queue.letters.drain(..count) {
             self.backlog_bytes -= letter.weight();
             match (&service, letter.body) {
+                (Some(service), Body::Response { service: caller, .. }) if caller != service.id => {}
                 (Some(service), body) => self.send_watched(service, Letter { body, ..letter }),
                 (None, Body::Request { from, callback, .. }) => {
                     failed.extend(callback.map(|number| (from, number)))
@@ -210,12 +230,12 @@ impl Post {
                 (None, Body::Response { .. }) => {}
             }
         }
-        self.bindings.extend(service.map(|service| (name.clone(), (service, age))));
+        self.bindings.extend(service.map(|service| (name.clone(), (service, clock))));
         self.unbound.extend((!queue.letters.is_empty()).then(|| (name.clone(), queue)));
         failed
     }
 
-    pub fn delivered(&mut self, to: VirtualPeerId, upto: u64, age: u64) {
+    pub fn delivered(&mut self, to: VirtualPeerId, upto: u64, clock: u64) {
         let Some((service, queue)) = self.channels.get_mut(&to) else { return };
         while let Some((_, letter)) = queue.letters.pop_front_if(|(number, _)| *number <= upto) {
             self.backlog_bytes -= letter.weight();
@@ -223,7 +243,7 @@ impl Post {
         if let Some((_, used)) =
             self.bindings.get_mut(service.name()).filter(|(bound, _)| bound.id == to.service)
         {
-            *used = age;
+            *used = clock;
         }
         if queue.letters.is_empty() {
             self.channels.remove(&to);
@@ -232,13 +252,13 @@ impl Post {
     }
 
     /// Drops all that waits to go to a removed service. Returns the callbacks that waited for it.
-    pub fn removed(&mut self, service: &Service, age: u64) -> Vec<CallbackId> {
+    pub fn removed(&mut self, service: &Service, clock: u64) -> Vec<CallbackId> {
         let channels = self.channels.range(service.virtual_peer(0)..=service.virtual_peer(u16::MAX));
         channels
             .map(|(to, _)| *to)
             .collect::<Vec<_>>()
             .into_iter()
-            .for_each(|to| self.delivered(to, u64::MAX, age));
+            .for_each(|to| self.delivered(to, u64::MAX, clock));
         self.bindings.retain(|_, (bound, _)| bound.id != service.id);
         self.callbacks
             .iter()

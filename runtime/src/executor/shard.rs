@@ -114,18 +114,18 @@ impl Shard {
 
     pub fn apply(&mut self, position: u64, batch: Batch, out: &mut Output) -> Result<(), Halt> {
         let kind = self.kind.clone();
-        let mut code = self.code(&kind)?;
+        // It was tried on the state as it is now, so not even a timer may come first.
+        let code = match batch.inputs.first() {
+            Some(Input::Upgrade(version)) => self.upgrade(&kind, *version)?,
+            _ => self.code(&kind)?,
+        };
         self.pass_time(code, &batch, out);
-        for input in batch.inputs {
-            match input {
-                _ if self.head.closed => {}
-                Input::Upgrade(version) => code = self.upgrade(&kind, version)?,
-                input => self.take_input(code, input, out),
-            }
+        if !self.head.closed {
+            batch.inputs.into_iter().for_each(|input| self.take_input(code, input, out));
         }
         for Requests { caller, finished, requests } in batch.writes {
             self.answers.visit(caller, finished, position);
-            for Request { attempt, since, operation } in requests {
+            for Request { attempt, since, operation, .. } in requests {
                 let verdict = match operation {
                     Operation::Invoke(call) => {
                         self.take_call(code, position, (caller, attempt), since, call, out)
@@ -151,8 +151,7 @@ impl Shard {
             Operation::Invoke(Invocation { key, message, .. }) if !self.head.closed => {
                 match code.method(&message.method, false) {
                     Err(error) => Verdict::Done(Err(error)),
-                    // An upgrade has changed it since the desk looked.
-                    Ok(method) if method.signature.writes => Verdict::NotLeader,
+                    Ok(method) if method.signature.writes => Verdict::Writes,
                     Ok(_) => {
                         let step = Step {
                             message,
@@ -193,6 +192,11 @@ impl Shard {
         ids.map(|id| (job(&id), id)).map(|(job, id)| (id, job)).collect()
     }
 
+    /// Runs on both through a leader's idle time, which the age misses, and a stamp that was ahead.
+    fn binding_clock(&self) -> u64 {
+        self.keyed.age.saturating_add(self.head.time)
+    }
+
     fn may_fire(&self) -> bool {
         !self.head.closed && self.post.backlog_bytes() < self.tuning.backlog_bytes * HOLD_BACK_FACTOR
     }
@@ -200,13 +204,13 @@ impl Shard {
     fn pass_time(&mut self, code: &Code, batch: &Batch, out: &mut Output) {
         self.head.time = self.head.time.max(batch.stamp);
         self.keyed.pass_time(batch.elapsed);
-        self.post.pass_time(self.keyed.age);
-        while let Some(recipients) = self.laters.take_expired(self.keyed.age) {
+        self.post.pass_time(self.binding_clock());
+        while let Some(waiter) = self.laters.take_expired(self.keyed.age) {
             let error = Error::new(
                 ErrorCode::Deadline,
                 "the actor took the call, and has not replied; check its effect",
             );
-            self.settle(recipients, &Err(error.in_doubt(true)), 0, out);
+            self.settle([waiter], &Err(error.in_doubt(true)), 0, out);
         }
         for _ in 0..MAX_FIRINGS_PER_ENTRY {
             let Some((key, message)) = self.may_fire().then(|| self.timers.fire(self.head.time)).flatten()
@@ -218,20 +222,22 @@ impl Shard {
     }
 
     fn take_input(&mut self, code: &Code, input: Input, out: &mut Output) {
-        let age = self.keyed.age;
+        let clock = self.binding_clock();
         match input {
             Input::Bound { name, upto, service } => {
                 if service.is_none() {
                     out.complaints
                         .push(format!("actors have sent to {name:?}, and no service has that name"));
                 }
-                for id in self.post.bind(&name, upto, service, age) {
+                for id in self.post.bind(&name, upto, service, clock) {
                     self.call_back(code, id, Err(Error::unknown_service(&name)), 0, out);
                 }
             }
-            Input::Delivered { to, upto } => self.post.delivered(to, upto, age),
+            Input::Delivered { to, upto } => self.post.delivered(to, upto, clock),
             Input::Removed(service) => {
-                for id in self.post.removed(&service, age) {
+                out.complaints
+                    .push(format!("{:?} was removed while actors had messages for it", service.name()));
+                for id in self.post.removed(&service, clock) {
                     self.call_back(
                         code,
                         id,
@@ -270,43 +276,43 @@ impl Shard {
                 (origin.client, origin.call, origin.since)
             }
         };
-        let (key, mut recipients) = (call.key.clone(), vec![Recipient::Asker(asker.0, asker.1)]);
+        let (key, idempotency_key) = (call.key.clone(), call.idempotency.map(|it| it.key));
         let kept = match self.answers.look_up(caller, number, since) {
             Seen::Finished => return None,
             Seen::Forgotten => return Some(Verdict::Forgotten),
             Seen::Never if self.head.closed => return Some(Verdict::Closed),
             Seen::Run(kept) => kept,
             Seen::Never => {
-                let kept = self
-                    .run_keyed(code, call, &mut recipients, out)
-                    .unwrap_or_else(|error| Kept::Reply(Err(error)));
+                let kept = self.run_keyed(code, call, out).unwrap_or_else(|error| Kept::Reply(Err(error)));
                 self.answers.record(caller, number, kept.clone());
-                recipients.push(Recipient::Call(caller, number));
                 kept
             }
         };
         match kept {
             Kept::Reply(reply) => Some(Verdict::Done(reply)),
             Kept::Later(later) => {
-                self.laters.add((key, later), self.keyed.age, recipients);
+                self.laters.add(
+                    (key, later),
+                    self.keyed.age,
+                    Recipient::Call { call: (caller, number), asker, idempotency_key },
+                );
                 None
             }
         }
     }
 
     /// Fails with the errors that leave an idempotency key free for another try.
-    fn run_keyed(
-        &mut self,
-        code: &Code,
-        call: Invocation,
-        recipients: &mut Vec<Recipient>,
-        out: &mut Output,
-    ) -> Result<Kept, Error> {
+    fn run_keyed(&mut self, code: &Code, call: Invocation, out: &mut Output) -> Result<Kept, Error> {
         let Invocation { key, message, idempotency, .. } = call;
         if let Some(kept) =
             idempotency.map(|idempotency| self.keyed.look_up(idempotency)).transpose()?.flatten()
         {
-            return Ok(kept);
+            let must_wait = matches!(kept, Kept::Later(_));
+            return if must_wait && self.laters.is_full() {
+                Err(turn::too_many_waiters().in_doubt(true))
+            } else {
+                Ok(kept)
+            };
         }
         let (backlog, limit) = (self.post.backlog_bytes(), self.tuning.backlog_bytes);
         let is_backed_up = backlog >= limit || self.post.callback_bytes() >= limit * CALLBACKS_FACTOR;
@@ -315,20 +321,21 @@ impl Shard {
                 "the actors of this shard have too many messages and effects under way",
             ));
         }
-        let kept =
-            match self.run(code, Cause { key, message, outcome: None, from_itself: false, depth: 0 }, out) {
-                Kept::Reply(Err(error))
-                    if matches!(error.code(), ErrorCode::BadArguments | ErrorCode::Overloaded) =>
-                {
-                    return Err(error);
-                }
-                kept => kept,
-            };
+        let kept = match self.run(
+            code,
+            Cause { key, message, outcome: None, from_itself: false, depth: 0 },
+            true,
+            out,
+        ) {
+            Kept::Reply(Err(error))
+                if matches!(error.code(), ErrorCode::BadArguments | ErrorCode::Overloaded) =>
+            {
+                return Err(error);
+            }
+            kept => kept,
+        };
         if let Some(idempotency) = idempotency {
             self.keyed.record(idempotency, kept.clone());
-            if let Kept::Later(later) = kept {
-                recipients.push(Recipient::IdempotencyKey { key: idempotency.key, later });
-            }
         }
         Ok(kept)
     }
@@ -348,7 +355,7 @@ impl Shard {
             }
             taken = number;
             match letter.body {
-                Body::Response { callback, reply } => {
+                Body::Response { callback, reply, .. } => {
                     self.call_back(code, (letter.to, callback), reply, letter.depth, out)
                 }
                 Body::Request { from, message, callback } => {
@@ -386,8 +393,8 @@ impl Shard {
 
     fn close(&mut self, out: &mut Output) -> Verdict {
         self.head.closed = true;
-        let recipients = self.laters.take_all(None);
-        self.settle(recipients, &Err(Error::unknown_service(&self.place.name).in_doubt(true)), 0, out);
+        let waiters = self.laters.take_all(None);
+        self.settle(waiters, &Err(Error::unknown_service(&self.place.name).in_doubt(true)), 0, out);
         let jobs: Vec<_> = self.post.job_ids().collect();
         self.post.changed.extend(jobs);
         Verdict::Done(Ok(Bytes::new()))

@@ -49,6 +49,7 @@ impl Bench {
         let requests = operation.map(|operation| Request {
             attempt: Attempt { call, count: 1 },
             since: call,
+            as_read: false,
             operation,
         });
         let writes = vec![Requests { caller, finished: call, requests: requests.into_iter().collect() }];
@@ -256,4 +257,90 @@ fn a_backlog_that_cannot_drain_holds_back_those_that_feed_it() {
         first.call("bounce", r#"{"to": "2", "count": 1, "hops": 1}"#).is_ok()
     });
     assert!((50..100).contains(&accepted.count()));
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Fussy(u64);
+
+#[crate::actor(kind = "tally", version = 2, upgrades = Tally)]
+impl Fussy {
+    pub fn add(&mut self) -> u64 {
+        self.0 += 10;
+        self.0
+    }
+}
+
+impl TryFrom<Tally> for Fussy {
+    type Error = &'static str;
+
+    fn try_from(old: Tally) -> Result<Self, Self::Error> {
+        if old.0 == 1 { Ok(Self(1)) } else { Err("not the state that was tried") }
+    }
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Demanding(u64);
+
+#[crate::actor(kind = "tally", version = 2, upgrades = Tally)]
+impl Demanding {
+    pub fn add(&mut self, amount: u64) {
+        self.0 += amount;
+    }
+}
+
+impl From<Tally> for Demanding {
+    fn from(old: Tally) -> Self {
+        Self(old.0)
+    }
+}
+
+#[test]
+fn a_timer_that_falls_due_during_the_trial_fires_on_the_new_version() {
+    let mut bench = Bench::new::<Fussy>(1, Tuning::default());
+    bench.call("add", "").unwrap();
+    bench.call("start", "").unwrap();
+    assert!(bench.shard.convert(2).is_ok());
+    bench.stamp = 1000;
+    bench.apply(vec![Input::Upgrade(2)], None);
+    assert_eq!(bench.call("add", "").unwrap(), "21");
+}
+
+#[test]
+fn a_timer_whose_arguments_would_not_fit_stops_the_upgrade() {
+    let mut bench = Bench::new::<Demanding>(1, Tuning::default());
+    assert!(bench.shard.convert(2).is_ok());
+    bench.call("start", "").unwrap();
+    assert!(bench.shard.convert(2).unwrap_err().contains(r#""add" that version 2 cannot take"#));
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct OneWay {
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    items: Vec<u8>,
+    writes: u8,
+}
+
+#[crate::actor]
+impl OneWay {
+    pub fn set(&mut self, items: Vec<u8>) -> u8 {
+        (self.items, self.writes) = (items, self.writes + 1);
+        self.writes
+    }
+}
+
+#[test]
+fn a_state_that_cannot_be_read_back_is_never_acknowledged() {
+    let mut bench = Bench::new::<OneWay>(1, Tuning::default());
+    assert_eq!(bench.call("set", r#"{"items": []}"#).unwrap_err().code(), ErrorCode::ActorPanicked);
+    assert_eq!(bench.call("set", r#"{"items": [1]}"#).unwrap(), "1");
+}
+
+#[test]
+fn a_name_is_looked_up_again_after_idle_time_that_no_leader_counted() {
+    let [mut sender, mut receiver] = [1, 2].map(|id| Bench::new::<Bouncer>(id, Tuning::default()));
+    sender.call("bounce", r#"{"to": "2", "count": 1, "hops": 0}"#).unwrap();
+    while deliver(&mut sender, &mut receiver) {}
+    sender.stamp = 60_000;
+    sender.call("bounce", r#"{"to": "2", "count": 1, "hops": 0}"#).unwrap();
+    assert!(matches!(sender.shard.all_jobs()[..], [(_, Some(Job::Bind { .. }))]));
 }

@@ -70,7 +70,6 @@ impl World {
                 segment_bytes: 4 << 10,
                 log_bytes: 16 << 10,
                 chunk_bytes: 256,
-                remembered_callers: 100,
                 ..Tuning::default()
             },
             replace_after: Duration::from_secs(2),
@@ -112,6 +111,7 @@ impl World {
             contacts: contact.iter().map(|other| self.machines[*other].address.as_str().into()).collect(),
             replace_after: self.replace_after,
             kinds: self.kinds.clone(),
+            build: 0,
             tuning: self.tuning,
             seed: self.rng.u64(..),
         };

@@ -1,6 +1,7 @@
 use std::{
     collections::BTreeSet,
     sync::atomic::{AtomicU64, Ordering::Relaxed},
+    task::Poll,
     time::{Duration, SystemTime},
 };
 
@@ -47,6 +48,10 @@ impl Probe {
     pub fn wait(&mut self, context: &mut Context<Self>) -> Later<u32> {
         self.waiting.push(context.later());
         context.later()
+    }
+
+    pub fn join(&mut self, context: &mut Context<Self>) -> Later<u32> {
+        self.waiting.first().copied().unwrap_or_else(|| self.wait(context))
     }
 
     pub fn wake(&mut self, context: &mut Context<Self>, with: u32) {
@@ -157,6 +162,31 @@ fn a_later_reply_finds_its_caller_and_every_keyed_repeat() {
             assert_eq!((plain, repeat, keyed().timeout(PATIENCE).await), (Ok(7), Ok(7), Ok(7)));
         });
     }
+}
+
+#[test]
+fn a_crowd_can_share_one_later_reply_however_old() {
+    simulate(1, kinds(), async |network| {
+        let probes = network.client().service::<Probe>("probes");
+        probes.deploy().await.unwrap();
+        probes.actor("one").join().timeout(seconds(1)).await.unwrap_err();
+        network.sleep(seconds(16 * 60)).await;
+        let join = |_| {
+            network.client().service::<Probe>("probes").actor("one").join().timeout(PATIENCE).into_future()
+        };
+        let mut crowd: Vec<_> = (0..300).map(join).collect();
+        let all = std::future::poll_fn(|context| {
+            crowd.retain_mut(|call| {
+                call.as_mut().poll(context).map(|reply| assert_eq!(reply, Ok(7))).is_pending()
+            });
+            if crowd.is_empty() { Poll::Ready(()) } else { Poll::Pending }
+        });
+        let wake = async {
+            network.sleep(seconds(10)).await;
+            probes.actor("one").wake(7).await.unwrap();
+        };
+        tokio::join!(all, wake);
+    });
 }
 
 #[test]

@@ -166,3 +166,88 @@ fn an_old_program_neither_runs_nor_harms_an_upgraded_service() {
         assert_eq!(meter.add(1).await, Ok((2, 2)));
     });
 }
+
+#[derive(Default, Serialize, Deserialize)]
+struct Shop {
+    sold: u32,
+    padding: String,
+}
+
+#[momonga::actor]
+impl Shop {
+    pub fn sell(&mut self) -> u32 {
+        self.padding = "large".repeat(500);
+        self.sold += 1;
+        self.sold
+    }
+
+    pub fn peek(&self) -> u32 {
+        self.sold
+    }
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct WiderShop {
+    sold: u32,
+    padding: String,
+    /// Large enough to change after which calls the actor is encoded.
+    #[serde(default)]
+    shelves: [[u8; 32]; 8],
+}
+
+#[momonga::actor(kind = "shop")]
+impl WiderShop {
+    pub fn sell(&mut self) -> u32 {
+        self.padding = "large".repeat(500);
+        self.sold += 1;
+        self.sold
+    }
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct OtherShop(u32);
+
+#[momonga::actor(kind = "shop", version = 2, upgrades = Shop)]
+impl OtherShop {
+    pub fn peek(&mut self) -> u32 {
+        self.0 += 1;
+        self.0
+    }
+}
+
+impl From<Shop> for OtherShop {
+    fn from(old: Shop) -> Self {
+        Self(old.sold)
+    }
+}
+
+#[test]
+fn a_field_added_to_a_large_actor_raises_no_alarm() {
+    simulate(1, Kinds::new().with::<Shop>(), async |network| {
+        let shops = network.client().service::<Shop>("shops");
+        shops.deploy().await.unwrap();
+        let load = async {
+            for sold in 1..=3000 {
+                assert_eq!(shops.actor("one").sell().await, Ok(sold));
+            }
+        };
+        tokio::join!(load, network.restart_with(Kinds::new().with::<WiderShop>()));
+        network.heal().await;
+    });
+}
+
+#[test]
+fn old_callers_are_told_the_truth_about_methods_that_an_upgrade_has_changed() {
+    simulate(1, Kinds::new().with::<Shop>(), async |network| {
+        let shops = network.client().service::<Shop>("shops");
+        shops.deploy().await.unwrap();
+        let sell = || shops.actor("one").sell().idempotency_key("once");
+        assert_eq!(sell().await, Ok(1));
+        network.restart_with(Kinds::new().with::<OtherShop>()).await;
+        network.sleep(seconds(2)).await;
+
+        assert_eq!(sell().await, Ok(1));
+        assert!(shops.actor("one").peek().await.unwrap_err().to_string().contains("update this program"));
+        assert_eq!(network.client().service::<OtherShop>("shops").actor("one").peek().await, Ok(2));
+    });
+}

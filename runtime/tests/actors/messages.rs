@@ -39,6 +39,20 @@ impl Node {
         reply
     }
 
+    pub fn ask(&mut self, context: &mut Context<Self>, service: String) {
+        let question = context.service::<Self>(&service).actor("any").send_then_reply(context.service_name());
+        context.call(question, context.me().heard_back());
+    }
+
+    pub fn send_then_reply(&mut self, context: &mut Context<Self>, service: String) {
+        context.send(context.service::<Self>(&service).actor("one").hear("any", 1));
+    }
+
+    #[internal]
+    fn heard_back(&mut self, _outcome: Outcome<()>) {
+        self.hear("any".to_owned(), 2);
+    }
+
     pub fn ask_the_silent(&mut self, context: &mut Context<Self>, service: String) {
         context.call(context.service::<Self>(&service).actor("any").stay_silent(), context.me().echoed());
     }
@@ -115,6 +129,17 @@ fn messages_arrive_once_and_in_order_whatever_fails() {
             }
         });
     }
+}
+
+#[test]
+fn a_reply_does_not_overtake_a_send() {
+    simulate(1, kinds(), async |network| {
+        let caller = deploy(&network, "callers").await.actor("one");
+        deploy(&network, "others").await;
+        caller.ask("others").await.unwrap();
+        network.sleep(seconds(1)).await;
+        assert_eq!(caller.whole().await.unwrap().heard["any"], [1, 2]);
+    });
 }
 
 #[test]

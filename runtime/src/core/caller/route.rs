@@ -53,6 +53,8 @@ struct Flight {
     call: Pending,
     since: Option<u64>,
     attempts: u32,
+    /// As far as this peer can tell.
+    writes: bool,
     /// `None` while the call is among the unsent.
     resend: Option<Backoff>,
 }
@@ -90,7 +92,8 @@ impl Route {
             (self.last_progress, self.search) = (now, None);
         }
         self.used = true;
-        self.calls.insert(number, Flight { call, since: None, attempts: 0, resend: None });
+        let writes = writes(self.kind.as_deref(), &call.operation);
+        self.calls.insert(number, Flight { call, since: None, attempts: 0, writes, resend: None });
         self.unsent.push(number);
     }
 
@@ -185,7 +188,12 @@ impl Route {
                     ledger
                         .settle(flight.call, Err(Error::new(ErrorCode::Expired, detail).in_doubt(in_doubt)));
                 }
-                Verdict::Busy | Verdict::Forgotten | Verdict::NotLeader => {
+                Verdict::Writes if matches!(&flight.call.operation, Operation::Invoke(it) if it.read_only) => {
+                    let detail = "the method writes in the service's version, and only reads in this program's; update this program";
+                    ledger.settle(flight.call, Err(Error::bad_request(detail)));
+                }
+                Verdict::Busy | Verdict::Forgotten | Verdict::NotLeader | Verdict::Writes => {
+                    flight.writes |= verdict == Verdict::Writes;
                     if verdict == Verdict::NotLeader {
                         self.lose(now, from);
                     }
@@ -233,11 +241,10 @@ impl Route {
         let mut requests = Vec::new();
         self.unsent.retain(|&number| {
             let Some(flight) = self.calls.get_mut(&number) else { return false };
-            let writes = writes(self.kind.as_deref(), &flight.call.operation);
             let stale = matches!(&flight.call.operation, Operation::Invoke(call) if call.stale);
-            let goes = self.leader.is_some() || stale && !writes;
+            let goes = self.leader.is_some() || stale && !flight.writes;
             if goes {
-                requests.push(flight.attempt(shared.now, number, self.decided, writes));
+                requests.push(flight.attempt(shared.now, number, self.decided));
             }
             !goes
         });
@@ -274,9 +281,9 @@ impl Route {
 }
 
 impl Flight {
-    fn attempt(&mut self, now: Time, number: u64, decided: u64, writes: bool) -> Request {
+    fn attempt(&mut self, now: Time, number: u64, decided: u64) -> Request {
         self.attempts += 1;
-        if writes {
+        if self.writes {
             self.call.open_attempts.push(self.attempts);
         }
         self.resend.get_or_insert(Backoff::new(now, RESEND_FIRST_WAIT, RESEND_LONGEST_WAIT)).fire(now);
@@ -284,6 +291,7 @@ impl Flight {
         Request {
             attempt: Attempt { call: number, count: self.attempts },
             since,
+            as_read: !self.writes,
             operation: self.call.operation.clone(),
         }
     }
@@ -291,7 +299,9 @@ impl Flight {
 
 fn writes(kind: Option<&Kind>, operation: &Operation) -> bool {
     match operation {
-        Operation::Invoke(call) => !kind.is_some_and(|kind| kind.only_reads(&call.message.method)),
+        Operation::Invoke(call) => {
+            !call.read_only && !kind.is_some_and(|kind| kind.only_reads(&call.message.method))
+        }
         Operation::Deliver(_) | Operation::Close => true,
         Operation::Locate | Operation::Report | Operation::Scan { .. } => false,
     }

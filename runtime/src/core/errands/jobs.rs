@@ -10,13 +10,14 @@ use crate::{
     actor::Message,
     call::{Located, Operation, Reply},
     core::{Performance, caller::Target},
-    directory::{Fate, Number},
+    directory::{Fate, NoArguments, Number, Owner},
     limits::DEFAULT_TIMEOUT,
     mail::{Input, Job, JobId, Parcel},
     service::Service,
 };
 
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
+const FIND_TIMEOUT: Duration = Duration::from_secs(2);
 const WATCH_INTERVAL: Duration = Duration::from_secs(2);
 const EFFECT_FIRST_PAUSE: Duration = Duration::from_millis(200);
 const EFFECT_LONGEST_PAUSE: Duration = Duration::from_secs(30);
@@ -47,13 +48,17 @@ pub(super) async fn run(port: Port, kinds: Kinds, id: VirtualPeerId, job: Job) {
 
 async fn find(port: &Port, name: &str) -> Option<Arc<Service>> {
     loop {
-        let reply = port
-            .call(Target::Key { name: name.to_owned(), hash: 0 }, Operation::Locate, DEFAULT_TIMEOUT)
-            .await;
+        let reply =
+            port.call(Target::Key { name: name.to_owned(), hash: 0 }, Operation::Locate, FIND_TIMEOUT).await;
         match reply.map(|bytes| codec::decode::<Located>(&bytes)) {
             Ok(Ok(located)) => return Some(located.service),
             Err(error) if error.code() == ErrorCode::UnknownService => return None,
-            _ => port.sleep(RETRY_PAUSE).await,
+            _ => {}
+        }
+        // One shard that is down must not keep letters from the others.
+        if let Ok(owner) = port.directory::<Option<Owner>>(name, "owner", NoArguments {}, FIND_TIMEOUT).await
+        {
+            return owner.map(|owner| owner.service);
         }
     }
 }

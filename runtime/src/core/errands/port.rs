@@ -199,6 +199,7 @@ impl Port {
             message: actor::Message { method: method.to_owned(), arguments },
             idempotency: None,
             origin: None,
+            read_only: false,
             stale: false,
         };
         let reply =

@@ -111,7 +111,7 @@ impl VirtualPeerCopy {
             desk: Desk::new(service.clone(), kind.clone()),
             duties: Duties::default(),
             upgrader: Upgrader::default(),
-            witness: Witness::new(kind.shape()),
+            witness: Witness::new(kind.shape(shared.settings.build)),
             kind,
             wants_snapshot: 0,
             halted: false,

@@ -89,7 +89,6 @@ impl Desk {
         let Requests { caller, finished, requests } = requests;
         self.admit(caller.peer);
         let (mut writes, mut reads, mut answers) = (Vec::new(), Vec::new(), Vec::new());
-        let code = self.kind.code(feed.summary().version);
         for request in requests {
             let mut answer = |verdict| answers.push((caller, Answer { attempt: request.attempt, verdict }));
             let queue = match &request.operation {
@@ -97,22 +96,22 @@ impl Desk {
                     answer(Verdict::Busy);
                     continue;
                 }
-                // The executor has the last word on a method that is not known here, since an upgrade may bring it.
-                Operation::Invoke(call) => match code
-                    .and_then(|code| code.method(&call.message.method, false).ok())
+                // Even a call of an unknown method is logged: under the last version it may have run.
+                Operation::Invoke(call)
+                    if !request.as_read && !self.kind.only_reads(&call.message.method) =>
                 {
-                    Some(method) if method.signature.writes => &mut writes,
-                    Some(_)
-                        if call.stale && replica.is_member() && feed.has_reached(replica.log().decided()) =>
-                    {
-                        self.cleared.push(shared.now, caller, request);
-                        continue;
-                    }
-                    _ => &mut reads,
-                },
+                    &mut writes
+                }
+                Operation::Invoke(call)
+                    if call.stale && replica.is_member() && feed.has_reached(replica.log().decided()) =>
+                {
+                    self.cleared.push(shared.now, caller, request);
+                    continue;
+                }
                 Operation::Locate => {
                     let located = Located {
-                        service: self.service.clone(),
+                        // With the nonce, a client could foretell the actors' random numbers.
+                        service: Arc::new(Service { nonce: 0, ..Service::clone(&self.service) }),
                         leader: shared.network.me().id,
                         decided: replica.log().decided(),
                     };
@@ -124,7 +123,7 @@ impl Desk {
                     continue;
                 }
                 Operation::Deliver(_) | Operation::Close => &mut writes,
-                Operation::Report | Operation::Scan { .. } => &mut reads,
+                Operation::Invoke(_) | Operation::Report | Operation::Scan { .. } => &mut reads,
             };
             self.waiting_bytes += request.operation.weight();
             queue.push(request);

@@ -10,7 +10,7 @@ use momonga_consensus::Replica;
 
 use crate::{
     core::{Message, Shared, message::Digests},
-    executor::Trace,
+    executor::{Digest, Trace},
 };
 
 const SEND_AFTER: Duration = Duration::from_millis(100);
@@ -19,10 +19,10 @@ const KEEP_FOR: Duration = Duration::from_secs(5);
 const MAX_KEPT: usize = 32_768;
 
 pub(super) struct Witness {
-    /// Digests are compared only between like builds, since others may differ with good reason.
+    /// Digests are compared only between runs of one executable, since others may differ with good reason.
     shape: u32,
     own: VecDeque<Trace>,
-    leaders: VecDeque<(u64, u32)>,
+    leaders: VecDeque<(u64, Digest)>,
     /// When the oldest of those came.
     since: Option<Time>,
     finding: Option<String>,
@@ -108,7 +108,7 @@ impl Witness {
 
     fn compare(&mut self, shared: &mut Shared, replica: &Replica) {
         while let (Some(own), Some(&(serial, digest))) = (self.own.front(), self.leaders.front()) {
-            if own.serial == serial && own.digest != digest && self.finding.is_none() {
+            if own.serial == serial && own.digest.contradicts(digest) && self.finding.is_none() {
                 let finding = format!(
                     "the actor {:?} is not deterministic: its method {:?} did something else on peer {} than on the leader; \
                      take time and randomness only from the context, and do not iterate over hash maps",

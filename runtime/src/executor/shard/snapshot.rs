@@ -14,7 +14,7 @@ use crate::{
         answers::{Kept, Standing},
         cell::{Cell, Stage, Step, Stored},
         keyed,
-        laters::{LaterId, Owed},
+        laters::Waiter,
         post,
         timers::{Timer, TimerId},
     },
@@ -30,7 +30,7 @@ enum Item {
     Caller(CallerId, Standing),
     Reply(CallerId, u64, Kept),
     Keyed(keyed::Record),
-    Later(LaterId, Owed),
+    Waiter(Waiter),
     Timer(TimerId, Timer),
     Post(post::Item),
     /// These two go ahead of the actor that they belong to.
@@ -91,7 +91,7 @@ impl Shard {
                 Item::Caller(id, standing) => self.answers.restore(id, standing),
                 Item::Reply(id, call, kept) => self.answers.record(id, call, kept),
                 Item::Keyed(record) => self.keyed.restore(record),
-                Item::Later(id, owed) => self.laters.restore(id, owed),
+                Item::Waiter(waiter) => self.laters.restore(waiter),
                 Item::Timer(id, timer) => self.timers.set(id, timer),
                 Item::Post(item) => self.post.restore(item),
                 Item::Piece(piece) => self.transfer.pieces.extend_from_slice(&piece),
@@ -118,7 +118,7 @@ impl Shard {
             items.extend(replies.iter().map(|(call, kept)| Item::Reply(id, *call, kept.clone())));
         }
         items.extend(self.keyed.records().cloned().map(Item::Keyed));
-        items.extend(self.laters.iter().map(|(id, owed)| Item::Later(id.clone(), owed.clone())));
+        items.extend(self.laters.iter().cloned().map(Item::Waiter));
         items.extend(self.timers.iter().map(|(id, timer)| Item::Timer(id.clone(), timer.clone())));
         items.extend(self.post.items().into_iter().map(Item::Post));
         items

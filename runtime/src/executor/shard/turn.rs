@@ -5,16 +5,13 @@ use momonga_base::codec;
 use super::Shard;
 use crate::{
     Error, ErrorCode,
-    actor::{
-        Action, Code, Message,
-        support::{Returned, broken},
-    },
+    actor::{Action, Code, Message, support::Returned},
     call::{Answer, Reply, Verdict},
     executor::{
-        Output, Trace,
+        Digest, Output, Trace,
         answers::Kept,
         cell::{Cell, Stage, Step, Written},
-        laters::Recipient,
+        laters::{Recipient, Waiter},
         post::Effect,
         timers::Timer,
     },
@@ -32,7 +29,7 @@ pub(super) struct Cause {
 
 impl Shard {
     /// If a reply is left owing, the caller must add its recipients to the laters.
-    pub(super) fn run(&mut self, code: &Code, cause: Cause, out: &mut Output) -> Kept {
+    pub(super) fn run(&mut self, code: &Code, cause: Cause, is_awaited: bool, out: &mut Output) -> Kept {
         let Cause { key, message, outcome, from_itself, depth } = cause;
         let signature = match code.method(&message.method, from_itself) {
             Ok(method) => method.signature,
@@ -42,13 +39,9 @@ impl Shard {
         let (serial, turn) = (self.head.serial, self.place.turn(&key));
         let (stage, step) =
             (Stage { code, turn: &turn }, Step { message, outcome, unix_millis: self.head.time, serial });
-        let check = |returned: &Returned| match *returned {
-            Returned::Later(later) if later != serial && !self.laters.contains(&(key.clone(), later)) => {
-                Err(broken("the method returned a reply that is not owed", "it was given already"))
-            }
-            Returned::Later(_) if self.laters.is_full() => {
-                Err(Error::overloaded("the actors of this shard owe too many replies"))
-            }
+        let is_crowded = is_awaited && self.laters.is_full();
+        let check = |returned: &Returned| match returned {
+            Returned::Later(_) if is_crowded => Err(too_many_waiters()),
             _ => Ok(()),
         };
         let written = if signature.writes {
@@ -60,19 +53,24 @@ impl Shard {
                 fingerprint: None,
             })
         };
-        let digest = digest(&written);
+        let (digest, fingerprint) = (digest(&written), written.as_ref().ok().and_then(|it| it.fingerprint));
         let kept = written.map_or_else(
             |error| Kept::Reply(Err(error)),
             |written| self.commit(stage, written, depth.saturating_add(1), out),
         );
-        out.traces.push(Trace { serial, digest, key, method: signature.name });
+        out.traces.push(Trace {
+            serial,
+            digest: Digest { output: digest, state: fingerprint },
+            key,
+            method: signature.name,
+        });
         kept
     }
 
     /// For timers, sends and callbacks, whose reply goes nowhere.
     pub(super) fn run_unheard(&mut self, code: &Code, cause: Cause, out: &mut Output) {
         let (key, method) = (cause.key.clone(), cause.message.method.clone());
-        if let Kept::Reply(Err(error)) = self.run(code, cause, out) {
+        if let Kept::Reply(Err(error)) = self.run(code, cause, false, out) {
             out.complaints
                 .push(format!("{method:?} of the actor {key:?} failed, and nobody waits for it: {error}"));
         }
@@ -80,28 +78,34 @@ impl Shard {
 
     pub(super) fn run_for(&mut self, code: &Code, cause: Cause, caller: Recipient, out: &mut Output) {
         let (key, depth) = (cause.key.clone(), cause.depth.saturating_add(1));
-        match self.run(code, cause, out) {
-            Kept::Reply(reply) => self.settle(vec![caller], &reply, depth, out),
-            Kept::Later(later) => self.laters.add((key, later), self.keyed.age, [caller]),
+        match self.run(code, cause, true, out) {
+            Kept::Reply(reply) => self.answer(caller, 0, reply, depth, out),
+            Kept::Later(later) => self.laters.add((key, later), self.keyed.age, caller),
         }
     }
 
-    pub(super) fn settle(&mut self, recipients: Vec<Recipient>, reply: &Reply, depth: u32, out: &mut Output) {
-        for recipient in recipients {
-            let reply = reply.clone();
-            match recipient {
-                Recipient::Asker(caller, attempt) => {
-                    out.answers.push((caller, Answer { attempt, verdict: Verdict::Done(reply) }))
-                }
-                Recipient::Call(caller, number) => self.answers.record(caller, number, Kept::Reply(reply)),
-                Recipient::IdempotencyKey { key, later } => self.keyed.answer(key, later, reply),
-                Recipient::Actor { service, shard, key, callback } => {
-                    self.post.send(
-                        &service,
-                        shard,
-                        Letter { to: key, body: Body::Response { callback, reply }, depth },
-                    );
-                }
+    pub(super) fn settle(
+        &mut self,
+        waiters: impl IntoIterator<Item = Waiter>,
+        reply: &Reply,
+        depth: u32,
+        out: &mut Output,
+    ) {
+        waiters
+            .into_iter()
+            .for_each(|waiter| self.answer(waiter.recipient, waiter.later.1, reply.clone(), depth, out));
+    }
+
+    fn answer(&mut self, recipient: Recipient, later: u64, reply: Reply, depth: u32, out: &mut Output) {
+        match recipient {
+            Recipient::Call { call, asker: (asker, attempt), idempotency_key } => {
+                self.answers.record(call.0, call.1, Kept::Reply(reply.clone()));
+                idempotency_key.into_iter().for_each(|key| self.keyed.answer(key, later, reply.clone()));
+                out.answers.push((asker, Answer { attempt, verdict: Verdict::Done(reply) }));
+            }
+            Recipient::Actor { service, shard, key, callback } => {
+                let body = Body::Response { service: service.id, callback, reply };
+                self.post.respond(&service, shard, Letter { to: key, body, depth });
             }
         }
     }
@@ -144,8 +148,8 @@ impl Shard {
                 }
                 Action::CancelTimer(name) => _ = self.timers.cancel(&(key.clone(), name)),
                 Action::Reply { later, reply } => {
-                    let recipients = self.laters.take(&(key.clone(), later));
-                    self.settle(recipients, &reply, depth, out);
+                    let waiters = self.laters.take(&(key.clone(), later));
+                    self.settle(waiters, &reply, depth, out);
                     if kept == Kept::Later(later) {
                         kept = Kept::Reply(reply);
                     }
@@ -172,21 +176,25 @@ impl Shard {
             ErrorCode::ActorDeleted,
             "the actor took the call, and deleted itself without replying; check its effect",
         );
-        let (recipients, reply) = (self.laters.take_all(Some(key)), Err(error.in_doubt(true)));
-        self.settle(recipients, &reply, depth, out);
+        let (waiters, reply) = (self.laters.take_all(Some(key)), Err(error.in_doubt(true)));
+        self.settle(waiters, &reply, depth, out);
         reply
     }
+}
+
+pub(super) fn too_many_waiters() -> Error {
+    Error::overloaded("too many calls wait for later replies from the actors of this shard")
 }
 
 /// The text of a panic is left out, since it may hold addresses.
 fn digest(written: &Result<Written, Error>) -> u32 {
     let mut hasher = crc32fast::Hasher::new();
     match written {
-        Ok(Written { returned, turn, fingerprint }) => {
+        Ok(Written { returned, turn, .. }) => {
             if let Returned::Now(json) = returned {
                 hasher.update(json);
             }
-            hasher.update(&codec::encode(&(&turn.actions, fingerprint)));
+            hasher.update(&codec::encode(&turn.actions));
         }
         Err(error) => hasher.update(&codec::encode(&(error.code(), error.actor_error()))),
     }

@@ -3,7 +3,7 @@
 use super::Shard;
 use crate::{
     Error, ErrorCode,
-    actor::{Code, Kind, guarded},
+    actor::{Code, Kind, Message, guarded},
     executor::{
         Halt,
         cell::{Cell, Stage},
@@ -23,11 +23,16 @@ impl Shard {
             kind.code(version).and_then(|new| Some((new, new.upgrade?))).ok_or_else(lacks)?;
 
         let timers = self.timers.iter().map(|((key, _), timer)| (key.as_str(), &timer.message));
+        let mut pending =
+            timers.chain(self.post.callbacks()).chain(self.post.requests_to(&self.place.service));
+        let is_taken = |code: &Code, message: &Message| {
+            code.method(&message.method, true).is_ok_and(|it| (it.takes)(&message.arguments))
+        };
         if let Some((key, message)) =
-            timers.chain(self.post.callbacks()).find(|(_, it)| new.method(&it.method, true).is_err())
+            pending.find(|(_, message)| is_taken(old, message) && !is_taken(new, message))
         {
             return Err(format!(
-                "the actor {key:?} has a timer or a callback for {:?}, which version {version} lacks",
+                "the actor {key:?} has a timer, callback or message for {:?} that version {version} cannot take",
                 message.method
             ));
         }
