@@ -63,7 +63,11 @@ pub(crate) async fn start(arguments: arguments::Start, kinds: Kinds) -> Result<(
         () = interrupted => {}
         () = stdin_closed(), if arguments.stop_with_stdin => {}
     }
-    Ok(peer.stop().await?)
+    // A method that never returns would hold up the stop for ever.
+    tokio::select! {
+        result = peer.stop() => Ok(result?),
+        () = interruption()? => Err("interrupted again, and stopped at once; nothing that was acknowledged is lost".into()),
+    }
 }
 
 /// Catches Ctrl-C and SIGTERM from now on, and resolves on the first.

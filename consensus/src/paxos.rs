@@ -169,7 +169,9 @@ impl Paxos {
                         None => promise.decided_idx <= end,
                     }
             }
-            PaxosMsg::AcceptSync(sync) => is_senders(sync.n) && fits(&sync.log_sync, sync.decided_idx),
+            PaxosMsg::AcceptSync(sync) => {
+                is_senders(sync.n) && sync.seq_num.counter == 1 && fits(&sync.log_sync, sync.decided_idx)
+            }
             PaxosMsg::AcceptDecide(accept) => is_senders(accept.n),
             PaxosMsg::Decide(decide) => is_senders(decide.n),
             PaxosMsg::Accepted(accepted) => accepted.accepted_idx <= end,

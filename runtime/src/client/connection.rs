@@ -75,10 +75,13 @@ impl Endpoint {
     pub fn unreachable(&self, cause: impl fmt::Display) -> Error {
         let url = self.uri.to_string();
         let url = url.strip_suffix(protocol::UPGRADE_PATH).unwrap_or(&url);
-        Error::new(
-            ErrorCode::Unreachable,
-            format!("no peer answers at {url} ({cause}); run one with `momonga start`, or check the URL"),
-        )
+        let cause = cause.to_string();
+        let advice = if cause.contains("certificate") {
+            "use the name that its certificate has, and trust that with --tls-ca"
+        } else {
+            "run one with `momonga start`, or check the URL"
+        };
+        Error::new(ErrorCode::Unreachable, format!("no peer answers at {url} ({cause}); {advice}"))
     }
 
     pub async fn connect(&self) -> Result<(Connection, Stream), Error> {

@@ -81,7 +81,7 @@ pub(super) fn begin_run(disk: &mut dyn Disk) -> Result<Memory, Fatal> {
         read => read?,
     };
     let mut memory: Memory = frame::decode(&bytes).map_err(|cause| Fatal::damaged(what(), cause))?;
-    memory.incarnation += 1;
+    memory.incarnation = memory.incarnation.saturating_add(1);
     memory.save().perform(disk)?;
     Ok(memory)
 }

@@ -1,5 +1,6 @@
 //! Momonga's own tests in the simulator.
 
+mod garbage;
 mod history;
 mod seeds;
 mod stories;

@@ -38,6 +38,8 @@ pub(super) struct World {
     pub replace_after: Duration,
     pub mean_sync: Duration,
     pub disks_lie: bool,
+    /// Changes encoded messages on their way.
+    pub tamper: Option<fn(&mut Vec<u8>, &mut Rng)>,
     /// Responses to orders, by the number that [`World::order`] returned.
     pub responses: BTreeMap<u64, Reply>,
     /// The machine that has each unanswered order.
@@ -75,6 +77,7 @@ impl World {
             replace_after: Duration::from_secs(2),
             mean_sync: Duration::from_millis(1),
             disks_lie: false,
+            tamper: None,
             responses: BTreeMap::new(),
             orders: BTreeMap::new(),
             agenda: BTreeMap::new(),
@@ -231,8 +234,12 @@ impl World {
             }
             Happening::Event(event) => self.post(index, event),
             Happening::Arrival { link, connection, .. } if !self.links.is_current(link, connection) => {}
-            Happening::Arrival { from, bytes, .. } => {
-                self.post(index, Event::Message { from, message: codec::decode(&bytes).unwrap() });
+            Happening::Arrival { from, mut bytes, .. } => {
+                self.tamper.into_iter().for_each(|tamper| tamper(&mut bytes, &mut self.rng));
+                match codec::decode(&bytes) {
+                    Ok(message) => self.post(index, Event::Message { from, message }),
+                    Err(cause) => self.observer.fail(format!("a message cannot be read: {cause}")),
+                }
             }
             Happening::DiskDone(_) if self.now < machine.disk_stalled_until => {
                 let until = machine.disk_stalled_until;

@@ -1,25 +1,20 @@
 //! One copy of one virtual peer: its replica, its migration, the feed to its actors, and its desk.
 
+mod checkpoints;
+mod serving;
+
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use momonga_base::{Backoff, PeerId, Time, VirtualPeerId, codec};
 use momonga_consensus::{Configuration, Entry, Member, Replica, Token, wal::Wal};
 use momonga_migration::{Action, Context, Migration, Pacer, snapshot::Snapshot};
 
-use super::{
-    desk::{self, Desk, Health},
-    duties::Duties,
-    feed::Feed,
-    upgrader::Upgrader,
-    witness::Witness,
-};
+use super::{desk::Desk, duties::Duties, feed::Feed, upgrader::Upgrader, witness::Witness};
 use crate::{
     actor::Kind,
-    call::Requests,
     core::{Command, DiskTag, Fatal, Message, Shared, errands::Chore, keys},
     directory,
-    executor::{Finished, Halt, Outcome, Work},
-    mail::Input,
+    executor::Work,
     service::Service,
 };
 
@@ -138,24 +133,6 @@ impl VirtualPeerCopy {
         self.halted
     }
 
-    /// Asks for a snapshot of all that has been applied.
-    pub fn want_snapshot(&mut self) {
-        self.wants_snapshot = self.feed.applied();
-    }
-
-    pub fn lacks_snapshot(&self) -> bool {
-        !self.halted && self.snapshot_position() < self.wants_snapshot
-    }
-
-    fn snapshot_position(&self) -> u64 {
-        self.migration.snapshot().map_or(0, |snapshot| snapshot.id.position)
-    }
-
-    /// The position that a checkpoint would be taken at, and its epoch.
-    fn checkpoint_position(&self) -> (u64, Arc<Configuration>) {
-        if self.halted { (self.snapshot_position(), Arc::default()) } else { self.feed.handed() }
-    }
-
     pub fn is_released(&self) -> bool {
         self.released
     }
@@ -166,103 +143,12 @@ impl VirtualPeerCopy {
             || log.bytes_between(self.feed.applied(), log.decided()) > MAX_UNAPPLIED_BYTES
     }
 
-    pub fn snapshot_bytes(&self) -> u64 {
-        self.migration.snapshot().map_or(0, |snapshot| snapshot.bytes)
-    }
-
-    pub fn restatement_bytes(&self) -> u64 {
-        self.replica.restatement_bytes(self.checkpoint_position().0)
-    }
-
     /// Gives a reserved copy its first epoch.
     pub fn found(&mut self, shared: &Shared, founders: &[Member]) {
         if !founders.is_empty() {
             let first = self.service.first_epoch(self.replica.id().shard, founders);
             self.replica.learn(shared.now, 0, &[Entry::Stop(first.into())]);
         }
-    }
-
-    pub fn handle_find(&mut self, shared: &mut Shared, from: PeerId) {
-        self.desk.handle_find(shared, &self.replica, from);
-    }
-
-    pub fn handle_requests(&mut self, shared: &mut Shared, requests: Requests) {
-        self.desk.handle_requests(shared, &self.replica, &self.feed, requests);
-    }
-
-    pub fn handle_about_code(&mut self, shared: &mut Shared, from: PeerId, message: Message) {
-        match message {
-            Message::AskVersion(id, version) if self.kind.code(version).is_some() => {
-                shared.network.send(from, Message::HasVersion(id, version));
-            }
-            Message::HasVersion(_, version) => self.upgrader.handle_has_version(from, version),
-            Message::Digests(_, digests) => self.witness.handle_digests(shared, &self.replica, from, digests),
-            Message::Diverged(_, finding) => self.witness.handle_diverged(&self.replica, finding),
-            _ => {}
-        }
-    }
-
-    pub fn handle_executed(&mut self, shared: &mut Shared, commons: &mut Commons, finished: Finished) {
-        let (id, decided, version) =
-            (self.replica.id(), self.replica.log().decided(), self.feed.summary().version);
-        match self.feed.handle_executed(shared, finished) {
-            Ok(Some(Outcome::Applied { output, summary, .. })) => {
-                desk::send_answers(shared, id, decided, output.answers);
-                self.duties.handle_jobs(shared, id, output.jobs);
-                self.witness.handle_traces(shared, &self.replica, output.traces);
-                if let [complaint, more @ ..] = &output.complaints[..] {
-                    tracing::warn!(service = ?self.service.name(), more = more.len(), ?complaint);
-                }
-                if summary.version != version {
-                    tracing::info!(service = ?self.service.name(), virtual_peer = %id, version = summary.version, "upgraded");
-                    // With that, a restart has no more need of the old version.
-                    self.want_snapshot();
-                }
-            }
-            Ok(Some(Outcome::Read { answers, rest })) => {
-                self.desk.cleared.handle_run(rest);
-                desk::send_answers(shared, id, decided, answers);
-            }
-            Ok(Some(Outcome::Jobs(jobs))) => self.duties.handle_jobs(shared, id, jobs),
-            Ok(Some(Outcome::Tried(result))) => self.upgrader.handle_tried(shared.now, &self.replica, result),
-            Ok(Some(Outcome::Encoded { snapshot, data, last })) => {
-                self.migrate(shared, commons, |it, context| it.handle_encoded(context, snapshot, data, last));
-            }
-            Ok(Some(Outcome::Loaded(_)) | None) => {}
-            Err(Halt::Damaged(cause)) => {
-                shared
-                    .commands
-                    .push(Command::Stop(Fatal::damaged(format!("the state of virtual peer {id}"), cause)));
-            }
-            Err(halt) => self.halt(shared, commons, &halt),
-        }
-    }
-
-    fn halt(&mut self, shared: &mut Shared, commons: &mut Commons, cause: &Halt) {
-        tracing::error!(
-            service = ?self.service.name(),
-            virtual_peer = %self.replica.id(),
-            cause = ?cause.to_string(),
-            "this peer has stopped serving a virtual peer; restart it with the program that the other members run"
-        );
-        self.halted = true;
-        self.desk.close(shared, &self.replica);
-        self.duties.resign(shared, self.replica.id());
-        self.migrate(shared, commons, Migration::cancel_checkpoint);
-        // The others then write to this copy, are told that it is absent, and replace it.
-        self.enrolled.peers().for_each(|peer| shared.network.send(peer, Message::Recheck));
-    }
-
-    /// Lets go of the log behind the actors' state. Returns whether a snapshot is being written for that.
-    pub fn checkpoint(&mut self, shared: &mut Shared, commons: &mut Commons) -> bool {
-        // All that the actors have yet to see would be written again, so wait until that is little.
-        if self.halted || !self.is_swamped(&commons.wal) {
-            let (position, configuration) = self.checkpoint_position();
-            self.migrate(shared, commons, |it, context| {
-                it.begin_checkpoint(context, position, configuration)
-            });
-        }
-        self.migration.is_checkpointing()
     }
 
     /// Returns when to be called again, short of an event.
@@ -284,34 +170,6 @@ impl VirtualPeerCopy {
         let restless =
             !self.replica.is_asleep() || self.desk.is_waiting() || self.replica.log().decided() != decided;
         [restless.then_some(shared.now), migration_wake, serving_wake, self.audit_if_closed(shared)]
-            .into_iter()
-            .flatten()
-            .min()
-    }
-
-    /// Answers what can be answered and, as leader, logs what is waiting. Returns when to be called again.
-    fn serve(&mut self, shared: &mut Shared, commons: &Commons) -> Option<Time> {
-        let may_propose = !self.is_swamped(&commons.wal);
-        let Self { replica, feed, desk, duties, upgrader, witness, .. } = self;
-        let health = Health {
-            wanted: self.migration.wanted(replica.configuration().members.len()),
-            divergence: witness.divergence(replica),
-            stopped_upgrade: upgrader.failure.as_ref(),
-        };
-        desk.advance(shared, replica, feed, &health);
-        duties.advance(shared, replica, feed);
-        let (upgrade, upgrade_wake) = upgrader.advance(shared, replica, feed, &self.kind);
-        if let Some(version) = upgrade {
-            desk.log(shared, replica, vec![Input::Upgrade(version)], Vec::new());
-        }
-        if may_propose && replica.is_open() && !upgrader.holds_writes() {
-            desk.propose(shared, replica, feed, &mut duties.inputs);
-            if duties.timer_due(shared, replica, feed) == Some(shared.now) {
-                desk.log(shared, replica, Vec::new(), Vec::new());
-            }
-        }
-        let waiting = (!duties.inputs.is_empty()).then_some(shared.now);
-        [waiting, upgrade_wake, duties.timer_due(shared, replica, feed), witness.advance(shared, replica)]
             .into_iter()
             .flatten()
             .min()

@@ -66,7 +66,7 @@ pub(super) fn order(call: JsonCall) -> Order {
 }
 
 pub(super) fn value<T: DeserializeOwned>(reply: Reply) -> Result<T, Error> {
-    Ok(serde_json::from_slice(&reply?).unwrap())
+    serde_json::from_slice(&reply?).map_err(Error::bad_reply)
 }
 
 pub(super) fn deploy(name: &str, replicas: u32, shards: u32) -> Order {

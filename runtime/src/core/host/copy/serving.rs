@@ -1,0 +1,116 @@
+//! The side of a copy that faces its actors: calls in, results out.
+
+use momonga_base::{PeerId, Time};
+use momonga_migration::Migration;
+
+use super::{Commons, VirtualPeerCopy};
+use crate::{
+    call::Requests,
+    core::{
+        Command, Fatal, Message, Shared,
+        host::desk::{self, Health},
+    },
+    executor::{Finished, Halt, Outcome},
+    mail::Input,
+};
+
+impl VirtualPeerCopy {
+    pub fn handle_find(&mut self, shared: &mut Shared, from: PeerId) {
+        self.desk.handle_find(shared, &self.replica, from);
+    }
+
+    pub fn handle_requests(&mut self, shared: &mut Shared, requests: Requests) {
+        self.desk.handle_requests(shared, &self.replica, &self.feed, requests);
+    }
+
+    pub fn handle_about_code(&mut self, shared: &mut Shared, from: PeerId, message: Message) {
+        match message {
+            Message::AskVersion(id, version) if self.kind.code(version).is_some() => {
+                shared.network.send(from, Message::HasVersion(id, version));
+            }
+            Message::HasVersion(_, version) => self.upgrader.handle_has_version(from, version),
+            Message::Digests(_, digests) => self.witness.handle_digests(shared, &self.replica, from, digests),
+            Message::Diverged(_, finding) => self.witness.handle_diverged(&self.replica, finding),
+            _ => {}
+        }
+    }
+
+    pub fn handle_executed(&mut self, shared: &mut Shared, commons: &mut Commons, finished: Finished) {
+        let (id, decided, version) =
+            (self.replica.id(), self.replica.log().decided(), self.feed.summary().version);
+        match self.feed.handle_executed(shared, finished) {
+            Ok(Some(Outcome::Applied { output, summary, .. })) => {
+                desk::send_answers(shared, id, decided, output.answers);
+                self.duties.handle_jobs(shared, id, output.jobs);
+                self.witness.handle_traces(shared, &self.replica, output.traces);
+                if let [complaint, more @ ..] = &output.complaints[..] {
+                    tracing::warn!(service = ?self.service.name(), more = more.len(), ?complaint);
+                }
+                if summary.version != version {
+                    tracing::info!(service = ?self.service.name(), virtual_peer = %id, version = summary.version, "upgraded");
+                    // With that, a restart has no more need of the old version.
+                    self.want_snapshot();
+                }
+            }
+            Ok(Some(Outcome::Read { answers, rest })) => {
+                self.desk.cleared.handle_run(rest);
+                desk::send_answers(shared, id, decided, answers);
+            }
+            Ok(Some(Outcome::Jobs(jobs))) => self.duties.handle_jobs(shared, id, jobs),
+            Ok(Some(Outcome::Tried(result))) => self.upgrader.handle_tried(shared.now, &self.replica, result),
+            Ok(Some(Outcome::Encoded { snapshot, data, last })) => {
+                self.migrate(shared, commons, |it, context| it.handle_encoded(context, snapshot, data, last));
+            }
+            Ok(Some(Outcome::Loaded(_)) | None) => {}
+            Err(Halt::Damaged(cause)) => {
+                shared
+                    .commands
+                    .push(Command::Stop(Fatal::damaged(format!("the state of virtual peer {id}"), cause)));
+            }
+            Err(halt) => self.halt(shared, commons, &halt),
+        }
+    }
+
+    fn halt(&mut self, shared: &mut Shared, commons: &mut Commons, cause: &Halt) {
+        tracing::error!(
+            service = ?self.service.name(),
+            virtual_peer = %self.replica.id(),
+            cause = ?cause.to_string(),
+            "this peer has stopped serving a virtual peer; restart it with the program that the other members run"
+        );
+        self.halted = true;
+        self.desk.close(shared, &self.replica);
+        self.duties.resign(shared, self.replica.id());
+        self.migrate(shared, commons, Migration::cancel_checkpoint);
+        // The others then write to this copy, are told that it is absent, and replace it.
+        self.enrolled.peers().for_each(|peer| shared.network.send(peer, Message::Recheck));
+    }
+
+    /// Answers what can be answered and, as leader, logs what is waiting. Returns when to be called again.
+    pub(super) fn serve(&mut self, shared: &mut Shared, commons: &Commons) -> Option<Time> {
+        let may_propose = !self.is_swamped(&commons.wal);
+        let Self { replica, feed, desk, duties, upgrader, witness, .. } = self;
+        let health = Health {
+            wanted: self.migration.wanted(replica.configuration().members.len()),
+            divergence: witness.divergence(replica),
+            stopped_upgrade: upgrader.failure.as_ref(),
+        };
+        desk.advance(shared, replica, feed, &health);
+        duties.advance(shared, replica, feed);
+        let (upgrade, upgrade_wake) = upgrader.advance(shared, replica, feed, &self.kind);
+        if let Some(version) = upgrade {
+            desk.log(shared, replica, vec![Input::Upgrade(version)], Vec::new());
+        }
+        if may_propose && replica.is_open() && !upgrader.holds_writes() {
+            desk.propose(shared, replica, feed, &mut duties.inputs);
+            if duties.timer_due(shared, replica, feed) == Some(shared.now) {
+                desk.log(shared, replica, Vec::new(), Vec::new());
+            }
+        }
+        let waiting = (!duties.inputs.is_empty()).then_some(shared.now);
+        [waiting, upgrade_wake, duties.timer_due(shared, replica, feed), witness.advance(shared, replica)]
+            .into_iter()
+            .flatten()
+            .min()
+    }
+}
