@@ -185,6 +185,8 @@ impl Core {
         match message {
             // The others then take it for dead, and go on without it.
             Message::Heartbeat(Heartbeat::Ping(_)) if host.is_stalled(shared.now) => {}
+            Message::AskContacts => self.joining.handle_ask(shared, from.id),
+            Message::Contacts(contacts) => self.joining.handle_contacts(shared, contacts),
             Message::Recheck => self.recheck(from.id),
             Message::Heartbeat(heartbeat) => shared.network.detector.handle(shared.now, from.id, heartbeat),
             Message::Overlay(message) => shared.network.overlay.handle(shared.now, from, message),

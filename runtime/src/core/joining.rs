@@ -5,11 +5,13 @@
 
 use std::{sync::Arc, time::Duration};
 
-use momonga_base::{Backoff, Contact, Time};
+use momonga_base::{Backoff, Contact, PeerId, Time};
 
-use super::{Command, DiskTag, Shared, stored::Memory};
+use super::{Command, DiskTag, Message, Shared, stored::Memory};
 
 const MAX_REMEMBERED: usize = 32;
+/// So that a newcomer finds the network even if the one peer that it knows dies at once.
+const MAX_SHARED: usize = 8;
 const FIRST_WAIT: Duration = Duration::from_millis(100);
 const INTRODUCE_INTERVAL: Duration = Duration::from_secs(1);
 const GREET_INTERVAL: Duration = Duration::from_secs(2);
@@ -21,6 +23,8 @@ pub(super) struct Joining {
     greeting: Backoff,
     introducing: Backoff,
     turn: usize,
+    /// Another peer has shared some of its contacts in this run.
+    informed: bool,
     joined: bool,
 }
 
@@ -28,7 +32,7 @@ impl Joining {
     pub fn new(memory: Memory, seeds: Vec<Arc<str>>) -> Self {
         let greeting = Backoff::new(Time::ZERO, FIRST_WAIT, GREET_INTERVAL);
         let introducing = Backoff::new(Time::ZERO, FIRST_WAIT, INTRODUCE_INTERVAL);
-        Self { memory, seeds, greeting, introducing, turn: 0, joined: false }
+        Self { memory, seeds, greeting, introducing, turn: 0, informed: false, joined: false }
     }
 
     pub fn handle_met(&mut self, shared: &mut Shared, contact: Contact) {
@@ -41,10 +45,22 @@ impl Joining {
         }
     }
 
+    pub fn handle_ask(&self, shared: &mut Shared, from: PeerId) {
+        let others = self.memory.contacts.iter().filter(|contact| contact.id != from);
+        shared.network.send(from, Message::Contacts(others.take(MAX_SHARED).cloned().collect()));
+    }
+
+    pub fn handle_contacts(&mut self, shared: &mut Shared, mut contacts: Vec<Contact>) {
+        if !std::mem::replace(&mut self.informed, true) {
+            contacts.retain(|contact| contact.id != shared.network.me().id);
+            self.remember(shared, contacts);
+        }
+    }
+
     /// A peer that leads the directory has joined, even if it is alone.
     pub fn tick(&mut self, shared: &mut Shared, leads_directory: bool) {
         let in_ring = shared.network.overlay.is_joined();
-        if !self.joined && (in_ring || leads_directory) {
+        if !self.joined && (in_ring && self.informed || leads_directory) {
             self.joined = true;
             shared.commands.push(Command::Joined);
         }
@@ -58,6 +74,10 @@ impl Joining {
             current.extend(colleagues.filter_map(|peer| network.contact(peer)).cloned());
             self.remember(shared, current);
             self.introduce(shared, in_ring);
+            for contact in self.memory.contacts.iter().filter(|_| !self.informed) {
+                shared.network.meet(contact);
+                shared.network.send(contact.id, Message::AskContacts);
+            }
         }
     }
 

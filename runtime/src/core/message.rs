@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use momonga_base::VirtualPeerId;
+use momonga_base::{Contact, VirtualPeerId};
 use momonga_consensus::{Configuration, Envelope, Leader, Member, Token};
 use momonga_migration::Heartbeat;
 use serde::{Deserialize, Serialize};
@@ -19,6 +19,8 @@ pub(crate) enum Message {
     Heartbeat(Heartbeat),
     /// "Some of my messages to you were lost."
     Recheck,
+    AskContacts,
+    Contacts(Vec<Contact>),
     Overlay(momonga_overlay::Message),
     Consensus(VirtualPeerId, Envelope),
     Migration(VirtualPeerId, momonga_migration::Message),

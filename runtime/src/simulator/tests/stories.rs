@@ -372,3 +372,18 @@ fn a_name_deployed_on_both_sides_of_a_split_has_one_service_and_one_history() {
     assert_eq!(world.holders(SERVICE).len(), 3);
     the_end(world);
 }
+
+#[test]
+fn a_newcomer_finds_the_network_although_the_only_peer_that_it_met_dies() {
+    let mut world = serving(5);
+    world.links.cut.extend((1..5).flat_map(|other| [(0, other), (other, 0), (5, other), (other, 5)]));
+    world.crash(0, false);
+    world.start(0, None);
+    let newcomer = world.add(Some(0));
+    world.run_for(seconds(1));
+    assert!(world.machines[newcomer].joined);
+    world.wipe(0);
+    world.links.cut.clear();
+    assert_eq!(world.call(newcomer, JsonCall { timeout: seconds(30), ..call(0, "length") }), Ok(1));
+    the_end(world);
+}
