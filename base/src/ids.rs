@@ -1,4 +1,4 @@
-use std::{fmt, num::ParseIntError, str::FromStr, sync::Arc};
+use std::{fmt, num::ParseIntError, ops::RangeInclusive, str::FromStr, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
@@ -40,6 +40,13 @@ pub struct Contact {
 pub struct VirtualPeerId {
     pub service: u64,
     pub shard: u16,
+}
+
+impl VirtualPeerId {
+    /// Every shard that a service can have, for maps that are ordered by id.
+    pub fn all_of(service: u64) -> RangeInclusive<Self> {
+        Self { service, shard: 0 }..=Self { service, shard: u16::MAX }
+    }
 }
 
 impl fmt::Display for VirtualPeerId {

@@ -108,8 +108,13 @@ impl Replica {
         }
     }
 
+    /// The leader, if it is this member.
+    pub fn own_lead(&self) -> Option<Leader> {
+        self.leader().filter(|leader| leader.peer == self.peer)
+    }
+
     pub fn is_leading(&self) -> bool {
-        self.leader().is_some_and(|leader| leader.peer == self.peer)
+        self.own_lead().is_some()
     }
 
     /// Whether this member is likely to lead in a moment.
@@ -170,7 +175,7 @@ impl Replica {
 
     /// Starts a linearizable read, if this member leads.
     pub fn raise_barrier(&mut self) -> Option<Barrier> {
-        let leader = self.leader().filter(|leader| leader.peer == self.peer)?;
+        let leader = self.own_lead()?;
         let probe = if let Role::Member(term) = &mut self.role { term.request_probe() } else { 0 };
         Some(Barrier { leader, probe, position: self.log().end() })
     }

@@ -5,12 +5,15 @@ use std::{
     time::Duration,
 };
 
-use momonga::{Applied, CallError, Client, Deployment, JsonCall, State};
-use momonga_cli::actors::{Account, AccountError, Counter};
+use momonga::{Applied, Client, Deployment, JsonCall, State};
+use momonga_cli::actors::{Account, Counter};
 use rustix::process::Signal;
 use tokio::{task::JoinSet, time::sleep};
 
-use crate::harness::{Network, Peer};
+use crate::{
+    books,
+    harness::{Network, Peer},
+};
 
 const PATIENCE: Duration = Duration::from_secs(80);
 
@@ -33,16 +36,8 @@ async fn random_transfers_stay_exact_while_leaders_are_killed_and_replaced() {
         let mut rng = fastrand::Rng::with_seed(seed);
         while !done.get() {
             let (from, to, amount) = (rng.usize(..10), rng.usize(..10), rng.u64(..60));
-            match account(from).transfer(to.to_string(), amount).timeout(PATIENCE).await {
-                Ok(_) => {
-                    expected.borrow_mut()[from] -= amount as i64;
-                    expected.borrow_mut()[to] += amount as i64;
-                }
-                Err(error) => assert!(
-                    matches!(error, CallError::Refused(AccountError::InsufficientFunds { .. })),
-                    "{error}"
-                ),
-            }
+            let outcome = account(from).transfer(to.to_string(), amount).timeout(PATIENCE).await;
+            books::enter(&expected, from, to, amount, outcome);
         }
     };
     let healthy_without = async |name, dead: &[String]| loop {

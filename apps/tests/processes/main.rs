@@ -2,6 +2,7 @@
 #![cfg(test)]
 
 mod access;
+mod books;
 mod client;
 mod demo;
 mod failures;

@@ -8,6 +8,8 @@ use momonga_cli::{
     built_in_kinds,
 };
 
+use crate::books;
+
 const PATIENCE: Duration = Duration::from_secs(300);
 
 /// `MOMONGA_ACTOR_SEEDS=500` runs more.
@@ -27,16 +29,8 @@ fn random_transfers_on_four_shards_leave_every_balance_exact() {
                 for _ in 0..60 {
                     let (from, to, amount) =
                         (network.random(10) as usize, network.random(10) as usize, network.random(60));
-                    match account(from).transfer(to.to_string(), amount).timeout(PATIENCE).await {
-                        Ok(_) => {
-                            expected.borrow_mut()[from] -= amount as i64;
-                            expected.borrow_mut()[to] += amount as i64;
-                        }
-                        Err(error) => assert!(
-                            matches!(error, CallError::Refused(AccountError::InsufficientFunds { .. })),
-                            "{error}"
-                        ),
-                    }
+                    let outcome = account(from).transfer(to.to_string(), amount).timeout(PATIENCE).await;
+                    books::enter(&expected, from, to, amount, outcome);
                     network.sleep(Duration::from_millis(network.random(500))).await;
                 }
             };

@@ -177,7 +177,7 @@ impl Caller {
     /// Takes calls off the routes of a service that has lost its name: all, or those made before a time.
     fn abandon(&mut self, shared: &mut Shared, service: &Service, before: Option<Time>) {
         self.names.forget(service.name());
-        let routes = self.routes.range_mut(service.virtual_peer(0)..=service.virtual_peer(u16::MAX));
+        let routes = self.routes.range_mut(VirtualPeerId::all_of(service.id));
         for call in routes.flat_map(|(_, route)| route.take_by_name(before)).collect::<Vec<_>>() {
             if call.is_in_doubt() {
                 self.ledger.settle(call, Err(Error::unknown_service(service.name()).in_doubt(true)));

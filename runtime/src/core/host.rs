@@ -133,7 +133,7 @@ impl Host {
             // Any shard's word tells the caller how the service is divided, so the right one is only preferred.
             Sought::Owner { name, hash } => {
                 self.names.get(name).and_then(|ids| ids.iter().max()).and_then(|service| {
-                    let (first, copy) = self.copies.range(shards_of(*service)).next()?;
+                    let (first, copy) = self.copies.range(VirtualPeerId::all_of(*service)).next()?;
                     let owner = copy.service.virtual_peer(copy.service.shard_of(*hash));
                     Some(if self.copies.contains_key(&owner) { owner } else { *first })
                 })
@@ -159,7 +159,8 @@ impl Host {
         service: Arc<Service>,
         shards: &[u16],
     ) {
-        let earlier = self.copies.range(shards_of(service.id)).next().map(|(_, copy)| copy.replica.token());
+        let earlier =
+            self.copies.range(VirtualPeerId::all_of(service.id)).next().map(|(_, copy)| copy.replica.token());
         let token = earlier.or_else(|| {
             shared.settings.kinds.get(&service.deployment.actor).ok()?.code(service.version)?;
             let token = Token(shared.rng.u64(..));
@@ -169,14 +170,14 @@ impl Host {
     }
 
     pub fn handle_founded(&mut self, shared: &mut Shared, service: u64, founders: &[Member]) {
-        for (id, copy) in self.copies.range_mut(shards_of(service)) {
+        for (id, copy) in self.copies.range_mut(VirtualPeerId::all_of(service)) {
             copy.found(shared, founders);
             self.schedule.touch(*id);
         }
     }
 
     pub fn handle_removed(&mut self, shared: &mut Shared, service: u64) {
-        let ids: Vec<_> = self.copies.range(shards_of(service)).map(|(id, _)| *id).collect();
+        let ids: Vec<_> = self.copies.range(VirtualPeerId::all_of(service)).map(|(id, _)| *id).collect();
         ids.into_iter().for_each(|id| self.delete(shared, id));
     }
 
@@ -348,7 +349,7 @@ impl Host {
 
     fn insert(&mut self, copy: VirtualPeerCopy) {
         let id = copy.replica.id();
-        if self.copies.range(shards_of(id.service)).next().is_none() {
+        if self.copies.range(VirtualPeerId::all_of(id.service)).next().is_none() {
             self.names.entry(copy.service.name().to_owned()).or_default().push(id.service);
         }
         self.copies.insert(id, copy);
@@ -359,7 +360,7 @@ impl Host {
         let Some(copy) = self.copies.remove(&id) else { return };
         let service = copy.service.clone();
         copy.delete(shared, &mut self.commons);
-        if self.copies.range(shards_of(id.service)).next().is_none()
+        if self.copies.range(VirtualPeerId::all_of(id.service)).next().is_none()
             && let Some(ids) = self.names.get_mut(service.name())
         {
             ids.retain(|other| *other != id.service);
@@ -368,8 +369,4 @@ impl Host {
             }
         }
     }
-}
-
-fn shards_of(service: u64) -> std::ops::RangeInclusive<VirtualPeerId> {
-    VirtualPeerId { service, shard: 0 }..=VirtualPeerId { service, shard: u16::MAX }
 }

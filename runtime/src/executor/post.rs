@@ -142,7 +142,7 @@ impl Post {
 
     /// The requests under way to a service.
     pub fn requests_to(&self, service: &Service) -> impl Iterator<Item = (&str, &Message)> {
-        let channels = self.channels.range(service.virtual_peer(0)..=service.virtual_peer(u16::MAX));
+        let channels = self.channels.range(VirtualPeerId::all_of(service.id));
         channels.flat_map(|(_, (_, queue))| &queue.letters).filter_map(|(_, letter)| match &letter.body {
             Body::Request { message, .. } => Some((letter.to.as_str(), message)),
             Body::Response { .. } => None,
@@ -253,7 +253,7 @@ impl Post {
 
     /// Drops all that waits to go to a removed service. Returns the callbacks that waited for it.
     pub fn removed(&mut self, service: &Service, clock: u64) -> Vec<CallbackId> {
-        let channels = self.channels.range(service.virtual_peer(0)..=service.virtual_peer(u16::MAX));
+        let channels = self.channels.range(VirtualPeerId::all_of(service.id));
         channels
             .map(|(to, _)| *to)
             .collect::<Vec<_>>()

@@ -74,7 +74,7 @@ impl Desk {
 
     pub fn handle_find(&mut self, shared: &mut Shared, replica: &Replica, from: PeerId) {
         if replica.configuration().epoch > 0 {
-            shared.network.send(from, self.sighting(replica, own_lead(replica)));
+            shared.network.send(from, self.sighting(replica, replica.own_lead()));
         }
         self.admit(from);
     }
@@ -139,7 +139,7 @@ impl Desk {
         self.clear_barriers(shared, replica, feed, health);
         // Calls wait out a hand-over or an election here, rather than go round the callers again.
         if !replica.is_bidding() {
-            self.announce(shared, replica, own_lead(replica));
+            self.announce(shared, replica, replica.own_lead());
             if !replica.is_leading() {
                 self.turn_away(shared, replica);
             }
@@ -277,10 +277,6 @@ impl Desk {
             decided: replica.log().decided(),
         })
     }
-}
-
-fn own_lead(replica: &Replica) -> Option<Leader> {
-    replica.leader().filter(|_| replica.is_leading())
 }
 
 pub(super) fn send_answers(

@@ -40,7 +40,7 @@ impl Duties {
     }
 
     pub fn advance(&mut self, shared: &mut Shared, replica: &Replica, feed: &Feed) {
-        let leader = replica.leader().filter(|_| replica.is_leading());
+        let leader = replica.own_lead();
         if self.term.as_ref().map(|term| term.leader) != leader {
             self.resign(shared, replica.id());
             self.term = leader.map(|leader| Term { leader, starts_at: Some(replica.log().end()) });
