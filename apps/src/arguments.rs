@@ -1,6 +1,6 @@
 //! The command line. Every flag is also an environment variable.
 
-use std::{path::PathBuf, time::Duration};
+use std::{ops::Range, path::PathBuf, time::Duration};
 
 use clap::{Args, Parser, Subcommand, builder::BoolishValueParser};
 
@@ -47,6 +47,8 @@ pub(crate) enum Command {
     Call(Call),
     /// Show the members, leader and health of services
     Status(Status),
+    /// Run whole networks under random faults in simulated time, and check every call
+    Simulate(Simulate),
 }
 
 #[derive(Args)]
@@ -167,6 +169,32 @@ pub(crate) struct Status {
     pub json: bool,
     #[command(flatten)]
     pub remote: Remote,
+}
+
+#[derive(Args)]
+pub(crate) struct Simulate {
+    /// Run this one seed
+    #[arg(long, env = "MOMONGA_SEED", value_name = "N", value_parser = number)]
+    pub seed: Option<u64>,
+    /// Run these seeds, on all cores: FROM..TO, or a count from 0
+    #[arg(long, env = "MOMONGA_SEEDS", value_name = "RANGE", default_value = "0..100", value_parser = range, conflicts_with = "seed")]
+    pub seeds: Range<u64>,
+    /// Print all that happens in the seed
+    #[arg(long, env = "MOMONGA_TRACE", value_parser = BoolishValueParser::new(), requires = "seed")]
+    pub trace: bool,
+    /// Do not stop at the first seed that fails
+    #[arg(long, env = "MOMONGA_KEEP_GOING", value_parser = BoolishValueParser::new())]
+    pub keep_going: bool,
+}
+
+fn number(text: &str) -> Result<u64, &'static str> {
+    text.trim().parse().map_err(|_| "write a whole number, like 17")
+}
+
+fn range(text: &str) -> Result<Range<u64>, &'static str> {
+    let (from, to) = text.split_once("..").unwrap_or(("0", text));
+    let range = number(from).and_then(|from| Ok(from..number(to)?));
+    range.ok().filter(|range| !range.is_empty()).ok_or("write at least one seed, like 100 or 100..200")
 }
 
 fn duration(text: &str) -> Result<Duration, &'static str> {

@@ -15,6 +15,9 @@ mod arguments;
 mod commands;
 mod demo;
 mod output;
+mod simulate;
+#[doc(hidden)]
+pub mod trial;
 
 use std::{
     io::{self, IsTerminal},
@@ -41,10 +44,10 @@ pub fn built_in_kinds() -> Kinds {
 /// Runs the command that the process was started with. Peers that it starts can run `kinds`.
 pub fn main(kinds: Kinds) -> ExitCode {
     let command = Arguments::parse().command;
-    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("info"));
-    let logs = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).with_writer(io::stderr);
-    // A program that has set up its own logging keeps it.
-    _ = logs.with_ansi(io::stderr().is_terminal()).try_init();
+    // The simulator keeps its own record of what is logged.
+    if !matches!(command, Command::Simulate(_)) {
+        start_logging();
+    }
 
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     match runtime.map_err(Failure::from).and_then(|runtime| runtime.block_on(run(command, kinds))) {
@@ -56,9 +59,17 @@ pub fn main(kinds: Kinds) -> ExitCode {
     }
 }
 
+fn start_logging() {
+    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("info"));
+    let logs = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).with_writer(io::stderr);
+    // A program that has set up its own logging keeps it.
+    _ = logs.with_ansi(io::stderr().is_terminal()).try_init();
+}
+
 async fn run(command: Command, kinds: Kinds) -> Result<(), Failure> {
     match command {
         Command::Demo { seed } => demo::run(seed).await,
+        Command::Simulate(arguments) => simulate::run(&arguments),
         Command::Init { data } => commands::init(&data.path),
         Command::Start(arguments) => commands::start(arguments, kinds).await,
         Command::Ticket { data } => commands::ticket(&data.path),

@@ -14,6 +14,8 @@ pub use memory::MemoryDisk;
 pub trait Disk {
     fn list(&mut self) -> io::Result<Vec<String>>;
     fn size(&mut self, file: &str) -> io::Result<u64>;
+    /// A number that the file got when it was made. It survives a renaming, and a copy gets another.
+    fn birthmark(&mut self, file: &str) -> io::Result<u64>;
     /// Returns fewer than `length` bytes only at the end of the file.
     fn read(&mut self, file: &str, offset: u64, length: usize) -> io::Result<Vec<u8>>;
     /// Creates an empty file, in place of any that has the name.
@@ -25,6 +27,9 @@ pub trait Disk {
     fn remove(&mut self, file: &str) -> io::Result<()>;
     fn sync_folder(&mut self) -> io::Result<()>;
 }
+
+/// A disk writes this much, aligned, whole or not at all.
+pub const SECTOR_BYTES: usize = 512;
 
 /// Ends the name of a file that is still being written. Such files are removed at start-up.
 pub const DRAFT_SUFFIX: &str = ".draft";

@@ -6,7 +6,9 @@ pub mod codec;
 pub mod disk;
 pub mod frame;
 mod ids;
+mod planted;
 mod time;
 
 pub use ids::{Contact, PeerId, VirtualPeerId};
+pub use planted::planted;
 pub use time::{Backoff, Time};

@@ -8,6 +8,8 @@ use std::{collections::BTreeSet, time::Duration};
 use momonga_base::{Backoff, Time};
 use omnipaxos::ballot_leader_election::Ballot;
 
+use crate::roll_call::RollCall;
+
 /// How much later each member canvasses than the live member before it, so that few bids collide.
 const STAGGER: Duration = Duration::from_millis(40);
 const CANVASS_FIRST_WAIT: Duration = Duration::from_millis(15);
@@ -25,10 +27,13 @@ pub(crate) struct Election {
     spells: u64,
 }
 
-struct Canvass {
+pub(crate) struct Canvass {
     pace: Backoff,
-    supporters: BTreeSet<usize>,
-    highest_promise: Ballot,
+    /// The other members that have no leader, and may vote.
+    pub supporters: BTreeSet<usize>,
+    pub highest_promise: Ballot,
+    /// The answers since the members were last asked.
+    pub roll: RollCall,
 }
 
 impl Election {
@@ -64,9 +69,13 @@ impl Election {
                 pace: Backoff::new(now + STAGGER * rank as u32, CANVASS_FIRST_WAIT, CANVASS_LONGEST_WAIT),
                 supporters: BTreeSet::new(),
                 highest_promise: Ballot::default(),
+                roll: RollCall::default(),
             }
         });
-        canvass.pace.fire(now).then_some(self.spells)
+        canvass.pace.fire(now).then(|| {
+            canvass.roll = RollCall::default();
+            self.spells
+        })
     }
 
     /// Forgets the answers so far and asks afresh, because who can be reached has changed.
@@ -74,22 +83,21 @@ impl Election {
         self.canvass = None;
     }
 
-    /// Once a majority is without a leader, returns the ballot to outbid.
+    /// Takes one member's answer. Returns the canvass, unless the answer is to an earlier one.
     pub fn count(
         &mut self,
         spell: u64,
         seat: usize,
         promise: Ballot,
-        led: bool,
-        majority: usize,
-    ) -> Option<Ballot> {
+        supports: bool,
+    ) -> Option<&mut Canvass> {
         let canvass = self.canvass.as_mut().filter(|_| spell == self.spells)?;
         canvass.highest_promise = canvass.highest_promise.max(promise);
-        if led {
-            canvass.supporters.remove(&seat);
-        } else {
+        if supports {
             canvass.supporters.insert(seat);
+        } else {
+            canvass.supporters.remove(&seat);
         }
-        (canvass.supporters.len() + 1 >= majority).then_some(canvass.highest_promise)
+        Some(canvass)
     }
 }

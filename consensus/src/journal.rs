@@ -6,6 +6,7 @@ use std::{
     rc::Rc,
 };
 
+use momonga_base::planted;
 use omnipaxos::{
     ballot_leader_election::Ballot,
     storage::{self, NoSnapshot, StopSign, Storage, StorageOp, StorageResult},
@@ -35,7 +36,9 @@ impl Journal {
     pub fn record(&self, change: Change) {
         let mut inner = self.0.borrow_mut();
         inner.log.apply(&change).expect("messages are checked against the log before they change it");
-        if !matches!(change, Change::Decide(_)) {
+        if !matches!(change, Change::Decide(_))
+            && !(planted("forget-promises") && matches!(change, Change::Promise(_)))
+        {
             inner.unwritten.push(change);
         }
     }

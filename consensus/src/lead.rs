@@ -30,6 +30,7 @@ struct Follower {
     /// Its log's end and decided position then, or `None` if there is reason to ask again.
     confirmed: Option<(u64, u64)>,
     in_step: bool,
+    lacks_state: bool,
     /// Echoes up to this probe may have crossed our latest attempt to bring it into step.
     resynced_after: u64,
     pace: Option<Backoff>,
@@ -51,12 +52,14 @@ impl Lead {
     }
 
     pub fn is_in_step(&self, seat: usize) -> bool {
-        self.followers[seat].in_step
+        self.followers[seat].in_step && !self.followers[seat].lacks_state
     }
 
     pub fn is_settled(&self, seat: usize, progress: (u64, u64)) -> bool {
         let follower = &self.followers[seat];
-        follower.confirmed == Some(progress) && follower.confirmed_probe >= self.wanted_probe
+        follower.confirmed == Some(progress)
+            && follower.confirmed_probe >= self.wanted_probe
+            && !follower.lacks_state
     }
 
     /// Probes this follower at once.
@@ -101,7 +104,7 @@ impl Lead {
     pub fn note_echo(&mut self, seat: usize, echo: &Echo) -> bool {
         let follower = &mut self.followers[seat];
         follower.pace = None;
-        follower.in_step = echo.in_step;
+        (follower.in_step, follower.lacks_state) = (echo.in_step, !echo.has_state);
         follower.confirmed = echo.in_step.then_some((echo.end, echo.decided));
         if echo.in_step {
             follower.confirmed_probe = follower.confirmed_probe.max(echo.number);

@@ -10,6 +10,7 @@
 
 mod configuration;
 mod election;
+mod franchise;
 mod journal;
 mod lead;
 mod log;
@@ -17,10 +18,12 @@ mod message;
 mod outbox;
 mod paxos;
 mod replica;
+mod roll_call;
 mod term;
 pub mod wal;
 
 pub use configuration::{Configuration, MAX_MEMBERS, Member, Token};
+pub use franchise::Doubt;
 pub use log::{Entry, Log};
 pub use message::Envelope;
 pub use replica::Replica;

@@ -3,7 +3,7 @@ use std::sync::Arc;
 use omnipaxos::{ballot_leader_election::Ballot, messages::sequence_paxos::PaxosMsg};
 use serde::{Deserialize, Serialize};
 
-use crate::{Configuration, Entry, Token};
+use crate::{Configuration, Doubt, Entry, Token, roll_call::Extent};
 
 /// A message between two copies of one virtual peer. Links may lose them but must not reorder them.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -11,6 +11,8 @@ pub struct Envelope {
     pub(crate) epoch: u64,
     pub(crate) from: Token,
     pub(crate) to: Token,
+    /// The sender's.
+    pub(crate) doubt: Option<Doubt>,
     pub(crate) body: Body,
 }
 
@@ -27,7 +29,10 @@ pub(crate) enum Body {
         spell: u64,
         promise: Ballot,
         led: bool,
+        extent: Extent,
     },
+    /// "Every member has answered my roll call, so follow this ballot even if you are in doubt."
+    Reinstate(Ballot),
     /// "You should by now have this much under my ballot. Do you?"
     Probe {
         number: u64,
@@ -51,6 +56,7 @@ pub(crate) struct Echo {
     pub number: u64,
     pub promise: Ballot,
     pub in_step: bool,
+    pub has_state: bool,
     pub end: u64,
     pub decided: u64,
 }
@@ -59,7 +65,13 @@ impl Envelope {
     /// What to send back when the addressed copy does not exist.
     pub fn bounce(&self) -> Option<Self> {
         let is_notice = matches!(self.body, Body::Absent | Body::Superseded(_));
-        (!is_notice).then_some(Self { epoch: self.epoch, from: self.to, to: self.from, body: Body::Absent })
+        (!is_notice).then_some(Self {
+            epoch: self.epoch,
+            from: self.to,
+            to: self.from,
+            doubt: None,
+            body: Body::Absent,
+        })
     }
 
     /// Whether it lengthens the log. A peer that cannot keep up may drop these; they are sent again.

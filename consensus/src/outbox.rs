@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use momonga_base::PeerId;
+use momonga_base::{PeerId, planted};
 
 use crate::{Envelope, wal::Batch};
 
@@ -21,7 +21,8 @@ impl Outbox {
     /// Makes the fresh messages wait for `written`, and lets out, in order, those that `durable` covers.
     pub fn release(&mut self, written: Batch, durable: Batch, out: &mut Vec<(PeerId, Envelope)>) {
         self.held.extend(self.fresh.drain(..).map(|(to, envelope)| (written, to, envelope)));
-        let ready = self.held.partition_point(|(batch, ..)| *batch <= durable);
+        let ready =
+            self.held.partition_point(|(batch, ..)| *batch <= durable || planted("acknowledge-before-sync"));
         out.extend(self.held.drain(..ready).map(|(_, to, envelope)| (to, envelope)));
     }
 }

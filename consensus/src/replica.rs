@@ -1,19 +1,23 @@
 //! One peer's copy of one virtual peer's log, through all of its epochs.
 
-use std::{cell::Ref, collections::VecDeque, sync::Arc};
+use std::{cell::Ref, collections::VecDeque, mem, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use momonga_base::{PeerId, Time, VirtualPeerId};
+use momonga_base::{PeerId, Time, VirtualPeerId, planted};
 
 use crate::{
-    Barrier, BarrierState, Configuration, Entry, Envelope, Leader, Log, Token,
+    Barrier, BarrierState, Configuration, Doubt, Entry, Envelope, Leader, Log, Token,
+    franchise::Franchise,
     journal::Journal,
     log::Change,
     message::Body,
     outbox::Outbox,
-    term::{Presence, Term},
+    term::{Fitness, Presence, Term},
     wal::{Batch, Stored, Wal},
 };
+
+/// How long a copy listens for word of a later epoch before a doubt may be lifted in its own.
+const LISTEN_FOR: Duration = Duration::from_secs(3);
 
 /// Feed it envelopes and proposals, then call [`Replica::advance`]. Call that again whenever a
 /// member's liveness changes, after each commit while [`Replica::awaits_disk`], and on a timer
@@ -24,7 +28,12 @@ use crate::{
 pub struct Replica {
     id: VirtualPeerId,
     peer: PeerId,
-    token: Token,
+    franchise: Franchise,
+    written_franchise: Franchise,
+    has_state: bool,
+    opened: Time,
+    /// The latest epoch that another copy has spoken of.
+    latest_epoch_heard: u64,
     label: Bytes,
     journal: Journal,
     role: Role,
@@ -47,18 +56,30 @@ enum Role {
 
 impl Replica {
     /// Makes an empty copy. `label` is stored with it for the caller.
-    pub fn create(id: VirtualPeerId, peer: PeerId, token: Token, label: Bytes, wal: &mut Wal) -> Self {
-        let mut replica = Self::recover(id, peer, Stored { token, label, log: Log::default() });
+    pub fn create(
+        now: Time,
+        id: VirtualPeerId,
+        peer: PeerId,
+        token: Token,
+        label: Bytes,
+        wal: &mut Wal,
+    ) -> Self {
+        let stored = Stored { franchise: Franchise::new(token), label, log: Log::default() };
+        let mut replica = Self::recover(now, id, peer, stored);
         let batch = replica.restate(0, wal);
         wal.pin(id, batch);
         replica
     }
 
-    pub fn recover(id: VirtualPeerId, peer: PeerId, stored: Stored) -> Self {
+    pub fn recover(now: Time, id: VirtualPeerId, peer: PeerId, stored: Stored) -> Self {
         let mut replica = Self {
             id,
             peer,
-            token: stored.token,
+            franchise: stored.franchise,
+            written_franchise: stored.franchise,
+            has_state: true,
+            opened: now,
+            latest_epoch_heard: 0,
             label: stored.label,
             journal: Journal::new(stored.log),
             role: Role::Outsider,
@@ -66,7 +87,7 @@ impl Replica {
             written: Batch::default(),
             peer_ahead: None,
         };
-        replica.take_role(Time::ZERO, None);
+        replica.take_role(now, None);
         replica
     }
 
@@ -78,8 +99,42 @@ impl Replica {
         &self.label
     }
 
-    pub fn token(&self) -> Token {
-        self.token
+    /// Names this copy for as long as it exists, whatever token it votes under.
+    pub fn origin(&self) -> Token {
+        self.franchise.origin
+    }
+
+    /// The token to take a new seat under.
+    pub fn offered_token(&self) -> Token {
+        self.franchise.offer()
+    }
+
+    /// All the tokens under which it may have, or yet get, a seat.
+    pub fn tokens(&self) -> Vec<Token> {
+        self.franchise.tokens().collect()
+    }
+
+    pub fn doubt(&self) -> Option<Doubt> {
+        self.franchise.doubt
+    }
+
+    /// This copy may have forgotten some of its votes. It stops voting, until it is seated as `successor`.
+    pub fn cast_doubt(&mut self, now: Time, doubt: Doubt, successor: Token, wal: &mut Wal) {
+        self.franchise.successor = Some(successor);
+        self.franchise.doubt = self.doubt().max(Some(doubt));
+        self.take_role(now, None);
+        self.write(wal);
+    }
+
+    /// If this copy is still in doubt, it is now known to have lost writes.
+    pub fn confirm_doubt(&mut self, wal: &mut Wal) {
+        self.franchise.doubt = self.doubt().and(Some(Doubt::Lossy));
+        self.write(wal);
+    }
+
+    /// Whether the state that the log builds is at hand. A copy without it votes, but does not lead.
+    pub fn set_has_state(&mut self, has_state: bool) {
+        self.has_state = has_state;
     }
 
     pub fn log(&self) -> Ref<'_, Log> {
@@ -98,7 +153,7 @@ impl Replica {
     pub fn leader(&self) -> Option<Leader> {
         match &self.role {
             Role::Outsider => None,
-            Role::Alone { open, .. } => open.then(|| Leader {
+            Role::Alone { open, .. } => (*open && self.has_state).then(|| Leader {
                 epoch: self.log().configuration().epoch,
                 round: 0,
                 seat: 0,
@@ -121,7 +176,7 @@ impl Replica {
     pub fn is_bidding(&self) -> bool {
         match &self.role {
             Role::Outsider => false,
-            Role::Alone { open, .. } => !open,
+            Role::Alone { open, .. } => !open && self.has_state && self.doubt().is_none(),
             Role::Member(term) => term.is_bidding(),
         }
     }
@@ -134,7 +189,11 @@ impl Replica {
     }
 
     pub fn is_asleep(&self) -> bool {
-        if let Role::Member(term) = &self.role { term.is_asleep() } else { true }
+        match &self.role {
+            Role::Outsider => true,
+            Role::Alone { .. } => self.doubt() != Some(Doubt::Copied),
+            Role::Member(term) => term.is_asleep(),
+        }
     }
 
     pub fn awaits_disk(&self, wal: &Wal) -> bool {
@@ -151,7 +210,7 @@ impl Replica {
         if let Role::Member(term) = &self.role { term.is_in_step(seat) } else { self.is_leading() }
     }
 
-    /// Whether the peer in this seat has said that it no longer has its copy.
+    /// Whether the peer in this seat has said that it no longer has its copy, or has it only in doubt.
     pub fn is_lost(&self, seat: usize) -> bool {
         matches!(&self.role, Role::Member(term) if term.presence(seat) == Presence::Lost)
     }
@@ -187,7 +246,9 @@ impl Replica {
             if let Role::Member(term) = &self.role { term.is_confirmed(barrier.probe) } else { true };
         if self.leader() != Some(barrier.leader) {
             BarrierState::Broken
-        } else if confirmed && self.log().decided() >= barrier.position {
+        } else if (confirmed || planted("read-without-a-majority"))
+            && self.log().decided() >= barrier.position
+        {
             BarrierState::Passed
         } else {
             BarrierState::Pending
@@ -195,9 +256,11 @@ impl Replica {
     }
 
     pub fn handle(&mut self, now: Time, from: PeerId, envelope: Envelope) {
-        if envelope.to != self.token {
+        if self.franchise.tokens().all(|token| token != envelope.to) {
             return envelope.bounce().into_iter().for_each(|bounce| self.outbox.push(from, bounce));
         }
+        self.latest_epoch_heard = self.latest_epoch_heard.max(envelope.epoch);
+        self.update_fitness(now);
         let configuration = self.configuration();
         let seat = configuration.seat(from, envelope.from).filter(|_| from != self.peer);
         let mut note = |presence| {
@@ -209,7 +272,7 @@ impl Replica {
             Body::Absent => note(Presence::Lost),
             Body::Superseded(next) if next.epoch > configuration.epoch => {
                 note(Presence::MovedOn);
-                if next.seat(self.peer, self.token).is_some() {
+                if self.franchise.tokens().any(|token| next.seat(self.peer, token).is_some()) {
                     self.peer_ahead = Some(from);
                 }
             }
@@ -223,7 +286,10 @@ impl Replica {
             body => {
                 if let (Some(seat), Role::Member(term)) = (seat, &mut self.role) {
                     let decided = self.journal.log().decided();
-                    term.handle(now, seat, body);
+                    term.handle(now, seat, envelope.doubt, body);
+                    if term.is_accepting() {
+                        self.lift_doubt();
+                    }
                     self.follow_stop(now, decided);
                 }
             }
@@ -278,7 +344,7 @@ impl Replica {
     pub fn restate(&mut self, position: u64, wal: &mut Wal) -> Batch {
         self.write(wal);
         self.written =
-            wal.restate(self.id, self.token, &self.label, self.journal.log().restatement(position));
+            wal.restate(self.id, self.franchise, &self.label, self.journal.log().restatement(position));
         self.written
     }
 
@@ -297,7 +363,11 @@ impl Replica {
         wal: &mut Wal,
         out: &mut Vec<(PeerId, Envelope)>,
     ) {
+        let fitness = self.update_fitness(now);
         if matches!(self.role, Role::Alone { .. }) {
+            if fitness.doubt == Some(Doubt::Copied) && fitness.may_reinstate {
+                self.lift_doubt();
+            }
             self.write(wal);
             self.decide_alone(now, wal.durable());
         }
@@ -313,10 +383,29 @@ impl Replica {
         for change in self.journal.take_unwritten() {
             self.written = wal.write(self.id, change);
         }
+        if mem::replace(&mut self.written_franchise, self.franchise) != self.franchise {
+            self.written = wal.write_franchise(self.id, self.franchise);
+        }
+    }
+
+    fn update_fitness(&mut self, now: Time) -> Fitness {
+        let is_latest = self.latest_epoch_heard <= self.log().configuration().epoch;
+        let may_reinstate = is_latest && now - self.opened >= LISTEN_FOR;
+        let fitness = Fitness { doubt: self.doubt(), has_state: self.has_state, may_reinstate };
+        if let Role::Member(term) = &mut self.role {
+            term.set_fitness(fitness);
+        }
+        fitness
+    }
+
+    fn lift_doubt(&mut self) {
+        if self.franchise.doubt.take().is_some() {
+            tracing::info!(virtual_peer = %self.id, "a copy votes again, since all members have compared their logs");
+        }
     }
 
     fn decide_alone(&mut self, now: Time, durable: Batch) {
-        let Role::Alone { open, unsynced } = &mut self.role else { return };
+        let (Role::Alone { open, unsynced }, None) = (&mut self.role, self.franchise.doubt) else { return };
         let (decided, end) = (self.journal.log().decided(), self.journal.log().end());
         if unsynced.back().map_or(!*open || end > decided, |(_, noted)| end > *noted) {
             unsynced.push_back((self.written, end));
@@ -348,13 +437,15 @@ impl Replica {
 
     fn take_role(&mut self, now: Time, heir: Option<usize>) {
         let configuration = self.configuration();
-        self.role = match configuration.seat(self.peer, self.token) {
+        self.franchise.enter(self.peer, &configuration);
+        let fitness = self.update_fitness(now);
+        self.role = match configuration.seat(self.peer, self.franchise.token) {
             None => Role::Outsider,
             Some(_) if configuration.members.len() == 1 => {
                 Role::Alone { open: false, unsynced: VecDeque::new() }
             }
             Some(seat) => {
-                let mut term = Term::new(self.journal.clone(), seat);
+                let mut term = Term::new(self.journal.clone(), seat, fitness);
                 term.open(now, heir);
                 Role::Member(Box::new(term))
             }
@@ -367,21 +458,26 @@ impl Replica {
         }
     }
 
-    fn announce_epoch(&mut self, peer: PeerId, token: Token) {
+    /// Tells a copy in an earlier epoch of this one.
+    pub fn announce_epoch(&mut self, peer: PeerId, token: Token) {
         if peer != self.peer {
             let current = self.configuration();
             let (epoch, body) = (current.epoch, Body::Superseded(current));
-            self.outbox.push(peer, Envelope { epoch, from: self.token, to: token, body });
+            self.outbox.push(
+                peer,
+                Envelope { epoch, from: self.franchise.token, to: token, doubt: self.doubt(), body },
+            );
         }
     }
 
     fn queue_outgoing(&mut self, configuration: &Configuration) {
         let Role::Member(term) = &mut self.role else { return };
+        let Franchise { token: from, doubt, .. } = self.franchise;
         for (seat, body) in term.take_outgoing() {
             let to = &configuration.members[seat];
             self.outbox.push(
                 to.contact.id,
-                Envelope { epoch: configuration.epoch, from: self.token, to: to.token, body },
+                Envelope { epoch: configuration.epoch, from, to: to.token, doubt, body },
             );
         }
     }

@@ -7,12 +7,13 @@ use omnipaxos::{ballot_leader_election::Ballot, messages::sequence_paxos::PaxosM
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Configuration, Entry,
+    Configuration, Doubt, Entry,
     election::Election,
     journal::Journal,
     lead::Lead,
     message::{Body, Echo},
     paxos::{self, Paxos, Verdict},
+    roll_call::Extent,
 };
 
 /// Who leads. Of two, the greater is the more recent.
@@ -47,8 +48,18 @@ pub(crate) enum Presence {
     Present,
     /// It has gone on to a later epoch.
     MovedOn,
-    /// Its peer no longer has the copy.
+    /// Its peer no longer has the copy, or has it only in doubt.
     Lost,
+}
+
+/// What may keep a member from playing its full part.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Fitness {
+    pub doubt: Option<Doubt>,
+    /// Without the state that the log builds, it can vote, but could not serve as leader.
+    pub has_state: bool,
+    /// It has listened long enough for word of a later epoch, and there was none.
+    pub may_reinstate: bool,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -69,11 +80,14 @@ pub(crate) struct Term {
     colleagues: Vec<Colleague>,
     /// A ballot whose owner has said that it does not lead.
     resigned: Option<Ballot>,
+    fitness: Fitness,
+    /// The ballot that members in doubt may follow.
+    reinstating: Option<Ballot>,
     outgoing: Vec<(usize, Body)>,
 }
 
 impl Term {
-    pub fn new(journal: Journal, seat: usize) -> Self {
+    pub fn new(journal: Journal, seat: usize, fitness: Fitness) -> Self {
         let configuration = journal.log().configuration().clone();
         Self {
             colleagues: vec![Colleague::default(); configuration.members.len()],
@@ -84,6 +98,8 @@ impl Term {
             election: Election::default(),
             lead: None,
             resigned: None,
+            fitness,
+            reinstating: None,
             outgoing: Vec::new(),
         }
     }
@@ -129,6 +145,25 @@ impl Term {
         self.colleagues[seat].presence = presence;
     }
 
+    /// Whether it has been brought into step, which a member in doubt is only by being reinstated.
+    pub fn is_accepting(&self) -> bool {
+        self.paxos.is_accepting()
+    }
+
+    pub fn set_fitness(&mut self, fitness: Fitness) {
+        let had_state = mem::replace(&mut self.fitness, fitness).has_state;
+        match paxos::owner(self.paxos.promise()) {
+            _ if had_state == fitness.has_state => {}
+            _ if self.lead.is_some() => {
+                self.election.stop_waiting();
+                self.restart();
+            }
+            // The leader answers with a probe, and so hears of it.
+            Some(leader) if self.leader().is_some() => self.send_canvass(leader, 0),
+            _ => self.election.restart_canvass(),
+        }
+    }
+
     /// Opens the epoch. `heir` led the last one and takes the lead at once, sparing an election.
     pub fn open(&mut self, now: Time, heir: Option<usize>) {
         match heir {
@@ -168,14 +203,27 @@ impl Term {
         }
     }
 
-    pub fn handle(&mut self, now: Time, from: usize, body: Body) {
-        self.set_presence(from, Presence::Present);
+    /// `doubt` is the sender's.
+    pub fn handle(&mut self, now: Time, from: usize, doubt: Option<Doubt>, body: Body) {
+        self.set_presence(from, if doubt.is_some() { Presence::Lost } else { Presence::Present });
         match body {
+            Body::Paxos(PaxosMsg::Prepare(prepare)) if !self.may_follow(prepare.n) => {}
+            Body::Paxos(message @ PaxosMsg::Prepare(_)) => self.handle_paxos(now, from, message),
+            Body::Paxos(_) | Body::Probe { .. } if !self.may_follow(self.paxos.promise()) => {}
             Body::Paxos(message) => self.handle_paxos(now, from, message),
+            // Paxos takes it that the most advanced log has all that is decided. After a roll-back it may not.
+            Body::Canvass { decided, .. }
+                if doubt.or(self.fitness.doubt).is_some() && decided < self.progress().1 =>
+            {
+                self.send(from, Body::Behind);
+            }
             Body::Canvass { spell, promise, decided } => {
                 self.handle_canvass(now, from, spell, promise, decided)
             }
-            Body::Stance { spell, promise, led } => self.handle_stance(now, from, spell, promise, led),
+            Body::Stance { spell, promise, led, extent } => {
+                self.handle_stance(now, from, spell, promise, (!led).then_some((extent, doubt)));
+            }
+            Body::Reinstate(ballot) => self.reinstating = self.reinstating.max(Some(ballot)),
             Body::Probe { number, ballot, end, decided } => {
                 let (own_end, own_decided) = self.progress();
                 let promise = self.paxos.promise();
@@ -184,7 +232,9 @@ impl Term {
                     && own_end >= end
                     && own_decided >= decided;
                 self.resigned.take_if(|resigned| *resigned == ballot);
-                let echo = Echo { ballot, number, promise, in_step, end: own_end, decided: own_decided };
+                let has_state = self.fitness.has_state;
+                let echo =
+                    Echo { ballot, number, promise, in_step, has_state, end: own_end, decided: own_decided };
                 self.send(from, Body::Echo(echo));
             }
             Body::Echo(echo) => self.handle_echo(from, echo),
@@ -250,17 +300,38 @@ impl Term {
             lead.doubt(from);
         }
         let led = self.leader().is_some() || self.awaits_candidate(now);
-        self.send(from, Body::Stance { spell, promise: self.paxos.promise(), led });
+        self.send(from, Body::Stance { spell, promise: self.paxos.promise(), led, extent: self.extent() });
     }
 
-    fn handle_stance(&mut self, now: Time, from: usize, spell: u64, promise: Ballot, led: bool) {
-        if self.owns_promise(from) && (promise != self.paxos.promise() || !led) {
+    /// `leaderless` is set if the sender has no leader.
+    fn handle_stance(
+        &mut self,
+        now: Time,
+        from: usize,
+        spell: u64,
+        promise: Ballot,
+        leaderless: Option<(Extent, Option<Doubt>)>,
+    ) {
+        if self.owns_promise(from) && (promise != self.paxos.promise() || leaderless.is_some()) {
             self.resigned = Some(self.paxos.promise());
         }
         self.yield_to(promise);
-        let outbid = self.election.count(spell, from, promise, led, self.configuration.majority());
-        if let Some(ballot) = outbid.filter(|_| self.leader().is_none()) {
-            self.campaign(now, ballot);
+        let (is_led, own_extent) = (self.leader().is_some(), self.extent());
+        let supports = matches!(leaderless, Some((_, None)));
+        let Some(canvass) = self.election.count(spell, from, promise, supports).filter(|_| !is_led) else {
+            return;
+        };
+        canvass.roll.note(self.seat, own_extent, self.fitness.doubt);
+        leaderless.into_iter().for_each(|(extent, doubt)| canvass.roll.note(from, extent, doubt));
+
+        let above = canvass.highest_promise;
+        if self.fitness.doubt.is_none() && canvass.supporters.len() + 1 >= self.configuration.majority() {
+            self.campaign(now, above);
+        } else if self.fitness.may_reinstate
+            && canvass.roll.chosen(self.colleagues.len()) == Some(self.seat)
+            && self.bid(now, above)
+        {
+            self.reinstating = Some(self.paxos.promise());
         }
     }
 
@@ -275,13 +346,30 @@ impl Term {
     }
 
     fn campaign(&mut self, now: Time, above: Ballot) {
-        if above.max(self.paxos.promise()).n >= u32::MAX - 1 {
-            return;
+        if self.fitness.doubt.is_none() {
+            self.bid(now, above);
+        }
+    }
+
+    /// Returns whether this member could.
+    fn bid(&mut self, now: Time, above: Ballot) -> bool {
+        if !self.fitness.has_state || above.max(self.paxos.promise()).n >= u32::MAX - 1 {
+            return false;
         }
         self.collect();
         self.paxos.campaign(above);
         self.lead = Some(Lead::new(self.paxos.promise(), self.colleagues.len()));
         self.election.wait_for(now, self.seat);
+        true
+    }
+
+    fn may_follow(&self, ballot: Ballot) -> bool {
+        self.fitness.doubt.is_none() || self.reinstating == Some(ballot)
+    }
+
+    fn extent(&self) -> Extent {
+        let log = self.journal.log();
+        Extent(log.standing().accepted_round, log.end())
     }
 
     /// A member with a higher promise can never follow us, even if its bid died: make way for a new one.
@@ -316,6 +404,13 @@ impl Term {
         for (seat, message) in self.paxos.take_outgoing() {
             if let (PaxosMsg::Prepare(_) | PaxosMsg::AcceptSync(_), Some(lead)) = (&message, &mut self.lead) {
                 lead.note_resync(seat);
+            }
+            // Only during the bid: a doubt that arises later has had no roll call.
+            if let PaxosMsg::Prepare(prepare) = &message
+                && self.reinstating == Some(prepare.n)
+                && self.is_bidding()
+            {
+                self.outgoing.push((seat, Body::Reinstate(prepare.n)));
             }
             self.outgoing.push((seat, Body::Paxos(message)));
         }

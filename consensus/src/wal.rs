@@ -6,20 +6,29 @@
 
 mod recovery;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    io,
+};
 
 use bytes::Bytes;
-use momonga_base::{VirtualPeerId, codec, disk::Operation, frame};
-pub use recovery::Error;
+use momonga_base::{
+    VirtualPeerId, codec,
+    disk::{Disk, Operation},
+    frame,
+};
+pub use recovery::{Damage, Error, Opened};
 use serde::{Deserialize, Serialize};
 
-use crate::{Log, Token, log::Change};
+use crate::{Log, franchise::Franchise, log::Change};
 
 const SEGMENT_PREFIX: &str = "log-";
 /// Every start begins a segment, so a peer that restarts often collects small ones.
 const MAX_SMALL_SEGMENTS: u64 = 16;
 /// Longer runs of entries are cut into several records, because decoding has a limit.
 const RECORD_BYTES: u64 = 4 << 20;
+/// So that a sound batch never ends in a sector of zeros, which is the sign of a torn one.
+const BATCH_END: u8 = 0xff;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Batch(u64);
@@ -27,7 +36,7 @@ pub struct Batch(u64);
 /// What the log holds of one replica.
 #[derive(Debug)]
 pub struct Stored {
-    pub(crate) token: Token,
+    pub(crate) franchise: Franchise,
     pub(crate) label: Bytes,
     pub(crate) log: Log,
 }
@@ -42,12 +51,13 @@ impl Stored {
 enum Record {
     /// Stands on its own. A replica's records before its first such one are left-overs.
     Restate {
-        token: Token,
+        franchise: Franchise,
         label: Bytes,
         change: Change,
     },
     Change(Change),
     Forget,
+    Franchise(Franchise),
 }
 
 struct Segment {
@@ -130,7 +140,9 @@ impl Wal {
         if self.submitted > self.durable {
             return None;
         }
-        let bytes = Bytes::from(frame::seal(self.gathering.take()?));
+        let mut frame = self.gathering.take()?;
+        frame.push(BATCH_END);
+        let bytes = Bytes::from(frame::seal(frame));
         self.submitted.0 += 1;
         let create =
             !self.appendable || self.segments.back().is_none_or(|last| last.bytes >= self.segment_bytes);
@@ -141,6 +153,14 @@ impl Wal {
         let segment = self.segments.back_mut()?;
         segment.bytes += bytes.len() as u64;
         Some(Operation::Commit { file: segment_file(segment.first), create, bytes })
+    }
+
+    /// Commits on the spot, which only start-up can afford.
+    pub fn commit_now(&mut self, disk: &mut dyn Disk) -> io::Result<()> {
+        self.gathering();
+        self.poll_commit().map(|commit| commit.perform(disk)).transpose()?;
+        self.handle_committed();
+        Ok(())
     }
 
     pub fn handle_committed(&mut self) {
@@ -165,17 +185,22 @@ impl Wal {
         self.written()
     }
 
+    pub(crate) fn write_franchise(&mut self, id: VirtualPeerId, franchise: Franchise) -> Batch {
+        self.push(id, &Record::Franchise(franchise));
+        self.written()
+    }
+
     pub(crate) fn restate(
         &mut self,
         id: VirtualPeerId,
-        token: Token,
+        franchise: Franchise,
         label: &Bytes,
         change: Change,
     ) -> Batch {
         for change in change.into_pieces(RECORD_BYTES) {
             let is_first = matches!(change, Change::Restate { .. });
             let record = if is_first {
-                Record::Restate { token, label: label.clone(), change }
+                Record::Restate { franchise, label: label.clone(), change }
             } else {
                 Record::Change(change)
             };
@@ -184,13 +209,17 @@ impl Wal {
         self.written()
     }
 
-    fn push(&mut self, id: VirtualPeerId, record: &Record) {
+    fn gathering(&mut self) -> &mut Vec<u8> {
         let batch = Batch(self.submitted.0 + 1);
-        let frame = self.gathering.get_or_insert_with(|| {
+        self.gathering.get_or_insert_with(|| {
             let mut frame = frame::begin();
             codec::encode_into(&batch, &mut frame);
             frame
-        });
+        })
+    }
+
+    fn push(&mut self, id: VirtualPeerId, record: &Record) {
+        let frame = self.gathering();
         let before = frame.len();
         codec::encode_into(&(id, record), frame);
         assert!(frame.len() - before <= codec::MAX_BYTES, "a record that could not be read back");

@@ -4,17 +4,20 @@ use fastrand::Rng;
 use momonga_base::{Contact, PeerId, Time, disk::Operation};
 use momonga_consensus::{Replica, wal::Wal};
 
-use crate::{Detector, Message, Pacer, snapshot::SnapshotId};
+use crate::{Detector, Message, Pacer, Probation, snapshot::SnapshotId};
 
 /// What the peer lends a [`crate::Migration`] for one step.
 pub struct Context<'a> {
     pub now: Time,
     /// How long a member may be silent before it is replaced.
     pub replace_after: Duration,
+    /// The log no longer reaches back to the state in memory, and there is no sound snapshot to load.
+    pub lacks_snapshot: bool,
     pub replica: &'a mut Replica,
     pub wal: &'a mut Wal,
     pub detector: &'a Detector,
     pub pacer: &'a mut Pacer,
+    pub probation: &'a mut Probation,
     pub rng: &'a mut Rng,
     pub actions: &'a mut Vec<Action>,
 }
@@ -22,6 +25,12 @@ pub struct Context<'a> {
 impl Context<'_> {
     pub(crate) fn send(&mut self, to: PeerId, message: Message) {
         self.actions.push(Action::Send { to, message });
+    }
+
+    /// Whether a snapshot at this position would be of use to the copy.
+    pub(crate) fn needs_snapshot_at(&self, position: u64) -> bool {
+        let log = self.replica.log();
+        position > log.decided() || self.lacks_snapshot && position >= log.start()
     }
 }
 

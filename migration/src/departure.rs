@@ -6,7 +6,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use momonga_base::{Backoff, PeerId, Time};
+use momonga_base::{Backoff, PeerId, Time, planted};
 use momonga_consensus::{Barrier, BarrierState, Token};
 
 use crate::{Action, Context, Message};
@@ -42,8 +42,14 @@ impl Departure {
         self.expects_seat = true;
     }
 
-    pub fn handle_question(&mut self, context: &mut Context, from: PeerId, token: Token, request: u64) {
-        if context.replica.configuration().seat(from, token).is_none()
+    pub fn handle_question(&mut self, context: &mut Context, from: PeerId, tokens: &[Token], request: u64) {
+        let configuration = context.replica.configuration();
+        if planted("release-without-proof")
+            && tokens.iter().all(|token| configuration.seat(from, *token).is_none())
+        {
+            return context.send(from, Message::Release { request });
+        }
+        if tokens.iter().all(|token| configuration.seat(from, *token).is_none())
             && self.waiting.len() < MAX_WAITING
             && let Some(barrier) = context.replica.raise_barrier()
         {
@@ -66,7 +72,9 @@ impl Departure {
         }
         let is_empty = context.replica.configuration().epoch == 0;
         let asking = self.asking.get_or_insert_with(|| {
-            let unsure = context.replica.is_member() || self.expects_seat || is_empty;
+            // A copy in doubt may be from long ago, and must hear so before it votes again.
+            let is_voter = context.replica.is_member() && context.replica.doubt().is_none();
+            let unsure = is_voter || self.expects_seat || is_empty;
             let first = context.now + if unsure { UNSURE_WAIT } else { RETIRED_WAIT };
             Asking {
                 request: context.rng.u64(..),
@@ -75,8 +83,12 @@ impl Departure {
             }
         });
         if asking.pace.fire(context.now) {
-            let token = context.replica.token();
-            context.actions.push(Action::Multicast(Message::MayLeave { token, request: asking.request }));
+            let (tokens, epoch) = (context.replica.tokens(), context.replica.configuration().epoch);
+            context.actions.push(Action::Multicast(Message::MayLeave {
+                tokens,
+                epoch,
+                request: asking.request,
+            }));
             if asking.asks >= ASKS_BEFORE_AUDIT || is_empty {
                 context.actions.push(Action::Audit);
             }

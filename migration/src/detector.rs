@@ -104,6 +104,10 @@ impl Detector {
         self.watches.keys().copied()
     }
 
+    pub fn is_watched(&self, peer: PeerId) -> bool {
+        self.watches.contains_key(&peer)
+    }
+
     /// A peer that is not watched gets the benefit of the doubt.
     pub fn is_live(&self, peer: PeerId) -> bool {
         self.silent_since(peer).is_none()

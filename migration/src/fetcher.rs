@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use momonga_base::{Backoff, PeerId, Time, disk::Operation};
+use momonga_base::{Backoff, PeerId, Time, disk::Operation, planted};
 use momonga_consensus::Entry;
 
 use crate::{
@@ -21,6 +21,8 @@ use crate::{
 const ASK_FIRST_WAIT: Duration = Duration::from_secs(2);
 const ASK_LONGEST_WAIT: Duration = Duration::from_secs(8);
 const MAX_ASKS: u32 = 3;
+/// A copy without a sound snapshot turns to another member this often, until one has one to give.
+const BEG_INTERVAL: Duration = Duration::from_millis(300);
 
 #[derive(Default)]
 pub(crate) struct Fetcher {
@@ -31,6 +33,7 @@ pub(crate) struct Fetcher {
     partial: Option<Partial>,
     fetched_bytes: u64,
     caught_up: bool,
+    next_begging: Time,
 }
 
 struct Fetch {
@@ -111,7 +114,7 @@ impl Fetcher {
 
     pub fn handle_offer(&mut self, context: &mut Context, source: PeerId, id: SnapshotId) {
         let expected = self.fetch.as_ref().is_some_and(|fetch| fetch.source == source && !fetch.in_snapshot);
-        if !expected || self.is_writing() || id.position <= context.replica.log().decided() {
+        if !expected || self.is_writing() || !context.needs_snapshot_at(id.position) {
             return;
         }
         if let Some(other) = self.partial.take_if(|partial| partial.id != id) {
@@ -130,6 +133,9 @@ impl Fetcher {
             Ok(chunk) => chunk,
             Err(flaw) => return tracing::warn!(%flaw, "dropped a damaged chunk of a snapshot"),
         };
+        if planted("vote-before-holding-the-snapshot") {
+            context.replica.install(context.now, id.position, &chunk.configuration);
+        }
         partial.offset += frame.len() as u64;
         self.fetched_bytes += frame.len() as u64;
         partial.writing = Some(chunk.last.then_some(Snapshot {
@@ -164,10 +170,16 @@ impl Fetcher {
             return None;
         }
         let decided = context.replica.log().decided();
-        if let Some(overtaken) = self.partial.take_if(|partial| partial.id.position <= decided) {
+        if let Some(overtaken) =
+            self.partial.take_if(|partial| !context.needs_snapshot_at(partial.id.position))
+        {
             store::discard(context, overtaken.id);
         }
-        if context.replica.leader().is_some() {
+        if context.lacks_snapshot {
+            if self.fetch.is_none() && !self.beg(context) {
+                return Some(self.next_begging);
+            }
+        } else if context.replica.leader().is_some() {
             // Paxos has taken over, and fetching more would put this member out of step again.
             (self.fetch, self.fallback) = (None, None);
         }
@@ -181,12 +193,32 @@ impl Fetcher {
             fetch.asks += 1;
             let ask = match self.partial.as_ref().filter(|_| fetch.in_snapshot) {
                 Some(partial) => Message::WantChunk { snapshot: partial.id, offset: partial.offset },
+                None if context.lacks_snapshot => {
+                    Message::WantSnapshot { least: context.replica.log().start() }
+                }
                 None => Message::Fetch { from: decided },
             };
             fetch.in_snapshot &= self.partial.is_some();
             context.send(source, ask);
         }
         Some(fetch.pace.due())
+    }
+
+    /// Starts to fetch from some other member, if it is time to.
+    fn beg(&mut self, context: &mut Context) -> bool {
+        if context.now < self.next_begging {
+            return false;
+        }
+        self.next_begging = context.now + BEG_INTERVAL;
+        let (configuration, own) = (context.replica.configuration(), context.replica.tokens());
+        let others = configuration
+            .members
+            .iter()
+            .filter(|member| !own.contains(&member.token) && context.detector.is_live(member.contact.id));
+        let Some(member) = context.rng.choice(others.collect::<Vec<_>>()) else { return false };
+        context.actions.push(Action::Meet(member.contact.clone()));
+        self.start(context.now, member.contact.id);
+        true
     }
 
     fn is_source(&self, peer: PeerId) -> bool {

@@ -1,7 +1,7 @@
 //! Keeps a virtual peer at full strength: notices lost members, copies the state to substitutes,
 //! hands the epoch over, and cleans up on the members that were replaced.
 //!
-//! A peer has one [`Detector`] and one [`Pacer`], and a [`Migration`] beside each of its replicas.
+//! A peer has one [`Detector`], [`Pacer`] and [`Probation`], and a [`Migration`] beside each of its replicas.
 //!
 //! Internal: this crate's API may change in any release. Use the `momonga` crate.
 
@@ -13,6 +13,7 @@ mod message;
 mod migration;
 mod pacer;
 mod plan;
+mod probation;
 mod repair;
 pub mod snapshot;
 mod source;
@@ -25,3 +26,4 @@ pub use message::Message;
 pub use migration::Migration;
 pub use pacer::Pacer;
 pub use plan::Size;
+pub use probation::Probation;

@@ -46,9 +46,15 @@ pub enum Message {
     /// The copy or the snapshot that was asked for is not here.
     Unavailable,
 
+    /// "Mine is damaged. Offer one that is not before this position."
+    WantSnapshot {
+        least: u64,
+    },
+
     /// To the leader: "is my copy still needed?"
     MayLeave {
-        token: Token,
+        tokens: Vec<Token>,
+        epoch: u64,
         request: u64,
     },
     Release {
@@ -66,7 +72,9 @@ impl Message {
     pub fn refusal(&self) -> Option<Self> {
         match self {
             Self::Invite { attempt, .. } => Some(Self::Decline { attempt: *attempt }),
-            Self::Fetch { .. } | Self::WantChunk { .. } => Some(Self::Unavailable),
+            Self::Fetch { .. } | Self::WantChunk { .. } | Self::WantSnapshot { .. } => {
+                Some(Self::Unavailable)
+            }
             _ => None,
         }
     }

@@ -12,7 +12,7 @@ use crate::{
     departure::Departure,
     fetcher::Fetcher,
     repair::Repair,
-    snapshot::{Snapshot, SnapshotId},
+    snapshot::{Chunk, Flaw, Found, Snapshot, SnapshotId},
     source::Source,
     store::{self, Store},
     substitute::Substitute,
@@ -29,9 +29,9 @@ pub struct Migration {
 }
 
 impl Migration {
-    pub fn new(size: Size, snapshot: Option<Snapshot>) -> Self {
+    pub fn new(size: Size, snapshots: Found) -> Self {
         Self {
-            store: Store::new(snapshot),
+            store: Store::new(snapshots),
             source: Source::default(),
             fetcher: Fetcher::default(),
             repair: Repair::new(size),
@@ -72,6 +72,9 @@ impl Migration {
                 self.fetcher.handle_entries(context, from, position, &entries, more);
             }
             Message::Offer(snapshot) => self.fetcher.handle_offer(context, from, snapshot),
+            Message::WantSnapshot { least } => {
+                self.source.handle_want_snapshot(context, &self.store, from, least)
+            }
             Message::WantChunk { snapshot, offset } => {
                 self.source.handle_want_chunk(context, &self.store, from, snapshot, offset);
             }
@@ -79,8 +82,12 @@ impl Migration {
                 self.fetcher.handle_chunk(context, snapshot, offset, frame)
             }
             Message::Unavailable => self.fetcher.give_up_on(context.now, from),
-            Message::MayLeave { token, request } => {
-                self.departure.handle_question(context, from, token, request)
+            Message::MayLeave { tokens, epoch, request } => {
+                if let Some(token) = tokens.first().filter(|_| epoch < context.replica.configuration().epoch)
+                {
+                    context.replica.announce_epoch(from, *token);
+                }
+                self.departure.handle_question(context, from, &tokens, request);
             }
             Message::Release { request } => self.departure.handle_release(context, request),
         }
@@ -109,6 +116,23 @@ impl Migration {
         self.store.begin_checkpoint(context, position, configuration);
     }
 
+    /// Lets go of the write-ahead log as far as the snapshot that there is allows.
+    pub fn restate(&mut self, context: &mut Context) {
+        self.store.restate(context);
+    }
+
+    /// Stops using a snapshot. Its file is kept until there is a sound one.
+    pub fn handle_damage(&mut self, context: &mut Context, snapshot: SnapshotId, offset: u64, flaw: &Flaw) {
+        if self.store.condemn(snapshot) {
+            crate::snapshot::report_damage(&store::file_name(context, snapshot), offset, flaw);
+        }
+    }
+
+    /// Whether a damaged snapshot has yet to be replaced.
+    pub fn is_damaged(&self) -> bool {
+        self.store.is_damaged()
+    }
+
     pub fn cancel_checkpoint(&mut self, context: &mut Context) {
         self.store.cancel_checkpoint(context);
     }
@@ -127,7 +151,13 @@ impl Migration {
                 }
             }
             Job::ReadFor { peer, snapshot, offset } => {
-                Source::handle_read(context, peer, snapshot, offset, bytes)
+                match Chunk::verify(&bytes, context.replica.id(), snapshot, offset) {
+                    Ok(_) => context.send(peer, Message::Chunk { snapshot, offset, frame: bytes }),
+                    Err(flaw) => {
+                        self.handle_damage(context, snapshot, offset, &flaw);
+                        context.send(peer, Message::Unavailable);
+                    }
+                }
             }
             Job::Remove => {}
         }

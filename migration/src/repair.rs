@@ -118,6 +118,7 @@ impl Repair {
         self.shunned.retain(|(_, until)| context.now < *until);
         let mut spares: Vec<&Contact> =
             sample.iter().filter(|spare| context.detector.is_live(spare.id)).collect();
+        spares.retain(|spare| context.probation.allows(context.now, spare.id, context.replace_after));
         // A peer that lost its copy may take its own seat again, as a newcomer.
         spares.retain(|spare| {
             configuration.peers().position(|it| it == spare.id).is_none_or(|seat| Some(seat) == failed)
@@ -198,6 +199,10 @@ impl Repair {
         let current = context.replica.configuration();
         let mut next = Configuration { epoch: current.epoch + 1, members: current.members.clone() };
         let leaving = remove.map(|seat| next.members.remove(seat).contact.id);
+        if let Some((peer, since)) = leaving.zip(leaving.and_then(|peer| context.detector.silent_since(peer)))
+        {
+            context.probation.note_outage(context.now, peer, since);
+        }
         let joining = add.as_ref().map(|member| member.contact.id);
         next.members.extend(add);
         tracing::info!(

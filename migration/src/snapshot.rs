@@ -11,7 +11,7 @@ use momonga_base::{
     disk::{Disk, Operation},
     frame,
 };
-use momonga_consensus::{Configuration, Token};
+use momonga_consensus::{Configuration, Replica, Token};
 use serde::{Deserialize, Serialize};
 
 const PREFIX: &str = "snapshot-";
@@ -55,8 +55,19 @@ pub enum Flaw {
 pub enum Error {
     #[error("cannot read a snapshot: {0}")]
     Io(#[from] io::Error),
-    #[error("{file} is damaged at byte {offset}: {flaw}")]
-    Damaged { file: String, offset: u64, flaw: Flaw },
+    #[error("{file} cannot be understood: {flaw}")]
+    Unintelligible { file: String, flaw: Flaw },
+}
+
+/// One copy's snapshots at start-up. Only the first chunk of each has been checked.
+#[derive(Default)]
+pub struct Found {
+    pub sound: Option<Snapshot>,
+    pub damaged: Vec<SnapshotId>,
+}
+
+pub(crate) fn report_damage(file: &str, offset: u64, flaw: &Flaw) {
+    tracing::error!(%file, offset, %flaw, "a snapshot is damaged, and will be replaced; check this disk");
 }
 
 impl Chunk {
@@ -90,37 +101,47 @@ fn parse_file_name(file: &str) -> Option<(VirtualPeerId, Token, SnapshotId)> {
     ))
 }
 
-/// Finds the newest snapshot of each of the given copies, and removes all others.
+/// Finds the newest snapshot of each copy. Also returns the files that no copy has any use for.
 pub fn recover(
     disk: &mut dyn Disk,
-    copies: &BTreeMap<VirtualPeerId, Token>,
-) -> Result<BTreeMap<VirtualPeerId, Snapshot>, Error> {
-    let mut found: Vec<_> = disk.list()?.iter().filter_map(|file| parse_file_name(file)).collect();
-    found.sort();
-    let mut newest = BTreeMap::new();
-    let mut needless = Vec::new();
-    for (virtual_peer, token, id) in found.into_iter().rev() {
-        let file = file_name(virtual_peer, token, id);
-        if copies.get(&virtual_peer) != Some(&token) || newest.contains_key(&virtual_peer) {
+    copies: &[Replica],
+) -> Result<(BTreeMap<VirtualPeerId, Found>, Vec<String>), Error> {
+    let copies: BTreeMap<_, _> =
+        copies.iter().map(|copy| ((copy.id(), copy.origin()), copy.log().start())).collect();
+    let mut names: Vec<_> = disk.list()?.iter().filter_map(|file| parse_file_name(file)).collect();
+    names.sort();
+
+    let (mut all_found, mut needless) = (BTreeMap::<_, Found>::new(), Vec::new());
+    for (virtual_peer, token, id) in names.into_iter().rev() {
+        let (file, found) = (file_name(virtual_peer, token, id), all_found.entry(virtual_peer).or_default());
+        if copies.get(&(virtual_peer, token)).is_none_or(|log_start| id.position < *log_start)
+            || found.sound.is_some()
+        {
             needless.push(file);
             continue;
         }
         let frame = Operation::ReadFrame { file: file.clone(), offset: 0 }.perform(disk)?;
-        let bytes = disk.size(&file)?;
-        let first = Chunk::verify(&frame, virtual_peer, id, 0).map_err(|flaw| Error::Damaged {
-            file,
-            offset: 0,
-            flaw,
-        })?;
-        newest.insert(virtual_peer, Snapshot { id, configuration: first.configuration, bytes });
+        match Chunk::verify(&frame, virtual_peer, id, 0) {
+            Ok(first) => {
+                found.sound =
+                    Some(Snapshot { id, configuration: first.configuration, bytes: disk.size(&file)? })
+            }
+            Err(flaw @ Flaw::Frame(frame::Error::Version(_))) => {
+                return Err(Error::Unintelligible { file, flaw });
+            }
+            Err(flaw) => {
+                report_damage(&file, 0, &flaw);
+                found.damaged.push(id);
+            }
+        }
     }
-    needless.iter().try_for_each(|file| disk.remove(file))?;
-    Ok(newest)
+    Ok((all_found, needless))
 }
 
 #[cfg(test)]
 mod tests {
-    use momonga_base::disk::MemoryDisk;
+    use momonga_base::{PeerId, Time, disk::MemoryDisk};
+    use momonga_consensus::wal::{Batch, Wal};
 
     use super::*;
 
@@ -148,17 +169,19 @@ mod tests {
     }
 
     #[test]
-    fn recovery_keeps_only_the_newest_snapshot_of_a_living_copy() {
+    fn recovery_takes_the_newest_sound_snapshot_of_a_living_copy() {
         let mut disk = MemoryDisk::default();
-        for (token, position) in [(1, 9), (1, 16), (2, 99)] {
-            let (snapshot, frame) = chunk(position);
-            let file = file_name(ID, Token(token), snapshot);
-            Operation::Draft { file, first: true, last: true, bytes: frame.into() }
-                .perform(&mut disk)
-                .unwrap();
+        let name = |token, position| file_name(ID, Token(token), chunk(position).0);
+        for (token, position) in [(1, 9), (1, 16), (1, 20), (2, 99)] {
+            let (file, bytes) = (name(token, position), chunk(position).1.into());
+            Operation::Draft { file, first: true, last: true, bytes }.perform(&mut disk).unwrap();
         }
-        let newest = recover(&mut disk, &BTreeMap::from([(ID, Token(1))])).unwrap();
-        assert_eq!(newest[&ID].id.position, 16);
-        assert_eq!(disk.list().unwrap(), [file_name(ID, Token(1), newest[&ID].id)]);
+        disk.bytes_mut(&name(1, 20)).unwrap()[0] ^= 1;
+        let mut wal = Wal::open(&mut disk, 1, Batch::default()).unwrap().wal;
+        let copy = Replica::create(Time::ZERO, ID, PeerId(1), Token(1), Bytes::new(), &mut wal);
+
+        let (found, needless) = recover(&mut disk, &[copy]).unwrap();
+        assert_eq!(found[&ID].sound.as_ref().unwrap().id.position, 16);
+        assert_eq!((&found[&ID].damaged, needless), (&vec![chunk(20).0], vec![name(2, 99), name(1, 9)]));
     }
 }

@@ -5,13 +5,12 @@ use std::{
     time::Duration,
 };
 
-use bytes::Bytes;
 use momonga_base::{PeerId, Time, disk::Operation};
 
 use crate::{
     Action, Context, DiskJob, Message,
     context::Job,
-    snapshot::{Chunk, SnapshotId},
+    snapshot::SnapshotId,
     store::{self, Store},
 };
 
@@ -44,7 +43,7 @@ struct Lease {
 
 impl Source {
     pub fn handle_fetch(&mut self, context: &mut Context, store: &Store, peer: PeerId, from: u64) {
-        if self.leases.len() >= MAX_LEASES && !self.leases.contains_key(&peer) {
+        if self.is_full(peer) {
             return context.send(peer, Message::Unavailable);
         }
         let log = context.replica.log();
@@ -58,9 +57,20 @@ impl Source {
             return context.send(peer, Message::Entries { from, entries, more });
         }
         drop(log);
-        let begun = self.leases.get(&peer).and_then(|lease| lease.snapshot).filter(|id| id.position >= start);
+        self.handle_want_snapshot(context, store, peer, start);
+    }
+
+    pub fn handle_want_snapshot(&mut self, context: &mut Context, store: &Store, peer: PeerId, least: u64) {
+        let log = context.replica.log();
+        let (least, decided) = (least.max(log.start()), log.decided());
+        let since_snapshot = log.bytes_between(store.position(), decided);
+        drop(log);
+        if context.lacks_snapshot || least > decided || self.is_full(peer) {
+            return context.send(peer, Message::Unavailable);
+        }
+        let begun = self.leases.get(&peer).and_then(|lease| lease.snapshot).filter(|id| store.holds(*id));
         let fresh = store.current().filter(|snapshot| since_snapshot <= snapshot.bytes + SHORT_LOG_BYTES);
-        match begun.or(fresh.map(|snapshot| snapshot.id)) {
+        match begun.into_iter().chain(fresh.map(|snapshot| snapshot.id)).find(|id| id.position >= least) {
             Some(snapshot) => self.offer(context, peer, snapshot),
             None => {
                 self.lease(context, peer, None, u64::MAX);
@@ -88,17 +98,6 @@ impl Source {
             .push(Action::Disk { operation, job: DiskJob(Job::ReadFor { peer, snapshot, offset }) });
     }
 
-    pub fn handle_read(context: &mut Context, peer: PeerId, snapshot: SnapshotId, offset: u64, frame: Bytes) {
-        match Chunk::verify(&frame, context.replica.id(), snapshot, offset) {
-            Ok(_) => context.send(peer, Message::Chunk { snapshot, offset, frame }),
-            Err(flaw) => {
-                let file = store::file_name(context, snapshot);
-                tracing::error!(%file, offset, %flaw, "a snapshot is damaged, and is not passed on");
-                context.send(peer, Message::Unavailable);
-            }
-        }
-    }
-
     pub fn handle_new_snapshot(&mut self, context: &mut Context, snapshot: SnapshotId) {
         self.next_trim.get_or_insert(context.now + TRIM_DELAY);
         for peer in std::mem::take(&mut self.waiting) {
@@ -121,6 +120,10 @@ impl Source {
             context.replica.trim(needed.fold(self.trimmable, u64::min));
         }
         self.leases.values().map(|lease| lease.expires).chain(self.next_trim).min()
+    }
+
+    fn is_full(&self, peer: PeerId) -> bool {
+        self.leases.len() >= MAX_LEASES && !self.leases.contains_key(&peer)
     }
 
     fn offer(&mut self, context: &mut Context, peer: PeerId, snapshot: SnapshotId) {

@@ -5,20 +5,22 @@ use std::sync::Arc;
 use bytes::Bytes;
 use momonga_base::{
     disk::{DRAFT_SUFFIX, Operation},
-    frame,
+    frame, planted,
 };
 use momonga_consensus::{Configuration, wal::Batch};
 
 use crate::{
     Action, Context, DiskJob,
     context::Job,
-    snapshot::{self, Chunk, Snapshot, SnapshotId},
+    snapshot::{self, Chunk, Found, Snapshot, SnapshotId},
 };
 
 pub(crate) struct Store {
     current: Option<Snapshot>,
     /// Kept while another peer is still fetching them.
     older: Vec<SnapshotId>,
+    /// Kept until there is a sound one, in case somebody can mend them.
+    damaged: Vec<SnapshotId>,
     checkpoint: Option<Checkpoint>,
 }
 
@@ -30,7 +32,7 @@ struct Checkpoint {
 }
 
 pub(crate) fn file_name(context: &Context, snapshot: SnapshotId) -> String {
-    snapshot::file_name(context.replica.id(), context.replica.token(), snapshot)
+    snapshot::file_name(context.replica.id(), context.replica.origin(), snapshot)
 }
 
 /// Removes what may be left of a snapshot that was being written, whether or not it was finished.
@@ -46,8 +48,29 @@ fn remove(context: &mut Context, snapshot: SnapshotId) {
 }
 
 impl Store {
-    pub fn new(current: Option<Snapshot>) -> Self {
-        Self { current, older: Vec::new(), checkpoint: None }
+    pub fn new(Found { sound, damaged }: Found) -> Self {
+        Self { current: sound, older: Vec::new(), damaged, checkpoint: None }
+    }
+
+    /// Returns whether the snapshot was in use.
+    pub fn condemn(&mut self, id: SnapshotId) -> bool {
+        let was_held = self.holds(id);
+        self.older.retain(|older| *older != id);
+        self.current.take_if(|current| current.id == id);
+        self.damaged.extend(was_held.then_some(id));
+        was_held
+    }
+
+    pub fn is_damaged(&self) -> bool {
+        !self.damaged.is_empty() && self.current.is_none()
+    }
+
+    pub fn restate(&mut self, context: &mut Context) {
+        if !self.is_writing() {
+            let position = self.position().max(context.replica.log().start());
+            let restated = context.replica.restate(position, context.wal);
+            context.wal.pin(context.replica.id(), restated);
+        }
     }
 
     pub fn current(&self) -> Option<&Snapshot> {
@@ -72,12 +95,12 @@ impl Store {
         position: u64,
         configuration: Arc<Configuration>,
     ) {
-        if self.is_writing() || position < self.position() {
-            return;
+        if self.is_writing() || position <= self.position() {
+            return self.restate(context);
         }
         let restated = context.replica.restate(position, context.wal);
-        if position == self.position() {
-            return context.wal.pin(context.replica.id(), restated);
+        if planted("cut-the-log-before-the-snapshot") {
+            context.wal.pin(context.replica.id(), restated);
         }
         let id = SnapshotId { position, serial: context.rng.u64(..) };
         self.checkpoint = Some(Checkpoint {
@@ -111,7 +134,7 @@ impl Store {
 
     /// Takes over a snapshot that was fetched and is durable.
     pub fn adopt(&mut self, context: &mut Context, snapshot: Snapshot) {
-        if snapshot.id.position <= context.replica.log().decided() {
+        if !context.needs_snapshot_at(snapshot.id.position) {
             // The log got there first.
             return remove(context, snapshot.id);
         }
@@ -128,20 +151,27 @@ impl Store {
 
     pub fn remove_older(&mut self, context: &mut Context, is_wanted: impl Fn(SnapshotId) -> bool) {
         self.older.extract_if(.., |id| !is_wanted(*id)).for_each(|id| remove(context, id));
+        if self.current.is_some() {
+            for id in self.damaged.drain(..) {
+                tracing::info!(virtual_peer = %context.replica.id(), "replaced a damaged snapshot");
+                remove(context, id);
+            }
+        }
     }
 
     /// Deletes the copy. Its files go only once the log has durably forgotten it.
     pub fn delete(&mut self, context: &mut Context) {
         context.wal.forget(context.replica.id());
         let checkpoint = self.checkpoint.take().map(|checkpoint| checkpoint.snapshot.id);
-        for id in
-            self.older.drain(..).chain(self.current.take().map(|snapshot| snapshot.id)).chain(checkpoint)
-        {
+        let current = self.current.take().map(|snapshot| snapshot.id);
+        for id in self.older.drain(..).chain(self.damaged.drain(..)).chain(current).chain(checkpoint) {
             remove_with_copy(context, id);
         }
     }
 
     fn make_current(&mut self, snapshot: Snapshot) {
+        // A fetched snapshot may have the very name of one that was damaged, and has then overwritten it.
+        self.damaged.retain(|id| *id != snapshot.id);
         self.older.extend(self.current.replace(snapshot).map(|old| old.id));
     }
 }

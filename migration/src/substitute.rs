@@ -15,7 +15,7 @@ pub(crate) struct Substitute {
 impl Substitute {
     pub fn handle_invite(&mut self, context: &mut Context, leader: PeerId, attempt: u64, fetched: u64) {
         self.invitation = Some((leader, attempt));
-        let token = context.replica.token();
+        let token = context.replica.offered_token();
         context.send(leader, Message::Progress { attempt, token, fetched, ready_at: None });
     }
 
@@ -29,7 +29,7 @@ impl Substitute {
             |(position, batch): &mut (u64, Batch)| *position <= applied && *batch <= context.wal.durable();
         if let Some((position, _)) = self.reached.take_if(ready) {
             self.invitation = None;
-            let token = context.replica.token();
+            let token = context.replica.offered_token();
             context.send(leader, Message::Progress { attempt, token, fetched, ready_at: Some(position) });
         }
     }

@@ -212,6 +212,12 @@ impl Client {
     }
 }
 
+/// Hands a call to one peer, once and without the client's own numbering, as an HTTP request does.
+pub async fn call_once(client: &Client, call: JsonCall, peer: usize) -> Result<Bytes, Error> {
+    let timeout = call.timeout;
+    client.transport.exchange(Choice { leader: None, turn: peer }, &Request::Call(call, None), timeout).await
+}
+
 impl fmt::Debug for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Client").finish_non_exhaustive()

@@ -12,8 +12,10 @@ mod joining;
 mod keys;
 mod message;
 mod network;
+mod recovery;
 mod settings;
 mod stored;
+mod vetting;
 
 use std::time::Duration;
 
@@ -26,11 +28,15 @@ use host::Host;
 use joining::Joining;
 pub(crate) use message::Message;
 use momonga_base::{Contact, PeerId, Time, codec, disk::Disk};
+use momonga_consensus::wal::Batch;
 use momonga_migration::{Heartbeat, Observation};
 use momonga_overlay::Output;
 use network::Network;
+use recovery::Recovered;
 pub(crate) use settings::{Settings, Tuning};
-pub(crate) use stored::{Founding, is_prepared_file, prepare};
+use stored::Run;
+pub(crate) use stored::{Founding, is_copy, is_prepared_file, prepare};
+use vetting::Tally;
 
 use crate::{
     call::{CallerId, Reply},
@@ -48,6 +54,11 @@ pub(crate) struct Core {
     errands: Errands,
     joining: Joining,
     next_locate: Time,
+    run: Run,
+    /// The batch with which this run stopped voting, after a colleague told it of lost writes.
+    repented: Option<Batch>,
+    /// Another process runs as this peer, so this one is stopping.
+    outlived_by: Option<Contact>,
 }
 
 /// What every part of the core works with.
@@ -57,6 +68,8 @@ struct Shared {
     settings: Settings,
     rng: Rng,
     network: Network,
+    /// It knew of no other peer when it started.
+    began_alone: bool,
     commands: Vec<Command>,
     /// Background work that the parts have asked for.
     chores: Vec<Chore>,
@@ -73,10 +86,11 @@ enum Waiter {
 impl Core {
     /// Starts a new run of the peer whose data is on `disk`.
     pub fn open(now: Now, settings: Settings, disk: &mut dyn Disk) -> Result<Self, Fatal> {
-        let memory = stored::begin_run(disk)?;
-        let me =
-            Contact { id: settings.id, incarnation: memory.incarnation, address: settings.address.clone() };
         let mut rng = Rng::with_seed(settings.seed);
+        let Recovered { run, memory, wal, replicas, snapshots } =
+            recovery::recover(now, settings.id, settings.tuning, &mut rng, disk)?;
+        let me = Contact { id: settings.id, incarnation: run.incarnation, address: settings.address.clone() };
+        let began_alone = memory.contacts.is_empty();
         let caller = Caller::new(CallerId { peer: me.id, run: rng.u64(..) });
         let joining = Joining::new(memory, settings.contacts.clone());
         let errands = Errands::new(rng.fork());
@@ -88,12 +102,23 @@ impl Core {
             settings,
             rng,
             network,
+            began_alone,
             commands,
             chores,
             assignments,
         };
-        let host = Host::open(&mut shared, disk)?;
-        Ok(Self { shared, host, caller, errands, joining, next_locate: now.time })
+        let host = Host::open(&mut shared, wal, replicas, snapshots)?;
+        Ok(Self {
+            shared,
+            host,
+            caller,
+            errands,
+            joining,
+            next_locate: now.time,
+            run,
+            repented: None,
+            outlived_by: None,
+        })
     }
 
     pub fn contact(&self) -> &Contact {
@@ -110,6 +135,7 @@ impl Core {
         let Self { shared, host, caller, .. } = self;
         match event {
             Event::Tick => self.tick(),
+            Event::Message { from, .. } if shared.network.is_outlived(now.time, &from) => {}
             Event::Message { from, message } => {
                 if shared.network.heard(now.time, &from) {
                     self.recheck(from.id);
@@ -126,6 +152,12 @@ impl Core {
                 caller.handle_link_down(now.time, peer);
             }
             Event::Met(contact) => self.joining.handle_met(shared, contact),
+            Event::Outlived(by) => self.handle_outlived(by),
+            Event::DiskDone { tag: DiskTag::Outlived, .. } => {
+                shared
+                    .commands
+                    .extend(self.outlived_by.clone().map(|by| Command::Stop(Fatal::Outlived(by.address))));
+            }
             Event::DiskDone { tag, bytes } => host.handle_disk(shared, tag, bytes),
             Event::Performed { ticket, result } => self.errands.handle_performed(ticket, result),
             Event::Stopping => host.tidy_up(),
@@ -183,12 +215,15 @@ impl Core {
     fn dispatch(&mut self, from: &Contact, message: Message) {
         let Self { shared, host, caller, .. } = self;
         match message {
-            // The others then take it for dead, and go on without it.
-            Message::Heartbeat(Heartbeat::Ping(_)) if host.is_stalled(shared.now) => {}
             Message::AskContacts => self.joining.handle_ask(shared, from.id),
             Message::Contacts(contacts) => self.joining.handle_contacts(shared, contacts),
             Message::Recheck => self.recheck(from.id),
-            Message::Heartbeat(heartbeat) => shared.network.detector.handle(shared.now, from.id, heartbeat),
+            Message::Heartbeat(heartbeat, tally) => self.handle_heartbeat(from, heartbeat, tally),
+            Message::LostWrites { incarnation, of_run } if incarnation == self.run.incarnation => {
+                self.repent(from.id, of_run)
+            }
+            Message::LostWrites { .. } => {}
+            Message::Consensus(..) if !shared.network.trusts(from) => {}
             Message::Overlay(message) => shared.network.overlay.handle(shared.now, from, message),
             Message::Consensus(id, envelope) => host.handle_consensus(shared, from.id, id, envelope),
             Message::Migration(id, message) => host.handle_migration(shared, from.id, id, message),
@@ -208,6 +243,45 @@ impl Core {
                 host.handle_about_code(shared, from.id, message);
             }
             Message::Removed { service } => host.handle_removed(shared, service),
+            Message::Unfounded { service } => host.handle_unfounded(shared, service),
+        }
+    }
+
+    fn handle_heartbeat(&mut self, from: &Contact, heartbeat: Heartbeat, tally: Tally) {
+        if self.shared.network.vet(from, tally) {
+            self.recheck(from.id);
+        }
+        // The others then take it for dead, and go on without it.
+        if !(matches!(heartbeat, Heartbeat::Ping(_)) && self.host.is_stalled(self.shared.now)) {
+            self.shared.network.detector.handle(self.shared.now, from.id, heartbeat);
+        }
+    }
+
+    fn tally(&self) -> Tally {
+        let durable = self.host.durable();
+        Tally {
+            began_at: self.run.log_reached,
+            durable,
+            has_repented: self.repented.is_some_and(|batch| batch <= durable),
+        }
+    }
+
+    /// A colleague has seen an earlier run sync writes that this one does not have.
+    fn repent(&mut self, witness: PeerId, of_run: u64) {
+        if self.repented.is_none() {
+            tracing::error!(%witness, "this peer has lost writes that it had synced; it will not vote until the other members have renewed its copies");
+            self.repented =
+                Some(self.host.handle_lost_writes(&mut self.shared, of_run < self.run.doubted_in));
+        }
+    }
+
+    fn handle_outlived(&mut self, by: Contact) {
+        let me = self.contact();
+        if by.id == me.id && by.incarnation >= me.incarnation && by != *me && self.outlived_by.is_none() {
+            self.shared
+                .commands
+                .push(Command::Disk { tag: DiskTag::Outlived, operation: self.run.save_as_outlived(&by) });
+            self.outlived_by = Some(by);
         }
     }
 
@@ -290,7 +364,8 @@ impl Core {
         for observation in observations {
             match observation {
                 Observation::Send(peer, heartbeat) => {
-                    self.shared.network.send(peer, Message::Heartbeat(heartbeat))
+                    let tally = self.tally();
+                    self.shared.network.send(peer, Message::Heartbeat(heartbeat, tally));
                 }
                 Observation::Suspected(peer) => {
                     tracing::info!(%peer, "lost touch with a peer");
@@ -304,6 +379,11 @@ impl Core {
             }
         }
         any
+    }
+
+    /// For the simulator's checks: whether the copy of a virtual peer has its state, or a snapshot to load it from.
+    pub fn holds_state(&self, id: momonga_base::VirtualPeerId) -> bool {
+        self.host.holds_state(id)
     }
 
     /// The copies of virtual peers on this peer, for the simulator's checks.

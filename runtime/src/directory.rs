@@ -29,6 +29,8 @@ pub(crate) fn service() -> Arc<Service> {
 pub(crate) struct Name {
     pub owner: Option<Owner>,
     claims: Vec<u64>,
+    /// The last service of this name that was removed. Those before it have lower numbers.
+    removed: Option<u64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -50,7 +52,9 @@ pub(crate) enum Fate {
     Claimed,
     Owner(Owner),
     /// For good: its copies may be deleted.
-    Gone,
+    Removed,
+    /// Its claim has lost. A directory that was put back to an earlier state says this of running services too.
+    Unfounded,
 }
 
 /// This and the next two are the arguments of the methods below.
@@ -101,7 +105,8 @@ impl Name {
         match &self.owner {
             Some(owner) if owner.service.id == id => Fate::Owner(owner.clone()),
             _ if self.claims.contains(&id) => Fate::Claimed,
-            _ => Fate::Gone,
+            _ if Some(id) <= self.removed => Fate::Removed,
+            _ => Fate::Unfounded,
         }
     }
 
@@ -116,7 +121,9 @@ impl Name {
     }
 
     pub fn finish_removal(&mut self, id: u64) {
-        self.owner.take_if(|owner| owner.service.id == id);
+        if self.owner.take_if(|owner| owner.service.id == id).is_some() {
+            self.removed = Some(id);
+        }
     }
 }
 
@@ -135,8 +142,9 @@ mod tests {
         name.grant(1);
         name.grant(2);
         assert_eq!((commit(&mut name, 2), commit(&mut name, 1)), (Some(2), Some(2)));
-        assert!(matches!(name.fate(1), Fate::Gone));
+        assert!(matches!(name.fate(1), Fate::Unfounded));
         name.finish_removal(2);
+        assert!(matches!((name.fate(2), name.fate(3)), (Fate::Removed, Fate::Unfounded)));
         assert_eq!((commit(&mut name, 1), commit(&mut name, 2)), (None, None));
     }
 
@@ -144,7 +152,7 @@ mod tests {
     fn abandoning_stops_a_claim_but_not_an_owner() {
         let mut name = Name::default();
         name.grant(1);
-        assert!(matches!(name.abandon(1), Fate::Gone));
+        assert!(matches!(name.abandon(1), Fate::Unfounded));
         assert_eq!(commit(&mut name, 1), None);
         name.grant(2);
         commit(&mut name, 2);

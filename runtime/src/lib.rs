@@ -128,6 +128,11 @@ pub use token::Grant;
 #[doc(hidden)]
 pub mod __private {
     pub use crate::actor::support::*;
+    /// For the command `momonga simulate`.
+    pub use crate::{
+        client::call_once,
+        simulator::trial::{inspect, trial},
+    };
 }
 
 /// No lock here guards a rule that a panic could leave half-kept.

@@ -133,13 +133,21 @@ pub(crate) async fn start(options: PeerOptions) -> Result<(Running, Option<Gatew
             )));
         }
     };
+    let credentials = Credentials::new(&identity)?;
+    if let Some(original) = folder.as_ref().and_then(Folder::address_of_original)
+        && credentials.greet(&original).await.is_ok_and(|found| found.id == credentials.id)
+    {
+        return Err(PeerError(format!(
+            "{data:?} is a copy of the folder of the peer that runs at {original}; to add a peer, join with a new folder"
+        )));
+    }
+
     let listener = address::bind("--listen", &options.listen).await?;
     let address = address::advertised(&listener, options.advertise.as_deref())?;
     let http = match &options.http {
         Some(http) => Some(open_gateway(http, &options, &identity).await?),
         None => None,
     };
-    let credentials = Credentials::new(&identity)?;
     contacts.extend(options.join.as_ref().map(|ticket| ticket.address.clone()));
     let mut folder = match folder {
         Some(folder) => folder,

@@ -1,6 +1,6 @@
 use std::{collections::BTreeMap, io};
 
-use super::Disk;
+use super::{Disk, SECTOR_BYTES};
 
 /// A simulated disk that forgets what was not synced when its power is cut.
 #[derive(Clone, Default)]
@@ -9,6 +9,8 @@ pub struct MemoryDisk {
     names: BTreeMap<String, u64>,
     durable_names: BTreeMap<String, u64>,
     next_inode: u64,
+    /// How often the files have been copied.
+    generation: u64,
     steps_left: Option<u32>,
 }
 
@@ -36,10 +38,20 @@ impl MemoryDisk {
             // The new length can be on disk while a block before the end is not.
             if kept > content.synced && pick(1) == 0 {
                 let hole = content.synced + pick(kept - content.synced - 1);
-                content.bytes[hole..kept.min(hole + 16)].fill(0);
+                let sector = hole - hole % SECTOR_BYTES;
+                content.bytes[sector.max(content.synced)..kept.min(sector + SECTOR_BYTES)].fill(0);
             }
             content.synced = kept;
         }
+    }
+
+    /// The files as `cp` would copy them. A clone is an image of the disk, which cannot be told from it.
+    #[must_use]
+    pub fn copy_files(&self) -> Self {
+        let mut copy = Self { generation: self.generation + 1, ..self.clone() };
+        copy.settle_names();
+        copy.contents.values_mut().for_each(|content| content.synced = content.bytes.len());
+        copy
     }
 
     pub fn bytes_mut(&mut self, file: &str) -> io::Result<&mut Vec<u8>> {
@@ -71,6 +83,10 @@ impl Disk for MemoryDisk {
 
     fn size(&mut self, file: &str) -> io::Result<u64> {
         Ok(self.content(file)?.bytes.len() as u64)
+    }
+
+    fn birthmark(&mut self, file: &str) -> io::Result<u64> {
+        Ok(self.generation << 32 | self.names.get(file).ok_or(io::ErrorKind::NotFound)?)
     }
 
     fn read(&mut self, file: &str, offset: u64, length: usize) -> io::Result<Vec<u8>> {

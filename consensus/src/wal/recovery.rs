@@ -1,54 +1,89 @@
 //! Reads the write-ahead log back, telling a write that a crash cut short from damage.
 
 use std::{
-    collections::{BTreeMap, VecDeque},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     io,
 };
 
-use momonga_base::{VirtualPeerId, codec, disk::Disk, frame};
+use momonga_base::{
+    VirtualPeerId, codec,
+    disk::{Disk, SECTOR_BYTES},
+    frame, planted,
+};
 
-use super::{Batch, Record, SEGMENT_PREFIX, Segment, Stored, Wal, segment_file};
+use super::{BATCH_END, Batch, Record, SEGMENT_PREFIX, Segment, Stored, Wal, segment_file};
 use crate::Log;
+
+/// No log gets this far, so counting on from here cannot overflow.
+const MAX_BATCH: u64 = 1 << 62;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("cannot read the log: {0}")]
     Io(#[from] io::Error),
-    #[error("{file} is damaged at byte {offset}: {cause}")]
-    Damaged { file: String, offset: usize, cause: String },
+    /// The checksums hold, so this is not the disk's doing.
+    #[error("{file} cannot be understood at byte {offset}: {cause}")]
+    Unintelligible { file: String, offset: usize, cause: String },
+}
+
+/// The first place at which synced writes are missing from a log.
+#[derive(Debug, thiserror::Error)]
+#[error("{file} is damaged at byte {offset}: {cause}")]
+pub struct Damage {
+    file: String,
+    offset: usize,
+    cause: String,
+    /// All the files of the log. None has been changed.
+    pub segments: Vec<String>,
+}
+
+pub struct Opened {
+    pub wal: Wal,
+    pub replicas: BTreeMap<VirtualPeerId, Stored>,
+    /// If set, each replica is in some earlier state of its own, or is missing, and `wal` is a new,
+    /// empty log. Restate the replicas in it, and only then take the old segments away.
+    pub damage: Option<Damage>,
 }
 
 impl Wal {
-    /// Opens the log, with the replicas that it holds. A segment ends once it has `segment_bytes`.
-    pub fn open(
-        disk: &mut dyn Disk,
-        segment_bytes: u64,
-    ) -> Result<(Self, BTreeMap<VirtualPeerId, Stored>), Error> {
+    /// Opens the log, which is known to have `reached` that batch. A segment ends once it has `segment_bytes`.
+    pub fn open(disk: &mut dyn Disk, segment_bytes: u64, reached: Batch) -> Result<Opened, Error> {
         let number = |file: &String| u64::from_str_radix(file.strip_prefix(SEGMENT_PREFIX)?, 16).ok();
         let mut firsts: Vec<Batch> = disk.list()?.iter().filter_map(number).map(Batch).collect();
         firsts.sort();
 
-        let mut replay =
-            Replay { next: firsts.first().map_or(1, |first| first.0.max(1)), ..Replay::default() };
-        let mut segments = VecDeque::new();
+        let mut replay = Replay {
+            next: firsts.first().map_or(1, |first| first.0.clamp(1, MAX_BATCH)),
+            ..Replay::default()
+        };
+        let (mut segments, mut empty) = (VecDeque::new(), Vec::new());
         for (index, &first) in firsts.iter().enumerate() {
             let file = segment_file(first);
             // After the crash of a process alone, what we read may be in the page cache only.
             disk.sync(&file)?;
             let size = disk.size(&file)?;
-            let bytes = disk.read(&file, 0, size as usize)?;
-            replay
-                .segment(&bytes, firsts.get(index + 1).copied())
-                .map_err(|(offset, cause)| Error::Damaged { file: file.clone(), offset, cause })?;
+            replay.segment(&file, &disk.read(&file, 0, size as usize)?, firsts.get(index + 1).copied())?;
             if replay.next > first.0 {
                 segments.push_back(Segment { first, bytes: size });
             } else {
-                disk.remove(&file)?;
+                empty.push(file);
             }
+        }
+        if replay.next <= reached.0 {
+            replay.note_damage(&segment_file(Batch(replay.next)), 0, "the end of the log is missing");
+        }
+
+        let mut last = Batch(replay.next - 1);
+        if let Some(damage) = &mut replay.damage {
+            damage.segments = firsts.iter().copied().map(segment_file).collect();
+            (segments, replay.pins) = Default::default();
+            // A skipped number keeps the damage in sight for as long as any old segment is there.
+            last = Batch(firsts.into_iter().fold(last.max(reached), Batch::max).0.min(MAX_BATCH) + 1);
+        } else {
+            empty.iter().try_for_each(|file| disk.remove(file))?;
         }
         disk.sync_folder()?;
 
-        let last = Batch(replay.next - 1);
         let wal = Self {
             segment_bytes,
             segments,
@@ -60,7 +95,7 @@ impl Wal {
             pins_moved: true,
             needless: VecDeque::new(),
         };
-        Ok((wal, replay.replicas))
+        Ok(Opened { wal, replicas: replay.replicas, damage: replay.damage })
     }
 }
 
@@ -69,62 +104,113 @@ struct Replay {
     next: u64,
     replicas: BTreeMap<VirtualPeerId, Stored>,
     pins: BTreeMap<VirtualPeerId, Batch>,
+    damage: Option<Damage>,
+    /// Replicas that may have had changes in a lost batch. They stay as they are until they are restated.
+    interrupted: BTreeSet<VirtualPeerId>,
 }
 
 impl Replay {
-    fn segment(&mut self, bytes: &[u8], following: Option<Batch>) -> Result<(), (usize, String)> {
+    fn segment(&mut self, file: &str, bytes: &[u8], following: Option<Batch>) -> Result<(), Error> {
+        let unintelligible = |offset, cause| Error::Unintelligible { file: file.to_owned(), offset, cause };
         let mut offset = 0;
-        let flaw = loop {
-            match frame::payload(&bytes[offset..]) {
+        loop {
+            let flaw = match frame::payload(&bytes[offset..]) {
                 Ok(payload) => {
-                    self.batch(payload).map_err(|cause| (offset, cause.to_string()))?;
+                    self.batch(file, offset, payload).map_err(|it| unintelligible(offset, it.to_string()))?;
                     offset += frame::HEADER_BYTES + payload.len();
+                    continue;
                 }
-                Err(flaw) => break flaw,
-            }
-        };
-        // Only one batch is ever being written, so a flaw with any later batch behind it is damage.
-        let torn_or_whole = !matches!(flaw, frame::Error::Version(_))
-            && match following {
-                Some(following) => following.0 == self.next,
-                None => !(offset + 1..bytes.len()).any(|at| self.is_later_batch(&bytes[at..])),
+                Err(flaw @ frame::Error::Version(_)) => return Err(unintelligible(offset, flaw.to_string())),
+                Err(flaw) => flaw,
             };
-        if torn_or_whole { Ok(()) } else { Err((offset, flaw.to_string())) }
+            if following.is_some_and(|following| following.0 == self.next) {
+                return Ok(());
+            }
+            // Only one batch is ever being written, so a flaw with any later batch behind it is damage.
+            let later = (offset + 1..bytes.len()).find(|at| self.later_batch(&bytes[*at..]));
+            let is_last = following.is_none() && later.is_none();
+            if is_last && is_torn(bytes, offset) || planted("take-damage-for-a-torn-write") {
+                if offset < bytes.len() {
+                    tracing::debug!(%file, offset, "dropped a torn write");
+                }
+                return Ok(());
+            }
+            self.note_damage(file, offset, flaw);
+            let Some(later) = later else { return Ok(()) };
+            offset = later;
+        }
     }
 
-    fn is_later_batch(&self, bytes: &[u8]) -> bool {
+    fn later_batch(&self, bytes: &[u8]) -> bool {
         frame::payload(bytes).is_ok_and(|mut payload| {
             codec::decode_next::<Batch>(&mut payload).is_ok_and(|batch| batch.0 > self.next)
         })
     }
 
-    fn batch(&mut self, mut payload: &[u8]) -> Result<(), Box<dyn std::error::Error>> {
+    fn note_damage(&mut self, file: &str, offset: usize, cause: impl ToString) {
+        let (file, cause) = (file.to_owned(), cause.to_string());
+        self.damage.get_or_insert(Damage { file, offset, cause, segments: Vec::new() });
+        self.interrupted.extend(self.replicas.keys());
+    }
+
+    fn batch(&mut self, file: &str, offset: usize, payload: &[u8]) -> Result<(), Box<dyn std::error::Error>> {
+        let mut payload = payload.strip_suffix(&[BATCH_END]).ok_or("the batch has no end mark")?;
         let batch: Batch = codec::decode_next(&mut payload)?;
         if batch.0 != self.next {
-            return Err(format!("batch {} stands where batch {} belongs", batch.0, self.next).into());
+            self.note_damage(file, offset, format!("batch {} stands where {} belongs", batch.0, self.next));
+            if batch.0 < self.next {
+                return Ok(());
+            }
         }
         while !payload.is_empty() {
             let (id, record) = codec::decode_next(&mut payload)?;
-            match record {
-                Record::Restate { token, label, change } => {
-                    self.pins.entry(id).or_insert(batch);
-                    let stored = self.replicas.entry(id).or_insert_with(|| Stored {
-                        token,
-                        label,
-                        log: Log::default(),
-                    });
-                    stored.log.apply(&change)?;
-                }
-                Record::Change(change) => {
-                    self.replicas.get_mut(&id).map(|stored| stored.log.apply(&change)).transpose()?;
-                }
-                Record::Forget => {
-                    self.replicas.remove(&id);
-                    self.pins.remove(&id);
-                }
-            }
+            self.record(batch, id, record)?;
         }
-        self.next = self.next.checked_add(1).ok_or("the batch number is out of range")?;
+        self.next = batch
+            .0
+            .checked_add(1)
+            .filter(|next| *next < MAX_BATCH)
+            .ok_or("the batch number is out of range")?;
         Ok(())
     }
+
+    fn record(&mut self, batch: Batch, id: VirtualPeerId, record: Record) -> Result<(), crate::log::Misfit> {
+        match record {
+            Record::Restate { franchise, label, change } => {
+                if self.interrupted.remove(&id) {
+                    self.replicas.remove(&id);
+                }
+                self.pins.entry(id).or_insert(batch);
+                let stored =
+                    self.replicas.entry(id).or_insert(Stored { franchise, label, log: Log::default() });
+                stored.franchise = franchise;
+                stored.log.apply(&change)?;
+            }
+            Record::Forget => {
+                self.replicas.remove(&id);
+                self.pins.remove(&id);
+            }
+            Record::Change(_) | Record::Franchise(_) if self.interrupted.contains(&id) => {}
+            Record::Change(change) => {
+                self.replicas.get_mut(&id).map(|stored| stored.log.apply(&change)).transpose()?;
+            }
+            Record::Franchise(franchise) => {
+                _ = self.replicas.entry(id).and_modify(|it| it.franchise = franchise)
+            }
+        }
+        Ok(())
+    }
+}
+
+/// A crash leaves the frame at `offset` cut short, or with sectors that were never written and read
+/// as zeros. Any other flaw came after the write, which may have been acknowledged.
+fn is_torn(segment: &[u8], offset: usize) -> bool {
+    let size = frame::size(&segment[offset..]).unwrap_or(frame::HEADER_BYTES);
+    let first_sector = offset - offset % SECTOR_BYTES;
+    offset + size > segment.len()
+        || (first_sector..offset + size).step_by(SECTOR_BYTES).any(|sector| {
+            segment[sector.max(offset)..segment.len().min(sector + SECTOR_BYTES)]
+                .iter()
+                .all(|byte| *byte == 0)
+        })
 }

@@ -1,4 +1,4 @@
-use momonga_base::disk::{Disk, MemoryDisk};
+use momonga_base::disk::{MemoryDisk, SECTOR_BYTES};
 
 use super::*;
 use crate::log::tests::{data, text};
@@ -12,10 +12,14 @@ struct Bench {
     log: Log,
 }
 
+fn open(disk: &mut MemoryDisk, segment_bytes: u64) -> Opened {
+    Wal::open(disk, segment_bytes, Batch::default()).unwrap()
+}
+
 impl Bench {
     fn new(segment_bytes: u64) -> Self {
         let mut disk = MemoryDisk::default();
-        let (wal, _) = Wal::open(&mut disk, segment_bytes).unwrap();
+        let wal = open(&mut disk, segment_bytes).wal;
         let mut bench = Self { disk, wal, log: Log::default() };
         bench.checkpoint(BUSY);
         bench
@@ -23,7 +27,7 @@ impl Bench {
 
     fn checkpoint(&mut self, id: VirtualPeerId) {
         let change = if id == BUSY { self.log.restatement(0) } else { Log::default().restatement(0) };
-        let batch = self.wal.restate(id, Token(7), &Bytes::new(), change);
+        let batch = self.wal.restate(id, Franchise::new(crate::Token(7)), &Bytes::new(), change);
         self.wal.pin(id, batch);
     }
 
@@ -48,8 +52,11 @@ impl Bench {
         }
     }
 
-    fn reopened(&self) -> Result<String, Error> {
-        Wal::open(&mut self.disk.clone(), 1).map(|(_, replicas)| text(&replicas[&BUSY].log))
+    /// Fails with what could be saved, if the log is damaged.
+    fn reopened(&self) -> Result<String, String> {
+        let opened = open(&mut self.disk.clone(), 1);
+        let letters = opened.replicas.get(&BUSY).map(|busy| text(&busy.log)).unwrap_or_default();
+        if opened.damage.is_none() { Ok(letters) } else { Err(letters) }
     }
 }
 
@@ -78,7 +85,7 @@ fn a_torn_batch_is_dropped_whole_and_the_log_goes_on() {
     for length in whole..bench.disk.size(&file).unwrap() as usize {
         let mut disk = bench.disk.clone();
         disk.bytes_mut(&file).unwrap().truncate(length);
-        let (wal, mut replicas) = Wal::open(&mut disk, 1 << 20).unwrap();
+        let Opened { wal, mut replicas, .. } = open(&mut disk, 1 << 20);
         let mut again = Bench { disk, wal, log: replicas.remove(&BUSY).unwrap().log };
         again.commit_each("d");
         assert_eq!(again.reopened().unwrap(), "ad", "cut at {length}");
@@ -86,30 +93,57 @@ fn a_torn_batch_is_dropped_whole_and_the_log_goes_on() {
 }
 
 #[test]
-fn damage_before_the_last_batch_is_never_taken_for_a_torn_write() {
+fn a_last_batch_with_any_sector_unwritten_is_torn() {
+    let mut bench = Bench::new(1 << 20);
+    bench.commit_each("a");
+    let file = segment_file(Batch(1));
+    let start = bench.disk.size(&file).unwrap() as usize;
+    bench.append(&"b".repeat(1000));
+    bench.commit();
+    let whole = bench.disk.bytes_mut(&file).unwrap().clone();
+    for sector in (0..whole.len()).step_by(SECTOR_BYTES) {
+        let bytes = bench.disk.bytes_mut(&file).unwrap();
+        bytes.clone_from(&whole);
+        bytes[sector.max(start)..whole.len().min(sector + SECTOR_BYTES)].fill(0);
+        assert_eq!(bench.reopened().unwrap(), "a", "sector at {sector}");
+    }
+}
+
+#[test]
+fn no_flipped_bit_is_taken_for_a_torn_write_and_no_gap_is_papered_over() {
     for segment_bytes in [1, 1 << 20] {
         let mut bench = Bench::new(segment_bytes);
-        bench.commit_each("abc");
-        let sizes =
-            bench.disk.list().unwrap().into_iter().map(|file| (bench.disk.size(&file).unwrap(), file));
-        let sizes: Vec<_> = sizes.collect();
-        bench.commit_each("d");
-        for (size, file) in sizes {
-            for at in 0..size as usize {
-                bench.disk.bytes_mut(&file).unwrap()[at] ^= 1;
-                assert!(matches!(bench.reopened(), Err(Error::Damaged { .. })), "{file} byte {at}");
-                bench.disk.bytes_mut(&file).unwrap()[at] ^= 1;
+        bench.commit_each("abcd");
+        for file in bench.disk.list().unwrap() {
+            for bit in 0..bench.disk.size(&file).unwrap() as usize * 8 {
+                bench.disk.bytes_mut(&file).unwrap()[bit / 8] ^= 1 << (bit % 8);
+                assert!(bench.reopened().is_err_and(|saved| "abc".starts_with(&saved)), "{file} bit {bit}");
+                bench.disk.bytes_mut(&file).unwrap()[bit / 8] ^= 1 << (bit % 8);
             }
         }
     }
 }
 
 #[test]
-fn a_missing_segment_is_damage() {
+fn a_missing_segment_is_damage_and_a_restatement_behind_it_is_saved() {
     let mut bench = Bench::new(1);
+    bench.checkpoint(IDLE);
     bench.commit_each("abc");
     bench.disk.remove(&segment_file(Batch(2))).unwrap();
-    assert!(matches!(bench.reopened(), Err(Error::Damaged { .. })));
+    assert_eq!(bench.reopened(), Err("a".to_owned()));
+    bench.checkpoint(BUSY);
+    bench.commit_each("d");
+    assert_eq!(bench.reopened(), Err("abcd".to_owned()));
+}
+
+#[test]
+fn a_log_that_ends_before_a_batch_that_it_once_had_is_damaged() {
+    let mut bench = Bench::new(1);
+    bench.commit_each("abc");
+    let is_damaged = |disk: &mut MemoryDisk| Wal::open(disk, 1, Batch(3)).unwrap().damage.is_some();
+    assert!(!is_damaged(&mut bench.disk));
+    bench.disk.remove(&segment_file(Batch(3))).unwrap();
+    assert!(is_damaged(&mut bench.disk) && is_damaged(&mut MemoryDisk::default()));
 }
 
 #[test]
@@ -135,7 +169,7 @@ fn a_forgotten_replica_stays_gone() {
     bench.checkpoint(IDLE);
     bench.wal.forget(IDLE);
     bench.commit();
-    let (_, replicas) = Wal::open(&mut bench.disk, 1).unwrap();
+    let replicas = open(&mut bench.disk, 1).replicas;
     assert_eq!(replicas.into_keys().collect::<Vec<_>>(), [BUSY]);
 }
 

@@ -43,6 +43,8 @@ pub(crate) enum Event {
     LinkDown(PeerId),
     /// The answer to [`Command::Greet`].
     Met(Contact),
+    /// The effect of another peer's [`Command::Warn`].
+    Outlived(Contact),
     DiskDone {
         tag: DiskTag,
         bytes: Bytes,
@@ -69,6 +71,11 @@ pub(crate) enum Command {
     },
     /// Find out which peer of this network, if any, is at an address.
     Greet(Arc<str>),
+    /// Tell whatever runs at an address that its peer is known by this later contact.
+    Warn {
+        address: Arc<str>,
+        later: Contact,
+    },
     /// Commits of the log run on their own. All other operations run in order. A failure stops the peer.
     Disk {
         tag: DiskTag,
@@ -99,6 +106,7 @@ pub(crate) enum DiskTag {
     Commit,
     Migration(VirtualPeerId, Token, DiskJob),
     Load { id: VirtualPeerId, generation: u64 },
+    Outlived,
     Unwatched,
 }
 
@@ -128,6 +136,10 @@ pub(crate) enum Fatal {
     Snapshot(#[from] snapshot::Error),
     #[error("{what} is damaged: {cause}")]
     Damaged { what: String, cause: String },
+    #[error("{0}, and it knows of no other peer to get the data from")]
+    BeyondHelp(String),
+    #[error("another process, at {0}, has run as this peer from a copy of its folder")]
+    Outlived(Arc<str>),
     #[error("it holds the service {service:?}, and this program has no actor kind {actor:?}")]
     UnknownActor { service: String, actor: String },
 }

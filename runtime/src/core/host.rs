@@ -13,12 +13,12 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use copy::{Commons, VirtualPeerCopy};
-use momonga_base::{Contact, PeerId, Time, VirtualPeerId, codec, disk::Disk};
+use momonga_base::{Contact, PeerId, Time, VirtualPeerId, codec};
 use momonga_consensus::{
-    Envelope, Member, Replica, Token,
+    Doubt, Envelope, Member, Replica, Token,
     wal::{Batch, Wal},
 };
-use momonga_migration::{self as migration, Pacer, snapshot};
+use momonga_migration::{self as migration, snapshot::Found};
 use schedule::Schedule;
 
 use super::{Command, DiskTag, Fatal, Message, Shared, message::Sought};
@@ -46,31 +46,51 @@ pub(super) struct Host {
 }
 
 impl Host {
-    pub fn open(shared: &mut Shared, disk: &mut dyn Disk) -> Result<Self, Fatal> {
-        let (wal, stored) = Wal::open(disk, shared.settings.tuning.segment_bytes)?;
-        let me = shared.network.me().id;
-        let replicas: Vec<_> =
-            stored.into_iter().map(|(id, stored)| Replica::recover(id, me, stored)).collect();
-        let mut snapshots =
-            snapshot::recover(disk, &replicas.iter().map(|it| (it.id(), it.token())).collect())?;
+    pub fn open(
+        shared: &mut Shared,
+        wal: Wal,
+        replicas: Vec<Replica>,
+        mut snapshots: BTreeMap<VirtualPeerId, Found>,
+    ) -> Result<Self, Fatal> {
         let mut host = Self {
             copies: BTreeMap::new(),
             names: BTreeMap::new(),
-            commons: Commons::new(wal, Pacer::default()),
+            commons: Commons::new(wal),
             schedule: Schedule::default(),
             reservations: Vec::new(),
             committing_since: None,
         };
         for replica in replicas {
-            let snapshot = snapshots.remove(&replica.id());
-            let copy = VirtualPeerCopy::recover(shared, replica, snapshot)?;
-            host.insert(copy);
+            let found = snapshots.remove(&replica.id()).unwrap_or_default();
+            host.insert(VirtualPeerCopy::recover(shared, replica, found)?);
         }
         Ok(host)
     }
 
     pub fn copies(&self) -> impl Iterator<Item = (&Service, &Replica)> {
         self.copies.values().map(|copy| (&*copy.service, &copy.replica))
+    }
+
+    pub fn holds_state(&self, id: VirtualPeerId) -> bool {
+        self.copies.get(&id).is_some_and(|copy| !copy.is_baseless())
+    }
+
+    pub fn durable(&self) -> Batch {
+        self.commons.wal.durable()
+    }
+
+    /// Stops the votes that lost writes may bear on. Returns the batch that makes this durable.
+    pub fn handle_lost_writes(&mut self, shared: &mut Shared, were_doubted_since: bool) -> Batch {
+        let wal = &mut self.commons.wal;
+        for (id, copy) in &mut self.copies {
+            if were_doubted_since {
+                copy.replica.confirm_doubt(wal);
+            } else {
+                copy.replica.cast_doubt(shared.now, Doubt::Lossy, Token(shared.rng.u64(..)), wal);
+            }
+            self.schedule.touch(*id);
+        }
+        wal.written()
     }
 
     /// A peer whose log does not sync can neither vote nor lead, however well it talks.
@@ -116,7 +136,9 @@ impl Host {
         }
         let is_invite = matches!(message, migration::Message::Invite { .. });
         match self.touch(id).filter(|(copy, _)| !(is_invite && copy.is_halted())) {
-            Some((copy, commons)) if message.is_bulk() && copy.is_swamped(&commons.wal) => {}
+            Some((copy, commons))
+                if matches!(message, migration::Message::Entries { .. }) && copy.is_swamped(&commons.wal) => {
+            }
             Some((copy, commons)) => {
                 copy.migrate(shared, commons, |it, context| it.handle(context, from, message))
             }
@@ -159,8 +181,11 @@ impl Host {
         service: Arc<Service>,
         shards: &[u16],
     ) {
-        let earlier =
-            self.copies.range(VirtualPeerId::all_of(service.id)).next().map(|(_, copy)| copy.replica.token());
+        let earlier = self
+            .copies
+            .range(VirtualPeerId::all_of(service.id))
+            .next()
+            .map(|(_, copy)| copy.replica.origin());
         let token = earlier.or_else(|| {
             shared.settings.kinds.get(&service.deployment.actor).ok()?.code(service.version)?;
             let token = Token(shared.rng.u64(..));
@@ -181,7 +206,15 @@ impl Host {
         ids.into_iter().for_each(|id| self.delete(shared, id));
     }
 
+    /// Deletes only copies that never ran. A directory that has lost its memory must not cost the others theirs.
+    pub fn handle_unfounded(&mut self, shared: &mut Shared, service: u64) {
+        let copies = self.copies.range(VirtualPeerId::all_of(service));
+        let empty = copies.filter(|(_, copy)| copy.replica.configuration().epoch == 0);
+        empty.map(|(id, _)| *id).collect::<Vec<_>>().into_iter().for_each(|id| self.delete(shared, id));
+    }
+
     pub fn handle_sample(&mut self, shared: &mut Shared, sample: &[Contact]) {
+        self.commons.probation.handle_sample(shared.now, sample);
         for id in std::mem::take(&mut self.commons.want_sample) {
             if let Some((copy, commons)) = self.touch(id) {
                 copy.migrate(shared, commons, |it, context| it.handle_sample(context, sample));
@@ -222,17 +255,17 @@ impl Host {
             }
             DiskTag::Migration(id, token, job) => {
                 if let Some((copy, commons)) =
-                    self.touch(id).filter(|(copy, _)| copy.replica.token() == token)
+                    self.touch(id).filter(|(copy, _)| copy.replica.origin() == token)
                 {
                     copy.migrate(shared, commons, |it, context| it.handle_disk(context, job, bytes));
                 }
             }
             DiskTag::Load { id, generation } => {
-                if let Some((copy, _)) = self.touch(id) {
-                    copy.feed.handle_frame(shared, generation, &bytes);
+                if let Some((copy, commons)) = self.touch(id) {
+                    copy.handle_loaded_frame(shared, commons, generation, &bytes);
                 }
             }
-            DiskTag::Unwatched => {}
+            DiskTag::Outlived | DiskTag::Unwatched => {}
         }
     }
 
@@ -318,7 +351,8 @@ impl Host {
         // Shortening the log must free more than it writes, or it could go on for ever.
         let snapshots: u64 = self.copies.values().map(VirtualPeerCopy::snapshot_bytes).sum();
         let restatements: u64 = self.copies.values().map(VirtualPeerCopy::restatement_bytes).sum();
-        let budget = snapshots.max(least) + 2 * restatements;
+        // The log is in memory too, so it must also stay well below the size of the state.
+let budget = (snapshots / 3).max(least) + 2 * restatements;
         let mut under_way = 0;
         for id in self.commons.wal.laggards(budget).take(MAX_RESTATEMENTS).collect::<Vec<_>>() {
             let Some((copy, commons)) = self.touch(id).filter(|_| under_way < MAX_CHECKPOINTS) else {

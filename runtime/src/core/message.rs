@@ -7,7 +7,7 @@ use momonga_consensus::{Configuration, Envelope, Leader, Member, Token};
 use momonga_migration::Heartbeat;
 use serde::{Deserialize, Serialize};
 
-use super::Lane;
+use super::{Lane, vetting::Tally};
 use crate::{
     call::{Answer, Requests},
     executor::Digest,
@@ -16,7 +16,12 @@ use crate::{
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Message {
-    Heartbeat(Heartbeat),
+    Heartbeat(Heartbeat, Tally),
+    /// "Your run `incarnation` lacks writes that I saw your run `of_run` sync."
+    LostWrites {
+        incarnation: u64,
+        of_run: u64,
+    },
     /// "Some of my messages to you were lost."
     Recheck,
     AskContacts,
@@ -46,8 +51,12 @@ pub(crate) enum Message {
         service: u64,
         founders: Vec<Member>,
     },
-    /// The directory has let go of this service for good.
+    /// This service has been removed.
     Removed {
+        service: u64,
+    },
+    /// The claim to this number has lost, or the directory knows nothing of it.
+    Unfounded {
         service: u64,
     },
 

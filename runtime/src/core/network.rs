@@ -9,10 +9,15 @@ use momonga_base::{Contact, PeerId, Time, codec};
 use momonga_migration::Detector;
 use momonga_overlay::{Overlay, Range};
 
-use super::{Command, Message, keys};
+use super::{
+    Command, Message, keys,
+    vetting::{Tally, Vetting},
+};
 
 /// An address that has not been used for this long is dropped: a peer knows only whom it deals with.
 const FORGET_AFTER: Duration = Duration::from_secs(60);
+
+const WARN_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) struct Network {
     pub overlay: Overlay,
@@ -29,6 +34,8 @@ struct Address {
     contact: Contact,
     used_since_sweep: bool,
     has_missed: bool,
+    vetting: Vetting,
+    next_warning: Time,
 }
 
 impl Network {
@@ -55,13 +62,52 @@ impl Network {
 
     /// Notes an address, unless a later one is known.
     pub fn meet(&mut self, contact: &Contact) {
-        let fresh = || Address { contact: contact.clone(), used_since_sweep: true, has_missed: false };
+        let fresh = || Address {
+            contact: contact.clone(),
+            used_since_sweep: true,
+            has_missed: false,
+            vetting: Vetting::default(),
+            next_warning: Time::ZERO,
+        };
         let address = self.addresses.entry(contact.id).or_insert_with(fresh);
         address.used_since_sweep = true;
         if contact.incarnation > address.contact.incarnation {
             // It has restarted, and what was on its way in either direction is gone.
             (address.contact, address.has_missed) = (contact.clone(), true);
         }
+    }
+
+    /// Whether another run of the sender has taken its place. If it still runs, it is told to stop.
+    pub fn is_outlived(&mut self, now: Time, from: &Contact) -> bool {
+        let is_later =
+            |known: &&mut Address| known.contact.incarnation >= from.incarnation && known.contact != *from;
+        let Some(known) = self.addresses.get_mut(&from.id).filter(is_later) else { return false };
+        if now >= known.next_warning {
+            known.next_warning = now + WARN_INTERVAL;
+            self.sends.push(Command::Warn { address: from.address.clone(), later: known.contact.clone() });
+        }
+        true
+    }
+
+    /// Whether a colleague's votes count. After a restart they wait for its first heartbeat.
+    pub fn trusts(&self, from: &Contact) -> bool {
+        self.addresses.get(&from.id).is_none_or(|it| it.vetting.trusts(from.incarnation))
+            || !self.detector.is_watched(from.id)
+    }
+
+    /// Returns whether the peer's votes count from now on, and did not before.
+    pub fn vet(&mut self, from: &Contact, tally: Tally) -> bool {
+        let Some(Address { vetting, .. }) = self.addresses.get_mut(&from.id) else { return false };
+        let was_trusted = vetting.trusts(from.incarnation);
+        match vetting.handle(from.incarnation, tally) {
+            Err(of_run) => self.send(from.id, Message::LostWrites { incarnation: from.incarnation, of_run }),
+            Ok(()) if was_trusted => {}
+            Ok(()) => {
+                self.send(from.id, Message::Recheck);
+                return true;
+            }
+        }
+        false
     }
 
     pub fn note_loss(&mut self, peer: PeerId) {

@@ -9,27 +9,97 @@ use momonga_base::{
 };
 use momonga_consensus::{
     Entry, Member, Replica, Token,
-    wal::{self, Wal},
+    wal::{self, Batch, Wal},
 };
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::Fatal;
 use crate::directory;
 
-const FILE: &str = "contacts";
+const CONTACTS: &str = "contacts";
+const RUN: &str = "run";
 
+/// Where the network was last seen, most recent first.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Memory {
-    /// The number of this peer's latest run.
-    pub incarnation: u64,
-    /// Where the network was last seen, most recent first.
     pub contacts: Vec<Contact>,
 }
 
 impl Memory {
-    pub fn save(&self) -> Operation {
-        Operation::Draft { file: FILE.to_owned(), first: true, last: true, bytes: frame::encode(self).into() }
+    pub fn load(disk: &mut dyn Disk) -> Result<Self, Fatal> {
+        Ok(read(disk, CONTACTS)?.unwrap_or_default())
     }
+
+    pub fn save(&self) -> Operation {
+        replacement(CONTACTS, self)
+    }
+}
+
+/// The record of a peer's latest start. It is written anew at each, so no older copy of it passes for it.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub(super) struct Run {
+    pub incarnation: u64,
+    /// The log had this batch at the start, and so has it for good.
+    pub log_reached: Batch,
+    /// The latest run that began by putting all its copies in doubt.
+    pub doubted_in: u64,
+    /// Of the very file that this was written to.
+    birthmark: Option<u64>,
+}
+
+impl Run {
+    /// Also returns whether the folder is the very one that the run left, and not a copy.
+    pub fn load(disk: &mut dyn Disk) -> Result<(Self, bool), Fatal> {
+        let Some(run) = read::<Self>(disk, RUN)? else { return Ok((Self::default(), false)) };
+        Ok((run, run.birthmark == Some(disk.birthmark(RUN)?)))
+    }
+
+    /// Runs are numbered by the clock, so that one from an old copy of the folder still comes after those since.
+    pub fn next_incarnation(&self, unix_millis: u64) -> u64 {
+        self.incarnation.saturating_add(1).max(unix_millis / 1000)
+    }
+
+    pub fn save(self, disk: &mut dyn Disk) -> io::Result<()> {
+        let draft = format!("{RUN}{DRAFT_SUFFIX}");
+        disk.create(&draft)?;
+        let bytes = frame::encode(&Self { birthmark: Some(disk.birthmark(&draft)?), ..self }).into();
+        Operation::Draft { file: RUN.to_owned(), first: false, last: true, bytes }.perform(disk).map(drop)
+    }
+
+    /// Another process has run as this peer. So the next run here is that of a copy, and comes after it.
+    pub fn save_as_outlived(self, by: &Contact) -> Operation {
+        replacement(RUN, &Self { incarnation: by.incarnation, birthmark: None, ..self })
+    }
+}
+
+/// Whether this folder is a copy of the one that its peer last ran in.
+pub(crate) fn is_copy(disk: &mut dyn Disk) -> bool {
+    Run::load(disk).is_ok_and(|(_, is_original)| !is_original)
+}
+
+fn replacement(file: &str, value: &impl Serialize) -> Operation {
+    Operation::Draft { file: file.to_owned(), first: true, last: true, bytes: frame::encode(value).into() }
+}
+
+/// `None` if the file is missing or damaged. A peer can do without either of these.
+fn read<T: DeserializeOwned>(disk: &mut dyn Disk, file: &str) -> Result<Option<T>, Fatal> {
+    let cause = match (Operation::ReadFrame { file: file.to_owned(), offset: 0 }).perform(disk) {
+        Ok(bytes) => match frame::decode(&bytes) {
+            Ok(value) => return Ok(Some(value)),
+            Err(flaw @ frame::Error::Version(_)) => {
+                return Err(Fatal::damaged(format!("the file `{file}`"), flaw));
+            }
+            Err(flaw) => flaw.to_string(),
+        },
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => "it is missing".to_owned(),
+        Err(cause) => return Err(cause.into()),
+    };
+    tracing::error!(%file, %cause, "a file is damaged, and will be written anew; check this disk");
+    Ok(None)
+}
+
+pub(super) fn remove_drafts(disk: &mut dyn Disk) -> io::Result<()> {
+    disk.list()?.iter().filter(|file| file.ends_with(DRAFT_SUFFIX)).try_for_each(|draft| disk.remove(draft))
 }
 
 pub(crate) enum Founding {
@@ -41,47 +111,30 @@ pub(crate) enum Founding {
 
 /// Writes a new peer's data to an empty disk.
 pub(crate) fn prepare(disk: &mut dyn Disk, founding: Founding) -> Result<(), Fatal> {
-    let mut memory = Memory::default();
+    let (mut memory, mut run) = (Memory::default(), Run::default());
     match founding {
-        Founding::Network(id) => found_directory(disk, id)?,
+        Founding::Network(id) => run.log_reached = found_directory(disk, id)?,
         Founding::Peer(contact) => memory.contacts.push(contact),
     }
     memory.save().perform(disk)?;
-    Ok(())
+    Ok(run.save(disk)?)
 }
 
 /// Whether [`prepare`] may have written this file.
 pub(crate) fn is_prepared_file(file: &str) -> bool {
-    file.strip_suffix(DRAFT_SUFFIX).unwrap_or(file) == FILE || file == wal::first_file()
+    [CONTACTS, RUN].contains(&file.strip_suffix(DRAFT_SUFFIX).unwrap_or(file)) || file == wal::first_file()
 }
 
-fn found_directory(disk: &mut dyn Disk, id: PeerId) -> Result<(), Fatal> {
-    let (mut wal, _) = Wal::open(disk, u64::MAX)?;
+fn found_directory(disk: &mut dyn Disk, id: PeerId) -> Result<Batch, Fatal> {
+    let mut wal = Wal::open(disk, u64::MAX, Batch::default())?.wal;
     // No copy came before this one, and all later tokens are random.
     let founder = Member { contact: Contact { id, incarnation: 0, address: "".into() }, token: Token(0) };
     let service = directory::service();
+    let label = codec::encode(&service).into();
     let mut replica =
-        Replica::create(service.virtual_peer(0), id, founder.token, codec::encode(&service).into(), &mut wal);
+        Replica::create(Time::ZERO, service.virtual_peer(0), id, founder.token, label, &mut wal);
     replica.learn(Time::ZERO, 0, &[Entry::Stop(service.first_epoch(0, &[founder]).into())]);
     replica.advance(Time::ZERO, &|_| true, &mut wal, &mut Vec::new());
-    wal.poll_commit().map(|commit| commit.perform(disk)).transpose()?;
-    Ok(())
-}
-
-/// Clears away unfinished files, and durably takes the next run number.
-pub(super) fn begin_run(disk: &mut dyn Disk) -> Result<Memory, Fatal> {
-    for draft in disk.list()?.iter().filter(|file| file.ends_with(DRAFT_SUFFIX)) {
-        disk.remove(draft)?;
-    }
-    let what = || format!("the file `{FILE}`");
-    let bytes = match (Operation::ReadFrame { file: FILE.to_owned(), offset: 0 }).perform(disk) {
-        Err(cause) if cause.kind() == io::ErrorKind::NotFound => {
-            return Err(Fatal::damaged(what(), "it is missing"));
-        }
-        read => read?,
-    };
-    let mut memory: Memory = frame::decode(&bytes).map_err(|cause| Fatal::damaged(what(), cause))?;
-    memory.incarnation = memory.incarnation.saturating_add(1);
-    memory.save().perform(disk)?;
-    Ok(memory)
+    wal.commit_now(disk)?;
+    Ok(wal.durable())
 }

@@ -73,7 +73,7 @@ impl Answers {
 
     pub fn look_up(&self, id: CallerId, call: u64, since: u64) -> Seen {
         let Some(caller) = self.callers.get(&id) else { return Seen::Forgotten };
-        match caller.replies.get(&call) {
+        match caller.replies.get(&call).filter(|_| !momonga_base::planted("skip-the-duplicate-check")) {
             Some(reply) => Seen::Run(reply.clone()),
             None if call < caller.standing.finished => Seen::Finished,
             None if since < caller.standing.horizon => Seen::Forgotten,

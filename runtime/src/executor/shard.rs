@@ -350,7 +350,7 @@ impl Shard {
             if self.post.backlog_bytes() >= self.tuning.backlog_bytes * factor {
                 break;
             }
-            if number <= taken {
+            if number <= taken && !momonga_base::planted("deliver-letters-twice") {
                 continue;
             }
             taken = number;

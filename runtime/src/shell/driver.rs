@@ -232,6 +232,7 @@ impl Driver<'_> {
         match command {
             Command::Send { to, lane, message } => self.outbound.send(to, lane, &message),
             Command::Greet(address) => self.outbound.greet(address),
+            Command::Warn { address, later } => self.outbound.warn(address, later),
             Command::Disk { tag: tag @ DiskTag::Commit, operation } => self.log.submit((tag, operation)),
             Command::Disk { tag, operation } => self.files.submit((tag, operation)),
             Command::Perform(performance) => self.effects.perform(performance),

@@ -72,6 +72,11 @@ impl Folder {
         Ok(folder)
     }
 
+    /// If this folder is a copy, where the peer of the original was last running.
+    pub fn address_of_original(&self) -> Option<Arc<str>> {
+        read_address(&self.path).filter(|_| core::is_copy(&mut FolderDisk::new(&self.path)))
+    }
+
     pub fn publish_address(&mut self, address: &str) -> Result<(), PeerError> {
         let mut disk = FolderDisk::new(&self.path);
         let mut publish = || {
@@ -126,7 +131,7 @@ pub(super) fn peek(path: &Path) -> Result<(Identity, Arc<str>), PeerError> {
     loop {
         let is_locked = |file: &File| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock));
         let running = File::open(path.join(ADDRESS)).is_ok_and(|file| is_locked(&file));
-        let address = running.then(|| frame::decode(&fs::read(path.join(ADDRESS)).ok()?).ok()).flatten();
+        let address = read_address(path).filter(|_| running);
         match (read_identity(path)?, address) {
             (Some(identity), Some(address)) => return Ok((identity, address)),
             _ if Instant::now() < deadline => thread::sleep(Duration::from_millis(20)),
@@ -147,6 +152,10 @@ pub(super) fn peek(path: &Path) -> Result<(Identity, Arc<str>), PeerError> {
 pub(crate) fn read_secret(path: &Path) -> Result<Secret, PeerError> {
     let missing = || PeerError(format!("{path:?} holds no peer; give the --data folder of one"));
     Ok(read_identity(path)?.ok_or_else(missing)?.secret)
+}
+
+fn read_address(path: &Path) -> Option<Arc<str>> {
+    frame::decode(&fs::read(path.join(ADDRESS)).ok()?).ok()
 }
 
 fn read_identity(path: &Path) -> Result<Option<Identity>, PeerError> {
@@ -171,6 +180,8 @@ pub(super) fn explain(path: &Path, fatal: &Fatal) -> PeerError {
     use momonga_migration::snapshot;
     let advice = match fatal {
         Fatal::UnknownActor { .. } => "start it with a program that has that kind",
+        Fatal::BeyondHelp(_) => "its files are as they were; put back a sound copy of the folder",
+        Fatal::Outlived(_) => "run only one of the two, and join with a new folder to add a peer",
         Fatal::Disk(_) | Fatal::Log(wal::Error::Io(_)) | Fatal::Snapshot(snapshot::Error::Io(_)) => {
             "free some space or repair the disk, then start the peer again"
         }

@@ -81,6 +81,9 @@ impl Reception {
     async fn serve(&self, socket: TcpStream, handshake: OwnedSemaphorePermit) -> io::Result<()> {
         let (hello, mut stream) = self.credentials.accept(socket).await?;
         drop(handshake);
+        if let Hello::Warning(later) = &hello {
+            self.inboxes.post(Lane::Control, vec![Event::Outlived(later.clone())]).await;
+        }
         let Hello::Link(from, lane) = hello else {
             return framing::write_all(&mut stream, &frame::encode(&self.me)).await;
         };

@@ -108,6 +108,14 @@ impl Outbound {
         mem::take(&mut self.news)
     }
 
+    pub fn warn(&self, address: Arc<str>, later: Contact) {
+        let dialler = self.dialler.clone();
+        // Mostly nobody is there any more.
+        tokio::spawn(
+            async move { dialler.credentials.connect(&address, &Hello::Warning(later)).await.is_ok() },
+        );
+    }
+
     pub fn greet(&mut self, address: Arc<str>) {
         let (dialler, is_first) = (self.dialler.clone(), self.greeted.insert(address.clone()));
         tokio::spawn(async move {

@@ -28,6 +28,8 @@ pub(super) enum Hello {
     /// "Who are you?", and nothing more.
     Greeting,
     Link(Contact, Lane),
+    /// "I know your peer by this later contact."
+    Warning(Contact),
 }
 
 #[derive(Debug, thiserror::Error)]

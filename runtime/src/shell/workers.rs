@@ -4,7 +4,7 @@ use std::{
     io,
     panic::{self, AssertUnwindSafe},
     path::Path,
-    sync::mpsc,
+    sync::{Arc, mpsc},
     thread::{self, JoinHandle},
 };
 
@@ -23,13 +23,15 @@ pub(super) type Completion = Result<Event, PeerError>;
 
 /// Works off a queue in order. The core bounds the queue: it asks for more only as results come back.
 pub(super) struct Worker<T> {
-    queue: Option<mpsc::Sender<T>>,
+    /// With it goes the worker's patience with a full disk.
+    queue: Option<(mpsc::Sender<T>, Arc<()>)>,
     thread: Option<JoinHandle<()>>,
 }
 
 impl<T: Send + 'static> Worker<T> {
     fn spawn(
         name: &str,
+        running: Arc<()>,
         done: UnboundedSender<Completion>,
         mut work: impl FnMut(T) -> Option<Completion> + Send + 'static,
     ) -> io::Result<Self> {
@@ -44,12 +46,12 @@ impl<T: Send + 'static> Worker<T> {
                 }
             }
         })?;
-        Ok(Self { queue: Some(queue), thread: Some(thread) })
+        Ok(Self { queue: Some((queue, running)), thread: Some(thread) })
     }
 
     pub fn submit(&self, job: T) {
         // A worker that is gone has reported why.
-        _ = self.queue.as_ref().map(|queue| queue.send(job));
+        _ = self.queue.as_ref().map(|(queue, _)| queue.send(job));
     }
 }
 
@@ -61,14 +63,15 @@ impl<T> Drop for Worker<T> {
     }
 }
 
-/// A failed write or sync is never tried again: the system may have dropped the data, and call the retry a success.
+/// Short of a full disk, a failed write or sync is never tried again: the system may have dropped the data, and call the retry a success.
 pub(super) fn disk(
     name: &str,
     path: &Path,
     done: UnboundedSender<Completion>,
 ) -> io::Result<Worker<(DiskTag, Operation)>> {
-    let (mut disk, path) = (FolderDisk::new(path), path.to_owned());
-    Worker::spawn(name, done, move |(tag, operation): (DiskTag, Operation)| {
+    let running = Arc::new(());
+    let (mut disk, path) = (FolderDisk::patient(path, Arc::downgrade(&running)), path.to_owned());
+    Worker::spawn(name, running, done, move |(tag, operation): (DiskTag, Operation)| {
         Some(operation.perform(&mut disk).map(|bytes| Event::DiskDone { tag, bytes }).map_err(|cause| {
             folder::explain(
                 &path,
@@ -80,7 +83,7 @@ pub(super) fn disk(
 
 pub(super) fn executor(tuning: Tuning, done: UnboundedSender<Completion>) -> io::Result<Worker<Task>> {
     let mut executor = Executor::new(tuning);
-    Worker::spawn("momonga-actors", done, move |task| {
+    Worker::spawn("momonga-actors", Arc::default(), done, move |task| {
         executor.run(task).map(|finished| Ok(Event::Executed(finished)))
     })
 }

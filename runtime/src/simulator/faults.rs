@@ -1,11 +1,15 @@
 //! A random mix of faults, many of them aimed at hand-overs and transfers. None costs a majority for good.
 
+mod harm;
+
 use std::time::Duration;
 
+use harm::{Harm, Harms};
 use momonga_base::Time;
 
 use super::world::World;
 
+/// These pass, and destroy nothing that was synced.
 #[derive(Clone, Copy, Debug)]
 enum Fault {
     Kill,
@@ -14,35 +18,45 @@ enum Fault {
     Freeze,
     Isolate,
     Split,
+    CutPair,
     CutOneWay,
     ResetLinks,
     StallLinks,
-    StallDisk,
+    Delay,
     Lose,
-    Wipe,
+    StallDisk,
+    SlowDisk,
+    FillDisk,
+    FailDisk,
+    SlowActors,
     JumpClock,
 }
 
-const FAULTS: [Fault; 13] = {
+const FAULTS: [Fault; 18] = {
     use Fault::*;
     [
-        Kill, PowerCut, Blackout, Freeze, Isolate, Split, CutOneWay, ResetLinks, StallLinks, StallDisk, Lose,
-        Wipe, JumpClock,
+        Kill, PowerCut, Blackout, Freeze, Isolate, Split, CutPair, CutOneWay, ResetLinks, StallLinks, Delay,
+        Lose, StallDisk, SlowDisk, FillDisk, FailDisk, SlowActors, JumpClock,
     ]
 };
+/// How often steady churn looks for a machine that the network can spare.
+const CHURN_INTERVAL: Duration = Duration::from_millis(300);
 
 #[derive(Debug)]
 enum Remedy {
     Start(usize),
     Thaw(usize),
     Mend(Vec<(usize, usize)>),
-    StopLosing,
+    Hasten(usize),
+    CalmLinks,
 }
 
 pub(super) struct Faults {
     mix: Vec<Fault>,
+    harms: Harms,
     mean_pause_millis: u64,
     next: Time,
+    next_churn: Option<Time>,
     aimed: Option<(Time, usize)>,
     remedies: Vec<(Time, Remedy)>,
 }
@@ -50,12 +64,18 @@ pub(super) struct Faults {
 impl Faults {
     pub fn new(world: &mut World) -> Self {
         let rng = &mut world.rng;
-        let mut mix: Vec<_> = FAULTS.into_iter().filter(|_| rng.bool()).collect();
-        mix.extend([Fault::Wipe, FAULTS[rng.usize(..5)]]);
+        // A few faults, struck often, reach what a crowd of them hides (Groce et al., "Swarm Testing").
+        let share = rng.f64() * 0.7;
+        let mut mix: Vec<_> = FAULTS.into_iter().filter(|_| rng.f64() < share).collect();
+        mix.push(FAULTS[rng.usize(..5)]);
+        let (harms, churns) = (Harms::new(rng), rng.u8(..5) == 0);
+        tracing::info!(?mix, harms = ?harms.mix, churns, "faults begin");
         Self {
             mix,
-            mean_pause_millis: rng.u64(500..3000),
+            harms,
+            mean_pause_millis: rng.u64(300..2000),
             next: world.now,
+            next_churn: churns.then_some(world.now),
             aimed: None,
             remedies: Vec::new(),
         }
@@ -80,9 +100,18 @@ impl Faults {
             self.next = now + Duration::from_millis(world.rng.u64(..self.mean_pause_millis * 2));
             world.pick().into_iter().for_each(|victim| self.strike(world, victim));
         }
+        if self.next_churn.is_some_and(|due| due <= now) {
+            self.next_churn = Some(now + CHURN_INTERVAL);
+            world.pick().and_then(|victim| self.harms.inflict(world, victim, Harm::Wipe));
+        }
     }
 
     pub fn lift(self, world: &mut World) {
+        tracing::info!("faults end");
+        for machine in &mut world.machines {
+            (machine.disk_stalled_until, machine.disk_full_until, machine.disk_fails) =
+                (world.now, world.now, false);
+        }
         self.remedies.into_iter().for_each(|(_, remedy)| apply(world, remedy));
     }
 
@@ -90,11 +119,17 @@ impl Faults {
         if world.machines[victim].run.is_none() {
             return;
         }
-        let fault = self.mix[world.rng.usize(..self.mix.len())];
         let longest = [50, 1000, 5000][world.rng.usize(..3)];
         let until = world.now + Duration::from_millis(world.rng.u64(..longest));
+        if world.rng.u8(..5) < 2
+            && let Some(stopped) = self.harms.inflict_any(world, victim)
+        {
+            return self.remedies.extend(stopped.into_iter().map(|index| (until, Remedy::Start(index))));
+        }
+
+        let fault = self.mix[world.rng.usize(..self.mix.len())];
         let (count, other) = (world.machines.len(), world.rng.usize(..world.machines.len()));
-        tracing::info!(now = ?world.now, ?fault, victim = %world.machines[victim].id, ?until, "fault");
+        tracing::info!(?fault, victim = %world.machines[victim].id, ?until, "fault");
         match fault {
             Fault::Kill | Fault::PowerCut => {
                 world.crash(victim, matches!(fault, Fault::PowerCut));
@@ -123,6 +158,10 @@ impl Faults {
                 let pairs = (0..count).flat_map(|from| (0..count).map(move |to| (from, to)));
                 self.cut(world, until, pairs.filter(|(from, to)| sides[*from] != sides[*to]).collect());
             }
+            Fault::CutPair => {
+                let other = world.pick().unwrap_or(other);
+                self.cut(world, until, vec![(victim, other), (other, victim)]);
+            }
             Fault::CutOneWay => {
                 let outward = world.rng.bool();
                 let others = (0..count).filter(|_| world.rng.bool());
@@ -136,13 +175,28 @@ impl Faults {
             Fault::StallLinks => {
                 world.links.stall(until, |(from, to, _)| from == victim || (from, to) == (other, victim))
             }
-            Fault::StallDisk => world.machines[victim].disk_stalled_until = until,
+            Fault::Delay => {
+                world.links.extra_delay = Duration::from_millis(world.rng.u64(..300));
+                self.remedies.push((until, Remedy::CalmLinks));
+            }
             Fault::Lose => {
                 world.links.loss = world.rng.f64() * 0.2;
-                self.remedies.push((until, Remedy::StopLosing));
+                self.remedies.push((until, Remedy::CalmLinks));
             }
-            Fault::Wipe => wipe(world, victim),
-            Fault::JumpClock => world.machines[victim].clock_error_millis = world.rng.u64(..30_000),
+            Fault::StallDisk => world.machines[victim].disk_stalled_until = until,
+            Fault::FillDisk => world.machines[victim].disk_full_until = until,
+            Fault::FailDisk => world.machines[victim].disk_fails = true,
+            Fault::SlowDisk | Fault::SlowActors => {
+                let machine = &mut world.machines[victim];
+                match fault {
+                    Fault::SlowDisk => machine.disk_slowness = world.rng.u32(5..100),
+                    _ => machine.actor_slowness = world.rng.u32(10..3000),
+                }
+                self.remedies.push((until, Remedy::Hasten(victim)));
+            }
+            Fault::JumpClock => {
+                world.machines[victim].clock_error_millis = world.rng.u64(..world.worst_clock_error_millis)
+            }
         }
     }
 
@@ -152,54 +206,30 @@ impl Faults {
     }
 }
 
-/// Destroys a machine and adds a new one, sometimes at its address, unless that could cost a majority.
-fn wipe(world: &mut World, victim: usize) {
-    let is_gone = |peer| world.machines[world.index_of(peer)].wiped;
-    let has_copy =
-        |id| world.machines[victim].run.as_ref().unwrap().core.copies().any(|(_, copy)| copy.id() == id);
-    let affordable = world.observer.virtual_peers.iter().all(|(id, lineage)| {
-        let is_sturdy = |members: &momonga_consensus::Configuration| {
-            members.members.len() >= 3 && !members.peers().any(is_gone)
-        };
-        let exists = world.running().iter().any(|index| {
-            world.machines[*index].run.as_ref().unwrap().core.copies().any(|(_, copy)| copy.id() == *id)
-        });
-        if has_copy(*id) {
-            !lineage.configurations.is_empty() && lineage.configurations.iter().all(|it| is_sturdy(it))
-        } else {
-            !exists || lineage.configurations.iter().all(|it| !it.peers().any(is_gone))
-        }
-    });
-    let sponsor = world.running().into_iter().find(|index| *index != victim);
-    if affordable && sponsor.is_some() && all_have_joined(world) {
-        world.wipe(victim);
-        let newcomer = world.add(sponsor);
-        if world.rng.bool() {
-            world.crash(newcomer, false);
-            world.machines[newcomer].address = world.machines[victim].address.clone();
-            world.start(newcomer, sponsor);
-        }
-    }
-}
-
 fn apply(world: &mut World, remedy: Remedy) {
-    tracing::info!(now = ?world.now, ?remedy, "remedy");
     match remedy {
         Remedy::Start(index) => {
             // As an operator would: a peer that comes back elsewhere is given one contact.
             let contact = world.pick();
-            if contact.is_some() && all_have_joined(world) && world.rng.u8(..4) == 0 {
+            if contact.is_some() && world.all_have_joined() && world.rng.u8(..4) == 0 {
                 world.machines[index].address = format!("machine-{index}-{}", world.rng.u32(..));
+            }
+            if world.rng.u8(..4) == 0 {
+                world.start_and_fail(index);
             }
             world.start(index, contact);
         }
-        Remedy::Thaw(index) => world.set_frozen(index, false),
-        Remedy::Mend(directions) => world.links.cut.retain(|direction| !directions.contains(direction)),
-        Remedy::StopLosing => world.links.loss = 0.0,
+        Remedy::Thaw(index) => {
+            tracing::info!(peer = %world.machines[index].id, "thawed");
+            world.set_frozen(index, false);
+        }
+        Remedy::Mend(directions) => {
+            tracing::info!("a cut is mended");
+            world.links.cut.retain(|direction| !directions.contains(direction));
+        }
+        Remedy::Hasten(index) => {
+            (world.machines[index].disk_slowness, world.machines[index].actor_slowness) = (1, 1)
+        }
+        Remedy::CalmLinks => (world.links.loss, world.links.extra_delay) = (0.0, Duration::ZERO),
     }
-}
-
-/// A peer that has yet to join knows only its sponsor, and needs an operator if that dies or moves.
-fn all_have_joined(world: &World) -> bool {
-    world.machines.iter().all(|machine| machine.joined)
 }

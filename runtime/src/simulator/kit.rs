@@ -16,7 +16,7 @@ use std::{
 
 use async_trait::async_trait;
 use momonga_base::{PeerId, Time};
-use tokio::sync::oneshot;
+use tokio::{sync::oneshot, task::coop::unconstrained};
 
 use super::{faults::Faults, world::World};
 use crate::{
@@ -70,10 +70,15 @@ pub fn simulate<T>(seed: u64, kinds: Kinds, test: impl AsyncFnOnce(Simulation) -
     (world.tuning.log_bytes, world.tuning.chunk_bytes) = (64 << 10, 4 << 10);
     (0..PEERS).for_each(|index| _ = world.add(index.checked_sub(1)));
     world.run_for(Duration::from_secs(3));
+    play(world, 0, test).0
+}
 
+/// `late_peers` join when the faults start. Also returns a digest of every message and its time.
+pub(super) fn play<T>(world: World, late_peers: usize, test: impl AsyncFnOnce(Simulation) -> T) -> (T, u32) {
     let bridge = Arc::new(Bridge(Mutex::new(Traffic { now: world.now, ..Traffic::default() })));
-    let stage = Rc::new(RefCell::new(Stage { world, faults: None, waiting: BTreeMap::new() }));
-    let mut test = pin!(test(Simulation { stage: stage.clone(), bridge: bridge.clone() }));
+    let stage = Rc::new(RefCell::new(Stage { world, late_peers, faults: None, waiting: BTreeMap::new() }));
+    // Called from a tokio task, channels would else start to yield to a scheduler that never gets its turn.
+    let mut test = pin!(unconstrained(test(Simulation { stage: stage.clone(), bridge: bridge.clone() })));
     let alarm = Arc::new(Alarm(AtomicBool::new(true)));
     let waker = Waker::from(alarm.clone());
     let result = loop {
@@ -88,7 +93,7 @@ pub fn simulate<T>(seed: u64, kinds: Kinds, test: impl AsyncFnOnce(Simulation) -
     let world = &mut stage.borrow_mut().world;
     world.run_for(Duration::from_secs(1));
     check(world);
-    result
+    (result, world.observer.trace.clone().finalize())
 }
 
 /// A simulated network, for the test that [`simulate`] runs.
@@ -105,6 +110,11 @@ impl Simulation {
         Client::new(self.bridge.clone(), CallerId { peer: PeerId(rng.u64(..)), run: rng.u64(..) })
     }
 
+    /// The simulated time since the network was founded.
+    pub fn elapsed(&self) -> Duration {
+        self.stage.borrow().world.now - Time::ZERO
+    }
+
     /// Lets simulated time pass.
     pub async fn sleep(&self, span: Duration) {
         self.bridge.sleep(span).await;
@@ -115,21 +125,25 @@ impl Simulation {
         self.stage.borrow_mut().world.rng.u64(..bound)
     }
 
-    /// From now on peers crash, freeze, lose their disks, are cut off and are replaced, and clocks jump.
+    /// From now on peers crash, freeze, are cut off and are replaced, disks fail and rot, and clocks jump.
     ///
     /// Calls may then fail by their timeout. No virtual peer loses its majority for good.
     pub fn start_faults(&self) {
         let stage = &mut *self.stage.borrow_mut();
+        (0..std::mem::take(&mut stage.late_peers)).for_each(|_| _ = stage.world.add(Some(0)));
         stage.world.observer.delicate.clear();
         stage.faults.get_or_insert_with(|| Faults::new(&mut stage.world));
     }
 
+    /// Ends the faults: every peer that has a disk runs again.
+    pub fn stop_faults(&self) {
+        let stage = &mut *self.stage.borrow_mut();
+        stage.faults.take().into_iter().for_each(|faults| faults.lift(&mut stage.world));
+    }
+
     /// Ends the faults, and waits until every service is healthy.
     pub async fn heal(&self) {
-        {
-            let stage = &mut *self.stage.borrow_mut();
-            stage.faults.take().into_iter().for_each(|faults| faults.lift(&mut stage.world));
-        }
+        self.stop_faults();
         let (client, limit) = (self.client(), self.bridge.now() + HEALED_WITHIN);
         while let Err(flaw) = examine(&client).await {
             assert!(self.bridge.now() < limit, "the network has not healed: {flaw}");
@@ -148,6 +162,15 @@ impl Simulation {
             self.stage.borrow_mut().restart(index);
             self.sleep(Duration::from_secs(1)).await;
         }
+    }
+}
+
+impl Simulation {
+    pub(super) fn with_world<T>(&self, act: impl FnOnce(&mut World) -> T) -> T {
+        let world = &mut self.stage.borrow_mut().world;
+        let result = act(world);
+        lock(&self.bridge.0).now = world.now;
+        result
     }
 }
 
@@ -184,6 +207,7 @@ fn check(world: &World) {
 
 struct Stage {
     world: World,
+    late_peers: usize,
     faults: Option<Faults>,
     /// By order number, each with the time at which its client gives up.
     waiting: BTreeMap<u64, (Time, oneshot::Sender<Reply>)>,

@@ -16,6 +16,7 @@ pub(super) type LinkId = (usize, usize, Lane);
 #[derive(Default)]
 pub(super) struct Links {
     pub mean_delay: Duration,
+    pub extra_delay: Duration,
     /// The chance of each message to be lost.
     pub loss: f64,
     /// The directions in which nothing gets through.
@@ -45,7 +46,7 @@ pub(super) enum Passage {
 impl Links {
     pub fn delay(&self, rng: &mut Rng) -> Duration {
         let spike = if rng.u8(..100) == 0 { 10.0 } else { 1.0 };
-        self.mean_delay.mul_f64((0.5 + rng.f64()) * spike)
+        (self.mean_delay + self.extra_delay).mul_f64((0.5 + rng.f64()) * spike)
     }
 
     pub fn send(&mut self, now: Time, rng: &mut Rng, id: LinkId, runs: (u64, u64)) -> Passage {

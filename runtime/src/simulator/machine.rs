@@ -1,13 +1,14 @@
 //! One simulated machine: a disk that outlives the peer's runs, and the run under way.
 
-use std::{collections::VecDeque, io, pin::Pin};
+use std::{collections::VecDeque, pin::Pin};
 
 use bytes::Bytes;
 use fastrand::Rng;
 use momonga_base::{
-    PeerId, Time,
+    PeerId, Time, VirtualPeerId,
     disk::{Disk, MemoryDisk, Operation},
 };
+use momonga_consensus::Token;
 
 use crate::{
     EffectError,
@@ -17,15 +18,28 @@ use crate::{
 
 pub(super) struct Machine {
     pub id: PeerId,
-    pub disk: FallibleDisk,
+    pub disk: MemoryDisk,
     pub address: String,
     pub run: Option<Run>,
     /// Its disk is gone, and it never runs again.
     pub wiped: bool,
     /// In any run so far.
     pub joined: bool,
+    /// Its data was damaged or copied, and not all of its copies can be relied on again yet.
+    pub harmed: bool,
+    pub was_ever_harmed: bool,
+    pub damaged_snapshots: Vec<String>,
     pub clock_error_millis: u64,
     pub disk_stalled_until: Time,
+    /// Writes wait, as the real shell has them do.
+    pub disk_full_until: Time,
+    /// The next write fails part-way.
+    pub disk_fails: bool,
+    /// How many times longer than usual the disk and the actors take.
+    pub disk_slowness: u32,
+    pub actor_slowness: u32,
+    /// What [`Machine::tokens`] was when it last ran.
+    last_tokens: Vec<(VirtualPeerId, Token)>,
 }
 
 pub(super) struct Run {
@@ -39,73 +53,74 @@ pub(super) struct Run {
     /// The log's commits, and all other operations. The head of each is under way.
     pub disk_queues: [VecDeque<(DiskTag, Operation)>; 2],
     pub tasks: VecDeque<Task>,
+    /// Of the actors.
+    pub busy_until: Time,
     pub attempts: Vec<(u64, Attempt)>,
 }
 
 type Attempt = Pin<Box<dyn Future<Output = Result<Bytes, EffectError>>>>;
 
 impl Machine {
+    pub fn new(id: PeerId, disk: MemoryDisk, address: String) -> Self {
+        Self {
+            id,
+            disk,
+            address,
+            run: None,
+            wiped: false,
+            joined: false,
+            harmed: false,
+            was_ever_harmed: false,
+            damaged_snapshots: Vec::new(),
+            clock_error_millis: 0,
+            disk_stalled_until: Time::ZERO,
+            disk_full_until: Time::ZERO,
+            disk_fails: false,
+            disk_slowness: 1,
+            actor_slowness: 1,
+            last_tokens: Vec::new(),
+        }
+    }
+
+    /// Those of its copies, whether or not it runs.
+    pub fn tokens(&self) -> Vec<(VirtualPeerId, Token)> {
+        let Some(run) = &self.run else { return self.last_tokens.clone() };
+        run.core
+            .copies()
+            .flat_map(|(_, copy)| copy.tokens().into_iter().map(|token| (copy.id(), token)))
+            .collect()
+    }
+
+    pub fn files(&mut self, prefix: &str) -> Vec<String> {
+        let is_whole = |file: &String| file.starts_with(prefix) && !file.contains('.');
+        self.disk.list().unwrap().into_iter().filter(is_whole).collect()
+    }
+
     /// Ends the run part-way through its disk operations. Without power, unsynced writes go too.
     pub fn crash(&mut self, rng: &mut Rng, power_cut: bool) {
+        self.last_tokens = self.tokens();
         for (_, operation) in
             self.run.take().iter().flat_map(|run| &run.disk_queues).filter_map(VecDeque::front)
         {
-            self.disk.inner.fail_after(Some(rng.u32(0..6)));
+            self.disk.fail_after(Some(rng.u32(0..6)));
             _ = operation.perform(&mut self.disk);
         }
-        self.disk.inner.fail_after(None);
+        self.disk.fail_after(None);
         if power_cut {
             let thorough = rng.bool();
-            self.disk.inner.cut_power(|most| if thorough { 0 } else { rng.usize(..=most) });
-        }
-    }
-}
-
-#[derive(Default)]
-pub(super) struct FallibleDisk {
-    pub inner: MemoryDisk,
-    /// A planted fault, to show that the checks notice: the log is never really synced.
-    pub lies: bool,
-}
-
-impl Disk for FallibleDisk {
-    fn list(&mut self) -> io::Result<Vec<String>> {
-        self.inner.list()
-    }
-
-    fn size(&mut self, file: &str) -> io::Result<u64> {
-        self.inner.size(file)
-    }
-
-    fn read(&mut self, file: &str, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-        self.inner.read(file, offset, length)
-    }
-
-    fn create(&mut self, file: &str) -> io::Result<()> {
-        self.inner.create(file)
-    }
-
-    fn append(&mut self, file: &str, bytes: &[u8]) -> io::Result<()> {
-        self.inner.append(file, bytes)
-    }
-
-    fn sync(&mut self, file: &str) -> io::Result<()> {
-        if self.lies && file.starts_with("log-") && self.inner.size(file)? > 1000 {
-            Ok(())
-        } else {
-            self.inner.sync(file)
+            self.disk.cut_power(|most| if thorough { 0 } else { rng.usize(..=most) });
         }
     }
 
-    fn rename(&mut self, from: &str, to: &str) -> io::Result<()> {
-        self.inner.rename(from, to)
-    }
-
-    fn remove(&mut self, file: &str) -> io::Result<()> {
-        self.inner.remove(file)
-    }
-
-    fn sync_folder(&mut self) -> io::Result<()> {
-        self.inner.sync_folder()
+    /// Notes the end of any harm, once that is on the disk. Some shows only when a colleague points it out.
+    pub fn check_for_recovery(&mut self) {
+        self.was_ever_harmed |= self.harmed;
+        let Some(run) = self.run.as_ref().filter(|run| self.was_ever_harmed && run.disk_queues[0].is_empty())
+        else {
+            return;
+        };
+        self.damaged_snapshots.retain(|file| self.disk.size(file).is_ok());
+        self.harmed = !self.damaged_snapshots.is_empty()
+            || run.core.copies().any(|(_, copy)| copy.doubt().is_some() || !run.core.holds_state(copy.id()));
     }
 }

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use momonga_base::{PeerId, VirtualPeerId};
-use momonga_consensus::{Configuration, Entry, Leader};
+use momonga_consensus::{Configuration, Doubt, Entry, Leader};
 use momonga_migration as migration;
 
 use crate::{
@@ -14,6 +14,8 @@ use crate::{
 
 #[derive(Default)]
 pub(super) struct Observer {
+    /// Takes the memory of all the entries that there ever were.
+    pub compares_logs: bool,
     pub marks: BTreeMap<&'static str, u64>,
     pub failure: Option<String>,
     /// A digest of every message and its time.
@@ -23,6 +25,7 @@ pub(super) struct Observer {
     pub delicate: Vec<(PeerId, f64)>,
     /// How many messages have been about some virtual peer, as opposed to upkeep between peers.
     pub virtual_peer_messages: u64,
+    pub chunks_sent: u64,
     chunks_wanted: BTreeMap<(PeerId, VirtualPeerId), u64>,
 }
 
@@ -35,16 +38,23 @@ pub(super) struct Lineage {
 }
 
 impl Observer {
+    pub fn new() -> Self {
+        Self { compares_logs: true, ..Self::default() }
+    }
     pub fn mark(&mut self, mark: &'static str) {
+        tracing::debug!("{mark}");
         *self.marks.entry(mark).or_default() += 1;
     }
 
     pub fn fail(&mut self, failure: String) {
-        self.failure.get_or_insert(failure);
+        if self.failure.is_none() {
+            tracing::error!("{failure}");
+            self.failure = Some(failure);
+        }
     }
 
     pub fn see_task(&mut self, peer: PeerId, task: &Task) {
-        let Work::Apply { from, entries, .. } = &task.work else { return };
+        let (Work::Apply { from, entries, .. }, true) = (&task.work, self.compares_logs) else { return };
         for (position, entry) in (*from..).zip(entries) {
             let decided = &mut self.virtual_peers.entry(task.id).or_default().decided;
             if decided.entry(position).or_insert_with(|| entry.clone()) != entry {
@@ -58,34 +68,56 @@ impl Observer {
             u64::from(matches!(message, Message::Consensus(..) | Message::Migration(..)));
         match message {
             Message::Migration(_, migration::Message::Chunk { .. }) => {
-                self.mark("snapshot chunk sent");
+                self.chunks_sent += 1;
                 self.delicate.extend([(from, 0.01), (to, 0.01)]);
             }
             Message::Migration(id, migration::Message::WantChunk { offset, .. }) => {
                 let previous = self.chunks_wanted.insert((from, *id), *offset);
                 if previous == Some(*offset) && *offset > 0 {
-                    self.mark("transfer resumed");
+                    self.mark("a transfer was resumed");
                 }
             }
             Message::Migration(id, migration::Message::Fetch { .. }) => {
                 let current = self.virtual_peers.get(id).and_then(|lineage| lineage.configurations.first());
                 if current.is_some_and(|configuration| configuration.peers().any(|member| member == from)) {
-                    self.mark("member fetched within its epoch");
+                    self.mark("a member fetched within its epoch");
                 }
             }
-            Message::Migration(_, migration::Message::Release { .. }) => self.mark("copy released"),
+            Message::Migration(_, migration::Message::Offer(_)) => self.mark("a snapshot was offered"),
+            Message::Migration(_, migration::Message::Progress { ready_at: Some(_), .. }) => {
+                self.delicate.extend([(from, 0.05), (to, 0.05)]);
+            }
+            Message::Migration(_, migration::Message::Release { .. }) => {
+                self.mark("a copy was released");
+                self.delicate.push((from, 0.05));
+            }
             Message::Diverged(_, finding) => self.fail(finding.clone()),
             Message::Answers(answers)
                 if answers.answers.iter().any(|it| it.verdict == Verdict::Forgotten) =>
             {
-                self.mark("caller forgotten");
+                self.mark("a caller was forgotten");
             }
             _ => {}
         }
     }
 
-    pub fn see_core(&mut self, core: &Core) {
+    /// `is_harmed`: its files have been tampered with.
+    pub fn see_core(&mut self, core: &Core, is_harmed: bool) {
         for (_, replica) in core.copies() {
+            if !is_harmed && replica.doubt() == Some(Doubt::Lossy) {
+                self.fail(format!(
+                    "{} takes its sound copy of {} for a damaged one",
+                    core.contact().id,
+                    replica.id()
+                ));
+            }
+            if !is_harmed && replica.is_member() && !core.holds_state(replica.id()) {
+                self.fail(format!(
+                    "{} votes in {} without holding its state",
+                    core.contact().id,
+                    replica.id()
+                ));
+            }
             let lineage = self.virtual_peers.entry(replica.id()).or_default();
             let (log, current) = (replica.log(), replica.configuration());
             let proposed = log.entries(log.decided(), log.end()).last().and_then(|entry| match entry {
@@ -104,8 +136,8 @@ impl Observer {
                 lineage.leader = replica.leader();
                 let rivals = lineage.configurations.iter().filter(|it| it.epoch == current.epoch).count() - 1;
                 lineage.configurations.retain(|it| *it == current || it.epoch > current.epoch);
-                self.mark(if current.epoch > led_epoch { "hand-over" } else { "election" });
-                (0..rivals).for_each(|_| self.mark("stop proposed and lost"));
+                self.mark(if current.epoch > led_epoch { "a hand-over" } else { "an election" });
+                (0..rivals).for_each(|_| self.mark("a stop was proposed and lost"));
             }
         }
     }

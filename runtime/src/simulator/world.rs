@@ -1,5 +1,7 @@
 //! The simulated shell: it carries out the commands of many cores, in virtual time.
 
+mod lifecycle;
+
 use std::{
     collections::BTreeMap,
     panic::{self, AssertUnwindSafe},
@@ -8,24 +10,24 @@ use std::{
 };
 
 use fastrand::Rng;
-use momonga_base::{Contact, PeerId, Time, codec};
+use momonga_base::{Contact, PeerId, Time, codec, disk::Operation};
+
+use momonga_consensus::Entry;
 
 use super::{
     links::{LinkId, Links, Passage},
-    machine::{FallibleDisk, Machine, Run},
+    machine::Machine,
     observer::Observer,
 };
 use crate::{
-    EffectError, Error, ErrorCode, Kinds,
+    EffectError, Kinds,
     call::Reply,
-    core::{
-        self, Command, Core, DiskTag, Event, Founding, Lane, Message, Now, Order, Performance, Settings,
-        TICK, Tuning,
-    },
-    executor::Executor,
+    core::{Command, DiskTag, Event, Lane, Message, Now, Order, Performance, TICK, Tuning},
+    executor::Work,
 };
 
 const START_UNIX_MILLIS: u64 = 1_700_000_000_000;
+const MEAN_TASK: Duration = Duration::from_micros(200);
 
 pub(super) struct World {
     pub now: Time,
@@ -37,18 +39,20 @@ pub(super) struct World {
     pub tuning: Tuning,
     pub replace_after: Duration,
     pub mean_sync: Duration,
-    pub disks_lie: bool,
+    pub worst_clock_error_millis: u64,
+    pub nanos_per_applied_byte: u64,
     /// Changes encoded messages on their way.
     pub tamper: Option<fn(&mut Vec<u8>, &mut Rng)>,
     /// Responses to orders, by the number that [`World::order`] returned.
     pub responses: BTreeMap<u64, Reply>,
     /// The machine that has each unanswered order.
     orders: BTreeMap<u64, usize>,
-    agenda: BTreeMap<(Time, u64), (usize, u64, Happening)>,
+    agenda: BTreeMap<(Time, u64), Box<(usize, Option<u64>, Happening)>>,
     counter: u64,
 }
 
 enum Happening {
+    Start,
     Tick,
     Wake,
     Event(Event),
@@ -66,7 +70,7 @@ impl World {
             rng: Rng::with_seed(seed),
             machines: Vec::new(),
             links,
-            observer: Observer::default(),
+            observer: Observer::new(),
             kinds,
             tuning: Tuning {
                 segment_bytes: 4 << 10,
@@ -76,90 +80,13 @@ impl World {
             },
             replace_after: Duration::from_secs(2),
             mean_sync: Duration::from_millis(1),
-            disks_lie: false,
+            worst_clock_error_millis: 30_000,
+            nanos_per_applied_byte: 0,
             tamper: None,
             responses: BTreeMap::new(),
             orders: BTreeMap::new(),
             agenda: BTreeMap::new(),
             counter: 0,
-        }
-    }
-
-    /// Starts a new peer, which founds the network or joins through a running one.
-    pub fn add(&mut self, through: Option<usize>) -> usize {
-        let (id, index) = (PeerId(self.rng.u64(..)), self.machines.len());
-        let sponsor =
-            through.and_then(|other| self.machines[other].run.as_ref()).map(|run| run.core.contact().clone());
-        let mut disk = FallibleDisk { lies: self.disks_lie, ..FallibleDisk::default() };
-        core::prepare(&mut disk, sponsor.map_or(Founding::Network(id), Founding::Peer)).unwrap();
-        let address = format!("machine-{index}");
-        self.machines.push(Machine {
-            id,
-            disk,
-            address,
-            run: None,
-            wiped: false,
-            joined: false,
-            clock_error_millis: 0,
-            disk_stalled_until: Time::ZERO,
-        });
-        self.start(index, through);
-        index
-    }
-
-    pub fn start(&mut self, index: usize, contact: Option<usize>) {
-        let settings = Settings {
-            id: self.machines[index].id,
-            address: self.machines[index].address.as_str().into(),
-            contacts: contact.iter().map(|other| self.machines[*other].address.as_str().into()).collect(),
-            replace_after: self.replace_after,
-            kinds: self.kinds.clone(),
-            build: 0,
-            tuning: self.tuning,
-            seed: self.rng.u64(..),
-        };
-        let (number, machine) = (self.next_number(), &mut self.machines[index]);
-        let core = match Core::open(Now { time: Time::ZERO, unix_millis: 0 }, settings, &mut machine.disk) {
-            Ok(core) => core,
-            Err(fatal) => return self.observer.fail(format!("{} cannot start: {fatal}", machine.id)),
-        };
-        machine.run = Some(Run {
-            number,
-            started: self.now,
-            core,
-            executor: Executor::new(self.tuning),
-            inbox: Vec::new(),
-            frozen: false,
-            disk_queues: Default::default(),
-            tasks: Default::default(),
-            attempts: Vec::new(),
-        });
-        self.schedule(self.now, index, Happening::Tick);
-    }
-
-    /// A killed process closes its connections. A machine that loses power just falls silent.
-    pub fn crash(&mut self, index: usize, power_cut: bool) {
-        self.machines[index].crash(&mut self.rng, power_cut);
-        if !power_cut {
-            self.reset_links(|(_, to, _)| to == index);
-        }
-        for (client, _) in self.orders.extract_if(.., |_, machine| *machine == index) {
-            self.responses
-                .insert(client, Err(Error::new(ErrorCode::Stopped, "the peer crashed").in_doubt(true)));
-        }
-    }
-
-    pub fn wipe(&mut self, index: usize) {
-        let power_cut = self.rng.bool();
-        self.crash(index, power_cut);
-        self.machines[index].wiped = true;
-        self.observer.mark("machine wiped");
-    }
-
-    pub fn set_frozen(&mut self, index: usize, frozen: bool) {
-        if let Some(run) = &mut self.machines[index].run {
-            run.frozen = frozen;
-            self.schedule(self.now, index, Happening::Wake);
         }
     }
 
@@ -179,7 +106,8 @@ impl World {
     }
 
     pub fn index_of(&self, peer: PeerId) -> usize {
-        self.machines.iter().position(|machine| machine.id == peer).unwrap()
+        let with_id = (0..self.machines.len()).filter(|index| self.machines[*index].id == peer);
+        with_id.max_by_key(|index| !self.machines[*index].wiped).unwrap()
     }
 
     /// Gives an order to a running peer.
@@ -188,6 +116,20 @@ impl World {
         self.orders.insert(client, index);
         self.post(index, Event::Order { client, order });
         client
+    }
+
+    /// Gives an order, and runs until it is answered.
+    pub fn ask(&mut self, index: usize, order: Order) -> Reply {
+        if self.machines[index].run.is_none() {
+            return Err(crate::Error::new(crate::ErrorCode::Stopped, "the peer is not running"));
+        }
+        let (client, limit) = (self.order(index, order), self.now + Duration::from_secs(600));
+        loop {
+            if let Some(response) = self.responses.remove(&client) {
+                return response;
+            }
+            assert!(self.step(limit), "an order was never answered");
+        }
     }
 
     pub fn run_for(&mut self, span: Duration) {
@@ -201,9 +143,10 @@ impl World {
             self.now = limit.max(self.now);
             return false;
         };
-        let ((now, _), (index, number, happening)) = next.remove_entry();
+        let ((now, _), next) = next.remove_entry();
+        let (index, number, happening) = *next;
         self.now = now;
-        if self.machines[index].run.as_ref().is_some_and(|run| run.number == number) {
+        if self.machines[index].run.as_ref().map(|run| run.number) == number {
             self.happen(index, happening);
         }
         true
@@ -211,8 +154,11 @@ impl World {
 
     fn happen(&mut self, index: usize, happening: Happening) {
         let machine = &mut self.machines[index];
-        let run = machine.run.as_mut().unwrap();
+        let Some(run) = machine.run.as_mut() else {
+            return self.start(index, None);
+        };
         match happening {
+            Happening::Start => {}
             Happening::Tick => {
                 if !run.frozen {
                     self.post(index, Event::Tick);
@@ -221,17 +167,7 @@ impl World {
                 self.schedule(self.now + TICK, index, Happening::Tick);
             }
             Happening::Wake if run.frozen => {}
-            Happening::Wake => {
-                let _span = tracing::info_span!("peer", id = %machine.id, now = ?self.now).entered();
-                let unix_millis = START_UNIX_MILLIS
-                    + (self.now - Time::ZERO).as_millis() as u64
-                    + machine.clock_error_millis;
-                let now = Now { time: Time::ZERO + (self.now - run.started), unix_millis };
-                run.inbox.drain(..).for_each(|event| run.core.handle(now, event));
-                let commands = run.core.flush();
-                self.observer.see_core(&run.core);
-                commands.into_iter().for_each(|command| self.carry_out(index, command));
-            }
+            Happening::Wake => self.wake(index),
             Happening::Event(event) => self.post(index, event),
             Happening::Arrival { link, connection, .. } if !self.links.is_current(link, connection) => {}
             Happening::Arrival { from, mut bytes, .. } => {
@@ -241,29 +177,87 @@ impl World {
                     Err(cause) => self.observer.fail(format!("a message cannot be read: {cause}")),
                 }
             }
-            Happening::DiskDone(_) if self.now < machine.disk_stalled_until => {
-                let until = machine.disk_stalled_until;
-                self.schedule(until, index, happening);
-            }
-            Happening::DiskDone(queue) => {
-                let (tag, operation) = run.disk_queues[queue].pop_front().unwrap();
-                let more = !run.disk_queues[queue].is_empty();
-                match operation.perform(&mut machine.disk) {
-                    Ok(bytes) => self.post(index, Event::DiskDone { tag, bytes }),
-                    Err(cause) => {
-                        self.observer.fail(format!("{} failed on {}: {cause}", machine.id, operation.file()))
-                    }
-                }
-                if more {
-                    self.schedule_soon(self.mean_sync, index, Happening::DiskDone(queue));
-                }
-            }
-            Happening::TaskDone => {
-                let finished: Vec<_> =
-                    run.tasks.drain(..).filter_map(|task| run.executor.run(task)).collect();
-                finished.into_iter().for_each(|finished| self.post(index, Event::Executed(finished)));
+            Happening::DiskDone(queue) => self.finish_disk_work(index, queue),
+            Happening::TaskDone => self.finish_tasks(index),
+        }
+    }
+
+    fn wake(&mut self, index: usize) {
+        let (_span, unix_millis) = (self.span(index), self.unix_millis(index));
+        let machine = &mut self.machines[index];
+        let run = machine.run.as_mut().unwrap();
+        let now = Now { time: Time::ZERO + (self.now - run.started), unix_millis };
+        run.inbox.drain(..).for_each(|event| run.core.handle(now, event));
+        let commands = run.core.flush();
+        // A copy that has changed has something to write, to apply or to say.
+        if !commands.iter().all(|command| matches!(command, Command::Send { lane: Lane::Control, .. })) {
+            self.observer.see_core(&run.core, machine.harmed || machine.was_ever_harmed);
+        }
+        commands.into_iter().for_each(|command| self.carry_out(index, command));
+        self.machines[index].check_for_recovery();
+    }
+
+    fn finish_disk_work(&mut self, index: usize, queue: usize) {
+        let machine = &mut self.machines[index];
+        let work = &mut machine.run.as_mut().unwrap().disk_queues[queue];
+        let needs_room = matches!(work[0].1, Operation::Commit { .. } | Operation::Draft { .. });
+        let waits_until =
+            machine.disk_stalled_until.max(if needs_room { machine.disk_full_until } else { Time::ZERO });
+        if self.now < waits_until {
+            return self.schedule(waits_until.min(self.now + TICK), index, Happening::DiskDone(queue));
+        }
+        if needs_room && std::mem::take(&mut machine.disk_fails) {
+            let _span = self.span(index);
+            return self.handle_stop(index, &std::io::Error::other("the disk fails").into());
+        }
+        let (tag, operation) = work.pop_front().unwrap();
+        let (more, mean) = (!work.is_empty(), self.mean_sync * machine.disk_slowness);
+        match operation.perform(&mut machine.disk) {
+            Ok(bytes) => self.post(index, Event::DiskDone { tag, bytes }),
+            Err(cause) => {
+                self.observer.fail(format!("{} failed on {}: {cause}", machine.id, operation.file()))
             }
         }
+        if more {
+            self.schedule_soon(mean, index, Happening::DiskDone(queue));
+        }
+    }
+
+    /// Runs the waiting tasks, up to one that keeps the actors busy for a while.
+    fn finish_tasks(&mut self, index: usize) {
+        let run = self.machines[index].run.as_mut().unwrap();
+        let (mut finished, mut bytes) = (Vec::new(), 0);
+        while bytes * self.nanos_per_applied_byte == 0
+            && self.now >= run.busy_until
+            && let Some(task) = run.tasks.pop_front()
+        {
+            if let Work::Apply { entries, .. } = &task.work {
+                bytes = entries
+                    .iter()
+                    .map(|entry| if let Entry::Data(data) = entry { data.len() as u64 } else { 0 })
+                    .sum();
+            }
+            finished.extend(run.executor.run(task));
+        }
+        run.busy_until =
+            run.busy_until.max(self.now + Duration::from_nanos(bytes * self.nanos_per_applied_byte));
+        let (done, more) = (run.busy_until, !run.tasks.is_empty());
+        finished
+            .into_iter()
+            .for_each(|finished| self.schedule(done, index, Happening::Event(Event::Executed(finished))));
+        if more {
+            self.schedule(done, index, Happening::TaskDone);
+        }
+    }
+
+    fn unix_millis(&self, index: usize) -> u64 {
+        START_UNIX_MILLIS
+            + (self.now - Time::ZERO).as_millis() as u64
+            + self.machines[index].clock_error_millis
+    }
+
+    fn span(&self, index: usize) -> tracing::span::EnteredSpan {
+        tracing::info_span!("peer", now = ?self.now, id = %self.machines[index].id).entered()
     }
 
     /// Workers get no runtime here, only a poll at every tick.
@@ -286,8 +280,21 @@ impl World {
 
     fn carry_out(&mut self, index: usize, command: Command) {
         let machine = &mut self.machines[index];
-        let run = machine.run.as_mut().unwrap();
+        let Some(run) = machine.run.as_mut() else { return };
+        let (mean_sync, mean_task) =
+            (self.mean_sync * machine.disk_slowness, MEAN_TASK * machine.actor_slowness);
         match command {
+            Command::Warn { address, later } => {
+                if let Some(other) =
+                    self.listener(&address).filter(|other| !self.links.cut.contains(&(index, *other)))
+                {
+                    self.schedule_soon(
+                        self.links.mean_delay * 4,
+                        other,
+                        Happening::Event(Event::Outlived(later)),
+                    );
+                }
+            }
             Command::Send { to, lane, message } => self.send(index, &to, lane, &message),
             Command::Greet(address) => {
                 let found =
@@ -301,14 +308,14 @@ impl World {
                 let queue = usize::from(!matches!(tag, DiskTag::Commit));
                 run.disk_queues[queue].push_back((tag, operation));
                 if run.disk_queues[queue].len() == 1 {
-                    self.schedule_soon(self.mean_sync, index, Happening::DiskDone(queue));
+                    self.schedule_soon(mean_sync, index, Happening::DiskDone(queue));
                 }
             }
             Command::Execute(task) => {
                 self.observer.see_task(machine.id, &task);
                 run.tasks.push_back(task);
                 if run.tasks.len() == 1 {
-                    self.schedule_soon(Duration::from_micros(200), index, Happening::TaskDone);
+                    self.schedule_soon(mean_task, index, Happening::TaskDone);
                 }
             }
             Command::Respond { client, reply } => {
@@ -320,13 +327,13 @@ impl World {
                     .push((ticket, Box::pin(async move { worker.perform(effect.arguments, attempt).await })));
             }
             Command::Joined => machine.joined = true,
-            Command::Stop(fatal) => self.observer.fail(format!("{} stopped: {fatal}", machine.id)),
+            Command::Stop(fatal) => self.handle_stop(index, &fatal),
         }
     }
 
     fn send(&mut self, index: usize, to: &Contact, lane: Lane, message: &Message) {
         let bytes = codec::encode(message);
-        if !matches!(message, Message::Heartbeat(_) | Message::Overlay(_)) {
+        if !matches!(message, Message::Heartbeat(..) | Message::Overlay(_)) {
             tracing::trace!(to = %to.id, ?message);
         }
         self.observer.trace.update(&(self.now - Time::ZERO).as_micros().to_le_bytes());
@@ -367,7 +374,7 @@ impl World {
     }
 
     /// Events that come close together are handled as one batch, as in the real shell.
-    fn post(&mut self, index: usize, event: Event) {
+    pub fn post(&mut self, index: usize, event: Event) {
         let run = self.machines[index].run.as_mut().unwrap();
         run.inbox.push(event);
         if run.inbox.len() == 1 {
@@ -382,9 +389,10 @@ impl World {
     }
 
     fn schedule(&mut self, at: Time, index: usize, happening: Happening) {
-        let order = self.next_number();
-        if let Some(run) = &self.machines[index].run {
-            self.agenda.insert((at, order), (index, run.number, happening));
+        let (order, run) = (self.next_number(), self.machines[index].run.as_ref().map(|run| run.number));
+        // Only a start can happen to a machine that does not run.
+        if run.is_some() != matches!(happening, Happening::Start) {
+            self.agenda.insert((at, order), Box::new((index, run, happening)));
         }
     }
 

@@ -88,7 +88,8 @@ async fn audit(port: &Port, name: &str, id: u64, abandon: bool) -> Result<(), Er
     }
     match fate {
         Fate::Claimed => {}
-        Fate::Gone => port.ask(Ask::SendHome(Message::Removed { service: id })),
+        Fate::Removed => port.ask(Ask::SendHome(Message::Removed { service: id })),
+        Fate::Unfounded => port.ask(Ask::SendHome(Message::Unfounded { service: id })),
         // Either way, the peer that began this may have died before the end.
         Fate::Owner(owner) => {
             port.ask(Ask::SendHome(Message::Founded { service: id, founders: owner.founders }));

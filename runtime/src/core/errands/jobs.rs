@@ -87,7 +87,7 @@ async fn deliver(port: &Port, to: Arc<Service>, shard: u16, parcel: Parcel) -> I
 async fn is_gone(port: &Port, service: &Service) -> bool {
     matches!(
         port.directory(service.name(), "fate", Number { id: service.id }, DEFAULT_TIMEOUT).await,
-        Ok(Fate::Gone)
+        Ok(Fate::Removed)
     )
 }
 

@@ -58,7 +58,7 @@ pub(super) async fn deploy(
         if !created {
             peers
                 .into_iter()
-                .for_each(|to| port.ask(Ask::Send { to, message: Message::Removed { service: id } }));
+                .for_each(|to| port.ask(Ask::Send { to, message: Message::Unfounded { service: id } }));
         }
         if let Some(owner) = owner {
             return Ok((created, accept_existing(port, owner, &deployment)?));
@@ -131,7 +131,7 @@ pub(super) async fn finish_removal(port: &Port, service: &Arc<Service>) -> Resul
         if let Err(error) = closing.await {
             // The shard is silent too if somebody else has finished the removal.
             let fate = port.directory(name, "fate", Number { id }, DEFAULT_TIMEOUT).await?;
-            return if matches!(fate, Fate::Gone) { Ok(()) } else { Err(error) };
+            return if matches!(fate, Fate::Removed) { Ok(()) } else { Err(error) };
         }
     }
     port.directory::<()>(name, "finish_removal", Number { id }, DEFAULT_TIMEOUT).await?;

@@ -7,7 +7,7 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use momonga_base::{Backoff, PeerId, Time, VirtualPeerId, codec};
 use momonga_consensus::{Configuration, Entry, Member, Replica, Token, wal::Wal};
-use momonga_migration::{Action, Context, Migration, Pacer, snapshot::Snapshot};
+use momonga_migration::{Action, Context, Migration, Pacer, Probation, snapshot::Found};
 
 use super::{desk::Desk, duties::Duties, feed::Feed, upgrader::Upgrader, witness::Witness};
 use crate::{
@@ -30,12 +30,13 @@ const CLOSED_LONGEST_AUDIT: Duration = Duration::from_secs(8);
 pub(super) struct Commons {
     pub wal: Wal,
     pub pacer: Pacer,
+    pub probation: Probation,
     pub want_sample: BTreeSet<VirtualPeerId>,
 }
 
 impl Commons {
-    pub fn new(wal: Wal, pacer: Pacer) -> Self {
-        Self { wal, pacer, want_sample: BTreeSet::new() }
+    pub fn new(wal: Wal) -> Self {
+        Self { wal, pacer: Pacer::default(), probation: Probation::default(), want_sample: BTreeSet::new() }
     }
 }
 
@@ -55,6 +56,7 @@ pub(super) struct VirtualPeerCopy {
     halted: bool,
     /// The epoch for which members are being watched and the overlay key is held.
     enrolled: Arc<Configuration>,
+    is_seated: bool,
     opened: Time,
     closed_audit: Option<Backoff>,
     released: bool,
@@ -71,38 +73,33 @@ impl VirtualPeerCopy {
     ) -> Option<Self> {
         shared.settings.kinds.get(&service.deployment.actor).ok()?;
         let (id, label) = (service.virtual_peer(shard), codec::encode(&service).into());
-        Self::new(shared, service, Replica::create(id, shared.network.me().id, token, label, wal), None).ok()
+        let replica = Replica::create(shared.now, id, shared.network.me().id, token, label, wal);
+        Self::new(shared, service, replica, Found::default()).ok()
     }
 
-    pub fn recover(
-        shared: &mut Shared,
-        mut replica: Replica,
-        snapshot: Option<Snapshot>,
-    ) -> Result<Self, Fatal> {
+    pub fn recover(shared: &mut Shared, mut replica: Replica, snapshots: Found) -> Result<Self, Fatal> {
         let what = format!("the copy of virtual peer {}", replica.id());
-        let service = codec::decode(replica.label()).map_err(|cause| Fatal::damaged(&what, cause))?;
-        if replica.log().start() > snapshot.as_ref().map_or(0, |snapshot| snapshot.id.position) {
-            return Err(Fatal::damaged(what, "its snapshot is missing"));
-        }
-        if let Some(snapshot) = &snapshot {
+        let service = codec::decode(replica.label()).map_err(|cause| Fatal::damaged(what, cause))?;
+        if let Some(snapshot) = &snapshots.sound {
             replica.install(shared.now, snapshot.id.position, &snapshot.configuration);
             replica.trim(snapshot.id.position);
         }
-        Self::new(shared, service, replica, snapshot)
+        let copy = Self::new(shared, service, replica, snapshots)?;
+        copy.check_base(shared).map(|()| copy)
     }
 
     fn new(
         shared: &mut Shared,
         service: Arc<Service>,
         replica: Replica,
-        snapshot: Option<Snapshot>,
+        snapshots: Found,
     ) -> Result<Self, Fatal> {
         let actor = &service.deployment.actor;
         let unknown = |_| Fatal::UnknownActor { service: service.name().to_owned(), actor: actor.clone() };
         let kind = shared.settings.kinds.get(actor).map_err(unknown)?.clone();
         Ok(Self {
             feed: Feed::new(shared, replica.id(), service.clone(), kind.clone()),
-            migration: Migration::new(service.size(), snapshot),
+            migration: Migration::new(service.size(), snapshots),
             desk: Desk::new(service.clone(), kind.clone()),
             duties: Duties::default(),
             upgrader: Upgrader::default(),
@@ -113,6 +110,7 @@ impl VirtualPeerCopy {
             service,
             replica,
             enrolled: Arc::default(),
+            is_seated: false,
             opened: shared.now,
             closed_audit: None,
             released: false,
@@ -153,6 +151,8 @@ impl VirtualPeerCopy {
 
     /// Returns when to be called again, short of an event.
     pub fn advance(&mut self, shared: &mut Shared, commons: &mut Commons) -> Option<Time> {
+        let has_state = self.feed.has_state(&self.replica);
+        self.replica.set_has_state(has_state);
         self.advance_replica(shared, commons);
         let applied = self.feed.applied();
         let migration_wake = self.migrate(shared, commons, |it, context| it.advance(context, applied));
@@ -160,6 +160,9 @@ impl VirtualPeerCopy {
             return migration_wake;
         }
         self.feed.advance(shared, &self.replica, self.migration.snapshot());
+        if self.migration.is_damaged() {
+            self.want_snapshot();
+        }
         if self.lacks_snapshot() {
             self.checkpoint(shared, commons);
         }
@@ -195,10 +198,12 @@ impl VirtualPeerCopy {
         let mut context = Context {
             now: shared.now,
             replace_after: shared.settings.replace_after,
+            lacks_snapshot: self.is_baseless(),
             replica: &mut self.replica,
             wal: &mut commons.wal,
             detector: &shared.network.detector,
             pacer: &mut commons.pacer,
+            probation: &mut commons.probation,
             rng: &mut shared.rng,
             actions: &mut actions,
         };
@@ -221,7 +226,7 @@ impl VirtualPeerCopy {
             }
             Action::Disk { operation, job } => {
                 shared.commands.push(Command::Disk {
-                    tag: DiskTag::Migration(id, self.replica.token(), job),
+                    tag: DiskTag::Migration(id, self.replica.origin(), job),
                     operation,
                 });
             }
@@ -257,10 +262,11 @@ impl VirtualPeerCopy {
 
     /// A member watches the other members, and can be found under the virtual peer's key.
     fn enrol(&mut self, shared: &mut Shared, next: Arc<Configuration>) {
-        let (me, token) = (shared.network.me().id, self.replica.token());
+        let me = shared.network.me().id;
+        let is_seated = self.replica.tokens().into_iter().any(|token| next.seat(me, token).is_some());
         let last = std::mem::replace(&mut self.enrolled, next.clone());
         let key = keys::shard(&self.service, self.replica.id().shard);
-        if next.seat(me, token).is_some() {
+        if is_seated {
             for member in next.members.iter().filter(|member| member.contact.id != me) {
                 shared.network.meet(&member.contact);
                 shared.network.detector.watch(shared.now, member.contact.id);
@@ -269,7 +275,7 @@ impl VirtualPeerCopy {
         } else {
             shared.network.overlay.remove(shared.now, &key);
         }
-        if last.seat(me, token).is_some() {
+        if std::mem::replace(&mut self.is_seated, is_seated) {
             last.peers().filter(|peer| *peer != me).for_each(|peer| shared.network.detector.unwatch(peer));
         }
     }

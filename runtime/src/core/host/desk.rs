@@ -103,7 +103,10 @@ impl Desk {
                     &mut writes
                 }
                 Operation::Invoke(call)
-                    if call.stale && replica.is_member() && feed.has_reached(replica.log().decided()) =>
+                    if call.stale
+                        && replica.is_member()
+                        && replica.doubt().is_none()
+                        && feed.has_reached(replica.log().decided()) =>
                 {
                     self.cleared.push(shared.now, caller, request);
                     continue;
@@ -150,7 +153,7 @@ impl Desk {
             self.barriers.push_back((barrier, mem::take(&mut self.reads)));
             self.clear_barriers(shared, replica, feed, health);
         }
-        let refusals = self.cleared.advance(shared, feed);
+        let refusals = self.cleared.advance(shared, replica, feed);
         send_answers(shared, replica.id(), replica.log().decided(), refusals);
     }
 

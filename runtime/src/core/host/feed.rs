@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use momonga_base::{VirtualPeerId, disk::Operation};
 use momonga_consensus::{Configuration, Entry, Replica};
-use momonga_migration::snapshot::{self, Chunk, Snapshot, SnapshotId};
+use momonga_migration::snapshot::{self, Chunk, Flaw, Snapshot, SnapshotId};
 
 use crate::{
     actor::Kind,
@@ -67,6 +67,11 @@ impl Feed {
         self.loading.is_none() && self.handed >= position
     }
 
+    /// False while a snapshot is being loaded, or waited for.
+    pub fn has_state(&self, replica: &Replica) -> bool {
+        self.has_reached(replica.log().start())
+    }
+
     /// Of the state at [`Feed::applied`].
     pub fn summary(&self) -> Summary {
         self.summary
@@ -80,13 +85,13 @@ impl Feed {
         if let Some(snapshot) = snapshot.filter(|snapshot| snapshot.id.position > self.handed) {
             *self = Self::new(shared, self.id, self.service.clone(), self.kind.clone());
             (self.handed, self.configuration) = (snapshot.id.position, snapshot.configuration.clone());
-            let file = snapshot::file_name(self.id, replica.token(), snapshot.id);
+            let file = snapshot::file_name(self.id, replica.origin(), snapshot.id);
             self.loading = Some(Loading { snapshot: snapshot.id, file, offset: 0, complete: false });
             self.load_more(shared);
         }
         let log = replica.log();
         if self.loading.is_some()
-            || self.handed >= log.decided()
+            || !(log.start()..log.decided()).contains(&self.handed)
             || log.bytes_between(self.applied, self.handed) > WINDOW_BYTES
         {
             return;
@@ -103,18 +108,27 @@ impl Feed {
         self.execute(shared, Work::Apply { from, entries, leading });
     }
 
-    pub fn handle_frame(&mut self, shared: &mut Shared, generation: u64, frame: &[u8]) {
-        let Some(loading) = self.loading.as_mut().filter(|_| generation == self.generation) else { return };
+    /// Fails with the place of a flaw in the snapshot. The state is then the empty one again.
+    pub fn handle_frame(
+        &mut self,
+        shared: &mut Shared,
+        generation: u64,
+        frame: &[u8],
+    ) -> Result<(), (SnapshotId, u64, Flaw)> {
+        let Some(loading) = self.loading.as_mut().filter(|_| generation == self.generation) else {
+            return Ok(());
+        };
         match Chunk::verify(frame, self.id, loading.snapshot, loading.offset) {
             Ok(chunk) => {
                 loading.offset += frame.len() as u64;
                 loading.complete = chunk.last;
                 self.execute(shared, Work::Load(chunk.data));
+                Ok(())
             }
             Err(flaw) => {
-                let damage =
-                    snapshot::Error::Damaged { file: loading.file.clone(), offset: loading.offset, flaw };
-                shared.commands.push(Command::Stop(damage.into()));
+                let place = (loading.snapshot, loading.offset, flaw);
+                *self = Self::new(shared, self.id, self.service.clone(), self.kind.clone());
+                Err(place)
             }
         }
     }

@@ -6,6 +6,7 @@
 use std::{collections::VecDeque, time::Duration};
 
 use momonga_base::Time;
+use momonga_consensus::Replica;
 
 use super::feed::Feed;
 use crate::{
@@ -45,13 +46,18 @@ impl Reads {
     }
 
     /// Returns the refusals.
-    pub fn advance(&mut self, shared: &mut Shared, feed: &Feed) -> Vec<(CallerId, Answer)> {
+    pub fn advance(
+        &mut self,
+        shared: &mut Shared,
+        replica: &Replica,
+        feed: &Feed,
+    ) -> Vec<(CallerId, Answer)> {
         let mut refusals = Vec::new();
         while let Some(read) = self.queue.pop_front_if(|read| shared.now - read.queued > MAX_WAIT) {
             self.queued_bytes -= read.request.operation.weight();
             refusals.push((read.caller, Answer { attempt: read.request.attempt, verdict: Verdict::Busy }));
         }
-        if !self.in_executor && feed.has_reached(0) {
+        if !self.in_executor && feed.has_state(replica) {
             let (mut task, mut passed_over) = (Vec::new(), Vec::new());
             while task.len() < MAX_READS_PER_TASK
                 && let Some(read) = self.queue.pop_front()

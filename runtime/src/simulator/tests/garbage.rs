@@ -6,7 +6,7 @@ use std::{panic, time::Duration};
 use fastrand::Rng;
 use momonga_base::{disk::Disk, frame};
 
-use super::workload::{self, SERVICE, Workload};
+use super::bench::{self, SERVICE};
 use crate::simulator::world::World;
 
 fn garble(bytes: &mut Vec<u8>, rng: &mut Rng) {
@@ -20,19 +20,21 @@ fn garble(bytes: &mut Vec<u8>, rng: &mut Rng) {
     }
 }
 
-fn busy_world(seed: u64) -> (World, Workload) {
-    let mut world = World::new(seed, workload::kinds());
+fn busy_world(seed: u64) -> World {
+    let mut world = bench::seeded_network(seed, 4);
+    world.ask(0, bench::deploy(SERVICE, 3, 2)).unwrap();
     world.replace_after = Duration::from_millis(300);
-    (0..4_usize).for_each(|index| _ = world.add(index.checked_sub(1)));
-    world.run_for(Duration::from_secs(1));
-    world.ask(0, workload::deploy(SERVICE, 3, 2)).unwrap();
-    (world, Workload::new(4))
+    world
 }
 
-fn work(world: &mut World, workload: &mut Workload, span: Duration) {
+fn work(world: &mut World, span: Duration) {
     let end = world.now + span;
-    while world.step(end) {
-        workload.advance(world, true);
+    while world.now < end {
+        let (key, id) = (world.rng.usize(..3), world.rng.u64(..));
+        let mut call = if world.rng.bool() { bench::append(key, id) } else { bench::call(key, "length") };
+        call.idempotency_key = world.rng.bool().then(|| id.to_string());
+        world.pick().map(|through| world.order(through, bench::order(call)));
+        world.run_for(Duration::from_millis(10));
     }
 }
 
@@ -47,7 +49,7 @@ fn assert_no_panic(once_failed: u64, run: fn(u64)) {
 #[test]
 fn garbled_messages_cause_no_panic() {
     assert_no_panic(442, |seed| {
-        let (mut world, mut workload) = busy_world(seed);
+        let mut world = busy_world(seed);
         world.tamper = Some(|bytes, rng| {
             if rng.u8(..20) == 0 {
                 garble(bytes, rng);
@@ -55,7 +57,7 @@ fn garbled_messages_cause_no_panic() {
         });
         for victim in 0..3 {
             world.crash(victim, false);
-            work(&mut world, &mut workload, Duration::from_secs(1));
+            work(&mut world, Duration::from_secs(1));
             world.start(victim, None);
         }
     });
@@ -64,12 +66,12 @@ fn garbled_messages_cause_no_panic() {
 #[test]
 fn garbled_files_cause_no_panic() {
     assert_no_panic(54, |seed| {
-        let (mut world, mut workload) = busy_world(seed);
-        work(&mut world, &mut workload, Duration::from_secs(3));
+        let mut world = busy_world(seed);
+        work(&mut world, Duration::from_secs(3));
         world.crash(0, false);
-        let sound = world.machines[0].disk.inner.clone();
+        let sound = world.machines[0].disk.clone();
         for _ in 0..20 {
-            let disk = &mut world.machines[0].disk.inner;
+            let disk = &mut world.machines[0].disk;
             *disk = sound.clone();
             let file = world.rng.choice(disk.list().unwrap()).unwrap();
             let (bytes, mut frames) = (disk.bytes_mut(&file).unwrap(), Vec::new());
@@ -84,7 +86,7 @@ fn garbled_files_cause_no_panic() {
                 .flat_map(|payload| frame::seal([frame::begin(), payload].concat()))
                 .collect();
             world.start(0, None);
-            work(&mut world, &mut workload, Duration::from_millis(100));
+            work(&mut world, Duration::from_millis(100));
             world.crash(0, false);
         }
     });

@@ -4,78 +4,8 @@ use std::time::Duration;
 
 use momonga_base::disk::Disk;
 
-use super::workload::{self, SERVICE, append, call, deploy, order, value};
-use crate::{
-    Applied, Deployed, Error, ErrorCode, JsonCall, State, VirtualPeerStatus, core::Order, directory,
-    protocol::Management, simulator::world::World,
-};
-
-fn seconds(seconds: u64) -> Duration {
-    Duration::from_secs(seconds)
-}
-
-fn network(peers: usize) -> World {
-    let mut world = World::new(7, workload::kinds());
-    (0..peers).for_each(|index| _ = world.add(index.checked_sub(1)));
-    world.run_for(seconds(3));
-    world
-}
-
-/// A network with the service deployed, and one item in list 0.
-fn serving(peers: usize) -> World {
-    let mut world = network(peers);
-    world.ask(0, deploy(SERVICE, 3, 1)).unwrap();
-    assert_eq!(world.call(0, append(0, 1)), Ok(1));
-    world
-}
-
-impl World {
-    fn call(&mut self, through: usize, call: JsonCall) -> Result<usize, Error> {
-        value(self.ask(through, order(call)))
-    }
-
-    fn shard(&mut self, name: &str) -> VirtualPeerStatus {
-        let awake = self.running().into_iter().rfind(|it| !self.machines[*it].run.as_ref().unwrap().frozen);
-        workload::status(self, awake.unwrap(), name).unwrap().virtual_peers.remove(0)
-    }
-
-    /// The leader comes first.
-    fn members(&mut self, name: &str) -> Vec<usize> {
-        let mut shard = self.shard(name);
-        shard.members.sort_by_key(|member| Some(member) != shard.leader.as_ref());
-        shard.members.iter().map(|member| self.index_of(member.parse().unwrap())).collect()
-    }
-
-    fn holders(&self, name: &str) -> Vec<usize> {
-        let holds = |index: &usize| {
-            self.machines[*index]
-                .run
-                .as_ref()
-                .unwrap()
-                .core
-                .copies()
-                .any(|(service, _)| service.name() == name)
-        };
-        self.running().into_iter().filter(holds).collect()
-    }
-
-    fn isolate(&mut self, victim: usize) {
-        self.links.cut.extend((0..self.machines.len()).flat_map(|other| [(victim, other), (other, victim)]));
-    }
-
-    fn fill(&mut self, items: u64) {
-        (0..items).for_each(|id| _ = self.call(0, append(1, u64::MAX - id)).unwrap());
-    }
-
-    fn count(&self, mark: &str) -> u64 {
-        self.observer.marks.get(mark).copied().unwrap_or(0)
-    }
-}
-
-/// Whatever the story, the checks that hold at all times must not have failed.
-fn the_end(world: World) {
-    assert_eq!(world.observer.failure, None);
-}
+use super::bench::{SERVICE, append, call, deploy, network, order, seconds, serving, the_end, value};
+use crate::{Applied, Deployed, ErrorCode, JsonCall, State, core::Order, directory, protocol::Management};
 
 #[test]
 fn a_service_outlives_every_first_peer() {
@@ -91,7 +21,7 @@ fn a_service_outlives_every_first_peer() {
     for name in [SERVICE, directory::NAME] {
         assert_eq!((world.shard(name).state, world.holders(name)), (State::Healthy, vec![3, 4, 5]));
     }
-    assert!(world.count("snapshot chunk sent") > 3);
+    assert!(world.observer.chunks_sent > 3);
     the_end(world);
 }
 
@@ -199,9 +129,9 @@ fn a_transfer_goes_on_from_where_its_link_broke() {
         let follower = world.members(SERVICE)[1];
         world.add(Some(0));
         world.run_for(seconds(2));
-        let before = world.count("snapshot chunk sent");
+        let before = world.observer.chunks_sent;
         world.wipe(follower);
-        while world.count("snapshot chunk sent") == before {
+        while world.observer.chunks_sent == before {
             world.step(world.now + seconds(1));
         }
         if break_links {
@@ -209,7 +139,7 @@ fn a_transfer_goes_on_from_where_its_link_broke() {
         }
         world.run_for(seconds(10));
         assert_eq!(world.shard(SERVICE).state, State::Healthy);
-        world.count("snapshot chunk sent") - before
+        world.observer.chunks_sent - before
     };
     // Starting over after each loss would hardly ever finish.
     assert!(chunks_sent(true) < chunks_sent(false) * 2);
@@ -312,19 +242,6 @@ fn a_keyed_call_is_remembered_by_members_that_never_ran_it() {
     assert_eq!(world.call(through, keyed(3)).unwrap_err().code(), ErrorCode::IdempotencyMismatch);
     assert_eq!(world.call(through, call(0, "length")), Ok(2));
     the_end(world);
-}
-
-#[test]
-fn a_member_whose_disk_hangs_is_replaced_even_if_it_leads() {
-    for seat in 0..2 {
-        let mut world = serving(4);
-        let members = world.members(SERVICE);
-        world.machines[members[seat]].disk_stalled_until = world.now + seconds(1000);
-        assert_eq!(world.call(members[2], JsonCall { timeout: seconds(10), ..append(0, 2) }), Ok(2));
-        world.run_for(seconds(10));
-        assert!(!world.members(SERVICE).contains(&members[seat]));
-        the_end(world);
-    }
 }
 
 #[test]

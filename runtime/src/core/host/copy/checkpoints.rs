@@ -1,11 +1,9 @@
-//! When and where a copy takes a snapshot, and what that would cost.
+//! When and where a copy takes a snapshot, what that would cost, and what it does if one is damaged.
 
-use std::sync::Arc;
-
-use momonga_consensus::Configuration;
+use momonga_migration::Migration;
 
 use super::{Commons, VirtualPeerCopy};
-use crate::core::Shared;
+use crate::core::{Command, Fatal, Shared};
 
 impl VirtualPeerCopy {
     /// Asks for a snapshot of all that has been applied.
@@ -14,16 +12,48 @@ impl VirtualPeerCopy {
     }
 
     pub fn lacks_snapshot(&self) -> bool {
-        !self.halted && self.snapshot_position() < self.wants_snapshot
+        self.can_encode() && self.snapshot_position() < self.wants_snapshot
+    }
+
+    /// Whether the log no longer reaches back to any state that is here.
+    pub fn is_baseless(&self) -> bool {
+        self.migration.snapshot().is_none() && self.feed.handed().0 < self.replica.log().start()
+    }
+
+    /// Fails if a snapshot is needed, and nobody could have one.
+    pub(super) fn check_base(&self, shared: &Shared) -> Result<(), Fatal> {
+        if !self.is_baseless() {
+            return Ok(());
+        }
+        let (service, id) = (self.service.name(), self.replica.id());
+        if shared.began_alone && self.replica.configuration().members.len() <= 1 {
+            return Err(Fatal::BeyondHelp(format!(
+                "the snapshot of {service:?} (virtual peer {id}) is damaged or missing"
+            )));
+        }
+        tracing::error!(?service, virtual_peer = %id, "a copy has no sound snapshot, and waits for one from another member");
+        Ok(())
+    }
+
+    pub fn handle_loaded_frame(
+        &mut self,
+        shared: &mut Shared,
+        commons: &mut Commons,
+        generation: u64,
+        frame: &[u8],
+    ) {
+        if let Err((snapshot, offset, flaw)) = self.feed.handle_frame(shared, generation, frame) {
+            self.migrate(shared, commons, |it, context| it.handle_damage(context, snapshot, offset, &flaw));
+            shared.commands.extend(self.check_base(shared).err().map(Command::Stop));
+        }
+    }
+
+    fn can_encode(&self) -> bool {
+        !self.halted && self.feed.has_state(&self.replica)
     }
 
     fn snapshot_position(&self) -> u64 {
         self.migration.snapshot().map_or(0, |snapshot| snapshot.id.position)
-    }
-
-    /// The position that a checkpoint would be taken at, and its epoch.
-    fn checkpoint_position(&self) -> (u64, Arc<Configuration>) {
-        if self.halted { (self.snapshot_position(), Arc::default()) } else { self.feed.handed() }
     }
 
     pub fn snapshot_bytes(&self) -> u64 {
@@ -31,14 +61,20 @@ impl VirtualPeerCopy {
     }
 
     pub fn restatement_bytes(&self) -> u64 {
-        self.replica.restatement_bytes(self.checkpoint_position().0)
+        self.replica.restatement_bytes(if self.can_encode() {
+            self.feed.handed().0
+        } else {
+            self.snapshot_position()
+        })
     }
 
     /// Lets go of the log behind the actors' state. Returns whether a snapshot is being written for that.
     pub fn checkpoint(&mut self, shared: &mut Shared, commons: &mut Commons) -> bool {
-        // All that the actors have yet to see would be written again, so wait until that is little.
-        if self.halted || !self.is_swamped(&commons.wal) {
-            let (position, configuration) = self.checkpoint_position();
+        if !self.can_encode() {
+            self.migrate(shared, commons, Migration::restate);
+        } else if !self.is_swamped(&commons.wal) {
+            // All that the actors have yet to see is written again, so this waits until that is little.
+            let (position, configuration) = self.feed.handed();
             self.migrate(shared, commons, |it, context| {
                 it.begin_checkpoint(context, position, configuration)
             });

@@ -1,0 +1,154 @@
+//! The command `simulate`: runs seeds side by side, and reports on them.
+
+mod journal;
+mod seed;
+
+use std::{
+    collections::BTreeMap,
+    io::{self, IsTerminal},
+    ops::Range,
+    sync::{Mutex, mpsc},
+    thread,
+    time::{Duration, Instant},
+};
+
+use journal::RARE_EVENTS;
+use seed::Outcome;
+
+use crate::{
+    Failure, arguments,
+    output::{print, printable},
+};
+
+/// How much of a failing seed's trace is shown without `--trace`.
+const TAIL_LINES: usize = 60;
+
+pub(crate) fn run(arguments: &arguments::Simulate) -> Result<(), Failure> {
+    // The journal shows a failed check, or a panic, in its place among the other events.
+    std::panic::set_hook(Box::new(|panic| tracing::error!("{}", panic.to_string().replace('\n', " "))));
+    let seeds = match arguments.seed {
+        Some(seed) => seed..seed.checked_add(1).ok_or("the seed is too large; use a smaller one")?,
+        None => arguments.seeds.clone(),
+    };
+    if arguments.trace {
+        let outcome = seed::run(seeds.start, true);
+        outcome.journal.lines.iter().for_each(|line| print(&printable(line)));
+        let checked = outcome.result.map_err(|flaw| format!("seed {} failed: {flaw}", seeds.start))?;
+        print(&format!(
+            "seed {} passed: {} calls checked, digest {:08x}",
+            seeds.start, checked.calls, checked.digest
+        ));
+        return Ok(());
+    }
+
+    let tally = run_all(seeds.clone(), arguments.keep_going);
+    let Some((&first, flaw)) = tally.failures.first_key_value() else {
+        print(&tally.report(&seeds));
+        return Ok(());
+    };
+    let lines = seed::run(first, true).journal.lines;
+    print(&format!("The end of the trace of seed {first}:"));
+    lines[lines.len().saturating_sub(TAIL_LINES)..].iter().for_each(|line| print(&printable(line)));
+    for (seed, flaw) in tally.failures.iter().skip(1) {
+        print(&printable(&format!("seed {seed} failed too: {flaw}")));
+    }
+    Err(format!("seed {first} failed: {flaw}; replay it with: momonga simulate --seed {first} --trace")
+        .into())
+}
+
+#[derive(Default)]
+struct Tally {
+    seeds: u64,
+    calls: usize,
+    failures: BTreeMap<u64, String>,
+    /// For each of [`RARE_EVENTS`]: in how many seeds, and how often in all.
+    events: BTreeMap<usize, (u64, u64)>,
+}
+
+fn run_all(seeds: Range<u64>, keep_going: bool) -> Tally {
+    let (count, queue) = (seeds.end - seeds.start, Mutex::new(seeds));
+    let (sender, outcomes) = mpsc::channel();
+    let (mut tally, mut progress) = (Tally::default(), Progress::new(count));
+    thread::scope(|scope| {
+        for _ in 0..thread::available_parallelism().map_or(1, usize::from) {
+            let (sender, next) = (sender.clone(), || queue.lock().ok()?.next());
+            scope.spawn(move || {
+                std::iter::from_fn(next).try_for_each(|seed| sender.send((seed, seed::run(seed, false))).ok())
+            });
+        }
+        drop(sender);
+        for (seed, outcome) in outcomes {
+            tally.add(seed, outcome);
+            progress.show(&tally);
+            if !keep_going && !tally.failures.is_empty() {
+                break;
+            }
+        }
+    });
+    progress.clear();
+    tally
+}
+
+impl Tally {
+    fn add(&mut self, seed: u64, Outcome { result, journal }: Outcome) {
+        self.seeds += 1;
+        match result {
+            Ok(checked) => self.calls += checked.calls,
+            Err(flaw) => _ = self.failures.insert(seed, flaw),
+        }
+        for (event, count) in journal.counts {
+            let (seeds, total) = self.events.entry(event).or_default();
+            (*seeds, *total) = (*seeds + 1, *total + count);
+        }
+    }
+
+    fn report(&self, seeds: &Range<u64>) -> String {
+        let mut report = format!("{:>8} {:>10}  RARE EVENT\n", "SEEDS", "TIMES");
+        for (event, name) in RARE_EVENTS.iter().enumerate() {
+            let (seeds, total) = self.events.get(&event).copied().unwrap_or_default();
+            report += &format!("{seeds:>8} {total:>10}  {name}\n");
+        }
+        let which =
+            if self.seeds == 1 { format!("seed {}", seeds.start) } else { format!("seeds {seeds:?}") };
+        report + &format!("\n{which} passed: {} calls checked", self.calls)
+    }
+}
+
+/// One line that is redrawn on a terminal, or else a new one now and then.
+struct Progress {
+    count: u64,
+    began: Instant,
+    shown: Instant,
+    is_terminal: bool,
+}
+
+impl Progress {
+    fn new(count: u64) -> Self {
+        Self { count, began: Instant::now(), shown: Instant::now(), is_terminal: io::stderr().is_terminal() }
+    }
+
+    fn show(&mut self, tally: &Tally) {
+        if self.shown.elapsed() < Duration::from_millis(if self.is_terminal { 200 } else { 10_000 }) {
+            return;
+        }
+        self.shown = Instant::now();
+        let left =
+            self.began.elapsed().as_secs_f64() * (self.count - tally.seeds) as f64 / tally.seeds as f64;
+        let line = format!(
+            "{} of {} seeds, {} failed, {} calls checked, about {} to go",
+            tally.seeds,
+            self.count,
+            tally.failures.len(),
+            tally.calls,
+            humantime::format_duration(Duration::from_secs(left as u64))
+        );
+        self.clear();
+        eprint!("{line}{}", if self.is_terminal { "" } else { "\n" });
+    }
+
+    fn clear(&self) {
+        if self.is_terminal {
+            eprint!("\r\x1b[K");
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! Collects what one simulation logs: as a readable trace, and as counts of rare events.
+
+use std::{
+    collections::BTreeMap,
+    fmt::{Debug, Write},
+    mem,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+};
+
+use tracing::{
+    Event, Level, Metadata, Subscriber,
+    field::{Field, Visit},
+    span::{Attributes, Id, Record},
+};
+
+/// The starts of log messages. A run that never reaches one of these proves less than it seems to.
+pub(super) const RARE_EVENTS: [&str; 22] = [
+    "an election",
+    "a hand-over",
+    "a stop was proposed and lost",
+    "gave up on a substitute",
+    "a snapshot was offered",
+    "a transfer was resumed",
+    "a member fetched within its epoch",
+    "a copy was released",
+    "a caller was forgotten",
+    "a call in doubt was answered on a keyed repeat",
+    "dropped a torn write",
+    "a start was cut short",
+    "a failed write stopped a peer",
+    "a machine was wiped",
+    "the log is damaged",
+    "a snapshot is damaged",
+    "a copy has no sound snapshot",
+    "a file is damaged",
+    "this folder is a copy",
+    "this peer has lost writes",
+    "a copy votes again",
+    "one of two twins stopped",
+];
+
+#[derive(Default)]
+pub(super) struct Journal {
+    /// By place in [`RARE_EVENTS`].
+    pub counts: BTreeMap<usize, u64>,
+    pub lines: Vec<String>,
+    /// As of the latest step of any peer.
+    now: String,
+    peer: String,
+}
+
+pub(super) fn record<T>(keeps_lines: bool, run: impl FnOnce() -> T) -> (T, Journal) {
+    let recorder = Arc::new(Recorder { keeps_lines, journal: Mutex::default() });
+    let result = tracing::subscriber::with_default(recorder.clone(), run);
+    (result, mem::take(&mut recorder.journal()))
+}
+
+struct Recorder {
+    keeps_lines: bool,
+    journal: Mutex<Journal>,
+}
+
+impl Recorder {
+    fn journal(&self) -> MutexGuard<'_, Journal> {
+        self.journal.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// The simulator's only spans are the steps of peers, with the fields `now` and `id`.
+impl Subscriber for Recorder {
+    fn enabled(&self, metadata: &Metadata<'_>) -> bool {
+        *metadata.level() <= Level::DEBUG && (self.keeps_lines || metadata.is_event())
+    }
+
+    fn new_span(&self, span: &Attributes<'_>) -> Id {
+        let journal = &mut *self.journal();
+        span.record(&mut |field: &Field, value: &dyn Debug| {
+            *if field.name() == "now" { &mut journal.now } else { &mut journal.peer } = format!("{value:?}");
+        });
+        Id::from_u64(1)
+    }
+
+    fn event(&self, event: &Event<'_>) {
+        let (journal, mut text) = (&mut *self.journal(), Text::default());
+        event.record(&mut text);
+        if let Some(rare) = RARE_EVENTS.iter().position(|start| text.message.starts_with(start)) {
+            *journal.counts.entry(rare).or_default() += 1;
+        }
+        if self.keeps_lines {
+            journal
+                .lines
+                .push(format!("{:>11} {:16} {}{}", journal.now, journal.peer, text.message, text.fields));
+        }
+    }
+
+    fn exit(&self, _: &Id) {
+        self.journal().peer.clear();
+    }
+
+    fn enter(&self, _: &Id) {}
+    fn record(&self, _: &Id, _: &Record<'_>) {}
+    fn record_follows_from(&self, _: &Id, _: &Id) {}
+}
+
+#[derive(Default)]
+struct Text {
+    message: String,
+    fields: String,
+}
+
+impl Visit for Text {
+    fn record_debug(&mut self, field: &Field, value: &dyn Debug) {
+        _ = match field.name() {
+            "message" => write!(self.message, "{value:?}"),
+            name => write!(self.fields, " {name}={value:?}"),
+        };
+    }
+}

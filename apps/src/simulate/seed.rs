@@ -1,0 +1,84 @@
+//! One seed's run: a random network under a random mix of faults, which must then heal completely.
+
+use std::{panic, time::Duration};
+
+use momonga::{__private as simulator, Client, Simulation};
+
+use super::journal::{self, Journal};
+use crate::trial::{self, Plan, Stage, Trial};
+
+const FAULTS_LAST: Duration = Duration::from_secs(20);
+/// The slowest step is that the copies of an abandoned deployment wait half a minute.
+const HEALED_WITHIN: Duration = Duration::from_secs(60);
+
+pub(super) struct Outcome {
+    pub result: Result<Checked, String>,
+    pub journal: Journal,
+}
+
+pub(super) struct Checked {
+    pub calls: usize,
+    /// Of every message and its time.
+    pub digest: u32,
+}
+
+pub(super) fn run(seed: u64, keeps_lines: bool) -> Outcome {
+    let (result, journal) =
+        journal::record(keeps_lines, || panic::catch_unwind(|| simulator::trial(seed, trial::kinds(), play)));
+    let result = match result {
+        Ok((result, digest)) => result.map(|calls| Checked { calls, digest }),
+        Err(panic) => Err(match panic.downcast::<String>() {
+            Ok(text) => *text,
+            Err(panic) => panic.downcast_ref::<&str>().unwrap_or(&"a panic").to_string(),
+        }),
+    };
+    Outcome { result, journal }
+}
+
+async fn play(network: Simulation, replicas: u32) -> Result<usize, String> {
+    let plan = Plan {
+        replicas,
+        shards: 1 + network.random(2) as u32,
+        clients: 4,
+        pause: Duration::from_millis([30, 100, 100, 2000][network.random(4) as usize]),
+        keyed_one_in: 2,
+        tellers: 2 * network.random(2) as usize,
+        administers: network.random(2) == 0,
+    };
+    let trial = Trial::prepare(&network, plan).await?;
+    let faults = async {
+        network.start_faults();
+        network.sleep(FAULTS_LAST).await;
+        network.stop_faults();
+        trial.end();
+        network.elapsed() + HEALED_WITHIN
+    };
+    let (worked, deadline) = tokio::join!(biased; trial.work(), faults);
+    worked?;
+
+    while let Err(flaw) = trial.tidy().await.and_then(|()| simulator::inspect(&network)) {
+        if network.elapsed() > deadline {
+            return Err(format!("not healed in {HEALED_WITHIN:?}: {flaw}"));
+        }
+        network.sleep(Duration::from_secs(1)).await;
+    }
+    trial.check().await
+}
+
+impl Stage for Simulation {
+    fn client(&self) -> Client {
+        self.client()
+    }
+
+    fn now(&self) -> Duration {
+        self.elapsed()
+    }
+
+    async fn sleep(&self, span: Duration) {
+        self.sleep(span).await;
+    }
+
+    fn random(&self, bound: u64) -> u64 {
+        self.random(bound)
+    }
+}

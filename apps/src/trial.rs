@@ -1,0 +1,167 @@
+//! Workloads that run under faults, and the checks of what they saw. The simulator and the soak on
+//! real processes share them.
+
+mod bank;
+mod history;
+mod lists;
+
+use std::{cell::Cell, time::Duration};
+
+use bank::Bank;
+use futures_util::future::join_all;
+use lists::{List, Lists};
+use momonga::{Client, Deployment, Error, ErrorCode, JsonCall, Kinds};
+
+/// Deployed and removed again and again.
+const SCRATCH: &str = "scratch";
+/// The services that last for the whole trial.
+pub const SERVICES: [&str; 2] = [lists::SERVICE, bank::SERVICE];
+/// For calls that must be answered, once the faults have ended.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Where a trial takes place.
+pub trait Stage {
+    /// A client of all the peers.
+    fn client(&self) -> Client;
+    /// The time since some fixed moment.
+    fn now(&self) -> Duration;
+    /// Lets time pass.
+    fn sleep(&self, span: Duration) -> impl Future<Output = ()>;
+    /// A number below `bound`.
+    fn random(&self, bound: u64) -> u64;
+
+    /// Sleeps for a random part of `longest`.
+    fn pause(&self, longest: Duration) -> impl Future<Output = ()> {
+        self.sleep(Duration::from_micros(self.random(longest.as_micros() as u64)))
+    }
+}
+
+/// The size of a trial.
+#[derive(Clone, Copy)]
+pub struct Plan {
+    /// Of each virtual peer.
+    pub replicas: u32,
+    /// Of each service.
+    pub shards: u32,
+    /// Clients that append to lists and read them.
+    pub clients: usize,
+    /// The longest that a client rests between two calls.
+    pub pause: Duration,
+    /// One append in so many has an idempotency key.
+    pub keyed_one_in: u64,
+    /// Clients that move money. Without any, there is no bank.
+    pub tellers: usize,
+    /// Whether a service is deployed and removed meanwhile.
+    pub administers: bool,
+}
+
+/// What the peers of a trial must be able to run.
+pub fn kinds() -> Kinds {
+    crate::built_in_kinds().with::<List>()
+}
+
+/// One run of all the workloads. Each error is a broken promise.
+pub struct Trial<'a, S> {
+    stage: &'a S,
+    plan: Plan,
+    lists: Lists,
+    bank: Option<Bank>,
+    ending: Cell<bool>,
+}
+
+impl<'a, S: Stage> Trial<'a, S> {
+    /// Deploys the services. There must be no faults yet.
+    pub async fn prepare(stage: &'a S, plan: Plan) -> Result<Self, String> {
+        let deploy = async |name, kind| {
+            let deployment =
+                Deployment::new(name, kind).with_replicas(plan.replicas).with_shards(plan.shards);
+            stage
+                .client()
+                .deploy(deployment)
+                .await
+                .map_err(|error| format!("deploying {name} failed: {error}"))
+        };
+        deploy(lists::SERVICE, "list").await?;
+        let mut bank = None;
+        if plan.tellers > 0 {
+            deploy(bank::SERVICE, "account").await?;
+            bank = Some(Bank::open(&stage.client()).await?);
+        }
+        Ok(Self { stage, plan, lists: Lists::default(), bank, ending: Cell::new(false) })
+    }
+
+    /// Makes calls until [`Trial::end`], and then until the last of them are over.
+    pub async fn work(&self) -> Result<(), String> {
+        let Self { stage, plan, lists, .. } = self;
+        let client = async || {
+            let client = stage.client();
+            while !self.ending.get() {
+                lists.call(*stage, &client, plan.keyed_one_in).await?;
+                stage.pause(plan.pause).await;
+            }
+            Ok(())
+        };
+        let teller = async || {
+            let client = stage.client();
+            while let Some(bank) = self.bank.as_ref().filter(|_| !self.ending.get()) {
+                bank.transfer(*stage, &client).await?;
+                stage.pause(Duration::from_millis(300)).await;
+            }
+            Ok(())
+        };
+        let (clients, tellers, ()) = tokio::join!(
+            biased;
+            join_all((0..plan.clients).map(|_| client())),
+            join_all((0..plan.tellers).map(|_| teller())),
+            self.administer()
+        );
+        clients.into_iter().chain(tellers).collect()
+    }
+
+    /// No more calls are begun.
+    pub fn end(&self) {
+        self.ending.set(true);
+    }
+
+    /// Removes what only the faults were to be tried on. It may have to be repeated while the network heals.
+    pub async fn tidy(&self) -> Result<(), String> {
+        match self.stage.client().remove(SCRATCH).await {
+            Err(error) if error.code() == ErrorCode::UnknownService => Ok(()),
+            other => Err(format!("removing {SCRATCH} gave {other:?}")),
+        }
+    }
+
+    /// Compares what the clients were told with what is there. Returns the number of calls checked.
+    pub async fn check(&self) -> Result<usize, String> {
+        let client = self.stage.client();
+        let mut calls = self.lists.check(&client).await?;
+        if let Some(bank) = &self.bank {
+            calls += bank.check(&client).await?;
+        }
+        Ok(calls)
+    }
+
+    /// The answers do not matter: this is to be interrupted at every step, and to leave nothing behind.
+    async fn administer(&self) {
+        let client = self.stage.client();
+        while self.plan.administers && !self.ending.get() {
+            match self.stage.random(3) {
+                0 => _ = client.remove(SCRATCH).await,
+                _ => _ = client.deploy(Deployment::new(SCRATCH, "counter").with_shards(2)).await,
+            }
+            let mut call = JsonCall::new(SCRATCH, "key", "add", r#"{"amount": 1}"#);
+            call.timeout = Duration::from_secs(1);
+            _ = client.call(call).await;
+            self.stage.pause(Duration::from_secs(4)).await;
+        }
+    }
+}
+
+/// Fails unless faults can explain the error.
+fn excuse(error: &Error) -> Result<(), String> {
+    use ErrorCode::*;
+    match error.code() {
+        NoMajority | Deadline | Expired | Stopped | Unreachable | Overloaded => Ok(()),
+        _ => Err(format!("a sound call failed: {error}")),
+    }
+}

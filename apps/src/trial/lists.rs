@@ -1,0 +1,107 @@
+//! Clients that append to lists and read their lengths, in every way that a call can be made.
+
+use std::{
+    cell::{Cell, RefCell},
+    collections::BTreeMap,
+    time::Duration,
+};
+
+use momonga::{__private::call_once, Applied, Client, JsonCall};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    PATIENCE, Stage, excuse,
+    history::{self, Action, Ending, Record},
+};
+
+pub(super) const SERVICE: &str = "lists";
+const LISTS_AT_ONCE: u64 = 3;
+/// Then new lists are begun, so that none outgrows a reply or the checker.
+const CALLS_PER_ROUND: u64 = 10_000;
+/// Long ids make a short list a large actor, which is stored in another way.
+const FIRST_ID: u64 = 1 << 40;
+
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct List(Vec<u64>);
+
+#[momonga::actor]
+impl List {
+    pub fn append(&mut self, id: u64) -> usize {
+        self.0.push(id);
+        self.0.len()
+    }
+
+    pub fn length(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn all(&self) -> Vec<u64> {
+        self.0.clone()
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Lists {
+    calls: Cell<u64>,
+    histories: RefCell<BTreeMap<String, Vec<Record>>>,
+}
+
+impl Lists {
+    /// Makes one random call, and notes what came of it.
+    pub async fn call(&self, stage: &impl Stage, client: &Client, keyed_one_in: u64) -> Result<(), String> {
+        let number = self.calls.replace(self.calls.get() + 1);
+        let (key, id) =
+            (format!("{}-{}", number / CALLS_PER_ROUND, stage.random(LISTS_AT_ONCE)), FIRST_ID + number);
+        let (action, method, arguments) = match stage.random(12) {
+            0 => (Action::StaleRead, "length", String::new()),
+            1..=4 => (Action::Read, "length", String::new()),
+            _ => (Action::Append(id), "append", format!(r#"{{"id": {id}}}"#)),
+        };
+        let mut call = JsonCall::new(SERVICE, &key, method, arguments);
+        call.stale = action == Action::StaleRead;
+        call.idempotency_key =
+            (action == Action::Append(id) && stage.random(keyed_one_in) == 0).then(|| id.to_string());
+
+        let began = stage.now();
+        let ending = Self::attempt(stage, client, call).await?;
+        self.histories.borrow_mut().entry(key).or_default().push(Record { action, began, ending });
+        Ok(())
+    }
+
+    async fn attempt(stage: &impl Stage, client: &Client, mut call: JsonCall) -> Result<Ending, String> {
+        let mut in_doubt = false;
+        loop {
+            call.timeout = Duration::from_millis(50 + stage.random(3000));
+            let reply = match stage.random(2) {
+                0 => client.call(call.clone()).await,
+                _ => call_once(client, call.clone(), stage.random(8) as usize).await,
+            };
+            match reply {
+                Ok(json) => {
+                    if in_doubt {
+                        tracing::debug!("a call in doubt was answered on a keyed repeat");
+                    }
+                    let length = serde_json::from_slice(&json).map_err(|cause| cause.to_string())?;
+                    return Ok(Ending::Length(length, stage.now()));
+                }
+                Err(error) => {
+                    excuse(&error)?;
+                    in_doubt |= error.applied() != Applied::No;
+                }
+            }
+            if call.idempotency_key.is_none() || stage.random(5) == 0 {
+                return Ok(if in_doubt { Ending::Unknown } else { Ending::NotApplied });
+            }
+        }
+    }
+
+    /// Returns the number of calls checked.
+    pub async fn check(&self, client: &Client) -> Result<usize, String> {
+        for (key, records) in self.histories.take() {
+            let list = client.service::<List>(SERVICE).actor(&key).all().timeout(PATIENCE).await;
+            let list = list.map_err(|error| format!("list {key} cannot be read: {error}"))?;
+            history::check(&records, &list).map_err(|flaw| format!("list {key}: {flaw}"))?;
+        }
+        Ok(self.calls.get() as usize)
+    }
+}

@@ -1,0 +1,51 @@
+//! A copy's right to vote, and what becomes of it when the copy may have forgotten its votes.
+//!
+//! A copy *in doubt* keeps its data, but promises and accepts nothing. The others replace it like a
+//! lost member, perhaps by itself under a new token. If too few are left for that, all the members
+//! together may lift the doubt: see [`crate::roll_call`].
+
+use momonga_base::PeerId;
+use serde::{Deserialize, Serialize};
+
+use crate::{Configuration, Token};
+
+/// Why a copy may have forgotten something. The greater is the worse.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Doubt {
+    /// Its files are copies. They may be old ones, or may only have been moved.
+    Copied,
+    /// Some of its writes are known to be gone.
+    Lossy,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Franchise {
+    /// The copy's first token, which names its files.
+    pub origin: Token,
+    pub token: Token,
+    /// Drawn after the doubt arose, so no vote under it can have been forgotten.
+    pub successor: Option<Token>,
+    pub doubt: Option<Doubt>,
+}
+
+impl Franchise {
+    pub fn new(token: Token) -> Self {
+        Self { origin: token, token, successor: None, doubt: None }
+    }
+
+    pub fn tokens(&self) -> impl Iterator<Item = Token> + use<> {
+        [self.token].into_iter().chain(self.successor)
+    }
+
+    /// The token to take a new seat under.
+    pub fn offer(&self) -> Token {
+        self.doubt.and(self.successor).unwrap_or(self.token)
+    }
+
+    /// Starts afresh if the epoch seats the successor.
+    pub fn enter(&mut self, peer: PeerId, configuration: &Configuration) {
+        if let Some(token) = self.successor.take_if(|token| configuration.seat(peer, *token).is_some()) {
+            (self.token, self.doubt) = (token, None);
+        }
+    }
+}

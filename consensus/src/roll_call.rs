@@ -1,0 +1,63 @@
+//! The way out when so many members are in doubt that no majority can vote, as after every data
+//! folder was moved.
+//!
+//! The member with the most advanced log may bid, and those in doubt follow it, but only once every
+//! member has answered. Whatever any of them still has is then kept. If a majority is known to have
+//! lost writes, an acknowledged one may be among them, so nobody bids.
+
+use std::{cmp::Reverse, collections::BTreeMap};
+
+use omnipaxos::ballot_leader_election::Ballot;
+use serde::{Deserialize, Serialize};
+
+use crate::Doubt;
+
+/// How advanced a log is, in the order that Paxos uses: the round last accepted, then the length.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Extent(pub Ballot, pub u64);
+
+/// The leaderless members that have answered, by seat.
+#[derive(Default)]
+pub(crate) struct RollCall(BTreeMap<usize, (Extent, Option<Doubt>)>);
+
+impl RollCall {
+    pub fn note(&mut self, seat: usize, extent: Extent, doubt: Option<Doubt>) {
+        self.0.insert(seat, (extent, doubt));
+    }
+
+    /// The seat that may bid, if any.
+    pub fn chosen(&self, seats: usize) -> Option<usize> {
+        let count = |wanted| self.0.values().filter(|(_, doubt)| *doubt == wanted).count();
+        let is_majority = |count| count > seats / 2;
+        if self.0.len() < seats || is_majority(count(None)) || is_majority(count(Some(Doubt::Lossy))) {
+            return None;
+        }
+        self.0.iter().max_by_key(|(seat, (extent, _))| (*extent, Reverse(**seat))).map(|(seat, _)| *seat)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{Doubt::*, *};
+
+    fn chosen(seats: usize, answers: &[(u64, Option<Doubt>)]) -> Option<usize> {
+        let mut roll = RollCall::default();
+        for (seat, (end, doubt)) in answers.iter().enumerate() {
+            roll.note(seat, Extent(Ballot::default(), *end), *doubt);
+        }
+        roll.chosen(seats)
+    }
+
+    #[test]
+    fn the_longest_log_is_chosen_once_all_have_answered() {
+        let answers = [(5, Some(Copied)), (7, Some(Copied)), (7, None)];
+        assert_eq!((chosen(3, &answers[..2]), chosen(3, &answers)), (None, Some(1)));
+        assert_eq!(chosen(2, &[(5, Some(Lossy)), (7, None)]), Some(1));
+    }
+
+    #[test]
+    fn nobody_is_chosen_if_a_majority_can_vote_or_has_lost_writes() {
+        assert_eq!(chosen(3, &[(9, Some(Copied)), (7, None), (7, None)]), None);
+        assert_eq!(chosen(3, &[(5, Some(Lossy)), (5, Some(Lossy)), (7, None)]), None);
+    }
+}

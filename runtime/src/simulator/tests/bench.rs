@@ -1,0 +1,173 @@
+//! What the stories are told with: an actor, a network that serves it, and short ways to call it.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use crate::{
+    Deployment, Error, JsonCall, Kinds, ServiceStatus, State, VirtualPeerStatus,
+    call::Reply,
+    core::{Core, Order},
+    protocol::{Management, Request},
+    simulator::world::World,
+};
+
+pub(super) const SERVICE: &str = "lists";
+
+#[derive(Default, Serialize, Deserialize)]
+struct List(Vec<u64>);
+
+#[crate::actor]
+impl List {
+    pub fn append(&mut self, id: u64) -> usize {
+        self.0.push(id);
+        self.0.len()
+    }
+
+    pub fn length(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn all(&self) -> Vec<u64> {
+        self.0.clone()
+    }
+
+    /// A write that weighs on the log, and not on the state.
+    pub fn weigh(&mut self, ballast: String) -> usize {
+        ballast.len()
+    }
+}
+
+pub(super) fn seconds(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+pub(super) fn network(peers: usize) -> World {
+    seeded_network(7, peers)
+}
+
+pub(super) fn seeded_network(seed: u64, peers: usize) -> World {
+    let mut world = World::new(seed, Kinds::new().with::<List>());
+    (0..peers).for_each(|index| _ = world.add(index.checked_sub(1)));
+    world.run_for(seconds(3));
+    world
+}
+
+/// A network with the service deployed, and one item in list 0.
+pub(super) fn serving(peers: usize) -> World {
+    network(peers).with_service(3)
+}
+
+/// Whatever the story, the checks that hold at all times must not have failed.
+pub(super) fn the_end(world: World) {
+    assert_eq!(world.observer.failure, None);
+}
+
+pub(super) fn call(key: usize, method: &str) -> JsonCall {
+    JsonCall::new(SERVICE, key.to_string(), method, "")
+}
+
+pub(super) fn append(key: usize, id: u64) -> JsonCall {
+    JsonCall { arguments: format!(r#"{{"id": {id}}}"#).into(), ..call(key, "append") }
+}
+
+pub(super) fn weigh(bytes: usize) -> JsonCall {
+    JsonCall { arguments: format!(r#"{{"ballast": "{}"}}"#, "x".repeat(bytes)).into(), ..call(0, "weigh") }
+}
+
+pub(super) fn order(call: JsonCall) -> Order {
+    Request::Call(call, None).into_order().unwrap().unwrap()
+}
+
+pub(super) fn value<T: DeserializeOwned>(reply: Reply) -> Result<T, Error> {
+    serde_json::from_slice(&reply?).map_err(Error::bad_reply)
+}
+
+pub(super) fn deploy(name: &str, replicas: u32, shards: u32) -> Order {
+    Order::Manage(Management::Deploy(Deployment { replicas, shards, ..Deployment::new(name, "list") }))
+}
+
+impl World {
+    pub fn with_service(mut self, replicas: u32) -> Self {
+        self.ask(0, deploy(SERVICE, replicas, 1)).unwrap();
+        assert_eq!(self.call(0, append(0, 1)), Ok(1));
+        self
+    }
+
+    pub fn call(&mut self, through: usize, call: JsonCall) -> Result<usize, Error> {
+        value(self.ask(through, order(call)))
+    }
+
+    /// The length of a list, with time allowed for healing.
+    pub fn length(&mut self, through: usize, key: usize) -> Result<usize, Error> {
+        self.call(through, JsonCall { timeout: seconds(20), ..call(key, "length") })
+    }
+
+    pub fn core(&self, index: usize) -> &Core {
+        &self.machines[index].run.as_ref().unwrap().core
+    }
+
+    pub fn shard(&mut self, name: &str) -> VirtualPeerStatus {
+        let awake = self.running().into_iter().rfind(|it| !self.machines[*it].run.as_ref().unwrap().frozen);
+        let status = self.ask(awake.unwrap(), Order::Manage(Management::Status(name.to_owned())));
+        value::<ServiceStatus>(status).unwrap().virtual_peers.remove(0)
+    }
+
+    /// Runs until the service and the directory are healthy, and no peer keeps a copy without a leader.
+    pub fn heal(&mut self) {
+        for _ in 0..60 {
+            self.run_for(seconds(1));
+            let is_led = |index| self.core(index).copies().all(|(_, copy)| copy.leader().is_some());
+            if self.running().into_iter().all(is_led)
+                && [SERVICE, crate::directory::NAME]
+                    .iter()
+                    .all(|name| self.shard(name).state == State::Healthy)
+            {
+                return;
+            }
+        }
+        panic!("not healed: {:?}", self.observer.failure);
+    }
+
+    /// The leader comes first.
+    pub fn members(&mut self, name: &str) -> Vec<usize> {
+        let mut shard = self.shard(name);
+        shard.members.sort_by_key(|member| Some(member) != shard.leader.as_ref());
+        shard.members.iter().map(|member| self.index_of(member.parse().unwrap())).collect()
+    }
+
+    pub fn holders(&self, name: &str) -> Vec<usize> {
+        let holds = |index: &usize| self.core(*index).copies().any(|(service, _)| service.name() == name);
+        self.running().into_iter().filter(holds).collect()
+    }
+
+    /// A peer's copy of the service.
+    pub fn copy(&self, index: usize) -> &momonga_consensus::Replica {
+        self.core(index).copies().find(|(service, _)| service.name() == SERVICE).unwrap().1
+    }
+
+    pub fn isolate(&mut self, victim: usize) {
+        self.links.cut.extend((0..self.machines.len()).flat_map(|other| [(victim, other), (other, victim)]));
+    }
+
+    /// Appends to list 1.
+    pub fn fill(&mut self, items: u64) {
+        let through = self.running()[0];
+        (0..items).for_each(|id| _ = self.call(through, append(1, u64::MAX - id)).unwrap());
+    }
+
+    pub fn run_until(&mut self, is_done: impl Fn(&Self) -> bool) {
+        let limit = self.now + seconds(60);
+        while !is_done(self) {
+            assert!(self.step(limit), "it never came to that");
+        }
+    }
+
+    pub fn count(&self, mark: &str) -> u64 {
+        self.observer.marks.get(mark).copied().unwrap_or(0)
+    }
+
+    pub fn elections(&self) -> u64 {
+        self.count("an election") + self.count("a hand-over")
+    }
+}

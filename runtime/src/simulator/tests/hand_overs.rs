@@ -1,0 +1,190 @@
+//! Replacements that are interrupted, slow, or not called for.
+
+use std::{collections::BTreeSet, time::Duration};
+
+use momonga_base::disk::Disk;
+
+use super::bench::{SERVICE, append, order, seconds, seeded_network, serving, the_end, weigh};
+use crate::{JsonCall, State, directory, simulator::world::World};
+
+/// A member is gone, and its one possible substitute has just made its copy. Returns the leader, the
+/// other member and that substitute.
+fn replacing(items: u64) -> (World, [usize; 3]) {
+    let mut world = serving(4);
+    world.fill(items);
+    let members = world.members(SERVICE);
+    let substitute = (0..4).find(|index| !members.contains(index)).unwrap();
+    world.wipe(members[1]);
+    world.run_until(|world| world.holders(SERVICE).contains(&substitute));
+    (world, [members[0], members[2], substitute])
+}
+
+#[test]
+fn a_power_cut_on_any_of_the_three_at_any_step_of_a_hand_over_loses_nothing() {
+    let steps = {
+        let (mut world, peers) = replacing(0);
+        world.order(peers[1], order(append(0, 2)));
+        let is_done = |world: &World| {
+            peers.iter().all(|it| world.copy(*it).leader().is_some_and(|leader| leader.epoch == 2))
+        };
+        std::iter::from_fn(|| (!is_done(&world)).then(|| world.step(world.now + seconds(1)))).count()
+    };
+    assert!(steps > 50);
+    for (step, victims) in (0..steps).flat_map(|step| [0..1, 1..2, 2..3, 0..3].map(|victims| (step, victims)))
+    {
+        let (mut world, peers) = replacing(0);
+        let write = world.order(peers[1], order(append(0, 2)));
+        (0..step).for_each(|_| _ = world.step(world.now + seconds(1)));
+        let acknowledged = 1 + usize::from(world.responses.contains_key(&write));
+        peers[victims.clone()].iter().for_each(|victim| world.crash(*victim, true));
+        world.run_for(Duration::from_millis(700));
+        peers[victims].iter().for_each(|victim| world.start(*victim, None));
+        world.heal();
+        world.wipe(peers[0]);
+        assert!(
+            world.length(peers[2], 0).is_ok_and(|length| (acknowledged..=2).contains(&length)),
+            "step {step}"
+        );
+        the_end(world);
+    }
+}
+
+#[test]
+fn a_transfer_survives_the_end_of_its_receiver_or_a_restart_of_either_side() {
+    for (victim, is_for_good) in [(0, false), (2, false), (2, true)] {
+        let (mut world, peers) = replacing(1000);
+        let before = world.observer.chunks_sent;
+        world.run_until(|world| world.observer.chunks_sent > before + 10);
+        if is_for_good {
+            world.wipe(peers[victim]);
+            world.add(Some(peers[0]));
+        } else {
+            world.crash(peers[victim], true);
+            world.run_for(seconds(1));
+            world.start(peers[victim], None);
+        }
+        world.heal();
+        world.wipe(peers[0]);
+        assert_eq!(world.length(peers[1], 1), Ok(1000));
+        the_end(world);
+    }
+}
+
+#[test]
+fn another_leader_finishes_a_transfer_whose_sender_is_gone_for_good() {
+    let mut world = seeded_network(1, 7).with_service(5);
+    world.fill(1000);
+    let (members, before) = (world.members(SERVICE), world.observer.chunks_sent);
+    world.wipe(members[1]);
+    world.run_until(|world| world.holders(SERVICE).len() == 5 && world.observer.chunks_sent > before + 20);
+    world.wipe(members[0]);
+    world.heal();
+    assert_eq!((world.length(members[2], 1), world.holders(SERVICE).len()), (Ok(1000), 5));
+    the_end(world);
+}
+
+#[test]
+fn a_substitute_that_is_slower_than_the_log_is_cut_still_gets_its_seat() {
+    let (mut world, [leader, _, substitute]) = replacing(2000);
+    world.machines[substitute].disk_slowness = 100;
+    let (began, mut taken, mut fetched) = (world.now, BTreeSet::new(), BTreeSet::new());
+    while !world.copy(substitute).is_member() {
+        assert!(world.now - began < seconds(60));
+        world.call(leader, weigh(200)).unwrap();
+        taken.extend(world.machines[leader].files("snapshot-1-"));
+let files = world.machines[substitute].disk.list().unwrap();
+fetched.extend(files.into_iter().filter(|file| file.starts_with("snapshot-1-") && world.copy(substitute).log().end() == 0));
+}
+assert!(taken.len() > 5 && fetched.len() <= 2, "more than one draft and its finished file: {fetched:?}");
+    the_end(world);
+}
+
+#[test]
+fn a_substitute_that_cannot_keep_up_costs_bounded_memory_and_gets_its_seat_when_the_load_eases() {
+    let (mut world, [leader, _, substitute]) = replacing(2000);
+    (world.machines[substitute].disk_slowness, world.observer.compares_logs) = (500, false);
+    let mut most_kept = 0;
+    for _ in 0..600 {
+        world.call(leader, weigh(1_000_000)).unwrap();
+        world.run_for(Duration::from_millis(20));
+        let log = world.copy(leader).log();
+        most_kept = log.bytes_between(log.start(), log.end()).max(most_kept);
+    }
+    assert!((250 << 20..400 << 20).contains(&most_kept), "{most_kept}");
+    world.machines[substitute].disk_slowness = 1;
+    world.heal();
+    the_end(world);
+}
+
+#[test]
+fn a_member_that_slept_through_several_epochs_takes_up_its_seat_in_the_last() {
+    let mut world = seeded_network(1, 5).with_service(5);
+    world.replace_after = seconds(3600);
+    for index in 0..5 {
+        world.crash(index, false);
+        world.start(index, None);
+    }
+    world.heal();
+    let members = world.members(SERVICE);
+    world.crash(members[1], true);
+    for member in &members[2..] {
+        // A copy in doubt is replaced at once, and so each of these makes an epoch.
+        world.crash(*member, false);
+        (world.machines[*member].disk, world.machines[*member].harmed) =
+            (world.machines[*member].disk.copy_files(), true);
+        world.start(*member, None);
+        world.run_for(seconds(3));
+        world.fill(100);
+    }
+    assert_eq!(world.shard(SERVICE).epoch, 4);
+    world.start(members[1], None);
+    world.heal();
+    assert_eq!(world.copy(members[1]).configuration().epoch, 4);
+    assert_eq!(world.call(members[1], JsonCall { stale: true, ..super::bench::call(1, "length") }), Ok(300));
+    the_end(world);
+}
+
+#[test]
+fn a_peer_that_comes_and_goes_is_soon_left_out_until_it_stays() {
+    for restarts in [true, false] {
+        let mut world = serving(5);
+        let flap = |world: &mut World, times| {
+            for _ in 0..times {
+                if restarts {
+                    world.crash(0, false)
+                } else {
+                    world.isolate(0)
+                }
+                world.run_for(seconds(8));
+                world.links.cut.clear();
+                world.start(0, None);
+                world.run_for(seconds(8));
+            }
+            [SERVICE, directory::NAME].map(|name| world.shard(name).epoch)
+        };
+        assert_eq!(flap(&mut world, 8), flap(&mut world, 20));
+        world.run_for(seconds(60));
+        assert_eq!(world.members(directory::NAME).len(), 5);
+        the_end(world);
+    }
+}
+
+#[test]
+fn a_peer_that_is_cut_off_alone_changes_nothing() {
+    for seat in 0..2 {
+        let mut world = serving(3);
+        let members = world.members(SERVICE);
+        world.isolate(members[seat]);
+        world.run_for(seconds(3));
+        let elections = world.elections();
+        assert!(world.call(members[seat], append(0, 9)).is_err());
+        assert_eq!(world.call(members[2], append(0, 2)), Ok(2));
+        world.run_for(seconds(100));
+        world.links.cut.clear();
+        world.heal();
+        let shard = world.shard(SERVICE);
+        assert_eq!((shard.epoch, shard.state, world.elections()), (1, State::Healthy, elections));
+        assert_eq!(world.length(members[seat], 0), Ok(2));
+        the_end(world);
+    }
+}

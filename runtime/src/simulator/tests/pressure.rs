@@ -1,0 +1,62 @@
+//! More work than the peers can do.
+
+use std::time::Duration;
+
+use super::bench::{SERVICE, append, order, seconds, serving, the_end, weigh};
+use crate::{Applied, ErrorCode};
+
+#[test]
+fn ten_times_the_load_is_refused_and_causes_no_election() {
+    let mut world = serving(4);
+    (world.tuning, world.observer.compares_logs) = (Default::default(), false);
+    for index in 0..4 {
+        world.crash(index, false);
+        world.start(index, None);
+    }
+    world.heal();
+    // The actors get through 10 MB a second, and are offered 100.
+    world.nanos_per_applied_byte = 100;
+    let (elections, entry) = (world.elections(), world.members(SERVICE)[1]);
+    for _ in 0..1000 {
+        (0..10).for_each(|_| _ = world.order(entry, order(weigh(100_000))));
+        world.run_for(Duration::from_millis(10));
+    }
+    let replies = std::mem::take(&mut world.responses);
+    let answered = replies.values().filter(|reply| reply.is_ok()).count();
+    let refused = replies.values().filter_map(|reply| reply.as_ref().err());
+    assert!(
+        refused.clone().all(|error| (error.code(), error.applied()) == (ErrorCode::Overloaded, Applied::No))
+    );
+    assert!((800..1200).contains(&answered) && refused.count() > 8000, "{answered}");
+
+    world.run_for(seconds(4));
+    let began = world.now;
+    assert_eq!(world.call(entry, append(0, 2)), Ok(2));
+    assert!(world.now - began < Duration::from_millis(100));
+    assert_eq!(world.elections(), elections);
+    the_end(world);
+}
+
+#[test]
+fn a_slow_follower_holds_up_nobody_and_no_log_in_memory_grows_without_bound() {
+    for is_disk in [true, false] {
+        let mut world = serving(3);
+        world.observer.compares_logs = false;
+        let members = world.members(SERVICE);
+        let machine = &mut world.machines[members[1]];
+        (machine.disk_slowness, machine.actor_slowness) = if is_disk { (700, 1) } else { (1, 10_000) };
+        let began = world.now;
+        for _ in 0..700 {
+            world.call(members[0], weigh(1_000_000)).unwrap();
+            world.run_for(Duration::from_millis(20));
+            for member in &members {
+                let log = world.copy(*member).log();
+                assert!(log.bytes_between(log.start(), log.end()) < 400 << 20);
+            }
+        }
+        assert!(world.now - began < seconds(25));
+        (world.machines[members[1]].disk_slowness, world.machines[members[1]].actor_slowness) = (1, 1);
+        world.heal();
+        the_end(world);
+    }
+}

@@ -1,0 +1,73 @@
+//! The platform's own trials: a network of a random shape, and the checks that need a look inside its peers.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use momonga_base::disk::Disk;
+
+use super::{Simulation, kit, world::World};
+use crate::{Deployment, Kinds, Page, ServiceStatus, State, core::Order, protocol::Management};
+
+/// Like [`super::simulate`], on a network that the seed shapes. `test` is told how many members its
+/// services should have. Also returns a digest of every message and its time.
+pub fn trial<T>(seed: u64, kinds: Kinds, test: impl AsyncFnOnce(Simulation, u32) -> T) -> (T, u32) {
+    let mut world = World::new(seed, kinds);
+    let rng = &mut world.rng;
+    let micros = |choices: [u64; 3], rng: &mut Rng| Duration::from_micros(choices[rng.usize(..3)]);
+    world.links.mean_delay = micros([100, 2000, 20_000], rng);
+    world.mean_sync = micros([200, 2000, 10_000], rng);
+    world.replace_after = micros([300_000, 1_000_000, 2_000_000], rng);
+    world.worst_clock_error_millis = [1000, 30_000, 86_400_000][rng.usize(..3)];
+    world.tuning.remembered_callers = [2, 100][rng.usize(..2)];
+    world.tuning.log_bytes = [8 << 10, 64 << 10][rng.usize(..2)];
+    let replicas = [1, 2, 3, 3, 3, 3, 3, 5][rng.usize(..8)];
+    let peers = rng.usize(replicas.max(3) as usize + 1..=6);
+    // Some services begin on too few peers, and grow under the faults.
+    let early_peers = if rng.bool() { peers } else { rng.usize(1..=peers) };
+    tracing::info!(peers, early_peers, replicas, delay = ?world.links.mean_delay, sync = ?world.mean_sync, replace_after = ?world.replace_after, "a network is founded");
+    (0..early_peers).for_each(|index| _ = world.add(index.checked_sub(1)));
+    world.run_for(Duration::from_secs(1));
+    kit::play(world, peers - early_peers, async |network| test(network, replicas).await)
+}
+
+/// Fails unless every peer finds every virtual peer healthy, and none keeps anything needless.
+pub fn inspect(network: &Simulation) -> Result<(), String> {
+    network.with_world(|world| {
+        let services: Page<Deployment> =
+            manage(world, world.running()[0], Management::Services { after: None })?;
+        for index in world.running() {
+            for service in &services.items {
+                let status: ServiceStatus = manage(world, index, Management::Status(service.name.clone()))?;
+                if status.virtual_peers.iter().any(|it| it.state != State::Healthy) {
+                    return Err(format!("{} reports {status:?}", world.machines[index].id));
+                }
+            }
+        }
+        world.running().into_iter().try_for_each(|index| find_left_overs(world, index, &services.items))
+    })
+}
+
+fn manage<T: serde::de::DeserializeOwned>(
+    world: &mut World,
+    through: usize,
+    request: Management,
+) -> Result<T, String> {
+    let reply = world.ask(through, Order::Manage(request));
+    let reply = reply.map_err(|error| format!("{} reports: {error}", world.machines[through].id))?;
+    serde_json::from_slice(&reply).map_err(|cause| cause.to_string())
+}
+
+fn find_left_overs(world: &mut World, index: usize, services: &[Deployment]) -> Result<(), String> {
+    let machine = &mut world.machines[index];
+    let Some(run) = &machine.run else { return Ok(()) };
+    for (service, copy) in run.core.copies() {
+        if !services.iter().any(|it| it.name == service.name()) || copy.leader().is_none() {
+            return Err(format!("{} keeps a needless copy of {}", machine.id, copy.id()));
+        }
+    }
+    let files = machine.disk.list().unwrap();
+    if files.iter().filter(|file| file.starts_with("snapshot-")).count() > run.core.copies().count() {
+        return Err(format!("{} keeps needless files: {files:?}", machine.id));
+    }
+    Ok(())
+}

@@ -1,0 +1,143 @@
+//! What an operator, or fate, does to whole machines.
+
+use std::time::Duration;
+
+use momonga_base::{PeerId, Time, disk::MemoryDisk};
+
+use super::{Happening, World};
+use crate::{
+    Error, ErrorCode,
+    core::{self, Core, Fatal, Founding, Now, Settings},
+    executor::Executor,
+    simulator::machine::{Machine, Run},
+};
+
+/// How long a supervisor waits before it starts a peer that has stopped by itself.
+const RESTART_DELAY: Duration = Duration::from_millis(300);
+
+impl World {
+    /// Starts a new peer, which founds the network or joins through a running one.
+    pub fn add(&mut self, through: Option<usize>) -> usize {
+        let (id, index) = (PeerId(self.rng.u64(..)), self.machines.len());
+        let sponsor =
+            through.and_then(|other| self.machines[other].run.as_ref()).map(|run| run.core.contact().clone());
+        let mut disk = MemoryDisk::default();
+        core::prepare(&mut disk, sponsor.map_or(Founding::Network(id), Founding::Peer)).unwrap();
+        self.machines.push(Machine::new(id, disk, format!("machine-{index}")));
+        self.start(index, through);
+        index
+    }
+
+    /// Starts a second machine from a copy of one's disk.
+    pub fn add_twin(&mut self, original: usize, copy: fn(&MemoryDisk) -> MemoryDisk) -> usize {
+        let (index, Machine { id, disk, .. }) = (self.machines.len(), &self.machines[original]);
+        let mut twin = Machine::new(*id, copy(disk), format!("machine-{index}"));
+        (twin.harmed, twin.joined) = (true, true);
+        self.machines.push(twin);
+        self.start(index, None);
+        index
+    }
+
+    pub fn start(&mut self, index: usize, contact: Option<usize>) {
+        let _span = self.span(index);
+        if self.machines[index].wiped || self.machines[index].run.is_some() {
+            return;
+        }
+        let core = match self.open(index, contact) {
+            Ok(core) => core,
+            Err(fatal) => {
+                return self.observer.fail(format!("{} cannot start: {fatal}", self.machines[index].id));
+            }
+        };
+        tracing::info!(address = self.machines[index].address, "started");
+        self.machines[index].run = Some(Run {
+            number: self.next_number(),
+            started: self.now,
+            core,
+            executor: Executor::new(self.tuning),
+            inbox: Vec::new(),
+            frozen: false,
+            disk_queues: Default::default(),
+            tasks: Default::default(),
+            busy_until: self.now,
+            attempts: Vec::new(),
+        });
+        self.schedule(self.now, index, Happening::Tick);
+    }
+
+    /// The disk fills up, or the power goes, while the peer is recovering its folder.
+    pub fn start_and_fail(&mut self, index: usize) {
+        let _span = self.span(index);
+        if self.machines[index].run.is_none() {
+            self.machines[index].disk.fail_after(Some(self.rng.u32(..40)));
+            if self.open(index, None).is_err() {
+                self.observer.mark("a start was cut short");
+            }
+            let power_cut = self.rng.bool();
+            self.machines[index].crash(&mut self.rng, power_cut);
+        }
+    }
+
+    /// A killed process closes its connections. A machine that loses power just falls silent.
+    pub fn crash(&mut self, index: usize, power_cut: bool) {
+        self.machines[index].crash(&mut self.rng, power_cut);
+        if !power_cut {
+            self.reset_links(|(_, to, _)| to == index);
+        }
+        for (client, _) in self.orders.extract_if(.., |_, machine| *machine == index) {
+            self.responses
+                .insert(client, Err(Error::new(ErrorCode::Stopped, "the peer crashed").in_doubt(true)));
+        }
+    }
+
+    pub fn wipe(&mut self, index: usize) {
+        let power_cut = self.rng.bool();
+        self.crash(index, power_cut);
+        self.machines[index].wiped = true;
+        self.observer.mark("a machine was wiped");
+    }
+
+    pub fn set_frozen(&mut self, index: usize, frozen: bool) {
+        if let Some(run) = &mut self.machines[index].run {
+            run.frozen = frozen;
+            self.schedule(self.now, index, Happening::Wake);
+        }
+    }
+
+    /// A peer that has yet to join knows only its sponsor, and needs an operator if that dies or moves.
+    pub fn all_have_joined(&self) -> bool {
+        self.machines.iter().all(|machine| machine.joined)
+    }
+
+    /// Does as the peer's last words advise.
+    pub(super) fn handle_stop(&mut self, index: usize, fatal: &Fatal) {
+        let id = self.machines[index].id;
+        self.crash(index, false);
+        match fatal {
+            Fatal::Outlived(_) if self.machines.iter().filter(|it| it.id == id && !it.wiped).count() > 1 => {
+                self.observer.mark("one of two twins stopped");
+                self.machines[index].wiped = true;
+                return;
+            }
+            Fatal::Outlived(_) if self.machines[index].was_ever_harmed => self.machines[index].harmed = true,
+            Fatal::Disk(_) => self.observer.mark("a failed write stopped a peer"),
+            _ => return self.observer.fail(format!("{id} stopped: {fatal}")),
+        }
+        self.schedule(self.now + RESTART_DELAY, index, Happening::Start);
+    }
+
+    fn open(&mut self, index: usize, contact: Option<usize>) -> Result<Core, Fatal> {
+        let settings = Settings {
+            id: self.machines[index].id,
+            address: self.machines[index].address.as_str().into(),
+            contacts: contact.iter().map(|other| self.machines[*other].address.as_str().into()).collect(),
+            replace_after: self.replace_after,
+            kinds: self.kinds.clone(),
+            build: 0,
+            tuning: self.tuning,
+            seed: self.rng.u64(..),
+        };
+        let now = Now { time: Time::ZERO, unix_millis: self.unix_millis(index) };
+        Core::open(now, settings, &mut self.machines[index].disk)
+    }
+}
