@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use momonga_base::{Contact, PeerId, Time};
-use momonga_consensus::Configuration;
+use momonga_consensus::{Configuration, Replica};
 
 use crate::{
     Context, DiskJob, Message, Size,
@@ -128,9 +128,9 @@ impl Migration {
         }
     }
 
-    /// Whether a damaged snapshot has yet to be replaced.
-    pub fn is_damaged(&self) -> bool {
-        self.store.is_damaged()
+    /// A damaged snapshot that has yet to be replaced.
+    pub fn damaged_file(&self, replica: &Replica) -> Option<String> {
+        self.store.damaged().map(|id| crate::snapshot::file_name(replica.id(), replica.origin(), id))
     }
 
     pub fn cancel_checkpoint(&mut self, context: &mut Context) {

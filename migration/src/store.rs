@@ -61,8 +61,8 @@ impl Store {
         was_held
     }
 
-    pub fn is_damaged(&self) -> bool {
-        !self.damaged.is_empty() && self.current.is_none()
+    pub fn damaged(&self) -> Option<SnapshotId> {
+        self.damaged.first().copied().filter(|_| self.current.is_none())
     }
 
     pub fn restate(&mut self, context: &mut Context) {

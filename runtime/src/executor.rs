@@ -13,6 +13,7 @@ mod shard;
 #[cfg(test)]
 mod tests;
 mod timers;
+mod warmth;
 
 use std::{collections::BTreeMap, sync::Arc};
 

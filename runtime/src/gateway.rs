@@ -1,5 +1,6 @@
 //! The HTTP interface of a peer.
 
+mod allowance;
 mod guard;
 mod openapi;
 mod problem;
@@ -8,9 +9,10 @@ mod socket;
 
 use std::{sync::Arc, time::Duration};
 
+use allowance::Allowance;
 use axum::{
     Extension, Router,
-    body::{self, Body, Bytes},
+    body::{self, Body, Bytes, HttpBody},
     extract::{
         Path, Query,
         rejection::{PathRejection, QueryRejection},
@@ -20,6 +22,7 @@ use axum::{
     response::{IntoResponse, Response},
     routing::{get, post},
 };
+use http_body_util::BodyExt;
 use problem::Problem;
 use serde::Deserialize;
 use tokio::net::TcpListener;
@@ -57,6 +60,7 @@ pub(crate) struct Gateway {
 struct Session {
     peer: Peer,
     grant: Arc<Grant>,
+    allowance: Allowance,
 }
 
 impl Session {
@@ -85,7 +89,10 @@ impl Gateway {
             .route(protocol::UPGRADE_PATH, get(socket::upgrade))
             .fallback(async || Problem::no_route())
             .method_not_allowed_fallback(async |method: Method| Problem::wrong_method(&method))
-            .layer(middleware::from_fn_with_state((peer.clone(), self.token_key), guard::admit));
+            .layer(middleware::from_fn_with_state(
+                (peer.clone(), self.token_key, Allowance::new()),
+                guard::admit,
+            ));
         server::run(self.listener, self.tls, routes, peer).await;
     }
 }
@@ -131,11 +138,12 @@ struct Wanted {
 }
 
 async fn deploy(session: Admitted, name: InPath<String>, body: Body) -> Answer {
-    let wanted: Wanted = serde_json::from_slice(limits::tidy_json(&read(body).await?)).map_err(|cause| {
-        Error::bad_request(format!(
-            r#"the body is not a service's JSON ({cause}); send, for example, {{"actor": "counter"}}"#
-        ))
-    })?;
+    let wanted: Wanted =
+        serde_json::from_slice(limits::tidy_json(&read(&session, body).await?)).map_err(|cause| {
+            Error::bad_request(format!(
+                r#"the body is not a service's JSON ({cause}); send, for example, {{"actor": "counter"}}"#
+            ))
+        })?;
     if wanted.zone.is_some() {
         return Err(Error::bad_request("peers have no zones to pin a service to; leave out `zone`").into());
     }
@@ -162,7 +170,7 @@ async fn call(
     headers: HeaderMap,
     body: Body,
 ) -> Answer {
-    let arguments = read(body).await?;
+    let arguments = read(&session, body).await?;
     let (Path((service, key, method)), Query(options)) = (path?, options?);
     let mut call = JsonCall::new(service, key, method, arguments);
     call.stale = options.stale;
@@ -176,10 +184,21 @@ async fn call(
             .map_err(|_| Error::bad_request("the Idempotency-Key is not UTF-8; send text"))?;
         call.idempotency_key = Some(key.trim().to_owned());
     }
-    Ok(json(StatusCode::OK, session.ask(Request::Call(call, None)).await?))
+    Ok(json(StatusCode::OK, session.allowance.hold(session.ask(Request::Call(call, None)).await?)?))
 }
 
-async fn read(body: Body) -> Result<Bytes, Error> {
+async fn read(session: &Session, mut body: Body) -> Result<Bytes, Error> {
+    let bytes =
+        body.size_hint().upper().map_or(MAX_JSON_BYTES, |bytes| bytes.min(MAX_BODY_BYTES as u64) as usize);
+    let _share = match session.allowance.take(0, bytes) {
+        Ok(share) => share,
+        Err(refusal) => {
+            // Else its sender would get a reset, and not the refusal.
+            _ = tokio::time::timeout(BODY_TIMEOUT, async { while let Some(Ok(_)) = body.frame().await {} })
+                .await;
+            return Err(refusal);
+        }
+    };
     match tokio::time::timeout(BODY_TIMEOUT, body::to_bytes(body, MAX_BODY_BYTES)).await {
         Ok(Ok(bytes)) => Ok(bytes),
         Ok(Err(cause))

@@ -42,6 +42,8 @@ mod core;
 mod directory;
 mod error;
 mod executor;
+#[cfg(test)]
+mod fuzz;
 mod gateway;
 mod hex;
 mod limits;

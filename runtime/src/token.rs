@@ -129,6 +129,11 @@ mod tests {
         assert!(key.verify(&format!("\u{feff}{token}\r\n")).is_ok());
         assert!(TokenKey::new(b"theirs").verify(&token).is_err());
         assert!(key.verify(&token.replace(&hex::encode(b"\"a\""), &hex::encode(b"\"b\""))).is_err());
+        for text in
+            crate::fuzz::variants(token.clone()).map(|bytes| String::from_utf8_lossy(&bytes).into_owned())
+        {
+            assert!(key.verify(&text).map_or(true, |read| key.sign(&read) == token), "{text}");
+        }
         assert!((0..token.len()).all(|length| key.verify(&token[..length]).is_err()));
         assert!(
             key.verify(&key.sign(&grant.valid_for(Duration::ZERO)))

@@ -4,7 +4,7 @@ use std::{
     io::{BufRead, BufReader, Read, Write},
     net::TcpStream,
     path::{Path, PathBuf},
-    process::{Child, Command, Stdio},
+    process::{Child, Command, ExitStatus, Stdio},
     thread,
     time::{Duration, Instant},
 };
@@ -116,6 +116,16 @@ impl Peer {
     pub fn kill(&mut self) {
         self.child.kill().unwrap();
         self.child.wait().unwrap();
+    }
+
+    /// As SIGTERM does: with last snapshots.
+    pub fn stop(&mut self) {
+        self.signal(Signal::TERM);
+        assert!(self.wait().success());
+    }
+
+    pub fn wait(&mut self) -> ExitStatus {
+        wait_for("a peer to end", || self.child.try_wait().unwrap())
     }
 
     pub fn signal(&self, signal: Signal) {

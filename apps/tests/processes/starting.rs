@@ -1,13 +1,6 @@
 //! Folders, tickets and ports.
 
-use std::{
-    fs,
-    io::{Read, Write},
-    net::TcpStream,
-    os::unix::fs::PermissionsExt,
-    path::Path,
-    process::Command,
-};
+use std::{fs, io::Read, net::TcpStream, os::unix::fs::PermissionsExt, path::Path, process::Command};
 
 use crate::harness::{Network, Peer, in_folder, outcome, wait_for};
 
@@ -67,28 +60,6 @@ fn somebody_elses_folder_is_left_alone() {
         (fs::read_dir(&data).unwrap().count(), fs::read(data.join("contacts")).unwrap()),
         (1, b"mine".to_vec())
     );
-}
-
-#[test]
-fn a_damaged_log_stops_the_peer_and_is_kept() {
-    let mut network = Network::new(1, "10s");
-    network.peers[0].command(&["deploy", "visits", "--actor", "counter"]).unwrap();
-    network.peers[0].kill();
-    let (data, file) = (&network.peers[0].data, "log-0000000000000002");
-    let mut bytes = fs::read(data.join(file)).unwrap();
-    bytes[20] ^= 1;
-    fs::write(data.join(file), &bytes).unwrap();
-    assert_refused(data, &["start"], &format!("{file} is damaged at byte 0"));
-    assert_eq!(fs::read(data.join(file)).unwrap(), bytes);
-}
-
-#[test]
-fn garbage_and_silence_on_the_peer_port_keep_nobody_out() {
-    let mut network = Network::new(1, "10s");
-    let mut strangers = [(); 2].map(|()| TcpStream::connect(&network.peers[0].address).unwrap());
-    strangers[0].write_all(b"GET / HTTP/1.1\r\n\r\n").unwrap();
-    network.add();
-    assert_eq!(network.peers[1].request("GET /v1/health", "").status, 200);
 }
 
 #[test]

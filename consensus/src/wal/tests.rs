@@ -125,6 +125,34 @@ fn no_flipped_bit_is_taken_for_a_torn_write_and_no_gap_is_papered_over() {
 }
 
 #[test]
+fn whatever_is_done_to_the_files_only_an_earlier_state_comes_back() {
+    let mut bench = Bench::new(100);
+    for letters in ["abc", "defg", "hij"] {
+        bench.commit_each(letters);
+        bench.wal.restate(BUSY, Franchise::new(crate::Token(7)), &Bytes::new(), bench.log.restatement(0));
+    }
+    let (sound, mut rng) = (bench.disk.clone(), fastrand::Rng::with_seed(1));
+    for _ in 0..20_000 {
+        bench.disk = sound.clone();
+        for _ in 0..rng.u8(1..4) {
+            let [source, target] = [(); 2].map(|()| rng.choice(sound.clone().list().unwrap()).unwrap());
+            let foreign =
+                sound.clone().read(&source, rng.u64(..2) * rng.u64(..100), rng.usize(..200)).unwrap();
+            let bytes = bench.disk.bytes_mut(&target).unwrap();
+            let from = rng.usize(..=bytes.len());
+            let span = from..rng.usize(from..=bytes.len());
+            match rng.u8(..3) {
+                0 => bytes[span].fill(rng.u8(..2) * rng.u8(..)),
+                1 => _ = bytes.drain(span),
+                _ => _ = bytes.splice(span, foreign),
+            }
+        }
+        let (Ok(letters) | Err(letters)) = bench.reopened();
+        assert!("abcdefghij".starts_with(&letters), "{letters}");
+    }
+}
+
+#[test]
 fn a_missing_segment_is_damage_and_a_restatement_behind_it_is_saved() {
     let mut bench = Bench::new(1);
     bench.checkpoint(IDLE);

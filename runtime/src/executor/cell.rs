@@ -3,6 +3,7 @@
 //! A small actor is kept encoded, and a call works on a decoded copy. A large one stays decoded,
 //! beside its last encoding and the calls since, from which it is rebuilt after a failure. It is
 //! encoded again once those calls weigh as much as it does, so a call's cost does not grow with it.
+//! One that is not being called is kept encoded only.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -74,12 +75,13 @@ impl Stage<'_> {
 
 impl Cell {
     /// `None` for the default state, which need not be kept.
-    pub fn encoded(code: &Code, state: Vec<u8>, live: Option<Live>) -> Option<Self> {
+    pub fn encoded(code: &Code, mut state: Vec<u8>, live: Option<Live>) -> Option<Self> {
         if code.blank.as_ref() == Some(&state) {
             None
         } else if state.len() <= SMALL_BYTES {
             Some(Self::Small(state.into()))
         } else {
+            state.shrink_to_fit();
             let stored = Stored { credit: state.len() as u64, state: state.into(), since: Vec::new() };
             Some(Self::Large(Box::new(Large { stored, live })))
         }
@@ -101,12 +103,26 @@ impl Cell {
                     && let Ok(actor) = large.take_live(stage)
                 {
                     if let Ok(state) = stage.code.store(&actor) {
-                        (large.stored.state, large.stored.since) = (state.into(), Vec::new());
+                        (large.stored.state, large.stored.since) =
+                            (state.into_boxed_slice().into(), Vec::new());
                     }
                     large.live = Some(actor);
                 }
                 large.stored.clone()
             }
+        }
+    }
+
+    /// The size of a large actor.
+    pub fn large_bytes(&self) -> Option<usize> {
+        if let Self::Large(large) = self { Some(large.stored.state.len()) } else { None }
+    }
+
+    /// Lets go of all but the encoding.
+    pub fn cool(&mut self, stage: Stage) {
+        self.store(stage);
+        if let Self::Large(large) = self {
+            large.live = None;
         }
     }
 

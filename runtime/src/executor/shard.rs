@@ -20,11 +20,15 @@ use super::{
     laters::{Laters, Recipient},
     post::{CallbackId, Post},
     timers::Timers,
+    warmth::Warmth,
 };
 use crate::{
     Error, ErrorCode,
     actor::{Code, Kind, Turn, support::Returned},
-    call::{Answer, Attempt, Batch, CallerId, Invocation, Operation, Reply, Request, Requests, Verdict},
+    call::{
+        Answer, Attempt, Batch, CallerId, Invocation, Operation, Reply, Request, Requests, Verdict,
+        reply_weight,
+    },
     core::Tuning,
     limits::MAX_PAGE,
     mail::{Body, Input, JobId, Parcel},
@@ -51,6 +55,7 @@ pub(super) struct Shard {
     timers: Timers,
     post: Post,
     transfer: snapshot::Transfer,
+    warmth: Warmth,
 }
 
 struct Place {
@@ -92,6 +97,7 @@ impl Shard {
             timers: Timers::default(),
             post: Post::default(),
             transfer: snapshot::Transfer::default(),
+            warmth: Warmth::default(),
         }
     }
 
@@ -164,9 +170,14 @@ impl Shard {
                             Stage { code, turn: &self.place.turn(&key) },
                             &step,
                         );
-                        Verdict::Done(read.map(|(returned, _)| {
-                            if let Returned::Now(json) = returned { json } else { Bytes::new() }
-                        }))
+                        let reply =
+                            read.map(
+                                |(returned, _)| {
+                                    if let Returned::Now(json) = returned { json } else { Bytes::new() }
+                                },
+                            );
+                        self.note_call(code, &key, step.message.weight() + reply_weight(&reply));
+                        Verdict::Done(reply)
                     }
                 }
             }
@@ -183,6 +194,16 @@ impl Shard {
 
     fn code<'a>(&self, kind: &'a Kind) -> Result<&'a Code, Halt> {
         kind.code(self.head.version).ok_or(Halt::Version(self.head.version))
+    }
+
+    fn note_call(&mut self, code: &Code, key: &str, weight: usize) {
+        self.warmth.note_call(key, weight, self.actors.get(key).and_then(|cell| cell.large_bytes()));
+        while let Some(key) = self.warmth.poll_cold() {
+            self.actors
+                .get(&key)
+                .into_iter()
+                .for_each(|cell| cell.cool(Stage { code, turn: &self.place.turn(&key) }));
+        }
     }
 
     fn jobs(&self, ids: impl Iterator<Item = JobId>) -> Jobs {

@@ -13,7 +13,7 @@ use axum::{
     response::Response,
 };
 
-use super::{Session, problem::Problem};
+use super::{Session, allowance::Allowance, problem::Problem};
 use crate::{
     Grant, Peer,
     token::{self, TokenKey},
@@ -21,7 +21,7 @@ use crate::{
 
 /// With a key, tokens are required.
 pub(super) async fn admit(
-    State((peer, key)): State<(Peer, Option<TokenKey>)>,
+    State((peer, key, allowance)): State<(Peer, Option<TokenKey>, Allowance)>,
     mut request: Request,
     next: Next,
 ) -> Result<Response, Problem> {
@@ -33,7 +33,7 @@ pub(super) async fn admit(
         )?,
         None => refuse_foreign_pages(request.headers()).map(|()| Grant::admin())?,
     };
-    request.extensions_mut().insert(Session { peer, grant: Arc::new(grant) });
+    request.extensions_mut().insert(Session { peer, grant: Arc::new(grant), allowance });
     Ok(next.run(request).await)
 }
 

@@ -27,6 +27,9 @@ use crate::{Error, Peer, shell};
 /// For the head of a request, and so also for a connection that is kept open and not used.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(60);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// A connection whose client reads nothing for this long is closed.
+#[cfg(target_os = "linux")]
+const UNREAD_TIMEOUT: Duration = Duration::from_secs(30);
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 /// Refused connections are kept this long, so that a request on its way does not reset them.
 const REFUSAL_LINGER: Duration = Duration::from_millis(100);
@@ -48,6 +51,10 @@ pub(super) async fn run(listener: TcpListener, tls: Option<TlsAcceptor>, routes:
         };
         if let Ok(permit) = served.clone().try_acquire_owned() {
             _ = socket.set_nodelay(true);
+            #[cfg(target_os = "linux")]
+            {
+                _ = socket2::SockRef::from(&socket).set_tcp_user_timeout(Some(UNREAD_TIMEOUT));
+            }
             let (tls, routes, peer, seat) = (tls.clone(), routes.clone(), peer.clone(), Arc::new(permit));
             tokio::spawn(async move {
                 let Some(tls) = tls else { return serve(socket, routes, peer, seat).await };

@@ -17,7 +17,7 @@ use tokio::{io::AsyncRead, task::JoinSet, time::timeout};
 use super::{Answer, Session, server::Seat};
 use crate::{
     Error,
-    call::Reply,
+    call::{Reply, reply_weight},
     limits::MAX_JSON_BYTES,
     protocol::{self, IDLE_TIMEOUT, Request},
     shell::{Frames, Outlet},
@@ -60,7 +60,7 @@ async fn receive(
     let (session, mut frames) = (Arc::new(session.clone()), Frames::of_at_most(2 * MAX_JSON_BYTES));
     let mut under_way = JoinSet::<(u64, Reply)>::new();
     loop {
-        let reply = tokio::select! {
+        let (number, reply) = tokio::select! {
             biased;
             Some(finished) = under_way.join_next() => finished?,
             frame = timeout(IDLE_TIMEOUT, frames.next::<(u64, Request)>(reader)) => match frame?? {
@@ -72,7 +72,12 @@ async fn receive(
                 }
             },
         };
-        if !outlet.push(&reply) {
+        let take = |reply: &Reply| session.allowance.take(outlet.waiting_bytes(), reply_weight(reply));
+        let (share, reply) = match take(&reply) {
+            Ok(share) => (Ok(share), reply),
+            Err(refusal) => (take(&Err(refusal.clone())), Err(refusal.in_doubt(true))),
+        };
+        if !share.is_ok_and(|share| outlet.push_with(&(number, reply), share)) {
             return Err(io::Error::other("the client does not read its replies"));
         }
     }

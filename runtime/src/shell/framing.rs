@@ -7,7 +7,7 @@ use momonga_base::{codec, frame};
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
-    sync::Notify,
+    sync::{Notify, OwnedSemaphorePermit},
 };
 
 use crate::lock;
@@ -77,27 +77,37 @@ impl Frames {
 /// Gathers frames from many tasks, so that they leave in few writes.
 #[derive(Default)]
 pub(crate) struct Outlet {
-    bytes: Mutex<Vec<u8>>,
+    /// The frames, and what is to be held until they are written.
+    waiting: Mutex<(Vec<u8>, Vec<OwnedSemaphorePermit>)>,
     filled: Notify,
 }
 
 impl Outlet {
     /// Returns false, and takes nothing, if too much is waiting.
     pub fn push(&self, value: &impl Serialize) -> bool {
+        self.push_with(value, None)
+    }
+
+    pub fn push_with(&self, value: &impl Serialize, permit: Option<OwnedSemaphorePermit>) -> bool {
         let frame = frame::encode(value);
-        let mut bytes = lock(&self.bytes);
+        let (bytes, permits) = &mut *lock(&self.waiting);
         let has_room = bytes.len() < codec::MAX_BYTES;
         if has_room {
             bytes.extend_from_slice(&frame);
+            permits.extend(permit);
             self.filled.notify_one();
         }
         has_room
     }
 
+    pub fn waiting_bytes(&self) -> usize {
+        lock(&self.waiting).0.len()
+    }
+
     pub async fn drain(&self, writer: &mut (impl AsyncWrite + Unpin)) -> io::Result<Infallible> {
         loop {
             self.filled.notified().await;
-            let bytes = mem::take(&mut *lock(&self.bytes));
+            let (bytes, _permits) = mem::take(&mut *lock(&self.waiting));
             write_all(writer, &bytes).await?;
         }
     }

@@ -33,6 +33,12 @@ impl Probe {
         context.after(&name, r#in, context.me().fire(&name));
     }
 
+    pub fn echo(&mut self, depth: usize, bytes: usize) -> serde_json::Value {
+        self.fired.push(String::new());
+        (0..depth)
+            .fold("x".repeat(bytes - 2 - 2 * depth).into(), |inner, _| serde_json::Value::Array(vec![inner]))
+    }
+
     pub fn unset(&mut self, context: &mut Context<Self>, name: String) {
         context.cancel(&name);
     }
@@ -230,5 +236,20 @@ fn an_actor_that_is_not_deterministic_is_named() {
         let gamblers = network.client().service::<Gambler>("gamblers");
         gamblers.deploy().await.unwrap();
         gamblers.actor("lucky").roll().await.unwrap();
+    });
+}
+
+#[test]
+fn a_reply_just_over_either_limit_fails_its_call_and_changes_nothing() {
+    simulate(1, Kinds::new().with::<Probe>(), async |network| {
+        let probes = network.client().service::<Probe>("probes");
+        probes.deploy().await.unwrap();
+        let probe = probes.actor("a");
+        assert!(probe.echo(64_usize, 1_usize << 20).await.is_ok());
+        for (depth, bytes) in [(65_usize, 200_usize), (0, (1 << 20) + 1)] {
+            let refusal = probe.echo(depth, bytes).await;
+            assert!(matches!(refusal, Err(CallError::Failed(error)) if error.code() == ErrorCode::TooLarge));
+        }
+        assert_eq!(probe.report().await.unwrap().0.len(), 1);
     });
 }

@@ -45,9 +45,9 @@ pub(super) struct Route {
     unsent: Vec<u64>,
     last_progress: Time,
     last_confirmed: Time,
-/// The highest number among the writes that have been answered.
-last_written: u64,
-search: Option<Backoff>,
+    /// The highest number among the writes that have been answered.
+    last_written: u64,
+    search: Option<Backoff>,
     used: bool,
 }
 
@@ -58,8 +58,8 @@ struct Flight {
     /// As far as this peer can tell.
     writes: bool,
     /// Its latest attempt found the leader too busy.
-was_refused: bool,
-/// `None` while the call is among the unsent.
+    was_refused: bool,
+    /// `None` while the call is among the unsent.
     resend: Option<Backoff>,
 }
 
@@ -77,7 +77,7 @@ impl Route {
             unsent: Vec::new(),
             last_progress: shared.now,
             last_confirmed: Time::ZERO,
-last_written: 0,
+            last_written: 0,
             search: None,
             used: true,
         }
@@ -98,7 +98,10 @@ last_written: 0,
         }
         self.used = true;
         let writes = writes(self.kind.as_deref(), &call.operation);
-        self.calls.insert(number, Flight { call, since: None, attempts: 0, writes, was_refused: false, resend: None });
+        self.calls.insert(
+            number,
+            Flight { call, since: None, attempts: 0, writes, was_refused: false, resend: None },
+        );
         self.unsent.push(number);
     }
 
@@ -170,11 +173,11 @@ last_written: 0,
             }
             match verdict {
                 Verdict::Done(reply) => {
-if flight.writes {
-self.last_written = self.last_written.max(attempt.call);
-}
-ledger.settle(flight.call, reply);
-}
+                    if flight.writes {
+                        self.last_written = self.last_written.max(attempt.call);
+                    }
+                    ledger.settle(flight.call, reply);
+                }
                 Verdict::Closed if matches!(flight.call.target, Target::Key { .. }) => {
                     flight.call.open_attempts.clear();
                     turned_away.push(flight.call);
@@ -204,7 +207,7 @@ ledger.settle(flight.call, reply);
                 }
                 Verdict::Busy | Verdict::Forgotten | Verdict::NotLeader | Verdict::Writes => {
                     flight.writes |= verdict == Verdict::Writes;
-flight.was_refused |= is_latest && verdict == Verdict::Busy;
+                    flight.was_refused |= is_latest && verdict == Verdict::Busy;
                     if verdict == Verdict::NotLeader {
                         self.lose(now, from);
                     }
@@ -234,10 +237,10 @@ flight.was_refused |= is_latest && verdict == Verdict::Busy;
         }
         self.unsent.retain(|number| self.calls.contains_key(number));
         // Writes are answered in order. Sending again one that is only waiting its turn would add to an overload.
-let is_moving = now - self.last_progress < RESEND_FIRST_WAIT / 2;
-for (number, flight) in &mut self.calls {
-let is_queued = flight.writes && is_moving && *number > self.last_written && !flight.was_refused;
-if flight.resend.is_some_and(|resend| resend.due() <= now) && !is_queued {
+        let is_moving = now - self.last_progress < RESEND_FIRST_WAIT / 2;
+        for (number, flight) in &mut self.calls {
+            let is_queued = flight.writes && is_moving && *number > self.last_written && !flight.was_refused;
+            if flight.resend.is_some_and(|resend| resend.due() <= now) && !is_queued {
                 self.unsent.push(*number);
             }
         }
@@ -297,7 +300,7 @@ if flight.resend.is_some_and(|resend| resend.due() <= now) && !is_queued {
 impl Flight {
     fn attempt(&mut self, now: Time, number: u64, decided: u64) -> Request {
         self.attempts += 1;
-self.was_refused = false;
+        self.was_refused = false;
         if self.writes {
             self.call.open_attempts.push(self.attempts);
         }

@@ -160,7 +160,7 @@ impl VirtualPeerCopy {
             return migration_wake;
         }
         self.feed.advance(shared, &self.replica, self.migration.snapshot());
-        if self.migration.is_damaged() {
+        if self.migration.damaged_file(&self.replica).is_some() {
             self.want_snapshot();
         }
         if self.lacks_snapshot() {

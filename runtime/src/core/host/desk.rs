@@ -10,7 +10,7 @@ use std::{
 use momonga_base::{PeerId, Time, VirtualPeerId, codec};
 use momonga_consensus::{Barrier, BarrierState, Entry, Leader, Replica};
 
-use super::{feed::Feed, reads::Reads};
+use super::{feed::Feed, reads::Reads, throttle::Throttle};
 use crate::{
     State,
     actor::Kind,
@@ -44,6 +44,7 @@ pub(super) struct Desk {
     barriers: VecDeque<(Barrier, Vec<Requests>)>,
     /// Of the three queues above.
     waiting_bytes: usize,
+    throttle: Throttle,
     pub cleared: Reads,
     /// Peers that called or asked lately. They are told when this member gains or loses the lead.
     audience: BTreeSet<PeerId>,
@@ -61,6 +62,7 @@ impl Desk {
             reads: Vec::new(),
             barriers: VecDeque::new(),
             waiting_bytes: 0,
+            throttle: Throttle::default(),
             cleared: Reads::default(),
             audience: BTreeSet::new(),
             announced: None,
@@ -91,7 +93,7 @@ impl Desk {
         let (mut writes, mut reads, mut answers) = (Vec::new(), Vec::new(), Vec::new());
         for request in requests {
             let mut answer = |verdict| answers.push((caller, Answer { attempt: request.attempt, verdict }));
-            let queue = match &request.operation {
+            let is_write = match &request.operation {
                 _ if self.waiting_bytes + self.cleared.queued_bytes() > MAX_WAITING_BYTES => {
                     answer(Verdict::Busy);
                     continue;
@@ -100,7 +102,7 @@ impl Desk {
                 Operation::Invoke(call)
                     if !request.as_read && !self.kind.only_reads(&call.message.method) =>
                 {
-                    &mut writes
+                    true
                 }
                 Operation::Invoke(call)
                     if call.stale
@@ -125,11 +127,15 @@ impl Desk {
                     });
                     continue;
                 }
-                Operation::Deliver(_) | Operation::Close => &mut writes,
-                Operation::Invoke(_) | Operation::Report | Operation::Scan { .. } => &mut reads,
+                Operation::Deliver(_) | Operation::Close => true,
+                Operation::Invoke(_) | Operation::Report | Operation::Scan { .. } => false,
             };
+            if is_write && !self.throttle.admit(shared.now) {
+                answer(Verdict::Busy);
+                continue;
+            }
             self.waiting_bytes += request.operation.weight();
-            queue.push(request);
+            if is_write { &mut writes } else { &mut reads }.push(request);
         }
         let bundle =
             |requests: Vec<_>| (!requests.is_empty()).then_some(Requests { caller, finished, requests });
@@ -139,7 +145,9 @@ impl Desk {
     }
 
     pub fn advance(&mut self, shared: &mut Shared, replica: &mut Replica, feed: &Feed, health: &Health) {
+        self.throttle.advance(shared.now, feed.applied(), replica.log().decided());
         self.clear_barriers(shared, replica, feed, health);
+
         // Calls wait out a hand-over or an election here, rather than go round the callers again.
         if !replica.is_bidding() {
             self.announce(shared, replica, replica.own_lead());
@@ -190,6 +198,7 @@ impl Desk {
     }
 
     pub fn log(&mut self, shared: &Shared, replica: &mut Replica, inputs: Vec<Input>, writes: Vec<Requests>) {
+        self.throttle.note_logged(replica.log().end() + 1, writes.iter().map(|it| it.requests.len()).sum());
         let elapsed = (shared.now - self.counted_to).as_millis() as u64;
         self.counted_to = self.counted_to + Duration::from_millis(elapsed);
         replica.propose(Entry::Data(
@@ -240,6 +249,7 @@ impl Desk {
     }
 
     fn turn_away(&mut self, shared: &mut Shared, replica: &Replica) {
+        self.throttle.reset();
         for requests in self.writes.drain(..).chain(self.reads.drain(..)) {
             self.waiting_bytes -= requests.weight();
             send_answers(

@@ -99,7 +99,11 @@ impl Shard {
                 Item::Actor { key, last_piece, credit } => {
                     let Transfer { mut pieces, steps, .. } = std::mem::take(&mut self.transfer);
                     pieces.extend_from_slice(&last_piece);
-                    let loaded = Cell::restore(Stored { state: pieces.into(), since: steps, credit });
+                    let loaded = Cell::restore(Stored {
+                        state: pieces.into_boxed_slice().into(),
+                        since: steps,
+                        credit,
+                    });
                     self.actors.change(&key, |_| Stored::default(), |cell| *cell = Some(loaded));
                 }
             }

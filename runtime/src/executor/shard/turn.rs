@@ -36,6 +36,7 @@ impl Shard {
             Err(error) => return Kept::Reply(Err(error)),
         };
         self.head.serial += 1;
+        let weight = message.weight();
         let (serial, turn) = (self.head.serial, self.place.turn(&key));
         let (stage, step) =
             (Stage { code, turn: &turn }, Step { message, outcome, unix_millis: self.head.time, serial });
@@ -58,6 +59,7 @@ impl Shard {
             |error| Kept::Reply(Err(error)),
             |written| self.commit(stage, written, depth.saturating_add(1), out),
         );
+        self.note_call(code, &key, weight + kept.weight());
         out.traces.push(Trace {
             serial,
             digest: Digest { output: digest, state: fingerprint },

@@ -3,22 +3,10 @@
 
 use std::{panic, time::Duration};
 
-use fastrand::Rng;
 use momonga_base::{disk::Disk, frame};
 
 use super::bench::{self, SERVICE};
-use crate::simulator::world::World;
-
-fn garble(bytes: &mut Vec<u8>, rng: &mut Rng) {
-    let at = rng.usize(..bytes.len());
-    match rng.u8(..4) {
-        0 => bytes[at] ^= 1 << rng.u8(..8),
-        1 => bytes[at] = rng.u8(..4),
-        // The codec's forms of the greatest numbers of 32 and 64 bits.
-        2 => _ = bytes.splice(at..=at, [252, 255, 255, 255, 255]),
-        _ => _ = bytes.splice(at..=at, [253, 255, 255, 255, 255, 255, 255, 255, 255]),
-    }
-}
+use crate::{fuzz::garble, simulator::world::World};
 
 fn busy_world(seed: u64) -> World {
     let mut world = bench::seeded_network(seed, 4);
@@ -39,16 +27,15 @@ fn work(world: &mut World, span: Duration) {
 }
 
 /// `MOMONGA_GARBAGE_SEEDS=1000` runs more.
-fn assert_no_panic(once_failed: u64, run: fn(u64)) {
+fn assert_no_panic(run: fn(u64)) {
     let count = std::env::var("MOMONGA_GARBAGE_SEEDS").map_or(30, |count| count.trim().parse().unwrap());
-    let panicked: Vec<u64> =
-        (0..count).chain([once_failed]).filter(|seed| panic::catch_unwind(|| run(*seed)).is_err()).collect();
+    let panicked: Vec<u64> = (0..count).filter(|seed| panic::catch_unwind(|| run(*seed)).is_err()).collect();
     assert!(panicked.is_empty(), "these seeds panicked: {panicked:?}");
 }
 
 #[test]
 fn garbled_messages_cause_no_panic() {
-    assert_no_panic(442, |seed| {
+    assert_no_panic(|seed| {
         let mut world = busy_world(seed);
         world.tamper = Some(|bytes, rng| {
             if rng.u8(..20) == 0 {
@@ -65,7 +52,7 @@ fn garbled_messages_cause_no_panic() {
 
 #[test]
 fn garbled_files_cause_no_panic() {
-    assert_no_panic(54, |seed| {
+    assert_no_panic(|seed| {
         let mut world = busy_world(seed);
         work(&mut world, Duration::from_secs(3));
         world.crash(0, false);

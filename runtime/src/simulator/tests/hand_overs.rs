@@ -92,10 +92,14 @@ fn a_substitute_that_is_slower_than_the_log_is_cut_still_gets_its_seat() {
         assert!(world.now - began < seconds(60));
         world.call(leader, weigh(200)).unwrap();
         taken.extend(world.machines[leader].files("snapshot-1-"));
-let files = world.machines[substitute].disk.list().unwrap();
-fetched.extend(files.into_iter().filter(|file| file.starts_with("snapshot-1-") && world.copy(substitute).log().end() == 0));
-}
-assert!(taken.len() > 5 && fetched.len() <= 2, "more than one draft and its finished file: {fetched:?}");
+        let files = world.machines[substitute].disk.list().unwrap();
+        fetched.extend(
+            files
+                .into_iter()
+                .filter(|file| file.starts_with("snapshot-1-") && world.copy(substitute).log().end() == 0),
+        );
+    }
+    assert!(taken.len() > 5 && fetched.len() <= 2, "more than one draft and its finished file: {fetched:?}");
     the_end(world);
 }
 

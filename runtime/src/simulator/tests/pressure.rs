@@ -14,11 +14,11 @@ fn ten_times_the_load_is_refused_and_causes_no_election() {
         world.start(index, None);
     }
     world.heal();
-    // The actors get through 10 MB a second, and are offered 100.
-    world.nanos_per_applied_byte = 100;
+    // The actors get through about a thousand calls a second, and are offered ten thousand.
+    world.nanos_per_applied_byte = 4000;
     let (elections, entry) = (world.elections(), world.members(SERVICE)[1]);
     for _ in 0..1000 {
-        (0..10).for_each(|_| _ = world.order(entry, order(weigh(100_000))));
+        (0..100).for_each(|_| _ = world.order(entry, order(weigh(200))));
         world.run_for(Duration::from_millis(10));
     }
     let replies = std::mem::take(&mut world.responses);
@@ -27,9 +27,9 @@ fn ten_times_the_load_is_refused_and_causes_no_election() {
     assert!(
         refused.clone().all(|error| (error.code(), error.applied()) == (ErrorCode::Overloaded, Applied::No))
     );
-    assert!((800..1200).contains(&answered) && refused.count() > 8000, "{answered}");
+    assert!((8000..12_000).contains(&answered) && refused.count() > 80_000, "{answered}");
 
-    world.run_for(seconds(4));
+    world.run_for(seconds(2));
     let began = world.now;
     assert_eq!(world.call(entry, append(0, 2)), Ok(2));
     assert!(world.now - began < Duration::from_millis(100));

@@ -27,9 +27,11 @@ impl VirtualPeerCopy {
         }
         let (service, id) = (self.service.name(), self.replica.id());
         if shared.began_alone && self.replica.configuration().members.len() <= 1 {
-            return Err(Fatal::BeyondHelp(format!(
-                "the snapshot of {service:?} (virtual peer {id}) is damaged or missing"
-            )));
+            let cause = match self.migration.damaged_file(&self.replica) {
+                Some(file) => format!("{file}, the snapshot of {service:?}, is damaged"),
+                None => format!("the snapshot of {service:?} is missing"),
+            };
+            return Err(Fatal::BeyondHelp(cause));
         }
         tracing::error!(?service, virtual_peer = %id, "a copy has no sound snapshot, and waits for one from another member");
         Ok(())

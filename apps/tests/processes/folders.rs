@@ -1,0 +1,138 @@
+//! Data folders that are damaged, put back, moved or run twice.
+
+use std::{fs, path::Path, process::Command};
+
+use rustix::process::Signal;
+
+use crate::harness::{Network, Peer, in_folder, outcome, wait_for};
+
+const ADD: &str = "visits/home/add";
+const GET: &str = "visits/home/get";
+const ONE: &str = r#"{"amount": 1}"#;
+
+fn copy(from: &Path, to: &Path) {
+    outcome(Command::new("cp").arg("-a").args([from, to])).unwrap();
+}
+
+fn files(data: &Path, prefix: &str) -> Vec<String> {
+    let names = fs::read_dir(data).unwrap().map(|file| file.unwrap().file_name().into_string().unwrap());
+    let mut names: Vec<_> = names.filter(|name| name.starts_with(prefix)).collect();
+    names.sort();
+    names
+}
+
+/// Flips a bit in the middle of the last file with the prefix. Returns its name and its bytes.
+fn rot(data: &Path, prefix: &str) -> (String, Vec<u8>) {
+    let file = files(data, prefix).pop().unwrap();
+    let mut bytes = fs::read(data.join(&file)).unwrap();
+    let middle = bytes.len() / 2;
+    bytes[middle] ^= 1;
+    fs::write(data.join(&file), &bytes).unwrap();
+    (file, bytes)
+}
+
+impl Network {
+    fn restart(&mut self, peer: usize, contact: usize) {
+        let (data, contact) = (self.peers[peer].data.clone(), self.peers[contact].address.clone());
+        self.peers[peer] = Peer::start(&data, &["--contact", &contact]);
+    }
+
+    /// Peer 2 misses one write. Then `harm` befalls peer 1, while peer 0, the only other that has it, is down.
+    fn assert_survives(mut self, harm: impl FnOnce(&Path)) {
+        let total = self.peers[0].call(ADD, ONE).as_u64().unwrap();
+        self.peers[2].kill();
+        assert_eq!(self.peers[0].call(ADD, ONE), total + 1);
+        self.peers[..2].iter_mut().for_each(Peer::kill);
+        harm(&self.peers[1].data);
+        self.peers[2] = Peer::start(&self.peers[2].data, &[]);
+        self.restart(1, 2);
+        let read = self.peers[2].request(&format!("POST /v1/call/{GET}?timeout=5s"), "");
+        assert_eq!(read.problem(), "503 no_majority no");
+
+        self.restart(0, 2);
+        self.peers[2].healthy("visits", |_| true);
+        self.peers[0].kill();
+        assert_eq!(self.peers[1].call(GET, ""), total + 1);
+    }
+}
+
+#[test]
+fn a_damaged_log_is_healed_from_the_others() {
+    Network::counting(3, "10s").assert_survives(|data| drop(rot(data, "log-")));
+}
+
+#[test]
+fn a_folder_that_was_put_back_is_healed_from_the_others() {
+    let mut network = Network::counting(3, "10s");
+    let backup = network.folder.path().join("backup");
+    network.peers[1].kill();
+    copy(&network.peers[1].data, &backup);
+    network.restart(1, 0);
+    network.assert_survives(|data| {
+        fs::remove_dir_all(data).unwrap();
+        copy(&backup, data);
+    });
+}
+
+#[test]
+fn a_damaged_snapshot_is_replaced_from_the_others() {
+    let mut network = Network::counting(3, "10s");
+    assert_eq!(network.peers[1].call(ADD, ONE), 1);
+    network.peers[1].stop();
+    let (file, bytes) = rot(&network.peers[1].data, "snapshot-");
+    network.restart(1, 0);
+    wait_for("a sound snapshot", || {
+        (fs::read(network.peers[1].data.join(&file)).ok().as_ref() != Some(&bytes)).then_some(())
+    });
+    network.peers[1].healthy("visits", |_| true);
+    network.peers[0].kill();
+    assert_eq!(network.peers[1].call(ADD, ONE), 2);
+}
+
+#[test]
+fn a_lone_peer_with_a_damaged_file_refuses_to_run_and_keeps_it() {
+    for prefix in ["log-", "snapshot-"] {
+        let mut network = Network::new(1, "10s");
+        network.peers[0].command(&["deploy", "visits", "--actor", "counter"]).unwrap();
+        network.peers[0].stop();
+        let data = &network.peers[0].data;
+        let (file, bytes) = rot(data, prefix);
+        let refusal = outcome(&mut in_folder(data, &["start"])).unwrap_err();
+        assert!(refusal.contains(&file) && refusal.contains("no other peer"), "{refusal}");
+        assert_eq!(fs::read(data.join(file)).unwrap(), bytes);
+    }
+}
+
+#[test]
+fn a_network_goes_on_from_copies_of_all_its_folders() {
+    let mut network = Network::counting(3, "10s");
+    assert_eq!(network.peers[0].call(ADD, ONE), 1);
+    for peer in &mut network.peers {
+        peer.kill();
+        copy(&peer.data, &peer.data.with_extension("moved"));
+        peer.data.set_extension("moved");
+    }
+    network.peers[0] = Peer::start(&network.peers[0].data, &[]);
+    (1..3).for_each(|peer| network.restart(peer, 0));
+    assert_eq!(network.peers[2].call(ADD, ONE), 2);
+}
+
+#[test]
+fn a_clone_is_refused_while_its_original_answers_and_else_takes_over_from_it() {
+    let mut network = Network::counting(3, "10s");
+    let clone = network.folder.path().join("clone");
+    network.peers[1].signal(Signal::STOP);
+    copy(&network.peers[1].data, &clone);
+    network.peers[1].signal(Signal::CONT);
+    let refusal = outcome(&mut in_folder(&clone, &["start"])).unwrap_err();
+    assert!(refusal.contains("is a copy") && refusal.contains(&network.peers[1].address), "{refusal}");
+
+    network.peers[1].signal(Signal::STOP);
+    let clone = Peer::start(&clone, &[]);
+    assert_eq!(clone.call(ADD, ONE), 1);
+    network.peers[1].signal(Signal::CONT);
+    assert!(!network.peers[1].wait().success());
+    clone.healthy("visits", |_| true);
+    network.peers[0].kill();
+    assert_eq!(clone.call(ADD, ONE), 2);
+}

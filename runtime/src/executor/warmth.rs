@@ -1,0 +1,57 @@
+//! Decides how long a large actor stays decoded, which doubles the memory that it takes.
+//!
+//! It stays until calls that weigh as much as it does have gone by without it. So decoding it again
+//! never costs more than the work that was done meanwhile.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+#[derive(Default)]
+pub(super) struct Warmth {
+    /// The weight of all calls so far.
+    clock: u64,
+    until: BTreeMap<Box<str>, u64>,
+    /// Each warm actor once, no later than its time is up.
+    reviews: BTreeSet<(u64, Box<str>)>,
+}
+
+impl Warmth {
+    /// `large_bytes` is the size of the called actor, if it is a large one.
+    pub fn note_call(&mut self, key: &str, weight: usize, large_bytes: Option<usize>) {
+        self.clock += weight as u64;
+        let Some(until) = large_bytes.map(|bytes| self.clock + bytes as u64) else { return };
+        match self.until.get_mut(key) {
+            Some(known) => *known = until,
+            None => {
+                self.until.insert(key.into(), until);
+                self.reviews.insert((until, key.into()));
+            }
+        }
+    }
+
+    pub fn poll_cold(&mut self) -> Option<Box<str>> {
+        while self.reviews.first()?.0 < self.clock {
+            let (_, key) = self.reviews.pop_first()?;
+            match self.until.get(&key).filter(|until| **until >= self.clock) {
+                Some(until) => _ = self.reviews.insert((*until, key)),
+                None => return self.until.remove_entry(&key).map(|(key, _)| key),
+            }
+        }
+        None
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_actor_cools_once_its_own_weight_has_gone_by_without_it() {
+        let mut warmth = Warmth::default();
+        warmth.note_call("idle", 10, Some(1000));
+        let mut call_busy = || {
+            warmth.note_call("busy", 400, Some(500));
+            warmth.poll_cold()
+        };
+        assert_eq!([(); 5].map(|()| call_busy()), [None, None, Some("idle".into()), None, None]);
+    }
+}

@@ -1,0 +1,129 @@
+//! The trial's workloads on real processes, under rounds of random faults.
+
+mod nemesis;
+
+use std::{
+    cell::{Cell, RefCell},
+    time::Duration,
+};
+
+use momonga::{Client, Deployment, JsonCall};
+use momonga_cli::trial::{Plan, Stage, Trial};
+use nemesis::{ELDERS, HOSTS, Nemesis};
+use tokio::time::{Instant, sleep};
+
+use crate::{
+    Failure,
+    hosts::Hosts,
+    levels::{self, Usage},
+    network::{self, Network},
+};
+
+const PLAN: Plan = Plan {
+    replicas: 3,
+    shards: 2,
+    clients: 12,
+    pause: Duration::from_millis(10),
+    // Keys are kept for longer than a run lasts, so many of them would hide a leak.
+    keyed_one_in: 50,
+    tellers: 2,
+    administers: true,
+};
+/// Logs and tables need about this long to reach their working size, twice over.
+const LEVEL_AFTER: Duration = Duration::from_secs(300);
+
+struct RealStage {
+    client: Client,
+    began: Instant,
+    rng: RefCell<fastrand::Rng>,
+}
+
+impl Stage for RealStage {
+    fn client(&self) -> Client {
+        self.client.clone()
+    }
+
+    fn now(&self) -> Duration {
+        self.began.elapsed()
+    }
+
+    async fn sleep(&self, span: Duration) {
+        sleep(span).await;
+    }
+
+    fn random(&self, bound: u64) -> u64 {
+        self.rng.borrow_mut().u64(..bound)
+    }
+}
+
+pub async fn run(span: Duration, seed: u64, namespaces: bool) -> Result<(), Failure> {
+    let hosts = if namespaces { Hosts::namespaces(HOSTS)? } else { Hosts::loopback() };
+    let mut nemesis = Nemesis::new(Network::new(hosts, HOSTS, "2s")?, seed)?;
+    let result = soak(&mut nemesis, span, seed).await;
+    nemesis.shut_down().await;
+    result
+}
+
+async fn soak(nemesis: &mut Nemesis, span: Duration, seed: u64) -> Result<(), Failure> {
+    let client = nemesis.network.found().await?;
+    let stage = RealStage {
+        client: client.clone(),
+        began: Instant::now(),
+        rng: fastrand::Rng::with_seed(!seed).into(),
+    };
+    let trial = Trial::prepare(&stage, PLAN).await?;
+    client.deploy(Deployment::new("ballast", "kv").with_replicas(5)).await?;
+    let elders =
+        ELDERS.map(|host| (nemesis.network.process_id(host).unwrap_or_default(), nemesis.network.data(host)));
+
+    let is_over = Cell::new(false);
+    let faults = async {
+        let end = Instant::now() + span;
+        while Instant::now() < end {
+            nemesis.round(&client).await?;
+        }
+        trial.end();
+        is_over.set(true);
+        Ok(())
+    };
+    let watch = async {
+        let mut samples = ELDERS.map(|_| Vec::new());
+        while !is_over.get() {
+            for (samples, (process, data)) in samples.iter_mut().zip(&elders) {
+                samples.push(Usage::measure(*process, data)?);
+            }
+            sleep(Duration::from_millis(500)).await;
+        }
+        Ok::<_, Failure>(samples)
+    };
+    let work = async { Ok(trial.work().await?) };
+    let ((), (), (), samples) = tokio::try_join!(faults, work, churn_the_logs(&client, &is_over), watch)?;
+
+    network::healed(&client).await?;
+    let calls = trial.check().await?;
+    println!("{}", nemesis.summary());
+    let mut all_level = true;
+    for (host, samples) in ELDERS.iter().zip(samples) {
+        let (rows, is_level) = levels::report(&samples);
+        println!(
+            "host {host}, never restarted, at its peak in each third of the run:\n  {}",
+            rows.join("\n  ")
+        );
+        all_level &= is_level;
+    }
+    if span >= LEVEL_AFTER && !all_level {
+        return Err("a peer's use of something is rising".into());
+    }
+    println!("PASSED: {calls} calls are linearizable and applied once, and money is conserved");
+    Ok(())
+}
+
+/// Overwrites a few large values, so that snapshots are taken and logs are cut every minute or so.
+async fn churn_the_logs(client: &Client, is_over: &Cell<bool>) -> Result<(), Failure> {
+    let arguments = format!(r#"{{"value": "{}"}}"#, "x".repeat(50_000));
+    for key in (0..60).cycle().take_while(|_| !is_over.get()) {
+        _ = client.call(JsonCall::new("ballast", key.to_string(), "put", arguments.clone())).await;
+        sleep(Duration::from_millis(30)).await;
+    }
+    Ok(())
+}

@@ -1,0 +1,185 @@
+//! The faults for real processes. Data is harmed only while every virtual peer is healthy.
+
+use std::{
+    collections::BTreeMap,
+    fs::{self, File},
+    io::{self, Read},
+    os::unix::fs::FileExt,
+    path::PathBuf,
+    time::Duration,
+};
+
+use fastrand::Rng;
+use momonga::Client;
+use rustix::process::Signal;
+use tokio::time::sleep;
+
+use crate::{
+    Failure,
+    hosts::{self, Hosts, PEER_PORT},
+    network::{self, Network},
+};
+
+pub const HOSTS: usize = 6;
+/// These are never restarted, since that would hide a leak.
+pub const ELDERS: [usize; 2] = [0, 1];
+const WITH_SMALL_DISK: usize = 5;
+const SMALL_DISK_BYTES: usize = 256 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Fault {
+    Kill,
+    KillAllButElders,
+    Freeze,
+    Wipe,
+    FlipInLog,
+    FlipInSnapshot,
+    RollBack,
+    Isolate,
+    Split,
+    CutPair,
+    CutOneWay,
+    Lose,
+    FillDisk,
+}
+
+use Fault::*;
+
+const HARMS: [Fault; 4] = [Wipe, FlipInLog, FlipInSnapshot, RollBack];
+const ON_ANY_HOSTS: [Fault; 3] = [Kill, Freeze, KillAllButElders];
+const IN_NAMESPACES: [Fault; 6] = [Isolate, Split, CutPair, CutOneWay, Lose, FillDisk];
+
+pub struct Nemesis {
+    pub network: Network,
+    rng: Rng,
+    /// Dealt to the end before it is shuffled again, so that a short run has every fault.
+    deck: Vec<Fault>,
+    counts: BTreeMap<Fault, usize>,
+}
+
+impl Nemesis {
+    pub fn new(network: Network, seed: u64) -> Result<Self, Failure> {
+        if let Hosts::Namespaces = network.hosts {
+            hosts::mount_small_disk(&network.disk(WITH_SMALL_DISK), SMALL_DISK_BYTES)?;
+        }
+        Ok(Self { network, rng: Rng::with_seed(seed), deck: Vec::new(), counts: BTreeMap::new() })
+    }
+
+    /// Strikes once or twice, waits, and undoes all that can be undone.
+    pub async fn round(&mut self, client: &Client) -> Result<(), Failure> {
+        if self.deck.is_empty() {
+            self.deck.extend(HARMS.into_iter().chain(ON_ANY_HOSTS));
+            self.deck.extend(
+                IN_NAMESPACES.into_iter().filter(|_| matches!(self.network.hosts, Hosts::Namespaces)),
+            );
+            self.rng.shuffle(&mut self.deck);
+        }
+        let first = self.deck.remove(0);
+        if HARMS.contains(&first) {
+            network::healed(client).await?;
+        }
+        self.strike(first).await?;
+        if let Some(second) = self.deck.pop_if(|fault| !HARMS.contains(fault) && self.rng.bool()) {
+            self.strike(second).await?;
+        }
+        sleep(Duration::from_millis(self.rng.u64(200..4000))).await;
+
+        for host in 0..HOSTS {
+            self.network.signal(host, Signal::CONT)?;
+            self.network.hosts.mend(host)?;
+        }
+        _ = fs::remove_file(self.ballast());
+        self.network.start_all().await?;
+        // As an operator would, once the evidence has been looked at.
+        for host in 0..HOSTS {
+            self.files(host, "damaged-")?.into_iter().try_for_each(fs::remove_file)?;
+        }
+        sleep(Duration::from_millis(self.rng.u64(200..1500))).await;
+        Ok(())
+    }
+
+    pub fn summary(&self) -> String {
+        format!("faults: {:?}", self.counts)
+    }
+
+    pub async fn shut_down(mut self) {
+        self.network.shut_down().await;
+        if let Hosts::Namespaces = self.network.hosts {
+            _ = hosts::run("umount", [self.network.disk(WITH_SMALL_DISK)]);
+        }
+    }
+
+    async fn strike(&mut self, fault: Fault) -> Result<(), Failure> {
+        let mut all: Vec<usize> = (0..HOSTS).collect();
+        self.rng.shuffle(&mut all);
+        let (victim, others, hosts) = (all[0], &all[1..], self.network.hosts);
+        let mortals: Vec<_> = all.iter().copied().filter(|host| !ELDERS.contains(host)).collect();
+        let mortal = mortals[0];
+        println!("{fault:?}");
+        *self.counts.entry(fault).or_default() += 1;
+        let split = |(few, many): (&[usize], &[usize])| {
+            few.iter().try_for_each(|host| hosts.drop_packets(*host, many, ""))?;
+            many.iter().try_for_each(|host| hosts.drop_packets(*host, few, ""))
+        };
+        match fault {
+            Kill => self.network.kill(mortal).await?,
+            KillAllButElders => {
+                for host in mortals {
+                    self.network.kill(host).await?;
+                }
+            }
+            Freeze => self.network.signal(victim, Signal::STOP)?,
+            Wipe => self.network.wipe(mortal).await?,
+            FlipInLog => self.flip_a_bit(mortal, "log-").await?,
+            FlipInSnapshot => self.flip_a_bit(mortal, "snapshot-").await?,
+            RollBack => {
+                let (data, backup) = (self.network.data(mortal), self.network.disk(mortal).join("backup"));
+                self.network.kill(mortal).await?;
+                hosts::run("cp", ["-a".as_ref(), data.as_path(), &backup])?;
+                self.network.start_all().await?;
+                sleep(Duration::from_secs(1)).await;
+                self.network.wipe(mortal).await?;
+                fs::rename(backup, data)?;
+            }
+            Isolate => split(all.split_at(1))?,
+            Split => split(all.split_at(self.rng.usize(2..=3)))?,
+            CutPair => split(all[..2].split_at(1))?,
+            // Its own connections go on working.
+            CutOneWay => hosts.drop_packets(
+                victim,
+                &others[..self.rng.usize(1..HOSTS)],
+                &format!("tcp dport {PEER_PORT}"),
+            )?,
+            Lose => hosts.drop_packets(victim, others, "numgen random mod 100 < 15")?,
+            FillDisk => match io::copy(
+                &mut io::repeat(1).take(SMALL_DISK_BYTES as u64),
+                &mut File::create(self.ballast())?,
+            ) {
+                Err(cause) if cause.kind() == io::ErrorKind::StorageFull => {}
+                other => return Err(format!("the disk did not fill up: {other:?}").into()),
+            },
+        }
+        Ok(())
+    }
+
+    async fn flip_a_bit(&mut self, host: usize, prefix: &str) -> Result<(), Failure> {
+        self.network.kill(host).await?;
+        let Some(path) = self.rng.choice(self.files(host, prefix)?) else { return Ok(()) };
+        let (file, mut byte) = (File::options().read(true).write(true).open(path)?, [0]);
+        let at = self.rng.u64(..file.metadata()?.len().max(1));
+        file.read_at(&mut byte, at)?;
+        Ok(file.write_all_at(&[byte[0] ^ 1 << self.rng.u8(..8)], at)?)
+    }
+
+    fn files(&self, host: usize, prefix: &str) -> io::Result<Vec<PathBuf>> {
+        let files = fs::read_dir(self.network.data(host))?.flatten();
+        Ok(files
+            .filter(|file| file.file_name().to_string_lossy().starts_with(prefix))
+            .map(|file| file.path())
+            .collect())
+    }
+
+    fn ballast(&self) -> PathBuf {
+        self.network.disk(WITH_SMALL_DISK).join("ballast")
+    }
+}

@@ -1,0 +1,160 @@
+//! The peers: one process and one folder on each host.
+
+use std::{env, fs, path::PathBuf, process::Stdio, time::Duration};
+
+use momonga::{Client, ClientOptions, Grant, Peer, State, Ticket, VirtualPeerStatus};
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::TempDir;
+use tokio::{
+    io::{AsyncBufReadExt, BufReader},
+    process::Child,
+    time::{Instant, sleep},
+};
+
+use crate::{
+    Failure,
+    hosts::{Hosts, PEER_PORT},
+};
+
+const HTTP_PORT: u16 = 7480;
+const HEALED_WITHIN: Duration = Duration::from_secs(120);
+
+pub struct Network {
+    pub hosts: Hosts,
+    /// With the id of each peer that runs.
+    peers: Vec<Option<(Child, String)>>,
+    replace_after: &'static str,
+    folder: TempDir,
+}
+
+impl Network {
+    /// No peer runs yet.
+    pub fn new(hosts: Hosts, count: usize, replace_after: &'static str) -> Result<Self, Failure> {
+        let peers = (0..count).map(|_| None).collect();
+        Ok(Self { hosts, peers, replace_after, folder: TempDir::with_prefix("momonga-soak-")? })
+    }
+
+    /// Founds the network on the first host, and starts all peers. Returns a client of them all.
+    pub async fn found(&mut self) -> Result<Client, Failure> {
+        Peer::init(self.data(0))?;
+        self.start_all().await?;
+        let url = |host| format!("http://{}:{HTTP_PORT}", self.hosts.address(host));
+        let mut options = ClientOptions::new((0..self.peers.len()).map(url));
+        options.token = Some(Grant::admin().issue(self.data(0))?);
+        let client = Client::connect_with(options).await?;
+        while client.peers(None).await?.items.len() < self.peers.len() {
+            sleep(Duration::from_millis(50)).await;
+        }
+        healed(&client).await?;
+        Ok(client)
+    }
+
+    /// What stands for a host's disk.
+    pub fn disk(&self, host: usize) -> PathBuf {
+        self.folder.path().join(host.to_string())
+    }
+
+    pub fn data(&self, host: usize) -> PathBuf {
+        self.disk(host).join("data")
+    }
+
+    pub fn process_id(&self, host: usize) -> Option<u32> {
+        self.peers[host].as_ref()?.0.id()
+    }
+
+    pub fn host_of(&self, peer: &str) -> Result<usize, Failure> {
+        let host = self.peers.iter().position(|it| it.as_ref().is_some_and(|(_, id)| id == peer));
+        Ok(host.ok_or_else(|| format!("{peer} does not run"))?)
+    }
+
+    /// Starts those that do not run. Fails if one has ended by itself.
+    pub async fn start_all(&mut self) -> Result<(), Failure> {
+        for host in 0..self.peers.len() {
+            match &mut self.peers[host] {
+                None => self.start(host).await?,
+                Some((child, _)) => {
+                    if let Some(status) = child.try_wait()? {
+                        return Err(format!("the peer on host {host} ended by itself, with {status}").into());
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn start(&mut self, host: usize) -> Result<(), Failure> {
+        let (mut command, address) = (self.hosts.command(host)?, self.hosts.address(host));
+        command.env_clear().envs(env::var_os("PATH").map(|path| ("PATH", path)));
+        if let Some(sponsor) = self.peers.iter().position(Option::is_some) {
+            command.env("MOMONGA_JOIN", Ticket::of_running_peer(self.data(sponsor))?.to_string());
+        }
+        command
+            .args(["start", "--stop-with-stdin", "--replace-after", self.replace_after])
+            .args([
+                "--listen",
+                &format!("{address}:{PEER_PORT}"),
+                "--http",
+                &format!("{address}:{HTTP_PORT}"),
+            ])
+            .env("MOMONGA_DATA", self.data(host))
+            .env("RUST_LOG", env::var_os("RUST_LOG").unwrap_or_else(|| "error".into()))
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .kill_on_drop(true);
+        let mut child = command.spawn()?;
+        let line = BufReader::new(child.stdout.take().ok_or("no output")?).lines().next_line().await?;
+        let id = line.as_deref().and_then(|line| line.split(' ').nth(1));
+        self.peers[host] =
+            Some((child, id.ok_or(format!("the peer on host {host} did not start"))?.to_owned()));
+        Ok(())
+    }
+
+    pub async fn kill(&mut self, host: usize) -> Result<(), Failure> {
+        if let Some((mut child, _)) = self.peers[host].take() {
+            child.kill().await?;
+        }
+        Ok(())
+    }
+
+    pub async fn wipe(&mut self, host: usize) -> Result<(), Failure> {
+        self.kill(host).await?;
+        Ok(fs::remove_dir_all(self.data(host))?)
+    }
+
+    pub fn signal(&self, host: usize, signal: Signal) -> Result<(), Failure> {
+        let process = self.process_id(host).and_then(|id| Pid::from_raw(id as i32));
+        Ok(process.map_or(Ok(()), |process| kill_process(process, signal))?)
+    }
+
+    /// Ends every peer, so that the folder can go.
+    pub async fn shut_down(&mut self) {
+        for host in 0..self.peers.len() {
+            _ = self.kill(host).await;
+        }
+    }
+}
+
+pub async fn first_shard(client: &Client, service: &str) -> Result<VirtualPeerStatus, Failure> {
+    Ok(client.status(service).await?.virtual_peers.swap_remove(0))
+}
+
+/// Waits until every virtual peer is healthy.
+pub async fn healed(client: &Client) -> Result<(), Failure> {
+    let examine = async || -> Result<(), Failure> {
+        for service in client.services(None).await?.items {
+            let status = client.status(&service.name).await?;
+            if status.virtual_peers.iter().any(|it| it.state != State::Healthy) {
+                return Err(format!("{status:?}").into());
+            }
+        }
+        Ok(())
+    };
+    let deadline = Instant::now() + HEALED_WITHIN;
+    while let Err(flaw) = examine().await {
+        if Instant::now() > deadline {
+            return Err(format!("not healed in {HEALED_WITHIN:?}: {flaw}").into());
+        }
+        sleep(Duration::from_millis(100)).await;
+    }
+    Ok(())
+}
