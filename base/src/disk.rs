@@ -16,7 +16,11 @@ pub trait Disk {
     fn size(&mut self, file: &str) -> io::Result<u64>;
     /// A number that the file got when it was made. It survives a renaming, and a copy gets another.
     fn birthmark(&mut self, file: &str) -> io::Result<u64>;
-    /// Returns fewer than `length` bytes only at the end of the file.
+    /// Whether, since `file` was made, any other has been put back from a copy that kept its date.
+    fn has_restored_files(&mut self, _since: &str) -> io::Result<bool> {
+        Ok(false)
+    }
+    /// Returns fewer than `length` bytes only at the end of the file. What the disk cannot read comes back as garbage.
     fn read(&mut self, file: &str, offset: u64, length: usize) -> io::Result<Vec<u8>>;
     /// Creates an empty file, in place of any that has the name.
     fn create(&mut self, file: &str) -> io::Result<()>;
@@ -40,7 +44,7 @@ pub enum Operation {
     Commit { file: String, create: bool, bytes: Bytes },
     /// Appends to the draft of `file`. `first` starts the draft; `last` durably makes it `file`.
     Draft { file: String, first: bool, last: bool, bytes: Bytes },
-    /// Reads the frame at `offset`, whole but unverified.
+    /// Reads the frame at `offset`, whole but unverified. A missing file reads as an empty one.
     ReadFrame { file: String, offset: u64 },
     /// Durably removes `file`.
     Remove { file: String },
@@ -83,7 +87,10 @@ impl Operation {
                 }
             }
             Self::ReadFrame { file, offset } => {
-                let header = disk.read(file, *offset, frame::HEADER_BYTES)?;
+                let header = match disk.read(file, *offset, frame::HEADER_BYTES) {
+                    Err(cause) if cause.kind() == io::ErrorKind::NotFound => Vec::new(),
+                    read => read?,
+                };
                 return Ok(match frame::size(&header) {
                     Ok(size) => disk.read(file, *offset, size)?.into(),
                     Err(_) => header.into(),

@@ -26,11 +26,13 @@ pub(crate) struct Franchise {
     /// Drawn after the doubt arose, so no vote under it can have been forgotten.
     pub successor: Option<Token>,
     pub doubt: Option<Doubt>,
+    /// It was deciding entries alone when the doubt arose.
+    pub ran_alone: bool,
 }
 
 impl Franchise {
     pub fn new(token: Token) -> Self {
-        Self { origin: token, token, successor: None, doubt: None }
+        Self { origin: token, token, successor: None, doubt: None, ran_alone: false }
     }
 
     pub fn tokens(&self) -> impl Iterator<Item = Token> + use<> {

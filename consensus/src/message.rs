@@ -74,6 +74,12 @@ impl Envelope {
         })
     }
 
+    /// Whether it is part of an exchange that a timer starts again.
+    pub(crate) fn is_repeated(&self) -> bool {
+        use Body::*;
+        matches!(self.body, Canvass { .. } | Stance { .. } | Probe { .. } | Echo(_) | Behind | Superseded(_))
+    }
+
     /// Whether it lengthens the log. A peer that cannot keep up may drop these; they are sent again.
     pub fn carries_entries(&self) -> bool {
         matches!(self.body, Body::Paxos(PaxosMsg::AcceptDecide(_) | PaxosMsg::AcceptSync(_)))

@@ -6,6 +6,9 @@ use momonga_base::{PeerId, planted};
 
 use crate::{Envelope, wal::Batch};
 
+/// With so many held, the disk has stopped, and questions that will be asked again are dropped.
+const MANY: usize = 256;
+
 #[derive(Default)]
 pub(crate) struct Outbox {
     /// Sent since the log was last written, so their batch is not yet known.
@@ -15,7 +18,9 @@ pub(crate) struct Outbox {
 
 impl Outbox {
     pub fn push(&mut self, to: PeerId, envelope: Envelope) {
-        self.fresh.push((to, envelope));
+        if self.held.len() < MANY || !envelope.is_repeated() {
+            self.fresh.push((to, envelope));
+        }
     }
 
     /// Makes the fresh messages wait for `written`, and lets out, in order, those that `durable` covers.

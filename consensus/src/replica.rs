@@ -31,7 +31,8 @@ pub struct Replica {
     franchise: Franchise,
     written_franchise: Franchise,
     has_state: bool,
-    opened: Time,
+    /// From its first step on. Opening a large folder takes long, and nothing is heard meanwhile.
+    listening_since: Option<Time>,
     /// The latest epoch that another copy has spoken of.
     latest_epoch_heard: u64,
     label: Bytes,
@@ -78,7 +79,7 @@ impl Replica {
             franchise: stored.franchise,
             written_franchise: stored.franchise,
             has_state: true,
-            opened: now,
+            listening_since: None,
             latest_epoch_heard: 0,
             label: stored.label,
             journal: Journal::new(stored.log),
@@ -121,6 +122,7 @@ impl Replica {
     /// This copy may have forgotten some of its votes. It stops voting, until it is seated as `successor`.
     pub fn cast_doubt(&mut self, now: Time, doubt: Doubt, successor: Token, wal: &mut Wal) {
         self.franchise.successor = Some(successor);
+        self.franchise.ran_alone |= matches!(self.role, Role::Alone { open: true, .. });
         self.franchise.doubt = self.doubt().max(Some(doubt));
         self.take_role(now, None);
         self.write(wal);
@@ -130,6 +132,16 @@ impl Replica {
     pub fn confirm_doubt(&mut self, wal: &mut Wal) {
         self.franchise.doubt = self.doubt().and(Some(Doubt::Lossy));
         self.write(wal);
+    }
+
+    /// Whether this is a lone member from an old disk, which may have decided entries in an epoch that was over.
+    /// Others hold the true log, so delete it.
+    pub fn has_forked(&self) -> bool {
+        let log = self.log();
+        matches!(self.role, Role::Alone { .. })
+            && self.latest_epoch_heard > log.configuration().epoch
+            && (self.doubt().is_none() || self.franchise.ran_alone)
+            && log.first_stop(log.decided(), log.end()).is_none()
     }
 
     /// Whether the state that the log builds is at hand. A copy without it votes, but does not lead.
@@ -331,7 +343,7 @@ impl Replica {
         }
     }
 
-    /// Frees the entries below `position`, which a durable snapshot must cover.
+    /// Frees the memory of the entries below `position`, which a snapshot or the state must cover.
     pub fn trim(&mut self, position: u64) {
         // A bid has counted promises from members that it must still be able to bring into step.
         if !matches!(&self.role, Role::Member(term) if term.is_bidding()) {
@@ -363,6 +375,7 @@ impl Replica {
         wal: &mut Wal,
         out: &mut Vec<(PeerId, Envelope)>,
     ) {
+        self.listening_since.get_or_insert(now);
         let fitness = self.update_fitness(now);
         if matches!(self.role, Role::Alone { .. }) {
             if fitness.doubt == Some(Doubt::Copied) && fitness.may_reinstate {
@@ -390,7 +403,7 @@ impl Replica {
 
     fn update_fitness(&mut self, now: Time) -> Fitness {
         let is_latest = self.latest_epoch_heard <= self.log().configuration().epoch;
-        let may_reinstate = is_latest && now - self.opened >= LISTEN_FOR;
+        let may_reinstate = is_latest && self.listening_since.is_some_and(|since| now - since >= LISTEN_FOR);
         let fitness = Fitness { doubt: self.doubt(), has_state: self.has_state, may_reinstate };
         if let Role::Member(term) = &mut self.role {
             term.set_fitness(fitness);

@@ -5,6 +5,7 @@
 //!
 //! Internal: this crate's API may change in any release. Use the `momonga` crate.
 
+mod brake;
 mod context;
 mod departure;
 mod detector;

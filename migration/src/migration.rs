@@ -8,6 +8,7 @@ use momonga_consensus::{Configuration, Replica};
 
 use crate::{
     Context, DiskJob, Message, Size,
+    brake::Brake,
     context::Job,
     departure::Departure,
     fetcher::Fetcher,
@@ -26,6 +27,7 @@ pub struct Migration {
     repair: Repair,
     substitute: Substitute,
     departure: Departure,
+    brake: Brake,
 }
 
 impl Migration {
@@ -37,12 +39,18 @@ impl Migration {
             repair: Repair::new(size),
             substitute: Substitute::default(),
             departure: Departure::default(),
+            brake: Brake::default(),
         }
     }
 
     /// The newest snapshot. If it is ahead of the state in memory, load it: the log before it is gone.
     pub fn snapshot(&self) -> Option<&Snapshot> {
         self.store.current()
+    }
+
+    /// As leader: how many more bytes may be logged now, if a substitute's pace sets a limit.
+    pub fn room(&self) -> Option<u64> {
+        self.brake.room()
     }
 
     pub fn is_checkpointing(&self) -> bool {
@@ -66,7 +74,7 @@ impl Migration {
             }
             Message::Decline { .. } => self.repair.give_up_on(context, from),
             Message::Fetch { from: position } => {
-                self.source.handle_fetch(context, &self.store, from, position)
+                self.brake.note_entries_sent(self.source.handle_fetch(context, &self.store, from, position));
             }
             Message::Entries { from: position, entries, more } => {
                 self.fetcher.handle_entries(context, from, position, &entries, more);
@@ -138,6 +146,7 @@ impl Migration {
     }
 
     pub fn handle_encoded(&mut self, context: &mut Context, snapshot: SnapshotId, data: Bytes, last: bool) {
+        self.brake.note_chunk(data.len(), self.store.bytes());
         self.store.handle_encoded(context, snapshot, data, last);
     }
 
@@ -152,7 +161,10 @@ impl Migration {
             }
             Job::ReadFor { peer, snapshot, offset } => {
                 match Chunk::verify(&bytes, context.replica.id(), snapshot, offset) {
-                    Ok(_) => context.send(peer, Message::Chunk { snapshot, offset, frame: bytes }),
+                    Ok(_) => {
+                        self.brake.note_chunk(bytes.len(), self.store.bytes());
+                        context.send(peer, Message::Chunk { snapshot, offset, frame: bytes });
+                    }
                     Err(flaw) => {
                         self.handle_damage(context, snapshot, offset, &flaw);
                         context.send(peer, Message::Unavailable);
@@ -179,10 +191,12 @@ impl Migration {
         );
         let timers = [
             self.fetcher.advance(context),
-            self.source.advance(context, &mut self.store),
+            self.source.advance(context, &mut self.store, applied),
             self.repair.advance(context),
             self.departure.advance(context, self.repair.recruit()),
         ];
+        let is_copied = self.repair.recruit().is_some_and(|peer| self.source.is_serving(peer));
+        self.brake.advance(context.now, &context.replica.log(), is_copied);
         timers.into_iter().flatten().min()
     }
 

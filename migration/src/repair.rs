@@ -1,7 +1,11 @@
 //! The leader's side of changing the members: find a substitute, wait until it has caught up, and
 //! propose the stop that ends the epoch.
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
 
 use momonga_base::{Backoff, Contact, PeerId, Time};
 use momonga_consensus::{Configuration, Entry, Member, Token};
@@ -21,8 +25,12 @@ const SHUN_FOR: Duration = Duration::from_secs(3);
 const MAX_SHUNNED: usize = 16;
 /// One sample can miss peers, so a working member is removed only once several agree.
 const SHRINK_AFTER: Duration = Duration::from_secs(2);
-/// A substitute this near the end of the log catches up within a round trip or two of the stop.
+/// A substitute this near the end of the log catches up within a round trip or two of the stop. The
+/// distance doubles each time that it falls short, up to a limit, since a far one never gets this near.
 const CLOSE_BYTES: u64 = 1 << 20;
+const MAX_DOUBLINGS: u32 = 5;
+/// A member that answers, but has not been in step for this long, counts as failed.
+const LONGEST_LAG: Duration = Duration::from_secs(60);
 
 pub(crate) struct Repair {
     size: Size,
@@ -30,6 +38,7 @@ pub(crate) struct Repair {
     target: Option<(usize, Time)>,
     stage: Stage,
     shunned: VecDeque<(PeerId, Time)>,
+    lagging_since: BTreeMap<PeerId, Time>,
 }
 
 enum Stage {
@@ -49,11 +58,18 @@ struct Recruit {
     last_heard: Time,
     fetched: u64,
     last_progress: Time,
+    fell_short: u32,
 }
 
 impl Repair {
     pub fn new(size: Size) -> Self {
-        Self { size, target: None, stage: Stage::Idle, shunned: VecDeque::new() }
+        Self {
+            size,
+            target: None,
+            stage: Stage::Idle,
+            shunned: VecDeque::new(),
+            lagging_since: BTreeMap::new(),
+        }
     }
 
     pub fn wanted(&self, members: usize) -> usize {
@@ -70,9 +86,10 @@ impl Repair {
     pub fn advance(&mut self, context: &mut Context) -> Option<Time> {
         if !context.replica.is_open() {
             self.stop(context);
+            self.lagging_since.clear();
             return None;
         }
-        let (members, next_failure) = examine(context);
+        let (members, next_failure) = self.examine(context);
         if let Stage::Recruiting(recruit) = &self.stage {
             let now = context.now;
             let still_needed = recruit.epoch == context.replica.configuration().epoch
@@ -113,7 +130,7 @@ impl Repair {
         if !matches!(self.stage, Stage::Searching(_)) || !context.replica.is_open() {
             return;
         }
-        let (configuration, (members, _)) = (context.replica.configuration(), examine(context));
+        let (configuration, (members, _)) = (context.replica.configuration(), self.examine(context));
         let failed = members.iter().position(|health| *health == Health::Failed);
         self.shunned.retain(|(_, until)| context.now < *until);
         let mut spares: Vec<&Contact> =
@@ -149,6 +166,7 @@ impl Repair {
             last_heard: now,
             fetched: 0,
             last_progress: now,
+            fell_short: 0,
         }));
     }
 
@@ -170,8 +188,11 @@ impl Repair {
         }
         let is_close = ready_at.is_some_and(|position| {
             let log = context.replica.log();
-            position >= log.start() && log.bytes_between(position, log.decided()) <= CLOSE_BYTES
+            position >= log.start()
+                && log.bytes_between(position, log.decided())
+                    <= CLOSE_BYTES << recruit.fell_short.min(MAX_DOUBLINGS)
         });
+        recruit.fell_short = recruit.fell_short.saturating_add(ready_at.is_some().into());
         if is_close && context.replica.is_open() {
             let (replaces, member) = (recruit.replaces, Member { contact: recruit.contact.clone(), token });
             self.hand_over(context, replaces, Some(member));
@@ -193,6 +214,32 @@ impl Repair {
         if let Stage::Recruiting(_) = std::mem::replace(&mut self.stage, Stage::Idle) {
             context.pacer.release(context.replica.id());
         }
+    }
+
+    /// The health of each member, and when the next doubtful one will count as failed.
+    fn examine(&mut self, context: &Context) -> (Vec<Health>, Option<Time>) {
+        let leader = context.replica.leader().map(|leader| leader.peer);
+        let (mut next_failure, mut was_lagging) = (None::<Time>, std::mem::take(&mut self.lagging_since));
+        let health = |(seat, peer)| {
+            let failure = match context.detector.silent_since(peer) {
+                _ if Some(peer) == leader => return Health::Leading,
+                _ if context.replica.is_lost(seat) => return Health::Failed,
+                Some(since) => since + context.replace_after,
+                None if context.replica.is_in_step(seat) => return Health::InStep,
+                None => {
+                    let since = was_lagging.remove(&peer).unwrap_or(context.now);
+                    self.lagging_since.insert(peer, since);
+                    since + LONGEST_LAG.max(context.replace_after)
+                }
+            };
+            if failure <= context.now {
+                return Health::Failed;
+            }
+            next_failure = Some(next_failure.map_or(failure, |other| other.min(failure)));
+            Health::Doubtful
+        };
+        let members = context.replica.configuration().peers().enumerate().map(health).collect();
+        (members, next_failure)
     }
 
     fn hand_over(&mut self, context: &mut Context, remove: Option<usize>, add: Option<Member>) {
@@ -236,25 +283,4 @@ impl Recruit {
         }
         Some(self.next_invite)
     }
-}
-
-/// The health of each member, and when the next silent one will count as failed.
-fn examine(context: &Context) -> (Vec<Health>, Option<Time>) {
-    let leader = context.replica.leader().map(|leader| leader.peer);
-    let mut next_failure: Option<Time> = None;
-    let configuration = context.replica.configuration();
-    let health =
-        |(seat, peer)| match context.detector.silent_since(peer).map(|since| since + context.replace_after) {
-            _ if Some(peer) == leader => Health::Leading,
-            _ if context.replica.is_lost(seat) => Health::Failed,
-            Some(failure) if failure <= context.now => Health::Failed,
-            Some(failure) => {
-                next_failure = Some(next_failure.map_or(failure, |other| other.min(failure)));
-                Health::Doubtful
-            }
-            None if context.replica.is_in_step(seat) => Health::InStep,
-            None => Health::Doubtful,
-        };
-    let members = configuration.peers().enumerate().map(health).collect();
-    (members, next_failure)
 }

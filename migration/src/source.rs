@@ -17,7 +17,9 @@ use crate::{
 const ENTRIES_PER_MESSAGE_BYTES: u64 = 1 << 20;
 /// So short a log is cheaper to replay than a snapshot is to take.
 const SHORT_LOG_BYTES: u64 = 4 << 10;
-/// The most log that is kept for others below our own snapshot. One that needs more starts over.
+/// Of the entries that are applied, this much stays in memory, or an eighth of the state if that is more.
+const TAIL_BYTES: u64 = 64 << 20;
+/// How much more is kept for a peer that is fetching. One that needs more than that starts over.
 const MAX_KEPT_BYTES: u64 = 256 << 20;
 const LEASE: Duration = Duration::from_secs(15);
 const MAX_LEASES: usize = 32;
@@ -42,22 +44,27 @@ struct Lease {
 }
 
 impl Source {
-    pub fn handle_fetch(&mut self, context: &mut Context, store: &Store, peer: PeerId, from: u64) {
-        if self.is_full(peer) {
-            return context.send(peer, Message::Unavailable);
-        }
+    pub fn is_serving(&self, peer: PeerId) -> bool {
+        self.leases.contains_key(&peer)
+    }
+
+    /// Returns the weight of the entries that were sent.
+    pub fn handle_fetch(&mut self, context: &mut Context, store: &Store, peer: PeerId, from: u64) -> u64 {
         let log = context.replica.log();
         let (start, decided) = (log.start(), log.decided());
-        let since_snapshot = log.bytes_between(store.position(), decided);
-        if from >= start && (from > 0 || store.current().is_none() && since_snapshot <= SHORT_LOG_BYTES) {
-            let entries = log.decided_from(from, ENTRIES_PER_MESSAGE_BYTES);
-            let more = from.saturating_add(entries.len() as u64) < decided;
+        let is_short = store.current().is_none() && log.bytes_between(start, decided) <= SHORT_LOG_BYTES;
+        if from < start || from == 0 && !is_short || self.is_full(peer) {
             drop(log);
-            self.lease(context, peer, None, from);
-            return context.send(peer, Message::Entries { from, entries, more });
+            self.handle_want_snapshot(context, store, peer, start);
+            return 0;
         }
+        let entries = log.decided_from(from, ENTRIES_PER_MESSAGE_BYTES);
+        let to = from.saturating_add(entries.len() as u64);
+        let bytes = log.bytes_between(from, to);
         drop(log);
-        self.handle_want_snapshot(context, store, peer, start);
+        self.lease(context, peer, None, from);
+        context.send(peer, Message::Entries { from, entries, more: to < decided });
+        bytes
     }
 
     pub fn handle_want_snapshot(&mut self, context: &mut Context, store: &Store, peer: PeerId, least: u64) {
@@ -73,7 +80,8 @@ impl Source {
         match begun.into_iter().chain(fresh.map(|snapshot| snapshot.id)).find(|id| id.position >= least) {
             Some(snapshot) => self.offer(context, peer, snapshot),
             None => {
-                self.lease(context, peer, None, u64::MAX);
+                let start = context.replica.log().start();
+                self.lease(context, peer, None, start);
                 self.waiting.insert(peer);
                 context.actions.push(Action::Checkpoint);
             }
@@ -100,24 +108,30 @@ impl Source {
 
     pub fn handle_new_snapshot(&mut self, context: &mut Context, snapshot: SnapshotId) {
         self.next_trim.get_or_insert(context.now + TRIM_DELAY);
+        if snapshot.position < context.replica.log().start() {
+            // It was begun before anybody asked, and the log that follows it is gone.
+            return context.actions.extend(self.waiting.first().map(|_| Action::Checkpoint));
+        }
         for peer in std::mem::take(&mut self.waiting) {
             self.offer(context, peer, snapshot);
         }
     }
 
     /// Returns when to be called again.
-    pub fn advance(&mut self, context: &mut Context, store: &mut Store) -> Option<Time> {
+    pub fn advance(&mut self, context: &mut Context, store: &mut Store, applied: u64) -> Option<Time> {
         self.leases.retain(|_, lease| context.now < lease.expires);
         self.waiting.retain(|peer| self.leases.contains_key(peer));
         store.remove_older(context, |id| self.leases.values().any(|lease| lease.snapshot == Some(id)));
         if self.next_trim.take_if(|due| *due <= context.now).is_some() {
             self.trimmable = store.position();
         }
-        if context.replica.log().start() < self.trimmable {
-            let affordable = context.replica.log().rewind(self.trimmable, MAX_KEPT_BYTES);
+        let trimmable =
+            self.trimmable.max(context.replica.log().rewind(applied, TAIL_BYTES.max(store.bytes() / 8)));
+        if context.replica.log().start() < trimmable.min(applied.max(store.position())) {
+            let affordable = context.replica.log().rewind(trimmable, MAX_KEPT_BYTES);
             let needed =
                 self.leases.values().map(|lease| lease.position).filter(|position| *position >= affordable);
-            context.replica.trim(needed.fold(self.trimmable, u64::min));
+            context.replica.trim(needed.fold(trimmable, u64::min));
         }
         self.leases.values().map(|lease| lease.expires).chain(self.next_trim).min()
     }

@@ -66,7 +66,9 @@ impl Store {
     }
 
     pub fn restate(&mut self, context: &mut Context) {
-        if !self.is_writing() {
+        // Entries that are past the snapshot, and no longer in memory, are in the write-ahead log alone.
+        let is_at_hand = context.lacks_snapshot || self.position() >= context.replica.log().start();
+        if is_at_hand && !self.is_writing() {
             let position = self.position().max(context.replica.log().start());
             let restated = context.replica.restate(position, context.wal);
             context.wal.pin(context.replica.id(), restated);
@@ -79,6 +81,10 @@ impl Store {
 
     pub fn position(&self) -> u64 {
         self.current.as_ref().map_or(0, |snapshot| snapshot.id.position)
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.current.as_ref().map_or(0, |snapshot| snapshot.bytes)
     }
 
     pub fn holds(&self, id: SnapshotId) -> bool {

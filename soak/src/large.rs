@@ -89,11 +89,21 @@ async fn measure(network: &mut Network, bytes: usize, value_bytes: usize) -> Res
             .ok_or("no leader")?;
         most_memory = peak_memory(network)?.max(most_memory);
         let (began, host) = (Instant::now(), network.host_of(victim)?);
-        let (writes, stall) = under_load(&store, async {
+        let stalls = Stalls::new();
+        let writes = under_load(&store, &stalls, async {
             network.kill(host).await?;
+            if is_leader {
+                // The system frees a killed process's memory before it closes its connections.
+                store.put(0).await?;
+                println!(
+                    "killed the leader; writes stalled for {:.1?}, until another was elected",
+                    stalls.take_longest()
+                );
+            }
             replaced(&store.client, victim).await
         })
         .await?;
+        let stall = stalls.take_longest();
         (worst_stall, most_memory) = (stall.max(worst_stall), peak_memory(network)?.max(most_memory));
         let (took, rate) = (began.elapsed(), writes as f64 / began.elapsed().as_secs_f64());
         println!("replaced {role} in {took:.1?} at {rate:.0} writes/s; the longest stall was {stall:.1?}");
@@ -127,20 +137,41 @@ async fn replaced(client: &Client, peer: &String) -> Result<(), Failure> {
     Err(format!("{peer} was not replaced in {LONGEST_REPLACEMENT:?}").into())
 }
 
-/// Overwrites random keys from a second before `event` to a second after. Returns the number of writes,
-/// and the longest time in which none was acknowledged.
+/// The times in which no write was acknowledged.
+struct Stalls {
+    last_write: Cell<Instant>,
+    longest: Cell<Duration>,
+}
+
+impl Stalls {
+    fn new() -> Self {
+        Self { last_write: Cell::new(Instant::now()), longest: Cell::default() }
+    }
+
+    fn note_write(&self) {
+        self.longest.set(self.last_write.replace(Instant::now()).elapsed().max(self.longest.get()));
+    }
+
+    /// Call it right after a write.
+    fn take_longest(&self) -> Duration {
+        self.note_write();
+        self.longest.take()
+    }
+}
+
+/// Overwrites random keys from a second before `event` to a second after. Returns the number of writes.
 async fn under_load(
     store: &Store,
+    stalls: &Stalls,
     event: impl Future<Output = Result<(), Failure>>,
-) -> Result<(u64, Duration), Failure> {
-    let (is_over, last, tally) =
-        (Cell::new(false), Cell::new(Instant::now()), Cell::new((0, Duration::ZERO)));
+) -> Result<u64, Failure> {
+    let (is_over, writes) = (Cell::new(false), Cell::new(0));
     let writer = async |seed| {
         let mut rng = fastrand::Rng::with_seed(seed as u64);
         while !is_over.get() {
             store.put(rng.usize(..store.keys)).await?;
-            let (stall, (writes, longest)) = (last.replace(Instant::now()).elapsed(), tally.get());
-            tally.set((writes + 1, stall.max(longest)));
+            stalls.note_write();
+            writes.set(writes.get() + 1);
         }
         Ok::<_, Failure>(())
     };
@@ -152,5 +183,5 @@ async fn under_load(
         Ok(())
     };
     tokio::try_join!(try_join_all((0..WRITERS).map(writer)), timed_event)?;
-    Ok(tally.get())
+    Ok(writes.get())
 }

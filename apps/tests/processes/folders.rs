@@ -1,8 +1,13 @@
 //! Data folders that are damaged, put back, moved or run twice.
 
-use std::{fs, path::Path, process::Command};
+use std::{
+    fs,
+    path::Path,
+    process::{Command, Stdio},
+};
 
 use rustix::process::Signal;
+use serde_json::json;
 
 use crate::harness::{Network, Peer, in_folder, outcome, wait_for};
 
@@ -12,6 +17,16 @@ const ONE: &str = r#"{"amount": 1}"#;
 
 fn copy(from: &Path, to: &Path) {
     outcome(Command::new("cp").arg("-a").args([from, to])).unwrap();
+}
+
+/// What a peer says that stops by itself.
+fn refusal(data: &Path) -> String {
+    let mut start = in_folder(data, &["start", "--stop-with-stdin"]);
+    let mut child = start.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
+    wait_for("a refusal", || child.try_wait().unwrap());
+    let output = child.wait_with_output().unwrap();
+    assert!(!output.status.success());
+    String::from_utf8(output.stderr).unwrap().lines().last().unwrap().to_owned()
 }
 
 fn files(data: &Path, prefix: &str) -> Vec<String> {
@@ -32,6 +47,22 @@ fn rot(data: &Path, prefix: &str) -> (String, Vec<u8>) {
 }
 
 impl Network {
+    /// With a service `store`, whose keys 0 to 9 are no longer in any log.
+    fn with_cut_logs(peers: usize) -> Self {
+        let network = Self::new(peers, "10s");
+        network.peers[0].command(&["deploy", "store", "--actor", "kv"]).unwrap();
+        let first_logs: Vec<_> =
+            network.peers.iter().map(|peer| files(&peer.data, "log-").pop().unwrap()).collect();
+        let value = json!({"value": "x".repeat(1_000_000)}).to_string();
+        for key in (0..10).chain([10; 50]) {
+            network.peers[0].call(&format!("store/{key}/put"), &value);
+        }
+        for (peer, first) in network.peers.iter().zip(first_logs) {
+            wait_for("a log to be cut", || (!peer.data.join(&first).exists()).then_some(()));
+        }
+        network
+    }
+
     fn restart(&mut self, peer: usize, contact: usize) {
         let (data, contact) = (self.peers[peer].data.clone(), self.peers[contact].address.clone());
         self.peers[peer] = Peer::start(&data, &["--contact", &contact]);
@@ -76,28 +107,29 @@ fn a_folder_that_was_put_back_is_healed_from_the_others() {
 
 #[test]
 fn a_damaged_snapshot_is_replaced_from_the_others() {
-    let mut network = Network::counting(3, "10s");
-    assert_eq!(network.peers[1].call(ADD, ONE), 1);
+    let mut network = Network::with_cut_logs(3);
     network.peers[1].stop();
     let (file, bytes) = rot(&network.peers[1].data, "snapshot-");
     network.restart(1, 0);
     wait_for("a sound snapshot", || {
         (fs::read(network.peers[1].data.join(&file)).ok().as_ref() != Some(&bytes)).then_some(())
     });
-    network.peers[1].healthy("visits", |_| true);
-    network.peers[0].kill();
-    assert_eq!(network.peers[1].call(ADD, ONE), 2);
+    network.peers[1].healthy("store", |_| true);
+    network.peers.iter_mut().for_each(Peer::kill);
+    let alone = Peer::start(&network.peers[1].data, &[]);
+    let read =
+        |key| alone.request(&format!("POST /v1/call/store/{key}/get?stale=true&timeout=80s"), "").json();
+    assert!((0..10).all(|key| read(key)["version"] == 1));
 }
 
 #[test]
 fn a_lone_peer_with_a_damaged_file_refuses_to_run_and_keeps_it() {
     for prefix in ["log-", "snapshot-"] {
-        let mut network = Network::new(1, "10s");
-        network.peers[0].command(&["deploy", "visits", "--actor", "counter"]).unwrap();
+        let mut network = Network::with_cut_logs(1);
         network.peers[0].stop();
         let data = &network.peers[0].data;
         let (file, bytes) = rot(data, prefix);
-        let refusal = outcome(&mut in_folder(data, &["start"])).unwrap_err();
+        let refusal = refusal(data);
         assert!(refusal.contains(&file) && refusal.contains("no other peer"), "{refusal}");
         assert_eq!(fs::read(data.join(file)).unwrap(), bytes);
     }
@@ -124,7 +156,7 @@ fn a_clone_is_refused_while_its_original_answers_and_else_takes_over_from_it() {
     network.peers[1].signal(Signal::STOP);
     copy(&network.peers[1].data, &clone);
     network.peers[1].signal(Signal::CONT);
-    let refusal = outcome(&mut in_folder(&clone, &["start"])).unwrap_err();
+    let refusal = refusal(&clone);
     assert!(refusal.contains("is a copy") && refusal.contains(&network.peers[1].address), "{refusal}");
 
     network.peers[1].signal(Signal::STOP);

@@ -352,8 +352,8 @@ impl Host {
         // Shortening the log must free more than it writes, or it could go on for ever.
         let snapshots: u64 = self.copies.values().map(VirtualPeerCopy::snapshot_bytes).sum();
         let restatements: u64 = self.copies.values().map(VirtualPeerCopy::restatement_bytes).sum();
-        // The log is in memory too, so it must also stay well below the size of the state.
-        let budget = (snapshots / 3).max(least) + 2 * restatements;
+        // A start reads it all into memory, so it must also stay well below the size of the state.
+        let budget = (snapshots / 2).max(least) + 2 * restatements;
         let mut under_way = 0;
         for id in self.commons.wal.laggards(budget).take(MAX_RESTATEMENTS).collect::<Vec<_>>() {
             let Some((copy, commons)) = self.touch(id).filter(|_| under_way < MAX_CHECKPOINTS) else {

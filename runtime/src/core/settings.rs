@@ -23,7 +23,7 @@ pub(crate) struct Settings {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Tuning {
     pub segment_bytes: u64,
-    /// The write-ahead log grows to this, or to a third of all snapshots, before new ones are taken.
+    /// The write-ahead log grows to this, or to half the size of all snapshots, before new ones are taken.
     pub log_bytes: u64,
     pub chunk_bytes: usize,
     /// The callers in a virtual peer's table of answers. It must be the same on all peers.

@@ -51,7 +51,7 @@ impl Run {
     /// Also returns whether the folder is the very one that the run left, and not a copy.
     pub fn load(disk: &mut dyn Disk) -> Result<(Self, bool), Fatal> {
         let Some(run) = read::<Self>(disk, RUN)? else { return Ok((Self::default(), false)) };
-        Ok((run, run.birthmark == Some(disk.birthmark(RUN)?)))
+        Ok((run, run.birthmark == Some(disk.birthmark(RUN)?) && !disk.has_restored_files(RUN)?))
     }
 
     /// Runs are numbered by the clock, so that one from an old copy of the folder still comes after those since.
@@ -83,19 +83,14 @@ fn replacement(file: &str, value: &impl Serialize) -> Operation {
 
 /// `None` if the file is missing or damaged. A peer can do without either of these.
 fn read<T: DeserializeOwned>(disk: &mut dyn Disk, file: &str) -> Result<Option<T>, Fatal> {
-    let cause = match (Operation::ReadFrame { file: file.to_owned(), offset: 0 }).perform(disk) {
-        Ok(bytes) => match frame::decode(&bytes) {
-            Ok(value) => return Ok(Some(value)),
-            Err(flaw @ frame::Error::Version(_)) => {
-                return Err(Fatal::damaged(format!("the file `{file}`"), flaw));
-            }
-            Err(flaw) => flaw.to_string(),
-        },
-        Err(cause) if cause.kind() == io::ErrorKind::NotFound => "it is missing".to_owned(),
-        Err(cause) => return Err(cause.into()),
-    };
-    tracing::error!(%file, %cause, "a file is damaged, and will be written anew; check this disk");
-    Ok(None)
+    match frame::decode(&Operation::ReadFrame { file: file.to_owned(), offset: 0 }.perform(disk)?) {
+        Ok(value) => Ok(Some(value)),
+        Err(flaw @ frame::Error::Version(_)) => Err(Fatal::damaged(format!("the file `{file}`"), flaw)),
+        Err(flaw) => {
+            tracing::error!(%file, %flaw, "a file is damaged or missing, and will be written anew; check this disk");
+            Ok(None)
+        }
+    }
 }
 
 pub(super) fn remove_drafts(disk: &mut dyn Disk) -> io::Result<()> {

@@ -102,7 +102,10 @@ impl Cell {
                 if !large.stored.since.is_empty()
                     && let Ok(actor) = large.take_live(stage)
                 {
-                    if let Ok(state) = stage.code.store(&actor) {
+                    // The old encoding and the calls are all that there is, unless the new one can be read back.
+                    if let Some(state) =
+                        stage.code.store(&actor).ok().filter(|state| stage.code.load(Some(state)).is_ok())
+                    {
                         (large.stored.state, large.stored.since) =
                             (state.into_boxed_slice().into(), Vec::new());
                     }

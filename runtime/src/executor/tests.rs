@@ -336,6 +336,15 @@ fn a_state_that_cannot_be_read_back_is_never_acknowledged() {
 }
 
 #[test]
+fn a_large_actor_that_cannot_be_read_back_survives_a_snapshot_as_its_last_calls() {
+    let mut bench = Bench::new::<OneWay>(1, Tuning::default());
+    bench.call("set", &format!(r#"{{"items": {:?}}}"#, [1; 5000])).unwrap();
+    bench.call("set", r#"{"items": []}"#).unwrap();
+    bench.reload();
+    assert_eq!(bench.call("set", r#"{"items": [1]}"#).unwrap(), "3");
+}
+
+#[test]
 fn a_name_is_looked_up_again_after_idle_time_that_no_leader_counted() {
     let [mut sender, mut receiver] = [1, 2].map(|id| Bench::new::<Bouncer>(id, Tuning::default()));
     sender.call("bounce", r#"{"to": "2", "count": 1, "hops": 0}"#).unwrap();

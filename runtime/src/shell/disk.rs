@@ -2,8 +2,8 @@
 
 use std::{
     fs::{self, File, OpenOptions},
-    io::{self, Read, Seek, SeekFrom, Write},
-    os::unix::fs::{MetadataExt, OpenOptionsExt},
+    io::{self, Write},
+    os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
     sync::Weak,
     thread,
@@ -14,6 +14,7 @@ use momonga_base::disk::Disk;
 
 /// Every file may hold secrets or users' data.
 const OWNER_ONLY: u32 = 0o600;
+const BLOCK_BYTES: usize = 4096;
 const ROOM_POLL: Duration = Duration::from_millis(100);
 
 pub(super) struct FolderDisk {
@@ -58,14 +59,25 @@ impl Disk for FolderDisk {
         Ok(birth.filter(|birth| !birth.is_zero()).map_or(metadata.ino(), |birth| birth.as_nanos() as u64))
     }
 
-    fn read(&mut self, file: &str, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-        let mut file = File::open(self.path.join(file))?;
-        let available = file.metadata()?.len().saturating_sub(offset).min(length as u64);
-        let mut bytes = vec![0; available as usize];
-        if available > 0 {
-            file.seek(SeekFrom::Start(offset))?;
-            file.read_exact(&mut bytes)?;
-        }
+    /// rsync leaves a file alone that has not changed since the backup, and dates the others back.
+    fn has_restored_files(&mut self, since: &str) -> io::Result<bool> {
+        let Ok(since) = fs::metadata(self.path.join(since))?.created() else { return Ok(false) };
+        let is_restored = |file: fs::DirEntry| {
+            let metadata = file.metadata().ok().filter(fs::Metadata::is_file)?;
+            metadata
+                .created()
+                .ok()
+                .filter(|born| *born > since)
+                .zip(metadata.modified().ok())
+                .map(|(born, modified)| modified < born)
+        };
+        Ok(fs::read_dir(&self.path)?.flatten().any(|file| is_restored(file) == Some(true)))
+    }
+
+    fn read(&mut self, name: &str, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+        let file = File::open(self.path.join(name))?;
+        let mut bytes = vec![0; file.metadata()?.len().saturating_sub(offset).min(length as u64) as usize];
+        read_around_flaws(&mut bytes, offset, |bytes, offset| file.read_exact_at(bytes, offset))?;
         Ok(bytes)
     }
 
@@ -100,6 +112,27 @@ impl Disk for FolderDisk {
     fn sync_folder(&mut self) -> io::Result<()> {
         File::open(&self.path)?.sync_all()
     }
+}
+
+/// Bad sectors, and any damage on a file system with checksums, show as errors. Such blocks come back
+/// as bytes that fail our own checksums, and cannot be taken for a torn write.
+fn read_around_flaws(
+    bytes: &mut [u8],
+    offset: u64,
+    read: impl Fn(&mut [u8], u64) -> io::Result<()>,
+) -> io::Result<()> {
+    let is_flaw = |cause: &io::Error| cause.raw_os_error() == Some(rustix::io::Errno::IO.raw_os_error());
+    match read(bytes, offset) {
+        Err(cause) if is_flaw(&cause) => {}
+        result => return result,
+    }
+    for (block, offset) in bytes.chunks_mut(BLOCK_BYTES).zip((offset..).step_by(BLOCK_BYTES)) {
+        match read(block, offset) {
+            Err(cause) if is_flaw(&cause) => block.fill(0xaa),
+            result => result?,
+        }
+    }
+    Ok(())
 }
 
 fn write_patiently(
@@ -168,6 +201,36 @@ mod tests {
         fn flush(&mut self) -> io::Result<()> {
             Ok(())
         }
+    }
+
+    #[test]
+    fn an_unreadable_block_is_garbage_among_the_others() {
+        let mut bytes = vec![0; 3 * BLOCK_BYTES];
+        let read = |bytes: &mut [u8], offset| {
+            bytes.fill(1);
+            if (offset..offset + bytes.len() as u64).contains(&5000) {
+                Err(rustix::io::Errno::IO.into())
+            } else {
+                Ok(())
+            }
+        };
+        read_around_flaws(&mut bytes, 0, read).unwrap();
+        assert_eq!(bytes, [1, 0xaa, 1].map(|byte| [byte; BLOCK_BYTES]).concat());
+    }
+
+    #[test]
+    fn a_file_that_is_older_than_its_birth_was_restored() {
+        let folder = tempfile::tempdir().unwrap();
+        let mut disk = FolderDisk::new(folder.path());
+        disk.create("run").unwrap();
+        let Ok(since) = fs::metadata(folder.path().join("run")).unwrap().created() else { return };
+        let path = folder.path().join("log");
+        while fs::metadata(&path).and_then(|log| log.created()).map_or(true, |born| born <= since) {
+            disk.remove("log").and_then(|()| disk.create("log")).unwrap();
+        }
+        assert!(!disk.has_restored_files("run").unwrap());
+        File::open(path).unwrap().set_modified(since).unwrap();
+        assert!(disk.has_restored_files("run").unwrap());
     }
 
     #[test]

@@ -72,9 +72,10 @@ impl Folder {
         Ok(folder)
     }
 
-    /// If this folder is a copy, where the peer of the original was last running.
-    pub fn address_of_original(&self) -> Option<Arc<str>> {
-        read_address(&self.path).filter(|_| core::is_copy(&mut FolderDisk::new(&self.path)))
+    /// Where this peer last ran, if it may be running there still, from the original of this folder.
+    pub fn address_of_original(&self, own: &str) -> Option<Arc<str>> {
+        read_address(&self.path)
+            .filter(|last| **last != *own || core::is_copy(&mut FolderDisk::new(&self.path)))
     }
 
     pub fn publish_address(&mut self, address: &str) -> Result<(), PeerError> {

@@ -151,6 +151,11 @@ impl VirtualPeerCopy {
 
     /// Returns when to be called again, short of an event.
     pub fn advance(&mut self, shared: &mut Shared, commons: &mut Commons) -> Option<Time> {
+        if self.replica.has_forked() {
+            tracing::error!(service = ?self.service.name(), virtual_peer = %self.replica.id(), "this copy is from before its virtual peer had other members, and is deleted; any write that it took since it was put back is lost");
+            self.released = true;
+            return None;
+        }
         let has_state = self.feed.has_state(&self.replica);
         self.replica.set_has_state(has_state);
         self.advance_replica(shared, commons);

@@ -45,6 +45,8 @@ pub(super) struct Desk {
     /// Of the three queues above.
     waiting_bytes: usize,
     throttle: Throttle,
+    /// Writes are waiting for a substitute's sake.
+    is_braked: bool,
     pub cleared: Reads,
     /// Peers that called or asked lately. They are told when this member gains or loses the lead.
     audience: BTreeSet<PeerId>,
@@ -63,6 +65,7 @@ impl Desk {
             barriers: VecDeque::new(),
             waiting_bytes: 0,
             throttle: Throttle::default(),
+            is_braked: false,
             cleared: Reads::default(),
             audience: BTreeSet::new(),
             announced: None,
@@ -145,7 +148,11 @@ impl Desk {
     }
 
     pub fn advance(&mut self, shared: &mut Shared, replica: &mut Replica, feed: &Feed, health: &Health) {
-        self.throttle.advance(shared.now, feed.applied(), replica.log().decided());
+        self.throttle.advance(
+            shared.now,
+            feed.applied(),
+            self.is_braked || feed.applied() < replica.log().decided(),
+        );
         self.clear_barriers(shared, replica, feed, health);
 
         // Calls wait out a hand-over or an election here, rather than go round the callers again.
@@ -172,28 +179,40 @@ impl Desk {
         self.turn_away(shared, replica);
     }
 
-    /// Logs the leader's own inputs and the waiting writes, as far as there is room.
+    /// Logs the leader's own inputs and the waiting writes, as far as there is room, and up to `most` bytes.
     pub fn propose(
         &mut self,
         shared: &Shared,
         replica: &mut Replica,
         feed: &Feed,
         inputs: &mut VecDeque<Input>,
+        most: Option<u64>,
     ) {
-        let mut in_flight = replica.log().bytes_between(feed.applied(), replica.log().end());
-        while in_flight < MAX_IN_FLIGHT_BYTES && (!inputs.is_empty() || !self.writes.is_empty()) {
-            let mut bytes = 0;
+        let in_flight = replica.log().bytes_between(feed.applied(), replica.log().end());
+        let mut room = MAX_IN_FLIGHT_BYTES.saturating_sub(in_flight).min(most.unwrap_or(u64::MAX)) as usize;
+        while room > 0 && (!inputs.is_empty() || !self.writes.is_empty()) {
+            let (mut bytes, limit) = (0, room.min(PARCEL_BYTES));
             let mut has_room = |weight| {
-                let has_room = bytes < PARCEL_BYTES;
+                let has_room = bytes < limit;
                 bytes += if has_room { weight } else { 0 };
                 has_room
             };
             let own = iter::from_fn(|| inputs.pop_front_if(|input| has_room(input.weight()))).collect();
-            let writes: Vec<_> =
-                iter::from_fn(|| self.writes.pop_front_if(|requests| has_room(requests.weight()))).collect();
+            let writes: Vec<_> = iter::from_fn(|| self.take_writes(&mut has_room)).collect();
             self.waiting_bytes -= writes.iter().map(Requests::weight).sum::<usize>();
-            in_flight += bytes as u64;
+            room = room.saturating_sub(bytes.max(1));
             self.log(shared, replica, own, writes);
+        }
+        self.is_braked = most.is_some() && !self.writes.is_empty();
+    }
+
+    /// As many of the oldest caller's writes as there is room for.
+    fn take_writes(&mut self, has_room: &mut impl FnMut(usize) -> bool) -> Option<Requests> {
+        let oldest = self.writes.front_mut()?;
+        match oldest.requests.iter().take_while(|request| has_room(request.operation.weight())).count() {
+            0 => None,
+            all if all == oldest.requests.len() => self.writes.pop_front(),
+            some => Some(Requests { requests: oldest.requests.drain(..some).collect(), ..*oldest }),
         }
     }
 

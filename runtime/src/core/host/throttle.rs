@@ -42,7 +42,8 @@ impl Throttle {
         self.logged.clear();
     }
 
-    pub fn advance(&mut self, now: Time, applied: u64, decided: u64) {
+    /// `is_busy`: more writes would be getting through, if only they could.
+    pub fn advance(&mut self, now: Time, applied: u64, is_busy: bool) {
         let (since, finished) = self.window.get_or_insert((now, 0));
         while let Some((_, writes)) = self.logged.pop_front_if(|(end, _)| *end <= applied) {
             self.outstanding = self.outstanding.saturating_sub(writes);
@@ -53,7 +54,7 @@ impl Throttle {
             self.limit = Some(((limit as usize).max(LEAST_CALLS), now + (now - *since) + MEASURE_HOLDS));
             self.window = Some((now, 0));
         }
-        if applied >= decided {
+        if !is_busy {
             self.window = None;
         }
     }

@@ -2,8 +2,8 @@
 
 use momonga_base::disk::MemoryDisk;
 
-use super::bench::{SERVICE, append, deploy, network, seconds, serving, the_end};
-use crate::{ErrorCode, directory, simulator::world::World};
+use super::bench::{SERVICE, append, call, deploy, network, order, seconds, serving, the_end, value};
+use crate::{ErrorCode, JsonCall, directory, simulator::world::World};
 
 /// As by `cp`, and as by a snapshot of the whole machine.
 const WAYS_TO_COPY: [fn(&MemoryDisk) -> MemoryDisk; 2] = [MemoryDisk::copy_files, MemoryDisk::clone];
@@ -69,17 +69,35 @@ fn a_lone_peer_goes_on_from_a_moved_folder() {
 
 #[test]
 fn a_founder_put_back_to_when_it_was_alone_joins_the_network_that_it_has_forgotten() {
-    let mut world = network(1);
-    let backup = world.machines[0].disk.copy_files();
-    (0..2).for_each(|_| _ = world.add(Some(0)));
-    world.run_for(seconds(3));
-    let mut world = world.with_service(3);
-    world.put_back(0, backup);
-    world.start(0, None);
-    assert_eq!(world.length(0, 0), Ok(1));
-    world.heal();
-    assert_eq!(world.holders(SERVICE).len(), 3);
-    the_end(world);
+    for (copy, is_image) in WAYS_TO_COPY.into_iter().zip([false, true]) {
+        let mut world = serving(1);
+        let backup = copy(&world.machines[0].disk);
+        (0..2).for_each(|_| _ = world.add(Some(0)));
+        world.heal();
+        assert_eq!(world.call(0, append(0, 2)), Ok(2));
+        world.put_back(0, backup);
+        if is_image {
+            // Nothing tells it that it is no longer alone, so its log forks. The fork must not spread.
+            world.observer.compares_logs = false;
+            world.isolate(0);
+            world.start(0, None);
+            assert_eq!(world.call(0, append(0, 9)), Ok(2));
+            world.links.cut.clear();
+        }
+        world.start(0, None);
+        world.heal();
+        for through in 0..3 {
+            let read = JsonCall { stale: true, ..call(0, "all") };
+
+            world.crash(through, false);
+            world.isolate(through);
+            world.start(through, None);
+            world.run_for(seconds(1));
+            assert_eq!(value(world.ask(through, order(read))), Ok([1, 2]));
+            world.links.cut.clear();
+        }
+        the_end(world);
+    }
 }
 
 #[test]

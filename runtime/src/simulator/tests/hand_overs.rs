@@ -104,19 +104,33 @@ fn a_substitute_that_is_slower_than_the_log_is_cut_still_gets_its_seat() {
 }
 
 #[test]
-fn a_substitute_that_cannot_keep_up_costs_bounded_memory_and_gets_its_seat_when_the_load_eases() {
+fn writes_slow_down_for_a_substitute_that_could_not_keep_up_with_them() {
     let (mut world, [leader, _, substitute]) = replacing(2000);
-    (world.machines[substitute].disk_slowness, world.observer.compares_logs) = (500, false);
-    let mut most_kept = 0;
-    for _ in 0..600 {
-        world.call(leader, weigh(1_000_000)).unwrap();
-        world.run_for(Duration::from_millis(20));
+    (world.machines[substitute].disk_slowness, world.observer.compares_logs) = (100, false);
+    let began = world.now;
+    while !world.copy(substitute).is_member() {
+        let asked = world.now;
+        world.call(leader, weigh(100_000)).unwrap();
         let log = world.copy(leader).log();
-        most_kept = log.bytes_between(log.start(), log.end()).max(most_kept);
+        assert!(log.bytes_between(log.start(), log.end()) < 128 << 20);
+        assert!(world.now - asked < seconds(1) && world.now - began < seconds(60));
     }
-    assert!((250 << 20..400 << 20).contains(&most_kept), "{most_kept}");
-    world.machines[substitute].disk_slowness = 1;
-    world.heal();
+    the_end(world);
+}
+
+#[test]
+fn a_member_that_answers_but_never_catches_up_is_replaced() {
+    let mut world = serving(4);
+    world.fill(500);
+    let members = world.members(SERVICE);
+    world.crash(members[1], false);
+    world.machines[members[1]].actor_slowness = 1_000_000;
+    world.start(members[1], None);
+    world.run_for(seconds(30));
+    assert_eq!(world.shard(SERVICE).state, State::Degraded);
+    world.run_for(seconds(40));
+    world.machines[members[1]].actor_slowness = 1;
+    assert!(world.shard(SERVICE).epoch > 1);
     the_end(world);
 }
 

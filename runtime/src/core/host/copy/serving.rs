@@ -102,7 +102,7 @@ impl VirtualPeerCopy {
             desk.log(shared, replica, vec![Input::Upgrade(version)], Vec::new());
         }
         if may_propose && replica.is_open() && !upgrader.holds_writes() {
-            desk.propose(shared, replica, feed, &mut duties.inputs);
+            desk.propose(shared, replica, feed, &mut duties.inputs, self.migration.room());
             if duties.timer_due(shared, replica, feed) == Some(shared.now) {
                 desk.log(shared, replica, Vec::new(), Vec::new());
             }

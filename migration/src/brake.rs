@@ -1,0 +1,57 @@
+//! Slows a leader's writes while a substitute is catching up, just enough that it does.
+//!
+//! Without it, a log that grows faster than it can be copied would keep the seat empty for good.
+
+use momonga_base::Time;
+use momonga_consensus::Log;
+
+/// This much is written whatever the substitute does, so most loads never feel the brake.
+const FREE_BYTES_PER_SECOND: f64 = 4e6;
+const MAX_CREDIT_BYTES: f64 = 4e6;
+/// The log that may be earned by writing a snapshot, and as much again by sending it.
+const BYTES_PER_SNAPSHOT: f64 = 64e6;
+/// At half the pace of the copying, the gap closes.
+const BYTES_PER_COPIED_BYTE: f64 = 0.5;
+
+#[derive(Default)]
+pub(crate) struct Brake(Option<Engaged>);
+
+struct Engaged {
+    credit: f64,
+    /// When the credit was last worked out, and the end of the log then.
+    as_of: (Time, u64),
+}
+
+impl Brake {
+    /// How many more bytes may be logged now, if there is a limit.
+    pub fn room(&self) -> Option<u64> {
+        self.0.as_ref().map(|engaged| engaged.credit as u64)
+    }
+
+    pub fn note_entries_sent(&mut self, bytes: u64) {
+        self.earn(bytes as f64 * BYTES_PER_COPIED_BYTE);
+    }
+
+    /// A chunk was written or sent, of a snapshot of about `whole` bytes.
+    pub fn note_chunk(&mut self, bytes: usize, whole: u64) {
+        self.earn(bytes as f64 * (BYTES_PER_SNAPSHOT / whole as f64).min(BYTES_PER_COPIED_BYTE));
+    }
+
+    pub fn advance(&mut self, now: Time, log: &Log, is_needed: bool) {
+        let (credit, (then, end)) =
+            self.0.take().map_or((MAX_CREDIT_BYTES, (now, log.end())), |it| (it.credit, it.as_of));
+        if is_needed {
+            self.0 = Some(Engaged {
+                credit: credit - log.bytes_between(end, log.end()) as f64,
+                as_of: (now, log.end()),
+            });
+            self.earn((now - then).as_secs_f64() * FREE_BYTES_PER_SECOND);
+        }
+    }
+
+    fn earn(&mut self, bytes: f64) {
+        if let Some(engaged) = &mut self.0 {
+            engaged.credit = (engaged.credit + bytes).min(MAX_CREDIT_BYTES);
+        }
+    }
+}
