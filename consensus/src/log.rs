@@ -192,7 +192,9 @@ impl Log {
                 if !(*from..=end).contains(&standing.decided) {
                     return Err(Misfit(standing.decided));
                 }
-                if !(self.start..=self.end()).contains(from) {
+                // A fetched snapshot has overtaken these entries. They were never decided here, and may be wrong.
+                let is_overtaken = standing.learned >= *from && *from > self.decided();
+                if is_overtaken || !(self.start..=self.end()).contains(from) {
                     self.entries.clear();
                     self.start = *from;
                 }
@@ -305,6 +307,13 @@ pub(crate) mod tests {
             log.trim(3);
             assert_eq!((log.standing().promise, text(&log).as_str()), (kept, rest));
         }
+    }
+
+    #[test]
+    fn undecided_entries_below_a_fetched_snapshot_are_gone_even_if_it_is_lost() {
+        let mut log = log_of("abXYe", 2);
+        log.apply(&log.after_snapshot(4, &Arc::default()).unwrap()).unwrap();
+        assert_eq!((log.start(), text(&log).as_str()), (4, "e"));
     }
 
     #[test]

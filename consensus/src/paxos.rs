@@ -3,7 +3,6 @@
 //! It is never ticked: its heartbeats and resends are replaced by [`crate::election`] and
 //! [`crate::lead`], so an idle virtual peer costs nothing.
 
-use momonga_base::planted;
 use omnipaxos::{
     ClusterConfig, OmniPaxos, ServerConfig,
     ballot_leader_election::Ballot,
@@ -129,7 +128,7 @@ impl Paxos {
         }
         let is_promise = matches!(message, PaxosMsg::Promise(_));
         self.deliver(from, message);
-        if is_promise && !planted("merge-across-a-resync") {
+        if is_promise {
             // Else the next entry is merged into a message queued ahead of the resync, and lost.
             self.collect();
         }

@@ -71,7 +71,9 @@ impl Lists {
     async fn attempt(stage: &impl Stage, client: &Client, mut call: JsonCall) -> Result<Ending, String> {
         let mut in_doubt = false;
         loop {
-            call.timeout = Duration::from_millis(50 + stage.random(3000));
+            // A client that gives up soon is there to see what happens in the middle of a fault.
+            call.timeout =
+                Duration::from_millis(30 + stage.random([100, 300, 3000][stage.random(3) as usize]));
             let reply = match stage.random(2) {
                 0 => client.call(call.clone()).await,
                 _ => call_once(client, call.clone(), stage.random(8) as usize).await,

@@ -1,17 +1,21 @@
 //! A random mix of faults, many of them aimed at hand-overs and transfers. None costs a majority for good.
 
 mod harm;
+mod plots;
 
 use std::time::Duration;
 
 use harm::{Harm, Harms};
 use momonga_base::Time;
+use plots::Squeeze;
 
 use super::world::World;
 
 /// These pass, and destroy nothing that was synced.
 #[derive(Clone, Copy, Debug)]
 enum Fault {
+    Squeeze,
+    Depose,
     Kill,
     PowerCut,
     Blackout,
@@ -32,11 +36,11 @@ enum Fault {
     JumpClock,
 }
 
-const FAULTS: [Fault; 18] = {
+const FAULTS: [Fault; 20] = {
     use Fault::*;
     [
-        Kill, PowerCut, Blackout, Freeze, Isolate, Split, CutPair, CutOneWay, ResetLinks, StallLinks, Delay,
-        Lose, StallDisk, SlowDisk, FillDisk, FailDisk, SlowActors, JumpClock,
+        Squeeze, Depose, Kill, PowerCut, Blackout, Freeze, Isolate, Split, CutPair, CutOneWay, ResetLinks,
+        StallLinks, Delay, Lose, StallDisk, SlowDisk, FillDisk, FailDisk, SlowActors, JumpClock,
     ]
 };
 /// How often steady churn looks for a machine that the network can spare.
@@ -58,6 +62,7 @@ pub(super) struct Faults {
     next: Time,
     next_churn: Option<Time>,
     aimed: Option<(Time, usize)>,
+    squeeze: Option<Squeeze>,
     remedies: Vec<(Time, Remedy)>,
 }
 
@@ -67,7 +72,7 @@ impl Faults {
         // A few faults, struck often, reach what a crowd of them hides (Groce et al., "Swarm Testing").
         let share = rng.f64() * 0.7;
         let mut mix: Vec<_> = FAULTS.into_iter().filter(|_| rng.f64() < share).collect();
-        mix.push(FAULTS[rng.usize(..5)]);
+        mix.extend([FAULTS[rng.usize(..2)], FAULTS[rng.usize(..7)]]);
         let (harms, churns) = (Harms::new(rng), rng.u8(..5) == 0);
         tracing::info!(?mix, harms = ?harms.mix, churns, "faults begin");
         Self {
@@ -77,6 +82,7 @@ impl Faults {
             next: world.now,
             next_churn: churns.then_some(world.now),
             aimed: None,
+            squeeze: None,
             remedies: Vec::new(),
         }
     }
@@ -95,6 +101,9 @@ impl Faults {
         }
         if let Some((_, victim)) = self.aimed.take_if(|(due, _)| *due <= now) {
             self.strike(world, victim);
+        }
+        if let Some(squeeze) = self.squeeze.take_if(|squeeze| squeeze.due <= now) {
+            self.finish_squeeze(world, squeeze);
         }
         if now >= self.next {
             self.next = now + Duration::from_millis(world.rng.u64(..self.mean_pause_millis * 2));
@@ -131,6 +140,8 @@ impl Faults {
         let (count, other) = (world.machines.len(), world.rng.usize(..world.machines.len()));
         tracing::info!(?fault, victim = %world.machines[victim].id, ?until, "fault");
         match fault {
+            Fault::Squeeze => self.squeeze(world),
+            Fault::Depose => self.depose(world, until),
             Fault::Kill | Fault::PowerCut => {
                 world.crash(victim, matches!(fault, Fault::PowerCut));
                 self.remedies.push((until, Remedy::Start(victim)));
@@ -148,11 +159,7 @@ impl Faults {
                 world.set_frozen(victim, true);
                 self.remedies.push((until, Remedy::Thaw(victim)));
             }
-            Fault::Isolate => self.cut(
-                world,
-                until,
-                (0..count).flat_map(|other| [(victim, other), (other, victim)]).collect(),
-            ),
+            Fault::Isolate => self.isolate(world, until, victim),
             Fault::Split => {
                 let sides: Vec<bool> = (0..count).map(|_| world.rng.bool()).collect();
                 let pairs = (0..count).flat_map(|from| (0..count).map(move |to| (from, to)));
@@ -198,6 +205,11 @@ impl Faults {
                 world.machines[victim].clock_error_millis = world.rng.u64(..world.worst_clock_error_millis)
             }
         }
+    }
+
+    fn isolate(&mut self, world: &mut World, until: Time, victim: usize) {
+        let directions = (0..world.machines.len()).flat_map(|other| [(victim, other), (other, victim)]);
+        self.cut(world, until, directions.collect());
     }
 
     fn cut(&mut self, world: &mut World, until: Time, directions: Vec<(usize, usize)>) {

@@ -211,7 +211,7 @@ impl World {
             return self.handle_stop(index, &std::io::Error::other("the disk fails").into());
         }
         let (tag, operation) = work.pop_front().unwrap();
-        let (more, mean) = (!work.is_empty(), self.mean_sync * machine.disk_slowness);
+        let (more, slowness) = (!work.is_empty(), machine.disk_slowness);
         match operation.perform(&mut machine.disk) {
             Ok(bytes) => self.post(index, Event::DiskDone { tag, bytes }),
             Err(cause) => {
@@ -219,7 +219,7 @@ impl World {
             }
         }
         if more {
-            self.schedule_soon(mean, index, Happening::DiskDone(queue));
+            self.schedule_slowly(self.mean_sync, slowness, index, Happening::DiskDone(queue));
         }
     }
 
@@ -281,8 +281,7 @@ impl World {
     fn carry_out(&mut self, index: usize, command: Command) {
         let machine = &mut self.machines[index];
         let Some(run) = machine.run.as_mut() else { return };
-        let (mean_sync, mean_task) =
-            (self.mean_sync * machine.disk_slowness, MEAN_TASK * machine.actor_slowness);
+        let (disk_slowness, actor_slowness) = (machine.disk_slowness, machine.actor_slowness);
         match command {
             Command::Warn { address, later } => {
                 if let Some(other) =
@@ -308,14 +307,14 @@ impl World {
                 let queue = usize::from(!matches!(tag, DiskTag::Commit));
                 run.disk_queues[queue].push_back((tag, operation));
                 if run.disk_queues[queue].len() == 1 {
-                    self.schedule_soon(mean_sync, index, Happening::DiskDone(queue));
+                    self.schedule_slowly(self.mean_sync, disk_slowness, index, Happening::DiskDone(queue));
                 }
             }
             Command::Execute(task) => {
                 self.observer.see_task(machine.id, &task);
                 run.tasks.push_back(task);
                 if run.tasks.len() == 1 {
-                    self.schedule_soon(mean_task, index, Happening::TaskDone);
+                    self.schedule_slowly(MEAN_TASK, actor_slowness, index, Happening::TaskDone);
                 }
             }
             Command::Respond { client, reply } => {
@@ -383,8 +382,13 @@ impl World {
     }
 
     fn schedule_soon(&mut self, mean: Duration, index: usize, happening: Happening) {
+        self.schedule_slowly(mean, 1, index, happening);
+    }
+
+    /// The rare long delay does not grow with the slowness, or it would outlast the fault.
+    fn schedule_slowly(&mut self, mean: Duration, slowness: u32, index: usize, happening: Happening) {
         let factor = if self.rng.u8(..100) == 0 { 30.0 } else { 2.0 };
-        let delay = mean.mul_f64(self.rng.f64() * factor);
+        let delay = mean.mul_f64(self.rng.f64() * factor) + mean * (slowness - 1);
         self.schedule(self.now + delay, index, happening);
     }
 
