@@ -2,11 +2,16 @@
 //!
 //! Without it, a log that grows faster than it can be copied would keep the seat empty for good.
 
+use std::time::Duration;
+
 use momonga_base::Time;
 use momonga_consensus::Log;
 
-/// This much is written whatever the substitute does, so most loads never feel the brake.
+/// This much is written whatever the substitute does, so most loads never feel the brake. It fades, so
+/// that however long the copying takes, the log that is kept for it is enough.
 const FREE_BYTES_PER_SECOND: f64 = 4e6;
+const HALF_LIFE: Duration = Duration::from_secs(25);
+const MAX_HALVINGS: u64 = 6;
 const MAX_CREDIT_BYTES: f64 = 4e6;
 /// The log that may be earned by writing a snapshot, and as much again by sending it.
 const BYTES_PER_SNAPSHOT: f64 = 64e6;
@@ -17,6 +22,7 @@ const BYTES_PER_COPIED_BYTE: f64 = 0.5;
 pub(crate) struct Brake(Option<Engaged>);
 
 struct Engaged {
+    since: Time,
     credit: f64,
     /// When the credit was last worked out, and the end of the log then.
     as_of: (Time, u64),
@@ -38,15 +44,16 @@ impl Brake {
     }
 
     pub fn advance(&mut self, now: Time, log: &Log, is_needed: bool) {
-        let (credit, (then, end)) =
-            self.0.take().map_or((MAX_CREDIT_BYTES, (now, log.end())), |it| (it.credit, it.as_of));
-        if is_needed {
-            self.0 = Some(Engaged {
-                credit: credit - log.bytes_between(end, log.end()) as f64,
-                as_of: (now, log.end()),
-            });
-            self.earn((now - then).as_secs_f64() * FREE_BYTES_PER_SECOND);
+        if !is_needed {
+            self.0 = None;
+            return;
         }
+        let engaged =
+            self.0.get_or_insert(Engaged { since: now, credit: MAX_CREDIT_BYTES, as_of: (now, log.end()) });
+        let (then, end) = std::mem::replace(&mut engaged.as_of, (now, log.end()));
+        engaged.credit -= log.bytes_between(end, log.end()) as f64;
+        let halvings = ((now - engaged.since).as_secs() / HALF_LIFE.as_secs()).min(MAX_HALVINGS);
+        self.earn((now - then).as_secs_f64() * FREE_BYTES_PER_SECOND / f64::from(1 << halvings));
     }
 
     fn earn(&mut self, bytes: f64) {

@@ -8,6 +8,8 @@ use std::{collections::BTreeMap, time::Duration};
 use momonga_base::{Contact, PeerId, Time};
 
 const LONGEST_PROBATION: Duration = Duration::from_secs(600);
+/// A peer is seen only while a member is wanted, so one that has long been steady must not need to prove it.
+const LAPSES_AFTER: Duration = Duration::from_secs(3600);
 const FORGIVE_AFTER: Duration = Duration::from_secs(6 * 3600);
 const MAX_RECORDS: usize = 1024;
 /// Samples are taken about every second for as long as anybody wants a member.
@@ -56,7 +58,7 @@ impl Probation {
     }
 
     pub(crate) fn allows(&self, now: Time, peer: PeerId, replace_after: Duration) -> bool {
-        let record = self.records.get(&peer).filter(|it| it.outages > 1 && now - it.unseated < FORGIVE_AFTER);
+        let record = self.records.get(&peer).filter(|it| it.outages > 1 && now - it.unseated < LAPSES_AFTER);
         record.is_none_or(|record| {
             let term = replace_after.saturating_mul(1 << (record.outages - 1).min(20)).min(LONGEST_PROBATION);
             record.steady.as_ref().is_some_and(|steady| now - steady.since >= term)

@@ -17,6 +17,8 @@ pub(super) type LinkId = (usize, usize, Lane);
 pub(super) struct Links {
     pub mean_delay: Duration,
     pub extra_delay: Duration,
+    /// A machine whose links all take this much longer.
+    pub far: Option<(usize, Duration)>,
     /// The chance of each message to be lost.
     pub loss: f64,
     /// The directions in which nothing gets through.
@@ -50,7 +52,9 @@ impl Links {
     }
 
     pub fn send(&mut self, now: Time, rng: &mut Rng, id: LinkId, runs: (u64, u64)) -> Passage {
-        let delay = self.delay(rng);
+        let distance =
+            self.far.filter(|(far, _)| [id.0, id.1].contains(far)).map_or(Duration::ZERO, |(_, it)| it);
+        let delay = self.delay(rng) + distance;
         let link = self.links.entry(id).or_default();
         if self.cut.contains(&(id.0, id.1)) || rng.f64() < self.loss {
             return Passage::Lost;

@@ -45,8 +45,8 @@ pub(super) struct Route {
     unsent: Vec<u64>,
     last_progress: Time,
     last_confirmed: Time,
-    /// The highest number among the writes that have been answered.
-    last_written: u64,
+    /// The highest number among the writes that have been answered, and when the last was.
+    last_written: (u64, Time),
     search: Option<Backoff>,
     used: bool,
 }
@@ -77,7 +77,7 @@ impl Route {
             unsent: Vec::new(),
             last_progress: shared.now,
             last_confirmed: Time::ZERO,
-            last_written: 0,
+            last_written: (0, Time::ZERO),
             search: None,
             used: true,
         }
@@ -174,7 +174,7 @@ impl Route {
             match verdict {
                 Verdict::Done(reply) => {
                     if flight.writes {
-                        self.last_written = self.last_written.max(attempt.call);
+                        self.last_written = (self.last_written.0.max(attempt.call), now);
                     }
                     ledger.settle(flight.call, reply);
                 }
@@ -237,9 +237,10 @@ impl Route {
         }
         self.unsent.retain(|number| self.calls.contains_key(number));
         // Writes are answered in order. Sending again one that is only waiting its turn would add to an overload.
-        let is_moving = now - self.last_progress < RESEND_FIRST_WAIT / 2;
+        let is_moving = now - self.last_written.1 < RESEND_FIRST_WAIT / 2;
         for (number, flight) in &mut self.calls {
-            let is_queued = flight.writes && is_moving && *number > self.last_written && !flight.was_refused;
+            let is_queued =
+                flight.writes && is_moving && *number > self.last_written.0 && !flight.was_refused;
             if flight.resend.is_some_and(|resend| resend.due() <= now) && !is_queued {
                 self.unsent.push(*number);
             }

@@ -79,10 +79,20 @@ impl VirtualPeerCopy {
 
     pub fn recover(shared: &mut Shared, mut replica: Replica, snapshots: Found) -> Result<Self, Fatal> {
         let what = format!("the copy of virtual peer {}", replica.id());
-        let service = codec::decode(replica.label()).map_err(|cause| Fatal::damaged(what, cause))?;
+        let service: Arc<Service> =
+            codec::decode(replica.label()).map_err(|cause| Fatal::damaged(what, cause))?;
         if let Some(snapshot) = &snapshots.sound {
             replica.install(shared.now, snapshot.id.position, &snapshot.configuration);
             replica.trim(snapshot.id.position);
+        } else if let Some(damaged) = snapshots.damaged.first()
+            && shared
+                .settings
+                .kinds
+                .get(&service.deployment.actor)
+                .is_ok_and(|kind| kind.code(service.version).is_none())
+        {
+            // The log may reach back to the start, but this program has dropped the version that wrote that.
+            replica.trim(damaged.position);
         }
         let copy = Self::new(shared, service, replica, snapshots)?;
         copy.check_base(shared).map(|()| copy)

@@ -119,6 +119,20 @@ fn writes_slow_down_for_a_substitute_that_could_not_keep_up_with_them() {
 }
 
 #[test]
+fn a_substitute_that_copies_slower_than_the_brake_lets_writes_through_gets_its_seat_in_the_end() {
+    let (mut world, [leader, _, substitute]) = replacing(500);
+    world.observer.compares_logs = false;
+    // A megabyte for each round trip makes three a second.
+    world.links.far = Some((substitute, Duration::from_millis(160)));
+    let began = world.now;
+    while !world.copy(substitute).is_member() {
+        world.call(leader, weigh(100_000)).unwrap();
+        assert!(world.now - began < seconds(200));
+    }
+    the_end(world);
+}
+
+#[test]
 fn a_member_that_answers_but_never_catches_up_is_replaced() {
     let mut world = serving(4);
     world.fill(500);
