@@ -36,9 +36,10 @@ impl Journal {
     pub fn record(&self, change: Change) {
         let mut inner = self.0.borrow_mut();
         inner.log.apply(&change).expect("messages are checked against the log before they change it");
-        if !matches!(change, Change::Decide(_))
-            && !(planted("forget-promises") && matches!(change, Change::Promise(_)))
-        {
+        if planted("forget-promises") && matches!(change, Change::Promise(_)) {
+            return;
+        }
+        if !matches!(change, Change::Decide(_)) {
             inner.unwritten.push(change);
         }
     }

@@ -1,6 +1,8 @@
 //! One peer's copy of one virtual peer's log, through all of its epochs.
 
-use std::{cell::Ref, collections::VecDeque, mem, sync::Arc, time::Duration};
+mod fitness;
+
+use std::{cell::Ref, collections::VecDeque, mem, sync::Arc};
 
 use bytes::Bytes;
 use momonga_base::{PeerId, Time, VirtualPeerId, planted};
@@ -12,12 +14,9 @@ use crate::{
     log::Change,
     message::Body,
     outbox::Outbox,
-    term::{Fitness, Presence, Term},
+    term::{Presence, Term},
     wal::{Batch, Stored, Wal},
 };
-
-/// How long a copy listens for word of a later epoch before a doubt may be lifted in its own.
-const LISTEN_FOR: Duration = Duration::from_secs(3);
 
 /// Feed it envelopes and proposals, then call [`Replica::advance`]. Call that again whenever a
 /// member's liveness changes, after each commit while [`Replica::awaits_disk`], and on a timer
@@ -98,55 +97,6 @@ impl Replica {
 
     pub fn label(&self) -> &Bytes {
         &self.label
-    }
-
-    /// Names this copy for as long as it exists, whatever token it votes under.
-    pub fn origin(&self) -> Token {
-        self.franchise.origin
-    }
-
-    /// The token to take a new seat under.
-    pub fn offered_token(&self) -> Token {
-        self.franchise.offer()
-    }
-
-    /// All the tokens under which it may have, or yet get, a seat.
-    pub fn tokens(&self) -> Vec<Token> {
-        self.franchise.tokens().collect()
-    }
-
-    pub fn doubt(&self) -> Option<Doubt> {
-        self.franchise.doubt
-    }
-
-    /// This copy may have forgotten some of its votes. It stops voting, until it is seated as `successor`.
-    pub fn cast_doubt(&mut self, now: Time, doubt: Doubt, successor: Token, wal: &mut Wal) {
-        self.franchise.successor = Some(successor);
-        self.franchise.ran_alone |= matches!(self.role, Role::Alone { open: true, .. });
-        self.franchise.doubt = self.doubt().max(Some(doubt));
-        self.take_role(now, None);
-        self.write(wal);
-    }
-
-    /// If this copy is still in doubt, it is now known to have lost writes.
-    pub fn confirm_doubt(&mut self, wal: &mut Wal) {
-        self.franchise.doubt = self.doubt().and(Some(Doubt::Lossy));
-        self.write(wal);
-    }
-
-    /// Whether this is a lone member from an old disk, which may have decided entries in an epoch that was over.
-    /// Others hold the true log, so delete it.
-    pub fn has_forked(&self) -> bool {
-        let log = self.log();
-        matches!(self.role, Role::Alone { .. })
-            && self.latest_epoch_heard > log.configuration().epoch
-            && (self.doubt().is_none() || self.franchise.ran_alone)
-            && log.first_stop(log.decided(), log.end()).is_none()
-    }
-
-    /// Whether the state that the log builds is at hand. A copy without it votes, but does not lead.
-    pub fn set_has_state(&mut self, has_state: bool) {
-        self.has_state = has_state;
     }
 
     pub fn log(&self) -> Ref<'_, Log> {
@@ -398,22 +348,6 @@ impl Replica {
         }
         if mem::replace(&mut self.written_franchise, self.franchise) != self.franchise {
             self.written = wal.write_franchise(self.id, self.franchise);
-        }
-    }
-
-    fn update_fitness(&mut self, now: Time) -> Fitness {
-        let is_latest = self.latest_epoch_heard <= self.log().configuration().epoch;
-        let may_reinstate = is_latest && self.listening_since.is_some_and(|since| now - since >= LISTEN_FOR);
-        let fitness = Fitness { doubt: self.doubt(), has_state: self.has_state, may_reinstate };
-        if let Role::Member(term) = &mut self.role {
-            term.set_fitness(fitness);
-        }
-        fitness
-    }
-
-    fn lift_doubt(&mut self) {
-        if self.franchise.doubt.take().is_some() {
-            tracing::info!(virtual_peer = %self.id, "a copy votes again, since all members have compared their logs");
         }
     }
 

@@ -14,6 +14,7 @@ mod message;
 mod network;
 mod recovery;
 mod settings;
+mod standing;
 mod stored;
 mod vetting;
 
@@ -28,13 +29,13 @@ use host::Host;
 use joining::Joining;
 pub(crate) use message::Message;
 use momonga_base::{Contact, PeerId, Time, codec, disk::Disk};
-use momonga_consensus::wal::Batch;
+
 use momonga_migration::{Heartbeat, Observation};
 use momonga_overlay::Output;
 use network::Network;
 use recovery::Recovered;
 pub(crate) use settings::{Settings, Tuning};
-use stored::Run;
+use standing::Standing;
 pub(crate) use stored::{Founding, is_copy, is_prepared_file, prepare};
 use vetting::Tally;
 
@@ -54,11 +55,7 @@ pub(crate) struct Core {
     errands: Errands,
     joining: Joining,
     next_locate: Time,
-    run: Run,
-    /// The batch with which this run stopped voting, after a colleague told it of lost writes.
-    repented: Option<Batch>,
-    /// Another process runs as this peer, so this one is stopping.
-    outlived_by: Option<Contact>,
+    standing: Standing,
 }
 
 /// What every part of the core works with.
@@ -115,9 +112,7 @@ impl Core {
             errands,
             joining,
             next_locate: now.time,
-            run,
-            repented: None,
-            outlived_by: None,
+            standing: Standing::new(run),
         })
     }
 
@@ -152,12 +147,8 @@ impl Core {
                 caller.handle_link_down(now.time, peer);
             }
             Event::Met(contact) => self.joining.handle_met(shared, contact),
-            Event::Outlived(by) => self.handle_outlived(by),
-            Event::DiskDone { tag: DiskTag::Outlived, .. } => {
-                shared
-                    .commands
-                    .extend(self.outlived_by.clone().map(|by| Command::Stop(Fatal::Outlived(by.address))));
-            }
+            Event::Outlived(by) => self.standing.handle_outlived(shared, by),
+            Event::DiskDone { tag: DiskTag::Outlived, .. } => self.standing.handle_saved(shared),
             Event::DiskDone { tag, bytes } => host.handle_disk(shared, tag, bytes),
             Event::Performed { ticket, result } => self.errands.handle_performed(ticket, result),
             Event::Stopping => host.tidy_up(),
@@ -219,10 +210,9 @@ impl Core {
             Message::Contacts(contacts) => self.joining.handle_contacts(shared, contacts),
             Message::Recheck => self.recheck(from.id),
             Message::Heartbeat(heartbeat, tally) => self.handle_heartbeat(from, heartbeat, tally),
-            Message::LostWrites { incarnation, of_run } if incarnation == self.run.incarnation => {
-                self.repent(from.id, of_run)
+            Message::LostWrites { incarnation, of_run } => {
+                self.standing.handle_lost_writes(shared, host, from.id, incarnation, of_run)
             }
-            Message::LostWrites { .. } => {}
             Message::Consensus(..) if !shared.network.trusts(from) => {}
             Message::Overlay(message) => shared.network.overlay.handle(shared.now, from, message),
             Message::Consensus(id, envelope) => host.handle_consensus(shared, from.id, id, envelope),
@@ -254,34 +244,6 @@ impl Core {
         // The others then take it for dead, and go on without it.
         if !(matches!(heartbeat, Heartbeat::Ping(_)) && self.host.is_stalled(self.shared.now)) {
             self.shared.network.detector.handle(self.shared.now, from.id, heartbeat);
-        }
-    }
-
-    fn tally(&self) -> Tally {
-        let durable = self.host.durable();
-        Tally {
-            began_at: self.run.log_reached,
-            durable,
-            has_repented: self.repented.is_some_and(|batch| batch <= durable),
-        }
-    }
-
-    /// A colleague has seen an earlier run sync writes that this one does not have.
-    fn repent(&mut self, witness: PeerId, of_run: u64) {
-        if self.repented.is_none() {
-            tracing::error!(%witness, "this peer has lost writes that it had synced; it will not vote until the other members have renewed its copies");
-            self.repented =
-                Some(self.host.handle_lost_writes(&mut self.shared, of_run < self.run.doubted_in));
-        }
-    }
-
-    fn handle_outlived(&mut self, by: Contact) {
-        let me = self.contact();
-        if by.id == me.id && by.incarnation >= me.incarnation && by != *me && self.outlived_by.is_none() {
-            self.shared
-                .commands
-                .push(Command::Disk { tag: DiskTag::Outlived, operation: self.run.save_as_outlived(&by) });
-            self.outlived_by = Some(by);
         }
     }
 
@@ -364,7 +326,7 @@ impl Core {
         for observation in observations {
             match observation {
                 Observation::Send(peer, heartbeat) => {
-                    let tally = self.tally();
+                    let tally = self.standing.tally(self.host.durable());
                     self.shared.network.send(peer, Message::Heartbeat(heartbeat, tally));
                 }
                 Observation::Suspected(peer) => {

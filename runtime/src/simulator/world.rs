@@ -47,8 +47,15 @@ pub(super) struct World {
     pub responses: BTreeMap<u64, Reply>,
     /// The machine that has each unanswered order.
     orders: BTreeMap<u64, usize>,
-    agenda: BTreeMap<(Time, u64), Box<(usize, Option<u64>, Happening)>>,
+    agenda: BTreeMap<(Time, u64), Box<Appointment>>,
     counter: u64,
+}
+
+/// What is to happen to a machine, if it is then in the same run.
+struct Appointment {
+    index: usize,
+    run: Option<u64>,
+    happening: Happening,
 }
 
 enum Happening {
@@ -144,9 +151,9 @@ impl World {
             return false;
         };
         let ((now, _), next) = next.remove_entry();
-        let (index, number, happening) = *next;
+        let Appointment { index, run, happening } = *next;
         self.now = now;
-        if self.machines[index].run.as_ref().map(|run| run.number) == number {
+        if self.machines[index].run.as_ref().map(|run| run.number) == run {
             self.happen(index, happening);
         }
         true
@@ -396,7 +403,7 @@ impl World {
         let (order, run) = (self.next_number(), self.machines[index].run.as_ref().map(|run| run.number));
         // Only a start can happen to a machine that does not run.
         if run.is_some() != matches!(happening, Happening::Start) {
-            self.agenda.insert((at, order), Box::new((index, run, happening)));
+            self.agenda.insert((at, order), Box::new(Appointment { index, run, happening }));
         }
     }
 
