@@ -49,9 +49,7 @@ pub(crate) fn run(arguments: &arguments::Simulate) -> Result<(), Failure> {
     let lines = seed::run(first, true).journal.lines;
     print(&format!("The end of the trace of seed {first}:"));
     lines[lines.len().saturating_sub(TAIL_LINES)..].iter().for_each(|line| print(&printable(line)));
-    for (seed, flaw) in tally.failures.iter().skip(1) {
-        print(&printable(&format!("seed {seed} failed too: {flaw}")));
-    }
+
     Err(format!("seed {first} failed: {flaw}; replay it with: momonga simulate --seed {first} --trace")
         .into())
 }
@@ -78,6 +76,10 @@ fn run_all(seeds: Range<u64>, keep_going: bool) -> Tally {
         }
         drop(sender);
         for (seed, outcome) in outcomes {
+            if let (Err(flaw), true) = (&outcome.result, keep_going) {
+                progress.clear();
+                eprintln!("{}", printable(&format!("seed {seed} failed: {flaw}")));
+            }
             tally.add(seed, outcome);
             progress.show(&tally);
             if !keep_going && !tally.failures.is_empty() {

@@ -42,7 +42,9 @@ pub(crate) enum Body {
     },
     Echo(Echo),
     /// "You lack too much for Paxos to send. Fetch it from me."
-    Behind,
+    Behind {
+        decided: u64,
+    },
     /// "Your epoch is over."
     Superseded(Arc<Configuration>),
     /// "The copy that you wrote to is not here."
@@ -77,7 +79,10 @@ impl Envelope {
     /// Whether it is part of an exchange that a timer starts again.
     pub(crate) fn is_repeated(&self) -> bool {
         use Body::*;
-        matches!(self.body, Canvass { .. } | Stance { .. } | Probe { .. } | Echo(_) | Behind | Superseded(_))
+        matches!(
+            self.body,
+            Canvass { .. } | Stance { .. } | Probe { .. } | Echo(_) | Behind { .. } | Superseded(_)
+        )
     }
 
     /// Whether it lengthens the log. A peer that cannot keep up may drop these; they are sent again.

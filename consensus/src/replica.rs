@@ -244,7 +244,14 @@ impl Replica {
                 self.peer_ahead = Some(from);
             }
             _ if envelope.epoch < configuration.epoch => self.announce_epoch(from, envelope.from),
-            Body::Behind => self.peer_ahead = Some(from),
+            Body::Behind { decided } => {
+                self.peer_ahead = Some(from);
+                // A member that has fetched more than its leader has decided cannot follow it, and a leader does not fetch.
+                if self.is_leading() && decided > self.log().decided() {
+                    tracing::debug!(virtual_peer = %self.id, "gave up the lead, to fetch from a member that is ahead");
+                    self.restart_term();
+                }
+            }
             body => {
                 if let (Some(seat), Role::Member(term)) = (seat, &mut self.role) {
                     let decided = self.journal.log().decided();
@@ -429,3 +436,6 @@ impl Replica {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

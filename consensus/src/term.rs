@@ -215,7 +215,7 @@ impl Term {
             Body::Canvass { decided, .. }
                 if doubt.or(self.fitness.doubt).is_some() && decided < self.progress().1 =>
             {
-                self.send(from, Body::Behind);
+                self.send_behind(from);
             }
             Body::Canvass { spell, promise, decided } => {
                 self.handle_canvass(now, from, spell, promise, decided)
@@ -238,7 +238,7 @@ impl Term {
                 self.send(from, Body::Echo(echo));
             }
             Body::Echo(echo) => self.handle_echo(from, echo),
-            Body::Behind | Body::Superseded(_) | Body::Absent => {}
+            Body::Behind { .. } | Body::Superseded(_) | Body::Absent => {}
         }
     }
 
@@ -276,7 +276,7 @@ impl Term {
             _ => None,
         };
         match self.paxos.handle(from, message) {
-            Verdict::SenderIsBehind => self.send(from, Body::Behind),
+            Verdict::SenderIsBehind => self.send_behind(from),
             Verdict::Delivered if prepared == Some(self.paxos.promise()) => {
                 self.lead = None;
                 self.election.wait_for(now, from);
@@ -292,7 +292,7 @@ impl Term {
         }
         self.yield_to(promise);
         if paxos::is_too_far_behind(&self.journal.log(), decided) {
-            return self.send(from, Body::Behind);
+            return self.send_behind(from);
         }
         if self.is_bidding() {
             self.paxos.prepare_again(from);
@@ -387,6 +387,11 @@ impl Term {
         let (number, due) = lead.poll_probe(now, (end, decided), seats.into_iter());
         let probe = Body::Probe { number, ballot: lead.ballot, end, decided };
         self.outgoing.extend(due.into_iter().map(|seat| (seat, probe.clone())));
+    }
+
+    fn send_behind(&mut self, seat: usize) {
+        let (_, decided) = self.progress();
+        self.send(seat, Body::Behind { decided });
     }
 
     fn send_canvass(&mut self, seat: usize, spell: u64) {

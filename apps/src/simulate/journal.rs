@@ -50,13 +50,16 @@ pub(super) struct Journal {
 }
 
 pub(super) fn record<T>(keeps_lines: bool, run: impl FnOnce() -> T) -> (T, Journal) {
-    let recorder = Arc::new(Recorder { keeps_lines, journal: Mutex::default() });
+    let shows_messages = keeps_lines && std::env::var("RUST_LOG").is_ok_and(|level| level.trim() == "trace");
+    let level = if shows_messages { Level::TRACE } else { Level::DEBUG };
+    let recorder = Arc::new(Recorder { keeps_lines, level, journal: Mutex::default() });
     let result = tracing::subscriber::with_default(recorder.clone(), run);
     (result, mem::take(&mut recorder.journal()))
 }
 
 struct Recorder {
     keeps_lines: bool,
+    level: Level,
     journal: Mutex<Journal>,
 }
 
@@ -69,7 +72,7 @@ impl Recorder {
 /// The simulator's only spans are the steps of peers, with the fields `now` and `id`.
 impl Subscriber for Recorder {
     fn enabled(&self, metadata: &Metadata<'_>) -> bool {
-        *metadata.level() <= Level::DEBUG && (self.keeps_lines || metadata.is_event())
+        *metadata.level() <= self.level && (self.keeps_lines || metadata.is_event())
     }
 
     fn new_span(&self, span: &Attributes<'_>) -> Id {

@@ -1,0 +1,61 @@
+use std::time::Duration;
+
+use momonga_base::{Contact, disk::MemoryDisk};
+
+use super::*;
+use crate::{Member, log::tests::data};
+
+/// Two members of three. The third is dead.
+struct Pair {
+    now: Time,
+    peers: [(Replica, Wal); 2],
+}
+
+impl Pair {
+    fn new() -> Self {
+        let member = |seat| Member {
+            contact: Contact { id: PeerId(seat), incarnation: 1, address: "".into() },
+            token: Token(seat),
+        };
+        let first = [Entry::Stop(Configuration { epoch: 1, members: (0..3).map(member).collect() }.into())];
+        let peers = [0, 1].map(|seat| {
+            let mut wal = Wal::open(&mut MemoryDisk::default(), u64::MAX, Batch::default()).unwrap().wal;
+            let id = VirtualPeerId { service: 1, shard: 0 };
+            let mut replica =
+                Replica::create(Time::ZERO, id, PeerId(seat), Token(seat), Bytes::new(), &mut wal);
+            replica.learn(Time::ZERO, 0, &first);
+            (replica, wal)
+        });
+        Self { now: Time::ZERO, peers }
+    }
+
+    fn run_a_second(&mut self, is_linked: bool) {
+        for sender in (0..2).cycle().take(200) {
+            self.now = self.now + Duration::from_millis(5);
+            let ((replica, wal), mut out) = (&mut self.peers[sender], Vec::new());
+            wal.poll_commit();
+            wal.handle_committed();
+            replica.advance(self.now, &|peer| peer.0 < 2, wal, &mut out);
+            for (_, envelope) in out.into_iter().filter(|(to, _)| is_linked && to.0 < 2) {
+                self.peers[1 - sender].0.handle(self.now, PeerId(sender as u64), envelope);
+            }
+        }
+    }
+}
+
+#[test]
+fn a_leader_makes_way_for_fetching_when_its_only_follower_has_fetched_more_than_it_has_decided() {
+    let mut pair = Pair::new();
+    pair.run_a_second(true);
+    pair.peers[0].0.propose(data("a").remove(0));
+    pair.run_a_second(false);
+    assert!(pair.peers[0].0.is_leading());
+
+    pair.peers[1].0.learn(pair.now, 1, &data("a"));
+    let mut has_made_way = false;
+    for _ in 0..3 {
+        pair.run_a_second(true);
+        has_made_way |= !pair.peers[0].0.is_leading();
+    }
+    assert!(has_made_way && pair.peers[0].0.take_peer_ahead() == Some(PeerId(1)));
+}
