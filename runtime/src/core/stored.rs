@@ -56,7 +56,7 @@ impl Run {
 
     /// Runs are numbered by the clock, so that one from an old copy of the folder still comes after those since.
     pub fn next_incarnation(&self, unix_millis: u64) -> u64 {
-        self.incarnation.saturating_add(1).max(unix_millis / 1000)
+        self.incarnation.saturating_add(1).max(unix_millis)
     }
 
     pub fn save(self, disk: &mut dyn Disk) -> io::Result<()> {

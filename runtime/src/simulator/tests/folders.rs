@@ -59,6 +59,21 @@ fn a_network_goes_on_when_all_its_folders_are_moved_and_keeps_what_any_of_them_h
 }
 
 #[test]
+fn a_folder_that_is_put_back_within_a_second_of_a_restart_is_not_taken_for_a_twin() {
+    let mut world = serving(3);
+    let backup = world.machines[1].disk.copy_files();
+    for _ in 0..2 {
+        world.crash(1, false);
+        world.start(1, None);
+        world.run_for(seconds(1) / 10);
+    }
+    let last = world.core(1).contact().incarnation;
+    world.put_back(1, backup);
+    world.start(1, None);
+    assert!(world.core(1).contact().incarnation > last);
+}
+
+#[test]
 fn a_lone_peer_goes_on_from_a_moved_folder() {
     let mut world = serving(1);
     world.put_back(0, world.machines[0].disk.copy_files());
