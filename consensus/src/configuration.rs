@@ -37,4 +37,9 @@ impl Configuration {
     pub fn seat(&self, peer: PeerId, token: Token) -> Option<usize> {
         self.members.iter().position(|member| member.contact.id == peer && member.token == token)
     }
+
+    /// Whether a copy with these tokens is among the members.
+    pub fn seats(&self, peer: PeerId, tokens: impl IntoIterator<Item = Token>) -> bool {
+        tokens.into_iter().any(|token| self.seat(peer, token).is_some())
+    }
 }

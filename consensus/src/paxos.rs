@@ -202,3 +202,39 @@ impl Paxos {
         self.instance.take_outgoing_messages(&mut Vec::new());
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use momonga_base::{Contact, PeerId};
+    use omnipaxos::{
+        messages::sequence_paxos::{AcceptSync, Prepare},
+        util::SequenceNumber,
+    };
+
+    use super::*;
+    use crate::{Configuration, Member, Token};
+
+    #[test]
+    fn a_resync_whose_counter_could_overflow_is_dropped() {
+        let member = |id| Member {
+            contact: Contact { id: PeerId(id), incarnation: 1, address: "".into() },
+            token: Token(id),
+        };
+        let journal = Journal::new(Log::default());
+        let configuration = Configuration { epoch: 1, members: (0..3).map(member).collect() }.into();
+        journal.record(Change::Enter { from: 0, configuration });
+        let (mut follower, n) = (Paxos::new(journal, 1), Ballot::with(1, 1, 0, node_id(0)));
+        follower.handle(
+            0,
+            PaxosMsg::Prepare(Prepare { n, decided_idx: 0, n_accepted: Ballot::default(), accepted_idx: 0 }),
+        );
+
+        for (counter, is_taken) in [(u64::MAX, false), (1, true)] {
+            let log_sync =
+                LogSync { decided_snapshot: None, suffix: Vec::new(), sync_idx: 0, stopsign: None };
+            let seq_num = SequenceNumber { session: 1, counter };
+            follower.handle(0, PaxosMsg::AcceptSync(AcceptSync { n, seq_num, decided_idx: 0, log_sync }));
+            assert_eq!(follower.is_accepting(), is_taken);
+        }
+    }
+}

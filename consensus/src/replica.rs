@@ -234,7 +234,7 @@ impl Replica {
             Body::Absent => note(Presence::Lost),
             Body::Superseded(next) if next.epoch > configuration.epoch => {
                 note(Presence::MovedOn);
-                if self.franchise.tokens().any(|token| next.seat(self.peer, token).is_some()) {
+                if next.seats(self.peer, self.franchise.tokens()) {
                     self.peer_ahead = Some(from);
                 }
             }

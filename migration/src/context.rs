@@ -12,7 +12,7 @@ pub struct Context<'a> {
     /// How long a member may be silent before it is replaced.
     pub replace_after: Duration,
     /// The log no longer reaches back to the state in memory, and there is no sound snapshot to load.
-    pub lacks_snapshot: bool,
+    pub is_baseless: bool,
     pub replica: &'a mut Replica,
     pub wal: &'a mut Wal,
     pub detector: &'a Detector,
@@ -30,7 +30,7 @@ impl Context<'_> {
     /// Whether a snapshot at this position would be of use to the copy.
     pub(crate) fn needs_snapshot_at(&self, position: u64) -> bool {
         let log = self.replica.log();
-        position > log.decided() || self.lacks_snapshot && position >= log.start()
+        position > log.decided() || self.is_baseless && position >= log.start()
     }
 }
 

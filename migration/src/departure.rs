@@ -43,14 +43,13 @@ impl Departure {
     }
 
     pub fn handle_question(&mut self, context: &mut Context, from: PeerId, tokens: &[Token], request: u64) {
-        let configuration = context.replica.configuration();
-        if planted("release-without-proof")
-            && tokens.iter().all(|token| configuration.seat(from, *token).is_none())
-        {
+        if context.replica.configuration().seats(from, tokens.iter().copied()) {
+            return;
+        }
+        if planted("release-without-proof") {
             return context.send(from, Message::Release { request });
         }
-        if tokens.iter().all(|token| configuration.seat(from, *token).is_none())
-            && self.waiting.len() < MAX_WAITING
+        if self.waiting.len() < MAX_WAITING
             && let Some(barrier) = context.replica.raise_barrier()
         {
             self.waiting.insert(from, (request, barrier));

@@ -175,7 +175,7 @@ impl Fetcher {
         {
             store::discard(context, overtaken.id);
         }
-        if context.lacks_snapshot {
+        if context.is_baseless {
             if self.fetch.is_none() && !self.beg(context) {
                 return Some(self.next_begging);
             }
@@ -193,9 +193,7 @@ impl Fetcher {
             fetch.asks += 1;
             let ask = match self.partial.as_ref().filter(|_| fetch.in_snapshot) {
                 Some(partial) => Message::WantChunk { snapshot: partial.id, offset: partial.offset },
-                None if context.lacks_snapshot => {
-                    Message::WantSnapshot { least: context.replica.log().start() }
-                }
+                None if context.is_baseless => Message::WantSnapshot { least: context.replica.log().start() },
                 None => Message::Fetch { from: decided },
             };
             fetch.in_snapshot &= self.partial.is_some();

@@ -72,7 +72,7 @@ impl Source {
         let (least, decided) = (least.max(log.start()), log.decided());
         let since_snapshot = log.bytes_between(store.position(), decided);
         drop(log);
-        if context.lacks_snapshot || least > decided || self.is_full(peer) {
+        if context.is_baseless || least > decided || self.is_full(peer) {
             return context.send(peer, Message::Unavailable);
         }
         let begun = self.leases.get(&peer).and_then(|lease| lease.snapshot).filter(|id| store.holds(*id));

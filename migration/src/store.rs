@@ -67,7 +67,7 @@ impl Store {
 
     pub fn restate(&mut self, context: &mut Context) {
         // Entries that are past the snapshot, and no longer in memory, are in the write-ahead log alone.
-        let is_at_hand = context.lacks_snapshot || self.position() >= context.replica.log().start();
+        let is_at_hand = context.is_baseless || self.position() >= context.replica.log().start();
         if is_at_hand && !self.is_writing() {
             let position = self.position().max(context.replica.log().start());
             let restated = context.replica.restate(position, context.wal);

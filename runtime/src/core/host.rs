@@ -203,15 +203,12 @@ impl Host {
     }
 
     pub fn handle_removed(&mut self, shared: &mut Shared, service: u64) {
-        let ids: Vec<_> = self.copies.range(VirtualPeerId::all_of(service)).map(|(id, _)| *id).collect();
-        ids.into_iter().for_each(|id| self.delete(shared, id));
+        self.delete_where(shared, service, |_| true);
     }
 
     /// Deletes only copies that never ran. A directory that has lost its memory must not cost the others theirs.
     pub fn handle_unfounded(&mut self, shared: &mut Shared, service: u64) {
-        let copies = self.copies.range(VirtualPeerId::all_of(service));
-        let empty = copies.filter(|(_, copy)| copy.replica.configuration().epoch == 0);
-        empty.map(|(id, _)| *id).collect::<Vec<_>>().into_iter().for_each(|id| self.delete(shared, id));
+        self.delete_where(shared, service, |copy| copy.replica.configuration().epoch == 0);
     }
 
     pub fn handle_sample(&mut self, shared: &mut Shared, sample: &[Contact]) {
@@ -302,7 +299,7 @@ impl Host {
     }
 
     pub fn is_tidy(&self) -> bool {
-        !self.copies.values().any(VirtualPeerCopy::lacks_snapshot)
+        !self.copies.values().any(VirtualPeerCopy::owes_snapshot)
     }
 
     pub fn tick(&mut self, shared: &mut Shared) {
@@ -389,6 +386,12 @@ impl Host {
         }
         self.copies.insert(id, copy);
         self.schedule.touch(id);
+    }
+
+    fn delete_where(&mut self, shared: &mut Shared, service: u64, goes: fn(&VirtualPeerCopy) -> bool) {
+        let copies = self.copies.range(VirtualPeerId::all_of(service));
+        let ids: Vec<_> = copies.filter(|(_, copy)| goes(copy)).map(|(id, _)| *id).collect();
+        ids.into_iter().for_each(|id| self.delete(shared, id));
     }
 
     fn delete(&mut self, shared: &mut Shared, id: VirtualPeerId) {

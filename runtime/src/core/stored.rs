@@ -133,3 +133,14 @@ fn found_directory(disk: &mut dyn Disk, id: PeerId) -> Result<Batch, Fatal> {
     wal.commit_now(disk)?;
     Ok(wal.durable())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn runs_are_numbered_upwards_whatever_the_clock_or_the_record_says() {
+        let after = |incarnation, clock| Run { incarnation, ..Run::default() }.next_incarnation(clock);
+        assert_eq!([after(5, 9), after(9, 5), after(u64::MAX, 5)], [9, 10, u64::MAX]);
+    }
+}

@@ -178,7 +178,7 @@ impl VirtualPeerCopy {
         if self.migration.damaged_file(&self.replica).is_some() {
             self.want_snapshot();
         }
-        if self.lacks_snapshot() {
+        if self.owes_snapshot() {
             self.checkpoint(shared, commons);
         }
         let serving_wake = self.serve(shared, commons);
@@ -213,7 +213,7 @@ impl VirtualPeerCopy {
         let mut context = Context {
             now: shared.now,
             replace_after: shared.settings.replace_after,
-            lacks_snapshot: self.is_baseless(),
+            is_baseless: self.is_baseless(),
             replica: &mut self.replica,
             wal: &mut commons.wal,
             detector: &shared.network.detector,
@@ -278,7 +278,7 @@ impl VirtualPeerCopy {
     /// A member watches the other members, and can be found under the virtual peer's key.
     fn enrol(&mut self, shared: &mut Shared, next: Arc<Configuration>) {
         let me = shared.network.me().id;
-        let is_seated = self.replica.tokens().into_iter().any(|token| next.seat(me, token).is_some());
+        let is_seated = next.seats(me, self.replica.tokens());
         let last = std::mem::replace(&mut self.enrolled, next.clone());
         let key = keys::shard(&self.service, self.replica.id().shard);
         if is_seated {

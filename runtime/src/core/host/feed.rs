@@ -58,8 +58,13 @@ impl Feed {
         self.applied
     }
 
-    pub fn handed(&self) -> (u64, Arc<Configuration>) {
-        (self.handed, self.configuration.clone())
+    pub fn handed(&self) -> u64 {
+        self.handed
+    }
+
+    /// The epoch that [`Feed::handed`] lies in.
+    pub fn configuration(&self) -> &Arc<Configuration> {
+        &self.configuration
     }
 
     /// Whether a read queued now would see everything below `position`.

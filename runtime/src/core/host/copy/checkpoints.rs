@@ -11,13 +11,13 @@ impl VirtualPeerCopy {
         self.wants_snapshot = self.feed.applied();
     }
 
-    pub fn lacks_snapshot(&self) -> bool {
+    pub fn owes_snapshot(&self) -> bool {
         self.can_encode() && self.snapshot_position() < self.wants_snapshot
     }
 
     /// Whether the log no longer reaches back to any state that is here.
     pub fn is_baseless(&self) -> bool {
-        self.migration.snapshot().is_none() && self.feed.handed().0 < self.replica.log().start()
+        self.migration.snapshot().is_none() && self.feed.handed() < self.replica.log().start()
     }
 
     /// Fails if a snapshot is needed, and nobody could have one.
@@ -64,7 +64,7 @@ impl VirtualPeerCopy {
 
     pub fn restatement_bytes(&self) -> u64 {
         self.replica.restatement_bytes(if self.can_encode() {
-            self.feed.handed().0
+            self.feed.handed()
         } else {
             self.snapshot_position()
         })
@@ -76,7 +76,7 @@ impl VirtualPeerCopy {
             self.migrate(shared, commons, Migration::restate);
         } else if !self.is_swamped(&commons.wal) {
             // All that the actors have yet to see is written again, so this waits until that is little.
-            let (position, configuration) = self.feed.handed();
+            let (position, configuration) = (self.feed.handed(), self.feed.configuration().clone());
             self.migrate(shared, commons, |it, context| {
                 it.begin_checkpoint(context, position, configuration)
             });
