@@ -49,6 +49,8 @@ pub(crate) enum Command {
     Status(Status),
     /// Run whole networks under random faults in simulated time, and check every call
     Simulate(Simulate),
+    /// Measure a network's throughput and latency on a temporary service, and check the writes
+    Bench(Bench),
 }
 
 #[derive(Args)]
@@ -185,6 +187,54 @@ pub(crate) struct Simulate {
     /// Do not stop at the first seed that fails
     #[arg(long, env = "MOMONGA_KEEP_GOING", value_parser = BoolishValueParser::new())]
     pub keep_going: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Bench {
+    /// How long to measure, after a second's warm-up
+    #[arg(long = "for", env = "MOMONGA_FOR", value_name = "DURATION", default_value = "10s", value_parser = span)]
+    pub span: Duration,
+    /// The most calls under way at once, 1 to 16384
+    #[arg(long, env = "MOMONGA_IN_FLIGHT", value_name = "N", default_value_t = 256, value_parser = between::<1, 16_384>)]
+    pub in_flight: usize,
+    /// Calls per second [default: as many as are answered]
+    #[arg(long, env = "MOMONGA_RATE", value_name = "N", value_parser = between::<1, 100_000_000>)]
+    pub rate: Option<usize>,
+    /// Measure linearizable reads in place of writes
+    #[arg(long, env = "MOMONGA_READS", value_parser = BoolishValueParser::new())]
+    pub reads: bool,
+    /// The keys to choose from, 1 to 10000000; each is written first, and read last
+    #[arg(long, env = "MOMONGA_KEYS", value_name = "N", default_value_t = 1000, value_parser = between::<1, 10_000_000>)]
+    pub keys: usize,
+    /// The size of each value, 12 to 1000000
+    #[arg(long, env = "MOMONGA_VALUE_BYTES", value_name = "N", default_value_t = 100, value_parser = between::<12, 1_000_000>)]
+    pub value_bytes: usize,
+    /// The members of each virtual peer, 1 to 9
+    #[arg(long, env = "MOMONGA_REPLICAS", default_value_t = 3)]
+    pub replicas: u32,
+    /// The virtual peers that share the keys, 1 to 4096
+    #[arg(long, env = "MOMONGA_SHARDS", default_value_t = 1)]
+    pub shards: u32,
+    /// How long each call keeps trying
+    #[arg(long, env = "MOMONGA_TIMEOUT", value_name = "DURATION", default_value = "5s", value_parser = duration)]
+    pub timeout: Duration,
+    /// Print JSON, for programs
+    #[arg(long, env = "MOMONGA_JSON", value_parser = BoolishValueParser::new())]
+    pub json: bool,
+    #[command(flatten)]
+    pub remote: Remote,
+}
+
+fn between<const LEAST: usize, const MOST: usize>(text: &str) -> Result<usize, String> {
+    let number = text.trim().replace(['_', ','], "").parse().ok();
+    number
+        .filter(|it| (LEAST..=MOST).contains(it))
+        .ok_or(format!("write a whole number from {LEAST} to {MOST}"))
+}
+
+fn span(text: &str) -> Result<Duration, &'static str> {
+    let allowed = Duration::from_millis(1)..=Duration::from_hours(24);
+    Some(duration(text)?).filter(|it| allowed.contains(it)).ok_or("write a duration from 1ms to 24h")
 }
 
 fn number(text: &str) -> Result<u64, &'static str> {

@@ -163,7 +163,7 @@ async fn service_names(client: &Client) -> Result<Vec<String>, Failure> {
     }
 }
 
-async fn connect(remote: &arguments::Remote) -> Result<Client, Failure> {
+pub(crate) async fn connect(remote: &arguments::Remote) -> Result<Client, Failure> {
     let mut options = ClientOptions::new(&remote.url);
     (options.token, options.tls_ca) = (remote.token.clone(), remote.tls_ca.clone());
     Ok(Client::connect_with(options).await?)

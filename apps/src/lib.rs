@@ -12,6 +12,8 @@
 
 pub mod actors;
 mod arguments;
+#[doc(hidden)]
+pub mod bench;
 mod commands;
 mod demo;
 mod output;
@@ -28,6 +30,11 @@ use arguments::{Arguments, Command};
 use clap::Parser;
 use momonga::Kinds;
 use tracing_subscriber::EnvFilter;
+
+/// A peer frees most of its memory on another thread than the one that took it, which glibc does slowly.
+#[cfg(feature = "mimalloc")]
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// Its text names the cause and the next step.
 type Failure = Box<dyn std::error::Error + Send + Sync>;
@@ -70,6 +77,7 @@ async fn run(command: Command, kinds: Kinds) -> Result<(), Failure> {
     match command {
         Command::Demo { seed } => demo::run(seed).await,
         Command::Simulate(arguments) => simulate::run(&arguments),
+        Command::Bench(arguments) => bench::run(arguments).await,
         Command::Init { data } => commands::init(&data.path),
         Command::Start(arguments) => commands::start(arguments, kinds).await,
         Command::Ticket { data } => commands::ticket(&data.path),

@@ -4,7 +4,7 @@
 //! non-recursive. Any other change needs a new [`FORMAT_VERSION`].
 
 use bincode::config::{self, Config};
-use serde::{Serialize, de::DeserializeOwned};
+use serde::{Deserialize, Serialize};
 
 /// The version of every frame, record and file that this build writes.
 pub const FORMAT_VERSION: u8 = 1;
@@ -38,14 +38,14 @@ pub fn encode_into<T: Serialize + ?Sized>(value: &T, bytes: &mut Vec<u8>) {
         .expect("our own types always encode into memory");
 }
 
-pub fn decode<T: DeserializeOwned>(mut bytes: &[u8]) -> Result<T, Error> {
+pub fn decode<'a, T: Deserialize<'a>>(mut bytes: &'a [u8]) -> Result<T, Error> {
     let value = decode_next(&mut bytes)?;
     if bytes.is_empty() { Ok(value) } else { Err(Error::LeftOver(bytes.len())) }
 }
 
 /// Decodes the first of several values laid end to end, and steps past it.
-pub fn decode_next<T: DeserializeOwned>(bytes: &mut &[u8]) -> Result<T, Error> {
-    let (value, used) = bincode::serde::decode_from_slice(bytes, settings())?;
+pub fn decode_next<'a, T: Deserialize<'a>>(bytes: &mut &'a [u8]) -> Result<T, Error> {
+    let (value, used) = bincode::serde::borrow_decode_from_slice(bytes, settings())?;
     *bytes = &bytes[used..];
     Ok(value)
 }

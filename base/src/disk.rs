@@ -24,7 +24,12 @@ pub trait Disk {
     fn read(&mut self, file: &str, offset: u64, length: usize) -> io::Result<Vec<u8>>;
     /// Creates an empty file, in place of any that has the name.
     fn create(&mut self, file: &str) -> io::Result<()>;
-    fn append(&mut self, file: &str, bytes: &[u8]) -> io::Result<()>;
+    /// `offset` is within the file, or at its end.
+    fn write(&mut self, file: &str, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    fn append(&mut self, file: &str, bytes: &[u8]) -> io::Result<()> {
+        let end = self.size(file)?;
+        self.write(file, end, bytes)
+    }
     fn sync(&mut self, file: &str) -> io::Result<()>;
     fn rename(&mut self, from: &str, to: &str) -> io::Result<()>;
     /// Succeeds if there is no such file.
@@ -40,8 +45,8 @@ pub const DRAFT_SUFFIX: &str = ".draft";
 
 #[derive(Clone, Debug)]
 pub enum Operation {
-    /// Durably appends to `file`, which `create` first makes.
-    Commit { file: String, create: bool, bytes: Bytes },
+    /// Durably writes to `file`, which `create` first makes.
+    Commit { file: String, create: bool, offset: u64, bytes: Bytes },
     /// Appends to the draft of `file`. `first` starts the draft; `last` durably makes it `file`.
     Draft { file: String, first: bool, last: bool, bytes: Bytes },
     /// Reads the frame at `offset`, whole but unverified. A missing file reads as an empty one.
@@ -63,11 +68,11 @@ impl Operation {
     /// Returns the bytes that were read, if any.
     pub fn perform(&self, disk: &mut dyn Disk) -> io::Result<Bytes> {
         match self {
-            Self::Commit { file, create, bytes } => {
+            Self::Commit { file, create, offset, bytes } => {
                 if *create {
                     disk.create(file)?;
                 }
-                disk.append(file, bytes)?;
+                disk.write(file, *offset, bytes)?;
                 disk.sync(file)?;
                 if *create {
                     disk.sync_folder()?;

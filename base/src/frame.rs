@@ -33,6 +33,11 @@ pub fn begin() -> Vec<u8> {
 
 /// Fills in the header of a frame from [`begin`].
 pub fn seal(mut frame: Vec<u8>) -> Vec<u8> {
+    seal_in_place(&mut frame);
+    frame
+}
+
+pub fn seal_in_place(frame: &mut [u8]) {
     let (header, payload) = frame.split_at_mut(HEADER_BYTES);
     let length = u32::try_from(payload.len()).expect("every writer bounds its frames");
     header[..2].copy_from_slice(&MAGIC);
@@ -41,7 +46,6 @@ pub fn seal(mut frame: Vec<u8>) -> Vec<u8> {
     header[7..11].copy_from_slice(&crc32fast::hash(payload).to_le_bytes());
     let checksum = crc32fast::hash(&header[..CHECKED_HEADER_BYTES]);
     header[CHECKED_HEADER_BYTES..].copy_from_slice(&checksum.to_le_bytes());
-    frame
 }
 
 /// The size, header included, of the frame that starts `bytes`. Needs only the header.

@@ -9,13 +9,14 @@ use std::time::Duration;
 use momonga_base::{Backoff, Time};
 use omnipaxos::ballot_leader_election::Ballot;
 
-use crate::message::Echo;
+use crate::{message::Echo, own_vote::OwnVote};
 
 const PROBE_FIRST_WAIT: Duration = Duration::from_millis(100);
 const PROBE_LONGEST_WAIT: Duration = Duration::from_secs(1);
 
 pub(crate) struct Lead {
     pub ballot: Ballot,
+    pub own_vote: OwnVote,
     /// By seat. The leader's own is never used.
     followers: Vec<Follower>,
     last_probe: u64,
@@ -38,7 +39,13 @@ struct Follower {
 
 impl Lead {
     pub fn new(ballot: Ballot, seats: usize) -> Self {
-        Self { ballot, followers: vec![Follower::default(); seats], last_probe: 0, wanted_probe: 0 }
+        Self {
+            ballot,
+            own_vote: OwnVote::default(),
+            followers: vec![Follower::default(); seats],
+            last_probe: 0,
+            wanted_probe: 0,
+        }
     }
 
     /// Asks for a probe of all followers, and returns its number.
@@ -55,7 +62,13 @@ impl Lead {
         self.followers[seat].in_step && !self.followers[seat].lacks_state
     }
 
-    pub fn is_settled(&self, seat: usize, progress: (u64, u64)) -> bool {
+    /// When this follower is to be probed, unless it has everything.
+    pub fn next_probe(&self, seat: usize, progress: (u64, u64)) -> Option<Time> {
+        (!self.is_settled(seat, progress))
+            .then(|| self.followers[seat].pace.map_or(Time::ZERO, |pace| pace.due()))
+    }
+
+    fn is_settled(&self, seat: usize, progress: (u64, u64)) -> bool {
         let follower = &self.followers[seat];
         follower.confirmed == Some(progress)
             && follower.confirmed_probe >= self.wanted_probe
@@ -70,7 +83,15 @@ impl Lead {
     }
 
     pub fn note_vote(&mut self, seat: usize) {
-        self.followers[seat].in_step = true;
+        let follower = &mut self.followers[seat];
+        follower.in_step = true;
+        // While its votes keep coming, a probe would tell nothing new.
+        if follower.confirmed.is_some()
+            && follower.confirmed_probe >= self.wanted_probe
+            && !follower.lacks_state
+        {
+            follower.pace = None;
+        }
     }
 
     pub fn note_resync(&mut self, seat: usize) {
@@ -78,15 +99,10 @@ impl Lead {
     }
 
     /// Which of `seats` to probe now, and the probe's number.
-    pub fn poll_probe(
-        &mut self,
-        now: Time,
-        progress: (u64, u64),
-        seats: impl Iterator<Item = usize>,
-    ) -> (u64, Vec<usize>) {
+    pub fn poll_probe(&mut self, now: Time, progress: (u64, u64), seats: &[usize]) -> (u64, Vec<usize>) {
         let urgent = self.wanted_probe > self.last_probe;
         let mut due = Vec::new();
-        for seat in seats {
+        for &seat in seats {
             if !self.is_settled(seat, progress) {
                 let fresh = Backoff::new(now + PROBE_FIRST_WAIT, PROBE_FIRST_WAIT, PROBE_LONGEST_WAIT);
                 if self.followers[seat].pace.get_or_insert(fresh).fire(now) || urgent {

@@ -16,6 +16,7 @@ mod lead;
 mod log;
 mod message;
 mod outbox;
+mod own_vote;
 mod paxos;
 mod replica;
 mod roll_call;

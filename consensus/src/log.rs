@@ -256,6 +256,12 @@ impl Log {
     }
 
     fn position_at_weight(&self, weight: u64) -> u64 {
+        if weight >= self.weight_at_end {
+            return self.end();
+        }
+        if self.entries.front().is_none_or(|(before, _)| weight <= *before) {
+            return self.start;
+        }
         self.start + self.entries.partition_point(|(before, _)| *before < weight) as u64
     }
 }

@@ -85,6 +85,25 @@ impl Envelope {
         )
     }
 
+    /// Whether it is a leader's word that vouches for none of its own unsynced writes. See [`crate::own_vote`].
+    pub(crate) fn needs_no_sync(&self) -> bool {
+        matches!(self.body, Body::Paxos(PaxosMsg::AcceptDecide(_) | PaxosMsg::Decide(_)) | Body::Probe { .. })
+    }
+
+    /// Whether it is of the kind that every call under a settled leader brings.
+    pub fn is_routine(&self) -> bool {
+        use PaxosMsg::*;
+        let is_usual = matches!(
+            self.body,
+            Body::Paxos(AcceptDecide(_) | Accepted(_) | Decide(_)) | Body::Probe { .. } | Body::Echo(_)
+        );
+        is_usual && self.doubt.is_none()
+    }
+
+    pub(crate) fn is_decision(&self) -> bool {
+        matches!(self.body, Body::Paxos(PaxosMsg::Decide(_)))
+    }
+
     /// Whether it lengthens the log. A peer that cannot keep up may drop these; they are sent again.
     pub fn carries_entries(&self) -> bool {
         matches!(self.body, Body::Paxos(PaxosMsg::AcceptDecide(_) | PaxosMsg::AcceptSync(_)))

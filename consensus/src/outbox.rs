@@ -1,4 +1,6 @@
 //! Holds a replica's messages until the writes that they depend on are synced.
+//!
+//! The messages to one peer always leave in order.
 
 use std::collections::VecDeque;
 
@@ -9,8 +11,14 @@ use crate::{Envelope, wal::Batch};
 /// With so many held, the disk has stopped, and questions that will be asked again are dropped.
 const MANY: usize = 256;
 
+fn is_synced(batch: Batch, durable: Batch) -> bool {
+    batch <= durable || planted("acknowledge-before-sync")
+}
+
 #[derive(Default)]
 pub(crate) struct Outbox {
+    /// News of decisions goes with the next message to its peer, which is a probe at the latest.
+    lingering: Vec<(PeerId, Envelope)>,
     /// Sent since the log was last written, so their batch is not yet known.
     fresh: Vec<(PeerId, Envelope)>,
     held: VecDeque<(Batch, PeerId, Envelope)>,
@@ -18,16 +26,36 @@ pub(crate) struct Outbox {
 
 impl Outbox {
     pub fn push(&mut self, to: PeerId, envelope: Envelope) {
-        if self.held.len() < MANY || !envelope.is_repeated() {
+        if envelope.is_decision() {
+            self.lingering.push((to, envelope));
+        } else if self.held.len() < MANY || !envelope.is_repeated() {
+            self.fresh.extend(self.lingering.extract_if(.., |(peer, _)| *peer == to));
             self.fresh.push((to, envelope));
         }
     }
 
-    /// Makes the fresh messages wait for `written`, and lets out, in order, those that `durable` covers.
+    /// For when no probe will follow.
+    pub fn hurry(&mut self) {
+        self.fresh.append(&mut self.lingering);
+    }
+
+    pub fn release_held(&mut self, durable: Batch, mut send: impl FnMut(PeerId, Envelope)) {
+        while let Some((_, to, envelope)) = self.held.pop_front_if(|(batch, ..)| is_synced(*batch, durable)) {
+            send(to, envelope);
+        }
+    }
+
+    /// Makes the fresh messages wait for `written`, and lets out those that `durable` covers or that need no sync.
     pub fn release(&mut self, written: Batch, durable: Batch, out: &mut Vec<(PeerId, Envelope)>) {
-        self.held.extend(self.fresh.drain(..).map(|(to, envelope)| (written, to, envelope)));
-        let ready =
-            self.held.partition_point(|(batch, ..)| *batch <= durable || planted("acknowledge-before-sync"));
-        out.extend(self.held.drain(..ready).map(|(_, to, envelope)| (to, envelope)));
+        self.release_held(durable, |to, envelope| out.push((to, envelope)));
+        for (to, envelope) in self.fresh.drain(..) {
+            if (is_synced(written, durable) || envelope.needs_no_sync())
+                && self.held.iter().all(|(_, peer, _)| *peer != to)
+            {
+                out.push((to, envelope));
+            } else {
+                self.held.push_back((written, to, envelope));
+            }
+        }
     }
 }

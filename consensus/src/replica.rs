@@ -19,8 +19,8 @@ use crate::{
 };
 
 /// Feed it envelopes and proposals, then call [`Replica::advance`]. Call that again whenever a
-/// member's liveness changes, after each commit while [`Replica::awaits_disk`], and on a timer
-/// unless [`Replica::is_asleep`].
+/// member's liveness changes, after each commit while [`Replica::awaits_disk`], and at
+/// [`Replica::next_wake`].
 ///
 /// A copy that is not among the members of its epoch does not vote. It grows only by
 /// [`Replica::learn`] and [`Replica::install`], and starts to vote on reaching a stop that names it.
@@ -150,11 +150,12 @@ impl Replica {
             && log.first_stop(log.decided().max(log.end().saturating_sub(1)), log.end()).is_none()
     }
 
-    pub fn is_asleep(&self) -> bool {
+    /// `None` if the virtual peer is asleep.
+    pub fn next_wake(&self, now: Time) -> Option<Time> {
         match &self.role {
-            Role::Outsider => true,
-            Role::Alone { .. } => self.doubt() != Some(Doubt::Copied),
-            Role::Member(term) => term.is_asleep(),
+            Role::Outsider => None,
+            Role::Alone { .. } => (self.doubt() == Some(Doubt::Copied)).then_some(now),
+            Role::Member(term) => term.next_wake(now),
         }
     }
 
@@ -342,6 +343,11 @@ impl Replica {
             self.decide_alone(now, wal.durable());
         }
         if let Role::Member(term) = &mut self.role {
+            let decided = self.journal.log().decided();
+            term.note_durable(wal.durable());
+            self.follow_stop(now, decided);
+        }
+        if let Role::Member(term) = &mut self.role {
             term.advance(now, is_live);
         }
         self.queue_outgoing(&self.configuration());
@@ -349,9 +355,23 @@ impl Replica {
         self.outbox.release(self.written, wal.durable(), out);
     }
 
+    /// In place of [`Replica::advance`] after a commit, if all that waited for it is messages. Returns whether that is so.
+    pub fn only_send(&mut self, wal: &Wal, send: impl FnMut(PeerId, Envelope)) -> bool {
+        let Role::Member(term) = &mut self.role else { return false };
+        if term.holds_votes() {
+            return false;
+        }
+        term.note_durable(wal.durable());
+        self.outbox.release_held(wal.durable(), send);
+        true
+    }
+
     fn write(&mut self, wal: &mut Wal) {
         for change in self.journal.take_unwritten() {
             self.written = wal.write(self.id, change);
+        }
+        if let Role::Member(term) = &mut self.role {
+            term.note_written(self.written);
         }
         if mem::replace(&mut self.written_franchise, self.franchise) != self.franchise {
             self.written = wal.write_franchise(self.id, self.franchise);
@@ -377,6 +397,7 @@ impl Replica {
         let Some((from, next)) = stop else { return false };
         let (last, leader) = (self.configuration(), self.leader());
         self.queue_outgoing(&last);
+        self.outbox.hurry();
         self.journal.record(Change::Enter { from, configuration: next.clone() });
         let heir = leader.map(|leader| &last.members[leader.seat as usize]);
         self.take_role(now, heir.and_then(|heir| next.seat(heir.contact.id, heir.token)));

@@ -14,6 +14,7 @@ use crate::{
     message::{Body, Echo},
     paxos::{self, Paxos, Verdict},
     roll_call::Extent,
+    wal::Batch,
 };
 
 /// Who leads. Of two, the greater is the more recent.
@@ -121,14 +122,13 @@ impl Term {
         self.lead.is_some() && !self.paxos.is_accepting()
     }
 
-    pub fn is_asleep(&self) -> bool {
-        let progress = self.progress();
-        self.election.is_calm()
-            && self.leader().is_some()
-            && self
-                .lead
-                .as_ref()
-                .is_none_or(|lead| self.reachable().all(|seat| lead.is_settled(seat, progress)))
+    /// When [`Term::advance`] has something to do, short of an event. `None` if the virtual peer is asleep.
+    pub fn next_wake(&self, now: Time) -> Option<Time> {
+        if !self.election.is_calm() || self.leader().is_none() {
+            return Some(now);
+        }
+        let (lead, progress) = (self.lead.as_ref()?, self.progress());
+        self.reachable().filter_map(|seat| lead.next_probe(seat, progress)).min()
     }
 
     /// As leader: whether the member in this seat is reachable and voting.
@@ -167,7 +167,9 @@ impl Term {
     /// Opens the epoch. `heir` led the last one and takes the lead at once, sparing an election.
     pub fn open(&mut self, now: Time, heir: Option<usize>) {
         match heir {
-            Some(seat) if seat == self.seat => self.campaign(now, Ballot::default()),
+            Some(seat) if seat == self.seat => {
+                _ = self.fitness.doubt.is_none() && self.bid(now, Ballot::default())
+            }
             Some(seat) => self.election.wait_for(now, seat),
             None => self.paxos.ask_for_leader(),
         }
@@ -181,7 +183,23 @@ impl Term {
     }
 
     pub fn append(&mut self, entry: Entry) {
+        let (position, _) = self.progress();
+        self.lead.iter_mut().for_each(|lead| lead.own_vote.note_append(position));
         self.paxos.append(entry);
+    }
+
+    /// All that was appended is in this batch, or an earlier one.
+    pub fn note_written(&mut self, batch: Batch) {
+        self.lead.iter_mut().for_each(|lead| lead.own_vote.note_written(batch));
+    }
+
+    pub fn holds_votes(&self) -> bool {
+        self.lead.as_ref().is_some_and(|lead| lead.own_vote.is_awaited())
+    }
+
+    pub fn note_durable(&mut self, batch: Batch) {
+        let Some(lead) = &mut self.lead else { return };
+        lead.own_vote.note_durable(batch).into_iter().for_each(|(seat, end)| self.count_vote(seat, end));
     }
 
     pub fn request_probe(&mut self) -> u64 {
@@ -270,7 +288,7 @@ impl Term {
             (PaxosMsg::NotAccepted(refusal), _) => return self.yield_to(refusal.n),
             (PaxosMsg::Accepted(vote), Some(lead)) if vote.n == lead.ballot => {
                 lead.note_vote(from);
-                None
+                return self.count_vote(from, vote.accepted_idx as u64);
             }
             (PaxosMsg::Prepare(prepare), _) => Some(prepare.n),
             _ => None,
@@ -326,7 +344,7 @@ impl Term {
 
         let above = canvass.highest_promise;
         if self.fitness.doubt.is_none() && canvass.supporters.len() + 1 >= self.configuration.majority() {
-            self.campaign(now, above);
+            self.bid(now, above);
         } else if self.fitness.may_reinstate
             && canvass.roll.chosen(self.colleagues.len()) == Some(self.seat)
             && self.bid(now, above)
@@ -341,13 +359,13 @@ impl Term {
         if lead.note_echo(from, &echo) {
             self.paxos.prepare_again(from);
         } else if echo.in_step {
-            self.paxos.count_vote(from, echo.end);
+            self.count_vote(from, echo.end);
         }
     }
 
-    fn campaign(&mut self, now: Time, above: Ballot) {
-        if self.fitness.doubt.is_none() {
-            self.bid(now, above);
+    fn count_vote(&mut self, seat: usize, end: u64) {
+        if let Some(lead) = self.lead.as_mut().filter(|lead| lead.ballot == self.paxos.promise()) {
+            self.paxos.count_vote(seat, lead.own_vote.admit(seat, end));
         }
     }
 
@@ -381,10 +399,13 @@ impl Term {
     }
 
     fn probe(&mut self, now: Time) {
+        if self.lead.is_none() {
+            return;
+        }
         self.collect();
         let ((end, decided), seats) = (self.progress(), self.reachable().collect::<Vec<_>>());
         let Some(lead) = &mut self.lead else { return };
-        let (number, due) = lead.poll_probe(now, (end, decided), seats.into_iter());
+        let (number, due) = lead.poll_probe(now, (end, decided), &seats);
         let probe = Body::Probe { number, ballot: lead.ballot, end, decided };
         self.outgoing.extend(due.into_iter().map(|seat| (seat, probe.clone())));
     }

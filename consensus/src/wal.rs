@@ -3,6 +3,9 @@
 //! Records gather in a batch while the one before is being synced (group commit). A batch is one
 //! frame, so it survives a crash whole or not at all. Batches are numbered without gaps, and fill
 //! segment files that are named after their first.
+//!
+//! A sync is much cheaper if the file does not grow. So a small batch that reaches the end of its
+//! file is followed by zeros, which the next ones overwrite.
 
 mod recovery;
 
@@ -27,6 +30,10 @@ const SEGMENT_PREFIX: &str = "log-";
 const MAX_SMALL_SEGMENTS: u64 = 16;
 /// Longer runs of entries are cut into several records, because decoding has a limit.
 const RECORD_BYTES: u64 = 4 << 20;
+/// The zeros that are written ahead: this much, or an eighth of a segment.
+const MAX_PADDING_BYTES: u64 = 256 << 10;
+/// Zeros are written twice, which pays only if they make room for so many batches.
+const LEAST_BATCHES_IN_PADDING: u64 = 8;
 /// So that a sound batch never ends in a sector of zeros, which is the sign of a torn one.
 const BATCH_END: u8 = 0xff;
 
@@ -79,6 +86,8 @@ pub struct Wal {
     segments: VecDeque<Segment>,
     /// False until the first write: the segment found at start-up may end in a torn batch.
     appendable: bool,
+    /// The size of the last segment's file, zeros included.
+    file_bytes: u64,
     /// The frame of the batch being gathered.
     gathering: Option<Vec<u8>>,
     submitted: Batch,
@@ -99,6 +108,10 @@ impl Wal {
     /// The batch that holds the latest write.
     pub fn written(&self) -> Batch {
         Batch(self.submitted.0 + u64::from(self.gathering.is_some()))
+    }
+
+    pub fn is_committing(&self) -> bool {
+        self.submitted > self.durable
     }
 
     /// The bytes that wait for the disk to finish the batch before them.
@@ -137,22 +150,29 @@ impl Wal {
 
     /// The next batch to write, unless one is under way. Report its end by [`Wal::handle_committed`].
     pub fn poll_commit(&mut self) -> Option<Operation> {
-        if self.submitted > self.durable {
+        if self.is_committing() {
             return None;
         }
         let mut frame = self.gathering.take()?;
         frame.push(BATCH_END);
-        let bytes = Bytes::from(frame::seal(frame));
+        let mut bytes = frame::seal(frame);
         self.submitted.0 += 1;
         let create =
             !self.appendable || self.segments.back().is_none_or(|last| last.bytes >= self.segment_bytes);
         if create {
             self.segments.push_back(Segment { first: self.submitted, bytes: 0 });
-            self.appendable = true;
+            (self.appendable, self.file_bytes) = (true, 0);
         }
         let segment = self.segments.back_mut()?;
-        segment.bytes += bytes.len() as u64;
-        Some(Operation::Commit { file: segment_file(segment.first), create, bytes })
+        let (offset, size) = (segment.bytes, bytes.len() as u64);
+        segment.bytes += size;
+        if segment.bytes > self.file_bytes {
+            let padding = MAX_PADDING_BYTES.min(self.segment_bytes / 8);
+            let padding = if size * LEAST_BATCHES_IN_PADDING <= padding { padding } else { 0 };
+            bytes.resize((size + padding) as usize, 0);
+            self.file_bytes = segment.bytes + padding;
+        }
+        Some(Operation::Commit { file: segment_file(segment.first), create, offset, bytes: bytes.into() })
     }
 
     /// Commits on the spot, which only start-up can afford.

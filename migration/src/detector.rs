@@ -8,7 +8,7 @@ use momonga_base::{PeerId, Time};
 use serde::{Deserialize, Serialize};
 
 const PING_INTERVAL: Duration = Duration::from_millis(100);
-const LEAST_TIMEOUT: Duration = Duration::from_millis(400);
+const LEAST_TIMEOUT: Duration = Duration::from_millis(300);
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(5);
 /// Allows for connecting, until the first round trip is measured.
 const FIRST_TIMEOUT: Duration = Duration::from_secs(1);
@@ -215,7 +215,7 @@ mod tests {
             assert_eq!(run(&mut detector, 0..5000, Some(round_trip)), None);
             run(&mut detector, 5000..9000, None).unwrap() - 5000
         };
-        assert!(noticed_after(1) <= 400);
+        assert!(noticed_after(1) <= 300);
         assert!(noticed_after(600) > 1000);
     }
 

@@ -53,6 +53,15 @@ impl Migration {
         self.brake.room()
     }
 
+    /// Whether nothing here waits for the log, the disk or another peer.
+    pub fn is_idle(&self) -> bool {
+        !self.store.is_writing()
+            && self.repair.recruit().is_none()
+            && self.substitute.is_idle()
+            && self.departure.is_idle()
+            && self.fetcher.is_idle()
+    }
+
     pub fn is_checkpointing(&self) -> bool {
         self.store.is_writing()
     }

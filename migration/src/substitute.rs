@@ -13,6 +13,9 @@ pub(crate) struct Substitute {
 }
 
 impl Substitute {
+    pub fn is_idle(&self) -> bool {
+        self.invitation.is_none()
+    }
     pub fn handle_invite(&mut self, context: &mut Context, leader: PeerId, attempt: u64, fetched: u64) {
         self.invitation = Some((leader, attempt));
         let token = context.replica.offered_token();

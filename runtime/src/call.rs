@@ -1,8 +1,9 @@
 //! A call, from what the user gives to what travels between peers and stands in the log.
 
-use std::{sync::Arc, time::Duration};
+use std::{mem, sync::Arc, time::Duration};
 
 use bytes::Bytes;
+use compact_str::CompactString;
 use momonga_base::PeerId;
 use serde::{Deserialize, Serialize};
 
@@ -10,7 +11,7 @@ use crate::{
     Error,
     actor::Message,
     limits::{self, DEFAULT_TIMEOUT},
-    mail::{Input, Parcel},
+    mail::Parcel,
     service::{self, Service, digest},
 };
 
@@ -32,22 +33,34 @@ pub struct JsonCall {
     pub stale: bool,
     /// Makes repeats of a write to this actor, through any peer, run once.
     pub idempotency_key: Option<String>,
-    /// The client will repeat it freely, so it must be refused if its method has come to write.
-    pub(crate) read_only: bool,
 }
 
-/// Keeps the wire format out of the public API.
-#[derive(Serialize, Deserialize)]
-#[serde(remote = "JsonCall")]
-pub(crate) struct JsonCallOnWire {
-    service: String,
-    key: String,
-    method: String,
-    arguments: Bytes,
-    timeout: Duration,
-    stale: bool,
-    idempotency_key: Option<String>,
-    read_only: bool,
+/// A call as it travels from a client to its peer.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct ClientCall {
+    pub service: CompactString,
+    pub key: CompactString,
+    pub message: Message,
+    pub timeout: Duration,
+    pub stale: bool,
+    pub idempotency_key: Option<String>,
+    /// The client will repeat it freely, so it must be refused if its method has come to write.
+    pub read_only: bool,
+}
+
+impl From<JsonCall> for ClientCall {
+    fn from(JsonCall { service, key, method, arguments, timeout, stale, idempotency_key }: JsonCall) -> Self {
+        let message = Message { method: method.into(), arguments };
+        Self {
+            service: service.into(),
+            key: key.into(),
+            message,
+            timeout,
+            stale,
+            idempotency_key,
+            read_only: false,
+        }
+    }
 }
 
 impl JsonCall {
@@ -66,27 +79,29 @@ impl JsonCall {
             timeout: DEFAULT_TIMEOUT,
             stale: false,
             idempotency_key: None,
-            read_only: false,
         }
     }
+}
 
-    pub(crate) fn check(&self) -> Result<(), Error> {
+impl ClientCall {
+    pub fn check(&self) -> Result<(), Error> {
         service::check_own_name(&self.service)?;
         limits::check_name("key", &self.key)?;
-        limits::check_name("method name", &self.method)?;
+        limits::check_name("method name", &self.message.method)?;
         self.idempotency_key.iter().try_for_each(|key| limits::check_name("idempotency key", key))?;
         limits::check_timeout(self.timeout)?;
         // Much more than the limit would not even be read by a peer.
-        if self.arguments.len() > limits::MAX_JSON_BYTES {
-            limits::check_arguments(limits::tidy_json(&self.arguments))
+        if self.message.arguments.len() > limits::MAX_JSON_BYTES {
+            limits::check_arguments(limits::tidy_json(&self.message.arguments))
         } else {
             Ok(())
         }
     }
 
-    pub(crate) fn into_invocation(self, origin: Option<Origin>) -> Result<Invocation, Error> {
+    pub fn into_invocation(self, origin: Option<Origin>) -> Result<Invocation, Error> {
         self.check()?;
-        let arguments = limits::tidy_json(&self.arguments);
+        let mut message = self.message;
+        let arguments = limits::tidy_json(&message.arguments);
         limits::check_arguments(arguments)?;
         let idempotency = match &self.idempotency_key {
             None => None,
@@ -99,11 +114,13 @@ impl JsonCall {
                 let arguments = canonical.as_ref().map_or(arguments, |text| text.as_bytes());
                 Some(Idempotency {
                     key: digest(&[self.key.as_bytes(), key.as_bytes()]),
-                    fingerprint: digest(&[self.method.as_bytes(), arguments]) as u64,
+                    fingerprint: digest(&[message.method.as_bytes(), arguments]) as u64,
                 })
             }
         };
-        let message = Message { method: self.method, arguments: Bytes::copy_from_slice(arguments) };
+        if arguments != message.arguments {
+            message.arguments = Bytes::copy_from_slice(arguments);
+        }
         Ok(Invocation {
             key: self.key,
             message,
@@ -117,7 +134,7 @@ impl JsonCall {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Invocation {
-    pub key: String,
+    pub key: CompactString,
     pub message: Message,
     pub idempotency: Option<Idempotency>,
     pub origin: Option<Origin>,
@@ -154,7 +171,7 @@ pub(crate) struct Idempotency {
 /// What a virtual peer can be asked to do.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Operation {
-    Invoke(Invocation),
+    Invoke(Arc<Invocation>),
     /// Yields the encoded number of the last letter taken.
     Deliver(Parcel),
     /// Yields an encoded [`Located`].
@@ -200,18 +217,6 @@ pub(crate) struct Requests {
     /// The caller is done with its calls to this virtual peer that are numbered below this.
     pub finished: u64,
     pub requests: Vec<Request>,
-}
-
-/// The content of a log entry.
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Batch {
-    /// The leader's clock, in milliseconds since 1970.
-    pub stamp: u64,
-    /// The milliseconds on its monotonic clock since its last batch, or since it took the lead. Summed
-    /// over the log, these never exceed the time that has really passed.
-    pub elapsed: u64,
-    pub inputs: Vec<Input>,
-    pub writes: Vec<Requests>,
 }
 
 pub(crate) type Reply = Result<Bytes, Error>;
@@ -277,22 +282,22 @@ pub(crate) fn reply_weight(reply: &Reply) -> usize {
 pub(crate) const PARCEL_BYTES: usize = 1 << 20;
 
 /// Cuts `items` into runs of about [`PARCEL_BYTES`], so that no message or entry grows without bound.
-pub(crate) fn into_parcels<T>(
-    items: impl IntoIterator<Item = T>,
-    weight: impl Fn(&T) -> usize,
-) -> Vec<Vec<T>> {
-    let (mut parcels, mut filled) = (Vec::<Vec<T>>::new(), 0);
-    for item in items {
-        match parcels.last_mut().filter(|_| filled < PARCEL_BYTES) {
-            Some(parcel) => {
-                filled += weight(&item);
-                parcel.push(item);
-            }
-            None => {
-                filled = weight(&item);
-                parcels.push(vec![item]);
-            }
+pub(crate) fn into_parcels<T>(items: Vec<T>, weight: impl Fn(&T) -> usize) -> impl Iterator<Item = Vec<T>> {
+    let mut items = std::collections::VecDeque::from(items);
+    std::iter::from_fn(move || {
+        let mut filled = 0;
+        let count = items
+            .iter()
+            .take_while(|item| {
+                let has_room = filled < PARCEL_BYTES;
+                filled += weight(item);
+                has_room
+            })
+            .count();
+        match count {
+            0 => None,
+            all if all == items.len() => Some(mem::take(&mut items).into()),
+            some => Some(items.drain(..some).collect()),
         }
-    }
-    parcels
+    })
 }

@@ -17,7 +17,8 @@ use serde::de::DeserializeOwned;
 use crate::{
     Actor, Applied, Call, CallError, Deployed, Deployment, Error, ErrorCode, JsonCall, Outcome, Page,
     PeerInfo, Service, ServiceStatus,
-    call::{CallerId, Reply},
+    call::{CallerId, ClientCall, Reply},
+    limits::DEFAULT_TIMEOUT,
     protocol::{Management, Request},
     service::key_hash,
 };
@@ -56,6 +57,15 @@ pub(crate) struct Choice {
     pub turn: usize,
 }
 
+/// One try at a call.
+#[derive(Clone, Copy)]
+struct Try {
+    hash: u64,
+    turn: usize,
+    now: Time,
+    timeout: Duration,
+}
+
 impl Client {
     /// Connects to peers' HTTP addresses, such as `http://127.0.0.1:7480`. One must answer; the others may come later.
     ///
@@ -82,7 +92,7 @@ impl Client {
 
     /// Calls an actor without its type, and returns the reply as JSON.
     pub async fn call(&self, call: JsonCall) -> Result<Bytes, Error> {
-        self.insist(call).await
+        self.insist(call.into()).await
     }
 
     /// Creates a service, unless the same one exists.
@@ -139,17 +149,20 @@ impl Client {
         }
     }
 
-    async fn insist(&self, mut call: JsonCall) -> Reply {
+    async fn insist(&self, call: ClientCall) -> Reply {
         call.check()?;
-        let deadline = self.transport.now() + call.timeout;
+        let (mut now, hash, read_only) = (self.transport.now(), key_hash(&call.key), call.read_only);
+        let deadline = now + call.timeout;
+        let mut request = Request::Call(call, None);
         let (mut booking, mut turn, mut in_doubt, mut is_route_fresh) = (None, 0, false, false);
         loop {
-            call.timeout = (deadline - self.transport.now()).clamp(Duration::from_millis(1), TURN);
-            let error = match self.try_once(&call, &mut booking, turn).await {
-                Ok(reply) => return Ok(reply),
-                Err(error) => error,
-            };
-            in_doubt |= !call.read_only && error.applied() == Applied::Unknown;
+            let timeout = (deadline - now).clamp(Duration::from_millis(1), TURN);
+            let error =
+                match self.try_once(&mut request, &mut booking, Try { hash, turn, now, timeout }).await {
+                    Ok(reply) => return Ok(reply),
+                    Err(error) => error,
+                };
+            in_doubt |= !read_only && error.applied() == Applied::Unknown;
             let is_booked = booking.is_some();
             let may_go_on = match error.code() {
                 // The actor has answered, and so for every attempt.
@@ -171,39 +184,44 @@ impl Client {
                 }
                 _ => return Err(error.in_doubt(in_doubt)),
             };
-            self.routes.forget(&call.service, key_hash(&call.key));
+            if let Request::Call(call, _) = &request {
+                self.routes.forget(&call.service, hash);
+            }
             if !may_go_on || self.transport.now() + RETRY_PAUSE >= deadline {
                 return Err(error.in_doubt(in_doubt));
             }
             if turn > 0 {
                 self.transport.sleep(RETRY_PAUSE).await;
             }
-            turn += 1;
+            (turn, now) = (turn + 1, self.transport.now());
         }
     }
 
+    /// Fills in what a call's request needs for this try, and makes it.
     async fn try_once<'a>(
         &'a self,
-        call: &JsonCall,
+        request: &mut Request,
         booking: &mut Option<Booking<'a>>,
-        turn: usize,
+        this: Try,
     ) -> Reply {
-        // A stale read must not wait for a leader to be found.
-        if booking.is_none() && !call.stale {
-            *booking = Some(self.book(call, turn).await.map_err(|error| error.in_doubt(false))?);
+        if let Request::Call(call, origin) = request {
+            // A stale read must not wait for a leader to be found.
+            if booking.is_none() && !call.stale {
+                *booking = Some(self.book(&call.service, this).await.map_err(|error| error.in_doubt(false))?);
+            }
+            (call.timeout, *origin) =
+                (this.timeout, booking.as_ref().filter(|_| !call.read_only).map(Booking::origin));
         }
-        let choice = Choice { leader: booking.as_ref().map(|booking| booking.leader), turn };
-        let origin = booking.as_ref().filter(|_| !call.read_only).map(Booking::origin);
-        self.transport.exchange(choice, &Request::Call(call.clone(), origin), call.timeout).await
+        let choice = Choice { leader: booking.as_ref().map(|booking| booking.leader), turn: this.turn };
+        self.transport.exchange(choice, request, this.timeout).await
     }
 
-    async fn book(&self, call: &JsonCall, turn: usize) -> Result<Booking<'_>, Error> {
-        let hash = key_hash(&call.key);
-        if let Some(booking) = self.routes.book_known(&call.service, hash, self.transport.now()) {
+    async fn book(&self, service: &str, Try { hash, turn, now, timeout }: Try) -> Result<Booking<'_>, Error> {
+        if let Some(booking) = self.routes.book_known(service, hash, now) {
             return Ok(booking);
         }
-        let request = Request::Locate { service: call.service.clone(), hash, timeout: call.timeout };
-        let located = self.transport.exchange(Choice { leader: None, turn }, &request, call.timeout).await?;
+        let request = Request::Locate { service: service.to_owned(), hash, timeout };
+        let located = self.transport.exchange(Choice { leader: None, turn }, &request, timeout).await?;
         Ok(self.routes.book_found(
             codec::decode(&located).map_err(Error::bad_reply)?,
             hash,
@@ -215,7 +233,10 @@ impl Client {
 /// Hands a call to one peer, once and without the client's own numbering, as an HTTP request does.
 pub async fn call_once(client: &Client, call: JsonCall, peer: usize) -> Result<Bytes, Error> {
     let timeout = call.timeout;
-    client.transport.exchange(Choice { leader: None, turn: peer }, &Request::Call(call, None), timeout).await
+    client
+        .transport
+        .exchange(Choice { leader: None, turn: peer }, &Request::Call(call.into(), None), timeout)
+        .await
 }
 
 impl fmt::Debug for Client {
@@ -238,10 +259,15 @@ impl<T: DeserializeOwned, E: DeserializeOwned> IntoFuture for Call<T, E> {
     fn into_future(self) -> Self::IntoFuture {
         let Self { target, message, writes, timeout, stale, idempotency_key, .. } = self;
         Box::pin(async move {
-            let message = message.map_err(CallError::Failed)?;
-            let mut call = JsonCall::new(&*target.service, target.key, message.method, message.arguments);
-            call.timeout = timeout.unwrap_or(call.timeout);
-            (call.read_only, call.stale, call.idempotency_key) = (!writes, stale && !writes, idempotency_key);
+            let call = ClientCall {
+                service: (*target.service).into(),
+                key: target.key,
+                message: message.map_err(CallError::Failed)?,
+                timeout: timeout.unwrap_or(DEFAULT_TIMEOUT),
+                stale: stale && !writes,
+                idempotency_key,
+                read_only: !writes,
+            };
             CallError::decode(target.via.insist(call).await)
         })
     }

@@ -118,13 +118,15 @@ pub(crate) struct Output {
     pub traces: Vec<Trace>,
     /// Failures that no caller will hear of.
     pub complaints: Vec<String>,
+    /// For encoding states in, one after another.
+    scratch: Vec<u8>,
 }
 
 /// What one run of a method did, for members to compare.
 pub(crate) struct Trace {
     pub serial: u64,
     pub digest: Digest,
-    pub key: String,
+    pub key: compact_str::CompactString,
     pub method: &'static str,
 }
 
@@ -192,7 +194,7 @@ fn read(shard: &mut Shard, reads: Vec<Read>, unix_millis: u64) -> Result<Outcome
         && let Some(Read { caller, request, .. }) = reads.next()
     {
         let answer =
-            Answer { attempt: request.attempt, verdict: shard.read(request.operation, unix_millis)? };
+            Answer { attempt: request.attempt, verdict: shard.read(&request.operation, unix_millis)? };
         bytes += answer.weight();
         answers.push((caller, answer));
     }
@@ -210,6 +212,7 @@ fn apply(shard: &mut Shard, from: u64, entries: &[Entry], leading: bool) -> Resu
             output.complaints.clear();
         }
     }
+    output.scratch = Vec::new();
     output.jobs = shard.changed_jobs(leading);
     Ok(Outcome::Applied { position: from + entries.len() as u64, summary: shard.summary(), output })
 }

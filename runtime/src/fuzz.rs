@@ -57,7 +57,9 @@ fn a_garbled_request_is_refused_or_is_within_the_limits() {
     let locate = Request::Locate { service: "visits".to_owned(), hash: 7, timeout: Duration::from_secs(1) };
     let deploy = Request::Manage(Management::Deploy(Deployment::new("visits", "counter")));
     let mut taken = 0;
-    for bytes in [Request::Call(call, None), locate, deploy].iter().map(codec::encode).flat_map(variants) {
+    for bytes in
+        [Request::Call(call.into(), None), locate, deploy].iter().map(codec::encode).flat_map(variants)
+    {
         let order =
             codec::decode::<Request>(&bytes).ok().and_then(|request| request.into_order().ok()).flatten();
         if let Some(crate::core::Order::Call { service, timeout, .. }) = order {

@@ -4,6 +4,7 @@ mod allowance;
 mod guard;
 mod openapi;
 mod problem;
+mod relay;
 mod server;
 mod socket;
 
@@ -24,6 +25,7 @@ use axum::{
 };
 use http_body_util::BodyExt;
 use problem::Problem;
+use relay::Relay;
 use serde::Deserialize;
 use tokio::net::TcpListener;
 use tokio_rustls::TlsAcceptor;
@@ -31,6 +33,7 @@ use tokio_rustls::TlsAcceptor;
 use crate::{
     Deployed, Deployment, Error, Grant, JsonCall, Kinds, Peer,
     call::Reply,
+    core::Order,
     limits::{self, MAX_JSON_BYTES},
     protocol::{self, Management, Request},
     to_json,
@@ -61,12 +64,19 @@ struct Session {
     peer: Peer,
     grant: Arc<Grant>,
     allowance: Allowance,
+    relay: Relay,
 }
 
 impl Session {
-    async fn ask(&self, request: Request) -> Reply {
+    /// `None` for a ping.
+    fn order(&self, request: Request) -> Result<Option<Order>, Error> {
         self.grant.permit(&request)?;
-        self.peer.ask(request).await
+        request.into_order()
+    }
+
+    async fn ask(&self, request: Request) -> Reply {
+        let Some(order) = self.order(request)? else { return Ok(Bytes::new()) };
+        self.relay.ask(order).await
     }
 
     async fn manage(&self, request: Management) -> Answer {
@@ -78,6 +88,12 @@ impl Gateway {
     /// Serves until the peer stops.
     pub async fn serve(self, peer: Peer) {
         let (description, info) = (to_json(&openapi::document(&self.kinds)), to_json(&peer.info()));
+        let admin = Session {
+            peer: peer.clone(),
+            grant: Arc::new(Grant::admin()),
+            allowance: Allowance::new(),
+            relay: Relay::start(peer.orders().clone()),
+        };
         let routes = Router::new()
             .route("/v1/health", get(health))
             .route("/v1/peer", get(async || json(StatusCode::OK, info)))
@@ -89,10 +105,7 @@ impl Gateway {
             .route(protocol::UPGRADE_PATH, get(socket::upgrade))
             .fallback(async || Problem::no_route())
             .method_not_allowed_fallback(async |method: Method| Problem::wrong_method(&method))
-            .layer(middleware::from_fn_with_state(
-                (peer.clone(), self.token_key, Allowance::new()),
-                guard::admit,
-            ));
+            .layer(middleware::from_fn_with_state(Arc::new((admin, self.token_key)), guard::admit));
         server::run(self.listener, self.tls, routes, peer).await;
     }
 }
@@ -172,7 +185,9 @@ async fn call(
 ) -> Answer {
     let arguments = read(&session, body).await?;
     let (Path((service, key, method)), Query(options)) = (path?, options?);
-    let mut call = JsonCall::new(service, key, method, arguments);
+    // The body is a part of the connection's buffer, which could not be used again while it is held.
+    let mut call = JsonCall::new(service, key, method, Bytes::copy_from_slice(&arguments));
+    drop(arguments);
     call.stale = options.stale;
     if let Some(text) = options.timeout {
         call.timeout = humantime::parse_duration(text.trim()).map_err(|_| {
@@ -184,7 +199,7 @@ async fn call(
             .map_err(|_| Error::bad_request("the Idempotency-Key is not UTF-8; send text"))?;
         call.idempotency_key = Some(key.trim().to_owned());
     }
-    Ok(json(StatusCode::OK, session.allowance.hold(session.ask(Request::Call(call, None)).await?)?))
+    Ok(json(StatusCode::OK, session.allowance.hold(session.ask(Request::Call(call.into(), None)).await?)?))
 }
 
 async fn read(session: &Session, mut body: Body) -> Result<Bytes, Error> {

@@ -40,6 +40,7 @@ mod call;
 mod client;
 mod core;
 mod directory;
+mod entry;
 mod error;
 mod executor;
 #[cfg(test)]
@@ -54,6 +55,7 @@ mod service;
 mod shell;
 mod simulator;
 mod token;
+mod window;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

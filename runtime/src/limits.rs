@@ -52,7 +52,7 @@ pub(crate) fn check_arguments(text: &[u8]) -> Result<(), Error> {
     if text.len() > MAX_JSON_BYTES {
         return Err(too_large("the JSON of the arguments", MAX_JSON_BYTES));
     }
-    if depth(text) > MAX_JSON_DEPTH {
+    if is_too_deep(text) {
         return Err(Error::bad_request(format!(
             "the arguments are nested over {MAX_JSON_DEPTH} deep; flatten them"
         )));
@@ -66,7 +66,14 @@ pub(crate) fn check_arguments(text: &[u8]) -> Result<(), Error> {
     Ok(())
 }
 
-pub(crate) fn depth(json: &[u8]) -> usize {
+pub(crate) fn is_too_deep(json: &[u8]) -> bool {
+    // Counting is many times faster than following strings, and nearly always settles it.
+    let opened =
+        |part: &[u8]| usize::from(part.iter().map(|byte| u8::from(matches!(byte, b'{' | b'['))).sum::<u8>());
+    json.chunks(128).map(opened).sum::<usize>() > MAX_JSON_DEPTH && depth(json) > MAX_JSON_DEPTH
+}
+
+fn depth(json: &[u8]) -> usize {
     let (mut depth, mut deepest, mut in_string) = (0_usize, 0, false);
     let mut bytes = json.iter();
     while let Some(byte) = bytes.next() {

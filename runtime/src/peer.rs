@@ -9,14 +9,13 @@ use std::{
 use async_trait::async_trait;
 use bytes::Bytes;
 use momonga_base::{PeerId, Time};
-use tokio::sync::oneshot;
 
 use crate::{
-    Client, Error, ErrorCode, Kinds, PeerError, PeerInfo, Ticket,
+    Client, Kinds, PeerError, PeerInfo, Ticket,
     call::Reply,
     client::{Choice, Transport},
     protocol::Request,
-    shell::{self, Condition, Running},
+    shell::{self, Condition, OrderSender, Running},
 };
 
 /// How to run a peer.
@@ -132,17 +131,9 @@ impl Peer {
         self.0.contact.id
     }
 
-    pub(crate) async fn ask(&self, request: Request) -> Reply {
-        ask(&self.0, request).await
+    pub(crate) fn orders(&self) -> &OrderSender {
+        &self.0.orders
     }
-}
-
-async fn ask(running: &Running, request: Request) -> Reply {
-    let Some(order) = request.into_order()? else { return Ok(Bytes::new()) };
-    let stopped = || Error::new(ErrorCode::Stopped, "this peer has stopped; use another");
-    let (sender, reply) = oneshot::channel();
-    running.orders.send((order, sender)).await.map_err(|_| stopped())?;
-    reply.await.map_err(|_| stopped().in_doubt(true))?
 }
 
 struct InProcess(Arc<Running>, Instant);
@@ -158,7 +149,8 @@ impl Transport for InProcess {
     }
 
     async fn exchange(&self, _: Choice, request: &Request, _: Duration) -> Reply {
-        ask(&self.0, request.clone()).await
+        let Some(order) = request.clone().into_order()? else { return Ok(Bytes::new()) };
+        self.0.orders.ask(order).await
     }
 }
 

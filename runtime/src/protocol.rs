@@ -7,8 +7,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Deployment, Error, JsonCall,
-    call::{JsonCallOnWire, Operation, Origin},
+    Deployment, Error,
+    call::{ClientCall, Operation, Origin},
     core::Order,
     limits, service,
 };
@@ -23,7 +23,7 @@ pub(crate) const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Request {
     Ping,
-    Call(#[serde(with = "JsonCallOnWire")] JsonCall, Option<Origin>),
+    Call(ClientCall, Option<Origin>),
     /// Yields an encoded [`crate::call::Located`].
     Locate {
         service: String,
@@ -54,13 +54,13 @@ impl Request {
                     service,
                     hash,
                     timeout,
-                    operation: Operation::Invoke(call.into_invocation(origin)?),
+                    operation: Operation::Invoke(call.into_invocation(origin)?.into()),
                 }
             }
             Self::Locate { service, hash, timeout } => {
                 service::check_own_name(&service)?;
                 limits::check_timeout(timeout)?;
-                Order::Call { service, hash, timeout, operation: Operation::Locate }
+                Order::Call { service: service.into(), hash, timeout, operation: Operation::Locate }
             }
             Self::Manage(request) => Order::Manage(request),
         }))

@@ -5,7 +5,7 @@
 //! | `momonga-core` | the core and all links, on a tokio runtime of their own |
 //! | `momonga-log` | commits of the write-ahead log |
 //! | `momonga-files` | snapshots and all other file work |
-//! | `momonga-actors` | the executor |
+//! | `momonga-actors` | the executors, one for every two cores |
 
 mod address;
 mod disk;
@@ -15,6 +15,7 @@ mod folder;
 mod framing;
 mod identity;
 mod inbound;
+mod orders;
 mod outbound;
 mod pem;
 mod supervisor;
@@ -30,12 +31,13 @@ use std::{
     time::Duration,
 };
 
-use driver::{Launch, OrderSender};
+use driver::Launch;
 use folder::Folder;
 pub(crate) use folder::read_secret;
 pub(crate) use framing::{Frames, Outlet};
 use identity::Identity;
 use momonga_base::{Contact, PeerId};
+pub(crate) use orders::{Mailbox, OrderSender, stopped};
 pub(crate) use pem::{crypto, read_pem};
 pub use ticket::Ticket;
 use tokio::{

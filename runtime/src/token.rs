@@ -61,15 +61,19 @@ impl Grant {
         }
         let called = match request {
             Request::Ping => return Ok(()),
-            Request::Call(call, _) => Some(&call.service),
-            Request::Locate { service, .. } => Some(service),
+            Request::Call(call, _) => Some(call.service.as_str()),
+            Request::Locate { service, .. } => Some(service.as_str()),
             Request::Manage(_) => None,
         };
         match &self.0.services {
-            Some(services) if called.is_none_or(|name| !services.contains(name)) => Err(Error::new(
-                ErrorCode::Forbidden,
-                format!("the token allows only calls to {services:?}; get a wider one with `momonga token`"),
-            )),
+            Some(services) if called.is_none_or(|name| services.iter().all(|allowed| allowed != name)) => {
+                Err(Error::new(
+                    ErrorCode::Forbidden,
+                    format!(
+                        "the token allows only calls to {services:?}; get a wider one with `momonga token`"
+                    ),
+                ))
+            }
             _ => Ok(()),
         }
     }

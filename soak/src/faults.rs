@@ -58,7 +58,7 @@ impl Stage for RealStage {
 
 pub async fn run(span: Duration, seed: u64, namespaces: bool) -> Result<(), Failure> {
     let hosts = if namespaces { Hosts::namespaces(HOSTS)? } else { Hosts::loopback() };
-    let mut nemesis = Nemesis::new(Network::new(hosts, HOSTS, "2s")?, seed)?;
+    let mut nemesis = Nemesis::new(Network::new(hosts, HOSTS, Some("2s"))?, seed)?;
     let result = soak(&mut nemesis, span, seed).await;
     nemesis.shut_down().await;
     result

@@ -3,7 +3,7 @@
 use std::{cell::Cell, time::Duration};
 
 use futures_util::future::try_join_all;
-use momonga::{Client, Deployment, JsonCall, State};
+use momonga::{Client, Deployment, JsonCall};
 use tokio::time::{Instant, sleep};
 
 use crate::{
@@ -17,7 +17,6 @@ const SERVICE: &str = "store";
 const HOSTS: usize = 5;
 const WRITERS: usize = 16;
 const LONGEST_STALL: Duration = Duration::from_millis(100);
-const LONGEST_REPLACEMENT: Duration = Duration::from_secs(300);
 
 struct Store {
     client: Client,
@@ -65,7 +64,7 @@ pub async fn run(bytes: usize, value_bytes: usize) -> Result<(), Failure> {
     if !(20..1_000_000).contains(&value_bytes) || bytes < value_bytes {
         return Err("use values of 20 to 999,999 bytes, and a state that has room for one".into());
     }
-    let mut network = Network::new(Hosts::loopback(), HOSTS, "1s")?;
+    let mut network = Network::new(Hosts::loopback(), HOSTS, Some("1s"))?;
     let result = measure(&mut network, bytes, value_bytes).await;
     network.shut_down().await;
     result
@@ -100,7 +99,7 @@ async fn measure(network: &mut Network, bytes: usize, value_bytes: usize) -> Res
                     stalls.take_longest()
                 );
             }
-            replaced(&store.client, victim).await
+            network::replaced(&store.client, SERVICE, victim, Duration::from_millis(200)).await
         })
         .await?;
         let stall = stalls.take_longest();
@@ -123,18 +122,6 @@ async fn measure(network: &mut Network, bytes: usize, value_bytes: usize) -> Res
 fn peak_memory(network: &Network) -> Result<u64, Failure> {
     let mut processes = (0..HOSTS).filter_map(|host| network.process_id(host));
     processes.try_fold(0, |peak, process| Ok(levels::memory(process, "VmHWM")?.max(peak)))
-}
-
-async fn replaced(client: &Client, peer: &String) -> Result<(), Failure> {
-    let deadline = Instant::now() + LONGEST_REPLACEMENT;
-    while Instant::now() < deadline {
-        sleep(Duration::from_millis(200)).await;
-        let shard = network::first_shard(client, SERVICE).await?;
-        if shard.state == State::Healthy && !shard.members.contains(peer) {
-            return Ok(());
-        }
-    }
-    Err(format!("{peer} was not replaced in {LONGEST_REPLACEMENT:?}").into())
 }
 
 /// The times in which no write was acknowledged.

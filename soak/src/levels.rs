@@ -20,6 +20,14 @@ pub fn memory(process: u32, field: &str) -> Result<u64, Failure> {
     Ok(line.and_then(|line| line.split_whitespace().nth(1)).ok_or("a peer has ended")?.parse::<u64>()? << 10)
 }
 
+/// The processor time of all of a process's threads.
+pub fn processor_nanos(process: u32) -> Result<u64, Failure> {
+    fs::read_dir(format!("/proc/{process}/task"))?.try_fold(0, |sum, thread| {
+        let counts = fs::read_to_string(thread?.path().join("schedstat"))?;
+        Ok(sum + counts.split(' ').next().unwrap_or_default().parse::<u64>()?)
+    })
+}
+
 impl Usage {
     pub fn measure(process: u32, data: &Path) -> Result<Self, Failure> {
         Ok(Self {

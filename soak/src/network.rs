@@ -17,36 +17,70 @@ use crate::{
 };
 
 const HTTP_PORT: u16 = 7480;
+const LONGEST_REPLACEMENT: Duration = Duration::from_secs(300);
 const HEALED_WITHIN: Duration = Duration::from_secs(120);
 
 pub struct Network {
     pub hosts: Hosts,
     /// With the id of each peer that runs.
     peers: Vec<Option<(Child, String)>>,
-    replace_after: &'static str,
+    replace_after: Option<&'static str>,
+    counts_elections: bool,
     folder: TempDir,
 }
 
 impl Network {
     /// No peer runs yet.
-    pub fn new(hosts: Hosts, count: usize, replace_after: &'static str) -> Result<Self, Failure> {
+    pub fn new(hosts: Hosts, count: usize, replace_after: Option<&'static str>) -> Result<Self, Failure> {
         let peers = (0..count).map(|_| None).collect();
-        Ok(Self { hosts, peers, replace_after, folder: TempDir::with_prefix("momonga-soak-")? })
+        Ok(Self {
+            hosts,
+            peers,
+            replace_after,
+            counts_elections: false,
+            folder: TempDir::with_prefix("momonga-soak-")?,
+        })
+    }
+
+    /// Has the peers log to a file, with a line for each time that one takes a lead.
+    pub fn counting_elections(self) -> Self {
+        Self { counts_elections: true, ..self }
+    }
+
+    pub fn elections(&self) -> Result<usize, Failure> {
+        Ok(fs::read_to_string(self.folder.path().join("log"))?.matches("took the lead").count())
     }
 
     /// Founds the network on the first host, and starts all peers. Returns a client of them all.
     pub async fn found(&mut self) -> Result<Client, Failure> {
         Peer::init(self.data(0))?;
         self.start_all().await?;
-        let url = |host| format!("http://{}:{HTTP_PORT}", self.hosts.address(host));
-        let mut options = ClientOptions::new((0..self.peers.len()).map(url));
-        options.token = Some(Grant::admin().issue(self.data(0))?);
-        let client = Client::connect_with(options).await?;
+        let client = self.connect().await?;
         while client.peers(None).await?.items.len() < self.peers.len() {
             sleep(Duration::from_millis(50)).await;
         }
         healed(&client).await?;
         Ok(client)
+    }
+
+    pub async fn connect(&self) -> Result<Client, Failure> {
+        let mut options = ClientOptions::new((0..self.peers.len()).map(|host| self.http_address(host)));
+        options.token = Some(Grant::admin().issue(self.data(0))?);
+        Ok(Client::connect_with(options).await?)
+    }
+
+    pub fn http_address(&self, host: usize) -> String {
+        format!("{}:{HTTP_PORT}", self.hosts.address(host))
+    }
+
+    pub fn peer_id(&self, host: usize) -> Result<&str, Failure> {
+        Ok(&self.peers[host].as_ref().ok_or("the peer does not run")?.1)
+    }
+
+    /// Starts one more peer.
+    pub async fn add_host(&mut self) -> Result<usize, Failure> {
+        self.peers.push(None);
+        self.start_all().await.map(|()| self.peers.len() - 1)
     }
 
     /// What stands for a host's disk.
@@ -89,18 +123,18 @@ impl Network {
             command.env("MOMONGA_JOIN", Ticket::of_running_peer(self.data(sponsor))?.to_string());
         }
         command
-            .args(["start", "--stop-with-stdin", "--replace-after", self.replace_after])
-            .args([
-                "--listen",
-                &format!("{address}:{PEER_PORT}"),
-                "--http",
-                &format!("{address}:{HTTP_PORT}"),
-            ])
+            .args(["start", "--stop-with-stdin"])
+            .envs(self.replace_after.map(|span| ("MOMONGA_REPLACE_AFTER", span)))
+            .args(["--listen", &format!("{address}:{PEER_PORT}"), "--http", &self.http_address(host)])
             .env("MOMONGA_DATA", self.data(host))
             .env("RUST_LOG", env::var_os("RUST_LOG").unwrap_or_else(|| "error".into()))
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .kill_on_drop(true);
+        if self.counts_elections {
+            let log = fs::File::options().create(true).append(true).open(self.folder.path().join("log"))?;
+            command.env("RUST_LOG", "info,momonga::core::host::desk=debug").stderr(log);
+        }
         let mut child = command.spawn()?;
         let line = BufReader::new(child.stdout.take().ok_or("no output")?).lines().next_line().await?;
         let id = line.as_deref().and_then(|line| line.split(' ').nth(1));
@@ -122,8 +156,7 @@ impl Network {
     }
 
     pub fn signal(&self, host: usize, signal: Signal) -> Result<(), Failure> {
-        let process = self.process_id(host).and_then(|id| Pid::from_raw(id as i32));
-        Ok(process.map_or(Ok(()), |process| kill_process(process, signal))?)
+        self::signal(self.process_id(host), signal)
     }
 
     /// Ends every peer, so that the folder can go.
@@ -132,6 +165,24 @@ impl Network {
             _ = self.kill(host).await;
         }
     }
+}
+
+pub fn signal(process: Option<u32>, signal: Signal) -> Result<(), Failure> {
+    let process = process.and_then(|id| Pid::from_raw(id as i32));
+    Ok(process.map_or(Ok(()), |process| kill_process(process, signal))?)
+}
+
+/// Waits until a service's first shard is healthy without this peer.
+pub async fn replaced(client: &Client, service: &str, peer: &String, poll: Duration) -> Result<(), Failure> {
+    let deadline = Instant::now() + LONGEST_REPLACEMENT;
+    while Instant::now() < deadline {
+        sleep(poll).await;
+        let shard = first_shard(client, service).await?;
+        if shard.state == State::Healthy && !shard.members.contains(peer) {
+            return Ok(());
+        }
+    }
+    Err(format!("{peer} was not replaced in {LONGEST_REPLACEMENT:?}").into())
 }
 
 pub async fn first_shard(client: &Client, service: &str) -> Result<VirtualPeerStatus, Failure> {

@@ -35,7 +35,7 @@ impl Slow {
 }
 
 pub async fn run() -> Result<(), Failure> {
-    let mut network = Network::new(Hosts::loopback(), 4, "1s")?;
+    let mut network = Network::new(Hosts::loopback(), 4, Some("1s"))?;
     let result = async { measure(&network.found().await?).await }.await;
     network.shut_down().await;
     result

@@ -40,7 +40,7 @@ fn files(data: &Path, prefix: &str) -> Vec<String> {
 fn rot(data: &Path, prefix: &str) -> (String, Vec<u8>) {
     let file = files(data, prefix).pop().unwrap();
     let mut bytes = fs::read(data.join(&file)).unwrap();
-    let middle = bytes.len() / 2;
+    let middle = bytes.iter().rposition(|byte| *byte != 0).unwrap() / 2;
     bytes[middle] ^= 1;
     fs::write(data.join(&file), &bytes).unwrap();
     (file, bytes)

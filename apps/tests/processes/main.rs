@@ -2,6 +2,7 @@
 #![cfg(test)]
 
 mod access;
+mod bench;
 mod books;
 mod client;
 mod demo;

@@ -18,6 +18,15 @@ pub struct MemoryDisk {
 struct Content {
     bytes: Vec<u8>,
     synced: usize,
+    /// The synced bytes that later writes have replaced, sector by sector, with their offsets.
+    overwritten: Vec<(usize, Vec<u8>)>,
+}
+
+impl Content {
+    fn sync(&mut self) {
+        self.synced = self.bytes.len();
+        self.overwritten.clear();
+    }
 }
 
 impl MemoryDisk {
@@ -33,6 +42,9 @@ impl MemoryDisk {
         }
         self.settle_names();
         for content in self.contents.values_mut() {
+            for (offset, old) in content.overwritten.drain(..).rev().filter(|_| pick(1) == 0) {
+                content.bytes.iter_mut().skip(offset).zip(old).for_each(|(byte, old)| *byte = old);
+            }
             let kept = content.synced + pick(content.bytes.len() - content.synced);
             content.bytes.truncate(kept);
             // The new length can be on disk while a block before the end is not.
@@ -50,7 +62,7 @@ impl MemoryDisk {
     pub fn copy_files(&self) -> Self {
         let mut copy = Self { generation: self.generation + 1, ..self.clone() };
         copy.settle_names();
-        copy.contents.values_mut().for_each(|content| content.synced = content.bytes.len());
+        copy.contents.values_mut().for_each(Content::sync);
         copy
     }
 
@@ -101,17 +113,23 @@ impl Disk for MemoryDisk {
         Ok(())
     }
 
-    fn append(&mut self, file: &str, bytes: &[u8]) -> io::Result<()> {
+    fn write(&mut self, file: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.step()?;
-        self.content(file)?.bytes.extend_from_slice(bytes);
+        let (content, mut at) = (self.content(file)?, offset as usize);
+        let span = at..at + bytes.len();
+        content.bytes.resize(content.bytes.len().max(span.end), 0);
+        while at < span.end.min(content.synced) {
+            let next = (at + 1).next_multiple_of(SECTOR_BYTES).min(span.end).min(content.synced);
+            content.overwritten.push((at, content.bytes[at..next].to_vec()));
+            at = next;
+        }
+        content.bytes[span].copy_from_slice(bytes);
         Ok(())
     }
 
     fn sync(&mut self, file: &str) -> io::Result<()> {
         self.step()?;
-        let content = self.content(file)?;
-        content.synced = content.bytes.len();
-        Ok(())
+        self.content(file).map(Content::sync)
     }
 
     fn rename(&mut self, from: &str, to: &str) -> io::Result<()> {
@@ -150,5 +168,16 @@ mod tests {
         disk.cut_power(|_| 0);
         assert_eq!(disk.list().unwrap(), ["kept"]);
         assert_eq!(disk.read("kept", 0, 99).unwrap(), b"safe");
+    }
+
+    #[test]
+    fn a_power_cut_undoes_any_sectors_of_an_unsynced_overwrite() {
+        let mut disk = MemoryDisk::default();
+        disk.create("file").and_then(|()| disk.append("file", &[0; 2 * SECTOR_BYTES])).unwrap();
+        disk.sync("file").and_then(|()| disk.sync_folder()).unwrap();
+        disk.write("file", SECTOR_BYTES as u64 - 1, &[1, 2]).unwrap();
+        let mut picks = [0, 1, 0, 0].into_iter();
+        disk.cut_power(|_| picks.next().unwrap());
+        assert_eq!(disk.read("file", SECTOR_BYTES as u64 - 1, 2).unwrap(), [0, 2]);
     }
 }

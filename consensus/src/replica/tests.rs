@@ -9,6 +9,7 @@ use crate::{Member, log::tests::data};
 struct Pair {
     now: Time,
     peers: [(Replica, Wal); 2],
+    has_stalled_disk: [bool; 2],
 }
 
 impl Pair {
@@ -26,7 +27,7 @@ impl Pair {
             replica.learn(Time::ZERO, 0, &first);
             (replica, wal)
         });
-        Self { now: Time::ZERO, peers }
+        Self { now: Time::ZERO, peers, has_stalled_disk: [false; 2] }
     }
 
     fn run_a_second(&mut self, is_linked: bool) {
@@ -34,13 +35,29 @@ impl Pair {
             self.now = self.now + Duration::from_millis(5);
             let ((replica, wal), mut out) = (&mut self.peers[sender], Vec::new());
             wal.poll_commit();
-            wal.handle_committed();
+            if !self.has_stalled_disk[sender] {
+                wal.handle_committed();
+            }
             replica.advance(self.now, &|peer| peer.0 < 2, wal, &mut out);
             for (_, envelope) in out.into_iter().filter(|(to, _)| is_linked && to.0 < 2) {
                 self.peers[1 - sender].0.handle(self.now, PeerId(sender as u64), envelope);
             }
         }
     }
+}
+
+#[test]
+fn a_leader_sends_an_entry_before_its_own_sync_and_decides_it_only_after() {
+    let mut pair = Pair::new();
+    pair.run_a_second(true);
+    let progress = |pair: &Pair| pair.peers.each_ref().map(|(it, _)| (it.log().end(), it.log().decided()));
+    pair.has_stalled_disk[0] = true;
+    pair.peers[0].0.propose(data("a").remove(0));
+    pair.run_a_second(true);
+    assert_eq!(progress(&pair), [(2, 1); 2]);
+    pair.has_stalled_disk[0] = false;
+    pair.run_a_second(true);
+    assert_eq!(progress(&pair), [(2, 2); 2]);
 }
 
 #[test]

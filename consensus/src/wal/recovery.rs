@@ -88,6 +88,7 @@ impl Wal {
             segment_bytes,
             segments,
             appendable: false,
+            file_bytes: 0,
             gathering: None,
             submitted: last,
             durable: last,
@@ -130,7 +131,7 @@ impl Replay {
             let later = (offset + 1..bytes.len()).find(|at| self.later_batch(&bytes[*at..]));
             let is_last = following.is_none() && later.is_none();
             if is_last && is_torn(bytes, offset) || planted("take-damage-for-a-torn-write") {
-                if offset < bytes.len() {
+                if bytes[offset..].iter().any(|byte| *byte != 0) {
                     tracing::debug!(%file, offset, "dropped a torn write");
                 }
                 return Ok(());

@@ -52,6 +52,11 @@ impl Bench {
         }
     }
 
+    /// Without the zeros that follow the last batch.
+    fn used(&mut self, file: &str) -> usize {
+        self.disk.bytes_mut(file).unwrap().iter().rposition(|byte| *byte != 0).unwrap() + 1
+    }
+
     /// Fails with what could be saved, if the log is damaged.
     fn reopened(&self) -> Result<String, String> {
         let opened = open(&mut self.disk.clone(), 1);
@@ -78,11 +83,11 @@ fn a_torn_batch_is_dropped_whole_and_the_log_goes_on() {
     let mut bench = Bench::new(1 << 20);
     bench.commit_each("a");
     let file = segment_file(Batch(1));
-    let whole = bench.disk.size(&file).unwrap() as usize;
+    let whole = bench.used(&file);
     bench.append("b");
     bench.append("c");
     bench.commit();
-    for length in whole..bench.disk.size(&file).unwrap() as usize {
+    for length in whole..bench.used(&file) {
         let mut disk = bench.disk.clone();
         disk.bytes_mut(&file).unwrap().truncate(length);
         let Opened { wal, mut replicas, .. } = open(&mut disk, 1 << 20);
@@ -97,11 +102,11 @@ fn a_last_batch_with_any_sector_unwritten_is_torn() {
     let mut bench = Bench::new(1 << 20);
     bench.commit_each("a");
     let file = segment_file(Batch(1));
-    let start = bench.disk.size(&file).unwrap() as usize;
+    let start = bench.used(&file);
     bench.append(&"b".repeat(1000));
     bench.commit();
     let whole = bench.disk.bytes_mut(&file).unwrap().clone();
-    for sector in (0..whole.len()).step_by(SECTOR_BYTES) {
+    for sector in (0..bench.used(&file)).step_by(SECTOR_BYTES) {
         let bytes = bench.disk.bytes_mut(&file).unwrap();
         bytes.clone_from(&whole);
         bytes[sector.max(start)..whole.len().min(sector + SECTOR_BYTES)].fill(0);
@@ -111,16 +116,31 @@ fn a_last_batch_with_any_sector_unwritten_is_torn() {
 
 #[test]
 fn no_flipped_bit_is_taken_for_a_torn_write_and_no_gap_is_papered_over() {
-    for segment_bytes in [1, 1 << 20] {
+    for segment_bytes in [1, 16 << 10] {
         let mut bench = Bench::new(segment_bytes);
         bench.commit_each("abcd");
         for file in bench.disk.list().unwrap() {
-            for bit in 0..bench.disk.size(&file).unwrap() as usize * 8 {
+            for bit in 0..bench.used(&file) * 8 {
                 bench.disk.bytes_mut(&file).unwrap()[bit / 8] ^= 1 << (bit % 8);
                 assert!(bench.reopened().is_err_and(|saved| "abc".starts_with(&saved)), "{file} bit {bit}");
                 bench.disk.bytes_mut(&file).unwrap()[bit / 8] ^= 1 << (bit % 8);
             }
         }
+    }
+}
+
+#[test]
+fn small_batches_overwrite_zeros_in_which_a_flipped_bit_loses_nothing() {
+    let (mut bench, file) = (Bench::new(16 << 10), segment_file(Batch(1)));
+    bench.commit_each("a");
+    let size = bench.disk.size(&file).unwrap() as usize;
+    bench.commit_each("bcd");
+    assert_eq!(bench.disk.size(&file).unwrap() as usize, size);
+    for at in bench.used(&file)..size {
+        bench.disk.bytes_mut(&file).unwrap()[at] = 1;
+        let (Ok(letters) | Err(letters)) = bench.reopened();
+        assert_eq!(letters, "abcd", "byte {at}");
+        bench.disk.bytes_mut(&file).unwrap()[at] = 0;
     }
 }
 

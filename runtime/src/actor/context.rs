@@ -8,6 +8,7 @@ use std::{
 };
 
 use bytes::Bytes;
+use compact_str::CompactString;
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -31,10 +32,9 @@ pub struct Context<A> {
 }
 
 /// One run of one method. All of it follows from the log, so it is alike on every member.
-#[derive(Clone)]
 pub(crate) struct Turn {
     pub service: Arc<str>,
-    pub key: String,
+    pub key: CompactString,
     pub unix_millis: u64,
     /// Differs between any two virtual peers, even of different networks.
     pub origin: u128,
@@ -49,7 +49,7 @@ pub(crate) struct Turn {
 /// A method's name and its arguments as JSON.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Message {
-    pub method: String,
+    pub method: CompactString,
     pub arguments: Bytes,
 }
 
@@ -151,7 +151,7 @@ impl<A: Actor> Context<A> {
     pub fn perform<F: Effect>(&mut self, effect: F, then: Callback<Outcome<F::Output>>) {
         let idempotency_key = self.turn.draw();
         self.turn.act(to_json("the effect", &effect).and_then(|json| {
-            let effect = Message { method: F::NAME.to_owned(), arguments: json.into() };
+            let effect = Message { method: F::NAME.into(), arguments: json.into() };
             Ok(Action::Perform { effect, idempotency_key, callback: then.message? })
         }));
     }
@@ -203,7 +203,7 @@ fn send<T, E, V>(call: Call<T, E, V>, callback: Option<Message>) -> Result<Actio
     let Target { service, key, .. } = call.target;
     service::check_own_name(&service)?;
     limits::check_name("key", &key)?;
-    Ok(Action::Send { service, key, message: call.message?, callback })
+    Ok(Action::Send { service, key: key.into(), message: call.message?, callback })
 }
 
 fn set_timer(
@@ -218,7 +218,7 @@ fn set_timer(
 }
 
 impl Turn {
-    pub fn new(service: Arc<str>, key: String, unix_millis: u64, origin: u128, serial: u64) -> Self {
+    pub fn new(service: Arc<str>, key: CompactString, unix_millis: u64, origin: u128, serial: u64) -> Self {
         Self {
             service,
             key,

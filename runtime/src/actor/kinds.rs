@@ -35,9 +35,10 @@ type Upgrade = fn(&[u8]) -> Result<Vec<u8>, String>;
 
 pub(crate) struct Code {
     type_name: &'static str,
-    methods: BTreeMap<&'static str, Method>,
+    /// By name. There are few, and a search that compares lengths first beats a tree.
+    methods: Vec<Method>,
     load: fn(Option<&[u8]>) -> Result<Live, Error>,
-    store: fn(&Live) -> Result<Vec<u8>, Error>,
+    store: fn(&Live, &mut Vec<u8>) -> Result<(), Error>,
     /// The default state, which need not be kept.
     pub blank: Option<Vec<u8>>,
     /// From the stored state of the version before.
@@ -72,7 +73,8 @@ impl<A: Actor> Description<A> {
             let result = guarded(|| method(actor, &mut context, input));
             (context.turn, result)
         };
-        self.code.methods.insert(signature.name, Method { signature, takes, run: Box::new(run) });
+        let at = self.code.methods.partition_point(|other| other.signature.name < signature.name);
+        self.code.methods.insert(at, Method { signature, takes, run: Box::new(run) });
     }
 
     /// Adds the version before.
@@ -93,14 +95,14 @@ impl<A: Actor> Description<A> {
 fn versions<A: Actor>() -> BTreeMap<u32, Code> {
     let code = Code {
         type_name: std::any::type_name::<A>(),
-        methods: BTreeMap::new(),
+        methods: Vec::new(),
         load: |state| match state.map_or_else(|| Ok(A::default()), rmp_serde::from_slice) {
             Ok(actor) => Ok(Box::new(actor)),
             Err(cause) => Err(broken("the actor's state cannot be loaded", cause)),
         },
-        store: |actor| {
+        store: |actor, state| {
             let actor: &A = actor.downcast_ref().expect("an actor is stored by the code that loaded it");
-            rmp_serde::to_vec_named(actor)
+            rmp_serde::encode::write_named(state, actor)
                 .map_err(|cause| broken("the actor's state cannot be stored", cause))
         },
         blank: rmp_serde::to_vec_named(&A::default()).ok(),
@@ -132,7 +134,7 @@ impl Method {
 impl Code {
     /// `from_itself` admits the internal methods.
     pub fn method(&self, name: &str, from_itself: bool) -> Result<&Method, Error> {
-        self.methods.get(name).filter(|method| from_itself || !method.signature.internal).ok_or_else(|| {
+        self.find(name).filter(|method| from_itself || !method.signature.internal).ok_or_else(|| {
             let known = self.signatures().map(|signature| signature.name).collect::<Vec<_>>().join(", ");
             Error::new(
                 ErrorCode::UnknownMethod,
@@ -143,15 +145,21 @@ impl Code {
 
     /// Of the methods that anybody may call.
     pub fn signatures(&self) -> impl Iterator<Item = Signature> {
-        self.methods.values().map(|method| method.signature).filter(|signature| !signature.internal)
+        self.methods.iter().map(|method| method.signature).filter(|signature| !signature.internal)
+    }
+
+    fn find(&self, name: &str) -> Option<&Method> {
+        self.methods.iter().find(|method| method.signature.name == name)
     }
 
     pub fn load(&self, state: Option<&[u8]>) -> Result<Live, Error> {
         guarded(|| (self.load)(state))
     }
 
-    pub fn store(&self, actor: &Live) -> Result<Vec<u8>, Error> {
-        guarded(|| (self.store)(actor))
+    /// In place of what `state` holds.
+    pub fn store(&self, actor: &Live, state: &mut Vec<u8>) -> Result<(), Error> {
+        state.clear();
+        guarded(|| (self.store)(actor, state))
     }
 }
 
@@ -171,7 +179,7 @@ impl Kind {
 
     /// Whether the method only reads, in every version that has it.
     pub fn only_reads(&self, name: &str) -> bool {
-        let mut found = self.versions.values().filter_map(|code| code.methods.get(name)).peekable();
+        let mut found = self.versions.values().filter_map(|code| code.find(name)).peekable();
         found.peek().is_some() && found.all(|method| !method.signature.writes)
     }
 

@@ -24,7 +24,7 @@ impl<A: Actor, V: Clone> Service<A, V> {
 
     /// The actor with this key. Every key has one, which starts as `A::default()`.
     pub fn actor(&self, key: impl Into<String>) -> A::Ref<V> {
-        A::reference(Target { via: self.via.clone(), service: self.name.clone(), key: key.into() })
+        A::reference(Target { via: self.via.clone(), service: self.name.clone(), key: key.into().into() })
     }
 }
 

@@ -4,6 +4,7 @@
 use std::{fmt, sync::Arc};
 
 use bytes::Bytes;
+use compact_str::CompactString;
 pub use serde;
 use serde::{Serialize, de::DeserializeOwned};
 
@@ -108,7 +109,7 @@ pub const fn same(left: &str, right: &str) -> bool {
 pub struct Target<V> {
     pub(crate) via: V,
     pub(crate) service: Arc<str>,
-    pub(crate) key: String,
+    pub(crate) key: CompactString,
 }
 
 impl<V: Clone> Target<V> {
@@ -127,10 +128,7 @@ impl<V: Clone> Target<V> {
 }
 
 fn message(method: &str, arguments: &impl Serialize) -> Result<Message, Error> {
-    Ok(Message {
-        method: method.to_owned(),
-        arguments: to_json("the JSON of the arguments", arguments)?.into(),
-    })
+    Ok(Message { method: method.into(), arguments: to_json("the JSON of the arguments", arguments)?.into() })
 }
 
 pub(crate) fn to_json(what: &str, value: &impl Serialize) -> Result<String, Error> {
@@ -139,7 +137,7 @@ pub(crate) fn to_json(what: &str, value: &impl Serialize) -> Result<String, Erro
     if json.len() > MAX_JSON_BYTES {
         return Err(limits::too_large(what, MAX_JSON_BYTES));
     }
-    if limits::depth(json.as_bytes()) > MAX_JSON_DEPTH {
+    if limits::is_too_deep(json.as_bytes()) {
         return Err(Error::new(
             ErrorCode::TooLarge,
             format!("{what} is nested over {MAX_JSON_DEPTH} deep; flatten it"),

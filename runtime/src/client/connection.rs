@@ -1,6 +1,14 @@
 //! One connection from a client to a peer. Any number of requests share it, in any order.
 
-use std::{collections::HashMap, convert::Infallible, fmt, io, sync::Mutex, time::Duration};
+use std::{
+    convert::Infallible,
+    fmt, io,
+    sync::{
+        Mutex,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use axum::body::{self, Body};
 use hyper::{
@@ -14,7 +22,7 @@ use rustls::pki_types::ServerName;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::TcpStream,
-    sync::{oneshot, watch},
+    sync::oneshot,
     time::{Instant, MissedTickBehavior, interval, timeout},
 };
 use tokio_rustls::TlsConnector;
@@ -26,14 +34,15 @@ use crate::{
     lock,
     protocol::{self, IDLE_TIMEOUT, Request},
     shell::{Frames, Outlet},
+    window::Window,
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-const CHECK_INTERVAL: Duration = Duration::from_millis(50);
+const CHECK_INTERVAL: Duration = Duration::from_millis(25);
 /// With requests waiting, a silence of this length brings a ping.
-const PING_AFTER: Duration = Duration::from_millis(100);
+const PING_AFTER: Duration = Duration::from_millis(50);
 /// A ping that is unanswered for this long, beyond the time that connecting took, sends calls to other peers.
-const STALLED_AFTER: Duration = Duration::from_millis(300);
+const STALLED_AFTER: Duration = Duration::from_millis(200);
 const MAX_REFUSAL_BYTES: usize = 64 << 10;
 /// Requests are numbered from 1.
 const PING_NUMBER: u64 = 0;
@@ -108,10 +117,10 @@ impl Endpoint {
             };
         let connection = Connection {
             peer,
-            patience: STALLED_AFTER + began.elapsed().min(STALLED_AFTER * 3),
+            patience: STALLED_AFTER + began.elapsed().min(Duration::from_secs(1)),
             outlet: Outlet::default(),
             waiting: Mutex::new(Some(Waiting::default())),
-            stalled: watch::Sender::new(false),
+            stalled: AtomicBool::new(false),
         };
         Ok((connection, stream))
     }
@@ -155,13 +164,14 @@ pub(super) struct Connection {
     outlet: Outlet,
     /// `None` once closed.
     waiting: Mutex<Option<Waiting>>,
-    stalled: watch::Sender<bool>,
+    stalled: AtomicBool,
 }
 
 #[derive(Default)]
 struct Waiting {
     last_number: u64,
-    requests: HashMap<u64, oneshot::Sender<Reply>>,
+    /// Each with its deadline. One sweep of them all costs much less than a timer for each.
+    requests: Window<(Instant, oneshot::Sender<Reply>)>,
 }
 
 /// Takes a request off the list however its caller leaves.
@@ -173,77 +183,95 @@ impl Drop for Registration<'_> {
     }
 }
 
+/// Fails the waiting requests, also if the runtime drops the connection's task.
+struct Closing<'a>(&'a Connection);
+
+impl Drop for Closing<'_> {
+    fn drop(&mut self) {
+        *lock(&self.0.waiting) = None;
+    }
+}
+
 impl Connection {
     pub fn is_stalled(&self) -> bool {
-        *self.stalled.borrow()
+        self.stalled.load(Relaxed)
     }
 
-    pub async fn stall(&self) {
-        _ = self.stalled.subscribe().wait_for(|stalled| *stalled).await;
-    }
-
-    /// `None` if the connection broke first.
-    pub async fn exchange(&self, request: &Request) -> Option<Reply> {
+    /// `None` if the connection broke, the time ran out, or the peer seems frozen while another does not.
+    pub async fn exchange(&self, request: &Request, timeout: Duration) -> Option<Reply> {
         let (sender, reply) = oneshot::channel();
         let registration = lock(&self.waiting).as_mut().map(|waiting| {
             waiting.last_number += 1;
-            waiting.requests.insert(waiting.last_number, sender);
+            waiting.requests.insert(waiting.last_number, (Instant::now() + timeout, sender));
             Registration(self, waiting.last_number)
         })?;
         if !self.outlet.push(&(registration.1, request)) {
             return Some(Err(Error::overloaded("this client has too much waiting to be sent")));
         }
-        reply.await.ok()
+        let reply = reply.await.ok();
+        // Whoever sent the reply, or dropped its sender, has taken it off the list.
+        std::mem::forget(registration);
+        reply
     }
 
     /// Carries requests and replies until the connection breaks, and returns why.
-    pub async fn run(&self, (mut frames, stream): Stream) -> io::Error {
+    pub async fn run(&self, (mut frames, stream): Stream, has_sound_peer: impl Fn() -> bool) -> io::Error {
+        let _closing = Closing(self);
         let (mut reader, mut writer) = tokio::io::split(stream);
         let Err(cause) = tokio::select! {
             result = self.outlet.drain(&mut writer) => result,
-            result = self.receive(&mut frames, &mut reader) => result,
+            result = self.receive(&mut frames, &mut reader, has_sound_peer) => result,
         };
         cause
-    }
-
-    pub fn close(&self) {
-        *lock(&self.waiting) = None;
     }
 
     async fn receive(
         &self,
         frames: &mut Frames,
         reader: &mut (impl AsyncRead + Unpin),
+        has_sound_peer: impl Fn() -> bool,
     ) -> io::Result<Infallible> {
         let mut checks = interval(CHECK_INTERVAL);
         checks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let (mut last_heard, mut pinged) = (Instant::now(), None::<Instant>);
         loop {
-            tokio::select! {
+            let mut next = tokio::select! {
                 biased;
-                frame = frames.next::<(u64, Reply)>(reader) => {
-                    let (number, reply) = frame?;
+                frame = frames.next::<(u64, Reply)>(reader) => Some(frame?),
+                _ = checks.tick() => None,
+            };
+            if next.is_some() {
+                while let Some((number, reply)) = next {
                     self.unregister(number).map(|sender| sender.send(reply));
-                    (last_heard, pinged) = (Instant::now(), None);
-                    self.stalled.send_if_modified(std::mem::take);
+                    next = frames.buffered()?;
                 }
-                _ = checks.tick() => match pinged.map(|at| at.elapsed()) {
-                    Some(waited) if waited > IDLE_TIMEOUT / 2 => return Err(io::ErrorKind::TimedOut.into()),
-                    Some(waited) if waited > self.patience => _ = self.stalled.send_if_modified(|it| !std::mem::replace(it, true)),
-                    Some(_) => {}
-                    None => {
-                        let is_busy = lock(&self.waiting).as_ref().is_some_and(|waiting| !waiting.requests.is_empty());
-                        if last_heard.elapsed() > if is_busy { PING_AFTER } else { IDLE_TIMEOUT / 4 } {
-                            self.outlet.push(&(PING_NUMBER, Request::Ping));
-                            pinged = Some(Instant::now());
-                        }
-                    }
-                },
+                (last_heard, pinged) = (Instant::now(), None);
+                self.stalled.store(false, Relaxed);
+                continue;
+            }
+            let is_busy = self.sweep(self.is_stalled() && has_sound_peer());
+            match pinged.map(|at| at.elapsed()) {
+                Some(waited) if waited > IDLE_TIMEOUT / 2 => return Err(io::ErrorKind::TimedOut.into()),
+                Some(waited) => self.stalled.store(waited > self.patience, Relaxed),
+                None if last_heard.elapsed() > if is_busy { PING_AFTER } else { IDLE_TIMEOUT / 4 } => {
+                    self.outlet.push(&(PING_NUMBER, Request::Ping));
+                    pinged = Some(Instant::now());
+                }
+                None => {}
             }
         }
     }
 
+    /// Fails the requests that are overdue, or all. Returns whether any are left.
+    fn sweep(&self, all: bool) -> bool {
+        let now = Instant::now();
+        lock(&self.waiting).as_mut().is_some_and(|waiting| {
+            waiting.requests.remove_where(|(deadline, _)| all || *deadline <= now);
+            !waiting.requests.is_empty()
+        })
+    }
+
     fn unregister(&self, number: u64) -> Option<oneshot::Sender<Reply>> {
-        lock(&self.waiting).as_mut()?.requests.remove(&number)
+        lock(&self.waiting).as_mut()?.requests.remove(number).map(|(_, sender)| sender)
     }
 }

@@ -52,26 +52,24 @@ impl fmt::Debug for ClientOptions {
 }
 
 /// The connection, or why there is none.
-type Slot = Arc<Mutex<Result<Arc<Connection>, Error>>>;
+type Slot = Mutex<Result<Arc<Connection>, Error>>;
 
 pub(super) struct Remote {
     started: Instant,
-    slots: Vec<Slot>,
+    slots: Arc<[Slot]>,
     /// They end when the last clone of the client is dropped.
     _keepers: JoinSet<()>,
 }
 
 impl Remote {
     pub async fn connect(options: ClientOptions) -> Result<Self, Error> {
-        let (mut keepers, mut slots) = (JoinSet::new(), Vec::new());
+        let unanswered =
+            |_| Mutex::new(Err(Error::new(ErrorCode::Unreachable, "no peer has answered yet; try again")));
+        let (mut keepers, slots) =
+            (JoinSet::new(), options.urls.iter().map(unanswered).collect::<Arc<[Slot]>>());
         let (report, mut first_results) = mpsc::unbounded_channel();
-        for url in &options.urls {
-            let slot = Arc::new(Mutex::new(Err(Error::new(
-                ErrorCode::Unreachable,
-                "no peer has answered yet; try again",
-            ))));
-            keepers.spawn(keep(Endpoint::new(url, &options)?, slot.clone(), report.clone()));
-            slots.push(slot);
+        for (index, url) in options.urls.iter().enumerate() {
+            keepers.spawn(keep(Endpoint::new(url, &options)?, slots.clone(), index, report.clone()));
         }
         drop(report);
         let mut failure = Error::bad_request("the client has no address; give it the URL of a peer");
@@ -87,6 +85,10 @@ impl Remote {
     }
 
     fn choose(&self, choice: Choice) -> Result<Arc<Connection>, Error> {
+        let to_leader = |slot| sound(slot).filter(|it| Some(it.peer) == choice.leader && choice.turn == 0);
+        if let Some(connection) = self.slots.iter().find_map(to_leader) {
+            return Ok(connection);
+        }
         let mut open: Vec<_> =
             self.slots.iter().filter_map(|slot| lock(slot).as_ref().ok().cloned()).collect();
         if open.iter().any(|connection| !connection.is_stalled()) {
@@ -98,32 +100,29 @@ impl Remote {
         let first = open.iter().position(|connection| Some(connection.peer) == choice.leader).unwrap_or(0);
         Ok(open.swap_remove((first + choice.turn) % open.len()))
     }
-
-    /// Resolves once this connection's peer seems frozen, and another does not.
-    async fn outdone(&self, connection: &Connection) {
-        loop {
-            connection.stall().await;
-            if self.choose(Choice::default()).is_ok_and(|other| !other.is_stalled()) {
-                return;
-            }
-            sleep(REDIAL_FIRST_WAIT).await;
-        }
-    }
 }
 
-async fn keep(endpoint: Endpoint, slot: Slot, report: mpsc::UnboundedSender<Result<(), Error>>) {
+fn sound(slot: &Slot) -> Option<Arc<Connection>> {
+    lock(slot).as_ref().ok().filter(|connection| !connection.is_stalled()).cloned()
+}
+
+async fn keep(
+    endpoint: Endpoint,
+    slots: Arc<[Slot]>,
+    index: usize,
+    report: mpsc::UnboundedSender<Result<(), Error>>,
+) {
     let (mut report, mut wait) = (Some(report), REDIAL_FIRST_WAIT);
     loop {
         let (connection, stream) = match endpoint.connect().await {
             Ok((connection, stream)) => (Ok(Arc::new(connection)), Some(stream)),
             Err(error) => (Err(error), None),
         };
-        *lock(&slot) = connection.clone();
+        *lock(&slots[index]) = connection.clone();
         report.take().map(|report| report.send(connection.clone().map(drop)));
         if let (Ok(connection), Some(stream)) = (connection, stream) {
-            let cause = connection.run(stream).await;
-            *lock(&slot) = Err(endpoint.unreachable(cause));
-            connection.close();
+            let cause = connection.run(stream, || slots.iter().any(|slot| sound(slot).is_some())).await;
+            *lock(&slots[index]) = Err(endpoint.unreachable(cause));
             wait = REDIAL_FIRST_WAIT;
         }
         sleep(wait).await;
@@ -143,12 +142,7 @@ impl Transport for Remote {
 
     async fn exchange(&self, choice: Choice, request: &Request, timeout: Duration) -> Reply {
         let connection = self.choose(choice)?;
-        let reply = tokio::select! {
-            biased;
-            reply = connection.exchange(request) => reply,
-            () = sleep(timeout + GRACE) => None,
-            () = self.outdone(&connection) => None,
-        };
+        let reply = connection.exchange(request, timeout + GRACE).await;
         let silent = || {
             Error::new(
                 ErrorCode::Unreachable,

@@ -1,7 +1,7 @@
 //! What a client knows of virtual peers, and the numbers of its calls to each.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::{BTreeMap, btree_map::Entry},
     sync::{Arc, Mutex},
     time::Duration,
 };
@@ -12,6 +12,7 @@ use crate::{
     call::{CallerId, Located, Origin},
     lock,
     service::Service,
+    window::Window,
 };
 
 /// A route that is out of date costs a hop or a second try, no more.
@@ -27,7 +28,7 @@ pub(super) struct Routes {
 struct Table {
     services: BTreeMap<String, (Arc<Service>, BTreeMap<u16, Route>)>,
     last_call: u64,
-    under_way: BTreeSet<(VirtualPeerId, u64)>,
+    under_way: BTreeMap<VirtualPeerId, Window<()>>,
 }
 
 #[derive(Clone, Copy)]
@@ -42,6 +43,8 @@ pub(super) struct Booking<'a> {
     routes: &'a Routes,
     virtual_peer: VirtualPeerId,
     call: u64,
+    /// The oldest call under way, when this one was booked.
+    finished: u64,
     since: u64,
     pub leader: PeerId,
 }
@@ -97,11 +100,13 @@ impl Routes {
 
     fn book(&self, table: &mut Table, virtual_peer: VirtualPeerId, route: Route) -> Booking<'_> {
         table.last_call += 1;
-        table.under_way.insert((virtual_peer, table.last_call));
+        let under_way = table.under_way.entry(virtual_peer).or_default();
+        under_way.insert(table.last_call, ());
         Booking {
             routes: self,
             virtual_peer,
             call: table.last_call,
+            finished: under_way.first().unwrap_or(0),
             since: route.decided,
             leader: route.leader,
         }
@@ -110,16 +115,11 @@ impl Routes {
 
 impl Booking<'_> {
     pub fn origin(&self) -> Origin {
-        let finished = lock(&self.routes.table)
-            .under_way
-            .range((self.virtual_peer, 0)..)
-            .next()
-            .map_or(0, |(_, call)| *call);
         Origin {
             client: self.routes.client,
             service: self.virtual_peer.service,
             call: self.call,
-            finished,
+            finished: self.finished,
             since: self.since,
         }
     }
@@ -127,6 +127,11 @@ impl Booking<'_> {
 
 impl Drop for Booking<'_> {
     fn drop(&mut self) {
-        lock(&self.routes.table).under_way.remove(&(self.virtual_peer, self.call));
+        if let Entry::Occupied(mut calls) = lock(&self.routes.table).under_way.entry(self.virtual_peer) {
+            calls.get_mut().remove(self.call);
+            if calls.get().is_empty() {
+                calls.remove();
+            }
+        }
     }
 }

@@ -111,7 +111,7 @@ pub(crate) enum DiskTag {
 }
 
 pub(crate) enum Order {
-    Call { service: String, hash: u64, operation: call::Operation, timeout: Duration },
+    Call { service: compact_str::CompactString, hash: u64, operation: call::Operation, timeout: Duration },
     Manage(Management),
 }
 

@@ -20,7 +20,7 @@ use momonga_consensus::{
     wal::{Batch, Wal},
 };
 use momonga_migration::{self as migration, snapshot::Found};
-use schedule::Schedule;
+use schedule::{News, Schedule};
 
 use super::{Command, DiskTag, Fatal, Message, Shared, message::Sought};
 use crate::{
@@ -36,7 +36,7 @@ const MAX_RESTATEMENTS: usize = 512;
 const STALLED_AFTER: Duration = Duration::from_secs(2);
 
 pub(super) struct Host {
-    copies: BTreeMap<VirtualPeerId, VirtualPeerCopy>,
+    copies: BTreeMap<VirtualPeerId, Box<VirtualPeerCopy>>,
     /// The numbers of the services that have copies here, by name.
     names: BTreeMap<String, Vec<u64>>,
     commons: Commons,
@@ -89,7 +89,7 @@ impl Host {
             } else {
                 copy.replica.cast_doubt(shared.now, Doubt::Lossy, Token(shared.rng.u64(..)), wal);
             }
-            self.schedule.touch(*id);
+            self.schedule.touch(*id, News::Any);
         }
         wal.written()
     }
@@ -110,7 +110,7 @@ impl Host {
         id: VirtualPeerId,
         envelope: Envelope,
     ) {
-        match self.touch_running(id) {
+        match self.touch_running(id, if envelope.is_routine() { News::Routine } else { News::Any }) {
             Some((copy, commons)) if envelope.carries_entries() && copy.is_swamped(&commons.wal) => {}
             Some((copy, _)) => copy.replica.handle(shared.now, from, envelope),
             None => envelope
@@ -168,7 +168,7 @@ impl Host {
     }
 
     pub fn handle_requests(&mut self, shared: &mut Shared, id: VirtualPeerId, requests: Requests) {
-        match self.touch_running(id) {
+        match self.touch_running(id, News::Routine) {
             Some((copy, _)) => copy.handle_requests(shared, requests),
             None => desk::send_answers(shared, id, 0, requests.answer_all(&Verdict::NotLeader)),
         }
@@ -198,7 +198,7 @@ impl Host {
     pub fn handle_founded(&mut self, shared: &mut Shared, service: u64, founders: &[Member]) {
         for (id, copy) in self.copies.range_mut(VirtualPeerId::all_of(service)) {
             copy.found(shared, founders);
-            self.schedule.touch(*id);
+            self.schedule.touch(*id, News::Any);
         }
     }
 
@@ -232,7 +232,7 @@ impl Host {
     pub fn recheck(&mut self, now: Time, peer: PeerId) {
         for (id, copy) in &mut self.copies {
             if copy.recheck(now, peer) {
-                self.schedule.touch(*id);
+                self.schedule.touch(*id, News::Any);
             }
         }
     }
@@ -241,7 +241,7 @@ impl Host {
         self.copies
             .iter()
             .filter(|(_, copy)| copy.is_colleague(peer))
-            .for_each(|(id, _)| self.schedule.touch(*id));
+            .for_each(|(id, _)| self.schedule.touch(*id, News::Any));
     }
 
     pub fn handle_disk(&mut self, shared: &mut Shared, tag: DiskTag, bytes: Bytes) {
@@ -249,7 +249,14 @@ impl Host {
             DiskTag::Commit => {
                 self.committing_since = None;
                 self.commons.wal.handle_committed();
-                self.schedule.wake_after_commit();
+                for id in self.schedule.take_awaiting_commit() {
+                    let Some(copy) = self.copies.get_mut(&id) else { continue };
+                    if copy.handle_commit(shared, &self.commons.wal) {
+                        self.schedule.touch(id, News::Routine);
+                    } else if copy.awaits_commit(&self.commons.wal) {
+                        self.schedule.await_commit(id, &mut copy.booking);
+                    }
+                }
             }
             DiskTag::Migration(id, token, job) => {
                 if let Some((copy, commons)) =
@@ -268,8 +275,9 @@ impl Host {
     }
 
     pub fn handle_executed(&mut self, shared: &mut Shared, finished: Finished) {
-        if let Some((copy, commons)) = self.touch(finished.id) {
-            copy.handle_executed(shared, commons, finished);
+        if let Some(copy) = self.copies.get_mut(&finished.id) {
+            let id = finished.id;
+            self.schedule.touch(id, copy.handle_executed(shared, &mut self.commons, finished));
         }
     }
 
@@ -278,7 +286,7 @@ impl Host {
         | Message::HasVersion(id, _)
         | Message::Digests(id, _)
         | Message::Diverged(id, _) = message
-            && let Some((copy, _)) = self.touch_running(id)
+            && let Some((copy, _)) = self.touch_running(id, News::Routine)
         {
             copy.handle_about_code(shared, from, message);
         }
@@ -294,12 +302,12 @@ impl Host {
     pub fn tidy_up(&mut self) {
         for (id, copy) in &mut self.copies {
             copy.want_snapshot();
-            self.schedule.touch(*id);
+            self.schedule.touch(*id, News::Any);
         }
     }
 
     pub fn is_tidy(&self) -> bool {
-        !self.copies.values().any(VirtualPeerCopy::owes_snapshot)
+        !self.copies.values().any(|copy| copy.owes_snapshot())
     }
 
     pub fn tick(&mut self, shared: &mut Shared) {
@@ -310,7 +318,7 @@ impl Host {
     /// Advances the copies that something has happened to. Returns whether there were any.
     pub fn flush(&mut self, shared: &mut Shared) -> bool {
         while let Some(id) = self.commons.pacer.poll_turn() {
-            self.schedule.touch(id);
+            self.schedule.touch(id, News::Any);
         }
         let durable = self.commons.wal.durable();
         let mut any = false;
@@ -318,11 +326,15 @@ impl Host {
             shared.network.send(to, reply);
             any = true;
         }
-        for id in self.schedule.take_touched() {
+        for (id, news) in self.schedule.take_touched() {
             let Some(copy) = self.copies.get_mut(&id) else { continue };
             any = true;
-            let wake = copy.advance(shared, &mut self.commons);
-            self.schedule.rest(id, wake, copy.replica.awaits_disk(&self.commons.wal));
+            if let Some(due) = copy.advance(shared, &mut self.commons, news) {
+                self.schedule.set_alarm(id, &mut copy.booking, due);
+            }
+            if copy.awaits_commit(&self.commons.wal) {
+                self.schedule.await_commit(id, &mut copy.booking);
+            }
             if copy.is_released() {
                 self.delete(shared, id);
             }
@@ -347,8 +359,8 @@ impl Host {
             return;
         }
         // Shortening the log must free more than it writes, or it could go on for ever.
-        let snapshots: u64 = self.copies.values().map(VirtualPeerCopy::snapshot_bytes).sum();
-        let restatements: u64 = self.copies.values().map(VirtualPeerCopy::restatement_bytes).sum();
+        let snapshots: u64 = self.copies.values().map(|copy| copy.snapshot_bytes()).sum();
+        let restatements: u64 = self.copies.values().map(|copy| copy.restatement_bytes()).sum();
         // A start reads it all into memory, so it must also stay well below the size of the state.
         let budget = (snapshots / 2).max(least) + 2 * restatements;
         let mut under_way = 0;
@@ -362,12 +374,18 @@ impl Host {
 
     fn touch(&mut self, id: VirtualPeerId) -> Option<(&mut VirtualPeerCopy, &mut Commons)> {
         let copy = self.copies.get_mut(&id)?;
-        self.schedule.touch(id);
+        self.schedule.touch(id, News::Any);
         Some((copy, &mut self.commons))
     }
 
-    fn touch_running(&mut self, id: VirtualPeerId) -> Option<(&mut VirtualPeerCopy, &mut Commons)> {
-        self.touch(id).filter(|(copy, _)| !copy.is_halted())
+    fn touch_running(
+        &mut self,
+        id: VirtualPeerId,
+        news: News,
+    ) -> Option<(&mut VirtualPeerCopy, &mut Commons)> {
+        let copy = self.copies.get_mut(&id).filter(|copy| !copy.is_halted())?;
+        self.schedule.touch(id, news);
+        Some((copy, &mut self.commons))
     }
 
     /// Returns whether this peer can run the service.
@@ -384,8 +402,8 @@ impl Host {
         if self.copies.range(VirtualPeerId::all_of(id.service)).next().is_none() {
             self.names.entry(copy.service.name().to_owned()).or_default().push(id.service);
         }
-        self.copies.insert(id, copy);
-        self.schedule.touch(id);
+        self.copies.insert(id, Box::new(copy));
+        self.schedule.touch(id, News::Any);
     }
 
     fn delete_where(&mut self, shared: &mut Shared, service: u64, goes: fn(&VirtualPeerCopy) -> bool) {

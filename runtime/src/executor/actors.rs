@@ -1,32 +1,29 @@
 //! One virtual peer's actors by key, with a view of them at one moment for a snapshot.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    ops::Bound,
-};
+use indexmap::IndexMap;
 
 /// `T` is an actor, and `S` what a snapshot holds of one.
 pub(super) struct Actors<T, S> {
-    cells: BTreeMap<Box<str>, T>,
-    view: Option<View<S>>,
+    /// Its order does not depend on the hashes, so their random seed never shows. No cell stays `None`.
+    cells: IndexMap<Box<str>, Option<T>>,
+    view: View<S>,
 }
 
-/// Walks the keys in order while writes go on. A write ahead of the walk sets the old state aside,
-/// so a snapshot copies nothing but what changes during it.
+/// Walks the cells from the last to the first while writes go on. A write ahead of the walk sets the
+/// old state aside and moves its cell behind, so a snapshot copies nothing but what changes during it.
 struct View<S> {
-    walked_to: Option<Box<str>>,
-    changed: BTreeSet<Box<str>>,
+    unwalked: usize,
     set_aside: Vec<(Box<str>, S)>,
 }
 
 impl<T, S> Actors<T, S> {
     pub fn new() -> Self {
-        Self { cells: BTreeMap::new(), view: None }
+        Self { cells: IndexMap::new(), view: View { unwalked: 0, set_aside: Vec::new() } }
     }
 
     /// Not for changing what the actor holds.
     pub fn get(&mut self, key: &str) -> Option<&mut T> {
-        self.cells.get_mut(key)
+        self.cells.get_mut(key)?.as_mut()
     }
 
     pub fn change<R>(
@@ -35,41 +32,57 @@ impl<T, S> Actors<T, S> {
         store: impl FnOnce(&mut T) -> S,
         change: impl FnOnce(&mut Option<T>) -> R,
     ) -> R {
-        let (owned_key, mut cell) = self.cells.remove_entry(key).unzip();
-        if let Some(view) = &mut self.view
-            && view.walked_to.as_deref() < Some(key)
-            && view.changed.insert(key.into())
-        {
-            view.set_aside.extend(cell.as_mut().map(|cell| (key.into(), store(cell))));
+        let Some(mut index) = self.cells.get_index_of(key) else {
+            let mut cell = None;
+            let result = change(&mut cell);
+            if cell.is_some() {
+                self.cells.insert(key.into(), cell);
+            }
+            return result;
+        };
+        if index < self.view.unwalked {
+            self.view.set_aside.extend(self.cells[index].as_mut().map(|cell| (key.into(), store(cell))));
+            self.view.unwalked -= 1;
+            self.cells.swap_indices(index, self.view.unwalked);
+            index = self.view.unwalked;
         }
-        let result = change(&mut cell);
-        self.cells.extend(cell.map(|cell| (owned_key.unwrap_or_else(|| key.into()), cell)));
+        let result = change(&mut self.cells[index]);
+        if self.cells[index].is_none() {
+            self.cells.swap_remove_index(index);
+            if self.cells.len() < self.cells.capacity() / 8 {
+                self.cells.shrink_to(self.cells.len() * 2);
+            }
+        }
         result
     }
 
-    pub fn after<'a>(
-        &'a mut self,
-        key: Option<&str>,
-    ) -> impl Iterator<Item = (&'a str, &'a mut T)> + use<'a, T, S> {
-        let start = key.map_or(Bound::Unbounded, Bound::Excluded);
-        self.cells.range_mut::<str, _>((start, Bound::Unbounded)).map(|(key, cell)| (&**key, cell))
+    /// In an order that may differ between members.
+    pub fn iter(&mut self) -> impl Iterator<Item = (&str, &mut T)> {
+        self.cells.iter_mut().filter_map(|(key, cell)| Some((&**key, cell.as_mut()?)))
+    }
+
+    /// The first so many keys after one, in order. It looks at every actor.
+    pub fn page(&mut self, after: Option<&str>, count: usize) -> Vec<(&str, &mut T)> {
+        let mut page: Vec<_> = self.iter().filter(|(key, _)| Some(*key) > after).collect();
+        if count < page.len() {
+            page.select_nth_unstable_by_key(count, |(key, _)| *key);
+            page.truncate(count);
+        }
+        page.sort_unstable_by_key(|(key, _)| *key);
+        page
     }
 
     pub fn open_view(&mut self) {
-        self.view = Some(View { walked_to: None, changed: BTreeSet::new(), set_aside: Vec::new() });
+        self.view = View { unwalked: self.cells.len(), set_aside: Vec::new() };
     }
 
-    /// The next actor of the view, which closes after the last.
     pub fn next_in_view(&mut self, store: impl FnOnce(&str, &mut T) -> S) -> Option<(Box<str>, S)> {
-        let mut view = self.view.take()?;
-        let next = view.set_aside.pop().or_else(|| {
-            let (key, cell) =
-                self.after(view.walked_to.as_deref()).find(|(key, _)| !view.changed.contains(*key))?;
-            view.walked_to = Some(key.into());
-            Some((key.into(), store(key, cell)))
-        })?;
-        self.view = Some(view);
-        Some(next)
+        self.view.set_aside.pop().or_else(|| {
+            self.view.set_aside = Vec::new();
+            self.view.unwalked = self.view.unwalked.checked_sub(1)?;
+            let (key, cell) = self.cells.get_index_mut(self.view.unwalked)?;
+            Some((key.clone(), store(key, cell.as_mut()?)))
+        })
     }
 }
 
@@ -87,7 +100,9 @@ mod tests {
                 actors.change(&key, |old| *old, |cell| *cell = state);
             };
             (0..40).for_each(|_| scribble(&mut actors));
-            let expected: Vec<_> = actors.after(None).map(|(key, state)| (key.into(), *state)).collect();
+            let expected: Vec<_> =
+                actors.page(None, 99).into_iter().map(|(key, state)| (key.into(), *state)).collect();
+
             actors.open_view();
             let mut seen = Vec::new();
             while let Some(actor) = actors.next_in_view(|_, state| *state) {
@@ -97,5 +112,13 @@ mod tests {
             seen.sort();
             assert_eq!(seen, expected, "seed {seed}");
         }
+    }
+
+    #[test]
+    fn pages_go_by_key_whatever_the_order_of_writes() {
+        let mut actors = Actors::<(), ()>::new();
+        ["d", "a", "e", "c", "b"].iter().for_each(|key| actors.change(key, |()| (), |cell| *cell = Some(())));
+        let mut page = |after| actors.page(after, 2).into_iter().map(|(key, _)| key).collect::<String>();
+        assert_eq!([None, Some("b"), Some("d")].map(&mut page), ["ab", "cd", "e"]);
     }
 }

@@ -8,7 +8,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use crate::call::{CallerId, OVERHEAD_BYTES, Reply, reply_weight};
+use crate::{
+    call::{CallerId, OVERHEAD_BYTES, Reply, reply_weight},
+    window::Window,
+};
 
 const MAX_BYTES: usize = 64 << 20;
 
@@ -23,7 +26,7 @@ pub(super) struct Answers {
 
 struct Caller {
     standing: Standing,
-    replies: BTreeMap<u64, Kept>,
+    replies: Window<Kept>,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -61,19 +64,24 @@ impl Answers {
     /// Notes that the entry at `position` has calls of `id`, which is done with those below `finished`.
     pub fn visit(&mut self, id: CallerId, finished: u64, position: u64) {
         let standing = Standing { horizon: self.horizon, finished, last_position: position };
-        let caller = self.callers.entry(id).or_insert(Caller { standing, replies: BTreeMap::new() });
-        self.by_age.remove(&(caller.standing.last_position, id));
-        self.by_age.insert((position, id));
-        caller.standing.last_position = position;
+        let caller = self.callers.entry(id).or_insert_with(|| {
+            self.by_age.insert((position, id));
+            Caller { standing, replies: Window::default() }
+        });
+        if caller.standing.last_position != position {
+            self.by_age.remove(&(caller.standing.last_position, id));
+            self.by_age.insert((position, id));
+            caller.standing.last_position = position;
+        }
         caller.standing.finished = caller.standing.finished.max(finished);
-        while let Some(reply) = caller.replies.first_entry().filter(|reply| *reply.key() < finished) {
-            self.bytes -= reply.remove().weight();
+        while let Some(call) = caller.replies.first().filter(|call| *call < finished) {
+            self.bytes -= caller.replies.remove(call).map_or(0, |kept| kept.weight());
         }
     }
 
     pub fn look_up(&self, id: CallerId, call: u64, since: u64) -> Seen {
         let Some(caller) = self.callers.get(&id) else { return Seen::Forgotten };
-        match caller.replies.get(&call).filter(|_| !momonga_base::planted("skip-the-duplicate-check")) {
+        match caller.replies.get(call).filter(|_| !momonga_base::planted("skip-the-duplicate-check")) {
             Some(reply) => Seen::Run(reply.clone()),
             None if call < caller.standing.finished => Seen::Finished,
             None if since < caller.standing.horizon => Seen::Forgotten,
@@ -93,19 +101,22 @@ impl Answers {
             && let Some((position, id)) = self.by_age.pop_first()
         {
             self.horizon = self.horizon.max(position + 1);
-            let replies =
-                self.callers.remove(&id).into_iter().flat_map(|caller| caller.replies.into_values());
+            let replies = self
+                .callers
+                .remove(&id)
+                .into_iter()
+                .flat_map(|mut caller| caller.replies.remove_where(|_| true));
             self.bytes -= replies.map(|kept| kept.weight()).sum::<usize>();
         }
     }
 
-    pub fn callers(&self) -> impl Iterator<Item = (CallerId, Standing, &BTreeMap<u64, Kept>)> {
+    pub fn callers(&self) -> impl Iterator<Item = (CallerId, Standing, &Window<Kept>)> {
         self.callers.iter().map(|(id, caller)| (*id, caller.standing, &caller.replies))
     }
 
     pub fn restore(&mut self, id: CallerId, standing: Standing) {
         self.by_age.insert((standing.last_position, id));
-        self.callers.insert(id, Caller { standing, replies: BTreeMap::new() });
+        self.callers.insert(id, Caller { standing, replies: Window::default() });
     }
 }
 

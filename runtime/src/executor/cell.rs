@@ -5,19 +5,30 @@
 //! encoded again once those calls weigh as much as it does, so a call's cost does not grow with it.
 //! One that is not being called is kept encoded only.
 
+use std::{borrow::Cow, sync::Arc};
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::{
     Error,
     actor::{
-        Code, Live, Message, Turn,
+        Code, Live, Turn,
         support::{Input, Returned},
     },
-    call::{Reply, reply_weight},
+    call::{OVERHEAD_BYTES, Reply, reply_weight},
 };
 
 const SMALL_BYTES: usize = 2048;
+/// What each byte adds to a fingerprint.
+const MIXED: [u32; 256] = {
+    let (mut mixed, mut byte) = ([0; 256], 0);
+    while byte < 256 {
+        mixed[byte] = (byte as u32 + 1).wrapping_mul(0x9e37_79b1).rotate_left(15).wrapping_pow(3);
+        byte += 1;
+    }
+    mixed
+};
 
 pub(super) enum Cell {
     Small(Box<[u8]>),
@@ -34,7 +45,7 @@ pub(super) struct Large {
 pub(super) struct Stored {
     pub state: Bytes,
     /// Empty in a snapshot, unless the actor could not be encoded for it.
-    pub since: Vec<Step>,
+    pub since: Vec<Step<'static>>,
     /// The weight of the calls until the next encoding; zero for a small actor. Snapshots keep it, so
     /// that members mostly encode, and can compare the result, after the same calls.
     pub credit: u64,
@@ -42,18 +53,46 @@ pub(super) struct Stored {
 
 /// All that is needed to run a call, or to run it again.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Step {
-    pub message: Message,
+pub(super) struct Step<'a> {
+    pub method: Cow<'a, str>,
+    pub arguments: Cow<'a, [u8]>,
     pub outcome: Option<Reply>,
     pub unix_millis: u64,
     pub serial: u64,
 }
 
-/// The code to run, and a turn of the actor from which those of any step can be made.
+impl Step<'_> {
+    pub fn weight(&self) -> usize {
+        OVERHEAD_BYTES
+            + self.method.len()
+            + self.arguments.len()
+            + self.outcome.as_ref().map_or(0, reply_weight)
+    }
+
+    fn into_owned(self) -> Step<'static> {
+        let Self { method, arguments, outcome, unix_millis, serial } = self;
+        Step {
+            method: method.into_owned().into(),
+            arguments: arguments.into_owned().into(),
+            outcome,
+            unix_millis,
+            serial,
+        }
+    }
+}
+
+/// The code to run, and the actor to run it as.
 #[derive(Clone, Copy)]
 pub(super) struct Stage<'a> {
     pub code: &'a Code,
-    pub turn: &'a Turn,
+    pub address: Address<'a>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Address<'a> {
+    pub service: &'a Arc<str>,
+    pub key: &'a str,
+    pub origin: u128,
 }
 
 pub(super) struct Written {
@@ -65,23 +104,23 @@ pub(super) struct Written {
 
 impl Stage<'_> {
     fn run(self, actor: &mut Live, step: &Step) -> Result<(Returned, Turn), Error> {
-        let mut turn = self.turn.clone();
-        (turn.unix_millis, turn.serial) = (step.unix_millis, step.serial);
-        let input = Input { arguments: &step.message.arguments, outcome: step.outcome.as_ref() };
-        let (turn, returned) = self.code.method(&step.message.method, true)?.run(actor, turn, input);
+        let Address { service, key, origin } = self.address;
+        let turn = Turn::new(service.clone(), key.into(), step.unix_millis, origin, step.serial);
+        let input = Input { arguments: &step.arguments, outcome: step.outcome.as_ref() };
+        let (turn, returned) = self.code.method(&step.method, true)?.run(actor, turn, input);
         Ok((returned?, turn))
     }
 }
 
 impl Cell {
     /// `None` for the default state, which need not be kept.
-    pub fn encoded(code: &Code, mut state: Vec<u8>, live: Option<Live>) -> Option<Self> {
-        if code.blank.as_ref() == Some(&state) {
+    pub fn encoded(code: &Code, state: &mut Vec<u8>, live: Option<Live>) -> Option<Self> {
+        if code.blank.as_ref() == Some(state) {
             None
         } else if state.len() <= SMALL_BYTES {
-            Some(Self::Small(state.into()))
+            Some(Self::Small(state[..].into()))
         } else {
-            state.shrink_to_fit();
+            let state = std::mem::take(state).into_boxed_slice();
             let stored = Stored { credit: state.len() as u64, state: state.into(), since: Vec::new() };
             Some(Self::Large(Box::new(Large { stored, live })))
         }
@@ -103,8 +142,12 @@ impl Cell {
                     && let Ok(actor) = large.take_live(stage)
                 {
                     // The old encoding and the calls are all that there is, unless the new one can be read back.
-                    if let Some(state) =
-                        stage.code.store(&actor).ok().filter(|state| stage.code.load(Some(state)).is_ok())
+                    let mut state = Vec::with_capacity(large.stored.state.len());
+                    if stage
+                        .code
+                        .store(&actor, &mut state)
+                        .and_then(|()| stage.code.load(Some(&state)))
+                        .is_ok()
                     {
                         (large.stored.state, large.stored.since) =
                             (state.into_boxed_slice().into(), Vec::new());
@@ -145,6 +188,7 @@ impl Cell {
         cell: &mut Option<Self>,
         stage: Stage,
         step: Step,
+        scratch: &mut Vec<u8>,
         check: impl FnOnce(&Returned) -> Result<(), Error>,
     ) -> Result<Written, Error> {
         let mut actor = match cell {
@@ -154,22 +198,29 @@ impl Cell {
         };
         let (returned, turn) = stage.run(&mut actor, &step)?;
         check(&returned)?;
-        let weight = (step.message.weight() + step.outcome.as_ref().map_or(0, reply_weight)) as u64;
+        let weight = step.weight() as u64;
         if let Some(Self::Large(large)) = cell
             && large.stored.credit > weight
         {
             large.stored.credit -= weight;
-            large.stored.since.push(step);
+            large.stored.since.push(step.into_owned());
             large.live = Some(actor);
             return Ok(Written { returned, turn, fingerprint: None });
         }
-        let state = stage.code.store(&actor)?;
+        scratch.reserve(SMALL_BYTES.saturating_sub(scratch.len()));
+        stage.code.store(&actor, scratch)?;
         // A state that cannot be read back must never be acknowledged. What is read back is what goes on.
-        let actor = stage.code.load(Some(&state))?;
-        let mix =
-            |byte: &u8| (u32::from(*byte) + 1).wrapping_mul(0x9e37_79b1).rotate_left(15).wrapping_pow(3);
-        let fingerprint = Some(state.iter().map(mix).fold(0, u32::wrapping_add));
-        *cell = Self::encoded(stage.code, state, Some(actor));
+        let actor = stage.code.load(Some(scratch))?;
+        let fingerprint =
+            Some(scratch.iter().map(|byte| MIXED[usize::from(*byte)]).fold(0, u32::wrapping_add));
+        match cell {
+            Some(Self::Small(state))
+                if state.len() == scratch.len() && stage.code.blank.as_ref() != Some(scratch) =>
+            {
+                state.copy_from_slice(scratch)
+            }
+            _ => *cell = Self::encoded(stage.code, scratch, Some(actor)),
+        }
         Ok(Written { returned, turn, fingerprint })
     }
 }

@@ -15,7 +15,7 @@ use super::{
     Halt, Jobs, Output, Summary,
     actors::Actors,
     answers::{Answers, Kept, Seen},
-    cell::{Cell, Stage, Step, Stored},
+    cell::{Address, Cell, Stage, Step, Stored},
     keyed::Keyed,
     laters::{Laters, Recipient},
     post::{CallbackId, Post},
@@ -24,12 +24,10 @@ use super::{
 };
 use crate::{
     Error, ErrorCode,
-    actor::{Code, Kind, Turn, support::Returned},
-    call::{
-        Answer, Attempt, Batch, CallerId, Invocation, Operation, Reply, Request, Requests, Verdict,
-        reply_weight,
-    },
+    actor::{Code, Kind, support::Returned},
+    call::{Answer, Attempt, CallerId, Operation, Reply, Verdict, reply_weight},
     core::Tuning,
+    entry::{Batch, Deed, LoggedCall, Write, Writes},
     limits::MAX_PAGE,
     mail::{Body, Input, JobId, Parcel},
     service::{Service, digest},
@@ -76,9 +74,8 @@ struct Head {
 }
 
 impl Place {
-    /// The time and the serial come with each step.
-    fn turn(&self, key: &str) -> Turn {
-        Turn::new(self.name.clone(), key.to_owned(), 0, self.origin, 0)
+    fn address<'a>(&'a self, key: &'a str) -> Address<'a> {
+        Address { service: &self.name, key, origin: self.origin }
     }
 }
 
@@ -129,19 +126,18 @@ impl Shard {
         if !self.head.closed {
             batch.inputs.into_iter().for_each(|input| self.take_input(code, input, out));
         }
-        for Requests { caller, finished, requests } in batch.writes {
+        for Writes { caller, finished, writes } in batch.writes {
             self.answers.visit(caller, finished, position);
-            for Request { attempt, since, operation, .. } in requests {
-                let verdict = match operation {
-                    Operation::Invoke(call) => {
-                        self.take_call(code, position, (caller, attempt), since, call, out)
+            out.traces.reserve(writes.len());
+            out.answers.reserve(writes.len());
+            for Write { attempt, since, deed } in writes {
+                let verdict = match deed {
+                    Deed::Call(call) => self.take_call(code, position, (caller, attempt), since, &call, out),
+                    Deed::Deliver(_) if self.head.closed => Some(Verdict::Closed),
+                    Deed::Deliver(parcel) => {
+                        Some(Verdict::Done(Ok(self.take_parcel(code, parcel.into_owned(), out))))
                     }
-                    Operation::Deliver(_) if self.head.closed => Some(Verdict::Closed),
-                    Operation::Deliver(parcel) => {
-                        Some(Verdict::Done(Ok(self.take_parcel(code, parcel, out))))
-                    }
-                    Operation::Close => Some(self.close(out)),
-                    Operation::Locate | Operation::Report | Operation::Scan { .. } => None,
+                    Deed::Close => Some(self.close(out)),
                 };
                 out.answers.extend(verdict.map(|verdict| (caller, Answer { attempt, verdict })));
             }
@@ -150,41 +146,47 @@ impl Shard {
         Ok(())
     }
 
-    pub fn read(&mut self, operation: Operation, unix_millis: u64) -> Result<Verdict, Halt> {
+    pub fn read(&mut self, operation: &Operation, unix_millis: u64) -> Result<Verdict, Halt> {
         let kind = self.kind.clone();
         let code = self.code(&kind)?;
         Ok(match operation {
-            Operation::Invoke(Invocation { key, message, .. }) if !self.head.closed => {
+            Operation::Invoke(call) if !self.head.closed => {
+                let (key, message) = (call.key.as_str(), &call.message);
                 match code.method(&message.method, false) {
                     Err(error) => Verdict::Done(Err(error)),
                     Ok(method) if method.signature.writes => Verdict::Writes,
                     Ok(_) => {
                         let step = Step {
-                            message,
+                            method: message.method.as_str().into(),
+                            arguments: message.arguments[..].into(),
                             outcome: None,
                             unix_millis: unix_millis.max(self.head.time),
                             serial: 0,
                         };
+                        let mut cell = self.actors.get(key);
                         let read = Cell::read(
-                            self.actors.get(&key),
-                            Stage { code, turn: &self.place.turn(&key) },
+                            cell.as_deref_mut(),
+                            Stage { code, address: self.place.address(key) },
                             &step,
                         );
+                        let large_bytes = cell.and_then(|cell| cell.large_bytes());
                         let reply =
                             read.map(
                                 |(returned, _)| {
                                     if let Returned::Now(json) = returned { json } else { Bytes::new() }
                                 },
                             );
-                        self.note_call(code, &key, step.message.weight() + reply_weight(&reply));
+                        self.note_call(code, key, step.weight() + reply_weight(&reply), large_bytes);
                         Verdict::Done(reply)
                     }
                 }
             }
             Operation::Scan { after, limit } => {
-                let actors = self.actors.after(after.as_deref()).take(MAX_PAGE.min(limit));
+                let actors = self.actors.page(after.as_deref(), MAX_PAGE.min(*limit)).into_iter();
                 let page: Vec<_> = actors
-                    .map(|(key, cell)| (key, cell.store(Stage { code, turn: &self.place.turn(key) }).state))
+                    .map(|(key, cell)| {
+                        (key, cell.store(Stage { code, address: self.place.address(key) }).state)
+                    })
                     .collect();
                 Verdict::Done(Ok(codec::encode(&page).into()))
             }
@@ -196,13 +198,13 @@ impl Shard {
         kind.code(self.head.version).ok_or(Halt::Version(self.head.version))
     }
 
-    fn note_call(&mut self, code: &Code, key: &str, weight: usize) {
-        self.warmth.note_call(key, weight, self.actors.get(key).and_then(|cell| cell.large_bytes()));
+    fn note_call(&mut self, code: &Code, key: &str, weight: usize, large_bytes: Option<usize>) {
+        self.warmth.note_call(key, weight, large_bytes);
         while let Some(key) = self.warmth.poll_cold() {
             self.actors
                 .get(&key)
                 .into_iter()
-                .for_each(|cell| cell.cool(Stage { code, turn: &self.place.turn(&key) }));
+                .for_each(|cell| cell.cool(Stage { code, address: self.place.address(&key) }));
         }
     }
 
@@ -238,7 +240,7 @@ impl Shard {
             else {
                 break;
             };
-            self.run_unheard(code, Cause { key, message, outcome: None, from_itself: true, depth: 0 }, out);
+            self.run_unheard(code, Cause::message(&key, &message, true, 0), out);
         }
     }
 
@@ -284,7 +286,7 @@ impl Shard {
         position: u64,
         asker: (CallerId, Attempt),
         since: u64,
-        call: Invocation,
+        call: &LoggedCall,
         out: &mut Output,
     ) -> Option<Verdict> {
         let (caller, number, since) = match call.origin {
@@ -297,7 +299,7 @@ impl Shard {
                 (origin.client, origin.call, origin.since)
             }
         };
-        let (key, idempotency_key) = (call.key.clone(), call.idempotency.map(|it| it.key));
+        let (key, idempotency_key) = (call.key, call.idempotency.map(|it| it.key));
         let kept = match self.answers.look_up(caller, number, since) {
             Seen::Finished => return None,
             Seen::Forgotten => return Some(Verdict::Forgotten),
@@ -313,7 +315,7 @@ impl Shard {
             Kept::Reply(reply) => Some(Verdict::Done(reply)),
             Kept::Later(later) => {
                 self.laters.add(
-                    (key, later),
+                    (key.to_owned(), later),
                     self.keyed.age,
                     Recipient::Call { call: (caller, number), asker, idempotency_key },
                 );
@@ -323,8 +325,8 @@ impl Shard {
     }
 
     /// Fails with the errors that leave an idempotency key free for another try.
-    fn run_keyed(&mut self, code: &Code, call: Invocation, out: &mut Output) -> Result<Kept, Error> {
-        let Invocation { key, message, idempotency, .. } = call;
+    fn run_keyed(&mut self, code: &Code, call: &LoggedCall, out: &mut Output) -> Result<Kept, Error> {
+        let LoggedCall { key, method, arguments, idempotency, .. } = *call;
         if let Some(kept) =
             idempotency.map(|idempotency| self.keyed.look_up(idempotency)).transpose()?.flatten()
         {
@@ -337,14 +339,14 @@ impl Shard {
         }
         let (backlog, limit) = (self.post.backlog_bytes(), self.tuning.backlog_bytes);
         let is_backed_up = backlog >= limit || self.post.callback_bytes() >= limit * CALLBACKS_FACTOR;
-        if code.method(&message.method, false)?.signature.takes_context && is_backed_up {
+        if code.method(method, false)?.signature.takes_context && is_backed_up {
             return Err(Error::overloaded(
                 "the actors of this shard have too many messages and effects under way",
             ));
         }
         let kept = match self.run(
             code,
-            Cause { key, message, outcome: None, from_itself: false, depth: 0 },
+            Cause { key, method, arguments, outcome: None, from_itself: false, depth: 0 },
             true,
             out,
         ) {
@@ -381,8 +383,7 @@ impl Shard {
                 }
                 Body::Request { from, message, callback } => {
                     let from_itself = sender.service == self.place.service.id && from == letter.to;
-                    let cause =
-                        Cause { key: letter.to, message, outcome: None, from_itself, depth: letter.depth };
+                    let cause = Cause::message(&letter.to, &message, from_itself, letter.depth);
                     match callback {
                         None => self.run_unheard(code, cause, out),
                         Some(callback) => {
@@ -406,7 +407,7 @@ impl Shard {
         if let Some(message) = self.post.take_callback(&id) {
             self.run_unheard(
                 code,
-                Cause { key: id.0, message, outcome: Some(reply), from_itself: true, depth },
+                Cause { outcome: Some(reply), ..Cause::message(&id.0, &message, true, depth) },
                 out,
             );
         }

@@ -11,7 +11,8 @@ use serde::{Deserialize, Serialize, Serializer};
 use super::*;
 use crate::{
     Actor, Context, Deployment, ErrorCode, JsonCall, Kinds,
-    call::{Attempt, Batch, Operation, Origin, Reply, Requests, Verdict},
+    call::{Attempt, ClientCall, Operation, Origin, Reply, Requests, Verdict},
+    entry::Batch,
     mail::Input,
 };
 
@@ -52,7 +53,8 @@ impl Bench {
             as_read: false,
             operation,
         });
-        let writes = vec![Requests { caller, finished: call, requests: requests.into_iter().collect() }];
+        let requests = Requests { caller, finished: call, requests: requests.into_iter().collect() };
+        let writes = vec![(&requests).into()];
         let mut output = Output::default();
         self.shard.apply(call, Batch { stamp: self.stamp, elapsed: 0, inputs, writes }, &mut output).unwrap();
         output.answers.pop().map(|(_, answer)| answer.verdict)
@@ -60,7 +62,10 @@ impl Bench {
 
     fn call_from(&mut self, origin: Option<Origin>, method: &str, arguments: &str) -> Option<Verdict> {
         let call = JsonCall::new("any", "key", method, arguments.to_owned());
-        self.apply(vec![], Some(Operation::Invoke(call.into_invocation(origin).unwrap())))
+        self.apply(
+            vec![],
+            Some(Operation::Invoke(ClientCall::from(call).into_invocation(origin).unwrap().into())),
+        )
     }
 
     fn call(&mut self, method: &str, arguments: &str) -> Reply {

@@ -13,27 +13,29 @@ use axum::{
     response::Response,
 };
 
-use super::{Session, allowance::Allowance, problem::Problem};
+use super::{Session, problem::Problem};
 use crate::{
-    Grant, Peer,
+    Grant,
     token::{self, TokenKey},
 };
 
 /// With a key, tokens are required.
 pub(super) async fn admit(
-    State((peer, key, allowance)): State<(Peer, Option<TokenKey>, Allowance)>,
+    State(state): State<Arc<(Session, Option<TokenKey>)>>,
     mut request: Request,
     next: Next,
 ) -> Result<Response, Problem> {
-    let grant = match key {
+    let (admin, key) = &*state;
+    let limited = |grant| Session { grant: Arc::new(grant), ..admin.clone() };
+    let session = match key {
         // Load balancers ask this, and it tells nothing.
-        Some(_) if request.uri().path() == "/v1/health" => Grant::calls(Vec::<String>::new()),
-        Some(key) => key.verify(
+        Some(_) if request.uri().path() == "/v1/health" => limited(Grant::calls(Vec::<String>::new())),
+        Some(key) => limited(key.verify(
             bearer(request.headers()).ok_or_else(|| token::unauthorized("this peer needs a token"))?,
-        )?,
-        None => refuse_foreign_pages(request.headers()).map(|()| Grant::admin())?,
+        )?),
+        None => refuse_foreign_pages(request.headers()).map(|()| admin.clone())?,
     };
-    request.extensions_mut().insert(Session { peer, grant: Arc::new(grant), allowance });
+    request.extensions_mut().insert(session);
     Ok(next.run(request).await)
 }
 

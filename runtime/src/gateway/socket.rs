@@ -11,8 +11,9 @@ use axum::{
     },
     response::IntoResponse,
 };
+use bytes::Bytes;
 use hyper_util::rt::TokioIo;
-use tokio::{io::AsyncRead, task::JoinSet, time::timeout};
+use tokio::{io::AsyncRead, time::timeout};
 
 use super::{Answer, Session, server::Seat};
 use crate::{
@@ -20,7 +21,7 @@ use crate::{
     call::{Reply, reply_weight},
     limits::MAX_JSON_BYTES,
     protocol::{self, IDLE_TIMEOUT, Request},
-    shell::{Frames, Outlet},
+    shell::{Frames, Mailbox, Outlet},
 };
 
 const MAX_REQUESTS: usize = 16_384;
@@ -57,28 +58,45 @@ async fn receive(
     reader: &mut (impl AsyncRead + Unpin),
     outlet: &Outlet,
 ) -> io::Result<Infallible> {
-    let (session, mut frames) = (Arc::new(session.clone()), Frames::of_at_most(2 * MAX_JSON_BYTES));
-    let mut under_way = JoinSet::<(u64, Reply)>::new();
+    let (mailbox, mut frames) = (Arc::new(Mailbox::default()), Frames::of_at_most(2 * MAX_JSON_BYTES));
+    let mut under_way = 0;
     loop {
-        let (number, reply) = tokio::select! {
+        let mut next = tokio::select! {
             biased;
-            Some(finished) = under_way.join_next() => finished?,
-            frame = timeout(IDLE_TIMEOUT, frames.next::<(u64, Request)>(reader)) => match frame?? {
-                (number, _) if under_way.len() >= MAX_REQUESTS => (number, Err(Error::overloaded("this client has too many calls under way"))),
-                (number, request) => {
-                    let session = session.clone();
-                    under_way.spawn(async move { (number, session.ask(request).await) });
-                    continue;
+            replies = mailbox.take() => {
+                under_way -= replies.len();
+                replies.into_iter().try_for_each(|(number, reply)| send(session, outlet, number, reply))?;
+                continue;
+            }
+            frame = timeout(IDLE_TIMEOUT, frames.next::<(u64, Request)>(reader)) => Some(frame??),
+        };
+        let mut orders = Vec::new();
+        while let Some((number, request)) = next {
+            match session.order(request) {
+                Ok(Some(_)) if under_way + orders.len() >= MAX_REQUESTS => {
+                    send(
+                        session,
+                        outlet,
+                        number,
+                        Err(Error::overloaded("this client has too many calls under way")),
+                    )?;
                 }
-            },
-        };
-        let take = |reply: &Reply| session.allowance.take(outlet.waiting_bytes(), reply_weight(reply));
-        let (share, reply) = match take(&reply) {
-            Ok(share) => (Ok(share), reply),
-            Err(refusal) => (take(&Err(refusal.clone())), Err(refusal.in_doubt(true))),
-        };
-        if !share.is_ok_and(|share| outlet.push_with(&(number, reply), share)) {
-            return Err(io::Error::other("the client does not read its replies"));
+                Ok(Some(order)) => orders.push((order, mailbox.slip(number))),
+                at_once => send(session, outlet, number, at_once.map(|_| Bytes::new()))?,
+            }
+            next = frames.buffered()?;
         }
+        under_way += orders.len();
+        session.peer.orders().send(orders).await;
     }
+}
+
+fn send(session: &Session, outlet: &Outlet, number: u64, reply: Reply) -> io::Result<()> {
+    let take = |reply: &Reply| session.allowance.take(outlet.waiting_bytes(), reply_weight(reply));
+    let (share, reply) = match take(&reply) {
+        Ok(share) => (Ok(share), reply),
+        Err(refusal) => (take(&Err(refusal.clone())), Err(refusal.in_doubt(true))),
+    };
+    let is_sent = share.is_ok_and(|share| outlet.push_with(&(number, reply), share));
+    if is_sent { Ok(()) } else { Err(io::Error::other("the client does not read its replies")) }
 }

@@ -2,7 +2,7 @@
 
 use std::{
     fs::{self, File, OpenOptions},
-    io::{self, Write},
+    io,
     os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
     sync::Weak,
@@ -37,7 +37,7 @@ impl FolderDisk {
     fn writable(&mut self, name: &str) -> io::Result<&mut File> {
         let open = match self.current.take().filter(|(current, _)| current == name) {
             Some(open) => open,
-            None => (name.to_owned(), OpenOptions::new().append(true).open(self.path.join(name))?),
+            None => (name.to_owned(), OpenOptions::new().write(true).open(self.path.join(name))?),
         };
         Ok(&mut self.current.insert(open).1)
     }
@@ -89,9 +89,9 @@ impl Disk for FolderDisk {
         Ok(())
     }
 
-    fn append(&mut self, file: &str, bytes: &[u8]) -> io::Result<()> {
-        let patience = self.patience.clone();
-        write_patiently(&patience, file, self.writable(file)?, bytes)
+    fn write(&mut self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let (patience, file) = (self.patience.clone(), self.writable(name)?);
+        write_patiently(&patience, name, bytes, |written, rest| file.write_at(rest, offset + written))
     }
 
     fn sync(&mut self, file: &str) -> io::Result<()> {
@@ -135,16 +135,18 @@ fn read_around_flaws(
     Ok(())
 }
 
+/// `write` is told how much has been written, and is given the rest.
 fn write_patiently(
     patience: &Weak<()>,
     name: &str,
-    file: &mut impl Write,
-    mut bytes: &[u8],
+    bytes: &[u8],
+    mut write: impl FnMut(u64, &[u8]) -> io::Result<usize>,
 ) -> io::Result<()> {
-    while !bytes.is_empty() {
-        match with_room(patience, name, || file.write(bytes)) {
+    let mut done = 0;
+    while done < bytes.len() {
+        match with_room(patience, name, || write(done as u64, &bytes[done..])) {
             Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
-            Ok(written) => bytes = &bytes[written..],
+            Ok(written) => done += written,
             Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
             Err(cause) => return Err(cause),
         }
@@ -188,18 +190,14 @@ mod tests {
         is_full: bool,
     }
 
-    impl Write for Cramped {
-        fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+    impl Cramped {
+        fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<usize> {
             self.is_full = !self.is_full;
             if self.is_full {
-                Err(io::ErrorKind::StorageFull.into())
-            } else {
-                self.bytes.write(&bytes[..bytes.len().min(2)])
+                return Err(io::ErrorKind::StorageFull.into());
             }
-        }
-
-        fn flush(&mut self) -> io::Result<()> {
-            Ok(())
+            assert_eq!(offset, self.bytes.len() as u64);
+            io::Write::write(&mut self.bytes, &bytes[..bytes.len().min(2)])
         }
     }
 
@@ -237,9 +235,10 @@ mod tests {
     fn a_full_disk_is_waited_out_until_the_peer_stops() {
         let (running, mut file) = (Arc::new(()), Cramped::default());
         let patience = Arc::downgrade(&running);
-        write_patiently(&patience, "log", &mut file, b"abc").unwrap();
+        write_patiently(&patience, "log", b"abc", |offset, rest| file.write(offset, rest)).unwrap();
         drop(running);
-        let refusal = write_patiently(&patience, "log", &mut file, b"def").unwrap_err();
+        let refusal =
+            write_patiently(&patience, "log", b"def", |offset, rest| file.write(offset, rest)).unwrap_err();
         assert_eq!((refusal.kind(), &file.bytes[..]), (io::ErrorKind::StorageFull, &b"abc"[..]));
     }
 }

@@ -1,7 +1,6 @@
 //! The core's thread: it gathers events into batches, and carries out the commands that follow.
 
 use std::{
-    collections::HashMap,
     sync::Arc,
     thread,
     time::{Duration, Instant, SystemTime},
@@ -20,25 +19,24 @@ use super::{
     effects::Effects,
     folder::{self, Folder},
     inbound::Listener,
+    orders::{Clients, OrderSender, Orders},
     outbound::Outbound,
     supervisor::Supervisor,
     wire::Credentials,
-    workers::{self, Completion, Worker},
+    workers::{self, Completion, Executors, Worker},
 };
 use crate::{
     PeerError,
-    core::{Command, Core, DiskTag, Event, Lane, Now, Order, Settings, TICK},
-    executor::Task,
+    core::{Command, Core, DiskTag, Event, Lane, Now, Settings, TICK},
 };
 
 /// A full queue makes its senders wait: for links, that reaches the other peer through TCP.
 const QUEUED_READS: usize = 32;
 const QUEUED_ORDERS: usize = 1024;
+/// Once a batch has this many events, further orders are left for the next.
+const FULL_BATCH: usize = 4096;
 /// For the last snapshots. Nothing is lost without them.
 const STOP_PATIENCE: Duration = Duration::from_secs(10);
-
-type Reply = oneshot::Sender<crate::call::Reply>;
-pub(crate) type OrderSender = mpsc::Sender<(Order, Reply)>;
 
 pub(super) struct Launch {
     pub folder: Folder,
@@ -82,7 +80,9 @@ pub(super) async fn launch(
     };
     thread::Builder::new().name("momonga-core".to_owned()).spawn(run).map_err(no_resources)?;
     match opened.await {
-        Ok(contact) => Ok(Running { contact, ticket, http_url, orders, stop, condition }),
+        Ok(contact) => {
+            Ok(Running { contact, ticket, http_url, orders: OrderSender(orders), stop, condition })
+        }
         Err(_) => match condition.wait_for(|it| matches!(it, Condition::Stopped(_))).await.as_deref() {
             Ok(Condition::Stopped(Err(error))) => Err(error.clone()),
             _ => Err(crashed()),
@@ -95,7 +95,7 @@ fn no_resources(cause: impl std::fmt::Display) -> PeerError {
 }
 
 struct Controls {
-    orders: mpsc::Receiver<(Order, Reply)>,
+    orders: mpsc::Receiver<Orders>,
     stop: Arc<Notify>,
     report: watch::Sender<Condition>,
 }
@@ -128,9 +128,9 @@ fn run(launch: Launch, controls: Controls, announce: oneshot::Sender<Contact>) -
             log: workers::disk("momonga-log", &folder.path, done.clone()).map_err(no_resources)?,
             files: workers::disk("momonga-files", &folder.path, done.clone()).map_err(no_resources)?,
             effects: Effects::new(launch.workers, done.clone()),
-            executor: workers::executor(tuning, done).map_err(no_resources)?,
-            clients: HashMap::new(),
-            next_client: 0,
+            executors: Executors::new(thread::available_parallelism().map_or(1, usize::from), tuning, &done)
+                .map_err(no_resources)?,
+            clients: Clients::default(),
             report: controls.report,
         };
         _ = announce.send(me);
@@ -158,7 +158,7 @@ struct Queues {
     completions: mpsc::UnboundedReceiver<Completion>,
     control: mpsc::Receiver<Vec<Event>>,
     other: mpsc::Receiver<Vec<Event>>,
-    orders: mpsc::Receiver<(Order, Reply)>,
+    orders: mpsc::Receiver<Orders>,
 }
 
 struct Driver<'a> {
@@ -168,10 +168,9 @@ struct Driver<'a> {
     outbound: Outbound,
     log: Worker<(DiskTag, Operation)>,
     files: Worker<(DiskTag, Operation)>,
-    executor: Worker<Task>,
+    executors: Executors,
     effects: Effects,
-    clients: HashMap<u64, Reply>,
-    next_client: u64,
+    clients: Clients,
     report: watch::Sender<Condition>,
 }
 
@@ -180,6 +179,7 @@ impl Driver<'_> {
         let mut ticks = tokio::time::interval(TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let (mut events, mut stop_by) = (Vec::new(), None);
+
         loop {
             tokio::select! {
                 biased;
@@ -188,18 +188,23 @@ impl Driver<'_> {
                     events.push(Event::Stopping);
                 }
                 _ = ticks.tick() => events.push(Event::Tick),
-                Some(completion) = queues.completions.recv() => events.push(completion?),
+                Some(completion) = queues.completions.recv() => events.extend(completion?),
                 Some(batch) = queues.control.recv() => events.extend(batch),
                 Some(batch) = queues.other.recv() => events.extend(batch),
-                order = queues.orders.recv() => match order {
-                    Some(order) => events.push(self.admit(order)),
+                orders = queues.orders.recv() => match orders {
+                    Some(orders) => self.admit(orders, &mut events),
                     None => return Ok(()),
                 },
             }
             self.gather(&mut queues, &mut events)?;
             let now = self.clock.now();
+
             events.drain(..).for_each(|event| self.core.handle(now, event));
             self.core.flush().into_iter().try_for_each(|command| self.carry_out(command))?;
+            self.clients.ring();
+            self.log.flush();
+            self.executors.flush();
+            self.files.flush();
             if stop_by.is_some_and(|deadline| self.core.is_tidy() || Instant::now() > deadline) {
                 return Ok(());
             }
@@ -212,20 +217,23 @@ impl Driver<'_> {
     fn gather(&mut self, queues: &mut Queues, events: &mut Vec<Event>) -> Result<(), PeerError> {
         events.extend(self.outbound.take_news());
         while let Ok(completion) = queues.completions.try_recv() {
-            events.push(completion?);
+            events.extend(completion?);
         }
         for queue in [&mut queues.control, &mut queues.other] {
             events.extend(std::iter::from_fn(|| queue.try_recv().ok()).flatten());
         }
-        let orders = std::iter::from_fn(|| queues.orders.try_recv().ok()).take(QUEUED_ORDERS);
-        events.extend(orders.map(|order| self.admit(order)));
+        while events.len() < FULL_BATCH
+            && let Ok(orders) = queues.orders.try_recv()
+        {
+            self.admit(orders, events);
+        }
         Ok(())
     }
 
-    fn admit(&mut self, (order, reply): (Order, Reply)) -> Event {
-        self.next_client += 1;
-        self.clients.insert(self.next_client, reply);
-        Event::Order { client: self.next_client, order }
+    fn admit(&mut self, orders: Orders, events: &mut Vec<Event>) {
+        events.extend(
+            orders.into_iter().map(|(order, slip)| Event::Order { client: self.clients.admit(slip), order }),
+        );
     }
 
     fn carry_out(&mut self, command: Command) -> Result<(), PeerError> {
@@ -236,11 +244,8 @@ impl Driver<'_> {
             Command::Disk { tag: tag @ DiskTag::Commit, operation } => self.log.submit((tag, operation)),
             Command::Disk { tag, operation } => self.files.submit((tag, operation)),
             Command::Perform(performance) => self.effects.perform(performance),
-            Command::Execute(task) => self.executor.submit(task),
-            // The client may have gone away.
-            Command::Respond { client, reply } => {
-                _ = self.clients.remove(&client).map(|sender| sender.send(reply))
-            }
+            Command::Execute(task) => self.executors.submit(task),
+            Command::Respond { client, reply } => self.clients.respond(client, reply),
             Command::Joined => {
                 tracing::info!("joined the network");
                 self.report.send_replace(Condition::Joined);

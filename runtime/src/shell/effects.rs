@@ -34,8 +34,11 @@ impl Effects {
 
     pub fn perform(&mut self, Performance { ticket, worker, effect, attempt, wanted }: Performance) {
         while self.tasks.try_join_next().is_some() {}
-        let turns =
-            self.turns.entry(effect.method).or_insert_with(|| Arc::new(Semaphore::new(MAX_AT_ONCE))).clone();
+        let turns = self
+            .turns
+            .entry(effect.method.into())
+            .or_insert_with(|| Arc::new(Semaphore::new(MAX_AT_ONCE)))
+            .clone();
         let done = self.done.clone();
         let task = async move {
             let _turn = turns.acquire().await;
@@ -52,7 +55,7 @@ impl Effects {
                 Some(Ok(Err(_))) => Err(EffectError::retry("the worker took over a minute")),
                 _ => Err(EffectError::retry("the worker panicked")),
             };
-            _ = done.send(Ok(Event::Performed { ticket, result }));
+            _ = done.send(Ok(vec![Event::Performed { ticket, result }]));
         };
         self.tasks.spawn_on(task, &self.runtime);
     }

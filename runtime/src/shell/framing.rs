@@ -1,8 +1,8 @@
-//! Frames on a stream, in both directions.
+//! Values on a stream, in both directions. Those that are sent together share a frame.
 
 use std::{convert::Infallible, io, mem, sync::Mutex};
 
-use bytes::BytesMut;
+use bytes::{Buf, BytesMut};
 use momonga_base::{codec, frame};
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::{
@@ -12,7 +12,8 @@ use tokio::{
 
 use crate::lock;
 
-const READ_BYTES: usize = 16 << 10;
+const READ_BYTES: usize = 64 << 10;
+const FULL_FRAME_BYTES: usize = 16 << 10;
 
 pub(super) fn invalid(cause: impl ToString) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, cause.to_string())
@@ -23,9 +24,53 @@ pub(super) async fn write_all(stream: &mut (impl AsyncWrite + Unpin), bytes: &[u
     stream.flush().await
 }
 
-/// Cuts a stream into frames.
+/// Values that wait to be sent.
+#[derive(Default)]
+pub(super) struct Outgoing {
+    bytes: Vec<u8>,
+    /// Where the frame that is being filled begins.
+    open: Option<usize>,
+}
+
+impl Outgoing {
+    pub fn len(&self) -> usize {
+        self.bytes.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.bytes.is_empty()
+    }
+
+    pub fn push(&mut self, value: &impl Serialize) {
+        let start = *self.open.get_or_insert_with(|| {
+            self.bytes.extend_from_slice(&[0; frame::HEADER_BYTES]);
+            self.bytes.len() - frame::HEADER_BYTES
+        });
+        codec::encode_into(value, &mut self.bytes);
+        if self.bytes.len() - start >= FULL_FRAME_BYTES {
+            self.seal();
+        }
+    }
+
+    /// Leaves room for as much again, within reason.
+    pub fn take(&mut self) -> Vec<u8> {
+        self.seal();
+        let room = Vec::with_capacity(self.bytes.len().min(READ_BYTES));
+        mem::replace(&mut self.bytes, room)
+    }
+
+    fn seal(&mut self) {
+        if let Some(start) = self.open.take() {
+            frame::seal_in_place(&mut self.bytes[start..]);
+        }
+    }
+}
+
+/// Cuts a stream into frames, and those into values.
 pub(crate) struct Frames {
     buffer: BytesMut,
+    /// The buffer begins with this much of a verified payload.
+    verified: usize,
     max_bytes: usize,
 }
 
@@ -37,7 +82,7 @@ impl Default for Frames {
 
 impl Frames {
     pub fn of_at_most(max_bytes: usize) -> Self {
-        Self { buffer: BytesMut::new(), max_bytes }
+        Self { buffer: BytesMut::new(), verified: 0, max_bytes }
     }
 
     /// Loses nothing if it is cancelled.
@@ -59,18 +104,25 @@ impl Frames {
         }
     }
 
-    /// The next frame, if it has been read already.
+    /// The next value, if it has been read already.
     pub fn buffered<T: DeserializeOwned>(&mut self) -> io::Result<Option<T>> {
-        match frame::size(&self.buffer) {
-            Ok(size) if size > self.max_bytes => {
-                Err(invalid(format!("a frame of {size} bytes is over the limit")))
+        if self.verified == 0 {
+            match frame::size(&self.buffer) {
+                Ok(size) if size > self.max_bytes => {
+                    return Err(invalid(format!("a frame of {size} bytes is over the limit")));
+                }
+                Ok(size) if size <= self.buffer.len() => {}
+                Ok(_) | Err(frame::Error::Incomplete) => return Ok(None),
+                Err(flaw) => return Err(invalid(flaw)),
             }
-            Ok(size) if size <= self.buffer.len() => {
-                frame::decode(&self.buffer.split_to(size)).map(Some).map_err(invalid)
-            }
-            Ok(_) | Err(frame::Error::Incomplete) => Ok(None),
-            Err(flaw) => Err(invalid(flaw)),
+            self.verified = frame::payload(&self.buffer).map_err(invalid)?.len();
+            self.buffer.advance(frame::HEADER_BYTES);
         }
+        let mut rest = &self.buffer[..self.verified];
+        let value = codec::decode_next(&mut rest).map_err(invalid)?;
+        let left = rest.len();
+        self.buffer.advance(mem::replace(&mut self.verified, left) - left);
+        Ok(Some(value))
     }
 }
 
@@ -78,7 +130,7 @@ impl Frames {
 #[derive(Default)]
 pub(crate) struct Outlet {
     /// The frames, and what is to be held until they are written.
-    waiting: Mutex<(Vec<u8>, Vec<OwnedSemaphorePermit>)>,
+    waiting: Mutex<(Outgoing, Vec<OwnedSemaphorePermit>)>,
     filled: Notify,
 }
 
@@ -89,13 +141,14 @@ impl Outlet {
     }
 
     pub fn push_with(&self, value: &impl Serialize, permit: Option<OwnedSemaphorePermit>) -> bool {
-        let frame = frame::encode(value);
         let (bytes, permits) = &mut *lock(&self.waiting);
         let has_room = bytes.len() < codec::MAX_BYTES;
         if has_room {
-            bytes.extend_from_slice(&frame);
+            if bytes.is_empty() {
+                self.filled.notify_one();
+            }
+            bytes.push(value);
             permits.extend(permit);
-            self.filled.notify_one();
         }
         has_room
     }
@@ -107,7 +160,10 @@ impl Outlet {
     pub async fn drain(&self, writer: &mut (impl AsyncWrite + Unpin)) -> io::Result<Infallible> {
         loop {
             self.filled.notified().await;
-            let (bytes, _permits) = mem::take(&mut *lock(&self.waiting));
+            let (bytes, _permits) = {
+                let (bytes, permits) = &mut *lock(&self.waiting);
+                (bytes.take(), mem::take(permits))
+            };
             write_all(writer, &bytes).await?;
         }
     }

@@ -8,7 +8,7 @@ use std::{
 };
 
 use async_trait::async_trait;
-use momonga_base::{Contact, PeerId, codec, frame};
+use momonga_base::{Contact, PeerId, codec};
 use tokio::{
     io::{AsyncReadExt, AsyncWrite},
     sync::Notify,
@@ -17,7 +17,7 @@ use tokio::{
 
 use super::{
     driver::Inboxes,
-    framing,
+    framing::{self, Outgoing},
     supervisor::{Part, Supervisor},
     wire::{Credentials, Hello, IDLE_TIMEOUT},
 };
@@ -54,7 +54,7 @@ struct Link {
 
 struct Queue {
     to: Contact,
-    bytes: Vec<u8>,
+    bytes: Outgoing,
     /// Idle for so long that its part has ended.
     closed: bool,
 }
@@ -73,9 +73,8 @@ impl Outbound {
     }
 
     pub fn send(&mut self, to: Contact, lane: Lane, message: &Message) {
-        let bytes = frame::encode(message);
         if let Some(link) = self.links.get(&(to.id, lane)).filter(|link| !link.queue().closed) {
-            if link.push(&to, &bytes) {
+            if link.push(&to, message) {
                 self.news.push(Event::Dropped(to.id));
             }
             if lane == Lane::Calls && link.is_congested() && self.congested.insert(to.id) {
@@ -85,7 +84,7 @@ impl Outbound {
         }
         self.links.retain(|_, link| !link.queue().closed);
         let key = (to.id, lane);
-        let queue = Mutex::new(Queue { to, bytes, closed: false });
+        let queue = Mutex::new(Queue { to: to.clone(), bytes: Outgoing::default(), closed: false });
         let link = Arc::new(Link {
             dialler: self.dialler.clone(),
             lane,
@@ -93,6 +92,7 @@ impl Outbound {
             filled: Notify::new(),
             obsolete: Notify::new(),
         });
+        link.push(&to, message);
         self.links.insert(key, link.clone());
         self.supervisor.start(link);
     }
@@ -136,17 +136,19 @@ impl Link {
     }
 
     /// Returns whether earlier messages were dropped.
-    fn push(&self, to: &Contact, bytes: &[u8]) -> bool {
+    fn push(&self, to: &Contact, message: &Message) -> bool {
         let mut queue = self.queue();
         let moved = to.incarnation > queue.to.incarnation
             && mem::replace(&mut queue.to, to.clone()).address != to.address;
         let drops = moved || queue.bytes.len() > MAX_QUEUED_BYTES;
         if drops {
-            queue.bytes = Vec::new();
+            queue.bytes = Outgoing::default();
             self.obsolete.notify_waiters();
         }
-        queue.bytes.extend_from_slice(bytes);
-        self.filled.notify_one();
+        if queue.bytes.is_empty() {
+            self.filled.notify_one();
+        }
+        queue.bytes.push(message);
         drops
     }
 
@@ -182,7 +184,7 @@ impl Link {
 
     async fn send_queued(&self, writer: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
         while self.has_work().await {
-            let bytes = mem::take(&mut self.queue().bytes);
+            let bytes = self.queue().bytes.take();
             framing::write_all(writer, &bytes).await?;
         }
         Ok(())
@@ -208,7 +210,7 @@ impl Part for Link {
                 },
             };
             tracing::debug!(peer = %to.id, lane = ?self.lane, %cause, "a link is down");
-            self.queue().bytes = Vec::new();
+            self.queue().bytes = Outgoing::default();
             self.dialler.inboxes.post(Lane::Control, vec![Event::LinkDown(to.id)]).await;
             sleep(REDIAL_DELAY).await;
         }

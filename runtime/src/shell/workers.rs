@@ -1,11 +1,12 @@
 //! The threads that do what is too slow for the core's: disk work, and running actors.
 
 use std::{
-    io,
+    io, mem,
     panic::{self, AssertUnwindSafe},
     path::Path,
     sync::{Arc, mpsc},
     thread::{self, JoinHandle},
+    time::{Duration, Instant},
 };
 
 use momonga_base::disk::Operation;
@@ -18,13 +19,18 @@ use crate::{
     executor::{Executor, Task},
 };
 
+/// The results of jobs that were submitted together go back together, unless the work has taken this long.
+const REPORT_AFTER: Duration = Duration::from_micros(500);
+const MAX_EXECUTORS: usize = 8;
+
 /// An error ends the worker that sends it, and then the peer.
-pub(super) type Completion = Result<Event, PeerError>;
+pub(super) type Completion = Result<Vec<Event>, PeerError>;
 
 /// Works off a queue in order. The core bounds the queue: it asks for more only as results come back.
 pub(super) struct Worker<T> {
     /// With it goes the worker's patience with a full disk.
-    queue: Option<(mpsc::Sender<T>, Arc<()>)>,
+    queue: Option<(mpsc::Sender<Vec<T>>, Arc<()>)>,
+    gathered: Vec<T>,
     thread: Option<JoinHandle<()>>,
 }
 
@@ -33,25 +39,42 @@ impl<T: Send + 'static> Worker<T> {
         name: &str,
         running: Arc<()>,
         done: UnboundedSender<Completion>,
-        mut work: impl FnMut(T) -> Option<Completion> + Send + 'static,
+        mut work: impl FnMut(T) -> Result<Option<Event>, PeerError> + Send + 'static,
     ) -> io::Result<Self> {
-        let (queue, jobs) = mpsc::channel();
+        let (queue, batches) = mpsc::channel::<Vec<T>>();
         let thread = thread::Builder::new().name(name.to_owned()).spawn(move || {
-            for job in jobs {
-                let completion = panic::catch_unwind(AssertUnwindSafe(|| work(job)))
-                    .unwrap_or_else(|_| Some(Err(crashed())));
-                let failed = matches!(completion, Some(Err(_)));
-                if completion.is_some_and(|completion| done.send(completion).is_err()) || failed {
-                    return;
+            let work_off = AssertUnwindSafe(|| {
+                for jobs in batches {
+                    let (mut events, mut since, mut jobs) = (Vec::new(), Instant::now(), jobs.into_iter());
+                    while let Some(job) = jobs.next() {
+                        events.extend(work(job)?);
+                        if !events.is_empty() && (jobs.len() == 0 || since.elapsed() > REPORT_AFTER) {
+                            if done.send(Ok(mem::take(&mut events))).is_err() {
+                                return Ok(());
+                            }
+                            since = Instant::now();
+                        }
+                    }
                 }
+                Ok(())
+            });
+            if let Err(error) = panic::catch_unwind(work_off).unwrap_or_else(|_| Err(crashed())) {
+                _ = done.send(Err(error));
             }
         })?;
-        Ok(Self { queue: Some((queue, running)), thread: Some(thread) })
+        Ok(Self { queue: Some((queue, running)), gathered: Vec::new(), thread: Some(thread) })
     }
 
-    pub fn submit(&self, job: T) {
-        // A worker that is gone has reported why.
-        _ = self.queue.as_ref().map(|(queue, _)| queue.send(job));
+    /// It is not begun before [`Worker::flush`].
+    pub fn submit(&mut self, job: T) {
+        self.gathered.push(job);
+    }
+
+    pub fn flush(&mut self) {
+        if let Some((queue, _)) = self.queue.as_ref().filter(|_| !self.gathered.is_empty()) {
+            // A worker that is gone has reported why.
+            _ = queue.send(mem::take(&mut self.gathered));
+        }
     }
 }
 
@@ -72,18 +95,68 @@ pub(super) fn disk(
     let running = Arc::new(());
     let (mut disk, path) = (FolderDisk::patient(path, Arc::downgrade(&running)), path.to_owned());
     Worker::spawn(name, running, done, move |(tag, operation): (DiskTag, Operation)| {
-        Some(operation.perform(&mut disk).map(|bytes| Event::DiskDone { tag, bytes }).map_err(|cause| {
+        operation.perform(&mut disk).map(|bytes| Some(Event::DiskDone { tag, bytes })).map_err(|cause| {
             folder::explain(
                 &path,
                 &Fatal::Disk(io::Error::new(cause.kind(), format!("{}: {cause}", operation.file()))),
             )
-        }))
+        })
     })
 }
 
-pub(super) fn executor(tuning: Tuning, done: UnboundedSender<Completion>) -> io::Result<Worker<Task>> {
-    let mut executor = Executor::new(tuning);
-    Worker::spawn("momonga-actors", Arc::default(), done, move |task| {
-        executor.run(task).map(|finished| Ok(Event::Executed(finished)))
-    })
+/// The threads that run actors. Each virtual peer keeps to one of them.
+pub(super) struct Executors(Vec<Worker<Task>>);
+
+impl Executors {
+    /// Half of the cores are left to the network, the core and the disk.
+    pub fn new(cores: usize, tuning: Tuning, done: &UnboundedSender<Completion>) -> io::Result<Self> {
+        let spawn = |_| {
+            let mut executor = Executor::new(tuning);
+            Worker::spawn("momonga-actors", Arc::default(), done.clone(), move |task| {
+                Ok(executor.run(task).map(Event::Executed))
+            })
+        };
+        (0..(cores / 2).clamp(1, MAX_EXECUTORS)).map(spawn).collect::<io::Result<_>>().map(Self)
+    }
+
+    pub fn submit(&mut self, task: Task) {
+        let place = task.id.service.wrapping_add(task.id.shard.into()) % self.0.len() as u64;
+        self.0[place as usize].submit(task);
+    }
+
+    pub fn flush(&mut self) {
+        self.0.iter_mut().for_each(Worker::flush);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use momonga_base::VirtualPeerId;
+    use tokio::sync::mpsc::unbounded_channel;
+
+    use super::*;
+    use crate::{Kinds, directory, executor::Work};
+
+    #[test]
+    fn on_many_cores_each_virtual_peer_finds_its_own_state_and_keeps_its_order() {
+        let (done, mut completions) = unbounded_channel();
+        let mut executors = Executors::new(6, Tuning::default(), &done).unwrap();
+        let kind = Kinds::new().get(directory::NAME).unwrap().clone();
+        for generation in 0..4 {
+            for shard in 0..10 {
+                let work =
+                    if generation == 0 { Work::Open(directory::service(), kind.clone()) } else { Work::Lead };
+                executors.submit(Task { id: VirtualPeerId { service: 7, shard }, generation, work });
+            }
+            executors.flush();
+        }
+        drop((executors, done));
+
+        let mut finished = vec![Vec::new(); 10];
+        for event in std::iter::from_fn(|| completions.blocking_recv()).flat_map(Result::unwrap) {
+            let Event::Executed(task) = event else { panic!() };
+            finished[usize::from(task.id.shard)].push(task.generation);
+        }
+        assert_eq!(finished, [[1, 2, 3]; 10]);
+    }
 }

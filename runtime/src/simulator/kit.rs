@@ -91,7 +91,7 @@ pub(super) fn play<T>(world: World, late_peers: usize, test: impl AsyncFnOnce(Si
     };
     // Time for the members to compare what the last calls did.
     let world = &mut stage.borrow_mut().world;
-    world.run_for(Duration::from_secs(1));
+    world.run_for(Duration::from_secs(2));
     check(world);
     (result, world.observer.trace.clone().finalize())
 }

@@ -17,6 +17,8 @@ pub(super) type LinkId = (usize, usize, Lane);
 pub(super) struct Links {
     pub mean_delay: Duration,
     pub extra_delay: Duration,
+    /// The chance of each message to take ten times as long.
+    pub spikes: f64,
     /// A machine whose links all take this much longer.
     pub far: Option<(usize, Duration)>,
     /// The chance of each message to be lost.
@@ -47,7 +49,7 @@ pub(super) enum Passage {
 
 impl Links {
     pub fn delay(&self, rng: &mut Rng) -> Duration {
-        let spike = if rng.u8(..100) == 0 { 10.0 } else { 1.0 };
+        let spike = if rng.f64() < self.spikes { 10.0 } else { 1.0 };
         (self.mean_delay + self.extra_delay).mul_f64((0.5 + rng.f64()) * spike)
     }
 

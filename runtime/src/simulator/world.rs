@@ -71,7 +71,7 @@ enum Happening {
 impl World {
     pub fn new(seed: u64, kinds: Kinds) -> Self {
         let mut links = Links::default();
-        links.mean_delay = Duration::from_millis(1);
+        (links.mean_delay, links.spikes) = (Duration::from_millis(1), 0.01);
         Self {
             now: Time::ZERO,
             rng: Rng::with_seed(seed),

@@ -165,10 +165,11 @@ impl Nemesis {
     async fn flip_a_bit(&mut self, host: usize, prefix: &str) -> Result<(), Failure> {
         self.network.kill(host).await?;
         let Some(path) = self.rng.choice(self.files(host, prefix)?) else { return Ok(()) };
-        let (file, mut byte) = (File::options().read(true).write(true).open(path)?, [0]);
-        let at = self.rng.u64(..file.metadata()?.len().max(1));
-        file.read_at(&mut byte, at)?;
-        Ok(file.write_all_at(&[byte[0] ^ 1 << self.rng.u8(..8)], at)?)
+        let bytes = fs::read(&path)?;
+        // A log ends in zeros that nothing depends on.
+        let Some(last) = bytes.iter().rposition(|byte| *byte != 0) else { return Ok(()) };
+        let (file, at) = (File::options().write(true).open(path)?, self.rng.usize(..=last));
+        Ok(file.write_all_at(&[bytes[at] ^ 1 << self.rng.u8(..8)], at as u64)?)
     }
 
     fn files(&self, host: usize, prefix: &str) -> io::Result<Vec<PathBuf>> {

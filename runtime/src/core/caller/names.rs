@@ -43,7 +43,7 @@ impl Names {
 
     pub fn wait(&mut self, shared: &mut Shared, call: Pending) {
         let Target::Key { name, .. } = &call.target else { return };
-        let name = name.clone();
+        let name = name.to_string();
         let entry = self.names.entry(name.clone()).or_default();
         entry.waiting.push(call);
         if entry.waiting.len() == 1 {
@@ -114,7 +114,7 @@ impl Names {
 impl Name {
     fn multicast(&self, shared: &mut Shared) {
         if let Some(Target::Key { name, hash }) = self.waiting.last().map(|call| &call.target) {
-            let find = Message::Find(Sought::Owner { name: name.clone(), hash: *hash });
+            let find = Message::Find(Sought::Owner { name: name.to_string(), hash: *hash });
             shared.network.multicast_first(shared.now, keys::shards_from(name, *hash), &find);
         }
     }

@@ -3,6 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use momonga_base::Time;
+use smallvec::SmallVec;
 
 use crate::{
     Error,
@@ -19,7 +20,7 @@ const MAX_PENDING_CALLS: usize = 16_384;
 pub(in crate::core) enum Target {
     /// The shard that owns a hash, in whichever service has the name.
     Key {
-        name: String,
+        name: compact_str::CompactString,
         hash: u64,
     },
     Shard(Arc<Service>, u16),
@@ -37,7 +38,7 @@ pub(super) struct Pending {
     pub made: Time,
     pub deadline: Time,
     /// The attempts of a write that were sent and not refused. Any of them may yet be applied.
-    pub open_attempts: Vec<u32>,
+    pub open_attempts: SmallVec<[u32; 4]>,
     waiter: Waiter,
 }
 
@@ -74,7 +75,7 @@ impl Ledger {
             operation,
             made: now,
             deadline: now + timeout,
-            open_attempts: Vec::new(),
+            open_attempts: SmallVec::new(),
             waiter,
         })
     }

@@ -1,6 +1,6 @@
 //! The way to one virtual peer, and the calls that are on it.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use momonga_base::{Backoff, PeerId, Time, codec};
 use momonga_consensus::{Configuration, Leader};
@@ -18,6 +18,7 @@ use crate::{
     },
     directory,
     service::{Service, ShardReport},
+    window::Window,
 };
 
 const SEARCH_FIRST_WAIT: Duration = Duration::from_millis(20);
@@ -40,7 +41,7 @@ pub(super) struct Route {
     /// The member that answered last, for stale reads while there is no leader.
     witness: Option<PeerId>,
     decided: u64,
-    calls: BTreeMap<u64, Flight>,
+    calls: Window<Flight>,
     /// The calls to send as soon as there is somebody to send them to.
     unsent: Vec<u64>,
     last_progress: Time,
@@ -73,7 +74,7 @@ impl Route {
             leader: None,
             witness: None,
             decided: 0,
-            calls: BTreeMap::new(),
+            calls: Window::default(),
             unsent: Vec::new(),
             last_progress: shared.now,
             last_confirmed: Time::ZERO,
@@ -106,11 +107,11 @@ impl Route {
     }
 
     /// Takes out the calls that go by the service's name: all, or those made before a time.
-    pub fn take_by_name(&mut self, before: Option<Time>) -> impl Iterator<Item = Pending> {
+    pub fn take_by_name(&mut self, before: Option<Time>) -> impl Iterator<Item = Pending> + use<> {
         let goes = move |call: &Pending| {
             matches!(call.target, Target::Key { .. }) && before.is_none_or(|time| call.made < time)
         };
-        self.calls.extract_if(.., move |_, flight| goes(&flight.call)).map(|(_, flight)| flight.call)
+        self.calls.remove_where(|flight| goes(&flight.call)).into_iter().map(|flight| flight.call)
     }
 
     pub fn handle_sighting(&mut self, shared: &mut Shared, from: PeerId, sighting: Sighting) {
@@ -138,8 +139,8 @@ impl Route {
     pub fn recheck(&mut self, peer: PeerId) -> bool {
         let is_leader = self.leader.is_some_and(|leader| leader.peer == peer);
         if is_leader {
-            self.unsent = self.calls.keys().copied().collect();
-            self.calls.values_mut().for_each(|flight| flight.resend = None);
+            self.unsent = self.calls.iter().map(|(number, _)| number).collect();
+            self.calls.iter_mut().for_each(|(_, flight)| flight.resend = None);
         }
         is_leader
     }
@@ -165,7 +166,7 @@ impl Route {
         self.decided = self.decided.max(answers.decided);
         let mut turned_away = Vec::new();
         for Answer { attempt, verdict } in answers.answers {
-            let Some(mut flight) = self.calls.remove(&attempt.call) else { continue };
+            let Some(mut flight) = self.calls.remove(attempt.call) else { continue };
             flight.call.open_attempts.retain(|open| *open != attempt.count);
             let (is_latest, in_doubt) = (attempt.count == flight.attempts, flight.call.is_in_doubt());
             if verdict != Verdict::NotLeader {
@@ -226,7 +227,7 @@ impl Route {
 
     /// Returns whether any calls are left.
     pub fn tick(&mut self, now: Time, ledger: &mut Ledger) -> bool {
-        for (_, Flight { call, .. }) in self.calls.extract_if(.., |_, flight| flight.call.deadline <= now) {
+        for Flight { call, .. } in self.calls.remove_where(|flight| flight.call.deadline <= now) {
             let reply = if let Operation::Report = call.operation {
                 Ok(codec::encode(&ShardReport::unavailable(self.service.clone(), self.configuration.clone()))
                     .into())
@@ -235,14 +236,13 @@ impl Route {
             };
             ledger.settle(call, reply);
         }
-        self.unsent.retain(|number| self.calls.contains_key(number));
+        self.unsent.retain(|number| self.calls.get(*number).is_some());
         // Writes are answered in order. Sending again one that is only waiting its turn would add to an overload.
         let is_moving = now - self.last_written.1 < RESEND_FIRST_WAIT / 2;
-        for (number, flight) in &mut self.calls {
-            let is_queued =
-                flight.writes && is_moving && *number > self.last_written.0 && !flight.was_refused;
+        for (number, flight) in self.calls.iter() {
+            let is_queued = flight.writes && is_moving && number > self.last_written.0 && !flight.was_refused;
             if flight.resend.is_some_and(|resend| resend.due() <= now) && !is_queued {
-                self.unsent.push(*number);
+                self.unsent.push(number);
             }
         }
         self.unsent.sort_unstable();
@@ -251,14 +251,14 @@ impl Route {
     }
 
     pub fn flush(&mut self, shared: &mut Shared, caller: CallerId) {
-        let Some(&finished) = self.calls.keys().next() else { return };
+        let Some(finished) = self.calls.first() else { return };
         if self.leader.is_none() || shared.now - self.last_progress > STALL {
             self.search(shared);
         }
         let Some(to) = self.leader.map(|leader| leader.peer).or(self.witness) else { return };
-        let mut requests = Vec::new();
+        let mut requests = Vec::with_capacity(self.unsent.len());
         self.unsent.retain(|&number| {
-            let Some(flight) = self.calls.get_mut(&number) else { return false };
+            let Some(flight) = self.calls.get_mut(number) else { return false };
             let stale = matches!(&flight.call.operation, Operation::Invoke(call) if call.stale);
             let goes = self.leader.is_some() || stale && !flight.writes;
             if goes {

@@ -49,7 +49,7 @@ pub(super) async fn run(port: Port, kinds: Kinds, id: VirtualPeerId, job: Job) {
 async fn find(port: &Port, name: &str) -> Option<Arc<Service>> {
     loop {
         let reply =
-            port.call(Target::Key { name: name.to_owned(), hash: 0 }, Operation::Locate, FIND_TIMEOUT).await;
+            port.call(Target::Key { name: name.into(), hash: 0 }, Operation::Locate, FIND_TIMEOUT).await;
         match reply.map(|bytes| codec::decode::<Located>(&bytes)) {
             Ok(Ok(located)) => return Some(located.service),
             Err(error) if error.code() == ErrorCode::UnknownService => return None,

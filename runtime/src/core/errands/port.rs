@@ -195,15 +195,16 @@ impl Port {
     ) -> Result<T, Error> {
         let arguments = serde_json::to_vec(&arguments).map_err(Error::bad_reply)?.into();
         let call = Invocation {
-            key: name.to_owned(),
-            message: actor::Message { method: method.to_owned(), arguments },
+            key: name.into(),
+            message: actor::Message { method: method.into(), arguments },
             idempotency: None,
             origin: None,
             read_only: false,
             stale: false,
         };
-        let reply =
-            self.call(Target::Shard(directory::service(), 0), Operation::Invoke(call), timeout).await?;
+        let reply = self
+            .call(Target::Shard(directory::service(), 0), Operation::Invoke(call.into()), timeout)
+            .await?;
         serde_json::from_slice(&reply).map_err(Error::bad_reply)
     }
 

@@ -27,7 +27,7 @@ pub(super) async fn status(port: &Port, name: &str) -> Result<ServiceStatus, Err
     }
     // A member's word serves while the directory is unavailable.
     let from_member =
-        port.call(Target::Key { name: name.to_owned(), hash: 0 }, Operation::Report, REPORT_TIMEOUT);
+        port.call(Target::Key { name: name.into(), hash: 0 }, Operation::Report, REPORT_TIMEOUT);
     let service =
         match port.directory::<Option<Owner>>(name, "owner", NoArguments {}, REPORT_TIMEOUT / 2).await {
             Ok(owner) => owner.ok_or_else(|| Error::unknown_service(name))?.service,

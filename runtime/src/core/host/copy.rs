@@ -1,6 +1,7 @@
 //! One copy of one virtual peer: its replica, its migration, the feed to its actors, and its desk.
 
 mod checkpoints;
+mod routine;
 mod serving;
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
@@ -9,7 +10,16 @@ use momonga_base::{Backoff, PeerId, Time, VirtualPeerId, codec};
 use momonga_consensus::{Configuration, Entry, Member, Replica, Token, wal::Wal};
 use momonga_migration::{Action, Context, Migration, Pacer, Probation, snapshot::Found};
 
-use super::{desk::Desk, duties::Duties, feed::Feed, upgrader::Upgrader, witness::Witness};
+use routine::Calm;
+
+use super::{
+    desk::Desk,
+    duties::Duties,
+    feed::Feed,
+    schedule::{Booking, News},
+    upgrader::Upgrader,
+    witness::Witness,
+};
 use crate::{
     actor::Kind,
     core::{Command, DiskTag, Fatal, Message, Shared, errands::Chore, keys},
@@ -60,6 +70,8 @@ pub(super) struct VirtualPeerCopy {
     opened: Time,
     closed_audit: Option<Backoff>,
     released: bool,
+    calm: Option<Calm>,
+    pub booking: Booking,
 }
 
 impl VirtualPeerCopy {
@@ -124,6 +136,8 @@ impl VirtualPeerCopy {
             opened: shared.now,
             closed_audit: None,
             released: false,
+            calm: None,
+            booking: Booking::default(),
         })
     }
 
@@ -151,6 +165,11 @@ impl VirtualPeerCopy {
             || log.bytes_between(self.feed.applied(), log.decided()) > MAX_UNAPPLIED_BYTES
     }
 
+    pub fn awaits_commit(&self, wal: &Wal) -> bool {
+        self.replica.awaits_disk(wal)
+            || wal.is_committing() && (self.desk.has_writes() || !self.duties.inputs.is_empty())
+    }
+
     /// Gives a reserved copy its first epoch.
     pub fn found(&mut self, shared: &Shared, founders: &[Member]) {
         if !founders.is_empty() {
@@ -160,7 +179,14 @@ impl VirtualPeerCopy {
     }
 
     /// Returns when to be called again, short of an event.
-    pub fn advance(&mut self, shared: &mut Shared, commons: &mut Commons) -> Option<Time> {
+    pub fn advance(&mut self, shared: &mut Shared, commons: &mut Commons, news: News) -> Option<Time> {
+        let routine = if news == News::Routine { self.advance_routinely(shared, commons) } else { None };
+        routine.or_else(|| self.review(shared, commons))
+    }
+
+    /// Advances all parts of the copy.
+    fn review(&mut self, shared: &mut Shared, commons: &mut Commons) -> Option<Time> {
+        self.calm = None;
         if self.replica.has_forked() {
             tracing::error!(service = ?self.service.name(), virtual_peer = %self.replica.id(), "this copy is from before its virtual peer had other members, and is deleted; any write that it took since it was put back is lost");
             self.released = true;
@@ -178,19 +204,28 @@ impl VirtualPeerCopy {
         if self.migration.damaged_file(&self.replica).is_some() {
             self.want_snapshot();
         }
-        if self.owes_snapshot() {
+        if self.owes_snapshot() && self.feed.has_reached(self.wants_snapshot) {
             self.checkpoint(shared, commons);
         }
         let serving_wake = self.serve(shared, commons);
         // Again, to write and send what was just proposed.
         let decided = self.replica.log().decided();
         self.advance_replica(shared, commons);
-        let restless =
-            !self.replica.is_asleep() || self.desk.is_waiting() || self.replica.log().decided() != decided;
-        [restless.then_some(shared.now), migration_wake, serving_wake, self.audit_if_closed(shared)]
-            .into_iter()
-            .flatten()
-            .min()
+        if self.replica.log().decided() != decided {
+            return Some(shared.now);
+        }
+        let upkeep_wake = migration_wake.into_iter().chain(self.audit_if_closed(shared)).min();
+        self.calm = self.find_calm(shared.now).filter(|_| upkeep_wake.is_none());
+        [upkeep_wake, serving_wake, self.own_wake(shared.now, &commons.wal)].into_iter().flatten().min()
+    }
+
+    /// For the replica, and for waiting calls unless a commit will wake them.
+    fn own_wake(&self, now: Time, wal: &Wal) -> Option<Time> {
+        if self.desk.is_waiting() && !self.awaits_commit(wal) {
+            Some(now)
+        } else {
+            self.replica.next_wake(now)
+        }
     }
 
     pub fn delete(mut self, shared: &mut Shared, commons: &mut Commons) {
@@ -209,6 +244,7 @@ impl VirtualPeerCopy {
         commons: &mut Commons,
         step: impl FnOnce(&mut Migration, &mut Context) -> T,
     ) -> T {
+        self.calm = None;
         let mut actions = Vec::new();
         let mut context = Context {
             now: shared.now,
@@ -266,9 +302,8 @@ impl VirtualPeerCopy {
             &mut envelopes,
         );
         envelopes.retain(|_| !self.halted);
-        let configuration = self.replica.configuration();
-        if configuration.epoch != self.enrolled.epoch {
-            self.enrol(shared, configuration);
+        if self.replica.log().configuration().epoch != self.enrolled.epoch {
+            self.enrol(shared, self.replica.configuration());
         }
         for (to, envelope) in envelopes {
             shared.network.send(to, Message::Consensus(self.replica.id(), envelope));

@@ -1,7 +1,7 @@
 //! Where one copy takes calls: it logs writes, clears reads through a barrier, and turns the rest away.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, VecDeque},
+    collections::{BTreeSet, VecDeque},
     iter, mem,
     sync::Arc,
     time::Duration,
@@ -14,11 +14,12 @@ use super::{feed::Feed, reads::Reads, throttle::Throttle};
 use crate::{
     State,
     actor::Kind,
-    call::{Answer, Batch, CallerId, Located, Operation, PARCEL_BYTES, Requests, Verdict, into_parcels},
+    call::{Answer, CallerId, Located, Operation, PARCEL_BYTES, Requests, Verdict, into_parcels},
     core::{
         Message, Shared,
         message::{Answers, Sighting},
     },
+    entry::Batch,
     mail::Input,
     service::{Service, ShardReport},
 };
@@ -77,6 +78,10 @@ impl Desk {
         self.waiting_bytes + self.cleared.queued_bytes() > 0
     }
 
+    pub fn has_writes(&self) -> bool {
+        !self.writes.is_empty()
+    }
+
     pub fn handle_find(&mut self, shared: &mut Shared, replica: &Replica, from: PeerId) {
         if replica.configuration().epoch > 0 {
             shared.network.send(from, self.sighting(replica, replica.own_lead()));
@@ -93,6 +98,7 @@ impl Desk {
     ) {
         let Requests { caller, finished, requests } = requests;
         self.admit(caller.peer);
+        let count = requests.len();
         let (mut writes, mut reads, mut answers) = (Vec::new(), Vec::new(), Vec::new());
         for request in requests {
             let mut answer = |verdict| answers.push((caller, Answer { attempt: request.attempt, verdict }));
@@ -138,7 +144,11 @@ impl Desk {
                 continue;
             }
             self.waiting_bytes += request.operation.weight();
-            if is_write { &mut writes } else { &mut reads }.push(request);
+            let sort = if is_write { &mut writes } else { &mut reads };
+            if sort.is_empty() {
+                sort.reserve_exact(count);
+            }
+            sort.push(request);
         }
         let bundle =
             |requests: Vec<_>| (!requests.is_empty()).then_some(Requests { caller, finished, requests });
@@ -220,9 +230,16 @@ impl Desk {
         self.throttle.note_logged(replica.log().end() + 1, writes.iter().map(|it| it.requests.len()).sum());
         let elapsed = (shared.now - self.counted_to).as_millis() as u64;
         self.counted_to = self.counted_to + Duration::from_millis(elapsed);
-        replica.propose(Entry::Data(
-            codec::encode(&Batch { stamp: shared.unix_millis, elapsed, inputs, writes }).into(),
-        ));
+        let batch = Batch {
+            stamp: shared.unix_millis,
+            elapsed,
+            inputs,
+            writes: writes.iter().map(Into::into).collect(),
+        };
+        let mut bytes = Vec::with_capacity(writes.iter().map(Requests::weight).sum());
+        codec::encode_into(&batch, &mut bytes);
+        // The log keeps it for long, so it should take no more than its size.
+        replica.propose(Entry::Data(bytes::Bytes::copy_from_slice(&bytes)));
     }
 
     fn clear_barriers(&mut self, shared: &mut Shared, replica: &Replica, feed: &Feed, health: &Health) {
@@ -317,11 +334,11 @@ pub(super) fn send_answers(
     decided: u64,
     answers: impl IntoIterator<Item = (CallerId, Answer)>,
 ) {
-    let mut by_caller: BTreeMap<CallerId, Vec<Answer>> = BTreeMap::new();
-    for (caller, answer) in answers {
-        by_caller.entry(caller).or_default().push(answer);
-    }
-    for (caller, answers) in by_caller {
+    let mut answers: Vec<_> = answers.into_iter().collect();
+    answers.sort_by_key(|(caller, _)| *caller);
+    while let Some(&(caller, _)) = answers.last() {
+        let first = answers.partition_point(|(other, _)| *other < caller);
+        let answers = answers.drain(first..).map(|(_, answer)| answer).collect();
         for answers in into_parcels(answers, Answer::weight) {
             shared
                 .network

@@ -67,6 +67,11 @@ impl Feed {
         &self.configuration
     }
 
+    pub fn unhanded_bytes(&self, replica: &Replica) -> u64 {
+        let log = replica.log();
+        log.bytes_between(self.handed, log.decided())
+    }
+
     /// Whether a read queued now would see everything below `position`.
     pub fn has_reached(&self, position: u64) -> bool {
         self.loading.is_none() && self.handed >= position

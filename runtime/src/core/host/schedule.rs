@@ -1,51 +1,71 @@
-//! Which copies need attention, and when. One that is asleep is in none of these sets, and costs nothing.
+//! Which copies need attention, and when. One that is asleep is in none of these lists, and costs nothing.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    mem,
-};
+use std::{collections::BTreeSet, mem};
 
 use momonga_base::{Time, VirtualPeerId};
 
+/// What has happened to a copy. The more pressing comes first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum News {
+    Any,
+    /// Only what calls bring about: requests, entries, votes, syncs, results and alarms.
+    Routine,
+}
+
 #[derive(Default)]
 pub(super) struct Schedule {
-    touched: BTreeSet<VirtualPeerId>,
-    awaiting_commit: BTreeSet<VirtualPeerId>,
+    touched: Vec<(VirtualPeerId, News)>,
+    awaiting_commit: Vec<VirtualPeerId>,
+    commits: u64,
     alarms: BTreeSet<(Time, VirtualPeerId)>,
-    alarm_of: BTreeMap<VirtualPeerId, Time>,
+    rung_until: Time,
+}
+
+/// What the schedule has for one copy. It is kept with the copy, which spares a search.
+#[derive(Default)]
+pub(super) struct Booking {
+    alarm: Time,
+    commit: u64,
 }
 
 impl Schedule {
-    pub fn touch(&mut self, id: VirtualPeerId) {
-        self.touched.insert(id);
+    pub fn touch(&mut self, id: VirtualPeerId, news: News) {
+        if self.touched.last() != Some(&(id, news)) {
+            self.touched.push((id, news));
+        }
     }
 
-    pub fn take_touched(&mut self) -> BTreeSet<VirtualPeerId> {
+    pub fn take_touched(&mut self) -> Vec<(VirtualPeerId, News)> {
+        self.touched.sort_unstable();
+        self.touched.dedup_by_key(|(id, _)| *id);
         mem::take(&mut self.touched)
     }
 
-    pub fn rest(&mut self, id: VirtualPeerId, until: Option<Time>, awaits_commit: bool) {
-        if awaits_commit {
-            self.awaiting_commit.insert(id);
-        }
-        // An alarm that rings too early is harmless, and cheaper than moving it with every call.
-        let set = self.alarm_of.get(&id).copied();
-        if let Some(until) = until.filter(|until| set.is_none_or(|set| *until < set)) {
-            set.map(|set| self.alarms.remove(&(set, id)));
-            self.alarms.insert((until, id));
-            self.alarm_of.insert(id, until);
+    pub fn await_commit(&mut self, id: VirtualPeerId, booking: &mut Booking) {
+        if mem::replace(&mut booking.commit, self.commits + 1) <= self.commits {
+            self.awaiting_commit.push(id);
         }
     }
 
-    pub fn wake_after_commit(&mut self) {
-        self.touched.append(&mut self.awaiting_commit);
+    pub fn set_alarm(&mut self, id: VirtualPeerId, booking: &mut Booking, due: Time) {
+        // An alarm that rings too early is harmless, and cheaper than moving it with every call.
+        if booking.alarm <= self.rung_until || due < booking.alarm {
+            self.alarms.remove(&(booking.alarm, id));
+            self.alarms.insert((due, id));
+            booking.alarm = due;
+        }
+    }
+
+    pub fn take_awaiting_commit(&mut self) -> Vec<VirtualPeerId> {
+        self.commits += 1;
+        mem::take(&mut self.awaiting_commit)
     }
 
     pub fn wake_due(&mut self, now: Time) {
+        self.rung_until = now;
         while let Some(&(due, id)) = self.alarms.first().filter(|(due, _)| *due <= now) {
             self.alarms.remove(&(due, id));
-            self.alarm_of.remove(&id);
-            self.touched.insert(id);
+            self.touch(id, News::Routine);
         }
     }
 }

@@ -13,7 +13,9 @@ use crate::{
     executor::{Digest, Trace},
 };
 
-const SEND_AFTER: Duration = Duration::from_millis(100);
+/// The leader sends its digests after this long, or once it has so many.
+const SEND_AFTER: Duration = Duration::from_millis(500);
+const SEND_AT: usize = 4096;
 /// Turns that find no counterpart within these bounds go uncompared.
 const KEEP_FOR: Duration = Duration::from_secs(5);
 const MAX_KEPT: usize = 32_768;
@@ -49,7 +51,7 @@ impl Witness {
 
     pub fn handle_traces(&mut self, shared: &mut Shared, replica: &Replica, traces: Vec<Trace>) {
         self.own.extend(traces);
-        if self.own.len() > MAX_KEPT && replica.is_leading() {
+        if self.own.len() >= SEND_AT && replica.is_leading() {
             self.send(shared, replica);
         }
         self.own.drain(..self.own.len().saturating_sub(MAX_KEPT));

@@ -35,7 +35,7 @@ enum Item {
     Post(post::Item),
     /// These two go ahead of the actor that they belong to.
     Piece(Bytes),
-    Step(Step),
+    Step(Step<'static>),
     Actor {
         key: Box<str>,
         last_piece: Bytes,
@@ -49,7 +49,7 @@ pub(super) struct Transfer {
     unencoded: VecDeque<Item>,
     /// Of the actor that is being loaded.
     pieces: Vec<u8>,
-    steps: Vec<Step>,
+    steps: Vec<Step<'static>>,
 }
 
 impl Shard {
@@ -67,7 +67,8 @@ impl Shard {
                 codec::encode_into(&item, &mut chunk);
                 continue;
             }
-            let store = |key: &str, cell: &mut Cell| cell.store(Stage { code, turn: &self.place.turn(key) });
+            let store =
+                |key: &str, cell: &mut Cell| cell.store(Stage { code, address: self.place.address(key) });
             let Some((key, Stored { mut state, since, credit })) = self.actors.next_in_view(store) else {
                 self.transfer = Transfer::default();
                 return Ok((chunk, true));
@@ -119,7 +120,7 @@ impl Shard {
         }]);
         for (id, standing, replies) in self.answers.callers() {
             items.push_back(Item::Caller(id, standing));
-            items.extend(replies.iter().map(|(call, kept)| Item::Reply(id, *call, kept.clone())));
+            items.extend(replies.iter().map(|(call, kept)| Item::Reply(id, call, kept.clone())));
         }
         items.extend(self.keyed.records().cloned().map(Item::Keyed));
         items.extend(self.laters.iter().cloned().map(Item::Waiter));

@@ -19,51 +19,77 @@ use crate::{
     service::key_hash,
 };
 
-pub(super) struct Cause {
-    pub key: String,
-    pub message: Message,
+pub(super) struct Cause<'a> {
+    pub key: &'a str,
+    pub method: &'a str,
+    pub arguments: &'a [u8],
     pub outcome: Option<Reply>,
     pub from_itself: bool,
     pub depth: u32,
 }
 
+impl<'a> Cause<'a> {
+    pub fn message(key: &'a str, message: &'a Message, from_itself: bool, depth: u32) -> Self {
+        Self {
+            key,
+            method: &message.method,
+            arguments: &message.arguments,
+            outcome: None,
+            from_itself,
+            depth,
+        }
+    }
+}
+
 impl Shard {
     /// If a reply is left owing, the caller must add its recipients to the laters.
     pub(super) fn run(&mut self, code: &Code, cause: Cause, is_awaited: bool, out: &mut Output) -> Kept {
-        let Cause { key, message, outcome, from_itself, depth } = cause;
-        let signature = match code.method(&message.method, from_itself) {
+        let Cause { key, method, arguments, outcome, from_itself, depth } = cause;
+        let signature = match code.method(method, from_itself) {
             Ok(method) => method.signature,
             Err(error) => return Kept::Reply(Err(error)),
         };
         self.head.serial += 1;
-        let weight = message.weight();
-        let (serial, turn) = (self.head.serial, self.place.turn(&key));
-        let (stage, step) =
-            (Stage { code, turn: &turn }, Step { message, outcome, unix_millis: self.head.time, serial });
+        let (serial, stage) = (self.head.serial, Stage { code, address: self.place.address(key) });
+        let step = Step {
+            method: method.into(),
+            arguments: arguments.into(),
+            outcome,
+            unix_millis: self.head.time,
+            serial,
+        };
+        let weight = step.weight();
         let is_crowded = is_awaited && self.laters.is_full();
         let check = |returned: &Returned| match returned {
             Returned::Later(_) if is_crowded => Err(too_many_waiters()),
             _ => Ok(()),
         };
-        let written = if signature.writes {
-            self.actors.change(&key, |cell| cell.store(stage), |cell| Cell::write(cell, stage, step, check))
+        let (written, large_bytes) = if signature.writes {
+            let write = |cell: &mut Option<Cell>| {
+                (
+                    Cell::write(cell, stage, step, &mut out.scratch, check),
+                    cell.as_ref().and_then(Cell::large_bytes),
+                )
+            };
+            self.actors.change(key, |cell| cell.store(stage), write)
         } else {
-            Cell::read(self.actors.get(&key), stage, &step).map(|(returned, turn)| Written {
-                returned,
-                turn,
-                fingerprint: None,
-            })
+            let mut cell = self.actors.get(key);
+            let read = Cell::read(cell.as_deref_mut(), stage, &step);
+            (
+                read.map(|(returned, turn)| Written { returned, turn, fingerprint: None }),
+                cell.and_then(|cell| cell.large_bytes()),
+            )
         };
         let (digest, fingerprint) = (digest(&written), written.as_ref().ok().and_then(|it| it.fingerprint));
         let kept = written.map_or_else(
             |error| Kept::Reply(Err(error)),
-            |written| self.commit(stage, written, depth.saturating_add(1), out),
+            |written| self.commit(code, written, depth.saturating_add(1), out),
         );
-        self.note_call(code, &key, weight + kept.weight());
+        self.note_call(code, key, weight + kept.weight(), large_bytes);
         out.traces.push(Trace {
             serial,
             digest: Digest { output: digest, state: fingerprint },
-            key,
+            key: key.into(),
             method: signature.name,
         });
         kept
@@ -71,7 +97,7 @@ impl Shard {
 
     /// For timers, sends and callbacks, whose reply goes nowhere.
     pub(super) fn run_unheard(&mut self, code: &Code, cause: Cause, out: &mut Output) {
-        let (key, method) = (cause.key.clone(), cause.message.method.clone());
+        let (key, method) = (cause.key, cause.method);
         if let Kept::Reply(Err(error)) = self.run(code, cause, false, out) {
             out.complaints
                 .push(format!("{method:?} of the actor {key:?} failed, and nobody waits for it: {error}"));
@@ -79,7 +105,7 @@ impl Shard {
     }
 
     pub(super) fn run_for(&mut self, code: &Code, cause: Cause, caller: Recipient, out: &mut Output) {
-        let (key, depth) = (cause.key.clone(), cause.depth.saturating_add(1));
+        let (key, depth) = (cause.key.to_owned(), cause.depth.saturating_add(1));
         match self.run(code, cause, true, out) {
             Kept::Reply(reply) => self.answer(caller, 0, reply, depth, out),
             Kept::Later(later) => self.laters.add((key, later), self.keyed.age, caller),
@@ -114,12 +140,12 @@ impl Shard {
 
     fn commit(
         &mut self,
-        stage: Stage,
+        code: &Code,
         Written { returned, turn, .. }: Written,
         depth: u32,
         out: &mut Output,
     ) -> Kept {
-        let (key, mut is_deleted) = (&turn.key, false);
+        let (key, mut is_deleted) = (turn.key.as_str(), false);
         let mut kept = match returned {
             Returned::Now(json) => Kept::Reply(Ok(json)),
             Returned::Later(later) => Kept::Later(later),
@@ -129,7 +155,7 @@ impl Shard {
                 Action::Send { service, key: to, message, callback } => {
                     let callback = callback.map(|message| self.post.expect(key, message));
                     let letter =
-                        Letter { to, body: Body::Request { from: key.clone(), message, callback }, depth };
+                        Letter { to, body: Body::Request { from: key.to_owned(), message, callback }, depth };
                     let own = &self.place.service;
                     if service == self.place.name {
                         self.post.send(own, own.shard_of(key_hash(&letter.to)), letter);
@@ -140,17 +166,19 @@ impl Shard {
                 Action::Perform { effect, idempotency_key, callback } => {
                     let id = self.post.expect(key, callback);
                     self.post
-                        .perform(id, Effect { key: key.clone(), message: effect, idempotency_key, depth });
+                        .perform(id, Effect { key: key.to_owned(), message: effect, idempotency_key, depth });
                 }
                 Action::SetTimer { name, delay, repeats, message } => {
                     // Never in the entry that sets it, so a timer that sets itself cannot spin.
                     let due = self.head.time.saturating_add(delay.max(1));
-                    self.timers
-                        .set((key.clone(), name), Timer { due, period: repeats.then_some(delay), message });
+                    self.timers.set(
+                        (key.to_owned(), name),
+                        Timer { due, period: repeats.then_some(delay), message },
+                    );
                 }
-                Action::CancelTimer(name) => _ = self.timers.cancel(&(key.clone(), name)),
+                Action::CancelTimer(name) => _ = self.timers.cancel(&(key.to_owned(), name)),
                 Action::Reply { later, reply } => {
-                    let waiters = self.laters.take(&(key.clone(), later));
+                    let waiters = self.laters.take(&(key.to_owned(), later));
                     self.settle(waiters, &reply, depth, out);
                     if kept == Kept::Later(later) {
                         kept = Kept::Reply(reply);
@@ -160,7 +188,7 @@ impl Shard {
             }
         }
         if is_deleted {
-            let reply = self.delete(stage, depth, out);
+            let reply = self.delete(code, key, depth, out);
             if let Kept::Later(_) = kept {
                 kept = Kept::Reply(reply);
             }
@@ -169,8 +197,8 @@ impl Shard {
     }
 
     /// Returns what becomes of the replies that the actor owes.
-    fn delete(&mut self, stage: Stage, depth: u32, out: &mut Output) -> Reply {
-        let key = &stage.turn.key;
+    fn delete(&mut self, code: &Code, key: &str, depth: u32, out: &mut Output) -> Reply {
+        let stage = Stage { code, address: self.place.address(key) };
         self.actors.change(key, |cell| cell.store(stage), |cell| *cell = None);
         self.timers.cancel_all(key);
         self.post.drop_callbacks(key);
@@ -196,7 +224,9 @@ fn digest(written: &Result<Written, Error>) -> u32 {
             if let Returned::Now(json) = returned {
                 hasher.update(json);
             }
-            hasher.update(&codec::encode(&turn.actions));
+            if !turn.actions.is_empty() {
+                hasher.update(&codec::encode(&turn.actions));
+            }
         }
         Err(error) => hasher.update(&codec::encode(&(error.code(), error.actor_error()))),
     }

@@ -37,7 +37,7 @@ impl Shard {
             ));
         }
         let convert = |(key, cell): (&str, &mut Cell)| {
-            let stored = cell.store(Stage { code: old, turn: &self.place.turn(key) });
+            let stored = cell.store(Stage { code: old, address: self.place.address(key) });
             let converted = guarded(|| match stored.since.is_empty() {
                 true => upgrade(&stored.state).map_err(|cause| Error::new(ErrorCode::ActorPanicked, cause)),
                 false => Err(Error::new(ErrorCode::ActorPanicked, "its state cannot be stored")),
@@ -49,7 +49,7 @@ impl Shard {
                 })?,
             ))
         };
-        self.actors.after(None).map(convert).collect()
+        self.actors.iter().map(convert).collect()
     }
 
     /// The leader logs an upgrade only after trying it on this very state. So if it fails here, this
@@ -60,12 +60,12 @@ impl Shard {
             return Ok(old);
         }
         let new = kind.code(version).ok_or(Halt::Version(version))?;
-        for (key, state) in self.convert(version).map_err(Halt::Upgrade)? {
-            let stage = Stage { code: old, turn: &self.place.turn(&key) };
+        for (key, mut state) in self.convert(version).map_err(Halt::Upgrade)? {
+            let stage = Stage { code: old, address: self.place.address(&key) };
             self.actors.change(
                 &key,
                 |cell| cell.store(stage),
-                |cell| *cell = Cell::encoded(new, state, None),
+                |cell| *cell = Cell::encoded(new, &mut state, None),
             );
         }
         self.head.version = version;

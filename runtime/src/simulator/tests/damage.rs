@@ -6,12 +6,12 @@ use super::bench::{SERVICE, append, network, seconds, serving, the_end};
 use crate::{ErrorCode, JsonCall, State, simulator::world::World};
 
 impl World {
-    /// Flips a bit so far through a file, from 0 to 1. Returns the file's bytes afterwards.
+    /// Flips a bit so far through a file, from 0 to 1, not counting zeros at its end. Returns the file's bytes afterwards.
     fn rot(&mut self, index: usize, file: &str, at: f64) -> Vec<u8> {
         self.machines[index].harmed = true;
         self.machines[index].damaged_snapshots.push(file.to_owned());
         let bytes = self.machines[index].disk.bytes_mut(file).unwrap();
-        let at = ((bytes.len() - 1) as f64 * at) as usize;
+        let at = (bytes.iter().rposition(|byte| *byte != 0).unwrap() as f64 * at) as usize;
         bytes[at] ^= 4;
         bytes.clone()
     }

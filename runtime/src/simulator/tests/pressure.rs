@@ -1,8 +1,8 @@
-//! More work than the peers can do.
+//! More work than the peers can do, and slow links.
 
 use std::time::Duration;
 
-use super::bench::{SERVICE, append, order, seconds, serving, the_end, weigh};
+use super::bench::{SERVICE, append, order, seconds, seeded_network, serving, the_end, weigh};
 use crate::{Applied, ErrorCode};
 
 #[test]
@@ -35,6 +35,33 @@ fn ten_times_the_load_is_refused_and_causes_no_election() {
     assert!(world.now - began < Duration::from_millis(100));
     assert_eq!(world.elections(), elections);
     the_end(world);
+}
+
+/// Each message takes from 75 to 225 ms. Only a leader that freezes loses its place.
+#[test]
+fn ten_minutes_on_slow_links_with_jitter_cause_no_election() {
+    for seed in 0..4 {
+        let mut world = seeded_network(seed, 3).with_service(3);
+        (world.links.mean_delay, world.links.spikes) = (Duration::from_millis(150), 0.0);
+        for index in 0..3 {
+            world.crash(index, false);
+            world.start(index, None);
+        }
+        world.run_for(seconds(10));
+        let (members, elections) = (world.members(SERVICE), world.elections());
+        let (end, mut calls) = (world.now + seconds(600), 0);
+        while world.now < end {
+            calls += 1;
+            assert_eq!(world.call(members[calls % 3], append(1, calls as u64)), Ok(calls));
+            world.run_for(Duration::from_millis(calls as u64 % 4 * 300));
+        }
+        assert_eq!(world.elections(), elections, "seed {seed}");
+
+        world.machines[members[0]].run.as_mut().unwrap().frozen = true;
+        world.run_for(seconds(5));
+        assert!(world.elections() > elections);
+        the_end(world);
+    }
 }
 
 #[test]

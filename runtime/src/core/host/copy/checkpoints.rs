@@ -6,9 +6,9 @@ use super::{Commons, VirtualPeerCopy};
 use crate::core::{Command, Fatal, Shared};
 
 impl VirtualPeerCopy {
-    /// Asks for a snapshot of all that has been applied.
+    /// Asks for a snapshot of all that has been decided.
     pub fn want_snapshot(&mut self) {
-        self.wants_snapshot = self.feed.applied();
+        self.wants_snapshot = self.replica.log().decided();
     }
 
     pub fn owes_snapshot(&self) -> bool {

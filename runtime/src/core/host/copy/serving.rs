@@ -8,7 +8,10 @@ use crate::{
     call::Requests,
     core::{
         Command, Fatal, Message, Shared,
-        host::desk::{self, Health},
+        host::{
+            desk::{self, Health},
+            schedule::News,
+        },
     },
     executor::{Finished, Halt, Outcome},
     mail::Input,
@@ -20,6 +23,8 @@ impl VirtualPeerCopy {
     }
 
     pub fn handle_requests(&mut self, shared: &mut Shared, requests: Requests) {
+        // A stale read is answered by a follower too, which may have been saving up entries.
+        self.feed.advance(shared, &self.replica, self.migration.snapshot());
         self.desk.handle_requests(shared, &self.replica, &self.feed, requests);
     }
 
@@ -35,7 +40,14 @@ impl VirtualPeerCopy {
         }
     }
 
-    pub fn handle_executed(&mut self, shared: &mut Shared, commons: &mut Commons, finished: Finished) {
+    pub fn handle_executed(
+        &mut self,
+        shared: &mut Shared,
+        commons: &mut Commons,
+        finished: Finished,
+    ) -> News {
+        let is_routine = matches!(finished.result, Ok(Outcome::Applied { summary, .. }) if !summary.closed && summary.version == self.feed.summary().version)
+            || matches!(finished.result, Ok(Outcome::Read { .. }));
         let (id, decided, version) =
             (self.replica.id(), self.replica.log().decided(), self.feed.summary().version);
         match self.feed.handle_executed(shared, finished) {
@@ -69,6 +81,7 @@ impl VirtualPeerCopy {
             }
             Err(halt) => self.halt(shared, commons, &halt),
         }
+        if is_routine { News::Routine } else { News::Any }
     }
 
     fn halt(&mut self, shared: &mut Shared, commons: &mut Commons, cause: &Halt) {
@@ -102,7 +115,10 @@ impl VirtualPeerCopy {
             desk.log(shared, replica, vec![Input::Upgrade(version)], Vec::new());
         }
         if may_propose && replica.is_open() && !upgrader.holds_writes() {
-            desk.propose(shared, replica, feed, &mut duties.inputs, self.migration.room());
+            // They could not be synced any sooner, and meanwhile more will come to share their entry.
+            if !commons.wal.is_committing() {
+                desk.propose(shared, replica, feed, &mut duties.inputs, self.migration.room());
+            }
             if duties.timer_due(shared, replica, feed) == Some(shared.now) {
                 desk.log(shared, replica, Vec::new(), Vec::new());
             }

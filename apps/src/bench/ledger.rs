@@ -1,0 +1,40 @@
+//! What was acknowledged for one key, and whether what is found there afterwards agrees.
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Ledger {
+    pub acknowledged: u64,
+    /// Writes that failed, and may have been applied.
+    pub in_doubt: u64,
+    sum_of_versions: u128,
+    /// The highest version that was acknowledged, and the serial number of its write.
+    pub latest: (u64, u64),
+}
+
+impl Ledger {
+    pub fn note_acknowledged(&mut self, version: u64, serial: u64) {
+        self.acknowledged += 1;
+        self.sum_of_versions += u128::from(version);
+        self.latest = self.latest.max((version, serial));
+    }
+
+    /// `counts_writes`: the key's version is the number of its writes.
+    pub fn check(&self, version: u64, serial: u64, counts_writes: bool) -> Result<(), String> {
+        let Self { acknowledged, in_doubt, latest, .. } = *self;
+        if version < latest.0 || version == latest.0 && serial != latest.1 {
+            Err(format!("it lacks the write that was acknowledged as version {}", latest.0))
+        } else if version > latest.0 && in_doubt == 0 {
+            Err(format!("it has version {version}, which no write was told"))
+        } else if counts_writes && !(acknowledged..=acknowledged + in_doubt).contains(&version) {
+            Err(format!(
+                "it has had {version} writes, though {acknowledged} were acknowledged and {in_doubt} are in doubt"
+            ))
+        } else if counts_writes
+            && in_doubt == 0
+            && self.sum_of_versions != u128::from(version) * (u128::from(version) + 1) / 2
+        {
+            Err("two writes were told the same version".to_owned())
+        } else {
+            Ok(())
+        }
+    }
+}

@@ -1,0 +1,233 @@
+//! Writes and reads of random keys in a store, and the check that no write was lost or doubled.
+
+use std::{
+    cell::{Cell, RefCell},
+    time::Duration,
+};
+
+use futures_util::future::try_join_all;
+use momonga::{Applied, CallError, Client, Service};
+use tokio::task::coop::unconstrained;
+
+use super::{Measured, Pace, ledger::Ledger, load};
+use crate::{
+    Failure,
+    actors::{Kv, KvError},
+};
+
+/// A value begins with the serial number of its write, in so many hexadecimal digits.
+const SERIAL_DIGITS: usize = 12;
+/// For filling and checking.
+const MOST_AT_ONCE: usize = 256;
+const MOST_BYTES_AT_ONCE: usize = 4 << 20;
+
+/// `caller` tells apart those that have a call in flight, for stores with a connection for each.
+#[allow(async_fn_in_trait, reason = "the load runs on one thread")]
+pub trait Store {
+    /// Whether a key's version is the number of its writes. In any case it rises with each.
+    const COUNTS_WRITES: bool;
+
+    async fn put(&self, caller: usize, key: String, value: String) -> Result<u64, Failure>;
+    /// The version and the value.
+    async fn get(&self, caller: usize, key: String) -> Result<Option<(u64, String)>, Failure>;
+}
+
+/// A service of the kind `kv`, through the Rust client.
+pub struct KvStore {
+    service: Service<Kv>,
+    timeout: Duration,
+}
+
+impl KvStore {
+    pub fn new(client: &Client, service: &str, timeout: Duration) -> Self {
+        Self { service: client.service(service), timeout }
+    }
+}
+
+impl Store for KvStore {
+    const COUNTS_WRITES: bool = true;
+
+    async fn put(&self, _: usize, key: String, value: String) -> Result<u64, Failure> {
+        Ok(self
+            .service
+            .actor(key)
+            .put(serde_json::value::to_raw_value(&value)?)
+            .timeout(self.timeout)
+            .await?)
+    }
+
+    async fn get(&self, _: usize, key: String) -> Result<Option<(u64, String)>, Failure> {
+        let Some(found) = self.service.actor(key).get().timeout(self.timeout).await? else { return Ok(None) };
+        Ok(Some((found.version, serde_json::from_str(found.value.get())?)))
+    }
+}
+
+/// For a store that starts empty, and that nobody else writes to.
+pub struct Workload {
+    ledgers: RefCell<Vec<Ledger>>,
+    padding: String,
+    last_serial: Cell<u64>,
+    rng: RefCell<fastrand::Rng>,
+}
+
+impl Workload {
+    pub fn new(keys: usize, value_bytes: usize) -> Self {
+        Self {
+            ledgers: vec![Ledger::default(); keys].into(),
+            padding: "x".repeat(value_bytes.saturating_sub(SERIAL_DIGITS)),
+            last_serial: Cell::new(0),
+            rng: fastrand::Rng::with_seed(0).into(),
+        }
+    }
+
+    /// Of all keys and values.
+    pub fn data_bytes(&self) -> usize {
+        (0..self.ledgers.borrow().len()).map(|key| name(key).len() + SERIAL_DIGITS + self.padding.len()).sum()
+    }
+
+    /// Writes every key once.
+    pub async fn fill(&self, store: &impl Store) -> Result<(), Failure> {
+        self.for_all_keys(async |caller, key| self.put(store, caller, key).await).await
+    }
+
+    pub async fn write(&self, store: &impl Store, pace: Pace, end: impl Future) -> Measured {
+        load::run(pace, end, async |caller| self.put(store, caller, self.random_key()).await).await
+    }
+
+    /// Fails if any read gets a wrong answer.
+    pub async fn read(&self, store: &impl Store, pace: Pace, end: impl Future) -> Result<Measured, Failure> {
+        let wrong = Cell::new(None);
+        let read = async |caller| {
+            if let Err(flaw) = self.verify(store, caller, self.random_key()).await? {
+                wrong.set(Some(flaw));
+            }
+            Ok(())
+        };
+        let measured = load::run(pace, end, read).await;
+        wrong.into_inner().map_or(Ok(measured), |flaw| Err(flaw.into()))
+    }
+
+    /// Reads every key. Returns the number of acknowledged writes.
+    pub async fn check(&self, store: &impl Store) -> Result<u64, Failure> {
+        self.for_all_keys(async |caller, key| Ok(self.verify(store, caller, key).await??)).await?;
+        Ok(self.acknowledged())
+    }
+
+    pub fn acknowledged(&self) -> u64 {
+        self.ledgers.borrow().iter().map(|ledger| ledger.acknowledged).sum()
+    }
+
+    fn random_key(&self) -> usize {
+        self.rng.borrow_mut().usize(..self.ledgers.borrow().len())
+    }
+
+    async fn put(&self, store: &impl Store, caller: usize, key: usize) -> Result<(), Failure> {
+        self.last_serial.update(|serial| serial + 1);
+        let (serial, mut value) =
+            (self.last_serial.get(), String::with_capacity(SERIAL_DIGITS + self.padding.len()));
+        value.extend(
+            (0..SERIAL_DIGITS)
+                .rev()
+                .filter_map(|digit| char::from_digit((serial >> (4 * digit)) as u32 & 15, 16)),
+        );
+        let result = store.put(caller, name(key), value + &self.padding).await;
+        let ledger = &mut self.ledgers.borrow_mut()[key];
+        match &result {
+            Ok(version) => ledger.note_acknowledged(*version, serial),
+            Err(failure) => {
+                let applied = failure.downcast_ref().map(CallError::<KvError>::applied);
+                ledger.in_doubt += u64::from(applied != Some(Applied::No));
+            }
+        }
+        result.map(drop)
+    }
+
+    /// The outer error is a call that failed, and the inner one an answer that is wrong.
+    async fn verify<S: Store>(
+        &self,
+        store: &S,
+        caller: usize,
+        key: usize,
+    ) -> Result<Result<(), String>, Failure> {
+        let serial_in = |value: &str| u64::from_str_radix(value.strip_suffix(&self.padding)?, 16).ok();
+        let found = store.get(caller, name(key)).await?;
+        let verdict = match found.map_or(Some((0, 0)), |(version, value)| Some((version, serial_in(&value)?)))
+        {
+            Some((version, serial)) => self.ledgers.borrow()[key].check(version, serial, S::COUNTS_WRITES),
+            None => Err("it has a value that nobody wrote".to_owned()),
+        };
+        Ok(verdict.map_err(|flaw| format!("the check failed at {}: {flaw}", name(key))))
+    }
+
+    async fn for_all_keys(
+        &self,
+        act: impl AsyncFn(usize, usize) -> Result<(), Failure>,
+    ) -> Result<(), Failure> {
+        let keys = self.ledgers.borrow().len();
+        let at_once = (MOST_BYTES_AT_ONCE / (self.padding.len() + 1)).clamp(1, MOST_AT_ONCE);
+        let share = async |caller| {
+            for key in (caller..keys).step_by(at_once) {
+                act(caller, key).await?;
+            }
+            Ok::<_, Failure>(())
+        };
+        unconstrained(try_join_all((0..at_once).map(share))).await.map(drop)
+    }
+}
+
+fn name(key: usize) -> String {
+    format!("key-{key}")
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashMap;
+
+    use super::*;
+
+    /// Changes what its hundredth write leaves behind.
+    struct Flawed {
+        keys: RefCell<HashMap<String, (u64, String)>>,
+        writes: Cell<u64>,
+        flaw: fn(&mut (u64, String)),
+    }
+
+    impl Store for Flawed {
+        const COUNTS_WRITES: bool = true;
+
+        async fn put(&self, _: usize, key: String, value: String) -> Result<u64, Failure> {
+            let mut keys = self.keys.borrow_mut();
+            let entry = keys.entry(key).or_default();
+            let version = entry.0 + 1;
+            *entry = (version, value);
+            if self.writes.replace(self.writes.get() + 1) == 99 {
+                (self.flaw)(entry);
+            }
+            Ok(version)
+        }
+
+        async fn get(&self, _: usize, key: String) -> Result<Option<(u64, String)>, Failure> {
+            Ok(self.keys.borrow().get(&key).cloned())
+        }
+    }
+
+    async fn passes(rounds: usize, flaw: fn(&mut (u64, String))) -> bool {
+        let (store, workload) =
+            (Flawed { keys: RefCell::default(), writes: Cell::new(0), flaw }, Workload::new(50, 100));
+        for _ in 0..rounds {
+            workload.fill(&store).await.unwrap();
+        }
+        workload.check(&store).await.is_ok()
+    }
+
+    #[tokio::test]
+    async fn a_write_that_is_lost_doubled_or_garbled_is_noticed() {
+        for rounds in [2, 4] {
+            assert!(passes(rounds, |_| {}).await);
+            assert!(!passes(rounds, |entry| entry.0 -= 1).await);
+            assert!(!passes(rounds, |entry| entry.0 += 1).await);
+        }
+        assert!(!passes(2, |entry| entry.1.replace_range(..1, "f")).await);
+        assert!(!passes(2, |entry| _ = entry.1.pop()).await);
+    }
+}

@@ -1,0 +1,29 @@
+//! Benchmarks Momonga beside etcd and NATS JetStream. `rivals/run` installs them and starts this.
+
+mod etcd;
+mod jetstream;
+mod nodes;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+use momonga_soak::bench::{self, Options, measure_rival};
+
+/// Benchmarks Momonga beside etcd and NATS JetStream, and prints the ratios
+#[derive(Parser)]
+#[command(bin_name = "rivals/run")]
+struct Arguments {
+    #[command(flatten)]
+    options: Options,
+}
+
+fn main() -> ExitCode {
+    momonga_soak::main_with(async || {
+        let options = Arguments::parse().options;
+        bench::run(&options, async |part, figures| {
+            measure_rival::<jetstream::JetStream>(part, &options, figures).await?;
+            measure_rival::<etcd::Etcd>(part, &options, figures).await
+        })
+        .await
+    })
+}

@@ -1,0 +1,97 @@
+//! The benchmarks: each measures on fresh processes, checks the writes, and notes its figures.
+
+mod figures;
+mod http;
+mod ours;
+mod scale;
+mod system;
+mod targets;
+
+use std::time::Duration;
+
+use clap::{Args, ValueEnum};
+pub use figures::Figures;
+pub use momonga_cli::bench::Store;
+use ours::Momonga;
+pub use system::{NODES, System};
+
+use crate::Failure;
+
+#[derive(Args)]
+pub struct Options {
+    /// Run these parts [default: all]
+    #[arg(value_enum)]
+    parts: Vec<Part>,
+    /// How long each rate is measured, three times over
+    #[arg(long, default_value = "4s", value_parser = humantime::parse_duration)]
+    each: Duration,
+    /// How long the part `steady` lasts
+    #[arg(long, default_value = "10m", value_parser = humantime::parse_duration)]
+    steady_for: Duration,
+    /// Measure only Momonga
+    #[arg(long)]
+    without_rivals: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Part {
+    /// Writes and reads per second, and their latency
+    Rates,
+    /// Writes over 1,000 virtual peers
+    Spread,
+    /// Writes over HTTP
+    Http,
+    /// Stalls when the leader is killed or frozen, and in planned hand-overs
+    Stalls,
+    /// 10,000 idle virtual peers
+    Idle,
+    /// 100,000 actors and a million: memory, writes, restarts and transfers
+    Sizes,
+    /// Elections at full load
+    Steady,
+}
+
+impl Options {
+    fn parts(&self) -> &[Part] {
+        if self.parts.is_empty() { Part::value_variants() } else { &self.parts }
+    }
+}
+
+/// What is measured of one of the rivals, in one part.
+pub async fn measure_rival<S: System>(
+    part: Part,
+    options: &Options,
+    figures: &mut Figures,
+) -> Result<(), Failure> {
+    match part {
+        Part::Rates => system::rates::<S>(options.each, figures).await,
+        Part::Stalls => system::stalls::<S>(figures).await,
+        _ => Ok(()),
+    }
+}
+
+/// In each part, `rivals` are measured right before Momonga. Fails if a target is missed.
+pub async fn run(
+    options: &Options,
+    rivals: impl AsyncFn(Part, &mut Figures) -> Result<(), Failure>,
+) -> Result<(), Failure> {
+    let figures = &mut Figures::default();
+    for &part in options.parts() {
+        if !options.without_rivals {
+            rivals(part, figures).await?;
+        }
+        match part {
+            Part::Rates => system::rates::<Momonga>(options.each, figures).await?,
+            Part::Spread => ours::spread(options.each, figures).await?,
+            Part::Http => ours::over_http(options.each, figures).await?,
+            Part::Stalls => {
+                system::stalls::<Momonga>(figures).await?;
+                ours::hand_overs(figures).await?;
+            }
+            Part::Idle => scale::idle(figures).await?,
+            Part::Sizes => scale::sizes(options.each, figures).await?,
+            Part::Steady => ours::steady(options.steady_for, figures).await?,
+        }
+    }
+    targets::report(figures)
+}

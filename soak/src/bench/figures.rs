@@ -1,0 +1,87 @@
+//! The figures of one run.
+
+use std::{collections::BTreeMap, fmt};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Figure {
+    Writes,
+    WritesP99,
+    OneClient,
+    Reads,
+    HttpWrites,
+    HttpOneClient,
+    SpreadWrites,
+    KilledStall,
+    FrozenStall,
+    ReplacedStall,
+    StoppedStall,
+    FalseElections,
+    IdleMemory,
+    IdleProcessor,
+    IdleLedAgain,
+    /// These are of a service with so many actors.
+    Overhead(usize),
+    WritesAmong(usize),
+    P99Among(usize),
+    Restart(usize),
+    Transfer(usize),
+    TransferRate(usize),
+}
+
+impl fmt::Display for Figure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&match self {
+            Self::Writes => "writes/s, 256 in flight".to_owned(),
+            Self::WritesP99 => "their p99, ms".to_owned(),
+            Self::OneClient => "one client's median, ms".to_owned(),
+            Self::Reads => "linearizable reads/s, 256 in flight".to_owned(),
+            Self::HttpWrites => "writes/s over HTTP, 256 connections".to_owned(),
+            Self::HttpOneClient => "one client's median over HTTP, ms".to_owned(),
+            Self::SpreadWrites => "writes/s over 1,000 virtual peers".to_owned(),
+            Self::KilledStall => "stall when the leader is killed, ms".to_owned(),
+            Self::FrozenStall => "stall when the leader is frozen, ms".to_owned(),
+            Self::ReplacedStall => "stall when a member is replaced, ms".to_owned(),
+            Self::StoppedStall => "stall when the leader is stopped, ms".to_owned(),
+            Self::FalseElections => "elections at full load".to_owned(),
+            Self::IdleMemory => "10,000 idle: KB per member".to_owned(),
+            Self::IdleProcessor => "10,000 idle: % of a core per peer".to_owned(),
+            Self::IdleLedAgain => "10,000 idle: all led after a kill, ms".to_owned(),
+            Self::Overhead(actors) => format!("{actors} actors: bytes beyond the data"),
+            Self::WritesAmong(actors) => format!("{actors} actors: writes/s"),
+            Self::P99Among(actors) => format!("{actors} actors: their p99, ms"),
+            Self::Restart(actors) => format!("{actors} actors: restart, ms"),
+            Self::Transfer(actors) => format!("{actors} actors: transfer, ms"),
+            Self::TransferRate(actors) => format!("{actors} actors: transfer, MB/s"),
+        })
+    }
+}
+
+#[derive(Default)]
+pub struct Figures(BTreeMap<(&'static str, Figure), f64>);
+
+impl Figures {
+    /// Keeps the median, and prints it with all the samples.
+    pub(super) fn note(
+        &mut self,
+        system: &'static str,
+        figure: Figure,
+        samples: impl IntoIterator<Item = f64>,
+    ) {
+        let mut samples: Vec<_> = samples.into_iter().collect();
+        let listed: Vec<_> = samples.iter().map(|sample| short(*sample)).collect();
+        samples.sort_by(f64::total_cmp);
+        let median = samples[samples.len() / 2];
+        let listed = if listed.len() > 1 { format!("  ({})", listed.join(", ")) } else { String::new() };
+        println!("{system:<10} {figure:<42} {:>8}{listed}", short(median));
+        self.0.insert((system, figure), median);
+    }
+
+    pub(super) fn get(&self, system: &'static str, figure: Figure) -> Option<f64> {
+        self.0.get(&(system, figure)).copied()
+    }
+}
+
+pub(super) fn short(number: f64) -> String {
+    let decimals = [100.0, 10.0, 0.1].iter().filter(|bound| number < **bound && number != 0.0).count();
+    format!("{number:.decimals$}")
+}

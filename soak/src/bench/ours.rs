@@ -1,0 +1,151 @@
+//! Momonga at its defaults, and what is measured of it alone with a thousand keys.
+
+use std::time::Duration;
+
+use momonga::{Client, Deployment};
+use momonga_cli::bench::{KvStore, Measured, Workload};
+use rustix::process::Signal;
+use tokio::time::sleep;
+
+use super::{
+    Figures, NODES, System,
+    figures::Figure,
+    http::HttpStore,
+    system::{self, ALONE, FULL, IMPATIENT, KEYS, PATIENT, VALUE_BYTES, sample_writes},
+};
+use crate::{
+    Failure,
+    hosts::Hosts,
+    network::{self, Network},
+};
+
+pub(super) const NAME: &str = "Momonga";
+pub(super) const SERVICE: &str = "store";
+const SPREAD_SHARDS: u32 = 1000;
+/// Keys go to shards by their hashes, so it takes this many to reach them all.
+const SPREAD_KEYS: usize = 10_000;
+
+pub(super) struct Momonga {
+    pub network: Network,
+    pub client: Client,
+}
+
+impl Momonga {
+    pub async fn found(mut network: Network) -> Result<Self, Failure> {
+        Ok(Self { client: network.found().await?, network })
+    }
+
+    pub fn network() -> Result<Network, Failure> {
+        Network::new(Hosts::loopback(), NODES, None)
+    }
+
+    async fn deploy(self, shards: u32) -> Result<Self, Failure> {
+        self.client.deploy(Deployment::new(SERVICE, "kv").with_shards(shards)).await?;
+        network::healed(&self.client).await?;
+        Ok(self)
+    }
+
+    pub fn store(&self, timeout: Duration) -> KvStore {
+        KvStore::new(&self.client, SERVICE, timeout)
+    }
+
+    /// Starts a spare peer and kills a follower. Returns the spare's host and the victim's id.
+    pub async fn prepare_replacement(&mut self) -> Result<(usize, String), Failure> {
+        let shard = network::first_shard(&self.client, SERVICE).await?;
+        let victim =
+            shard.members.iter().find(|it| Some(*it) != shard.leader.as_ref()).ok_or("no follower")?;
+        let spare = self.network.add_host().await?;
+        self.network.kill(self.network.host_of(victim)?).await?;
+        Ok((spare, victim.clone()))
+    }
+
+    pub async fn finish(self, workload: &Workload) -> Result<(), Failure> {
+        workload.check(&self.store(PATIENT)).await?;
+        self.shut_down().await;
+        Ok(())
+    }
+}
+
+impl System for Momonga {
+    const NAME: &'static str = NAME;
+    type Store = KvStore;
+
+    async fn start() -> Result<Self, Failure> {
+        Self::found(Self::network()?).await?.deploy(1).await
+    }
+
+    async fn leader(&self) -> Result<usize, Failure> {
+        self.network.host_of(&network::first_shard(&self.client, SERVICE).await?.leader.ok_or("no leader")?)
+    }
+
+    fn process_id(&self, node: usize) -> Option<u32> {
+        self.network.process_id(node)
+    }
+
+    async fn connect(&self, _: usize, timeout: Duration) -> Result<KvStore, Failure> {
+        Ok(self.store(timeout))
+    }
+
+    async fn shut_down(mut self) {
+        self.network.shut_down().await;
+    }
+}
+
+pub(super) async fn over_http(each: Duration, figures: &mut Figures) -> Result<(), Failure> {
+    let (ours, workload) = (Momonga::start().await?, Workload::new(KEYS, VALUE_BYTES));
+    let store =
+        HttpStore::connect(ours.network.http_address(ours.leader().await?), SERVICE, FULL.in_flight).await?;
+    workload.fill(&store).await?;
+    let alone = sample_writes(&workload, &store, ALONE, each / 4).await?;
+    figures.note(NAME, Figure::HttpOneClient, alone.iter().map(|it| it.millis_at(0.5)));
+    let writes = sample_writes(&workload, &store, FULL, each).await?;
+    figures.note(NAME, Figure::HttpWrites, writes.iter().map(Measured::rate));
+    workload.check(&store).await?;
+    ours.shut_down().await;
+    Ok(())
+}
+
+pub(super) async fn spread(each: Duration, figures: &mut Figures) -> Result<(), Failure> {
+    let ours = Momonga::found(Momonga::network()?).await?.deploy(SPREAD_SHARDS).await?;
+    let (store, workload) = (ours.store(PATIENT), Workload::new(SPREAD_KEYS, VALUE_BYTES));
+    workload.fill(&store).await?;
+    let writes = sample_writes(&workload, &store, FULL, each).await?;
+    figures.note(NAME, Figure::SpreadWrites, writes.iter().map(Measured::rate));
+    ours.finish(&workload).await
+}
+
+/// The two changes that come with notice: a new epoch under the same leader, and a leader that is told to stop.
+pub(super) async fn hand_overs(figures: &mut Figures) -> Result<(), Failure> {
+    let (mut ours, workload) = (Momonga::start().await?, Workload::new(KEYS, VALUE_BYTES));
+    let (_, victim) = ours.prepare_replacement().await?;
+    let mut replaced = Ok(());
+    let replacement = async {
+        replaced = network::replaced(&ours.client, SERVICE, &victim, Duration::from_millis(200)).await;
+        sleep(IMPATIENT).await;
+    };
+    let measured = system::flawless(workload.write(&ours.store(IMPATIENT), ALONE, replacement).await)?;
+    replaced?;
+    figures.note(NAME, Figure::ReplacedStall, [system::millis(measured.longest_stall)]);
+    ours.finish(&workload).await?;
+
+    figures.note(NAME, Figure::StoppedStall, system::stalls_after::<Momonga>(Signal::TERM).await?);
+    Ok(())
+}
+
+pub(super) async fn steady(span: Duration, figures: &mut Figures) -> Result<(), Failure> {
+    let ours = Momonga::found(Momonga::network()?.counting_elections()).await?.deploy(1).await?;
+    let (before, workload) = (ours.network.elections()?, Workload::new(KEYS, VALUE_BYTES));
+    if before == 0 {
+        return Err("the peers' logs do not show their first elections, and so would not show others".into());
+    }
+    let measured = system::flawless(workload.write(&ours.store(PATIENT), FULL, sleep(span)).await)?;
+    figures.note(NAME, Figure::FalseElections, [(ours.network.elections()? - before) as f64]);
+    println!(
+        "{:10} in {} writes over {:.0?}, with a longest stall of {:.0?}",
+        "",
+        measured.calls(),
+        measured.took,
+        measured.longest_stall
+    );
+    ours.finish(&workload).await
+}

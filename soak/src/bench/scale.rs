@@ -1,0 +1,144 @@
+//! Many virtual peers, and many actors.
+
+use std::{fs, path::Path, time::Duration};
+
+use futures_util::future::try_join_all;
+use momonga::{Client, Deployment};
+use momonga_cli::bench::{KvStore, Measured, Store, Workload};
+use tokio::time::{Instant, sleep};
+
+use super::{
+    Figures, NODES, System,
+    figures::Figure,
+    ours::{Momonga, NAME, SERVICE},
+    system::{FULL, PATIENT, SAMPLES, VALUE_BYTES, millis, sample_writes},
+};
+use crate::{Failure, levels, network};
+
+pub(super) const SIZES: [usize; 2] = [100_000, 1_000_000];
+const IDLE_SERVICES: usize = 10;
+const IDLE_SHARDS: usize = 1000;
+const FALL_ASLEEP: Duration = Duration::from_secs(6);
+const WATCH_IDLE: Duration = Duration::from_secs(10);
+const POLL: Duration = Duration::from_millis(2);
+
+fn on_each_peer<T>(ours: &Momonga, measure: impl Fn(u32) -> Result<T, Failure>) -> Result<Vec<T>, Failure> {
+    (0..NODES).map(|node| measure(ours.process_id(node).ok_or("a peer is not running")?)).collect()
+}
+
+fn memory(ours: &Momonga) -> Result<Vec<u64>, Failure> {
+    on_each_peer(ours, |process| levels::memory(process, "VmRSS"))
+}
+
+/// On the peer where it is greatest.
+fn growth(before: &[u64], after: &[u64]) -> f64 {
+    before.iter().zip(after).map(|(before, after)| after.saturating_sub(*before)).max().unwrap_or(0) as f64
+}
+
+pub(super) async fn idle(figures: &mut Figures) -> Result<(), Failure> {
+    let mut ours = Momonga::found(Momonga::network()?).await?;
+    let (empty, mut services) = (memory(&ours)?, Vec::new());
+    for name in (0..IDLE_SERVICES).map(|number| format!("idle-{number}")) {
+        ours.client.deploy(Deployment::new(&name, "kv").with_shards(IDLE_SHARDS as u32)).await?;
+        let (store, workload) =
+            (KvStore::new(&ours.client, &name, PATIENT), Workload::new(IDLE_SHARDS, VALUE_BYTES));
+        workload.fill(&store).await?;
+        services.push((name, store, workload));
+    }
+    network::healed(&ours.client).await?;
+    sleep(FALL_ASLEEP).await;
+
+    let (began, used) = (Instant::now(), on_each_peer(&ours, levels::processor_nanos)?);
+    sleep(WATCH_IDLE).await;
+    let share =
+        growth(&used, &on_each_peer(&ours, levels::processor_nanos)?) / began.elapsed().as_nanos() as f64;
+    figures.note(NAME, Figure::IdleProcessor, [share * 100.0]);
+    figures.note(
+        NAME,
+        Figure::IdleMemory,
+        [growth(&empty, &memory(&ours)?) / (IDLE_SERVICES * IDLE_SHARDS) as f64 / 1e3],
+    );
+
+    // Asking takes time too, so this is an upper bound.
+    let (victim, began) = (ours.network.peer_id(0)?.to_owned(), Instant::now());
+    ours.network.kill(0).await?;
+    try_join_all(services.iter().map(|(name, ..)| led_without(&ours.client, name, &victim))).await?;
+    figures.note(NAME, Figure::IdleLedAgain, [millis(began.elapsed())]);
+
+    for (_, store, workload) in &services {
+        workload.check(store).await?;
+    }
+    ours.shut_down().await;
+    Ok(())
+}
+
+/// A status names a leader only once a majority has confirmed it.
+async fn led_without(client: &Client, service: &str, victim: &str) -> Result<(), Failure> {
+    let deadline = Instant::now() + PATIENT;
+    while Instant::now() < deadline {
+        let shards = client.status(service).await?.virtual_peers;
+        if shards.iter().all(|shard| shard.leader.as_ref().is_some_and(|leader| leader != victim)) {
+            return Ok(());
+        }
+    }
+    Err(format!("not all of {service} was led again in {PATIENT:?}").into())
+}
+
+pub(super) async fn sizes(each: Duration, figures: &mut Figures) -> Result<(), Failure> {
+    for actors in SIZES {
+        let (mut ours, workload) = (Momonga::start().await?, Workload::new(actors, VALUE_BYTES));
+        let (store, empty) = (ours.store(PATIENT), memory(&ours)?);
+        workload.fill(&store).await?;
+        // Long enough for each sample to have its share of snapshots.
+        let writes = sample_writes(&workload, &store, FULL, each * 2).await?;
+        figures.note(NAME, Figure::WritesAmong(actors), writes.iter().map(Measured::rate));
+        figures.note(NAME, Figure::P99Among(actors), writes.iter().map(|it| it.millis_at(0.99)));
+        let beyond = growth(&empty, &memory(&ours)?) - workload.data_bytes() as f64;
+        figures.note(NAME, Figure::Overhead(actors), [beyond / actors as f64]);
+
+        let mut restarts = Vec::new();
+        for _ in 0..SAMPLES {
+            restarts.push(millis(restart(&mut ours).await?));
+            workload.write(&store, FULL, sleep(each / 4)).await;
+        }
+        figures.note(NAME, Figure::Restart(actors), restarts);
+        let (took, bytes) = transfer(&mut ours).await?;
+        figures.note(NAME, Figure::Transfer(actors), [millis(took)]);
+        figures.note(NAME, Figure::TransferRate(actors), [bytes as f64 / 1e6 / took.as_secs_f64()]);
+        ours.finish(&workload).await?;
+    }
+    Ok(())
+}
+
+/// From the start of three killed peers to the first linearizable read.
+async fn restart(ours: &mut Momonga) -> Result<Duration, Failure> {
+    ours.network.shut_down().await;
+    let began = Instant::now();
+    ours.network.start_all().await?;
+    let client = ours.network.connect().await?;
+    KvStore::new(&client, SERVICE, PATIENT).get(0, "any".to_owned()).await?;
+    Ok(began.elapsed())
+}
+
+/// From a substitute's first full chunk until it is a member with the state loaded. Also the snapshot's size.
+async fn transfer(ours: &mut Momonga) -> Result<(Duration, u64), Failure> {
+    network::healed(&ours.client).await?;
+    let (spare, victim) = ours.prepare_replacement().await?;
+    let (folder, deadline) = (ours.network.data(spare), Instant::now() + PATIENT);
+    while largest_snapshot(&folder)? < 1 << 19 {
+        if Instant::now() > deadline {
+            return Err(format!("no transfer began in {PATIENT:?}").into());
+        }
+        sleep(POLL).await;
+    }
+    let began = Instant::now();
+    network::replaced(&ours.client, SERVICE, &victim, POLL).await?;
+    Ok((began.elapsed(), largest_snapshot(&folder)?))
+}
+
+fn largest_snapshot(folder: &Path) -> Result<u64, Failure> {
+    let snapshots = fs::read_dir(folder)?
+        .flatten()
+        .filter(|file| file.file_name().as_encoded_bytes().starts_with(b"snapshot-"));
+    Ok(snapshots.filter_map(|file| file.metadata().ok()).map(|file| file.len()).max().unwrap_or(0))
+}

@@ -1,0 +1,119 @@
+//! What is measured alike of every system.
+
+use std::time::Duration;
+
+use momonga_cli::bench::{Measured, Pace, Store, Workload};
+use rustix::process::Signal;
+use tokio::time::{Instant, sleep};
+
+use super::{Figures, figures::Figure};
+use crate::{Failure, network::signal};
+
+pub const NODES: usize = 3;
+pub(super) const KEYS: usize = 1000;
+pub(super) const VALUE_BYTES: usize = 100;
+pub(super) const FULL: Pace = Pace::closed(256);
+pub(super) const ALONE: Pace = Pace::closed(1);
+pub(super) const SAMPLES: usize = 3;
+pub(super) const PATIENT: Duration = Duration::from_secs(30);
+pub(super) const IMPATIENT: Duration = Duration::from_millis(250);
+const WARM_UP: Duration = Duration::from_secs(1);
+
+/// Three processes on loopback that replicate one empty store, and sync before they acknowledge.
+#[allow(async_fn_in_trait, reason = "the benchmarks run on one thread")]
+pub trait System: Sized {
+    const NAME: &'static str;
+    type Store: Store;
+
+    async fn start() -> Result<Self, Failure>;
+    async fn leader(&self) -> Result<usize, Failure>;
+    fn process_id(&self, node: usize) -> Option<u32>;
+    /// A client, connected to that node unless it finds its way by itself.
+    async fn connect(&self, node: usize, timeout: Duration) -> Result<Self::Store, Failure>;
+    async fn shut_down(self);
+}
+
+pub(super) fn millis(span: Duration) -> f64 {
+    span.as_secs_f64() * 1e3
+}
+
+pub(super) fn flawless(measured: Measured) -> Result<Measured, Failure> {
+    match measured.first_failure {
+        None => Ok(measured),
+        Some(first) => Err(format!("{} calls failed; the first: {first}", measured.failures).into()),
+    }
+}
+
+/// After a warm-up.
+pub(super) async fn sample(
+    each: Duration,
+    measure: impl AsyncFn(Duration) -> Result<Measured, Failure>,
+) -> Result<Vec<Measured>, Failure> {
+    measure(WARM_UP.min(each)).await?;
+    let mut samples = Vec::new();
+    for _ in 0..SAMPLES {
+        samples.push(flawless(measure(each).await?)?);
+    }
+    Ok(samples)
+}
+
+pub(super) async fn sample_writes(
+    workload: &Workload,
+    store: &impl Store,
+    pace: Pace,
+    each: Duration,
+) -> Result<Vec<Measured>, Failure> {
+    sample(each, async |span| Ok(workload.write(store, pace, sleep(span)).await)).await
+}
+
+pub(super) async fn rates<S: System>(each: Duration, figures: &mut Figures) -> Result<(), Failure> {
+    let (system, workload) = (S::start().await?, Workload::new(KEYS, VALUE_BYTES));
+    let store = system.connect(system.leader().await?, PATIENT).await?;
+    workload.fill(&store).await?;
+
+    let alone = sample_writes(&workload, &store, ALONE, each / 4).await?;
+    figures.note(S::NAME, Figure::OneClient, alone.iter().map(|it| it.millis_at(0.5)));
+    let writes = sample_writes(&workload, &store, FULL, each).await?;
+    figures.note(S::NAME, Figure::Writes, writes.iter().map(Measured::rate));
+    figures.note(S::NAME, Figure::WritesP99, writes.iter().map(|it| it.millis_at(0.99)));
+    let reads = sample(each / 2, async |span| workload.read(&store, FULL, sleep(span)).await).await?;
+    figures.note(S::NAME, Figure::Reads, reads.iter().map(Measured::rate));
+
+    workload.check(&store).await?;
+    system.shut_down().await;
+    Ok(())
+}
+
+pub(super) async fn stalls<S: System>(figures: &mut Figures) -> Result<(), Failure> {
+    figures.note(S::NAME, Figure::KilledStall, stalls_after::<S>(Signal::KILL).await?);
+    figures.note(S::NAME, Figure::FrozenStall, stalls_after::<S>(Signal::STOP).await?);
+    Ok(())
+}
+
+/// Of one client, which a system that leaves the choice to its user has on a node that survives.
+pub(super) async fn stalls_after<S: System>(blow: Signal) -> Result<Vec<f64>, Failure> {
+    let mut stalls = Vec::new();
+    for _ in 0..SAMPLES {
+        let (system, workload) = (S::start().await?, Workload::new(KEYS, VALUE_BYTES));
+        let leader = system.leader().await?;
+        let store = system.connect((leader + 1) % NODES, IMPATIENT).await?;
+        workload.write(&store, ALONE, sleep(WARM_UP)).await;
+
+        let mut struck = Ok(());
+        let strike = async {
+            sleep(IMPATIENT).await;
+            struck = signal(system.process_id(leader), blow);
+            // Writes that were on their way, or that a stopping leader still takes, are no recovery.
+            sleep(IMPATIENT).await;
+            let (acknowledged, deadline) = (workload.acknowledged(), Instant::now() + PATIENT);
+            while workload.acknowledged() < acknowledged + 10 && Instant::now() < deadline {
+                sleep(Duration::from_millis(10)).await;
+            }
+        };
+        stalls.push(millis(workload.write(&store, ALONE, strike).await.longest_stall));
+        struck?;
+        workload.check(&system.connect((leader + 1) % NODES, PATIENT).await?).await?;
+        system.shut_down().await;
+    }
+    Ok(stalls)
+}

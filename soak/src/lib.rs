@@ -1,0 +1,79 @@
+//! Runs real peers, as child processes of this program, under faults and load.
+
+pub mod bench;
+mod faults;
+mod hosts;
+mod large;
+mod levels;
+mod network;
+mod overload;
+
+use std::{env, process::ExitCode, time::Duration};
+
+use clap::Parser;
+pub use hosts::Hosts;
+
+pub type Failure = Box<dyn std::error::Error + Send + Sync>;
+
+/// Runs real peers under faults and load, and checks what they do
+#[derive(Parser)]
+enum Command {
+    /// The simulator's workloads and checks, while peers are killed, frozen, wiped and damaged
+    Faults {
+        /// How long the faults last. From five minutes on, memory, disk use and open files must stay level
+        #[arg(long = "for", default_value = "1m", value_parser = humantime::parse_duration)]
+        span: Duration,
+        /// Chooses the faults
+        #[arg(long, default_value_t = 0)]
+        seed: u64,
+        /// Also cut links and fill disks. Needs root, iproute2 and nftables
+        #[arg(long)]
+        namespaces: bool,
+    },
+    /// Replaces members of a large virtual peer under load, and measures the stalls and the memory
+    Large {
+        #[arg(long, default_value_t = 1024)]
+        mebibytes: usize,
+        #[arg(long, default_value_t = 1000)]
+        value_bytes: usize,
+    },
+    /// Offers ten times the load that a service can take
+    Overload,
+    /// Measures Momonga at its defaults; `rivals/run` does the same beside etcd and JetStream
+    Bench(bench::Options),
+}
+
+pub fn main() -> ExitCode {
+    main_with(async || match Command::parse() {
+        Command::Faults { span, seed, namespaces } => {
+            if namespaces {
+                hosts::enter_own_namespaces()?;
+            }
+            faults::run(span, seed, namespaces).await
+        }
+        Command::Large { mebibytes, value_bytes } => large::run(mebibytes << 20, value_bytes).await,
+        Command::Overload => overload::run().await,
+        Command::Bench(options) => bench::run(&options, async |_, _| Ok(())).await,
+    })
+}
+
+/// Does `work`, unless this process was started as one of the peers.
+pub fn main_with(work: impl AsyncFnOnce() -> Result<(), Failure>) -> ExitCode {
+    if env::args().nth(1).is_some_and(|word| word == "start") {
+        return momonga_cli::main(momonga_cli::trial::kinds().with::<overload::Slow>());
+    }
+    let interruptible = async {
+        tokio::select! {
+            result = work() => result,
+            _ = tokio::signal::ctrl_c() => Err("interrupted".into()),
+        }
+    };
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    match runtime.map_err(Failure::from).and_then(|runtime| runtime.block_on(interruptible)) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => {
+            eprintln!("FAILED: {failure}");
+            ExitCode::FAILURE
+        }
+    }
+}
