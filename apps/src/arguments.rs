@@ -209,6 +209,9 @@ pub(crate) struct Bench {
     /// The size of each value, 12 to 1000000
     #[arg(long, env = "MOMONGA_VALUE_BYTES", value_name = "N", default_value_t = 100, value_parser = between::<12, 1_000_000>)]
     pub value_bytes: usize,
+    /// Refuse to put more than this into the memory of each member
+    #[arg(long, env = "MOMONGA_MAX_MEBIBYTES", value_name = "N", default_value_t = 256, value_parser = between::<1, 100_000_000>)]
+    pub max_mebibytes: usize,
     /// The members of each virtual peer, 1 to 9
     #[arg(long, env = "MOMONGA_REPLICAS", default_value_t = 3)]
     pub replicas: u32,

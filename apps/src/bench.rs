@@ -6,44 +6,76 @@ mod ledger;
 mod load;
 mod store;
 
-use std::time::Duration;
+use std::{
+    hash::{BuildHasher, RandomState},
+    time::Duration,
+};
 
 pub use load::{Measured, Pace};
-use momonga::{Client, Deployment};
+use momonga::{Applied, Client, Deployment, ServiceStatus};
 use serde_json::json;
 pub use store::{KvStore, Store, Workload};
 use tokio::time::sleep;
 
-use crate::{Failure, arguments, commands, output::print};
+use crate::{
+    Failure, arguments, commands,
+    output::{print, printable},
+};
 
 const WARM_UP: Duration = Duration::from_secs(1);
+/// What a member needs for an actor beyond its value, at most.
+const BYTES_PER_KEY: u64 = 300;
 
 pub(crate) async fn run(arguments: arguments::Bench) -> Result<(), Failure> {
+    check_size(&arguments)?;
     let client = commands::connect(&arguments.remote).await?;
-    let name =
-        format!("bench-{:08x}", std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), ()) as u32);
+    let name = format!("bench-{:08x}", RandomState::new().hash_one(()) as u32);
+    // Caught from here on, but heeded only after the deployment, which the peer would finish anyway.
     let interrupted = commands::interruption()?;
-    let result = tokio::select! {
-        result = measure(&client, &name, &arguments) => result,
-        () = interrupted => Err("interrupted".into()),
+    eprintln!("measuring on the temporary service {name}");
+    let deployment =
+        Deployment::new(&name, "kv").with_replicas(arguments.replicas).with_shards(arguments.shards);
+    let result = match client.deploy(deployment).await {
+        Ok(deployed) if !deployed.created => return Err(format!("{name} exists; try again").into()),
+        Ok(deployed) => tokio::select! {
+            result = measure(&client, &deployed.status, &arguments) => result,
+            () = interrupted => Err("interrupted".into()),
+        },
+        Err(error) if error.applied() == Applied::No => return Err(error.into()),
+        Err(error) => Err(error.into()),
     };
-    match client.remove(&name).await {
-        Err(error) if error.code() != momonga::ErrorCode::UnknownService => {
-            eprintln!(
-                "warning: the service {name} may be left ({error}); delete it with `momonga remove {name}`"
-            );
-        }
-        _ => {}
+    let removal = tokio::select! {
+        removal = client.remove(&name) => removal.map_err(Failure::from),
+        () = commands::interruption()? => Err("interrupted".into()),
+    };
+    if let Err(cause) = removal {
+        let cause = printable(&cause.to_string());
+        eprintln!("warning: the service may be left ({cause}); delete it with `momonga remove {name}`");
     }
     result
 }
 
-async fn measure(client: &Client, name: &str, arguments: &arguments::Bench) -> Result<(), Failure> {
-    let deployment =
-        Deployment::new(name, "kv").with_replicas(arguments.replicas).with_shards(arguments.shards);
-    let status = client.deploy(deployment).await?.status;
+/// The peers may be running real services, and keep all of this in memory too.
+fn check_size(arguments: &arguments::Bench) -> Result<(), Failure> {
+    let bytes = arguments.keys as u64 * (arguments.value_bytes as u64 + BYTES_PER_KEY);
+    let mebibytes = bytes.div_ceil(1 << 20);
+    if mebibytes <= arguments.max_mebibytes as u64 {
+        return Ok(());
+    }
+    Err(format!(
+        "the keys and values would take about {mebibytes} MiB of each member's memory; \
+         lower `--keys` or `--value-bytes`, or allow it with `--max-mebibytes {mebibytes}`"
+    )
+    .into())
+}
+
+async fn measure(
+    client: &Client,
+    status: &ServiceStatus,
+    arguments: &arguments::Bench,
+) -> Result<(), Failure> {
     let members = status.virtual_peers.iter().map(|it| it.members.len()).min().unwrap_or(0);
-    let store = KvStore::new(client, name, arguments.timeout);
+    let store = KvStore::new(client, &status.name, arguments.timeout);
     let workload = Workload::new(arguments.keys, arguments.value_bytes);
     let pace = Pace { in_flight: arguments.in_flight, rate: arguments.rate };
 
@@ -55,16 +87,22 @@ async fn measure(client: &Client, name: &str, arguments: &arguments::Bench) -> R
             false => workload.write(&store, pace, sleep(span)).await,
         };
     }
-    let checked = workload.check(&store).await;
-    print(&if arguments.json {
-        as_json(&measured, members, checked.as_ref().ok().copied()).to_string()
+    let (checked, in_doubt) = (workload.check(&store).await, workload.in_doubt());
+    if arguments.json {
+        print(&as_json(&measured, members, checked.as_ref().ok().copied(), in_doubt).to_string());
     } else {
-        as_text(&measured, if arguments.reads { "reads" } else { "writes" }, members)
-    });
-    let writes = checked?;
-    if !arguments.json {
-        print(&format!("checked: each of {writes} acknowledged writes was applied once"));
+        print(&as_text(&measured, if arguments.reads { "reads" } else { "writes" }, members));
+        match (&checked, in_doubt) {
+            (Ok(writes), 0) => {
+                print(&format!("checked: each of {writes} acknowledged writes was applied once"))
+            }
+            (Ok(writes), _) => print(&format!(
+                "checked: the keys agree with {writes} acknowledged writes, and {in_doubt} that may have been applied"
+            )),
+            (Err(_), _) => {}
+        }
     }
+    checked?;
     if measured.calls() == 0 { Err("no call was answered; see `momonga status`".into()) } else { Ok(()) }
 }
 
@@ -74,7 +112,7 @@ const PERCENTILES: [(&str, f64); 5] =
 fn as_text(measured: &Measured, what: &str, members: usize) -> String {
     let latencies = PERCENTILES.map(|(name, share)| format!("{name} {:.2}", measured.millis_at(share)));
     let mut text = format!(
-        "{:.0} {what}/s: {} in {:.1?}, on {members} member(s) per shard\nlatency, ms: {}\nlongest stall: {:.1?}",
+        "{:.0} {what}/s: {} in {:.1?}, on {members} member(s) per shard\nlatency of those, ms: {}\nlongest time without an answer: {:.1?}",
         measured.rate(),
         measured.calls(),
         measured.took,
@@ -82,7 +120,7 @@ fn as_text(measured: &Measured, what: &str, members: usize) -> String {
         measured.longest_stall
     );
     if let Some(first) = &measured.first_failure {
-        text += &format!("\nfailed: {}; the first: {}", measured.failures, crate::output::printable(first));
+        text += &format!("\nfailed: {}; the first: {}", measured.failures, printable(first));
     }
     if measured.unsent > 0 {
         text += &format!("\nnot sent, since the calls before them were too slow: {}", measured.unsent);
@@ -90,7 +128,12 @@ fn as_text(measured: &Measured, what: &str, members: usize) -> String {
     text
 }
 
-fn as_json(measured: &Measured, members: usize, checked_writes: Option<u64>) -> serde_json::Value {
+fn as_json(
+    measured: &Measured,
+    members: usize,
+    checked_writes: Option<u64>,
+    in_doubt: u64,
+) -> serde_json::Value {
     let latencies = PERCENTILES.map(|(name, share)| (name.to_owned(), json!(measured.millis_at(share))));
     json!({
         "calls": measured.calls(),
@@ -99,8 +142,9 @@ fn as_json(measured: &Measured, members: usize, checked_writes: Option<u64>) -> 
         "seconds": measured.took.as_secs_f64(),
         "per_second": measured.rate(),
         "latency_ms": serde_json::Map::from_iter(latencies),
-        "longest_stall_ms": measured.longest_stall.as_secs_f64() * 1e3,
+        "longest_gap_ms": measured.longest_stall.as_secs_f64() * 1e3,
         "members": members,
         "checked_writes": checked_writes,
+        "writes_in_doubt": in_doubt,
     })
 }

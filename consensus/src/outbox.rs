@@ -17,7 +17,7 @@ fn is_synced(batch: Batch, durable: Batch) -> bool {
 
 #[derive(Default)]
 pub(crate) struct Outbox {
-    /// News of decisions goes with the next message to its peer, which is a probe at the latest.
+    /// News of decisions goes with the next message to its peer. A follower that lacks it is soon probed.
     lingering: Vec<(PeerId, Envelope)>,
     /// Sent since the log was last written, so their batch is not yet known.
     fresh: Vec<(PeerId, Envelope)>,

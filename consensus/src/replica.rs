@@ -19,8 +19,8 @@ use crate::{
 };
 
 /// Feed it envelopes and proposals, then call [`Replica::advance`]. Call that again whenever a
-/// member's liveness changes, after each commit while [`Replica::awaits_disk`], and at
-/// [`Replica::next_wake`].
+/// member's liveness changes, at [`Replica::next_wake`], and after each commit while
+/// [`Replica::awaits_disk`], unless [`Replica::only_send`] is enough.
 ///
 /// A copy that is not among the members of its epoch does not vote. It grows only by
 /// [`Replica::learn`] and [`Replica::install`], and starts to vote on reaching a stop that names it.
@@ -325,7 +325,7 @@ impl Replica {
         (64 + self.label.len() + members.sum::<usize>()) as u64 + log.bytes_between(position, log.end())
     }
 
-    /// Runs the timers, writes what changed, and lets out the messages whose writes are synced.
+    /// Runs the timers, writes what changed, and lets out the messages that wait for no sync.
     pub fn advance(
         &mut self,
         now: Time,

@@ -168,7 +168,9 @@ impl Term {
     pub fn open(&mut self, now: Time, heir: Option<usize>) {
         match heir {
             Some(seat) if seat == self.seat => {
-                _ = self.fitness.doubt.is_none() && self.bid(now, Ballot::default())
+                if self.fitness.doubt.is_none() {
+                    self.bid(now, Ballot::default());
+                }
             }
             Some(seat) => self.election.wait_for(now, seat),
             None => self.paxos.ask_for_leader(),

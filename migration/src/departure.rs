@@ -39,6 +39,7 @@ impl Departure {
     pub fn is_idle(&self) -> bool {
         self.asking.is_none() && self.waiting.is_empty()
     }
+
     /// An invitation voids every earlier question, since the answer may now be wrong.
     pub fn handle_invite(&mut self) {
         self.asking = None;

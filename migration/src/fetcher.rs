@@ -60,6 +60,7 @@ impl Fetcher {
     pub fn is_idle(&self) -> bool {
         self.fetch.is_none() && !self.is_writing()
     }
+
     pub fn fetched_bytes(&self) -> u64 {
         self.fetched_bytes
     }

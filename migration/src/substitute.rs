@@ -16,6 +16,7 @@ impl Substitute {
     pub fn is_idle(&self) -> bool {
         self.invitation.is_none()
     }
+
     pub fn handle_invite(&mut self, context: &mut Context, leader: PeerId, attempt: u64, fetched: u64) {
         self.invitation = Some((leader, attempt));
         let token = context.replica.offered_token();
@@ -24,6 +25,10 @@ impl Substitute {
 
     /// `caught_up`: a fetch has just ended. `applied`: the state is loaded up to this position.
     pub fn advance(&mut self, context: &mut Context, caught_up: bool, applied: u64, fetched: u64) {
+        if context.replica.leader().is_some() && context.replica.doubt().is_none() {
+            // It has its seat, and an invitation that came late would never be settled.
+            *self = Self::default();
+        }
         let Some((leader, attempt)) = self.invitation else { return };
         if caught_up && self.reached.is_none() {
             self.reached = Some((context.replica.log().decided(), context.replica.written()));

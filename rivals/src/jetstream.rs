@@ -1,7 +1,7 @@
 //! A JetStream stream of three replicas with `sync_interval: always`, and a subject for each key.
 //!
-//! It keeps every message, which spares it the work of a bucket that drops old values. Reads go to
-//! the leader, which asks no majority.
+//! It keeps every message, which spares it the work of a bucket that drops old values. Its leader
+//! answers reads without asking a majority, so they serve only for the check.
 
 use std::{fs, time::Duration};
 
@@ -35,6 +35,7 @@ async fn context(node: usize) -> Result<Context, Failure> {
 
 impl System for JetStream {
     const NAME: &'static str = "JetStream";
+    const READS_ARE_LINEARIZABLE: bool = false;
     type Store = JetStreamStore;
 
     async fn start() -> Result<Self, Failure> {

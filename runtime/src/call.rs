@@ -1,4 +1,4 @@
-//! A call, from what the user gives to what travels between peers and stands in the log.
+//! A call, from what the user gives to what travels between peers.
 
 use std::{mem, sync::Arc, time::Duration};
 

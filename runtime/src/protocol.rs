@@ -13,8 +13,8 @@ use crate::{
     limits, service,
 };
 
-/// The value of `Upgrade` that turns an HTTP connection into one for frames of `(number, Request)`
-/// and `(number, Reply)`. The peer's first frame is its id.
+/// The value of `Upgrade` that turns an HTTP connection into one for framed `(number, Request)`
+/// and `(number, Reply)`. The peer's first value is its id.
 pub(crate) const UPGRADE: &str = "momonga";
 pub(crate) const UPGRADE_PATH: &str = "/v1/client";
 /// A peer closes a client's connection that has been silent for this long.

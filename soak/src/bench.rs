@@ -17,6 +17,8 @@ pub use system::{NODES, System};
 
 use crate::Failure;
 
+const TMPFS_MAGIC: u64 = 0x0102_1994;
+
 #[derive(Args)]
 pub struct Options {
     /// Run these parts [default: all]
@@ -70,11 +72,12 @@ pub async fn measure_rival<S: System>(
     }
 }
 
-/// In each part, `rivals` are measured right before Momonga. Fails if a target is missed.
+/// `rivals` is called at the start of each part. Fails if a target is missed.
 pub async fn run(
     options: &Options,
     rivals: impl AsyncFn(Part, &mut Figures) -> Result<(), Failure>,
 ) -> Result<(), Failure> {
+    check_disk()?;
     let figures = &mut Figures::default();
     for &part in options.parts() {
         if !options.without_rivals {
@@ -94,4 +97,13 @@ pub async fn run(
         }
     }
     targets::report(figures)
+}
+
+/// All systems keep their data in the temporary folder, where a sync must be a real one.
+fn check_disk() -> Result<(), Failure> {
+    let folder = std::env::temp_dir();
+    if rustix::fs::statfs(&folder)?.f_type as u64 == TMPFS_MAGIC {
+        return Err(format!("{folder:?} is in memory; set TMPDIR to a folder on a disk").into());
+    }
+    Ok(())
 }

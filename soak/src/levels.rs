@@ -20,6 +20,12 @@ pub fn memory(process: u32, field: &str) -> Result<u64, Failure> {
     Ok(line.and_then(|line| line.split_whitespace().nth(1)).ok_or("a peer has ended")?.parse::<u64>()? << 10)
 }
 
+/// Neither frozen nor ended.
+pub fn is_running(process: u32) -> bool {
+    let status = fs::read_to_string(format!("/proc/{process}/status")).unwrap_or_default();
+    status.lines().any(|line| line.strip_prefix("State:\t").is_some_and(|it| it.starts_with(['R', 'S', 'D'])))
+}
+
 /// The processor time of all of a process's threads.
 pub fn processor_nanos(process: u32) -> Result<u64, Failure> {
     fs::read_dir(format!("/proc/{process}/task"))?.try_fold(0, |sum, thread| {

@@ -117,6 +117,11 @@ impl Workload {
         self.ledgers.borrow().iter().map(|ledger| ledger.acknowledged).sum()
     }
 
+    /// The writes that failed, and may have been applied. They loosen the check of their keys.
+    pub fn in_doubt(&self) -> u64 {
+        self.ledgers.borrow().iter().map(|ledger| ledger.in_doubt).sum()
+    }
+
     fn random_key(&self) -> usize {
         self.rng.borrow_mut().usize(..self.ledgers.borrow().len())
     }

@@ -27,6 +27,7 @@ fn a_bad_setting_is_named() {
     for (flag, value, cause) in [
         ("--in-flight", "0", "from 1 to 16384"),
         ("--value-bytes", "1000001", "from 12 to 1000000"),
+        ("--value-bytes", "1000000", "--max-mebibytes 954"),
         ("--for", "0s", "from 1ms to 24h"),
         ("--shards", "5000", "4096"),
     ] {

@@ -126,10 +126,10 @@ impl Frames {
     }
 }
 
-/// Gathers frames from many tasks, so that they leave in few writes.
+/// Gathers values from many tasks, so that they leave in few writes.
 #[derive(Default)]
 pub(crate) struct Outlet {
-    /// The frames, and what is to be held until they are written.
+    /// The values, and what is to be held until they are written.
     waiting: Mutex<(Outgoing, Vec<OwnedSemaphorePermit>)>,
     filled: Notify,
 }

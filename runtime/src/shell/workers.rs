@@ -16,10 +16,10 @@ use super::{crashed, disk::FolderDisk, folder};
 use crate::{
     PeerError,
     core::{DiskTag, Event, Fatal, Tuning},
-    executor::{Executor, Task},
+    executor::{Executor, Task, Work},
 };
 
-/// The results of jobs that were submitted together go back together, unless the work has taken this long.
+/// Results go back together, but none waits for a further job after this long, or for one that is known to be slow.
 const REPORT_AFTER: Duration = Duration::from_micros(500);
 const MAX_EXECUTORS: usize = 8;
 
@@ -39,6 +39,7 @@ impl<T: Send + 'static> Worker<T> {
         name: &str,
         running: Arc<()>,
         done: UnboundedSender<Completion>,
+        is_slow: fn(&T) -> bool,
         mut work: impl FnMut(T) -> Result<Option<Event>, PeerError> + Send + 'static,
     ) -> io::Result<Self> {
         let (queue, batches) = mpsc::channel::<Vec<T>>();
@@ -48,7 +49,9 @@ impl<T: Send + 'static> Worker<T> {
                     let (mut events, mut since, mut jobs) = (Vec::new(), Instant::now(), jobs.into_iter());
                     while let Some(job) = jobs.next() {
                         events.extend(work(job)?);
-                        if !events.is_empty() && (jobs.len() == 0 || since.elapsed() > REPORT_AFTER) {
+                        let is_due =
+                            jobs.as_slice().first().is_none_or(is_slow) || since.elapsed() > REPORT_AFTER;
+                        if is_due && !events.is_empty() {
                             if done.send(Ok(mem::take(&mut events))).is_err() {
                                 return Ok(());
                             }
@@ -94,14 +97,13 @@ pub(super) fn disk(
 ) -> io::Result<Worker<(DiskTag, Operation)>> {
     let running = Arc::new(());
     let (mut disk, path) = (FolderDisk::patient(path, Arc::downgrade(&running)), path.to_owned());
-    Worker::spawn(name, running, done, move |(tag, operation): (DiskTag, Operation)| {
+    let work = move |(tag, operation): (DiskTag, Operation)| {
         operation.perform(&mut disk).map(|bytes| Some(Event::DiskDone { tag, bytes })).map_err(|cause| {
-            folder::explain(
-                &path,
-                &Fatal::Disk(io::Error::new(cause.kind(), format!("{}: {cause}", operation.file()))),
-            )
+            let cause = io::Error::new(cause.kind(), format!("{}: {cause}", operation.file()));
+            folder::explain(&path, &Fatal::Disk(cause))
         })
-    })
+    };
+    Worker::spawn(name, running, done, |_| true, work)
 }
 
 /// The threads that run actors. Each virtual peer keeps to one of them.
@@ -112,7 +114,9 @@ impl Executors {
     pub fn new(cores: usize, tuning: Tuning, done: &UnboundedSender<Completion>) -> io::Result<Self> {
         let spawn = |_| {
             let mut executor = Executor::new(tuning);
-            Worker::spawn("momonga-actors", Arc::default(), done.clone(), move |task| {
+            let is_slow =
+                |task: &Task| !matches!(task.work, Work::Apply { .. } | Work::Read { .. } | Work::Lead);
+            Worker::spawn("momonga-actors", Arc::default(), done.clone(), is_slow, move |task| {
                 Ok(executor.run(task).map(Event::Executed))
             })
         };
@@ -135,7 +139,7 @@ mod tests {
     use tokio::sync::mpsc::unbounded_channel;
 
     use super::*;
-    use crate::{Kinds, directory, executor::Work};
+    use crate::{Kinds, directory};
 
     #[test]
     fn on_many_cores_each_virtual_peer_finds_its_own_state_and_keeps_its_order() {

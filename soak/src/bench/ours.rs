@@ -11,7 +11,7 @@ use super::{
     Figures, NODES, System,
     figures::Figure,
     http::HttpStore,
-    system::{self, ALONE, FULL, IMPATIENT, KEYS, PATIENT, VALUE_BYTES, sample_writes},
+    system::{self, ALONE, FULL, IMPATIENT, KEYS, PATIENT, SAMPLES, VALUE_BYTES, sample_writes},
 };
 use crate::{
     Failure,
@@ -114,19 +114,23 @@ pub(super) async fn spread(each: Duration, figures: &mut Figures) -> Result<(), 
     ours.finish(&workload).await
 }
 
-/// The two changes that come with notice: a new epoch under the same leader, and a leader that is told to stop.
+/// The two changes that are no surprise: a hand-over to a new epoch, and a leader that is told to stop.
 pub(super) async fn hand_overs(figures: &mut Figures) -> Result<(), Failure> {
-    let (mut ours, workload) = (Momonga::start().await?, Workload::new(KEYS, VALUE_BYTES));
-    let (_, victim) = ours.prepare_replacement().await?;
-    let mut replaced = Ok(());
-    let replacement = async {
-        replaced = network::replaced(&ours.client, SERVICE, &victim, Duration::from_millis(200)).await;
-        sleep(IMPATIENT).await;
-    };
-    let measured = system::flawless(workload.write(&ours.store(IMPATIENT), ALONE, replacement).await)?;
-    replaced?;
-    figures.note(NAME, Figure::ReplacedStall, [system::millis(measured.longest_stall)]);
-    ours.finish(&workload).await?;
+    let mut stalls = Vec::new();
+    for _ in 0..SAMPLES {
+        let (mut ours, workload) = (Momonga::start().await?, Workload::new(KEYS, VALUE_BYTES));
+        let (_, victim) = ours.prepare_replacement().await?;
+        let mut replaced = Ok(());
+        let replacement = async {
+            replaced = network::replaced(&ours.client, SERVICE, &victim, Duration::from_millis(200)).await;
+            sleep(IMPATIENT).await;
+        };
+        let measured = system::flawless(workload.write(&ours.store(IMPATIENT), ALONE, replacement).await)?;
+        replaced?;
+        stalls.push(system::millis(measured.longest_stall));
+        ours.finish(&workload).await?;
+    }
+    figures.note(NAME, Figure::ReplacedStall, stalls);
 
     figures.note(NAME, Figure::StoppedStall, system::stalls_after::<Momonga>(Signal::TERM).await?);
     Ok(())

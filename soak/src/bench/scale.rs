@@ -18,6 +18,8 @@ use crate::{Failure, levels, network};
 pub(super) const SIZES: [usize; 2] = [100_000, 1_000_000];
 const IDLE_SERVICES: usize = 10;
 const IDLE_SHARDS: usize = 1000;
+/// Keys go to shards by their hashes, so it takes this many to reach nearly all.
+const IDLE_KEYS: usize = 5000;
 const FALL_ASLEEP: Duration = Duration::from_secs(6);
 const WATCH_IDLE: Duration = Duration::from_secs(10);
 const POLL: Duration = Duration::from_millis(2);
@@ -41,7 +43,7 @@ pub(super) async fn idle(figures: &mut Figures) -> Result<(), Failure> {
     for name in (0..IDLE_SERVICES).map(|number| format!("idle-{number}")) {
         ours.client.deploy(Deployment::new(&name, "kv").with_shards(IDLE_SHARDS as u32)).await?;
         let (store, workload) =
-            (KvStore::new(&ours.client, &name, PATIENT), Workload::new(IDLE_SHARDS, VALUE_BYTES));
+            (KvStore::new(&ours.client, &name, PATIENT), Workload::new(IDLE_KEYS, VALUE_BYTES));
         workload.fill(&store).await?;
         services.push((name, store, workload));
     }
@@ -59,8 +61,17 @@ pub(super) async fn idle(figures: &mut Figures) -> Result<(), Failure> {
         [growth(&empty, &memory(&ours)?) / (IDLE_SERVICES * IDLE_SHARDS) as f64 / 1e3],
     );
 
+    let (victim, mut leads) = (ours.network.peer_id(0)?.to_owned(), 0);
+    for (name, ..) in &services {
+        let shards = ours.client.status(name).await?.virtual_peers;
+        leads += shards.iter().filter(|shard| shard.leader.as_ref() == Some(&victim)).count();
+    }
+    if leads < IDLE_SERVICES * IDLE_SHARDS / NODES * 9 / 10 {
+        return Err(format!("the peer to be killed leads only {leads} virtual peers").into());
+    }
+    sleep(FALL_ASLEEP).await;
     // Asking takes time too, so this is an upper bound.
-    let (victim, began) = (ours.network.peer_id(0)?.to_owned(), Instant::now());
+    let began = Instant::now();
     ours.network.kill(0).await?;
     try_join_all(services.iter().map(|(name, ..)| led_without(&ours.client, name, &victim))).await?;
     figures.note(NAME, Figure::IdleLedAgain, [millis(began.elapsed())]);

@@ -7,7 +7,7 @@ use rustix::process::Signal;
 use tokio::time::{Instant, sleep};
 
 use super::{Figures, figures::Figure};
-use crate::{Failure, network::signal};
+use crate::{Failure, levels, network::signal};
 
 pub const NODES: usize = 3;
 pub(super) const KEYS: usize = 1000;
@@ -18,11 +18,13 @@ pub(super) const SAMPLES: usize = 3;
 pub(super) const PATIENT: Duration = Duration::from_secs(30);
 pub(super) const IMPATIENT: Duration = Duration::from_millis(250);
 const WARM_UP: Duration = Duration::from_secs(1);
+const POLL: Duration = Duration::from_millis(10);
 
 /// Three processes on loopback that replicate one empty store, and sync before they acknowledge.
 #[allow(async_fn_in_trait, reason = "the benchmarks run on one thread")]
 pub trait System: Sized {
     const NAME: &'static str;
+    const READS_ARE_LINEARIZABLE: bool = true;
     type Store: Store;
 
     async fn start() -> Result<Self, Failure>;
@@ -76,8 +78,10 @@ pub(super) async fn rates<S: System>(each: Duration, figures: &mut Figures) -> R
     let writes = sample_writes(&workload, &store, FULL, each).await?;
     figures.note(S::NAME, Figure::Writes, writes.iter().map(Measured::rate));
     figures.note(S::NAME, Figure::WritesP99, writes.iter().map(|it| it.millis_at(0.99)));
-    let reads = sample(each / 2, async |span| workload.read(&store, FULL, sleep(span)).await).await?;
-    figures.note(S::NAME, Figure::Reads, reads.iter().map(Measured::rate));
+    if S::READS_ARE_LINEARIZABLE {
+        let reads = sample(each / 2, async |span| workload.read(&store, FULL, sleep(span)).await).await?;
+        figures.note(S::NAME, Figure::Reads, reads.iter().map(Measured::rate));
+    }
 
     workload.check(&store).await?;
     system.shut_down().await;
@@ -99,15 +103,23 @@ pub(super) async fn stalls_after<S: System>(blow: Signal) -> Result<Vec<f64>, Fa
         let store = system.connect((leader + 1) % NODES, IMPATIENT).await?;
         workload.write(&store, ALONE, sleep(WARM_UP)).await;
 
+        if system.leader().await? != leader {
+            return Err(format!("the lead of {} moved before the blow", S::NAME).into());
+        }
+        let process = system.process_id(leader).ok_or("the leader does not run")?;
         let mut struck = Ok(());
         let strike = async {
             sleep(IMPATIENT).await;
-            struck = signal(system.process_id(leader), blow);
+            struck = signal(Some(process), blow);
             // Writes that were on their way, or that a stopping leader still takes, are no recovery.
             sleep(IMPATIENT).await;
-            let (acknowledged, deadline) = (workload.acknowledged(), Instant::now() + PATIENT);
+            let deadline = Instant::now() + PATIENT;
+            while levels::is_running(process) && Instant::now() < deadline {
+                sleep(POLL).await;
+            }
+            let acknowledged = workload.acknowledged();
             while workload.acknowledged() < acknowledged + 10 && Instant::now() < deadline {
-                sleep(Duration::from_millis(10)).await;
+                sleep(POLL).await;
             }
         };
         stalls.push(millis(workload.write(&store, ALONE, strike).await.longest_stall));

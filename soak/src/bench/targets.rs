@@ -26,7 +26,7 @@ impl Bound {
     }
 }
 
-/// Leaves out the targets whose figures were not measured.
+/// Judges the targets of the parts that were run.
 pub(super) fn report(figures: &Figures) -> Result<(), Failure> {
     use Bound::*;
     let (ours, etcd, nats) =
@@ -59,7 +59,11 @@ pub(super) fn report(figures: &Figures) -> Result<(), Failure> {
     println!("\n{:<42} {:<24} {:>8}  TARGET", "MOMONGA'S", "OVER", "IS");
     let mut missed = 0;
     for (figure, over, base, bound) in targets {
-        let Some(value) = ours(figure).zip(base).map(|(ours, base)| ours / base) else { continue };
+        let Some(own) = ours(figure) else { continue };
+        let Some(value) = base.map(|base| own / base) else {
+            println!("{figure:<42} {over:<24} {:>8}  not compared in this run", "?");
+            continue;
+        };
         let (target, is_met) = bound.judge(value);
         missed += usize::from(!is_met);
         println!(

@@ -201,7 +201,7 @@ impl VirtualPeerCopy {
             return migration_wake;
         }
         self.feed.advance(shared, &self.replica, self.migration.snapshot());
-        if self.migration.damaged_file(&self.replica).is_some() {
+        if self.migration.damaged_file(&self.replica).is_some() && !self.owes_snapshot() {
             self.want_snapshot();
         }
         if self.owes_snapshot() && self.feed.has_reached(self.wants_snapshot) {

@@ -116,6 +116,31 @@ fn a_founder_put_back_to_when_it_was_alone_joins_the_network_that_it_has_forgott
 }
 
 #[test]
+fn a_busy_fork_acknowledges_nothing_once_it_has_heard_of_a_later_epoch() {
+    let mut world = serving(1);
+    let image = world.machines[0].disk.clone();
+    (0..2).for_each(|_| _ = world.add(Some(0)));
+    world.heal();
+    world.put_back(0, image);
+    world.observer.compares_logs = false;
+    world.isolate(0);
+    // After their restarts, the others cannot tell that it has lost writes.
+    (1..3).for_each(|index| world.crash(index, false));
+    (0..3).for_each(|index| world.start(index, None));
+    world.run_for(seconds(1));
+    world.links.cut.clear();
+    let limit = world.now + seconds(30);
+    for id in 2.. {
+        world.order(0, order(append(0, id)));
+        world.run_for(std::time::Duration::from_millis(2));
+        let copies = world.core(0).copies().filter(|(service, _)| service.name() == SERVICE);
+        let Some(fork) = copies.map(|(_, copy)| copy).find(|it| it.configuration().epoch == 1) else { break };
+        assert!(!fork.has_forked() && world.now < limit);
+    }
+    the_end(world);
+}
+
+#[test]
 fn a_directory_that_has_forgotten_a_service_does_not_make_it_delete_itself() {
     let mut world = network(5);
     world.run_for(seconds(3));

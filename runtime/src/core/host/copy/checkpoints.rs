@@ -76,6 +76,7 @@ impl VirtualPeerCopy {
             self.migrate(shared, commons, Migration::restate);
         } else if !self.is_swamped(&commons.wal) {
             // All that the actors have yet to see is written again, so this waits until that is little.
+            self.feed.advance(shared, &self.replica, None);
             let (position, configuration) = (self.feed.handed(), self.feed.configuration().clone());
             self.migrate(shared, commons, |it, context| {
                 it.begin_checkpoint(context, position, configuration)

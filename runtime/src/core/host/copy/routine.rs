@@ -34,7 +34,8 @@ impl VirtualPeerCopy {
 
     /// Returns when to be called again, or `None` if it is time for a review.
     pub(super) fn advance_routinely(&mut self, shared: &mut Shared, commons: &mut Commons) -> Option<Time> {
-        let calm = self.calm.as_mut().filter(|calm| shared.now < calm.until && calm.steps_left > 0)?;
+        let holds = |calm: &&mut Calm| shared.now < calm.until && calm.steps_left > 0;
+        let calm = self.calm.as_mut().filter(holds).filter(|_| !self.replica.has_forked())?;
         calm.steps_left -= 1;
         let Calm { leader, until, .. } = *calm;
         self.advance_replica(shared, commons);
