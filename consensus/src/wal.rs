@@ -17,7 +17,7 @@ use std::{
 use bytes::Bytes;
 use momonga_base::{
     VirtualPeerId, codec,
-    disk::{Disk, Operation},
+    disk::{Disk, Operation, SECTOR_BYTES},
     frame,
 };
 pub use recovery::{Damage, Error, Opened};
@@ -168,9 +168,12 @@ impl Wal {
         segment.bytes += size;
         if segment.bytes > self.file_bytes {
             let padding = MAX_PADDING_BYTES.min(self.segment_bytes / 8);
-            let padding = if size * LEAST_BATCHES_IN_PADDING <= padding { padding } else { 0 };
-            bytes.resize((size + padding) as usize, 0);
-            self.file_bytes = segment.bytes + padding;
+            self.file_bytes = segment.bytes;
+            if size * LEAST_BATCHES_IN_PADDING <= padding {
+                // A sector that is partly overwritten and partly appended could tear in the middle, and look damaged.
+                self.file_bytes = (segment.bytes + padding).next_multiple_of(SECTOR_BYTES as u64);
+                bytes.resize((self.file_bytes - offset) as usize, 0);
+            }
         }
         Some(Operation::Commit { file: segment_file(segment.first), create, offset, bytes: bytes.into() })
     }

@@ -115,6 +115,29 @@ fn a_last_batch_with_any_sector_unwritten_is_torn() {
 }
 
 #[test]
+fn no_power_cut_during_a_commit_is_taken_for_damage() {
+    let (mut bench, mut rng) = (Bench::new(4 << 10), fastrand::Rng::with_seed(1));
+    bench.commit();
+    for _ in 0..200 {
+        let before = text(&bench.log);
+        bench.append(&"a".repeat([1, 1, 1, 100, 300][rng.usize(..5)]));
+        let commit = bench.wal.poll_commit().unwrap();
+        for _ in 0..20 {
+            let mut disk = bench.disk.clone();
+            disk.fail_after(Some(rng.u32(..3)));
+            _ = commit.perform(&mut disk);
+            disk.fail_after(None);
+            disk.cut_power(|most| rng.usize(..=most));
+            let Opened { damage, replicas, .. } = open(&mut disk, 1);
+            assert!(damage.is_none(), "{damage:?}");
+            assert!([&before, &text(&bench.log)].contains(&&text(&replicas[&BUSY].log)));
+        }
+        commit.perform(&mut bench.disk).unwrap();
+        bench.wal.handle_committed();
+    }
+}
+
+#[test]
 fn no_flipped_bit_is_taken_for_a_torn_write_and_no_gap_is_papered_over() {
     for segment_bytes in [1, 16 << 10] {
         let mut bench = Bench::new(segment_bytes);
