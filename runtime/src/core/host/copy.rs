@@ -230,6 +230,9 @@ impl VirtualPeerCopy {
 
     pub fn delete(mut self, shared: &mut Shared, commons: &mut Commons) {
         tracing::info!(service = ?self.service.name(), virtual_peer = %self.replica.id(), "deleted a copy that is not needed");
+        for (to, farewell) in self.replica.farewells() {
+            shared.network.send(to, Message::Consensus(self.replica.id(), farewell));
+        }
         self.enrol(shared, Arc::default());
         self.desk.close(shared, &self.replica);
         self.duties.resign(shared, self.replica.id());

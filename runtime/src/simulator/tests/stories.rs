@@ -5,7 +5,12 @@ use std::time::Duration;
 use momonga_base::disk::Disk;
 
 use super::bench::{SERVICE, append, call, deploy, network, order, seconds, serving, the_end, value};
-use crate::{Applied, Deployed, ErrorCode, JsonCall, State, core::Order, directory, protocol::Management};
+use crate::{
+    Applied, Deployed, ErrorCode, JsonCall, State,
+    core::{Event, Message, Order},
+    directory,
+    protocol::Management,
+};
 
 #[test]
 fn a_service_outlives_every_first_peer() {
@@ -225,6 +230,19 @@ fn a_removed_service_leaves_nothing_even_on_a_member_that_was_away() {
     world.run_for(seconds(10));
     assert!(!world.holders(SERVICE).contains(&away));
     the_end(world);
+}
+
+#[test]
+fn a_sleeping_member_that_missed_a_removal_learns_that_its_leader_is_gone() {
+    let mut world = serving(3);
+    world.run_for(seconds(3));
+    let members = world.members(SERVICE);
+    let (from, service) = (world.core(members[0]).contact().clone(), world.copy(members[0]).id().service);
+    for member in &members[..2] {
+        world.post(*member, Event::Message { from: from.clone(), message: Message::Removed { service } });
+    }
+    world.run_for(seconds(1));
+    assert_eq!(world.copy(members[2]).leader(), None);
 }
 
 #[test]
