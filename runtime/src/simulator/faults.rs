@@ -44,6 +44,9 @@ const FAULTS: [Fault; 20] = {
     ]
 };
 /// How often steady churn looks for a machine that the network can spare.
+/// Some repairs need a few calm seconds. Without lulls, no timeout would be long enough for every seed.
+const STORM_SECONDS: u64 = 30;
+const LULL_SECONDS: u64 = 10;
 const CHURN_INTERVAL: Duration = Duration::from_millis(300);
 
 #[derive(Debug)]
@@ -59,6 +62,7 @@ pub(super) struct Faults {
     mix: Vec<Fault>,
     harms: Harms,
     mean_pause_millis: u64,
+    began: Time,
     next: Time,
     next_churn: Option<Time>,
     aimed: Option<(Time, usize)>,
@@ -79,6 +83,7 @@ impl Faults {
             mix,
             harms,
             mean_pause_millis: rng.u64(300..2000),
+            began: world.now,
             next: world.now,
             next_churn: churns.then_some(world.now),
             aimed: None,
@@ -92,6 +97,9 @@ impl Faults {
         let now = world.now;
         while let Some(due) = self.remedies.iter().position(|(due, _)| *due <= now) {
             apply(world, self.remedies.remove(due).1);
+        }
+        if (now - self.began).as_secs() % (STORM_SECONDS + LULL_SECONDS) >= STORM_SECONDS {
+            return world.observer.delicate.clear();
         }
         for (peer, chance) in std::mem::take(&mut world.observer.delicate) {
             if self.aimed.is_none() && world.rng.f64() < chance {

@@ -127,7 +127,8 @@ impl Simulation {
 
     /// From now on peers crash, freeze, are cut off and are replaced, disks fail and rot, and clocks jump.
     ///
-    /// Calls may then fail by their timeout. No virtual peer loses its majority for good.
+    /// They pause for ten seconds in every forty. Calls may fail by their timeout.
+    /// No virtual peer loses its majority for good.
     pub fn start_faults(&self) {
         let stage = &mut *self.stage.borrow_mut();
         (0..std::mem::take(&mut stage.late_peers)).for_each(|_| _ = stage.world.add(Some(0)));
