@@ -41,6 +41,11 @@ impl Election {
         self.canvass.is_none() && self.candidate.is_none()
     }
 
+    /// When the candidate's time is up, or else when the members are to be asked again.
+    pub fn next_step(&self) -> Option<Time> {
+        self.candidate.map(|(_, until)| until).or(self.canvass.as_ref().map(|canvass| canvass.pace.due()))
+    }
+
     /// There is a working leader.
     pub fn settle(&mut self) {
         *self = Self { spells: self.spells, ..Self::default() };

@@ -1,8 +1,8 @@
 //! Holds a replica's messages until the writes that they depend on are synced.
 //!
-//! The messages to one peer always leave in order.
+//! The messages to one peer always leave in order. Empty queues are freed, since most replicas sleep.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, mem};
 
 use momonga_base::{PeerId, planted};
 
@@ -30,6 +30,9 @@ impl Outbox {
             self.lingering.push((to, envelope));
         } else if self.held.len() < MANY || !envelope.is_repeated() {
             self.fresh.extend(self.lingering.extract_if(.., |(peer, _)| *peer == to));
+            if self.lingering.is_empty() {
+                self.lingering = Vec::new();
+            }
             self.fresh.push((to, envelope));
         }
     }
@@ -43,12 +46,15 @@ impl Outbox {
         while let Some((_, to, envelope)) = self.held.pop_front_if(|(batch, ..)| is_synced(*batch, durable)) {
             send(to, envelope);
         }
+        if self.held.is_empty() {
+            self.held = VecDeque::new();
+        }
     }
 
     /// Makes the fresh messages wait for `written`, and lets out those that `durable` covers or that need no sync.
     pub fn release(&mut self, written: Batch, durable: Batch, out: &mut Vec<(PeerId, Envelope)>) {
         self.release_held(durable, |to, envelope| out.push((to, envelope)));
-        for (to, envelope) in self.fresh.drain(..) {
+        for (to, envelope) in mem::take(&mut self.fresh) {
             if (is_synced(written, durable) || envelope.needs_no_sync())
                 && self.held.iter().all(|(_, peer, _)| *peer != to)
             {

@@ -124,7 +124,10 @@ impl Term {
 
     /// When [`Term::advance`] has something to do, short of an event. `None` if the virtual peer is asleep.
     pub fn next_wake(&self, now: Time) -> Option<Time> {
-        if !self.election.is_calm() || self.leader().is_none() {
+        if self.leader().is_none() {
+            return Some(self.election.next_step().unwrap_or(now));
+        }
+        if !self.election.is_calm() {
             return Some(now);
         }
         let (lead, progress) = (self.lead.as_ref()?, self.progress());

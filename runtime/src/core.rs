@@ -144,7 +144,7 @@ impl Core {
                 shared.network.detector.link_down(peer);
                 shared.network.overlay.peer_down(now.time, peer);
                 host.handle_link_down(shared, peer);
-                caller.handle_link_down(now.time, peer);
+                caller.handle_link_down(peer);
             }
             Event::Met(contact) => self.joining.handle_met(shared, contact),
             Event::Outlived(by) => self.standing.handle_outlived(shared, by),

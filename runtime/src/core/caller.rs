@@ -29,6 +29,8 @@ use crate::{
 
 /// Routes and names that have not been used for this long are dropped.
 const FORGET_AFTER: Duration = Duration::from_secs(20);
+/// With calls on many routes, answers are slow for that reason alone, and searches on all would slow them further.
+const PATIENCE_PER_ROUTE: Duration = Duration::from_micros(100);
 
 pub(super) struct Caller {
     id: CallerId,
@@ -111,9 +113,9 @@ impl Caller {
         }
     }
 
-    pub fn handle_link_down(&mut self, now: Time, peer: PeerId) {
+    pub fn handle_link_down(&mut self, peer: PeerId) {
         for (id, route) in &mut self.routes {
-            if route.lose(now, peer) {
+            if route.lose(peer) {
                 self.touched.insert(*id);
             }
         }
@@ -142,9 +144,10 @@ impl Caller {
     }
 
     pub fn flush(&mut self, shared: &mut Shared) {
+        let patience = PATIENCE_PER_ROUTE * self.active.len() as u32;
         for id in std::mem::take(&mut self.touched) {
             if let Some(route) = self.routes.get_mut(&id) {
-                route.flush(shared, self.id);
+                route.flush(shared, self.id, patience);
             }
         }
     }

@@ -128,7 +128,7 @@ impl Route {
             }
             // It is alive, and its calls may be waiting for a later reply.
             Some(_) => self.last_confirmed = shared.now,
-            None => _ = self.lose(shared.now, from),
+            None => _ = self.lose(from),
         }
         if sighting.configuration.peers().any(|member| member == from) {
             self.witness = Some(from);
@@ -146,11 +146,11 @@ impl Route {
     }
 
     /// Stops sending to a peer. Returns whether it was the leader.
-    pub fn lose(&mut self, now: Time, peer: PeerId) -> bool {
+    pub fn lose(&mut self, peer: PeerId) -> bool {
         self.witness.take_if(|witness| *witness == peer);
         let was_leader = self.leader.take_if(|leader| leader.peer == peer).is_some();
         if was_leader {
-            self.search = Some(Backoff::new(now, SEARCH_FIRST_WAIT, SEARCH_LONGEST_WAIT));
+            self.search = None;
         }
         was_leader
     }
@@ -210,7 +210,7 @@ impl Route {
                     flight.writes |= verdict == Verdict::Writes;
                     flight.was_refused |= is_latest && verdict == Verdict::Busy;
                     if verdict == Verdict::NotLeader {
-                        self.lose(now, from);
+                        self.lose(from);
                     }
                     if !in_doubt {
                         flight.since = None;
@@ -250,10 +250,11 @@ impl Route {
         !self.calls.is_empty()
     }
 
-    pub fn flush(&mut self, shared: &mut Shared, caller: CallerId) {
+    /// `patience` lengthens the waits before a search, and within one.
+    pub fn flush(&mut self, shared: &mut Shared, caller: CallerId, patience: Duration) {
         let Some(finished) = self.calls.first() else { return };
-        if self.leader.is_none() || shared.now - self.last_progress > STALL {
-            self.search(shared);
+        if self.leader.is_none() || shared.now - self.last_progress > STALL + patience {
+            self.search(shared, patience);
         }
         let Some(to) = self.leader.map(|leader| leader.peer).or(self.witness) else { return };
         let mut requests = Vec::with_capacity(self.unsent.len());
@@ -273,9 +274,9 @@ impl Route {
     }
 
     /// Asks the known members directly, and everybody by multicast once that has not been enough.
-    fn search(&mut self, shared: &mut Shared) {
+    fn search(&mut self, shared: &mut Shared, patience: Duration) {
         let is_first = self.search.is_none();
-        let fresh = Backoff::new(shared.now, SEARCH_FIRST_WAIT, SEARCH_LONGEST_WAIT);
+        let fresh = Backoff::new(shared.now, SEARCH_FIRST_WAIT + patience, SEARCH_LONGEST_WAIT + patience);
         if !self.search.get_or_insert(fresh).fire(shared.now) {
             return;
         }
