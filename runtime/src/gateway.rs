@@ -19,14 +19,16 @@ use axum::{
         rejection::{PathRejection, QueryRejection},
     },
     http::{HeaderMap, Method, StatusCode, header::CONTENT_TYPE},
-    middleware,
     response::{IntoResponse, Response},
     routing::{get, post},
 };
+use guard::Guard;
 use http_body_util::BodyExt;
+use hyper_util::service::TowerToHyperService;
 use problem::Problem;
 use relay::Relay;
 use serde::Deserialize;
+use server::Site;
 use tokio::net::TcpListener;
 use tokio_rustls::TlsAcceptor;
 
@@ -47,7 +49,7 @@ const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 type Answer = Result<Response, Problem>;
 type InPath<T> = Result<Path<T>, PathRejection>;
 type InQuery<T> = Result<Query<T>, QueryRejection>;
-type Admitted = Extension<Session>;
+type Admitted = Extension<Arc<Session>>;
 
 pub(crate) struct Gateway {
     pub url: String,
@@ -105,8 +107,15 @@ impl Gateway {
             .route(protocol::UPGRADE_PATH, get(socket::upgrade))
             .fallback(async || Problem::no_route())
             .method_not_allowed_fallback(async |method: Method| Problem::wrong_method(&method))
-            .layer(middleware::from_fn_with_state(Arc::new((admin, self.token_key)), guard::admit));
-        server::run(self.listener, self.tls, routes, peer).await;
+            // Else each handler is made into a route anew for every request.
+            .with_state(());
+        let guard = Guard { admin: Arc::new(admin), key: self.token_key };
+        server::run(
+            self.listener,
+            self.tls,
+            Arc::new(Site { routes: TowerToHyperService::new(routes), guard, peer }),
+        )
+        .await;
     }
 }
 

@@ -20,6 +20,7 @@ mod outbound;
 mod pem;
 mod supervisor;
 mod ticket;
+mod vigil;
 mod wire;
 mod workers;
 

@@ -1,6 +1,12 @@
 //! The peers: one process and one folder on each host.
 
-use std::{env, fs, path::PathBuf, process::Stdio, time::Duration};
+use std::{
+    env, fs,
+    io::{self, Seek, SeekFrom},
+    path::PathBuf,
+    process::Stdio,
+    time::Duration,
+};
 
 use momonga::{Client, ClientOptions, Grant, Peer, State, Ticket, VirtualPeerStatus};
 use rustix::process::{Pid, Signal, kill_process};
@@ -47,8 +53,16 @@ impl Network {
         Self { counts_elections: true, ..self }
     }
 
-    pub fn elections(&self) -> Result<usize, Failure> {
-        Ok(fs::read_to_string(self.folder.path().join("log"))?.matches("took the lead").count())
+    /// The virtual peer of each election so far, leaving out so many bytes of the log. Also the log's size.
+    pub fn elections(&self, after: u64) -> Result<(Vec<String>, u64), Failure> {
+        let mut file = fs::File::open(self.folder.path().join("log"))?;
+        file.seek(SeekFrom::Start(after))?;
+        let text = io::read_to_string(file)?;
+        let whole = &text[..text.rfind('\n').map_or(0, |at| at + 1)];
+        let lines = whole.lines().filter(|line| line.contains("took the lead"));
+        let ids =
+            lines.filter_map(|line| line.split(' ').find_map(|word| word.strip_prefix("virtual_peer=")));
+        Ok((ids.map(str::to_owned).collect(), after + whole.len() as u64))
     }
 
     /// Founds the network on the first host, and starts all peers. Returns a client of them all.
@@ -56,11 +70,21 @@ impl Network {
         Peer::init(self.data(0))?;
         self.start_all().await?;
         let client = self.connect().await?;
-        while client.peers(None).await?.items.len() < self.peers.len() {
-            sleep(Duration::from_millis(50)).await;
-        }
+        self.all_joined(&client).await?;
         healed(&client).await?;
         Ok(client)
+    }
+
+    pub async fn all_joined(&self, client: &Client) -> Result<(), Failure> {
+        let deadline = Instant::now() + HEALED_WITHIN;
+        while Instant::now() < deadline {
+            let listed = client.peers(None).await?.items;
+            if self.peers.iter().flatten().all(|(_, id)| listed.iter().any(|peer| peer.id == *id)) {
+                return Ok(());
+            }
+            sleep(Duration::from_millis(50)).await;
+        }
+        Err(format!("a peer has not joined in {HEALED_WITHIN:?}").into())
     }
 
     pub async fn connect(&self) -> Result<Client, Failure> {
@@ -79,8 +103,9 @@ impl Network {
 
     /// Starts one more peer.
     pub async fn add_host(&mut self) -> Result<usize, Failure> {
+        let host = self.peers.len();
         self.peers.push(None);
-        self.start_all().await.map(|()| self.peers.len() - 1)
+        self.start(host).await.map(|()| host)
     }
 
     /// What stands for a host's disk.
@@ -119,6 +144,7 @@ impl Network {
     async fn start(&mut self, host: usize) -> Result<(), Failure> {
         let (mut command, address) = (self.hosts.command(host)?, self.hosts.address(host));
         command.env_clear().envs(env::var_os("PATH").map(|path| ("PATH", path)));
+
         if let Some(sponsor) = self.peers.iter().position(Option::is_some) {
             command.env("MOMONGA_JOIN", Ticket::of_running_peer(self.data(sponsor))?.to_string());
         }

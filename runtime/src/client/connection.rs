@@ -43,6 +43,8 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(25);
 const PING_AFTER: Duration = Duration::from_millis(50);
 /// A ping that is unanswered for this long, beyond the time that connecting took, sends calls to other peers.
 const STALLED_AFTER: Duration = Duration::from_millis(200);
+/// Then their callers run, and the peer works on their next calls while the other replies are handed out.
+const REPLIES_PER_TURN: usize = 64;
 const MAX_REFUSAL_BYTES: usize = 64 << 10;
 /// Requests are numbered from 1.
 const PING_NUMBER: u64 = 0;
@@ -241,8 +243,13 @@ impl Connection {
                 _ = checks.tick() => None,
             };
             if next.is_some() {
+                let mut count = 0;
                 while let Some((number, reply)) = next {
                     self.unregister(number).map(|sender| sender.send(reply));
+                    count += 1;
+                    if count % REPLIES_PER_TURN == 0 {
+                        tokio::task::yield_now().await;
+                    }
                     next = frames.buffered()?;
                 }
                 (last_heard, pinged) = (Instant::now(), None);

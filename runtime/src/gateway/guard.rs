@@ -2,15 +2,10 @@
 
 use std::{net::IpAddr, sync::Arc};
 
-use axum::{
-    extract::{Request, State},
-    http::{
-        HeaderMap,
-        header::{AUTHORIZATION, HOST, ORIGIN},
-        uri::Authority,
-    },
-    middleware::Next,
-    response::Response,
+use axum::http::{
+    HeaderMap,
+    header::{AUTHORIZATION, HOST, ORIGIN},
+    uri::Authority,
 };
 
 use super::{Session, problem::Problem};
@@ -19,24 +14,24 @@ use crate::{
     token::{self, TokenKey},
 };
 
-/// With a key, tokens are required.
-pub(super) async fn admit(
-    State(state): State<Arc<(Session, Option<TokenKey>)>>,
-    mut request: Request,
-    next: Next,
-) -> Result<Response, Problem> {
-    let (admin, key) = &*state;
-    let limited = |grant| Session { grant: Arc::new(grant), ..admin.clone() };
-    let session = match key {
-        // Load balancers ask this, and it tells nothing.
-        Some(_) if request.uri().path() == "/v1/health" => limited(Grant::calls(Vec::<String>::new())),
-        Some(key) => limited(key.verify(
-            bearer(request.headers()).ok_or_else(|| token::unauthorized("this peer needs a token"))?,
-        )?),
-        None => refuse_foreign_pages(request.headers()).map(|()| admin.clone())?,
-    };
-    request.extensions_mut().insert(session);
-    Ok(next.run(request).await)
+pub(super) struct Guard {
+    pub admin: Arc<Session>,
+    /// Set if tokens are required.
+    pub key: Option<TokenKey>,
+}
+
+impl Guard {
+    pub fn admit(&self, path: &str, headers: &HeaderMap) -> Result<Arc<Session>, Problem> {
+        let grant = match &self.key {
+            None => return refuse_foreign_pages(headers).map(|()| self.admin.clone()),
+            // Load balancers ask this, and it tells nothing.
+            Some(_) if path == "/v1/health" => Grant::calls(Vec::<String>::new()),
+            Some(key) => {
+                key.verify(bearer(headers).ok_or_else(|| token::unauthorized("this peer needs a token"))?)?
+            }
+        };
+        Ok(Arc::new(Session { grant: Arc::new(grant), ..Session::clone(&self.admin) }))
+    }
 }
 
 fn bearer(headers: &HeaderMap) -> Option<&str> {

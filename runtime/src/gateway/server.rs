@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use axum::Router;
+use axum::{Router, response::IntoResponse};
 use hyper::{
     Request,
     body::Incoming,
@@ -21,7 +21,7 @@ use tokio::{
 };
 use tokio_rustls::TlsAcceptor;
 
-use super::problem::Problem;
+use super::{guard::Guard, problem::Problem};
 use crate::{Error, Peer, shell};
 
 /// For the head of a request, and so also for a connection that is kept open and not used.
@@ -37,13 +37,20 @@ const REFUSAL_LINGER: Duration = Duration::from_millis(100);
 /// A connection's place among those that are allowed. It stays taken when the connection is upgraded.
 pub(super) type Seat = Arc<OwnedSemaphorePermit>;
 
+/// What all connections are served by.
+pub(super) struct Site {
+    pub routes: TowerToHyperService<Router>,
+    pub guard: Guard,
+    pub peer: Peer,
+}
+
 /// Clients get at most half of the process's open files: a peer that cannot open its log must stop.
-pub(super) async fn run(listener: TcpListener, tls: Option<TlsAcceptor>, routes: Router, peer: Peer) {
+pub(super) async fn run(listener: TcpListener, tls: Option<TlsAcceptor>, site: Arc<Site>) {
     let [served, refused] = [2, 16].map(|share| Arc::new(Semaphore::new(shell::open_file_limit() / share)));
     loop {
         let accepted = tokio::select! {
             accepted = listener.accept() => accepted,
-            _ = peer.stopped() => return,
+            _ = site.peer.stopped() => return,
         };
         let Ok((socket, _)) = accepted else {
             sleep(ACCEPT_RETRY).await;
@@ -55,11 +62,11 @@ pub(super) async fn run(listener: TcpListener, tls: Option<TlsAcceptor>, routes:
             {
                 _ = socket2::SockRef::from(&socket).set_tcp_user_timeout(Some(UNREAD_TIMEOUT));
             }
-            let (tls, routes, peer, seat) = (tls.clone(), routes.clone(), peer.clone(), Arc::new(permit));
+            let (tls, site, seat) = (tls.clone(), site.clone(), Arc::new(permit));
             tokio::spawn(async move {
-                let Some(tls) = tls else { return serve(socket, routes, peer, seat).await };
+                let Some(tls) = tls else { return serve(socket, &site, seat).await };
                 if let Ok(Ok(stream)) = timeout(HANDSHAKE_TIMEOUT, tls.accept(socket)).await {
-                    serve(stream, routes, peer, seat).await;
+                    serve(stream, &site, seat).await;
                 }
             });
         } else if tls.is_none()
@@ -72,14 +79,21 @@ pub(super) async fn run(listener: TcpListener, tls: Option<TlsAcceptor>, routes:
 
 async fn serve(
     socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    routes: Router,
-    peer: Peer,
+    Site { routes, guard, peer }: &Site,
     seat: Seat,
 ) {
-    let routes = TowerToHyperService::new(routes);
-    let service = service_fn(move |mut request: Request<Incoming>| {
-        request.extensions_mut().insert(seat.clone());
-        routes.call(request)
+    let service = service_fn(|mut request: Request<Incoming>| {
+        let answer = guard.admit(request.uri().path(), request.headers()).map(|session| {
+            request.extensions_mut().insert(session);
+            request.extensions_mut().insert(seat.clone());
+            routes.call(request)
+        });
+        async {
+            match answer {
+                Ok(answer) => answer.await,
+                Err(refusal) => Ok(refusal.into_response()),
+            }
+        }
     });
     let mut builder = http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT);

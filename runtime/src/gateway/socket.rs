@@ -15,7 +15,7 @@ use bytes::Bytes;
 use hyper_util::rt::TokioIo;
 use tokio::{io::AsyncRead, time::timeout};
 
-use super::{Answer, Session, server::Seat};
+use super::{Admitted, Answer, Session, server::Seat};
 use crate::{
     Error,
     call::{Reply, reply_weight},
@@ -27,7 +27,7 @@ use crate::{
 const MAX_REQUESTS: usize = 16_384;
 
 pub(super) async fn upgrade(
-    Extension(session): Extension<Session>,
+    Extension(session): Admitted,
     Extension(seat): Extension<Seat>,
     request: HttpRequest,
 ) -> Answer {

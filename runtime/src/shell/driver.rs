@@ -22,6 +22,7 @@ use super::{
     orders::{Clients, OrderSender, Orders},
     outbound::Outbound,
     supervisor::Supervisor,
+    vigil::Vigil,
     wire::Credentials,
     workers::{self, Completion, Executors, Worker},
 };
@@ -161,6 +162,15 @@ struct Queues {
     orders: mpsc::Receiver<Orders>,
 }
 
+impl Queues {
+    fn are_empty(&self) -> bool {
+        self.completions.is_empty()
+            && self.control.is_empty()
+            && self.other.is_empty()
+            && self.orders.is_empty()
+    }
+}
+
 struct Driver<'a> {
     folder: &'a Folder,
     clock: Clock,
@@ -178,7 +188,7 @@ impl Driver<'_> {
     async fn run(mut self, mut queues: Queues, stop: &Notify) -> Result<(), PeerError> {
         let mut ticks = tokio::time::interval(TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let (mut events, mut stop_by) = (Vec::new(), None);
+        let (mut events, mut stop_by, mut vigil) = (Vec::new(), None, Vigil::default());
 
         loop {
             tokio::select! {
@@ -197,6 +207,7 @@ impl Driver<'_> {
                 },
             }
             self.gather(&mut queues, &mut events)?;
+            vigil.note(&events);
             let now = self.clock.now();
 
             events.drain(..).for_each(|event| self.core.handle(now, event));
@@ -210,6 +221,7 @@ impl Driver<'_> {
             }
             // The links share this thread: let them send and receive, however many orders wait.
             tokio::task::yield_now().await;
+            vigil.keep(|| queues.are_empty()).await;
         }
     }
 

@@ -19,6 +19,7 @@ pub(super) enum Figure {
     IdleMemory,
     IdleProcessor,
     IdleLedAgain,
+    IdleConfirmed,
     /// These are of a service with so many actors.
     Overhead(usize),
     WritesAmong(usize),
@@ -46,6 +47,7 @@ impl fmt::Display for Figure {
             Self::IdleMemory => "10,000 idle: KB per member".to_owned(),
             Self::IdleProcessor => "10,000 idle: % of a core per peer".to_owned(),
             Self::IdleLedAgain => "10,000 idle: all led after a kill, ms".to_owned(),
+            Self::IdleConfirmed => "10,000 idle: all asked after that kill, ms".to_owned(),
             Self::Overhead(actors) => format!("{actors} actors: bytes beyond the data"),
             Self::WritesAmong(actors) => format!("{actors} actors: writes/s"),
             Self::P99Among(actors) => format!("{actors} actors: their p99, ms"),

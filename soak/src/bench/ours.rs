@@ -55,6 +55,8 @@ impl Momonga {
         let victim =
             shard.members.iter().find(|it| Some(*it) != shard.leader.as_ref()).ok_or("no follower")?;
         let spare = self.network.add_host().await?;
+        // The victim may be the only peer that the spare knows.
+        self.network.all_joined(&self.client).await?;
         self.network.kill(self.network.host_of(victim)?).await?;
         Ok((spare, victim.clone()))
     }
@@ -138,12 +140,12 @@ pub(super) async fn hand_overs(figures: &mut Figures) -> Result<(), Failure> {
 
 pub(super) async fn steady(span: Duration, figures: &mut Figures) -> Result<(), Failure> {
     let ours = Momonga::found(Momonga::network()?.counting_elections()).await?.deploy(1).await?;
-    let (before, workload) = (ours.network.elections()?, Workload::new(KEYS, VALUE_BYTES));
-    if before == 0 {
+    let ((first, logged), workload) = (ours.network.elections(0)?, Workload::new(KEYS, VALUE_BYTES));
+    if first.is_empty() {
         return Err("the peers' logs do not show their first elections, and so would not show others".into());
     }
     let measured = system::flawless(workload.write(&ours.store(PATIENT), FULL, sleep(span)).await)?;
-    figures.note(NAME, Figure::FalseElections, [(ours.network.elections()? - before) as f64]);
+    figures.note(NAME, Figure::FalseElections, [ours.network.elections(logged)?.0.len() as f64]);
     println!(
         "{:10} in {} writes over {:.0?}, with a longest stall of {:.0?}",
         "",

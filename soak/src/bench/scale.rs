@@ -1,6 +1,6 @@
 //! Many virtual peers, and many actors.
 
-use std::{fs, path::Path, time::Duration};
+use std::{collections::HashSet, fs, path::Path, time::Duration};
 
 use futures_util::future::try_join_all;
 use momonga::{Client, Deployment};
@@ -38,7 +38,7 @@ fn growth(before: &[u64], after: &[u64]) -> f64 {
 }
 
 pub(super) async fn idle(figures: &mut Figures) -> Result<(), Failure> {
-    let mut ours = Momonga::found(Momonga::network()?).await?;
+    let mut ours = Momonga::found(Momonga::network()?.counting_elections()).await?;
     let (empty, mut services) = (memory(&ours)?, Vec::new());
     for name in (0..IDLE_SERVICES).map(|number| format!("idle-{number}")) {
         ours.client.deploy(Deployment::new(&name, "kv").with_shards(IDLE_SHARDS as u32)).await?;
@@ -61,25 +61,47 @@ pub(super) async fn idle(figures: &mut Figures) -> Result<(), Failure> {
         [growth(&empty, &memory(&ours)?) / (IDLE_SERVICES * IDLE_SHARDS) as f64 / 1e3],
     );
 
-    let (victim, mut leads) = (ours.network.peer_id(0)?.to_owned(), 0);
-    for (name, ..) in &services {
-        let shards = ours.client.status(name).await?.virtual_peers;
-        leads += shards.iter().filter(|shard| shard.leader.as_ref() == Some(&victim)).count();
-    }
-    if leads < IDLE_SERVICES * IDLE_SHARDS / NODES * 9 / 10 {
-        return Err(format!("the peer to be killed leads only {leads} virtual peers").into());
-    }
-    sleep(FALL_ASLEEP).await;
-    // Asking takes time too, so this is an upper bound.
-    let began = Instant::now();
-    ours.network.kill(0).await?;
-    try_join_all(services.iter().map(|(name, ..)| led_without(&ours.client, name, &victim))).await?;
-    figures.note(NAME, Figure::IdleLedAgain, [millis(began.elapsed())]);
+    kill_a_leader_of_many(
+        &mut ours,
+        &services.iter().map(|(name, ..)| &name[..]).collect::<Vec<_>>(),
+        figures,
+    )
+    .await?;
 
     for (_, store, workload) in &services {
         workload.check(store).await?;
     }
     ours.shut_down().await;
+    Ok(())
+}
+
+async fn kill_a_leader_of_many(
+    ours: &mut Momonga,
+    services: &[&str],
+    figures: &mut Figures,
+) -> Result<(), Failure> {
+    let (victim, mut orphans) = (ours.network.peer_id(0)?.to_owned(), HashSet::new());
+    for service in services {
+        let shards = ours.client.status(service).await?.virtual_peers.into_iter();
+        orphans.extend(shards.filter(|shard| shard.leader.as_ref() == Some(&victim)).map(|shard| shard.id));
+    }
+    if orphans.len() < IDLE_SERVICES * IDLE_SHARDS / NODES * 9 / 10 {
+        return Err(format!("the peer to be killed leads only {} virtual peers", orphans.len()).into());
+    }
+    sleep(FALL_ASLEEP).await;
+
+    let (mut logged, began) = (ours.network.elections(0)?.1, Instant::now());
+    ours.network.kill(0).await?;
+    // The logs are watched, since asking 10,000 virtual peers takes longer than electing their leaders.
+    while !orphans.is_empty() && began.elapsed() < PATIENT {
+        sleep(POLL).await;
+        let (led, size) = ours.network.elections(logged)?;
+        led.iter().for_each(|id| _ = orphans.remove(id));
+        logged = size;
+    }
+    figures.note(NAME, Figure::IdleLedAgain, [millis(began.elapsed())]);
+    try_join_all(services.iter().map(|service| led_without(&ours.client, service, &victim))).await?;
+    figures.note(NAME, Figure::IdleConfirmed, [millis(began.elapsed())]);
     Ok(())
 }
 
@@ -113,9 +135,13 @@ pub(super) async fn sizes(each: Duration, figures: &mut Figures) -> Result<(), F
             workload.write(&store, FULL, sleep(each / 4)).await;
         }
         figures.note(NAME, Figure::Restart(actors), restarts);
-        let (took, bytes) = transfer(&mut ours).await?;
-        figures.note(NAME, Figure::Transfer(actors), [millis(took)]);
-        figures.note(NAME, Figure::TransferRate(actors), [bytes as f64 / 1e6 / took.as_secs_f64()]);
+        let mut transfers = Vec::new();
+        for _ in 0..SAMPLES {
+            transfers.push(transfer(&mut ours).await?);
+        }
+        figures.note(NAME, Figure::Transfer(actors), transfers.iter().map(|(took, _)| millis(*took)));
+        let rates = transfers.iter().map(|(took, bytes)| *bytes as f64 / 1e6 / took.as_secs_f64());
+        figures.note(NAME, Figure::TransferRate(actors), rates);
         ours.finish(&workload).await?;
     }
     Ok(())
@@ -131,7 +157,7 @@ async fn restart(ours: &mut Momonga) -> Result<Duration, Failure> {
     Ok(began.elapsed())
 }
 
-/// From a substitute's first full chunk until it is a member with the state loaded. Also the snapshot's size.
+/// From a substitute's first full chunk until it is a member with the state loaded. Also the bytes sent meanwhile.
 async fn transfer(ours: &mut Momonga) -> Result<(Duration, u64), Failure> {
     network::healed(&ours.client).await?;
     let (spare, victim) = ours.prepare_replacement().await?;
@@ -142,9 +168,9 @@ async fn transfer(ours: &mut Momonga) -> Result<(Duration, u64), Failure> {
         }
         sleep(POLL).await;
     }
-    let began = Instant::now();
+    let (began, first) = (Instant::now(), largest_snapshot(&folder)?);
     network::replaced(&ours.client, SERVICE, &victim, POLL).await?;
-    Ok((began.elapsed(), largest_snapshot(&folder)?))
+    Ok((began.elapsed(), largest_snapshot(&folder)?.saturating_sub(first)))
 }
 
 fn largest_snapshot(folder: &Path) -> Result<u64, Failure> {

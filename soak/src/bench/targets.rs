@@ -54,7 +54,7 @@ pub(super) fn report(figures: &Figures) -> Result<(), Failure> {
         (WritesAmong(large), "a tenth as many's", ours(WritesAmong(small)), AtLeast(1.0 / 1.5)),
         (P99Among(large), "a tenth as many's", ours(P99Among(small)), AtMost(1.5)),
         (Restart(large), "a tenth as many's", ours(Restart(small)), AtMost(10.0)),
-        (Transfer(large), "a tenth as many's", ours(Transfer(small)), AtMost(10.0)),
+        (TransferRate(large), "a tenth as many's", ours(TransferRate(small)), AtLeast(1.0)),
     ];
     println!("\n{:<42} {:<24} {:>8}  TARGET", "MOMONGA'S", "OVER", "IS");
     let mut missed = 0;
