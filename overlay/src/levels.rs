@@ -13,7 +13,7 @@
 mod row;
 mod sieve;
 
-use std::{collections::BTreeMap, mem, time::Duration};
+use std::{collections::BTreeMap, mem};
 
 use momonga_base::{Contact, PeerId};
 
@@ -30,9 +30,6 @@ pub use sieve::Topics;
 
 /// Per key. Beyond it the oldest is told of a change, so that it asks again if it still cares.
 const MAX_WATCHERS: usize = 128;
-/// The links to a doubted peer are checked at this pace, since its elections need the processor first.
-const CHECKS_PER_TURN: u32 = 64;
-const CHECK_TURN: Duration = Duration::from_millis(20);
 
 /// A key that is told once, at the next change to what it asked about.
 struct Watcher {
@@ -163,13 +160,9 @@ impl Levels {
 
     /// Has every link to a peer checked again.
     pub fn doubt_peer(&mut self, peer: PeerId, cx: &mut Context) {
-        let linked = self.towers.iter_mut().filter(|(_, tower)| tower.linked.contains(&peer));
-        for (count, (key, tower)) in (0..).zip(linked) {
+        for (key, tower) in self.towers.iter_mut().filter(|(_, tower)| tower.linked.contains(&peer)) {
             tower.rows.iter_mut().for_each(|row| row.doubt(peer));
-            match count / CHECKS_PER_TURN {
-                0 => cx.agenda.mark(key),
-                turn => cx.agenda.mark_at(cx.now + CHECK_TURN * turn, key),
-            }
+            cx.agenda.mark(key);
         }
     }
 

@@ -56,10 +56,6 @@ impl Router {
             return cx.send(from, Note::Route(route));
         }
         let below = ring.next_around(&route.target, Side::Left);
-        if !cx.is_alive(&below.right.place) {
-            // A link that is needed does not wait for its turn to be mended.
-            cx.agenda.mark(&below.key.place);
-        }
         if below.owns(&route.target) {
             let is_read = matches!(route.errand, Errand::Scan(_) | Errand::Cast { .. });
             if is_read && wraps_too_far(below, ring, levels, cx) {

@@ -8,6 +8,7 @@
 //! | `momonga-actors` | the executors, one for every two cores |
 
 mod address;
+mod back_seat;
 mod disk;
 mod driver;
 mod effects;

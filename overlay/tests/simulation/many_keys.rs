@@ -71,3 +71,18 @@ fn keys_that_die_return_and_leave_together_do_so_in_parallel() {
         println!("left in {} ms", network.converge(8_000));
     });
 }
+
+#[test]
+fn thousands_of_keys_are_found_within_a_second_of_a_reported_crash() {
+    let mut network = with_shards(0, 4096);
+    network.crash(0);
+    network.running().into_iter().for_each(|peer| network.report_down(peer, 0));
+    network.run(600);
+    let shards = (0..4096).step_by(91).map(|shard| only(&name(format!("service/{shard:05}"))));
+    let casts: Vec<_> =
+        shards.map(|shard| (network.start_multicast(11, shard.clone(), false), shard)).collect();
+    network.run(400);
+    for (cast, shard) in casts {
+        assert_eq!(network.receivers(&cast), network.holders(&shard), "{shard:?}");
+    }
+}

@@ -14,7 +14,9 @@ use tokio::{
 };
 
 use super::{
-    Condition, Running, Ticket, crashed,
+    Condition, Running, Ticket,
+    back_seat::BackSeat,
+    crashed,
     disk::FolderDisk,
     effects::Effects,
     folder::{self, Folder},
@@ -121,6 +123,7 @@ fn run(launch: Launch, controls: Controls, announce: oneshot::Sender<Contact>) -
             launch.credentials.clone(),
             inboxes.clone(),
         )));
+        let cores = thread::available_parallelism().map_or(1, usize::from);
         let driver = Driver {
             folder: &folder,
             clock,
@@ -129,9 +132,9 @@ fn run(launch: Launch, controls: Controls, announce: oneshot::Sender<Contact>) -
             log: workers::disk("momonga-log", &folder.path, done.clone()).map_err(no_resources)?,
             files: workers::disk("momonga-files", &folder.path, done.clone()).map_err(no_resources)?,
             effects: Effects::new(launch.workers, done.clone()),
-            executors: Executors::new(thread::available_parallelism().map_or(1, usize::from), tuning, &done)
-                .map_err(no_resources)?,
+            executors: Executors::new(cores, tuning, &done).map_err(no_resources)?,
             clients: Clients::default(),
+            vigil: Vigil::new(cores),
             report: controls.report,
         };
         _ = announce.send(me);
@@ -181,6 +184,7 @@ struct Driver<'a> {
     executors: Executors,
     effects: Effects,
     clients: Clients,
+    vigil: Vigil,
     report: watch::Sender<Condition>,
 }
 
@@ -188,7 +192,7 @@ impl Driver<'_> {
     async fn run(mut self, mut queues: Queues, stop: &Notify) -> Result<(), PeerError> {
         let mut ticks = tokio::time::interval(TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let (mut events, mut stop_by, mut vigil) = (Vec::new(), None, Vigil::default());
+        let (mut events, mut stop_by, mut back_seat) = (Vec::new(), None, BackSeat::default());
 
         loop {
             tokio::select! {
@@ -205,12 +209,13 @@ impl Driver<'_> {
                     Some(orders) => self.admit(orders, &mut events),
                     None => return Ok(()),
                 },
+                () = std::future::ready(()), if !back_seat.is_empty() => {}
             }
             self.gather(&mut queues, &mut events)?;
-            vigil.note(&events);
+            self.vigil.note(&events);
             let now = self.clock.now();
 
-            events.drain(..).for_each(|event| self.core.handle(now, event));
+            back_seat.pass(events.drain(..), |event| self.core.handle(now, event));
             self.core.flush().into_iter().try_for_each(|command| self.carry_out(command))?;
             self.clients.ring();
             self.log.flush();
@@ -221,7 +226,7 @@ impl Driver<'_> {
             }
             // The links share this thread: let them send and receive, however many orders wait.
             tokio::task::yield_now().await;
-            vigil.keep(|| queues.are_empty()).await;
+            self.vigil.keep(|| queues.are_empty() && back_seat.is_empty()).await;
         }
     }
 
