@@ -29,14 +29,13 @@ const BYTES_PER_KEY: u64 = 300;
 pub(crate) async fn run(arguments: arguments::Bench) -> Result<(), Failure> {
     check_size(&arguments)?;
     let client = commands::connect(&arguments.remote).await?;
-    let name = format!("bench-{:08x}", RandomState::new().hash_one(()) as u32);
+    let name = format!("bench-{:016x}", RandomState::new().hash_one(()));
     // Caught from here on, but heeded only after the deployment, which the peer would finish anyway.
     let interrupted = commands::interruption()?;
     eprintln!("measuring on the temporary service {name}");
     let deployment =
         Deployment::new(&name, "kv").with_replicas(arguments.replicas).with_shards(arguments.shards);
     let result = match client.deploy(deployment).await {
-        Ok(deployed) if !deployed.created => return Err(format!("{name} exists; try again").into()),
         Ok(deployed) => tokio::select! {
             result = measure(&client, &deployed.status, &arguments) => result,
             () = interrupted => Err("interrupted".into()),

@@ -289,9 +289,9 @@ impl Route {
             shared.network.multicast(shared.now, keys::members(&self.service, self.shard), &find);
         }
         let is_confirmed =
-            self.leader.is_some() && shared.now - self.last_confirmed < SEARCH_LONGEST_WAIT * 2;
+            self.leader.is_some() && shared.now - self.last_confirmed < (SEARCH_LONGEST_WAIT + patience) * 2;
         if !is_confirmed
-            && shared.now - self.last_progress > LOOK_UP_AFTER
+            && shared.now - self.last_progress > LOOK_UP_AFTER + patience
             && self.service.id != directory::ID
         {
             shared.chores.push(Chore::LookUp(self.service.name().to_owned()));
