@@ -445,15 +445,6 @@ impl Replica {
         }
     }
 
-    /// For a copy that is being deleted. Colleagues that are asleep would not find that out by themselves.
-    pub fn farewells(&self) -> Vec<(PeerId, Envelope)> {
-        let (configuration, from) = (self.configuration(), self.franchise.token);
-        let others = configuration.members.iter().filter(|it| self.is_member() && it.contact.id != self.peer);
-        let farewell =
-            |to| Envelope { epoch: configuration.epoch, from, to, doubt: None, body: Body::Absent };
-        others.map(|member| (member.contact.id, farewell(member.token))).collect()
-    }
-
     fn queue_outgoing(&mut self, configuration: &Configuration) {
         let Role::Member(term) = &mut self.role else { return };
         let Franchise { token: from, doubt, .. } = self.franchise;

@@ -108,7 +108,7 @@ mod tests {
                 if rng.u8(..200) == 0 { rng.u64(..=step) } else { step.saturating_sub(rng.u64(..40)) };
             match rng.u8(..100) {
                 0 => {
-                    let goes = |value: &u64| value % 97 != 0;
+                    let goes = |value: &u64| !value.is_multiple_of(97);
                     let expected: Vec<_> =
                         model.extract_if(.., |_, value| goes(value)).map(|(_, value)| value).collect();
                     assert_eq!(window.remove_where(goes), expected);

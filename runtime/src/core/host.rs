@@ -10,7 +10,11 @@ mod throttle;
 mod upgrader;
 mod witness;
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use bytes::Bytes;
 use copy::{Commons, VirtualPeerCopy};
@@ -202,7 +206,11 @@ impl Host {
         }
     }
 
+    /// The colleagues are told too. Else they might sleep on under a leader that is gone, or replace it as fast as it goes.
     pub fn handle_removed(&mut self, shared: &mut Shared, service: u64) {
+        let copies = self.copies.range(VirtualPeerId::all_of(service));
+        let members: BTreeSet<_> = copies.flat_map(|(_, copy)| copy.members()).collect();
+        members.into_iter().for_each(|peer| shared.network.send(peer, Message::Removed { service }));
         self.delete_where(shared, service, |_| true);
     }
 

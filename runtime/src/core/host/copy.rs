@@ -141,8 +141,12 @@ impl VirtualPeerCopy {
         })
     }
 
+    pub fn members(&self) -> impl Iterator<Item = PeerId> + '_ {
+        self.enrolled.peers()
+    }
+
     pub fn is_colleague(&self, peer: PeerId) -> bool {
-        self.enrolled.peers().any(|member| member == peer)
+        self.members().any(|member| member == peer)
     }
 
     /// Returns whether this copy has business with the peer.
@@ -230,9 +234,7 @@ impl VirtualPeerCopy {
 
     pub fn delete(mut self, shared: &mut Shared, commons: &mut Commons) {
         tracing::info!(service = ?self.service.name(), virtual_peer = %self.replica.id(), "deleted a copy that is not needed");
-        for (to, farewell) in self.replica.farewells() {
-            shared.network.send(to, Message::Consensus(self.replica.id(), farewell));
-        }
+
         self.enrol(shared, Arc::default());
         self.desk.close(shared, &self.replica);
         self.duties.resign(shared, self.replica.id());

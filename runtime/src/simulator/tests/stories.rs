@@ -233,16 +233,16 @@ fn a_removed_service_leaves_nothing_even_on_a_member_that_was_away() {
 }
 
 #[test]
-fn a_sleeping_member_that_missed_a_removal_learns_that_its_leader_is_gone() {
-    let mut world = serving(3);
-    world.run_for(seconds(3));
-    let members = world.members(SERVICE);
-    let (from, service) = (world.core(members[0]).contact().clone(), world.copy(members[0]).id().service);
-    for member in &members[..2] {
-        world.post(*member, Event::Message { from: from.clone(), message: Message::Removed { service } });
+fn a_removal_that_one_member_hears_of_reaches_the_others_before_they_can_replace_it() {
+    for seat in 0..3 {
+        let mut world = serving(5);
+        world.run_for(seconds(3));
+        let member = world.members(SERVICE)[seat];
+        let (from, service) = (world.core(member).contact().clone(), world.copy(member).id().service);
+        world.post(member, Event::Message { from, message: Message::Removed { service } });
+        world.run_for(seconds(1));
+        assert!(world.holders(SERVICE).is_empty());
     }
-    world.run_for(seconds(1));
-    assert_eq!(world.copy(members[2]).leader(), None);
 }
 
 #[test]
