@@ -209,7 +209,8 @@ impl Host {
     /// The colleagues are told too. Else they might sleep on under a leader that is gone, or replace it as fast as it goes.
     pub fn handle_removed(&mut self, shared: &mut Shared, service: u64) {
         let copies = self.copies.range(VirtualPeerId::all_of(service));
-        let members: BTreeSet<_> = copies.flat_map(|(_, copy)| copy.members()).collect();
+        let mut members: BTreeSet<_> = copies.flat_map(|(_, copy)| copy.members()).collect();
+        members.remove(&shared.network.me().id);
         members.into_iter().for_each(|peer| shared.network.send(peer, Message::Removed { service }));
         self.delete_where(shared, service, |_| true);
     }

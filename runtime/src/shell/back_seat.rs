@@ -40,3 +40,28 @@ impl BackSeat {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use momonga_base::{Contact, PeerId, codec};
+
+    use super::*;
+
+    #[test]
+    fn the_overlay_comes_last_and_in_order() {
+        let from = |id| Contact { id: PeerId(id), incarnation: 1, address: "".into() };
+        let overlay = || Message::Overlay(codec::decode(&[0, 0]).unwrap());
+        let messages = [(1, overlay()), (2, Message::Recheck), (3, overlay()), (4, Message::Recheck)];
+        let mut events = messages.into_iter().map(|(id, message)| Event::Message { from: from(id), message });
+        let (mut back_seat, mut senders) = (BackSeat::default(), Vec::new());
+        // However slow the machine, each pass takes at least one.
+        for _ in 0..2 {
+            back_seat.pass(&mut events, |event| {
+                if let Event::Message { from, .. } = event {
+                    senders.push(from.id.0);
+                }
+            });
+        }
+        assert_eq!(senders, [2, 4, 1, 3]);
+    }
+}
