@@ -47,6 +47,10 @@ pub(crate) enum Command {
     Call(Call),
     /// Show the members, leader and health of services
     Status(Status),
+    /// List the peers, with their zones and addresses
+    Peers(Peers),
+    /// Estimate how long a virtual peer lives with each number of members
+    Plan(Plan),
     /// Run whole networks under random faults in simulated time, and check every call
     Simulate(Simulate),
     /// Measure a network's throughput and latency on a temporary service, and check the writes
@@ -87,6 +91,9 @@ pub(crate) struct Start {
     /// Where other peers reach this one, if not at --listen
     #[arg(long, env = "MOMONGA_ADVERTISE", value_name = "HOST:PORT")]
     pub advertise: Option<String>,
+    /// Where this peer stands, from the widest place to the narrowest, such as eu/paris
+    #[arg(long, env = "MOMONGA_ZONE")]
+    pub zone: Option<String>,
     /// Where to serve HTTP (off loopback, it asks for tokens)
     #[arg(long, env = "MOMONGA_HTTP", value_name = "HOST:PORT", default_value = "127.0.0.1:7480")]
     pub http: String,
@@ -123,6 +130,9 @@ pub(crate) struct Deploy {
     /// The virtual peers that share the keys, 1 to 4096
     #[arg(long, env = "MOMONGA_SHARDS", default_value_t = 1)]
     pub shards: u32,
+    /// Keep all members within this zone, such as eu [default: spread them over all zones]
+    #[arg(long, env = "MOMONGA_ZONE")]
+    pub zone: Option<String>,
     #[command(flatten)]
     pub remote: Remote,
 }
@@ -171,6 +181,28 @@ pub(crate) struct Status {
     pub json: bool,
     #[command(flatten)]
     pub remote: Remote,
+}
+
+#[derive(Args)]
+pub(crate) struct Peers {
+    /// Print JSON, for programs
+    #[arg(long, env = "MOMONGA_JSON", value_parser = BoolishValueParser::new())]
+    pub json: bool,
+    #[command(flatten)]
+    pub remote: Remote,
+}
+
+#[derive(Args)]
+pub(crate) struct Plan {
+    /// The time in which half of the peers fail, such as 1h or 30d
+    #[arg(long, env = "MOMONGA_HALF_LIFE", value_name = "DURATION", value_parser = plannable)]
+    pub half_life: Duration,
+    /// From a failure until the substitute votes: --replace-after, plus the time to copy the state
+    #[arg(long, env = "MOMONGA_REPAIR_TIME", value_name = "DURATION", default_value = "15s", value_parser = plannable)]
+    pub repair_time: Duration,
+    /// Print JSON, for programs
+    #[arg(long, env = "MOMONGA_JSON", value_parser = BoolishValueParser::new())]
+    pub json: bool,
 }
 
 #[derive(Args)]
@@ -238,6 +270,11 @@ fn between<const LEAST: usize, const MOST: usize>(text: &str) -> Result<usize, S
 fn span(text: &str) -> Result<Duration, &'static str> {
     let allowed = Duration::from_millis(1)..=Duration::from_hours(24);
     Some(duration(text)?).filter(|it| allowed.contains(it)).ok_or("write a duration from 1ms to 24h")
+}
+
+fn plannable(text: &str) -> Result<Duration, &'static str> {
+    let allowed = Duration::from_millis(1)..=Duration::from_hours(24 * 366 * 100);
+    Some(duration(text)?).filter(|it| allowed.contains(it)).ok_or("write a duration from 1ms to 100years")
 }
 
 fn number(text: &str) -> Result<u64, &'static str> {

@@ -7,7 +7,8 @@ use std::{
 };
 
 use momonga::{
-    Client, ClientOptions, Deployed, Deployment, Grant, JsonCall, Kinds, Peer, PeerOptions, State, Ticket,
+    Client, ClientOptions, Deployed, Deployment, Grant, JsonCall, Kinds, Page, Peer, PeerOptions, State,
+    Ticket,
 };
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
@@ -46,6 +47,7 @@ pub(crate) async fn start(arguments: arguments::Start, kinds: Kinds) -> Result<(
         arguments.join.filter(|text| !text.trim().is_empty()).map(|text| text.parse()).transpose()?;
     options.listen = arguments.listen;
     options.advertise = arguments.advertise;
+    options.zone = arguments.zone;
     options.http = Some(arguments.http);
     (options.require_token, options.tls_cert, options.tls_key) =
         (arguments.require_token, arguments.tls_cert, arguments.tls_key);
@@ -93,6 +95,7 @@ async fn stdin_closed() {
 pub(crate) async fn deploy(arguments: arguments::Deploy) -> Result<(), Failure> {
     let mut deployment = Deployment::new(arguments.name, arguments.actor.trim());
     (deployment.replicas, deployment.shards) = (arguments.replicas, arguments.shards);
+    deployment.zone = arguments.zone;
     let Deployed { created, status, .. } = connect(&arguments.remote).await?.deploy(deployment).await?;
     let outcome = if created { "is deployed" } else { "exists already" };
     let is_short = status
@@ -104,7 +107,8 @@ pub(crate) async fn deploy(arguments: arguments::Deploy) -> Result<(), Failure> 
     } else {
         String::new()
     };
-    print(&format!("{:?} {outcome}.{caveat}", status.name));
+    let place = status.zone.map(|zone| format!(" in the zone {zone:?}")).unwrap_or_default();
+    print(&format!("{:?} {outcome}{place}.{caveat}", status.name));
     Ok(())
 }
 
@@ -139,7 +143,11 @@ pub(crate) async fn status(arguments: arguments::Status) -> Result<(), Failure> 
     let remote = connect(&arguments.remote).await?;
     let names = match &arguments.service {
         Some(name) => vec![name.clone()],
-        None => service_names(&remote).await?,
+        None => all_pages(async |cursor| remote.services(cursor).await)
+            .await?
+            .into_iter()
+            .map(|it| it.name)
+            .collect(),
     };
     let mut services = Vec::new();
     for name in names {
@@ -153,12 +161,24 @@ pub(crate) async fn status(arguments: arguments::Status) -> Result<(), Failure> 
     Ok(())
 }
 
-async fn service_names(client: &Client) -> Result<Vec<String>, Failure> {
-    let (mut names, mut cursor) = (Vec::new(), None);
+pub(crate) async fn peers(arguments: arguments::Peers) -> Result<(), Failure> {
+    let remote = connect(&arguments.remote).await?;
+    let peers = all_pages(async |cursor| remote.peers(cursor).await).await?;
+    print(&match arguments.json {
+        true => serde_json::to_string(&serde_json::json!({"items": peers, "next": null}))?,
+        false => output::peers_table(&peers),
+    });
+    Ok(())
+}
+
+async fn all_pages<T>(
+    page: impl AsyncFn(Option<String>) -> Result<Page<T>, momonga::Error>,
+) -> Result<Vec<T>, Failure> {
+    let (mut items, mut cursor) = (Vec::new(), None);
     loop {
-        let page = client.services(cursor).await?;
-        names.extend(page.items.into_iter().map(|service| service.name));
-        let Some(next) = page.next else { return Ok(names) };
+        let page = page(cursor).await?;
+        items.extend(page.items);
+        let Some(next) = page.next else { return Ok(items) };
         cursor = Some(next);
     }
 }

@@ -17,6 +17,8 @@ pub mod bench;
 mod commands;
 mod demo;
 mod output;
+#[doc(hidden)]
+pub mod plan;
 mod simulate;
 #[doc(hidden)]
 pub mod trial;
@@ -86,5 +88,10 @@ async fn run(command: Command, kinds: Kinds) -> Result<(), Failure> {
         Command::Token(arguments) => commands::token(arguments),
         Command::Call(arguments) => commands::call(arguments).await,
         Command::Status(arguments) => commands::status(arguments).await,
+        Command::Peers(arguments) => commands::peers(arguments).await,
+        Command::Plan(arguments) => {
+            plan::run(&arguments);
+            Ok(())
+        }
     }
 }

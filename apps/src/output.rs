@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use momonga::{Applied, Error, ServiceStatus, State};
+use momonga::{Applied, Error, PeerInfo, ServiceStatus, State};
 
 use crate::Failure;
 
@@ -33,15 +33,13 @@ pub(crate) fn state_name(state: State) -> &'static str {
 }
 
 pub(crate) fn status_table(services: &[ServiceStatus]) -> String {
-    let mut rows = vec![
-        ["SERVICE", "ACTOR", "VERSION", "VIRTUAL PEER", "STATE", "EPOCH", "LEADER", "MEMBERS"]
-            .map(String::from),
-    ];
+    let mut rows = Vec::new();
     for service in services {
         rows.extend(service.virtual_peers.iter().map(|it| {
             [
                 printable(&service.name),
                 printable(&service.actor),
+                service.zone.as_deref().map_or_else(|| "-".to_owned(), printable),
                 it.version.map_or_else(|| "-".to_owned(), |version| version.to_string()),
                 it.id.clone(),
                 state_name(it.state).to_owned(),
@@ -51,16 +49,27 @@ pub(crate) fn status_table(services: &[ServiceStatus]) -> String {
             ]
         }));
     }
-    let widths: [usize; 8] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
-    let line = |row: &[String; 8]| {
-        let cells = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}"));
-        cells.collect::<Vec<_>>().join("  ").trim_end().to_owned()
-    };
+    let head = ["SERVICE", "ACTOR", "ZONE", "VERSION", "VIRTUAL PEER", "STATE", "EPOCH", "LEADER", "MEMBERS"];
     let shards = services.iter().flat_map(|service| &service.virtual_peers);
     let warnings =
         shards.filter_map(|it| Some(format!("warning, {}: {}", it.id, printable(it.warning.as_ref()?))));
-    rows.iter().map(line).chain(warnings).collect::<Vec<_>>().join("\n")
+    [table(head, rows)].into_iter().chain(warnings).collect::<Vec<_>>().join("\n")
+}
+
+pub(crate) fn peers_table(peers: &[PeerInfo]) -> String {
+    let row = |peer: &PeerInfo| [&peer.id, peer.zone.as_deref().unwrap_or("-"), &peer.address].map(printable);
+    table(["PEER", "ZONE", "ADDRESS"], peers.iter().map(row))
+}
+
+pub(crate) fn table<const N: usize>(head: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
+    let rows: Vec<_> = [head.map(String::from)].into_iter().chain(rows).collect();
+    let widths: [usize; N] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
+    let line = |row: &[String; N]| {
+        let cells = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}"));
+        cells.collect::<Vec<_>>().join("  ").trim_end().to_owned()
+    };
+    rows.iter().map(line).collect::<Vec<_>>().join("\n")
 }
 
 #[cfg(test)]

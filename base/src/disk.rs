@@ -6,7 +6,7 @@ use std::io;
 
 use bytes::Bytes;
 
-use crate::frame;
+use crate::{codec, frame};
 pub use memory::MemoryDisk;
 
 /// A flat folder of files. Nothing is durable until it is synced: contents by [`Disk::sync`], and
@@ -19,6 +19,10 @@ pub trait Disk {
     /// Whether, since `file` was made, any other has been put back from a copy that kept its date.
     fn has_restored_files(&mut self, _since: &str) -> io::Result<bool> {
         Ok(false)
+    }
+    /// How much more can be written, if that is known.
+    fn free_bytes(&mut self) -> Option<u64> {
+        None
     }
     /// Returns fewer than `length` bytes only at the end of the file. What the disk cannot read comes back as garbage.
     fn read(&mut self, file: &str, offset: u64, length: usize) -> io::Result<Vec<u8>>;
@@ -53,6 +57,8 @@ pub enum Operation {
     ReadFrame { file: String, offset: u64 },
     /// Durably removes `file`.
     Remove { file: String },
+    /// Yields the encoded [`Disk::free_bytes`].
+    Gauge,
 }
 
 impl Operation {
@@ -62,6 +68,7 @@ impl Operation {
             | Self::Draft { file, .. }
             | Self::ReadFrame { file, .. }
             | Self::Remove { file } => file,
+            Self::Gauge => ".",
         }
     }
 
@@ -101,6 +108,7 @@ impl Operation {
                     Err(_) => header.into(),
                 });
             }
+            Self::Gauge => return Ok(codec::encode(&disk.free_bytes()).into()),
             Self::Remove { file } => {
                 disk.remove(file)?;
                 disk.sync_folder()?;

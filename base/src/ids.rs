@@ -2,6 +2,8 @@ use std::{fmt, num::ParseIntError, ops::RangeInclusive, str::FromStr, sync::Arc}
 
 use serde::{Deserialize, Serialize};
 
+use crate::Zone;
+
 /// A peer's identity: a digest of the public key in its data folder.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct PeerId(pub u64);
@@ -33,6 +35,7 @@ pub struct Contact {
     /// Rises with every start of the peer, so the higher of two contacts has the current address.
     pub incarnation: u64,
     pub address: Arc<str>,
+    pub zone: Zone,
 }
 
 /// One shard of one service. The directory never hands out a service number twice.

@@ -1,4 +1,4 @@
-//! What Momonga's protocol crates share: ids, time, the codec and the disk interface.
+//! What Momonga's protocol crates share: ids, zones, time, the codec and the disk interface.
 //!
 //! Internal: this crate's API may change in any release. Use the `momonga` crate.
 
@@ -8,7 +8,9 @@ pub mod frame;
 mod ids;
 mod planted;
 mod time;
+mod zone;
 
 pub use ids::{Contact, PeerId, VirtualPeerId};
 pub use planted::planted;
 pub use time::{Backoff, Time};
+pub use zone::{Crowding, Zone};

@@ -49,6 +49,8 @@ pub(crate) enum Body {
     Superseded(Arc<Configuration>),
     /// "The copy that you wrote to is not here."
     Absent,
+    /// From the leader with this ballot: "take over from me".
+    Succeed(Ballot),
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

@@ -217,7 +217,7 @@ mod tests {
     #[test]
     fn a_resync_whose_counter_could_overflow_is_dropped() {
         let member = |id| Member {
-            contact: Contact { id: PeerId(id), incarnation: 1, address: "".into() },
+            contact: Contact { id: PeerId(id), incarnation: 1, address: "".into(), zone: Default::default() },
             token: Token(id),
         };
         let journal = Journal::new(Log::default());

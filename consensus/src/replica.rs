@@ -195,6 +195,14 @@ impl Replica {
         }
     }
 
+    /// As leader: asks another member to take the lead, which it may not.
+    pub fn offer_lead(&mut self, peer: PeerId) {
+        let seat = self.configuration().peers().position(|member| member == peer && peer != self.peer);
+        if let (Some(seat), Role::Member(term)) = (seat, &mut self.role) {
+            term.offer_lead(seat);
+        }
+    }
+
     /// Starts a linearizable read, if this member leads.
     pub fn raise_barrier(&mut self) -> Option<Barrier> {
         let leader = self.own_lead()?;

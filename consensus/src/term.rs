@@ -187,6 +187,11 @@ impl Term {
         self.paxos.ask_for_leader();
     }
 
+    /// As leader: asks a follower to bid. Nothing changes here unless it does.
+    pub fn offer_lead(&mut self, seat: usize) {
+        self.send(seat, Body::Succeed(self.paxos.promise()));
+    }
+
     pub fn append(&mut self, entry: Entry) {
         let (position, _) = self.progress();
         self.lead.iter_mut().for_each(|lead| lead.own_vote.note_append(position));
@@ -261,6 +266,7 @@ impl Term {
                 self.send(from, Body::Echo(echo));
             }
             Body::Echo(echo) => self.handle_echo(from, echo),
+            Body::Succeed(ballot) => self.handle_succeed(now, from, ballot),
             Body::Behind { .. } | Body::Superseded(_) | Body::Absent => {}
         }
     }
@@ -365,6 +371,14 @@ impl Term {
             self.paxos.prepare_again(from);
         } else if echo.in_step {
             self.count_vote(from, echo.end);
+        }
+    }
+
+    /// A bid ends a lead that works, so it is made only if it is all but sure to win.
+    fn handle_succeed(&mut self, now: Time, from: usize, ballot: Ballot) {
+        let follows = ballot == self.paxos.promise() && self.owns_promise(from) && self.leader().is_some();
+        if follows && self.fitness.doubt.is_none() && self.others().all(|seat| self.is_reachable(seat)) {
+            self.bid(now, ballot);
         }
     }
 

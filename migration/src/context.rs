@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use fastrand::Rng;
-use momonga_base::{Contact, PeerId, Time, disk::Operation};
+use momonga_base::{Contact, PeerId, Time, Zone, disk::Operation};
 use momonga_consensus::{Replica, wal::Wal};
 
 use crate::{Detector, Message, Pacer, Probation, snapshot::SnapshotId};
@@ -16,8 +16,10 @@ pub struct Context<'a> {
     pub replica: &'a mut Replica,
     pub wal: &'a mut Wal,
     pub detector: &'a Detector,
+    /// Where a peer is now, given an earlier contact.
+    pub zone_of: &'a dyn Fn(&Contact) -> Zone,
     pub pacer: &'a mut Pacer,
-    pub probation: &'a mut Probation,
+    pub probation: &'a Probation,
     pub rng: &'a mut Rng,
     pub actions: &'a mut Vec<Action>,
 }
@@ -61,6 +63,8 @@ pub enum Action {
     },
     /// Nobody answers for this virtual peer: ask the directory whether it should exist.
     Audit,
+    /// The leader is giving this member's seat away, as it asked.
+    Relieving,
     /// This copy has proof that it is not needed. Delete it.
     Delete,
 }

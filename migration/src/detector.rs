@@ -17,11 +17,27 @@ const DEAF_AFTER_TIMEOUTS: u32 = 4;
 /// A longer gap between two ticks was a pause of our own.
 const OWN_PAUSE: Duration = Duration::from_millis(100);
 
-/// The number is the sender's clock in microseconds, which the answer repeats.
+/// Two peers that watch each other answer each ping with their own next one, which halves the messages.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub enum Heartbeat {
-    Ping(u64),
-    Pong(u64),
+pub struct Heartbeat {
+    ping: Option<Ping>,
+    /// The clock of the ping that this answers, moved on by the time that the answer has waited.
+    echo: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+struct Ping {
+    /// The sender's, in microseconds.
+    clock: u64,
+    /// The sender is in doubt, so the answer must not wait.
+    is_urgent: bool,
+}
+
+impl Heartbeat {
+    /// For a peer that should seem deaf.
+    pub fn without_ping(self) -> Self {
+        Self { ping: None, ..self }
+    }
 }
 
 #[derive(Debug)]
@@ -45,6 +61,8 @@ struct Watch {
     next_ping: Time,
     suspected: bool,
     round_trip: Option<RoundTrip>,
+    /// The clock of a ping that is yet to be answered, and when it came.
+    owed: Option<(u64, Time)>,
 }
 
 /// Smoothed as TCP does (RFC 6298).
@@ -60,6 +78,13 @@ impl Watch {
         self.round_trip.map_or(FIRST_TIMEOUT, |trip| {
             (PING_INTERVAL + trip.mean * 2 + trip.deviation * 4).clamp(LEAST_TIMEOUT, LONGEST_TIMEOUT)
         })
+    }
+
+    fn is_overdue(&self, now: Time) -> bool {
+        now - self.last_answered > LEAST_TIMEOUT && {
+            let timeout = self.timeout();
+            now - self.last_heard > timeout || now - self.last_answered > timeout * DEAF_AFTER_TIMEOUTS
+        }
     }
 
     /// A thawed peer answers a heap of old pings at once, so samples are limited in size and rate.
@@ -87,6 +112,7 @@ impl Detector {
             next_ping: now,
             suspected: false,
             round_trip: None,
+            owed: None,
         };
         self.watches.entry(peer).or_insert(fresh).watchers += 1;
     }
@@ -126,15 +152,19 @@ impl Detector {
     }
 
     pub fn handle(&mut self, now: Time, from: PeerId, heartbeat: Heartbeat) {
-        match heartbeat {
-            Heartbeat::Ping(sent) => self.observations.push(Observation::Send(from, Heartbeat::Pong(sent))),
-            Heartbeat::Pong(sent) => {
-                let Some(watch) = self.watches.get_mut(&from) else { return };
-                (watch.last_heard, watch.last_answered) = (now, now);
-                watch.measure(now, now - (Time::ZERO + Duration::from_micros(sent)));
-                if std::mem::take(&mut watch.suspected) {
-                    self.observations.push(Observation::Recovered(from));
-                }
+        let mut watch = self.watches.get_mut(&from);
+        if let (Some(clock), Some(watch)) = (heartbeat.echo, &mut watch) {
+            (watch.last_heard, watch.last_answered) = (now, now);
+            watch.measure(now, now - (Time::ZERO + Duration::from_micros(clock)));
+            if std::mem::take(&mut watch.suspected) {
+                self.observations.push(Observation::Recovered(from));
+            }
+        }
+        match (heartbeat.ping, watch) {
+            (None, _) => {}
+            (Some(Ping { clock, is_urgent: false }), Some(watch)) => watch.owed = Some((clock, now)),
+            (Some(Ping { clock, .. }), _) => {
+                self.observations.push(Observation::Send(from, Heartbeat { ping: None, echo: Some(clock) }))
             }
         }
     }
@@ -153,16 +183,16 @@ impl Detector {
                 watch.last_heard = (watch.last_heard + gap).min(now);
                 watch.last_answered = (watch.last_answered + gap).min(now);
             }
-            let timeout = watch.timeout();
-            let overdue =
-                now - watch.last_heard > timeout || now - watch.last_answered > timeout * DEAF_AFTER_TIMEOUTS;
-            if overdue && !std::mem::replace(&mut watch.suspected, true) {
+            if watch.is_overdue(now) && !std::mem::replace(&mut watch.suspected, true) {
                 self.observations.push(Observation::Suspected(peer));
             }
             if now >= watch.next_ping {
                 watch.next_ping = now + PING_INTERVAL;
-                self.observations
-                    .push(Observation::Send(peer, Heartbeat::Ping((now - Time::ZERO).as_micros() as u64)));
+                let micros = |since| (now - since).as_micros() as u64;
+                let is_urgent = watch.suspected || watch.round_trip.is_none();
+                let ping = Some(Ping { clock: micros(Time::ZERO), is_urgent });
+                let echo = watch.owed.take().map(|(clock, came)| clock.saturating_add(micros(came)));
+                self.observations.push(Observation::Send(peer, Heartbeat { ping, echo }));
             }
         }
     }
@@ -184,6 +214,10 @@ mod tests {
         Time::ZERO + Duration::from_millis(millis)
     }
 
+    fn pong(clock: u64) -> Heartbeat {
+        Heartbeat { ping: None, echo: Some(clock) }
+    }
+
     fn watching() -> Detector {
         let mut detector = Detector::default();
         detector.watch(Time::ZERO, PEER);
@@ -195,13 +229,14 @@ mod tests {
         let mut answers = VecDeque::new();
         span.step_by(20).find(|&now| {
             while let Some((_, sent)) = answers.pop_front_if(|(due, _)| *due <= now) {
-                detector.handle(at(now), PEER, Heartbeat::Pong(sent));
+                detector.handle(at(now), PEER, pong(sent));
             }
             detector.tick(at(now));
             for observation in detector.take_observations() {
-                if let (Observation::Send(_, Heartbeat::Ping(sent)), Some(delay)) = (observation, round_trip)
+                if let (Observation::Send(_, Heartbeat { ping: Some(ping), .. }), Some(delay)) =
+                    (observation, round_trip)
                 {
-                    answers.push_back((now + delay, sent));
+                    answers.push_back((now + delay, ping.clock));
                 }
             }
             !detector.is_live(PEER)
@@ -220,6 +255,27 @@ mod tests {
     }
 
     #[test]
+    fn peers_that_watch_each_other_send_only_pings_and_still_measure_the_link() {
+        let (mut pair, mut on_the_way, mut sent) = ([watching(), watching()], VecDeque::new(), 0);
+        for now in (0..10_000).step_by(20) {
+            while let Some((_, to, heartbeat)) =
+                on_the_way.pop_front_if(|(due, ..): &mut (_, usize, _)| *due <= now)
+            {
+                pair[to].handle(at(now), PEER, heartbeat);
+            }
+            for (own, detector) in pair.iter_mut().enumerate() {
+                detector.tick(at(now));
+                for observation in detector.take_observations() {
+                    let Observation::Send(_, heartbeat) = observation else { panic!("{observation:?}") };
+                    on_the_way.push_back((now + 40, 1 - own, heartbeat));
+                    sent += u32::from(now >= 1000);
+                }
+            }
+        }
+        assert_eq!((sent, pair[0].watches[&PEER].round_trip.unwrap().mean.as_millis()), (180, 80));
+    }
+
+    #[test]
     fn our_own_pause_is_not_held_against_others() {
         let mut detector = watching();
         run(&mut detector, 0..1000, Some(1));
@@ -232,7 +288,7 @@ mod tests {
         detector.link_down(PEER);
         detector.heard(at(1), PEER);
         assert!(!detector.is_live(PEER));
-        detector.handle(at(2), PEER, Heartbeat::Pong(0));
+        detector.handle(at(2), PEER, pong(0));
         assert!(detector.is_live(PEER));
     }
 

@@ -6,6 +6,7 @@
 //! Internal: this crate's API may change in any release. Use the `momonga` crate.
 
 mod brake;
+mod choice;
 mod context;
 mod departure;
 mod detector;
@@ -15,15 +16,17 @@ mod migration;
 mod pacer;
 mod plan;
 mod probation;
+mod recruit;
 mod repair;
 pub mod snapshot;
 mod source;
 mod store;
 mod substitute;
 
+pub use choice::{Candidate, Vitals, Work, choose_founders, usual_round_trip};
 pub use context::{Action, Context, DiskJob};
 pub use detector::{Detector, Heartbeat, Observation};
-pub use message::Message;
+pub use message::{Message, Relief};
 pub use migration::Migration;
 pub use pacer::Pacer;
 pub use plan::Size;

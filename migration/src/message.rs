@@ -1,4 +1,5 @@
 use bytes::Bytes;
+use momonga_base::Contact;
 use momonga_consensus::{Entry, Token};
 use serde::{Deserialize, Serialize};
 
@@ -11,6 +12,8 @@ pub enum Message {
     Invite {
         attempt: u64,
         label: Bytes,
+        /// As in [`Relief`].
+        most_copies: Option<u32>,
     },
     /// `fetched` only shows that work is going on. `ready_at` is a position that is durable and loaded.
     Progress {
@@ -60,6 +63,18 @@ pub enum Message {
     Release {
         request: u64,
     },
+    Relieve(Relief),
+    /// From the leader, for as long as it works on that.
+    Relieving,
+}
+
+/// A working member's request to the leader: "give my seat to this peer".
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Relief {
+    pub epoch: u64,
+    pub successor: Contact,
+    /// The successor declines if it would then hold more. So many givers cannot swamp it at once.
+    pub most_copies: Option<u32>,
 }
 
 impl Message {

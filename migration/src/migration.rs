@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use momonga_base::{Contact, PeerId, Time};
+use momonga_base::{PeerId, Time};
 use momonga_consensus::{Configuration, Replica};
 
 use crate::{
-    Context, DiskJob, Message, Size,
+    Action, Candidate, Context, DiskJob, Message, Size,
     brake::Brake,
     context::Job,
     departure::Departure,
@@ -56,10 +56,14 @@ impl Migration {
     /// Whether nothing here waits for the log, the disk or another peer.
     pub fn is_idle(&self) -> bool {
         !self.store.is_writing()
-            && self.repair.recruit().is_none()
+            && !self.is_recruiting()
             && self.substitute.is_idle()
             && self.departure.is_idle()
             && self.fetcher.is_idle()
+    }
+
+    pub fn is_recruiting(&self) -> bool {
+        self.repair.recruit().is_some()
     }
 
     pub fn is_checkpointing(&self) -> bool {
@@ -107,11 +111,13 @@ impl Migration {
                 self.departure.handle_question(context, from, &tokens, request);
             }
             Message::Release { request } => self.departure.handle_release(context, request),
+            Message::Relieve(relief) => self.repair.handle_relieve(context, from, relief),
+            Message::Relieving => context.actions.push(Action::Relieving),
         }
     }
 
-    pub fn handle_sample(&mut self, context: &mut Context, sample: &[Contact]) {
-        self.repair.handle_sample(context, sample);
+    pub fn handle_sample(&mut self, context: &mut Context, sample: &mut [Candidate]) {
+        self.repair.handle_sample(context, sample, self.store.bytes());
     }
 
     pub fn handle_link_down(&mut self, context: &mut Context, peer: PeerId) {

@@ -5,6 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use momonga_base::VirtualPeerId;
 
 const MAX_REPAIRS: usize = 8;
+/// Moves that only share out the load begin while fewer than this many run, so they leave room for repairs.
+const MAX_BESIDE_MOVE: usize = 4;
 
 #[derive(Default)]
 pub struct Pacer {
@@ -39,6 +41,11 @@ impl Pacer {
         self.margins.insert(id, margin);
         self.queue.insert((margin, id));
         false
+    }
+
+    /// Starts a move at once, or refuses it.
+    pub(crate) fn admit_move(&mut self, id: VirtualPeerId) -> bool {
+        self.queue.is_empty() && self.running.len() < MAX_BESIDE_MOVE && self.running.insert(id)
     }
 
     pub(crate) fn release(&mut self, id: VirtualPeerId) {

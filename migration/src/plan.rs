@@ -23,6 +23,12 @@ pub(crate) enum Health {
     Failed,
 }
 
+impl Health {
+    pub fn works(&self) -> bool {
+        matches!(self, Self::Leading | Self::InStep)
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Plan {
     Add,

@@ -5,7 +5,9 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use momonga_base::{Contact, PeerId, Time};
+use momonga_base::{PeerId, Time};
+
+use crate::Candidate;
 
 const LONGEST_PROBATION: Duration = Duration::from_secs(600);
 /// A peer is seen only while a member is wanted, so one that has long been steady must not need to prove it.
@@ -34,8 +36,8 @@ struct Steady {
 }
 
 impl Probation {
-    pub fn handle_sample(&mut self, now: Time, sample: &[Contact]) {
-        for contact in sample {
+    pub fn handle_sample(&mut self, now: Time, sample: &[Candidate]) {
+        for Candidate { contact, .. } in sample {
             if let Some(record) = self.records.get_mut(&contact.id) {
                 let unbroken = |it: &Steady| {
                     it.incarnation == contact.incarnation && now - it.last_seen <= LONGEST_UNSEEN
@@ -47,7 +49,7 @@ impl Probation {
     }
 
     /// The peer has lost a seat by being silent.
-    pub(crate) fn note_outage(&mut self, now: Time, peer: PeerId, silent_since: Time) {
+    pub fn note_outage(&mut self, now: Time, peer: PeerId, silent_since: Time) {
         self.records.retain(|_, record| now - record.unseated < FORGIVE_AFTER);
         if self.records.len() >= MAX_RECORDS {
             self.records.pop_first();

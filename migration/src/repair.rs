@@ -7,28 +7,24 @@ use std::{
     time::Duration,
 };
 
-use momonga_base::{Backoff, Contact, PeerId, Time};
+use momonga_base::{Backoff, PeerId, Time};
 use momonga_consensus::{Configuration, Entry, Member, Token};
 
 use crate::{
-    Action, Context, Message, Size,
+    Action, Candidate, Context, Relief, Size, Work,
     plan::{Health, Plan, plan},
+    recruit::{Purpose, Recruit},
 };
 
 const SEARCH_FIRST_WAIT: Duration = Duration::from_millis(100);
 const SEARCH_LONGEST_WAIT: Duration = Duration::from_secs(1);
-const INVITE_INTERVAL: Duration = Duration::from_millis(250);
-const SILENT_SUBSTITUTE: Duration = Duration::from_secs(2);
-const STUCK_SUBSTITUTE: Duration = Duration::from_secs(60);
-/// How long a peer that failed as a substitute is passed over, and how many such are remembered.
+/// A peer that failed as a substitute is passed over for a moment, and then comes last for a while.
 const SHUN_FOR: Duration = Duration::from_secs(3);
+const DISTRUST_FOR: Duration = Duration::from_secs(60);
 const MAX_SHUNNED: usize = 16;
 /// One sample can miss peers, so a working member is removed only once several agree.
 const SHRINK_AFTER: Duration = Duration::from_secs(2);
-/// A substitute this near the end of the log catches up within a round trip or two of the stop. The
-/// distance doubles each time that it falls short, up to a limit, since a far one never gets this near.
-const CLOSE_BYTES: u64 = 1 << 20;
-const MAX_DOUBLINGS: u32 = 5;
+
 /// A member that answers, but has not been in step for this long, counts as failed.
 const LONGEST_LAG: Duration = Duration::from_secs(60);
 
@@ -37,6 +33,7 @@ pub(crate) struct Repair {
     /// As of the latest sample of peers, and since when it has been that.
     target: Option<(usize, Time)>,
     stage: Stage,
+    /// With the time of each failure, oldest first.
     shunned: VecDeque<(PeerId, Time)>,
     lagging_since: BTreeMap<PeerId, Time>,
 }
@@ -45,20 +42,6 @@ enum Stage {
     Idle,
     Searching(Backoff),
     Recruiting(Box<Recruit>),
-}
-
-struct Recruit {
-    contact: Contact,
-    /// The epoch whose seats `replaces` counts.
-    epoch: u64,
-    replaces: Option<usize>,
-    attempt: u64,
-    invited: bool,
-    next_invite: Time,
-    last_heard: Time,
-    fetched: u64,
-    last_progress: Time,
-    fell_short: u32,
 }
 
 impl Repair {
@@ -91,17 +74,9 @@ impl Repair {
         }
         let (members, next_failure) = self.examine(context);
         if let Stage::Recruiting(recruit) = &self.stage {
-            let now = context.now;
-            let still_needed = recruit.epoch == context.replica.configuration().epoch
-                && recruit
-                    .replaces
-                    .map_or(!members.contains(&Health::Failed), |seat| members[seat] == Health::Failed);
-            if !still_needed {
+            if !recruit.is_needed(context, &members) {
                 self.stop(context);
-            } else if recruit.invited
-                && (now - recruit.last_heard > SILENT_SUBSTITUTE
-                    || now - recruit.last_progress > STUCK_SUBSTITUTE)
-            {
+            } else if recruit.has_failed(context.now) {
                 self.give_up_on(context, recruit.contact.id);
             }
         }
@@ -126,25 +101,26 @@ impl Repair {
         }
     }
 
-    pub fn handle_sample(&mut self, context: &mut Context, sample: &[Contact]) {
+    pub fn handle_sample(&mut self, context: &mut Context, sample: &mut [Candidate], state_bytes: u64) {
         if !matches!(self.stage, Stage::Searching(_)) || !context.replica.is_open() {
             return;
         }
         let (configuration, (members, _)) = (context.replica.configuration(), self.examine(context));
         let failed = members.iter().position(|health| *health == Health::Failed);
-        self.shunned.retain(|(_, until)| context.now < *until);
-        let mut spares: Vec<&Contact> =
-            sample.iter().filter(|spare| context.detector.is_live(spare.id)).collect();
-        spares.retain(|spare| context.probation.allows(context.now, spare.id, context.replace_after));
+        let mut spares: Vec<_> =
+            sample.iter_mut().filter(|spare| is_usable(context, spare.contact.id)).collect();
         // A peer that lost its copy may take its own seat again, as a newcomer.
         spares.retain(|spare| {
-            configuration.peers().position(|it| it == spare.id).is_none_or(|seat| Some(seat) == failed)
+            configuration
+                .peers()
+                .position(|it| it == spare.contact.id)
+                .is_none_or(|seat| Some(seat) == failed)
         });
         // A shunned peer still counts, or the target would swing each time that it is tried.
         let target = self
             .size
             .target(members.iter().filter(|health| **health != Health::Failed).count() + spares.len());
-        spares.retain(|spare| self.shunned.iter().all(|(peer, _)| *peer != spare.id));
+        spares.retain(|spare| self.failure(context.now, spare.contact.id, SHUN_FOR).is_none());
         let since = self.target.filter(|(last, _)| *last == target).map_or(context.now, |(_, since)| since);
         self.target = Some((target, since));
         let replaces = match plan(&members, target, !spares.is_empty()) {
@@ -154,20 +130,35 @@ impl Repair {
             Some(Plan::Swap(seat)) => Some(seat),
             Some(Plan::Add) => None,
         };
-        let contact = spares[context.rng.usize(..spares.len())].clone();
-        let now = context.now;
-        self.stage = Stage::Recruiting(Box::new(Recruit {
-            contact,
-            epoch: configuration.epoch,
-            replaces,
-            attempt: context.rng.u64(..),
-            invited: false,
-            next_invite: now,
-            last_heard: now,
-            fetched: 0,
-            last_progress: now,
-            fell_short: 0,
-        }));
+        let staying = configuration.members.iter().enumerate().filter(|(seat, _)| Some(*seat) != replaces);
+        let zones: Vec<_> = staying.map(|(_, member)| (context.zone_of)(&member.contact)).collect();
+        let rank = |spare: &&mut Candidate| {
+            (self.failure(context.now, spare.contact.id, DISTRUST_FOR), spare.rank(&zones, state_bytes))
+        };
+        if let Some(best) = spares.into_iter().min_by_key(rank) {
+            best.add(Work::Copies, 1);
+            let purpose = replaces.map_or(Purpose::Add, Purpose::Replace);
+            self.stage = Stage::Recruiting(Box::new(Recruit::new(context, best.contact.clone(), purpose)));
+        }
+    }
+
+    /// A working member is replaced only while all work. A refusal goes unanswered.
+    pub fn handle_relieve(&mut self, context: &mut Context, peer: PeerId, relief: Relief) {
+        let (configuration, Relief { epoch, successor, most_copies }) =
+            (context.replica.configuration(), relief);
+        let Some(seat) = configuration.peers().position(|member| member == peer) else { return };
+        let is_fit = configuration.peers().all(|member| member != successor.id)
+            && is_usable(context, successor.id)
+            && self.failure(context.now, successor.id, DISTRUST_FOR).is_none();
+        if !is_fit || epoch != configuration.epoch || self.recruit().is_some() || !context.replica.is_open() {
+            return;
+        }
+        let recruit = Recruit::new(context, successor, Purpose::Relieve { seat, peer, most_copies });
+        if recruit.is_needed(context, &self.examine(context).0)
+            && context.pacer.admit_move(context.replica.id())
+        {
+            self.stage = Stage::Recruiting(Box::new(recruit));
+        }
     }
 
     pub fn handle_progress(
@@ -179,22 +170,8 @@ impl Repair {
         ready_at: Option<u64>,
     ) {
         let Stage::Recruiting(recruit) = &mut self.stage else { return };
-        if recruit.attempt != attempt || recruit.epoch != context.replica.configuration().epoch {
-            return;
-        }
-        recruit.last_heard = context.now;
-        if std::mem::replace(&mut recruit.fetched, fetched) != fetched {
-            recruit.last_progress = context.now;
-        }
-        let is_close = ready_at.is_some_and(|position| {
-            let log = context.replica.log();
-            position >= log.start()
-                && log.bytes_between(position, log.decided())
-                    <= CLOSE_BYTES << recruit.fell_short.min(MAX_DOUBLINGS)
-        });
-        recruit.fell_short = recruit.fell_short.saturating_add(ready_at.is_some().into());
-        if is_close && context.replica.is_open() {
-            let (replaces, member) = (recruit.replaces, Member { contact: recruit.contact.clone(), token });
+        if recruit.handle_progress(context, attempt, fetched, ready_at) && context.replica.is_open() {
+            let (replaces, member) = (recruit.replaces(), Member { contact: recruit.contact.clone(), token });
             self.hand_over(context, replaces, Some(member));
         }
     }
@@ -205,7 +182,7 @@ impl Repair {
             if self.shunned.len() == MAX_SHUNNED {
                 self.shunned.pop_front();
             }
-            self.shunned.push_back((peer, context.now + SHUN_FOR));
+            self.shunned.push_back((peer, context.now));
             self.stop(context);
         }
     }
@@ -214,6 +191,11 @@ impl Repair {
         if let Stage::Recruiting(_) = std::mem::replace(&mut self.stage, Stage::Idle) {
             context.pacer.release(context.replica.id());
         }
+    }
+
+    /// When the peer last failed as a substitute, if that was within `span`.
+    fn failure(&self, now: Time, peer: PeerId, span: Duration) -> Option<Time> {
+        self.shunned.iter().rfind(|(other, at)| *other == peer && now - *at < span).map(|(_, at)| *at)
     }
 
     /// The health of each member, and when the next doubtful one will count as failed.
@@ -246,10 +228,7 @@ impl Repair {
         let current = context.replica.configuration();
         let mut next = Configuration { epoch: current.epoch + 1, members: current.members.clone() };
         let leaving = remove.map(|seat| next.members.remove(seat).contact.id);
-        if let Some((peer, since)) = leaving.zip(leaving.and_then(|peer| context.detector.silent_since(peer)))
-        {
-            context.probation.note_outage(context.now, peer, since);
-        }
+
         let joining = add.as_ref().map(|member| member.contact.id);
         next.members.extend(add);
         tracing::info!(
@@ -264,23 +243,6 @@ impl Repair {
     }
 }
 
-impl Recruit {
-    fn invite(&mut self, context: &mut Context, members: &[Health]) -> Option<Time> {
-        let working =
-            members.iter().filter(|health| matches!(health, Health::Leading | Health::InStep)).count();
-        let margin = working.saturating_sub(context.replica.configuration().majority());
-        if !context.pacer.request(context.replica.id(), margin) {
-            return None;
-        }
-        if !std::mem::replace(&mut self.invited, true) {
-            (self.last_heard, self.last_progress) = (context.now, context.now);
-        }
-        if context.now >= self.next_invite {
-            self.next_invite = context.now + INVITE_INTERVAL;
-            context.actions.push(Action::Meet(self.contact.clone()));
-            let label = context.replica.label().clone();
-            context.send(self.contact.id, Message::Invite { attempt: self.attempt, label });
-        }
-        Some(self.next_invite)
-    }
+fn is_usable(context: &Context, peer: PeerId) -> bool {
+    context.detector.is_live(peer) && context.probation.allows(context.now, peer, context.replace_after)
 }

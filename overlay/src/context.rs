@@ -8,8 +8,9 @@ use crate::{
     Output,
     agenda::Agenda,
     key::Place,
-    message::{Note, Route},
+    message::{Errand, Note, Route},
     peers::Peers,
+    tethers::Tethers,
 };
 
 /// Results beyond this many are dropped until the caller polls.
@@ -21,6 +22,7 @@ pub struct Context {
     pub rng: fastrand::Rng,
     pub agenda: Agenda,
     pub peers: Peers,
+    pub tethers: Tethers,
     /// Notes to ourselves: two of our own keys speak the same protocol as any others.
     pub loopback: VecDeque<Note>,
     pub results: VecDeque<Output>,
@@ -38,6 +40,7 @@ impl Context {
             rng,
             agenda: Agenda::default(),
             peers: Peers::default(),
+            tethers: Tethers::default(),
             loopback: VecDeque::new(),
             results: VecDeque::new(),
         }
@@ -45,6 +48,9 @@ impl Context {
 
     pub fn send(&mut self, to: &Contact, note: Note) {
         if to.id != self.me.id {
+            if let Note::Route(Route { errand: Errand::Tie { tether, .. }, .. }) = note {
+                self.tethers.lead_to(tether, to.id);
+            }
             self.peers.send(to, note);
         } else if to.incarnation == self.me.incarnation {
             self.loopback.push_back(note);

@@ -2,7 +2,7 @@
 
 use std::{cmp::Ordering, sync::Arc};
 
-use momonga_base::{Contact, PeerId};
+use momonga_base::{Contact, PeerId, Zone};
 use serde::{Deserialize, Serialize};
 
 use crate::Name;
@@ -59,16 +59,18 @@ impl Place {
 pub struct Key {
     pub place: Place,
     address: Arc<str>,
+    zone: Zone,
 }
 
 impl Key {
     pub fn new(name: Name, holder: &Contact) -> Self {
         let place = Place { name, peer: holder.id, incarnation: holder.incarnation };
-        Self { place, address: holder.address.clone() }
+        Self { place, address: holder.address.clone(), zone: holder.zone.clone() }
     }
 
     pub fn holder(&self) -> Contact {
-        Contact { id: self.place.peer, incarnation: self.place.incarnation, address: self.address.clone() }
+        let Place { peer: id, incarnation, .. } = self.place;
+        Contact { id, incarnation, address: self.address.clone(), zone: self.zone.clone() }
     }
 }
 

@@ -9,10 +9,12 @@
 //! | `levels` | Everything above: hints that shorten routes and stand in for dead links. |
 //! | `merge` | Finds rings that should be one. |
 //! | `router` | Carries a request to the key that owns a place, and serves scans and multicasts. |
+//! | `tethers` | Paths of neighbours by which distant peers watch each other. |
 //! | `peers` | Liveness, batching and the noticing of loss, once per pair of peers. |
 
 mod agenda;
 mod context;
+mod ideal;
 mod key;
 mod levels;
 mod merge;
@@ -21,14 +23,16 @@ mod overlay;
 mod peers;
 mod ring;
 mod router;
+mod tethers;
 
 use bytes::Bytes;
 use momonga_base::Contact;
 use serde::{Deserialize, Serialize};
 
-pub use key::shared_digits;
+pub use ideal::check_tables;
 pub use message::Message;
 pub use overlay::{Links, Overlay};
+pub use tethers::Tether;
 
 /// Ordered bytewise. Several peers may hold the same name.
 pub type Name = Bytes;
@@ -62,4 +66,11 @@ pub enum Output {
         tag: u64,
         keys: Vec<(Name, Contact)>,
     },
+    /// A tether has reached this peer. It holds until [`Output::Snapped`].
+    Tied {
+        tether: Tether,
+        label: Bytes,
+    },
+    /// Comes once at each end, whatever the cause.
+    Snapped(Tether),
 }

@@ -104,7 +104,12 @@ mod tests {
 
     fn key(index: usize) -> Key {
         let index = index % PEERS;
-        let holder = Contact { id: PeerId(index as u64), incarnation: 1, address: "".into() };
+        let holder = Contact {
+            id: PeerId(index as u64),
+            incarnation: 1,
+            address: "".into(),
+            zone: Default::default(),
+        };
         Key::new(vec![index as u8].into(), &holder)
     }
 

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     key::{Key, Place, Side},
     levels::Topics,
+    tethers::Tether,
 };
 
 /// A batch of notes from one peer's overlay to another's.
@@ -61,6 +62,9 @@ pub enum Note {
         tag: u64,
         keys: Vec<Key>,
     },
+    /// Answers [`Errand::Tie`].
+    Reached(Tether),
+    Snap(Tether),
 }
 
 impl Note {
@@ -115,6 +119,12 @@ pub enum Errand {
         cast: Cast,
         until: Place,
         least_only: bool,
+    },
+    /// Lay a tether to the peer whose home is the target.
+    Tie {
+        tether: Tether,
+        origin: Contact,
+        label: Bytes,
     },
 }
 

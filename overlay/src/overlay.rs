@@ -13,6 +13,7 @@ use crate::{
     peers::{ROUND, Sender},
     ring::Ring,
     router::{Multicast, Router},
+    tethers::{self, Tether},
 };
 
 /// The most steps that one call takes. The next call carries on.
@@ -43,7 +44,7 @@ pub struct Links {
 }
 
 impl Overlay {
-    /// Starts a ring of its own. `home` is this peer's own key, held for life.
+    /// Starts a ring of its own. `home` is this peer's own name, held for life and by nobody else.
     pub fn new(now: Time, me: Contact, home: Name, seed: u64) -> Self {
         let mut cx = Context::new(now, me, seed);
         let ring = Ring::new(Key::new(home, &cx.me), &mut cx);
@@ -91,6 +92,7 @@ impl Overlay {
             Sender::Alive => {}
             Sender::Returned => self.merge.introduce(from.clone(), &self.ring, &mut self.cx),
         }
+        self.cx.tethers.hear(from.id);
         // If the sender has restarted, its former keys must go before anything is routed to them.
         self.settle(now);
         message.notes.into_iter().for_each(|note| self.dispatch(from, note));
@@ -102,6 +104,7 @@ impl Overlay {
         if now >= self.upkeep_due {
             self.upkeep_due = now + ROUND;
             self.cx.peers.upkeep();
+            tethers::upkeep(&mut self.cx);
             self.merge.upkeep(&self.ring, &mut self.cx);
         }
         self.settle(now);
@@ -126,9 +129,32 @@ impl Overlay {
         self.cast(now, range, payload, true);
     }
 
+    /// Lays a tether to the peer with this home, which gets `label`. `number` is as in [`Tether`].
+    pub fn tie(&mut self, now: Time, home: Name, number: u64, label: Bytes) {
+        let (tether, origin) = (Tether { origin: self.cx.me.id, number }, self.cx.me.clone());
+        self.cx.tethers.begin(now, tether);
+        self.cx.start(Route::new(Place::start_of(home), Errand::Tie { tether, origin, label }));
+        self.settle(now);
+    }
+
+    /// Snaps a tether from either end.
+    pub fn untie(&mut self, now: Time, tether: Tether) {
+        tethers::snap(tether, &mut self.cx);
+        self.settle(now);
+    }
+
     pub fn poll(&mut self) -> Option<Output> {
         let result = self.cx.results.pop_front();
         result.or_else(|| self.cx.peers.poll().map(|(to, message)| Output::Send { to, message }))
+    }
+
+    pub fn me(&self) -> &Contact {
+        &self.cx.me
+    }
+
+    /// The neighbours, and the other peers that there was business with lately.
+    pub fn known_peers(&self) -> usize {
+        self.cx.peers.count()
     }
 
     /// The distinct other peers that our tables point at and believe alive.
@@ -163,6 +189,8 @@ impl Overlay {
         for _ in 0..MAX_STEPS {
             if let Some(peer) = self.cx.peers.next_doubted() {
                 self.levels.doubt_peer(peer, &mut self.cx);
+            } else if let Some(peer) = self.cx.peers.next_interrupted() {
+                tethers::snap_all_to(peer, &mut self.cx);
             } else if let Some(note) = self.cx.loopback.pop_front() {
                 self.dispatch(&self.cx.me.clone(), note);
             } else if let Some(key) = self.cx.agenda.next(now) {
@@ -181,7 +209,20 @@ impl Overlay {
             Note::Pong => {}
             Note::Missed => cx.peers.handle_missed(from.id),
             Note::Meet(contact) => merge.meet(contact, ring, cx),
-            Note::Route(route) => router.handle(from, route, ring, levels, cx),
+            Note::Route(route) => {
+                if let Errand::Tie { tether, .. } = route.errand {
+                    if from.id != cx.me.id {
+                        cx.tethers.lead_to(tether, from.id);
+                    }
+                    // A route that has waited here may have lost its tether meanwhile.
+                    if !cx.tethers.has(tether) || cx.tethers.is_overfull() {
+                        return tethers::snap(tether, cx);
+                    }
+                }
+                router.handle(from, route, ring, levels, cx)
+            }
+            Note::Reached(tether) => cx.tethers.handle_reached(tether),
+            Note::Snap(tether) => tethers::snap(tether, cx),
             Note::Linked { key, left, right } => {
                 if ring.handle_linked(&key, left, right, cx) {
                     merge.note_lead(from, ring, cx);

@@ -16,7 +16,7 @@ use crate::message::{MAX_WEIGHT, Message, Note};
 
 pub const ROUND: Duration = Duration::from_millis(500);
 const ROUNDS_PER_PING: u64 = 2;
-const ROUNDS_TO_SUSPECT: u32 = 7;
+pub const ROUNDS_TO_SUSPECT: u32 = 7;
 const ROUNDS_TO_FORGET: u32 = 20;
 const ROUNDS_TO_FORGET_LOST: u32 = 60;
 
@@ -82,6 +82,7 @@ pub struct Peers {
     peers: BTreeMap<PeerId, Peer>,
     with_notes: BTreeSet<PeerId>,
     doubted: BTreeSet<PeerId>,
+    interrupted: BTreeSet<PeerId>,
     round: u64,
 }
 
@@ -105,6 +106,16 @@ impl Peers {
     /// A neighbour all of whose links must be checked again.
     pub fn next_doubted(&mut self) -> Option<PeerId> {
         self.doubted.pop_first()
+    }
+
+    /// A peer that has restarted or is reported dead, or with which messages were lost.
+    pub fn next_interrupted(&mut self) -> Option<PeerId> {
+        self.interrupted.pop_first()
+    }
+
+    /// How many peers are known at all.
+    pub fn count(&self) -> usize {
+        self.peers.len()
     }
 
     pub fn add_link(&mut self, contact: &Contact) {
@@ -181,6 +192,7 @@ impl Peers {
 
     pub fn suspect(&mut self, id: PeerId) {
         let Some(peer) = self.peers.get_mut(&id).filter(|peer| peer.health == Health::Alive) else { return };
+        self.interrupted.insert(id);
         if peer.links > 0 {
             peer.health = Health::Lost;
             self.doubted.insert(id);
@@ -206,8 +218,9 @@ impl Peers {
                 peer.health = Health::Lost;
                 peer.out_of_step = true;
             }
-            if mem::take(&mut peer.out_of_step) && linked {
-                self.doubted.insert(id);
+            if mem::take(&mut peer.out_of_step) {
+                self.interrupted.insert(id);
+                self.doubted.extend(linked.then_some(id));
             }
             if mem::take(&mut peer.lost_in) {
                 peer.queue.push_back(Note::Missed);
@@ -230,6 +243,7 @@ impl Peers {
         let peer = self.peers.entry(contact.id).or_insert_with(|| Peer::new(contact.clone(), 0));
         if contact.incarnation > peer.contact.incarnation {
             *peer = Peer::new(contact.clone(), peer.links);
+            self.interrupted.insert(contact.id);
             if peer.links > 0 {
                 self.doubted.insert(contact.id);
             }

@@ -1,7 +1,8 @@
 //! Carries an errand to the owner of its target, and serves it there.
 //!
 //! A route nears its target from one side and does not pass it, but for one last step: the owner
-//! lies to the left of the target, and only its right link is exact.
+//! lies to the left of the target, and only its right link is exact. A peer's home needs no such step,
+//! as nobody else holds that name.
 
 mod multicast;
 
@@ -10,12 +11,13 @@ use std::mem;
 use momonga_base::Contact;
 
 use crate::{
-    MAX_SCAN_KEYS,
+    MAX_SCAN_KEYS, Output,
     context::Context,
     key::{Key, Place, Side},
     levels::Levels,
     message::{Errand, Note, Piece, Route},
     ring::{Node, Ring},
+    tethers,
 };
 pub use multicast::Multicast;
 
@@ -55,9 +57,13 @@ impl Router {
             route.heading = None;
             return cx.send(from, Note::Route(route));
         }
+        let is_read = !matches!(route.errand, Errand::Link(_) | Errand::Unlink { .. });
+        let home = ring.home();
+        if is_read && route.target.name == home.place.name && route.target <= home.place {
+            return read(home.clone(), route, cx);
+        }
         let below = ring.next_around(&route.target, Side::Left);
         if below.owns(&route.target) {
-            let is_read = matches!(route.errand, Errand::Scan(_) | Errand::Cast { .. });
             if is_read && wraps_too_far(below, ring, levels, cx) {
                 return self.park(route);
             }
@@ -74,38 +80,17 @@ impl Router {
         }
     }
 
-    fn serve(&mut self, owner: &Place, mut route: Route, ring: &mut Ring, cx: &mut Context) {
+    fn serve(&mut self, owner: &Place, route: Route, ring: &mut Ring, cx: &mut Context) {
         let Some(node) = ring.node(owner) else { return };
         // A leave is refused instead: if it waited, a long run of leaves would go one by one.
         let must_wait = node.is_frozen() || route.avoid.contains(&node.right.place);
         if must_wait && !matches!(route.errand, Errand::Unlink { .. }) {
             return self.park(route);
         }
-        let first = node.right.clone();
-        let is_in_range = |until: &Place| route.target <= first.place && first.place < *until;
         match route.errand {
             Errand::Link(key) => ring.link(owner, key, cx),
             Errand::Unlink { key, right, ticket } => ring.unlink(owner, key, right, ticket, cx),
-            Errand::Cast { cast, until, least_only } => {
-                if is_in_range(&until) {
-                    let until = if least_only { Place::end_of(&first.place.name) } else { until };
-                    let pieces = vec![Piece { first: first.place.clone(), until }];
-                    cx.send(&first.holder(), Note::Spread { cast, pieces, hops: route.hops });
-                }
-            }
-            Errand::Scan(mut scan) => {
-                let limit = usize::from(scan.limit).min(MAX_SCAN_KEYS);
-                if scan.keys.len() < limit && is_in_range(&scan.until) {
-                    route.target = first.place.just_after();
-                    scan.keys.push(first);
-                    if scan.keys.len() < limit {
-                        let rest = Route::new(route.target, Errand::Scan(scan));
-                        return cx.start(Route { heading: Some(Side::Right), ..rest });
-                    }
-                }
-                let incarnation = scan.origin.incarnation;
-                cx.send(&scan.origin, Note::Found { incarnation, tag: scan.tag, keys: scan.keys });
-            }
+            _ => read(node.right.clone(), route, cx),
         }
     }
 
@@ -113,6 +98,43 @@ impl Router {
         if self.parked.len() < MAX_PARKED {
             route.avoid.clear();
             self.parked.push(route);
+        }
+    }
+}
+
+/// Serves an errand that changes no link. No key lies between its target and `first`.
+fn read(first: Key, mut route: Route, cx: &mut Context) {
+    let is_in_range = |until: &Place| route.target <= first.place && first.place < *until;
+    match route.errand {
+        Errand::Link(_) | Errand::Unlink { .. } => {}
+        Errand::Cast { cast, until, least_only } => {
+            if is_in_range(&until) {
+                let until = if least_only { Place::end_of(&first.place.name) } else { until };
+                let pieces = vec![Piece { first: first.place.clone(), until }];
+                cx.send(&first.holder(), Note::Spread { cast, pieces, hops: route.hops });
+            }
+        }
+        Errand::Scan(mut scan) => {
+            let limit = usize::from(scan.limit).min(MAX_SCAN_KEYS);
+            if scan.keys.len() < limit && is_in_range(&scan.until) {
+                route.target = first.place.just_after();
+                scan.keys.push(first);
+                if scan.keys.len() < limit {
+                    let rest = Route::new(route.target, Errand::Scan(scan));
+                    return cx.start(Route { heading: Some(Side::Right), ..rest });
+                }
+            }
+            let incarnation = scan.origin.incarnation;
+            cx.send(&scan.origin, Note::Found { incarnation, tag: scan.tag, keys: scan.keys });
+        }
+        Errand::Tie { tether, .. } if first.place.name != route.target.name => tethers::snap(tether, cx),
+        Errand::Tie { tether, origin, label } if cx.is_mine(&first.place) => {
+            cx.tethers.end_here(tether);
+            cx.send(&origin, Note::Reached(tether));
+            cx.results.push_back(Output::Tied { tether, label });
+        }
+        Errand::Tie { .. } => {
+            cx.send(&first.holder(), Note::Route(Route { via: Some(first.place.clone()), ..route }))
         }
     }
 }

@@ -4,12 +4,13 @@ use std::{mem, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use compact_str::CompactString;
-use momonga_base::PeerId;
+use momonga_base::{PeerId, Zone};
 use serde::{Deserialize, Serialize};
 
 use crate::{
     Error,
     actor::Message,
+    group::Act,
     limits::{self, DEFAULT_TIMEOUT},
     mail::Parcel,
     service::{self, Service, digest},
@@ -159,6 +160,8 @@ pub(crate) struct Origin {
 pub(crate) struct Located {
     pub service: Arc<Service>,
     pub leader: PeerId,
+    /// The leader's.
+    pub zone: Zone,
     pub decided: u64,
 }
 
@@ -185,6 +188,7 @@ pub(crate) enum Operation {
         after: Option<String>,
         limit: usize,
     },
+    Group(Arc<Act>),
 }
 
 /// One run of one calling peer, or one client with random values in both fields. Its calls are numbered.
@@ -252,6 +256,7 @@ impl Operation {
             Self::Deliver(parcel) => {
                 parcel.letters.iter().map(|(_, letter)| letter.weight()).sum::<usize>() + OVERHEAD_BYTES
             }
+            Self::Group(act) => act.host().0.len() + OVERHEAD_BYTES,
             _ => OVERHEAD_BYTES,
         }
     }

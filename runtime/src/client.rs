@@ -1,6 +1,7 @@
 //! The client: once-only calls through whichever peer answers.
 
 mod connection;
+mod membership;
 mod remote;
 mod routes;
 mod tls;
@@ -9,6 +10,8 @@ use std::{fmt, pin::Pin, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use bytes::Bytes;
+pub use membership::Membership;
+use membership::Memberships;
 use momonga_base::{PeerId, Time, codec};
 pub use remote::ClientOptions;
 use routes::{Booking, Routes};
@@ -39,13 +42,17 @@ const MANAGEMENT_PATIENCE: Duration = Duration::from_secs(5);
 pub struct Client {
     transport: Arc<dyn Transport>,
     routes: Arc<Routes>,
+    memberships: Arc<Memberships>,
 }
+
+pub(crate) type Task = Pin<Box<dyn Future<Output = ()> + Send>>;
 
 /// The way to some peers.
 #[async_trait]
 pub(crate) trait Transport: Send + Sync {
     fn now(&self) -> Time;
     async fn sleep(&self, span: Duration);
+    fn spawn(&self, task: Task);
     /// Asks one peer, once. [`ErrorCode::Unreachable`] means that another may do better.
     async fn exchange(&self, choice: Choice, request: &Request, timeout: Duration) -> Reply;
 }
@@ -82,7 +89,7 @@ impl Client {
     }
 
     pub(crate) fn new(transport: Arc<dyn Transport>, id: CallerId) -> Self {
-        Self { transport, routes: Arc::new(Routes::new(id)) }
+        Self { transport, routes: Arc::new(Routes::new(id)), memberships: Arc::new(Memberships::new(id)) }
     }
 
     /// The service with this name, whose actors are `A`. Nothing is checked until a call is made.
@@ -115,7 +122,7 @@ impl Client {
         self.manage(Management::Services { after: cursor }).await
     }
 
-    /// Lists the peers that the overlay can reach, by id.
+    /// Lists the peers that the overlay can reach, by zone and id. A page may be short, and still not the last.
     pub async fn peers(&self, cursor: Option<String>) -> Result<Page<PeerInfo>, Error> {
         self.manage(Management::Peers { after: cursor }).await
     }

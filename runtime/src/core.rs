@@ -9,7 +9,7 @@ mod errands;
 mod event;
 mod host;
 mod joining;
-mod keys;
+pub(crate) mod keys;
 mod message;
 mod network;
 mod recovery;
@@ -22,7 +22,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use caller::Caller;
-use errands::{Ask, Assignment, Chore, Errands};
+use errands::{Ask, Assignment, Chore, Delivery, Errands};
 pub(crate) use event::{Command, DiskTag, Event, Fatal, Lane, Now, Order, Performance};
 use fastrand::Rng;
 use host::Host;
@@ -31,7 +31,7 @@ pub(crate) use message::Message;
 use momonga_base::{Contact, PeerId, Time, codec, disk::Disk};
 
 use momonga_migration::{Heartbeat, Observation};
-use momonga_overlay::Output;
+use momonga_overlay::{Output, Overlay, Tether};
 use network::Network;
 use recovery::Recovered;
 pub(crate) use settings::{Settings, Tuning};
@@ -86,11 +86,12 @@ impl Core {
         let mut rng = Rng::with_seed(settings.seed);
         let Recovered { run, memory, wal, replicas, snapshots } =
             recovery::recover(now, settings.id, settings.tuning, &mut rng, disk)?;
-        let me = Contact { id: settings.id, incarnation: run.incarnation, address: settings.address.clone() };
+        let (address, zone) = (settings.address.clone(), settings.zone.clone());
+        let me = Contact { id: settings.id, incarnation: run.incarnation, address, zone };
         let began_alone = memory.contacts.is_empty();
         let caller = Caller::new(CallerId { peer: me.id, run: rng.u64(..) });
         let joining = Joining::new(memory, settings.contacts.clone());
-        let errands = Errands::new(rng.fork());
+        let errands = Errands::new(rng.fork(), me.clone());
         let network = Network::new(now.time, me, rng.u64(..));
         let (commands, chores, assignments) = (Vec::new(), Vec::new(), Vec::new());
         let mut shared = Shared {
@@ -150,16 +151,26 @@ impl Core {
             Event::Outlived(by) => self.standing.handle_outlived(shared, by),
             Event::DiskDone { tag: DiskTag::Outlived, .. } => self.standing.handle_saved(shared),
             Event::DiskDone { tag, bytes } => host.handle_disk(shared, tag, bytes),
-            Event::Performed { ticket, result } => self.errands.handle_performed(ticket, result),
+            Event::Performed { ticket, result } => self.errands.deliver(ticket, Delivery::Performed(result)),
             Event::Stopping => host.tidy_up(),
             Event::Executed(finished) => host.handle_executed(shared, finished),
-            Event::Order { client, order: Order::Call { service, hash, operation, timeout } } => {
-                let order =
-                    caller::Order { target: caller::Target::Key { name: service, hash }, operation, timeout };
-                caller.submit(shared, order, Waiter::Client(client));
+            Event::Order { client, order } => self.handle_order(client, order),
+        }
+    }
+
+    fn handle_order(&mut self, client: u64, order: Order) {
+        let Self { shared, caller, errands, .. } = self;
+        match order {
+            Order::Call { service, hash, operation, timeout } => {
+                let target = caller::Target::Key { name: service, hash };
+                caller.submit(shared, caller::Order { target, operation, timeout }, Waiter::Client(client));
             }
-            Event::Order { client, order: Order::Manage(request) } => {
-                self.errands.serve(shared, client, request)
+            Order::Manage(request) => errands.serve(shared, client, request),
+            Order::Hold { seat, presence } => errands.hold(shared, client, seat, presence),
+            Order::Scan { range, limit } => errands.scan(client, range, limit),
+            Order::Poll { range, ticket } => {
+                shared.network.multicast(shared.now, range, &Message::AskVitals { ticket });
+                shared.respond(client, Ok(Bytes::new()));
             }
         }
     }
@@ -196,10 +207,10 @@ impl Core {
         if shared.now >= self.next_locate {
             // A silent peer may have come back at another address.
             self.next_locate = shared.now + LOCATE_INTERVAL;
-            let detector = &shared.network.detector;
-            shared
-                .chores
-                .extend(detector.watched().filter(|peer| !detector.is_live(*peer)).map(Chore::Locate));
+            let network = &shared.network;
+            let silent = network.detector.watched().filter(|peer| !network.detector.is_live(*peer));
+            let locate = |peer| Some(Chore::Locate(network.contact(peer)?.zone.clone(), peer));
+            shared.chores.extend(silent.filter_map(locate));
         }
     }
 
@@ -208,6 +219,13 @@ impl Core {
         match message {
             Message::AskContacts => self.joining.handle_ask(shared, from.id),
             Message::Contacts(contacts) => self.joining.handle_contacts(shared, contacts),
+            Message::Remembering => self.joining.handle_remembering(shared, from.id),
+            Message::Referral(contact) => self.joining.handle_referral(shared, from.id, contact),
+            Message::AskVitals { .. } if host.is_stalled(shared.now) => {}
+            Message::AskVitals { ticket } => {
+                shared.network.send(from.id, Message::Vitals { ticket, vitals: host.vitals(shared) })
+            }
+            Message::Vitals { ticket, vitals } => self.errands.deliver(ticket, Delivery::Vitals(vitals)),
             Message::Recheck => self.recheck(from.id),
             Message::Heartbeat(heartbeat, tally) => self.handle_heartbeat(from, heartbeat, tally),
             Message::LostWrites { incarnation, of_run } => {
@@ -224,7 +242,7 @@ impl Core {
             Message::Reserve { ticket, service, shards } => {
                 host.handle_reserve(shared, from.id, ticket, service, &shards)
             }
-            Message::Reserved { ticket, token } => self.errands.handle_reserved(ticket, token),
+            Message::Reserved { ticket, token } => self.errands.deliver(ticket, Delivery::Reserved(token)),
             Message::Founded { service, founders } => host.handle_founded(shared, service, &founders),
             Message::AskVersion(..)
             | Message::HasVersion(..)
@@ -242,9 +260,9 @@ impl Core {
             self.recheck(from.id);
         }
         // The others then take it for dead, and go on without it.
-        if !(matches!(heartbeat, Heartbeat::Ping(_)) && self.host.is_stalled(self.shared.now)) {
-            self.shared.network.detector.handle(self.shared.now, from.id, heartbeat);
-        }
+        let heartbeat =
+            if self.host.is_stalled(self.shared.now) { heartbeat.without_ping() } else { heartbeat };
+        self.shared.network.detector.handle(self.shared.now, from.id, heartbeat);
     }
 
     /// Messages between this peer and that one may have been lost.
@@ -259,7 +277,7 @@ impl Core {
         for (waiter, reply) in settled {
             match waiter {
                 Waiter::Client(client) => self.shared.respond(client, reply),
-                Waiter::Errand(ticket) => self.errands.handle_reply(ticket, reply),
+                Waiter::Errand(ticket) => self.errands.deliver(ticket, Delivery::Reply(reply)),
             }
         }
         any
@@ -268,7 +286,8 @@ impl Core {
     fn run_errands(&mut self) -> bool {
         let Self { shared, host, caller, errands, .. } = self;
         let asks = errands.run(shared);
-        let any = !asks.is_empty();
+        let any = !asks.is_empty() || !errands.roll.spent.is_empty();
+        errands.roll.spent.drain(..).for_each(|tether| shared.network.overlay.untie(shared.now, tether));
         for ask in asks {
             match ask {
                 Ask::Call { ticket, order } => caller.submit(shared, order, Waiter::Errand(ticket)),
@@ -285,7 +304,17 @@ impl Core {
                 Ask::Perform(performance) => shared.commands.push(Command::Perform(performance)),
                 Ask::Log(id, input) => host.handle_input(id, input),
                 Ask::Located(contact) => shared.network.meet(&contact),
-                Ask::Sampled(sample) => host.handle_sample(shared, &sample),
+                Ask::Sampled(scope, sample) => host.handle_sample(shared, &scope, sample),
+                Ask::Sounded(colleagues) => {
+                    host.share_leads(shared, colleagues, |id| errands.roll.is_waiting(id))
+                }
+                Ask::Tie { ticket, home, label } => {
+                    shared.network.overlay.tie(shared.now, home, ticket, label)
+                }
+                Ask::Untie { ticket } => {
+                    let tether = Tether { origin: shared.network.me().id, number: ticket };
+                    shared.network.overlay.untie(shared.now, tether);
+                }
                 Ask::LookedUp { name, asked_at, service } => {
                     caller.handle_lookup(shared, &name, asked_at, service)
                 }
@@ -304,8 +333,13 @@ impl Core {
                     self.shared.network.send(to.id, Message::Overlay(message));
                 }
                 Output::Deliver { origin, payload } => self.handle_multicast(&origin, &payload),
-                Output::Scanned { tag, keys } => {
-                    self.errands.handle_scanned(tag, keys.into_iter().map(|key| key.1).collect())
+                Output::Scanned { tag, keys } => self.errands.deliver(tag, Delivery::Keys(keys)),
+                Output::Tied { tether, label } => self.errands.roll.handle_tied(tether, &label),
+                Output::Snapped(tether) => {
+                    self.errands.roll.handle_snapped(self.shared.now, tether);
+                    if tether.origin == self.contact().id {
+                        self.errands.deliver(tether.number, Delivery::Snapped);
+                    }
                 }
             }
         }
@@ -341,6 +375,11 @@ impl Core {
             }
         }
         any
+    }
+
+    /// For the simulator's checks.
+    pub fn overlay(&self) -> &Overlay {
+        &self.shared.network.overlay
     }
 
     /// For the simulator's checks: whether the copy of a virtual peer has its state, or a snapshot to load it from.

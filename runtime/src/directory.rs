@@ -6,10 +6,12 @@
 
 use std::sync::Arc;
 
-use momonga_consensus::Member;
 use serde::{Deserialize, Serialize};
 
-use crate::{Context, Deployment, service::Service};
+use crate::{
+    Context, Deployment,
+    service::{Founders, Service},
+};
 
 pub(crate) const NAME: &str = "_directory";
 pub(crate) const ID: u64 = 0;
@@ -36,7 +38,7 @@ pub(crate) struct Name {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Owner {
     pub service: Arc<Service>,
-    pub founders: Vec<Member>,
+    pub founders: Founders,
     pub removing: bool,
 }
 
@@ -133,7 +135,8 @@ mod tests {
 
     fn commit(name: &mut Name, id: u64) -> Option<u64> {
         let service = Arc::new(Service { id, nonce: 0, version: 1, deployment: Deployment::new("s", "kv") });
-        name.commit(Owner { service, founders: vec![], removing: false }).map(|owner| owner.service.id)
+        name.commit(Owner { service, founders: Founders::default(), removing: false })
+            .map(|owner| owner.service.id)
     }
 
     #[test]

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize, Serializer};
 
 use crate::{
     call::{Attempt, CallerId, Idempotency, Operation, Origin, Request, Requests},
+    group::Act,
     mail::{Input, Parcel},
 };
 
@@ -44,6 +45,7 @@ pub(crate) enum Deed<'a> {
     Call(LoggedCall<'a>),
     Deliver(Cow<'a, Parcel>),
     Close,
+    Group(Cow<'a, Act>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -74,6 +76,7 @@ impl<'a> From<&'a Requests> for Writes<'a> {
                 }),
                 Operation::Deliver(parcel) => Deed::Deliver(Cow::Borrowed(parcel)),
                 Operation::Close => Deed::Close,
+                Operation::Group(act) => Deed::Group(Cow::Borrowed(act)),
                 Operation::Locate | Operation::Report | Operation::Scan { .. } => continue,
             };
             writes.push(Write { attempt: *attempt, since: *since, deed });

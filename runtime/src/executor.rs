@@ -6,6 +6,7 @@
 mod actors;
 mod answers;
 mod cell;
+mod groups;
 mod keyed;
 mod laters;
 mod post;

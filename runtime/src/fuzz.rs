@@ -60,8 +60,10 @@ fn a_garbled_request_is_refused_or_is_within_the_limits() {
     for bytes in
         [Request::Call(call.into(), None), locate, deploy].iter().map(codec::encode).flat_map(variants)
     {
-        let order =
-            codec::decode::<Request>(&bytes).ok().and_then(|request| request.into_order().ok()).flatten();
+        let order = codec::decode::<Request>(&bytes)
+            .ok()
+            .and_then(|request| request.into_order(&Default::default()).ok())
+            .flatten();
         if let Some(crate::core::Order::Call { service, timeout, .. }) = order {
             assert!(limits::check_name("", &service).and(limits::check_timeout(timeout)).is_ok());
             taken += 1;

@@ -71,13 +71,13 @@ struct Session {
 
 impl Session {
     /// `None` for a ping.
-    fn order(&self, request: Request) -> Result<Option<Order>, Error> {
+    fn order(&self, request: Request, presence: &Arc<()>) -> Result<Option<Order>, Error> {
         self.grant.permit(&request)?;
-        request.into_order()
+        request.into_order(presence)
     }
 
     async fn ask(&self, request: Request) -> Reply {
-        let Some(order) = self.order(request)? else { return Ok(Bytes::new()) };
+        let Some(order) = self.order(request, &Arc::default())? else { return Ok(Bytes::new()) };
         self.relay.ask(order).await
     }
 
@@ -166,10 +166,8 @@ async fn deploy(session: Admitted, name: InPath<String>, body: Body) -> Answer {
                 r#"the body is not a service's JSON ({cause}); send, for example, {{"actor": "counter"}}"#
             ))
         })?;
-    if wanted.zone.is_some() {
-        return Err(Error::bad_request("peers have no zones to pin a service to; leave out `zone`").into());
-    }
     let mut deployment = Deployment::new(name?.0, wanted.actor);
+    deployment.zone = wanted.zone;
     deployment.replicas = wanted.replicas.unwrap_or(deployment.replicas);
     deployment.shards = wanted.shards.unwrap_or(deployment.shards);
     let reply = session.ask(Request::Manage(Management::Deploy(deployment))).await?;

@@ -46,6 +46,7 @@ mod executor;
 #[cfg(test)]
 mod fuzz;
 mod gateway;
+mod group;
 mod hex;
 mod limits;
 mod mail;
@@ -66,8 +67,9 @@ pub use actor::{
 /// For implementing [`Worker`].
 pub use async_trait::async_trait;
 pub use call::JsonCall;
-pub use client::{Client, ClientOptions};
+pub use client::{Client, ClientOptions, Membership};
 pub use error::{Applied, Error, ErrorCode, PeerError};
+pub use group::Group;
 /// Makes a type an [`Actor`]. Put it on the `impl` block with the methods.
 ///
 /// The type needs `Default`, `Serialize` and `Deserialize`. Its methods must be deterministic, since
@@ -132,10 +134,13 @@ pub use token::Grant;
 #[doc(hidden)]
 pub mod __private {
     pub use crate::actor::support::*;
-    /// For the command `momonga simulate`.
+    /// For the command `momonga simulate`, and for the experiments.
     pub use crate::{
         client::call_once,
-        simulator::trial::{inspect, trial},
+        simulator::{
+            lab::{Lab, Setup, laboratory},
+            trial::{inspect, trial},
+        },
     };
 }
 

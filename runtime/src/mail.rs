@@ -8,8 +8,10 @@ use momonga_base::VirtualPeerId;
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    Group,
     actor::Message,
     call::{Reply, reply_weight},
+    group::Seat,
     service::Service,
 };
 
@@ -79,6 +81,11 @@ pub(crate) enum Job {
         effect: Message,
         idempotency_key: u128,
     },
+    /// Stay in touch with the host of a failure group.
+    Attend(Seat),
+    Signal(Group),
+    /// As the host: notice if the member that the job's id names stays away.
+    Expect,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -87,6 +94,9 @@ pub(crate) enum JobId {
     Deliver(VirtualPeerId),
     Watch(u64),
     Perform(u64),
+    Attend(Group),
+    Signal(Group),
+    Expect(Seat),
 }
 
 /// What a leader logs on its own account. Each may stand in the log twice, to no effect.
@@ -108,6 +118,10 @@ pub(crate) enum Input {
     },
     /// The entries behind this one are for this version of the actor's code. It stands alone in its entry.
     Upgrade(u32),
+    /// Its host, or as host one of its members, has stayed out of reach.
+    GroupLost(Group),
+    /// Its host knows that it has failed.
+    GroupEnded(Group),
 }
 
 impl Input {

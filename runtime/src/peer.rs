@@ -9,11 +9,12 @@ use std::{
 use async_trait::async_trait;
 use bytes::Bytes;
 use momonga_base::{PeerId, Time};
+use tokio::runtime::Handle;
 
 use crate::{
     Client, Kinds, PeerError, PeerInfo, Ticket,
     call::Reply,
-    client::{Choice, Transport},
+    client::{Choice, Task, Transport},
     protocol::Request,
     shell::{self, Condition, OrderSender, Running},
 };
@@ -32,6 +33,8 @@ pub struct PeerOptions {
     pub listen: String,
     /// The `HOST:PORT` at which other peers reach this one, if not `listen`.
     pub advertise: Option<String>,
+    /// Where this peer stands, from the widest place to the narrowest, such as `eu/paris`.
+    pub zone: Option<String>,
     /// Where to serve HTTP and clients. Unless that is loopback, they need a token: see [`crate::Grant`].
     pub http: Option<String>,
     /// Asks for a token on loopback too.
@@ -55,6 +58,7 @@ impl PeerOptions {
             join: None,
             listen: "127.0.0.1:7400".to_owned(),
             advertise: None,
+            zone: None,
             http: None,
             require_token: false,
             tls_cert: None,
@@ -80,14 +84,15 @@ impl Peer {
         let id = shell::random_caller()?;
         let (running, gateway) = shell::start(options).await?;
         let running = Arc::new(running);
-        let peer = Self(running.clone(), Client::new(Arc::new(InProcess(running, Instant::now())), id));
+        let transport = InProcess(running.clone(), Instant::now(), Handle::current());
+        let peer = Self(running, Client::new(Arc::new(transport), id));
         if let Some(gateway) = gateway {
             tokio::spawn(gateway.serve(peer.clone()));
         }
         Ok(peer)
     }
 
-    /// This peer's id and address.
+    /// This peer's id, address and zone.
     pub fn info(&self) -> PeerInfo {
         PeerInfo::new(&self.0.contact)
     }
@@ -136,7 +141,7 @@ impl Peer {
     }
 }
 
-struct InProcess(Arc<Running>, Instant);
+struct InProcess(Arc<Running>, Instant, Handle);
 
 #[async_trait]
 impl Transport for InProcess {
@@ -148,8 +153,13 @@ impl Transport for InProcess {
         tokio::time::sleep(span).await;
     }
 
+    fn spawn(&self, task: Task) {
+        self.2.spawn(task);
+    }
+
     async fn exchange(&self, _: Choice, request: &Request, _: Duration) -> Reply {
-        let Some(order) = request.clone().into_order()? else { return Ok(Bytes::new()) };
+        let presence = Arc::default();
+        let Some(order) = request.clone().into_order(&presence)? else { return Ok(Bytes::new()) };
         self.0.orders.ask(order).await
     }
 }

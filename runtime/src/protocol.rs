@@ -1,8 +1,8 @@
 //! What a client can ask of a peer, whether over HTTP, over its own connection or in the same process.
 //!
-//! Every answer is a [`crate::call::Reply`]. It is JSON, except to [`Request::Locate`].
+//! Every answer is a [`crate::call::Reply`]. It is JSON for calls and for management.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
@@ -10,6 +10,7 @@ use crate::{
     Deployment, Error,
     call::{ClientCall, Operation, Origin},
     core::Order,
+    group::{Act, Seat},
     limits, service,
 };
 
@@ -19,6 +20,8 @@ pub(crate) const UPGRADE: &str = "momonga";
 pub(crate) const UPGRADE_PATH: &str = "/v1/client";
 /// A peer closes a client's connection that has been silent for this long.
 pub(crate) const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+/// After this long it gives up that client's places in failure groups. An idle client pings well before.
+pub(crate) const PRESENCE_TIMEOUT: Duration = Duration::from_secs(9);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Request {
@@ -31,6 +34,9 @@ pub(crate) enum Request {
         timeout: Duration,
     },
     Manage(Management),
+    Group(Act, Duration),
+    /// Keeps a client's place in a failure group, and is answered only when that needs renewing.
+    Hold(Seat),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -44,7 +50,9 @@ pub(crate) enum Management {
 
 impl Request {
     /// Does the checking, parsing and hashing, which is kept off the core's thread. `None` for a ping.
-    pub fn into_order(self) -> Result<Option<Order>, Error> {
+    ///
+    /// `presence` must live as long as the client is there.
+    pub fn into_order(self, presence: &Arc<()>) -> Result<Option<Order>, Error> {
         Ok(Some(match self {
             Self::Ping => return Ok(None),
             Self::Call(call, origin) => {
@@ -63,6 +71,18 @@ impl Request {
                 Order::Call { service: service.into(), hash, timeout, operation: Operation::Locate }
             }
             Self::Manage(request) => Order::Manage(request),
+            Self::Group(act, timeout) => {
+                let (service, hash) = act.host();
+                service::check_own_name(service)?;
+                limits::check_timeout(timeout)?;
+                Order::Call {
+                    service: service.into(),
+                    hash,
+                    timeout,
+                    operation: Operation::Group(act.into()),
+                }
+            }
+            Self::Hold(seat) => Order::Hold { seat, presence: Arc::downgrade(presence) },
         }))
     }
 }

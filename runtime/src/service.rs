@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use momonga_base::{PeerId, VirtualPeerId};
+use momonga_base::{PeerId, VirtualPeerId, Zone};
 use momonga_consensus::{Configuration, MAX_MEMBERS, Member};
 use momonga_migration::Size;
 use serde::{Deserialize, Serialize};
@@ -24,12 +24,14 @@ pub struct Deployment {
     pub replicas: u32,
     /// The virtual peers that share the keys: 1 to 4,096.
     pub shards: u32,
+    /// Keeps all members within this zone, such as `eu`. Without one they are spread over all zones.
+    pub zone: Option<String>,
 }
 
 impl Deployment {
     /// One shard of three members.
     pub fn new(name: impl Into<String>, actor: impl Into<String>) -> Self {
-        Self { name: name.into(), actor: actor.into(), replicas: 3, shards: 1 }
+        Self { name: name.into(), actor: actor.into(), replicas: 3, shards: 1, zone: None }
     }
 
     /// With so many shards.
@@ -42,6 +44,18 @@ impl Deployment {
     #[must_use]
     pub fn with_replicas(self, replicas: u32) -> Self {
         Self { replicas, ..self }
+    }
+
+    /// Pinned to a zone.
+    #[must_use]
+    pub fn with_zone(self, zone: impl Into<String>) -> Self {
+        Self { zone: Some(zone.into()), ..self }
+    }
+
+    pub(crate) fn with_tidy_zone(self) -> Result<Self, Error> {
+        let zone = self.zone.as_deref().unwrap_or_default().parse::<Zone>();
+        let zone = zone.map_err(|cause| Error::bad_request(cause.to_string()))?;
+        Ok(Self { zone: zone.name().map(str::to_owned), ..self })
     }
 
     /// Returns the version of the actor to start with.
@@ -94,6 +108,8 @@ pub struct ServiceStatus {
     pub actor: String,
     /// The members that each virtual peer wants.
     pub replicas: u32,
+    /// The zone that it is pinned to.
+    pub zone: Option<String>,
     /// One for each shard.
     pub virtual_peers: Vec<VirtualPeerStatus>,
 }
@@ -139,13 +155,14 @@ pub struct PeerInfo {
     pub id: String,
     /// Where other peers connect.
     pub address: String,
-    /// Always `None`: peers have no zones.
+    /// Such as `eu/paris`.
     pub zone: Option<String>,
 }
 
 impl PeerInfo {
     pub(crate) fn new(contact: &momonga_base::Contact) -> Self {
-        Self { id: contact.id.to_string(), address: contact.address.to_string(), zone: None }
+        let zone = contact.zone.name().map(str::to_owned);
+        Self { id: contact.id.to_string(), address: contact.address.to_string(), zone }
     }
 }
 
@@ -197,15 +214,33 @@ impl Service {
         Size { ideal, fallback: if self.id == directory::ID { 3 } else { ideal } }
     }
 
-    /// Which of so many founders are a shard's first members. They take turns to come first, and so to lead.
-    pub fn founding_seats(&self, shard: u16, founders: usize) -> impl Iterator<Item = usize> + use<> {
-        let members = self.size().ideal.min(founders);
-        (0..members).map(move |seat| (usize::from(shard) + seat) % founders)
+    /// Where its members may be.
+    pub fn zone(&self) -> Zone {
+        self.deployment.zone.iter().flat_map(|name| name.split('/')).collect()
     }
+}
 
-    pub fn first_epoch(&self, shard: u16, founders: &[Member]) -> Configuration {
-        let members = self.founding_seats(shard, founders.len()).map(|seat| founders[seat].clone()).collect();
-        Configuration { epoch: 1, members }
+/// The peers that a service begins on.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Founders {
+    pub members: Vec<Member>,
+    pub seating: Seating,
+}
+
+impl Founders {
+    pub fn first_epoch(&self, shard: u16) -> Configuration {
+        let members = self.seating.of(shard).iter().filter_map(|place| self.members.get(*place));
+        Configuration { epoch: 1, members: members.take(MAX_MEMBERS).cloned().collect() }
+    }
+}
+
+/// Lists of places among the founders, with the one to lead first. The shards take them in turn.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Seating(pub Vec<Vec<usize>>);
+
+impl Seating {
+    pub fn of(&self, shard: u16) -> &[usize] {
+        usize::from(shard).checked_rem(self.0.len()).map_or(&[], |turn| &self.0[turn])
     }
 }
 

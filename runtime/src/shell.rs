@@ -38,7 +38,7 @@ use folder::Folder;
 pub(crate) use folder::read_secret;
 pub(crate) use framing::{Frames, Outlet};
 use identity::Identity;
-use momonga_base::{Contact, PeerId};
+use momonga_base::{Contact, PeerId, Zone};
 pub(crate) use orders::{Mailbox, OrderSender, stopped};
 pub(crate) use pem::{crypto, read_pem};
 pub use ticket::Ticket;
@@ -121,6 +121,8 @@ pub(crate) fn found_network(data: &Path) -> Result<PeerId, PeerError> {
 /// Nothing is written to a new folder until the ports are bound and the ticket has proved good.
 pub(crate) async fn start(options: PeerOptions) -> Result<(Running, Option<Gateway>), PeerError> {
     let data = options.data.as_path();
+    let zone = options.zone.as_deref().unwrap_or_default().parse::<Zone>();
+    let zone = zone.map_err(|cause| PeerError(cause.to_string()))?;
     let mut contacts =
         options.contacts.iter().map(|it| address::check("--contact", it)).collect::<Result<Vec<_>, _>>()?;
     let (folder, identity) = match (Folder::open(data)?, &options.join) {
@@ -165,6 +167,7 @@ pub(crate) async fn start(options: PeerOptions) -> Result<(Running, Option<Gatew
     let settings = Settings {
         id: credentials.id,
         address: address.clone(),
+        zone,
         contacts,
         replace_after: options.replace_after,
         kinds: options.kinds,

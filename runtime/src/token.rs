@@ -63,6 +63,8 @@ impl Grant {
             Request::Ping => return Ok(()),
             Request::Call(call, _) => Some(call.service.as_str()),
             Request::Locate { service, .. } => Some(service.as_str()),
+            Request::Group(act, _) => Some(act.host().0),
+            Request::Hold(seat) => Some(seat.group.host().0),
             Request::Manage(_) => None,
         };
         match &self.0.services {

@@ -1,12 +1,14 @@
 //! Runs real peers, as child processes of this program, under faults and load.
 
 pub mod bench;
+mod crowd;
 mod faults;
 mod hosts;
 mod large;
 mod levels;
 mod network;
 mod overload;
+mod scale;
 
 use std::{env, process::ExitCode, time::Duration};
 
@@ -41,6 +43,13 @@ enum Command {
     Overload,
     /// Measures Momonga at its defaults; `rivals/run` does the same beside etcd and JetStream
     Bench(bench::Options),
+    /// Runs many peers in three zones, and kills one zone under load
+    Crowd {
+        #[arg(long, default_value_t = 50, value_parser = clap::value_parser!(u8).range(9..=200))]
+        peers: u8,
+    },
+    /// Runs the simulator's experiments on large networks, and draws their charts
+    Scale(scale::Options),
 }
 
 pub fn main() -> ExitCode {
@@ -53,6 +62,8 @@ pub fn main() -> ExitCode {
         }
         Command::Large { mebibytes, value_bytes } => large::run(mebibytes << 20, value_bytes).await,
         Command::Overload => overload::run().await,
+        Command::Crowd { peers } => crowd::run(peers.into()).await,
+        Command::Scale(options) => scale::run(&options),
         Command::Bench(options) => bench::run(&options, async |_, _| Ok(())).await,
     })
 }

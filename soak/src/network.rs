@@ -32,6 +32,8 @@ pub struct Network {
     peers: Vec<Option<(Child, String)>>,
     replace_after: Option<&'static str>,
     counts_elections: bool,
+    /// The hosts take these in turn.
+    zones: &'static [&'static str],
     folder: TempDir,
 }
 
@@ -44,8 +46,17 @@ impl Network {
             peers,
             replace_after,
             counts_elections: false,
+            zones: &[],
             folder: TempDir::with_prefix("momonga-soak-")?,
         })
+    }
+
+    pub fn in_zones(self, zones: &'static [&'static str]) -> Self {
+        Self { zones, ..self }
+    }
+
+    pub fn zone(&self, host: usize) -> Option<&'static str> {
+        host.checked_rem(self.zones.len()).map(|turn| self.zones[turn])
     }
 
     /// Has the peers log to a file, with a line for each time that one takes a lead.
@@ -152,6 +163,7 @@ impl Network {
             .args(["start", "--stop-with-stdin"])
             .envs(self.replace_after.map(|span| ("MOMONGA_REPLACE_AFTER", span)))
             .args(["--listen", &format!("{address}:{PEER_PORT}"), "--http", &self.http_address(host)])
+            .envs(self.zone(host).map(|zone| ("MOMONGA_ZONE", zone)))
             .env("MOMONGA_DATA", self.data(host))
             .env("RUST_LOG", env::var_os("RUST_LOG").unwrap_or_else(|| "error".into()))
             .stdin(Stdio::piped())

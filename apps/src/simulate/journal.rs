@@ -14,10 +14,12 @@ use tracing::{
 };
 
 /// The starts of log messages. A run that never reaches one of these proves less than it seems to.
-pub(super) const RARE_EVENTS: [&str; 22] = [
+pub(super) const RARE_EVENTS: [&str; 24] = [
     "an election",
     "a hand-over",
     "a stop was proposed and lost",
+    "a working member was being relieved",
+    "offered the lead",
     "gave up on a substitute",
     "a snapshot was offered",
     "a transfer was resumed",

@@ -12,6 +12,8 @@ pub struct MemoryDisk {
     /// How often the files have been copied.
     generation: u64,
     steps_left: Option<u32>,
+    /// What it reports. Writes do not heed it.
+    pub free_bytes: Option<u64>,
 }
 
 #[derive(Clone, Default)]
@@ -89,6 +91,10 @@ impl MemoryDisk {
 }
 
 impl Disk for MemoryDisk {
+    fn free_bytes(&mut self) -> Option<u64> {
+        self.free_bytes
+    }
+
     fn list(&mut self) -> io::Result<Vec<String>> {
         Ok(self.names.keys().cloned().collect())
     }

@@ -15,7 +15,12 @@ struct Pair {
 impl Pair {
     fn new() -> Self {
         let member = |seat| Member {
-            contact: Contact { id: PeerId(seat), incarnation: 1, address: "".into() },
+            contact: Contact {
+                id: PeerId(seat),
+                incarnation: 1,
+                address: "".into(),
+                zone: Default::default(),
+            },
             token: Token(seat),
         };
         let first = [Entry::Stop(Configuration { epoch: 1, members: (0..3).map(member).collect() }.into())];

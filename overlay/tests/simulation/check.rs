@@ -1,9 +1,7 @@
 //! Compares the peers' tables with the Skip Graph that their keys define.
 
-use std::collections::BTreeSet;
-
 use momonga_base::Contact;
-use momonga_overlay::{Links, Name, Range, shared_digits};
+use momonga_overlay::{Name, Range, check_tables};
 
 use crate::{network::Network, only};
 
@@ -32,28 +30,13 @@ impl Network {
 
     /// Whether `peers` form one ideal graph among themselves.
     pub fn check(&self, peers: &[usize]) -> Result<(), String> {
-        let keys = self.keys_of(peers);
-        let contacts: BTreeSet<&Contact> = peers.iter().map(|&peer| &self.peers[peer].contact).collect();
-        for &index in peers {
-            let (peer, overlay) = (&self.peers[index], self.overlay(index));
-            if !overlay.links().map(|links| links.name).eq(peer.names.iter().cloned()) {
-                return Err(format!("peer {index} has other keys in the ring than it holds"));
-            }
-            for links in overlay.links() {
-                let at = keys.binary_search(&(links.name.clone(), peer.contact.clone())).expect("a held key");
-                let ideal = ideal_links(&keys, at);
-                if links != ideal {
-                    return Err(format!("peer {index} has\n{links:?}\ninstead of\n{ideal:?}"));
-                }
-            }
-            if let Some(stranger) = overlay.neighbours().iter().find(|other| !contacts.contains(other)) {
-                return Err(format!("peer {index} still counts on {stranger:?}"));
-            }
-            if overlay.is_joined() != (peers.len() > 1) {
-                return Err(format!("peer {index} is wrong about being joined"));
+        for &peer in peers {
+            if !self.overlay(peer).links().map(|links| links.name).eq(self.peers[peer].names.iter().cloned())
+            {
+                return Err(format!("peer {peer} has other keys in the ring than it holds"));
             }
         }
-        Ok(())
+        check_tables(&Vec::from_iter(peers.iter().map(|&peer| self.overlay(peer))))
     }
 
     /// Runs until the running peers form the ideal graph, and returns how long that took.
@@ -82,26 +65,6 @@ impl Network {
             when - start
         });
         times.sum::<u64>() as f64 / count as f64
-    }
-}
-
-fn ideal_links(keys: &[Key], at: usize) -> Links {
-    let side = |on_ring: &Key, outwards: &mut dyn Iterator<Item = &Key>| {
-        let me = keys[at].1.id;
-        let mut links = Vec::new();
-        let mut level = 0;
-        for key in outwards.take_while(|key| key.1.id != me) {
-            if shared_digits(me, key.1.id) >= level {
-                level = shared_digits(me, key.1.id) + 1;
-                links.push(key.clone());
-            }
-        }
-        if links.is_empty() { vec![on_ring.clone()] } else { links }
-    };
-    Links {
-        name: keys[at].0.clone(),
-        left: side(&keys[(at + keys.len() - 1) % keys.len()], &mut keys[..at].iter().rev()),
-        right: side(&keys[(at + 1) % keys.len()], &mut keys[at + 1..].iter()),
     }
 }
 

@@ -113,7 +113,7 @@ fn any_mix_of_faults_heals_once_it_stops() {
     });
 }
 
-fn inject_fault(network: &mut Network) {
+pub fn inject_fault(network: &mut Network) {
     let [peer, other] = [(); 2].map(|()| network.rng.usize(..network.peers.len()));
     let names: Vec<_> = (0..8).map(|_| name(format!("item/{:02}", network.rng.usize(..30)))).collect();
     match network.rng.u32(..24) {

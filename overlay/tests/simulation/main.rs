@@ -6,6 +6,7 @@ mod faults;
 mod many_keys;
 mod merges;
 mod network;
+mod tethers;
 
 use bytes::Bytes;
 use momonga_overlay::{Name, Range};

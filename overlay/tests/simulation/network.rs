@@ -8,7 +8,7 @@ use std::{
 
 use bytes::Bytes;
 use momonga_base::{Contact, PeerId, Time, codec};
-use momonga_overlay::{Message, Name, Output, Overlay, Range};
+use momonga_overlay::{Message, Name, Output, Overlay, Range, Tether};
 
 use crate::name;
 
@@ -51,6 +51,8 @@ pub struct Network {
     pub scanned: BTreeMap<u64, (u64, Vec<(Name, Contact)>)>,
     /// By payload: the peers that it was delivered to.
     pub delivered: BTreeMap<Bytes, Vec<usize>>,
+    /// The ends that hold: the tether, and the peer.
+    pub ends: BTreeSet<(Tether, usize)>,
     in_flight: BTreeMap<u64, Vec<Packet>>,
     index_of: BTreeMap<PeerId, usize>,
     tags: u64,
@@ -72,6 +74,7 @@ impl Network {
             bytes_sent: 0,
             scanned: BTreeMap::new(),
             delivered: BTreeMap::new(),
+            ends: BTreeSet::new(),
             in_flight: BTreeMap::new(),
             index_of: BTreeMap::new(),
             tags: 0,
@@ -94,7 +97,7 @@ impl Network {
         let (index, id) = (self.peers.len(), PeerId(self.rng.u64(..)));
         self.index_of.insert(id, index);
         self.peers.push(Peer {
-            contact: Contact { id, incarnation: 0, address: "first".into() },
+            contact: Contact { id, incarnation: 0, address: "first".into(), zone: Default::default() },
             home: name(format!("peer/{id}")),
             names: BTreeSet::new(),
             overlay: None,
@@ -114,6 +117,7 @@ impl Network {
             peer.contact.address = format!("moved {}", peer.contact.incarnation).into();
         }
         peer.names = BTreeSet::from([peer.home.clone()]);
+        self.ends.retain(|(_, end)| *end != index);
         peer.backlog = None;
         peer.overlay = Some(Overlay::new(now, peer.contact.clone(), peer.home.clone(), self.rng.u64(..)));
     }
@@ -200,6 +204,15 @@ impl Network {
         payload
     }
 
+    pub fn tie(&mut self, peer: usize, to: usize) -> Tether {
+        self.tags += 1;
+        let tether = Tether { origin: self.peers[peer].contact.id, number: self.tags };
+        let home = self.peers[to].home.clone();
+        self.ends.insert((tether, peer));
+        self.call(peer, |overlay, now| overlay.tie(now, home, tether.number, Bytes::new()));
+        tether
+    }
+
     /// The peers that a payload reached, sorted, once for each delivery.
     pub fn receivers(&self, payload: &Bytes) -> Vec<usize> {
         let mut receivers = self.delivered.get(payload).cloned().unwrap_or_default();
@@ -229,6 +242,8 @@ impl Network {
             match output {
                 Output::Send { to, message } => self.transmit(index, to, message),
                 Output::Deliver { payload, .. } => self.delivered.entry(payload).or_default().push(index),
+                Output::Tied { tether, .. } => _ = self.ends.insert((tether, index)),
+                Output::Snapped(tether) => assert!(self.ends.remove(&(tether, index)), "snapped twice"),
                 Output::Scanned { tag, keys } => {
                     self.scanned.insert(tag, (self.now, keys));
                 }

@@ -16,7 +16,7 @@ use super::{
     support::{Target, refusal, to_json},
 };
 use crate::{
-    Error,
+    Error, Group,
     call::Reply,
     limits::{self, MAX_TURN_BYTES, MIN_PERIOD},
     service::{self, digest},
@@ -79,6 +79,12 @@ pub(crate) enum Action {
         reply: Reply,
     },
     Delete,
+    CreateGroup(Group),
+    Join {
+        group: Group,
+        handler: Message,
+    },
+    Signal(Group),
 }
 
 /// A reply that is still owed. Get it from [`Context::later`], return it, and keep a copy for [`Context::reply`].
@@ -187,7 +193,27 @@ impl<A: Actor> Context<A> {
         self.turn.act(Ok(Action::Reply { later: later.id, reply }));
     }
 
-    /// Once the method ends, resets this actor to its default, and drops its timers and callbacks.
+    /// Makes a failure group with this actor as its first member. To be told of its failure, [`Context::join`] it.
+    pub fn new_group(&mut self) -> Group {
+        let host = (self.turn.service.clone(), service::key_hash(&self.turn.key));
+        let group = Group::new(host, self.turn.draw());
+        self.turn.act(Ok(Action::CreateGroup(group.clone())));
+        group
+    }
+
+    /// Joins a failure group, and makes `call` once when that fails, or has failed. Joining again changes the call.
+    ///
+    /// It fails when a member signals it, is deleted, or stays out of reach. Moving to other peers is no failure.
+    pub fn join<T, E>(&mut self, group: &Group, call: Call<T, E, Myself>) {
+        self.turn.act(call.message.map(|handler| Action::Join { group: group.clone(), handler }));
+    }
+
+    /// Fails a group. All its members are told, this actor too if it is one.
+    pub fn signal(&mut self, group: &Group) {
+        self.turn.act(Ok(Action::Signal(group.clone())));
+    }
+
+    /// Once the method ends, resets this actor to its default, drops its timers and callbacks, and fails its groups.
     ///
     /// Replies that it owes become errors. What it has sent or asked to be performed still goes out.
     pub fn delete(&mut self) {
@@ -268,6 +294,8 @@ impl Action {
             Self::Reply { reply, .. } => crate::call::reply_weight(reply),
             Self::CancelTimer(name) => name.len() + 1,
             Self::Delete => 1,
+            Self::CreateGroup(_) | Self::Signal(_) => crate::call::OVERHEAD_BYTES,
+            Self::Join { handler, .. } => handler.weight(),
         }
     }
 }

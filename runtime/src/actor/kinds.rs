@@ -231,6 +231,12 @@ impl Kinds {
         self.workers.get(name)
     }
 
+    /// The same for programs with the same kinds, in the same versions.
+    pub(crate) fn fingerprint(&self) -> u32 {
+        let kinds = Vec::from_iter(self.kinds.iter().map(|(name, kind)| (name, kind.newest())));
+        crc32fast::hash(&momonga_base::codec::encode(&kinds))
+    }
+
     /// The kinds that users can deploy.
     pub(crate) fn deployable(&self) -> impl Iterator<Item = (&'static str, &Kind)> {
         self.kinds.iter().map(|(name, kind)| (*name, &**kind)).filter(|(name, _)| *name != directory::NAME)

@@ -1,6 +1,7 @@
 //! One connection from a client to a peer. Any number of requests share it, in any order.
 
 use std::{
+    collections::BTreeMap,
     convert::Infallible,
     fmt, io,
     sync::{
@@ -32,7 +33,7 @@ use crate::{
     Error, ErrorCode,
     call::Reply,
     lock,
-    protocol::{self, IDLE_TIMEOUT, Request},
+    protocol::{self, IDLE_TIMEOUT, PRESENCE_TIMEOUT, Request},
     shell::{Frames, Outlet},
     window::Window,
 };
@@ -41,6 +42,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const CHECK_INTERVAL: Duration = Duration::from_millis(25);
 /// With requests waiting, a silence of this length brings a ping.
 const PING_AFTER: Duration = Duration::from_millis(50);
+const IDLE_PING_AFTER: Duration = PRESENCE_TIMEOUT.checked_div(3).expect("three is not zero");
 /// A ping that is unanswered for this long, beyond the time that connecting took, sends calls to other peers.
 const STALLED_AFTER: Duration = Duration::from_millis(200);
 /// Then their callers run, and the peer works on their next calls while the other replies are handed out.
@@ -174,6 +176,8 @@ struct Waiting {
     last_number: u64,
     /// Each with its deadline. One sweep of them all costs much less than a timer for each.
     requests: Window<(Instant, oneshot::Sender<Reply>)>,
+    /// These wait for as long as the peer answers pings, and bring no further ones.
+    holds: BTreeMap<u64, oneshot::Sender<Reply>>,
 }
 
 /// Takes a request off the list however its caller leaves.
@@ -204,7 +208,10 @@ impl Connection {
         let (sender, reply) = oneshot::channel();
         let registration = lock(&self.waiting).as_mut().map(|waiting| {
             waiting.last_number += 1;
-            waiting.requests.insert(waiting.last_number, (Instant::now() + timeout, sender));
+            match request {
+                Request::Hold(_) => _ = waiting.holds.insert(waiting.last_number, sender),
+                _ => _ = waiting.requests.insert(waiting.last_number, (Instant::now() + timeout, sender)),
+            }
             Registration(self, waiting.last_number)
         })?;
         if !self.outlet.push(&(registration.1, request)) {
@@ -256,11 +263,14 @@ impl Connection {
                 self.stalled.store(false, Relaxed);
                 continue;
             }
+            if pinged.is_some_and(|at| at.elapsed() > IDLE_PING_AFTER) {
+                lock(&self.waiting).iter_mut().for_each(|waiting| waiting.holds.clear());
+            }
             let is_busy = self.sweep(self.is_stalled() && has_sound_peer());
             match pinged.map(|at| at.elapsed()) {
                 Some(waited) if waited > IDLE_TIMEOUT / 2 => return Err(io::ErrorKind::TimedOut.into()),
                 Some(waited) => self.stalled.store(waited > self.patience, Relaxed),
-                None if last_heard.elapsed() > if is_busy { PING_AFTER } else { IDLE_TIMEOUT / 4 } => {
+                None if last_heard.elapsed() > if is_busy { PING_AFTER } else { IDLE_PING_AFTER } => {
                     self.outlet.push(&(PING_NUMBER, Request::Ping));
                     pinged = Some(Instant::now());
                 }
@@ -279,6 +289,8 @@ impl Connection {
     }
 
     fn unregister(&self, number: u64) -> Option<oneshot::Sender<Reply>> {
-        lock(&self.waiting).as_mut()?.requests.remove(number).map(|(_, sender)| sender)
+        let mut waiting = lock(&self.waiting);
+        let Waiting { requests, holds, .. } = waiting.as_mut()?;
+        requests.remove(number).map(|(_, sender)| sender).or_else(|| holds.remove(&number))
     }
 }

@@ -10,13 +10,14 @@ use std::{
 use async_trait::async_trait;
 use momonga_base::Time;
 use tokio::{
+    runtime::Handle,
     sync::mpsc,
     task::JoinSet,
     time::{Instant, sleep},
 };
 
 use super::{
-    Choice, Transport,
+    Choice, Task, Transport,
     connection::{Connection, Endpoint},
 };
 use crate::{Error, ErrorCode, call::Reply, lock, protocol::Request};
@@ -56,6 +57,7 @@ type Slot = Mutex<Result<Arc<Connection>, Error>>;
 
 pub(super) struct Remote {
     started: Instant,
+    runtime: Handle,
     slots: Arc<[Slot]>,
     /// They end when the last clone of the client is dropped.
     _keepers: JoinSet<()>,
@@ -75,7 +77,14 @@ impl Remote {
         let mut failure = Error::bad_request("the client has no address; give it the URL of a peer");
         while let Some(result) = first_results.recv().await {
             match result {
-                Ok(()) => return Ok(Self { started: Instant::now(), slots, _keepers: keepers }),
+                Ok(()) => {
+                    return Ok(Self {
+                        started: Instant::now(),
+                        runtime: Handle::current(),
+                        slots,
+                        _keepers: keepers,
+                    });
+                }
                 // A peer that refuses us says more than one that is down.
                 Err(error) if failure.code() != ErrorCode::Unauthorized => failure = error,
                 Err(_) => {}
@@ -138,6 +147,10 @@ impl Transport for Remote {
 
     async fn sleep(&self, span: Duration) {
         sleep(span).await;
+    }
+
+    fn spawn(&self, task: Task) {
+        self.runtime.spawn(task);
     }
 
     async fn exchange(&self, choice: Choice, request: &Request, timeout: Duration) -> Reply {

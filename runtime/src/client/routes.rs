@@ -70,7 +70,7 @@ impl Routes {
 
     pub fn book_found(
         &self,
-        Located { service, leader, decided }: Located,
+        Located { service, leader, decided, .. }: Located,
         hash: u64,
         now: Time,
     ) -> Booking<'_> {

@@ -3,34 +3,54 @@
 //! An errand is an `async fn` only so that it reads from top to bottom. No runtime is involved: the
 //! core polls it when an answer that it waits for has come, so it is as deterministic as the rest.
 
+mod attendance;
 mod chores;
 mod jobs;
 mod lifecycle;
 mod port;
 mod reports;
+mod roll;
+mod survey;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
     pin::Pin,
+    sync::Weak,
     task::{Context, Waker},
+    time::Duration,
 };
 
 use bytes::Bytes;
 pub(super) use chores::Chore;
 use fastrand::Rng;
 pub(super) use jobs::Assignment;
-use momonga_base::{Contact, Time, VirtualPeerId};
-use momonga_consensus::Token;
-pub(super) use port::Ask;
-use port::{Delivery, Port};
+use momonga_base::{Contact, Time, VirtualPeerId, codec};
+use momonga_overlay::Range;
+use port::Port;
+pub(super) use port::{Ask, Delivery};
+use roll::Roll;
 
 use super::Shared;
-use crate::{Deployed, EffectError, Error, Kinds, call::Reply, mail::JobId, protocol::Management, to_json};
+use crate::{
+    Deployed, Error, Kinds,
+    call::Reply,
+    group::Seat,
+    mail::{Input, JobId},
+    protocol::Management,
+    to_json,
+};
 
 /// Of each sort: for clients, and in the background. A refused chore is asked for again.
 const MAX_ERRANDS: usize = 256;
+/// Of clients' places in failure groups.
+const MAX_HOLDS: usize = 100_000;
+const HOLDS_SWEEP_INTERVAL: Duration = Duration::from_millis(500);
 
 pub(super) struct Errands {
+    pub roll: Roll,
+    /// By errand: the order, and what tells whether its client is still there.
+    holds: BTreeMap<u64, (u64, Weak<()>)>,
+    next_sweep: Time,
     port: Port,
     running: BTreeMap<u64, Errand>,
     chores: BTreeSet<Chore>,
@@ -49,12 +69,16 @@ enum Purpose {
     Client,
     Chore(Chore),
     Job,
+    Hold,
 }
 
 impl Errands {
-    pub fn new(rng: Rng) -> Self {
+    pub fn new(rng: Rng, me: Contact) -> Self {
         Self {
-            port: Port::new(rng),
+            roll: Roll::default(),
+            holds: BTreeMap::new(),
+            next_sweep: Time::ZERO,
+            port: Port::new(rng, me),
             running: BTreeMap::new(),
             chores: BTreeSet::new(),
             jobs: BTreeMap::new(),
@@ -78,32 +102,55 @@ impl Errands {
         });
     }
 
-    pub fn handle_reply(&mut self, ticket: u64, reply: Reply) {
-        self.port.deliver(ticket, Delivery::Reply(reply));
+    pub fn hold(&mut self, shared: &mut Shared, client: u64, seat: Seat, presence: Weak<()>) {
+        if self.holds.len() >= MAX_HOLDS {
+            let refusal = Error::overloaded("this peer's clients are in too many failure groups");
+            return shared.respond(client, Err(refusal));
+        }
+        let port = self.port.clone();
+        self.spawn(Purpose::Hold, async move {
+            attendance::hold(&port, &seat).await;
+            port.ask(Ask::Respond { client, reply: Ok(Bytes::new()) });
+        });
+        self.holds.insert(self.next_id, (client, presence));
     }
 
-    pub fn handle_scanned(&mut self, ticket: u64, holders: Vec<Contact>) {
-        self.port.deliver(ticket, Delivery::Holders(holders));
+    /// Answers with the encoded keys.
+    pub fn scan(&mut self, client: u64, range: Range, limit: usize) {
+        let port = self.port.clone();
+        self.clients += 1;
+        self.spawn(Purpose::Client, async move {
+            let reply = port.scan(range, limit).await.map(|keys| codec::encode(&keys).into());
+            port.ask(Ask::Respond { client, reply });
+        });
     }
 
-    pub fn handle_reserved(&mut self, ticket: u64, token: Option<Token>) {
-        self.port.deliver(ticket, Delivery::Reserved(token));
-    }
-
-    pub fn handle_performed(&mut self, ticket: u64, result: Result<Bytes, EffectError>) {
-        self.port.deliver(ticket, Delivery::Performed(result));
+    pub fn deliver(&mut self, ticket: u64, delivery: Delivery) {
+        self.port.deliver(ticket, delivery);
     }
 
     pub fn tick(&mut self, now: Time) {
         self.port.expire(now);
+        while let Some((host, seat)) = self.roll.poll_absent(now) {
+            self.port.ask(Ask::Log(host, Input::GroupLost(seat.group)));
+        }
+        if now >= self.next_sweep {
+            self.next_sweep = now + HOLDS_SWEEP_INTERVAL;
+            for (errand, (client, _)) in self.holds.extract_if(.., |_, (_, it)| it.strong_count() == 0) {
+                self.running.remove(&errand);
+                self.port.ask(Ask::Respond { client, reply: Ok(Bytes::new()) });
+            }
+        }
     }
 
     /// Starts the chores that are not under way already, and runs every errand that can go on.
     pub fn run(&mut self, shared: &mut Shared) -> Vec<Ask> {
-        shared.assignments.drain(..).for_each(|assignment| self.assign(&shared.settings.kinds, assignment));
+        for assignment in shared.assignments.drain(..) {
+            self.assign(shared.now, &shared.settings.kinds, assignment);
+        }
         for chore in shared.chores.drain(..) {
             // Healing must not queue behind questions to a directory that may be unavailable.
-            let is_for_healing = matches!(chore, Chore::Sample | Chore::Locate(_));
+            let is_for_healing = matches!(chore, Chore::Sample(_) | Chore::Locate(..));
             if (is_for_healing || self.chores.len() < MAX_ERRANDS) && self.chores.insert(chore.clone()) {
                 self.spawn(Purpose::Chore(chore.clone()), chore.run(self.port.clone()));
             }
@@ -114,6 +161,7 @@ impl Errands {
                 match self.running.remove(&id).map(|errand| errand.purpose) {
                     Some(Purpose::Client) => self.clients -= 1,
                     Some(Purpose::Chore(chore)) => _ = self.chores.remove(&chore),
+                    Some(Purpose::Hold) => _ = self.holds.remove(&id),
                     Some(Purpose::Job) | None => {}
                 }
             }
@@ -121,9 +169,14 @@ impl Errands {
         self.port.take_asks()
     }
 
-    fn assign(&mut self, kinds: &Kinds, assignment: Assignment) {
+    fn assign(&mut self, now: Time, kinds: &Kinds, assignment: Assignment) {
         match assignment {
+            Assignment::Set(id, JobId::Expect(seat), Some(_)) => self.roll.expect(now, id, seat),
+            Assignment::Set(id, JobId::Expect(seat), None) => self.roll.dismiss(id, seat),
+            // Its patience must not begin anew.
+            Assignment::Set(id, job_id @ JobId::Attend(_), Some(_)) if self.is_running(id, &job_id) => {}
             Assignment::Clear(id) => {
+                self.roll.dismiss_all(id);
                 self.jobs.remove(&id).iter().flatten().for_each(|(_, errand)| _ = self.running.remove(errand))
             }
             Assignment::Set(id, job_id, job) => {
@@ -136,6 +189,13 @@ impl Errands {
         }
     }
 
+    fn is_running(&self, id: VirtualPeerId, job: &JobId) -> bool {
+        self.jobs
+            .get(&id)
+            .and_then(|jobs| jobs.get(job))
+            .is_some_and(|errand| self.running.contains_key(errand))
+    }
+
     fn spawn(&mut self, purpose: Purpose, future: impl Future<Output = ()> + 'static) {
         self.next_id += 1;
         self.running.insert(self.next_id, Errand { future: Box::pin(future), purpose });
@@ -146,6 +206,7 @@ impl Errands {
 async fn manage(port: &Port, kinds: &Kinds, request: Management) -> Reply {
     Ok(match request {
         Management::Deploy(deployment) => {
+            let deployment = deployment.with_tidy_zone()?;
             let (created, service) = lifecycle::deploy(port, deployment.check(kinds)?, deployment).await?;
             to_json(&Deployed { created, status: reports::examine(port, &service).await })
         }

@@ -11,6 +11,7 @@ use bytes::Bytes;
 use momonga_base::{Contact, PeerId, Time, VirtualPeerId, disk::Operation};
 use momonga_consensus::{Token, wal};
 use momonga_migration::{DiskJob, snapshot};
+use momonga_overlay::Range;
 use serde::{Deserialize, Serialize};
 
 use super::Message;
@@ -19,6 +20,7 @@ use crate::{
     actor::{self, Performer},
     call::{self, Reply},
     executor::{Finished, Task},
+    group::Seat,
     protocol::Management,
 };
 
@@ -70,7 +72,11 @@ pub(crate) enum Command {
         message: Message,
     },
     /// Find out which peer of this network, if any, is at an address.
-    Greet(Arc<str>),
+    Greet {
+        address: Arc<str>,
+        /// It was given at the start, so a failure is worth a warning.
+        is_given: bool,
+    },
     /// Tell whatever runs at an address that its peer is known by this later contact.
     Warn {
         address: Arc<str>,
@@ -107,12 +113,32 @@ pub(crate) enum DiskTag {
     Migration(VirtualPeerId, Token, DiskJob),
     Load { id: VirtualPeerId, generation: u64 },
     Outlived,
+    Gauge,
     Unwatched,
 }
 
 pub(crate) enum Order {
-    Call { service: compact_str::CompactString, hash: u64, operation: call::Operation, timeout: Duration },
+    Call {
+        service: compact_str::CompactString,
+        hash: u64,
+        operation: call::Operation,
+        timeout: Duration,
+    },
     Manage(Management),
+    /// Answered when the tether snaps, or `presence` dies.
+    Hold {
+        seat: Seat,
+        presence: Weak<()>,
+    },
+    /// For the simulator's experiments: a lookup in the overlay, and a multicast of [`Message::AskVitals`].
+    Scan {
+        range: Range,
+        limit: usize,
+    },
+    Poll {
+        range: Range,
+        ticket: u64,
+    },
 }
 
 /// One attempt at an effect. Report its end by [`Event::Performed`].

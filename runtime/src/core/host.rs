@@ -1,9 +1,11 @@
 //! All the copies of virtual peers on this peer, and what they share: the log and the pacer.
 
+mod balance;
 mod copy;
 mod desk;
 mod duties;
 mod feed;
+mod gauge;
 mod reads;
 mod schedule;
 mod throttle;
@@ -18,12 +20,13 @@ use std::{
 
 use bytes::Bytes;
 use copy::{Commons, VirtualPeerCopy};
-use momonga_base::{Contact, PeerId, Time, VirtualPeerId, codec};
+use gauge::Gauge;
+use momonga_base::{PeerId, Time, VirtualPeerId, Zone, codec};
 use momonga_consensus::{
-    Doubt, Envelope, Member, Replica, Token,
+    Doubt, Envelope, Replica, Token,
     wal::{Batch, Wal},
 };
-use momonga_migration::{self as migration, snapshot::Found};
+use momonga_migration::{self as migration, Candidate, snapshot::Found};
 use schedule::{News, Schedule};
 
 use super::{Command, DiskTag, Fatal, Message, Shared, message::Sought};
@@ -31,7 +34,7 @@ use crate::{
     call::{Requests, Verdict},
     executor::Finished,
     mail::Input,
-    service::Service,
+    service::{Founders, Service},
 };
 
 /// For each tick: how many snapshots may be under way, and how many idle copies may restate themselves.
@@ -48,6 +51,9 @@ pub(super) struct Host {
     /// Replies to `Reserve`, each waiting for its batch.
     reservations: Vec<(Batch, PeerId, Message)>,
     committing_since: Option<Time>,
+    /// When this peer started, or was last alone.
+    in_touch_since: Time,
+    gauge: Gauge,
 }
 
 impl Host {
@@ -64,6 +70,8 @@ impl Host {
             schedule: Schedule::default(),
             reservations: Vec::new(),
             committing_since: None,
+            in_touch_since: shared.now,
+            gauge: Gauge::default(),
         };
         for replica in replicas {
             let found = snapshots.remove(&replica.id()).unwrap_or_default();
@@ -131,7 +139,8 @@ impl Host {
         id: VirtualPeerId,
         message: migration::Message,
     ) {
-        if let migration::Message::Invite { label, .. } = &message
+        if let migration::Message::Invite { label, most_copies, .. } = &message
+            && most_copies.is_none_or(|most| self.copies.len() < most as usize)
             && !self.copies.contains_key(&id)
             && let Ok(service) = codec::decode::<Arc<Service>>(label)
             && service.id == id.service
@@ -199,7 +208,7 @@ impl Host {
         self.reservations.push((self.commons.wal.written(), from, Message::Reserved { ticket, token }));
     }
 
-    pub fn handle_founded(&mut self, shared: &mut Shared, service: u64, founders: &[Member]) {
+    pub fn handle_founded(&mut self, shared: &mut Shared, service: u64, founders: &Founders) {
         for (id, copy) in self.copies.range_mut(VirtualPeerId::all_of(service)) {
             copy.found(shared, founders);
             self.schedule.touch(*id, News::Any);
@@ -220,13 +229,14 @@ impl Host {
         self.delete_where(shared, service, |copy| copy.replica.configuration().epoch == 0);
     }
 
-    pub fn handle_sample(&mut self, shared: &mut Shared, sample: &[Contact]) {
-        self.commons.probation.handle_sample(shared.now, sample);
-        for id in std::mem::take(&mut self.commons.want_sample) {
+    pub fn handle_sample(&mut self, shared: &mut Shared, scope: &Zone, mut sample: Vec<Candidate>) {
+        self.commons.probation.handle_sample(shared.now, &sample);
+        for id in self.commons.want_sample.remove(scope).unwrap_or_default() {
             if let Some((copy, commons)) = self.touch(id) {
-                copy.migrate(shared, commons, |it, context| it.handle_sample(context, sample));
+                copy.migrate(shared, commons, |it, context| it.handle_sample(context, &mut sample));
             }
         }
+        self.share_copies(shared, scope, sample);
     }
 
     pub fn handle_link_down(&mut self, shared: &mut Shared, peer: PeerId) {
@@ -279,6 +289,7 @@ impl Host {
                     copy.handle_loaded_frame(shared, commons, generation, &bytes);
                 }
             }
+            DiskTag::Gauge => self.gauge.handle_reading(shared.now, &bytes),
             DiskTag::Outlived | DiskTag::Unwatched => {}
         }
     }
@@ -322,6 +333,11 @@ impl Host {
     pub fn tick(&mut self, shared: &mut Shared) {
         self.schedule.wake_due(shared.now);
         self.shorten_log(shared);
+        self.gauge.tick(shared);
+        if !shared.network.overlay.is_joined() {
+            self.in_touch_since = shared.now;
+        }
+        self.begin_round_if_due(shared);
     }
 
     /// Advances the copies that something has happened to. Returns whether there were any.

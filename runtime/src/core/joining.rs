@@ -1,7 +1,8 @@
 //! Finding the network, and finding it again: after a restart, new addresses or a split.
 //!
 //! The overlay merges whatever rings it is introduced to. This keeps introducing it to a few
-//! remembered peers, and keeps that memory on disk.
+//! remembered peers, and keeps that memory on disk. The memory is shared fairly between zones, so
+//! however many peers come and go on one side of a cut, those on the other side stay in it.
 
 use std::{sync::Arc, time::Duration};
 
@@ -15,6 +16,11 @@ const MAX_SHARED: usize = 8;
 const FIRST_WAIT: Duration = Duration::from_millis(100);
 const INTRODUCE_INTERVAL: Duration = Duration::from_secs(1);
 const GREET_INTERVAL: Duration = Duration::from_secs(2);
+/// One round of introductions in so many goes by address, since another peer may be there by now.
+const ROUNDS_PER_GREETING: usize = 4;
+/// Each peer is introduced to one other per interval. One that gets this many, as the peer in a
+/// much-used ticket does, refers them to its neighbours.
+const MAX_VISITS: u32 = 8;
 
 pub(super) struct Joining {
     memory: Memory,
@@ -23,6 +29,7 @@ pub(super) struct Joining {
     greeting: Backoff,
     introducing: Backoff,
     turn: usize,
+    visits: u32,
     /// Another peer has shared some of its contacts in this run.
     informed: bool,
     joined: bool,
@@ -32,12 +39,13 @@ impl Joining {
     pub fn new(memory: Memory, seeds: Vec<Arc<str>>) -> Self {
         let greeting = Backoff::new(Time::ZERO, FIRST_WAIT, GREET_INTERVAL);
         let introducing = Backoff::new(Time::ZERO, FIRST_WAIT, INTRODUCE_INTERVAL);
-        Self { memory, seeds, greeting, introducing, turn: 0, informed: false, joined: false }
+        Self { memory, seeds, greeting, introducing, turn: 0, visits: 0, informed: false, joined: false }
     }
 
     pub fn handle_met(&mut self, shared: &mut Shared, contact: Contact) {
         // From here on it is remembered like any other contact.
         self.seeds.retain(|seed| *seed != contact.address);
+        self.memory.contacts.retain(|old| old.address != contact.address || old.id == contact.id);
         if contact.id != shared.network.me().id {
             shared.network.meet(&contact);
             self.remember(shared, vec![contact.clone()]);
@@ -47,7 +55,28 @@ impl Joining {
 
     pub fn handle_ask(&self, shared: &mut Shared, from: PeerId) {
         let others = self.memory.contacts.iter().filter(|contact| contact.id != from);
-        shared.network.send(from, Message::Contacts(others.take(MAX_SHARED).cloned().collect()));
+        shared.network.send(from, Message::Contacts(thin_out(others.cloned().collect(), MAX_SHARED)));
+    }
+
+    pub fn handle_remembering(&mut self, shared: &mut Shared, from: PeerId) {
+        self.visits = self.visits.saturating_add(1);
+        if self.visits > MAX_VISITS {
+            let mut neighbours = shared.network.overlay.neighbours();
+            neighbours.retain(|neighbour| neighbour.id != from && neighbour.zone == shared.network.me().zone);
+            shared
+                .rng
+                .choice(neighbours)
+                .into_iter()
+                .for_each(|it| shared.network.send(from, Message::Referral(it)));
+        }
+    }
+
+    pub fn handle_referral(&mut self, shared: &mut Shared, from: PeerId, referred: Contact) {
+        let contacts = &mut self.memory.contacts;
+        if referred.id != shared.network.me().id && contacts.iter().any(|contact| contact.id == from) {
+            contacts.retain(|contact| contact.id != from && contact.id != referred.id);
+            self.remember(shared, vec![referred]);
+        }
     }
 
     pub fn handle_contacts(&mut self, shared: &mut Shared, mut contacts: Vec<Contact>) {
@@ -65,9 +94,12 @@ impl Joining {
             shared.commands.push(Command::Joined);
         }
         if self.greeting.fire(shared.now) {
-            shared.commands.extend(self.seeds.iter().cloned().map(Command::Greet));
+            shared
+                .commands
+                .extend(self.seeds.iter().cloned().map(|address| Command::Greet { address, is_given: true }));
         }
         if self.introducing.fire(shared.now) {
+            self.visits = 0;
             let network = &shared.network;
             let mut current = network.overlay.neighbours();
             let colleagues = network.detector.watched().filter(|peer| network.detector.is_live(*peer));
@@ -91,6 +123,15 @@ impl Joining {
             if !in_ring || index == self.turn % strangers.len() {
                 shared.network.overlay.introduce(shared.now, (*contact).clone());
             }
+            if index == self.turn % strangers.len() {
+                shared.network.meet(contact);
+                shared.network.send(contact.id, Message::Remembering);
+                if (self.turn / strangers.len() + 1).is_multiple_of(ROUNDS_PER_GREETING) {
+                    shared
+                        .commands
+                        .push(Command::Greet { address: contact.address.clone(), is_given: false });
+                }
+            }
         }
     }
 
@@ -98,16 +139,34 @@ impl Joining {
         // Half of the memory stays for peers that are out of sight, since they are the way back.
         current.sort_by_key(|contact| (contact.id, u64::MAX - contact.incarnation));
         current.dedup_by_key(|contact| contact.id);
-        current.truncate(MAX_REMEMBERED / 2);
         let contacts = &mut self.memory.contacts;
-        current
-            .retain(|new| !contacts.iter().any(|old| old.id == new.id && old.incarnation >= new.incarnation));
-        if current.is_empty() {
+        let is_known =
+            |new: &Contact| contacts.iter().any(|old| old.id == new.id && old.incarnation >= new.incarnation);
+        let (known, mut kept): (Vec<_>, Vec<_>) =
+            thin_out(current, MAX_REMEMBERED / 2).into_iter().partition(is_known);
+        if kept.is_empty() {
             return;
         }
-        contacts.retain(|old| current.iter().all(|new| new.id != old.id));
-        contacts.splice(..0, current);
-        contacts.truncate(MAX_REMEMBERED);
+        contacts.retain(|old| kept.iter().all(|new| new.id != old.id));
+        kept.extend(contacts.extract_if(.., |old| known.iter().any(|it| it.id == old.id)));
+        kept.extend(thin_out(std::mem::take(contacts), MAX_REMEMBERED - kept.len()));
+        *contacts = kept;
         shared.commands.push(Command::Disk { tag: DiskTag::Unwatched, operation: self.memory.save() });
     }
+}
+
+/// Keeps the first of each zone, then the second of each, and so on.
+fn thin_out(mut contacts: Vec<Contact>, most: usize) -> Vec<Contact> {
+    if contacts.len() > most && contacts.iter().any(|contact| contact.zone != contacts[0].zone) {
+        let rank = |(index, contact): (usize, &Contact)| {
+            let mut crowding = contact.zone.crowding(contacts[..index].iter().map(|earlier| &earlier.zone));
+            crowding.reverse();
+            (crowding, index)
+        };
+        let mut ranks: Vec<_> = contacts.iter().enumerate().map(rank).collect();
+        ranks.sort_unstable();
+        contacts = ranks.into_iter().map(|(_, index)| contacts[index].clone()).collect();
+    }
+    contacts.truncate(most);
+    contacts
 }

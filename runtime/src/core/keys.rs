@@ -2,47 +2,88 @@
 //!
 //! | Key | Held by |
 //! |---|---|
-//! | (zone, `peer`, peer id) | every peer |
-//! | (zone, `service`, name, last hash of the shard, service number) | every member |
+//! | (zone, peer, id) | every peer |
+//! | (no zone, service, name, last hash of the shard, service number) | every member |
+//! | (zone, service, and so on) | the members of a pinned service too |
 //!
-//! The zone is always empty.
+//! A zone is one stretch: its own peers, its inner zones, and last its services. So the key before that of a
+//! pinned service, at which a lookup of it ends, is in the zone as well.
 
-use momonga_base::PeerId;
+use momonga_base::{PeerId, Zone};
 use momonga_overlay::{Name, Range};
 
 use crate::service::Service;
 
-fn encode(texts: &[&str], numbers: &[u64]) -> Name {
+/// What follows a zone.
+const PEER: u8 = 0;
+const INNER_ZONE: u8 = 1;
+const SERVICE: u8 = 2;
+const END: u8 = 0xff;
+
+fn encode(zone: &Zone, tag: u8, text: Option<&str>, numbers: &[u64]) -> Name {
+    // UTF-8 has no byte 0xff, so every byte can move up by one and leave zero to end the text.
+    let ended = |text: &str| Vec::from_iter(text.bytes().map(|byte| byte + 1).chain([0]));
     let mut key = Vec::new();
-    for text in texts {
-        // UTF-8 has no byte 0xff, so every byte can move up by one and leave zero to end the text.
-        key.extend(text.bytes().map(|byte| byte + 1));
-        key.push(0);
+    for part in zone.parts() {
+        key.push(INNER_ZONE);
+        key.extend(ended(part));
     }
+    key.push(tag);
+    key.extend(text.into_iter().flat_map(ended));
     key.extend(numbers.iter().flat_map(|number| number.to_be_bytes()));
-    key.into()
+    key.into_boxed_slice().into()
 }
 
-pub(super) fn peer(id: PeerId) -> Name {
-    encode(&["", "peer"], &[id.0])
+/// A key's zone, and whether it is a peer's key.
+pub(super) fn decode(mut key: &[u8]) -> (Zone, bool) {
+    let mut parts = Vec::new();
+    while let [INNER_ZONE, rest @ ..] = key {
+        let part: Vec<_> = rest.iter().map_while(|byte| byte.checked_sub(1)).collect();
+        key = rest.get(part.len() + 1..).unwrap_or_default();
+        parts.push(String::from_utf8_lossy(&part).into_owned());
+    }
+    (parts.iter().map(String::as_str).collect(), key.first() == Some(&PEER))
 }
 
-pub(super) fn peers(first: u64, last: u64) -> Range {
-    Range { first: peer(PeerId(first)), last: peer(PeerId(last)) }
-}
-
-pub(super) fn shard(service: &Service, shard: u16) -> Name {
-    encode(&["", "service", service.name()], &[service.last_hash(shard), service.id])
-}
-
-pub(super) fn members(service: &Service, index: u16) -> Range {
-    let key = shard(service, index);
+pub(crate) fn only(key: Name) -> Range {
     Range { first: key.clone(), last: key }
 }
 
+pub(crate) fn peer(zone: &Zone, id: PeerId) -> Name {
+    encode(zone, PEER, None, &[id.0])
+}
+
+/// Of this very zone, without its inner ones.
+pub(crate) fn peers(zone: &Zone, first: u64, last: u64) -> Range {
+    Range { first: peer(zone, PeerId(first)), last: peer(zone, PeerId(last)) }
+}
+
+/// All keys of the zones within this one.
+pub(super) fn inner_zones(zone: &Zone) -> Range {
+    Range { first: encode(zone, INNER_ZONE, None, &[]), last: encode(zone, SERVICE, None, &[]) }
+}
+
+/// Above all keys of a zone and its inner ones, and below any other that follows.
+pub(super) fn end_of(zone: &Zone) -> Name {
+    encode(zone, END, None, &[])
+}
+
+fn shard(zone: &Zone, service: &Service, shard: u16) -> Name {
+    encode(zone, SERVICE, Some(service.name()), &[service.last_hash(shard), service.id])
+}
+
+pub(crate) fn held_by_member(service: &Service, index: u16) -> impl Iterator<Item = Name> {
+    let pinned = Some(service.zone()).filter(|zone| zone.name().is_some());
+    [Zone::default()].into_iter().chain(pinned).map(move |zone| shard(&zone, service, index))
+}
+
+pub(super) fn members(service: &Service, index: u16) -> Range {
+    only(shard(&service.zone(), service, index))
+}
+
 /// The shards of a name from the one that owns `hash` on, however many there are.
-pub(super) fn shards_from(name: &str, hash: u64) -> Range {
-    let key = |numbers: [u64; 2]| encode(&["", "service", name], &numbers);
+pub(super) fn shards_from(zone: &Zone, name: &str, hash: u64) -> Range {
+    let key = |numbers: [u64; 2]| encode(zone, SERVICE, Some(name), &numbers);
     Range { first: key([hash, 0]), last: key([u64::MAX; 2]) }
 }
 
@@ -52,9 +93,30 @@ mod tests {
 
     #[test]
     fn the_keys_of_one_name_never_mix_with_those_of_another() {
+        let shards = |name| shards_from(&Zone::default(), name, 0);
         let names = ["a", "a\0", "a\0\0", "a\u{1}", "ab", "é", "\u{10ffff}"];
         for pair in names.windows(2) {
-            assert!(shards_from(pair[0], 0).last < shards_from(pair[1], 0).first, "{pair:?}");
+            assert!(shards(pair[0]).last < shards(pair[1]).first, "{pair:?}");
         }
+    }
+
+    #[test]
+    fn a_zone_is_one_stretch_that_ends_with_its_services() {
+        let zone = |text: &str| text.parse::<Zone>().unwrap();
+        let own = |text| peer(&zone(text), PeerId(u64::MAX));
+        let service = |text| shards_from(&zone(text), "s", 0).first;
+        let keys = [
+            own(""),
+            own("eu"),
+            own("eu/é"),
+            service("eu/é"),
+            service("eu"),
+            end_of(&zone("eu")),
+            own("eu-west"),
+            own("europe"),
+            service(""),
+        ];
+        assert!(keys.is_sorted());
+        assert_eq!((decode(&keys[2]), decode(&keys[4])), ((zone("eu/é"), true), (zone("eu"), false)));
     }
 }

@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use momonga_base::{Contact, VirtualPeerId};
-use momonga_consensus::{Configuration, Envelope, Leader, Member, Token};
-use momonga_migration::Heartbeat;
+use momonga_consensus::{Configuration, Envelope, Leader, Token};
+use momonga_migration::{Heartbeat, Vitals};
 use serde::{Deserialize, Serialize};
 
 use super::{Lane, vetting::Tally};
 use crate::{
     call::{Answer, Requests},
     executor::Digest,
-    service::Service,
+    service::{Founders, Service},
 };
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -26,6 +26,17 @@ pub(crate) enum Message {
     Recheck,
     AskContacts,
     Contacts(Vec<Contact>),
+    /// "I keep you as a way back to the network."
+    Remembering,
+    /// "Too many do. Keep this peer instead."
+    Referral(Contact),
+    AskVitals {
+        ticket: u64,
+    },
+    Vitals {
+        ticket: u64,
+        vitals: Vitals,
+    },
     Overlay(momonga_overlay::Message),
     Consensus(VirtualPeerId, Envelope),
     Migration(VirtualPeerId, momonga_migration::Message),
@@ -49,7 +60,7 @@ pub(crate) enum Message {
     /// The directory has given the name to this service.
     Founded {
         service: u64,
-        founders: Vec<Member>,
+        founders: Founders,
     },
     /// This service has been removed.
     Removed {

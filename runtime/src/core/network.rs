@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use momonga_base::{Contact, PeerId, Time, codec};
+use momonga_base::{Contact, PeerId, Time, Zone, codec};
 use momonga_migration::Detector;
 use momonga_overlay::{Overlay, Range};
 
@@ -41,7 +41,7 @@ struct Address {
 impl Network {
     pub fn new(now: Time, me: Contact, seed: u64) -> Self {
         Self {
-            overlay: Overlay::new(now, me.clone(), keys::peer(me.id), seed),
+            overlay: Overlay::new(now, me.clone(), keys::peer(&me.zone, me.id), seed),
             detector: Detector::default(),
             congested: BTreeSet::new(),
             me,
@@ -58,6 +58,12 @@ impl Network {
 
     pub fn contact(&self, peer: PeerId) -> Option<&Contact> {
         self.addresses.get(&peer).map(|address| &address.contact)
+    }
+
+    /// Where a peer is now, given an earlier contact.
+    pub fn zone_of(&self, contact: &Contact) -> Zone {
+        let known = if contact.id == self.me.id { Some(&self.me) } else { self.contact(contact.id) };
+        known.filter(|known| known.incarnation >= contact.incarnation).unwrap_or(contact).zone.clone()
     }
 
     /// Notes an address, unless a later one is known.

@@ -1,6 +1,6 @@
 use std::{sync::Arc, time::Duration};
 
-use momonga_base::PeerId;
+use momonga_base::{PeerId, Zone};
 
 use crate::Kinds;
 
@@ -8,6 +8,7 @@ pub(crate) struct Settings {
     pub id: PeerId,
     /// Where other peers reach this one.
     pub address: Arc<str>,
+    pub zone: Zone,
     /// Addresses at which to look for the network, beside those that the peer remembers.
     pub contacts: Vec<Arc<str>>,
     pub replace_after: Duration,

@@ -14,7 +14,10 @@ use momonga_consensus::{
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::Fatal;
-use crate::directory;
+use crate::{
+    directory,
+    service::{Founders, Seating},
+};
 
 const CONTACTS: &str = "contacts";
 const RUN: &str = "run";
@@ -123,12 +126,16 @@ pub(crate) fn is_prepared_file(file: &str) -> bool {
 fn found_directory(disk: &mut dyn Disk, id: PeerId) -> Result<Batch, Fatal> {
     let mut wal = Wal::open(disk, u64::MAX, Batch::default())?.wal;
     // No copy came before this one, and all later tokens are random.
-    let founder = Member { contact: Contact { id, incarnation: 0, address: "".into() }, token: Token(0) };
+    let founder = Member {
+        contact: Contact { id, incarnation: 0, address: "".into(), zone: Default::default() },
+        token: Token(0),
+    };
     let service = directory::service();
     let label = codec::encode(&service).into();
     let mut replica =
         Replica::create(Time::ZERO, service.virtual_peer(0), id, founder.token, label, &mut wal);
-    replica.learn(Time::ZERO, 0, &[Entry::Stop(service.first_epoch(0, &[founder]).into())]);
+    let founders = Founders { members: vec![founder], seating: Seating(vec![vec![0]]) };
+    replica.learn(Time::ZERO, 0, &[Entry::Stop(founders.first_epoch(0).into())]);
     replica.advance(Time::ZERO, &|_| true, &mut wal, &mut Vec::new());
     wal.commit_now(disk)?;
     Ok(wal.durable())

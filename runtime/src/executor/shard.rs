@@ -1,5 +1,6 @@
 //! The replicated state of one virtual peer. Members that apply the same log hold the same one.
 
+mod grouping;
 mod snapshot;
 mod turn;
 mod upgrade;
@@ -16,6 +17,7 @@ use super::{
     actors::Actors,
     answers::{Answers, Kept, Seen},
     cell::{Address, Cell, Stage, Step, Stored},
+    groups::Groups,
     keyed::Keyed,
     laters::{Laters, Recipient},
     post::{CallbackId, Post},
@@ -52,6 +54,7 @@ pub(super) struct Shard {
     laters: Laters,
     timers: Timers,
     post: Post,
+    groups: Groups,
     transfer: snapshot::Transfer,
     warmth: Warmth,
 }
@@ -93,6 +96,7 @@ impl Shard {
             laters: Laters::default(),
             timers: Timers::default(),
             post: Post::default(),
+            groups: Groups::default(),
             transfer: snapshot::Transfer::default(),
             warmth: Warmth::default(),
         }
@@ -107,12 +111,12 @@ impl Shard {
     }
 
     pub fn all_jobs(&self) -> Jobs {
-        self.jobs(self.post.job_ids())
+        self.jobs(self.post.job_ids().chain(self.groups.job_ids()))
     }
 
     pub fn changed_jobs(&mut self, leading: bool) -> Jobs {
-        let changed = std::mem::take(&mut self.post.changed);
-        self.jobs(changed.into_iter().filter(|_| leading))
+        let changed = [&mut self.post.changed, &mut self.groups.changed].map(std::mem::take);
+        self.jobs(changed.into_iter().flatten().filter(|_| leading))
     }
 
     pub fn apply(&mut self, position: u64, batch: Batch, out: &mut Output) -> Result<(), Halt> {
@@ -133,7 +137,8 @@ impl Shard {
             for Write { attempt, since, deed } in writes {
                 let verdict = match deed {
                     Deed::Call(call) => self.take_call(code, position, (caller, attempt), since, &call, out),
-                    Deed::Deliver(_) if self.head.closed => Some(Verdict::Closed),
+                    Deed::Deliver(_) | Deed::Group(_) if self.head.closed => Some(Verdict::Closed),
+                    Deed::Group(act) => Some(Verdict::Done(self.take_act(position, act.into_owned()))),
                     Deed::Deliver(parcel) => {
                         Some(Verdict::Done(Ok(self.take_parcel(code, parcel.into_owned(), out))))
                     }
@@ -210,7 +215,11 @@ impl Shard {
 
     fn jobs(&self, ids: impl Iterator<Item = JobId>) -> Jobs {
         let job = |id: &JobId| {
-            self.post.job(id, &self.place.service, self.place.shard).filter(|_| !self.head.closed)
+            let of_groups = || self.groups.job(id, self.place.origin as u64);
+            self.post
+                .job(id, &self.place.service, self.place.shard)
+                .or_else(of_groups)
+                .filter(|_| !self.head.closed)
         };
         ids.map(|id| (job(&id), id)).map(|(job, id)| (id, job)).collect()
     }
@@ -276,6 +285,11 @@ impl Shard {
                 }
             }
             Input::Upgrade(_) => {}
+            Input::GroupLost(group) => self.fail_group(group),
+            Input::GroupEnded(group) => {
+                self.end_group(&group);
+                self.groups.drop_signal(&group);
+            }
         }
     }
 
@@ -417,7 +431,7 @@ impl Shard {
         self.head.closed = true;
         let waiters = self.laters.take_all(None);
         self.settle(waiters, &Err(Error::unknown_service(&self.place.name).in_doubt(true)), 0, out);
-        let jobs: Vec<_> = self.post.job_ids().collect();
+        let jobs: Vec<_> = self.post.job_ids().chain(self.groups.job_ids()).collect();
         self.post.changed.extend(jobs);
         Verdict::Done(Ok(Bytes::new()))
     }

@@ -13,18 +13,22 @@ use axum::{
 };
 use bytes::Bytes;
 use hyper_util::rt::TokioIo;
-use tokio::{io::AsyncRead, time::timeout};
+use tokio::{
+    io::AsyncRead,
+    time::{Instant, timeout},
+};
 
 use super::{Admitted, Answer, Session, server::Seat};
 use crate::{
     Error,
     call::{Reply, reply_weight},
     limits::MAX_JSON_BYTES,
-    protocol::{self, IDLE_TIMEOUT, Request},
+    protocol::{self, IDLE_TIMEOUT, PRESENCE_TIMEOUT, Request},
     shell::{Frames, Mailbox, Outlet},
 };
 
-const MAX_REQUESTS: usize = 16_384;
+/// Calls, and places in failure groups.
+const MAX_REQUESTS: usize = 32_768;
 
 pub(super) async fn upgrade(
     Extension(session): Admitted,
@@ -59,7 +63,7 @@ async fn receive(
     outlet: &Outlet,
 ) -> io::Result<Infallible> {
     let (mailbox, mut frames) = (Arc::new(Mailbox::default()), Frames::of_at_most(2 * MAX_JSON_BYTES));
-    let mut under_way = 0;
+    let (mut under_way, mut presence, mut last_heard) = (0, Arc::default(), Instant::now());
     loop {
         let mut next = tokio::select! {
             biased;
@@ -68,11 +72,19 @@ async fn receive(
                 replies.into_iter().try_for_each(|(number, reply)| send(session, outlet, number, reply))?;
                 continue;
             }
-            frame = timeout(IDLE_TIMEOUT, frames.next::<(u64, Request)>(reader)) => Some(frame??),
+            frame = timeout(PRESENCE_TIMEOUT, frames.next::<(u64, Request)>(reader)) => match frame {
+                Ok(frame) => Some(frame?),
+                Err(late) if last_heard.elapsed() > IDLE_TIMEOUT => return Err(late.into()),
+                Err(_) => {
+                    presence = Arc::default();
+                    continue;
+                }
+            },
         };
+        last_heard = Instant::now();
         let mut orders = Vec::new();
         while let Some((number, request)) = next {
-            match session.order(request) {
+            match session.order(request, &presence) {
                 Ok(Some(_)) if under_way + orders.len() >= MAX_REQUESTS => {
                     send(
                         session,

@@ -49,7 +49,8 @@ mod tests {
 
     #[test]
     fn the_overlay_comes_last_and_in_order() {
-        let from = |id| Contact { id: PeerId(id), incarnation: 1, address: "".into() };
+        let from =
+            |id| Contact { id: PeerId(id), incarnation: 1, address: "".into(), zone: Default::default() };
         let overlay = || Message::Overlay(codec::decode(&[0, 0]).unwrap());
         let messages = [(1, overlay()), (2, Message::Recheck), (3, overlay()), (4, Message::Recheck)];
         let mut events = messages.into_iter().map(|(id, message)| Event::Message { from: from(id), message });

@@ -52,6 +52,12 @@ impl Disk for FolderDisk {
         Ok(fs::metadata(self.path.join(file))?.len())
     }
 
+    fn free_bytes(&mut self) -> Option<u64> {
+        // File systems that keep no count report no blocks at all.
+        let volume = rustix::fs::statvfs(&self.path).ok().filter(|volume| volume.f_blocks > 0)?;
+        Some(volume.f_bavail.saturating_mul(volume.f_frsize))
+    }
+
     fn birthmark(&mut self, file: &str) -> io::Result<u64> {
         let metadata = fs::metadata(self.path.join(file))?;
         // Inode numbers are used again, and on some file systems do not outlast a mount. So they come second.

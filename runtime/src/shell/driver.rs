@@ -256,7 +256,7 @@ impl Driver<'_> {
     fn carry_out(&mut self, command: Command) -> Result<(), PeerError> {
         match command {
             Command::Send { to, lane, message } => self.outbound.send(to, lane, &message),
-            Command::Greet(address) => self.outbound.greet(address),
+            Command::Greet { address, is_given } => self.outbound.greet(address, is_given),
             Command::Warn { address, later } => self.outbound.warn(address, later),
             Command::Disk { tag: tag @ DiskTag::Commit, operation } => self.log.submit((tag, operation)),
             Command::Disk { tag, operation } => self.files.submit((tag, operation)),

@@ -116,8 +116,8 @@ impl Outbound {
         );
     }
 
-    pub fn greet(&mut self, address: Arc<str>) {
-        let (dialler, is_first) = (self.dialler.clone(), self.greeted.insert(address.clone()));
+    pub fn greet(&mut self, address: Arc<str>, is_given: bool) {
+        let (dialler, is_first) = (self.dialler.clone(), is_given && self.greeted.insert(address.clone()));
         tokio::spawn(async move {
             match dialler.credentials.greet(&address).await {
                 Ok(contact) => dialler.inboxes.post(Lane::Control, vec![Event::Met(contact)]).await,

@@ -43,10 +43,11 @@ const FAULTS: [Fault; 20] = {
         StallLinks, Delay, Lose, StallDisk, SlowDisk, FillDisk, FailDisk, SlowActors, JumpClock,
     ]
 };
-/// How often steady churn looks for a machine that the network can spare.
+
 /// Some repairs need a few calm seconds. Without lulls, no timeout would be long enough for every seed.
 const STORM_SECONDS: u64 = 30;
 const LULL_SECONDS: u64 = 10;
+/// How often steady churn looks for a machine that the network can spare.
 const CHURN_INTERVAL: Duration = Duration::from_millis(300);
 
 #[derive(Debug)]
@@ -233,6 +234,9 @@ fn apply(world: &mut World, remedy: Remedy) {
             let contact = world.pick();
             if contact.is_some() && world.all_have_joined() && world.rng.u8(..4) == 0 {
                 world.machines[index].address = format!("machine-{index}-{}", world.rng.u32(..));
+            }
+            if world.rng.u8(..8) == 0 {
+                world.machines[index].zone = world.rng.choice(&world.zones).cloned().unwrap_or_default();
             }
             if world.rng.u8(..4) == 0 {
                 world.start_and_fail(index);

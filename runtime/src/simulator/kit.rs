@@ -7,30 +7,32 @@ use std::{
     pin::pin,
     rc::Rc,
     sync::{
-        Arc, Mutex,
+        Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
     task::{Context, Poll, Wake, Waker},
     time::Duration,
 };
 
-use async_trait::async_trait;
 use momonga_base::{PeerId, Time};
 use tokio::{sync::oneshot, task::coop::unconstrained};
 
-use super::{faults::Faults, world::World};
+use super::{
+    bridge::{Bridge, Crossing, Traffic, unreachable},
+    faults::Faults,
+    tasks::Tasks,
+    world::World,
+};
 use crate::{
-    Client, Error, ErrorCode, Kinds, State,
+    Client, ErrorCode, Kinds, State,
     call::{CallerId, Reply},
-    client::{Choice, Transport},
-    core::Order,
+    client::Transport,
     lock,
-    protocol::Request,
 };
 
 const PEERS: usize = 6;
 /// In simulated time. A test that takes longer is taken to hang.
-const LONGEST_TEST: Duration = Duration::from_secs(2 * 3600);
+pub(super) const LONGEST_TEST: Duration = Duration::from_secs(2 * 3600);
 const HEALED_WITHIN: Duration = Duration::from_secs(120);
 const GRACE: Duration = Duration::from_millis(250);
 /// Under faults, the chance that a peer's answer never reaches the client.
@@ -70,13 +72,26 @@ pub fn simulate<T>(seed: u64, kinds: Kinds, test: impl AsyncFnOnce(Simulation) -
     (world.tuning.log_bytes, world.tuning.chunk_bytes) = (64 << 10, 4 << 10);
     (0..PEERS).for_each(|index| _ = world.add(index.checked_sub(1)));
     world.run_for(Duration::from_secs(3));
-    play(world, 0, test).0
+    play(world, 0, LONGEST_TEST, test).0
 }
 
 /// `late_peers` join when the faults start. Also returns a digest of every message and its time.
-pub(super) fn play<T>(world: World, late_peers: usize, test: impl AsyncFnOnce(Simulation) -> T) -> (T, u32) {
-    let bridge = Arc::new(Bridge(Mutex::new(Traffic { now: world.now, ..Traffic::default() })));
-    let stage = Rc::new(RefCell::new(Stage { world, late_peers, faults: None, waiting: BTreeMap::new() }));
+pub(super) fn play<T>(
+    world: World,
+    late_peers: usize,
+    longest: Duration,
+    test: impl AsyncFnOnce(Simulation) -> T,
+) -> (T, u32) {
+    let (bridge, mut tasks, swept) = (Bridge::default(), Tasks::new(), world.now);
+    lock(&bridge.traffic).now = world.now;
+    let stage = Rc::new(RefCell::new(Stage {
+        world,
+        late_peers,
+        longest,
+        faults: None,
+        waiting: BTreeMap::new(),
+        swept,
+    }));
     // Called from a tokio task, channels would else start to yield to a scheduler that never gets its turn.
     let mut test = pin!(unconstrained(test(Simulation { stage: stage.clone(), bridge: bridge.clone() })));
     let alarm = Arc::new(Alarm(AtomicBool::new(true)));
@@ -87,12 +102,17 @@ pub(super) fn play<T>(world: World, late_peers: usize, test: impl AsyncFnOnce(Si
         {
             break result;
         }
-        stage.borrow_mut().step(&mut lock(&bridge.0));
+        tasks.run();
+        let traffic = &mut *lock(&bridge.traffic);
+        traffic.spawned.drain(..).for_each(|task| tasks.spawn(task));
+        if !alarm.0.load(Relaxed) {
+            stage.borrow_mut().step(traffic);
+        }
     };
     // Time for the members to compare what the last calls did.
     let world = &mut stage.borrow_mut().world;
     world.run_for(Duration::from_secs(2));
-    check(world);
+    check(world, longest);
     (result, world.observer.trace.clone().finalize())
 }
 
@@ -100,14 +120,13 @@ pub(super) fn play<T>(world: World, late_peers: usize, test: impl AsyncFnOnce(Si
 #[derive(Clone)]
 pub struct Simulation {
     stage: Rc<RefCell<Stage>>,
-    bridge: Arc<Bridge>,
+    pub(super) bridge: Bridge,
 }
 
 impl Simulation {
     /// A new client, which works as a real one does.
     pub fn client(&self) -> Client {
-        let rng = &mut self.stage.borrow_mut().world.rng;
-        Client::new(self.bridge.clone(), CallerId { peer: PeerId(rng.u64(..)), run: rng.u64(..) })
+        self.client_of(None)
     }
 
     /// The simulated time since the network was founded.
@@ -167,10 +186,16 @@ impl Simulation {
 }
 
 impl Simulation {
+    pub(super) fn client_of(&self, home: Option<usize>) -> Client {
+        let rng = &mut self.stage.borrow_mut().world.rng;
+        let id = CallerId { peer: PeerId(rng.u64(..)), run: rng.u64(..) };
+        Client::new(Arc::new(Bridge { home, ..self.bridge.clone() }), id)
+    }
+
     pub(super) fn with_world<T>(&self, act: impl FnOnce(&mut World) -> T) -> T {
         let world = &mut self.stage.borrow_mut().world;
         let result = act(world);
-        lock(&self.bridge.0).now = world.now;
+        lock(&self.bridge.traffic).now = world.now;
         result
     }
 }
@@ -196,19 +221,18 @@ async fn examine(client: &Client) -> Result<(), Box<dyn std::error::Error>> {
     }
 }
 
-fn check(world: &World) {
+fn check(world: &World, longest: Duration) {
     if let Some(failure) = &world.observer.failure {
         panic!("{failure}");
     }
-    assert!(
-        world.now - Time::ZERO < LONGEST_TEST,
-        "the test has not ended in {LONGEST_TEST:?} of simulated time"
-    );
+    assert!(world.now - Time::ZERO < longest, "the test has not ended in {longest:?} of simulated time");
 }
 
 struct Stage {
     world: World,
     late_peers: usize,
+    longest: Duration,
+    swept: Time,
     faults: Option<Faults>,
     /// By order number, each with the time at which its client gives up.
     waiting: BTreeMap<u64, (Time, oneshot::Sender<Reply>)>,
@@ -224,9 +248,10 @@ impl Stage {
 
     fn step(&mut self, traffic: &mut Traffic) {
         let world = &mut self.world;
-        for (choice, order, timeout, sender) in traffic.orders.drain(..) {
+        for Crossing { home, choice, order, timeout, reply: sender } in traffic.orders.drain(..) {
             let leader = choice.leader.filter(|_| choice.turn == 0).map(|leader| world.index_of(leader));
-            match leader.filter(|index| world.machines[*index].run.is_some()).or_else(|| world.pick()) {
+            let wanted = home.or(leader).filter(|index| world.machines[*index].run.is_some());
+            match wanted.or_else(|| if home.is_none() { world.pick() } else { None }) {
                 Some(index) => {
                     _ = self.waiting.insert(world.order(index, order), (world.now + timeout + GRACE, sender))
                 }
@@ -234,19 +259,19 @@ impl Stage {
             }
         }
         let next_wake = traffic.sleepers.keys().next().map(|(due, _)| *due);
-        world.step(next_wake.into_iter().fold(world.now + Duration::from_millis(10), Time::min));
+        let limit = next_wake.into_iter().fold(world.now + Duration::from_millis(10), Time::min);
+        while world.step(limit) && world.is_hasty && world.responses.is_empty() {}
         if let Some(faults) = &mut self.faults {
             faults.advance(world);
         }
-        check(world);
-
+        check(world, self.longest);
         for (number, reply) in std::mem::take(&mut world.responses) {
             let is_lost = self.faults.is_some() && world.rng.f64() < LOST_REPLIES;
             let is_heard = !is_lost && !reply.as_ref().is_err_and(|error| error.code() == ErrorCode::Stopped);
             self.waiting.remove(&number).filter(|_| is_heard).map(|(_, sender)| sender.send(reply));
         }
-        if world.now - traffic.swept > Duration::from_millis(10) {
-            traffic.swept = world.now;
+        if world.now - self.swept > Duration::from_millis(10) {
+            self.swept = world.now;
             self.waiting.retain(|_, (deadline, _)| world.now < *deadline);
         }
         traffic.now = world.now;
@@ -257,47 +282,6 @@ impl Stage {
             .map(|it| it.remove())
             .is_some()
         {}
-    }
-}
-
-fn unreachable() -> Error {
-    Error::new(ErrorCode::Unreachable, "the simulated peer gave no answer")
-}
-
-/// Where clients, which must be `Send`, leave things for the world, which is not.
-struct Bridge(Mutex<Traffic>);
-
-/// Dropping a sender ends a sleep, or breaks a connection.
-#[derive(Default)]
-struct Traffic {
-    now: Time,
-    swept: Time,
-    orders: Vec<(Choice, Order, Duration, oneshot::Sender<Reply>)>,
-    sleepers: BTreeMap<(Time, u64), oneshot::Sender<()>>,
-    sleeps: u64,
-}
-
-#[async_trait]
-impl Transport for Bridge {
-    fn now(&self) -> Time {
-        lock(&self.0).now
-    }
-
-    async fn sleep(&self, span: Duration) {
-        let (sender, woken) = oneshot::channel();
-        {
-            let traffic = &mut *lock(&self.0);
-            traffic.sleeps += 1;
-            traffic.sleepers.insert((traffic.now + span, traffic.sleeps), sender);
-        }
-        _ = woken.await;
-    }
-
-    async fn exchange(&self, choice: Choice, request: &Request, timeout: Duration) -> Reply {
-        let (order, (sender, reply)) =
-            (request.clone().into_order()?.expect("only real connections ping"), oneshot::channel());
-        lock(&self.0).orders.push((choice, order, timeout, sender));
-        reply.await.unwrap_or_else(|_| Err(unreachable().in_doubt(true)))
     }
 }
 

@@ -19,13 +19,16 @@ pub(super) struct Links {
     pub extra_delay: Duration,
     /// The chance of each message to take ten times as long.
     pub spikes: f64,
+    /// Every message takes just the mean delay.
+    pub are_even: bool,
     /// A machine whose links all take this much longer.
     pub far: Option<(usize, Duration)>,
     /// The chance of each message to be lost.
     pub loss: f64,
     /// The directions in which nothing gets through.
     pub cut: BTreeSet<(usize, usize)>,
-    links: BTreeMap<LinkId, Link>,
+    /// By the machine that they come from.
+    links: Vec<BTreeMap<LinkId, Link>>,
 }
 
 #[derive(Default)]
@@ -49,6 +52,9 @@ pub(super) enum Passage {
 
 impl Links {
     pub fn delay(&self, rng: &mut Rng) -> Duration {
+        if self.are_even {
+            return self.mean_delay;
+        }
         let spike = if rng.f64() < self.spikes { 10.0 } else { 1.0 };
         (self.mean_delay + self.extra_delay).mul_f64((0.5 + rng.f64()) * spike)
     }
@@ -57,7 +63,8 @@ impl Links {
         let distance =
             self.far.filter(|(far, _)| [id.0, id.1].contains(far)).map_or(Duration::ZERO, |(_, it)| it);
         let delay = self.delay(rng) + distance;
-        let link = self.links.entry(id).or_default();
+        self.links.resize_with(self.links.len().max(id.0 + 1), BTreeMap::new);
+        let link = self.links[id.0].entry(id).or_default();
         if self.cut.contains(&(id.0, id.1)) || rng.f64() < self.loss {
             return Passage::Lost;
         }
@@ -70,12 +77,12 @@ impl Links {
     }
 
     pub fn is_current(&self, id: LinkId, connection: u64) -> bool {
-        self.links.get(&id).is_some_and(|link| link.connection == connection)
+        self.links[id.0].get(&id).is_some_and(|link| link.connection == connection)
     }
 
     /// Drops what is in flight on the matching links. Returns those that were connected.
     pub fn reset(&mut self, matches: impl Fn(LinkId) -> bool) -> Vec<LinkId> {
-        let links = self.links.iter_mut().filter(|(id, link)| matches(**id) && link.ends.is_some());
+        let links = self.links.iter_mut().flatten().filter(|(id, link)| matches(**id) && link.ends.is_some());
         links
             .map(|(id, link)| {
                 (link.connection, link.ends) = (link.connection + 1, None);
@@ -86,7 +93,7 @@ impl Links {
 
     /// Holds back what is sent on the matching links from now on, and then delivers it all.
     pub fn stall(&mut self, until: Time, matches: impl Fn(LinkId) -> bool) {
-        for (_, link) in self.links.iter_mut().filter(|(id, _)| matches(**id)) {
+        for (_, link) in self.links.iter_mut().flatten().filter(|(id, _)| matches(**id)) {
             link.busy_until = link.busy_until.max(until);
         }
     }

@@ -5,7 +5,7 @@ use std::{collections::VecDeque, pin::Pin};
 use bytes::Bytes;
 use fastrand::Rng;
 use momonga_base::{
-    PeerId, Time, VirtualPeerId,
+    PeerId, Time, VirtualPeerId, Zone,
     disk::{Disk, MemoryDisk, Operation},
 };
 use momonga_consensus::Token;
@@ -20,6 +20,10 @@ pub(super) struct Machine {
     pub id: PeerId,
     pub disk: MemoryDisk,
     pub address: String,
+    pub zone: Zone,
+    /// What it has sent in all its runs. Bytes are counted only while messages are encoded.
+    pub messages_sent: u64,
+    pub bytes_sent: u64,
     pub run: Option<Run>,
     /// Its disk is gone, and it never runs again.
     pub wiped: bool,
@@ -61,11 +65,14 @@ pub(super) struct Run {
 type Attempt = Pin<Box<dyn Future<Output = Result<Bytes, EffectError>>>>;
 
 impl Machine {
-    pub fn new(id: PeerId, disk: MemoryDisk, address: String) -> Self {
+    pub fn new(id: PeerId, disk: MemoryDisk, address: String, zone: Zone) -> Self {
         Self {
             id,
             disk,
             address,
+            zone,
+            messages_sent: 0,
+            bytes_sent: 0,
             run: None,
             wiped: false,
             joined: false,

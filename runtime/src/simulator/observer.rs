@@ -26,6 +26,8 @@ pub(super) struct Observer {
     /// How many messages have been about some virtual peer, as opposed to upkeep between peers.
     pub virtual_peer_messages: u64,
     pub chunks_sent: u64,
+    /// Who has answered each of these polls, once for each answer.
+    pub polls: BTreeMap<u64, Vec<PeerId>>,
     chunks_wanted: BTreeMap<(PeerId, VirtualPeerId), u64>,
 }
 
@@ -90,6 +92,12 @@ impl Observer {
             Message::Migration(_, migration::Message::Release { .. }) => {
                 self.mark("a copy was released");
                 self.delicate.push((from, 0.05));
+            }
+            Message::Vitals { ticket, .. } => {
+                _ = self.polls.entry(*ticket).and_modify(|peers| peers.push(from))
+            }
+            Message::Migration(_, migration::Message::Relieving) => {
+                self.mark("a working member was being relieved")
             }
             Message::Diverged(_, finding) => self.fail(finding.clone()),
             Message::Answers(answers)

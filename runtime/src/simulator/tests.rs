@@ -4,6 +4,8 @@ mod bench;
 mod damage;
 mod folders;
 mod garbage;
+mod groups;
 mod hand_overs;
 mod pressure;
 mod stories;
+mod zones;

@@ -20,6 +20,8 @@ pub fn trial<T>(seed: u64, kinds: Kinds, test: impl AsyncFnOnce(Simulation, u32)
     world.worst_clock_error_millis = [1000, 30_000, 86_400_000][rng.usize(..3)];
     world.tuning.remembered_callers = [2, 100][rng.usize(..2)];
     world.tuning.log_bytes = [8 << 10, 64 << 10][rng.usize(..2)];
+    let zones = ["eu/paris", "us", "eu/rome", ""].map(|zone| zone.parse().unwrap());
+    world.zones = zones[..rng.usize(..=zones.len())].to_vec();
     let replicas = [1, 2, 3, 3, 3, 3, 3, 5][rng.usize(..8)];
     let peers = rng.usize(replicas.max(3) as usize + 1..=6);
     // Some services begin on too few peers, and grow under the faults.
@@ -27,7 +29,7 @@ pub fn trial<T>(seed: u64, kinds: Kinds, test: impl AsyncFnOnce(Simulation, u32)
     tracing::info!(peers, early_peers, replicas, delay = ?world.links.mean_delay, sync = ?world.mean_sync, replace_after = ?world.replace_after, "a network is founded");
     (0..early_peers).for_each(|index| _ = world.add(index.checked_sub(1)));
     world.run_for(Duration::from_secs(1));
-    kit::play(world, peers - early_peers, async |network| test(network, replicas).await)
+    kit::play(world, peers - early_peers, kit::LONGEST_TEST, async |network| test(network, replicas).await)
 }
 
 /// Fails unless every peer finds every virtual peer healthy, and none keeps anything needless.

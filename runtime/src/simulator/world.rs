@@ -1,28 +1,29 @@
 //! The simulated shell: it carries out the commands of many cores, in virtual time.
 
 mod lifecycle;
+mod wires;
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, HashMap},
     panic::{self, AssertUnwindSafe},
     task::{self, Poll},
     time::Duration,
 };
 
 use fastrand::Rng;
-use momonga_base::{Contact, PeerId, Time, codec, disk::Operation};
-
+use momonga_base::{Contact, PeerId, Time, Zone, disk::Operation};
 use momonga_consensus::Entry;
+use wires::Packet;
 
 use super::{
-    links::{LinkId, Links, Passage},
+    links::{LinkId, Links},
     machine::Machine,
     observer::Observer,
 };
 use crate::{
     EffectError, Kinds,
     call::Reply,
-    core::{Command, DiskTag, Event, Lane, Message, Now, Order, Performance, TICK, Tuning},
+    core::{Command, DiskTag, Event, Lane, Now, Order, Performance, TICK, Tuning},
     executor::Work,
 };
 
@@ -41,6 +42,12 @@ pub(super) struct World {
     pub mean_sync: Duration,
     pub worst_clock_error_millis: u64,
     pub nanos_per_applied_byte: u64,
+    /// Each new machine is put in one of these, at random.
+    pub zones: Vec<Zone>,
+    /// For large experiments: messages travel without being encoded, and each is handled as it arrives.
+    pub is_hasty: bool,
+    /// Else a machine that is down never gives any sign of it.
+    pub are_refusals_sent: bool,
     /// Changes encoded messages on their way.
     pub tamper: Option<fn(&mut Vec<u8>, &mut Rng)>,
     /// Responses to orders, by the number that [`World::order`] returned.
@@ -49,6 +56,9 @@ pub(super) struct World {
     orders: BTreeMap<u64, usize>,
     agenda: BTreeMap<(Time, u64), Box<Appointment>>,
     counter: u64,
+    /// The running machines by address, and all machines by id. Neither is ever iterated.
+    listeners: HashMap<String, usize>,
+    indices: HashMap<PeerId, Vec<usize>>,
 }
 
 /// What is to happen to a machine, if it is then in the same run.
@@ -63,7 +73,7 @@ enum Happening {
     Tick,
     Wake,
     Event(Event),
-    Arrival { link: LinkId, connection: u64, from: Contact, bytes: Vec<u8> },
+    Arrival { link: LinkId, connection: u64, from: Contact, packet: Packet },
     DiskDone(usize),
     TaskDone,
 }
@@ -89,17 +99,16 @@ impl World {
             mean_sync: Duration::from_millis(1),
             worst_clock_error_millis: 30_000,
             nanos_per_applied_byte: 0,
+            zones: Vec::new(),
+            is_hasty: false,
+            are_refusals_sent: true,
             tamper: None,
             responses: BTreeMap::new(),
             orders: BTreeMap::new(),
             agenda: BTreeMap::new(),
             counter: 0,
-        }
-    }
-
-    pub fn reset_links(&mut self, matches: impl Fn(LinkId) -> bool) {
-        for (from, to, _) in self.links.reset(matches) {
-            self.report_link_down(from, self.machines[to].id);
+            listeners: HashMap::new(),
+            indices: HashMap::new(),
         }
     }
 
@@ -113,8 +122,7 @@ impl World {
     }
 
     pub fn index_of(&self, peer: PeerId) -> usize {
-        let with_id = (0..self.machines.len()).filter(|index| self.machines[*index].id == peer);
-        with_id.max_by_key(|index| !self.machines[*index].wiped).unwrap()
+        self.indices[&peer].iter().copied().max_by_key(|index| !self.machines[*index].wiped).unwrap()
     }
 
     /// Gives an order to a running peer.
@@ -168,8 +176,8 @@ impl World {
             Happening::Start => {}
             Happening::Tick => {
                 if !run.frozen {
-                    self.post(index, Event::Tick);
                     self.poll_workers(index);
+                    self.post_at_once(index, Event::Tick);
                 }
                 self.schedule(self.now + TICK, index, Happening::Tick);
             }
@@ -177,13 +185,7 @@ impl World {
             Happening::Wake => self.wake(index),
             Happening::Event(event) => self.post(index, event),
             Happening::Arrival { link, connection, .. } if !self.links.is_current(link, connection) => {}
-            Happening::Arrival { from, mut bytes, .. } => {
-                self.tamper.into_iter().for_each(|tamper| tamper(&mut bytes, &mut self.rng));
-                match codec::decode(&bytes) {
-                    Ok(message) => self.post(index, Event::Message { from, message }),
-                    Err(cause) => self.observer.fail(format!("a message cannot be read: {cause}")),
-                }
-            }
+            Happening::Arrival { from, packet, .. } => self.receive(index, from, packet),
             Happening::DiskDone(queue) => self.finish_disk_work(index, queue),
             Happening::TaskDone => self.finish_tasks(index),
         }
@@ -290,26 +292,9 @@ impl World {
         let Some(run) = machine.run.as_mut() else { return };
         let (disk_slowness, actor_slowness) = (machine.disk_slowness, machine.actor_slowness);
         match command {
-            Command::Warn { address, later } => {
-                if let Some(other) =
-                    self.listener(&address).filter(|other| !self.links.cut.contains(&(index, *other)))
-                {
-                    self.schedule_soon(
-                        self.links.mean_delay * 4,
-                        other,
-                        Happening::Event(Event::Outlived(later)),
-                    );
-                }
-            }
-            Command::Send { to, lane, message } => self.send(index, &to, lane, &message),
-            Command::Greet(address) => {
-                let found =
-                    self.listener(&address).filter(|other| !self.links.cut.contains(&(index, *other)));
-                if let Some(run) = found.and_then(|other| self.machines[other].run.as_ref()) {
-                    let met = Happening::Event(Event::Met(run.core.contact().clone()));
-                    self.schedule_soon(self.links.mean_delay * 4, index, met);
-                }
-            }
+            Command::Warn { address, later } => self.warn(index, &address, later),
+            Command::Send { to, lane, message } => self.send(index, &to, lane, message),
+            Command::Greet { address, .. } => self.greet(index, &address),
             Command::Disk { tag, operation } => {
                 let queue = usize::from(!matches!(tag, DiskTag::Commit));
                 run.disk_queues[queue].push_back((tag, operation));
@@ -337,48 +322,6 @@ impl World {
         }
     }
 
-    fn send(&mut self, index: usize, to: &Contact, lane: Lane, message: &Message) {
-        let bytes = codec::encode(message);
-        if !matches!(message, Message::Heartbeat(..) | Message::Overlay(_)) {
-            tracing::trace!(to = %to.id, ?message);
-        }
-        self.observer.trace.update(&(self.now - Time::ZERO).as_micros().to_le_bytes());
-        self.observer.trace.update(&bytes);
-        self.observer.see_message(self.machines[index].id, to.id, message);
-        let Some(target) = self.listener(&to.address).filter(|target| self.machines[*target].id == to.id)
-        else {
-            // Nobody answers at the address. A refusal comes back only some of the time.
-            if self.rng.u8(..4) == 0 {
-                self.report_link_down(index, to.id);
-            } else {
-                self.report_loss(index, to.id);
-            }
-            return;
-        };
-        let [sender, receiver] = [index, target].map(|index| self.machines[index].run.as_ref().unwrap());
-        let (link, from) = ((index, target, lane), sender.core.contact().clone());
-        match self.links.send(self.now, &mut self.rng, link, (sender.number, receiver.number)) {
-            Passage::Arrives { at, connection } => {
-                self.schedule(at, target, Happening::Arrival { link, connection, from, bytes });
-            }
-            Passage::Lost => self.report_loss(index, to.id),
-            Passage::Broken => self.report_link_down(index, to.id),
-        }
-    }
-
-    fn listener(&self, address: &str) -> Option<usize> {
-        self.machines.iter().position(|machine| machine.address == address && machine.run.is_some())
-    }
-
-    /// A real link finds out too, but it may take a while.
-    fn report_loss(&mut self, index: usize, peer: PeerId) {
-        self.schedule_soon(Duration::from_millis(200), index, Happening::Event(Event::Dropped(peer)));
-    }
-
-    fn report_link_down(&mut self, index: usize, peer: PeerId) {
-        self.schedule_soon(self.links.mean_delay, index, Happening::Event(Event::LinkDown(peer)));
-    }
-
     /// Events that come close together are handled as one batch, as in the real shell.
     pub fn post(&mut self, index: usize, event: Event) {
         let run = self.machines[index].run.as_mut().unwrap();
@@ -386,6 +329,15 @@ impl World {
         if run.inbox.len() == 1 {
             self.schedule_soon(Duration::from_micros(100), index, Happening::Wake);
         }
+    }
+
+    /// The core may have run by the time that this returns.
+    fn post_at_once(&mut self, index: usize, event: Event) {
+        match self.machines[index].run.as_mut().filter(|run| self.is_hasty && !run.frozen) {
+            Some(run) => run.inbox.push(event),
+            None => return self.post(index, event),
+        }
+        self.wake(index);
     }
 
     fn schedule_soon(&mut self, mean: Duration, index: usize, happening: Happening) {

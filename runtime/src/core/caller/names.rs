@@ -115,7 +115,11 @@ impl Name {
     fn multicast(&self, shared: &mut Shared) {
         if let Some(Target::Key { name, hash }) = self.waiting.last().map(|call| &call.target) {
             let find = Message::Find(Sought::Owner { name: name.to_string(), hash: *hash });
-            shared.network.multicast_first(shared.now, keys::shards_from(name, *hash), &find);
+            // It may be pinned to any zone round this peer, and is then found without leaving that.
+            let home = shared.network.me().zone.clone();
+            for zone in (0..=home.parts().count()).rev().map(|parts| home.widened(parts)) {
+                shared.network.multicast_first(shared.now, keys::shards_from(&zone, name, *hash), &find);
+            }
         }
     }
 }

@@ -322,7 +322,7 @@ fn writes(kind: Option<&Kind>, operation: &Operation) -> bool {
         Operation::Invoke(call) => {
             !call.read_only && !kind.is_some_and(|kind| kind.only_reads(&call.message.method))
         }
-        Operation::Deliver(_) | Operation::Close => true,
+        Operation::Deliver(_) | Operation::Close | Operation::Group(_) => true,
         Operation::Locate | Operation::Report | Operation::Scan { .. } => false,
     }
 }

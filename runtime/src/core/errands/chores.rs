@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use momonga_base::{Contact, PeerId};
+use momonga_base::{Contact, PeerId, Zone};
 
 use super::{
     lifecycle,
     port::{Ask, Port},
+    survey,
 };
 use crate::{
     Error,
@@ -15,18 +16,18 @@ use crate::{
     limits::DEFAULT_TIMEOUT,
 };
 
-/// Enough that the members of the largest virtual peer leave some to choose from.
-const SAMPLE_SIZE: usize = 16;
 /// An audit counts as under way for this long after it is done, since every shard here may ask for it.
 const AUDIT_REST: Duration = Duration::from_millis(40);
 
 /// Two equal chores never run at once.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(in crate::core) enum Chore {
-    /// Find some peers to choose substitutes from.
-    Sample,
+    /// Find some peers in a zone to choose members from.
+    Sample(Zone),
+    /// Ask these colleagues how they are.
+    Sound(Vec<Contact>),
     /// Find a peer's current address.
-    Locate(PeerId),
+    Locate(Zone, PeerId),
     /// Ask the directory which service has a name.
     LookUp(String),
     /// Ask the directory what has become of a service that has copies here.
@@ -43,12 +44,11 @@ impl Chore {
 
     async fn attempt(&self, port: &Port) -> Result<(), Error> {
         match self {
-            Self::Sample => port.ask(Ask::Sampled(sample(port).await?)),
-            Self::Locate(peer) => {
-                port.scan(keys::peers(peer.0, peer.0), 1)
-                    .await?
-                    .into_iter()
-                    .for_each(|found| port.ask(Ask::Located(found)));
+            Self::Sample(scope) => port.ask(Ask::Sampled(scope.clone(), survey::sample(port, scope).await?)),
+            Self::Sound(peers) => port.ask(Ask::Sounded(survey::sound(port, peers).await)),
+            Self::Locate(zone, peer) => {
+                let found = port.scan(keys::only(keys::peer(zone, *peer)), 1).await?;
+                found.into_iter().for_each(|(_, contact)| port.ask(Ask::Located(contact)));
             }
             Self::LookUp(name) => {
                 let asked_at = port.now();
@@ -67,18 +67,6 @@ impl Chore {
         }
         Ok(())
     }
-}
-
-/// The peers that follow a random point of the ring. Peer ids are random, so this is a fair sample.
-pub(super) async fn sample(port: &Port) -> Result<Vec<Contact>, Error> {
-    let point = port.rng().u64(1..);
-    let mut peers = port.scan(keys::peers(point, u64::MAX), SAMPLE_SIZE).await?;
-    if peers.len() < SAMPLE_SIZE {
-        peers.extend(port.scan(keys::peers(0, point - 1), SAMPLE_SIZE - peers.len()).await?);
-    }
-    peers.sort();
-    peers.dedup_by_key(|peer| peer.id);
-    Ok(peers)
 }
 
 async fn audit(port: &Port, name: &str, id: u64, abandon: bool) -> Result<(), Error> {

@@ -4,7 +4,10 @@ use std::{sync::Arc, time::Duration};
 
 use momonga_base::{VirtualPeerId, codec};
 
-use super::port::{Ask, Delivery, Port};
+use super::{
+    attendance,
+    port::{Ask, Delivery, Port},
+};
 use crate::{
     Attempt, Error, ErrorCode, Kinds,
     actor::Message,
@@ -42,6 +45,10 @@ pub(super) async fn run(port: Port, kinds: Kinds, id: VirtualPeerId, job: Job) {
         Job::Perform { id, effect, idempotency_key } => {
             Input::Performed { id, reply: perform(&port, &kinds, effect, idempotency_key).await }
         }
+        Job::Attend(seat) => attendance::attend(&port, seat).await,
+        Job::Signal(group) => attendance::signal(&port, group).await,
+        // That is for the roll.
+        Job::Expect => return,
     };
     port.ask(Ask::Log(id, input));
 }

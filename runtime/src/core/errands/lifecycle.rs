@@ -2,12 +2,13 @@
 
 use std::{sync::Arc, time::Duration};
 
-use momonga_base::{Contact, PeerId};
+use momonga_base::{Contact, PeerId, Zone};
 use momonga_consensus::Member;
+use momonga_migration::{Candidate, choose_founders};
 
 use super::{
-    chores,
     port::{Ask, Delivery, Port},
+    survey,
 };
 use crate::{
     Deployment, Error, ErrorCode,
@@ -15,10 +16,12 @@ use crate::{
     core::{Message, caller::Target, keys},
     directory::{Claim, Commit, Fate, NoArguments, Number, Owner},
     limits::DEFAULT_TIMEOUT,
-    service::{self, Service},
+    service::{self, Founders, Seating, Service},
 };
 
 const MAX_CLAIMS: usize = 4;
+/// Further shards repeat these, so that the directory's record stays small.
+const MAX_SEATINGS: u16 = 256;
 const RESERVE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Returns whether the service was created, and not found.
@@ -38,13 +41,18 @@ pub(super) async fn deploy(
         };
         let service =
             Arc::new(Service { id, nonce: port.rng().u64(..), version, deployment: deployment.clone() });
-        let mut peers = chores::sample(port).await?;
-        peers.retain(|peer| !unwilling.contains(&peer.id));
-        port.rng().shuffle(&mut peers);
-        peers.truncate(usize::from(service.shards()) - 1 + service.size().ideal);
-
-        let owner = match reserve(port, &service, &peers).await {
-            Ok(founders) => {
+        let mut sample = survey::sample(port, &service.zone()).await?;
+        if let (true, Some(zone)) = (sample.is_empty(), &deployment.zone) {
+            port.directory::<Fate>(name, "abandon", Number { id }, DEFAULT_TIMEOUT).await?;
+            return Err(Error::bad_request(format!(
+                "no peer in the zone {zone:?} can be reached; list the peers and their zones with `momonga peers`"
+            )));
+        }
+        sample.retain(|peer| !unwilling.contains(&peer.contact.id));
+        let (peers, seating) = seat_founders(&service, sample);
+        let owner = match reserve(port, &service, &peers, &seating).await {
+            Ok(members) => {
+                let founders = Founders { members, seating };
                 let owner = Owner { service, founders, removing: false };
                 port.directory::<Option<Owner>>(name, "commit", Commit { owner }, DEFAULT_TIMEOUT).await?
             }
@@ -71,11 +79,33 @@ pub(super) async fn deploy(
     Err(Error::new(ErrorCode::NoMajority, detail))
 }
 
+fn seat_founders(service: &Service, mut sample: Vec<Candidate>) -> (Vec<Contact>, Seating) {
+    let count = service.shards().min(MAX_SEATINGS);
+    let (mut chosen, mut seatings) = (Vec::new(), Vec::new());
+    for index in 0..count {
+        let shards = (service.shards() - index).div_ceil(count);
+        let places = choose_founders(&mut sample, service.size().ideal, shards.into());
+        let number = |place| {
+            chosen.iter().position(|other| *other == place).unwrap_or_else(|| {
+                chosen.push(place);
+                chosen.len() - 1
+            })
+        };
+        seatings.push(places.into_iter().map(number).collect());
+    }
+    (chosen.into_iter().map(|place| sample[place].contact.clone()).collect(), Seating(seatings))
+}
+
 /// Has each peer store empty copies of its shards. Fails with the peers that did not.
-async fn reserve(port: &Port, service: &Arc<Service>, peers: &[Contact]) -> Result<Vec<Member>, Vec<PeerId>> {
+async fn reserve(
+    port: &Port,
+    service: &Arc<Service>,
+    peers: &[Contact],
+    seating: &Seating,
+) -> Result<Vec<Member>, Vec<PeerId>> {
     let mut replies = Vec::new();
     for (index, peer) in peers.iter().enumerate() {
-        let is_theirs = |shard: &u16| service.founding_seats(*shard, peers.len()).any(|seat| seat == index);
+        let is_theirs = |shard: &u16| seating.of(*shard).contains(&index);
         let shards = (0..service.shards()).filter(is_theirs).collect();
         let reply = port.expect(Some(RESERVE_TIMEOUT));
         port.ask(Ask::Send {
@@ -96,7 +126,7 @@ async fn reserve(port: &Port, service: &Arc<Service>, peers: &[Contact]) -> Resu
 
 /// Checks that the name's owner is what was asked for, and starts its founders if nobody has yet.
 fn accept_existing(port: &Port, owner: Owner, wanted: &Deployment) -> Result<Arc<Service>, Error> {
-    let Deployment { name, actor, replicas, shards } = &owner.service.deployment;
+    let Deployment { name, actor, replicas, shards, zone } = &owner.service.deployment;
     if owner.removing {
         return Err(Error::new(
             ErrorCode::Conflict,
@@ -104,12 +134,13 @@ fn accept_existing(port: &Port, owner: Owner, wanted: &Deployment) -> Result<Arc
         ));
     }
     if owner.service.deployment != *wanted {
+        let zone = zone.as_ref().map_or("no zone".to_owned(), |zone| format!("zone {zone:?}"));
         let detail = format!(
-            "{name:?} exists with actor {actor:?}, replicas {replicas} and shards {shards}; use another name, or remove it first"
+            "{name:?} exists with actor {actor:?}, replicas {replicas}, shards {shards} and {zone}; use another name, or remove it first"
         );
         return Err(Error::new(ErrorCode::Conflict, detail));
     }
-    for founder in &owner.founders {
+    for founder in &owner.founders.members {
         let message = Message::Founded { service: owner.service.id, founders: owner.founders.clone() };
         port.ask(Ask::Send { to: founder.contact.clone(), message });
     }
@@ -135,6 +166,7 @@ pub(super) async fn finish_removal(port: &Port, service: &Arc<Service>) -> Resul
         }
     }
     port.directory::<()>(name, "finish_removal", Number { id }, DEFAULT_TIMEOUT).await?;
-    port.ask(Ask::Multicast { range: keys::shards_from(name, 0), message: Message::Removed { service: id } });
+    let range = keys::shards_from(&Zone::default(), name, 0);
+    port.ask(Ask::Multicast { range, message: Message::Removed { service: id } });
     Ok(())
 }

@@ -12,9 +12,10 @@ use std::{
 
 use bytes::Bytes;
 use fastrand::Rng;
-use momonga_base::{Contact, Time, VirtualPeerId};
+use momonga_base::{Contact, Time, VirtualPeerId, Zone};
 use momonga_consensus::Token;
-use momonga_overlay::Range;
+use momonga_migration::{Candidate, Vitals};
+use momonga_overlay::{Name, Range};
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
@@ -29,8 +30,8 @@ use crate::{
     service::Service,
 };
 
-const SCAN_WAITS: [Duration; 3] =
-    [Duration::from_millis(300), Duration::from_millis(700), Duration::from_secs(2)];
+/// A scan is sent again after each of these. The answer to any sending will do, so they allow for slow links.
+const SCAN_WAITS_MILLIS: [u64; 6] = [300, 700, 1000, 1000, 2000, 3000];
 
 pub(in crate::core) enum Ask {
     Call {
@@ -59,7 +60,17 @@ pub(in crate::core) enum Ask {
     Perform(Performance),
     Log(VirtualPeerId, Input),
     Located(Contact),
-    Sampled(Vec<Contact>),
+    Sampled(Zone, Vec<Candidate>),
+    Sounded(Vec<Candidate>),
+    /// Its snapping is delivered under the ticket.
+    Tie {
+        ticket: u64,
+        home: Name,
+        label: Bytes,
+    },
+    Untie {
+        ticket: u64,
+    },
     LookedUp {
         name: String,
         asked_at: Time,
@@ -67,9 +78,11 @@ pub(in crate::core) enum Ask {
     },
 }
 
-pub(super) enum Delivery {
+pub(in crate::core) enum Delivery {
     Reply(Reply),
-    Holders(Vec<Contact>),
+    Keys(Vec<(Name, Contact)>),
+    Vitals(Vitals),
+    Snapped,
     Reserved(Option<Token>),
     Performed(Result<Bytes, EffectError>),
     TimedOut,
@@ -79,6 +92,7 @@ pub(super) enum Delivery {
 pub(super) struct Port(Rc<RefCell<Exchange>>);
 
 struct Exchange {
+    me: Contact,
     now: Time,
     rng: Rng,
     /// The errand that is being polled.
@@ -102,8 +116,9 @@ pub(super) struct Awaited {
 }
 
 impl Port {
-    pub fn new(mut rng: Rng) -> Self {
+    pub fn new(mut rng: Rng, me: Contact) -> Self {
         Self(Rc::new(RefCell::new(Exchange {
+            me,
             now: Time::ZERO,
             current: 0,
             ready: BTreeSet::new(),
@@ -145,6 +160,10 @@ impl Port {
 
     pub fn now(&self) -> Time {
         self.0.borrow().now
+    }
+
+    pub fn me(&self) -> Contact {
+        self.0.borrow().me.clone()
     }
 
     pub fn rng(&self) -> RefMut<'_, Rng> {
@@ -208,17 +227,47 @@ impl Port {
         serde_json::from_slice(&reply).map_err(Error::bad_reply)
     }
 
-    /// The holders of the first keys in a range of the overlay.
-    pub async fn scan(&self, range: Range, limit: usize) -> Result<Vec<Contact>, Error> {
-        for wait in SCAN_WAITS {
-            let awaited = self.expect(Some(wait));
+    /// The first keys in a range of the overlay.
+    pub async fn scan(&self, range: Range, limit: usize) -> Result<Vec<(Name, Contact)>, Error> {
+        let mut awaited = self.expect(None);
+        for wait in SCAN_WAITS_MILLIS.map(Duration::from_millis) {
+            let due = self.now() + wait;
+            self.0.borrow_mut().deadlines.insert((due, awaited.ticket));
             self.ask(Ask::Scan { ticket: awaited.ticket, range: range.clone(), limit });
-            if let Delivery::Holders(holders) = awaited.await {
-                return Ok(holders);
+            if let Delivery::Keys(keys) = (&mut awaited).await {
+                return Ok(keys);
             }
         }
         Err(Error::new(ErrorCode::Deadline, "the search for peers got no answer in time; try again"))
     }
+
+    /// Holds a tether to a peer until it snaps, or this is dropped.
+    pub async fn tie(&self, home: Name, label: Bytes) {
+        struct Knot(Awaited);
+        impl Drop for Knot {
+            fn drop(&mut self) {
+                self.0.port.ask(Ask::Untie { ticket: self.0.ticket });
+            }
+        }
+        let mut knot = Knot(self.expect(None));
+        self.ask(Ask::Tie { ticket: knot.0.ticket, home, label });
+        (&mut knot.0).await;
+    }
+}
+
+/// Runs them side by side. Unlike the usual `join_all`, it needs no waker.
+pub(super) async fn all<F: Future>(futures: impl IntoIterator<Item = F>) -> Vec<F::Output> {
+    let mut futures: Vec<_> = futures.into_iter().map(|future| (Box::pin(future), None)).collect();
+    std::future::poll_fn(|context| {
+        for (future, output) in futures.iter_mut().filter(|(_, output)| output.is_none()) {
+            if let Poll::Ready(ready) = future.as_mut().poll(context) {
+                *output = Some(ready);
+            }
+        }
+        if futures.iter().all(|(_, output)| output.is_some()) { Poll::Ready(()) } else { Poll::Pending }
+    })
+    .await;
+    futures.into_iter().filter_map(|(_, output)| output).collect()
 }
 
 impl Future for Awaited {

@@ -3,7 +3,8 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use momonga_base::{PeerId, codec};
+use momonga_base::{Zone, codec};
+use momonga_overlay::Range;
 
 use super::port::Port;
 use crate::{
@@ -11,6 +12,7 @@ use crate::{
     call::Operation,
     core::{caller::Target, keys},
     directory::{self, NoArguments, Owner},
+    hex,
     limits::{self, DEFAULT_TIMEOUT, MAX_PAGE},
     service::{Service, ShardReport},
 };
@@ -19,6 +21,9 @@ use crate::{
 const REPORT_TIMEOUT: Duration = Duration::from_secs(2);
 /// How many shards are asked at a time.
 const SHARDS_AT_ONCE: usize = 1024;
+/// A scan takes a hop for each key. So a page of peers is made of short ones, and ends early on slow links.
+const KEYS_PER_SCAN: usize = 25;
+const PAGE_PATIENCE: Duration = Duration::from_secs(3);
 
 pub(super) async fn status(port: &Port, name: &str) -> Result<ServiceStatus, Error> {
     limits::check_name("service name", name)?;
@@ -37,8 +42,8 @@ pub(super) async fn status(port: &Port, name: &str) -> Result<ServiceStatus, Err
 }
 
 pub(super) async fn examine(port: &Port, service: &Arc<Service>) -> ServiceStatus {
-    let Deployment { name, actor, replicas, .. } = service.deployment.clone();
-    let mut status = ServiceStatus { name, actor, replicas, virtual_peers: Vec::new() };
+    let Deployment { name, actor, replicas, zone, .. } = service.deployment.clone();
+    let mut status = ServiceStatus { name, actor, replicas, zone, virtual_peers: Vec::new() };
     for shards in (0..service.shards()).collect::<Vec<_>>().chunks(SHARDS_AT_ONCE) {
         let ask = |&shard| {
             (shard, port.call(Target::Shard(service.clone(), shard), Operation::Report, REPORT_TIMEOUT))
@@ -80,14 +85,28 @@ pub(super) async fn services(port: &Port, after: Option<String>) -> Result<Page<
     Ok(Page { items, next: names.get(MAX_PAGE - 1).map(|(name, _)| name.clone()) })
 }
 
+/// The cursor is the place in the overlay to go on from.
 pub(super) async fn peers(port: &Port, after: Option<String>) -> Result<Page<PeerInfo>, Error> {
-    let malformed = |_| Error::bad_request("the cursor is malformed; pass the `next` of the page before");
-    let first = match after {
-        Some(cursor) => cursor.parse::<PeerId>().map_err(malformed)?.0.checked_add(1),
-        None => Some(0),
+    let last = keys::inner_zones(&Zone::default()).last;
+    let is_sound = |place: &Vec<u8>| (1..=limits::MAX_NAME_BYTES).contains(&place.len()) && *place < last;
+    let mut first: Bytes = match after.map(|cursor| hex::decode(cursor.trim()).filter(is_sound)) {
+        None => Bytes::new(),
+        Some(Some(place)) => place.into(),
+        Some(None) => {
+            return Err(Error::bad_request("the cursor is malformed; pass the `next` of the page before"));
+        }
     };
-    let Some(first) = first else { return Ok(Page { items: Vec::new(), next: None }) };
-    let items: Vec<_> =
-        port.scan(keys::peers(first, u64::MAX), MAX_PAGE).await?.iter().map(PeerInfo::new).collect();
-    Ok(Page { next: items.get(MAX_PAGE - 1).map(|peer| peer.id.clone()), items })
+    let (mut items, began) = (Vec::new(), port.now());
+    while items.len() < MAX_PAGE && port.now() - began < PAGE_PATIENCE {
+        let limit = KEYS_PER_SCAN.min(MAX_PAGE - items.len());
+        let found = port.scan(Range { first, last: last.clone() }, limit).await?;
+        let peers = found.iter().filter(|(key, _)| keys::decode(key).1);
+        items.extend(peers.map(|(_, contact)| PeerInfo::new(contact)));
+        let Some((key, _)) = found.get(limit - 1) else { return Ok(Page { items, next: None }) };
+        first = match keys::decode(key) {
+            (_, true) => [key, &[0][..]].concat().into(),
+            (zone, false) => keys::end_of(&zone),
+        };
+    }
+    Ok(Page { items, next: Some(hex::encode(&first)) })
 }

@@ -4,15 +4,22 @@ mod checkpoints;
 mod routine;
 mod serving;
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
 
-use momonga_base::{Backoff, PeerId, Time, VirtualPeerId, codec};
-use momonga_consensus::{Configuration, Entry, Member, Replica, Token, wal::Wal};
-use momonga_migration::{Action, Context, Migration, Pacer, Probation, snapshot::Found};
+use momonga_base::{Backoff, PeerId, Time, VirtualPeerId, Zone, codec};
+use momonga_consensus::{Configuration, Entry, Replica, Token, wal::Wal};
+use momonga_migration::{
+    self as migration, Action, Context, Migration, Pacer, Probation, Relief, snapshot::Found,
+};
 
 use routine::Calm;
 
 use super::{
+    balance::Balance,
     desk::Desk,
     duties::Duties,
     feed::Feed,
@@ -25,7 +32,7 @@ use crate::{
     core::{Command, DiskTag, Fatal, Message, Shared, errands::Chore, keys},
     directory,
     executor::Work,
-    service::Service,
+    service::{Founders, Service},
 };
 
 /// A copy drops new entries while this much waits for the disk, or for its actors. They are sent again.
@@ -41,12 +48,15 @@ pub(super) struct Commons {
     pub wal: Wal,
     pub pacer: Pacer,
     pub probation: Probation,
-    pub want_sample: BTreeSet<VirtualPeerId>,
+    pub balance: Balance,
+    /// By the zone that they are pinned to.
+    pub want_sample: BTreeMap<Zone, BTreeSet<VirtualPeerId>>,
 }
 
 impl Commons {
     pub fn new(wal: Wal) -> Self {
-        Self { wal, pacer: Pacer::default(), probation: Probation::default(), want_sample: BTreeSet::new() }
+        let (pacer, probation, balance, want_sample) = Default::default();
+        Self { wal, pacer, probation, balance, want_sample }
     }
 }
 
@@ -67,6 +77,8 @@ pub(super) struct VirtualPeerCopy {
     /// The epoch for which members are being watched and the overlay key is held.
     enrolled: Arc<Configuration>,
     is_seated: bool,
+    /// Whether it is counted among this peer's seats, and among its leads.
+    counted: (bool, bool),
     opened: Time,
     closed_audit: Option<Backoff>,
     released: bool,
@@ -133,6 +145,7 @@ impl VirtualPeerCopy {
             replica,
             enrolled: Arc::default(),
             is_seated: false,
+            counted: (false, false),
             opened: shared.now,
             closed_audit: None,
             released: false,
@@ -155,6 +168,27 @@ impl VirtualPeerCopy {
         self.migration.recheck(now, peer) || self.is_colleague(peer)
     }
 
+    /// Whether it has a leader and all its members, and nothing is being repaired.
+    pub fn is_at_ease(&self, shared: &Shared) -> bool {
+        let is_in_step = |seat| !self.replica.is_leading() || self.replica.is_in_step(seat);
+        self.replica.leader().is_some()
+            && self.replica.doubt().is_none()
+            && !self.halted
+            && !self.feed.summary().closed
+            && !self.migration.is_recruiting()
+            && self
+                .members()
+                .enumerate()
+                .all(|(seat, it)| is_in_step(seat) && shared.network.detector.is_live(it))
+    }
+
+    pub fn ask_relief(&self, shared: &mut Shared, relief: Relief) {
+        if let Some(leader) = self.replica.leader() {
+            let request = migration::Message::Relieve(relief);
+            shared.network.send(leader.peer, Message::Migration(self.replica.id(), request));
+        }
+    }
+
     pub fn is_halted(&self) -> bool {
         self.halted
     }
@@ -175,9 +209,9 @@ impl VirtualPeerCopy {
     }
 
     /// Gives a reserved copy its first epoch.
-    pub fn found(&mut self, shared: &Shared, founders: &[Member]) {
-        if !founders.is_empty() {
-            let first = self.service.first_epoch(self.replica.id().shard, founders);
+    pub fn found(&mut self, shared: &Shared, founders: &Founders) {
+        let first = founders.first_epoch(self.replica.id().shard);
+        if !first.members.is_empty() {
             self.replica.learn(shared.now, 0, &[Entry::Stop(first.into())]);
         }
     }
@@ -185,7 +219,17 @@ impl VirtualPeerCopy {
     /// Returns when to be called again, short of an event.
     pub fn advance(&mut self, shared: &mut Shared, commons: &mut Commons, news: News) -> Option<Time> {
         let routine = if news == News::Routine { self.advance_routinely(shared, commons) } else { None };
-        routine.or_else(|| self.review(shared, commons))
+        routine.or_else(|| {
+            let wake = self.review(shared, commons);
+            self.count(&mut commons.balance, (self.is_seated, self.replica.is_leading()));
+            wake
+        })
+    }
+
+    fn count(&mut self, balance: &mut Balance, (is_seated, is_leading): (bool, bool)) {
+        let (was_seated, was_leading) = std::mem::replace(&mut self.counted, (is_seated, is_leading));
+        balance.seats = balance.seats + u32::from(is_seated) - u32::from(was_seated);
+        balance.leads = balance.leads + u32::from(is_leading) - u32::from(was_leading);
     }
 
     /// Advances all parts of the copy.
@@ -236,6 +280,7 @@ impl VirtualPeerCopy {
         tracing::info!(service = ?self.service.name(), virtual_peer = %self.replica.id(), "deleted a copy that is not needed");
 
         self.enrol(shared, Arc::default());
+        self.count(&mut commons.balance, (false, false));
         self.desk.close(shared, &self.replica);
         self.duties.resign(shared, self.replica.id());
         self.migrate(shared, commons, Migration::delete);
@@ -258,8 +303,9 @@ impl VirtualPeerCopy {
             replica: &mut self.replica,
             wal: &mut commons.wal,
             detector: &shared.network.detector,
+            zone_of: &|contact| shared.network.zone_of(contact),
             pacer: &mut commons.pacer,
-            probation: &mut commons.probation,
+            probation: &commons.probation,
             rng: &mut shared.rng,
             actions: &mut actions,
         };
@@ -287,9 +333,10 @@ impl VirtualPeerCopy {
                 });
             }
             Action::Sample => {
-                commons.want_sample.insert(id);
-                shared.chores.push(Chore::Sample);
+                commons.want_sample.entry(self.service.zone()).or_default().insert(id);
+                shared.chores.push(Chore::Sample(self.service.zone()));
             }
+            Action::Relieving => commons.balance.note_leaving(shared.now, id),
             Action::Checkpoint => _ = self.checkpoint(shared, commons),
             Action::Encode { snapshot, first } => self.feed.execute(shared, Work::Encode { snapshot, first }),
             Action::Audit => self.audit(shared),
@@ -308,7 +355,13 @@ impl VirtualPeerCopy {
         );
         envelopes.retain(|_| !self.halted);
         if self.replica.log().configuration().epoch != self.enrolled.epoch {
-            self.enrol(shared, self.replica.configuration());
+            let next = self.replica.configuration();
+            // Every member keeps count, since any may come to lead.
+            for peer in self.members().filter(|peer| next.peers().all(|staying| staying != *peer)) {
+                let silence = shared.network.detector.silent_since(peer);
+                silence.into_iter().for_each(|since| commons.probation.note_outage(shared.now, peer, since));
+            }
+            self.enrol(shared, next);
         }
         for (to, envelope) in envelopes {
             shared.network.send(to, Message::Consensus(self.replica.id(), envelope));
@@ -320,15 +373,15 @@ impl VirtualPeerCopy {
         let me = shared.network.me().id;
         let is_seated = next.seats(me, self.replica.tokens());
         let last = std::mem::replace(&mut self.enrolled, next.clone());
-        let key = keys::shard(&self.service, self.replica.id().shard);
+        let keys = keys::held_by_member(&self.service, self.replica.id().shard);
         if is_seated {
             for member in next.members.iter().filter(|member| member.contact.id != me) {
                 shared.network.meet(&member.contact);
                 shared.network.detector.watch(shared.now, member.contact.id);
             }
-            shared.network.overlay.insert(shared.now, key);
+            keys.for_each(|key| shared.network.overlay.insert(shared.now, key));
         } else {
-            shared.network.overlay.remove(shared.now, &key);
+            keys.for_each(|key| shared.network.overlay.remove(shared.now, &key));
         }
         if std::mem::replace(&mut self.is_seated, is_seated) {
             last.peers().filter(|peer| *peer != me).for_each(|peer| shared.network.detector.unwatch(peer));

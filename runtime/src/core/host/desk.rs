@@ -127,6 +127,7 @@ impl Desk {
                         // With the nonce, a client could foretell the actors' random numbers.
                         service: Arc::new(Service { nonce: 0, ..Service::clone(&self.service) }),
                         leader: shared.network.me().id,
+                        zone: shared.network.me().zone.clone(),
                         decided: replica.log().decided(),
                     };
                     answer(match (feed.summary().closed, replica.is_leading()) {
@@ -136,7 +137,7 @@ impl Desk {
                     });
                     continue;
                 }
-                Operation::Deliver(_) | Operation::Close => true,
+                Operation::Deliver(_) | Operation::Close | Operation::Group(_) => true,
                 Operation::Invoke(_) | Operation::Report | Operation::Scan { .. } => false,
             };
             if is_write && !self.throttle.admit(shared.now) {

@@ -30,9 +30,10 @@ struct Term {
 
 impl Duties {
     pub fn handle_jobs(&self, shared: &mut Shared, id: VirtualPeerId, jobs: Jobs) {
-        if self.term.as_ref().is_some_and(|term| term.starts_at.is_none()) {
-            shared.assignments.extend(jobs.into_iter().map(|(job_id, job)| Assignment::Set(id, job_id, job)));
-        }
+        let Some(term) = &self.term else { return };
+        // New jobs are in the list that is yet to come. Those that end may be running from the epoch before.
+        let jobs = jobs.into_iter().filter(|(_, job)| term.starts_at.is_none() || job.is_none());
+        shared.assignments.extend(jobs.map(|(job_id, job)| Assignment::Set(id, job_id, job)));
     }
 
     pub fn handle_input(&mut self, input: Input) {
@@ -41,9 +42,16 @@ impl Duties {
 
     pub fn advance(&mut self, shared: &mut Shared, replica: &Replica, feed: &Feed) {
         let leader = replica.own_lead();
-        if self.term.as_ref().map(|term| term.leader) != leader {
-            self.resign(shared, replica.id());
-            self.term = leader.map(|leader| Term { leader, starts_at: Some(replica.log().end()) });
+        let last = self.term.as_ref().map(|term| term.leader);
+        if last != leader {
+            // A leader that takes its virtual peer into the next epoch keeps its jobs running meanwhile.
+            let stays = last.is_some_and(|last| last.epoch + 1 == replica.configuration().epoch);
+            if !(stays && (leader.is_some() || replica.is_bidding())) {
+                self.resign(shared, replica.id());
+            }
+            if let Some(leader) = leader {
+                self.term = Some(Term { leader, starts_at: Some(replica.log().end()) });
+            }
         }
         if self
             .term

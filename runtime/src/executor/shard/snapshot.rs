@@ -13,7 +13,7 @@ use crate::{
         Halt,
         answers::{Kept, Standing},
         cell::{Cell, Stage, Step, Stored},
-        keyed,
+        groups, keyed,
         laters::Waiter,
         post,
         timers::{Timer, TimerId},
@@ -33,6 +33,7 @@ enum Item {
     Waiter(Waiter),
     Timer(TimerId, Timer),
     Post(post::Item),
+    Group(groups::Item),
     /// These two go ahead of the actor that they belong to.
     Piece(Bytes),
     Step(Step<'static>),
@@ -95,6 +96,7 @@ impl Shard {
                 Item::Waiter(waiter) => self.laters.restore(waiter),
                 Item::Timer(id, timer) => self.timers.set(id, timer),
                 Item::Post(item) => self.post.restore(item),
+                Item::Group(item) => self.groups.add(item),
                 Item::Piece(piece) => self.transfer.pieces.extend_from_slice(&piece),
                 Item::Step(step) => self.transfer.steps.push(step),
                 Item::Actor { key, last_piece, credit } => {
@@ -109,6 +111,8 @@ impl Shard {
                 }
             }
         }
+        // A leader lists all jobs anyway.
+        self.groups.changed.clear();
         self.code(&self.kind).map(drop)
     }
 
@@ -126,6 +130,7 @@ impl Shard {
         items.extend(self.laters.iter().cloned().map(Item::Waiter));
         items.extend(self.timers.iter().map(|(id, timer)| Item::Timer(id.clone(), timer.clone())));
         items.extend(self.post.items().into_iter().map(Item::Post));
+        items.extend(self.groups.items().map(Item::Group));
         items
     }
 }

@@ -23,8 +23,10 @@ impl Shard {
             kind.code(version).and_then(|new| Some((new, new.upgrade?))).ok_or_else(lacks)?;
 
         let timers = self.timers.iter().map(|((key, _), timer)| (key.as_str(), &timer.message));
-        let mut pending =
-            timers.chain(self.post.callbacks()).chain(self.post.requests_to(&self.place.service));
+        let mut pending = timers
+            .chain(self.post.callbacks())
+            .chain(self.groups.handlers())
+            .chain(self.post.requests_to(&self.place.service));
         let is_taken = |code: &Code, message: &Message| {
             code.method(&message.method, true).is_ok_and(|it| (it.takes)(&message.arguments))
         };

@@ -76,7 +76,7 @@ pub(super) fn weigh(bytes: usize) -> JsonCall {
 }
 
 pub(super) fn order(call: JsonCall) -> Order {
-    Request::Call(call.into(), None).into_order().unwrap().unwrap()
+    Request::Call(call.into(), None).into_order(&Default::default()).unwrap().unwrap()
 }
 
 pub(super) fn value<T: DeserializeOwned>(reply: Reply) -> Result<T, Error> {

@@ -216,6 +216,7 @@ fn a_removed_service_leaves_nothing_even_on_a_member_that_was_away() {
     let mut world = serving(5);
     let away = world.members(SERVICE)[2];
     let [admin, caller] = [1, 2].map(|step| (away + step) % 5);
+    let removed = world.copy(away).id();
     assert_eq!(world.call(caller, call(0, "length")), Ok(1));
     world.crash(away, false);
     world.ask(admin, Order::Manage(Management::Remove(SERVICE.to_owned()))).unwrap();
@@ -228,7 +229,7 @@ fn a_removed_service_leaves_nothing_even_on_a_member_that_was_away() {
         assert_eq!(world.call(through, call(0, "length")), Ok(0));
     }
     world.run_for(seconds(10));
-    assert!(!world.holders(SERVICE).contains(&away));
+    assert!(world.core(away).copies().all(|(_, copy)| copy.id() != removed));
     the_end(world);
 }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use momonga_base::{PeerId, Time, disk::MemoryDisk};
+use momonga_base::{PeerId, Time, Zone, disk::MemoryDisk};
 
 use super::{Happening, World};
 use crate::{
@@ -18,20 +18,27 @@ const RESTART_DELAY: Duration = Duration::from_millis(300);
 impl World {
     /// Starts a new peer, which founds the network or joins through a running one.
     pub fn add(&mut self, through: Option<usize>) -> usize {
+        let zone = self.rng.choice(&self.zones).cloned().unwrap_or_default();
+        self.add_in(zone, through)
+    }
+
+    pub fn add_in(&mut self, zone: Zone, through: Option<usize>) -> usize {
         let (id, index) = (PeerId(self.rng.u64(..)), self.machines.len());
         let sponsor =
             through.and_then(|other| self.machines[other].run.as_ref()).map(|run| run.core.contact().clone());
         let mut disk = MemoryDisk::default();
         core::prepare(&mut disk, sponsor.map_or(Founding::Network(id), Founding::Peer)).unwrap();
-        self.machines.push(Machine::new(id, disk, format!("machine-{index}")));
+        self.indices.entry(id).or_default().push(index);
+        self.machines.push(Machine::new(id, disk, format!("machine-{index}"), zone));
         self.start(index, through);
         index
     }
 
     /// Starts a second machine from a copy of one's disk.
     pub fn add_twin(&mut self, original: usize, copy: fn(&MemoryDisk) -> MemoryDisk) -> usize {
-        let (index, Machine { id, disk, .. }) = (self.machines.len(), &self.machines[original]);
-        let mut twin = Machine::new(*id, copy(disk), format!("machine-{index}"));
+        let (index, Machine { id, disk, zone, .. }) = (self.machines.len(), &self.machines[original]);
+        let mut twin = Machine::new(*id, copy(disk), format!("machine-{index}"), zone.clone());
+        self.indices.entry(twin.id).or_default().push(index);
         (twin.harmed, twin.joined) = (true, true);
         self.machines.push(twin);
         self.start(index, None);
@@ -50,6 +57,7 @@ impl World {
             }
         };
         tracing::info!(address = self.machines[index].address, "started");
+        self.listeners.insert(self.machines[index].address.clone(), index);
         self.machines[index].run = Some(Run {
             number: self.next_number(),
             started: self.now,
@@ -80,6 +88,9 @@ impl World {
 
     /// A killed process closes its connections. A machine that loses power just falls silent.
     pub fn crash(&mut self, index: usize, power_cut: bool) {
+        if self.listeners.get(&self.machines[index].address) == Some(&index) {
+            self.listeners.remove(&self.machines[index].address);
+        }
         self.machines[index].crash(&mut self.rng, power_cut);
         if !power_cut {
             self.reset_links(|(_, to, _)| to == index);
@@ -130,6 +141,7 @@ impl World {
         let settings = Settings {
             id: self.machines[index].id,
             address: self.machines[index].address.as_str().into(),
+            zone: self.machines[index].zone.clone(),
             contacts: contact.iter().map(|other| self.machines[*other].address.as_str().into()).collect(),
             replace_after: self.replace_after,
             kinds: self.kinds.clone(),

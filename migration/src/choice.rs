@@ -1,0 +1,195 @@
+//! Weighs peers as members: first by how they spread a virtual peer over zones, then by what a copy costs there.
+
+use std::time::Duration;
+
+use momonga_base::{Contact, Crowding, Zone};
+use serde::{Deserialize, Serialize};
+
+/// Beyond twice the snapshot, since a new one is written before the old one goes.
+const SPARE_BYTES: u64 = 128 << 20;
+/// Each of these doubles a peer's burden.
+const DOUBLING_ROUND_TRIP: Duration = Duration::from_millis(100);
+const DOUBLING_FREE_BYTES: f64 = (1 << 30) as f64;
+const DOUBLING_UPTIME: Duration = Duration::from_secs(20);
+/// A peer that has just started is given work only where it is needed.
+const LEAST_UPTIME: Duration = Duration::from_secs(10);
+
+/// What a peer says of itself.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Vitals {
+    /// Since it started, or was last cut off from all others.
+    pub uptime: Duration,
+    pub copies: u32,
+    pub leads: u32,
+    pub free_bytes: Option<u64>,
+    /// The same for peers with the same kinds of actor, in the same versions.
+    pub program: u32,
+}
+
+#[derive(Clone, Debug)]
+pub struct Candidate {
+    pub contact: Contact,
+    /// `None` if it did not answer.
+    pub vitals: Option<Vitals>,
+    pub round_trip: Duration,
+}
+
+/// The two kinds of work that peers share out.
+#[derive(Clone, Copy)]
+pub enum Work {
+    Copies,
+    Leads,
+}
+
+/// The least is the best.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub struct Rank {
+    is_silent: bool,
+    is_cramped: bool,
+    crowding: Crowding,
+    cost: u64,
+}
+
+impl Candidate {
+    /// As a member beside others in these zones, for a state of this size.
+    pub fn rank(&self, others: &[Zone], state_bytes: u64) -> Rank {
+        Rank {
+            is_silent: self.vitals.is_none(),
+            is_cramped: !self.has_room(state_bytes),
+            crowding: self.contact.zone.crowding(others),
+            cost: self.cost(Work::Copies),
+        }
+    }
+
+    pub fn has_room(&self, state_bytes: u64) -> bool {
+        let needed = state_bytes.saturating_mul(2).saturating_add(SPARE_BYTES);
+        self.vitals.and_then(|vitals| vitals.free_bytes).is_none_or(|free| free >= needed)
+    }
+
+    /// Of its share with one more.
+    pub fn cost(&self, work: Work) -> u64 {
+        ((f64::from(self.share(work)) + 1.0) * self.burden() * 1e3) as u64
+    }
+
+    pub fn share(&self, work: Work) -> u32 {
+        self.vitals.map_or(0, |vitals| match work {
+            Work::Copies => vitals.copies,
+            Work::Leads => vitals.leads,
+        })
+    }
+
+    /// Counts work that is on its way to the peer or from it, so that one sample serves for many choices.
+    pub fn add(&mut self, work: Work, count: i32) {
+        if let Some(Vitals { copies, leads, .. }) = &mut self.vitals {
+            let share = if let Work::Copies = work { copies } else { leads };
+            *share = share.saturating_add_signed(count);
+        }
+    }
+
+    /// Whether it should take one piece of work from `giver`.
+    ///
+    /// Each such move lowers the sum of the squares of all shares. So moves come to an end, whatever the burdens do.
+    pub fn should_relieve(&self, giver: &Self, work: Work) -> bool {
+        let (own, theirs) = (self.share(work), giver.share(work));
+        self.vitals.is_some_and(|vitals| vitals.uptime >= LEAST_UPTIME)
+            && theirs.saturating_sub(own) > (theirs / 10).max(1)
+            && (f64::from(own) + 1.0) * self.burden() < f64::from(theirs) * giver.burden()
+    }
+
+    /// 1 for a near peer that has long been up and has plenty of room.
+    fn burden(&self) -> f64 {
+        let Some(Vitals { uptime, free_bytes, .. }) = self.vitals else { return 1.0 };
+        let youth = 3.0 / (1.0 + 2.0 * uptime.div_duration_f64(DOUBLING_UPTIME));
+        let fullness = free_bytes.map_or(0.0, |free| DOUBLING_FREE_BYTES / (free as f64 + 1.0));
+        (1.0 + youth) * (1.0 + fullness) * (1.0 + self.round_trip.div_duration_f64(DOUBLING_ROUND_TRIP))
+    }
+}
+
+/// The median, which a peer takes for its own, since it is nearer than the others only to itself.
+pub fn usual_round_trip<'a>(others: impl IntoIterator<Item = &'a Candidate>) -> Duration {
+    let answered = others.into_iter().filter(|peer| peer.vitals.is_some());
+    let mut round_trips: Vec<_> = answered.map(|peer| peer.round_trip).collect();
+    round_trips.sort();
+    round_trips.get(round_trips.len() / 2).copied().unwrap_or_default()
+}
+
+/// The first members of one virtual peer, as places in `candidates`, with the one to lead first.
+/// `shards` is how many virtual peers will have these members.
+pub fn choose_founders(candidates: &mut [Candidate], members: usize, shards: i32) -> Vec<usize> {
+    let (mut chosen, mut zones) = (Vec::new(), Vec::new());
+    while chosen.len() < members
+        && let Some(best) = (0..candidates.len())
+            .filter(|index| !chosen.contains(index))
+            .min_by_key(|index| candidates[*index].rank(&zones, 0))
+    {
+        candidates[best].add(Work::Copies, shards);
+        zones.push(candidates[best].contact.zone.clone());
+        chosen.push(best);
+    }
+    chosen.sort_by_key(|index| candidates[*index].cost(Work::Leads));
+    chosen.iter().take(1).for_each(|leader| candidates[*leader].add(Work::Leads, shards));
+    chosen
+}
+
+#[cfg(test)]
+mod tests {
+    use momonga_base::PeerId;
+
+    use super::*;
+
+    fn candidate(zone: &str, change: fn(&mut Vitals)) -> Candidate {
+        let uptime = Duration::from_hours(24);
+        let mut vitals = Vitals { uptime, copies: 4, leads: 1, free_bytes: Some(1 << 40), program: 0 };
+        change(&mut vitals);
+        Candidate {
+            contact: Contact {
+                id: PeerId(0),
+                incarnation: 0,
+                address: "".into(),
+                zone: zone.parse().unwrap(),
+            },
+            vitals: Some(vitals),
+            round_trip: Duration::from_millis(1),
+        }
+    }
+
+    #[test]
+    fn each_weakness_counts_and_the_zone_counts_for_more_than_any_but_a_full_disk() {
+        let rank = |candidate: &Candidate| candidate.rank(&["eu".parse().unwrap()], 1 << 20);
+        let (sound, beside) = (candidate("us", |_| {}), candidate("eu", |_| {}));
+        for weak in [
+            candidate("us", |vitals| vitals.copies += 1),
+            candidate("us", |vitals| vitals.uptime = Duration::from_mins(1)),
+            candidate("us", |vitals| vitals.free_bytes = Some(1 << 30)),
+            Candidate { round_trip: Duration::from_millis(80), ..sound.clone() },
+        ] {
+            assert!(rank(&sound) < rank(&weak) && rank(&weak) < rank(&beside), "{weak:?}");
+        }
+        assert!(rank(&beside) < rank(&candidate("us", |vitals| vitals.free_bytes = Some(1 << 20))));
+        assert!(rank(&beside) < rank(&Candidate { vitals: None, ..sound }));
+    }
+
+    #[test]
+    fn work_moves_only_across_a_gap_of_two_and_of_a_tenth() {
+        let moves = |from, to| {
+            let [giver, taker] = [from, to].map(|count| {
+                let mut peer = candidate("", |vitals| vitals.copies = 0);
+                peer.add(Work::Copies, count);
+                peer
+            });
+            taker.should_relieve(&giver, Work::Copies)
+        };
+        assert_eq!([moves(2, 0), moves(1, 0), moves(100, 89), moves(100, 90)], [true, false, true, false]);
+    }
+
+    #[test]
+    fn founders_span_the_zones_and_share_the_copies_and_leads() {
+        let mut peers = ["a", "a", "b", "b", "c", "c"].map(|zone| candidate(zone, |_| {}));
+        for _ in 0..12 {
+            let mut zones: Vec<_> = choose_founders(&mut peers, 3, 1).iter().map(|index| index / 2).collect();
+            zones.sort();
+            assert_eq!(zones, [0, 1, 2]);
+        }
+        assert!(peers.iter().all(|peer| (peer.share(Work::Copies), peer.share(Work::Leads)) == (10, 3)));
+    }
+}

@@ -1,0 +1,132 @@
+//! The leader's dealings with one substitute, from the invitation until it is close enough to be seated.
+
+use std::time::Duration;
+
+use momonga_base::{Contact, PeerId, Time};
+
+use crate::{Action, Context, Message, plan::Health};
+
+const INVITE_INTERVAL: Duration = Duration::from_millis(250);
+const SILENT_SUBSTITUTE: Duration = Duration::from_secs(2);
+const STUCK_SUBSTITUTE: Duration = Duration::from_secs(60);
+/// A substitute this near the end of the log catches up within a round trip or two of the stop. The
+/// distance doubles each time that it falls short, up to a limit, since a far one never gets this near.
+const CLOSE_BYTES: u64 = 1 << 20;
+const MAX_DOUBLINGS: u32 = 5;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Purpose {
+    Add,
+    /// The failed member in this seat.
+    Replace(usize),
+    /// The working member in this seat, which has asked for it.
+    Relieve {
+        seat: usize,
+        peer: PeerId,
+        most_copies: Option<u32>,
+    },
+}
+
+pub(crate) struct Recruit {
+    pub contact: Contact,
+    purpose: Purpose,
+    /// The epoch whose seats the purpose counts.
+    epoch: u64,
+    attempt: u64,
+    invited: bool,
+    next_invite: Time,
+    last_heard: Time,
+    fetched: u64,
+    last_progress: Time,
+    fell_short: u32,
+}
+
+impl Recruit {
+    pub fn new(context: &mut Context, contact: Contact, purpose: Purpose) -> Self {
+        Self {
+            contact,
+            purpose,
+            epoch: context.replica.configuration().epoch,
+            attempt: context.rng.u64(..),
+            invited: false,
+            next_invite: context.now,
+            last_heard: context.now,
+            fetched: 0,
+            last_progress: context.now,
+            fell_short: 0,
+        }
+    }
+
+    pub fn replaces(&self) -> Option<usize> {
+        match self.purpose {
+            Purpose::Add => None,
+            Purpose::Replace(seat) | Purpose::Relieve { seat, .. } => Some(seat),
+        }
+    }
+
+    pub fn is_needed(&self, context: &Context, members: &[Health]) -> bool {
+        self.epoch == context.replica.configuration().epoch
+            && match self.purpose {
+                Purpose::Add => !members.contains(&Health::Failed),
+                Purpose::Replace(seat) => members[seat] == Health::Failed,
+                Purpose::Relieve { seat, .. } => {
+                    members[seat] == Health::InStep && members.iter().all(Health::works)
+                }
+            }
+    }
+
+    pub fn has_failed(&self, now: Time) -> bool {
+        self.invited
+            && (now - self.last_heard > SILENT_SUBSTITUTE || now - self.last_progress > STUCK_SUBSTITUTE)
+    }
+
+    /// Returns whether it is close enough.
+    pub fn handle_progress(
+        &mut self,
+        context: &Context,
+        attempt: u64,
+        fetched: u64,
+        ready_at: Option<u64>,
+    ) -> bool {
+        if self.attempt != attempt {
+            return false;
+        }
+        self.last_heard = context.now;
+        if std::mem::replace(&mut self.fetched, fetched) != fetched {
+            self.last_progress = context.now;
+        }
+        let is_close = ready_at.is_some_and(|position| {
+            let log = context.replica.log();
+            position >= log.start()
+                && log.bytes_between(position, log.decided())
+                    <= CLOSE_BYTES << self.fell_short.min(MAX_DOUBLINGS)
+        });
+        self.fell_short = self.fell_short.saturating_add(ready_at.is_some().into());
+        is_close && self.epoch == context.replica.configuration().epoch
+    }
+
+    /// Returns when to be called again.
+    pub fn invite(&mut self, context: &mut Context, members: &[Health]) -> Option<Time> {
+        let working = members.iter().filter(|health| health.works()).count();
+        let margin = working.saturating_sub(context.replica.configuration().majority());
+        if !context.pacer.request(context.replica.id(), margin) {
+            return None;
+        }
+        if !std::mem::replace(&mut self.invited, true) {
+            (self.last_heard, self.last_progress) = (context.now, context.now);
+        }
+        if context.now >= self.next_invite {
+            self.next_invite = context.now + INVITE_INTERVAL;
+            let most_copies = if let Purpose::Relieve { peer, most_copies, .. } = self.purpose {
+                context.send(peer, Message::Relieving);
+                most_copies
+            } else {
+                None
+            };
+            context.actions.push(Action::Meet(self.contact.clone()));
+            let label = context.replica.label().clone();
+            context.send(self.contact.id, Message::Invite { attempt: self.attempt, label, most_copies });
+        }
+        Some(self.next_invite)
+    }
+}

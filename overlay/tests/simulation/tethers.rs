@@ -1,0 +1,77 @@
+//! A tether costs nothing while it holds, and never holds at one end only.
+
+use momonga_overlay::Tether;
+
+use crate::{faults::inject_fault, for_seeds, name, network::Network};
+
+fn ends(network: &Network, tether: Tether) -> Vec<usize> {
+    let ends = network.ends.range((tether, 0)..=(tether, usize::MAX)).map(|(_, peer)| *peer);
+    ends.filter(|peer| network.is_running(*peer)).collect()
+}
+
+#[test]
+fn tethers_hold_without_a_single_further_message() {
+    let traffic = |tethers: usize| {
+        let mut network = Network::joined(0, 60);
+        network.run(12_000);
+        (0..tethers).for_each(|count| _ = network.tie(count % 60, (count * 7 + count / 60 + 1) % 60));
+        network.run(12_000);
+        let before = network.messages_sent;
+        network.run(60_000);
+        assert_eq!(network.ends.len(), tethers * 2);
+        network.messages_sent - before
+    };
+    assert!(traffic(300) * 100 <= traffic(0) * 101);
+}
+
+#[test]
+fn the_other_end_hears_of_an_untying_a_crash_a_restart_and_a_cut() {
+    let faults: [fn(&mut Network, Tether); 4] = [
+        |network, tether| network.call(1, |overlay, now| overlay.untie(now, tether)),
+        |network, _| network.crash(1),
+        |network, _| network.restart(1),
+        |network, _| network.cut(&[1, 3, 5], false),
+    ];
+    for_seeds(0..8, |seed| {
+        let mut network = Network::joined(seed, 30);
+        let tether = if seed < 4 { network.tie(0, 1) } else { network.tie(1, 0) };
+        network.run(10_000);
+        assert_eq!(ends(&network, tether), [0, 1]);
+        faults[seed as usize % 4](&mut network, tether);
+        network.run(4_500);
+        assert_eq!(ends(&network, tether), []);
+    });
+}
+
+#[test]
+fn a_tether_to_a_name_that_nobody_has_snaps() {
+    let mut network = Network::joined(0, 10);
+    network.peers[1].home = name("peer/nobody");
+    network.tie(0, 1);
+    network.run(500);
+    assert!(network.ends.is_empty());
+}
+
+#[test]
+fn after_any_mix_of_faults_a_tether_holds_at_both_ends_or_at_neither() {
+    for_seeds(0..16, |seed| {
+        let mut network = Network::joined(seed, 4 + seed as usize % 4 * 7);
+        let mut tethers = Vec::new();
+        for step in 0..600 {
+            if step % 6 == 0 {
+                inject_fault(&mut network);
+            }
+            let [from, to] = [(); 2].map(|()| network.rng.usize(..network.peers.len()));
+            if from != to && network.is_running(from) {
+                tethers.push(network.tie(from, to));
+            }
+            network.run(20);
+        }
+        network.loss_percent = 0;
+        (0..network.peers.len()).for_each(|peer| network.thaw(peer));
+        network.run(20_000);
+        for tether in tethers {
+            assert_ne!(ends(&network, tether).len(), 1, "{tether:?}");
+        }
+    });
+}

@@ -1,0 +1,99 @@
+//! Finds a few peers in each of the zones that lie furthest apart, and asks them how they are.
+
+use std::{pin::Pin, time::Duration};
+
+use momonga_base::{Contact, Zone};
+use momonga_migration::{Candidate, usual_round_trip};
+use momonga_overlay::Range;
+
+use super::port::{Ask, Delivery, Port, all};
+use crate::{
+    Error,
+    core::{Message, keys},
+};
+
+/// Enough that the members of the largest virtual peer leave some to choose from. Zones share it.
+const SAMPLE_SIZE: usize = 16;
+const LEAST_PER_ZONE: usize = 3;
+/// Allows for connecting to the other side of the world.
+const ANSWER_TIMEOUT: Duration = Duration::from_millis(1500);
+
+/// Of the peers in `scope`, in random order.
+pub(super) async fn sample(port: &Port, scope: &Zone) -> Result<Vec<Candidate>, Error> {
+    let mut peers = gather(port, scope.clone(), SAMPLE_SIZE).await?;
+    peers.sort_by_key(|peer| (peer.id, u64::MAX - peer.incarnation));
+    peers.dedup_by_key(|peer| peer.id);
+    port.rng().shuffle(&mut peers);
+    let (mut sample, me) = (sound(port, &peers).await, port.me().id);
+    let usual = usual_round_trip(sample.iter().filter(|peer| peer.contact.id != me));
+    sample.iter_mut().filter(|peer| peer.contact.id == me).for_each(|own| own.round_trip = usual);
+    Ok(sample)
+}
+
+pub(super) async fn sound(port: &Port, peers: &[Contact]) -> Vec<Candidate> {
+    let sound_one = async |peer: &Contact| {
+        let mut candidate = Candidate { contact: peer.clone(), vitals: None, round_trip: Duration::ZERO };
+        // The first round trip may include connecting.
+        for _ in 0..2 {
+            let (asked, answer) = (port.now(), port.expect(Some(ANSWER_TIMEOUT)));
+            port.ask(Ask::Send { to: peer.clone(), message: Message::AskVitals { ticket: answer.ticket } });
+            let Delivery::Vitals(vitals) = answer.await else { break };
+            (candidate.vitals, candidate.round_trip) = (Some(vitals), port.now() - asked);
+        }
+        candidate
+    };
+    all(peers.iter().map(sound_one)).await
+}
+
+type Gathering<'a> = Pin<Box<dyn Future<Output = Result<Vec<Contact>, Error>> + 'a>>;
+
+/// Fails only if it has found nobody: one zone in trouble must not keep the others from serving.
+fn gather(port: &Port, zone: Zone, budget: usize) -> Gathering<'_> {
+    Box::pin(async move {
+        let own = own_peers(port, &zone, budget.max(LEAST_PER_ZONE));
+        let (own, inner) = tokio::join!(biased; own, inner_zones(port, &zone, budget));
+        let branches = inner.len() + usize::from(own.as_ref().is_ok_and(|own| !own.is_empty()));
+        let share = budget.div_ceil(branches.max(1));
+        let further = all(inner.into_iter().map(|zone| gather(port, zone, share))).await;
+        let mut peers: Vec<_> = further.into_iter().flatten().flatten().collect();
+        match own {
+            Ok(own) => peers.extend(own.into_iter().take(share.max(LEAST_PER_ZONE))),
+            Err(error) if peers.is_empty() => return Err(error),
+            Err(_) => {}
+        }
+        Ok(peers)
+    })
+}
+
+/// Those that follow a random point. Peer ids are random, so this is a fair sample.
+async fn own_peers(port: &Port, zone: &Zone, count: usize) -> Result<Vec<Contact>, Error> {
+    let point = port.rng().u64(1..);
+    let mut found = port.scan(keys::peers(zone, point, u64::MAX), count).await?;
+    if found.len() < count {
+        found.extend(port.scan(keys::peers(zone, 0, point - 1), count - found.len()).await?);
+    }
+    Ok(found.into_iter().map(|(_, peer)| peer).collect())
+}
+
+/// One lookup for each. They follow this peer's own, so that where there are many, peers see different ones.
+async fn inner_zones(port: &Port, zone: &Zone, most: usize) -> Vec<Zone> {
+    let (depth, home, whole) = (zone.parts().count() + 1, port.me().zone, keys::inner_zones(zone));
+    let stretches = if zone.contains(&home) && home != *zone {
+        let turn = keys::end_of(&home.widened(depth));
+        vec![Range { first: turn.clone(), last: whole.last }, Range { first: whole.first, last: turn }]
+    } else {
+        vec![whole]
+    };
+    let mut zones = Vec::new();
+    for mut rest in stretches {
+        while zones.len() < most
+            && let Ok(Some((key, _))) = port.scan(rest.clone(), 1).await.map(|mut found| found.pop())
+            && let inner = keys::decode(&key).0.widened(depth)
+            && inner.parts().count() == depth
+        {
+            rest.first = keys::end_of(&inner);
+            zones.push(inner);
+        }
+    }
+    zones
+}

@@ -1,0 +1,146 @@
+//! Failure groups, after Dunagan et al., "FUSE: Lightweight Guaranteed Distributed Failure Notification".
+//!
+//! A group lives in the replicated state of one shard, its *host*. Members elsewhere join by a write to that,
+//! and then keep a tether to its leader. Whenever the tether snaps they join again, which tells them whether
+//! the group still lives. So the host tells of a failure only by untying, and no news can be lost. Either side
+//! that goes without the other for [`PATIENCE`] takes the group for failed.
+
+use std::{fmt, str::FromStr, sync::Arc, time::Duration};
+
+use momonga_base::codec;
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, service};
+
+/// Outlasts an election, and the mending of the overlay after many peers have died at once.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(15);
+/// Between tries that fail quickly.
+pub(crate) const PAUSE: Duration = Duration::from_millis(200);
+
+/// Names a failure group: actors and clients that are all told once if any of them fails.
+///
+/// Make one with [`crate::Context::new_group`] or [`crate::Client::new_group`], and pass it to the others
+/// like any argument. In JSON it is a string.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
+pub struct Group {
+    number: u128,
+    hash: u64,
+    service: Arc<str>,
+}
+
+impl Group {
+    pub(crate) fn new((service, hash): (Arc<str>, u64), number: u128) -> Self {
+        Self { number, hash, service }
+    }
+
+    /// A service's name, and a hash that the hosting shard owns.
+    pub(crate) fn host(&self) -> (&str, u64) {
+        (&self.service, self.hash)
+    }
+
+    pub(crate) fn number(&self) -> u128 {
+        self.number
+    }
+}
+
+impl fmt::Display for Group {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:032x}{:016x}@{}", self.number, self.hash, self.service)
+    }
+}
+
+impl fmt::Debug for Group {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Group").field(&self.to_string()).finish()
+    }
+}
+
+impl FromStr for Group {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let read = || {
+            let (digits, service) = text.split_once('@').filter(|(digits, _)| digits.len() == 48)?;
+            let (number, hash) = digits.split_at_checked(32)?;
+            service::check_own_name(service).ok()?;
+            let host = (service.into(), u64::from_str_radix(hash, 16).ok()?);
+            Some(Self::new(host, u128::from_str_radix(number, 16).ok()?))
+        };
+        read().ok_or_else(|| {
+            Error::bad_request("this is no failure group; pass on what `new_group` made, unchanged")
+        })
+    }
+}
+
+impl From<Group> for String {
+    fn from(group: Group) -> Self {
+        group.to_string()
+    }
+}
+
+impl TryFrom<String> for Group {
+    type Error = Error;
+
+    fn try_from(text: String) -> Result<Self, Error> {
+        text.parse()
+    }
+}
+
+/// One member: a client, or all the actors of one shard that have joined.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Seat {
+    pub group: Group,
+    pub member: u64,
+}
+
+/// A write to a host. A repeat does no harm, since a member can leave a group only by failing it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Act {
+    /// A repeat makes another group, which nobody knows of and which soon fails.
+    Create {
+        service: Arc<str>,
+        hash: u64,
+        member: u64,
+    },
+    Join(Seat),
+    Signal(Group),
+}
+
+impl Act {
+    pub fn host(&self) -> (&str, u64) {
+        match self {
+            Self::Create { service, hash, .. } => (service, *hash),
+            Self::Join(Seat { group, .. }) | Self::Signal(group) => group.host(),
+        }
+    }
+}
+
+/// The reply to an [`Act`] is the group, if it lives.
+pub(crate) fn decode_reply(bytes: &[u8]) -> Result<Option<Group>, Error> {
+    codec::decode(bytes).map_err(Error::bad_reply)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_group_survives_its_text_and_no_other_text_is_one() {
+        let group = Group::new(("a@b/é".into(), 7), 1);
+        let json = serde_json::to_string(&group).unwrap();
+        assert_eq!(json, format!("\"{:032x}{:016x}@a@b/é\"", 1, 7));
+        assert_eq!(serde_json::from_str::<Group>(&json).unwrap(), group);
+        let zeros = "0".repeat(48);
+        for text in [
+            "",
+            "@a",
+            &zeros,
+            &format!("{zeros}@"),
+            &format!("{zeros}@_directory"),
+            &format!("0{}0@a", "é".repeat(23)),
+        ] {
+            assert!(text.parse::<Group>().is_err(), "{text}");
+        }
+    }
+}

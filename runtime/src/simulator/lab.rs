@@ -1,0 +1,210 @@
+//! The simulator as experiments see it: networks of any size, faults by hand, and a look inside the peers.
+//!
+//! Peers are numbered in the order in which they were added.
+
+use std::{ops::Deref, time::Duration};
+
+use momonga_base::{Contact, PeerId, codec};
+use momonga_overlay::{Name, check_tables};
+
+use super::{Simulation, bridge::Bridge, kit, world::World};
+use crate::{
+    Client, Kinds,
+    client::Choice,
+    core::{Core, Order, keys},
+};
+
+const LONGEST_EXPERIMENT: Duration = Duration::from_hours(48);
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The conditions of an experiment.
+#[derive(Clone, Copy)]
+pub struct Setup {
+    /// Decides everything else.
+    pub seed: u64,
+    /// The mean for one message. It varies by half either way, and one in a hundred takes ten times as long.
+    pub delay: Duration,
+    /// As `--replace-after`.
+    pub replace_after: Duration,
+}
+
+/// Runs an experiment on a network that has no peer yet.
+pub fn laboratory<T>(setup: Setup, kinds: Kinds, experiment: impl AsyncFnOnce(Lab) -> T) -> T {
+    let mut world = World::new(setup.seed, kinds);
+    (world.links.mean_delay, world.replace_after) = (setup.delay, setup.replace_after);
+    (world.is_hasty, world.are_refusals_sent, world.observer.compares_logs) = (true, false, false);
+    world.tuning = Default::default();
+    kit::play(world, 0, LONGEST_EXPERIMENT, async |network| experiment(Lab(network)).await).0
+}
+
+/// A network for an experiment.
+pub struct Lab(Simulation);
+
+impl Deref for Lab {
+    type Target = Simulation;
+
+    fn deref(&self) -> &Simulation {
+        &self.0
+    }
+}
+
+impl Lab {
+    /// Starts a peer, which joins through another or founds the network.
+    pub fn add(&self, zone: &str, through: Option<usize>) -> usize {
+        self.with_world(|world| world.add_in(zone.parse().unwrap(), through))
+    }
+
+    /// The peer falls silent for good.
+    pub fn unplug(&self, peer: usize) {
+        self.with_world(|world| {
+            world.crash(peer, true);
+            (world.machines[peer].wiped, world.machines[peer].disk) = (true, Default::default());
+        });
+    }
+
+    /// From now on nothing passes between these peers and the others that there are so far.
+    pub fn cut_off(&self, side: &[usize]) {
+        self.with_world(|world| {
+            for other in world.running().into_iter().filter(|other| !side.contains(other)) {
+                world.links.cut.extend(side.iter().flat_map(|peer| [(*peer, other), (other, *peer)]));
+            }
+        });
+    }
+
+    /// Ends all cuts.
+    pub fn mend(&self) {
+        self.with_world(|world| world.links.cut.clear());
+    }
+
+    /// Has every message take just this long.
+    pub fn fix_delay(&self, delay: Duration) {
+        self.with_world(|world| (world.links.mean_delay, world.links.are_even) = (delay, true));
+    }
+
+    /// Those that run.
+    pub fn peers(&self) -> Vec<usize> {
+        self.with_world(|world| world.running())
+    }
+
+    /// Whether the peer runs, and has found its network.
+    pub fn has_joined(&self, peer: usize) -> bool {
+        self.with_world(|world| world.machines[peer].joined && world.machines[peer].run.is_some())
+    }
+
+    /// A client that can reach only this peer, as one in the peer's own process.
+    pub fn client_at(&self, peer: usize) -> Client {
+        self.client_of(Some(peer))
+    }
+
+    /// Of a service's first shard, under its latest leader, who comes first. Also the epoch.
+    pub fn members(&self, virtual_peer: &str) -> (Vec<usize>, u64) {
+        self.with_world(|world| {
+            let service = virtual_peer.split('.').next().unwrap().parse().unwrap();
+            let lineage = &world.observer.virtual_peers[&momonga_base::VirtualPeerId { service, shard: 0 }];
+            let leader = lineage.leader.unwrap();
+            let epoch = lineage.configurations.iter().find(|it| it.epoch == leader.epoch).unwrap();
+            let mut members: Vec<_> = epoch.peers().collect();
+            members.sort_by_key(|member| *member != leader.peer);
+            (members.into_iter().map(|member| world.index_of(member)).collect(), leader.epoch)
+        })
+    }
+
+    /// How many virtual peers it is a member of, and how many it leads.
+    pub fn share(&self, peer: usize) -> (usize, usize) {
+        self.with_world(|world| {
+            let copies = || core(world, peer).copies().map(|(_, copy)| copy);
+            (copies().filter(|it| it.is_member()).count(), copies().filter(|it| it.is_leading()).count())
+        })
+    }
+
+    /// How many other peers it keeps any record of in the overlay, and how many links its tables have.
+    pub fn state(&self, peer: usize) -> (usize, usize) {
+        self.with_world(|world| {
+            let overlay = core(world, peer).overlay();
+            (overlay.known_peers(), overlay.links().map(|links| links.left.len() + links.right.len()).sum())
+        })
+    }
+
+    /// The messages and bytes that each running peer sends in the next `span`.
+    pub async fn traffic(&self, span: Duration) -> Vec<(u64, u64)> {
+        self.with_world(|world| {
+            world.is_hasty = false;
+            world
+                .machines
+                .iter_mut()
+                .for_each(|machine| (machine.messages_sent, machine.bytes_sent) = (0, 0));
+        });
+        self.sleep(span).await;
+        self.with_world(|world| {
+            world.is_hasty = true;
+            let running = world.machines.iter().filter(|machine| machine.run.is_some());
+            running.map(|machine| (machine.messages_sent, machine.bytes_sent)).collect()
+        })
+    }
+
+    /// Fails unless these peers' tables are those of an overlay that they had built afresh.
+    pub fn check_tables(&self, peers: &[usize]) -> Result<(), String> {
+        self.with_world(|world| {
+            let overlays: Vec<_> = peers.iter().map(|peer| core(world, *peer).overlay()).collect();
+            for (peer, overlay) in peers.iter().zip(&overlays) {
+                let seats = core(world, *peer).copies().filter(|(_, copy)| copy.is_member());
+                let held = seats.flat_map(|(service, copy)| keys::held_by_member(service, copy.id().shard));
+                let mut held: Vec<_> =
+                    held.chain([keys::peer(&overlay.me().zone, overlay.me().id)]).collect();
+                held.sort();
+                if !overlay.links().map(|links| links.name).eq(held) {
+                    return Err(format!(
+                        "peer {} has other keys in the ring than it should",
+                        overlay.me().id
+                    ));
+                }
+            }
+            check_tables(&overlays)
+        })
+    }
+
+    /// How long one peer takes to find another in the overlay, if it does.
+    pub async fn look_up(&self, from: usize, peer: usize) -> Option<Duration> {
+        let (began, id) = (self.elapsed(), self.with_world(|world| world.machines[peer].id));
+        let range = self.with_world(|world| keys::only(keys::peer(&world.machines[peer].zone, id)));
+        let reply = self.order(from, Order::Scan { range, limit: 1 }).await?;
+        let found: Vec<(Name, Contact)> = codec::decode(&reply).unwrap();
+        (found.first()?.1.id == id).then(|| self.elapsed() - began)
+    }
+
+    /// Multicasts to the peers of one zone whose ids lie between those of two of them, and waits for `span`.
+    /// Returns the others in that range, and who was reached, once for each delivery. Both are sorted.
+    pub async fn multicast(&self, from: usize, ends: [usize; 2], span: Duration) -> [Vec<usize>; 2] {
+        let (range, ticket, holders) = self.with_world(|world| {
+            let (zone, ticket) = (&world.machines[ends[0]].zone, world.rng.u64(..));
+            let [PeerId(a), PeerId(b)] = ends.map(|end| world.machines[end].id);
+            let (first, last) = (a.min(b), a.max(b));
+            let mut holders = world.running();
+            holders.retain(|it| {
+                world.machines[*it].zone == *zone && (first..=last).contains(&world.machines[*it].id.0)
+            });
+            holders.retain(|it| *it != from);
+            world.observer.polls.insert(ticket, Vec::new());
+            (keys::peers(zone, first, last), ticket, holders)
+        });
+        self.order(from, Order::Poll { range, ticket }).await;
+        self.sleep(span).await;
+        let mut reached: Vec<_> = self.with_world(|world| {
+            let reached = world.observer.polls.remove(&ticket).unwrap();
+            reached.into_iter().map(|peer| world.index_of(peer)).collect()
+        });
+        reached.sort();
+        [holders, reached]
+    }
+
+    async fn order(&self, peer: usize, order: Order) -> Option<bytes::Bytes> {
+        Bridge { home: Some(peer), ..self.bridge.clone() }
+            .order(Choice::default(), order, LOOKUP_TIMEOUT)
+            .await
+            .ok()
+    }
+}
+
+fn core(world: &World, peer: usize) -> &Core {
+    &world.machines[peer].run.as_ref().unwrap().core
+}

@@ -1,0 +1,54 @@
+//! Runs what simulated clients do in the background, in the order in which it is woken.
+
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        mpsc::{self, Receiver, Sender},
+    },
+    task::{Context, Wake, Waker},
+};
+
+use tokio::task::coop::unconstrained;
+
+use crate::client::Task;
+
+pub(super) struct Tasks {
+    running: BTreeMap<u64, (Task, Waker)>,
+    last: u64,
+    bell: Sender<u64>,
+    woken: Receiver<u64>,
+}
+
+struct Bell(u64, Sender<u64>);
+
+impl Wake for Bell {
+    fn wake(self: Arc<Self>) {
+        _ = self.1.send(self.0);
+    }
+}
+
+impl Tasks {
+    pub fn new() -> Self {
+        let (bell, woken) = mpsc::channel();
+        Self { running: BTreeMap::new(), last: 0, bell, woken }
+    }
+
+    pub fn spawn(&mut self, task: Task) {
+        self.last += 1;
+        let waker = Waker::from(Arc::new(Bell(self.last, self.bell.clone())));
+        waker.wake_by_ref();
+        self.running.insert(self.last, (Box::pin(unconstrained(task)), waker));
+    }
+
+    pub fn run(&mut self) {
+        while let Ok(id) = self.woken.try_recv() {
+            let is_done = |(task, waker): &mut (Task, Waker)| {
+                task.as_mut().poll(&mut Context::from_waker(waker)).is_ready()
+            };
+            if self.running.get_mut(&id).is_some_and(is_done) {
+                self.running.remove(&id);
+            }
+        }
+    }
+}

@@ -1,0 +1,196 @@
+//! Where members are put, and how peers find each other across and within zones.
+
+use super::bench::*;
+use crate::{
+    Deployed, Deployment, Error, ErrorCode, Page, PeerInfo,
+    core::{Order, keys},
+    directory,
+    protocol::Management,
+    simulator::world::World,
+};
+
+/// The peers join in this order.
+fn zoned(zones: &[&str]) -> World {
+    let mut world = network(0);
+    for (index, zone) in zones.iter().enumerate() {
+        world.add_in(zone.parse().unwrap(), index.checked_sub(1));
+        world.run_for(seconds(1) / 4);
+    }
+    world.run_for(seconds(3));
+    world
+}
+
+impl World {
+    fn deploy_in(&mut self, zone: &str, replicas: u32) -> Result<Deployed, Error> {
+        let deployment = Deployment::new(SERVICE, "list").with_zone(zone).with_replicas(replicas);
+        value(self.ask(0, Order::Manage(Management::Deploy(deployment))))
+    }
+
+    fn zones_of(&mut self, name: &str) -> Vec<String> {
+        let mut zones =
+            Vec::from_iter(self.members(name).into_iter().map(|it| self.machines[it].zone.to_string()));
+        zones.sort();
+        zones
+    }
+
+    fn cut_off(&mut self, side: &[usize]) {
+        for other in (0..self.machines.len()).filter(|other| !side.contains(other)) {
+            self.links.cut.extend(side.iter().flat_map(|peer| [(*peer, other), (other, *peer)]));
+        }
+    }
+}
+
+#[test]
+fn members_are_spread_over_regions_before_cities_however_few_peers_those_have() {
+    let mut world = zoned(&[&["eu/paris"; 20][..], &["eu/rome", "eu/oslo", "us/east", "asia"]].concat());
+    world.deploy_in("", 3).unwrap();
+    let regions = Vec::from_iter(world.zones_of(SERVICE).into_iter().map(|zone| zone[..2].to_owned()));
+    assert_eq!(regions, ["as", "eu", "us"]);
+    // The directory was full before the other zones had any peer.
+    world.run_for(seconds(60));
+    assert_eq!(world.zones_of(directory::NAME), ["asia", "eu/oslo", "eu/paris", "eu/rome", "us/east"]);
+    the_end(world);
+}
+
+#[test]
+fn a_lost_zone_is_done_without_and_used_again_when_it_returns() {
+    let mut world = zoned(&["a", "b", "c", "a", "b", "c", "a", "b", "c"]).with_service(3);
+    world.run_for(seconds(20));
+    [2, 5, 8].into_iter().for_each(|peer| world.crash(peer, true));
+    assert_eq!(world.call(0, append(0, 2)), Ok(2));
+    world.heal();
+    assert_eq!(
+        world.zones_of(SERVICE).first().zip(world.zones_of(SERVICE).last()),
+        Some((&"a".into(), &"b".into()))
+    );
+    [2, 5, 8].into_iter().for_each(|peer| world.start(peer, None));
+    world.run_for(seconds(30));
+    assert_eq!(
+        (world.zones_of(SERVICE), world.length(2, 0)),
+        (["a", "b", "c"].map(String::from).to_vec(), Ok(2))
+    );
+    the_end(world);
+}
+
+#[test]
+fn a_pinned_service_stays_in_its_zone_even_if_it_is_short_or_its_leader_moves_away() {
+    let mut world = zoned(&["us", "eu/paris", "eu/rome", "europe", "us"]);
+    assert_eq!(world.deploy_in("eu/oslo", 3).unwrap_err().code(), ErrorCode::BadRequest);
+    assert_eq!(world.deploy_in(" eu/ ", 3).unwrap().status.zone.as_deref(), Some("eu"));
+    assert!(!world.deploy_in("eu", 3).unwrap().created);
+    assert_eq!(world.deploy_in("", 3).unwrap_err().code(), ErrorCode::Conflict);
+    world.run_for(seconds(10));
+    assert_eq!((world.zones_of(SERVICE).len(), world.call(0, append(0, 1))), (2, Ok(1)));
+
+    ["eu", "eu"].into_iter().for_each(|zone| _ = world.add_in(zone.parse().unwrap(), Some(0)));
+    world.heal();
+    let members = world.members(SERVICE);
+    world.crash(members[0], false);
+    world.machines[members[0]].zone = "us".parse().unwrap();
+    world.start(members[0], None);
+    world.run_for(seconds(30));
+    assert!(world.zones_of(SERVICE).iter().all(|zone| zone == "eu" || zone.starts_with("eu/")));
+    assert_eq!((world.holders(SERVICE).len(), world.length(0, 0)), (3, Ok(1)));
+    the_end(world);
+}
+
+/// In the first second of a cut nothing has been mended, so a route that left the zone would be lost.
+#[test]
+fn routes_within_a_zone_never_leave_it() {
+    let zones = ["us", "eu/paris", "asia", "eu/rome"];
+    let mut world = zoned(&Vec::from_iter(zones.into_iter().cycle().take(48))).with_service(3);
+    world.ask(0, Order::Manage(Management::Remove(SERVICE.into()))).unwrap();
+    world.deploy_in("eu", 3).unwrap();
+    world.run_for(seconds(30));
+    let inside = Vec::from_iter((1..48).step_by(2));
+    world.cut_off(&inside);
+    let mut orders = Vec::new();
+    for &from in &inside {
+        orders.push(world.order(from, order(call(0, "length"))));
+        for &to in &inside {
+            let range = keys::only(keys::peer(&world.machines[to].zone, world.machines[to].id));
+            orders.push(world.order(from, Order::Scan { range, limit: 1 }));
+        }
+    }
+    world.run_for(seconds(1) / 5);
+    let is_answered =
+        |order| world.responses.get(order).is_some_and(|reply| reply.as_ref().is_ok_and(|it| **it != [0]));
+    assert_eq!(orders.iter().filter(|order| is_answered(order)).count(), orders.len());
+    the_end(world);
+}
+
+#[test]
+fn sides_merge_although_every_peer_that_one_side_knew_has_been_replaced_at_its_address() {
+    let mut world = zoned(&["a", "a", "a", "b", "b"]);
+    world.cut_off(&[3, 4]);
+    // The new peers in `b` have never heard of `a`.
+    [3, 4].into_iter().for_each(|peer| world.wipe(peer));
+    let first = world.add_in("b".parse().unwrap(), None);
+    world.crash(first, false);
+    world.machines[first].address = world.machines[3].address.clone();
+    world.run_for(seconds(60));
+    world.start(first, None);
+    world.run_until(|world| world.core(first).overlay().is_joined());
+}
+
+#[test]
+fn the_peer_in_everybodys_ticket_is_not_everybodys_contact_for_long() {
+    let mut world = network(1);
+    world.is_hasty = true;
+    (0..300).for_each(|_| _ = world.add(Some(0)));
+    world.run_for(seconds(60));
+    let known = world.core(0).overlay().known_peers();
+    assert!(known < 200, "it deals with {known} peers");
+}
+
+#[test]
+fn pages_of_peers_list_each_once_by_zone_on_slow_links_too() {
+    let mut world = zoned(&Vec::from_iter(["", "eu", "eu/paris", "us"].into_iter().cycle().take(80)));
+    let deployment = Deployment::new(SERVICE, "list").with_zone("eu").with_shards(30);
+    world.ask(0, Order::Manage(Management::Deploy(deployment))).unwrap();
+    (world.links.mean_delay, world.links.spikes) = (seconds(1) / 15, 0.0);
+    world.run_for(seconds(10));
+    let (mut listed, mut after, mut pages) = (Vec::new(), None, 0);
+    while pages == 0 || after.is_some() {
+        let page: Page<PeerInfo> = value(world.ask(5, Order::Manage(Management::Peers { after }))).unwrap();
+        listed.extend(page.items.into_iter().map(|peer| (peer.zone, peer.id)));
+        (after, pages) = (page.next, pages + 1);
+    }
+    let all = world.machines.iter().map(|it| (it.zone.name().map(str::to_owned), it.id.to_string()));
+    let mut all = Vec::from_iter(all);
+    all.sort();
+    assert_eq!((listed, pages > 1), (all, true));
+}
+
+#[test]
+fn a_peer_with_a_full_disk_is_chosen_last() {
+    let mut world = zoned(&["a", "a", "a", "b", "b"]);
+    [3, 4].into_iter().for_each(|peer| world.machines[peer].disk.free_bytes = Some(1 << 20));
+    world.run_for(seconds(6));
+    world = world.with_service(3);
+    world.run_for(seconds(30));
+    assert_eq!(world.zones_of(SERVICE), ["a", "a", "a"]);
+    world.machines[4].disk.free_bytes = Some(1 << 40);
+    world.run_for(seconds(30));
+    assert!(world.members(SERVICE).contains(&4));
+    the_end(world);
+}
+
+#[test]
+fn sharing_out_comes_to_rest_with_even_shares() {
+    let mut world = network(3);
+    world.ask(0, deploy(SERVICE, 3, 12)).unwrap();
+    (0..6).for_each(|_| _ = world.add(Some(0)));
+    world.run_for(seconds(240));
+    let before = world.elections();
+    world.run_for(seconds(240));
+    assert_eq!(world.elections(), before);
+    for peer in 0..9 {
+        let copies = Vec::from_iter(world.core(peer).copies().map(|(_, copy)| copy.is_leading()));
+        assert!(
+            (4..=5).contains(&copies.len()) && copies.iter().filter(|leads| **leads).count() <= 2,
+            "{copies:?}"
+        );
+    }
+    the_end(world);
+}

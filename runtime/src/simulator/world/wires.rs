@@ -1,0 +1,101 @@
+//! What one simulated peer sends to another.
+
+use std::time::Duration;
+
+use momonga_base::{Contact, PeerId, Time, codec};
+
+use super::{Happening, World};
+use crate::{
+    core::{Event, Lane, Message},
+    simulator::links::{LinkId, Passage},
+};
+
+pub(super) enum Packet {
+    Encoded(Vec<u8>),
+    Plain(Box<Message>),
+}
+
+impl World {
+    pub fn reset_links(&mut self, matches: impl Fn(LinkId) -> bool) {
+        for (from, to, _) in self.links.reset(matches) {
+            self.report_link_down(from, self.machines[to].id);
+        }
+    }
+
+    pub(super) fn send(&mut self, index: usize, to: &Contact, lane: Lane, message: Message) {
+        if !matches!(message, Message::Heartbeat(..) | Message::Overlay(_)) {
+            tracing::trace!(to = %to.id, ?message);
+            self.observer.see_message(self.machines[index].id, to.id, &message);
+        }
+        self.machines[index].messages_sent += 1;
+        let packet = if self.is_hasty { Packet::Plain(message.into()) } else { self.encode(index, &message) };
+        let Some(&target) =
+            self.listeners.get(&*to.address).filter(|target| self.machines[**target].id == to.id)
+        else {
+            // Nobody answers at the address. A refusal comes back only some of the time.
+            if self.are_refusals_sent && self.rng.u8(..4) == 0 {
+                self.report_link_down(index, to.id);
+            } else {
+                self.report_loss(index, to.id);
+            }
+            return;
+        };
+        let [sender, receiver] = [index, target].map(|index| self.machines[index].run.as_ref().unwrap());
+        let (link, from) = ((index, target, lane), sender.core.contact().clone());
+        match self.links.send(self.now, &mut self.rng, link, (sender.number, receiver.number)) {
+            Passage::Arrives { at, connection } => {
+                self.schedule(at, target, Happening::Arrival { link, connection, from, packet });
+            }
+            Passage::Lost => self.report_loss(index, to.id),
+            Passage::Broken => self.report_link_down(index, to.id),
+        }
+    }
+
+    pub(super) fn receive(&mut self, index: usize, from: Contact, packet: Packet) {
+        let message = match packet {
+            Packet::Plain(message) => Ok(*message),
+            Packet::Encoded(mut bytes) => {
+                self.tamper.into_iter().for_each(|tamper| tamper(&mut bytes, &mut self.rng));
+                codec::decode(&bytes)
+            }
+        };
+        match message {
+            Ok(message) => self.post_at_once(index, Event::Message { from, message }),
+            Err(cause) => self.observer.fail(format!("a message cannot be read: {cause}")),
+        }
+    }
+
+    pub(super) fn warn(&mut self, index: usize, address: &str, later: Contact) {
+        if let Some(other) = self.reach(index, address) {
+            self.schedule_soon(self.links.mean_delay * 4, other, Happening::Event(Event::Outlived(later)));
+        }
+    }
+
+    pub(super) fn greet(&mut self, index: usize, address: &str) {
+        if let Some(run) = self.reach(index, address).and_then(|other| self.machines[other].run.as_ref()) {
+            let met = Happening::Event(Event::Met(run.core.contact().clone()));
+            self.schedule_soon(self.links.mean_delay * 4, index, met);
+        }
+    }
+
+    fn encode(&mut self, index: usize, message: &Message) -> Packet {
+        let bytes = codec::encode(message);
+        self.machines[index].bytes_sent += bytes.len() as u64;
+        self.observer.trace.update(&(self.now - Time::ZERO).as_micros().to_le_bytes());
+        self.observer.trace.update(&bytes);
+        Packet::Encoded(bytes)
+    }
+
+    fn reach(&self, index: usize, address: &str) -> Option<usize> {
+        self.listeners.get(address).copied().filter(|other| !self.links.cut.contains(&(index, *other)))
+    }
+
+    /// A real link finds out too, but it may take a while.
+    fn report_loss(&mut self, index: usize, peer: PeerId) {
+        self.schedule_soon(Duration::from_millis(200), index, Happening::Event(Event::Dropped(peer)));
+    }
+
+    fn report_link_down(&mut self, index: usize, peer: PeerId) {
+        self.schedule_soon(self.links.mean_delay, index, Happening::Event(Event::LinkDown(peer)));
+    }
+}

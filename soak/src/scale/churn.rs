@@ -1,0 +1,80 @@
+//! Services of seven members are called for hours, while their peers come and go.
+
+use std::{cell::Cell, time::Duration};
+
+use futures_util::future::try_join_all;
+use momonga::__private::Lab;
+
+use super::{
+    Findings, Options,
+    chart::{Axis, Chart},
+    fixture::{Tally, on_network, replace_one, seconds},
+};
+use crate::Failure;
+
+const HALF_LIFE: Duration = Duration::from_mins(10);
+const MEMBERS: usize = 7;
+const CALL_PAUSE: Duration = Duration::from_secs(2);
+const STEPS: u32 = 72;
+
+pub fn run(options: &Options) -> Result<Findings, Failure> {
+    let (peers, span) =
+        if options.small { (16, Duration::from_mins(4)) } else { (200, Duration::from_hours(6)) };
+    on_network(options.seed, peers, seconds(2), async |lab| endure(lab, span).await)
+}
+
+async fn endure(lab: &Lab, span: Duration) -> Result<Findings, Failure> {
+    let peers = lab.peers().len();
+    let tallies = Tally::deploy_many(lab, peers / 2, MEMBERS as u32).await?;
+    lab.heal().await;
+    let (is_over, longest_call) = (Cell::new(false), Cell::new(Duration::ZERO));
+    let caller = async |tally: &Tally| {
+        let client = lab.client();
+        while !is_over.get() {
+            let began = lab.elapsed();
+            tally.add(&client).await?;
+            longest_call.update(|longest| longest.max(lab.elapsed() - began));
+            lab.sleep(CALL_PAUSE).await;
+        }
+        Ok::<_, Failure>(())
+    };
+    let (began, mut lost, mut fewest, mut slowest) = (lab.elapsed(), 0, Vec::new(), Vec::new());
+    let reaper = async {
+        for step in 1..=STEPS {
+            let mut least = MEMBERS;
+            while lab.elapsed() - began < span * step / STEPS {
+                replace_one(lab, HALF_LIFE).await;
+                let running = lab.peers();
+                let live = |it: &Tally| {
+                    lab.members(&it.virtual_peer).0.iter().filter(|it| running.contains(it)).count()
+                };
+                (lost, least) = (lost + 1, tallies.iter().map(live).fold(least, usize::min));
+            }
+            let hours = (lab.elapsed() - began).as_secs_f64() / 3600.0;
+            fewest.push((hours, least as f64));
+            slowest.push((hours, longest_call.take().as_secs_f64()));
+            if step % (STEPS / 6) == 0 {
+                println!("  {hours:.2} hours: {lost} peers lost");
+            }
+        }
+        is_over.set(true);
+        Ok(())
+    };
+    tokio::try_join!(biased; try_join_all(tallies.iter().map(caller)), reaper)?;
+    lab.heal().await;
+    let client = lab.client();
+    try_join_all(tallies.iter().map(|tally| tally.add(&client))).await?;
+    println!(
+        "  {lost} peers lost of {peers} at a time; {} services healthy after {} changes of members, never with fewer than {} live; \
+         {} calls, each applied once, the longest in {:.1} s",
+        tallies.len(),
+        tallies.iter().map(|tally| lab.members(&tally.virtual_peer).1 - 1).sum::<u64>(),
+        fewest.iter().map(|(_, least)| *least).fold(f64::MAX, f64::min),
+        tallies.iter().map(|tally| tally.count.get()).sum::<i64>(),
+        super::fixture::most(slowest.iter().map(|(_, seconds)| *seconds)),
+    );
+    let lines = vec![("fewest live members of any service", fewest), ("longest call, seconds", slowest)];
+    let chart =
+        Chart { file: "churn", x: Axis::Linear("hours"), y: Axis::Linear("in each five minutes"), lines };
+    Ok(Findings { charts: vec![chart], misses: Vec::new() })
+}

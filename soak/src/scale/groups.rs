@@ -1,0 +1,136 @@
+//! Failure groups of one actor and four clients, on peers of which some are unplugged.
+
+use std::time::{Duration, SystemTime};
+
+use futures_util::future::{join_all, try_join_all};
+use momonga::{__private::Lab, Context, Deployment, Group, Membership};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Findings, Options,
+    chart::{Axis, Chart},
+    fixture::{CALL_TIMEOUT, mean, on_network, pick, seconds},
+};
+use crate::Failure;
+
+const SERVICE: &str = "witnesses";
+const CLIENTS_PER_GROUP: usize = 4;
+const STATED: Duration = Duration::from_secs(30);
+const WATCHED: Duration = Duration::from_secs(90);
+const IDLE: Duration = Duration::from_secs(30);
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Witness {
+    told: Vec<SystemTime>,
+}
+
+#[momonga::actor]
+impl Witness {
+    pub fn join(&mut self, context: &mut Context<Self>, group: Group) {
+        context.join(&group, context.me().tell());
+    }
+
+    pub fn now(&self, context: &Context<Self>) -> SystemTime {
+        context.now()
+    }
+
+    pub fn told(&self) -> Vec<SystemTime> {
+        self.told.clone()
+    }
+
+    #[internal]
+    fn tell(&mut self, context: &mut Context<Self>) {
+        self.told.push(context.now());
+    }
+}
+
+pub fn run(options: &Options) -> Result<Findings, Failure> {
+    let (peers, victims) = if options.small { (40, 2) } else { (400, 10) };
+    on_network(options.seed, peers, seconds(10), async |lab| unplug(lab, victims).await)
+}
+
+/// The actor is mostly in another shard than the group's host. Returns the clients, by their peers.
+async fn form(lab: &Lab, number: usize) -> Result<Vec<(usize, Membership)>, Failure> {
+    let (mut peers, mut members) = (lab.peers(), Vec::<(usize, Membership)>::new());
+    for _ in 0..CLIENTS_PER_GROUP {
+        let peer = peers.swap_remove(lab.random(peers.len() as u64) as usize);
+        let membership = match members.first() {
+            None => lab.client_at(peer).new_group(SERVICE, &format!("host of {number}")).await?,
+            Some((_, first)) => lab.client_at(peer).join(first.group()).await?,
+        };
+        members.push((peer, membership));
+    }
+    witness(lab, number).join(members[0].1.group().clone()).await?;
+    Ok(members)
+}
+
+fn witness(lab: &Lab, number: usize) -> WitnessRef {
+    lab.client().service::<Witness>(SERVICE).actor(number.to_string())
+}
+
+async fn unplug(lab: &Lab, victims: usize) -> Result<Findings, Failure> {
+    let count = lab.peers().len();
+    let deployment = Deployment::new(SERVICE, "witness").with_replicas(5).with_shards(count as u32 / 10);
+    lab.client().deploy(deployment).await?;
+    // Until the copies have been shared out.
+    lab.sleep(seconds(150)).await;
+    let idle = async || {
+        mean(lab.traffic(IDLE).await.iter().map(|(messages, _)| *messages as f64)) / IDLE.as_secs_f64()
+    };
+    let without = idle().await;
+    let groups = try_join_all((0..count).map(|number| form(lab, number))).await?;
+    lab.sleep(seconds(5)).await;
+    let with = idle().await;
+
+    let (unplugged_at, began) = (witness(lab, 0).now().await?, lab.elapsed());
+    (0..victims).for_each(|_| lab.unplug(pick(lab, &lab.peers())));
+    let told_after = async |membership: &Membership| {
+        tokio::select! {
+            biased;
+            () = membership.failed() => Some(lab.elapsed() - began),
+            () = lab.sleep(WATCHED) => None,
+        }
+    };
+    // Whether the group was affected, how many members survived, and when each time that one was told.
+    let watch = async |(number, clients): (usize, &Vec<(usize, Membership)>)| {
+        let survivors = Vec::from_iter(clients.iter().filter(|(peer, _)| lab.has_joined(*peer)));
+        let (told, ()) =
+            tokio::join!(biased; join_all(survivors.iter().map(|it| told_after(&it.1))), lab.sleep(WATCHED));
+        let mut told: Vec<_> = told.into_iter().flatten().collect();
+        let of_actor = witness(lab, number).told().timeout(CALL_TIMEOUT).await?;
+        told.extend(of_actor.iter().map(|time| time.duration_since(unplugged_at).unwrap_or_default()));
+        Ok::<_, Failure>((survivors.len() < clients.len(), survivors.len() + 1, told))
+    };
+    let outcomes = try_join_all(groups.iter().enumerate().map(watch)).await?;
+
+    let (affected, others): (Vec<_>, Vec<_>) =
+        outcomes.into_iter().partition(|(is_affected, ..)| *is_affected);
+    let false_alarms = others.iter().filter(|(.., told)| !told.is_empty()).count();
+    let mut times: Vec<_> = affected.iter().flat_map(|(.., told)| told).copied().collect();
+    times.sort();
+    let (first, last) = times.first().zip(times.last()).ok_or("nobody was told")?;
+    println!(
+        "  {without:.2} messages/s per peer without groups, {with:.2} with {count}; {victims} peers unplugged; {} groups affected; \
+         {} of their {} survivors told, after {first:.1?} to {last:.1?}; {false_alarms} other groups failed",
+        affected.len(),
+        times.len(),
+        affected.iter().map(|(_, survivors, _)| survivors).sum::<usize>(),
+    );
+    let mut findings = Findings::default();
+    findings.expect(
+        affected.iter().all(|(_, survivors, told)| told.len() == *survivors),
+        "every survivor is told once",
+    );
+    findings.expect(*last <= STATED, "they are told within 30 s");
+    findings.expect(false_alarms == 0, "no other group fails");
+    findings.expect(with <= without * 1.02, "idle groups add no traffic");
+    let told = times.iter().zip(1..).map(|(time, told)| (time.as_secs_f64(), f64::from(told)));
+    let ends = [(0.0, 0.0), (first.as_secs_f64(), 0.0), (STATED.as_secs_f64(), times.len() as f64)];
+    findings.charts.push(Chart {
+        file: "groups",
+        x: Axis::Linear("seconds since the unplugging"),
+        y: Axis::Linear("members"),
+        lines: vec![("told", ends[..2].iter().copied().chain(told).chain([ends[2]]).collect())],
+    });
+    Ok(findings)
+}
