@@ -10,7 +10,7 @@ mod planted;
 mod time;
 mod zone;
 
-pub use ids::{Contact, PeerId, VirtualPeerId};
+pub use ids::{Contact, PeerId, QuickMap, VirtualPeerId};
 pub use planted::planted;
 pub use time::{Backoff, Time};
 pub use zone::{Crowding, Zone};

@@ -42,6 +42,7 @@ impl Zone {
         for other in others {
             let shared = match other == self {
                 true => MAX_PARTS,
+
                 false => self.parts().zip(other.parts()).take_while(|(own, other)| own == other).count(),
             };
             crowding[..shared].iter_mut().for_each(|count| *count = count.saturating_add(1));

@@ -32,6 +32,8 @@ pub struct Candidate {
     /// `None` if it did not answer.
     pub vitals: Option<Vitals>,
     pub round_trip: Duration,
+    /// Its program differs from ours, so it may be unable to run the copy, or in the middle of an upgrade.
+    pub is_unlike: bool,
 }
 
 /// The two kinds of work that peers share out.
@@ -45,6 +47,7 @@ pub enum Work {
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub struct Rank {
     is_silent: bool,
+    is_unlike: bool,
     is_cramped: bool,
     crowding: Crowding,
     cost: u64,
@@ -55,6 +58,7 @@ impl Candidate {
     pub fn rank(&self, others: &[Zone], state_bytes: u64) -> Rank {
         Rank {
             is_silent: self.vitals.is_none(),
+            is_unlike: self.is_unlike,
             is_cramped: !self.has_room(state_bytes),
             crowding: self.contact.zone.crowding(others),
             cost: self.cost(Work::Copies),
@@ -150,11 +154,12 @@ mod tests {
             },
             vitals: Some(vitals),
             round_trip: Duration::from_millis(1),
+            is_unlike: false,
         }
     }
 
     #[test]
-    fn each_weakness_counts_and_the_zone_counts_for_more_than_any_but_a_full_disk() {
+    fn each_weakness_counts_and_the_zone_counts_for_more_than_any_that_a_copy_can_live_with() {
         let rank = |candidate: &Candidate| candidate.rank(&["eu".parse().unwrap()], 1 << 20);
         let (sound, beside) = (candidate("us", |_| {}), candidate("eu", |_| {}));
         for weak in [
@@ -166,6 +171,7 @@ mod tests {
             assert!(rank(&sound) < rank(&weak) && rank(&weak) < rank(&beside), "{weak:?}");
         }
         assert!(rank(&beside) < rank(&candidate("us", |vitals| vitals.free_bytes = Some(1 << 20))));
+        assert!(rank(&beside) < rank(&Candidate { is_unlike: true, ..sound.clone() }));
         assert!(rank(&beside) < rank(&Candidate { vitals: None, ..sound }));
     }
 

@@ -18,6 +18,13 @@ pub struct Message {
     pub(crate) notes: Vec<Note>,
 }
 
+impl Message {
+    /// Whether it only shows that its sender is alive.
+    pub fn is_sign_of_life(&self) -> bool {
+        matches!(self.notes[..], [Note::Ping | Note::Pong])
+    }
+}
+
 /// The most that the weights of one message's notes add up to.
 pub const MAX_WEIGHT: usize = 128;
 

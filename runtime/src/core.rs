@@ -91,7 +91,7 @@ impl Core {
         let began_alone = memory.contacts.is_empty();
         let caller = Caller::new(CallerId { peer: me.id, run: rng.u64(..) });
         let joining = Joining::new(memory, settings.contacts.clone());
-        let errands = Errands::new(rng.fork(), me.clone());
+        let errands = Errands::new(rng.fork(), me.clone(), settings.kinds.fingerprint());
         let network = Network::new(now.time, me, rng.u64(..));
         let (commands, chores, assignments) = (Vec::new(), Vec::new(), Vec::new());
         let mut shared = Shared {
@@ -203,6 +203,7 @@ impl Core {
         host.tick(shared);
         caller.tick(shared);
         errands.tick(shared.now);
+        errands.roll.set_stalled(host.is_stalled(shared.now));
         joining.tick(shared, host.leads(directory::service().virtual_peer(0)));
         if shared.now >= self.next_locate {
             // A silent peer may have come back at another address.
@@ -306,7 +307,7 @@ impl Core {
                 Ask::Located(contact) => shared.network.meet(&contact),
                 Ask::Sampled(scope, sample) => host.handle_sample(shared, &scope, sample),
                 Ask::Sounded(colleagues) => {
-                    host.share_leads(shared, colleagues, |id| errands.roll.is_waiting(id))
+                    host.share_leads(shared, colleagues, |id| errands.is_missing_anybody(id))
                 }
                 Ask::Tie { ticket, home, label } => {
                     shared.network.overlay.tie(shared.now, home, ticket, label)

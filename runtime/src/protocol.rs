@@ -37,6 +37,8 @@ pub(crate) enum Request {
     Group(Act, Duration),
     /// Keeps a client's place in a failure group, and is answered only when that needs renewing.
     Hold(Seat),
+    /// Ends the hold that was sent under the same number. It needs no right, and gets no answer of its own.
+    Abandon,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -54,7 +56,7 @@ impl Request {
     /// `presence` must live as long as the client is there.
     pub fn into_order(self, presence: &Arc<()>) -> Result<Option<Order>, Error> {
         Ok(Some(match self {
-            Self::Ping => return Ok(None),
+            Self::Ping | Self::Abandon => return Ok(None),
             Self::Call(call, origin) => {
                 let (service, hash, timeout) =
                     (call.service.clone(), service::key_hash(&call.key), call.timeout);

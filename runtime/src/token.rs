@@ -60,7 +60,7 @@ impl Grant {
             return Err(unauthorized("the token has expired"));
         }
         let called = match request {
-            Request::Ping => return Ok(()),
+            Request::Ping | Request::Abandon => return Ok(()),
             Request::Call(call, _) => Some(call.service.as_str()),
             Request::Locate { service, .. } => Some(service.as_str()),
             Request::Group(act, _) => Some(act.host().0),

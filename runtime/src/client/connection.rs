@@ -42,6 +42,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const CHECK_INTERVAL: Duration = Duration::from_millis(25);
 /// With requests waiting, a silence of this length brings a ping.
 const PING_AFTER: Duration = Duration::from_millis(50);
+/// So that the peer hears from us even while we only listen.
 const IDLE_PING_AFTER: Duration = PRESENCE_TIMEOUT.checked_div(3).expect("three is not zero");
 /// A ping that is unanswered for this long, beyond the time that connecting took, sends calls to other peers.
 const STALLED_AFTER: Duration = Duration::from_millis(200);
@@ -181,11 +182,18 @@ struct Waiting {
 }
 
 /// Takes a request off the list however its caller leaves.
-struct Registration<'a>(&'a Connection, u64);
+struct Registration<'a> {
+    connection: &'a Connection,
+    number: u64,
+    is_hold: bool,
+}
 
 impl Drop for Registration<'_> {
     fn drop(&mut self) {
-        self.0.unregister(self.1);
+        self.connection.unregister(self.number);
+        if self.is_hold {
+            self.connection.outlet.push(&(self.number, Request::Abandon));
+        }
     }
 }
 
@@ -208,19 +216,21 @@ impl Connection {
         let (sender, reply) = oneshot::channel();
         let registration = lock(&self.waiting).as_mut().map(|waiting| {
             waiting.last_number += 1;
-            match request {
-                Request::Hold(_) => _ = waiting.holds.insert(waiting.last_number, sender),
-                _ => _ = waiting.requests.insert(waiting.last_number, (Instant::now() + timeout, sender)),
+            let (number, is_hold) = (waiting.last_number, matches!(request, Request::Hold(_)));
+            if is_hold {
+                waiting.holds.insert(number, sender);
+            } else {
+                waiting.requests.insert(number, (Instant::now() + timeout, sender));
             }
-            Registration(self, waiting.last_number)
+            Registration { connection: self, number, is_hold }
         })?;
-        if !self.outlet.push(&(registration.1, request)) {
+        if !self.outlet.push(&(registration.number, request)) {
             return Some(Err(Error::overloaded("this client has too much waiting to be sent")));
         }
-        let reply = reply.await.ok();
-        // Whoever sent the reply, or dropped its sender, has taken it off the list.
+        let reply = reply.await.ok()?;
+        // Whoever sent the reply has taken it off the list.
         std::mem::forget(registration);
-        reply
+        Some(reply)
     }
 
     /// Carries requests and replies until the connection breaks, and returns why.
@@ -242,7 +252,7 @@ impl Connection {
     ) -> io::Result<Infallible> {
         let mut checks = interval(CHECK_INTERVAL);
         checks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let (mut last_heard, mut pinged) = (Instant::now(), None::<Instant>);
+        let (mut last_heard, mut last_ping, mut pinged) = (Instant::now(), Instant::now(), None::<Instant>);
         loop {
             let mut next = tokio::select! {
                 biased;
@@ -270,7 +280,10 @@ impl Connection {
             match pinged.map(|at| at.elapsed()) {
                 Some(waited) if waited > IDLE_TIMEOUT / 2 => return Err(io::ErrorKind::TimedOut.into()),
                 Some(waited) => self.stalled.store(waited > self.patience, Relaxed),
-                None if last_heard.elapsed() > if is_busy { PING_AFTER } else { IDLE_PING_AFTER } => {
+                None if is_busy && last_heard.elapsed() > PING_AFTER
+                    || last_ping.elapsed() > IDLE_PING_AFTER =>
+                {
+                    last_ping = Instant::now();
                     self.outlet.push(&(PING_NUMBER, Request::Ping));
                     pinged = Some(Instant::now());
                 }

@@ -73,12 +73,12 @@ enum Purpose {
 }
 
 impl Errands {
-    pub fn new(rng: Rng, me: Contact) -> Self {
+    pub fn new(rng: Rng, me: Contact, program: u32) -> Self {
         Self {
             roll: Roll::default(),
             holds: BTreeMap::new(),
             next_sweep: Time::ZERO,
-            port: Port::new(rng, me),
+            port: Port::new(rng, me, program),
             running: BTreeMap::new(),
             chores: BTreeSet::new(),
             jobs: BTreeMap::new(),
@@ -123,6 +123,13 @@ impl Errands {
             let reply = port.scan(range, limit).await.map(|keys| codec::encode(&keys).into());
             port.ask(Ask::Respond { client, reply });
         });
+    }
+
+    /// Whether a virtual peer is being patient in a failure group, which a new leader would be all over again.
+    pub fn is_missing_anybody(&self, id: VirtualPeerId) -> bool {
+        let is_adrift =
+            |(job, errand): (&JobId, &u64)| matches!(job, JobId::Attend(_)) && !self.port.is_tied(*errand);
+        self.roll.is_waiting(id) || self.jobs.get(&id).into_iter().flatten().any(is_adrift)
     }
 
     pub fn deliver(&mut self, ticket: u64, delivery: Delivery) {

@@ -30,6 +30,8 @@ pub(super) struct Joining {
     introducing: Backoff,
     turn: usize,
     visits: u32,
+    /// The runs that were in sight at the last look.
+    in_sight: Vec<(PeerId, u64)>,
     /// Another peer has shared some of its contacts in this run.
     informed: bool,
     joined: bool,
@@ -39,7 +41,17 @@ impl Joining {
     pub fn new(memory: Memory, seeds: Vec<Arc<str>>) -> Self {
         let greeting = Backoff::new(Time::ZERO, FIRST_WAIT, GREET_INTERVAL);
         let introducing = Backoff::new(Time::ZERO, FIRST_WAIT, INTRODUCE_INTERVAL);
-        Self { memory, seeds, greeting, introducing, turn: 0, visits: 0, informed: false, joined: false }
+        Self {
+            memory,
+            seeds,
+            greeting,
+            introducing,
+            turn: 0,
+            visits: 0,
+            in_sight: Vec::new(),
+            informed: false,
+            joined: false,
+        }
     }
 
     pub fn handle_met(&mut self, shared: &mut Shared, contact: Contact) {
@@ -104,7 +116,10 @@ impl Joining {
             let mut current = network.overlay.neighbours();
             let colleagues = network.detector.watched().filter(|peer| network.detector.is_live(*peer));
             current.extend(colleagues.filter_map(|peer| network.contact(peer)).cloned());
-            self.remember(shared, current);
+            let in_sight: Vec<_> = current.iter().map(|contact| (contact.id, contact.incarnation)).collect();
+            if std::mem::replace(&mut self.in_sight, in_sight) != self.in_sight {
+                self.remember(shared, current);
+            }
             self.introduce(shared, in_ring);
             for contact in self.memory.contacts.iter().filter(|_| !self.informed) {
                 shared.network.meet(contact);

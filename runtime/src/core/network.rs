@@ -1,11 +1,11 @@
 //! How the core reaches other peers: by address, by multicast, and with an eye on who is alive.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, VecDeque},
+    collections::{BTreeSet, VecDeque},
     time::Duration,
 };
 
-use momonga_base::{Contact, PeerId, Time, Zone, codec};
+use momonga_base::{Contact, PeerId, QuickMap, Time, Zone, codec};
 use momonga_migration::Detector;
 use momonga_overlay::{Overlay, Range};
 
@@ -24,7 +24,7 @@ pub(super) struct Network {
     pub detector: Detector,
     pub congested: BTreeSet<PeerId>,
     me: Contact,
-    addresses: BTreeMap<PeerId, Address>,
+    addresses: QuickMap<PeerId, Address>,
     next_sweep: Time,
     loopback: VecDeque<Message>,
     sends: Vec<Command>,
@@ -45,7 +45,7 @@ impl Network {
             detector: Detector::default(),
             congested: BTreeSet::new(),
             me,
-            addresses: BTreeMap::new(),
+            addresses: QuickMap::default(),
             next_sweep: now + FORGET_AFTER,
             loopback: VecDeque::new(),
             sends: Vec::new(),
@@ -85,8 +85,10 @@ impl Network {
 
     /// Whether another run of the sender has taken its place. If it still runs, it is told to stop.
     pub fn is_outlived(&mut self, now: Time, from: &Contact) -> bool {
-        let is_later =
-            |known: &&mut Address| known.contact.incarnation >= from.incarnation && known.contact != *from;
+        let is_later = |known: &&mut Address| {
+            let Contact { incarnation, address, .. } = &known.contact;
+            *incarnation > from.incarnation || *incarnation == from.incarnation && *address != from.address
+        };
         let Some(known) = self.addresses.get_mut(&from.id).filter(is_later) else { return false };
         if now >= known.next_warning {
             known.next_warning = now + WARN_INTERVAL;

@@ -11,7 +11,7 @@ use crate::{
     mail::{Job, JobId},
 };
 
-/// Of all sorts together: groups hosted, their members, actors' memberships, and signals under way.
+/// Of groups hosted, their members and actors' memberships together. As many signals may be under way.
 const MAX_ITEMS: usize = 100_000;
 
 #[derive(Default)]
@@ -38,7 +38,11 @@ pub(super) enum Item {
 
 impl Groups {
     pub fn is_full(&self) -> bool {
-        self.hosted.len() + self.seats + self.by_actor.len() + self.signals.len() >= MAX_ITEMS
+        self.hosted.len() + self.seats + self.by_actor.len() >= MAX_ITEMS
+    }
+
+    pub fn may_signal(&self) -> bool {
+        self.signals.len() < MAX_ITEMS
     }
 
     pub fn hosts(&self, group: &Group) -> bool {

@@ -21,7 +21,7 @@ use super::{
     keyed::Keyed,
     laters::{Laters, Recipient},
     post::{CallbackId, Post},
-    timers::Timers,
+    timers::{AT_ONCE, Timers},
     warmth::Warmth,
 };
 use crate::{
@@ -105,8 +105,11 @@ impl Shard {
     pub fn summary(&self) -> Summary {
         let Head { closed, version, time, .. } = self.head;
         // What is due by the log's time is due whatever the leader's clock says.
-        let next_timer =
-            self.timers.next_due().filter(|_| self.may_fire()).map(|due| if due <= time { 0 } else { due });
+        let next_timer = self
+            .timers
+            .next_due()
+            .filter(|due| self.may_fire(*due))
+            .map(|due| if due <= time { 0 } else { due });
         Summary { closed, version, next_timer }
     }
 
@@ -229,8 +232,10 @@ impl Shard {
         self.keyed.age.saturating_add(self.head.time)
     }
 
-    fn may_fire(&self) -> bool {
-        !self.head.closed && self.post.backlog_bytes() < self.tuning.backlog_bytes * HOLD_BACK_FACTOR
+    /// A backlog may be for the very member whose failure an actor is to be told of.
+    fn may_fire(&self, due: u64) -> bool {
+        let has_room = self.post.backlog_bytes() < self.tuning.backlog_bytes * HOLD_BACK_FACTOR;
+        !self.head.closed && (has_room || due == AT_ONCE)
     }
 
     fn pass_time(&mut self, code: &Code, batch: &Batch, out: &mut Output) {
@@ -245,8 +250,8 @@ impl Shard {
             self.settle([waiter], &Err(error.in_doubt(true)), 0, out);
         }
         for _ in 0..MAX_FIRINGS_PER_ENTRY {
-            let Some((key, message)) = self.may_fire().then(|| self.timers.fire(self.head.time)).flatten()
-            else {
+            let due = self.timers.next_due().filter(|due| self.may_fire(*due));
+            let Some((key, message)) = due.and_then(|_| self.timers.fire(self.head.time)) else {
                 break;
             };
             self.run_unheard(code, Cause::message(&key, &message, true, 0), out);
@@ -285,7 +290,7 @@ impl Shard {
                 }
             }
             Input::Upgrade(_) => {}
-            Input::GroupLost(group) => self.fail_group(group),
+            Input::GroupLost(group) => self.fail_group(group, out),
             Input::GroupEnded(group) => {
                 self.end_group(&group);
                 self.groups.drop_signal(&group);

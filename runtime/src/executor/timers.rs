@@ -6,6 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::actor::Message;
 
+/// When news of a failure group is due. No actor can set a timer for then.
+pub(super) const AT_ONCE: u64 = 0;
+
 /// An actor's key, and the timer's name.
 pub(super) type TimerId = (String, String);
 

@@ -1,6 +1,6 @@
 //! Serves the Rust client's own protocol on an upgraded connection.
 
-use std::{convert::Infallible, io, sync::Arc};
+use std::{collections::BTreeMap, convert::Infallible, io, sync::Arc};
 
 use axum::{
     Extension,
@@ -15,12 +15,12 @@ use bytes::Bytes;
 use hyper_util::rt::TokioIo;
 use tokio::{
     io::AsyncRead,
-    time::{Instant, timeout},
+    time::{Instant, timeout_at},
 };
 
 use super::{Admitted, Answer, Session, server::Seat};
 use crate::{
-    Error,
+    Error, ErrorCode,
     call::{Reply, reply_weight},
     limits::MAX_JSON_BYTES,
     protocol::{self, IDLE_TIMEOUT, PRESENCE_TIMEOUT, Request},
@@ -63,20 +63,26 @@ async fn receive(
     outlet: &Outlet,
 ) -> io::Result<Infallible> {
     let (mailbox, mut frames) = (Arc::new(Mailbox::default()), Frames::of_at_most(2 * MAX_JSON_BYTES));
-    let (mut under_way, mut presence, mut last_heard) = (0, Arc::default(), Instant::now());
+    let (mut under_way, mut last_heard, mut presence) = (0, Instant::now(), Arc::default());
+    // Dropping one ends the hold with that number.
+    let mut holds = BTreeMap::new();
     loop {
+        let patience = if holds.is_empty() { IDLE_TIMEOUT } else { PRESENCE_TIMEOUT };
         let mut next = tokio::select! {
             biased;
             replies = mailbox.take() => {
                 under_way -= replies.len();
-                replies.into_iter().try_for_each(|(number, reply)| send(session, outlet, number, reply))?;
+                for (number, reply) in replies {
+                    holds.remove(&number);
+                    send(session, outlet, number, reply)?;
+                }
                 continue;
             }
-            frame = timeout(PRESENCE_TIMEOUT, frames.next::<(u64, Request)>(reader)) => match frame {
+            frame = timeout_at(last_heard + patience, frames.next::<(u64, Request)>(reader)) => match frame {
                 Ok(frame) => Some(frame?),
-                Err(late) if last_heard.elapsed() > IDLE_TIMEOUT => return Err(late.into()),
+                Err(late) if holds.is_empty() => return Err(late.into()),
                 Err(_) => {
-                    presence = Arc::default();
+                    holds.clear();
                     continue;
                 }
             },
@@ -84,7 +90,10 @@ async fn receive(
         last_heard = Instant::now();
         let mut orders = Vec::new();
         while let Some((number, request)) = next {
+            let (is_hold, is_abandon) =
+                (matches!(request, Request::Hold(_)), matches!(request, Request::Abandon));
             match session.order(request, &presence) {
+                _ if is_abandon => _ = holds.remove(&number),
                 Ok(Some(_)) if under_way + orders.len() >= MAX_REQUESTS => {
                     send(
                         session,
@@ -93,7 +102,14 @@ async fn receive(
                         Err(Error::overloaded("this client has too many calls under way")),
                     )?;
                 }
-                Ok(Some(order)) => orders.push((order, mailbox.slip(number))),
+                Ok(Some(order)) => {
+                    holds.extend(is_hold.then(|| (number, std::mem::take(&mut presence))));
+                    orders.push((order, mailbox.slip(number)));
+                }
+                Err(expired) if expired.code() == ErrorCode::Unauthorized => {
+                    holds.clear();
+                    send(session, outlet, number, Err(expired))?;
+                }
                 at_once => send(session, outlet, number, at_once.map(|_| Bytes::new()))?,
             }
             next = frames.buffered()?;

@@ -1,12 +1,9 @@
 //! Simulated connections. Like the real ones they delay and lose messages, but never reorder them.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    time::Duration,
-};
+use std::{collections::BTreeSet, time::Duration};
 
 use fastrand::Rng;
-use momonga_base::Time;
+use momonga_base::{QuickMap, Time};
 
 use crate::core::Lane;
 
@@ -28,7 +25,7 @@ pub(super) struct Links {
     /// The directions in which nothing gets through.
     pub cut: BTreeSet<(usize, usize)>,
     /// By the machine that they come from.
-    links: Vec<BTreeMap<LinkId, Link>>,
+    links: Vec<QuickMap<LinkId, Link>>,
 }
 
 #[derive(Default)]
@@ -56,14 +53,15 @@ impl Links {
             return self.mean_delay;
         }
         let spike = if rng.f64() < self.spikes { 10.0 } else { 1.0 };
-        (self.mean_delay + self.extra_delay).mul_f64((0.5 + rng.f64()) * spike)
+        let micros = (self.mean_delay + self.extra_delay).as_micros() as u64 as f64;
+        Duration::from_micros((micros * (0.5 + rng.f64()) * spike) as u64)
     }
 
     pub fn send(&mut self, now: Time, rng: &mut Rng, id: LinkId, runs: (u64, u64)) -> Passage {
         let distance =
             self.far.filter(|(far, _)| [id.0, id.1].contains(far)).map_or(Duration::ZERO, |(_, it)| it);
         let delay = self.delay(rng) + distance;
-        self.links.resize_with(self.links.len().max(id.0 + 1), BTreeMap::new);
+        self.links.resize_with(self.links.len().max(id.0 + 1), QuickMap::default);
         let link = self.links[id.0].entry(id).or_default();
         if self.cut.contains(&(id.0, id.1)) || rng.f64() < self.loss {
             return Passage::Lost;
@@ -72,7 +70,7 @@ impl Links {
             return Passage::Broken;
         }
         link.ends = Some(runs);
-        link.busy_until = link.busy_until.max(now + delay);
+        link.busy_until = (link.busy_until + Duration::from_micros(1)).max(now + delay);
         Passage::Arrives { at: link.busy_until, connection: link.connection }
     }
 
@@ -83,12 +81,12 @@ impl Links {
     /// Drops what is in flight on the matching links. Returns those that were connected.
     pub fn reset(&mut self, matches: impl Fn(LinkId) -> bool) -> Vec<LinkId> {
         let links = self.links.iter_mut().flatten().filter(|(id, link)| matches(**id) && link.ends.is_some());
-        links
-            .map(|(id, link)| {
-                (link.connection, link.ends) = (link.connection + 1, None);
-                *id
-            })
-            .collect()
+        let disconnect = |(id, link): (&LinkId, &mut Link)| {
+            (link.connection, link.ends) = (link.connection + 1, None);
+            *id
+        };
+        // The order of a table may differ between versions of Rust, and a seed must not.
+        BTreeSet::from_iter(links.map(disconnect)).into_iter().collect()
     }
 
     /// Holds back what is sent on the matching links from now on, and then delivers it all.

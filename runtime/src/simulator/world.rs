@@ -11,8 +11,9 @@ use std::{
 };
 
 use fastrand::Rng;
-use momonga_base::{Contact, PeerId, Time, Zone, disk::Operation};
+use momonga_base::{Contact, PeerId, QuickMap, Time, Zone, disk::Operation};
 use momonga_consensus::Entry;
+use smallvec::SmallVec;
 use wires::Packet;
 
 use super::{
@@ -44,7 +45,8 @@ pub(super) struct World {
     pub nanos_per_applied_byte: u64,
     /// Each new machine is put in one of these, at random.
     pub zones: Vec<Zone>,
-    /// For large experiments: messages travel without being encoded, and each is handled as it arrives.
+    /// For large experiments: messages travel without being encoded, and each is handled as it arrives,
+    /// except that a mere sign of life may wait for the next tick.
     pub is_hasty: bool,
     /// Else a machine that is down never gives any sign of it.
     pub are_refusals_sent: bool,
@@ -58,7 +60,7 @@ pub(super) struct World {
     counter: u64,
     /// The running machines by address, and all machines by id. Neither is ever iterated.
     listeners: HashMap<String, usize>,
-    indices: HashMap<PeerId, Vec<usize>>,
+    indices: QuickMap<PeerId, SmallVec<[usize; 1]>>,
 }
 
 /// What is to happen to a machine, if it is then in the same run.
@@ -108,7 +110,7 @@ impl World {
             agenda: BTreeMap::new(),
             counter: 0,
             listeners: HashMap::new(),
-            indices: HashMap::new(),
+            indices: QuickMap::default(),
         }
     }
 
@@ -196,7 +198,8 @@ impl World {
         let machine = &mut self.machines[index];
         let run = machine.run.as_mut().unwrap();
         let now = Now { time: Time::ZERO + (self.now - run.started), unix_millis };
-        run.inbox.drain(..).for_each(|event| run.core.handle(now, event));
+        let arrived = run.tray.extract_if(.., |(at, _)| *at <= self.now).map(|(_, event)| event);
+        arrived.chain(run.inbox.drain(..)).for_each(|event| run.core.handle(now, event));
         let commands = run.core.flush();
         // A copy that has changed has something to write, to apply or to say.
         if !commands.iter().all(|command| matches!(command, Command::Send { lane: Lane::Control, .. })) {

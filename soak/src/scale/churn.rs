@@ -14,7 +14,7 @@ use crate::Failure;
 
 const HALF_LIFE: Duration = Duration::from_mins(10);
 const MEMBERS: usize = 7;
-const CALL_PAUSE: Duration = Duration::from_secs(2);
+const CALL_PAUSE: Duration = Duration::from_secs(5);
 const STEPS: u32 = 72;
 
 pub fn run(options: &Options) -> Result<Findings, Failure> {
@@ -53,8 +53,8 @@ async fn endure(lab: &Lab, span: Duration) -> Result<Findings, Failure> {
             let hours = (lab.elapsed() - began).as_secs_f64() / 3600.0;
             fewest.push((hours, least as f64));
             slowest.push((hours, longest_call.take().as_secs_f64()));
-            if step % (STEPS / 6) == 0 {
-                println!("  {hours:.2} hours: {lost} peers lost");
+            if step % (STEPS / 24) == 0 {
+                eprintln!("  {hours:.2} hours: {lost} peers lost");
             }
         }
         is_over.set(true);

@@ -62,14 +62,15 @@ impl Ledger {
         Order { target, operation, timeout }: Order,
         waiter: Waiter,
     ) -> Option<Pending> {
-        let full = self.calls >= MAX_PENDING_CALLS || self.bytes >= MAX_PENDING_BYTES;
-        // Errands are bounded on their own, and must go on under load.
-        if full && matches!(waiter, Waiter::Client(_)) {
-            self.settled.push((waiter, Err(Error::overloaded("this peer has too many calls under way"))));
-            return None;
+        // Errands are bounded on their own. They must go on under load, and must not crowd clients out.
+        if let Waiter::Client(_) = waiter {
+            if self.calls >= MAX_PENDING_CALLS || self.bytes >= MAX_PENDING_BYTES {
+                self.settled.push((waiter, Err(Error::overloaded("this peer has too many calls under way"))));
+                return None;
+            }
+            self.calls += 1;
+            self.bytes += operation.weight();
         }
-        self.calls += 1;
-        self.bytes += operation.weight();
         Some(Pending {
             target,
             operation,
@@ -81,8 +82,10 @@ impl Ledger {
     }
 
     pub fn settle(&mut self, call: Pending, reply: Reply) {
-        self.calls -= 1;
-        self.bytes -= call.operation.weight();
+        if let Waiter::Client(_) = call.waiter {
+            self.calls -= 1;
+            self.bytes -= call.operation.weight();
+        }
         self.settled.push((call.waiter, reply));
     }
 

@@ -93,6 +93,9 @@ pub(super) struct Port(Rc<RefCell<Exchange>>);
 
 struct Exchange {
     me: Contact,
+    program: u32,
+    /// The errands that hold a tether.
+    tied: BTreeSet<u64>,
     now: Time,
     rng: Rng,
     /// The errand that is being polled.
@@ -116,9 +119,11 @@ pub(super) struct Awaited {
 }
 
 impl Port {
-    pub fn new(mut rng: Rng, me: Contact) -> Self {
+    pub fn new(mut rng: Rng, me: Contact, program: u32) -> Self {
         Self(Rc::new(RefCell::new(Exchange {
             me,
+            program,
+            tied: BTreeSet::new(),
             now: Time::ZERO,
             current: 0,
             ready: BTreeSet::new(),
@@ -164,6 +169,15 @@ impl Port {
 
     pub fn me(&self) -> Contact {
         self.0.borrow().me.clone()
+    }
+
+    /// As in [`Vitals`].
+    pub fn program(&self) -> u32 {
+        self.0.borrow().program
+    }
+
+    pub fn is_tied(&self, errand: u64) -> bool {
+        self.0.borrow().tied.contains(&errand)
     }
 
     pub fn rng(&self) -> RefMut<'_, Rng> {
@@ -243,13 +257,16 @@ impl Port {
 
     /// Holds a tether to a peer until it snaps, or this is dropped.
     pub async fn tie(&self, home: Name, label: Bytes) {
-        struct Knot(Awaited);
+        struct Knot(Awaited, u64);
         impl Drop for Knot {
             fn drop(&mut self) {
+                self.0.port.0.borrow_mut().tied.remove(&self.1);
                 self.0.port.ask(Ask::Untie { ticket: self.0.ticket });
             }
         }
-        let mut knot = Knot(self.expect(None));
+        let errand = self.0.borrow().current;
+        self.0.borrow_mut().tied.insert(errand);
+        let mut knot = Knot(self.expect(None), errand);
         self.ask(Ask::Tie { ticket: knot.0.ticket, home, label });
         (&mut knot.0).await;
     }

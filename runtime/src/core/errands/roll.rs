@@ -14,6 +14,7 @@ pub(in crate::core) struct Roll {
     deadlines: BTreeSet<(Time, VirtualPeerId, Seat)>,
     /// To be untied, which sends their members back to the log for news.
     pub spent: Vec<Tether>,
+    is_stalled: bool,
 }
 
 enum Presence {
@@ -29,7 +30,14 @@ impl Roll {
         }
     }
 
-    /// Whether a member is away, for which a new leader would wait all over again.
+    /// A leader that cannot log a signal must not seem to be in touch.
+    pub fn set_stalled(&mut self, is_stalled: bool) {
+        if is_stalled && !self.is_stalled {
+            self.spent.extend(self.tethers.keys());
+        }
+        self.is_stalled = is_stalled;
+    }
+
     pub fn is_waiting(&self, host: VirtualPeerId) -> bool {
         self.deadlines.iter().any(|(_, id, _)| *id == host)
     }
@@ -46,7 +54,7 @@ impl Roll {
     }
 
     pub fn handle_tied(&mut self, tether: Tether, label: &[u8]) {
-        let is_known = |(host, seat): &(_, _)| self.has(*host, seat);
+        let is_known = |(host, seat): &(_, _)| !self.is_stalled && self.has(*host, seat);
         let Some((host, seat)) = codec::decode(label).ok().filter(is_known) else {
             return self.spent.push(tether);
         };

@@ -32,13 +32,15 @@ pub(super) async fn sample(port: &Port, scope: &Zone) -> Result<Vec<Candidate>, 
 
 pub(super) async fn sound(port: &Port, peers: &[Contact]) -> Vec<Candidate> {
     let sound_one = async |peer: &Contact| {
-        let mut candidate = Candidate { contact: peer.clone(), vitals: None, round_trip: Duration::ZERO };
+        let mut candidate =
+            Candidate { contact: peer.clone(), vitals: None, round_trip: Duration::ZERO, is_unlike: true };
         // The first round trip may include connecting.
         for _ in 0..2 {
             let (asked, answer) = (port.now(), port.expect(Some(ANSWER_TIMEOUT)));
             port.ask(Ask::Send { to: peer.clone(), message: Message::AskVitals { ticket: answer.ticket } });
             let Delivery::Vitals(vitals) = answer.await else { break };
             (candidate.vitals, candidate.round_trip) = (Some(vitals), port.now() - asked);
+            candidate.is_unlike = vitals.program != port.program();
         }
         candidate
     };

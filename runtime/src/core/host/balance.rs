@@ -104,7 +104,7 @@ impl Host {
         let Balance { round, leaving, seats, .. } = &mut self.commons.balance;
         let Some(mut ids) = round.unjudged.remove(scope) else { return };
         round.asked += sample.len() as u32;
-        sample.retain(|peer| is_alike(peer, &me));
+        sample.retain(|peer| !peer.is_unlike);
         leaving.retain(|id, until| {
             shared.now < *until && self.copies.get(id).is_some_and(|it| it.replica.is_member())
         });
@@ -149,7 +149,7 @@ impl Host {
     ) {
         let (mut me, mut moves) = (self.as_giver(shared, &colleagues), 0);
         self.commons.balance.round.asked += colleagues.len() as u32;
-        colleagues.retain(|peer| is_alike(peer, &me));
+        colleagues.retain(|peer| !peer.is_unlike);
         let mut ids = std::mem::take(&mut self.commons.balance.round.led);
         shared.rng.shuffle(&mut ids);
         for id in ids {
@@ -180,13 +180,8 @@ impl Host {
 
     fn as_giver(&self, shared: &Shared, sample: &[Candidate]) -> Candidate {
         let (contact, vitals) = (shared.network.me().clone(), Some(self.vitals(shared)));
-        Candidate { contact, vitals, round_trip: usual_round_trip(sample) }
+        Candidate { contact, vitals, round_trip: usual_round_trip(sample), is_unlike: false }
     }
-}
-
-/// A peer with other code may be in the middle of an upgrade, or unable to run the copy.
-fn is_alike(peer: &Candidate, me: &Candidate) -> bool {
-    peer.vitals.map(|vitals| vitals.program) == me.vitals.map(|vitals| vitals.program)
 }
 
 /// The other members, as last heard of.

@@ -14,6 +14,8 @@ use crate::{
 
 /// The wall clock may jump, so a distant timer is looked at again after this.
 const LONGEST_NAP: Duration = Duration::from_secs(10);
+/// A bid in the next epoch that takes longer has found no majority.
+const LONGEST_HAND_OVER: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub(super) struct Duties {
@@ -26,6 +28,7 @@ struct Term {
     leader: Leader,
     /// The end of the log when the lead was taken, until the state has got there and listed its jobs.
     starts_at: Option<u64>,
+    ended: Option<Time>,
 }
 
 impl Duties {
@@ -45,12 +48,15 @@ impl Duties {
         let last = self.term.as_ref().map(|term| term.leader);
         if last != leader {
             // A leader that takes its virtual peer into the next epoch keeps its jobs running meanwhile.
-            let stays = last.is_some_and(|last| last.epoch + 1 == replica.configuration().epoch);
+            let stays = self.term.as_mut().is_some_and(|term| {
+                term.leader.epoch + 1 == replica.configuration().epoch
+                    && shared.now - *term.ended.get_or_insert(shared.now) < LONGEST_HAND_OVER
+            });
             if !(stays && (leader.is_some() || replica.is_bidding())) {
                 self.resign(shared, replica.id());
             }
             if let Some(leader) = leader {
-                self.term = Some(Term { leader, starts_at: Some(replica.log().end()) });
+                self.term = Some(Term { leader, starts_at: Some(replica.log().end()), ended: None });
             }
         }
         if self

@@ -7,7 +7,11 @@ use crate::{
     Error, Group,
     actor::Message,
     call::Reply,
-    executor::{Output, groups::Item, timers::Timer},
+    executor::{
+        Output,
+        groups::Item,
+        timers::{AT_ONCE, Timer},
+    },
     group::{Act, Seat},
     service::digest,
 };
@@ -55,15 +59,19 @@ impl Shard {
             self.groups.add(Item::Joined { group, key: key.to_owned(), handler: Some(handler) });
         } else {
             self.tell(key.to_owned(), &group, handler);
-            self.fail_group(group);
+            self.fail_group(group, out);
         }
     }
 
     /// The actors here are told at once, whether or not the host can be.
-    pub(super) fn fail_group(&mut self, group: Group) {
+    pub(super) fn fail_group(&mut self, group: Group, out: &mut Output) {
         self.end_group(&group);
-        if !self.is_host_of(&group) {
-            self.groups.add(Item::Signal(group));
+        match (self.is_host_of(&group), self.groups.may_signal()) {
+            (true, _) => {}
+            (false, true) => self.groups.add(Item::Signal(group)),
+            (false, false) => {
+                out.complaints.push("too many signals wait for their hosts, so one is dropped".to_owned())
+            }
         }
     }
 
@@ -74,7 +82,7 @@ impl Shard {
     /// By a timer, so that no handler runs within another turn, and that of a deleted actor never does.
     fn tell(&mut self, key: String, group: &Group, message: Message) {
         let name = format!("\0{:032x}", group.number());
-        self.timers.set((key, name), Timer { due: 0, period: None, message });
+        self.timers.set((key, name), Timer { due: AT_ONCE, period: None, message });
     }
 
     fn is_host_of(&self, group: &Group) -> bool {

@@ -187,7 +187,7 @@ impl Shard {
                 Action::Delete => is_deleted = true,
                 Action::CreateGroup(group) => self.create_group(key, group, out),
                 Action::Join { group, handler } => self.join_group(key, group, handler, out),
-                Action::Signal(group) => self.fail_group(group),
+                Action::Signal(group) => self.fail_group(group, out),
             }
         }
         if is_deleted {
@@ -203,7 +203,7 @@ impl Shard {
     fn delete(&mut self, code: &Code, key: &str, depth: u32, out: &mut Output) -> Reply {
         let stage = Stage { code, address: self.place.address(key) };
         self.actors.change(key, |cell| cell.store(stage), |cell| *cell = None);
-        self.groups.of_actor(key).into_iter().for_each(|group| self.fail_group(group));
+        self.groups.of_actor(key).into_iter().for_each(|group| self.fail_group(group, out));
         self.timers.cancel_all(key);
         self.post.drop_callbacks(key);
         let error = Error::new(

@@ -39,6 +39,17 @@ impl Friend {
         Err("no".into())
     }
 
+    pub fn flood(&mut self, context: &mut Context<Self>) {
+        for _ in 0..16 {
+            context.send(context.service::<Self>("far").actor("b").weigh("x".repeat(999_000)));
+        }
+        context.after("more", Duration::ZERO, context.me().flood());
+    }
+
+    pub fn weigh(&mut self, ballast: String) -> usize {
+        ballast.len()
+    }
+
     pub fn vanish(&mut self, context: &mut Context<Self>) {
         context.delete();
     }
@@ -173,6 +184,29 @@ fn both_sides_of_a_cut_are_told_and_nobody_again_when_it_ends() {
         lab.mend();
         lab.sleep(STATED * 2).await;
         assert_eq!(told(lab, &ACTORS).await, [1; 4]);
+    });
+}
+
+#[test]
+fn a_backlog_for_the_lost_member_does_not_hold_up_the_news() {
+    story(async |lab, _, _membership| {
+        lab.cut_off(&[8, 9, 10, 11]);
+        let home = |key| lab.client_at(0).service::<Friend>("home").actor(key);
+        home("host").flood().await.unwrap();
+        lab.sleep(STATED).await;
+        assert_eq!(home("neighbour").told().await, Ok(1));
+    });
+}
+
+#[test]
+fn a_lone_host_that_cannot_log_is_out_of_reach() {
+    story(async |lab, _, _| {
+        let lone = lab.client().deploy(Deployment::new("lone", "friend").with_replicas(1)).await.unwrap();
+        let membership = lab.client().new_group("lone", "key").await.unwrap();
+        let host = lab.members(&lone.status.virtual_peers[0].id).0[0];
+        lab.with_world(|world| world.machines[host].disk_full_until = world.now + STATED * 2);
+        lab.client().signal(membership.group()).await.unwrap_err();
+        assert!(fails_within(lab, &membership, STATED / 2).await);
     });
 }
 

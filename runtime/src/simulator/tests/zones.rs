@@ -177,6 +177,19 @@ fn a_peer_with_a_full_disk_is_chosen_last() {
 }
 
 #[test]
+fn peers_without_the_kind_of_actor_are_passed_over_however_well_they_would_spread_it() {
+    let mut world = zoned(&["a"; 4]);
+    world.kinds = crate::Kinds::new();
+    (0..8).for_each(|_| _ = world.add_in("b".parse().unwrap(), Some(0)));
+    world.run_for(seconds(3));
+    world = world.with_service(3);
+    let victim = world.members(SERVICE)[1];
+    world.wipe(victim);
+    world.heal();
+    assert_eq!((world.zones_of(SERVICE), world.holders(SERVICE).len()), (vec!["a".to_owned(); 3], 3));
+}
+
+#[test]
 fn sharing_out_comes_to_rest_with_even_shares() {
     let mut world = network(3);
     world.ask(0, deploy(SERVICE, 3, 12)).unwrap();

@@ -64,6 +64,7 @@ impl World {
             core,
             executor: Executor::new(self.tuning),
             inbox: Vec::new(),
+            tray: Vec::new(),
             frozen: false,
             disk_queues: Default::default(),
             tasks: Default::default(),

@@ -15,6 +15,11 @@ pub(super) enum Packet {
     Plain(Box<Message>),
 }
 
+fn is_sign_of_life(message: &Message) -> bool {
+    matches!(message, Message::Heartbeat(..))
+        || matches!(message, Message::Overlay(it) if it.is_sign_of_life())
+}
+
 impl World {
     pub fn reset_links(&mut self, matches: impl Fn(LinkId) -> bool) {
         for (from, to, _) in self.links.reset(matches) {
@@ -28,9 +33,10 @@ impl World {
             self.observer.see_message(self.machines[index].id, to.id, &message);
         }
         self.machines[index].messages_sent += 1;
-        let packet = if self.is_hasty { Packet::Plain(message.into()) } else { self.encode(index, &message) };
-        let Some(&target) =
-            self.listeners.get(&*to.address).filter(|target| self.machines[**target].id == to.id)
+        let bytes = (!self.is_hasty).then(|| self.encode(index, &message));
+        let listens =
+            |it: &usize| self.machines[*it].run.is_some() && self.machines[*it].address == *to.address;
+        let Some(target) = self.indices.get(&to.id).and_then(|with_id| with_id.iter().copied().find(listens))
         else {
             // Nobody answers at the address. A refusal comes back only some of the time.
             if self.are_refusals_sent && self.rng.u8(..4) == 0 {
@@ -43,7 +49,11 @@ impl World {
         let [sender, receiver] = [index, target].map(|index| self.machines[index].run.as_ref().unwrap());
         let (link, from) = ((index, target, lane), sender.core.contact().clone());
         match self.links.send(self.now, &mut self.rng, link, (sender.number, receiver.number)) {
+            Passage::Arrives { at, .. } if self.is_hasty && is_sign_of_life(&message) => {
+                self.machines[target].run.as_mut().unwrap().tray.push((at, Event::Message { from, message }));
+            }
             Passage::Arrives { at, connection } => {
+                let packet = bytes.map_or_else(|| Packet::Plain(message.into()), Packet::Encoded);
                 self.schedule(at, target, Happening::Arrival { link, connection, from, packet });
             }
             Passage::Lost => self.report_loss(index, to.id),
@@ -78,12 +88,12 @@ impl World {
         }
     }
 
-    fn encode(&mut self, index: usize, message: &Message) -> Packet {
+    fn encode(&mut self, index: usize, message: &Message) -> Vec<u8> {
         let bytes = codec::encode(message);
         self.machines[index].bytes_sent += bytes.len() as u64;
         self.observer.trace.update(&(self.now - Time::ZERO).as_micros().to_le_bytes());
         self.observer.trace.update(&bytes);
-        Packet::Encoded(bytes)
+        bytes
     }
 
     fn reach(&self, index: usize, address: &str) -> Option<usize> {
