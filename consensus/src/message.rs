@@ -106,6 +106,10 @@ impl Envelope {
         matches!(self.body, Body::Paxos(PaxosMsg::Decide(_)))
     }
 
+    pub fn offers_the_lead(&self) -> bool {
+        matches!(self.body, Body::Succeed(_))
+    }
+
     /// Whether it lengthens the log. A peer that cannot keep up may drop these; they are sent again.
     pub fn carries_entries(&self) -> bool {
         matches!(self.body, Body::Paxos(PaxosMsg::AcceptDecide(_) | PaxosMsg::AcceptSync(_)))

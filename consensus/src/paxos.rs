@@ -43,6 +43,8 @@ pub(crate) struct Paxos {
     journal: Journal,
     seat: usize,
     outgoing: Vec<(usize, PaxosMsg<Entry>)>,
+    /// The seats that have been sent a Prepare, and no log since. Only those take one.
+    prepared: Vec<usize>,
 }
 
 impl Paxos {
@@ -55,7 +57,7 @@ impl Paxos {
                 journal.clone(),
             )
             .expect("seats are distinct and include our own");
-        let mut paxos = Self { instance, journal, seat, outgoing: Vec::new() };
+        let mut paxos = Self { instance, journal, seat, outgoing: Vec::new(), prepared: Vec::new() };
         paxos.discard_fresh_messages();
         paxos
     }
@@ -118,6 +120,10 @@ impl Paxos {
                 self.collect();
                 self.instance.reconnected(node_id(from));
                 self.discard_fresh_messages();
+            }
+            // omnipaxos would begin a session that the follower never enters, and the next entry would look like a gap.
+            PaxosMsg::Promise(_) if self.is_accepting() && !self.prepared.contains(&from) => {
+                return Verdict::Dropped;
             }
             // omnipaxos may resend a latecomer's log from below what it has since learned, which
             // it would refuse for ever. What it has decided is always a valid place to start.
@@ -192,10 +198,16 @@ impl Paxos {
     fn collect(&mut self) {
         let mut messages = Vec::new();
         self.instance.take_outgoing_messages(&mut messages);
-        self.outgoing.extend(messages.into_iter().filter_map(|message| match message {
-            Message::SequencePaxos(message) => Some((message.to as usize - 1, message.msg)),
-            _ => None,
-        }));
+        for message in messages {
+            let Message::SequencePaxos(PaxosMessage { to, msg, .. }) = message else { continue };
+            let seat = to as usize - 1;
+            match msg {
+                PaxosMsg::Prepare(_) if !self.prepared.contains(&seat) => self.prepared.push(seat),
+                PaxosMsg::AcceptSync(_) => self.prepared.retain(|other| *other != seat),
+                _ => {}
+            }
+            self.outgoing.push((seat, msg));
+        }
     }
 
     fn discard_fresh_messages(&mut self) {
@@ -214,8 +226,7 @@ mod tests {
     use super::*;
     use crate::{Configuration, Member, Token};
 
-    #[test]
-    fn a_resync_whose_counter_could_overflow_is_dropped() {
+    fn one_of_three(seat: usize) -> Paxos {
         let member = |id| Member {
             contact: Contact { id: PeerId(id), incarnation: 1, address: "".into(), zone: Default::default() },
             token: Token(id),
@@ -223,7 +234,33 @@ mod tests {
         let journal = Journal::new(Log::default());
         let configuration = Configuration { epoch: 1, members: (0..3).map(member).collect() }.into();
         journal.record(Change::Enter { from: 0, configuration });
-        let (mut follower, n) = (Paxos::new(journal, 1), Ballot::with(1, 1, 0, node_id(0)));
+        Paxos::new(journal, seat)
+    }
+
+    fn pass(from: &mut Paxos, to: &mut Paxos) {
+        for (_, message) in
+            from.take_outgoing().into_iter().filter(|(seat, _)| *seat == to.seat).collect::<Vec<_>>()
+        {
+            to.handle(from.seat, message);
+        }
+    }
+
+    #[test]
+    fn a_follower_that_promised_twice_takes_the_next_entry() {
+        let (mut leader, mut follower) = (one_of_three(0), one_of_three(1));
+        leader.campaign(Ballot::default());
+        leader.prepare_again(1);
+        pass(&mut leader, &mut follower);
+        pass(&mut follower, &mut leader);
+        leader.append(Entry::Data("entry".into()));
+        pass(&mut leader, &mut follower);
+        assert!(follower.is_accepting());
+        assert_eq!(follower.journal.log().end(), 1);
+    }
+
+    #[test]
+    fn a_resync_whose_counter_could_overflow_is_dropped() {
+        let (mut follower, n) = (one_of_three(1), Ballot::with(1, 1, 0, node_id(0)));
         follower.handle(
             0,
             PaxosMsg::Prepare(Prepare { n, decided_idx: 0, n_accepted: Ballot::default(), accepted_idx: 0 }),

@@ -19,7 +19,7 @@ pub(super) const RARE_EVENTS: [&str; 24] = [
     "a hand-over",
     "a stop was proposed and lost",
     "a working member was being relieved",
-    "offered the lead",
+    "the lead was passed on",
     "gave up on a substitute",
     "a snapshot was offered",
     "a transfer was resumed",

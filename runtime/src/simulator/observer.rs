@@ -35,6 +35,8 @@ pub(super) struct Observer {
 pub(super) struct Lineage {
     decided: BTreeMap<u64, Entry>,
     pub leader: Option<Leader>,
+    /// The member that this leader has last asked to take over.
+    heir: Option<PeerId>,
     /// The epoch of the latest leader, and any proposed since.
     pub configurations: Vec<Arc<Configuration>>,
 }
@@ -93,6 +95,9 @@ impl Observer {
                 self.mark("a copy was released");
                 self.delicate.push((from, 0.05));
             }
+            Message::Consensus(id, envelope) if envelope.offers_the_lead() => {
+                self.virtual_peers.entry(*id).or_default().heir = Some(to)
+            }
             Message::Vitals { ticket, .. } => {
                 _ = self.polls.entry(*ticket).and_modify(|peers| peers.push(from))
             }
@@ -144,7 +149,12 @@ impl Observer {
                 lineage.leader = replica.leader();
                 let rivals = lineage.configurations.iter().filter(|it| it.epoch == current.epoch).count() - 1;
                 lineage.configurations.retain(|it| *it == current || it.epoch > current.epoch);
-                self.mark(if current.epoch > led_epoch { "a hand-over" } else { "an election" });
+                let was_asked = lineage.heir.take() == Some(core.contact().id);
+                self.mark(match was_asked {
+                    _ if current.epoch > led_epoch => "a hand-over",
+                    true => "the lead was passed on",
+                    false => "an election",
+                });
                 (0..rivals).for_each(|_| self.mark("a stop was proposed and lost"));
             }
         }

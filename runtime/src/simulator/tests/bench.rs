@@ -46,7 +46,11 @@ pub(super) fn network(peers: usize) -> World {
     seeded_network(7, peers)
 }
 
+/// `RUST_LOG=debug` shows the story's trace.
 pub(super) fn seeded_network(seed: u64, peers: usize) -> World {
+    if let Ok(filter) = tracing_subscriber::EnvFilter::try_from_default_env() {
+        _ = tracing_subscriber::fmt().with_env_filter(filter).without_time().with_test_writer().try_init();
+    }
     let mut world = World::new(seed, Kinds::new().with::<List>());
     (0..peers).for_each(|index| _ = world.add(index.checked_sub(1)));
     world.run_for(seconds(3));

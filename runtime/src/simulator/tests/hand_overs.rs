@@ -12,7 +12,9 @@ use crate::{JsonCall, State, directory, simulator::world::World};
 fn replacing(items: u64) -> (World, [usize; 3]) {
     let mut world = serving(4);
     world.fill(items);
-    let members = world.members(SERVICE);
+    let (mut members, keepers) = (world.members(SERVICE), world.members(directory::NAME));
+    // The directory must be able to lose the substitute as well.
+    members[1..].sort_by_key(|member| keepers.contains(member));
     let substitute = (0..4).find(|index| !members.contains(index)).unwrap();
     world.wipe(members[1]);
     world.run_until(|world| world.holders(SERVICE).contains(&substitute));

@@ -85,6 +85,8 @@ fn a_leader_that_was_cut_off_while_frozen_serves_no_stale_read() {
 fn without_a_majority_calls_fail_by_their_deadline_and_say_what_is_known() {
     let mut world = serving(3);
     let members = world.members(SERVICE);
+    // So the next call needs no search, and is in the log before the leader notices.
+    assert_eq!(world.length(members[0], 0), Ok(1));
     world.crash(members[1], true);
     world.crash(members[2], true);
     for (id, applied) in [(2, Applied::Unknown), (3, Applied::No)] {
