@@ -23,6 +23,15 @@ impl Message {
     pub fn is_sign_of_life(&self) -> bool {
         matches!(self.notes[..], [Note::Ping | Note::Pong])
     }
+
+    pub fn concerns_a_tether(&self) -> bool {
+        self.notes.iter().any(|note| {
+            matches!(
+                note,
+                Note::Route(Route { errand: Errand::Tie { .. }, .. }) | Note::Reached(_) | Note::Snap(_)
+            )
+        })
+    }
 }
 
 /// The most that the weights of one message's notes add up to.

@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeSet, VecDeque},
+    sync::Arc,
     time::Duration,
 };
 
@@ -87,7 +88,8 @@ impl Network {
     pub fn is_outlived(&mut self, now: Time, from: &Contact) -> bool {
         let is_later = |known: &&mut Address| {
             let Contact { incarnation, address, .. } = &known.contact;
-            *incarnation > from.incarnation || *incarnation == from.incarnation && *address != from.address
+            let is_elsewhere = || !Arc::ptr_eq(address, &from.address) && *address != from.address;
+            *incarnation > from.incarnation || *incarnation == from.incarnation && is_elsewhere()
         };
         let Some(known) = self.addresses.get_mut(&from.id).filter(is_later) else { return false };
         if now >= known.next_warning {
@@ -169,6 +171,7 @@ impl Network {
     }
 
     pub fn take_sends(&mut self) -> Vec<Command> {
-        std::mem::take(&mut self.sends)
+        let next = Vec::with_capacity(self.sends.len());
+        std::mem::replace(&mut self.sends, next)
     }
 }

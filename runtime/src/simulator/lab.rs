@@ -26,6 +26,8 @@ pub struct Setup {
     pub delay: Duration,
     /// As `--replace-after`.
     pub replace_after: Duration,
+    /// Peers tick this far apart, and take their messages then. That is faster to simulate, but allows no cut.
+    pub coarse_tick: Option<Duration>,
 }
 
 /// Runs an experiment on a network that has no peer yet.
@@ -33,7 +35,7 @@ pub fn laboratory<T>(setup: Setup, kinds: Kinds, experiment: impl AsyncFnOnce(La
     let mut world = World::new(setup.seed, kinds);
     (world.links.mean_delay, world.replace_after) = (setup.delay, setup.replace_after);
     (world.is_hasty, world.are_refusals_sent, world.observer.compares_logs) = (true, false, false);
-    world.tuning = Default::default();
+    (world.tuning, world.coarse_tick) = (Default::default(), setup.coarse_tick);
     kit::play(world, 0, LONGEST_EXPERIMENT, async |network| experiment(Lab(network)).await).0
 }
 
@@ -65,6 +67,7 @@ impl Lab {
     /// From now on nothing passes between these peers and the others that there are so far.
     pub fn cut_off(&self, side: &[usize]) {
         self.with_world(|world| {
+            assert!(world.coarse_tick.is_none());
             for other in world.running().into_iter().filter(|other| !side.contains(other)) {
                 world.links.cut.extend(side.iter().flat_map(|peer| [(*peer, other), (other, *peer)]));
             }
@@ -140,6 +143,11 @@ impl Lab {
             let running = world.machines.iter().filter(|machine| machine.run.is_some());
             running.map(|machine| (machine.messages_sent, machine.bytes_sent)).collect()
         })
+    }
+
+    /// How many messages so far have been calls, their answers, or about tethers.
+    pub fn group_messages(&self) -> u64 {
+        self.with_world(|world| world.observer.group_messages)
     }
 
     /// Fails unless these peers' tables are those of an overlay that they had built afresh.

@@ -53,8 +53,10 @@ pub(super) struct Run {
     pub core: Core,
     pub executor: Executor,
     pub inbox: Vec<Event>,
-    /// Heartbeats and pings, with their times of arrival, that wait for the core to wake for another reason.
+    /// Messages, with their times of arrival, that wait for the core to wake for another reason.
     pub tray: Vec<(Time, Event)>,
+    /// Under coarse ticks: when its latest messages were sent, and when they arrive.
+    pub last_sent: (Time, Time),
     pub frozen: bool,
     /// The log's commits, and all other operations. The head of each is under way.
     pub disk_queues: [VecDeque<(DiskTag, Operation)>; 2],

@@ -25,6 +25,8 @@ pub(super) struct Observer {
     pub delicate: Vec<(PeerId, f64)>,
     /// How many messages have been about some virtual peer, as opposed to upkeep between peers.
     pub virtual_peer_messages: u64,
+    /// How many have been calls, their answers, or about tethers. Failure groups have no other means.
+    pub group_messages: u64,
     pub chunks_sent: u64,
     /// Who has answered each of these polls, once for each answer.
     pub polls: BTreeMap<u64, Vec<PeerId>>,

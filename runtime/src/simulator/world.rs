@@ -45,9 +45,11 @@ pub(super) struct World {
     pub nanos_per_applied_byte: u64,
     /// Each new machine is put in one of these, at random.
     pub zones: Vec<Zone>,
-    /// For large experiments: messages travel without being encoded, and each is handled as it arrives,
+    /// For large experiments, in which no address changes: messages travel without being encoded, and each is handled as it arrives,
     /// except that a mere sign of life may wait for the next tick.
     pub is_hasty: bool,
+    /// For the longest ones, without restarts or cuts: ticks are this far apart, and every message may wait for one.
+    pub coarse_tick: Option<Duration>,
     /// Else a machine that is down never gives any sign of it.
     pub are_refusals_sent: bool,
     /// Changes encoded messages on their way.
@@ -103,6 +105,7 @@ impl World {
             nanos_per_applied_byte: 0,
             zones: Vec::new(),
             is_hasty: false,
+            coarse_tick: None,
             are_refusals_sent: true,
             tamper: None,
             responses: BTreeMap::new(),
@@ -181,7 +184,7 @@ impl World {
                     self.poll_workers(index);
                     self.post_at_once(index, Event::Tick);
                 }
-                self.schedule(self.now + TICK, index, Happening::Tick);
+                self.schedule(self.now + self.coarse_tick.unwrap_or(TICK), index, Happening::Tick);
             }
             Happening::Wake if run.frozen => {}
             Happening::Wake => self.wake(index),

@@ -3,43 +3,35 @@
 use std::{cell::Cell, time::Duration};
 
 use futures_util::future::try_join_all;
-use momonga::__private::Lab;
+use momonga::__private::{Lab, Setup};
 
 use super::{
     Findings, Options,
     chart::{Axis, Chart},
-    fixture::{Tally, on_network, replace_one, seconds},
+    fixture::{Tally, most, on_network, replace_one, seconds, setup, under_load},
 };
 use crate::Failure;
 
 const HALF_LIFE: Duration = Duration::from_mins(10);
 const MEMBERS: usize = 7;
-const CALL_PAUSE: Duration = Duration::from_secs(5);
+/// A message then takes 35 ms on average, from the one peer's core to the other's.
+const TICK: Duration = Duration::from_millis(50);
+const DELAY: Duration = Duration::from_millis(10);
 const STEPS: u32 = 72;
 
 pub fn run(options: &Options) -> Result<Findings, Failure> {
     let (peers, span) =
         if options.small { (16, Duration::from_mins(4)) } else { (200, Duration::from_hours(6)) };
-    on_network(options.seed, peers, seconds(2), async |lab| endure(lab, span).await)
+    let setup = Setup { delay: DELAY, coarse_tick: Some(TICK), ..setup(options.seed, seconds(2)) };
+    on_network(setup, peers, async |lab| endure(lab, span).await)
 }
 
 async fn endure(lab: &Lab, span: Duration) -> Result<Findings, Failure> {
     let peers = lab.peers().len();
     let tallies = Tally::deploy_many(lab, peers / 2, MEMBERS as u32).await?;
     lab.heal().await;
-    let (is_over, longest_call) = (Cell::new(false), Cell::new(Duration::ZERO));
-    let caller = async |tally: &Tally| {
-        let client = lab.client();
-        while !is_over.get() {
-            let began = lab.elapsed();
-            tally.add(&client).await?;
-            longest_call.update(|longest| longest.max(lab.elapsed() - began));
-            lab.sleep(CALL_PAUSE).await;
-        }
-        Ok::<_, Failure>(())
-    };
     let (began, mut lost, mut fewest, mut slowest) = (lab.elapsed(), 0, Vec::new(), Vec::new());
-    let reaper = async {
+    let reaper = async |longest_call: &Cell<Duration>| {
         for step in 1..=STEPS {
             let mut least = MEMBERS;
             while lab.elapsed() - began < span * step / STEPS {
@@ -53,14 +45,12 @@ async fn endure(lab: &Lab, span: Duration) -> Result<Findings, Failure> {
             let hours = (lab.elapsed() - began).as_secs_f64() / 3600.0;
             fewest.push((hours, least as f64));
             slowest.push((hours, longest_call.take().as_secs_f64()));
-            if step % (STEPS / 24) == 0 {
-                eprintln!("  {hours:.2} hours: {lost} peers lost");
+            if span / STEPS >= seconds(60) {
+                eprintln!("  {hours:.2} hours: {lost} peers lost, and at least {least} members live");
             }
         }
-        is_over.set(true);
-        Ok(())
     };
-    tokio::try_join!(biased; try_join_all(tallies.iter().map(caller)), reaper)?;
+    under_load(lab, &tallies, reaper).await?;
     lab.heal().await;
     let client = lab.client();
     try_join_all(tallies.iter().map(|tally| tally.add(&client))).await?;
@@ -71,7 +61,7 @@ async fn endure(lab: &Lab, span: Duration) -> Result<Findings, Failure> {
         tallies.iter().map(|tally| lab.members(&tally.virtual_peer).1 - 1).sum::<u64>(),
         fewest.iter().map(|(_, least)| *least).fold(f64::MAX, f64::min),
         tallies.iter().map(|tally| tally.count.get()).sum::<i64>(),
-        super::fixture::most(slowest.iter().map(|(_, seconds)| *seconds)),
+        most(slowest.iter().map(|(_, seconds)| *seconds)),
     );
     let lines = vec![("fewest live members of any service", fewest), ("longest call, seconds", slowest)];
     let chart =

@@ -8,7 +8,7 @@ use momonga::__private::Lab;
 use super::{
     Findings, Options,
     chart::{Axis, Chart},
-    fixture::{Tally, on_network, pick, seconds, settle},
+    fixture::{Tally, on_network, pick, seconds, settle, setup},
 };
 use crate::Failure;
 
@@ -18,7 +18,7 @@ const WATCHED_SECONDS: u64 = 40;
 const PATIENCE: Duration = Duration::from_secs(1);
 
 pub fn run(options: &Options) -> Result<Findings, Failure> {
-    on_network(options.seed, if options.small { 100 } else { 1000 }, seconds(10), crash)
+    on_network(setup(options.seed, seconds(10)), if options.small { 100 } else { 1000 }, crash)
 }
 
 async fn crash(lab: &Lab) -> Result<Findings, Failure> {

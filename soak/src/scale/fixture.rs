@@ -15,6 +15,7 @@ use crate::Failure;
 pub const DELAY: Duration = Duration::from_millis(20);
 pub const ZONES: [&str; 5] = ["eu/paris", "us/east", "asia/tokyo", "eu/berlin", "us/west"];
 pub const CALL_TIMEOUT: Duration = Duration::from_secs(60);
+const CALL_PAUSE: Duration = Duration::from_secs(5);
 const SETTLED_WITHIN: Duration = Duration::from_secs(120);
 const DEPLOYED_AT_ONCE: usize = 20;
 
@@ -22,15 +23,18 @@ pub fn seconds(seconds: u64) -> Duration {
     Duration::from_secs(seconds)
 }
 
+pub fn setup(seed: u64, replace_after: Duration) -> Setup {
+    Setup { seed, delay: DELAY, replace_after, coarse_tick: None }
+}
+
 /// Runs an experiment on so many peers, which take the zones in turn.
 pub fn on_network<T>(
-    seed: u64,
+    setup: Setup,
     peers: usize,
-    replace_after: Duration,
     experiment: impl AsyncFnOnce(&Lab) -> Result<T, Failure>,
 ) -> Result<T, Failure> {
     let kinds = momonga_cli::built_in_kinds().with::<Witness>();
-    laboratory(Setup { seed, delay: DELAY, replace_after }, kinds, async |lab| {
+    laboratory(setup, kinds, async |lab| {
         let mut count = 1;
         lab.add(zone(0), None);
         while count < peers {
@@ -116,6 +120,31 @@ impl Tally {
         }
         Ok(())
     }
+}
+
+/// Calls each service every few seconds, for as long as `watch` takes. It is shown the longest call.
+pub async fn under_load(
+    lab: &Lab,
+    tallies: &[Tally],
+    watch: impl AsyncFnOnce(&Cell<Duration>),
+) -> Result<(), Failure> {
+    let (is_over, longest_call) = (Cell::new(false), Cell::new(Duration::ZERO));
+    let caller = async |tally: &Tally| {
+        let client = lab.client();
+        while !is_over.get() {
+            let began = lab.elapsed();
+            tally.add(&client).await?;
+            longest_call.update(|longest| longest.max(lab.elapsed() - began));
+            lab.sleep(CALL_PAUSE).await;
+        }
+        Ok::<_, Failure>(())
+    };
+    let watcher = async {
+        watch(&longest_call).await;
+        is_over.set(true);
+        Ok(())
+    };
+    tokio::try_join!(biased; try_join_all(tallies.iter().map(caller)), watcher).map(drop)
 }
 
 pub fn mean(values: impl IntoIterator<Item = f64>) -> f64 {

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     Findings, Options,
     chart::{Axis, Chart},
-    fixture::{CALL_TIMEOUT, mean, on_network, pick, seconds},
+    fixture::{CALL_TIMEOUT, mean, on_network, pick, seconds, setup},
 };
 use crate::Failure;
 
@@ -46,7 +46,7 @@ impl Witness {
 
 pub fn run(options: &Options) -> Result<Findings, Failure> {
     let (peers, victims) = if options.small { (40, 2) } else { (400, 10) };
-    on_network(options.seed, peers, seconds(10), async |lab| unplug(lab, victims).await)
+    on_network(setup(options.seed, seconds(10)), peers, async |lab| unplug(lab, victims).await)
 }
 
 /// The actor is mostly in another shard than the group's host. Returns the clients, by their peers.
@@ -78,9 +78,11 @@ async fn unplug(lab: &Lab, victims: usize) -> Result<Findings, Failure> {
         mean(lab.traffic(IDLE).await.iter().map(|(messages, _)| *messages as f64)) / IDLE.as_secs_f64()
     };
     let without = idle().await;
+    let before_forming = lab.group_messages();
     let groups = try_join_all((0..count).map(|number| form(lab, number))).await?;
     lab.sleep(seconds(5)).await;
-    let with = idle().await;
+    let (once_formed, with) = (lab.group_messages(), idle().await);
+    let (to_form, to_keep) = (once_formed - before_forming, lab.group_messages() - once_formed);
 
     let (unplugged_at, began) = (witness(lab, 0).now().await?, lab.elapsed());
     (0..victims).for_each(|_| lab.unplug(pick(lab, &lab.peers())));
@@ -110,7 +112,8 @@ async fn unplug(lab: &Lab, victims: usize) -> Result<Findings, Failure> {
     times.sort();
     let (first, last) = times.first().zip(times.last()).ok_or("nobody was told")?;
     println!(
-        "  {without:.2} messages/s per peer without groups, {with:.2} with {count}; {victims} peers unplugged; {} groups affected; \
+        "  {without:.2} messages/s per peer without groups, {with:.2} with {count}, which took {to_form} messages to form and {to_keep} \
+         to keep for {IDLE:?}; {victims} peers unplugged; {} groups affected; \
          {} of their {} survivors told, after {first:.1?} to {last:.1?}; {false_alarms} other groups failed",
         affected.len(),
         times.len(),
@@ -123,7 +126,8 @@ async fn unplug(lab: &Lab, victims: usize) -> Result<Findings, Failure> {
     );
     findings.expect(*last <= STATED, "they are told within 30 s");
     findings.expect(false_alarms == 0, "no other group fails");
-    findings.expect(with <= without * 1.02, "idle groups add no traffic");
+    // The totals cannot show this: the samples that peers take vary by more than groups might add.
+    findings.expect(to_form > 0 && to_keep == 0, "idle groups add no traffic");
     let told = times.iter().zip(1..).map(|(time, told)| (time.as_secs_f64(), f64::from(told)));
     let ends = [(0.0, 0.0), (first.as_secs_f64(), 0.0), (STATED.as_secs_f64(), times.len() as f64)];
     findings.charts.push(Chart {

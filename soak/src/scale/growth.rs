@@ -9,7 +9,7 @@ use momonga::{
 use super::{
     Findings, Options,
     chart::{Axis, Chart},
-    fixture::{DELAY, Tally, ZONES, mean, most, on_network, pick, seconds, settle},
+    fixture::{DELAY, Tally, ZONES, mean, most, on_network, pick, seconds, settle, setup},
 };
 use crate::Failure;
 
@@ -32,7 +32,7 @@ struct Costs {
 
 pub fn run(options: &Options) -> Result<Findings, Failure> {
     let sizes: &[usize] = if options.small { &[100] } else { &[100, 1000, 10_000] };
-    let measure = |peers: &usize| on_network(options.seed, *peers, seconds(10), measure);
+    let measure = |peers: &usize| on_network(setup(options.seed, seconds(10)), *peers, measure);
     let all = sizes.iter().map(measure).collect::<Result<Vec<_>, _>>()?;
 
     let mut findings = Findings::default();

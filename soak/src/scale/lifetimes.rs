@@ -8,7 +8,7 @@ use momonga_cli::plan::Churn;
 use super::{
     Findings, Options,
     chart::{Axis, Chart},
-    fixture::{Tally, on_network, replace_one, seconds},
+    fixture::{Tally, on_network, replace_one, seconds, setup},
 };
 use crate::Failure;
 
@@ -24,7 +24,7 @@ pub fn run(options: &Options) -> Result<Findings, Failure> {
         let (mut lived, mut deaths, mut seed) = (Duration::ZERO, 0, options.seed);
         while deaths < least_deaths {
             let (more_lived, more_deaths) =
-                on_network(seed, PEERS, REPLACE_AFTER, async |lab| watch(lab, churn).await)?;
+                on_network(setup(seed, REPLACE_AFTER), PEERS, async |lab| watch(lab, churn).await)?;
             (lived, deaths, seed) = (lived + more_lived, deaths + more_deaths, seed.wrapping_add(1));
         }
         // The estimate of a mean life from lives of which some outlast the experiment.

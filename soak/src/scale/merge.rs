@@ -8,14 +8,14 @@ use momonga_cli::actors::Counter;
 
 use super::{
     Findings, Options,
-    fixture::{Tally, on_network, pick, seconds, settle, zone},
+    fixture::{Tally, on_network, pick, seconds, settle, setup, zone},
 };
 use crate::Failure;
 
 const PAUSE_BETWEEN_LOSSES: Duration = Duration::from_secs(12);
 
 pub fn run(options: &Options) -> Result<Findings, Failure> {
-    on_network(options.seed, if options.small { 25 } else { 150 }, seconds(2), cut_and_merge)
+    on_network(setup(options.seed, seconds(2)), if options.small { 25 } else { 150 }, cut_and_merge)
 }
 
 async fn cut_and_merge(lab: &Lab) -> Result<Findings, Failure> {

@@ -2,23 +2,21 @@
 
 use std::{cell::Cell, time::Duration};
 
-use futures_util::future::try_join_all;
 use momonga::__private::Lab;
 
 use super::{
     Findings, Options,
     chart::{Axis, Chart},
-    fixture::{Tally, mean, on_network, seconds, zone},
+    fixture::{Tally, mean, on_network, seconds, setup, under_load, zone},
 };
 use crate::Failure;
 
 const PEERS: usize = 10;
 const STEP_SECONDS: u64 = 5;
-const CALL_PAUSE: Duration = Duration::from_secs(5);
 
 pub fn run(options: &Options) -> Result<Findings, Failure> {
     let (services, minutes) = if options.small { (30, 3) } else { (200, 20) };
-    on_network(options.seed, PEERS, seconds(10), async |lab| double(lab, services, minutes).await)
+    on_network(setup(options.seed, seconds(10)), PEERS, async |lab| double(lab, services, minutes).await)
 }
 
 async fn double(lab: &Lab, services: usize, minutes: u64) -> Result<Findings, Failure> {
@@ -28,19 +26,9 @@ async fn double(lab: &Lab, services: usize, minutes: u64) -> Result<Findings, Fa
     let (old, epochs_before) = (lab.peers(), epochs());
     let new: Vec<_> = old.iter().map(|peer| lab.add(zone(*peer), Some(*peer))).collect();
 
-    let (is_over, longest_call) = (Cell::new(false), Cell::new(Duration::ZERO));
-    let caller = async |tally: &Tally| {
-        let client = lab.client();
-        while !is_over.get() {
-            let began = lab.elapsed();
-            tally.add(&client).await?;
-            longest_call.update(|longest| longest.max(lab.elapsed() - began));
-            lab.sleep(CALL_PAUSE).await;
-        }
-        Ok::<_, Failure>(())
-    };
+    let mut longest_call = Duration::ZERO;
     let (mut lines, mut last_change, mut last) = ([(); 4].map(|()| Vec::new()), 0, Vec::new());
-    let watcher = async {
+    let watcher = async |longest: &Cell<Duration>| {
         for second in (0..=minutes * 60).step_by(STEP_SECONDS as usize) {
             let shares = Vec::from_iter(lab.peers().into_iter().map(|peer| lab.share(peer)));
             let copies = |peers: &[usize]| mean(peers.iter().map(|peer| shares[*peer].0 as f64));
@@ -50,18 +38,16 @@ async fn double(lab: &Lab, services: usize, minutes: u64) -> Result<Findings, Fa
             last_change = if std::mem::replace(&mut last, shares) != last { second } else { last_change };
             lab.sleep(seconds(STEP_SECONDS)).await;
         }
-        is_over.set(true);
-        Ok(())
+        longest_call = longest.get();
     };
-    tokio::try_join!(biased; try_join_all(tallies.iter().map(caller)), watcher)?;
+    under_load(lab, &tallies, watcher).await?;
 
     let (moves, gained) =
         (epochs() - epochs_before, new.iter().map(|peer| last[*peer].0 as u64).sum::<u64>());
     let [old_copies, new_copies, old_leads, new_leads] = lines.each_ref().map(|line| line[line.len() - 1].1);
     println!(
         "  old and new peers end with {old_copies:.1} and {new_copies:.1} copies, and {old_leads:.1} and {new_leads:.1} leads; \
-         {moves} moves gave the new ones {gained} copies; the last change was at {last_change} s; no call failed, and the longest took {:.0?}",
-        longest_call.get()
+         {moves} moves gave the new ones {gained} copies; the last change was at {last_change} s; no call failed, and the longest took {longest_call:.0?}"
     );
     let mut findings = Findings::default();
     let is_fair = |old: f64, new: f64| new + 1.0 >= old * 0.75;

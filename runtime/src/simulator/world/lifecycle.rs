@@ -65,6 +65,7 @@ impl World {
             executor: Executor::new(self.tuning),
             inbox: Vec::new(),
             tray: Vec::new(),
+            last_sent: Default::default(),
             frozen: false,
             disk_queues: Default::default(),
             tasks: Default::default(),

@@ -20,6 +20,11 @@ fn is_sign_of_life(message: &Message) -> bool {
         || matches!(message, Message::Overlay(it) if it.is_sign_of_life())
 }
 
+fn could_serve_a_group(message: &Message) -> bool {
+    matches!(message, Message::Requests(..) | Message::Answers(_))
+        || matches!(message, Message::Overlay(it) if it.concerns_a_tether())
+}
+
 impl World {
     pub fn reset_links(&mut self, matches: impl Fn(LinkId) -> bool) {
         for (from, to, _) in self.links.reset(matches) {
@@ -32,10 +37,12 @@ impl World {
             tracing::trace!(to = %to.id, ?message);
             self.observer.see_message(self.machines[index].id, to.id, &message);
         }
+        self.observer.group_messages += u64::from(could_serve_a_group(&message));
         self.machines[index].messages_sent += 1;
         let bytes = (!self.is_hasty).then(|| self.encode(index, &message));
-        let listens =
-            |it: &usize| self.machines[*it].run.is_some() && self.machines[*it].address == *to.address;
+        let listens = |it: &usize| {
+            self.machines[*it].run.is_some() && (self.is_hasty || self.machines[*it].address == *to.address)
+        };
         let Some(target) = self.indices.get(&to.id).and_then(|with_id| with_id.iter().copied().find(listens))
         else {
             // Nobody answers at the address. A refusal comes back only some of the time.
@@ -46,6 +53,9 @@ impl World {
             }
             return;
         };
+        if self.coarse_tick.is_some() {
+            return self.send_coarsely(index, target, message);
+        }
         let [sender, receiver] = [index, target].map(|index| self.machines[index].run.as_ref().unwrap());
         let (link, from) = ((index, target, lane), sender.core.contact().clone());
         match self.links.send(self.now, &mut self.rng, link, (sender.number, receiver.number)) {
@@ -86,6 +96,16 @@ impl World {
             let met = Happening::Event(Event::Met(run.core.contact().clone()));
             self.schedule_soon(self.links.mean_delay * 4, index, met);
         }
+    }
+
+    /// All that a peer sends at one time takes equally long, so no link needs a record to keep its order.
+    fn send_coarsely(&mut self, index: usize, target: usize, message: Message) {
+        let sender = self.machines[index].run.as_mut().unwrap();
+        if sender.last_sent.0 < self.now {
+            sender.last_sent = (self.now, sender.last_sent.1.max(self.now + self.links.delay(&mut self.rng)));
+        }
+        let (at, from) = (sender.last_sent.1, sender.core.contact().clone());
+        self.machines[target].run.as_mut().unwrap().tray.push((at, Event::Message { from, message }));
     }
 
     fn encode(&mut self, index: usize, message: &Message) -> Vec<u8> {
