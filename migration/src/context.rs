@@ -4,7 +4,7 @@ use fastrand::Rng;
 use momonga_base::{Contact, PeerId, Time, Zone, disk::Operation};
 use momonga_consensus::{Replica, wal::Wal};
 
-use crate::{Detector, Message, Pacer, Probation, snapshot::SnapshotId};
+use crate::{Candidate, Detector, Message, Pacer, Probation, snapshot::SnapshotId};
 
 /// What the peer lends a [`crate::Migration`] for one step.
 pub struct Context<'a> {
@@ -20,6 +20,8 @@ pub struct Context<'a> {
     pub zone_of: &'a dyn Fn(&Contact) -> Zone,
     pub pacer: &'a mut Pacer,
     pub probation: &'a Probation,
+    /// The peer's latest sample, unless that is too old.
+    pub recent_sample: &'a mut [Candidate],
     pub rng: &'a mut Rng,
     pub actions: &'a mut Vec<Action>,
 }

@@ -207,7 +207,7 @@ impl Migration {
         let timers = [
             self.fetcher.advance(context),
             self.source.advance(context, &mut self.store, applied),
-            self.repair.advance(context),
+            self.repair.advance(context, self.store.bytes()),
             self.departure.advance(context, self.repair.recruit()),
         ];
         let is_copied = self.repair.recruit().is_some_and(|peer| self.source.is_serving(peer));

@@ -25,6 +25,8 @@ const MAX_SHUNNED: usize = 16;
 /// One sample can miss peers, so a working member is removed only once several agree.
 const SHRINK_AFTER: Duration = Duration::from_secs(2);
 
+/// A sample is taken this long before a member counts as failed, since it can take longer than the transfer.
+const FORESIGHT: Duration = Duration::from_secs(3);
 /// A member that answers, but has not been in step for this long, counts as failed.
 const LONGEST_LAG: Duration = Duration::from_secs(60);
 
@@ -36,6 +38,7 @@ pub(crate) struct Repair {
     /// With the time of each failure, oldest first.
     shunned: VecDeque<(PeerId, Time)>,
     lagging_since: BTreeMap<PeerId, Time>,
+    sampled_ahead: Option<Time>,
 }
 
 enum Stage {
@@ -52,6 +55,7 @@ impl Repair {
             stage: Stage::Idle,
             shunned: VecDeque::new(),
             lagging_since: BTreeMap::new(),
+            sampled_ahead: None,
         }
     }
 
@@ -66,7 +70,7 @@ impl Repair {
     }
 
     /// Returns when to be called again.
-    pub fn advance(&mut self, context: &mut Context) -> Option<Time> {
+    pub fn advance(&mut self, context: &mut Context, state_bytes: u64) -> Option<Time> {
         if !context.replica.is_open() {
             self.stop(context);
             self.lagging_since.clear();
@@ -85,7 +89,8 @@ impl Repair {
             Stage::Idle if wanting => {
                 self.stage =
                     Stage::Searching(Backoff::new(context.now, SEARCH_FIRST_WAIT, SEARCH_LONGEST_WAIT));
-                self.advance(context)
+                self.use_recent_sample(context, &members, state_bytes);
+                self.advance(context, state_bytes)
             }
             Stage::Searching(pace) if wanting => {
                 if pace.fire(context.now) {
@@ -96,7 +101,7 @@ impl Repair {
             Stage::Recruiting(recruit) => recruit.invite(context, &members),
             Stage::Idle | Stage::Searching(_) => {
                 self.stage = Stage::Idle;
-                next_failure
+                next_failure.map(|failure| self.look_ahead(context, failure))
             }
         }
     }
@@ -105,22 +110,9 @@ impl Repair {
         if !matches!(self.stage, Stage::Searching(_)) || !context.replica.is_open() {
             return;
         }
-        let (configuration, (members, _)) = (context.replica.configuration(), self.examine(context));
+        let (members, _) = self.examine(context);
         let failed = members.iter().position(|health| *health == Health::Failed);
-        let mut spares: Vec<_> =
-            sample.iter_mut().filter(|spare| is_usable(context, spare.contact.id)).collect();
-        // A peer that lost its copy may take its own seat again, as a newcomer.
-        spares.retain(|spare| {
-            configuration
-                .peers()
-                .position(|it| it == spare.contact.id)
-                .is_none_or(|seat| Some(seat) == failed)
-        });
-        // A shunned peer still counts, or the target would swing each time that it is tried.
-        let target = self
-            .size
-            .target(members.iter().filter(|health| **health != Health::Failed).count() + spares.len());
-        spares.retain(|spare| self.failure(context.now, spare.contact.id, SHUN_FOR).is_none());
+        let (spares, target) = self.spares(context, &members, sample);
         let since = self.target.filter(|(last, _)| *last == target).map_or(context.now, |(_, since)| since);
         self.target = Some((target, since));
         let replaces = match plan(&members, target, !spares.is_empty()) {
@@ -130,16 +122,7 @@ impl Repair {
             Some(Plan::Swap(seat)) => Some(seat),
             Some(Plan::Add) => None,
         };
-        let staying = configuration.members.iter().enumerate().filter(|(seat, _)| Some(*seat) != replaces);
-        let zones: Vec<_> = staying.map(|(_, member)| (context.zone_of)(&member.contact)).collect();
-        let rank = |spare: &&mut Candidate| {
-            (self.failure(context.now, spare.contact.id, DISTRUST_FOR), spare.rank(&zones, state_bytes))
-        };
-        if let Some(best) = spares.into_iter().min_by_key(rank) {
-            best.add(Work::Copies, 1);
-            let purpose = replaces.map_or(Purpose::Add, Purpose::Replace);
-            self.stage = Stage::Recruiting(Box::new(Recruit::new(context, best.contact.clone(), purpose)));
-        }
+        self.recruit_best(context, spares, replaces, state_bytes);
     }
 
     /// A working member is replaced only while all work. A refusal goes unanswered.
@@ -190,6 +173,74 @@ impl Repair {
     pub fn stop(&mut self, context: &mut Context) {
         if let Stage::Recruiting(_) = std::mem::replace(&mut self.stage, Stage::Idle) {
             context.pacer.release(context.replica.id());
+        }
+    }
+
+    /// Returns when to be called again.
+    fn look_ahead(&mut self, context: &mut Context, failure: Time) -> Time {
+        let left = failure - context.now;
+        if left > FORESIGHT {
+            return context.now + (left - FORESIGHT);
+        }
+        if self.sampled_ahead.is_none_or(|at| context.now - at > FORESIGHT) {
+            self.sampled_ahead = Some(context.now);
+            context.actions.push(Action::Sample);
+        }
+        failure
+    }
+
+    /// Only to fill a seat: the number of members does not change on old news.
+    fn use_recent_sample(&mut self, context: &mut Context, members: &[Health], state_bytes: u64) {
+        let sample = std::mem::take(&mut context.recent_sample);
+        let (mut spares, target) = self.spares(context, members, sample);
+        spares.retain(|spare| spare.vitals.is_some());
+        if let Some(Plan::Swap(seat)) = plan(members, target, !spares.is_empty()) {
+            self.recruit_best(context, spares, Some(seat), state_bytes);
+            // In case the one chosen has gone since.
+            context.actions.push(Action::Sample);
+        }
+    }
+
+    /// The peers that could be invited now, and the number of members that the sample allows for.
+    fn spares<'a>(
+        &self,
+        context: &Context,
+        members: &[Health],
+        sample: &'a mut [Candidate],
+    ) -> (Vec<&'a mut Candidate>, usize) {
+        let configuration = context.replica.configuration();
+        let failed = members.iter().position(|health| *health == Health::Failed);
+        // A peer that lost its copy may take its own seat again, as a newcomer.
+        let is_free =
+            |peer| configuration.peers().position(|it| it == peer).is_none_or(|seat| Some(seat) == failed);
+        let is_spare =
+            |peer: &&mut Candidate| is_usable(context, peer.contact.id) && is_free(peer.contact.id);
+        let mut spares: Vec<_> = sample.iter_mut().filter(is_spare).collect();
+        // A shunned peer still counts, or the target would swing each time that it is tried.
+        let target = self
+            .size
+            .target(members.iter().filter(|health| **health != Health::Failed).count() + spares.len());
+        spares.retain(|spare| self.failure(context.now, spare.contact.id, SHUN_FOR).is_none());
+        (spares, target)
+    }
+
+    fn recruit_best(
+        &mut self,
+        context: &mut Context,
+        spares: Vec<&mut Candidate>,
+        replaces: Option<usize>,
+        state_bytes: u64,
+    ) {
+        let configuration = context.replica.configuration();
+        let staying = configuration.members.iter().enumerate().filter(|(seat, _)| Some(*seat) != replaces);
+        let zones: Vec<_> = staying.map(|(_, member)| (context.zone_of)(&member.contact)).collect();
+        let rank = |spare: &&mut Candidate| {
+            (self.failure(context.now, spare.contact.id, DISTRUST_FOR), spare.rank(&zones, state_bytes))
+        };
+        if let Some(best) = spares.into_iter().min_by_key(rank) {
+            best.add(Work::Copies, 1);
+            let purpose = replaces.map_or(Purpose::Add, Purpose::Replace);
+            self.stage = Stage::Recruiting(Box::new(Recruit::new(context, best.contact.clone(), purpose)));
         }
     }
 

@@ -7,6 +7,7 @@ mod duties;
 mod feed;
 mod gauge;
 mod reads;
+mod samples;
 mod schedule;
 mod throttle;
 mod upgrader;
@@ -231,11 +232,12 @@ impl Host {
 
     pub fn handle_sample(&mut self, shared: &mut Shared, scope: &Zone, mut sample: Vec<Candidate>) {
         self.commons.probation.handle_sample(shared.now, &sample);
-        for id in self.commons.want_sample.remove(scope).unwrap_or_default() {
+        for id in self.commons.samples.take_waiting(scope) {
             if let Some((copy, commons)) = self.touch(id) {
                 copy.migrate(shared, commons, |it, context| it.handle_sample(context, &mut sample));
             }
         }
+        self.commons.samples.keep(shared.now, scope.clone(), sample.clone());
         self.share_copies(shared, scope, sample);
     }
 

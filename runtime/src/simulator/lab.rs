@@ -131,7 +131,7 @@ impl Lab {
     /// The messages and bytes that each running peer sends in the next `span`.
     pub async fn traffic(&self, span: Duration) -> Vec<(u64, u64)> {
         self.with_world(|world| {
-            world.is_hasty = false;
+            world.weighs_messages = true;
             world
                 .machines
                 .iter_mut()
@@ -139,7 +139,7 @@ impl Lab {
         });
         self.sleep(span).await;
         self.with_world(|world| {
-            world.is_hasty = true;
+            world.weighs_messages = false;
             let running = world.machines.iter().filter(|machine| machine.run.is_some());
             running.map(|machine| (machine.messages_sent, machine.bytes_sent)).collect()
         })

@@ -48,7 +48,9 @@ pub(super) struct World {
     /// For large experiments, in which no address changes: messages travel without being encoded, and each is handled as it arrives,
     /// except that a mere sign of life may wait for the next tick.
     pub is_hasty: bool,
-    /// For the longest ones, without restarts or cuts: ticks are this far apart, and every message may wait for one.
+    /// Even so, they are encoded, for their sizes.
+    pub weighs_messages: bool,
+    /// For the longest experiments, without restarts or cuts: ticks are this far apart, and every message may wait for one.
     pub coarse_tick: Option<Duration>,
     /// Else a machine that is down never gives any sign of it.
     pub are_refusals_sent: bool,
@@ -105,6 +107,7 @@ impl World {
             nanos_per_applied_byte: 0,
             zones: Vec::new(),
             is_hasty: false,
+            weighs_messages: false,
             coarse_tick: None,
             are_refusals_sent: true,
             tamper: None,

@@ -18,6 +18,7 @@ const CLIENTS_PER_GROUP: usize = 4;
 const STATED: Duration = Duration::from_secs(30);
 const WATCHED: Duration = Duration::from_secs(90);
 const IDLE: Duration = Duration::from_secs(30);
+const MAX_TRIES: usize = 40;
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Witness {
@@ -68,21 +69,34 @@ fn witness(lab: &Lab, number: usize) -> WitnessRef {
     lab.client().service::<Witness>(SERVICE).actor(number.to_string())
 }
 
+/// Messages per peer and second, and how many in all could have served a group.
+///
+/// A copy or a lead that moves has tethers laid anew, so this waits for a time without, and measures the next.
+async fn idle_traffic(lab: &Lab) -> Result<(f64, u64), Failure> {
+    let shares = || Vec::from_iter(lab.peers().into_iter().map(|peer| lab.share(peer)));
+    for _ in 0..MAX_TRIES {
+        let before = shares();
+        lab.sleep(IDLE).await;
+        if shares() == before {
+            let count = lab.group_messages();
+            let messages = mean(lab.traffic(IDLE).await.iter().map(|(messages, _)| *messages as f64));
+            if shares() == before {
+                return Ok((messages / IDLE.as_secs_f64(), lab.group_messages() - count));
+            }
+        }
+    }
+    Err("the copies never came to rest".into())
+}
+
 async fn unplug(lab: &Lab, victims: usize) -> Result<Findings, Failure> {
     let count = lab.peers().len();
     let deployment = Deployment::new(SERVICE, "witness").with_replicas(5).with_shards(count as u32 / 10);
     lab.client().deploy(deployment).await?;
-    // Until the copies have been shared out.
-    lab.sleep(seconds(150)).await;
-    let idle = async || {
-        mean(lab.traffic(IDLE).await.iter().map(|(messages, _)| *messages as f64)) / IDLE.as_secs_f64()
-    };
-    let without = idle().await;
+    let (without, _) = idle_traffic(lab).await?;
     let before_forming = lab.group_messages();
     let groups = try_join_all((0..count).map(|number| form(lab, number))).await?;
-    lab.sleep(seconds(5)).await;
-    let (once_formed, with) = (lab.group_messages(), idle().await);
-    let (to_form, to_keep) = (once_formed - before_forming, lab.group_messages() - once_formed);
+    let to_form = lab.group_messages() - before_forming;
+    let (with, to_keep) = idle_traffic(lab).await?;
 
     let (unplugged_at, began) = (witness(lab, 0).now().await?, lab.elapsed());
     (0..victims).for_each(|_| lab.unplug(pick(lab, &lab.peers())));

@@ -4,13 +4,9 @@ mod checkpoints;
 mod routine;
 mod serving;
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
-use momonga_base::{Backoff, PeerId, Time, VirtualPeerId, Zone, codec};
+use momonga_base::{Backoff, PeerId, Time, codec};
 use momonga_consensus::{Configuration, Entry, Replica, Token, wal::Wal};
 use momonga_migration::{
     self as migration, Action, Context, Migration, Pacer, Probation, Relief, snapshot::Found,
@@ -23,6 +19,7 @@ use super::{
     desk::Desk,
     duties::Duties,
     feed::Feed,
+    samples::Samples,
     schedule::{Booking, News},
     upgrader::Upgrader,
     witness::Witness,
@@ -49,14 +46,13 @@ pub(super) struct Commons {
     pub pacer: Pacer,
     pub probation: Probation,
     pub balance: Balance,
-    /// By the zone that they are pinned to.
-    pub want_sample: BTreeMap<Zone, BTreeSet<VirtualPeerId>>,
+    pub samples: Samples,
 }
 
 impl Commons {
     pub fn new(wal: Wal) -> Self {
-        let (pacer, probation, balance, want_sample) = Default::default();
-        Self { wal, pacer, probation, balance, want_sample }
+        let (pacer, probation, balance, samples) = Default::default();
+        Self { wal, pacer, probation, balance, samples }
     }
 }
 
@@ -306,6 +302,7 @@ impl VirtualPeerCopy {
             zone_of: &|contact| shared.network.zone_of(contact),
             pacer: &mut commons.pacer,
             probation: &commons.probation,
+            recent_sample: commons.samples.recent(shared.now, &self.service.zone()),
             rng: &mut shared.rng,
             actions: &mut actions,
         };
@@ -333,7 +330,7 @@ impl VirtualPeerCopy {
                 });
             }
             Action::Sample => {
-                commons.want_sample.entry(self.service.zone()).or_default().insert(id);
+                commons.samples.want(self.service.zone(), id);
                 shared.chores.push(Chore::Sample(self.service.zone()));
             }
             Action::Relieving => commons.balance.note_leaving(shared.now, id),

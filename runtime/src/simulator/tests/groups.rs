@@ -97,7 +97,8 @@ async fn fails_within(network: &Simulation, membership: &Membership, span: Durat
 
 /// Peers 0 to 7 are in `eu`, and 8 to 11 in `us`, where only the service `far` is. The client is at peer 0.
 fn story(test: impl AsyncFnOnce(&Lab, Group, Membership)) {
-    let setup = Setup { seed: 1, delay: Duration::from_millis(10), replace_after: seconds(2) };
+    let setup =
+        Setup { seed: 1, delay: Duration::from_millis(10), replace_after: seconds(2), coarse_tick: None };
     laboratory(setup, Kinds::new().with::<Friend>(), async |lab| {
         (0..12_usize).for_each(|peer| _ = lab.add(if peer < 8 { "eu" } else { "us" }, peer.checked_sub(1)));
         lab.sleep(seconds(20)).await;

@@ -53,6 +53,22 @@ fn members_are_spread_over_regions_before_cities_however_few_peers_those_have() 
 }
 
 #[test]
+fn a_substitute_is_invited_as_soon_as_a_member_counts_as_failed_however_long_a_sample_takes() {
+    let mut world = zoned(&["eu/paris", "us/east", "asia/tokyo", "eu/rome"].repeat(5)).with_service(3);
+    world.links.spikes = 0.0;
+    for _ in 0..40 {
+        world.links.mean_delay += seconds(1) / 1000;
+        world.run_for(seconds(1));
+    }
+    let follower = world.members(SERVICE)[1];
+    let began = world.now;
+    world.wipe(follower);
+    world.run_until(|world| world.holders(SERVICE).len() == 3);
+    assert!(world.now - began < world.replace_after + world.links.mean_delay * 5, "{:?}", world.now - began);
+    the_end(world);
+}
+
+#[test]
 fn a_lost_zone_is_done_without_and_used_again_when_it_returns() {
     let mut world = zoned(&["a", "b", "c", "a", "b", "c", "a", "b", "c"]).with_service(3);
     world.run_for(seconds(20));

@@ -39,7 +39,7 @@ impl World {
         }
         self.observer.group_messages += u64::from(could_serve_a_group(&message));
         self.machines[index].messages_sent += 1;
-        let bytes = (!self.is_hasty).then(|| self.encode(index, &message));
+        let bytes = (!self.is_hasty || self.weighs_messages).then(|| self.encode(index, &message));
         let listens = |it: &usize| {
             self.machines[*it].run.is_some() && (self.is_hasty || self.machines[*it].address == *to.address)
         };
