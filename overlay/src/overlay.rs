@@ -77,7 +77,13 @@ impl Overlay {
         self.settle(now);
     }
 
-    /// Treats a peer as dead until it is heard from again.
+    /// As [`peer_down`](Self::peer_down), and snaps the tethers that pass that way.
+    pub fn link_down(&mut self, now: Time, peer: PeerId) {
+        self.cx.peers.interrupt(peer);
+        self.peer_down(now, peer);
+    }
+
+    /// Routes round a peer until it is heard from again. Tethers hold, since one late message may be all there is to it.
     pub fn peer_down(&mut self, now: Time, peer: PeerId) {
         self.cx.peers.suspect(peer);
         self.settle(now);

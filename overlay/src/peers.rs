@@ -108,7 +108,7 @@ impl Peers {
         self.doubted.pop_first()
     }
 
-    /// A peer that has restarted or is reported dead, or with which messages were lost.
+    /// A peer that has restarted, or with which messages were lost.
     pub fn next_interrupted(&mut self) -> Option<PeerId> {
         self.interrupted.pop_first()
     }
@@ -190,9 +190,12 @@ impl Peers {
         }
     }
 
+    pub fn interrupt(&mut self, id: PeerId) {
+        self.interrupted.insert(id);
+    }
+
     pub fn suspect(&mut self, id: PeerId) {
         let Some(peer) = self.peers.get_mut(&id).filter(|peer| peer.health == Health::Alive) else { return };
-        self.interrupted.insert(id);
         if peer.links > 0 {
             peer.health = Health::Lost;
             self.doubted.insert(id);

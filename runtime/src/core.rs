@@ -143,7 +143,7 @@ impl Core {
             Event::LinkDown(peer) => {
                 shared.network.note_loss(peer);
                 shared.network.detector.link_down(peer);
-                shared.network.overlay.peer_down(now.time, peer);
+                shared.network.overlay.link_down(now.time, peer);
                 host.handle_link_down(shared, peer);
                 caller.handle_link_down(peer);
             }

@@ -44,6 +44,19 @@ fn the_other_end_hears_of_an_untying_a_crash_a_restart_and_a_cut() {
 }
 
 #[test]
+fn a_tether_outlasts_a_false_suspicion_but_not_a_broken_link() {
+    let mut network = Network::joined(0, 2);
+    let (tether, other) = (network.tie(0, 1), network.overlay(1).me().id);
+    network.run(1_000);
+    network.call(0, |overlay, now| overlay.peer_down(now, other));
+    network.run(10_000);
+    assert_eq!(ends(&network, tether), [0, 1]);
+    network.call(0, |overlay, now| overlay.link_down(now, other));
+    network.run(100);
+    assert_eq!(ends(&network, tether), []);
+}
+
+#[test]
 fn a_tether_to_a_name_that_nobody_has_snaps() {
     let mut network = Network::joined(0, 10);
     network.peers[1].home = name("peer/nobody");
