@@ -43,6 +43,10 @@ impl Faults {
         }
         let mut rest = first_majority.to_vec();
         let hinge = rest.swap_remove(world.rng.usize(..rest.len()));
+        if world.rng.u8(..3) == 0 {
+            // Then that majority must decide nothing, since the hinge will lose all that it takes meanwhile.
+            world.machines[hinge].disk_stalled_until = due + Duration::from_millis(100);
+        }
         self.squeeze = Some(Squeeze { due, hinge, rest_of_first_majority: rest });
     }
 
