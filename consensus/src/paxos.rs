@@ -238,10 +238,10 @@ mod tests {
     }
 
     fn pass(from: &mut Paxos, to: &mut Paxos) {
-        for (_, message) in
-            from.take_outgoing().into_iter().filter(|(seat, _)| *seat == to.seat).collect::<Vec<_>>()
-        {
-            to.handle(from.seat, message);
+        for (seat, message) in from.take_outgoing() {
+            if seat == to.seat {
+                to.handle(from.seat, message);
+            }
         }
     }
 

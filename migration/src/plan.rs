@@ -36,8 +36,13 @@ pub(crate) enum Plan {
     Remove(usize),
 }
 
+/// The one that is dealt with first.
+pub(crate) fn failed_seat(members: &[Health]) -> Option<usize> {
+    members.iter().position(|health| *health == Health::Failed)
+}
+
 pub(crate) fn plan(members: &[Health], target: usize, has_spare: bool) -> Option<Plan> {
-    match members.iter().position(|health| *health == Health::Failed) {
+    match failed_seat(members) {
         Some(failed) if members.len() > target => Some(Plan::Remove(failed)),
         Some(failed) => has_spare.then_some(Plan::Swap(failed)),
         None if members.len() < target => has_spare.then_some(Plan::Add),

@@ -12,7 +12,7 @@ use momonga_consensus::{Configuration, Entry, Member, Token};
 
 use crate::{
     Action, Candidate, Context, Relief, Size, Work,
-    plan::{Health, Plan, plan},
+    plan::{Health, Plan, failed_seat, plan},
     recruit::{Purpose, Recruit},
 };
 
@@ -111,7 +111,7 @@ impl Repair {
             return;
         }
         let (members, _) = self.examine(context);
-        let failed = members.iter().position(|health| *health == Health::Failed);
+        let failed = failed_seat(&members);
         let (spares, target) = self.spares(context, &members, sample);
         let since = self.target.filter(|(last, _)| *last == target).map_or(context.now, |(_, since)| since);
         self.target = Some((target, since));
@@ -208,8 +208,7 @@ impl Repair {
         members: &[Health],
         sample: &'a mut [Candidate],
     ) -> (Vec<&'a mut Candidate>, usize) {
-        let configuration = context.replica.configuration();
-        let failed = members.iter().position(|health| *health == Health::Failed);
+        let (configuration, failed) = (context.replica.configuration(), failed_seat(members));
         // A peer that lost its copy may take its own seat again, as a newcomer.
         let is_free =
             |peer| configuration.peers().position(|it| it == peer).is_none_or(|seat| Some(seat) == failed);

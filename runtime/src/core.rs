@@ -306,6 +306,7 @@ impl Core {
                 Ask::Log(id, input) => host.handle_input(id, input),
                 Ask::Located(contact) => shared.network.meet(&contact),
                 Ask::Sampled(scope, sample) => host.handle_sample(shared, &scope, sample),
+                Ask::Browsed(scope, nearby) => host.share_copies(shared, &scope, nearby),
                 Ask::Sounded(colleagues) => {
                     host.share_leads(shared, colleagues, |id| errands.is_missing_anybody(id))
                 }

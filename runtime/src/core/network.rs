@@ -2,7 +2,6 @@
 
 use std::{
     collections::{BTreeSet, VecDeque},
-    sync::Arc,
     time::Duration,
 };
 
@@ -88,8 +87,7 @@ impl Network {
     pub fn is_outlived(&mut self, now: Time, from: &Contact) -> bool {
         let is_later = |known: &&mut Address| {
             let Contact { incarnation, address, .. } = &known.contact;
-            let is_elsewhere = || !Arc::ptr_eq(address, &from.address) && *address != from.address;
-            *incarnation > from.incarnation || *incarnation == from.incarnation && is_elsewhere()
+            *incarnation > from.incarnation || *incarnation == from.incarnation && *address != from.address
         };
         let Some(known) = self.addresses.get_mut(&from.id).filter(is_later) else { return false };
         if now >= known.next_warning {
@@ -171,7 +169,6 @@ impl Network {
     }
 
     pub fn take_sends(&mut self) -> Vec<Command> {
-        let next = Vec::with_capacity(self.sends.len());
-        std::mem::replace(&mut self.sends, next)
+        std::mem::take(&mut self.sends)
     }
 }

@@ -260,7 +260,7 @@ impl Stage {
         }
         let next_wake = traffic.sleepers.keys().next().map(|(due, _)| *due);
         let limit = next_wake.into_iter().fold(world.now + Duration::from_millis(10), Time::min);
-        while world.step(limit) && world.is_hasty && world.responses.is_empty() {}
+        while world.step(limit) && world.is_hasty() && world.responses.is_empty() {}
         if let Some(faults) = &mut self.faults {
             faults.advance(world);
         }

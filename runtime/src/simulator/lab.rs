@@ -7,7 +7,12 @@ use std::{ops::Deref, time::Duration};
 use momonga_base::{Contact, PeerId, codec};
 use momonga_overlay::{Name, check_tables};
 
-use super::{Simulation, bridge::Bridge, kit, world::World};
+use super::{
+    Simulation,
+    bridge::Bridge,
+    kit,
+    world::{Fidelity, World},
+};
 use crate::{
     Client, Kinds,
     client::Choice,
@@ -34,8 +39,9 @@ pub struct Setup {
 pub fn laboratory<T>(setup: Setup, kinds: Kinds, experiment: impl AsyncFnOnce(Lab) -> T) -> T {
     let mut world = World::new(setup.seed, kinds);
     (world.links.mean_delay, world.replace_after) = (setup.delay, setup.replace_after);
-    (world.is_hasty, world.are_refusals_sent, world.observer.compares_logs) = (true, false, false);
-    (world.tuning, world.coarse_tick) = (Default::default(), setup.coarse_tick);
+    (world.are_refusals_sent, world.observer.compares_logs) = (false, false);
+    world.tuning = Default::default();
+    world.fidelity = setup.coarse_tick.map_or(Fidelity::Hasty, Fidelity::Coarse);
     kit::play(world, 0, LONGEST_EXPERIMENT, async |network| experiment(Lab(network)).await).0
 }
 
@@ -67,7 +73,7 @@ impl Lab {
     /// From now on nothing passes between these peers and the others that there are so far.
     pub fn cut_off(&self, side: &[usize]) {
         self.with_world(|world| {
-            assert!(world.coarse_tick.is_none());
+            assert!(world.fidelity == Fidelity::Hasty);
             for other in world.running().into_iter().filter(|other| !side.contains(other)) {
                 world.links.cut.extend(side.iter().flat_map(|peer| [(*peer, other), (other, *peer)]));
             }
@@ -112,12 +118,13 @@ impl Lab {
         })
     }
 
-    /// How many virtual peers it is a member of, and how many it leads.
-    pub fn share(&self, peer: usize) -> (usize, usize) {
-        self.with_world(|world| {
+    /// For each running peer: how many virtual peers it is a member of, and how many it leads.
+    pub fn shares(&self) -> Vec<(usize, usize)> {
+        let share = |world: &World, peer| {
             let copies = || core(world, peer).copies().map(|(_, copy)| copy);
             (copies().filter(|it| it.is_member()).count(), copies().filter(|it| it.is_leading()).count())
-        })
+        };
+        self.with_world(|world| world.running().into_iter().map(|peer| share(world, peer)).collect())
     }
 
     /// How many other peers it keeps any record of in the overlay, and how many links its tables have.

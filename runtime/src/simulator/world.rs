@@ -45,13 +45,9 @@ pub(super) struct World {
     pub nanos_per_applied_byte: u64,
     /// Each new machine is put in one of these, at random.
     pub zones: Vec<Zone>,
-    /// For large experiments, in which no address changes: messages travel without being encoded, and each is handled as it arrives,
-    /// except that a mere sign of life may wait for the next tick.
-    pub is_hasty: bool,
-    /// Even so, they are encoded, for their sizes.
+    pub fidelity: Fidelity,
+    /// Messages are encoded at any fidelity, for their sizes.
     pub weighs_messages: bool,
-    /// For the longest experiments, without restarts or cuts: ticks are this far apart, and every message may wait for one.
-    pub coarse_tick: Option<Duration>,
     /// Else a machine that is down never gives any sign of it.
     pub are_refusals_sent: bool,
     /// Changes encoded messages on their way.
@@ -65,6 +61,17 @@ pub(super) struct World {
     /// The running machines by address, and all machines by id. Neither is ever iterated.
     listeners: HashMap<String, usize>,
     indices: QuickMap<PeerId, SmallVec<[usize; 1]>>,
+}
+
+/// Large experiments give up some detail for speed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Fidelity {
+    Full,
+    /// No address may change. Messages travel without being encoded, and each is handled as it arrives,
+    /// except that a mere sign of life may wait for the next tick.
+    Hasty,
+    /// Nor may a peer restart, or a link be cut. Ticks are this far apart, and every message may wait for one.
+    Coarse(Duration),
 }
 
 /// What is to happen to a machine, if it is then in the same run.
@@ -106,9 +113,8 @@ impl World {
             worst_clock_error_millis: 30_000,
             nanos_per_applied_byte: 0,
             zones: Vec::new(),
-            is_hasty: false,
+            fidelity: Fidelity::Full,
             weighs_messages: false,
-            coarse_tick: None,
             are_refusals_sent: true,
             tamper: None,
             responses: BTreeMap::new(),
@@ -118,6 +124,10 @@ impl World {
             listeners: HashMap::new(),
             indices: QuickMap::default(),
         }
+    }
+
+    pub fn is_hasty(&self) -> bool {
+        self.fidelity != Fidelity::Full
     }
 
     pub fn running(&self) -> Vec<usize> {
@@ -187,7 +197,8 @@ impl World {
                     self.poll_workers(index);
                     self.post_at_once(index, Event::Tick);
                 }
-                self.schedule(self.now + self.coarse_tick.unwrap_or(TICK), index, Happening::Tick);
+                let tick = if let Fidelity::Coarse(tick) = self.fidelity { tick } else { TICK };
+                self.schedule(self.now + tick, index, Happening::Tick);
             }
             Happening::Wake if run.frozen => {}
             Happening::Wake => self.wake(index),
@@ -342,7 +353,8 @@ impl World {
 
     /// The core may have run by the time that this returns.
     fn post_at_once(&mut self, index: usize, event: Event) {
-        match self.machines[index].run.as_mut().filter(|run| self.is_hasty && !run.frozen) {
+        let is_hasty = self.is_hasty();
+        match self.machines[index].run.as_mut().filter(|run| is_hasty && !run.frozen) {
             Some(run) => run.inbox.push(event),
             None => return self.post(index, event),
         }

@@ -73,14 +73,13 @@ fn witness(lab: &Lab, number: usize) -> WitnessRef {
 ///
 /// A copy or a lead that moves has tethers laid anew, so this waits for a time without, and measures the next.
 async fn idle_traffic(lab: &Lab) -> Result<(f64, u64), Failure> {
-    let shares = || Vec::from_iter(lab.peers().into_iter().map(|peer| lab.share(peer)));
     for _ in 0..MAX_TRIES {
-        let before = shares();
+        let before = lab.shares();
         lab.sleep(IDLE).await;
-        if shares() == before {
+        if lab.shares() == before {
             let count = lab.group_messages();
             let messages = mean(lab.traffic(IDLE).await.iter().map(|(messages, _)| *messages as f64));
-            if shares() == before {
+            if lab.shares() == before {
                 return Ok((messages / IDLE.as_secs_f64(), lab.group_messages() - count));
             }
         }

@@ -26,6 +26,9 @@ struct Costs {
     known_peers: f64,
     messages: f64,
     bytes: f64,
+    /// Of the peer that has the most.
+    most_known_peers: f64,
+    most_messages: f64,
     are_multicasts_exact: bool,
     delays_per_call: f64,
 }
@@ -48,6 +51,8 @@ pub fn run(options: &Options) -> Result<Findings, Failure> {
     findings.expect(is_state_logarithmic, "state grows no faster than log n");
     let is_traffic_logarithmic = is_logarithmic(|it| it.messages) && is_logarithmic(|it| it.bytes);
     findings.expect(is_traffic_logarithmic, "idle traffic grows no faster than log n");
+    let is_even = is_logarithmic(|it| it.most_known_peers) && is_logarithmic(|it| it.most_messages);
+    findings.expect(is_even, "nor do those of the busiest peer");
 
     let line = |name, cost: fn(&Costs) -> f64| (name, all.iter().map(|it| (it.peers, cost(it))).collect());
     let chart =
@@ -91,6 +96,8 @@ async fn measure(lab: &Lab) -> Result<Costs, Failure> {
         links: mean(states.iter().map(|(_, links)| *links as f64)),
         messages: mean(messages()),
         bytes: mean(traffic.iter().map(|(_, bytes)| *bytes as f64 / IDLE_SECONDS as f64)),
+        most_known_peers: most(states.iter().map(|(known, _)| *known as f64)),
+        most_messages: most(messages()),
         are_multicasts_exact: multicasts.iter().all(|[holders, reached]| holders == reached),
         delays_per_call: delays_per_call(lab, &peers, &tallies).await?,
     };
@@ -99,9 +106,9 @@ async fn measure(lab: &Lab) -> Result<Costs, Failure> {
         "  {} peers: {hops:.1} hops; per peer {links:.1} links, {known_peers:.1} peers known (most {}), {:.1} messages/s (most {:.0}), \
          {bytes:.0} bytes/s; multicasts reached {} of {} holders; {delays_per_call:.2} delays per call",
         peers.len(),
-        most(states.iter().map(|(known, _)| *known as f64)),
+        costs.most_known_peers,
         costs.messages,
-        most(messages()),
+        costs.most_messages,
         multicasts.iter().map(|[_, reached]| reached.len()).sum::<usize>(),
         multicasts.iter().map(|[holders, _]| holders.len()).sum::<usize>(),
     );

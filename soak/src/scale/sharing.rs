@@ -30,7 +30,7 @@ async fn double(lab: &Lab, services: usize, minutes: u64) -> Result<Findings, Fa
     let (mut lines, mut last_change, mut last) = ([(); 4].map(|()| Vec::new()), 0, Vec::new());
     let watcher = async |longest: &Cell<Duration>| {
         for second in (0..=minutes * 60).step_by(STEP_SECONDS as usize) {
-            let shares = Vec::from_iter(lab.peers().into_iter().map(|peer| lab.share(peer)));
+            let shares = lab.shares();
             let copies = |peers: &[usize]| mean(peers.iter().map(|peer| shares[*peer].0 as f64));
             let leads = |peers: &[usize]| mean(peers.iter().map(|peer| shares[*peer].1 as f64));
             let values = [copies(&old), copies(&new), leads(&old), leads(&new)];

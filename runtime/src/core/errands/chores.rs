@@ -24,6 +24,8 @@ const AUDIT_REST: Duration = Duration::from_millis(40);
 pub(in crate::core) enum Chore {
     /// Find some peers in a zone to choose members from.
     Sample(Zone),
+    /// The same, but only to share copies with, so that this peer's own zone will mostly do.
+    Browse(Zone),
     /// Ask these colleagues how they are.
     Sound(Vec<Contact>),
     /// Find a peer's current address.
@@ -45,6 +47,10 @@ impl Chore {
     async fn attempt(&self, port: &Port) -> Result<(), Error> {
         match self {
             Self::Sample(scope) => port.ask(Ask::Sampled(scope.clone(), survey::sample(port, scope).await?)),
+            Self::Browse(scope) => port.ask(match survey::sample_nearby(port).await? {
+                Some(nearby) => Ask::Browsed(scope.clone(), nearby),
+                None => Ask::Sampled(scope.clone(), survey::sample(port, scope).await?),
+            }),
             Self::Sound(peers) => port.ask(Ask::Sounded(survey::sound(port, peers).await)),
             Self::Locate(zone, peer) => {
                 let found = port.scan(keys::only(keys::peer(zone, *peer)), 1).await?;

@@ -61,6 +61,8 @@ pub(in crate::core) enum Ask {
     Log(VirtualPeerId, Input),
     Located(Contact),
     Sampled(Zone, Vec<Candidate>),
+    /// Of this peer's own zone alone, and so unfit for repairs.
+    Browsed(Zone, Vec<Candidate>),
     Sounded(Vec<Candidate>),
     /// Its snapping is delivered under the ticket.
     Tie {

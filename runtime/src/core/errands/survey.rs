@@ -15,19 +15,38 @@ use crate::{
 /// Enough that the members of the largest virtual peer leave some to choose from. Zones share it.
 const SAMPLE_SIZE: usize = 16;
 const LEAST_PER_ZONE: usize = 3;
+/// However large a zone is, it surveys all zones only as often as this many peers would.
+const SURVEYORS_PER_ZONE: f64 = 32.0;
 /// Allows for connecting to the other side of the world.
 const ANSWER_TIMEOUT: Duration = Duration::from_millis(1500);
 
 /// Of the peers in `scope`, in random order.
 pub(super) async fn sample(port: &Port, scope: &Zone) -> Result<Vec<Candidate>, Error> {
-    let mut peers = gather(port, scope.clone(), SAMPLE_SIZE).await?;
+    Ok(meet(port, gather(port, scope.clone(), SAMPLE_SIZE).await?).await)
+}
+
+/// A sample of this peer's own zone alone, or `None` if it is its turn to take one of all zones.
+///
+/// Those all pass the few peers at the zones' borders, and ask as much of a small zone as of a large one.
+pub(super) async fn sample_nearby(port: &Port) -> Result<Option<Vec<Candidate>>, Error> {
+    let peers = own_peers(port, &port.me().zone, SAMPLE_SIZE).await?;
+    let [first, .., last] = &peers[..] else { return Ok(None) };
+    // Ids are random, so the gap between two is about one over the size of the zone.
+    let gap = last.id.0.wrapping_sub(first.id.0) as f64 / u64::MAX as f64 / (peers.len() - 1) as f64;
+    if peers.len() < SAMPLE_SIZE || port.rng().f64() < gap * SURVEYORS_PER_ZONE {
+        return Ok(None);
+    }
+    Ok(Some(meet(port, peers).await))
+}
+
+async fn meet(port: &Port, mut peers: Vec<Contact>) -> Vec<Candidate> {
     peers.sort_by_key(|peer| (peer.id, u64::MAX - peer.incarnation));
     peers.dedup_by_key(|peer| peer.id);
     port.rng().shuffle(&mut peers);
     let (mut sample, me) = (sound(port, &peers).await, port.me().id);
     let usual = usual_round_trip(sample.iter().filter(|peer| peer.contact.id != me));
     sample.iter_mut().filter(|peer| peer.contact.id == me).for_each(|own| own.round_trip = usual);
-    Ok(sample)
+    sample
 }
 
 pub(super) async fn sound(port: &Port, peers: &[Contact]) -> Vec<Candidate> {

@@ -87,10 +87,13 @@ impl Host {
                 round.led.push(*id);
                 colleagues.extend(others(shared, copy).into_iter().map(|it| (it.id, it)));
             } else {
-                round.unjudged.entry(copy.service.zone()).or_default().push(*id);
+                round.unjudged.entry(copy.scope.clone()).or_default().push(*id);
             }
         }
-        shared.chores.extend(round.unjudged.keys().cloned().map(Chore::Sample));
+        for scope in round.unjudged.keys().cloned() {
+            let is_settled = last.moves == 0 && scope.contains(&shared.network.me().zone);
+            shared.chores.push(if is_settled { Chore::Browse(scope) } else { Chore::Sample(scope) });
+        }
         if !colleagues.is_empty() {
             let sounded = shared.rng.choose_multiple(colleagues.into_values(), MAX_SOUNDED);
             shared.chores.push(Chore::Sound(sounded));
@@ -99,7 +102,7 @@ impl Host {
     }
 
     /// Only a follower gives up its seat. A leader that should has given up the lead first.
-    pub(super) fn share_copies(&mut self, shared: &mut Shared, scope: &Zone, mut sample: Vec<Candidate>) {
+    pub fn share_copies(&mut self, shared: &mut Shared, scope: &Zone, mut sample: Vec<Candidate>) {
         let mut me = self.as_giver(shared, &sample);
         let Balance { round, leaving, seats, .. } = &mut self.commons.balance;
         let Some(mut ids) = round.unjudged.remove(scope) else { return };
@@ -155,7 +158,7 @@ impl Host {
         for id in ids {
             let may_give = |copy: &&VirtualPeerCopy| copy.replica.is_open() && copy.is_at_ease(shared);
             let Some(copy) = self.copies.get(&id).map(Box::as_ref).filter(may_give) else { continue };
-            let scope = copy.service.zone();
+            let scope = &copy.scope;
             let is_stray = !scope.contains(&me.contact.zone);
             let is_better = |peer: &&mut Candidate| {
                 copy.is_colleague(peer.contact.id)

@@ -6,7 +6,7 @@ mod serving;
 
 use std::{sync::Arc, time::Duration};
 
-use momonga_base::{Backoff, PeerId, Time, codec};
+use momonga_base::{Backoff, PeerId, Time, Zone, codec};
 use momonga_consensus::{Configuration, Entry, Replica, Token, wal::Wal};
 use momonga_migration::{
     self as migration, Action, Context, Migration, Pacer, Probation, Relief, snapshot::Found,
@@ -58,6 +58,8 @@ impl Commons {
 
 pub(super) struct VirtualPeerCopy {
     pub service: Arc<Service>,
+    /// The zone that its members belong in.
+    pub scope: Zone,
     pub replica: Replica,
     pub feed: Feed,
     migration: Migration,
@@ -137,6 +139,7 @@ impl VirtualPeerCopy {
             kind,
             wants_snapshot: 0,
             halted: false,
+            scope: service.zone(),
             service,
             replica,
             enrolled: Arc::default(),
@@ -302,7 +305,7 @@ impl VirtualPeerCopy {
             zone_of: &|contact| shared.network.zone_of(contact),
             pacer: &mut commons.pacer,
             probation: &commons.probation,
-            recent_sample: commons.samples.recent(shared.now, &self.service.zone()),
+            recent_sample: commons.samples.recent(shared.now, &self.scope),
             rng: &mut shared.rng,
             actions: &mut actions,
         };
@@ -330,8 +333,8 @@ impl VirtualPeerCopy {
                 });
             }
             Action::Sample => {
-                commons.samples.want(self.service.zone(), id);
-                shared.chores.push(Chore::Sample(self.service.zone()));
+                commons.samples.want(self.scope.clone(), id);
+                shared.chores.push(Chore::Sample(self.scope.clone()));
             }
             Action::Relieving => commons.balance.note_leaving(shared.now, id),
             Action::Checkpoint => _ = self.checkpoint(shared, commons),

@@ -152,7 +152,7 @@ fn sides_merge_although_every_peer_that_one_side_knew_has_been_replaced_at_its_a
 #[test]
 fn the_peer_in_everybodys_ticket_is_not_everybodys_contact_for_long() {
     let mut world = network(1);
-    world.is_hasty = true;
+    world.fidelity = crate::simulator::world::Fidelity::Hasty;
     (0..300).for_each(|_| _ = world.add(Some(0)));
     world.run_for(seconds(60));
     let known = world.core(0).overlay().known_peers();

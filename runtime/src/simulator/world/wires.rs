@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use momonga_base::{Contact, PeerId, Time, codec};
 
-use super::{Happening, World};
+use super::{Fidelity, Happening, World};
 use crate::{
     core::{Event, Lane, Message},
     simulator::links::{LinkId, Passage},
@@ -39,9 +39,9 @@ impl World {
         }
         self.observer.group_messages += u64::from(could_serve_a_group(&message));
         self.machines[index].messages_sent += 1;
-        let bytes = (!self.is_hasty || self.weighs_messages).then(|| self.encode(index, &message));
+        let bytes = (!self.is_hasty() || self.weighs_messages).then(|| self.encode(index, &message));
         let listens = |it: &usize| {
-            self.machines[*it].run.is_some() && (self.is_hasty || self.machines[*it].address == *to.address)
+            self.machines[*it].run.is_some() && (self.is_hasty() || self.machines[*it].address == *to.address)
         };
         let Some(target) = self.indices.get(&to.id).and_then(|with_id| with_id.iter().copied().find(listens))
         else {
@@ -53,13 +53,13 @@ impl World {
             }
             return;
         };
-        if self.coarse_tick.is_some() {
+        if let Fidelity::Coarse(_) = self.fidelity {
             return self.send_coarsely(index, target, message);
         }
         let [sender, receiver] = [index, target].map(|index| self.machines[index].run.as_ref().unwrap());
         let (link, from) = ((index, target, lane), sender.core.contact().clone());
         match self.links.send(self.now, &mut self.rng, link, (sender.number, receiver.number)) {
-            Passage::Arrives { at, .. } if self.is_hasty && is_sign_of_life(&message) => {
+            Passage::Arrives { at, .. } if self.is_hasty() && is_sign_of_life(&message) => {
                 self.machines[target].run.as_mut().unwrap().tray.push((at, Event::Message { from, message }));
             }
             Passage::Arrives { at, connection } => {
