@@ -37,13 +37,15 @@ struct Steady {
 
 impl Probation {
     pub fn handle_sample(&mut self, now: Time, sample: &[Candidate]) {
-        for Candidate { contact, .. } in sample {
+        // A peer's key outlasts it, so only an answer counts.
+        for Candidate { contact, vitals, .. } in sample {
             if let Some(record) = self.records.get_mut(&contact.id) {
                 let unbroken = |it: &Steady| {
                     it.incarnation == contact.incarnation && now - it.last_seen <= LONGEST_UNSEEN
                 };
                 let since = record.steady.take().filter(unbroken).map_or(now, |steady| steady.since);
-                record.steady = Some(Steady { incarnation: contact.incarnation, since, last_seen: now });
+                record.steady =
+                    vitals.map(|_| Steady { incarnation: contact.incarnation, since, last_seen: now });
             }
         }
     }
