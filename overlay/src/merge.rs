@@ -6,12 +6,16 @@ use momonga_base::Contact;
 use crate::{
     context::Context,
     key::{Place, Side},
+    levels::Levels,
     message::{Note, Route},
     ring::Ring,
 };
 
 const ROUNDS_PER_AUDIT: u64 = 4;
 const ROUNDS_PER_KNOCK: u64 = 2;
+/// All audits that go round the end of the ring pass the same few peers. So with each link that a peer has beyond
+/// these, as it does in a larger network, it makes half as many.
+const LINKS_IN_A_SMALL_RING: u32 = 4;
 
 #[derive(Default)]
 pub struct Merge {
@@ -53,7 +57,7 @@ impl Merge {
     }
 
     /// Call once per round.
-    pub fn upkeep(&mut self, ring: &Ring, cx: &mut Context) {
+    pub fn upkeep(&mut self, ring: &Ring, levels: &Levels, cx: &mut Context) {
         self.round += 1;
         self.followed_this_round = false;
         self.follow_lead(ring, cx);
@@ -62,7 +66,7 @@ impl Merge {
                 self.meet(door, ring, cx);
             }
         } else if self.round.is_multiple_of(ROUNDS_PER_AUDIT) {
-            self.audit(ring, cx);
+            self.audit(ring, levels, cx);
         }
     }
 
@@ -81,10 +85,13 @@ impl Merge {
 
     /// Seeks one of our keys, each in turn, rightwards from the one before it. Where the ring
     /// winds twice, or our keys are in two rings, every link looks sound but this ends elsewhere.
-    fn audit(&mut self, ring: &Ring, cx: &mut Context) {
+    fn audit(&mut self, ring: &Ring, levels: &Levels, cx: &mut Context) {
         let last = self.last_audited.as_ref().unwrap_or(&ring.home().place);
         let key = &ring.next_around(last, Side::Right).key;
-        if ring.is_wanted(&key.place) {
+        let links =
+            Side::BOTH.map(|side| levels.rungs(&ring.home().place, side).count() as u32).iter().sum::<u32>();
+        let odds = 1 << links.saturating_sub(LINKS_IN_A_SMALL_RING).min(20);
+        if ring.is_wanted(&key.place) && (key.place > *last || cx.rng.u32(..odds) == 0) {
             cx.start(Route { heading: Some(Side::Right), ..Route::link(key) });
         }
         self.last_audited = Some(key.place.clone());

@@ -111,7 +111,7 @@ impl Overlay {
             self.upkeep_due = now + ROUND;
             self.cx.peers.upkeep();
             tethers::upkeep(&mut self.cx);
-            self.merge.upkeep(&self.ring, &mut self.cx);
+            self.merge.upkeep(&self.ring, &self.levels, &mut self.cx);
         }
         self.settle(now);
     }
