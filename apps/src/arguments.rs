@@ -2,7 +2,7 @@
 
 use std::{ops::Range, path::PathBuf, time::Duration};
 
-use clap::{Args, Parser, Subcommand, builder::BoolishValueParser};
+use clap::{ArgGroup, Args, Parser, Subcommand, builder::BoolishValueParser};
 
 /// Actors that outlive the machines under them
 #[derive(Parser)]
@@ -32,8 +32,19 @@ pub(crate) enum Command {
         #[command(flatten)]
         data: Data,
     },
-    /// Create a service
+    /// Create a service, or upgrade one that runs WebAssembly
     Deploy(Deploy),
+    /// Move a service to a zone or to given peers, while it serves
+    Move(Move),
+    /// Copy a service, as it is at one moment, to a new name
+    Fork {
+        /// The service's name
+        name: String,
+        /// The copy's name
+        copy: String,
+        #[command(flatten)]
+        remote: Remote,
+    },
     /// Delete a service and all its data
     Remove {
         /// The service's name
@@ -118,21 +129,52 @@ pub(crate) struct Start {
 }
 
 #[derive(Args)]
+#[command(group(ArgGroup::new("code").required(true).args(["actor", "wasm"])))]
 pub(crate) struct Deploy {
     /// The service's name
     pub name: String,
     /// The kind of actor, such as counter or kv
     #[arg(long, env = "MOMONGA_ACTOR", value_name = "KIND")]
-    pub actor: String,
-    /// The members of each virtual peer, 1 to 9
-    #[arg(long, env = "MOMONGA_REPLICAS", default_value_t = 3)]
-    pub replicas: u32,
-    /// The virtual peers that share the keys, 1 to 4096
-    #[arg(long, env = "MOMONGA_SHARDS", default_value_t = 1)]
-    pub shards: u32,
+    pub actor: Option<String>,
+    /// A WebAssembly module to run, or to upgrade to
+    #[arg(long, env = "MOMONGA_WASM", value_name = "FILE")]
+    pub wasm: Option<PathBuf>,
+    /// Let the upgrade end suspended methods, with an error to their callers
+    #[arg(long, env = "MOMONGA_INTERRUPT", value_parser = BoolishValueParser::new(), conflicts_with = "actor")]
+    pub interrupt: bool,
+    /// Let the module's actors fork their service
+    #[arg(long, env = "MOMONGA_ALLOW_FORK", value_parser = BoolishValueParser::new(), conflicts_with = "actor")]
+    pub allow_fork: bool,
+    /// The members of each virtual peer, 1 to 9 [default: 3]
+    #[arg(long, env = "MOMONGA_REPLICAS")]
+    pub replicas: Option<u32>,
+    /// The virtual peers that share the keys, 1 to 4096 [default: 1]
+    #[arg(long, env = "MOMONGA_SHARDS")]
+    pub shards: Option<u32>,
     /// Keep all members within this zone, such as eu [default: spread them over all zones]
     #[arg(long, env = "MOMONGA_ZONE")]
     pub zone: Option<String>,
+    #[command(flatten)]
+    pub remote: Remote,
+}
+
+#[derive(Args)]
+#[command(group(ArgGroup::new("destination").required(true).args(["zone", "to", "anywhere"])))]
+pub(crate) struct Move {
+    /// The service's name
+    pub name: String,
+    /// Move all members into this zone, and keep them there
+    #[arg(long, env = "MOMONGA_ZONE")]
+    pub zone: Option<String>,
+    /// Make this peer a member, by its id from `momonga peers` (repeatable)
+    #[arg(long, env = "MOMONGA_TO", value_name = "PEER", value_delimiter = ',')]
+    pub to: Vec<String>,
+    /// Let the members spread over all zones again
+    #[arg(long, env = "MOMONGA_ANYWHERE", value_parser = BoolishValueParser::new())]
+    pub anywhere: bool,
+    /// Move only this shard, counted from 0 [default: all]
+    #[arg(long, env = "MOMONGA_SHARD", value_name = "N")]
+    pub shard: Option<u32>,
     #[command(flatten)]
     pub remote: Remote,
 }

@@ -1,4 +1,4 @@
-//! The commands, apart from the demo.
+//! The commands, apart from those that have a file of their own.
 
 use std::{
     io::{self, Read},
@@ -6,10 +6,7 @@ use std::{
     thread,
 };
 
-use momonga::{
-    Client, ClientOptions, Deployed, Deployment, Grant, JsonCall, Kinds, Page, Peer, PeerOptions, State,
-    Ticket,
-};
+use momonga::{Client, ClientOptions, Grant, JsonCall, Kinds, Page, Peer, PeerOptions, Ticket};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     signal::unix::{SignalKind, signal},
@@ -90,32 +87,6 @@ async fn stdin_closed() {
         drop(open);
     });
     _ = closed.await;
-}
-
-pub(crate) async fn deploy(arguments: arguments::Deploy) -> Result<(), Failure> {
-    let mut deployment = Deployment::new(arguments.name, arguments.actor.trim());
-    (deployment.replicas, deployment.shards) = (arguments.replicas, arguments.shards);
-    deployment.zone = arguments.zone;
-    let Deployed { created, status, .. } = connect(&arguments.remote).await?.deploy(deployment).await?;
-    let outcome = if created { "is deployed" } else { "exists already" };
-    let is_short = status
-        .virtual_peers
-        .iter()
-        .any(|it| it.state == State::Degraded && it.members.len() < status.replicas as usize);
-    let caveat = if is_short {
-        format!(" It has fewer than {} members, and grows as peers join.", status.replicas)
-    } else {
-        String::new()
-    };
-    let place = status.zone.map(|zone| format!(" in the zone {zone:?}")).unwrap_or_default();
-    print(&format!("{:?} {outcome}{place}.{caveat}", status.name));
-    Ok(())
-}
-
-pub(crate) async fn remove(name: &str, remote: &arguments::Remote) -> Result<(), Failure> {
-    connect(remote).await?.remove(name).await?;
-    print(&format!("{name:?} is removed."));
-    Ok(())
 }
 
 pub(crate) async fn call(arguments: arguments::Call) -> Result<(), Failure> {

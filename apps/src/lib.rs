@@ -19,6 +19,7 @@ mod demo;
 mod output;
 #[doc(hidden)]
 pub mod plan;
+mod services;
 mod simulate;
 #[doc(hidden)]
 pub mod trial;
@@ -83,8 +84,10 @@ async fn run(command: Command, kinds: Kinds) -> Result<(), Failure> {
         Command::Init { data } => commands::init(&data.path),
         Command::Start(arguments) => commands::start(arguments, kinds).await,
         Command::Ticket { data } => commands::ticket(&data.path),
-        Command::Deploy(arguments) => commands::deploy(arguments).await,
-        Command::Remove { name, remote } => commands::remove(&name, &remote).await,
+        Command::Deploy(arguments) => services::deploy(arguments).await,
+        Command::Move(arguments) => services::move_service(arguments).await,
+        Command::Fork { name, copy, remote } => services::fork(&name, &copy, &remote).await,
+        Command::Remove { name, remote } => services::remove(&name, &remote).await,
         Command::Token(arguments) => commands::token(arguments),
         Command::Call(arguments) => commands::call(arguments).await,
         Command::Status(arguments) => commands::status(arguments).await,

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use momonga::{Applied, Error, PeerInfo, ServiceStatus, State};
+use momonga::{Applied, Destination, Error, PeerInfo, ServiceStatus, State, VirtualPeerStatus};
 
 use crate::Failure;
 
@@ -39,8 +39,8 @@ pub(crate) fn status_table(services: &[ServiceStatus]) -> String {
             [
                 printable(&service.name),
                 printable(&service.actor),
-                service.zone.as_deref().map_or_else(|| "-".to_owned(), printable),
-                it.version.map_or_else(|| "-".to_owned(), |version| version.to_string()),
+                printable(place(service, it)),
+                version(it),
                 it.id.clone(),
                 state_name(it.state).to_owned(),
                 it.epoch.to_string(),
@@ -54,6 +54,21 @@ pub(crate) fn status_table(services: &[ServiceStatus]) -> String {
     let warnings =
         shards.filter_map(|it| Some(format!("warning, {}: {}", it.id, printable(it.warning.as_ref()?))));
     [table(head, rows)].into_iter().chain(warnings).collect::<Vec<_>>().join("\n")
+}
+
+fn place<'a>(service: &'a ServiceStatus, shard: &'a VirtualPeerStatus) -> &'a str {
+    match &shard.moved_to {
+        None => service.zone.as_deref().unwrap_or("-"),
+        Some(Destination::Zone(zone)) => zone,
+        Some(Destination::Peers(_)) => "(given peers)",
+        Some(_) => "-",
+    }
+}
+
+/// With the start of the module's hash, if it has one.
+fn version(shard: &VirtualPeerStatus) -> String {
+    let module = shard.module.as_ref().map(|hash| format!(" ({hash:.8})")).unwrap_or_default();
+    shard.version.map_or_else(|| "-".to_owned(), |version| format!("{version}{module}"))
 }
 
 pub(crate) fn peers_table(peers: &[PeerInfo]) -> String {

@@ -9,11 +9,14 @@ use std::{cell::Cell, time::Duration};
 
 use bank::Bank;
 use futures_util::future::join_all;
+pub use lists::module as list_module;
 use lists::{List, Lists};
-use momonga::{Client, Deployment, Error, ErrorCode, JsonCall, Kinds};
+use momonga::{Client, Deployment, Destination, Error, ErrorCode, JsonCall, Kinds, ModuleDeployment};
 
 /// Deployed and removed again and again.
 const SCRATCH: &str = "scratch";
+/// The start of the names of the lists' forks.
+const FORK: &str = "fork";
 /// The services that last for the whole trial.
 pub const SERVICES: [&str; 2] = [lists::SERVICE, bank::SERVICE];
 /// For calls that must be answered, once the faults have ended.
@@ -53,6 +56,10 @@ pub struct Plan {
     pub tellers: usize,
     /// Whether a service is deployed and removed meanwhile.
     pub administers: bool,
+    /// Whether the lists are in WebAssembly.
+    pub sandboxed: bool,
+    /// Whether the lists are moved and forked meanwhile, and if they are sandboxed, upgraded.
+    pub travels: bool,
 }
 
 /// What the peers of a trial must be able to run.
@@ -67,6 +74,7 @@ pub struct Trial<'a, S> {
     lists: Lists,
     bank: Option<Bank>,
     ending: Cell<bool>,
+    forks: Cell<u32>,
 }
 
 impl<'a, S: Stage> Trial<'a, S> {
@@ -81,13 +89,23 @@ impl<'a, S: Stage> Trial<'a, S> {
                 .await
                 .map_err(|error| format!("deploying {name} failed: {error}"))
         };
-        deploy(lists::SERVICE, "list").await?;
+        if plan.sandboxed {
+            let mut deployment = ModuleDeployment::new(lists::SERVICE, lists::module(0));
+            (deployment.replicas, deployment.shards) = (Some(plan.replicas), Some(plan.shards));
+            stage
+                .client()
+                .deploy_module(deployment)
+                .await
+                .map_err(|error| format!("deploying a module failed: {error}"))?;
+        } else {
+            deploy(lists::SERVICE, "list").await?;
+        }
         let mut bank = None;
         if plan.tellers > 0 {
             deploy(bank::SERVICE, "account").await?;
             bank = Some(Bank::open(&stage.client()).await?);
         }
-        Ok(Self { stage, plan, lists: Lists::default(), bank, ending: Cell::new(false) })
+        Ok(Self { stage, plan, lists: Lists::default(), bank, ending: Cell::new(false), forks: Cell::new(0) })
     }
 
     /// Makes calls until [`Trial::end`], and then until the last of them are over.
@@ -109,13 +127,13 @@ impl<'a, S: Stage> Trial<'a, S> {
             }
             Ok(())
         };
-        let (clients, tellers, ()) = tokio::join!(
+        let (clients, tellers, (), travelled) = tokio::join!(
             biased;
             join_all((0..plan.clients).map(|_| client())),
             join_all((0..plan.tellers).map(|_| teller())),
-            self.administer()
+            self.administer(), self.travel()
         );
-        clients.into_iter().chain(tellers).collect()
+        clients.into_iter().chain(tellers).chain([travelled]).collect()
     }
 
     /// No more calls are begun.
@@ -125,10 +143,22 @@ impl<'a, S: Stage> Trial<'a, S> {
 
     /// Removes what only the faults were to be tried on. It may have to be repeated while the network heals.
     pub async fn tidy(&self) -> Result<(), String> {
-        match self.stage.client().remove(SCRATCH).await {
-            Err(error) if error.code() == ErrorCode::UnknownService => Ok(()),
-            other => Err(format!("removing {SCRATCH} gave {other:?}")),
+        let client = self.stage.client();
+        if self.plan.travels {
+            // Its zone may have too few peers by now.
+            client
+                .move_service(lists::SERVICE, None, Destination::Anywhere)
+                .await
+                .map_err(|it| it.to_string())?;
         }
+        for name in (0..self.forks.get()).map(|number| format!("{FORK}{number}")).chain([SCRATCH.to_owned()])
+        {
+            match client.remove(&name).await {
+                Err(error) if error.code() == ErrorCode::UnknownService => {}
+                other => return Err(format!("removing {name} gave {other:?}")),
+            }
+        }
+        Ok(())
     }
 
     /// Compares what the clients were told with what is there. Returns the number of calls checked.
@@ -139,6 +169,50 @@ impl<'a, S: Stage> Trial<'a, S> {
             calls += bank.check(&client).await?;
         }
         Ok(calls)
+    }
+
+    /// Any of it may fail, and a move is not waited for. The other workloads must notice nothing.
+    async fn travel(&self) -> Result<(), String> {
+        let (stage, client) = (self.stage, self.stage.client());
+        while self.plan.travels && !self.ending.get() {
+            match stage.random(4) {
+                0 if self.plan.sandboxed => {
+                    let module = lists::module(stage.random(3) as u8);
+                    _ = client.deploy_module(ModuleDeployment::new(lists::SERVICE, module)).await;
+                }
+                1 if self.forks.get() < 2 => {
+                    let (name, began) =
+                        (format!("{FORK}{}", self.forks.replace(self.forks.get() + 1)), stage.now());
+                    // The second try finishes what a fault has left of the first.
+                    if client.fork(lists::SERVICE, &name).await.is_ok()
+                        || client.fork(lists::SERVICE, &name).await.is_ok()
+                    {
+                        tracing::debug!("a fork is checked");
+                        self.lists.check_fork(&client, &name, began).await?;
+                    }
+                }
+                _ => {
+                    let mut peers = client.peers(None).await.map(|page| page.items).unwrap_or_default();
+                    peers.retain(|_| stage.random(2) == 0);
+                    peers.truncate(self.plan.replicas as usize);
+                    let to = match peers
+                        .first()
+                        .and_then(|peer| peer.zone.clone())
+                        .filter(|_| stage.random(3) == 0)
+                    {
+                        Some(zone) => Destination::Zone(zone),
+                        None => Destination::Peers(peers.into_iter().map(|peer| peer.id).collect()),
+                    };
+                    tokio::select! {
+                        biased;
+                        _ = client.move_service(lists::SERVICE, None, to) => {}
+                        () = stage.sleep(Duration::from_secs(3)) => {}
+                    }
+                }
+            }
+            stage.pause(Duration::from_secs(2)).await;
+        }
+        Ok(())
     }
 
     /// The answers do not matter: this is to be interrupted at every step, and to leave nothing behind.

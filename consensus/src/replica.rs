@@ -410,7 +410,10 @@ impl Replica {
         let heir = leader.map(|leader| &last.members[leader.seat as usize]);
         self.take_role(now, heir.and_then(|heir| next.seat(heir.contact.id, heir.token)));
         if leader.is_some_and(|leader| leader.peer == self.peer) {
-            for member in last.members.iter().filter(|member| !next.members.contains(member)) {
+            // Those that stay or join hear of it from this leader's bid, unless it has left itself.
+            let is_leaving = !self.is_member();
+            let joining = next.members.iter().filter(|_| is_leaving);
+            for member in last.members.iter().filter(|member| !next.members.contains(member)).chain(joining) {
                 self.announce_epoch(member.contact.id, member.token);
             }
         }

@@ -7,3 +7,7 @@ struct Readme;
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/actors.md")]
 struct Actors;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/webassembly.md")]
+struct WebAssembly;

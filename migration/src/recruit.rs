@@ -19,7 +19,7 @@ pub(crate) enum Purpose {
     Add,
     /// The failed member in this seat.
     Replace(usize),
-    /// The working member in this seat, which has asked for it.
+    /// The working member in this seat. That is the leader only if it has no other to hand the lead to.
     Relieve {
         seat: usize,
         peer: PeerId,
@@ -70,7 +70,8 @@ impl Recruit {
                 Purpose::Add => !members.contains(&Health::Failed),
                 Purpose::Replace(seat) => members[seat] == Health::Failed,
                 Purpose::Relieve { seat, .. } => {
-                    members[seat] == Health::InStep && members.iter().all(Health::works)
+                    (members[seat] == Health::InStep || members.len() == 1)
+                        && members.iter().all(Health::works)
                 }
             }
     }

@@ -1,19 +1,46 @@
 //! What actors are written against. Nothing here knows of tokio or of the network.
 
+pub(crate) mod abi;
+mod action;
 mod context;
+mod coroutine;
+mod description;
 mod effect;
-mod kinds;
 mod reference;
+mod scheduler;
 pub(crate) mod support;
+mod travel;
 
-pub(crate) use context::{Action, Message, Turn};
+pub(crate) use action::{Action, Message};
 pub use context::{Context, Later};
-pub(crate) use effect::Performer;
-pub use effect::{Attempt, Effect, EffectError, Worker};
-pub use kinds::Kinds;
-pub(crate) use kinds::{Code, Kind, Live, guarded};
+pub use coroutine::Coroutine;
+pub use effect::Effect;
 pub use reference::{Call, CallError, Callback, Myself, Never, Other, Outcome, Service};
 use serde::{Serialize, de::DeserializeOwned};
+pub use travel::{Destination, Forked};
+pub(crate) use travel::{Fork, Go};
+
+cfg_select! {
+    target_family = "wasm" => {
+        pub(crate) mod guest;
+
+        use guest::{Turn, Versions, versions};
+    }
+    _ => {
+        mod code;
+        mod kinds;
+        mod turn;
+        mod worker;
+
+        pub(crate) use code::{Code, Live, Method, guarded};
+        use code::{Versions, versions};
+        pub(crate) use kinds::Kind;
+        pub use kinds::Kinds;
+        pub(crate) use turn::Turn;
+        pub(crate) use worker::Performer;
+        pub use worker::{Attempt, EffectError, Worker};
+    }
+}
 
 /// A state with methods, which a service runs once for each key. [`macro@crate::actor`] implements this.
 #[diagnostic::on_unimplemented(

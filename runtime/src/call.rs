@@ -7,13 +7,15 @@ use compact_str::CompactString;
 use momonga_base::{PeerId, Zone};
 use serde::{Deserialize, Serialize};
 
+pub(crate) use crate::actor::support::Reply;
 use crate::{
     Error,
     actor::Message,
-    group::Act,
+    change::{Capture, Change},
+    seat::Act,
     limits::{self, DEFAULT_TIMEOUT},
     mail::Parcel,
-    service::{self, Service, digest},
+    service::{Service, digest},
 };
 
 /// A call by names and JSON, for programs that do not have the actor's type.
@@ -86,7 +88,7 @@ impl JsonCall {
 
 impl ClientCall {
     pub fn check(&self) -> Result<(), Error> {
-        service::check_own_name(&self.service)?;
+        limits::check_own_name(&self.service)?;
         limits::check_name("key", &self.key)?;
         limits::check_name("method name", &self.message.method)?;
         self.idempotency_key.iter().try_for_each(|key| limits::check_name("idempotency key", key))?;
@@ -189,6 +191,9 @@ pub(crate) enum Operation {
         limit: usize,
     },
     Group(Arc<Act>),
+    Change(Arc<Change>),
+    /// With a random number that names the copy.
+    Capture(u64, Capture),
 }
 
 /// One run of one calling peer, or one client with random values in both fields. Its calls are numbered.
@@ -223,7 +228,6 @@ pub(crate) struct Requests {
     pub requests: Vec<Request>,
 }
 
-pub(crate) type Reply = Result<Bytes, Error>;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Verdict {
@@ -257,6 +261,10 @@ impl Operation {
                 parcel.letters.iter().map(|(_, letter)| letter.weight()).sum::<usize>() + OVERHEAD_BYTES
             }
             Self::Group(act) => act.host().0.len() + OVERHEAD_BYTES,
+            Self::Change(change) => match &**change {
+                Change::Piece { bytes, .. } => bytes.len() + OVERHEAD_BYTES,
+                _ => OVERHEAD_BYTES,
+            },
             _ => OVERHEAD_BYTES,
         }
     }

@@ -18,10 +18,10 @@ use routes::{Booking, Routes};
 use serde::de::DeserializeOwned;
 
 use crate::{
-    Actor, Applied, Call, CallError, Deployed, Deployment, Error, ErrorCode, JsonCall, Outcome, Page,
+    Actor, Applied, Call, CallError, Deployed, Deployment, Destination, Error, ErrorCode, JsonCall, ModuleDeployment, Outcome, Page,
     PeerInfo, Service, ServiceStatus,
     call::{CallerId, ClientCall, Reply},
-    limits::DEFAULT_TIMEOUT,
+    limits::{self, DEFAULT_TIMEOUT},
     protocol::{Management, Request},
     service::key_hash,
 };
@@ -31,6 +31,8 @@ const TURN: Duration = Duration::from_secs(3);
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
 /// Longer than any administrative request takes on a peer that runs.
 const MANAGEMENT_TIMEOUT: Duration = Duration::from_secs(60);
+/// For those that carry a module or a state about.
+const TRANSFER_TIMEOUT: Duration = Duration::from_secs(900);
 /// How long such a request looks for a peer.
 const MANAGEMENT_PATIENCE: Duration = Duration::from_secs(5);
 
@@ -107,6 +109,22 @@ impl Client {
         self.manage(Management::Deploy(deployment)).await
     }
 
+    /// Creates a service from a WebAssembly module, or upgrades the one of that name to it.
+    pub async fn deploy_module(&self, deployment: ModuleDeployment) -> Result<Deployed, Error> {
+        limits::check_module_size(deployment.module.len())?;
+        self.manage(Management::DeployModule(deployment)).await
+    }
+
+    /// Moves one shard of a service, or all, while it serves. Returns when they have arrived.
+    pub async fn move_service(&self, name: &str, shard: Option<u32>, to: Destination) -> Result<ServiceStatus, Error> {
+        self.manage(Management::Move { name: name.to_owned(), shard, to }).await
+    }
+
+    /// Makes an independent copy of a service, with all its shards as they are at one moment.
+    pub async fn fork(&self, name: &str, copy: &str) -> Result<ServiceStatus, Error> {
+        self.manage(Management::Fork { name: name.to_owned(), copy: copy.to_owned() }).await
+    }
+
     /// Deletes a service and all its data. Each of its virtual peers must have a majority.
     pub async fn remove(&self, name: &str) -> Result<(), Error> {
         self.manage(Management::Remove(name.to_owned())).await
@@ -128,16 +146,18 @@ impl Client {
     }
 
     async fn manage<T: DeserializeOwned>(&self, request: Management) -> Result<T, Error> {
-        // A repeated removal could strike a new service of the same name.
-        let (changes, may_repeat) = match request {
-            Management::Remove(_) => (true, false),
-            Management::Deploy(_) => (true, true),
-            _ => (false, true),
+        // A repeated removal could strike a new service of the same name, and a repeated fork would meet its own copy.
+        let (changes, may_repeat, timeout) = match request {
+            Management::Remove(_) => (true, false, MANAGEMENT_TIMEOUT),
+            Management::Deploy(_) => (true, true, MANAGEMENT_TIMEOUT),
+            Management::DeployModule(_) | Management::Move { .. } => (true, true, TRANSFER_TIMEOUT),
+            Management::Fork { .. } => (true, false, TRANSFER_TIMEOUT),
+            Management::Status(_) | Management::Services { .. } | Management::Peers { .. } => (false, true, MANAGEMENT_TIMEOUT),
         };
         let (request, deadline) = (Request::Manage(request), self.transport.now() + MANAGEMENT_PATIENCE);
         let (mut choice, mut in_doubt) = (Choice::default(), false);
         loop {
-            let error = match self.transport.exchange(choice, &request, MANAGEMENT_TIMEOUT).await {
+            let error = match self.transport.exchange(choice, &request, timeout).await {
                 Ok(json) => {
                     return serde_json::from_slice(&json)
                         .map_err(|cause| Error::bad_reply(cause).in_doubt(changes));

@@ -19,12 +19,7 @@ pub(crate) const ID: u64 = 0;
 const MAX_CLAIMS: usize = 16;
 
 pub(crate) fn service() -> Arc<Service> {
-    Arc::new(Service {
-        id: ID,
-        nonce: 0,
-        version: 1,
-        deployment: Deployment { replicas: 5, ..Deployment::new(NAME, NAME) },
-    })
+    Arc::new(Service::draft(1, Deployment::new(NAME, NAME).with_replicas(5)))
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -134,7 +129,7 @@ mod tests {
     use super::*;
 
     fn commit(name: &mut Name, id: u64) -> Option<u64> {
-        let service = Arc::new(Service { id, nonce: 0, version: 1, deployment: Deployment::new("s", "kv") });
+        let service = Arc::new(Service { id, ..Service::draft(1, Deployment::new("s", "kv")) });
         name.commit(Owner { service, founders: Founders::default(), removing: false })
             .map(|owner| owner.service.id)
     }

@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize, Serializer};
 
 use crate::{
     call::{Attempt, CallerId, Idempotency, Operation, Origin, Request, Requests},
-    group::Act,
+    change::Change,
+    seat::Act,
     mail::{Input, Parcel},
 };
 
@@ -46,6 +47,7 @@ pub(crate) enum Deed<'a> {
     Deliver(Cow<'a, Parcel>),
     Close,
     Group(Cow<'a, Act>),
+    Change(Cow<'a, Change>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -77,7 +79,8 @@ impl<'a> From<&'a Requests> for Writes<'a> {
                 Operation::Deliver(parcel) => Deed::Deliver(Cow::Borrowed(parcel)),
                 Operation::Close => Deed::Close,
                 Operation::Group(act) => Deed::Group(Cow::Borrowed(act)),
-                Operation::Locate | Operation::Report | Operation::Scan { .. } => continue,
+                Operation::Change(change) => Deed::Change(Cow::Borrowed(change)),
+                Operation::Locate | Operation::Report | Operation::Scan { .. } | Operation::Capture(..) => continue,
             };
             writes.push(Write { attempt: *attempt, since: *since, deed });
         }

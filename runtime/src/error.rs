@@ -48,7 +48,7 @@ pub enum ErrorCode {
     IdempotencyMismatch,
     /// The method returned its own error: see [`Error::actor_error`].
     ActorError,
-    /// The method panicked, or its state or reply could not be encoded or decoded.
+    /// The method panicked, trapped or ran out of fuel or memory, or its state or reply could not be encoded or decoded.
     ActorPanicked,
     /// Too much is waiting already.
     Overloaded,
@@ -70,8 +70,14 @@ pub enum ErrorCode {
     Unreachable,
     /// The token is missing, wrong or expired.
     Unauthorized,
-    /// The token does not allow this.
+    /// The token does not allow this, or a sandboxed actor may not fork.
     Forbidden,
+    /// The file is no WebAssembly module that can run as an actor.
+    BadModule,
+    /// The service has yet to get its module, or the state that it is forked from.
+    NotReady,
+    /// An upgrade ended the suspended method, or this is a fork and the answer goes to the original.
+    Interrupted,
 }
 
 impl Error {
@@ -141,6 +147,7 @@ impl fmt::Display for Error {
 impl std::error::Error for Error {}
 
 /// Why a peer cannot start, or had to stop. Its text names the cause and the next step.
+#[cfg(not(target_family = "wasm"))]
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct PeerError(pub(crate) String);

@@ -23,11 +23,14 @@ use momonga_base::{Time, VirtualPeerId, codec};
 use momonga_consensus::Entry;
 use momonga_migration::snapshot::SnapshotId;
 use serde::{Deserialize, Serialize};
+pub(crate) use shard::Installed;
 use shard::Shard;
 
 use crate::{
     actor::Kind,
     call::{Answer, CallerId, PARCEL_BYTES, Request},
+    change::Placement,
+    Error,
     core::Tuning,
     mail::{Job, JobId},
     service::Service,
@@ -88,6 +91,8 @@ pub(crate) enum Halt {
     Version(u32),
     #[error("its leader has upgraded it, but here {0}")]
     Upgrade(String),
+    #[error("this program cannot run its module: {0}")]
+    Module(Error),
 }
 
 pub(crate) enum Outcome {
@@ -103,12 +108,23 @@ pub(crate) enum Outcome {
 pub(crate) type Jobs = Vec<(JobId, Option<Job>)>;
 
 /// What the core must know of the state.
-#[derive(Clone, Copy)]
+#[derive(Clone, Default)]
 pub(crate) struct Summary {
     pub closed: bool,
     pub version: u32,
     /// When the leader should log an entry so that a timer fires, in milliseconds since 1970.
     pub next_timer: Option<u64>,
+    pub installed: Option<Arc<Installed>>,
+    pub placement: Option<Arc<Placement>>,
+    /// Why it takes no calls yet.
+    pub unready: Option<Error>,
+}
+
+impl Summary {
+    /// Whether only calls have happened since `before`.
+    pub fn is_like(&self, before: &Self) -> bool {
+        !self.closed && self.version == before.version && self.placement == before.placement
+    }
 }
 
 /// What applying entries puts out. Answers and jobs are kept only on the leader.
@@ -128,7 +144,7 @@ pub(crate) struct Trace {
     pub serial: u64,
     pub digest: Digest,
     pub key: compact_str::CompactString,
-    pub method: &'static str,
+    pub method: compact_str::CompactString,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

@@ -6,6 +6,7 @@ mod openapi;
 mod problem;
 mod relay;
 mod server;
+mod services;
 mod socket;
 
 use std::{sync::Arc, time::Duration};
@@ -20,7 +21,7 @@ use axum::{
     },
     http::{HeaderMap, Method, StatusCode, header::CONTENT_TYPE},
     response::{IntoResponse, Response},
-    routing::{get, post},
+    routing::{get, post, put},
 };
 use guard::Guard;
 use http_body_util::BodyExt;
@@ -33,7 +34,7 @@ use tokio::net::TcpListener;
 use tokio_rustls::TlsAcceptor;
 
 use crate::{
-    Deployed, Deployment, Error, Grant, JsonCall, Kinds, Peer,
+    Error, Grant, JsonCall, Kinds, Peer,
     call::Reply,
     core::Order,
     limits::{self, MAX_JSON_BYTES},
@@ -42,8 +43,8 @@ use crate::{
     token::TokenKey,
 };
 
-/// A body somewhat over the limit is still read, so that its sender gets the refusal and not a reset.
-const MAX_BODY_BYTES: usize = 4 * MAX_JSON_BYTES;
+/// A body this much over its limit is still read, so that its sender gets the refusal and not a reset.
+const EXCESS_BYTES: usize = 3 * MAX_JSON_BYTES;
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
 type Answer = Result<Response, Problem>;
@@ -100,8 +101,11 @@ impl Gateway {
             .route("/v1/health", get(health))
             .route("/v1/peer", get(async || json(StatusCode::OK, info)))
             .route("/v1/peers", get(peers))
-            .route("/v1/services", get(services))
-            .route("/v1/services/{name}", get(status).put(deploy).delete(remove))
+            .route("/v1/services", get(services::list))
+            .route("/v1/services/{name}", get(services::status).put(services::deploy).delete(services::remove))
+            .route("/v1/services/{name}/module", put(services::deploy_module))
+            .route("/v1/services/{name}/move", post(services::move_service))
+            .route("/v1/services/{name}/fork", post(services::fork))
             .route("/v1/call/{service}/{key}/{method}", post(call))
             .route("/v1/openapi.json", get(async || json(StatusCode::OK, description)))
             .route(protocol::UPGRADE_PATH, get(socket::upgrade))
@@ -137,44 +141,6 @@ async fn peers(session: Admitted, paging: InQuery<Paging>) -> Answer {
     session.manage(Management::Peers { after: paging?.0.cursor }).await
 }
 
-async fn services(session: Admitted, paging: InQuery<Paging>) -> Answer {
-    session.manage(Management::Services { after: paging?.0.cursor }).await
-}
-
-async fn status(session: Admitted, name: InPath<String>) -> Answer {
-    session.manage(Management::Status(name?.0)).await
-}
-
-async fn remove(session: Admitted, name: InPath<String>) -> Answer {
-    session.manage(Management::Remove(name?.0)).await?;
-    Ok(StatusCode::NO_CONTENT.into_response())
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Wanted {
-    actor: String,
-    replicas: Option<u32>,
-    shards: Option<u32>,
-    zone: Option<String>,
-}
-
-async fn deploy(session: Admitted, name: InPath<String>, body: Body) -> Answer {
-    let wanted: Wanted =
-        serde_json::from_slice(limits::tidy_json(&read(&session, body).await?)).map_err(|cause| {
-            Error::bad_request(format!(
-                r#"the body is not a service's JSON ({cause}); send, for example, {{"actor": "counter"}}"#
-            ))
-        })?;
-    let mut deployment = Deployment::new(name?.0, wanted.actor);
-    deployment.zone = wanted.zone;
-    deployment.replicas = wanted.replicas.unwrap_or(deployment.replicas);
-    deployment.shards = wanted.shards.unwrap_or(deployment.shards);
-    let reply = session.ask(Request::Manage(Management::Deploy(deployment))).await?;
-    let deployed: Deployed = serde_json::from_slice(&reply).map_err(Error::bad_reply)?;
-    Ok(json(if deployed.created { StatusCode::CREATED } else { StatusCode::OK }, to_json(&deployed.status)))
-}
-
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct CallOptions {
@@ -190,7 +156,7 @@ async fn call(
     headers: HeaderMap,
     body: Body,
 ) -> Answer {
-    let arguments = read(&session, body).await?;
+    let arguments = read_json(&session, body).await?;
     let (Path((service, key, method)), Query(options)) = (path?, options?);
     // The body is a part of the connection's buffer, which could not be used again while it is held.
     let mut call = JsonCall::new(service, key, method, Bytes::copy_from_slice(&arguments));
@@ -209,9 +175,14 @@ async fn call(
     Ok(json(StatusCode::OK, session.allowance.hold(session.ask(Request::Call(call.into(), None)).await?)?))
 }
 
-async fn read(session: &Session, mut body: Body) -> Result<Bytes, Error> {
-    let bytes =
-        body.size_hint().upper().map_or(MAX_JSON_BYTES, |bytes| bytes.min(MAX_BODY_BYTES as u64) as usize);
+async fn read_json(session: &Session, body: Body) -> Result<Bytes, Error> {
+    read(session, body, MAX_JSON_BYTES).await?.ok_or_else(|| limits::too_large("the body", MAX_JSON_BYTES))
+}
+
+/// `None` if it is far over `limit`.
+async fn read(session: &Session, mut body: Body, limit: usize) -> Result<Option<Bytes>, Error> {
+    let most = limit + EXCESS_BYTES;
+    let bytes = body.size_hint().upper().map_or(limit, |bytes| bytes.min(most as u64) as usize);
     let _share = match session.allowance.take(0, bytes) {
         Ok(share) => share,
         Err(refusal) => {
@@ -221,13 +192,13 @@ async fn read(session: &Session, mut body: Body) -> Result<Bytes, Error> {
             return Err(refusal);
         }
     };
-    match tokio::time::timeout(BODY_TIMEOUT, body::to_bytes(body, MAX_BODY_BYTES)).await {
-        Ok(Ok(bytes)) => Ok(bytes),
+    match tokio::time::timeout(BODY_TIMEOUT, body::to_bytes(body, most)).await {
+        Ok(Ok(bytes)) => Ok(Some(bytes)),
         Ok(Err(cause))
             if std::error::Error::source(&cause)
                 .is_some_and(|it| it.is::<http_body_util::LengthLimitError>()) =>
         {
-            Err(limits::too_large("the body", MAX_JSON_BYTES))
+            Ok(None)
         }
         Ok(Err(_)) | Err(_) => {
             Err(Error::bad_request("the body did not arrive whole; send the request again"))

@@ -1,21 +1,10 @@
-//! Failure groups, after Dunagan et al., "FUSE: Lightweight Guaranteed Distributed Failure Notification".
-//!
-//! A group lives in the replicated state of one shard, its *host*. Members elsewhere join by a write to that,
-//! and then keep a tether to its leader. Whenever the tether snaps they join again, which tells them whether
-//! the group still lives. So the host tells of a failure only by untying, and no news can be lost. Either side
-//! that goes without the other for [`PATIENCE`] takes the group for failed.
+//! The name of a failure group.
 
-use std::{fmt, str::FromStr, sync::Arc, time::Duration};
+use std::{fmt, str::FromStr, sync::Arc};
 
-use momonga_base::codec;
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, service};
-
-/// Outlasts an election, and the mending of the overlay after many peers have died at once.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(15);
-/// Between tries that fail quickly.
-pub(crate) const PAUSE: Duration = Duration::from_millis(200);
+use crate::{Error, limits};
 
 /// Names a failure group: actors and clients that are all told once if any of them fails.
 ///
@@ -63,7 +52,7 @@ impl FromStr for Group {
         let read = || {
             let (digits, service) = text.split_once('@').filter(|(digits, _)| digits.len() == 48)?;
             let (number, hash) = digits.split_at_checked(32)?;
-            service::check_own_name(service).ok()?;
+            limits::check_own_name(service).ok()?;
             let host = (service.into(), u64::from_str_radix(hash, 16).ok()?);
             Some(Self::new(host, u128::from_str_radix(number, 16).ok()?))
         };
@@ -85,40 +74,6 @@ impl TryFrom<String> for Group {
     fn try_from(text: String) -> Result<Self, Error> {
         text.parse()
     }
-}
-
-/// One member: a client, or all the actors of one shard that have joined.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Seat {
-    pub group: Group,
-    pub member: u64,
-}
-
-/// A write to a host. A repeat does no harm, since a member can leave a group only by failing it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) enum Act {
-    /// A repeat makes another group, which nobody knows of and which soon fails.
-    Create {
-        service: Arc<str>,
-        hash: u64,
-        member: u64,
-    },
-    Join(Seat),
-    Signal(Group),
-}
-
-impl Act {
-    pub fn host(&self) -> (&str, u64) {
-        match self {
-            Self::Create { service, hash, .. } => (service, *hash),
-            Self::Join(Seat { group, .. }) | Self::Signal(group) => group.host(),
-        }
-    }
-}
-
-/// The reply to an [`Act`] is the group, if it lives.
-pub(crate) fn decode_reply(bytes: &[u8]) -> Result<Option<Group>, Error> {
-    codec::decode(bytes).map_err(Error::bad_reply)
 }
 
 #[cfg(test)]

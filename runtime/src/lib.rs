@@ -31,45 +31,72 @@
 //! # Ok(()) }
 //! ```
 #![deny(missing_docs)]
+// An actor's side needs only a part of the errors and limits.
+#![cfg_attr(target_family = "wasm", allow(dead_code))]
 
 // The macro's output names this crate, and the directory is written with it.
 extern crate self as momonga;
 
 mod actor;
-mod call;
-mod client;
-mod core;
-mod directory;
-mod entry;
 mod error;
-mod executor;
-#[cfg(test)]
-mod fuzz;
-mod gateway;
 mod group;
-mod hex;
 mod limits;
-mod mail;
-mod peer;
-mod protocol;
-mod service;
-mod shell;
-mod simulator;
-mod token;
-mod window;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use actor::{
-    Actor, Attempt, Call, CallError, Callback, Context, Effect, EffectError, Kinds, Later, Myself, Never,
-    Other, Outcome, Service, Worker,
+    Actor, Call, CallError, Callback, Context, Coroutine, Destination, Effect, Forked, Later, Myself, Never,
+    Other, Outcome, Service,
 };
-/// For implementing [`Worker`].
-pub use async_trait::async_trait;
-pub use call::JsonCall;
-pub use client::{Client, ClientOptions, Membership};
-pub use error::{Applied, Error, ErrorCode, PeerError};
+pub use error::{Applied, Error, ErrorCode};
 pub use group::Group;
+
+// In WebAssembly, the crate is only what actors are written against.
+cfg_select! {
+    target_family = "wasm" => {
+        /// An actor has no client. It calls others through its [`Context`].
+        #[derive(Clone, Debug)]
+        pub enum Client {}
+    }
+    _ => {
+        mod call;
+        mod change;
+        mod client;
+        mod core;
+        mod directory;
+        mod entry;
+        mod executor;
+        #[cfg(test)]
+        mod fuzz;
+        mod gateway;
+        mod hex;
+        mod mail;
+        mod peer;
+        mod protocol;
+        mod sandbox;
+        mod seat;
+        mod service;
+        mod shell;
+        mod simulator;
+        mod token;
+        mod window;
+
+        pub use actor::{Attempt, EffectError, Kinds, Worker};
+        /// For implementing [`Worker`].
+        pub use async_trait::async_trait;
+        pub use call::JsonCall;
+        pub use client::{Client, ClientOptions, Membership};
+        pub use error::PeerError;
+        pub use peer::{Peer, PeerOptions};
+        pub use service::{
+            Deployed, Deployment, ModuleDeployment, Page, PeerInfo, ServiceStatus, State, VirtualPeerStatus,
+        };
+        pub use shell::Ticket;
+        pub use simulator::{Simulation, simulate};
+        pub use token::Grant;
+    }
+}
+
 /// Makes a type an [`Actor`]. Put it on the `impl` block with the methods.
 ///
 /// The type needs `Default`, `Serialize` and `Deserialize`. Its methods must be deterministic, since
@@ -81,6 +108,7 @@ pub use group::Group;
 /// | `pub fn name(&self, …)` | A linearizable read. |
 /// | `#[internal] fn name(&mut self, …)` | A write that only the actor itself can call, by [`Context::me`]. |
 /// | The same, with an [`Outcome`] last | A callback for [`Context::call`] and [`Context::perform`]. |
+/// | `pub async fn name(co: Coroutine<Self>, …)` | A write that can wait: see [`Coroutine`]. Only in WebAssembly. |
 /// | Any other | An ordinary function. |
 ///
 /// A method may take a [`Context`] right after `self`. Its other arguments and its result are owned
@@ -125,16 +153,23 @@ pub use group::Group;
 /// impl A { pub fn ask(&self) -> Answer { Ok(1) } }
 /// ```
 pub use momonga_macros::actor;
-pub use peer::{Peer, PeerOptions};
-pub use service::{Deployed, Deployment, Page, PeerInfo, ServiceStatus, State, VirtualPeerStatus};
-pub use shell::Ticket;
-pub use simulator::{Simulation, simulate};
-pub use token::Grant;
+/// Names the actor that this crate's WebAssembly module runs, as in `momonga::export!(Counter);`.
+///
+/// In a native build it does nothing.
+#[macro_export]
+macro_rules! export {
+    ($actor:ty) => {
+        #[cfg(target_family = "wasm")]
+        $crate::__private::exports!($crate::__private::guest::<$actor>());
+        const _: &str = <$actor as $crate::Actor>::KIND;
+    };
+}
 
 #[doc(hidden)]
 pub mod __private {
     pub use crate::actor::support::*;
     /// For the command `momonga simulate`, and for the experiments.
+    #[cfg(not(target_family = "wasm"))]
     pub use crate::{
         client::call_once,
         simulator::{
@@ -142,6 +177,8 @@ pub mod __private {
             trial::{inspect, trial},
         },
     };
+    #[cfg(target_family = "wasm")]
+    pub use {crate::actor::guest::guest, momonga_guest::exports};
 }
 
 /// No lock here guards a rule that a panic could leave half-kept.

@@ -9,7 +9,12 @@ pub(crate) const MAX_JSON_BYTES: usize = 1 << 20;
 pub(crate) const MAX_JSON_DEPTH: usize = 64;
 /// Of the messages, effects and timers that one call asks for.
 pub(crate) const MAX_TURN_BYTES: usize = 16 << 20;
-pub(crate) const MIN_PERIOD: Duration = Duration::from_millis(10);
+pub(crate) const MIN_PERIOD_MILLIS: u64 = 10;
+pub(crate) const MAX_MODULE_BYTES: usize = 16 << 20;
+/// Of one sandboxed actor.
+pub(crate) const MAX_MEMORY_BYTES: usize = 64 << 20;
+/// For one turn of a sandboxed actor: about one for each instruction.
+pub(crate) const MAX_FUEL: u64 = 250_000_000;
 pub(crate) const MAX_SHARDS: u32 = 4096;
 pub(crate) const MAX_PAGE: usize = 200;
 pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -20,6 +25,17 @@ pub(crate) fn check_name(what: &str, name: &str) -> Result<(), Error> {
         return Ok(());
     }
     Err(Error::bad_request(format!("the {what} has {} bytes; use 1 to {MAX_NAME_BYTES}", name.len())))
+}
+
+/// Checks the name of a service that users may create, call or remove.
+pub(crate) fn check_own_name(name: &str) -> Result<(), Error> {
+    check_name("service name", name)?;
+    if name.starts_with('_') {
+        return Err(Error::bad_request(format!(
+            "{name:?} is reserved; use a service name that does not start with `_`"
+        )));
+    }
+    Ok(())
 }
 
 pub(crate) fn check_timeout(timeout: Duration) -> Result<(), Error> {
@@ -36,6 +52,30 @@ pub(crate) fn too_large(what: &str, limit: usize) -> Error {
         ErrorCode::TooLarge,
         format!("{what} is over the limit of {limit} bytes; split the data over several keys"),
     )
+}
+
+pub(crate) fn check_module_size(bytes: usize) -> Result<(), Error> {
+    if bytes <= MAX_MODULE_BYTES {
+        return Ok(());
+    }
+    let detail = format!(
+        "the module is over the limit of {MAX_MODULE_BYTES} bytes; build it for release, without debugging information"
+    );
+    Err(Error::new(ErrorCode::TooLarge, detail))
+}
+
+/// Checks JSON that an actor or a worker has made.
+pub(crate) fn check_output(what: &str, json: &[u8]) -> Result<(), Error> {
+    if json.len() > MAX_JSON_BYTES {
+        return Err(too_large(what, MAX_JSON_BYTES));
+    }
+    if is_too_deep(json) {
+        return Err(Error::new(
+            ErrorCode::TooLarge,
+            format!("{what} is nested over {MAX_JSON_DEPTH} deep; flatten it"),
+        ));
+    }
+    Ok(())
 }
 
 /// Drops a byte-order mark and outer white space, and reads nothing at all as an empty object.
@@ -66,7 +106,10 @@ pub(crate) fn check_arguments(text: &[u8]) -> Result<(), Error> {
     Ok(())
 }
 
-pub(crate) fn is_too_deep(json: &[u8]) -> bool {
+fn is_too_deep(json: &[u8]) -> bool {
+    if json.len() <= MAX_JSON_DEPTH {
+        return false;
+    }
     // Counting is many times faster than following strings, and nearly always settles it.
     let opened =
         |part: &[u8]| usize::from(part.iter().map(|byte| u8::from(matches!(byte, b'{' | b'['))).sum::<u8>());

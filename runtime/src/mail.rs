@@ -11,7 +11,7 @@ use crate::{
     Group,
     actor::Message,
     call::{Reply, reply_weight},
-    group::Seat,
+    seat::Seat,
     service::Service,
 };
 
@@ -81,6 +81,14 @@ pub(crate) enum Job {
         effect: Message,
         idempotency_key: u128,
     },
+    /// An effect that the platform does itself: moving this virtual peer, or forking its service.
+    Travel {
+        id: u64,
+        effect: Message,
+        idempotency_key: u128,
+        own: Arc<Service>,
+        may_fork: bool,
+    },
     /// Stay in touch with the host of a failure group.
     Attend(Seat),
     Signal(Group),
@@ -122,6 +130,17 @@ pub(crate) enum Input {
     GroupLost(Group),
     /// Its host knows that it has failed.
     GroupEnded(Group),
+}
+
+impl Job {
+    pub fn or_travel(self, own: &Arc<Service>, may_fork: bool) -> Self {
+        match self {
+            Self::Perform { id, effect, idempotency_key } if effect.method.starts_with('_') => {
+                Self::Travel { id, effect, idempotency_key, own: own.clone(), may_fork }
+            }
+            job => job,
+        }
+    }
 }
 
 impl Input {

@@ -7,10 +7,10 @@ use std::{sync::Arc, time::Duration};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Deployment, Error,
+    Deployment, Destination, Error, ModuleDeployment,
     call::{ClientCall, Operation, Origin},
     core::Order,
-    group::{Act, Seat},
+    seat::{Act, Seat},
     limits, service,
 };
 
@@ -48,6 +48,10 @@ pub(crate) enum Management {
     Status(String),
     Services { after: Option<String> },
     Peers { after: Option<String> },
+    DeployModule(ModuleDeployment),
+    /// One shard, or all.
+    Move { name: String, shard: Option<u32>, to: Destination },
+    Fork { name: String, copy: String },
 }
 
 impl Request {
@@ -68,14 +72,14 @@ impl Request {
                 }
             }
             Self::Locate { service, hash, timeout } => {
-                service::check_own_name(&service)?;
+                limits::check_own_name(&service)?;
                 limits::check_timeout(timeout)?;
                 Order::Call { service: service.into(), hash, timeout, operation: Operation::Locate }
             }
             Self::Manage(request) => Order::Manage(request),
             Self::Group(act, timeout) => {
                 let (service, hash) = act.host();
-                service::check_own_name(service)?;
+                limits::check_own_name(service)?;
                 limits::check_timeout(timeout)?;
                 Order::Call {
                     service: service.into(),

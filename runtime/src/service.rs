@@ -1,6 +1,8 @@
 //! Services: what users ask for, how keys map to shards, and what is reported back.
 
-use std::sync::Arc;
+use std::{fmt, sync::Arc};
+
+use bytes::Bytes;
 
 use momonga_base::{PeerId, VirtualPeerId, Zone};
 use momonga_consensus::{Configuration, MAX_MEMBERS, Member};
@@ -8,7 +10,7 @@ use momonga_migration::Size;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Error, Kinds, directory,
+    Destination, Error, Kinds, change::Placement, directory,
     limits::{self, MAX_SHARDS},
 };
 
@@ -26,12 +28,60 @@ pub struct Deployment {
     pub shards: u32,
     /// Keeps all members within this zone, such as `eu`. Without one they are spread over all zones.
     pub zone: Option<String>,
+    /// In a listing: it runs a module. To deploy one, use a [`ModuleDeployment`].
+    pub wasm: bool,
+}
+
+/// A WebAssembly module to run as a new service, or in place of the module of one that exists.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ModuleDeployment {
+    /// The service's name.
+    pub name: String,
+    /// The content of a `.wasm` file, up to 16 MiB.
+    pub module: Bytes,
+    /// This and the next two are as in [`Deployment`]. If not set, they are the service's own, or else the defaults.
+    pub replicas: Option<u32>,
+    /// The virtual peers that share the keys.
+    pub shards: Option<u32>,
+    /// The zone to keep all members in.
+    pub zone: Option<String>,
+    /// Lets an upgrade end suspended methods, with an error to their callers. Otherwise they stop the upgrade.
+    pub interrupt: bool,
+    /// Lets its actors fork their service, and so create services without limit.
+    pub allow_fork: bool,
+}
+
+impl ModuleDeployment {
+    /// With nothing else set.
+    pub fn new(name: impl Into<String>, module: impl Into<Bytes>) -> Self {
+        let (replicas, shards, zone, interrupt, allow_fork) = Default::default();
+        Self { name: name.into(), module: module.into(), replicas, shards, zone, interrupt, allow_fork }
+    }
+
+    /// What it asks for, with `usual` for the rest.
+    pub(crate) fn over(&self, usual: &Deployment, kind: &str) -> Result<Deployment, Error> {
+        Deployment {
+            replicas: self.replicas.unwrap_or(usual.replicas),
+            shards: self.shards.unwrap_or(usual.shards),
+            zone: self.zone.clone().or(usual.zone.clone()),
+            wasm: true,
+            ..Deployment::new(&self.name, kind)
+        }
+        .checked()
+    }
+}
+
+impl fmt::Debug for ModuleDeployment {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ModuleDeployment").field("name", &self.name).finish_non_exhaustive()
+    }
 }
 
 impl Deployment {
     /// One shard of three members.
     pub fn new(name: impl Into<String>, actor: impl Into<String>) -> Self {
-        Self { name: name.into(), actor: actor.into(), replicas: 3, shards: 1, zone: None }
+        Self { name: name.into(), actor: actor.into(), replicas: 3, shards: 1, zone: None, wasm: false }
     }
 
     /// With so many shards.
@@ -52,15 +102,10 @@ impl Deployment {
         Self { zone: Some(zone.into()), ..self }
     }
 
-    pub(crate) fn with_tidy_zone(self) -> Result<Self, Error> {
-        let zone = self.zone.as_deref().unwrap_or_default().parse::<Zone>();
-        let zone = zone.map_err(|cause| Error::bad_request(cause.to_string()))?;
-        Ok(Self { zone: zone.name().map(str::to_owned), ..self })
-    }
-
-    /// Returns the version of the actor to start with.
-    pub(crate) fn check(&self, kinds: &Kinds) -> Result<u32, Error> {
-        check_own_name(&self.name)?;
+    /// With its zone tidied.
+    pub(crate) fn checked(self) -> Result<Self, Error> {
+        let zone = parse_zone(self.zone.as_deref().unwrap_or_default())?;
+        limits::check_own_name(&self.name)?;
         limits::check_name("actor kind", &self.actor)?;
         for (what, value, most) in
             [("replicas", self.replicas, MAX_MEMBERS as u32), ("shards", self.shards, MAX_SHARDS)]
@@ -69,7 +114,14 @@ impl Deployment {
                 return Err(Error::bad_request(format!("{what} is {value}; use 1 to {most}")));
             }
         }
-        if self.actor == directory::NAME {
+        Ok(Self { zone: zone.name().map(str::to_owned), ..self })
+    }
+
+    /// The version of a native actor to start with.
+    pub(crate) fn version(&self, kinds: &Kinds) -> Result<u32, Error> {
+        if self.wasm {
+            Err(Error::bad_request("a WebAssembly service needs its module; deploy that"))
+        } else if self.actor == directory::NAME {
             Err(kinds.unknown(&self.actor))
         } else {
             kinds.get(&self.actor).map(|kind| kind.newest())
@@ -77,23 +129,19 @@ impl Deployment {
     }
 }
 
-/// Checks the name of a service that users may create, call or remove.
-pub(crate) fn check_own_name(name: &str) -> Result<(), Error> {
-    limits::check_name("service name", name)?;
-    if name.starts_with('_') {
-        return Err(Error::bad_request(format!(
-            "{name:?} is reserved; use a service name that does not start with `_`"
-        )));
-    }
-    Ok(())
+
+pub(crate) fn parse_zone(text: &str) -> Result<Zone, Error> {
+    text.parse::<Zone>().map_err(|cause| Error::bad_request(cause.to_string()))
 }
 
 /// The result of deploying.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Deployed {
-    /// False if the service was there already, just as asked for.
+    /// False if the service was there already.
     pub created: bool,
+    /// How many suspended methods an upgrade has ended.
+    pub interrupted: u64,
     /// Its health right afterwards.
     pub status: ServiceStatus,
 }
@@ -108,7 +156,7 @@ pub struct ServiceStatus {
     pub actor: String,
     /// The members that each virtual peer wants.
     pub replicas: u32,
-    /// The zone that it is pinned to.
+    /// The zone that it was deployed to. See also [`VirtualPeerStatus::moved_to`].
     pub zone: Option<String>,
     /// One for each shard.
     pub virtual_peers: Vec<VirtualPeerStatus>,
@@ -130,7 +178,11 @@ pub struct VirtualPeerStatus {
     pub state: State,
     /// The version of the actor's code that it runs, if its leader answered.
     pub version: Option<u32>,
-    /// An upgrade that is stopped, or an actor that is not deterministic.
+    /// The SHA-256 of the WebAssembly module that it runs.
+    pub module: Option<String>,
+    /// Where it was last told to go.
+    pub moved_to: Option<Destination>,
+    /// An upgrade that is stopped, an actor that is not deterministic, or why it takes no calls yet.
     pub warning: Option<String>,
 }
 
@@ -185,9 +237,15 @@ pub(crate) struct Service {
     /// Of the actor's code when it was deployed.
     pub version: u32,
     pub deployment: Deployment,
+    /// The number of the service that it is a fork of.
+    pub source: Option<u64>,
 }
 
 impl Service {
+    /// Without a number, or with the directory's.
+    pub fn draft(version: u32, deployment: Deployment) -> Self {
+        Self { id: directory::ID, nonce: 0, version, deployment, source: None }
+    }
     pub fn name(&self) -> &str {
         &self.deployment.name
     }
@@ -214,7 +272,7 @@ impl Service {
         Size { ideal, fallback: if self.id == directory::ID { 3 } else { ideal } }
     }
 
-    /// Where its members may be.
+    /// Where its members may be, until they are moved.
     pub fn zone(&self) -> Zone {
         self.deployment.zone.iter().flat_map(|name| name.split('/')).collect()
     }
@@ -253,6 +311,9 @@ pub(crate) struct ShardReport {
     pub wanted: usize,
     pub state: State,
     pub version: Option<u32>,
+    pub module: Option<String>,
+    /// And whether its members are there.
+    pub placement: Option<(Arc<Placement>, bool)>,
     pub warning: Option<String>,
 }
 
@@ -265,7 +326,7 @@ impl ShardReport {
             leader: None,
             wanted,
             state: State::Unavailable,
-            version: None,
+            version: None, module: None, placement: None,
             warning: None,
         }
     }
@@ -292,12 +353,7 @@ mod tests {
     #[test]
     fn shards_cover_all_hashes_without_overlap() {
         for shards in [1, 3, 7, 4096] {
-            let service = Service {
-                id: 1,
-                nonce: 0,
-                version: 1,
-                deployment: Deployment { shards, ..Deployment::new("s", "kv") },
-            };
+            let service = Service::draft(1, Deployment::new("s", "kv").with_shards(shards));
             for shard in 0..service.shards() {
                 let last = service.last_hash(shard);
                 assert_eq!(service.shard_of(last), shard);

@@ -8,7 +8,7 @@ use std::{
 use ring::hmac;
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, ErrorCode, PeerError, hex, protocol::Request, service, shell};
+use crate::{Error, ErrorCode, PeerError, hex, protocol::Request, limits, shell};
 
 /// The number is the format's version.
 const PREFIX: &str = "mt1.";
@@ -50,9 +50,13 @@ impl Grant {
             .services
             .iter()
             .flatten()
-            .try_for_each(|name| service::check_own_name(name))
+            .try_for_each(|name| limits::check_own_name(name))
             .map_err(|error| PeerError(error.to_string()))?;
         Ok(TokenKey::new(&shell::read_secret(data.as_ref())?).sign(self))
+    }
+
+    pub(crate) fn is_admin(&self) -> bool {
+        self.0.services.is_none()
     }
 
     pub(crate) fn permit(&self, request: &Request) -> Result<(), Error> {

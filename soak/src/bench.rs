@@ -3,11 +3,12 @@
 mod figures;
 mod http;
 mod ours;
+mod sandbox;
 mod scale;
 mod system;
 mod targets;
 
-use std::time::Duration;
+use std::{path::PathBuf, time::Duration};
 
 use clap::{Args, ValueEnum};
 pub use figures::Figures;
@@ -30,6 +31,9 @@ pub struct Options {
     /// How long the part `steady` lasts
     #[arg(long, default_value = "10m", value_parser = humantime::parse_duration)]
     steady_for: Duration,
+    /// The module for the part `wasm`
+    #[arg(long, value_name = "FILE", default_value = "target/wasm/counter.wasm")]
+    counter: PathBuf,
     /// Measure only Momonga
     #[arg(long)]
     without_rivals: bool,
@@ -49,6 +53,8 @@ pub enum Part {
     Idle,
     /// 100,000 actors and a million: memory, writes, restarts and transfers
     Sizes,
+    /// The counter in WebAssembly: its rate beside the native one, and 10,000 idle actors
+    Wasm,
     /// Elections at full load
     Steady,
 }
@@ -93,6 +99,7 @@ pub async fn run(
             }
             Part::Idle => scale::idle(figures).await?,
             Part::Sizes => scale::sizes(options.each, figures).await?,
+            Part::Wasm => sandbox::run(&options.counter, options.each, figures).await?,
             Part::Steady => ours::steady(options.steady_for, figures).await?,
         }
     }

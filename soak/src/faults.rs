@@ -28,6 +28,8 @@ const PLAN: Plan = Plan {
     keyed_one_in: 50,
     tellers: 2,
     administers: true,
+    sandboxed: false,
+    travels: false,
 };
 /// Logs and tables need about this long to reach their working size, twice over.
 const LEVEL_AFTER: Duration = Duration::from_secs(300);

@@ -44,6 +44,8 @@ async fn play(network: Simulation, replicas: u32) -> Result<usize, String> {
         keyed_one_in: 2,
         tellers: 2 * network.random(2) as usize,
         administers: network.random(2) == 0,
+        sandboxed: network.random(3) == 0,
+        travels: network.random(3) == 0,
     };
     let trial = Trial::prepare(&network, plan).await?;
     let faults = async {

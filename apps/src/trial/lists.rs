@@ -40,6 +40,12 @@ impl List {
     }
 }
 
+/// [`List`] in WebAssembly. Each edition has another hash, and so takes an upgrade.
+pub fn module(edition: u8) -> Vec<u8> {
+    let custom_section = [0, 2, 0, edition];
+    [&include_bytes!(concat!(env!("OUT_DIR"), "/list.wasm"))[..], &custom_section].concat()
+}
+
 #[derive(Default)]
 pub(super) struct Lists {
     calls: Cell<u64>,
@@ -95,6 +101,35 @@ impl Lists {
                 return Ok(if in_doubt { Ending::Unknown } else { Ending::NotApplied });
             }
         }
+    }
+
+    /// Each list of a fork must be the start of the original's, and hold all that was acknowledged before `began`.
+    pub async fn check_fork(&self, client: &Client, fork: &str, began: Duration) -> Result<(), String> {
+        let acknowledged = |records: &Vec<Record>| {
+            let early = |it: &Record| {
+                if let Ending::Length(length, at) = it.ending
+                    && at < began
+                {
+                    length
+                } else {
+                    0
+                }
+            };
+            records.iter().map(early).max().unwrap_or(0)
+        };
+        let least: Vec<_> =
+            self.histories.borrow().iter().map(|(key, it)| (key.clone(), acknowledged(it))).collect();
+        for (key, least) in least {
+            let read = async |service| client.service::<List>(service).actor(&key).all().await;
+            if let (Ok(copy), Ok(original)) = (read(fork).await, read(SERVICE).await)
+                && !(original.starts_with(&copy) && copy.len() >= least)
+            {
+                return Err(format!(
+                    "list {key} had {least} items or more, and was forked as {copy:?}, from {original:?}"
+                ));
+            }
+        }
+        Ok(())
     }
 
     /// Returns the number of calls checked.

@@ -12,6 +12,7 @@ mod groups;
 mod harness;
 mod http;
 mod limits;
+mod modules;
 mod seeds;
 mod simulated;
 mod starting;

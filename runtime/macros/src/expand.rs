@@ -92,11 +92,14 @@ fn entry(actor: &Actor, method: &Method) -> TokenStream {
     // Hidden from the user's own names.
     let [state, context, input, result] =
         ["state", "context", "input", "result"].map(|it| Ident::new(it, Span::mixed_site()));
-    let given = takes_context
-        .then(|| quote!(#context))
-        .into_iter()
-        .chain(names.iter().map(ToTokens::to_token_stream));
-    let given = given.chain(method.outcome.as_ref().map(|_| quote!(#input.outcome()?)));
+    let outcome = method.outcome.as_ref().map(|_| Ident::new("outcome", Span::mixed_site()));
+    let given = (*takes_context && !method.is_async).then_some(&context).into_iter();
+    let given = given.chain(names.iter().copied()).chain(&outcome);
+    let outcome = outcome.iter();
+    let read = quote! {
+        let __Arguments { #(#names),* } = #input.arguments(#text)?;
+        #(let #outcome = #input.outcome()?;)*
+    };
 
     let unwrap = returns
         .error
@@ -113,6 +116,27 @@ fn entry(actor: &Actor, method: &Method) -> TokenStream {
             ::momonga::__private::reply(&#result)
         },
     };
+    let body = if method.is_async {
+        quote! {
+            Async(|#state, #input| {
+                #read
+                ::core::result::Result::Ok(::std::boxed::Box::pin(async move {
+                    let #result = Self::#name(#state, #(#given),*).await;
+                    #unwrap
+                    #finish
+                }))
+            })
+        }
+    } else {
+        quote! {
+            Plain(|#state, #context, #input| {
+                #read
+                let #result = Self::#name(#state, #(#given),*);
+                #unwrap
+                #finish
+            })
+        }
+    };
     quote! {
         #(#conditions)*
         {
@@ -126,12 +150,7 @@ fn entry(actor: &Actor, method: &Method) -> TokenStream {
                     arguments: &[#(#texts),*],
                 },
                 ::momonga::__private::fits::<__Arguments>,
-                |#state, #context, #input| {
-                    let __Arguments { #(#names),* } = #input.arguments(#text)?;
-                    let #result = Self::#name(#state, #(#given),*);
-                    #unwrap
-                    #finish
-                },
+                ::momonga::__private::Body::#body,
             );
         }
     }

@@ -40,7 +40,10 @@ mod tests {
     #[test]
     fn each_misuse_is_named() {
         for (method, advice) in [
-            ("pub async fn f(&mut self) {}", "cannot be `async`"),
+            ("pub async fn f(&mut self) {}", "takes `Coroutine<Self>`"),
+            ("pub fn f(co: Coroutine<Self>) {}", "takes `Coroutine<Self>`"),
+            ("pub async fn f(co: Coroutine<Self>, context: &mut Context<Self>) {}", "`Coroutine::with`"),
+            ("pub async fn f(co: Coroutine<Self>) -> Later<u8> {}", "replies when it ends"),
             ("pub fn f<T>(&mut self, t: T) {}", "cannot be generic"),
             ("pub fn f(&mut self, t: impl Into<u8>) {}", "cannot be generic"),
             ("pub fn f(self) {}", "`&mut self` to write"),

@@ -4,7 +4,8 @@ use proc_macro2::{TokenStream, TokenTree};
 use quote::ToTokens;
 use syn::{
     Attribute, Error, FnArg, GenericArgument, Ident, ImplItem, ImplItemFn, ItemImpl, LitInt, LitStr, Pat,
-    PathArguments, Result, ReturnType, Type, Visibility, ext::IdentExt, parse::Parser, parse_quote,
+    PathArguments, Result, ReturnType, Signature, Type, Visibility, ext::IdentExt, parse::Parser,
+    parse_quote,
 };
 
 pub struct Actor {
@@ -25,6 +26,7 @@ pub struct Method {
     pub writes: bool,
     pub internal: bool,
     pub takes_context: bool,
+    pub is_async: bool,
     pub arguments: Vec<(Ident, Type)>,
     /// For a callback, the type of its last argument.
     pub outcome: Option<Type>,
@@ -49,7 +51,8 @@ pub fn actor(options: TokenStream, block: &mut ItemImpl) -> Result<Actor> {
         let ImplItem::Fn(function) = item else { continue };
         let internal =
             function.attrs.extract_if(.., |attribute| attribute.path().is_ident("internal")).count() > 0;
-        if internal || matches!(function.vis, Visibility::Public(_)) && function.sig.receiver().is_some() {
+        let is_method = function.sig.receiver().is_some() || takes_coroutine(&function.sig);
+        if internal || matches!(function.vis, Visibility::Public(_)) && is_method {
             exposed.push((function.clone(), internal));
         }
     }
@@ -112,10 +115,11 @@ fn read_options(options: TokenStream, actor: &mut Actor) -> Result<()> {
 
 fn method(function: &ImplItemFn, internal: bool) -> Result<Method> {
     let signature = &function.sig;
-    if let Some(word) = signature.asyncness {
+    let is_async = signature.asyncness.is_some();
+    if is_async != takes_coroutine(signature) {
         return refuse(
-            word,
-            "an actor's method cannot be `async`; use `context.call` or `context.perform`, with a callback",
+            signature,
+            "an `async` method, and no other, takes `Coroutine<Self>` in place of `self`, and runs only in WebAssembly",
         );
     }
     if !signature.generics.params.is_empty() {
@@ -124,12 +128,16 @@ fn method(function: &ImplItemFn, internal: bool) -> Result<Method> {
             "an actor's method cannot be generic; name the types of its arguments",
         );
     }
-    let Some(receiver) = signature.receiver().filter(|receiver| receiver.reference.is_some()) else {
-        return refuse(signature, "take `&mut self` to write, or `&self` to read");
+    let writes = match signature.receiver().filter(|receiver| receiver.reference.is_some()) {
+        Some(receiver) => receiver.mutability.is_some(),
+        None if is_async => true,
+        None => return refuse(signature, "take `&mut self` to write, or `&self` to read"),
     };
-    let writes = receiver.mutability.is_some();
     if internal && !writes {
-        return refuse(receiver, "an `#[internal]` method needs `&mut self`: nobody would see what it reads");
+        return refuse(
+            signature,
+            "an `#[internal]` method needs `&mut self`: nobody would see what it reads",
+        );
     }
     let attributes = |name| function.attrs.iter().filter(|it| it.path().is_ident(name)).cloned().collect();
     let mut method = Method {
@@ -138,17 +146,25 @@ fn method(function: &ImplItemFn, internal: bool) -> Result<Method> {
         conditions: attributes("cfg"),
         writes,
         internal,
-        takes_context: false,
+        takes_context: is_async,
+        is_async,
         arguments: Vec::new(),
         outcome: None,
         returns: returns(&signature.output, writes)?,
     };
-    for (index, input) in signature.inputs.iter().enumerate() {
+    for (index, input) in signature.inputs.iter().enumerate().skip(1) {
         if let FnArg::Typed(input) = input {
             argument(&mut method, index, &input.pat, &input.ty)?;
         }
     }
+    if is_async && method.returns.is_later {
+        return refuse(&signature.output, "an `async` method replies when it ends; return the value itself");
+    }
     Ok(method)
+}
+
+fn takes_coroutine(signature: &Signature) -> bool {
+    matches!(signature.inputs.first(), Some(FnArg::Typed(first)) if type_arguments(&first.ty, "Coroutine").is_some())
 }
 
 fn argument(method: &mut Method, index: usize, pattern: &Pat, ty: &Type) -> Result<()> {
@@ -157,6 +173,9 @@ fn argument(method: &mut Method, index: usize, pattern: &Pat, ty: &Type) -> Resu
     }
     match ty {
         Type::Reference(reference) if type_arguments(&reference.elem, "Context").is_some() => {
+            if method.is_async {
+                return refuse(ty, "an `async` method gets its context from `Coroutine::with`");
+            }
             if index != 1 {
                 return refuse(ty, "the context goes right after `self`");
             }

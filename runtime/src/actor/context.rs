@@ -3,24 +3,19 @@
 use std::{
     fmt,
     marker::PhantomData,
-    sync::Arc,
     time::{Duration, SystemTime},
 };
 
 use bytes::Bytes;
-use compact_str::CompactString;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Actor, Call, Callback, Effect, Myself, Never, Other, Outcome, Service,
+    Action, Actor, Call, Callback, Destination, Effect, Forked, Message, Myself, Never, Other, Outcome,
+    Service, Turn,
     support::{Target, refusal, to_json},
+    travel::{Fork, Go},
 };
-use crate::{
-    Error, Group,
-    call::Reply,
-    limits::{self, MAX_TURN_BYTES, MIN_PERIOD},
-    service::{self, digest},
-};
+use crate::{Error, Group};
 
 /// A method takes this right after `self`: `&mut Context<Self>` to write, or `&Context<Self>` to read.
 ///
@@ -29,62 +24,6 @@ use crate::{
 pub struct Context<A> {
     pub(super) turn: Turn,
     actor: PhantomData<fn() -> A>,
-}
-
-/// One run of one method. All of it follows from the log, so it is alike on every member.
-pub(crate) struct Turn {
-    pub service: Arc<str>,
-    pub key: CompactString,
-    pub unix_millis: u64,
-    /// Differs between any two virtual peers, even of different networks.
-    pub origin: u128,
-    /// Counts the virtual peer's turns.
-    pub serial: u64,
-    pub actions: Vec<Action>,
-    pub fault: Option<Error>,
-    draws: u64,
-    action_bytes: usize,
-}
-
-/// A method's name and its arguments as JSON.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Message {
-    pub method: CompactString,
-    pub arguments: Bytes,
-}
-
-#[derive(Clone, Serialize)]
-pub(crate) enum Action {
-    Send {
-        service: Arc<str>,
-        key: String,
-        message: Message,
-        callback: Option<Message>,
-    },
-    /// The message's method is the effect's name.
-    Perform {
-        effect: Message,
-        idempotency_key: u128,
-        callback: Message,
-    },
-    SetTimer {
-        name: String,
-        delay: u64,
-        repeats: bool,
-        message: Message,
-    },
-    CancelTimer(String),
-    Reply {
-        later: u64,
-        reply: Reply,
-    },
-    Delete,
-    CreateGroup(Group),
-    Join {
-        group: Group,
-        handler: Message,
-    },
-    Signal(Group),
 }
 
 /// A reply that is still owed. Get it from [`Context::later`], return it, and keep a copy for [`Context::reply`].
@@ -105,17 +44,17 @@ impl<A: Actor> Context<A> {
 
     /// The name of this actor's service.
     pub fn service_name(&self) -> &str {
-        &self.turn.service
+        self.turn.service()
     }
 
     /// This actor's key.
     pub fn key(&self) -> &str {
-        &self.turn.key
+        self.turn.key()
     }
 
     /// The leader's time, in whole milliseconds. From one write to the next it never goes back.
     pub fn now(&self) -> SystemTime {
-        SystemTime::UNIX_EPOCH + Duration::from_millis(self.turn.unix_millis)
+        SystemTime::UNIX_EPOCH + Duration::from_millis(self.turn.unix_millis())
     }
 
     /// A random number. Anyone who can read the log can compute it.
@@ -130,12 +69,12 @@ impl<A: Actor> Context<A> {
 
     /// This actor, with its `#[internal]` methods too: for timers and callbacks.
     pub fn me(&self) -> A::Ref<Myself> {
-        A::reference(Target { via: Myself, service: self.turn.service.clone(), key: self.turn.key.clone() })
+        A::reference(Target { via: Myself, service: self.turn.service().clone(), key: self.key().into() })
     }
 
     /// Another actor of the same service.
     pub fn actor(&self, key: impl Into<String>) -> A::Ref<Other> {
-        self.service::<A>(&self.turn.service).actor(key)
+        self.service::<A>(self.service_name()).actor(key)
     }
 
     /// Another service.
@@ -153,13 +92,24 @@ impl<A: Actor> Context<A> {
         self.turn.act(then.message.and_then(|callback| send(call, Some(callback))));
     }
 
-    /// Has a [`crate::Worker`] do something outside, at least once, and then runs `then` with the outcome.
+    /// Has a [worker](crate::Worker) do something outside, at least once, and then runs `then` with the outcome.
     pub fn perform<F: Effect>(&mut self, effect: F, then: Callback<Outcome<F::Output>>) {
-        let idempotency_key = self.turn.draw();
         self.turn.act(to_json("the effect", &effect).and_then(|json| {
             let effect = Message { method: F::NAME.into(), arguments: json.into() };
-            Ok(Action::Perform { effect, idempotency_key, callback: then.message? })
+            Ok(Action::Perform { effect, callback: then.message?, idempotency_key: 0 })
         }));
+    }
+
+    /// Moves this actor's virtual peer, with all its other actors, and runs `then` once it has arrived.
+    pub fn go(&mut self, destination: Destination, then: Callback<Outcome<()>>) {
+        self.perform(Go(destination), then);
+    }
+
+    /// Copies this actor's whole service under a new name, and then runs `then` in both.
+    ///
+    /// The copy is of one moment between this call and `then`.
+    pub fn fork(&mut self, name: &str, then: Callback<Outcome<Forked>>) {
+        self.perform(Fork(name.to_owned()), then);
     }
 
     /// Sets this actor's timer `name` to make a call once, no sooner than `delay` from now.
@@ -169,7 +119,7 @@ impl<A: Actor> Context<A> {
 
     /// Sets this actor's timer `name` to make a call every `period` (10 ms at least). Missed ones are skipped.
     pub fn every<T, E>(&mut self, name: &str, period: Duration, call: Call<T, E, Myself>) {
-        self.turn.act(set_timer(name, period.max(MIN_PERIOD), true, call.message));
+        self.turn.act(set_timer(name, period, true, call.message));
     }
 
     /// Stops the timer `name`, if there is one.
@@ -179,7 +129,7 @@ impl<A: Actor> Context<A> {
 
     /// The reply to the present call. If the method returns it, the caller waits for [`Context::reply`].
     pub fn later<T, E>(&mut self) -> Later<T, E> {
-        Later { id: self.turn.serial, result: PhantomData }
+        Later { id: self.turn.serial(), result: PhantomData }
     }
 
     /// Gives a reply that this actor owes. Only the first one counts.
@@ -187,18 +137,12 @@ impl<A: Actor> Context<A> {
     /// An error tells the caller that nothing was applied, so first undo what its call did.
     pub fn reply<T: Serialize, E: Serialize>(&mut self, later: Later<T, E>, result: Result<T, E>) {
         let reply = refusal(result).and_then(|value| to_json("the reply", &value)).map(Bytes::from);
-        // Unless the actor says otherwise, the call has had its effect by now.
-        let reply =
-            reply.map_err(|error| if error.actor_error().is_some() { error } else { error.in_doubt(true) });
         self.turn.act(Ok(Action::Reply { later: later.id, reply }));
     }
 
     /// Makes a failure group with this actor as its first member. To be told of its failure, [`Context::join`] it.
     pub fn new_group(&mut self) -> Group {
-        let host = (self.turn.service.clone(), service::key_hash(&self.turn.key));
-        let group = Group::new(host, self.turn.draw());
-        self.turn.act(Ok(Action::CreateGroup(group.clone())));
-        group
+        self.turn.new_group()
     }
 
     /// Joins a failure group, and makes `call` once when that fails, or has failed. Joining again changes the call.
@@ -221,90 +165,30 @@ impl<A: Actor> Context<A> {
     }
 
     pub(crate) fn serial(&self) -> u64 {
-        self.turn.serial
+        self.turn.serial()
     }
 }
 
 fn send<T, E, V>(call: Call<T, E, V>, callback: Option<Message>) -> Result<Action, Error> {
     let Target { service, key, .. } = call.target;
-    service::check_own_name(&service)?;
-    limits::check_name("key", &key)?;
     Ok(Action::Send { service, key: key.into(), message: call.message?, callback })
 }
 
-fn set_timer(
+pub(super) fn set_timer(
     name: &str,
     delay: Duration,
     repeats: bool,
     message: Result<Message, Error>,
 ) -> Result<Action, Error> {
-    limits::check_name("timer's name", name)?;
     let delay = delay.as_micros().div_ceil(1000).try_into().unwrap_or(u64::MAX);
     Ok(Action::SetTimer { name: name.to_owned(), delay, repeats, message: message? })
-}
-
-impl Turn {
-    pub fn new(service: Arc<str>, key: CompactString, unix_millis: u64, origin: u128, serial: u64) -> Self {
-        Self {
-            service,
-            key,
-            unix_millis,
-            origin,
-            serial,
-            actions: Vec::new(),
-            fault: None,
-            draws: 0,
-            action_bytes: 0,
-        }
-    }
-
-    fn draw(&mut self) -> u128 {
-        self.draws += 1;
-        digest(&[&self.origin.to_le_bytes(), &self.serial.to_le_bytes(), &self.draws.to_le_bytes()])
-    }
-
-    fn act(&mut self, action: Result<Action, Error>) {
-        self.action_bytes += action.as_ref().map_or(0, Action::weight);
-        match action {
-            Ok(action) if self.action_bytes <= MAX_TURN_BYTES => self.actions.push(action),
-            Ok(_) => {
-                _ = self.fault.get_or_insert_with(|| {
-                    limits::too_large("what one call sends and schedules", MAX_TURN_BYTES)
-                })
-            }
-            Err(error) => _ = self.fault.get_or_insert(error),
-        }
-    }
-}
-
-impl Message {
-    pub fn weight(&self) -> usize {
-        crate::call::OVERHEAD_BYTES + self.method.len() + self.arguments.len()
-    }
-}
-
-impl Action {
-    fn weight(&self) -> usize {
-        match self {
-            Self::Send { key, message, callback, .. } => {
-                key.len() + message.weight() + callback.as_ref().map_or(0, Message::weight)
-            }
-            Self::Perform { effect, callback, .. } => effect.weight() + callback.weight(),
-            Self::SetTimer { name, message, .. } => name.len() + message.weight(),
-            Self::Reply { reply, .. } => crate::call::reply_weight(reply),
-            Self::CancelTimer(name) => name.len() + 1,
-            Self::Delete => 1,
-            Self::CreateGroup(_) | Self::Signal(_) => crate::call::OVERHEAD_BYTES,
-            Self::Join { handler, .. } => handler.weight(),
-        }
-    }
 }
 
 impl<A> fmt::Debug for Context<A> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Context")
-            .field("service", &self.turn.service)
-            .field("key", &self.turn.key)
+            .field("service", self.turn.service())
+            .field("key", &self.turn.key())
             .finish_non_exhaustive()
     }
 }

@@ -1,20 +1,9 @@
 //! The actors and workers that a program has, with their types erased.
 
-use std::{
-    any::Any,
-    collections::BTreeMap,
-    fmt,
-    marker::PhantomData,
-    panic::{self, AssertUnwindSafe},
-    sync::Arc,
-};
+use std::{collections::BTreeMap, fmt, marker::PhantomData, sync::Arc};
 
-use super::{
-    Actor, Context, Effect, Performer, Turn, Worker,
-    effect::Typed,
-    support::{Input, Returned, Signature, brief, broken},
-};
-use crate::{Error, ErrorCode, directory};
+use super::{Actor, Code, Effect, Performer, Versions, Worker, versions, worker::Typed};
+use crate::{Error, ErrorCode, directory, service::Service};
 
 /// The kinds of actor, and the workers, that a peer can run. All peers of a network should have the same.
 #[derive(Clone)]
@@ -23,149 +12,19 @@ pub struct Kinds {
     workers: BTreeMap<&'static str, Arc<dyn Performer>>,
 }
 
-/// Every version of one kind that the program has. Never empty.
+/// Every version of one kind that the program has. For a sandboxed service it has none.
+#[derive(Default)]
 pub(crate) struct Kind {
-    versions: BTreeMap<u32, Code>,
-}
-
-/// An actor in memory.
-pub(crate) type Live = Box<dyn Any + Send>;
-type Run = dyn Fn(&mut Live, Turn, Input) -> (Turn, Result<Returned, Error>) + Send + Sync;
-type Upgrade = fn(&[u8]) -> Result<Vec<u8>, String>;
-
-pub(crate) struct Code {
-    type_name: &'static str,
-    /// By name. There are few, and a search that compares lengths first beats a tree.
-    methods: Vec<Method>,
-    load: fn(Option<&[u8]>) -> Result<Live, Error>,
-    store: fn(&Live, &mut Vec<u8>) -> Result<(), Error>,
-    /// The default state, which need not be kept.
-    pub blank: Option<Vec<u8>>,
-    /// From the stored state of the version before.
-    pub upgrade: Option<Upgrade>,
-}
-
-pub(crate) struct Method {
-    pub signature: Signature,
-    /// Whether the JSON fits its arguments.
-    pub takes: fn(&[u8]) -> bool,
-    run: Box<Run>,
-}
-
-/// Collects what the macro has found out about an actor.
-pub struct Description<A> {
-    code: Code,
-    older: BTreeMap<u32, Code>,
-    actor: PhantomData<A>,
-}
-
-impl<A: Actor> Description<A> {
-    /// Adds a method.
-    pub fn method(
-        &mut self,
-        signature: Signature,
-        takes: fn(&[u8]) -> bool,
-        method: fn(&mut A, &mut Context<A>, Input) -> Result<Returned, Error>,
-    ) {
-        let run = move |actor: &mut Live, turn, input: Input| {
-            let mut context = Context::new(turn);
-            let actor = actor.downcast_mut().expect("an actor is run by the code that loaded it");
-            let result = guarded(|| method(actor, &mut context, input));
-            (context.turn, result)
-        };
-        let at = self.code.methods.partition_point(|other| other.signature.name < signature.name);
-        self.code.methods.insert(at, Method { signature, takes, run: Box::new(run) });
-    }
-
-    /// Adds the version before.
-    pub fn upgrades<Old: Actor>(&mut self)
-    where
-        A: TryFrom<Old, Error: fmt::Display>,
-    {
-        self.older = versions::<Old>();
-        self.code.upgrade = Some(|state| {
-            let new = A::try_from(rmp_serde::from_slice::<Old>(state).map_err(brief)?).map_err(brief)?;
-            let state = rmp_serde::to_vec_named(&new).map_err(brief)?;
-            rmp_serde::from_slice::<A>(&state).map(|_| state).map_err(brief)
-        });
-    }
-}
-
-/// States are MessagePack with field names, so that a field added with a default reads old ones.
-fn versions<A: Actor>() -> BTreeMap<u32, Code> {
-    let code = Code {
-        type_name: std::any::type_name::<A>(),
-        methods: Vec::new(),
-        load: |state| match state.map_or_else(|| Ok(A::default()), rmp_serde::from_slice) {
-            Ok(actor) => Ok(Box::new(actor)),
-            Err(cause) => Err(broken("the actor's state cannot be loaded", cause)),
-        },
-        store: |actor, state| {
-            let actor: &A = actor.downcast_ref().expect("an actor is stored by the code that loaded it");
-            rmp_serde::encode::write_named(state, actor)
-                .map_err(|cause| broken("the actor's state cannot be stored", cause))
-        },
-        blank: rmp_serde::to_vec_named(&A::default()).ok(),
-        upgrade: None,
-    };
-    let mut description = Description::<A> { code, older: BTreeMap::new(), actor: PhantomData };
-    A::describe(&mut description);
-    description.older.insert(A::VERSION, description.code);
-    description.older
-}
-
-/// Runs users' code, and turns a panic into an error.
-pub(crate) fn guarded<T>(run: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
-    panic::catch_unwind(AssertUnwindSafe(run)).unwrap_or_else(|panic| {
-        let message =
-            panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
-        Err(broken("the actor panicked", message.unwrap_or("no message")))
-    })
-}
-
-impl Method {
-    pub fn run(&self, actor: &mut Live, turn: Turn, input: Input) -> (Turn, Result<Returned, Error>) {
-        let (mut turn, result) = (self.run)(actor, turn, input);
-        let result = result.and_then(|returned| turn.fault.take().map_or(Ok(returned), Err));
-        (turn, result)
-    }
-}
-
-impl Code {
-    /// `from_itself` admits the internal methods.
-    pub fn method(&self, name: &str, from_itself: bool) -> Result<&Method, Error> {
-        self.find(name).filter(|method| from_itself || !method.signature.internal).ok_or_else(|| {
-            let known = self.signatures().map(|signature| signature.name).collect::<Vec<_>>().join(", ");
-            Error::new(
-                ErrorCode::UnknownMethod,
-                format!("the actor has no method {name:?}; use one of: {known}"),
-            )
-        })
-    }
-
-    /// Of the methods that anybody may call.
-    pub fn signatures(&self) -> impl Iterator<Item = Signature> {
-        self.methods.iter().map(|method| method.signature).filter(|signature| !signature.internal)
-    }
-
-    fn find(&self, name: &str) -> Option<&Method> {
-        self.methods.iter().find(|method| method.signature.name == name)
-    }
-
-    pub fn load(&self, state: Option<&[u8]>) -> Result<Live, Error> {
-        guarded(|| (self.load)(state))
-    }
-
-    /// In place of what `state` holds.
-    pub fn store(&self, actor: &Live, state: &mut Vec<u8>) -> Result<(), Error> {
-        state.clear();
-        guarded(|| (self.store)(actor, state))
-    }
+    versions: Versions,
 }
 
 impl Kind {
     pub fn code(&self, version: u32) -> Option<&Code> {
         self.versions.get(&version)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.versions.is_empty()
     }
 
     pub fn newest(&self) -> u32 {
@@ -180,7 +39,7 @@ impl Kind {
     /// Whether the method only reads, in every version that has it.
     pub fn only_reads(&self, name: &str) -> bool {
         let mut found = self.versions.values().filter_map(|code| code.find(name)).peekable();
-        found.peek().is_some() && found.all(|method| !method.signature.writes)
+        found.peek().is_some() && found.all(|method| !method.writes)
     }
 
     /// Differs between programs that may have different code for this kind.
@@ -200,7 +59,7 @@ impl Kinds {
     /// Adds a kind of actor, and the older versions that it upgrades, in place of any with the same name.
     ///
     /// # Panics
-    /// If the kind starts with `_`, which is reserved.
+    /// If the kind starts with `_`, which is reserved, or has an `async` method, which needs WebAssembly.
     #[must_use]
     pub fn with<A: Actor>(self) -> Self {
         assert!(
@@ -225,6 +84,16 @@ impl Kinds {
 
     pub(crate) fn get(&self, name: &str) -> Result<&Arc<Kind>, Error> {
         self.kinds.get(name).ok_or_else(|| self.unknown(name))
+    }
+
+    /// The native code that a service needs.
+    pub(crate) fn of(&self, service: &Service) -> Result<Arc<Kind>, Error> {
+        if service.deployment.wasm { Ok(Arc::default()) } else { self.get(&service.deployment.actor).cloned() }
+    }
+
+    /// Whether this program can run the service from its first entry on.
+    pub(crate) fn can_begin(&self, service: &Service) -> bool {
+        service.deployment.wasm || self.of(service).is_ok_and(|kind| kind.code(service.version).is_some())
     }
 
     pub(crate) fn worker(&self, name: &str) -> Option<&Arc<dyn Performer>> {

@@ -6,9 +6,9 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::{
     Actor, Message,
-    support::{Target, brief},
+    support::{Reply, Target, brief},
 };
-use crate::{Applied, Client, Error, ErrorCode, call::Reply};
+use crate::{Applied, Client, Error, ErrorCode};
 
 /// A service of actors `A`, from [`Client::service`] or [`crate::Context::service`].
 pub struct Service<A, V = Client> {

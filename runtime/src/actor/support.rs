@@ -8,21 +8,18 @@ use compact_str::CompactString;
 pub use serde;
 use serde::{Serialize, de::DeserializeOwned};
 
-pub use super::kinds::Description;
+pub use super::description::{Body, Description};
 use super::{Call, CallError, Callback, Later, Message, Outcome};
-use crate::{
-    Error, ErrorCode,
-    call::Reply,
-    limits::{self, MAX_JSON_BYTES, MAX_JSON_DEPTH},
-};
+use crate::{Error, ErrorCode, limits};
 
-#[derive(Clone, Copy, Serialize)]
+/// A method's result as JSON, or why there is none.
+pub(crate) type Reply = Result<Bytes, Error>;
+
+#[derive(Clone, Copy)]
 pub struct Signature {
     pub name: &'static str,
     pub writes: bool,
-    #[serde(skip)]
     pub internal: bool,
-    #[serde(skip)]
     pub takes_context: bool,
     pub arguments: &'static [&'static str],
 }
@@ -36,6 +33,13 @@ pub struct Input<'a> {
 pub enum Returned {
     Now(Bytes),
     Later(u64),
+}
+
+impl Returned {
+    /// For a method that cannot reply later.
+    pub(crate) fn into_json(self) -> Bytes {
+        if let Self::Now(json) = self { json } else { Bytes::new() }
+    }
 }
 
 impl Input<'_> {
@@ -134,16 +138,7 @@ fn message(method: &str, arguments: &impl Serialize) -> Result<Message, Error> {
 pub(crate) fn to_json(what: &str, value: &impl Serialize) -> Result<String, Error> {
     let json = serde_json::to_string(value)
         .map_err(|cause| broken(&format!("{what} cannot be written as JSON"), cause))?;
-    if json.len() > MAX_JSON_BYTES {
-        return Err(limits::too_large(what, MAX_JSON_BYTES));
-    }
-    if limits::is_too_deep(json.as_bytes()) {
-        return Err(Error::new(
-            ErrorCode::TooLarge,
-            format!("{what} is nested over {MAX_JSON_DEPTH} deep; flatten it"),
-        ));
-    }
-    Ok(json)
+    limits::check_output(what, json.as_bytes()).map(|()| json)
 }
 
 pub(crate) fn broken(what: &str, cause: impl fmt::Display) -> Error {

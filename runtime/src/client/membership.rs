@@ -1,4 +1,4 @@
-//! A client's side of a failure group. See [`crate::group`].
+//! A client's side of a failure group. See [`crate::seat`].
 
 use std::{
     fmt,
@@ -15,10 +15,10 @@ use super::{Choice, Client, TURN};
 use crate::{
     Applied, Error, ErrorCode, Group,
     call::CallerId,
-    group::{self, Act, PATIENCE, PAUSE, Seat},
+    seat::{self, Act, PATIENCE, PAUSE, Seat},
     limits,
     protocol::Request,
-    service::{self, key_hash},
+    service::{key_hash},
 };
 
 const MAX_MEMBERSHIPS: usize = 16_384;
@@ -74,7 +74,7 @@ impl Client {
     /// It is kept in the shard of the actor `key` of `service`, and fails if that stays out of reach. The actor
     /// itself need not join.
     pub async fn new_group(&self, service: &str, key: &str) -> Result<Membership, Error> {
-        service::check_own_name(service)?;
+        limits::check_own_name(service)?;
         limits::check_name("key", key)?;
         let (member, permit) = self.memberships.reserve()?;
         let create = Act::Create { service: service.into(), hash: key_hash(key), member };
@@ -143,7 +143,7 @@ impl Client {
             let (choice, request) =
                 (Choice { leader: None, turn: *turn }, Request::Group(act.clone(), timeout));
             let error = match self.transport.exchange(choice, &request, timeout).await {
-                Ok(reply) => return group::decode_reply(&reply),
+                Ok(reply) => return seat::decode_reply(&reply),
                 Err(error) => error,
             };
             in_doubt |= error.applied() == Applied::Unknown;

@@ -5,8 +5,11 @@
 
 mod attendance;
 mod chores;
+mod forking;
 mod jobs;
 mod lifecycle;
+mod loading;
+mod moving;
 mod port;
 mod reports;
 mod roll;
@@ -34,9 +37,10 @@ use super::Shared;
 use crate::{
     Deployed, Error, Kinds,
     call::Reply,
-    group::Seat,
+    seat::Seat,
     mail::{Input, JobId},
     protocol::Management,
+    service::Service,
     to_json,
 };
 
@@ -213,9 +217,18 @@ impl Errands {
 async fn manage(port: &Port, kinds: &Kinds, request: Management) -> Reply {
     Ok(match request {
         Management::Deploy(deployment) => {
-            let deployment = deployment.with_tidy_zone()?;
-            let (created, service) = lifecycle::deploy(port, deployment.check(kinds)?, deployment).await?;
-            to_json(&Deployed { created, status: reports::examine(port, &service).await })
+            let deployment = deployment.checked()?;
+            let draft = Service::draft(deployment.version(kinds)?, deployment);
+            let (created, service) = lifecycle::establish(port, &draft).await?;
+            lifecycle::check_same(&service, &draft.deployment)?;
+            to_json(&Deployed { created, interrupted: 0, status: reports::examine(port, &service).await })
+        }
+        Management::DeployModule(deployment) => to_json(&loading::deploy_module(port, deployment).await?),
+        Management::Move { name, shard, to } => to_json(&moving::move_service(port, &name, shard, &to).await?),
+        Management::Fork { name, copy } => {
+            let (source, key) = (lifecycle::look_up(port, &name).await?, port.rng().u128(..));
+            let copy = forking::fork(port, kinds, &source, &copy, key).await?;
+            to_json(&reports::examine(port, &copy).await)
         }
         Management::Remove(name) => to_json(&lifecycle::remove(port, &name).await?),
         Management::Status(name) => to_json(&reports::status(port, &name).await?),

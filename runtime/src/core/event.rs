@@ -16,11 +16,12 @@ use serde::{Deserialize, Serialize};
 
 use super::Message;
 use crate::{
-    Attempt, EffectError,
+    Attempt, EffectError, Error,
+    sandbox::Module,
     actor::{self, Performer},
     call::{self, Reply},
     executor::{Finished, Task},
-    group::Seat,
+    seat::Seat,
     protocol::Management,
 };
 
@@ -56,6 +57,10 @@ pub(crate) enum Event {
         ticket: u64,
         result: Result<Bytes, EffectError>,
     },
+    Checked {
+        ticket: u64,
+        module: Result<Arc<Module>, Error>,
+    },
     /// The peer is about to stop. Go on until [`super::Core::is_tidy`], if there is time.
     Stopping,
     Order {
@@ -89,6 +94,11 @@ pub(crate) enum Command {
     },
     Execute(Task),
     Perform(Performance),
+    /// Have [`Module::load`] run, and report by [`Event::Checked`].
+    Check {
+        ticket: u64,
+        module: Bytes,
+    },
     Respond {
         client: u64,
         reply: Reply,

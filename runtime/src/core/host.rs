@@ -154,6 +154,10 @@ impl Host {
             Some((copy, commons))
                 if matches!(message, migration::Message::Entries { .. }) && copy.is_swamped(&commons.wal) => {
             }
+            // The member may not know yet of a move.
+            Some((copy, _))
+                if matches!(&message, migration::Message::Relieve(relief)
+                    if !copy.may_leave(from) || !copy.scope().contains(&relief.successor.zone)) => {}
             Some((copy, commons)) => {
                 copy.migrate(shared, commons, |it, context| it.handle(context, from, message))
             }
@@ -202,7 +206,7 @@ impl Host {
             .next()
             .map(|(_, copy)| copy.replica.origin());
         let token = earlier.or_else(|| {
-            shared.settings.kinds.get(&service.deployment.actor).ok()?.code(service.version)?;
+            shared.settings.kinds.can_begin(&service).then_some(())?;
             let token = Token(shared.rng.u64(..));
             shards.iter().all(|shard| self.create(shared, &service, *shard, token)).then_some(token)
         });
@@ -239,6 +243,12 @@ impl Host {
         }
         self.commons.samples.keep(shared.now, scope.clone(), sample.clone());
         self.share_copies(shared, scope, sample);
+    }
+
+    pub fn handle_scouted(&mut self, shared: &mut Shared, id: VirtualPeerId, peers: Vec<Candidate>) {
+        if let Some((copy, commons)) = self.touch_running(id, News::Any) {
+            copy.handle_scouted(shared, commons, peers);
+        }
     }
 
     pub fn handle_link_down(&mut self, shared: &mut Shared, peer: PeerId) {

@@ -72,13 +72,10 @@ fn shard(zone: &Zone, service: &Service, shard: u16) -> Name {
     encode(zone, SERVICE, Some(service.name()), &[service.last_hash(shard), service.id])
 }
 
-pub(crate) fn held_by_member(service: &Service, index: u16) -> impl Iterator<Item = Name> {
-    let pinned = Some(service.zone()).filter(|zone| zone.name().is_some());
-    [Zone::default()].into_iter().chain(pinned).map(move |zone| shard(&zone, service, index))
-}
-
-pub(super) fn members(service: &Service, index: u16) -> Range {
-    only(shard(&service.zone(), service, index))
+/// `scope` is the zone that the members belong in. The key there, if any, comes first.
+pub(crate) fn held_by_member(scope: &Zone, service: &Service, index: u16) -> impl Iterator<Item = Name> {
+    let pinned = Some(scope.clone()).filter(|zone| zone.name().is_some());
+    pinned.into_iter().chain([Zone::default()]).map(move |zone| shard(&zone, service, index))
 }
 
 /// The shards of a name from the one that owns `hash` on, however many there are.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use momonga_base::{Contact, VirtualPeerId};
+use momonga_base::{Contact, VirtualPeerId, Zone};
 use momonga_consensus::{Configuration, Envelope, Leader, Token};
 use momonga_migration::{Heartbeat, Vitals};
 use serde::{Deserialize, Serialize};
@@ -98,6 +98,8 @@ pub(crate) struct Sighting {
     pub service: Arc<Service>,
     pub shard: u16,
     pub configuration: Arc<Configuration>,
+    /// The zone that its members belong in.
+    pub scope: Zone,
     /// Set only by the leader itself: a follower's word could send a call to the dead.
     pub leading: Option<Leader>,
     pub decided: u64,

@@ -31,6 +31,8 @@ pub(crate) struct Tuning {
     pub remembered_callers: usize,
     /// The weight of a virtual peer's messages and effects at which it pushes back. The same on all peers.
     pub backlog_bytes: usize,
+    /// What the sandboxed actors of a virtual peer may take together. The same on all peers.
+    pub sandboxed_bytes: u64,
 }
 
 impl Default for Tuning {
@@ -41,6 +43,7 @@ impl Default for Tuning {
             chunk_bytes: 1 << 20,
             remembered_callers: 10_000,
             backlog_bytes: 8 << 20,
+            sandboxed_bytes: 1 << 30,
         }
     }
 }

@@ -56,6 +56,11 @@ impl<T, S> Actors<T, S> {
         result
     }
 
+    /// For a virtual peer that has no actors of its own. They come behind any view.
+    pub fn absorb(&mut self, other: Self) {
+        self.cells.extend(other.cells);
+    }
+
     /// In an order that may differ between members.
     pub fn iter(&mut self) -> impl Iterator<Item = (&str, &mut T)> {
         self.cells.iter_mut().filter_map(|(key, cell)| Some((&**key, cell.as_mut()?)))

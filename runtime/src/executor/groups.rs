@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Group,
     actor::Message,
-    group::Seat,
+    seat::Seat,
     mail::{Job, JobId},
 };
 
@@ -66,8 +66,11 @@ impl Groups {
         from_first.take_while(|(own, _)| own == key).map(|(_, group)| group.clone()).collect()
     }
 
-    pub fn handlers(&self) -> impl Iterator<Item = (&str, &Message)> {
-        self.joined.values().flatten().filter_map(|(key, handler)| Some((key.as_str(), handler.as_ref()?)))
+    /// The actors that want to be told, and how.
+    pub fn memberships(&self) -> impl Iterator<Item = (&Group, &str, &Message)> {
+        self.joined.iter().flat_map(|(group, actors)| {
+            actors.iter().filter_map(move |(key, handler)| Some((group, key.as_str(), handler.as_ref()?)))
+        })
     }
 
     pub fn add(&mut self, item: Item) {

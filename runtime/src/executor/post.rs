@@ -126,10 +126,10 @@ impl Post {
         Some(message)
     }
 
-    pub fn drop_callbacks(&mut self, key: &str) {
+    pub fn drop_callbacks(&mut self, key: &str, goes: fn(&Message) -> bool) {
         let ids: Vec<_> = self
             .callbacks
-            .range((key.to_owned(), 0)..=(key.to_owned(), u64::MAX))
+            .range((key.to_owned(), 0)..=(key.to_owned(), u64::MAX)).filter(|(_, callback)| goes(&callback.message))
             .map(|(id, _)| id.clone())
             .collect();
         ids.iter().for_each(|id| _ = self.take_callback(id));
@@ -361,6 +361,38 @@ impl Post {
             }
             Item::Received(from, number) => _ = self.received.insert(from, number),
         }
+    }
+
+    /// In a fork: takes on the callbacks of the same shard of `source`, and its letters to that service.
+    ///
+    /// Returns the callbacks that wait for anything else, each with its effect if it has one.
+    pub fn inherit(&mut self, old: &Self, source: u64, own: &Arc<Service>) -> Vec<(CallbackId, Option<Effect>)> {
+        self.last_number = old.last_number;
+        for (to, (_, queue)) in old.channels.range(VirtualPeerId::all_of(source)) {
+            self.restore(Item::Channel { service: own.clone(), shard: to.shard, deepest: 0 });
+            for (number, mut letter) in queue.letters.iter().cloned() {
+                if let Body::Response { service, .. } = &mut letter.body {
+                    *service = own.id;
+                }
+                self.restore(Item::ChannelLetter(own.virtual_peer(to.shard), number, letter));
+            }
+            self.changed.insert(JobId::Deliver(own.virtual_peer(to.shard)));
+        }
+        let received = old.received.range(VirtualPeerId::all_of(source));
+        self.received.extend(received.map(|(from, number)| (own.virtual_peer(from.shard), *number)));
+
+        let unbound: BTreeSet<_> = (old.unbound.values().flat_map(|queue| &queue.letters))
+            .filter_map(|(_, letter)| if let Body::Request { callback, .. } = letter.body { callback } else { None })
+            .collect();
+        let mut cut_off = Vec::new();
+        for (id, Callback { message, awaits }) in &old.callbacks {
+            self.restore(Item::Callback(id.clone(), Callback { message: message.clone(), awaits: None }));
+            let effect = old.effects.get(&id.1);
+            if awaits.is_some() || effect.is_some() || unbound.contains(&id.1) {
+                cut_off.push((id.clone(), effect.cloned()));
+            }
+        }
+        cut_off
     }
 
     /// To another service, which may be removed before it responds.

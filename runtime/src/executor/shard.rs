@@ -1,6 +1,10 @@
 //! The replicated state of one virtual peer. Members that apply the same log hold the same one.
 
+mod cargo;
+mod fork;
 mod grouping;
+mod install;
+mod program;
 mod snapshot;
 mod turn;
 mod upgrade;
@@ -8,6 +12,7 @@ mod upgrade;
 use std::sync::Arc;
 
 use bytes::Bytes;
+pub(crate) use install::Installed;
 use momonga_base::codec;
 use serde::{Deserialize, Serialize};
 use turn::Cause;
@@ -26,11 +31,12 @@ use super::{
 };
 use crate::{
     Error, ErrorCode,
-    actor::{Code, Kind, support::Returned},
+    actor::{Code, Kind},
+    change::{Birth, Change, Placement},
     call::{Answer, Attempt, CallerId, Operation, Reply, Verdict, reply_weight},
     core::Tuning,
     entry::{Batch, Deed, LoggedCall, Write, Writes},
-    limits::MAX_PAGE,
+    limits::{MAX_FUEL, MAX_PAGE},
     mail::{Body, Input, JobId, Parcel},
     service::{Service, digest},
 };
@@ -42,6 +48,9 @@ const MAX_FIRINGS_PER_ENTRY: usize = 1024;
 const HOLD_BACK_FACTOR: usize = 2;
 const HARD_STOP_FACTOR: usize = 32;
 const CALLBACKS_FACTOR: usize = 8;
+/// Once an entry has burnt this much, its timers and letters wait for the next. At the second, calls are refused.
+const YIELD_FUEL: u64 = MAX_FUEL;
+const REFUSE_FUEL: u64 = 8 * MAX_FUEL;
 
 pub(super) struct Shard {
     place: Place,
@@ -55,6 +64,14 @@ pub(super) struct Shard {
     timers: Timers,
     post: Post,
     groups: Groups,
+    installed: Option<Arc<Installed>>,
+    placement: Option<Arc<Placement>>,
+    /// The pieces that have come so far.
+    cargo: Vec<Bytes>,
+    copies: fork::Copies,
+    /// Of the latest entry, and the fuel that it has burnt.
+    position: u64,
+    burnt: u64,
     transfer: snapshot::Transfer,
     warmth: Warmth,
 }
@@ -66,7 +83,7 @@ struct Place {
     origin: u128,
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
 struct Head {
     version: u32,
     /// The number of turns so far.
@@ -74,6 +91,21 @@ struct Head {
     /// The latest stamp of any entry, in milliseconds since 1970.
     time: u64,
     closed: bool,
+    /// What the sandboxed actors take together.
+    sandboxed_bytes: u64,
+    /// The number of the latest cargo.
+    cargo: u64,
+    birth: Option<Birth>,
+    /// The latest effect that has moved it.
+    placed_by: u64,
+}
+
+impl Head {
+    fn count_bytes(&mut self, code: &Code, before: u64, cell: Option<&Cell>) {
+        if code.is_sandboxed() {
+            self.sandboxed_bytes = (self.sandboxed_bytes + Cell::bytes(cell)).saturating_sub(before);
+        }
+    }
 }
 
 impl Place {
@@ -86,7 +118,7 @@ impl Shard {
     pub fn new(service: Arc<Service>, shard: u16, kind: Arc<Kind>, tuning: Tuning) -> Self {
         let origin = digest(&[&service.nonce.to_le_bytes(), &service.id.to_le_bytes(), &shard.to_le_bytes()]);
         Self {
-            head: Head { version: service.version, serial: 0, time: 0, closed: false },
+            head: Head { version: service.version, ..Head::default() },
             place: Place { name: service.name().into(), service, shard, origin },
             kind,
             tuning,
@@ -97,6 +129,12 @@ impl Shard {
             timers: Timers::default(),
             post: Post::default(),
             groups: Groups::default(),
+            installed: None,
+            placement: None,
+            cargo: Vec::new(),
+            copies: fork::Copies::default(),
+            position: 0,
+            burnt: 0,
             transfer: snapshot::Transfer::default(),
             warmth: Warmth::default(),
         }
@@ -110,7 +148,8 @@ impl Shard {
             .next_due()
             .filter(|due| self.may_fire(*due))
             .map(|due| if due <= time { 0 } else { due });
-        Summary { closed, version, next_timer }
+        let (installed, placement) = (self.installed.clone(), self.placement.clone());
+        Summary { closed, version, next_timer, installed, placement, unready: self.check_ready().err() }
     }
 
     pub fn all_jobs(&self) -> Jobs {
@@ -123,12 +162,13 @@ impl Shard {
     }
 
     pub fn apply(&mut self, position: u64, batch: Batch, out: &mut Output) -> Result<(), Halt> {
-        let kind = self.kind.clone();
+        (self.position, self.burnt) = (position, 0);
         // It was tried on the state as it is now, so not even a timer may come first.
-        let code = match batch.inputs.first() {
-            Some(Input::Upgrade(version)) => self.upgrade(&kind, *version)?,
-            _ => self.code(&kind)?,
-        };
+        if let Some(Input::Upgrade(version)) = batch.inputs.first() {
+            self.upgrade(*version)?;
+        }
+        let mut program = self.program();
+        let mut code = program.code()?;
         self.pass_time(code, &batch, out);
         if !self.head.closed {
             batch.inputs.into_iter().for_each(|input| self.take_input(code, input, out));
@@ -140,7 +180,13 @@ impl Shard {
             for Write { attempt, since, deed } in writes {
                 let verdict = match deed {
                     Deed::Call(call) => self.take_call(code, position, (caller, attempt), since, &call, out),
-                    Deed::Deliver(_) | Deed::Group(_) if self.head.closed => Some(Verdict::Closed),
+                    Deed::Deliver(_) | Deed::Group(_) | Deed::Change(_) if self.head.closed => Some(Verdict::Closed),
+                    Deed::Change(change) => {
+                        let verdict = self.take_change_once((caller, attempt.call), since, &change, out)?;
+                        program = self.program();
+                        code = program.code()?;
+                        verdict
+                    }
                     Deed::Group(act) => Some(Verdict::Done(self.take_act(position, act.into_owned()))),
                     Deed::Deliver(parcel) => {
                         Some(Verdict::Done(Ok(self.take_parcel(code, parcel.into_owned(), out))))
@@ -155,14 +201,21 @@ impl Shard {
     }
 
     pub fn read(&mut self, operation: &Operation, unix_millis: u64) -> Result<Verdict, Halt> {
-        let kind = self.kind.clone();
-        let code = self.code(&kind)?;
+        let program = self.program();
+        let code = program.code()?;
+        self.copies.expire(unix_millis);
+        if let (false, Err(unready)) = (self.head.closed, self.check_ready()) {
+            return Ok(Verdict::Done(Err(unready)));
+        }
         Ok(match operation {
+            Operation::Capture(token, step) if !self.head.closed => {
+                Verdict::Done(self.capture(code, *token, *step, unix_millis))
+            }
             Operation::Invoke(call) if !self.head.closed => {
                 let (key, message) = (call.key.as_str(), &call.message);
                 match code.method(&message.method, false) {
                     Err(error) => Verdict::Done(Err(error)),
-                    Ok(method) if method.signature.writes => Verdict::Writes,
+                    Ok(method) if method.writes => Verdict::Writes,
                     Ok(_) => {
                         let step = Step {
                             method: message.method.as_str().into(),
@@ -175,15 +228,10 @@ impl Shard {
                         let read = Cell::read(
                             cell.as_deref_mut(),
                             Stage { code, address: self.place.address(key) },
-                            &step,
-                        );
+                            &step, &mut { MAX_FUEL });
                         let large_bytes = cell.and_then(|cell| cell.large_bytes());
                         let reply =
-                            read.map(
-                                |(returned, _)| {
-                                    if let Returned::Now(json) = returned { json } else { Bytes::new() }
-                                },
-                            );
+                            read.map(|(returned, _)| returned.into_json());
                         self.note_call(code, key, step.weight() + reply_weight(&reply), large_bytes);
                         Verdict::Done(reply)
                     }
@@ -202,10 +250,6 @@ impl Shard {
         })
     }
 
-    fn code<'a>(&self, kind: &'a Kind) -> Result<&'a Code, Halt> {
-        kind.code(self.head.version).ok_or(Halt::Version(self.head.version))
-    }
-
     fn note_call(&mut self, code: &Code, key: &str, weight: usize, large_bytes: Option<usize>) {
         self.warmth.note_call(key, weight, large_bytes);
         while let Some(key) = self.warmth.poll_cold() {
@@ -221,6 +265,7 @@ impl Shard {
             let of_groups = || self.groups.job(id, self.place.origin as u64);
             self.post
                 .job(id, &self.place.service, self.place.shard)
+                .map(|job| job.or_travel(&self.place.service, self.installed.as_ref().is_none_or(|it| it.allow_fork)))
                 .or_else(of_groups)
                 .filter(|_| !self.head.closed)
         };
@@ -241,6 +286,7 @@ impl Shard {
     fn pass_time(&mut self, code: &Code, batch: &Batch, out: &mut Output) {
         self.head.time = self.head.time.max(batch.stamp);
         self.keyed.pass_time(batch.elapsed);
+        self.copies.expire(batch.stamp);
         self.post.pass_time(self.binding_clock());
         while let Some(waiter) = self.laters.take_expired(self.keyed.age) {
             let error = Error::new(
@@ -250,7 +296,7 @@ impl Shard {
             self.settle([waiter], &Err(error.in_doubt(true)), 0, out);
         }
         for _ in 0..MAX_FIRINGS_PER_ENTRY {
-            let due = self.timers.next_due().filter(|due| self.may_fire(*due));
+            let due = self.timers.next_due().filter(|due| self.may_fire(*due) && self.burnt < YIELD_FUEL);
             let Some((key, message)) = due.and_then(|_| self.timers.fire(self.head.time)) else {
                 break;
             };
@@ -296,6 +342,25 @@ impl Shard {
                 self.groups.drop_signal(&group);
             }
         }
+    }
+
+    fn take_change_once(
+        &mut self,
+        (caller, number): (CallerId, u64),
+        since: u64,
+        change: &Change,
+        out: &mut Output,
+    ) -> Result<Option<Verdict>, Halt> {
+        Ok(match self.answers.look_up(caller, number, since) {
+            Seen::Finished | Seen::Run(Kept::Later(_)) => None,
+            Seen::Forgotten => Some(Verdict::Forgotten),
+            Seen::Run(Kept::Reply(reply)) => Some(Verdict::Done(reply)),
+            Seen::Never => {
+                let reply = self.take_change(change, out)?;
+                self.answers.record(caller, number, Kept::Reply(reply.clone()));
+                Some(Verdict::Done(reply))
+            }
+        })
     }
 
     /// Runs a client's call unless it has run before. `None` if there is nothing to answer yet.
@@ -346,6 +411,7 @@ impl Shard {
     /// Fails with the errors that leave an idempotency key free for another try.
     fn run_keyed(&mut self, code: &Code, call: &LoggedCall, out: &mut Output) -> Result<Kept, Error> {
         let LoggedCall { key, method, arguments, idempotency, .. } = *call;
+        self.check_ready()?;
         if let Some(kept) =
             idempotency.map(|idempotency| self.keyed.look_up(idempotency)).transpose()?.flatten()
         {
@@ -358,7 +424,10 @@ impl Shard {
         }
         let (backlog, limit) = (self.post.backlog_bytes(), self.tuning.backlog_bytes);
         let is_backed_up = backlog >= limit || self.post.callback_bytes() >= limit * CALLBACKS_FACTOR;
-        if code.method(method, false)?.signature.takes_context && is_backed_up {
+        if self.burnt >= REFUSE_FUEL {
+            return Err(Error::overloaded("the actors of this shard are burning too much fuel"));
+        }
+        if code.method(method, false)?.takes_context && is_backed_up {
             return Err(Error::overloaded(
                 "the actors of this shard have too many messages and effects under way",
             ));
@@ -388,8 +457,11 @@ impl Shard {
         let mut taken = self.post.received.get(&sender).copied().unwrap_or(0);
         // The deepest channel anywhere is never held back, so full backlogs cannot block each other in a ring.
         let factor = if parcel.deepest >= self.post.deepest() { HARD_STOP_FACTOR } else { HOLD_BACK_FACTOR };
+        // Timers come first in an entry, and must not be able to shut out all letters.
+        let (is_ready, most_burnt) = (self.check_ready().is_ok(), REFUSE_FUEL.min(self.burnt + YIELD_FUEL));
         for (number, letter) in parcel.letters {
-            if self.post.backlog_bytes() >= self.tuning.backlog_bytes * factor {
+            let is_full = self.post.backlog_bytes() >= self.tuning.backlog_bytes * factor;
+            if is_full || !is_ready || self.burnt >= most_burnt {
                 break;
             }
             if number <= taken && !momonga_base::planted("deliver-letters-twice") {

@@ -12,6 +12,7 @@ use super::*;
 use crate::{
     Actor, Context, Deployment, ErrorCode, JsonCall, Kinds,
     call::{Attempt, ClientCall, Operation, Origin, Reply, Requests, Verdict},
+    change::Change,
     entry::Batch,
     mail::Input,
 };
@@ -27,12 +28,7 @@ struct Bench {
 
 impl Bench {
     fn new<A: Actor>(id: u64, tuning: Tuning) -> Self {
-        let service = Arc::new(Service {
-            id,
-            nonce: 0,
-            version: 1,
-            deployment: Deployment::new(id.to_string(), A::KIND),
-        });
+        let service = Arc::new(Service { id, ..Service::draft(1, Deployment::new(id.to_string(), A::KIND)) });
         let kind = Kinds::new().with::<A>().get(A::KIND).unwrap().clone();
         Self {
             shard: Shard::new(service.clone(), 0, kind.clone(), tuning),
@@ -127,6 +123,64 @@ fn a_million_one_shot_clients_leave_a_bounded_table_and_a_very_late_retry_is_ref
     );
     assert_eq!(bench.call_from(origin(1, 1), "add", ""), Some(Verdict::Forgotten));
     assert_eq!(bench.call("add", "").unwrap(), "1000001");
+}
+
+impl Bench {
+    fn sandboxed(tuning: Tuning) -> Self {
+        let mut bench = Self::new::<Tally>(1, tuning);
+        let deployment = Deployment { wasm: true, ..bench.service.deployment.clone() };
+        bench.service = Arc::new(Service::draft(1, deployment));
+        bench.shard = Shard::new(bench.service.clone(), 0, bench.kind.clone(), tuning);
+        let bytes = wat::parse_str(include_str!("../../tests/actors/guest.wat")).unwrap().into();
+        for change in [
+            Change::Begin { cargo: None, is_state: false },
+            Change::Piece { cargo: 1, index: 0, bytes },
+            Change::Install { cargo: 1, terms: Default::default(), is_trial: false },
+        ] {
+            assert_eq!(bench.call("bump", "").unwrap_err().code(), ErrorCode::NotReady);
+            bench.apply(vec![], Some(Operation::Change(change.into())));
+            bench.reload();
+        }
+        bench
+    }
+
+    fn call_key(&mut self, key: &str, method: &str) -> Reply {
+        let call = ClientCall::from(JsonCall::new("any", key, method, "")).into_invocation(None).unwrap();
+        let Some(Verdict::Done(reply)) = self.apply(vec![], Some(Operation::Invoke(call.into()))) else { panic!() };
+        reply
+    }
+}
+
+#[test]
+fn an_idle_sandboxed_actor_is_stored_as_what_it_has_changed() {
+    let mut bench = Bench::sandboxed(Tuning::default());
+    (0..10_000).for_each(|key| assert_eq!(bench.call_key(&key.to_string(), "bump").unwrap(), "1"));
+    assert!(bench.reload() < 10_000 * 200);
+    assert_eq!(bench.call_key("9999", "bump").unwrap(), "2");
+}
+
+#[test]
+fn sandboxed_actors_stop_growing_at_their_shards_limit_also_after_a_snapshot() {
+    let mut bench = Bench::sandboxed(Tuning { sandboxed_bytes: 6 << 20, ..Tuning::default() });
+    assert!(bench.call_key("a", "swell").is_ok() && bench.call_key("b", "swell").is_ok());
+    bench.call_key("a", "bump").unwrap();
+    bench.reload();
+    for key in ["a", "c"] {
+        assert_eq!(bench.call_key(key, "swell").unwrap_err().code(), ErrorCode::TooLarge);
+    }
+    assert_eq!([bench.call_key("a", "bump").unwrap(), bench.call_key("c", "bump").unwrap()], ["3", "1"]);
+}
+
+#[test]
+fn a_cargo_that_has_been_overtaken_cannot_be_added_to_or_installed() {
+    let mut bench = Bench::sandboxed(Tuning::default());
+    let mut is_taken = |change: Change| matches!(bench.apply(vec![], Some(Operation::Change(change.into()))), Some(Verdict::Done(Ok(_))));
+    assert!(is_taken(Change::Begin { cargo: Some(3), is_state: false }));
+    assert!(!is_taken(Change::Begin { cargo: Some(2), is_state: false }));
+    assert!(!is_taken(Change::Piece { cargo: 2, index: 0, bytes: "x".into() }));
+    assert!(is_taken(Change::Piece { cargo: 3, index: 0, bytes: "x".into() }));
+    assert!(!is_taken(Change::Install { cargo: 3, terms: Default::default(), is_trial: false }));
+    assert_eq!(bench.call("bump", "").unwrap(), "1");
 }
 
 #[test]

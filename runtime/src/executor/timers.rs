@@ -38,9 +38,9 @@ impl Timers {
         Some(timer)
     }
 
-    pub fn cancel_all(&mut self, key: &str) {
-        let from_first = self.timers.range((key.to_owned(), String::new())..).map(|(id, _)| id);
-        for id in from_first.take_while(|id| id.0 == key).cloned().collect::<Vec<_>>() {
+    pub fn cancel_where(&mut self, key: &str, goes: fn(&Message) -> bool) {
+        let own = self.timers.range((key.to_owned(), String::new())..).take_while(|(id, _)| id.0 == key);
+        for id in own.filter(|(_, timer)| goes(&timer.message)).map(|(id, _)| id.clone()).collect::<Vec<_>>() {
             self.cancel(&id);
         }
     }

@@ -10,8 +10,9 @@ pub(super) fn document(kinds: &Kinds) -> Value {
         serde_json::from_str(include_str!("openapi.json")).expect("the file is valid JSON");
     document["info"]["version"] = env!("CARGO_PKG_VERSION").into();
     for (name, kind) in kinds.deployable() {
+        let methods = kind.code(kind.newest()).into_iter().flat_map(|code| code.public_methods());
         let methods: Vec<_> =
-            kind.code(kind.newest()).into_iter().flat_map(|code| code.signatures()).collect();
+            methods.map(|it| json!({"name": it.name, "writes": it.writes, "arguments": it.arguments})).collect();
         document["x-actors"][name] = json!({"version": kind.newest(), "methods": methods});
     }
     document

@@ -64,11 +64,11 @@ impl Problem {
 impl From<Error> for Problem {
     fn from(error: Error) -> Self {
         let status = match error.code() {
-            ErrorCode::BadRequest | ErrorCode::BadArguments | ErrorCode::UnknownActor => {
+            ErrorCode::BadRequest | ErrorCode::BadArguments | ErrorCode::UnknownActor | ErrorCode::BadModule => {
                 StatusCode::BAD_REQUEST
             }
             ErrorCode::UnknownService | ErrorCode::UnknownMethod => StatusCode::NOT_FOUND,
-            ErrorCode::Conflict | ErrorCode::ActorDeleted => StatusCode::CONFLICT,
+            ErrorCode::Conflict | ErrorCode::ActorDeleted | ErrorCode::Interrupted => StatusCode::CONFLICT,
             ErrorCode::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
             ErrorCode::IdempotencyMismatch | ErrorCode::ActorError => StatusCode::UNPROCESSABLE_ENTITY,
             ErrorCode::Overloaded => StatusCode::TOO_MANY_REQUESTS,
@@ -77,7 +77,7 @@ impl From<Error> for Problem {
             ErrorCode::ActorPanicked | ErrorCode::EffectFailed | ErrorCode::BadReply => {
                 StatusCode::INTERNAL_SERVER_ERROR
             }
-            ErrorCode::NoMajority | ErrorCode::Stopped | ErrorCode::Unreachable => {
+            ErrorCode::NoMajority | ErrorCode::Stopped | ErrorCode::Unreachable | ErrorCode::NotReady => {
                 StatusCode::SERVICE_UNAVAILABLE
             }
             ErrorCode::Deadline | ErrorCode::Expired => StatusCode::GATEWAY_TIMEOUT,

@@ -22,7 +22,7 @@ use super::{Admitted, Answer, Session, server::Seat};
 use crate::{
     Error, ErrorCode,
     call::{Reply, reply_weight},
-    limits::MAX_JSON_BYTES,
+    limits::{MAX_JSON_BYTES, MAX_MODULE_BYTES},
     protocol::{self, IDLE_TIMEOUT, PRESENCE_TIMEOUT, Request},
     shell::{Frames, Mailbox, Outlet},
 };
@@ -62,7 +62,8 @@ async fn receive(
     reader: &mut (impl AsyncRead + Unpin),
     outlet: &Outlet,
 ) -> io::Result<Infallible> {
-    let (mailbox, mut frames) = (Arc::new(Mailbox::default()), Frames::of_at_most(2 * MAX_JSON_BYTES));
+    let largest = MAX_JSON_BYTES + if session.grant.is_admin() { MAX_MODULE_BYTES } else { MAX_JSON_BYTES };
+    let (mailbox, mut frames) = (Arc::new(Mailbox::default()), Frames::of_at_most(largest));
     let (mut under_way, mut last_heard, mut presence) = (0, Instant::now(), Arc::default());
     // Dropping one ends the hold with that number.
     let mut holds = BTreeMap::new();

@@ -133,6 +133,7 @@ fn run(launch: Launch, controls: Controls, announce: oneshot::Sender<Contact>) -
             files: workers::disk("momonga-files", &folder.path, done.clone()).map_err(no_resources)?,
             effects: Effects::new(launch.workers, done.clone()),
             executors: Executors::new(cores, tuning, &done).map_err(no_resources)?,
+            checker: workers::checker(done.clone()).map_err(no_resources)?,
             clients: Clients::default(),
             vigil: Vigil::new(cores),
             report: controls.report,
@@ -182,6 +183,7 @@ struct Driver<'a> {
     log: Worker<(DiskTag, Operation)>,
     files: Worker<(DiskTag, Operation)>,
     executors: Executors,
+    checker: Worker<(u64, bytes::Bytes)>,
     effects: Effects,
     clients: Clients,
     vigil: Vigil,
@@ -221,6 +223,7 @@ impl Driver<'_> {
             self.log.flush();
             self.executors.flush();
             self.files.flush();
+            self.checker.flush();
             if stop_by.is_some_and(|deadline| self.core.is_tidy() || Instant::now() > deadline) {
                 return Ok(());
             }
@@ -261,7 +264,8 @@ impl Driver<'_> {
             Command::Disk { tag: tag @ DiskTag::Commit, operation } => self.log.submit((tag, operation)),
             Command::Disk { tag, operation } => self.files.submit((tag, operation)),
             Command::Perform(performance) => self.effects.perform(performance),
-            Command::Execute(task) => self.executors.submit(task),
+            Command::Execute(task) => self.executors.submit(task).map_err(no_resources)?,
+            Command::Check { ticket, module } => self.checker.submit((ticket, module)),
             Command::Respond { client, reply } => self.clients.respond(client, reply),
             Command::Joined => {
                 tracing::info!("joined the network");

@@ -1,6 +1,7 @@
 //! The threads that do what is too slow for the core's: disk work, and running actors.
 
 use std::{
+    collections::{BTreeMap, BTreeSet},
     io, mem,
     panic::{self, AssertUnwindSafe},
     path::Path,
@@ -9,6 +10,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use bytes::Bytes;
 use momonga_base::disk::Operation;
 use tokio::sync::mpsc::UnboundedSender;
 
@@ -17,11 +19,14 @@ use crate::{
     PeerError,
     core::{DiskTag, Event, Fatal, Tuning},
     executor::{Executor, Task, Work},
+    sandbox::Module,
 };
 
 /// Results go back together, but none waits for a further job after this long, or for one that is known to be slow.
 const REPORT_AFTER: Duration = Duration::from_micros(500);
 const MAX_EXECUTORS: usize = 8;
+/// Beyond so many sandboxed services on one peer, they share threads.
+const MAX_SANDBOX_THREADS: usize = 64;
 
 /// An error ends the worker that sends it, and then the peer.
 pub(super) type Completion = Result<Vec<Event>, PeerError>;
@@ -106,31 +111,71 @@ pub(super) fn disk(
     Worker::spawn(name, running, done, |_| true, work)
 }
 
+pub(super) fn checker(done: UnboundedSender<Completion>) -> io::Result<Worker<(u64, Bytes)>> {
+    let check = |(ticket, module)| Ok(Some(Event::Checked { ticket, module: Module::load(module) }));
+    Worker::spawn("momonga-modules", Arc::default(), done, |_| true, check)
+}
+
 /// The threads that run actors. Each virtual peer keeps to one of them.
-pub(super) struct Executors(Vec<Worker<Task>>);
+///
+/// A sandboxed service has its own, so that the system shares out the processor, however long its calls run.
+pub(super) struct Executors {
+    native: Vec<Worker<Task>>,
+    /// Each with the number of services that it runs.
+    sandboxes: Vec<(Worker<Task>, usize)>,
+    /// By service: its thread, and its shards here.
+    sandboxed: BTreeMap<u64, (usize, BTreeSet<u16>)>,
+    tuning: Tuning,
+    done: UnboundedSender<Completion>,
+}
 
 impl Executors {
     /// Half of the cores are left to the network, the core and the disk.
     pub fn new(cores: usize, tuning: Tuning, done: &UnboundedSender<Completion>) -> io::Result<Self> {
-        let spawn = |_| {
-            let mut executor = Executor::new(tuning);
-            let is_slow =
-                |task: &Task| !matches!(task.work, Work::Apply { .. } | Work::Read { .. } | Work::Lead);
-            Worker::spawn("momonga-actors", Arc::default(), done.clone(), is_slow, move |task| {
-                Ok(executor.run(task).map(Event::Executed))
-            })
-        };
-        (0..(cores / 2).clamp(1, MAX_EXECUTORS)).map(spawn).collect::<io::Result<_>>().map(Self)
+        let native = (0..(cores / 2).clamp(1, MAX_EXECUTORS)).map(|_| executor("momonga-actors", tuning, done));
+        let (native, done) = (native.collect::<io::Result<_>>()?, done.clone());
+        Ok(Self { native, sandboxes: Vec::new(), sandboxed: BTreeMap::new(), tuning, done })
     }
 
-    pub fn submit(&mut self, task: Task) {
-        let place = task.id.service.wrapping_add(task.id.shard.into()) % self.0.len() as u64;
-        self.0[place as usize].submit(task);
+    pub fn submit(&mut self, task: Task) -> io::Result<()> {
+        let id = task.id;
+        if matches!(&task.work, Work::Open(service, _) if service.deployment.wasm) {
+            let (thread, mut shards) = self.sandboxed.remove(&id.service).map_or_else(|| self.admit(), Ok)?;
+            shards.insert(id.shard);
+            self.sandboxed.insert(id.service, (thread, shards));
+        }
+        let Some((thread, shards)) = self.sandboxed.get_mut(&id.service) else {
+            let place = id.service.wrapping_add(id.shard.into()) % self.native.len() as u64;
+            self.native[place as usize].submit(task);
+            return Ok(());
+        };
+        let (worker, services) = &mut self.sandboxes[*thread];
+        if matches!(task.work, Work::Drop) && shards.remove(&id.shard) && shards.is_empty() {
+            *services -= 1;
+            self.sandboxed.remove(&id.service);
+        }
+        worker.submit(task);
+        Ok(())
     }
 
     pub fn flush(&mut self) {
-        self.0.iter_mut().for_each(Worker::flush);
+        self.native.iter_mut().chain(self.sandboxes.iter_mut().map(|(worker, _)| worker)).for_each(Worker::flush);
     }
+
+    fn admit(&mut self) -> io::Result<(usize, BTreeSet<u16>)> {
+        if self.sandboxes.len() < MAX_SANDBOX_THREADS && self.sandboxes.iter().all(|(_, services)| *services > 0) {
+            self.sandboxes.push((executor("momonga-sandbox", self.tuning, &self.done)?, 0));
+        }
+        let thread = (0..self.sandboxes.len()).min_by_key(|thread| self.sandboxes[*thread].1).unwrap_or(0);
+        self.sandboxes[thread].1 += 1;
+        Ok((thread, BTreeSet::new()))
+    }
+}
+
+fn executor(name: &str, tuning: Tuning, done: &UnboundedSender<Completion>) -> io::Result<Worker<Task>> {
+    let mut executor = Executor::new(tuning);
+    let is_slow = |task: &Task| !matches!(task.work, Work::Apply { .. } | Work::Read { .. } | Work::Lead);
+    Worker::spawn(name, Arc::default(), done.clone(), is_slow, move |task| Ok(executor.run(task).map(Event::Executed)))
 }
 
 #[cfg(test)]
@@ -150,7 +195,7 @@ mod tests {
             for shard in 0..10 {
                 let work =
                     if generation == 0 { Work::Open(directory::service(), kind.clone()) } else { Work::Lead };
-                executors.submit(Task { id: VirtualPeerId { service: 7, shard }, generation, work });
+                executors.submit(Task { id: VirtualPeerId { service: 7, shard }, generation, work }).unwrap();
             }
             executors.flush();
         }

@@ -337,6 +337,9 @@ impl World {
                 run.attempts
                     .push((ticket, Box::pin(async move { worker.perform(effect.arguments, attempt).await })));
             }
+            Command::Check { ticket, module } => {
+                self.post(index, Event::Checked { ticket, module: crate::sandbox::Module::load(module) })
+            }
             Command::Joined => machine.joined = true,
             Command::Stop(fatal) => self.handle_stop(index, &fatal),
         }

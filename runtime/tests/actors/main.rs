@@ -5,6 +5,8 @@ mod context;
 mod effects;
 mod evolution;
 mod messages;
+mod sandbox;
+mod travel;
 
 use std::time::Duration;
 

@@ -28,12 +28,12 @@ fn on_each_peer<T>(ours: &Momonga, measure: impl Fn(u32) -> Result<T, Failure>) 
     (0..NODES).map(|node| measure(ours.process_id(node).ok_or("a peer is not running")?)).collect()
 }
 
-fn memory(ours: &Momonga) -> Result<Vec<u64>, Failure> {
+pub(super) fn memory(ours: &Momonga) -> Result<Vec<u64>, Failure> {
     on_each_peer(ours, |process| levels::memory(process, "VmRSS"))
 }
 
 /// On the peer where it is greatest.
-fn growth(before: &[u64], after: &[u64]) -> f64 {
+pub(super) fn growth(before: &[u64], after: &[u64]) -> f64 {
     before.iter().zip(after).map(|(before, after)| after.saturating_sub(*before)).max().unwrap_or(0) as f64
 }
 
@@ -173,7 +173,7 @@ async fn transfer(ours: &mut Momonga) -> Result<(Duration, u64), Failure> {
     Ok((began.elapsed(), largest_snapshot(&folder)?.saturating_sub(first)))
 }
 
-fn largest_snapshot(folder: &Path) -> Result<u64, Failure> {
+pub(super) fn largest_snapshot(folder: &Path) -> Result<u64, Failure> {
     let snapshots = fs::read_dir(folder)?
         .flatten()
         .filter(|file| file.file_name().as_encoded_bytes().starts_with(b"snapshot-"));

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use momonga_base::{Backoff, PeerId, Time, codec};
+use momonga_base::{Backoff, PeerId, Time, Zone, codec};
 use momonga_consensus::{Configuration, Leader};
 
 use super::pending::{Ledger, Pending, Target};
@@ -34,8 +34,9 @@ const RESEND_LONGEST_WAIT: Duration = Duration::from_secs(12);
 pub(super) struct Route {
     service: Arc<Service>,
     shard: u16,
-    /// `None` if this peer lacks the kind of actor, and so cannot tell reads from writes.
-    kind: Option<Arc<Kind>>,
+    /// Empty if this peer lacks the kind of actor, or that is sandboxed. Then only the leader tells reads from writes.
+    kind: Arc<Kind>,
+    scope: Zone,
     configuration: Arc<Configuration>,
     leader: Option<Leader>,
     /// The member that answered last, for stale reads while there is no leader.
@@ -67,7 +68,8 @@ struct Flight {
 impl Route {
     pub fn new(shared: &Shared, service: Arc<Service>, shard: u16) -> Self {
         Self {
-            kind: shared.settings.kinds.get(&service.deployment.actor).ok().cloned(),
+            kind: shared.settings.kinds.of(&service).unwrap_or_default(),
+            scope: service.zone(),
             service,
             shard,
             configuration: Arc::default(),
@@ -98,7 +100,7 @@ impl Route {
             (self.last_progress, self.search) = (now, None);
         }
         self.used = true;
-        let writes = writes(self.kind.as_deref(), &call.operation);
+        let writes = writes(&self.kind, &call.operation);
         self.calls.insert(
             number,
             Flight { call, since: None, attempts: 0, writes, was_refused: false, resend: None },
@@ -117,7 +119,7 @@ impl Route {
     pub fn handle_sighting(&mut self, shared: &mut Shared, from: PeerId, sighting: Sighting) {
         self.decided = self.decided.max(sighting.decided);
         if sighting.configuration.epoch > self.configuration.epoch {
-            self.configuration = sighting.configuration.clone();
+            (self.configuration, self.scope) = (sighting.configuration.clone(), sighting.scope);
             self.search = None;
         }
         match sighting.leading {
@@ -286,7 +288,10 @@ impl Route {
             shared.network.send(member.contact.id, find.clone());
         }
         if !is_first || self.configuration.members.is_empty() {
-            shared.network.multicast(shared.now, keys::members(&self.service, self.shard), &find);
+            // It may have been moved out of its zone, and is then found only from the whole ring.
+            for key in keys::held_by_member(&self.scope, &self.service, self.shard).take(if is_first { 1 } else { 2 }) {
+                shared.network.multicast(shared.now, keys::only(key), &find);
+            }
         }
         let is_confirmed =
             self.leader.is_some() && shared.now - self.last_confirmed < (SEARCH_LONGEST_WAIT + patience) * 2;
@@ -317,13 +322,12 @@ impl Flight {
     }
 }
 
-fn writes(kind: Option<&Kind>, operation: &Operation) -> bool {
+fn writes(kind: &Kind, operation: &Operation) -> bool {
     match operation {
-        Operation::Invoke(call) => {
-            !call.read_only && !kind.is_some_and(|kind| kind.only_reads(&call.message.method))
-        }
-        Operation::Deliver(_) | Operation::Close | Operation::Group(_) => true,
-        Operation::Locate | Operation::Report | Operation::Scan { .. } => false,
+        // A call that is marked stale is most likely a read, which must not wait for a leader.
+        Operation::Invoke(call) => !(call.read_only || call.stale && kind.is_empty() || kind.only_reads(&call.message.method)),
+        Operation::Deliver(_) | Operation::Close | Operation::Group(_) | Operation::Change(_) => true,
+        Operation::Locate | Operation::Report | Operation::Scan { .. } | Operation::Capture(..) => false,
     }
 }
 

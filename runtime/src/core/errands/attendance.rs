@@ -1,4 +1,4 @@
-//! A member's side of a failure group. See [`crate::group`].
+//! A member's side of a failure group. See [`crate::seat`].
 
 use momonga_base::{Time, codec};
 
@@ -7,7 +7,7 @@ use crate::{
     ErrorCode, Group,
     call::{Located, Operation},
     core::{caller::Target, keys},
-    group::{self, Act, PATIENCE, PAUSE, Seat},
+    seat::{self, Act, PATIENCE, PAUSE, Seat},
     limits::DEFAULT_TIMEOUT,
     mail::Input,
 };
@@ -47,7 +47,7 @@ async fn insist(port: &Port, act: Act, deadline: Option<Time>) -> Option<bool> {
     while deadline.is_none_or(|deadline| port.now() < deadline) {
         let timeout = deadline.map_or(PATIENCE, |deadline| deadline - port.now());
         let reply = port.call(target(act.host()), Operation::Group(act.clone().into()), timeout).await;
-        match reply.and_then(|bytes| group::decode_reply(&bytes)) {
+        match reply.and_then(|bytes| seat::decode_reply(&bytes)) {
             Ok(living) => return Some(living.is_some()),
             Err(error) if error.code() == ErrorCode::UnknownService => return Some(false),
             Err(_) => port.sleep(PAUSE).await,

@@ -2,16 +2,16 @@
 
 use std::time::Duration;
 
-use momonga_base::{Contact, PeerId, Zone};
+use momonga_base::{Contact, PeerId, VirtualPeerId, Zone};
 
 use super::{
-    lifecycle,
+    lifecycle, moving,
     port::{Ask, Port},
     survey,
 };
 use crate::{
     Error,
-    core::{Message, keys},
+    core::Message,
     directory::{Fate, NoArguments, Number, Owner},
     limits::DEFAULT_TIMEOUT,
 };
@@ -30,6 +30,8 @@ pub(in crate::core) enum Chore {
     Sound(Vec<Contact>),
     /// Find a peer's current address.
     Locate(Zone, PeerId),
+    /// Find peers for a virtual peer to move to: those listed, or else some in the zone.
+    Scout(VirtualPeerId, Zone, Vec<Contact>),
     /// Ask the directory which service has a name.
     LookUp(String),
     /// Ask the directory what has become of a service that has copies here.
@@ -53,9 +55,9 @@ impl Chore {
             }),
             Self::Sound(peers) => port.ask(Ask::Sounded(survey::sound(port, peers).await)),
             Self::Locate(zone, peer) => {
-                let found = port.scan(keys::only(keys::peer(zone, *peer)), 1).await?;
-                found.into_iter().for_each(|(_, contact)| port.ask(Ask::Located(contact)));
+                survey::locate(port, zone, *peer).await?.into_iter().for_each(|contact| port.ask(Ask::Located(contact)));
             }
+            Self::Scout(id, zone, missing) => port.ask(Ask::Scouted(*id, moving::scout(port, zone, missing).await?)),
             Self::LookUp(name) => {
                 let asked_at = port.now();
                 let owner: Option<Owner> =

@@ -5,12 +5,13 @@ use std::{sync::Arc, time::Duration};
 use momonga_base::{VirtualPeerId, codec};
 
 use super::{
-    attendance,
+    attendance, forking, moving,
     port::{Ask, Delivery, Port},
 };
 use crate::{
-    Attempt, Error, ErrorCode, Kinds,
-    actor::Message,
+    Attempt, Effect, Error, ErrorCode, Forked, Kinds,
+    actor::{Fork, Go, Message, support::brief},
+    to_json,
     call::{Located, Operation, Reply},
     core::{Performance, caller::Target},
     directory::{Fate, NoArguments, Number, Owner},
@@ -44,6 +45,10 @@ pub(super) async fn run(port: Port, kinds: Kinds, id: VirtualPeerId, job: Job) {
         },
         Job::Perform { id, effect, idempotency_key } => {
             Input::Performed { id, reply: perform(&port, &kinds, effect, idempotency_key).await }
+        }
+        Job::Travel { id: number, effect, idempotency_key, own, may_fork } => {
+            let asker = Asker { own, shard: id.shard, number, idempotency_key, may_fork };
+            Input::Performed { id: number, reply: travel(&port, &kinds, &asker, &effect).await }
         }
         Job::Attend(seat) => attendance::attend(&port, seat).await,
         Job::Signal(group) => attendance::signal(&port, group).await,
@@ -96,6 +101,45 @@ async fn is_gone(port: &Port, service: &Service) -> bool {
         port.directory(service.name(), "fate", Number { id: service.id }, DEFAULT_TIMEOUT).await,
         Ok(Fate::Removed)
     )
+}
+
+/// The virtual peer whose actor wants to go or fork, and its effect.
+struct Asker {
+    own: Arc<Service>,
+    shard: u16,
+    number: u64,
+    idempotency_key: u128,
+    may_fork: bool,
+}
+
+async fn travel(port: &Port, kinds: &Kinds, asker: &Asker, effect: &Message) -> Reply {
+    let unreadable = |cause| Error::bad_request(format!("the request {:?} cannot be read ({})", effect.method, brief(cause)));
+    let attempt = async || match effect.method.as_str() {
+        Go::NAME => {
+            let Go(to) = serde_json::from_slice(&effect.arguments).map_err(unreadable)?;
+            moving::travel(port, &asker.own, Some(asker.shard), &to, Some(asker.number)).await.map(|()| to_json(&()))
+        }
+        Fork::NAME if asker.may_fork => {
+            let Fork(name) = serde_json::from_slice(&effect.arguments).map_err(unreadable)?;
+            forking::fork(port, kinds, &asker.own, &name, asker.idempotency_key).await?;
+            Ok(to_json(&Forked::Original))
+        }
+        Fork::NAME => Err(Error::new(ErrorCode::Forbidden, "this module may not fork; deploy it with `--allow-fork`")),
+        other => Err(Error::bad_request(format!("the effect {other:?} is reserved; use a name without a leading `_`"))),
+    };
+    let mut pause = EFFECT_FIRST_PAUSE;
+    loop {
+        match attempt().await {
+            Err(error)
+                if matches!(error.code(), ErrorCode::NoMajority | ErrorCode::Deadline | ErrorCode::Overloaded | ErrorCode::Expired) =>
+            {
+                tracing::warn!(service = ?asker.own.name(), cause = ?error.to_string(), "a move or fork will be tried again");
+                port.sleep(pause).await;
+                pause = (pause * 2).min(EFFECT_LONGEST_PAUSE);
+            }
+            reply => return reply,
+        }
+    }
 }
 
 async fn perform(port: &Port, kinds: &Kinds, effect: Message, idempotency_key: u128) -> Reply {

@@ -15,8 +15,8 @@ use crate::{
     call::Operation,
     core::{Message, caller::Target, keys},
     directory::{Claim, Commit, Fate, NoArguments, Number, Owner},
-    limits::DEFAULT_TIMEOUT,
-    service::{self, Founders, Seating, Service},
+    limits::{self, DEFAULT_TIMEOUT},
+    service::{Founders, Seating, Service},
 };
 
 const MAX_CLAIMS: usize = 4;
@@ -24,23 +24,19 @@ const MAX_CLAIMS: usize = 4;
 const MAX_SEATINGS: u16 = 256;
 const RESERVE_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Returns whether the service was created, and not found.
-pub(super) async fn deploy(
-    port: &Port,
-    version: u32,
-    deployment: Deployment,
-) -> Result<(bool, Arc<Service>), Error> {
-    let name = &deployment.name;
+/// Returns whether a service was created from the draft. If not, the one that has its name may be any.
+pub(super) async fn establish(port: &Port, draft: &Service) -> Result<(bool, Arc<Service>), Error> {
+    let (name, deployment) = (draft.name(), &draft.deployment);
     let mut unwilling = Vec::new();
     for _ in 0..MAX_CLAIMS {
         // A claim alone changes nothing that a user can see.
         let claim = port.directory(name, "claim", NoArguments {}, DEFAULT_TIMEOUT).await;
         let id = match claim.map_err(|error| Error::new(error.code(), error.to_string()))? {
             Claim::Granted(id) => id,
-            Claim::Taken(owner) => return Ok((false, accept_existing(port, owner, &deployment)?)),
+            Claim::Taken(owner) => return Ok((false, found(port, owner)?)),
         };
         let service =
-            Arc::new(Service { id, nonce: port.rng().u64(..), version, deployment: deployment.clone() });
+            Arc::new(Service { id, nonce: port.rng().u64(..), ..draft.clone() });
         let mut sample = survey::sample(port, &service.zone()).await?;
         if let (true, Some(zone)) = (sample.is_empty(), &deployment.zone) {
             port.directory::<Fate>(name, "abandon", Number { id }, DEFAULT_TIMEOUT).await?;
@@ -69,7 +65,7 @@ pub(super) async fn deploy(
                 .for_each(|to| port.ask(Ask::Send { to, message: Message::Unfounded { service: id } }));
         }
         if let Some(owner) = owner {
-            return Ok((created, accept_existing(port, owner, &deployment)?));
+            return Ok((created, found(port, owner)?));
         }
     }
     let detail = format!(
@@ -124,20 +120,29 @@ async fn reserve(
     if refused.is_empty() && !founders.is_empty() { Ok(founders) } else { Err(refused) }
 }
 
-/// Checks that the name's owner is what was asked for, and starts its founders if nobody has yet.
-fn accept_existing(port: &Port, owner: Owner, wanted: &Deployment) -> Result<Arc<Service>, Error> {
-    let Deployment { name, actor, replicas, shards, zone } = &owner.service.deployment;
-    if owner.removing {
-        return Err(Error::new(
-            ErrorCode::Conflict,
-            format!("{name:?} is being removed; repeat the removal, then deploy again"),
-        ));
+pub(super) fn check_same(service: &Service, wanted: &Deployment) -> Result<(), Error> {
+    if service.deployment == *wanted {
+        return Ok(());
     }
-    if owner.service.deployment != *wanted {
-        let zone = zone.as_ref().map_or("no zone".to_owned(), |zone| format!("zone {zone:?}"));
-        let detail = format!(
-            "{name:?} exists with actor {actor:?}, replicas {replicas}, shards {shards} and {zone}; use another name, or remove it first"
-        );
+    let Deployment { name, actor, replicas, shards, zone, wasm } = &service.deployment;
+    let zone = zone.as_ref().map_or("no zone".to_owned(), |zone| format!("zone {zone:?}"));
+    let sort = if *wasm { "WebAssembly actor" } else { "actor" };
+    let detail = format!(
+        "{name:?} exists with {sort} {actor:?}, replicas {replicas}, shards {shards} and {zone}; use another name, or remove it first"
+    );
+    Err(Error::new(ErrorCode::Conflict, detail))
+}
+
+pub(super) async fn look_up(port: &Port, name: &str) -> Result<Arc<Service>, Error> {
+    limits::check_own_name(name)?;
+    let owner: Option<Owner> = port.directory(name, "owner", NoArguments {}, DEFAULT_TIMEOUT).await?;
+    Ok(owner.ok_or_else(|| Error::unknown_service(name))?.service)
+}
+
+/// Starts the founders of a name's owner, if nobody has yet.
+fn found(port: &Port, owner: Owner) -> Result<Arc<Service>, Error> {
+    if owner.removing {
+        let detail = format!("{:?} is being removed; repeat the removal, then deploy again", owner.service.name());
         return Err(Error::new(ErrorCode::Conflict, detail));
     }
     for founder in &owner.founders.members {
@@ -148,7 +153,7 @@ fn accept_existing(port: &Port, owner: Owner, wanted: &Deployment) -> Result<Arc
 }
 
 pub(super) async fn remove(port: &Port, name: &str) -> Result<(), Error> {
-    service::check_own_name(name)?;
+    limits::check_own_name(name)?;
     let owner: Option<Owner> = port.directory(name, "begin_removal", NoArguments {}, DEFAULT_TIMEOUT).await?;
     let service = owner.ok_or_else(|| Error::unknown_service(name))?.service;
     finish_removal(port, &service).await.map_err(|error| error.in_doubt(true))

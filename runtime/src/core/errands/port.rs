@@ -27,6 +27,7 @@ use crate::{
     },
     directory,
     mail::Input,
+    sandbox::Module,
     service::Service,
 };
 
@@ -64,6 +65,11 @@ pub(in crate::core) enum Ask {
     /// Of this peer's own zone alone, and so unfit for repairs.
     Browsed(Zone, Vec<Candidate>),
     Sounded(Vec<Candidate>),
+    Scouted(VirtualPeerId, Vec<Candidate>),
+    Check {
+        ticket: u64,
+        module: Bytes,
+    },
     /// Its snapping is delivered under the ticket.
     Tie {
         ticket: u64,
@@ -87,6 +93,7 @@ pub(in crate::core) enum Delivery {
     Snapped,
     Reserved(Option<Token>),
     Performed(Result<Bytes, EffectError>),
+    Checked(Result<Arc<Module>, Error>),
     TimedOut,
 }
 

@@ -59,6 +59,8 @@ pub(super) async fn examine(port: &Port, service: &Arc<Service>) -> ServiceStatu
                 members: report.configuration.peers().map(|member| member.to_string()).collect(),
                 state: report.state,
                 version: report.version,
+                module: report.module,
+                moved_to: report.placement.map(|(placement, _)| placement.destination()),
                 warning: report.warning,
             });
         }

@@ -1,11 +1,11 @@
-//! The host's side of failure groups: which members have a tether to this leader. See [`crate::group`].
+//! The host's side of failure groups: which members have a tether to this leader. See [`crate::seat`].
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use momonga_base::{Time, VirtualPeerId, codec};
 use momonga_overlay::Tether;
 
-use crate::group::{PATIENCE, Seat};
+use crate::seat::{PATIENCE, Seat};
 
 #[derive(Default)]
 pub(in crate::core) struct Roll {

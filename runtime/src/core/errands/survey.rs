@@ -2,7 +2,7 @@
 
 use std::{pin::Pin, time::Duration};
 
-use momonga_base::{Contact, Zone};
+use momonga_base::{Contact, PeerId, Zone};
 use momonga_migration::{Candidate, usual_round_trip};
 use momonga_overlay::Range;
 
@@ -64,6 +64,23 @@ pub(super) async fn sound(port: &Port, peers: &[Contact]) -> Vec<Candidate> {
         candidate
     };
     all(peers.iter().map(sound_one)).await
+}
+
+/// A peer's present address.
+pub(super) async fn locate(port: &Port, zone: &Zone, peer: PeerId) -> Result<Option<Contact>, Error> {
+    Ok(port.scan(keys::only(keys::peer(zone, peer)), 1).await?.pop().map(|(_, contact)| contact))
+}
+
+/// The same without its zone, by looking in each.
+pub(super) async fn find(port: &Port, peer: PeerId) -> Option<Contact> {
+    let mut zones = vec![Zone::default()];
+    while let Some(zone) = zones.pop() {
+        if let Ok(Some(contact)) = locate(port, &zone, peer).await {
+            return Some(contact);
+        }
+        zones.extend(inner_zones(port, &zone, usize::MAX).await);
+    }
+    None
 }
 
 type Gathering<'a> = Pin<Box<dyn Future<Output = Result<Vec<Contact>, Error>> + 'a>>;

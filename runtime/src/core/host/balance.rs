@@ -86,8 +86,8 @@ impl Host {
             if copy.replica.is_leading() {
                 round.led.push(*id);
                 colleagues.extend(others(shared, copy).into_iter().map(|it| (it.id, it)));
-            } else {
-                round.unjudged.entry(copy.scope.clone()).or_default().push(*id);
+            } else if copy.may_leave(shared.network.me().id) {
+                round.unjudged.entry(copy.scope().clone()).or_default().push(*id);
             }
         }
         for scope in round.unjudged.keys().cloned() {
@@ -158,7 +158,7 @@ impl Host {
         for id in ids {
             let may_give = |copy: &&VirtualPeerCopy| copy.replica.is_open() && copy.is_at_ease(shared);
             let Some(copy) = self.copies.get(&id).map(Box::as_ref).filter(may_give) else { continue };
-            let scope = &copy.scope;
+            let scope = copy.scope();
             let is_stray = !scope.contains(&me.contact.zone);
             let is_better = |peer: &&mut Candidate| {
                 copy.is_colleague(peer.contact.id)

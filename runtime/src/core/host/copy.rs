@@ -1,17 +1,19 @@
 //! One copy of one virtual peer: its replica, its migration, the feed to its actors, and its desk.
 
 mod checkpoints;
+mod moving;
 mod routine;
 mod serving;
 
 use std::{sync::Arc, time::Duration};
 
-use momonga_base::{Backoff, PeerId, Time, Zone, codec};
+use momonga_base::{Backoff, PeerId, Time, codec};
 use momonga_consensus::{Configuration, Entry, Replica, Token, wal::Wal};
 use momonga_migration::{
     self as migration, Action, Context, Migration, Pacer, Probation, Relief, snapshot::Found,
 };
 
+pub(super) use moving::is_in_place;
 use routine::Calm;
 
 use super::{
@@ -26,6 +28,7 @@ use super::{
 };
 use crate::{
     actor::Kind,
+    change::Placement,
     core::{Command, DiskTag, Fatal, Message, Shared, errands::Chore, keys},
     directory,
     executor::Work,
@@ -58,8 +61,6 @@ impl Commons {
 
 pub(super) struct VirtualPeerCopy {
     pub service: Arc<Service>,
-    /// The zone that its members belong in.
-    pub scope: Zone,
     pub replica: Replica,
     pub feed: Feed,
     migration: Migration,
@@ -79,6 +80,8 @@ pub(super) struct VirtualPeerCopy {
     counted: (bool, bool),
     opened: Time,
     closed_audit: Option<Backoff>,
+    /// As a leader on the move: in which epoch and for which placement it looks for peers, and how often.
+    scouting: Option<(u64, Arc<Placement>, Backoff)>,
     released: bool,
     calm: Option<Calm>,
     pub booking: Booking,
@@ -93,7 +96,7 @@ impl VirtualPeerCopy {
         shard: u16,
         token: Token,
     ) -> Option<Self> {
-        shared.settings.kinds.get(&service.deployment.actor).ok()?;
+        shared.settings.kinds.of(&service).ok()?;
         let (id, label) = (service.virtual_peer(shard), codec::encode(&service).into());
         let replica = Replica::create(shared.now, id, shared.network.me().id, token, label, wal);
         Self::new(shared, service, replica, Found::default()).ok()
@@ -107,11 +110,7 @@ impl VirtualPeerCopy {
             replica.install(shared.now, snapshot.id.position, &snapshot.configuration);
             replica.trim(snapshot.id.position);
         } else if let Some(damaged) = snapshots.damaged.first()
-            && shared
-                .settings
-                .kinds
-                .get(&service.deployment.actor)
-                .is_ok_and(|kind| kind.code(service.version).is_none())
+            && !shared.settings.kinds.can_begin(&service)
         {
             // The log may reach back to the start, but this program has dropped the version that wrote that.
             replica.trim(damaged.position);
@@ -128,7 +127,7 @@ impl VirtualPeerCopy {
     ) -> Result<Self, Fatal> {
         let actor = &service.deployment.actor;
         let unknown = |_| Fatal::UnknownActor { service: service.name().to_owned(), actor: actor.clone() };
-        let kind = shared.settings.kinds.get(actor).map_err(unknown)?.clone();
+        let kind = shared.settings.kinds.of(&service).map_err(unknown)?;
         Ok(Self {
             feed: Feed::new(shared, replica.id(), service.clone(), kind.clone()),
             migration: Migration::new(service.size(), snapshots),
@@ -139,7 +138,7 @@ impl VirtualPeerCopy {
             kind,
             wants_snapshot: 0,
             halted: false,
-            scope: service.zone(),
+            scouting: None,
             service,
             replica,
             enrolled: Arc::default(),
@@ -263,7 +262,8 @@ impl VirtualPeerCopy {
         }
         let upkeep_wake = migration_wake.into_iter().chain(self.audit_if_closed(shared)).min();
         self.calm = self.find_calm(shared.now).filter(|_| upkeep_wake.is_none());
-        [upkeep_wake, serving_wake, self.own_wake(shared.now, &commons.wal)].into_iter().flatten().min()
+        let moving_wake = self.advance_move(shared);
+        [upkeep_wake, serving_wake, moving_wake, self.own_wake(shared.now, &commons.wal)].into_iter().flatten().min()
     }
 
     /// For the replica, and for waiting calls unless a commit will wake them.
@@ -305,7 +305,7 @@ impl VirtualPeerCopy {
             zone_of: &|contact| shared.network.zone_of(contact),
             pacer: &mut commons.pacer,
             probation: &commons.probation,
-            recent_sample: commons.samples.recent(shared.now, &self.scope),
+            recent_sample: commons.samples.recent(shared.now, &self.desk.scope),
             rng: &mut shared.rng,
             actions: &mut actions,
         };
@@ -320,11 +320,11 @@ impl VirtualPeerCopy {
             Action::Send { to, message } => shared.network.send(to, Message::Migration(id, message)),
             Action::Meet(contact) => shared.network.meet(&contact),
             Action::Multicast(message) => {
-                shared.network.multicast(
-                    shared.now,
-                    keys::members(&self.service, id.shard),
-                    &Message::Migration(id, message),
-                );
+                // The others may have moved to another zone, unknown to this copy.
+                let message = Message::Migration(id, message);
+                for key in keys::held_by_member(self.scope(), &self.service, id.shard) {
+                    shared.network.multicast(shared.now, keys::only(key), &message);
+                }
             }
             Action::Disk { operation, job } => {
                 shared.commands.push(Command::Disk {
@@ -333,8 +333,8 @@ impl VirtualPeerCopy {
                 });
             }
             Action::Sample => {
-                commons.samples.want(self.scope.clone(), id);
-                shared.chores.push(Chore::Sample(self.scope.clone()));
+                commons.samples.want(self.scope().clone(), id);
+                shared.chores.push(Chore::Sample(self.scope().clone()));
             }
             Action::Relieving => commons.balance.note_leaving(shared.now, id),
             Action::Checkpoint => _ = self.checkpoint(shared, commons),
@@ -373,18 +373,26 @@ impl VirtualPeerCopy {
         let me = shared.network.me().id;
         let is_seated = next.seats(me, self.replica.tokens());
         let last = std::mem::replace(&mut self.enrolled, next.clone());
-        let keys = keys::held_by_member(&self.service, self.replica.id().shard);
         if is_seated {
             for member in next.members.iter().filter(|member| member.contact.id != me) {
                 shared.network.meet(&member.contact);
                 shared.network.detector.watch(shared.now, member.contact.id);
             }
-            keys.for_each(|key| shared.network.overlay.insert(shared.now, key));
-        } else {
-            keys.for_each(|key| shared.network.overlay.remove(shared.now, &key));
-        }
+            }
         if std::mem::replace(&mut self.is_seated, is_seated) {
             last.peers().filter(|peer| *peer != me).for_each(|peer| shared.network.detector.unwatch(peer));
+        }
+        self.hold_keys(shared, true);
+    }
+
+    /// A lone member that has left may be the only one to know who follows it, and so stays to be found.
+    fn hold_keys(&self, shared: &mut Shared, if_due: bool) {
+        let holds = if_due && (self.is_seated || self.enrolled.members.len() == 1);
+        for key in keys::held_by_member(self.scope(), &self.service, self.replica.id().shard) {
+            match holds {
+                true => shared.network.overlay.insert(shared.now, key),
+                false => shared.network.overlay.remove(shared.now, &key),
+            }
         }
     }
 

@@ -7,10 +7,10 @@ use std::{
     time::Duration,
 };
 
-use momonga_base::{PeerId, Time, VirtualPeerId, codec};
+use momonga_base::{PeerId, Time, VirtualPeerId, Zone, codec};
 use momonga_consensus::{Barrier, BarrierState, Entry, Leader, Replica};
 
-use super::{feed::Feed, reads::Reads, throttle::Throttle};
+use super::{copy::is_in_place, feed::Feed, reads::Reads, throttle::Throttle};
 use crate::{
     State,
     actor::Kind,
@@ -20,6 +20,8 @@ use crate::{
         message::{Answers, Sighting},
     },
     entry::Batch,
+    change::Capture,
+    executor::Summary,
     mail::Input,
     service::{Service, ShardReport},
 };
@@ -29,6 +31,8 @@ const MAX_WAITING_BYTES: usize = 32 << 20;
 /// The leader proposes no more while this much is undecided or unapplied.
 const MAX_IN_FLIGHT_BYTES: u64 = 8 << 20;
 const MAX_AUDIENCE: usize = 256;
+/// For a fork's sake. It is shorter than a call's usual timeout.
+const LONGEST_HOLD: Duration = Duration::from_secs(3);
 
 /// What a report says beyond what the replica knows.
 pub(super) struct Health<'a> {
@@ -40,6 +44,10 @@ pub(super) struct Health<'a> {
 pub(super) struct Desk {
     service: Arc<Service>,
     kind: Arc<Kind>,
+    /// The zone that the members belong in.
+    pub scope: Zone,
+    /// Nothing is logged before this time, unless the copy with this token is thawed.
+    hold: Option<(u64, Time)>,
     writes: VecDeque<Requests>,
     reads: Vec<Requests>,
     barriers: VecDeque<(Barrier, Vec<Requests>)>,
@@ -59,6 +67,8 @@ pub(super) struct Desk {
 impl Desk {
     pub fn new(service: Arc<Service>, kind: Arc<Kind>) -> Self {
         Self {
+            scope: service.zone(),
+            hold: None,
             service,
             kind,
             writes: VecDeque::new(),
@@ -76,6 +86,10 @@ impl Desk {
 
     pub fn is_waiting(&self) -> bool {
         self.waiting_bytes + self.cleared.queued_bytes() > 0
+    }
+
+    pub fn holds_writes(&self, now: Time) -> bool {
+        self.hold.is_some_and(|(_, until)| now < until)
     }
 
     pub fn has_writes(&self) -> bool {
@@ -109,7 +123,7 @@ impl Desk {
                 }
                 // Even a call of an unknown method is logged: under the last version it may have run.
                 Operation::Invoke(call)
-                    if !request.as_read && !self.kind.only_reads(&call.message.method) =>
+                    if !request.as_read && !self.only_reads(feed, &call.message.method) =>
                 {
                     true
                 }
@@ -137,8 +151,18 @@ impl Desk {
                     });
                     continue;
                 }
-                Operation::Deliver(_) | Operation::Close | Operation::Group(_) => true,
-                Operation::Invoke(_) | Operation::Report | Operation::Scan { .. } => false,
+                Operation::Capture(token, Capture::Thaw) if replica.is_leading() => {
+                    self.hold.take_if(|(holder, _)| holder == token);
+                    answer(Verdict::Done(Ok(bytes::Bytes::new())));
+                    continue;
+                }
+                // No hold prolongs another.
+                Operation::Capture(token, Capture::Freeze { hold: true }) if !self.holds_writes(shared.now) => {
+                    self.hold = Some((*token, shared.now + LONGEST_HOLD)).filter(|_| replica.is_leading());
+                    false
+                }
+                Operation::Deliver(_) | Operation::Close | Operation::Group(_) | Operation::Change(_) => true,
+                Operation::Invoke(_) | Operation::Report | Operation::Scan { .. } | Operation::Capture(..) => false,
             };
             if is_write && !self.throttle.admit(shared.now) {
                 answer(Verdict::Busy);
@@ -217,6 +241,13 @@ impl Desk {
         self.is_braked = most.is_some() && !self.writes.is_empty();
     }
 
+    fn only_reads(&self, feed: &Feed, method: &str) -> bool {
+        match &feed.summary().installed {
+            Some(installed) => installed.only_reads(method),
+            None => self.kind.only_reads(method),
+        }
+    }
+
     /// As many of the oldest caller's writes as there is room for.
     fn take_writes(&mut self, has_room: &mut impl FnMut(usize) -> bool) -> Option<Requests> {
         let oldest = self.writes.front_mut()?;
@@ -260,7 +291,7 @@ impl Desk {
                     self.waiting_bytes -= request.operation.weight();
                     if let Operation::Report = request.operation {
                         let verdict =
-                            Verdict::Done(Ok(codec::encode(&self.report(replica, feed, health)).into()));
+                            Verdict::Done(Ok(codec::encode(&self.report(shared, replica, feed, health)).into()));
                         reports.push((caller, Answer { attempt: request.attempt, verdict }));
                     } else {
                         self.cleared.push(shared.now, caller, request);
@@ -271,7 +302,7 @@ impl Desk {
         }
     }
 
-    fn report(&self, replica: &Replica, feed: &Feed, health: &Health) -> ShardReport {
+    fn report(&self, shared: &Shared, replica: &Replica, feed: &Feed, health: &Health) -> ShardReport {
         let configuration = replica.configuration();
         let members = configuration.members.len();
         let wanted = health.wanted;
@@ -280,9 +311,19 @@ impl Desk {
             && (0..members).all(|seat| replica.is_in_step(seat));
         let (leader, state) =
             (replica.leader().map(|it| it.peer), if whole { State::Healthy } else { State::Degraded });
-        let (version, warning) =
-            (Some(feed.summary().version), health.divergence.or(health.stopped_upgrade).cloned());
-        ShardReport { service: self.service.clone(), configuration, leader, wanted, state, version, warning }
+        let Summary { version, installed, placement, unready, .. } = feed.summary();
+        let warning = health.divergence.or(health.stopped_upgrade).cloned();
+        ShardReport {
+            service: self.service.clone(),
+            placement: placement.as_ref().map(|it| (it.clone(), is_in_place(shared, &configuration, it))),
+            configuration,
+            leader,
+            wanted,
+            state,
+            version: Some(*version),
+            module: installed.as_ref().map(|installed| installed.module.hash.clone()),
+            warning: warning.or(unready.as_ref().map(ToString::to_string)),
+        }
     }
 
     fn turn_away(&mut self, shared: &mut Shared, replica: &Replica) {
@@ -323,6 +364,7 @@ impl Desk {
             service: self.service.clone(),
             shard: replica.id().shard,
             configuration: replica.configuration(),
+            scope: self.scope.clone(),
             leading,
             decided: replica.log().decided(),
         })

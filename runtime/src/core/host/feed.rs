@@ -41,7 +41,7 @@ impl Feed {
         let generation = shared.rng.u64(..);
         let feed = Self {
             id,
-            summary: Summary { closed: false, version: service.version, next_timer: None },
+            summary: Summary { version: service.version, ..Summary::default() },
             service,
             kind,
             generation,
@@ -83,8 +83,8 @@ impl Feed {
     }
 
     /// Of the state at [`Feed::applied`].
-    pub fn summary(&self) -> Summary {
-        self.summary
+    pub fn summary(&self) -> &Summary {
+        &self.summary
     }
 
     pub fn execute(&self, shared: &mut Shared, work: Work) {
@@ -156,10 +156,10 @@ impl Feed {
                 .filter(|outcome| matches!(outcome, Outcome::Read { .. } | Outcome::Tried(_))));
         }
         let outcome = finished.result?;
-        match outcome {
-            Outcome::Applied { position, summary, .. } => (self.applied, self.summary) = (position, summary),
+        match &outcome {
+            Outcome::Applied { position, summary, .. } => (self.applied, self.summary) = (*position, summary.clone()),
             Outcome::Loaded(summary) if self.loading.take_if(|loading| loading.complete).is_some() => {
-                (self.applied, self.summary) = (self.handed, summary);
+                (self.applied, self.summary) = (self.handed, summary.clone());
             }
             Outcome::Loaded(_) => self.load_more(shared),
             _ => {}

@@ -1,4 +1,4 @@
-//! What becomes of failure groups, in the order of the log. See [`crate::group`].
+//! What becomes of failure groups, in the order of the log. See [`crate::seat`].
 
 use momonga_base::codec;
 
@@ -12,7 +12,7 @@ use crate::{
         groups::Item,
         timers::{AT_ONCE, Timer},
     },
-    group::{Act, Seat},
+    seat::{Act, Seat},
     service::digest,
 };
 
@@ -80,7 +80,7 @@ impl Shard {
     }
 
     /// By a timer, so that no handler runs within another turn, and that of a deleted actor never does.
-    fn tell(&mut self, key: String, group: &Group, message: Message) {
+    pub(super) fn tell(&mut self, key: String, group: &Group, message: Message) {
         let name = format!("\0{:032x}", group.number());
         self.timers.set((key, name), Timer { due: AT_ONCE, period: None, message });
     }

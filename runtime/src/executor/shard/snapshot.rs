@@ -1,14 +1,17 @@
 //! A virtual peer's state as a run of small items, written and read a chunk at a time.
 
-use std::collections::VecDeque;
+use std::{collections::{BTreeSet, VecDeque}, sync::Arc};
 
 use bytes::Bytes;
+use compact_str::CompactString;
 use momonga_base::codec;
 use serde::{Deserialize, Serialize};
 
-use super::{Head, Shard};
+use super::{Head, Installed, Shard};
 use crate::{
     call::CallerId,
+    change::Placement,
+    sandbox::Module,
     executor::{
         Halt,
         answers::{Kept, Standing},
@@ -21,7 +24,7 @@ use crate::{
 };
 
 #[derive(Serialize, Deserialize)]
-enum Item {
+pub(super) enum Item {
     Head {
         head: Head,
         horizon: u64,
@@ -34,14 +37,29 @@ enum Item {
     Timer(TimerId, Timer),
     Post(post::Item),
     Group(groups::Item),
-    /// These two go ahead of the actor that they belong to.
+    /// These two go ahead of the actor, or the module, that they belong to.
     Piece(Bytes),
     Step(Step<'static>),
     Actor {
         key: Box<str>,
         last_piece: Bytes,
         credit: u64,
+        memory_bytes: u64,
     },
+    Module { writers: BTreeSet<CompactString>, allow_fork: bool },
+    Placement(Arc<Placement>),
+    Cargo(Bytes),
+}
+
+impl Item {
+    pub fn push_actor(items: &mut VecDeque<Self>, key: Box<str>, stored: Stored, chunk_bytes: usize) {
+        let Stored { mut state, since, credit, memory_bytes } = stored;
+        while state.len() > chunk_bytes {
+            items.push_back(Self::Piece(state.split_to(chunk_bytes)));
+        }
+        items.extend(since.into_iter().map(Self::Step));
+        items.push_back(Self::Actor { key, last_piece: state, credit, memory_bytes });
+    }
 }
 
 #[derive(Default)]
@@ -56,10 +74,10 @@ pub(super) struct Transfer {
 impl Shard {
     /// Returns one more chunk of a snapshot, and whether that is the end.
     pub fn encode(&mut self, first: bool) -> Result<(Vec<u8>, bool), Halt> {
-        let (kind, chunk_bytes) = (self.kind.clone(), self.tuning.chunk_bytes);
-        let code = self.code(&kind)?;
+        let (program, chunk_bytes) = (self.program(), self.tuning.chunk_bytes);
+        let code = program.code()?;
         if first {
-            self.transfer.unencoded = self.tables();
+            self.transfer.unencoded = self.tables(chunk_bytes);
             self.actors.open_view();
         }
         let mut chunk = Vec::new();
@@ -70,16 +88,11 @@ impl Shard {
             }
             let store =
                 |key: &str, cell: &mut Cell| cell.store(Stage { code, address: self.place.address(key) });
-            let Some((key, Stored { mut state, since, credit })) = self.actors.next_in_view(store) else {
+            let Some((key, stored)) = self.actors.next_in_view(store) else {
                 self.transfer = Transfer::default();
                 return Ok((chunk, true));
             };
-            let items = &mut self.transfer.unencoded;
-            while state.len() > chunk_bytes {
-                items.push_back(Item::Piece(state.split_to(chunk_bytes)));
-            }
-            items.extend(since.into_iter().map(Item::Step));
-            items.push_back(Item::Actor { key, last_piece: state, credit });
+            Item::push_actor(&mut self.transfer.unencoded, key, stored, chunk_bytes);
         }
         Ok((chunk, false))
     }
@@ -99,13 +112,19 @@ impl Shard {
                 Item::Group(item) => self.groups.add(item),
                 Item::Piece(piece) => self.transfer.pieces.extend_from_slice(&piece),
                 Item::Step(step) => self.transfer.steps.push(step),
-                Item::Actor { key, last_piece, credit } => {
+                Item::Placement(placement) => self.placement = Some(placement),
+                Item::Cargo(piece) => self.cargo.push(piece),
+                Item::Module { writers, allow_fork } => {
+                    let module = Module::load(std::mem::take(&mut self.transfer.pieces).into_boxed_slice().into()).map_err(Halt::Module)?;
+                    self.installed = Some(Arc::new(Installed { module, writers, allow_fork }));
+                }
+                Item::Actor { key, last_piece, credit, memory_bytes } => {
                     let Transfer { mut pieces, steps, .. } = std::mem::take(&mut self.transfer);
                     pieces.extend_from_slice(&last_piece);
                     let loaded = Cell::restore(Stored {
                         state: pieces.into_boxed_slice().into(),
                         since: steps,
-                        credit,
+                        credit, memory_bytes,
                     });
                     self.actors.change(&key, |_| Stored::default(), |cell| *cell = Some(loaded));
                 }
@@ -113,10 +132,10 @@ impl Shard {
         }
         // A leader lists all jobs anyway.
         self.groups.changed.clear();
-        self.code(&self.kind).map(drop)
+        self.program().code().map(drop)
     }
 
-    fn tables(&self) -> VecDeque<Item> {
+    pub(super) fn tables(&self, chunk_bytes: usize) -> VecDeque<Item> {
         let mut items = VecDeque::from([Item::Head {
             head: self.head,
             horizon: self.answers.horizon,
@@ -131,6 +150,12 @@ impl Shard {
         items.extend(self.timers.iter().map(|(id, timer)| Item::Timer(id.clone(), timer.clone())));
         items.extend(self.post.items().into_iter().map(Item::Post));
         items.extend(self.groups.items().map(Item::Group));
+        items.extend(self.placement.clone().map(Item::Placement));
+        items.extend(self.cargo.iter().cloned().map(Item::Cargo));
+        if let Some(Installed { module, writers, allow_fork }) = self.installed.as_deref() {
+            items.extend(module.bytes.chunks(chunk_bytes).map(|piece| Item::Piece(module.bytes.slice_ref(piece))));
+            items.push_back(Item::Module { writers: writers.clone(), allow_fork: *allow_fork });
+        }
         items
     }
 }

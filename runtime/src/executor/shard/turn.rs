@@ -5,12 +5,13 @@ use momonga_base::codec;
 use super::Shard;
 use crate::{
     Error, ErrorCode,
-    actor::{Action, Code, Message, support::Returned},
+    actor::{Action, Code, Message, abi::{ABORT, RESUME}, support::Returned},
+    limits::MAX_FUEL,
     call::{Answer, Reply, Verdict},
     executor::{
         Digest, Output, Trace,
         answers::Kept,
-        cell::{Cell, Stage, Step, Written},
+        cell::{Cell, Ration, Stage, Step, Written},
         laters::{Recipient, Waiter},
         post::Effect,
         timers::Timer,
@@ -18,6 +19,10 @@ use crate::{
     mail::{Body, Letter},
     service::key_hash,
 };
+
+/// Callbacks cannot be put off. So once an entry has burnt this much, each further turn gets very little.
+const DROUGHT_FUEL: u64 = 16 * MAX_FUEL;
+const FUEL_IN_DROUGHT: u64 = MAX_FUEL / 1000;
 
 pub(super) struct Cause<'a> {
     pub key: &'a str,
@@ -45,8 +50,8 @@ impl Shard {
     /// If a reply is left owing, the caller must add its recipients to the laters.
     pub(super) fn run(&mut self, code: &Code, cause: Cause, is_awaited: bool, out: &mut Output) -> Kept {
         let Cause { key, method, arguments, outcome, from_itself, depth } = cause;
-        let signature = match code.method(method, from_itself) {
-            Ok(method) => method.signature,
+        let found = match code.method(method, from_itself) {
+            Ok(found) => found,
             Err(error) => return Kept::Reply(Err(error)),
         };
         self.head.serial += 1;
@@ -64,43 +69,53 @@ impl Shard {
             Returned::Later(_) if is_crowded => Err(too_many_waiters()),
             _ => Ok(()),
         };
-        let (written, large_bytes) = if signature.writes {
+        let fuel = if self.burnt < DROUGHT_FUEL { MAX_FUEL } else { FUEL_IN_DROUGHT };
+        let mut ration = Ration { fuel, room: self.tuning.sandboxed_bytes.saturating_sub(self.head.sandboxed_bytes) };
+        let (mut is_write, mut large_bytes) = (found.writes, None);
+        // Every member runs this read, and so it must do to all of them what it does to one.
+        is_write |= !is_write && code.is_sandboxed() && self.actors.get(key).is_some_and(|it| it.large_bytes().is_some());
+        let written = if is_write {
             let write = |cell: &mut Option<Cell>| {
-                (
-                    Cell::write(cell, stage, step, &mut out.scratch, check),
-                    cell.as_ref().and_then(Cell::large_bytes),
-                )
+                let before = Cell::bytes(cell.as_ref());
+                let written = Cell::write(cell, stage, step, &mut ration, &mut out.scratch, check);
+                self.head.count_bytes(code, before, cell.as_ref());
+                large_bytes = cell.as_ref().and_then(Cell::large_bytes);
+                written
             };
             self.actors.change(key, |cell| cell.store(stage), write)
         } else {
             let mut cell = self.actors.get(key);
-            let read = Cell::read(cell.as_deref_mut(), stage, &step);
-            (
-                read.map(|(returned, turn)| Written { returned, turn, fingerprint: None }),
-                cell.and_then(|cell| cell.large_bytes()),
-            )
+            let read = Cell::read(cell.as_deref_mut(), stage, &step, &mut ration.fuel);
+            large_bytes = cell.and_then(|cell| cell.large_bytes());
+            read.map(|(returned, turn)| Written { returned, turn, fingerprint: None })
         };
+        self.burnt += fuel - ration.fuel;
         let (digest, fingerprint) = (digest(&written), written.as_ref().ok().and_then(|it| it.fingerprint));
         let kept = written.map_or_else(
             |error| Kept::Reply(Err(error)),
             |written| self.commit(code, written, depth.saturating_add(1), out),
         );
-        self.note_call(code, key, weight + kept.weight(), large_bytes);
+        self.note_call(code, key, weight + kept.weight() + (fuel - ration.fuel) as usize, large_bytes);
         out.traces.push(Trace {
             serial,
             digest: Digest { output: digest, state: fingerprint },
             key: key.into(),
-            method: signature.name,
+            method: found.name.clone(),
         });
         kept
     }
 
     /// For timers, sends and callbacks, whose reply goes nowhere.
     pub(super) fn run_unheard(&mut self, code: &Code, cause: Cause, out: &mut Output) {
-        let (key, method) = (cause.key, cause.method);
-        if let Kept::Reply(Err(error)) = self.run(code, cause, false, out) {
-            out.complaints
-                .push(format!("{method:?} of the actor {key:?} failed, and nobody waits for it: {error}"));
+        let Cause { key, method, arguments, from_itself, depth, .. } = cause;
+        let Kept::Reply(Err(error)) = self.run(code, cause, false, out) else { return };
+        if from_itself && method == RESUME && code.is_sandboxed() {
+            // The actor is as it was, and so waits for what has just come and gone.
+            out.complaints.push(format!("a suspended method of the actor {key:?} failed, and is ended: {error}"));
+            let outcome = Some(Err(error.in_doubt(true)));
+            self.run_unheard(code, Cause { key, method: ABORT, arguments, outcome, from_itself, depth }, out);
+        } else {
+            out.complaints.push(format!("{method:?} of the actor {key:?} failed, and nobody waits for it: {error}"));
         }
     }
 
@@ -202,10 +217,11 @@ impl Shard {
     /// Returns what becomes of the replies that the actor owes.
     fn delete(&mut self, code: &Code, key: &str, depth: u32, out: &mut Output) -> Reply {
         let stage = Stage { code, address: self.place.address(key) };
-        self.actors.change(key, |cell| cell.store(stage), |cell| *cell = None);
+        let before = self.actors.change(key, |cell| cell.store(stage), |cell| Cell::bytes(cell.take().as_ref()));
+        self.head.count_bytes(code, before, None);
         self.groups.of_actor(key).into_iter().for_each(|group| self.fail_group(group, out));
-        self.timers.cancel_all(key);
-        self.post.drop_callbacks(key);
+        self.timers.cancel_where(key, |_| true);
+        self.post.drop_callbacks(key, |_| true);
         let error = Error::new(
             ErrorCode::ActorDeleted,
             "the actor took the call, and deleted itself without replying; check its effect",

@@ -3,7 +3,7 @@
 use super::Shard;
 use crate::{
     Error, ErrorCode,
-    actor::{Code, Kind, Message, guarded},
+    actor::{Code, Message, abi::RESUME, guarded},
     executor::{
         Halt,
         cell::{Cell, Stage},
@@ -22,22 +22,7 @@ impl Shard {
         let (new, upgrade) =
             kind.code(version).and_then(|new| Some((new, new.upgrade?))).ok_or_else(lacks)?;
 
-        let timers = self.timers.iter().map(|((key, _), timer)| (key.as_str(), &timer.message));
-        let mut pending = timers
-            .chain(self.post.callbacks())
-            .chain(self.groups.handlers())
-            .chain(self.post.requests_to(&self.place.service));
-        let is_taken = |code: &Code, message: &Message| {
-            code.method(&message.method, true).is_ok_and(|it| (it.takes)(&message.arguments))
-        };
-        if let Some((key, message)) =
-            pending.find(|(_, message)| is_taken(old, message) && !is_taken(new, message))
-        {
-            return Err(format!(
-                "the actor {key:?} has a timer, callback or message for {:?} that version {version} cannot take",
-                message.method
-            ));
-        }
+        self.check_pending(old, new, &format!("version {version}"))?;
         let convert = |(key, cell): (&str, &mut Cell)| {
             let stored = cell.store(Stage { code: old, address: self.place.address(key) });
             let converted = guarded(|| match stored.since.is_empty() {
@@ -54,12 +39,30 @@ impl Shard {
         self.actors.iter().map(convert).collect()
     }
 
+    /// Fails if the new code could not take a call that the actors are sure to make.
+    pub(super) fn check_pending(&self, old: &Code, new: &Code, new_name: &str) -> Result<(), String> {
+        let timers = self.timers.iter().map(|((key, _), timer)| (key.as_str(), &timer.message));
+        let mut pending = timers
+            .chain(self.post.callbacks())
+            .chain(self.groups.memberships().map(|(_, key, handler)| (key, handler)))
+            .chain(self.post.requests_to(&self.place.service))
+            .filter(|(_, message)| message.method != RESUME);
+        let is_taken = |code: &Code, message: &Message| {
+            code.method(&message.method, true).is_ok_and(|it| (it.takes)(&message.arguments))
+        };
+        pending.find(|(_, message)| !is_taken(new, message) && is_taken(old, message)).map_or(Ok(()), |(key, message)| {
+            let method = &message.method;
+            Err(format!("the actor {key:?} has a timer, callback or message for {method:?} that {new_name} cannot take"))
+        })
+    }
+
     /// The leader logs an upgrade only after trying it on this very state. So if it fails here, this
     /// program differs from the leader's, and must not go on as if the upgrade had not happened.
-    pub(super) fn upgrade<'a>(&mut self, kind: &'a Kind, version: u32) -> Result<&'a Code, Halt> {
-        let old = self.code(kind)?;
+    pub(super) fn upgrade(&mut self, version: u32) -> Result<(), Halt> {
+        let (program, kind) = (self.program(), self.kind.clone());
+        let old = program.code()?;
         if version <= self.head.version {
-            return Ok(old);
+            return Ok(());
         }
         let new = kind.code(version).ok_or(Halt::Version(version))?;
         for (key, mut state) in self.convert(version).map_err(Halt::Upgrade)? {
@@ -67,10 +70,10 @@ impl Shard {
             self.actors.change(
                 &key,
                 |cell| cell.store(stage),
-                |cell| *cell = Cell::encoded(new, &mut state, None),
+                |cell| *cell = Cell::encoded(new, &mut state, 0, None),
             );
         }
         self.head.version = version;
-        Ok(new)
+        Ok(())
     }
 }

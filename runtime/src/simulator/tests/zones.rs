@@ -69,6 +69,51 @@ fn a_substitute_is_invited_as_soon_as_a_member_counts_as_failed_however_long_a_s
 }
 
 #[test]
+fn a_service_that_is_moved_out_of_its_zone_is_found_and_healed_in_the_new_one() {
+    let mut world = zoned(&["a", "a", "a", "b", "b", "b", "b", "c"]);
+    world.deploy_in("a", 3).unwrap();
+    assert_eq!(world.call(7, append(0, 1)), Ok(1));
+    let move_to = |zone: &str| {
+        Order::Manage(Management::Move { name: SERVICE.into(), shard: None, to: crate::Destination::Zone(zone.into()) })
+    };
+    assert_eq!(world.ask(7, move_to("c")).unwrap_err().code(), ErrorCode::BadRequest);
+    // This member misses the move, and must still learn that it can go.
+    let away = world.members(SERVICE)[1];
+    world.crash(away, false);
+    world.ask(7, move_to(" b ")).unwrap();
+    world.start(away, None);
+    assert_eq!((world.zones_of(SERVICE), world.call(7, append(0, 2))), (vec!["b".to_owned(); 3], Ok(2)));
+    world.heal();
+    assert_eq!(world.holders(SERVICE).len(), 3);
+
+    let members = world.members(SERVICE);
+    world.cut_off(&[3, 4, 5, 6]);
+    world.wipe(members[0]);
+    world.run_for(seconds(20));
+    world.wipe(members[1]);
+    assert_eq!(world.length(members[2], 0), Ok(2));
+    the_end(world);
+}
+
+#[test]
+fn a_lone_member_arrives_although_both_peers_restart_at_the_hand_over() {
+    let mut world = zoned(&["a", "a", "a", "a", "b"]);
+    world.deploy_in("a", 1).unwrap();
+    assert_eq!(world.call(0, append(0, 1)), Ok(1));
+    let (old, to) = (world.members(SERVICE)[0], crate::Destination::Zone("b".into()));
+    world.order(old, Order::Manage(Management::Move { name: SERVICE.into(), shard: None, to }));
+    world.run_until(|world| world.copy(old).configuration().epoch == 2);
+    world.crash(4, false);
+    world.run_for(seconds(1));
+    world.crash(old, false);
+    [old, 4].into_iter().for_each(|peer| world.start(peer, None));
+    assert_eq!(world.length(0, 0), Ok(1));
+    world.heal();
+    assert_eq!(world.holders(SERVICE), [4]);
+    the_end(world);
+}
+
+#[test]
 fn a_lost_zone_is_done_without_and_used_again_when_it_returns() {
     let mut world = zoned(&["a", "b", "c", "a", "b", "c", "a", "b", "c"]).with_service(3);
     world.run_for(seconds(20));

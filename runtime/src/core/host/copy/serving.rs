@@ -46,7 +46,7 @@ impl VirtualPeerCopy {
         commons: &mut Commons,
         finished: Finished,
     ) -> News {
-        let is_routine = matches!(finished.result, Ok(Outcome::Applied { summary, .. }) if !summary.closed && summary.version == self.feed.summary().version)
+        let is_routine = matches!(&finished.result, Ok(Outcome::Applied { summary, .. }) if summary.is_like(self.feed.summary()))
             || matches!(finished.result, Ok(Outcome::Read { .. }));
         let (id, decided, version) =
             (self.replica.id(), self.replica.log().decided(), self.feed.summary().version);
@@ -114,7 +114,7 @@ impl VirtualPeerCopy {
         if let Some(version) = upgrade {
             desk.log(shared, replica, vec![Input::Upgrade(version)], Vec::new());
         }
-        if may_propose && replica.is_open() && !upgrader.holds_writes() {
+        if may_propose && replica.is_open() && !upgrader.holds_writes() && !desk.holds_writes(shared.now) {
             // They could not be synced any sooner, and meanwhile more will come to share their entry.
             if !commons.wal.is_committing() {
                 desk.propose(shared, replica, feed, &mut duties.inputs, self.migration.room());

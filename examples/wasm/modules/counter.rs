@@ -1,0 +1,1 @@
+momonga::export!(momonga_wasm_examples::Counter);

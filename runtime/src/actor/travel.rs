@@ -1,0 +1,45 @@
+//! Moving and forking, which an actor asks for as effects that the platform does itself.
+
+use serde::{Deserialize, Serialize};
+
+use super::Effect;
+
+/// Where a virtual peer is to go.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Destination {
+    /// All its members go into this zone, such as `eu`, and it is pinned there.
+    Zone(String),
+    /// The peers with these ids become members, and again whenever they return from a failure.
+    Peers(Vec<String>),
+    /// It is pinned to nothing, and spreads over all zones in time.
+    Anywhere,
+}
+
+/// Which of the two services an actor finds itself in after a fork.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Forked {
+    /// The one that was there before.
+    Original,
+    /// The new one.
+    Copy,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Go(pub Destination);
+
+/// With the copy's name.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Fork(pub String);
+
+impl Effect for Go {
+    const NAME: &'static str = "_go";
+    type Output = ();
+}
+
+impl Effect for Fork {
+    const NAME: &'static str = "_fork";
+    type Output = Forked;
+}

@@ -1,0 +1,117 @@
+//! The peer's side of a context, for native and sandboxed actors alike.
+
+use std::sync::Arc;
+
+use compact_str::CompactString;
+
+use super::{Action, Message};
+use crate::{
+    Error, Group,
+    call::{OVERHEAD_BYTES, reply_weight},
+    limits::{self, MAX_FUEL, MAX_TURN_BYTES, MIN_PERIOD_MILLIS},
+    service::{digest, key_hash},
+};
+
+/// One run of one method. All of it follows from the log, so it is alike on every member.
+pub(crate) struct Turn {
+    service: Arc<str>,
+    pub key: CompactString,
+    unix_millis: u64,
+    /// Differs between any two virtual peers, even of different networks.
+    origin: u128,
+    /// Counts the virtual peer's turns.
+    serial: u64,
+    pub actions: Vec<Action>,
+    pub fault: Option<Error>,
+    /// What a sandboxed actor has left.
+    pub fuel: u64,
+    draws: u64,
+    action_bytes: usize,
+}
+
+impl Turn {
+    pub fn new(service: Arc<str>, key: CompactString, unix_millis: u64, origin: u128, serial: u64) -> Self {
+        let (actions, fault, fuel) = (Vec::new(), None, MAX_FUEL);
+        Self { service, key, unix_millis, origin, serial, actions, fault, fuel, draws: 0, action_bytes: 0 }
+    }
+
+    pub fn service(&self) -> &Arc<str> {
+        &self.service
+    }
+
+    pub fn key(&self) -> &str {
+        &self.key
+    }
+
+    pub fn unix_millis(&self) -> u64 {
+        self.unix_millis
+    }
+
+    pub fn serial(&self) -> u64 {
+        self.serial
+    }
+
+    pub fn draw(&mut self) -> u128 {
+        self.draws += 1;
+        digest(&[&self.origin.to_le_bytes(), &self.serial.to_le_bytes(), &self.draws.to_le_bytes()])
+    }
+
+    pub fn new_group(&mut self) -> Group {
+        let group = Group::new((self.service.clone(), key_hash(&self.key)), self.draw());
+        self.act(Ok(Action::CreateGroup(group.clone())));
+        group
+    }
+
+    pub fn act(&mut self, action: Result<Action, Error>) {
+        match action.and_then(|action| self.complete(action)) {
+            Ok(action) => self.actions.push(action),
+            Err(error) => _ = self.fault.get_or_insert(error),
+        }
+    }
+
+    fn complete(&mut self, mut action: Action) -> Result<Action, Error> {
+        match &mut action {
+            Action::Send { service, key, .. } => {
+                limits::check_own_name(service)?;
+                limits::check_name("key", key)?;
+            }
+            Action::Perform { idempotency_key, .. } => *idempotency_key = self.draw(),
+            Action::SetTimer { name, delay, repeats, .. } => {
+                limits::check_name("timer's name", name)?;
+                *delay = if *repeats { MIN_PERIOD_MILLIS.max(*delay) } else { *delay };
+            }
+            // Unless the actor says otherwise, the call has had its effect by now.
+            Action::Reply { reply: Err(error), .. } if error.actor_error().is_none() => {
+                *error = error.clone().in_doubt(true);
+            }
+            _ => {}
+        }
+        self.action_bytes += action.weight();
+        if self.action_bytes > MAX_TURN_BYTES {
+            return Err(limits::too_large("what one call sends and schedules", MAX_TURN_BYTES));
+        }
+        Ok(action)
+    }
+}
+
+impl Message {
+    pub fn weight(&self) -> usize {
+        OVERHEAD_BYTES + self.method.len() + self.arguments.len()
+    }
+}
+
+impl Action {
+    fn weight(&self) -> usize {
+        match self {
+            Self::Send { key, message, callback, .. } => {
+                key.len() + message.weight() + callback.as_ref().map_or(0, Message::weight)
+            }
+            Self::Perform { effect, callback, .. } => effect.weight() + callback.weight(),
+            Self::SetTimer { name, message, .. } => name.len() + message.weight(),
+            Self::Reply { reply, .. } => reply_weight(reply),
+            Self::CancelTimer(name) => name.len() + OVERHEAD_BYTES,
+            Self::Delete | Self::CreateGroup(_) | Self::Signal(_) => OVERHEAD_BYTES,
+            Self::Join { handler, .. } => handler.weight(),
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! Copying a service, as it is at one moment, to a new name.
+//!
+//! The new service takes no calls until it is started. Its first shard is started before the others, and only with
+//! the latest cargo. So of several tries, at once or in turn, exactly one fills all shards.
+
+use std::{sync::Arc, time::Duration};
+
+use super::{
+    lifecycle,
+    loading::{change, for_each_shard},
+    port::{Port, all},
+};
+use crate::{
+    Deployment, Error, ErrorCode, Kinds,
+    call::{Operation, Reply},
+    change::{Begun, Birth, Capture, Change},
+    core::caller::Target,
+    service::Service,
+};
+
+const MAX_TRIES: u32 = 6;
+const PAUSE: Duration = Duration::from_millis(500);
+const CAPTURE_TIMEOUT: Duration = Duration::from_secs(20);
+
+/// A repeat with the same `key` succeeds again.
+pub(super) async fn fork(
+    port: &Port,
+    kinds: &Kinds,
+    source: &Arc<Service>,
+    name: &str,
+    key: u128,
+) -> Result<Arc<Service>, Error> {
+    let deployment = Deployment { name: name.to_owned(), ..source.deployment.clone() }.checked()?;
+    let version = if deployment.wasm { source.version } else { deployment.version(kinds)? };
+    let draft = Service { source: Some(source.id), ..Service::draft(version, deployment) };
+    let (_, copy) = lifecycle::establish(port, &draft).await?;
+    if copy.source != draft.source {
+        return Err(Error::new(ErrorCode::Conflict, format!("{name:?} exists; use another name, or remove it first")));
+    }
+    let birth = start(port, source, &copy, key).await.map_err(|error| {
+        let detail = format!("{error}; {name:?} may be unfinished, so repeat the fork, or remove it");
+        Error::new(error.code(), detail).in_doubt(true)
+    })?;
+    if birth.key != key {
+        let detail = format!("{name:?} is an earlier fork of {:?}, and whole; use it, or another name", source.name());
+        return Err(Error::new(ErrorCode::Conflict, detail));
+    }
+    Ok(copy)
+}
+
+async fn start(port: &Port, source: &Arc<Service>, copy: &Arc<Service>, key: u128) -> Result<Birth, Error> {
+    let start = |shard, Birth { cargo, key }| change::<()>(port, copy, shard, Change::Start { cargo, source: source.id, key });
+    let mut tries = 0;
+    let birth = loop {
+        let cargo = match change(port, copy, 0, Change::Begin { cargo: None, is_state: true }).await? {
+            Begun::Started(birth) => break birth,
+            Begun::Cargo(cargo) => cargo,
+        };
+        tries += 1;
+        let started = async {
+            fill(port, source, copy, cargo).await?;
+            start(0, Birth { cargo, key }).await
+        };
+        match started.await {
+            // Whose cargo it has started with is learnt from the next round.
+            Ok(()) => {}
+            Err(error) if tries < MAX_TRIES && matches!(error.code(), ErrorCode::Overloaded | ErrorCode::Conflict) => {
+                let pause = (PAUSE * tries).mul_f64(port.rng().f64());
+                port.sleep(pause).await;
+            }
+            Err(error) => return Err(error),
+        }
+    };
+    for_each_shard(copy, |shard| start(shard, birth)).await.map(|_| birth)
+}
+
+async fn fill(port: &Port, source: &Arc<Service>, copy: &Arc<Service>, cargo: u64) -> Result<(), Error> {
+    let token = port.rng().u64(..);
+    let capture =
+        |shard, step| port.call(Target::Shard(source.clone(), shard), Operation::Capture(token, step), CAPTURE_TIMEOUT);
+    let on_all = async |step| -> Reply {
+        all((0..source.shards()).map(|shard| capture(shard, step))).await.into_iter().try_fold(Default::default(), |_, it| it)
+    };
+    if source.shards() == 1 {
+        on_all(Capture::Freeze { hold: false }).await?;
+    } else {
+        let frozen = async { on_all(Capture::Freeze { hold: true }).await.and(on_all(Capture::Confirm).await) };
+        frozen.await.and(on_all(Capture::Thaw).await)?;
+    }
+    let carry = async |shard| {
+        change::<Begun>(port, copy, shard, Change::Begin { cargo: Some(cargo), is_state: true }).await?;
+        for index in 0.. {
+            let bytes = capture(shard, Capture::Chunk(index)).await?;
+            if bytes.is_empty() {
+                break;
+            }
+            change::<()>(port, copy, shard, Change::Piece { cargo, index, bytes }).await?;
+        }
+        Ok(())
+    };
+    for_each_shard(source, carry).await.map(drop)
+}

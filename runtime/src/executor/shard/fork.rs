@@ -1,0 +1,136 @@
+//! Copies of a state that are handed out, and what becomes of one in the service that is forked from it.
+
+use std::collections::VecDeque;
+
+use bytes::Bytes;
+use momonga_base::codec;
+
+use super::{Shard, snapshot::Item};
+use crate::{
+    Effect, Error, ErrorCode, Forked,
+    actor::{Code, Fork},
+    call::Reply,
+    change::{Birth, Capture},
+    executor::{
+        Halt, Output,
+        cell::Stage,
+        laters::Recipient,
+    },
+    to_json,
+};
+
+/// One more drops the oldest.
+const MAX_COPIES: usize = 2;
+const ABANDONED_AFTER_MILLIS: u64 = 60_000;
+/// So that a chunk fits in an entry, however small the chunks of snapshots are.
+const CHUNK_BYTES: usize = 512 << 10;
+
+/// Only in the leader's memory.
+#[derive(Default)]
+pub(super) struct Copies(VecDeque<Frozen>);
+
+struct Frozen {
+    token: u64,
+    /// The entry that it was taken after.
+    position: u64,
+    last_used: u64,
+    items: VecDeque<Item>,
+    /// How many chunks have been made, and the last, in case it is asked for again.
+    made: (u32, Bytes),
+}
+
+impl Copies {
+    pub fn expire(&mut self, unix_millis: u64) {
+        self.0.retain(|copy| unix_millis.saturating_sub(copy.last_used) < ABANDONED_AFTER_MILLIS);
+    }
+}
+
+impl Shard {
+    pub(super) fn capture(&mut self, code: &Code, token: u64, step: Capture, unix_millis: u64) -> Reply {
+        if matches!(step, Capture::Freeze { .. }) && self.copies.0.iter().all(|copy| copy.token != token) {
+            let copy = Frozen {
+                token,
+                position: self.position,
+                last_used: unix_millis,
+                items: self.freeze(code)?,
+                made: Default::default(),
+            };
+            self.copies.0.drain(..self.copies.0.len().saturating_sub(MAX_COPIES - 1));
+            self.copies.0.push_back(copy);
+        }
+        let lost = || Error::overloaded("the service changed, or changed its leader, while it was being copied");
+        let copy = self.copies.0.iter_mut().find(|copy| copy.token == token).ok_or_else(lost)?;
+        copy.last_used = unix_millis;
+        match step {
+            Capture::Confirm if copy.position != self.position => Err(lost()),
+            Capture::Chunk(index) if index == copy.made.0 => {
+                let mut chunk = Vec::new();
+                while chunk.len() < CHUNK_BYTES
+                    && let Some(item) = copy.items.pop_front()
+                {
+                    codec::encode_into(&item, &mut chunk);
+                }
+                copy.items.shrink_to(copy.items.len() * 4);
+                copy.made = (index + 1, chunk.into());
+                Ok(copy.made.1.clone())
+            }
+            Capture::Chunk(index) if copy.made.0.checked_sub(1) == Some(index) => Ok(copy.made.1.clone()),
+            Capture::Chunk(_) => Err(lost()),
+            Capture::Freeze { .. } | Capture::Confirm | Capture::Thaw => Ok(Bytes::new()),
+        }
+    }
+
+    fn freeze(&mut self, code: &Code) -> Result<VecDeque<Item>, Error> {
+        let mut items = self.tables(CHUNK_BYTES);
+        items.retain(|item| !matches!(item, Item::Caller(..) | Item::Reply(..) | Item::Keyed(_) | Item::Cargo(_)));
+        for (key, cell) in self.actors.iter() {
+            let stored = cell.store(Stage { code, address: self.place.address(key) });
+            if !stored.since.is_empty() {
+                let detail = format!("the state of the actor {key:?} cannot be stored, and so cannot be copied");
+                return Err(Error::new(ErrorCode::ActorPanicked, detail));
+            }
+            Item::push_actor(&mut items, key.into(), stored, CHUNK_BYTES);
+        }
+        Ok(items)
+    }
+
+    /// What the source has under way within itself goes on here too. What it has with the outside stays its own.
+    pub(super) fn start_as_fork(&mut self, source: u64, key: u128, out: &mut Output) -> Result<(), Halt> {
+        let own = self.place.service.clone();
+        let mut old = Self::new(own.clone(), self.place.shard, self.kind.clone(), self.tuning);
+        std::mem::take(&mut self.cargo).into_iter().try_for_each(|piece| old.load(&piece))?;
+
+        self.head.birth = Some(Birth { cargo: self.head.cargo, key });
+        (self.head.version, self.head.serial) = (old.head.version, old.head.serial);
+        (self.head.time, self.head.sandboxed_bytes) = (self.head.time.max(old.head.time), old.head.sandboxed_bytes);
+        (self.timers, self.installed) = (old.timers, old.installed);
+        self.actors.absorb(old.actors);
+        for waiter in old.laters.iter() {
+            let mut waiter = waiter.clone();
+            if let Recipient::Actor { service, .. } = &mut waiter.recipient
+                && service.id == source
+            {
+                *service = own.clone();
+                self.laters.restore(waiter);
+            }
+        }
+        for (group, key, handler) in old.groups.memberships() {
+            self.tell(key.to_owned(), group, handler.clone());
+        }
+        let program = self.program();
+        let code = program.code()?;
+        for (callback, effect) in self.post.inherit(&old.post, source, &own) {
+            let reply = match effect {
+                Some(effect) if effect.message.method == Fork::NAME && effect.idempotency_key == key => {
+                    Ok(to_json(&Forked::Copy))
+                }
+                _ => {
+                    let detail = "this service is a fork, and the answer goes to the original";
+                    Err(Error::new(ErrorCode::Interrupted, detail).in_doubt(true))
+                }
+            };
+            self.call_back(code, callback, reply, 0, out);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,106 @@
+//! Makes sure that an image can hold all of an instance, and opens the module up for taking one.
+
+use wasmparser::{BinaryReaderError, ExternalKind, Operator, Parser, Payload};
+
+const EXPORT_SECTION: u8 = 7;
+pub(super) const START: &str = "\0start";
+
+/// The module with its mutable globals exported, and its start function exported and not run.
+pub(super) struct Opened {
+    pub bytes: Vec<u8>,
+    /// The names of those exports.
+    pub globals: Vec<String>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Flaw {
+    #[error("it is malformed ({0})")]
+    Malformed(#[from] BinaryReaderError),
+    #[error("it {0}, which a snapshot could not hold")]
+    Uncapturable(&'static str),
+}
+
+/// `bytes` is a valid module that imports only functions.
+pub(super) fn open(bytes: &[u8]) -> Result<Opened, Flaw> {
+    let (mut exports, mut globals, mut sections) = (Vec::new(), Vec::new(), Vec::new());
+    for payload in Parser::new(0).parse_all(bytes) {
+        let payload = payload?;
+        match &payload {
+            Payload::GlobalSection(section) => {
+                for (index, global) in (0..).zip(section.clone()) {
+                    let ty = global?.ty;
+                    if ty.mutable && ty.content_type.is_reference_type() {
+                        return Err(Flaw::Uncapturable("has a mutable global with a reference"));
+                    } else if ty.mutable {
+                        globals.push(format!("\0global {index}"));
+                        exports.push((format!("\0global {index}"), ExternalKind::Global, index));
+                    }
+                }
+            }
+            Payload::ExportSection(section) => {
+                for export in section.clone() {
+                    let export = export?;
+                    if !export.name.starts_with('\0') {
+                        exports.push((export.name.to_owned(), export.kind, export.index));
+                    }
+                }
+            }
+            Payload::StartSection { func, .. } => exports.push((START.to_owned(), ExternalKind::Func, *func)),
+            Payload::CodeSectionEntry(body) => {
+                body.get_operators_reader()?.into_iter().try_for_each(|operator| check(&operator?))?;
+            }
+            _ => {}
+        }
+        if !matches!(payload, Payload::StartSection { .. } | Payload::CustomSection(_)) {
+            sections.extend(payload.as_section());
+        }
+    }
+    let (exports, mut opened) = (export_section(&exports), bytes[..8].to_vec());
+    for (id, range) in sections {
+        opened.push(id);
+        push_sized(&mut opened, if id == EXPORT_SECTION { &exports } else { &bytes[range] });
+    }
+    Ok(Opened { bytes: opened, globals })
+}
+
+fn check(operator: &Operator) -> Result<(), Flaw> {
+    use Operator::*;
+    match operator {
+        TableSet { .. } | TableGrow { .. } | TableFill { .. } | TableCopy { .. } | TableInit { .. } => {
+            Err(Flaw::Uncapturable("changes a table"))
+        }
+        DataDrop { .. } | ElemDrop { .. } => Err(Flaw::Uncapturable("drops a segment")),
+        _ => Ok(()),
+    }
+}
+
+fn export_section(exports: &[(String, ExternalKind, u32)]) -> Vec<u8> {
+    let mut section = Vec::new();
+    push_number(&mut section, exports.len());
+    for (name, kind, index) in exports {
+        push_sized(&mut section, name.as_bytes());
+        section.push(match kind {
+            ExternalKind::Func => 0,
+            ExternalKind::Table => 1,
+            ExternalKind::Memory => 2,
+            ExternalKind::Global => 3,
+            ExternalKind::Tag => 4,
+        });
+        push_number(&mut section, *index as usize);
+    }
+    section
+}
+
+fn push_sized(bytes: &mut Vec<u8>, content: &[u8]) {
+    push_number(bytes, content.len());
+    bytes.extend_from_slice(content);
+}
+
+/// In LEB128.
+fn push_number(bytes: &mut Vec<u8>, mut number: usize) {
+    while number >= 0x80 {
+        bytes.push(number as u8 | 0x80);
+        number >>= 7;
+    }
+    bytes.push(number as u8);
+}

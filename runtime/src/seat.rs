@@ -1,0 +1,52 @@
+//! Failure groups, after Dunagan et al., "FUSE: Lightweight Guaranteed Distributed Failure Notification".
+//!
+//! A group lives in the replicated state of one shard, its *host*. Members elsewhere join by a write to that,
+//! and then keep a tether to its leader. Whenever the tether snaps they join again, which tells them whether
+//! the group still lives. So the host tells of a failure only by untying, and no news can be lost. Either side
+//! that goes without the other for [`PATIENCE`] takes the group for failed.
+
+use std::{sync::Arc, time::Duration};
+
+use momonga_base::codec;
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, Group};
+
+/// Outlasts an election, and the mending of the overlay after many peers have died at once.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(15);
+/// Between tries that fail quickly.
+pub(crate) const PAUSE: Duration = Duration::from_millis(200);
+
+/// One member: a client, or all the actors of one shard that have joined.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Seat {
+    pub group: Group,
+    pub member: u64,
+}
+
+/// A write to a host. A repeat does no harm, since a member can leave a group only by failing it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Act {
+    /// A repeat makes another group, which nobody knows of and which soon fails.
+    Create {
+        service: Arc<str>,
+        hash: u64,
+        member: u64,
+    },
+    Join(Seat),
+    Signal(Group),
+}
+
+impl Act {
+    pub fn host(&self) -> (&str, u64) {
+        match self {
+            Self::Create { service, hash, .. } => (service, *hash),
+            Self::Join(Seat { group, .. }) | Self::Signal(group) => group.host(),
+        }
+    }
+}
+
+/// The reply to an [`Act`] is the group, if it lives.
+pub(crate) fn decode_reply(bytes: &[u8]) -> Result<Option<Group>, Error> {
+    codec::decode(bytes).map_err(Error::bad_reply)
+}

@@ -1,0 +1,109 @@
+//! The counter in WebAssembly beside the native one.
+
+use std::{cell::Cell, fs, path::Path, time::Duration};
+
+use futures_util::future::try_join_all;
+use momonga::{Deployment, ModuleDeployment, Service};
+use momonga_cli::actors::Counter;
+use rustix::process::Signal;
+use tokio::time::{Instant, sleep};
+
+use super::{
+    Figures, System,
+    figures::Figure,
+    ours::{Momonga, NAME},
+    scale::{growth, largest_snapshot, memory},
+    system::{FULL, KEYS, PATIENT, SAMPLES},
+};
+use crate::{Failure, network};
+
+const IDLE_ACTORS: usize = 10_000;
+
+pub(super) async fn run(file: &Path, each: Duration, figures: &mut Figures) -> Result<(), Failure> {
+    let module =
+        fs::read(file).map_err(|cause| format!("{file:?}: {cause}; run examples/wasm/build first"))?;
+    rates(&module, each, figures).await?;
+    idle(&module, figures).await
+}
+
+async fn serving(module: &[u8]) -> Result<(Momonga, Service<Counter>), Failure> {
+    let ours = Momonga::found(Momonga::network()?).await?;
+    ours.client.deploy_module(ModuleDeployment::new("sandboxed", module.to_vec())).await?;
+    network::healed(&ours.client).await?;
+    let counters = ours.client.service("sandboxed");
+    Ok((ours, counters))
+}
+
+/// The two take turns, so that a change in the machine's speed strikes both.
+async fn rates(module: &[u8], each: Duration, figures: &mut Figures) -> Result<(), Failure> {
+    let (ours, sandboxed) = serving(module).await?;
+    ours.client.deploy(Deployment::new("native", "counter")).await?;
+    let mut runs = [(Figure::NativeAdds, ours.client.service("native")), (Figure::SandboxedAdds, sandboxed)]
+        .map(|(figure, counters)| (figure, counters, Vec::new(), 0));
+    for _ in 0..=SAMPLES {
+        for (_, counters, rates, total) in &mut runs {
+            let began = Instant::now();
+            let count = add(counters, KEYS, |_| began.elapsed() < each).await?;
+            rates.push(count as f64 / began.elapsed().as_secs_f64());
+            *total += count;
+        }
+    }
+    for (figure, counters, rates, total) in runs {
+        check(&counters, KEYS, total).await?;
+        // The first round is the warm-up.
+        figures.note(NAME, figure, rates.into_iter().skip(1));
+    }
+    ours.shut_down().await;
+    Ok(())
+}
+
+async fn idle(module: &[u8], figures: &mut Figures) -> Result<(), Failure> {
+    let (ours, counters) = serving(module).await?;
+    let empty = memory(&ours)?;
+    add(&counters, IDLE_ACTORS, |count| count < IDLE_ACTORS).await?;
+    check(&counters, IDLE_ACTORS, IDLE_ACTORS).await?;
+    sleep(Duration::from_secs(1)).await;
+    let each = |bytes: f64| [bytes / IDLE_ACTORS as f64 / 1e3];
+    figures.note(NAME, Figure::SandboxedMemory, each(growth(&empty, &memory(&ours)?)));
+
+    // A peer that is stopped takes snapshots first.
+    ours.network.signal(0, Signal::TERM)?;
+    sleep(Duration::from_secs(5)).await;
+    let bytes = largest_snapshot(&ours.network.data(0))?;
+    if bytes < (module.len() + IDLE_ACTORS) as u64 {
+        return Err(format!("a snapshot of {bytes} bytes cannot hold all the actors").into());
+    }
+    figures.note(NAME, Figure::SandboxedSnapshot, each(bytes as f64));
+    ours.shut_down().await;
+    Ok(())
+}
+
+/// Adds one to each key in turn, in a closed loop. Returns the number of calls.
+async fn add(
+    counters: &Service<Counter>,
+    keys: usize,
+    goes_on: impl Fn(usize) -> bool,
+) -> Result<usize, Failure> {
+    let count = Cell::new(0);
+    let client = async |_| {
+        while goes_on(count.get()) {
+            let key = count.replace(count.get() + 1) % keys;
+            counters.actor(key.to_string()).add(1).timeout(PATIENT).await?;
+        }
+        Ok::<_, Failure>(())
+    };
+    try_join_all((0..FULL.in_flight).map(client)).await?;
+    Ok(count.get())
+}
+
+async fn check(counters: &Service<Counter>, keys: usize, expected: usize) -> Result<(), Failure> {
+    let totals = try_join_all(
+        (0..keys).map(|key| counters.actor(key.to_string()).get().timeout(PATIENT).into_future()),
+    );
+    let total: i64 = totals.await?.into_iter().sum();
+    if total == expected as i64 {
+        Ok(())
+    } else {
+        Err(format!("{expected} additions came to {total}").into())
+    }
+}
