@@ -65,7 +65,7 @@ impl Probation {
         let record = self.records.get(&peer).filter(|it| it.outages > 1 && now - it.unseated < LAPSES_AFTER);
         record.is_none_or(|record| {
             let term = replace_after.saturating_mul(1 << (record.outages - 1).min(20)).min(LONGEST_PROBATION);
-            record.steady.as_ref().is_some_and(|steady| now - steady.since >= term)
+            record.steady.as_ref().is_some_and(|steady| steady.last_seen - steady.since >= term)
         })
     }
 }

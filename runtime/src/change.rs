@@ -21,8 +21,7 @@ pub(crate) enum Change {
     Install { cargo: u64, terms: Terms, is_trial: bool },
     /// The cargo is the state of the same shard of `source`. `key` tells one request to fork from another.
     Start { cargo: u64, source: u64, key: u128 },
-    /// `effect` is set if an actor has asked, so that a repeat of its request cannot undo a later one.
-    Place { placement: Arc<Placement>, effect: Option<u64> },
+    Place(Arc<Placement>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -51,6 +50,8 @@ pub(crate) struct Placement {
     pub zone: Zone,
     /// They are wanted as members, as long as they run.
     pub peers: Vec<Contact>,
+    /// Set if an actor has asked, so that a repeat of its request cannot undo a later one.
+    pub effect: Option<u64>,
 }
 
 impl Placement {
@@ -78,11 +79,13 @@ impl PartialEq for Placement {
 /// If all shards confirm after all have frozen, their copies show one moment: the one between the two rounds.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) enum Capture {
-    /// Takes a copy. With `hold`, the leader logs nothing more for a few seconds, or until the thaw.
+    /// Takes a copy, and yields its encoded edition. With `hold`, the leader logs nothing more for a few seconds, or until the thaw.
     Freeze { hold: bool },
     /// Fails if anything has been applied since.
-    Confirm,
+    Confirm { edition: u32 },
     Thaw,
+    /// A copy that is not used for a minute is dropped.
+    Keep,
     /// Yields the chunks in turn, and then nothing.
-    Chunk(u32),
+    Chunk { edition: u32, index: u32 },
 }

@@ -32,6 +32,7 @@ use crate::{
     change::Placement,
     Error,
     core::Tuning,
+    limits::MAX_FUEL,
     mail::{Job, JobId},
     service::Service,
 };
@@ -55,7 +56,7 @@ pub(crate) enum Work {
     },
     /// Lists all jobs, for a new leader.
     Lead,
-    /// Runs reads until their replies fill a parcel.
+    /// Runs reads until their replies fill a parcel, or they have burnt one call's fuel.
     Read {
         reads: Vec<Read>,
         unix_millis: u64,
@@ -206,13 +207,13 @@ fn perform(shard: &mut Shard, work: Work) -> Option<Result<Outcome, Halt>> {
 }
 
 fn read(shard: &mut Shard, reads: Vec<Read>, unix_millis: u64) -> Result<Outcome, Halt> {
-    let (mut reads, mut answers, mut bytes) = (reads.into_iter(), Vec::new(), 0);
-    while bytes < PARCEL_BYTES
+    let (mut reads, mut answers, mut bytes, mut burnt) = (reads.into_iter(), Vec::new(), 0, 0);
+    while bytes < PARCEL_BYTES && burnt < MAX_FUEL
         && let Some(Read { caller, request, .. }) = reads.next()
     {
-        let answer =
-            Answer { attempt: request.attempt, verdict: shard.read(&request.operation, unix_millis)? };
-        bytes += answer.weight();
+        let mut fuel = MAX_FUEL;
+        let answer = Answer { attempt: request.attempt, verdict: shard.read(&request, unix_millis, &mut fuel)? };
+        (bytes, burnt) = (bytes + answer.weight(), burnt + MAX_FUEL - fuel);
         answers.push((caller, answer));
     }
     Ok(Outcome::Read { answers, rest: reads.collect() })

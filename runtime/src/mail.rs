@@ -12,6 +12,7 @@ use crate::{
     actor::Message,
     call::{Reply, reply_weight},
     seat::Seat,
+    change::Placement,
     service::Service,
 };
 
@@ -87,6 +88,8 @@ pub(crate) enum Job {
         effect: Message,
         idempotency_key: u128,
         own: Arc<Service>,
+        /// Set if this very effect has moved it already.
+        placed: Option<Arc<Placement>>,
         may_fork: bool,
     },
     /// Stay in touch with the host of a failure group.
@@ -133,10 +136,11 @@ pub(crate) enum Input {
 }
 
 impl Job {
-    pub fn or_travel(self, own: &Arc<Service>, may_fork: bool) -> Self {
+    pub fn or_travel(self, own: &Arc<Service>, placement: Option<&Arc<Placement>>, may_fork: bool) -> Self {
         match self {
             Self::Perform { id, effect, idempotency_key } if effect.method.starts_with('_') => {
-                Self::Travel { id, effect, idempotency_key, own: own.clone(), may_fork }
+                let placed = placement.filter(|placement| placement.effect == Some(id)).cloned();
+                Self::Travel { id, effect, idempotency_key, own: own.clone(), placed, may_fork }
             }
             job => job,
         }

@@ -8,6 +8,8 @@ use serde_json::value::RawValue;
 use super::support::Reply;
 use crate::{Applied, Error, ErrorCode};
 
+/// Stands for the actor's own service, which is another one after a fork.
+pub(crate) const OWN_SERVICE: &str = "_self";
 /// The internal method that wakes a suspended one.
 pub(crate) const RESUME: &str = "_resume";
 /// Called with the same arguments, and the error as its outcome, if that has failed.

@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     Action, Actor, Call, Callback, Destination, Effect, Forked, Message, Myself, Never, Other, Outcome,
     Service, Turn,
+    abi::OWN_SERVICE,
     support::{Target, refusal, to_json},
     travel::{Fork, Go},
 };
@@ -69,12 +70,12 @@ impl<A: Actor> Context<A> {
 
     /// This actor, with its `#[internal]` methods too: for timers and callbacks.
     pub fn me(&self) -> A::Ref<Myself> {
-        A::reference(Target { via: Myself, service: self.turn.service().clone(), key: self.key().into() })
+        A::reference(Target { via: Myself, service: OWN_SERVICE.into(), key: self.key().into() })
     }
 
     /// Another actor of the same service.
     pub fn actor(&self, key: impl Into<String>) -> A::Ref<Other> {
-        self.service::<A>(self.service_name()).actor(key)
+        self.service::<A>(OWN_SERVICE).actor(key)
     }
 
     /// Another service.

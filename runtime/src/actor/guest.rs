@@ -123,11 +123,13 @@ impl<A: Actor> Guest<A> {
 
 impl<A: Actor> Exports for Guest<A> {
     fn describe(&self) {
+        // Any write may wake a coroutine, which then acts.
+        let has_coroutines = self.description.methods.iter().any(|entry| matches!(entry.body, Body::Async(_)));
         let own = self.description.methods.iter().map(|entry| &entry.signature).map(|it| Declaration {
             name: it.name.into(),
             writes: it.writes,
             internal: it.internal,
-            quiet: !it.takes_context,
+            quiet: !it.takes_context && !(it.writes && has_coroutines),
         });
         let for_coroutines =
             [RESUME, ABORT].map(|name| Declaration { name: name.into(), writes: true, internal: true, quiet: false });

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use compact_str::CompactString;
 
-use super::{Action, Message};
+use super::{Action, Message, abi::OWN_SERVICE};
 use crate::{
     Error, Group,
     call::{OVERHEAD_BYTES, reply_weight},
@@ -72,6 +72,9 @@ impl Turn {
     fn complete(&mut self, mut action: Action) -> Result<Action, Error> {
         match &mut action {
             Action::Send { service, key, .. } => {
+                if **service == *OWN_SERVICE {
+                    *service = self.service.clone();
+                }
                 limits::check_own_name(service)?;
                 limits::check_name("key", key)?;
             }
@@ -101,7 +104,7 @@ impl Message {
 }
 
 impl Action {
-    fn weight(&self) -> usize {
+    pub fn weight(&self) -> usize {
         match self {
             Self::Send { key, message, callback, .. } => {
                 key.len() + message.weight() + callback.as_ref().map_or(0, Message::weight)

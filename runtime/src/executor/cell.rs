@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Error, ErrorCode,
     actor::{
-        Code, Live, Turn,
+        Action, Code, Live, Turn,
         support::{Input, Returned},
     },
     call::{OVERHEAD_BYTES, Reply, reply_weight},
@@ -226,7 +226,7 @@ impl Cell {
         step: Step,
         ration: &mut Ration,
         scratch: &mut Vec<u8>,
-        check: impl FnOnce(&Returned) -> Result<(), Error>,
+        check: impl FnOnce(&Returned, &Turn) -> Result<(), Error>,
     ) -> Result<Written, Error> {
         let mut actor = match cell {
             None => stage.code.load(None)?,
@@ -235,7 +235,8 @@ impl Cell {
         };
         let (fuel, most) = (ration.fuel, Self::bytes(cell.as_ref()).saturating_add(ration.room));
         let (returned, turn) = stage.run(&mut actor, &step, &mut ration.fuel)?;
-        check(&returned)?;
+        check(&returned, &turn)?;
+        let most = if turn.actions.iter().any(|action| matches!(action, Action::Delete)) { u64::MAX } else { most };
         let memory_bytes = stage.code.memory_bytes.map_or(0, |measure| measure(&actor));
         if memory_bytes > SMALL_MEMORY_BYTES && memory_bytes as u64 > most {
             return Err(no_room());

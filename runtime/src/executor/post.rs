@@ -102,6 +102,19 @@ impl Post {
         self.callback_bytes
     }
 
+    /// Whether it has a service for the name, or is looking for one.
+    pub fn knows(&self, name: &str) -> bool {
+        self.bindings.contains_key(name) || self.unbound.contains_key(name)
+    }
+
+    pub fn unbound_names(&self) -> usize {
+        self.unbound.len()
+    }
+
+    pub fn effects(&self) -> impl ExactSizeIterator<Item = &Effect> {
+        self.effects.values()
+    }
+
     pub fn deepest(&self) -> u32 {
         let queues = self.unbound.values().chain(self.channels.values().map(|(_, queue)| queue));
         queues.map(|queue| queue.deepest).fold(self.deepest_effect, u32::max)

@@ -5,6 +5,7 @@ mod fork;
 mod grouping;
 mod install;
 mod program;
+mod rations;
 mod snapshot;
 mod turn;
 mod upgrade;
@@ -14,6 +15,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 pub(crate) use install::Installed;
 use momonga_base::codec;
+use rations::{REFUSE_FUEL, YIELD_FUEL};
 use serde::{Deserialize, Serialize};
 use turn::Cause;
 
@@ -33,10 +35,10 @@ use crate::{
     Error, ErrorCode,
     actor::{Code, Kind},
     change::{Birth, Change, Placement},
-    call::{Answer, Attempt, CallerId, Operation, Reply, Verdict, reply_weight},
+    call::{Answer, Attempt, CallerId, Operation, Reply, Request, Verdict, reply_weight},
     core::Tuning,
     entry::{Batch, Deed, LoggedCall, Write, Writes},
-    limits::{MAX_FUEL, MAX_PAGE},
+    limits::MAX_PAGE,
     mail::{Body, Input, JobId, Parcel},
     service::{Service, digest},
 };
@@ -48,9 +50,6 @@ const MAX_FIRINGS_PER_ENTRY: usize = 1024;
 const HOLD_BACK_FACTOR: usize = 2;
 const HARD_STOP_FACTOR: usize = 32;
 const CALLBACKS_FACTOR: usize = 8;
-/// Once an entry has burnt this much, its timers and letters wait for the next. At the second, calls are refused.
-const YIELD_FUEL: u64 = MAX_FUEL;
-const REFUSE_FUEL: u64 = 8 * MAX_FUEL;
 
 pub(super) struct Shard {
     place: Place,
@@ -200,16 +199,17 @@ impl Shard {
         Ok(())
     }
 
-    pub fn read(&mut self, operation: &Operation, unix_millis: u64) -> Result<Verdict, Halt> {
+    /// A sandboxed actor's `fuel` goes down by what it burns.
+    pub fn read(&mut self, request: &Request, unix_millis: u64, fuel: &mut u64) -> Result<Verdict, Halt> {
         let program = self.program();
         let code = program.code()?;
         self.copies.expire(unix_millis);
         if let (false, Err(unready)) = (self.head.closed, self.check_ready()) {
             return Ok(Verdict::Done(Err(unready)));
         }
-        Ok(match operation {
+        Ok(match &request.operation {
             Operation::Capture(token, step) if !self.head.closed => {
-                Verdict::Done(self.capture(code, *token, *step, unix_millis))
+                Verdict::Done(self.capture(code, (*token, request.attempt.count), *step, unix_millis))
             }
             Operation::Invoke(call) if !self.head.closed => {
                 let (key, message) = (call.key.as_str(), &call.message);
@@ -228,7 +228,7 @@ impl Shard {
                         let read = Cell::read(
                             cell.as_deref_mut(),
                             Stage { code, address: self.place.address(key) },
-                            &step, &mut { MAX_FUEL });
+                            &step, fuel);
                         let large_bytes = cell.and_then(|cell| cell.large_bytes());
                         let reply =
                             read.map(|(returned, _)| returned.into_json());
@@ -265,7 +265,7 @@ impl Shard {
             let of_groups = || self.groups.job(id, self.place.origin as u64);
             self.post
                 .job(id, &self.place.service, self.place.shard)
-                .map(|job| job.or_travel(&self.place.service, self.installed.as_ref().is_none_or(|it| it.allow_fork)))
+                .map(|job| job.or_travel(&self.place.service, self.placement.as_ref(), self.installed.as_ref().is_none_or(|it| it.allow_fork)))
                 .or_else(of_groups)
                 .filter(|_| !self.head.closed)
         };

@@ -12,7 +12,7 @@ use super::*;
 use crate::{
     Actor, Context, Deployment, ErrorCode, JsonCall, Kinds,
     call::{Attempt, ClientCall, Operation, Origin, Reply, Requests, Verdict},
-    change::Change,
+    change::{Capture, Change},
     entry::Batch,
     mail::Input,
 };
@@ -146,8 +146,10 @@ impl Bench {
 
     fn call_key(&mut self, key: &str, method: &str) -> Reply {
         let call = ClientCall::from(JsonCall::new("any", key, method, "")).into_invocation(None).unwrap();
-        let Some(Verdict::Done(reply)) = self.apply(vec![], Some(Operation::Invoke(call.into()))) else { panic!() };
-        reply
+        match self.apply(vec![], Some(Operation::Invoke(call.into()))) {
+            Some(Verdict::Done(reply)) => reply,
+            _ => Ok("later".into()),
+        }
     }
 }
 
@@ -169,6 +171,29 @@ fn sandboxed_actors_stop_growing_at_their_shards_limit_also_after_a_snapshot() {
         assert_eq!(bench.call_key(key, "swell").unwrap_err().code(), ErrorCode::TooLarge);
     }
     assert_eq!([bench.call_key("a", "bump").unwrap(), bench.call_key("c", "bump").unwrap()], ["3", "1"]);
+}
+
+#[test]
+fn a_sandboxed_actor_cannot_pile_up_timers_without_end() {
+    let mut bench = Bench::sandboxed(Tuning { sandboxed_bytes: 100_000, ..Tuning::default() });
+    let refusal = (0..1000).find_map(|key| bench.call_key(&key.to_string(), "run").err()).unwrap();
+    assert!(refusal.to_string().contains("too many timers"), "{refusal}");
+    assert!(bench.call_key("0", "bump").is_ok());
+}
+
+#[test]
+fn a_copy_for_a_fork_answers_only_to_its_own_edition_and_is_not_confirmed_after_a_write() {
+    let mut bench = Bench::new::<Tally>(1, Tuning::default());
+    let is_done = |bench: &mut Bench, step| {
+        let operation = Operation::Capture(7, step);
+        let request = Request { attempt: Attempt { call: 0, count: 2 }, since: 0, as_read: true, operation };
+        matches!(bench.shard.read(&request, 0, &mut 0), Ok(Verdict::Done(Ok(_))))
+    };
+    assert!(is_done(&mut bench, Capture::Freeze { hold: true }) && is_done(&mut bench, Capture::Confirm { edition: 2 }));
+    assert!(!is_done(&mut bench, Capture::Chunk { edition: 1, index: 0 }));
+    bench.call("add", "").unwrap();
+    assert!(!is_done(&mut bench, Capture::Confirm { edition: 2 }));
+    assert!(is_done(&mut bench, Capture::Chunk { edition: 2, index: 0 }));
 }
 
 #[test]

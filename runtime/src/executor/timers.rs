@@ -23,18 +23,28 @@ pub(super) struct Timer {
 pub(super) struct Timers {
     timers: BTreeMap<TimerId, Timer>,
     by_due: BTreeSet<(u64, TimerId)>,
+    bytes: usize,
+}
+
+fn weight((key, name): &TimerId, timer: &Timer) -> usize {
+    key.len() + name.len() + timer.message.weight()
 }
 
 impl Timers {
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
     pub fn set(&mut self, id: TimerId, timer: Timer) {
         self.cancel(&id);
         self.by_due.insert((timer.due, id.clone()));
+        self.bytes += weight(&id, &timer);
         self.timers.insert(id, timer);
     }
 
     pub fn cancel(&mut self, id: &TimerId) -> Option<Timer> {
         let timer = self.timers.remove(id)?;
         self.by_due.remove(&(timer.due, id.clone()));
+        self.bytes -= weight(id, &timer);
         Some(timer)
     }
 

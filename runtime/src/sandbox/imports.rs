@@ -15,6 +15,9 @@ use crate::{
 pub(super) const NAMESPACE: &str = "momonga";
 pub(super) const NAMES: [&str; 7] = ["input", "output", "act", "now", "turn", "draw", "new_group"];
 
+/// A shard's memberships are bounded by their number alone.
+const MAX_HANDLER_BYTES: usize = 4096;
+
 /// What the peer's own work costs. Like wasmi's prices, these decide outcomes, and so can never rise.
 const FUEL_PER_IMPORT: u64 = 50;
 const FUEL_PER_DRAW: u64 = 500;
@@ -147,6 +150,9 @@ fn vet_action(mut action: Action) -> Result<Action, Error> {
     match &mut action {
         Action::Send { message, callback, .. } => callback.iter().chain([&*message]).try_for_each(vet)?,
         Action::Perform { effect, callback, .. } => vet(effect).and(vet(callback))?,
+        Action::Join { handler, .. } if handler.arguments.len() > MAX_HANDLER_BYTES => {
+            return Err(limits::too_large("the JSON of a failure group's handler", MAX_HANDLER_BYTES));
+        }
         Action::SetTimer { message, .. } | Action::Join { handler: message, .. } => vet(message)?,
         Action::Reply { reply, .. } => *reply = vet_reply(reply.clone()),
         Action::CancelTimer(_) | Action::Delete | Action::Signal(_) | Action::CreateGroup(_) => {}

@@ -8,7 +8,7 @@ use std::{
 
 use wasmi::{
     CompilationMode, Config, Engine, ExternType, F32, F64, Global, Linker, Memory, Store, StoreLimitsBuilder,
-    TrapCode, TypedFunc, Val,
+    TrapCode, TypedFunc, Val, errors::{ErrorKind, InstantiationError, MemoryError, TableError},
 };
 
 use super::{
@@ -155,6 +155,13 @@ impl Instance {
         let mut store = Store::new(template.module.engine(), Host::new(limits.build()));
         store.limiter(|host| &mut host.limits);
         let exports = template.linker.instantiate_and_start(&mut store, &template.module).map_err(|cause| {
+            if let ErrorKind::Instantiation(
+                InstantiationError::FailedToInstantiateMemory(MemoryError::OutOfSystemMemory)
+                | InstantiationError::FailedToInstantiateTable(TableError::OutOfSystemMemory),
+            ) = cause.kind()
+            {
+                out_of_memory();
+            }
             format!(
                 "it cannot be set up with {MAX_MEMORY_BYTES} bytes of memory and one table of {MAX_TABLE_ELEMENTS} ({})",
                 brief(cause)
@@ -182,7 +189,7 @@ impl Instance {
         let missing = image.pages.saturating_sub(self.pages());
         if missing > 0 {
             match self.memory.grow(&mut self.store, missing as u64) {
-                Err(wasmi::errors::MemoryError::OutOfSystemMemory) => out_of_memory(),
+                Err(MemoryError::OutOfSystemMemory) => out_of_memory(),
                 grown => grown.map_err(brief)?,
             };
         }

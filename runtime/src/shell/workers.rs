@@ -184,7 +184,20 @@ mod tests {
     use tokio::sync::mpsc::unbounded_channel;
 
     use super::*;
-    use crate::{Kinds, directory};
+    use crate::{Deployment, Kinds, directory, service::Service};
+
+    #[test]
+    fn each_sandboxed_service_has_a_thread_of_its_own_until_its_last_shard_goes() {
+        let mut executors = Executors::new(2, Tuning::default(), &unbounded_channel().0).unwrap();
+        let module = Arc::new(Service::draft(1, Deployment { wasm: true, ..Deployment::new("s", "k") }));
+        let mut threads_after = |service, shard, opens| {
+            let work = if opens { Work::Open(module.clone(), Arc::default()) } else { Work::Drop };
+            executors.submit(Task { id: VirtualPeerId { service, shard }, generation: 0, work }).unwrap();
+            executors.sandboxes.len()
+        };
+        let steps = [(1, 0, true), (1, 1, true), (1, 0, false), (2, 0, true), (1, 1, false), (3, 0, true)];
+        assert_eq!(steps.map(|(service, shard, opens)| threads_after(service, shard, opens)), [1, 1, 1, 2, 2, 2]);
+    }
 
     #[test]
     fn on_many_cores_each_virtual_peer_finds_its_own_state_and_keeps_its_order() {

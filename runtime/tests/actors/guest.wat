@@ -64,7 +64,12 @@
     (call $act (call $text (select (i32.const 1300) (i32.const 1200) (global.get $steps_left)))))
 
   (func $trap (call $bump) unreachable)
-  (func $spin (call $bump) (loop $again (memory.fill (i32.const 4096) (i32.const 1) (i32.const 64)) (br $again)))
+  ;; The constants cost fuel and no time, which keeps the tests short.
+  (func $spin (call $bump)
+    (loop $again
+      i32.const 0 i32.const 0 i32.const 0 i32.const 0 i32.const 0 i32.const 0 i32.const 0 i32.const 0
+      i32.const 0 i32.const 0 i32.const 0 i32.const 0 i32.const 0 i32.const 0 i32.const 0 i32.const 0
+      (br $again)))
   (func $hoard (call $bump) (loop $again (drop (memory.grow (i32.const 256))) (br $again)))
   (func $recurse (call $bump) (call $recurse))
   (func $babble (call $bump) (call $output (i32.const 1) (i32.const 30)))

@@ -98,6 +98,15 @@ fn an_endless_loop_runs_out_of_fuel_whether_or_not_it_calls_the_peer() {
 }
 
 #[test]
+fn a_caller_is_told_even_if_its_failed_method_cannot_be_ended() {
+    simulate(4, Kinds::new(), async |network| {
+        deploy(&network.client(), "s", edited("(func $resume", "(func $resume unreachable")).await.unwrap();
+        let error = call(&network.client(), "s", "run").await.unwrap_err();
+        assert_eq!((error.code(), error.applied()), (ErrorCode::ActorPanicked, Applied::Unknown));
+    });
+}
+
+#[test]
 fn a_suspended_method_takes_each_step_once_under_faults() {
     for seed in seeds() {
         simulate(seed, Kinds::new(), async |network| {

@@ -101,6 +101,12 @@ fn a_module_has_the_whole_context_and_its_coroutines_run_side_by_side() {
         let probe = network.client().service::<Probe>("probes").actor("é");
         assert_eq!((probe.tour().await, probe.race().await), (Ok(5), Ok(8)));
         assert_eq!(probe.notes().await.unwrap(), ["probes/é", "group failed", "1", "3"]);
+        let wake = async {
+            network.sleep(seconds(1)).await;
+            probe.add(3).await.unwrap();
+            probe.wake().await
+        };
+        assert_eq!(tokio::join!(probe.await_sum(), wake), (Ok(3), Ok(())));
         probe.forget().await.unwrap();
         assert!(probe.notes().await.unwrap().is_empty());
     });
@@ -207,6 +213,10 @@ fn a_method_goes_on_at_its_destination_and_then_in_both_services() {
         assert_eq!(wander().await, Ok(Forked::Original));
         let (notes, copied) = (probe.notes().await.unwrap(), copy.notes().await.unwrap());
         assert_eq!([&copied[0], &copied[1], &notes[1]], [&notes[0], "Copy copy", "Original probes"]);
+        network.sleep(seconds(1)).await;
+        for name in ["probes", "copy"] {
+            assert_eq!(client.service::<Probe>(name).actor("neighbour").get().await, Ok(1));
+        }
     });
 }
 

@@ -1,6 +1,10 @@
 //! Version 2 of the counter, with a method for each thing that the tests ask of a module.
 
-use std::time::Duration;
+use std::{
+    future::poll_fn,
+    task::{Poll, Waker},
+    time::Duration,
+};
 
 use momonga::{Context, Coroutine, Destination, Effect, Forked, Group, Later, Outcome};
 use momonga_wasm_examples::Counter;
@@ -15,6 +19,8 @@ pub struct Probe {
     gate: Option<Later<u8>>,
     #[serde(skip)]
     ballast: Vec<Vec<u8>>,
+    #[serde(skip)]
+    sleeper: Option<Waker>,
 }
 
 impl From<Counter> for Probe {
@@ -111,13 +117,29 @@ impl Probe {
         Ok(sum)
     }
 
+    /// Ends once `add` and `wake` have been called.
+    pub async fn await_sum(co: Coroutine<Self>) -> i64 {
+        poll_fn(|task| {
+            co.with(|this, _| {
+                this.sleeper = Some(task.waker().clone());
+                if this.sum == 0 { Poll::Pending } else { Poll::Ready(this.sum) }
+            })
+        })
+        .await
+    }
+
+    pub fn wake(&mut self) {
+        self.sleeper.take().into_iter().for_each(Waker::wake);
+    }
+
     pub async fn wander(co: Coroutine<Self>, to: Destination, copy: String) -> Result<Forked, String> {
-        let local = co.with(|_, context| context.random());
+        let (local, neighbour) = (co.with(|_, context| context.random()), co.actor("neighbour"));
         co.go(to).await.map_err(|error| error.to_string())?;
         let side = co.fork(&copy).await.map_err(|error| error.to_string())?;
         co.with(|this, context| {
             this.notes.extend([local.to_string(), format!("{side:?} {}", context.service_name())])
         });
+        co.call(neighbour.add(1)).await.map_err(|error| error.to_string())?;
         Ok(side)
     }
 }

@@ -5,6 +5,8 @@
 
 use std::{sync::Arc, time::Duration};
 
+use momonga_base::codec;
+
 use super::{
     lifecycle,
     loading::{change, for_each_shard},
@@ -12,7 +14,7 @@ use super::{
 };
 use crate::{
     Deployment, Error, ErrorCode, Kinds,
-    call::{Operation, Reply},
+    call::Operation,
     change::{Begun, Birth, Capture, Change},
     core::caller::Target,
     service::Service,
@@ -20,6 +22,7 @@ use crate::{
 
 const MAX_TRIES: u32 = 6;
 const PAUSE: Duration = Duration::from_millis(500);
+const KEEP_INTERVAL: Duration = Duration::from_secs(15);
 const CAPTURE_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// A repeat with the same `key` succeeds again.
@@ -78,19 +81,29 @@ async fn fill(port: &Port, source: &Arc<Service>, copy: &Arc<Service>, cargo: u6
     let token = port.rng().u64(..);
     let capture =
         |shard, step| port.call(Target::Shard(source.clone(), shard), Operation::Capture(token, step), CAPTURE_TIMEOUT);
-    let on_all = async |step| -> Reply {
-        all((0..source.shards()).map(|shard| capture(shard, step))).await.into_iter().try_fold(Default::default(), |_, it| it)
+    let on_all = async |step: &dyn Fn(u16) -> Capture| {
+        let replies = all((0..source.shards()).map(|shard| capture(shard, step(shard)))).await;
+        replies.into_iter().collect::<Result<Vec<_>, _>>()
     };
-    if source.shards() == 1 {
-        on_all(Capture::Freeze { hold: false }).await?;
-    } else {
-        let frozen = async { on_all(Capture::Freeze { hold: true }).await.and(on_all(Capture::Confirm).await) };
-        frozen.await.and(on_all(Capture::Thaw).await)?;
-    }
+    let hold = source.shards() > 1;
+    let frozen = async {
+        let replies = on_all(&|_| Capture::Freeze { hold }).await?;
+        let editions: Result<Vec<u32>, _> = replies.iter().map(|reply| codec::decode(reply)).collect();
+        let editions = editions.map_err(Error::bad_reply)?;
+        if hold {
+            on_all(&|shard| Capture::Confirm { edition: editions[usize::from(shard)] }).await?;
+        }
+        Ok::<_, Error>(editions)
+    };
+    let editions = frozen.await;
+    // A hold ends by itself too.
+    _ = on_all(&|_| Capture::Thaw).await;
+    let editions = editions?;
+
     let carry = async |shard| {
         change::<Begun>(port, copy, shard, Change::Begin { cargo: Some(cargo), is_state: true }).await?;
         for index in 0.. {
-            let bytes = capture(shard, Capture::Chunk(index)).await?;
+            let bytes = capture(shard, Capture::Chunk { edition: editions[usize::from(shard)], index }).await?;
             if bytes.is_empty() {
                 break;
             }
@@ -98,5 +111,15 @@ async fn fill(port: &Port, source: &Arc<Service>, copy: &Arc<Service>, cargo: u6
         }
         Ok(())
     };
-    for_each_shard(source, carry).await.map(drop)
+    let keep = async {
+        loop {
+            port.sleep(KEEP_INTERVAL).await;
+            _ = on_all(&|_| Capture::Keep).await;
+        }
+    };
+    tokio::select! {
+        biased;
+        carried = for_each_shard(source, carry) => carried.map(drop),
+        never = keep => never,
+    }
 }

@@ -12,6 +12,7 @@ use crate::{
     Attempt, Effect, Error, ErrorCode, Forked, Kinds,
     actor::{Fork, Go, Message, support::brief},
     to_json,
+    change::Placement,
     call::{Located, Operation, Reply},
     core::{Performance, caller::Target},
     directory::{Fate, NoArguments, Number, Owner},
@@ -46,8 +47,8 @@ pub(super) async fn run(port: Port, kinds: Kinds, id: VirtualPeerId, job: Job) {
         Job::Perform { id, effect, idempotency_key } => {
             Input::Performed { id, reply: perform(&port, &kinds, effect, idempotency_key).await }
         }
-        Job::Travel { id: number, effect, idempotency_key, own, may_fork } => {
-            let asker = Asker { own, shard: id.shard, number, idempotency_key, may_fork };
+        Job::Travel { id: number, effect, idempotency_key, own, placed, may_fork } => {
+            let asker = Asker { own, shard: id.shard, number, idempotency_key, placed, may_fork };
             Input::Performed { id: number, reply: travel(&port, &kinds, &asker, &effect).await }
         }
         Job::Attend(seat) => attendance::attend(&port, seat).await,
@@ -109,6 +110,7 @@ struct Asker {
     shard: u16,
     number: u64,
     idempotency_key: u128,
+    placed: Option<Arc<Placement>>,
     may_fork: bool,
 }
 
@@ -117,7 +119,11 @@ async fn travel(port: &Port, kinds: &Kinds, asker: &Asker, effect: &Message) -> 
     let attempt = async || match effect.method.as_str() {
         Go::NAME => {
             let Go(to) = serde_json::from_slice(&effect.arguments).map_err(unreadable)?;
-            moving::travel(port, &asker.own, Some(asker.shard), &to, Some(asker.number)).await.map(|()| to_json(&()))
+            let placement = match &asker.placed {
+                Some(placement) => placement.clone(),
+                None => Arc::new(Placement { effect: Some(asker.number), ..moving::resolve(port, &asker.own, &to).await? }),
+            };
+            moving::travel(port, &asker.own, Some(asker.shard), placement).await.map(|()| to_json(&()))
         }
         Fork::NAME if asker.may_fork => {
             let Fork(name) = serde_json::from_slice(&effect.arguments).map_err(unreadable)?;
@@ -137,7 +143,8 @@ async fn travel(port: &Port, kinds: &Kinds, asker: &Asker, effect: &Message) -> 
                 port.sleep(pause).await;
                 pause = (pause * 2).min(EFFECT_LONGEST_PAUSE);
             }
-            reply => return reply,
+            // An earlier leader may have got further.
+            reply => return reply.map_err(|error| error.in_doubt(true)),
         }
     }
 }

@@ -23,6 +23,8 @@ const MAX_CLAIMS: usize = 4;
 /// Further shards repeat these, so that the directory's record stays small.
 const MAX_SEATINGS: u16 = 256;
 const RESERVE_TIMEOUT: Duration = Duration::from_secs(2);
+/// The entries ahead may burn all the fuel that they can.
+const SANDBOXED_CLOSE_TIMEOUT: Duration = Duration::from_secs(40);
 
 /// Returns whether a service was created from the draft. If not, the one that has its name may be any.
 pub(super) async fn establish(port: &Port, draft: &Service) -> Result<(bool, Arc<Service>), Error> {
@@ -162,7 +164,8 @@ pub(super) async fn remove(port: &Port, name: &str) -> Result<(), Error> {
 /// The name is freed only once every shard refuses calls, so two services never answer to it at once.
 pub(super) async fn finish_removal(port: &Port, service: &Arc<Service>) -> Result<(), Error> {
     let (name, id) = (service.name(), service.id);
-    let close = |shard| port.call(Target::Shard(service.clone(), shard), Operation::Close, DEFAULT_TIMEOUT);
+    let timeout = if service.deployment.wasm { SANDBOXED_CLOSE_TIMEOUT } else { DEFAULT_TIMEOUT };
+    let close = |shard| port.call(Target::Shard(service.clone(), shard), Operation::Close, timeout);
     for closing in (0..service.shards()).map(close).collect::<Vec<_>>() {
         if let Err(error) = closing.await {
             // The shard is silent too if somebody else has finished the removal.

@@ -33,7 +33,7 @@ pub(super) async fn move_service(
     if let Some(shard) = shard.filter(|shard| *shard >= service.deployment.shards) {
         return Err(Error::bad_request(format!("{name:?} has no shard {shard}; use 0 to {}", service.shards() - 1)));
     }
-    travel(port, &service, shard.map(|shard| shard as u16), to, None).await?;
+    travel(port, &service, shard.map(|shard| shard as u16), resolve(port, &service, to).await?.into()).await?;
     Ok(reports::examine(port, &service).await)
 }
 
@@ -42,13 +42,12 @@ pub(super) async fn travel(
     port: &Port,
     service: &Arc<Service>,
     only: Option<u16>,
-    to: &Destination,
-    effect: Option<u64>,
+    placement: Arc<Placement>,
 ) -> Result<(), Error> {
-    let (placement, deadline) = (Arc::new(resolve(port, service, to).await?), port.now() + PATIENCE);
+    let deadline = port.now() + PATIENCE;
     let goes = |shard| only.is_none_or(|only| only == shard);
     let place = async |shard| match goes(shard) {
-        true => change(port, service, shard, Change::Place { placement: placement.clone(), effect }).await,
+        true => change(port, service, shard, Change::Place(placement.clone())).await,
         false => Ok(()),
     };
     let arrive = async |shard| {
@@ -84,7 +83,7 @@ async fn has_arrived(port: &Port, service: &Arc<Service>, shard: u16, wanted: &P
 }
 
 /// Repairs keep to a placement's zone, so one without enough peers is refused.
-async fn resolve(port: &Port, service: &Service, to: &Destination) -> Result<Placement, Error> {
+pub(super) async fn resolve(port: &Port, service: &Service, to: &Destination) -> Result<Placement, Error> {
     let (name, members) = (service.name(), service.size().ideal);
     let refuse = |cause: String| Error::bad_request(format!("{cause}; list the peers with `momonga peers`"));
     match to {
@@ -95,7 +94,7 @@ async fn resolve(port: &Port, service: &Service, to: &Destination) -> Result<Pla
             if count < members {
                 return Err(refuse(format!("{name:?} needs {members} peers, and {count} answer in the zone {text:?}")));
             }
-            Ok(Placement { zone, peers: Vec::new() })
+            Ok(Placement { zone, ..Placement::default() })
         }
         Destination::Peers(texts) => {
             if !(1..=members).contains(&texts.len()) {
@@ -110,7 +109,7 @@ async fn resolve(port: &Port, service: &Service, to: &Destination) -> Result<Pla
             peers.sort_by_key(|peer| peer.id);
             peers.dedup_by_key(|peer| peer.id);
             let zone = Some(service.zone()).filter(|zone| peers.iter().all(|peer| zone.contains(&peer.zone)));
-            Ok(Placement { zone: zone.unwrap_or_default(), peers })
+            Ok(Placement { zone: zone.unwrap_or_default(), peers, effect: None })
         }
     }
 }

@@ -31,6 +31,7 @@ pub(super) struct Copies(VecDeque<Frozen>);
 
 struct Frozen {
     token: u64,
+    edition: u32,
     /// The entry that it was taken after.
     position: u64,
     last_used: u64,
@@ -46,10 +47,11 @@ impl Copies {
 }
 
 impl Shard {
-    pub(super) fn capture(&mut self, code: &Code, token: u64, step: Capture, unix_millis: u64) -> Reply {
+    /// Each attempt at a request goes to one peer, so its count tells this copy from another leader's.
+    pub(super) fn capture(&mut self, code: &Code, (token, attempt): (u64, u32), step: Capture, unix_millis: u64) -> Reply {
         if matches!(step, Capture::Freeze { .. }) && self.copies.0.iter().all(|copy| copy.token != token) {
             let copy = Frozen {
-                token,
+                token, edition: attempt,
                 position: self.position,
                 last_used: unix_millis,
                 items: self.freeze(code)?,
@@ -62,8 +64,9 @@ impl Shard {
         let copy = self.copies.0.iter_mut().find(|copy| copy.token == token).ok_or_else(lost)?;
         copy.last_used = unix_millis;
         match step {
-            Capture::Confirm if copy.position != self.position => Err(lost()),
-            Capture::Chunk(index) if index == copy.made.0 => {
+            Capture::Confirm { edition } | Capture::Chunk { edition, .. } if edition != copy.edition => Err(lost()),
+            Capture::Confirm { .. } if copy.position != self.position => Err(lost()),
+            Capture::Chunk { index, .. } if index == copy.made.0 => {
                 let mut chunk = Vec::new();
                 while chunk.len() < CHUNK_BYTES
                     && let Some(item) = copy.items.pop_front()
@@ -74,9 +77,10 @@ impl Shard {
                 copy.made = (index + 1, chunk.into());
                 Ok(copy.made.1.clone())
             }
-            Capture::Chunk(index) if copy.made.0.checked_sub(1) == Some(index) => Ok(copy.made.1.clone()),
-            Capture::Chunk(_) => Err(lost()),
-            Capture::Freeze { .. } | Capture::Confirm | Capture::Thaw => Ok(Bytes::new()),
+            Capture::Chunk { index, .. } if copy.made.0.checked_sub(1) == Some(index) => Ok(copy.made.1.clone()),
+            Capture::Chunk { .. } => Err(lost()),
+            Capture::Freeze { .. } => Ok(codec::encode(&copy.edition).into()),
+            Capture::Confirm { .. } | Capture::Thaw | Capture::Keep => Ok(Bytes::new()),
         }
     }
 

@@ -2,16 +2,15 @@
 
 use momonga_base::codec;
 
-use super::Shard;
+use super::{Shard, rations};
 use crate::{
     Error, ErrorCode,
-    actor::{Action, Code, Message, abi::{ABORT, RESUME}, support::Returned},
-    limits::MAX_FUEL,
+    actor::{Action, Code, Message, Turn, abi::{ABORT, RESUME}, support::Returned},
     call::{Answer, Reply, Verdict},
     executor::{
         Digest, Output, Trace,
         answers::Kept,
-        cell::{Cell, Ration, Stage, Step, Written},
+        cell::{Cell, Stage, Step, Written},
         laters::{Recipient, Waiter},
         post::Effect,
         timers::Timer,
@@ -20,9 +19,6 @@ use crate::{
     service::key_hash,
 };
 
-/// Callbacks cannot be put off. So once an entry has burnt this much, each further turn gets very little.
-const DROUGHT_FUEL: u64 = 16 * MAX_FUEL;
-const FUEL_IN_DROUGHT: u64 = MAX_FUEL / 1000;
 
 pub(super) struct Cause<'a> {
     pub key: &'a str,
@@ -65,12 +61,13 @@ impl Shard {
         };
         let weight = step.weight();
         let is_crowded = is_awaited && self.laters.is_full();
-        let check = |returned: &Returned| match returned {
+        let mut ration = self.ration(method);
+        let fuel = ration.fuel;
+        let check = |returned: &Returned, turn: &Turn| match returned {
             Returned::Later(_) if is_crowded => Err(too_many_waiters()),
+            _ if code.is_sandboxed() => rations::check_actions(turn, &self.post, &self.timers, self.tuning.sandboxed_bytes),
             _ => Ok(()),
         };
-        let fuel = if self.burnt < DROUGHT_FUEL { MAX_FUEL } else { FUEL_IN_DROUGHT };
-        let mut ration = Ration { fuel, room: self.tuning.sandboxed_bytes.saturating_sub(self.head.sandboxed_bytes) };
         let (mut is_write, mut large_bytes) = (found.writes, None);
         // Every member runs this read, and so it must do to all of them what it does to one.
         is_write |= !is_write && code.is_sandboxed() && self.actors.get(key).is_some_and(|it| it.large_bytes().is_some());
@@ -109,13 +106,18 @@ impl Shard {
     pub(super) fn run_unheard(&mut self, code: &Code, cause: Cause, out: &mut Output) {
         let Cause { key, method, arguments, from_itself, depth, .. } = cause;
         let Kept::Reply(Err(error)) = self.run(code, cause, false, out) else { return };
-        if from_itself && method == RESUME && code.is_sandboxed() {
-            // The actor is as it was, and so waits for what has just come and gone.
-            out.complaints.push(format!("a suspended method of the actor {key:?} failed, and is ended: {error}"));
-            let outcome = Some(Err(error.in_doubt(true)));
-            self.run_unheard(code, Cause { key, method: ABORT, arguments, outcome, from_itself, depth }, out);
-        } else {
+        if !(from_itself && method == RESUME && code.is_sandboxed()) {
             out.complaints.push(format!("{method:?} of the actor {key:?} failed, and nobody waits for it: {error}"));
+            return;
+        }
+        // The actor is as it was, and so waits for what has just come and gone.
+        out.complaints.push(format!("a suspended method of the actor {key:?} failed, and is ended: {error}"));
+        let failure = Err(error.in_doubt(true));
+        let abort = Cause { key, method: ABORT, arguments, outcome: Some(failure.clone()), from_itself, depth };
+        if let Kept::Reply(Err(_)) = self.run(code, abort, false, out) {
+            // There is no telling whose method it was, and its caller must not wait for ever.
+            let waiters = self.laters.take_all(Some(key));
+            self.settle(waiters, &failure, depth, out);
         }
     }
 

@@ -119,12 +119,15 @@ impl World {
 
     /// Runs until the service and the directory are healthy, and no peer keeps a copy without a leader.
     pub fn heal(&mut self) {
+        self.heal_only(&[SERVICE, crate::directory::NAME]);
+    }
+
+    pub fn heal_only(&mut self, names: &[&str]) {
         for _ in 0..60 {
             self.run_for(seconds(1));
-            let is_led = |index| self.core(index).copies().all(|(_, copy)| copy.leader().is_some());
+            let is_led = |index| self.core(index).copies().all(|(service, copy)| copy.leader().is_some() || !names.contains(&service.name()));
             if self.running().into_iter().all(is_led)
-                && [SERVICE, crate::directory::NAME]
-                    .iter()
+                && names.iter()
                     .all(|name| self.shard(name).state == State::Healthy)
             {
                 return;

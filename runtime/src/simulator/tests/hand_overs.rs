@@ -65,7 +65,8 @@ fn a_transfer_survives_the_end_of_its_receiver_or_a_restart_of_either_side() {
             world.run_for(seconds(1));
             world.start(peers[victim], None);
         }
-        world.heal();
+        // If two peers are lost at once, that may be the end of the directory.
+        world.heal_only(&[SERVICE]);
         world.wipe(peers[0]);
         assert_eq!(world.length(peers[1], 1), Ok(1000));
         the_end(world);

@@ -11,7 +11,10 @@ use crate::{
 
 /// The peers join in this order.
 fn zoned(zones: &[&str]) -> World {
-    let mut world = network(0);
+    populated(network(0), zones)
+}
+
+fn populated(mut world: World, zones: &[&str]) -> World {
     for (index, zone) in zones.iter().enumerate() {
         world.add_in(zone.parse().unwrap(), index.checked_sub(1));
         world.run_for(seconds(1) / 4);
@@ -53,8 +56,11 @@ fn members_are_spread_over_regions_before_cities_however_few_peers_those_have() 
 }
 
 #[test]
-fn a_substitute_is_invited_as_soon_as_a_member_counts_as_failed_however_long_a_sample_takes() {
-    let mut world = zoned(&["eu/paris", "us/east", "asia/tokyo", "eu/rome"].repeat(5)).with_service(3);
+fn a_substitute_is_invited_as_soon_as_a_member_counts_as_failed_although_a_sample_takes_many_round_trips() {
+    let mut world = network(0);
+    // The default, which leaves the overlay time to route round the lost peer.
+    world.replace_after = seconds(10);
+    let mut world = populated(world, &["eu/paris", "us/east", "asia/tokyo", "eu/rome"].repeat(5)).with_service(3);
     world.links.spikes = 0.0;
     for _ in 0..40 {
         world.links.mean_delay += seconds(1) / 1000;
