@@ -261,6 +261,9 @@ pub(crate) struct Simulate {
     /// Do not stop at the first seed that fails
     #[arg(long, env = "MOMONGA_KEEP_GOING", value_parser = BoolishValueParser::new())]
     pub keep_going: bool,
+    /// Switch on a bug that the checks should catch, in a debug build
+    #[arg(long, hide = true)]
+    pub plant: Option<String>,
 }
 
 #[derive(Args)]

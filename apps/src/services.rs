@@ -45,7 +45,13 @@ fn describe(Deployed { created, interrupted, status, .. }: &Deployed, is_module:
         (false, true) => "now runs this module",
         (false, false) => "exists already",
     };
-    let place = status.zone.as_ref().map(|zone| format!(" in the zone {zone:?}")).unwrap_or_default();
+    let has_moved = status.virtual_peers.iter().any(|it| it.moved_to.is_some());
+    let place = status
+        .zone
+        .as_ref()
+        .filter(|_| !has_moved)
+        .map(|zone| format!(" in the zone {zone:?}"))
+        .unwrap_or_default();
     let mut text = format!("{:?} {outcome}{place}.", status.name);
     if status
         .virtual_peers

@@ -24,6 +24,9 @@ use crate::{
 const TAIL_LINES: usize = 60;
 
 pub(crate) fn run(arguments: &arguments::Simulate) -> Result<(), Failure> {
+    if arguments.plant.as_deref().is_some_and(|bug| !momonga::__private::plant(bug)) {
+        return Err("a release build has no bugs to plant; use a debug build".into());
+    }
     // The journal shows a failed check, or a panic, in its place among the other events.
     std::panic::set_hook(Box::new(|panic| tracing::error!("{}", panic.to_string().replace('\n', " "))));
     let seeds = match arguments.seed {

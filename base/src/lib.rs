@@ -11,6 +11,6 @@ mod time;
 mod zone;
 
 pub use ids::{Contact, PeerId, QuickMap, VirtualPeerId};
-pub use planted::planted;
+pub use planted::{plant, planted};
 pub use time::{Backoff, Time};
 pub use zone::{Crowding, Zone};

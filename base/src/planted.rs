@@ -1,15 +1,15 @@
-//! Bugs that can be switched on, to show that the simulator's checks catch them.
+//! Bugs that the simulator can switch on, to show that its checks catch them. A release build has none compiled in.
 
-/// Whether `MOMONGA_PLANT` names this bug.
-#[cfg(feature = "planted-bugs")]
-pub fn planted(bug: &str) -> bool {
-    static CHOSEN: std::sync::LazyLock<Option<String>> =
-        std::sync::LazyLock::new(|| std::env::var("MOMONGA_PLANT").ok());
-    CHOSEN.as_deref() == Some(bug)
+use std::sync::OnceLock;
+
+static CHOSEN: OnceLock<String> = OnceLock::new();
+
+/// For the rest of the process. Returns whether this build can.
+pub fn plant(bug: &str) -> bool {
+    cfg!(debug_assertions) && CHOSEN.set(bug.to_owned()).is_ok()
 }
 
-/// Without the feature `planted-bugs`, no bug is even compiled in.
-#[cfg(not(feature = "planted-bugs"))]
-pub const fn planted(_bug: &str) -> bool {
-    false
+#[inline]
+pub fn planted(bug: &str) -> bool {
+    cfg!(debug_assertions) && CHOSEN.get().is_some_and(|chosen| chosen == bug)
 }

@@ -392,6 +392,11 @@ impl Core {
         self.host.holds_state(id)
     }
 
+    /// For the simulator's faults: whether this peer has yet to check a colleague's run for lost writes.
+    pub fn awaits_vetting(&self, colleague: &Contact) -> bool {
+        !self.shared.network.trusts(colleague)
+    }
+
     /// The copies of virtual peers on this peer, for the simulator's checks.
     pub fn copies(&self) -> impl Iterator<Item = (&crate::service::Service, &momonga_consensus::Replica)> {
         self.host.copies()

@@ -167,6 +167,9 @@ macro_rules! export {
 
 #[doc(hidden)]
 pub mod __private {
+    #[cfg(not(target_family = "wasm"))]
+    pub use momonga_base::plant;
+
     pub use crate::actor::support::*;
     /// For the command `momonga simulate`, and for the experiments.
     #[cfg(not(target_family = "wasm"))]

@@ -14,7 +14,7 @@ use tracing::{
 };
 
 /// The starts of log messages. A run that never reaches one of these proves less than it seems to.
-pub(super) const RARE_EVENTS: [&str; 24] = [
+pub(super) const RARE_EVENTS: [&str; 25] = [
     "an election",
     "a hand-over",
     "a stop was proposed and lost",
@@ -39,6 +39,7 @@ pub(super) const RARE_EVENTS: [&str; 24] = [
     "this peer has lost writes",
     "a copy votes again",
     "one of two twins stopped",
+    "a fork is checked",
 ];
 
 #[derive(Default)]

@@ -17,7 +17,8 @@ use crate::{
     call::Operation,
     change::{Begun, Birth, Capture, Change},
     core::caller::Target,
-    service::Service,
+    limits::DEFAULT_TIMEOUT,
+    service::{Service, ShardReport},
 };
 
 const MAX_TRIES: u32 = 6;
@@ -33,7 +34,17 @@ pub(super) async fn fork(
     name: &str,
     key: u128,
 ) -> Result<Arc<Service>, Error> {
-    let deployment = Deployment { name: name.to_owned(), ..source.deployment.clone() }.checked()?;
+    let mut deployment = Deployment { name: name.to_owned(), ..source.deployment.clone() }.checked()?;
+    let report = port.call(Target::Shard(source.clone(), 0), Operation::Report, DEFAULT_TIMEOUT).await?;
+    let ShardReport { leader, placement, .. } = codec::decode(&report).map_err(Error::bad_reply)?;
+    if leader.is_none() {
+        let detail = format!("{:?} has no leader with a majority; see `momonga status`", source.name());
+        return Err(Error::new(ErrorCode::NoMajority, detail));
+    }
+    // The data may have been moved because it must not be where it was.
+    if let Some((placement, _)) = placement {
+        deployment.zone = placement.zone.name().map(str::to_owned);
+    }
     let version = if deployment.wasm { source.version } else { deployment.version(kinds)? };
     let draft = Service { source: Some(source.id), ..Service::draft(version, deployment) };
     let (_, copy) = lifecycle::establish(port, &draft).await?;

@@ -131,6 +131,8 @@ impl Desk {
                     if call.stale
                         && replica.is_member()
                         && replica.doubt().is_none()
+                        // A follower may lack the module yet, although it has been deployed.
+                        && feed.applied() > 0 && feed.summary().unready.is_none()
                         && feed.has_reached(replica.log().decided()) =>
                 {
                     self.cleared.push(shared.now, caller, request);

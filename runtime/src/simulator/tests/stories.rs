@@ -325,3 +325,20 @@ fn a_newcomer_finds_the_network_although_the_only_peer_that_it_met_dies() {
     assert_eq!(world.call(newcomer, JsonCall { timeout: seconds(30), ..call(0, "length") }), Ok(1));
     the_end(world);
 }
+
+#[test]
+fn a_follower_that_has_yet_to_get_the_module_answers_no_stale_read() {
+    let (mut world, module) = (network(3), wat::parse_str(include_str!("../../../tests/actors/guest.wat")).unwrap());
+    let deployment = crate::ModuleDeployment::new(SERVICE, module);
+    world.order(0, crate::core::Order::Manage(crate::protocol::Management::DeployModule(deployment)));
+    world.run_until(|world| world.holders(SERVICE).len() == 3 && (0..3).all(|it| world.copy(it).leader().is_some()));
+    let follower = (1..3).find(|it| !world.copy(*it).is_leading()).unwrap();
+    let stale_read = || crate::JsonCall { stale: true, ..call(0, "count") };
+    world.order(follower, order(stale_read()));
+    world.run_for(seconds(1) / 500);
+    world.isolate(follower);
+    world.run_for(seconds(2));
+    assert_eq!(world.call(0, stale_read()), Ok(0));
+    assert_eq!(world.call(follower, stale_read()).unwrap_err().code(), crate::ErrorCode::NoMajority);
+    the_end(world);
+}

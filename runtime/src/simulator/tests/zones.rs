@@ -91,6 +91,8 @@ fn a_service_that_is_moved_out_of_its_zone_is_found_and_healed_in_the_new_one() 
     assert_eq!((world.zones_of(SERVICE), world.call(7, append(0, 2))), (vec!["b".to_owned(); 3], Ok(2)));
     world.heal();
     assert_eq!(world.holders(SERVICE).len(), 3);
+    world.ask(7, Order::Manage(Management::Fork { name: SERVICE.into(), copy: "copy".into() })).unwrap();
+    assert_eq!(world.zones_of("copy"), ["b"; 3]);
 
     let members = world.members(SERVICE);
     world.cut_off(&[3, 4, 5, 6]);
