@@ -20,13 +20,12 @@ use serde::{Serialize, de::DeserializeOwned};
 pub use travel::{Destination, Forked};
 pub(crate) use travel::{Fork, Go};
 
-cfg_select! {
-    target_family = "wasm" => {
+cfg_if::cfg_if! {
+    if #[cfg(target_family = "wasm")] {
         pub(crate) mod guest;
 
         use guest::{Turn, Versions, versions};
-    }
-    _ => {
+    } else {
         mod code;
         mod kinds;
         mod turn;

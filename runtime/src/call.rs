@@ -12,9 +12,9 @@ use crate::{
     Error,
     actor::Message,
     change::{Capture, Change},
-    seat::Act,
     limits::{self, DEFAULT_TIMEOUT},
     mail::Parcel,
+    seat::Act,
     service::{Service, digest},
 };
 
@@ -227,7 +227,6 @@ pub(crate) struct Requests {
     pub finished: u64,
     pub requests: Vec<Request>,
 }
-
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Verdict {

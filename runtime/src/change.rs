@@ -15,12 +15,27 @@ use crate::Destination;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Change {
     /// Yields an encoded [`Begun`]. Without a number, the shard gives out the next.
-    Begin { cargo: Option<u64>, is_state: bool },
-    Piece { cargo: u64, index: u32, bytes: Bytes },
+    Begin {
+        cargo: Option<u64>,
+        is_state: bool,
+    },
+    Piece {
+        cargo: u64,
+        index: u32,
+        bytes: Bytes,
+    },
     /// Yields the encoded number of suspended methods that it has ended. A trial only tells whether it would work.
-    Install { cargo: u64, terms: Terms, is_trial: bool },
+    Install {
+        cargo: u64,
+        terms: Terms,
+        is_trial: bool,
+    },
     /// The cargo is the state of the same shard of `source`. `key` tells one request to fork from another.
-    Start { cargo: u64, source: u64, key: u128 },
+    Start {
+        cargo: u64,
+        source: u64,
+        key: u128,
+    },
     Place(Arc<Placement>),
 }
 
@@ -80,12 +95,19 @@ impl PartialEq for Placement {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) enum Capture {
     /// Takes a copy, and yields its encoded edition. With `hold`, the leader logs nothing more for a few seconds, or until the thaw.
-    Freeze { hold: bool },
+    Freeze {
+        hold: bool,
+    },
     /// Fails if anything has been applied since.
-    Confirm { edition: u32 },
+    Confirm {
+        edition: u32,
+    },
     Thaw,
     /// A copy that is not used for a minute is dropped.
     Keep,
     /// Yields the chunks in turn, and then nothing.
-    Chunk { edition: u32, index: u32 },
+    Chunk {
+        edition: u32,
+        index: u32,
+    },
 }

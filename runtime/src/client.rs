@@ -18,8 +18,8 @@ use routes::{Booking, Routes};
 use serde::de::DeserializeOwned;
 
 use crate::{
-    Actor, Applied, Call, CallError, Deployed, Deployment, Destination, Error, ErrorCode, JsonCall, ModuleDeployment, Outcome, Page,
-    PeerInfo, Service, ServiceStatus,
+    Actor, Applied, Call, CallError, Deployed, Deployment, Destination, Error, ErrorCode, JsonCall,
+    ModuleDeployment, Outcome, Page, PeerInfo, Service, ServiceStatus,
     call::{CallerId, ClientCall, Reply},
     limits::{self, DEFAULT_TIMEOUT},
     protocol::{Management, Request},
@@ -116,7 +116,12 @@ impl Client {
     }
 
     /// Moves one shard of a service, or all, while it serves. Returns when they have arrived.
-    pub async fn move_service(&self, name: &str, shard: Option<u32>, to: Destination) -> Result<ServiceStatus, Error> {
+    pub async fn move_service(
+        &self,
+        name: &str,
+        shard: Option<u32>,
+        to: Destination,
+    ) -> Result<ServiceStatus, Error> {
         self.manage(Management::Move { name: name.to_owned(), shard, to }).await
     }
 
@@ -152,7 +157,9 @@ impl Client {
             Management::Deploy(_) => (true, true, MANAGEMENT_TIMEOUT),
             Management::DeployModule(_) | Management::Move { .. } => (true, true, TRANSFER_TIMEOUT),
             Management::Fork { .. } => (true, false, TRANSFER_TIMEOUT),
-            Management::Status(_) | Management::Services { .. } | Management::Peers { .. } => (false, true, MANAGEMENT_TIMEOUT),
+            Management::Status(_) | Management::Services { .. } | Management::Peers { .. } => {
+                (false, true, MANAGEMENT_TIMEOUT)
+            }
         };
         let (request, deadline) = (Request::Manage(request), self.transport.now() + MANAGEMENT_PATIENCE);
         let (mut choice, mut in_doubt) = (Choice::default(), false);

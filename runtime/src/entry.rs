@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize, Serializer};
 use crate::{
     call::{Attempt, CallerId, Idempotency, Operation, Origin, Request, Requests},
     change::Change,
-    seat::Act,
     mail::{Input, Parcel},
+    seat::Act,
 };
 
 #[derive(Serialize, Deserialize)]
@@ -80,7 +80,9 @@ impl<'a> From<&'a Requests> for Writes<'a> {
                 Operation::Close => Deed::Close,
                 Operation::Group(act) => Deed::Group(Cow::Borrowed(act)),
                 Operation::Change(change) => Deed::Change(Cow::Borrowed(change)),
-                Operation::Locate | Operation::Report | Operation::Scan { .. } | Operation::Capture(..) => continue,
+                Operation::Locate | Operation::Report | Operation::Scan { .. } | Operation::Capture(..) => {
+                    continue;
+                }
             };
             writes.push(Write { attempt: *attempt, since: *since, deed });
         }

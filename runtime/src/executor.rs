@@ -27,10 +27,10 @@ pub(crate) use shard::Installed;
 use shard::Shard;
 
 use crate::{
+    Error,
     actor::Kind,
     call::{Answer, CallerId, PARCEL_BYTES, Request},
     change::Placement,
-    Error,
     core::Tuning,
     limits::MAX_FUEL,
     mail::{Job, JobId},
@@ -208,11 +208,13 @@ fn perform(shard: &mut Shard, work: Work) -> Option<Result<Outcome, Halt>> {
 
 fn read(shard: &mut Shard, reads: Vec<Read>, unix_millis: u64) -> Result<Outcome, Halt> {
     let (mut reads, mut answers, mut bytes, mut burnt) = (reads.into_iter(), Vec::new(), 0, 0);
-    while bytes < PARCEL_BYTES && burnt < MAX_FUEL
+    while bytes < PARCEL_BYTES
+        && burnt < MAX_FUEL
         && let Some(Read { caller, request, .. }) = reads.next()
     {
         let mut fuel = MAX_FUEL;
-        let answer = Answer { attempt: request.attempt, verdict: shard.read(&request, unix_millis, &mut fuel)? };
+        let answer =
+            Answer { attempt: request.attempt, verdict: shard.read(&request, unix_millis, &mut fuel)? };
         (bytes, burnt) = (bytes + answer.weight(), burnt + MAX_FUEL - fuel);
         answers.push((caller, answer));
     }

@@ -102,7 +102,10 @@ impl Gateway {
             .route("/v1/peer", get(async || json(StatusCode::OK, info)))
             .route("/v1/peers", get(peers))
             .route("/v1/services", get(services::list))
-            .route("/v1/services/{name}", get(services::status).put(services::deploy).delete(services::remove))
+            .route(
+                "/v1/services/{name}",
+                get(services::status).put(services::deploy).delete(services::remove),
+            )
             .route("/v1/services/{name}/module", put(services::deploy_module))
             .route("/v1/services/{name}/move", post(services::move_service))
             .route("/v1/services/{name}/fork", post(services::fork))

@@ -51,14 +51,13 @@ pub use actor::{
 pub use error::{Applied, Error, ErrorCode};
 pub use group::Group;
 
-// In WebAssembly, the crate is only what actors are written against.
-cfg_select! {
-    target_family = "wasm" => {
+// In WebAssembly, the crate is only what actors are written against. Unlike `cfg_select!`, this macro shows its modules to rustfmt.
+cfg_if::cfg_if! {
+    if #[cfg(target_family = "wasm")] {
         /// An actor has no client. It calls others through its [`Context`].
         #[derive(Clone, Debug)]
         pub enum Client {}
-    }
-    _ => {
+    } else {
         mod call;
         mod change;
         mod client;

@@ -11,8 +11,8 @@ use crate::{
     Group,
     actor::Message,
     call::{Reply, reply_weight},
-    seat::Seat,
     change::Placement,
+    seat::Seat,
     service::Service,
 };
 

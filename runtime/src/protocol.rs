@@ -10,8 +10,9 @@ use crate::{
     Deployment, Destination, Error, ModuleDeployment,
     call::{ClientCall, Operation, Origin},
     core::Order,
+    limits,
     seat::{Act, Seat},
-    limits, service,
+    service,
 };
 
 /// The value of `Upgrade` that turns an HTTP connection into one for framed `(number, Request)`
@@ -46,12 +47,23 @@ pub(crate) enum Management {
     Deploy(Deployment),
     Remove(String),
     Status(String),
-    Services { after: Option<String> },
-    Peers { after: Option<String> },
+    Services {
+        after: Option<String>,
+    },
+    Peers {
+        after: Option<String>,
+    },
     DeployModule(ModuleDeployment),
     /// One shard, or all.
-    Move { name: String, shard: Option<u32>, to: Destination },
-    Fork { name: String, copy: String },
+    Move {
+        name: String,
+        shard: Option<u32>,
+        to: Destination,
+    },
+    Fork {
+        name: String,
+        copy: String,
+    },
 }
 
 impl Request {

@@ -68,7 +68,10 @@ impl Module {
             return Ok(module);
         }
         let module = Self::compile(bytes, hash, place.clone()).map(Arc::new).map_err(|cause| {
-            Error::new(ErrorCode::BadModule, format!("the module is refused: {cause}; see docs/webassembly.md"))
+            Error::new(
+                ErrorCode::BadModule,
+                format!("the module is refused: {cause}; see docs/webassembly.md"),
+            )
         })?;
         *known = Arc::downgrade(&module);
         Ok(module)
@@ -105,9 +108,8 @@ impl Module {
         let state = state.ok_or("the running module does not export `momonga_save`")?;
         let mut actor = self.template.lease(None).map_err(brief)?;
         let ending = actor.ask("momonga_load", Some(old.version), (Part::State, &state))?;
-        imports::read_ending(&ending.ok_or("the new module does not export `momonga_load`")?).map_err(|error| {
-            brief(error.actor_error().map_or_else(|| error.to_string(), str::to_owned))
-        })?;
+        imports::read_ending(&ending.ok_or("the new module does not export `momonga_load`")?)
+            .map_err(|error| brief(error.actor_error().map_or_else(|| error.to_string(), str::to_owned)))?;
         let mut image = Vec::new();
         actor.capture(&mut image);
         Ok((image, actor.memory_bytes()))
@@ -124,10 +126,15 @@ fn lease(actor: &mut Live) -> &mut Lease {
     actor.downcast_mut().expect("an actor is run by the code that loaded it")
 }
 
-fn method(template: &Arc<Template>, index: u32, Declaration { name, writes, internal, quiet }: Declaration) -> Method {
+fn method(
+    template: &Arc<Template>,
+    index: u32,
+    Declaration { name, writes, internal, quiet }: Declaration,
+) -> Method {
     let template = template.clone();
     let takes = move |arguments: &[u8]| {
-        let ask = |mut actor: Lease| actor.ask("momonga_takes", Some(index), (Part::Arguments, arguments)).ok();
+        let ask =
+            |mut actor: Lease| actor.ask("momonga_takes", Some(index), (Part::Arguments, arguments)).ok();
         template.lease(None).ok().and_then(ask).is_some_and(|ending| {
             ending.is_none_or(|it| imports::read_ending(&it).is_ok_and(|it| it.into_json() == "true"))
         })
@@ -135,7 +142,15 @@ fn method(template: &Arc<Template>, index: u32, Declaration { name, writes, inte
     let run = move |actor: &mut Live, turn: Turn, input: Input| {
         lease(actor).call(index, turn, input, imports::Rights { writes, acts: writes && !quiet })
     };
-    Method { name, writes, internal, takes_context: !quiet, arguments: &[], takes: Box::new(takes), run: Box::new(run) }
+    Method {
+        name,
+        writes,
+        internal,
+        takes_context: !quiet,
+        arguments: &[],
+        takes: Box::new(takes),
+        run: Box::new(run),
+    }
 }
 
 fn read_json<T: DeserializeOwned>(what: &str, json: &[u8]) -> Result<T, String> {

@@ -10,7 +10,9 @@ use momonga_migration::Size;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Destination, Error, Kinds, change::Placement, directory,
+    Destination, Error, Kinds,
+    change::Placement,
+    directory,
     limits::{self, MAX_SHARDS},
 };
 
@@ -128,7 +130,6 @@ impl Deployment {
         }
     }
 }
-
 
 pub(crate) fn parse_zone(text: &str) -> Result<Zone, Error> {
     text.parse::<Zone>().map_err(|cause| Error::bad_request(cause.to_string()))
@@ -326,7 +327,9 @@ impl ShardReport {
             leader: None,
             wanted,
             state: State::Unavailable,
-            version: None, module: None, placement: None,
+            version: None,
+            module: None,
+            placement: None,
             warning: None,
         }
     }

@@ -8,7 +8,7 @@ use std::{
 use ring::hmac;
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, ErrorCode, PeerError, hex, protocol::Request, limits, shell};
+use crate::{Error, ErrorCode, PeerError, hex, limits, protocol::Request, shell};
 
 /// The number is the format's version.
 const PREFIX: &str = "mt1.";

@@ -1,12 +1,6 @@
 //! An actor's side of the ABI, for the exports that [`crate::export`] defines.
 
-use std::{
-    cell::OnceCell,
-    collections::BTreeMap,
-    panic,
-    rc::Rc,
-    sync::Arc,
-};
+use std::{cell::OnceCell, collections::BTreeMap, panic, rc::Rc, sync::Arc};
 
 use momonga_guest::{self as peer, Exports, Part};
 
@@ -98,7 +92,8 @@ impl<A: Actor> Guest<A> {
         };
         match entry.body {
             Body::Plain(body) => {
-                let returned = body(&mut scheduler.actor.borrow_mut(), &mut scheduler.context.borrow_mut(), input);
+                let returned =
+                    body(&mut scheduler.actor.borrow_mut(), &mut scheduler.context.borrow_mut(), input);
                 // It may have woken a coroutine, by a channel in the actor's state.
                 if entry.signature.writes && returned.is_ok() {
                     scheduler.run();
@@ -124,15 +119,20 @@ impl<A: Actor> Guest<A> {
 impl<A: Actor> Exports for Guest<A> {
     fn describe(&self) {
         // Any write may wake a coroutine, which then acts.
-        let has_coroutines = self.description.methods.iter().any(|entry| matches!(entry.body, Body::Async(_)));
+        let has_coroutines =
+            self.description.methods.iter().any(|entry| matches!(entry.body, Body::Async(_)));
         let own = self.description.methods.iter().map(|entry| &entry.signature).map(|it| Declaration {
             name: it.name.into(),
             writes: it.writes,
             internal: it.internal,
             quiet: !it.takes_context && !(it.writes && has_coroutines),
         });
-        let for_coroutines =
-            [RESUME, ABORT].map(|name| Declaration { name: name.into(), writes: true, internal: true, quiet: false });
+        let for_coroutines = [RESUME, ABORT].map(|name| Declaration {
+            name: name.into(),
+            writes: true,
+            internal: true,
+            quiet: false,
+        });
         let methods = own.chain(for_coroutines).collect();
         peer::output(&to_json(&Manifest { abi: 1, kind: A::KIND.to_owned(), version: A::VERSION, methods }));
     }
@@ -145,7 +145,8 @@ impl<A: Actor> Exports for Guest<A> {
     }
 
     fn takes(&self, method: usize) {
-        let takes = self.description.methods.get(method).is_none_or(|it| (it.takes)(&peer::input(Part::Arguments)));
+        let takes =
+            self.description.methods.get(method).is_none_or(|it| (it.takes)(&peer::input(Part::Arguments)));
         end(support::reply(&takes));
     }
 

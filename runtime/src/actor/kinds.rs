@@ -88,7 +88,11 @@ impl Kinds {
 
     /// The native code that a service needs.
     pub(crate) fn of(&self, service: &Service) -> Result<Arc<Kind>, Error> {
-        if service.deployment.wasm { Ok(Arc::default()) } else { self.get(&service.deployment.actor).cloned() }
+        if service.deployment.wasm {
+            Ok(Arc::default())
+        } else {
+            self.get(&service.deployment.actor).cloned()
+        }
     }
 
     /// Whether this program can run the service from its first entry on.

@@ -5,8 +5,10 @@ use std::{fmt, marker::PhantomData};
 use async_trait::async_trait;
 use bytes::Bytes;
 
-use super::{Effect, support::{brief, to_json}};
-
+use super::{
+    Effect,
+    support::{brief, to_json},
+};
 
 /// Does effects on the leader's peer. It need not be deterministic, and may hold connections and secrets.
 ///

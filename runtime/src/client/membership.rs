@@ -15,10 +15,10 @@ use super::{Choice, Client, TURN};
 use crate::{
     Applied, Error, ErrorCode, Group,
     call::CallerId,
-    seat::{self, Act, PATIENCE, PAUSE, Seat},
     limits,
     protocol::Request,
-    service::{key_hash},
+    seat::{self, Act, PATIENCE, PAUSE, Seat},
+    service::key_hash,
 };
 
 const MAX_MEMBERSHIPS: usize = 16_384;

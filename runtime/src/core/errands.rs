@@ -37,9 +37,9 @@ use super::Shared;
 use crate::{
     Deployed, Error, Kinds,
     call::Reply,
-    seat::Seat,
     mail::{Input, JobId},
     protocol::Management,
+    seat::Seat,
     service::Service,
     to_json,
 };
@@ -224,7 +224,9 @@ async fn manage(port: &Port, kinds: &Kinds, request: Management) -> Reply {
             to_json(&Deployed { created, interrupted: 0, status: reports::examine(port, &service).await })
         }
         Management::DeployModule(deployment) => to_json(&loading::deploy_module(port, deployment).await?),
-        Management::Move { name, shard, to } => to_json(&moving::move_service(port, &name, shard, &to).await?),
+        Management::Move { name, shard, to } => {
+            to_json(&moving::move_service(port, &name, shard, &to).await?)
+        }
         Management::Fork { name, copy } => {
             let (source, key) = (lifecycle::look_up(port, &name).await?, port.rng().u128(..));
             let copy = forking::fork(port, kinds, &source, &copy, key).await?;

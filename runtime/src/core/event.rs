@@ -17,12 +17,12 @@ use serde::{Deserialize, Serialize};
 use super::Message;
 use crate::{
     Attempt, EffectError, Error,
-    sandbox::Module,
     actor::{self, Performer},
     call::{self, Reply},
     executor::{Finished, Task},
-    seat::Seat,
     protocol::Management,
+    sandbox::Module,
+    seat::Seat,
 };
 
 #[derive(Clone, Copy, Debug)]

@@ -137,7 +137,12 @@ impl Stage<'_> {
 
 impl Cell {
     /// `None` for the default state, which need not be kept.
-    pub fn encoded(code: &Code, state: &mut Vec<u8>, memory_bytes: usize, live: Option<Live>) -> Option<Self> {
+    pub fn encoded(
+        code: &Code,
+        state: &mut Vec<u8>,
+        memory_bytes: usize,
+        live: Option<Live>,
+    ) -> Option<Self> {
         if code.blank.as_ref() == Some(state) {
             None
         } else if is_small(code, state, memory_bytes) {
@@ -177,7 +182,8 @@ impl Cell {
                     // The old encoding and the calls are all that there is, unless the new one can be read back.
                     let mut state = Vec::with_capacity(large.stored.state.len());
                     if encode(stage.code, &mut actor, &mut state).is_ok() {
-                        (large.stored.state, large.stored.since) = (state.into_boxed_slice().into(), Vec::new());
+                        (large.stored.state, large.stored.since) =
+                            (state.into_boxed_slice().into(), Vec::new());
                         large.reader = None;
                     }
                     large.live = Some(actor);
@@ -236,7 +242,8 @@ impl Cell {
         let (fuel, most) = (ration.fuel, Self::bytes(cell.as_ref()).saturating_add(ration.room));
         let (returned, turn) = stage.run(&mut actor, &step, &mut ration.fuel)?;
         check(&returned, &turn)?;
-        let most = if turn.actions.iter().any(|action| matches!(action, Action::Delete)) { u64::MAX } else { most };
+        let most =
+            if turn.actions.iter().any(|action| matches!(action, Action::Delete)) { u64::MAX } else { most };
         let memory_bytes = stage.code.memory_bytes.map_or(0, |measure| measure(&actor));
         if memory_bytes > SMALL_MEMORY_BYTES && memory_bytes as u64 > most {
             return Err(no_room());
@@ -285,7 +292,8 @@ fn encode(code: &Code, actor: &mut Live, state: &mut Vec<u8>) -> Result<Option<L
 }
 
 fn no_room() -> Error {
-    let detail = "the actors of this shard take all the memory that they may; delete some, or use more shards";
+    let detail =
+        "the actors of this shard take all the memory that they may; delete some, or use more shards";
     Error::new(ErrorCode::TooLarge, detail)
 }
 

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Group,
     actor::Message,
-    seat::Seat,
     mail::{Job, JobId},
+    seat::Seat,
 };
 
 /// Of groups hosted, their members and actors' memberships together. As many signals may be under way.

@@ -142,7 +142,8 @@ impl Post {
     pub fn drop_callbacks(&mut self, key: &str, goes: fn(&Message) -> bool) {
         let ids: Vec<_> = self
             .callbacks
-            .range((key.to_owned(), 0)..=(key.to_owned(), u64::MAX)).filter(|(_, callback)| goes(&callback.message))
+            .range((key.to_owned(), 0)..=(key.to_owned(), u64::MAX))
+            .filter(|(_, callback)| goes(&callback.message))
             .map(|(id, _)| id.clone())
             .collect();
         ids.iter().for_each(|id| _ = self.take_callback(id));
@@ -379,7 +380,12 @@ impl Post {
     /// In a fork: takes on the callbacks of the same shard of `source`, and its letters to that service.
     ///
     /// Returns the callbacks that wait for anything else, each with its effect if it has one.
-    pub fn inherit(&mut self, old: &Self, source: u64, own: &Arc<Service>) -> Vec<(CallbackId, Option<Effect>)> {
+    pub fn inherit(
+        &mut self,
+        old: &Self,
+        source: u64,
+        own: &Arc<Service>,
+    ) -> Vec<(CallbackId, Option<Effect>)> {
         self.last_number = old.last_number;
         for (to, (_, queue)) in old.channels.range(VirtualPeerId::all_of(source)) {
             self.restore(Item::Channel { service: own.clone(), shard: to.shard, deepest: 0 });
@@ -395,7 +401,9 @@ impl Post {
         self.received.extend(received.map(|(from, number)| (own.virtual_peer(from.shard), *number)));
 
         let unbound: BTreeSet<_> = (old.unbound.values().flat_map(|queue| &queue.letters))
-            .filter_map(|(_, letter)| if let Body::Request { callback, .. } = letter.body { callback } else { None })
+            .filter_map(
+                |(_, letter)| if let Body::Request { callback, .. } = letter.body { callback } else { None },
+            )
             .collect();
         let mut cut_off = Vec::new();
         for (id, Callback { message, awaits }) in &old.callbacks {

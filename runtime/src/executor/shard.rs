@@ -34,8 +34,8 @@ use super::{
 use crate::{
     Error, ErrorCode,
     actor::{Code, Kind},
-    change::{Birth, Change, Placement},
     call::{Answer, Attempt, CallerId, Operation, Reply, Request, Verdict, reply_weight},
+    change::{Birth, Change, Placement},
     core::Tuning,
     entry::{Batch, Deed, LoggedCall, Write, Writes},
     limits::MAX_PAGE,
@@ -179,7 +179,9 @@ impl Shard {
             for Write { attempt, since, deed } in writes {
                 let verdict = match deed {
                     Deed::Call(call) => self.take_call(code, position, (caller, attempt), since, &call, out),
-                    Deed::Deliver(_) | Deed::Group(_) | Deed::Change(_) if self.head.closed => Some(Verdict::Closed),
+                    Deed::Deliver(_) | Deed::Group(_) | Deed::Change(_) if self.head.closed => {
+                        Some(Verdict::Closed)
+                    }
                     Deed::Change(change) => {
                         let verdict = self.take_change_once((caller, attempt.call), since, &change, out)?;
                         program = self.program();
@@ -228,10 +230,11 @@ impl Shard {
                         let read = Cell::read(
                             cell.as_deref_mut(),
                             Stage { code, address: self.place.address(key) },
-                            &step, fuel);
+                            &step,
+                            fuel,
+                        );
                         let large_bytes = cell.and_then(|cell| cell.large_bytes());
-                        let reply =
-                            read.map(|(returned, _)| returned.into_json());
+                        let reply = read.map(|(returned, _)| returned.into_json());
                         self.note_call(code, key, step.weight() + reply_weight(&reply), large_bytes);
                         Verdict::Done(reply)
                     }
@@ -265,7 +268,13 @@ impl Shard {
             let of_groups = || self.groups.job(id, self.place.origin as u64);
             self.post
                 .job(id, &self.place.service, self.place.shard)
-                .map(|job| job.or_travel(&self.place.service, self.placement.as_ref(), self.installed.as_ref().is_none_or(|it| it.allow_fork)))
+                .map(|job| {
+                    job.or_travel(
+                        &self.place.service,
+                        self.placement.as_ref(),
+                        self.installed.as_ref().is_none_or(|it| it.allow_fork),
+                    )
+                })
                 .or_else(of_groups)
                 .filter(|_| !self.head.closed)
         };

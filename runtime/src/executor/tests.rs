@@ -189,7 +189,10 @@ fn a_copy_for_a_fork_answers_only_to_its_own_edition_and_is_not_confirmed_after_
         let request = Request { attempt: Attempt { call: 0, count: 2 }, since: 0, as_read: true, operation };
         matches!(bench.shard.read(&request, 0, &mut 0), Ok(Verdict::Done(Ok(_))))
     };
-    assert!(is_done(&mut bench, Capture::Freeze { hold: true }) && is_done(&mut bench, Capture::Confirm { edition: 2 }));
+    assert!(
+        is_done(&mut bench, Capture::Freeze { hold: true })
+            && is_done(&mut bench, Capture::Confirm { edition: 2 })
+    );
     assert!(!is_done(&mut bench, Capture::Chunk { edition: 1, index: 0 }));
     bench.call("add", "").unwrap();
     assert!(!is_done(&mut bench, Capture::Confirm { edition: 2 }));
@@ -199,7 +202,9 @@ fn a_copy_for_a_fork_answers_only_to_its_own_edition_and_is_not_confirmed_after_
 #[test]
 fn a_cargo_that_has_been_overtaken_cannot_be_added_to_or_installed() {
     let mut bench = Bench::sandboxed(Tuning::default());
-    let mut is_taken = |change: Change| matches!(bench.apply(vec![], Some(Operation::Change(change.into()))), Some(Verdict::Done(Ok(_))));
+    let mut is_taken = |change: Change| {
+        matches!(bench.apply(vec![], Some(Operation::Change(change.into()))), Some(Verdict::Done(Ok(_))))
+    };
     assert!(is_taken(Change::Begin { cargo: Some(3), is_state: false }));
     assert!(!is_taken(Change::Begin { cargo: Some(2), is_state: false }));
     assert!(!is_taken(Change::Piece { cargo: 2, index: 0, bytes: "x".into() }));

@@ -50,7 +50,8 @@ impl Timers {
 
     pub fn cancel_where(&mut self, key: &str, goes: fn(&Message) -> bool) {
         let own = self.timers.range((key.to_owned(), String::new())..).take_while(|(id, _)| id.0 == key);
-        for id in own.filter(|(_, timer)| goes(&timer.message)).map(|(id, _)| id.clone()).collect::<Vec<_>>() {
+        for id in own.filter(|(_, timer)| goes(&timer.message)).map(|(id, _)| id.clone()).collect::<Vec<_>>()
+        {
             self.cancel(&id);
         }
     }

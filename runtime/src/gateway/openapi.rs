@@ -11,8 +11,9 @@ pub(super) fn document(kinds: &Kinds) -> Value {
     document["info"]["version"] = env!("CARGO_PKG_VERSION").into();
     for (name, kind) in kinds.deployable() {
         let methods = kind.code(kind.newest()).into_iter().flat_map(|code| code.public_methods());
-        let methods: Vec<_> =
-            methods.map(|it| json!({"name": it.name, "writes": it.writes, "arguments": it.arguments})).collect();
+        let methods: Vec<_> = methods
+            .map(|it| json!({"name": it.name, "writes": it.writes, "arguments": it.arguments}))
+            .collect();
         document["x-actors"][name] = json!({"version": kind.newest(), "methods": methods});
     }
     document

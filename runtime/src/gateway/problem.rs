@@ -64,9 +64,10 @@ impl Problem {
 impl From<Error> for Problem {
     fn from(error: Error) -> Self {
         let status = match error.code() {
-            ErrorCode::BadRequest | ErrorCode::BadArguments | ErrorCode::UnknownActor | ErrorCode::BadModule => {
-                StatusCode::BAD_REQUEST
-            }
+            ErrorCode::BadRequest
+            | ErrorCode::BadArguments
+            | ErrorCode::UnknownActor
+            | ErrorCode::BadModule => StatusCode::BAD_REQUEST,
             ErrorCode::UnknownService | ErrorCode::UnknownMethod => StatusCode::NOT_FOUND,
             ErrorCode::Conflict | ErrorCode::ActorDeleted | ErrorCode::Interrupted => StatusCode::CONFLICT,
             ErrorCode::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,

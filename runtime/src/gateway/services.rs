@@ -1,10 +1,6 @@
 //! The routes that list, deploy, move, fork and remove services.
 
-use axum::{
-    body::Body,
-    http::StatusCode,
-    response::IntoResponse,
-};
+use axum::{body::Body, http::StatusCode, response::IntoResponse};
 use serde::{Deserialize, de::DeserializeOwned};
 
 use super::{Admitted, Answer, InPath, InQuery, Paging, Session, json, read, read_json};
@@ -95,12 +91,16 @@ struct Fork {
 
 pub(super) async fn fork(session: Admitted, name: InPath<String>, body: Body) -> Answer {
     let Fork { name: copy } = parse(&session, body, "a fork", r#"{"name": "copy"}"#).await?;
-    Ok(json(StatusCode::CREATED, session.ask(Request::Manage(Management::Fork { name: name?.0, copy })).await?))
+    Ok(json(
+        StatusCode::CREATED,
+        session.ask(Request::Manage(Management::Fork { name: name?.0, copy })).await?,
+    ))
 }
 
 async fn deployed(session: &Session, request: Management) -> Answer {
     let reply = session.ask(Request::Manage(request)).await?;
-    let Deployed { created, interrupted, status } = serde_json::from_slice(&reply).map_err(Error::bad_reply)?;
+    let Deployed { created, interrupted, status } =
+        serde_json::from_slice(&reply).map_err(Error::bad_reply)?;
     let mut status = serde_json::to_value(status).map_err(Error::bad_reply)?;
     if interrupted > 0 {
         status["interrupted"] = interrupted.into();
@@ -108,7 +108,12 @@ async fn deployed(session: &Session, request: Management) -> Answer {
     Ok(json(if created { StatusCode::CREATED } else { StatusCode::OK }, to_json(&status)))
 }
 
-async fn parse<T: DeserializeOwned>(session: &Session, body: Body, what: &str, example: &str) -> Result<T, Error> {
+async fn parse<T: DeserializeOwned>(
+    session: &Session,
+    body: Body,
+    what: &str,
+    example: &str,
+) -> Result<T, Error> {
     serde_json::from_slice(limits::tidy_json(&read_json(session, body).await?)).map_err(|cause| {
         Error::bad_request(format!("the body is not {what}'s JSON ({cause}); send, for example, {example}"))
     })

@@ -47,7 +47,9 @@ impl<'a> Image<'a> {
                 continue;
             }
             let grains = block.as_chunks::<GRAIN_BYTES>().0.iter().zip(before.as_chunks::<GRAIN_BYTES>().0);
-            for (at, _) in (start..).step_by(GRAIN_BYTES).zip(grains).filter(|(_, (now, before))| now != before) {
+            for (at, _) in
+                (start..).step_by(GRAIN_BYTES).zip(grains).filter(|(_, (now, before))| now != before)
+            {
                 if run.end != at {
                     push_run(std::mem::replace(&mut run, at..at));
                 }

@@ -178,7 +178,9 @@ fn vet_reply(reply: Reply) -> Reply {
 pub(super) fn read_ending(output: &[u8]) -> Result<Returned, Error> {
     match serde_json::from_slice(output) {
         Ok(Ending::Later(later)) => Ok(Returned::Later(later)),
-        Ok(ending) => vet_reply(ending.into_reply().unwrap_or_else(|| Ok(Default::default()))).map(Returned::Now),
+        Ok(ending) => {
+            vet_reply(ending.into_reply().unwrap_or_else(|| Ok(Default::default()))).map(Returned::Now)
+        }
         Err(cause) => Err(broken("the actor's output cannot be read", brief(cause))),
     }
 }

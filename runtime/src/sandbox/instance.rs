@@ -8,7 +8,8 @@ use std::{
 
 use wasmi::{
     CompilationMode, Config, Engine, ExternType, F32, F64, Global, Linker, Memory, Store, StoreLimitsBuilder,
-    TrapCode, TypedFunc, Val, errors::{ErrorKind, InstantiationError, MemoryError, TableError},
+    TrapCode, TypedFunc, Val,
+    errors::{ErrorKind, InstantiationError, MemoryError, TableError},
 };
 
 use super::{
@@ -69,12 +70,15 @@ impl Template {
             return Err("it is not WebAssembly in the binary format, which starts with `\\0asm`".to_owned());
         }
         let engine = engine();
-        let malformed = |cause| format!("it is cut short, malformed, or needs a feature that is off ({})", brief(cause));
+        let malformed =
+            |cause| format!("it is cut short, malformed, or needs a feature that is off ({})", brief(cause));
         wasmi::Module::validate(&engine, bytes).map_err(malformed)?;
         let opened = binary::open(bytes).map_err(brief)?;
         let module = wasmi::Module::new(&engine, &opened.bytes);
         // The imports may well be the cause of any other complaint.
-        check_imports(&module.as_ref().cloned().or_else(|_| wasmi::Module::new(&engine, bytes)).map_err(malformed)?)?;
+        check_imports(
+            &module.as_ref().cloned().or_else(|_| wasmi::Module::new(&engine, bytes)).map_err(malformed)?,
+        )?;
         if opened.globals.len() > MAX_GLOBALS {
             return Err(format!("it has over {MAX_GLOBALS} mutable globals"));
         }
@@ -97,7 +101,9 @@ impl Template {
     pub fn lease(self: &Arc<Self>, image: Option<&[u8]>) -> Result<Lease, Error> {
         let unfit = |cause| broken("the actor's state cannot be loaded", cause);
         let image = Image::read(image.unwrap_or(&self.blank), self.globals.len())
-            .filter(|image| (self.fresh.len()..=MAX_MEMORY_BYTES).contains(&image.pages.saturating_mul(PAGE_BYTES)))
+            .filter(|image| {
+                (self.fresh.len()..=MAX_MEMORY_BYTES).contains(&image.pages.saturating_mul(PAGE_BYTES))
+            })
             .ok_or_else(|| unfit("it is not an image for this module".to_owned()))?;
         let spare = {
             // Memory cannot shrink, and an actor would notice more of it.
@@ -128,7 +134,9 @@ fn engine() -> Engine {
 
 fn check_imports(module: &wasmi::Module) -> Result<(), String> {
     let is_ours = |import: &wasmi::ImportType| {
-        import.module() == NAMESPACE && NAMES.contains(&import.name()) && matches!(import.ty(), ExternType::Func(_))
+        import.module() == NAMESPACE
+            && NAMES.contains(&import.name())
+            && matches!(import.ty(), ExternType::Func(_))
     };
     module.imports().find(|import| !is_ours(import)).map_or(Ok(()), |import| {
         let name = brief(format_args!("{:?} from {:?}", import.name(), import.module()));
@@ -246,7 +254,8 @@ impl Instance {
     fn ask(&mut self, export: &str, argument: Option<u32>, fuel: u64) -> Result<Option<Vec<u8>>, String> {
         let function = self.exports.get_func(&self.store, export);
         let argument = argument.map(|number| Val::I32(number as i32));
-        let result = function.map(|it| self.run(fuel, |store| it.call(store, argument.as_slice(), &mut [])).1);
+        let result =
+            function.map(|it| self.run(fuel, |store| it.call(store, argument.as_slice(), &mut [])).1);
         let output = std::mem::take(&mut self.store.data_mut().output);
         self.store.data_mut().clear();
         let failed = |error| format!("`{}` failed: {error}", export.trim_start_matches('\0'));
@@ -263,7 +272,13 @@ impl Lease {
         self.instance.iter_mut().for_each(|instance| instance.capture(&self.template.fresh, image));
     }
 
-    pub fn call(&mut self, method: u32, turn: Turn, input: Input, rights: Rights) -> (Turn, Result<Returned, Error>) {
+    pub fn call(
+        &mut self,
+        method: u32,
+        turn: Turn,
+        input: Input,
+        rights: Rights,
+    ) -> (Turn, Result<Returned, Error>) {
         let instance = self.instance();
         let (host, fuel, call) = (instance.store.data_mut(), turn.fuel, instance.call);
         host.offer(Part::Arguments, input.arguments);
@@ -275,7 +290,9 @@ impl Lease {
 
         let host = instance.store.data_mut();
         let result = match result.and_then(|()| imports::read_ending(&host.output)) {
-            Ok(Returned::Later(_)) if !rights.writes => Err(broken("a read must answer at once", "it put out `later`")),
+            Ok(Returned::Later(_)) if !rights.writes => {
+                Err(broken("a read must answer at once", "it put out `later`"))
+            }
             result => result,
         };
         host.clear();

@@ -132,7 +132,8 @@ pub(super) struct Executors {
 impl Executors {
     /// Half of the cores are left to the network, the core and the disk.
     pub fn new(cores: usize, tuning: Tuning, done: &UnboundedSender<Completion>) -> io::Result<Self> {
-        let native = (0..(cores / 2).clamp(1, MAX_EXECUTORS)).map(|_| executor("momonga-actors", tuning, done));
+        let native =
+            (0..(cores / 2).clamp(1, MAX_EXECUTORS)).map(|_| executor("momonga-actors", tuning, done));
         let (native, done) = (native.collect::<io::Result<_>>()?, done.clone());
         Ok(Self { native, sandboxes: Vec::new(), sandboxed: BTreeMap::new(), tuning, done })
     }
@@ -159,11 +160,16 @@ impl Executors {
     }
 
     pub fn flush(&mut self) {
-        self.native.iter_mut().chain(self.sandboxes.iter_mut().map(|(worker, _)| worker)).for_each(Worker::flush);
+        self.native
+            .iter_mut()
+            .chain(self.sandboxes.iter_mut().map(|(worker, _)| worker))
+            .for_each(Worker::flush);
     }
 
     fn admit(&mut self) -> io::Result<(usize, BTreeSet<u16>)> {
-        if self.sandboxes.len() < MAX_SANDBOX_THREADS && self.sandboxes.iter().all(|(_, services)| *services > 0) {
+        if self.sandboxes.len() < MAX_SANDBOX_THREADS
+            && self.sandboxes.iter().all(|(_, services)| *services > 0)
+        {
             self.sandboxes.push((executor("momonga-sandbox", self.tuning, &self.done)?, 0));
         }
         let thread = (0..self.sandboxes.len()).min_by_key(|thread| self.sandboxes[*thread].1).unwrap_or(0);
@@ -175,7 +181,9 @@ impl Executors {
 fn executor(name: &str, tuning: Tuning, done: &UnboundedSender<Completion>) -> io::Result<Worker<Task>> {
     let mut executor = Executor::new(tuning);
     let is_slow = |task: &Task| !matches!(task.work, Work::Apply { .. } | Work::Read { .. } | Work::Lead);
-    Worker::spawn(name, Arc::default(), done.clone(), is_slow, move |task| Ok(executor.run(task).map(Event::Executed)))
+    Worker::spawn(name, Arc::default(), done.clone(), is_slow, move |task| {
+        Ok(executor.run(task).map(Event::Executed))
+    })
 }
 
 #[cfg(test)]
@@ -196,7 +204,10 @@ mod tests {
             executors.sandboxes.len()
         };
         let steps = [(1, 0, true), (1, 1, true), (1, 0, false), (2, 0, true), (1, 1, false), (3, 0, true)];
-        assert_eq!(steps.map(|(service, shard, opens)| threads_after(service, shard, opens)), [1, 1, 1, 2, 2, 2]);
+        assert_eq!(
+            steps.map(|(service, shard, opens)| threads_after(service, shard, opens)),
+            [1, 1, 1, 2, 2, 2]
+        );
     }
 
     #[test]

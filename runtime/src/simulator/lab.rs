@@ -163,7 +163,9 @@ impl Lab {
             let overlays: Vec<_> = peers.iter().map(|peer| core(world, *peer).overlay()).collect();
             for (peer, overlay) in peers.iter().zip(&overlays) {
                 let seats = core(world, *peer).copies().filter(|(_, copy)| copy.is_member());
-                let held = seats.flat_map(|(service, copy)| keys::held_by_member(&service.zone(), service, copy.id().shard).collect::<Vec<_>>());
+                let held = seats.flat_map(|(service, copy)| {
+                    keys::held_by_member(&service.zone(), service, copy.id().shard).collect::<Vec<_>>()
+                });
                 let mut held: Vec<_> =
                     held.chain([keys::peer(&overlay.me().zone, overlay.me().id)]).collect();
                 held.sort();

@@ -289,7 +289,11 @@ impl Route {
         }
         if !is_first || self.configuration.members.is_empty() {
             // It may have been moved out of its zone, and is then found only from the whole ring.
-            for key in keys::held_by_member(&self.scope, &self.service, self.shard).take(if is_first { 1 } else { 2 }) {
+            for key in keys::held_by_member(&self.scope, &self.service, self.shard).take(if is_first {
+                1
+            } else {
+                2
+            }) {
                 shared.network.multicast(shared.now, keys::only(key), &find);
             }
         }
@@ -325,7 +329,9 @@ impl Flight {
 fn writes(kind: &Kind, operation: &Operation) -> bool {
     match operation {
         // A call that is marked stale is most likely a read, which must not wait for a leader.
-        Operation::Invoke(call) => !(call.read_only || call.stale && kind.is_empty() || kind.only_reads(&call.message.method)),
+        Operation::Invoke(call) => {
+            !(call.read_only || call.stale && kind.is_empty() || kind.only_reads(&call.message.method))
+        }
         Operation::Deliver(_) | Operation::Close | Operation::Group(_) | Operation::Change(_) => true,
         Operation::Locate | Operation::Report | Operation::Scan { .. } | Operation::Capture(..) => false,
     }

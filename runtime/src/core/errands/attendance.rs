@@ -7,9 +7,9 @@ use crate::{
     ErrorCode, Group,
     call::{Located, Operation},
     core::{caller::Target, keys},
-    seat::{self, Act, PATIENCE, PAUSE, Seat},
     limits::DEFAULT_TIMEOUT,
     mail::Input,
+    seat::{self, Act, PATIENCE, PAUSE, Seat},
 };
 
 /// For the actors of one shard, until the group fails.

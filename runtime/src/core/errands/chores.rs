@@ -55,9 +55,14 @@ impl Chore {
             }),
             Self::Sound(peers) => port.ask(Ask::Sounded(survey::sound(port, peers).await)),
             Self::Locate(zone, peer) => {
-                survey::locate(port, zone, *peer).await?.into_iter().for_each(|contact| port.ask(Ask::Located(contact)));
+                survey::locate(port, zone, *peer)
+                    .await?
+                    .into_iter()
+                    .for_each(|contact| port.ask(Ask::Located(contact)));
             }
-            Self::Scout(id, zone, missing) => port.ask(Ask::Scouted(*id, moving::scout(port, zone, missing).await?)),
+            Self::Scout(id, zone, missing) => {
+                port.ask(Ask::Scouted(*id, moving::scout(port, zone, missing).await?))
+            }
             Self::LookUp(name) => {
                 let asked_at = port.now();
                 let owner: Option<Owner> =

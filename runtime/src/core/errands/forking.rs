@@ -49,21 +49,27 @@ pub(super) async fn fork(
     let draft = Service { source: Some(source.id), ..Service::draft(version, deployment) };
     let (_, copy) = lifecycle::establish(port, &draft).await?;
     if copy.source != draft.source {
-        return Err(Error::new(ErrorCode::Conflict, format!("{name:?} exists; use another name, or remove it first")));
+        return Err(Error::new(
+            ErrorCode::Conflict,
+            format!("{name:?} exists; use another name, or remove it first"),
+        ));
     }
     let birth = start(port, source, &copy, key).await.map_err(|error| {
         let detail = format!("{error}; {name:?} may be unfinished, so repeat the fork, or remove it");
         Error::new(error.code(), detail).in_doubt(true)
     })?;
     if birth.key != key {
-        let detail = format!("{name:?} is an earlier fork of {:?}, and whole; use it, or another name", source.name());
+        let detail =
+            format!("{name:?} is an earlier fork of {:?}, and whole; use it, or another name", source.name());
         return Err(Error::new(ErrorCode::Conflict, detail));
     }
     Ok(copy)
 }
 
 async fn start(port: &Port, source: &Arc<Service>, copy: &Arc<Service>, key: u128) -> Result<Birth, Error> {
-    let start = |shard, Birth { cargo, key }| change::<()>(port, copy, shard, Change::Start { cargo, source: source.id, key });
+    let start = |shard, Birth { cargo, key }| {
+        change::<()>(port, copy, shard, Change::Start { cargo, source: source.id, key })
+    };
     let mut tries = 0;
     let birth = loop {
         let cargo = match change(port, copy, 0, Change::Begin { cargo: None, is_state: true }).await? {
@@ -78,7 +84,10 @@ async fn start(port: &Port, source: &Arc<Service>, copy: &Arc<Service>, key: u12
         match started.await {
             // Whose cargo it has started with is learnt from the next round.
             Ok(()) => {}
-            Err(error) if tries < MAX_TRIES && matches!(error.code(), ErrorCode::Overloaded | ErrorCode::Conflict) => {
+            Err(error)
+                if tries < MAX_TRIES
+                    && matches!(error.code(), ErrorCode::Overloaded | ErrorCode::Conflict) =>
+            {
                 let pause = (PAUSE * tries).mul_f64(port.rng().f64());
                 port.sleep(pause).await;
             }
@@ -90,8 +99,9 @@ async fn start(port: &Port, source: &Arc<Service>, copy: &Arc<Service>, key: u12
 
 async fn fill(port: &Port, source: &Arc<Service>, copy: &Arc<Service>, cargo: u64) -> Result<(), Error> {
     let token = port.rng().u64(..);
-    let capture =
-        |shard, step| port.call(Target::Shard(source.clone(), shard), Operation::Capture(token, step), CAPTURE_TIMEOUT);
+    let capture = |shard, step| {
+        port.call(Target::Shard(source.clone(), shard), Operation::Capture(token, step), CAPTURE_TIMEOUT)
+    };
     let on_all = async |step: &dyn Fn(u16) -> Capture| {
         let replies = all((0..source.shards()).map(|shard| capture(shard, step(shard)))).await;
         replies.into_iter().collect::<Result<Vec<_>, _>>()
@@ -114,7 +124,8 @@ async fn fill(port: &Port, source: &Arc<Service>, copy: &Arc<Service>, cargo: u6
     let carry = async |shard| {
         change::<Begun>(port, copy, shard, Change::Begin { cargo: Some(cargo), is_state: true }).await?;
         for index in 0.. {
-            let bytes = capture(shard, Capture::Chunk { edition: editions[usize::from(shard)], index }).await?;
+            let bytes =
+                capture(shard, Capture::Chunk { edition: editions[usize::from(shard)], index }).await?;
             if bytes.is_empty() {
                 break;
             }

@@ -11,14 +11,14 @@ use super::{
 use crate::{
     Attempt, Effect, Error, ErrorCode, Forked, Kinds,
     actor::{Fork, Go, Message, support::brief},
-    to_json,
-    change::Placement,
     call::{Located, Operation, Reply},
+    change::Placement,
     core::{Performance, caller::Target},
     directory::{Fate, NoArguments, Number, Owner},
     limits::DEFAULT_TIMEOUT,
     mail::{Input, Job, JobId, Parcel},
     service::Service,
+    to_json,
 };
 
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
@@ -115,13 +115,18 @@ struct Asker {
 }
 
 async fn travel(port: &Port, kinds: &Kinds, asker: &Asker, effect: &Message) -> Reply {
-    let unreadable = |cause| Error::bad_request(format!("the request {:?} cannot be read ({})", effect.method, brief(cause)));
+    let unreadable = |cause| {
+        Error::bad_request(format!("the request {:?} cannot be read ({})", effect.method, brief(cause)))
+    };
     let attempt = async || match effect.method.as_str() {
         Go::NAME => {
             let Go(to) = serde_json::from_slice(&effect.arguments).map_err(unreadable)?;
             let placement = match &asker.placed {
                 Some(placement) => placement.clone(),
-                None => Arc::new(Placement { effect: Some(asker.number), ..moving::resolve(port, &asker.own, &to).await? }),
+                None => Arc::new(Placement {
+                    effect: Some(asker.number),
+                    ..moving::resolve(port, &asker.own, &to).await?
+                }),
             };
             moving::travel(port, &asker.own, Some(asker.shard), placement).await.map(|()| to_json(&()))
         }
@@ -130,14 +135,21 @@ async fn travel(port: &Port, kinds: &Kinds, asker: &Asker, effect: &Message) -> 
             forking::fork(port, kinds, &asker.own, &name, asker.idempotency_key).await?;
             Ok(to_json(&Forked::Original))
         }
-        Fork::NAME => Err(Error::new(ErrorCode::Forbidden, "this module may not fork; deploy it with `--allow-fork`")),
-        other => Err(Error::bad_request(format!("the effect {other:?} is reserved; use a name without a leading `_`"))),
+        Fork::NAME => {
+            Err(Error::new(ErrorCode::Forbidden, "this module may not fork; deploy it with `--allow-fork`"))
+        }
+        other => Err(Error::bad_request(format!(
+            "the effect {other:?} is reserved; use a name without a leading `_`"
+        ))),
     };
     let mut pause = EFFECT_FIRST_PAUSE;
     loop {
         match attempt().await {
             Err(error)
-                if matches!(error.code(), ErrorCode::NoMajority | ErrorCode::Deadline | ErrorCode::Overloaded | ErrorCode::Expired) =>
+                if matches!(
+                    error.code(),
+                    ErrorCode::NoMajority | ErrorCode::Deadline | ErrorCode::Overloaded | ErrorCode::Expired
+                ) =>
             {
                 tracing::warn!(service = ?asker.own.name(), cause = ?error.to_string(), "a move or fork will be tried again");
                 port.sleep(pause).await;

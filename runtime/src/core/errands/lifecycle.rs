@@ -37,8 +37,7 @@ pub(super) async fn establish(port: &Port, draft: &Service) -> Result<(bool, Arc
             Claim::Granted(id) => id,
             Claim::Taken(owner) => return Ok((false, found(port, owner)?)),
         };
-        let service =
-            Arc::new(Service { id, nonce: port.rng().u64(..), ..draft.clone() });
+        let service = Arc::new(Service { id, nonce: port.rng().u64(..), ..draft.clone() });
         let mut sample = survey::sample(port, &service.zone()).await?;
         if let (true, Some(zone)) = (sample.is_empty(), &deployment.zone) {
             port.directory::<Fate>(name, "abandon", Number { id }, DEFAULT_TIMEOUT).await?;
@@ -144,7 +143,8 @@ pub(super) async fn look_up(port: &Port, name: &str) -> Result<Arc<Service>, Err
 /// Starts the founders of a name's owner, if nobody has yet.
 fn found(port: &Port, owner: Owner) -> Result<Arc<Service>, Error> {
     if owner.removing {
-        let detail = format!("{:?} is being removed; repeat the removal, then deploy again", owner.service.name());
+        let detail =
+            format!("{:?} is being removed; repeat the removal, then deploy again", owner.service.name());
         return Err(Error::new(ErrorCode::Conflict, detail));
     }
     for founder in &owner.founders.members {

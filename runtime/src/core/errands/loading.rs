@@ -42,7 +42,8 @@ pub(super) async fn deploy_module(port: &Port, wanted: ModuleDeployment) -> Resu
     let terms = Terms { interrupt: wanted.interrupt, allow_fork: wanted.allow_fork };
     let staged = stage(port, &service, &module.bytes, terms, !created && service.shards() > 1).await;
     let cargo = staged.map_err(|error| error.in_doubt(created))?;
-    let install = |shard| change::<u64>(port, &service, shard, Change::Install { cargo, terms, is_trial: false });
+    let install =
+        |shard| change::<u64>(port, &service, shard, Change::Install { cargo, terms, is_trial: false });
     let interrupted = for_each_shard(&service, install).await.map_err(|error| {
         if service.shards() == 1 {
             return error;
@@ -50,18 +51,36 @@ pub(super) async fn deploy_module(port: &Port, wanted: ModuleDeployment) -> Resu
         let detail = format!("{error}; other shards may run the new module already, so deploy it again");
         Error::new(error.code(), detail).in_doubt(true)
     })?;
-    Ok(Deployed { created, interrupted: interrupted.iter().sum(), status: reports::examine(port, &service).await })
+    Ok(Deployed {
+        created,
+        interrupted: interrupted.iter().sum(),
+        status: reports::examine(port, &service).await,
+    })
 }
 
 /// Gives every shard the pieces, and returns the cargo's number.
-async fn stage(port: &Port, service: &Arc<Service>, module: &Bytes, terms: Terms, tries: bool) -> Result<u64, Error> {
-    let Begun::Cargo(cargo) = change(port, service, 0, Change::Begin { cargo: None, is_state: false }).await? else {
+async fn stage(
+    port: &Port,
+    service: &Arc<Service>,
+    module: &Bytes,
+    terms: Terms,
+    tries: bool,
+) -> Result<u64, Error> {
+    let Begun::Cargo(cargo) =
+        change(port, service, 0, Change::Begin { cargo: None, is_state: false }).await?
+    else {
         return Err(Error::bad_reply("not a cargo"));
     };
     let stage_one = async |shard| {
         change::<Begun>(port, service, shard, Change::Begin { cargo: Some(cargo), is_state: false }).await?;
         for (index, piece) in (0..).zip(module.chunks(PIECE_BYTES)) {
-            change::<()>(port, service, shard, Change::Piece { cargo, index, bytes: module.slice_ref(piece) }).await?;
+            change::<()>(
+                port,
+                service,
+                shard,
+                Change::Piece { cargo, index, bytes: module.slice_ref(piece) },
+            )
+            .await?;
         }
         if tries {
             change::<u64>(port, service, shard, Change::Install { cargo, terms, is_trial: true }).await?;
@@ -88,7 +107,8 @@ pub(super) async fn change<T: DeserializeOwned>(
     shard: u16,
     change: Change,
 ) -> Result<T, Error> {
-    let reply = port.call(Target::Shard(service.clone(), shard), Operation::Change(change.into()), CHANGE_TIMEOUT);
+    let reply =
+        port.call(Target::Shard(service.clone(), shard), Operation::Change(change.into()), CHANGE_TIMEOUT);
     codec::decode(&reply.await?).map_err(Error::bad_reply)
 }
 

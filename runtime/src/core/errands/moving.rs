@@ -31,9 +31,13 @@ pub(super) async fn move_service(
 ) -> Result<ServiceStatus, Error> {
     let service = lifecycle::look_up(port, name).await?;
     if let Some(shard) = shard.filter(|shard| *shard >= service.deployment.shards) {
-        return Err(Error::bad_request(format!("{name:?} has no shard {shard}; use 0 to {}", service.shards() - 1)));
+        return Err(Error::bad_request(format!(
+            "{name:?} has no shard {shard}; use 0 to {}",
+            service.shards() - 1
+        )));
     }
-    travel(port, &service, shard.map(|shard| shard as u16), resolve(port, &service, to).await?.into()).await?;
+    travel(port, &service, shard.map(|shard| shard as u16), resolve(port, &service, to).await?.into())
+        .await?;
     Ok(reports::examine(port, &service).await)
 }
 
@@ -67,7 +71,12 @@ pub(super) async fn travel(
     moved.await.map(drop).map_err(|error| error.in_doubt(true))
 }
 
-async fn has_arrived(port: &Port, service: &Arc<Service>, shard: u16, wanted: &Placement) -> Result<bool, Error> {
+async fn has_arrived(
+    port: &Port,
+    service: &Arc<Service>,
+    shard: u16,
+    wanted: &Placement,
+) -> Result<bool, Error> {
     let reply = port.call(Target::Shard(service.clone(), shard), Operation::Report, DEFAULT_TIMEOUT).await;
     let report = match reply {
         Err(error) if error.code() == ErrorCode::UnknownService => return Err(error),
@@ -90,15 +99,21 @@ pub(super) async fn resolve(port: &Port, service: &Service, to: &Destination) ->
         Destination::Anywhere => Ok(Placement::default()),
         Destination::Zone(text) => {
             let zone = parse_zone(text)?;
-            let count = survey::sample(port, &zone).await?.iter().filter(|peer| peer.vitals.is_some()).count();
+            let count =
+                survey::sample(port, &zone).await?.iter().filter(|peer| peer.vitals.is_some()).count();
             if count < members {
-                return Err(refuse(format!("{name:?} needs {members} peers, and {count} answer in the zone {text:?}")));
+                return Err(refuse(format!(
+                    "{name:?} needs {members} peers, and {count} answer in the zone {text:?}"
+                )));
             }
             Ok(Placement { zone, ..Placement::default() })
         }
         Destination::Peers(texts) => {
             if !(1..=members).contains(&texts.len()) {
-                return Err(refuse(format!("{name:?} can go to 1 to {members} peers, and not to {}", texts.len())));
+                return Err(refuse(format!(
+                    "{name:?} can go to 1 to {members} peers, and not to {}",
+                    texts.len()
+                )));
             }
             let mut peers = Vec::new();
             for text in texts {

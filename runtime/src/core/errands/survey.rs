@@ -57,7 +57,9 @@ pub(super) async fn sound(port: &Port, peers: &[Contact]) -> Vec<Candidate> {
         for _ in 0..2 {
             let (asked, answer) = (port.now(), port.expect(Some(ANSWER_TIMEOUT)));
             port.ask(Ask::Send { to: peer.clone(), message: Message::AskVitals { ticket: answer.ticket } });
-            let Delivery::Vitals(vitals) = answer.await else { return Candidate { vitals: None, ..candidate } };
+            let Delivery::Vitals(vitals) = answer.await else {
+                return Candidate { vitals: None, ..candidate };
+            };
             (candidate.vitals, candidate.round_trip) = (Some(vitals), port.now() - asked);
             candidate.is_unlike = vitals.program != port.program();
         }

@@ -263,7 +263,10 @@ impl VirtualPeerCopy {
         let upkeep_wake = migration_wake.into_iter().chain(self.audit_if_closed(shared)).min();
         self.calm = self.find_calm(shared.now).filter(|_| upkeep_wake.is_none());
         let moving_wake = self.advance_move(shared);
-        [upkeep_wake, serving_wake, moving_wake, self.own_wake(shared.now, &commons.wal)].into_iter().flatten().min()
+        [upkeep_wake, serving_wake, moving_wake, self.own_wake(shared.now, &commons.wal)]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     /// For the replica, and for waiting calls unless a commit will wake them.
@@ -378,7 +381,7 @@ impl VirtualPeerCopy {
                 shared.network.meet(&member.contact);
                 shared.network.detector.watch(shared.now, member.contact.id);
             }
-            }
+        }
         if std::mem::replace(&mut self.is_seated, is_seated) {
             last.peers().filter(|peer| *peer != me).for_each(|peer| shared.network.detector.unwatch(peer));
         }

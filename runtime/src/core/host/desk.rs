@@ -15,12 +15,12 @@ use crate::{
     State,
     actor::Kind,
     call::{Answer, CallerId, Located, Operation, PARCEL_BYTES, Requests, Verdict, into_parcels},
+    change::Capture,
     core::{
         Message, Shared,
         message::{Answers, Sighting},
     },
     entry::Batch,
-    change::Capture,
     executor::Summary,
     mail::Input,
     service::{Service, ShardReport},
@@ -159,12 +159,17 @@ impl Desk {
                     continue;
                 }
                 // No hold prolongs another.
-                Operation::Capture(token, Capture::Freeze { hold: true }) if !self.holds_writes(shared.now) => {
+                Operation::Capture(token, Capture::Freeze { hold: true })
+                    if !self.holds_writes(shared.now) =>
+                {
                     self.hold = Some((*token, shared.now + LONGEST_HOLD)).filter(|_| replica.is_leading());
                     false
                 }
                 Operation::Deliver(_) | Operation::Close | Operation::Group(_) | Operation::Change(_) => true,
-                Operation::Invoke(_) | Operation::Report | Operation::Scan { .. } | Operation::Capture(..) => false,
+                Operation::Invoke(_)
+                | Operation::Report
+                | Operation::Scan { .. }
+                | Operation::Capture(..) => false,
             };
             if is_write && !self.throttle.admit(shared.now) {
                 answer(Verdict::Busy);
@@ -292,8 +297,10 @@ impl Desk {
                 for request in requests {
                     self.waiting_bytes -= request.operation.weight();
                     if let Operation::Report = request.operation {
-                        let verdict =
-                            Verdict::Done(Ok(codec::encode(&self.report(shared, replica, feed, health)).into()));
+                        let verdict = Verdict::Done(Ok(codec::encode(
+                            &self.report(shared, replica, feed, health),
+                        )
+                        .into()));
                         reports.push((caller, Answer { attempt: request.attempt, verdict }));
                     } else {
                         self.cleared.push(shared.now, caller, request);

@@ -157,7 +157,9 @@ impl Feed {
         }
         let outcome = finished.result?;
         match &outcome {
-            Outcome::Applied { position, summary, .. } => (self.applied, self.summary) = (*position, summary.clone()),
+            Outcome::Applied { position, summary, .. } => {
+                (self.applied, self.summary) = (*position, summary.clone())
+            }
             Outcome::Loaded(summary) if self.loading.take_if(|loading| loading.complete).is_some() => {
                 (self.applied, self.summary) = (self.handed, summary.clone());
             }

@@ -11,7 +11,6 @@ use crate::{
     executor::{Halt, Output},
 };
 
-
 impl Shard {
     pub(super) fn take_change(&mut self, change: &Change, out: &mut Output) -> Result<Reply, Halt> {
         let done = match *change {
@@ -29,7 +28,9 @@ impl Shard {
                 self.cargo.push(bytes.clone());
                 Ok(())
             }
-            Change::Install { terms, is_trial, .. } => return Ok(self.install(terms, is_trial, out).map(|count| codec::encode(&count).into())),
+            Change::Install { terms, is_trial, .. } => {
+                return Ok(self.install(terms, is_trial, out).map(|count| codec::encode(&count).into()));
+            }
             Change::Start { source, key, .. } => Ok(self.start_as_fork(source, key, out)?),
             Change::Place(ref placement) => {
                 let effect = placement.effect;

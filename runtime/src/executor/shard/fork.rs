@@ -11,11 +11,7 @@ use crate::{
     actor::{Code, Fork},
     call::Reply,
     change::{Birth, Capture},
-    executor::{
-        Halt, Output,
-        cell::Stage,
-        laters::Recipient,
-    },
+    executor::{Halt, Output, cell::Stage, laters::Recipient},
     to_json,
 };
 
@@ -48,10 +44,17 @@ impl Copies {
 
 impl Shard {
     /// Each attempt at a request goes to one peer, so its count tells this copy from another leader's.
-    pub(super) fn capture(&mut self, code: &Code, (token, attempt): (u64, u32), step: Capture, unix_millis: u64) -> Reply {
+    pub(super) fn capture(
+        &mut self,
+        code: &Code,
+        (token, attempt): (u64, u32),
+        step: Capture,
+        unix_millis: u64,
+    ) -> Reply {
         if matches!(step, Capture::Freeze { .. }) && self.copies.0.iter().all(|copy| copy.token != token) {
             let copy = Frozen {
-                token, edition: attempt,
+                token,
+                edition: attempt,
                 position: self.position,
                 last_used: unix_millis,
                 items: self.freeze(code)?,
@@ -60,11 +63,14 @@ impl Shard {
             self.copies.0.drain(..self.copies.0.len().saturating_sub(MAX_COPIES - 1));
             self.copies.0.push_back(copy);
         }
-        let lost = || Error::overloaded("the service changed, or changed its leader, while it was being copied");
+        let lost =
+            || Error::overloaded("the service changed, or changed its leader, while it was being copied");
         let copy = self.copies.0.iter_mut().find(|copy| copy.token == token).ok_or_else(lost)?;
         copy.last_used = unix_millis;
         match step {
-            Capture::Confirm { edition } | Capture::Chunk { edition, .. } if edition != copy.edition => Err(lost()),
+            Capture::Confirm { edition } | Capture::Chunk { edition, .. } if edition != copy.edition => {
+                Err(lost())
+            }
             Capture::Confirm { .. } if copy.position != self.position => Err(lost()),
             Capture::Chunk { index, .. } if index == copy.made.0 => {
                 let mut chunk = Vec::new();
@@ -77,7 +83,9 @@ impl Shard {
                 copy.made = (index + 1, chunk.into());
                 Ok(copy.made.1.clone())
             }
-            Capture::Chunk { index, .. } if copy.made.0.checked_sub(1) == Some(index) => Ok(copy.made.1.clone()),
+            Capture::Chunk { index, .. } if copy.made.0.checked_sub(1) == Some(index) => {
+                Ok(copy.made.1.clone())
+            }
             Capture::Chunk { .. } => Err(lost()),
             Capture::Freeze { .. } => Ok(codec::encode(&copy.edition).into()),
             Capture::Confirm { .. } | Capture::Thaw | Capture::Keep => Ok(Bytes::new()),
@@ -86,11 +94,14 @@ impl Shard {
 
     fn freeze(&mut self, code: &Code) -> Result<VecDeque<Item>, Error> {
         let mut items = self.tables(CHUNK_BYTES);
-        items.retain(|item| !matches!(item, Item::Caller(..) | Item::Reply(..) | Item::Keyed(_) | Item::Cargo(_)));
+        items.retain(|item| {
+            !matches!(item, Item::Caller(..) | Item::Reply(..) | Item::Keyed(_) | Item::Cargo(_))
+        });
         for (key, cell) in self.actors.iter() {
             let stored = cell.store(Stage { code, address: self.place.address(key) });
             if !stored.since.is_empty() {
-                let detail = format!("the state of the actor {key:?} cannot be stored, and so cannot be copied");
+                let detail =
+                    format!("the state of the actor {key:?} cannot be stored, and so cannot be copied");
                 return Err(Error::new(ErrorCode::ActorPanicked, detail));
             }
             Item::push_actor(&mut items, key.into(), stored, CHUNK_BYTES);
@@ -106,7 +117,8 @@ impl Shard {
 
         self.head.birth = Some(Birth { cargo: self.head.cargo, key });
         (self.head.version, self.head.serial) = (old.head.version, old.head.serial);
-        (self.head.time, self.head.sandboxed_bytes) = (self.head.time.max(old.head.time), old.head.sandboxed_bytes);
+        (self.head.time, self.head.sandboxed_bytes) =
+            (self.head.time.max(old.head.time), old.head.sandboxed_bytes);
         (self.timers, self.installed) = (old.timers, old.installed);
         self.actors.absorb(old.actors);
         for waiter in old.laters.iter() {

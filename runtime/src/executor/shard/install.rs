@@ -55,7 +55,10 @@ impl Shard {
         self.cargo = Vec::new();
         let (module, Conversion { cells, suspended }) = converted?;
         for (key, new) in cells {
-            let stage = Stage { code: &old.as_ref().map_or(&module, |old| &old.module).code, address: self.place.address(&key) };
+            let stage = Stage {
+                code: &old.as_ref().map_or(&module, |old| &old.module).code,
+                address: self.place.address(&key),
+            };
             let replace = |cell: &mut Option<Cell>| {
                 let before = Cell::bytes(std::mem::replace(cell, new).as_ref());
                 self.head.count_bytes(stage.code, before, cell.as_ref());
@@ -89,7 +92,9 @@ impl Shard {
             let cell = Cell::encoded(&new.code, &mut image, memory_bytes, None);
             bytes += Cell::bytes(cell.as_ref());
             if bytes > self.tuning.sandboxed_bytes {
-                return Err("under the new module the actors would take more memory than a shard may".to_owned());
+                return Err(
+                    "under the new module the actors would take more memory than a shard may".to_owned()
+                );
             }
             conversion.cells.push((key.to_owned(), cell));
             conversion.suspended.extend(suspended.into_iter().map(|method| (key.to_owned(), method)));

@@ -34,11 +34,18 @@ impl Shard {
 }
 
 /// Refuses actions that would leave too much pending. Replies and the like are always let through.
-pub(super) fn check_actions(turn: &Turn, post: &Post, timers: &Timers, sandboxed_bytes: u64) -> Result<(), Error> {
+pub(super) fn check_actions(
+    turn: &Turn,
+    post: &Post,
+    timers: &Timers,
+    sandboxed_bytes: u64,
+) -> Result<(), Error> {
     let (mut bytes, mut effects, mut travels, mut names) = (0, 0, 0, BTreeSet::new());
     for action in &turn.actions {
         match action {
-            Action::Send { service, .. } => names.extend((service != turn.service() && !post.knows(service)).then_some(service)),
+            Action::Send { service, .. } => {
+                names.extend((service != turn.service() && !post.knows(service)).then_some(service))
+            }
             Action::Perform { effect, .. } => {
                 (effects, travels) = (effects + 1, travels + usize::from(effect.method.starts_with('_')))
             }
@@ -52,12 +59,17 @@ pub(super) fn check_actions(turn: &Turn, post: &Post, timers: &Timers, sandboxed
         "timers, messages and callbacks"
     } else if effects > 0 && post.effects().len() + effects > MAX_EFFECTS {
         "effects"
-    } else if travels > 0 && post.effects().filter(|it| it.message.method.starts_with('_')).count() + travels > MAX_TRAVELS {
+    } else if travels > 0
+        && post.effects().filter(|it| it.message.method.starts_with('_')).count() + travels > MAX_TRAVELS
+    {
         "moves and forks"
     } else if !names.is_empty() && post.unbound_names() + names.len() > MAX_UNKNOWN_NAMES {
         "services to look for"
     } else {
         return Ok(());
     };
-    Err(Error::new(ErrorCode::TooLarge, format!("the actors of this shard have too many {excess} pending; ask for fewer at a time")))
+    Err(Error::new(
+        ErrorCode::TooLarge,
+        format!("the actors of this shard have too many {excess} pending; ask for fewer at a time"),
+    ))
 }

@@ -1,6 +1,9 @@
 //! A virtual peer's state as a run of small items, written and read a chunk at a time.
 
-use std::{collections::{BTreeSet, VecDeque}, sync::Arc};
+use std::{
+    collections::{BTreeSet, VecDeque},
+    sync::Arc,
+};
 
 use bytes::Bytes;
 use compact_str::CompactString;
@@ -11,7 +14,6 @@ use super::{Head, Installed, Shard};
 use crate::{
     call::CallerId,
     change::Placement,
-    sandbox::Module,
     executor::{
         Halt,
         answers::{Kept, Standing},
@@ -21,6 +23,7 @@ use crate::{
         post,
         timers::{Timer, TimerId},
     },
+    sandbox::Module,
 };
 
 #[derive(Serialize, Deserialize)]
@@ -46,7 +49,10 @@ pub(super) enum Item {
         credit: u64,
         memory_bytes: u64,
     },
-    Module { writers: BTreeSet<CompactString>, allow_fork: bool },
+    Module {
+        writers: BTreeSet<CompactString>,
+        allow_fork: bool,
+    },
     Placement(Arc<Placement>),
     Cargo(Bytes),
 }
@@ -115,7 +121,9 @@ impl Shard {
                 Item::Placement(placement) => self.placement = Some(placement),
                 Item::Cargo(piece) => self.cargo.push(piece),
                 Item::Module { writers, allow_fork } => {
-                    let module = Module::load(std::mem::take(&mut self.transfer.pieces).into_boxed_slice().into()).map_err(Halt::Module)?;
+                    let module =
+                        Module::load(std::mem::take(&mut self.transfer.pieces).into_boxed_slice().into())
+                            .map_err(Halt::Module)?;
                     self.installed = Some(Arc::new(Installed { module, writers, allow_fork }));
                 }
                 Item::Actor { key, last_piece, credit, memory_bytes } => {
@@ -124,7 +132,8 @@ impl Shard {
                     let loaded = Cell::restore(Stored {
                         state: pieces.into_boxed_slice().into(),
                         since: steps,
-                        credit, memory_bytes,
+                        credit,
+                        memory_bytes,
                     });
                     self.actors.change(&key, |_| Stored::default(), |cell| *cell = Some(loaded));
                 }
@@ -153,7 +162,9 @@ impl Shard {
         items.extend(self.placement.clone().map(Item::Placement));
         items.extend(self.cargo.iter().cloned().map(Item::Cargo));
         if let Some(Installed { module, writers, allow_fork }) = self.installed.as_deref() {
-            items.extend(module.bytes.chunks(chunk_bytes).map(|piece| Item::Piece(module.bytes.slice_ref(piece))));
+            items.extend(
+                module.bytes.chunks(chunk_bytes).map(|piece| Item::Piece(module.bytes.slice_ref(piece))),
+            );
             items.push_back(Item::Module { writers: writers.clone(), allow_fork: *allow_fork });
         }
         items

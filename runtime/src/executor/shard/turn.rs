@@ -5,7 +5,11 @@ use momonga_base::codec;
 use super::{Shard, rations};
 use crate::{
     Error, ErrorCode,
-    actor::{Action, Code, Message, Turn, abi::{ABORT, RESUME}, support::Returned},
+    actor::{
+        Action, Code, Message, Turn,
+        abi::{ABORT, RESUME},
+        support::Returned,
+    },
     call::{Answer, Reply, Verdict},
     executor::{
         Digest, Output, Trace,
@@ -18,7 +22,6 @@ use crate::{
     mail::{Body, Letter},
     service::key_hash,
 };
-
 
 pub(super) struct Cause<'a> {
     pub key: &'a str,
@@ -65,12 +68,16 @@ impl Shard {
         let fuel = ration.fuel;
         let check = |returned: &Returned, turn: &Turn| match returned {
             Returned::Later(_) if is_crowded => Err(too_many_waiters()),
-            _ if code.is_sandboxed() => rations::check_actions(turn, &self.post, &self.timers, self.tuning.sandboxed_bytes),
+            _ if code.is_sandboxed() => {
+                rations::check_actions(turn, &self.post, &self.timers, self.tuning.sandboxed_bytes)
+            }
             _ => Ok(()),
         };
         let (mut is_write, mut large_bytes) = (found.writes, None);
         // Every member runs this read, and so it must do to all of them what it does to one.
-        is_write |= !is_write && code.is_sandboxed() && self.actors.get(key).is_some_and(|it| it.large_bytes().is_some());
+        is_write |= !is_write
+            && code.is_sandboxed()
+            && self.actors.get(key).is_some_and(|it| it.large_bytes().is_some());
         let written = if is_write {
             let write = |cell: &mut Option<Cell>| {
                 let before = Cell::bytes(cell.as_ref());
@@ -107,13 +114,15 @@ impl Shard {
         let Cause { key, method, arguments, from_itself, depth, .. } = cause;
         let Kept::Reply(Err(error)) = self.run(code, cause, false, out) else { return };
         if !(from_itself && method == RESUME && code.is_sandboxed()) {
-            out.complaints.push(format!("{method:?} of the actor {key:?} failed, and nobody waits for it: {error}"));
+            out.complaints
+                .push(format!("{method:?} of the actor {key:?} failed, and nobody waits for it: {error}"));
             return;
         }
         // The actor is as it was, and so waits for what has just come and gone.
         out.complaints.push(format!("a suspended method of the actor {key:?} failed, and is ended: {error}"));
         let failure = Err(error.in_doubt(true));
-        let abort = Cause { key, method: ABORT, arguments, outcome: Some(failure.clone()), from_itself, depth };
+        let abort =
+            Cause { key, method: ABORT, arguments, outcome: Some(failure.clone()), from_itself, depth };
         if let Kept::Reply(Err(_)) = self.run(code, abort, false, out) {
             // There is no telling whose method it was, and its caller must not wait for ever.
             let waiters = self.laters.take_all(Some(key));
@@ -219,7 +228,8 @@ impl Shard {
     /// Returns what becomes of the replies that the actor owes.
     fn delete(&mut self, code: &Code, key: &str, depth: u32, out: &mut Output) -> Reply {
         let stage = Stage { code, address: self.place.address(key) };
-        let before = self.actors.change(key, |cell| cell.store(stage), |cell| Cell::bytes(cell.take().as_ref()));
+        let before =
+            self.actors.change(key, |cell| cell.store(stage), |cell| Cell::bytes(cell.take().as_ref()));
         self.head.count_bytes(code, before, None);
         self.groups.of_actor(key).into_iter().for_each(|group| self.fail_group(group, out));
         self.timers.cancel_where(key, |_| true);

@@ -149,7 +149,8 @@ fn is_whole(world: &World) -> bool {
     // The survivor of two twins lacks what the other wrote, and may not have been told so yet.
     let cores = || world.machines.iter().filter_map(|machine| Some(&machine.run.as_ref()?.core));
     let had_twin = |core: &&Core| world.machines.iter().filter(|it| it.id == core.contact().id).count() > 1;
-    world.all_have_joined() && cores().filter(had_twin).all(|twin| !cores().any(|core| core.awaits_vetting(twin.contact())))
+    world.all_have_joined()
+        && cores().filter(had_twin).all(|twin| !cores().any(|core| core.awaits_vetting(twin.contact())))
         && machines.iter().all(|machine| !machine.harmed && !has_twin(machine.id))
         && copies.iter().all(|(id, ..)| has_all_members(*id))
 }

@@ -125,10 +125,13 @@ impl World {
     pub fn heal_only(&mut self, names: &[&str]) {
         for _ in 0..60 {
             self.run_for(seconds(1));
-            let is_led = |index| self.core(index).copies().all(|(service, copy)| copy.leader().is_some() || !names.contains(&service.name()));
+            let is_led = |index| {
+                self.core(index)
+                    .copies()
+                    .all(|(service, copy)| copy.leader().is_some() || !names.contains(&service.name()))
+            };
             if self.running().into_iter().all(is_led)
-                && names.iter()
-                    .all(|name| self.shard(name).state == State::Healthy)
+                && names.iter().all(|name| self.shard(name).state == State::Healthy)
             {
                 return;
             }

@@ -328,10 +328,13 @@ fn a_newcomer_finds_the_network_although_the_only_peer_that_it_met_dies() {
 
 #[test]
 fn a_follower_that_has_yet_to_get_the_module_answers_no_stale_read() {
-    let (mut world, module) = (network(3), wat::parse_str(include_str!("../../../tests/actors/guest.wat")).unwrap());
+    let (mut world, module) =
+        (network(3), wat::parse_str(include_str!("../../../tests/actors/guest.wat")).unwrap());
     let deployment = crate::ModuleDeployment::new(SERVICE, module);
     world.order(0, crate::core::Order::Manage(crate::protocol::Management::DeployModule(deployment)));
-    world.run_until(|world| world.holders(SERVICE).len() == 3 && (0..3).all(|it| world.copy(it).leader().is_some()));
+    world.run_until(|world| {
+        world.holders(SERVICE).len() == 3 && (0..3).all(|it| world.copy(it).leader().is_some())
+    });
     let follower = (1..3).find(|it| !world.copy(*it).is_leading()).unwrap();
     let stale_read = || crate::JsonCall { stale: true, ..call(0, "count") };
     world.order(follower, order(stale_read()));

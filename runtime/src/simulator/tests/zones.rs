@@ -60,7 +60,8 @@ fn a_substitute_is_invited_as_soon_as_a_member_counts_as_failed_although_a_sampl
     let mut world = network(0);
     // The default, which leaves the overlay time to route round the lost peer.
     world.replace_after = seconds(10);
-    let mut world = populated(world, &["eu/paris", "us/east", "asia/tokyo", "eu/rome"].repeat(5)).with_service(3);
+    let mut world =
+        populated(world, &["eu/paris", "us/east", "asia/tokyo", "eu/rome"].repeat(5)).with_service(3);
     world.links.spikes = 0.0;
     for _ in 0..40 {
         world.links.mean_delay += seconds(1) / 1000;
@@ -80,7 +81,11 @@ fn a_service_that_is_moved_out_of_its_zone_is_found_and_healed_in_the_new_one() 
     world.deploy_in("a", 3).unwrap();
     assert_eq!(world.call(7, append(0, 1)), Ok(1));
     let move_to = |zone: &str| {
-        Order::Manage(Management::Move { name: SERVICE.into(), shard: None, to: crate::Destination::Zone(zone.into()) })
+        Order::Manage(Management::Move {
+            name: SERVICE.into(),
+            shard: None,
+            to: crate::Destination::Zone(zone.into()),
+        })
     };
     assert_eq!(world.ask(7, move_to("c")).unwrap_err().code(), ErrorCode::BadRequest);
     // This member misses the move, and must still learn that it can go.

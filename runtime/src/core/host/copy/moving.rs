@@ -16,12 +16,22 @@ const SCOUT_FIRST_WAIT: Duration = Duration::from_millis(100);
 /// A peer that is wanted may be gone for good.
 const SCOUT_LONGEST_WAIT: Duration = Duration::from_secs(10);
 
-pub(in crate::core::host) fn is_in_place(shared: &Shared, configuration: &Configuration, placement: &Placement) -> bool {
+pub(in crate::core::host) fn is_in_place(
+    shared: &Shared,
+    configuration: &Configuration,
+    placement: &Placement,
+) -> bool {
     missing(configuration, placement).next().is_none()
-        && configuration.members.iter().all(|it| placement.zone.contains(&shared.network.zone_of(&it.contact)))
+        && configuration
+            .members
+            .iter()
+            .all(|it| placement.zone.contains(&shared.network.zone_of(&it.contact)))
 }
 
-fn missing<'a>(configuration: &'a Configuration, placement: &'a Placement) -> impl Iterator<Item = &'a Contact> {
+fn missing<'a>(
+    configuration: &'a Configuration,
+    placement: &'a Placement,
+) -> impl Iterator<Item = &'a Contact> {
     placement.peers.iter().filter(|wanted| configuration.peers().all(|member| member != wanted.id))
 }
 
@@ -38,7 +48,8 @@ impl VirtualPeerCopy {
 
     /// Returns when to be called again.
     pub(super) fn advance_move(&mut self, shared: &mut Shared) -> Option<Time> {
-        let (placement, configuration) = (self.feed.summary().placement.clone()?, self.replica.configuration());
+        let (placement, configuration) =
+            (self.feed.summary().placement.clone()?, self.replica.configuration());
         if placement.zone != *self.scope() {
             self.hold_keys(shared, false);
             self.desk.scope = placement.zone.clone();
@@ -61,9 +72,13 @@ impl VirtualPeerCopy {
     /// Followers go first. A leader that must go hands over the lead, unless it is alone.
     pub fn handle_scouted(&mut self, shared: &mut Shared, commons: &mut Commons, mut peers: Vec<Candidate>) {
         let (me, configuration) = (shared.network.me().id, self.replica.configuration());
-        let Some(placement) = self.feed.summary().placement.clone().filter(|_| self.replica.is_leading()) else { return };
+        let Some(placement) = self.feed.summary().placement.clone().filter(|_| self.replica.is_leading())
+        else {
+            return;
+        };
         let lacks_peers = missing(&configuration, &placement).next().is_some();
-        let members = || configuration.members.iter().map(|it| (it.contact.id, shared.network.zone_of(&it.contact)));
+        let members =
+            || configuration.members.iter().map(|it| (it.contact.id, shared.network.zone_of(&it.contact)));
         let Some((leaving, _)) = members()
             .filter(|(peer, zone)| !placement.names(*peer) && (lacks_peers || !placement.zone.contains(zone)))
             .min_by_key(|(peer, zone)| (placement.zone.contains(zone), *peer == me))
@@ -73,15 +88,24 @@ impl VirtualPeerCopy {
         let staying: Vec<_> = members().filter(|(peer, _)| *peer != leaving).collect();
         let zones: Vec<_> = staying.iter().map(|(_, zone)| zone.clone()).collect();
         peers.retain(|Candidate { contact, vitals, .. }| {
-            let is_wanted = if lacks_peers { placement.names(contact.id) } else { placement.zone.contains(&contact.zone) };
+            let is_wanted = if lacks_peers {
+                placement.names(contact.id)
+            } else {
+                placement.zone.contains(&contact.zone)
+            };
             is_wanted && vitals.is_some() && !self.is_colleague(contact.id)
         });
-        let Some(best) = peers.into_iter().min_by_key(|peer| peer.rank(&zones, self.snapshot_bytes())) else { return };
+        let Some(best) = peers.into_iter().min_by_key(|peer| peer.rank(&zones, self.snapshot_bytes())) else {
+            return;
+        };
         match staying.last() {
             Some((heir, _)) if leaving == me => self.replica.offer_lead(*heir),
             _ => {
-                let relief = Relief { epoch: configuration.epoch, successor: best.contact, most_copies: None };
-                self.migrate(shared, commons, |it, context| it.handle(context, leaving, Message::Relieve(relief)));
+                let relief =
+                    Relief { epoch: configuration.epoch, successor: best.contact, most_copies: None };
+                self.migrate(shared, commons, |it, context| {
+                    it.handle(context, leaving, Message::Relieve(relief))
+                });
             }
         }
     }
