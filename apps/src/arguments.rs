@@ -209,6 +209,9 @@ pub(crate) struct Token {
     /// Allow only calls to this service (repeatable) [default: allow everything]
     #[arg(long, env = "MOMONGA_SERVICE", value_name = "NAME")]
     pub service: Vec<String>,
+    /// Allow only publishing and subscribing to this topic, beside any --service (repeatable)
+    #[arg(long, env = "MOMONGA_TOPIC", value_name = "NAME")]
+    pub topic: Vec<String>,
     /// How long it lasts, such as 30d [default: for ever]
     #[arg(long, env = "MOMONGA_VALID_FOR", value_name = "DURATION", value_parser = duration)]
     pub valid_for: Option<Duration>,

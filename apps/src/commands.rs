@@ -33,7 +33,10 @@ pub(crate) fn ticket(data: &Path) -> Result<(), Failure> {
 }
 
 pub(crate) fn token(arguments: arguments::Token) -> Result<(), Failure> {
-    let grant = if arguments.service.is_empty() { Grant::admin() } else { Grant::calls(arguments.service) };
+    let grant = match arguments.service.is_empty() && arguments.topic.is_empty() {
+        true => Grant::admin(),
+        false => Grant::calls(arguments.service).with_topics(arguments.topic),
+    };
     print(&arguments.valid_for.into_iter().fold(grant, Grant::valid_for).issue(arguments.data.path)?);
     Ok(())
 }

@@ -9,11 +9,13 @@
 //! | `levels` | Everything above: hints that shorten routes and stand in for dead links. |
 //! | `merge` | Finds rings that should be one. |
 //! | `router` | Carries a request to the key that owns a place, and serves scans and multicasts. |
+//! | `fan` | Splits a multicast that starts inside its range. |
 //! | `tethers` | Paths of neighbours by which distant peers watch each other. |
 //! | `peers` | Liveness, batching and the noticing of loss, once per pair of peers. |
 
 mod agenda;
 mod context;
+mod fan;
 mod ideal;
 mod key;
 mod levels;
@@ -29,6 +31,7 @@ use bytes::Bytes;
 use momonga_base::Contact;
 use serde::{Deserialize, Serialize};
 
+pub use fan::Span;
 pub use ideal::check_tables;
 pub use message::Message;
 pub use overlay::{Links, Overlay};

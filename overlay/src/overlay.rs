@@ -6,12 +6,13 @@ use momonga_base::{Contact, PeerId, Time};
 use crate::{
     MAX_NAME_BYTES, MAX_SCAN_KEYS, Name, Output, Range,
     context::Context,
+    fan::{self, Span},
     key::{Key, Place, Side},
-    levels::{Levels, Topics},
+    levels::{Finding, Levels, Topics},
     merge::Merge,
     message::{Cast, Errand, MAX_WEIGHT, Message, Note, Route, Scan},
     peers::{ROUND, Sender},
-    ring::Ring,
+    ring::{Node, Ring},
     router::{Multicast, Router},
     tethers::{self, Tether},
 };
@@ -135,6 +136,19 @@ impl Overlay {
         self.cast(now, range, payload, true);
     }
 
+    /// Whom our key `name` hands the rest of `span` to. `None` if that key cannot speak for it.
+    pub fn split(&self, name: &Name, span: &Span) -> Option<Vec<(Contact, Span)>> {
+        let node = self.steady_node(name).filter(|_| span.contains(name))?;
+        Some(fan::split(node, span, &self.levels, &self.cx))
+    }
+
+    /// The name after ours, once both neighbours know of ours. Without faults, no scan or split misses it from then on.
+    pub fn successor(&self, name: &Name) -> Option<&Name> {
+        let node = self.steady_node(name)?;
+        let finding = self.levels.finding(&node.key.place, Side::Right, &node.right.place);
+        matches!(finding, Finding::Present { .. }).then_some(&node.right.place.name)
+    }
+
     /// Lays a tether to the peer with this home, which gets `label`. `number` is as in [`Tether`].
     pub fn tie(&mut self, now: Time, home: Name, number: u64, label: Bytes) {
         let (tether, origin) = (Tether { origin: self.cx.me.id, number }, self.cx.me.clone());
@@ -180,6 +194,10 @@ impl Overlay {
             let [left, right] = Side::BOTH.map(|side| self.levels.rungs(key, side).map(entry).collect());
             Links { name: key.name.clone(), left, right }
         })
+    }
+
+    fn steady_node(&self, name: &Name) -> Option<&Node> {
+        self.ring.node(&Key::new(name.clone(), &self.cx.me).place).filter(|node| !node.is_frozen())
     }
 
     fn cast(&mut self, now: Time, range: Range, payload: Bytes, least_only: bool) {

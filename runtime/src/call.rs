@@ -88,7 +88,7 @@ impl JsonCall {
 
 impl ClientCall {
     pub fn check(&self) -> Result<(), Error> {
-        limits::check_own_name(&self.service)?;
+        limits::check_service_name(&self.service)?;
         limits::check_name("key", &self.key)?;
         limits::check_name("method name", &self.message.method)?;
         self.idempotency_key.iter().try_for_each(|key| limits::check_name("idempotency key", key))?;

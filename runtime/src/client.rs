@@ -4,6 +4,7 @@ mod connection;
 mod membership;
 mod remote;
 mod routes;
+mod subscription;
 mod tls;
 
 use std::{fmt, pin::Pin, sync::Arc, time::Duration};
@@ -16,6 +17,7 @@ use momonga_base::{PeerId, Time, codec};
 pub use remote::ClientOptions;
 use routes::{Booking, Routes};
 use serde::de::DeserializeOwned;
+pub use subscription::Subscription;
 
 use crate::{
     Actor, Applied, Call, CallError, Deployed, Deployment, Destination, Error, ErrorCode, JsonCall,

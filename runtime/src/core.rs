@@ -16,6 +16,7 @@ mod recovery;
 mod settings;
 mod standing;
 mod stored;
+mod topics;
 mod vetting;
 
 use std::time::Duration;
@@ -37,11 +38,13 @@ use recovery::Recovered;
 pub(crate) use settings::{Settings, Tuning};
 use standing::Standing;
 pub(crate) use stored::{Founding, is_copy, is_prepared_file, prepare};
+use topics::Topics;
 use vetting::Tally;
 
 use crate::{
     call::{CallerId, Reply},
     directory,
+    mail::JobId,
 };
 
 /// How often to send [`Event::Tick`].
@@ -54,6 +57,7 @@ pub(crate) struct Core {
     caller: Caller,
     errands: Errands,
     joining: Joining,
+    topics: Topics,
     next_locate: Time,
     standing: Standing,
 }
@@ -112,6 +116,7 @@ impl Core {
             caller,
             errands,
             joining,
+            topics: Topics::default(),
             next_locate: now.time,
             standing: Standing::new(run),
         })
@@ -168,6 +173,7 @@ impl Core {
             }
             Order::Manage(request) => errands.serve(shared, client, request),
             Order::Hold { seat, presence } => errands.hold(shared, client, seat, presence),
+            Order::Topic(request) => self.topics.serve(shared, request, None, Waiter::Client(client)),
             Order::Scan { range, limit } => errands.scan(client, range, limit),
             Order::Poll { range, ticket } => {
                 shared.network.multicast(shared.now, range, &Message::AskVitals { ticket });
@@ -180,8 +186,11 @@ impl Core {
     pub fn flush(&mut self) -> Vec<Command> {
         loop {
             self.caller.flush(&mut self.shared);
-            let mut busy =
-                self.settle_calls() | self.run_errands() | self.run_overlay() | self.run_detector();
+            let mut busy = self.topics.flush(&mut self.shared)
+                | self.settle_calls()
+                | self.run_errands()
+                | self.run_overlay()
+                | self.run_detector();
             let me = self.contact().clone();
             while let Some(message) = self.shared.network.poll_loopback() {
                 self.dispatch(&me, message);
@@ -206,6 +215,7 @@ impl Core {
         errands.tick(shared.now);
         errands.roll.set_stalled(host.is_stalled(shared.now));
         joining.tick(shared, host.leads(directory::service().virtual_peer(0)));
+        self.topics.tick(shared.now, joining.has_joined());
         if shared.now >= self.next_locate {
             // A silent peer may have come back at another address.
             self.next_locate = shared.now + LOCATE_INTERVAL;
@@ -237,6 +247,7 @@ impl Core {
             Message::Overlay(message) => shared.network.overlay.handle(shared.now, from, message),
             Message::Consensus(id, envelope) => host.handle_consensus(shared, from.id, id, envelope),
             Message::Migration(id, message) => host.handle_migration(shared, from.id, id, message),
+            Message::Topic(message) => self.topics.handle(shared, from, message),
             Message::Find(sought) => host.handle_find(shared, from.id, &sought),
             Message::Sighting(sighting) => caller.handle_sighting(shared, from.id, sighting),
             Message::Requests(id, requests) => host.handle_requests(shared, id, requests),
@@ -274,7 +285,8 @@ impl Core {
     }
 
     fn settle_calls(&mut self) -> bool {
-        let settled = self.caller.take_settled();
+        let mut settled = self.caller.take_settled();
+        settled.append(&mut self.topics.settled);
         let any = !settled.is_empty();
         for (waiter, reply) in settled {
             match waiter {
@@ -286,7 +298,13 @@ impl Core {
     }
 
     fn run_errands(&mut self) -> bool {
-        let Self { shared, host, caller, errands, .. } = self;
+        let Self { shared, host, caller, errands, topics, .. } = self;
+        for assignment in std::mem::take(&mut shared.assignments) {
+            if let Assignment::Set(id, JobId::Listen(topic), None) = &assignment {
+                topics.dismiss(shared, topic, *id);
+            }
+            errands.assign(shared.now, &shared.settings.kinds, assignment);
+        }
         let asks = errands.run(shared);
         let any = !asks.is_empty() || !errands.roll.spent.is_empty();
         errands.roll.spent.drain(..).for_each(|tether| shared.network.overlay.untie(shared.now, tether));
@@ -300,6 +318,10 @@ impl Core {
                     shared.network.meet(&to);
                     shared.network.send(to.id, message);
                 }
+                Ask::Topic { ticket, owner, request } => {
+                    topics.serve(shared, request, Some(owner), Waiter::Errand(ticket))
+                }
+                Ask::Found(search, found) => topics.handle_found(shared, search, found),
                 Ask::SendHome(message) => shared.network.send(shared.network.me().id, message),
                 Ask::Multicast { range, message } => shared.network.multicast(shared.now, range, &message),
                 Ask::Respond { client, reply } => shared.respond(client, reply),
@@ -311,7 +333,7 @@ impl Core {
                 Ask::Sampled(scope, sample) => host.handle_sample(shared, &scope, sample),
                 Ask::Browsed(scope, nearby) => host.share_copies(shared, &scope, nearby),
                 Ask::Sounded(colleagues) => {
-                    host.share_leads(shared, colleagues, |id| errands.is_missing_anybody(id))
+                    host.share_leads(shared, colleagues, |id| errands.needs_its_leader(id))
                 }
                 Ask::Tie { ticket, home, label } => {
                     shared.network.overlay.tie(shared.now, home, ticket, label)

@@ -13,7 +13,7 @@ use crate::{
     service::{Founders, Service},
 };
 
-pub(crate) const NAME: &str = "_directory";
+pub(crate) const NAME: &str = crate::limits::DIRECTORY;
 pub(crate) const ID: u64 = 0;
 /// For one name. One more voids the oldest.
 const MAX_CLAIMS: usize = 16;

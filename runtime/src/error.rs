@@ -78,6 +78,8 @@ pub enum ErrorCode {
     NotReady,
     /// An upgrade ended the suspended method, or this is a fork and the answer goes to the original.
     Interrupted,
+    /// A subscriber may have missed messages of its topic.
+    Gap,
 }
 
 impl Error {

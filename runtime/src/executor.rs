@@ -14,6 +14,7 @@ mod shard;
 #[cfg(test)]
 mod tests;
 mod timers;
+mod topics;
 mod warmth;
 
 use std::{collections::BTreeMap, sync::Arc};

@@ -8,6 +8,7 @@ mod relay;
 mod server;
 mod services;
 mod socket;
+mod topics;
 
 use std::{sync::Arc, time::Duration};
 
@@ -110,6 +111,7 @@ impl Gateway {
             .route("/v1/services/{name}/move", post(services::move_service))
             .route("/v1/services/{name}/fork", post(services::fork))
             .route("/v1/call/{service}/{key}/{method}", post(call))
+            .route("/v1/topics/{topic}", get(topics::subscribe).post(topics::publish))
             .route("/v1/openapi.json", get(async || json(StatusCode::OK, description)))
             .route(protocol::UPGRADE_PATH, get(socket::upgrade))
             .fallback(async || Problem::no_route())

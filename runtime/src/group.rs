@@ -52,7 +52,7 @@ impl FromStr for Group {
         let read = || {
             let (digits, service) = text.split_once('@').filter(|(digits, _)| digits.len() == 48)?;
             let (number, hash) = digits.split_at_checked(32)?;
-            limits::check_own_name(service).ok()?;
+            limits::check_service_name(service).ok()?;
             let host = (service.into(), u64::from_str_radix(hash, 16).ok()?);
             Some(Self::new(host, u128::from_str_radix(number, 16).ok()?))
         };

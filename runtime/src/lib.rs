@@ -78,13 +78,14 @@ cfg_if::cfg_if! {
         mod shell;
         mod simulator;
         mod token;
+        mod topic;
         mod window;
 
         pub use actor::{Attempt, EffectError, Kinds, Worker};
         /// For implementing [`Worker`].
         pub use async_trait::async_trait;
         pub use call::JsonCall;
-        pub use client::{Client, ClientOptions, Membership};
+        pub use client::{Client, ClientOptions, Membership, Subscription};
         pub use error::PeerError;
         pub use peer::{Peer, PeerOptions};
         pub use service::{

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use crate::{Error, ErrorCode};
 
+pub(crate) const DIRECTORY: &str = "_directory";
 pub(crate) const MAX_NAME_BYTES: usize = 1024;
 pub(crate) const MAX_JSON_BYTES: usize = 1 << 20;
 pub(crate) const MAX_JSON_DEPTH: usize = 64;
@@ -27,7 +28,12 @@ pub(crate) fn check_name(what: &str, name: &str) -> Result<(), Error> {
     Err(Error::bad_request(format!("the {what} has {} bytes; use 1 to {MAX_NAME_BYTES}", name.len())))
 }
 
-/// Checks the name of a service that users may create, call or remove.
+/// The directory is called only by the platform. Other reserved names are for the peers' own program.
+pub(crate) fn check_service_name(name: &str) -> Result<(), Error> {
+    if name == DIRECTORY { check_own_name(name) } else { check_name("service name", name) }
+}
+
+/// Checks the name of a service that is created or called from outside the peers' own program.
 pub(crate) fn check_own_name(name: &str) -> Result<(), Error> {
     check_name("service name", name)?;
     if name.starts_with('_') {
@@ -78,12 +84,27 @@ pub(crate) fn check_output(what: &str, json: &[u8]) -> Result<(), Error> {
     Ok(())
 }
 
-/// Drops a byte-order mark and outer white space, and reads nothing at all as an empty object.
+/// Drops a byte-order mark and outer white space.
+pub(crate) fn trim_json(text: &[u8]) -> &[u8] {
+    text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text).trim_ascii()
+}
+
+/// The same, and reads nothing at all as an empty object.
 pub(crate) fn tidy_json(text: &[u8]) -> &[u8] {
-    match text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text).trim_ascii() {
+    match trim_json(text) {
         b"" => b"{}",
         text => text,
     }
+}
+
+/// Checks what is published to a topic.
+pub(crate) fn check_message(json: &[u8]) -> Result<(), Error> {
+    check_output("the message", json)?;
+    serde_json::from_slice::<&serde_json::value::RawValue>(json).map(drop).map_err(|cause| {
+        Error::bad_request(format!(
+            r#"the message is not valid JSON ({cause}); send UTF-8 JSON, such as "hello" with its quotes"#
+        ))
+    })
 }
 
 /// Checks that `text` is a JSON object within the limits.

@@ -10,10 +10,11 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Group,
     actor::Message,
-    call::{Reply, reply_weight},
+    call::{OVERHEAD_BYTES, Reply, reply_weight},
     change::Placement,
     seat::Seat,
     service::Service,
+    topic::{Cursor, Heard, Notice, Publication},
 };
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -97,6 +98,9 @@ pub(crate) enum Job {
     Signal(Group),
     /// As the host: notice if the member that the job's id names stays away.
     Expect,
+    Publish(Arc<str>, Vec<Publication>),
+    /// Fetch what follows in a topic. Without a cursor, subscribe first.
+    Listen(Arc<str>, Option<Cursor>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -108,6 +112,8 @@ pub(crate) enum JobId {
     Attend(Group),
     Signal(Group),
     Expect(Seat),
+    Publish(Arc<str>),
+    Listen(Arc<str>),
 }
 
 /// What a leader logs on its own account. Each may stand in the log twice, to no effect.
@@ -133,6 +139,17 @@ pub(crate) enum Input {
     GroupLost(Group),
     /// Its host knows that it has failed.
     GroupEnded(Group),
+    /// The messages up to the one with the id `last`.
+    Published {
+        topic: Arc<str>,
+        last: u64,
+        is_heard: bool,
+    },
+    Heard {
+        topic: Arc<str>,
+        after: Option<Cursor>,
+        heard: Heard,
+    },
 }
 
 impl Job {
@@ -149,10 +166,12 @@ impl Job {
 
 impl Input {
     pub fn weight(&self) -> usize {
-        if let Self::Performed { reply, .. } = self {
-            reply_weight(reply)
-        } else {
-            crate::call::OVERHEAD_BYTES
+        match self {
+            Self::Performed { reply, .. } => reply_weight(reply),
+            Self::Heard { topic, heard, .. } => {
+                OVERHEAD_BYTES + topic.len() + heard.notices.iter().map(Notice::weight).sum::<usize>()
+            }
+            _ => OVERHEAD_BYTES,
         }
     }
 }

@@ -13,6 +13,7 @@ use crate::{
     limits,
     seat::{Act, Seat},
     service,
+    topic::{Step, TopicRequest},
 };
 
 /// The value of `Upgrade` that turns an HTTP connection into one for framed `(number, Request)`
@@ -40,6 +41,7 @@ pub(crate) enum Request {
     Hold(Seat),
     /// Ends the hold that was sent under the same number. It needs no right, and gets no answer of its own.
     Abandon,
+    Topic(TopicRequest),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -67,6 +69,25 @@ pub(crate) enum Management {
 }
 
 impl Request {
+    /// Whether it waits for something to happen, so that a long silence says nothing of the peer.
+    pub fn is_patient(&self) -> bool {
+        matches!(self, Self::Hold(_) | Self::Topic(TopicRequest { step: Step::Next(_), .. }))
+    }
+
+    /// The service that it calls, or creates.
+    pub fn service(&self) -> Option<&str> {
+        match self {
+            Self::Call(call, _) => Some(&call.service),
+            Self::Locate { service, .. } => Some(service),
+            Self::Group(act, _) => Some(act.host().0),
+            Self::Hold(seat) => Some(seat.group.host().0),
+            Self::Manage(Management::Deploy(deployment)) => Some(&deployment.name),
+            Self::Manage(Management::DeployModule(deployment)) => Some(&deployment.name),
+            Self::Manage(Management::Fork { copy, .. }) => Some(copy),
+            Self::Ping | Self::Abandon | Self::Manage(_) | Self::Topic(_) => None,
+        }
+    }
+
     /// Does the checking, parsing and hashing, which is kept off the core's thread. `None` for a ping.
     ///
     /// `presence` must live as long as the client is there.
@@ -84,14 +105,15 @@ impl Request {
                 }
             }
             Self::Locate { service, hash, timeout } => {
-                limits::check_own_name(&service)?;
+                limits::check_service_name(&service)?;
                 limits::check_timeout(timeout)?;
                 Order::Call { service: service.into(), hash, timeout, operation: Operation::Locate }
             }
             Self::Manage(request) => Order::Manage(request),
+            Self::Topic(request) => request.check().map(|()| Order::Topic(request))?,
             Self::Group(act, timeout) => {
                 let (service, hash) = act.host();
-                limits::check_own_name(service)?;
+                limits::check_service_name(service)?;
                 limits::check_timeout(timeout)?;
                 Order::Call {
                     service: service.into(),

@@ -107,7 +107,7 @@ impl Deployment {
     /// With its zone tidied.
     pub(crate) fn checked(self) -> Result<Self, Error> {
         let zone = parse_zone(self.zone.as_deref().unwrap_or_default())?;
-        limits::check_own_name(&self.name)?;
+        limits::check_service_name(&self.name)?;
         limits::check_name("actor kind", &self.actor)?;
         for (what, value, most) in
             [("replicas", self.replicas, MAX_MEMBERS as u32), ("shards", self.shards, MAX_SHARDS)]

@@ -22,6 +22,8 @@ pub struct Grant(Claims);
 struct Claims {
     #[serde(skip_serializing_if = "Option::is_none")]
     services: Option<Vec<String>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    topics: Vec<String>,
     /// In seconds since 1970.
     #[serde(skip_serializing_if = "Option::is_none")]
     until: Option<u64>,
@@ -30,12 +32,23 @@ struct Claims {
 impl Grant {
     /// Everything: calls, deploying, removing, and all listings.
     pub fn admin() -> Self {
-        Self(Claims { services: None, until: None })
+        Self(Claims { services: None, topics: Vec::new(), until: None })
     }
 
     /// Calls to these services, and nothing else.
     pub fn calls(services: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        Self(Claims { services: Some(services.into_iter().map(Into::into).collect()), until: None })
+        Self(Claims {
+            services: Some(services.into_iter().map(Into::into).collect()),
+            topics: Vec::new(),
+            until: None,
+        })
+    }
+
+    /// Also allows publishing and subscribing to these topics.
+    #[must_use]
+    pub fn with_topics(mut self, topics: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.0.topics.extend(topics.into_iter().map(Into::into));
+        self
     }
 
     /// Ends after this long. A token cannot be revoked, so prefer one that ends.
@@ -51,6 +64,7 @@ impl Grant {
             .iter()
             .flatten()
             .try_for_each(|name| limits::check_own_name(name))
+            .and_then(|()| self.0.topics.iter().try_for_each(|topic| limits::check_name("topic", topic)))
             .map_err(|error| PeerError(error.to_string()))?;
         Ok(TokenKey::new(&shell::read_secret(data.as_ref())?).sign(self))
     }
@@ -60,28 +74,33 @@ impl Grant {
     }
 
     pub(crate) fn permit(&self, request: &Request) -> Result<(), Error> {
-        if self.0.until.is_some_and(|until| until <= unix_seconds()) {
+        let is_listed =
+            |services: &[String]| services.iter().any(|it| Some(it.as_str()) == request.service());
+        match request {
+            Request::Ping | Request::Abandon => self.check(|_| true),
+            Request::Topic(request) => self.permit_topic(&request.topic),
+            Request::Manage(_) => self.check(|_| false),
+            _ => self.check(is_listed),
+        }?;
+        request.service().map_or(Ok(()), limits::check_own_name)
+    }
+
+    pub(crate) fn permit_topic(&self, topic: &str) -> Result<(), Error> {
+        self.check(|_| self.0.topics.iter().any(|allowed| allowed == topic))
+    }
+
+    /// `allows` is shown the services of a token that is not for everything.
+    fn check(&self, allows: impl Fn(&[String]) -> bool) -> Result<(), Error> {
+        let Claims { services, topics, until } = &self.0;
+        if until.is_some_and(|until| until <= unix_seconds()) {
             return Err(unauthorized("the token has expired"));
         }
-        let called = match request {
-            Request::Ping | Request::Abandon => return Ok(()),
-            Request::Call(call, _) => Some(call.service.as_str()),
-            Request::Locate { service, .. } => Some(service.as_str()),
-            Request::Group(act, _) => Some(act.host().0),
-            Request::Hold(seat) => Some(seat.group.host().0),
-            Request::Manage(_) => None,
-        };
-        match &self.0.services {
-            Some(services) if called.is_none_or(|name| services.iter().all(|allowed| allowed != name)) => {
-                Err(Error::new(
-                    ErrorCode::Forbidden,
-                    format!(
-                        "the token allows only calls to {services:?}; get a wider one with `momonga token`"
-                    ),
-                ))
-            }
-            _ => Ok(()),
-        }
+        let Some(services) = services.as_ref().filter(|services| !allows(services)) else { return Ok(()) };
+        let topics = if topics.is_empty() { String::new() } else { format!(" and the topics {topics:?}") };
+        let detail = format!(
+            "the token allows only calls to {services:?}{topics}; get a wider one with `momonga token`"
+        );
+        Err(Error::new(ErrorCode::Forbidden, detail))
     }
 }
 

@@ -9,6 +9,7 @@ mod growth;
 mod lifetimes;
 mod merge;
 mod sharing;
+mod topics;
 
 use std::{fs, path::PathBuf};
 
@@ -43,6 +44,8 @@ enum Experiment {
     Sharing,
     /// 400 failure groups on 400 peers, of which ten are unplugged
     Groups,
+    /// Topics: silence without subscribers, hops at 100 to 10,000 peers, and the delay to 1,000 subscribers
+    Topics,
     /// The lives of three-member virtual peers, beside `momonga plan`
     Lifetimes,
     /// Six hours of 200 peers with a half-life of ten minutes
@@ -75,6 +78,7 @@ pub fn run(options: &Options) -> Result<(), Failure> {
             Experiment::Merge => merge::run(options),
             Experiment::Sharing => sharing::run(options),
             Experiment::Groups => groups::run(options),
+            Experiment::Topics => topics::run(options),
             Experiment::Lifetimes => lifetimes::run(options),
             Experiment::Churn => churn::run(options),
         }?;

@@ -22,5 +22,5 @@ fn nine_peers_lose_one_of_three_zones_under_load_lose_nothing_and_heal() {
 fn the_experiments_pass_on_small_networks() {
     let charts = tempfile::tempdir().unwrap();
     assert_passes(&["scale", "--small", "--charts", charts.path().to_str().unwrap()]);
-    assert_eq!(std::fs::read_dir(&charts).unwrap().count(), 7);
+    assert_eq!(std::fs::read_dir(&charts).unwrap().count(), 8);
 }

@@ -53,6 +53,20 @@ pub(crate) enum Action {
         handler: Message,
     },
     Signal(Group),
+    Publish {
+        topic: Arc<str>,
+        #[serde(with = "embedded_json")]
+        message: Bytes,
+        callback: Option<Message>,
+        /// The turn draws it.
+        #[serde(skip)]
+        id: u64,
+    },
+    Subscribe {
+        topic: Arc<str>,
+        handler: Message,
+    },
+    Unsubscribe(Arc<str>),
     #[cfg(not(target_family = "wasm"))]
     #[serde(skip_deserializing)]
     CreateGroup(Group),

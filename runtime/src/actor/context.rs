@@ -158,7 +158,29 @@ impl<A: Actor> Context<A> {
         self.turn.act(Ok(Action::Signal(group.clone())));
     }
 
-    /// Once the method ends, resets this actor to its default, drops its timers and callbacks, and fails its groups.
+    /// Sends a message to the present subscribers of a topic, after all that this actor has published there.
+    pub fn publish(&mut self, topic: &str, message: &impl Serialize) {
+        self.turn.act(publish(topic, message, None));
+    }
+
+    /// Like [`Context::publish`], and then runs `then` with whether anybody listens.
+    pub fn publish_then(&mut self, topic: &str, message: &impl Serialize, then: Callback<Outcome<bool>>) {
+        self.turn.act(then.message.and_then(|callback| publish(topic, message, Some(callback))));
+    }
+
+    /// Runs `each` with every message of a topic, or with [`ErrorCode::Gap`](crate::ErrorCode::Gap) if some may have been missed.
+    ///
+    /// The value that this method returns reaches its caller once the subscription is in force. Subscribing again changes `each`.
+    pub fn subscribe<T>(&mut self, topic: &str, each: Callback<Outcome<T>>) {
+        self.turn.act(each.message.map(|handler| Action::Subscribe { topic: topic.into(), handler }));
+    }
+
+    /// Ends this actor's subscription to a topic, if it has one.
+    pub fn unsubscribe(&mut self, topic: &str) {
+        self.turn.act(Ok(Action::Unsubscribe(topic.into())));
+    }
+
+    /// Once the method ends, resets this actor to its default, drops its timers, callbacks and subscriptions, and fails its groups.
     ///
     /// Replies that it owes become errors. What it has sent or asked to be performed still goes out.
     pub fn delete(&mut self) {
@@ -173,6 +195,15 @@ impl<A: Actor> Context<A> {
 fn send<T, E, V>(call: Call<T, E, V>, callback: Option<Message>) -> Result<Action, Error> {
     let Target { service, key, .. } = call.target;
     Ok(Action::Send { service, key: key.into(), message: call.message?, callback })
+}
+
+fn publish(topic: &str, message: &impl Serialize, callback: Option<Message>) -> Result<Action, Error> {
+    Ok(Action::Publish {
+        topic: topic.into(),
+        message: to_json("the message", message)?.into(),
+        callback,
+        id: 0,
+    })
 }
 
 pub(super) fn set_timer(

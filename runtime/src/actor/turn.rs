@@ -75,10 +75,17 @@ impl Turn {
                 if **service == *OWN_SERVICE {
                     *service = self.service.clone();
                 }
-                limits::check_own_name(service)?;
+                if *service != self.service {
+                    limits::check_own_name(service)?;
+                }
                 limits::check_name("key", key)?;
             }
             Action::Perform { idempotency_key, .. } => *idempotency_key = self.draw(),
+            Action::Publish { topic, id, .. } => {
+                limits::check_name("topic", topic)?;
+                *id = self.draw() as u64;
+            }
+            Action::Subscribe { topic, .. } => limits::check_name("topic", topic)?,
             Action::SetTimer { name, delay, repeats, .. } => {
                 limits::check_name("timer's name", name)?;
                 *delay = if *repeats { MIN_PERIOD_MILLIS.max(*delay) } else { *delay };
@@ -115,6 +122,11 @@ impl Action {
             Self::CancelTimer(name) => name.len() + OVERHEAD_BYTES,
             Self::Delete | Self::CreateGroup(_) | Self::Signal(_) => OVERHEAD_BYTES,
             Self::Join { handler, .. } => handler.weight(),
+            Self::Publish { topic, message, callback, .. } => {
+                OVERHEAD_BYTES + topic.len() + message.len() + callback.as_ref().map_or(0, Message::weight)
+            }
+            Self::Subscribe { topic, handler } => topic.len() + handler.weight(),
+            Self::Unsubscribe(topic) => topic.len() + OVERHEAD_BYTES,
         }
     }
 }

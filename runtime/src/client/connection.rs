@@ -217,7 +217,7 @@ impl Connection {
         let registration = lock(&self.waiting).as_mut().map(|waiting| {
             waiting.last_number += 1;
             let (number, is_hold) = (waiting.last_number, matches!(request, Request::Hold(_)));
-            if is_hold {
+            if request.is_patient() {
                 waiting.holds.insert(number, sender);
             } else {
                 waiting.requests.insert(number, (Instant::now() + timeout, sender));

@@ -74,7 +74,7 @@ impl Client {
     /// It is kept in the shard of the actor `key` of `service`, and fails if that stays out of reach. The actor
     /// itself need not join.
     pub async fn new_group(&self, service: &str, key: &str) -> Result<Membership, Error> {
-        limits::check_own_name(service)?;
+        limits::check_service_name(service)?;
         limits::check_name("key", key)?;
         let (member, permit) = self.memberships.reserve()?;
         let create = Act::Create { service: service.into(), hash: key_hash(key), member };

@@ -6,12 +6,12 @@ use std::{
     time::Duration,
 };
 
-use momonga_base::{PeerId, Time, VirtualPeerId};
+use momonga_base::{PeerId, Time, VirtualPeerId, codec};
 
 use crate::{
     call::{CallerId, Located, Origin},
     lock,
-    service::Service,
+    service::{Service, digest},
     window::Window,
 };
 
@@ -28,6 +28,7 @@ pub(super) struct Routes {
 struct Table {
     services: BTreeMap<String, (Arc<Service>, BTreeMap<u16, Route>)>,
     last_call: u64,
+    last_draw: u64,
     under_way: BTreeMap<VirtualPeerId, Window<()>>,
 }
 
@@ -52,6 +53,13 @@ pub(super) struct Booking<'a> {
 impl Routes {
     pub fn new(client: CallerId) -> Self {
         Self { client, table: Mutex::default() }
+    }
+
+    /// A number that no other draw, of any client, is likely to give.
+    pub fn draw(&self) -> u64 {
+        let mut table = lock(&self.table);
+        table.last_draw += 1;
+        digest(&[&codec::encode(&(self.client, table.last_draw))]) as u64
     }
 
     pub fn book_known(&self, name: &str, hash: u64, now: Time) -> Option<Booking<'_>> {

@@ -14,6 +14,7 @@ mod port;
 mod reports;
 mod roll;
 mod survey;
+mod topics;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -129,11 +130,13 @@ impl Errands {
         });
     }
 
-    /// Whether a virtual peer is being patient in a failure group, which a new leader would be all over again.
-    pub fn is_missing_anybody(&self, id: VirtualPeerId) -> bool {
-        let is_adrift =
-            |(job, errand): (&JobId, &u64)| matches!(job, JobId::Attend(_)) && !self.port.is_tied(*errand);
-        self.roll.is_waiting(id) || self.jobs.get(&id).into_iter().flatten().any(is_adrift)
+    /// A new leader would tell the subscribers of a gap, or be patient in a failure group all over again.
+    pub fn needs_its_leader(&self, id: VirtualPeerId) -> bool {
+        let is_tied_here = |(job, errand): (&JobId, &u64)| match job {
+            JobId::Attend(_) => !self.port.is_tied(*errand),
+            job => matches!(job, JobId::Listen(_)),
+        };
+        self.roll.is_waiting(id) || self.jobs.get(&id).into_iter().flatten().any(is_tied_here)
     }
 
     pub fn deliver(&mut self, ticket: u64, delivery: Delivery) {
@@ -156,13 +159,10 @@ impl Errands {
 
     /// Starts the chores that are not under way already, and runs every errand that can go on.
     pub fn run(&mut self, shared: &mut Shared) -> Vec<Ask> {
-        for assignment in shared.assignments.drain(..) {
-            self.assign(shared.now, &shared.settings.kinds, assignment);
-        }
         for chore in shared.chores.drain(..) {
-            // Healing must not queue behind questions to a directory that may be unavailable.
-            let is_for_healing = matches!(chore, Chore::Sample(_) | Chore::Locate(..));
-            if (is_for_healing || self.chores.len() < MAX_ERRANDS) && self.chores.insert(chore.clone()) {
+            // Healing and topics must not queue behind questions to a directory that may be unavailable.
+            let is_urgent = matches!(chore, Chore::Sample(_) | Chore::Locate(..) | Chore::Seek(_));
+            if (is_urgent || self.chores.len() < MAX_ERRANDS) && self.chores.insert(chore.clone()) {
                 self.spawn(Purpose::Chore(chore.clone()), chore.run(self.port.clone()));
             }
         }
@@ -180,7 +180,7 @@ impl Errands {
         self.port.take_asks()
     }
 
-    fn assign(&mut self, now: Time, kinds: &Kinds, assignment: Assignment) {
+    pub fn assign(&mut self, now: Time, kinds: &Kinds, assignment: Assignment) {
         match assignment {
             Assignment::Set(id, JobId::Expect(seat), Some(_)) => self.roll.expect(now, id, seat),
             Assignment::Set(id, JobId::Expect(seat), None) => self.roll.dismiss(id, seat),

@@ -23,6 +23,7 @@ use crate::{
     protocol::Management,
     sandbox::Module,
     seat::Seat,
+    topic::TopicRequest,
 };
 
 #[derive(Clone, Copy, Debug)]
@@ -115,6 +116,7 @@ pub(crate) enum Lane {
     Log,
     Calls,
     Bulk,
+    Topics,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -135,6 +137,7 @@ pub(crate) enum Order {
         timeout: Duration,
     },
     Manage(Management),
+    Topic(TopicRequest),
     /// Answered when the tether snaps, or `presence` dies.
     Hold {
         seat: Seat,

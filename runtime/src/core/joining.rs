@@ -98,6 +98,10 @@ impl Joining {
         }
     }
 
+    pub fn has_joined(&self) -> bool {
+        self.joined
+    }
+
     /// A peer that leads the directory has joined, even if it is alone.
     pub fn tick(&mut self, shared: &mut Shared, leads_directory: bool) {
         let in_ring = shared.network.overlay.is_joined();

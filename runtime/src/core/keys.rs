@@ -5,19 +5,22 @@
 //! | (zone, peer, id) | every peer |
 //! | (no zone, service, name, last hash of the shard, service number) | every member |
 //! | (zone, service, and so on) | the members of a pinned service too |
+//! | (no zone, topic, name, role, zone, peer, id) | every peer with subscribers, or with publishers |
 //!
 //! A zone is one stretch: its own peers, its inner zones, and last its services. So the key before that of a
 //! pinned service, at which a lookup of it ends, is in the zone as well.
 
-use momonga_base::{PeerId, Zone};
-use momonga_overlay::{Name, Range};
+use momonga_base::{Contact, PeerId, Zone};
+use momonga_overlay::{Name, Range, Span};
 
+use super::topics::Role;
 use crate::service::Service;
 
 /// What follows a zone.
 const PEER: u8 = 0;
 const INNER_ZONE: u8 = 1;
 const SERVICE: u8 = 2;
+const TOPIC: u8 = 3;
 const END: u8 = 0xff;
 
 fn encode(zone: &Zone, tag: u8, text: Option<&str>, numbers: &[u64]) -> Name {
@@ -82,6 +85,19 @@ pub(crate) fn held_by_member(scope: &Zone, service: &Service, index: u16) -> imp
 pub(super) fn shards_from(zone: &Zone, name: &str, hash: u64) -> Range {
     let key = |numbers: [u64; 2]| encode(zone, SERVICE, Some(name), &numbers);
     Range { first: key([hash, 0]), last: key([u64::MAX; 2]) }
+}
+
+fn in_topic(topic: &str, role: Role, rest: &[u8]) -> Name {
+    [&encode(&Zone::default(), TOPIC, Some(topic), &[])[..], &[role as u8], rest].concat().into()
+}
+
+pub(super) fn topic(topic: &str, role: Role, holder: &Contact) -> Name {
+    in_topic(topic, role, &peer(&holder.zone, holder.id))
+}
+
+/// Those who have this role in a zone and its inner ones.
+pub(super) fn topic_span(topic: &str, role: Role, zone: &Zone) -> Span {
+    Span { from: in_topic(topic, role, &peer(zone, PeerId(0))), until: in_topic(topic, role, &end_of(zone)) }
 }
 
 #[cfg(test)]

@@ -7,7 +7,7 @@ use momonga_consensus::{Configuration, Envelope, Leader, Token};
 use momonga_migration::{Heartbeat, Vitals};
 use serde::{Deserialize, Serialize};
 
-use super::{Lane, vetting::Tally};
+use super::{Lane, topics::TopicMessage, vetting::Tally};
 use crate::{
     call::{Answer, Requests},
     executor::Digest,
@@ -40,6 +40,8 @@ pub(crate) enum Message {
     Overlay(momonga_overlay::Message),
     Consensus(VirtualPeerId, Envelope),
     Migration(VirtualPeerId, momonga_migration::Message),
+
+    Topic(TopicMessage),
 
     Find(Sought),
     Sighting(Sighting),
@@ -120,6 +122,7 @@ impl Message {
             Self::Migration(_, message) if message.is_bulk() => Lane::Bulk,
             // A sighting must keep its place among the answers.
             Self::Sighting(_) | Self::Requests(..) | Self::Answers(_) | Self::Digests(..) => Lane::Calls,
+            Self::Topic(_) => Lane::Topics,
             _ => Lane::Control,
         }
     }

@@ -314,7 +314,7 @@ impl Post {
                     idempotency_key: effect.idempotency_key,
                 }
             }
-            JobId::Attend(_) | JobId::Signal(_) | JobId::Expect(_) => return None,
+            _ => return None,
         })
     }
 

@@ -7,6 +7,7 @@ mod install;
 mod program;
 mod rations;
 mod snapshot;
+mod subscribing;
 mod turn;
 mod upgrade;
 
@@ -29,6 +30,7 @@ use super::{
     laters::{Laters, Recipient},
     post::{CallbackId, Post},
     timers::{AT_ONCE, Timers},
+    topics::Topics,
     warmth::Warmth,
 };
 use crate::{
@@ -63,6 +65,7 @@ pub(super) struct Shard {
     timers: Timers,
     post: Post,
     groups: Groups,
+    topics: Topics,
     installed: Option<Arc<Installed>>,
     placement: Option<Arc<Placement>>,
     /// The pieces that have come so far.
@@ -128,6 +131,7 @@ impl Shard {
             timers: Timers::default(),
             post: Post::default(),
             groups: Groups::default(),
+            topics: Topics::default(),
             installed: None,
             placement: None,
             cargo: Vec::new(),
@@ -147,16 +151,19 @@ impl Shard {
             .next_due()
             .filter(|due| self.may_fire(*due))
             .map(|due| if due <= time { 0 } else { due });
+        let next_timer =
+            if self.topics.has_notices() && self.has_room_to_act() { Some(0) } else { next_timer };
         let (installed, placement) = (self.installed.clone(), self.placement.clone());
         Summary { closed, version, next_timer, installed, placement, unready: self.check_ready().err() }
     }
 
     pub fn all_jobs(&self) -> Jobs {
-        self.jobs(self.post.job_ids().chain(self.groups.job_ids()))
+        self.jobs(self.job_ids())
     }
 
     pub fn changed_jobs(&mut self, leading: bool) -> Jobs {
-        let changed = [&mut self.post.changed, &mut self.groups.changed].map(std::mem::take);
+        let changed =
+            [&mut self.post.changed, &mut self.groups.changed, &mut self.topics.changed].map(std::mem::take);
         self.jobs(changed.into_iter().flatten().filter(|_| leading))
     }
 
@@ -171,6 +178,7 @@ impl Shard {
         self.pass_time(code, &batch, out);
         if !self.head.closed {
             batch.inputs.into_iter().for_each(|input| self.take_input(code, input, out));
+            self.tell_subscribers(code, out);
         }
         for Writes { caller, finished, writes } in batch.writes {
             self.answers.visit(caller, finished, position);
@@ -197,6 +205,7 @@ impl Shard {
                 out.answers.extend(verdict.map(|verdict| (caller, Answer { attempt, verdict })));
             }
         }
+        self.release_replies(out);
         self.answers.shrink(self.tuning.remembered_callers);
         Ok(())
     }
@@ -263,6 +272,10 @@ impl Shard {
         }
     }
 
+    fn job_ids(&self) -> impl Iterator<Item = JobId> {
+        self.post.job_ids().chain(self.groups.job_ids()).chain(self.topics.job_ids())
+    }
+
     fn jobs(&self, ids: impl Iterator<Item = JobId>) -> Jobs {
         let job = |id: &JobId| {
             let of_groups = || self.groups.job(id, self.place.origin as u64);
@@ -276,6 +289,7 @@ impl Shard {
                     )
                 })
                 .or_else(of_groups)
+                .or_else(|| self.topics.job(id))
                 .filter(|_| !self.head.closed)
         };
         ids.map(|id| (job(&id), id)).map(|(job, id)| (id, job)).collect()
@@ -288,8 +302,15 @@ impl Shard {
 
     /// A backlog may be for the very member whose failure an actor is to be told of.
     fn may_fire(&self, due: u64) -> bool {
-        let has_room = self.post.backlog_bytes() < self.tuning.backlog_bytes * HOLD_BACK_FACTOR;
-        !self.head.closed && (has_room || due == AT_ONCE)
+        self.has_room_to_act() || !self.head.closed && due == AT_ONCE
+    }
+
+    fn has_room_to_act(&self) -> bool {
+        !self.head.closed && self.backlog_bytes() < self.tuning.backlog_bytes * HOLD_BACK_FACTOR
+    }
+
+    fn backlog_bytes(&self) -> usize {
+        self.post.backlog_bytes() + self.topics.outbox_bytes()
     }
 
     fn pass_time(&mut self, code: &Code, batch: &Batch, out: &mut Output) {
@@ -343,6 +364,14 @@ impl Shard {
                 if let Some(effect) = self.post.take_effect(id) {
                     self.call_back(code, (effect.key, id), reply, effect.depth, out);
                 }
+            }
+            Input::Published { topic, last, is_heard } => {
+                for id in self.topics.published(&topic, last) {
+                    self.call_back(code, id, Ok(crate::to_json(&is_heard)), 0, out);
+                }
+            }
+            Input::Heard { topic, after, heard } => {
+                self.topics.hear(topic, after, heard, self.tuning.backlog_bytes)
             }
             Input::Upgrade(_) => {}
             Input::GroupLost(group) => self.fail_group(group, out),
@@ -431,7 +460,7 @@ impl Shard {
                 Ok(kept)
             };
         }
-        let (backlog, limit) = (self.post.backlog_bytes(), self.tuning.backlog_bytes);
+        let (backlog, limit) = (self.backlog_bytes(), self.tuning.backlog_bytes);
         let is_backed_up = backlog >= limit || self.post.callback_bytes() >= limit * CALLBACKS_FACTOR;
         if self.burnt >= REFUSE_FUEL {
             return Err(Error::overloaded("the actors of this shard are burning too much fuel"));
@@ -469,7 +498,7 @@ impl Shard {
         // Timers come first in an entry, and must not be able to shut out all letters.
         let (is_ready, most_burnt) = (self.check_ready().is_ok(), REFUSE_FUEL.min(self.burnt + YIELD_FUEL));
         for (number, letter) in parcel.letters {
-            let is_full = self.post.backlog_bytes() >= self.tuning.backlog_bytes * factor;
+            let is_full = self.backlog_bytes() >= self.tuning.backlog_bytes * factor;
             if is_full || !is_ready || self.burnt >= most_burnt {
                 break;
             }
@@ -517,7 +546,7 @@ impl Shard {
         self.head.closed = true;
         let waiters = self.laters.take_all(None);
         self.settle(waiters, &Err(Error::unknown_service(&self.place.name).in_doubt(true)), 0, out);
-        let jobs: Vec<_> = self.post.job_ids().chain(self.groups.job_ids()).collect();
+        let jobs: Vec<_> = self.job_ids().collect();
         self.post.changed.extend(jobs);
         Verdict::Done(Ok(Bytes::new()))
     }

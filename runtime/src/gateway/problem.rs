@@ -69,7 +69,9 @@ impl From<Error> for Problem {
             | ErrorCode::UnknownActor
             | ErrorCode::BadModule => StatusCode::BAD_REQUEST,
             ErrorCode::UnknownService | ErrorCode::UnknownMethod => StatusCode::NOT_FOUND,
-            ErrorCode::Conflict | ErrorCode::ActorDeleted | ErrorCode::Interrupted => StatusCode::CONFLICT,
+            ErrorCode::Conflict | ErrorCode::ActorDeleted | ErrorCode::Interrupted | ErrorCode::Gap => {
+                StatusCode::CONFLICT
+            }
             ErrorCode::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
             ErrorCode::IdempotencyMismatch | ErrorCode::ActorError => StatusCode::UNPROCESSABLE_ENTITY,
             ErrorCode::Overloaded => StatusCode::TOO_MANY_REQUESTS,

@@ -154,8 +154,17 @@ fn vet_action(mut action: Action) -> Result<Action, Error> {
             return Err(limits::too_large("the JSON of a failure group's handler", MAX_HANDLER_BYTES));
         }
         Action::SetTimer { message, .. } | Action::Join { handler: message, .. } => vet(message)?,
+        Action::Subscribe { handler, .. } => vet(handler)?,
+        Action::Publish { message, callback, .. } => {
+            limits::check_output("the message", message)?;
+            callback.iter().try_for_each(vet)?;
+        }
         Action::Reply { reply, .. } => *reply = vet_reply(reply.clone()),
-        Action::CancelTimer(_) | Action::Delete | Action::Signal(_) | Action::CreateGroup(_) => {}
+        Action::CancelTimer(_)
+        | Action::Delete
+        | Action::Signal(_)
+        | Action::CreateGroup(_)
+        | Action::Unsubscribe(_) => {}
     }
     Ok(action)
 }

@@ -90,6 +90,13 @@ impl Lab {
         self.with_world(|world| (world.links.mean_delay, world.links.are_even) = (delay, true));
     }
 
+    /// Puts each peer at a site, whatever its zone is. A link takes the delay for the number of parts that its ends share.
+    pub fn spread_out(&self, sites: &[String], delays: &[Duration]) {
+        self.fix_delay(Duration::ZERO);
+        let sites = sites.iter().map(|site| site.parse().unwrap()).collect();
+        self.with_world(|world| (world.links.sites, world.links.distances) = (sites, delays.to_vec()));
+    }
+
     /// Those that run.
     pub fn peers(&self) -> Vec<usize> {
         self.with_world(|world| world.running())
@@ -155,6 +162,21 @@ impl Lab {
     /// How many messages so far have been calls, their answers, or about tethers.
     pub fn group_messages(&self) -> u64 {
         self.with_world(|world| world.observer.group_messages)
+    }
+
+    /// How many messages so far have been about topics.
+    pub fn topic_messages(&self) -> u64 {
+        self.with_world(|world| world.observer.topic_messages)
+    }
+
+    /// From which peer to which the publications go while `work` runs.
+    pub async fn topic_hops<T>(&self, work: impl Future<Output = T>) -> (Vec<(usize, usize)>, T) {
+        self.with_world(|world| world.observer.topic_hops = Some(Vec::new()));
+        let output = work.await;
+        self.with_world(|world| {
+            let hops = world.observer.topic_hops.take().into_iter().flatten();
+            (hops.map(|(from, to)| (world.index_of(from), world.index_of(to))).collect(), output)
+        })
     }
 
     /// Fails unless these peers' tables are those of an overlay that they had built afresh.

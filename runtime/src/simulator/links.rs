@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use fastrand::Rng;
-use momonga_base::{QuickMap, Time};
+use momonga_base::{QuickMap, Time, Zone};
 
 use crate::core::Lane;
 
@@ -20,6 +20,9 @@ pub(super) struct Links {
     pub are_even: bool,
     /// A machine whose links all take this much longer.
     pub far: Option<(usize, Duration)>,
+    /// Where each machine really is, and what a link adds by how many parts of that its ends share.
+    pub sites: Vec<Zone>,
+    pub distances: Vec<Duration>,
     /// The chance of each message to be lost.
     pub loss: f64,
     /// The directions in which nothing gets through.
@@ -60,7 +63,7 @@ impl Links {
     pub fn send(&mut self, now: Time, rng: &mut Rng, id: LinkId, runs: (u64, u64)) -> Passage {
         let distance =
             self.far.filter(|(far, _)| [id.0, id.1].contains(far)).map_or(Duration::ZERO, |(_, it)| it);
-        let delay = self.delay(rng) + distance;
+        let delay = self.delay(rng) + distance + self.between_sites(id.0, id.1).unwrap_or_default();
         self.links.resize_with(self.links.len().max(id.0 + 1), QuickMap::default);
         let link = self.links[id.0].entry(id).or_default();
         if self.cut.contains(&(id.0, id.1)) || rng.f64() < self.loss {
@@ -72,6 +75,11 @@ impl Links {
         link.ends = Some(runs);
         link.busy_until = (link.busy_until + Duration::from_micros(1)).max(now + delay);
         Passage::Arrives { at: link.busy_until, connection: link.connection }
+    }
+
+    fn between_sites(&self, from: usize, to: usize) -> Option<Duration> {
+        let parts = self.sites.get(from)?.parts().zip(self.sites.get(to)?.parts());
+        self.distances.get(parts.take_while(|(from, to)| from == to).count()).copied()
     }
 
     pub fn is_current(&self, id: LinkId, connection: u64) -> bool {

@@ -27,6 +27,9 @@ pub(super) struct Observer {
     pub virtual_peer_messages: u64,
     /// How many have been calls, their answers, or about tethers. Failure groups have no other means.
     pub group_messages: u64,
+    pub topic_messages: u64,
+    /// While it is set: from whom to whom publications have gone.
+    pub topic_hops: Option<Vec<(PeerId, PeerId)>>,
     pub chunks_sent: u64,
     /// Who has answered each of these polls, once for each answer.
     pub polls: BTreeMap<u64, Vec<PeerId>>,
@@ -73,6 +76,13 @@ impl Observer {
         self.virtual_peer_messages +=
             u64::from(matches!(message, Message::Consensus(..) | Message::Migration(..)));
         match message {
+            Message::Topic(message) => {
+                self.topic_messages += 1;
+                self.topic_hops
+                    .iter_mut()
+                    .filter(|_| message.carries_publications())
+                    .for_each(|hops| hops.push((from, to)));
+            }
             Message::Migration(_, migration::Message::Chunk { .. }) => {
                 self.chunks_sent += 1;
                 self.delicate.extend([(from, 0.01), (to, 0.01)]);

@@ -8,4 +8,5 @@ mod groups;
 mod hand_overs;
 mod pressure;
 mod stories;
+mod topics;
 mod zones;

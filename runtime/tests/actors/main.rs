@@ -6,6 +6,7 @@ mod effects;
 mod evolution;
 mod messages;
 mod sandbox;
+mod topics;
 mod travel;
 
 use std::time::Duration;

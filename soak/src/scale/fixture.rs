@@ -33,15 +33,25 @@ pub fn on_network<T>(
     peers: usize,
     experiment: impl AsyncFnOnce(&Lab) -> Result<T, Failure>,
 ) -> Result<T, Failure> {
+    on_network_in(setup, &Vec::from_iter((0..peers).map(zone)), experiment)
+}
+
+/// The same, with a peer for each of these zones.
+pub fn on_network_in<T>(
+    setup: Setup,
+    zones: &[&str],
+    experiment: impl AsyncFnOnce(&Lab) -> Result<T, Failure>,
+) -> Result<T, Failure> {
+    let peers = zones.len();
     let kinds = momonga_cli::built_in_kinds().with::<Witness>();
     laboratory(setup, kinds, async |lab| {
         let mut count = 1;
-        lab.add(zone(0), None);
+        lab.add(zones[0], None);
         while count < peers {
             lab.sleep(seconds(1)).await;
             let sponsors = joined(&lab);
             let doubled = (count * 2).min(peers);
-            (count..doubled).for_each(|peer| _ = lab.add(zone(peer), Some(pick(&lab, &sponsors))));
+            (count..doubled).for_each(|peer| _ = lab.add(zones[peer], Some(pick(&lab, &sponsors))));
             count = doubled;
         }
         settle(&lab).await?;

@@ -7,11 +7,11 @@ use momonga_base::{Contact, PeerId, VirtualPeerId, Zone};
 use super::{
     lifecycle, moving,
     port::{Ask, Port},
-    survey,
+    survey, topics,
 };
 use crate::{
     Error,
-    core::Message,
+    core::{Message, topics::Search},
     directory::{Fate, NoArguments, Number, Owner},
     limits::DEFAULT_TIMEOUT,
 };
@@ -32,6 +32,8 @@ pub(in crate::core) enum Chore {
     Locate(Zone, PeerId),
     /// Find peers for a virtual peer to move to: those listed, or else some in the zone.
     Scout(VirtualPeerId, Zone, Vec<Contact>),
+    /// Find the nearest subscriber or publisher of a topic.
+    Seek(Search),
     /// Ask the directory which service has a name.
     LookUp(String),
     /// Ask the directory what has become of a service that has copies here.
@@ -63,6 +65,7 @@ impl Chore {
             Self::Scout(id, zone, missing) => {
                 port.ask(Ask::Scouted(*id, moving::scout(port, zone, missing).await?))
             }
+            Self::Seek(search) => topics::seek(port, search.clone()).await,
             Self::LookUp(name) => {
                 let asked_at = port.now();
                 let owner: Option<Owner> =

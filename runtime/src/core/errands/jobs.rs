@@ -7,6 +7,7 @@ use momonga_base::{VirtualPeerId, codec};
 use super::{
     attendance, forking, moving,
     port::{Ask, Delivery, Port},
+    topics,
 };
 use crate::{
     Attempt, Effect, Error, ErrorCode, Forked, Kinds,
@@ -53,6 +54,8 @@ pub(super) async fn run(port: Port, kinds: Kinds, id: VirtualPeerId, job: Job) {
         }
         Job::Attend(seat) => attendance::attend(&port, seat).await,
         Job::Signal(group) => attendance::signal(&port, group).await,
+        Job::Publish(topic, publications) => topics::publish(&port, id, topic, publications).await,
+        Job::Listen(topic, cursor) => topics::listen(&port, id, topic, cursor).await,
         // That is for the roll.
         Job::Expect => return,
     };

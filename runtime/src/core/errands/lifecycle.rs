@@ -135,7 +135,7 @@ pub(super) fn check_same(service: &Service, wanted: &Deployment) -> Result<(), E
 }
 
 pub(super) async fn look_up(port: &Port, name: &str) -> Result<Arc<Service>, Error> {
-    limits::check_own_name(name)?;
+    limits::check_service_name(name)?;
     let owner: Option<Owner> = port.directory(name, "owner", NoArguments {}, DEFAULT_TIMEOUT).await?;
     Ok(owner.ok_or_else(|| Error::unknown_service(name))?.service)
 }
@@ -155,7 +155,7 @@ fn found(port: &Port, owner: Owner) -> Result<Arc<Service>, Error> {
 }
 
 pub(super) async fn remove(port: &Port, name: &str) -> Result<(), Error> {
-    limits::check_own_name(name)?;
+    limits::check_service_name(name)?;
     let owner: Option<Owner> = port.directory(name, "begin_removal", NoArguments {}, DEFAULT_TIMEOUT).await?;
     let service = owner.ok_or_else(|| Error::unknown_service(name))?.service;
     finish_removal(port, &service).await.map_err(|error| error.in_doubt(true))

@@ -24,11 +24,13 @@ use crate::{
     core::{
         Message, Performance,
         caller::{Order, Target},
+        topics::Search,
     },
     directory,
     mail::Input,
     sandbox::Module,
     service::Service,
+    topic::TopicRequest,
 };
 
 /// A scan is sent again after each of these. The answer to any sending will do, so they allow for slow links.
@@ -61,6 +63,12 @@ pub(in crate::core) enum Ask {
     Perform(Performance),
     Log(VirtualPeerId, Input),
     Located(Contact),
+    Topic {
+        ticket: u64,
+        owner: VirtualPeerId,
+        request: TopicRequest,
+    },
+    Found(Search, Option<Contact>),
     Sampled(Zone, Vec<Candidate>),
     /// Of this peer's own zone alone, and so unfit for repairs.
     Browsed(Zone, Vec<Candidate>),

@@ -135,7 +135,8 @@ impl Shard {
         }
         let program = self.program();
         let code = program.code()?;
-        for (callback, effect) in self.post.inherit(&old.post, source, &own) {
+        let unpublished = self.topics.inherit(old.topics).into_iter().map(|callback| (callback, None));
+        for (callback, effect) in self.post.inherit(&old.post, source, &own).into_iter().chain(unpublished) {
             let reply = match effect {
                 Some(effect) if effect.message.method == Fork::NAME && effect.idempotency_key == key => {
                     Ok(to_json(&Forked::Copy))

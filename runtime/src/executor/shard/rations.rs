@@ -6,7 +6,7 @@ use super::Shard;
 use crate::{
     Error, ErrorCode,
     actor::{Action, Turn, abi::ABORT},
-    executor::{cell::Ration, post::Post, timers::Timers},
+    executor::{cell::Ration, post::Post},
     limits::MAX_FUEL,
 };
 
@@ -37,7 +37,7 @@ impl Shard {
 pub(super) fn check_actions(
     turn: &Turn,
     post: &Post,
-    timers: &Timers,
+    other_bytes: usize,
     sandboxed_bytes: u64,
 ) -> Result<(), Error> {
     let (mut bytes, mut effects, mut travels, mut names) = (0, 0, 0, BTreeSet::new());
@@ -49,12 +49,12 @@ pub(super) fn check_actions(
             Action::Perform { effect, .. } => {
                 (effects, travels) = (effects + 1, travels + usize::from(effect.method.starts_with('_')))
             }
-            Action::SetTimer { .. } => {}
+            Action::SetTimer { .. } | Action::Publish { .. } => {}
             _ => continue,
         }
         bytes += action.weight();
     }
-    let pending = post.backlog_bytes() + post.callback_bytes() + timers.bytes();
+    let pending = post.backlog_bytes() + post.callback_bytes() + other_bytes;
     let excess = if bytes > 0 && (pending + bytes) as u64 > sandboxed_bytes / PENDING_SHARE {
         "timers, messages and callbacks"
     } else if effects > 0 && post.effects().len() + effects > MAX_EFFECTS {

@@ -22,6 +22,7 @@ use crate::{
         laters::Waiter,
         post,
         timers::{Timer, TimerId},
+        topics,
     },
     sandbox::Module,
 };
@@ -55,6 +56,7 @@ pub(super) enum Item {
     },
     Placement(Arc<Placement>),
     Cargo(Bytes),
+    Topic(topics::Item),
 }
 
 impl Item {
@@ -116,6 +118,7 @@ impl Shard {
                 Item::Timer(id, timer) => self.timers.set(id, timer),
                 Item::Post(item) => self.post.restore(item),
                 Item::Group(item) => self.groups.add(item),
+                Item::Topic(item) => self.topics.restore(item),
                 Item::Piece(piece) => self.transfer.pieces.extend_from_slice(&piece),
                 Item::Step(step) => self.transfer.steps.push(step),
                 Item::Placement(placement) => self.placement = Some(placement),
@@ -141,6 +144,7 @@ impl Shard {
         }
         // A leader lists all jobs anyway.
         self.groups.changed.clear();
+        self.topics.changed.clear();
         self.program().code().map(drop)
     }
 
@@ -159,6 +163,7 @@ impl Shard {
         items.extend(self.timers.iter().map(|(id, timer)| Item::Timer(id.clone(), timer.clone())));
         items.extend(self.post.items().into_iter().map(Item::Post));
         items.extend(self.groups.items().map(Item::Group));
+        items.extend(self.topics.items().into_iter().map(Item::Topic));
         items.extend(self.placement.clone().map(Item::Placement));
         items.extend(self.cargo.iter().cloned().map(Item::Cargo));
         if let Some(Installed { module, writers, allow_fork }) = self.installed.as_deref() {

@@ -2,7 +2,7 @@
 
 use momonga_base::codec;
 
-use super::{Shard, rations};
+use super::{Shard, rations, subscribing};
 use crate::{
     Error, ErrorCode,
     actor::{
@@ -18,9 +18,11 @@ use crate::{
         laters::{Recipient, Waiter},
         post::Effect,
         timers::Timer,
+        topics::Outgoing,
     },
     mail::{Body, Letter},
     service::key_hash,
+    topic::Publication,
 };
 
 pub(super) struct Cause<'a> {
@@ -66,12 +68,19 @@ impl Shard {
         let is_crowded = is_awaited && self.laters.is_full();
         let mut ration = self.ration(method);
         let fuel = ration.fuel;
-        let check = |returned: &Returned, turn: &Turn| match returned {
-            Returned::Later(_) if is_crowded => Err(too_many_waiters()),
-            _ if code.is_sandboxed() => {
-                rations::check_actions(turn, &self.post, &self.timers, self.tuning.sandboxed_bytes)
+        let check = |returned: &Returned, turn: &Turn| {
+            if is_crowded && matches!(returned, Returned::Later(_)) {
+                return Err(too_many_waiters());
             }
-            _ => Ok(()),
+            if code.is_sandboxed() {
+                rations::check_actions(
+                    turn,
+                    &self.post,
+                    self.timers.bytes() + self.topics.outbox_bytes(),
+                    self.tuning.sandboxed_bytes,
+                )?;
+            }
+            subscribing::check_actions(turn, &self.topics, &self.tuning)
         };
         let (mut is_write, mut large_bytes) = (found.writes, None);
         // Every member runs this read, and so it must do to all of them what it does to one.
@@ -171,7 +180,7 @@ impl Shard {
         depth: u32,
         out: &mut Output,
     ) -> Kept {
-        let (key, mut is_deleted) = (turn.key.as_str(), false);
+        let (key, serial, mut is_deleted, mut topics) = (turn.key.as_str(), turn.serial(), false, Vec::new());
         let mut kept = match returned {
             Returned::Now(json) => Kept::Reply(Ok(json)),
             Returned::Later(later) => Kept::Later(later),
@@ -214,6 +223,18 @@ impl Shard {
                 Action::CreateGroup(group) => self.create_group(key, group, out),
                 Action::Join { group, handler } => self.join_group(key, group, handler, out),
                 Action::Signal(group) => self.fail_group(group, out),
+                Action::Publish { topic, message, callback, id } => {
+                    let callback = callback.map(|message| (key.to_owned(), self.post.expect(key, message)));
+                    self.topics.publish(
+                        topic,
+                        Outgoing { publication: Publication { id, json: message }, callback },
+                    );
+                }
+                Action::Subscribe { topic, handler } => {
+                    topics.push(topic.clone());
+                    self.topics.subscribe(topic, key, handler);
+                }
+                Action::Unsubscribe(topic) => self.topics.unsubscribe(&topic, key),
             }
         }
         if is_deleted {
@@ -221,8 +242,9 @@ impl Shard {
             if let Kept::Later(_) = kept {
                 kept = Kept::Reply(reply);
             }
+            return kept;
         }
-        kept
+        self.hold_reply((key, serial), topics, kept)
     }
 
     /// Returns what becomes of the replies that the actor owes.
@@ -233,6 +255,7 @@ impl Shard {
         self.head.count_bytes(code, before, None);
         self.groups.of_actor(key).into_iter().for_each(|group| self.fail_group(group, out));
         self.timers.cancel_where(key, |_| true);
+        self.topics.unsubscribe_all(key);
         self.post.drop_callbacks(key, |_| true);
         let error = Error::new(
             ErrorCode::ActorDeleted,

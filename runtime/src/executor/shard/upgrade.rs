@@ -44,6 +44,7 @@ impl Shard {
         let timers = self.timers.iter().map(|((key, _), timer)| (key.as_str(), &timer.message));
         let mut pending = timers
             .chain(self.post.callbacks())
+            .chain(self.topics.handlers())
             .chain(self.groups.memberships().map(|(_, key, handler)| (key, handler)))
             .chain(self.post.requests_to(&self.place.service))
             .filter(|(_, message)| message.method != RESUME);

@@ -1,0 +1,61 @@
+//! One step of a multicast that starts inside its range and runs outwards, for callers that carry the
+//! messages themselves. Each path keeps to one direction, so it never returns to a stretch that it has left.
+
+use momonga_base::Contact;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Name,
+    context::Context,
+    key::{Key, Place, Side},
+    levels::Levels,
+    ring::Node,
+};
+
+/// The names from `from` up to but not including `until`. Each must have only one holder.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Span {
+    pub from: Name,
+    pub until: Name,
+}
+
+impl Span {
+    pub fn contains(&self, name: &Name) -> bool {
+        self.from <= *name && *name < self.until
+    }
+}
+
+/// Each neighbour in `span` takes over from its own key outwards, up to the next neighbour.
+pub fn split(node: &Node, span: &Span, levels: &Levels, cx: &Context) -> Vec<(Contact, Span)> {
+    let (own, mut parts) = (&node.key.place, Vec::new());
+    for side in Side::BOTH {
+        let link = node.link(side);
+        let is_beyond = |key: &Key, place: &Place| {
+            key.place.name != place.name
+                && side.order(place, &key.place).is_lt()
+                && span.contains(&key.place.name)
+        };
+        if !is_beyond(link, own) {
+            continue;
+        }
+        let is_usable = |key: &&Key| is_beyond(key, &link.place) && cx.is_alive(&key.place);
+        let mut cuts: Vec<_> = levels.shortcuts(own, side).filter(is_usable).chain([link]).collect();
+        cuts.sort_by(|a, b| side.order(&b.place, &a.place));
+        cuts.dedup_by_key(|key| &key.place.name);
+        let mut rest = span.clone();
+        for cut in cuts {
+            let name = &cut.place.name;
+            let part = match side {
+                Side::Left => {
+                    let after = Place::end_of(name).name;
+                    Span { from: std::mem::replace(&mut rest.from, after.clone()), until: after }
+                }
+                Side::Right => {
+                    Span { from: name.clone(), until: std::mem::replace(&mut rest.until, name.clone()) }
+                }
+            };
+            parts.push((cut.holder(), part));
+        }
+    }
+    parts
+}

@@ -1,0 +1,185 @@
+//! A client's side of a topic. See [`crate::topic`].
+
+use std::{fmt, marker::PhantomData, sync::Arc, time::Duration, vec};
+
+use bytes::Bytes;
+use momonga_base::{PeerId, codec};
+use serde::{Serialize, de::DeserializeOwned};
+use tokio::sync::mpsc;
+
+use super::{Choice, Client, RETRY_PAUSE, TURN};
+use crate::{
+    Applied, Error, ErrorCode,
+    actor::support::{brief, to_json},
+    call::Reply,
+    limits::DEFAULT_TIMEOUT,
+    protocol::Request,
+    topic::{Cursor, Heard, LONGEST_POLL, Notice, Publication, Step, TopicRequest},
+};
+
+/// Opening a topic waits for any dead member of it to be noticed.
+const OPENING_TIMEOUT: Duration = DEFAULT_TIMEOUT.saturating_mul(2);
+/// A subscription's peer gets this long to answer again, since a change of peers is a gap.
+const LOYALTY: Duration = Duration::from_secs(1);
+const RESUBSCRIBE_PAUSE: Duration = Duration::from_millis(200);
+
+type Batch = Result<Vec<Notice>, Error>;
+
+/// The messages of a topic, from [`Client::subscribe`]. Dropping it ends the subscription.
+#[must_use = "dropping a subscription ends it"]
+pub struct Subscription<T> {
+    topic: Arc<str>,
+    batches: mpsc::Receiver<Batch>,
+    batch: Result<vec::IntoIter<Notice>, Error>,
+    message: PhantomData<fn() -> T>,
+}
+
+impl<T: DeserializeOwned> Subscription<T> {
+    /// Waits for the next message. It loses nothing if it is cancelled.
+    ///
+    /// [`ErrorCode::Gap`] means that some may have been missed, and [`ErrorCode::BadReply`] that one was no `T`.
+    /// The subscription goes on after these two. Any other error, such as an expired token, ends it.
+    pub async fn next(&mut self) -> Result<T, Error> {
+        loop {
+            if let Some(notice) = self.batch.as_mut().map_err(|end| end.clone())?.next() {
+                return serde_json::from_slice(&notice.into_reply()?).map_err(|cause| {
+                    let detail = format!(
+                        "a message is not of the expected type ({}); check its publisher",
+                        brief(cause)
+                    );
+                    Error::new(ErrorCode::BadReply, detail)
+                });
+            }
+            let ended =
+                || Err(Error::new(ErrorCode::Stopped, "the client's runtime has stopped; subscribe again"));
+            self.batch = self.batches.recv().await.unwrap_or_else(ended).map(Vec::into_iter);
+        }
+    }
+}
+
+impl<T> fmt::Debug for Subscription<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Subscription").field(&self.topic).finish()
+    }
+}
+
+impl Client {
+    /// Sends a message to the present subscribers of a topic, and returns whether there are any. It is not stored.
+    ///
+    /// A message that is published after this has returned arrives after it.
+    pub async fn publish(&self, topic: &str, message: &impl Serialize) -> Result<bool, Error> {
+        self.publish_json(topic, to_json("the message", message)?.into()).await
+    }
+
+    pub(crate) async fn publish_json(&self, topic: &str, json: Bytes) -> Result<bool, Error> {
+        let step = Step::Publish(vec![Publication { id: self.routes.draw(), json }]);
+        codec::decode(&self.open(topic.into(), step).await?).map_err(Error::bad_reply)
+    }
+
+    /// Subscribes to a topic. Each message that is published after this has returned arrives, or a gap is told.
+    pub async fn subscribe<T: DeserializeOwned>(&self, topic: &str) -> Result<Subscription<T>, Error> {
+        let (client, topic) = (self.clone(), Arc::<str>::from(topic));
+        let mut cursor = self.begin(&topic).await?;
+        let ((sender, batches), batch) = (mpsc::channel(1), Ok(Vec::new().into_iter()));
+        let subscription = Subscription { topic: topic.clone(), batches, batch, message: PhantomData };
+        self.transport.spawn(Box::pin(async move {
+            tokio::select! {
+                biased;
+                () = sender.closed() => {}
+                end = client.fetch(&topic, &mut cursor, &sender) => drop(sender.send(Err(end)).await),
+            }
+            // If this is lost, the peer finds out by the silence.
+            _ = client.step_at(cursor.peer, &topic, Step::Leave(cursor)).await;
+        }));
+        Ok(subscription)
+    }
+
+    /// Returns why it cannot go on.
+    async fn fetch(&self, topic: &Arc<str>, cursor: &mut Cursor, sender: &mpsc::Sender<Batch>) -> Error {
+        loop {
+            let room = tokio::select! {
+                biased;
+                room = sender.reserve() => room,
+                () = self.transport.sleep(LONGEST_POLL) => {
+                    _ = self.step_at(cursor.peer, topic, Step::Stay(*cursor)).await;
+                    continue;
+                }
+            };
+            let heard = match self.poll(topic, *cursor).await {
+                Some(heard) => heard,
+                // The gap is told only once there can be no more of it.
+                None => match self.begin_again(topic).await {
+                    Ok(cursor) => Heard { notices: vec![Notice::Gap], cursor },
+                    Err(end) => return end,
+                },
+            };
+            *cursor = heard.cursor;
+            if let (Ok(room), false) = (room, heard.notices.is_empty()) {
+                room.send(Ok(heard.notices));
+            }
+        }
+    }
+
+    async fn poll(&self, topic: &Arc<str>, cursor: Cursor) -> Option<Heard> {
+        let mut deadline = None;
+        loop {
+            if let Ok(heard) = self.step_at(cursor.peer, topic, Step::Next(cursor)).await {
+                return codec::decode(&heard).ok();
+            }
+            let now = self.transport.now();
+            if now >= *deadline.get_or_insert(now + LOYALTY) {
+                return None;
+            }
+            self.transport.sleep(RESUBSCRIBE_PAUSE).await;
+        }
+    }
+
+    async fn begin(&self, topic: &Arc<str>) -> Result<Cursor, Error> {
+        let heard: Heard =
+            codec::decode(&self.open(topic.clone(), Step::Subscribe).await?).map_err(Error::bad_reply)?;
+        Ok(heard.cursor)
+    }
+
+    async fn begin_again(&self, topic: &Arc<str>) -> Result<Cursor, Error> {
+        loop {
+            match self.begin(topic).await {
+                Err(error) if may_pass(&error) || error.code() == ErrorCode::Overloaded => {}
+                outcome => return outcome,
+            }
+            self.transport.sleep(RESUBSCRIBE_PAUSE).await;
+        }
+    }
+
+    /// Through whichever peer answers.
+    async fn open(&self, topic: Arc<str>, step: Step) -> Reply {
+        let (deadline, is_publishing) =
+            (self.transport.now() + OPENING_TIMEOUT, matches!(step, Step::Publish(_)));
+        let (timeout, mut in_doubt, mut turn) = (TURN, false, 0);
+        let request = TopicRequest { topic, step, timeout };
+        request.check()?;
+        let request = Request::Topic(request);
+        loop {
+            let error = match self.transport.exchange(Choice { leader: None, turn }, &request, timeout).await
+            {
+                Ok(reply) => return Ok(reply),
+                Err(error) => error,
+            };
+            in_doubt |= is_publishing && error.applied() == Applied::Unknown;
+            if !may_pass(&error) || self.transport.now() >= deadline {
+                return Err(error.in_doubt(in_doubt));
+            }
+            turn += 1;
+            self.transport.sleep(RETRY_PAUSE).await;
+        }
+    }
+
+    async fn step_at(&self, peer: PeerId, topic: &Arc<str>, step: Step) -> Reply {
+        let timeout = LONGEST_POLL + TURN;
+        let request = Request::Topic(TopicRequest { topic: topic.clone(), step, timeout });
+        self.transport.exchange(Choice { leader: Some(peer), turn: 0 }, &request, timeout).await
+    }
+}
+
+fn may_pass(error: &Error) -> bool {
+    matches!(error.code(), ErrorCode::Deadline | ErrorCode::Unreachable)
+}

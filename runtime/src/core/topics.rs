@@ -1,0 +1,263 @@
+//! Publish and subscribe, after Teranishi, Banno and Akiyama, "Scalable and Locality-Aware Distributed
+//! Topic-based Pub/Sub Messaging for IoT".
+//!
+//! A peer has an [`Outlet`] for each topic that is published to through it, and an [`Inlet`] for each that it has
+//! subscribers of. Either first puts its key in the overlay, and only then looks for the others'. So of any
+//! outlet and any inlet, at least one finds the other.
+
+mod inlet;
+mod message;
+mod outlet;
+mod relay;
+mod repeats;
+mod subscribers;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
+
+use inlet::Inlet;
+use message::{Body, Cast, Receipt};
+pub(crate) use message::{Role, TopicMessage};
+use momonga_base::{Contact, Time, VirtualPeerId};
+use outlet::Outlet;
+use relay::Relay;
+use repeats::Repeats;
+
+use super::{Shared, Waiter, errands::Chore, keys};
+use crate::{
+    Error,
+    call::Reply,
+    topic::{self, Step, TopicRequest},
+};
+
+/// For each role.
+const MAX_TOPICS: usize = 16_384;
+/// What one topic holds for those who lag, in each role. Once all hold too much together, each may hold little.
+const TOPIC_BYTES: usize = 8 << 20;
+const ALL_TOPICS_BYTES: usize = 256 << 20;
+const TIGHT_TOPIC_BYTES: usize = 16 << 10;
+const SWEEP_INTERVAL: Duration = Duration::from_millis(100);
+
+#[derive(Default)]
+pub(super) struct Topics {
+    outlets: BTreeMap<Arc<str>, Outlet>,
+    inlets: BTreeMap<Arc<str>, Inlet>,
+    /// To advance at the next flush, and at the next tick.
+    touched: BTreeSet<Arc<str>>,
+    opening: BTreeSet<Arc<str>>,
+    next_sweep: Time,
+    relay: Relay,
+    repeats: Repeats,
+    is_tight: bool,
+    has_joined: bool,
+    pub settled: Vec<(Waiter, Reply)>,
+}
+
+/// What an outlet or an inlet works with.
+struct Context<'a> {
+    shared: &'a mut Shared,
+    topic: &'a Arc<str>,
+    settled: &'a mut Vec<(Waiter, Reply)>,
+    most_bytes: usize,
+    has_joined: bool,
+}
+
+/// A search for the nearest peer in a role. Only the answer to the latest one counts.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Search {
+    pub topic: Arc<str>,
+    pub role: Role,
+    number: u64,
+}
+
+impl Context<'_> {
+    fn key(&self, role: Role) -> momonga_overlay::Name {
+        keys::topic(self.topic, role, self.shared.network.me())
+    }
+
+    fn hold_key(&mut self, role: Role, holds: bool) {
+        let (now, key) = (self.shared.now, self.key(role));
+        match holds {
+            true => self.shared.network.overlay.insert(now, key),
+            false => self.shared.network.overlay.remove(now, &key),
+        }
+    }
+
+    fn can_be_found(&self, role: Role) -> bool {
+        self.has_joined && self.shared.network.overlay.successor(&self.key(role)).is_some()
+    }
+
+    fn search(&mut self, role: Role, number: u64) {
+        self.shared.chores.push(Chore::Seek(Search { topic: self.topic.clone(), role, number }));
+    }
+
+    /// To all who are meant by the body, beginning with one of them. Returns the ticket of the receipt.
+    fn cast(&mut self, start: &Contact, body: Body) -> u64 {
+        let span = keys::topic_span(self.topic, body.role(), &Default::default());
+        let ticket = self.shared.rng.u64(..);
+        relay::send(self.shared, start, Cast { topic: self.topic.clone(), span, ticket, body });
+        ticket
+    }
+}
+
+macro_rules! context {
+    ($topics:ident, $shared:ident, $topic:expr) => {
+        &mut Context {
+            shared: $shared,
+            topic: $topic,
+            settled: &mut $topics.settled,
+            most_bytes: if $topics.is_tight { TIGHT_TOPIC_BYTES } else { TOPIC_BYTES },
+            has_joined: $topics.has_joined,
+        }
+    };
+}
+
+impl Topics {
+    /// `owner` is the virtual peer that asks, if it is no client.
+    pub fn serve(
+        &mut self,
+        shared: &mut Shared,
+        request: TopicRequest,
+        owner: Option<VirtualPeerId>,
+        waiter: Waiter,
+    ) {
+        let TopicRequest { topic, step, timeout } = request;
+        let deadline = shared.now + timeout;
+        if !self.make_room(shared, &topic, &step) {
+            let refusal = Error::overloaded(&format!("this peer serves {MAX_TOPICS} topics already"));
+            return self.settled.push((waiter, Err(refusal)));
+        }
+        let cx = context!(self, shared, &topic);
+        match (step, self.inlets.get_mut(&topic)) {
+            (Step::Publish(publications), _) => {
+                let outlet = self.outlets.entry(topic.clone()).or_insert_with(|| Outlet::open(cx));
+                outlet.publish(cx, publications, waiter, deadline);
+            }
+            (Step::Subscribe, _) => {
+                let inlet = self.inlets.entry(topic.clone()).or_insert_with(|| Inlet::open(cx));
+                inlet.subscribers.admit(cx, owner, waiter, deadline);
+            }
+            (step, Some(inlet)) => inlet.subscribers.take_step(cx, &step, waiter),
+            (_, None) => cx.settled.push((waiter, Err(topic::gap()))),
+        }
+        self.touched.insert(topic);
+    }
+
+    /// No actor of this virtual peer subscribes any more.
+    pub fn dismiss(&mut self, shared: &mut Shared, topic: &Arc<str>, owner: VirtualPeerId) {
+        if let Some(inlet) = self.inlets.get_mut(topic) {
+            inlet.subscribers.dismiss(context!(self, shared, topic), owner);
+            self.touched.insert(topic.clone());
+        }
+    }
+
+    pub fn handle(&mut self, shared: &mut Shared, from: &Contact, message: TopicMessage) {
+        match message {
+            TopicMessage::Cast(cast) => self.handle_cast(shared, from, cast),
+            TopicMessage::Receipt { topic, ticket, receipt } => {
+                let Some(receipt) = self.relay.gather(shared, ticket, receipt) else { return };
+                let cx = context!(self, shared, &topic);
+                self.outlets
+                    .get_mut(&topic)
+                    .into_iter()
+                    .for_each(|it| it.handle_receipt(cx, ticket, &receipt));
+                self.inlets
+                    .get_mut(&topic)
+                    .into_iter()
+                    .for_each(|it| it.handle_receipt(cx, ticket, &receipt));
+                self.touched.insert(topic);
+            }
+            TopicMessage::Listening(topic) => {
+                self.outlets.get_mut(&topic).map(|outlet| outlet.handle_hello(shared, from));
+            }
+        }
+    }
+
+    pub fn handle_found(
+        &mut self,
+        shared: &mut Shared,
+        Search { topic, role, number }: Search,
+        found: Option<Contact>,
+    ) {
+        let cx = context!(self, shared, &topic);
+        match role {
+            Role::Subscriber => self.outlets.get_mut(&topic).map(|it| it.handle_found(cx, number, found)),
+            Role::Publisher => self.inlets.get_mut(&topic).map(|it| it.handle_found(cx, number, found)),
+        };
+        self.touched.insert(topic);
+    }
+
+    pub fn tick(&mut self, now: Time, has_joined: bool) {
+        self.has_joined = has_joined;
+        self.touched.append(&mut self.opening);
+        if now >= self.next_sweep {
+            self.next_sweep = now + SWEEP_INTERVAL;
+            self.relay.expire(now);
+            let outlets = self.outlets.iter().map(|(topic, it)| (topic, it.bytes(), it.is_due(now)));
+            let inlets = self.inlets.iter().map(|(topic, it)| (topic, it.subscribers.bytes(), true));
+            let mut total = 0;
+            for (topic, bytes, is_due) in outlets.chain(inlets) {
+                total += bytes;
+                self.touched.extend(is_due.then(|| topic.clone()));
+            }
+            self.is_tight = total > ALL_TOPICS_BYTES;
+        }
+    }
+
+    /// Returns whether there was anything to do.
+    pub fn flush(&mut self, shared: &mut Shared) -> bool {
+        let touched = std::mem::take(&mut self.touched);
+        for topic in &touched {
+            let cx = context!(self, shared, topic);
+            if self.outlets.get_mut(topic).is_some_and(|outlet| !outlet.advance(cx)) {
+                self.outlets.remove(topic);
+                cx.hold_key(Role::Publisher, false);
+            }
+            if self.inlets.get_mut(topic).is_some_and(|inlet| !inlet.advance(cx)) {
+                self.inlets.remove(topic);
+                cx.hold_key(Role::Subscriber, false);
+            }
+            if self.outlets.get(topic).is_some_and(Outlet::is_opening)
+                || self.inlets.get(topic).is_some_and(Inlet::is_opening)
+            {
+                self.opening.insert(topic.clone());
+            }
+        }
+        !touched.is_empty()
+    }
+
+    fn handle_cast(&mut self, shared: &mut Shared, from: &Contact, cast: Cast) {
+        let cx = context!(self, shared, &cast.topic);
+        let receipt = match &cast.body {
+            Body::Chapter(chapter) => {
+                let next = self.inlets.get_mut(&cast.topic).map(|it| it.take(cx, chapter, &mut self.repeats));
+                Receipt { least_next: next, streams: Vec::new() }
+            }
+            Body::Hello(subscriber) => {
+                let stream =
+                    self.outlets.get_mut(&cast.topic).map(|it| it.handle_hello(cx.shared, subscriber));
+                Receipt { least_next: None, streams: stream.into_iter().collect() }
+            }
+        };
+        self.touched.insert(cast.topic.clone());
+        self.relay.pass_on(shared, from.id, cast, receipt);
+    }
+
+    /// An outlet that nobody listens to only saves a search, and so gives way.
+    fn make_room(&mut self, shared: &mut Shared, topic: &Arc<str>, step: &Step) -> bool {
+        match step {
+            Step::Subscribe => self.inlets.len() < MAX_TOPICS || self.inlets.contains_key(topic),
+            Step::Publish(_) if self.outlets.len() >= MAX_TOPICS && !self.outlets.contains_key(topic) => {
+                let Some((unheard, _)) = self.outlets.extract_if(.., |_, it| it.is_unheard()).next() else {
+                    return false;
+                };
+                context!(self, shared, &unheard).hold_key(Role::Publisher, false);
+                true
+            }
+            _ => true,
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! Passes a cast on along a topic's keys, and gathers the receipts on their way back.
+//!
+//! Nothing is repeated here. A cast that goes astray leaves its origin without a receipt.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use momonga_base::{Contact, PeerId, Time};
+
+use super::message::{Cast, Receipt, TopicMessage};
+use crate::core::{Message, Shared, keys};
+
+const FORGOTTEN_AFTER: Duration = Duration::from_secs(10);
+/// One more drops the oldest.
+const MAX_AWAITED: usize = 1 << 16;
+
+#[derive(Default)]
+pub(super) struct Relay {
+    /// By our own ticket. These rise, so the oldest is first.
+    awaited: BTreeMap<u64, Awaited>,
+    last_ticket: Option<u64>,
+}
+
+struct Awaited {
+    since: Time,
+    topic: Arc<str>,
+    sender: PeerId,
+    ticket: u64,
+    missing: usize,
+    receipt: Receipt,
+}
+
+pub(super) fn send(shared: &mut Shared, to: &Contact, cast: Cast) {
+    shared.network.meet(to);
+    shared.network.send(to.id, Message::Topic(TopicMessage::Cast(cast)));
+}
+
+impl Relay {
+    /// `receipt` is this peer's own share.
+    pub fn pass_on(&mut self, shared: &mut Shared, sender: PeerId, cast: Cast, receipt: Receipt) {
+        let Cast { topic, span, ticket, body } = cast;
+        let key = keys::topic(&topic, body.role(), shared.network.me());
+        let Some(parts) = shared.network.overlay.split(&key, &span) else { return };
+        let awaited = Awaited { since: shared.now, topic, sender, ticket, missing: parts.len(), receipt };
+        if parts.is_empty() {
+            return awaited.answer(shared);
+        }
+        // A receipt for an earlier run of this peer must not match.
+        let ticket = self.last_ticket.map_or_else(|| shared.rng.u64(..u64::MAX / 2), |last| last + 1);
+        self.last_ticket = Some(ticket);
+        for (holder, span) in parts {
+            send(shared, &holder, Cast { topic: awaited.topic.clone(), span, ticket, body: body.clone() });
+        }
+        self.awaited.insert(ticket, awaited);
+        if self.awaited.len() > MAX_AWAITED {
+            self.awaited.pop_first();
+        }
+    }
+
+    /// Gives the receipt back if it is not for a cast that was passed on here.
+    pub fn gather(&mut self, shared: &mut Shared, ticket: u64, receipt: Receipt) -> Option<Receipt> {
+        let Some(mut awaited) = self.awaited.remove(&ticket) else { return Some(receipt) };
+        awaited.receipt.merge(receipt);
+        awaited.missing -= 1;
+        match awaited.missing {
+            0 => awaited.answer(shared),
+            _ => _ = self.awaited.insert(ticket, awaited),
+        }
+        None
+    }
+
+    pub fn expire(&mut self, now: Time) {
+        while let Some(oldest) =
+            self.awaited.first_entry().filter(|it| now - it.get().since > FORGOTTEN_AFTER)
+        {
+            oldest.remove();
+        }
+    }
+}
+
+impl Awaited {
+    fn answer(self, shared: &mut Shared) {
+        let Self { topic, sender, ticket, receipt, .. } = self;
+        shared.network.send(sender, Message::Topic(TopicMessage::Receipt { topic, ticket, receipt }));
+    }
+}

@@ -1,0 +1,74 @@
+//! What becomes of subscriptions, in the order of the log.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use super::{
+    CALLBACKS_FACTOR, MAX_FIRINGS_PER_ENTRY, Shard,
+    rations::{REFUSE_FUEL, YIELD_FUEL},
+    turn::Cause,
+};
+use crate::{
+    Error,
+    actor::{Action, Code, Turn},
+    core::Tuning,
+    executor::{
+        Output,
+        answers::Kept,
+        topics::{Held, Topics},
+    },
+};
+
+const MAX_SUBSCRIBED_TOPICS: usize = 4096;
+
+impl Shard {
+    /// So that a caller who publishes after the reply is sure to be heard.
+    pub(super) fn hold_reply(&mut self, turn: (&str, u64), mut topics: Vec<Arc<str>>, kept: Kept) -> Kept {
+        topics.retain(|topic| self.topics.is_pending(topic));
+        match kept {
+            Kept::Reply(Ok(json)) if !topics.is_empty() && !self.laters.is_full() => {
+                self.topics.hold(Held { later: (turn.0.to_owned(), turn.1), json, topics });
+                Kept::Later(turn.1)
+            }
+            kept => kept,
+        }
+    }
+
+    pub(super) fn release_replies(&mut self, out: &mut Output) {
+        for Held { later, json, .. } in self.topics.take_released() {
+            let waiters = self.laters.take(&later);
+            self.settle(waiters, &Ok(json), 0, out);
+        }
+    }
+
+    pub(super) fn tell_subscribers(&mut self, code: &Code, out: &mut Output) {
+        let most_burnt = REFUSE_FUEL.min(self.burnt + YIELD_FUEL);
+        for _ in 0..MAX_FIRINGS_PER_ENTRY {
+            let may_tell = self.has_room_to_act() && self.burnt < most_burnt;
+            let Some((key, handler, notice)) = may_tell.then(|| self.topics.next_notice()).flatten() else {
+                return;
+            };
+            let cause =
+                Cause { outcome: Some(notice.into_reply()), ..Cause::message(&key, &handler, true, 0) };
+            self.run_unheard(code, cause, out);
+        }
+    }
+}
+
+pub(super) fn check_actions(turn: &Turn, topics: &Topics, tuning: &Tuning) -> Result<(), Error> {
+    let (mut bytes, mut new) = (0, BTreeSet::new());
+    for action in &turn.actions {
+        if let Action::Subscribe { topic, .. } = action {
+            bytes += action.weight() + turn.key.len();
+            new.extend((!topics.is_subscribed(topic)).then_some(topic));
+        }
+    }
+    let is_over = || {
+        topics.subscribed_topics() + new.len() > MAX_SUBSCRIBED_TOPICS
+            || topics.handler_bytes() + bytes > tuning.backlog_bytes * CALLBACKS_FACTOR
+    };
+    if bytes > 0 && is_over() {
+        let detail = "the actors of this shard have too many subscriptions; end some, or use more shards";
+        return Err(Error::new(crate::ErrorCode::TooLarge, detail));
+    }
+    Ok(())
+}

@@ -1,0 +1,71 @@
+//! Topics over HTTP, with server-sent events.
+
+use std::{convert::Infallible, time::Duration};
+
+use axum::{
+    body::{Body, Bytes},
+    extract::Path,
+    http::{
+        HeaderMap, StatusCode,
+        header::{CACHE_CONTROL, CONTENT_TYPE},
+    },
+    response::IntoResponse,
+};
+use futures_util::{StreamExt, stream};
+use serde_json::value::RawValue;
+use tokio::time::timeout;
+
+use super::{Admitted, Answer, InPath, json, read_json};
+use crate::{Error, ErrorCode, Subscription, limits, to_json, topic};
+
+/// Keeps proxies from closing the connection, and shows whether the client is gone.
+const COMMENT_INTERVAL: Duration = Duration::from_secs(15);
+/// A browser that reconnects sends an id back, which shows that it has been away.
+const OPENING: &str = "id: 0\nretry: 1000\n\n";
+
+pub(super) async fn publish(session: Admitted, topic: InPath<String>, body: Body) -> Answer {
+    let (body, Path(topic)) = (read_json(&session, body).await?, topic?);
+    session.grant.permit_topic(&topic)?;
+    let message = Bytes::copy_from_slice(limits::trim_json(&body));
+    let is_heard = session.peer.client().publish_json(&topic, message).await?;
+    Ok(json(StatusCode::ACCEPTED, to_json(&serde_json::json!({"heard": is_heard}))))
+}
+
+pub(super) async fn subscribe(session: Admitted, topic: InPath<String>, headers: HeaderMap) -> Answer {
+    let Path(topic) = topic?;
+    session.grant.permit_topic(&topic)?;
+    let subscription = session.peer.client().subscribe(&topic).await?;
+    let mut opening = OPENING.to_owned();
+    if headers.contains_key("last-event-id") {
+        opening += &gap_event(&topic::gap());
+    }
+    let events =
+        stream::unfold((subscription, session, topic), async |(mut subscription, session, topic)| {
+            let event = tokio::select! {
+                event = next_event(&mut subscription) => event?,
+                _ = session.peer.stopped() => return None,
+            };
+            session.grant.permit_topic(&topic).ok()?;
+            let event =
+                session.allowance.hold(event.into()).unwrap_or_else(|_| gap_event(&topic::gap()).into());
+            Some((event, (subscription, session, topic)))
+        });
+    let body = Body::from_stream(stream::iter([Bytes::from(opening)]).chain(events).map(Ok::<_, Infallible>));
+    Ok(([(CONTENT_TYPE, "text/event-stream"), (CACHE_CONTROL, "no-store")], body).into_response())
+}
+
+async fn next_event(subscription: &mut Subscription<Box<RawValue>>) -> Option<String> {
+    match timeout(COMMENT_INTERVAL, subscription.next()).await {
+        // In JSON a line can break only between tokens.
+        Ok(Ok(message)) => Some(format!("data: {}\n\n", message.get().replace(['\r', '\n'], ""))),
+        Ok(Err(error)) if matches!(error.code(), ErrorCode::Gap | ErrorCode::BadReply) => {
+            Some(gap_event(&error))
+        }
+        Ok(Err(_)) => None,
+        Err(_) => Some(":\n\n".to_owned()),
+    }
+}
+
+fn gap_event(error: &Error) -> String {
+    format!("event: gap\ndata: {}\n\n", serde_json::json!({"detail": error.to_string()}))
+}
