@@ -123,6 +123,12 @@ pub(crate) struct Start {
     /// How long a member may be silent before it is replaced
     #[arg(long, env = "MOMONGA_REPLACE_AFTER", value_name = "DURATION", default_value = "10s", value_parser = duration)]
     pub replace_after: Duration,
+    /// Serve a BitTorrent tracker here, over HTTP and UDP
+    #[arg(long, env = "MOMONGA_TRACKER", value_name = "HOST:PORT")]
+    pub tracker: Option<String>,
+    /// How often the tracker's clients are to announce, from 2s to 1d
+    #[arg(long, env = "MOMONGA_TRACKER_INTERVAL", value_name = "DURATION", default_value = "2m", value_parser = announce_interval)]
+    pub tracker_interval: Duration,
     /// Stop when standard input closes, so that a child never outlives its parent
     #[arg(long, hide = true)]
     pub stop_with_stdin: bool,
@@ -333,6 +339,11 @@ fn range(text: &str) -> Result<Range<u64>, &'static str> {
     let (from, to) = text.split_once("..").unwrap_or(("0", text));
     let range = number(from).and_then(|from| Ok(from..number(to)?));
     range.ok().filter(|range| !range.is_empty()).ok_or("write at least one seed, like 100 or 100..200")
+}
+
+fn announce_interval(text: &str) -> Result<Duration, String> {
+    let is_sensible = |span: &Duration| (2..=86_400).contains(&span.as_secs());
+    Some(duration(text)?).filter(is_sensible).ok_or_else(|| "use 2s to 1d".to_owned())
 }
 
 fn duration(text: &str) -> Result<Duration, &'static str> {

@@ -16,6 +16,7 @@ use tokio::{
 use crate::{
     Failure, arguments,
     output::{self, print},
+    tracker::{Swarm, Tracker},
 };
 
 /// Enough over the limit on arguments for the peer to name it.
@@ -42,6 +43,11 @@ pub(crate) fn token(arguments: arguments::Token) -> Result<(), Failure> {
 }
 
 pub(crate) async fn start(arguments: arguments::Start, kinds: Kinds) -> Result<(), Failure> {
+    let tracker = match arguments.tracker.filter(|text| !text.trim().is_empty()) {
+        Some(address) => Some(Tracker::bind(&address).await?),
+        None => None,
+    };
+    let kinds = if tracker.is_some() { kinds.with::<Swarm>() } else { kinds };
     let mut options = PeerOptions::new(arguments.data.path, kinds);
     options.join =
         arguments.join.filter(|text| !text.trim().is_empty()).map(|text| text.parse()).transpose()?;
@@ -60,6 +66,10 @@ pub(crate) async fn start(arguments: arguments::Start, kinds: Kinds) -> Result<(
     let interrupted = interruption()?;
     let (info, http) = (peer.info(), peer.url().ok_or("HTTP was not started")?);
     print(&format!("peer {} listens on {} and serves {http}", info.id, info.address));
+    if let Some(tracker) = tracker {
+        print(&format!("its tracker is http://{0}/announce and udp://{0}/announce", tracker.address));
+        tracker.serve(peer.client(), arguments.tracker_interval);
+    }
     tokio::select! {
         result = peer.stopped() => return Ok(result?),
         () = interrupted => {}

@@ -21,6 +21,7 @@ mod output;
 pub mod plan;
 mod services;
 mod simulate;
+mod tracker;
 #[doc(hidden)]
 pub mod trial;
 
@@ -42,13 +43,14 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 /// Its text names the cause and the next step.
 type Failure = Box<dyn std::error::Error + Send + Sync>;
 
-/// The kinds in [`actors`].
+/// The kinds in [`actors`], and the tracker's own.
 pub fn built_in_kinds() -> Kinds {
     Kinds::new()
         .with::<actors::Account>()
         .with::<actors::Counter>()
         .with::<actors::Kv>()
         .with::<actors::Lease>()
+        .with::<tracker::Swarm>()
 }
 
 /// Runs the command that the process was started with. Peers that it starts can run `kinds`.

@@ -1,4 +1,4 @@
-//! The examples are in `src/bin`, `tests` and `tutorial`. This has the tests compile the code in the manual.
+//! The examples are in `src/bin`, `lobby`, `tutorial` and `wasm`. This has the tests compile the code in the manual.
 
 #[cfg(doctest)]
 #[doc = include_str!("../../README.md")]
@@ -7,6 +7,10 @@ struct Readme;
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/actors.md")]
 struct Actors;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/topics.md")]
+struct Topics;
 
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/webassembly.md")]

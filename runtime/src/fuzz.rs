@@ -8,7 +8,7 @@ use fastrand::Rng;
 use momonga_base::{codec, frame};
 
 use crate::{
-    Deployment, JsonCall, Ticket, hex, limits,
+    Deployment, JsonCall, Ticket, limits,
     protocol::{Management, Request},
     shell::Frames,
 };
@@ -76,7 +76,7 @@ fn a_garbled_request_is_refused_or_is_within_the_limits() {
 fn a_garbled_ticket_is_refused_or_has_the_same_secret() {
     let secret = [0xab; 32];
     let head =
-        format!("momonga1-{}{}@", hex::encode(&secret), hex::encode(&crc32fast::hash(&secret).to_be_bytes()));
+        format!("momonga1-{}{}@", hex::encode(secret), hex::encode(crc32fast::hash(&secret).to_be_bytes()));
     let mut taken = 0;
     for bytes in variants(format!("{head}[::1]:7400")) {
         match String::from_utf8_lossy(&bytes).parse::<Ticket>() {

@@ -68,7 +68,7 @@ cfg_if::cfg_if! {
         #[cfg(test)]
         mod fuzz;
         mod gateway;
-        mod hex;
+
         mod mail;
         mod peer;
         mod protocol;

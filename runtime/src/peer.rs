@@ -113,6 +113,8 @@ impl Peer {
     }
 
     /// A client that calls through this peer, with no connection and no token.
+    ///
+    /// It alone can create and call services whose names start with `_`, so those are this program's own.
     pub fn client(&self) -> Client {
         self.1.clone()
     }

@@ -27,7 +27,7 @@ use crate::{
         abi::{Declaration, Manifest, Suspended},
         support::{Input, brief},
     },
-    hex, limits, lock,
+    limits, lock,
 };
 
 const MAX_METHODS: usize = 1024;

@@ -8,7 +8,11 @@ use std::{
 use ring::hmac;
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, ErrorCode, PeerError, hex, limits, protocol::Request, shell};
+use crate::{
+    Error, ErrorCode, PeerError, limits,
+    protocol::{Management, Request},
+    shell,
+};
 
 /// The number is the format's version.
 const PREFIX: &str = "mt1.";
@@ -82,6 +86,12 @@ impl Grant {
             Request::Manage(_) => self.check(|_| false),
             _ => self.check(is_listed),
         }?;
+        if let Request::Manage(Management::Deploy(deployment)) = request
+            && deployment.actor.trim().starts_with('_')
+        {
+            let detail = "kinds that start with `_` are reserved; use one that does not";
+            return Err(Error::new(ErrorCode::UnknownActor, detail));
+        }
         request.service().map_or(Ok(()), limits::check_own_name)
     }
 
@@ -121,8 +131,8 @@ impl TokenKey {
     pub fn verify(&self, token: &str) -> Result<Grant, Error> {
         let read = || {
             let (claims, signature) = tidy(token).strip_prefix(PREFIX)?.split_once('.')?;
-            let claims = hex::decode(claims)?;
-            hmac::verify(&self.0, &claims, &hex::decode(signature)?).ok()?;
+            let claims = hex::decode(claims).ok()?;
+            hmac::verify(&self.0, &claims, &hex::decode(signature).ok()?).ok()?;
             serde_json::from_slice(&claims).ok().map(Grant)
         };
         let grant: Grant =

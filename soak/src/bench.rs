@@ -7,6 +7,7 @@ mod sandbox;
 mod scale;
 mod system;
 mod targets;
+mod tracker;
 
 use std::{path::PathBuf, time::Duration};
 
@@ -55,6 +56,8 @@ pub enum Part {
     Sizes,
     /// The counter in WebAssembly: its rate beside the native one, and 10,000 idle actors
     Wasm,
+    /// Announces per second, beside opentracker
+    Tracker,
     /// Elections at full load
     Steady,
 }
@@ -100,6 +103,7 @@ pub async fn run(
             Part::Idle => scale::idle(figures).await?,
             Part::Sizes => scale::sizes(options.each, figures).await?,
             Part::Wasm => sandbox::run(&options.counter, options.each, figures).await?,
+            Part::Tracker => tracker::run(options.each, !options.without_rivals, figures).await?,
             Part::Steady => ours::steady(options.steady_for, figures).await?,
         }
     }

@@ -23,6 +23,7 @@ use crate::{
 };
 
 const HTTP_PORT: u16 = 7480;
+pub const TRACKER_PORT: u16 = 6969;
 const LONGEST_REPLACEMENT: Duration = Duration::from_secs(300);
 const HEALED_WITHIN: Duration = Duration::from_secs(120);
 
@@ -32,6 +33,7 @@ pub struct Network {
     peers: Vec<Option<(Child, String)>>,
     replace_after: Option<&'static str>,
     counts_elections: bool,
+    has_trackers: bool,
     /// The hosts take these in turn.
     zones: &'static [&'static str],
     folder: TempDir,
@@ -46,6 +48,7 @@ impl Network {
             peers,
             replace_after,
             counts_elections: false,
+            has_trackers: false,
             zones: &[],
             folder: TempDir::with_prefix("momonga-soak-")?,
         })
@@ -53,6 +56,10 @@ impl Network {
 
     pub fn in_zones(self, zones: &'static [&'static str]) -> Self {
         Self { zones, ..self }
+    }
+
+    pub fn with_trackers(self) -> Self {
+        Self { has_trackers: true, ..self }
     }
 
     pub fn zone(&self, host: usize) -> Option<&'static str> {
@@ -164,6 +171,7 @@ impl Network {
             .envs(self.replace_after.map(|span| ("MOMONGA_REPLACE_AFTER", span)))
             .args(["--listen", &format!("{address}:{PEER_PORT}"), "--http", &self.http_address(host)])
             .envs(self.zone(host).map(|zone| ("MOMONGA_ZONE", zone)))
+            .envs(self.has_trackers.then(|| ("MOMONGA_TRACKER", format!("{address}:{TRACKER_PORT}"))))
             .env("MOMONGA_DATA", self.data(host))
             .env("RUST_LOG", env::var_os("RUST_LOG").unwrap_or_else(|| "error".into()))
             .stdin(Stdio::piped())

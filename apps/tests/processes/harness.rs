@@ -2,7 +2,7 @@
 
 use std::{
     io::{BufRead, BufReader, Read, Write},
-    net::TcpStream,
+    net::{SocketAddr, TcpStream},
     path::{Path, PathBuf},
     process::{Child, Command, ExitStatus, Stdio},
     thread,
@@ -71,6 +71,11 @@ impl Reply {
 pub struct Sent(TcpStream);
 
 impl Sent {
+    /// For a reply that is not text, or does not end.
+    pub fn into_stream(self) -> TcpStream {
+        self.0
+    }
+
     pub fn reply(mut self) -> Reply {
         let mut text = String::new();
         self.0.read_to_string(&mut text).unwrap();
@@ -85,6 +90,7 @@ pub struct Peer {
     pub id: String,
     pub address: String,
     pub http: String,
+    pub tracker: Option<SocketAddr>,
 }
 
 impl Peer {
@@ -97,11 +103,20 @@ impl Peer {
     pub fn spawn(mut command: Command, data: &Path) -> Self {
         let mut child =
             command.arg("--stop-with-stdin").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
-        let line =
-            BufReader::new(child.stdout.take().unwrap()).lines().next().expect("the peer failed").unwrap();
+        let mut lines = BufReader::new(child.stdout.take().unwrap()).lines().map(Result::unwrap);
+        let line = lines.next().expect("the peer failed");
+        let has_tracker = command.get_args().any(|argument| argument == "--tracker");
+        let tracker = has_tracker.then(|| lines.next().unwrap().split('/').nth(2).unwrap().parse().unwrap());
         let words: Vec<_> = line.split(' ').collect();
         let http = words[7].split_once("://").unwrap().1.to_owned();
-        Self { child, data: data.to_owned(), id: words[1].to_owned(), address: words[4].to_owned(), http }
+        Self {
+            child,
+            data: data.to_owned(),
+            id: words[1].to_owned(),
+            address: words[4].to_owned(),
+            http,
+            tracker,
+        }
     }
 
     pub fn joined(self) -> Self {
@@ -179,16 +194,20 @@ impl Drop for Peer {
 pub struct Network {
     pub peers: Vec<Peer>,
     pub folder: TempDir,
-    replace_after: &'static str,
+    arguments: Vec<&'static str>,
 }
 
 impl Network {
     pub fn new(peers: usize, replace_after: &'static str) -> Self {
+        Self::with_arguments(peers, &["--replace-after", replace_after])
+    }
+
+    pub fn with_arguments(peers: usize, arguments: &[&'static str]) -> Self {
         let folder = TempDir::new().unwrap();
         let data = folder.path().join("0");
         outcome(&mut in_folder(&data, &["init"])).unwrap();
-        let founder = Peer::start(&data, &["--replace-after", replace_after]).joined();
-        let mut network = Self { peers: vec![founder], folder, replace_after };
+        let founder = Peer::start(&data, arguments).joined();
+        let mut network = Self { peers: vec![founder], folder, arguments: arguments.to_vec() };
         (1..peers).for_each(|_| network.add());
         network
     }
@@ -205,8 +224,7 @@ impl Network {
     pub fn add(&mut self) {
         let (data, ticket) =
             (self.folder.path().join(self.peers.len().to_string()), self.peers.last().unwrap().ticket());
-        self.peers
-            .push(Peer::start(&data, &["--join", &ticket, "--replace-after", self.replace_after]).joined());
+        self.peers.push(Peer::start(&data, &[&["--join", &ticket], &self.arguments[..]].concat()).joined());
     }
 
     pub fn leader(&self, service: &str) -> usize {

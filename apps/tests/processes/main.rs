@@ -16,5 +16,8 @@ mod modules;
 mod seeds;
 mod simulated;
 mod starting;
+mod topics;
+mod torrents;
+mod tracker;
 mod upgrade;
 mod zones;

@@ -58,15 +58,13 @@ impl Kinds {
 
     /// Adds a kind of actor, and the older versions that it upgrades, in place of any with the same name.
     ///
+    /// A kind that starts with `_` is this program's own: only [`Peer::client`](crate::Peer::client) can deploy it.
+    ///
     /// # Panics
-    /// If the kind starts with `_`, which is reserved, or has an `async` method, which needs WebAssembly.
+    /// If the kind is `_directory`, or has an `async` method, which needs WebAssembly.
     #[must_use]
     pub fn with<A: Actor>(self) -> Self {
-        assert!(
-            !A::KIND.starts_with('_'),
-            "the kind {:?} is reserved; choose one that does not start with `_`",
-            A::KIND
-        );
+        assert!(A::KIND != directory::NAME, "the kind {:?} is reserved; choose another", A::KIND);
         self.insert::<A>()
     }
 
@@ -112,7 +110,7 @@ impl Kinds {
 
     /// The kinds that users can deploy.
     pub(crate) fn deployable(&self) -> impl Iterator<Item = (&'static str, &Kind)> {
-        self.kinds.iter().map(|(name, kind)| (*name, &**kind)).filter(|(name, _)| *name != directory::NAME)
+        self.kinds.iter().map(|(name, kind)| (*name, &**kind)).filter(|(name, _)| !name.starts_with('_'))
     }
 
     pub(crate) fn unknown(&self, name: &str) -> Error {

@@ -1,7 +1,7 @@
 use std::{fmt, path::Path, str::FromStr, sync::Arc};
 
 use super::{address, folder, identity::Secret};
-use crate::{PeerError, hex};
+use crate::PeerError;
 
 /// The number is the format's version.
 const PREFIX: &str = "momonga1-";
@@ -28,7 +28,7 @@ impl Ticket {
 impl fmt::Display for Ticket {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let checksum = crc32fast::hash(&self.secret).to_be_bytes();
-        write!(f, "{PREFIX}{}{}@{}", hex::encode(&self.secret), hex::encode(&checksum), self.address)
+        write!(f, "{PREFIX}{}{}@{}", hex::encode(self.secret), hex::encode(checksum), self.address)
     }
 }
 

@@ -24,6 +24,9 @@ pub(super) enum Figure {
     SandboxedAdds,
     SandboxedMemory,
     SandboxedSnapshot,
+    /// Over so many torrents.
+    UdpAnnounces(usize),
+    HttpAnnounces,
     /// These are of a service with so many actors.
     Overhead(usize),
     WritesAmong(usize),
@@ -56,6 +59,8 @@ impl fmt::Display for Figure {
             Self::SandboxedAdds => "WebAssembly counter: adds/s".to_owned(),
             Self::SandboxedMemory => "idle WebAssembly actor: KB in memory".to_owned(),
             Self::SandboxedSnapshot => "idle WebAssembly actor: KB in a snapshot".to_owned(),
+            Self::UdpAnnounces(torrents) => format!("announces/s over UDP, {torrents} torrents"),
+            Self::HttpAnnounces => "announces/s over HTTP".to_owned(),
             Self::Overhead(actors) => format!("{actors} actors: bytes beyond the data"),
             Self::WritesAmong(actors) => format!("{actors} actors: writes/s"),
             Self::P99Among(actors) => format!("{actors} actors: their p99, ms"),
@@ -82,7 +87,7 @@ impl Figures {
         samples.sort_by(f64::total_cmp);
         let median = samples[samples.len() / 2];
         let listed = if listed.len() > 1 { format!("  ({})", listed.join(", ")) } else { String::new() };
-        println!("{system:<10} {figure:<42} {:>8}{listed}", short(median));
+        println!("{system:<11} {figure:<42} {:>8}{listed}", short(median));
         self.0.insert((system, figure), median);
     }
 

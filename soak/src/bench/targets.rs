@@ -5,6 +5,7 @@ use super::{
     figures::{Figure::*, short},
     ours::NAME,
     scale::SIZES,
+    tracker::{RIVAL, TORRENTS},
 };
 use crate::Failure;
 
@@ -33,6 +34,7 @@ pub(super) fn report(figures: &Figures) -> Result<(), Failure> {
         (|it| figures.get(NAME, it), |it| figures.get("etcd", it), |it| figures.get("JetStream", it));
     let better = |figure| Some(etcd(figure)?.min(nats(figure)?));
     let ([small, large], itself) = (SIZES, Some(1.0));
+    let announces = |figure| (figure, "opentracker's", figures.get(RIVAL, figure), AtLeast(0.5));
     let targets = [
         (Writes, "etcd's", etcd(Writes), AtLeast(15.0)),
         (Writes, "JetStream's", nats(Writes), AtLeast(6.0)),
@@ -53,6 +55,9 @@ pub(super) fn report(figures: &Figures) -> Result<(), Failure> {
         (SandboxedAdds, "the native one's", ours(NativeAdds), AtLeast(0.25)),
         (SandboxedMemory, "", itself, Under(64.0)),
         (SandboxedSnapshot, "", itself, Under(64.0)),
+        announces(UdpAnnounces(TORRENTS[0])),
+        announces(UdpAnnounces(TORRENTS[1])),
+        announces(HttpAnnounces),
         (Overhead(large), "", itself, Under(300.0)),
         (WritesAmong(large), "a tenth as many's", ours(WritesAmong(small)), AtLeast(1.0 / 1.5)),
         (P99Among(large), "a tenth as many's", ours(P99Among(small)), AtMost(1.5)),

@@ -12,7 +12,6 @@ use crate::{
     call::Operation,
     core::{caller::Target, keys},
     directory::{self, NoArguments, Owner},
-    hex,
     limits::{self, DEFAULT_TIMEOUT, MAX_PAGE},
     service::{Service, ShardReport},
 };
@@ -91,7 +90,7 @@ pub(super) async fn services(port: &Port, after: Option<String>) -> Result<Page<
 pub(super) async fn peers(port: &Port, after: Option<String>) -> Result<Page<PeerInfo>, Error> {
     let last = keys::inner_zones(&Zone::default()).last;
     let is_sound = |place: &Vec<u8>| (1..=limits::MAX_NAME_BYTES).contains(&place.len()) && *place < last;
-    let mut first: Bytes = match after.map(|cursor| hex::decode(cursor.trim()).filter(is_sound)) {
+    let mut first: Bytes = match after.map(|cursor| hex::decode(cursor.trim()).ok().filter(is_sound)) {
         None => Bytes::new(),
         Some(Some(place)) => place.into(),
         Some(None) => {

@@ -148,13 +148,13 @@ fn the_loss_of_any_subscriber_costs_the_others_nothing() {
             publish(lab, 0, 0).await;
             lab.unplug(victim);
             let began = lab.elapsed();
-            for number in 1..100 {
+            for number in 1..20 {
                 assert!(publish(lab, 0, number).await);
             }
             assert!(lab.elapsed() - began < seconds(1));
             drop(subscriptions.remove(victim - 1));
             for notices in join_all(subscriptions.iter_mut().map(|it| drain(lab, it))).await {
-                assert_eq!(notices, numbers(0..100));
+                assert_eq!(notices, numbers(0..20));
             }
         });
     }

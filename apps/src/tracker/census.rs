@@ -1,0 +1,36 @@
+//! What all trackers share beside the swarms: a secret, and the count that bounds their memory.
+
+use serde::{Deserialize, Serialize};
+
+/// The key of the actor that keeps it. That of a swarm is its info hash in hexadecimal.
+pub(super) const KEY: &str = "census";
+
+const MAX_SWARMS: i64 = 250_000;
+const MAX_PLACES: i64 = 4_000_000;
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Census {
+    /// For connection ids. Empty until a tracker asks for it.
+    pub(super) secret: String,
+    pub(super) swarms: i64,
+    /// For clients. A swarm takes a power of two, so it reports only now and then.
+    pub(super) places: i64,
+}
+
+/// What the swarms may take more of. Trackers learn of the census a second late, so the caps can be passed a little.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Room {
+    Plenty,
+    NoMoreSwarms,
+    NoMorePlaces,
+}
+
+impl Census {
+    pub(super) fn room(&self) -> Room {
+        match (self.swarms < MAX_SWARMS, self.places < MAX_PLACES) {
+            (_, false) => Room::NoMorePlaces,
+            (false, true) => Room::NoMoreSwarms,
+            (true, true) => Room::Plenty,
+        }
+    }
+}

@@ -1,0 +1,162 @@
+//! The tracker protocol over UDP (BEP 15).
+//!
+//! Until a sender has shown by a connection id that its address is its own, it gets no more bytes than it sent.
+
+use std::{
+    io,
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+    time::SystemTime,
+};
+
+use bytes::{Buf, BufMut};
+use ring::hmac;
+use tokio::net::UdpSocket;
+
+use super::{
+    DEFAULT_WANTED, InfoHash, MAX_SCRAPED,
+    desk::{Desk, Refusal, Request},
+    roster,
+    swarm::{Announcement, Event},
+};
+
+const PROTOCOL_ID: u64 = 0x417_2710_1980;
+const CONNECT: u32 = 0;
+const ANNOUNCE: u32 = 1;
+const SCRAPE: u32 = 2;
+const ERROR: u32 = 3;
+
+const HEAD_BYTES: usize = 16;
+const ANNOUNCEMENT_BYTES: usize = 82;
+/// With its heads, a reply then fits the least MTU of IPv6.
+const MAX_LISTED_BYTES: usize = 1200;
+const RECEIVE_BUFFER_BYTES: usize = 4 << 20;
+/// By the minutes that it is old. The last is for a tracker whose clock is ahead.
+const CONNECTION_AGES: [i64; 4] = [0, 1, 2, -1];
+
+pub(super) async fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
+    let socket = UdpSocket::bind(address).await?;
+    // The system may grant less.
+    _ = rustix::net::sockopt::set_socket_recv_buffer_size(&socket, RECEIVE_BUFFER_BYTES);
+    Ok(socket)
+}
+
+/// Whom to answer.
+struct Asker {
+    socket: Arc<UdpSocket>,
+    address: SocketAddr,
+    transaction: u32,
+}
+
+pub(super) async fn serve(socket: UdpSocket, desk: Arc<Desk>) {
+    let (socket, mut buffer) = (Arc::new(socket), [0; 2048]);
+    loop {
+        let Ok((length @ HEAD_BYTES.., address)) = socket.recv_from(&mut buffer).await else { continue };
+        let mut packet = &buffer[..length];
+        let (connection, action, transaction) = (packet.get_u64(), packet.get_u32(), packet.get_u32());
+        let Ok(shared) = desk.shared().await else { continue };
+        let asker = Asker { socket: socket.clone(), address, transaction };
+        let minute = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |span| span.as_secs() as i64 / 60);
+        let id = |age: i64| connection_id(&shared.key, asker.host(), minute - age);
+        match action {
+            CONNECT if connection == PROTOCOL_ID => asker.send(CONNECT, &id(0).to_be_bytes()),
+            _ if CONNECTION_AGES.into_iter().all(|age| id(age) != connection) => {
+                // An answer to anything else could be answered in turn.
+                if matches!(action, ANNOUNCE | SCRAPE) {
+                    let refusal = b"bad connection id";
+                    asker.send(ERROR, &refusal[..refusal.len().min(length - HEAD_BYTES / 2)]);
+                }
+            }
+            ANNOUNCE => announce(&desk, asker, packet),
+            SCRAPE => scrape(&desk, asker, packet),
+            _ => asker.refuse("unknown action"),
+        }
+    }
+}
+
+/// It is the same at every tracker, since clients keep one for all ports of an address.
+fn connection_id(key: &hmac::Key, host: IpAddr, minute: i64) -> u64 {
+    let mut signed = [0; 26];
+    signed[..18].copy_from_slice(&roster::endpoint(host, 0));
+    signed[18..].copy_from_slice(&minute.to_be_bytes());
+    hmac::sign(key, &signed).as_ref().get_u64()
+}
+
+fn announce(desk: &Arc<Desk>, asker: Asker, packet: &[u8]) {
+    let request = match read_announcement(asker.host(), packet) {
+        Ok(request) => request,
+        Err(refusal) => return asker.refuse(refusal),
+    };
+    let (own, wanted, interval) = (request.announcement.0, request.wanted, desk.interval_seconds);
+    desk.announce(request, move |listing| {
+        let listing = match listing {
+            Ok(listing) => listing,
+            Err(refusal) => return asker.refuse(refusal),
+        };
+        let mut body = Vec::with_capacity(512);
+        [interval, listing.counts.leechers, listing.counts.seeders]
+            .into_iter()
+            .for_each(|it| body.put_u32(it));
+        let most = wanted.min(MAX_LISTED_BYTES / roster::compact(&own).len());
+        listing
+            .others(asker.host().is_ipv4(), &own)
+            .take(most)
+            .for_each(|(endpoint, _)| body.put_slice(endpoint));
+        asker.send(ANNOUNCE, &body);
+    });
+}
+
+fn read_announcement(host: IpAddr, mut packet: &[u8]) -> Result<Request, Refusal> {
+    if packet.len() < ANNOUNCEMENT_BYTES {
+        return Err("the announce is too short");
+    }
+    let [hash, id]: [InfoHash; 2] = [(); 2].map(|()| std::array::from_fn(|_| packet.get_u8()));
+    let [_downloaded, left, _uploaded] = [(); 3].map(|()| packet.get_u64());
+    let [event, _address, _key, wanted] = [(); 4].map(|()| packet.get_i32());
+    let (event, port) = match (event, packet.get_u16()) {
+        (3, port) => (Event::Stopped, port),
+        (_, 0) => return Err("the port must be 1 to 65535"),
+        (1, port) => (Event::Completed, port),
+        (_, port) => (if left == 0 { Event::Seeding } else { Event::Leeching }, port),
+    };
+    let wanted = if event == Event::Stopped { 0 } else { wanted.try_into().unwrap_or(DEFAULT_WANTED) };
+    Ok(Request {
+        hash,
+        announcement: Announcement(roster::endpoint(host, port), id, event),
+        wanted,
+        with_ids: false,
+    })
+}
+
+fn scrape(desk: &Arc<Desk>, asker: Asker, packet: &[u8]) {
+    let hashes: Vec<InfoHash> = packet.as_chunks().0.iter().take(MAX_SCRAPED).copied().collect();
+    if hashes.is_empty() {
+        return asker.refuse("a scrape needs an info hash");
+    }
+    let desk = desk.clone();
+    tokio::spawn(async move {
+        match desk.scrape(&hashes).await {
+            Ok(all) => {
+                let numbers = all.iter().flat_map(|it| [it.seeders, it.completed, it.leechers]);
+                asker.send(SCRAPE, &Vec::from_iter(numbers.flat_map(u32::to_be_bytes)));
+            }
+            Err(refusal) => asker.refuse(refusal),
+        }
+    });
+}
+
+impl Asker {
+    fn host(&self) -> IpAddr {
+        self.address.ip().to_canonical()
+    }
+
+    fn refuse(&self, refusal: Refusal) {
+        self.send(ERROR, refusal.as_bytes());
+    }
+
+    /// A reply that cannot go at once is lost like any packet.
+    fn send(&self, action: u32, body: &[u8]) {
+        let packet = [&action.to_be_bytes(), &self.transaction.to_be_bytes(), body].concat();
+        _ = rustix::net::sendto(&self.socket, &packet, rustix::net::SendFlags::empty(), &self.address);
+    }
+}

@@ -1,0 +1,64 @@
+// Starts programs and Chromium for one test, and ends them after it.
+
+import { execFileSync, spawn } from "node:child_process";
+import { once } from "node:events";
+import { existsSync, mkdtempSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { delimiter, join, resolve } from "node:path";
+import { createInterface } from "node:readline";
+import { setTimeout as sleep } from "node:timers/promises";
+
+import { chromium } from "playwright-core";
+
+/** Only a hang takes this long. */
+const HANG_MILLIS = 90_000;
+
+export async function waitFor(what, look) {
+  const deadline = Date.now() + HANG_MILLIS;
+  while (Date.now() < deadline) {
+    const found = await look();
+    if (found) return found;
+    await sleep(50);
+  }
+  throw new Error(`waited in vain for ${what}`);
+}
+
+/** One of the workspace's programs, with a folder that is removed after the test. */
+export function program(test, name) {
+  const path = resolve(process.env.CARGO_TARGET_DIR ?? "target", "debug", name);
+  const folder = mkdtempSync(join(tmpdir(), "momonga-"));
+  const env = { RUST_LOG: "warn", MOMONGA_LISTEN: "127.0.0.1:0", MOMONGA_HTTP: "127.0.0.1:0" };
+  const kills = [];
+  test.after(async () => {
+    await Promise.all(kills.map((kill) => kill()));
+    rmSync(folder, { recursive: true });
+  });
+  return {
+    run: (...words) => execFileSync(path, words, { cwd: folder, env, encoding: "utf8" }).trim(),
+    /** Its first line must end in a URL. */
+    async start(...words) {
+      const child = spawn(path, words, { cwd: folder, env, stdio: ["pipe", "pipe", "inherit"] });
+      const ended = once(child, "exit");
+      const kill = () => (child.kill("SIGKILL"), ended);
+      kills.push(kill);
+      for await (const line of createInterface(child.stdout)) return { line, url: line.split(" ").at(-1), kill };
+      throw new Error(`${name} ${words[0]} did not start`);
+    },
+  };
+}
+
+/** Returns a function that opens a page as a new visitor. An error in any page fails the test. */
+export async function visitors(test) {
+  const onPath = process.env.PATH.split(delimiter).map((folder) => join(folder, "chromium"));
+  const browser = await chromium.launch({ executablePath: process.env.CHROMIUM ?? onPath.find(existsSync) });
+  test.after(() => browser.close());
+  return async (url) => {
+    const page = await browser.newPage();
+    page.setDefaultTimeout(HANG_MILLIS);
+    page.on("pageerror", (error) => {
+      throw error;
+    });
+    await page.goto(url);
+    return page;
+  };
+}
