@@ -123,7 +123,8 @@ impl Deployment {
     pub(crate) fn version(&self, kinds: &Kinds) -> Result<u32, Error> {
         if self.wasm {
             Err(Error::bad_request("a WebAssembly service needs its module; deploy that"))
-        } else if self.actor == directory::NAME {
+        } else if self.actor == directory::NAME || self.actor.starts_with('_') && !self.name.starts_with('_')
+        {
             Err(kinds.unknown(&self.actor))
         } else {
             kinds.get(&self.actor).map(|kind| kind.newest())

@@ -8,11 +8,7 @@ use std::{
 use ring::hmac;
 use serde::{Deserialize, Serialize};
 
-use crate::{
-    Error, ErrorCode, PeerError, limits,
-    protocol::{Management, Request},
-    shell,
-};
+use crate::{Error, ErrorCode, PeerError, limits, protocol::Request, shell};
 
 /// The number is the format's version.
 const PREFIX: &str = "mt1.";
@@ -86,12 +82,7 @@ impl Grant {
             Request::Manage(_) => self.check(|_| false),
             _ => self.check(is_listed),
         }?;
-        if let Request::Manage(Management::Deploy(deployment)) = request
-            && deployment.actor.trim().starts_with('_')
-        {
-            let detail = "kinds that start with `_` are reserved; use one that does not";
-            return Err(Error::new(ErrorCode::UnknownActor, detail));
-        }
+
         request.service().map_or(Ok(()), limits::check_own_name)
     }
 

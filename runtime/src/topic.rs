@@ -23,6 +23,9 @@ pub(crate) const BATCH_BYTES: usize = 256 << 10;
 pub(crate) struct Publication {
     /// Random, and the same in every repeat.
     pub id: u64,
+    /// Who has published it, and a number that rises with each of its messages.
+    pub author: u64,
+    pub rank: u64,
     pub json: Bytes,
 }
 

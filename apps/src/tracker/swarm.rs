@@ -12,6 +12,8 @@ use super::{
 };
 
 const MAX_CLIENTS: usize = 16_384;
+/// Each try to make room in a full swarm looks at all its clients.
+const ROOM_TRIES_PER_CALL: usize = 4;
 const FEWEST_PLACES: usize = 8;
 const EXPIRY: &str = "expiry";
 
@@ -88,11 +90,15 @@ impl Swarm {
         }
         let most = if terms.room == Room::NoMorePlaces { self.places } else { MAX_CLIENTS };
         let expiry = seconds(context.now()) + terms.lifetime_seconds;
+        let mut tries = 0..ROOM_TRIES_PER_CALL;
         for Announcement(client, id, event) in all {
             let was_seeder = self.roster.is_seeder(&client);
             if event == Event::Stopped {
                 self.roster.remove(&client);
-            } else if was_seeder.is_some() || self.roster.len() < most || self.roster.make_room_for(&client) {
+            } else if was_seeder.is_some()
+                || self.roster.len() < most
+                || tries.next().is_some() && self.roster.make_room_for(&client)
+            {
                 self.roster.put(&client, &id, event != Event::Leeching, expiry);
             }
             // A request that is repeated does not count again.

@@ -148,8 +148,9 @@ fn every_route_in_the_openapi_description_is_served() {
     assert_eq!(description["x-actors"]["account"]["methods"][2]["arguments"], json!(["to", "amount"]));
     for (path, operations) in description["paths"].as_object().unwrap() {
         for method in operations.as_object().unwrap().keys().filter(|key| *key != "parameters") {
-            let reply = network.peers[0]
-                .request(&format!("{} {}", method.to_uppercase(), path.replace(['{', '}'], "")), "");
+            // This name is refused, and so begins no endless stream.
+            let path = path.replace("{topic}", "%ff").replace(['{', '}'], "");
+            let reply = network.peers[0].request(&format!("{} {path}", method.to_uppercase()), "");
             assert!(reply.status != 405 && reply.json()["code"] != "unknown_route", "{method} {path}");
         }
     }

@@ -105,7 +105,7 @@ fn all_trackers_serve_the_same_swarms_over_both_protocols() {
     assert_eq!(peer.request("POST /v1/call/_tracker/census/census", "").problem(), "400 bad_request no");
     assert!(peer.command(&["call", "_tracker/census", "census"]).unwrap_err().contains("reserved"));
     assert!(peer.command(&["fork", "_tracker", "_copy"]).unwrap_err().contains("reserved"));
-    assert!(peer.command(&["deploy", "mine", "--actor", "_swarm"]).unwrap_err().contains("reserved"));
+    assert!(peer.command(&["deploy", "mine", "--actor", "_swarm"]).unwrap_err().contains("no actor kind"));
     peer.command(&["remove", "_tracker"]).unwrap();
     wait_for("a new start", || announce(b, 1, "left=0").starts_with(&head(1, 0, 0)).then_some(()));
 }

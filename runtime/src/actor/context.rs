@@ -170,7 +170,7 @@ impl<A: Actor> Context<A> {
 
     /// Runs `each` with every message of a topic, or with [`ErrorCode::Gap`](crate::ErrorCode::Gap) if some may have been missed.
     ///
-    /// The value that this method returns reaches its caller once the subscription is in force. Subscribing again changes `each`.
+    /// The actor's reply, unless it is an error, reaches its caller once the subscription is in force. Subscribing again changes `each`.
     pub fn subscribe<T>(&mut self, topic: &str, each: Callback<Outcome<T>>) {
         self.turn.act(each.message.map(|handler| Action::Subscribe { topic: topic.into(), handler }));
     }

@@ -6,12 +6,14 @@ use std::{
     time::Duration,
 };
 
+use bytes::Bytes;
 use momonga_base::{PeerId, Time, VirtualPeerId, codec};
 
 use crate::{
     call::{CallerId, Located, Origin},
     lock,
     service::{Service, digest},
+    topic::Publication,
     window::Window,
 };
 
@@ -28,7 +30,7 @@ pub(super) struct Routes {
 struct Table {
     services: BTreeMap<String, (Arc<Service>, BTreeMap<u16, Route>)>,
     last_call: u64,
-    last_draw: u64,
+    last_rank: u64,
     under_way: BTreeMap<VirtualPeerId, Window<()>>,
 }
 
@@ -55,11 +57,11 @@ impl Routes {
         Self { client, table: Mutex::default() }
     }
 
-    /// A number that no other draw, of any client, is likely to give.
-    pub fn draw(&self) -> u64 {
+    pub fn publication(&self, json: Bytes) -> Publication {
         let mut table = lock(&self.table);
-        table.last_draw += 1;
-        digest(&[&codec::encode(&(self.client, table.last_draw))]) as u64
+        table.last_rank += 1;
+        let id = digest(&[&codec::encode(&(self.client, table.last_rank))]) as u64;
+        Publication { id, author: self.client.run, rank: table.last_rank, json }
     }
 
     pub fn book_known(&self, name: &str, hash: u64, now: Time) -> Option<Booking<'_>> {

@@ -14,7 +14,7 @@ use crate::{
     call::Reply,
     limits::DEFAULT_TIMEOUT,
     protocol::Request,
-    topic::{Cursor, Heard, LONGEST_POLL, Notice, Publication, Step, TopicRequest},
+    topic::{Cursor, Heard, LONGEST_POLL, Notice, Step, TopicRequest},
 };
 
 /// Opening a topic waits for any dead member of it to be noticed.
@@ -66,13 +66,13 @@ impl<T> fmt::Debug for Subscription<T> {
 impl Client {
     /// Sends a message to the present subscribers of a topic, and returns whether there are any. It is not stored.
     ///
-    /// A message that is published after this has returned arrives after it.
+    /// A message that this client publishes after this has returned arrives after it.
     pub async fn publish(&self, topic: &str, message: &impl Serialize) -> Result<bool, Error> {
         self.publish_json(topic, to_json("the message", message)?.into()).await
     }
 
     pub(crate) async fn publish_json(&self, topic: &str, json: Bytes) -> Result<bool, Error> {
-        let step = Step::Publish(vec![Publication { id: self.routes.draw(), json }]);
+        let step = Step::Publish(vec![self.routes.publication(json)]);
         codec::decode(&self.open(topic.into(), step).await?).map_err(Error::bad_reply)
     }
 
@@ -154,12 +154,15 @@ impl Client {
     async fn open(&self, topic: Arc<str>, step: Step) -> Reply {
         let (deadline, is_publishing) =
             (self.transport.now() + OPENING_TIMEOUT, matches!(step, Step::Publish(_)));
-        let (timeout, mut in_doubt, mut turn) = (TURN, false, 0);
+        let (timeout, mut in_doubt, mut half_turns) = (TURN, false, 0);
         let request = TopicRequest { topic, step, timeout };
         request.check()?;
         let request = Request::Topic(request);
         loop {
-            let error = match self.transport.exchange(Choice { leader: None, turn }, &request, timeout).await
+            let error = match self
+                .transport
+                .exchange(Choice { leader: None, turn: half_turns / 2 }, &request, timeout)
+                .await
             {
                 Ok(reply) => return Ok(reply),
                 Err(error) => error,
@@ -168,7 +171,8 @@ impl Client {
             if !may_pass(&error) || self.transport.now() >= deadline {
                 return Err(error.in_doubt(in_doubt));
             }
-            turn += 1;
+            // A peer that is only slow to open the topic has carried on meanwhile.
+            half_turns += if error.code() == ErrorCode::Deadline { 1 } else { 2 };
             self.transport.sleep(RETRY_PAUSE).await;
         }
     }

@@ -10,6 +10,7 @@ mod message;
 mod outlet;
 mod relay;
 mod repeats;
+mod stream;
 mod subscribers;
 
 use std::{
@@ -25,6 +26,7 @@ use momonga_base::{Contact, Time, VirtualPeerId};
 use outlet::Outlet;
 use relay::Relay;
 use repeats::Repeats;
+use subscribers::Subscribers;
 
 use super::{Shared, Waiter, errands::Chore, keys};
 use crate::{
@@ -35,10 +37,11 @@ use crate::{
 
 /// For each role.
 const MAX_TOPICS: usize = 16_384;
-/// What one topic holds for those who lag, in each role. Once all hold too much together, each may hold little.
+/// What is held for those who lag: by one outlet or inlet, and by all together.
 const TOPIC_BYTES: usize = 8 << 20;
 const ALL_TOPICS_BYTES: usize = 256 << 20;
-const TIGHT_TOPIC_BYTES: usize = 16 << 10;
+/// After a cast has met a key that is gone.
+const MENDING_PAUSE: Duration = Duration::from_millis(20);
 const SWEEP_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
@@ -51,7 +54,9 @@ pub(super) struct Topics {
     next_sweep: Time,
     relay: Relay,
     repeats: Repeats,
-    is_tight: bool,
+    /// Until the next sweep: no outlet can give way, and no more messages can be held.
+    is_crowded: bool,
+    is_full: bool,
     has_joined: bool,
     pub settled: Vec<(Waiter, Reply)>,
 }
@@ -61,7 +66,7 @@ struct Context<'a> {
     shared: &'a mut Shared,
     topic: &'a Arc<str>,
     settled: &'a mut Vec<(Waiter, Reply)>,
-    most_bytes: usize,
+
     has_joined: bool,
 }
 
@@ -109,7 +114,7 @@ macro_rules! context {
             shared: $shared,
             topic: $topic,
             settled: &mut $topics.settled,
-            most_bytes: if $topics.is_tight { TIGHT_TOPIC_BYTES } else { TOPIC_BYTES },
+
             has_joined: $topics.has_joined,
         }
     };
@@ -126,8 +131,7 @@ impl Topics {
     ) {
         let TopicRequest { topic, step, timeout } = request;
         let deadline = shared.now + timeout;
-        if !self.make_room(shared, &topic, &step) {
-            let refusal = Error::overloaded(&format!("this peer serves {MAX_TOPICS} topics already"));
+        if let Err(refusal) = self.make_room(shared, &topic, &step) {
             return self.settled.push((waiter, Err(refusal)));
         }
         let cx = context!(self, shared, &topic);
@@ -157,17 +161,19 @@ impl Topics {
     pub fn handle(&mut self, shared: &mut Shared, from: &Contact, message: TopicMessage) {
         match message {
             TopicMessage::Cast(cast) => self.handle_cast(shared, from, cast),
+            TopicMessage::Receipt { ticket, receipt, .. } if self.relay.awaits(ticket) => {
+                self.relay.gather(shared, ticket, receipt)
+            }
             TopicMessage::Receipt { topic, ticket, receipt } => {
-                let Some(receipt) = self.relay.gather(shared, ticket, receipt) else { return };
                 let cx = context!(self, shared, &topic);
                 self.outlets
                     .get_mut(&topic)
                     .into_iter()
-                    .for_each(|it| it.handle_receipt(cx, ticket, &receipt));
+                    .for_each(|it| it.handle_receipt(cx, ticket, receipt.as_ref()));
                 self.inlets
                     .get_mut(&topic)
                     .into_iter()
-                    .for_each(|it| it.handle_receipt(cx, ticket, &receipt));
+                    .for_each(|it| it.handle_receipt(cx, ticket, receipt.as_ref()));
                 self.touched.insert(topic);
             }
             TopicMessage::Listening(topic) => {
@@ -203,8 +209,26 @@ impl Topics {
                 total += bytes;
                 self.touched.extend(is_due.then(|| topic.clone()));
             }
-            self.is_tight = total > ALL_TOPICS_BYTES;
+            (self.is_crowded, self.is_full) =
+                (false, total > ALL_TOPICS_BYTES && !self.shed(total - ALL_TOPICS_BYTES));
         }
+    }
+
+    /// Those who lag most lose what is held for them. Returns whether that has freed enough.
+    fn shed(&mut self, mut excess: usize) -> bool {
+        let mut inlets = Vec::from_iter(self.inlets.values_mut().map(|inlet| &mut inlet.subscribers));
+        let mut outlets = Vec::from_iter(self.outlets.values_mut());
+        inlets.sort_by_key(|it| it.bytes());
+        outlets.sort_by_key(|it| it.bytes());
+        while excess > 0 {
+            let is_larger =
+                |it: &mut &mut Subscribers| outlets.last().is_none_or(|outlet| it.bytes() >= outlet.bytes());
+            let freed =
+                inlets.pop_if(is_larger).map(Subscribers::shed).or_else(|| outlets.pop().map(Outlet::shed));
+            let Some(freed) = freed else { return false };
+            excess = excess.saturating_sub(freed);
+        }
+        true
     }
 
     /// Returns whether there was anything to do.
@@ -247,17 +271,22 @@ impl Topics {
     }
 
     /// An outlet that nobody listens to only saves a search, and so gives way.
-    fn make_room(&mut self, shared: &mut Shared, topic: &Arc<str>, step: &Step) -> bool {
+    fn make_room(&mut self, shared: &mut Shared, topic: &Arc<str>, step: &Step) -> Result<(), Error> {
+        let too_many = || Error::overloaded(&format!("this peer serves {MAX_TOPICS} topics already"));
         match step {
-            Step::Subscribe => self.inlets.len() < MAX_TOPICS || self.inlets.contains_key(topic),
-            Step::Publish(_) if self.outlets.len() >= MAX_TOPICS && !self.outlets.contains_key(topic) => {
-                let Some((unheard, _)) = self.outlets.extract_if(.., |_, it| it.is_unheard()).next() else {
-                    return false;
-                };
-                context!(self, shared, &unheard).hold_key(Role::Publisher, false);
-                true
+            Step::Subscribe if self.inlets.len() >= MAX_TOPICS && !self.inlets.contains_key(topic) => {
+                Err(too_many())
             }
-            _ => true,
+            Step::Publish(_) if self.is_full => Err(outlet::too_much_unsent()),
+            Step::Publish(_) if self.outlets.len() >= MAX_TOPICS && !self.outlets.contains_key(topic) => {
+                let unheard = (!self.is_crowded)
+                    .then(|| self.outlets.extract_if(.., |_, it| it.is_unheard()).next())
+                    .flatten();
+                self.is_crowded = unheard.is_none();
+                context!(self, shared, &unheard.ok_or_else(too_many)?.0).hold_key(Role::Publisher, false);
+                Ok(())
+            }
+            _ => Ok(()),
         }
     }
 }

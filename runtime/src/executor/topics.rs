@@ -17,6 +17,12 @@ use crate::{
     topic::{self, Cursor, Heard, Notice, Publication},
 };
 
+/// The other topics wait their turn, so that a leader has a bounded number of jobs.
+const MAX_PUBLISHING: usize = 1024;
+/// A topic that has less than this in the inbox may go past its limit, up to this many times.
+const MODEST_BYTES: usize = 16 << 10;
+const INBOX_FACTOR: usize = 4;
+
 #[derive(Default)]
 pub(super) struct Topics {
     outboxes: BTreeMap<Arc<str>, VecDeque<Outgoing>>,
@@ -28,8 +34,11 @@ pub(super) struct Topics {
     held: Vec<Held>,
     outbox_bytes: usize,
     inbox_bytes: usize,
+    inbox_shares: BTreeMap<Arc<str>, usize>,
     handler_bytes: usize,
-    /// Not replicated: the jobs that the leader should look at again.
+    /// Not replicated: the outboxes that have a job, the others, and the jobs that the leader should look at again.
+    publishing: BTreeSet<Arc<str>>,
+    in_line: VecDeque<Arc<str>>,
     pub changed: BTreeSet<JobId>,
 }
 
@@ -92,6 +101,10 @@ impl Topics {
         self.subscriptions.get(topic).is_some_and(|it| it.cursor.is_none())
     }
 
+    pub fn of_actor(&self, key: &str) -> Vec<Arc<str>> {
+        self.by_actor.get(key).into_iter().flatten().cloned().collect()
+    }
+
     pub fn has_notices(&self) -> bool {
         !self.inbox.is_empty()
     }
@@ -104,7 +117,10 @@ impl Topics {
         self.outbox_bytes += topic.len() + outgoing.publication.weight();
         let outbox = self.outboxes.entry(topic.clone()).or_default();
         outbox.push_back(outgoing);
-        self.changed.extend((outbox.len() == 1).then_some(JobId::Publish(topic)));
+        if outbox.len() == 1 {
+            self.in_line.push_back(topic);
+            self.assign_outboxes();
+        }
     }
 
     /// Drops the messages up to the one with this id, and returns their callbacks.
@@ -114,11 +130,25 @@ impl Topics {
         let done =
             outbox.drain(..count).inspect(|it| self.outbox_bytes -= topic.len() + it.publication.weight());
         let callbacks = done.filter_map(|it| it.callback).collect();
+        let was_publishing = self.publishing.remove(topic);
         if outbox.is_empty() {
             self.outboxes.remove(topic);
+        } else if was_publishing {
+            self.in_line.push_back(topic.clone());
         }
+        self.assign_outboxes();
         self.changed.insert(JobId::Publish(topic.clone()));
         callbacks
+    }
+
+    fn assign_outboxes(&mut self) {
+        while self.publishing.len() < MAX_PUBLISHING
+            && let Some(topic) = self.in_line.pop_front()
+        {
+            if self.outboxes.contains_key(&topic) && self.publishing.insert(topic.clone()) {
+                self.changed.insert(JobId::Publish(topic));
+            }
+        }
     }
 
     pub fn subscribe(&mut self, topic: Arc<str>, key: &str, handler: Message) {
@@ -159,19 +189,21 @@ impl Topics {
         };
         subscription.cursor = Some(cursor);
         let is_broken = after.is_some_and(|after| after.subscriber != cursor.subscriber);
-        let notices = if is_broken || self.inbox_bytes >= most_bytes && after.is_some() {
-            vec![Notice::Gap]
-        } else {
-            notices
-        };
-        for notice in notices {
+        let is_modest = self.inbox_shares.get(&topic).is_none_or(|bytes| *bytes < MODEST_BYTES);
+        let is_full = self.inbox_bytes >= most_bytes * if is_modest { INBOX_FACTOR } else { 1 };
+        let mut notices = if is_broken || is_full && after.is_some() { vec![Notice::Gap] } else { notices };
+        notices.retain(|notice| {
             let is_gap = matches!(notice, Notice::Gap);
-            if !(std::mem::replace(&mut subscription.ends_in_gap, is_gap) && is_gap) {
-                self.inbox_bytes += notice.weight();
-                self.inbox.push_back((topic.clone(), notice));
-            }
-        }
+            !(std::mem::replace(&mut subscription.ends_in_gap, is_gap) && is_gap)
+        });
+        notices.into_iter().for_each(|notice| self.queue(topic.clone(), notice));
         self.changed.insert(JobId::Listen(topic));
+    }
+
+    fn queue(&mut self, topic: Arc<str>, notice: Notice) {
+        self.inbox_bytes += notice.weight();
+        *self.inbox_shares.entry(topic.clone()).or_default() += notice.weight();
+        self.inbox.push_back((topic, notice));
     }
 
     /// The next actor to be told something, its handler, and what.
@@ -190,6 +222,8 @@ impl Topics {
                 return Some((key.clone(), handler.clone(), notice.clone()));
             }
             self.inbox_bytes -= notice.weight();
+            let rest = self.inbox_shares.remove(topic).map(|bytes| bytes - notice.weight());
+            self.inbox_shares.extend(rest.filter(|bytes| *bytes > 0).map(|bytes| (topic.clone(), bytes)));
             self.inbox.pop_front();
         }
     }
@@ -216,13 +250,14 @@ impl Topics {
         // The original's leader may be this one's too, and its place in the topic must not be taken.
         let cursors = self.subscriptions.values_mut().filter_map(|it| it.cursor.as_mut());
         cursors.for_each(|cursor| cursor.subscriber = 0);
+        (self.publishing, self.in_line) = Default::default();
         (self.outbox_bytes, self.changed) = (0, self.job_ids().collect());
         callbacks.collect()
     }
 
     pub fn job_ids(&self) -> impl Iterator<Item = JobId> {
-        self.outboxes
-            .keys()
+        self.publishing
+            .iter()
             .cloned()
             .map(JobId::Publish)
             .chain(self.subscriptions.keys().cloned().map(JobId::Listen))
@@ -231,7 +266,8 @@ impl Topics {
     pub fn job(&self, id: &JobId) -> Option<Job> {
         match id {
             JobId::Publish(topic) => {
-                let waiting = self.outboxes.get(topic)?.iter().map(|it| &it.publication);
+                let waiting =
+                    self.outboxes.get(self.publishing.get(topic)?)?.iter().map(|it| &it.publication);
                 Some(Job::Publish(topic.clone(), topic::batch(waiting, |it| it.weight()).cloned().collect()))
             }
             JobId::Listen(topic) => Some(Job::Listen(topic.clone(), self.subscriptions.get(topic)?.cursor)),
@@ -267,10 +303,7 @@ impl Topics {
                     .insert(topic, Subscription { cursor, ends_in_gap, handlers: BTreeMap::new() });
             }
             Item::Handler { topic, key, handler } => self.subscribe(topic, &key, handler),
-            Item::Incoming(topic, notice) => {
-                self.inbox_bytes += notice.weight();
-                self.inbox.push_back((topic, notice));
-            }
+            Item::Incoming(topic, notice) => self.queue(topic, notice),
             Item::Served(key) => self.served = Some(key),
             Item::Held(held) => self.hold(held),
         }

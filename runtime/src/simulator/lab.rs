@@ -236,7 +236,7 @@ impl Lab {
         [holders, reached]
     }
 
-    async fn order(&self, peer: usize, order: Order) -> Option<bytes::Bytes> {
+    pub(super) async fn order(&self, peer: usize, order: Order) -> Option<bytes::Bytes> {
         Bridge { home: Some(peer), ..self.bridge.clone() }
             .order(Choice::default(), order, LOOKUP_TIMEOUT)
             .await

@@ -3,7 +3,10 @@ use std::{
     time::Duration,
 };
 
-use momonga::{CallError, Context, Deployment, Destination, ErrorCode, Kinds, Outcome, Simulation, simulate};
+use momonga::{
+    CallError, Context, Deployment, Destination, ErrorCode, Forked, Kinds, Later, Outcome, Simulation,
+    simulate,
+};
 use serde::{Deserialize, Serialize};
 
 use crate::{PATIENCE, seconds, seeds};
@@ -20,6 +23,26 @@ struct Radio {
 impl Radio {
     pub fn tune(&mut self, context: &mut Context<Self>, topic: String) {
         context.subscribe(&topic, context.me().receive());
+    }
+
+    pub fn tune_and_reply_later(&mut self, context: &mut Context<Self>, topic: String) -> Later<()> {
+        let reply = context.later();
+        self.tune(context, topic);
+        context.reply(reply, Ok(()));
+        reply
+    }
+
+    pub fn say_everywhere(&mut self, context: &mut Context<Self>, count: u64) {
+        (0..count).for_each(|topic| self.say(context, topic.to_string(), topic, 1));
+    }
+
+    pub fn fork(&mut self, context: &mut Context<Self>, name: String) {
+        context.fork(&name, context.me().forked());
+    }
+
+    #[internal]
+    fn forked(&mut self, outcome: Outcome<Forked>) {
+        self.heard.push((0, outcome.is_ok()));
     }
 
     pub fn tune_many(&mut self, context: &mut Context<Self>, count: u32) {
@@ -113,6 +136,23 @@ fn actors_hear_each_message_once_and_in_order_and_a_publisher_learns_that_nobody
             let Err(CallError::Failed(error)) = refused.await else { panic!() };
             assert!(matches!(error.code(), ErrorCode::BadRequest | ErrorCode::TooLarge));
         }
+    });
+}
+
+#[test]
+fn an_actor_publishes_to_thousands_of_topics_in_turn_and_cannot_take_a_reserved_name() {
+    on_air(0, async |network| {
+        let (sender, receiver) = (radio(network, "senders", "s"), radio(network, "receivers", "r"));
+        assert!(!network.client().publish("999", &0).await.unwrap());
+        receiver.tune_and_reply_later("999").await.unwrap();
+        assert!(network.client().publish("999", &1).await.unwrap());
+        sender.say_everywhere(2500).await.unwrap();
+        receiver.fork("_tracker").await.unwrap();
+        network.sleep(seconds(10)).await;
+        let heard = sender.heard().await.unwrap();
+        assert_eq!((heard.len(), heard.into_iter().filter(|it| it.1).collect()), (2500, vec![(999, true)]));
+        assert_eq!(receiver.received().await.unwrap(), [Some(1), Some(999)]);
+        assert_eq!(receiver.heard().await.unwrap(), [(0, false)]);
     });
 }
 

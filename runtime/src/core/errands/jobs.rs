@@ -16,7 +16,7 @@ use crate::{
     change::Placement,
     core::{Performance, caller::Target},
     directory::{Fate, NoArguments, Number, Owner},
-    limits::DEFAULT_TIMEOUT,
+    limits::{self, DEFAULT_TIMEOUT},
     mail::{Input, Job, JobId, Parcel},
     service::Service,
     to_json,
@@ -135,6 +135,7 @@ async fn travel(port: &Port, kinds: &Kinds, asker: &Asker, effect: &Message) -> 
         }
         Fork::NAME if asker.may_fork => {
             let Fork(name) = serde_json::from_slice(&effect.arguments).map_err(unreadable)?;
+            limits::check_own_name(&name)?;
             forking::fork(port, kinds, &asker.own, &name, asker.idempotency_key).await?;
             Ok(to_json(&Forked::Original))
         }

@@ -6,8 +6,8 @@ use momonga_base::{Contact, Time, Zone};
 use momonga_overlay::Range;
 
 use super::{
-    Context, Role,
-    message::{Body, Chapter, Receipt, TopicMessage},
+    Context, MENDING_PAUSE, Role,
+    message::{Body, Chapter, Mark, Receipt, TopicMessage},
     outlet::SIGN_OF_LIFE_INTERVAL,
     repeats::Repeats,
     subscribers::Subscribers,
@@ -19,6 +19,9 @@ use crate::{
 
 /// A stream that is silent for this long without having ended may have lost its last messages.
 const SILENCE: Duration = Duration::from_secs(10);
+/// One that is slow to come in force goes on for this long without subscribers, since they will ask again.
+const LINGER: Duration = Duration::from_secs(10);
+const MAX_AUTHORS: usize = 65_536;
 const FIRST_HELLO_WAIT: Duration = Duration::from_secs(1);
 const LONGEST_HELLO_WAIT: Duration = Duration::from_secs(8);
 
@@ -27,6 +30,9 @@ pub(super) struct Inlet {
     stage: Stage,
     hello_wait: Duration,
     streams: BTreeMap<u64, Stream>,
+    /// The latest message of each.
+    authors: BTreeMap<u64, Latest>,
+    wanted: Time,
 }
 
 enum Stage {
@@ -46,14 +52,40 @@ enum Stage {
 struct Stream {
     next: u64,
     heard: Time,
-    has_ended: bool,
+    /// The number after the last message that is known of, and where the stream was last said to end.
+    known: u64,
+    end: Option<u64>,
+}
+
+struct Latest {
+    rank: u64,
+    stream: u64,
+    heard: Time,
+}
+
+impl Stream {
+    fn new(next: u64, now: Time) -> Self {
+        Self { next, heard: now, known: 0, end: None }
+    }
+
+    fn note(&mut self, mark: &Mark, messages: usize) {
+        self.known = self.known.max(mark.number.saturating_add(messages as u64));
+        self.end = self.end.max(mark.is_end.then_some(mark.number));
+    }
 }
 
 impl Inlet {
     pub fn open(cx: &mut Context) -> Self {
         cx.hold_key(Role::Subscriber, true);
-        let (subscribers, streams) = Default::default();
-        Self { subscribers, stage: Stage::Linking, hello_wait: FIRST_HELLO_WAIT, streams }
+        let (subscribers, streams, authors) = Default::default();
+        Self {
+            subscribers,
+            stage: Stage::Linking,
+            hello_wait: FIRST_HELLO_WAIT,
+            streams,
+            authors,
+            wanted: cx.shared.now,
+        }
     }
 
     pub fn is_opening(&self) -> bool {
@@ -64,22 +96,29 @@ impl Inlet {
     pub fn take(&mut self, cx: &mut Context, chapter: &Chapter, repeats: &mut Repeats) -> u64 {
         let Chapter { first, floor, publications } = chapter;
         let next = if matches!(self.stage, Stage::InForce { .. }) { 0 } else { first.number };
-        let stream = self.streams.entry(first.stream).or_insert(Stream {
-            next,
-            heard: cx.shared.now,
-            has_ended: false,
-        });
-        stream.heard = cx.shared.now;
-        stream.has_ended |= first.is_end;
+        let now = cx.shared.now;
+        let stream = self.streams.entry(first.stream).or_insert(Stream::new(next, now));
+        stream.heard = now;
+        stream.note(first, publications.len());
         if stream.next < *floor {
             stream.next = *floor;
-            self.subscribers.tell(cx, Notice::Gap);
+            self.subscribers.tell(Notice::Gap);
         }
         let known = stream.next.checked_sub(first.number).map_or(usize::MAX, |known| known as usize);
         for publication in publications.iter().skip(known) {
             stream.next = stream.next.saturating_add(1);
-            if repeats.is_new(publication.id) {
-                self.subscribers.tell(cx, Notice::Message(publication.json.clone()));
+            if !repeats.is_new(publication.id) {
+                continue;
+            }
+            self.subscribers.tell(Notice::Message(publication.json.clone()));
+            let latest = Latest { rank: publication.rank, stream: first.stream, heard: now };
+            match self.authors.get(&publication.author) {
+                // Its author has gone on through another peer, and overtaken it.
+                Some(later) if later.rank > latest.rank && later.stream != latest.stream => {
+                    self.subscribers.tell(Notice::Gap)
+                }
+                None if self.authors.len() >= MAX_AUTHORS => {}
+                _ => _ = self.authors.insert(publication.author, latest),
             }
         }
         stream.next
@@ -97,18 +136,18 @@ impl Inlet {
         }
     }
 
-    pub fn handle_receipt(&mut self, cx: &mut Context, ticket: u64, receipt: &Receipt) {
+    pub fn handle_receipt(&mut self, cx: &mut Context, ticket: u64, receipt: Option<&Receipt>) {
         if !matches!(self.stage, Stage::Greeting { ticket: awaited, .. } if awaited == ticket) {
             return;
         }
+        let Some(receipt) = receipt else {
+            self.stage = Stage::Greeting { ticket, until: cx.shared.now + MENDING_PAUSE };
+            return;
+        };
         for mark in &receipt.streams {
-            let stream = self.streams.entry(mark.stream).or_insert(Stream {
-                next: 0,
-                heard: cx.shared.now,
-                has_ended: false,
-            });
+            let stream = self.streams.entry(mark.stream).or_insert(Stream::new(0, cx.shared.now));
             stream.next = stream.next.max(mark.number);
-            stream.has_ended |= mark.is_end;
+            stream.note(mark, 0);
         }
         self.stage = Stage::InForce { next_upkeep: cx.shared.now + SIGN_OF_LIFE_INTERVAL };
     }
@@ -134,14 +173,20 @@ impl Inlet {
         if let Stage::Searching(number) = self.stage {
             cx.search(Role::Publisher, number);
         }
-        self.subscribers.advance(cx, matches!(self.stage, Stage::InForce { .. }))
+        let is_in_force = matches!(self.stage, Stage::InForce { .. });
+        if self.subscribers.advance(cx, is_in_force) {
+            self.wanted = now;
+            return true;
+        }
+        !is_in_force && now - self.wanted < LINGER
     }
 
     fn drop_silent_streams(&mut self, cx: &mut Context) {
         let now = cx.shared.now;
+        self.authors.retain(|_, latest| now - latest.heard <= SILENCE * 3);
         let silent = self.streams.extract_if(.., |_, stream| now - stream.heard > SILENCE);
-        if silent.filter(|(_, stream)| !stream.has_ended).count() > 0 {
-            self.subscribers.tell(cx, Notice::Gap);
+        if silent.filter(|(_, stream)| stream.end != Some(stream.known)).count() > 0 {
+            self.subscribers.tell(Notice::Gap);
         }
     }
 }

@@ -18,11 +18,11 @@ pub(crate) enum Role {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum TopicMessage {
     Cast(Cast),
-    /// The whole span of a cast has been reached.
+    /// The whole span of a cast has been reached, or with `None`, the cast has met a key that is gone.
     Receipt {
         topic: Arc<str>,
         ticket: u64,
-        receipt: Receipt,
+        receipt: Option<Receipt>,
     },
     /// "I subscribe." It wakes outlets that a fault has made think otherwise.
     Listening(Arc<str>),
@@ -85,8 +85,9 @@ impl Body {
 }
 
 impl Receipt {
-    pub fn merge(&mut self, other: Self) {
+    pub fn merge(mut self, other: Self) -> Self {
         self.least_next = self.least_next.into_iter().chain(other.least_next).min();
         self.streams.extend(other.streams);
+        self
     }
 }

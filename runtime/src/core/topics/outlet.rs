@@ -8,13 +8,14 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 use momonga_base::{Contact, Time, codec};
 
 use super::{
-    Context, Role,
-    message::{Body, Chapter, Mark, Receipt},
+    Context, MENDING_PAUSE, Role, TOPIC_BYTES,
+    message::{Body, Mark, Receipt},
+    stream::Stream,
 };
 use crate::{
     Error, ErrorCode,
     core::{Shared, Waiter},
-    topic::{self, Publication},
+    topic::Publication,
 };
 
 pub(super) const SIGN_OF_LIFE_INTERVAL: Duration = Duration::from_secs(3);
@@ -37,28 +38,28 @@ pub(super) struct Outlet {
     /// The number of the search that is under way.
     search: Option<u64>,
     searched: Time,
+    /// By a subscriber that this search may have missed.
+    is_greeted: bool,
     can_be_found: bool,
+    /// Whether all subscribers know that the stream goes on, and so will notice if it breaks off.
+    is_known: bool,
     waiting: VecDeque<Waiting>,
     is_lagging: bool,
     used: Time,
     last_cast: Time,
+    /// Oldest first.
+    open_casts: VecDeque<OpenCast>,
     repeat_after: Duration,
     repeat_at: Option<Time>,
+    /// The ticket of the repeat that is under way. One at a time cannot swamp a slow link.
+    repeat: Option<u64>,
 }
 
-#[derive(Default)]
-struct Stream {
-    id: u64,
-    /// The messages from the number `floor` on. Those from `unsent` on are yet to be cast.
-    window: VecDeque<Publication>,
-    bytes: usize,
-    floor: u64,
+struct OpenCast {
+    ticket: u64,
+    since: Time,
+    /// All below this number had been cast by then.
     unsent: u64,
-    /// Whether all subscribers have heard of it, and so will notice if it breaks off.
-    is_known: bool,
-    has_ended: bool,
-    /// Oldest first: the ticket, and when it was cast.
-    open_casts: VecDeque<(u64, Time)>,
 }
 
 struct Waiting {
@@ -69,27 +70,8 @@ struct Waiting {
     deadline: Time,
 }
 
-impl Stream {
-    fn new(shared: &mut Shared) -> Self {
-        Self { id: shared.rng.u64(..), ..Self::default() }
-    }
-
-    fn end(&self) -> u64 {
-        self.floor + self.window.len() as u64
-    }
-
-    fn mark(&self, number: u64) -> Mark {
-        Mark { stream: self.id, number, is_end: self.has_ended }
-    }
-
-    fn raise_floor(&mut self, floor: u64) {
-        while self.floor < floor
-            && let Some(publication) = self.window.pop_front()
-        {
-            (self.floor, self.bytes) = (self.floor + 1, self.bytes - publication.weight());
-        }
-        self.unsent = self.unsent.max(self.floor);
-    }
+pub(super) fn too_much_unsent() -> Error {
+    Error::overloaded("too many messages are waiting to be published")
 }
 
 impl Outlet {
@@ -97,22 +79,33 @@ impl Outlet {
         cx.hold_key(Role::Publisher, true);
         let now = cx.shared.now;
         Self {
-            stream: Stream::new(cx.shared),
+            stream: Stream::new(cx.shared.rng.u64(..)),
             start: None,
             search: Some(cx.shared.rng.u64(..)),
             searched: now,
+            is_greeted: false,
             can_be_found: false,
+            is_known: false,
             waiting: VecDeque::new(),
             is_lagging: false,
             used: now,
             last_cast: now,
+            open_casts: VecDeque::new(),
             repeat_after: FIRST_REPEAT_AFTER,
             repeat_at: None,
+            repeat: None,
         }
     }
 
     pub fn bytes(&self) -> usize {
-        self.stream.bytes
+        self.stream.bytes()
+    }
+
+    /// Returns the bytes that it has freed.
+    pub fn shed(&mut self) -> usize {
+        let before = self.bytes();
+        self.stream.shrink_to(0);
+        before - self.bytes()
     }
 
     pub fn is_opening(&self) -> bool {
@@ -134,19 +127,14 @@ impl Outlet {
         waiter: Waiter,
         deadline: Time,
     ) {
+        self.stream.shrink_to(TOPIC_BYTES);
+        if self.bytes() > TOPIC_BYTES {
+            return cx.settled.push((waiter, Err(too_much_unsent())));
+        }
         if self.stream.has_ended {
-            self.stream = Stream::new(cx.shared);
+            self.start_over();
         }
-        // Those who lag lose the oldest messages, so that they hold up nobody.
-        while self.stream.bytes > cx.most_bytes && self.stream.floor < self.stream.unsent {
-            self.stream.raise_floor(self.stream.floor + 1);
-        }
-        if self.stream.bytes > cx.most_bytes {
-            let refusal = Error::overloaded("too many messages of this topic are waiting to be sent");
-            return cx.settled.push((waiter, Err(refusal)));
-        }
-        self.stream.bytes += publications.iter().map(Publication::weight).sum::<usize>();
-        self.stream.window.extend(publications);
+        self.stream.push(publications);
         self.used = cx.shared.now;
         self.waiting.push_back(Waiting { waiter, end: self.stream.end(), since: self.used, deadline });
     }
@@ -154,13 +142,14 @@ impl Outlet {
     /// Returns the first message that is published after it.
     pub fn handle_hello(&mut self, shared: &mut Shared, subscriber: &Contact) -> Mark {
         let nearness = |other: &Contact| shared.network.me().zone.crowding([&other.zone]);
-        if self.start.as_ref().is_none_or(|start| nearness(subscriber) > nearness(start)) {
-            // It need not be the nearest, if this has only just opened or was cut off.
-            self.search = (self.start.is_none() || self.search.is_some()).then_some(0);
+        self.is_greeted = self.search.is_some();
+        if self.start.is_none() {
+            // It need not be the nearest.
+            self.search_again(shared);
+            self.start = Some(subscriber.clone());
+        } else if self.start.as_ref().is_some_and(|start| nearness(subscriber) > nearness(start)) {
             self.start = Some(subscriber.clone());
         }
-        // A search that began before may find nobody.
-        self.search = self.search.map(|_| shared.rng.u64(..));
         self.stream.mark(self.stream.end())
     }
 
@@ -168,30 +157,39 @@ impl Outlet {
         if self.search.take_if(|search| *search == number).is_none() {
             return;
         }
+        if std::mem::take(&mut self.is_greeted) && found.is_none() {
+            return self.search_again(cx.shared);
+        }
         let has_moved = found != self.start;
         (self.start, self.searched) = (found, cx.shared.now);
         if self.start.is_none() {
-            (self.stream.is_known, self.repeat_at) = (false, None);
-            self.stream.open_casts.clear();
+            self.start_over();
         } else if has_moved && self.repeat_at.is_some() {
-            self.stream.unsent = self.stream.floor;
+            self.cast_again(cx);
         }
     }
 
-    pub fn handle_receipt(&mut self, cx: &mut Context, ticket: u64, receipt: &Receipt) {
-        let (now, stream) = (cx.shared.now, &mut self.stream);
-        let Some(index) = stream.open_casts.iter().position(|(open, _)| *open == ticket) else { return };
-        let Some((_, cast_at)) = stream.open_casts.drain(..=index).next_back() else { return };
-        let Some(least_next) = receipt.least_next else { return self.search_again(cx) };
-        let took = now - cast_at;
+    pub fn handle_receipt(&mut self, cx: &mut Context, ticket: u64, receipt: Option<&Receipt>) {
+        let now = cx.shared.now;
+        let Some(index) = self.open_casts.iter().position(|open| open.ticket == ticket) else { return };
+        let Some(least_next) = receipt.and_then(|receipt| receipt.least_next) else {
+            self.open_casts.remove(index);
+            self.repeat_at = self.repeat_at.map(|due| due.min(now + MENDING_PAUSE));
+            return;
+        };
+        self.repeat.take_if(|repeat| self.open_casts.range(..=index).any(|open| open.ticket == *repeat));
+        let Some(cast) = self.open_casts.drain(..=index).next_back() else { return };
+        let took = now - cast.since;
         self.repeat_after = (took * 2 + SHORTEST_REPEAT_AFTER).min(LONGEST_REPEAT_AFTER);
         self.is_lagging &= took > PATIENCE;
-        stream.is_known = true;
-        let has_advanced = least_next > stream.floor;
+        self.is_known = true;
+        let has_advanced = least_next > self.stream.floor();
         // An inlet that is new may be ahead of what has been sent.
-        stream.raise_floor(least_next.min(stream.unsent));
-        if stream.floor == stream.unsent && stream.open_casts.is_empty() {
+        self.stream.raise_floor(least_next.min(self.stream.unsent()));
+        if self.stream.floor() == self.stream.unsent() && self.open_casts.is_empty() {
             self.repeat_at = None;
+        } else if self.stream.floor() < cast.unsent && self.repeat.is_none() {
+            self.cast_again(cx);
         } else if has_advanced {
             self.repeat_at = Some(now + self.repeat_after);
         }
@@ -199,10 +197,9 @@ impl Outlet {
 
     /// Returns whether it is still needed.
     pub fn advance(&mut self, cx: &mut Context) -> bool {
-        let now = cx.shared.now;
         self.can_be_found = self.can_be_found || cx.can_be_found(Role::Publisher);
-        if let Some(start) = self.start.clone() {
-            self.send(cx, &start);
+        if self.start.is_some() {
+            self.send(cx);
         } else if self.search.is_none() {
             self.stream.raise_floor(self.stream.end());
         }
@@ -211,48 +208,60 @@ impl Outlet {
         }
         self.answer(cx);
         let is_over = self.stream.has_ended && self.repeat_at.is_none();
-        !self.waiting.is_empty() || !is_over && now - self.used <= IDLE_UNHEARD
+        !self.waiting.is_empty() || !is_over && cx.shared.now - self.used <= IDLE_UNHEARD
     }
 
-    fn send(&mut self, cx: &mut Context, start: &Contact) {
+    fn send(&mut self, cx: &mut Context) {
         let now = cx.shared.now;
-        let mut must_cast = now - self.last_cast >= SIGN_OF_LIFE_INTERVAL;
-        if self.repeat_at.take_if(|due| *due <= now).is_some() {
+        if self.repeat_at.is_some_and(|due| due <= now) {
             self.repeat_after = (self.repeat_after * 2).min(LONGEST_REPEAT_AFTER);
-            (self.stream.unsent, must_cast) = (self.stream.floor, true);
-            self.search_again(cx);
+            self.cast_again(cx);
+            self.search_again(cx.shared);
         } else if now - self.searched > SEARCH_INTERVAL {
-            self.search_again(cx);
+            self.search_again(cx.shared);
         }
-        let stream = &mut self.stream;
-        if now - self.used > IDLE && stream.window.is_empty() && !stream.has_ended {
-            (stream.has_ended, must_cast) = (true, true);
+        let ends = now - self.used > IDLE && self.bytes() == 0 && !self.stream.has_ended;
+        self.stream.has_ended |= ends;
+        if ends || now - self.last_cast >= SIGN_OF_LIFE_INTERVAL {
+            self.cast(cx, self.stream.unsent());
         }
-        while std::mem::take(&mut must_cast) || stream.unsent < stream.end() {
-            let unsent = stream.window.range((stream.unsent - stream.floor) as usize..);
-            let publications: Vec<_> = topic::batch(unsent, |it| it.weight()).cloned().collect();
-            let first = stream.mark(stream.unsent);
-            stream.unsent += publications.len() as u64;
-            let ticket =
-                cx.cast(start, Body::Chapter(Arc::new(Chapter { first, floor: stream.floor, publications })));
-            if stream.open_casts.len() < MAX_OPEN_CASTS || stream.open_casts.pop_back().is_some() {
-                stream.open_casts.push_back((ticket, now));
-            }
-            self.last_cast = now;
-            self.repeat_at.get_or_insert(now + self.repeat_after);
-        }
+        while self.stream.unsent() < self.stream.end() && self.cast(cx, self.stream.unsent()).is_some() {}
     }
 
-    fn search_again(&mut self, cx: &mut Context) {
-        self.search.get_or_insert_with(|| cx.shared.rng.u64(..));
+    fn cast_again(&mut self, cx: &mut Context) {
+        self.repeat_at = None;
+        self.repeat = self.cast(cx, self.stream.floor());
+    }
+
+    fn cast(&mut self, cx: &mut Context, first: u64) -> Option<u64> {
+        let now = cx.shared.now;
+        let ticket = cx.cast(self.start.as_ref()?, Body::Chapter(Arc::new(self.stream.chapter(first))));
+        // The oldest stay, so that even a very late receipt counts.
+        if self.open_casts.len() >= MAX_OPEN_CASTS {
+            self.open_casts.remove(MAX_OPEN_CASTS / 2);
+        }
+        self.open_casts.push_back(OpenCast { ticket, since: now, unsent: self.stream.unsent() });
+        self.last_cast = now;
+        self.repeat_at.get_or_insert(now + self.repeat_after);
+        Some(ticket)
+    }
+
+    /// No earlier receipt counts any more.
+    fn start_over(&mut self) {
+        (self.is_known, self.repeat_at, self.repeat) = (false, None, None);
+        self.open_casts.clear();
+    }
+
+    fn search_again(&mut self, shared: &mut Shared) {
+        self.search.get_or_insert_with(|| shared.rng.u64(..));
     }
 
     fn answer(&mut self, cx: &mut Context) {
-        let (now, Stream { is_known, floor, .. }) = (cx.shared.now, &self.stream);
+        let (now, floor) = (cx.shared.now, self.stream.floor());
         let is_unheard = self.start.is_none() && self.search.is_none();
         while let Some(Waiting { waiter, end, since, deadline }) = self.waiting.front() {
-            self.is_lagging |= *is_known && end > floor && now - *since > PATIENCE;
-            let reply = if is_unheard || *is_known && (end <= floor || self.is_lagging) {
+            self.is_lagging |= self.is_known && *end > floor && now - *since > PATIENCE;
+            let reply = if is_unheard || self.is_known && (*end <= floor || self.is_lagging) {
                 Ok(codec::encode(&!is_unheard).into())
             } else if now >= *deadline {
                 let detail = "the topic's subscribers were not reached in time; try again";

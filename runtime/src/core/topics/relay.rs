@@ -1,6 +1,6 @@
 //! Passes a cast on along a topic's keys, and gathers the receipts on their way back.
 //!
-//! Nothing is repeated here. A cast that goes astray leaves its origin without a receipt.
+//! Nothing is repeated here. That is for the origin, if it gets no receipt.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -26,7 +26,7 @@ struct Awaited {
     sender: PeerId,
     ticket: u64,
     missing: usize,
-    receipt: Receipt,
+    receipt: Option<Receipt>,
 }
 
 pub(super) fn send(shared: &mut Shared, to: &Contact, cast: Cast) {
@@ -39,7 +39,8 @@ impl Relay {
     pub fn pass_on(&mut self, shared: &mut Shared, sender: PeerId, cast: Cast, receipt: Receipt) {
         let Cast { topic, span, ticket, body } = cast;
         let key = keys::topic(&topic, body.role(), shared.network.me());
-        let Some(parts) = shared.network.overlay.split(&key, &span) else { return };
+        let parts = shared.network.overlay.split(&key, &span);
+        let (receipt, parts) = (parts.is_some().then_some(receipt), parts.unwrap_or_default());
         let awaited = Awaited { since: shared.now, topic, sender, ticket, missing: parts.len(), receipt };
         if parts.is_empty() {
             return awaited.answer(shared);
@@ -56,16 +57,18 @@ impl Relay {
         }
     }
 
-    /// Gives the receipt back if it is not for a cast that was passed on here.
-    pub fn gather(&mut self, shared: &mut Shared, ticket: u64, receipt: Receipt) -> Option<Receipt> {
-        let Some(mut awaited) = self.awaited.remove(&ticket) else { return Some(receipt) };
-        awaited.receipt.merge(receipt);
+    pub fn awaits(&self, ticket: u64) -> bool {
+        self.awaited.contains_key(&ticket)
+    }
+
+    pub fn gather(&mut self, shared: &mut Shared, ticket: u64, receipt: Option<Receipt>) {
+        let Some(mut awaited) = self.awaited.remove(&ticket) else { return };
+        awaited.receipt = awaited.receipt.zip(receipt).map(|(own, other)| own.merge(other));
         awaited.missing -= 1;
         match awaited.missing {
             0 => awaited.answer(shared),
             _ => _ = self.awaited.insert(ticket, awaited),
         }
-        None
     }
 
     pub fn expire(&mut self, now: Time) {

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use bytes::Bytes;
 use momonga_base::{Time, VirtualPeerId, codec};
 
-use super::Context;
+use super::{Context, TOPIC_BYTES};
 use crate::{
     Error, ErrorCode,
     core::Waiter,
@@ -79,8 +79,15 @@ impl Subscribers {
         self.all.extract_if(.., |_, it| it.owner == Some(owner)).for_each(|(_, mut it)| it.release(cx));
     }
 
-    pub fn tell(&mut self, cx: &Context, notice: Notice) {
-        while self.bytes > cx.most_bytes {
+    /// Returns the bytes that it has freed.
+    pub fn shed(&mut self) -> usize {
+        let (freed, end) = (std::mem::take(&mut self.bytes), self.end());
+        (self.log, self.start) = (VecDeque::new(), end);
+        freed
+    }
+
+    pub fn tell(&mut self, notice: Notice) {
+        while self.bytes > TOPIC_BYTES {
             self.drop_oldest();
         }
         self.bytes += notice.weight();

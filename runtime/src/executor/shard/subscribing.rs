@@ -2,6 +2,8 @@
 
 use std::{collections::BTreeSet, sync::Arc};
 
+use bytes::Bytes;
+
 use super::{
     CALLBACKS_FACTOR, MAX_FIRINGS_PER_ENTRY, Shard,
     rations::{REFUSE_FUEL, YIELD_FUEL},
@@ -13,7 +15,6 @@ use crate::{
     core::Tuning,
     executor::{
         Output,
-        answers::Kept,
         topics::{Held, Topics},
     },
 };
@@ -22,15 +23,14 @@ const MAX_SUBSCRIBED_TOPICS: usize = 4096;
 
 impl Shard {
     /// So that a caller who publishes after the reply is sure to be heard.
-    pub(super) fn hold_reply(&mut self, turn: (&str, u64), mut topics: Vec<Arc<str>>, kept: Kept) -> Kept {
+    /// Returns whether the reply is held.
+    pub(super) fn hold_reply(&mut self, later: (&str, u64), mut topics: Vec<Arc<str>>, json: &Bytes) -> bool {
         topics.retain(|topic| self.topics.is_pending(topic));
-        match kept {
-            Kept::Reply(Ok(json)) if !topics.is_empty() && !self.laters.is_full() => {
-                self.topics.hold(Held { later: (turn.0.to_owned(), turn.1), json, topics });
-                Kept::Later(turn.1)
-            }
-            kept => kept,
+        let is_held = !topics.is_empty();
+        if is_held {
+            self.topics.hold(Held { later: (later.0.to_owned(), later.1), json: json.clone(), topics });
         }
+        is_held
     }
 
     pub(super) fn release_replies(&mut self, out: &mut Output) {

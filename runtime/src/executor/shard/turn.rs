@@ -25,6 +25,9 @@ use crate::{
     topic::Publication,
 };
 
+/// Enough to number the actions of one turn.
+const ACTION_BITS: u32 = 18;
+
 pub(super) struct Cause<'a> {
     pub key: &'a str,
     pub method: &'a str,
@@ -69,7 +72,8 @@ impl Shard {
         let mut ration = self.ration(method);
         let fuel = ration.fuel;
         let check = |returned: &Returned, turn: &Turn| {
-            if is_crowded && matches!(returned, Returned::Later(_)) {
+            let subscribes = || turn.actions.iter().any(|action| matches!(action, Action::Subscribe { .. }));
+            if is_crowded && (matches!(returned, Returned::Later(_)) || subscribes()) {
                 return Err(too_many_waiters());
             }
             if code.is_sandboxed() {
@@ -185,7 +189,7 @@ impl Shard {
             Returned::Now(json) => Kept::Reply(Ok(json)),
             Returned::Later(later) => Kept::Later(later),
         };
-        for action in turn.actions {
+        for (rank, action) in (serial << ACTION_BITS..).zip(turn.actions) {
             match action {
                 Action::Send { service, key: to, message, callback } => {
                     let callback = callback.map(|message| self.post.expect(key, message));
@@ -213,6 +217,12 @@ impl Shard {
                 }
                 Action::CancelTimer(name) => _ = self.timers.cancel(&(key.to_owned(), name)),
                 Action::Reply { later, reply } => {
+                    if reply
+                        .as_ref()
+                        .is_ok_and(|json| self.hold_reply((key, later), self.topics.of_actor(key), json))
+                    {
+                        continue;
+                    }
                     let waiters = self.laters.take(&(key.to_owned(), later));
                     self.settle(waiters, &reply, depth, out);
                     if kept == Kept::Later(later) {
@@ -227,7 +237,15 @@ impl Shard {
                     let callback = callback.map(|message| (key.to_owned(), self.post.expect(key, message)));
                     self.topics.publish(
                         topic,
-                        Outgoing { publication: Publication { id, json: message }, callback },
+                        Outgoing {
+                            publication: Publication {
+                                id,
+                                author: self.place.origin as u64,
+                                rank,
+                                json: message,
+                            },
+                            callback,
+                        },
                     );
                 }
                 Action::Subscribe { topic, handler } => {
@@ -244,7 +262,10 @@ impl Shard {
             }
             return kept;
         }
-        self.hold_reply((key, serial), topics, kept)
+        match kept {
+            Kept::Reply(Ok(json)) if self.hold_reply((key, serial), topics, &json) => Kept::Later(serial),
+            kept => kept,
+        }
     }
 
     /// Returns what becomes of the replies that the actor owes.

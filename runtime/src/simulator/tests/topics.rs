@@ -3,11 +3,15 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use serde::de::IgnoredAny;
 
 use super::bench::seconds;
 use crate::{
     ErrorCode, Kinds, Subscription,
+    core::Order,
     simulator::lab::{Lab, Setup, laboratory},
+    to_json,
+    topic::{Publication, Step, TopicRequest},
 };
 
 const TOPIC: &str = "news";
@@ -158,6 +162,55 @@ fn the_loss_of_any_subscriber_costs_the_others_nothing() {
             }
         });
     }
+}
+
+#[test]
+fn a_topic_opens_and_keeps_its_order_on_very_slow_links() {
+    on_network(0, 12, async |lab| {
+        let _first = join_all((1..6).map(|peer| subscribe(lab, peer))).await;
+        join_all((0..8).map(|peer| publish(lab, peer, 0))).await;
+        let sites = Vec::from_iter((0..12).map(|peer| peer.to_string()));
+        lab.spread_out(&sites, &[Duration::from_millis(200)]);
+        let mut subscription = subscribe(lab, 11).await;
+        for number in 1..50 {
+            publish(lab, 0, number).await;
+        }
+        assert_eq!(drain(lab, &mut subscription).await, numbers(1..50));
+    });
+}
+
+#[test]
+fn a_message_that_its_author_has_overtaken_through_another_peer_is_followed_by_a_gap() {
+    on_network(0, 3, async |lab| {
+        let mut subscription = subscribe(lab, 2).await;
+        let publish = async |peer, rank: u64| {
+            let step = Step::Publish(vec![Publication { id: rank, author: 7, rank, json: to_json(&rank) }]);
+            let order = Order::Topic(TopicRequest { topic: TOPIC.into(), step, timeout: seconds(5) });
+            lab.order(peer, order).await.unwrap();
+        };
+        for (peer, rank) in [(0, 0), (1, 0), (1, 2), (0, 1)] {
+            publish(peer, rank).await;
+        }
+        assert_eq!(drain(lab, &mut subscription).await, [Some(0), Some(2), Some(1), GAP]);
+    });
+}
+
+#[test]
+fn those_who_lag_most_lose_their_messages_once_a_peer_holds_too_much() {
+    on_network(0, 1, async |lab| {
+        let (client, message) = (lab.client_at(0), "x".repeat(1_000_000));
+        let mut idle = Vec::new();
+        for (topic, count) in [7; 50].into_iter().chain([3]).enumerate() {
+            idle.push(client.subscribe::<IgnoredAny>(&topic.to_string()).await.unwrap());
+            for _ in 0..count {
+                client.publish(&topic.to_string(), &message).await.unwrap();
+            }
+        }
+        lab.sleep(seconds(1)).await;
+        let drained = join_all(idle.iter_mut().map(|it| drain(lab, it))).await;
+        let whole = drained.iter().filter(|notices| !notices.contains(&None)).count();
+        assert!((35..50).contains(&whole) && drained[50].len() == 3, "{whole}");
+    });
 }
 
 #[test]
