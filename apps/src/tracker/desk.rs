@@ -1,7 +1,11 @@
 //! A tracker's way to the swarms. Announcements that come while a swarm is being called share the next call.
+//!
+//! Most announcements only say that a client is still there. In a large and busy swarm those are answered from the
+//! last call's listing, and passed on within a second. If that is lost, the client outlasts it until its next one.
 
 use std::{
     collections::{HashMap, hash_map::Entry},
+    hash::BuildHasher,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::Duration,
 };
@@ -15,16 +19,18 @@ use tokio::{
 };
 
 use super::{
-    InfoHash, MAX_WANTED,
+    DEFAULT_WANTED, InfoHash, MAX_WANTED,
     census::{self, Room},
     roster::{self, Endpoint, SHORT},
-    swarm::{Announcement, Counts, Listing, Swarm, Terms},
+    swarm::{Announcement, Counts, Event, Listing, Swarm, Terms},
 };
 
 const SERVICE: &str = "_tracker";
 const SHARDS: u32 = 4;
 /// Announcements, and swarms being scraped.
-const MAX_WAITING: usize = 16_384;
+const MAX_WAITING: usize = 131_072;
+const LISTING_LIFE: Duration = Duration::from_secs(1);
+const REMEMBERED_CLIENTS: usize = 1 << 20;
 const MAX_PER_CALL: usize = 2048;
 /// Clients ask again after 15 seconds.
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -36,17 +42,31 @@ pub(super) const BUSY: Refusal = "the tracker is busy; try again later";
 const UNAVAILABLE: Refusal = "the tracker cannot reach its data; try again later";
 const FULL: Refusal = "the tracker has no room for another torrent";
 
-type Reply = Box<dyn FnOnce(Result<&Listing, Refusal>) + Send>;
+type Reply = Box<dyn FnOnce(Result<&Listing, Refusal>) + Send + Sync>;
 
 pub(super) struct Desk {
     pub interval_seconds: u32,
     client: Client,
     swarms: Service<Swarm>,
-    /// A swarm has an entry while it is being called.
-    queues: Mutex<HashMap<InfoHash, Vec<Waiting>>>,
+    books: Mutex<Books>,
     room: Semaphore,
     shared: watch::Sender<Option<Arc<Shared>>>,
     is_in_use: Notify,
+}
+
+struct Books {
+    /// A swarm has one while it is being called, or its listing is fresh.
+    queues: HashMap<InfoHash, Queue>,
+    /// The digest of the last announcement that a swarm has taken from a client. Another client may take over its place.
+    taken: Vec<u64>,
+}
+
+#[derive(Default)]
+struct Queue {
+    waiting: Vec<Waiting>,
+    /// With the number that was wanted for it.
+    listing: Option<(Arc<Listing>, usize)>,
+    must_call: Arc<Notify>,
 }
 
 /// What was last heard of the census.
@@ -62,9 +82,16 @@ pub(super) struct Request {
     pub with_ids: bool,
 }
 
+struct Digest {
+    place: usize,
+    value: u64,
+}
+
 struct Waiting {
     request: Request,
-    reply: Reply,
+    digest: Digest,
+    /// `None` if it has been answered.
+    reply: Option<Reply>,
 }
 
 impl Desk {
@@ -73,7 +100,7 @@ impl Desk {
             interval_seconds: interval.as_secs().try_into().unwrap_or(u32::MAX),
             swarms: client.service(SERVICE),
             client,
-            queues: Mutex::default(),
+            books: Mutex::new(Books { queues: HashMap::new(), taken: vec![0; REMEMBERED_CLIENTS] }),
             room: Semaphore::new(MAX_WAITING),
             shared: watch::Sender::new(None),
             is_in_use: Notify::new(),
@@ -95,16 +122,36 @@ impl Desk {
     pub fn announce(
         self: &Arc<Self>,
         request: Request,
-        reply: impl FnOnce(Result<&Listing, Refusal>) + Send + 'static,
+        reply: impl FnOnce(Result<&Listing, Refusal>) + Send + Sync + 'static,
     ) {
         let Ok(permit) = self.room.try_acquire() else { return reply(Err(BUSY)) };
         permit.forget();
-        let (hash, waiting) = (request.hash, Waiting { request, reply: Box::new(reply) });
-        match self.queues().entry(hash) {
-            Entry::Occupied(queue) => queue.into_mut().push(waiting),
-            Entry::Vacant(place) => {
-                place.insert(vec![waiting]);
-                tokio::spawn(self.clone().work_off(hash));
+        let mut books = self.books();
+        let Books { queues, taken } = &mut *books;
+        let (hash, Announcement(client, id, event)) = (request.hash, request.announcement);
+        let of_client = queues.hasher().hash_one((hash, client));
+        let digest = Digest {
+            place: of_client as usize % REMEMBERED_CLIENTS,
+            value: queues.hasher().hash_one((of_client, id, event)),
+        };
+        let queue = queues.entry(hash).or_insert_with(|| {
+            tokio::spawn(self.clone().work_off(hash));
+            Queue::default()
+        });
+        let is_repeat = taken[digest.place] == digest.value && !request.with_ids;
+        match queue
+            .listing
+            .clone()
+            .filter(|(_, wanted)| is_repeat && request.wanted.min(MAX_WANTED) <= *wanted)
+        {
+            Some((listing, _)) if queue.waiting.len() < MAX_PER_CALL => {
+                queue.waiting.push(Waiting { request, digest, reply: None });
+                drop(books);
+                reply(Ok(&listing));
+            }
+            _ => {
+                queue.waiting.push(Waiting { request, digest, reply: Some(Box::new(reply)) });
+                queue.must_call.notify_one();
             }
         }
     }
@@ -118,33 +165,61 @@ impl Desk {
 
     async fn work_off(self: Arc<Self>, hash: InfoHash) {
         while let Some(batch) = self.next_batch(hash) {
-            let (requests, replies): (Vec<_>, Vec<_>) =
-                batch.into_iter().map(|it| (it.request, it.reply)).unzip();
-            let listing = self.call(hash, requests).await;
-            self.room.add_permits(replies.len());
-            replies.into_iter().for_each(|reply| reply(listing.as_ref().map_err(|refusal| *refusal)));
+            let wanted = batch.iter().map(|it| it.request.wanted).max().unwrap_or(0).min(MAX_WANTED);
+            let listing = self.call(hash, &batch, wanted).await.map(Arc::new);
+            self.room.add_permits(batch.len());
+            let must_call = self.note(hash, &batch, listing.clone().ok(), wanted);
+            for reply in batch.into_iter().filter_map(|it| it.reply) {
+                reply(listing.as_deref().map_err(|refusal| *refusal));
+            }
+            if let Some(must_call) = must_call {
+                _ = timeout(LISTING_LIFE, must_call.notified()).await;
+            }
         }
     }
 
     fn next_batch(&self, hash: InfoHash) -> Option<Vec<Waiting>> {
-        let mut queues = self.queues();
-        let Entry::Occupied(mut queue) = queues.entry(hash) else { return None };
-        match queue.get().len().min(MAX_PER_CALL) {
-            0 => drop(queue.remove()),
-            count => return Some(queue.get_mut().drain(..count).collect()),
+        let mut books = self.books();
+        let Entry::Occupied(mut entry) = books.queues.entry(hash) else { return None };
+        let queue = entry.get_mut();
+        if queue.waiting.is_empty() {
+            entry.remove();
+            return None;
         }
-        None
+        queue.must_call = Arc::default();
+        Some(queue.waiting.drain(..queue.waiting.len().min(MAX_PER_CALL)).collect())
     }
 
-    async fn call(&self, hash: InfoHash, requests: Vec<Request>) -> Result<Listing, Refusal> {
+    /// If the next call can wait, returns what ends that. In a small swarm, each client must learn of all others at once.
+    fn note(
+        &self,
+        hash: InfoHash,
+        batch: &[Waiting],
+        listing: Option<Arc<Listing>>,
+        wanted: usize,
+    ) -> Option<Arc<Notify>> {
+        let Books { queues, taken } = &mut *self.books();
+        let queue = queues.get_mut(&hash)?;
+        let is_large = |it: &Arc<Listing>| (it.counts.seeders + it.counts.leechers) as usize > DEFAULT_WANTED;
+        queue.listing = listing.filter(is_large).map(|listing| (listing, wanted));
+        for Waiting { request, digest, .. } in batch {
+            let is_routine =
+                queue.listing.is_some() && matches!(request.announcement.2, Event::Leeching | Event::Seeding);
+            taken[digest.place] = if is_routine { digest.value } else { 0 };
+        }
+        (queue.listing.is_some() && queue.waiting.iter().all(|it| it.reply.is_none()))
+            .then(|| queue.must_call.clone())
+    }
+
+    async fn call(&self, hash: InfoHash, batch: &[Waiting], wanted: usize) -> Result<Listing, Refusal> {
         let terms = Terms {
-            wanted: requests.iter().map(|it| it.wanted).max().unwrap_or(0).min(MAX_WANTED),
-            with_ids: requests.iter().any(|it| it.with_ids),
+            wanted,
+            with_ids: batch.iter().any(|it| it.request.with_ids),
             // A client may miss one announcement.
             lifetime_seconds: u64::from(self.interval_seconds) * 5 / 2,
             room: self.shared().await?.room,
         };
-        let all = requests.into_iter().map(|it| it.announcement).collect();
+        let all = batch.iter().map(|it| it.request.announcement).collect();
         self.swarms.actor(hex::encode(hash)).announce(all, terms).timeout(TIMEOUT).await.map_err(|error| {
             match error {
                 CallError::Refused(_) => FULL,
@@ -185,8 +260,8 @@ impl Desk {
         }
     }
 
-    fn queues(&self) -> MutexGuard<'_, HashMap<InfoHash, Vec<Waiting>>> {
-        self.queues.lock().unwrap_or_else(PoisonError::into_inner)
+    fn books(&self) -> MutexGuard<'_, Books> {
+        self.books.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

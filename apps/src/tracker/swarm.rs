@@ -29,14 +29,14 @@ pub(crate) struct Swarm {
 }
 
 /// As a tuple, since there are many.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Announcement(
     #[serde(with = "hex")] pub Endpoint,
     #[serde(with = "hex")] pub PeerId,
     pub Event,
 );
 
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Hash, Serialize, Deserialize)]
 pub(crate) enum Event {
     Leeching,
     Seeding,

@@ -101,6 +101,12 @@ fn all_trackers_serve_the_same_swarms_over_both_protocols() {
     }
     assert!(announce(a, 1, "numwant=999999").contains("5:peers1200:"));
 
+    // Whatever differs from a client's last announcement is there at once, for all trackers.
+    for (event, leechers) in [(0, 299), (0, 299), (3, 298), (0, 299), (3, 298)] {
+        udp.ask(&connection, 1, &announcement(2, event, -1));
+        assert_eq!(other.ask(&connection, 2, HASH).1, numbers(&[1, 1, leechers]));
+    }
+
     let peer = &network.peers[0];
     assert_eq!(peer.request("POST /v1/call/_tracker/census/census", "").problem(), "400 bad_request no");
     assert!(peer.command(&["call", "_tracker/census", "census"]).unwrap_err().contains("reserved"));
@@ -145,6 +151,12 @@ fn bad_requests_get_the_protocols_failures_and_a_silent_client_expires() {
     assert_eq!([udp.ask(&connection, 1, &announcement(0, 0, 0)).0, udp.ask(&connection, 9, &[]).0], [3, 3]);
 
     assert_eq!(udp.ask(&connection, 1, &whole), (1, numbers(&[2, 1, 0])));
+    // Those who repeat themselves stay, though they are answered before their swarm is told.
+    wait_for("the first to expire", || {
+        let connection = udp.connect();
+        (2..62).for_each(|port| assert_eq!(udp.ask(&connection, 1, &announcement(port, 0, 0)).0, 1));
+        (udp.ask(&connection, 2, HASH).1 == numbers(&[0, 0, 60])).then_some(())
+    });
     wait_for("the expiry", || (udp.ask(&udp.connect(), 2, HASH).1 == [0; 12]).then_some(()));
 
     let taken = outcome(&mut in_folder(network.folder.path(), &["start", "--tracker", &tracker.to_string()]));

@@ -24,9 +24,10 @@ pub(super) enum Figure {
     SandboxedAdds,
     SandboxedMemory,
     SandboxedSnapshot,
-    /// Over so many torrents.
-    UdpAnnounces(usize),
-    HttpAnnounces,
+    Announces {
+        is_udp: bool,
+        are_new: bool,
+    },
     /// These are of a service with so many actors.
     Overhead(usize),
     WritesAmong(usize),
@@ -59,8 +60,13 @@ impl fmt::Display for Figure {
             Self::SandboxedAdds => "WebAssembly counter: adds/s".to_owned(),
             Self::SandboxedMemory => "idle WebAssembly actor: KB in memory".to_owned(),
             Self::SandboxedSnapshot => "idle WebAssembly actor: KB in a snapshot".to_owned(),
-            Self::UdpAnnounces(torrents) => format!("announces/s over UDP, {torrents} torrents"),
-            Self::HttpAnnounces => "announces/s over HTTP".to_owned(),
+            Self::Announces { is_udp, are_new } => {
+                format!(
+                    "{} announces/s over {}",
+                    if *are_new { "new" } else { "repeated" },
+                    if *is_udp { "UDP" } else { "HTTP" }
+                )
+            }
             Self::Overhead(actors) => format!("{actors} actors: bytes beyond the data"),
             Self::WritesAmong(actors) => format!("{actors} actors: writes/s"),
             Self::P99Among(actors) => format!("{actors} actors: their p99, ms"),

@@ -5,7 +5,7 @@ use super::{
     figures::{Figure::*, short},
     ours::NAME,
     scale::SIZES,
-    tracker::{RIVAL, TORRENTS},
+    tracker::RIVAL,
 };
 use crate::Failure;
 
@@ -34,7 +34,10 @@ pub(super) fn report(figures: &Figures) -> Result<(), Failure> {
         (|it| figures.get(NAME, it), |it| figures.get("etcd", it), |it| figures.get("JetStream", it));
     let better = |figure| Some(etcd(figure)?.min(nats(figure)?));
     let ([small, large], itself) = (SIZES, Some(1.0));
-    let announces = |figure| (figure, "opentracker's", figures.get(RIVAL, figure), AtLeast(0.5));
+    let announces = |is_udp, are_new| {
+        let figure = Announces { is_udp, are_new };
+        (figure, "opentracker's", figures.get(RIVAL, figure), AtLeast(0.5))
+    };
     let targets = [
         (Writes, "etcd's", etcd(Writes), AtLeast(15.0)),
         (Writes, "JetStream's", nats(Writes), AtLeast(6.0)),
@@ -55,9 +58,10 @@ pub(super) fn report(figures: &Figures) -> Result<(), Failure> {
         (SandboxedAdds, "the native one's", ours(NativeAdds), AtLeast(0.25)),
         (SandboxedMemory, "", itself, Under(64.0)),
         (SandboxedSnapshot, "", itself, Under(64.0)),
-        announces(UdpAnnounces(TORRENTS[0])),
-        announces(UdpAnnounces(TORRENTS[1])),
-        announces(HttpAnnounces),
+        announces(true, false),
+        announces(false, false),
+        announces(true, true),
+        announces(false, true),
         (Overhead(large), "", itself, Under(300.0)),
         (WritesAmong(large), "a tenth as many's", ours(WritesAmong(small)), AtLeast(1.0 / 1.5)),
         (P99Among(large), "a tenth as many's", ours(P99Among(small)), AtMost(1.5)),

@@ -20,8 +20,7 @@ use super::{
 use crate::{Failure, network::TRACKER_PORT};
 
 pub(super) const RIVAL: &str = "opentracker";
-/// The numbers of torrents that are announced over UDP. HTTP has the first.
-pub(super) const TORRENTS: [usize; 2] = [1000, 10];
+const TORRENTS: usize = 1000;
 /// Each is told of 50 others.
 const CLIENTS_PER_TORRENT: usize = 100;
 const WANTED: u32 = 50;
@@ -35,19 +34,19 @@ pub(super) async fn run(each: Duration, with_rival: bool, figures: &mut Figures)
     let rival = if with_rival { Some(start_rival(address(NODES)?).await?) } else { None };
     trackers.extend(with_rival.then_some((RIVAL, address(NODES)?)));
     for (_, address) in &trackers {
-        Load::new(*address, TORRENTS[0]).fill().await?;
+        Load::new(*address, false).fill().await?;
     }
-    let cases = TORRENTS.map(|torrents| (Figure::UdpAnnounces(torrents), torrents));
-    for (figure, torrents) in cases.into_iter().chain([(Figure::HttpAnnounces, TORRENTS[0])]) {
+    for (is_udp, are_new) in [(true, false), (false, false), (true, true), (false, true)] {
+        let figure = Figure::Announces { is_udp, are_new };
         // They take turns, so that a change in the machine's speed strikes both.
         let mut rates = vec![Vec::new(); trackers.len()];
         for _ in 0..SAMPLES {
             for ((_, address), rates) in trackers.iter().zip(&mut rates) {
-                let (load, began) = (Load::new(*address, torrents), Instant::now());
+                let (load, began) = (Load::new(*address, are_new), Instant::now());
                 let goes_on = || began.elapsed() < each;
-                let answered = match figure {
-                    Figure::HttpAnnounces => load.over_http(goes_on).await?,
-                    _ => load.over_udp(goes_on, true).await?,
+                let answered = match is_udp {
+                    false => load.over_http(goes_on).await?,
+                    true => load.over_udp(goes_on, true).await?,
                 };
                 rates.push(answered as f64 / began.elapsed().as_secs_f64());
             }
@@ -65,7 +64,7 @@ async fn start_rival(address: SocketAddr) -> Result<(Child, TempDir), Failure> {
     fs::set_permissions(&folder, fs::Permissions::from_mode(0o755))?;
     let hex =
         |torrent| info_hash(torrent).bytes().map(|byte| format!("{byte:02x}")).collect::<String>() + "\n";
-    fs::write(folder.path().join("list"), String::from_iter((0..TORRENTS[0]).map(hex)))?;
+    fs::write(folder.path().join("list"), String::from_iter((0..TORRENTS).map(hex)))?;
     let (host, port) = (address.ip().to_string(), address.port().to_string());
     let mut command = Command::new(RIVAL);
     command.args(["-i", &host, "-p", &port, "-P", &port, "-w", "list", "-d"]).arg(folder.path());
@@ -87,11 +86,24 @@ struct Load {
     tracker: SocketAddr,
     hashes: Vec<String>,
     asked: Cell<usize>,
+    /// Each then has another peer id, so that none repeats an earlier one.
+    are_new: bool,
+    began: Instant,
 }
 
 impl Load {
-    fn new(tracker: SocketAddr, torrents: usize) -> Self {
-        Self { tracker, hashes: (0..torrents).map(info_hash).collect(), asked: Cell::new(0) }
+    fn new(tracker: SocketAddr, are_new: bool) -> Self {
+        Self {
+            tracker,
+            hashes: (0..TORRENTS).map(info_hash).collect(),
+            asked: Cell::new(0),
+            are_new,
+            began: Instant::now(),
+        }
+    }
+
+    fn peer_id(&self) -> String {
+        format!("{:020}", if self.are_new { self.began.elapsed().as_nanos() } else { 0 })
     }
 
     /// An info hash and a port.
@@ -124,6 +136,7 @@ impl Load {
             for _ in under_way..FULL.in_flight {
                 let (hash, port) = self.next();
                 request[16..36].copy_from_slice(hash.as_bytes());
+                request[36..56].copy_from_slice(self.peer_id().as_bytes());
                 request[96..].copy_from_slice(&port.to_be_bytes());
                 socket.send(&request).await?;
             }
@@ -145,9 +158,9 @@ impl Load {
         let expected = [format!("10:incompletei{CLIENTS_PER_TORRENT}e"), format!("5:peers{}:", 6 * WANTED)];
         let client = async |_| {
             while goes_on() {
-                let ((hash, port), mut reply) = (self.next(), Vec::with_capacity(1024));
+                let ((hash, port), id, mut reply) = (self.next(), self.peer_id(), Vec::with_capacity(1024));
                 let query =
-                    format!("info_hash={hash}&peer_id={hash}&port={port}&left=1&numwant={WANTED}&compact=1");
+                    format!("info_hash={hash}&peer_id={id}&port={port}&left=1&numwant={WANTED}&compact=1");
                 let mut socket = TcpStream::connect(self.tracker).await?;
                 socket
                     .write_all(
