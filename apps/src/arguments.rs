@@ -2,41 +2,83 @@
 
 use std::{ops::Range, path::PathBuf, time::Duration};
 
-use clap::{ArgGroup, Args, Parser, Subcommand, builder::BoolishValueParser};
+use clap::{ArgGroup, Args, CommandFactory, Parser, Subcommand, ValueEnum, builder::BoolishValueParser};
 
 /// Actors that outlive the machines under them
 #[derive(Parser)]
-#[command(name = "momonga", version)]
+#[command(name = "momonga", version, after_help = examples(&[
+    "demo",
+    "init --data peers/a",
+    "start --data peers/a",
+    "deploy visits --actor counter",
+    r#"call visits/home add '{"amount": 1}'"#,
+]))]
 pub(crate) struct Arguments {
     #[command(subcommand)]
     pub command: Command,
+    /// How to write logs to standard error; RUST_LOG says which
+    #[arg(
+        long,
+        env = "MOMONGA_LOG_FORMAT",
+        value_name = "FORMAT",
+        global = true,
+        default_value = "text",
+        ignore_case = true
+    )]
+    pub log_format: LogFormat,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub(crate) enum LogFormat {
+    Text,
+    Json,
+}
+
+fn examples(lines: &[&str]) -> String {
+    lines.iter().fold("Examples:".to_owned(), |text, line| format!("{text}\n  momonga {line}"))
+}
+
+/// For the name that this program was started by.
+pub(crate) fn completions(shell: clap_complete::Shell) -> String {
+    let program = PathBuf::from(std::env::args_os().next().unwrap_or_default());
+    let (name, mut script) =
+        (program.file_name().and_then(|name| name.to_str()).unwrap_or("momonga"), Vec::new());
+    clap_complete::generate(shell, &mut Arguments::command(), name, &mut script);
+    String::from_utf8_lossy(&script).into_owned()
 }
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
     /// Kill real peers under load until no founder is left, and check every reply
+    #[command(after_help = examples(&["demo --seed 7"]))]
     Demo {
         /// Chooses the victims and the pauses [default: random]
         #[arg(long, env = "MOMONGA_SEED")]
         seed: Option<u64>,
     },
     /// Found a network in a new folder
+    #[command(after_help = examples(&["init --data /var/lib/momonga"]))]
     Init {
         #[command(flatten)]
         data: Data,
     },
     /// Run a peer
+    #[command(after_help = examples(&["start --data peers/a", "start --data peers/b --join TICKET --listen 127.0.0.1:7401 --http 127.0.0.1:7481"]))]
     Start(Start),
     /// Print what a new peer needs to join: the network's secret and this running peer's address
+    #[command(after_help = examples(&["ticket --data peers/a"]))]
     Ticket {
         #[command(flatten)]
         data: Data,
     },
     /// Create a service, or upgrade one that runs WebAssembly
+    #[command(after_help = examples(&["deploy sessions --actor kv --shards 16", "deploy visits --wasm counter.wasm"]))]
     Deploy(Deploy),
     /// Move a service to a zone or to given peers, while it serves
+    #[command(after_help = examples(&["move orders --zone eu", "move orders --anywhere"]))]
     Move(Move),
     /// Copy a service, as it is at one moment, to a new name
+    #[command(after_help = examples(&["fork orders orders-test"]))]
     Fork {
         /// The service's name
         name: String,
@@ -46,26 +88,54 @@ pub(crate) enum Command {
         remote: Remote,
     },
     /// Delete a service and all its data
+    #[command(after_help = examples(&["remove orders-test"]))]
     Remove {
         /// The service's name
         name: String,
         #[command(flatten)]
         remote: Remote,
     },
-    /// Print a bearer token for this network: for everything, or only for calls to some services
+    /// Move everything off a peer, and say when it is safe to switch off
+    #[command(after_help = examples(&["drain --url http://127.0.0.1:7481", "drain 3fa1c2d490c2e7b1 --cancel"]))]
+    Drain(Drain),
+    /// Write a checksummed copy of a service, with all its shards as they are at one moment
+    #[command(after_help = examples(&["backup orders --file orders.backup"]))]
+    Backup {
+        /// The service's name
+        name: String,
+        /// Where to write it; a file that is there is replaced once the new one is whole
+        #[arg(long, env = "MOMONGA_FILE")]
+        file: PathBuf,
+        #[command(flatten)]
+        remote: Remote,
+    },
+    /// Create a service from a backup, in this network or any other
+    #[command(after_help = examples(&["restore orders --file orders.backup"]))]
+    Restore(Restore),
+    /// Print a bearer token for this network: for everything, or only for some services and topics
+    #[command(after_help = examples(&["token --data peers/a --service visits --valid-for 30d"]))]
     Token(Token),
     /// Call an actor, and print its reply
+    #[command(after_help = examples(&["call visits/home get", r#"call visits/home add '{"amount": 1}' --idempotency-key visit-17"#]))]
     Call(Call),
     /// Show the members, leader and health of services
+    #[command(after_help = examples(&["status", "status visits --json"]))]
     Status(Status),
     /// List the peers, with their zones and addresses
+    #[command(after_help = examples(&["peers --json"]))]
     Peers(Peers),
     /// Estimate how long a virtual peer lives with each number of members
+    #[command(after_help = examples(&["plan --half-life 30d"]))]
     Plan(Plan),
     /// Run whole networks under random faults in simulated time, and check every call
+    #[command(after_help = examples(&["simulate --seeds 1000", "simulate --seed 17 --trace"]))]
     Simulate(Simulate),
     /// Measure a network's throughput and latency on a temporary service, and check the writes
+    #[command(after_help = examples(&["bench --rate 5000 --for 1m"]))]
     Bench(Bench),
+    /// Print the completions for a shell
+    #[command(after_help = examples(&["completions bash"]))]
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Args)]
@@ -181,6 +251,34 @@ pub(crate) struct Move {
     /// Move only this shard, counted from 0 [default: all]
     #[arg(long, env = "MOMONGA_SHARD", value_name = "N")]
     pub shard: Option<u32>,
+    #[command(flatten)]
+    pub remote: Remote,
+}
+
+#[derive(Args)]
+pub(crate) struct Drain {
+    /// Its id, from `momonga peers` [default: the peer at --url]
+    pub peer: Option<String>,
+    /// Let it take work again
+    #[arg(long, env = "MOMONGA_CANCEL", value_parser = BoolishValueParser::new())]
+    pub cancel: bool,
+    #[command(flatten)]
+    pub remote: Remote,
+}
+
+#[derive(Args)]
+pub(crate) struct Restore {
+    /// The name for the service, which must be free
+    pub name: String,
+    /// From `momonga backup`
+    #[arg(long, env = "MOMONGA_FILE")]
+    pub file: PathBuf,
+    /// The members of each virtual peer [default: as it had]
+    #[arg(long, env = "MOMONGA_REPLICAS")]
+    pub replicas: Option<u32>,
+    /// Keep all members within this zone, or with '' within none [default: as it was]
+    #[arg(long, env = "MOMONGA_ZONE")]
+    pub zone: Option<String>,
     #[command(flatten)]
     pub remote: Remote,
 }
@@ -348,4 +446,20 @@ fn announce_interval(text: &str) -> Result<Duration, String> {
 
 fn duration(text: &str) -> Result<Duration, &'static str> {
     humantime::parse_duration(text.trim()).map_err(|_| "write a duration like 10s or 500ms")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_command_has_examples_that_parse() {
+        let all = Arguments::command();
+        for command in all.get_subcommands().chain([&all]) {
+            for example in command.get_after_help().unwrap().to_string().lines().skip(1) {
+                let parsed = Arguments::try_parse_from(example.replace(": ", ":").split_whitespace());
+                assert!(parsed.is_ok(), "{example}");
+            }
+        }
+    }
 }

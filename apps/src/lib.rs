@@ -16,6 +16,7 @@ mod arguments;
 pub mod bench;
 mod commands;
 mod demo;
+mod operations;
 mod output;
 #[doc(hidden)]
 pub mod plan;
@@ -30,7 +31,7 @@ use std::{
     process::ExitCode,
 };
 
-use arguments::{Arguments, Command};
+use arguments::{Arguments, Command, LogFormat};
 use clap::Parser;
 use momonga::Kinds;
 use tracing_subscriber::EnvFilter;
@@ -55,15 +56,19 @@ pub fn built_in_kinds() -> Kinds {
 
 /// Runs the command that the process was started with. Peers that it starts can run `kinds`.
 pub fn main(kinds: Kinds) -> ExitCode {
-    let command = Arguments::parse().command;
+    let Arguments { command, log_format } = Arguments::parse();
     // The simulator keeps its own record of what is logged.
     if !matches!(command, Command::Simulate(_)) {
-        start_logging();
+        start_logging(log_format);
     }
 
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     match runtime.map_err(Failure::from).and_then(|runtime| runtime.block_on(run(command, kinds))) {
         Ok(()) => ExitCode::SUCCESS,
+        Err(failure) if log_format == LogFormat::Json && tracing::enabled!(tracing::Level::ERROR) => {
+            tracing::error!("{}", output::explain(&failure));
+            ExitCode::FAILURE
+        }
         Err(failure) => {
             eprintln!("error: {}", output::printable(&output::explain(&failure)));
             ExitCode::FAILURE
@@ -71,11 +76,14 @@ pub fn main(kinds: Kinds) -> ExitCode {
     }
 }
 
-fn start_logging() {
+fn start_logging(format: LogFormat) {
     let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("info"));
     let logs = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).with_writer(io::stderr);
     // A program that has set up its own logging keeps it.
-    _ = logs.with_ansi(io::stderr().is_terminal()).try_init();
+    _ = match format {
+        LogFormat::Text => logs.with_ansi(io::stderr().is_terminal()).try_init(),
+        LogFormat::Json => logs.json().flatten_event(true).try_init(),
+    };
 }
 
 async fn run(command: Command, kinds: Kinds) -> Result<(), Failure> {
@@ -90,6 +98,13 @@ async fn run(command: Command, kinds: Kinds) -> Result<(), Failure> {
         Command::Move(arguments) => services::move_service(arguments).await,
         Command::Fork { name, copy, remote } => services::fork(&name, &copy, &remote).await,
         Command::Remove { name, remote } => services::remove(&name, &remote).await,
+        Command::Drain(arguments) => operations::drain(arguments).await,
+        Command::Backup { name, file, remote } => operations::backup(&name, &file, &remote).await,
+        Command::Restore(arguments) => operations::restore(arguments).await,
+        Command::Completions { shell } => {
+            output::print(&arguments::completions(shell));
+            Ok(())
+        }
         Command::Token(arguments) => commands::token(arguments),
         Command::Call(arguments) => commands::call(arguments).await,
         Command::Status(arguments) => commands::status(arguments).await,

@@ -5,13 +5,15 @@ mod bank;
 mod history;
 mod lists;
 
-use std::{cell::Cell, time::Duration};
+use std::{cell::Cell, io::Cursor, time::Duration};
 
 use bank::Bank;
 use futures_util::future::join_all;
 pub use lists::module as list_module;
 use lists::{List, Lists};
-use momonga::{Client, Deployment, Destination, Error, ErrorCode, JsonCall, Kinds, ModuleDeployment};
+use momonga::{
+    Client, Deployment, Destination, Error, ErrorCode, JsonCall, Kinds, ModuleDeployment, RestoreOptions,
+};
 
 /// Deployed and removed again and again.
 const SCRATCH: &str = "scratch";
@@ -58,7 +60,7 @@ pub struct Plan {
     pub administers: bool,
     /// Whether the lists are in WebAssembly.
     pub sandboxed: bool,
-    /// Whether the lists are moved and forked meanwhile, and if they are sandboxed, upgraded.
+    /// Whether peers are drained meanwhile, and the lists moved, forked, backed up, and if they are sandboxed, upgraded.
     pub travels: bool,
 }
 
@@ -145,6 +147,9 @@ impl<'a, S: Stage> Trial<'a, S> {
     pub async fn tidy(&self) -> Result<(), String> {
         let client = self.stage.client();
         if self.plan.travels {
+            for peer in client.peers(None).await.map_err(|it| it.to_string())?.items {
+                client.cancel_drain(Some(&peer.id)).await.map_err(|it| it.to_string())?;
+            }
             // Its zone may have too few peers by now.
             client
                 .move_service(lists::SERVICE, None, Destination::Anywhere)
@@ -175,7 +180,7 @@ impl<'a, S: Stage> Trial<'a, S> {
     async fn travel(&self) -> Result<(), String> {
         let (stage, client) = (self.stage, self.stage.client());
         while self.plan.travels && !self.ending.get() {
-            match stage.random(4) {
+            match stage.random(5) {
                 0 if self.plan.sandboxed => {
                     let module = lists::module(stage.random(3) as u8);
                     _ = client.deploy_module(ModuleDeployment::new(lists::SERVICE, module)).await;
@@ -183,12 +188,20 @@ impl<'a, S: Stage> Trial<'a, S> {
                 1 if self.forks.get() < 2 => {
                     let (name, began) =
                         (format!("{FORK}{}", self.forks.replace(self.forks.get() + 1)), stage.now());
-                    // The second try finishes what a fault has left of the first.
-                    if client.fork(lists::SERVICE, &name).await.is_ok()
-                        || client.fork(lists::SERVICE, &name).await.is_ok()
-                    {
-                        tracing::debug!("a fork is checked");
+                    if self.copy(&client, &name).await {
                         self.lists.check_fork(&client, &name, began).await?;
+                    }
+                }
+                2 => {
+                    let peers = client.peers(None).await.map(|page| page.items).unwrap_or_default();
+                    let Some(peer) = peers.get(stage.random(peers.len().max(1) as u64) as usize) else {
+                        stage.pause(Duration::from_secs(1)).await;
+                        continue;
+                    };
+                    _ = client.drain(Some(&peer.id)).await;
+                    stage.pause(Duration::from_secs(4)).await;
+                    if client.cancel_drain(Some(&peer.id)).await.is_ok_and(|it| it.copies == 0) {
+                        tracing::debug!("a peer was drained");
                     }
                 }
                 _ => {
@@ -213,6 +226,23 @@ impl<'a, S: Stage> Trial<'a, S> {
             stage.pause(Duration::from_secs(2)).await;
         }
         Ok(())
+    }
+
+    /// By a fork, or through a backup. A second try finishes what a fault has left of the first.
+    async fn copy(&self, client: &Client, name: &str) -> bool {
+        if self.stage.random(2) == 0 {
+            let fork = async || client.fork(lists::SERVICE, name).await.is_ok();
+            return (fork().await || fork().await).then(|| tracing::debug!("a fork is checked")).is_some();
+        }
+        let mut file = Vec::new();
+        if client.backup(lists::SERVICE, &mut file).await.is_err() {
+            return false;
+        }
+        let restore =
+            async || client.restore(name, Cursor::new(&file), RestoreOptions::default()).await.is_ok();
+        (restore().await || restore().await)
+            .then(|| tracing::debug!("a restored backup is checked"))
+            .is_some()
     }
 
     /// The answers do not matter: this is to be interrupted at every step, and to leave nothing behind.

@@ -24,6 +24,8 @@ pub struct Vitals {
     pub free_bytes: Option<u64>,
     /// The same for peers with the same kinds of actor, in the same versions.
     pub program: u32,
+    /// It is being drained or stopped, and takes no work.
+    pub is_leaving: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -143,7 +145,8 @@ mod tests {
 
     fn candidate(zone: &str, change: fn(&mut Vitals)) -> Candidate {
         let uptime = Duration::from_hours(24);
-        let mut vitals = Vitals { uptime, copies: 4, leads: 1, free_bytes: Some(1 << 40), program: 0 };
+        let mut vitals =
+            Vitals { uptime, copies: 4, leads: 1, free_bytes: Some(1 << 40), program: 0, is_leaving: false };
         change(&mut vitals);
         Candidate {
             contact: Contact {

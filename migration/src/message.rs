@@ -64,6 +64,11 @@ pub enum Message {
         request: u64,
     },
     Relieve(Relief),
+    /// "My peer is being drained. Give my seat to this one, or if you can do with fewer members, to nobody."
+    Resign {
+        epoch: u64,
+        successor: Option<Contact>,
+    },
     /// From the leader, for as long as it works on that.
     Relieving,
 }

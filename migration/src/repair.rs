@@ -144,6 +144,21 @@ impl Repair {
         }
     }
 
+    pub fn handle_resign(&mut self, context: &mut Context, peer: PeerId, epoch: u64) {
+        let configuration = context.replica.configuration();
+        let Some(seat) = configuration.peers().position(|member| member == peer) else { return };
+        if epoch != configuration.epoch || self.recruit().is_some() || !context.replica.is_open() {
+            return;
+        }
+        let (members, _) = self.examine(context);
+        if members.len() > self.size.fallback
+            && members[seat] == Health::InStep
+            && members.iter().all(Health::works)
+        {
+            self.hand_over(context, Some(seat), None);
+        }
+    }
+
     pub fn handle_progress(
         &mut self,
         context: &mut Context,

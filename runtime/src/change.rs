@@ -3,13 +3,16 @@
 //! A module, or the state for a fork, is a *cargo*: it comes through the log in pieces, and takes effect in one
 //! entry. The first shard numbers the cargoes, and every shard turns away pieces of any but the latest.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use momonga_base::{Contact, PeerId, Zone};
 use serde::{Deserialize, Serialize};
 
 use crate::Destination;
+
+/// For [`Capture::Keep`].
+pub(crate) const KEEP_INTERVAL: Duration = Duration::from_secs(15);
 
 /// It is logged, and applied once.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -94,7 +97,7 @@ impl PartialEq for Placement {
 /// If all shards confirm after all have frozen, their copies show one moment: the one between the two rounds.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) enum Capture {
-    /// Takes a copy, and yields its encoded edition. With `hold`, the leader logs nothing more for a few seconds, or until the thaw.
+    /// Takes a copy, and yields its encoded edition and version. With `hold`, the leader logs nothing more for a few seconds, or until the thaw.
     Freeze {
         hold: bool,
     },

@@ -1,5 +1,6 @@
 //! The client: once-only calls through whichever peer answers.
 
+mod backups;
 mod connection;
 mod membership;
 mod remote;
@@ -10,6 +11,7 @@ mod tls;
 use std::{fmt, pin::Pin, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
+pub use backups::RestoreOptions;
 use bytes::Bytes;
 pub use membership::Membership;
 use membership::Memberships;
@@ -20,8 +22,9 @@ use serde::de::DeserializeOwned;
 pub use subscription::Subscription;
 
 use crate::{
-    Actor, Applied, Call, CallError, Deployed, Deployment, Destination, Error, ErrorCode, JsonCall,
+    Actor, Applied, Call, CallError, Deployed, Deployment, Destination, Drain, Error, ErrorCode, JsonCall,
     ModuleDeployment, Outcome, Page, PeerInfo, Service, ServiceStatus,
+    backup::Step,
     call::{CallerId, ClientCall, Reply},
     limits::{self, DEFAULT_TIMEOUT},
     protocol::{Management, Request},
@@ -137,6 +140,18 @@ impl Client {
         self.manage(Management::Remove(name.to_owned())).await
     }
 
+    /// Has a peer move everything to others, and tells how far that is. Repeat it until no copies are left.
+    ///
+    /// Without an id, it is whichever of this client's peers answers. A peer that restarts takes work again.
+    pub async fn drain(&self, peer: Option<&str>) -> Result<Drain, Error> {
+        self.manage(Management::Drain { peer: peer.map(str::to_owned), is_draining: true }).await
+    }
+
+    /// Lets a peer that is being drained take work again.
+    pub async fn cancel_drain(&self, peer: Option<&str>) -> Result<Drain, Error> {
+        self.manage(Management::Drain { peer: peer.map(str::to_owned), is_draining: false }).await
+    }
+
     /// Asks each virtual peer of a service how it is.
     pub async fn status(&self, name: &str) -> Result<ServiceStatus, Error> {
         self.manage(Management::Status(name.to_owned())).await
@@ -153,10 +168,18 @@ impl Client {
     }
 
     async fn manage<T: DeserializeOwned>(&self, request: Management) -> Result<T, Error> {
+        serde_json::from_slice(&self.request(request).await?)
+            .map_err(|cause| Error::bad_reply(cause).in_doubt(true))
+    }
+
+    async fn request(&self, request: Management) -> Reply {
         // A repeated removal could strike a new service of the same name, and a repeated fork would meet its own copy.
         let (changes, may_repeat, timeout) = match request {
             Management::Remove(_) => (true, false, MANAGEMENT_TIMEOUT),
-            Management::Deploy(_) => (true, true, MANAGEMENT_TIMEOUT),
+            Management::Backup(Step::Put { .. }) => (true, false, TRANSFER_TIMEOUT),
+            Management::Backup(Step::Prepare { .. } | Step::Start { .. }) => (true, true, TRANSFER_TIMEOUT),
+            Management::Backup(_) => (false, true, TRANSFER_TIMEOUT),
+            Management::Deploy(_) | Management::Drain { .. } => (true, true, MANAGEMENT_TIMEOUT),
             Management::DeployModule(_) | Management::Move { .. } => (true, true, TRANSFER_TIMEOUT),
             Management::Fork { .. } => (true, false, TRANSFER_TIMEOUT),
             Management::Status(_) | Management::Services { .. } | Management::Peers { .. } => {
@@ -167,10 +190,7 @@ impl Client {
         let (mut choice, mut in_doubt) = (Choice::default(), false);
         loop {
             let error = match self.transport.exchange(choice, &request, timeout).await {
-                Ok(json) => {
-                    return serde_json::from_slice(&json)
-                        .map_err(|cause| Error::bad_reply(cause).in_doubt(changes));
-                }
+                Ok(reply) => return Ok(reply),
                 Err(error) => error,
             };
             in_doubt |= changes && error.applied() == Applied::Unknown;

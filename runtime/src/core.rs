@@ -11,6 +11,7 @@ mod host;
 mod joining;
 pub(crate) mod keys;
 mod message;
+mod metrics;
 mod network;
 mod recovery;
 mod settings;
@@ -31,6 +32,7 @@ use joining::Joining;
 pub(crate) use message::Message;
 use momonga_base::{Contact, PeerId, Time, codec, disk::Disk};
 
+use metrics::{Exposition, Metrics};
 use momonga_migration::{Heartbeat, Observation};
 use momonga_overlay::{Output, Overlay, Tether};
 use network::Network;
@@ -49,6 +51,8 @@ use crate::{
 
 /// How often to send [`Event::Tick`].
 pub(crate) const TICK: Duration = Duration::from_millis(20);
+/// How long a peer that stops waits for others to take over its leads, and to hear its topics' streams end.
+const FAREWELL: Duration = Duration::from_secs(2);
 const LOCATE_INTERVAL: Duration = Duration::from_millis(500);
 
 pub(crate) struct Core {
@@ -60,6 +64,7 @@ pub(crate) struct Core {
     topics: Topics,
     next_locate: Time,
     standing: Standing,
+    stopping_since: Option<Time>,
 }
 
 /// What every part of the core works with.
@@ -75,6 +80,7 @@ struct Shared {
     /// Background work that the parts have asked for.
     chores: Vec<Chore>,
     assignments: Vec<Assignment>,
+    metrics: Metrics,
 }
 
 /// Who waits for a call.
@@ -108,6 +114,7 @@ impl Core {
             commands,
             chores,
             assignments,
+            metrics: Metrics::default(),
         };
         let host = Host::open(&mut shared, wal, replicas, snapshots)?;
         Ok(Self {
@@ -119,6 +126,7 @@ impl Core {
             topics: Topics::default(),
             next_locate: now.time,
             standing: Standing::new(run),
+            stopping_since: None,
         })
     }
 
@@ -126,9 +134,11 @@ impl Core {
         self.shared.network.me()
     }
 
-    /// Whether the snapshots that [`Event::Stopping`] asked for are written.
+    /// Whether all that [`Event::Stopping`] asked for is done.
     pub fn is_tidy(&self) -> bool {
+        let may_wait = self.stopping_since.is_some_and(|since| self.shared.now - since < FAREWELL);
         self.host.is_tidy()
+            && !(may_wait && (self.host.has_leads_to_give() || self.topics.has_open_streams()))
     }
 
     pub fn handle(&mut self, now: Now, event: Event) {
@@ -158,7 +168,11 @@ impl Core {
             Event::DiskDone { tag, bytes } => host.handle_disk(shared, tag, bytes),
             Event::Performed { ticket, result } => self.errands.deliver(ticket, Delivery::Performed(result)),
             Event::Checked { ticket, module } => self.errands.deliver(ticket, Delivery::Checked(module)),
-            Event::Stopping => host.tidy_up(),
+            Event::Stopping => {
+                self.stopping_since = Some(now.time);
+                self.topics.end_streams();
+                host.tidy_up();
+            }
             Event::Executed(finished) => host.handle_executed(shared, finished),
             Event::Order { client, order } => self.handle_order(client, order),
         }
@@ -173,6 +187,10 @@ impl Core {
             }
             Order::Manage(request) => errands.serve(shared, client, request),
             Order::Hold { seat, presence } => errands.hold(shared, client, seat, presence),
+            Order::Metrics => {
+                let text = self.expose();
+                self.shared.respond(client, Ok(text.into()));
+            }
             Order::Topic(request) => self.topics.serve(shared, request, None, Waiter::Client(client)),
             Order::Scan { range, limit } => errands.scan(client, range, limit),
             Order::Poll { range, ticket } => {
@@ -180,6 +198,27 @@ impl Core {
                 shared.respond(client, Ok(Bytes::new()));
             }
         }
+    }
+
+    fn expose(&self) -> String {
+        let (mut out, network) = (Exposition::default(), &self.shared.network);
+        out.labelled("build_info", "The version of Momonga.", "version", [(env!("CARGO_PKG_VERSION"), 1)]);
+        out.single("joined", "1 once this peer has found its network.", self.joining.has_joined().into());
+        out.single(
+            "neighbours",
+            "Peers that its tables in the overlay point at.",
+            network.overlay.neighbours().len() as u64,
+        );
+        let silent = network.detector.watched().filter(|peer| !network.detector.is_live(*peer));
+        out.single(
+            "silent_colleagues",
+            "Peers that share a virtual peer with it, and do not answer.",
+            silent.count() as u64,
+        );
+        self.shared.metrics.expose(&mut out);
+        self.host.expose(&self.shared, &mut out);
+        self.topics.expose(&mut out);
+        out.0
     }
 
     /// Acts on the events since the last call, and returns what the shell is to do.
@@ -238,6 +277,13 @@ impl Core {
                 shared.network.send(from.id, Message::Vitals { ticket, vitals: host.vitals(shared) })
             }
             Message::Vitals { ticket, vitals } => self.errands.deliver(ticket, Delivery::Vitals(vitals)),
+            Message::Drain { ticket, is_draining } => {
+                let progress = host.set_draining(shared, is_draining);
+                shared.network.send(from.id, Message::Draining { ticket, progress });
+            }
+            Message::Draining { ticket, progress } => {
+                self.errands.deliver(ticket, Delivery::Draining(progress))
+            }
             Message::Recheck => self.recheck(from.id),
             Message::Heartbeat(heartbeat, tally) => self.handle_heartbeat(from, heartbeat, tally),
             Message::LostWrites { incarnation, of_run } => {
@@ -285,7 +331,7 @@ impl Core {
     }
 
     fn settle_calls(&mut self) -> bool {
-        let mut settled = self.caller.take_settled();
+        let mut settled = self.caller.take_settled(&mut self.shared);
         settled.append(&mut self.topics.settled);
         let any = !settled.is_empty();
         for (waiter, reply) in settled {

@@ -80,6 +80,8 @@ pub enum ErrorCode {
     Interrupted,
     /// A subscriber may have missed messages of its topic.
     Gap,
+    /// A backup is damaged, or cannot be read or written.
+    BadBackup,
 }
 
 impl Error {

@@ -102,6 +102,8 @@ impl Gateway {
             .route("/v1/health", get(health))
             .route("/v1/peer", get(async || json(StatusCode::OK, info)))
             .route("/v1/peers", get(peers))
+            .route("/v1/peers/{id}/drain", put(drain).delete(drain))
+            .route("/metrics", get(metrics))
             .route("/v1/services", get(services::list))
             .route(
                 "/v1/services/{name}",
@@ -144,6 +146,16 @@ struct Paging {
 
 async fn peers(session: Admitted, paging: InQuery<Paging>) -> Answer {
     session.manage(Management::Peers { after: paging?.0.cursor }).await
+}
+
+async fn drain(session: Admitted, method: Method, id: InPath<String>) -> Answer {
+    session.manage(Management::Drain { peer: Some(id?.0), is_draining: method == Method::PUT }).await
+}
+
+/// They name nothing, so any token will do.
+async fn metrics(session: Admitted) -> Answer {
+    let text = session.relay.ask(Order::Metrics).await?;
+    Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4")], text).into_response())
 }
 
 #[derive(Deserialize)]

@@ -58,6 +58,7 @@ cfg_if::cfg_if! {
         #[derive(Clone, Debug)]
         pub enum Client {}
     } else {
+        mod backup;
         mod call;
         mod change;
         mod client;
@@ -85,11 +86,11 @@ cfg_if::cfg_if! {
         /// For implementing [`Worker`].
         pub use async_trait::async_trait;
         pub use call::JsonCall;
-        pub use client::{Client, ClientOptions, Membership, Subscription};
+        pub use client::{Client, ClientOptions, Membership, RestoreOptions, Subscription};
         pub use error::PeerError;
         pub use peer::{Peer, PeerOptions};
         pub use service::{
-            Deployed, Deployment, ModuleDeployment, Page, PeerInfo, ServiceStatus, State, VirtualPeerStatus,
+            Deployed, Deployment, Drain, ModuleDeployment, Page, PeerInfo, ServiceStatus, State, VirtualPeerStatus,
         };
         pub use shell::Ticket;
         pub use simulator::{Simulation, simulate};

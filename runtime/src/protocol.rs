@@ -1,13 +1,13 @@
 //! What a client can ask of a peer, whether over HTTP, over its own connection or in the same process.
 //!
-//! Every answer is a [`crate::call::Reply`]. It is JSON for calls and for management.
+//! Every answer is a [`crate::call::Reply`]. It is JSON for calls, and for management other than backups.
 
 use std::{sync::Arc, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Deployment, Destination, Error, ModuleDeployment,
+    Deployment, Destination, Error, ModuleDeployment, backup,
     call::{ClientCall, Operation, Origin},
     core::Order,
     limits,
@@ -66,6 +66,12 @@ pub(crate) enum Management {
         name: String,
         copy: String,
     },
+    /// Without an id, it is the peer that is asked.
+    Drain {
+        peer: Option<String>,
+        is_draining: bool,
+    },
+    Backup(backup::Step),
 }
 
 impl Request {
@@ -84,6 +90,9 @@ impl Request {
             Self::Manage(Management::Deploy(deployment)) => Some(&deployment.name),
             Self::Manage(Management::DeployModule(deployment)) => Some(&deployment.name),
             Self::Manage(Management::Fork { copy, .. }) => Some(copy),
+            Self::Manage(Management::Backup(backup::Step::Prepare { deployment, .. })) => {
+                Some(&deployment.name)
+            }
             Self::Ping | Self::Abandon | Self::Manage(_) | Self::Topic(_) => None,
         }
     }

@@ -220,6 +220,20 @@ impl PeerInfo {
     }
 }
 
+/// How far a peer is drained.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Drain {
+    /// Its id.
+    pub peer: String,
+    /// The copies of virtual peers that it still has. With none, it is safe to switch off.
+    pub copies: u32,
+    /// Those among them that wait for their other members to work.
+    pub waiting: u32,
+    /// Those that no other peer can take.
+    pub stranded: u32,
+}
+
 /// Part of a listing.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -239,7 +253,7 @@ pub(crate) struct Service {
     /// Of the actor's code when it was deployed.
     pub version: u32,
     pub deployment: Deployment,
-    /// The number of the service that it is a fork of.
+    /// The number of the service that it is a fork of, or the mark of the backup that it is restored from.
     pub source: Option<u64>,
 }
 

@@ -224,6 +224,11 @@ async fn meet_sponsor(credentials: &Credentials, addresses: &[Arc<str>]) -> Resu
             Some((_, HandshakeError::Unreachable(_))) if Instant::now() < deadline => {
                 sleep(Duration::from_millis(100)).await
             }
+            Some((address, cause @ HandshakeError::OtherVersion(_))) => {
+                return Err(PeerError(format!(
+                    "cannot join through {address}: {cause}; run the same version here"
+                )));
+            }
             Some((address, cause)) => {
                 return Err(PeerError(format!(
                     "cannot join through {address}: {cause}; get a fresh ticket from a running peer with `momonga ticket`"

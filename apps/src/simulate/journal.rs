@@ -14,7 +14,7 @@ use tracing::{
 };
 
 /// The starts of log messages. A run that never reaches one of these proves less than it seems to.
-pub(super) const RARE_EVENTS: [&str; 25] = [
+pub(super) const RARE_EVENTS: [&str; 27] = [
     "an election",
     "a hand-over",
     "a stop was proposed and lost",
@@ -40,6 +40,8 @@ pub(super) const RARE_EVENTS: [&str; 25] = [
     "a copy votes again",
     "one of two twins stopped",
     "a fork is checked",
+    "a restored backup is checked",
+    "a peer was drained",
 ];
 
 #[derive(Default)]

@@ -151,7 +151,7 @@ fn every_route_in_the_openapi_description_is_served() {
             // This name is refused, and so begins no endless stream.
             let path = path.replace("{topic}", "%ff").replace(['{', '}'], "");
             let reply = network.peers[0].request(&format!("{} {path}", method.to_uppercase()), "");
-            assert!(reply.status != 405 && reply.json()["code"] != "unknown_route", "{method} {path}");
+            assert!(reply.status != 405 && !reply.body.contains("unknown_route"), "{method} {path}");
         }
     }
 }

@@ -13,6 +13,7 @@ mod harness;
 mod http;
 mod limits;
 mod modules;
+mod operations;
 mod seeds;
 mod simulated;
 mod starting;

@@ -64,8 +64,8 @@ impl Caller {
         }
     }
 
-    pub fn take_settled(&mut self) -> Vec<(Waiter, Reply)> {
-        self.ledger.take_settled()
+    pub fn take_settled(&mut self, shared: &mut Shared) -> Vec<(Waiter, Reply)> {
+        self.ledger.take_settled(shared)
     }
 
     pub fn handle_sighting(&mut self, shared: &mut Shared, from: PeerId, sighting: Sighting) {

@@ -4,6 +4,7 @@
 //! core polls it when an answer that it waits for has come, so it is as deterministic as the rest.
 
 mod attendance;
+mod backups;
 mod chores;
 mod forking;
 mod jobs;
@@ -232,6 +233,8 @@ async fn manage(port: &Port, kinds: &Kinds, request: Management) -> Reply {
             let copy = forking::fork(port, kinds, &source, &copy, key).await?;
             to_json(&reports::examine(port, &copy).await)
         }
+        Management::Drain { peer, is_draining } => to_json(&moving::drain(port, peer, is_draining).await?),
+        Management::Backup(step) => backups::take(port, kinds, step).await?,
         Management::Remove(name) => to_json(&lifecycle::remove(port, &name).await?),
         Management::Status(name) => to_json(&reports::status(port, &name).await?),
         Management::Services { after } => to_json(&reports::services(port, after).await?),

@@ -138,6 +138,8 @@ pub(crate) enum Order {
     },
     Manage(Management),
     Topic(TopicRequest),
+    /// Yields the text for Prometheus.
+    Metrics,
     /// Answered when the tether snaps, or `presence` dies.
     Hold {
         seat: Seat,

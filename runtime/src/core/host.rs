@@ -2,10 +2,12 @@
 
 mod balance;
 mod copy;
+mod departure;
 mod desk;
 mod duties;
 mod feed;
 mod gauge;
+mod levels;
 mod reads;
 mod samples;
 mod schedule;
@@ -21,6 +23,7 @@ use std::{
 
 use bytes::Bytes;
 use copy::{Commons, VirtualPeerCopy};
+use departure::Departure;
 use gauge::Gauge;
 use momonga_base::{PeerId, Time, VirtualPeerId, Zone, codec};
 use momonga_consensus::{
@@ -55,6 +58,7 @@ pub(super) struct Host {
     /// When this peer started, or was last alone.
     in_touch_since: Time,
     gauge: Gauge,
+    departure: Departure,
 }
 
 impl Host {
@@ -73,6 +77,7 @@ impl Host {
             committing_since: None,
             in_touch_since: shared.now,
             gauge: Gauge::default(),
+            departure: Departure::default(),
         };
         for replica in replicas {
             let found = snapshots.remove(&replica.id()).unwrap_or_default();
@@ -143,6 +148,7 @@ impl Host {
         if let migration::Message::Invite { label, most_copies, .. } = &message
             && most_copies.is_none_or(|most| self.copies.len() < most as usize)
             && !self.copies.contains_key(&id)
+            && !self.departure.is_leaving()
             && let Ok(service) = codec::decode::<Arc<Service>>(label)
             && service.id == id.service
         {
@@ -206,7 +212,7 @@ impl Host {
             .next()
             .map(|(_, copy)| copy.replica.origin());
         let token = earlier.or_else(|| {
-            shared.settings.kinds.can_begin(&service).then_some(())?;
+            (shared.settings.kinds.can_begin(&service) && !self.departure.is_leaving()).then_some(())?;
             let token = Token(shared.rng.u64(..));
             shards.iter().all(|shard| self.create(shared, &service, *shard, token)).then_some(token)
         });
@@ -242,7 +248,10 @@ impl Host {
             }
         }
         self.commons.samples.keep(shared.now, scope.clone(), sample.clone());
-        self.share_copies(shared, scope, sample);
+        match self.departure.is_draining() {
+            true => self.give_seats(shared, scope, sample),
+            false => self.share_copies(shared, scope, sample),
+        }
     }
 
     pub fn handle_scouted(&mut self, shared: &mut Shared, id: VirtualPeerId, peers: Vec<Candidate>) {
@@ -278,7 +287,10 @@ impl Host {
     pub fn handle_disk(&mut self, shared: &mut Shared, tag: DiskTag, bytes: Bytes) {
         match tag {
             DiskTag::Commit => {
-                self.committing_since = None;
+                self.committing_since
+                    .take()
+                    .into_iter()
+                    .for_each(|since| shared.metrics.syncs.add(shared.now - since));
                 self.commons.wal.handle_committed();
                 for id in self.schedule.take_awaiting_commit() {
                     let Some(copy) = self.copies.get_mut(&id) else { continue };
@@ -330,8 +342,9 @@ impl Host {
         }
     }
 
-    /// Takes snapshots, so that the next run has few calls to run again.
+    /// Gives away the leads, and takes snapshots, so that the next run has few calls to run again.
     pub fn tidy_up(&mut self) {
+        self.begin_stopping();
         for (id, copy) in &mut self.copies {
             copy.want_snapshot();
             self.schedule.touch(*id, News::Any);
@@ -349,7 +362,10 @@ impl Host {
         if !shared.network.overlay.is_joined() {
             self.in_touch_since = shared.now;
         }
-        self.begin_round_if_due(shared);
+        match self.departure.is_leaving() {
+            true => self.depart(shared),
+            false => self.begin_round_if_due(shared),
+        }
     }
 
     /// Advances the copies that something has happened to. Returns whether there were any.

@@ -37,6 +37,14 @@ pub(crate) enum Message {
         ticket: u64,
         vitals: Vitals,
     },
+    Drain {
+        ticket: u64,
+        is_draining: bool,
+    },
+    Draining {
+        ticket: u64,
+        progress: crate::Drain,
+    },
     Overlay(momonga_overlay::Message),
     Consensus(VirtualPeerId, Envelope),
     Migration(VirtualPeerId, momonga_migration::Message),

@@ -28,7 +28,7 @@ use relay::Relay;
 use repeats::Repeats;
 use subscribers::Subscribers;
 
-use super::{Shared, Waiter, errands::Chore, keys};
+use super::{Shared, Waiter, errands::Chore, keys, metrics::Exposition};
 use crate::{
     Error,
     call::Reply,
@@ -194,6 +194,21 @@ impl Topics {
             Role::Publisher => self.inlets.get_mut(&topic).map(|it| it.handle_found(cx, number, found)),
         };
         self.touched.insert(topic);
+    }
+
+    /// So that subscribers are told of no gap when this peer stops.
+    pub fn end_streams(&mut self) {
+        self.outlets.values_mut().for_each(Outlet::end_soon);
+        self.touched.extend(self.outlets.keys().cloned());
+    }
+
+    pub fn has_open_streams(&self) -> bool {
+        !self.outlets.values().all(Outlet::is_unheard)
+    }
+
+    pub fn expose(&self, out: &mut Exposition) {
+        let roles = [("subscriber", self.inlets.len() as u64), ("publisher", self.outlets.len() as u64)];
+        out.labelled("topics", "Topics that this peer takes part in.", "role", roles);
     }
 
     pub fn tick(&mut self, now: Time, has_joined: bool) {

@@ -67,7 +67,8 @@ impl From<Error> for Problem {
             ErrorCode::BadRequest
             | ErrorCode::BadArguments
             | ErrorCode::UnknownActor
-            | ErrorCode::BadModule => StatusCode::BAD_REQUEST,
+            | ErrorCode::BadModule
+            | ErrorCode::BadBackup => StatusCode::BAD_REQUEST,
             ErrorCode::UnknownService | ErrorCode::UnknownMethod => StatusCode::NOT_FOUND,
             ErrorCode::Conflict | ErrorCode::ActorDeleted | ErrorCode::Interrupted | ErrorCode::Gap => {
                 StatusCode::CONFLICT

@@ -19,6 +19,11 @@ pub(super) fn invalid(cause: impl ToString) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, cause.to_string())
 }
 
+/// Whether a frame was sound, but of another format version.
+pub(super) fn is_other_version(cause: &io::Error) -> bool {
+    matches!(cause.get_ref().and_then(|inner| inner.downcast_ref()), Some(frame::Error::Version(_)))
+}
+
 pub(super) async fn write_all(stream: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) -> io::Result<()> {
     stream.write_all(bytes).await?;
     stream.flush().await
@@ -113,7 +118,7 @@ impl Frames {
                 }
                 Ok(size) if size <= self.buffer.len() => {}
                 Ok(_) | Err(frame::Error::Incomplete) => return Ok(None),
-                Err(flaw) => return Err(invalid(flaw)),
+                Err(flaw) => return Err(io::Error::new(io::ErrorKind::InvalidData, flaw)),
             }
             self.verified = frame::payload(&self.buffer).map_err(invalid)?.len();
             self.buffer.advance(frame::HEADER_BYTES);

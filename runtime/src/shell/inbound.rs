@@ -4,7 +4,7 @@ use std::{
     collections::HashMap,
     io,
     sync::{Arc, Mutex},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use async_trait::async_trait;
@@ -27,6 +27,7 @@ use crate::{
     lock,
 };
 
+const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
 pub(super) struct Listener {
@@ -41,11 +42,18 @@ struct Reception {
     inboxes: Inboxes,
     /// Dropping the sender ends the connection.
     connections: Mutex<HashMap<(PeerId, Lane), oneshot::Sender<()>>>,
+    warned: Mutex<Option<Instant>>,
 }
 
 impl Listener {
     pub fn new(socket: TcpListener, me: Contact, credentials: Credentials, inboxes: Inboxes) -> Self {
-        let reception = Arc::new(Reception { me, credentials, inboxes, connections: Mutex::default() });
+        let reception = Arc::new(Reception {
+            me,
+            credentials,
+            inboxes,
+            connections: Mutex::default(),
+            warned: Mutex::default(),
+        });
         // Connections that have not proved themselves must leave files for the log.
         Self {
             socket,
@@ -63,8 +71,12 @@ impl Part for Listener {
                 Ok((socket, address)) => {
                     let reception = self.reception.clone();
                     tokio::spawn(async move {
-                        if let Err(cause) = reception.serve(socket, permit).await {
-                            tracing::debug!(%address, %cause, "an incoming connection ended");
+                        match reception.serve(socket, permit).await {
+                            Err(cause) if framing::is_other_version(&cause) && reception.may_warn() => {
+                                tracing::warn!(%address, %cause, "refused a peer of another version; run the same on all");
+                            }
+                            Err(cause) => tracing::debug!(%address, %cause, "an incoming connection ended"),
+                            Ok(()) => {}
                         }
                     });
                 }
@@ -78,6 +90,12 @@ impl Part for Listener {
 }
 
 impl Reception {
+    fn may_warn(&self) -> bool {
+        let mut warned = lock(&self.warned);
+        warned.take_if(|at| at.elapsed() > WARNING_INTERVAL);
+        warned.is_none() && warned.replace(Instant::now()).is_none()
+    }
+
     async fn serve(&self, socket: TcpStream, handshake: OwnedSemaphorePermit) -> io::Result<()> {
         let (hello, mut stream) = self.credentials.accept(socket).await?;
         drop(handshake);

@@ -12,7 +12,7 @@ use tokio::{net::TcpStream, time::timeout};
 use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 
 use super::{
-    framing::{Frames, invalid, write_all},
+    framing::{Frames, invalid, is_other_version, write_all},
     identity::{self, CERTIFIED_NAME, Identity},
 };
 use crate::{PeerError, core::Lane};
@@ -38,8 +38,10 @@ pub(super) enum HandshakeError {
     Unreachable(io::Error),
     #[error("the peer there belongs to another network")]
     OtherNetwork,
-    #[error("what answers there is not a Momonga peer of this version ({0})")]
+    #[error("what answers there is not a Momonga peer ({0})")]
     Unintelligible(io::Error),
+    #[error("the peer there runs another version of Momonga ({0})")]
+    OtherVersion(io::Error),
 }
 
 impl From<io::Error> for HandshakeError {
@@ -48,6 +50,7 @@ impl From<io::Error> for HandshakeError {
             Some(rustls::Error::InvalidCertificate(_) | rustls::Error::AlertReceived(_)) => {
                 Self::OtherNetwork
             }
+            _ if is_other_version(&cause) => Self::OtherVersion(cause),
             _ if cause.kind() == io::ErrorKind::InvalidData => Self::Unintelligible(cause),
             _ => Self::Unreachable(cause),
         }
@@ -115,7 +118,12 @@ impl Credentials {
     pub async fn accept(&self, socket: TcpStream) -> io::Result<(Hello, server::TlsStream<TcpStream>)> {
         let handshake = async {
             let mut stream = self.acceptor.accept(tune(socket)?).await?;
-            let hello = Frames::default().next(&mut stream).await?;
+            let hello = Frames::default().next(&mut stream).await;
+            if hello.as_ref().is_err_and(is_other_version) {
+                // Any frame tells it our version.
+                write_all(&mut stream, &frame::encode(&())).await?;
+            }
+            let hello = hello?;
             if let Hello::Link(contact, _) = &hello {
                 verify(stream.get_ref().1, contact)?;
             }
@@ -140,4 +148,41 @@ fn verify(connection: &CommonState, claimed: &Contact) -> io::Result<()> {
         return Err(invalid("the peer's id is not that of its key"));
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::net::TcpListener;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn both_sides_of_a_link_learn_that_their_versions_differ() {
+        let credentials = Credentials::new(&Identity::new([7; 32]).unwrap()).unwrap();
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let (address, mut later) = (listener.local_addr().unwrap(), frame::encode(&Hello::Greeting));
+        later[2] = 9;
+        let checksum = crc32fast::hash(&later[..11]);
+        later[11..15].copy_from_slice(&checksum.to_le_bytes());
+
+        let accept = async { credentials.accept(listener.accept().await.unwrap().0).await.map(drop) };
+        let connect_as_later = async {
+            let (name, socket) =
+                (CERTIFIED_NAME.try_into().unwrap(), TcpStream::connect(address).await.unwrap());
+            let mut stream = credentials.connector.connect(name, socket).await.unwrap();
+            write_all(&mut stream, &later).await.unwrap();
+            Frames::default().next::<()>(&mut stream).await
+        };
+        let (accepted, answer) = tokio::join!(accept, connect_as_later);
+        assert!(is_other_version(&accepted.unwrap_err()) && answer.is_ok());
+
+        let accept_as_later = async {
+            let mut stream = credentials.acceptor.accept(listener.accept().await.unwrap().0).await.unwrap();
+            write_all(&mut stream, &later).await.unwrap();
+            stream
+        };
+        let address = address.to_string();
+        let refusal = tokio::join!(credentials.greet(&address), accept_as_later).0.unwrap_err().to_string();
+        assert!(refusal.contains("another version") && refusal.contains("format version 9"), "{refusal}");
+    }
 }

@@ -34,13 +34,8 @@ pub fn run(options: &Options) -> Result<Findings, Failure> {
     let (sizes, subscribers): (&[usize], _) =
         if options.small { (&[30], 150) } else { (&[100, 1000, 10_000], 1000) };
 
-    let unheard = on_network(setup, sizes[0], unheard)?;
+    let unheard = on_network(setup, 30, unheard)?;
     findings.expect(unheard == 0, "a topic without subscribers causes no messages");
-
-    let hops = sizes.iter().map(|peers| Ok((*peers as f64, on_network(setup, *peers, hops)?)));
-    let hops = hops.collect::<Result<Vec<_>, Failure>>()?;
-    findings
-        .expect(hops.iter().all(|it| it.1 <= hops[0].1 + HOPS_NOISE), "hops do not grow with the network");
 
     let mut rng = fastrand::Rng::with_seed(options.seed);
     let site = |_| format!("c{}/n{}", rng.u32(..CONTINENTS), rng.u32(..NETWORKS_PER_CONTINENT));
@@ -75,6 +70,9 @@ pub fn run(options: &Options) -> Result<Findings, Failure> {
     findings.expect(returns(&aware) == 0, "no path enters a zone twice");
     findings.expect(returns(&blind) > 0, "some zone-blind paths do, or the check is idle");
 
+    let hops = sizes.iter().map(|peers| on_network(setup, *peers, hops)).collect::<Result<Vec<_>, _>>()?;
+    findings.expect(hops.iter().all(|it| *it <= hops[0] + HOPS_NOISE), "hops do not grow with the network");
+
     let reached = |spreads| {
         let all = millis(spreads);
         (0..=100).map(|percent| (all[(all.len() - 1) * percent / 100], percent as f64)).collect()
@@ -88,21 +86,21 @@ pub fn run(options: &Options) -> Result<Findings, Failure> {
     Ok(findings)
 }
 
-/// Ten peers publish a hundred times a second, after the last subscriber has gone.
+/// Ten peers publish a thousand times each in a minute, after the last subscriber has gone.
 async fn unheard(lab: &Lab) -> Result<u64, Failure> {
     let clients = Vec::from_iter((0..10).map(|peer| lab.client_at(peer)));
     let publish = || try_join_all(clients.iter().map(|client| client.publish("unheard", &0)));
     let subscription = lab.client_at(10).subscribe::<u8>("unheard").await?;
     publish().await?;
     drop(subscription);
-    lab.sleep(seconds(10)).await;
+    lab.sleep(seconds(60)).await;
 
-    let total = async || lab.traffic(seconds(10)).await.iter().map(|(messages, _)| messages).sum::<u64>();
+    let total = async || lab.traffic(seconds(60)).await.iter().map(|(messages, _)| messages).sum::<u64>();
     let (before, idle) = (lab.topic_messages(), total().await);
     let publishing = async {
         for _ in 0..1000 {
             publish().await?;
-            lab.sleep(Duration::from_millis(10)).await;
+            lab.sleep(Duration::from_millis(60)).await;
         }
         Ok::<_, Failure>(())
     };
@@ -157,7 +155,8 @@ async fn across_the_internet(lab: &Lab, sites: &[String]) -> Result<Vec<Spread>,
     let mut spreads = Vec::new();
     for publisher in 0..PUBLISHERS {
         warm_up(lab, "world", publisher, &mut subscribers).await?;
-        lab.sleep(seconds(4)).await;
+        // Until the outlet has learnt how long its receipts take.
+        lab.sleep(seconds(10)).await;
         spreads.push(spread(lab, "world", publisher, &mut subscribers).await?);
     }
     Ok(spreads)

@@ -6,9 +6,9 @@ use momonga_base::Time;
 use smallvec::SmallVec;
 
 use crate::{
-    Error,
+    Error, ErrorCode,
     call::{Operation, Reply},
-    core::Waiter,
+    core::{Shared, Waiter},
     service::Service,
 };
 
@@ -53,6 +53,8 @@ pub(super) struct Ledger {
     calls: usize,
     bytes: usize,
     settled: Vec<(Waiter, Reply)>,
+    /// Of the clients' calls among those: when each was made, and how it failed.
+    ended: Vec<(Time, Option<ErrorCode>)>,
 }
 
 impl Ledger {
@@ -66,6 +68,7 @@ impl Ledger {
         if let Waiter::Client(_) = waiter {
             if self.calls >= MAX_PENDING_CALLS || self.bytes >= MAX_PENDING_BYTES {
                 self.settled.push((waiter, Err(Error::overloaded("this peer has too many calls under way"))));
+                self.ended.push((now, Some(ErrorCode::Overloaded)));
                 return None;
             }
             self.calls += 1;
@@ -84,12 +87,16 @@ impl Ledger {
     pub fn settle(&mut self, call: Pending, reply: Reply) {
         if let Waiter::Client(_) = call.waiter {
             self.calls -= 1;
+            if let Operation::Invoke(_) = call.operation {
+                self.ended.push((call.made, reply.as_ref().err().map(Error::code)));
+            }
             self.bytes -= call.operation.weight();
         }
         self.settled.push((call.waiter, reply));
     }
 
-    pub fn take_settled(&mut self) -> Vec<(Waiter, Reply)> {
+    pub fn take_settled(&mut self, shared: &mut Shared) -> Vec<(Waiter, Reply)> {
+        self.ended.drain(..).for_each(|(made, failure)| shared.metrics.add_call(shared.now - made, failure));
         std::mem::take(&mut self.settled)
     }
 }

@@ -5,6 +5,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use bytes::Bytes;
 use momonga_base::codec;
 
 use super::{
@@ -14,8 +15,8 @@ use super::{
 };
 use crate::{
     Deployment, Error, ErrorCode, Kinds,
-    call::Operation,
-    change::{Begun, Birth, Capture, Change},
+    call::{Operation, Reply},
+    change::{Begun, Birth, Capture, Change, KEEP_INTERVAL},
     core::caller::Target,
     limits::DEFAULT_TIMEOUT,
     service::{Service, ShardReport},
@@ -23,7 +24,7 @@ use crate::{
 
 const MAX_TRIES: u32 = 6;
 const PAUSE: Duration = Duration::from_millis(500);
-const KEEP_INTERVAL: Duration = Duration::from_secs(15);
+
 const CAPTURE_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// A repeat with the same `key` succeeds again.
@@ -34,17 +35,7 @@ pub(super) async fn fork(
     name: &str,
     key: u128,
 ) -> Result<Arc<Service>, Error> {
-    let mut deployment = Deployment { name: name.to_owned(), ..source.deployment.clone() }.checked()?;
-    let report = port.call(Target::Shard(source.clone(), 0), Operation::Report, DEFAULT_TIMEOUT).await?;
-    let ShardReport { leader, placement, .. } = codec::decode(&report).map_err(Error::bad_reply)?;
-    if leader.is_none() {
-        let detail = format!("{:?} has no leader with a majority; see `momonga status`", source.name());
-        return Err(Error::new(ErrorCode::NoMajority, detail));
-    }
-    // The data may have been moved because it must not be where it was.
-    if let Some((placement, _)) = placement {
-        deployment.zone = placement.zone.name().map(str::to_owned);
-    }
+    let deployment = Deployment { name: name.to_owned(), ..as_placed(port, source).await? }.checked()?;
     let version = if deployment.wasm { source.version } else { deployment.version(kinds)? };
     let draft = Service { source: Some(source.id), ..Service::draft(version, deployment) };
     let (_, copy) = lifecycle::establish(port, &draft).await?;
@@ -64,6 +55,68 @@ pub(super) async fn fork(
         return Err(Error::new(ErrorCode::Conflict, detail));
     }
     Ok(copy)
+}
+
+/// With the zone that its first shard has been moved to. The data may have been moved because it must not be where it was.
+pub(super) async fn as_placed(port: &Port, service: &Arc<Service>) -> Result<Deployment, Error> {
+    let report = port.call(Target::Shard(service.clone(), 0), Operation::Report, DEFAULT_TIMEOUT).await?;
+    let ShardReport { leader, placement, .. } = codec::decode(&report).map_err(Error::bad_reply)?;
+    if leader.is_none() {
+        let detail = format!("{:?} has no leader with a majority; see `momonga status`", service.name());
+        return Err(Error::new(ErrorCode::NoMajority, detail));
+    }
+    let mut deployment = service.deployment.clone();
+    if let Some((placement, _)) = placement {
+        deployment.zone = placement.zone.name().map(str::to_owned);
+    }
+    Ok(deployment)
+}
+
+pub(super) async fn capture(
+    port: &Port,
+    service: &Arc<Service>,
+    token: u64,
+    shard: u16,
+    step: Capture,
+) -> Reply {
+    port.call(Target::Shard(service.clone(), shard), Operation::Capture(token, step), CAPTURE_TIMEOUT).await
+}
+
+pub(super) async fn capture_all(
+    port: &Port,
+    service: &Arc<Service>,
+    token: u64,
+    step: impl Fn(u16) -> Capture,
+) -> Result<Vec<Bytes>, Error> {
+    all((0..service.shards()).map(|shard| capture(port, service, token, shard, step(shard))))
+        .await
+        .into_iter()
+        .collect()
+}
+
+/// Has all leaders copy their states as of one moment. Returns each copy's edition, and the version of its code.
+pub(super) async fn freeze(
+    port: &Port,
+    service: &Arc<Service>,
+    token: u64,
+) -> Result<Vec<(u32, u32)>, Error> {
+    let hold = service.shards() > 1;
+    let frozen = async {
+        let replies = capture_all(port, service, token, |_| Capture::Freeze { hold }).await?;
+        let copies: Result<Vec<(u32, u32)>, _> = replies.iter().map(|reply| codec::decode(reply)).collect();
+        let copies = copies.map_err(Error::bad_reply)?;
+        if hold {
+            capture_all(port, service, token, |shard| Capture::Confirm {
+                edition: copies[usize::from(shard)].0,
+            })
+            .await?;
+        }
+        Ok(copies)
+    };
+    let copies = frozen.await;
+    // A hold ends by itself too.
+    _ = capture_all(port, service, token, |_| Capture::Thaw).await;
+    copies
 }
 
 async fn start(port: &Port, source: &Arc<Service>, copy: &Arc<Service>, key: u128) -> Result<Birth, Error> {
@@ -99,33 +152,19 @@ async fn start(port: &Port, source: &Arc<Service>, copy: &Arc<Service>, key: u12
 
 async fn fill(port: &Port, source: &Arc<Service>, copy: &Arc<Service>, cargo: u64) -> Result<(), Error> {
     let token = port.rng().u64(..);
-    let capture = |shard, step| {
-        port.call(Target::Shard(source.clone(), shard), Operation::Capture(token, step), CAPTURE_TIMEOUT)
-    };
-    let on_all = async |step: &dyn Fn(u16) -> Capture| {
-        let replies = all((0..source.shards()).map(|shard| capture(shard, step(shard)))).await;
-        replies.into_iter().collect::<Result<Vec<_>, _>>()
-    };
-    let hold = source.shards() > 1;
-    let frozen = async {
-        let replies = on_all(&|_| Capture::Freeze { hold }).await?;
-        let editions: Result<Vec<u32>, _> = replies.iter().map(|reply| codec::decode(reply)).collect();
-        let editions = editions.map_err(Error::bad_reply)?;
-        if hold {
-            on_all(&|shard| Capture::Confirm { edition: editions[usize::from(shard)] }).await?;
-        }
-        Ok::<_, Error>(editions)
-    };
-    let editions = frozen.await;
-    // A hold ends by itself too.
-    _ = on_all(&|_| Capture::Thaw).await;
-    let editions = editions?;
+    let copies = freeze(port, source, token).await?;
 
     let carry = async |shard| {
         change::<Begun>(port, copy, shard, Change::Begin { cargo: Some(cargo), is_state: true }).await?;
         for index in 0.. {
-            let bytes =
-                capture(shard, Capture::Chunk { edition: editions[usize::from(shard)], index }).await?;
+            let bytes = capture(
+                port,
+                source,
+                token,
+                shard,
+                Capture::Chunk { edition: copies[usize::from(shard)].0, index },
+            )
+            .await?;
             if bytes.is_empty() {
                 break;
             }
@@ -136,7 +175,7 @@ async fn fill(port: &Port, source: &Arc<Service>, copy: &Arc<Service>, cargo: u6
     let keep = async {
         loop {
             port.sleep(KEEP_INTERVAL).await;
-            _ = on_all(&|_| Capture::Keep).await;
+            _ = capture_all(port, source, token, |_| Capture::Keep).await;
         }
     };
     tokio::select! {

@@ -1,4 +1,4 @@
-//! Telling virtual peers where to go, and waiting until they are there. Their leaders do the moving.
+//! Telling virtual peers where to go, or to leave a peer, and waiting until they have. Their leaders do the moving.
 
 use std::{sync::Arc, time::Duration};
 
@@ -8,14 +8,14 @@ use momonga_migration::Candidate;
 use super::{
     lifecycle,
     loading::{change, for_each_shard},
-    port::Port,
+    port::{Ask, Delivery, Port},
     reports, survey,
 };
 use crate::{
-    Destination, Error, ErrorCode, ServiceStatus, State,
+    Destination, Drain, Error, ErrorCode, ServiceStatus, State,
     call::Operation,
     change::{Change, Placement},
-    core::caller::Target,
+    core::{Message, caller::Target},
     limits::DEFAULT_TIMEOUT,
     service::{Service, ShardReport, parse_zone},
 };
@@ -129,8 +129,31 @@ pub(super) async fn resolve(port: &Port, service: &Service, to: &Destination) ->
     }
 }
 
+/// Without an id, it is this peer.
+pub(super) async fn drain(port: &Port, id: Option<String>, is_draining: bool) -> Result<Drain, Error> {
+    let id = id.unwrap_or_else(|| port.me().id.to_string());
+    if let Some(to) = locate(port, id.trim()).await {
+        let answer = port.expect(Some(DEFAULT_TIMEOUT));
+        port.ask(Ask::Send { to, message: Message::Drain { ticket: answer.ticket, is_draining } });
+        if let Delivery::Draining(progress) = answer.await {
+            return Ok(progress);
+        }
+    }
+    let id = crate::actor::support::brief(id);
+    Err(Error::bad_request(format!(
+        "no peer with the id {id:?} answers; list the peers with `momonga peers`"
+    )))
+}
+
+async fn locate(port: &Port, id: &str) -> Option<Contact> {
+    match PeerId(u64::from_str_radix(id, 16).ok()?) {
+        id if id == port.me().id => Some(port.me()),
+        id => survey::find(port, id).await,
+    }
+}
+
 async fn find(port: &Port, id: &str) -> Option<Contact> {
-    let contact = survey::find(port, PeerId(u64::from_str_radix(id, 16).ok()?)).await?;
+    let contact = locate(port, id).await?;
     survey::sound(port, &[contact]).await.pop().filter(|peer| peer.vitals.is_some()).map(|peer| peer.contact)
 }
 

@@ -99,6 +99,7 @@ pub(in crate::core) enum Delivery {
     Keys(Vec<(Name, Contact)>),
     Vitals(Vitals),
     Snapped,
+    Draining(crate::Drain),
     Reserved(Option<Token>),
     Performed(Result<Bytes, EffectError>),
     Checked(Result<Arc<Module>, Error>),

@@ -43,13 +43,21 @@ async fn meet(port: &Port, mut peers: Vec<Contact>) -> Vec<Candidate> {
     peers.sort_by_key(|peer| (peer.id, u64::MAX - peer.incarnation));
     peers.dedup_by_key(|peer| peer.id);
     port.rng().shuffle(&mut peers);
-    let (mut sample, me) = (sound(port, &peers).await, port.me().id);
+    let (mut sample, me) = (ask_all(port, &peers).await, port.me().id);
+    sample.retain(|peer| peer.vitals.is_none_or(|vitals| !vitals.is_leaving));
     let usual = usual_round_trip(sample.iter().filter(|peer| peer.contact.id != me));
     sample.iter_mut().filter(|peer| peer.contact.id == me).for_each(|own| own.round_trip = usual);
     sample
 }
 
+/// A peer that is leaving counts as silent.
 pub(super) async fn sound(port: &Port, peers: &[Contact]) -> Vec<Candidate> {
+    let mut all = ask_all(port, peers).await;
+    all.iter_mut().for_each(|peer| _ = peer.vitals.take_if(|vitals| vitals.is_leaving));
+    all
+}
+
+async fn ask_all(port: &Port, peers: &[Contact]) -> Vec<Candidate> {
     let sound_one = async |peer: &Contact| {
         let mut candidate =
             Candidate { contact: peer.clone(), vitals: None, round_trip: Duration::ZERO, is_unlike: true };

@@ -59,6 +59,7 @@ impl Host {
             leads: self.commons.balance.leads,
             free_bytes: self.gauge.free_bytes,
             program: shared.settings.kinds.fingerprint(),
+            is_leaving: self.departure.is_leaving(),
         }
     }
 
@@ -188,7 +189,7 @@ impl Host {
 }
 
 /// The other members, as last heard of.
-fn others(shared: &Shared, copy: &VirtualPeerCopy) -> Vec<Contact> {
+pub(super) fn others(shared: &Shared, copy: &VirtualPeerCopy) -> Vec<Contact> {
     let others = copy.members().filter(|member| *member != shared.network.me().id);
     others.filter_map(|member| shared.network.contact(member)).cloned().collect()
 }

@@ -180,6 +180,14 @@ impl VirtualPeerCopy {
                 .all(|(seat, it)| is_in_step(seat) && shared.network.detector.is_live(it))
     }
 
+    /// As its leader sees it.
+    pub fn is_degraded(&self, shared: &Shared) -> bool {
+        let works = |(seat, peer): &(usize, PeerId)| {
+            self.replica.is_in_step(*seat) && shared.network.detector.is_live(*peer)
+        };
+        self.members().enumerate().filter(works).count() < self.migration.wanted(self.members().count())
+    }
+
     pub fn ask_relief(&self, shared: &mut Shared, relief: Relief) {
         if let Some(leader) = self.replica.leader() {
             let request = migration::Message::Relieve(relief);
@@ -364,6 +372,7 @@ impl VirtualPeerCopy {
                 let silence = shared.network.detector.silent_since(peer);
                 silence.into_iter().for_each(|since| commons.probation.note_outage(shared.now, peer, since));
             }
+            shared.metrics.member_changes += u64::from(self.enrolled.epoch > 0);
             self.enrol(shared, next);
         }
         for (to, envelope) in envelopes {

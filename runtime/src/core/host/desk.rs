@@ -354,6 +354,7 @@ impl Desk {
         }
         if let Some(leader) = leading {
             self.counted_to = shared.now;
+            shared.metrics.leads_taken += 1;
             tracing::debug!(service = ?self.service.name(), virtual_peer = %replica.id(), epoch = leader.epoch, "took the lead");
         }
         for peer in mem::take(&mut self.audience) {

@@ -26,7 +26,9 @@ const IDLE_UNHEARD: Duration = Duration::from_mins(10);
 const PATIENCE: Duration = Duration::from_millis(500);
 const FIRST_REPEAT_AFTER: Duration = Duration::from_secs(1);
 const SHORTEST_REPEAT_AFTER: Duration = Duration::from_millis(200);
-const LONGEST_REPEAT_AFTER: Duration = Duration::from_secs(3);
+/// The wait doubles up to the first. Only receipts that are known to be slow are waited for longer.
+const LONGEST_BACKOFF: Duration = Duration::from_secs(3);
+const LONGEST_REPEAT_AFTER: Duration = Duration::from_secs(8);
 /// After a merge, a nearer subscriber may have come without a word.
 const SEARCH_INTERVAL: Duration = Duration::from_secs(30);
 const MAX_OPEN_CASTS: usize = 4096;
@@ -46,6 +48,7 @@ pub(super) struct Outlet {
     waiting: VecDeque<Waiting>,
     is_lagging: bool,
     used: Time,
+    idle_after: Duration,
     last_cast: Time,
     /// Oldest first.
     open_casts: VecDeque<OpenCast>,
@@ -89,6 +92,7 @@ impl Outlet {
             waiting: VecDeque::new(),
             is_lagging: false,
             used: now,
+            idle_after: IDLE,
             last_cast: now,
             open_casts: VecDeque::new(),
             repeat_after: FIRST_REPEAT_AFTER,
@@ -106,6 +110,10 @@ impl Outlet {
         let before = self.bytes();
         self.stream.shrink_to(0);
         before - self.bytes()
+    }
+
+    pub fn end_soon(&mut self) {
+        self.idle_after = Duration::ZERO;
     }
 
     pub fn is_opening(&self) -> bool {
@@ -214,13 +222,13 @@ impl Outlet {
     fn send(&mut self, cx: &mut Context) {
         let now = cx.shared.now;
         if self.repeat_at.is_some_and(|due| due <= now) {
-            self.repeat_after = (self.repeat_after * 2).min(LONGEST_REPEAT_AFTER);
+            self.repeat_after = (self.repeat_after * 2).min(LONGEST_BACKOFF).max(self.repeat_after);
             self.cast_again(cx);
             self.search_again(cx.shared);
         } else if now - self.searched > SEARCH_INTERVAL {
             self.search_again(cx.shared);
         }
-        let ends = now - self.used > IDLE && self.bytes() == 0 && !self.stream.has_ended;
+        let ends = now - self.used >= self.idle_after && self.bytes() == 0 && !self.stream.has_ended;
         self.stream.has_ended |= ends;
         if ends || now - self.last_cast >= SIGN_OF_LIFE_INTERVAL {
             self.cast(cx, self.stream.unsent());

@@ -47,7 +47,7 @@ impl Shard {
     /// Why it cannot take calls yet.
     pub(super) fn check_ready(&self) -> Result<(), Error> {
         let lacks = if self.awaits_state() {
-            "the state that it is forked from; if the fork was cut short, repeat it"
+            "the state that it is forked or restored from; if that was cut short, repeat it"
         } else if self.place.service.deployment.wasm && self.installed.is_none() {
             "its module; if the deployment was cut short, repeat it"
         } else {
@@ -77,5 +77,8 @@ impl Shard {
 }
 
 fn overtaken() -> Error {
-    Error::new(ErrorCode::Conflict, "another deployment or fork of this name began meanwhile; let it finish")
+    Error::new(
+        ErrorCode::Conflict,
+        "another deployment, fork or restore of this name began meanwhile; let it finish",
+    )
 }

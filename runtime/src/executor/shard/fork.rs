@@ -28,6 +28,7 @@ pub(super) struct Copies(VecDeque<Frozen>);
 struct Frozen {
     token: u64,
     edition: u32,
+    version: u32,
     /// The entry that it was taken after.
     position: u64,
     last_used: u64,
@@ -55,6 +56,7 @@ impl Shard {
             let copy = Frozen {
                 token,
                 edition: attempt,
+                version: self.head.version,
                 position: self.position,
                 last_used: unix_millis,
                 items: self.freeze(code)?,
@@ -87,7 +89,7 @@ impl Shard {
                 Ok(copy.made.1.clone())
             }
             Capture::Chunk { .. } => Err(lost()),
-            Capture::Freeze { .. } => Ok(codec::encode(&copy.edition).into()),
+            Capture::Freeze { .. } => Ok(codec::encode(&(copy.edition, copy.version)).into()),
             Capture::Confirm { .. } | Capture::Thaw | Capture::Keep => Ok(Bytes::new()),
         }
     }
@@ -142,7 +144,7 @@ impl Shard {
                     Ok(to_json(&Forked::Copy))
                 }
                 _ => {
-                    let detail = "this service is a fork, and the answer goes to the original";
+                    let detail = "this service is a fork or is restored, and the answer goes to the original";
                     Err(Error::new(ErrorCode::Interrupted, detail).in_doubt(true))
                 }
             };

@@ -223,3 +223,18 @@ fn a_peer_that_is_cut_off_alone_changes_nothing() {
         the_end(world);
     }
 }
+
+#[test]
+fn a_peer_that_stops_gives_away_its_leads_first() {
+    let mut world = serving(3);
+    world.heal();
+    let leader = world.members(SERVICE)[0];
+    world.post(leader, crate::core::Event::Stopping);
+    world.run_for(Duration::from_millis(500));
+    assert!(world.core(leader).is_tidy() && world.core(leader).copies().all(|(_, copy)| !copy.is_leading()));
+    let elections = world.elections();
+    world.crash(leader, false);
+    assert_eq!(world.call((leader + 1) % 3, append(0, 2)), Ok(2));
+    assert_eq!(world.elections(), elections);
+    the_end(world);
+}

@@ -1,0 +1,108 @@
+//! The commands that look after machines and data: draining, backing up and restoring.
+
+use std::{
+    fs::File,
+    io::{self, Seek},
+    path::Path,
+    time::{Duration, Instant},
+};
+
+use momonga::{Drain, ErrorCode, RestoreOptions};
+use tempfile::NamedTempFile;
+use tokio::time::sleep;
+
+use crate::{
+    Failure, arguments,
+    commands::{connect, interruption},
+    output::print,
+};
+
+const LOOK_INTERVAL: Duration = Duration::from_millis(250);
+const REPORT_INTERVAL: Duration = Duration::from_secs(1);
+/// One sample of peers can miss the one that is free.
+const STRANDED_AFTER: Duration = Duration::from_secs(5);
+const BACKUP_TRIES: u32 = 3;
+
+pub(crate) async fn drain(
+    arguments::Drain { peer, cancel, remote }: arguments::Drain,
+) -> Result<(), Failure> {
+    if peer.is_none() && remote.url.len() > 1 {
+        return Err("there are several URLs; name the peer to drain, by its id from `momonga peers`".into());
+    }
+    let client = connect(&remote).await?;
+    if cancel {
+        print(&format!("The peer {} takes work again.", client.cancel_drain(peer.as_deref()).await?.peer));
+        return Ok(());
+    }
+    let mut progress = client.drain(peer.as_deref()).await?;
+    let (mut shown, mut last_movable) = (None::<(Drain, Instant)>, Instant::now());
+    while progress.copies > 0 {
+        let Drain { peer, copies, waiting, stranded, .. } = &progress;
+        if shown.as_ref().is_none_or(|(last, at)| *last != progress && at.elapsed() >= REPORT_INTERVAL) {
+            let held_up = if *waiting > 0 {
+                format!("; {waiting} wait until their other members work")
+            } else {
+                String::new()
+            };
+            print(&format!("copies left on {peer}: {copies}{held_up}"));
+            shown = Some((progress.clone(), Instant::now()));
+        }
+        if stranded < copies {
+            last_movable = Instant::now();
+        } else if last_movable.elapsed() > STRANDED_AFTER {
+            let advice = "add a peer and repeat this, or end the draining with --cancel";
+            return Err(format!("{peer} is not safe to switch off: no other peer can take its last copies ({copies}); {advice}").into());
+        }
+        sleep(LOOK_INTERVAL).await;
+        progress = client.drain(Some(peer)).await?;
+    }
+    print(&format!("The peer {} holds nothing, and is safe to switch off.", progress.peer));
+    Ok(())
+}
+
+/// An earlier file of that name stays until the new one is whole, and on the disk.
+pub(crate) async fn backup(name: &str, path: &Path, remote: &arguments::Remote) -> Result<(), Failure> {
+    let unwritable =
+        |cause: io::Error| format!("{path:?} cannot be written ({cause}); choose another --file");
+    if path.metadata().is_ok_and(|it| !it.is_file()) {
+        return Err(unwritable(io::Error::other("it is no plain file")).into());
+    }
+    let folder = path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let (client, mut tries) = (connect(remote).await?, 0);
+    let mut interrupted = std::pin::pin!(interruption()?);
+    let mut file = loop {
+        let mut file = NamedTempFile::with_prefix_in(".backup-", folder).map_err(unwritable)?;
+        tries += 1;
+        let outcome = tokio::select! {
+            outcome = client.backup(name, &mut file) => outcome,
+            () = &mut interrupted => return Err("interrupted; no backup was made".into()),
+        };
+        match outcome {
+            // A leader has changed, and taken its copy with it.
+            Err(error) if error.code() == ErrorCode::Overloaded && tries < BACKUP_TRIES => {}
+            outcome => break outcome.map(|()| file)?,
+        }
+    };
+    let bytes = file.stream_position().map_err(unwritable)?;
+    let keep = || {
+        file.as_file().sync_all()?;
+        file.persist(path)?;
+        File::open(folder)?.sync_all()
+    };
+    keep().map_err(unwritable)?;
+    print(&format!(
+        "{name:?} is backed up in {path:?}: {bytes} bytes, with all its shards as they were at one moment."
+    ));
+    Ok(())
+}
+
+pub(crate) async fn restore(arguments: arguments::Restore) -> Result<(), Failure> {
+    let arguments::Restore { name, file: path, replicas, zone, remote } = arguments;
+    let file = File::open(&path)
+        .map_err(|cause| format!("{path:?} cannot be read ({cause}); give --file a backup"))?;
+    let mut options = RestoreOptions::default();
+    (options.replicas, options.zone) = (replicas, zone);
+    connect(&remote).await?.restore(&name, file, options).await?;
+    print(&format!("{name:?} is restored from {path:?}."));
+    Ok(())
+}
