@@ -56,6 +56,18 @@ pub(crate) enum Command {
         #[arg(long, env = "MOMONGA_SEED")]
         seed: Option<u64>,
     },
+    /// Run a temporary local network, with a dashboard to break it from, until Ctrl-C
+    #[command(after_help = examples(&["dev --peers 7"]))]
+    Dev(Dev),
+    /// Break or mend the network of `momonga dev`
+    #[command(after_help = examples(&["fault kill leader:visits", "fault partition A B", "fault heal", "fault churn on"]))]
+    Fault {
+        #[command(subcommand)]
+        fault: crate::dev::Fault,
+        /// Where `momonga dev` serves
+        #[arg(long, env = "MOMONGA_URL", default_value = "http://127.0.0.1:7480", global = true)]
+        url: String,
+    },
     /// Found a network in a new folder
     #[command(after_help = examples(&["init --data /var/lib/momonga"]))]
     Init {
@@ -112,6 +124,9 @@ pub(crate) enum Command {
     /// Create a service from a backup, in this network or any other
     #[command(after_help = examples(&["restore orders --file orders.backup"]))]
     Restore(Restore),
+    /// Rebuild a service that has lost a majority for good from what is left; acknowledged writes may be lost
+    #[command(after_help = examples(&["recover orders", "recover _directory --yes"]))]
+    Recover(Recover),
     /// Print a bearer token for this network: for everything, or only for some services and topics
     #[command(after_help = examples(&["token --data peers/a --service visits --valid-for 30d"]))]
     Token(Token),
@@ -202,6 +217,22 @@ pub(crate) struct Start {
     /// Stop when standard input closes, so that a child never outlives its parent
     #[arg(long, hide = true)]
     pub stop_with_stdin: bool,
+    /// Reach other peers through `momonga dev`
+    #[arg(long, hide = true)]
+    pub relay: Option<std::net::SocketAddr>,
+}
+
+#[derive(Args)]
+pub(crate) struct Dev {
+    /// How many peers to begin with, 1 to 16
+    #[arg(long, env = "MOMONGA_PEERS", value_name = "N", default_value_t = 5, value_parser = between::<1, 16>)]
+    pub peers: usize,
+    /// Where to serve the dashboard, and all routes of a peer; on loopback only
+    #[arg(long, env = "MOMONGA_HTTP", value_name = "HOST:PORT", default_value = "127.0.0.1:7480")]
+    pub http: String,
+    /// Stop when standard input closes
+    #[arg(long, hide = true)]
+    pub stop_with_stdin: bool,
 }
 
 #[derive(Args)]
@@ -279,6 +310,20 @@ pub(crate) struct Restore {
     /// Keep all members within this zone, or with '' within none [default: as it was]
     #[arg(long, env = "MOMONGA_ZONE")]
     pub zone: Option<String>,
+    #[command(flatten)]
+    pub remote: Remote,
+}
+
+#[derive(Args)]
+pub(crate) struct Recover {
+    /// The service's name, or _directory
+    pub name: String,
+    /// Do not ask for a confirmation
+    #[arg(long, env = "MOMONGA_YES", value_parser = BoolishValueParser::new())]
+    pub yes: bool,
+    /// Let a shard of which no copy answers begin empty
+    #[arg(long, env = "MOMONGA_ALLOW_EMPTY", value_parser = BoolishValueParser::new())]
+    pub allow_empty: bool,
     #[command(flatten)]
     pub remote: Remote,
 }

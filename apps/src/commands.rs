@@ -6,7 +6,7 @@ use std::{
     thread,
 };
 
-use momonga::{Client, ClientOptions, Grant, JsonCall, Kinds, Page, Peer, PeerOptions, Ticket};
+use momonga::{Client, ClientOptions, Grant, JsonCall, Kinds, Page, Peer, PeerOptions, State, Ticket};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     signal::unix::{SignalKind, signal},
@@ -14,7 +14,7 @@ use tokio::{
 };
 
 use crate::{
-    Failure, arguments,
+    DIRECTORY, Failure, arguments,
     output::{self, print},
     tracker::{Swarm, Tracker},
 };
@@ -58,7 +58,7 @@ pub(crate) async fn start(arguments: arguments::Start, kinds: Kinds) -> Result<(
     (options.require_token, options.tls_cert, options.tls_key) =
         (arguments.require_token, arguments.tls_cert, arguments.tls_key);
     options.contacts = arguments.contact.into_iter().filter(|text| !text.trim().is_empty()).collect();
-    options.replace_after = arguments.replace_after;
+    (options.replace_after, options.relay) = (arguments.replace_after, arguments.relay);
     // The soft limit is often 1,024, which would allow few clients. If it cannot be raised, it is kept to.
     let limit = getrlimit(Resource::Nofile);
     _ = setrlimit(Resource::Nofile, Rlimit { current: Some(limit.maximum.unwrap_or(10_240)), ..limit });
@@ -93,7 +93,7 @@ pub(crate) fn interruption() -> io::Result<impl Future<Output = ()>> {
     })
 }
 
-async fn stdin_closed() {
+pub(crate) async fn stdin_closed() {
     let (open, closed) = oneshot::channel::<()>();
     thread::spawn(move || {
         _ = io::copy(&mut io::stdin(), &mut io::sink());
@@ -127,11 +127,19 @@ pub(crate) async fn status(arguments: arguments::Status) -> Result<(), Failure> 
     let remote = connect(&arguments.remote).await?;
     let names = match &arguments.service {
         Some(name) => vec![name.clone()],
-        None => all_pages(async |cursor| remote.services(cursor).await)
-            .await?
-            .into_iter()
-            .map(|it| it.name)
-            .collect(),
+        None => match all_pages(async |cursor| remote.services(cursor).await).await {
+            Ok(services) => services.into_iter().map(|it| it.name).collect(),
+            Err(failure) => {
+                let directory = remote.status(DIRECTORY).await?;
+                if directory.virtual_peers.iter().all(|it| it.state != State::Unavailable) {
+                    return Err(failure);
+                }
+                if !arguments.json {
+                    print(&output::status_table(&[directory]));
+                }
+                return Err("without the directory, services cannot be listed; ask for each by its name, and see `momonga recover _directory`".into());
+            }
+        },
     };
     let mut services = Vec::new();
     for name in names {

@@ -2,7 +2,7 @@
 
 mod audit;
 mod load;
-mod network;
+
 mod screen;
 
 use std::time::{Duration, SystemTime};
@@ -10,21 +10,19 @@ use std::time::{Duration, SystemTime};
 use fastrand::Rng;
 use load::Load;
 use momonga::{ServiceStatus, State};
-use network::Network;
+
 use screen::Screen;
 use tokio::{
     signal::unix::{SignalKind, signal},
     time::{Instant, sleep},
 };
 
-use crate::{Failure, actors::Counter, commands};
+use crate::{DIRECTORY, Failure, actors::Counter, commands, local::{self, Network, PATIENCE, POLL_INTERVAL, Setup}};
 
 const SERVICE: &str = "visits";
-const DIRECTORY: &str = "_directory";
+
 const FIRST_PEERS: usize = 3;
-/// For any one step. Most take a second or two.
-const PATIENCE: Duration = Duration::from_secs(20);
-const POLL_INTERVAL: Duration = Duration::from_millis(50);
+
 
 struct Demo {
     rng: Rng,
@@ -37,7 +35,7 @@ pub(crate) async fn run(seed: Option<u64>) -> Result<(), Failure> {
     let seed = seed
         .unwrap_or_else(|| SystemTime::UNIX_EPOCH.elapsed().map_or(0, |span| span.subsec_micros().into()));
     let (interrupted, mut hung_up) = (commands::interruption()?, signal(SignalKind::hangup())?);
-    let network = Network::new()?;
+    let network = Network::new(Setup { purpose: "demo", replace_after: "1s", zones: &[], relay: None })?;
     let load = Load::new(network.clients());
     let screen = Screen::new(load.tally());
     let mut demo = Demo { rng: Rng::with_seed(seed), network, load, screen: screen.clone() };
@@ -68,18 +66,18 @@ impl Demo {
         self.load.start();
 
         let leader = self.settle().await?;
-        self.screen.say(&format!("Killing the leader, {}.", network::name(leader)));
+        self.screen.say(&format!("Killing the leader, {}.", local::name(leader)));
         self.network.kill(leader).await?;
         self.wait_until("a new leader", SERVICE, |status| status.virtual_peers[0].leader.is_some()).await?;
-        self.screen.say(&format!("Restarting {} from its disk, on a new port.", network::name(leader)));
+        self.screen.say(&format!("Restarting {} from its disk, on a new port.", local::name(leader)));
         self.network.restart(leader).await?;
 
         self.add_peer().await?;
         let leader = self.settle().await?;
-        self.screen.say(&format!("Freezing the leader, {}.", network::name(leader)));
+        self.screen.say(&format!("Freezing the leader, {}.", local::name(leader)));
         self.network.freeze(leader)?;
         self.settle().await?;
-        self.screen.say(&format!("Thawing {}, which still thinks that it leads.", network::name(leader)));
+        self.screen.say(&format!("Thawing {}, which still thinks that it leads.", local::name(leader)));
         self.network.thaw(leader)?;
 
         let mut first_peers: Vec<usize> = (0..FIRST_PEERS).collect();
@@ -91,7 +89,7 @@ impl Demo {
             let leader = self.settle().await?;
             let victim = first_peers.remove(first_peers.iter().position(|peer| *peer == leader).unwrap_or(0));
             let role = if victim == leader { "the leader, " } else { "" };
-            self.screen.say(&format!("Killing {role}{}, and wiping its disk.", network::name(victim)));
+            self.screen.say(&format!("Killing {role}{}, and wiping its disk.", local::name(victim)));
             self.network.wipe(victim).await?;
         }
         self.settle().await?;
@@ -110,7 +108,7 @@ impl Demo {
     async fn add_peer(&mut self) -> Result<(), Failure> {
         let peer = self.network.add().await?;
         let verb = if peer == 0 { "founds a network" } else { "joins" };
-        self.screen.say(&format!("Peer {} ({}) {verb}.", network::name(peer), self.network.id(peer)));
+        self.screen.say(&format!("Peer {} ({}) {verb}.", local::name(peer), self.network.id(peer)));
         Ok(())
     }
 

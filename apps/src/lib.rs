@@ -16,10 +16,13 @@ mod arguments;
 pub mod bench;
 mod commands;
 mod demo;
+mod dev;
+mod local;
 mod operations;
 mod output;
 #[doc(hidden)]
 pub mod plan;
+mod recover;
 mod services;
 mod simulate;
 mod tracker;
@@ -40,6 +43,8 @@ use tracing_subscriber::EnvFilter;
 #[cfg(feature = "mimalloc")]
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+const DIRECTORY: &str = "_directory";
 
 /// Its text names the cause and the next step.
 type Failure = Box<dyn std::error::Error + Send + Sync>;
@@ -89,6 +94,8 @@ fn start_logging(format: LogFormat) {
 async fn run(command: Command, kinds: Kinds) -> Result<(), Failure> {
     match command {
         Command::Demo { seed } => demo::run(seed).await,
+        Command::Dev(arguments) => dev::run(arguments).await,
+        Command::Fault { fault, url } => dev::send(&fault, &url).await,
         Command::Simulate(arguments) => simulate::run(&arguments),
         Command::Bench(arguments) => bench::run(arguments).await,
         Command::Init { data } => commands::init(&data.path),
@@ -101,6 +108,7 @@ async fn run(command: Command, kinds: Kinds) -> Result<(), Failure> {
         Command::Drain(arguments) => operations::drain(arguments).await,
         Command::Backup { name, file, remote } => operations::backup(&name, &file, &remote).await,
         Command::Restore(arguments) => operations::restore(arguments).await,
+        Command::Recover(arguments) => recover::run(arguments).await,
         Command::Completions { shell } => {
             output::print(&arguments::completions(shell));
             Ok(())

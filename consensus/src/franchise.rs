@@ -18,8 +18,17 @@ pub enum Doubt {
     Lossy,
 }
 
+/// One history of a virtual peer. A recovery by force begins a later one, and the copies of earlier ones are void.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Era {
+    pub recoveries: u16,
+    /// Decides between two recoveries that knew nothing of each other.
+    pub draw: u32,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Franchise {
+    pub era: Era,
     /// The copy's first token, which names its files.
     pub origin: Token,
     pub token: Token,
@@ -32,7 +41,7 @@ pub(crate) struct Franchise {
 
 impl Franchise {
     pub fn new(token: Token) -> Self {
-        Self { origin: token, token, successor: None, doubt: None, ran_alone: false }
+        Self { era: Era::default(), origin: token, token, successor: None, doubt: None, ran_alone: false }
     }
 
     pub fn tokens(&self) -> impl Iterator<Item = Token> + use<> {

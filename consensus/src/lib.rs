@@ -24,7 +24,8 @@ mod term;
 pub mod wal;
 
 pub use configuration::{Configuration, MAX_MEMBERS, Member, Token};
-pub use franchise::Doubt;
+pub use franchise::{Doubt, Era};
+pub use roll_call::Extent;
 pub use log::{Entry, Log};
 pub use message::Envelope;
 pub use replica::Replica;

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use omnipaxos::ballot_leader_election::Ballot;
 use serde::{Deserialize, Serialize};
 
-use crate::Configuration;
+use crate::{Configuration, Extent};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Entry {
@@ -121,6 +121,10 @@ impl Log {
 
     pub fn end(&self) -> u64 {
         self.start + self.entries.len() as u64
+    }
+
+    pub fn extent(&self) -> Extent {
+        Extent(self.standing.accepted_round, self.end())
     }
 
     /// The held entries from `from` up to, but not including, `to`.

@@ -1,6 +1,7 @@
 //! One peer's copy of one virtual peer's log, through all of its epochs.
 
 mod fitness;
+mod force;
 
 use std::{cell::Ref, collections::VecDeque, mem, sync::Arc};
 
@@ -8,7 +9,7 @@ use bytes::Bytes;
 use momonga_base::{PeerId, Time, VirtualPeerId, planted};
 
 use crate::{
-    Barrier, BarrierState, Configuration, Doubt, Entry, Envelope, Leader, Log, Token,
+    Barrier, BarrierState, Configuration, Doubt, Entry, Envelope, Era, Leader, Log, Token,
     franchise::Franchise,
     journal::Journal,
     log::Change,
@@ -60,11 +61,7 @@ impl Replica {
         now: Time,
         id: VirtualPeerId,
         peer: PeerId,
-        token: Token,
-        label: Bytes,
-        wal: &mut Wal,
-    ) -> Self {
-        let stored = Stored { franchise: Franchise::new(token), label, log: Log::default() };
+        (era, token): (Era, Token), label: Bytes, wal: &mut Wal, ) -> Self { let stored = Stored { franchise: Franchise { era, ..Franchise::new(token) }, label, log: Log::default() };
         let mut replica = Self::recover(now, id, peer, stored);
         let batch = replica.restate(0, wal);
         wal.pin(id, batch);

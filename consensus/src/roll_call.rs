@@ -14,7 +14,7 @@ use crate::Doubt;
 
 /// How advanced a log is, in the order that Paxos uses: the round last accepted, then the length.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Extent(pub Ballot, pub u64);
+pub struct Extent(pub(crate) Ballot, pub u64);
 
 /// The leaderless members that have answered, by seat.
 #[derive(Default)]

@@ -406,7 +406,7 @@ impl Term {
 
     fn extent(&self) -> Extent {
         let log = self.journal.log();
-        Extent(log.standing().accepted_round, log.end())
+        log.extent()
     }
 
     /// A member with a higher promise can never follow us, even if its bid died: make way for a new one.

@@ -62,8 +62,17 @@ impl Migration {
             && self.fetcher.is_idle()
     }
 
+    pub fn is_fetching(&self) -> bool {
+        !self.fetcher.is_idle()
+    }
+
     pub fn is_recruiting(&self) -> bool {
         self.repair.recruit().is_some()
+    }
+
+    /// As leader: the substitute, and the bytes that it has fetched.
+    pub fn transfer(&self) -> Option<(PeerId, u64)> {
+        self.repair.transfer()
     }
 
     pub fn is_checkpointing(&self) -> bool {

@@ -66,7 +66,12 @@ impl Repair {
     }
 
     pub fn recruit(&self) -> Option<PeerId> {
-        if let Stage::Recruiting(recruit) = &self.stage { Some(recruit.contact.id) } else { None }
+        self.transfer().map(|(peer, _)| peer)
+    }
+
+    /// The substitute, and the bytes that it has fetched.
+    pub fn transfer(&self) -> Option<(PeerId, u64)> {
+        if let Stage::Recruiting(recruit) = &self.stage { Some((recruit.contact.id, recruit.fetched)) } else { None }
     }
 
     /// Returns when to be called again.

@@ -68,6 +68,8 @@ pub enum Output {
     Scanned {
         tag: u64,
         keys: Vec<(Name, Contact)>,
+        /// Only for a trace.
+        trail: Vec<momonga_base::PeerId>,
     },
     /// A tether has reached this peer. It holds until [`Output::Snapped`].
     Tied {

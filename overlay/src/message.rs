@@ -75,9 +75,7 @@ pub enum Note {
     /// Answers [`Errand::Scan`] for that incarnation of the receiver.
     Found {
         incarnation: u64,
-        tag: u64,
-        keys: Vec<Key>,
-    },
+        tag: u64, keys: Vec<Key>, trail: Vec<PeerId>, },
     /// Answers [`Errand::Tie`].
     Reached(Tether),
     Snap(Tether),
@@ -151,6 +149,8 @@ pub struct Scan {
     pub until: Place,
     pub limit: u16,
     pub keys: Vec<Key>,
+    /// The peers that it has passed. One that begins empty stays so.
+    pub trail: Vec<PeerId>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

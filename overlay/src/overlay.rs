@@ -120,8 +120,17 @@ impl Overlay {
     /// Looks up the first `limit` keys in `range`, at most [`MAX_SCAN_KEYS`]. Under faults
     /// [`Output::Scanned`] may never come.
     pub fn scan(&mut self, now: Time, range: Range, limit: usize, tag: u64) {
+        self.start_scan(now, range, limit, tag, Vec::new());
+    }
+
+    /// Looks up the first key in `range`, and notes the way there.
+    pub fn trace(&mut self, now: Time, range: Range, tag: u64) {
+        self.start_scan(now, range, 1, tag, vec![self.cx.me.id]);
+    }
+
+    fn start_scan(&mut self, now: Time, range: Range, limit: usize, tag: u64, trail: Vec<PeerId>) {
         let (origin, until) = (self.cx.me.clone(), Place::end_of(&range.last));
-        let scan = Scan { origin, tag, until, limit: limit.min(MAX_SCAN_KEYS) as u16, keys: Vec::new() };
+        let scan = Scan { origin, tag, until, limit: limit.min(MAX_SCAN_KEYS) as u16, keys: Vec::new(), trail };
         self.cx.start(Route::new(Place::start_of(range.first), Errand::Scan(scan)));
         self.settle(now);
     }
@@ -265,9 +274,9 @@ impl Overlay {
             Note::Spread { cast, pieces, hops } => {
                 multicast.spread(from, (cast, pieces, hops), ring, levels, cx)
             }
-            Note::Found { incarnation, tag, keys } => {
+            Note::Found { incarnation, tag, keys, trail } => {
                 if incarnation == cx.me.incarnation {
-                    cx.report(Output::Scanned {
+                    cx.report(Output::Scanned { trail,
                         tag,
                         keys: keys.iter().take(MAX_SCAN_KEYS).map(entry).collect(),
                     });

@@ -15,7 +15,7 @@ use crate::{
     context::Context,
     key::{Key, Place, Side},
     levels::Levels,
-    message::{Errand, Note, Piece, Route},
+    message::{Errand, Note, Piece, Route, Scan},
     ring::{Node, Ring},
     tethers,
 };
@@ -51,6 +51,11 @@ impl Router {
             return tracing::debug!("dropped a route that took too many hops");
         }
         route.hops += 1;
+        if let Errand::Scan(Scan { trail, .. }) = &mut route.errand
+            && trail.last().is_some_and(|last| *last != cx.me.id)
+        {
+            trail.push(cx.me.id);
+        }
         if let Some(missing) = route.via.take().filter(|via| ring.visible_node(via).is_none()) {
             route.avoid.insert(0, missing);
             route.avoid.truncate(MAX_AVOIDED);
@@ -125,7 +130,7 @@ fn read(first: Key, mut route: Route, cx: &mut Context) {
                 }
             }
             let incarnation = scan.origin.incarnation;
-            cx.send(&scan.origin, Note::Found { incarnation, tag: scan.tag, keys: scan.keys });
+            cx.send(&scan.origin, Note::Found { incarnation, tag: scan.tag, keys: scan.keys, trail: scan.trail });
         }
         Errand::Tie { tether, .. } if first.place.name != route.target.name => tethers::snap(tether, cx),
         Errand::Tie { tether, origin, label } if cx.is_mine(&first.place) => {

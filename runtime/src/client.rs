@@ -152,6 +152,18 @@ impl Client {
         self.manage(Management::Drain { peer: peer.map(str::to_owned), is_draining: false }).await
     }
 
+    /// Finds out what [`Client::recover`] would keep and lose. It changes nothing, and takes a few seconds.
+    pub async fn plan_recovery(&self, name: &str) -> Result<crate::RecoveryPlan, Error> {
+        self.manage(Management::PlanRecovery(name.to_owned())).await
+    }
+
+    /// Rebuilds the shards that have lost their majority. **Acknowledged writes may be lost**, as the plan says.
+    ///
+    /// All their other copies are deleted, also those on peers that come back later.
+    pub async fn recover(&self, plan: &crate::RecoveryPlan) -> Result<ServiceStatus, Error> {
+        self.manage(Management::Recover { name: plan.service.clone(), confirmation: plan.confirmation.clone() }).await
+    }
+
     /// Asks each virtual peer of a service how it is.
     pub async fn status(&self, name: &str) -> Result<ServiceStatus, Error> {
         self.manage(Management::Status(name.to_owned())).await
@@ -181,8 +193,8 @@ impl Client {
             Management::Backup(_) => (false, true, TRANSFER_TIMEOUT),
             Management::Deploy(_) | Management::Drain { .. } => (true, true, MANAGEMENT_TIMEOUT),
             Management::DeployModule(_) | Management::Move { .. } => (true, true, TRANSFER_TIMEOUT),
-            Management::Fork { .. } => (true, false, TRANSFER_TIMEOUT),
-            Management::Status(_) | Management::Services { .. } | Management::Peers { .. } => {
+            Management::Fork { .. } | Management::Recover { .. } => (true, false, TRANSFER_TIMEOUT),
+            Management::Overview { .. } | Management::PlanRecovery(_) | Management::Status(_) | Management::Services { .. } | Management::Peers { .. } => {
                 (false, true, MANAGEMENT_TIMEOUT)
             }
         };

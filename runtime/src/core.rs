@@ -7,6 +7,7 @@
 mod caller;
 mod errands;
 mod event;
+mod fences;
 mod host;
 mod joining;
 pub(crate) mod keys;
@@ -27,6 +28,7 @@ use caller::Caller;
 use errands::{Ask, Assignment, Chore, Delivery, Errands};
 pub(crate) use event::{Command, DiskTag, Event, Fatal, Lane, Now, Order, Performance};
 use fastrand::Rng;
+use fences::Fences;
 use host::Host;
 use joining::Joining;
 pub(crate) use message::Message;
@@ -46,7 +48,7 @@ use vetting::Tally;
 use crate::{
     call::{CallerId, Reply},
     directory,
-    mail::JobId,
+    mail::JobId, view,
 };
 
 /// How often to send [`Event::Tick`].
@@ -74,14 +76,14 @@ struct Shared {
     settings: Settings,
     rng: Rng,
     network: Network,
+    fences: Fences,
     /// It knew of no other peer when it started.
     began_alone: bool,
     commands: Vec<Command>,
     /// Background work that the parts have asked for.
     chores: Vec<Chore>,
     assignments: Vec<Assignment>,
-    metrics: Metrics,
-}
+    metrics: Metrics, timeline: view::Timeline, }
 
 /// Who waits for a call.
 #[derive(Clone, Copy, Debug)]
@@ -94,6 +96,7 @@ impl Core {
     /// Starts a new run of the peer whose data is on `disk`.
     pub fn open(now: Now, settings: Settings, disk: &mut dyn Disk) -> Result<Self, Fatal> {
         let mut rng = Rng::with_seed(settings.seed);
+        let fences = Fences::load(disk)?;
         let Recovered { run, memory, wal, replicas, snapshots } =
             recovery::recover(now, settings.id, settings.tuning, &mut rng, disk)?;
         let (address, zone) = (settings.address.clone(), settings.zone.clone());
@@ -109,14 +112,14 @@ impl Core {
             unix_millis: now.unix_millis,
             settings,
             rng,
-            network,
-            began_alone,
+            network, fences, began_alone,
             commands,
             chores,
             assignments,
-            metrics: Metrics::default(),
+            metrics: Metrics::default(), timeline: view::Timeline::default(),
         };
-        let host = Host::open(&mut shared, wal, replicas, snapshots)?;
+        let mut host = Host::open(&mut shared, wal, replicas, snapshots)?;
+        host.heed_fences(&mut shared);
         Ok(Self {
             shared,
             host,
@@ -151,6 +154,7 @@ impl Core {
                 if shared.network.heard(now.time, &from) {
                     self.recheck(from.id);
                 }
+                self.shared.tell_fences(from.id);
                 self.dispatch(&from, message);
             }
             Event::Dropped(peer) => shared.network.note_loss(peer),
@@ -224,6 +228,9 @@ impl Core {
     /// Acts on the events since the last call, and returns what the shell is to do.
     pub fn flush(&mut self) -> Vec<Command> {
         loop {
+            if self.shared.spread_fences() {
+                self.host.heed_fences(&mut self.shared);
+            }
             self.caller.flush(&mut self.shared);
             let mut busy = self.topics.flush(&mut self.shared)
                 | self.settle_calls()
@@ -253,7 +260,7 @@ impl Core {
         caller.tick(shared);
         errands.tick(shared.now);
         errands.roll.set_stalled(host.is_stalled(shared.now));
-        joining.tick(shared, host.leads(directory::service().virtual_peer(0)));
+        joining.tick(shared, host.leads(directory::VIRTUAL_PEER));
         self.topics.tick(shared.now, joining.has_joined());
         if shared.now >= self.next_locate {
             // A silent peer may have come back at another address.
@@ -284,7 +291,10 @@ impl Core {
             Message::Draining { ticket, progress } => {
                 self.errands.deliver(ticket, Delivery::Draining(progress))
             }
-            Message::Recheck => self.recheck(from.id),
+            Message::Recheck => {
+                shared.network.note_told(from.id, 0);
+                self.recheck(from.id);
+            }
             Message::Heartbeat(heartbeat, tally) => self.handle_heartbeat(from, heartbeat, tally),
             Message::LostWrites { incarnation, of_run } => {
                 self.standing.handle_lost_writes(shared, host, from.id, incarnation, of_run)
@@ -292,7 +302,13 @@ impl Core {
             Message::Consensus(..) if !shared.network.trusts(from) => {}
             Message::Overlay(message) => shared.network.overlay.handle(shared.now, from, message),
             Message::Consensus(id, envelope) => host.handle_consensus(shared, from.id, id, envelope),
-            Message::Migration(id, message) => host.handle_migration(shared, from.id, id, message),
+            Message::Migration(id, era, message) => host.handle_migration(shared, from.id, (id, era), message),
+            Message::AskRemnants { ticket, service } => host.handle_ask_remnants(shared, from.id, ticket, service),
+            Message::Remnants { ticket, remnants } => self.errands.deliver(ticket, Delivery::Remnants(remnants)),
+            Message::Revive(revival) => host.handle_revive(shared, &revival),
+            Message::AskView { ticket } => host.handle_ask_view(shared, from.id, ticket),
+            Message::View { ticket, shown } => self.errands.deliver(ticket, Delivery::Shown(shown)),
+            Message::Fences(news) => shared.handle_fences(from.id, news),
             Message::Topic(message) => self.topics.handle(shared, from, message),
             Message::Find(sought) => host.handle_find(shared, from.id, &sought),
             Message::Sighting(sighting) => caller.handle_sighting(shared, from.id, sighting),
@@ -360,6 +376,7 @@ impl Core {
                 Ask::Scan { ticket, range, limit } => {
                     shared.network.overlay.scan(shared.now, range, limit, ticket)
                 }
+                Ask::Trace { ticket, range } => shared.network.overlay.trace(shared.now, range, ticket),
                 Ask::Send { to, message } => {
                     shared.network.meet(&to);
                     shared.network.send(to.id, message);
@@ -368,6 +385,10 @@ impl Core {
                     topics.serve(shared, request, Some(owner), Waiter::Errand(ticket))
                 }
                 Ask::Found(search, found) => topics.handle_found(shared, search, found),
+                Ask::Eras { ticket, service } => {
+                    let eras = (0..service.shards()).map(|shard| shared.fences.of(service.virtual_peer(shard)));
+                    errands.deliver(ticket, Delivery::Eras(eras.collect(), shared.fences.count()));
+                }
                 Ask::SendHome(message) => shared.network.send(shared.network.me().id, message),
                 Ask::Multicast { range, message } => shared.network.multicast(shared.now, range, &message),
                 Ask::Respond { client, reply } => shared.respond(client, reply),
@@ -406,7 +427,7 @@ impl Core {
                     self.shared.network.send(to.id, Message::Overlay(message));
                 }
                 Output::Deliver { origin, payload } => self.handle_multicast(&origin, &payload),
-                Output::Scanned { tag, keys } => self.errands.deliver(tag, Delivery::Keys(keys)),
+                Output::Scanned { tag, keys, trail } => self.errands.deliver(tag, Delivery::Keys(keys, trail)),
                 Output::Tied { tether, label } => self.errands.roll.handle_tied(tether, &label),
                 Output::Snapped(tether) => {
                     self.errands.roll.handle_snapped(self.shared.now, tether);
@@ -472,6 +493,12 @@ impl Core {
 }
 
 impl Shared {
+    fn note(&mut self, replica: &momonga_consensus::Replica, kind: view::EventKind) {
+        let (unix_millis, id, epoch) = (self.unix_millis, replica.id(), replica.configuration().epoch);
+        self.timeline.add(view::Event { unix_millis, id, epoch, kind });
+    }
+    
+
     fn respond(&mut self, client: u64, reply: Reply) {
         self.commands.push(Command::Respond { client, reply });
     }

@@ -6,6 +6,7 @@
 
 use std::sync::Arc;
 
+use momonga_base::VirtualPeerId;
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -15,6 +16,7 @@ use crate::{
 
 pub(crate) const NAME: &str = crate::limits::DIRECTORY;
 pub(crate) const ID: u64 = 0;
+pub(crate) const VIRTUAL_PEER: VirtualPeerId = VirtualPeerId { service: ID, shard: 0 };
 /// For one name. One more voids the oldest.
 const MAX_CLAIMS: usize = 16;
 
@@ -54,7 +56,7 @@ pub(crate) enum Fate {
     Unfounded,
 }
 
-/// This and the next two are the arguments of the methods below.
+/// This and the next three are the arguments of the methods below.
 #[derive(Serialize)]
 pub(crate) struct Number {
     pub id: u64,
@@ -63,6 +65,11 @@ pub(crate) struct Number {
 #[derive(Serialize)]
 pub(crate) struct Commit {
     pub owner: Owner,
+}
+
+#[derive(Serialize)]
+pub(crate) struct Adopt {
+    pub service: Arc<Service>,
 }
 
 #[derive(Serialize)]
@@ -96,6 +103,14 @@ impl Name {
             self.owner = Some(owner);
         }
         self.owner.clone()
+    }
+
+    /// After a recovery of the directory: this service runs, and keeps its name unless a later one has that.
+    pub fn adopt(&mut self, service: Arc<Service>) {
+        if Some(service.id) > self.removed.max(self.owner.as_ref().map(|owner| owner.service.id)) {
+            self.claims.clear();
+            self.owner = Some(Owner { service, founders: Founders::default(), removing: false });
+        }
     }
 
     pub fn fate(&self, id: u64) -> Fate {

@@ -114,6 +114,8 @@ pub(crate) type Jobs = Vec<(JobId, Option<Job>)>;
 pub(crate) struct Summary {
     pub closed: bool,
     pub version: u32,
+    /// Of the latest entry.
+    pub time: u64,
     /// When the leader should log an entry so that a timer fires, in milliseconds since 1970.
     pub next_timer: Option<u64>,
     pub installed: Option<Arc<Installed>>,

@@ -1,7 +1,8 @@
 //! The HTTP interface of a peer.
 
 mod allowance;
-mod guard;
+pub(crate) mod dashboard;
+pub(crate) mod guard;
 mod openapi;
 mod problem;
 mod relay;
@@ -99,6 +100,9 @@ impl Gateway {
             relay: Relay::start(peer.orders().clone()),
         };
         let routes = Router::new()
+            .route("/", get(dashboard::serve_asset))
+            .route("/dashboard/{file}", get(dashboard::serve_asset))
+            .route("/dashboard/overview", get(dashboard::overview))
             .route("/v1/health", get(health))
             .route("/v1/peer", get(async || json(StatusCode::OK, info)))
             .route("/v1/peers", get(peers))
@@ -112,6 +116,7 @@ impl Gateway {
             .route("/v1/services/{name}/module", put(services::deploy_module))
             .route("/v1/services/{name}/move", post(services::move_service))
             .route("/v1/services/{name}/fork", post(services::fork))
+            .route("/v1/services/{name}/recovery", get(services::plan_recovery).post(services::recover))
             .route("/v1/call/{service}/{key}/{method}", post(call))
             .route("/v1/topics/{topic}", get(topics::subscribe).post(topics::publish))
             .route("/v1/openapi.json", get(async || json(StatusCode::OK, description)))

@@ -69,7 +69,6 @@ cfg_if::cfg_if! {
         #[cfg(test)]
         mod fuzz;
         mod gateway;
-
         mod mail;
         mod peer;
         mod protocol;
@@ -80,6 +79,7 @@ cfg_if::cfg_if! {
         mod simulator;
         mod token;
         mod topic;
+        mod view;
         mod window;
 
         pub use actor::{Attempt, EffectError, Kinds, Worker};
@@ -90,7 +90,8 @@ cfg_if::cfg_if! {
         pub use error::PeerError;
         pub use peer::{Peer, PeerOptions};
         pub use service::{
-            Deployed, Deployment, Drain, ModuleDeployment, Page, PeerInfo, ServiceStatus, State, VirtualPeerStatus,
+            Deployed, Deployment, Drain, LostVirtualPeer, ModuleDeployment, Page, PeerInfo, RecoveryPlan,
+            ServiceStatus, State, VirtualPeerStatus,
         };
         pub use shell::Ticket;
         pub use simulator::{Simulation, simulate};
@@ -172,10 +173,10 @@ pub mod __private {
     pub use momonga_base::plant;
 
     pub use crate::actor::support::*;
-    /// For the command `momonga simulate`, and for the experiments.
+    /// For the commands `dev` and `simulate`, and for the experiments.
     #[cfg(not(target_family = "wasm"))]
     pub use crate::{
-        client::call_once,
+        client::call_once, gateway::{dashboard::asset, guard::is_foreign},
         simulator::{
             lab::{Lab, Setup, laboratory},
             trial::{inspect, trial},

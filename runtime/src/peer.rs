@@ -47,6 +47,9 @@ pub struct PeerOptions {
     pub contacts: Vec<String>,
     /// How long a member may be silent before this peer, as leader, replaces it: 10 seconds unless set.
     pub replace_after: Duration,
+    /// For `momonga dev`: links to other peers are made through this address, and begin with a line that names both ends.
+    #[doc(hidden)]
+    pub relay: Option<std::net::SocketAddr>,
 }
 
 impl PeerOptions {
@@ -64,7 +67,7 @@ impl PeerOptions {
             tls_cert: None,
             tls_key: None,
             contacts: Vec::new(),
-            replace_after: Duration::from_secs(10),
+            replace_after: Duration::from_secs(10), relay: None,
         }
     }
 }

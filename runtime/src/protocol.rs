@@ -1,6 +1,6 @@
 //! What a client can ask of a peer, whether over HTTP, over its own connection or in the same process.
 //!
-//! Every answer is a [`crate::call::Reply`]. It is JSON for calls, and for management other than backups.
+//! Every answer is a [`crate::call::Reply`]. It is JSON for calls, and for management other than backups and the overview.
 
 use std::{sync::Arc, time::Duration};
 
@@ -72,6 +72,10 @@ pub(crate) enum Management {
         is_draining: bool,
     },
     Backup(backup::Step),
+    /// Yields an encoded [`crate::view::Overview`], with the route to the shard for a service's name and a hash.
+    Overview { traced: Option<(String, u64)> },
+    PlanRecovery(String),
+    Recover { name: String, confirmation: String },
 }
 
 impl Request {

@@ -184,7 +184,7 @@ pub struct VirtualPeerStatus {
     pub module: Option<String>,
     /// Where it was last told to go.
     pub moved_to: Option<Destination>,
-    /// An upgrade that is stopped, an actor that is not deterministic, or why it takes no calls yet.
+    /// An upgrade that is stopped, an actor that is not deterministic, or why it takes no calls.
     pub warning: Option<String>,
 }
 
@@ -232,6 +232,32 @@ pub struct Drain {
     pub waiting: u32,
     /// Those that no other peer can take.
     pub stranded: u32,
+}
+
+/// What recovering a service by force would do.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RecoveryPlan {
+    /// The service's name.
+    pub service: String,
+    /// The shards that cannot go on by themselves. The others are left alone.
+    pub lost: Vec<LostVirtualPeer>,
+    /// Stands for this very plan. A recovery is refused if the plan has changed since.
+    pub confirmation: String,
+}
+
+/// A shard without a majority.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LostVirtualPeer {
+    /// As in [`VirtualPeerStatus`].
+    pub id: String,
+    /// The peer with the most advanced copy. Without one, the shard would begin empty.
+    pub survivor: Option<String>,
+    /// The time of that copy's last entry. Writes that were acknowledged later are lost.
+    pub last_entry_unix_millis: Option<u64>,
+    /// The members that have not answered with a copy, as far as the survivors know them.
+    pub missing: Vec<String>,
 }
 
 /// Part of a listing.
@@ -336,6 +362,10 @@ pub(crate) struct ShardReport {
 impl ShardReport {
     pub fn unavailable(service: Arc<Service>, configuration: Arc<Configuration>) -> Self {
         let wanted = service.size().target(configuration.members.len());
+        let warning = format!(
+            "no majority of its members answers; bring them back, or if they are gone for good, run `momonga recover {}`",
+            shell_word(service.name())
+        );
         Self {
             service,
             configuration,
@@ -344,10 +374,12 @@ impl ShardReport {
             state: State::Unavailable,
             version: None,
             module: None,
-            placement: None,
-            warning: None,
-        }
-    }
+            placement: None, warning: Some(warning), } } }
+
+/// So that advice can be pasted.
+fn shell_word(name: &str) -> String {
+    let is_plain = name.chars().all(|it| it.is_alphanumeric() || "_-./".contains(it));
+    if is_plain { name.to_owned() } else { format!("'{}'", name.replace('\'', r"'\''")) }
 }
 
 /// SHA-256 of the parts, cut to 128 bits. It places keys in shards, so it can never change.

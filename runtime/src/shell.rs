@@ -139,7 +139,7 @@ pub(crate) async fn start(options: PeerOptions) -> Result<(Running, Option<Gatew
             )));
         }
     };
-    let credentials = Credentials::new(&identity)?;
+    let credentials = Credentials::new(&identity)?.with_relay(options.relay);
     let own = options.advertise.as_ref().unwrap_or(&options.listen).trim();
     if let Some(original) = folder.as_ref().and_then(|folder| folder.address_of_original(own))
         && credentials.greet(&original).await.is_ok_and(|found| found.id == credentials.id)

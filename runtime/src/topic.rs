@@ -25,7 +25,7 @@ pub(crate) struct Publication {
     pub id: u64,
     /// Who has published it, and a number that rises with each of its messages.
     pub author: u64,
-    pub rank: u64,
+    pub rank: u128,
     pub json: Bytes,
 }
 

@@ -13,7 +13,7 @@ use std::{
 
 use momonga::VirtualPeerStatus;
 
-use super::network::{self, Condition, Network};
+use crate::local::{self, Condition, Network};
 use crate::output;
 
 const FRAME_INTERVAL: Duration = Duration::from_millis(100);

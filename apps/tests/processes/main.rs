@@ -14,6 +14,7 @@ mod http;
 mod limits;
 mod modules;
 mod operations;
+mod recovery;
 mod seeds;
 mod simulated;
 mod starting;

@@ -28,7 +28,7 @@ impl Pair {
             let mut wal = Wal::open(&mut MemoryDisk::default(), u64::MAX, Batch::default()).unwrap().wal;
             let id = VirtualPeerId { service: 1, shard: 0 };
             let mut replica =
-                Replica::create(Time::ZERO, id, PeerId(seat), Token(seat), Bytes::new(), &mut wal);
+                Replica::create(Time::ZERO, id, PeerId(seat), (Default::default(), Token(seat)), Bytes::new(), &mut wal);
             replica.learn(Time::ZERO, 0, &first);
             (replica, wal)
         });

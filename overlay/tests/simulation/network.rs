@@ -244,7 +244,7 @@ impl Network {
                 Output::Deliver { payload, .. } => self.delivered.entry(payload).or_default().push(index),
                 Output::Tied { tether, .. } => _ = self.ends.insert((tether, index)),
                 Output::Snapped(tether) => assert!(self.ends.remove(&(tether, index)), "snapped twice"),
-                Output::Scanned { tag, keys } => {
+                Output::Scanned { tag, keys, .. } => {
                     self.scanned.insert(tag, (self.now, keys));
                 }
             }

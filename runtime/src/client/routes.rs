@@ -61,7 +61,7 @@ impl Routes {
         let mut table = lock(&self.table);
         table.last_rank += 1;
         let id = digest(&[&codec::encode(&(self.client, table.last_rank))]) as u64;
-        Publication { id, author: self.client.run, rank: table.last_rank, json }
+        Publication { id, author: self.client.run, rank: table.last_rank.into(), json }
     }
 
     pub fn book_known(&self, name: &str, hash: u64, now: Time) -> Option<Booking<'_>> {

@@ -71,7 +71,10 @@ impl Caller {
     pub fn handle_sighting(&mut self, shared: &mut Shared, from: PeerId, sighting: Sighting) {
         self.resolve(shared, &sighting.service);
         let id = sighting.service.virtual_peer(sighting.shard);
-        if let Some(route) = self.routes.get_mut(&id) {
+        if sighting.leading.is_some() {
+            shared.fences.raise(id, sighting.era);
+        }
+        if let Some(route) = self.routes.get_mut(&id).filter(|_| sighting.era == shared.fences.of(id)) {
             route.handle_sighting(shared, from, sighting);
             self.touched.insert(id);
         }

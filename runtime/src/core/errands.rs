@@ -11,7 +11,9 @@ mod jobs;
 mod lifecycle;
 mod loading;
 mod moving;
+mod overview;
 mod port;
+mod recovery;
 mod reports;
 mod roll;
 mod survey;
@@ -163,6 +165,8 @@ impl Errands {
         for chore in shared.chores.drain(..) {
             // Healing and topics must not queue behind questions to a directory that may be unavailable.
             let is_urgent = matches!(chore, Chore::Sample(_) | Chore::Locate(..) | Chore::Seek(_));
+            // Nobody asks for this one again.
+            let is_urgent = is_urgent || matches!(chore, Chore::Register(_));
             if (is_urgent || self.chores.len() < MAX_ERRANDS) && self.chores.insert(chore.clone()) {
                 self.spawn(Purpose::Chore(chore.clone()), chore.run(self.port.clone()));
             }
@@ -235,6 +239,9 @@ async fn manage(port: &Port, kinds: &Kinds, request: Management) -> Reply {
         }
         Management::Drain { peer, is_draining } => to_json(&moving::drain(port, peer, is_draining).await?),
         Management::Backup(step) => backups::take(port, kinds, step).await?,
+        Management::PlanRecovery(name) => to_json(&recovery::plan(port, &name).await?),
+        Management::Recover { name, confirmation } => to_json(&recovery::recover(port, &name, &confirmation).await?),
+        Management::Overview { traced } => codec::encode(&overview::gather(port, traced).await).into(),
         Management::Remove(name) => to_json(&lifecycle::remove(port, &name).await?),
         Management::Status(name) => to_json(&reports::status(port, &name).await?),
         Management::Services { after } => to_json(&reports::services(port, after).await?),

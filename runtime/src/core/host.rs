@@ -9,8 +9,10 @@ mod feed;
 mod gauge;
 mod levels;
 mod reads;
+mod revival;
 mod samples;
 mod schedule;
+mod showing;
 mod throttle;
 mod upgrader;
 mod witness;
@@ -27,7 +29,7 @@ use departure::Departure;
 use gauge::Gauge;
 use momonga_base::{PeerId, Time, VirtualPeerId, Zone, codec};
 use momonga_consensus::{
-    Doubt, Envelope, Replica, Token,
+    Doubt, Envelope, Era, Replica, Token,
     wal::{Batch, Wal},
 };
 use momonga_migration::{self as migration, Candidate, snapshot::Found};
@@ -142,9 +144,15 @@ impl Host {
         &mut self,
         shared: &mut Shared,
         from: PeerId,
-        id: VirtualPeerId,
-        message: migration::Message,
-    ) {
+        (id, era): (VirtualPeerId, Era), message: migration::Message, ) {
+        let is_invite = matches!(message, migration::Message::Invite { .. });
+        if is_invite {
+            shared.fences.raise(id, era);
+            self.heed_fence(shared, id);
+        }
+        if era < shared.fences.of(id) || self.copies.get(&id).is_some_and(|copy| copy.replica.era() != era) {
+            return;
+        }
         if let migration::Message::Invite { label, most_copies, .. } = &message
             && most_copies.is_none_or(|most| self.copies.len() < most as usize)
             && !self.copies.contains_key(&id)
@@ -153,9 +161,7 @@ impl Host {
             && service.id == id.service
         {
             let token = Token(shared.rng.u64(..));
-            self.create(shared, &service, id.shard, token);
-        }
-        let is_invite = matches!(message, migration::Message::Invite { .. });
+            self.create(shared, &service, id.shard, (era, token)); }
         match self.touch(id).filter(|(copy, _)| !(is_invite && copy.is_halted())) {
             Some((copy, commons))
                 if matches!(message, migration::Message::Entries { .. }) && copy.is_swamped(&commons.wal) => {
@@ -170,7 +176,7 @@ impl Host {
             None => message
                 .refusal()
                 .into_iter()
-                .for_each(|refusal| shared.network.send(from, Message::Migration(id, refusal))),
+                .for_each(|refusal| shared.network.send(from, Message::Migration(id, era, refusal))),
         }
     }
 
@@ -214,7 +220,7 @@ impl Host {
         let token = earlier.or_else(|| {
             (shared.settings.kinds.can_begin(&service) && !self.departure.is_leaving()).then_some(())?;
             let token = Token(shared.rng.u64(..));
-            shards.iter().all(|shard| self.create(shared, &service, *shard, token)).then_some(token)
+            shards.iter().all(|shard| self.create(shared, &service, *shard, (Era::default(), token))).then_some(token)
         });
         self.reservations.push((self.commons.wal.written(), from, Message::Reserved { ticket, token }));
     }
@@ -442,11 +448,11 @@ impl Host {
     }
 
     /// Returns whether this peer can run the service.
-    fn create(&mut self, shared: &mut Shared, service: &Arc<Service>, shard: u16, token: Token) -> bool {
+    fn create(&mut self, shared: &mut Shared, service: &Arc<Service>, shard: u16, franchise: (Era, Token)) -> bool {
         if shard >= service.shards() || self.copies.contains_key(&service.virtual_peer(shard)) {
             return false;
         }
-        let copy = VirtualPeerCopy::create(shared, &mut self.commons.wal, service.clone(), shard, token);
+        let copy = VirtualPeerCopy::create(shared, &mut self.commons.wal, service.clone(), shard, franchise);
         copy.map(|copy| self.insert(copy)).is_some()
     }
 

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use momonga_base::{Contact, VirtualPeerId, Zone};
-use momonga_consensus::{Configuration, Envelope, Leader, Token};
+use momonga_consensus::{Configuration, Envelope, Era, Extent, Leader, Token};
 use momonga_migration::{Heartbeat, Vitals};
 use serde::{Deserialize, Serialize};
 
-use super::{Lane, topics::TopicMessage, vetting::Tally};
+use super::{Lane, fences, topics::TopicMessage, vetting::Tally};
 use crate::{
     call::{Answer, Requests},
     executor::Digest,
@@ -45,9 +45,17 @@ pub(crate) enum Message {
         ticket: u64,
         progress: crate::Drain,
     },
+    AskView {
+        ticket: u64,
+    },
+    View {
+        ticket: u64,
+        shown: Box<Shown>,
+    },
     Overlay(momonga_overlay::Message),
     Consensus(VirtualPeerId, Envelope),
-    Migration(VirtualPeerId, momonga_migration::Message),
+    /// Only copies of one era deal with each other. For consensus, the tokens see to that.
+    Migration(VirtualPeerId, Era, momonga_migration::Message),
 
     Topic(TopicMessage),
 
@@ -81,11 +89,64 @@ pub(crate) enum Message {
         service: u64,
     },
 
+    /// "What do you hold of this service?"
+    AskRemnants {
+        ticket: u64,
+        service: u64,
+    },
+    Remnants {
+        ticket: u64,
+        remnants: Vec<Remnant>,
+    },
+    Revive(Arc<Revival>),
+    Fences(fences::News),
+
     /// "Do you have this version of the actor's code?" Only a yes is sent.
     AskVersion(VirtualPeerId, u32),
     HasVersion(VirtualPeerId, u32),
     Digests(VirtualPeerId, Digests),
     Diverged(VirtualPeerId, String),
+}
+
+/// A peer's encoded [`crate::view::View`], and the peers that it deals with.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Shown {
+    pub live: Vec<Contact>,
+    pub silent: Vec<Contact>,
+    pub view: bytes::Bytes,
+}
+
+/// One peer's copy of a shard that may have lost its majority.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Remnant {
+    pub shard: u16,
+    pub holder: Contact,
+    pub configuration: Arc<Configuration>,
+    pub rank: Rank,
+    pub decided: u64,
+    /// The time of its last entry, in milliseconds since 1970.
+    pub stamp: u64,
+    pub has_leader: bool,
+    pub votes: bool,
+    pub holds_state: bool,
+    pub is_halted: bool,
+}
+
+/// How far a copy has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Rank {
+    pub era: Era,
+    pub epoch: u64,
+    pub extent: Extent,
+}
+
+/// "Go on alone in this era, if your copy is still as it was." Without `from`, it begins empty.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Revival {
+    pub service: Arc<Service>,
+    pub shard: u16,
+    pub from: Option<Rank>,
+    pub era: Era,
 }
 
 /// What the leader's actors did in the turns from `first` on.
@@ -107,6 +168,7 @@ pub(crate) enum Sought {
 pub(crate) struct Sighting {
     pub service: Arc<Service>,
     pub shard: u16,
+    pub era: Era,
     pub configuration: Arc<Configuration>,
     /// The zone that its members belong in.
     pub scope: Zone,
@@ -127,9 +189,11 @@ impl Message {
     pub fn lane(&self) -> Lane {
         match self {
             Self::Consensus(..) => Lane::Log,
-            Self::Migration(_, message) if message.is_bulk() => Lane::Bulk,
+            Self::Migration(.., message) if message.is_bulk() => Lane::Bulk,
             // A sighting must keep its place among the answers.
             Self::Sighting(_) | Self::Requests(..) | Self::Answers(_) | Self::Digests(..) => Lane::Calls,
+            // These can be large, and must not hold up heartbeats.
+            Self::View { .. } | Self::Remnants { .. } => Lane::Calls,
             Self::Topic(_) => Lane::Topics,
             _ => Lane::Control,
         }

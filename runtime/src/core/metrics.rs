@@ -2,7 +2,7 @@
 
 use std::{fmt::Write, time::Duration};
 
-use crate::ErrorCode;
+use crate::{ErrorCode, view::Calls};
 
 const BUCKET_MICROS: [u64; 13] =
     [250, 500, 1000, 2500, 5000, 10_000, 25_000, 50_000, 100_000, 250_000, 1_000_000, 5_000_000, 30_000_000];
@@ -43,6 +43,11 @@ impl Metrics {
             Some(_) => 5,
         }] += 1;
         self.calls.add(took);
+    }
+
+    pub fn calls(&self) -> Calls {
+        let bounds = BUCKET_MICROS.into_iter().chain([60_000_000]);
+        Calls { failed: self.outcomes[2..5].iter().sum(), buckets: bounds.zip(self.calls.buckets).collect() }
     }
 
     pub fn expose(&self, out: &mut Exposition) {

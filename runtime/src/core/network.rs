@@ -34,6 +34,8 @@ struct Address {
     contact: Contact,
     used_since_sweep: bool,
     has_missed: bool,
+    /// The digest of the fences that it was last sent.
+    told: u32,
     vetting: Vetting,
     next_warning: Time,
 }
@@ -71,7 +73,7 @@ impl Network {
         let fresh = || Address {
             contact: contact.clone(),
             used_since_sweep: true,
-            has_missed: false,
+            has_missed: false, told: 0,
             vetting: Vetting::default(),
             next_warning: Time::ZERO,
         };
@@ -132,8 +134,14 @@ impl Network {
             self.addresses.get_mut(&from.id).is_some_and(|it| std::mem::take(&mut it.has_missed));
         if has_missed {
             self.send(from.id, Message::Recheck);
+            self.note_told(from.id, 0);
         }
         has_missed
+    }
+
+    /// Returns whether the peer had been told of other fences before.
+    pub fn note_told(&mut self, peer: PeerId, digest: u32) -> bool {
+        self.addresses.get_mut(&peer).is_some_and(|it| std::mem::replace(&mut it.told, digest) != digest)
     }
 
     /// Dropped, like any lost message, if the peer's address is not known.

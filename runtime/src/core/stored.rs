@@ -8,7 +8,7 @@ use momonga_base::{
     frame,
 };
 use momonga_consensus::{
-    Entry, Member, Replica, Token,
+    Entry, Era, Member, Replica, Token,
     wal::{self, Batch, Wal},
 };
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -80,12 +80,12 @@ pub(crate) fn is_copy(disk: &mut dyn Disk) -> bool {
     Run::load(disk).is_ok_and(|(_, is_original)| !is_original)
 }
 
-fn replacement(file: &str, value: &impl Serialize) -> Operation {
+pub(super) fn replacement(file: &str, value: &impl Serialize) -> Operation {
     Operation::Draft { file: file.to_owned(), first: true, last: true, bytes: frame::encode(value).into() }
 }
 
-/// `None` if the file is missing or damaged. A peer can do without either of these.
-fn read<T: DeserializeOwned>(disk: &mut dyn Disk, file: &str) -> Result<Option<T>, Fatal> {
+/// `None` if the file is missing or damaged. A peer can do without any of these.
+pub(super) fn read<T: DeserializeOwned>(disk: &mut dyn Disk, file: &str) -> Result<Option<T>, Fatal> {
     match frame::decode(&Operation::ReadFrame { file: file.to_owned(), offset: 0 }.perform(disk)?) {
         Ok(value) => Ok(Some(value)),
         Err(flaw @ frame::Error::Version(_)) => Err(Fatal::damaged(format!("the file `{file}`"), flaw)),
@@ -133,7 +133,7 @@ fn found_directory(disk: &mut dyn Disk, id: PeerId) -> Result<Batch, Fatal> {
     let service = directory::service();
     let label = codec::encode(&service).into();
     let mut replica =
-        Replica::create(Time::ZERO, service.virtual_peer(0), id, founder.token, label, &mut wal);
+        Replica::create(Time::ZERO, service.virtual_peer(0), id, (Era::default(), founder.token), label, &mut wal);
     let founders = Founders { members: vec![founder], seating: Seating(vec![vec![0]]) };
     replica.learn(Time::ZERO, 0, &[Entry::Stop(founders.first_epoch(0).into())]);
     replica.advance(Time::ZERO, &|_| true, &mut wal, &mut Vec::new());

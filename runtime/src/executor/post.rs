@@ -212,6 +212,10 @@ impl Post {
         }
     }
 
+    pub fn skip_to(&mut self, number: u64) {
+        self.last_number = self.last_number.max(number);
+    }
+
     pub fn pass_time(&mut self, clock: u64) {
         self.bindings.retain(|_, (_, used)| clock - *used < BINDING_MILLIS);
     }

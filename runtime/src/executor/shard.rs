@@ -52,6 +52,8 @@ const MAX_FIRINGS_PER_ENTRY: usize = 1024;
 const HOLD_BACK_FACTOR: usize = 2;
 const HARD_STOP_FACTOR: usize = 32;
 const CALLBACKS_FACTOR: usize = 8;
+/// Enough for a million turns a second, for eight years.
+const NUMBER_BITS_PER_ERA: u32 = 48;
 
 pub(super) struct Shard {
     place: Place,
@@ -154,7 +156,7 @@ impl Shard {
         let next_timer =
             if self.topics.has_notices() && self.has_room_to_act() { Some(0) } else { next_timer };
         let (installed, placement) = (self.installed.clone(), self.placement.clone());
-        Summary { closed, version, next_timer, installed, placement, unready: self.check_ready().err() }
+        Summary { closed, version, time, next_timer, installed, placement, unready: self.check_ready().err() }
     }
 
     pub fn all_jobs(&self) -> Jobs {
@@ -172,6 +174,12 @@ impl Shard {
         // It was tried on the state as it is now, so not even a timer may come first.
         if let Some(Input::Upgrade(version)) = batch.inputs.first() {
             self.upgrade(*version)?;
+        }
+        if let Some(Input::Recovered(recoveries)) = batch.inputs.first() {
+            // Others may know numbers from the entries that were lost: of letters, callbacks, ids and services.
+            let floor = u64::from(*recoveries) << NUMBER_BITS_PER_ERA;
+            self.head.serial = self.head.serial.max(floor);
+            self.post.skip_to(floor);
         }
         let mut program = self.program();
         let mut code = program.code()?;
@@ -373,7 +381,7 @@ impl Shard {
             Input::Heard { topic, after, heard } => {
                 self.topics.hear(topic, after, heard, self.tuning.backlog_bytes)
             }
-            Input::Upgrade(_) => {}
+            Input::Upgrade(_) | Input::Recovered(_) => {}
             Input::GroupLost(group) => self.fail_group(group, out),
             Input::GroupEnded(group) => {
                 self.end_group(&group);

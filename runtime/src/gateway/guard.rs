@@ -24,8 +24,8 @@ impl Guard {
     pub fn admit(&self, path: &str, headers: &HeaderMap) -> Result<Arc<Session>, Problem> {
         let grant = match &self.key {
             None => return refuse_foreign_pages(headers).map(|()| self.admin.clone()),
-            // Load balancers ask this, and it tells nothing.
-            Some(_) if path == "/v1/health" => Grant::calls(Vec::<String>::new()),
+            // Load balancers ask the first, a browser needs the page to ask for a token, and neither tells anything.
+            Some(_) if path == "/v1/health" || super::dashboard::is_asset(path) => Grant::calls(Vec::<String>::new()),
             Some(key) => {
                 key.verify(bearer(headers).ok_or_else(|| token::unauthorized("this peer needs a token"))?)?
             }
@@ -38,6 +38,11 @@ fn bearer(headers: &HeaderMap) -> Option<&str> {
     let (scheme, token) =
         str::from_utf8(headers.get(AUTHORIZATION)?.as_bytes()).ok()?.trim().split_once(' ')?;
     scheme.eq_ignore_ascii_case("bearer").then_some(token)
+}
+
+/// Whether a request to a server on loopback may come from some other site's page.
+pub fn is_foreign(headers: &HeaderMap) -> bool {
+    refuse_foreign_pages(headers).is_err()
 }
 
 fn refuse_foreign_pages(headers: &HeaderMap) -> Result<(), Problem> {

@@ -1,4 +1,4 @@
-//! The routes that list, deploy, move, fork and remove services.
+//! The routes that list, deploy, move, fork, recover and remove services.
 
 use axum::{body::Body, http::StatusCode, response::IntoResponse};
 use serde::{Deserialize, de::DeserializeOwned};
@@ -95,6 +95,21 @@ pub(super) async fn fork(session: Admitted, name: InPath<String>, body: Body) ->
         StatusCode::CREATED,
         session.ask(Request::Manage(Management::Fork { name: name?.0, copy })).await?,
     ))
+}
+
+pub(super) async fn plan_recovery(session: Admitted, name: InPath<String>) -> Answer {
+    session.manage(Management::PlanRecovery(name?.0)).await
+}
+
+#[derive(Deserialize)]
+struct Confirmed {
+    confirmation: String,
+}
+
+pub(super) async fn recover(session: Admitted, name: InPath<String>, body: Body) -> Answer {
+    let example = r#"{"confirmation": "…"}, with that of the plan which GET returns"#;
+    let Confirmed { confirmation } = parse(&session, body, "a recovery", example).await?;
+    session.manage(Management::Recover { name: name?.0, confirmation }).await
 }
 
 async fn deployed(session: &Session, request: Management) -> Answer {

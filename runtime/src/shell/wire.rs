@@ -1,6 +1,6 @@
 //! Connections between peers: the TLS handshake and the greeting.
 
-use std::{io, sync::Arc, time::Duration};
+use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use momonga_base::{Contact, PeerId, frame};
 use rustls::{
@@ -61,7 +61,7 @@ impl From<io::Error> for HandshakeError {
 pub(super) struct Credentials {
     pub id: PeerId,
     connector: TlsConnector,
-    acceptor: TlsAcceptor,
+    acceptor: TlsAcceptor, relay: Option<SocketAddr>,
 }
 
 impl Credentials {
@@ -87,7 +87,16 @@ impl Credentials {
             .with_single_cert(chain, certificates.key.into())?;
         server.send_tls13_tickets = 0;
         let id = identity::peer_id(&certificates.own)?;
-        Ok(Self { id, connector: Arc::new(client).into(), acceptor: Arc::new(server).into() })
+        Ok(Self { id, connector: Arc::new(client).into(), acceptor: Arc::new(server).into(), relay: None }) }
+
+    pub fn with_relay(self, relay: Option<SocketAddr>) -> Self {
+        Self { relay, ..self }
+    }
+
+    async fn dial(&self, address: &str) -> io::Result<TcpStream> {
+        let Some(relay) = self.relay else { return TcpStream::connect(address).await };
+        let mut socket = TcpStream::connect(relay).await?;
+        write_all(&mut socket, format!("{} {address}\n", self.id).as_bytes()).await.map(|()| socket)
     }
 
     pub async fn greet(&self, address: &str) -> Result<Contact, HandshakeError> {
@@ -101,7 +110,7 @@ impl Credentials {
         hello: &Hello,
     ) -> Result<(Contact, client::TlsStream<TcpStream>), HandshakeError> {
         let handshake = async {
-            let socket = tune(TcpStream::connect(address).await?)?;
+            let socket = tune(self.dial(address).await?)?;
             let mut stream = self
                 .connector
                 .connect(ServerName::try_from(CERTIFIED_NAME).map_err(invalid)?, socket)

@@ -1,9 +1,9 @@
 //! Watches every peer from outside: checks what must hold at all times, and counts rare events.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::{BTreeMap, BTreeSet}, sync::Arc};
 
 use momonga_base::{PeerId, VirtualPeerId};
-use momonga_consensus::{Configuration, Doubt, Entry, Leader};
+use momonga_consensus::{Configuration, Doubt, Entry, Era, Leader};
 use momonga_migration as migration;
 
 use crate::{
@@ -34,10 +34,13 @@ pub(super) struct Observer {
     /// Who has answered each of these polls, once for each answer.
     pub polls: BTreeMap<u64, Vec<PeerId>>,
     chunks_wanted: BTreeMap<(PeerId, VirtualPeerId), u64>,
+    /// The copies that belong to an earlier era than some other.
+    void: BTreeSet<(PeerId, VirtualPeerId)>,
 }
 
 #[derive(Default)]
 pub(super) struct Lineage {
+    era: Era,
     decided: BTreeMap<u64, Entry>,
     pub leader: Option<Leader>,
     /// The member that this leader has last asked to take over.
@@ -64,6 +67,9 @@ impl Observer {
 
     pub fn see_task(&mut self, peer: PeerId, task: &Task) {
         let (Work::Apply { from, entries, .. }, true) = (&task.work, self.compares_logs) else { return };
+        if self.void.contains(&(peer, task.id)) {
+            return;
+        }
         for (position, entry) in (*from..).zip(entries) {
             let decided = &mut self.virtual_peers.entry(task.id).or_default().decided;
             if decided.entry(position).or_insert_with(|| entry.clone()) != entry {
@@ -83,27 +89,27 @@ impl Observer {
                     .filter(|_| message.carries_publications())
                     .for_each(|hops| hops.push((from, to)));
             }
-            Message::Migration(_, migration::Message::Chunk { .. }) => {
+            Message::Migration(_, _, migration::Message::Chunk { .. }) => {
                 self.chunks_sent += 1;
                 self.delicate.extend([(from, 0.01), (to, 0.01)]);
             }
-            Message::Migration(id, migration::Message::WantChunk { offset, .. }) => {
+            Message::Migration(id, _, migration::Message::WantChunk { offset, .. }) => {
                 let previous = self.chunks_wanted.insert((from, *id), *offset);
                 if previous == Some(*offset) && *offset > 0 {
                     self.mark("a transfer was resumed");
                 }
             }
-            Message::Migration(id, migration::Message::Fetch { .. }) => {
+            Message::Migration(id, _, migration::Message::Fetch { .. }) => {
                 let current = self.virtual_peers.get(id).and_then(|lineage| lineage.configurations.first());
                 if current.is_some_and(|configuration| configuration.peers().any(|member| member == from)) {
                     self.mark("a member fetched within its epoch");
                 }
             }
-            Message::Migration(_, migration::Message::Offer(_)) => self.mark("a snapshot was offered"),
-            Message::Migration(_, migration::Message::Progress { ready_at: Some(_), .. }) => {
+            Message::Migration(_, _, migration::Message::Offer(_)) => self.mark("a snapshot was offered"),
+            Message::Migration(_, _, migration::Message::Progress { ready_at: Some(_), .. }) => {
                 self.delicate.extend([(from, 0.05), (to, 0.05)]);
             }
-            Message::Migration(_, migration::Message::Release { .. }) => {
+            Message::Migration(_, _, migration::Message::Release { .. }) => {
                 self.mark("a copy was released");
                 self.delicate.push((from, 0.05));
             }
@@ -113,7 +119,7 @@ impl Observer {
             Message::Vitals { ticket, .. } => {
                 _ = self.polls.entry(*ticket).and_modify(|peers| peers.push(from))
             }
-            Message::Migration(_, migration::Message::Relieving) => {
+            Message::Migration(_, _, migration::Message::Relieving) => {
                 self.mark("a working member was being relieved")
             }
             Message::Diverged(_, finding) => self.fail(finding.clone()),
@@ -144,6 +150,14 @@ impl Observer {
                 ));
             }
             let lineage = self.virtual_peers.entry(replica.id()).or_default();
+            if replica.era() > lineage.era {
+                *lineage = Lineage { era: replica.era(), ..Lineage::default() };
+            }
+            if replica.era() < lineage.era {
+                self.void.insert((core.contact().id, replica.id()));
+                continue;
+            }
+            self.void.remove(&(core.contact().id, replica.id()));
             let (log, current) = (replica.log(), replica.configuration());
             let proposed = log.entries(log.decided(), log.end()).last().and_then(|entry| match entry {
                 Entry::Stop(next) => Some(next),

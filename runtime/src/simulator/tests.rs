@@ -7,6 +7,7 @@ mod garbage;
 mod groups;
 mod hand_overs;
 mod pressure;
+mod recovery;
 mod stories;
 mod topics;
 mod zones;

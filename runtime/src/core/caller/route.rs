@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use momonga_base::{Backoff, PeerId, Time, Zone, codec};
-use momonga_consensus::{Configuration, Leader};
+use momonga_consensus::{Configuration, Era, Leader};
 
 use super::pending::{Ledger, Pending, Target};
 use crate::{
@@ -37,6 +37,7 @@ pub(super) struct Route {
     /// Empty if this peer lacks the kind of actor, or that is sandboxed. Then only the leader tells reads from writes.
     kind: Arc<Kind>,
     scope: Zone,
+    era: Era,
     configuration: Arc<Configuration>,
     leader: Option<Leader>,
     /// The member that answered last, for stale reads while there is no leader.
@@ -72,7 +73,7 @@ impl Route {
             scope: service.zone(),
             service,
             shard,
-            configuration: Arc::default(),
+            era: Era::default(), configuration: Arc::default(),
             leader: None,
             witness: None,
             decided: 0,
@@ -117,6 +118,7 @@ impl Route {
     }
 
     pub fn handle_sighting(&mut self, shared: &mut Shared, from: PeerId, sighting: Sighting) {
+        self.heed_fence(shared);
         self.decided = self.decided.max(sighting.decided);
         if sighting.configuration.epoch > self.configuration.epoch {
             (self.configuration, self.scope) = (sighting.configuration.clone(), sighting.scope);
@@ -255,6 +257,7 @@ impl Route {
     /// `patience` lengthens the waits before a search, and within one.
     pub fn flush(&mut self, shared: &mut Shared, caller: CallerId, patience: Duration) {
         let Some(finished) = self.calls.first() else { return };
+        self.heed_fence(shared);
         if self.leader.is_none() || shared.now - self.last_progress > STALL + patience {
             self.search(shared, patience);
         }
@@ -272,6 +275,16 @@ impl Route {
         let id = self.service.virtual_peer(self.shard);
         for requests in into_parcels(requests, |request| request.operation.weight()) {
             shared.network.send(to, Message::Requests(id, Requests { caller, finished, requests }));
+        }
+    }
+
+    /// Epochs and positions from before a recovery say nothing of those after it.
+    fn heed_fence(&mut self, shared: &Shared) {
+        let era = shared.fences.of(self.service.virtual_peer(self.shard));
+        if era > self.era {
+            (self.configuration, self.leader, self.witness, self.decided, self.search) = Default::default();
+            self.calls.iter_mut().for_each(|(_, flight)| flight.since = flight.since.and(Some(0)));
+            self.era = era;
         }
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use momonga_base::{Contact, PeerId, VirtualPeerId, Zone};
 
 use super::{
-    lifecycle, moving,
+    lifecycle, moving, recovery,
     port::{Ask, Port},
     survey, topics,
 };
@@ -38,6 +38,8 @@ pub(in crate::core) enum Chore {
     LookUp(String),
     /// Ask the directory what has become of a service that has copies here.
     Audit { name: String, id: u64, abandon: bool },
+    /// Make sure that the directory knows of this encoded service, which is led here.
+    Register(Vec<u8>),
 }
 
 impl Chore {
@@ -76,6 +78,7 @@ impl Chore {
                     service: owner.map(|owner| owner.service),
                 });
             }
+            Self::Register(service) => recovery::register(port, service).await?,
             Self::Audit { name, id, abandon } => {
                 audit(port, name, *id, *abandon).await?;
                 port.sleep(AUDIT_REST).await;

@@ -12,8 +12,8 @@ use std::{
 
 use bytes::Bytes;
 use fastrand::Rng;
-use momonga_base::{Contact, Time, VirtualPeerId, Zone};
-use momonga_consensus::Token;
+use momonga_base::{Contact, PeerId, Time, VirtualPeerId, Zone};
+use momonga_consensus::{Era, Token};
 use momonga_migration::{Candidate, Vitals};
 use momonga_overlay::{Name, Range};
 use serde::{Serialize, de::DeserializeOwned};
@@ -24,7 +24,7 @@ use crate::{
     core::{
         Message, Performance,
         caller::{Order, Target},
-        topics::Search,
+        message::{Remnant, Shown}, topics::Search,
     },
     directory,
     mail::Input,
@@ -46,6 +46,7 @@ pub(in crate::core) enum Ask {
         range: Range,
         limit: usize,
     },
+    Trace { ticket: u64, range: Range },
     Send {
         to: Contact,
         message: Message,
@@ -87,6 +88,7 @@ pub(in crate::core) enum Ask {
     Untie {
         ticket: u64,
     },
+    Eras { ticket: u64, service: Arc<Service> },
     LookedUp {
         name: String,
         asked_at: Time,
@@ -96,11 +98,17 @@ pub(in crate::core) enum Ask {
 
 pub(in crate::core) enum Delivery {
     Reply(Reply),
-    Keys(Vec<(Name, Contact)>),
+    /// With the peers on the way, if it was traced.
+    Keys(Vec<(Name, Contact)>, Vec<PeerId>),
+    Shown(Box<Shown>),
     Vitals(Vitals),
     Snapped,
     Draining(crate::Drain),
     Reserved(Option<Token>),
+    /// Those that come for one ticket add up.
+    Remnants(Vec<Remnant>),
+    /// For each shard, and the number of all fences.
+    Eras(Vec<Era>, usize),
     Performed(Result<Bytes, EffectError>),
     Checked(Result<Arc<Module>, Error>),
     TimedOut,
@@ -167,7 +175,10 @@ impl Port {
     pub fn deliver(&self, ticket: u64, delivery: Delivery) {
         let exchange = &mut *self.0.borrow_mut();
         if let Some(slot) = exchange.slots.get_mut(&ticket) {
-            slot.delivery.get_or_insert(delivery);
+            match (&mut slot.delivery, delivery) {
+                (Some(Delivery::Remnants(earlier)), Delivery::Remnants(more)) => earlier.extend(more),
+                (earlier, delivery) => _ = earlier.get_or_insert(delivery),
+            }
             exchange.ready.insert(slot.errand);
         }
     }
@@ -266,7 +277,7 @@ impl Port {
             let due = self.now() + wait;
             self.0.borrow_mut().deadlines.insert((due, awaited.ticket));
             self.ask(Ask::Scan { ticket: awaited.ticket, range: range.clone(), limit });
-            if let Delivery::Keys(keys) = (&mut awaited).await {
+            if let Delivery::Keys(keys, _) = (&mut awaited).await {
                 return Ok(keys);
             }
         }

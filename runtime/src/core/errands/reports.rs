@@ -25,19 +25,21 @@ const KEYS_PER_SCAN: usize = 25;
 const PAGE_PATIENCE: Duration = Duration::from_secs(3);
 
 pub(super) async fn status(port: &Port, name: &str) -> Result<ServiceStatus, Error> {
+    Ok(examine(port, &find_service(port, name).await?).await)
+}
+
+pub(super) async fn find_service(port: &Port, name: &str) -> Result<Arc<Service>, Error> {
     limits::check_name("service name", name)?;
     if name == directory::NAME {
-        return Ok(examine(port, &directory::service()).await);
+        return Ok(directory::service());
     }
     // A member's word serves while the directory is unavailable.
     let from_member =
         port.call(Target::Key { name: name.into(), hash: 0 }, Operation::Report, REPORT_TIMEOUT);
-    let service =
-        match port.directory::<Option<Owner>>(name, "owner", NoArguments {}, REPORT_TIMEOUT / 2).await {
-            Ok(owner) => owner.ok_or_else(|| Error::unknown_service(name))?.service,
-            Err(_) => codec::decode::<ShardReport>(&from_member.await?).map_err(Error::bad_reply)?.service,
-        };
-    Ok(examine(port, &service).await)
+    Ok(match port.directory::<Option<Owner>>(name, "owner", NoArguments {}, REPORT_TIMEOUT / 2).await {
+        Ok(owner) => owner.ok_or_else(|| Error::unknown_service(name))?.service,
+        Err(_) => codec::decode::<ShardReport>(&from_member.await?).map_err(Error::bad_reply)?.service,
+    })
 }
 
 pub(super) async fn examine(port: &Port, service: &Arc<Service>) -> ServiceStatus {

@@ -2,13 +2,14 @@
 
 mod checkpoints;
 mod moving;
+mod revival;
 mod routine;
 mod serving;
 
 use std::{sync::Arc, time::Duration};
 
 use momonga_base::{Backoff, PeerId, Time, codec};
-use momonga_consensus::{Configuration, Entry, Replica, Token, wal::Wal};
+use momonga_consensus::{Configuration, Entry, Era, Replica, Token, wal::Wal};
 use momonga_migration::{
     self as migration, Action, Context, Migration, Pacer, Probation, Relief, snapshot::Found,
 };
@@ -32,7 +33,7 @@ use crate::{
     core::{Command, DiskTag, Fatal, Message, Shared, errands::Chore, keys},
     directory,
     executor::Work,
-    service::{Founders, Service},
+    service::{Founders, Service}, view::{CopyView, EventKind, Transfer},
 };
 
 /// A copy drops new entries while this much waits for the disk, or for its actors. They are sent again.
@@ -94,11 +95,10 @@ impl VirtualPeerCopy {
         wal: &mut Wal,
         service: Arc<Service>,
         shard: u16,
-        token: Token,
-    ) -> Option<Self> {
+        franchise: (Era, Token), ) -> Option<Self> {
         shared.settings.kinds.of(&service).ok()?;
         let (id, label) = (service.virtual_peer(shard), codec::encode(&service).into());
-        let replica = Replica::create(shared.now, id, shared.network.me().id, token, label, wal);
+        let replica = Replica::create(shared.now, id, shared.network.me().id, franchise, label, wal);
         Self::new(shared, service, replica, Found::default()).ok()
     }
 
@@ -188,11 +188,28 @@ impl VirtualPeerCopy {
         self.members().enumerate().filter(works).count() < self.migration.wanted(self.members().count())
     }
 
+    pub fn view(&self, shared: &Shared) -> CopyView {
+        let snapshot_bytes = self.snapshot_bytes();
+        CopyView {
+            shard: self.replica.id().shard,
+            era: self.replica.era(),
+            epoch: self.enrolled.epoch,
+            members: self.members().collect(),
+            leader: self.replica.leader().map(|leader| leader.peer),
+            decided: self.replica.log().decided(),
+            is_degraded: self.replica.is_leading() && self.is_degraded(shared),
+            transfer: self.migration.transfer().map(|(to, fetched_bytes)| Transfer { to, fetched_bytes, snapshot_bytes }),
+        }
+    }
+
     pub fn ask_relief(&self, shared: &mut Shared, relief: Relief) {
         if let Some(leader) = self.replica.leader() {
-            let request = migration::Message::Relieve(relief);
-            shared.network.send(leader.peer, Message::Migration(self.replica.id(), request));
+            shared.network.send(leader.peer, self.wrap(migration::Message::Relieve(relief)));
         }
+    }
+
+    pub fn wrap(&self, message: migration::Message) -> Message {
+        Message::Migration(self.replica.id(), self.replica.era(), message)
     }
 
     pub fn is_halted(&self) -> bool {
@@ -217,7 +234,7 @@ impl VirtualPeerCopy {
     /// Gives a reserved copy its first epoch.
     pub fn found(&mut self, shared: &Shared, founders: &Founders) {
         let first = founders.first_epoch(self.replica.id().shard);
-        if !first.members.is_empty() {
+        if !first.members.is_empty() && self.replica.era() == Era::default() {
             self.replica.learn(shared.now, 0, &[Entry::Stop(first.into())]);
         }
     }
@@ -291,7 +308,7 @@ impl VirtualPeerCopy {
 
         self.enrol(shared, Arc::default());
         self.count(&mut commons.balance, (false, false));
-        self.desk.close(shared, &self.replica);
+        self.desk.close(shared, &self.replica, &self.feed);
         self.duties.resign(shared, self.replica.id());
         self.migrate(shared, commons, Migration::delete);
         self.feed.execute(shared, Work::Drop);
@@ -328,11 +345,11 @@ impl VirtualPeerCopy {
     fn perform(&mut self, shared: &mut Shared, commons: &mut Commons, action: Action) {
         let id = self.replica.id();
         match action {
-            Action::Send { to, message } => shared.network.send(to, Message::Migration(id, message)),
+            Action::Send { to, message } => shared.network.send(to, self.wrap(message)),
             Action::Meet(contact) => shared.network.meet(&contact),
             Action::Multicast(message) => {
                 // The others may have moved to another zone, unknown to this copy.
-                let message = Message::Migration(id, message);
+                let message = self.wrap(message);
                 for key in keys::held_by_member(self.scope(), &self.service, id.shard) {
                     shared.network.multicast(shared.now, keys::only(key), &message);
                 }
@@ -373,6 +390,13 @@ impl VirtualPeerCopy {
                 silence.into_iter().for_each(|since| commons.probation.note_outage(shared.now, peer, since));
             }
             shared.metrics.member_changes += u64::from(self.enrolled.epoch > 0);
+            if self.is_seated && self.replica.is_member() {
+                let only_in = |one: &Configuration, other: &Configuration| {
+                    one.members.iter().filter(|it| other.seat(it.contact.id, it.token).is_none()).map(|it| it.contact.id).collect()
+                };
+                let (joined, left) = (only_in(&next, &self.enrolled), only_in(&self.enrolled, &next));
+                shared.note(&self.replica, EventKind::NewMembers { joined, left });
+            }
             self.enrol(shared, next);
         }
         for (to, envelope) in envelopes {

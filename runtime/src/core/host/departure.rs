@@ -126,6 +126,6 @@ impl Host {
 fn resign(shared: &mut Shared, copy: &VirtualPeerCopy, successor: Option<Contact>) {
     if let Some(leader) = copy.replica.leader() {
         let request = migration::Message::Resign { epoch: leader.epoch, successor };
-        shared.network.send(leader.peer, Message::Migration(copy.replica.id(), request));
+        shared.network.send(leader.peer, copy.wrap(request));
     }
 }

@@ -58,7 +58,7 @@ struct Stream {
 }
 
 struct Latest {
-    rank: u64,
+    rank: u128,
     stream: u64,
     heard: Time,
 }

@@ -189,7 +189,7 @@ impl Shard {
             Returned::Now(json) => Kept::Reply(Ok(json)),
             Returned::Later(later) => Kept::Later(later),
         };
-        for (rank, action) in (serial << ACTION_BITS..).zip(turn.actions) {
+        for (rank, action) in (u128::from(serial) << ACTION_BITS..).zip(turn.actions) {
             match action {
                 Action::Send { service, key: to, message, callback } => {
                     let callback = callback.map(|message| self.post.expect(key, message));

@@ -24,6 +24,11 @@ impl List {
         self.0.len()
     }
 
+    pub fn forward(&mut self, context: &mut crate::Context<Self>, id: u64) -> usize {
+        context.send(context.service::<Self>("far").actor("0").append(id));
+        0
+    }
+
     pub fn length(&self) -> usize {
         self.0.len()
     }

@@ -1,6 +1,6 @@
-//! The demo's peers: child processes of this program, in a temporary folder.
+//! The peers of `demo` and `dev`: child processes of this program, in a temporary folder.
 
-use std::{env, fs, path::PathBuf, process::Stdio};
+use std::{env, fs, net::SocketAddr, path::PathBuf, process::Stdio, time::Duration};
 
 use momonga::{Client, Peer, State, Ticket};
 use rustix::process::{Pid, Signal, kill_process};
@@ -12,11 +12,25 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{DIRECTORY, PATIENCE, POLL_INTERVAL};
-use crate::Failure;
+use crate::{DIRECTORY, Failure};
 
-#[derive(Clone, Copy, PartialEq)]
+/// For any one step. Most take a second or two.
+pub(super) const PATIENCE: Duration = Duration::from_secs(20);
+pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(50);
+
+pub(super) struct Setup {
+    /// It names the folder.
+    pub purpose: &'static str,
+    pub replace_after: &'static str,
+    /// The peers take them in turn.
+    pub zones: &'static [&'static str],
+    pub relay: Option<SocketAddr>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, serde::Serialize)]
+#[serde(rename_all = "snake_case")]
 pub(super) enum Condition {
+    #[default]
     Running,
     Frozen,
     Killed,
@@ -27,13 +41,11 @@ pub(super) struct Network {
     peers: Vec<Process>,
     /// Of the peers that ran when the last one was started. It is not told which have died since.
     shared_client: watch::Sender<Option<Client>>,
-    folder: TempDir,
-}
+    setup: Setup, folder: TempDir, }
 
 struct Process {
     child: Child,
-    id: String,
-    url: String,
+    id: String, address: String, url: String,
     condition: Condition,
 }
 
@@ -42,11 +54,10 @@ pub(super) fn name(peer: usize) -> char {
 }
 
 impl Network {
-    pub fn new() -> Result<Self, Failure> {
-        let folder = TempDir::with_prefix("momonga-demo-").map_err(|cause| {
+    pub fn new(setup: Setup) -> Result<Self, Failure> { let folder = TempDir::with_prefix(format!("momonga-{}-", setup.purpose)).map_err(|cause| {
             format!("cannot make a temporary folder: {cause}; set TMPDIR to a writable one")
         })?;
-        Ok(Self { peers: Vec::new(), shared_client: watch::Sender::new(None), folder })
+        Ok(Self { peers: Vec::new(), shared_client: watch::Sender::new(None), setup, folder })
     }
 
     pub fn clients(&self) -> watch::Receiver<Option<Client>> {
@@ -72,6 +83,12 @@ impl Network {
         &self.peers[peer].id
     }
 
+    /// Its id, its address for peers, and its URL.
+    pub fn whereabouts(&self, peer: usize) -> [&str; 3] {
+        let Process { id, address, url, .. } = &self.peers[peer];
+        [id, address, url]
+    }
+
     pub fn find(&self, id: &str) -> Option<usize> {
         self.peers.iter().position(|peer| peer.id == id)
     }
@@ -85,8 +102,21 @@ impl Network {
         Ok(peer)
     }
 
-    /// Starts a peer on free ports, and waits until it has joined.
+    /// Starts a peer, and waits until it has joined.
     pub async fn restart(&mut self, peer: usize) -> Result<(), Failure> {
+        self.start(peer, self.running().last()).await?;
+        let join = async {
+            let client = Client::connect([&self.peers[peer].url]).await?;
+            while client.status(DIRECTORY).await?.virtual_peers[0].state == State::Unavailable {
+                sleep(POLL_INTERVAL).await;
+            }
+            Ok(())
+        };
+        timeout(PATIENCE, join).await.map_err(|_| format!("a peer did not join within {PATIENCE:?}"))?
+    }
+
+    /// On free ports.
+    pub async fn start(&mut self, peer: usize, sponsor: Option<usize>) -> Result<(), Failure> {
         let mut command = Command::new(env::current_exe()?);
         // The user's own settings are meant for their own peers.
         for (variable, _) in
@@ -94,49 +124,36 @@ impl Network {
         {
             command.env_remove(variable);
         }
-        if let Some(sponsor) = self.running().last() {
+        if let Some(sponsor) = sponsor {
             command.env("MOMONGA_JOIN", Ticket::of_running_peer(self.data(sponsor))?.to_string());
+            command.env("MOMONGA_CONTACT", &self.peers[sponsor].address);
         }
+        let Setup { replace_after, zones, relay, .. } = self.setup;
         command
-            .args([
-                "start",
-                "--listen",
-                "127.0.0.1:0",
-                "--http",
-                "127.0.0.1:0",
-                "--replace-after",
-                "1s",
-                "--stop-with-stdin",
-            ])
+            .args(["start", "--listen", "127.0.0.1:0", "--http", "127.0.0.1:0", "--stop-with-stdin"])
+            .args(["--replace-after", replace_after])
+            .args(relay.map(|relay| format!("--relay={relay}")))
+            .args(zones.iter().cycle().nth(peer).map(|zone| format!("--zone={zone}")))
             .env("MOMONGA_DATA", self.data(peer))
             .env("RUST_LOG", env::var_os("RUST_LOG").unwrap_or_else(|| "error".into()))
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
-            // Ctrl-C then reaches only the demo, which ends its peers in good order.
+            // Ctrl-C then reaches only this program, which ends its peers in good order.
             .process_group(0)
             .kill_on_drop(true);
         let mut child = command.spawn()?;
         let stdout = child.stdout.take().ok_or("a peer has no standard output")?;
-        self.peers.splice(
-            peer..self.peers.len().min(peer + 1),
-            [Process { child, id: String::new(), url: String::new(), condition: Condition::Running }],
-        );
+        let place = peer..self.peers.len().min(peer + 1);
+        let (id, address, url) = Default::default();
+        self.peers.splice(place, [Process { child, id, address, url, condition: Condition::Killed }]);
 
-        let join = async {
-            let line = BufReader::new(stdout).lines().next_line().await?.unwrap_or_default();
-            let ["peer", id, .., url] = line.split(' ').collect::<Vec<_>>()[..] else {
-                return Err(Failure::from("a peer failed to start, for the reason above"));
-            };
-            let client = Client::connect([url]).await?;
-            while client.status(DIRECTORY).await?.virtual_peers[0].state == State::Unavailable {
-                sleep(POLL_INTERVAL).await;
-            }
-            Ok((id.to_owned(), url.to_owned()))
+        let line = timeout(PATIENCE, BufReader::new(stdout).lines().next_line()).await??.unwrap_or_default();
+        let ["peer", id, _, _, address, .., url] = line.split(' ').collect::<Vec<_>>()[..] else {
+            return Err("a peer failed to start, for the reason above".into());
         };
-        let (id, url) = timeout(PATIENCE, join)
-            .await
-            .map_err(|_| format!("a peer did not join within {PATIENCE:?}"))??;
-        (self.peers[peer].id, self.peers[peer].url) = (id, url);
+        let process = &mut self.peers[peer];
+        [process.id, process.address, process.url] = [id, address, url].map(str::to_owned);
+        process.condition = Condition::Running;
         let urls: Vec<_> = self.running().map(|peer| &self.peers[peer].url).collect();
         self.shared_client.send_replace(Some(Client::connect(urls).await?));
         Ok(())
@@ -148,7 +165,8 @@ impl Network {
     }
 
     pub async fn wipe(&mut self, peer: usize) -> Result<(), Failure> {
-        self.kill(peer).await?;
+        // This fails if it is dead already.
+        _ = self.kill(peer).await;
         self.peers[peer].condition = Condition::Wiped;
         Ok(fs::remove_dir_all(self.data(peer))?)
     }
@@ -161,12 +179,20 @@ impl Network {
         self.signal(peer, Signal::CONT, Condition::Running)
     }
 
+    /// Returns whether any peer has ended by itself.
+    pub fn notice_exits(&mut self) -> bool {
+        let running = self.peers.iter_mut().filter(|peer| peer.condition == Condition::Running);
+        let ended = running.filter_map(|peer| peer.child.try_wait().ok()?.map(|_| peer.condition = Condition::Killed));
+        ended.count() > 0
+    }
+
     /// Ends every peer, and only then removes the folder.
-    pub async fn shut_down(mut self) {
+    pub async fn shut_down(&mut self) {
         for peer in &mut self.peers {
             // This fails for those that are dead already.
             _ = peer.child.kill().await;
         }
+        _ = fs::remove_dir_all(&self.folder);
     }
 
     fn signal(&mut self, peer: usize, signal: Signal, condition: Condition) -> Result<(), Failure> {

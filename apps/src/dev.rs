@@ -1,0 +1,57 @@
+//! `momonga dev`: a local network of real processes, under load, with controls to break it.
+
+mod churn;
+mod fault;
+mod load;
+mod proxy;
+mod relay;
+mod stage;
+mod web;
+
+use std::{net::Ipv4Addr, sync::Arc};
+
+pub(crate) use fault::{Fault, send};
+use momonga::Deployment;
+use stage::Stage;
+use tokio::{
+    net::TcpListener,
+    signal::unix::{SignalKind, signal},
+};
+
+use crate::{Failure, arguments, commands, output::print};
+
+/// To play with. The load has a service of its own.
+const SERVICE: &str = "visits";
+
+pub(crate) async fn run(arguments: arguments::Dev) -> Result<(), Failure> {
+    let http = arguments.http.trim();
+    let unusable = |cause| format!("cannot serve on {http:?}: {cause}; choose another --http");
+    let mut addresses = tokio::net::lookup_host(http).await.map_err(unusable)?;
+    let address = addresses
+        .find(|address| address.ip().is_loopback())
+        .ok_or("`dev` asks for no token, and so serves only on loopback; use --http 127.0.0.1:7480")?;
+    let listener = TcpListener::bind(address).await.map_err(unusable)?;
+    let links = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
+    let (interrupted, mut hung_up) = (commands::interruption()?, signal(SignalKind::hangup())?);
+    let stage = Arc::new(Stage::new(links.local_addr()?)?);
+    tokio::spawn(relay::serve(links, stage.watch()));
+
+    let outcome = tokio::select! {
+        outcome = play(&stage, arguments.peers, listener) => outcome,
+        () = interrupted => Ok(()),
+        _ = hung_up.recv() => Ok(()),
+        () = commands::stdin_closed(), if arguments.stop_with_stdin => Ok(()),
+    };
+    stage.shut_down().await;
+    outcome
+}
+
+async fn play(stage: &Arc<Stage>, peers: usize, listener: TcpListener) -> Result<(), Failure> {
+    stage.begin(peers).await?;
+    let client = stage.client()?;
+    client.deploy(Deployment::new(SERVICE, "counter")).await?;
+    client.deploy(Deployment::new(load::SERVICE, "counter").with_shards(load::SHARDS)).await?;
+    print(&format!("{peers} peers run until Ctrl-C, and keep nothing. Open http://{}", listener.local_addr()?));
+    tokio::join!(web::serve(listener, stage), load::run(stage), churn::run(stage), stage.notice_exits());
+    Ok(())
+}

@@ -1,0 +1,67 @@
+//! The background load. Each writer adds 1 to a counter of its own, so it knows what every reply must be.
+
+use std::{
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    time::Duration,
+};
+
+use futures_util::future::join_all;
+use serde::Serialize;
+use tokio::time::sleep;
+
+use super::stage::Stage;
+use crate::{Failure, actors::Counter};
+
+pub(super) const SERVICE: &str = "load";
+pub(super) const SHARDS: u32 = 4;
+const WRITERS: usize = 16;
+const PAUSE: Duration = Duration::from_millis(20);
+
+#[derive(Default, Serialize)]
+pub(super) struct Tally {
+    acknowledged: AtomicU64,
+    lost: AtomicU64,
+    doubled: AtomicU64,
+}
+
+impl Tally {
+    fn count(&self, last: i64, reply: i64) {
+        let expected = last.saturating_add(1);
+        self.acknowledged.fetch_add(1, Relaxed);
+        if reply < expected { &self.lost } else { &self.doubled }.fetch_add(reply.abs_diff(expected), Relaxed);
+    }
+}
+
+pub(super) async fn run(stage: &Stage) {
+    join_all((0..WRITERS).map(|writer| write(stage, writer.to_string()))).await;
+}
+
+/// A write that fails is repeated under its key, so none stays in doubt.
+async fn write(stage: &Stage, key: String) {
+    let (mut last, mut number) = (0, 0_u64);
+    loop {
+        sleep(PAUSE).await;
+        if stage.is_loaded.load(Relaxed)
+            && let Ok(reply) = add(stage, &key, number).await
+        {
+            stage.tally.count(last, reply);
+            (last, number) = (reply, number + 1);
+        }
+    }
+}
+
+async fn add(stage: &Stage, key: &str, number: u64) -> Result<i64, Failure> {
+    Ok(stage.client()?.service::<Counter>(SERVICE).actor(key).add(1).idempotency_key(number.to_string()).await?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lost_and_doubled_calls_are_counted() {
+        let tally = Tally::default();
+        [(0, 1), (5, 3), (3, 6)].into_iter().for_each(|(last, reply)| tally.count(last, reply));
+        assert_eq!(serde_json::json!(tally), serde_json::json!({"acknowledged": 3, "lost": 3, "doubled": 2}));
+    }
+}

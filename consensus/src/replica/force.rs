@@ -1,0 +1,33 @@
+//! The one change of members that no majority decides: an operator's, when the majority is gone for good.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use momonga_base::Time;
+
+use super::{Replica, Role};
+use crate::{Configuration, Entry, Era, Member, franchise::Franchise, log::Change, outbox::Outbox, wal::Wal};
+
+impl Replica {
+    pub fn era(&self) -> Era {
+        self.franchise.era
+    }
+
+    /// Begins an era with this copy as the only member, under a fresh token, and with `first` as its first entry.
+    ///
+    /// Entries that are only accepted are kept, since they may have been acknowledged.
+    pub fn go_on_alone(&mut self, now: Time, era: Era, member: Member, first: Bytes, wal: &mut Wal) {
+        self.franchise = Franchise { era, origin: self.franchise.origin, ..Franchise::new(member.token) };
+        (self.role, self.outbox) = (Role::Outsider, Outbox::default());
+        (self.latest_epoch_heard, self.peer_ahead) = (0, None);
+
+        let (decided, end) = (self.log().decided(), self.log().end());
+        self.journal.record(Change::Decide(end));
+        self.follow_stop(now, decided);
+        let next = Configuration { epoch: self.configuration().epoch + 1, members: vec![member] };
+        let end = self.log().end();
+        self.learn(now, end, &[Entry::Stop(Arc::new(next)), Entry::Data(first)]);
+        // In one batch, so a crash leaves all of this or none.
+        self.write(wal);
+    }
+}

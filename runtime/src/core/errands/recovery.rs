@@ -1,0 +1,189 @@
+//! Rebuilds the shards of a service that have lost their majority for good, each from its best survivor.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use momonga_base::{Contact, PeerId, Zone, codec};
+use momonga_consensus::Era;
+
+use super::{
+    port::{Ask, Delivery, Port},
+    reports, survey,
+};
+use crate::{
+    Error, ErrorCode, LostVirtualPeer, RecoveryPlan, ServiceStatus, State,
+    core::{
+        Message,
+        fences::MAX_FENCES,
+        keys,
+        message::{Remnant, Revival},
+    },
+    directory::Adopt,
+    limits::DEFAULT_TIMEOUT,
+    service::{Service, digest},
+};
+
+/// Survivors are asked so many times, since the overlay may still be mending.
+const ROUNDS: usize = 6;
+const ROUND: Duration = Duration::from_millis(500);
+/// A survivor may have to load its state first.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+struct Loss {
+    shard: u16,
+    /// The era that is to end.
+    era: Era,
+    survivor: Option<Remnant>,
+    missing: Vec<PeerId>,
+}
+
+pub(super) async fn plan(port: &Port, name: &str) -> Result<RecoveryPlan, Error> {
+    let service = reports::find_service(port, name).await?;
+    let losses = assess(port, &service).await?;
+    let describe = |Loss { shard, survivor, missing, .. }: &Loss| LostVirtualPeer {
+        id: service.virtual_peer(*shard).to_string(),
+        survivor: survivor.as_ref().map(|it| it.holder.id.to_string()),
+        last_entry_unix_millis: survivor.as_ref().map(|it| it.stamp).filter(|stamp| *stamp > 0),
+        missing: missing.iter().map(PeerId::to_string).collect(),
+    };
+    let lost = losses.iter().map(describe).collect();
+    Ok(RecoveryPlan { service: name.to_owned(), lost, confirmation: confirmation(&service, &losses) })
+}
+
+pub(super) async fn recover(port: &Port, name: &str, confirmed: &str) -> Result<ServiceStatus, Error> {
+    let service = reports::find_service(port, name).await?;
+    let losses = assess(port, &service).await?;
+    if confirmed.trim() != confirmation(&service, &losses) {
+        let detail = format!("what is left of {name:?} is not as in the plan that was confirmed; make a new plan");
+        return Err(Error::new(ErrorCode::Conflict, detail));
+    }
+    let mut hosts = Vec::new();
+    if losses.iter().any(|loss| loss.survivor.is_none()) {
+        hosts = fresh_hosts(port, &service).await?;
+    }
+    let mut orders = Vec::new();
+    for (turn, Loss { shard, era, survivor, .. }) in losses.into_iter().enumerate() {
+        let to = survivor.as_ref().map_or_else(|| hosts[turn % hosts.len()].clone(), |it| it.holder.clone());
+        let era = Era { recoveries: era.recoveries + 1, draw: port.rng().u32(..) };
+        let revival = Revival { service: service.clone(), shard, from: survivor.map(|it| it.rank), era };
+        orders.push((to, Arc::new(revival)));
+    }
+    let began = port.now();
+    loop {
+        for (to, revival) in &orders {
+            port.ask(Ask::Send { to: to.clone(), message: Message::Revive(revival.clone()) });
+        }
+        let status = reports::examine(port, &service).await;
+        orders.retain(|(_, it)| status.virtual_peers[usize::from(it.shard)].state == State::Unavailable);
+        if orders.is_empty() {
+            return Ok(status);
+        }
+        if port.now() - began > PATIENCE {
+            let detail = format!("not all of {name:?} has come back; read the survivors' logs, and repeat this");
+            return Err(Error::new(ErrorCode::Deadline, detail).in_doubt(true));
+        }
+        port.sleep(ROUND).await;
+    }
+}
+
+/// Waits for the directory for as long as it takes.
+pub(super) async fn register(port: &Port, service: &[u8]) -> Result<(), Error> {
+    let service: Arc<Service> = codec::decode(service).map_err(Error::bad_reply)?;
+    let adopt = Adopt { service: service.clone() };
+    while port.directory::<()>(service.name(), "adopt", &adopt, DEFAULT_TIMEOUT).await.is_err() {
+        port.sleep(DEFAULT_TIMEOUT).await;
+    }
+    Ok(())
+}
+
+/// Covers all that the operator was shown.
+fn confirmation(service: &Service, losses: &[Loss]) -> String {
+    let facts = |loss: &Loss| (loss.shard, loss.era, loss.survivor.as_ref().map(|it| (it.holder.id, it.rank)));
+    let facts = codec::encode(&(service.id, losses.iter().map(facts).collect::<Vec<_>>()));
+    format!("{:016x}", digest(&[&facts]) as u64)
+}
+
+async fn assess(port: &Port, service: &Arc<Service>) -> Result<Vec<Loss>, Error> {
+    let (mut remnants, status) = tokio::join!(biased; gather(port, service), reports::examine(port, service));
+    let answer = port.expect(None);
+    port.ask(Ask::Eras { ticket: answer.ticket, service: service.clone() });
+    let Delivery::Eras(eras, fences) = answer.await else { return Err(Error::bad_reply("no eras")) };
+
+    let mut losses = Vec::new();
+    for ((shard, era), report) in (0..).zip(eras).zip(&status.virtual_peers) {
+        let copies = remnants.remove(&shard).unwrap_or_default().into_values();
+        if report.state == State::Unavailable {
+            losses.extend(judge(shard, era, copies.filter(|it| it.rank.era >= era).collect()));
+        }
+    }
+    if let Some(halted) = losses.iter().flat_map(|loss| &loss.survivor).find(|it| it.is_halted) {
+        let detail = format!(
+            "the best copy of {} is on peer {}, whose program cannot run it; restart that with the right one",
+            service.virtual_peer(halted.shard),
+            halted.holder.id
+        );
+        return Err(Error::new(ErrorCode::Conflict, detail));
+    }
+    let firsts = losses.iter().filter(|loss| loss.era == Era::default()).count();
+    if fences + firsts > MAX_FENCES || losses.iter().any(|loss| loss.era.recoveries == u16::MAX) {
+        let detail = "a network takes 65,535 recoveries of virtual peers; restore backups into a new one";
+        return Err(Error::new(ErrorCode::Conflict, detail));
+    }
+    Ok(losses)
+}
+
+/// `None` if the copies can go on by themselves.
+fn judge(shard: u16, era: Era, copies: Vec<Remnant>) -> Option<Loss> {
+    let Some(latest) = copies.iter().max_by_key(|it| it.rank) else {
+        return Some(Loss { shard, era, survivor: None, missing: Vec::new() });
+    };
+    let (era, members) = (latest.rank.era, &latest.configuration);
+    let copy_of = |peer| copies.iter().find(|it| it.holder.id == peer && it.rank.era == era);
+    let voters: Vec<_> = members.peers().filter_map(copy_of).filter(|it| it.votes && !it.is_halted).collect();
+    let can_elect = voters.len() >= members.majority() && voters.iter().any(|it| it.holds_state);
+    if can_elect || copies.iter().any(|it| it.has_leader) {
+        return None;
+    }
+    // A copy can have fetched decided entries without having accepted them in any round.
+    let sound = || copies.iter().filter(|it| it.holds_state && it.rank.era == era);
+    let decided = sound().map(|it| it.decided).max().unwrap_or(0);
+    let survivor = sound().max_by_key(|it| (it.rank.extent.1 >= decided, it.rank, it.holder.id)).cloned();
+    let missing = members.peers().filter(|peer| copy_of(*peer).is_none()).collect();
+    Some(Loss { shard, era, survivor, missing })
+}
+
+/// Each holder's latest answer, by shard.
+async fn gather(port: &Port, service: &Service) -> BTreeMap<u16, BTreeMap<PeerId, Remnant>> {
+    let mut answers = port.expect(None);
+    let question = Message::AskRemnants { ticket: answers.ticket, service: service.id };
+    let (mut found, mut members) = (BTreeMap::<u16, BTreeMap<_, _>>::new(), BTreeMap::new());
+    for _ in 0..ROUNDS {
+        for zone in [service.zone(), Zone::default()] {
+            let range = keys::shards_from(&zone, service.name(), 0);
+            port.ask(Ask::Multicast { range, message: question.clone() });
+        }
+        members.values().cloned().for_each(|to| port.ask(Ask::Send { to, message: question.clone() }));
+        port.sleep(ROUND).await;
+        port.deliver(answers.ticket, Delivery::Remnants(Vec::new()));
+        let Delivery::Remnants(remnants) = (&mut answers).await else { continue };
+        for remnant in remnants {
+            members.extend(remnant.configuration.members.iter().map(|it| (it.contact.id, it.contact.clone())));
+            found.entry(remnant.shard).or_default().insert(remnant.holder.id, remnant);
+        }
+    }
+    found
+}
+
+/// For shards that begin empty. In a fixed order, so that two requests at once are likely to choose alike.
+async fn fresh_hosts(port: &Port, service: &Service) -> Result<Vec<Contact>, Error> {
+    let mut sample = survey::sample(port, &service.zone()).await?;
+    sample.retain(|peer| peer.vitals.is_some());
+    if sample.iter().any(|peer| !peer.is_unlike) {
+        sample.retain(|peer| !peer.is_unlike);
+    }
+    sample.sort_by_key(|peer| peer.contact.id);
+    if sample.is_empty() {
+        let detail = format!("no peer answers in the zone of {:?}; start one there", service.name());
+        return Err(Error::new(ErrorCode::NoMajority, detail));
+    }
+    Ok(sample.into_iter().map(|peer| peer.contact).collect())
+}

@@ -1,0 +1,98 @@
+//! The latest era of each virtual peer that has been recovered by force.
+//!
+//! Every peer stores all of these, and tells each peer that it hears from. So an old member that returns learns
+//! that its copy is void from whomever it meets first, and no caller that has heard goes to it meanwhile.
+
+use std::collections::BTreeMap;
+
+use momonga_base::{PeerId, VirtualPeerId, codec, disk::Disk};
+use momonga_consensus::Era;
+use serde::{Deserialize, Serialize};
+
+use super::{Command, DiskTag, Fatal, Message, Shared, stored};
+
+const FILE: &str = "fences";
+/// No recovery begins that would make more.
+pub(super) const MAX_FENCES: usize = 1 << 16;
+/// So few are sent without asking whether they are needed.
+const FEW: usize = 64;
+
+type Eras = BTreeMap<VirtualPeerId, Era>;
+
+#[derive(Default)]
+pub(super) struct Fences {
+    eras: Eras,
+    /// Zero for none, which is also what a peer is taken to have been told.
+    digest: u32,
+    has_risen: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct News {
+    digest: u32,
+    eras: Eras,
+}
+
+impl Fences {
+    pub fn load(disk: &mut dyn Disk) -> Result<Self, Fatal> {
+        let is_there = disk.list()?.iter().any(|file| file == FILE);
+        let eras: Eras = if is_there { stored::read(disk, FILE)?.unwrap_or_default() } else { Eras::new() };
+        Ok(Self { digest: digest(&eras), has_risen: !eras.is_empty(), eras })
+    }
+
+    pub fn of(&self, id: VirtualPeerId) -> Era {
+        self.eras.get(&id).copied().unwrap_or_default()
+    }
+
+    pub fn count(&self) -> usize {
+        self.eras.len()
+    }
+
+    /// Only for an era that has had a leader. Its copies are then durable, and those of earlier ones may go.
+    pub fn raise(&mut self, id: VirtualPeerId, era: Era) {
+        if era > self.of(id) {
+            self.eras.insert(id, era);
+            self.has_risen = true;
+        }
+    }
+
+    fn news(&self, is_whole: bool) -> Message {
+        let eras = if is_whole || self.eras.len() <= FEW { self.eras.clone() } else { Eras::new() };
+        Message::Fences(News { digest: self.digest, eras })
+    }
+}
+
+impl Shared {
+    /// Unless it has been told of just these.
+    pub(super) fn tell_fences(&mut self, peer: PeerId) {
+        if self.fences.digest != 0 && self.network.note_told(peer, self.fences.digest) {
+            self.network.send(peer, self.fences.news(false));
+        }
+    }
+
+    pub(super) fn handle_fences(&mut self, from: PeerId, news: News) {
+        news.eras.into_iter().for_each(|(id, era)| self.fences.raise(id, era));
+        if self.fences.has_risen {
+            self.fences.digest = digest(&self.fences.eras);
+        }
+        if self.fences.digest != news.digest {
+            self.network.send(from, self.fences.news(true));
+        }
+    }
+
+    /// Stores and passes on what has been raised. Returns whether there was any.
+    pub(super) fn spread_fences(&mut self) -> bool {
+        if !std::mem::take(&mut self.fences.has_risen) {
+            return false;
+        }
+        self.fences.digest = digest(&self.fences.eras);
+        let operation = stored::replacement(FILE, &self.fences.eras);
+        self.commands.push(Command::Disk { tag: DiskTag::Unwatched, operation });
+        self.network.overlay.neighbours().into_iter().for_each(|peer| self.tell_fences(peer.id));
+        true
+    }
+}
+
+fn digest(eras: &Eras) -> u32 {
+    if eras.is_empty() { 0 } else { crc32fast::hash(&codec::encode(eras)).max(1) }
+}

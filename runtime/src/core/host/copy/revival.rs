@@ -1,0 +1,54 @@
+//! A copy's part in a recovery by force.
+
+use momonga_base::codec;
+use momonga_consensus::{Entry, Era, Member, Token};
+
+use super::{Commons, VirtualPeerCopy};
+use crate::{
+    core::{
+        Shared,
+        message::{Rank, Remnant},
+    },
+    entry::Batch,
+    mail::Input,
+};
+
+impl VirtualPeerCopy {
+    pub fn remnant(&self, shared: &Shared) -> Remnant {
+        let (replica, log) = (&self.replica, self.replica.log());
+        let stamp = match log.entries(log.end().saturating_sub(1), log.end()).next() {
+            Some(Entry::Data(bytes)) => codec::decode::<Batch>(bytes).map_or(0, |batch| batch.stamp),
+            _ => 0,
+        };
+        Remnant {
+            shard: replica.id().shard,
+            holder: shared.network.me().clone(),
+            configuration: replica.configuration(),
+            rank: Rank { era: replica.era(), epoch: log.configuration().epoch, extent: log.extent() },
+            decided: log.decided(),
+            stamp: stamp.max(self.feed.summary().time),
+            has_leader: replica.leader().is_some(),
+            votes: replica.is_member() && replica.doubt().is_none(),
+            holds_state: !self.is_baseless(),
+            is_halted: self.halted,
+        }
+    }
+
+    /// Does nothing during a fetch, which could still bring a piece of the old era.
+    pub fn revive(&mut self, shared: &mut Shared, commons: &mut Commons, era: Era) {
+        if self.replica.leader().is_some() || self.migration.is_fetching() || self.is_baseless() || self.halted {
+            return;
+        }
+        let member = Member { contact: shared.network.me().clone(), token: Token(shared.rng.u64(..)) };
+        let inputs = vec![Input::Recovered(era.recoveries)];
+        let first = Batch { stamp: shared.unix_millis, elapsed: 0, inputs, writes: Vec::new() };
+        self.replica.go_on_alone(shared.now, era, member, codec::encode(&first).into(), &mut commons.wal);
+        tracing::warn!(service = ?self.service.name(), virtual_peer = %self.replica.id(), "recovered by force from this peer's copy");
+    }
+
+    pub fn register(&self, shared: &mut Shared) {
+        if self.replica.is_leading() {
+            self.desk.register(shared, &self.feed);
+        }
+    }
+}

@@ -1,0 +1,175 @@
+//! Merges the views of many peers into one page's worth of JSON. `page/types.d.ts` describes that.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use momonga_base::{Contact, PeerId, VirtualPeerId, codec};
+use serde_json::{Value, json};
+
+use super::Choice;
+use crate::{
+    State,
+    service::Service,
+    view::{CopyView, EventKind, Overview, View},
+};
+
+const ROWS: usize = 25;
+const MAX_TRANSFERS: usize = 8;
+const MAX_EVENTS: usize = 64;
+
+type Views<'a> = [(&'a Contact, Option<View>)];
+
+/// What its members say of one virtual peer.
+struct Shard<'a> {
+    service: &'a Service,
+    number: u16,
+    /// The latest epoch first, and in that the leader.
+    copies: Vec<(PeerId, &'a CopyView)>,
+}
+
+pub(super) fn summarise(overview: &Overview, choice: &Choice) -> Result<Value, codec::Error> {
+    let mut views = Vec::new();
+    for (peer, view) in &overview.peers {
+        views.push((peer, view.as_deref().map(codec::decode::<View>).transpose()?));
+    }
+    let shards = shards(&views, overview.is_partial);
+    let count = |state| shards.values().filter(|it| it.state() == state).count();
+    let filter = choice.filter.trim().to_lowercase();
+    let mut chosen: Vec<_> = (shards.values())
+        .filter(|it| choice.state.is_none_or(|state| it.state() == state))
+        .filter(|it| it.service.name().to_lowercase().contains(&filter))
+        .collect();
+    chosen.sort_by_key(|it| it.service.name());
+    let offset = choice.offset.min(chosen.len().saturating_sub(1)) / ROWS * ROWS;
+    let transfers: Vec<_> = shards.values().filter_map(Shard::transfer).take(MAX_TRANSFERS).collect();
+    let answering: BTreeSet<_> = views.iter().filter(|(_, view)| view.is_some()).map(|(peer, _)| peer.id).collect();
+    Ok(json!({
+        "isPartial": overview.is_partial,
+        "route": names(&overview.route),
+        "peers": peers(&views),
+        "totals": {"healthy": count(State::Healthy), "degraded": count(State::Degraded), "unavailable": count(State::Unavailable)},
+        "page": {"offset": offset, "size": ROWS, "of": chosen.len()},
+        "shards": chosen.iter().skip(offset).take(ROWS).map(|it| it.row(&answering)).collect::<Vec<_>>(),
+        "transfers": transfers,
+        "events": events(&views, &shards),
+    }))
+}
+
+fn names(peers: &[PeerId]) -> Vec<String> {
+    peers.iter().map(PeerId::to_string).collect()
+}
+
+fn peers(views: &Views) -> Vec<Value> {
+    let mut views: Vec<_> = views.iter().collect();
+    views.sort_by_key(|(peer, _)| crate::core::keys::peer(&peer.zone, peer.id));
+    let describe = |(peer, view): &(&Contact, Option<View>)| {
+        let view = view.as_ref().map(|view| {
+            let copies = || view.services.iter().flat_map(|(_, copies)| copies);
+            json!({
+                "isDraining": view.is_draining,
+                "copies": copies().count(),
+                "leads": copies().filter(|it| it.leader == Some(peer.id)).count(),
+                "failed": view.calls.failed,
+                "buckets": view.calls.buckets,
+                "levels": view.levels.iter().map(|next| next.map(|it| it.to_string())).collect::<Vec<_>>(),
+            })
+        });
+        json!({"id": peer.id.to_string(), "zone": peer.zone.name(), "address": peer.address, "view": view})
+    };
+    views.into_iter().map(describe).collect()
+}
+
+fn shards<'a>(views: &'a Views, is_partial: bool) -> BTreeMap<VirtualPeerId, Shard<'a>> {
+    let (mut shards, mut services) = (BTreeMap::new(), BTreeMap::new());
+    for (peer, view) in views {
+        for (service, copies) in view.iter().flat_map(|view| &view.services) {
+            services.insert(service.id, service);
+            for copy in copies {
+                let fresh = Shard { service, number: copy.shard, copies: Vec::new() };
+                shards.entry(service.virtual_peer(copy.shard)).or_insert(fresh).copies.push((peer.id, copy));
+            }
+        }
+    }
+    for service in services.into_values().filter(|_| !is_partial) {
+        for number in 0..service.shards() {
+            shards.entry(service.virtual_peer(number)).or_insert(Shard { service, number, copies: Vec::new() });
+        }
+    }
+    for shard in shards.values_mut() {
+        let rank = |(peer, it): &(PeerId, &CopyView)| (it.era, it.epoch, it.leader == Some(*peer), it.leader.is_some());
+        shard.copies.sort_by_key(|copy| std::cmp::Reverse(rank(copy)));
+    }
+    shards
+}
+
+fn events(views: &Views, shards: &BTreeMap<VirtualPeerId, Shard>) -> Vec<Value> {
+    let mut events: Vec<_> = (views.iter())
+        .flat_map(|(peer, view)| view.iter().flat_map(|view| &view.events).map(|event| (peer.id, event)))
+        .filter_map(|(peer, event)| Some((peer, event, shards.get(&event.id)?)))
+        .collect();
+    events.sort_by_key(|(_, event, _)| event.unix_millis);
+    let mut seen = BTreeSet::new();
+    let mut described = Vec::new();
+    for (peer, event, shard) in events {
+        let (key, what) = match &event.kind {
+            EventKind::TookLead => (format!("{peer} {}", event.unix_millis), json!({"leader": peer.to_string()})),
+            // Every member tells of this.
+            EventKind::NewMembers { joined, left } => {
+                (format!("{} {joined:?}", event.epoch), json!({"joined": names(joined), "left": names(left)}))
+            }
+        };
+        let key = format!("{} {key}", event.id);
+        if seen.insert(key.clone()) {
+            described.push(json!({"key": key, "time": event.unix_millis, "shard": shard.title(), "what": what}));
+        }
+    }
+    described.split_off(described.len().saturating_sub(MAX_EVENTS))
+}
+
+impl Shard<'_> {
+    fn best(&self) -> Option<&CopyView> {
+        self.copies.first().map(|(_, copy)| *copy)
+    }
+
+    fn state(&self) -> State {
+        match self.best().filter(|best| best.leader.is_some()) {
+            None => State::Unavailable,
+            Some(best) if best.is_degraded => State::Degraded,
+            Some(_) => State::Healthy,
+        }
+    }
+
+    fn title(&self) -> Value {
+        json!({"service": self.service.name(), "number": (self.service.shards() > 1).then_some(self.number)})
+    }
+
+    fn transfer(&self) -> Option<Value> {
+        let (from, best) = self.copies.first()?;
+        let transfer = best.transfer?;
+        Some(json!({
+            "shard": self.title(),
+            "from": from.to_string(),
+            "to": transfer.to.to_string(),
+            "bytes": transfer.fetched_bytes,
+            "of": transfer.snapshot_bytes,
+        }))
+    }
+
+    fn row(&self, answering: &BTreeSet<PeerId>) -> Value {
+        let best = self.best();
+        let member = |peer: &PeerId| {
+            let own = self.copies.iter().find(|(holder, _)| holder == peer);
+            let lag = best.zip(own).map(|(best, (_, own))| best.decided.saturating_sub(own.decided));
+            json!({"id": peer.to_string(), "lag": lag, "answers": answering.contains(peer)})
+        };
+        json!({
+            "id": self.service.virtual_peer(self.number).to_string(),
+            "title": self.title(),
+            "actor": self.service.deployment.actor,
+            "hash": self.service.last_hash(self.number).to_string(),
+            "state": self.state(),
+            "epoch": best.map(|it| it.epoch),
+            "leader": best.and_then(|it| it.leader).map(|it| it.to_string()),
+            "members": best.iter().flat_map(|it| &it.members).map(member).collect::<Vec<_>>(),
+        })
+    }
+}

@@ -1,0 +1,195 @@
+//! A majority is gone for good, an operator recovers by force, and the old members come back after all.
+
+use super::bench::*;
+use crate::{
+    Error, ErrorCode, JsonCall, RecoveryPlan, ServiceStatus, State,
+    core::Order,
+    directory,
+    protocol::Management,
+    simulator::world::World,
+};
+
+impl World {
+    fn plan(&mut self, through: usize, name: &str) -> RecoveryPlan {
+        value(self.ask(through, Order::Manage(Management::PlanRecovery(name.into())))).unwrap()
+    }
+
+    fn carry_out_plan(&mut self, through: usize, plan: RecoveryPlan) -> Result<ServiceStatus, Error> {
+        let request = Management::Recover { name: plan.service, confirmation: plan.confirmation };
+        value(self.ask(through, Order::Manage(request)))
+    }
+
+    fn recover(&mut self, through: usize, name: &str) {
+        let plan = self.plan(through, name);
+        self.carry_out_plan(through, plan).unwrap();
+    }
+
+    fn list(&mut self, through: usize) -> Vec<u64> {
+        value(self.ask(through, order(JsonCall { timeout: seconds(20), ..call(0, "all") }))).unwrap()
+    }
+
+    fn kill(&mut self, victims: &[usize]) {
+        victims.iter().for_each(|victim| self.crash(*victim, true));
+    }
+}
+
+/// The survivor has missed the append of 2, which the other two members have acknowledged.
+fn bereaved(seed: u64, peers: usize) -> (World, usize, [usize; 2]) {
+    let mut world = seeded_network(seed, peers).with_service(3);
+    world.heal();
+    let [leader, follower, survivor] = world.members(SERVICE)[..] else { panic!() };
+    world.crash(survivor, true);
+    assert_eq!(world.call(leader, append(0, 2)), Ok(2));
+    world.kill(&[leader, follower]);
+    world.start(survivor, None);
+    world.run_for(seconds(3));
+    (world, survivor, [leader, follower])
+}
+
+#[test]
+fn old_members_that_return_together_or_alone_bring_back_nothing() {
+    for seed in 0..40 {
+        let (mut world, survivor, gone) = bereaved(seed, 3 + seed as usize % 4);
+        let status = world.shard(SERVICE);
+        assert!(status.state == State::Unavailable && status.warning.unwrap().contains("momonga recover lists"));
+        let plan = world.plan(survivor, SERVICE);
+        assert_eq!(plan.lost[0].survivor, Some(world.machines[survivor].id.to_string()));
+        assert_eq!(plan.lost[0].missing.len(), 2);
+        world.carry_out_plan(survivor, plan).unwrap();
+        world.recover(survivor, directory::NAME);
+        assert_eq!(world.call(survivor, append(0, 3)), Ok(2));
+
+        if seed % 3 == 0 {
+            // Only the disks remember the recovery.
+            let running = world.running();
+            world.kill(&running);
+            running.into_iter().for_each(|index| world.start(index, None));
+        }
+        for index in gone {
+            world.start(index, None);
+            world.run_for(seconds(seed % 2 * 5));
+        }
+        assert_eq!(world.call(gone[0], JsonCall { timeout: seconds(20), ..append(0, 4) }), Ok(3), "seed {seed}");
+        world.heal();
+        let leader = world.members(SERVICE)[0];
+        world.kill(&[leader]);
+        let through = world.running()[0];
+        assert_eq!(world.list(through), [1, 3, 4], "seed {seed}");
+        the_end(world);
+    }
+}
+
+#[test]
+fn a_majority_that_was_only_cut_off_and_has_gone_on_is_fenced_when_the_cut_ends() {
+    let mut world = serving(7);
+    world.heal();
+    let members = world.members(SERVICE);
+    let near = [members[2], (0..7).find(|index| !members.contains(index)).unwrap()];
+    for (one, other) in near.iter().flat_map(|one| (0..7).map(|other| (*one, other))) {
+        if !near.contains(&other) {
+            world.links.cut.extend([(one, other), (other, one)]);
+        }
+    }
+    world.run_for(seconds(40));
+    assert_eq!(world.call(members[0], append(0, 2)), Ok(2));
+    world.recover(near[1], SERVICE);
+    assert_eq!(world.call(near[1], append(0, 3)), Ok(2));
+    world.links.cut.clear();
+    world.run_for(seconds(20));
+    world.heal();
+    (0..7).for_each(|through| assert_eq!(world.list(through), [1, 3]));
+    the_end(world);
+}
+
+#[test]
+fn the_most_advanced_survivor_is_chosen_with_what_it_has_only_accepted() {
+    let mut world = network(7).with_service(5);
+    world.heal();
+    let members = world.members(SERVICE);
+    world.kill(&members[4..]);
+    assert_eq!(world.call(members[0], append(0, 2)), Ok(2));
+    world.kill(&members[..4]);
+    members[3..].iter().for_each(|index| world.start(*index, None));
+    world.run_for(seconds(3));
+    let plan = world.plan(members[4], SERVICE);
+    world.carry_out_plan(members[4], plan).unwrap();
+    assert_eq!(world.list(members[4]), [1, 2]);
+    the_end(world);
+}
+
+#[test]
+fn a_plan_is_void_once_the_majority_is_back() {
+    let (mut world, survivor, gone) = bereaved(1, 5);
+    let plan = world.plan(survivor, SERVICE);
+    world.start(gone[1], None);
+    assert_eq!(world.carry_out_plan(survivor, plan).unwrap_err().code(), ErrorCode::Conflict);
+    assert_eq!(world.plan(survivor, SERVICE).lost, []);
+    assert_eq!(world.list(survivor), [1, 2]);
+    the_end(world);
+}
+
+#[test]
+fn a_service_without_any_copy_begins_empty_and_can_be_removed() {
+    let mut world = network(7).with_service(1);
+    world.heal();
+    let gone = world.members(SERVICE);
+    world.kill(&gone);
+    let through = world.running()[0];
+    world.run_for(seconds(3));
+    let plan = world.plan(through, SERVICE);
+    assert_eq!(plan.lost[0].survivor, None);
+    world.carry_out_plan(through, plan).unwrap();
+    world.start(gone[0], None);
+    world.heal();
+    assert_eq!(world.list(gone[0]), [0; 0]);
+    world.ask(through, Order::Manage(Management::Remove(SERVICE.into()))).unwrap();
+    the_end(world);
+}
+
+#[test]
+fn a_recovered_directory_learns_of_running_services_and_reuses_no_number() {
+    for has_survivor in [true, false] {
+        let mut world = network(9);
+        world.heal_only(&[directory::NAME]);
+        let members = world.members(directory::NAME);
+        let others = Vec::from_iter((0..9).filter(|index| !members.contains(index)));
+        world.kill(&members[4..]);
+        world.ask(others[0], deploy(SERVICE, 8, 1)).unwrap();
+        assert_eq!(world.call(others[0], append(0, 1)), Ok(1));
+        world.kill(&members[..4]);
+        if has_survivor {
+            world.start(members[4], None);
+        }
+        world.run_for(seconds(5));
+        world.recover(others[0], directory::NAME);
+        // It has lost its own majority too, and the directory has never heard of it.
+        world.recover(others[1], SERVICE);
+        world.run_for(seconds(10));
+
+        assert_eq!(world.ask(others[0], deploy(SERVICE, 3, 1)).unwrap_err().code(), ErrorCode::Conflict);
+        world.ask(others[0], deploy("next", 3, 1)).unwrap();
+        assert_ne!(world.shard("next").id, world.shard(SERVICE).id);
+        assert_eq!(world.list(others[2]), [1]);
+        the_end(world);
+    }
+}
+
+#[test]
+fn letters_after_a_recovery_are_not_taken_for_repeats_of_lost_ones() {
+    let mut world = serving(7);
+    world.ask(0, deploy("far", 7, 1)).unwrap();
+    world.heal();
+    let members = world.members(SERVICE);
+    let forward = |id: u64| JsonCall { arguments: format!(r#"{{"id": {id}}}"#).into(), ..call(0, "forward") };
+    world.kill(&members[2..]);
+    (0..5).for_each(|id| _ = world.call(members[0], forward(id)).unwrap());
+    world.run_for(seconds(1));
+    world.kill(&members[..2]);
+    world.start(members[2], None);
+    world.run_for(seconds(3));
+    world.recover(members[2], SERVICE);
+    world.call(members[2], forward(9)).unwrap();
+    world.run_for(seconds(5));
+    assert_eq!(world.call(members[2], JsonCall::new("far", "0", "length", "")), Ok(6));
+    the_end(world);
+}
