@@ -7,6 +7,7 @@ import { tmpdir } from "node:os";
 import { delimiter, join, resolve } from "node:path";
 import { createInterface } from "node:readline";
 import { setTimeout as sleep } from "node:timers/promises";
+import { isDeepStrictEqual } from "node:util";
 
 import { chromium } from "playwright-core";
 
@@ -23,11 +24,19 @@ export async function waitFor(what, look) {
   throw new Error(`waited in vain for ${what}`);
 }
 
+export const shows = (page, selector, texts) =>
+  waitFor(`${selector} to be ${texts}`, async () => isDeepStrictEqual(await page.locator(selector).allTextContents(), texts));
+
+/** Only if SCREENSHOTS names a folder. */
+export async function screenshot(page, name) {
+  if (process.env.SCREENSHOTS) await page.screenshot({ path: join(process.env.SCREENSHOTS, `${name}.png`), fullPage: true });
+}
+
 /** One of the workspace's programs, with a folder that is removed after the test. */
 export function program(test, name) {
   const path = resolve(process.env.CARGO_TARGET_DIR ?? "target", "debug", name);
   const folder = mkdtempSync(join(tmpdir(), "momonga-"));
-  const env = { RUST_LOG: "warn", MOMONGA_LISTEN: "127.0.0.1:0", MOMONGA_HTTP: "127.0.0.1:0" };
+  const env = { TMPDIR: folder, RUST_LOG: "warn", MOMONGA_LISTEN: "127.0.0.1:0", MOMONGA_HTTP: "127.0.0.1:0" };
   const kills = [];
   test.after(async () => {
     await Promise.all(kills.map((kill) => kill()));
@@ -40,7 +49,8 @@ export function program(test, name) {
       const child = spawn(path, words, { cwd: folder, env, stdio: ["pipe", "pipe", "inherit"] });
       const ended = once(child, "exit");
       const kill = () => (child.kill("SIGKILL"), ended);
-      kills.push(kill);
+      // `dev` must end its own peers, which it does when its input closes.
+      kills.push(words[0] === "dev" ? () => (child.stdin.end(), ended) : kill);
       for await (const line of createInterface(child.stdout)) return { line, url: line.split(" ").at(-1), kill };
       throw new Error(`${name} ${words[0]} did not start`);
     },
@@ -53,7 +63,7 @@ export async function visitors(test) {
   const browser = await chromium.launch({ executablePath: process.env.CHROMIUM ?? onPath.find(existsSync) });
   test.after(() => browser.close());
   return async (url) => {
-    const page = await browser.newPage();
+    const page = await browser.newPage({ viewport: { width: 1440, height: 900 } });
     page.setDefaultTimeout(HANG_MILLIS);
     page.on("pageerror", (error) => {
       throw error;

@@ -1,14 +1,10 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { isDeepStrictEqual } from "node:util";
 
-import { program, visitors, waitFor } from "./harness.js";
+import { program, screenshot, shows, visitors, waitFor } from "./harness.js";
 
 const ROOM = "<i>chess</i> & go/9";
 const MALLORY = "<img src=x onerror=alert(1)>";
-
-const shows = (page, selector, texts) =>
-  waitFor(`${selector} to be ${texts}`, async () => isDeepStrictEqual(await page.locator(selector).allTextContents(), texts));
 
 async function say(page, text) {
   await page.getByLabel("Message", { exact: true }).fill(text);
@@ -58,7 +54,7 @@ test("the lobby keeps its rooms and players while its leaders are killed", async
   const newcomer = await open(web.url);
   await shows(newcomer, "#rooms button", [`${ROOM}2 here`]);
   assert.equal(await ada.locator("main img, main i").count(), 0);
-  if (process.env.SCREENSHOTS) await ada.screenshot({ path: `${process.env.SCREENSHOTS}/lobby.png` });
+  await screenshot(ada, "lobby");
   await say(mallory, "   ");
   await shows(mallory, "#problem", ["a message needs 1 to 500 characters"]);
   await mallory.close();

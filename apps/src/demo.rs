@@ -17,12 +17,16 @@ use tokio::{
     time::{Instant, sleep},
 };
 
-use crate::{DIRECTORY, Failure, actors::Counter, commands, local::{self, Network, PATIENCE, POLL_INTERVAL, Setup}};
+use crate::{
+    DIRECTORY, Failure,
+    actors::Counter,
+    commands,
+    local::{self, Network, PATIENCE, POLL_INTERVAL, Setup},
+};
 
 const SERVICE: &str = "visits";
 
 const FIRST_PEERS: usize = 3;
-
 
 struct Demo {
     rng: Rng,

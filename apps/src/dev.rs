@@ -51,7 +51,10 @@ async fn play(stage: &Arc<Stage>, peers: usize, listener: TcpListener) -> Result
     let client = stage.client()?;
     client.deploy(Deployment::new(SERVICE, "counter")).await?;
     client.deploy(Deployment::new(load::SERVICE, "counter").with_shards(load::SHARDS)).await?;
-    print(&format!("{peers} peers run until Ctrl-C, and keep nothing. Open http://{}", listener.local_addr()?));
+    print(&format!(
+        "{peers} peers run until Ctrl-C, and keep nothing. Open http://{}",
+        listener.local_addr()?
+    ));
     tokio::join!(web::serve(listener, stage), load::run(stage), churn::run(stage), stage.notice_exits());
     Ok(())
 }

@@ -41,11 +41,15 @@ pub(super) struct Network {
     peers: Vec<Process>,
     /// Of the peers that ran when the last one was started. It is not told which have died since.
     shared_client: watch::Sender<Option<Client>>,
-    setup: Setup, folder: TempDir, }
+    setup: Setup,
+    folder: TempDir,
+}
 
 struct Process {
     child: Child,
-    id: String, address: String, url: String,
+    id: String,
+    address: String,
+    url: String,
     condition: Condition,
 }
 
@@ -54,7 +58,8 @@ pub(super) fn name(peer: usize) -> char {
 }
 
 impl Network {
-    pub fn new(setup: Setup) -> Result<Self, Failure> { let folder = TempDir::with_prefix(format!("momonga-{}-", setup.purpose)).map_err(|cause| {
+    pub fn new(setup: Setup) -> Result<Self, Failure> {
+        let folder = TempDir::with_prefix(format!("momonga-{}-", setup.purpose)).map_err(|cause| {
             format!("cannot make a temporary folder: {cause}; set TMPDIR to a writable one")
         })?;
         Ok(Self { peers: Vec::new(), shared_client: watch::Sender::new(None), setup, folder })
@@ -182,7 +187,8 @@ impl Network {
     /// Returns whether any peer has ended by itself.
     pub fn notice_exits(&mut self) -> bool {
         let running = self.peers.iter_mut().filter(|peer| peer.condition == Condition::Running);
-        let ended = running.filter_map(|peer| peer.child.try_wait().ok()?.map(|_| peer.condition = Condition::Killed));
+        let ended = running
+            .filter_map(|peer| peer.child.try_wait().ok()?.map(|_| peer.condition = Condition::Killed));
         ended.count() > 0
     }
 

@@ -25,7 +25,10 @@ pub(crate) async fn run(arguments: arguments::Recover) -> Result<(), Failure> {
     }
     print(&describe(&plan));
     if !allow_empty && plan.lost.iter().any(|it| it.survivor.is_none()) {
-        return Err("nothing was changed: bring back a peer with a copy, or give up that data with --allow-empty".into());
+        return Err(
+            "nothing was changed: bring back a peer with a copy, or give up that data with --allow-empty"
+                .into(),
+        );
     }
     if !yes {
         print(&format!("To go on, type the service's name, {name:?}:"));
@@ -37,7 +40,9 @@ pub(crate) async fn run(arguments: arguments::Recover) -> Result<(), Failure> {
         }
     }
     client.recover(&plan).await?;
-    print(&format!("{name:?} is recovered. It has one member for each such shard, and takes on more by itself."));
+    print(&format!(
+        "{name:?} is recovered. It has one member for each such shard, and takes on more by itself."
+    ));
     Ok(())
 }
 
@@ -52,7 +57,8 @@ fn describe(plan: &RecoveryPlan) -> String {
         let survivor = lost.survivor.clone().unwrap_or_else(|| "nothing".to_owned());
         [lost.id.clone(), survivor, loses, lost.missing.join(" ")]
     };
-    let table = output::table(["VIRTUAL PEER", "REBUILT FROM", "LOSES", "SILENT MEMBERS"], plan.lost.iter().map(row));
+    let table =
+        output::table(["VIRTUAL PEER", "REBUILT FROM", "LOSES", "SILENT MEMBERS"], plan.lost.iter().map(row));
     format!(
         "{table}\n\n\
          Writes are lost even if they were acknowledged, and so are the messages that came with them.\n\

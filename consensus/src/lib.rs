@@ -25,8 +25,8 @@ pub mod wal;
 
 pub use configuration::{Configuration, MAX_MEMBERS, Member, Token};
 pub use franchise::{Doubt, Era};
-pub use roll_call::Extent;
 pub use log::{Entry, Log};
 pub use message::Envelope;
 pub use replica::Replica;
+pub use roll_call::Extent;
 pub use term::{Barrier, BarrierState, Leader};

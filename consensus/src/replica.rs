@@ -61,7 +61,12 @@ impl Replica {
         now: Time,
         id: VirtualPeerId,
         peer: PeerId,
-        (era, token): (Era, Token), label: Bytes, wal: &mut Wal, ) -> Self { let stored = Stored { franchise: Franchise { era, ..Franchise::new(token) }, label, log: Log::default() };
+        (era, token): (Era, Token),
+        label: Bytes,
+        wal: &mut Wal,
+    ) -> Self {
+        let stored =
+            Stored { franchise: Franchise { era, ..Franchise::new(token) }, label, log: Log::default() };
         let mut replica = Self::recover(now, id, peer, stored);
         let batch = replica.restate(0, wal);
         wal.pin(id, batch);

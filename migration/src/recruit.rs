@@ -36,7 +36,8 @@ pub(crate) struct Recruit {
     invited: bool,
     next_invite: Time,
     last_heard: Time,
-    pub fetched: u64, last_progress: Time,
+    pub fetched: u64,
+    last_progress: Time,
     fell_short: u32,
 }
 

@@ -71,7 +71,11 @@ impl Repair {
 
     /// The substitute, and the bytes that it has fetched.
     pub fn transfer(&self) -> Option<(PeerId, u64)> {
-        if let Stage::Recruiting(recruit) = &self.stage { Some((recruit.contact.id, recruit.fetched)) } else { None }
+        if let Stage::Recruiting(recruit) = &self.stage {
+            Some((recruit.contact.id, recruit.fetched))
+        } else {
+            None
+        }
     }
 
     /// Returns when to be called again.

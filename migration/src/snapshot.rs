@@ -178,7 +178,14 @@ mod tests {
         }
         disk.bytes_mut(&name(1, 20)).unwrap()[0] ^= 1;
         let mut wal = Wal::open(&mut disk, 1, Batch::default()).unwrap().wal;
-        let copy = Replica::create(Time::ZERO, ID, PeerId(1), (Default::default(), Token(1)), Bytes::new(), &mut wal);
+        let copy = Replica::create(
+            Time::ZERO,
+            ID,
+            PeerId(1),
+            (Default::default(), Token(1)),
+            Bytes::new(),
+            &mut wal,
+        );
 
         let (found, needless) = recover(&mut disk, &[copy]).unwrap();
         assert_eq!(found[&ID].sound.as_ref().unwrap().id.position, 16);

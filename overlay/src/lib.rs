@@ -33,6 +33,7 @@ use serde::{Deserialize, Serialize};
 
 pub use fan::Span;
 pub use ideal::check_tables;
+pub use key::shared_digits;
 pub use message::Message;
 pub use overlay::{Links, Overlay};
 pub use tethers::Tether;

@@ -1,7 +1,7 @@
 //! What peers say to each other.
 
 use bytes::Bytes;
-use momonga_base::Contact;
+use momonga_base::{Contact, PeerId};
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -75,7 +75,10 @@ pub enum Note {
     /// Answers [`Errand::Scan`] for that incarnation of the receiver.
     Found {
         incarnation: u64,
-        tag: u64, keys: Vec<Key>, trail: Vec<PeerId>, },
+        tag: u64,
+        keys: Vec<Key>,
+        trail: Vec<PeerId>,
+    },
     /// Answers [`Errand::Tie`].
     Reached(Tether),
     Snap(Tether),

@@ -130,7 +130,8 @@ impl Overlay {
 
     fn start_scan(&mut self, now: Time, range: Range, limit: usize, tag: u64, trail: Vec<PeerId>) {
         let (origin, until) = (self.cx.me.clone(), Place::end_of(&range.last));
-        let scan = Scan { origin, tag, until, limit: limit.min(MAX_SCAN_KEYS) as u16, keys: Vec::new(), trail };
+        let scan =
+            Scan { origin, tag, until, limit: limit.min(MAX_SCAN_KEYS) as u16, keys: Vec::new(), trail };
         self.cx.start(Route::new(Place::start_of(range.first), Errand::Scan(scan)));
         self.settle(now);
     }
@@ -276,7 +277,8 @@ impl Overlay {
             }
             Note::Found { incarnation, tag, keys, trail } => {
                 if incarnation == cx.me.incarnation {
-                    cx.report(Output::Scanned { trail,
+                    cx.report(Output::Scanned {
+                        trail,
                         tag,
                         keys: keys.iter().take(MAX_SCAN_KEYS).map(entry).collect(),
                     });

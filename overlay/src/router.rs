@@ -130,7 +130,10 @@ fn read(first: Key, mut route: Route, cx: &mut Context) {
                 }
             }
             let incarnation = scan.origin.incarnation;
-            cx.send(&scan.origin, Note::Found { incarnation, tag: scan.tag, keys: scan.keys, trail: scan.trail });
+            cx.send(
+                &scan.origin,
+                Note::Found { incarnation, tag: scan.tag, keys: scan.keys, trail: scan.trail },
+            );
         }
         Errand::Tie { tether, .. } if first.place.name != route.target.name => tethers::snap(tether, cx),
         Errand::Tie { tether, origin, label } if cx.is_mine(&first.place) => {

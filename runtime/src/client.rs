@@ -161,7 +161,11 @@ impl Client {
     ///
     /// All their other copies are deleted, also those on peers that come back later.
     pub async fn recover(&self, plan: &crate::RecoveryPlan) -> Result<ServiceStatus, Error> {
-        self.manage(Management::Recover { name: plan.service.clone(), confirmation: plan.confirmation.clone() }).await
+        self.manage(Management::Recover {
+            name: plan.service.clone(),
+            confirmation: plan.confirmation.clone(),
+        })
+        .await
     }
 
     /// Asks each virtual peer of a service how it is.
@@ -194,9 +198,11 @@ impl Client {
             Management::Deploy(_) | Management::Drain { .. } => (true, true, MANAGEMENT_TIMEOUT),
             Management::DeployModule(_) | Management::Move { .. } => (true, true, TRANSFER_TIMEOUT),
             Management::Fork { .. } | Management::Recover { .. } => (true, false, TRANSFER_TIMEOUT),
-            Management::Overview { .. } | Management::PlanRecovery(_) | Management::Status(_) | Management::Services { .. } | Management::Peers { .. } => {
-                (false, true, MANAGEMENT_TIMEOUT)
-            }
+            Management::Overview { .. }
+            | Management::PlanRecovery(_)
+            | Management::Status(_)
+            | Management::Services { .. }
+            | Management::Peers { .. } => (false, true, MANAGEMENT_TIMEOUT),
         };
         let (request, deadline) = (Request::Manage(request), self.transport.now() + MANAGEMENT_PATIENCE);
         let (mut choice, mut in_doubt) = (Choice::default(), false);

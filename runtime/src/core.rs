@@ -48,7 +48,8 @@ use vetting::Tally;
 use crate::{
     call::{CallerId, Reply},
     directory,
-    mail::JobId, view,
+    mail::JobId,
+    view,
 };
 
 /// How often to send [`Event::Tick`].
@@ -83,7 +84,9 @@ struct Shared {
     /// Background work that the parts have asked for.
     chores: Vec<Chore>,
     assignments: Vec<Assignment>,
-    metrics: Metrics, timeline: view::Timeline, }
+    metrics: Metrics,
+    timeline: view::Timeline,
+}
 
 /// Who waits for a call.
 #[derive(Clone, Copy, Debug)]
@@ -112,11 +115,14 @@ impl Core {
             unix_millis: now.unix_millis,
             settings,
             rng,
-            network, fences, began_alone,
+            network,
+            fences,
+            began_alone,
             commands,
             chores,
             assignments,
-            metrics: Metrics::default(), timeline: view::Timeline::default(),
+            metrics: Metrics::default(),
+            timeline: view::Timeline::default(),
         };
         let mut host = Host::open(&mut shared, wal, replicas, snapshots)?;
         host.heed_fences(&mut shared);
@@ -302,9 +308,15 @@ impl Core {
             Message::Consensus(..) if !shared.network.trusts(from) => {}
             Message::Overlay(message) => shared.network.overlay.handle(shared.now, from, message),
             Message::Consensus(id, envelope) => host.handle_consensus(shared, from.id, id, envelope),
-            Message::Migration(id, era, message) => host.handle_migration(shared, from.id, (id, era), message),
-            Message::AskRemnants { ticket, service } => host.handle_ask_remnants(shared, from.id, ticket, service),
-            Message::Remnants { ticket, remnants } => self.errands.deliver(ticket, Delivery::Remnants(remnants)),
+            Message::Migration(id, era, message) => {
+                host.handle_migration(shared, from.id, (id, era), message)
+            }
+            Message::AskRemnants { ticket, service } => {
+                host.handle_ask_remnants(shared, from.id, ticket, service)
+            }
+            Message::Remnants { ticket, remnants } => {
+                self.errands.deliver(ticket, Delivery::Remnants(remnants))
+            }
             Message::Revive(revival) => host.handle_revive(shared, &revival),
             Message::AskView { ticket } => host.handle_ask_view(shared, from.id, ticket),
             Message::View { ticket, shown } => self.errands.deliver(ticket, Delivery::Shown(shown)),
@@ -386,7 +398,8 @@ impl Core {
                 }
                 Ask::Found(search, found) => topics.handle_found(shared, search, found),
                 Ask::Eras { ticket, service } => {
-                    let eras = (0..service.shards()).map(|shard| shared.fences.of(service.virtual_peer(shard)));
+                    let eras =
+                        (0..service.shards()).map(|shard| shared.fences.of(service.virtual_peer(shard)));
                     errands.deliver(ticket, Delivery::Eras(eras.collect(), shared.fences.count()));
                 }
                 Ask::SendHome(message) => shared.network.send(shared.network.me().id, message),
@@ -427,7 +440,9 @@ impl Core {
                     self.shared.network.send(to.id, Message::Overlay(message));
                 }
                 Output::Deliver { origin, payload } => self.handle_multicast(&origin, &payload),
-                Output::Scanned { tag, keys, trail } => self.errands.deliver(tag, Delivery::Keys(keys, trail)),
+                Output::Scanned { tag, keys, trail } => {
+                    self.errands.deliver(tag, Delivery::Keys(keys, trail))
+                }
                 Output::Tied { tether, label } => self.errands.roll.handle_tied(tether, &label),
                 Output::Snapped(tether) => {
                     self.errands.roll.handle_snapped(self.shared.now, tether);
@@ -497,7 +512,6 @@ impl Shared {
         let (unix_millis, id, epoch) = (self.unix_millis, replica.id(), replica.configuration().epoch);
         self.timeline.add(view::Event { unix_millis, id, epoch, kind });
     }
-    
 
     fn respond(&mut self, client: u64, reply: Reply) {
         self.commands.push(Command::Respond { client, reply });

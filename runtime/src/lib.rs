@@ -176,7 +176,8 @@ pub mod __private {
     /// For the commands `dev` and `simulate`, and for the experiments.
     #[cfg(not(target_family = "wasm"))]
     pub use crate::{
-        client::call_once, gateway::{dashboard::asset, guard::is_foreign},
+        client::call_once,
+        gateway::{dashboard::asset, guard::is_foreign},
         simulator::{
             lab::{Lab, Setup, laboratory},
             trial::{inspect, trial},

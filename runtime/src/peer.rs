@@ -67,7 +67,8 @@ impl PeerOptions {
             tls_cert: None,
             tls_key: None,
             contacts: Vec::new(),
-            replace_after: Duration::from_secs(10), relay: None,
+            replace_after: Duration::from_secs(10),
+            relay: None,
         }
     }
 }

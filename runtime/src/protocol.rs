@@ -73,9 +73,14 @@ pub(crate) enum Management {
     },
     Backup(backup::Step),
     /// Yields an encoded [`crate::view::Overview`], with the route to the shard for a service's name and a hash.
-    Overview { traced: Option<(String, u64)> },
+    Overview {
+        traced: Option<(String, u64)>,
+    },
     PlanRecovery(String),
-    Recover { name: String, confirmation: String },
+    Recover {
+        name: String,
+        confirmation: String,
+    },
 }
 
 impl Request {

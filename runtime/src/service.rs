@@ -374,7 +374,11 @@ impl ShardReport {
             state: State::Unavailable,
             version: None,
             module: None,
-            placement: None, warning: Some(warning), } } }
+            placement: None,
+            warning: Some(warning),
+        }
+    }
+}
 
 /// So that advice can be pasted.
 fn shell_word(name: &str) -> String {

@@ -58,13 +58,13 @@ impl Screen {
                 Condition::Killed => (31, "killed"),
                 Condition::Wiped => (2, "wiped"),
             };
-            format!("\x1b[{colour}m{} {word}\x1b[0m", network::name(peer))
+            format!("\x1b[{colour}m{} {word}\x1b[0m", local::name(peer))
         };
         self.0.borrow_mut().peers = network.conditions().enumerate().map(show).collect::<Vec<_>>().join("  ");
     }
 
     pub fn show_service(&self, network: &Network, status: &VirtualPeerStatus) {
-        let name = |id: &String| network.find(id).map_or('?', network::name).to_string();
+        let name = |id: &String| network.find(id).map_or('?', local::name).to_string();
         let members = status.members.iter().map(name).collect::<Vec<_>>().join(" ");
         let leader = status.leader.as_ref().map_or_else(|| "none".to_owned(), name);
         let service = format!(

@@ -42,11 +42,14 @@ async fn strike(stage: &Stage, rng: &mut Rng) -> Result<(), Failure> {
             status => status?,
         };
         let is_well = |id: &String| well.iter().any(|slot| slot.id == *id);
-        if !status.virtual_peers.iter().all(|it| it.state == State::Healthy && it.members.iter().all(is_well)) {
+        if !status.virtual_peers.iter().all(|it| it.state == State::Healthy && it.members.iter().all(is_well))
+        {
             return Ok(());
         }
     }
-    let Some(Slot { id, .. }) = rng.choice(&well).filter(|_| well.len() >= LEAST_PEERS && stage.churns.load(Relaxed)) else {
+    let Some(Slot { id, .. }) =
+        rng.choice(&well).filter(|_| well.len() >= LEAST_PEERS && stage.churns.load(Relaxed))
+    else {
         return Ok(());
     };
     let faults = [Fault::Kill, Fault::Freeze, Fault::Slow, Fault::Partition, Fault::Wipe];

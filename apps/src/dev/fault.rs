@@ -64,7 +64,8 @@ pub(crate) async fn send(fault: &Fault, url: &str) -> Result<(), Failure> {
     let exchange = async {
         let uri: Uri = url.parse()?;
         let host = uri.authority().ok_or("it names no host")?.as_str();
-        let (mut sender, connection) = http1::handshake(TokioIo::new(TcpStream::connect(host).await?)).await?;
+        let (mut sender, connection) =
+            http1::handshake(TokioIo::new(TcpStream::connect(host).await?)).await?;
         tokio::spawn(connection);
         let body = Full::new(bytes::Bytes::from(serde_json::to_vec(fault)?));
         let response = sender.send_request(Request::post(PATH).header(HOST, host).body(body)?).await?;
@@ -72,7 +73,9 @@ pub(crate) async fn send(fault: &Fault, url: &str) -> Result<(), Failure> {
         Ok::<Value, Failure>(serde_json::from_slice(&body)?)
     };
     let answer = timeout(PATIENCE * 3, exchange).await.unwrap_or_else(|late| Err(late.into()));
-    let answer = answer.map_err(|cause| format!("`momonga dev` does not answer at {url:?} ({cause}); start it, or set --url"))?;
+    let answer = answer.map_err(|cause| {
+        format!("`momonga dev` does not answer at {url:?} ({cause}); start it, or set --url")
+    })?;
     match (&answer["done"], answer["code"].as_str()) {
         (Value::String(done), _) => print(&printable(done)),
         (Value::Object(_), _) => print(&answer["done"].to_string()),

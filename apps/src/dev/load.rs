@@ -28,7 +28,8 @@ impl Tally {
     fn count(&self, last: i64, reply: i64) {
         let expected = last.saturating_add(1);
         self.acknowledged.fetch_add(1, Relaxed);
-        if reply < expected { &self.lost } else { &self.doubled }.fetch_add(reply.abs_diff(expected), Relaxed);
+        if reply < expected { &self.lost } else { &self.doubled }
+            .fetch_add(reply.abs_diff(expected), Relaxed);
     }
 }
 
@@ -51,7 +52,13 @@ async fn write(stage: &Stage, key: String) {
 }
 
 async fn add(stage: &Stage, key: &str, number: u64) -> Result<i64, Failure> {
-    Ok(stage.client()?.service::<Counter>(SERVICE).actor(key).add(1).idempotency_key(number.to_string()).await?)
+    Ok(stage
+        .client()?
+        .service::<Counter>(SERVICE)
+        .actor(key)
+        .add(1)
+        .idempotency_key(number.to_string())
+        .await?)
 }
 
 #[cfg(test)]

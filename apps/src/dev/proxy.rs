@@ -49,7 +49,9 @@ async fn connect(scene: &watch::Receiver<Scene>) -> Option<(Slot, TcpStream)> {
 /// A frozen peer would keep its clients waiting.
 async fn until_struck(mut scene: watch::Receiver<Scene>, chosen: Slot, work: impl Future) {
     let still_serves = |slot: &Slot| {
-        slot.url == chosen.url && slot.condition == Condition::Running && (chosen.is_cut_off || !slot.is_cut_off)
+        slot.url == chosen.url
+            && slot.condition == Condition::Running
+            && (chosen.is_cut_off || !slot.is_cut_off)
     };
     tokio::select! {
         _ = work => {}

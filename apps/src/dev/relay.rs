@@ -57,7 +57,8 @@ async fn carry(mut near: TcpStream, scene: watch::Receiver<Scene>) -> io::Result
 
 impl Link {
     fn ends(&self, scene: &Scene, is_so: fn(&Slot) -> bool) -> [bool; 2] {
-        let among_those = |is_end: &dyn Fn(&Slot) -> bool| scene.peers.iter().any(|it| is_so(it) && is_end(it));
+        let among_those =
+            |is_end: &dyn Fn(&Slot) -> bool| scene.peers.iter().any(|it| is_so(it) && is_end(it));
         [among_those(&|it| it.id == self.from_id), among_those(&|it| it.address == self.to_address)]
     }
 
@@ -71,14 +72,20 @@ impl Link {
     }
 
     /// Like a real cut, this one holds back the end of the stream too.
-    async fn pump(self, mut reader: impl AsyncRead + Unpin, mut writer: impl AsyncWrite + Unpin) -> io::Result<()> {
+    async fn pump(
+        self,
+        mut reader: impl AsyncRead + Unpin,
+        mut writer: impl AsyncWrite + Unpin,
+    ) -> io::Result<()> {
         let (sender, mut under_way) = mpsc::channel::<(Option<Instant>, Bytes)>(CHUNKS_UNDER_WAY);
         let mut gate = self.clone();
         let read = async move {
             let mut buffer = BytesMut::with_capacity(CHUNK_BYTES);
             while let Ok(1..) = reader.read_buf(&mut buffer).await {
                 let is_slow = self.ends(&self.scene.borrow(), |it| it.is_slow).contains(&true);
-                _ = sender.send((is_slow.then(|| Instant::now() + DELAY), Bytes::copy_from_slice(&buffer))).await;
+                _ = sender
+                    .send((is_slow.then(|| Instant::now() + DELAY), Bytes::copy_from_slice(&buffer)))
+                    .await;
                 buffer.clear();
             }
             io::Result::Ok(())

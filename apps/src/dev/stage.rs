@@ -69,7 +69,8 @@ impl Slot {
 
 impl Stage {
     pub fn new(relay: SocketAddr) -> Result<Self, Failure> {
-        let network = Network::new(Setup { purpose: "dev", replace_after: "2s", zones: ZONES, relay: Some(relay) })?;
+        let network =
+            Network::new(Setup { purpose: "dev", replace_after: "2s", zones: ZONES, relay: Some(relay) })?;
         Ok(Self {
             clients: network.clients(),
             network: Mutex::new(network),
@@ -182,7 +183,9 @@ impl Stage {
         let change = |change: fn(&mut Slot)| self.scene.send_modify(|scene| change(&mut scene.peers[peer]));
         let is_dead = matches!(condition, Condition::Killed | Condition::Wiped);
         match fault {
-            Fault::Kill(_) | Fault::Freeze(_) if is_dead => return Err(format!("{name} is dead; heal it first").into()),
+            Fault::Kill(_) | Fault::Freeze(_) if is_dead => {
+                return Err(format!("{name} is dead; heal it first").into());
+            }
             Fault::Kill(_) => network.kill(peer).await?,
             Fault::Freeze(_) => network.freeze(peer)?,
             Fault::Slow(_) => change(|slot| slot.is_slow = true),
@@ -200,7 +203,9 @@ impl Stage {
                 match condition {
                     Condition::Running => {}
                     Condition::Frozen => network.thaw(peer)?,
-                    Condition::Killed | Condition::Wiped => network.start(peer, self.sponsor(peer).ok()).await?,
+                    Condition::Killed | Condition::Wiped => {
+                        network.start(peer, self.sponsor(peer).ok()).await?
+                    }
                 }
             }
             Fault::Add | Fault::Churn { .. } | Fault::Load { .. } | Fault::Show => {}
@@ -219,12 +224,15 @@ impl Stage {
     async fn resolve(&self, name: &str) -> Result<usize, Failure> {
         let mut wanted = name.to_owned();
         if let Some(service) = name.strip_prefix("leader:") {
-            let leader = self.client()?.status(service).await?.virtual_peers.into_iter().find_map(|it| it.leader);
+            let leader =
+                self.client()?.status(service).await?.virtual_peers.into_iter().find_map(|it| it.leader);
             wanted = leader.ok_or_else(|| format!("{service:?} has no leader now"))?;
         }
         let scene = self.scene.borrow();
         let is_wanted = |(peer, slot): (usize, &Slot)| {
-            [&slot.name, &slot.id, &local::name(peer).to_string()].iter().any(|it| it.eq_ignore_ascii_case(&wanted))
+            [&slot.name, &slot.id, &local::name(peer).to_string()]
+                .iter()
+                .any(|it| it.eq_ignore_ascii_case(&wanted))
         };
         scene.peers.iter().enumerate().position(is_wanted).ok_or_else(|| {
             let names: Vec<_> = scene.peers.iter().map(|slot| slot.name.as_str()).collect();

@@ -43,7 +43,9 @@ pub(super) async fn serve(listener: TcpListener, stage: &Arc<Stage>) {
             async move { Ok::<_, Infallible>(answer(request, stage).await) }
         });
         let mut builder = http1::Builder::new();
-        tokio::spawn(builder.timer(TokioTimer::new()).serve_connection(TokioIo::new(socket), service).with_upgrades());
+        tokio::spawn(
+            builder.timer(TokioTimer::new()).serve_connection(TokioIo::new(socket), service).with_upgrades(),
+        );
     }
 }
 
@@ -56,22 +58,31 @@ async fn answer(request: Request<Incoming>, stage: Arc<Stage>) -> Answer {
         (&Method::POST, fault::PATH) => {
             return match inflict(request.into_body(), stage).await {
                 Ok(done) => whole("application/json", json!({"done": done}).to_string()),
-                Err(failure) => problem(StatusCode::BAD_REQUEST, "bad_request", &output::explain(&failure), "no"),
+                Err(failure) => {
+                    problem(StatusCode::BAD_REQUEST, "bad_request", &output::explain(&failure), "no")
+                }
             };
         }
-        (&Method::GET, "/dev/controls.js") => Some(whole("text/javascript", include_str!("page/controls.js"))),
+        (&Method::GET, "/dev/controls.js") => {
+            Some(whole("text/javascript", include_str!("page/controls.js")))
+        }
         (&Method::GET, "/dev/controls.css") => Some(whole("text/css", include_str!("page/controls.css"))),
-        (&Method::GET, path) => asset(path).map(|it| it.map(|text| Either::Left(text.replace("</head>", CONTROLS).into()))),
+        (&Method::GET, path) => {
+            asset(path).map(|it| it.map(|text| Either::Left(text.replace("</head>", CONTROLS).into())))
+        }
         _ => None,
     };
     if let Some(own) = own {
         return own;
     }
-    let unreachable = |detail, applied| problem(StatusCode::SERVICE_UNAVAILABLE, "unreachable", detail, applied);
+    let unreachable =
+        |detail, applied| problem(StatusCode::SERVICE_UNAVAILABLE, "unreachable", detail, applied);
     match proxy::forward(request, stage.watch()).await {
         Ok(response) => response.map(Either::Right),
         Err(Lapse::NoPeer) => unreachable("no peer is running; heal one", "no"),
-        Err(Lapse::Broken) => unreachable("the peer that had the request was struck; send it again", "unknown"),
+        Err(Lapse::Broken) => {
+            unreachable("the peer that had the request was struck; send it again", "unknown")
+        }
     }
 }
 

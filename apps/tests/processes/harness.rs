@@ -84,6 +84,19 @@ impl Sent {
     }
 }
 
+pub fn send(address: &str, request: &str, headers: &[&str], body: impl AsRef<[u8]>) -> Sent {
+    let mut stream = TcpStream::connect(address).unwrap();
+    stream.set_read_timeout(Some(HANG)).unwrap();
+    let mut head =
+        format!("{request} HTTP/1.1\r\nConnection: close\r\nContent-Length: {}\r\n", body.as_ref().len());
+    if !headers.iter().any(|header| header.starts_with("Host:")) {
+        head += &format!("Host: {address}\r\n");
+    }
+    headers.iter().for_each(|header| head += &format!("{header}\r\n"));
+    stream.write_all(&[head.as_bytes(), b"\r\n", body.as_ref()].concat()).unwrap();
+    Sent(stream)
+}
+
 pub struct Peer {
     child: Child,
     pub data: PathBuf,
@@ -152,16 +165,7 @@ impl Peer {
     }
 
     pub fn send(&self, request: &str, headers: &[&str], body: impl AsRef<[u8]>) -> Sent {
-        let mut stream = TcpStream::connect(&self.http).unwrap();
-        stream.set_read_timeout(Some(HANG)).unwrap();
-        let mut head =
-            format!("{request} HTTP/1.1\r\nConnection: close\r\nContent-Length: {}\r\n", body.as_ref().len());
-        if !headers.iter().any(|header| header.starts_with("Host:")) {
-            head += &format!("Host: {}\r\n", self.http);
-        }
-        headers.iter().for_each(|header| head += &format!("{header}\r\n"));
-        stream.write_all(&[head.as_bytes(), b"\r\n", body.as_ref()].concat()).unwrap();
-        Sent(stream)
+        send(&self.http, request, headers, body)
     }
 
     pub fn request(&self, request: &str, body: impl AsRef<[u8]>) -> Reply {

@@ -6,6 +6,7 @@ mod bench;
 mod books;
 mod client;
 mod demo;
+mod dev;
 mod failures;
 mod folders;
 mod groups;

@@ -9,7 +9,8 @@ const ADD: &str = r#"{"amount": 1}"#;
 /// Whether it succeeded, and what it printed.
 fn recover_typing(peer: &Peer, name: &str, typed: &str) -> (bool, String) {
     let mut command = momonga(&["recover", name, "--url", &format!("http://{}", peer.http)]);
-    let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+    let mut child =
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
     child.stdin.take().unwrap().write_all(typed.as_bytes()).unwrap();
     let output = child.wait_with_output().unwrap();
     (output.status.success(), String::from_utf8(output.stdout).unwrap())
@@ -50,7 +51,9 @@ fn a_service_and_the_directory_are_rebuilt_from_one_survivor_and_old_members_are
     assert_eq!(second.call("visits/home/add", ADD), 103);
     second.healthy("visits", |_| true);
     second.healthy("_directory", |_| true);
-    wait_for("the directory to hear of a service", || second.command(&["status"]).ok().filter(|it| it.contains("late")));
+    wait_for("the directory to hear of a service", || {
+        second.command(&["status"]).ok().filter(|it| it.contains("late"))
+    });
     assert_eq!(survivor.call("late/a/get", ""), 1);
     survivor.kill();
     assert_eq!(first.call("visits/home/get", ""), 103);

@@ -102,7 +102,7 @@ fn all_trackers_serve_the_same_swarms_over_both_protocols() {
     assert!(announce(a, 1, "numwant=999999").contains("5:peers1200:"));
 
     // Whatever differs from a client's last announcement is there at once, for all trackers.
-    for (event, leechers) in [(0, 299), (0, 299), (3, 298), (0, 299), (3, 298)] {
+    for (event, leechers) in [(0, 300), (0, 300), (3, 299), (0, 300), (3, 299)] {
         udp.ask(&connection, 1, &announcement(2, event, -1));
         assert_eq!(other.ask(&connection, 2, HASH).1, numbers(&[1, 1, leechers]));
     }

@@ -27,8 +27,14 @@ impl Pair {
         let peers = [0, 1].map(|seat| {
             let mut wal = Wal::open(&mut MemoryDisk::default(), u64::MAX, Batch::default()).unwrap().wal;
             let id = VirtualPeerId { service: 1, shard: 0 };
-            let mut replica =
-                Replica::create(Time::ZERO, id, PeerId(seat), (Default::default(), Token(seat)), Bytes::new(), &mut wal);
+            let mut replica = Replica::create(
+                Time::ZERO,
+                id,
+                PeerId(seat),
+                (Default::default(), Token(seat)),
+                Bytes::new(),
+                &mut wal,
+            );
             replica.learn(Time::ZERO, 0, &first);
             (replica, wal)
         });

@@ -144,7 +144,9 @@ impl Host {
         &mut self,
         shared: &mut Shared,
         from: PeerId,
-        (id, era): (VirtualPeerId, Era), message: migration::Message, ) {
+        (id, era): (VirtualPeerId, Era),
+        message: migration::Message,
+    ) {
         let is_invite = matches!(message, migration::Message::Invite { .. });
         if is_invite {
             shared.fences.raise(id, era);
@@ -161,7 +163,8 @@ impl Host {
             && service.id == id.service
         {
             let token = Token(shared.rng.u64(..));
-            self.create(shared, &service, id.shard, (era, token)); }
+            self.create(shared, &service, id.shard, (era, token));
+        }
         match self.touch(id).filter(|(copy, _)| !(is_invite && copy.is_halted())) {
             Some((copy, commons))
                 if matches!(message, migration::Message::Entries { .. }) && copy.is_swamped(&commons.wal) => {
@@ -220,7 +223,10 @@ impl Host {
         let token = earlier.or_else(|| {
             (shared.settings.kinds.can_begin(&service) && !self.departure.is_leaving()).then_some(())?;
             let token = Token(shared.rng.u64(..));
-            shards.iter().all(|shard| self.create(shared, &service, *shard, (Era::default(), token))).then_some(token)
+            shards
+                .iter()
+                .all(|shard| self.create(shared, &service, *shard, (Era::default(), token)))
+                .then_some(token)
         });
         self.reservations.push((self.commons.wal.written(), from, Message::Reserved { ticket, token }));
     }
@@ -448,7 +454,13 @@ impl Host {
     }
 
     /// Returns whether this peer can run the service.
-    fn create(&mut self, shared: &mut Shared, service: &Arc<Service>, shard: u16, franchise: (Era, Token)) -> bool {
+    fn create(
+        &mut self,
+        shared: &mut Shared,
+        service: &Arc<Service>,
+        shard: u16,
+        franchise: (Era, Token),
+    ) -> bool {
         if shard >= service.shards() || self.copies.contains_key(&service.virtual_peer(shard)) {
             return false;
         }

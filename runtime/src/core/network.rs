@@ -73,7 +73,8 @@ impl Network {
         let fresh = || Address {
             contact: contact.clone(),
             used_since_sweep: true,
-            has_missed: false, told: 0,
+            has_missed: false,
+            told: 0,
             vetting: Vetting::default(),
             next_warning: Time::ZERO,
         };

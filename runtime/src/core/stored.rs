@@ -132,8 +132,14 @@ fn found_directory(disk: &mut dyn Disk, id: PeerId) -> Result<Batch, Fatal> {
     };
     let service = directory::service();
     let label = codec::encode(&service).into();
-    let mut replica =
-        Replica::create(Time::ZERO, service.virtual_peer(0), id, (Era::default(), founder.token), label, &mut wal);
+    let mut replica = Replica::create(
+        Time::ZERO,
+        service.virtual_peer(0),
+        id,
+        (Era::default(), founder.token),
+        label,
+        &mut wal,
+    );
     let founders = Founders { members: vec![founder], seating: Seating(vec![vec![0]]) };
     replica.learn(Time::ZERO, 0, &[Entry::Stop(founders.first_epoch(0).into())]);
     replica.advance(Time::ZERO, &|_| true, &mut wal, &mut Vec::new());

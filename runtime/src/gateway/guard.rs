@@ -25,7 +25,9 @@ impl Guard {
         let grant = match &self.key {
             None => return refuse_foreign_pages(headers).map(|()| self.admin.clone()),
             // Load balancers ask the first, a browser needs the page to ask for a token, and neither tells anything.
-            Some(_) if path == "/v1/health" || super::dashboard::is_asset(path) => Grant::calls(Vec::<String>::new()),
+            Some(_) if path == "/v1/health" || super::dashboard::is_asset(path) => {
+                Grant::calls(Vec::<String>::new())
+            }
             Some(key) => {
                 key.verify(bearer(headers).ok_or_else(|| token::unauthorized("this peer needs a token"))?)?
             }

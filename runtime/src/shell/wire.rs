@@ -61,7 +61,8 @@ impl From<io::Error> for HandshakeError {
 pub(super) struct Credentials {
     pub id: PeerId,
     connector: TlsConnector,
-    acceptor: TlsAcceptor, relay: Option<SocketAddr>,
+    acceptor: TlsAcceptor,
+    relay: Option<SocketAddr>,
 }
 
 impl Credentials {
@@ -87,7 +88,8 @@ impl Credentials {
             .with_single_cert(chain, certificates.key.into())?;
         server.send_tls13_tickets = 0;
         let id = identity::peer_id(&certificates.own)?;
-        Ok(Self { id, connector: Arc::new(client).into(), acceptor: Arc::new(server).into(), relay: None }) }
+        Ok(Self { id, connector: Arc::new(client).into(), acceptor: Arc::new(server).into(), relay: None })
+    }
 
     pub fn with_relay(self, relay: Option<SocketAddr>) -> Self {
         Self { relay, ..self }

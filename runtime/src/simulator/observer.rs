@@ -1,6 +1,9 @@
 //! Watches every peer from outside: checks what must hold at all times, and counts rare events.
 
-use std::{collections::{BTreeMap, BTreeSet}, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use momonga_base::{PeerId, VirtualPeerId};
 use momonga_consensus::{Configuration, Doubt, Entry, Era, Leader};

@@ -5,9 +5,9 @@ use std::time::Duration;
 use momonga_base::{Contact, PeerId, VirtualPeerId, Zone};
 
 use super::{
-    lifecycle, moving, recovery,
+    lifecycle, moving,
     port::{Ask, Port},
-    survey, topics,
+    recovery, survey, topics,
 };
 use crate::{
     Error,

@@ -1,7 +1,7 @@
 //! An errand's only link to the rest of the core: it asks, and awaits what is delivered.
 
 use std::{
-    cell::{RefCell, RefMut},
+    cell::RefCell,
     collections::{BTreeMap, BTreeSet},
     pin::Pin,
     rc::Rc,
@@ -24,7 +24,8 @@ use crate::{
     core::{
         Message, Performance,
         caller::{Order, Target},
-        message::{Remnant, Shown}, topics::Search,
+        message::{Remnant, Shown},
+        topics::Search,
     },
     directory,
     mail::Input,
@@ -46,7 +47,10 @@ pub(in crate::core) enum Ask {
         range: Range,
         limit: usize,
     },
-    Trace { ticket: u64, range: Range },
+    Trace {
+        ticket: u64,
+        range: Range,
+    },
     Send {
         to: Contact,
         message: Message,
@@ -88,7 +92,10 @@ pub(in crate::core) enum Ask {
     Untie {
         ticket: u64,
     },
-    Eras { ticket: u64, service: Arc<Service> },
+    Eras {
+        ticket: u64,
+        service: Arc<Service>,
+    },
     LookedUp {
         name: String,
         asked_at: Time,
@@ -209,8 +216,8 @@ impl Port {
         self.0.borrow().tied.contains(&errand)
     }
 
-    pub fn rng(&self) -> RefMut<'_, Rng> {
-        RefMut::map(self.0.borrow_mut(), |exchange| &mut exchange.rng)
+    pub fn rng(&self) -> Rng {
+        self.0.borrow_mut().rng.fork()
     }
 
     pub fn ask(&self, ask: Ask) {

@@ -53,7 +53,8 @@ pub(super) async fn recover(port: &Port, name: &str, confirmed: &str) -> Result<
     let service = reports::find_service(port, name).await?;
     let losses = assess(port, &service).await?;
     if confirmed.trim() != confirmation(&service, &losses) {
-        let detail = format!("what is left of {name:?} is not as in the plan that was confirmed; make a new plan");
+        let detail =
+            format!("what is left of {name:?} is not as in the plan that was confirmed; make a new plan");
         return Err(Error::new(ErrorCode::Conflict, detail));
     }
     let mut hosts = Vec::new();
@@ -78,7 +79,8 @@ pub(super) async fn recover(port: &Port, name: &str, confirmed: &str) -> Result<
             return Ok(status);
         }
         if port.now() - began > PATIENCE {
-            let detail = format!("not all of {name:?} has come back; read the survivors' logs, and repeat this");
+            let detail =
+                format!("not all of {name:?} has come back; read the survivors' logs, and repeat this");
             return Err(Error::new(ErrorCode::Deadline, detail).in_doubt(true));
         }
         port.sleep(ROUND).await;
@@ -97,7 +99,8 @@ pub(super) async fn register(port: &Port, service: &[u8]) -> Result<(), Error> {
 
 /// Covers all that the operator was shown.
 fn confirmation(service: &Service, losses: &[Loss]) -> String {
-    let facts = |loss: &Loss| (loss.shard, loss.era, loss.survivor.as_ref().map(|it| (it.holder.id, it.rank)));
+    let facts =
+        |loss: &Loss| (loss.shard, loss.era, loss.survivor.as_ref().map(|it| (it.holder.id, it.rank)));
     let facts = codec::encode(&(service.id, losses.iter().map(facts).collect::<Vec<_>>()));
     format!("{:016x}", digest(&[&facts]) as u64)
 }
@@ -166,7 +169,8 @@ async fn gather(port: &Port, service: &Service) -> BTreeMap<u16, BTreeMap<PeerId
         port.deliver(answers.ticket, Delivery::Remnants(Vec::new()));
         let Delivery::Remnants(remnants) = (&mut answers).await else { continue };
         for remnant in remnants {
-            members.extend(remnant.configuration.members.iter().map(|it| (it.contact.id, it.contact.clone())));
+            members
+                .extend(remnant.configuration.members.iter().map(|it| (it.contact.id, it.contact.clone())));
             found.entry(remnant.shard).or_default().insert(remnant.holder.id, remnant);
         }
     }

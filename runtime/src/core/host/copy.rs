@@ -33,7 +33,8 @@ use crate::{
     core::{Command, DiskTag, Fatal, Message, Shared, errands::Chore, keys},
     directory,
     executor::Work,
-    service::{Founders, Service}, view::{CopyView, EventKind, Transfer},
+    service::{Founders, Service},
+    view::{CopyView, EventKind, Transfer},
 };
 
 /// A copy drops new entries while this much waits for the disk, or for its actors. They are sent again.
@@ -95,7 +96,8 @@ impl VirtualPeerCopy {
         wal: &mut Wal,
         service: Arc<Service>,
         shard: u16,
-        franchise: (Era, Token), ) -> Option<Self> {
+        franchise: (Era, Token),
+    ) -> Option<Self> {
         shared.settings.kinds.of(&service).ok()?;
         let (id, label) = (service.virtual_peer(shard), codec::encode(&service).into());
         let replica = Replica::create(shared.now, id, shared.network.me().id, franchise, label, wal);
@@ -198,7 +200,11 @@ impl VirtualPeerCopy {
             leader: self.replica.leader().map(|leader| leader.peer),
             decided: self.replica.log().decided(),
             is_degraded: self.replica.is_leading() && self.is_degraded(shared),
-            transfer: self.migration.transfer().map(|(to, fetched_bytes)| Transfer { to, fetched_bytes, snapshot_bytes }),
+            transfer: self.migration.transfer().map(|(to, fetched_bytes)| Transfer {
+                to,
+                fetched_bytes,
+                snapshot_bytes,
+            }),
         }
     }
 
@@ -392,7 +398,11 @@ impl VirtualPeerCopy {
             shared.metrics.member_changes += u64::from(self.enrolled.epoch > 0);
             if self.is_seated && self.replica.is_member() {
                 let only_in = |one: &Configuration, other: &Configuration| {
-                    one.members.iter().filter(|it| other.seat(it.contact.id, it.token).is_none()).map(|it| it.contact.id).collect()
+                    one.members
+                        .iter()
+                        .filter(|it| other.seat(it.contact.id, it.token).is_none())
+                        .map(|it| it.contact.id)
+                        .collect()
                 };
                 let (joined, left) = (only_in(&next, &self.enrolled), only_in(&self.enrolled, &next));
                 shared.note(&self.replica, EventKind::NewMembers { joined, left });

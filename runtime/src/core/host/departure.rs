@@ -8,7 +8,7 @@ use momonga_migration::{self as migration, Candidate, Work};
 use super::{Host, balance::others, copy::VirtualPeerCopy};
 use crate::{
     Drain,
-    core::{Message, Shared, errands::Chore},
+    core::{Shared, errands::Chore},
 };
 
 const ROUND: Duration = Duration::from_millis(100);

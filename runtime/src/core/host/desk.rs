@@ -18,8 +18,10 @@ use crate::{
     change::Capture,
     core::{
         Message, Shared,
-        errands::Chore, message::{Answers, Sighting},
-    }, directory,
+        errands::Chore,
+        message::{Answers, Sighting},
+    },
+    directory,
     entry::Batch,
     executor::Summary,
     mail::Input,
@@ -386,7 +388,8 @@ impl Desk {
     fn sighting(&self, replica: &Replica, leading: Option<Leader>) -> Message {
         Message::Sighting(Sighting {
             service: self.service.clone(),
-            shard: replica.id().shard, era: replica.era(),
+            shard: replica.id().shard,
+            era: replica.era(),
             configuration: replica.configuration(),
             scope: self.scope.clone(),
             leading,

@@ -32,7 +32,12 @@ impl Host {
 
     /// After a fence has risen.
     pub fn heed_fences(&mut self, shared: &mut Shared) {
-        self.copies.keys().copied().collect::<Vec<_>>().into_iter().for_each(|id| self.heed_fence(shared, id));
+        self.copies
+            .keys()
+            .copied()
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|id| self.heed_fence(shared, id));
         self.copies.values().for_each(|copy| copy.register(shared));
     }
 

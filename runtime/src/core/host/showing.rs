@@ -32,8 +32,12 @@ impl Host {
         };
         let network = &shared.network;
         let colleagues = network.detector.watched().filter_map(|peer| network.contact(peer)).cloned();
-        let (live, silent): (Vec<Contact>, _) =
-            network.overlay.neighbours().into_iter().chain(colleagues).partition(|it| network.detector.is_live(it.id));
+        let (live, silent): (Vec<Contact>, _) = network
+            .overlay
+            .neighbours()
+            .into_iter()
+            .chain(colleagues)
+            .partition(|it| network.detector.is_live(it.id));
         let shown = Shown { live, silent, view: codec::encode(&view).into() };
         shared.network.send(from, Message::View { ticket, shown: shown.into() });
     }
@@ -42,7 +46,12 @@ impl Host {
 fn levels(shared: &Shared) -> Vec<Option<PeerId>> {
     let me = shared.network.me();
     let home = keys::peer(&me.zone, me.id);
-    let Some(links) = shared.network.overlay.links().find(|links| links.name == home) else { return Vec::new() };
+    let Some(links) = shared.network.overlay.links().find(|links| links.name == home) else {
+        return Vec::new();
+    };
     let on_level = |level| links.right.iter().find(|(_, holder)| shared_digits(me.id, holder.id) >= level);
-    (0..).map_while(on_level).map(|(key, holder)| (*key > home && keys::decode(key).1).then_some(holder.id)).collect()
+    (0..)
+        .map_while(on_level)
+        .map(|(key, holder)| (*key > home && keys::decode(key).1).then_some(holder.id))
+        .collect()
 }

@@ -41,7 +41,8 @@ pub(super) fn summarise(overview: &Overview, choice: &Choice) -> Result<Value, c
     chosen.sort_by_key(|it| it.service.name());
     let offset = choice.offset.min(chosen.len().saturating_sub(1)) / ROWS * ROWS;
     let transfers: Vec<_> = shards.values().filter_map(Shard::transfer).take(MAX_TRANSFERS).collect();
-    let answering: BTreeSet<_> = views.iter().filter(|(_, view)| view.is_some()).map(|(peer, _)| peer.id).collect();
+    let answering: BTreeSet<_> =
+        views.iter().filter(|(_, view)| view.is_some()).map(|(peer, _)| peer.id).collect();
     Ok(json!({
         "isPartial": overview.is_partial,
         "route": names(&overview.route),
@@ -91,11 +92,17 @@ fn shards<'a>(views: &'a Views, is_partial: bool) -> BTreeMap<VirtualPeerId, Sha
     }
     for service in services.into_values().filter(|_| !is_partial) {
         for number in 0..service.shards() {
-            shards.entry(service.virtual_peer(number)).or_insert(Shard { service, number, copies: Vec::new() });
+            shards.entry(service.virtual_peer(number)).or_insert(Shard {
+                service,
+                number,
+                copies: Vec::new(),
+            });
         }
     }
     for shard in shards.values_mut() {
-        let rank = |(peer, it): &(PeerId, &CopyView)| (it.era, it.epoch, it.leader == Some(*peer), it.leader.is_some());
+        let rank = |(peer, it): &(PeerId, &CopyView)| {
+            (it.era, it.epoch, it.leader == Some(*peer), it.leader.is_some())
+        };
         shard.copies.sort_by_key(|copy| std::cmp::Reverse(rank(copy)));
     }
     shards
@@ -111,7 +118,9 @@ fn events(views: &Views, shards: &BTreeMap<VirtualPeerId, Shard>) -> Vec<Value> 
     let mut described = Vec::new();
     for (peer, event, shard) in events {
         let (key, what) = match &event.kind {
-            EventKind::TookLead => (format!("{peer} {}", event.unix_millis), json!({"leader": peer.to_string()})),
+            EventKind::TookLead => {
+                (format!("{peer} {}", event.unix_millis), json!({"leader": peer.to_string()}))
+            }
             // Every member tells of this.
             EventKind::NewMembers { joined, left } => {
                 (format!("{} {joined:?}", event.epoch), json!({"joined": names(joined), "left": names(left)}))
@@ -119,7 +128,8 @@ fn events(views: &Views, shards: &BTreeMap<VirtualPeerId, Shard>) -> Vec<Value> 
         };
         let key = format!("{} {key}", event.id);
         if seen.insert(key.clone()) {
-            described.push(json!({"key": key, "time": event.unix_millis, "shard": shard.title(), "what": what}));
+            described
+                .push(json!({"key": key, "time": event.unix_millis, "shard": shard.title(), "what": what}));
         }
     }
     described.split_off(described.len().saturating_sub(MAX_EVENTS))

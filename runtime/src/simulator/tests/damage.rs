@@ -139,7 +139,7 @@ fn a_snapshot_that_rots_under_a_running_leader_is_not_passed_on_but_written_anew
     let mut world = serving(4);
     world.fill(500);
     let members = world.members(SERVICE);
-    world.call(members[0], weigh(64 << 10)).unwrap();
+    world.call(members[0], super::bench::weigh(64 << 10)).unwrap();
     world.run_for(seconds(2));
     let file = world.snapshot_file(members[0]);
     world.rot(members[0], &file, 0.5);

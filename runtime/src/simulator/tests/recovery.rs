@@ -2,11 +2,8 @@
 
 use super::bench::*;
 use crate::{
-    Error, ErrorCode, JsonCall, RecoveryPlan, ServiceStatus, State,
-    core::Order,
-    directory,
-    protocol::Management,
-    simulator::world::World,
+    Error, ErrorCode, JsonCall, RecoveryPlan, ServiceStatus, State, core::Order, directory,
+    protocol::Management, simulator::world::World,
 };
 
 impl World {
@@ -51,7 +48,9 @@ fn old_members_that_return_together_or_alone_bring_back_nothing() {
     for seed in 0..40 {
         let (mut world, survivor, gone) = bereaved(seed, 3 + seed as usize % 4);
         let status = world.shard(SERVICE);
-        assert!(status.state == State::Unavailable && status.warning.unwrap().contains("momonga recover lists"));
+        assert!(
+            status.state == State::Unavailable && status.warning.unwrap().contains("momonga recover lists")
+        );
         let plan = world.plan(survivor, SERVICE);
         assert_eq!(plan.lost[0].survivor, Some(world.machines[survivor].id.to_string()));
         assert_eq!(plan.lost[0].missing.len(), 2);
@@ -69,7 +68,11 @@ fn old_members_that_return_together_or_alone_bring_back_nothing() {
             world.start(index, None);
             world.run_for(seconds(seed % 2 * 5));
         }
-        assert_eq!(world.call(gone[0], JsonCall { timeout: seconds(20), ..append(0, 4) }), Ok(3), "seed {seed}");
+        assert_eq!(
+            world.call(gone[0], JsonCall { timeout: seconds(20), ..append(0, 4) }),
+            Ok(3),
+            "seed {seed}"
+        );
         world.heal();
         let leader = world.members(SERVICE)[0];
         world.kill(&[leader]);

@@ -184,7 +184,12 @@ fn a_message_that_its_author_has_overtaken_through_another_peer_is_followed_by_a
     on_network(0, 3, async |lab| {
         let mut subscription = subscribe(lab, 2).await;
         let publish = async |peer, rank: u64| {
-            let step = Step::Publish(vec![Publication { id: rank, author: 7, rank: rank.into(), json: to_json(&rank) }]);
+            let step = Step::Publish(vec![Publication {
+                id: rank,
+                author: 7,
+                rank: rank.into(),
+                json: to_json(&rank),
+            }]);
             let order = Order::Topic(TopicRequest { topic: TOPIC.into(), step, timeout: seconds(5) });
             lab.order(peer, order).await.unwrap();
         };

@@ -36,7 +36,11 @@ impl VirtualPeerCopy {
 
     /// Does nothing during a fetch, which could still bring a piece of the old era.
     pub fn revive(&mut self, shared: &mut Shared, commons: &mut Commons, era: Era) {
-        if self.replica.leader().is_some() || self.migration.is_fetching() || self.is_baseless() || self.halted {
+        if self.replica.leader().is_some()
+            || self.migration.is_fetching()
+            || self.is_baseless()
+            || self.halted
+        {
             return;
         }
         let member = Member { contact: shared.network.me().clone(), token: Token(shared.rng.u64(..)) };
