@@ -21,8 +21,8 @@ pub enum Doubt {
 /// One history of a virtual peer. A recovery by force begins a later one, and the copies of earlier ones are void.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Era {
-    pub recoveries: u16,
-    /// Decides between two recoveries that knew nothing of each other.
+    /// When it began. So a recovery that was abandoned, and that nobody has heard of, loses to its repeat.
+    pub unix_millis: u64,
     pub draw: u32,
 }
 

@@ -400,7 +400,8 @@ impl Core {
                 Ask::Eras { ticket, service } => {
                     let eras =
                         (0..service.shards()).map(|shard| shared.fences.of(service.virtual_peer(shard)));
-                    errands.deliver(ticket, Delivery::Eras(eras.collect(), shared.fences.count()));
+                    let (fences, unix_millis) = (shared.fences.count(), shared.unix_millis);
+                    errands.deliver(ticket, Delivery::Eras { by_shard: eras.collect(), fences, unix_millis });
                 }
                 Ask::SendHome(message) => shared.network.send(shared.network.me().id, message),
                 Ask::Multicast { range, message } => shared.network.multicast(shared.now, range, &message),

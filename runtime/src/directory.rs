@@ -19,6 +19,7 @@ pub(crate) const ID: u64 = 0;
 pub(crate) const VIRTUAL_PEER: VirtualPeerId = VirtualPeerId { service: ID, shard: 0 };
 /// For one name. One more voids the oldest.
 const MAX_CLAIMS: usize = 16;
+const MAX_REMOVED: usize = 64;
 
 pub(crate) fn service() -> Arc<Service> {
     Arc::new(Service::draft(1, Deployment::new(NAME, NAME).with_replicas(5)))
@@ -28,8 +29,8 @@ pub(crate) fn service() -> Arc<Service> {
 pub(crate) struct Name {
     pub owner: Option<Owner>,
     claims: Vec<u64>,
-    /// The last service of this name that was removed. Those before it have lower numbers.
-    removed: Option<u64>,
+    /// The last services of this name that were removed. A lower number is no proof: a recovery may have forgotten it.
+    removed: Vec<u64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -107,7 +108,9 @@ impl Name {
 
     /// After a recovery of the directory: this service runs, and keeps its name unless a later one has that.
     pub fn adopt(&mut self, service: Arc<Service>) {
-        if Some(service.id) > self.removed.max(self.owner.as_ref().map(|owner| owner.service.id)) {
+        if !self.removed.contains(&service.id)
+            && self.owner.as_ref().is_none_or(|it| it.service.id < service.id)
+        {
             self.claims.clear();
             self.owner = Some(Owner { service, founders: Founders::default(), removing: false });
         }
@@ -117,7 +120,7 @@ impl Name {
         match &self.owner {
             Some(owner) if owner.service.id == id => Fate::Owner(owner.clone()),
             _ if self.claims.contains(&id) => Fate::Claimed,
-            _ if Some(id) <= self.removed => Fate::Removed,
+            _ if self.removed.contains(&id) => Fate::Removed,
             _ => Fate::Unfounded,
         }
     }
@@ -134,7 +137,8 @@ impl Name {
 
     pub fn finish_removal(&mut self, id: u64) {
         if self.owner.take_if(|owner| owner.service.id == id).is_some() {
-            self.removed = Some(id);
+            self.removed.push(id);
+            self.removed.drain(..self.removed.len().saturating_sub(MAX_REMOVED));
         }
     }
 }
@@ -159,6 +163,17 @@ mod tests {
         name.finish_removal(2);
         assert!(matches!((name.fate(2), name.fate(3)), (Fate::Removed, Fate::Unfounded)));
         assert_eq!((commit(&mut name, 1), commit(&mut name, 2)), (None, None));
+    }
+
+    #[test]
+    fn a_forgotten_service_is_not_removed_with_a_later_one_of_its_name() {
+        let service = |id| Arc::new(Service { id, ..Service::draft(1, Deployment::new("s", "kv")) });
+        let mut name = Name::default();
+        [5, 9, 5].into_iter().for_each(|id| name.adopt(service(id)));
+        name.finish_removal(9);
+        assert!(matches!((name.fate(5), name.fate(9)), (Fate::Unfounded, Fate::Removed)));
+        [9, 5].into_iter().for_each(|id| name.adopt(service(id)));
+        assert!(matches!(name.fate(5), Fate::Owner(_)));
     }
 
     #[test]

@@ -135,8 +135,10 @@ pub(crate) enum Input {
     },
     /// The entries behind this one are for this version of the actor's code. It stands alone in its entry.
     Upgrade(u32),
-    /// This is the virtual peer's n-th recovery by force. It stands alone in its entry.
-    Recovered(u16),
+    /// The first entry after a recovery by force. If that began empty, this is the version to begin with.
+    Recovered {
+        empty_in: Option<u32>,
+    },
     /// Its host, or as host one of its members, has stayed out of reach.
     GroupLost(Group),
     /// Its host knows that it has failed.

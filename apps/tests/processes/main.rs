@@ -9,6 +9,7 @@ mod demo;
 mod dev;
 mod failures;
 mod folders;
+mod formats;
 mod groups;
 mod harness;
 mod http;

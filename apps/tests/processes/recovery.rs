@@ -45,9 +45,9 @@ fn a_service_and_the_directory_are_rebuilt_from_one_survivor_and_old_members_are
     assert_eq!(survivor.call("visits/home/add", r#"{"amount": 100}"#), 101);
 
     // They have longer logs, and together a majority of the old members.
-    *first = Peer::start(&first.data, &[]).joined();
+    *first = Peer::start(&first.data, &["--contact", &survivor.address]).joined();
     assert_eq!(first.call("visits/home/add", ADD), 102);
-    *second = Peer::start(&second.data, &[]).joined();
+    *second = Peer::start(&second.data, &["--contact", &survivor.address]).joined();
     assert_eq!(second.call("visits/home/add", ADD), 103);
     second.healthy("visits", |_| true);
     second.healthy("_directory", |_| true);

@@ -241,7 +241,7 @@ async fn manage(port: &Port, kinds: &Kinds, request: Management) -> Reply {
         Management::Backup(step) => backups::take(port, kinds, step).await?,
         Management::PlanRecovery(name) => to_json(&recovery::plan(port, &name).await?),
         Management::Recover { name, confirmation } => {
-            to_json(&recovery::recover(port, &name, &confirmation).await?)
+            to_json(&recovery::recover(port, kinds, &name, &confirmation).await?)
         }
         Management::Overview { traced } => codec::encode(&overview::gather(port, traced).await).into(),
         Management::Remove(name) => to_json(&lifecycle::remove(port, &name).await?),

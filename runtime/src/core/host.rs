@@ -61,6 +61,8 @@ pub(super) struct Host {
     in_touch_since: Time,
     gauge: Gauge,
     departure: Departure,
+    /// The era of the directory that has been told of the services here.
+    registered_in: Era,
 }
 
 impl Host {
@@ -80,6 +82,7 @@ impl Host {
             in_touch_since: shared.now,
             gauge: Gauge::default(),
             departure: Departure::default(),
+            registered_in: Era::default(),
         };
         for replica in replicas {
             let found = snapshots.remove(&replica.id()).unwrap_or_default();
@@ -250,6 +253,7 @@ impl Host {
     /// Deletes only copies that never ran. A directory that has lost its memory must not cost the others theirs.
     pub fn handle_unfounded(&mut self, shared: &mut Shared, service: u64) {
         self.delete_where(shared, service, |copy| copy.replica.configuration().epoch == 0);
+        self.register(shared, Some(service));
     }
 
     pub fn handle_sample(&mut self, shared: &mut Shared, scope: &Zone, mut sample: Vec<Candidate>) {

@@ -66,6 +66,11 @@ pub(super) fn inner_zones(zone: &Zone) -> Range {
     Range { first: encode(zone, INNER_ZONE, None, &[]), last: encode(zone, SERVICE, None, &[]) }
 }
 
+/// The keys of all peers, and those of pinned services between them.
+pub(super) fn everybody() -> Range {
+    Range { first: Name::new(), last: inner_zones(&Zone::default()).last }
+}
+
 /// Above all keys of a zone and its inner ones, and below any other that follows.
 pub(super) fn end_of(zone: &Zone) -> Name {
     encode(zone, END, None, &[])

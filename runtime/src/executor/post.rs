@@ -29,7 +29,7 @@ pub(super) type CallbackId = (String, u64);
 
 #[derive(Default)]
 pub(super) struct Post {
-    last_number: u64,
+    pub last_number: u64,
     /// A name has either letters waiting for it or a binding, never both.
     unbound: BTreeMap<Arc<str>, Queue>,
     bindings: BTreeMap<Arc<str>, (Arc<Service>, u64)>,
@@ -210,10 +210,6 @@ impl Post {
         {
             self.changed.insert(JobId::Deliver(to));
         }
-    }
-
-    pub fn skip_to(&mut self, number: u64) {
-        self.last_number = self.last_number.max(number);
     }
 
     pub fn pass_time(&mut self, clock: u64) {

@@ -1,6 +1,7 @@
 //! The replicated state of one virtual peer. Members that apply the same log hold the same one.
 
 mod cargo;
+mod era;
 mod fork;
 mod grouping;
 mod install;
@@ -52,8 +53,6 @@ const MAX_FIRINGS_PER_ENTRY: usize = 1024;
 const HOLD_BACK_FACTOR: usize = 2;
 const HARD_STOP_FACTOR: usize = 32;
 const CALLBACKS_FACTOR: usize = 8;
-/// Enough for a million turns a second, for eight years.
-const NUMBER_BITS_PER_ERA: u32 = 48;
 
 pub(super) struct Shard {
     place: Place,
@@ -175,11 +174,8 @@ impl Shard {
         if let Some(Input::Upgrade(version)) = batch.inputs.first() {
             self.upgrade(*version)?;
         }
-        if let Some(Input::Recovered(recoveries)) = batch.inputs.first() {
-            // Others may know numbers from the entries that were lost: of letters, callbacks, ids and services.
-            let floor = u64::from(*recoveries) << NUMBER_BITS_PER_ERA;
-            self.head.serial = self.head.serial.max(floor);
-            self.post.skip_to(floor);
+        if let Some(Input::Recovered { empty_in }) = batch.inputs.first() {
+            self.begin_era(batch.stamp, *empty_in);
         }
         let mut program = self.program();
         let mut code = program.code()?;
@@ -381,7 +377,7 @@ impl Shard {
             Input::Heard { topic, after, heard } => {
                 self.topics.hear(topic, after, heard, self.tuning.backlog_bytes)
             }
-            Input::Upgrade(_) | Input::Recovered(_) => {}
+            Input::Upgrade(_) | Input::Recovered { .. } => {}
             Input::GroupLost(group) => self.fail_group(group, out),
             Input::GroupEnded(group) => {
                 self.end_group(&group);

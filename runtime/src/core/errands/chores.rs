@@ -38,7 +38,7 @@ pub(in crate::core) enum Chore {
     LookUp(String),
     /// Ask the directory what has become of a service that has copies here.
     Audit { name: String, id: u64, abandon: bool },
-    /// Make sure that the directory knows of this encoded service, which is led here.
+    /// Make sure that the directory knows of this encoded service, which has a member here.
     Register(Vec<u8>),
 }
 

@@ -114,8 +114,12 @@ pub(in crate::core) enum Delivery {
     Reserved(Option<Token>),
     /// Those that come for one ticket add up.
     Remnants(Vec<Remnant>),
-    /// For each shard, and the number of all fences.
-    Eras(Vec<Era>, usize),
+    /// With the number of all fences.
+    Eras {
+        by_shard: Vec<Era>,
+        fences: usize,
+        unix_millis: u64,
+    },
     Performed(Result<Bytes, EffectError>),
     Checked(Result<Arc<Module>, Error>),
     TimedOut,

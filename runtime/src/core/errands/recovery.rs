@@ -10,7 +10,7 @@ use super::{
     reports, survey,
 };
 use crate::{
-    Error, ErrorCode, LostVirtualPeer, RecoveryPlan, ServiceStatus, State,
+    Error, ErrorCode, Kinds, LostVirtualPeer, RecoveryPlan, ServiceStatus, State,
     core::{
         Message,
         fences::MAX_FENCES,
@@ -30,7 +30,7 @@ const PATIENCE: Duration = Duration::from_secs(60);
 
 struct Loss {
     shard: u16,
-    /// The era that is to end.
+    /// The latest that is known.
     era: Era,
     survivor: Option<Remnant>,
     missing: Vec<PeerId>,
@@ -38,7 +38,7 @@ struct Loss {
 
 pub(super) async fn plan(port: &Port, name: &str) -> Result<RecoveryPlan, Error> {
     let service = reports::find_service(port, name).await?;
-    let losses = assess(port, &service).await?;
+    let (losses, _) = assess(port, &service).await?;
     let describe = |Loss { shard, survivor, missing, .. }: &Loss| LostVirtualPeer {
         id: service.virtual_peer(*shard).to_string(),
         survivor: survivor.as_ref().map(|it| it.holder.id.to_string()),
@@ -49,9 +49,14 @@ pub(super) async fn plan(port: &Port, name: &str) -> Result<RecoveryPlan, Error>
     Ok(RecoveryPlan { service: name.to_owned(), lost, confirmation: confirmation(&service, &losses) })
 }
 
-pub(super) async fn recover(port: &Port, name: &str, confirmed: &str) -> Result<ServiceStatus, Error> {
+pub(super) async fn recover(
+    port: &Port,
+    kinds: &Kinds,
+    name: &str,
+    confirmed: &str,
+) -> Result<ServiceStatus, Error> {
     let service = reports::find_service(port, name).await?;
-    let losses = assess(port, &service).await?;
+    let (losses, now) = assess(port, &service).await?;
     if confirmed.trim() != confirmation(&service, &losses) {
         let detail =
             format!("what is left of {name:?} is not as in the plan that was confirmed; make a new plan");
@@ -59,12 +64,13 @@ pub(super) async fn recover(port: &Port, name: &str, confirmed: &str) -> Result<
     }
     let mut hosts = Vec::new();
     if losses.iter().any(|loss| loss.survivor.is_none()) {
+        kinds.of(&service)?;
         hosts = fresh_hosts(port, &service).await?;
     }
     let mut orders = Vec::new();
     for (turn, Loss { shard, era, survivor, .. }) in losses.into_iter().enumerate() {
         let to = survivor.as_ref().map_or_else(|| hosts[turn % hosts.len()].clone(), |it| it.holder.clone());
-        let era = Era { recoveries: era.recoveries + 1, draw: port.rng().u32(..) };
+        let era = Era { unix_millis: now.max(era.unix_millis.saturating_add(1)), draw: port.rng().u32(..) };
         let revival = Revival { service: service.clone(), shard, from: survivor.map(|it| it.rank), era };
         orders.push((to, Arc::new(revival)));
     }
@@ -105,14 +111,17 @@ fn confirmation(service: &Service, losses: &[Loss]) -> String {
     format!("{:016x}", digest(&[&facts]) as u64)
 }
 
-async fn assess(port: &Port, service: &Arc<Service>) -> Result<Vec<Loss>, Error> {
+/// Also returns the time, in milliseconds since 1970.
+async fn assess(port: &Port, service: &Arc<Service>) -> Result<(Vec<Loss>, u64), Error> {
     let (mut remnants, status) = tokio::join!(biased; gather(port, service), reports::examine(port, service));
     let answer = port.expect(None);
     port.ask(Ask::Eras { ticket: answer.ticket, service: service.clone() });
-    let Delivery::Eras(eras, fences) = answer.await else { return Err(Error::bad_reply("no eras")) };
+    let Delivery::Eras { by_shard, fences, unix_millis } = answer.await else {
+        return Err(Error::bad_reply("no eras"));
+    };
 
     let mut losses = Vec::new();
-    for ((shard, era), report) in (0..).zip(eras).zip(&status.virtual_peers) {
+    for ((shard, era), report) in (0..).zip(by_shard).zip(&status.virtual_peers) {
         let copies = remnants.remove(&shard).unwrap_or_default().into_values();
         if report.state == State::Unavailable {
             losses.extend(judge(shard, era, copies.filter(|it| it.rank.era >= era).collect()));
@@ -127,11 +136,12 @@ async fn assess(port: &Port, service: &Arc<Service>) -> Result<Vec<Loss>, Error>
         return Err(Error::new(ErrorCode::Conflict, detail));
     }
     let firsts = losses.iter().filter(|loss| loss.era == Era::default()).count();
-    if fences + firsts > MAX_FENCES || losses.iter().any(|loss| loss.era.recoveries == u16::MAX) {
-        let detail = "a network takes 65,535 recoveries of virtual peers; restore backups into a new one";
+    if fences + firsts > MAX_FENCES {
+        let detail =
+            "at most 65,536 virtual peers of a network can be recovered; restore backups into a new one";
         return Err(Error::new(ErrorCode::Conflict, detail));
     }
-    Ok(losses)
+    Ok((losses, unix_millis))
 }
 
 /// `None` if the copies can go on by themselves.
@@ -147,9 +157,10 @@ fn judge(shard: u16, era: Era, copies: Vec<Remnant>) -> Option<Loss> {
         return None;
     }
     // A copy can have fetched decided entries without having accepted them in any round.
-    let sound = || copies.iter().filter(|it| it.holds_state && it.rank.era == era);
-    let decided = sound().map(|it| it.decided).max().unwrap_or(0);
-    let survivor = sound().max_by_key(|it| (it.rank.extent.1 >= decided, it.rank, it.holder.id)).cloned();
+    let sound = || copies.iter().filter(|it| it.holds_state);
+    let has_all =
+        |copy: &Remnant| sound().all(|it| it.rank.era != copy.rank.era || it.decided <= copy.rank.extent.1);
+    let survivor = sound().max_by_key(|it| (it.rank.era, has_all(it), it.rank, it.holder.id)).cloned();
     let missing = members.peers().filter(|peer| copy_of(*peer).is_none()).collect();
     Some(Loss { shard, era, survivor, missing })
 }
@@ -159,9 +170,11 @@ async fn gather(port: &Port, service: &Service) -> BTreeMap<u16, BTreeMap<PeerId
     let mut answers = port.expect(None);
     let question = Message::AskRemnants { ticket: answers.ticket, service: service.id };
     let (mut found, mut members) = (BTreeMap::<u16, BTreeMap<_, _>>::new(), BTreeMap::new());
-    for _ in 0..ROUNDS {
-        for zone in [service.zone(), Zone::default()] {
-            let range = keys::shards_from(&zone, service.name(), 0);
+    for round in 0..ROUNDS {
+        let zone = if round % 2 == 0 { service.zone() } else { Zone::default() };
+        let members_keys = keys::shards_from(&zone, service.name(), 0);
+        // A substitute holds no key yet, and may hold all the data.
+        for range in [members_keys].into_iter().chain((round % 3 == 1).then(keys::everybody)) {
             port.ask(Ask::Multicast { range, message: question.clone() });
         }
         members.values().cloned().for_each(|to| port.ask(Ask::Send { to, message: question.clone() }));

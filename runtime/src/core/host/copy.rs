@@ -218,6 +218,10 @@ impl VirtualPeerCopy {
         Message::Migration(self.replica.id(), self.replica.era(), message)
     }
 
+    pub fn is_recruiting(&self) -> bool {
+        self.migration.is_recruiting()
+    }
+
     pub fn is_halted(&self) -> bool {
         self.halted
     }
@@ -314,7 +318,7 @@ impl VirtualPeerCopy {
 
         self.enrol(shared, Arc::default());
         self.count(&mut commons.balance, (false, false));
-        self.desk.close(shared, &self.replica, &self.feed);
+        self.desk.close(shared, &self.replica);
         self.duties.resign(shared, self.replica.id());
         self.migrate(shared, commons, Migration::delete);
         self.feed.execute(shared, Work::Drop);

@@ -1,6 +1,9 @@
 //! A peer that leaves on purpose. One that stops gives away its leads, and one that is drained its seats too.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use momonga_base::{Contact, PeerId, Time, VirtualPeerId, Zone};
 use momonga_migration::{self as migration, Candidate, Work};
@@ -12,6 +15,8 @@ use crate::{
 };
 
 const ROUND: Duration = Duration::from_millis(100);
+/// While draining, it keeps a lead for so long. If all members are being drained, one must have time to replace another.
+const TERM: Duration = Duration::from_secs(3);
 /// Each leader admits only a few at a time.
 const MAX_RESIGNATIONS: usize = 32;
 
@@ -22,6 +27,8 @@ pub(super) struct Departure {
     leads: Option<BTreeSet<VirtualPeerId>>,
     /// For these, the last sample had no peer to take the seat.
     stranded: BTreeSet<VirtualPeerId>,
+    /// While draining: from when on each lead may be given away.
+    terms: BTreeMap<VirtualPeerId, Time>,
     next_round: Time,
 }
 
@@ -40,6 +47,8 @@ impl Host {
         if std::mem::replace(&mut self.departure.is_draining, is_draining) != is_draining {
             tracing::info!("{}", if is_draining { "draining" } else { "no longer draining" });
             self.departure.stranded.clear();
+            let led = self.copies.iter().filter(|(_, copy)| copy.replica.is_leading());
+            self.departure.terms = led.map(|(id, _)| (*id, shared.now)).collect();
         }
         self.departure.stranded.retain(|id| self.copies.get(id).is_some_and(|copy| copy.replica.is_member()));
         let is_held_up = |copy: &&VirtualPeerCopy| copy.replica.is_member() && !copy.is_at_ease(shared);
@@ -70,8 +79,15 @@ impl Host {
             self.departure.leads = Some(leads);
             return;
         }
-        for id in Vec::from_iter(self.copies.keys().copied()) {
-            self.give_lead(shared, id);
+        let led =
+            self.copies.iter().filter(|(_, copy)| copy.replica.is_leading() || copy.replica.is_bidding());
+        let term = |id| self.departure.terms.get(id).copied().unwrap_or(shared.now + TERM);
+        self.departure.terms = led.map(|(id, _)| (*id, term(id))).collect();
+        for (id, ends) in self.departure.terms.clone() {
+            let is_needed = self.departure.stranded.contains(&id) || self.copies[&id].is_recruiting();
+            if shared.now >= ends && !is_needed {
+                self.give_lead(shared, id);
+            }
         }
         let seated = self.copies.values().filter(|copy| copy.replica.is_member());
         shared.chores.extend(

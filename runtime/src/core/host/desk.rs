@@ -8,7 +8,7 @@ use std::{
 };
 
 use momonga_base::{PeerId, Time, VirtualPeerId, Zone, codec};
-use momonga_consensus::{Barrier, BarrierState, Entry, Era, Leader, Replica};
+use momonga_consensus::{Barrier, BarrierState, Entry, Leader, Replica};
 
 use super::{copy::is_in_place, feed::Feed, reads::Reads, throttle::Throttle};
 use crate::{
@@ -18,14 +18,13 @@ use crate::{
     change::Capture,
     core::{
         Message, Shared,
-        errands::Chore,
         message::{Answers, Sighting},
     },
-    directory,
     entry::Batch,
     executor::Summary,
     mail::Input,
     service::{Service, ShardReport},
+    view::EventKind,
 };
 
 /// More than this in waiting calls, and new ones are refused as overload.
@@ -201,7 +200,7 @@ impl Desk {
 
         // Calls wait out a hand-over or an election here, rather than go round the callers again.
         if !replica.is_bidding() {
-            self.announce(shared, replica, feed, replica.own_lead());
+            self.announce(shared, replica, replica.own_lead());
             if !replica.is_leading() {
                 self.turn_away(shared, replica);
             }
@@ -217,8 +216,8 @@ impl Desk {
     }
 
     /// The copy will take no more calls.
-    pub fn close(&mut self, shared: &mut Shared, replica: &Replica, feed: &Feed) {
-        self.announce(shared, replica, feed, None);
+    pub fn close(&mut self, shared: &mut Shared, replica: &Replica) {
+        self.announce(shared, replica, None);
         self.reads.extend(self.barriers.drain(..).flat_map(|(_, reads)| reads));
         self.turn_away(shared, replica);
     }
@@ -350,27 +349,19 @@ impl Desk {
         }
     }
 
-    /// As leader: a directory that has been recovered may have forgotten this service.
-    pub fn register(&self, shared: &mut Shared, feed: &Feed) {
-        let was_recovered = shared.fences.of(directory::VIRTUAL_PEER) != Era::default();
-        if was_recovered && self.service.id != directory::ID && !feed.summary().closed {
-            shared.chores.push(Chore::Register(codec::encode(&self.service)));
-        }
-    }
-
-    fn announce(&mut self, shared: &mut Shared, replica: &Replica, feed: &Feed, leading: Option<Leader>) {
+    fn announce(&mut self, shared: &mut Shared, replica: &Replica, leading: Option<Leader>) {
         let before = mem::replace(&mut self.announced, leading);
         if before == leading {
             return;
         }
         if before.is_none() {
-            shared.note(replica, crate::view::EventKind::TookLead);
+            shared.note(replica, EventKind::TookLead);
         }
         if let Some(leader) = leading {
             self.counted_to = shared.now;
             shared.metrics.leads_taken += 1;
             shared.fences.raise(replica.id(), replica.era());
-            self.register(shared, feed);
+
             tracing::debug!(service = ?self.service.name(), virtual_peer = %replica.id(), epoch = leader.epoch, "took the lead");
         }
         for peer in mem::take(&mut self.audience) {

@@ -1,26 +1,34 @@
 //! Recovery by force, as the holders of copies see it: telling what is left, going on alone, and giving up old eras.
 
-use momonga_base::{PeerId, VirtualPeerId};
-use momonga_consensus::Token;
+use std::collections::BTreeMap;
+
+use momonga_base::{PeerId, VirtualPeerId, codec};
+use momonga_consensus::{Era, Token};
 
 use super::Host;
-use crate::core::{Message, Shared, message::Revival};
+use crate::{
+    core::{Message, Shared, errands::Chore, message::Revival},
+    directory,
+};
 
 impl Host {
     pub fn handle_ask_remnants(&self, shared: &mut Shared, from: PeerId, ticket: u64, service: u64) {
         let copies = self.copies.range(VirtualPeerId::all_of(service));
-        let remnants = copies.map(|(_, copy)| copy.remnant(shared)).filter(|it| it.rank.epoch > 0).collect();
-        shared.network.send(from, Message::Remnants { ticket, remnants });
+        let remnants: Vec<_> =
+            copies.map(|(_, copy)| copy.remnant(shared)).filter(|it| it.rank.epoch > 0).collect();
+        if !remnants.is_empty() {
+            shared.network.send(from, Message::Remnants { ticket, remnants });
+        }
     }
 
     pub fn handle_revive(&mut self, shared: &mut Shared, Revival { service, shard, from, era }: &Revival) {
         let id = service.virtual_peer(*shard);
         let held = self.copies.get(&id).map(|copy| copy.remnant(shared));
         let is_unchanged = held.filter(|it| it.holds_state && it.rank.epoch > 0).map(|it| it.rank) == *from;
-        if !is_unchanged || shared.fences.of(id).recoveries >= era.recoveries {
+        if !is_unchanged || shared.fences.of(id) >= *era {
             return;
         }
-        if from.is_none() && shared.settings.kinds.can_begin(service) {
+        if from.is_none() {
             self.delete(shared, id);
             let token = Token(shared.rng.u64(..));
             self.create(shared, service, *shard, (*era, token));
@@ -38,7 +46,22 @@ impl Host {
             .collect::<Vec<_>>()
             .into_iter()
             .for_each(|id| self.heed_fence(shared, id));
-        self.copies.values().for_each(|copy| copy.register(shared));
+        let era = shared.fences.of(directory::VIRTUAL_PEER);
+        if std::mem::replace(&mut self.registered_in, era) != era {
+            self.register(shared, None);
+        }
+    }
+
+    /// A directory that has been recovered may have forgotten services that have members here: this one, or any.
+    pub(super) fn register(&self, shared: &mut Shared, only: Option<u64>) {
+        if self.registered_in == Era::default() {
+            return;
+        }
+        let copies =
+            self.copies.values().filter(|copy| copy.replica.is_member() && !copy.feed.summary().closed);
+        let mut services: BTreeMap<_, _> = copies.map(|copy| (copy.service.id, &copy.service)).collect();
+        services.retain(|id, _| *id != directory::ID && only.is_none_or(|only| only == *id));
+        shared.chores.extend(services.values().map(|service| Chore::Register(codec::encode(service))));
     }
 
     pub(super) fn heed_fence(&mut self, shared: &mut Shared, id: VirtualPeerId) {

@@ -31,7 +31,7 @@ impl Shard {
             Change::Install { terms, is_trial, .. } => {
                 return Ok(self.install(terms, is_trial, out).map(|count| codec::encode(&count).into()));
             }
-            Change::Start { source, key, .. } => Ok(self.start_as_fork(source, key, out)?),
+            Change::Start { source, key, .. } => self.start_as_fork(source, key, out)?,
             Change::Place(ref placement) => {
                 let effect = placement.effect;
                 if effect.is_none_or(|effect| effect > self.head.placed_by) {

@@ -112,10 +112,24 @@ impl Shard {
     }
 
     /// What the source has under way within itself goes on here too. What it has with the outside stays its own.
-    pub(super) fn start_as_fork(&mut self, source: u64, key: u128, out: &mut Output) -> Result<(), Halt> {
+    pub(super) fn start_as_fork(
+        &mut self,
+        source: u64,
+        key: u128,
+        out: &mut Output,
+    ) -> Result<Result<(), Error>, Halt> {
         let own = self.place.service.clone();
         let mut old = Self::new(own.clone(), self.place.shard, self.kind.clone(), self.tuning);
-        std::mem::take(&mut self.cargo).into_iter().try_for_each(|piece| old.load(&piece))?;
+        match std::mem::take(&mut self.cargo).into_iter().try_for_each(|piece| old.load(&piece)) {
+            // It may be from a client's file. Halting would stop every member, at each start anew.
+            Err(cause @ (Halt::Damaged(_) | Halt::Module(_))) => {
+                let detail = format!(
+                    "the state cannot be loaded ({cause}); remove the service, and use another backup"
+                );
+                return Ok(Err(Error::new(ErrorCode::BadBackup, detail)));
+            }
+            loaded => loaded?,
+        }
 
         self.head.birth = Some(Birth { cargo: self.head.cargo, key });
         (self.head.version, self.head.serial) = (old.head.version, old.head.serial);
@@ -150,6 +164,6 @@ impl Shard {
             };
             self.call_back(code, callback, reply, 0, out);
         }
-        Ok(())
+        Ok(Ok(()))
     }
 }

@@ -47,6 +47,10 @@ pub(super) fn seconds(seconds: u64) -> Duration {
     Duration::from_secs(seconds)
 }
 
+pub(super) fn kinds() -> Kinds {
+    Kinds::new().with::<List>()
+}
+
 pub(super) fn network(peers: usize) -> World {
     seeded_network(7, peers)
 }
@@ -56,7 +60,7 @@ pub(super) fn seeded_network(seed: u64, peers: usize) -> World {
     if let Ok(filter) = tracing_subscriber::EnvFilter::try_from_default_env() {
         _ = tracing_subscriber::fmt().with_env_filter(filter).without_time().with_test_writer().try_init();
     }
-    let mut world = World::new(seed, Kinds::new().with::<List>());
+    let mut world = World::new(seed, kinds());
     (0..peers).for_each(|index| _ = world.add(index.checked_sub(1)));
     world.run_for(seconds(3));
     world

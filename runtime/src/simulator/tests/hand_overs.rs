@@ -152,6 +152,21 @@ fn a_member_that_answers_but_never_catches_up_is_replaced() {
 }
 
 #[test]
+fn all_members_can_be_drained_at_once_on_slow_links() {
+    let mut world = serving(8);
+    world.heal();
+    world.links.mean_delay = std::time::Duration::from_millis(60);
+    let members = world.members(SERVICE);
+    for member in &members {
+        let request = crate::protocol::Management::Drain { peer: None, is_draining: true };
+        world.order(*member, crate::core::Order::Manage(request));
+    }
+    world.run_until(|world| members.iter().all(|member| world.core(*member).copies().next().is_none()));
+    assert_eq!(world.length(0, 0), Ok(1));
+    the_end(world);
+}
+
+#[test]
 fn a_member_that_slept_through_several_epochs_takes_up_its_seat_in_the_last() {
     let mut world = seeded_network(1, 5).with_service(5);
     world.replace_after = seconds(3600);

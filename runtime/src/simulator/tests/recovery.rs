@@ -121,6 +121,57 @@ fn the_most_advanced_survivor_is_chosen_with_what_it_has_only_accepted() {
 }
 
 #[test]
+fn a_recovery_that_nobody_has_heard_of_loses_to_its_repeat() {
+    for seed in 0..8 {
+        let mut world = seeded_network(seed, 7).with_service(5);
+        world.heal();
+        let members = world.members(SERVICE);
+        let [first, second] = [members[3], members[4]];
+        world.kill(&members[..3]);
+        world.isolate(first);
+        world.run_for(seconds(15));
+        world.recover(first, SERVICE);
+        world.kill(&[first]);
+        world.links.cut.clear();
+        world.recover(second, SERVICE);
+        assert_eq!(world.call(second, append(0, 2)), Ok(2));
+        world.start(first, None);
+        world.run_for(seconds(10));
+        assert_eq!(world.list(first), [1, 2], "seed {seed}");
+        the_end(world);
+    }
+}
+
+#[test]
+fn a_shard_of_a_fork_that_begins_empty_takes_calls() {
+    let mut world = network(7).with_service(1);
+    world.ask(0, Order::Manage(Management::Fork { name: SERVICE.into(), copy: "copy".into() })).unwrap();
+    let gone = world.members("copy");
+    world.kill(&gone);
+    let through = world.running()[0];
+    world.run_for(seconds(3));
+    world.recover(through, "copy");
+    assert_eq!(world.call(through, JsonCall::new("copy", "0", "append", r#"{"id": 5}"#)), Ok(1));
+    the_end(world);
+}
+
+#[test]
+fn a_restore_of_garbage_is_refused_and_stops_nobody() {
+    use crate::backup::{Head, Prepared, Step};
+    let mut world = serving(3);
+    let deployment = crate::Deployment::new("restored", "list");
+    let head = Head { deployment: deployment.clone(), source: 1, mark: u64::MAX, versions: vec![1] };
+    let mut take = |step| world.ask(0, Order::Manage(Management::Backup(step)));
+    let Prepared { service, cargo, .. } =
+        momonga_base::codec::decode(&take(Step::Prepare { deployment, head }).unwrap()).unwrap();
+    take(Step::Put { service: service.clone(), cargo, shard: 0, index: 0, bytes: "\u{ff}garbage".into() })
+        .unwrap();
+    assert_eq!(take(Step::Start { service, cargo, source: 1 }).unwrap_err().code(), ErrorCode::BadBackup);
+    assert_eq!(world.list(1), [1]);
+    the_end(world);
+}
+
+#[test]
 fn a_plan_is_void_once_the_majority_is_back() {
     let (mut world, survivor, gone) = bereaved(1, 5);
     let plan = world.plan(survivor, SERVICE);
@@ -152,22 +203,30 @@ fn a_service_without_any_copy_begins_empty_and_can_be_removed() {
 #[test]
 fn a_recovered_directory_learns_of_running_services_and_reuses_no_number() {
     for has_survivor in [true, false] {
-        let mut world = network(9);
+        let mut world = World::new(7, kinds());
+        // So that no member is replaced meanwhile.
+        world.replace_after = seconds(3600);
+        (0..9_usize).for_each(|index| _ = world.add(index.checked_sub(1)));
+        world.run_for(seconds(3));
         world.heal_only(&[directory::NAME]);
         let members = world.members(directory::NAME);
         let others = Vec::from_iter((0..9).filter(|index| !members.contains(index)));
         world.kill(&members[4..]);
+        world.run_for(seconds(10));
         world.ask(others[0], deploy(SERVICE, 8, 1)).unwrap();
         assert_eq!(world.call(others[0], append(0, 1)), Ok(1));
         world.kill(&members[..4]);
         if has_survivor {
             world.start(members[4], None);
         }
-        world.run_for(seconds(5));
-        world.recover(others[0], directory::NAME);
-        // It has lost its own majority too, and the directory has never heard of it.
-        world.recover(others[1], SERVICE);
         world.run_for(seconds(10));
+        let plan = world.plan(others[0], directory::NAME);
+        assert_eq!(plan.lost[0].survivor, has_survivor.then(|| world.machines[members[4]].id.to_string()));
+        world.carry_out_plan(others[0], plan).unwrap();
+        world.run_for(seconds(10));
+        // It has lost its own majority too, and the directory had never heard of it.
+        assert_eq!(world.shard(SERVICE).state, State::Unavailable);
+        world.recover(others[1], SERVICE);
 
         assert_eq!(world.ask(others[0], deploy(SERVICE, 3, 1)).unwrap_err().code(), ErrorCode::Conflict);
         world.ask(others[0], deploy("next", 3, 1)).unwrap();

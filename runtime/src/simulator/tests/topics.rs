@@ -146,8 +146,8 @@ fn a_subscriber_that_does_not_read_is_told_of_the_gap_and_holds_up_nobody() {
 
 #[test]
 fn the_loss_of_any_subscriber_costs_the_others_nothing() {
-    for victim in 1..9 {
-        on_network(victim as u64, 9, async |lab| {
+    for (seed, victim) in (1..41).zip((1..9).cycle()) {
+        on_network(seed, 9, async |lab| {
             let mut subscriptions = join_all((1..9).map(|peer| subscribe(lab, peer))).await;
             publish(lab, 0, 0).await;
             lab.unplug(victim);
@@ -155,7 +155,7 @@ fn the_loss_of_any_subscriber_costs_the_others_nothing() {
             for number in 1..20 {
                 assert!(publish(lab, 0, number).await);
             }
-            assert!(lab.elapsed() - began < seconds(1));
+            assert!(lab.elapsed() - began < seconds(1), "seed {seed}: {:?}", lab.elapsed() - began);
             drop(subscriptions.remove(victim - 1));
             for notices in join_all(subscriptions.iter_mut().map(|it| drain(lab, it))).await {
                 assert_eq!(notices, numbers(0..20));

@@ -34,25 +34,18 @@ impl VirtualPeerCopy {
         }
     }
 
-    /// Does nothing during a fetch, which could still bring a piece of the old era.
+    /// Does nothing during a fetch, which could still bring a piece of the old era, or until all its state has loaded.
     pub fn revive(&mut self, shared: &mut Shared, commons: &mut Commons, era: Era) {
-        if self.replica.leader().is_some()
-            || self.migration.is_fetching()
-            || self.is_baseless()
-            || self.halted
-        {
+        let is_ready = self.feed.has_state(&self.replica) && !self.migration.is_fetching() && !self.halted;
+        if self.replica.leader().is_some() || !is_ready {
             return;
         }
+        let version = if self.service.deployment.wasm { self.service.version } else { self.kind.newest() };
+        let empty_in = (self.replica.log().end() == 0).then_some(version);
         let member = Member { contact: shared.network.me().clone(), token: Token(shared.rng.u64(..)) };
-        let inputs = vec![Input::Recovered(era.recoveries)];
+        let inputs = vec![Input::Recovered { empty_in }];
         let first = Batch { stamp: shared.unix_millis, elapsed: 0, inputs, writes: Vec::new() };
         self.replica.go_on_alone(shared.now, era, member, codec::encode(&first).into(), &mut commons.wal);
         tracing::warn!(service = ?self.service.name(), virtual_peer = %self.replica.id(), "recovered by force from this peer's copy");
-    }
-
-    pub fn register(&self, shared: &mut Shared) {
-        if self.replica.is_leading() {
-            self.desk.register(shared, &self.feed);
-        }
     }
 }

@@ -92,7 +92,7 @@ impl VirtualPeerCopy {
             "this peer has stopped serving a virtual peer; restart it with the program that the other members run"
         );
         self.halted = true;
-        self.desk.close(shared, &self.replica, &self.feed);
+        self.desk.close(shared, &self.replica);
         self.duties.resign(shared, self.replica.id());
         self.migrate(shared, commons, Migration::cancel_checkpoint);
         // The others then write to this copy, are told that it is absent, and replace it.

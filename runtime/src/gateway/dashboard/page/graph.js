@@ -7,17 +7,29 @@ import { chip, colourOf, nameOf } from "./peers.js";
 const LEFT = 90;
 const LEAST_GAP = 44;
 const LEVEL_HEIGHT = 26;
-const ROUTE_HEIGHT = 62;
+const ROUTE_HEIGHT = 72;
+
+/** Levels with the same links share a row. @param {Overview["peers"]} peers @returns {{ first: number, last: number, links: string[][] }[]} */
+function levelRows(peers) {
+  const ids = new Set(peers.map((peer) => peer.id));
+  const rows = [];
+  for (let level = 0; ; level += 1) {
+    const links = peers.map(({ id, view }) => [id, view?.levels[level] ?? ""]).filter(([, to]) => ids.has(to));
+    const below = rows.at(-1);
+    if (below && links.length === 0) return rows;
+    if (below && String(below.links) === String(links)) below.last = level;
+    else rows.push({ first: level, last: level, links });
+  }
+}
 
 /** @param {Overview} overview @param {Shard | undefined} traced @returns {void} */
 export function showGraph({ peers: all, route }, traced) {
   const peers = all.filter((peer) => peer.view);
   const gap = Math.max(LEAST_GAP, (byId("graph").clientWidth - LEFT - 40) / Math.max(peers.length - 1, 1));
   const places = new Map(peers.map((peer, at) => [peer.id, LEFT + at * gap]));
-  const links = peers.flatMap((peer) =>
-    (peer.view?.levels ?? []).flatMap((to, level) => (to && places.has(to) ? [{ from: peer.id, to, level }] : [])),
-  );
-  const levels = Math.max(0, ...links.map((link) => link.level)) + 1;
+  const rows = levelRows(peers);
+  const links = rows.flatMap((row, level) => row.links.map(([from, to]) => ({ from, to, level })));
+  const levels = rows.length;
   /** @param {string} id */
   const x = (id) => places.get(id) ?? LEFT;
   /** @param {number} level */
@@ -36,7 +48,7 @@ export function showGraph({ peers: all, route }, traced) {
   const hops = route.slice(1).flatMap((to, hop) => {
     const [start, end] = [places.get(route[hop]), places.get(to)];
     if (start === undefined || end === undefined) return [];
-    const [middle, depth] = [(start + end) / 2, 20 + (hop % 3) * 11];
+    const [middle, depth] = [(start + end) / 2, 14 + (hop % 3) * 19];
     return h(
       "g",
       { class: "hop" },
@@ -50,7 +62,7 @@ export function showGraph({ peers: all, route }, traced) {
     h(
       "svg",
       { width: LEFT + (peers.length - 1) * gap + 30, height: base + ROUTE_HEIGHT, role: "img", "aria-label": "The levels of the Skip Graph" },
-      Array.from({ length: levels }, (_, level) => h("text", { class: "level", x: 0, y: y(level) + 4 }, `level ${level}`)),
+      rows.map(({ first, last }, at) => h("text", { class: "level", x: 0, y: y(at) + 4 }, first === last ? `level ${first}` : `levels ${first}–${last}`)),
       peers.map(({ id }) => h("line", { x1: x(id), x2: x(id), y1: 6, y2: base - 16 })),
       drawn,
       peers.map(({ id }) => h("text", { class: `name ${colourOf(id)}`, x: x(id), y: base }, nameOf(id))),

@@ -1,0 +1,113 @@
+//! What a released version has stored opens whole, and what an unknown one has stored is refused untouched.
+
+use std::{fs, path::Path, process::Command};
+
+use serde_json::json;
+use tempfile::TempDir;
+
+use crate::harness::{Network, Peer, in_folder, outcome, wait_for};
+
+const RELEASED: [&str; 1] = ["v1"];
+
+fn unpack(version: &str, name: &str) -> TempDir {
+    let archive =
+        Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/{version}/{name}.tar.gz"));
+    let folder = TempDir::new().unwrap();
+    outcome(Command::new("tar").arg("xzf").arg(archive).current_dir(&folder)).unwrap();
+    folder
+}
+
+fn check_store(peer: &Peer) {
+    for key in
+        ["early", "late"].iter().flat_map(|time| ["a", "b", "c", "d"].map(|key| format!("{time}%20{key}")))
+    {
+        let stored = json!({"value": {"text": "é\n", "list": [1, 2.5, null]}, "version": 1});
+        assert_eq!(peer.call(&format!("store/{key}/get"), ""), stored);
+    }
+}
+
+/// It was asleep after its first step.
+fn finish_workflow(peer: &Peer) -> serde_json::Value {
+    wait_for("the workflow", || Some(peer.call("flows/f/progress", "")).filter(|it| it["done"] == true))["totals"].take()
+}
+
+#[test]
+fn released_folders_open_whole() {
+    for version in RELEASED {
+        let folder = unpack(version, "folder");
+        let peer = Peer::start(&folder.path().join("folder"), &["--zone", "eu/1"]).joined();
+        check_store(&peer);
+        for (key, total) in [("early", "1"), ("late", "2")] {
+            let repeat = [
+                "call",
+                "visits/home",
+                "add",
+                r#"{"amount": 1}"#,
+                "--idempotency-key",
+                key,
+                "--timeout",
+                "80s",
+            ];
+            assert_eq!(peer.command(&repeat).unwrap(), total);
+        }
+        assert_eq!(["ann", "bob"].map(|key| peer.call(&format!("bank/{key}/balance"), "")), [80, 20]);
+        assert_eq!(peer.call("locks/door/acquire", r#"{"holder": "bob", "ttl_ms": 1000}"#), 2);
+        assert_eq!(finish_workflow(&peer), json!([1, 3]));
+        assert_eq!(peer.request("GET /v1/services", "").json()["items"].as_array().unwrap().len(), 6);
+    }
+}
+
+#[test]
+fn released_backups_are_restored_whole() {
+    for version in RELEASED {
+        let (folder, network) = (unpack(version, "backups"), Network::new(1, "10s"));
+        let peer = &network.peers[0];
+        peer.command(&["deploy", "visits", "--actor", "counter"]).unwrap();
+        for name in ["store", "flows"] {
+            let file = folder.path().join(format!("{name}.backup"));
+            peer.command(&["restore", name, "--file", file.to_str().unwrap()]).unwrap();
+        }
+        check_store(peer);
+        assert_eq!(finish_workflow(peer), json!([1, 2]));
+    }
+}
+
+/// Marks the first frame as of version 200, behind a sound checksum.
+fn postdate(file: &Path) {
+    let mut bytes = fs::read(file).unwrap();
+    bytes[2] = 200;
+    let checksum = crc32fast::hash(&bytes[..11]);
+    bytes[11..15].copy_from_slice(&checksum.to_le_bytes());
+    fs::write(file, bytes).unwrap();
+}
+
+#[test]
+fn any_file_of_an_unknown_version_is_refused_and_nothing_is_changed() {
+    for prefix in ["identity", "run", "contacts", "fences", "log-", "snapshot-"] {
+        let folder = unpack(RELEASED[0], "folder");
+        let data = folder.path().join("folder");
+        let files = || {
+            let paths = data.read_dir().unwrap().map(|entry| entry.unwrap().path());
+            let mut files = Vec::from_iter(paths.map(|path| (path.clone(), fs::read(path).unwrap())));
+            files.sort();
+            files
+        };
+        postdate(
+            &files()
+                .into_iter()
+                .find(|(path, _)| path.file_name().unwrap().to_str().unwrap().starts_with(prefix))
+                .unwrap()
+                .0,
+        );
+        let before = files();
+        let refusal = outcome(&mut in_folder(&data, &["start", "--stop-with-stdin"])).unwrap_err();
+        assert!(refusal.contains("format version 200"), "{prefix}: {refusal}");
+        assert!(files() == before, "{prefix}");
+    }
+    let (folder, network) = (unpack(RELEASED[0], "backups"), Network::new(1, "10s"));
+    let file = folder.path().join("store.backup");
+    postdate(&file);
+    let refusal =
+        network.peers[0].command(&["restore", "store", "--file", file.to_str().unwrap()]).unwrap_err();
+    assert!(refusal.contains("format version 200"), "{refusal}");
+}
