@@ -1,8 +1,11 @@
 //! The command line. Every flag is also an environment variable.
 
+mod values;
+
 use std::{ops::Range, path::PathBuf, time::Duration};
 
 use clap::{ArgGroup, Args, CommandFactory, Parser, Subcommand, ValueEnum, builder::BoolishValueParser};
+use values::{announce_interval, between, duration, number, plannable, range, span};
 
 /// Actors that outlive the machines under them
 #[derive(Parser)]
@@ -455,42 +458,6 @@ pub(crate) struct Bench {
     pub json: bool,
     #[command(flatten)]
     pub remote: Remote,
-}
-
-fn between<const LEAST: usize, const MOST: usize>(text: &str) -> Result<usize, String> {
-    let number = text.trim().replace(['_', ','], "").parse().ok();
-    number
-        .filter(|it| (LEAST..=MOST).contains(it))
-        .ok_or(format!("write a whole number from {LEAST} to {MOST}"))
-}
-
-fn span(text: &str) -> Result<Duration, &'static str> {
-    let allowed = Duration::from_millis(1)..=Duration::from_hours(24);
-    Some(duration(text)?).filter(|it| allowed.contains(it)).ok_or("write a duration from 1ms to 24h")
-}
-
-fn plannable(text: &str) -> Result<Duration, &'static str> {
-    let allowed = Duration::from_millis(1)..=Duration::from_hours(24 * 366 * 100);
-    Some(duration(text)?).filter(|it| allowed.contains(it)).ok_or("write a duration from 1ms to 100years")
-}
-
-fn number(text: &str) -> Result<u64, &'static str> {
-    text.trim().parse().map_err(|_| "write a whole number, like 17")
-}
-
-fn range(text: &str) -> Result<Range<u64>, &'static str> {
-    let (from, to) = text.split_once("..").unwrap_or(("0", text));
-    let range = number(from).and_then(|from| Ok(from..number(to)?));
-    range.ok().filter(|range| !range.is_empty()).ok_or("write at least one seed, like 100 or 100..200")
-}
-
-fn announce_interval(text: &str) -> Result<Duration, String> {
-    let is_sensible = |span: &Duration| (2..=86_400).contains(&span.as_secs());
-    Some(duration(text)?).filter(is_sensible).ok_or_else(|| "use 2s to 1d".to_owned())
-}
-
-fn duration(text: &str) -> Result<Duration, &'static str> {
-    humantime::parse_duration(text.trim()).map_err(|_| "write a duration like 10s or 500ms")
 }
 
 #[cfg(test)]

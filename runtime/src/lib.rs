@@ -77,6 +77,7 @@ cfg_if::cfg_if! {
         mod service;
         mod shell;
         mod simulator;
+        mod status;
         mod token;
         mod topic;
         mod view;
@@ -89,9 +90,9 @@ cfg_if::cfg_if! {
         pub use client::{Client, ClientOptions, Membership, RestoreOptions, Subscription};
         pub use error::PeerError;
         pub use peer::{Peer, PeerOptions};
-        pub use service::{
-            Deployed, Deployment, Drain, LostVirtualPeer, ModuleDeployment, Page, PeerInfo, RecoveryPlan,
-            ServiceStatus, State, VirtualPeerStatus,
+        pub use service::{Deployment, ModuleDeployment};
+        pub use status::{
+            Deployed, Drain, LostVirtualPeer, Page, PeerInfo, RecoveryPlan, ServiceStatus, State, VirtualPeerStatus,
         };
         pub use shell::Ticket;
         pub use simulator::{Simulation, simulate};

@@ -1,4 +1,4 @@
-//! Services: what users ask for, how keys map to shards, and what is reported back.
+//! Services: what users ask for, how keys map to shards, and what a shard reports.
 
 use std::{fmt, sync::Arc};
 
@@ -10,7 +10,7 @@ use momonga_migration::Size;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Destination, Error, Kinds,
+    Error, Kinds, State,
     change::Placement,
     directory,
     limits::{self, MAX_SHARDS},
@@ -134,140 +134,6 @@ impl Deployment {
 
 pub(crate) fn parse_zone(text: &str) -> Result<Zone, Error> {
     text.parse::<Zone>().map_err(|cause| Error::bad_request(cause.to_string()))
-}
-
-/// The result of deploying.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Deployed {
-    /// False if the service was there already.
-    pub created: bool,
-    /// How many suspended methods an upgrade has ended.
-    pub interrupted: u64,
-    /// Its health right afterwards.
-    pub status: ServiceStatus,
-}
-
-/// A service and the health of its virtual peers.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct ServiceStatus {
-    /// The service's name.
-    pub name: String,
-    /// The kind of actor.
-    pub actor: String,
-    /// The members that each virtual peer wants.
-    pub replicas: u32,
-    /// The zone that it was deployed to. See also [`VirtualPeerStatus::moved_to`].
-    pub zone: Option<String>,
-    /// One for each shard.
-    pub virtual_peers: Vec<VirtualPeerStatus>,
-}
-
-/// One shard of a service.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct VirtualPeerStatus {
-    /// Never used again, even by a later service of the same name.
-    pub id: String,
-    /// Rises with each change of members. 0 if no member answered.
-    pub epoch: u64,
-    /// The id of the leading peer, if a majority has just confirmed it.
-    pub leader: Option<String>,
-    /// Peer ids, longest-serving first.
-    pub members: Vec<String>,
-    /// Whether it works.
-    pub state: State,
-    /// The version of the actor's code that it runs, if its leader answered.
-    pub version: Option<u32>,
-    /// The SHA-256 of the WebAssembly module that it runs.
-    pub module: Option<String>,
-    /// Where it was last told to go.
-    pub moved_to: Option<Destination>,
-    /// An upgrade that is stopped, an actor that is not deterministic, or why it takes no calls.
-    pub warning: Option<String>,
-}
-
-/// The health of a virtual peer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum State {
-    /// All the members that it wants are live, and it commits.
-    Healthy,
-    /// It commits, with fewer live members than it wants, or with members that disagree.
-    Degraded,
-    /// No leader with a majority answered.
-    Unavailable,
-}
-
-/// A peer, as others reach it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct PeerInfo {
-    /// Stays the same for the life of its data folder.
-    pub id: String,
-    /// Where other peers connect.
-    pub address: String,
-    /// Such as `eu/paris`.
-    pub zone: Option<String>,
-}
-
-impl PeerInfo {
-    pub(crate) fn new(contact: &momonga_base::Contact) -> Self {
-        let zone = contact.zone.name().map(str::to_owned);
-        Self { id: contact.id.to_string(), address: contact.address.to_string(), zone }
-    }
-}
-
-/// How far a peer is drained.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Drain {
-    /// Its id.
-    pub peer: String,
-    /// The copies of virtual peers that it still has. With none, it is safe to switch off.
-    pub copies: u32,
-    /// Those among them that wait for their other members to work.
-    pub waiting: u32,
-    /// Those that no other peer can take.
-    pub stranded: u32,
-}
-
-/// What recovering a service by force would do.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct RecoveryPlan {
-    /// The service's name.
-    pub service: String,
-    /// The shards that cannot go on by themselves. The others are left alone.
-    pub lost: Vec<LostVirtualPeer>,
-    /// Stands for this very plan. A recovery is refused if the plan has changed since.
-    pub confirmation: String,
-}
-
-/// A shard without a majority.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct LostVirtualPeer {
-    /// As in [`VirtualPeerStatus`].
-    pub id: String,
-    /// The peer with the most advanced copy. Without one, the shard would begin empty.
-    pub survivor: Option<String>,
-    /// The time of that copy's last entry. Writes that were acknowledged later are lost.
-    pub last_entry_unix_millis: Option<u64>,
-    /// The members that have not answered with a copy, as far as the survivors know them.
-    pub missing: Vec<String>,
-}
-
-/// Part of a listing.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Page<T> {
-    /// This page's items.
-    pub items: Vec<T>,
-    /// The cursor of the next page, if there may be one.
-    pub next: Option<String>,
 }
 
 /// A deployment that the directory has given a number.

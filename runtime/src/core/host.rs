@@ -7,7 +7,7 @@ mod desk;
 mod duties;
 mod feed;
 mod gauge;
-mod levels;
+mod metrics;
 mod reads;
 mod revival;
 mod samples;

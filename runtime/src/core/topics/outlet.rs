@@ -189,7 +189,7 @@ impl Outlet {
         let Some(cast) = self.open_casts.drain(..=index).next_back() else { return };
         let took = now - cast.since;
         self.repeat_after = (took * 2 + SHORTEST_REPEAT_AFTER).min(LONGEST_REPEAT_AFTER);
-        self.is_lagging &= took > PATIENCE || least_next < cast.unsent;
+        self.is_lagging &= took > PATIENCE;
         self.is_known = true;
         let has_advanced = least_next > self.stream.floor();
         // An inlet that is new may be ahead of what has been sent.

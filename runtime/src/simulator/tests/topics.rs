@@ -151,11 +151,15 @@ fn the_loss_of_any_subscriber_costs_the_others_nothing() {
             let mut subscriptions = join_all((1..9).map(|peer| subscribe(lab, peer))).await;
             publish(lab, 0, 0).await;
             lab.unplug(victim);
-            let began = lab.elapsed();
+            let mut waits = Vec::new();
             for number in 1..20 {
+                let began = lab.elapsed();
                 assert!(publish(lab, 0, number).await);
+                waits.push((lab.elapsed() - began).as_millis());
             }
-            assert!(lab.elapsed() - began < seconds(1), "seed {seed}: {:?}", lab.elapsed() - began);
+            // One waits for half a second. The others take a few hops at most.
+            waits.sort();
+            assert!(waits[17] < 150 && waits[18] < 600, "seed {seed}: {waits:?}");
             drop(subscriptions.remove(victim - 1));
             for notices in join_all(subscriptions.iter_mut().map(|it| drain(lab, it))).await {
                 assert_eq!(notices, numbers(0..20));

@@ -15,7 +15,7 @@ use super::{
     stored::{self, Memory, Run},
 };
 
-pub(super) struct Recovered {
+pub(super) struct OpenedData {
     pub run: Run,
     pub memory: Memory,
     pub wal: Wal,
@@ -24,13 +24,13 @@ pub(super) struct Recovered {
 }
 
 /// A crash at any step leaves a folder in which the next start finds the same reasons for doubt.
-pub(super) fn recover(
+pub(super) fn open(
     now: Now,
     me: PeerId,
     tuning: Tuning,
     rng: &mut Rng,
     disk: &mut dyn Disk,
-) -> Result<Recovered, Fatal> {
+) -> Result<OpenedData, Fatal> {
     let ((mut run, is_original), memory) = (Run::load(disk)?, Memory::load(disk)?);
     run.incarnation = run.next_incarnation(now.unix_millis);
     let Opened { mut wal, replicas, damage } = Wal::open(disk, tuning.segment_bytes, run.log_reached)?;
@@ -77,7 +77,7 @@ pub(super) fn recover(
     stored::remove_drafts(disk)?;
     run.log_reached = wal.durable();
     run.save(disk)?;
-    Ok(Recovered { run, memory, wal, replicas, snapshots })
+    Ok(OpenedData { run, memory, wal, replicas, snapshots })
 }
 
 fn set_aside(disk: &mut dyn Disk, files: &[String], prefix: &str) -> std::io::Result<()> {

@@ -1,0 +1,39 @@
+//! Reads the values of flags as people type them.
+
+use std::{ops::Range, time::Duration};
+
+pub(super) fn between<const LEAST: usize, const MOST: usize>(text: &str) -> Result<usize, String> {
+    let number = text.trim().replace(['_', ','], "").parse().ok();
+    number
+        .filter(|it| (LEAST..=MOST).contains(it))
+        .ok_or(format!("write a whole number from {LEAST} to {MOST}"))
+}
+
+pub(super) fn span(text: &str) -> Result<Duration, &'static str> {
+    let allowed = Duration::from_millis(1)..=Duration::from_hours(24);
+    Some(duration(text)?).filter(|it| allowed.contains(it)).ok_or("write a duration from 1ms to 24h")
+}
+
+pub(super) fn plannable(text: &str) -> Result<Duration, &'static str> {
+    let allowed = Duration::from_millis(1)..=Duration::from_hours(24 * 366 * 100);
+    Some(duration(text)?).filter(|it| allowed.contains(it)).ok_or("write a duration from 1ms to 100years")
+}
+
+pub(super) fn number(text: &str) -> Result<u64, &'static str> {
+    text.trim().parse().map_err(|_| "write a whole number, like 17")
+}
+
+pub(super) fn range(text: &str) -> Result<Range<u64>, &'static str> {
+    let (from, to) = text.split_once("..").unwrap_or(("0", text));
+    let range = number(from).and_then(|from| Ok(from..number(to)?));
+    range.ok().filter(|range| !range.is_empty()).ok_or("write at least one seed, like 100 or 100..200")
+}
+
+pub(super) fn announce_interval(text: &str) -> Result<Duration, String> {
+    let is_sensible = |span: &Duration| (2..=86_400).contains(&span.as_secs());
+    Some(duration(text)?).filter(is_sensible).ok_or_else(|| "use 2s to 1d".to_owned())
+}
+
+pub(super) fn duration(text: &str) -> Result<Duration, &'static str> {
+    humantime::parse_duration(text.trim()).map_err(|_| "write a duration like 10s or 500ms")
+}
