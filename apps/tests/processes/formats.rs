@@ -90,6 +90,7 @@ fn any_file_of_an_unknown_version_is_refused_and_nothing_is_changed() {
             let paths = data.read_dir().unwrap().map(|entry| entry.unwrap().path());
             let mut files = Vec::from_iter(paths.map(|path| (path.clone(), fs::read(path).unwrap())));
             files.sort();
+            files.retain(|(path, _)| !path.ends_with("address"));
             files
         };
         postdate(

@@ -186,7 +186,9 @@ pub(super) fn explain(path: &Path, fatal: &Fatal) -> PeerError {
         Fatal::Disk(_) | Fatal::Log(wal::Error::Io(_)) | Fatal::Snapshot(snapshot::Error::Io(_)) => {
             "free some space or repair the disk, then start the peer again"
         }
-        _ => "keep this folder aside and join with a new one; the other members will copy the data to it",
+        _ => {
+            "use the version that wrote it, or keep this folder aside and join with a new one, which the other members will fill"
+        }
     };
     PeerError(format!("the peer in {path:?} cannot run: {fatal}; {advice}"))
 }

@@ -13,16 +13,17 @@ use super::{
 use crate::Failure;
 
 const PEERS: usize = 40;
+/// Those of one run come in bursts, since they share their peers. This takes several runs.
+const LEAST_DEATHS: u32 = 100;
 const REPLACE_AFTER: Duration = Duration::from_secs(10);
 
 pub fn run(options: &Options) -> Result<Findings, Failure> {
-    let (half_lives, least_deaths): (&[u64], _) =
-        if options.small { (&[60], 20) } else { (&[60, 120, 240], 100) };
+    let half_lives: &[u64] = if options.small { &[60] } else { &[60, 120, 240] };
     let (mut findings, mut lines) = (Findings::default(), [(); 3].map(|()| Vec::new()));
     for half_life in half_lives {
         let churn = Churn { half_life: seconds(*half_life), repair_time: REPLACE_AFTER };
         let (mut lived, mut deaths, mut seed) = (Duration::ZERO, 0, options.seed);
-        while deaths < least_deaths {
+        while deaths < LEAST_DEATHS {
             let (more_lived, more_deaths) =
                 on_network(setup(seed, REPLACE_AFTER), PEERS, async |lab| watch(lab, churn).await)?;
             (lived, deaths, seed) = (lived + more_lived, deaths + more_deaths, seed.wrapping_add(1));
