@@ -220,6 +220,9 @@ pub(crate) struct Start {
     /// Stop when standard input closes, so that a child never outlives its parent
     #[arg(long, hide = true)]
     pub stop_with_stdin: bool,
+    /// Also run the kind of actor that `demo` and `dev` write to
+    #[arg(long, hide = true)]
+    pub with_load_counter: bool,
     /// Reach other peers through `momonga dev`
     #[arg(long, hide = true)]
     pub relay: Option<std::net::SocketAddr>,

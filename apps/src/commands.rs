@@ -15,6 +15,7 @@ use tokio::{
 
 use crate::{
     DIRECTORY, Failure, arguments,
+    local::LoadCounter,
     output::{self, print},
     tracker::{Swarm, Tracker},
 };
@@ -48,6 +49,7 @@ pub(crate) async fn start(arguments: arguments::Start, kinds: Kinds) -> Result<(
         None => None,
     };
     let kinds = if tracker.is_some() { kinds.with::<Swarm>() } else { kinds };
+    let kinds = if arguments.with_load_counter { kinds.with::<LoadCounter>() } else { kinds };
     let mut options = PeerOptions::new(arguments.data.path, kinds);
     options.join =
         arguments.join.filter(|text| !text.trim().is_empty()).map(|text| text.parse()).transpose()?;

@@ -18,10 +18,8 @@ use tokio::{
 };
 
 use crate::{
-    DIRECTORY, Failure,
-    actors::Counter,
-    commands,
-    local::{self, Network, PATIENCE, POLL_INTERVAL, Setup},
+    DIRECTORY, Failure, commands,
+    local::{self, LoadCounter, Network, PATIENCE, POLL_INTERVAL, Setup},
 };
 
 const SERVICE: &str = "visits";
@@ -62,7 +60,7 @@ impl Demo {
         }
         self.wait_until("the directory to spread", DIRECTORY, |status| members(status).len() == FIRST_PEERS)
             .await?;
-        self.network.client()?.service::<Counter>(SERVICE).deploy().await?;
+        self.network.client()?.service::<LoadCounter>(SERVICE).deploy().await?;
         self.screen.say(&format!(
             "Deployed the counter `{SERVICE}`; {} clients start to add to it and read it.",
             load::CLIENTS

@@ -11,14 +11,14 @@ mod web;
 use std::{net::Ipv4Addr, sync::Arc};
 
 pub(crate) use fault::{Fault, send};
-use momonga::Deployment;
+use momonga::{Actor, Deployment, ErrorCode};
 use stage::Stage;
 use tokio::{
     net::TcpListener,
     signal::unix::{SignalKind, signal},
 };
 
-use crate::{Failure, arguments, commands, output::print};
+use crate::{Failure, arguments, commands, local::LoadCounter, output::print};
 
 /// To play with. The load has a service of its own.
 const SERVICE: &str = "visits";
@@ -49,8 +49,12 @@ pub(crate) async fn run(arguments: arguments::Dev) -> Result<(), Failure> {
 async fn play(stage: &Arc<Stage>, peers: usize, listener: TcpListener) -> Result<(), Failure> {
     stage.begin(peers).await?;
     let client = stage.client()?;
-    client.deploy(Deployment::new(SERVICE, "counter")).await?;
-    client.deploy(Deployment::new(load::SERVICE, "counter").with_shards(load::SHARDS)).await?;
+    match client.deploy(Deployment::new(SERVICE, "counter")).await {
+        // This program has only actors of its own.
+        Err(error) if error.code() == ErrorCode::UnknownActor => {}
+        deployed => _ = deployed?,
+    }
+    client.deploy(Deployment::new(load::SERVICE, LoadCounter::KIND).with_shards(load::SHARDS)).await?;
     print(&format!(
         "{peers} peers run until Ctrl-C, and keep nothing. Open http://{}",
         listener.local_addr()?

@@ -4,6 +4,7 @@ use std::{env, fs, net::SocketAddr, path::PathBuf, process::Stdio, time::Duratio
 
 use momonga::{Client, Peer, State, Ticket};
 use rustix::process::{Pid, Signal, kill_process};
+use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 use tokio::{
     io::{AsyncBufReadExt, BufReader},
@@ -18,6 +19,24 @@ use crate::{DIRECTORY, Failure};
 pub(super) const PATIENCE: Duration = Duration::from_secs(20);
 pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
+/// For the load. The program may lack the built-in counter, or have another of that name.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct LoadCounter {
+    total: i64,
+}
+
+#[momonga::actor]
+impl LoadCounter {
+    pub fn add(&mut self, amount: i64) -> i64 {
+        self.total = self.total.saturating_add(amount);
+        self.total
+    }
+
+    pub fn get(&self) -> i64 {
+        self.total
+    }
+}
+
 pub(super) struct Setup {
     /// It names the folder.
     pub purpose: &'static str,
@@ -27,7 +46,7 @@ pub(super) struct Setup {
     pub relay: Option<SocketAddr>,
 }
 
-#[derive(Clone, Copy, Default, PartialEq, serde::Serialize)]
+#[derive(Clone, Copy, Default, PartialEq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Condition {
     #[default]
@@ -136,7 +155,7 @@ impl Network {
         let Setup { replace_after, zones, relay, .. } = self.setup;
         command
             .args(["start", "--listen", "127.0.0.1:0", "--http", "127.0.0.1:0", "--stop-with-stdin"])
-            .args(["--replace-after", replace_after])
+            .args(["--with-load-counter", "--replace-after", replace_after])
             .args(relay.map(|relay| format!("--relay={relay}")))
             .args(zones.iter().cycle().nth(peer).map(|zone| format!("--zone={zone}")))
             .env("MOMONGA_DATA", self.data(peer))

@@ -12,7 +12,7 @@ use momonga::Client;
 use tokio::{sync::watch, task::JoinSet, time::sleep};
 
 use super::{PATIENCE, SERVICE, audit::Record};
-use crate::{Failure, actors::Counter};
+use crate::{Failure, local::LoadCounter};
 
 pub(super) const CLIENTS: usize = 8;
 const PAUSE: Duration = Duration::from_millis(1);
@@ -65,7 +65,7 @@ impl Load {
 
 async fn call(clients: &Clients, adds: bool) -> Result<u64, Failure> {
     let home =
-        clients.borrow().as_ref().ok_or("no peer is running")?.service::<Counter>(SERVICE).actor("home");
+        clients.borrow().as_ref().ok_or("no peer is running")?.service::<LoadCounter>(SERVICE).actor("home");
     let total =
         if adds { home.add(1).timeout(PATIENCE).await? } else { home.get().timeout(PATIENCE).await? };
     Ok(total.try_into()?)

@@ -10,7 +10,7 @@ use serde::Serialize;
 use tokio::time::sleep;
 
 use super::stage::Stage;
-use crate::{Failure, actors::Counter};
+use crate::{Failure, local::LoadCounter};
 
 pub(super) const SERVICE: &str = "load";
 pub(super) const SHARDS: u32 = 4;
@@ -54,7 +54,7 @@ async fn write(stage: &Stage, key: String) {
 async fn add(stage: &Stage, key: &str, number: u64) -> Result<i64, Failure> {
     Ok(stage
         .client()?
-        .service::<Counter>(SERVICE)
+        .service::<LoadCounter>(SERVICE)
         .actor(key)
         .add(1)
         .idempotency_key(number.to_string())
