@@ -12,6 +12,7 @@ const ROUTE_HEIGHT = 72;
 /** Levels with the same links share a row. @param {Overview["peers"]} peers @returns {{ first: number, last: number, links: string[][] }[]} */
 function levelRows(peers) {
   const ids = new Set(peers.map((peer) => peer.id));
+  /** @type {ReturnType<typeof levelRows>} */
   const rows = [];
   for (let level = 0; ; level += 1) {
     const links = peers.map(({ id, view }) => [id, view?.levels[level] ?? ""]).filter(([, to]) => ids.has(to));
