@@ -29,7 +29,7 @@ pub(crate) fn service() -> Arc<Service> {
 pub(crate) struct Name {
     pub owner: Option<Owner>,
     claims: Vec<u64>,
-    /// The last services of this name that were removed. A lower number is no proof: a recovery may have forgotten it.
+    /// The last services of this name that were removed. One in between may only have been forgotten in a recovery.
     removed: Vec<u64>,
 }
 
@@ -108,9 +108,7 @@ impl Name {
 
     /// After a recovery of the directory: this service runs, and keeps its name unless a later one has that.
     pub fn adopt(&mut self, service: Arc<Service>) {
-        if !self.removed.contains(&service.id)
-            && self.owner.as_ref().is_none_or(|it| it.service.id < service.id)
-        {
+        if !self.is_removed(service.id) && self.owner.as_ref().is_none_or(|it| it.service.id < service.id) {
             self.claims.clear();
             self.owner = Some(Owner { service, founders: Founders::default(), removing: false });
         }
@@ -120,9 +118,15 @@ impl Name {
         match &self.owner {
             Some(owner) if owner.service.id == id => Fate::Owner(owner.clone()),
             _ if self.claims.contains(&id) => Fate::Claimed,
-            _ if self.removed.contains(&id) => Fate::Removed,
+            _ if self.is_removed(id) => Fate::Removed,
             _ => Fate::Unfounded,
         }
+    }
+
+    /// A full list stands for all before it too.
+    fn is_removed(&self, id: u64) -> bool {
+        self.removed.contains(&id)
+            || self.removed.len() == MAX_REMOVED && self.removed.iter().all(|later| id < *later)
     }
 
     pub fn abandon(&mut self, id: u64) -> Fate {
@@ -174,6 +178,12 @@ mod tests {
         assert!(matches!((name.fate(5), name.fate(9)), (Fate::Unfounded, Fate::Removed)));
         [9, 5].into_iter().for_each(|id| name.adopt(service(id)));
         assert!(matches!(name.fate(5), Fate::Owner(_)));
+        name.finish_removal(5);
+        for id in 10..100 {
+            name.adopt(service(id));
+            name.finish_removal(id);
+        }
+        assert!(matches!(name.fate(5), Fate::Removed));
     }
 
     #[test]

@@ -6,16 +6,20 @@ use crate::change::Birth;
 /// More than any virtual peer uses. So the clock is ahead of all lost entries, even those of an unknown era.
 const NUMBERS_PER_MILLISECOND: u64 = 4096;
 /// In case the clock is behind.
-const LEAST_LEAP: u64 = 1 << 40;
+const LEAP_WITHOUT_CLOCK: u64 = 1 << 40;
 /// Leaves room to count on, whatever the clock says.
 const LATEST_STAMP: u64 = 1 << 48;
 
 impl Shard {
     pub(super) fn begin_era(&mut self, stamp: u64, empty_in: Option<u32>) {
         // Others may know numbers from the entries that were lost: of letters, callbacks, ids and services.
-        let leap = |number: u64| {
-            number.saturating_add(LEAST_LEAP).max(stamp.min(LATEST_STAMP) * NUMBERS_PER_MILLISECOND)
-        };
+        let floor = stamp.min(LATEST_STAMP) * NUMBERS_PER_MILLISECOND;
+        let leap =
+            |number: u64| if number < floor { floor } else { number.saturating_add(LEAP_WITHOUT_CLOCK) };
+        if self.place.shard == 0 {
+            // It numbers the cargoes for all. One that it has yet to start with is thereby overtaken.
+            self.head.cargo = leap(self.head.cargo);
+        }
         self.head.serial = leap(self.head.serial);
         self.post.last_number = leap(self.post.last_number);
         if let Some(version) = empty_in {

@@ -120,7 +120,8 @@ impl Shard {
     ) -> Result<Result<(), Error>, Halt> {
         let own = self.place.service.clone();
         let mut old = Self::new(own.clone(), self.place.shard, self.kind.clone(), self.tuning);
-        match std::mem::take(&mut self.cargo).into_iter().try_for_each(|piece| old.load(&piece)) {
+        // A cargo that fails is kept, or a repeat would start with none.
+        match self.cargo.iter().try_for_each(|piece| old.load(piece)) {
             // It may be from a client's file. Halting would stop every member, at each start anew.
             Err(cause @ (Halt::Damaged(_) | Halt::Module(_))) => {
                 let detail = format!(
@@ -130,6 +131,7 @@ impl Shard {
             }
             loaded => loaded?,
         }
+        self.cargo = Vec::new();
 
         self.head.birth = Some(Birth { cargo: self.head.cargo, key });
         (self.head.version, self.head.serial) = (old.head.version, old.head.serial);

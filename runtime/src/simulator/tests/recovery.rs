@@ -166,7 +166,10 @@ fn a_restore_of_garbage_is_refused_and_stops_nobody() {
         momonga_base::codec::decode(&take(Step::Prepare { deployment, head }).unwrap()).unwrap();
     take(Step::Put { service: service.clone(), cargo, shard: 0, index: 0, bytes: "\u{ff}garbage".into() })
         .unwrap();
-    assert_eq!(take(Step::Start { service, cargo, source: 1 }).unwrap_err().code(), ErrorCode::BadBackup);
+    for _ in 0..2 {
+        let refusal = take(Step::Start { service: service.clone(), cargo, source: 1 }).unwrap_err();
+        assert_eq!(refusal.code(), ErrorCode::BadBackup);
+    }
     assert_eq!(world.list(1), [1]);
     the_end(world);
 }
