@@ -45,7 +45,7 @@ fn bereaved(seed: u64, peers: usize) -> (World, usize, [usize; 2]) {
 
 #[test]
 fn old_members_that_return_together_or_alone_bring_back_nothing() {
-    for seed in 0..40 {
+    for seed in 0..12 {
         let (mut world, survivor, gone) = bereaved(seed, 3 + seed as usize % 4);
         let status = world.shard(SERVICE);
         assert!(

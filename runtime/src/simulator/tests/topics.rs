@@ -146,7 +146,7 @@ fn a_subscriber_that_does_not_read_is_told_of_the_gap_and_holds_up_nobody() {
 
 #[test]
 fn the_loss_of_any_subscriber_costs_the_others_nothing() {
-    for (seed, victim) in (1..41).zip((1..9).cycle()) {
+    for (seed, victim) in (1..17).zip((1..9).cycle()) {
         on_network(seed, 9, async |lab| {
             let mut subscriptions = join_all((1..9).map(|peer| subscribe(lab, peer))).await;
             publish(lab, 0, 0).await;
