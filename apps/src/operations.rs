@@ -19,6 +19,7 @@ use crate::{
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(250);
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
+const SLOW_AFTER: Duration = Duration::from_secs(20);
 /// One sample of peers can miss the one that is free.
 const STRANDED_AFTER: Duration = Duration::from_secs(5);
 const BACKUP_TRIES: u32 = 3;
@@ -38,9 +39,14 @@ pub(crate) async fn drain(
     let (mut shown, mut last_movable) = (None::<(Drain, Instant)>, Instant::now());
     while progress.copies > 0 {
         let Drain { peer, copies, waiting, stranded, .. } = &progress;
-        if shown.as_ref().is_none_or(|(last, at)| *last != progress && at.elapsed() >= REPORT_INTERVAL) {
+        let is_slow = shown.as_ref().is_some_and(|(_, at)| at.elapsed() >= SLOW_AFTER);
+        if is_slow
+            || shown.as_ref().is_none_or(|(last, at)| *last != progress && at.elapsed() >= REPORT_INTERVAL)
+        {
             let held_up = if *waiting > 0 {
                 format!("; {waiting} wait until their other members work")
+            } else if is_slow {
+                "; a large state takes time, and peers that lack its kind of actor decline it".to_owned()
             } else {
                 String::new()
             };
@@ -78,8 +84,11 @@ pub(crate) async fn backup(name: &str, path: &Path, remote: &arguments::Remote) 
             () = &mut interrupted => return Err("interrupted; no backup was made".into()),
         };
         match outcome {
-            // A leader has changed, and taken its copy with it.
-            Err(error) if error.code() == ErrorCode::Overloaded && tries < BACKUP_TRIES => {}
+            // A leader has changed, and taken its copy with it. Until the first byte, the client tries again itself.
+            Err(error)
+                if error.code() == ErrorCode::Overloaded
+                    && tries < BACKUP_TRIES
+                    && file.stream_position().is_ok_and(|written| written > 0) => {}
             outcome => break outcome.map(|()| file)?,
         }
     };

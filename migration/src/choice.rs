@@ -13,6 +13,7 @@ const DOUBLING_FREE_BYTES: f64 = (1 << 30) as f64;
 const DOUBLING_UPTIME: Duration = Duration::from_secs(20);
 /// A peer that has just started is given work only where it is needed.
 const LEAST_UPTIME: Duration = Duration::from_secs(10);
+const SHORTLIST: usize = 8;
 
 /// What a peer says of itself.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -117,6 +118,18 @@ pub fn usual_round_trip<'a>(others: impl IntoIterator<Item = &'a Candidate>) -> 
     let mut round_trips: Vec<_> = answered.map(|peer| peer.round_trip).collect();
     round_trips.sort();
     round_trips.get(round_trips.len() / 2).copied().unwrap_or_default()
+}
+
+/// The best few successors to a member, of which the first is counted as chosen.
+pub fn shortlist<'a>(
+    candidates: impl Iterator<Item = &'a mut Candidate>,
+    others: &[Zone],
+    state_bytes: u64,
+) -> Vec<Contact> {
+    let mut candidates: Vec<_> = candidates.collect();
+    candidates.sort_by_cached_key(|peer| peer.rank(others, state_bytes));
+    candidates.iter_mut().take(1).for_each(|best| best.add(Work::Copies, 1));
+    candidates.into_iter().take(SHORTLIST).map(|peer| peer.contact.clone()).collect()
 }
 
 /// The first members of one virtual peer, as places in `candidates`, with the one to lead first.

@@ -23,7 +23,7 @@ mod source;
 mod store;
 mod substitute;
 
-pub use choice::{Candidate, Vitals, Work, choose_founders, usual_round_trip};
+pub use choice::{Candidate, Vitals, Work, choose_founders, shortlist, usual_round_trip};
 pub use context::{Action, Context, DiskJob};
 pub use detector::{Detector, Heartbeat, Observation};
 pub use message::{Message, Relief};

@@ -64,22 +64,21 @@ pub enum Message {
         request: u64,
     },
     Relieve(Relief),
-    /// "My peer is being drained. Give my seat to this one, or if you can do with fewer members, to nobody."
-    Resign {
-        epoch: u64,
-        successor: Option<Contact>,
-    },
+
     /// From the leader, for as long as it works on that.
     Relieving,
 }
 
-/// A working member's request to the leader: "give my seat to this peer".
+/// A working member's request to the leader: "give my seat to one of these peers".
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Relief {
     pub epoch: u64,
-    pub successor: Contact,
+    /// The best comes first. Only the leader knows which of them it has reason to distrust.
+    pub successors: Vec<Contact>,
     /// The successor declines if it would then hold more. So many givers cannot swamp it at once.
     pub most_copies: Option<u32>,
+    /// The member's peer is being drained. A distrusted successor will do, or none if there are members to spare.
+    pub must_go: bool,
 }
 
 impl Message {

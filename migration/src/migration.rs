@@ -121,12 +121,7 @@ impl Migration {
             }
             Message::Release { request } => self.departure.handle_release(context, request),
             Message::Relieve(relief) => self.repair.handle_relieve(context, from, relief),
-            Message::Resign { epoch, successor: Some(successor) } => self.repair.handle_relieve(
-                context,
-                from,
-                crate::Relief { epoch, successor, most_copies: None },
-            ),
-            Message::Resign { epoch, successor: None } => self.repair.handle_resign(context, from, epoch),
+
             Message::Relieving => context.actions.push(Action::Relieving),
         }
     }

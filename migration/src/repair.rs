@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use momonga_base::{Backoff, PeerId, Time};
+use momonga_base::{Backoff, Contact, PeerId, Time};
 use momonga_consensus::{Configuration, Entry, Member, Token};
 
 use crate::{
@@ -136,35 +136,32 @@ impl Repair {
 
     /// A working member is replaced only while all work. A refusal goes unanswered.
     pub fn handle_relieve(&mut self, context: &mut Context, peer: PeerId, relief: Relief) {
-        let (configuration, Relief { epoch, successor, most_copies }) =
+        let (configuration, Relief { epoch, successors, most_copies, must_go }) =
             (context.replica.configuration(), relief);
-        let Some(seat) = configuration.peers().position(|member| member == peer) else { return };
-        let is_fit = configuration.peers().all(|member| member != successor.id)
-            && is_usable(context, successor.id)
-            && self.failure(context.now, successor.id, DISTRUST_FOR).is_none();
-        if !is_fit || epoch != configuration.epoch || self.recruit().is_some() || !context.replica.is_open() {
-            return;
-        }
-        let recruit = Recruit::new(context, successor, Purpose::Relieve { seat, peer, most_copies });
-        if recruit.is_needed(context, &self.examine(context).0)
-            && context.pacer.admit_move(context.replica.id())
-        {
-            self.stage = Stage::Recruiting(Box::new(recruit));
-        }
-    }
-
-    pub fn handle_resign(&mut self, context: &mut Context, peer: PeerId, epoch: u64) {
-        let configuration = context.replica.configuration();
         let Some(seat) = configuration.peers().position(|member| member == peer) else { return };
         if epoch != configuration.epoch || self.recruit().is_some() || !context.replica.is_open() {
             return;
         }
         let (members, _) = self.examine(context);
-        if members.len() > self.size.fallback
-            && members[seat] == Health::InStep
-            && members.iter().all(Health::works)
-        {
-            self.hand_over(context, Some(seat), None);
+        if successors.is_empty() {
+            let is_spare = members.len() > self.size.fallback && members[seat] == Health::InStep;
+            if must_go && is_spare && members.iter().all(Health::works) {
+                self.hand_over(context, Some(seat), None);
+            }
+            return;
+        }
+        let is_free = |it: &Contact| {
+            configuration.peers().all(|member| member != it.id)
+                && context.detector.is_live(it.id)
+                && self.failure(context.now, it.id, SHUN_FOR).is_none()
+        };
+        let distrust =
+            |it: &Contact| (self.failure(context.now, it.id, DISTRUST_FOR), !is_usable(context, it.id));
+        let best = successors.into_iter().filter(is_free).min_by_key(distrust);
+        let Some(best) = best.filter(|it| must_go || distrust(it) == (None, false)) else { return };
+        let recruit = Recruit::new(context, best, Purpose::Relieve { seat, peer, most_copies });
+        if recruit.is_needed(context, &members) && context.pacer.admit_move(context.replica.id()) {
+            self.stage = Stage::Recruiting(Box::new(recruit));
         }
     }
 

@@ -120,8 +120,7 @@ impl Core {
             metrics: Metrics::default(),
             timeline: view::Timeline::default(),
         };
-        let mut host = Host::open(&mut shared, wal, replicas, snapshots)?;
-        host.heed_fences(&mut shared);
+        let host = Host::open(&mut shared, wal, replicas, snapshots)?;
         Ok(Self {
             shared,
             host,
@@ -230,8 +229,8 @@ impl Core {
     /// Acts on the events since the last call, and returns what the shell is to do.
     pub fn flush(&mut self) -> Vec<Command> {
         loop {
-            if self.shared.spread_fences() {
-                self.host.heed_fences(&mut self.shared);
+            for id in self.shared.spread_fences() {
+                self.host.heed_fence(&mut self.shared, id);
             }
             self.caller.flush(&mut self.shared);
             let mut busy = self.topics.flush(&mut self.shared)

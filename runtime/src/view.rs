@@ -33,7 +33,7 @@ pub(crate) struct View {
 }
 
 /// Through this peer, since it started.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 pub(crate) struct Calls {
     pub failed: u64,
     /// With the longest time in each, in microseconds.

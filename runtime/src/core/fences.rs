@@ -17,14 +17,15 @@ pub(super) const MAX_FENCES: usize = 1 << 16;
 /// So few are sent without asking whether they are needed.
 const FEW: usize = 64;
 
-type Eras = BTreeMap<VirtualPeerId, Era>;
+pub(super) type Eras = BTreeMap<VirtualPeerId, Era>;
 
 #[derive(Default)]
 pub(super) struct Fences {
     eras: Eras,
     /// Zero for none, which is also what a peer is taken to have been told.
     digest: u32,
-    has_risen: bool,
+    /// Since they were last stored.
+    risen: Vec<VirtualPeerId>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -37,7 +38,7 @@ impl Fences {
     pub fn load(disk: &mut dyn Disk) -> Result<Self, Fatal> {
         let is_there = disk.list()?.iter().any(|file| file == FILE);
         let eras: Eras = if is_there { stored::read(disk, FILE)?.unwrap_or_default() } else { Eras::new() };
-        Ok(Self { digest: digest(&eras), has_risen: !eras.is_empty(), eras })
+        Ok(Self { digest: digest(&eras), risen: Vec::new(), eras })
     }
 
     pub fn of(&self, id: VirtualPeerId) -> Era {
@@ -52,7 +53,7 @@ impl Fences {
     pub fn raise(&mut self, id: VirtualPeerId, era: Era) {
         if era > self.of(id) {
             self.eras.insert(id, era);
-            self.has_risen = true;
+            self.risen.push(id);
         }
     }
 
@@ -72,7 +73,7 @@ impl Shared {
 
     pub(super) fn handle_fences(&mut self, from: PeerId, news: News) {
         news.eras.into_iter().for_each(|(id, era)| self.fences.raise(id, era));
-        if self.fences.has_risen {
+        if !self.fences.risen.is_empty() {
             self.fences.digest = digest(&self.fences.eras);
         }
         if self.fences.digest != news.digest {
@@ -80,16 +81,16 @@ impl Shared {
         }
     }
 
-    /// Stores and passes on what has been raised. Returns whether there was any.
-    pub(super) fn spread_fences(&mut self) -> bool {
-        if !std::mem::take(&mut self.fences.has_risen) {
-            return false;
+    /// Stores and passes on what has been raised. Returns what that was.
+    pub(super) fn spread_fences(&mut self) -> Vec<VirtualPeerId> {
+        if self.fences.risen.is_empty() {
+            return Vec::new();
         }
         self.fences.digest = digest(&self.fences.eras);
         let operation = stored::replacement(FILE, &self.fences.eras);
         self.commands.push(Command::Disk { tag: DiskTag::Unwatched, operation });
         self.network.overlay.neighbours().into_iter().for_each(|peer| self.tell_fences(peer.id));
-        true
+        std::mem::take(&mut self.fences.risen)
     }
 }
 

@@ -38,6 +38,7 @@ use schedule::{News, Schedule};
 use super::{Command, DiskTag, Fatal, Message, Shared, message::Sought};
 use crate::{
     call::{Requests, Verdict},
+    directory,
     executor::Finished,
     mail::Input,
     service::{Founders, Service},
@@ -88,6 +89,9 @@ impl Host {
             let found = snapshots.remove(&replica.id()).unwrap_or_default();
             host.insert(VirtualPeerCopy::recover(shared, replica, found)?);
         }
+        // The directory comes last, so that it is not told of void copies.
+        let ids: Vec<_> = host.copies.keys().copied().filter(|id| *id != directory::VIRTUAL_PEER).collect();
+        ids.into_iter().chain([directory::VIRTUAL_PEER]).for_each(|id| host.heed_fence(shared, id));
         Ok(host)
     }
 
@@ -172,10 +176,10 @@ impl Host {
             Some((copy, commons))
                 if matches!(message, migration::Message::Entries { .. }) && copy.is_swamped(&commons.wal) => {
             }
-            // The member may not know yet of a move.
+
             Some((copy, _))
                 if matches!(&message, migration::Message::Relieve(relief)
-                    if !copy.may_leave(from) || !copy.scope().contains(&relief.successor.zone)) => {}
+                    if !copy.permits(from, relief)) => {}
             Some((copy, commons)) => {
                 copy.migrate(shared, commons, |it, context| it.handle(context, from, message))
             }
@@ -271,6 +275,7 @@ impl Host {
     }
 
     pub fn handle_scouted(&mut self, shared: &mut Shared, id: VirtualPeerId, peers: Vec<Candidate>) {
+        self.commons.probation.handle_sample(shared.now, &peers);
         if let Some((copy, commons)) = self.touch_running(id, News::Any) {
             copy.handle_scouted(shared, commons, peers);
         }

@@ -2,6 +2,7 @@
 
 mod bench;
 mod damage;
+mod departures;
 mod folders;
 mod garbage;
 mod groups;

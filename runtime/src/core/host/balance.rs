@@ -5,7 +5,7 @@
 use std::{collections::BTreeMap, ops::Bound, time::Duration};
 
 use momonga_base::{Contact, Time, VirtualPeerId, Zone};
-use momonga_migration::{Candidate, Relief, Vitals, Work, usual_round_trip};
+use momonga_migration::{Candidate, Relief, Vitals, Work, shortlist, usual_round_trip};
 
 use super::{Host, copy::VirtualPeerCopy};
 use crate::core::{Shared, errands::Chore};
@@ -125,21 +125,25 @@ impl Host {
             let (staying, bytes) = (others(shared, copy), copy.snapshot_bytes());
             let zones: Vec<_> = staying.iter().map(|member| member.zone.clone()).collect();
             let own = scope.contains(&me.contact.zone).then(|| me.contact.zone.crowding(&zones));
-            let spreads = |peer: &Candidate| own.is_none_or(|own| peer.contact.zone.crowding(&zones) < own);
+            let spreads = |peer: &Contact| own.is_none_or(|own| peer.zone.crowding(&zones) < own);
             let is_better = |peer: &&mut Candidate| {
                 let relieves = || {
                     own == Some(peer.contact.zone.crowding(&zones)) && peer.should_relieve(&me, Work::Copies)
                 };
-                !copy.is_colleague(peer.contact.id) && peer.has_room(bytes) && (spreads(peer) || relieves())
+                !copy.is_colleague(peer.contact.id)
+                    && peer.has_room(bytes)
+                    && (spreads(&peer.contact) || relieves())
             };
-            let Some(best) = sample.iter_mut().filter(is_better).min_by_key(|peer| peer.rank(&zones, bytes))
-            else {
-                continue;
-            };
+            let mut successors = shortlist(sample.iter_mut().filter(is_better), &zones, bytes);
+            let Some(best) = successors.first() else { continue };
             let most_copies = (!spreads(best)).then(|| me.share(Work::Copies) - 1);
+            match most_copies {
+                // The load can wait for the best, whose share has been counted on. The spread cannot.
+                Some(_) => successors.truncate(1),
+                None => successors.retain(spreads),
+            }
             let epoch = copy.replica.configuration().epoch;
-            copy.ask_relief(shared, Relief { epoch, successor: best.contact.clone(), most_copies });
-            best.add(Work::Copies, 1);
+            copy.ask_relief(shared, Relief { epoch, successors, most_copies, must_go: false });
             me.add(Work::Copies, -1);
             round.moves += 1;
         }

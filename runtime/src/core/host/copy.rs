@@ -168,26 +168,30 @@ impl VirtualPeerCopy {
         self.migration.recheck(now, peer) || self.is_colleague(peer)
     }
 
+    /// The members that answer. A leader also knows which of them are not in step.
+    pub fn working<'a>(&'a self, shared: &'a Shared) -> impl Iterator<Item = PeerId> + 'a {
+        let is_in_step = |seat| !self.replica.is_leading() || self.replica.is_in_step(seat);
+        let works =
+            move |(seat, peer): &(usize, PeerId)| is_in_step(*seat) && shared.network.detector.is_live(*peer);
+        self.members().enumerate().filter(works).map(|(_, peer)| peer)
+    }
+
     /// Whether it has a leader and all its members, and nothing is being repaired.
     pub fn is_at_ease(&self, shared: &Shared) -> bool {
-        let is_in_step = |seat| !self.replica.is_leading() || self.replica.is_in_step(seat);
         self.replica.leader().is_some()
             && self.replica.doubt().is_none()
             && !self.halted
             && !self.feed.summary().closed
             && !self.migration.is_recruiting()
-            && self
-                .members()
-                .enumerate()
-                .all(|(seat, it)| is_in_step(seat) && shared.network.detector.is_live(it))
+            && self.working(shared).eq(self.members())
     }
 
-    /// As its leader sees it.
+    /// Only a leader can tell.
     pub fn is_degraded(&self, shared: &Shared) -> bool {
-        let works = |(seat, peer): &(usize, PeerId)| {
-            self.replica.is_in_step(*seat) && shared.network.detector.is_live(*peer)
-        };
-        self.members().enumerate().filter(works).count() < self.migration.wanted(self.members().count())
+        let members = self.members().count();
+        self.replica.is_leading()
+            && (self.working(shared).count() < self.migration.wanted(members).max(members)
+                || self.witness.divergence(&self.replica).is_some())
     }
 
     pub fn view(&self, shared: &Shared) -> CopyView {
@@ -199,7 +203,7 @@ impl VirtualPeerCopy {
             members: self.members().collect(),
             leader: self.replica.leader().map(|leader| leader.peer),
             decided: self.replica.log().decided(),
-            is_degraded: self.replica.is_leading() && self.is_degraded(shared),
+            is_degraded: self.is_degraded(shared),
             transfer: self.migration.transfer().map(|(to, fetched_bytes)| Transfer {
                 to,
                 fetched_bytes,
@@ -214,7 +218,7 @@ impl VirtualPeerCopy {
         }
     }
 
-    pub fn wrap(&self, message: migration::Message) -> Message {
+    fn wrap(&self, message: migration::Message) -> Message {
         Message::Migration(self.replica.id(), self.replica.era(), message)
     }
 

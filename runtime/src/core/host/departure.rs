@@ -5,8 +5,8 @@ use std::{
     time::Duration,
 };
 
-use momonga_base::{Contact, PeerId, Time, VirtualPeerId, Zone};
-use momonga_migration::{self as migration, Candidate, Work};
+use momonga_base::{Time, VirtualPeerId, Zone};
+use momonga_migration::{Candidate, Relief, shortlist};
 
 use super::{Host, balance::others, copy::VirtualPeerCopy};
 use crate::{
@@ -98,13 +98,8 @@ impl Host {
     /// Returns whether it has offered it. The heir is random, since any one may be leaving too.
     fn give_lead(&mut self, shared: &mut Shared, id: VirtualPeerId) -> bool {
         let Some(copy) = self.copies.get(&id).filter(|copy| copy.replica.is_leading()) else { return false };
-        let is_fit = |(seat, peer): &(usize, PeerId)| {
-            *peer != shared.network.me().id
-                && copy.replica.is_in_step(*seat)
-                && shared.network.detector.is_live(*peer)
-        };
-        let heirs: Vec<_> = copy.members().enumerate().filter(is_fit).collect();
-        let Some(((_, heir), (copy, _))) = shared.rng.choice(heirs).zip(self.touch(id)) else { return false };
+        let heirs: Vec<_> = copy.working(shared).filter(|peer| *peer != shared.network.me().id).collect();
+        let Some((heir, (copy, _))) = shared.rng.choice(heirs).zip(self.touch(id)) else { return false };
         copy.replica.offer_lead(heir);
         true
     }
@@ -120,8 +115,8 @@ impl Host {
             let is_spare = |peer: &&mut Candidate| {
                 peer.vitals.is_some() && peer.has_room(bytes) && !copy.is_colleague(peer.contact.id)
             };
-            let best = sample.iter_mut().filter(is_spare).min_by_key(|peer| peer.rank(&zones, bytes));
-            if best.is_none() && copy.members().count() <= copy.service.size().fallback {
+            let successors = shortlist(sample.iter_mut().filter(is_spare), &zones, bytes);
+            if successors.is_empty() && copy.members().count() <= copy.service.size().fallback {
                 self.departure.stranded.insert(id);
                 continue;
             }
@@ -129,19 +124,9 @@ impl Host {
             let may_resign = staying.is_empty() || !copy.replica.is_leading();
             if resignations < MAX_RESIGNATIONS && may_resign && copy.is_at_ease(shared) {
                 resignations += 1;
-                let successor = best.map(|best| {
-                    best.add(Work::Copies, 1);
-                    best.contact.clone()
-                });
-                resign(shared, copy, successor);
+                let epoch = copy.replica.configuration().epoch;
+                copy.ask_relief(shared, Relief { epoch, successors, most_copies: None, must_go: true });
             }
         }
-    }
-}
-
-fn resign(shared: &mut Shared, copy: &VirtualPeerCopy, successor: Option<Contact>) {
-    if let Some(leader) = copy.replica.leader() {
-        let request = migration::Message::Resign { epoch: leader.epoch, successor };
-        shared.network.send(leader.peer, copy.wrap(request));
     }
 }

@@ -38,8 +38,8 @@ const LONGEST_HOLD: Duration = Duration::from_secs(3);
 /// What a report says beyond what the replica knows.
 pub(super) struct Health<'a> {
     pub wanted: usize,
-    pub divergence: Option<&'a String>,
-    pub stopped_upgrade: Option<&'a String>,
+    pub is_degraded: bool,
+    pub warning: Option<&'a String>,
 }
 
 pub(super) struct Desk {
@@ -314,25 +314,19 @@ impl Desk {
 
     fn report(&self, shared: &Shared, replica: &Replica, feed: &Feed, health: &Health) -> ShardReport {
         let configuration = replica.configuration();
-        let members = configuration.members.len();
-        let wanted = health.wanted;
-        let whole = health.divergence.is_none()
-            && members >= wanted
-            && (0..members).all(|seat| replica.is_in_step(seat));
-        let (leader, state) =
-            (replica.leader().map(|it| it.peer), if whole { State::Healthy } else { State::Degraded });
+
         let Summary { version, installed, placement, unready, .. } = feed.summary();
-        let warning = health.divergence.or(health.stopped_upgrade).cloned();
+
         ShardReport {
             service: self.service.clone(),
             placement: placement.as_ref().map(|it| (it.clone(), is_in_place(shared, &configuration, it))),
             configuration,
-            leader,
-            wanted,
-            state,
+            leader: replica.leader().map(|it| it.peer),
+            wanted: health.wanted,
+            state: if health.is_degraded { State::Degraded } else { State::Healthy },
             version: Some(*version),
             module: installed.as_ref().map(|installed| installed.module.hash.clone()),
-            warning: warning.or(unready.as_ref().map(ToString::to_string)),
+            warning: health.warning.cloned().or(unready.as_ref().map(ToString::to_string)),
         }
     }
 

@@ -11,10 +11,10 @@ impl Host {
         let roles = ["leader", "follower", "leaderless", "unseated"]
             .map(|name| (name, sum(&|copy| (role(copy) == name).into())));
         out.labelled("copies", "Copies of virtual peers on this peer.", "role", roles);
-        let degraded = sum(&|copy| (copy.replica.is_leading() && copy.is_degraded(shared)).into());
+        let degraded = sum(&|copy| copy.is_degraded(shared).into());
         out.single(
             "degraded_virtual_peers",
-            "Those that this peer leads, and that lack a working member.",
+            "Those that this peer leads, and that lack a working member, or whose members disagree.",
             degraded,
         );
         out.single(

@@ -38,16 +38,14 @@ impl Host {
         }
     }
 
-    /// After a fence has risen.
-    pub fn heed_fences(&mut self, shared: &mut Shared) {
-        self.copies
-            .keys()
-            .copied()
-            .collect::<Vec<_>>()
-            .into_iter()
-            .for_each(|id| self.heed_fence(shared, id));
-        let era = shared.fences.of(directory::VIRTUAL_PEER);
-        if std::mem::replace(&mut self.registered_in, era) != era {
+    /// After a fence may have risen.
+    pub fn heed_fence(&mut self, shared: &mut Shared, id: VirtualPeerId) {
+        let era = shared.fences.of(id);
+        if let Some(copy) = self.copies.get(&id).filter(|copy| copy.replica.era() < era) {
+            tracing::warn!(service = ?copy.service.name(), virtual_peer = %id, "this copy is from before a recovery, and is void");
+            self.delete(shared, id);
+        }
+        if id == directory::VIRTUAL_PEER && std::mem::replace(&mut self.registered_in, era) != era {
             self.register(shared, None);
         }
     }
@@ -62,12 +60,5 @@ impl Host {
         let mut services: BTreeMap<_, _> = copies.map(|copy| (copy.service.id, &copy.service)).collect();
         services.retain(|id, _| *id != directory::ID && only.is_none_or(|only| only == *id));
         shared.chores.extend(services.values().map(|service| Chore::Register(codec::encode(service))));
-    }
-
-    pub(super) fn heed_fence(&mut self, shared: &mut Shared, id: VirtualPeerId) {
-        if let Some(copy) = self.copies.get(&id).filter(|copy| copy.replica.era() < shared.fences.of(id)) {
-            tracing::warn!(service = ?copy.service.name(), virtual_peer = %id, "this copy is from before a recovery, and is void");
-            self.delete(shared, id);
-        }
     }
 }

@@ -152,21 +152,6 @@ fn a_member_that_answers_but_never_catches_up_is_replaced() {
 }
 
 #[test]
-fn all_members_can_be_drained_at_once_on_slow_links() {
-    let mut world = serving(8);
-    world.heal();
-    world.links.mean_delay = std::time::Duration::from_millis(60);
-    let members = world.members(SERVICE);
-    for member in &members {
-        let request = crate::protocol::Management::Drain { peer: None, is_draining: true };
-        world.order(*member, crate::core::Order::Manage(request));
-    }
-    world.run_until(|world| members.iter().all(|member| world.core(*member).copies().next().is_none()));
-    assert_eq!(world.length(0, 0), Ok(1));
-    the_end(world);
-}
-
-#[test]
 fn a_member_that_slept_through_several_epochs_takes_up_its_seat_in_the_last() {
     let mut world = seeded_network(1, 5).with_service(5);
     world.replace_after = seconds(3600);
@@ -237,19 +222,4 @@ fn a_peer_that_is_cut_off_alone_changes_nothing() {
         assert_eq!(world.length(members[seat], 0), Ok(2));
         the_end(world);
     }
-}
-
-#[test]
-fn a_peer_that_stops_gives_away_its_leads_first() {
-    let mut world = serving(3);
-    world.heal();
-    let leader = world.members(SERVICE)[0];
-    world.post(leader, crate::core::Event::Stopping);
-    world.run_for(Duration::from_millis(500));
-    assert!(world.core(leader).is_tidy() && world.core(leader).copies().all(|(_, copy)| !copy.is_leading()));
-    let elections = world.elections();
-    world.crash(leader, false);
-    assert_eq!(world.call((leader + 1) % 3, append(0, 2)), Ok(2));
-    assert_eq!(world.elections(), elections);
-    the_end(world);
 }

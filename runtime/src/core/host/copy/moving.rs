@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use momonga_base::{Backoff, Contact, PeerId, Time, Zone};
 use momonga_consensus::Configuration;
-use momonga_migration::{Candidate, Message, Relief};
+use momonga_migration::{Candidate, Message, Relief, shortlist};
 
 use super::{Commons, VirtualPeerCopy};
 use crate::{
@@ -15,6 +15,8 @@ use crate::{
 const SCOUT_FIRST_WAIT: Duration = Duration::from_millis(100);
 /// A peer that is wanted may be gone for good.
 const SCOUT_LONGEST_WAIT: Duration = Duration::from_secs(10);
+/// While one answers. If it is on probation, it must be seen without a break.
+const SCOUT_WATCH_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(in crate::core::host) fn is_in_place(
     shared: &Shared,
@@ -44,6 +46,12 @@ impl VirtualPeerCopy {
     /// Whether a member may give up its seat to share out the load.
     pub fn may_leave(&self, member: PeerId) -> bool {
         self.feed.summary().placement.as_ref().is_none_or(|placement| !placement.names(member))
+    }
+
+    /// As leader. The member that asks may not know yet of a move.
+    pub fn permits(&self, member: PeerId, relief: &Relief) -> bool {
+        (relief.must_go || self.may_leave(member))
+            && relief.successors.iter().all(|peer| self.scope().contains(&peer.zone))
     }
 
     /// Returns when to be called again.
@@ -95,14 +103,20 @@ impl VirtualPeerCopy {
             };
             is_wanted && vitals.is_some() && !self.is_colleague(contact.id)
         });
-        let Some(best) = peers.into_iter().min_by_key(|peer| peer.rank(&zones, self.snapshot_bytes())) else {
+        let successors = shortlist(peers.iter_mut(), &zones, self.snapshot_bytes());
+        if successors.is_empty() {
             return;
-        };
+        }
+        if let Some((.., pace)) = &mut self.scouting
+            && pace.due() > shared.now + SCOUT_WATCH_INTERVAL
+        {
+            *pace = Backoff::new(shared.now + SCOUT_WATCH_INTERVAL, SCOUT_WATCH_INTERVAL, SCOUT_LONGEST_WAIT);
+        }
         match staying.last() {
             Some((heir, _)) if leaving == me => self.replica.offer_lead(*heir),
             _ => {
                 let relief =
-                    Relief { epoch: configuration.epoch, successor: best.contact, most_copies: None };
+                    Relief { epoch: configuration.epoch, successors, most_copies: None, must_go: false };
                 self.migrate(shared, commons, |it, context| {
                     it.handle(context, leaving, Message::Relieve(relief))
                 });

@@ -101,12 +101,12 @@ impl VirtualPeerCopy {
 
     /// Answers what can be answered and, as leader, logs what is waiting. Returns when to be called again.
     pub(super) fn serve(&mut self, shared: &mut Shared, commons: &Commons) -> Option<Time> {
-        let may_propose = !self.is_swamped(&commons.wal);
+        let (may_propose, is_degraded) = (!self.is_swamped(&commons.wal), self.is_degraded(shared));
         let Self { replica, feed, desk, duties, upgrader, witness, .. } = self;
         let health = Health {
             wanted: self.migration.wanted(replica.configuration().members.len()),
-            divergence: witness.divergence(replica),
-            stopped_upgrade: upgrader.failure.as_ref(),
+            is_degraded,
+            warning: witness.divergence(replica).or(upgrader.failure.as_ref()),
         };
         desk.advance(shared, replica, feed, &health);
         duties.advance(shared, replica, feed);
