@@ -60,7 +60,7 @@ impl Demo {
         }
         self.wait_until("the directory to spread", DIRECTORY, |status| members(status).len() == FIRST_PEERS)
             .await?;
-        self.network.client()?.service::<LoadCounter>(SERVICE).deploy().await?;
+        self.network.clients().latest()?.service::<LoadCounter>(SERVICE).deploy().await?;
         self.screen.say(&format!(
             "Deployed the counter `{SERVICE}`; {} clients start to add to it and read it.",
             load::CLIENTS
@@ -140,7 +140,7 @@ impl Demo {
         while Instant::now() < deadline {
             self.screen.show_peers(&self.network);
             if let Ok(Ok(status)) =
-                tokio::time::timeout_at(deadline, self.network.client()?.status(service)).await
+                tokio::time::timeout_at(deadline, self.network.clients().latest()?.status(service)).await
             {
                 if service == SERVICE {
                     self.screen.show_service(&self.network, &status.virtual_peers[0]);

@@ -48,7 +48,7 @@ pub(crate) async fn run(arguments: arguments::Dev) -> Result<(), Failure> {
 
 async fn play(stage: &Arc<Stage>, peers: usize, listener: TcpListener) -> Result<(), Failure> {
     stage.begin(peers).await?;
-    let client = stage.client()?;
+    let client = stage.clients.latest()?;
     match client.deploy(Deployment::new(SERVICE, "counter")).await {
         // This program has only actors of its own.
         Err(error) if error.code() == ErrorCode::UnknownActor => {}

@@ -56,6 +56,16 @@ pub(super) enum Condition {
     Wiped,
 }
 
+/// Follows the peers as they are started.
+#[derive(Clone)]
+pub(super) struct Clients(watch::Receiver<Option<Client>>);
+
+impl Clients {
+    pub fn latest(&self) -> Result<Client, Failure> {
+        Ok(self.0.borrow().clone().ok_or("no peer is running")?)
+    }
+}
+
 pub(super) struct Network {
     peers: Vec<Process>,
     /// Of the peers that ran when the last one was started. It is not told which have died since.
@@ -84,8 +94,8 @@ impl Network {
         Ok(Self { peers: Vec::new(), shared_client: watch::Sender::new(None), setup, folder })
     }
 
-    pub fn clients(&self) -> watch::Receiver<Option<Client>> {
-        self.shared_client.subscribe()
+    pub fn clients(&self) -> Clients {
+        Clients(self.shared_client.subscribe())
     }
 
     pub fn conditions(&self) -> impl Iterator<Item = Condition> {
@@ -99,8 +109,8 @@ impl Network {
             .map(|(peer, _)| peer)
     }
 
-    pub fn client(&self) -> Result<Client, Failure> {
-        Ok(self.shared_client.borrow().clone().ok_or("no peer is running")?)
+    pub fn zone(&self, peer: usize) -> Option<&'static str> {
+        self.setup.zones.iter().copied().cycle().nth(peer)
     }
 
     pub fn id(&self, peer: usize) -> &str {
@@ -152,12 +162,12 @@ impl Network {
             command.env("MOMONGA_JOIN", Ticket::of_running_peer(self.data(sponsor))?.to_string());
             command.env("MOMONGA_CONTACT", &self.peers[sponsor].address);
         }
-        let Setup { replace_after, zones, relay, .. } = self.setup;
+        let Setup { replace_after, relay, .. } = self.setup;
         command
             .args(["start", "--listen", "127.0.0.1:0", "--http", "127.0.0.1:0", "--stop-with-stdin"])
             .args(["--with-load-counter", "--replace-after", replace_after])
             .args(relay.map(|relay| format!("--relay={relay}")))
-            .args(zones.iter().cycle().nth(peer).map(|zone| format!("--zone={zone}")))
+            .args(self.zone(peer).map(|zone| format!("--zone={zone}")))
             .env("MOMONGA_DATA", self.data(peer))
             .env("RUST_LOG", env::var_os("RUST_LOG").unwrap_or_else(|| "error".into()))
             .stdin(Stdio::piped())

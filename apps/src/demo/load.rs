@@ -8,16 +8,16 @@ use std::{
     time::{Duration, Instant},
 };
 
-use momonga::Client;
-use tokio::{sync::watch, task::JoinSet, time::sleep};
+use tokio::{task::JoinSet, time::sleep};
 
 use super::{PATIENCE, SERVICE, audit::Record};
-use crate::{Failure, local::LoadCounter};
+use crate::{
+    Failure,
+    local::{Clients, LoadCounter},
+};
 
 pub(super) const CLIENTS: usize = 8;
 const PAUSE: Duration = Duration::from_millis(1);
-
-type Clients = watch::Receiver<Option<Client>>;
 
 pub(super) struct Load {
     clients: Clients,
@@ -64,8 +64,7 @@ impl Load {
 }
 
 async fn call(clients: &Clients, adds: bool) -> Result<u64, Failure> {
-    let home =
-        clients.borrow().as_ref().ok_or("no peer is running")?.service::<LoadCounter>(SERVICE).actor("home");
+    let home = clients.latest()?.service::<LoadCounter>(SERVICE).actor("home");
     let total =
         if adds { home.add(1).timeout(PATIENCE).await? } else { home.get().timeout(PATIENCE).await? };
     Ok(total.try_into()?)

@@ -37,7 +37,7 @@ pub(super) async fn run(stage: &Stage) {
 async fn strike(stage: &Stage, rng: &mut Rng) -> Result<(), Failure> {
     let well: Vec<_> = stage.watch().borrow().peers.iter().filter(|it| it.is_well()).cloned().collect();
     for service in [DIRECTORY, super::SERVICE, load::SERVICE] {
-        let status = match stage.client()?.status(service).await {
+        let status = match stage.clients.latest()?.status(service).await {
             Err(error) if error.code() == momonga::ErrorCode::UnknownService => continue,
             status => status?,
         };

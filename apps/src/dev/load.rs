@@ -53,7 +53,8 @@ async fn write(stage: &Stage, key: String) {
 
 async fn add(stage: &Stage, key: &str, number: u64) -> Result<i64, Failure> {
     Ok(stage
-        .client()?
+        .clients
+        .latest()?
         .service::<LoadCounter>(SERVICE)
         .actor(key)
         .add(1)

@@ -7,7 +7,6 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use momonga::Client;
 use serde::Serialize;
 use serde_json::{Value, json};
 use tokio::{
@@ -21,7 +20,7 @@ use super::{
 };
 use crate::{
     Failure,
-    local::{self, Condition, Network, Setup},
+    local::{self, Clients, Condition, Network, Setup},
 };
 
 const MAX_PEERS: usize = 16;
@@ -31,7 +30,7 @@ const EXIT_POLL_INTERVAL: Duration = Duration::from_millis(500);
 
 pub(super) struct Stage {
     network: Mutex<Network>,
-    clients: watch::Receiver<Option<Client>>,
+    pub clients: Clients,
     scene: watch::Sender<Scene>,
     pub churns: AtomicBool,
     pub is_loaded: AtomicBool,
@@ -59,6 +58,17 @@ pub(super) struct Slot {
     pub is_cut_off: bool,
     #[serde(skip)]
     wipes: u32,
+}
+
+/// The faults that are done to one peer at a time.
+#[derive(Clone, Copy, PartialEq)]
+enum Treatment {
+    Kill,
+    Freeze,
+    Slow,
+    CutOff,
+    Wipe,
+    Heal,
 }
 
 impl Slot {
@@ -94,10 +104,6 @@ impl Stage {
         self.scene.subscribe()
     }
 
-    pub fn client(&self) -> Result<Client, Failure> {
-        Ok(self.clients.borrow().clone().ok_or("no peer is running")?)
-    }
-
     pub fn show(&self) -> Value {
         let mut state = json!(*self.scene.borrow());
         state["churn"] = self.churns.load(Relaxed).into();
@@ -117,12 +123,12 @@ impl Stage {
             Fault::Churn { to } => flip(&self.churns, "Churn", *to),
             Fault::Load { to } => flip(&self.is_loaded, "The load", *to),
             Fault::Add => self.add().await?,
-            Fault::Heal { peers } => self.treat(fault, "Healed", peers).await?,
-            Fault::Kill(Victims { peers }) => self.treat(fault, "Killed", peers).await?,
-            Fault::Freeze(Victims { peers }) => self.treat(fault, "Froze", peers).await?,
-            Fault::Slow(Victims { peers }) => self.treat(fault, "Slowed", peers).await?,
-            Fault::Partition(Victims { peers }) => self.treat(fault, "Cut off", peers).await?,
-            Fault::Wipe(Victims { peers }) => self.treat(fault, "Wiped", peers).await?,
+            Fault::Heal { peers } => self.treat(Treatment::Heal, "Healed", peers).await?,
+            Fault::Kill(Victims { peers }) => self.treat(Treatment::Kill, "Killed", peers).await?,
+            Fault::Freeze(Victims { peers }) => self.treat(Treatment::Freeze, "Froze", peers).await?,
+            Fault::Slow(Victims { peers }) => self.treat(Treatment::Slow, "Slowed", peers).await?,
+            Fault::Partition(Victims { peers }) => self.treat(Treatment::CutOff, "Cut off", peers).await?,
+            Fault::Wipe(Victims { peers }) => self.treat(Treatment::Wipe, "Wiped", peers).await?,
         };
         Ok(done.into())
     }
@@ -153,14 +159,14 @@ impl Stage {
         outcome.map(|()| self.note_at(began, format!("Added {}.", local::name(peer))))
     }
 
-    async fn treat(&self, fault: &Fault, verb: &str, names: &[String]) -> Result<String, Failure> {
+    async fn treat(&self, treatment: Treatment, verb: &str, names: &[String]) -> Result<String, Failure> {
         let mut peers = Vec::new();
         for name in names {
             peers.push(self.resolve(name.trim()).await?);
         }
         let mut network = self.network.lock().await;
         let slots = self.scene.borrow().peers.clone();
-        if names.is_empty() && matches!(fault, Fault::Heal { .. }) {
+        if names.is_empty() && treatment == Treatment::Heal {
             peers.extend((0..slots.len()).filter(|peer| !slots[*peer].is_well()));
         }
         peers.sort_unstable();
@@ -170,7 +176,7 @@ impl Stage {
         }
         let began = now();
         for peer in &peers {
-            let outcome = self.treat_one(&mut network, fault, *peer).await;
+            let outcome = self.treat_one(&mut network, treatment, *peer).await;
             self.refresh(&network);
             outcome?;
         }
@@ -178,19 +184,24 @@ impl Stage {
         Ok(self.note_at(began, format!("{verb} {}.", names.join(", "))))
     }
 
-    async fn treat_one(&self, network: &mut Network, fault: &Fault, peer: usize) -> Result<(), Failure> {
+    async fn treat_one(
+        &self,
+        network: &mut Network,
+        treatment: Treatment,
+        peer: usize,
+    ) -> Result<(), Failure> {
         let Slot { name, id, condition, .. } = self.scene.borrow().peers[peer].clone();
         let change = |change: fn(&mut Slot)| self.scene.send_modify(|scene| change(&mut scene.peers[peer]));
         let is_dead = matches!(condition, Condition::Killed | Condition::Wiped);
-        match fault {
-            Fault::Kill(_) | Fault::Freeze(_) if is_dead => {
+        match treatment {
+            Treatment::Kill | Treatment::Freeze if is_dead => {
                 return Err(format!("{name} is dead; heal it first").into());
             }
-            Fault::Kill(_) => network.kill(peer).await?,
-            Fault::Freeze(_) => network.freeze(peer)?,
-            Fault::Slow(_) => change(|slot| slot.is_slow = true),
-            Fault::Partition(_) => change(|slot| slot.is_cut_off = true),
-            Fault::Wipe(_) => {
+            Treatment::Kill => network.kill(peer).await?,
+            Treatment::Freeze => network.freeze(peer)?,
+            Treatment::Slow => change(|slot| slot.is_slow = true),
+            Treatment::CutOff => change(|slot| slot.is_cut_off = true),
+            Treatment::Wipe => {
                 let sponsor = self.sponsor(peer)?;
                 network.wipe(peer).await?;
                 change(|slot| *slot = Slot { wipes: slot.wipes + 1, ..Slot::default() });
@@ -198,7 +209,7 @@ impl Stage {
                 self.refresh(network);
                 network.start(peer, Some(sponsor)).await?;
             }
-            Fault::Heal { .. } => {
+            Treatment::Heal => {
                 change(|slot| (slot.is_slow, slot.is_cut_off) = (false, false));
                 match condition {
                     Condition::Running => {}
@@ -208,7 +219,6 @@ impl Stage {
                     }
                 }
             }
-            Fault::Add | Fault::Churn { .. } | Fault::Load { .. } | Fault::Show => {}
         }
         Ok(())
     }
@@ -224,8 +234,14 @@ impl Stage {
     async fn resolve(&self, name: &str) -> Result<usize, Failure> {
         let mut wanted = name.to_owned();
         if let Some(service) = name.strip_prefix("leader:") {
-            let leader =
-                self.client()?.status(service).await?.virtual_peers.into_iter().find_map(|it| it.leader);
+            let leader = self
+                .clients
+                .latest()?
+                .status(service)
+                .await?
+                .virtual_peers
+                .into_iter()
+                .find_map(|it| it.leader);
             wanted = leader.ok_or_else(|| format!("{service:?} has no leader now"))?;
         }
         let scene = self.scene.borrow();
@@ -246,7 +262,7 @@ impl Stage {
             for ((peer, slot), condition) in scene.peers.iter_mut().enumerate().zip(network.conditions()) {
                 let generation = if slot.wipes == 0 { String::new() } else { (slot.wipes + 1).to_string() };
                 slot.name = format!("{}{generation}", local::name(peer));
-                (slot.zone, slot.condition) = (ZONES[peer % ZONES.len()], condition);
+                (slot.zone, slot.condition) = (network.zone(peer).unwrap_or_default(), condition);
                 [slot.id, slot.address, slot.url] = network.whereabouts(peer).map(str::to_owned);
             }
         });
