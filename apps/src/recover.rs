@@ -18,7 +18,8 @@ const MAX_ANSWER_BYTES: u64 = 4096;
 pub(crate) async fn run(arguments: arguments::Recover) -> Result<(), Failure> {
     let arguments::Recover { name, yes, allow_empty, remote } = arguments;
     let client = connect(&remote).await?;
-    let plan = client.plan_recovery(&name).await?;
+    let mut plan = client.plan_recovery(&name).await?;
+    plan.allow_empty = allow_empty;
     if plan.lost.is_empty() {
         print(&format!("Each shard of {name:?} has a majority, so there is nothing to recover."));
         return Ok(());

@@ -1,7 +1,7 @@
 //! The only door to bincode, which is safe on foreign bytes only under a size limit.
 //!
-//! bincode has no schema evolution: append enum variants, never insert them, and keep types
-//! non-recursive. Any other change needs a new [`FORMAT_VERSION`].
+//! bincode has no schema evolution. Any change to a type, even a new variant, needs a new [`FORMAT_VERSION`],
+//! so that an older build refuses the data and does not take it for damaged. Keep types non-recursive.
 
 use bincode::config::{self, Config};
 use serde::{Deserialize, Serialize};

@@ -6,6 +6,7 @@ pub mod codec;
 pub mod disk;
 pub mod frame;
 mod ids;
+pub mod layout;
 mod planted;
 mod time;
 mod zone;

@@ -191,4 +191,9 @@ mod tests {
         assert_eq!(found[&ID].sound.as_ref().unwrap().id.position, 16);
         assert_eq!((&found[&ID].damaged, needless), (&vec![chunk(20).0], vec![name(2, 99), name(1, 9)]));
     }
+
+    #[test]
+    fn chunks_keep_their_layout() {
+        momonga_base::layout::check::<Chunk>("snapshot");
+    }
 }

@@ -41,7 +41,7 @@ cfg_if::cfg_if! {
     }
 }
 
-/// A state with methods, which a service runs once for each key. [`macro@crate::actor`] implements this.
+/// A state with methods, which a service runs once for each key. Only [`macro@crate::actor`] may implement this.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not an actor",
     note = "put `#[momonga::actor]` on its `impl` block"

@@ -217,4 +217,9 @@ mod tests {
             assert_eq!(chunks(&damaged).unwrap_err().code(), ErrorCode::BadBackup);
         }
     }
+
+    #[test]
+    fn records_keep_their_layout() {
+        momonga_base::layout::check::<Record>("backup");
+    }
 }

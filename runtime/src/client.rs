@@ -164,6 +164,7 @@ impl Client {
         self.manage(Management::Recover {
             name: plan.service.clone(),
             confirmation: plan.confirmation.clone(),
+            allow_empty: plan.allow_empty,
         })
         .await
     }

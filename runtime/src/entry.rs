@@ -89,3 +89,11 @@ impl<'a> From<&'a Requests> for Writes<'a> {
         Self { caller: *caller, finished: *finished, writes }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn entries_keep_their_layout() {
+        momonga_base::layout::check::<super::Batch>("entry");
+    }
+}

@@ -84,9 +84,10 @@ cfg_if::cfg_if! {
         mod window;
 
         pub use actor::{Attempt, EffectError, Kinds, Worker};
-        /// For implementing [`Worker`].
-        pub use async_trait::async_trait;
-        pub use call::JsonCall;
+
+        /// Holds JSON and modules. It is made from a `String` or a `Vec<u8>`, and reads as a `[u8]`.
+        pub use bytes::Bytes;
+pub use call::JsonCall;
         pub use client::{Client, ClientOptions, Membership, RestoreOptions, Subscription};
         pub use error::PeerError;
         pub use peer::{Peer, PeerOptions};
@@ -113,6 +114,8 @@ cfg_if::cfg_if! {
 /// | The same, with an [`Outcome`] last | A callback for [`Context::call`] and [`Context::perform`]. |
 /// | `pub async fn name(co: Coroutine<Self>, …)` | A write that can wait: see [`Coroutine`]. Only in WebAssembly. |
 /// | Any other | An ordinary function. |
+///
+/// Names that start with `_` are the platform's.
 ///
 /// A method may take a [`Context`] right after `self`. Its other arguments and its result are owned
 /// types with `Serialize` and `Deserialize`, and travel as JSON. It may return a `Result` with an error

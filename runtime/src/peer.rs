@@ -119,6 +119,7 @@ impl Peer {
     /// A client that calls through this peer, with no connection and no token.
     ///
     /// It alone can create and call services whose names start with `_`, so those are this program's own.
+    /// The platform keeps `_directory`, `_self`, `_tracker`, and all that start with `_momonga`.
     pub fn client(&self) -> Client {
         self.1.clone()
     }

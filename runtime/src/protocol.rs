@@ -18,7 +18,10 @@ use crate::{
 
 /// The value of `Upgrade` that turns an HTTP connection into one for framed `(number, Request)`
 /// and `(number, Reply)`. The peer's first value is its id.
-pub(crate) const UPGRADE: &str = "momonga";
+///
+/// It names the format version, so that a later peer can tell, and go on serving, the clients of this one.
+pub(crate) const UPGRADE: &str = "momonga/1";
+const _: () = assert!(momonga_base::codec::FORMAT_VERSION == 1);
 pub(crate) const UPGRADE_PATH: &str = "/v1/client";
 /// A peer closes a client's connection that has been silent for this long.
 pub(crate) const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -80,6 +83,7 @@ pub(crate) enum Management {
     Recover {
         name: String,
         confirmation: String,
+        allow_empty: bool,
     },
 }
 
@@ -142,5 +146,13 @@ impl Request {
             }
             Self::Hold(seat) => Order::Hold { seat, presence: Arc::downgrade(presence) },
         }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn requests_and_replies_keep_their_layout() {
+        momonga_base::layout::check::<(super::Request, crate::call::Reply, crate::call::Located)>("client");
     }
 }

@@ -112,6 +112,9 @@ pub struct RecoveryPlan {
     pub lost: Vec<LostVirtualPeer>,
     /// Stands for this very plan. A recovery is refused if the plan has changed since.
     pub confirmation: String,
+    /// Set this to give up the data of shards without a survivor. Otherwise their recovery is refused.
+    #[serde(skip)]
+    pub allow_empty: bool,
 }
 
 /// A shard without a majority.

@@ -5,7 +5,10 @@ use std::{fs, path::Path, process::Command};
 use serde_json::json;
 use tempfile::TempDir;
 
-use crate::harness::{Network, Peer, in_folder, outcome, wait_for};
+use crate::{
+    harness::{Network, Peer, in_folder, outcome, wait_for},
+    tracker,
+};
 
 const RELEASED: [&str; 1] = ["v1"];
 
@@ -17,12 +20,10 @@ fn unpack(version: &str, name: &str) -> TempDir {
     folder
 }
 
-fn check_store(peer: &Peer) {
-    for key in
-        ["early", "late"].iter().flat_map(|time| ["a", "b", "c", "d"].map(|key| format!("{time}%20{key}")))
-    {
+fn check_store(peer: &Peer, service: &str, times: &[&str]) {
+    for key in times.iter().flat_map(|time| ["a", "b", "c", "d"].map(|key| format!("{time}%20{key}"))) {
         let stored = json!({"value": {"text": "é\n", "list": [1, 2.5, null]}, "version": 1});
-        assert_eq!(peer.call(&format!("store/{key}/get"), ""), stored);
+        assert_eq!(peer.call(&format!("{service}/{key}/get"), ""), stored);
     }
 }
 
@@ -35,8 +36,11 @@ fn finish_workflow(peer: &Peer) -> serde_json::Value {
 fn released_folders_open_whole() {
     for version in RELEASED {
         let folder = unpack(version, "folder");
-        let peer = Peer::start(&folder.path().join("folder"), &["--zone", "eu/1"]).joined();
-        check_store(&peer);
+        let peer =
+            Peer::start(&folder.path().join("folder"), &["--zone", "eu/1", "--tracker", "127.0.0.1:0"])
+                .joined();
+        check_store(&peer, "store", &["early", "late"]);
+        check_store(&peer, "copy", &["early"]);
         for (key, total) in [("early", "1"), ("late", "2")] {
             let repeat = [
                 "call",
@@ -49,11 +53,28 @@ fn released_folders_open_whole() {
                 "80s",
             ];
             assert_eq!(peer.command(&repeat).unwrap(), total);
+            let (account, transfer) = (format!("bank/{key}"), r#"{"to": "bob", "amount": 5}"#);
+            let refusal = peer.command(&[
+                "call",
+                &account,
+                "transfer",
+                transfer,
+                "--idempotency-key",
+                "refused",
+                "--timeout",
+                "80s",
+            ]);
+            assert!(refusal.unwrap_err().contains("insufficient_funds"));
         }
         assert_eq!(["ann", "bob"].map(|key| peer.call(&format!("bank/{key}/balance"), "")), [80, 20]);
         assert_eq!(peer.call("locks/door/acquire", r#"{"holder": "bob", "ttl_ms": 1000}"#), 2);
         assert_eq!(finish_workflow(&peer), json!([1, 3]));
-        assert_eq!(peer.request("GET /v1/services", "").json()["items"].as_array().unwrap().len(), 6);
+        assert_eq!(peer.request("GET /v1/services", "").json()["items"].as_array().unwrap().len(), 8);
+        // The swarm's clients have expired by now, or will, so only its answering can be checked.
+        let announce = format!("/announce?info_hash={0:020}&peer_id={0:020}&port=9&left=0", 0);
+        wait_for("the tracker", || {
+            Some(tracker::get(peer.tracker?, &announce)).filter(|it| it.contains("complete"))
+        });
     }
 }
 
@@ -67,9 +88,19 @@ fn released_backups_are_restored_whole() {
             let file = folder.path().join(format!("{name}.backup"));
             peer.command(&["restore", name, "--file", file.to_str().unwrap()]).unwrap();
         }
-        check_store(peer);
+        check_store(peer, "store", &["early", "late"]);
         assert_eq!(finish_workflow(peer), json!([1, 2]));
     }
+}
+
+#[test]
+fn a_client_of_another_version_is_told_so() {
+    let network = Network::new(1, "10s");
+    let reply = network.peers[0].send("GET /v1/client", &["Upgrade: momonga/200"], "").reply();
+    assert!(
+        reply.status == 409 && reply.json()["detail"].as_str().unwrap().contains("momonga/200"),
+        "{reply:?}"
+    );
 }
 
 /// Marks the first frame as of version 200, behind a sound checksum.

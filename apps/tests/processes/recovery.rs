@@ -67,6 +67,8 @@ fn a_shard_without_any_copy_begins_empty_only_if_that_is_allowed() {
     network.peers.remove(network.leader("lone"));
     let peer = &network.peers[0];
     assert!(peer.command(&["recover", "lone", "--yes"]).unwrap_err().contains("--allow-empty"));
+    let plan = peer.request("GET /v1/services/lone/recovery", "").json().to_string();
+    assert_eq!(peer.request("POST /v1/services/lone/recovery", &plan).problem(), "409 conflict no");
     assert!(peer.command(&["recover", "lone", "--yes", "--allow-empty"]).unwrap().contains("ALL ITS DATA"));
     assert_eq!(peer.call("lone/a/get", ""), 0);
 }

@@ -253,3 +253,8 @@ fn a_restatement_far_over_the_limit_on_decoding_is_read_back() {
     bench.commit();
     assert_eq!(bench.reopened().unwrap().len() as u64, bench.log.end());
 }
+
+#[test]
+fn records_keep_their_layout() {
+    momonga_base::layout::check::<(Batch, VirtualPeerId, Record)>("log");
+}

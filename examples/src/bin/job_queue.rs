@@ -73,7 +73,6 @@ struct Poster {
     address: String,
 }
 
-#[momonga::async_trait]
 impl Worker<Webhook> for Poster {
     async fn perform(&self, Webhook { text }: Webhook, attempt: Attempt) -> Result<(), EffectError> {
         let mut stream = BufReader::new(TcpStream::connect(&self.address).await?);

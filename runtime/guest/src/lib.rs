@@ -1,6 +1,8 @@
 //! The raw ABI of `docs/abi.md`, as safe functions. The crate `momonga` builds on it when the target is wasm32.
 //!
 //! It is a crate of its own since imports cannot be called without `unsafe`, which all the others forbid.
+//!
+//! Internal: this crate's API may change in any release. Use the `momonga` crate.
 
 #[link(wasm_import_module = "momonga")]
 unsafe extern "C" {

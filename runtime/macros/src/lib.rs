@@ -46,6 +46,7 @@ mod tests {
             ("pub async fn f(co: Coroutine<Self>) -> Later<u8> {}", "replies when it ends"),
             ("pub fn f<T>(&mut self, t: T) {}", "cannot be generic"),
             ("pub fn f(&mut self, t: impl Into<u8>) {}", "cannot be generic"),
+            ("pub fn _resume(&mut self) {}", "reserved"),
             ("pub fn f(self) {}", "`&mut self` to write"),
             ("pub fn f(&mut self, name: &str) {}", "owned type"),
             ("pub fn f(&self) -> Option<&str> {}", "owned type"),

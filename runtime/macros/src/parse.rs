@@ -115,6 +115,9 @@ fn read_options(options: TokenStream, actor: &mut Actor) -> Result<()> {
 
 fn method(function: &ImplItemFn, internal: bool) -> Result<Method> {
     let signature = &function.sig;
+    if signature.ident.to_string().starts_with('_') {
+        return refuse(&signature.ident, "names that start with `_` are reserved; choose another");
+    }
     let is_async = signature.asyncness.is_some();
     if is_async != takes_coroutine(signature) {
         return refuse(

@@ -59,6 +59,7 @@ impl Kinds {
     /// Adds a kind of actor, and the older versions that it upgrades, in place of any with the same name.
     ///
     /// A kind that starts with `_` is this program's own: it is not listed, and is only for services that start with `_`.
+    /// The platform keeps `_swarm`, and all that start with `_momonga`.
     ///
     /// # Panics
     /// If the kind is `_directory`, or has an `async` method, which needs WebAssembly.

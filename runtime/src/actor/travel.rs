@@ -20,6 +20,7 @@ pub enum Destination {
 /// Which of the two services an actor finds itself in after a fork.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[non_exhaustive]
 pub enum Forked {
     /// The one that was there before.
     Original,

@@ -14,10 +14,13 @@ use super::{
 ///
 /// An effect is done at least once. It is tried again, with growing pauses, after an error, a panic,
 /// a minute without a result, or a change of leader.
-#[async_trait]
 pub trait Worker<F: Effect>: Send + Sync + 'static {
-    /// Makes one attempt.
-    async fn perform(&self, effect: F, attempt: Attempt) -> Result<F::Output, EffectError>;
+    /// Makes one attempt. Implement it as an `async fn`.
+    fn perform(
+        &self,
+        effect: F,
+        attempt: Attempt,
+    ) -> impl Future<Output = Result<F::Output, EffectError>> + Send;
 }
 
 /// Which try at which effect this is.

@@ -152,10 +152,11 @@ impl Endpoint {
             let detail = problem["detail"]
                 .as_str()
                 .ok_or(format!("what is there is no Momonga peer: it says {status}"))?;
-            return Err(if status == StatusCode::UNAUTHORIZED {
-                Error::new(ErrorCode::Unauthorized, detail).into()
-            } else {
-                detail.into()
+            return Err(match status {
+                StatusCode::UNAUTHORIZED => Error::new(ErrorCode::Unauthorized, detail).into(),
+                // Another peer may be of this client's version.
+                StatusCode::CONFLICT => Error::new(ErrorCode::Unreachable, detail).into(),
+                _ => detail.into(),
             });
         }
         let (mut frames, mut stream) = (Frames::default(), TokioIo::new(hyper::upgrade::on(response).await?));

@@ -240,8 +240,8 @@ async fn manage(port: &Port, kinds: &Kinds, request: Management) -> Reply {
         Management::Drain { peer, is_draining } => to_json(&moving::drain(port, peer, is_draining).await?),
         Management::Backup(step) => backups::take(port, kinds, step).await?,
         Management::PlanRecovery(name) => to_json(&recovery::plan(port, &name).await?),
-        Management::Recover { name, confirmation } => {
-            to_json(&recovery::recover(port, kinds, &name, &confirmation).await?)
+        Management::Recover { name, confirmation, allow_empty } => {
+            to_json(&recovery::recover(port, kinds, &name, &confirmation, allow_empty).await?)
         }
         Management::Overview { traced } => codec::encode(&overview::gather(port, traced).await).into(),
         Management::Remove(name) => to_json(&lifecycle::remove(port, &name).await?),

@@ -199,3 +199,11 @@ impl Message {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn messages_keep_their_layout() {
+        momonga_base::layout::check::<super::Message>("link");
+    }
+}

@@ -156,4 +156,9 @@ mod tests {
         let after = |incarnation, clock| Run { incarnation, ..Run::default() }.next_incarnation(clock);
         assert_eq!([after(5, 9), after(9, 5), after(u64::MAX, 5)], [9, 10, u64::MAX]);
     }
+
+    #[test]
+    fn files_keep_their_layout() {
+        momonga_base::layout::check::<(Run, Memory, super::super::fences::Eras)>("folder");
+    }
 }

@@ -75,7 +75,7 @@ pub(super) struct Shard {
     copies: fork::Copies,
     /// Of the latest entry, and the fuel that it has burnt.
     position: u64,
-    burnt: u64,
+    pub(super) burnt: u64,
     transfer: snapshot::Transfer,
     warmth: Warmth,
 }

@@ -1,5 +1,7 @@
 //! Single shards, fed by hand: for what would take too long in the simulator.
 
+mod replay;
+
 use std::{
     sync::atomic::{AtomicUsize, Ordering::Relaxed},
     time::Duration,

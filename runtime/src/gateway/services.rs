@@ -104,12 +104,14 @@ pub(super) async fn plan_recovery(session: Admitted, name: InPath<String>) -> An
 #[derive(Deserialize)]
 struct Confirmed {
     confirmation: String,
+    #[serde(default)]
+    allow_empty: bool,
 }
 
 pub(super) async fn recover(session: Admitted, name: InPath<String>, body: Body) -> Answer {
     let example = r#"{"confirmation": "…"}, with that of the plan which GET returns"#;
-    let Confirmed { confirmation } = parse(&session, body, "a recovery", example).await?;
-    session.manage(Management::Recover { name: name?.0, confirmation }).await
+    let Confirmed { confirmation, allow_empty } = parse(&session, body, "a recovery", example).await?;
+    session.manage(Management::Recover { name: name?.0, confirmation, allow_empty }).await
 }
 
 async fn deployed(session: &Session, request: Management) -> Answer {

@@ -35,10 +35,20 @@ pub(super) async fn upgrade(
     Extension(seat): Extension<Seat>,
     request: HttpRequest,
 ) -> Answer {
-    if request.headers().get(UPGRADE).is_none_or(|name| name != protocol::UPGRADE) {
-        return Err(
-            Error::bad_request("this route is for the Rust client; for HTTP, see /v1/openapi.json").into()
-        );
+    match request.headers().get(UPGRADE).and_then(|name| name.to_str().ok()) {
+        Some(protocol::UPGRADE) => {}
+        Some(other) if other.starts_with("momonga/") => {
+            let detail = format!(
+                "the client speaks {:?}, and the peer {:?}; build both with the same version",
+                crate::actor::support::brief(other),
+                protocol::UPGRADE
+            );
+            return Err(Error::new(ErrorCode::Conflict, detail).into());
+        }
+        _ => {
+            let detail = "this route is for the Rust client; for HTTP, see /v1/openapi.json";
+            return Err(Error::bad_request(detail).into());
+        }
     }
     tokio::spawn(async move {
         let _seat = seat;

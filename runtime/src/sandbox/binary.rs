@@ -1,6 +1,6 @@
 //! Makes sure that an image can hold all of an instance, and opens the module up for taking one.
 
-use wasmparser::{BinaryReaderError, ExternalKind, Operator, Parser, Payload};
+use wasmparser::{BinaryReaderError, ExternalKind, Operator, Parser, Payload, Validator, WasmFeatures};
 
 const EXPORT_SECTION: u8 = 7;
 pub(super) const START: &str = "\0start";
@@ -18,6 +18,12 @@ pub(super) enum Flaw {
     Malformed(#[from] BinaryReaderError),
     #[error("it {0}, which a snapshot could not hold")]
     Uncapturable(&'static str),
+}
+
+/// wasmi would take more if another crate of the program turned on its features, and then members could differ.
+pub(super) fn validate(bytes: &[u8]) -> Result<(), BinaryReaderError> {
+    let refused = WasmFeatures::SIMD | WasmFeatures::RELAXED_SIMD | WasmFeatures::MEMORY64;
+    Validator::new_with_features(WasmFeatures::default() - refused).validate_all(bytes).map(drop)
 }
 
 /// `bytes` is a valid module that imports only functions.
@@ -103,4 +109,14 @@ fn push_number(bytes: &mut Vec<u8>, mut number: usize) {
         number >>= 7;
     }
     bytes.push(number as u8);
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn what_depends_on_the_features_of_wasmi_is_refused() {
+        let is_valid = |text| super::validate(&wat::parse_str(text).unwrap()).is_ok();
+        let modules = ["(module (memory 1))", "(module (memory i64 1))", "(module (func (param v128)))"];
+        assert_eq!(modules.map(is_valid), [true, false, false]);
+    }
 }

@@ -70,8 +70,7 @@ impl Template {
             return Err("it is not WebAssembly in the binary format, which starts with `\\0asm`".to_owned());
         }
         let engine = engine();
-        let malformed =
-            |cause| format!("it is cut short, malformed, or needs a feature that is off ({})", brief(cause));
+        binary::validate(bytes).map_err(malformed)?;
         wasmi::Module::validate(&engine, bytes).map_err(malformed)?;
         let opened = binary::open(bytes).map_err(brief)?;
         let module = wasmi::Module::new(&engine, &opened.bytes);
@@ -142,6 +141,10 @@ fn check_imports(module: &wasmi::Module) -> Result<(), String> {
         let name = brief(format_args!("{:?} from {:?}", import.name(), import.module()));
         Err(format!("it imports {name}, and an actor gets only the functions of {NAMESPACE:?}"))
     })
+}
+
+fn malformed(cause: impl std::fmt::Display) -> String {
+    format!("it is cut short, malformed, or needs a feature that is off ({})", brief(cause))
 }
 
 fn lacks(export: &str) -> String {

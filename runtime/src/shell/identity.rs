@@ -76,3 +76,11 @@ impl Identity {
         Ok(Certificates { authority: authority.self_signed(&authority_key)?.into(), own: own.into(), key })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn it_keeps_its_layout() {
+        momonga_base::layout::check::<super::Identity>("identity");
+    }
+}

@@ -21,7 +21,6 @@ impl Effect for Double {
 #[derive(Clone, Default)]
 struct Flaky(Arc<Mutex<BTreeMap<u32, Vec<String>>>>);
 
-#[momonga::async_trait]
 impl Worker<Double> for Flaky {
     async fn perform(&self, Double(number): Double, attempt: Attempt) -> Result<u32, EffectError> {
         let tries = {

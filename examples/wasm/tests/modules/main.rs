@@ -34,7 +34,6 @@ fn seconds(seconds: u64) -> Duration {
 
 struct Doubler;
 
-#[momonga::async_trait]
 impl Worker<Double> for Doubler {
     async fn perform(&self, Double(number): Double, _: Attempt) -> Result<u32, EffectError> {
         Ok(number * 2)

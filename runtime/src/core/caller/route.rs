@@ -41,7 +41,7 @@ pub(super) struct Route {
     configuration: Arc<Configuration>,
     leader: Option<Leader>,
     /// The member that answered last, for stale reads while there is no leader.
-    witness: Option<PeerId>,
+    informant: Option<PeerId>,
     decided: u64,
     calls: Window<Flight>,
     /// The calls to send as soon as there is somebody to send them to.
@@ -76,7 +76,7 @@ impl Route {
             era: Era::default(),
             configuration: Arc::default(),
             leader: None,
-            witness: None,
+            informant: None,
             decided: 0,
             calls: Window::default(),
             unsent: Vec::new(),
@@ -136,7 +136,7 @@ impl Route {
             None => _ = self.lose(from),
         }
         if sighting.configuration.peers().any(|member| member == from) {
-            self.witness = Some(from);
+            self.informant = Some(from);
         }
     }
 
@@ -152,7 +152,7 @@ impl Route {
 
     /// Stops sending to a peer. Returns whether it was the leader.
     pub fn lose(&mut self, peer: PeerId) -> bool {
-        self.witness.take_if(|witness| *witness == peer);
+        self.informant.take_if(|informant| *informant == peer);
         let was_leader = self.leader.take_if(|leader| leader.peer == peer).is_some();
         if was_leader {
             self.search = None;
@@ -262,7 +262,7 @@ impl Route {
         if self.leader.is_none() || shared.now - self.last_progress > STALL + patience {
             self.search(shared, patience);
         }
-        let Some(to) = self.leader.map(|leader| leader.peer).or(self.witness) else { return };
+        let Some(to) = self.leader.map(|leader| leader.peer).or(self.informant) else { return };
         let mut requests = Vec::with_capacity(self.unsent.len());
         self.unsent.retain(|&number| {
             let Some(flight) = self.calls.get_mut(number) else { return false };
@@ -283,7 +283,7 @@ impl Route {
     fn heed_fence(&mut self, shared: &Shared) {
         let era = shared.fences.of(self.service.virtual_peer(self.shard));
         if era > self.era {
-            (self.configuration, self.leader, self.witness, self.decided, self.search) = Default::default();
+            (self.configuration, self.leader, self.informant, self.decided, self.search) = Default::default();
             self.calls.iter_mut().for_each(|(_, flight)| flight.since = flight.since.and(Some(0)));
             self.era = era;
         }

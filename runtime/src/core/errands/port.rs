@@ -327,16 +327,18 @@ pub(super) async fn all<F: Future>(futures: impl IntoIterator<Item = F>) -> Vec<
     futures.into_iter().filter_map(|(_, output)| output).collect()
 }
 
+impl Awaited {
+    /// What has been delivered so far.
+    pub fn take(&self) -> Option<Delivery> {
+        self.port.0.borrow_mut().slots.get_mut(&self.ticket)?.delivery.take()
+    }
+}
+
 impl Future for Awaited {
     type Output = Delivery;
 
     fn poll(self: Pin<&mut Self>, _: &mut Context) -> Poll<Delivery> {
-        let mut exchange = self.port.0.borrow_mut();
-        exchange
-            .slots
-            .get_mut(&self.ticket)
-            .and_then(|slot| slot.delivery.take())
-            .map_or(Poll::Pending, Poll::Ready)
+        self.take().map_or(Poll::Pending, Poll::Ready)
     }
 }
 

@@ -46,7 +46,8 @@ pub(super) async fn plan(port: &Port, name: &str) -> Result<RecoveryPlan, Error>
         missing: missing.iter().map(PeerId::to_string).collect(),
     };
     let lost = losses.iter().map(describe).collect();
-    Ok(RecoveryPlan { service: name.to_owned(), lost, confirmation: confirmation(&service, &losses) })
+    let confirmation = confirmation(&service, &losses);
+    Ok(RecoveryPlan { service: name.to_owned(), lost, confirmation, allow_empty: false })
 }
 
 pub(super) async fn recover(
@@ -54,6 +55,7 @@ pub(super) async fn recover(
     kinds: &Kinds,
     name: &str,
     confirmed: &str,
+    allow_empty: bool,
 ) -> Result<ServiceStatus, Error> {
     let service = reports::find_service(port, name).await?;
     let (losses, now) = assess(port, &service).await?;
@@ -64,6 +66,12 @@ pub(super) async fn recover(
     }
     let mut hosts = Vec::new();
     if losses.iter().any(|loss| loss.survivor.is_none()) {
+        if !allow_empty {
+            let detail = format!(
+                "no copy of some of {name:?} is left; bring back a peer with one, or give up that data with `allow_empty`"
+            );
+            return Err(Error::new(ErrorCode::Conflict, detail));
+        }
         kinds.of(&service)?;
         hosts = fresh_hosts(port, &service).await?;
     }
@@ -167,7 +175,7 @@ fn judge(shard: u16, era: Era, copies: Vec<Remnant>) -> Option<Loss> {
 
 /// Each holder's latest answer, by shard.
 async fn gather(port: &Port, service: &Service) -> BTreeMap<u16, BTreeMap<PeerId, Remnant>> {
-    let mut answers = port.expect(None);
+    let answers = port.expect(None);
     let question = Message::AskRemnants { ticket: answers.ticket, service: service.id };
     let (mut found, mut members) = (BTreeMap::<u16, BTreeMap<_, _>>::new(), BTreeMap::new());
     for round in 0..ROUNDS {
@@ -179,8 +187,7 @@ async fn gather(port: &Port, service: &Service) -> BTreeMap<u16, BTreeMap<PeerId
         }
         members.values().cloned().for_each(|to| port.ask(Ask::Send { to, message: question.clone() }));
         port.sleep(ROUND).await;
-        port.deliver(answers.ticket, Delivery::Remnants(Vec::new()));
-        let Delivery::Remnants(remnants) = (&mut answers).await else { continue };
+        let Some(Delivery::Remnants(remnants)) = answers.take() else { continue };
         for remnant in remnants {
             members
                 .extend(remnant.configuration.members.iter().map(|it| (it.contact.id, it.contact.clone())));

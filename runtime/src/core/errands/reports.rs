@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use momonga_base::{Zone, codec};
+use momonga_base::codec;
 use momonga_overlay::Range;
 
 use super::port::Port;
@@ -90,7 +90,7 @@ pub(super) async fn services(port: &Port, after: Option<String>) -> Result<Page<
 
 /// The cursor is the place in the overlay to go on from.
 pub(super) async fn peers(port: &Port, after: Option<String>) -> Result<Page<PeerInfo>, Error> {
-    let last = keys::inner_zones(&Zone::default()).last;
+    let last = keys::everybody().last;
     let is_sound = |place: &Vec<u8>| (1..=limits::MAX_NAME_BYTES).contains(&place.len()) && *place < last;
     let mut first: Bytes = match after.map(|cursor| hex::decode(cursor.trim()).ok().filter(is_sound)) {
         None => Bytes::new(),

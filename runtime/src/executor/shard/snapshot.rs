@@ -175,3 +175,11 @@ impl Shard {
         items
     }
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn items_keep_their_layout() {
+        momonga_base::layout::check::<super::Item>("state");
+    }
+}

@@ -12,7 +12,8 @@ impl World {
     }
 
     fn carry_out_plan(&mut self, through: usize, plan: RecoveryPlan) -> Result<ServiceStatus, Error> {
-        let request = Management::Recover { name: plan.service, confirmation: plan.confirmation };
+        let request =
+            Management::Recover { name: plan.service, confirmation: plan.confirmation, allow_empty: true };
         value(self.ask(through, Order::Manage(request)))
     }
 
@@ -240,21 +241,134 @@ fn a_recovered_directory_learns_of_running_services_and_reuses_no_number() {
 }
 
 #[test]
+fn a_substitute_that_never_got_its_seat_can_be_the_survivor() {
+    let mut world = serving(7);
+    world.fill(300);
+    let members = world.members(SERVICE);
+    world.wipe(members[1]);
+    let holder = |world: &World| world.holders(SERVICE).into_iter().find(|it| !members.contains(it));
+    world.run_until(|world| {
+        holder(world)
+            .is_some_and(|it| world.copy(it).log().decided() == world.copy(members[0]).log().decided())
+    });
+    let substitute = holder(&world).unwrap();
+    members.iter().for_each(|member| world.wipe(*member));
+    world.run_for(seconds(10));
+    assert!(!world.copy(substitute).is_member());
+    world.recover(substitute, directory::NAME);
+    world.recover(substitute, SERVICE);
+    assert_eq!(world.length(substitute, 1), Ok(300));
+    the_end(world);
+}
+
+#[test]
+fn a_sandboxed_service_that_begins_empty_takes_its_module_again() {
+    let mut world = network(7);
+    let module = wat::parse_str(include_str!("../../../tests/actors/guest.wat")).unwrap();
+    let deployment =
+        crate::ModuleDeployment { replicas: Some(1), ..crate::ModuleDeployment::new("s", module) };
+    let deploy = || Order::Manage(Management::DeployModule(deployment.clone()));
+    let bump = || JsonCall::new("s", "k", "bump", "");
+    world.ask(0, deploy()).unwrap();
+    assert_eq!(world.call(0, bump()), Ok(1));
+    let gone = world.members("s");
+    world.kill(&gone);
+    let through = world.running()[0];
+    world.run_for(seconds(3));
+    world.recover(through, "s");
+    assert_eq!(world.call(through, bump()).unwrap_err().code(), ErrorCode::NotReady);
+    world.ask(through, deploy()).unwrap();
+    assert_eq!([world.call(through, bump()), world.call(through, bump())], [Ok(1), Ok(2)]);
+    the_end(world);
+}
+
+/// Random members miss writes, die, and come back at any time, while the service is recovered again and again.
+fn recover_at_random(seed: u64) {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let mut world = seeded_network(seed, 7).with_service([1, 2, 3, 3, 5][rng.usize(..5)]);
+    let (mut expected, mut ids) = (vec![1], 2..);
+    let mut extend = |world: &mut World, expected: &mut Vec<u64>, count| {
+        for id in ids.by_ref().take(count) {
+            expected.push(id);
+            let through = world.pick().unwrap();
+            let length = world.call(through, JsonCall { timeout: seconds(30), ..append(0, id) });
+            assert_eq!(length, Ok(expected.len()), "seed {seed}");
+        }
+    };
+    for _ in 0..3 {
+        extend(&mut world, &mut expected, rng.usize(1..60));
+        world.heal();
+        let (mut members, known_to_all) = (world.members(SERVICE), expected.len());
+        rng.shuffle(&mut members);
+        // With neither a member nor the directory, nothing would be left of the service, not even its name.
+        let holds_directory = world.members(directory::NAME).iter().all(|it| members.contains(it));
+        let (survivors, doomed) = members.split_at(rng.usize(holds_directory.into()..=members.len() / 2));
+        let absent = &survivors[..rng.usize(..=survivors.len().min((members.len() - 1) / 2))];
+        world.kill(absent);
+        extend(&mut world, &mut expected, rng.usize(..10));
+        let doomed = Vec::from_iter(
+            world
+                .holders(SERVICE)
+                .into_iter()
+                .filter(|it| !survivors.contains(it))
+                .chain(doomed.iter().copied()),
+        );
+        doomed.iter().for_each(|index| world.crash(*index, rng.bool()));
+        absent.iter().for_each(|index| world.start(*index, None));
+        world.run_for(seconds(8));
+        let through = world.pick().unwrap();
+        world.recover(through, directory::NAME);
+        world.recover(through, SERVICE);
+
+        let kept = world.list(through);
+        let least = if survivors.is_empty() { 0 } else { known_to_all };
+        assert!(expected.starts_with(&kept) && kept.len() >= least, "seed {seed}: {kept:?} of {expected:?}");
+        expected = kept;
+        for index in doomed {
+            extend(&mut world, &mut expected, rng.usize(..3));
+            if rng.u8(..3) == 0 {
+                let running = world.running();
+                world.kill(&running);
+                running.into_iter().for_each(|index| world.start(index, None));
+            }
+            world.start(index, None);
+            world.run_for(std::time::Duration::from_millis(rng.u64(..3000)));
+        }
+    }
+    world.heal();
+    (0..7).for_each(|through| assert_eq!(world.list(through), expected, "seed {seed}"));
+    the_end(world);
+}
+
+#[test]
+fn recovery_after_recovery_keeps_what_the_survivors_had_and_all_that_follows() {
+    let seeds = std::env::var("MOMONGA_RECOVERY_SEEDS").map_or(10, |count| count.parse().unwrap());
+    (0..seeds).for_each(recover_at_random);
+}
+
+#[test]
 fn letters_after_a_recovery_are_not_taken_for_repeats_of_lost_ones() {
     let mut world = serving(7);
     world.ask(0, deploy("far", 7, 1)).unwrap();
     world.heal();
     let members = world.members(SERVICE);
     let forward = |id: u64| JsonCall { arguments: format!(r#"{{"id": {id}}}"#).into(), ..call(0, "forward") };
-    world.kill(&members[2..]);
-    (0..5).for_each(|id| _ = world.call(members[0], forward(id)).unwrap());
-    world.run_for(seconds(1));
-    world.kill(&members[..2]);
-    world.start(members[2], None);
-    world.run_for(seconds(3));
-    world.recover(members[2], SERVICE);
-    world.call(members[2], forward(9)).unwrap();
-    world.run_for(seconds(5));
-    assert_eq!(world.call(members[2], JsonCall::new("far", "0", "length", "")), Ok(6));
+    let mut survivor = members[2];
+    for round in 1..=3 {
+        world.kill(&[survivor]);
+        let through = world.running()[0];
+        (0..5).for_each(|id| _ = world.call(through, forward(id)).unwrap());
+        world.run_for(seconds(1));
+        let gone = world.holders(SERVICE);
+        world.kill(&gone);
+        world.start(survivor, None);
+        world.run_for(seconds(3));
+        world.recover(survivor, SERVICE);
+        gone.into_iter().for_each(|index| world.start(index, None));
+        world.call(survivor, forward(9)).unwrap();
+        world.heal_only(&[SERVICE, "far", directory::NAME]);
+        assert_eq!(world.call(survivor, JsonCall::new("far", "0", "length", "")), Ok(6 * round));
+        survivor = world.members(SERVICE)[2];
+    }
     the_end(world);
 }
