@@ -53,8 +53,8 @@ pub(super) struct Launch {
 /// Where links put what they receive. Votes and heartbeats have a queue to themselves.
 #[derive(Clone)]
 pub(super) struct Inboxes {
-    control: mpsc::Sender<Vec<Event>>,
-    other: mpsc::Sender<Vec<Event>>,
+    pub control: mpsc::Sender<Vec<Event>>,
+    pub other: mpsc::Sender<Vec<Event>>,
 }
 
 impl Inboxes {

@@ -102,8 +102,10 @@ impl Reception {
         if let Hello::Warning(later) = &hello {
             self.inboxes.post(Lane::Control, vec![Event::Outlived(later.clone())]).await;
         }
-        let Hello::Link(from, lane) = hello else {
-            return framing::write_all(&mut stream, &frame::encode(&self.me)).await;
+        let (from, lane) = match hello {
+            // A link to whoever had this address before must not end the sender's link to this peer.
+            Hello::Link { from, to, lane } if to == self.me.id => (from, lane),
+            _ => return framing::write_all(&mut stream, &frame::encode(&self.me)).await,
         };
         // Paxos loses data if messages are reordered. The old connection is ended before the new one
         // is answered, and so before it carries anything; both run on this one thread.
@@ -129,6 +131,44 @@ impl Reception {
                 next = frames.buffered()?;
             }
             self.inboxes.post(lane, events).await;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::{io::AsyncReadExt, sync::mpsc};
+
+    use super::*;
+    use crate::{core::Message, shell::identity::Identity};
+
+    #[tokio::test]
+    async fn a_link_is_ended_by_its_successor_and_not_by_one_to_an_earlier_peer_at_this_address() {
+        let socket = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = socket.local_addr().unwrap().to_string();
+        let [(sender, from), (receiver, me)] = [(); 2].map(|()| {
+            let credentials = Credentials::new(&Identity::new([7; 32]).unwrap()).unwrap();
+            let (id, address, zone) = (credentials.id, address.as_str().into(), Default::default());
+            (credentials, Contact { id, incarnation: 1, address, zone })
+        });
+        let (control, mut inbox) = mpsc::channel(1);
+        let inboxes = Inboxes { other: control.clone(), control };
+        let listener = Listener::new(socket, me.clone(), receiver, inboxes);
+        tokio::spawn(async move { listener.run().await });
+
+        let link = async |to| {
+            let hello = Hello::Link { from: from.clone(), to, lane: Lane::Log };
+            sender.connect(&address, &hello).await.unwrap().1
+        };
+        let mut first = link(me.id).await;
+        for (to, survives) in [(PeerId(1), true), (me.id, false)] {
+            let _second = link(to).await;
+            _ = framing::write_all(&mut first, &frame::encode(&Message::Recheck)).await;
+            let has_arrived = tokio::select! {
+                _ = inbox.recv() => true,
+                _ = first.read_u8() => false,
+            };
+            assert_eq!(has_arrived, survives);
         }
     }
 }

@@ -168,7 +168,7 @@ impl Link {
 
     /// Returns well only if the link has closed.
     async fn connect_and_send(&self, to: &Contact) -> io::Result<()> {
-        let hello = Hello::Link(self.dialler.me.clone(), self.lane);
+        let hello = Hello::Link { from: self.dialler.me.clone(), to: to.id, lane: self.lane };
         let (found, stream) =
             self.dialler.credentials.connect(&to.address, &hello).await.map_err(io::Error::other)?;
         if found.id != to.id {

@@ -27,7 +27,11 @@ pub(super) const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 pub(super) enum Hello {
     /// "Who are you?", and nothing more.
     Greeting,
-    Link(Contact, Lane),
+    Link {
+        from: Contact,
+        to: PeerId,
+        lane: Lane,
+    },
     /// "I know your peer by this later contact."
     Warning(Contact),
 }
@@ -135,8 +139,8 @@ impl Credentials {
                 write_all(&mut stream, &frame::encode(&())).await?;
             }
             let hello = hello?;
-            if let Hello::Link(contact, _) = &hello {
-                verify(stream.get_ref().1, contact)?;
+            if let Hello::Link { from, .. } = &hello {
+                verify(stream.get_ref().1, from)?;
             }
             Ok((hello, stream))
         };
@@ -166,6 +170,11 @@ mod tests {
     use tokio::net::TcpListener;
 
     use super::*;
+
+    #[test]
+    fn a_hello_keeps_its_layout() {
+        momonga_base::layout::check::<Hello>("hello");
+    }
 
     #[tokio::test]
     async fn both_sides_of_a_link_learn_that_their_versions_differ() {
