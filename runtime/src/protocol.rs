@@ -93,7 +93,7 @@ impl Request {
         matches!(self, Self::Hold(_) | Self::Topic(TopicRequest { step: Step::Next(_), .. }))
     }
 
-    /// The service that it calls, or creates.
+    /// The service that it calls, creates or backs up.
     pub fn service(&self) -> Option<&str> {
         match self {
             Self::Call(call, _) => Some(&call.service),
@@ -103,6 +103,8 @@ impl Request {
             Self::Manage(Management::Deploy(deployment)) => Some(&deployment.name),
             Self::Manage(Management::DeployModule(deployment)) => Some(&deployment.name),
             Self::Manage(Management::Fork { copy, .. }) => Some(copy),
+            // Its backup could not be restored if its name is reserved.
+            Self::Manage(Management::Backup(backup::Step::Freeze(name))) => Some(name),
             Self::Manage(Management::Backup(backup::Step::Prepare { deployment, .. })) => {
                 Some(&deployment.name)
             }

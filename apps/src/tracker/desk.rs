@@ -252,7 +252,7 @@ impl Desk {
                     self.shared.send_replace(Some(Arc::new(Shared { key, room: census.room() })));
                 }
                 Err(error) => {
-                    tracing::warn!(cause = ?error.to_string(), "the tracker cannot reach its service");
+                    tracing::warn!(cause = error.to_string(), "the tracker cannot reach its service");
                     self.is_in_use.notify_one();
                 }
             }

@@ -33,6 +33,16 @@ fn large_values_move_to_peers_that_replace_every_first_one() {
 }
 
 #[test]
+fn status_names_a_silent_member() {
+    let mut network = Network::counting(3, NEVER);
+    network.peers[2].kill();
+    let warning = format!("silent or catching up: {}", network.peers[2].id);
+    wait_for("a warning", || {
+        network.peers[0].command(&["status", "visits"]).ok().filter(|it| it.contains(&warning))
+    });
+}
+
+#[test]
 fn all_peers_killed_at_once_come_back_on_new_ports() {
     let mut network = Network::counting(5, "10s");
     (1..=50).for_each(|total| assert_eq!(network.peers[total % 5].call(ADD, ONE), total));

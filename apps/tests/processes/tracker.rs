@@ -110,6 +110,12 @@ fn all_trackers_serve_the_same_swarms_over_both_protocols() {
     let peer = &network.peers[0];
     assert_eq!(peer.request("POST /v1/call/_tracker/census/census", "").problem(), "400 bad_request no");
     assert!(peer.command(&["call", "_tracker/census", "census"]).unwrap_err().contains("reserved"));
+    let file = network.folder.path().join("backup");
+    assert!(
+        peer.command(&["backup", "_tracker", "--file", file.to_str().unwrap()])
+            .unwrap_err()
+            .contains("reserved")
+    );
     assert!(peer.command(&["fork", "_tracker", "_copy"]).unwrap_err().contains("reserved"));
     assert!(peer.command(&["deploy", "mine", "--actor", "_swarm"]).unwrap_err().contains("no actor kind"));
     peer.command(&["remove", "_tracker"]).unwrap();

@@ -89,11 +89,15 @@ impl Endpoint {
     pub fn unreachable(&self, cause: impl fmt::Display) -> Error {
         let url = self.uri.to_string();
         let url = url.strip_suffix(protocol::UPGRADE_PATH).unwrap_or(&url);
-        let cause = cause.to_string();
+        let mut cause = cause.to_string();
         let advice = if cause.contains("certificate") {
+            // What follows is a dump of the certificate's fields.
+            cause.truncate(cause.find(" {").unwrap_or(cause.len()));
             "use the name that its certificate has, and trust that with --tls-ca"
+        } else if cause.contains("invalid HTTP version") || cause.contains("corrupt message") {
+            "check that this is the port of its --http, and that the URL has https:// only if it serves that"
         } else {
-            "run one with `momonga start`, or check the URL"
+            "give the URL of one that runs, or run one with `momonga start`"
         };
         Error::new(ErrorCode::Unreachable, format!("no peer answers at {url} ({cause}); {advice}"))
     }

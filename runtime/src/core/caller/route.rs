@@ -356,11 +356,13 @@ fn timed_out(service: &Service, has_leader: bool) -> Error {
     if has_leader {
         Error::new(
             ErrorCode::Deadline,
-            format!("the leader of {name:?} did not answer in time; try again, or allow a longer timeout"),
+            format!(
+                "the leader of {name:?} did not answer in time; allow a longer timeout, and repeat a write only under its idempotency key"
+            ),
         )
     } else {
         let detail = format!(
-            "{name:?} has no leader with a majority of its members; see `momonga status`, and bring its peers back"
+            "{name:?} has no leader with a majority of its members; bring its peers back, or if they are gone for good, see `momonga recover`"
         );
         Error::new(ErrorCode::NoMajority, detail)
     }

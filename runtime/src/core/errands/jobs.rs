@@ -155,7 +155,11 @@ async fn travel(port: &Port, kinds: &Kinds, asker: &Asker, effect: &Message) -> 
                     ErrorCode::NoMajority | ErrorCode::Deadline | ErrorCode::Overloaded | ErrorCode::Expired
                 ) =>
             {
-                tracing::warn!(service = ?asker.own.name(), cause = ?error.to_string(), "a move or fork will be tried again");
+                tracing::warn!(
+                    service = asker.own.name(),
+                    cause = error.to_string(),
+                    "a move or fork will be tried again"
+                );
                 port.sleep(pause).await;
                 pause = (pause * 2).min(EFFECT_LONGEST_PAUSE);
             }

@@ -273,7 +273,7 @@ impl VirtualPeerCopy {
     fn review(&mut self, shared: &mut Shared, commons: &mut Commons) -> Option<Time> {
         self.calm = None;
         if self.replica.has_forked() {
-            tracing::error!(service = ?self.service.name(), virtual_peer = %self.replica.id(), "this copy is from before its virtual peer had other members, and is deleted; any write that it took since it was put back is lost");
+            tracing::error!(service = self.service.name(), virtual_peer = %self.replica.id(), "this copy is from before its virtual peer had other members, and is deleted; any write that it took since it was put back is lost");
             self.released = true;
             return None;
         }
@@ -318,7 +318,7 @@ impl VirtualPeerCopy {
     }
 
     pub fn delete(mut self, shared: &mut Shared, commons: &mut Commons) {
-        tracing::info!(service = ?self.service.name(), virtual_peer = %self.replica.id(), "deleted a copy that is not needed");
+        tracing::info!(service = self.service.name(), virtual_peer = %self.replica.id(), "deleted a copy that is not needed");
 
         self.enrol(shared, Arc::default());
         self.count(&mut commons.balance, (false, false));

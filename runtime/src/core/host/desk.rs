@@ -39,6 +39,8 @@ const LONGEST_HOLD: Duration = Duration::from_secs(3);
 pub(super) struct Health<'a> {
     pub wanted: usize,
     pub is_degraded: bool,
+    /// The members that are silent or not in step.
+    pub failing: Vec<PeerId>,
     pub warning: Option<&'a String>,
 }
 
@@ -317,6 +319,10 @@ impl Desk {
 
         let Summary { version, installed, placement, unready, .. } = feed.summary();
 
+        let failing = (!health.failing.is_empty()).then(|| {
+            let ids: Vec<_> = health.failing.iter().map(PeerId::to_string).collect();
+            format!("silent or catching up: {}", ids.join(" "))
+        });
         ShardReport {
             service: self.service.clone(),
             placement: placement.as_ref().map(|it| (it.clone(), is_in_place(shared, &configuration, it))),
@@ -326,7 +332,7 @@ impl Desk {
             state: if health.is_degraded { State::Degraded } else { State::Healthy },
             version: Some(*version),
             module: installed.as_ref().map(|installed| installed.module.hash.clone()),
-            warning: health.warning.cloned().or(unready.as_ref().map(ToString::to_string)),
+            warning: health.warning.cloned().or(unready.as_ref().map(ToString::to_string)).or(failing),
         }
     }
 
@@ -356,7 +362,7 @@ impl Desk {
             shared.metrics.leads_taken += 1;
             shared.fences.raise(replica.id(), replica.era());
 
-            tracing::debug!(service = ?self.service.name(), virtual_peer = %replica.id(), epoch = leader.epoch, "took the lead");
+            tracing::debug!(service = self.service.name(), virtual_peer = %replica.id(), epoch = leader.epoch, "took the lead");
         }
         for peer in mem::take(&mut self.audience) {
             shared.network.send(peer, self.sighting(replica, leading));

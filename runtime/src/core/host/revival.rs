@@ -42,7 +42,7 @@ impl Host {
     pub fn heed_fence(&mut self, shared: &mut Shared, id: VirtualPeerId) {
         let era = shared.fences.of(id);
         if let Some(copy) = self.copies.get(&id).filter(|copy| copy.replica.era() < era) {
-            tracing::warn!(service = ?copy.service.name(), virtual_peer = %id, "this copy is from before a recovery, and is void");
+            tracing::warn!(service = copy.service.name(), virtual_peer = %id, "this copy is from before a recovery, and is void");
             self.delete(shared, id);
         }
         if id == directory::VIRTUAL_PEER && std::mem::replace(&mut self.registered_in, era) != era {

@@ -46,6 +46,6 @@ impl VirtualPeerCopy {
         let inputs = vec![Input::Recovered { empty_in }];
         let first = Batch { stamp: shared.unix_millis, elapsed: 0, inputs, writes: Vec::new() };
         self.replica.go_on_alone(shared.now, era, member, codec::encode(&first).into(), &mut commons.wal);
-        tracing::warn!(service = ?self.service.name(), virtual_peer = %self.replica.id(), "recovered by force from this peer's copy");
+        tracing::warn!(service = self.service.name(), virtual_peer = %self.replica.id(), "recovered by force from this peer's copy");
     }
 }

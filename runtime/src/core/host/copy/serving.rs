@@ -56,10 +56,10 @@ impl VirtualPeerCopy {
                 self.duties.handle_jobs(shared, id, output.jobs);
                 self.witness.handle_traces(shared, &self.replica, output.traces);
                 if let [complaint, more @ ..] = &output.complaints[..] {
-                    tracing::warn!(service = ?self.service.name(), more = more.len(), ?complaint);
+                    tracing::warn!(service = self.service.name(), more = more.len(), ?complaint);
                 }
                 if summary.version != version {
-                    tracing::info!(service = ?self.service.name(), virtual_peer = %id, version = summary.version, "upgraded");
+                    tracing::info!(service = self.service.name(), virtual_peer = %id, version = summary.version, "upgraded");
                     // With that, a restart has no more need of the old version.
                     self.want_snapshot();
                 }
@@ -86,9 +86,9 @@ impl VirtualPeerCopy {
 
     fn halt(&mut self, shared: &mut Shared, commons: &mut Commons, cause: &Halt) {
         tracing::error!(
-            service = ?self.service.name(),
+            service = self.service.name(),
             virtual_peer = %self.replica.id(),
-            cause = ?cause.to_string(),
+            cause = cause.to_string(),
             "this peer has stopped serving a virtual peer; restart it with the program that the other members run"
         );
         self.halted = true;
@@ -102,10 +102,13 @@ impl VirtualPeerCopy {
     /// Answers what can be answered and, as leader, logs what is waiting. Returns when to be called again.
     pub(super) fn serve(&mut self, shared: &mut Shared, commons: &Commons) -> Option<Time> {
         let (may_propose, is_degraded) = (!self.is_swamped(&commons.wal), self.is_degraded(shared));
+        let is_failing = |member: &PeerId| is_degraded && self.working(shared).all(|it| it != *member);
+        let failing = self.members().filter(is_failing).collect();
         let Self { replica, feed, desk, duties, upgrader, witness, .. } = self;
         let health = Health {
             wanted: self.migration.wanted(replica.configuration().members.len()),
             is_degraded,
+            failing,
             warning: witness.divergence(replica).or(upgrader.failure.as_ref()),
         };
         desk.advance(shared, replica, feed, &health);
