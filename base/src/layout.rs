@@ -32,6 +32,10 @@ pub fn check<T: Deserialize<'static>>(name: &str) {
         let written = path.parent().map_or(Ok(()), fs::create_dir_all).and_then(|()| fs::write(&path, text));
         panic!("{path:?} was missing; read and commit it ({written:?})");
     };
+    compare(&found, &recorded);
+}
+
+fn compare(found: &BTreeSet<String>, recorded: &str) {
     let recorded = BTreeSet::from_iter(recorded.lines().map(str::to_owned));
     let changes: Vec<_> = found.symmetric_difference(&recorded).collect();
     assert!(changes.is_empty(), "anything but a new name needs a new format version: {changes:#?}");
@@ -283,7 +287,7 @@ mod tests {
     #[test]
     #[should_panic(expected = "needs a new format version")]
     fn another_layout_than_the_one_on_record_fails() {
-        check::<(u64, u16)>("contact");
+        compare(&describe::<(u64, u16)>(), "= (u16, u64)\n");
     }
 
     #[test]

@@ -64,7 +64,6 @@ pub enum Message {
         request: u64,
     },
     Relieve(Relief),
-
     /// From the leader, for as long as it works on that.
     Relieving,
 }

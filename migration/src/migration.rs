@@ -121,7 +121,6 @@ impl Migration {
             }
             Message::Release { request } => self.departure.handle_release(context, request),
             Message::Relieve(relief) => self.repair.handle_relieve(context, from, relief),
-
             Message::Relieving => context.actions.push(Action::Relieving),
         }
     }

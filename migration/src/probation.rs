@@ -61,7 +61,7 @@ impl Probation {
         (record.unseated, record.steady) = (now, None);
     }
 
-    pub(crate) fn allows(&self, now: Time, peer: PeerId, replace_after: Duration) -> bool {
+    pub fn allows(&self, now: Time, peer: PeerId, replace_after: Duration) -> bool {
         let record = self.records.get(&peer).filter(|it| it.outages > 1 && now - it.unseated < LAPSES_AFTER);
         record.is_none_or(|record| {
             let term = replace_after.saturating_mul(1 << (record.outages - 1).min(20)).min(LONGEST_PROBATION);

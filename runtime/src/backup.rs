@@ -221,5 +221,6 @@ mod tests {
     #[test]
     fn records_keep_their_layout() {
         momonga_base::layout::check::<Record>("backup");
+        momonga_base::layout::check::<(Frozen, Prepared)>("backup-steps");
     }
 }

@@ -1,12 +1,13 @@
 //! A call, from what the user gives to what travels between peers.
 
-use std::{collections::BTreeMap, mem, sync::Arc, time::Duration};
+mod canonical;
+
+use std::{mem, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use compact_str::CompactString;
-use momonga_base::{PeerId, Zone, codec};
+use momonga_base::{PeerId, Zone};
 use serde::{Deserialize, Serialize};
-use serde_json::value::RawValue;
 
 pub(crate) use crate::actor::support::Reply;
 use crate::{
@@ -110,9 +111,8 @@ impl ClientCall {
         let idempotency = match &self.idempotency_key {
             None => None,
             Some(key) => {
-                let mut canonical = Vec::new();
-                let is_read = serde_json::from_slice(arguments).and_then(|it| canonise(it, &mut canonical));
-                let arguments = is_read.map_or(arguments, |()| &canonical[..]);
+                let canonical = canonical::form(arguments);
+                let arguments = canonical.as_deref().unwrap_or(arguments);
                 Some(Idempotency {
                     key: digest(&[self.key.as_bytes(), key.as_bytes()]),
                     fingerprint: digest(&[message.method.as_bytes(), arguments]) as u64,
@@ -310,27 +310,4 @@ pub(crate) fn into_parcels<T>(items: Vec<T>, weight: impl Fn(&T) -> usize) -> im
             some => Some(items.drain(..some).collect()),
         }
     })
-}
-
-/// The same bytes whatever the white space, the escapes and the order of fields. A number keeps its digits, so none is rounded.
-fn canonise(json: &RawValue, out: &mut Vec<u8>) -> serde_json::Result<()> {
-    let text = json.get();
-    if text.starts_with('{') {
-        out.push(b'{');
-        for (name, value) in serde_json::from_str::<BTreeMap<String, &RawValue>>(text)? {
-            codec::encode_into(&(b'"', name), out);
-            canonise(value, out)?;
-        }
-        out.push(b'}');
-    } else if text.starts_with('[') {
-        out.push(b'[');
-        serde_json::from_str::<Vec<&RawValue>>(text)?.into_iter().try_for_each(|item| canonise(item, out))?;
-        out.push(b']');
-    } else if text.starts_with('"') {
-        codec::encode_into(&(b'"', serde_json::from_str::<String>(text)?), out);
-    } else {
-        out.extend_from_slice(text.as_bytes());
-        out.push(b',');
-    }
-    Ok(())
 }

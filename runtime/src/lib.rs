@@ -84,10 +84,9 @@ cfg_if::cfg_if! {
         mod window;
 
         pub use actor::{Attempt, EffectError, Kinds, Worker};
-
         /// Holds JSON and modules. It is made from a `String` or a `Vec<u8>`, and reads as a `[u8]`.
         pub use bytes::Bytes;
-pub use call::JsonCall;
+        pub use call::JsonCall;
         pub use client::{Client, ClientOptions, Membership, RestoreOptions, Subscription};
         pub use error::PeerError;
         pub use peer::{Peer, PeerOptions};

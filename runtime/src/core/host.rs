@@ -89,8 +89,7 @@ impl Host {
             let found = snapshots.remove(&replica.id()).unwrap_or_default();
             host.insert(VirtualPeerCopy::recover(shared, replica, found)?);
         }
-        // The directory comes last, so that it is not told of void copies.
-        let ids: Vec<_> = host.copies.keys().copied().filter(|id| *id != directory::VIRTUAL_PEER).collect();
+        let ids: Vec<_> = host.copies.keys().copied().collect();
         ids.into_iter().chain([directory::VIRTUAL_PEER]).for_each(|id| host.heed_fence(shared, id));
         Ok(host)
     }
@@ -176,7 +175,6 @@ impl Host {
             Some((copy, commons))
                 if matches!(message, migration::Message::Entries { .. }) && copy.is_swamped(&commons.wal) => {
             }
-
             Some((copy, _))
                 if matches!(&message, migration::Message::Relieve(relief)
                     if !copy.permits(from, relief)) => {}

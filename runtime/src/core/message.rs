@@ -204,6 +204,8 @@ impl Message {
 mod tests {
     #[test]
     fn messages_keep_their_layout() {
-        momonga_base::layout::check::<super::Message>("link");
+        momonga_base::layout::check::<(super::Message, crate::service::ShardReport, crate::view::View)>(
+            "link",
+        );
     }
 }

@@ -316,13 +316,13 @@ impl Desk {
 
     fn report(&self, shared: &Shared, replica: &Replica, feed: &Feed, health: &Health) -> ShardReport {
         let configuration = replica.configuration();
-
         let Summary { version, installed, placement, unready, .. } = feed.summary();
-
         let failing = (!health.failing.is_empty()).then(|| {
             let ids: Vec<_> = health.failing.iter().map(PeerId::to_string).collect();
             format!("silent or catching up: {}", ids.join(" "))
         });
+        let unready = unready.as_ref().map(ToString::to_string);
+        let warnings = Vec::from_iter([health.warning.cloned(), unready, failing].into_iter().flatten());
         ShardReport {
             service: self.service.clone(),
             placement: placement.as_ref().map(|it| (it.clone(), is_in_place(shared, &configuration, it))),
@@ -332,7 +332,7 @@ impl Desk {
             state: if health.is_degraded { State::Degraded } else { State::Healthy },
             version: Some(*version),
             module: installed.as_ref().map(|installed| installed.module.hash.clone()),
-            warning: health.warning.cloned().or(unready.as_ref().map(ToString::to_string)).or(failing),
+            warning: (!warnings.is_empty()).then(|| warnings.join("; ")),
         }
     }
 

@@ -55,8 +55,11 @@ impl Host {
         if self.registered_in == Era::default() {
             return;
         }
-        let copies =
-            self.copies.values().filter(|copy| copy.replica.is_member() && !copy.feed.summary().closed);
+        // A copy behind a fence may be waiting for its turn to be deleted.
+        let copies = self.copies.values().filter(|copy| {
+            let is_void = copy.replica.era() < shared.fences.of(copy.replica.id());
+            copy.replica.is_member() && !copy.feed.summary().closed && !is_void
+        });
         let mut services: BTreeMap<_, _> = copies.map(|copy| (copy.service.id, &copy.service)).collect();
         services.retain(|id, _| *id != directory::ID && only.is_none_or(|only| only == *id));
         shared.chores.extend(services.values().map(|service| Chore::Register(codec::encode(service))));

@@ -25,7 +25,9 @@ impl World {
 fn with_probationer() -> (World, usize) {
     let mut world = serving(5);
     for _ in 0..6 {
+        let began = world.now;
         while !world.members(directory::NAME).contains(&0) {
+            assert!(world.now - began < seconds(100));
             world.run_for(seconds(1));
         }
         world.crash(0, false);

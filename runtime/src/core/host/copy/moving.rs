@@ -15,7 +15,7 @@ use crate::{
 const SCOUT_FIRST_WAIT: Duration = Duration::from_millis(100);
 /// A peer that is wanted may be gone for good.
 const SCOUT_LONGEST_WAIT: Duration = Duration::from_secs(10);
-/// While one answers. If it is on probation, it must be seen without a break.
+/// A peer that is on probation must be seen without a break.
 const SCOUT_WATCH_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(in crate::core::host) fn is_in_place(
@@ -107,7 +107,10 @@ impl VirtualPeerCopy {
         if successors.is_empty() {
             return;
         }
+        let is_barred =
+            |peer: &Contact| !commons.probation.allows(shared.now, peer.id, shared.settings.replace_after);
         if let Some((.., pace)) = &mut self.scouting
+            && successors.iter().all(is_barred)
             && pace.due() > shared.now + SCOUT_WATCH_INTERVAL
         {
             *pace = Backoff::new(shared.now + SCOUT_WATCH_INTERVAL, SCOUT_WATCH_INTERVAL, SCOUT_LONGEST_WAIT);
