@@ -103,7 +103,7 @@ pub(super) async fn resolve(port: &Port, service: &Service, to: &Destination) ->
                 survey::sample(port, &zone).await?.iter().filter(|peer| peer.vitals.is_some()).count();
             if count < members {
                 return Err(refuse(format!(
-                    "{name:?} needs {members} peers, and {count} in the zone {text:?} answer and are not being drained"
+                    "{name:?} needs {members} peers, and {count} answer in the zone {text:?}, not counting any that are being drained"
                 )));
             }
             Ok(Placement { zone, ..Placement::default() })
@@ -120,7 +120,7 @@ pub(super) async fn resolve(port: &Port, service: &Service, to: &Destination) ->
                 let found = find(port, text.trim()).await;
                 let text = crate::actor::support::brief(text);
                 peers.push(found.ok_or_else(|| {
-                    refuse(format!("the peer {text:?} does not answer, or is being drained"))
+                    refuse(format!("no peer with the id {text:?} answers, or it is being drained"))
                 })?);
             }
             peers.sort_by_key(|peer| peer.id);
