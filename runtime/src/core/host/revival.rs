@@ -41,7 +41,7 @@ impl Host {
     /// After a fence may have risen.
     pub fn heed_fence(&mut self, shared: &mut Shared, id: VirtualPeerId) {
         let era = shared.fences.of(id);
-        if let Some(copy) = self.copies.get(&id).filter(|copy| copy.replica.era() < era) {
+        if let Some(copy) = self.copies.get(&id).filter(|copy| copy.is_void(shared)) {
             tracing::warn!(service = copy.service.name(), virtual_peer = %id, "this copy is from before a recovery, and is void");
             self.delete(shared, id);
         }
@@ -56,10 +56,10 @@ impl Host {
             return;
         }
         // A copy behind a fence may be waiting for its turn to be deleted.
-        let copies = self.copies.values().filter(|copy| {
-            let is_void = copy.replica.era() < shared.fences.of(copy.replica.id());
-            copy.replica.is_member() && !copy.feed.summary().closed && !is_void
-        });
+        let copies = self
+            .copies
+            .values()
+            .filter(|copy| copy.replica.is_member() && !copy.feed.summary().closed && !copy.is_void(shared));
         let mut services: BTreeMap<_, _> = copies.map(|copy| (copy.service.id, &copy.service)).collect();
         services.retain(|id, _| *id != directory::ID && only.is_none_or(|only| only == *id));
         shared.chores.extend(services.values().map(|service| Chore::Register(codec::encode(service))));

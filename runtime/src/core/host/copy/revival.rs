@@ -14,6 +14,11 @@ use crate::{
 };
 
 impl VirtualPeerCopy {
+    /// Whether it is from before a recovery.
+    pub fn is_void(&self, shared: &Shared) -> bool {
+        self.replica.era() < shared.fences.of(self.replica.id())
+    }
+
     pub fn remnant(&self, shared: &Shared) -> Remnant {
         let (replica, log) = (&self.replica, self.replica.log());
         let stamp = match log.entries(log.end().saturating_sub(1), log.end()).next() {
