@@ -14,7 +14,6 @@ use momonga_migration::{
     self as migration, Action, Context, Migration, Pacer, Probation, Relief, snapshot::Found,
 };
 
-pub(super) use moving::is_in_place;
 use routine::Calm;
 
 use super::{

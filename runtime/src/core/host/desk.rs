@@ -10,20 +10,18 @@ use std::{
 use momonga_base::{PeerId, Time, VirtualPeerId, Zone, codec};
 use momonga_consensus::{Barrier, BarrierState, Entry, Leader, Replica};
 
-use super::{copy::is_in_place, feed::Feed, reads::Reads, throttle::Throttle};
+use super::{feed::Feed, reads::Reads, throttle::Throttle};
 use crate::{
-    State,
     actor::Kind,
-    call::{Answer, CallerId, Located, Operation, PARCEL_BYTES, Requests, Verdict, into_parcels},
+    call::{Answer, Attempt, CallerId, Located, Operation, PARCEL_BYTES, Requests, Verdict, into_parcels},
     change::Capture,
     core::{
         Message, Shared,
         message::{Answers, Sighting},
     },
     entry::Batch,
-    executor::Summary,
     mail::Input,
-    service::{Service, ShardReport},
+    service::Service,
     view::EventKind,
 };
 
@@ -34,15 +32,6 @@ const MAX_IN_FLIGHT_BYTES: u64 = 8 << 20;
 const MAX_AUDIENCE: usize = 256;
 /// For a fork's sake. It is shorter than a call's usual timeout.
 const LONGEST_HOLD: Duration = Duration::from_secs(3);
-
-/// What a report says beyond what the replica knows.
-pub(super) struct Health<'a> {
-    pub wanted: usize,
-    pub is_degraded: bool,
-    /// The members that are silent or not in step.
-    pub failing: Vec<PeerId>,
-    pub warning: Option<&'a String>,
-}
 
 pub(super) struct Desk {
     service: Arc<Service>,
@@ -192,13 +181,19 @@ impl Desk {
         send_answers(shared, replica.id(), replica.log().decided(), answers);
     }
 
-    pub fn advance(&mut self, shared: &mut Shared, replica: &mut Replica, feed: &Feed, health: &Health) {
+    /// Returns the requests for a report that have passed their barrier.
+    pub fn advance(
+        &mut self,
+        shared: &mut Shared,
+        replica: &mut Replica,
+        feed: &Feed,
+    ) -> Vec<(CallerId, Attempt)> {
         self.throttle.advance(
             shared.now,
             feed.applied(),
             self.is_braked || feed.applied() < replica.log().decided(),
         );
-        self.clear_barriers(shared, replica, feed, health);
+        let mut reports = self.clear_barriers(shared, replica, feed);
 
         // Calls wait out a hand-over or an election here, rather than go round the callers again.
         if !replica.is_bidding() {
@@ -211,10 +206,11 @@ impl Desk {
             && let Some(barrier) = replica.raise_barrier()
         {
             self.barriers.push_back((barrier, mem::take(&mut self.reads)));
-            self.clear_barriers(shared, replica, feed, health);
+            reports.extend(self.clear_barriers(shared, replica, feed));
         }
         let refusals = self.cleared.advance(shared, replica, feed);
         send_answers(shared, replica.id(), replica.log().decided(), refusals);
+        reports
     }
 
     /// The copy will take no more calls.
@@ -284,7 +280,13 @@ impl Desk {
         replica.propose(Entry::Data(bytes::Bytes::copy_from_slice(&bytes)));
     }
 
-    fn clear_barriers(&mut self, shared: &mut Shared, replica: &Replica, feed: &Feed, health: &Health) {
+    fn clear_barriers(
+        &mut self,
+        shared: &Shared,
+        replica: &Replica,
+        feed: &Feed,
+    ) -> Vec<(CallerId, Attempt)> {
+        let mut reports = Vec::new();
         let is_over = |(barrier, _): &mut (Barrier, _)| match replica.check_barrier(barrier) {
             BarrierState::Pending => false,
             BarrierState::Passed => feed.has_reached(barrier.position),
@@ -295,45 +297,18 @@ impl Desk {
                 self.reads.append(&mut reads);
                 continue;
             }
-            let mut reports = Vec::new();
             for Requests { caller, requests, .. } in reads {
                 for request in requests {
                     self.waiting_bytes -= request.operation.weight();
                     if let Operation::Report = request.operation {
-                        let verdict = Verdict::Done(Ok(codec::encode(
-                            &self.report(shared, replica, feed, health),
-                        )
-                        .into()));
-                        reports.push((caller, Answer { attempt: request.attempt, verdict }));
+                        reports.push((caller, request.attempt));
                     } else {
                         self.cleared.push(shared.now, caller, request);
                     }
                 }
             }
-            send_answers(shared, replica.id(), replica.log().decided(), reports);
         }
-    }
-
-    fn report(&self, shared: &Shared, replica: &Replica, feed: &Feed, health: &Health) -> ShardReport {
-        let configuration = replica.configuration();
-        let Summary { version, installed, placement, unready, .. } = feed.summary();
-        let failing = (!health.failing.is_empty()).then(|| {
-            let ids: Vec<_> = health.failing.iter().map(PeerId::to_string).collect();
-            format!("silent or catching up: {}", ids.join(" "))
-        });
-        let unready = unready.as_ref().map(ToString::to_string);
-        let warnings = Vec::from_iter([health.warning.cloned(), unready, failing].into_iter().flatten());
-        ShardReport {
-            service: self.service.clone(),
-            placement: placement.as_ref().map(|it| (it.clone(), is_in_place(shared, &configuration, it))),
-            configuration,
-            leader: replica.leader().map(|it| it.peer),
-            wanted: health.wanted,
-            state: if health.is_degraded { State::Degraded } else { State::Healthy },
-            version: Some(*version),
-            module: installed.as_ref().map(|installed| installed.module.hash.clone()),
-            warning: (!warnings.is_empty()).then(|| warnings.join("; ")),
-        }
+        reports
     }
 
     fn turn_away(&mut self, shared: &mut Shared, replica: &Replica) {

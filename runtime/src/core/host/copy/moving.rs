@@ -18,11 +18,7 @@ const SCOUT_LONGEST_WAIT: Duration = Duration::from_secs(10);
 /// A peer that is on probation must be seen without a break.
 const SCOUT_WATCH_INTERVAL: Duration = Duration::from_secs(1);
 
-pub(in crate::core::host) fn is_in_place(
-    shared: &Shared,
-    configuration: &Configuration,
-    placement: &Placement,
-) -> bool {
+pub(super) fn is_in_place(shared: &Shared, configuration: &Configuration, placement: &Placement) -> bool {
     missing(configuration, placement).next().is_none()
         && configuration
             .members

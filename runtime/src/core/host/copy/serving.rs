@@ -1,20 +1,19 @@
 //! The side of a copy that faces its actors: calls in, results out.
 
-use momonga_base::{PeerId, Time};
+use momonga_base::{PeerId, Time, codec};
 use momonga_migration::Migration;
 
-use super::{Commons, VirtualPeerCopy};
+use super::{Commons, VirtualPeerCopy, moving::is_in_place};
 use crate::{
-    call::Requests,
+    State,
+    call::{Answer, Requests, Verdict},
     core::{
         Command, Fatal, Message, Shared,
-        host::{
-            desk::{self, Health},
-            schedule::News,
-        },
+        host::{desk, schedule::News},
     },
-    executor::{Finished, Halt, Outcome},
+    executor::{Finished, Halt, Outcome, Summary},
     mail::Input,
+    service::ShardReport,
 };
 
 impl VirtualPeerCopy {
@@ -99,19 +98,39 @@ impl VirtualPeerCopy {
         self.enrolled.peers().for_each(|peer| shared.network.send(peer, Message::Recheck));
     }
 
+    fn report(&self, shared: &Shared) -> ShardReport {
+        let (configuration, is_degraded) = (self.replica.configuration(), self.is_degraded(shared));
+        let Summary { version, installed, placement, unready, .. } = self.feed.summary();
+        let is_failing = |member: &PeerId| is_degraded && self.working(shared).all(|it| it != *member);
+        let failing: Vec<_> = self.members().filter(is_failing).map(|it| it.to_string()).collect();
+        let warnings = [
+            self.witness.divergence(&self.replica).or(self.upgrader.failure.as_ref()).cloned(),
+            unready.as_ref().map(ToString::to_string),
+            (!failing.is_empty()).then(|| format!("silent or catching up: {}", failing.join(" "))),
+        ];
+        let warnings = Vec::from_iter(warnings.into_iter().flatten());
+        ShardReport {
+            service: self.service.clone(),
+            placement: placement.as_ref().map(|it| (it.clone(), is_in_place(shared, &configuration, it))),
+            wanted: self.migration.wanted(configuration.members.len()),
+            configuration,
+            leader: self.replica.leader().map(|it| it.peer),
+            state: if is_degraded { State::Degraded } else { State::Healthy },
+            version: Some(*version),
+            module: installed.as_ref().map(|installed| installed.module.hash.clone()),
+            warning: (!warnings.is_empty()).then(|| warnings.join("; ")),
+        }
+    }
+
     /// Answers what can be answered and, as leader, logs what is waiting. Returns when to be called again.
     pub(super) fn serve(&mut self, shared: &mut Shared, commons: &Commons) -> Option<Time> {
-        let (may_propose, is_degraded) = (!self.is_swamped(&commons.wal), self.is_degraded(shared));
-        let is_failing = |member: &PeerId| is_degraded && self.working(shared).all(|it| it != *member);
-        let failing = self.members().filter(is_failing).collect();
+        let may_propose = !self.is_swamped(&commons.wal);
+        for (caller, attempt) in self.desk.advance(shared, &mut self.replica, &self.feed) {
+            let verdict = Verdict::Done(Ok(codec::encode(&self.report(shared)).into()));
+            let (id, decided) = (self.replica.id(), self.replica.log().decided());
+            desk::send_answers(shared, id, decided, [(caller, Answer { attempt, verdict })]);
+        }
         let Self { replica, feed, desk, duties, upgrader, witness, .. } = self;
-        let health = Health {
-            wanted: self.migration.wanted(replica.configuration().members.len()),
-            is_degraded,
-            failing,
-            warning: witness.divergence(replica).or(upgrader.failure.as_ref()),
-        };
-        desk.advance(shared, replica, feed, &health);
         duties.advance(shared, replica, feed);
         let (upgrade, upgrade_wake) = upgrader.advance(shared, replica, feed, &self.kind);
         if let Some(version) = upgrade {
