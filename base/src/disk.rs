@@ -1,4 +1,4 @@
-//! Disk work as data. The core asks for an [`Operation`]; a shell performs it on a [`Disk`].
+//! Disk work as data. The core asks for an [`DiskOperation`]; a shell performs it on a [`Disk`].
 
 mod memory;
 
@@ -15,7 +15,7 @@ pub trait Disk {
     fn list(&mut self) -> io::Result<Vec<String>>;
     fn size(&mut self, file: &str) -> io::Result<u64>;
     /// A number that the file got when it was made. It survives a renaming, and a copy gets another.
-    fn birthmark(&mut self, file: &str) -> io::Result<u64>;
+    fn file_id(&mut self, file: &str) -> io::Result<u64>;
     /// Whether, since `file` was made, any other has been put back from a copy that kept its date.
     fn has_restored_files(&mut self, _since: &str) -> io::Result<bool> {
         Ok(false)
@@ -48,7 +48,7 @@ pub const SECTOR_BYTES: usize = 512;
 pub const DRAFT_SUFFIX: &str = ".draft";
 
 #[derive(Clone, Debug)]
-pub enum Operation {
+pub enum DiskOperation {
     /// Durably writes to `file`, which `create` first makes.
     Commit { file: String, create: bool, offset: u64, bytes: Bytes },
     /// Appends to the draft of `file`. `first` starts the draft; `last` durably makes it `file`.
@@ -58,17 +58,17 @@ pub enum Operation {
     /// Durably removes `file`.
     Remove { file: String },
     /// Yields the encoded [`Disk::free_bytes`].
-    Gauge,
+    ReadFreeBytes,
 }
 
-impl Operation {
+impl DiskOperation {
     pub fn file(&self) -> &str {
         match self {
             Self::Commit { file, .. }
             | Self::Draft { file, .. }
             | Self::ReadFrame { file, .. }
             | Self::Remove { file } => file,
-            Self::Gauge => ".",
+            Self::ReadFreeBytes => ".",
         }
     }
 
@@ -108,7 +108,7 @@ impl Operation {
                     Err(_) => header.into(),
                 });
             }
-            Self::Gauge => return Ok(codec::encode(&disk.free_bytes()).into()),
+            Self::ReadFreeBytes => return Ok(codec::encode(&disk.free_bytes()).into()),
             Self::Remove { file } => {
                 disk.remove(file)?;
                 disk.sync_folder()?;

@@ -37,13 +37,13 @@ impl FromStr for PeerId {
 }
 
 /// A table that is looked into for every message. Its keys must be ids or other numbers that no stranger chooses.
-pub type QuickMap<K, V> = HashMap<K, V, BuildHasherDefault<Mixer>>;
+pub type QuickMap<K, V> = HashMap<K, V, BuildHasherDefault<FibonacciHasher>>;
 
 /// Fibonacci hashing. Without a random seed, the order of a table is the same in every run.
 #[derive(Default)]
-pub struct Mixer(u64);
+pub struct FibonacciHasher(u64);
 
-impl Hasher for Mixer {
+impl Hasher for FibonacciHasher {
     fn finish(&self) -> u64 {
         self.0.rotate_left(26)
     }
@@ -95,4 +95,13 @@ impl fmt::Debug for VirtualPeerId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(self, f)
     }
+}
+
+/// Names one snapshot of a virtual peer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct SnapshotId {
+    /// It holds the effect of every entry below this.
+    pub position: u64,
+    /// Tells apart snapshots of one position, whose bytes may differ.
+    pub serial: u64,
 }

@@ -8,10 +8,12 @@ pub mod frame;
 mod ids;
 pub mod layout;
 mod planted;
+mod replica_count;
 mod time;
 mod zone;
 
-pub use ids::{Contact, PeerId, QuickMap, VirtualPeerId};
+pub use ids::{Contact, PeerId, QuickMap, SnapshotId, VirtualPeerId};
 pub use planted::{plant, planted};
+pub use replica_count::ReplicaCount;
 pub use time::{Backoff, Time};
 pub use zone::{Crowding, Zone};

@@ -8,13 +8,15 @@ pub const MAX_MEMBERS: usize = 9;
 /// Votes belong to a token, not to a peer. A peer that lost or deleted its copy has lost the token
 /// too, so it cannot vote again in an epoch whose promises it has forgotten.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Token(pub u64);
+pub struct ReplicaId(pub u64);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Member {
     /// The address is the one known when the member was chosen: a hint.
     pub contact: Contact,
-    pub token: Token,
+    /// The directory stores a member by the names of its fields.
+    #[serde(rename = "token")]
+    pub replica_id: ReplicaId,
 }
 
 /// The members of one epoch, longest-serving first. Epoch 0 has none: it is where every copy starts.
@@ -34,12 +36,12 @@ impl Configuration {
     }
 
     /// The place of this copy among the members.
-    pub fn seat(&self, peer: PeerId, token: Token) -> Option<usize> {
-        self.members.iter().position(|member| member.contact.id == peer && member.token == token)
+    pub fn member_index(&self, peer: PeerId, replica_id: ReplicaId) -> Option<usize> {
+        self.members.iter().position(|member| member.contact.id == peer && member.replica_id == replica_id)
     }
 
     /// Whether a copy with these tokens is among the members.
-    pub fn seats(&self, peer: PeerId, tokens: impl IntoIterator<Item = Token>) -> bool {
-        tokens.into_iter().any(|token| self.seat(peer, token).is_some())
+    pub fn includes(&self, peer: PeerId, replica_ids: impl IntoIterator<Item = ReplicaId>) -> bool {
+        replica_ids.into_iter().any(|replica_id| self.member_index(peer, replica_id).is_some())
     }
 }

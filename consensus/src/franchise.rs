@@ -7,11 +7,11 @@
 use momonga_base::PeerId;
 use serde::{Deserialize, Serialize};
 
-use crate::{Configuration, Token};
+use crate::{Configuration, ReplicaId};
 
 /// Why a copy may have forgotten something. The greater is the worse.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Doubt {
+pub enum Quarantine {
     /// Its files are copies. They may be old ones, or may only have been moved.
     Copied,
     /// Some of its writes are known to be gone.
@@ -30,33 +30,42 @@ pub struct Era {
 pub(crate) struct Franchise {
     pub era: Era,
     /// The copy's first token, which names its files.
-    pub origin: Token,
-    pub token: Token,
+    pub origin: ReplicaId,
+    pub replica_id: ReplicaId,
     /// Drawn after the doubt arose, so no vote under it can have been forgotten.
-    pub successor: Option<Token>,
-    pub doubt: Option<Doubt>,
+    pub successor: Option<ReplicaId>,
+    pub quarantine: Option<Quarantine>,
     /// It was deciding entries alone when the doubt arose.
     pub ran_alone: bool,
 }
 
 impl Franchise {
-    pub fn new(token: Token) -> Self {
-        Self { era: Era::default(), origin: token, token, successor: None, doubt: None, ran_alone: false }
+    pub fn new(replica_id: ReplicaId) -> Self {
+        Self {
+            era: Era::default(),
+            origin: replica_id,
+            replica_id,
+            successor: None,
+            quarantine: None,
+            ran_alone: false,
+        }
     }
 
-    pub fn tokens(&self) -> impl Iterator<Item = Token> + use<> {
-        [self.token].into_iter().chain(self.successor)
+    pub fn replica_ids(&self) -> impl Iterator<Item = ReplicaId> + use<> {
+        [self.replica_id].into_iter().chain(self.successor)
     }
 
     /// The token to take a new seat under.
-    pub fn offer(&self) -> Token {
-        self.doubt.and(self.successor).unwrap_or(self.token)
+    pub fn offer(&self) -> ReplicaId {
+        self.quarantine.and(self.successor).unwrap_or(self.replica_id)
     }
 
     /// Starts afresh if the epoch seats the successor.
     pub fn enter(&mut self, peer: PeerId, configuration: &Configuration) {
-        if let Some(token) = self.successor.take_if(|token| configuration.seat(peer, *token).is_some()) {
-            (self.token, self.doubt) = (token, None);
+        if let Some(replica_id) =
+            self.successor.take_if(|replica_id| configuration.member_index(peer, *replica_id).is_some())
+        {
+            (self.replica_id, self.quarantine) = (replica_id, None);
         }
     }
 }

@@ -76,7 +76,7 @@ impl Lead {
     }
 
     /// Probes this follower at once.
-    pub fn doubt(&mut self, seat: usize) {
+    pub fn probe_soon(&mut self, seat: usize) {
         let follower = &mut self.followers[seat];
         follower.confirmed = None;
         follower.pace = Some(Backoff::new(Time::ZERO, PROBE_FIRST_WAIT, PROBE_LONGEST_WAIT));

@@ -23,10 +23,10 @@ mod roll_call;
 mod term;
 pub mod wal;
 
-pub use configuration::{Configuration, MAX_MEMBERS, Member, Token};
-pub use franchise::{Doubt, Era};
+pub use configuration::{Configuration, MAX_MEMBERS, Member, ReplicaId};
+pub use franchise::{Era, Quarantine};
 pub use log::{Entry, Log};
 pub use message::Envelope;
 pub use replica::Replica;
 pub use roll_call::Extent;
-pub use term::{Barrier, BarrierState, Leader};
+pub use term::{Leader, ReadIndex, ReadIndexState};

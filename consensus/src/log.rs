@@ -92,7 +92,7 @@ impl Change {
 /// A change that leaves a gap or touches decided entries.
 #[derive(Debug, thiserror::Error)]
 #[error("a change at position {0} does not fit the log")]
-pub struct Misfit(u64);
+pub struct InvalidChange(u64);
 
 /// Positions run on across epochs. `start <= decided <= end` always holds.
 #[derive(Debug, Default)]
@@ -165,7 +165,7 @@ impl Log {
         })
     }
 
-    pub(crate) fn apply(&mut self, change: &Change) -> Result<(), Misfit> {
+    pub(crate) fn apply(&mut self, change: &Change) -> Result<(), InvalidChange> {
         match change {
             Change::Promise(ballot) => self.standing.promise = *ballot,
             Change::AcceptedRound(ballot) => self.standing.accepted_round = *ballot,
@@ -192,9 +192,9 @@ impl Log {
                     Standing { configuration, decided: *from, learned: *from, ..Standing::default() };
             }
             Change::Restate { standing, from, entries } => {
-                let end = from.checked_add(entries.len() as u64).ok_or(Misfit(*from))?;
+                let end = from.checked_add(entries.len() as u64).ok_or(InvalidChange(*from))?;
                 if !(*from..=end).contains(&standing.decided) {
-                    return Err(Misfit(standing.decided));
+                    return Err(InvalidChange(standing.decided));
                 }
                 // A fetched snapshot has overtaken these entries. They were never decided here, and may be wrong.
                 let is_overtaken = standing.learned >= *from && *from > self.decided();
@@ -237,8 +237,8 @@ impl Log {
         self.start += count as u64;
     }
 
-    fn require(&self, position: u64, least: u64) -> Result<(), Misfit> {
-        if (least..=self.end()).contains(&position) { Ok(()) } else { Err(Misfit(position)) }
+    fn require(&self, position: u64, least: u64) -> Result<(), InvalidChange> {
+        if (least..=self.end()).contains(&position) { Ok(()) } else { Err(InvalidChange(position)) }
     }
 
     fn replace(&mut self, from: u64, entries: impl IntoIterator<Item = Entry>) {

@@ -3,16 +3,16 @@ use std::sync::Arc;
 use omnipaxos::{ballot_leader_election::Ballot, messages::sequence_paxos::PaxosMsg};
 use serde::{Deserialize, Serialize};
 
-use crate::{Configuration, Doubt, Entry, Token, roll_call::Extent};
+use crate::{Configuration, Entry, Quarantine, ReplicaId, roll_call::Extent};
 
 /// A message between two copies of one virtual peer. Links may lose them but must not reorder them.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Envelope {
     pub(crate) epoch: u64,
-    pub(crate) from: Token,
-    pub(crate) to: Token,
+    pub(crate) from: ReplicaId,
+    pub(crate) to: ReplicaId,
     /// The sender's.
-    pub(crate) doubt: Option<Doubt>,
+    pub(crate) quarantine: Option<Quarantine>,
     pub(crate) body: Body,
 }
 
@@ -73,7 +73,7 @@ impl Envelope {
             epoch: self.epoch,
             from: self.to,
             to: self.from,
-            doubt: None,
+            quarantine: None,
             body: Body::Absent,
         })
     }
@@ -99,14 +99,14 @@ impl Envelope {
             self.body,
             Body::Paxos(AcceptDecide(_) | Accepted(_) | Decide(_)) | Body::Probe { .. } | Body::Echo(_)
         );
-        is_usual && self.doubt.is_none()
+        is_usual && self.quarantine.is_none()
     }
 
     pub(crate) fn is_decision(&self) -> bool {
         matches!(self.body, Body::Paxos(PaxosMsg::Decide(_)))
     }
 
-    pub fn offers_the_lead(&self) -> bool {
+    pub fn is_leadership_transfer(&self) -> bool {
         matches!(self.body, Body::Succeed(_))
     }
 

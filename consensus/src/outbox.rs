@@ -6,12 +6,12 @@ use std::{collections::VecDeque, mem};
 
 use momonga_base::{PeerId, planted};
 
-use crate::{Envelope, wal::Batch};
+use crate::{Envelope, wal::CommitNumber};
 
 /// With so many held, the disk has stopped, and questions that will be asked again are dropped.
 const MANY: usize = 256;
 
-fn is_synced(batch: Batch, durable: Batch) -> bool {
+fn is_synced(batch: CommitNumber, durable: CommitNumber) -> bool {
     batch <= durable || planted("acknowledge-before-sync")
 }
 
@@ -21,7 +21,7 @@ pub(crate) struct Outbox {
     lingering: Vec<(PeerId, Envelope)>,
     /// Sent since the log was last written, so their batch is not yet known.
     fresh: Vec<(PeerId, Envelope)>,
-    held: VecDeque<(Batch, PeerId, Envelope)>,
+    held: VecDeque<(CommitNumber, PeerId, Envelope)>,
 }
 
 impl Outbox {
@@ -42,7 +42,7 @@ impl Outbox {
         self.fresh.append(&mut self.lingering);
     }
 
-    pub fn release_held(&mut self, durable: Batch, mut send: impl FnMut(PeerId, Envelope)) {
+    pub fn release_held(&mut self, durable: CommitNumber, mut send: impl FnMut(PeerId, Envelope)) {
         while let Some((_, to, envelope)) = self.held.pop_front_if(|(batch, ..)| is_synced(*batch, durable)) {
             send(to, envelope);
         }
@@ -52,7 +52,12 @@ impl Outbox {
     }
 
     /// Makes the fresh messages wait for `written`, and lets out those that `durable` covers or that need no sync.
-    pub fn release(&mut self, written: Batch, durable: Batch, out: &mut Vec<(PeerId, Envelope)>) {
+    pub fn release(
+        &mut self,
+        written: CommitNumber,
+        durable: CommitNumber,
+        out: &mut Vec<(PeerId, Envelope)>,
+    ) {
         self.release_held(durable, |to, envelope| out.push((to, envelope)));
         for (to, envelope) in mem::take(&mut self.fresh) {
             if (is_synced(written, durable) || envelope.needs_no_sync())

@@ -7,13 +7,13 @@ use std::collections::{BTreeMap, VecDeque};
 
 use momonga_base::planted;
 
-use crate::wal::Batch;
+use crate::wal::CommitNumber;
 
 #[derive(Default)]
 pub(crate) struct OwnVote {
     /// The first entry that has yet to be written, and the first in each batch that has yet to be synced.
     unwritten: Option<u64>,
-    unsynced: VecDeque<(Batch, u64)>,
+    unsynced: VecDeque<(CommitNumber, u64)>,
     /// By seat: the end of the log that it has voted for.
     waiting: BTreeMap<usize, u64>,
 }
@@ -23,7 +23,7 @@ impl OwnVote {
         self.unwritten.get_or_insert(position);
     }
 
-    pub fn note_written(&mut self, batch: Batch) {
+    pub fn note_written(&mut self, batch: CommitNumber) {
         self.unsynced.extend(self.unwritten.take().map(|position| (batch, position)));
     }
 
@@ -42,7 +42,7 @@ impl OwnVote {
     }
 
     /// The votes to [`OwnVote::admit`] again, if more has been synced.
-    pub fn note_durable(&mut self, durable: Batch) -> BTreeMap<usize, u64> {
+    pub fn note_durable(&mut self, durable: CommitNumber) -> BTreeMap<usize, u64> {
         let synced = self.unsynced.partition_point(|(batch, _)| *batch <= durable);
         self.unsynced.drain(..synced);
         if synced == 0 { BTreeMap::new() } else { std::mem::take(&mut self.waiting) }

@@ -224,12 +224,12 @@ mod tests {
     };
 
     use super::*;
-    use crate::{Configuration, Member, Token};
+    use crate::{Configuration, Member, ReplicaId};
 
     fn one_of_three(seat: usize) -> Paxos {
         let member = |id| Member {
             contact: Contact { id: PeerId(id), incarnation: 1, address: "".into(), zone: Default::default() },
-            token: Token(id),
+            replica_id: ReplicaId(id),
         };
         let journal = Journal::new(Log::default());
         let configuration = Configuration { epoch: 1, members: (0..3).map(member).collect() }.into();

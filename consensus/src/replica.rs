@@ -9,14 +9,14 @@ use bytes::Bytes;
 use momonga_base::{PeerId, Time, VirtualPeerId, planted};
 
 use crate::{
-    Barrier, BarrierState, Configuration, Doubt, Entry, Envelope, Era, Leader, Log, Token,
+    Configuration, Entry, Envelope, Era, Leader, Log, Quarantine, ReadIndex, ReadIndexState, ReplicaId,
     franchise::Franchise,
     journal::Journal,
     log::Change,
     message::Body,
     outbox::Outbox,
     term::{Presence, Term},
-    wal::{Batch, Stored, Wal},
+    wal::{CommitNumber, StoredReplica, Wal},
 };
 
 /// Feed it envelopes and proposals, then call [`Replica::advance`]. Call that again whenever a
@@ -40,7 +40,7 @@ pub struct Replica {
     role: Role,
     outbox: Outbox,
     /// The batch with this replica's latest write.
-    written: Batch,
+    written: CommitNumber,
     peer_ahead: Option<PeerId>,
 }
 
@@ -50,7 +50,7 @@ enum Role {
     Alone {
         /// Whether the epoch itself is durable.
         open: bool,
-        unsynced: VecDeque<(Batch, u64)>,
+        unsynced: VecDeque<(CommitNumber, u64)>,
     },
     Member(Box<Term>),
 }
@@ -61,19 +61,22 @@ impl Replica {
         now: Time,
         id: VirtualPeerId,
         peer: PeerId,
-        (era, token): (Era, Token),
+        (era, replica_id): (Era, ReplicaId),
         label: Bytes,
         wal: &mut Wal,
     ) -> Self {
-        let stored =
-            Stored { franchise: Franchise { era, ..Franchise::new(token) }, label, log: Log::default() };
+        let stored = StoredReplica {
+            franchise: Franchise { era, ..Franchise::new(replica_id) },
+            label,
+            log: Log::default(),
+        };
         let mut replica = Self::recover(now, id, peer, stored);
-        let batch = replica.restate(0, wal);
+        let batch = replica.write_checkpoint_record(0, wal);
         wal.pin(id, batch);
         replica
     }
 
-    pub fn recover(now: Time, id: VirtualPeerId, peer: PeerId, stored: Stored) -> Self {
+    pub fn recover(now: Time, id: VirtualPeerId, peer: PeerId, stored: StoredReplica) -> Self {
         let mut replica = Self {
             id,
             peer,
@@ -86,7 +89,7 @@ impl Replica {
             journal: Journal::new(stored.log),
             role: Role::Outsider,
             outbox: Outbox::default(),
-            written: Batch::default(),
+            written: CommitNumber::default(),
             peer_ahead: None,
         };
         replica.take_role(now, None);
@@ -128,20 +131,20 @@ impl Replica {
     }
 
     /// The leader, if it is this member.
-    pub fn own_lead(&self) -> Option<Leader> {
+    pub fn own_leadership(&self) -> Option<Leader> {
         self.leader().filter(|leader| leader.peer == self.peer)
     }
 
     pub fn is_leading(&self) -> bool {
-        self.own_lead().is_some()
+        self.own_leadership().is_some()
     }
 
     /// Whether this member is likely to lead in a moment.
-    pub fn is_bidding(&self) -> bool {
+    pub fn is_campaigning(&self) -> bool {
         match &self.role {
             Role::Outsider => false,
-            Role::Alone { open, .. } => !open && self.has_state && self.doubt().is_none(),
-            Role::Member(term) => term.is_bidding(),
+            Role::Alone { open, .. } => !open && self.has_state && self.quarantine().is_none(),
+            Role::Member(term) => term.is_campaigning(),
         }
     }
 
@@ -156,7 +159,7 @@ impl Replica {
     pub fn next_wake(&self, now: Time) -> Option<Time> {
         match &self.role {
             Role::Outsider => None,
-            Role::Alone { .. } => (self.doubt() == Some(Doubt::Copied)).then_some(now),
+            Role::Alone { .. } => (self.quarantine() == Some(Quarantine::Copied)).then_some(now),
             Role::Member(term) => term.next_wake(now),
         }
     }
@@ -166,7 +169,7 @@ impl Replica {
     }
 
     /// The batch that makes durable all that [`Replica::advance`] has seen.
-    pub fn written(&self) -> Batch {
+    pub fn written(&self) -> CommitNumber {
         self.written
     }
 
@@ -198,44 +201,44 @@ impl Replica {
     }
 
     /// As leader: asks another member to take the lead, which it may not.
-    pub fn offer_lead(&mut self, peer: PeerId) {
+    pub fn transfer_leadership(&mut self, peer: PeerId) {
         let seat = self.configuration().peers().position(|member| member == peer && peer != self.peer);
         if let (Some(seat), Role::Member(term)) = (seat, &mut self.role) {
-            term.offer_lead(seat);
+            term.transfer_leadership(seat);
         }
     }
 
     /// Starts a linearizable read, if this member leads.
-    pub fn raise_barrier(&mut self) -> Option<Barrier> {
-        let leader = self.own_lead()?;
+    pub fn request_read_index(&mut self) -> Option<ReadIndex> {
+        let leader = self.own_leadership()?;
         let probe = if let Role::Member(term) = &mut self.role { term.request_probe() } else { 0 };
-        Some(Barrier { leader, probe, position: self.log().end() })
+        Some(ReadIndex { leader, probe, position: self.log().end() })
     }
 
     /// A passed barrier also proves that a majority of this epoch holds the state, and that no stop
     /// proposed by an earlier leader can still be decided.
-    pub fn check_barrier(&self, barrier: &Barrier) -> BarrierState {
+    pub fn check_read_index(&self, read_index: &ReadIndex) -> ReadIndexState {
         let confirmed =
-            if let Role::Member(term) = &self.role { term.is_confirmed(barrier.probe) } else { true };
-        if self.leader() != Some(barrier.leader) {
-            BarrierState::Broken
+            if let Role::Member(term) = &self.role { term.is_confirmed(read_index.probe) } else { true };
+        if self.leader() != Some(read_index.leader) {
+            ReadIndexState::Lost
         } else if (confirmed || planted("read-without-a-majority"))
-            && self.log().decided() >= barrier.position
+            && self.log().decided() >= read_index.position
         {
-            BarrierState::Passed
+            ReadIndexState::Confirmed
         } else {
-            BarrierState::Pending
+            ReadIndexState::Pending
         }
     }
 
     pub fn handle(&mut self, now: Time, from: PeerId, envelope: Envelope) {
-        if self.franchise.tokens().all(|token| token != envelope.to) {
+        if self.franchise.replica_ids().all(|replica_id| replica_id != envelope.to) {
             return envelope.bounce().into_iter().for_each(|bounce| self.outbox.push(from, bounce));
         }
         self.latest_epoch_heard = self.latest_epoch_heard.max(envelope.epoch);
         self.update_fitness(now);
         let configuration = self.configuration();
-        let seat = configuration.seat(from, envelope.from).filter(|_| from != self.peer);
+        let seat = configuration.member_index(from, envelope.from).filter(|_| from != self.peer);
         let mut note = |presence| {
             if let (Some(seat), Role::Member(term)) = (seat, &mut self.role) {
                 term.set_presence(seat, presence);
@@ -245,7 +248,7 @@ impl Replica {
             Body::Absent => note(Presence::Lost),
             Body::Superseded(next) if next.epoch > configuration.epoch => {
                 note(Presence::MovedOn);
-                if next.seats(self.peer, self.franchise.tokens()) {
+                if next.includes(self.peer, self.franchise.replica_ids()) {
                     self.peer_ahead = Some(from);
                 }
             }
@@ -266,9 +269,9 @@ impl Replica {
             body => {
                 if let (Some(seat), Role::Member(term)) = (seat, &mut self.role) {
                     let decided = self.journal.log().decided();
-                    term.handle(now, seat, envelope.doubt, body);
+                    term.handle(now, seat, envelope.quarantine, body);
                     if term.is_accepting() {
-                        self.lift_doubt();
+                        self.lift_quarantine();
                     }
                     self.follow_stop(now, decided);
                 }
@@ -314,22 +317,26 @@ impl Replica {
     /// Frees the memory of the entries below `position`, which a snapshot or the state must cover.
     pub fn trim(&mut self, position: u64) {
         // A bid has counted promises from members that it must still be able to bring into step.
-        if !matches!(&self.role, Role::Member(term) if term.is_bidding()) {
+        if !matches!(&self.role, Role::Member(term) if term.is_campaigning()) {
             self.journal.trim(position);
         }
     }
 
     /// Writes out the whole state from `position` on. Once a snapshot at that position is durable,
     /// pin the returned batch: nothing before it is needed.
-    pub fn restate(&mut self, position: u64, wal: &mut Wal) -> Batch {
+    pub fn write_checkpoint_record(&mut self, position: u64, wal: &mut Wal) -> CommitNumber {
         self.write(wal);
-        self.written =
-            wal.restate(self.id, self.franchise, &self.label, self.journal.log().restatement(position));
+        self.written = wal.write_checkpoint_record(
+            self.id,
+            self.franchise,
+            &self.label,
+            self.journal.log().restatement(position),
+        );
         self.written
     }
 
-    /// About how much [`Replica::restate`] would write.
-    pub fn restatement_bytes(&self, position: u64) -> u64 {
+    /// About how much [`Replica::write_checkpoint_record`] would write.
+    pub fn checkpoint_record_bytes(&self, position: u64) -> u64 {
         let log = self.log();
         let members = log.configuration().members.iter().map(|member| 32 + member.contact.address.len());
         (64 + self.label.len() + members.sum::<usize>()) as u64 + log.bytes_between(position, log.end())
@@ -346,8 +353,8 @@ impl Replica {
         self.listening_since.get_or_insert(now);
         let fitness = self.update_fitness(now);
         if matches!(self.role, Role::Alone { .. }) {
-            if fitness.doubt == Some(Doubt::Copied) && fitness.may_reinstate {
-                self.lift_doubt();
+            if fitness.quarantine == Some(Quarantine::Copied) && fitness.may_reinstate {
+                self.lift_quarantine();
             }
             self.write(wal);
             self.decide_alone(now, wal.durable());
@@ -388,8 +395,10 @@ impl Replica {
         }
     }
 
-    fn decide_alone(&mut self, now: Time, durable: Batch) {
-        let (Role::Alone { open, unsynced }, None) = (&mut self.role, self.franchise.doubt) else { return };
+    fn decide_alone(&mut self, now: Time, durable: CommitNumber) {
+        let (Role::Alone { open, unsynced }, None) = (&mut self.role, self.franchise.quarantine) else {
+            return;
+        };
         let (decided, end) = (self.journal.log().decided(), self.journal.log().end());
         if unsynced.back().map_or(!*open || end > decided, |(_, noted)| end > *noted) {
             unsynced.push_back((self.written, end));
@@ -410,13 +419,13 @@ impl Replica {
         self.outbox.hurry();
         self.journal.record(Change::Enter { from, configuration: next.clone() });
         let heir = leader.map(|leader| &last.members[leader.seat as usize]);
-        self.take_role(now, heir.and_then(|heir| next.seat(heir.contact.id, heir.token)));
+        self.take_role(now, heir.and_then(|heir| next.member_index(heir.contact.id, heir.replica_id)));
         if leader.is_some_and(|leader| leader.peer == self.peer) {
             // Those that stay or join hear of it from this leader's bid, unless it has left itself.
             let is_leaving = !self.is_member();
             let joining = next.members.iter().filter(|_| is_leaving);
             for member in last.members.iter().filter(|member| !next.members.contains(member)).chain(joining) {
-                self.announce_epoch(member.contact.id, member.token);
+                self.announce_epoch(member.contact.id, member.replica_id);
             }
         }
         tracing::debug!(virtual_peer = %self.id, epoch = next.epoch, "entered an epoch");
@@ -427,7 +436,7 @@ impl Replica {
         let configuration = self.configuration();
         self.franchise.enter(self.peer, &configuration);
         let fitness = self.update_fitness(now);
-        self.role = match configuration.seat(self.peer, self.franchise.token) {
+        self.role = match configuration.member_index(self.peer, self.franchise.replica_id) {
             None => Role::Outsider,
             Some(_) if configuration.members.len() == 1 => {
                 Role::Alone { open: false, unsynced: VecDeque::new() }
@@ -447,25 +456,31 @@ impl Replica {
     }
 
     /// Tells a copy in an earlier epoch of this one.
-    pub fn announce_epoch(&mut self, peer: PeerId, token: Token) {
+    pub fn announce_epoch(&mut self, peer: PeerId, replica_id: ReplicaId) {
         if peer != self.peer {
             let current = self.configuration();
             let (epoch, body) = (current.epoch, Body::Superseded(current));
             self.outbox.push(
                 peer,
-                Envelope { epoch, from: self.franchise.token, to: token, doubt: self.doubt(), body },
+                Envelope {
+                    epoch,
+                    from: self.franchise.replica_id,
+                    to: replica_id,
+                    quarantine: self.quarantine(),
+                    body,
+                },
             );
         }
     }
 
     fn queue_outgoing(&mut self, configuration: &Configuration) {
         let Role::Member(term) = &mut self.role else { return };
-        let Franchise { token: from, doubt, .. } = self.franchise;
+        let Franchise { replica_id: from, quarantine, .. } = self.franchise;
         for (seat, body) in term.take_outgoing() {
             let to = &configuration.members[seat];
             self.outbox.push(
                 to.contact.id,
-                Envelope { epoch: configuration.epoch, from, to: to.token, doubt, body },
+                Envelope { epoch: configuration.epoch, from, to: to.replica_id, quarantine, body },
             );
         }
     }

@@ -10,7 +10,7 @@ use std::{cmp::Reverse, collections::BTreeMap};
 use omnipaxos::ballot_leader_election::Ballot;
 use serde::{Deserialize, Serialize};
 
-use crate::Doubt;
+use crate::Quarantine;
 
 /// How advanced a log is, in the order that Paxos uses: the round last accepted, then the length.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -18,18 +18,18 @@ pub struct Extent(pub(crate) Ballot, pub u64);
 
 /// The leaderless members that have answered, by seat.
 #[derive(Default)]
-pub(crate) struct RollCall(BTreeMap<usize, (Extent, Option<Doubt>)>);
+pub(crate) struct RollCall(BTreeMap<usize, (Extent, Option<Quarantine>)>);
 
 impl RollCall {
-    pub fn note(&mut self, seat: usize, extent: Extent, doubt: Option<Doubt>) {
-        self.0.insert(seat, (extent, doubt));
+    pub fn note(&mut self, seat: usize, extent: Extent, quarantine: Option<Quarantine>) {
+        self.0.insert(seat, (extent, quarantine));
     }
 
     /// The seat that may bid, if any.
     pub fn chosen(&self, seats: usize) -> Option<usize> {
-        let count = |wanted| self.0.values().filter(|(_, doubt)| *doubt == wanted).count();
+        let count = |wanted| self.0.values().filter(|(_, quarantine)| *quarantine == wanted).count();
         let is_majority = |count| count > seats / 2;
-        if self.0.len() < seats || is_majority(count(None)) || is_majority(count(Some(Doubt::Lossy))) {
+        if self.0.len() < seats || is_majority(count(None)) || is_majority(count(Some(Quarantine::Lossy))) {
             return None;
         }
         self.0.iter().max_by_key(|(seat, (extent, _))| (*extent, Reverse(**seat))).map(|(seat, _)| *seat)
@@ -38,12 +38,12 @@ impl RollCall {
 
 #[cfg(test)]
 mod tests {
-    use super::{Doubt::*, *};
+    use super::{Quarantine::*, *};
 
-    fn chosen(seats: usize, answers: &[(u64, Option<Doubt>)]) -> Option<usize> {
+    fn chosen(seats: usize, answers: &[(u64, Option<Quarantine>)]) -> Option<usize> {
         let mut roll = RollCall::default();
-        for (seat, (end, doubt)) in answers.iter().enumerate() {
-            roll.note(seat, Extent(Ballot::default(), *end), *doubt);
+        for (seat, (end, quarantine)) in answers.iter().enumerate() {
+            roll.note(seat, Extent(Ballot::default(), *end), *quarantine);
         }
         roll.chosen(seats)
     }

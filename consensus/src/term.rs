@@ -7,14 +7,14 @@ use omnipaxos::{ballot_leader_election::Ballot, messages::sequence_paxos::PaxosM
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Configuration, Doubt, Entry,
+    Configuration, Entry, Quarantine,
     election::Election,
     journal::Journal,
     lead::Lead,
     message::{Body, Echo},
     paxos::{self, Paxos, Verdict},
     roll_call::Extent,
-    wal::Batch,
+    wal::CommitNumber,
 };
 
 /// Who leads. Of two, the greater is the more recent.
@@ -28,7 +28,7 @@ pub struct Leader {
 
 /// A leader's question: "was I still the leader just now, and is my log up to that moment decided?"
 #[derive(Clone, Copy, Debug)]
-pub struct Barrier {
+pub struct ReadIndex {
     pub(crate) leader: Leader,
     pub(crate) probe: u64,
     /// Everything acknowledged before the barrier was raised lies below this position.
@@ -36,11 +36,11 @@ pub struct Barrier {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum BarrierState {
+pub enum ReadIndexState {
     Pending,
-    Passed,
+    Confirmed,
     /// The lead or the epoch ended first.
-    Broken,
+    Lost,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -56,7 +56,7 @@ pub(crate) enum Presence {
 /// What may keep a member from playing its full part.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Fitness {
-    pub doubt: Option<Doubt>,
+    pub quarantine: Option<Quarantine>,
     /// Without the state that the log builds, it can vote, but could not serve as leader.
     pub has_state: bool,
     /// It has listened long enough for word of a later epoch, and there was none.
@@ -118,7 +118,7 @@ impl Term {
         works.then_some(Leader { epoch: self.configuration.epoch, round: ballot.n, seat: seat as u8, peer })
     }
 
-    pub fn is_bidding(&self) -> bool {
+    pub fn is_campaigning(&self) -> bool {
         self.lead.is_some() && !self.paxos.is_accepting()
     }
 
@@ -171,7 +171,7 @@ impl Term {
     pub fn open(&mut self, now: Time, heir: Option<usize>) {
         match heir {
             Some(seat) if seat == self.seat => {
-                if self.fitness.doubt.is_none() {
+                if self.fitness.quarantine.is_none() {
                     self.bid(now, Ballot::default());
                 }
             }
@@ -188,7 +188,7 @@ impl Term {
     }
 
     /// As leader: asks a follower to bid. Nothing changes here unless it does.
-    pub fn offer_lead(&mut self, seat: usize) {
+    pub fn transfer_leadership(&mut self, seat: usize) {
         self.send(seat, Body::Succeed(self.paxos.promise()));
     }
 
@@ -199,7 +199,7 @@ impl Term {
     }
 
     /// All that was appended is in this batch, or an earlier one.
-    pub fn note_written(&mut self, batch: Batch) {
+    pub fn note_written(&mut self, batch: CommitNumber) {
         self.lead.iter_mut().for_each(|lead| lead.own_vote.note_written(batch));
     }
 
@@ -207,7 +207,7 @@ impl Term {
         self.lead.as_ref().is_some_and(|lead| lead.own_vote.is_awaited())
     }
 
-    pub fn note_durable(&mut self, batch: Batch) {
+    pub fn note_durable(&mut self, batch: CommitNumber) {
         let Some(lead) = &mut self.lead else { return };
         lead.own_vote.note_durable(batch).into_iter().for_each(|(seat, end)| self.count_vote(seat, end));
     }
@@ -224,16 +224,16 @@ impl Term {
     pub fn recheck(&mut self, seat: usize) {
         self.election.restart_canvass();
         match &mut self.lead {
-            Some(lead) => lead.doubt(seat),
+            Some(lead) => lead.probe_soon(seat),
             // The leader answers with a probe, or with the news that it has moved on.
             None if paxos::owner(self.paxos.promise()) == Some(seat) => self.send_canvass(seat, 0),
             None => {}
         }
     }
 
-    /// `doubt` is the sender's.
-    pub fn handle(&mut self, now: Time, from: usize, doubt: Option<Doubt>, body: Body) {
-        self.set_presence(from, if doubt.is_some() { Presence::Lost } else { Presence::Present });
+    /// `quarantine` is the sender's.
+    pub fn handle(&mut self, now: Time, from: usize, quarantine: Option<Quarantine>, body: Body) {
+        self.set_presence(from, if quarantine.is_some() { Presence::Lost } else { Presence::Present });
         match body {
             Body::Paxos(PaxosMsg::Prepare(prepare)) if !self.may_follow(prepare.n) => {}
             Body::Paxos(message @ PaxosMsg::Prepare(_)) => self.handle_paxos(now, from, message),
@@ -241,7 +241,7 @@ impl Term {
             Body::Paxos(message) => self.handle_paxos(now, from, message),
             // Paxos takes it that the most advanced log has all that is decided. After a roll-back it may not.
             Body::Canvass { decided, .. }
-                if doubt.or(self.fitness.doubt).is_some() && decided < self.progress().1 =>
+                if quarantine.or(self.fitness.quarantine).is_some() && decided < self.progress().1 =>
             {
                 self.send_behind(from);
             }
@@ -249,7 +249,7 @@ impl Term {
                 self.handle_canvass(now, from, spell, promise, decided)
             }
             Body::Stance { spell, promise, led, extent } => {
-                self.handle_stance(now, from, spell, promise, (!led).then_some((extent, doubt)));
+                self.handle_stance(now, from, spell, promise, (!led).then_some((extent, quarantine)));
             }
             Body::Reinstate(ballot) => self.reinstating = self.reinstating.max(Some(ballot)),
             Body::Probe { number, ballot, end, decided } => {
@@ -323,10 +323,10 @@ impl Term {
         if paxos::is_too_far_behind(&self.journal.log(), decided) {
             return self.send_behind(from);
         }
-        if self.is_bidding() {
+        if self.is_campaigning() {
             self.paxos.prepare_again(from);
         } else if let Some(lead) = &mut self.lead {
-            lead.doubt(from);
+            lead.probe_soon(from);
         }
         let led = self.leader().is_some() || self.awaits_candidate(now);
         self.send(from, Body::Stance { spell, promise: self.paxos.promise(), led, extent: self.extent() });
@@ -339,7 +339,7 @@ impl Term {
         from: usize,
         spell: u64,
         promise: Ballot,
-        leaderless: Option<(Extent, Option<Doubt>)>,
+        leaderless: Option<(Extent, Option<Quarantine>)>,
     ) {
         if self.owns_promise(from) && (promise != self.paxos.promise() || leaderless.is_some()) {
             self.resigned = Some(self.paxos.promise());
@@ -350,11 +350,12 @@ impl Term {
         let Some(canvass) = self.election.count(spell, from, promise, supports).filter(|_| !is_led) else {
             return;
         };
-        canvass.roll.note(self.seat, own_extent, self.fitness.doubt);
-        leaderless.into_iter().for_each(|(extent, doubt)| canvass.roll.note(from, extent, doubt));
+        canvass.roll.note(self.seat, own_extent, self.fitness.quarantine);
+        leaderless.into_iter().for_each(|(extent, quarantine)| canvass.roll.note(from, extent, quarantine));
 
         let above = canvass.highest_promise;
-        if self.fitness.doubt.is_none() && canvass.supporters.len() + 1 >= self.configuration.majority() {
+        if self.fitness.quarantine.is_none() && canvass.supporters.len() + 1 >= self.configuration.majority()
+        {
             self.bid(now, above);
         } else if self.fitness.may_reinstate
             && canvass.roll.chosen(self.colleagues.len()) == Some(self.seat)
@@ -377,7 +378,7 @@ impl Term {
     /// A bid ends a lead that works, so it is made only if it is all but sure to win.
     fn handle_succeed(&mut self, now: Time, from: usize, ballot: Ballot) {
         let follows = ballot == self.paxos.promise() && self.owns_promise(from) && self.leader().is_some();
-        if follows && self.fitness.doubt.is_none() && self.others().all(|seat| self.is_reachable(seat)) {
+        if follows && self.fitness.quarantine.is_none() && self.others().all(|seat| self.is_reachable(seat)) {
             self.bid(now, ballot);
         }
     }
@@ -401,7 +402,7 @@ impl Term {
     }
 
     fn may_follow(&self, ballot: Ballot) -> bool {
-        self.fitness.doubt.is_none() || self.reinstating == Some(ballot)
+        self.fitness.quarantine.is_none() || self.reinstating == Some(ballot)
     }
 
     fn extent(&self) -> Extent {
@@ -453,7 +454,7 @@ impl Term {
             // Only during the bid: a doubt that arises later has had no roll call.
             if let PaxosMsg::Prepare(prepare) = &message
                 && self.reinstating == Some(prepare.n)
-                && self.is_bidding()
+                && self.is_campaigning()
             {
                 self.outgoing.push((seat, Body::Reinstate(prepare.n)));
             }

@@ -17,10 +17,10 @@ use std::{
 use bytes::Bytes;
 use momonga_base::{
     VirtualPeerId, codec,
-    disk::{Disk, Operation, SECTOR_BYTES},
+    disk::{Disk, DiskOperation, SECTOR_BYTES},
     frame,
 };
-pub use recovery::{Damage, Error, Opened};
+pub use recovery::{Damage, Error, OpenedWal};
 use serde::{Deserialize, Serialize};
 
 use crate::{Log, franchise::Franchise, log::Change};
@@ -38,17 +38,17 @@ const LEAST_BATCHES_IN_PADDING: u64 = 8;
 const BATCH_END: u8 = 0xff;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Batch(u64);
+pub struct CommitNumber(u64);
 
 /// What the log holds of one replica.
 #[derive(Debug)]
-pub struct Stored {
+pub struct StoredReplica {
     pub(crate) franchise: Franchise,
     pub(crate) label: Bytes,
     pub(crate) log: Log,
 }
 
-impl Stored {
+impl StoredReplica {
     pub fn label(&self) -> &[u8] {
         &self.label
     }
@@ -68,17 +68,17 @@ enum Record {
 }
 
 struct Segment {
-    first: Batch,
+    first: CommitNumber,
     bytes: u64,
 }
 
-fn segment_file(first: Batch) -> String {
+fn segment_file(first: CommitNumber) -> String {
     format!("{SEGMENT_PREFIX}{:016x}", first.0)
 }
 
 /// The file that a new log begins in.
 pub fn first_file() -> String {
-    segment_file(Batch(1))
+    segment_file(CommitNumber(1))
 }
 
 pub struct Wal {
@@ -90,24 +90,24 @@ pub struct Wal {
     file_bytes: u64,
     /// The frame of the batch being gathered.
     gathering: Option<Vec<u8>>,
-    submitted: Batch,
-    durable: Batch,
+    submitted: CommitNumber,
+    durable: CommitNumber,
     /// For each replica, the oldest batch that it needs.
-    pins: BTreeMap<VirtualPeerId, Batch>,
+    pins: BTreeMap<VirtualPeerId, CommitNumber>,
     pins_moved: bool,
     /// Files to remove once the batch that makes them needless is durable.
-    needless: VecDeque<(Batch, String)>,
+    needless: VecDeque<(CommitNumber, String)>,
 }
 
 impl Wal {
     /// Every batch up to this one is synced.
-    pub fn durable(&self) -> Batch {
+    pub fn durable(&self) -> CommitNumber {
         self.durable
     }
 
     /// The batch that holds the latest write.
-    pub fn written(&self) -> Batch {
-        Batch(self.submitted.0 + u64::from(self.gathering.is_some()))
+    pub fn written(&self) -> CommitNumber {
+        CommitNumber(self.submitted.0 + u64::from(self.gathering.is_some()))
     }
 
     pub fn is_committing(&self) -> bool {
@@ -119,7 +119,7 @@ impl Wal {
         self.gathering.as_ref().map_or(0, Vec::len)
     }
 
-    pub fn pin(&mut self, id: VirtualPeerId, batch: Batch) {
+    pub fn pin(&mut self, id: VirtualPeerId, batch: CommitNumber) {
         let pin = self.pins.entry(id).or_default();
         *pin = batch.max(*pin);
         self.pins_moved = true;
@@ -138,7 +138,7 @@ impl Wal {
     }
 
     /// If the log is longer than `budget` bytes, the replicas that keep its oldest segment alive.
-    pub fn laggards(&self, budget: u64) -> impl Iterator<Item = VirtualPeerId> + '_ {
+    pub fn replicas_to_checkpoint(&self, budget: u64) -> impl Iterator<Item = VirtualPeerId> + '_ {
         let bytes: u64 = self.segments.iter().map(|segment| segment.bytes).sum();
         let too_long =
             bytes > budget || self.segments.len() as u64 > budget / self.segment_bytes + MAX_SMALL_SEGMENTS;
@@ -149,7 +149,7 @@ impl Wal {
     }
 
     /// The next batch to write, unless one is under way. Report its end by [`Wal::handle_committed`].
-    pub fn poll_commit(&mut self) -> Option<Operation> {
+    pub fn poll_commit(&mut self) -> Option<DiskOperation> {
         if self.is_committing() {
             return None;
         }
@@ -175,7 +175,7 @@ impl Wal {
                 bytes.resize((self.file_bytes - offset) as usize, 0);
             }
         }
-        Some(Operation::Commit { file: segment_file(segment.first), create, offset, bytes: bytes.into() })
+        Some(DiskOperation::Commit { file: segment_file(segment.first), create, offset, bytes: bytes.into() })
     }
 
     /// Commits on the spot, which only start-up can afford.
@@ -191,7 +191,7 @@ impl Wal {
     }
 
     /// The next file to remove. Removals must be performed in order.
-    pub fn poll_removal(&mut self) -> Option<Operation> {
+    pub fn poll_removal(&mut self) -> Option<DiskOperation> {
         if std::mem::take(&mut self.pins_moved) {
             let oldest = self.pins.values().min().copied().unwrap_or(self.submitted);
             while self.segments.get(1).is_some_and(|second| second.first <= oldest) {
@@ -200,26 +200,26 @@ impl Wal {
             }
         }
         let (_, file) = self.needless.pop_front_if(|(batch, _)| *batch <= self.durable)?;
-        Some(Operation::Remove { file })
+        Some(DiskOperation::Remove { file })
     }
 
-    pub(crate) fn write(&mut self, id: VirtualPeerId, change: Change) -> Batch {
+    pub(crate) fn write(&mut self, id: VirtualPeerId, change: Change) -> CommitNumber {
         change.into_pieces(RECORD_BYTES).into_iter().for_each(|piece| self.push(id, &Record::Change(piece)));
         self.written()
     }
 
-    pub(crate) fn write_franchise(&mut self, id: VirtualPeerId, franchise: Franchise) -> Batch {
+    pub(crate) fn write_franchise(&mut self, id: VirtualPeerId, franchise: Franchise) -> CommitNumber {
         self.push(id, &Record::Franchise(franchise));
         self.written()
     }
 
-    pub(crate) fn restate(
+    pub(crate) fn write_checkpoint_record(
         &mut self,
         id: VirtualPeerId,
         franchise: Franchise,
         label: &Bytes,
         change: Change,
-    ) -> Batch {
+    ) -> CommitNumber {
         for change in change.into_pieces(RECORD_BYTES) {
             let is_first = matches!(change, Change::Restate { .. });
             let record = if is_first {
@@ -233,7 +233,7 @@ impl Wal {
     }
 
     fn gathering(&mut self) -> &mut Vec<u8> {
-        let batch = Batch(self.submitted.0 + 1);
+        let batch = CommitNumber(self.submitted.0 + 1);
         self.gathering.get_or_insert_with(|| {
             let mut frame = frame::begin();
             codec::encode_into(&batch, &mut frame);

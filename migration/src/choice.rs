@@ -17,11 +17,11 @@ const SHORTLIST: usize = 8;
 
 /// What a peer says of itself.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Vitals {
+pub struct PeerStats {
     /// Since it started, or was last cut off from all others.
     pub uptime: Duration,
-    pub copies: u32,
-    pub leads: u32,
+    pub replicas: u32,
+    pub leaderships: u32,
     pub free_bytes: Option<u64>,
     /// The same for peers with the same kinds of actor, in the same versions.
     pub program: u32,
@@ -33,7 +33,7 @@ pub struct Vitals {
 pub struct Candidate {
     pub contact: Contact,
     /// `None` if it did not answer.
-    pub vitals: Option<Vitals>,
+    pub stats: Option<PeerStats>,
     pub round_trip: Duration,
     /// Its program differs from ours, so it may be unable to run the copy, or in the middle of an upgrade.
     pub is_unlike: bool,
@@ -41,14 +41,14 @@ pub struct Candidate {
 
 /// The two kinds of work that peers share out.
 #[derive(Clone, Copy)]
-pub enum Work {
-    Copies,
-    Leads,
+pub enum LoadKind {
+    Replicas,
+    Leaderships,
 }
 
 /// The least is the best.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-pub struct Rank {
+pub struct CandidateRank {
     is_silent: bool,
     is_unlike: bool,
     is_cramped: bool,
@@ -58,37 +58,37 @@ pub struct Rank {
 
 impl Candidate {
     /// As a member beside others in these zones, for a state of this size.
-    pub fn rank(&self, others: &[Zone], state_bytes: u64) -> Rank {
-        Rank {
-            is_silent: self.vitals.is_none(),
+    pub fn rank(&self, others: &[Zone], state_bytes: u64) -> CandidateRank {
+        CandidateRank {
+            is_silent: self.stats.is_none(),
             is_unlike: self.is_unlike,
             is_cramped: !self.has_room(state_bytes),
             crowding: self.contact.zone.crowding(others),
-            cost: self.cost(Work::Copies),
+            cost: self.cost(LoadKind::Replicas),
         }
     }
 
     pub fn has_room(&self, state_bytes: u64) -> bool {
         let needed = state_bytes.saturating_mul(2).saturating_add(SPARE_BYTES);
-        self.vitals.and_then(|vitals| vitals.free_bytes).is_none_or(|free| free >= needed)
+        self.stats.and_then(|stats| stats.free_bytes).is_none_or(|free| free >= needed)
     }
 
     /// Of its share with one more.
-    pub fn cost(&self, work: Work) -> u64 {
+    pub fn cost(&self, work: LoadKind) -> u64 {
         ((f64::from(self.share(work)) + 1.0) * self.burden() * 1e3) as u64
     }
 
-    pub fn share(&self, work: Work) -> u32 {
-        self.vitals.map_or(0, |vitals| match work {
-            Work::Copies => vitals.copies,
-            Work::Leads => vitals.leads,
+    pub fn share(&self, work: LoadKind) -> u32 {
+        self.stats.map_or(0, |stats| match work {
+            LoadKind::Replicas => stats.replicas,
+            LoadKind::Leaderships => stats.leaderships,
         })
     }
 
     /// Counts work that is on its way to the peer or from it, so that one sample serves for many choices.
-    pub fn add(&mut self, work: Work, count: i32) {
-        if let Some(Vitals { copies, leads, .. }) = &mut self.vitals {
-            let share = if let Work::Copies = work { copies } else { leads };
+    pub fn add(&mut self, work: LoadKind, count: i32) {
+        if let Some(PeerStats { replicas, leaderships, .. }) = &mut self.stats {
+            let share = if let LoadKind::Replicas = work { replicas } else { leaderships };
             *share = share.saturating_add_signed(count);
         }
     }
@@ -96,16 +96,16 @@ impl Candidate {
     /// Whether it should take one piece of work from `giver`.
     ///
     /// Each such move lowers the sum of the squares of all shares. So moves come to an end, whatever the burdens do.
-    pub fn should_relieve(&self, giver: &Self, work: Work) -> bool {
+    pub fn should_take_from(&self, giver: &Self, work: LoadKind) -> bool {
         let (own, theirs) = (self.share(work), giver.share(work));
-        self.vitals.is_some_and(|vitals| vitals.uptime >= LEAST_UPTIME)
+        self.stats.is_some_and(|stats| stats.uptime >= LEAST_UPTIME)
             && theirs.saturating_sub(own) > (theirs / 10).max(1)
             && (f64::from(own) + 1.0) * self.burden() < f64::from(theirs) * giver.burden()
     }
 
     /// 1 for a near peer that has long been up and has plenty of room.
     fn burden(&self) -> f64 {
-        let Some(Vitals { uptime, free_bytes, .. }) = self.vitals else { return 1.0 };
+        let Some(PeerStats { uptime, free_bytes, .. }) = self.stats else { return 1.0 };
         let youth = 3.0 / (1.0 + 2.0 * uptime.div_duration_f64(DOUBLING_UPTIME));
         let fullness = free_bytes.map_or(0.0, |free| DOUBLING_FREE_BYTES / (free as f64 + 1.0));
         (1.0 + youth) * (1.0 + fullness) * (1.0 + self.round_trip.div_duration_f64(DOUBLING_ROUND_TRIP))
@@ -114,7 +114,7 @@ impl Candidate {
 
 /// The median, which a peer takes for its own, since it is nearer than the others only to itself.
 pub fn usual_round_trip<'a>(others: impl IntoIterator<Item = &'a Candidate>) -> Duration {
-    let answered = others.into_iter().filter(|peer| peer.vitals.is_some());
+    let answered = others.into_iter().filter(|peer| peer.stats.is_some());
     let mut round_trips: Vec<_> = answered.map(|peer| peer.round_trip).collect();
     round_trips.sort();
     round_trips.get(round_trips.len() / 2).copied().unwrap_or_default()
@@ -128,7 +128,7 @@ pub fn shortlist<'a>(
 ) -> Vec<Contact> {
     let mut candidates: Vec<_> = candidates.collect();
     candidates.sort_by_cached_key(|peer| peer.rank(others, state_bytes));
-    candidates.iter_mut().take(1).for_each(|best| best.add(Work::Copies, 1));
+    candidates.iter_mut().take(1).for_each(|best| best.add(LoadKind::Replicas, 1));
     candidates.into_iter().take(SHORTLIST).map(|peer| peer.contact.clone()).collect()
 }
 
@@ -141,12 +141,12 @@ pub fn choose_founders(candidates: &mut [Candidate], members: usize, shards: i32
             .filter(|index| !chosen.contains(index))
             .min_by_key(|index| candidates[*index].rank(&zones, 0))
     {
-        candidates[best].add(Work::Copies, shards);
+        candidates[best].add(LoadKind::Replicas, shards);
         zones.push(candidates[best].contact.zone.clone());
         chosen.push(best);
     }
-    chosen.sort_by_key(|index| candidates[*index].cost(Work::Leads));
-    chosen.iter().take(1).for_each(|leader| candidates[*leader].add(Work::Leads, shards));
+    chosen.sort_by_key(|index| candidates[*index].cost(LoadKind::Leaderships));
+    chosen.iter().take(1).for_each(|leader| candidates[*leader].add(LoadKind::Leaderships, shards));
     chosen
 }
 
@@ -156,11 +156,17 @@ mod tests {
 
     use super::*;
 
-    fn candidate(zone: &str, change: fn(&mut Vitals)) -> Candidate {
+    fn candidate(zone: &str, change: fn(&mut PeerStats)) -> Candidate {
         let uptime = Duration::from_hours(24);
-        let mut vitals =
-            Vitals { uptime, copies: 4, leads: 1, free_bytes: Some(1 << 40), program: 0, is_leaving: false };
-        change(&mut vitals);
+        let mut stats = PeerStats {
+            uptime,
+            replicas: 4,
+            leaderships: 1,
+            free_bytes: Some(1 << 40),
+            program: 0,
+            is_leaving: false,
+        };
+        change(&mut stats);
         Candidate {
             contact: Contact {
                 id: PeerId(0),
@@ -168,7 +174,7 @@ mod tests {
                 address: "".into(),
                 zone: zone.parse().unwrap(),
             },
-            vitals: Some(vitals),
+            stats: Some(stats),
             round_trip: Duration::from_millis(1),
             is_unlike: false,
         }
@@ -179,27 +185,27 @@ mod tests {
         let rank = |candidate: &Candidate| candidate.rank(&["eu".parse().unwrap()], 1 << 20);
         let (sound, beside) = (candidate("us", |_| {}), candidate("eu", |_| {}));
         for weak in [
-            candidate("us", |vitals| vitals.copies += 1),
-            candidate("us", |vitals| vitals.uptime = Duration::from_mins(1)),
-            candidate("us", |vitals| vitals.free_bytes = Some(1 << 30)),
+            candidate("us", |stats| stats.replicas += 1),
+            candidate("us", |stats| stats.uptime = Duration::from_mins(1)),
+            candidate("us", |stats| stats.free_bytes = Some(1 << 30)),
             Candidate { round_trip: Duration::from_millis(80), ..sound.clone() },
         ] {
             assert!(rank(&sound) < rank(&weak) && rank(&weak) < rank(&beside), "{weak:?}");
         }
-        assert!(rank(&beside) < rank(&candidate("us", |vitals| vitals.free_bytes = Some(1 << 20))));
+        assert!(rank(&beside) < rank(&candidate("us", |stats| stats.free_bytes = Some(1 << 20))));
         assert!(rank(&beside) < rank(&Candidate { is_unlike: true, ..sound.clone() }));
-        assert!(rank(&beside) < rank(&Candidate { vitals: None, ..sound }));
+        assert!(rank(&beside) < rank(&Candidate { stats: None, ..sound }));
     }
 
     #[test]
     fn work_moves_only_across_a_gap_of_two_and_of_a_tenth() {
         let moves = |from, to| {
             let [giver, taker] = [from, to].map(|count| {
-                let mut peer = candidate("", |vitals| vitals.copies = 0);
-                peer.add(Work::Copies, count);
+                let mut peer = candidate("", |stats| stats.replicas = 0);
+                peer.add(LoadKind::Replicas, count);
                 peer
             });
-            taker.should_relieve(&giver, Work::Copies)
+            taker.should_take_from(&giver, LoadKind::Replicas)
         };
         assert_eq!([moves(2, 0), moves(1, 0), moves(100, 89), moves(100, 90)], [true, false, true, false]);
     }
@@ -212,6 +218,10 @@ mod tests {
             zones.sort();
             assert_eq!(zones, [0, 1, 2]);
         }
-        assert!(peers.iter().all(|peer| (peer.share(Work::Copies), peer.share(Work::Leads)) == (10, 3)));
+        assert!(
+            peers
+                .iter()
+                .all(|peer| (peer.share(LoadKind::Replicas), peer.share(LoadKind::Leaderships)) == (10, 3))
+        );
     }
 }

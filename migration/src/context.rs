@@ -1,18 +1,18 @@
 use std::time::Duration;
 
 use fastrand::Rng;
-use momonga_base::{Contact, PeerId, Time, Zone, disk::Operation};
+use momonga_base::{Contact, PeerId, SnapshotId, Time, Zone, disk::DiskOperation};
 use momonga_consensus::{Replica, wal::Wal};
 
-use crate::{Candidate, Detector, Message, Pacer, Probation, snapshot::SnapshotId};
+use crate::{Candidate, Detector, Message, Pacer, Probation};
 
 /// What the peer lends a [`crate::Migration`] for one step.
-pub struct Context<'a> {
+pub struct MigrationEnv<'a> {
     pub now: Time,
     /// How long a member may be silent before it is replaced.
     pub replace_after: Duration,
     /// The log no longer reaches back to the state in memory, and there is no sound snapshot to load.
-    pub is_baseless: bool,
+    pub is_state_lost: bool,
     pub replica: &'a mut Replica,
     pub wal: &'a mut Wal,
     pub detector: &'a Detector,
@@ -26,7 +26,7 @@ pub struct Context<'a> {
     pub actions: &'a mut Vec<Action>,
 }
 
-impl Context<'_> {
+impl MigrationEnv<'_> {
     pub(crate) fn send(&mut self, to: PeerId, message: Message) {
         self.actions.push(Action::Send { to, message });
     }
@@ -34,7 +34,7 @@ impl Context<'_> {
     /// Whether a snapshot at this position would be of use to the copy.
     pub(crate) fn needs_snapshot_at(&self, position: u64) -> bool {
         let log = self.replica.log();
-        position > log.decided() || self.is_baseless && position >= log.start()
+        position > log.decided() || self.is_state_lost && position >= log.start()
     }
 }
 
@@ -51,8 +51,8 @@ pub enum Action {
     Multicast(Message),
     /// Perform these in order, and report each by [`crate::Migration::handle_disk`].
     Disk {
-        operation: Operation,
-        job: DiskJob,
+        operation: DiskOperation,
+        purpose: DiskPurpose,
     },
     /// Find some peers, and report them by [`crate::Migration::handle_sample`].
     Sample,
@@ -64,18 +64,18 @@ pub enum Action {
         first: bool,
     },
     /// Nobody answers for this virtual peer: ask the directory whether it should exist.
-    Audit,
+    AskDirectory,
     /// The leader is giving this member's seat away, as it asked.
-    Relieving,
+    Replacing,
     /// This copy has proof that it is not needed. Delete it.
     Delete,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct DiskJob(pub(crate) Job);
+pub struct DiskPurpose(pub(crate) DiskPurposeKind);
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Job {
+pub(crate) enum DiskPurposeKind {
     WriteOwn(SnapshotId),
     WriteFetched,
     ReadFor { peer: PeerId, snapshot: SnapshotId, offset: u64 },

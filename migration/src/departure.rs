@@ -7,9 +7,9 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use momonga_base::{Backoff, PeerId, Time, planted};
-use momonga_consensus::{Barrier, BarrierState, Token};
+use momonga_consensus::{ReadIndex, ReadIndexState, ReplicaId};
 
-use crate::{Action, Context, Message};
+use crate::{Action, Message, MigrationEnv};
 
 const RETIRED_WAIT: Duration = Duration::from_millis(200);
 /// For a member without a leader, and for a copy that may be about to become a member.
@@ -26,11 +26,11 @@ pub(crate) struct Departure {
     /// Invited since it was last a member.
     expects_seat: bool,
     /// As leader: the copies that asked.
-    waiting: BTreeMap<PeerId, (u64, Barrier)>,
+    waiting: BTreeMap<PeerId, (u64, ReadIndex)>,
 }
 
 struct Asking {
-    request: u64,
+    request_id: u64,
     pace: Backoff,
     asks: u32,
 }
@@ -46,28 +46,34 @@ impl Departure {
         self.expects_seat = true;
     }
 
-    pub fn handle_question(&mut self, context: &mut Context, from: PeerId, tokens: &[Token], request: u64) {
-        if context.replica.configuration().seats(from, tokens.iter().copied()) {
+    pub fn handle_question(
+        &mut self,
+        context: &mut MigrationEnv,
+        from: PeerId,
+        replica_ids: &[ReplicaId],
+        request_id: u64,
+    ) {
+        if context.replica.configuration().includes(from, replica_ids.iter().copied()) {
             return;
         }
         if planted("release-without-proof") {
-            return context.send(from, Message::Release { request });
+            return context.send(from, Message::Release { request_id });
         }
         if self.waiting.len() < MAX_WAITING
-            && let Some(barrier) = context.replica.raise_barrier()
+            && let Some(read_index) = context.replica.request_read_index()
         {
-            self.waiting.insert(from, (request, barrier));
+            self.waiting.insert(from, (request_id, read_index));
         }
     }
 
-    pub fn handle_release(&mut self, context: &mut Context, request: u64) {
-        if self.asking.as_ref().is_some_and(|asking| asking.request == request) {
+    pub fn handle_release(&mut self, context: &mut MigrationEnv, request_id: u64) {
+        if self.asking.as_ref().is_some_and(|asking| asking.request_id == request_id) {
             context.actions.push(Action::Delete);
         }
     }
 
     /// Returns when to be called again.
-    pub fn advance(&mut self, context: &mut Context, recruit: Option<PeerId>) -> Option<Time> {
+    pub fn advance(&mut self, context: &mut MigrationEnv, recruit: Option<PeerId>) -> Option<Time> {
         self.answer(context, recruit);
         if context.replica.leader().is_some() {
             (self.asking, self.expects_seat) = (None, false);
@@ -76,37 +82,37 @@ impl Departure {
         let is_empty = context.replica.configuration().epoch == 0;
         let asking = self.asking.get_or_insert_with(|| {
             // A copy in doubt may be from long ago, and must hear so before it votes again.
-            let is_voter = context.replica.is_member() && context.replica.doubt().is_none();
+            let is_voter = context.replica.is_member() && context.replica.quarantine().is_none();
             let unsure = is_voter || self.expects_seat || is_empty;
             let first = context.now + if unsure { UNSURE_WAIT } else { RETIRED_WAIT };
             Asking {
-                request: context.rng.u64(..),
+                request_id: context.rng.u64(..),
                 pace: Backoff::new(first, ASK_FIRST_WAIT, ASK_LONGEST_WAIT),
                 asks: 0,
             }
         });
         if asking.pace.fire(context.now) {
-            let (tokens, epoch) = (context.replica.tokens(), context.replica.configuration().epoch);
+            let (replica_ids, epoch) = (context.replica.replica_ids(), context.replica.configuration().epoch);
             context.actions.push(Action::Multicast(Message::MayLeave {
-                tokens,
+                replica_ids,
                 epoch,
-                request: asking.request,
+                request_id: asking.request_id,
             }));
             if asking.asks >= ASKS_BEFORE_AUDIT || is_empty {
-                context.actions.push(Action::Audit);
+                context.actions.push(Action::AskDirectory);
             }
             asking.asks = asking.asks.saturating_add(1);
         }
         Some(asking.pace.due())
     }
 
-    fn answer(&mut self, context: &mut Context, recruit: Option<PeerId>) {
-        self.waiting.retain(|&peer, (request, barrier)| {
-            let state = context.replica.check_barrier(barrier);
-            if state == BarrierState::Passed && context.replica.is_open() && recruit != Some(peer) {
-                context.send(peer, Message::Release { request: *request });
+    fn answer(&mut self, context: &mut MigrationEnv, recruit: Option<PeerId>) {
+        self.waiting.retain(|&peer, (request_id, read_index)| {
+            let state = context.replica.check_read_index(read_index);
+            if state == ReadIndexState::Confirmed && context.replica.is_open() && recruit != Some(peer) {
+                context.send(peer, Message::Release { request_id: *request_id });
             }
-            state == BarrierState::Pending
+            state == ReadIndexState::Pending
         });
     }
 }

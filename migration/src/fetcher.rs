@@ -6,13 +6,13 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use momonga_base::{Backoff, PeerId, Time, disk::Operation, planted};
+use momonga_base::{Backoff, PeerId, SnapshotId, Time, disk::DiskOperation, planted};
 use momonga_consensus::Entry;
 
 use crate::{
-    Action, Context, DiskJob, Message,
-    context::Job,
-    snapshot::{Chunk, Snapshot, SnapshotId},
+    Action, DiskPurpose, Message, MigrationEnv,
+    context::DiskPurposeKind,
+    snapshot::{Snapshot, SnapshotChunk},
     store,
 };
 
@@ -95,7 +95,7 @@ impl Fetcher {
 
     pub fn handle_entries(
         &mut self,
-        context: &mut Context,
+        context: &mut MigrationEnv,
         source: PeerId,
         from: u64,
         entries: &[Entry],
@@ -116,7 +116,7 @@ impl Fetcher {
         }
     }
 
-    pub fn handle_offer(&mut self, context: &mut Context, source: PeerId, id: SnapshotId) {
+    pub fn handle_offer(&mut self, context: &mut MigrationEnv, source: PeerId, id: SnapshotId) {
         let expected = self.fetch.as_ref().is_some_and(|fetch| fetch.source == source && !fetch.in_snapshot);
         if !expected || self.is_writing() || !context.needs_snapshot_at(id.position) {
             return;
@@ -128,12 +128,12 @@ impl Fetcher {
         self.fetch = Some(Fetch::new(context.now, source, true));
     }
 
-    pub fn handle_chunk(&mut self, context: &mut Context, id: SnapshotId, offset: u64, frame: Bytes) {
+    pub fn handle_chunk(&mut self, context: &mut MigrationEnv, id: SnapshotId, offset: u64, frame: Bytes) {
         let is_next = |partial: &&mut Partial| {
             (partial.id, partial.offset) == (id, offset) && partial.writing.is_none()
         };
         let Some(partial) = self.partial.as_mut().filter(is_next) else { return };
-        let chunk = match Chunk::verify(&frame, context.replica.id(), id, offset) {
+        let chunk = match SnapshotChunk::verify(&frame, context.replica.id(), id, offset) {
             Ok(chunk) => chunk,
             Err(flaw) => return tracing::warn!(%flaw, "dropped a damaged chunk of a snapshot"),
         };
@@ -147,13 +147,13 @@ impl Fetcher {
             configuration: chunk.configuration,
             bytes: partial.offset,
         }));
-        let operation = Operation::Draft {
+        let operation = DiskOperation::Draft {
             file: store::file_name(context, id),
             first: offset == 0,
             last: chunk.last,
             bytes: frame,
         };
-        context.actions.push(Action::Disk { operation, job: DiskJob(Job::WriteFetched) });
+        context.actions.push(Action::Disk { operation, purpose: DiskPurpose(DiskPurposeKind::WriteFetched) });
     }
 
     /// Returns the snapshot once its last chunk is durable.
@@ -169,7 +169,7 @@ impl Fetcher {
     }
 
     /// Returns when to be called again.
-    pub fn advance(&mut self, context: &mut Context) -> Option<Time> {
+    pub fn advance(&mut self, context: &mut MigrationEnv) -> Option<Time> {
         if self.is_writing() {
             return None;
         }
@@ -179,7 +179,7 @@ impl Fetcher {
         {
             store::discard(context, overtaken.id);
         }
-        if context.is_baseless {
+        if context.is_state_lost {
             if self.fetch.is_none() && !self.beg(context) {
                 return Some(self.next_begging);
             }
@@ -197,7 +197,9 @@ impl Fetcher {
             fetch.asks += 1;
             let ask = match self.partial.as_ref().filter(|_| fetch.in_snapshot) {
                 Some(partial) => Message::WantChunk { snapshot: partial.id, offset: partial.offset },
-                None if context.is_baseless => Message::WantSnapshot { least: context.replica.log().start() },
+                None if context.is_state_lost => {
+                    Message::WantSnapshot { least: context.replica.log().start() }
+                }
                 None => Message::Fetch { from: decided },
             };
             fetch.in_snapshot &= self.partial.is_some();
@@ -207,16 +209,15 @@ impl Fetcher {
     }
 
     /// Starts to fetch from some other member, if it is time to.
-    fn beg(&mut self, context: &mut Context) -> bool {
+    fn beg(&mut self, context: &mut MigrationEnv) -> bool {
         if context.now < self.next_begging {
             return false;
         }
         self.next_begging = context.now + BEG_INTERVAL;
-        let (configuration, own) = (context.replica.configuration(), context.replica.tokens());
-        let others = configuration
-            .members
-            .iter()
-            .filter(|member| !own.contains(&member.token) && context.detector.is_live(member.contact.id));
+        let (configuration, own) = (context.replica.configuration(), context.replica.replica_ids());
+        let others = configuration.members.iter().filter(|member| {
+            !own.contains(&member.replica_id) && context.detector.is_live(member.contact.id)
+        });
         let Some(member) = context.rng.choice(others.collect::<Vec<_>>()) else { return false };
         context.actions.push(Action::Meet(member.contact.clone()));
         self.start(context.now, member.contact.id);

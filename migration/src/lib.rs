@@ -23,11 +23,10 @@ mod source;
 mod store;
 mod substitute;
 
-pub use choice::{Candidate, Vitals, Work, choose_founders, shortlist, usual_round_trip};
-pub use context::{Action, Context, DiskJob};
+pub use choice::{Candidate, LoadKind, PeerStats, choose_founders, shortlist, usual_round_trip};
+pub use context::{Action, DiskPurpose, MigrationEnv};
 pub use detector::{Detector, Heartbeat, Observation};
-pub use message::{Message, Relief};
+pub use message::{Message, ReplacementRequest};
 pub use migration::Migration;
 pub use pacer::Pacer;
-pub use plan::Size;
 pub use probation::Probation;

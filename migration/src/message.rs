@@ -1,9 +1,7 @@
 use bytes::Bytes;
-use momonga_base::Contact;
-use momonga_consensus::{Entry, Token};
+use momonga_base::{Contact, SnapshotId};
+use momonga_consensus::{Entry, ReplicaId};
 use serde::{Deserialize, Serialize};
-
-use crate::snapshot::SnapshotId;
 
 /// A message about one virtual peer. All of them may be lost, and are repeated by whoever asks.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -12,13 +10,13 @@ pub enum Message {
     Invite {
         attempt: u64,
         label: Bytes,
-        /// As in [`Relief`].
-        most_copies: Option<u32>,
+        /// As in [`ReplacementRequest`].
+        max_replicas: Option<u32>,
     },
     /// `fetched` only shows that work is going on. `ready_at` is a position that is durable and loaded.
     Progress {
         attempt: u64,
-        token: Token,
+        replica_id: ReplicaId,
         fetched: u64,
         ready_at: Option<u64>,
     },
@@ -56,26 +54,26 @@ pub enum Message {
 
     /// To the leader: "is my copy still needed?"
     MayLeave {
-        tokens: Vec<Token>,
+        replica_ids: Vec<ReplicaId>,
         epoch: u64,
-        request: u64,
+        request_id: u64,
     },
     Release {
-        request: u64,
+        request_id: u64,
     },
-    Relieve(Relief),
+    RequestReplacement(ReplacementRequest),
     /// From the leader, for as long as it works on that.
-    Relieving,
+    Replacing,
 }
 
 /// A working member's request to the leader: "give my seat to one of these peers".
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Relief {
+pub struct ReplacementRequest {
     pub epoch: u64,
     /// The best comes first. Only the leader knows which of them it has reason to distrust.
     pub successors: Vec<Contact>,
     /// The successor declines if it would then hold more. So many givers cannot swamp it at once.
-    pub most_copies: Option<u32>,
+    pub max_replicas: Option<u32>,
     /// The member's peer is being drained. A distrusted successor will do, or none if there are members to spare.
     pub must_go: bool,
 }

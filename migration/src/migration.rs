@@ -3,17 +3,17 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use momonga_base::{PeerId, Time};
+use momonga_base::{PeerId, ReplicaCount, SnapshotId, Time};
 use momonga_consensus::{Configuration, Replica};
 
 use crate::{
-    Action, Candidate, Context, DiskJob, Message, Size,
+    Action, Candidate, DiskPurpose, Message, MigrationEnv,
     brake::Brake,
-    context::Job,
+    context::DiskPurposeKind,
     departure::Departure,
     fetcher::Fetcher,
     repair::Repair,
-    snapshot::{Chunk, Flaw, Found, Snapshot, SnapshotId},
+    snapshot::{ChunkError, FoundSnapshots, Snapshot, SnapshotChunk},
     source::Source,
     store::{self, Store},
     substitute::Substitute,
@@ -31,7 +31,7 @@ pub struct Migration {
 }
 
 impl Migration {
-    pub fn new(size: Size, snapshots: Found) -> Self {
+    pub fn new(size: ReplicaCount, snapshots: FoundSnapshots) -> Self {
         Self {
             store: Store::new(snapshots),
             source: Source::default(),
@@ -56,7 +56,7 @@ impl Migration {
     /// Whether nothing here waits for the log, the disk or another peer.
     pub fn is_idle(&self) -> bool {
         !self.store.is_writing()
-            && !self.is_recruiting()
+            && !self.has_learner()
             && self.substitute.is_idle()
             && self.departure.is_idle()
             && self.fetcher.is_idle()
@@ -66,7 +66,7 @@ impl Migration {
         !self.fetcher.is_idle()
     }
 
-    pub fn is_recruiting(&self) -> bool {
+    pub fn has_learner(&self) -> bool {
         self.repair.recruit().is_some()
     }
 
@@ -84,15 +84,15 @@ impl Migration {
         self.repair.wanted(members)
     }
 
-    pub fn handle(&mut self, context: &mut Context, from: PeerId, message: Message) {
+    pub fn handle(&mut self, context: &mut MigrationEnv, from: PeerId, message: Message) {
         match message {
             Message::Invite { attempt, .. } => {
                 self.departure.handle_invite();
                 self.substitute.handle_invite(context, from, attempt, self.fetcher.fetched_bytes());
                 self.fetcher.start(context.now, from);
             }
-            Message::Progress { attempt, token, fetched, ready_at } => {
-                self.repair.handle_progress(context, attempt, token, fetched, ready_at);
+            Message::Progress { attempt, replica_id, fetched, ready_at } => {
+                self.repair.handle_progress(context, attempt, replica_id, fetched, ready_at);
             }
             Message::Decline { .. } => self.repair.give_up_on(context, from),
             Message::Fetch { from: position } => {
@@ -112,24 +112,25 @@ impl Migration {
                 self.fetcher.handle_chunk(context, snapshot, offset, frame)
             }
             Message::Unavailable => self.fetcher.give_up_on(context.now, from),
-            Message::MayLeave { tokens, epoch, request } => {
-                if let Some(token) = tokens.first().filter(|_| epoch < context.replica.configuration().epoch)
+            Message::MayLeave { replica_ids, epoch, request_id } => {
+                if let Some(replica_id) =
+                    replica_ids.first().filter(|_| epoch < context.replica.configuration().epoch)
                 {
-                    context.replica.announce_epoch(from, *token);
+                    context.replica.announce_epoch(from, *replica_id);
                 }
-                self.departure.handle_question(context, from, &tokens, request);
+                self.departure.handle_question(context, from, &replica_ids, request_id);
             }
-            Message::Release { request } => self.departure.handle_release(context, request),
-            Message::Relieve(relief) => self.repair.handle_relieve(context, from, relief),
-            Message::Relieving => context.actions.push(Action::Relieving),
+            Message::Release { request_id } => self.departure.handle_release(context, request_id),
+            Message::RequestReplacement(relief) => self.repair.handle_relieve(context, from, relief),
+            Message::Replacing => context.actions.push(Action::Replacing),
         }
     }
 
-    pub fn handle_sample(&mut self, context: &mut Context, sample: &mut [Candidate]) {
+    pub fn handle_sample(&mut self, context: &mut MigrationEnv, sample: &mut [Candidate]) {
         self.repair.handle_sample(context, sample, self.store.bytes());
     }
 
-    pub fn handle_link_down(&mut self, context: &mut Context, peer: PeerId) {
+    pub fn handle_link_down(&mut self, context: &mut MigrationEnv, peer: PeerId) {
         self.repair.give_up_on(context, peer);
     }
 
@@ -141,7 +142,7 @@ impl Migration {
     /// Starts a snapshot of the state as it is at `position`, which lies in the given epoch.
     pub fn begin_checkpoint(
         &mut self,
-        context: &mut Context,
+        context: &mut MigrationEnv,
         position: u64,
         configuration: Arc<Configuration>,
     ) {
@@ -149,12 +150,18 @@ impl Migration {
     }
 
     /// Lets go of the write-ahead log as far as the snapshot that there is allows.
-    pub fn restate(&mut self, context: &mut Context) {
-        self.store.restate(context);
+    pub fn write_checkpoint_record(&mut self, context: &mut MigrationEnv) {
+        self.store.write_checkpoint_record(context);
     }
 
     /// Stops using a snapshot. Its file is kept until there is a sound one.
-    pub fn handle_damage(&mut self, context: &mut Context, snapshot: SnapshotId, offset: u64, flaw: &Flaw) {
+    pub fn handle_damage(
+        &mut self,
+        context: &mut MigrationEnv,
+        snapshot: SnapshotId,
+        offset: u64,
+        flaw: &ChunkError,
+    ) {
         if self.store.condemn(snapshot) {
             crate::snapshot::report_damage(&store::file_name(context, snapshot), offset, flaw);
         }
@@ -162,29 +169,35 @@ impl Migration {
 
     /// A damaged snapshot that has yet to be replaced.
     pub fn damaged_file(&self, replica: &Replica) -> Option<String> {
-        self.store.damaged().map(|id| crate::snapshot::file_name(replica.id(), replica.origin(), id))
+        self.store.damaged().map(|id| crate::snapshot::file_name(replica.id(), replica.original_id(), id))
     }
 
-    pub fn cancel_checkpoint(&mut self, context: &mut Context) {
+    pub fn cancel_checkpoint(&mut self, context: &mut MigrationEnv) {
         self.store.cancel_checkpoint(context);
     }
 
-    pub fn handle_encoded(&mut self, context: &mut Context, snapshot: SnapshotId, data: Bytes, last: bool) {
+    pub fn handle_encoded(
+        &mut self,
+        context: &mut MigrationEnv,
+        snapshot: SnapshotId,
+        data: Bytes,
+        last: bool,
+    ) {
         self.brake.note_chunk(data.len(), self.store.bytes());
         self.store.handle_encoded(context, snapshot, data, last);
     }
 
-    pub fn handle_disk(&mut self, context: &mut Context, job: DiskJob, bytes: Bytes) {
+    pub fn handle_disk(&mut self, context: &mut MigrationEnv, purpose: DiskPurpose, bytes: Bytes) {
         let before = self.store.position();
-        match job.0 {
-            Job::WriteOwn(snapshot) => self.store.handle_written(context, snapshot),
-            Job::WriteFetched => {
+        match purpose.0 {
+            DiskPurposeKind::WriteOwn(snapshot) => self.store.handle_written(context, snapshot),
+            DiskPurposeKind::WriteFetched => {
                 if let Some(snapshot) = self.fetcher.handle_written(context.now) {
                     self.store.adopt(context, snapshot);
                 }
             }
-            Job::ReadFor { peer, snapshot, offset } => {
-                match Chunk::verify(&bytes, context.replica.id(), snapshot, offset) {
+            DiskPurposeKind::ReadFor { peer, snapshot, offset } => {
+                match SnapshotChunk::verify(&bytes, context.replica.id(), snapshot, offset) {
                     Ok(_) => {
                         self.brake.note_chunk(bytes.len(), self.store.bytes());
                         context.send(peer, Message::Chunk { snapshot, offset, frame: bytes });
@@ -195,7 +208,7 @@ impl Migration {
                     }
                 }
             }
-            Job::Remove => {}
+            DiskPurposeKind::Remove => {}
         }
         if let Some(snapshot) = self.store.current().filter(|snapshot| snapshot.id.position != before) {
             self.source.handle_new_snapshot(context, snapshot.id);
@@ -203,7 +216,7 @@ impl Migration {
     }
 
     /// `applied` is how far the state in memory has come. Returns when to be called again.
-    pub fn advance(&mut self, context: &mut Context, applied: u64) -> Option<Time> {
+    pub fn advance(&mut self, context: &mut MigrationEnv, applied: u64) -> Option<Time> {
         if let Some(peer) = context.replica.take_peer_ahead() {
             self.fetcher.start(context.now, peer);
         }
@@ -225,7 +238,7 @@ impl Migration {
     }
 
     /// Deletes the copy from the disk. Drop this and the replica next.
-    pub fn delete(&mut self, context: &mut Context) {
+    pub fn delete(&mut self, context: &mut MigrationEnv) {
         self.repair.stop(context);
         self.store.delete(context);
         if let Some(partial) = self.fetcher.partial() {

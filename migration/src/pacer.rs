@@ -18,7 +18,7 @@ pub struct Pacer {
 
 impl Pacer {
     /// Lets the next repair start, if there is room, and names it.
-    pub fn poll_turn(&mut self) -> Option<VirtualPeerId> {
+    pub fn poll_start(&mut self) -> Option<VirtualPeerId> {
         if self.running.len() >= MAX_REPAIRS {
             return None;
         }
@@ -67,10 +67,10 @@ mod tests {
         for service in 0..20 {
             assert!(!pacer.request(id(service), 1));
         }
-        assert_eq!(std::iter::from_fn(|| pacer.poll_turn()).count(), MAX_REPAIRS);
+        assert_eq!(std::iter::from_fn(|| pacer.poll_start()).count(), MAX_REPAIRS);
         assert!(!pacer.request(id(19), 0));
         pacer.release(id(0));
-        assert_eq!((pacer.poll_turn(), pacer.poll_turn()), (Some(id(19)), None));
+        assert_eq!((pacer.poll_start(), pacer.poll_start()), (Some(id(19)), None));
         assert!(pacer.request(id(19), 0));
     }
 }

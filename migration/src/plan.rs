@@ -1,19 +1,5 @@
 //! Which single change, if any, brings a virtual peer closer to the members that it wants.
 
-/// How many members a virtual peer wants.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Size {
-    pub ideal: usize,
-    /// What it settles for on a network with fewer than `ideal` peers.
-    pub fallback: usize,
-}
-
-impl Size {
-    pub fn target(self, usable_peers: usize) -> usize {
-        if usable_peers >= self.ideal { self.ideal } else { self.fallback }
-    }
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Health {
     Leading,

@@ -38,14 +38,14 @@ struct Steady {
 impl Probation {
     pub fn handle_sample(&mut self, now: Time, sample: &[Candidate]) {
         // A peer's key outlasts it, so only an answer counts.
-        for Candidate { contact, vitals, .. } in sample {
+        for Candidate { contact, stats, .. } in sample {
             if let Some(record) = self.records.get_mut(&contact.id) {
                 let unbroken = |it: &Steady| {
                     it.incarnation == contact.incarnation && now - it.last_seen <= LONGEST_UNSEEN
                 };
                 let since = record.steady.take().filter(unbroken).map_or(now, |steady| steady.since);
                 record.steady =
-                    vitals.map(|_| Steady { incarnation: contact.incarnation, since, last_seen: now });
+                    stats.map(|_| Steady { incarnation: contact.incarnation, since, last_seen: now });
             }
         }
     }

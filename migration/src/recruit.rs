@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use momonga_base::{Contact, PeerId, Time};
 
-use crate::{Action, Context, Message, plan::Health};
+use crate::{Action, Message, MigrationEnv, plan::Health};
 
 const INVITE_INTERVAL: Duration = Duration::from_millis(250);
 const SILENT_SUBSTITUTE: Duration = Duration::from_secs(2);
@@ -15,21 +15,21 @@ const CLOSE_BYTES: u64 = 1 << 20;
 const MAX_DOUBLINGS: u32 = 5;
 
 #[derive(Clone, Copy)]
-pub(crate) enum Purpose {
+pub(crate) enum LearnerPurpose {
     Add,
     /// The failed member in this seat.
     Replace(usize),
     /// The working member in this seat. That is the leader only if it has no other to hand the lead to.
-    Relieve {
+    Move {
         seat: usize,
         peer: PeerId,
-        most_copies: Option<u32>,
+        max_replicas: Option<u32>,
     },
 }
 
 pub(crate) struct Recruit {
     pub contact: Contact,
-    purpose: Purpose,
+    purpose: LearnerPurpose,
     /// The epoch whose seats the purpose counts.
     epoch: u64,
     attempt: u64,
@@ -42,7 +42,7 @@ pub(crate) struct Recruit {
 }
 
 impl Recruit {
-    pub fn new(context: &mut Context, contact: Contact, purpose: Purpose) -> Self {
+    pub fn new(context: &mut MigrationEnv, contact: Contact, purpose: LearnerPurpose) -> Self {
         Self {
             contact,
             purpose,
@@ -59,17 +59,17 @@ impl Recruit {
 
     pub fn replaces(&self) -> Option<usize> {
         match self.purpose {
-            Purpose::Add => None,
-            Purpose::Replace(seat) | Purpose::Relieve { seat, .. } => Some(seat),
+            LearnerPurpose::Add => None,
+            LearnerPurpose::Replace(seat) | LearnerPurpose::Move { seat, .. } => Some(seat),
         }
     }
 
-    pub fn is_needed(&self, context: &Context, members: &[Health]) -> bool {
+    pub fn is_needed(&self, context: &MigrationEnv, members: &[Health]) -> bool {
         self.epoch == context.replica.configuration().epoch
             && match self.purpose {
-                Purpose::Add => !members.contains(&Health::Failed),
-                Purpose::Replace(seat) => members[seat] == Health::Failed,
-                Purpose::Relieve { seat, .. } => {
+                LearnerPurpose::Add => !members.contains(&Health::Failed),
+                LearnerPurpose::Replace(seat) => members[seat] == Health::Failed,
+                LearnerPurpose::Move { seat, .. } => {
                     (members[seat] == Health::InStep || members.len() == 1)
                         && members.iter().all(Health::works)
                 }
@@ -84,7 +84,7 @@ impl Recruit {
     /// Returns whether it is close enough.
     pub fn handle_progress(
         &mut self,
-        context: &Context,
+        context: &MigrationEnv,
         attempt: u64,
         fetched: u64,
         ready_at: Option<u64>,
@@ -107,7 +107,7 @@ impl Recruit {
     }
 
     /// Returns when to be called again.
-    pub fn invite(&mut self, context: &mut Context, members: &[Health]) -> Option<Time> {
+    pub fn invite(&mut self, context: &mut MigrationEnv, members: &[Health]) -> Option<Time> {
         let working = members.iter().filter(|health| health.works()).count();
         let margin = working.saturating_sub(context.replica.configuration().majority());
         if !context.pacer.request(context.replica.id(), margin) {
@@ -118,15 +118,15 @@ impl Recruit {
         }
         if context.now >= self.next_invite {
             self.next_invite = context.now + INVITE_INTERVAL;
-            let most_copies = if let Purpose::Relieve { peer, most_copies, .. } = self.purpose {
-                context.send(peer, Message::Relieving);
-                most_copies
+            let max_replicas = if let LearnerPurpose::Move { peer, max_replicas, .. } = self.purpose {
+                context.send(peer, Message::Replacing);
+                max_replicas
             } else {
                 None
             };
             context.actions.push(Action::Meet(self.contact.clone()));
             let label = context.replica.label().clone();
-            context.send(self.contact.id, Message::Invite { attempt: self.attempt, label, most_copies });
+            context.send(self.contact.id, Message::Invite { attempt: self.attempt, label, max_replicas });
         }
         Some(self.next_invite)
     }

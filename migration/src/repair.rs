@@ -7,13 +7,13 @@ use std::{
     time::Duration,
 };
 
-use momonga_base::{Backoff, Contact, PeerId, Time};
-use momonga_consensus::{Configuration, Entry, Member, Token};
+use momonga_base::{Backoff, Contact, PeerId, ReplicaCount, Time};
+use momonga_consensus::{Configuration, Entry, Member, ReplicaId};
 
 use crate::{
-    Action, Candidate, Context, Relief, Size, Work,
+    Action, Candidate, LoadKind, MigrationEnv, ReplacementRequest,
     plan::{Health, Plan, failed_seat, plan},
-    recruit::{Purpose, Recruit},
+    recruit::{LearnerPurpose, Recruit},
 };
 
 const SEARCH_FIRST_WAIT: Duration = Duration::from_millis(100);
@@ -31,7 +31,7 @@ const FORESIGHT: Duration = Duration::from_secs(3);
 const LONGEST_LAG: Duration = Duration::from_secs(60);
 
 pub(crate) struct Repair {
-    size: Size,
+    size: ReplicaCount,
     /// As of the latest sample of peers, and since when it has been that.
     target: Option<(usize, Time)>,
     stage: Stage,
@@ -48,7 +48,7 @@ enum Stage {
 }
 
 impl Repair {
-    pub fn new(size: Size) -> Self {
+    pub fn new(size: ReplicaCount) -> Self {
         Self {
             size,
             target: None,
@@ -79,7 +79,7 @@ impl Repair {
     }
 
     /// Returns when to be called again.
-    pub fn advance(&mut self, context: &mut Context, state_bytes: u64) -> Option<Time> {
+    pub fn advance(&mut self, context: &mut MigrationEnv, state_bytes: u64) -> Option<Time> {
         if !context.replica.is_open() {
             self.stop(context);
             self.lagging_since.clear();
@@ -115,7 +115,7 @@ impl Repair {
         }
     }
 
-    pub fn handle_sample(&mut self, context: &mut Context, sample: &mut [Candidate], state_bytes: u64) {
+    pub fn handle_sample(&mut self, context: &mut MigrationEnv, sample: &mut [Candidate], state_bytes: u64) {
         if !matches!(self.stage, Stage::Searching(_)) || !context.replica.is_open() {
             return;
         }
@@ -135,8 +135,8 @@ impl Repair {
     }
 
     /// A working member is replaced only while all work. A refusal goes unanswered.
-    pub fn handle_relieve(&mut self, context: &mut Context, peer: PeerId, relief: Relief) {
-        let (configuration, Relief { epoch, successors, most_copies, must_go }) =
+    pub fn handle_relieve(&mut self, context: &mut MigrationEnv, peer: PeerId, relief: ReplacementRequest) {
+        let (configuration, ReplacementRequest { epoch, successors, max_replicas, must_go }) =
             (context.replica.configuration(), relief);
         let Some(seat) = configuration.peers().position(|member| member == peer) else { return };
         if epoch != configuration.epoch || self.recruit().is_some() || !context.replica.is_open() {
@@ -159,7 +159,7 @@ impl Repair {
             |it: &Contact| (self.failure(context.now, it.id, DISTRUST_FOR), !is_usable(context, it.id));
         let best = successors.into_iter().filter(is_free).min_by_key(distrust);
         let Some(best) = best.filter(|it| must_go || distrust(it) == (None, false)) else { return };
-        let recruit = Recruit::new(context, best, Purpose::Relieve { seat, peer, most_copies });
+        let recruit = Recruit::new(context, best, LearnerPurpose::Move { seat, peer, max_replicas });
         if recruit.is_needed(context, &members) && context.pacer.admit_move(context.replica.id()) {
             self.stage = Stage::Recruiting(Box::new(recruit));
         }
@@ -167,20 +167,21 @@ impl Repair {
 
     pub fn handle_progress(
         &mut self,
-        context: &mut Context,
+        context: &mut MigrationEnv,
         attempt: u64,
-        token: Token,
+        replica_id: ReplicaId,
         fetched: u64,
         ready_at: Option<u64>,
     ) {
         let Stage::Recruiting(recruit) = &mut self.stage else { return };
         if recruit.handle_progress(context, attempt, fetched, ready_at) && context.replica.is_open() {
-            let (replaces, member) = (recruit.replaces(), Member { contact: recruit.contact.clone(), token });
+            let (replaces, member) =
+                (recruit.replaces(), Member { contact: recruit.contact.clone(), replica_id });
             self.hand_over(context, replaces, Some(member));
         }
     }
 
-    pub fn give_up_on(&mut self, context: &mut Context, peer: PeerId) {
+    pub fn give_up_on(&mut self, context: &mut MigrationEnv, peer: PeerId) {
         if self.recruit() == Some(peer) {
             tracing::debug!(virtual_peer = %context.replica.id(), %peer, "gave up on a substitute");
             if self.shunned.len() == MAX_SHUNNED {
@@ -191,14 +192,14 @@ impl Repair {
         }
     }
 
-    pub fn stop(&mut self, context: &mut Context) {
+    pub fn stop(&mut self, context: &mut MigrationEnv) {
         if let Stage::Recruiting(_) = std::mem::replace(&mut self.stage, Stage::Idle) {
             context.pacer.release(context.replica.id());
         }
     }
 
     /// Returns when to be called again.
-    fn look_ahead(&mut self, context: &mut Context, failure: Time) -> Time {
+    fn look_ahead(&mut self, context: &mut MigrationEnv, failure: Time) -> Time {
         let left = failure - context.now;
         if left > FORESIGHT {
             return context.now + (left - FORESIGHT);
@@ -211,10 +212,10 @@ impl Repair {
     }
 
     /// Only to fill a seat: the number of members does not change on old news.
-    fn use_recent_sample(&mut self, context: &mut Context, members: &[Health], state_bytes: u64) {
+    fn use_recent_sample(&mut self, context: &mut MigrationEnv, members: &[Health], state_bytes: u64) {
         let sample = std::mem::take(&mut context.recent_sample);
         let (mut spares, target) = self.spares(context, members, sample);
-        spares.retain(|spare| spare.vitals.is_some());
+        spares.retain(|spare| spare.stats.is_some());
         if let Some(Plan::Swap(seat)) = plan(members, target, !spares.is_empty()) {
             self.recruit_best(context, spares, Some(seat), state_bytes);
             // In case the one chosen has gone since.
@@ -225,7 +226,7 @@ impl Repair {
     /// The peers that could be invited now, and the number of members that the sample allows for.
     fn spares<'a>(
         &self,
-        context: &Context,
+        context: &MigrationEnv,
         members: &[Health],
         sample: &'a mut [Candidate],
     ) -> (Vec<&'a mut Candidate>, usize) {
@@ -246,7 +247,7 @@ impl Repair {
 
     fn recruit_best(
         &mut self,
-        context: &mut Context,
+        context: &mut MigrationEnv,
         spares: Vec<&mut Candidate>,
         replaces: Option<usize>,
         state_bytes: u64,
@@ -258,8 +259,8 @@ impl Repair {
             (self.failure(context.now, spare.contact.id, DISTRUST_FOR), spare.rank(&zones, state_bytes))
         };
         if let Some(best) = spares.into_iter().min_by_key(rank) {
-            best.add(Work::Copies, 1);
-            let purpose = replaces.map_or(Purpose::Add, Purpose::Replace);
+            best.add(LoadKind::Replicas, 1);
+            let purpose = replaces.map_or(LearnerPurpose::Add, LearnerPurpose::Replace);
             self.stage = Stage::Recruiting(Box::new(Recruit::new(context, best.contact.clone(), purpose)));
         }
     }
@@ -270,7 +271,7 @@ impl Repair {
     }
 
     /// The health of each member, and when the next doubtful one will count as failed.
-    fn examine(&mut self, context: &Context) -> (Vec<Health>, Option<Time>) {
+    fn examine(&mut self, context: &MigrationEnv) -> (Vec<Health>, Option<Time>) {
         let leader = context.replica.leader().map(|leader| leader.peer);
         let (mut next_failure, mut was_lagging) = (None::<Time>, std::mem::take(&mut self.lagging_since));
         let health = |(seat, peer)| {
@@ -295,7 +296,7 @@ impl Repair {
         (members, next_failure)
     }
 
-    fn hand_over(&mut self, context: &mut Context, remove: Option<usize>, add: Option<Member>) {
+    fn hand_over(&mut self, context: &mut MigrationEnv, remove: Option<usize>, add: Option<Member>) {
         let current = context.replica.configuration();
         let mut next = Configuration { epoch: current.epoch + 1, members: current.members.clone() };
         let leaving = remove.map(|seat| next.members.remove(seat).contact.id);
@@ -314,6 +315,6 @@ impl Repair {
     }
 }
 
-fn is_usable(context: &Context, peer: PeerId) -> bool {
+fn is_usable(context: &MigrationEnv, peer: PeerId) -> bool {
     context.detector.is_live(peer) && context.probation.allows(context.now, peer, context.replace_after)
 }

@@ -7,22 +7,14 @@ use std::{collections::BTreeMap, io, sync::Arc};
 
 use bytes::Bytes;
 use momonga_base::{
-    VirtualPeerId,
-    disk::{Disk, Operation},
+    SnapshotId, VirtualPeerId,
+    disk::{Disk, DiskOperation},
     frame,
 };
-use momonga_consensus::{Configuration, Replica, Token};
+use momonga_consensus::{Configuration, Replica, ReplicaId};
 use serde::{Deserialize, Serialize};
 
 const PREFIX: &str = "snapshot-";
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct SnapshotId {
-    /// It holds the effect of every entry below this.
-    pub position: u64,
-    /// Tells apart snapshots of one position, whose bytes may differ.
-    pub(crate) serial: u64,
-}
 
 /// A complete, durable snapshot.
 #[derive(Clone, Debug)]
@@ -34,7 +26,7 @@ pub struct Snapshot {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Chunk {
+pub struct SnapshotChunk {
     pub(crate) virtual_peer: VirtualPeerId,
     pub(crate) snapshot: SnapshotId,
     pub(crate) offset: u64,
@@ -44,7 +36,7 @@ pub struct Chunk {
 }
 
 #[derive(Debug, thiserror::Error)]
-pub enum Flaw {
+pub enum ChunkError {
     #[error(transparent)]
     Frame(#[from] frame::Error),
     #[error("it belongs elsewhere")]
@@ -56,47 +48,48 @@ pub enum Error {
     #[error("cannot read a snapshot: {0}")]
     Io(#[from] io::Error),
     #[error("{file} cannot be understood: {flaw}")]
-    Unintelligible { file: String, flaw: Flaw },
+    Unintelligible { file: String, flaw: ChunkError },
 }
 
 /// One copy's snapshots at start-up. Only the first chunk of each has been checked.
 #[derive(Default)]
-pub struct Found {
+pub struct FoundSnapshots {
     pub sound: Option<Snapshot>,
     pub damaged: Vec<SnapshotId>,
 }
 
-pub(crate) fn report_damage(file: &str, offset: u64, flaw: &Flaw) {
+pub(crate) fn report_damage(file: &str, offset: u64, flaw: &ChunkError) {
     tracing::error!(%file, offset, %flaw, "a snapshot is damaged, and will be replaced; check this disk");
 }
 
-impl Chunk {
+impl SnapshotChunk {
     pub fn verify(
         frame: &[u8],
         virtual_peer: VirtualPeerId,
         snapshot: SnapshotId,
         offset: u64,
-    ) -> Result<Self, Flaw> {
+    ) -> Result<Self, ChunkError> {
         let chunk: Self = frame::decode(frame)?;
         let belongs = (chunk.virtual_peer, chunk.snapshot, chunk.offset) == (virtual_peer, snapshot, offset);
-        if belongs && frame::size(frame)? == frame.len() { Ok(chunk) } else { Err(Flaw::Misplaced) }
+        if belongs && frame::size(frame)? == frame.len() { Ok(chunk) } else { Err(ChunkError::Misplaced) }
     }
 }
 
 /// The token keeps a new copy's files apart from those of a deleted one that are still being removed.
-pub fn file_name(virtual_peer: VirtualPeerId, token: Token, snapshot: SnapshotId) -> String {
+pub fn file_name(virtual_peer: VirtualPeerId, replica_id: ReplicaId, snapshot: SnapshotId) -> String {
     format!(
         "{PREFIX}{:x}-{:x}-{:x}-{:x}-{:x}",
-        virtual_peer.service, virtual_peer.shard, token.0, snapshot.position, snapshot.serial
+        virtual_peer.service, virtual_peer.shard, replica_id.0, snapshot.position, snapshot.serial
     )
 }
 
-fn parse_file_name(file: &str) -> Option<(VirtualPeerId, Token, SnapshotId)> {
+fn parse_file_name(file: &str) -> Option<(VirtualPeerId, ReplicaId, SnapshotId)> {
     let numbers = file.strip_prefix(PREFIX)?.split('-').map(|part| u64::from_str_radix(part, 16).ok());
-    let [service, shard, token, position, serial] = numbers.collect::<Option<Vec<_>>>()?.try_into().ok()?;
+    let [service, shard, replica_id, position, serial] =
+        numbers.collect::<Option<Vec<_>>>()?.try_into().ok()?;
     Some((
         VirtualPeerId { service, shard: shard.try_into().ok()? },
-        Token(token),
+        ReplicaId(replica_id),
         SnapshotId { position, serial },
     ))
 }
@@ -104,29 +97,30 @@ fn parse_file_name(file: &str) -> Option<(VirtualPeerId, Token, SnapshotId)> {
 /// Finds the newest snapshot of each copy. Also returns the files that no copy has any use for.
 pub fn recover(
     disk: &mut dyn Disk,
-    copies: &[Replica],
-) -> Result<(BTreeMap<VirtualPeerId, Found>, Vec<String>), Error> {
-    let copies: BTreeMap<_, _> =
-        copies.iter().map(|copy| ((copy.id(), copy.origin()), copy.log().start())).collect();
+    replicas: &[Replica],
+) -> Result<(BTreeMap<VirtualPeerId, FoundSnapshots>, Vec<String>), Error> {
+    let replicas: BTreeMap<_, _> =
+        replicas.iter().map(|copy| ((copy.id(), copy.original_id()), copy.log().start())).collect();
     let mut names: Vec<_> = disk.list()?.iter().filter_map(|file| parse_file_name(file)).collect();
     names.sort();
 
-    let (mut all_found, mut needless) = (BTreeMap::<_, Found>::new(), Vec::new());
-    for (virtual_peer, token, id) in names.into_iter().rev() {
-        let (file, found) = (file_name(virtual_peer, token, id), all_found.entry(virtual_peer).or_default());
-        if copies.get(&(virtual_peer, token)).is_none_or(|log_start| id.position < *log_start)
+    let (mut all_found, mut needless) = (BTreeMap::<_, FoundSnapshots>::new(), Vec::new());
+    for (virtual_peer, replica_id, id) in names.into_iter().rev() {
+        let (file, found) =
+            (file_name(virtual_peer, replica_id, id), all_found.entry(virtual_peer).or_default());
+        if replicas.get(&(virtual_peer, replica_id)).is_none_or(|log_start| id.position < *log_start)
             || found.sound.is_some()
         {
             needless.push(file);
             continue;
         }
-        let frame = Operation::ReadFrame { file: file.clone(), offset: 0 }.perform(disk)?;
-        match Chunk::verify(&frame, virtual_peer, id, 0) {
+        let frame = DiskOperation::ReadFrame { file: file.clone(), offset: 0 }.perform(disk)?;
+        match SnapshotChunk::verify(&frame, virtual_peer, id, 0) {
             Ok(first) => {
                 found.sound =
                     Some(Snapshot { id, configuration: first.configuration, bytes: disk.size(&file)? })
             }
-            Err(flaw @ Flaw::Frame(frame::Error::Version(_))) => {
+            Err(flaw @ ChunkError::Frame(frame::Error::Version(_))) => {
                 return Err(Error::Unintelligible { file, flaw });
             }
             Err(flaw) => {
@@ -141,7 +135,7 @@ pub fn recover(
 #[cfg(test)]
 mod tests {
     use momonga_base::{PeerId, Time, disk::MemoryDisk};
-    use momonga_consensus::wal::{Batch, Wal};
+    use momonga_consensus::wal::{CommitNumber, Wal};
 
     use super::*;
 
@@ -149,7 +143,7 @@ mod tests {
 
     fn chunk(position: u64) -> (SnapshotId, Vec<u8>) {
         let snapshot = SnapshotId { position, serial: 5 };
-        let chunk = Chunk {
+        let chunk = SnapshotChunk {
             virtual_peer: ID,
             snapshot,
             offset: 0,
@@ -163,26 +157,26 @@ mod tests {
     #[test]
     fn a_sound_chunk_in_the_wrong_place_is_refused() {
         let (snapshot, frame) = chunk(3);
-        assert!(Chunk::verify(&frame, ID, snapshot, 0).is_ok());
-        assert!(matches!(Chunk::verify(&frame, ID, snapshot, 1), Err(Flaw::Misplaced)));
-        assert!(matches!(Chunk::verify(&frame, ID, chunk(4).0, 0), Err(Flaw::Misplaced)));
+        assert!(SnapshotChunk::verify(&frame, ID, snapshot, 0).is_ok());
+        assert!(matches!(SnapshotChunk::verify(&frame, ID, snapshot, 1), Err(ChunkError::Misplaced)));
+        assert!(matches!(SnapshotChunk::verify(&frame, ID, chunk(4).0, 0), Err(ChunkError::Misplaced)));
     }
 
     #[test]
     fn recovery_takes_the_newest_sound_snapshot_of_a_living_copy() {
         let mut disk = MemoryDisk::default();
-        let name = |token, position| file_name(ID, Token(token), chunk(position).0);
-        for (token, position) in [(1, 9), (1, 16), (1, 20), (2, 99)] {
-            let (file, bytes) = (name(token, position), chunk(position).1.into());
-            Operation::Draft { file, first: true, last: true, bytes }.perform(&mut disk).unwrap();
+        let name = |replica_id, position| file_name(ID, ReplicaId(replica_id), chunk(position).0);
+        for (replica_id, position) in [(1, 9), (1, 16), (1, 20), (2, 99)] {
+            let (file, bytes) = (name(replica_id, position), chunk(position).1.into());
+            DiskOperation::Draft { file, first: true, last: true, bytes }.perform(&mut disk).unwrap();
         }
         disk.bytes_mut(&name(1, 20)).unwrap()[0] ^= 1;
-        let mut wal = Wal::open(&mut disk, 1, Batch::default()).unwrap().wal;
+        let mut wal = Wal::open(&mut disk, 1, CommitNumber::default()).unwrap().wal;
         let copy = Replica::create(
             Time::ZERO,
             ID,
             PeerId(1),
-            (Default::default(), Token(1)),
+            (Default::default(), ReplicaId(1)),
             Bytes::new(),
             &mut wal,
         );
@@ -194,6 +188,6 @@ mod tests {
 
     #[test]
     fn chunks_keep_their_layout() {
-        momonga_base::layout::check::<Chunk>("snapshot");
+        momonga_base::layout::check::<SnapshotChunk>("snapshot");
     }
 }

@@ -5,12 +5,11 @@ use std::{
     time::Duration,
 };
 
-use momonga_base::{PeerId, Time, disk::Operation};
+use momonga_base::{PeerId, SnapshotId, Time, disk::DiskOperation};
 
 use crate::{
-    Action, Context, DiskJob, Message,
-    context::Job,
-    snapshot::SnapshotId,
+    Action, DiskPurpose, Message, MigrationEnv,
+    context::DiskPurposeKind,
     store::{self, Store},
 };
 
@@ -49,7 +48,13 @@ impl Source {
     }
 
     /// Returns the weight of the entries that were sent.
-    pub fn handle_fetch(&mut self, context: &mut Context, store: &Store, peer: PeerId, from: u64) -> u64 {
+    pub fn handle_fetch(
+        &mut self,
+        context: &mut MigrationEnv,
+        store: &Store,
+        peer: PeerId,
+        from: u64,
+    ) -> u64 {
         let log = context.replica.log();
         let (start, decided) = (log.start(), log.decided());
         let is_short = store.current().is_none() && log.bytes_between(start, decided) <= SHORT_LOG_BYTES;
@@ -67,12 +72,18 @@ impl Source {
         bytes
     }
 
-    pub fn handle_want_snapshot(&mut self, context: &mut Context, store: &Store, peer: PeerId, least: u64) {
+    pub fn handle_want_snapshot(
+        &mut self,
+        context: &mut MigrationEnv,
+        store: &Store,
+        peer: PeerId,
+        least: u64,
+    ) {
         let log = context.replica.log();
         let (least, decided) = (least.max(log.start()), log.decided());
         let since_snapshot = log.bytes_between(store.position(), decided);
         drop(log);
-        if context.is_baseless || least > decided || self.is_full(peer) {
+        if context.is_state_lost || least > decided || self.is_full(peer) {
             return context.send(peer, Message::Unavailable);
         }
         let begun = self.leases.get(&peer).and_then(|lease| lease.snapshot).filter(|id| store.holds(*id));
@@ -90,7 +101,7 @@ impl Source {
 
     pub fn handle_want_chunk(
         &mut self,
-        context: &mut Context,
+        context: &mut MigrationEnv,
         store: &Store,
         peer: PeerId,
         snapshot: SnapshotId,
@@ -100,13 +111,14 @@ impl Source {
             return context.send(peer, Message::Unavailable);
         }
         self.lease(context, peer, Some(snapshot), snapshot.position);
-        let operation = Operation::ReadFrame { file: store::file_name(context, snapshot), offset };
-        context
-            .actions
-            .push(Action::Disk { operation, job: DiskJob(Job::ReadFor { peer, snapshot, offset }) });
+        let operation = DiskOperation::ReadFrame { file: store::file_name(context, snapshot), offset };
+        context.actions.push(Action::Disk {
+            operation,
+            purpose: DiskPurpose(DiskPurposeKind::ReadFor { peer, snapshot, offset }),
+        });
     }
 
-    pub fn handle_new_snapshot(&mut self, context: &mut Context, snapshot: SnapshotId) {
+    pub fn handle_new_snapshot(&mut self, context: &mut MigrationEnv, snapshot: SnapshotId) {
         self.next_trim.get_or_insert(context.now + TRIM_DELAY);
         if snapshot.position < context.replica.log().start() {
             // It was begun before anybody asked, and the log that follows it is gone.
@@ -118,7 +130,7 @@ impl Source {
     }
 
     /// Returns when to be called again.
-    pub fn advance(&mut self, context: &mut Context, store: &mut Store, applied: u64) -> Option<Time> {
+    pub fn advance(&mut self, context: &mut MigrationEnv, store: &mut Store, applied: u64) -> Option<Time> {
         self.leases.retain(|_, lease| context.now < lease.expires);
         self.waiting.retain(|peer| self.leases.contains_key(peer));
         store.remove_older(context, |id| self.leases.values().any(|lease| lease.snapshot == Some(id)));
@@ -140,12 +152,12 @@ impl Source {
         self.leases.len() >= MAX_LEASES && !self.leases.contains_key(&peer)
     }
 
-    fn offer(&mut self, context: &mut Context, peer: PeerId, snapshot: SnapshotId) {
+    fn offer(&mut self, context: &mut MigrationEnv, peer: PeerId, snapshot: SnapshotId) {
         self.lease(context, peer, Some(snapshot), snapshot.position);
         context.send(peer, Message::Offer(snapshot));
     }
 
-    fn lease(&mut self, context: &Context, peer: PeerId, snapshot: Option<SnapshotId>, position: u64) {
+    fn lease(&mut self, context: &MigrationEnv, peer: PeerId, snapshot: Option<SnapshotId>, position: u64) {
         self.leases.insert(peer, Lease { snapshot, position, expires: context.now + LEASE });
     }
 }

@@ -4,15 +4,16 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use momonga_base::{
-    disk::{DRAFT_SUFFIX, Operation},
+    SnapshotId,
+    disk::{DRAFT_SUFFIX, DiskOperation},
     frame, planted,
 };
-use momonga_consensus::{Configuration, wal::Batch};
+use momonga_consensus::{Configuration, wal::CommitNumber};
 
 use crate::{
-    Action, Context, DiskJob,
-    context::Job,
-    snapshot::{self, Chunk, Found, Snapshot, SnapshotId},
+    Action, DiskPurpose, MigrationEnv,
+    context::DiskPurposeKind,
+    snapshot::{self, FoundSnapshots, Snapshot, SnapshotChunk},
 };
 
 pub(crate) struct Store {
@@ -27,28 +28,31 @@ pub(crate) struct Store {
 struct Checkpoint {
     /// `bytes` counts what has gone to the disk so far.
     snapshot: Snapshot,
-    restated: Batch,
+    restated: CommitNumber,
     complete: bool,
 }
 
-pub(crate) fn file_name(context: &Context, snapshot: SnapshotId) -> String {
-    snapshot::file_name(context.replica.id(), context.replica.origin(), snapshot)
+pub(crate) fn file_name(context: &MigrationEnv, snapshot: SnapshotId) -> String {
+    snapshot::file_name(context.replica.id(), context.replica.original_id(), snapshot)
 }
 
 /// Removes what may be left of a snapshot that was being written, whether or not it was finished.
-pub(crate) fn discard(context: &mut Context, snapshot: SnapshotId) {
+pub(crate) fn discard(context: &mut MigrationEnv, snapshot: SnapshotId) {
     let file = format!("{}{DRAFT_SUFFIX}", file_name(context, snapshot));
-    context.actions.push(Action::Disk { operation: Operation::Remove { file }, job: DiskJob(Job::Remove) });
+    context.actions.push(Action::Disk {
+        operation: DiskOperation::Remove { file },
+        purpose: DiskPurpose(DiskPurposeKind::Remove),
+    });
     remove(context, snapshot);
 }
 
-fn remove(context: &mut Context, snapshot: SnapshotId) {
-    let operation = Operation::Remove { file: file_name(context, snapshot) };
-    context.actions.push(Action::Disk { operation, job: DiskJob(Job::Remove) });
+fn remove(context: &mut MigrationEnv, snapshot: SnapshotId) {
+    let operation = DiskOperation::Remove { file: file_name(context, snapshot) };
+    context.actions.push(Action::Disk { operation, purpose: DiskPurpose(DiskPurposeKind::Remove) });
 }
 
 impl Store {
-    pub fn new(Found { sound, damaged }: Found) -> Self {
+    pub fn new(FoundSnapshots { sound, damaged }: FoundSnapshots) -> Self {
         Self { current: sound, older: Vec::new(), damaged, checkpoint: None }
     }
 
@@ -65,12 +69,12 @@ impl Store {
         self.damaged.first().copied().filter(|_| self.current.is_none())
     }
 
-    pub fn restate(&mut self, context: &mut Context) {
+    pub fn write_checkpoint_record(&mut self, context: &mut MigrationEnv) {
         // Entries that are past the snapshot, and no longer in memory, are in the write-ahead log alone.
-        let is_at_hand = context.is_baseless || self.position() >= context.replica.log().start();
+        let is_at_hand = context.is_state_lost || self.position() >= context.replica.log().start();
         if is_at_hand && !self.is_writing() {
             let position = self.position().max(context.replica.log().start());
-            let restated = context.replica.restate(position, context.wal);
+            let restated = context.replica.write_checkpoint_record(position, context.wal);
             context.wal.pin(context.replica.id(), restated);
         }
     }
@@ -97,14 +101,14 @@ impl Store {
 
     pub fn begin_checkpoint(
         &mut self,
-        context: &mut Context,
+        context: &mut MigrationEnv,
         position: u64,
         configuration: Arc<Configuration>,
     ) {
         if self.is_writing() || position <= self.position() {
-            return self.restate(context);
+            return self.write_checkpoint_record(context);
         }
-        let restated = context.replica.restate(position, context.wal);
+        let restated = context.replica.write_checkpoint_record(position, context.wal);
         if planted("cut-the-log-before-the-snapshot") {
             context.wal.pin(context.replica.id(), restated);
         }
@@ -117,19 +121,26 @@ impl Store {
         context.actions.push(Action::Encode { snapshot: id, first: true });
     }
 
-    pub fn handle_encoded(&mut self, context: &mut Context, id: SnapshotId, data: Bytes, last: bool) {
+    pub fn handle_encoded(&mut self, context: &mut MigrationEnv, id: SnapshotId, data: Bytes, last: bool) {
         let Some(checkpoint) = self.checkpoint.as_mut().filter(|it| it.snapshot.id == id) else { return };
         let (offset, configuration) = (checkpoint.snapshot.bytes, checkpoint.snapshot.configuration.clone());
-        let chunk =
-            Chunk { virtual_peer: context.replica.id(), snapshot: id, offset, configuration, last, data };
+        let chunk = SnapshotChunk {
+            virtual_peer: context.replica.id(),
+            snapshot: id,
+            offset,
+            configuration,
+            last,
+            data,
+        };
         let bytes = Bytes::from(frame::encode(&chunk));
         checkpoint.snapshot.bytes += bytes.len() as u64;
         checkpoint.complete = last;
-        let operation = Operation::Draft { file: file_name(context, id), first: offset == 0, last, bytes };
-        context.actions.push(Action::Disk { operation, job: DiskJob(Job::WriteOwn(id)) });
+        let operation =
+            DiskOperation::Draft { file: file_name(context, id), first: offset == 0, last, bytes };
+        context.actions.push(Action::Disk { operation, purpose: DiskPurpose(DiskPurposeKind::WriteOwn(id)) });
     }
 
-    pub fn handle_written(&mut self, context: &mut Context, id: SnapshotId) {
+    pub fn handle_written(&mut self, context: &mut MigrationEnv, id: SnapshotId) {
         if let Some(checkpoint) = self.checkpoint.take_if(|it| it.snapshot.id == id && it.complete) {
             context.wal.pin(context.replica.id(), checkpoint.restated);
             self.make_current(checkpoint.snapshot);
@@ -139,7 +150,7 @@ impl Store {
     }
 
     /// Takes over a snapshot that was fetched and is durable.
-    pub fn adopt(&mut self, context: &mut Context, snapshot: Snapshot) {
+    pub fn adopt(&mut self, context: &mut MigrationEnv, snapshot: Snapshot) {
         if !context.needs_snapshot_at(snapshot.id.position) {
             // The log got there first.
             return remove(context, snapshot.id);
@@ -149,13 +160,13 @@ impl Store {
         self.make_current(snapshot);
     }
 
-    pub fn cancel_checkpoint(&mut self, context: &mut Context) {
+    pub fn cancel_checkpoint(&mut self, context: &mut MigrationEnv) {
         if let Some(checkpoint) = self.checkpoint.take() {
             discard(context, checkpoint.snapshot.id);
         }
     }
 
-    pub fn remove_older(&mut self, context: &mut Context, is_wanted: impl Fn(SnapshotId) -> bool) {
+    pub fn remove_older(&mut self, context: &mut MigrationEnv, is_wanted: impl Fn(SnapshotId) -> bool) {
         self.older.extract_if(.., |id| !is_wanted(*id)).for_each(|id| remove(context, id));
         if self.current.is_some() {
             for id in self.damaged.drain(..) {
@@ -166,7 +177,7 @@ impl Store {
     }
 
     /// Deletes the copy. Its files go only once the log has durably forgotten it.
-    pub fn delete(&mut self, context: &mut Context) {
+    pub fn delete(&mut self, context: &mut MigrationEnv) {
         context.wal.forget(context.replica.id());
         let checkpoint = self.checkpoint.take().map(|checkpoint| checkpoint.snapshot.id);
         let current = self.current.take().map(|snapshot| snapshot.id);
@@ -183,7 +194,7 @@ impl Store {
 }
 
 /// Removes a snapshot, finished or not, of a copy that the log has just been told to forget.
-pub(crate) fn remove_with_copy(context: &mut Context, snapshot: SnapshotId) {
+pub(crate) fn remove_with_copy(context: &mut MigrationEnv, snapshot: SnapshotId) {
     let file = file_name(context, snapshot);
     context.wal.remove_after_sync(format!("{file}{DRAFT_SUFFIX}"));
     context.wal.remove_after_sync(file);

@@ -1,15 +1,15 @@
 //! The invited peer's side of a replacement: telling the leader how far its copy has come.
 
 use momonga_base::PeerId;
-use momonga_consensus::wal::Batch;
+use momonga_consensus::wal::CommitNumber;
 
-use crate::{Context, Message};
+use crate::{Message, MigrationEnv};
 
 #[derive(Default)]
 pub(crate) struct Substitute {
     invitation: Option<(PeerId, u64)>,
     /// A position reached by fetching, and the batch that makes it and the token durable.
-    reached: Option<(u64, Batch)>,
+    reached: Option<(u64, CommitNumber)>,
 }
 
 impl Substitute {
@@ -17,15 +17,15 @@ impl Substitute {
         self.invitation.is_none()
     }
 
-    pub fn handle_invite(&mut self, context: &mut Context, leader: PeerId, attempt: u64, fetched: u64) {
+    pub fn handle_invite(&mut self, context: &mut MigrationEnv, leader: PeerId, attempt: u64, fetched: u64) {
         self.invitation = Some((leader, attempt));
-        let token = context.replica.offered_token();
-        context.send(leader, Message::Progress { attempt, token, fetched, ready_at: None });
+        let replica_id = context.replica.offered_replica_id();
+        context.send(leader, Message::Progress { attempt, replica_id, fetched, ready_at: None });
     }
 
     /// `caught_up`: a fetch has just ended. `applied`: the state is loaded up to this position.
-    pub fn advance(&mut self, context: &mut Context, caught_up: bool, applied: u64, fetched: u64) {
-        if context.replica.leader().is_some() && context.replica.doubt().is_none() {
+    pub fn advance(&mut self, context: &mut MigrationEnv, caught_up: bool, applied: u64, fetched: u64) {
+        if context.replica.leader().is_some() && context.replica.quarantine().is_none() {
             // It has its seat, and an invitation that came late would never be settled.
             *self = Self::default();
         }
@@ -33,12 +33,14 @@ impl Substitute {
         if caught_up && self.reached.is_none() {
             self.reached = Some((context.replica.log().decided(), context.replica.written()));
         }
-        let ready =
-            |(position, batch): &mut (u64, Batch)| *position <= applied && *batch <= context.wal.durable();
+        let ready = |(position, batch): &mut (u64, CommitNumber)| {
+            *position <= applied && *batch <= context.wal.durable()
+        };
         if let Some((position, _)) = self.reached.take_if(ready) {
             self.invitation = None;
-            let token = context.replica.offered_token();
-            context.send(leader, Message::Progress { attempt, token, fetched, ready_at: Some(position) });
+            let replica_id = context.replica.offered_replica_id();
+            context
+                .send(leader, Message::Progress { attempt, replica_id, fetched, ready_at: Some(position) });
         }
     }
 }

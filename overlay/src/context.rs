@@ -5,10 +5,10 @@ use std::collections::VecDeque;
 use momonga_base::{Contact, Time};
 
 use crate::{
-    Output,
+    OverlayOutput,
     agenda::Agenda,
     key::Place,
-    message::{Errand, Note, Route},
+    message::{Note, Route, RouteRequest},
     peers::Peers,
     tethers::Tethers,
 };
@@ -16,7 +16,7 @@ use crate::{
 /// Results beyond this many are dropped until the caller polls.
 const MAX_RESULTS: usize = 1 << 16;
 
-pub struct Context {
+pub struct OverlayEnv {
     pub now: Time,
     pub me: Contact,
     pub rng: fastrand::Rng,
@@ -25,11 +25,11 @@ pub struct Context {
     pub tethers: Tethers,
     /// Notes to ourselves: two of our own keys speak the same protocol as any others.
     pub loopback: VecDeque<Note>,
-    pub results: VecDeque<Output>,
+    pub results: VecDeque<OverlayOutput>,
     tickets: u64,
 }
 
-impl Context {
+impl OverlayEnv {
     pub fn new(now: Time, me: Contact, seed: u64) -> Self {
         let mut rng = fastrand::Rng::with_seed(seed);
         Self {
@@ -48,8 +48,8 @@ impl Context {
 
     pub fn send(&mut self, to: &Contact, note: Note) {
         if to.id != self.me.id {
-            if let Note::Route(Route { errand: Errand::Tie { tether, .. }, .. }) = note {
-                self.tethers.lead_to(tether, to.id);
+            if let Note::Route(Route { errand: RouteRequest::Tie { path, .. }, .. }) = note {
+                self.tethers.lead_to(path, to.id);
             }
             self.peers.send(to, note);
         } else if to.incarnation == self.me.incarnation {
@@ -61,7 +61,7 @@ impl Context {
         self.loopback.push_back(Note::Route(route));
     }
 
-    pub fn report(&mut self, result: Output) {
+    pub fn report(&mut self, result: OverlayOutput) {
         if self.results.len() < MAX_RESULTS {
             self.results.push_back(result);
         }

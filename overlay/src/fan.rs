@@ -5,8 +5,8 @@ use momonga_base::Contact;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Name,
-    context::Context,
+    KeyName,
+    context::OverlayEnv,
     key::{Key, Place, Side},
     levels::Levels,
     ring::Node,
@@ -14,19 +14,19 @@ use crate::{
 
 /// The names from `from` up to but not including `until`. Each must have only one holder.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Span {
-    pub from: Name,
-    pub until: Name,
+pub struct NameSpan {
+    pub from: KeyName,
+    pub until: KeyName,
 }
 
-impl Span {
-    pub fn contains(&self, name: &Name) -> bool {
+impl NameSpan {
+    pub fn contains(&self, name: &KeyName) -> bool {
         self.from <= *name && *name < self.until
     }
 }
 
 /// Each neighbour in `span` takes over from its own key outwards, up to the next neighbour.
-pub fn split(node: &Node, span: &Span, levels: &Levels, cx: &Context) -> Vec<(Contact, Span)> {
+pub fn split(node: &Node, span: &NameSpan, levels: &Levels, cx: &OverlayEnv) -> Vec<(Contact, NameSpan)> {
     let (own, mut parts) = (&node.key.place, Vec::new());
     for side in Side::BOTH {
         let link = node.link(side);
@@ -48,10 +48,10 @@ pub fn split(node: &Node, span: &Span, levels: &Levels, cx: &Context) -> Vec<(Co
             let part = match side {
                 Side::Left => {
                     let after = Place::end_of(name).name;
-                    Span { from: std::mem::replace(&mut rest.from, after.clone()), until: after }
+                    NameSpan { from: std::mem::replace(&mut rest.from, after.clone()), until: after }
                 }
                 Side::Right => {
-                    Span { from: name.clone(), until: std::mem::replace(&mut rest.until, name.clone()) }
+                    NameSpan { from: name.clone(), until: std::mem::replace(&mut rest.until, name.clone()) }
                 }
             };
             parts.push((cut.holder(), part));

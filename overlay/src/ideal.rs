@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use momonga_base::Contact;
 
-use crate::{Links, Name, Overlay, key::shared_digits};
+use crate::{KeyLinks, KeyName, Overlay, key::shared_digits};
 
-type Key = (Name, Contact);
+type Key = (KeyName, Contact);
 
 /// Fails unless the peers' tables are those of a graph that was built afresh from the keys in their rings.
 pub fn check_tables(peers: &[&Overlay]) -> Result<(), String> {
@@ -32,7 +32,7 @@ pub fn check_tables(peers: &[&Overlay]) -> Result<(), String> {
     Ok(())
 }
 
-fn ideal_links(keys: &[Key], at: usize) -> Links {
+fn ideal_links(keys: &[Key], at: usize) -> KeyLinks {
     let side = |on_ring: &Key, outwards: &mut dyn Iterator<Item = &Key>| {
         let me = keys[at].1.id;
         let mut links = Vec::new();
@@ -45,7 +45,7 @@ fn ideal_links(keys: &[Key], at: usize) -> Links {
         }
         if links.is_empty() { vec![on_ring.clone()] } else { links }
     };
-    Links {
+    KeyLinks {
         name: keys[at].0.clone(),
         left: side(&keys[(at + keys.len() - 1) % keys.len()], &mut keys[..at].iter().rev()),
         right: side(&keys[(at + 1) % keys.len()], &mut keys[at + 1..].iter()),

@@ -5,7 +5,7 @@ use std::{cmp::Ordering, sync::Arc};
 use momonga_base::{Contact, PeerId, Zone};
 use serde::{Deserialize, Serialize};
 
-use crate::Name;
+use crate::KeyName;
 
 /// Leaves room for a few flags beside one bit per level in a `u64`.
 pub const TOP_LEVEL: u32 = 59;
@@ -28,19 +28,19 @@ fn membership_vector(peer: PeerId) -> u64 {
 /// is a link to a dead key and is never mistaken for its successor.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Place {
-    pub name: Name,
+    pub name: KeyName,
     pub peer: PeerId,
     pub incarnation: u64,
 }
 
 impl Place {
     /// At or below every key with this name.
-    pub fn start_of(name: Name) -> Self {
+    pub fn start_of(name: KeyName) -> Self {
         Self { name, peer: PeerId(0), incarnation: 0 }
     }
 
     /// The least place above every key with this name.
-    pub fn end_of(name: &Name) -> Self {
+    pub fn end_of(name: &KeyName) -> Self {
         Self::start_of([name.as_ref(), &[0]].concat().into())
     }
 
@@ -63,7 +63,7 @@ pub struct Key {
 }
 
 impl Key {
-    pub fn new(name: Name, holder: &Contact) -> Self {
+    pub fn new(name: KeyName, holder: &Contact) -> Self {
         let place = Place { name, peer: holder.id, incarnation: holder.incarnation };
         Self { place, address: holder.address.clone(), zone: holder.zone.clone() }
     }

@@ -18,7 +18,7 @@ use std::{collections::BTreeMap, mem};
 use momonga_base::{Contact, PeerId};
 
 use crate::{
-    context::Context,
+    context::OverlayEnv,
     key::{Key, Place, Side},
     message::{Answer, Note, Question, View},
     ring::Ring,
@@ -39,7 +39,7 @@ struct Watcher {
 }
 
 impl Watcher {
-    fn tell(self, cx: &mut Context) {
+    fn tell(self, cx: &mut OverlayEnv) {
         let Self { asker, side, .. } = self;
         // A peer that we have forgotten asks again by itself, as its next message shows a gap.
         let holder = if cx.is_mine(&asker) { Some(&cx.me) } else { cx.peers.contact(asker.peer) };
@@ -59,7 +59,7 @@ struct Tower {
 }
 
 impl Tower {
-    fn watch(&mut self, question: &Question, topics: Topics, cx: &mut Context) {
+    fn watch(&mut self, question: &Question, topics: Topics, cx: &mut OverlayEnv) {
         let Question { asker, side, .. } = question;
         self.watchers.retain(|watcher| watcher.side != *side || watcher.asker != *asker);
         if self.watchers.len() >= MAX_WATCHERS {
@@ -68,12 +68,12 @@ impl Tower {
         self.watchers.push(Watcher { asker: asker.clone(), side: *side, topics });
     }
 
-    fn notify(&mut self, changed: [Topics; 2], cx: &mut Context) {
+    fn notify(&mut self, changed: [Topics; 2], cx: &mut OverlayEnv) {
         let concerned = |watcher: &mut Watcher| watcher.topics.meets(changed[watcher.side as usize]);
         self.watchers.extract_if(.., concerned).for_each(|watcher| watcher.tell(cx));
     }
 
-    fn count_links(&mut self, cx: &mut Context) {
+    fn count_links(&mut self, cx: &mut OverlayEnv) {
         let former = mem::take(&mut self.linked);
         for key in self.rows.iter().flat_map(Row::neighbours) {
             if key.place.peer != cx.me.id {
@@ -111,7 +111,7 @@ impl Levels {
     }
 
     /// Brings the tables of one key in line with the ring and with the answers so far.
-    pub fn attend(&mut self, key: &Place, ring: &Ring, cx: &mut Context) {
+    pub fn attend(&mut self, key: &Place, ring: &Ring, cx: &mut OverlayEnv) {
         let Some(node) = ring.node(key) else {
             if let Some(mut tower) = self.towers.remove(key) {
                 tower.notify([Topics::ALL; 2], cx);
@@ -136,7 +136,7 @@ impl Levels {
         tower.count_links(cx);
     }
 
-    pub fn handle_question(&mut self, from: &Contact, question: Question, ring: &Ring, cx: &mut Context) {
+    pub fn handle_question(&mut self, from: &Contact, question: Question, ring: &Ring, cx: &mut OverlayEnv) {
         let about = &question.about;
         let node = if from.id == cx.me.id { ring.node(about) } else { ring.visible_node(about) };
         let view = node.map(|node| self.look_beyond(&question, node.right.place == question.asker, ring, cx));
@@ -144,14 +144,14 @@ impl Levels {
         cx.send(from, Note::Answer(Answer { asker, side, ticket, view }));
     }
 
-    pub fn handle_answer(&mut self, Answer { asker, side, ticket, view }: Answer, cx: &mut Context) {
+    pub fn handle_answer(&mut self, Answer { asker, side, ticket, view }: Answer, cx: &mut OverlayEnv) {
         if let Some(tower) = self.towers.get_mut(&asker) {
             tower.rows[side as usize].handle_answer(ticket, view, side, cx.now);
             cx.agenda.mark(&asker);
         }
     }
 
-    pub fn handle_changed(&mut self, from: PeerId, asker: &Place, side: Side, cx: &mut Context) {
+    pub fn handle_changed(&mut self, from: PeerId, asker: &Place, side: Side, cx: &mut OverlayEnv) {
         if let Some(tower) = self.towers.get_mut(asker) {
             tower.rows[side as usize].handle_changed(from);
             cx.agenda.mark(asker);
@@ -159,7 +159,7 @@ impl Levels {
     }
 
     /// Has every link to a peer checked again.
-    pub fn doubt_peer(&mut self, peer: PeerId, cx: &mut Context) {
+    pub fn doubt_peer(&mut self, peer: PeerId, cx: &mut OverlayEnv) {
         for (key, tower) in self.towers.iter_mut().filter(|(_, tower)| tower.linked.contains(&peer)) {
             tower.rows.iter_mut().for_each(|row| row.doubt(peer));
             cx.agenda.mark(key);
@@ -171,7 +171,13 @@ impl Levels {
     }
 
     /// Reads the rows of our keys outwards until the question is settled, and watches each.
-    fn look_beyond(&mut self, question: &Question, points_back: bool, ring: &Ring, cx: &mut Context) -> View {
+    fn look_beyond(
+        &mut self,
+        question: &Question,
+        points_back: bool,
+        ring: &Ring,
+        cx: &mut OverlayEnv,
+    ) -> View {
         let Question { about, side, until, topics, .. } = question;
         let is_inside = |place: &Place| side.spans(about, place, until.as_ref());
         let mut sieve = Sieve::new(about.peer, *topics);

@@ -31,15 +31,15 @@ use bytes::Bytes;
 use momonga_base::Contact;
 use serde::{Deserialize, Serialize};
 
-pub use fan::Span;
+pub use fan::NameSpan;
 pub use ideal::check_tables;
 pub use key::shared_digits;
 pub use message::Message;
-pub use overlay::{Links, Overlay};
-pub use tethers::Tether;
+pub use overlay::{KeyLinks, Overlay};
+pub use tethers::PathId;
 
 /// Ordered bytewise. Several peers may hold the same name.
-pub type Name = Bytes;
+pub type KeyName = Bytes;
 
 /// [`Overlay::insert`] ignores a longer name.
 pub const MAX_NAME_BYTES: usize = 4096;
@@ -49,13 +49,13 @@ pub const MAX_SCAN_KEYS: usize = 256;
 
 /// The keys of all holders of the names from `first` to `last`, both included.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Range {
-    pub first: Name,
-    pub last: Name,
+pub struct NameRange {
+    pub first: KeyName,
+    pub last: KeyName,
 }
 
 #[derive(Clone, Debug)]
-pub enum Output {
+pub enum OverlayOutput {
     Send {
         to: Contact,
         message: Message,
@@ -68,15 +68,15 @@ pub enum Output {
     /// Answers a scan. Fewer keys than its limit, as capped, means that the range is exhausted.
     Scanned {
         tag: u64,
-        keys: Vec<(Name, Contact)>,
+        keys: Vec<(KeyName, Contact)>,
         /// Only for a trace.
         trail: Vec<momonga_base::PeerId>,
     },
-    /// A tether has reached this peer. It holds until [`Output::Snapped`].
-    Tied {
-        tether: Tether,
+    /// A tether has reached this peer. It holds until [`OverlayOutput::PathBroken`].
+    PathOpened {
+        path: PathId,
         label: Bytes,
     },
     /// Comes once at each end, whatever the cause.
-    Snapped(Tether),
+    PathBroken(PathId),
 }

@@ -4,7 +4,7 @@
 use momonga_base::Contact;
 
 use crate::{
-    context::Context,
+    context::OverlayEnv,
     key::{Place, Side},
     levels::Levels,
     message::{Note, Route},
@@ -29,7 +29,7 @@ pub struct Merge {
 }
 
 impl Merge {
-    pub fn introduce(&mut self, contact: Contact, ring: &Ring, cx: &mut Context) {
+    pub fn introduce(&mut self, contact: Contact, ring: &Ring, cx: &mut OverlayEnv) {
         if contact.id == cx.me.id {
             return;
         }
@@ -42,14 +42,14 @@ impl Merge {
     }
 
     /// Has our home key linked into the ring of `contact`, which does nothing if it is there.
-    pub fn meet(&mut self, contact: Contact, ring: &Ring, cx: &mut Context) {
+    pub fn meet(&mut self, contact: Contact, ring: &Ring, cx: &mut OverlayEnv) {
         if contact.id != cx.me.id {
             cx.send(&contact, Note::Route(Route::link(ring.home())));
             self.door = Some(contact);
         }
     }
 
-    pub fn note_lead(&mut self, contact: &Contact, ring: &Ring, cx: &mut Context) {
+    pub fn note_lead(&mut self, contact: &Contact, ring: &Ring, cx: &mut OverlayEnv) {
         if contact.id != cx.me.id {
             self.lead = Some(contact.clone());
             self.follow_lead(ring, cx);
@@ -57,7 +57,7 @@ impl Merge {
     }
 
     /// Call once per round.
-    pub fn upkeep(&mut self, ring: &Ring, levels: &Levels, cx: &mut Context) {
+    pub fn upkeep(&mut self, ring: &Ring, levels: &Levels, cx: &mut OverlayEnv) {
         self.round += 1;
         self.followed_this_round = false;
         self.follow_lead(ring, cx);
@@ -71,7 +71,7 @@ impl Merge {
     }
 
     /// Starts the zip in many places at once. It spreads only as far as it finds keys to link.
-    fn follow_lead(&mut self, ring: &Ring, cx: &mut Context) {
+    fn follow_lead(&mut self, ring: &Ring, cx: &mut OverlayEnv) {
         let Some(lead) = self.lead.take_if(|_| !self.followed_this_round) else { return };
         self.followed_this_round = true;
         for node in ring.nodes().filter(|node| ring.is_wanted(&node.key.place)) {
@@ -85,7 +85,7 @@ impl Merge {
 
     /// Seeks one of our keys, each in turn, rightwards from the one before it. Where the ring
     /// winds twice, or our keys are in two rings, every link looks sound but this ends elsewhere.
-    fn audit(&mut self, ring: &Ring, levels: &Levels, cx: &mut Context) {
+    fn audit(&mut self, ring: &Ring, levels: &Levels, cx: &mut OverlayEnv) {
         let last = self.last_audited.as_ref().unwrap_or(&ring.home().place);
         let key = &ring.next_around(last, Side::Right).key;
         let links =
@@ -105,7 +105,7 @@ mod tests {
     use momonga_base::{PeerId, Time};
 
     use super::*;
-    use crate::{Message, Output, Overlay, key::Key};
+    use crate::{Message, Overlay, OverlayOutput, key::Key};
 
     const PEERS: usize = 21;
 
@@ -134,7 +134,7 @@ mod tests {
             peers.iter_mut().for_each(|peer| peer.tick(now));
             let mut busy: VecDeque<usize> = (0..PEERS).collect();
             while let Some(from) = busy.pop_front() {
-                while let Some(Output::Send { to, message }) = peers[from].poll() {
+                while let Some(OverlayOutput::Send { to, message }) = peers[from].poll() {
                     peers[to.id.0 as usize].handle(now, &key(from).holder(), message);
                     busy.push_back(to.id.0 as usize);
                 }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     key::{Key, Place, Side},
     levels::Topics,
-    tethers::Tether,
+    tethers::PathId,
 };
 
 /// A batch of notes from one peer's overlay to another's.
@@ -20,15 +20,17 @@ pub struct Message {
 
 impl Message {
     /// Whether it only shows that its sender is alive.
-    pub fn is_sign_of_life(&self) -> bool {
+    pub fn is_keepalive(&self) -> bool {
         matches!(self.notes[..], [Note::Ping | Note::Pong])
     }
 
-    pub fn concerns_a_tether(&self) -> bool {
+    pub fn concerns_a_path(&self) -> bool {
         self.notes.iter().any(|note| {
             matches!(
                 note,
-                Note::Route(Route { errand: Errand::Tie { .. }, .. }) | Note::Reached(_) | Note::Snap(_)
+                Note::Route(Route { errand: RouteRequest::Tie { .. }, .. })
+                    | Note::Reached(_)
+                    | Note::Snap(_)
             )
         })
     }
@@ -46,14 +48,14 @@ pub enum Note {
     /// Make sure that you are in the same ring as this peer.
     Meet(Contact),
     Route(Route),
-    /// Answers [`Errand::Link`]: `left` points at `key`. `right` is what it pointed at until now,
+    /// Answers [`RouteRequest::Link`]: `left` points at `key`. `right` is what it pointed at until now,
     /// or nothing if that was `key` already.
     Linked {
         key: Place,
         left: Key,
         right: Option<Key>,
     },
-    /// Answers [`Errand::Unlink`].
+    /// Answers [`RouteRequest::Unlink`].
     Unlinked {
         key: Place,
         ticket: u64,
@@ -72,23 +74,23 @@ pub enum Note {
         pieces: Vec<Piece>,
         hops: u8,
     },
-    /// Answers [`Errand::Scan`] for that incarnation of the receiver.
+    /// Answers [`RouteRequest::Scan`] for that incarnation of the receiver.
     Found {
         incarnation: u64,
         tag: u64,
         keys: Vec<Key>,
         trail: Vec<PeerId>,
     },
-    /// Answers [`Errand::Tie`].
-    Reached(Tether),
-    Snap(Tether),
+    /// Answers [`RouteRequest::Tie`].
+    Reached(PathId),
+    Snap(PathId),
 }
 
 impl Note {
     /// A note that may be large travels alone.
     pub fn weight(&self) -> usize {
         match self {
-            Self::Route(Route { errand: Errand::Scan(_) | Errand::Cast { .. }, .. })
+            Self::Route(Route { errand: RouteRequest::Scan(_) | RouteRequest::Cast { .. }, .. })
             | Self::Spread { .. }
             | Self::Found { .. } => MAX_WEIGHT,
             _ => 1,
@@ -100,7 +102,7 @@ impl Note {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Route {
     pub target: Place,
-    pub errand: Errand,
+    pub errand: RouteRequest,
     /// The receiver chooses if there is none. It may turn from left to right, but never back.
     pub heading: Option<Side>,
     /// The key for whose sake the receiver was chosen. If it has no such key, it returns the route.
@@ -111,17 +113,17 @@ pub struct Route {
 }
 
 impl Route {
-    pub fn new(target: Place, errand: Errand) -> Self {
+    pub fn new(target: Place, errand: RouteRequest) -> Self {
         Self { target, errand, heading: None, via: None, avoid: Vec::new(), hops: 0 }
     }
 
     pub fn link(key: &Key) -> Self {
-        Self::new(key.place.clone(), Errand::Link(key.clone()))
+        Self::new(key.place.clone(), RouteRequest::Link(key.clone()))
     }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Errand {
+pub enum RouteRequest {
     /// Point at this key. Harmless to repeat, it serves joins, repairs and merges alike.
     Link(Key),
     /// Point at `right` in place of `key`.
@@ -139,7 +141,7 @@ pub enum Errand {
     },
     /// Lay a tether to the peer whose home is the target.
     Tie {
-        tether: Tether,
+        path: PathId,
         origin: Contact,
         label: Bytes,
     },

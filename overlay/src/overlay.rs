@@ -4,17 +4,17 @@ use bytes::Bytes;
 use momonga_base::{Contact, PeerId, Time};
 
 use crate::{
-    MAX_NAME_BYTES, MAX_SCAN_KEYS, Name, Output, Range,
-    context::Context,
-    fan::{self, Span},
+    KeyName, MAX_NAME_BYTES, MAX_SCAN_KEYS, NameRange, OverlayOutput,
+    context::OverlayEnv,
+    fan::{self, NameSpan},
     key::{Key, Place, Side},
     levels::{Finding, Levels, Topics},
     merge::Merge,
-    message::{Cast, Errand, MAX_WEIGHT, Message, Note, Route, Scan},
+    message::{Cast, MAX_WEIGHT, Message, Note, Route, RouteRequest, Scan},
     peers::{ROUND, Sender},
     ring::{Node, Ring},
     router::{Multicast, Router},
-    tethers::{self, Tether},
+    tethers::{self, PathId},
 };
 
 /// The most steps that one call takes. The next call carries on.
@@ -26,7 +26,7 @@ const MAX_STEPS: usize = 1 << 18;
 /// batch of calls. Time must not go back. Messages between two peers may be lost or late, but must
 /// stay in order.
 pub struct Overlay {
-    cx: Context,
+    cx: OverlayEnv,
     ring: Ring,
     levels: Levels,
     router: Router,
@@ -38,16 +38,16 @@ pub struct Overlay {
 /// The links of one key, for inspection. Each side starts with the neighbour on the ring, followed
 /// by the distinct neighbours on higher levels that come before the holder's own next key.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Links {
-    pub name: Name,
-    pub left: Vec<(Name, Contact)>,
-    pub right: Vec<(Name, Contact)>,
+pub struct KeyLinks {
+    pub name: KeyName,
+    pub left: Vec<(KeyName, Contact)>,
+    pub right: Vec<(KeyName, Contact)>,
 }
 
 impl Overlay {
     /// Starts a ring of its own. `home` is this peer's own name, held for life and by nobody else.
-    pub fn new(now: Time, me: Contact, home: Name, seed: u64) -> Self {
-        let mut cx = Context::new(now, me, seed);
+    pub fn new(now: Time, me: Contact, home: KeyName, seed: u64) -> Self {
+        let mut cx = OverlayEnv::new(now, me, seed);
         let ring = Ring::new(Key::new(home, &cx.me), &mut cx);
         let upkeep_due = now + ROUND * cx.rng.u32(1..=100) / 100;
         let (levels, router, multicast, merge) = Default::default();
@@ -57,7 +57,7 @@ impl Overlay {
     }
 
     /// Holds a name from now on. It can be found a few round trips later.
-    pub fn insert(&mut self, now: Time, name: Name) {
+    pub fn insert(&mut self, now: Time, name: KeyName) {
         if name.len() > MAX_NAME_BYTES {
             return tracing::warn!(bytes = name.len(), "ignored a name that is too long for the overlay");
         }
@@ -67,7 +67,7 @@ impl Overlay {
 
     /// Gives up a name other than the home key. Multicasts to it stop at once; scans may list it
     /// for a few more round trips.
-    pub fn remove(&mut self, now: Time, name: &Name) {
+    pub fn remove(&mut self, now: Time, name: &KeyName) {
         self.ring.give_up(&Key::new(name.clone(), &self.cx.me).place, &mut self.cx);
         self.settle(now);
     }
@@ -118,64 +118,64 @@ impl Overlay {
     }
 
     /// Looks up the first `limit` keys in `range`, at most [`MAX_SCAN_KEYS`]. Under faults
-    /// [`Output::Scanned`] may never come.
-    pub fn scan(&mut self, now: Time, range: Range, limit: usize, tag: u64) {
+    /// [`OverlayOutput::Scanned`] may never come.
+    pub fn scan(&mut self, now: Time, range: NameRange, limit: usize, tag: u64) {
         self.start_scan(now, range, limit, tag, Vec::new());
     }
 
     /// Looks up the first key in `range`, and notes the way there.
-    pub fn trace(&mut self, now: Time, range: Range, tag: u64) {
+    pub fn trace(&mut self, now: Time, range: NameRange, tag: u64) {
         self.start_scan(now, range, 1, tag, vec![self.cx.me.id]);
     }
 
-    fn start_scan(&mut self, now: Time, range: Range, limit: usize, tag: u64, trail: Vec<PeerId>) {
+    fn start_scan(&mut self, now: Time, range: NameRange, limit: usize, tag: u64, trail: Vec<PeerId>) {
         let (origin, until) = (self.cx.me.clone(), Place::end_of(&range.last));
         let scan =
             Scan { origin, tag, until, limit: limit.min(MAX_SCAN_KEYS) as u16, keys: Vec::new(), trail };
-        self.cx.start(Route::new(Place::start_of(range.first), Errand::Scan(scan)));
+        self.cx.start(Route::new(Place::start_of(range.first), RouteRequest::Scan(scan)));
         self.settle(now);
     }
 
     /// Sends to every peer that holds a name in `range`.
-    pub fn multicast(&mut self, now: Time, range: Range, payload: Bytes) {
+    pub fn multicast(&mut self, now: Time, range: NameRange, payload: Bytes) {
         self.cast(now, range, payload, false);
     }
 
     /// Sends to every holder of the least name in `range`.
-    pub fn multicast_first(&mut self, now: Time, range: Range, payload: Bytes) {
+    pub fn multicast_first(&mut self, now: Time, range: NameRange, payload: Bytes) {
         self.cast(now, range, payload, true);
     }
 
     /// Whom our key `name` hands the rest of `span` to. `None` if that key cannot speak for it.
-    pub fn split(&self, name: &Name, span: &Span) -> Option<Vec<(Contact, Span)>> {
+    pub fn split(&self, name: &KeyName, span: &NameSpan) -> Option<Vec<(Contact, NameSpan)>> {
         let node = self.steady_node(name).filter(|_| span.contains(name))?;
         Some(fan::split(node, span, &self.levels, &self.cx))
     }
 
     /// The name after ours, once both neighbours know of ours. Without faults, no scan or split misses it from then on.
-    pub fn successor(&self, name: &Name) -> Option<&Name> {
+    pub fn successor(&self, name: &KeyName) -> Option<&KeyName> {
         let node = self.steady_node(name)?;
         let finding = self.levels.finding(&node.key.place, Side::Right, &node.right.place);
         matches!(finding, Finding::Present { .. }).then_some(&node.right.place.name)
     }
 
-    /// Lays a tether to the peer with this home, which gets `label`. `number` is as in [`Tether`].
-    pub fn tie(&mut self, now: Time, home: Name, number: u64, label: Bytes) {
-        let (tether, origin) = (Tether { origin: self.cx.me.id, number }, self.cx.me.clone());
-        self.cx.tethers.begin(now, tether);
-        self.cx.start(Route::new(Place::start_of(home), Errand::Tie { tether, origin, label }));
+    /// Lays a tether to the peer with this home, which gets `label`. `number` is as in [`PathId`].
+    pub fn open_path(&mut self, now: Time, home: KeyName, number: u64, label: Bytes) {
+        let (path, origin) = (PathId { origin: self.cx.me.id, number }, self.cx.me.clone());
+        self.cx.tethers.begin(now, path);
+        self.cx.start(Route::new(Place::start_of(home), RouteRequest::Tie { path, origin, label }));
         self.settle(now);
     }
 
     /// Snaps a tether from either end.
-    pub fn untie(&mut self, now: Time, tether: Tether) {
-        tethers::snap(tether, &mut self.cx);
+    pub fn close_path(&mut self, now: Time, path: PathId) {
+        tethers::snap(path, &mut self.cx);
         self.settle(now);
     }
 
-    pub fn poll(&mut self) -> Option<Output> {
+    pub fn poll(&mut self) -> Option<OverlayOutput> {
         let result = self.cx.results.pop_front();
-        result.or_else(|| self.cx.peers.poll().map(|(to, message)| Output::Send { to, message }))
+        result.or_else(|| self.cx.peers.poll().map(|(to, message)| OverlayOutput::Send { to, message }))
     }
 
     pub fn me(&self) -> &Contact {
@@ -198,21 +198,21 @@ impl Overlay {
     }
 
     /// The links of each of our keys that is in the ring, in order.
-    pub fn links(&self) -> impl Iterator<Item = Links> {
+    pub fn links(&self) -> impl Iterator<Item = KeyLinks> {
         self.ring.nodes().map(|node| {
             let key = &node.key.place;
             let [left, right] = Side::BOTH.map(|side| self.levels.rungs(key, side).map(entry).collect());
-            Links { name: key.name.clone(), left, right }
+            KeyLinks { name: key.name.clone(), left, right }
         })
     }
 
-    fn steady_node(&self, name: &Name) -> Option<&Node> {
+    fn steady_node(&self, name: &KeyName) -> Option<&Node> {
         self.ring.node(&Key::new(name.clone(), &self.cx.me).place).filter(|node| !node.is_frozen())
     }
 
-    fn cast(&mut self, now: Time, range: Range, payload: Bytes, least_only: bool) {
+    fn cast(&mut self, now: Time, range: NameRange, payload: Bytes, least_only: bool) {
         let cast = Cast { origin: self.cx.me.clone(), number: self.cx.ticket(), payload };
-        let errand = Errand::Cast { cast, until: Place::end_of(&range.last), least_only };
+        let errand = RouteRequest::Cast { cast, until: Place::end_of(&range.last), least_only };
         self.cx.start(Route::new(Place::start_of(range.first), errand));
         self.settle(now);
     }
@@ -244,19 +244,19 @@ impl Overlay {
             Note::Missed => cx.peers.handle_missed(from.id),
             Note::Meet(contact) => merge.meet(contact, ring, cx),
             Note::Route(route) => {
-                if let Errand::Tie { tether, .. } = route.errand {
+                if let RouteRequest::Tie { path, .. } = route.errand {
                     if from.id != cx.me.id {
-                        cx.tethers.lead_to(tether, from.id);
+                        cx.tethers.lead_to(path, from.id);
                     }
                     // A route that has waited here may have lost its tether meanwhile.
-                    if !cx.tethers.has(tether) || cx.tethers.is_overfull() {
-                        return tethers::snap(tether, cx);
+                    if !cx.tethers.has(path) || cx.tethers.is_overfull() {
+                        return tethers::snap(path, cx);
                     }
                 }
                 router.handle(from, route, ring, levels, cx)
             }
-            Note::Reached(tether) => cx.tethers.handle_reached(tether),
-            Note::Snap(tether) => tethers::snap(tether, cx),
+            Note::Reached(path) => cx.tethers.handle_reached(path),
+            Note::Snap(path) => tethers::snap(path, cx),
             Note::Linked { key, left, right } => {
                 if ring.handle_linked(&key, left, right, cx) {
                     merge.note_lead(from, ring, cx);
@@ -277,7 +277,7 @@ impl Overlay {
             }
             Note::Found { incarnation, tag, keys, trail } => {
                 if incarnation == cx.me.incarnation {
-                    cx.report(Output::Scanned {
+                    cx.report(OverlayOutput::Scanned {
                         trail,
                         tag,
                         keys: keys.iter().take(MAX_SCAN_KEYS).map(entry).collect(),
@@ -288,6 +288,6 @@ impl Overlay {
     }
 }
 
-fn entry(key: &Key) -> (Name, Contact) {
+fn entry(key: &Key) -> (KeyName, Contact) {
     (key.place.name.clone(), key.holder())
 }

@@ -21,10 +21,10 @@ use std::{
 use momonga_base::Time;
 
 use crate::{
-    context::Context,
+    context::OverlayEnv,
     key::{Key, Place, Side},
     levels::{Finding, Levels},
-    message::{Errand, Note, Route},
+    message::{Note, Route, RouteRequest},
 };
 
 /// How long a request to link or unlink may go unanswered before it is repeated.
@@ -82,7 +82,7 @@ pub struct Ring {
 }
 
 impl Ring {
-    pub fn new(home: Key, cx: &mut Context) -> Self {
+    pub fn new(home: Key, cx: &mut OverlayEnv) -> Self {
         let mut ring = Self {
             home: home.clone(),
             nodes: BTreeMap::new(),
@@ -142,12 +142,12 @@ impl Ring {
         self.next(from, side).or_else(wrapped).expect("a peer always has a key in its ring")
     }
 
-    pub fn want(&mut self, key: Place, cx: &mut Context) {
+    pub fn want(&mut self, key: Place, cx: &mut OverlayEnv) {
         cx.agenda.mark(&key);
         self.wanted.insert(key);
     }
 
-    pub fn give_up(&mut self, key: &Place, cx: &mut Context) {
+    pub fn give_up(&mut self, key: &Place, cx: &mut OverlayEnv) {
         if *key != self.home.place && self.wanted.remove(key) {
             self.joining.remove(key);
             cx.agenda.mark(key);
@@ -155,7 +155,7 @@ impl Ring {
     }
 
     /// Takes the next step in joining, mending or leaving for one key.
-    pub fn attend(&mut self, key: &Place, levels: &Levels, cx: &mut Context) {
+    pub fn attend(&mut self, key: &Place, levels: &Levels, cx: &mut OverlayEnv) {
         if self.nodes.contains_key(key) {
             self.replace_dead_links(key, levels, cx);
             if self.is_wanted(key) {
@@ -168,8 +168,8 @@ impl Ring {
         }
     }
 
-    /// Serves [`Errand::Link`] at an `owner` that is not frozen.
-    pub fn link(&mut self, owner: &Place, key: Key, cx: &mut Context) {
+    /// Serves [`RouteRequest::Link`] at an `owner` that is not frozen.
+    pub fn link(&mut self, owner: &Place, key: Key, cx: &mut OverlayEnv) {
         let Some(node) = self.nodes.get(owner) else { return };
         if !cx.is_alive(&key.place) {
             // An answer clears the suspicion in time for the next request.
@@ -180,8 +180,8 @@ impl Ring {
         self.set_right(owner, key, cx);
     }
 
-    /// Serves [`Errand::Unlink`] at `owner`.
-    pub fn unlink(&mut self, owner: &Place, key: Key, right: Key, ticket: u64, cx: &mut Context) {
+    /// Serves [`RouteRequest::Unlink`] at `owner`.
+    pub fn unlink(&mut self, owner: &Place, key: Key, right: Key, ticket: u64, cx: &mut OverlayEnv) {
         let Some(node) = self.nodes.get(owner) else { return };
         let granted = !node.is_frozen();
         if granted && node.right == key {
@@ -191,7 +191,7 @@ impl Ring {
     }
 
     /// Returns whether a key that we took to be in the ring had been missing from the sender's.
-    pub fn handle_linked(&mut self, key: &Place, left: Key, right: Option<Key>, cx: &mut Context) -> bool {
+    pub fn handle_linked(&mut self, key: &Place, left: Key, right: Option<Key>, cx: &mut OverlayEnv) -> bool {
         if !cx.is_mine(key) {
             return false;
         }
@@ -225,7 +225,7 @@ impl Ring {
         true
     }
 
-    pub fn handle_unlinked(&mut self, key: &Place, ticket: u64, granted: bool, cx: &mut Context) {
+    pub fn handle_unlinked(&mut self, key: &Place, ticket: u64, granted: bool, cx: &mut OverlayEnv) {
         let is_last = self.nodes.len() == 1;
         let Some(node) = self.nodes.get_mut(key) else { return };
         let Status::Leaving { ticket: expected, asked } = node.status else { return };
@@ -245,7 +245,7 @@ impl Ring {
 
     /// `left` points at our `key`, or did a moment ago. It is taken if it is nearer than the
     /// present link, or if it was `requested` in place of that.
-    pub fn offer_left(&mut self, key: &Place, left: Key, requested: bool, cx: &mut Context) {
+    pub fn offer_left(&mut self, key: &Place, left: Key, requested: bool, cx: &mut OverlayEnv) {
         let Some(node) = self.nodes.get_mut(key).filter(|node| node.left != left) else { return };
         if left.place.is_between(&node.left.place, key) || (requested && node.relink_due.is_some()) {
             node.left = left;
@@ -254,7 +254,7 @@ impl Ring {
         }
     }
 
-    fn replace_dead_links(&mut self, key: &Place, levels: &Levels, cx: &mut Context) {
+    fn replace_dead_links(&mut self, key: &Place, levels: &Levels, cx: &mut OverlayEnv) {
         for side in Side::BOTH {
             let Some(node) = self.nodes.get(key) else { return };
             let link = &node.link(side).place;
@@ -281,7 +281,7 @@ impl Ring {
         }
     }
 
-    fn relink_if_skipped(&mut self, key: &Place, levels: &Levels, cx: &mut Context) {
+    fn relink_if_skipped(&mut self, key: &Place, levels: &Levels, cx: &mut OverlayEnv) {
         let Some(node) = self.nodes.get_mut(key) else { return };
         if levels.finding(key, Side::Left, &node.left.place) == (Finding::Present { points_back: false }) {
             request_link(key, node.relink_due.get_or_insert(cx.now), cx);
@@ -290,7 +290,7 @@ impl Ring {
         }
     }
 
-    fn leave_if_due(&mut self, key: &Place, cx: &mut Context) {
+    fn leave_if_due(&mut self, key: &Place, cx: &mut OverlayEnv) {
         let Some(node) = self.nodes.get_mut(key) else { return };
         let due = match node.status {
             Status::In { .. } if self.wanted.contains(key) => return,
@@ -302,12 +302,12 @@ impl Ring {
         }
         let ticket = cx.ticket();
         node.status = Status::Leaving { ticket, asked: cx.now };
-        let errand = Errand::Unlink { key: node.key.clone(), right: node.right.clone(), ticket };
+        let errand = RouteRequest::Unlink { key: node.key.clone(), right: node.right.clone(), ticket };
         cx.start(Route::new(key.clone(), errand));
         cx.agenda.mark_at(cx.now + RETRY, key);
     }
 
-    fn add(&mut self, key: Key, left: Key, right: Key, cx: &mut Context) {
+    fn add(&mut self, key: Key, left: Key, right: Key, cx: &mut OverlayEnv) {
         let place = key.place.clone();
         self.discard(&place, cx);
         self.joining.remove(&place);
@@ -316,7 +316,7 @@ impl Ring {
         self.set_right(&place, right, cx);
     }
 
-    fn discard(&mut self, key: &Place, cx: &mut Context) {
+    fn discard(&mut self, key: &Place, cx: &mut OverlayEnv) {
         if let Some(node) = self.nodes.remove(key) {
             self.outward_links -= usize::from(node.right.place.peer != key.peer);
         }
@@ -327,7 +327,7 @@ impl Ring {
         }
     }
 
-    fn set_right(&mut self, key: &Place, right: Key, cx: &mut Context) {
+    fn set_right(&mut self, key: &Place, right: Key, cx: &mut OverlayEnv) {
         let Some(node) = self.nodes.get_mut(key).filter(|node| node.right != right) else { return };
         self.outward_links -= usize::from(node.right.place.peer != key.peer);
         self.outward_links += usize::from(right.place.peer != key.peer);
@@ -337,7 +337,7 @@ impl Ring {
     }
 }
 
-fn request_link(key: &Place, due: &mut Time, cx: &mut Context) {
+fn request_link(key: &Place, due: &mut Time, cx: &mut OverlayEnv) {
     if *due <= cx.now {
         *due = cx.now + RETRY;
         cx.start(Route::link(&Key::new(key.name.clone(), &cx.me)));

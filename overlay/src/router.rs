@@ -11,11 +11,11 @@ use std::mem;
 use momonga_base::Contact;
 
 use crate::{
-    MAX_SCAN_KEYS, Output,
-    context::Context,
+    MAX_SCAN_KEYS, OverlayOutput,
+    context::OverlayEnv,
     key::{Key, Place, Side},
     levels::Levels,
-    message::{Errand, Note, Piece, Route, Scan},
+    message::{Note, Piece, Route, RouteRequest, Scan},
     ring::{Node, Ring},
     tethers,
 };
@@ -35,7 +35,7 @@ pub struct Router {
 }
 
 impl Router {
-    pub fn tick(&mut self, cx: &mut Context) {
+    pub fn tick(&mut self, cx: &mut OverlayEnv) {
         mem::take(&mut self.parked).into_iter().for_each(|route| cx.start(route));
     }
 
@@ -45,13 +45,13 @@ impl Router {
         mut route: Route,
         ring: &mut Ring,
         levels: &Levels,
-        cx: &mut Context,
+        cx: &mut OverlayEnv,
     ) {
         if route.hops >= MAX_HOPS {
             return tracing::debug!("dropped a route that took too many hops");
         }
         route.hops += 1;
-        if let Errand::Scan(Scan { trail, .. }) = &mut route.errand
+        if let RouteRequest::Scan(Scan { trail, .. }) = &mut route.errand
             && trail.last().is_some_and(|last| *last != cx.me.id)
         {
             trail.push(cx.me.id);
@@ -62,7 +62,7 @@ impl Router {
             route.heading = None;
             return cx.send(from, Note::Route(route));
         }
-        let is_read = !matches!(route.errand, Errand::Link(_) | Errand::Unlink { .. });
+        let is_read = !matches!(route.errand, RouteRequest::Link(_) | RouteRequest::Unlink { .. });
         let home = ring.home();
         if is_read && route.target.name == home.place.name && route.target <= home.place {
             return read(home.clone(), route, cx);
@@ -85,16 +85,16 @@ impl Router {
         }
     }
 
-    fn serve(&mut self, owner: &Place, route: Route, ring: &mut Ring, cx: &mut Context) {
+    fn serve(&mut self, owner: &Place, route: Route, ring: &mut Ring, cx: &mut OverlayEnv) {
         let Some(node) = ring.node(owner) else { return };
         // A leave is refused instead: if it waited, a long run of leaves would go one by one.
         let must_wait = node.is_frozen() || route.avoid.contains(&node.right.place);
-        if must_wait && !matches!(route.errand, Errand::Unlink { .. }) {
+        if must_wait && !matches!(route.errand, RouteRequest::Unlink { .. }) {
             return self.park(route);
         }
         match route.errand {
-            Errand::Link(key) => ring.link(owner, key, cx),
-            Errand::Unlink { key, right, ticket } => ring.unlink(owner, key, right, ticket, cx),
+            RouteRequest::Link(key) => ring.link(owner, key, cx),
+            RouteRequest::Unlink { key, right, ticket } => ring.unlink(owner, key, right, ticket, cx),
             _ => read(node.right.clone(), route, cx),
         }
     }
@@ -108,24 +108,24 @@ impl Router {
 }
 
 /// Serves an errand that changes no link. No key lies between its target and `first`.
-fn read(first: Key, mut route: Route, cx: &mut Context) {
+fn read(first: Key, mut route: Route, cx: &mut OverlayEnv) {
     let is_in_range = |until: &Place| route.target <= first.place && first.place < *until;
     match route.errand {
-        Errand::Link(_) | Errand::Unlink { .. } => {}
-        Errand::Cast { cast, until, least_only } => {
+        RouteRequest::Link(_) | RouteRequest::Unlink { .. } => {}
+        RouteRequest::Cast { cast, until, least_only } => {
             if is_in_range(&until) {
                 let until = if least_only { Place::end_of(&first.place.name) } else { until };
                 let pieces = vec![Piece { first: first.place.clone(), until }];
                 cx.send(&first.holder(), Note::Spread { cast, pieces, hops: route.hops });
             }
         }
-        Errand::Scan(mut scan) => {
+        RouteRequest::Scan(mut scan) => {
             let limit = usize::from(scan.limit).min(MAX_SCAN_KEYS);
             if scan.keys.len() < limit && is_in_range(&scan.until) {
                 route.target = first.place.just_after();
                 scan.keys.push(first);
                 if scan.keys.len() < limit {
-                    let rest = Route::new(route.target, Errand::Scan(scan));
+                    let rest = Route::new(route.target, RouteRequest::Scan(scan));
                     return cx.start(Route { heading: Some(Side::Right), ..rest });
                 }
             }
@@ -135,13 +135,13 @@ fn read(first: Key, mut route: Route, cx: &mut Context) {
                 Note::Found { incarnation, tag: scan.tag, keys: scan.keys, trail: scan.trail },
             );
         }
-        Errand::Tie { tether, .. } if first.place.name != route.target.name => tethers::snap(tether, cx),
-        Errand::Tie { tether, origin, label } if cx.is_mine(&first.place) => {
-            cx.tethers.end_here(tether);
-            cx.send(&origin, Note::Reached(tether));
-            cx.results.push_back(Output::Tied { tether, label });
+        RouteRequest::Tie { path, .. } if first.place.name != route.target.name => tethers::snap(path, cx),
+        RouteRequest::Tie { path, origin, label } if cx.is_mine(&first.place) => {
+            cx.tethers.end_here(path);
+            cx.send(&origin, Note::Reached(path));
+            cx.results.push_back(OverlayOutput::PathOpened { path, label });
         }
-        Errand::Tie { .. } => {
+        RouteRequest::Tie { .. } => {
             cx.send(&first.holder(), Note::Route(Route { via: Some(first.place.clone()), ..route }))
         }
     }
@@ -149,7 +149,7 @@ fn read(first: Key, mut route: Route, cx: &mut Context) {
 
 /// The lists do not wrap round, so the last key has no backups. When its right neighbour dies it
 /// closes the ring on a key of its own, and must not deny the keys that it knows to be in between.
-fn wraps_too_far(node: &Node, ring: &Ring, levels: &Levels, cx: &Context) -> bool {
+fn wraps_too_far(node: &Node, ring: &Ring, levels: &Levels, cx: &OverlayEnv) -> bool {
     let (own, right) = (&node.key.place, &node.right.place);
     let is_skipped = |key: &Key| key.place.is_between(own, right) && cx.is_alive(&key.place);
     right <= own
@@ -162,7 +162,7 @@ fn next_hop<'a>(
     below: &'a Node,
     ring: &Ring,
     levels: &'a Levels,
-    cx: &Context,
+    cx: &OverlayEnv,
 ) -> Option<(&'a Key, Side)> {
     let (target, start) = (&route.target, &below.key.place);
     let is_usable = |key: &&Key| {

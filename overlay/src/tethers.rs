@@ -13,7 +13,7 @@ use std::{
 use momonga_base::{PeerId, Time};
 use serde::{Deserialize, Serialize};
 
-use crate::{Output, context::Context, message::Note, peers::ROUNDS_TO_SUSPECT};
+use crate::{OverlayOutput, context::OverlayEnv, message::Note, peers::ROUNDS_TO_SUSPECT};
 
 /// A tether whose far end has not answered by then snaps.
 const REACHED_WITHIN: Duration = Duration::from_secs(5);
@@ -21,7 +21,7 @@ const REACHED_WITHIN: Duration = Duration::from_secs(5);
 const MAX_TETHERS: usize = 1 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Tether {
+pub struct PathId {
     pub origin: PeerId,
     /// The origin never uses one twice, not even in another run.
     pub number: u64,
@@ -29,9 +29,9 @@ pub struct Tether {
 
 #[derive(Default)]
 pub struct Tethers {
-    strands: BTreeMap<Tether, Strand>,
+    strands: BTreeMap<PathId, Strand>,
     pairs: BTreeMap<PeerId, Pair>,
-    deadlines: VecDeque<(Time, Tether)>,
+    deadlines: VecDeque<(Time, PathId)>,
 }
 
 /// This peer's piece of a tether.
@@ -45,22 +45,22 @@ struct Strand {
 
 #[derive(Default)]
 struct Pair {
-    tethers: BTreeSet<Tether>,
+    tethers: BTreeSet<PathId>,
     silent_rounds: u32,
 }
 
 impl Tethers {
-    pub fn begin(&mut self, now: Time, tether: Tether) {
-        self.strands.entry(tether).or_default().is_end = true;
-        self.deadlines.push_back((now + REACHED_WITHIN, tether));
+    pub fn begin(&mut self, now: Time, path: PathId) {
+        self.strands.entry(path).or_default().is_end = true;
+        self.deadlines.push_back((now + REACHED_WITHIN, path));
     }
 
-    pub fn end_here(&mut self, tether: Tether) {
-        self.strands.entry(tether).or_default().is_end = true;
+    pub fn end_here(&mut self, path: PathId) {
+        self.strands.entry(path).or_default().is_end = true;
     }
 
-    pub fn has(&self, tether: Tether) -> bool {
-        self.strands.contains_key(&tether)
+    pub fn has(&self, path: PathId) -> bool {
+        self.strands.contains_key(&path)
     }
 
     pub fn is_overfull(&self) -> bool {
@@ -68,14 +68,14 @@ impl Tethers {
     }
 
     /// The tether's route has come from this peer, or goes to it.
-    pub fn lead_to(&mut self, tether: Tether, peer: PeerId) {
-        if self.pairs.entry(peer).or_default().tethers.insert(tether) {
-            self.strands.entry(tether).or_default().beside.push(peer);
+    pub fn lead_to(&mut self, path: PathId, peer: PeerId) {
+        if self.pairs.entry(peer).or_default().tethers.insert(path) {
+            self.strands.entry(path).or_default().beside.push(peer);
         }
     }
 
-    pub fn handle_reached(&mut self, tether: Tether) {
-        self.strands.entry(tether).and_modify(|strand| strand.has_reached = true);
+    pub fn handle_reached(&mut self, path: PathId) {
+        self.strands.entry(path).and_modify(|strand| strand.has_reached = true);
     }
 
     pub fn hear(&mut self, peer: PeerId) {
@@ -84,7 +84,7 @@ impl Tethers {
 }
 
 /// Call once per round. A pair that are no longer neighbours falls silent, so its tethers are laid anew.
-pub fn upkeep(cx: &mut Context) {
+pub fn upkeep(cx: &mut OverlayEnv) {
     let Tethers { strands, pairs, deadlines } = &mut cx.tethers;
     let mut doomed = Vec::new();
     for pair in pairs.values_mut() {
@@ -93,31 +93,31 @@ pub fn upkeep(cx: &mut Context) {
             doomed.extend(&pair.tethers);
         }
     }
-    while let Some((_, tether)) = deadlines.pop_front_if(|(due, _)| *due <= cx.now) {
-        doomed.extend(strands.get(&tether).filter(|strand| !strand.has_reached).map(|_| tether));
+    while let Some((_, path)) = deadlines.pop_front_if(|(due, _)| *due <= cx.now) {
+        doomed.extend(strands.get(&path).filter(|strand| !strand.has_reached).map(|_| path));
     }
-    doomed.into_iter().for_each(|tether| snap(tether, cx));
+    doomed.into_iter().for_each(|path| snap(path, cx));
 }
 
-pub fn snap_all_to(peer: PeerId, cx: &mut Context) {
+pub fn snap_all_to(peer: PeerId, cx: &mut OverlayEnv) {
     let tethers = cx.tethers.pairs.remove(&peer).into_iter().flat_map(|pair| pair.tethers);
-    tethers.for_each(|tether| snap(tether, cx));
+    tethers.for_each(|path| snap(path, cx));
 }
 
 /// Even the peer that told us is told, since a route that we sent back to it may have revived its strand.
-pub fn snap(tether: Tether, cx: &mut Context) {
-    let Some(strand) = cx.tethers.strands.remove(&tether) else { return };
+pub fn snap(path: PathId, cx: &mut OverlayEnv) {
+    let Some(strand) = cx.tethers.strands.remove(&path) else { return };
     for peer in strand.beside {
-        let is_last = |pair: &mut Pair| pair.tethers.remove(&tether) && pair.tethers.is_empty();
+        let is_last = |pair: &mut Pair| pair.tethers.remove(&path) && pair.tethers.is_empty();
         if cx.tethers.pairs.get_mut(&peer).is_some_and(is_last) {
             cx.tethers.pairs.remove(&peer);
         }
         if let Some(contact) = cx.peers.contact(peer).cloned() {
-            cx.send(&contact, Note::Snap(tether));
+            cx.send(&contact, Note::Snap(path));
         }
     }
     if strand.is_end {
         // Unlike other results, this one is never dropped: nobody would ask again.
-        cx.results.push_back(Output::Snapped(tether));
+        cx.results.push_back(OverlayOutput::PathBroken(path));
     }
 }

@@ -1,24 +1,18 @@
 //! What actors are written against. Nothing here knows of tokio or of the network.
 
-pub(crate) mod abi;
-mod action;
-mod context;
-mod coroutine;
-mod description;
-mod effect;
-mod reference;
+pub(crate) mod context;
+pub(crate) mod coroutine;
+pub(crate) mod description;
+pub(crate) mod effect;
+pub(crate) mod reference;
 mod scheduler;
 pub(crate) mod support;
-mod travel;
 
-pub(crate) use action::{Action, Message};
 pub use context::{Context, Later};
 pub use coroutine::Coroutine;
 pub use effect::Effect;
 pub use reference::{Call, CallError, Callback, Myself, Never, Other, Outcome, Service};
 use serde::{Serialize, de::DeserializeOwned};
-pub use travel::{Destination, Forked};
-pub(crate) use travel::{Fork, Go};
 
 cfg_if::cfg_if! {
     if #[cfg(target_family = "wasm")] {
@@ -26,18 +20,12 @@ cfg_if::cfg_if! {
 
         use guest::{Turn, Versions, versions};
     } else {
-        mod code;
-        mod kinds;
-        mod turn;
-        mod worker;
+        pub(crate) mod code;
+        mod remote;
+        pub(crate) mod worker;
 
-        pub(crate) use code::{Code, Live, Method, guarded};
-        use code::{Versions, versions};
-        pub(crate) use kinds::Kind;
-        pub use kinds::Kinds;
-        pub(crate) use turn::Turn;
-        pub(crate) use worker::Performer;
-        pub use worker::{Attempt, EffectError, Worker};
+        use code::versions;
+        use momonga_model::{code::Versions, turn::Turn};
     }
 }
 

@@ -1,34 +1,37 @@
 //! The client: once-only calls through whichever peer answers.
 
+mod backup_file;
 mod backups;
 mod connection;
 mod membership;
 mod remote;
 mod routes;
 mod subscription;
-mod tls;
 
 use std::{fmt, pin::Pin, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
-pub use backups::RestoreOptions;
 use bytes::Bytes;
-pub use membership::Membership;
-use membership::Memberships;
 use momonga_base::{PeerId, Time, codec};
-pub use remote::ClientOptions;
-use routes::{Booking, Routes};
+use momonga_model::{
+    Applied, Deployed, Deployment, Destination, Drain, Error, ErrorCode, JsonCall, ModuleDeployment, Page,
+    PeerInfo, ServiceStatus,
+    backup::BackupStep,
+    call::{CallerId, ClientCall},
+    error::ErrorExt,
+    hash::key_hash,
+    limits,
+    method::Reply,
+    protocol::{AdminRequest, ClientRequest},
+};
 use serde::de::DeserializeOwned;
-pub use subscription::Subscription;
 
-use crate::{
-    Actor, Applied, Call, CallError, Deployed, Deployment, Destination, Drain, Error, ErrorCode, JsonCall,
-    ModuleDeployment, Outcome, Page, PeerInfo, Service, ServiceStatus,
-    backup::Step,
-    call::{CallerId, ClientCall, Reply},
-    limits::{self, DEFAULT_TIMEOUT},
-    protocol::{Management, Request},
-    service::key_hash,
+pub use crate::client::{
+    backups::RestoreOptions, membership::Membership, remote::ClientOptions, subscription::Subscription,
+};
+use crate::client::{
+    membership::Memberships,
+    routes::{Booking, Routes},
 };
 
 /// How long one peer is left to try before the next is asked. The first may be cut off from the rest.
@@ -61,7 +64,7 @@ pub(crate) trait Transport: Send + Sync {
     async fn sleep(&self, span: Duration);
     fn spawn(&self, task: Task);
     /// Asks one peer, once. [`ErrorCode::Unreachable`] means that another may do better.
-    async fn exchange(&self, choice: Choice, request: &Request, timeout: Duration) -> Reply;
+    async fn exchange(&self, choice: Choice, request: &ClientRequest, timeout: Duration) -> Reply;
 }
 
 #[derive(Clone, Copy, Default)]
@@ -90,18 +93,13 @@ impl Client {
 
     /// Like [`Client::connect`], with a token or a certificate to trust.
     pub async fn connect_with(options: ClientOptions) -> Result<Self, Error> {
-        let id = crate::shell::random_caller()
+        let id = crate::server::random_caller()
             .map_err(|error| Error::new(ErrorCode::Unreachable, error.to_string()))?;
         Ok(Self::new(Arc::new(remote::Remote::connect(options).await?), id))
     }
 
     pub(crate) fn new(transport: Arc<dyn Transport>, id: CallerId) -> Self {
         Self { transport, routes: Arc::new(Routes::new(id)), memberships: Arc::new(Memberships::new(id)) }
-    }
-
-    /// The service with this name, whose actors are `A`. Nothing is checked until a call is made.
-    pub fn service<A: Actor>(&self, name: &str) -> Service<A> {
-        Service::new(self.clone(), name)
     }
 
     /// Calls an actor without its type, and returns the reply as JSON.
@@ -111,13 +109,13 @@ impl Client {
 
     /// Creates a service, unless the same one exists.
     pub async fn deploy(&self, deployment: Deployment) -> Result<Deployed, Error> {
-        self.manage(Management::Deploy(deployment)).await
+        self.manage(AdminRequest::Deploy(deployment)).await
     }
 
     /// Creates a service from a WebAssembly module, or upgrades the one of that name to it.
     pub async fn deploy_module(&self, deployment: ModuleDeployment) -> Result<Deployed, Error> {
         limits::check_module_size(deployment.module.len())?;
-        self.manage(Management::DeployModule(deployment)).await
+        self.manage(AdminRequest::DeployModule(deployment)).await
     }
 
     /// Moves one shard of a service, or all, while it serves. Returns when they have arrived.
@@ -127,41 +125,41 @@ impl Client {
         shard: Option<u32>,
         to: Destination,
     ) -> Result<ServiceStatus, Error> {
-        self.manage(Management::Move { name: name.to_owned(), shard, to }).await
+        self.manage(AdminRequest::Move { name: name.to_owned(), shard, to }).await
     }
 
     /// Makes an independent copy of a service, with all its shards as they are at one moment.
     pub async fn fork(&self, name: &str, copy: &str) -> Result<ServiceStatus, Error> {
-        self.manage(Management::Fork { name: name.to_owned(), copy: copy.to_owned() }).await
+        self.manage(AdminRequest::Fork { name: name.to_owned(), copy: copy.to_owned() }).await
     }
 
     /// Deletes a service and all its data. Each of its virtual peers must have a majority.
     pub async fn remove(&self, name: &str) -> Result<(), Error> {
-        self.manage(Management::Remove(name.to_owned())).await
+        self.manage(AdminRequest::Remove(name.to_owned())).await
     }
 
     /// Has a peer move everything to others, and tells how far that is. Repeat it until no copies are left.
     ///
     /// Without an id, it is whichever of this client's peers answers. A peer that restarts takes work again.
     pub async fn drain(&self, peer: Option<&str>) -> Result<Drain, Error> {
-        self.manage(Management::Drain { peer: peer.map(str::to_owned), is_draining: true }).await
+        self.manage(AdminRequest::Drain { peer: peer.map(str::to_owned), is_draining: true }).await
     }
 
     /// Lets a peer that is being drained take work again.
     pub async fn cancel_drain(&self, peer: Option<&str>) -> Result<Drain, Error> {
-        self.manage(Management::Drain { peer: peer.map(str::to_owned), is_draining: false }).await
+        self.manage(AdminRequest::Drain { peer: peer.map(str::to_owned), is_draining: false }).await
     }
 
     /// Finds out what [`Client::recover`] would keep and lose. It changes nothing, and takes a few seconds.
     pub async fn plan_recovery(&self, name: &str) -> Result<crate::RecoveryPlan, Error> {
-        self.manage(Management::PlanRecovery(name.to_owned())).await
+        self.manage(AdminRequest::PlanRecovery(name.to_owned())).await
     }
 
     /// Rebuilds the shards that have lost their majority. **Acknowledged writes may be lost**, as the plan says.
     ///
     /// All their other copies are deleted, also those on peers that come back later.
     pub async fn recover(&self, plan: &crate::RecoveryPlan) -> Result<ServiceStatus, Error> {
-        self.manage(Management::Recover {
+        self.manage(AdminRequest::Recover {
             name: plan.service.clone(),
             confirmation: plan.confirmation.clone(),
             allow_empty: plan.allow_empty,
@@ -171,41 +169,43 @@ impl Client {
 
     /// Asks each virtual peer of a service how it is.
     pub async fn status(&self, name: &str) -> Result<ServiceStatus, Error> {
-        self.manage(Management::Status(name.to_owned())).await
+        self.manage(AdminRequest::Status(name.to_owned())).await
     }
 
     /// Lists the services: the directory, and then the others by name.
     pub async fn services(&self, cursor: Option<String>) -> Result<Page<Deployment>, Error> {
-        self.manage(Management::Services { after: cursor }).await
+        self.manage(AdminRequest::Services { after: cursor }).await
     }
 
     /// Lists the peers that the overlay can reach, by zone and id. A page may be short, and still not the last.
     pub async fn peers(&self, cursor: Option<String>) -> Result<Page<PeerInfo>, Error> {
-        self.manage(Management::Peers { after: cursor }).await
+        self.manage(AdminRequest::Peers { after: cursor }).await
     }
 
-    async fn manage<T: DeserializeOwned>(&self, request: Management) -> Result<T, Error> {
+    async fn manage<T: DeserializeOwned>(&self, request: AdminRequest) -> Result<T, Error> {
         serde_json::from_slice(&self.request(request).await?)
-            .map_err(|cause| Error::bad_reply(cause).in_doubt(true))
+            .map_err(|cause| Error::bad_reply(cause).maybe_applied(true))
     }
 
-    async fn request(&self, request: Management) -> Reply {
+    async fn request(&self, request: AdminRequest) -> Reply {
         // A repeated removal could strike a new service of the same name, and a repeated fork would meet its own copy.
         let (changes, may_repeat, timeout) = match request {
-            Management::Remove(_) => (true, false, MANAGEMENT_TIMEOUT),
-            Management::Backup(Step::Put { .. }) => (true, false, TRANSFER_TIMEOUT),
-            Management::Backup(Step::Prepare { .. } | Step::Start { .. }) => (true, true, TRANSFER_TIMEOUT),
-            Management::Backup(_) => (false, true, TRANSFER_TIMEOUT),
-            Management::Deploy(_) | Management::Drain { .. } => (true, true, MANAGEMENT_TIMEOUT),
-            Management::DeployModule(_) | Management::Move { .. } => (true, true, TRANSFER_TIMEOUT),
-            Management::Fork { .. } | Management::Recover { .. } => (true, false, TRANSFER_TIMEOUT),
-            Management::Overview { .. }
-            | Management::PlanRecovery(_)
-            | Management::Status(_)
-            | Management::Services { .. }
-            | Management::Peers { .. } => (false, true, MANAGEMENT_TIMEOUT),
+            AdminRequest::Remove(_) => (true, false, MANAGEMENT_TIMEOUT),
+            AdminRequest::Backup(BackupStep::Put { .. }) => (true, false, TRANSFER_TIMEOUT),
+            AdminRequest::Backup(BackupStep::Prepare { .. } | BackupStep::Start { .. }) => {
+                (true, true, TRANSFER_TIMEOUT)
+            }
+            AdminRequest::Backup(_) => (false, true, TRANSFER_TIMEOUT),
+            AdminRequest::Deploy(_) | AdminRequest::Drain { .. } => (true, true, MANAGEMENT_TIMEOUT),
+            AdminRequest::DeployModule(_) | AdminRequest::Move { .. } => (true, true, TRANSFER_TIMEOUT),
+            AdminRequest::Fork { .. } | AdminRequest::Recover { .. } => (true, false, TRANSFER_TIMEOUT),
+            AdminRequest::Overview { .. }
+            | AdminRequest::PlanRecovery(_)
+            | AdminRequest::Status(_)
+            | AdminRequest::Services { .. }
+            | AdminRequest::Peers { .. } => (false, true, MANAGEMENT_TIMEOUT),
         };
-        let (request, deadline) = (Request::Manage(request), self.transport.now() + MANAGEMENT_PATIENCE);
+        let (request, deadline) = (ClientRequest::Admin(request), self.transport.now() + MANAGEMENT_PATIENCE);
         let (mut choice, mut in_doubt) = (Choice::default(), false);
         loop {
             let error = match self.transport.exchange(choice, &request, timeout).await {
@@ -217,18 +217,18 @@ impl Client {
                 || in_doubt && !may_repeat
                 || self.transport.now() >= deadline
             {
-                return Err(error.in_doubt(in_doubt));
+                return Err(error.maybe_applied(in_doubt));
             }
             self.transport.sleep(RETRY_PAUSE).await;
             choice.turn += 1;
         }
     }
 
-    async fn insist(&self, call: ClientCall) -> Reply {
+    pub(crate) async fn insist(&self, call: ClientCall) -> Reply {
         call.check()?;
         let (mut now, hash, read_only) = (self.transport.now(), key_hash(&call.key), call.read_only);
         let deadline = now + call.timeout;
-        let mut request = Request::Call(call, None);
+        let mut request = ClientRequest::Call(call, None);
         let (mut booking, mut turn, mut in_doubt, mut is_route_fresh) = (None, 0, false, false);
         loop {
             let timeout = (deadline - now).clamp(Duration::from_millis(1), TURN);
@@ -257,13 +257,13 @@ impl Client {
                 ErrorCode::UnknownService => {
                     !in_doubt && booking.take().is_some() && !std::mem::replace(&mut is_route_fresh, true)
                 }
-                _ => return Err(error.in_doubt(in_doubt)),
+                _ => return Err(error.maybe_applied(in_doubt)),
             };
-            if let Request::Call(call, _) = &request {
+            if let ClientRequest::Call(call, _) = &request {
                 self.routes.forget(&call.service, hash);
             }
             if !may_go_on || self.transport.now() + RETRY_PAUSE >= deadline {
-                return Err(error.in_doubt(in_doubt));
+                return Err(error.maybe_applied(in_doubt));
             }
             if turn > 0 {
                 self.transport.sleep(RETRY_PAUSE).await;
@@ -275,14 +275,15 @@ impl Client {
     /// Fills in what a call's request needs for this try, and makes it.
     async fn try_once<'a>(
         &'a self,
-        request: &mut Request,
+        request: &mut ClientRequest,
         booking: &mut Option<Booking<'a>>,
         this: Try,
     ) -> Reply {
-        if let Request::Call(call, origin) = request {
+        if let ClientRequest::Call(call, origin) = request {
             // A stale read must not wait for a leader to be found.
             if booking.is_none() && !call.stale {
-                *booking = Some(self.book(&call.service, this).await.map_err(|error| error.in_doubt(false))?);
+                *booking =
+                    Some(self.book(&call.service, this).await.map_err(|error| error.maybe_applied(false))?);
             }
             (call.timeout, *origin) =
                 (this.timeout, booking.as_ref().filter(|_| !call.read_only).map(Booking::origin));
@@ -295,7 +296,7 @@ impl Client {
         if let Some(booking) = self.routes.book_known(service, hash, now) {
             return Ok(booking);
         }
-        let request = Request::Locate { service: service.to_owned(), hash, timeout };
+        let request = ClientRequest::Locate { service: service.to_owned(), hash, timeout };
         let located = self.transport.exchange(Choice { leader: None, turn }, &request, timeout).await?;
         Ok(self.routes.book_found(
             codec::decode(&located).map_err(Error::bad_reply)?,
@@ -310,40 +311,12 @@ pub async fn call_once(client: &Client, call: JsonCall, peer: usize) -> Result<B
     let timeout = call.timeout;
     client
         .transport
-        .exchange(Choice { leader: None, turn: peer }, &Request::Call(call.into(), None), timeout)
+        .exchange(Choice { leader: None, turn: peer }, &ClientRequest::Call(call.into(), None), timeout)
         .await
 }
 
 impl fmt::Debug for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Client").finish_non_exhaustive()
-    }
-}
-
-impl<A: Actor> Service<A> {
-    /// Creates this service with one shard of three members, unless it exists. See also [`Client::deploy`].
-    pub async fn deploy(&self) -> Result<Deployed, Error> {
-        self.via.deploy(Deployment::new(&*self.name, A::KIND)).await
-    }
-}
-
-impl<T: DeserializeOwned, E: DeserializeOwned> IntoFuture for Call<T, E> {
-    type Output = Outcome<T, E>;
-    type IntoFuture = Pin<Box<dyn Future<Output = Self::Output> + Send>>;
-
-    fn into_future(self) -> Self::IntoFuture {
-        let Self { target, message, writes, timeout, stale, idempotency_key, .. } = self;
-        Box::pin(async move {
-            let call = ClientCall {
-                service: (*target.service).into(),
-                key: target.key,
-                message: message.map_err(CallError::Failed)?,
-                timeout: timeout.unwrap_or(DEFAULT_TIMEOUT),
-                stale: stale && !writes,
-                idempotency_key,
-                read_only: !writes,
-            };
-            CallError::decode(target.via.insist(call).await)
-        })
     }
 }

@@ -6,24 +6,17 @@
 
 use std::sync::Arc;
 
-use momonga_base::VirtualPeerId;
+use momonga_model::{
+    directory::{Claim, Fate, Owner},
+    service::{Founders, ServiceRecord},
+};
 use serde::{Deserialize, Serialize};
 
-use crate::{
-    Context, Deployment,
-    service::{Founders, Service},
-};
+use crate::actor::context::Context;
 
-pub(crate) const NAME: &str = crate::limits::DIRECTORY;
-pub(crate) const ID: u64 = 0;
-pub(crate) const VIRTUAL_PEER: VirtualPeerId = VirtualPeerId { service: ID, shard: 0 };
 /// For one name. One more voids the oldest.
 const MAX_CLAIMS: usize = 16;
 const MAX_REMOVED: usize = 64;
-
-pub(crate) fn service() -> Arc<Service> {
-    Arc::new(Service::draft(1, Deployment::new(NAME, NAME).with_replicas(5)))
-}
 
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Name {
@@ -32,49 +25,6 @@ pub(crate) struct Name {
     /// The last services of this name that were removed. One in between may only have been forgotten in a recovery.
     removed: Vec<u64>,
 }
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Owner {
-    pub service: Arc<Service>,
-    pub founders: Founders,
-    pub removing: bool,
-}
-
-#[derive(Serialize, Deserialize)]
-pub(crate) enum Claim {
-    Granted(u64),
-    Taken(Owner),
-}
-
-/// What has become of a service number.
-#[derive(Serialize, Deserialize)]
-pub(crate) enum Fate {
-    Claimed,
-    Owner(Owner),
-    /// For good: its copies may be deleted.
-    Removed,
-    /// Its claim has lost. A directory that was put back to an earlier state says this of running services too.
-    Unfounded,
-}
-
-/// This and the next three are the arguments of the methods below.
-#[derive(Serialize)]
-pub(crate) struct Number {
-    pub id: u64,
-}
-
-#[derive(Serialize)]
-pub(crate) struct Commit {
-    pub owner: Owner,
-}
-
-#[derive(Serialize)]
-pub(crate) struct Adopt {
-    pub service: Arc<Service>,
-}
-
-#[derive(Serialize)]
-pub(crate) struct NoArguments {}
 
 #[crate::actor(kind = "_directory")]
 impl Name {
@@ -107,7 +57,7 @@ impl Name {
     }
 
     /// After a recovery of the directory: this service runs, and keeps its name unless a later one has that.
-    pub fn adopt(&mut self, service: Arc<Service>) {
+    pub fn adopt(&mut self, service: Arc<ServiceRecord>) {
         if !self.is_removed(service.id) && self.owner.as_ref().is_none_or(|it| it.service.id < service.id) {
             self.claims.clear();
             self.owner = Some(Owner { service, founders: Founders::default(), removing: false });
@@ -149,10 +99,12 @@ impl Name {
 
 #[cfg(test)]
 mod tests {
+    use momonga_model::Deployment;
+
     use super::*;
 
     fn commit(name: &mut Name, id: u64) -> Option<u64> {
-        let service = Arc::new(Service { id, ..Service::draft(1, Deployment::new("s", "kv")) });
+        let service = Arc::new(ServiceRecord { id, ..ServiceRecord::draft(1, Deployment::new("s", "kv")) });
         name.commit(Owner { service, founders: Founders::default(), removing: false })
             .map(|owner| owner.service.id)
     }
@@ -171,7 +123,8 @@ mod tests {
 
     #[test]
     fn a_forgotten_service_is_not_removed_with_a_later_one_of_its_name() {
-        let service = |id| Arc::new(Service { id, ..Service::draft(1, Deployment::new("s", "kv")) });
+        let service =
+            |id| Arc::new(ServiceRecord { id, ..ServiceRecord::draft(1, Deployment::new("s", "kv")) });
         let mut name = Name::default();
         [5, 9, 5].into_iter().for_each(|id| name.adopt(service(id)));
         name.finish_removal(9);

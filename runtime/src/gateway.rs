@@ -13,10 +13,9 @@ mod topics;
 
 use std::{sync::Arc, time::Duration};
 
-use allowance::Allowance;
 use axum::{
-    Extension, Router,
-    body::{self, Body, Bytes, HttpBody},
+    Extension, Router, body,
+    body::{Body, Bytes, HttpBody},
     extract::{
         Path, Query,
         rejection::{PathRejection, QueryRejection},
@@ -25,24 +24,27 @@ use axum::{
     response::{IntoResponse, Response},
     routing::{get, post, put},
 };
-use guard::Guard;
 use http_body_util::BodyExt;
 use hyper_util::service::TowerToHyperService;
-use problem::Problem;
-use relay::Relay;
+use momonga_model::{
+    Error, JsonCall,
+    error::ErrorExt,
+    limits,
+    limits::MAX_JSON_BYTES,
+    method::{Reply, to_json},
+    protocol,
+    protocol::{AdminRequest, ClientRequest},
+};
+use momonga_node::NodeRequest;
 use serde::Deserialize;
-use server::Site;
 use tokio::net::TcpListener;
 use tokio_rustls::TlsAcceptor;
 
 use crate::{
-    Error, Grant, JsonCall, Kinds, Peer,
-    call::Reply,
-    core::Order,
-    limits::{self, MAX_JSON_BYTES},
-    protocol::{self, Management, Request},
-    to_json,
-    token::TokenKey,
+    gateway::{allowance::Allowance, guard::Guard, problem::Problem, relay::Relay, server::Site},
+    kinds::Kinds,
+    net::token::{Grant, TokenKey},
+    peer::Peer,
 };
 
 /// A body this much over its limit is still read, so that its sender gets the refusal and not a reset.
@@ -74,18 +76,18 @@ struct Session {
 
 impl Session {
     /// `None` for a ping.
-    fn order(&self, request: Request, presence: &Arc<()>) -> Result<Option<Order>, Error> {
+    fn order(&self, request: ClientRequest, presence: &Arc<()>) -> Result<Option<NodeRequest>, Error> {
         self.grant.permit(&request)?;
-        request.into_order(presence)
+        NodeRequest::from_client(request, presence)
     }
 
-    async fn ask(&self, request: Request) -> Reply {
+    async fn ask(&self, request: ClientRequest) -> Reply {
         let Some(order) = self.order(request, &Arc::default())? else { return Ok(Bytes::new()) };
         self.relay.ask(order).await
     }
 
-    async fn manage(&self, request: Management) -> Answer {
-        Ok(json(StatusCode::OK, self.ask(Request::Manage(request)).await?))
+    async fn manage(&self, request: AdminRequest) -> Answer {
+        Ok(json(StatusCode::OK, self.ask(ClientRequest::Admin(request)).await?))
     }
 }
 
@@ -150,16 +152,16 @@ struct Paging {
 }
 
 async fn peers(session: Admitted, paging: InQuery<Paging>) -> Answer {
-    session.manage(Management::Peers { after: paging?.0.cursor }).await
+    session.manage(AdminRequest::Peers { after: paging?.0.cursor }).await
 }
 
 async fn drain(session: Admitted, method: Method, id: InPath<String>) -> Answer {
-    session.manage(Management::Drain { peer: Some(id?.0), is_draining: method == Method::PUT }).await
+    session.manage(AdminRequest::Drain { peer: Some(id?.0), is_draining: method == Method::PUT }).await
 }
 
 /// They name nothing, so any token will do.
 async fn metrics(session: Admitted) -> Answer {
-    let text = session.relay.ask(Order::Metrics).await?;
+    let text = session.relay.ask(NodeRequest::Metrics).await?;
     Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4")], text).into_response())
 }
 
@@ -194,7 +196,10 @@ async fn call(
             .map_err(|_| Error::bad_request("the Idempotency-Key is not UTF-8; send text"))?;
         call.idempotency_key = Some(key.trim().to_owned());
     }
-    Ok(json(StatusCode::OK, session.allowance.hold(session.ask(Request::Call(call.into(), None)).await?)?))
+    Ok(json(
+        StatusCode::OK,
+        session.allowance.hold(session.ask(ClientRequest::Call(call.into(), None)).await?)?,
+    ))
 }
 
 async fn read_json(session: &Session, body: Body) -> Result<Bytes, Error> {

@@ -38,18 +38,12 @@
 extern crate self as momonga;
 
 mod actor;
-mod error;
-mod group;
-mod limits;
-
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use actor::{
-    Actor, Call, CallError, Callback, Context, Coroutine, Destination, Effect, Forked, Later, Myself, Never,
-    Other, Outcome, Service,
+    Actor, Call, CallError, Callback, Context, Coroutine, Effect, Later, Myself, Never, Other, Outcome,
+    Service,
 };
-pub use error::{Applied, Error, ErrorCode};
-pub use group::Group;
+pub use momonga_model::{Applied, Destination, Error, ErrorCode, Forked, Group};
 
 // In WebAssembly, the crate is only what actors are written against. Unlike `cfg_select!`, this macro shows its modules to rustfmt.
 cfg_if::cfg_if! {
@@ -58,45 +52,30 @@ cfg_if::cfg_if! {
         #[derive(Clone, Debug)]
         pub enum Client {}
     } else {
-        mod backup;
-        mod call;
-        mod change;
         mod client;
-        mod core;
         mod directory;
-        mod entry;
-        mod executor;
         #[cfg(test)]
         mod fuzz;
         mod gateway;
-        mod mail;
+        mod kinds;
+        mod net;
         mod peer;
-        mod protocol;
-        mod sandbox;
-        mod seat;
-        mod service;
-        mod shell;
+        mod server;
         mod simulator;
-        mod status;
-        mod token;
-        mod topic;
-        mod view;
-        mod window;
 
-        pub use actor::{Attempt, EffectError, Kinds, Worker};
+        pub use actor::worker::Worker;
         /// Holds JSON and modules. It is made from a `String` or a `Vec<u8>`, and reads as a `[u8]`.
         pub use bytes::Bytes;
-        pub use call::JsonCall;
         pub use client::{Client, ClientOptions, Membership, RestoreOptions, Subscription};
-        pub use error::PeerError;
-        pub use peer::{Peer, PeerOptions};
-        pub use service::{Deployment, ModuleDeployment};
-        pub use status::{
-            Deployed, Drain, LostVirtualPeer, Page, PeerInfo, RecoveryPlan, ServiceStatus, State, VirtualPeerStatus,
+        pub use kinds::Kinds;
+        pub use momonga_model::{
+            Attempt, Deployed, Deployment, Drain, EffectError, JsonCall, LostVirtualPeer, ModuleDeployment, Page,
+            PeerInfo, RecoveryPlan, ServiceStatus, State, VirtualPeerStatus,
         };
-        pub use shell::Ticket;
+        pub use net::{error::PeerError, token::Grant};
+        pub use peer::{Peer, PeerOptions};
+        pub use server::Ticket;
         pub use simulator::{Simulation, simulate};
-        pub use token::Grant;
     }
 }
 
@@ -174,6 +153,8 @@ macro_rules! export {
 pub mod __private {
     #[cfg(not(target_family = "wasm"))]
     pub use momonga_base::plant;
+    #[cfg(target_family = "wasm")]
+    pub use {crate::actor::guest::guest, momonga_guest::exports};
 
     pub use crate::actor::support::*;
     /// For the commands `dev` and `simulate`, and for the experiments.
@@ -186,15 +167,4 @@ pub mod __private {
             trial::{inspect, trial},
         },
     };
-    #[cfg(target_family = "wasm")]
-    pub use {crate::actor::guest::guest, momonga_guest::exports};
-}
-
-/// No lock here guards a rule that a panic could leave half-kept.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-fn to_json(value: &impl serde::Serialize) -> bytes::Bytes {
-    serde_json::to_vec(value).expect("our own types always encode").into()
 }

@@ -9,14 +9,16 @@ use std::{
 use async_trait::async_trait;
 use bytes::Bytes;
 use momonga_base::{PeerId, Time};
+use momonga_model::{PeerInfo, method::Reply, protocol::ClientRequest};
+use momonga_node::NodeRequest;
 use tokio::runtime::Handle;
 
 use crate::{
-    Client, Kinds, PeerError, PeerInfo, Ticket,
-    call::Reply,
-    client::{Choice, Task, Transport},
-    protocol::Request,
-    shell::{self, Condition, OrderSender, Running},
+    client::{Choice, Client, Task, Transport},
+    kinds::Kinds,
+    net::error::PeerError,
+    server,
+    server::{Condition, Running, orders::NodeHandle, ticket::Ticket},
 };
 
 /// How to run a peer.
@@ -80,13 +82,13 @@ pub struct Peer(Arc<Running>, Client);
 impl Peer {
     /// Founds a network in a new or empty folder. Returns the id of its first peer, which is not started.
     pub fn init(data: impl AsRef<Path>) -> Result<String, PeerError> {
-        shell::found_network(data.as_ref()).map(|id| id.to_string())
+        server::found_network(data.as_ref()).map(|id| id.to_string())
     }
 
     /// Opens the folder and starts to listen. HTTP and workers run on the current tokio runtime.
     pub async fn start(options: PeerOptions) -> Result<Self, PeerError> {
-        let id = shell::random_caller()?;
-        let (running, gateway) = shell::start(options).await?;
+        let id = server::random_caller()?;
+        let (running, gateway) = server::start(options).await?;
         let running = Arc::new(running);
         let transport = InProcess(running.clone(), Instant::now(), Handle::current());
         let peer = Self(running, Client::new(Arc::new(transport), id));
@@ -98,7 +100,7 @@ impl Peer {
 
     /// This peer's id, address and zone.
     pub fn info(&self) -> PeerInfo {
-        PeerInfo::new(&self.0.contact)
+        momonga_model::status::peer_info(&self.0.contact)
     }
 
     /// Where HTTP is served, such as `http://127.0.0.1:7480`.
@@ -135,7 +137,7 @@ impl Peer {
         let mut condition = self.0.condition.clone();
         match condition.wait_for(|condition| matches!(condition, Condition::Stopped(_))).await.as_deref() {
             Ok(Condition::Stopped(result)) => result.clone(),
-            _ => Err(shell::crashed()),
+            _ => Err(server::crashed()),
         }
     }
 
@@ -143,7 +145,7 @@ impl Peer {
         self.0.contact.id
     }
 
-    pub(crate) fn orders(&self) -> &OrderSender {
+    pub(crate) fn orders(&self) -> &NodeHandle {
         &self.0.orders
     }
 }
@@ -164,9 +166,11 @@ impl Transport for InProcess {
         self.2.spawn(task);
     }
 
-    async fn exchange(&self, _: Choice, request: &Request, _: Duration) -> Reply {
+    async fn exchange(&self, _: Choice, request: &ClientRequest, _: Duration) -> Reply {
         let presence = Arc::default();
-        let Some(order) = request.clone().into_order(&presence)? else { return Ok(Bytes::new()) };
+        let Some(order) = NodeRequest::from_client(request.clone(), &presence)? else {
+            return Ok(Bytes::new());
+        };
         self.0.orders.ask(order).await
     }
 }

@@ -16,4 +16,4 @@ mod tests;
 pub(crate) mod trial;
 mod world;
 
-pub use kit::{Simulation, simulate};
+pub use crate::simulator::kit::{Simulation, simulate};

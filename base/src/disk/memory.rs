@@ -103,7 +103,7 @@ impl Disk for MemoryDisk {
         Ok(self.content(file)?.bytes.len() as u64)
     }
 
-    fn birthmark(&mut self, file: &str) -> io::Result<u64> {
+    fn file_id(&mut self, file: &str) -> io::Result<u64> {
         Ok(self.generation << 32 | self.names.get(file).ok_or(io::ErrorKind::NotFound)?)
     }
 

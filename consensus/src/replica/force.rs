@@ -16,8 +16,9 @@ impl Replica {
     /// Begins an era with this copy as the only member, under a fresh token, and with `first` as its first entry.
     ///
     /// Entries that are only accepted are kept, since they may have been acknowledged.
-    pub fn go_on_alone(&mut self, now: Time, era: Era, member: Member, first: Bytes, wal: &mut Wal) {
-        self.franchise = Franchise { era, origin: self.franchise.origin, ..Franchise::new(member.token) };
+    pub fn force_new_era(&mut self, now: Time, era: Era, member: Member, first: Bytes, wal: &mut Wal) {
+        self.franchise =
+            Franchise { era, origin: self.franchise.origin, ..Franchise::new(member.replica_id) };
         (self.role, self.outbox) = (Role::Outsider, Outbox::default());
         (self.latest_epoch_heard, self.peer_ahead) = (0, None);
 

@@ -21,17 +21,18 @@ impl Pair {
                 address: "".into(),
                 zone: Default::default(),
             },
-            token: Token(seat),
+            replica_id: ReplicaId(seat),
         };
         let first = [Entry::Stop(Configuration { epoch: 1, members: (0..3).map(member).collect() }.into())];
         let peers = [0, 1].map(|seat| {
-            let mut wal = Wal::open(&mut MemoryDisk::default(), u64::MAX, Batch::default()).unwrap().wal;
+            let mut wal =
+                Wal::open(&mut MemoryDisk::default(), u64::MAX, CommitNumber::default()).unwrap().wal;
             let id = VirtualPeerId { service: 1, shard: 0 };
             let mut replica = Replica::create(
                 Time::ZERO,
                 id,
                 PeerId(seat),
-                (Default::default(), Token(seat)),
+                (Default::default(), ReplicaId(seat)),
                 Bytes::new(),
                 &mut wal,
             );

@@ -11,7 +11,7 @@ use momonga_base::{
     frame, planted,
 };
 
-use super::{BATCH_END, Batch, Record, SEGMENT_PREFIX, Segment, Stored, Wal, segment_file};
+use super::{BATCH_END, CommitNumber, Record, SEGMENT_PREFIX, Segment, StoredReplica, Wal, segment_file};
 use crate::Log;
 
 /// No log gets this far, so counting on from here cannot overflow.
@@ -37,9 +37,9 @@ pub struct Damage {
     pub segments: Vec<String>,
 }
 
-pub struct Opened {
+pub struct OpenedWal {
     pub wal: Wal,
-    pub replicas: BTreeMap<VirtualPeerId, Stored>,
+    pub replicas: BTreeMap<VirtualPeerId, StoredReplica>,
     /// If set, each replica is in some earlier state of its own, or is missing, and `wal` is a new,
     /// empty log. Restate the replicas in it, and only then take the old segments away.
     pub damage: Option<Damage>,
@@ -47,9 +47,10 @@ pub struct Opened {
 
 impl Wal {
     /// Opens the log, which is known to have `reached` that batch. A segment ends once it has `segment_bytes`.
-    pub fn open(disk: &mut dyn Disk, segment_bytes: u64, reached: Batch) -> Result<Opened, Error> {
+    pub fn open(disk: &mut dyn Disk, segment_bytes: u64, reached: CommitNumber) -> Result<OpenedWal, Error> {
         let number = |file: &String| u64::from_str_radix(file.strip_prefix(SEGMENT_PREFIX)?, 16).ok();
-        let mut firsts: Vec<Batch> = disk.list()?.iter().filter_map(number).map(Batch).collect();
+        let mut firsts: Vec<CommitNumber> =
+            disk.list()?.iter().filter_map(number).map(CommitNumber).collect();
         firsts.sort();
 
         let mut replay = Replay {
@@ -70,15 +71,17 @@ impl Wal {
             }
         }
         if replay.next <= reached.0 {
-            replay.note_damage(&segment_file(Batch(replay.next)), 0, "the end of the log is missing");
+            replay.note_damage(&segment_file(CommitNumber(replay.next)), 0, "the end of the log is missing");
         }
 
-        let mut last = Batch(replay.next - 1);
+        let mut last = CommitNumber(replay.next - 1);
         if let Some(damage) = &mut replay.damage {
             damage.segments = firsts.iter().copied().map(segment_file).collect();
             (segments, replay.pins) = Default::default();
             // A skipped number keeps the damage in sight for as long as any old segment is there.
-            last = Batch(firsts.into_iter().fold(last.max(reached), Batch::max).0.min(MAX_BATCH) + 1);
+            last = CommitNumber(
+                firsts.into_iter().fold(last.max(reached), CommitNumber::max).0.min(MAX_BATCH) + 1,
+            );
         } else {
             empty.iter().try_for_each(|file| disk.remove(file))?;
         }
@@ -96,22 +99,22 @@ impl Wal {
             pins_moved: true,
             needless: VecDeque::new(),
         };
-        Ok(Opened { wal, replicas: replay.replicas, damage: replay.damage })
+        Ok(OpenedWal { wal, replicas: replay.replicas, damage: replay.damage })
     }
 }
 
 #[derive(Default)]
 struct Replay {
     next: u64,
-    replicas: BTreeMap<VirtualPeerId, Stored>,
-    pins: BTreeMap<VirtualPeerId, Batch>,
+    replicas: BTreeMap<VirtualPeerId, StoredReplica>,
+    pins: BTreeMap<VirtualPeerId, CommitNumber>,
     damage: Option<Damage>,
     /// Replicas that may have had changes in a lost batch. They stay as they are until they are restated.
     interrupted: BTreeSet<VirtualPeerId>,
 }
 
 impl Replay {
-    fn segment(&mut self, file: &str, bytes: &[u8], following: Option<Batch>) -> Result<(), Error> {
+    fn segment(&mut self, file: &str, bytes: &[u8], following: Option<CommitNumber>) -> Result<(), Error> {
         let unintelligible = |offset, cause| Error::Unintelligible { file: file.to_owned(), offset, cause };
         let mut offset = 0;
         loop {
@@ -144,7 +147,7 @@ impl Replay {
 
     fn later_batch(&self, bytes: &[u8]) -> bool {
         frame::payload(bytes).is_ok_and(|mut payload| {
-            codec::decode_next::<Batch>(&mut payload).is_ok_and(|batch| batch.0 > self.next)
+            codec::decode_next::<CommitNumber>(&mut payload).is_ok_and(|batch| batch.0 > self.next)
         })
     }
 
@@ -156,7 +159,7 @@ impl Replay {
 
     fn batch(&mut self, file: &str, offset: usize, payload: &[u8]) -> Result<(), Box<dyn std::error::Error>> {
         let mut payload = payload.strip_suffix(&[BATCH_END]).ok_or("the batch has no end mark")?;
-        let batch: Batch = codec::decode_next(&mut payload)?;
+        let batch: CommitNumber = codec::decode_next(&mut payload)?;
         if batch.0 != self.next {
             self.note_damage(file, offset, format!("batch {} stands where {} belongs", batch.0, self.next));
             if batch.0 < self.next {
@@ -175,15 +178,23 @@ impl Replay {
         Ok(())
     }
 
-    fn record(&mut self, batch: Batch, id: VirtualPeerId, record: Record) -> Result<(), crate::log::Misfit> {
+    fn record(
+        &mut self,
+        batch: CommitNumber,
+        id: VirtualPeerId,
+        record: Record,
+    ) -> Result<(), crate::log::InvalidChange> {
         match record {
             Record::Restate { franchise, label, change } => {
                 if self.interrupted.remove(&id) {
                     self.replicas.remove(&id);
                 }
                 self.pins.entry(id).or_insert(batch);
-                let stored =
-                    self.replicas.entry(id).or_insert(Stored { franchise, label, log: Log::default() });
+                let stored = self.replicas.entry(id).or_insert(StoredReplica {
+                    franchise,
+                    label,
+                    log: Log::default(),
+                });
                 stored.franchise = franchise;
                 stored.log.apply(&change)?;
             }

@@ -12,8 +12,8 @@ struct Bench {
     log: Log,
 }
 
-fn open(disk: &mut MemoryDisk, segment_bytes: u64) -> Opened {
-    Wal::open(disk, segment_bytes, Batch::default()).unwrap()
+fn open(disk: &mut MemoryDisk, segment_bytes: u64) -> OpenedWal {
+    Wal::open(disk, segment_bytes, CommitNumber::default()).unwrap()
 }
 
 impl Bench {
@@ -27,7 +27,8 @@ impl Bench {
 
     fn checkpoint(&mut self, id: VirtualPeerId) {
         let change = if id == BUSY { self.log.restatement(0) } else { Log::default().restatement(0) };
-        let batch = self.wal.restate(id, Franchise::new(crate::Token(7)), &Bytes::new(), change);
+        let batch =
+            self.wal.write_checkpoint_record(id, Franchise::new(crate::ReplicaId(7)), &Bytes::new(), change);
         self.wal.pin(id, batch);
     }
 
@@ -75,14 +76,14 @@ fn writes_made_during_a_sync_share_the_next_one() {
     first.perform(&mut bench.disk).unwrap();
     bench.wal.handle_committed();
     bench.commit();
-    assert_eq!((bench.wal.durable(), bench.reopened().unwrap().as_str()), (Batch(2), "ab"));
+    assert_eq!((bench.wal.durable(), bench.reopened().unwrap().as_str()), (CommitNumber(2), "ab"));
 }
 
 #[test]
 fn a_torn_batch_is_dropped_whole_and_the_log_goes_on() {
     let mut bench = Bench::new(1 << 20);
     bench.commit_each("a");
-    let file = segment_file(Batch(1));
+    let file = segment_file(CommitNumber(1));
     let whole = bench.used(&file);
     bench.append("b");
     bench.append("c");
@@ -90,7 +91,7 @@ fn a_torn_batch_is_dropped_whole_and_the_log_goes_on() {
     for length in whole..bench.used(&file) {
         let mut disk = bench.disk.clone();
         disk.bytes_mut(&file).unwrap().truncate(length);
-        let Opened { wal, mut replicas, .. } = open(&mut disk, 1 << 20);
+        let OpenedWal { wal, mut replicas, .. } = open(&mut disk, 1 << 20);
         let mut again = Bench { disk, wal, log: replicas.remove(&BUSY).unwrap().log };
         again.commit_each("d");
         assert_eq!(again.reopened().unwrap(), "ad", "cut at {length}");
@@ -101,7 +102,7 @@ fn a_torn_batch_is_dropped_whole_and_the_log_goes_on() {
 fn a_last_batch_with_any_sector_unwritten_is_torn() {
     let mut bench = Bench::new(1 << 20);
     bench.commit_each("a");
-    let file = segment_file(Batch(1));
+    let file = segment_file(CommitNumber(1));
     let start = bench.used(&file);
     bench.append(&"b".repeat(1000));
     bench.commit();
@@ -128,7 +129,7 @@ fn no_power_cut_during_a_commit_is_taken_for_damage() {
             _ = commit.perform(&mut disk);
             disk.fail_after(None);
             disk.cut_power(|most| rng.usize(..=most));
-            let Opened { damage, replicas, .. } = open(&mut disk, 1);
+            let OpenedWal { damage, replicas, .. } = open(&mut disk, 1);
             assert!(damage.is_none(), "{damage:?}");
             assert!([&before, &text(&bench.log)].contains(&&text(&replicas[&BUSY].log)));
         }
@@ -154,7 +155,7 @@ fn no_flipped_bit_is_taken_for_a_torn_write_and_no_gap_is_papered_over() {
 
 #[test]
 fn small_batches_overwrite_zeros_in_which_a_flipped_bit_loses_nothing() {
-    let (mut bench, file) = (Bench::new(16 << 10), segment_file(Batch(1)));
+    let (mut bench, file) = (Bench::new(16 << 10), segment_file(CommitNumber(1)));
     bench.commit_each("a");
     let size = bench.disk.size(&file).unwrap() as usize;
     bench.commit_each("bcd");
@@ -172,7 +173,12 @@ fn whatever_is_done_to_the_files_only_an_earlier_state_comes_back() {
     let mut bench = Bench::new(100);
     for letters in ["abc", "defg", "hij"] {
         bench.commit_each(letters);
-        bench.wal.restate(BUSY, Franchise::new(crate::Token(7)), &Bytes::new(), bench.log.restatement(0));
+        bench.wal.write_checkpoint_record(
+            BUSY,
+            Franchise::new(crate::ReplicaId(7)),
+            &Bytes::new(),
+            bench.log.restatement(0),
+        );
     }
     let (sound, mut rng) = (bench.disk.clone(), fastrand::Rng::with_seed(1));
     for _ in 0..20_000 {
@@ -200,7 +206,7 @@ fn a_missing_segment_is_damage_and_a_restatement_behind_it_is_saved() {
     let mut bench = Bench::new(1);
     bench.checkpoint(IDLE);
     bench.commit_each("abc");
-    bench.disk.remove(&segment_file(Batch(2))).unwrap();
+    bench.disk.remove(&segment_file(CommitNumber(2))).unwrap();
     assert_eq!(bench.reopened(), Err("a".to_owned()));
     bench.checkpoint(BUSY);
     bench.commit_each("d");
@@ -211,9 +217,9 @@ fn a_missing_segment_is_damage_and_a_restatement_behind_it_is_saved() {
 fn a_log_that_ends_before_a_batch_that_it_once_had_is_damaged() {
     let mut bench = Bench::new(1);
     bench.commit_each("abc");
-    let is_damaged = |disk: &mut MemoryDisk| Wal::open(disk, 1, Batch(3)).unwrap().damage.is_some();
+    let is_damaged = |disk: &mut MemoryDisk| Wal::open(disk, 1, CommitNumber(3)).unwrap().damage.is_some();
     assert!(!is_damaged(&mut bench.disk));
-    bench.disk.remove(&segment_file(Batch(3))).unwrap();
+    bench.disk.remove(&segment_file(CommitNumber(3))).unwrap();
     assert!(is_damaged(&mut bench.disk) && is_damaged(&mut MemoryDisk::default()));
 }
 
@@ -222,15 +228,15 @@ fn an_idle_replica_is_named_until_it_lets_go_of_the_oldest_segment() {
     let mut bench = Bench::new(1);
     bench.checkpoint(IDLE);
     bench.commit_each("abc");
-    assert_eq!(bench.wal.laggards(1 << 20).count(), 0);
+    assert_eq!(bench.wal.replicas_to_checkpoint(1 << 20).count(), 0);
     bench.checkpoint(BUSY);
     bench.commit();
-    assert_eq!(bench.wal.laggards(0).collect::<Vec<_>>(), [IDLE]);
+    assert_eq!(bench.wal.replicas_to_checkpoint(0).collect::<Vec<_>>(), [IDLE]);
 
     bench.checkpoint(IDLE);
     assert!(bench.wal.poll_removal().is_none(), "the restatement is not yet durable");
     bench.commit();
-    assert_eq!(bench.disk.list().unwrap(), [segment_file(Batch(4)), segment_file(Batch(5))]);
+    assert_eq!(bench.disk.list().unwrap(), [segment_file(CommitNumber(4)), segment_file(CommitNumber(5))]);
     assert_eq!(bench.reopened().unwrap(), "abc");
 }
 
@@ -256,5 +262,5 @@ fn a_restatement_far_over_the_limit_on_decoding_is_read_back() {
 
 #[test]
 fn records_keep_their_layout() {
-    momonga_base::layout::check::<(Batch, VirtualPeerId, Record)>("log");
+    momonga_base::layout::check::<(CommitNumber, VirtualPeerId, Record)>("log");
 }

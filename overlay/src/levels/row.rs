@@ -6,7 +6,7 @@ use momonga_base::{PeerId, Time};
 
 use super::sieve::{BACKUPS, Sieve, Topics};
 use crate::{
-    context::Context,
+    context::OverlayEnv,
     key::{Key, Place, Side, shared_digits},
     message::{Note, Question, View},
 };
@@ -154,7 +154,7 @@ impl Row {
     }
 
     /// Sends the questions that are due.
-    pub fn ask(&mut self, own: &Place, side: Side, cx: &mut Context) {
+    pub fn ask(&mut self, own: &Place, side: Side, cx: &mut OverlayEnv) {
         for rung in &mut self.rungs {
             if let (Asking::Answered, Finding::Missing { checked, .. }) = (rung.asking, rung.finding) {
                 if cx.now < checked + RECHECK {

@@ -7,11 +7,11 @@ use momonga_base::{Contact, PeerId};
 
 use super::MAX_HOPS;
 use crate::{
-    Output,
-    context::Context,
+    OverlayOutput,
+    context::OverlayEnv,
     key::{Key, Place, Side},
     levels::Levels,
-    message::{Cast, Errand, Note, Piece, Route},
+    message::{Cast, Note, Piece, Route, RouteRequest},
     ring::{Node, Ring},
 };
 
@@ -37,14 +37,14 @@ impl Multicast {
         (cast, pieces, hops): (Cast, Vec<Piece>, u8),
         ring: &Ring,
         levels: &Levels,
-        cx: &mut Context,
+        cx: &mut OverlayEnv,
     ) {
         if hops >= MAX_HOPS {
             return;
         }
         let hops = hops + 1;
         let reroute = |first: Place, until: Place| {
-            let errand = Errand::Cast { cast: cast.clone(), until, least_only: false };
+            let errand = RouteRequest::Cast { cast: cast.clone(), until, least_only: false };
             Route { hops, ..Route::new(first, errand) }
         };
         let mut onward: BTreeMap<Contact, Vec<Piece>> = BTreeMap::new();
@@ -78,7 +78,7 @@ impl Multicast {
             }
         }
         if is_holder && self.is_new(&cast) {
-            cx.report(Output::Deliver { origin: cast.origin, payload: cast.payload });
+            cx.report(OverlayOutput::Deliver { origin: cast.origin, payload: cast.payload });
         }
     }
 
@@ -99,7 +99,7 @@ impl Multicast {
 
 /// Where to cut the keys between `node` and `end`, farthest first. The last is the right link, so
 /// that the pieces cover every key whatever the hints are.
-fn cuts<'a>(node: &'a Node, end: &Place, levels: &'a Levels, cx: &Context) -> Vec<&'a Key> {
+fn cuts<'a>(node: &'a Node, end: &Place, levels: &'a Levels, cx: &OverlayEnv) -> Vec<&'a Key> {
     let (own, right) = (&node.key.place, &node.right.place);
     if !Side::Right.spans(own, right, Some(end)) {
         return Vec::new();

@@ -2,11 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use momonga_overlay::{MAX_SCAN_KEYS, Name};
+use momonga_overlay::{KeyName, MAX_SCAN_KEYS};
 
 use crate::{for_seeds, name, network::Network, only, range};
 
-fn item(number: usize) -> Name {
+fn item(number: usize) -> KeyName {
     name(format!("item/{number:03}"))
 }
 
@@ -15,7 +15,8 @@ fn with_items(seed: u64, peers: usize) -> Network {
     let mut network = Network::joined(seed, peers);
     network.encode = true;
     for peer in 0..peers {
-        let names: Vec<Name> = (0..network.rng.usize(..20)).map(|_| item(network.rng.usize(..100))).collect();
+        let names: Vec<KeyName> =
+            (0..network.rng.usize(..20)).map(|_| item(network.rng.usize(..100))).collect();
         network.insert(peer, names);
     }
     network.converge(5_000);
@@ -131,7 +132,7 @@ fn tables_stay_current_after_hundreds_of_keys_have_come_and_gone() {
     // Each passing key leaves a question behind at its neighbours, more than they remember.
     let beside = network.peers[0].home.clone();
     for number in 0..300 {
-        let passing = Name::from([&beside[..], &item(number)].concat());
+        let passing = KeyName::from([&beside[..], &item(number)].concat());
         network.insert(1, [passing.clone()]);
         network.run(150);
         network.remove(1, [passing]);

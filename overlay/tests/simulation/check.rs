@@ -1,11 +1,11 @@
 //! Compares the peers' tables with the Skip Graph that their keys define.
 
 use momonga_base::Contact;
-use momonga_overlay::{Name, Range, check_tables};
+use momonga_overlay::{KeyName, NameRange, check_tables};
 
 use crate::{network::Network, only};
 
-type Key = (Name, Contact);
+type Key = (KeyName, Contact);
 
 impl Network {
     /// Every key of `peers` in order.
@@ -17,14 +17,14 @@ impl Network {
         keys
     }
 
-    pub fn keys_in(&self, range: &Range) -> Vec<Key> {
+    pub fn keys_in(&self, range: &NameRange) -> Vec<Key> {
         let mut keys = self.keys_of(&self.running());
         keys.retain(|(name, _)| range.first <= name && name <= &range.last);
         keys
     }
 
-    pub fn holders(&self, range: &Range) -> Vec<usize> {
-        let holds = |name: &Name| range.first <= name && name <= &range.last;
+    pub fn holders(&self, range: &NameRange) -> Vec<usize> {
+        let holds = |name: &KeyName| range.first <= name && name <= &range.last;
         self.running().into_iter().filter(|&peer| self.peers[peer].names.iter().any(holds)).collect()
     }
 

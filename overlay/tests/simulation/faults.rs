@@ -1,7 +1,7 @@
 //! Crashes, freezes, loss and false alarms cost time, and leave no trace.
 
 use momonga_base::codec;
-use momonga_overlay::{Message, Output};
+use momonga_overlay::{Message, OverlayOutput};
 
 use crate::{for_seeds, name, network::Network, range};
 
@@ -156,7 +156,7 @@ fn garbled_messages_cause_no_panic_and_no_flood() {
                 sent.extend(std::iter::from_fn(|| overlay.poll()));
             });
             for output in sent {
-                let Output::Send { to, message } = output else { continue };
+                let OverlayOutput::Send { to, message } = output else { continue };
                 let mut bytes = codec::encode(&message);
                 let at = network.rng.usize(..bytes.len());
                 bytes[at] = [0, 1, 2, 250, network.rng.u8(..)][network.rng.usize(..5)];

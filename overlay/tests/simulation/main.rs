@@ -9,7 +9,7 @@ mod network;
 mod tethers;
 
 use bytes::Bytes;
-use momonga_overlay::{Name, Range};
+use momonga_overlay::{KeyName, NameRange};
 
 /// Runs a scenario for each of its `usual` seeds, or for those in `OVERLAY_SEEDS`.
 fn for_seeds(usual: impl IntoIterator<Item = u64>, scenario: impl Fn(u64)) {
@@ -26,14 +26,14 @@ fn for_seeds(usual: impl IntoIterator<Item = u64>, scenario: impl Fn(u64)) {
     }
 }
 
-fn name(text: impl Into<String>) -> Name {
+fn name(text: impl Into<String>) -> KeyName {
     Bytes::from(text.into())
 }
 
-fn range(first: &str, last: &str) -> Range {
-    Range { first: name(first), last: name(last) }
+fn range(first: &str, last: &str) -> NameRange {
+    NameRange { first: name(first), last: name(last) }
 }
 
-fn only(name: &Name) -> Range {
-    Range { first: name.clone(), last: name.clone() }
+fn only(name: &KeyName) -> NameRange {
+    NameRange { first: name.clone(), last: name.clone() }
 }

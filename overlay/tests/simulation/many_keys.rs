@@ -1,6 +1,6 @@
 //! Thousands of interleaved keys on a few peers.
 
-use momonga_overlay::Name;
+use momonga_overlay::KeyName;
 
 use crate::{for_seeds, name, network::Network, only, range};
 
@@ -8,7 +8,7 @@ const HOLDERS: usize = 5;
 const PEERS: usize = 12;
 
 /// Each shard is on three of the first five peers.
-fn shards_of(peer: usize, shards: usize) -> impl Iterator<Item = Name> {
+fn shards_of(peer: usize, shards: usize) -> impl Iterator<Item = KeyName> {
     let held = (0..shards).filter(move |shard| (shard + peer) % HOLDERS < 3);
     held.map(|shard| name(format!("service/{shard:05}")))
 }

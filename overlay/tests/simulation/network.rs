@@ -8,7 +8,7 @@ use std::{
 
 use bytes::Bytes;
 use momonga_base::{Contact, PeerId, Time, codec};
-use momonga_overlay::{Message, Name, Output, Overlay, Range, Tether};
+use momonga_overlay::{KeyName, Message, NameRange, Overlay, OverlayOutput, PathId};
 
 use crate::name;
 
@@ -16,9 +16,9 @@ const TICK: u64 = 20;
 
 pub struct Peer {
     pub contact: Contact,
-    pub home: Name,
+    pub home: KeyName,
     /// What it has been told to hold, its home included.
-    pub names: BTreeSet<Name>,
+    pub names: BTreeSet<KeyName>,
     /// Nothing while it is crashed.
     pub overlay: Option<Overlay>,
     /// While it is frozen: what waits in its sockets.
@@ -48,11 +48,11 @@ pub struct Network {
     pub messages_sent: u64,
     pub bytes_sent: u64,
     /// By tag: when the answer came, and what it was.
-    pub scanned: BTreeMap<u64, (u64, Vec<(Name, Contact)>)>,
+    pub scanned: BTreeMap<u64, (u64, Vec<(KeyName, Contact)>)>,
     /// By payload: the peers that it was delivered to.
     pub delivered: BTreeMap<Bytes, Vec<usize>>,
     /// The ends that hold: the tether, and the peer.
-    pub ends: BTreeSet<(Tether, usize)>,
+    pub ends: BTreeSet<(PathId, usize)>,
     in_flight: BTreeMap<u64, Vec<Packet>>,
     index_of: BTreeMap<PeerId, usize>,
     tags: u64,
@@ -176,19 +176,20 @@ impl Network {
         self.call(peer, |overlay, now| overlay.peer_down(now, id));
     }
 
-    pub fn insert(&mut self, peer: usize, names: impl IntoIterator<Item = Name>) {
-        let names: Vec<Name> = names.into_iter().collect();
+    pub fn insert(&mut self, peer: usize, names: impl IntoIterator<Item = KeyName>) {
+        let names: Vec<KeyName> = names.into_iter().collect();
         self.peers[peer].names.extend(names.iter().cloned());
         self.call(peer, |overlay, now| names.into_iter().for_each(|name| overlay.insert(now, name)));
     }
 
-    pub fn remove(&mut self, peer: usize, names: impl IntoIterator<Item = Name>) {
-        let names: Vec<Name> = names.into_iter().filter(|name| self.peers[peer].names.remove(name)).collect();
+    pub fn remove(&mut self, peer: usize, names: impl IntoIterator<Item = KeyName>) {
+        let names: Vec<KeyName> =
+            names.into_iter().filter(|name| self.peers[peer].names.remove(name)).collect();
         self.call(peer, |overlay, now| names.iter().for_each(|name| overlay.remove(now, name)));
     }
 
     /// Returns the scan's tag.
-    pub fn start_scan(&mut self, peer: usize, range: Range, limit: usize) -> u64 {
+    pub fn start_scan(&mut self, peer: usize, range: NameRange, limit: usize) -> u64 {
         self.tags += 1;
         let tag = self.tags;
         self.call(peer, |overlay, now| overlay.scan(now, range, limit, tag));
@@ -196,7 +197,7 @@ impl Network {
     }
 
     /// Returns the multicast's payload.
-    pub fn start_multicast(&mut self, peer: usize, range: Range, least_only: bool) -> Bytes {
+    pub fn start_multicast(&mut self, peer: usize, range: NameRange, least_only: bool) -> Bytes {
         self.tags += 1;
         let payload = Bytes::from(self.tags.to_string());
         let send = if least_only { Overlay::multicast_first } else { Overlay::multicast };
@@ -204,13 +205,13 @@ impl Network {
         payload
     }
 
-    pub fn tie(&mut self, peer: usize, to: usize) -> Tether {
+    pub fn open_path(&mut self, peer: usize, to: usize) -> PathId {
         self.tags += 1;
-        let tether = Tether { origin: self.peers[peer].contact.id, number: self.tags };
+        let path = PathId { origin: self.peers[peer].contact.id, number: self.tags };
         let home = self.peers[to].home.clone();
-        self.ends.insert((tether, peer));
-        self.call(peer, |overlay, now| overlay.tie(now, home, tether.number, Bytes::new()));
-        tether
+        self.ends.insert((path, peer));
+        self.call(peer, |overlay, now| overlay.open_path(now, home, path.number, Bytes::new()));
+        path
     }
 
     /// The peers that a payload reached, sorted, once for each delivery.
@@ -237,14 +238,16 @@ impl Network {
         let peer = &mut self.peers[index];
         let (Some(overlay), None) = (&mut peer.overlay, &peer.backlog) else { return };
         action(overlay, now);
-        let outputs: Vec<Output> = std::iter::from_fn(|| overlay.poll()).collect();
+        let outputs: Vec<OverlayOutput> = std::iter::from_fn(|| overlay.poll()).collect();
         for output in outputs {
             match output {
-                Output::Send { to, message } => self.transmit(index, to, message),
-                Output::Deliver { payload, .. } => self.delivered.entry(payload).or_default().push(index),
-                Output::Tied { tether, .. } => _ = self.ends.insert((tether, index)),
-                Output::Snapped(tether) => assert!(self.ends.remove(&(tether, index)), "snapped twice"),
-                Output::Scanned { tag, keys, .. } => {
+                OverlayOutput::Send { to, message } => self.transmit(index, to, message),
+                OverlayOutput::Deliver { payload, .. } => {
+                    self.delivered.entry(payload).or_default().push(index)
+                }
+                OverlayOutput::PathOpened { path, .. } => _ = self.ends.insert((path, index)),
+                OverlayOutput::PathBroken(path) => assert!(self.ends.remove(&(path, index)), "snapped twice"),
+                OverlayOutput::Scanned { tag, keys, .. } => {
                     self.scanned.insert(tag, (self.now, keys));
                 }
             }

@@ -98,7 +98,7 @@ fn entry(actor: &Actor, method: &Method) -> TokenStream {
     let outcome = outcome.iter();
     let read = quote! {
         let __Arguments { #(#names),* } = #input.arguments(#text)?;
-        #(let #outcome = #input.outcome()?;)*
+        #(let #outcome = ::momonga::__private::outcome(#input)?;)*
     };
 
     let unwrap = returns

@@ -7,16 +7,21 @@ use std::{
 };
 
 use bytes::Bytes;
+use momonga_model::{
+    Destination, Error, Forked, Group,
+    abi::OWN_SERVICE,
+    action::ActorAction,
+    method::{MethodCall, output_json},
+};
 use serde::{Deserialize, Serialize};
 
-use super::{
-    Action, Actor, Call, Callback, Destination, Effect, Forked, Message, Myself, Never, Other, Outcome,
-    Service, Turn,
-    abi::OWN_SERVICE,
-    support::{Target, refusal, to_json},
-    travel::{Fork, Go},
+use super::Turn;
+use crate::actor::{
+    Actor,
+    effect::{Effect, Fork, Go},
+    reference::{Call, Callback, Myself, Never, Other, Outcome, Service},
+    support::{Target, refusal},
 };
-use crate::{Error, Group};
 
 /// A method takes this right after `self`: `&mut Context<Self>` to write, or `&Context<Self>` to read.
 ///
@@ -95,9 +100,9 @@ impl<A: Actor> Context<A> {
 
     /// Has a [worker](crate::Worker) do something outside, at least once, and then runs `then` with the outcome.
     pub fn perform<F: Effect>(&mut self, effect: F, then: Callback<Outcome<F::Output>>) {
-        self.turn.act(to_json("the effect", &effect).and_then(|json| {
-            let effect = Message { method: F::NAME.into(), arguments: json.into() };
-            Ok(Action::Perform { effect, callback: then.message?, idempotency_key: 0 })
+        self.turn.act(output_json("the effect", &effect).and_then(|json| {
+            let effect = MethodCall { method: F::NAME.into(), arguments: json.into() };
+            Ok(ActorAction::Perform { effect, callback: then.message?, idempotency_key: 0 })
         }));
     }
 
@@ -125,7 +130,7 @@ impl<A: Actor> Context<A> {
 
     /// Stops the timer `name`, if there is one.
     pub fn cancel(&mut self, name: &str) {
-        self.turn.act(Ok(Action::CancelTimer(name.to_owned())));
+        self.turn.act(Ok(ActorAction::CancelTimer(name.to_owned())));
     }
 
     /// The reply to the present call. If the method returns it, the caller waits for [`Context::reply`].
@@ -137,8 +142,8 @@ impl<A: Actor> Context<A> {
     ///
     /// An error tells the caller that nothing was applied, so first undo what its call did.
     pub fn reply<T: Serialize, E: Serialize>(&mut self, later: Later<T, E>, result: Result<T, E>) {
-        let reply = refusal(result).and_then(|value| to_json("the reply", &value)).map(Bytes::from);
-        self.turn.act(Ok(Action::Reply { later: later.id, reply }));
+        let reply = refusal(result).and_then(|value| output_json("the reply", &value)).map(Bytes::from);
+        self.turn.act(Ok(ActorAction::Reply { later: later.id, reply }));
     }
 
     /// Makes a failure group with this actor as its first member. To be told of its failure, [`Context::join`] it.
@@ -150,12 +155,12 @@ impl<A: Actor> Context<A> {
     ///
     /// It fails when a member signals it, is deleted, or stays out of reach. Moving to other peers is no failure.
     pub fn join<T, E>(&mut self, group: &Group, call: Call<T, E, Myself>) {
-        self.turn.act(call.message.map(|handler| Action::Join { group: group.clone(), handler }));
+        self.turn.act(call.message.map(|handler| ActorAction::Join { group: group.clone(), handler }));
     }
 
     /// Fails a group. All its members are told, this actor too if it is one.
     pub fn signal(&mut self, group: &Group) {
-        self.turn.act(Ok(Action::Signal(group.clone())));
+        self.turn.act(Ok(ActorAction::Signal(group.clone())));
     }
 
     /// Sends a message to the present subscribers of a topic, after all that this actor has published there.
@@ -172,19 +177,19 @@ impl<A: Actor> Context<A> {
     ///
     /// The actor's reply, unless it is an error, reaches its caller once the subscription is in force. Subscribing again changes `each`.
     pub fn subscribe<T>(&mut self, topic: &str, each: Callback<Outcome<T>>) {
-        self.turn.act(each.message.map(|handler| Action::Subscribe { topic: topic.into(), handler }));
+        self.turn.act(each.message.map(|handler| ActorAction::Subscribe { topic: topic.into(), handler }));
     }
 
     /// Ends this actor's subscription to a topic, if it has one.
     pub fn unsubscribe(&mut self, topic: &str) {
-        self.turn.act(Ok(Action::Unsubscribe(topic.into())));
+        self.turn.act(Ok(ActorAction::Unsubscribe(topic.into())));
     }
 
     /// Once the method ends, resets this actor to its default, drops its timers, callbacks and subscriptions, and fails its groups.
     ///
     /// Replies that it owes become errors. What it has sent or asked to be performed still goes out.
     pub fn delete(&mut self) {
-        self.turn.act(Ok(Action::Delete));
+        self.turn.act(Ok(ActorAction::Delete));
     }
 
     pub(crate) fn serial(&self) -> u64 {
@@ -192,15 +197,19 @@ impl<A: Actor> Context<A> {
     }
 }
 
-fn send<T, E, V>(call: Call<T, E, V>, callback: Option<Message>) -> Result<Action, Error> {
+fn send<T, E, V>(call: Call<T, E, V>, callback: Option<MethodCall>) -> Result<ActorAction, Error> {
     let Target { service, key, .. } = call.target;
-    Ok(Action::Send { service, key: key.into(), message: call.message?, callback })
+    Ok(ActorAction::Send { service, key: key.into(), message: call.message?, callback })
 }
 
-fn publish(topic: &str, message: &impl Serialize, callback: Option<Message>) -> Result<Action, Error> {
-    Ok(Action::Publish {
+fn publish(
+    topic: &str,
+    message: &impl Serialize,
+    callback: Option<MethodCall>,
+) -> Result<ActorAction, Error> {
+    Ok(ActorAction::Publish {
         topic: topic.into(),
-        message: to_json("the message", message)?.into(),
+        message: output_json("the message", message)?.into(),
         callback,
         id: 0,
     })
@@ -210,10 +219,10 @@ pub(super) fn set_timer(
     name: &str,
     delay: Duration,
     repeats: bool,
-    message: Result<Message, Error>,
-) -> Result<Action, Error> {
+    message: Result<MethodCall, Error>,
+) -> Result<ActorAction, Error> {
     let delay = delay.as_micros().div_ceil(1000).try_into().unwrap_or(u64::MAX);
-    Ok(Action::SetTimer { name: name.to_owned(), delay, repeats, message: message? })
+    Ok(ActorAction::SetTimer { name: name.to_owned(), delay, repeats, message: message? })
 }
 
 impl<A> fmt::Debug for Context<A> {

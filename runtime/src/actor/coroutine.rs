@@ -1,11 +1,21 @@
 //! The handle that an `async` method has in place of `self`.
 
-use std::{cell::RefCell, fmt, rc::Rc, task::Poll, task::Waker, time::Duration};
+use std::{
+    cell::RefCell,
+    fmt,
+    rc::Rc,
+    task::{Poll, Waker},
+    time::Duration,
+};
 
+use momonga_model::{Destination, Forked};
 use serde::de::DeserializeOwned;
 
-use super::{
-    Actor, Call, CallError, Callback, Context, Destination, Effect, Forked, Never, Other, Outcome, Service,
+use crate::actor::{
+    Actor,
+    context::Context,
+    effect::{Effect, Fork, Go},
+    reference::{Call, CallError, Callback, Never, Other, Outcome, Service},
     scheduler::{Origin, Scheduler, Wait},
 };
 
@@ -54,12 +64,12 @@ impl<A: Actor> Coroutine<A> {
 
     /// Like [`Context::go`]. The method goes on at the destination.
     pub fn go(&self, destination: Destination) -> impl Future<Output = Outcome<()>> + use<A> {
-        self.perform(super::Go(destination))
+        self.perform(Go(destination))
     }
 
     /// Like [`Context::fork`]. The method goes on in both services, and only the original's reply reaches a caller.
     pub fn fork(&self, name: &str) -> impl Future<Output = Outcome<Forked>> + use<A> {
-        self.perform(super::Fork(name.to_owned()))
+        self.perform(Fork(name.to_owned()))
     }
 
     /// Ends no sooner than `span` from now.

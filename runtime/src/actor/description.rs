@@ -3,17 +3,18 @@
 
 use std::{fmt, pin::Pin};
 
-use super::{
-    Actor, Context, Coroutine,
-    support::{Input, Returned, Signature, brief},
+use momonga_model::{
+    Error,
+    method::{MethodInput, Returned, Upgrade, brief},
 };
-use crate::Error;
+
+use crate::actor::{Actor, context::Context, coroutine::Coroutine, support::Signature};
 
 pub type Work = Pin<Box<dyn Future<Output = Result<Returned, Error>>>>;
 
 pub enum Body<A> {
-    Plain(fn(&mut A, &mut Context<A>, Input) -> Result<Returned, Error>),
-    Async(fn(Coroutine<A>, Input) -> Result<Work, Error>),
+    Plain(fn(&mut A, &mut Context<A>, MethodInput) -> Result<Returned, Error>),
+    Async(fn(Coroutine<A>, MethodInput) -> Result<Work, Error>),
 }
 
 pub struct Description<A> {
@@ -27,9 +28,6 @@ pub(super) struct Entry<A> {
     pub takes: fn(&[u8]) -> bool,
     pub body: Body<A>,
 }
-
-/// From one version's stored state to the next one's.
-pub(crate) type Upgrade = fn(&[u8]) -> Result<Vec<u8>, String>;
 
 /// The version before.
 pub(super) struct Older {

@@ -1,4 +1,5 @@
-use serde::{Serialize, de::DeserializeOwned};
+use momonga_model::{Destination, Forked, travel};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 /// Something for a [`crate::Worker`] to do, as data. An actor asks for it with [`crate::Context::perform`].
 pub trait Effect: Serialize + DeserializeOwned + Send + 'static {
@@ -6,4 +7,21 @@ pub trait Effect: Serialize + DeserializeOwned + Send + 'static {
     const NAME: &'static str;
     /// What the worker reports back.
     type Output: Serialize + DeserializeOwned + Send;
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Go(pub Destination);
+
+/// With the copy's name.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Fork(pub String);
+
+impl Effect for Go {
+    const NAME: &'static str = travel::GO;
+    type Output = ();
+}
+
+impl Effect for Fork {
+    const NAME: &'static str = travel::FORK;
+    type Output = Forked;
 }

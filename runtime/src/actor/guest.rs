@@ -2,16 +2,23 @@
 
 use std::{cell::OnceCell, collections::BTreeMap, panic, rc::Rc, sync::Arc};
 
-use momonga_guest::{self as peer, Exports, Part};
-
-use super::{
-    Action, Actor, Context,
+use momonga_guest as peer;
+use momonga_guest::{Exports, Part};
+use momonga_model::{
+    Error, Group,
     abi::{ABORT, Declaration, Ending, Manifest, RESUME},
-    description::{Body, Description, Upgrade},
-    scheduler::Scheduler,
-    support::{self, Input, Reply, Returned, brief, broken},
+    action::ActorAction,
+    error::ErrorExt,
+    method::{MethodInput, Reply, Returned, Upgrade, brief, broken, to_json},
 };
-use crate::{Error, Group, to_json};
+
+use crate::actor::{
+    Actor,
+    context::Context,
+    description::{Body, Description},
+    scheduler::Scheduler,
+    support,
+};
 
 /// Asks the peer for each thing only when it is wanted.
 #[derive(Default)]
@@ -46,7 +53,7 @@ impl Turn {
         text(peer::new_group()).parse().expect("the peer makes sound groups")
     }
 
-    pub fn act(&mut self, action: Result<Action, Error>) {
+    pub fn act(&mut self, action: Result<ActorAction, Error>) {
         match action {
             Ok(action) => peer::act(&to_json(&action)),
             Err(error) => _ = self.fault.get_or_insert(error),
@@ -84,7 +91,7 @@ pub fn guest<A: Actor>() -> Box<dyn Exports> {
 }
 
 impl<A: Actor> Guest<A> {
-    fn run(&self, method: usize, input: Input) -> Result<Returned, Error> {
+    fn run(&self, method: usize, input: MethodInput) -> Result<Returned, Error> {
         let (methods, scheduler) = (&self.description.methods, &self.scheduler);
         let Some(entry) = methods.get(method) else {
             if method == methods.len() { scheduler.resume(input) } else { scheduler.abort(input) }?;
@@ -139,7 +146,7 @@ impl<A: Actor> Exports for Guest<A> {
 
     fn call(&self, method: usize) {
         let (arguments, outcome) = (peer::input(Part::Arguments), outcome());
-        let result = self.run(method, Input { arguments: &arguments, outcome: outcome.as_ref() });
+        let result = self.run(method, MethodInput { arguments: &arguments, outcome: outcome.as_ref() });
         let Turn { fault, .. } = std::mem::take(&mut self.scheduler.context.borrow_mut().turn);
         end(result.and_then(|returned| fault.map_or(Ok(returned), Err)));
     }
@@ -174,7 +181,7 @@ fn outcome() -> Option<Reply> {
     let json = Some(peer::input(Part::Outcome)).filter(|json| !json.is_empty())?;
     let ending = serde_json::from_slice::<Ending>(&json);
     // A later peer may know more kinds of error.
-    ending.map_or_else(|cause| Some(Err(Error::bad_reply(cause).in_doubt(true))), Ending::into_reply)
+    ending.map_or_else(|cause| Some(Err(Error::bad_reply(cause).maybe_applied(true))), Ending::into_reply)
 }
 
 fn end(result: Result<Returned, Error>) {

@@ -2,13 +2,17 @@
 
 use std::{fmt, marker::PhantomData, sync::Arc, time::Duration};
 
+use momonga_model::{
+    Applied, Error, ErrorCode,
+    error::ErrorExt,
+    method::{MethodCall, Reply, brief},
+};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use super::{
-    Actor, Message,
-    support::{Reply, Target, brief},
+use crate::{
+    actor::{Actor, support::Target},
+    client::Client,
 };
-use crate::{Applied, Client, Error, ErrorCode};
 
 /// A service of actors `A`, from [`Client::service`] or [`crate::Context::service`].
 pub struct Service<A, V = Client> {
@@ -62,7 +66,7 @@ impl From<Myself> for Other {
 #[must_use = "a call does nothing until it is awaited, or given to the context"]
 pub struct Call<T, E = Never, V = Client> {
     pub(crate) target: Target<V>,
-    pub(crate) message: Result<Message, Error>,
+    pub(crate) message: Result<MethodCall, Error>,
     pub(crate) writes: bool,
     pub(crate) timeout: Option<Duration>,
     pub(crate) stale: bool,
@@ -71,7 +75,7 @@ pub struct Call<T, E = Never, V = Client> {
 }
 
 impl<T, E, V> Call<T, E, V> {
-    pub(crate) fn new(target: Target<V>, message: Result<Message, Error>, writes: bool) -> Self {
+    pub(crate) fn new(target: Target<V>, message: Result<MethodCall, Error>, writes: bool) -> Self {
         Self {
             target,
             message,
@@ -114,12 +118,12 @@ impl<T, E, V> fmt::Debug for Call<T, E, V> {
 #[derive(Debug)]
 #[must_use = "a callback does nothing until it is given to `call` or `perform`"]
 pub struct Callback<O> {
-    pub(crate) message: Result<Message, Error>,
+    pub(crate) message: Result<MethodCall, Error>,
     outcome: PhantomData<fn(O)>,
 }
 
 impl<O> Callback<O> {
-    pub(crate) fn new(message: Result<Message, Error>) -> Self {
+    pub(crate) fn new(message: Result<MethodCall, Error>) -> Self {
         Self { message, outcome: PhantomData }
     }
 }
@@ -159,7 +163,7 @@ impl<E: DeserializeOwned> CallError<E> {
                     "the reply is not of the expected type ({}); check the service's kind and version",
                     brief(cause)
                 );
-                Self::Failed(Error::new(ErrorCode::BadReply, detail).in_doubt(true))
+                Self::Failed(Error::new(ErrorCode::BadReply, detail).maybe_applied(true))
             }),
             Err(error) => {
                 let own = error.actor_error().and_then(|json| serde_json::from_str(json).ok());

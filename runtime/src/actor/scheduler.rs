@@ -8,20 +8,26 @@ use std::{
     pin::Pin,
     rc::Rc,
     sync::{Arc, Mutex},
-    task::{self, Poll, Wake, Waker},
+    task,
+    task::{Poll, Wake, Waker},
     time::Duration,
 };
 
+use momonga_model::{
+    Error,
+    abi::{RESUME, Suspended},
+    action::ActorAction,
+    method::{MethodCall, MethodInput, Reply, Returned},
+    sync::lock,
+};
 use serde::Deserialize;
 
-use super::{
-    Action, Actor, Context, Coroutine, Message,
-    abi::{RESUME, Suspended},
-    context::set_timer,
+use crate::actor::{
+    Actor,
+    context::{Context, set_timer},
+    coroutine::Coroutine,
     description::Work,
-    support::{Input, Reply, Returned},
 };
-use crate::{Error, lock};
 
 /// The call that a coroutine stems from.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -94,7 +100,7 @@ impl<A: Actor> Scheduler<A> {
         self.agenda.borrow_mut().at_once.take().unwrap_or(Ok(Returned::Later(later)))
     }
 
-    pub fn resume(&self, input: Input) -> Result<(), Error> {
+    pub fn resume(&self, input: MethodInput) -> Result<(), Error> {
         let Resumption { wait } = input.arguments(RESUME)?;
         let waker = self.agenda.borrow_mut().waits.get_mut(&wait).and_then(|slot| {
             slot.reply = Some(input.outcome.cloned().unwrap_or_else(|| Ok(Default::default())));
@@ -106,7 +112,7 @@ impl<A: Actor> Scheduler<A> {
     }
 
     /// Ends the method whose resumption has failed, with all that it has spawned.
-    pub fn abort(&self, input: Input) -> Result<(), Error> {
+    pub fn abort(&self, input: MethodInput) -> Result<(), Error> {
         let Resumption { wait } = input.arguments(RESUME)?;
         let origin = self.agenda.borrow().waits.get(&wait).map(|slot| slot.origin);
         if let Some((origin, failure)) = origin.zip(input.outcome) {
@@ -145,7 +151,7 @@ impl<A: Actor> Scheduler<A> {
     }
 
     fn reply(&self, later: u64, reply: Reply) {
-        self.context.borrow_mut().turn.act(Ok(Action::Reply { later, reply }));
+        self.context.borrow_mut().turn.act(Ok(ActorAction::Reply { later, reply }));
     }
 }
 
@@ -179,8 +185,8 @@ impl<A> Wait<A> {
         wait
     }
 
-    pub fn resumption(&self) -> Message {
-        Message { method: RESUME.into(), arguments: format!(r#"{{"wait":{}}}"#, self.number).into() }
+    pub fn resumption(&self) -> MethodCall {
+        MethodCall { method: RESUME.into(), arguments: format!(r#"{{"wait":{}}}"#, self.number).into() }
     }
 }
 
@@ -206,7 +212,7 @@ impl<A> Drop for Wait<A> {
         if let (Some(_), Some(name), Ok(mut context)) =
             (slot, self.timer.take(), self.scheduler.context.try_borrow_mut())
         {
-            context.turn.act(Ok(Action::CancelTimer(name)));
+            context.turn.act(Ok(ActorAction::CancelTimer(name)));
         }
     }
 }

@@ -1,19 +1,22 @@
 //! What the code from `#[momonga::actor]` calls. It is no part of the API.
 #![allow(missing_docs)]
 
-use std::{fmt, sync::Arc};
+use std::sync::Arc;
 
-use bytes::Bytes;
 use compact_str::CompactString;
+use momonga_model::{
+    Error, ErrorCode,
+    error::ErrorExt,
+    method::{MethodCall, MethodInput, Returned, output_json},
+};
 pub use serde;
 use serde::{Serialize, de::DeserializeOwned};
 
-pub use super::description::{Body, Description};
-use super::{Call, CallError, Callback, Later, Message, Outcome};
-use crate::{Error, ErrorCode, limits};
-
-/// A method's result as JSON, or why there is none.
-pub(crate) type Reply = Result<Bytes, Error>;
+pub use crate::actor::description::{Body, Description};
+use crate::actor::{
+    context::Later,
+    reference::{Call, CallError, Callback, Outcome},
+};
 
 #[derive(Clone, Copy)]
 pub struct Signature {
@@ -24,42 +27,14 @@ pub struct Signature {
     pub arguments: &'static [&'static str],
 }
 
-#[derive(Clone, Copy)]
-pub struct Input<'a> {
-    pub(crate) arguments: &'a [u8],
-    pub(crate) outcome: Option<&'a Reply>,
-}
-
-pub enum Returned {
-    Now(Bytes),
-    Later(u64),
-}
-
-impl Returned {
-    /// For a method that cannot reply later.
-    pub(crate) fn into_json(self) -> Bytes {
-        if let Self::Now(json) = self { json } else { Bytes::new() }
-    }
-}
-
-impl Input<'_> {
-    pub fn arguments<T: DeserializeOwned>(self, method: &str) -> Result<T, Error> {
-        serde_json::from_slice(self.arguments).map_err(|cause| {
-            let detail =
-                format!("the arguments do not fit the method {method:?} ({}); correct them", brief(cause));
-            Error::new(ErrorCode::BadArguments, detail)
-        })
-    }
-
-    pub fn outcome<T: DeserializeOwned, E: DeserializeOwned>(self) -> Result<Outcome<T, E>, Error> {
-        let missing = || {
-            Error::new(
-                ErrorCode::BadArguments,
-                "a callback was called without an outcome; pass it to `call` or `perform`",
-            )
-        };
-        Ok(CallError::decode(self.outcome.ok_or_else(missing)?.clone()))
-    }
+pub fn outcome<T: DeserializeOwned, E: DeserializeOwned>(input: MethodInput) -> Result<Outcome<T, E>, Error> {
+    let missing = || {
+        Error::new(
+            ErrorCode::BadArguments,
+            "a callback was called without an outcome; pass it to `call` or `perform`",
+        )
+    };
+    Ok(CallError::decode(input.outcome.ok_or_else(missing)?.clone()))
 }
 
 pub fn fits<T: DeserializeOwned>(arguments: &[u8]) -> bool {
@@ -67,11 +42,11 @@ pub fn fits<T: DeserializeOwned>(arguments: &[u8]) -> bool {
 }
 
 pub fn reply(value: &impl Serialize) -> Result<Returned, Error> {
-    Ok(Returned::Now(to_json("the reply", value)?.into()))
+    Ok(Returned::Now(output_json("the reply", value)?.into()))
 }
 
 pub fn refusal<T, E: Serialize>(result: Result<T, E>) -> Result<T, Error> {
-    result.or_else(|error| Err(Error::from_actor(to_json("the error", &error)?)))
+    result.or_else(|error| Err(Error::from_actor(output_json("the error", &error)?)))
 }
 
 pub fn later<T, E>(later: Later<T, E>) -> Result<Returned, Error> {
@@ -131,26 +106,9 @@ impl<V: Clone> Target<V> {
     }
 }
 
-fn message(method: &str, arguments: &impl Serialize) -> Result<Message, Error> {
-    Ok(Message { method: method.into(), arguments: to_json("the JSON of the arguments", arguments)?.into() })
-}
-
-pub(crate) fn to_json(what: &str, value: &impl Serialize) -> Result<String, Error> {
-    let json = serde_json::to_string(value)
-        .map_err(|cause| broken(&format!("{what} cannot be written as JSON"), cause))?;
-    limits::check_output(what, json.as_bytes()).map(|()| json)
-}
-
-pub(crate) fn broken(what: &str, cause: impl fmt::Display) -> Error {
-    Error::new(
-        ErrorCode::ActorPanicked,
-        format!("{what} ({}); the actor is unchanged, and its code needs a fix", brief(cause)),
-    )
-}
-
-/// Such messages can quote a whole argument.
-pub(crate) fn brief(cause: impl fmt::Display) -> String {
-    let mut text = cause.to_string();
-    text.truncate(text.floor_char_boundary(300));
-    text
+fn message(method: &str, arguments: &impl Serialize) -> Result<MethodCall, Error> {
+    Ok(MethodCall {
+        method: method.into(),
+        arguments: output_json("the JSON of the arguments", arguments)?.into(),
+    })
 }

@@ -1,17 +1,23 @@
-//! Carries a service's state to a file, and back. See [`crate::backup`].
+//! Carries a service's state to a file, and back. See [`momonga_model::backup`].
 
 use std::{
     io::{Read, Seek, SeekFrom, Write},
     time::Duration,
 };
 
-use super::Client;
-use crate::{
-    Deployment, Error, ErrorCode, ServiceStatus,
-    backup::{self, Frozen, Prepared, Reader, Record, Step, Writer},
-    call::Reply,
+use momonga_model::{
+    Error, ErrorCode, ServiceStatus,
+    backup::{BackupStep, FrozenService, PreparedRestore},
     change::KEEP_INTERVAL,
-    protocol::Management,
+    error::ErrorExt,
+    method::Reply,
+    protocol::AdminRequest,
+};
+
+use super::backup_file;
+use crate::client::{
+    Client,
+    backup_file::{BackupRecord, Reader, Writer},
 };
 
 const FREEZE_TRIES: u32 = 5;
@@ -32,21 +38,22 @@ impl Client {
     ///
     /// If this fails, what it has written is no backup. If its code is [`ErrorCode::Overloaded`], another try may work.
     pub async fn backup(&self, name: &str, file: impl Write) -> Result<(), Error> {
-        let Frozen { service, token, editions, head } = self.freeze(name).await?;
+        let FrozenService { service, capture_id, editions, head } = self.freeze(name).await?;
         let (mut writer, mut kept) = (Writer::new(file), self.transport.now());
-        writer.write(&Record::Head(head))?;
+        writer.write(&BackupRecord::Header(head))?;
         for (shard, edition) in (0..).zip(editions) {
             for index in 0.. {
                 if self.transport.now() - kept > KEEP_INTERVAL {
                     kept = self.transport.now();
-                    self.take(Step::Keep { service: service.clone(), token }).await?;
+                    self.take(BackupStep::Keep { service: service.clone(), capture_id }).await?;
                 }
-                let bytes =
-                    self.take(Step::Fetch { service: service.clone(), token, shard, edition, index }).await?;
+                let bytes = self
+                    .take(BackupStep::Fetch { service: service.clone(), capture_id, shard, edition, index })
+                    .await?;
                 if bytes.is_empty() {
                     break;
                 }
-                writer.write(&Record::Chunk { shard, bytes })?;
+                writer.write(&BackupRecord::Chunk { shard, bytes })?;
             }
         }
         writer.finish()
@@ -61,26 +68,27 @@ impl Client {
         mut file: impl Read + Seek,
         options: RestoreOptions,
     ) -> Result<ServiceStatus, Error> {
-        let start = file.stream_position().map_err(backup::unreadable)?;
+        let start = file.stream_position().map_err(backup_file::unreadable)?;
         let (mut reader, _) = Reader::open(&mut file)?;
         while reader.next_chunk()?.is_some() {}
-        file.seek(SeekFrom::Start(start)).map_err(backup::unreadable)?;
+        file.seek(SeekFrom::Start(start)).map_err(backup_file::unreadable)?;
 
         let (reader, head) = Reader::open(file)?;
         let (source, was) = (head.source, head.deployment.clone());
-        let (replicas, zone) = (options.replicas.unwrap_or(was.replicas), options.zone.or(was.zone));
-        let deployment = Deployment { name: name.to_owned(), replicas, zone, ..was };
-        let prepared = backup::decode(&self.take(Step::Prepare { deployment, head }).await?)?;
+        let (replicas, zone) = (options.replicas.unwrap_or(was.replicas), options.zone.or(was.zone.clone()));
+        let mut deployment = was;
+        (deployment.name, deployment.replicas, deployment.zone) = (name.to_owned(), replicas, zone);
+        let prepared = backup_file::decode(&self.take(BackupStep::Prepare { deployment, head }).await?)?;
         self.fill(prepared, reader, source).await.map_err(|error| {
             let detail = format!("{error}; {name:?} may be unfinished, so repeat the restore, or remove it");
-            Error::new(error.code(), detail).in_doubt(true)
+            Error::new(error.code(), detail).maybe_applied(true)
         })?;
-        self.status(name).await.map_err(|error| error.in_doubt(true))
+        self.status(name).await.map_err(|error| error.maybe_applied(true))
     }
 
     async fn fill(
         &self,
-        Prepared { service, cargo, is_filled }: Prepared,
+        PreparedRestore { service, upload, is_filled }: PreparedRestore,
         mut reader: Reader<impl Read>,
         source: u64,
     ) -> Reply {
@@ -88,25 +96,25 @@ impl Client {
         while !is_filled && let Some((shard, bytes)) = reader.next_chunk()? {
             let index = last.filter(|(last, _)| *last == shard).map_or(0, |(_, index)| index + 1);
             last = Some((shard, index));
-            self.take(Step::Put { service: service.clone(), cargo, shard, index, bytes }).await?;
+            self.take(BackupStep::Put { service: service.clone(), upload, shard, index, bytes }).await?;
         }
-        self.take(Step::Start { service, cargo, source }).await
+        self.take(BackupStep::Start { service, upload, source }).await
     }
 
-    async fn freeze(&self, name: &str) -> Result<Frozen, Error> {
+    async fn freeze(&self, name: &str) -> Result<FrozenService, Error> {
         let mut tries = 0;
         loop {
             tries += 1;
-            match self.take(Step::Freeze(name.to_owned())).await {
+            match self.take(BackupStep::Freeze(name.to_owned())).await {
                 Err(error) if error.code() == ErrorCode::Overloaded && tries < FREEZE_TRIES => {
                     self.transport.sleep(FREEZE_PAUSE * tries).await
                 }
-                reply => return backup::decode(&reply?),
+                reply => return backup_file::decode(&reply?),
             }
         }
     }
 
-    async fn take(&self, step: Step) -> Reply {
-        self.request(Management::Backup(step)).await
+    async fn take(&self, step: BackupStep) -> Reply {
+        self.request(AdminRequest::Backup(step)).await
     }
 }

@@ -11,7 +11,7 @@ use std::{
     time::Duration,
 };
 
-use axum::body::{self, Body};
+use axum::{body, body::Body};
 use hyper::{
     StatusCode, Uri,
     header::{AUTHORIZATION, CONNECTION, HOST, HeaderValue, UPGRADE},
@@ -19,6 +19,15 @@ use hyper::{
 };
 use hyper_util::rt::TokioIo;
 use momonga_base::PeerId;
+use momonga_model::{
+    Error, ErrorCode,
+    error::ErrorExt,
+    method::Reply,
+    protocol,
+    protocol::{ClientRequest, IDLE_TIMEOUT, PRESENCE_TIMEOUT},
+    sync::lock,
+    window::Window,
+};
 use rustls::pki_types::ServerName;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
@@ -28,14 +37,12 @@ use tokio::{
 };
 use tokio_rustls::TlsConnector;
 
-use super::{ClientOptions, tls};
 use crate::{
-    Error, ErrorCode,
-    call::Reply,
-    lock,
-    protocol::{self, IDLE_TIMEOUT, PRESENCE_TIMEOUT, Request},
-    shell::{Frames, Outlet},
-    window::Window,
+    client::remote::ClientOptions,
+    net::{
+        framing::{Frames, Outlet},
+        tls,
+    },
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -72,7 +79,8 @@ impl Endpoint {
         let uri = uri.filter(is_plain).ok_or_else(|| {
             Error::bad_request("a URL is not an HTTP address; write it like http://127.0.0.1:7480")
         })?;
-        let header = |token: &str| HeaderValue::from_str(&format!("Bearer {}", crate::token::tidy(token)));
+        let header =
+            |token: &str| HeaderValue::from_str(&format!("Bearer {}", crate::net::token::tidy(token)));
         let authorization = options.token.as_deref().map(header).transpose();
         Ok(Self {
             host: uri.host().unwrap_or_default().trim_matches(['[', ']']).to_owned(),
@@ -197,7 +205,7 @@ impl Drop for Registration<'_> {
     fn drop(&mut self) {
         self.connection.unregister(self.number);
         if self.is_hold {
-            self.connection.outlet.push(&(self.number, Request::Abandon));
+            self.connection.outlet.push(&(self.number, ClientRequest::Abandon));
         }
     }
 }
@@ -217,11 +225,11 @@ impl Connection {
     }
 
     /// `None` if the connection broke, the time ran out, or the peer seems frozen while another does not.
-    pub async fn exchange(&self, request: &Request, timeout: Duration) -> Option<Reply> {
+    pub async fn exchange(&self, request: &ClientRequest, timeout: Duration) -> Option<Reply> {
         let (sender, reply) = oneshot::channel();
         let registration = lock(&self.waiting).as_mut().map(|waiting| {
             waiting.last_number += 1;
-            let (number, is_hold) = (waiting.last_number, matches!(request, Request::Hold(_)));
+            let (number, is_hold) = (waiting.last_number, matches!(request, ClientRequest::Hold(_)));
             if request.is_patient() {
                 waiting.holds.insert(number, sender);
             } else {
@@ -289,7 +297,7 @@ impl Connection {
                     || last_ping.elapsed() > IDLE_PING_AFTER =>
                 {
                     last_ping = Instant::now();
-                    self.outlet.push(&(PING_NUMBER, Request::Ping));
+                    self.outlet.push(&(PING_NUMBER, ClientRequest::Ping));
                     pinged = Some(Instant::now());
                 }
                 None => {}

@@ -1,4 +1,4 @@
-//! A client's side of a failure group. See [`crate::seat`].
+//! A client's side of a failure group. See [`momonga_model::failure_group`].
 
 use std::{
     fmt,
@@ -9,17 +9,19 @@ use std::{
     time::Duration,
 };
 
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
-
-use super::{Choice, Client, TURN};
-use crate::{
+use momonga_model::{
     Applied, Error, ErrorCode, Group,
     call::CallerId,
+    error::ErrorExt,
+    failure_group,
+    failure_group::{GroupMember, GroupRequest, PATIENCE, PAUSE},
+    hash::key_hash,
     limits,
-    protocol::Request,
-    seat::{self, Act, PATIENCE, PAUSE, Seat},
-    service::key_hash,
+    protocol::ClientRequest,
 };
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
+
+use crate::client::{Choice, Client, TURN};
 
 const MAX_MEMBERSHIPS: usize = 16_384;
 const NO_TIMEOUT: Duration = Duration::from_hours(24 * 365);
@@ -77,9 +79,9 @@ impl Client {
         limits::check_service_name(service)?;
         limits::check_name("key", key)?;
         let (member, permit) = self.memberships.reserve()?;
-        let create = Act::Create { service: service.into(), hash: key_hash(key), member };
+        let create = GroupRequest::Create { service: service.into(), hash: key_hash(key), member };
         let group = self.act(create, &mut 0, false).await?.ok_or_else(|| Error::unknown_service(service))?;
-        Ok(self.attend(Seat { group, member }, permit))
+        Ok(self.attend(GroupMember { group, member }, permit))
     }
 
     /// Joins a failure group. If that has failed already, so has the membership.
@@ -87,8 +89,8 @@ impl Client {
     /// If this fails and may have been applied, the group may fail too.
     pub async fn join(&self, group: &Group) -> Result<Membership, Error> {
         let (member, permit) = self.memberships.reserve()?;
-        let seat = Seat { group: group.clone(), member };
-        Ok(match self.act(Act::Join(seat.clone()), &mut 0, false).await? {
+        let seat = GroupMember { group: group.clone(), member };
+        Ok(match self.act(GroupRequest::Join(seat.clone()), &mut 0, false).await? {
             Some(_) => self.attend(seat, permit),
             None => Membership { group: seat.group, alive: watch::channel(()).1 },
         })
@@ -96,10 +98,10 @@ impl Client {
 
     /// Fails a group, of which this client need not be a member.
     pub async fn signal(&self, group: &Group) -> Result<(), Error> {
-        self.act(Act::Signal(group.clone()), &mut 0, false).await.map(drop)
+        self.act(GroupRequest::Signal(group.clone()), &mut 0, false).await.map(drop)
     }
 
-    fn attend(&self, seat: Seat, permit: OwnedSemaphorePermit) -> Membership {
+    fn attend(&self, seat: GroupMember, permit: OwnedSemaphorePermit) -> Membership {
         let (client, group, (sender, alive)) = (self.clone(), seat.group.clone(), watch::channel(()));
         self.transport.spawn(Box::pin(async move {
             let is_known_to_host = tokio::select! {
@@ -110,15 +112,15 @@ impl Client {
             drop((sender, permit));
             // If this is lost, the host finds out by its own patience.
             if !is_known_to_host {
-                _ = client.act(Act::Signal(seat.group), &mut 0, true).await;
+                _ = client.act(GroupRequest::Signal(seat.group), &mut 0, true).await;
             }
         }));
         Membership { group, alive }
     }
 
     /// Until the group fails. Returns whether its host said so.
-    async fn keep(&self, seat: &Seat) -> bool {
-        let (hold, mut turn) = (Request::Hold(seat.clone()), 0);
+    async fn keep(&self, seat: &GroupMember) -> bool {
+        let (hold, mut turn) = (ClientRequest::Hold(seat.clone()), 0);
         loop {
             let began = self.transport.now();
             let reply = self.transport.exchange(Choice { leader: None, turn }, &hold, NO_TIMEOUT).await;
@@ -128,7 +130,7 @@ impl Client {
             if took < PAUSE {
                 self.transport.sleep(PAUSE).await;
             }
-            match self.act(Act::Join(seat.clone()), &mut turn, true).await {
+            match self.act(GroupRequest::Join(seat.clone()), &mut turn, true).await {
                 Ok(Some(_)) => {}
                 outcome => return outcome.is_ok(),
             }
@@ -136,14 +138,19 @@ impl Client {
     }
 
     /// Returns the group if it lives. `turn` is left at the peer that answered.
-    async fn act(&self, act: Act, turn: &mut usize, outwaits_overload: bool) -> Result<Option<Group>, Error> {
+    async fn act(
+        &self,
+        act: GroupRequest,
+        turn: &mut usize,
+        outwaits_overload: bool,
+    ) -> Result<Option<Group>, Error> {
         let (deadline, mut in_doubt) = (self.transport.now() + PATIENCE, false);
         loop {
             let timeout = (deadline - self.transport.now()).clamp(Duration::from_millis(1), TURN);
             let (choice, request) =
-                (Choice { leader: None, turn: *turn }, Request::Group(act.clone(), timeout));
+                (Choice { leader: None, turn: *turn }, ClientRequest::Group(act.clone(), timeout));
             let error = match self.transport.exchange(choice, &request, timeout).await {
-                Ok(reply) => return seat::decode_reply(&reply),
+                Ok(reply) => return failure_group::decode_reply(&reply),
                 Err(error) => error,
             };
             in_doubt |= error.applied() == Applied::Unknown;
@@ -153,7 +160,7 @@ impl Client {
                 code => code == ErrorCode::Overloaded && outwaits_overload,
             };
             if !may_pass || self.transport.now() + PAUSE >= deadline {
-                return Err(error.in_doubt(in_doubt));
+                return Err(error.maybe_applied(in_doubt));
             }
             *turn += 1;
             self.transport.sleep(PAUSE).await;

@@ -9,6 +9,7 @@ use std::{
 
 use async_trait::async_trait;
 use momonga_base::Time;
+use momonga_model::{Error, ErrorCode, error::ErrorExt, method::Reply, protocol::ClientRequest, sync::lock};
 use tokio::{
     runtime::Handle,
     sync::mpsc,
@@ -16,11 +17,10 @@ use tokio::{
     time::{Instant, sleep},
 };
 
-use super::{
+use crate::client::{
     Choice, Task, Transport,
     connection::{Connection, Endpoint},
 };
-use crate::{Error, ErrorCode, call::Reply, lock, protocol::Request};
 
 const REDIAL_FIRST_WAIT: Duration = Duration::from_millis(50);
 const REDIAL_LONGEST_WAIT: Duration = Duration::from_secs(1);
@@ -153,7 +153,7 @@ impl Transport for Remote {
         self.runtime.spawn(task);
     }
 
-    async fn exchange(&self, choice: Choice, request: &Request, timeout: Duration) -> Reply {
+    async fn exchange(&self, choice: Choice, request: &ClientRequest, timeout: Duration) -> Reply {
         let connection = self.choose(choice)?;
         let reply = connection.exchange(request, timeout + GRACE).await;
         let silent = || {
@@ -164,10 +164,10 @@ impl Transport for Remote {
         };
         match reply {
             Some(Err(error)) if error.code() == ErrorCode::Stopped => {
-                Err(silent().in_doubt(error.applied() != crate::Applied::No))
+                Err(silent().maybe_applied(error.applied() != crate::Applied::No))
             }
             Some(reply) => reply,
-            None => Err(silent().in_doubt(true)),
+            None => Err(silent().maybe_applied(true)),
         }
     }
 }

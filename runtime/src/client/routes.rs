@@ -8,11 +8,12 @@ use std::{
 
 use bytes::Bytes;
 use momonga_base::{PeerId, Time, VirtualPeerId, codec};
-
-use crate::{
-    call::{CallerId, Located, Origin},
-    lock,
-    service::{Service, digest},
+use momonga_model::{
+    call::{CallerId, ClientOrigin},
+    hash::digest,
+    service::ServiceRecord,
+    shard_request::ShardLocation,
+    sync::lock,
     topic::Publication,
     window::Window,
 };
@@ -28,7 +29,7 @@ pub(super) struct Routes {
 
 #[derive(Default)]
 struct Table {
-    services: BTreeMap<String, (Arc<Service>, BTreeMap<u16, Route>)>,
+    services: BTreeMap<String, (Arc<ServiceRecord>, BTreeMap<u16, Route>)>,
     last_call: u64,
     last_rank: u64,
     under_way: BTreeMap<VirtualPeerId, Window<()>>,
@@ -80,7 +81,7 @@ impl Routes {
 
     pub fn book_found(
         &self,
-        Located { service, leader, decided, .. }: Located,
+        ShardLocation { service, leader, decided, .. }: ShardLocation,
         hash: u64,
         now: Time,
     ) -> Booking<'_> {
@@ -124,8 +125,8 @@ impl Routes {
 }
 
 impl Booking<'_> {
-    pub fn origin(&self) -> Origin {
-        Origin {
+    pub fn origin(&self) -> ClientOrigin {
+        ClientOrigin {
             client: self.routes.client,
             service: self.virtual_peer.service,
             call: self.call,

@@ -1,21 +1,21 @@
-//! A client's side of a topic. See [`crate::topic`].
+//! A client's side of a topic. See [`momonga_model::topic`].
 
 use std::{fmt, marker::PhantomData, sync::Arc, time::Duration, vec};
 
 use bytes::Bytes;
 use momonga_base::{PeerId, codec};
+use momonga_model::{
+    Applied, Error, ErrorCode,
+    error::ErrorExt,
+    limits::DEFAULT_TIMEOUT,
+    method::{Reply, brief, output_json},
+    protocol::ClientRequest,
+    topic::{Cursor, LONGEST_POLL, Notice, NoticeBatch, TopicRequest, TopicStep},
+};
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::sync::mpsc;
 
-use super::{Choice, Client, RETRY_PAUSE, TURN};
-use crate::{
-    Applied, Error, ErrorCode,
-    actor::support::{brief, to_json},
-    call::Reply,
-    limits::DEFAULT_TIMEOUT,
-    protocol::Request,
-    topic::{Cursor, Heard, LONGEST_POLL, Notice, Step, TopicRequest},
-};
+use crate::client::{Choice, Client, RETRY_PAUSE, TURN};
 
 /// Opening a topic waits for any dead member of it to be noticed.
 const OPENING_TIMEOUT: Duration = DEFAULT_TIMEOUT.saturating_mul(2);
@@ -68,11 +68,11 @@ impl Client {
     ///
     /// A message that this client publishes after this has returned arrives after it.
     pub async fn publish(&self, topic: &str, message: &impl Serialize) -> Result<bool, Error> {
-        self.publish_json(topic, to_json("the message", message)?.into()).await
+        self.publish_json(topic, output_json("the message", message)?.into()).await
     }
 
     pub(crate) async fn publish_json(&self, topic: &str, json: Bytes) -> Result<bool, Error> {
-        let step = Step::Publish(vec![self.routes.publication(json)]);
+        let step = TopicStep::Publish(vec![self.routes.publication(json)]);
         codec::decode(&self.open(topic.into(), step).await?).map_err(Error::bad_reply)
     }
 
@@ -89,7 +89,7 @@ impl Client {
                 end = client.fetch(&topic, &mut cursor, &sender) => drop(sender.send(Err(end)).await),
             }
             // If this is lost, the peer finds out by the silence.
-            _ = client.step_at(cursor.peer, &topic, Step::Leave(cursor)).await;
+            _ = client.step_at(cursor.peer, &topic, TopicStep::Leave(cursor)).await;
         }));
         Ok(subscription)
     }
@@ -101,7 +101,7 @@ impl Client {
                 biased;
                 room = sender.reserve() => room,
                 () = self.transport.sleep(LONGEST_POLL) => {
-                    _ = self.step_at(cursor.peer, topic, Step::Stay(*cursor)).await;
+                    _ = self.step_at(cursor.peer, topic, TopicStep::Stay(*cursor)).await;
                     continue;
                 }
             };
@@ -109,7 +109,7 @@ impl Client {
                 Some(heard) => heard,
                 // The gap is told only once there can be no more of it.
                 None => match self.begin_again(topic).await {
-                    Ok(cursor) => Heard { notices: vec![Notice::Gap], cursor },
+                    Ok(cursor) => NoticeBatch { notices: vec![Notice::Gap], cursor },
                     Err(end) => return end,
                 },
             };
@@ -120,10 +120,10 @@ impl Client {
         }
     }
 
-    async fn poll(&self, topic: &Arc<str>, cursor: Cursor) -> Option<Heard> {
+    async fn poll(&self, topic: &Arc<str>, cursor: Cursor) -> Option<NoticeBatch> {
         let mut deadline = None;
         loop {
-            if let Ok(heard) = self.step_at(cursor.peer, topic, Step::Next(cursor)).await {
+            if let Ok(heard) = self.step_at(cursor.peer, topic, TopicStep::Next(cursor)).await {
                 return codec::decode(&heard).ok();
             }
             let now = self.transport.now();
@@ -135,8 +135,8 @@ impl Client {
     }
 
     async fn begin(&self, topic: &Arc<str>) -> Result<Cursor, Error> {
-        let heard: Heard =
-            codec::decode(&self.open(topic.clone(), Step::Subscribe).await?).map_err(Error::bad_reply)?;
+        let heard: NoticeBatch = codec::decode(&self.open(topic.clone(), TopicStep::Subscribe).await?)
+            .map_err(Error::bad_reply)?;
         Ok(heard.cursor)
     }
 
@@ -151,13 +151,13 @@ impl Client {
     }
 
     /// Through whichever peer answers.
-    async fn open(&self, topic: Arc<str>, step: Step) -> Reply {
+    async fn open(&self, topic: Arc<str>, step: TopicStep) -> Reply {
         let (deadline, is_publishing) =
-            (self.transport.now() + OPENING_TIMEOUT, matches!(step, Step::Publish(_)));
+            (self.transport.now() + OPENING_TIMEOUT, matches!(step, TopicStep::Publish(_)));
         let (timeout, mut in_doubt, mut half_turns) = (TURN, false, 0);
         let request = TopicRequest { topic, step, timeout };
         request.check()?;
-        let request = Request::Topic(request);
+        let request = ClientRequest::Topic(request);
         loop {
             let error = match self
                 .transport
@@ -169,7 +169,7 @@ impl Client {
             };
             in_doubt |= is_publishing && error.applied() == Applied::Unknown;
             if !may_pass(&error) || self.transport.now() >= deadline {
-                return Err(error.in_doubt(in_doubt));
+                return Err(error.maybe_applied(in_doubt));
             }
             // A peer that is only slow to open the topic has carried on meanwhile.
             half_turns += if error.code() == ErrorCode::Deadline { 1 } else { 2 };
@@ -177,9 +177,9 @@ impl Client {
         }
     }
 
-    async fn step_at(&self, peer: PeerId, topic: &Arc<str>, step: Step) -> Reply {
+    async fn step_at(&self, peer: PeerId, topic: &Arc<str>, step: TopicStep) -> Reply {
         let timeout = LONGEST_POLL + TURN;
-        let request = Request::Topic(TopicRequest { topic: topic.clone(), step, timeout });
+        let request = ClientRequest::Topic(TopicRequest { topic: topic.clone(), step, timeout });
         self.transport.exchange(Choice { leader: Some(peer), turn: 0 }, &request, timeout).await
     }
 }

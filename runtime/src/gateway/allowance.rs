@@ -3,9 +3,8 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use momonga_model::{Error, error::ErrorExt};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-
-use crate::Error;
 
 const MAX_BYTES: usize = 256 << 20;
 /// Small messages are free to a connection that holds little, so that a few that do not read cannot shut out the rest.
@@ -37,7 +36,7 @@ impl Allowance {
 
     /// The reply to a call that has run, as bytes that count until they are sent.
     pub fn hold(&self, reply: Bytes) -> Result<Bytes, Error> {
-        Ok(match self.take(0, reply.len()).map_err(|error| error.in_doubt(true))? {
+        Ok(match self.take(0, reply.len()).map_err(|error| error.maybe_applied(true))? {
             None => reply,
             share => Bytes::from_owner(Held { reply, _share: share }),
         })

@@ -10,14 +10,16 @@ use axum::{
     response::IntoResponse,
 };
 use momonga_base::codec;
+use momonga_model::{
+    Error,
+    error::ErrorExt,
+    limits,
+    method::to_json,
+    protocol::{AdminRequest, ClientRequest},
+};
 use serde::Deserialize;
 
-use super::{Admitted, Answer, InQuery, Problem, json};
-use crate::{
-    Error, limits,
-    protocol::{Management, Request},
-    to_json,
-};
+use crate::gateway::{Admitted, Answer, InQuery, json, problem::Problem};
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 const ASSETS: [(&str, &str, &str); 11] = [
@@ -69,7 +71,7 @@ pub(super) async fn overview(session: Admitted, choice: InQuery<Choice>) -> Answ
     let choice = choice?.0;
     choice.traced.iter().try_for_each(|name| limits::check_name("service name", name))?;
     let traced = choice.traced.clone().map(|name| (name, choice.hash));
-    let reply = session.ask(Request::Manage(Management::Overview { traced })).await?;
+    let reply = session.ask(ClientRequest::Admin(AdminRequest::Overview { traced })).await?;
     // With many copies this takes milliseconds, which calls should not wait for.
     let summarise = move || summary::summarise(&codec::decode(&reply)?, &choice).map(|it| to_json(&it));
     let summary = tokio::task::spawn_blocking(summarise).await.map_err(Error::bad_reply)?;

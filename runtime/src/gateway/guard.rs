@@ -8,10 +8,12 @@ use axum::http::{
     uri::Authority,
 };
 
-use super::{Session, problem::Problem};
 use crate::{
-    Grant,
-    token::{self, TokenKey},
+    gateway::{Session, problem::Problem},
+    net::{
+        token,
+        token::{Grant, TokenKey},
+    },
 };
 
 pub(super) struct Guard {

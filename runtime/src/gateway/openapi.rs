@@ -2,14 +2,14 @@
 
 use serde_json::{Value, json};
 
-use crate::Kinds;
+use crate::kinds::Kinds;
 
 /// `x-actors` lists the methods of this program's own kinds.
 pub(super) fn document(kinds: &Kinds) -> Value {
     let mut document: Value =
         serde_json::from_str(include_str!("openapi.json")).expect("the file is valid JSON");
     document["info"]["version"] = env!("CARGO_PKG_VERSION").into();
-    for (name, kind) in kinds.deployable() {
+    for (name, kind) in kinds.0.deployable() {
         let methods = kind.code(kind.newest()).into_iter().flat_map(|code| code.public_methods());
         let methods: Vec<_> = methods
             .map(|it| json!({"name": it.name, "writes": it.writes, "arguments": it.arguments}))

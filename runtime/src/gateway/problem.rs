@@ -8,10 +8,9 @@ use axum::{
     },
     response::{IntoResponse, Response},
 };
+use momonga_model::{Applied, Error, ErrorCode, error::ErrorExt, protocol::http_status};
 use serde::Serialize;
 use serde_json::value::RawValue;
-
-use crate::{Applied, Error, ErrorCode};
 
 #[derive(Serialize)]
 pub(super) struct Problem {
@@ -63,29 +62,8 @@ impl Problem {
 
 impl From<Error> for Problem {
     fn from(error: Error) -> Self {
-        let status = match error.code() {
-            ErrorCode::BadRequest
-            | ErrorCode::BadArguments
-            | ErrorCode::UnknownActor
-            | ErrorCode::BadModule
-            | ErrorCode::BadBackup => StatusCode::BAD_REQUEST,
-            ErrorCode::UnknownService | ErrorCode::UnknownMethod => StatusCode::NOT_FOUND,
-            ErrorCode::Conflict | ErrorCode::ActorDeleted | ErrorCode::Interrupted | ErrorCode::Gap => {
-                StatusCode::CONFLICT
-            }
-            ErrorCode::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
-            ErrorCode::IdempotencyMismatch | ErrorCode::ActorError => StatusCode::UNPROCESSABLE_ENTITY,
-            ErrorCode::Overloaded => StatusCode::TOO_MANY_REQUESTS,
-            ErrorCode::Unauthorized => StatusCode::UNAUTHORIZED,
-            ErrorCode::Forbidden => StatusCode::FORBIDDEN,
-            ErrorCode::ActorPanicked | ErrorCode::EffectFailed | ErrorCode::BadReply => {
-                StatusCode::INTERNAL_SERVER_ERROR
-            }
-            ErrorCode::NoMajority | ErrorCode::Stopped | ErrorCode::Unreachable | ErrorCode::NotReady => {
-                StatusCode::SERVICE_UNAVAILABLE
-            }
-            ErrorCode::Deadline | ErrorCode::Expired => StatusCode::GATEWAY_TIMEOUT,
-        };
+        let status =
+            StatusCode::from_u16(http_status(error.code())).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
         Self {
             applied: error.applied(),
             error: error.actor_error().and_then(|json| serde_json::from_str(json).ok()),
@@ -108,8 +86,10 @@ impl From<QueryRejection> for Problem {
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        let mut response =
-            super::json(StatusCode::from_u16(self.status).unwrap_or_default(), crate::to_json(&self));
+        let mut response = super::json(
+            StatusCode::from_u16(self.status).unwrap_or_default(),
+            momonga_model::method::to_json(&self),
+        );
         response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/problem+json"));
         if response.status() == StatusCode::TOO_MANY_REQUESTS {
             response.headers_mut().insert(RETRY_AFTER, HeaderValue::from(1));

@@ -2,25 +2,25 @@
 
 use std::sync::Arc;
 
+use momonga_model::{error::ErrorExt, method::Reply, window::Window};
+use momonga_node::NodeRequest;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::{
-    call::Reply,
-    core::Order,
-    shell::{self, Mailbox, OrderSender},
-    window::Window,
+    server,
+    server::orders::{Mailbox, NodeHandle},
 };
 
 /// A full queue makes its senders wait.
 const QUEUED_ORDERS: usize = 1024;
 
 #[derive(Clone)]
-pub(super) struct Relay(mpsc::Sender<(Order, oneshot::Sender<Reply>)>);
+pub(super) struct Relay(mpsc::Sender<(NodeRequest, oneshot::Sender<Reply>)>);
 
 impl Relay {
     /// It runs until its last clone is dropped.
-    pub fn start(core: OrderSender) -> Self {
-        let (sender, mut queue) = mpsc::channel::<(Order, oneshot::Sender<Reply>)>(QUEUED_ORDERS);
+    pub fn start(core: NodeHandle) -> Self {
+        let (sender, mut queue) = mpsc::channel::<(NodeRequest, oneshot::Sender<Reply>)>(QUEUED_ORDERS);
         tokio::spawn(async move {
             let (mailbox, mut waiting) =
                 (Arc::new(Mailbox::default()), Window::<oneshot::Sender<Reply>>::default());
@@ -46,9 +46,9 @@ impl Relay {
         Self(sender)
     }
 
-    pub async fn ask(&self, order: Order) -> Reply {
+    pub async fn ask(&self, order: NodeRequest) -> Reply {
         let (sender, reply) = oneshot::channel();
-        self.0.send((order, sender)).await.map_err(|_| shell::stopped())?;
-        reply.await.map_err(|_| shell::stopped().in_doubt(true))?
+        self.0.send((order, sender)).await.map_err(|_| server::stopped())?;
+        reply.await.map_err(|_| server::stopped().maybe_applied(true))?
     }
 }

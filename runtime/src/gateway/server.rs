@@ -13,6 +13,7 @@ use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
+use momonga_model::{Error, error::ErrorExt};
 use tokio::{
     io::{AsyncRead, AsyncWrite, AsyncWriteExt},
     net::{TcpListener, TcpStream},
@@ -21,8 +22,11 @@ use tokio::{
 };
 use tokio_rustls::TlsAcceptor;
 
-use super::{guard::Guard, problem::Problem};
-use crate::{Error, Peer, shell};
+use crate::{
+    gateway::{guard::Guard, problem::Problem},
+    peer::Peer,
+    server,
+};
 
 /// For the head of a request, and so also for a connection that is kept open and not used.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(60);
@@ -46,7 +50,7 @@ pub(super) struct Site {
 
 /// Clients get at most half of the process's open files: a peer that cannot open its log must stop.
 pub(super) async fn run(listener: TcpListener, tls: Option<TlsAcceptor>, site: Arc<Site>) {
-    let [served, refused] = [2, 16].map(|share| Arc::new(Semaphore::new(shell::open_file_limit() / share)));
+    let [served, refused] = [2, 16].map(|share| Arc::new(Semaphore::new(server::open_file_limit() / share)));
     loop {
         let accepted = tokio::select! {
             accepted = listener.accept() => accepted,

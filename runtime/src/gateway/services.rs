@@ -1,26 +1,28 @@
 //! The routes that list, deploy, move, fork, recover and remove services.
 
 use axum::{body::Body, http::StatusCode, response::IntoResponse};
+use momonga_model::{
+    Deployed, Deployment, Destination, Error, ModuleDeployment,
+    error::ErrorExt,
+    limits,
+    limits::MAX_MODULE_BYTES,
+    method::to_json,
+    protocol::{AdminRequest, ClientRequest},
+};
 use serde::{Deserialize, de::DeserializeOwned};
 
-use super::{Admitted, Answer, InPath, InQuery, Paging, Session, json, read, read_json};
-use crate::{
-    Deployed, Deployment, Destination, Error, ModuleDeployment,
-    limits::{self, MAX_MODULE_BYTES},
-    protocol::{Management, Request},
-    to_json,
-};
+use crate::gateway::{Admitted, Answer, InPath, InQuery, Paging, Session, json, read, read_json};
 
 pub(super) async fn list(session: Admitted, paging: InQuery<Paging>) -> Answer {
-    session.manage(Management::Services { after: paging?.0.cursor }).await
+    session.manage(AdminRequest::Services { after: paging?.0.cursor }).await
 }
 
 pub(super) async fn status(session: Admitted, name: InPath<String>) -> Answer {
-    session.manage(Management::Status(name?.0)).await
+    session.manage(AdminRequest::Status(name?.0)).await
 }
 
 pub(super) async fn remove(session: Admitted, name: InPath<String>) -> Answer {
-    session.manage(Management::Remove(name?.0)).await?;
+    session.manage(AdminRequest::Remove(name?.0)).await?;
     Ok(StatusCode::NO_CONTENT.into_response())
 }
 
@@ -39,7 +41,7 @@ pub(super) async fn deploy(session: Admitted, name: InPath<String>, body: Body) 
     deployment.zone = wanted.zone;
     deployment.replicas = wanted.replicas.unwrap_or(deployment.replicas);
     deployment.shards = wanted.shards.unwrap_or(deployment.shards);
-    deployed(&session, Management::Deploy(deployment)).await
+    deployed(&session, AdminRequest::Deploy(deployment)).await
 }
 
 #[derive(Deserialize)]
@@ -67,8 +69,10 @@ pub(super) async fn deploy_module(
     }
     let ModuleOptions { replicas, shards, zone, interrupt, allow_fork } = options?.0;
     let (name, module) = (name?.0, module.unwrap_or_default());
-    let deployment = ModuleDeployment { name, module, replicas, shards, zone, interrupt, allow_fork };
-    deployed(&session, Management::DeployModule(deployment)).await
+    let mut deployment = ModuleDeployment::new(name, module);
+    (deployment.replicas, deployment.shards, deployment.zone) = (replicas, shards, zone);
+    (deployment.interrupt, deployment.allow_fork) = (interrupt, allow_fork);
+    deployed(&session, AdminRequest::DeployModule(deployment)).await
 }
 
 #[derive(Deserialize)]
@@ -80,7 +84,7 @@ struct Move {
 
 pub(super) async fn move_service(session: Admitted, name: InPath<String>, body: Body) -> Answer {
     let Move { to, shard } = parse(&session, body, "a move", r#"{"to": {"zone": "eu"}}"#).await?;
-    session.manage(Management::Move { name: name?.0, shard, to }).await
+    session.manage(AdminRequest::Move { name: name?.0, shard, to }).await
 }
 
 #[derive(Deserialize)]
@@ -93,12 +97,12 @@ pub(super) async fn fork(session: Admitted, name: InPath<String>, body: Body) ->
     let Fork { name: copy } = parse(&session, body, "a fork", r#"{"name": "copy"}"#).await?;
     Ok(json(
         StatusCode::CREATED,
-        session.ask(Request::Manage(Management::Fork { name: name?.0, copy })).await?,
+        session.ask(ClientRequest::Admin(AdminRequest::Fork { name: name?.0, copy })).await?,
     ))
 }
 
 pub(super) async fn plan_recovery(session: Admitted, name: InPath<String>) -> Answer {
-    session.manage(Management::PlanRecovery(name?.0)).await
+    session.manage(AdminRequest::PlanRecovery(name?.0)).await
 }
 
 #[derive(Deserialize)]
@@ -111,12 +115,12 @@ struct Confirmed {
 pub(super) async fn recover(session: Admitted, name: InPath<String>, body: Body) -> Answer {
     let example = r#"{"confirmation": "…"}, with that of the plan which GET returns"#;
     let Confirmed { confirmation, allow_empty } = parse(&session, body, "a recovery", example).await?;
-    session.manage(Management::Recover { name: name?.0, confirmation, allow_empty }).await
+    session.manage(AdminRequest::Recover { name: name?.0, confirmation, allow_empty }).await
 }
 
-async fn deployed(session: &Session, request: Management) -> Answer {
-    let reply = session.ask(Request::Manage(request)).await?;
-    let Deployed { created, interrupted, status } =
+async fn deployed(session: &Session, request: AdminRequest) -> Answer {
+    let reply = session.ask(ClientRequest::Admin(request)).await?;
+    let Deployed { created, interrupted, status, .. } =
         serde_json::from_slice(&reply).map_err(Error::bad_reply)?;
     let mut status = serde_json::to_value(status).map_err(Error::bad_reply)?;
     if interrupted > 0 {

@@ -13,18 +13,24 @@ use axum::{
 };
 use bytes::Bytes;
 use hyper_util::rt::TokioIo;
+use momonga_model::{
+    Error, ErrorCode,
+    error::ErrorExt,
+    limits::{MAX_JSON_BYTES, MAX_MODULE_BYTES},
+    method::Reply,
+    protocol,
+    protocol::{ClientRequest, IDLE_TIMEOUT, PRESENCE_TIMEOUT},
+    weight::reply_weight,
+};
 use tokio::{
     io::AsyncRead,
     time::{Instant, timeout_at},
 };
 
-use super::{Admitted, Answer, Session, server::Seat};
 use crate::{
-    Error, ErrorCode,
-    call::{Reply, reply_weight},
-    limits::{MAX_JSON_BYTES, MAX_MODULE_BYTES},
-    protocol::{self, IDLE_TIMEOUT, PRESENCE_TIMEOUT, Request},
-    shell::{Frames, Mailbox, Outlet},
+    gateway::{Admitted, Answer, Session, server::Seat},
+    net::framing::{Frames, Outlet},
+    server::orders::Mailbox,
 };
 
 /// Calls, and places in failure groups.
@@ -40,7 +46,7 @@ pub(super) async fn upgrade(
         Some(other) if other.starts_with("momonga/") => {
             let detail = format!(
                 "the client speaks {:?}, and the peer {:?}; build both with the same version",
-                crate::actor::support::brief(other),
+                momonga_model::method::brief(other),
                 protocol::UPGRADE
             );
             return Err(Error::new(ErrorCode::Conflict, detail).into());
@@ -89,7 +95,7 @@ async fn receive(
                 }
                 continue;
             }
-            frame = timeout_at(last_heard + patience, frames.next::<(u64, Request)>(reader)) => match frame {
+            frame = timeout_at(last_heard + patience, frames.next::<(u64, ClientRequest)>(reader)) => match frame {
                 Ok(frame) => Some(frame?),
                 Err(late) if holds.is_empty() => return Err(late.into()),
                 Err(_) => {
@@ -102,7 +108,7 @@ async fn receive(
         let mut orders = Vec::new();
         while let Some((number, request)) = next {
             let (is_hold, is_abandon) =
-                (matches!(request, Request::Hold(_)), matches!(request, Request::Abandon));
+                (matches!(request, ClientRequest::Hold(_)), matches!(request, ClientRequest::Abandon));
             match session.order(request, &presence) {
                 _ if is_abandon => _ = holds.remove(&number),
                 Ok(Some(_)) if under_way + orders.len() >= MAX_REQUESTS => {
@@ -134,7 +140,7 @@ fn send(session: &Session, outlet: &Outlet, number: u64, reply: Reply) -> io::Re
     let take = |reply: &Reply| session.allowance.take(outlet.waiting_bytes(), reply_weight(reply));
     let (share, reply) = match take(&reply) {
         Ok(share) => (Ok(share), reply),
-        Err(refusal) => (take(&Err(refusal.clone())), Err(refusal.in_doubt(true))),
+        Err(refusal) => (take(&Err(refusal.clone())), Err(refusal.maybe_applied(true))),
     };
     let is_sent = share.is_ok_and(|share| outlet.push_with(&(number, reply), share));
     if is_sent { Ok(()) } else { Err(io::Error::other("the client does not read its replies")) }

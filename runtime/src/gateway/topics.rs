@@ -12,11 +12,14 @@ use axum::{
     response::IntoResponse,
 };
 use futures_util::{StreamExt, stream};
+use momonga_model::{Error, ErrorCode, limits, method::to_json, topic};
 use serde_json::value::RawValue;
 use tokio::time::timeout;
 
-use super::{Admitted, Answer, InPath, json, read_json};
-use crate::{Error, ErrorCode, Subscription, limits, to_json, topic};
+use crate::{
+    client::Subscription,
+    gateway::{Admitted, Answer, InPath, json, read_json},
+};
 
 /// Keeps proxies from closing the connection, and shows whether the client is gone.
 const COMMENT_INTERVAL: Duration = Duration::from_secs(15);

@@ -8,16 +8,11 @@ use std::{
 
 use async_trait::async_trait;
 use momonga_base::Time;
+use momonga_model::{Error, ErrorCode, error::ErrorExt, method::Reply, protocol::ClientRequest, sync::lock};
+use momonga_node::NodeRequest;
 use tokio::sync::oneshot;
 
-use crate::{
-    Error, ErrorCode,
-    call::Reply,
-    client::{Choice, Task, Transport},
-    core::Order,
-    lock,
-    protocol::Request,
-};
+use crate::client::{Choice, Task, Transport};
 
 /// Where clients, which must be `Send`, leave things for the world, which is not.
 #[derive(Clone, Default)]
@@ -40,7 +35,7 @@ pub(super) struct Traffic {
 pub(super) struct Crossing {
     pub home: Option<usize>,
     pub choice: Choice,
-    pub order: Order,
+    pub order: NodeRequest,
     pub timeout: Duration,
     pub reply: oneshot::Sender<Reply>,
 }
@@ -50,10 +45,10 @@ pub(super) fn unreachable() -> Error {
 }
 
 impl Bridge {
-    pub async fn order(&self, choice: Choice, order: Order, timeout: Duration) -> Reply {
+    pub async fn order(&self, choice: Choice, order: NodeRequest, timeout: Duration) -> Reply {
         let (reply, awaited) = oneshot::channel();
         lock(&self.traffic).orders.push(Crossing { home: self.home, choice, order, timeout, reply });
-        awaited.await.unwrap_or_else(|_| Err(unreachable().in_doubt(true)))
+        awaited.await.unwrap_or_else(|_| Err(unreachable().maybe_applied(true)))
     }
 }
 
@@ -77,9 +72,10 @@ impl Transport for Bridge {
         lock(&self.traffic).spawned.push(task);
     }
 
-    async fn exchange(&self, choice: Choice, request: &Request, timeout: Duration) -> Reply {
+    async fn exchange(&self, choice: Choice, request: &ClientRequest, timeout: Duration) -> Reply {
         let presence = Arc::default();
-        let order = request.clone().into_order(&presence)?.expect("only real connections ping");
+        let order =
+            NodeRequest::from_client(request.clone(), &presence)?.expect("only real connections ping");
         self.order(choice, order, timeout).await
     }
 }

@@ -5,11 +5,15 @@ mod plots;
 
 use std::time::Duration;
 
-use harm::{Harm, Harms};
 use momonga_base::Time;
-use plots::Squeeze;
 
-use super::world::World;
+use crate::simulator::{
+    faults::{
+        harm::{Harm, Harms},
+        plots::Squeeze,
+    },
+    world::World,
+};
 
 /// These pass, and destroy nothing that was synced.
 #[derive(Clone, Copy, Debug)]

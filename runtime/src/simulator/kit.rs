@@ -15,19 +15,18 @@ use std::{
 };
 
 use momonga_base::{PeerId, Time};
+use momonga_model::{ErrorCode, State, call::CallerId, method::Reply, sync::lock};
 use tokio::{sync::oneshot, task::coop::unconstrained};
 
-use super::{
-    bridge::{Bridge, Crossing, Traffic, unreachable},
-    faults::Faults,
-    tasks::Tasks,
-    world::World,
-};
 use crate::{
-    Client, ErrorCode, Kinds, State,
-    call::{CallerId, Reply},
-    client::Transport,
-    lock,
+    client::{Client, Transport},
+    kinds::Kinds,
+    simulator::{
+        bridge::{Bridge, Crossing, Traffic, unreachable},
+        faults::Faults,
+        tasks::Tasks,
+        world::World,
+    },
 };
 
 const PEERS: usize = 6;
@@ -69,7 +68,7 @@ pub fn simulate<T>(seed: u64, kinds: Kinds, test: impl AsyncFnOnce(Simulation) -
     world.links.mean_delay = Duration::from_micros(world.rng.u64(100..5000));
     world.mean_sync = Duration::from_micros(world.rng.u64(200..3000));
     world.replace_after = Duration::from_secs(1);
-    (world.tuning.log_bytes, world.tuning.chunk_bytes) = (64 << 10, 4 << 10);
+    (world.storage.log_bytes, world.executor.chunk_bytes) = (64 << 10, 4 << 10);
     (0..PEERS).for_each(|index| _ = world.add(index.checked_sub(1)));
     world.run_for(Duration::from_secs(3));
     play(world, 0, LONGEST_TEST, test).0

@@ -5,18 +5,18 @@
 use std::{ops::Deref, time::Duration};
 
 use momonga_base::{Contact, PeerId, codec};
-use momonga_overlay::{Name, check_tables};
+use momonga_node::{Node, NodeRequest, keys};
+use momonga_overlay::{KeyName, check_tables};
 
-use super::{
-    Simulation,
-    bridge::Bridge,
-    kit,
-    world::{Fidelity, World},
-};
 use crate::{
-    Client, Kinds,
-    client::Choice,
-    core::{Core, Order, keys},
+    client::{Choice, Client},
+    kinds::Kinds,
+    simulator::{
+        bridge::Bridge,
+        kit,
+        kit::Simulation,
+        world::{Fidelity, World},
+    },
 };
 
 const LONGEST_EXPERIMENT: Duration = Duration::from_hours(48);
@@ -40,7 +40,7 @@ pub fn laboratory<T>(setup: Setup, kinds: Kinds, experiment: impl AsyncFnOnce(La
     let mut world = World::new(setup.seed, kinds);
     (world.links.mean_delay, world.replace_after) = (setup.delay, setup.replace_after);
     (world.are_refusals_sent, world.observer.compares_logs) = (false, false);
-    world.tuning = Default::default();
+    (world.storage, world.executor) = Default::default();
     world.fidelity = setup.coarse_tick.map_or(Fidelity::Hasty, Fidelity::Coarse);
     kit::play(world, 0, LONGEST_EXPERIMENT, async |network| experiment(Lab(network)).await).0
 }
@@ -128,7 +128,7 @@ impl Lab {
     /// For each running peer: how many virtual peers it is a member of, and how many it leads.
     pub fn shares(&self) -> Vec<(usize, usize)> {
         let share = |world: &World, peer| {
-            let copies = || core(world, peer).copies().map(|(_, copy)| copy);
+            let copies = || core(world, peer).replicas().map(|(_, copy)| copy);
             (copies().filter(|it| it.is_member()).count(), copies().filter(|it| it.is_leading()).count())
         };
         self.with_world(|world| world.running().into_iter().map(|peer| share(world, peer)).collect())
@@ -184,7 +184,7 @@ impl Lab {
         self.with_world(|world| {
             let overlays: Vec<_> = peers.iter().map(|peer| core(world, *peer).overlay()).collect();
             for (peer, overlay) in peers.iter().zip(&overlays) {
-                let seats = core(world, *peer).copies().filter(|(_, copy)| copy.is_member());
+                let seats = core(world, *peer).replicas().filter(|(_, copy)| copy.is_member());
                 let held = seats.flat_map(|(service, copy)| {
                     keys::held_by_member(&service.zone(), service, copy.id().shard).collect::<Vec<_>>()
                 });
@@ -206,16 +206,16 @@ impl Lab {
     pub async fn look_up(&self, from: usize, peer: usize) -> Option<Duration> {
         let (began, id) = (self.elapsed(), self.with_world(|world| world.machines[peer].id));
         let range = self.with_world(|world| keys::only(keys::peer(&world.machines[peer].zone, id)));
-        let reply = self.order(from, Order::Scan { range, limit: 1 }).await?;
-        let found: Vec<(Name, Contact)> = codec::decode(&reply).unwrap();
+        let reply = self.order(from, NodeRequest::Scan { range, limit: 1 }).await?;
+        let found: Vec<(KeyName, Contact)> = codec::decode(&reply).unwrap();
         (found.first()?.1.id == id).then(|| self.elapsed() - began)
     }
 
     /// Multicasts to the peers of one zone whose ids lie between those of two of them, and waits for `span`.
     /// Returns the others in that range, and who was reached, once for each delivery. Both are sorted.
     pub async fn multicast(&self, from: usize, ends: [usize; 2], span: Duration) -> [Vec<usize>; 2] {
-        let (range, ticket, holders) = self.with_world(|world| {
-            let (zone, ticket) = (&world.machines[ends[0]].zone, world.rng.u64(..));
+        let (range, request_id, holders) = self.with_world(|world| {
+            let (zone, request_id) = (&world.machines[ends[0]].zone, world.rng.u64(..));
             let [PeerId(a), PeerId(b)] = ends.map(|end| world.machines[end].id);
             let (first, last) = (a.min(b), a.max(b));
             let mut holders = world.running();
@@ -223,20 +223,20 @@ impl Lab {
                 world.machines[*it].zone == *zone && (first..=last).contains(&world.machines[*it].id.0)
             });
             holders.retain(|it| *it != from);
-            world.observer.polls.insert(ticket, Vec::new());
-            (keys::peers(zone, first, last), ticket, holders)
+            world.observer.polls.insert(request_id, Vec::new());
+            (keys::peers(zone, first, last), request_id, holders)
         });
-        self.order(from, Order::Poll { range, ticket }).await;
+        self.order(from, NodeRequest::Poll { range, request_id }).await;
         self.sleep(span).await;
         let mut reached: Vec<_> = self.with_world(|world| {
-            let reached = world.observer.polls.remove(&ticket).unwrap();
+            let reached = world.observer.polls.remove(&request_id).unwrap();
             reached.into_iter().map(|peer| world.index_of(peer)).collect()
         });
         reached.sort();
         [holders, reached]
     }
 
-    pub(super) async fn order(&self, peer: usize, order: Order) -> Option<bytes::Bytes> {
+    pub(super) async fn order(&self, peer: usize, order: NodeRequest) -> Option<bytes::Bytes> {
         Bridge { home: Some(peer), ..self.bridge.clone() }
             .order(Choice::default(), order, LOOKUP_TIMEOUT)
             .await
@@ -244,6 +244,6 @@ impl Lab {
     }
 }
 
-fn core(world: &World, peer: usize) -> &Core {
+fn core(world: &World, peer: usize) -> &Node {
     &world.machines[peer].run.as_ref().unwrap().core
 }

@@ -4,8 +4,7 @@ use std::{collections::BTreeSet, time::Duration};
 
 use fastrand::Rng;
 use momonga_base::{QuickMap, Time, Zone};
-
-use crate::core::Lane;
+use momonga_node::Lane;
 
 /// From which machine, to which, on which lane.
 pub(super) type LinkId = (usize, usize, Lane);

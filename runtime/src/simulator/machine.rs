@@ -6,15 +6,12 @@ use bytes::Bytes;
 use fastrand::Rng;
 use momonga_base::{
     PeerId, Time, VirtualPeerId, Zone,
-    disk::{Disk, MemoryDisk, Operation},
+    disk::{Disk, DiskOperation, MemoryDisk},
 };
-use momonga_consensus::Token;
-
-use crate::{
-    EffectError,
-    core::{Core, DiskTag, Event},
-    executor::{Executor, Task},
-};
+use momonga_consensus::ReplicaId;
+use momonga_executor::{Executor, ExecutorTask};
+use momonga_model::EffectError;
+use momonga_node::{DiskTag, Event, Node};
 
 pub(super) struct Machine {
     pub id: PeerId,
@@ -43,14 +40,14 @@ pub(super) struct Machine {
     pub disk_slowness: u32,
     pub actor_slowness: u32,
     /// What [`Machine::tokens`] was when it last ran.
-    last_tokens: Vec<(VirtualPeerId, Token)>,
+    last_tokens: Vec<(VirtualPeerId, ReplicaId)>,
 }
 
 pub(super) struct Run {
     /// Unique in the world, so that nothing meant for one run reaches the next.
     pub number: u64,
     pub started: Time,
-    pub core: Core,
+    pub core: Node,
     pub executor: Executor,
     pub inbox: Vec<Event>,
     /// Messages, with their times of arrival, that wait for the core to wake for another reason.
@@ -59,8 +56,8 @@ pub(super) struct Run {
     pub last_sent: (Time, Time),
     pub frozen: bool,
     /// The log's commits, and all other operations. The head of each is under way.
-    pub disk_queues: [VecDeque<(DiskTag, Operation)>; 2],
-    pub tasks: VecDeque<Task>,
+    pub disk_queues: [VecDeque<(DiskTag, DiskOperation)>; 2],
+    pub tasks: VecDeque<ExecutorTask>,
     /// Of the actors.
     pub busy_until: Time,
     pub attempts: Vec<(u64, Attempt)>,
@@ -94,11 +91,11 @@ impl Machine {
     }
 
     /// Those of its copies, whether or not it runs.
-    pub fn tokens(&self) -> Vec<(VirtualPeerId, Token)> {
+    pub fn tokens(&self) -> Vec<(VirtualPeerId, ReplicaId)> {
         let Some(run) = &self.run else { return self.last_tokens.clone() };
         run.core
-            .copies()
-            .flat_map(|(_, copy)| copy.tokens().into_iter().map(|token| (copy.id(), token)))
+            .replicas()
+            .flat_map(|(_, copy)| copy.replica_ids().into_iter().map(|token| (copy.id(), token)))
             .collect()
     }
 
@@ -132,6 +129,9 @@ impl Machine {
         };
         self.damaged_snapshots.retain(|file| self.disk.size(file).is_ok());
         self.harmed = !self.damaged_snapshots.is_empty()
-            || run.core.copies().any(|(_, copy)| copy.doubt().is_some() || !run.core.holds_state(copy.id()));
+            || run
+                .core
+                .replicas()
+                .any(|(_, copy)| copy.quarantine().is_some() || !run.core.holds_state(copy.id()));
     }
 }

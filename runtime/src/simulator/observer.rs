@@ -6,14 +6,11 @@ use std::{
 };
 
 use momonga_base::{PeerId, VirtualPeerId};
-use momonga_consensus::{Configuration, Doubt, Entry, Era, Leader};
+use momonga_consensus::{Configuration, Entry, Era, Leader, Quarantine};
+use momonga_executor::{ExecutorTask, Work};
 use momonga_migration as migration;
-
-use crate::{
-    call::Verdict,
-    core::{Core, Message},
-    executor::{Task, Work},
-};
+use momonga_model::shard_request::CallResult;
+use momonga_node::{Message, Node};
 
 #[derive(Default)]
 pub(super) struct Observer {
@@ -68,7 +65,7 @@ impl Observer {
         }
     }
 
-    pub fn see_task(&mut self, peer: PeerId, task: &Task) {
+    pub fn see_task(&mut self, peer: PeerId, task: &ExecutorTask) {
         let (Work::Apply { from, entries, .. }, true) = (&task.work, self.compares_logs) else { return };
         if self.void.contains(&(peer, task.id)) {
             return;
@@ -116,18 +113,18 @@ impl Observer {
                 self.mark("a copy was released");
                 self.delicate.push((from, 0.05));
             }
-            Message::Consensus(id, envelope) if envelope.offers_the_lead() => {
+            Message::Consensus(id, envelope) if envelope.is_leadership_transfer() => {
                 self.virtual_peers.entry(*id).or_default().heir = Some(to)
             }
-            Message::Vitals { ticket, .. } => {
-                _ = self.polls.entry(*ticket).and_modify(|peers| peers.push(from))
+            Message::Stats { request_id, .. } => {
+                _ = self.polls.entry(*request_id).and_modify(|peers| peers.push(from))
             }
-            Message::Migration(_, _, migration::Message::Relieving) => {
+            Message::Migration(_, _, migration::Message::Replacing) => {
                 self.mark("a working member was being relieved")
             }
             Message::Diverged(_, finding) => self.fail(finding.clone()),
             Message::Answers(answers)
-                if answers.answers.iter().any(|it| it.verdict == Verdict::Forgotten) =>
+                if answers.answers.iter().any(|it| it.result == CallResult::Forgotten) =>
             {
                 self.mark("a caller was forgotten");
             }
@@ -136,9 +133,9 @@ impl Observer {
     }
 
     /// `is_harmed`: its files have been tampered with.
-    pub fn see_core(&mut self, core: &Core, is_harmed: bool) {
-        for (_, replica) in core.copies() {
-            if !is_harmed && replica.doubt() == Some(Doubt::Lossy) {
+    pub fn see_core(&mut self, core: &Node, is_harmed: bool) {
+        for (_, replica) in core.replicas() {
+            if !is_harmed && replica.quarantine() == Some(Quarantine::Lossy) {
                 self.fail(format!(
                     "{} takes its sound copy of {} for a damaged one",
                     core.contact().id,

@@ -3,8 +3,8 @@
 use std::{
     collections::BTreeMap,
     sync::{
-        Arc,
-        mpsc::{self, Receiver, Sender},
+        Arc, mpsc,
+        mpsc::{Receiver, Sender},
     },
     task::{Context, Wake, Waker},
 };

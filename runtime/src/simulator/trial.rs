@@ -4,9 +4,13 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use momonga_base::disk::Disk;
+use momonga_model::{Deployment, Page, ServiceStatus, State, protocol::AdminRequest};
+use momonga_node::NodeRequest;
 
-use super::{Simulation, kit, world::World};
-use crate::{Deployment, Kinds, Page, ServiceStatus, State, core::Order, protocol::Management};
+use crate::{
+    kinds::Kinds,
+    simulator::{kit, kit::Simulation, world::World},
+};
 
 /// Like [`super::simulate`], on a network that the seed shapes. `test` is told how many members its
 /// services should have. Also returns a digest of every message and its time.
@@ -18,8 +22,8 @@ pub fn trial<T>(seed: u64, kinds: Kinds, test: impl AsyncFnOnce(Simulation, u32)
     world.mean_sync = micros([200, 2000, 10_000], rng);
     world.replace_after = micros([300_000, 1_000_000, 2_000_000], rng);
     world.worst_clock_error_millis = [1000, 30_000, 86_400_000][rng.usize(..3)];
-    world.tuning.remembered_callers = [2, 100][rng.usize(..2)];
-    world.tuning.log_bytes = [8 << 10, 64 << 10][rng.usize(..2)];
+    world.executor.limits.remembered_callers = [2, 100][rng.usize(..2)];
+    world.storage.log_bytes = [8 << 10, 64 << 10][rng.usize(..2)];
     let zones = ["eu/paris", "us", "eu/rome", ""].map(|zone| zone.parse().unwrap());
     world.zones = zones[..rng.usize(..=zones.len())].to_vec();
     let replicas = [1, 2, 3, 3, 3, 3, 3, 5][rng.usize(..8)];
@@ -36,10 +40,10 @@ pub fn trial<T>(seed: u64, kinds: Kinds, test: impl AsyncFnOnce(Simulation, u32)
 pub fn inspect(network: &Simulation) -> Result<(), String> {
     network.with_world(|world| {
         let services: Page<Deployment> =
-            manage(world, world.running()[0], Management::Services { after: None })?;
+            manage(world, world.running()[0], AdminRequest::Services { after: None })?;
         for index in world.running() {
             for service in &services.items {
-                let status: ServiceStatus = manage(world, index, Management::Status(service.name.clone()))?;
+                let status: ServiceStatus = manage(world, index, AdminRequest::Status(service.name.clone()))?;
                 if status.virtual_peers.iter().any(|it| it.state != State::Healthy) {
                     return Err(format!("{} reports {status:?}", world.machines[index].id));
                 }
@@ -52,9 +56,9 @@ pub fn inspect(network: &Simulation) -> Result<(), String> {
 fn manage<T: serde::de::DeserializeOwned>(
     world: &mut World,
     through: usize,
-    request: Management,
+    request: AdminRequest,
 ) -> Result<T, String> {
-    let reply = world.ask(through, Order::Manage(request));
+    let reply = world.ask(through, NodeRequest::Admin(request));
     let reply = reply.map_err(|error| format!("{} reports: {error}", world.machines[through].id))?;
     serde_json::from_slice(&reply).map_err(|cause| cause.to_string())
 }
@@ -62,13 +66,13 @@ fn manage<T: serde::de::DeserializeOwned>(
 fn find_left_overs(world: &mut World, index: usize, services: &[Deployment]) -> Result<(), String> {
     let machine = &mut world.machines[index];
     let Some(run) = &machine.run else { return Ok(()) };
-    for (service, copy) in run.core.copies() {
+    for (service, copy) in run.core.replicas() {
         if !services.iter().any(|it| it.name == service.name()) || copy.leader().is_none() {
             return Err(format!("{} keeps a needless copy of {}", machine.id, copy.id()));
         }
     }
     let files = machine.disk.list().unwrap();
-    if files.iter().filter(|file| file.starts_with("snapshot-")).count() > run.core.copies().count() {
+    if files.iter().filter(|file| file.starts_with("snapshot-")).count() > run.core.replicas().count() {
         return Err(format!("{} keeps needless files: {files:?}", machine.id));
     }
     Ok(())

@@ -5,27 +5,29 @@ mod wires;
 
 use std::{
     collections::{BTreeMap, HashMap},
-    panic::{self, AssertUnwindSafe},
-    task::{self, Poll},
+    panic,
+    panic::AssertUnwindSafe,
+    task,
+    task::Poll,
     time::Duration,
 };
 
 use fastrand::Rng;
-use momonga_base::{Contact, PeerId, QuickMap, Time, Zone, disk::Operation};
+use momonga_base::{Contact, PeerId, QuickMap, Time, Zone, disk::DiskOperation};
 use momonga_consensus::Entry;
+use momonga_executor::{ExecutorSettings, Work};
+use momonga_model::{EffectError, error::ErrorExt, method::Reply};
+use momonga_node::{DiskTag, EffectAttempt, Event, Lane, NodeAction, NodeRequest, Now, StorageTuning, TICK};
 use smallvec::SmallVec;
-use wires::Packet;
 
-use super::{
-    links::{LinkId, Links},
-    machine::Machine,
-    observer::Observer,
-};
 use crate::{
-    EffectError, Kinds,
-    call::Reply,
-    core::{Command, DiskTag, Event, Lane, Now, Order, Performance, TICK, Tuning},
-    executor::Work,
+    kinds::Kinds,
+    simulator::{
+        links::{LinkId, Links},
+        machine::Machine,
+        observer::Observer,
+        world::wires::Packet,
+    },
 };
 
 const START_UNIX_MILLIS: u64 = 1_700_000_000_000;
@@ -38,7 +40,8 @@ pub(super) struct World {
     pub links: Links,
     pub observer: Observer,
     pub kinds: Kinds,
-    pub tuning: Tuning,
+    pub storage: StorageTuning,
+    pub executor: ExecutorSettings,
     pub replace_after: Duration,
     pub mean_sync: Duration,
     pub worst_clock_error_millis: u64,
@@ -102,12 +105,8 @@ impl World {
             links,
             observer: Observer::new(),
             kinds,
-            tuning: Tuning {
-                segment_bytes: 4 << 10,
-                log_bytes: 16 << 10,
-                chunk_bytes: 256,
-                ..Tuning::default()
-            },
+            storage: StorageTuning { segment_bytes: 4 << 10, log_bytes: 16 << 10 },
+            executor: ExecutorSettings { chunk_bytes: 256, ..ExecutorSettings::default() },
             replace_after: Duration::from_secs(2),
             mean_sync: Duration::from_millis(1),
             worst_clock_error_millis: 30_000,
@@ -144,15 +143,15 @@ impl World {
     }
 
     /// Gives an order to a running peer.
-    pub fn order(&mut self, index: usize, order: Order) -> u64 {
+    pub fn order(&mut self, index: usize, order: NodeRequest) -> u64 {
         let client = self.next_number();
         self.orders.insert(client, index);
-        self.post(index, Event::Order { client, order });
+        self.post(index, Event::Request { client, request: order });
         client
     }
 
     /// Gives an order, and runs until it is answered.
-    pub fn ask(&mut self, index: usize, order: Order) -> Reply {
+    pub fn ask(&mut self, index: usize, order: NodeRequest) -> Reply {
         if self.machines[index].run.is_none() {
             return Err(crate::Error::new(crate::ErrorCode::Stopped, "the peer is not running"));
         }
@@ -219,7 +218,7 @@ impl World {
         arrived.chain(run.inbox.drain(..)).for_each(|event| run.core.handle(now, event));
         let commands = run.core.flush();
         // A copy that has changed has something to write, to apply or to say.
-        if !commands.iter().all(|command| matches!(command, Command::Send { lane: Lane::Control, .. })) {
+        if !commands.iter().all(|command| matches!(command, NodeAction::Send { lane: Lane::Control, .. })) {
             self.observer.see_core(&run.core, machine.harmed || machine.was_ever_harmed);
         }
         commands.into_iter().for_each(|command| self.carry_out(index, command));
@@ -229,7 +228,7 @@ impl World {
     fn finish_disk_work(&mut self, index: usize, queue: usize) {
         let machine = &mut self.machines[index];
         let work = &mut machine.run.as_mut().unwrap().disk_queues[queue];
-        let needs_room = matches!(work[0].1, Operation::Commit { .. } | Operation::Draft { .. });
+        let needs_room = matches!(work[0].1, DiskOperation::Commit { .. } | DiskOperation::Draft { .. });
         let waits_until =
             machine.disk_stalled_until.max(if needs_room { machine.disk_full_until } else { Time::ZERO });
         if self.now < waits_until {
@@ -292,14 +291,14 @@ impl World {
     /// Workers get no runtime here, only a poll at every tick.
     fn poll_workers(&mut self, index: usize) {
         let mut finished = Vec::new();
-        self.machines[index].run.as_mut().unwrap().attempts.retain_mut(|(ticket, attempt)| {
+        self.machines[index].run.as_mut().unwrap().attempts.retain_mut(|(request_id, attempt)| {
             let poll = AssertUnwindSafe(|| {
                 attempt.as_mut().poll(&mut task::Context::from_waker(task::Waker::noop()))
             });
             match panic::catch_unwind(poll)
                 .unwrap_or(Poll::Ready(Err(EffectError::retry("the worker panicked"))))
             {
-                Poll::Ready(result) => finished.push(Event::Performed { ticket: *ticket, result }),
+                Poll::Ready(result) => finished.push(Event::Performed { request_id: *request_id, result }),
                 Poll::Pending => return true,
             }
             false
@@ -307,41 +306,44 @@ impl World {
         finished.into_iter().for_each(|event| self.post(index, event));
     }
 
-    fn carry_out(&mut self, index: usize, command: Command) {
+    fn carry_out(&mut self, index: usize, command: NodeAction) {
         let machine = &mut self.machines[index];
         let Some(run) = machine.run.as_mut() else { return };
         let (disk_slowness, actor_slowness) = (machine.disk_slowness, machine.actor_slowness);
         match command {
-            Command::Warn { address, later } => self.warn(index, &address, later),
-            Command::Send { to, lane, message } => self.send(index, &to, lane, message),
-            Command::Greet { address, .. } => self.greet(index, &address),
-            Command::Disk { tag, operation } => {
+            NodeAction::NotifySuperseded { address, later } => self.warn(index, &address, later),
+            NodeAction::Send { to, lane, message } => self.send(index, &to, lane, message),
+            NodeAction::Greet { address, .. } => self.greet(index, &address),
+            NodeAction::Disk { tag, operation } => {
                 let queue = usize::from(!matches!(tag, DiskTag::Commit));
                 run.disk_queues[queue].push_back((tag, operation));
                 if run.disk_queues[queue].len() == 1 {
                     self.schedule_slowly(self.mean_sync, disk_slowness, index, Happening::DiskDone(queue));
                 }
             }
-            Command::Execute(task) => {
+            NodeAction::Execute(task) => {
                 self.observer.see_task(machine.id, &task);
                 run.tasks.push_back(task);
                 if run.tasks.len() == 1 {
                     self.schedule_slowly(MEAN_TASK, actor_slowness, index, Happening::TaskDone);
                 }
             }
-            Command::Respond { client, reply } => {
+            NodeAction::Respond { client, reply } => {
                 self.orders.remove(&client);
                 self.responses.insert(client, reply);
             }
-            Command::Perform(Performance { ticket, worker, effect, attempt, .. }) => {
-                run.attempts
-                    .push((ticket, Box::pin(async move { worker.perform(effect.arguments, attempt).await })));
+            NodeAction::Perform(EffectAttempt { request_id, worker, effect, attempt, .. }) => {
+                run.attempts.push((
+                    request_id,
+                    Box::pin(async move { worker.perform(effect.arguments, attempt).await }),
+                ));
             }
-            Command::Check { ticket, module } => {
-                self.post(index, Event::Checked { ticket, module: crate::sandbox::Module::load(module) })
-            }
-            Command::Joined => machine.joined = true,
-            Command::Stop(fatal) => self.handle_stop(index, &fatal),
+            NodeAction::CheckModule { request_id, module } => self.post(
+                index,
+                Event::ModuleChecked { request_id, module: momonga_sandbox::Module::load(module) },
+            ),
+            NodeAction::Joined => machine.joined = true,
+            NodeAction::Stop(fatal) => self.handle_stop(index, &fatal),
         }
     }
 

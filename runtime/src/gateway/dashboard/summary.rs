@@ -3,33 +3,33 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use momonga_base::{Contact, PeerId, VirtualPeerId, codec};
+use momonga_model::{
+    State,
+    service::ServiceRecord,
+    view::{EventKind, Overview, PeerView, ReplicaView},
+};
 use serde_json::{Value, json};
 
-use super::Choice;
-use crate::{
-    State,
-    service::Service,
-    view::{CopyView, EventKind, Overview, View},
-};
+use crate::gateway::dashboard::Choice;
 
 const ROWS: usize = 25;
 const MAX_TRANSFERS: usize = 8;
 const MAX_EVENTS: usize = 64;
 
-type Views<'a> = [(&'a Contact, Option<View>)];
+type Views<'a> = [(&'a Contact, Option<PeerView>)];
 
 /// What its members say of one virtual peer.
 struct Shard<'a> {
-    service: &'a Service,
+    service: &'a ServiceRecord,
     number: u16,
     /// The latest epoch first, and in that the leader.
-    copies: Vec<(PeerId, &'a CopyView)>,
+    copies: Vec<(PeerId, &'a ReplicaView)>,
 }
 
 pub(super) fn summarise(overview: &Overview, choice: &Choice) -> Result<Value, codec::Error> {
     let mut views = Vec::new();
     for (peer, view) in &overview.peers {
-        views.push((peer, view.as_deref().map(codec::decode::<View>).transpose()?));
+        views.push((peer, view.as_deref().map(codec::decode::<PeerView>).transpose()?));
     }
     let shards = shards(&views, overview.is_partial);
     let count = |state| shards.values().filter(|it| it.state() == state).count();
@@ -61,8 +61,8 @@ fn names(peers: &[PeerId]) -> Vec<String> {
 
 fn peers(views: &Views) -> Vec<Value> {
     let mut views: Vec<_> = views.iter().collect();
-    views.sort_by_key(|(peer, _)| crate::core::keys::peer(&peer.zone, peer.id));
-    let describe = |(peer, view): &(&Contact, Option<View>)| {
+    views.sort_by_key(|(peer, _)| momonga_node::keys::peer(&peer.zone, peer.id));
+    let describe = |(peer, view): &(&Contact, Option<PeerView>)| {
         let view = view.as_ref().map(|view| {
             let copies = || view.services.iter().flat_map(|(_, copies)| copies);
             json!({
@@ -100,7 +100,7 @@ fn shards<'a>(views: &'a Views, is_partial: bool) -> BTreeMap<VirtualPeerId, Sha
         }
     }
     for shard in shards.values_mut() {
-        let rank = |(peer, it): &(PeerId, &CopyView)| {
+        let rank = |(peer, it): &(PeerId, &ReplicaView)| {
             (it.era, it.epoch, it.leader == Some(*peer), it.leader.is_some())
         };
         shard.copies.sort_by_key(|copy| std::cmp::Reverse(rank(copy)));
@@ -136,7 +136,7 @@ fn events(views: &Views, shards: &BTreeMap<VirtualPeerId, Shard>) -> Vec<Value> 
 }
 
 impl Shard<'_> {
-    fn best(&self) -> Option<&CopyView> {
+    fn best(&self) -> Option<&ReplicaView> {
         self.copies.first().map(|(_, copy)| *copy)
     }
 

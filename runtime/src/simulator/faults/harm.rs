@@ -8,8 +8,9 @@ use momonga_base::{
     disk::{Disk, MemoryDisk},
 };
 use momonga_consensus::Configuration;
+use momonga_node::Node;
 
-use crate::{core::Core, simulator::world::World};
+use crate::simulator::world::World;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Harm {
@@ -143,14 +144,16 @@ fn is_whole(world: &World) -> bool {
     let has_all_members = |id| {
         epochs(world, id)
             .flat_map(|epoch| &epoch.members)
-            .all(|it| copies.contains(&(id, it.contact.id, it.token)))
+            .all(|it| copies.contains(&(id, it.contact.id, it.replica_id)))
     };
     let has_twin = |id| machines.iter().filter(|machine| machine.id == id).count() > 1;
     // The survivor of two twins lacks what the other wrote, and may not have been told so yet.
     let cores = || world.machines.iter().filter_map(|machine| Some(&machine.run.as_ref()?.core));
-    let had_twin = |core: &&Core| world.machines.iter().filter(|it| it.id == core.contact().id).count() > 1;
+    let had_twin = |core: &&Node| world.machines.iter().filter(|it| it.id == core.contact().id).count() > 1;
     world.all_have_joined()
-        && cores().filter(had_twin).all(|twin| !cores().any(|core| core.awaits_vetting(twin.contact())))
+        && cores()
+            .filter(had_twin)
+            .all(|twin| !cores().any(|core| core.awaits_rollback_check(twin.contact())))
         && machines.iter().all(|machine| !machine.harmed && !has_twin(machine.id))
         && copies.iter().all(|(id, ..)| has_all_members(*id))
 }
@@ -164,6 +167,6 @@ fn has_only_sturdy_copies(world: &World, index: usize) -> bool {
     let run = world.machines[index].run.as_ref();
     run.is_some_and(|run| {
         run.disk_queues[0].is_empty()
-            && run.core.copies().all(|(_, copy)| copy.configuration().members.len() >= 3)
+            && run.core.replicas().all(|(_, copy)| copy.configuration().members.len() >= 3)
     })
 }

@@ -4,8 +4,10 @@ use std::time::Duration;
 
 use momonga_base::Time;
 
-use super::{Faults, Remedy};
-use crate::simulator::world::World;
+use crate::simulator::{
+    faults::{Faults, Remedy},
+    world::World,
+};
 
 /// The second half of [`Faults::squeeze`].
 pub(super) struct Squeeze {
@@ -71,9 +73,9 @@ impl Faults {
 
 /// Of some virtual peer that has a leader, which comes first.
 fn members_of_any(world: &mut World) -> Vec<usize> {
-    let copies = world.machines.iter().flat_map(|machine| &machine.run).flat_map(|run| run.core.copies());
+    let copies = world.machines.iter().flat_map(|machine| &machine.run).flat_map(|run| run.core.replicas());
     let led: Vec<_> =
-        copies.filter_map(|(_, copy)| Some((copy.own_lead()?.peer, copy.configuration()))).collect();
+        copies.filter_map(|(_, copy)| Some((copy.own_leadership()?.peer, copy.configuration()))).collect();
     let Some((leader, configuration)) = world.rng.choice(led) else { return Vec::new() };
     let mut members: Vec<_> = configuration.peers().collect();
     world.rng.shuffle(&mut members);

@@ -2,15 +2,16 @@
 
 use std::time::Duration;
 
+use momonga_model::{
+    Deployment, Error, JsonCall, ServiceStatus, State, VirtualPeerStatus,
+    error::ErrorExt,
+    method::Reply,
+    protocol::{AdminRequest, ClientRequest},
+};
+use momonga_node::{Node, NodeRequest};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use crate::{
-    Deployment, Error, JsonCall, Kinds, ServiceStatus, State, VirtualPeerStatus,
-    call::Reply,
-    core::{Core, Order},
-    protocol::{Management, Request},
-    simulator::world::World,
-};
+use crate::{kinds::Kinds, simulator::world::World};
 
 pub(super) const SERVICE: &str = "lists";
 
@@ -81,23 +82,25 @@ pub(super) fn call(key: usize, method: &str) -> JsonCall {
 }
 
 pub(super) fn append(key: usize, id: u64) -> JsonCall {
-    JsonCall { arguments: format!(r#"{{"id": {id}}}"#).into(), ..call(key, "append") }
+    call(key, "append").with_arguments(format!(r#"{{"id": {id}}}"#))
 }
 
 pub(super) fn weigh(bytes: usize) -> JsonCall {
-    JsonCall { arguments: format!(r#"{{"ballast": "{}"}}"#, "x".repeat(bytes)).into(), ..call(0, "weigh") }
+    call(0, "weigh").with_arguments(format!(r#"{{"ballast": "{}"}}"#, "x".repeat(bytes)))
 }
 
-pub(super) fn order(call: JsonCall) -> Order {
-    Request::Call(call.into(), None).into_order(&Default::default()).unwrap().unwrap()
+pub(super) fn order(call: JsonCall) -> NodeRequest {
+    NodeRequest::from_client(ClientRequest::Call(call.into(), None), &Default::default()).unwrap().unwrap()
 }
 
 pub(super) fn value<T: DeserializeOwned>(reply: Reply) -> Result<T, Error> {
     serde_json::from_slice(&reply?).map_err(Error::bad_reply)
 }
 
-pub(super) fn deploy(name: &str, replicas: u32, shards: u32) -> Order {
-    Order::Manage(Management::Deploy(Deployment { replicas, shards, ..Deployment::new(name, "list") }))
+pub(super) fn deploy(name: &str, replicas: u32, shards: u32) -> NodeRequest {
+    NodeRequest::Admin(AdminRequest::Deploy(
+        Deployment::new(name, "list").with_replicas(replicas).with_shards(shards),
+    ))
 }
 
 impl World {
@@ -113,22 +116,22 @@ impl World {
 
     /// The length of a list, with time allowed for healing.
     pub fn length(&mut self, through: usize, key: usize) -> Result<usize, Error> {
-        self.call(through, JsonCall { timeout: seconds(20), ..call(key, "length") })
+        self.call(through, call(key, "length").within(seconds(20)))
     }
 
-    pub fn core(&self, index: usize) -> &Core {
+    pub fn core(&self, index: usize) -> &Node {
         &self.machines[index].run.as_ref().unwrap().core
     }
 
     pub fn shard(&mut self, name: &str) -> VirtualPeerStatus {
         let awake = self.running().into_iter().rfind(|it| !self.machines[*it].run.as_ref().unwrap().frozen);
-        let status = self.ask(awake.unwrap(), Order::Manage(Management::Status(name.to_owned())));
+        let status = self.ask(awake.unwrap(), NodeRequest::Admin(AdminRequest::Status(name.to_owned())));
         value::<ServiceStatus>(status).unwrap().virtual_peers.remove(0)
     }
 
     /// Runs until the service and the directory are healthy, and no peer keeps a copy without a leader.
     pub fn heal(&mut self) {
-        self.heal_only(&[SERVICE, crate::directory::NAME]);
+        self.heal_only(&[SERVICE, momonga_model::directory::NAME]);
     }
 
     pub fn heal_only(&mut self, names: &[&str]) {
@@ -136,7 +139,7 @@ impl World {
             self.run_for(seconds(1));
             let is_led = |index| {
                 self.core(index)
-                    .copies()
+                    .replicas()
                     .all(|(service, copy)| copy.leader().is_some() || !names.contains(&service.name()))
             };
             if self.running().into_iter().all(is_led)
@@ -156,13 +159,13 @@ impl World {
     }
 
     pub fn holders(&self, name: &str) -> Vec<usize> {
-        let holds = |index: &usize| self.core(*index).copies().any(|(service, _)| service.name() == name);
+        let holds = |index: &usize| self.core(*index).replicas().any(|(service, _)| service.name() == name);
         self.running().into_iter().filter(holds).collect()
     }
 
     /// A peer's copy of the service.
     pub fn copy(&self, index: usize) -> &momonga_consensus::Replica {
-        self.core(index).copies().find(|(service, _)| service.name() == SERVICE).unwrap().1
+        self.core(index).replicas().find(|(service, _)| service.name() == SERVICE).unwrap().1
     }
 
     pub fn isolate(&mut self, victim: usize) {
@@ -188,5 +191,41 @@ impl World {
 
     pub fn elections(&self) -> u64 {
         self.count("an election") + self.count("a hand-over")
+    }
+}
+
+/// Sets the fields of a call in one expression.
+pub(super) trait CallOptions {
+    fn stale(self) -> Self;
+    fn within(self, timeout: Duration) -> Self;
+    fn keyed(self, key: &str) -> Self;
+    fn with_arguments(self, json: String) -> Self;
+    fn to_service(self, name: String) -> Self;
+}
+
+impl CallOptions for JsonCall {
+    fn stale(mut self) -> Self {
+        self.stale = true;
+        self
+    }
+
+    fn within(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    fn keyed(mut self, key: &str) -> Self {
+        self.idempotency_key = Some(key.to_owned());
+        self
+    }
+
+    fn with_arguments(mut self, json: String) -> Self {
+        self.arguments = json.into();
+        self
+    }
+
+    fn to_service(mut self, name: String) -> Self {
+        self.service = name;
+        self
     }
 }

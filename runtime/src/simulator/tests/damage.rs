@@ -1,9 +1,13 @@
 //! Disks that rot, fill up or fail.
 
 use momonga_base::disk::Disk;
+use momonga_model::{ErrorCode, State};
 
-use super::bench::{SERVICE, append, network, seconds, serving, the_end};
-use crate::{ErrorCode, JsonCall, State, simulator::world::World};
+use super::bench::CallOptions;
+use crate::simulator::{
+    tests::bench::{SERVICE, append, network, seconds, serving, the_end},
+    world::World,
+};
 
 impl World {
     /// Flips a bit so far through a file, from 0 to 1, not counting zeros at its end. Returns the file's bytes afterwards.
@@ -69,7 +73,7 @@ fn a_crash_at_each_step_of_saving_a_damaged_log_leaves_the_doubt_in_place() {
         world.crash(damaged, true);
         world.observer.failure = None;
         world.start(damaged, None);
-        assert!(world.copy(damaged).doubt().is_some(), "after {steps} steps");
+        assert!(world.copy(damaged).quarantine().is_some(), "after {steps} steps");
     }
 }
 
@@ -162,7 +166,7 @@ fn full_disks_acknowledge_nothing_and_go_on_once_there_is_room() {
     for index in [leader, follower] {
         world.machines[index].disk_full_until = world.now + seconds(30);
     }
-    let keyed = |timeout| JsonCall { idempotency_key: Some("key".to_owned()), timeout, ..append(0, 2) };
+    let keyed = |timeout| append(0, 2).keyed("key").within(timeout);
     assert!(world.call(leader, keyed(seconds(25))).is_err());
     assert_eq!(world.call(leader, keyed(seconds(25))), Ok(2));
     world.heal();
@@ -175,7 +179,7 @@ fn a_member_whose_disk_hangs_loses_the_lead_and_then_its_seat() {
         let mut world = serving(4);
         let members = world.members(SERVICE);
         world.machines[members[seat]].disk_stalled_until = world.now + seconds(1000);
-        assert_eq!(world.call(members[2], JsonCall { timeout: seconds(10), ..append(0, 2) }), Ok(2));
+        assert_eq!(world.call(members[2], append(0, 2).within(seconds(10))), Ok(2));
         world.run_for(seconds(10));
         assert!(!world.members(SERVICE).contains(&members[seat]));
         assert_eq!(world.shard(SERVICE).state, State::Healthy);

@@ -2,22 +2,18 @@
 
 use std::time::Duration;
 
-use super::bench::*;
-use crate::{
-    Destination,
-    core::{Event, Order},
-    directory,
-    protocol::Management,
-    simulator::world::World,
-};
+use momonga_model::{Destination, directory, protocol::AdminRequest};
+use momonga_node::{Event, NodeRequest};
+
+use crate::simulator::{tests::bench::*, world::World};
 
 impl World {
     fn drain(&mut self, peer: usize) {
-        self.order(peer, Order::Manage(Management::Drain { peer: None, is_draining: true }));
+        self.order(peer, NodeRequest::Admin(AdminRequest::Drain { peer: None, is_draining: true }));
     }
 
     fn is_empty(&self, peer: usize) -> bool {
-        self.core(peer).copies().next().is_none()
+        self.core(peer).replicas().next().is_none()
     }
 }
 
@@ -46,7 +42,10 @@ fn a_peer_that_stops_gives_away_its_leads_first() {
     let leader = world.members(SERVICE)[0];
     world.post(leader, Event::Stopping);
     world.run_for(Duration::from_millis(500));
-    assert!(world.core(leader).is_tidy() && world.core(leader).copies().all(|(_, copy)| !copy.is_leading()));
+    assert!(
+        world.core(leader).is_ready_to_stop()
+            && world.core(leader).replicas().all(|(_, copy)| !copy.is_leading())
+    );
     let elections = world.elections();
     world.crash(leader, false);
     assert_eq!(world.call((leader + 1) % 3, append(0, 2)), Ok(2));
@@ -87,7 +86,7 @@ fn a_move_to_a_peer_on_probation_ends_once_that_has_stayed() {
     (0..5).for_each(|_| _ = world.add(Some(1)));
     world.run_for(seconds(5));
     let to = Destination::Peers(vec![world.machines[probationer].id.to_string()]);
-    world.order(1, Order::Manage(Management::Move { name: SERVICE.into(), shard: None, to }));
+    world.order(1, NodeRequest::Admin(AdminRequest::Move { name: SERVICE.into(), shard: None, to }));
     world.run_for(seconds(10));
     assert!(!world.members(SERVICE).contains(&probationer));
     world.run_for(world.replace_after * 40);

@@ -1,9 +1,13 @@
 //! Data folders that are put back, moved, or run twice.
 
 use momonga_base::disk::MemoryDisk;
+use momonga_model::{ErrorCode, directory};
 
-use super::bench::{SERVICE, append, call, deploy, network, order, seconds, serving, the_end, value};
-use crate::{ErrorCode, JsonCall, directory, simulator::world::World};
+use super::bench::CallOptions;
+use crate::simulator::{
+    tests::bench::{SERVICE, append, call, deploy, network, order, seconds, serving, the_end, value},
+    world::World,
+};
 
 /// As by `cp`, and as by a snapshot of the whole machine.
 const WAYS_TO_COPY: [fn(&MemoryDisk) -> MemoryDisk; 2] = [MemoryDisk::copy_files, MemoryDisk::clone];
@@ -102,7 +106,7 @@ fn a_founder_put_back_to_when_it_was_alone_joins_the_network_that_it_has_forgott
         world.start(0, None);
         world.heal();
         for through in 0..3 {
-            let read = JsonCall { stale: true, ..call(0, "all") };
+            let read = call(0, "all").stale();
 
             world.crash(through, false);
             world.isolate(through);
@@ -133,9 +137,9 @@ fn a_busy_fork_acknowledges_nothing_once_it_has_heard_of_a_later_epoch() {
     for id in 2.. {
         world.order(0, order(append(0, id)));
         world.run_for(std::time::Duration::from_millis(2));
-        let copies = world.core(0).copies().filter(|(service, _)| service.name() == SERVICE);
+        let copies = world.core(0).replicas().filter(|(service, _)| service.name() == SERVICE);
         let Some(fork) = copies.map(|(_, copy)| copy).find(|it| it.configuration().epoch == 1) else { break };
-        assert!(!fork.has_forked() && world.now < limit);
+        assert!(!fork.has_conflicting_log() && world.now < limit);
     }
     the_end(world);
 }

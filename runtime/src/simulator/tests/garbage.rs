@@ -4,9 +4,12 @@
 use std::{panic, time::Duration};
 
 use momonga_base::{disk::Disk, frame};
+use momonga_model::fuzz::garble;
 
-use super::bench::{self, SERVICE};
-use crate::{fuzz::garble, simulator::world::World};
+use crate::simulator::{
+    tests::{bench, bench::SERVICE},
+    world::World,
+};
 
 fn busy_world(seed: u64) -> World {
     let mut world = bench::seeded_network(seed, 4);

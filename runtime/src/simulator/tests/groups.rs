@@ -2,12 +2,18 @@
 
 use std::time::Duration;
 
+use momonga_model::{Deployment, ErrorCode, Group};
 use serde::{Deserialize, Serialize};
 
-use super::bench::seconds;
 use crate::{
-    Context, Deployment, ErrorCode, Group, Kinds, Membership, Simulation,
-    simulator::lab::{Lab, Setup, laboratory},
+    actor::context::Context,
+    client::Membership,
+    kinds::Kinds,
+    simulator::{
+        kit::Simulation,
+        lab::{Lab, Setup, laboratory},
+        tests::bench::seconds,
+    },
 };
 
 const STATED: Duration = Duration::from_secs(30);
@@ -238,7 +244,7 @@ fn neither_a_short_cut_nor_replacing_every_peer_is_a_failure() {
 fn under_any_faults_all_members_are_told_once_or_none_is() {
     let mut outcomes = Vec::new();
     for seed in 0..8 {
-        crate::simulate(seed, Kinds::new().with::<Friend>(), async |network| {
+        crate::simulator::kit::simulate(seed, Kinds::new().with::<Friend>(), async |network| {
             for name in ["home", "near", "far"] {
                 network.client().service::<Friend>(name).deploy().await.unwrap();
             }

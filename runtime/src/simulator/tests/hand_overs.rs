@@ -3,9 +3,13 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use momonga_base::disk::Disk;
+use momonga_model::{State, directory};
 
-use super::bench::{SERVICE, append, order, seconds, seeded_network, serving, the_end, weigh};
-use crate::{JsonCall, State, directory, simulator::world::World};
+use super::bench::CallOptions;
+use crate::simulator::{
+    tests::bench::{SERVICE, append, order, seconds, seeded_network, serving, the_end, weigh},
+    world::World,
+};
 
 /// A member is gone, and its one possible substitute has just made its copy. Returns the leader, the
 /// other member and that substitute.
@@ -175,7 +179,7 @@ fn a_member_that_slept_through_several_epochs_takes_up_its_seat_in_the_last() {
     world.start(members[1], None);
     world.heal();
     assert_eq!(world.copy(members[1]).configuration().epoch, 4);
-    assert_eq!(world.call(members[1], JsonCall { stale: true, ..super::bench::call(1, "length") }), Ok(300));
+    assert_eq!(world.call(members[1], super::bench::call(1, "length").stale()), Ok(300));
     the_end(world);
 }
 

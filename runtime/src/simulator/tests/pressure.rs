@@ -2,13 +2,17 @@
 
 use std::time::Duration;
 
-use super::bench::{SERVICE, append, order, seconds, seeded_network, serving, the_end, weigh};
-use crate::{Applied, ErrorCode};
+use momonga_model::{Applied, ErrorCode};
+
+use crate::simulator::tests::bench::{
+    SERVICE, append, order, seconds, seeded_network, serving, the_end, weigh,
+};
 
 #[test]
 fn ten_times_the_load_is_refused_and_causes_no_election() {
     let mut world = serving(4);
-    (world.tuning, world.observer.compares_logs) = (Default::default(), false);
+    (world.storage, world.executor) = Default::default();
+    world.observer.compares_logs = false;
     for index in 0..4 {
         world.crash(index, false);
         world.start(index, None);

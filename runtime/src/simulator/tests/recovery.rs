@@ -1,20 +1,22 @@
 //! A majority is gone for good, an operator recovers by force, and the old members come back after all.
 
-use super::bench::*;
-use crate::{
-    Error, ErrorCode, JsonCall, RecoveryPlan, ServiceStatus, State, core::Order, directory,
-    protocol::Management, simulator::world::World,
+use momonga_model::{
+    Error, ErrorCode, JsonCall, RecoveryPlan, ServiceStatus, State, directory, protocol::AdminRequest,
 };
+use momonga_node::NodeRequest;
+
+use super::bench::CallOptions;
+use crate::simulator::{tests::bench::*, world::World};
 
 impl World {
     fn plan(&mut self, through: usize, name: &str) -> RecoveryPlan {
-        value(self.ask(through, Order::Manage(Management::PlanRecovery(name.into())))).unwrap()
+        value(self.ask(through, NodeRequest::Admin(AdminRequest::PlanRecovery(name.into())))).unwrap()
     }
 
     fn carry_out_plan(&mut self, through: usize, plan: RecoveryPlan) -> Result<ServiceStatus, Error> {
         let request =
-            Management::Recover { name: plan.service, confirmation: plan.confirmation, allow_empty: true };
-        value(self.ask(through, Order::Manage(request)))
+            AdminRequest::Recover { name: plan.service, confirmation: plan.confirmation, allow_empty: true };
+        value(self.ask(through, NodeRequest::Admin(request)))
     }
 
     fn recover(&mut self, through: usize, name: &str) {
@@ -23,7 +25,7 @@ impl World {
     }
 
     fn list(&mut self, through: usize) -> Vec<u64> {
-        value(self.ask(through, order(JsonCall { timeout: seconds(20), ..call(0, "all") }))).unwrap()
+        value(self.ask(through, order(call(0, "all").within(seconds(20))))).unwrap()
     }
 
     fn kill(&mut self, victims: &[usize]) {
@@ -69,11 +71,7 @@ fn old_members_that_return_together_or_alone_bring_back_nothing() {
             world.start(index, None);
             world.run_for(seconds(seed % 2 * 5));
         }
-        assert_eq!(
-            world.call(gone[0], JsonCall { timeout: seconds(20), ..append(0, 4) }),
-            Ok(3),
-            "seed {seed}"
-        );
+        assert_eq!(world.call(gone[0], append(0, 4).within(seconds(20))), Ok(3), "seed {seed}");
         world.heal();
         let leader = world.members(SERVICE)[0];
         world.kill(&[leader]);
@@ -146,7 +144,9 @@ fn a_recovery_that_nobody_has_heard_of_loses_to_its_repeat() {
 #[test]
 fn a_shard_of_a_fork_that_begins_empty_takes_calls() {
     let mut world = network(7).with_service(1);
-    world.ask(0, Order::Manage(Management::Fork { name: SERVICE.into(), copy: "copy".into() })).unwrap();
+    world
+        .ask(0, NodeRequest::Admin(AdminRequest::Fork { name: SERVICE.into(), copy: "copy".into() }))
+        .unwrap();
     let gone = world.members("copy");
     world.kill(&gone);
     let through = world.running()[0];
@@ -158,17 +158,23 @@ fn a_shard_of_a_fork_that_begins_empty_takes_calls() {
 
 #[test]
 fn a_restore_of_garbage_is_refused_and_stops_nobody() {
-    use crate::backup::{Head, Prepared, Step};
+    use momonga_model::backup::{BackupHeader, BackupStep, PreparedRestore};
     let mut world = serving(3);
     let deployment = crate::Deployment::new("restored", "list");
-    let head = Head { deployment: deployment.clone(), source: 1, mark: u64::MAX, versions: vec![1] };
-    let mut take = |step| world.ask(0, Order::Manage(Management::Backup(step)));
-    let Prepared { service, cargo, .. } =
-        momonga_base::codec::decode(&take(Step::Prepare { deployment, head }).unwrap()).unwrap();
-    take(Step::Put { service: service.clone(), cargo, shard: 0, index: 0, bytes: "\u{ff}garbage".into() })
-        .unwrap();
+    let head = BackupHeader { deployment: deployment.clone(), source: 1, mark: u64::MAX, versions: vec![1] };
+    let mut take = |step| world.ask(0, NodeRequest::Admin(AdminRequest::Backup(step)));
+    let PreparedRestore { service, upload, .. } =
+        momonga_base::codec::decode(&take(BackupStep::Prepare { deployment, head }).unwrap()).unwrap();
+    take(BackupStep::Put {
+        service: service.clone(),
+        upload,
+        shard: 0,
+        index: 0,
+        bytes: "\u{ff}garbage".into(),
+    })
+    .unwrap();
     for _ in 0..2 {
-        let refusal = take(Step::Start { service: service.clone(), cargo, source: 1 }).unwrap_err();
+        let refusal = take(BackupStep::Start { service: service.clone(), upload, source: 1 }).unwrap_err();
         assert_eq!(refusal.code(), ErrorCode::BadBackup);
     }
     assert_eq!(world.list(1), [1]);
@@ -200,7 +206,7 @@ fn a_service_without_any_copy_begins_empty_and_can_be_removed() {
     world.start(gone[0], None);
     world.heal();
     assert_eq!(world.list(gone[0]), [0; 0]);
-    world.ask(through, Order::Manage(Management::Remove(SERVICE.into()))).unwrap();
+    world.ask(through, NodeRequest::Admin(AdminRequest::Remove(SERVICE.into()))).unwrap();
     the_end(world);
 }
 
@@ -265,9 +271,9 @@ fn a_substitute_that_never_got_its_seat_can_be_the_survivor() {
 fn a_sandboxed_service_that_begins_empty_takes_its_module_again() {
     let mut world = network(7);
     let module = wat::parse_str(include_str!("../../../tests/actors/guest.wat")).unwrap();
-    let deployment =
-        crate::ModuleDeployment { replicas: Some(1), ..crate::ModuleDeployment::new("s", module) };
-    let deploy = || Order::Manage(Management::DeployModule(deployment.clone()));
+    let mut deployment = crate::ModuleDeployment::new("s", module);
+    deployment.replicas = Some(1);
+    let deploy = || NodeRequest::Admin(AdminRequest::DeployModule(deployment.clone()));
     let bump = || JsonCall::new("s", "k", "bump", "");
     world.ask(0, deploy()).unwrap();
     assert_eq!(world.call(0, bump()), Ok(1));
@@ -291,7 +297,7 @@ fn recover_at_random(seed: u64) {
         for id in ids.by_ref().take(count) {
             expected.push(id);
             let through = world.pick().unwrap();
-            let length = world.call(through, JsonCall { timeout: seconds(30), ..append(0, id) });
+            let length = world.call(through, append(0, id).within(seconds(30)));
             assert_eq!(length, Ok(expected.len()), "seed {seed}");
         }
     };
@@ -352,7 +358,7 @@ fn letters_after_a_recovery_are_not_taken_for_repeats_of_lost_ones() {
     world.ask(0, deploy("far", 7, 1)).unwrap();
     world.heal();
     let members = world.members(SERVICE);
-    let forward = |id: u64| JsonCall { arguments: format!(r#"{{"id": {id}}}"#).into(), ..call(0, "forward") };
+    let forward = |id: u64| call(0, "forward").with_arguments(format!(r#"{{"id": {id}}}"#));
     let mut survivor = members[2];
     for round in 1..=3 {
         world.kill(&[survivor]);

@@ -3,13 +3,12 @@
 use std::time::Duration;
 
 use momonga_base::disk::Disk;
+use momonga_model::{Applied, Deployed, ErrorCode, State, directory, protocol::AdminRequest};
+use momonga_node::{Event, Message, NodeRequest};
 
-use super::bench::{SERVICE, append, call, deploy, network, order, seconds, serving, the_end, value};
-use crate::{
-    Applied, Deployed, ErrorCode, JsonCall, State,
-    core::{Event, Message, Order},
-    directory,
-    protocol::Management,
+use super::bench::CallOptions;
+use crate::simulator::tests::bench::{
+    SERVICE, append, call, deploy, network, order, seconds, serving, the_end, value,
 };
 
 #[test]
@@ -72,7 +71,7 @@ fn a_leader_that_was_cut_off_while_frozen_serves_no_stale_read() {
 
         world.set_frozen(leader, false);
         assert!(world.call(leader, call(0, "length")).is_err());
-        assert_eq!(world.call(leader, JsonCall { stale: true, ..call(0, "length") }), Ok(1));
+        assert_eq!(world.call(leader, call(0, "length").stale()), Ok(1));
         world.links.cut.clear();
         assert_eq!(world.call(leader, call(0, "length")), Ok(2));
         world.run_for(seconds(15));
@@ -91,7 +90,7 @@ fn without_a_majority_calls_fail_by_their_deadline_and_say_what_is_known() {
     world.crash(members[2], true);
     for (id, applied) in [(2, Applied::Unknown), (3, Applied::No)] {
         let began = world.now;
-        let error = world.call(members[0], JsonCall { timeout: seconds(1), ..append(0, id) }).unwrap_err();
+        let error = world.call(members[0], append(0, id).within(seconds(1))).unwrap_err();
         assert_eq!((error.code(), error.applied()), (ErrorCode::NoMajority, applied));
         assert!(world.now - began < Duration::from_millis(1050));
     }
@@ -192,7 +191,7 @@ fn calls_and_repairs_go_on_while_the_directory_is_unavailable() {
     let leader = world.members(&name)[0];
     world.wipe(leader);
     world.run_for(seconds(10));
-    assert_eq!(world.call(directory_members[4], JsonCall { service: name.clone(), ..append(0, 1) }), Ok(1));
+    assert_eq!(world.call(directory_members[4], append(0, 1).to_service(name.clone())), Ok(1));
     assert_eq!(
         (world.shard(&name).state, world.shard(directory::NAME).state),
         (State::Healthy, State::Unavailable)
@@ -208,7 +207,7 @@ fn peers_that_deploy_one_name_at_once_get_one_service() {
     let created = |order: &&u64| value::<Deployed>(world.responses[*order].clone()).unwrap().created;
     assert_eq!(orders.iter().filter(created).count(), 1);
     (0..5).for_each(|through| assert_eq!(world.call(through, append(0, 1)), Ok(through + 1)));
-    let copies = world.machines.iter().flat_map(|machine| machine.run.as_ref().unwrap().core.copies());
+    let copies = world.machines.iter().flat_map(|machine| machine.run.as_ref().unwrap().core.replicas());
     assert_eq!(copies.filter(|(service, _)| service.name() == SERVICE).count(), 6);
     the_end(world);
 }
@@ -221,7 +220,7 @@ fn a_removed_service_leaves_nothing_even_on_a_member_that_was_away() {
     let removed = world.copy(away).id();
     assert_eq!(world.call(caller, call(0, "length")), Ok(1));
     world.crash(away, false);
-    world.ask(admin, Order::Manage(Management::Remove(SERVICE.to_owned()))).unwrap();
+    world.ask(admin, NodeRequest::Admin(AdminRequest::Remove(SERVICE.to_owned()))).unwrap();
     assert_eq!(world.call(admin, append(0, 2)).unwrap_err().code(), ErrorCode::UnknownService);
 
     world.run_for(seconds(4));
@@ -231,7 +230,7 @@ fn a_removed_service_leaves_nothing_even_on_a_member_that_was_away() {
         assert_eq!(world.call(through, call(0, "length")), Ok(0));
     }
     world.run_for(seconds(10));
-    assert!(world.core(away).copies().all(|(_, copy)| copy.id() != removed));
+    assert!(world.core(away).replicas().all(|(_, copy)| copy.id() != removed));
     the_end(world);
 }
 
@@ -251,7 +250,7 @@ fn a_removal_that_one_member_hears_of_reaches_the_others_before_they_can_replace
 #[test]
 fn a_keyed_call_is_remembered_by_members_that_never_ran_it() {
     let mut world = serving(6);
-    let keyed = |id| JsonCall { idempotency_key: Some("once".to_owned()), ..append(0, id) };
+    let keyed = |id| append(0, id).keyed("once");
     assert_eq!(world.call(0, keyed(2)), Ok(2));
     world.fill(100);
     for member in world.members(SERVICE) {
@@ -322,7 +321,7 @@ fn a_newcomer_finds_the_network_although_the_only_peer_that_it_met_dies() {
     assert!(world.machines[newcomer].joined);
     world.wipe(0);
     world.links.cut.clear();
-    assert_eq!(world.call(newcomer, JsonCall { timeout: seconds(30), ..call(0, "length") }), Ok(1));
+    assert_eq!(world.call(newcomer, call(0, "length").within(seconds(30))), Ok(1));
     the_end(world);
 }
 
@@ -331,12 +330,15 @@ fn a_follower_that_has_yet_to_get_the_module_answers_no_stale_read() {
     let (mut world, module) =
         (network(3), wat::parse_str(include_str!("../../../tests/actors/guest.wat")).unwrap());
     let deployment = crate::ModuleDeployment::new(SERVICE, module);
-    world.order(0, crate::core::Order::Manage(crate::protocol::Management::DeployModule(deployment)));
+    world.order(
+        0,
+        momonga_node::NodeRequest::Admin(momonga_model::protocol::AdminRequest::DeployModule(deployment)),
+    );
     world.run_until(|world| {
         world.holders(SERVICE).len() == 3 && (0..3).all(|it| world.copy(it).leader().is_some())
     });
     let follower = (1..3).find(|it| !world.copy(*it).is_leading()).unwrap();
-    let stale_read = || crate::JsonCall { stale: true, ..call(0, "count") };
+    let stale_read = || call(0, "count").stale();
     world.order(follower, order(stale_read()));
     world.run_for(seconds(1) / 500);
     world.isolate(follower);

@@ -3,15 +3,21 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use momonga_model::{
+    ErrorCode,
+    method::to_json,
+    topic::{Publication, TopicRequest, TopicStep},
+};
+use momonga_node::NodeRequest;
 use serde::de::IgnoredAny;
 
-use super::bench::seconds;
 use crate::{
-    ErrorCode, Kinds, Subscription,
-    core::Order,
-    simulator::lab::{Lab, Setup, laboratory},
-    to_json,
-    topic::{Publication, Step, TopicRequest},
+    client::Subscription,
+    kinds::Kinds,
+    simulator::{
+        lab::{Lab, Setup, laboratory},
+        tests::bench::seconds,
+    },
 };
 
 const TOPIC: &str = "news";
@@ -188,13 +194,13 @@ fn a_message_that_its_author_has_overtaken_through_another_peer_is_followed_by_a
     on_network(0, 3, async |lab| {
         let mut subscription = subscribe(lab, 2).await;
         let publish = async |peer, rank: u64| {
-            let step = Step::Publish(vec![Publication {
+            let step = TopicStep::Publish(vec![Publication {
                 id: rank,
                 author: 7,
                 rank: rank.into(),
                 json: to_json(&rank),
             }]);
-            let order = Order::Topic(TopicRequest { topic: TOPIC.into(), step, timeout: seconds(5) });
+            let order = NodeRequest::Topic(TopicRequest { topic: TOPIC.into(), step, timeout: seconds(5) });
             lab.order(peer, order).await.unwrap();
         };
         for (peer, rank) in [(0, 0), (1, 0), (1, 2), (0, 1)] {

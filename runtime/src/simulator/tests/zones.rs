@@ -1,13 +1,11 @@
 //! Where members are put, and how peers find each other across and within zones.
 
-use super::bench::*;
-use crate::{
-    Deployed, Deployment, Error, ErrorCode, Page, PeerInfo,
-    core::{Order, keys},
-    directory,
-    protocol::Management,
-    simulator::world::World,
+use momonga_model::{
+    Deployed, Deployment, Error, ErrorCode, Page, PeerInfo, directory, protocol::AdminRequest,
 };
+use momonga_node::{NodeRequest, keys};
+
+use crate::simulator::{tests::bench::*, world::World};
 
 /// The peers join in this order.
 fn zoned(zones: &[&str]) -> World {
@@ -26,7 +24,7 @@ fn populated(mut world: World, zones: &[&str]) -> World {
 impl World {
     fn deploy_in(&mut self, zone: &str, replicas: u32) -> Result<Deployed, Error> {
         let deployment = Deployment::new(SERVICE, "list").with_zone(zone).with_replicas(replicas);
-        value(self.ask(0, Order::Manage(Management::Deploy(deployment))))
+        value(self.ask(0, NodeRequest::Admin(AdminRequest::Deploy(deployment))))
     }
 
     fn zones_of(&mut self, name: &str) -> Vec<String> {
@@ -81,7 +79,7 @@ fn a_service_that_is_moved_out_of_its_zone_is_found_and_healed_in_the_new_one() 
     world.deploy_in("a", 3).unwrap();
     assert_eq!(world.call(7, append(0, 1)), Ok(1));
     let move_to = |zone: &str| {
-        Order::Manage(Management::Move {
+        NodeRequest::Admin(AdminRequest::Move {
             name: SERVICE.into(),
             shard: None,
             to: crate::Destination::Zone(zone.into()),
@@ -96,7 +94,9 @@ fn a_service_that_is_moved_out_of_its_zone_is_found_and_healed_in_the_new_one() 
     assert_eq!((world.zones_of(SERVICE), world.call(7, append(0, 2))), (vec!["b".to_owned(); 3], Ok(2)));
     world.heal();
     assert_eq!(world.holders(SERVICE).len(), 3);
-    world.ask(7, Order::Manage(Management::Fork { name: SERVICE.into(), copy: "copy".into() })).unwrap();
+    world
+        .ask(7, NodeRequest::Admin(AdminRequest::Fork { name: SERVICE.into(), copy: "copy".into() }))
+        .unwrap();
     assert_eq!(world.zones_of("copy"), ["b"; 3]);
 
     let members = world.members(SERVICE);
@@ -114,7 +114,7 @@ fn a_lone_member_arrives_although_both_peers_restart_at_the_hand_over() {
     world.deploy_in("a", 1).unwrap();
     assert_eq!(world.call(0, append(0, 1)), Ok(1));
     let (old, to) = (world.members(SERVICE)[0], crate::Destination::Zone("b".into()));
-    world.order(old, Order::Manage(Management::Move { name: SERVICE.into(), shard: None, to }));
+    world.order(old, NodeRequest::Admin(AdminRequest::Move { name: SERVICE.into(), shard: None, to }));
     world.run_until(|world| world.copy(old).configuration().epoch == 2);
     world.crash(4, false);
     world.run_for(seconds(1));
@@ -173,7 +173,7 @@ fn a_pinned_service_stays_in_its_zone_even_if_it_is_short_or_its_leader_moves_aw
 fn routes_within_a_zone_never_leave_it() {
     let zones = ["us", "eu/paris", "asia", "eu/rome"];
     let mut world = zoned(&Vec::from_iter(zones.into_iter().cycle().take(48))).with_service(3);
-    world.ask(0, Order::Manage(Management::Remove(SERVICE.into()))).unwrap();
+    world.ask(0, NodeRequest::Admin(AdminRequest::Remove(SERVICE.into()))).unwrap();
     world.deploy_in("eu", 3).unwrap();
     world.run_for(seconds(30));
     let inside = Vec::from_iter((1..48).step_by(2));
@@ -183,7 +183,7 @@ fn routes_within_a_zone_never_leave_it() {
         orders.push(world.order(from, order(call(0, "length"))));
         for &to in &inside {
             let range = keys::only(keys::peer(&world.machines[to].zone, world.machines[to].id));
-            orders.push(world.order(from, Order::Scan { range, limit: 1 }));
+            orders.push(world.order(from, NodeRequest::Scan { range, limit: 1 }));
         }
     }
     world.run_for(seconds(1) / 5);
@@ -221,12 +221,13 @@ fn the_peer_in_everybodys_ticket_is_not_everybodys_contact_for_long() {
 fn pages_of_peers_list_each_once_by_zone_on_slow_links_too() {
     let mut world = zoned(&Vec::from_iter(["", "eu", "eu/paris", "us"].into_iter().cycle().take(80)));
     let deployment = Deployment::new(SERVICE, "list").with_zone("eu").with_shards(30);
-    world.ask(0, Order::Manage(Management::Deploy(deployment))).unwrap();
+    world.ask(0, NodeRequest::Admin(AdminRequest::Deploy(deployment))).unwrap();
     (world.links.mean_delay, world.links.spikes) = (seconds(1) / 15, 0.0);
     world.run_for(seconds(10));
     let (mut listed, mut after, mut pages) = (Vec::new(), None, 0);
     while pages == 0 || after.is_some() {
-        let page: Page<PeerInfo> = value(world.ask(5, Order::Manage(Management::Peers { after }))).unwrap();
+        let page: Page<PeerInfo> =
+            value(world.ask(5, NodeRequest::Admin(AdminRequest::Peers { after }))).unwrap();
         listed.extend(page.items.into_iter().map(|peer| (peer.zone, peer.id)));
         (after, pages) = (page.next, pages + 1);
     }
@@ -273,7 +274,7 @@ fn sharing_out_comes_to_rest_with_even_shares() {
     world.run_for(seconds(240));
     assert_eq!(world.elections(), before);
     for peer in 0..9 {
-        let copies = Vec::from_iter(world.core(peer).copies().map(|(_, copy)| copy.is_leading()));
+        let copies = Vec::from_iter(world.core(peer).replicas().map(|(_, copy)| copy.is_leading()));
         assert!(
             (4..=5).contains(&copies.len()) && copies.iter().filter(|leads| **leads).count() <= 2,
             "{copies:?}"

@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use momonga_base::{PeerId, Time, Zone, disk::MemoryDisk};
+use momonga_executor::Executor;
+use momonga_model::{Error, ErrorCode, error::ErrorExt};
+use momonga_node::{Fatal, Founding, Node, Now, Settings};
 
-use super::{Happening, World};
-use crate::{
-    Error, ErrorCode,
-    core::{self, Core, Fatal, Founding, Now, Settings},
-    executor::Executor,
-    simulator::machine::{Machine, Run},
+use crate::simulator::{
+    machine::{Machine, Run},
+    world::{Happening, World},
 };
 
 /// How long a supervisor waits before it starts a peer that has stopped by itself.
@@ -27,7 +27,7 @@ impl World {
         let sponsor =
             through.and_then(|other| self.machines[other].run.as_ref()).map(|run| run.core.contact().clone());
         let mut disk = MemoryDisk::default();
-        core::prepare(&mut disk, sponsor.map_or(Founding::Network(id), Founding::Peer)).unwrap();
+        momonga_node::prepare(&mut disk, sponsor.map_or(Founding::Network(id), Founding::Peer)).unwrap();
         self.indices.entry(id).or_default().push(index);
         self.machines.push(Machine::new(id, disk, format!("machine-{index}"), zone));
         self.start(index, through);
@@ -62,7 +62,7 @@ impl World {
             number: self.next_number(),
             started: self.now,
             core,
-            executor: Executor::new(self.tuning),
+            executor: Executor::new(self.executor),
             inbox: Vec::new(),
             tray: Vec::new(),
             last_sent: Default::default(),
@@ -99,7 +99,7 @@ impl World {
         }
         for (client, _) in self.orders.extract_if(.., |_, machine| *machine == index) {
             self.responses
-                .insert(client, Err(Error::new(ErrorCode::Stopped, "the peer crashed").in_doubt(true)));
+                .insert(client, Err(Error::new(ErrorCode::Stopped, "the peer crashed").maybe_applied(true)));
         }
     }
 
@@ -127,31 +127,35 @@ impl World {
         let id = self.machines[index].id;
         self.crash(index, false);
         match fatal {
-            Fatal::Outlived(_) if self.machines.iter().filter(|it| it.id == id && !it.wiped).count() > 1 => {
+            Fatal::Superseded(_)
+                if self.machines.iter().filter(|it| it.id == id && !it.wiped).count() > 1 =>
+            {
                 self.observer.mark("one of two twins stopped");
                 self.machines[index].wiped = true;
                 return;
             }
-            Fatal::Outlived(_) if self.machines[index].was_ever_harmed => self.machines[index].harmed = true,
+            Fatal::Superseded(_) if self.machines[index].was_ever_harmed => {
+                self.machines[index].harmed = true
+            }
             Fatal::Disk(_) => self.observer.mark("a failed write stopped a peer"),
             _ => return self.observer.fail(format!("{id} stopped: {fatal}")),
         }
         self.schedule(self.now + RESTART_DELAY, index, Happening::Start);
     }
 
-    fn open(&mut self, index: usize, contact: Option<usize>) -> Result<Core, Fatal> {
+    fn open(&mut self, index: usize, contact: Option<usize>) -> Result<Node, Fatal> {
         let settings = Settings {
             id: self.machines[index].id,
             address: self.machines[index].address.as_str().into(),
             zone: self.machines[index].zone.clone(),
             contacts: contact.iter().map(|other| self.machines[*other].address.as_str().into()).collect(),
             replace_after: self.replace_after,
-            kinds: self.kinds.clone(),
+            kinds: self.kinds.0.clone(),
             build: 0,
-            tuning: self.tuning,
+            storage: self.storage,
             seed: self.rng.u64(..),
         };
         let now = Now { time: Time::ZERO, unix_millis: self.unix_millis(index) };
-        Core::open(now, settings, &mut self.machines[index].disk)
+        Node::open(now, settings, &mut self.machines[index].disk)
     }
 }

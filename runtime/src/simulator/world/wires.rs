@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use momonga_base::{Contact, PeerId, Time, codec};
+use momonga_node::{Event, Lane, Message};
 
-use super::{Fidelity, Happening, World};
-use crate::{
-    core::{Event, Lane, Message},
-    simulator::links::{LinkId, Passage},
+use crate::simulator::{
+    links::{LinkId, Passage},
+    world::{Fidelity, Happening, World},
 };
 
 pub(super) enum Packet {
@@ -15,14 +15,13 @@ pub(super) enum Packet {
     Plain(Box<Message>),
 }
 
-fn is_sign_of_life(message: &Message) -> bool {
-    matches!(message, Message::Heartbeat(..))
-        || matches!(message, Message::Overlay(it) if it.is_sign_of_life())
+fn is_keepalive(message: &Message) -> bool {
+    matches!(message, Message::Heartbeat(..)) || matches!(message, Message::Overlay(it) if it.is_keepalive())
 }
 
 fn could_serve_a_group(message: &Message) -> bool {
     matches!(message, Message::Requests(..) | Message::Answers(_))
-        || matches!(message, Message::Overlay(it) if it.concerns_a_tether())
+        || matches!(message, Message::Overlay(it) if it.concerns_a_path())
 }
 
 impl World {
@@ -59,7 +58,7 @@ impl World {
         let [sender, receiver] = [index, target].map(|index| self.machines[index].run.as_ref().unwrap());
         let (link, from) = ((index, target, lane), sender.core.contact().clone());
         match self.links.send(self.now, &mut self.rng, link, (sender.number, receiver.number)) {
-            Passage::Arrives { at, .. } if self.is_hasty() && is_sign_of_life(&message) => {
+            Passage::Arrives { at, .. } if self.is_hasty() && is_keepalive(&message) => {
                 self.machines[target].run.as_mut().unwrap().tray.push((at, Event::Message { from, message }));
             }
             Passage::Arrives { at, connection } => {
@@ -87,7 +86,7 @@ impl World {
 
     pub(super) fn warn(&mut self, index: usize, address: &str, later: Contact) {
         if let Some(other) = self.reach(index, address) {
-            self.schedule_soon(self.links.mean_delay * 4, other, Happening::Event(Event::Outlived(later)));
+            self.schedule_soon(self.links.mean_delay * 4, other, Happening::Event(Event::Superseded(later)));
         }
     }
 

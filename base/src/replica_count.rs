@@ -1,0 +1,15 @@
+//! How many replicas a virtual peer should have.
+
+/// How many members a virtual peer wants.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ReplicaCount {
+    pub ideal: usize,
+    /// What it settles for on a network with fewer than `ideal` peers.
+    pub fallback: usize,
+}
+
+impl ReplicaCount {
+    pub fn target(self, usable_peers: usize) -> usize {
+        if usable_peers >= self.ideal { self.ideal } else { self.fallback }
+    }
+}

@@ -1,0 +1,155 @@
+//! The failure groups that one virtual peer hosts, and those that its actors have joined.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use momonga_model::{
+    Group,
+    failure_group::GroupMember,
+    group::GroupExt,
+    job::{Job, JobId},
+    method::MethodCall,
+};
+use serde::{Deserialize, Serialize};
+
+/// Of groups hosted, their members and actors' memberships together. As many signals may be under way.
+const MAX_ITEMS: usize = 100_000;
+
+#[derive(Default)]
+pub(super) struct Groups {
+    /// With the members in other shards and in clients.
+    hosted: BTreeMap<Group, BTreeSet<u64>>,
+    seats: usize,
+    /// By actor, what it wants called.
+    joined: BTreeMap<Group, BTreeMap<String, Option<MethodCall>>>,
+    by_actor: BTreeSet<(String, Group)>,
+    /// Failed here, and their hosts may not know.
+    signals: BTreeSet<Group>,
+    /// Not replicated: the jobs that the leader should look at again.
+    pub changed: BTreeSet<JobId>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) enum Item {
+    Hosted(Group),
+    GroupMember(GroupMember),
+    Joined { group: Group, key: String, handler: Option<MethodCall> },
+    Signal(Group),
+}
+
+impl Groups {
+    pub fn is_full(&self) -> bool {
+        self.hosted.len() + self.seats + self.by_actor.len() >= MAX_ITEMS
+    }
+
+    pub fn may_signal(&self) -> bool {
+        self.signals.len() < MAX_ITEMS
+    }
+
+    pub fn hosts(&self, group: &Group) -> bool {
+        self.hosted.contains_key(group)
+    }
+
+    pub fn has_seat(&self, seat: &GroupMember) -> bool {
+        self.hosted.get(&seat.group).is_some_and(|members| members.contains(&seat.member))
+    }
+
+    pub fn has_member(&self, key: &str, group: &Group) -> bool {
+        self.joined.get(group).is_some_and(|actors| actors.contains_key(key))
+    }
+
+    pub fn is_signalled(&self, group: &Group) -> bool {
+        self.signals.contains(group)
+    }
+
+    pub fn of_actor(&self, key: &str) -> Vec<Group> {
+        let from_first = self.by_actor.range((key.to_owned(), Group::new(("".into(), 0), 0))..);
+        from_first.take_while(|(own, _)| own == key).map(|(_, group)| group.clone()).collect()
+    }
+
+    /// The actors that want to be told, and how.
+    pub fn memberships(&self) -> impl Iterator<Item = (&Group, &str, &MethodCall)> {
+        self.joined.iter().flat_map(|(group, actors)| {
+            actors.iter().filter_map(move |(key, handler)| Some((group, key.as_str(), handler.as_ref()?)))
+        })
+    }
+
+    pub fn add(&mut self, item: Item) {
+        let job = match item {
+            Item::Hosted(group) => {
+                self.hosted.entry(group).or_default();
+                None
+            }
+            Item::GroupMember(seat) => {
+                let is_new = self.hosted.entry(seat.group.clone()).or_default().insert(seat.member);
+                self.seats += usize::from(is_new);
+                is_new.then_some(JobId::ExpectMember(seat))
+            }
+            Item::Joined { group, key, handler } => {
+                let is_first = !self.joined.contains_key(&group);
+                self.by_actor.insert((key.clone(), group.clone()));
+                self.joined.entry(group.clone()).or_default().insert(key, handler);
+                is_first.then_some(JobId::JoinGroup(group))
+            }
+            Item::Signal(group) => self.signals.insert(group.clone()).then_some(JobId::SignalGroup(group)),
+        };
+        self.changed.extend(job);
+    }
+
+    /// Forgets the group. Returns the actors to tell.
+    pub fn end(&mut self, group: &Group) -> Vec<(String, MethodCall)> {
+        for member in self.hosted.remove(group).into_iter().flatten() {
+            self.seats -= 1;
+            self.changed.insert(JobId::ExpectMember(GroupMember { group: group.clone(), member }));
+        }
+        let actors =
+            self.joined.remove(group).inspect(|_| _ = self.changed.insert(JobId::JoinGroup(group.clone())));
+        let told = actors.into_iter().flatten().filter_map(|(key, handler)| {
+            self.by_actor.remove(&(key.clone(), group.clone()));
+            Some((key, handler?))
+        });
+        told.collect()
+    }
+
+    /// The host knows.
+    pub fn drop_signal(&mut self, group: &Group) {
+        self.changed.extend(self.signals.take(group).map(JobId::SignalGroup));
+    }
+
+    pub fn job_ids(&self) -> impl Iterator<Item = JobId> {
+        (self.seats().map(JobId::ExpectMember))
+            .chain(self.joined.keys().cloned().map(JobId::JoinGroup))
+            .chain(self.signals.iter().cloned().map(JobId::SignalGroup))
+    }
+
+    /// `member` stands for this shard's actors.
+    pub fn job(&self, id: &JobId, member: u64) -> Option<Job> {
+        match id {
+            JobId::ExpectMember(seat) if self.has_seat(seat) => Some(Job::ExpectMember),
+            JobId::JoinGroup(group) if self.joined.contains_key(group) && !self.hosts(group) => {
+                Some(Job::JoinGroup(GroupMember { group: group.clone(), member }))
+            }
+            JobId::SignalGroup(group) if self.is_signalled(group) => Some(Job::SignalGroup(group.clone())),
+            _ => None,
+        }
+    }
+
+    pub fn items(&self) -> impl Iterator<Item = Item> {
+        let joined = self.joined.iter().flat_map(|(group, actors)| {
+            actors.iter().map(|(key, it)| Item::Joined {
+                group: group.clone(),
+                key: key.clone(),
+                handler: it.clone(),
+            })
+        });
+        (self.hosted.keys().cloned().map(Item::Hosted))
+            .chain(self.seats().map(Item::GroupMember))
+            .chain(joined)
+            .chain(self.signals.iter().cloned().map(Item::Signal))
+    }
+
+    fn seats(&self) -> impl Iterator<Item = GroupMember> {
+        self.hosted.iter().flat_map(|(group, members)| {
+            members.iter().map(|member| GroupMember { group: group.clone(), member: *member })
+        })
+    }
+}

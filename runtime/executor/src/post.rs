@@ -1,0 +1,443 @@
+//! One virtual peer's outgoing letters and effects, and the callbacks that wait for them.
+//!
+//! All of it is replicated, so each new leader carries on where the last one stopped. A letter waits
+//! under its service's name until the log binds that name to one service, and then in the channel to
+//! its shard until the log says that it has arrived.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    sync::Arc,
+};
+
+use momonga_base::VirtualPeerId;
+use momonga_model::{
+    hash::key_hash,
+    job::{Job, JobId},
+    messaging::{ActorMessage, MessageBatch, MessageBody},
+    method::MethodCall,
+    service::ServiceRecord,
+    weight::MAX_BATCH_BYTES,
+};
+use serde::{Deserialize, Serialize};
+
+/// A name that has carried nothing for this long is looked up again: it may have a new service. The
+/// clock that it is measured on runs at up to twice the true pace.
+const BINDING_MILLIS: u64 = 10_000;
+const MAX_PARCEL_LETTERS: usize = 1024;
+
+/// An actor's key, and a number that is unique in the virtual peer.
+pub(super) type CallbackId = (String, u64);
+
+#[derive(Default)]
+pub(super) struct Post {
+    pub last_number: u64,
+    /// A name has either letters waiting for it or a binding, never both.
+    unbound: BTreeMap<Arc<str>, Queue>,
+    bindings: BTreeMap<Arc<str>, (Arc<ServiceRecord>, u64)>,
+    channels: BTreeMap<VirtualPeerId, (Arc<ServiceRecord>, Queue)>,
+    effects: BTreeMap<u64, Effect>,
+    deepest_effect: u32,
+    callbacks: BTreeMap<CallbackId, Callback>,
+    /// How many callbacks wait for each service.
+    watched: BTreeMap<u64, (Arc<ServiceRecord>, usize)>,
+    /// The number of the last letter taken from each virtual peer.
+    pub received: BTreeMap<VirtualPeerId, u64>,
+    backlog_bytes: usize,
+    callback_bytes: usize,
+    /// Not replicated: the jobs that the leader should look at again.
+    pub changed: BTreeSet<JobId>,
+}
+
+#[derive(Default)]
+struct Queue {
+    messages: VecDeque<(u64, ActorMessage)>,
+    /// Since it was last empty.
+    deepest: u32,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Effect {
+    pub key: String,
+    pub message: MethodCall,
+    pub idempotency_key: u128,
+    pub depth: u32,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Callback {
+    message: MethodCall,
+    awaits: Option<u64>,
+}
+
+/// What a snapshot holds of the post. Letters follow the queue that they are in.
+#[derive(Serialize, Deserialize)]
+pub(super) enum Item {
+    Counts { last_number: u64, deepest_effect: u32 },
+    Binding(Arc<ServiceRecord>, u64),
+    Unbound { name: Arc<str>, deepest: u32 },
+    UnboundLetter(Arc<str>, u64, ActorMessage),
+    Channel { service: Arc<ServiceRecord>, shard: u16, deepest: u32 },
+    ChannelLetter(VirtualPeerId, u64, ActorMessage),
+    Effect(u64, Effect),
+    Watched(Arc<ServiceRecord>, usize),
+    Callback(CallbackId, Callback),
+    Received(VirtualPeerId, u64),
+}
+
+impl Queue {
+    /// Returns whether it was empty.
+    fn push(&mut self, number: u64, letter: ActorMessage) -> bool {
+        self.deepest = self.deepest.max(letter.depth);
+        self.messages.push_back((number, letter));
+        self.messages.len() == 1
+    }
+}
+
+impl Post {
+    /// The weight of the letters and effects that are not yet done.
+    pub fn backlog_bytes(&self) -> usize {
+        self.backlog_bytes
+    }
+
+    pub fn callback_bytes(&self) -> usize {
+        self.callback_bytes
+    }
+
+    /// Whether it has a service for the name, or is looking for one.
+    pub fn knows(&self, name: &str) -> bool {
+        self.bindings.contains_key(name) || self.unbound.contains_key(name)
+    }
+
+    pub fn unbound_names(&self) -> usize {
+        self.unbound.len()
+    }
+
+    pub fn effects(&self) -> impl ExactSizeIterator<Item = &Effect> {
+        self.effects.values()
+    }
+
+    pub fn deepest(&self) -> u32 {
+        let queues = self.unbound.values().chain(self.channels.values().map(|(_, queue)| queue));
+        queues.map(|queue| queue.deepest).fold(self.deepest_effect, u32::max)
+    }
+
+    pub fn expect(&mut self, key: &str, message: MethodCall) -> u64 {
+        let number = self.next_number();
+        self.restore(Item::Callback((key.to_owned(), number), Callback { message, awaits: None }));
+        number
+    }
+
+    pub fn take_callback(&mut self, id: &CallbackId) -> Option<MethodCall> {
+        let Callback { message, awaits } = self.callbacks.remove(id)?;
+        self.callback_bytes -= message.weight();
+        if let Some((service, (_, count))) = awaits.and_then(|id| Some((id, self.watched.get_mut(&id)?))) {
+            *count -= 1;
+            if *count == 0 {
+                self.watched.remove(&service);
+                self.changed.insert(JobId::Watch(service));
+            }
+        }
+        Some(message)
+    }
+
+    pub fn drop_callbacks(&mut self, key: &str, goes: fn(&MethodCall) -> bool) {
+        let ids: Vec<_> = self
+            .callbacks
+            .range((key.to_owned(), 0)..=(key.to_owned(), u64::MAX))
+            .filter(|(_, callback)| goes(&callback.message))
+            .map(|(id, _)| id.clone())
+            .collect();
+        ids.iter().for_each(|id| _ = self.take_callback(id));
+    }
+
+    /// The calls that this virtual peer's actors are waiting to have made on themselves.
+    pub fn callbacks(&self) -> impl Iterator<Item = (&str, &MethodCall)> {
+        self.callbacks.iter().map(|((key, _), callback)| (key.as_str(), &callback.message))
+    }
+
+    /// The requests under way to a service.
+    pub fn requests_to(&self, service: &ServiceRecord) -> impl Iterator<Item = (&str, &MethodCall)> {
+        let channels = self.channels.range(VirtualPeerId::all_of(service.id));
+        channels.flat_map(|(_, (_, queue))| &queue.messages).filter_map(|(_, letter)| match &letter.body {
+            MessageBody::Request { message, .. } => Some((letter.to.as_str(), message)),
+            MessageBody::Response { .. } => None,
+        })
+    }
+
+    /// `id` is the effect's callback.
+    pub fn perform(&mut self, id: u64, effect: Effect) {
+        self.deepest_effect = self.deepest_effect.max(effect.depth);
+        self.restore(Item::Effect(id, effect));
+        self.changed.insert(JobId::Perform(id));
+    }
+
+    pub fn take_effect(&mut self, id: u64) -> Option<Effect> {
+        let effect = self.effects.remove(&id)?;
+        self.backlog_bytes -= effect.message.weight();
+        self.deepest_effect *= u32::from(!self.effects.is_empty());
+        self.changed.insert(JobId::Perform(id));
+        Some(effect)
+    }
+
+    pub fn send_by_name(&mut self, name: Arc<str>, letter: ActorMessage) {
+        if let Some((service, _)) = self.bindings.get(&name) {
+            return self.send_watched(&service.clone(), letter);
+        }
+        let number = self.next_number();
+        self.backlog_bytes += letter.weight();
+        if self.unbound.entry(name.clone()).or_default().push(number, letter) {
+            self.changed.insert(JobId::Bind(name));
+        }
+    }
+
+    /// Behind any letters that wait for the caller's name, so that it overtakes none of them.
+    pub fn respond(&mut self, service: &Arc<ServiceRecord>, shard: u16, letter: ActorMessage) {
+        if self.unbound.contains_key(service.name()) {
+            self.send_by_name(service.name().into(), letter);
+        } else {
+            self.send(service, shard, letter);
+        }
+    }
+
+    pub fn send(&mut self, service: &Arc<ServiceRecord>, shard: u16, letter: ActorMessage) {
+        let (to, number) = (service.virtual_peer(shard), self.next_number());
+        self.backlog_bytes += letter.weight();
+        if self
+            .channels
+            .entry(to)
+            .or_insert_with(|| (service.clone(), Queue::default()))
+            .1
+            .push(number, letter)
+        {
+            self.changed.insert(JobId::Deliver(to));
+        }
+    }
+
+    pub fn pass_time(&mut self, clock: u64) {
+        self.bindings.retain(|_, (_, used)| clock - *used < BINDING_MILLIS);
+    }
+
+    /// Returns the callbacks of the letters that have no service to go to.
+    pub fn bind(
+        &mut self,
+        name: &Arc<str>,
+        upto: u64,
+        service: Option<Arc<ServiceRecord>>,
+        clock: u64,
+    ) -> Vec<CallbackId> {
+        let Some(mut queue) = self.unbound.remove(name) else { return Vec::new() };
+        self.changed.insert(JobId::Bind(name.clone()));
+        // That the name was free says nothing of the letters that came after the question.
+        let count = if service.is_some() {
+            queue.messages.len()
+        } else {
+            queue.messages.partition_point(|(number, _)| *number <= upto)
+        };
+        let mut failed = Vec::new();
+        for (_, letter) in queue.messages.drain(..count) {
+            self.backlog_bytes -= letter.weight();
+            match (&service, letter.body) {
+                (Some(service), MessageBody::Response { service: caller, .. }) if caller != service.id => {}
+                (Some(service), body) => self.send_watched(service, ActorMessage { body, ..letter }),
+                (None, MessageBody::Request { from, callback, .. }) => {
+                    failed.extend(callback.map(|number| (from, number)))
+                }
+                (None, MessageBody::Response { .. }) => {}
+            }
+        }
+        self.bindings.extend(service.map(|service| (name.clone(), (service, clock))));
+        self.unbound.extend((!queue.messages.is_empty()).then(|| (name.clone(), queue)));
+        failed
+    }
+
+    pub fn delivered(&mut self, to: VirtualPeerId, upto: u64, clock: u64) {
+        let Some((service, queue)) = self.channels.get_mut(&to) else { return };
+        while let Some((_, letter)) = queue.messages.pop_front_if(|(number, _)| *number <= upto) {
+            self.backlog_bytes -= letter.weight();
+        }
+        if let Some((_, used)) =
+            self.bindings.get_mut(service.name()).filter(|(bound, _)| bound.id == to.service)
+        {
+            *used = clock;
+        }
+        if queue.messages.is_empty() {
+            self.channels.remove(&to);
+        }
+        self.changed.insert(JobId::Deliver(to));
+    }
+
+    /// Drops all that waits to go to a removed service. Returns the callbacks that waited for it.
+    pub fn removed(&mut self, service: &ServiceRecord, clock: u64) -> Vec<CallbackId> {
+        let channels = self.channels.range(VirtualPeerId::all_of(service.id));
+        channels
+            .map(|(to, _)| *to)
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|to| self.delivered(to, u64::MAX, clock));
+        self.bindings.retain(|_, (bound, _)| bound.id != service.id);
+        self.callbacks
+            .iter()
+            .filter(|(_, it)| it.awaits == Some(service.id))
+            .map(|(id, _)| id.clone())
+            .collect()
+    }
+
+    pub fn job_ids(&self) -> impl Iterator<Item = JobId> {
+        (self.unbound.keys().cloned().map(JobId::Bind))
+            .chain(self.channels.keys().copied().map(JobId::Deliver))
+            .chain(self.watched.keys().copied().map(JobId::Watch))
+            .chain(self.effects.keys().copied().map(JobId::Perform))
+    }
+
+    pub fn job(&self, id: &JobId, own: &Arc<ServiceRecord>, own_shard: u16) -> Option<Job> {
+        Some(match id {
+            JobId::Bind(name) => {
+                Job::Bind { name: name.clone(), upto: self.unbound.get(name)?.messages.back()?.0 }
+            }
+            JobId::Deliver(to) => {
+                let (service, queue) = self.channels.get(to)?;
+                let mut bytes = 0;
+                let has_room = |(_, letter): &&(u64, ActorMessage)| {
+                    bytes += letter.weight();
+                    bytes - letter.weight() < MAX_BATCH_BYTES
+                };
+                let letters =
+                    queue.messages.iter().take(MAX_PARCEL_LETTERS).take_while(has_room).cloned().collect();
+                let parcel = MessageBatch {
+                    from: own.clone(),
+                    shard: own_shard,
+                    deepest: queue.deepest,
+                    messages: letters,
+                };
+                Job::Deliver { to: service.clone(), shard: to.shard, batch: parcel }
+            }
+            JobId::Watch(service) => Job::Watch(self.watched.get(service)?.0.clone()),
+            JobId::Perform(id) => {
+                let effect = self.effects.get(id)?;
+                Job::Perform {
+                    id: *id,
+                    effect: effect.message.clone(),
+                    idempotency_key: effect.idempotency_key,
+                }
+            }
+            _ => return None,
+        })
+    }
+
+    pub fn items(&self) -> Vec<Item> {
+        let mut items =
+            vec![Item::Counts { last_number: self.last_number, deepest_effect: self.deepest_effect }];
+        items.extend(self.bindings.values().map(|(service, used)| Item::Binding(service.clone(), *used)));
+        for (name, queue) in &self.unbound {
+            items.push(Item::Unbound { name: name.clone(), deepest: queue.deepest });
+            items.extend(
+                queue
+                    .messages
+                    .iter()
+                    .map(|(number, it)| Item::UnboundLetter(name.clone(), *number, it.clone())),
+            );
+        }
+        for (to, (service, queue)) in &self.channels {
+            items.push(Item::Channel { service: service.clone(), shard: to.shard, deepest: queue.deepest });
+            items.extend(
+                queue.messages.iter().map(|(number, it)| Item::ChannelLetter(*to, *number, it.clone())),
+            );
+        }
+        items.extend(self.effects.iter().map(|(id, effect)| Item::Effect(*id, effect.clone())));
+        items.extend(self.watched.values().map(|(service, count)| Item::Watched(service.clone(), *count)));
+        items
+            .extend(self.callbacks.iter().map(|(id, callback)| Item::Callback(id.clone(), callback.clone())));
+        items.extend(self.received.iter().map(|(from, number)| Item::Received(*from, *number)));
+        items
+    }
+
+    pub fn restore(&mut self, item: Item) {
+        let empty = |deepest| Queue { messages: VecDeque::new(), deepest };
+        match item {
+            Item::Counts { last_number, deepest_effect } => {
+                (self.last_number, self.deepest_effect) = (last_number, deepest_effect)
+            }
+            Item::Binding(service, used) => _ = self.bindings.insert(service.name().into(), (service, used)),
+            Item::Unbound { name, deepest } => _ = self.unbound.insert(name, empty(deepest)),
+            Item::UnboundLetter(name, number, letter) => {
+                self.backlog_bytes += letter.weight();
+                self.unbound.entry(name).or_default().push(number, letter);
+            }
+            Item::Channel { service, shard, deepest } => {
+                _ = self.channels.insert(service.virtual_peer(shard), (service, empty(deepest)))
+            }
+            Item::ChannelLetter(to, number, letter) => {
+                self.backlog_bytes += letter.weight();
+                self.channels.get_mut(&to).map(|(_, queue)| queue.push(number, letter));
+            }
+            Item::Effect(id, effect) => {
+                self.backlog_bytes += effect.message.weight();
+                self.effects.insert(id, effect);
+            }
+            Item::Watched(service, count) => _ = self.watched.insert(service.id, (service, count)),
+            Item::Callback(id, callback) => {
+                self.callback_bytes += callback.message.weight();
+                self.callbacks.insert(id, callback);
+            }
+            Item::Received(from, number) => _ = self.received.insert(from, number),
+        }
+    }
+
+    /// In a fork: takes on the callbacks of the same shard of `source`, and its letters to that service.
+    ///
+    /// Returns the callbacks that wait for anything else, each with its effect if it has one.
+    pub fn inherit(
+        &mut self,
+        old: &Self,
+        source: u64,
+        own: &Arc<ServiceRecord>,
+    ) -> Vec<(CallbackId, Option<Effect>)> {
+        self.last_number = old.last_number;
+        for (to, (_, queue)) in old.channels.range(VirtualPeerId::all_of(source)) {
+            self.restore(Item::Channel { service: own.clone(), shard: to.shard, deepest: 0 });
+            for (number, mut letter) in queue.messages.iter().cloned() {
+                if let MessageBody::Response { service, .. } = &mut letter.body {
+                    *service = own.id;
+                }
+                self.restore(Item::ChannelLetter(own.virtual_peer(to.shard), number, letter));
+            }
+            self.changed.insert(JobId::Deliver(own.virtual_peer(to.shard)));
+        }
+        let received = old.received.range(VirtualPeerId::all_of(source));
+        self.received.extend(received.map(|(from, number)| (own.virtual_peer(from.shard), *number)));
+
+        let unbound: BTreeSet<_> =
+            (old.unbound.values().flat_map(|queue| &queue.messages))
+                .filter_map(|(_, letter)| {
+                    if let MessageBody::Request { callback, .. } = letter.body { callback } else { None }
+                })
+                .collect();
+        let mut cut_off = Vec::new();
+        for (id, Callback { message, awaits }) in &old.callbacks {
+            self.restore(Item::Callback(id.clone(), Callback { message: message.clone(), awaits: None }));
+            let effect = old.effects.get(&id.1);
+            if awaits.is_some() || effect.is_some() || unbound.contains(&id.1) {
+                cut_off.push((id.clone(), effect.cloned()));
+            }
+        }
+        cut_off
+    }
+
+    /// To another service, which may be removed before it responds.
+    fn send_watched(&mut self, service: &Arc<ServiceRecord>, letter: ActorMessage) {
+        if let MessageBody::Request { from, callback: Some(number), .. } = &letter.body
+            && let Some(callback) = self.callbacks.get_mut(&(from.clone(), *number))
+        {
+            callback.awaits = Some(service.id);
+            let (_, count) = self.watched.entry(service.id).or_insert_with(|| (service.clone(), 0));
+            *count += 1;
+            self.changed.extend((*count == 1).then_some(JobId::Watch(service.id)));
+        }
+        self.send(service, service.shard_of(key_hash(&letter.to)), letter);
+    }
+
+    fn next_number(&mut self) -> u64 {
+        self.last_number += 1;
+        self.last_number
+    }
+}

@@ -1,0 +1,31 @@
+//! The sizes that an executor works with. The simulator shrinks them, so that small runs reach what large ones do.
+
+#[derive(Clone, Copy, Debug)]
+pub struct ExecutorSettings {
+    pub limits: StateLimits,
+    /// Of one chunk of a snapshot. Peers may differ in it.
+    pub chunk_bytes: usize,
+}
+
+/// These decide the outcome of logged calls. So they are part of the format, and the same on all peers.
+#[derive(Clone, Copy, Debug)]
+pub struct StateLimits {
+    /// The callers whose replies a shard keeps.
+    pub remembered_callers: usize,
+    /// The weight of a shard's outgoing messages and effects at which it pushes back.
+    pub backlog_bytes: usize,
+    /// What the sandboxed actors of a shard may take together.
+    pub sandboxed_bytes: u64,
+}
+
+impl Default for ExecutorSettings {
+    fn default() -> Self {
+        Self { limits: StateLimits::default(), chunk_bytes: 1 << 20 }
+    }
+}
+
+impl Default for StateLimits {
+    fn default() -> Self {
+        Self { remembered_callers: 10_000, backlog_bytes: 8 << 20, sandboxed_bytes: 1 << 30 }
+    }
+}

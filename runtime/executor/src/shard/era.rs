@@ -1,0 +1,32 @@
+//! What a recovery by force does to the state.
+
+use momonga_model::change::ForkOrigin;
+
+use crate::shard::Shard;
+
+/// More than any virtual peer uses. So the clock is ahead of all lost entries, even those of an unknown era.
+const NUMBERS_PER_MILLISECOND: u64 = 4096;
+/// In case the clock is behind.
+const LEAP_WITHOUT_CLOCK: u64 = 1 << 40;
+/// Leaves room to count on, whatever the clock says.
+const LATEST_STAMP: u64 = 1 << 48;
+
+impl Shard {
+    pub(super) fn begin_era(&mut self, stamp: u64, empty_in: Option<u32>) {
+        // Others may know numbers from the entries that were lost: of letters, callbacks, ids and services.
+        let floor = stamp.min(LATEST_STAMP) * NUMBERS_PER_MILLISECOND;
+        let leap =
+            |number: u64| if number < floor { floor } else { number.saturating_add(LEAP_WITHOUT_CLOCK) };
+        if self.place.shard == 0 {
+            // It numbers the cargoes for all. One that it has yet to start with is thereby overtaken.
+            self.head.upload = leap(self.head.upload);
+        }
+        self.head.serial = leap(self.head.serial);
+        self.post.last_number = leap(self.post.last_number);
+        if let Some(version) = empty_in {
+            self.head.version = version;
+            // A shard of a fork must not wait for its first state again.
+            self.head.birth = self.place.service.source.map(|_| ForkOrigin { upload: 0, key: 0 });
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! What becomes of failure groups, in the order of the log. See [`momonga_model::failure_group`].
+
+use momonga_base::codec;
+use momonga_model::{
+    Error, Group,
+    error::ErrorExt,
+    failure_group::{GroupMember, GroupRequest},
+    group::GroupExt,
+    hash::digest,
+    method::{MethodCall, Reply},
+};
+
+use crate::{
+    ApplyOutput,
+    groups::Item,
+    shard::Shard,
+    timers::{AT_ONCE, Timer},
+};
+
+impl Shard {
+    /// As the host, from a client or another shard.
+    pub(super) fn take_act(&mut self, position: u64, act: GroupRequest) -> Reply {
+        let seat = match act {
+            GroupRequest::Create { hash, member, .. } => {
+                let parts = [self.place.origin, position.into(), member.into()].map(u128::to_le_bytes);
+                let number = digest(&[parts.as_flattened()]);
+                Some(GroupMember { group: Group::new((self.place.name.clone(), hash), number), member })
+            }
+            GroupRequest::Join(seat) => self.groups.hosts(&seat.group).then_some(seat),
+            GroupRequest::Signal(group) => {
+                self.end_group(&group);
+                None
+            }
+        };
+        let reply = codec::encode(&seat.as_ref().map(|seat| &seat.group));
+        if let Some(seat) = seat.filter(|seat| !self.groups.has_seat(seat)) {
+            if self.groups.is_full() {
+                return Err(Error::overloaded("this shard has too many members of failure groups"));
+            }
+            self.groups.add(Item::GroupMember(seat));
+        }
+        Ok(reply.into())
+    }
+
+    /// Past the limit the group is not made, and so counts as failed.
+    pub(super) fn create_group(&mut self, key: &str, group: Group, out: &mut ApplyOutput) {
+        if self.has_room_in_groups(key, out) {
+            self.groups.add(Item::Hosted(group.clone()));
+            self.groups.add(Item::Joined { group, key: key.to_owned(), handler: None });
+        }
+    }
+
+    pub(super) fn join_group(&mut self, key: &str, group: Group, handler: MethodCall, out: &mut ApplyOutput) {
+        let may_live = if self.is_host_of(&group) {
+            self.groups.hosts(&group)
+        } else {
+            !self.groups.is_signalled(&group)
+        };
+        if may_live && (self.groups.has_member(key, &group) || self.has_room_in_groups(key, out)) {
+            self.groups.add(Item::Joined { group, key: key.to_owned(), handler: Some(handler) });
+        } else {
+            self.tell(key.to_owned(), &group, handler);
+            self.fail_group(group, out);
+        }
+    }
+
+    /// The actors here are told at once, whether or not the host can be.
+    pub(super) fn fail_group(&mut self, group: Group, out: &mut ApplyOutput) {
+        self.end_group(&group);
+        match (self.is_host_of(&group), self.groups.may_signal()) {
+            (true, _) => {}
+            (false, true) => self.groups.add(Item::Signal(group)),
+            (false, false) => {
+                out.complaints.push("too many signals wait for their hosts, so one is dropped".to_owned())
+            }
+        }
+    }
+
+    pub(super) fn end_group(&mut self, group: &Group) {
+        self.groups.end(group).into_iter().for_each(|(key, handler)| self.tell(key, group, handler));
+    }
+
+    /// By a timer, so that no handler runs within another turn, and that of a deleted actor never does.
+    pub(super) fn tell(&mut self, key: String, group: &Group, message: MethodCall) {
+        let name = format!("\0{:032x}", group.number());
+        self.timers.set((key, name), Timer { due: AT_ONCE, period: None, message });
+    }
+
+    fn is_host_of(&self, group: &Group) -> bool {
+        let (name, hash) = group.host();
+        *self.place.name == *name && self.place.service.shard_of(hash) == self.place.shard
+    }
+
+    fn has_room_in_groups(&self, key: &str, out: &mut ApplyOutput) -> bool {
+        if self.groups.is_full() {
+            out.complaints
+                .push(format!("a failure group of the actor {key:?} fails, since this shard has too many"));
+        }
+        !self.groups.is_full()
+    }
+}

@@ -1,0 +1,129 @@
+//! Puts all of a virtual peer's sandboxed actors on a new module, or none of them.
+//!
+//! Unlike a native upgrade, this does the same on every peer. So it is simply logged, and may fail there.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use bytes::Bytes;
+use compact_str::CompactString;
+use momonga_model::{
+    Error, ErrorCode,
+    abi::{RESUME, Suspended},
+    change::InstallOptions,
+    error::ErrorExt,
+};
+use momonga_sandbox::Module;
+
+use crate::{
+    ApplyOutput,
+    cell::{Cell, Stage},
+    shard::Shard,
+};
+
+/// The module that a virtual peer runs.
+pub struct Installed {
+    pub module: Arc<Module>,
+    /// The methods that have written in any module so far. A repeated call of one must find its first answer.
+    pub writers: BTreeSet<CompactString>,
+    pub allow_fork: bool,
+}
+
+impl Installed {
+    pub fn only_reads(&self, method: &str) -> bool {
+        self.module.code.find(method).is_some() && !self.writers.contains(method)
+    }
+}
+
+#[derive(Default)]
+struct Conversion {
+    cells: Vec<(String, Option<Cell>)>,
+    suspended: Vec<(String, Suspended)>,
+}
+
+impl Shard {
+    /// Returns how many suspended methods it has ended.
+    pub(super) fn install(
+        &mut self,
+        options: InstallOptions,
+        is_trial: bool,
+        out: &mut ApplyOutput,
+    ) -> Result<u64, Error> {
+        let new = Module::load(Bytes::from(self.upload.concat()));
+        let old = self.installed.clone();
+        let converted = new.and_then(|new| match old.as_ref().filter(|old| old.module.hash != new.hash) {
+            None => Ok((new, Conversion::default())),
+            Some(old) => (self.convert_to(&old.module, &new, options).map(|conversion| (new, conversion)))
+                .map_err(|cause| Error::new(ErrorCode::Conflict, cause)),
+        });
+        if is_trial && converted.is_ok() {
+            return Ok(0);
+        }
+        self.upload = Vec::new();
+        let (module, Conversion { cells, suspended }) = converted?;
+        for (key, new) in cells {
+            let stage = Stage {
+                code: &old.as_ref().map_or(&module, |old| &old.module).code,
+                address: self.place.address(&key),
+            };
+            let replace = |cell: &mut Option<Cell>| {
+                let before = Cell::bytes(std::mem::replace(cell, new).as_ref());
+                self.head.count_bytes(stage.code, before, cell.as_ref());
+            };
+            self.actors.change(&key, |cell| cell.store(stage), replace);
+            self.forget_waits(&key);
+        }
+        let count = suspended.len() as u64;
+        suspended.into_iter().for_each(|(key, method)| self.interrupt(key, method, out));
+        let mut writers = old.map(|old| old.writers.clone()).unwrap_or_default();
+        writers.extend(module.code.methods.iter().filter(|it| it.writes).map(|it| it.name.clone()));
+        self.head.version = module.version;
+        self.installed = Some(Arc::new(Installed { module, writers, allow_fork: options.allow_fork }));
+        Ok(count)
+    }
+
+    fn convert_to(
+        &mut self,
+        old: &Module,
+        new: &Module,
+        options: InstallOptions,
+    ) -> Result<Conversion, String> {
+        self.check_pending(&old.code, &new.code, "the new module")?;
+        let (mut conversion, mut bytes) = (Conversion::default(), 0);
+        // By key, so that every member names the same actor.
+        for (key, cell) in self.actors.page(None, usize::MAX) {
+            let image = cell.store(Stage { code: &old.code, address: self.place.address(key) }).state;
+            let unfit = |cause| format!("the actor {key:?} cannot be upgraded: {cause}");
+            let suspended = old.suspended(&image).map_err(unfit)?;
+            if let Some(Suspended { method, .. }) = suspended.first().filter(|_| !options.interrupt) {
+                return Err(format!(
+                    "the method {method:?} of the actor {key:?} is suspended; deploy when none is, or end them with `--interrupt`"
+                ));
+            }
+            let (mut image, memory_bytes) = new.adopt(old, &image).map_err(unfit)?;
+            let cell = Cell::encoded(&new.code, &mut image, memory_bytes, None);
+            bytes += Cell::bytes(cell.as_ref());
+            if bytes > self.settings.limits.sandboxed_bytes {
+                return Err(
+                    "under the new module the actors would take more memory than a shard may".to_owned()
+                );
+            }
+            conversion.cells.push((key.to_owned(), cell));
+            conversion.suspended.extend(suspended.into_iter().map(|method| (key.to_owned(), method)));
+        }
+        Ok(conversion)
+    }
+
+    fn interrupt(&mut self, key: String, Suspended { method, later }: Suspended, out: &mut ApplyOutput) {
+        let detail = format!("an upgrade ended the suspended method {method:?} of the actor {key:?}");
+        let error = Error::new(ErrorCode::Interrupted, format!("{detail}; check how far it had come"));
+        out.complaints.push(detail);
+        let waiters = self.laters.take(&(key, later));
+        self.settle(waiters, &Err(error.maybe_applied(true)), 0, out);
+    }
+
+    /// A new instance numbers its waits afresh, so what an old one waited for must never reach it.
+    fn forget_waits(&mut self, key: &str) {
+        self.timers.cancel_where(key, |message| message.method == RESUME);
+        self.post.drop_callbacks(key, |message| message.method == RESUME);
+    }
+}

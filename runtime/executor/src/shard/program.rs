@@ -1,0 +1,36 @@
+//! The code that a virtual peer's actors run at one position in its log.
+
+use std::sync::{Arc, LazyLock};
+
+use momonga_model::{code::Code, kinds::Kind};
+
+use crate::{
+    Halt,
+    shard::{Shard, install::Installed},
+};
+
+/// It keeps the code alive while the shard changes.
+pub(super) enum Program {
+    Native(Arc<Kind>, u32),
+    Sandboxed(Option<Arc<Installed>>),
+}
+
+impl Program {
+    pub fn code(&self) -> Result<&Code, Halt> {
+        static VACANT: LazyLock<Code> = LazyLock::new(Code::vacant);
+        match self {
+            Self::Native(kind, version) => kind.code(*version).ok_or(Halt::Version(*version)),
+            Self::Sandboxed(installed) => Ok(installed.as_ref().map_or(&VACANT, |it| &it.module.code)),
+        }
+    }
+}
+
+impl Shard {
+    pub(super) fn program(&self) -> Program {
+        if self.place.service.deployment.wasm {
+            Program::Sandboxed(self.installed.clone())
+        } else {
+            Program::Native(self.kind.clone(), self.head.version)
+        }
+    }
+}

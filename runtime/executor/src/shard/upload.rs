@@ -1,0 +1,86 @@
+//! Takes in a module, or the state for a fork, piece by piece. See [`momonga_model::change`].
+
+use bytes::Bytes;
+use momonga_base::codec;
+use momonga_model::{
+    Error, ErrorCode,
+    change::{Begun, ShardChange},
+    error::ErrorExt,
+    method::Reply,
+};
+
+use crate::{ApplyOutput, Halt, shard::Shard};
+
+impl Shard {
+    pub(super) fn take_change(&mut self, change: &ShardChange, out: &mut ApplyOutput) -> Result<Reply, Halt> {
+        let done = match *change {
+            ShardChange::Begin { upload, is_state } => {
+                return Ok(self.begin(upload, is_state).map(|begun| codec::encode(&begun).into()));
+            }
+            ShardChange::Start { .. } if self.head.birth.is_some() => Ok(()),
+            ShardChange::Chunk { upload, .. }
+            | ShardChange::Install { upload, .. }
+            | ShardChange::Start { upload, .. }
+                if upload != self.head.upload =>
+            {
+                Err(overtaken())
+            }
+            ShardChange::Chunk { index, ref bytes, .. } => {
+                self.upload.truncate(index as usize);
+                self.upload.push(bytes.clone());
+                Ok(())
+            }
+            ShardChange::Install { options, is_trial, .. } => {
+                return Ok(self.install(options, is_trial, out).map(|count| codec::encode(&count).into()));
+            }
+            ShardChange::Start { source, key, .. } => self.start_as_fork(source, key, out)?,
+            ShardChange::Place(ref placement) => {
+                let effect = placement.effect;
+                if effect.is_none_or(|effect| effect > self.head.placed_by) {
+                    self.head.placed_by = effect.unwrap_or(self.head.placed_by);
+                    self.placement = Some(placement.clone());
+                }
+                Ok(())
+            }
+        };
+        Ok(done.map(|()| Bytes::new()))
+    }
+
+    /// Why it cannot take calls yet.
+    pub(super) fn check_ready(&self) -> Result<(), Error> {
+        let lacks = if self.awaits_state() {
+            "the state that it is forked or restored from; if that was cut short, repeat it"
+        } else if self.place.service.deployment.wasm && self.installed.is_none() {
+            "its module; if the deployment was cut short, repeat it"
+        } else {
+            return Ok(());
+        };
+        Err(Error::new(ErrorCode::NotReady, format!("{:?} has yet to get {lacks}", self.place.name)))
+    }
+
+    fn awaits_state(&self) -> bool {
+        self.place.service.source.is_some() && self.head.birth.is_none()
+    }
+
+    fn begin(&mut self, upload: Option<u64>, is_state: bool) -> Result<Begun, Error> {
+        if let Some(birth) = self.head.birth.filter(|_| is_state) {
+            return Ok(Begun::Started(birth));
+        }
+        if self.awaits_state() && !is_state {
+            self.check_ready()?;
+        }
+        let upload = upload.unwrap_or(self.head.upload + 1);
+        if upload < self.head.upload {
+            return Err(overtaken());
+        }
+        (self.head.upload, self.upload) = (upload, Vec::new());
+        Ok(Begun::Upload(upload))
+    }
+}
+
+fn overtaken() -> Error {
+    Error::new(
+        ErrorCode::Conflict,
+        "another deployment, fork or restore of this name began meanwhile; let it finish",
+    )
+}

@@ -1,0 +1,73 @@
+//! What a stored log must yield in every later build. No value here may change within a format version.
+
+use momonga_model::limits;
+
+use super::*;
+
+#[derive(Default, Serialize, Deserialize)]
+struct Dice;
+
+#[crate::actor]
+impl Dice {
+    pub fn throw(&mut self, context: &mut Context<Self>) -> (u64, String) {
+        (context.random(), context.new_id())
+    }
+
+    pub fn bits(&mut self, number: f64) -> u64 {
+        number.to_bits()
+    }
+}
+
+#[test]
+fn random_numbers_and_ids_are_drawn_alike() {
+    let mut bench = Bench::new::<Dice>(1, ExecutorSettings::default());
+    let throws = [(); 2].map(|()| bench.call("throw", "").unwrap());
+    assert_eq!(
+        throws,
+        [
+            r#"[4602127770263731110,"8cb4e0ea55633e87c03da25d6951b480"]"#,
+            r#"[4471243701526614658,"e78f64cee688654e514bc6b1ff09665b"]"#
+        ]
+    );
+}
+
+#[test]
+fn a_float_reaches_the_actor_exactly() {
+    let mut bench = Bench::new::<Dice>(1, ExecutorSettings::default());
+    let mut rng = fastrand::Rng::with_seed(1);
+    for number in (0..1000).map(|_| rng.f64() * 1e3) {
+        assert_eq!(
+            bench.call("bits", &format!(r#"{{"number": {number}}}"#)).unwrap(),
+            number.to_bits().to_string()
+        );
+    }
+}
+
+#[test]
+fn fuel_is_burnt_alike() {
+    let mut bench = Bench::sandboxed(ExecutorSettings::default());
+    let call = ClientCall::from(JsonCall::new("any", "k", "count", "")).into_invocation(None).unwrap();
+    let operation = ShardOperation::Invoke(call.into());
+    let request =
+        ShardRequest { attempt: AttemptId { call: 0, count: 1 }, since: 0, as_read: true, operation };
+    let mut fuel = limits::MAX_FUEL;
+    bench.shard.read(&request, 0, &mut fuel).unwrap();
+    let burnt = ["bump", "run", "swell"]
+        .map(|method| bench.call_key("k", method).map(|_| bench.shard.burnt).unwrap());
+    assert_eq!((limits::MAX_FUEL - fuel, burnt), (86, [172, 2544, 41136]));
+}
+
+#[test]
+fn a_repeat_under_an_idempotency_key_is_known_alike() {
+    let fingerprint = |arguments: &'static str| {
+        let call =
+            JsonCall { idempotency_key: Some("once".into()), ..JsonCall::new("s", "k", "m", arguments) };
+        let idempotency = ClientCall::from(call).into_invocation(None).unwrap().idempotency.unwrap();
+        (idempotency.key, idempotency.fingerprint)
+    };
+    let first = fingerprint(r#"{"a": [1.5, "é", null], "b": {"c": 100000000000000000001}}"#);
+    assert_eq!(first, (274413471920786713485635720975149291031, 6219451534938201202));
+    assert_eq!(first, fingerprint(r#"{"b":{"c":100000000000000000001},"a":[ 1.5,"\u00e9",null ]}"#));
+    assert_ne!(first, fingerprint(r#"{"a": [1.5, "é", null], "b": {"c": 100000000000000000002}}"#));
+    assert_ne!(fingerprint(r#"{"a": ["x", "y"]}"#), fingerprint(r#"{"a": ["x\",\"y"]}"#));
+}

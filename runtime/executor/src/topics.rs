@@ -1,0 +1,312 @@
+//! One virtual peer's subscriptions, and the messages on their way from and to its actors. All of it is replicated.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    ops::Bound,
+    sync::Arc,
+};
+
+use bytes::Bytes;
+use momonga_model::{
+    job::{Job, JobId},
+    method::MethodCall,
+    topic,
+    topic::{Cursor, Notice, NoticeBatch, Publication},
+    weight::OVERHEAD_BYTES,
+};
+use serde::{Deserialize, Serialize};
+
+use crate::{laters::LaterId, post::CallbackId};
+
+/// The other topics wait their turn, so that a leader has a bounded number of jobs.
+const MAX_PUBLISHING: usize = 1024;
+/// A topic that has less than this in the inbox may go past its limit, up to this many times.
+const MODEST_BYTES: usize = 16 << 10;
+const INBOX_FACTOR: usize = 4;
+
+#[derive(Default)]
+pub(super) struct Topics {
+    outboxes: BTreeMap<Arc<str>, VecDeque<Outgoing>>,
+    subscriptions: BTreeMap<Arc<str>, Subscription>,
+    by_actor: BTreeMap<String, BTreeSet<Arc<str>>>,
+    inbox: VecDeque<(Arc<str>, Notice)>,
+    /// The last actor that has had the first notice of the inbox.
+    served: Option<String>,
+    held: Vec<Held>,
+    outbox_bytes: usize,
+    inbox_bytes: usize,
+    inbox_shares: BTreeMap<Arc<str>, usize>,
+    handler_bytes: usize,
+    /// Not replicated: the outboxes that have a job, the others, and the jobs that the leader should look at again.
+    publishing: BTreeSet<Arc<str>>,
+    in_line: VecDeque<Arc<str>>,
+    pub changed: BTreeSet<JobId>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Outgoing {
+    pub publication: Publication,
+    pub callback: Option<CallbackId>,
+}
+
+#[derive(Default)]
+struct Subscription {
+    /// `None` until it is in force.
+    cursor: Option<Cursor>,
+    /// Whether the last that it put in the inbox is a gap, and still there.
+    ends_in_gap: bool,
+    handlers: BTreeMap<String, MethodCall>,
+}
+
+/// The reply to a call that has subscribed. It waits until that is in force.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Held {
+    pub later: LaterId,
+    pub json: Bytes,
+    pub topics: Vec<Arc<str>>,
+}
+
+/// What a snapshot holds.
+#[derive(Serialize, Deserialize)]
+pub(super) enum Item {
+    Outgoing(Arc<str>, Outgoing),
+    Subscription { topic: Arc<str>, cursor: Option<Cursor>, ends_in_gap: bool },
+    Handler { topic: Arc<str>, key: String, handler: MethodCall },
+    Incoming(Arc<str>, Notice),
+    Served(String),
+    Held(Held),
+}
+
+fn weight(topic: &str, key: &str, handler: &MethodCall) -> usize {
+    topic.len() + key.len() + handler.weight()
+}
+
+impl Topics {
+    pub fn outbox_bytes(&self) -> usize {
+        self.outbox_bytes
+    }
+
+    pub fn handler_bytes(&self) -> usize {
+        self.handler_bytes + self.held.iter().map(|held| OVERHEAD_BYTES + held.json.len()).sum::<usize>()
+    }
+
+    pub fn subscribed_topics(&self) -> usize {
+        self.subscriptions.len()
+    }
+
+    pub fn is_subscribed(&self, topic: &str) -> bool {
+        self.subscriptions.contains_key(topic)
+    }
+
+    pub fn is_pending(&self, topic: &str) -> bool {
+        self.subscriptions.get(topic).is_some_and(|it| it.cursor.is_none())
+    }
+
+    pub fn of_actor(&self, key: &str) -> Vec<Arc<str>> {
+        self.by_actor.get(key).into_iter().flatten().cloned().collect()
+    }
+
+    pub fn has_notices(&self) -> bool {
+        !self.inbox.is_empty()
+    }
+
+    pub fn handlers(&self) -> impl Iterator<Item = (&str, &MethodCall)> {
+        self.subscriptions.values().flat_map(|it| &it.handlers).map(|(key, handler)| (key.as_str(), handler))
+    }
+
+    pub fn publish(&mut self, topic: Arc<str>, outgoing: Outgoing) {
+        self.outbox_bytes += topic.len() + outgoing.publication.weight();
+        let outbox = self.outboxes.entry(topic.clone()).or_default();
+        outbox.push_back(outgoing);
+        if outbox.len() == 1 {
+            self.in_line.push_back(topic);
+            self.assign_outboxes();
+        }
+    }
+
+    /// Drops the messages up to the one with this id, and returns their callbacks.
+    pub fn published(&mut self, topic: &Arc<str>, last: u64) -> Vec<CallbackId> {
+        let Some(outbox) = self.outboxes.get_mut(topic) else { return Vec::new() };
+        let count = outbox.iter().position(|it| it.publication.id == last).map_or(0, |index| index + 1);
+        let done =
+            outbox.drain(..count).inspect(|it| self.outbox_bytes -= topic.len() + it.publication.weight());
+        let callbacks = done.filter_map(|it| it.callback).collect();
+        let was_publishing = self.publishing.remove(topic);
+        if outbox.is_empty() {
+            self.outboxes.remove(topic);
+        } else if was_publishing {
+            self.in_line.push_back(topic.clone());
+        }
+        self.assign_outboxes();
+        self.changed.insert(JobId::Publish(topic.clone()));
+        callbacks
+    }
+
+    fn assign_outboxes(&mut self) {
+        while self.publishing.len() < MAX_PUBLISHING
+            && let Some(topic) = self.in_line.pop_front()
+        {
+            if self.outboxes.contains_key(&topic) && self.publishing.insert(topic.clone()) {
+                self.changed.insert(JobId::Publish(topic));
+            }
+        }
+    }
+
+    pub fn subscribe(&mut self, topic: Arc<str>, key: &str, handler: MethodCall) {
+        self.changed.extend((!self.is_subscribed(&topic)).then(|| JobId::Listen(topic.clone())));
+        self.handler_bytes += weight(&topic, key, &handler);
+        let former =
+            self.subscriptions.entry(topic.clone()).or_default().handlers.insert(key.to_owned(), handler);
+        self.handler_bytes -= former.map_or(0, |former| weight(&topic, key, &former));
+        self.by_actor.entry(key.to_owned()).or_default().insert(topic);
+    }
+
+    pub fn unsubscribe(&mut self, topic: &Arc<str>, key: &str) {
+        let Some(Subscription { handlers, .. }) = self.subscriptions.get_mut(topic) else { return };
+        self.handler_bytes -= handlers.remove(key).map_or(0, |handler| weight(topic, key, &handler));
+        if handlers.is_empty() {
+            self.subscriptions.remove(topic);
+            self.changed.insert(JobId::Listen(topic.clone()));
+        }
+        if self.by_actor.get_mut(key).is_some_and(|topics| topics.remove(topic) && topics.is_empty()) {
+            self.by_actor.remove(key);
+        }
+    }
+
+    pub fn unsubscribe_all(&mut self, key: &str) {
+        self.by_actor.remove(key).iter().flatten().for_each(|topic| self.unsubscribe(topic, key));
+    }
+
+    /// Takes what the leader has heard, unless it does not follow on what was taken last.
+    pub fn hear(
+        &mut self,
+        topic: Arc<str>,
+        after: Option<Cursor>,
+        NoticeBatch { notices, cursor }: NoticeBatch,
+        most_bytes: usize,
+    ) {
+        let Some(subscription) = self.subscriptions.get_mut(&topic).filter(|it| it.cursor == after) else {
+            return;
+        };
+        subscription.cursor = Some(cursor);
+        let is_broken = after.is_some_and(|after| after.subscriber != cursor.subscriber);
+        let is_modest = self.inbox_shares.get(&topic).is_none_or(|bytes| *bytes < MODEST_BYTES);
+        let is_full = self.inbox_bytes >= most_bytes * if is_modest { INBOX_FACTOR } else { 1 };
+        let mut notices = if is_broken || is_full && after.is_some() { vec![Notice::Gap] } else { notices };
+        notices.retain(|notice| {
+            let is_gap = matches!(notice, Notice::Gap);
+            !(std::mem::replace(&mut subscription.ends_in_gap, is_gap) && is_gap)
+        });
+        notices.into_iter().for_each(|notice| self.queue(topic.clone(), notice));
+        self.changed.insert(JobId::Listen(topic));
+    }
+
+    fn queue(&mut self, topic: Arc<str>, notice: Notice) {
+        self.inbox_bytes += notice.weight();
+        *self.inbox_shares.entry(topic.clone()).or_default() += notice.weight();
+        self.inbox.push_back((topic, notice));
+    }
+
+    /// The next actor to be told something, its handler, and what.
+    pub fn next_notice(&mut self) -> Option<(String, MethodCall, Notice)> {
+        loop {
+            let (topic, notice) = self.inbox.front()?;
+            let mut subscription = self.subscriptions.get_mut(topic);
+            if let (Notice::Gap, Some(subscription)) = (notice, &mut subscription) {
+                subscription.ends_in_gap = false;
+            }
+            let from = self.served.take().map_or(Bound::Unbounded, Bound::Excluded);
+            if let Some((key, handler)) =
+                subscription.and_then(|it| it.handlers.range((from, Bound::Unbounded)).next())
+            {
+                self.served = Some(key.clone());
+                return Some((key.clone(), handler.clone(), notice.clone()));
+            }
+            self.inbox_bytes -= notice.weight();
+            let rest = self.inbox_shares.remove(topic).map(|bytes| bytes - notice.weight());
+            self.inbox_shares.extend(rest.filter(|bytes| *bytes > 0).map(|bytes| (topic.clone(), bytes)));
+            self.inbox.pop_front();
+        }
+    }
+
+    pub fn hold(&mut self, held: Held) {
+        self.held.push(held);
+    }
+
+    pub fn take_released(&mut self) -> Vec<Held> {
+        let is_released = |held: &Held| !held.topics.iter().any(|topic| self.is_pending(topic));
+        if !self.held.iter().any(is_released) {
+            return Vec::new();
+        }
+        let (released, held) = self.held.iter().cloned().partition(is_released);
+        self.held = held;
+        released
+    }
+
+    /// In a fork: what waits to be published stays with the original. Returns the callbacks of that.
+    pub fn inherit(&mut self, old: Self) -> Vec<CallbackId> {
+        *self = old;
+        let callbacks =
+            std::mem::take(&mut self.outboxes).into_values().flatten().filter_map(|it| it.callback);
+        // The original's leader may be this one's too, and its place in the topic must not be taken.
+        let cursors = self.subscriptions.values_mut().filter_map(|it| it.cursor.as_mut());
+        cursors.for_each(|cursor| cursor.subscriber = 0);
+        (self.publishing, self.in_line) = Default::default();
+        (self.outbox_bytes, self.changed) = (0, self.job_ids().collect());
+        callbacks.collect()
+    }
+
+    pub fn job_ids(&self) -> impl Iterator<Item = JobId> {
+        self.publishing
+            .iter()
+            .cloned()
+            .map(JobId::Publish)
+            .chain(self.subscriptions.keys().cloned().map(JobId::Listen))
+    }
+
+    pub fn job(&self, id: &JobId) -> Option<Job> {
+        match id {
+            JobId::Publish(topic) => {
+                let waiting =
+                    self.outboxes.get(self.publishing.get(topic)?)?.iter().map(|it| &it.publication);
+                Some(Job::Publish(topic.clone(), topic::batch(waiting, |it| it.weight()).cloned().collect()))
+            }
+            JobId::Listen(topic) => Some(Job::Listen(topic.clone(), self.subscriptions.get(topic)?.cursor)),
+            _ => None,
+        }
+    }
+
+    pub fn items(&self) -> Vec<Item> {
+        let mut items = Vec::new();
+        for (topic, outbox) in &self.outboxes {
+            items.extend(outbox.iter().map(|it| Item::Outgoing(topic.clone(), it.clone())));
+        }
+        for (topic, Subscription { cursor, ends_in_gap, handlers }) in &self.subscriptions {
+            items.push(Item::Subscription {
+                topic: topic.clone(),
+                cursor: *cursor,
+                ends_in_gap: *ends_in_gap,
+            });
+            let handlers = handlers.clone().into_iter();
+            items.extend(handlers.map(|(key, handler)| Item::Handler { topic: topic.clone(), key, handler }));
+        }
+        items.extend(self.inbox.iter().cloned().map(|(topic, notice)| Item::Incoming(topic, notice)));
+        items.extend(self.served.clone().map(Item::Served));
+        items.extend(self.held.iter().cloned().map(Item::Held));
+        items
+    }
+
+    pub fn restore(&mut self, item: Item) {
+        match item {
+            Item::Outgoing(topic, outgoing) => self.publish(topic, outgoing),
+            Item::Subscription { topic, cursor, ends_in_gap } => {
+                self.subscriptions
+                    .insert(topic, Subscription { cursor, ends_in_gap, handlers: BTreeMap::new() });
+            }
+            Item::Handler { topic, key, handler } => self.subscribe(topic, &key, handler),
+            Item::Incoming(topic, notice) => self.queue(topic, notice),
+            Item::Served(key) => self.served = Some(key),
+            Item::Held(held) => self.hold(held),
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! What the platform asks of a virtual peer to deploy a module, move it, or fork it.
+//!
+//! A module, or the state for a fork, is a *cargo*: it comes through the log in pieces, and takes effect in one
+//! entry. The first shard numbers the cargoes, and every shard turns away pieces of any but the latest.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use momonga_base::{Contact, PeerId, Zone};
+use serde::{Deserialize, Serialize};
+
+use crate::travel::Destination;
+
+/// For [`Capture::Keep`].
+pub const KEEP_INTERVAL: Duration = Duration::from_secs(15);
+
+/// It is logged, and applied once.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum ShardChange {
+    /// Yields an encoded [`Begun`]. Without a number, the shard gives out the next.
+    Begin {
+        upload: Option<u64>,
+        is_state: bool,
+    },
+    Chunk {
+        upload: u64,
+        index: u32,
+        bytes: Bytes,
+    },
+    /// Yields the encoded number of suspended methods that it has ended. A trial only tells whether it would work.
+    Install {
+        upload: u64,
+        options: InstallOptions,
+        is_trial: bool,
+    },
+    /// The cargo is the state of the same shard of `source`. `key` tells one request to fork from another.
+    Start {
+        upload: u64,
+        source: u64,
+        key: u128,
+    },
+    Place(Arc<Placement>),
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Begun {
+    Upload(u64),
+    /// No more states are taken, since this fork has started.
+    Started(ForkOrigin),
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct ForkOrigin {
+    pub upload: u64,
+    pub key: u128,
+}
+
+/// What the deployer of a module allows.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct InstallOptions {
+    pub interrupt: bool,
+    pub allow_fork: bool,
+}
+
+/// Where a virtual peer has been told to be.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Placement {
+    pub zone: Zone,
+    /// They are wanted as members, as long as they run.
+    pub peers: Vec<Contact>,
+    /// Set if an actor has asked, so that a repeat of its request cannot undo a later one.
+    pub effect: Option<u64>,
+}
+
+impl Placement {
+    pub fn destination(&self) -> Destination {
+        match (self.zone.name(), &self.peers[..]) {
+            (None, []) => Destination::Anywhere,
+            (Some(zone), []) => Destination::Zone(zone.to_owned()),
+            (_, peers) => Destination::Peers(peers.iter().map(|peer| peer.id.to_string()).collect()),
+        }
+    }
+    pub fn names(&self, peer: PeerId) -> bool {
+        self.peers.iter().any(|wanted| wanted.id == peer)
+    }
+}
+
+/// A peer that has restarted is still the same.
+impl PartialEq for Placement {
+    fn eq(&self, other: &Self) -> bool {
+        self.zone == other.zone && self.peers.iter().map(|it| it.id).eq(other.peers.iter().map(|it| it.id))
+    }
+}
+
+/// A step in copying a state out of a leader's memory. None is logged, and a new leader knows of none.
+///
+/// If all shards confirm after all have frozen, their copies show one moment: the one between the two rounds.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Capture {
+    /// Takes a copy, and yields its encoded edition and version. With `hold`, the leader logs nothing more for a few seconds, or until the thaw.
+    Freeze {
+        hold: bool,
+    },
+    /// Fails if anything has been applied since.
+    Confirm {
+        edition: u32,
+    },
+    Resume,
+    /// A copy that is not used for a minute is dropped.
+    Keep,
+    /// Yields the chunks in turn, and then nothing.
+    Chunk {
+        edition: u32,
+        index: u32,
+    },
+}

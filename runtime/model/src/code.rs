@@ -1,0 +1,117 @@
+//! One version of an actor's code, with its type erased.
+
+use std::{any::Any, collections::BTreeMap, panic, panic::AssertUnwindSafe};
+
+use compact_str::CompactString;
+
+use crate::{
+    error::{Error, ErrorCode, ErrorExt},
+    method::{MethodInput, Returned, Upgrade, broken},
+    turn::Turn,
+};
+
+/// An actor in memory.
+pub type LiveActor = Box<dyn Any + Send>;
+
+pub type Versions = BTreeMap<u32, Code>;
+
+type Run = dyn Fn(&mut LiveActor, Turn, MethodInput) -> (Turn, Result<Returned, Error>) + Send + Sync;
+
+type Takes = dyn Fn(&[u8]) -> bool + Send + Sync;
+
+type Load = dyn Fn(Option<&[u8]>) -> Result<LiveActor, Error> + Send + Sync;
+
+pub struct Code {
+    pub type_name: &'static str,
+    /// There are few, and a search that compares lengths first beats a tree.
+    pub methods: Vec<Method>,
+    pub load: Box<Load>,
+    pub store: fn(&mut LiveActor, &mut Vec<u8>) -> Result<(), Error>,
+    /// The default state, which need not be kept.
+    pub blank: Option<Vec<u8>>,
+    /// From the stored state of the version before.
+    pub upgrade: Option<Upgrade>,
+    /// The size of a sandboxed actor's memory. Its stored state is an exact image of that, which even a read changes.
+    pub memory_bytes: Option<fn(&LiveActor) -> usize>,
+}
+
+pub struct Method {
+    pub name: CompactString,
+    pub writes: bool,
+    pub internal: bool,
+    pub takes_context: bool,
+    /// Their names, for a native actor.
+    pub arguments: &'static [&'static str],
+    /// Whether the JSON fits its arguments.
+    pub takes: Box<Takes>,
+    pub run: Box<Run>,
+}
+
+/// Runs users' code, and turns a panic into an error.
+pub fn guarded<T>(run: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
+    panic::catch_unwind(AssertUnwindSafe(run)).unwrap_or_else(|panic| {
+        let message =
+            panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+        Err(broken("the actor panicked", message.unwrap_or("no message")))
+    })
+}
+
+impl Method {
+    pub fn run(
+        &self,
+        actor: &mut LiveActor,
+        turn: Turn,
+        input: MethodInput,
+    ) -> (Turn, Result<Returned, Error>) {
+        let (mut turn, result) = (self.run)(actor, turn, input);
+        let result = result.and_then(|returned| turn.fault.take().map_or(Ok(returned), Err));
+        (turn, result)
+    }
+}
+
+impl Code {
+    /// With no methods, for a service that has yet to get its module.
+    pub fn vacant() -> Self {
+        Self {
+            type_name: "",
+            methods: Vec::new(),
+            load: Box::new(|_| Ok(Box::new(()))),
+            store: |_, _| Ok(()),
+            blank: None,
+            upgrade: None,
+            memory_bytes: None,
+        }
+    }
+    /// `from_itself` admits the internal methods.
+    pub fn method(&self, name: &str, from_itself: bool) -> Result<&Method, Error> {
+        self.find(name).filter(|method| from_itself || !method.internal).ok_or_else(|| {
+            let known = self.public_methods().map(|method| &*method.name).collect::<Vec<_>>().join(", ");
+            Error::new(
+                ErrorCode::UnknownMethod,
+                format!("the actor has no method {name:?}; use one of: {known}"),
+            )
+        })
+    }
+
+    pub fn public_methods(&self) -> impl Iterator<Item = &Method> {
+        self.methods.iter().filter(|method| !method.internal)
+    }
+
+    pub fn find(&self, name: &str) -> Option<&Method> {
+        self.methods.iter().find(|method| method.name == name)
+    }
+
+    pub fn is_sandboxed(&self) -> bool {
+        self.memory_bytes.is_some()
+    }
+
+    pub fn load(&self, state: Option<&[u8]>) -> Result<LiveActor, Error> {
+        guarded(|| (self.load)(state))
+    }
+
+    /// In place of what `state` holds.
+    pub fn store(&self, actor: &mut LiveActor, state: &mut Vec<u8>) -> Result<(), Error> {
+        state.clear();
+        guarded(|| (self.store)(actor, state))
+    }
+}

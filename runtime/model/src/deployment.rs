@@ -1,0 +1,129 @@
+//! A service as a user asks for it.
+
+use std::fmt;
+
+use bytes::Bytes;
+use momonga_base::Zone;
+use momonga_consensus::MAX_MEMBERS;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    error::{Error, ErrorExt},
+    limits,
+    limits::MAX_SHARDS,
+};
+
+/// A service to deploy.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Deployment {
+    /// Any text of 1 to 1,024 bytes that does not start with `_`.
+    pub name: String,
+    /// The kind of actor.
+    pub actor: String,
+    /// The members of each virtual peer: 1 to 9.
+    pub replicas: u32,
+    /// The virtual peers that share the keys: 1 to 4,096.
+    pub shards: u32,
+    /// Keeps all members within this zone, such as `eu`. Without one they are spread over all zones.
+    pub zone: Option<String>,
+    /// In a listing: it runs a module. To deploy one, use a [`ModuleDeployment`].
+    pub wasm: bool,
+}
+
+/// A WebAssembly module to run as a new service, or in place of the module of one that exists.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ModuleDeployment {
+    /// The service's name.
+    pub name: String,
+    /// The content of a `.wasm` file, up to 16 MiB.
+    pub module: Bytes,
+    /// This and the next two are as in [`Deployment`]. If not set, they are the service's own, or else the defaults.
+    pub replicas: Option<u32>,
+    /// The virtual peers that share the keys.
+    pub shards: Option<u32>,
+    /// The zone to keep all members in.
+    pub zone: Option<String>,
+    /// Lets an upgrade end suspended methods, with an error to their callers. Otherwise they stop the upgrade.
+    pub interrupt: bool,
+    /// Lets its actors fork their service, and so create services without limit.
+    pub allow_fork: bool,
+}
+
+impl ModuleDeployment {
+    /// With nothing else set.
+    pub fn new(name: impl Into<String>, module: impl Into<Bytes>) -> Self {
+        let (replicas, shards, zone, interrupt, allow_fork) = Default::default();
+        Self { name: name.into(), module: module.into(), replicas, shards, zone, interrupt, allow_fork }
+    }
+}
+
+impl fmt::Debug for ModuleDeployment {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ModuleDeployment").field("name", &self.name).finish_non_exhaustive()
+    }
+}
+
+impl Deployment {
+    /// One shard of three members.
+    pub fn new(name: impl Into<String>, actor: impl Into<String>) -> Self {
+        Self { name: name.into(), actor: actor.into(), replicas: 3, shards: 1, zone: None, wasm: false }
+    }
+
+    /// With so many shards.
+    #[must_use]
+    pub fn with_shards(self, shards: u32) -> Self {
+        Self { shards, ..self }
+    }
+
+    /// With so many members for each shard.
+    #[must_use]
+    pub fn with_replicas(self, replicas: u32) -> Self {
+        Self { replicas, ..self }
+    }
+
+    /// Pinned to a zone.
+    #[must_use]
+    pub fn with_zone(self, zone: impl Into<String>) -> Self {
+        Self { zone: Some(zone.into()), ..self }
+    }
+}
+
+pub fn parse_zone(text: &str) -> Result<Zone, Error> {
+    text.parse::<Zone>().map_err(|cause| Error::bad_request(cause.to_string()))
+}
+
+/// What only the platform does with a deployment.
+pub trait DeploymentExt: Sized {
+    /// With its zone tidied.
+    fn checked(self) -> Result<Self, Error>;
+}
+
+impl DeploymentExt for Deployment {
+    fn checked(self) -> Result<Self, Error> {
+        let zone = parse_zone(self.zone.as_deref().unwrap_or_default())?;
+        limits::check_service_name(&self.name)?;
+        limits::check_name("actor kind", &self.actor)?;
+        for (what, value, most) in
+            [("replicas", self.replicas, MAX_MEMBERS as u32), ("shards", self.shards, MAX_SHARDS)]
+        {
+            if !(1..=most).contains(&value) {
+                return Err(Error::bad_request(format!("{what} is {value}; use 1 to {most}")));
+            }
+        }
+        Ok(Self { zone: zone.name().map(str::to_owned), ..self })
+    }
+}
+
+/// What `wanted` asks for, with `usual` for the rest.
+pub fn for_module(wanted: &ModuleDeployment, usual: &Deployment, kind: &str) -> Result<Deployment, Error> {
+    Deployment {
+        replicas: wanted.replicas.unwrap_or(usual.replicas),
+        shards: wanted.shards.unwrap_or(usual.shards),
+        zone: wanted.zone.clone().or(usual.zone.clone()),
+        wasm: true,
+        ..Deployment::new(&wanted.name, kind)
+    }
+    .checked()
+}

@@ -1,0 +1,104 @@
+//! The content of a log entry. It borrows its text: from the calls when it is written, and from the entry when it is read.
+
+use std::borrow::Cow;
+
+use serde::{Deserialize, Serialize, Serializer};
+
+use crate::{
+    call::{CallerId, ClientOrigin, Idempotency},
+    change::ShardChange,
+    failure_group::GroupRequest,
+    job::LeaderInput,
+    messaging::MessageBatch,
+    shard_request::{AttemptId, ShardOperation, ShardRequest, ShardRequests},
+};
+
+#[derive(Serialize, Deserialize)]
+pub struct EntryData<'a> {
+    /// The leader's clock, in milliseconds since 1970.
+    pub stamp: u64,
+    /// The milliseconds on its monotonic clock since its last batch, or since it took the lead. Summed
+    /// over the log, these never exceed the time that has really passed.
+    pub elapsed: u64,
+    pub inputs: Vec<LeaderInput>,
+    #[serde(borrow)]
+    pub writes: Vec<Writes<'a>>,
+}
+
+/// The fields are as in [`ShardRequests`] and [`ShardRequest`].
+#[derive(Serialize, Deserialize)]
+pub struct Writes<'a> {
+    pub caller: CallerId,
+    pub finished: u64,
+    #[serde(borrow)]
+    pub writes: Vec<Write<'a>>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Write<'a> {
+    pub attempt: AttemptId,
+    pub since: u64,
+    #[serde(borrow)]
+    pub command: Command<'a>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Command<'a> {
+    #[serde(borrow)]
+    Call(LoggedCall<'a>),
+    Deliver(Cow<'a, MessageBatch>),
+    Close,
+    Group(Cow<'a, GroupRequest>),
+    Change(Cow<'a, ShardChange>),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct LoggedCall<'a> {
+    pub key: &'a str,
+    pub method: &'a str,
+    #[serde(serialize_with = "in_one_piece")]
+    pub arguments: &'a [u8],
+    pub idempotency: Option<Idempotency>,
+    pub origin: Option<ClientOrigin>,
+}
+
+fn in_one_piece<S: Serializer>(bytes: &&[u8], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_bytes(bytes)
+}
+
+impl<'a> From<&'a ShardRequests> for Writes<'a> {
+    fn from(ShardRequests { caller, finished, requests }: &'a ShardRequests) -> Self {
+        let mut writes = Vec::with_capacity(requests.len());
+        for ShardRequest { attempt, since, operation, .. } in requests {
+            let command = match operation {
+                ShardOperation::Invoke(call) => Command::Call(LoggedCall {
+                    key: &call.key,
+                    method: &call.message.method,
+                    arguments: &call.message.arguments,
+                    idempotency: call.idempotency,
+                    origin: call.origin,
+                }),
+                ShardOperation::Deliver(parcel) => Command::Deliver(Cow::Borrowed(parcel)),
+                ShardOperation::Close => Command::Close,
+                ShardOperation::Group(act) => Command::Group(Cow::Borrowed(act)),
+                ShardOperation::Change(change) => Command::Change(Cow::Borrowed(change)),
+                ShardOperation::Locate
+                | ShardOperation::Report
+                | ShardOperation::Scan { .. }
+                | ShardOperation::Capture(..) => {
+                    continue;
+                }
+            };
+            writes.push(Write { attempt: *attempt, since: *since, command });
+        }
+        Self { caller: *caller, finished: *finished, writes }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn entries_keep_their_layout() {
+        momonga_base::layout::check::<super::EntryData>("entry");
+    }
+}

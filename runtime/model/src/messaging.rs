@@ -1,0 +1,59 @@
+//! What actors send each other and the outside, and what the leader logs about it.
+//!
+//! A call between actors is two one-way letters, a request and a response, so no actor ever blocks.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    method::{MethodCall, Reply},
+    service::ServiceRecord,
+    weight::reply_weight,
+};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ActorMessage {
+    pub to: String,
+    pub body: MessageBody,
+    /// How many letters led to this one.
+    pub depth: u32,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum MessageBody {
+    /// `callback` is set if the sender waits for a response.
+    Request {
+        from: String,
+        message: MethodCall,
+        callback: Option<u64>,
+    },
+    Response {
+        service: u64,
+        callback: u64,
+        reply: Reply,
+    },
+}
+
+/// The oldest letters from one virtual peer to another that are not yet known to have arrived.
+///
+/// Their numbers rise, and no undelivered one is left out. So the receiver needs to remember only
+/// the last number that it took from each sender.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MessageBatch {
+    pub from: Arc<ServiceRecord>,
+    pub shard: u16,
+    /// Of these letters and those behind them.
+    pub deepest: u32,
+    pub messages: Vec<(u64, ActorMessage)>,
+}
+
+impl ActorMessage {
+    pub fn weight(&self) -> usize {
+        self.to.len()
+            + match &self.body {
+                MessageBody::Request { from, message, .. } => from.len() + message.weight(),
+                MessageBody::Response { reply, .. } => reply_weight(reply),
+            }
+    }
+}

@@ -1,0 +1,148 @@
+//! What a client can ask of a peer, whether over HTTP, over its own connection or in the same process.
+//!
+//! Every answer is a [`crate::method::Reply`]. It is JSON for calls, and for management other than backups and the overview.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    backup,
+    call::{ClientCall, ClientOrigin},
+    deployment::{Deployment, ModuleDeployment},
+    error::ErrorCode,
+    failure_group::{GroupMember, GroupRequest},
+    group::GroupExt,
+    topic::{TopicRequest, TopicStep},
+    travel::Destination,
+};
+
+/// The value of `Upgrade` that turns an HTTP connection into one for framed `(number, ClientRequest)`
+/// and `(number, Reply)`. The peer's first value is its id.
+///
+/// It names the format version, so that a later peer can tell, and go on serving, the clients of this one.
+pub const UPGRADE: &str = "momonga/1";
+const _: () = assert!(momonga_base::codec::FORMAT_VERSION == 1);
+pub const UPGRADE_PATH: &str = "/v1/client";
+/// A peer closes a client's connection that has been silent for this long.
+pub const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+/// After this long it gives up that client's places in failure groups. An idle client pings well before.
+pub const PRESENCE_TIMEOUT: Duration = Duration::from_secs(9);
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum ClientRequest {
+    Ping,
+    Call(ClientCall, Option<ClientOrigin>),
+    /// Yields an encoded [`crate::shard_request::ShardLocation`].
+    Locate {
+        service: String,
+        hash: u64,
+        timeout: Duration,
+    },
+    Admin(AdminRequest),
+    Group(GroupRequest, Duration),
+    /// Keeps a client's place in a failure group, and is answered only when that needs renewing.
+    Hold(GroupMember),
+    /// Ends the hold that was sent under the same number. It needs no right, and gets no answer of its own.
+    Abandon,
+    Topic(TopicRequest),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum AdminRequest {
+    Deploy(Deployment),
+    Remove(String),
+    Status(String),
+    Services {
+        after: Option<String>,
+    },
+    Peers {
+        after: Option<String>,
+    },
+    DeployModule(ModuleDeployment),
+    /// One shard, or all.
+    Move {
+        name: String,
+        shard: Option<u32>,
+        to: Destination,
+    },
+    Fork {
+        name: String,
+        copy: String,
+    },
+    /// Without an id, it is the peer that is asked.
+    Drain {
+        peer: Option<String>,
+        is_draining: bool,
+    },
+    Backup(backup::BackupStep),
+    /// Yields an encoded [`crate::view::Overview`], with the route to the shard for a service's name and a hash.
+    Overview {
+        traced: Option<(String, u64)>,
+    },
+    PlanRecovery(String),
+    Recover {
+        name: String,
+        confirmation: String,
+        allow_empty: bool,
+    },
+}
+
+impl ClientRequest {
+    /// Whether it waits for something to happen, so that a long silence says nothing of the peer.
+    pub fn is_patient(&self) -> bool {
+        matches!(self, Self::Hold(_) | Self::Topic(TopicRequest { step: TopicStep::Next(_), .. }))
+    }
+
+    /// The service that it calls, creates or backs up.
+    pub fn service(&self) -> Option<&str> {
+        match self {
+            Self::Call(call, _) => Some(&call.service),
+            Self::Locate { service, .. } => Some(service),
+            Self::Group(act, _) => Some(act.host().0),
+            Self::Hold(seat) => Some(seat.group.host().0),
+            Self::Admin(AdminRequest::Deploy(deployment)) => Some(&deployment.name),
+            Self::Admin(AdminRequest::DeployModule(deployment)) => Some(&deployment.name),
+            Self::Admin(AdminRequest::Fork { copy, .. }) => Some(copy),
+            // Its backup could not be restored if its name is reserved.
+            Self::Admin(AdminRequest::Backup(backup::BackupStep::Freeze(name))) => Some(name),
+            Self::Admin(AdminRequest::Backup(backup::BackupStep::Prepare { deployment, .. })) => {
+                Some(&deployment.name)
+            }
+            Self::Ping | Self::Abandon | Self::Admin(_) | Self::Topic(_) => None,
+        }
+    }
+}
+
+/// It stands beside the codes, since only in this crate does a new one without a status fail to compile.
+pub fn http_status(code: ErrorCode) -> u16 {
+    match code {
+        ErrorCode::BadRequest
+        | ErrorCode::BadArguments
+        | ErrorCode::UnknownActor
+        | ErrorCode::BadModule
+        | ErrorCode::BadBackup => 400,
+        ErrorCode::UnknownService | ErrorCode::UnknownMethod => 404,
+        ErrorCode::Conflict | ErrorCode::ActorDeleted | ErrorCode::Interrupted | ErrorCode::Gap => 409,
+        ErrorCode::TooLarge => 413,
+        ErrorCode::IdempotencyMismatch | ErrorCode::ActorError => 422,
+        ErrorCode::Overloaded => 429,
+        ErrorCode::Unauthorized => 401,
+        ErrorCode::Forbidden => 403,
+        ErrorCode::ActorPanicked | ErrorCode::EffectFailed | ErrorCode::BadReply => 500,
+        ErrorCode::NoMajority | ErrorCode::Stopped | ErrorCode::Unreachable | ErrorCode::NotReady => 503,
+        ErrorCode::Deadline | ErrorCode::Expired => 504,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn requests_and_replies_keep_their_layout() {
+        momonga_base::layout::check::<(
+            super::ClientRequest,
+            crate::method::Reply,
+            crate::shard_request::ShardLocation,
+        )>("client");
+    }
+}

@@ -1,0 +1,102 @@
+//! A service that exists: its record, how its keys map to shards, and the peers that it begins on.
+
+use momonga_base::{ReplicaCount, VirtualPeerId, Zone};
+use momonga_consensus::{Configuration, MAX_MEMBERS, Member};
+use serde::{Deserialize, Serialize};
+
+use crate::{deployment::Deployment, limits::MAX_SHARDS};
+
+/// The number of the directory, which is a service too.
+pub const DIRECTORY_ID: u64 = 0;
+
+/// A deployment that the directory has given a number.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ServiceRecord {
+    pub id: u64,
+    /// Random, so that ids and random numbers differ from those of any other network.
+    pub nonce: u64,
+    /// Of the actor's code when it was deployed.
+    pub version: u32,
+    pub deployment: Deployment,
+    /// The number of the service that it is a fork of, or the mark of the backup that it is restored from.
+    pub source: Option<u64>,
+}
+
+impl ServiceRecord {
+    /// Without a number, or with the directory's.
+    pub fn draft(version: u32, deployment: Deployment) -> Self {
+        Self { id: DIRECTORY_ID, nonce: 0, version, deployment, source: None }
+    }
+    pub fn name(&self) -> &str {
+        &self.deployment.name
+    }
+
+    pub fn shards(&self) -> u16 {
+        self.deployment.shards.clamp(1, MAX_SHARDS) as u16
+    }
+
+    pub fn virtual_peer(&self, shard: u16) -> VirtualPeerId {
+        VirtualPeerId { service: self.id, shard }
+    }
+
+    pub fn shard_of(&self, hash: u64) -> u16 {
+        ((u128::from(hash) * u128::from(self.shards())) >> 64) as u16
+    }
+
+    /// The greatest hash that the shard owns.
+    pub fn last_hash(&self, shard: u16) -> u64 {
+        (((u128::from(shard) + 1) << 64).div_ceil(self.shards().into()) - 1) as u64
+    }
+
+    pub fn size(&self) -> ReplicaCount {
+        let ideal = (self.deployment.replicas as usize).clamp(1, MAX_MEMBERS);
+        ReplicaCount { ideal, fallback: if self.id == DIRECTORY_ID { 3 } else { ideal } }
+    }
+
+    /// Where its members may be, until they are moved.
+    pub fn zone(&self) -> Zone {
+        self.deployment.zone.iter().flat_map(|name| name.split('/')).collect()
+    }
+}
+
+/// The peers that a service begins on.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Founders {
+    pub members: Vec<Member>,
+    #[serde(rename = "seating")]
+    pub assignment: FounderAssignment,
+}
+
+impl Founders {
+    pub fn first_epoch(&self, shard: u16) -> Configuration {
+        let members = self.assignment.of(shard).iter().filter_map(|place| self.members.get(*place));
+        Configuration { epoch: 1, members: members.take(MAX_MEMBERS).cloned().collect() }
+    }
+}
+
+/// Lists of places among the founders, with the one to lead first. The shards take them in turn.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct FounderAssignment(pub Vec<Vec<usize>>);
+
+impl FounderAssignment {
+    pub fn of(&self, shard: u16) -> &[usize] {
+        usize::from(shard).checked_rem(self.0.len()).map_or(&[], |turn| &self.0[turn])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn shards_cover_all_hashes_without_overlap() {
+        for shards in [1, 3, 7, 4096] {
+            let service = ServiceRecord::draft(1, Deployment::new("s", "kv").with_shards(shards));
+            for shard in 0..service.shards() {
+                let last = service.last_hash(shard);
+                assert_eq!(service.shard_of(last), shard);
+                assert_eq!(service.shard_of(last.wrapping_add(1)), (shard + 1) % service.shards());
+            }
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! What one peer asks of a shard's leader, and what it gets back.
+
+use std::sync::Arc;
+
+use momonga_base::{PeerId, Zone};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    call::{CallerId, Invocation},
+    change::{Capture, ShardChange},
+    failure_group::GroupRequest,
+    messaging::MessageBatch,
+    method::Reply,
+    service::ServiceRecord,
+    weight::{OVERHEAD_BYTES, reply_weight},
+};
+
+/// A leader's word on where its virtual peer is.
+#[derive(Serialize, Deserialize)]
+pub struct ShardLocation {
+    pub service: Arc<ServiceRecord>,
+    pub leader: PeerId,
+    /// The leader's.
+    pub zone: Zone,
+    pub decided: u64,
+}
+
+/// What a virtual peer can be asked to do.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum ShardOperation {
+    Invoke(Arc<Invocation>),
+    /// Yields the encoded number of the last letter taken.
+    Deliver(MessageBatch),
+    /// Yields an encoded [`ShardLocation`].
+    Locate,
+    /// Refuse all calls from now on: the service is being removed.
+    Close,
+    /// Yields an encoded [`crate::report::ShardReport`].
+    Report,
+    /// Yields the encoded keys and states of the next few actors.
+    Scan {
+        after: Option<String>,
+        limit: usize,
+    },
+    Group(Arc<GroupRequest>),
+    Change(Arc<ShardChange>),
+    /// With a random number that names the copy.
+    Capture(u64, Capture),
+}
+
+/// Names one sending of one call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct AttemptId {
+    pub call: u64,
+    pub count: u32,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ShardRequest {
+    pub attempt: AttemptId,
+    /// A log position that was decided before the call was first sent, so it cannot stand earlier.
+    pub since: u64,
+    /// The caller will take it that this had no effect, so it must not be logged.
+    pub as_read: bool,
+    pub operation: ShardOperation,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ShardRequests {
+    pub caller: CallerId,
+    /// The caller is done with its calls to this virtual peer that are numbered below this.
+    pub finished: u64,
+    pub requests: Vec<ShardRequest>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum CallResult {
+    Done(Reply),
+    /// This attempt was not logged: ask the leader.
+    NotLeader,
+    /// This attempt was sent as a read, and the method writes.
+    Writes,
+    /// This attempt was not logged: too much is waiting.
+    Busy,
+    /// This attempt was not applied, but the table of answers is too short to tell of earlier ones.
+    Forgotten,
+    /// No attempt was or will be applied: the service is being removed.
+    Closed,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Answer {
+    pub attempt: AttemptId,
+    pub result: CallResult,
+}
+
+impl ShardOperation {
+    pub fn weight(&self) -> usize {
+        match self {
+            Self::Invoke(call) => call.key.len() + call.message.weight(),
+            Self::Deliver(parcel) => {
+                parcel.messages.iter().map(|(_, letter)| letter.weight()).sum::<usize>() + OVERHEAD_BYTES
+            }
+            Self::Group(act) => act.host().0.len() + OVERHEAD_BYTES,
+            Self::Change(change) => match &**change {
+                ShardChange::Chunk { bytes, .. } => bytes.len() + OVERHEAD_BYTES,
+                _ => OVERHEAD_BYTES,
+            },
+            _ => OVERHEAD_BYTES,
+        }
+    }
+}
+
+impl ShardRequests {
+    pub fn weight(&self) -> usize {
+        self.requests.iter().map(|request| request.operation.weight()).sum()
+    }
+
+    pub fn answer_all(&self, result: &CallResult) -> impl Iterator<Item = (CallerId, Answer)> {
+        self.requests
+            .iter()
+            .map(|request| (self.caller, Answer { attempt: request.attempt, result: result.clone() }))
+    }
+}
+
+impl Answer {
+    pub fn weight(&self) -> usize {
+        if let CallResult::Done(reply) = &self.result { reply_weight(reply) } else { OVERHEAD_BYTES }
+    }
+}

@@ -1,0 +1,143 @@
+//! The keys that a peer holds in the overlay: tuples, encoded so that byte order is tuple order.
+//!
+//! | Key | Held by |
+//! |---|---|
+//! | (zone, peer, id) | every peer |
+//! | (no zone, service, name, last hash of the shard, service number) | every member |
+//! | (zone, service, and so on) | the members of a pinned service too |
+//! | (no zone, topic, name, role, zone, peer, id) | every peer with subscribers, or with publishers |
+//!
+//! A zone is one stretch: its own peers, its inner zones, and last its services. So the key before that of a
+//! pinned service, at which a lookup of it ends, is in the zone as well.
+
+use momonga_base::{Contact, PeerId, Zone};
+use momonga_model::service::ServiceRecord;
+use momonga_overlay::{KeyName, NameRange, NameSpan};
+
+use crate::wire::topic::Role;
+
+/// What follows a zone.
+const PEER: u8 = 0;
+const INNER_ZONE: u8 = 1;
+const SERVICE: u8 = 2;
+const TOPIC: u8 = 3;
+const END: u8 = 0xff;
+
+fn encode(zone: &Zone, tag: u8, text: Option<&str>, numbers: &[u64]) -> KeyName {
+    // UTF-8 has no byte 0xff, so every byte can move up by one and leave zero to end the text.
+    let ended = |text: &str| Vec::from_iter(text.bytes().map(|byte| byte + 1).chain([0]));
+    let mut key = Vec::new();
+    for part in zone.parts() {
+        key.push(INNER_ZONE);
+        key.extend(ended(part));
+    }
+    key.push(tag);
+    key.extend(text.into_iter().flat_map(ended));
+    key.extend(numbers.iter().flat_map(|number| number.to_be_bytes()));
+    key.into_boxed_slice().into()
+}
+
+/// A key's zone, and whether it is a peer's key.
+pub fn decode(mut key: &[u8]) -> (Zone, bool) {
+    let mut parts = Vec::new();
+    while let [INNER_ZONE, rest @ ..] = key {
+        let part: Vec<_> = rest.iter().map_while(|byte| byte.checked_sub(1)).collect();
+        key = rest.get(part.len() + 1..).unwrap_or_default();
+        parts.push(String::from_utf8_lossy(&part).into_owned());
+    }
+    (parts.iter().map(String::as_str).collect(), key.first() == Some(&PEER))
+}
+
+pub fn only(key: KeyName) -> NameRange {
+    NameRange { first: key.clone(), last: key }
+}
+
+pub fn peer(zone: &Zone, id: PeerId) -> KeyName {
+    encode(zone, PEER, None, &[id.0])
+}
+
+/// Of this very zone, without its inner ones.
+pub fn peers(zone: &Zone, first: u64, last: u64) -> NameRange {
+    NameRange { first: peer(zone, PeerId(first)), last: peer(zone, PeerId(last)) }
+}
+
+/// All keys of the zones within this one.
+pub fn inner_zones(zone: &Zone) -> NameRange {
+    NameRange { first: encode(zone, INNER_ZONE, None, &[]), last: encode(zone, SERVICE, None, &[]) }
+}
+
+/// The keys of all peers, and those of pinned services between them.
+pub fn everybody() -> NameRange {
+    NameRange { first: KeyName::new(), last: inner_zones(&Zone::default()).last }
+}
+
+/// Above all keys of a zone and its inner ones, and below any other that follows.
+pub fn end_of(zone: &Zone) -> KeyName {
+    encode(zone, END, None, &[])
+}
+
+fn shard(zone: &Zone, service: &ServiceRecord, shard: u16) -> KeyName {
+    encode(zone, SERVICE, Some(service.name()), &[service.last_hash(shard), service.id])
+}
+
+/// `scope` is the zone that the members belong in. The key there, if any, comes first.
+pub fn held_by_member(scope: &Zone, service: &ServiceRecord, index: u16) -> impl Iterator<Item = KeyName> {
+    let pinned = Some(scope.clone()).filter(|zone| zone.name().is_some());
+    pinned.into_iter().chain([Zone::default()]).map(move |zone| shard(&zone, service, index))
+}
+
+/// The shards of a name from the one that owns `hash` on, however many there are.
+pub fn shards_from(zone: &Zone, name: &str, hash: u64) -> NameRange {
+    let key = |numbers: [u64; 2]| encode(zone, SERVICE, Some(name), &numbers);
+    NameRange { first: key([hash, 0]), last: key([u64::MAX; 2]) }
+}
+
+fn in_topic(topic: &str, role: Role, rest: &[u8]) -> KeyName {
+    [&encode(&Zone::default(), TOPIC, Some(topic), &[])[..], &[role as u8], rest].concat().into()
+}
+
+pub fn topic(topic: &str, role: Role, holder: &Contact) -> KeyName {
+    in_topic(topic, role, &peer(&holder.zone, holder.id))
+}
+
+/// Those who have this role in a zone and its inner ones.
+pub fn topic_span(topic: &str, role: Role, zone: &Zone) -> NameSpan {
+    NameSpan {
+        from: in_topic(topic, role, &peer(zone, PeerId(0))),
+        until: in_topic(topic, role, &end_of(zone)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_keys_of_one_name_never_mix_with_those_of_another() {
+        let shards = |name| shards_from(&Zone::default(), name, 0);
+        let names = ["a", "a\0", "a\0\0", "a\u{1}", "ab", "é", "\u{10ffff}"];
+        for pair in names.windows(2) {
+            assert!(shards(pair[0]).last < shards(pair[1]).first, "{pair:?}");
+        }
+    }
+
+    #[test]
+    fn a_zone_is_one_stretch_that_ends_with_its_services() {
+        let zone = |text: &str| text.parse::<Zone>().unwrap();
+        let own = |text| peer(&zone(text), PeerId(u64::MAX));
+        let service = |text| shards_from(&zone(text), "s", 0).first;
+        let keys = [
+            own(""),
+            own("eu"),
+            own("eu/é"),
+            service("eu/é"),
+            service("eu"),
+            end_of(&zone("eu")),
+            own("eu-west"),
+            own("europe"),
+            service(""),
+        ];
+        assert!(keys.is_sorted());
+        assert_eq!((decode(&keys[2]), decode(&keys[4])), ((zone("eu/é"), true), (zone("eu"), false)));
+    }
+}

@@ -1,0 +1,190 @@
+//! How the core reaches other peers: by address, by multicast, and with an eye on who is alive.
+
+pub mod rollback_check;
+
+use std::{
+    collections::{BTreeSet, VecDeque},
+    time::Duration,
+};
+
+use momonga_base::{Contact, PeerId, QuickMap, Time, Zone, codec};
+use momonga_migration::Detector;
+use momonga_overlay::{NameRange, Overlay};
+
+use crate::{
+    event::NodeAction,
+    keys,
+    network::rollback_check::{Tally, Vetting},
+    wire::Message,
+};
+
+/// An address that has not been used for this long is dropped: a peer knows only whom it deals with.
+const FORGET_AFTER: Duration = Duration::from_secs(60);
+
+const WARN_INTERVAL: Duration = Duration::from_secs(1);
+
+pub struct Network {
+    pub overlay: Overlay,
+    pub detector: Detector,
+    pub congested: BTreeSet<PeerId>,
+    me: Contact,
+    addresses: QuickMap<PeerId, Address>,
+    next_sweep: Time,
+    loopback: VecDeque<Message>,
+    sends: Vec<NodeAction>,
+}
+
+struct Address {
+    contact: Contact,
+    used_since_sweep: bool,
+    has_missed: bool,
+    /// The digest of the fences that it was last sent.
+    told: u32,
+    vetting: Vetting,
+    next_warning: Time,
+}
+
+impl Network {
+    pub fn new(now: Time, me: Contact, seed: u64) -> Self {
+        Self {
+            overlay: Overlay::new(now, me.clone(), keys::peer(&me.zone, me.id), seed),
+            detector: Detector::default(),
+            congested: BTreeSet::new(),
+            me,
+            addresses: QuickMap::default(),
+            next_sweep: now + FORGET_AFTER,
+            loopback: VecDeque::new(),
+            sends: Vec::new(),
+        }
+    }
+
+    pub fn me(&self) -> &Contact {
+        &self.me
+    }
+
+    pub fn contact(&self, peer: PeerId) -> Option<&Contact> {
+        self.addresses.get(&peer).map(|address| &address.contact)
+    }
+
+    /// Where a peer is now, given an earlier contact.
+    pub fn zone_of(&self, contact: &Contact) -> Zone {
+        let known = if contact.id == self.me.id { Some(&self.me) } else { self.contact(contact.id) };
+        known.filter(|known| known.incarnation >= contact.incarnation).unwrap_or(contact).zone.clone()
+    }
+
+    /// Notes an address, unless a later one is known.
+    pub fn meet(&mut self, contact: &Contact) {
+        let fresh = || Address {
+            contact: contact.clone(),
+            used_since_sweep: true,
+            has_missed: false,
+            told: 0,
+            vetting: Vetting::default(),
+            next_warning: Time::ZERO,
+        };
+        let address = self.addresses.entry(contact.id).or_insert_with(fresh);
+        address.used_since_sweep = true;
+        if contact.incarnation > address.contact.incarnation {
+            // It has restarted, and what was on its way in either direction is gone.
+            (address.contact, address.has_missed) = (contact.clone(), true);
+        }
+    }
+
+    /// Whether another run of the sender has taken its place. If it still runs, it is told to stop.
+    pub fn is_outlived(&mut self, now: Time, from: &Contact) -> bool {
+        let is_later = |known: &&mut Address| {
+            let Contact { incarnation, address, .. } = &known.contact;
+            *incarnation > from.incarnation || *incarnation == from.incarnation && *address != from.address
+        };
+        let Some(known) = self.addresses.get_mut(&from.id).filter(is_later) else { return false };
+        if now >= known.next_warning {
+            known.next_warning = now + WARN_INTERVAL;
+            self.sends.push(NodeAction::NotifySuperseded {
+                address: from.address.clone(),
+                later: known.contact.clone(),
+            });
+        }
+        true
+    }
+
+    /// Whether a colleague's votes count. After a restart they wait for its first heartbeat.
+    pub fn trusts(&self, from: &Contact) -> bool {
+        self.addresses.get(&from.id).is_none_or(|it| it.vetting.trusts(from.incarnation))
+            || !self.detector.is_watched(from.id)
+    }
+
+    /// Returns whether the peer's votes count from now on, and did not before.
+    pub fn vet(&mut self, from: &Contact, tally: Tally) -> bool {
+        let Some(Address { vetting, .. }) = self.addresses.get_mut(&from.id) else { return false };
+        let was_trusted = vetting.trusts(from.incarnation);
+        match vetting.handle(from.incarnation, tally) {
+            Err(of_run) => self.send(from.id, Message::LostWrites { incarnation: from.incarnation, of_run }),
+            Ok(()) if was_trusted => {}
+            Ok(()) => {
+                self.send(from.id, Message::Recheck);
+                return true;
+            }
+        }
+        false
+    }
+
+    pub fn note_loss(&mut self, peer: PeerId) {
+        self.addresses.entry(peer).and_modify(|address| address.has_missed = true);
+    }
+
+    /// Returns whether the peer has missed messages of ours, and tells it so.
+    ///
+    /// Idle virtual peers repeat nothing by themselves, so both ends must learn of every loss.
+    pub fn heard(&mut self, now: Time, from: &Contact) -> bool {
+        self.meet(from);
+        self.detector.heard(now, from.id);
+        let has_missed =
+            self.addresses.get_mut(&from.id).is_some_and(|it| std::mem::take(&mut it.has_missed));
+        if has_missed {
+            self.send(from.id, Message::Recheck);
+            self.note_told(from.id, 0);
+        }
+        has_missed
+    }
+
+    /// Returns whether the peer had been told of other fences before.
+    pub fn note_told(&mut self, peer: PeerId, digest: u32) -> bool {
+        self.addresses.get_mut(&peer).is_some_and(|it| std::mem::replace(&mut it.told, digest) != digest)
+    }
+
+    /// Dropped, like any lost message, if the peer's address is not known.
+    pub fn send(&mut self, to: PeerId, message: Message) {
+        if to == self.me.id {
+            self.loopback.push_back(message);
+        } else if let Some(address) = self.addresses.get_mut(&to) {
+            address.used_since_sweep = true;
+            self.sends.push(NodeAction::Send { to: address.contact.clone(), lane: message.lane(), message });
+        }
+    }
+
+    pub fn multicast(&mut self, now: Time, range: NameRange, message: &Message) {
+        self.overlay.multicast(now, range, codec::encode(message).into());
+    }
+
+    /// To the holders of the least key in the range.
+    pub fn multicast_first(&mut self, now: Time, range: NameRange, message: &Message) {
+        self.overlay.multicast_first(now, range, codec::encode(message).into());
+    }
+
+    pub fn tick(&mut self, now: Time) {
+        self.overlay.tick(now);
+        self.detector.tick(now);
+        if now >= self.next_sweep {
+            self.next_sweep = now + FORGET_AFTER;
+            self.addresses.retain(|_, address| std::mem::take(&mut address.used_since_sweep));
+        }
+    }
+
+    pub fn poll_loopback(&mut self) -> Option<Message> {
+        self.loopback.pop_front()
+    }
+
+    pub fn take_sends(&mut self) -> Vec<NodeAction> {
+        std::mem::take(&mut self.sends)
+    }
+}

@@ -1,0 +1,75 @@
+//! An outlet's numbered messages, kept until all subscribers have them.
+
+use std::collections::VecDeque;
+
+use momonga_model::{topic, topic::Publication};
+
+use crate::wire::topic::{Chapter, Mark};
+
+#[derive(Default)]
+pub struct Stream {
+    id: u64,
+    /// The messages from the number `floor` on. Those from `unsent` on have never been cast.
+    window: VecDeque<Publication>,
+    bytes: usize,
+    floor: u64,
+    unsent: u64,
+    /// Another message takes that back.
+    pub has_ended: bool,
+}
+
+impl Stream {
+    pub fn new(id: u64) -> Self {
+        Self { id, ..Self::default() }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn floor(&self) -> u64 {
+        self.floor
+    }
+
+    pub fn unsent(&self) -> u64 {
+        self.unsent
+    }
+
+    pub fn end(&self) -> u64 {
+        self.floor + self.window.len() as u64
+    }
+
+    pub fn mark(&self, number: u64) -> Mark {
+        Mark { stream: self.id, number, is_end: self.has_ended }
+    }
+
+    pub fn push(&mut self, publications: Vec<Publication>) {
+        self.has_ended &= publications.is_empty();
+        self.bytes += publications.iter().map(Publication::weight).sum::<usize>();
+        self.window.extend(publications);
+    }
+
+    /// One batch from this number on, which may be empty.
+    pub fn chapter(&mut self, first: u64) -> Chapter {
+        let rest = self.window.range((first - self.floor) as usize..);
+        let publications: Vec<_> = topic::batch(rest, |it| it.weight()).cloned().collect();
+        self.unsent = self.unsent.max(first + publications.len() as u64);
+        Chapter { first: self.mark(first), floor: self.floor, publications }
+    }
+
+    pub fn raise_floor(&mut self, floor: u64) {
+        while self.floor < floor
+            && let Some(publication) = self.window.pop_front()
+        {
+            (self.floor, self.bytes) = (self.floor + 1, self.bytes - publication.weight());
+        }
+        self.unsent = self.unsent.max(self.floor);
+    }
+
+    /// Those who lag lose the oldest messages, so that they hold up nobody.
+    pub fn shrink_to(&mut self, bytes: usize) {
+        while self.bytes > bytes && self.floor < self.unsent {
+            self.raise_floor(self.floor + 1);
+        }
+    }
+}

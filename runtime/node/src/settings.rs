@@ -1,0 +1,36 @@
+//! What a node is started with.
+
+use std::{sync::Arc, time::Duration};
+
+use momonga_base::{PeerId, Zone};
+use momonga_model::kinds::KindTable;
+
+pub struct Settings {
+    pub id: PeerId,
+    /// Where other peers reach this one.
+    pub address: Arc<str>,
+    pub zone: Zone,
+    /// Addresses at which to look for the network, beside those that the peer remembers.
+    pub contacts: Vec<Arc<str>>,
+    pub replace_after: Duration,
+    pub kinds: KindTable,
+    /// The same for peers that run the same executable.
+    pub build: u32,
+    pub storage: StorageTuning,
+    /// Must differ between runs: tokens and call ids come from it.
+    pub seed: u64,
+}
+
+/// The simulator shrinks these, so that small runs reach what large ones do. Peers may differ in them.
+#[derive(Clone, Copy, Debug)]
+pub struct StorageTuning {
+    pub segment_bytes: u64,
+    /// The write-ahead log grows to this, or to half the size of all snapshots, before new ones are taken.
+    pub log_bytes: u64,
+}
+
+impl Default for StorageTuning {
+    fn default() -> Self {
+        Self { segment_bytes: 8 << 20, log_bytes: 32 << 20 }
+    }
+}

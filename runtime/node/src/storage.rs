@@ -1,0 +1,4 @@
+//! The files of a data folder.
+
+pub mod files;
+pub mod opening;

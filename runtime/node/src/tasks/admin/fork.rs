@@ -1,0 +1,214 @@
+//! Copying a service, as it is at one moment, to a new name.
+//!
+//! The new service takes no calls until it is started. Its first shard is started before the others, and only with
+//! the latest cargo. So of several tries, at once or in turn, exactly one fills all shards.
+
+use std::{pin::pin, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use futures_util::future::{Either, select};
+use momonga_base::codec;
+use momonga_model::{
+    Deployment, Error, ErrorCode,
+    change::{Begun, Capture, ForkOrigin, KEEP_INTERVAL, ShardChange},
+    deployment::DeploymentExt,
+    error::ErrorExt,
+    kinds::KindTable,
+    limits::DEFAULT_TIMEOUT,
+    method::Reply,
+    report::ShardReport,
+    service::ServiceRecord,
+    shard_request::ShardOperation,
+};
+
+use crate::{
+    router::pending::CallTarget,
+    tasks::{
+        admin::{
+            modules::{change, for_each_shard},
+            services,
+        },
+        context::{Port, all},
+    },
+};
+
+const MAX_TRIES: u32 = 6;
+const PAUSE: Duration = Duration::from_millis(500);
+
+const CAPTURE_TIMEOUT: Duration = Duration::from_secs(20);
+
+/// A repeat with the same `key` succeeds again.
+pub async fn fork(
+    port: &Port,
+    kinds: &KindTable,
+    source: &Arc<ServiceRecord>,
+    name: &str,
+    key: u128,
+) -> Result<Arc<ServiceRecord>, Error> {
+    let mut deployment = as_placed(port, source).await?;
+    deployment.name = name.to_owned();
+    let deployment = deployment.checked()?;
+    let version = if deployment.wasm { source.version } else { kinds.starting_version(&deployment)? };
+    let draft = ServiceRecord { source: Some(source.id), ..ServiceRecord::draft(version, deployment) };
+    let (_, copy) = services::establish(port, &draft).await?;
+    if copy.source != draft.source {
+        return Err(Error::new(
+            ErrorCode::Conflict,
+            format!("{name:?} exists; use another name, or remove it first"),
+        ));
+    }
+    let birth = start(port, source, &copy, key).await.map_err(|error| {
+        let detail = format!("{error}; {name:?} may be unfinished, so repeat the fork, or remove it");
+        Error::new(error.code(), detail).maybe_applied(true)
+    })?;
+    if birth.key != key {
+        let detail =
+            format!("{name:?} is an earlier fork of {:?}, and whole; use it, or another name", source.name());
+        return Err(Error::new(ErrorCode::Conflict, detail));
+    }
+    Ok(copy)
+}
+
+/// With the zone that its first shard has been moved to. The data may have been moved because it must not be where it was.
+pub async fn as_placed(port: &Port, service: &Arc<ServiceRecord>) -> Result<Deployment, Error> {
+    let report =
+        port.call(CallTarget::Shard(service.clone(), 0), ShardOperation::Report, DEFAULT_TIMEOUT).await?;
+    let ShardReport { leader, placement, .. } = codec::decode(&report).map_err(Error::bad_reply)?;
+    if leader.is_none() {
+        let detail = format!("{:?} has no leader with a majority; see `momonga status`", service.name());
+        return Err(Error::new(ErrorCode::NoMajority, detail));
+    }
+    let mut deployment = service.deployment.clone();
+    if let Some((placement, _)) = placement {
+        deployment.zone = placement.zone.name().map(str::to_owned);
+    }
+    Ok(deployment)
+}
+
+pub async fn capture(
+    port: &Port,
+    service: &Arc<ServiceRecord>,
+    capture_id: u64,
+    shard: u16,
+    step: Capture,
+) -> Reply {
+    port.call(
+        CallTarget::Shard(service.clone(), shard),
+        ShardOperation::Capture(capture_id, step),
+        CAPTURE_TIMEOUT,
+    )
+    .await
+}
+
+pub async fn capture_all(
+    port: &Port,
+    service: &Arc<ServiceRecord>,
+    capture_id: u64,
+    step: impl Fn(u16) -> Capture,
+) -> Result<Vec<Bytes>, Error> {
+    all((0..service.shards()).map(|shard| capture(port, service, capture_id, shard, step(shard))))
+        .await
+        .into_iter()
+        .collect()
+}
+
+/// Has all leaders copy their states as of one moment. Returns each copy's edition, and the version of its code.
+pub async fn freeze(
+    port: &Port,
+    service: &Arc<ServiceRecord>,
+    capture_id: u64,
+) -> Result<Vec<(u32, u32)>, Error> {
+    let hold = service.shards() > 1;
+    let frozen = async {
+        let replies = capture_all(port, service, capture_id, |_| Capture::Freeze { hold }).await?;
+        let copies: Result<Vec<(u32, u32)>, _> = replies.iter().map(|reply| codec::decode(reply)).collect();
+        let copies = copies.map_err(Error::bad_reply)?;
+        if hold {
+            capture_all(port, service, capture_id, |shard| Capture::Confirm {
+                edition: copies[usize::from(shard)].0,
+            })
+            .await?;
+        }
+        Ok(copies)
+    };
+    let copies = frozen.await;
+    // A hold ends by itself too.
+    _ = capture_all(port, service, capture_id, |_| Capture::Resume).await;
+    copies
+}
+
+async fn start(
+    port: &Port,
+    source: &Arc<ServiceRecord>,
+    copy: &Arc<ServiceRecord>,
+    key: u128,
+) -> Result<ForkOrigin, Error> {
+    let start = |shard, ForkOrigin { upload, key }| {
+        change::<()>(port, copy, shard, ShardChange::Start { upload, source: source.id, key })
+    };
+    let mut tries = 0;
+    let birth = loop {
+        let upload = match change(port, copy, 0, ShardChange::Begin { upload: None, is_state: true }).await? {
+            Begun::Started(birth) => break birth,
+            Begun::Upload(upload) => upload,
+        };
+        tries += 1;
+        let started = async {
+            fill(port, source, copy, upload).await?;
+            start(0, ForkOrigin { upload, key }).await
+        };
+        match started.await {
+            // Whose cargo it has started with is learnt from the next round.
+            Ok(()) => {}
+            Err(error)
+                if tries < MAX_TRIES
+                    && matches!(error.code(), ErrorCode::Overloaded | ErrorCode::Conflict) =>
+            {
+                let pause = (PAUSE * tries).mul_f64(port.rng().f64());
+                port.sleep(pause).await;
+            }
+            Err(error) => return Err(error),
+        }
+    };
+    for_each_shard(copy, |shard| start(shard, birth)).await.map(|_| birth)
+}
+
+async fn fill(
+    port: &Port,
+    source: &Arc<ServiceRecord>,
+    copy: &Arc<ServiceRecord>,
+    upload: u64,
+) -> Result<(), Error> {
+    let capture_id = port.rng().u64(..);
+    let copies = freeze(port, source, capture_id).await?;
+
+    let carry = async |shard| {
+        change::<Begun>(port, copy, shard, ShardChange::Begin { upload: Some(upload), is_state: true })
+            .await?;
+        for index in 0.. {
+            let bytes = capture(
+                port,
+                source,
+                capture_id,
+                shard,
+                Capture::Chunk { edition: copies[usize::from(shard)].0, index },
+            )
+            .await?;
+            if bytes.is_empty() {
+                break;
+            }
+            change::<()>(port, copy, shard, ShardChange::Chunk { upload, index, bytes }).await?;
+        }
+        Ok(())
+    };
+    let keep = async {
+        loop {
+            port.sleep(KEEP_INTERVAL).await;
+            _ = capture_all(port, source, capture_id, |_| Capture::Keep).await;
+        }
+    };
+    match select(pin!(for_each_shard(source, carry)), pin!(keep)).await {
+        Either::Left((carried, _)) => carried.map(drop),
+        Either::Right((never, _)) => never,
+    }
+}

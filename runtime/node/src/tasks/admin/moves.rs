@@ -1,0 +1,182 @@
+//! Telling virtual peers where to go, or to leave a peer, and waiting until they have. Their leaders do the moving.
+
+use std::{sync::Arc, time::Duration};
+
+use momonga_base::{Contact, PeerId, Zone, codec};
+use momonga_migration::Candidate;
+use momonga_model::{
+    Destination, Drain, Error, ErrorCode, ServiceStatus, State,
+    change::{Placement, ShardChange},
+    deployment::parse_zone,
+    error::ErrorExt,
+    limits::DEFAULT_TIMEOUT,
+    report::ShardReport,
+    service::ServiceRecord,
+    shard_request::ShardOperation,
+};
+
+use crate::{
+    router::pending::CallTarget,
+    tasks::{
+        admin::{
+            modules::{change, for_each_shard},
+            services, status,
+        },
+        context::{Ask, Delivery, Port},
+        sampling,
+    },
+    wire::Message,
+};
+
+const PATIENCE: Duration = Duration::from_secs(240);
+const LOOK_INTERVAL: Duration = Duration::from_millis(100);
+
+pub async fn move_service(
+    port: &Port,
+    name: &str,
+    shard: Option<u32>,
+    to: &Destination,
+) -> Result<ServiceStatus, Error> {
+    let service = services::look_up(port, name).await?;
+    if let Some(shard) = shard.filter(|shard| *shard >= service.deployment.shards) {
+        return Err(Error::bad_request(format!(
+            "{name:?} has no shard {shard}; use 0 to {}",
+            service.shards() - 1
+        )));
+    }
+    travel(port, &service, shard.map(|shard| shard as u16), resolve(port, &service, to).await?.into())
+        .await?;
+    Ok(status::examine(port, &service).await)
+}
+
+/// Moves one shard, or all.
+pub async fn travel(
+    port: &Port,
+    service: &Arc<ServiceRecord>,
+    only: Option<u16>,
+    placement: Arc<Placement>,
+) -> Result<(), Error> {
+    let deadline = port.now() + PATIENCE;
+    let goes = |shard| only.is_none_or(|only| only == shard);
+    let place = async |shard| match goes(shard) {
+        true => change(port, service, shard, ShardChange::Place(placement.clone())).await,
+        false => Ok(()),
+    };
+    let arrive = async |shard| {
+        while goes(shard) && !has_arrived(port, service, shard, &placement).await? {
+            if port.now() > deadline {
+                let detail = "the move is not done yet, and goes on; watch it with `momonga status`";
+                return Err(Error::new(ErrorCode::Deadline, detail));
+            }
+            port.sleep(LOOK_INTERVAL).await;
+        }
+        Ok(())
+    };
+    let moved = async {
+        for_each_shard(service, place).await?;
+        for_each_shard(service, arrive).await
+    };
+    moved.await.map(drop).map_err(|error| error.maybe_applied(true))
+}
+
+async fn has_arrived(
+    port: &Port,
+    service: &Arc<ServiceRecord>,
+    shard: u16,
+    wanted: &Placement,
+) -> Result<bool, Error> {
+    let reply =
+        port.call(CallTarget::Shard(service.clone(), shard), ShardOperation::Report, DEFAULT_TIMEOUT).await;
+    let report = match reply {
+        Err(error) if error.code() == ErrorCode::UnknownService => return Err(error),
+        reply => reply.ok().and_then(|bytes| codec::decode::<ShardReport>(&bytes).ok()),
+    };
+    match report.and_then(|report| Some((report.placement?, report.state))) {
+        Some(((placement, _), _)) if *placement != *wanted => {
+            Err(Error::new(ErrorCode::Conflict, "it has been sent elsewhere since; see `momonga status`"))
+        }
+        Some(((_, is_there), state)) => Ok(is_there && state == State::Healthy),
+        None => Ok(false),
+    }
+}
+
+/// Repairs keep to a placement's zone, so one without enough peers is refused.
+pub async fn resolve(port: &Port, service: &ServiceRecord, to: &Destination) -> Result<Placement, Error> {
+    let (name, members) = (service.name(), service.size().ideal);
+    let refuse = |cause: String| Error::bad_request(format!("{cause}; list the peers with `momonga peers`"));
+    match to {
+        Destination::Anywhere => Ok(Placement::default()),
+        Destination::Zone(text) => {
+            let zone = parse_zone(text)?;
+            let count =
+                sampling::sample(port, &zone).await?.iter().filter(|peer| peer.stats.is_some()).count();
+            if count < members {
+                return Err(refuse(format!(
+                    "{name:?} needs {members} peers, and {count} answer in the zone {text:?}, not counting any that are being drained"
+                )));
+            }
+            Ok(Placement { zone, ..Placement::default() })
+        }
+        Destination::Peers(texts) => {
+            if !(1..=members).contains(&texts.len()) {
+                return Err(refuse(format!(
+                    "{name:?} can go to 1 to {members} peers, and not to {}",
+                    texts.len()
+                )));
+            }
+            let mut peers = Vec::new();
+            for text in texts {
+                let found = find(port, text.trim()).await;
+                let text = momonga_model::method::brief(text);
+                peers.push(found.ok_or_else(|| {
+                    refuse(format!("no peer with the id {text:?} answers, or it is being drained"))
+                })?);
+            }
+            peers.sort_by_key(|peer| peer.id);
+            peers.dedup_by_key(|peer| peer.id);
+            let zone = Some(service.zone()).filter(|zone| peers.iter().all(|peer| zone.contains(&peer.zone)));
+            Ok(Placement { zone: zone.unwrap_or_default(), peers, effect: None })
+        }
+        _ => Err(Error::bad_request("this program does not know that destination")),
+    }
+}
+
+/// Without an id, it is this peer.
+pub async fn drain(port: &Port, id: Option<String>, is_draining: bool) -> Result<Drain, Error> {
+    let id = id.unwrap_or_else(|| port.me().id.to_string());
+    if let Some(to) = locate(port, id.trim()).await {
+        let answer = port.expect(Some(DEFAULT_TIMEOUT));
+        port.ask(Ask::Send { to, message: Message::Drain { request_id: answer.request_id, is_draining } });
+        if let Delivery::Draining(progress) = answer.await {
+            return Ok(progress);
+        }
+    }
+    let id = momonga_model::method::brief(id);
+    Err(Error::bad_request(format!(
+        "no peer with the id {id:?} answers; list the peers with `momonga peers`"
+    )))
+}
+
+async fn locate(port: &Port, id: &str) -> Option<Contact> {
+    match PeerId(u64::from_str_radix(id, 16).ok()?) {
+        id if id == port.me().id => Some(port.me()),
+        id => sampling::find(port, id).await,
+    }
+}
+
+async fn find(port: &Port, id: &str) -> Option<Contact> {
+    let contact = locate(port, id).await?;
+    sampling::sound(port, &[contact]).await.pop().filter(|peer| peer.stats.is_some()).map(|peer| peer.contact)
+}
+
+/// The peers that a leader can move to: those that are `missing`, or if none are, some in the zone.
+pub async fn scout(port: &Port, zone: &Zone, missing: &[Contact]) -> Result<Vec<Candidate>, Error> {
+    if missing.is_empty() {
+        return sampling::sample(port, zone).await;
+    }
+    let mut found = Vec::new();
+    for peer in missing {
+        found.extend(sampling::locate(port, &peer.zone, peer.id).await?);
+    }
+    Ok(sampling::sound(port, &found).await)
+}

@@ -1,0 +1,219 @@
+//! The jobs that a virtual peer's state has for its leader. Each keeps trying until it has a result.
+
+use std::{sync::Arc, time::Duration};
+
+use momonga_base::{VirtualPeerId, codec};
+use momonga_model::{
+    Destination, Error, ErrorCode, Forked,
+    change::Placement,
+    directory::{Fate, NoArguments, Owner, ServiceNumber},
+    effect::{EffectErrorExt, first_attempt},
+    error::ErrorExt,
+    job::{Job, JobId, LeaderInput},
+    kinds::KindTable,
+    limits,
+    limits::DEFAULT_TIMEOUT,
+    messaging::MessageBatch,
+    method::{MethodCall, Reply, brief, to_json},
+    service::ServiceRecord,
+    shard_request::{ShardLocation, ShardOperation},
+    travel::{FORK, GO},
+};
+
+use crate::{
+    event::EffectAttempt,
+    router::pending::CallTarget,
+    tasks::{
+        admin::{fork, moves},
+        context::{Ask, Delivery, Port},
+        group_member, topics,
+    },
+};
+
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+const FIND_TIMEOUT: Duration = Duration::from_secs(2);
+const WATCH_INTERVAL: Duration = Duration::from_secs(2);
+const EFFECT_FIRST_PAUSE: Duration = Duration::from_millis(200);
+const EFFECT_LONGEST_PAUSE: Duration = Duration::from_secs(30);
+
+pub enum Assignment {
+    /// Ends the job if it is running, and starts it afresh if there is one.
+    Set(VirtualPeerId, JobId, Option<Job>),
+    /// This peer no longer leads.
+    Clear(VirtualPeerId),
+}
+
+pub async fn run(port: Port, kinds: KindTable, id: VirtualPeerId, job: Job) {
+    let input = match job {
+        Job::Bind { name, upto } => LeaderInput::Bound { service: find(&port, &name).await, name, upto },
+        Job::Deliver { to, shard, batch: parcel } => deliver(&port, to, shard, parcel).await,
+        Job::Watch(service) => loop {
+            port.sleep(WATCH_INTERVAL).await;
+            if is_gone(&port, &service).await {
+                break LeaderInput::Removed(service);
+            }
+        },
+        Job::Perform { id, effect, idempotency_key } => {
+            LeaderInput::Performed { id, reply: perform(&port, &kinds, effect, idempotency_key).await }
+        }
+        Job::MoveOrFork { id: number, effect, idempotency_key, own, placed, may_fork } => {
+            let asker = Asker { own, shard: id.shard, number, idempotency_key, placed, may_fork };
+            LeaderInput::Performed { id: number, reply: travel(&port, &kinds, &asker, &effect).await }
+        }
+        Job::JoinGroup(seat) => group_member::attend(&port, seat).await,
+        Job::SignalGroup(group) => group_member::signal(&port, group).await,
+        Job::Publish(topic, publications) => topics::publish(&port, id, topic, publications).await,
+        Job::Listen(topic, cursor) => topics::listen(&port, id, topic, cursor).await,
+        // That is for the roll.
+        Job::ExpectMember => return,
+    };
+    port.ask(Ask::Log(id, input));
+}
+
+async fn find(port: &Port, name: &str) -> Option<Arc<ServiceRecord>> {
+    loop {
+        let reply = port
+            .call(CallTarget::Key { name: name.into(), hash: 0 }, ShardOperation::Locate, FIND_TIMEOUT)
+            .await;
+        match reply.map(|bytes| codec::decode::<ShardLocation>(&bytes)) {
+            Ok(Ok(located)) => return Some(located.service),
+            Err(error) if error.code() == ErrorCode::UnknownService => return None,
+            _ => {}
+        }
+        // One shard that is down must not keep letters from the others.
+        if let Ok(owner) = port.directory::<Option<Owner>>(name, "owner", NoArguments {}, FIND_TIMEOUT).await
+        {
+            return owner.map(|owner| owner.service);
+        }
+    }
+}
+
+async fn deliver(port: &Port, to: Arc<ServiceRecord>, shard: u16, parcel: MessageBatch) -> LeaderInput {
+    let first = parcel.messages.first().map_or(0, |(number, _)| *number);
+    loop {
+        let reply = port
+            .call(
+                CallTarget::Shard(to.clone(), shard),
+                ShardOperation::Deliver(parcel.clone()),
+                DEFAULT_TIMEOUT,
+            )
+            .await;
+        match reply.map(|bytes| codec::decode::<u64>(&bytes)) {
+            Ok(Ok(upto)) if upto >= first => {
+                return LeaderInput::Delivered { to: to.virtual_peer(shard), upto };
+            }
+            // Held back. Logging that has the parcel packed again, with its depth as it is by then.
+            Ok(_) => {
+                port.sleep(RETRY_PAUSE).await;
+                return LeaderInput::Delivered { to: to.virtual_peer(shard), upto: 0 };
+            }
+            Err(error) if error.code() == ErrorCode::UnknownService || is_gone(port, &to).await => {
+                return LeaderInput::Removed(to);
+            }
+            Err(_) => port.sleep(RETRY_PAUSE).await,
+        }
+    }
+}
+
+async fn is_gone(port: &Port, service: &ServiceRecord) -> bool {
+    matches!(
+        port.directory(service.name(), "fate", ServiceNumber { id: service.id }, DEFAULT_TIMEOUT).await,
+        Ok(Fate::Removed)
+    )
+}
+
+/// The virtual peer whose actor wants to go or fork, and its effect.
+struct Asker {
+    own: Arc<ServiceRecord>,
+    shard: u16,
+    number: u64,
+    idempotency_key: u128,
+    placed: Option<Arc<Placement>>,
+    may_fork: bool,
+}
+
+async fn travel(port: &Port, kinds: &KindTable, asker: &Asker, effect: &MethodCall) -> Reply {
+    let unreadable = |cause| {
+        Error::bad_request(format!("the request {:?} cannot be read ({})", effect.method, brief(cause)))
+    };
+    let attempt = async || match effect.method.as_str() {
+        GO => {
+            let to: Destination = serde_json::from_slice(&effect.arguments).map_err(unreadable)?;
+            let placement = match &asker.placed {
+                Some(placement) => placement.clone(),
+                None => Arc::new(Placement {
+                    effect: Some(asker.number),
+                    ..moves::resolve(port, &asker.own, &to).await?
+                }),
+            };
+            moves::travel(port, &asker.own, Some(asker.shard), placement).await.map(|()| to_json(&()))
+        }
+        FORK if asker.may_fork => {
+            let name: String = serde_json::from_slice(&effect.arguments).map_err(unreadable)?;
+            limits::check_own_name(&name)?;
+            fork::fork(port, kinds, &asker.own, &name, asker.idempotency_key).await?;
+            Ok(to_json(&Forked::Original))
+        }
+        FORK => {
+            Err(Error::new(ErrorCode::Forbidden, "this module may not fork; deploy it with `--allow-fork`"))
+        }
+        other => Err(Error::bad_request(format!(
+            "the effect {other:?} is reserved; use a name without a leading `_`"
+        ))),
+    };
+    let mut pause = EFFECT_FIRST_PAUSE;
+    loop {
+        match attempt().await {
+            Err(error)
+                if matches!(
+                    error.code(),
+                    ErrorCode::NoMajority | ErrorCode::Deadline | ErrorCode::Overloaded | ErrorCode::Expired
+                ) =>
+            {
+                tracing::warn!(
+                    service = asker.own.name(),
+                    cause = error.to_string(),
+                    "a move or fork will be tried again"
+                );
+                port.sleep(pause).await;
+                pause = (pause * 2).min(EFFECT_LONGEST_PAUSE);
+            }
+            // An earlier leader may have got further.
+            reply => return reply.map_err(|error| error.maybe_applied(true)),
+        }
+    }
+}
+
+async fn perform(port: &Port, kinds: &KindTable, effect: MethodCall, idempotency_key: u128) -> Reply {
+    let (name, mut pause) = (&effect.method, EFFECT_FIRST_PAUSE);
+    let mut attempt = first_attempt(idempotency_key);
+    loop {
+        let mut cause = "this program has no worker for it; add one with `Kinds::with_worker`".to_owned();
+        if let Some(worker) = kinds.worker(name) {
+            let awaited = port.expect(None);
+            let (request_id, worker, effect, attempt) =
+                (awaited.request_id, worker.clone(), effect.clone(), attempt.clone());
+            let waiting = Arc::new(());
+            port.ask(Ask::Perform(EffectAttempt {
+                request_id,
+                worker,
+                effect,
+                attempt,
+                wanted: Arc::downgrade(&waiting),
+            }));
+            match awaited.await {
+                Delivery::Performed(Ok(output)) => return Ok(output),
+                Delivery::Performed(Err(error)) if error.is_final() => {
+                    let detail = format!("the worker gave up on the effect {name:?}: {}", error.detail());
+                    return Err(Error::new(ErrorCode::EffectFailed, detail).maybe_applied(true));
+                }
+                Delivery::Performed(Err(error)) => cause = error.detail().to_owned(),
+                _ => {}
+            }
+        }
+        tracing::warn!(effect = ?name, attempt = attempt.number, ?cause, "an effect failed, and will be tried again");
+        let jitter = 0.5 + port.rng().f64() / 2.0;
+        port.sleep(pause.mul_f64(jitter)).await;
+        (pause, attempt.number) = ((pause * 2).min(EFFECT_LONGEST_PAUSE), attempt.number.saturating_add(1));
+    }
+}

@@ -1,0 +1,215 @@
+//! All that peers say to each other.
+
+pub mod topic;
+
+use std::sync::Arc;
+
+use momonga_base::{Contact, VirtualPeerId, Zone};
+use momonga_consensus::{Configuration, Envelope, Era, Extent, Leader, ReplicaId};
+use momonga_executor::TurnDigest;
+use momonga_migration::{Heartbeat, PeerStats};
+use momonga_model::{
+    service::{Founders, ServiceRecord},
+    shard_request::{Answer, ShardRequests},
+};
+use serde::{Deserialize, Serialize};
+
+use crate::{event::Lane, fences, network::rollback_check::Tally, wire::topic::TopicMessage};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Message {
+    Heartbeat(Heartbeat, Tally),
+    /// "Your run `incarnation` lacks writes that I saw your run `of_run` sync."
+    LostWrites {
+        incarnation: u64,
+        of_run: u64,
+    },
+    /// "Some of my messages to you were lost."
+    Recheck,
+    AskContacts,
+    Contacts(Vec<Contact>),
+    /// "I keep you as a way back to the network."
+    Remembering,
+    /// "Too many do. Keep this peer instead."
+    Referral(Contact),
+    AskStats {
+        request_id: u64,
+    },
+    Stats {
+        request_id: u64,
+        stats: PeerStats,
+    },
+    Drain {
+        request_id: u64,
+        is_draining: bool,
+    },
+    Draining {
+        request_id: u64,
+        progress: momonga_model::Drain,
+    },
+    AskView {
+        request_id: u64,
+    },
+    View {
+        request_id: u64,
+        shown: Box<Shown>,
+    },
+    Overlay(momonga_overlay::Message),
+    Consensus(VirtualPeerId, Envelope),
+    /// Only copies of one era deal with each other. For consensus, the tokens see to that.
+    Migration(VirtualPeerId, Era, momonga_migration::Message),
+
+    Topic(TopicMessage),
+
+    FindRoute(RouteQuery),
+    RouteInfo(RouteInfo),
+    Requests(VirtualPeerId, ShardRequests),
+    Answers(Answers),
+
+    /// "Store empty copies of these shards."
+    Reserve {
+        request_id: u64,
+        service: Arc<ServiceRecord>,
+        shards: Vec<u16>,
+    },
+    /// They are durable, under this token; or the peer cannot run the service.
+    Reserved {
+        request_id: u64,
+        token: Option<ReplicaId>,
+    },
+    /// The directory has given the name to this service.
+    Founded {
+        service: u64,
+        founders: Founders,
+    },
+    /// This service has been removed.
+    Removed {
+        service: u64,
+    },
+    /// The claim to this number has lost, or the directory knows nothing of it.
+    Unfounded {
+        service: u64,
+    },
+
+    /// "What do you hold of this service?"
+    AskSurvivors {
+        request_id: u64,
+        service: u64,
+    },
+    Survivors {
+        request_id: u64,
+        survivors: Vec<SurvivorReport>,
+    },
+    ForceRecovery(Arc<ForcedRecovery>),
+    Fences(fences::News),
+
+    /// "Do you have this version of the actor's code?" Only a yes is sent.
+    AskVersion(VirtualPeerId, u32),
+    HasVersion(VirtualPeerId, u32),
+    Digests(VirtualPeerId, Digests),
+    Diverged(VirtualPeerId, String),
+}
+
+/// A peer's encoded [`momonga_model::view::PeerView`], and the peers that it deals with.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Shown {
+    pub live: Vec<Contact>,
+    pub silent: Vec<Contact>,
+    pub view: bytes::Bytes,
+}
+
+/// One peer's copy of a shard that may have lost its majority.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SurvivorReport {
+    pub shard: u16,
+    pub holder: Contact,
+    pub configuration: Arc<Configuration>,
+    pub rank: Rank,
+    pub decided: u64,
+    /// The time of its last entry, in milliseconds since 1970.
+    pub stamp: u64,
+    pub has_leader: bool,
+    pub votes: bool,
+    pub holds_state: bool,
+    pub is_halted: bool,
+}
+
+/// How far a copy has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Rank {
+    pub era: Era,
+    pub epoch: u64,
+    pub extent: Extent,
+}
+
+/// "Go on alone in this era, if your copy is still as it was." Without `from`, it begins empty.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ForcedRecovery {
+    pub service: Arc<ServiceRecord>,
+    pub shard: u16,
+    pub from: Option<Rank>,
+    pub era: Era,
+}
+
+/// What the leader's actors did in the turns from `first` on.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Digests {
+    pub shape: u32,
+    pub first: u64,
+    pub digests: Vec<TurnDigest>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum RouteQuery {
+    Owner { name: String, hash: u64 },
+    VirtualPeer(VirtualPeerId),
+}
+
+/// A copy's word on its virtual peer.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RouteInfo {
+    pub service: Arc<ServiceRecord>,
+    pub shard: u16,
+    pub era: Era,
+    pub configuration: Arc<Configuration>,
+    /// The zone that its members belong in.
+    pub scope: Zone,
+    /// Set only by the leader itself: a follower's word could send a call to the dead.
+    pub leading: Option<Leader>,
+    pub decided: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Answers {
+    pub id: VirtualPeerId,
+    pub run: u64,
+    pub decided: u64,
+    pub answers: Vec<Answer>,
+}
+
+impl Message {
+    pub fn lane(&self) -> Lane {
+        match self {
+            Self::Consensus(..) => Lane::Log,
+            Self::Migration(.., message) if message.is_bulk() => Lane::Bulk,
+            // A sighting must keep its place among the answers.
+            Self::RouteInfo(_) | Self::Requests(..) | Self::Answers(_) | Self::Digests(..) => Lane::Calls,
+            // These can be large, and must not hold up heartbeats.
+            Self::View { .. } | Self::Survivors { .. } => Lane::Calls,
+            Self::Topic(_) => Lane::Topics,
+            _ => Lane::Control,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn messages_keep_their_layout() {
+        momonga_base::layout::check::<(
+            super::Message,
+            momonga_model::report::ShardReport,
+            momonga_model::view::PeerView,
+        )>("link");
+    }
+}

@@ -1,0 +1,92 @@
+//! What the outlets and inlets of a topic say to each other.
+
+use std::sync::Arc;
+
+use momonga_base::Contact;
+use momonga_model::topic::Publication;
+use momonga_overlay::NameSpan;
+use serde::{Deserialize, Serialize};
+
+/// In the order of their keys.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Role {
+    Subscriber,
+    Publisher,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum TopicMessage {
+    Cast(Cast),
+    /// The whole span of a cast has been reached, or with `None`, the cast has met a key that is gone.
+    Receipt {
+        topic: Arc<str>,
+        request_id: u64,
+        receipt: Option<Receipt>,
+    },
+    /// "I subscribe." It wakes outlets that a fault has made think otherwise.
+    Listening(Arc<str>),
+}
+
+/// For the receiver, and for it to pass on to the rest of `span`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Cast {
+    pub topic: Arc<str>,
+    pub span: NameSpan,
+    pub request_id: u64,
+    pub body: Body,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Body {
+    Chapter(Arc<Chapter>),
+    /// From a new inlet to the outlets.
+    Hello(Contact),
+}
+
+/// Consecutive messages of one outlet, or none as a sign of life.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Chapter {
+    pub first: Mark,
+    /// No message below this number will be sent again.
+    pub floor: u64,
+    pub publications: Vec<Publication>,
+}
+
+/// A place in the numbered *stream* of one outlet's messages.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Mark {
+    pub stream: u64,
+    pub number: u64,
+    pub is_end: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Receipt {
+    /// For a chapter: the lowest number that an inlet waits for, if any was reached.
+    pub least_next: Option<u64>,
+    /// For a hello: how far each outlet has come.
+    pub streams: Vec<Mark>,
+}
+
+impl TopicMessage {
+    pub fn carries_publications(&self) -> bool {
+        matches!(self, Self::Cast(Cast { body: Body::Chapter(chapter), .. }) if !chapter.publications.is_empty())
+    }
+}
+
+impl Body {
+    pub fn role(&self) -> Role {
+        match self {
+            Self::Chapter(_) => Role::Subscriber,
+            Self::Hello(_) => Role::Publisher,
+        }
+    }
+}
+
+impl Receipt {
+    pub fn merge(mut self, other: Self) -> Self {
+        self.least_next = self.least_next.into_iter().chain(other.least_next).min();
+        self.streams.extend(other.streams);
+        self
+    }
+}

@@ -1,0 +1,180 @@
+//! Runs WebAssembly actors, on wasmi.
+//!
+//! An actor is an exact image of its instance's memory and globals. So a suspended method is part of it, and
+//! it makes no difference, not even to the fuel, whether an instance was kept or rebuilt from the image.
+
+mod binary;
+mod image;
+mod imports;
+mod instance;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fmt,
+    sync::{Arc, Mutex, Weak},
+};
+
+use bytes::Bytes;
+use momonga_model::{
+    Error, ErrorCode,
+    abi::{Declaration, Manifest, Suspended},
+    code::{Code, LiveActor, Method},
+    error::ErrorExt,
+    limits,
+    method::{MethodInput, brief},
+    sync::lock,
+    turn::Turn,
+};
+use serde::de::DeserializeOwned;
+
+pub use crate::instance::SMALL_MEMORY_BYTES;
+use crate::{
+    imports::Part,
+    instance::{Lease, Template},
+};
+
+const MAX_METHODS: usize = 1024;
+
+/// A module that has been checked and compiled.
+pub struct Module {
+    pub bytes: Bytes,
+    /// SHA-256, as `sha256sum` prints it.
+    pub hash: String,
+    pub kind: String,
+    pub version: u32,
+    pub code: Code,
+    template: Arc<Template>,
+    /// Keeps its place in [`COMPILED`].
+    _place: Arc<Place>,
+}
+
+/// Whoever holds the lock compiles, and the others wait for that.
+type Place = Mutex<Weak<Module>>;
+
+/// By hash. A module stays for as long as some virtual peer uses it.
+static COMPILED: Mutex<BTreeMap<String, Weak<Place>>> = Mutex::new(BTreeMap::new());
+
+impl Module {
+    /// The same bytes give the same result on every peer. It may take a second.
+    pub fn load(bytes: Bytes) -> Result<Arc<Self>, Error> {
+        limits::check_module_size(bytes.len())?;
+        let hash = hex::encode(ring::digest::digest(&ring::digest::SHA256, &bytes).as_ref());
+        let place = {
+            let mut compiled = lock(&COMPILED);
+            compiled.retain(|_, place| place.strong_count() > 0);
+            let place = compiled.get(&hash).and_then(Weak::upgrade).unwrap_or_default();
+            compiled.insert(hash.clone(), Arc::downgrade(&place));
+            place
+        };
+        let mut known = lock(&place);
+        if let Some(module) = known.upgrade() {
+            return Ok(module);
+        }
+        let module = Self::compile(bytes, hash, place.clone()).map(Arc::new).map_err(|cause| {
+            Error::new(
+                ErrorCode::BadModule,
+                format!("the module is refused: {cause}; see docs/webassembly.md"),
+            )
+        })?;
+        *known = Arc::downgrade(&module);
+        Ok(module)
+    }
+
+    fn compile(bytes: Bytes, hash: String, place: Arc<Place>) -> Result<Self, String> {
+        let (template, description) = Template::new(&bytes)?;
+        let Manifest { kind, version, methods, .. } = read_manifest(&description)?;
+        let template = Arc::new(template);
+        let loader = template.clone();
+        let code = Code {
+            methods: (0..).zip(methods).map(|(index, it)| method(&template, index, it)).collect(),
+            load: Box::new(move |image| Ok(Box::new(loader.lease(image)?))),
+            store: |actor, image| {
+                lease(actor).capture(image);
+                Ok(())
+            },
+            memory_bytes: Some(|actor| actor.downcast_ref().map_or(0, Lease::memory_bytes)),
+            ..Code::vacant()
+        };
+        Ok(Self { bytes, hash, kind, version, code, template, _place: place })
+    }
+
+    pub fn suspended(&self, image: &[u8]) -> Result<Vec<Suspended>, String> {
+        let mut actor = self.template.lease(Some(image)).map_err(brief)?;
+        let listed = actor.ask("momonga_suspended", None, (Part::State, &[]))?;
+        listed.map_or(Ok(Vec::new()), |json| read_json("its list of suspended methods", &json))
+    }
+
+    /// One of `old`'s actors under this module, by way of its declared state: its image, and the size of its memory.
+    pub fn adopt(&self, old: &Self, image: &[u8]) -> Result<(Vec<u8>, usize), String> {
+        let mut actor = old.template.lease(Some(image)).map_err(brief)?;
+        let state = actor.ask("momonga_save", None, (Part::State, &[]))?;
+        let state = state.ok_or("the running module does not export `momonga_save`")?;
+        let mut actor = self.template.lease(None).map_err(brief)?;
+        let ending = actor.ask("momonga_load", Some(old.version), (Part::State, &state))?;
+        imports::read_ending(&ending.ok_or("the new module does not export `momonga_load`")?)
+            .map_err(|error| brief(error.actor_error().map_or_else(|| error.to_string(), str::to_owned)))?;
+        let mut image = Vec::new();
+        actor.capture(&mut image);
+        Ok((image, actor.memory_bytes()))
+    }
+}
+
+impl fmt::Debug for Module {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Module").field(&self.hash).finish()
+    }
+}
+
+fn lease(actor: &mut LiveActor) -> &mut Lease {
+    actor.downcast_mut().expect("an actor is run by the code that loaded it")
+}
+
+fn method(
+    template: &Arc<Template>,
+    index: u32,
+    Declaration { name, writes, internal, quiet }: Declaration,
+) -> Method {
+    let template = template.clone();
+    let takes = move |arguments: &[u8]| {
+        let ask =
+            |mut actor: Lease| actor.ask("momonga_takes", Some(index), (Part::Arguments, arguments)).ok();
+        template.lease(None).ok().and_then(ask).is_some_and(|ending| {
+            ending.is_none_or(|it| imports::read_ending(&it).is_ok_and(|it| it.into_json() == "true"))
+        })
+    };
+    let run = move |actor: &mut LiveActor, turn: Turn, input: MethodInput| {
+        lease(actor).call(index, turn, input, imports::Rights { writes, acts: writes && !quiet })
+    };
+    Method {
+        name,
+        writes,
+        internal,
+        takes_context: !quiet,
+        arguments: &[],
+        takes: Box::new(takes),
+        run: Box::new(run),
+    }
+}
+
+fn read_json<T: DeserializeOwned>(what: &str, json: &[u8]) -> Result<T, String> {
+    serde_json::from_slice(json).map_err(|cause| format!("{what} cannot be read ({})", brief(cause)))
+}
+
+fn read_manifest(json: &[u8]) -> Result<Manifest, String> {
+    let manifest: Manifest = read_json("what `momonga_describe` puts out", json)?;
+    if manifest.abi != 1 {
+        return Err(format!("it is for version {} of the ABI, and this peer has version 1", manifest.abi));
+    }
+    if !(1..=MAX_METHODS).contains(&manifest.methods.len()) {
+        return Err(format!("it has {} methods, and not 1 to {MAX_METHODS}", manifest.methods.len()));
+    }
+    limits::check_name("actor kind", &manifest.kind).map_err(brief)?;
+    let mut names = BTreeSet::new();
+    for Declaration { name, .. } in &manifest.methods {
+        limits::check_name("method name", name).map_err(brief)?;
+        if !names.insert(name) {
+            return Err(format!("it has two methods named {name:?}"));
+        }
+    }
+    Ok(manifest)
+}

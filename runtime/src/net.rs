@@ -1,0 +1,7 @@
+//! What the client, the server and the gateway share to talk over sockets.
+
+pub(crate) mod error;
+pub(crate) mod framing;
+pub(crate) mod pem;
+pub(crate) mod tls;
+pub(crate) mod token;

@@ -1,0 +1,174 @@
+//! Values on a stream, in both directions. Those that are sent together share a frame.
+
+use std::{convert::Infallible, io, mem, sync::Mutex};
+
+use bytes::{Buf, BytesMut};
+use momonga_base::{codec, frame};
+use momonga_model::sync::lock;
+use serde::{Serialize, de::DeserializeOwned};
+use tokio::{
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
+    sync::{Notify, OwnedSemaphorePermit},
+};
+
+const READ_BYTES: usize = 64 << 10;
+const FULL_FRAME_BYTES: usize = 16 << 10;
+
+pub(crate) fn invalid(cause: impl ToString) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, cause.to_string())
+}
+
+/// Whether a frame was sound, but of another format version.
+pub(crate) fn is_other_version(cause: &io::Error) -> bool {
+    matches!(cause.get_ref().and_then(|inner| inner.downcast_ref()), Some(frame::Error::Version(_)))
+}
+
+pub(crate) async fn write_all(stream: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) -> io::Result<()> {
+    stream.write_all(bytes).await?;
+    stream.flush().await
+}
+
+/// Values that wait to be sent.
+#[derive(Default)]
+pub(crate) struct Outgoing {
+    bytes: Vec<u8>,
+    /// Where the frame that is being filled begins.
+    open: Option<usize>,
+}
+
+impl Outgoing {
+    pub fn len(&self) -> usize {
+        self.bytes.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.bytes.is_empty()
+    }
+
+    pub fn push(&mut self, value: &impl Serialize) {
+        let start = *self.open.get_or_insert_with(|| {
+            self.bytes.extend_from_slice(&[0; frame::HEADER_BYTES]);
+            self.bytes.len() - frame::HEADER_BYTES
+        });
+        codec::encode_into(value, &mut self.bytes);
+        if self.bytes.len() - start >= FULL_FRAME_BYTES {
+            self.seal();
+        }
+    }
+
+    /// Leaves room for as much again, within reason.
+    pub fn take(&mut self) -> Vec<u8> {
+        self.seal();
+        let room = Vec::with_capacity(self.bytes.len().min(READ_BYTES));
+        mem::replace(&mut self.bytes, room)
+    }
+
+    fn seal(&mut self) {
+        if let Some(start) = self.open.take() {
+            frame::seal_in_place(&mut self.bytes[start..]);
+        }
+    }
+}
+
+/// Cuts a stream into frames, and those into values.
+pub(crate) struct Frames {
+    buffer: BytesMut,
+    /// The buffer begins with this much of a verified payload.
+    verified: usize,
+    max_bytes: usize,
+}
+
+impl Default for Frames {
+    fn default() -> Self {
+        Self::of_at_most(codec::MAX_BYTES)
+    }
+}
+
+impl Frames {
+    pub fn of_at_most(max_bytes: usize) -> Self {
+        Self { buffer: BytesMut::new(), verified: 0, max_bytes }
+    }
+
+    /// Loses nothing if it is cancelled.
+    pub async fn next<T: DeserializeOwned>(
+        &mut self,
+        stream: &mut (impl AsyncRead + Unpin),
+    ) -> io::Result<T> {
+        loop {
+            if let Some(value) = self.buffered()? {
+                return Ok(value);
+            }
+            if self.buffer.is_empty() && self.buffer.capacity() > 4 * READ_BYTES {
+                self.buffer = BytesMut::new();
+            }
+            self.buffer.reserve(READ_BYTES);
+            if stream.read_buf(&mut self.buffer).await? == 0 {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+        }
+    }
+
+    /// The next value, if it has been read already.
+    pub fn buffered<T: DeserializeOwned>(&mut self) -> io::Result<Option<T>> {
+        if self.verified == 0 {
+            match frame::size(&self.buffer) {
+                Ok(size) if size > self.max_bytes => {
+                    return Err(invalid(format!("a frame of {size} bytes is over the limit")));
+                }
+                Ok(size) if size <= self.buffer.len() => {}
+                Ok(_) | Err(frame::Error::Incomplete) => return Ok(None),
+                Err(flaw) => return Err(io::Error::new(io::ErrorKind::InvalidData, flaw)),
+            }
+            self.verified = frame::payload(&self.buffer).map_err(invalid)?.len();
+            self.buffer.advance(frame::HEADER_BYTES);
+        }
+        let mut rest = &self.buffer[..self.verified];
+        let value = codec::decode_next(&mut rest).map_err(invalid)?;
+        let left = rest.len();
+        self.buffer.advance(mem::replace(&mut self.verified, left) - left);
+        Ok(Some(value))
+    }
+}
+
+/// Gathers values from many tasks, so that they leave in few writes.
+#[derive(Default)]
+pub(crate) struct Outlet {
+    /// The values, and what is to be held until they are written.
+    waiting: Mutex<(Outgoing, Vec<OwnedSemaphorePermit>)>,
+    filled: Notify,
+}
+
+impl Outlet {
+    /// Returns false, and takes nothing, if too much is waiting.
+    pub fn push(&self, value: &impl Serialize) -> bool {
+        self.push_with(value, None)
+    }
+
+    pub fn push_with(&self, value: &impl Serialize, permit: Option<OwnedSemaphorePermit>) -> bool {
+        let (bytes, permits) = &mut *lock(&self.waiting);
+        let has_room = bytes.len() < codec::MAX_BYTES;
+        if has_room {
+            if bytes.is_empty() {
+                self.filled.notify_one();
+            }
+            bytes.push(value);
+            permits.extend(permit);
+        }
+        has_room
+    }
+
+    pub fn waiting_bytes(&self) -> usize {
+        lock(&self.waiting).0.len()
+    }
+
+    pub async fn drain(&self, writer: &mut (impl AsyncWrite + Unpin)) -> io::Result<Infallible> {
+        loop {
+            self.filled.notified().await;
+            let (bytes, _permits) = {
+                let (bytes, permits) = &mut *lock(&self.waiting);
+                (bytes.take(), mem::take(permits))
+            };
+            write_all(writer, &bytes).await?;
+        }
+    }
+}

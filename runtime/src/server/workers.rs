@@ -1,0 +1,253 @@
+//! The threads that do what is too slow for the core's: disk work, and running actors.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    io, mem, panic,
+    panic::AssertUnwindSafe,
+    path::Path,
+    sync::{Arc, mpsc},
+    thread,
+    thread::JoinHandle,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use momonga_base::disk::DiskOperation;
+use momonga_executor::{Executor, ExecutorSettings, ExecutorTask, Work};
+use momonga_node::{DiskTag, Event, Fatal};
+use momonga_sandbox::Module;
+use tokio::sync::mpsc::UnboundedSender;
+
+use crate::{
+    net::error::PeerError,
+    server::{crashed, disk::FolderDisk, folder},
+};
+
+/// Results go back together, but none waits for a further job after this long, or for one that is known to be slow.
+const REPORT_AFTER: Duration = Duration::from_micros(500);
+const MAX_EXECUTORS: usize = 8;
+/// Beyond so many sandboxed services on one peer, they share threads.
+const MAX_SANDBOX_THREADS: usize = 64;
+
+/// An error ends the worker that sends it, and then the peer.
+pub(super) type Completion = Result<Vec<Event>, PeerError>;
+
+/// Works off a queue in order. The core bounds the queue: it asks for more only as results come back.
+pub(super) struct Worker<T> {
+    /// With it goes the worker's patience with a full disk.
+    queue: Option<(mpsc::Sender<Vec<T>>, Arc<()>)>,
+    gathered: Vec<T>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl<T: Send + 'static> Worker<T> {
+    fn spawn(
+        name: &str,
+        running: Arc<()>,
+        done: UnboundedSender<Completion>,
+        is_slow: fn(&T) -> bool,
+        mut work: impl FnMut(T) -> Result<Option<Event>, PeerError> + Send + 'static,
+    ) -> io::Result<Self> {
+        let (queue, batches) = mpsc::channel::<Vec<T>>();
+        let thread = thread::Builder::new().name(name.to_owned()).spawn(move || {
+            let work_off = AssertUnwindSafe(|| {
+                for jobs in batches {
+                    let (mut events, mut since, mut jobs) = (Vec::new(), Instant::now(), jobs.into_iter());
+                    while let Some(job) = jobs.next() {
+                        events.extend(work(job)?);
+                        let is_due =
+                            jobs.as_slice().first().is_none_or(is_slow) || since.elapsed() > REPORT_AFTER;
+                        if is_due && !events.is_empty() {
+                            if done.send(Ok(mem::take(&mut events))).is_err() {
+                                return Ok(());
+                            }
+                            since = Instant::now();
+                        }
+                    }
+                }
+                Ok(())
+            });
+            if let Err(error) = panic::catch_unwind(work_off).unwrap_or_else(|_| Err(crashed())) {
+                _ = done.send(Err(error));
+            }
+        })?;
+        Ok(Self { queue: Some((queue, running)), gathered: Vec::new(), thread: Some(thread) })
+    }
+
+    /// It is not begun before [`Worker::flush`].
+    pub fn submit(&mut self, job: T) {
+        self.gathered.push(job);
+    }
+
+    pub fn flush(&mut self) {
+        if let Some((queue, _)) = self.queue.as_ref().filter(|_| !self.gathered.is_empty()) {
+            // A worker that is gone has reported why.
+            _ = queue.send(mem::take(&mut self.gathered));
+        }
+    }
+}
+
+/// Waits for the thread, so that nothing writes to a folder after it is unlocked.
+impl<T> Drop for Worker<T> {
+    fn drop(&mut self) {
+        self.queue = None;
+        _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+/// Short of a full disk, a failed write or sync is never tried again: the system may have dropped the data, and call the retry a success.
+pub(super) fn disk(
+    name: &str,
+    path: &Path,
+    done: UnboundedSender<Completion>,
+) -> io::Result<Worker<(DiskTag, DiskOperation)>> {
+    let running = Arc::new(());
+    let (mut disk, path) = (FolderDisk::patient(path, Arc::downgrade(&running)), path.to_owned());
+    let work = move |(tag, operation): (DiskTag, DiskOperation)| {
+        operation.perform(&mut disk).map(|bytes| Some(Event::DiskDone { tag, bytes })).map_err(|cause| {
+            let cause = io::Error::new(cause.kind(), format!("{}: {cause}", operation.file()));
+            folder::explain(&path, &Fatal::Disk(cause))
+        })
+    };
+    Worker::spawn(name, running, done, |_| true, work)
+}
+
+pub(super) fn checker(done: UnboundedSender<Completion>) -> io::Result<Worker<(u64, Bytes)>> {
+    let check =
+        |(request_id, module)| Ok(Some(Event::ModuleChecked { request_id, module: Module::load(module) }));
+    Worker::spawn("momonga-modules", Arc::default(), done, |_| true, check)
+}
+
+/// The threads that run actors. Each virtual peer keeps to one of them.
+///
+/// A sandboxed service has its own, so that the system shares out the processor, however long its calls run.
+pub(super) struct Executors {
+    native: Vec<Worker<ExecutorTask>>,
+    /// Each with the number of services that it runs.
+    sandboxes: Vec<(Worker<ExecutorTask>, usize)>,
+    /// By service: its thread, and its shards here.
+    sandboxed: BTreeMap<u64, (usize, BTreeSet<u16>)>,
+    settings: ExecutorSettings,
+    done: UnboundedSender<Completion>,
+}
+
+impl Executors {
+    /// Half of the cores are left to the network, the core and the disk.
+    pub fn new(
+        cores: usize,
+        settings: ExecutorSettings,
+        done: &UnboundedSender<Completion>,
+    ) -> io::Result<Self> {
+        let native =
+            (0..(cores / 2).clamp(1, MAX_EXECUTORS)).map(|_| executor("momonga-actors", settings, done));
+        let (native, done) = (native.collect::<io::Result<_>>()?, done.clone());
+        Ok(Self { native, sandboxes: Vec::new(), sandboxed: BTreeMap::new(), settings, done })
+    }
+
+    pub fn submit(&mut self, task: ExecutorTask) -> io::Result<()> {
+        let id = task.id;
+        if matches!(&task.work, Work::Open(service, _) if service.deployment.wasm) {
+            let (thread, mut shards) = self.sandboxed.remove(&id.service).map_or_else(|| self.admit(), Ok)?;
+            shards.insert(id.shard);
+            self.sandboxed.insert(id.service, (thread, shards));
+        }
+        let Some((thread, shards)) = self.sandboxed.get_mut(&id.service) else {
+            let place = id.service.wrapping_add(id.shard.into()) % self.native.len() as u64;
+            self.native[place as usize].submit(task);
+            return Ok(());
+        };
+        let (worker, services) = &mut self.sandboxes[*thread];
+        if matches!(task.work, Work::Drop) && shards.remove(&id.shard) && shards.is_empty() {
+            *services -= 1;
+            self.sandboxed.remove(&id.service);
+        }
+        worker.submit(task);
+        Ok(())
+    }
+
+    pub fn flush(&mut self) {
+        self.native
+            .iter_mut()
+            .chain(self.sandboxes.iter_mut().map(|(worker, _)| worker))
+            .for_each(Worker::flush);
+    }
+
+    fn admit(&mut self) -> io::Result<(usize, BTreeSet<u16>)> {
+        if self.sandboxes.len() < MAX_SANDBOX_THREADS
+            && self.sandboxes.iter().all(|(_, services)| *services > 0)
+        {
+            self.sandboxes.push((executor("momonga-sandbox", self.settings, &self.done)?, 0));
+        }
+        let thread = (0..self.sandboxes.len()).min_by_key(|thread| self.sandboxes[*thread].1).unwrap_or(0);
+        self.sandboxes[thread].1 += 1;
+        Ok((thread, BTreeSet::new()))
+    }
+}
+
+fn executor(
+    name: &str,
+    settings: ExecutorSettings,
+    done: &UnboundedSender<Completion>,
+) -> io::Result<Worker<ExecutorTask>> {
+    let mut executor = Executor::new(settings);
+    let is_slow =
+        |task: &ExecutorTask| !matches!(task.work, Work::Apply { .. } | Work::Read { .. } | Work::Lead);
+    Worker::spawn(name, Arc::default(), done.clone(), is_slow, move |task| {
+        Ok(executor.run(task).map(Event::Executed))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use momonga_base::VirtualPeerId;
+    use momonga_model::{Deployment, directory, service::ServiceRecord};
+    use tokio::sync::mpsc::unbounded_channel;
+
+    use super::*;
+    use crate::kinds::Kinds;
+
+    #[test]
+    fn each_sandboxed_service_has_a_thread_of_its_own_until_its_last_shard_goes() {
+        let mut executors = Executors::new(2, ExecutorSettings::default(), &unbounded_channel().0).unwrap();
+        let mut deployment = Deployment::new("s", "k");
+        deployment.wasm = true;
+        let module = Arc::new(ServiceRecord::draft(1, deployment));
+        let mut threads_after = |service, shard, opens| {
+            let work = if opens { Work::Open(module.clone(), Arc::default()) } else { Work::Drop };
+            executors
+                .submit(ExecutorTask { id: VirtualPeerId { service, shard }, generation: 0, work })
+                .unwrap();
+            executors.sandboxes.len()
+        };
+        let steps = [(1, 0, true), (1, 1, true), (1, 0, false), (2, 0, true), (1, 1, false), (3, 0, true)];
+        assert_eq!(
+            steps.map(|(service, shard, opens)| threads_after(service, shard, opens)),
+            [1, 1, 1, 2, 2, 2]
+        );
+    }
+
+    #[test]
+    fn on_many_cores_each_virtual_peer_finds_its_own_state_and_keeps_its_order() {
+        let (done, mut completions) = unbounded_channel();
+        let mut executors = Executors::new(6, ExecutorSettings::default(), &done).unwrap();
+        let kind = Kinds::new().0.get(directory::NAME).unwrap().clone();
+        for generation in 0..4 {
+            for shard in 0..10 {
+                let work =
+                    if generation == 0 { Work::Open(directory::service(), kind.clone()) } else { Work::Lead };
+                executors
+                    .submit(ExecutorTask { id: VirtualPeerId { service: 7, shard }, generation, work })
+                    .unwrap();
+            }
+            executors.flush();
+        }
+        drop((executors, done));
+
+        let mut finished = vec![Vec::new(); 10];
+        for event in std::iter::from_fn(|| completions.blocking_recv()).flat_map(Result::unwrap) {
+            let Event::Executed(task) = event else { panic!() };
+            finished[usize::from(task.id.shard)].push(task.generation);
+        }
+        assert_eq!(finished, [[1, 2, 3]; 10]);
+    }
+}
