@@ -1,4 +1,9 @@
-//! This peer's place in the network: finding the others, and what they know of its own run.
+//! This peer's own place in the network: finding the others, and heeding what they know about its run.
 
-pub mod joining;
-pub mod own_run;
+mod action;
+mod joining;
+mod own_run;
+
+pub use action::{ClusterAction, ClusterEnv};
+pub use joining::Joining;
+pub use own_run::OwnRun;

@@ -1,10 +1,9 @@
-//! All that goes into the core, and all that comes out.
+//! All that goes into the node, and all that comes out.
 
 use std::{
     collections::BTreeSet,
     io,
     sync::{Arc, Weak},
-    time::Duration,
 };
 
 use bytes::Bytes;
@@ -15,18 +14,13 @@ use momonga_migration::{DiskPurpose, snapshot};
 use momonga_model::{
     Attempt, EffectError, Error,
     effect::ErasedWorker,
-    failure_group::GroupMember,
-    hash::key_hash,
-    limits,
     method::{MethodCall, Reply},
-    protocol::{AdminRequest, ClientRequest},
-    shard_request::ShardOperation,
-    topic::TopicRequest,
 };
-use momonga_overlay::NameRange;
-use serde::{Deserialize, Serialize};
 
-use crate::wire::Message;
+use crate::{
+    request::NodeRequest,
+    wire::{Lane, Message},
+};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Now {
@@ -64,7 +58,7 @@ pub enum Event {
         request_id: u64,
         module: Result<Arc<Module>, Error>,
     },
-    /// The peer is about to stop. Go on until [`super::Core::is_ready_to_stop`], if there is time.
+    /// The peer is about to stop. Go on until [`crate::Node::is_ready_to_stop`], if there is time.
     Stopping,
     Request {
         client: u64,
@@ -111,16 +105,6 @@ pub enum NodeAction {
     Stop(Fatal),
 }
 
-/// Each has its own connection, so that heartbeats wait behind nothing, and votes behind neither calls nor transfers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub enum Lane {
-    Control,
-    Log,
-    Calls,
-    Bulk,
-    Topics,
-}
-
 #[derive(Clone, Copy, Debug)]
 pub enum DiskTag {
     Commit,
@@ -129,72 +113,6 @@ pub enum DiskTag {
     Superseded,
     FreeBytes,
     Unwatched,
-}
-
-pub enum NodeRequest {
-    Call {
-        service: compact_str::CompactString,
-        hash: u64,
-        operation: ShardOperation,
-        timeout: Duration,
-    },
-    Admin(AdminRequest),
-    Topic(TopicRequest),
-    /// Yields the text for Prometheus.
-    Metrics,
-    /// Answered when the tether snaps, or `presence` dies.
-    Hold {
-        seat: GroupMember,
-        presence: Weak<()>,
-    },
-    /// For the simulator's experiments: a lookup in the overlay, and a multicast of [`Message::AskStats`].
-    Scan {
-        range: NameRange,
-        limit: usize,
-    },
-    Poll {
-        range: NameRange,
-        request_id: u64,
-    },
-}
-
-impl NodeRequest {
-    /// Does the checking, parsing and hashing, which is kept off the core's thread. `None` for a ping.
-    ///
-    /// `presence` must live as long as the client is there.
-    pub fn from_client(request: ClientRequest, presence: &Arc<()>) -> Result<Option<Self>, Error> {
-        Ok(Some(match request {
-            ClientRequest::Ping | ClientRequest::Abandon => return Ok(None),
-            ClientRequest::Call(call, origin) => {
-                let (service, hash, timeout) = (call.service.clone(), key_hash(&call.key), call.timeout);
-                Self::Call {
-                    service,
-                    hash,
-                    timeout,
-                    operation: ShardOperation::Invoke(call.into_invocation(origin)?.into()),
-                }
-            }
-            ClientRequest::Locate { service, hash, timeout } => {
-                limits::check_service_name(&service)?;
-                limits::check_timeout(timeout)?;
-                Self::Call { service: service.into(), hash, timeout, operation: ShardOperation::Locate }
-            }
-            ClientRequest::Admin(request) => Self::Admin(request),
-            ClientRequest::Topic(request) => request.check().map(|()| Self::Topic(request))?,
-            ClientRequest::Group(act, timeout) => {
-                let (service, hash) = act.host();
-                limits::check_service_name(service)?;
-                limits::check_timeout(timeout)?;
-                Self::Call {
-                    service: service.into(),
-                    hash,
-                    timeout,
-                    operation: ShardOperation::Group(act.into()),
-                }
-            }
-            ClientRequest::Hold(seat) => Self::Hold { seat, presence: Arc::downgrade(presence) },
-        }))
-    }
 }
 
 /// One attempt at an effect. Report its end by [`Event::Performed`].

@@ -1,19 +1,21 @@
-//! The latest era of each virtual peer that has been recovered by force.
+//! Keeps replicas from before a forced recovery out of the virtual peer that was recovered.
 //!
-//! Every peer stores all of these, and tells each peer that it hears from. So an old member that returns learns
-//! that its copy is void from whomever it meets first, and no caller that has heard goes to it meanwhile.
+//! A recovery begins a new era, and a *fence* is the latest era of a virtual peer. Every peer stores all fences, and
+//! tells each peer that it hears from. So an old member that returns learns that its replica is void from whomever
+//! it meets first, and no caller that has heard goes to it meanwhile.
 
-use std::collections::BTreeMap;
+use std::mem;
 
-use momonga_base::{PeerId, VirtualPeerId, codec, disk::Disk};
+use momonga_base::{
+    VirtualPeerId, codec,
+    disk::{Disk, DiskOperation},
+};
 use momonga_consensus::Era;
-use serde::{Deserialize, Serialize};
 
 use crate::{
-    event::{DiskTag, Fatal, NodeAction},
-    node::Shared,
+    event::Fatal,
     storage::files,
-    wire::Message,
+    wire::{Eras, FenceNews, Message},
 };
 
 const FILE: &str = "fences";
@@ -22,21 +24,12 @@ pub const MAX_FENCES: usize = 1 << 16;
 /// So few are sent without asking whether they are needed.
 const FEW: usize = 64;
 
-pub type Eras = BTreeMap<VirtualPeerId, Era>;
-
 #[derive(Default)]
 pub struct Fences {
     eras: Eras,
-    /// Zero for none, which is also what a peer is taken to have been told.
     digest: u32,
     /// Since they were last stored.
     risen: Vec<VirtualPeerId>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct News {
-    digest: u32,
-    eras: Eras,
 }
 
 impl Fences {
@@ -54,7 +47,12 @@ impl Fences {
         self.eras.len()
     }
 
-    /// Only for an era that has had a leader. Its copies are then durable, and those of earlier ones may go.
+    /// Zero for no fences, which is also what a peer is taken to have been told at first.
+    pub fn digest(&self) -> u32 {
+        self.digest
+    }
+
+    /// Only for an era that has had a leader. Its replicas are then durable, and those of earlier eras may go.
     pub fn raise(&mut self, id: VirtualPeerId, era: Era) {
         if era > self.of(id) {
             self.eras.insert(id, era);
@@ -62,40 +60,32 @@ impl Fences {
         }
     }
 
+    /// With many fences it has only their digest. A peer whose own digest differs answers with all of its own.
+    pub fn announcement(&self) -> Message {
+        self.news(self.eras.len() <= FEW)
+    }
+
+    /// Returns the reply, if the sender lacks some of ours.
+    pub fn handle_news(&mut self, news: FenceNews) -> Option<Message> {
+        news.eras.into_iter().for_each(|(id, era)| self.raise(id, era));
+        if !self.risen.is_empty() {
+            self.digest = digest(&self.eras);
+        }
+        (self.digest != news.digest).then(|| self.news(true))
+    }
+
+    /// The fences that have risen since the last call, if any, and the write that stores them.
+    pub fn take_risen(&mut self) -> Option<(Vec<VirtualPeerId>, DiskOperation)> {
+        if self.risen.is_empty() {
+            return None;
+        }
+        self.digest = digest(&self.eras);
+        Some((mem::take(&mut self.risen), files::replacement(FILE, &self.eras)))
+    }
+
     fn news(&self, is_whole: bool) -> Message {
-        let eras = if is_whole || self.eras.len() <= FEW { self.eras.clone() } else { Eras::new() };
-        Message::Fences(News { digest: self.digest, eras })
-    }
-}
-
-impl Shared {
-    /// Unless it has been told of just these.
-    pub fn tell_fences(&mut self, peer: PeerId) {
-        if self.fences.digest != 0 && self.network.note_told(peer, self.fences.digest) {
-            self.network.send(peer, self.fences.news(false));
-        }
-    }
-
-    pub fn handle_fences(&mut self, from: PeerId, news: News) {
-        news.eras.into_iter().for_each(|(id, era)| self.fences.raise(id, era));
-        if !self.fences.risen.is_empty() {
-            self.fences.digest = digest(&self.fences.eras);
-        }
-        if self.fences.digest != news.digest {
-            self.network.send(from, self.fences.news(true));
-        }
-    }
-
-    /// Stores and passes on what has been raised. Returns what that was.
-    pub fn spread_fences(&mut self) -> Vec<VirtualPeerId> {
-        if self.fences.risen.is_empty() {
-            return Vec::new();
-        }
-        self.fences.digest = digest(&self.fences.eras);
-        let operation = files::replacement(FILE, &self.fences.eras);
-        self.commands.push(NodeAction::Disk { tag: DiskTag::Unwatched, operation });
-        self.network.overlay.neighbours().into_iter().for_each(|peer| self.tell_fences(peer.id));
-        std::mem::take(&mut self.fences.risen)
+        let eras = if is_whole { self.eras.clone() } else { Eras::new() };
+        Message::Fences(FenceNews { digest: self.digest, eras })
     }
 }
 

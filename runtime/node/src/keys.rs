@@ -14,7 +14,7 @@ use momonga_base::{Contact, PeerId, Zone};
 use momonga_model::service::ServiceRecord;
 use momonga_overlay::{KeyName, NameRange, NameSpan};
 
-use crate::wire::topic::Role;
+use crate::wire::topic::TopicRole;
 
 /// What follows a zone.
 const PEER: u8 = 0;
@@ -92,16 +92,16 @@ pub fn shards_from(zone: &Zone, name: &str, hash: u64) -> NameRange {
     NameRange { first: key([hash, 0]), last: key([u64::MAX; 2]) }
 }
 
-fn in_topic(topic: &str, role: Role, rest: &[u8]) -> KeyName {
+fn in_topic(topic: &str, role: TopicRole, rest: &[u8]) -> KeyName {
     [&encode(&Zone::default(), TOPIC, Some(topic), &[])[..], &[role as u8], rest].concat().into()
 }
 
-pub fn topic(topic: &str, role: Role, holder: &Contact) -> KeyName {
+pub fn topic(topic: &str, role: TopicRole, holder: &Contact) -> KeyName {
     in_topic(topic, role, &peer(&holder.zone, holder.id))
 }
 
 /// Those who have this role in a zone and its inner ones.
-pub fn topic_span(topic: &str, role: Role, zone: &Zone) -> NameSpan {
+pub fn topic_span(topic: &str, role: TopicRole, zone: &Zone) -> NameSpan {
     NameSpan {
         from: in_topic(topic, role, &peer(zone, PeerId(0))),
         until: in_topic(topic, role, &end_of(zone)),

@@ -1,21 +1,22 @@
-//! How the core reaches other peers: by address, by multicast, and with an eye on who is alive.
+//! How the node reaches other peers: by address, by multicast, and with an eye on who is alive.
 
-pub mod rollback_check;
+mod rollback_check;
 
 use std::{
     collections::{BTreeSet, VecDeque},
     time::Duration,
 };
 
+use bytes::Bytes;
 use momonga_base::{Contact, PeerId, QuickMap, Time, Zone, codec};
 use momonga_migration::Detector;
-use momonga_overlay::{NameRange, Overlay};
+use momonga_overlay::{KeyName, NameRange, Overlay};
+use rollback_check::RollbackCheck;
 
 use crate::{
     event::NodeAction,
     keys,
-    network::rollback_check::{Tally, Vetting},
-    wire::Message,
+    wire::{Message, SyncMark},
 };
 
 /// An address that has not been used for this long is dropped: a peer knows only whom it deals with.
@@ -23,9 +24,34 @@ const FORGET_AFTER: Duration = Duration::from_secs(60);
 
 const WARN_INTERVAL: Duration = Duration::from_secs(1);
 
+/// What any component may ask of the network.
+pub enum NetworkAction {
+    /// Dropped, like any lost message, if the peer's address is not known.
+    Send {
+        to: PeerId,
+        message: Message,
+    },
+    /// Note this peer's address.
+    Meet(Contact),
+    /// An encoded message, for all who hold a key in the range.
+    Multicast {
+        range: NameRange,
+        payload: Bytes,
+    },
+    /// The same, for the holders of the least key in the range.
+    MulticastFirst {
+        range: NameRange,
+        payload: Bytes,
+    },
+    /// Be found under this key in the overlay.
+    HoldKey(KeyName),
+    DropKey(KeyName),
+}
+
 pub struct Network {
     pub overlay: Overlay,
     pub detector: Detector,
+    /// The peers that have many answers still waiting to be sent to them.
     pub congested: BTreeSet<PeerId>,
     me: Contact,
     addresses: QuickMap<PeerId, Address>,
@@ -40,7 +66,7 @@ struct Address {
     has_missed: bool,
     /// The digest of the fences that it was last sent.
     told: u32,
-    vetting: Vetting,
+    rollback_check: RollbackCheck,
     next_warning: Time,
 }
 
@@ -55,6 +81,19 @@ impl Network {
             next_sweep: now + FORGET_AFTER,
             loopback: VecDeque::new(),
             sends: Vec::new(),
+        }
+    }
+
+    pub fn apply(&mut self, now: Time, action: NetworkAction) {
+        match action {
+            NetworkAction::Send { to, message } => self.send(to, message),
+            NetworkAction::Meet(contact) => self.meet(&contact),
+            NetworkAction::Multicast { range, payload } => self.overlay.multicast(now, range, payload),
+            NetworkAction::MulticastFirst { range, payload } => {
+                self.overlay.multicast_first(now, range, payload)
+            }
+            NetworkAction::HoldKey(key) => self.overlay.insert(now, key),
+            NetworkAction::DropKey(key) => self.overlay.remove(now, &key),
         }
     }
 
@@ -79,7 +118,7 @@ impl Network {
             used_since_sweep: true,
             has_missed: false,
             told: 0,
-            vetting: Vetting::default(),
+            rollback_check: RollbackCheck::default(),
             next_warning: Time::ZERO,
         };
         let address = self.addresses.entry(contact.id).or_insert_with(fresh);
@@ -91,7 +130,7 @@ impl Network {
     }
 
     /// Whether another run of the sender has taken its place. If it still runs, it is told to stop.
-    pub fn is_outlived(&mut self, now: Time, from: &Contact) -> bool {
+    pub fn is_superseded(&mut self, now: Time, from: &Contact) -> bool {
         let is_later = |known: &&mut Address| {
             let Contact { incarnation, address, .. } = &known.contact;
             *incarnation > from.incarnation || *incarnation == from.incarnation && *address != from.address
@@ -109,15 +148,15 @@ impl Network {
 
     /// Whether a colleague's votes count. After a restart they wait for its first heartbeat.
     pub fn trusts(&self, from: &Contact) -> bool {
-        self.addresses.get(&from.id).is_none_or(|it| it.vetting.trusts(from.incarnation))
+        self.addresses.get(&from.id).is_none_or(|it| it.rollback_check.trusts(from.incarnation))
             || !self.detector.is_watched(from.id)
     }
 
     /// Returns whether the peer's votes count from now on, and did not before.
-    pub fn vet(&mut self, from: &Contact, tally: Tally) -> bool {
-        let Some(Address { vetting, .. }) = self.addresses.get_mut(&from.id) else { return false };
-        let was_trusted = vetting.trusts(from.incarnation);
-        match vetting.handle(from.incarnation, tally) {
+    pub fn check_for_rollback(&mut self, from: &Contact, mark: SyncMark) -> bool {
+        let Some(Address { rollback_check, .. }) = self.addresses.get_mut(&from.id) else { return false };
+        let was_trusted = rollback_check.trusts(from.incarnation);
+        match rollback_check.handle(from.incarnation, mark) {
             Err(of_run) => self.send(from.id, Message::LostWrites { incarnation: from.incarnation, of_run }),
             Ok(()) if was_trusted => {}
             Ok(()) => {
@@ -126,6 +165,17 @@ impl Network {
             }
         }
         false
+    }
+
+    /// The co-members that the failure detector suspects.
+    pub fn silent_peers(&self) -> impl Iterator<Item = PeerId> {
+        self.detector.watched().filter(|peer| !self.detector.is_live(*peer))
+    }
+
+    pub fn link_down(&mut self, now: Time, peer: PeerId) {
+        self.note_loss(peer);
+        self.detector.link_down(peer);
+        self.overlay.link_down(now, peer);
     }
 
     pub fn note_loss(&mut self, peer: PeerId) {
@@ -164,11 +214,6 @@ impl Network {
 
     pub fn multicast(&mut self, now: Time, range: NameRange, message: &Message) {
         self.overlay.multicast(now, range, codec::encode(message).into());
-    }
-
-    /// To the holders of the least key in the range.
-    pub fn multicast_first(&mut self, now: Time, range: NameRange, message: &Message) {
-        self.overlay.multicast_first(now, range, codec::encode(message).into());
     }
 
     pub fn tick(&mut self, now: Time) {

@@ -1,16 +1,18 @@
 //! Publish and subscribe, after Teranishi, Banno and Akiyama, "Scalable and Locality-Aware Distributed
 //! Topic-based Pub/Sub Messaging for IoT".
 //!
-//! A peer has an [`Outlet`] for each topic that is published to through it, and an [`Inlet`] for each that it has
-//! subscribers of. Either first puts its key in the overlay, and only then looks for the others'. So of any
-//! outlet and any inlet, at least one finds the other.
+//! A peer has a [`TopicPublisher`] for each topic that is published to through it, and a [`TopicReceiver`] for each
+//! that it has subscribers of. Two that start at once must not miss each other. So each first puts its key in the
+//! overlay, and only then looks for the others' keys: of any publisher and any receiver, at least one finds the other.
 
-pub mod publisher;
-pub mod receiver;
-pub mod relay;
-pub mod repeats;
-pub mod stream;
-pub mod subscribers;
+mod action;
+mod forwarder;
+mod publisher;
+mod receiver;
+mod seen_ids;
+mod send_window;
+mod subscribers;
+mod topic_env;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -18,6 +20,8 @@ use std::{
     time::Duration,
 };
 
+pub use action::{PubSubAction, PubSubEnv};
+use forwarder::Forwarder;
 use momonga_base::{Contact, Time, VirtualPeerId};
 use momonga_model::{
     Error,
@@ -26,93 +30,45 @@ use momonga_model::{
     topic,
     topic::{TopicRequest, TopicStep},
 };
+use publisher::TopicPublisher;
+use receiver::TopicReceiver;
+use seen_ids::SeenIds;
+use subscribers::Subscribers;
+use topic_env::TopicEnv;
 
 use crate::{
-    keys,
     metrics::Exposition,
-    node::{Shared, Waiter},
-    pubsub::{publisher::Outlet, receiver::Inlet, relay::Relay, repeats::Repeats, subscribers::Subscribers},
-    tasks::background::Chore,
-    wire::topic::{Body, Cast, Receipt, Role, TopicMessage},
+    request::{TopicSearch, Waiter},
+    wire::topic::{MulticastBody, Receipt, TopicMessage, TopicMulticast, TopicRole},
 };
 
 /// For each role.
 const MAX_TOPICS: usize = 16_384;
-/// What is held for those who lag: by one outlet or inlet, and by all together.
-const TOPIC_BYTES: usize = 8 << 20;
+/// What is held for those who lag, by all topics together.
 const ALL_TOPICS_BYTES: usize = 256 << 20;
-/// After a cast has met a key that is gone.
-const MENDING_PAUSE: Duration = Duration::from_millis(20);
 const SWEEP_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
-pub struct Topics {
-    outlets: BTreeMap<Arc<str>, Outlet>,
-    inlets: BTreeMap<Arc<str>, Inlet>,
+pub struct PubSub {
+    publishers: BTreeMap<Arc<str>, TopicPublisher>,
+    receivers: BTreeMap<Arc<str>, TopicReceiver>,
     /// To advance at the next flush, and at the next tick.
     touched: BTreeSet<Arc<str>>,
     opening: BTreeSet<Arc<str>>,
     next_sweep: Time,
-    relay: Relay,
-    repeats: Repeats,
+    forwarder: Forwarder,
+    seen_ids: SeenIds,
     /// Until the next sweep: no outlet can give way, and no more messages can be held.
     is_crowded: bool,
     is_full: bool,
     has_joined: bool,
-    pub settled: Vec<(Waiter, Reply)>,
-}
-
-/// What an outlet or an inlet works with.
-pub struct Context<'a> {
-    shared: &'a mut Shared,
-    topic: &'a Arc<str>,
-    settled: &'a mut Vec<(Waiter, Reply)>,
-
-    has_joined: bool,
-}
-
-/// A search for the nearest peer in a role. Only the answer to the latest one counts.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Search {
-    pub topic: Arc<str>,
-    pub role: Role,
-    number: u64,
-}
-
-impl Context<'_> {
-    fn key(&self, role: Role) -> momonga_overlay::KeyName {
-        keys::topic(self.topic, role, self.shared.network.me())
-    }
-
-    fn hold_key(&mut self, role: Role, holds: bool) {
-        let (now, key) = (self.shared.now, self.key(role));
-        match holds {
-            true => self.shared.network.overlay.insert(now, key),
-            false => self.shared.network.overlay.remove(now, &key),
-        }
-    }
-
-    fn can_be_found(&self, role: Role) -> bool {
-        self.has_joined && self.shared.network.overlay.successor(&self.key(role)).is_some()
-    }
-
-    fn search(&mut self, role: Role, number: u64) {
-        self.shared.chores.push(Chore::Seek(Search { topic: self.topic.clone(), role, number }));
-    }
-
-    /// To all who are meant by the body, beginning with one of them. Returns the ticket of the receipt.
-    fn cast(&mut self, start: &Contact, body: Body) -> u64 {
-        let span = keys::topic_span(self.topic, body.role(), &Default::default());
-        let request_id = self.shared.rng.u64(..);
-        relay::send(self.shared, start, Cast { topic: self.topic.clone(), span, request_id, body });
-        request_id
-    }
+    settled: Vec<(Waiter, Reply)>,
 }
 
 macro_rules! context {
-    ($topics:ident, $shared:ident, $topic:expr) => {
-        &mut Context {
-            shared: $shared,
+    ($topics:ident, $env:ident, $topic:expr) => {
+        &mut TopicEnv {
+            env: $env,
             topic: $topic,
             settled: &mut $topics.settled,
 
@@ -121,94 +77,104 @@ macro_rules! context {
     };
 }
 
-impl Topics {
+impl PubSub {
     /// `owner` is the virtual peer that asks, if it is no client.
     pub fn serve(
         &mut self,
-        shared: &mut Shared,
+        env: &mut PubSubEnv,
         request: TopicRequest,
         owner: Option<VirtualPeerId>,
         waiter: Waiter,
     ) {
         let TopicRequest { topic, step, timeout } = request;
-        let deadline = shared.now + timeout;
-        if let Err(refusal) = self.make_room(shared, &topic, &step) {
+        let deadline = env.now + timeout;
+        if let Err(refusal) = self.make_room(env, &topic, &step) {
             return self.settled.push((waiter, Err(refusal)));
         }
-        let cx = context!(self, shared, &topic);
-        match (step, self.inlets.get_mut(&topic)) {
+        let cx = context!(self, env, &topic);
+        match (step, self.receivers.get_mut(&topic)) {
             (TopicStep::Publish(publications), _) => {
-                let outlet = self.outlets.entry(topic.clone()).or_insert_with(|| Outlet::open(cx));
-                outlet.publish(cx, publications, waiter, deadline);
+                let publisher =
+                    self.publishers.entry(topic.clone()).or_insert_with(|| TopicPublisher::open(cx));
+                publisher.publish(cx, publications, waiter, deadline);
             }
             (TopicStep::Subscribe, _) => {
-                let inlet = self.inlets.entry(topic.clone()).or_insert_with(|| Inlet::open(cx));
-                inlet.subscribers.admit(cx, owner, waiter, deadline);
+                let receiver = self.receivers.entry(topic.clone()).or_insert_with(|| TopicReceiver::open(cx));
+                receiver.subscribers.admit(cx, owner, waiter, deadline);
             }
-            (step, Some(inlet)) => inlet.subscribers.take_step(cx, &step, waiter),
+            (step, Some(receiver)) => receiver.subscribers.take_step(cx, &step, waiter),
             (_, None) => cx.settled.push((waiter, Err(topic::gap()))),
         }
         self.touched.insert(topic);
     }
 
     /// No actor of this virtual peer subscribes any more.
-    pub fn dismiss(&mut self, shared: &mut Shared, topic: &Arc<str>, owner: VirtualPeerId) {
-        if let Some(inlet) = self.inlets.get_mut(topic) {
-            inlet.subscribers.dismiss(context!(self, shared, topic), owner);
+    pub fn dismiss(&mut self, env: &mut PubSubEnv, topic: &Arc<str>, owner: VirtualPeerId) {
+        if let Some(receiver) = self.receivers.get_mut(topic) {
+            receiver.subscribers.dismiss(context!(self, env, topic), owner);
             self.touched.insert(topic.clone());
         }
     }
 
-    pub fn handle(&mut self, shared: &mut Shared, from: &Contact, message: TopicMessage) {
+    pub fn handle(&mut self, env: &mut PubSubEnv, from: &Contact, message: TopicMessage) {
         match message {
-            TopicMessage::Cast(cast) => self.handle_cast(shared, from, cast),
-            TopicMessage::Receipt { request_id, receipt, .. } if self.relay.awaits(request_id) => {
-                self.relay.gather(shared, request_id, receipt)
+            TopicMessage::Multicast(multicast) => self.handle_multicast(env, from, multicast),
+            TopicMessage::Receipt { request_id, receipt, .. } if self.forwarder.awaits(request_id) => {
+                self.forwarder.gather(env, request_id, receipt)
             }
             TopicMessage::Receipt { topic, request_id, receipt } => {
-                let cx = context!(self, shared, &topic);
-                self.outlets
+                let cx = context!(self, env, &topic);
+                self.publishers
                     .get_mut(&topic)
                     .into_iter()
                     .for_each(|it| it.handle_receipt(cx, request_id, receipt.as_ref()));
-                self.inlets
+                self.receivers
                     .get_mut(&topic)
                     .into_iter()
                     .for_each(|it| it.handle_receipt(cx, request_id, receipt.as_ref()));
                 self.touched.insert(topic);
             }
             TopicMessage::Listening(topic) => {
-                self.outlets.get_mut(&topic).map(|outlet| outlet.handle_hello(shared, from));
+                self.publishers.get_mut(&topic).map(|publisher| publisher.handle_hello(env, from));
             }
         }
     }
 
     pub fn handle_found(
         &mut self,
-        shared: &mut Shared,
-        Search { topic, role, number }: Search,
+        env: &mut PubSubEnv,
+        TopicSearch { topic, role, number }: TopicSearch,
         found: Option<Contact>,
     ) {
-        let cx = context!(self, shared, &topic);
+        let cx = context!(self, env, &topic);
         match role {
-            Role::Subscriber => self.outlets.get_mut(&topic).map(|it| it.handle_found(cx, number, found)),
-            Role::Publisher => self.inlets.get_mut(&topic).map(|it| it.handle_found(cx, number, found)),
+            TopicRole::Subscriber => {
+                self.publishers.get_mut(&topic).map(|it| it.handle_found(cx, number, found))
+            }
+            TopicRole::Publisher => {
+                self.receivers.get_mut(&topic).map(|it| it.handle_found(cx, number, found))
+            }
         };
         self.touched.insert(topic);
     }
 
+    pub fn take_settled(&mut self) -> Vec<(Waiter, Reply)> {
+        std::mem::take(&mut self.settled)
+    }
+
     /// So that subscribers are told of no gap when this peer stops.
     pub fn end_streams(&mut self) {
-        self.outlets.values_mut().for_each(Outlet::end_soon);
-        self.touched.extend(self.outlets.keys().cloned());
+        self.publishers.values_mut().for_each(TopicPublisher::end_soon);
+        self.touched.extend(self.publishers.keys().cloned());
     }
 
     pub fn has_open_streams(&self) -> bool {
-        !self.outlets.values().all(Outlet::is_unheard)
+        !self.publishers.values().all(TopicPublisher::has_no_listeners)
     }
 
     pub fn expose(&self, out: &mut Exposition) {
-        let roles = [("subscriber", self.inlets.len() as u64), ("publisher", self.outlets.len() as u64)];
+        let roles =
+            [("subscriber", self.receivers.len() as u64), ("publisher", self.publishers.len() as u64)];
         out.labelled("topics", "Topics that this peer takes part in.", "role", roles);
     }
 
@@ -217,11 +183,11 @@ impl Topics {
         self.touched.append(&mut self.opening);
         if now >= self.next_sweep {
             self.next_sweep = now + SWEEP_INTERVAL;
-            self.relay.expire(now);
-            let outlets = self.outlets.iter().map(|(topic, it)| (topic, it.bytes(), it.is_due(now)));
-            let inlets = self.inlets.iter().map(|(topic, it)| (topic, it.subscribers.bytes(), true));
+            self.forwarder.expire(now);
+            let publishers = self.publishers.iter().map(|(topic, it)| (topic, it.bytes(), it.is_due(now)));
+            let receivers = self.receivers.iter().map(|(topic, it)| (topic, it.subscribers.bytes(), true));
             let mut total = 0;
-            for (topic, bytes, is_due) in outlets.chain(inlets) {
+            for (topic, bytes, is_due) in publishers.chain(receivers) {
                 total += bytes;
                 self.touched.extend(is_due.then(|| topic.clone()));
             }
@@ -232,15 +198,19 @@ impl Topics {
 
     /// Those who lag most lose what is held for them. Returns whether that has freed enough.
     fn shed(&mut self, mut excess: usize) -> bool {
-        let mut inlets = Vec::from_iter(self.inlets.values_mut().map(|inlet| &mut inlet.subscribers));
-        let mut outlets = Vec::from_iter(self.outlets.values_mut());
-        inlets.sort_by_key(|it| it.bytes());
-        outlets.sort_by_key(|it| it.bytes());
+        let mut receivers =
+            Vec::from_iter(self.receivers.values_mut().map(|receiver| &mut receiver.subscribers));
+        let mut publishers = Vec::from_iter(self.publishers.values_mut());
+        receivers.sort_by_key(|it| it.bytes());
+        publishers.sort_by_key(|it| it.bytes());
         while excess > 0 {
-            let is_larger =
-                |it: &mut &mut Subscribers| outlets.last().is_none_or(|outlet| it.bytes() >= outlet.bytes());
-            let freed =
-                inlets.pop_if(is_larger).map(Subscribers::shed).or_else(|| outlets.pop().map(Outlet::shed));
+            let is_larger = |it: &mut &mut Subscribers| {
+                publishers.last().is_none_or(|publisher| it.bytes() >= publisher.bytes())
+            };
+            let freed = receivers
+                .pop_if(is_larger)
+                .map(Subscribers::shed)
+                .or_else(|| publishers.pop().map(TopicPublisher::shed));
             let Some(freed) = freed else { return false };
             excess = excess.saturating_sub(freed);
         }
@@ -248,20 +218,20 @@ impl Topics {
     }
 
     /// Returns whether there was anything to do.
-    pub fn flush(&mut self, shared: &mut Shared) -> bool {
+    pub fn flush(&mut self, env: &mut PubSubEnv) -> bool {
         let touched = std::mem::take(&mut self.touched);
         for topic in &touched {
-            let cx = context!(self, shared, topic);
-            if self.outlets.get_mut(topic).is_some_and(|outlet| !outlet.advance(cx)) {
-                self.outlets.remove(topic);
-                cx.hold_key(Role::Publisher, false);
+            let cx = context!(self, env, topic);
+            if self.publishers.get_mut(topic).is_some_and(|publisher| !publisher.advance(cx)) {
+                self.publishers.remove(topic);
+                cx.hold_key(TopicRole::Publisher, false);
             }
-            if self.inlets.get_mut(topic).is_some_and(|inlet| !inlet.advance(cx)) {
-                self.inlets.remove(topic);
-                cx.hold_key(Role::Subscriber, false);
+            if self.receivers.get_mut(topic).is_some_and(|receiver| !receiver.advance(cx)) {
+                self.receivers.remove(topic);
+                cx.hold_key(TopicRole::Subscriber, false);
             }
-            if self.outlets.get(topic).is_some_and(Outlet::is_opening)
-                || self.inlets.get(topic).is_some_and(Inlet::is_opening)
+            if self.publishers.get(topic).is_some_and(TopicPublisher::is_opening)
+                || self.receivers.get(topic).is_some_and(TopicReceiver::is_opening)
             {
                 self.opening.insert(topic.clone());
             }
@@ -269,39 +239,42 @@ impl Topics {
         !touched.is_empty()
     }
 
-    fn handle_cast(&mut self, shared: &mut Shared, from: &Contact, cast: Cast) {
-        let cx = context!(self, shared, &cast.topic);
-        let receipt = match &cast.body {
-            Body::Chapter(chapter) => {
-                let next = self.inlets.get_mut(&cast.topic).map(|it| it.take(cx, chapter, &mut self.repeats));
+    fn handle_multicast(&mut self, env: &mut PubSubEnv, from: &Contact, multicast: TopicMulticast) {
+        let cx = context!(self, env, &multicast.topic);
+        let receipt = match &multicast.body {
+            MulticastBody::Batch(batch) => {
+                let next =
+                    self.receivers.get_mut(&multicast.topic).map(|it| it.take(cx, batch, &mut self.seen_ids));
                 Receipt { least_next: next, streams: Vec::new() }
             }
-            Body::Hello(subscriber) => {
+            MulticastBody::Hello(subscriber) => {
                 let stream =
-                    self.outlets.get_mut(&cast.topic).map(|it| it.handle_hello(cx.shared, subscriber));
+                    self.publishers.get_mut(&multicast.topic).map(|it| it.handle_hello(cx.env, subscriber));
                 Receipt { least_next: None, streams: stream.into_iter().collect() }
             }
         };
-        self.touched.insert(cast.topic.clone());
-        self.relay.pass_on(shared, from.id, cast, receipt);
+        self.touched.insert(multicast.topic.clone());
+        self.forwarder.pass_on(env, from.id, multicast, receipt);
     }
 
     /// An outlet that nobody listens to only saves a search, and so gives way.
-    fn make_room(&mut self, shared: &mut Shared, topic: &Arc<str>, step: &TopicStep) -> Result<(), Error> {
+    fn make_room(&mut self, env: &mut PubSubEnv, topic: &Arc<str>, step: &TopicStep) -> Result<(), Error> {
         let too_many = || Error::overloaded(&format!("this peer serves {MAX_TOPICS} topics already"));
         match step {
-            TopicStep::Subscribe if self.inlets.len() >= MAX_TOPICS && !self.inlets.contains_key(topic) => {
+            TopicStep::Subscribe
+                if self.receivers.len() >= MAX_TOPICS && !self.receivers.contains_key(topic) =>
+            {
                 Err(too_many())
             }
             TopicStep::Publish(_) if self.is_full => Err(publisher::too_much_unsent()),
             TopicStep::Publish(_)
-                if self.outlets.len() >= MAX_TOPICS && !self.outlets.contains_key(topic) =>
+                if self.publishers.len() >= MAX_TOPICS && !self.publishers.contains_key(topic) =>
             {
                 let unheard = (!self.is_crowded)
-                    .then(|| self.outlets.extract_if(.., |_, it| it.is_unheard()).next())
+                    .then(|| self.publishers.extract_if(.., |_, it| it.has_no_listeners()).next())
                     .flatten();
                 self.is_crowded = unheard.is_none();
-                context!(self, shared, &unheard.ok_or_else(too_many)?.0).hold_key(Role::Publisher, false);
+                context!(self, env, &unheard.ok_or_else(too_many)?.0).hold_key(TopicRole::Publisher, false);
                 Ok(())
             }
             _ => Ok(()),

@@ -1,27 +1,31 @@
-//! The entry peer's side of a call: finding the virtual peer, and trying until the deadline.
+//! The entry peer's side of a call: it finds the shard's leader, and tries until the deadline.
+//!
+//! A call waits with its name until that is resolved to a service (`names`), and then on the route to its shard
+//! (`route`). Its reply is collected by [`Router::take_settled`].
 
-pub mod names;
-pub mod pending;
-pub mod route;
+mod action;
+mod names;
+mod pending;
+mod route;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    mem,
     sync::Arc,
     time::Duration,
 };
 
+pub use action::{RouterAction, RouterEnv};
 use momonga_base::{PeerId, Time, VirtualPeerId};
 use momonga_model::{
-    Error, call::CallerId, directory, error::ErrorExt, method::Reply, service::ServiceRecord,
+    Error, ErrorCode, call::CallerId, directory, error::ErrorExt, method::Reply, service::ServiceRecord,
 };
+use names::NameCache;
+use pending::{Admission, PendingCall};
+use route::Route;
 
 use crate::{
-    node::{Shared, Waiter},
-    router::{
-        names::Names,
-        pending::{CallTarget, Ledger, Pending, Submission},
-        route::Route,
-    },
+    request::{CallTarget, Submission, Waiter},
     wire::{Answers, RouteInfo},
 };
 
@@ -30,70 +34,74 @@ const FORGET_AFTER: Duration = Duration::from_secs(20);
 /// With calls on many routes, answers are slow for that reason alone, and searches on all would slow them further.
 const PATIENCE_PER_ROUTE: Duration = Duration::from_micros(100);
 
-pub struct Caller {
+pub struct Router {
     id: CallerId,
-    names: Names,
+    names: NameCache,
     routes: BTreeMap<VirtualPeerId, Route>,
     /// The routes that have calls, and those among them that have something to send.
     active: BTreeSet<VirtualPeerId>,
     touched: BTreeSet<VirtualPeerId>,
     next_number: u64,
     next_sweep: Time,
-    ledger: Ledger,
+    admission: Admission,
 }
 
-impl Caller {
+impl Router {
     pub fn new(id: CallerId) -> Self {
         Self {
             id,
-            names: Names::default(),
+            names: NameCache::default(),
             routes: BTreeMap::new(),
             active: BTreeSet::new(),
             touched: BTreeSet::new(),
             next_number: 0,
             next_sweep: Time::ZERO,
-            ledger: Ledger::default(),
+            admission: Admission::default(),
         }
     }
 
-    pub fn submit(&mut self, shared: &mut Shared, order: Submission, waiter: Waiter) {
-        if let Some(call) = self.ledger.admit(shared.now, order, waiter) {
-            self.place(shared, call);
+    pub fn submit(&mut self, env: &mut RouterEnv, submission: Submission, waiter: Waiter) {
+        if let Some(call) = self.admission.admit(env.now, submission, waiter) {
+            self.place(env, call);
         }
     }
 
-    pub fn take_settled(&mut self, shared: &mut Shared) -> Vec<(Waiter, Reply)> {
-        self.ledger.take_settled(shared)
+    pub fn take_settled(&mut self) -> Vec<(Waiter, Reply)> {
+        mem::take(&mut self.admission.settled)
     }
 
-    pub fn handle_sighting(&mut self, shared: &mut Shared, from: PeerId, sighting: RouteInfo) {
-        self.resolve(shared, &sighting.service);
-        let id = sighting.service.virtual_peer(sighting.shard);
-        if sighting.leading.is_some() {
-            shared.fences.raise(id, sighting.era);
-        }
-        if let Some(route) = self.routes.get_mut(&id).filter(|_| sighting.era == shared.fences.of(id)) {
-            route.handle_sighting(shared, from, sighting);
+    /// For the metrics: when each client's call that has ended was made, and how it failed.
+    pub fn drain_ended(&mut self) -> impl Iterator<Item = (Time, Option<ErrorCode>)> {
+        self.admission.ended.drain(..)
+    }
+
+    /// The node has raised the fence to the era of a leader.
+    pub fn handle_route_info(&mut self, env: &mut RouterEnv, from: PeerId, info: RouteInfo) {
+        self.resolve(env, &info.service);
+        let id = info.service.virtual_peer(info.shard);
+
+        if let Some(route) = self.routes.get_mut(&id).filter(|_| info.era == env.fences.of(id)) {
+            route.handle_route_info(env, from, info);
             self.touched.insert(id);
         }
     }
 
-    pub fn handle_answers(&mut self, shared: &mut Shared, from: PeerId, answers: Answers) {
+    pub fn handle_answers(&mut self, env: &mut RouterEnv, from: PeerId, answers: Answers) {
         let id = answers.id;
         let Some(route) = self.routes.get_mut(&id).filter(|_| answers.run == self.id.run) else { return };
-        let turned_away = route.handle_answers(shared.now, from, answers, &mut self.ledger);
+        let refused_as_closed = route.handle_answers(env.now, from, answers, &mut self.admission);
         self.touched.insert(id);
-        if !turned_away.is_empty() {
+        if !refused_as_closed.is_empty() {
             // The name may have passed to a new service.
             self.names.rule_out(route.service());
-            turned_away.into_iter().for_each(|call| self.place(shared, call));
+            refused_as_closed.into_iter().for_each(|call| self.place(env, call));
         }
     }
 
     /// The directory's word on a name, as of some moment after `asked_at`.
     pub fn handle_lookup(
         &mut self,
-        shared: &mut Shared,
+        env: &mut RouterEnv,
         name: &str,
         asked_at: Time,
         service: Option<Arc<ServiceRecord>>,
@@ -102,13 +110,13 @@ impl Caller {
         if known.as_ref().map(|it| it.id) != service.as_ref().map(|it| it.id) {
             // What we know may be newer than the answer, so only calls older than the question give it up.
             let older = known.filter(|known| service.as_ref().is_none_or(|service| known.id < service.id));
-            older.into_iter().for_each(|known| self.abandon(shared, &known, Some(asked_at)));
+            older.into_iter().for_each(|known| self.abandon(env, &known, Some(asked_at)));
         }
         match service {
-            Some(service) if !self.names.is_ruled_out(&service) => self.resolve(shared, &service),
+            Some(service) if !self.names.is_ruled_out(&service) => self.resolve(env, &service),
             _ => {
                 for call in self.names.take_older(name, asked_at) {
-                    self.ledger.settle(call, Err(Error::unknown_service(name)));
+                    self.admission.settle(call, Err(Error::unknown_service(name)));
                 }
             }
         }
@@ -131,62 +139,62 @@ impl Caller {
         }
     }
 
-    pub fn tick(&mut self, shared: &mut Shared) {
-        self.names.tick(shared, &mut self.ledger);
+    pub fn tick(&mut self, env: &mut RouterEnv) {
+        self.names.tick(env, &mut self.admission);
         self.active.retain(|id| {
-            self.routes.get_mut(id).is_some_and(|route| route.tick(shared.now, &mut self.ledger))
+            self.routes.get_mut(id).is_some_and(|route| route.tick(env.now, &mut self.admission))
         });
         self.touched.extend(&self.active);
-        if shared.now >= self.next_sweep {
-            self.next_sweep = shared.now + FORGET_AFTER;
+        if env.now >= self.next_sweep {
+            self.next_sweep = env.now + FORGET_AFTER;
             self.routes.retain(|id, route| route.take_used() || self.active.contains(id));
             self.names.sweep();
         }
     }
 
-    pub fn flush(&mut self, shared: &mut Shared) {
+    pub fn flush(&mut self, env: &mut RouterEnv) {
         let patience = PATIENCE_PER_ROUTE * self.active.len() as u32;
-        for id in std::mem::take(&mut self.touched) {
+        for id in mem::take(&mut self.touched) {
             if let Some(route) = self.routes.get_mut(&id) {
-                route.flush(shared, self.id, patience);
+                route.flush(env, self.id, patience);
             }
         }
     }
 
     /// Puts a call on its route, or with its name until that is resolved.
-    fn place(&mut self, shared: &mut Shared, call: Pending) {
+    fn place(&mut self, env: &mut RouterEnv, call: PendingCall) {
         let (service, shard) = match &call.target {
             CallTarget::Shard(service, shard) => (service.clone(), *shard),
             CallTarget::Key { name, .. } if name == directory::NAME => (directory::service(), 0),
             CallTarget::Key { name, hash } => match self.names.service(name) {
                 Some(service) => (service.clone(), service.shard_of(*hash)),
-                None => return self.names.wait(shared, call),
+                None => return self.names.wait(env, call),
             },
         };
         let id = service.virtual_peer(shard);
-        let route = self.routes.entry(id).or_insert_with(|| Route::new(shared, service, shard));
+        let route = self.routes.entry(id).or_insert_with(|| Route::new(env, service, shard));
         self.next_number += 1;
-        route.add(shared.now, self.next_number, call);
+        route.add(env.now, self.next_number, call);
         self.active.insert(id);
         self.touched.insert(id);
     }
 
-    fn resolve(&mut self, shared: &mut Shared, service: &Arc<ServiceRecord>) {
+    fn resolve(&mut self, env: &mut RouterEnv, service: &Arc<ServiceRecord>) {
         if let Some(older) = self.names.service(service.name()).filter(|known| known.id < service.id) {
-            self.abandon(shared, &older, None);
+            self.abandon(env, &older, None);
         }
-        self.names.resolve(service).into_iter().for_each(|call| self.place(shared, call));
+        self.names.resolve(service).into_iter().for_each(|call| self.place(env, call));
     }
 
     /// Takes calls off the routes of a service that has lost its name: all, or those made before a time.
-    fn abandon(&mut self, shared: &mut Shared, service: &ServiceRecord, before: Option<Time>) {
+    fn abandon(&mut self, env: &mut RouterEnv, service: &ServiceRecord, before: Option<Time>) {
         self.names.forget(service.name());
         let routes = self.routes.range_mut(VirtualPeerId::all_of(service.id));
         for call in routes.flat_map(|(_, route)| route.take_by_name(before)).collect::<Vec<_>>() {
-            if call.is_in_doubt() {
-                self.ledger.settle(call, Err(Error::unknown_service(service.name()).maybe_applied(true)));
+            if call.may_have_applied() {
+                self.admission.settle(call, Err(Error::unknown_service(service.name()).maybe_applied(true)));
             } else {
-                self.place(shared, call);
+                self.place(env, call);
             }
         }
     }

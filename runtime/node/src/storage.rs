@@ -1,4 +1,5 @@
-//! The files of a data folder.
+//! The data folder as a whole: making it, opening it, and its small files.
 
 pub mod files;
+pub mod founding;
 pub mod opening;

@@ -1,215 +1,256 @@
-//! Work that takes several steps across the network, such as deploying a service.
+//! Work that takes several steps across the network, such as deploying a service or delivering actors' messages.
 //!
-//! An errand is an `async fn` only so that it reads from top to bottom. No runtime is involved: the
-//! core polls it when an answer that it waits for has come, so it is as deterministic as the rest.
+//! A task is an `async fn` only so that it reads from top to bottom. No runtime is involved: the node polls it when
+//! an answer that it waits for has come, so it is as deterministic as the rest.
+//!
+//! | Sort | Asked for by | In |
+//! |---|---|---|
+//! | Administrative request | a client | `admin` |
+//! | Job | the state of a virtual peer that this peer leads | `jobs` |
+//! | Background task | another component | `background` |
+//! | Place in a failure group | a client | `group_member` |
 
-pub mod admin;
-pub mod background;
-pub mod context;
-pub mod group_host;
-pub mod group_member;
-pub mod jobs;
-pub mod sampling;
-pub mod topics;
+mod action;
+mod admin;
+mod background;
+mod context;
+mod group_host;
+mod group_member;
+mod jobs;
+mod sampling;
+mod topics;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    mem,
     pin::Pin,
     sync::Weak,
     task::{Context, Waker},
     time::Duration,
 };
 
+pub use action::{TaskAction, TaskInput};
+pub use background::BackgroundTask;
 use bytes::Bytes;
+use context::TaskContext;
 use fastrand::Rng;
+use group_host::GroupHost;
+pub use jobs::JobUpdate;
 use momonga_base::{Contact, Time, VirtualPeerId, codec};
 use momonga_model::{
     Error,
     error::ErrorExt,
     failure_group::GroupMember,
-    job::{JobId, LeaderInput},
+    job::{Job, JobId, LeaderInput},
     kinds::KindTable,
     protocol::AdminRequest,
 };
-use momonga_overlay::NameRange;
+use momonga_overlay::{NameRange, PathId};
 
-use crate::{
-    node::Shared,
-    tasks::{
-        background::Chore,
-        context::{Ask, Delivery, Port},
-        group_host::Roll,
-        jobs::Assignment,
-    },
-};
-
-/// Of each sort: for clients, and in the background. A refused chore is asked for again.
-const MAX_ERRANDS: usize = 256;
+/// Of each sort: for clients, and in the background. A refused background task is asked for again.
+const MAX_TASKS: usize = 256;
 /// Of clients' places in failure groups.
 const MAX_HOLDS: usize = 100_000;
 const HOLDS_SWEEP_INTERVAL: Duration = Duration::from_millis(500);
 
-pub struct Errands {
-    pub roll: Roll,
-    /// By errand: the order, and what tells whether its client is still there.
+pub struct Tasks {
+    cx: TaskContext,
+    kinds: KindTable,
+    running: BTreeMap<u64, Task>,
+    last_id: u64,
+    admin_count: usize,
+    /// Background tasks that have been asked for since the last run, and those that are under way.
+    requested: Vec<BackgroundTask>,
+    background: BTreeSet<BackgroundTask>,
+    /// The task of each job. Bounded by the outboxes of the virtual peers that this peer leads.
+    jobs: BTreeMap<VirtualPeerId, BTreeMap<JobId, u64>>,
+    /// By task: the client's request, and what tells whether that client is still there.
     holds: BTreeMap<u64, (u64, Weak<()>)>,
     next_sweep: Time,
-    port: Port,
-    running: BTreeMap<u64, Errand>,
-    chores: BTreeSet<Chore>,
-    /// Bounded by the backlogs of the virtual peers that this peer leads.
-    jobs: BTreeMap<VirtualPeerId, BTreeMap<JobId, u64>>,
-    clients: usize,
-    next_id: u64,
+    group_host: GroupHost,
 }
 
-struct Errand {
+struct Task {
     future: Pin<Box<dyn Future<Output = ()>>>,
-    purpose: Purpose,
+    sort: TaskSort,
 }
 
-enum Purpose {
-    Client,
-    Chore(Chore),
+enum TaskSort {
+    Admin,
+    Background(BackgroundTask),
     Job,
     Hold,
 }
 
-impl Errands {
-    pub fn new(rng: Rng, me: Contact, program: u32) -> Self {
+impl Tasks {
+    pub fn new(rng: Rng, me: Contact, kinds: KindTable) -> Self {
         Self {
-            roll: Roll::default(),
+            cx: TaskContext::new(rng, me, kinds.fingerprint()),
+            kinds,
+            running: BTreeMap::new(),
+            last_id: 0,
+            admin_count: 0,
+            requested: Vec::new(),
+            background: BTreeSet::new(),
+            jobs: BTreeMap::new(),
             holds: BTreeMap::new(),
             next_sweep: Time::ZERO,
-            port: Port::new(rng, me, program),
-            running: BTreeMap::new(),
-            chores: BTreeSet::new(),
-            jobs: BTreeMap::new(),
-            clients: 0,
-            next_id: 0,
+            group_host: GroupHost::default(),
         }
     }
 
-    pub fn serve(&mut self, shared: &mut Shared, client: u64, request: AdminRequest) {
-        if self.clients >= MAX_ERRANDS {
-            return shared.respond(
-                client,
-                Err(Error::overloaded("this peer has too many administrative requests under way")),
-            );
+    /// Unless it is refused at once, the client gets a [`TaskAction::Respond`].
+    pub fn serve(&mut self, client: u64, request: AdminRequest) -> Result<(), Error> {
+        if self.admin_count >= MAX_TASKS {
+            return Err(Error::overloaded("this peer has too many administrative requests under way"));
         }
-        let (port, kinds) = (self.port.clone(), shared.settings.kinds.clone());
-        self.clients += 1;
-        self.spawn(Purpose::Client, async move {
-            let reply = admin::run(&port, &kinds, request).await;
-            port.ask(Ask::Respond { client, reply });
+        let (cx, kinds) = (self.cx.clone(), self.kinds.clone());
+        self.admin_count += 1;
+        self.spawn(TaskSort::Admin, async move {
+            let reply = admin::run(&cx, &kinds, request).await;
+            cx.emit(TaskAction::Respond { client, reply });
         });
+        Ok(())
     }
 
-    pub fn hold(&mut self, shared: &mut Shared, client: u64, seat: GroupMember, presence: Weak<()>) {
+    /// Keeps a client's place in a failure group, for as long as `presence` lives.
+    pub fn hold(&mut self, client: u64, member: GroupMember, presence: Weak<()>) -> Result<(), Error> {
         if self.holds.len() >= MAX_HOLDS {
-            let refusal = Error::overloaded("this peer's clients are in too many failure groups");
-            return shared.respond(client, Err(refusal));
+            return Err(Error::overloaded("this peer's clients are in too many failure groups"));
         }
-        let port = self.port.clone();
-        self.spawn(Purpose::Hold, async move {
-            group_member::hold(&port, &seat).await;
-            port.ask(Ask::Respond { client, reply: Ok(Bytes::new()) });
+        let cx = self.cx.clone();
+        let id = self.spawn(TaskSort::Hold, async move {
+            group_member::hold(&cx, &member).await;
+            cx.emit(TaskAction::Respond { client, reply: Ok(Bytes::new()) });
         });
-        self.holds.insert(self.next_id, (client, presence));
+        self.holds.insert(id, (client, presence));
+        Ok(())
     }
 
     /// Answers with the encoded keys.
     pub fn scan(&mut self, client: u64, range: NameRange, limit: usize) {
-        let port = self.port.clone();
-        self.clients += 1;
-        self.spawn(Purpose::Client, async move {
-            let reply = port.scan(range, limit).await.map(|keys| codec::encode(&keys).into());
-            port.ask(Ask::Respond { client, reply });
+        let cx = self.cx.clone();
+        self.admin_count += 1;
+        self.spawn(TaskSort::Admin, async move {
+            let reply = cx.scan(range, limit).await.map(|keys| codec::encode(&keys).into());
+            cx.emit(TaskAction::Respond { client, reply });
         });
     }
 
-    /// A new leader would tell the subscribers of a gap, or be patient in a failure group all over again.
+    /// It starts with the next run, unless the same one is under way.
+    pub fn request(&mut self, task: BackgroundTask) {
+        self.requested.push(task);
+    }
+
+    pub fn update_job(&mut self, now: Time, update: JobUpdate) {
+        match update {
+            JobUpdate::Set(id, JobId::ExpectMember(member), Some(_)) => {
+                self.group_host.expect(now, id, member)
+            }
+            JobUpdate::Set(id, JobId::ExpectMember(member), None) => self.group_host.dismiss(id, member),
+            // A restart would give the group's host its full time to answer all over again.
+            JobUpdate::Set(id, job_id @ JobId::JoinGroup(_), Some(_)) if self.is_running(id, &job_id) => {}
+            JobUpdate::Set(id, job_id, job) => self.replace_job(id, job_id, job),
+            JobUpdate::Clear(id) => {
+                self.group_host.dismiss_all(id);
+                for task in self.jobs.remove(&id).unwrap_or_default().values() {
+                    self.running.remove(task);
+                }
+            }
+        }
+    }
+
+    /// Whether a change of leader would be felt: subscribers would be told of a gap, or a failure group's
+    /// timeout would begin anew.
     pub fn needs_its_leader(&self, id: VirtualPeerId) -> bool {
-        let is_tied_here = |(job, errand): (&JobId, &u64)| match job {
-            JobId::JoinGroup(_) => !self.port.is_tied(*errand),
+        let would_suffer = |(job, task): (&JobId, &u64)| match job {
+            JobId::JoinGroup(_) => !self.cx.holds_path(*task),
             job => matches!(job, JobId::Listen(_)),
         };
-        self.roll.is_waiting(id) || self.jobs.get(&id).into_iter().flatten().any(is_tied_here)
+        self.group_host.is_waiting(id) || self.jobs.get(&id).into_iter().flatten().any(would_suffer)
     }
 
-    pub fn deliver(&mut self, request_id: u64, delivery: Delivery) {
-        self.port.deliver(request_id, delivery);
+    pub fn deliver(&self, request_id: u64, input: TaskInput) {
+        self.cx.deliver(request_id, input);
     }
 
-    pub fn tick(&mut self, now: Time) {
-        self.port.expire(now);
-        while let Some((host, seat)) = self.roll.poll_absent(now) {
-            self.port.ask(Ask::Log(host, LeaderInput::GroupLost(seat.group)));
+    pub fn handle_path_opened(&mut self, path: PathId, label: &[u8]) {
+        self.group_host.handle_path_opened(path, label);
+    }
+
+    pub fn handle_path_broken(&mut self, now: Time, path: PathId) {
+        self.group_host.handle_path_broken(now, path);
+        if path.origin == self.cx.me().id {
+            self.deliver(path.number, TaskInput::PathBroken);
+        }
+    }
+
+    /// `is_stalled`: this peer's log does not sync.
+    pub fn tick(&mut self, now: Time, is_stalled: bool) {
+        self.cx.expire(now);
+        while let Some((host, member)) = self.group_host.poll_absent(now) {
+            self.cx.emit(TaskAction::Log(host, LeaderInput::GroupLost(member.group)));
         }
         if now >= self.next_sweep {
             self.next_sweep = now + HOLDS_SWEEP_INTERVAL;
-            for (errand, (client, _)) in self.holds.extract_if(.., |_, (_, it)| it.strong_count() == 0) {
-                self.running.remove(&errand);
-                self.port.ask(Ask::Respond { client, reply: Ok(Bytes::new()) });
+            for (task, (client, _)) in self.holds.extract_if(.., |_, (_, it)| it.strong_count() == 0) {
+                self.running.remove(&task);
+                self.cx.emit(TaskAction::Respond { client, reply: Ok(Bytes::new()) });
             }
+        }
+        self.group_host.set_stalled(is_stalled);
+    }
+
+    /// Runs every task that can go on.
+    pub fn run(&mut self, now: Time) -> Vec<TaskAction> {
+        for task in mem::take(&mut self.requested) {
+            let has_room = task.is_urgent() || self.background.len() < MAX_TASKS;
+            if has_room && self.background.insert(task.clone()) {
+                self.spawn(TaskSort::Background(task.clone()), task.run(self.cx.clone()));
+            }
+        }
+        while let Some(id) = self.cx.next_ready(now) {
+            self.poll(id);
+        }
+        self.group_host
+            .paths_to_close
+            .drain(..)
+            .map(TaskAction::ClosePath)
+            .chain(self.cx.take_actions())
+            .collect()
+    }
+
+    fn poll(&mut self, id: u64) {
+        let Some(task) = self.running.get_mut(&id) else { return };
+        if task.future.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
+            return;
+        }
+        match self.running.remove(&id).map(|task| task.sort) {
+            Some(TaskSort::Admin) => self.admin_count -= 1,
+            Some(TaskSort::Background(task)) => _ = self.background.remove(&task),
+            Some(TaskSort::Hold) => _ = self.holds.remove(&id),
+            Some(TaskSort::Job) | None => {}
         }
     }
 
-    /// Starts the chores that are not under way already, and runs every errand that can go on.
-    pub fn run(&mut self, shared: &mut Shared) -> Vec<Ask> {
-        for chore in shared.chores.drain(..) {
-            // Healing and topics must not queue behind questions to a directory that may be unavailable.
-            let is_urgent = matches!(chore, Chore::Sample(_) | Chore::Locate(..) | Chore::Seek(_));
-            // Nobody asks for this one again.
-            let is_urgent = is_urgent || matches!(chore, Chore::Register(_));
-            if (is_urgent || self.chores.len() < MAX_ERRANDS) && self.chores.insert(chore.clone()) {
-                self.spawn(Purpose::Chore(chore.clone()), chore.run(self.port.clone()));
-            }
+    fn replace_job(&mut self, id: VirtualPeerId, job_id: JobId, job: Option<Job>) {
+        if let Some(task) = self.jobs.entry(id).or_default().remove(&job_id) {
+            self.running.remove(&task);
         }
-        while let Some(id) = self.port.next_ready(shared.now) {
-            let Some(errand) = self.running.get_mut(&id) else { continue };
-            if errand.future.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_ready() {
-                match self.running.remove(&id).map(|errand| errand.purpose) {
-                    Some(Purpose::Client) => self.clients -= 1,
-                    Some(Purpose::Chore(chore)) => _ = self.chores.remove(&chore),
-                    Some(Purpose::Hold) => _ = self.holds.remove(&id),
-                    Some(Purpose::Job) | None => {}
-                }
-            }
-        }
-        self.port.take_asks()
-    }
-
-    pub fn assign(&mut self, now: Time, kinds: &KindTable, assignment: Assignment) {
-        match assignment {
-            Assignment::Set(id, JobId::ExpectMember(seat), Some(_)) => self.roll.expect(now, id, seat),
-            Assignment::Set(id, JobId::ExpectMember(seat), None) => self.roll.dismiss(id, seat),
-            // Its patience must not begin anew.
-            Assignment::Set(id, job_id @ JobId::JoinGroup(_), Some(_)) if self.is_running(id, &job_id) => {}
-            Assignment::Clear(id) => {
-                self.roll.dismiss_all(id);
-                self.jobs.remove(&id).iter().flatten().for_each(|(_, errand)| _ = self.running.remove(errand))
-            }
-            Assignment::Set(id, job_id, job) => {
-                self.jobs.entry(id).or_default().remove(&job_id).map(|errand| self.running.remove(&errand));
-                if let Some(job) = job {
-                    self.spawn(Purpose::Job, jobs::run(self.port.clone(), kinds.clone(), id, job));
-                    self.jobs.entry(id).or_default().insert(job_id, self.next_id);
-                }
-            }
+        if let Some(job) = job {
+            let task = self.spawn(TaskSort::Job, jobs::run(self.cx.clone(), self.kinds.clone(), id, job));
+            self.jobs.entry(id).or_default().insert(job_id, task);
         }
     }
 
     fn is_running(&self, id: VirtualPeerId, job: &JobId) -> bool {
-        self.jobs
-            .get(&id)
-            .and_then(|jobs| jobs.get(job))
-            .is_some_and(|errand| self.running.contains_key(errand))
+        self.jobs.get(&id).and_then(|jobs| jobs.get(job)).is_some_and(|task| self.running.contains_key(task))
     }
 
-    fn spawn(&mut self, purpose: Purpose, future: impl Future<Output = ()> + 'static) {
-        self.next_id += 1;
-        self.running.insert(self.next_id, Errand { future: Box::pin(future), purpose });
-        self.port.make_ready(self.next_id);
+    fn spawn(&mut self, sort: TaskSort, future: impl Future<Output = ()> + 'static) -> u64 {
+        self.last_id += 1;
+        self.running.insert(self.last_id, Task { future: Box::pin(future), sort });
+        self.cx.make_ready(self.last_id);
+        self.last_id
     }
 }

@@ -1,11 +1,13 @@
 //! All that peers say to each other.
+//!
+//! The codec writes a variant's number and no names. So a new variant goes last, and a field is never added or moved.
 
 pub mod topic;
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use momonga_base::{Contact, VirtualPeerId, Zone};
-use momonga_consensus::{Configuration, Envelope, Era, Extent, Leader, ReplicaId};
+use momonga_consensus::{Configuration, Envelope, Era, Extent, Leader, ReplicaId, wal::CommitNumber};
 use momonga_executor::TurnDigest;
 use momonga_migration::{Heartbeat, PeerStats};
 use momonga_model::{
@@ -13,12 +15,11 @@ use momonga_model::{
     shard_request::{Answer, ShardRequests},
 };
 use serde::{Deserialize, Serialize};
-
-use crate::{event::Lane, fences, network::rollback_check::Tally, wire::topic::TopicMessage};
+use topic::TopicMessage;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Message {
-    Heartbeat(Heartbeat, Tally),
+    Heartbeat(Heartbeat, SyncMark),
     /// "Your run `incarnation` lacks writes that I saw your run `of_run` sync."
     LostWrites {
         incarnation: u64,
@@ -52,7 +53,7 @@ pub enum Message {
     },
     View {
         request_id: u64,
-        shown: Box<Shown>,
+        reply: Box<ViewReply>,
     },
     Overlay(momonga_overlay::Message),
     Consensus(VirtualPeerId, Envelope),
@@ -75,7 +76,7 @@ pub enum Message {
     /// They are durable, under this token; or the peer cannot run the service.
     Reserved {
         request_id: u64,
-        token: Option<ReplicaId>,
+        replica_id: Option<ReplicaId>,
     },
     /// The directory has given the name to this service.
     Founded {
@@ -101,7 +102,7 @@ pub enum Message {
         survivors: Vec<SurvivorReport>,
     },
     ForceRecovery(Arc<ForcedRecovery>),
-    Fences(fences::News),
+    Fences(FenceNews),
 
     /// "Do you have this version of the actor's code?" Only a yes is sent.
     AskVersion(VirtualPeerId, u32),
@@ -112,7 +113,7 @@ pub enum Message {
 
 /// A peer's encoded [`momonga_model::view::PeerView`], and the peers that it deals with.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Shown {
+pub struct ViewReply {
     pub live: Vec<Contact>,
     pub silent: Vec<Contact>,
     pub view: bytes::Bytes,
@@ -124,7 +125,7 @@ pub struct SurvivorReport {
     pub shard: u16,
     pub holder: Contact,
     pub configuration: Arc<Configuration>,
-    pub rank: Rank,
+    pub progress: ReplicaProgress,
     pub decided: u64,
     /// The time of its last entry, in milliseconds since 1970.
     pub stamp: u64,
@@ -136,7 +137,7 @@ pub struct SurvivorReport {
 
 /// How far a copy has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Rank {
+pub struct ReplicaProgress {
     pub era: Era,
     pub epoch: u64,
     pub extent: Extent,
@@ -147,7 +148,7 @@ pub struct Rank {
 pub struct ForcedRecovery {
     pub service: Arc<ServiceRecord>,
     pub shard: u16,
-    pub from: Option<Rank>,
+    pub from: Option<ReplicaProgress>,
     pub era: Era,
 }
 
@@ -185,6 +186,35 @@ pub struct Answers {
     pub run: u64,
     pub decided: u64,
     pub answers: Vec<Answer>,
+}
+
+/// Each has its own connection, so that heartbeats wait behind nothing, and votes behind neither calls nor transfers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub enum Lane {
+    Control,
+    Log,
+    Calls,
+    Bulk,
+    Topics,
+}
+
+/// How far the sender's log has come, for the receiver's check for lost writes.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct SyncMark {
+    /// The end of the log when this run began.
+    pub began_at: CommitNumber,
+    pub durable: CommitNumber,
+    /// This run has heard of its loss, and has durably stopped the votes that it bears on.
+    pub is_quarantined: bool,
+}
+
+pub type Eras = BTreeMap<VirtualPeerId, Era>;
+
+/// The sender's fences, or only their digest.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FenceNews {
+    pub digest: u32,
+    pub eras: Eras,
 }
 
 impl Message {

@@ -1,64 +1,63 @@
-//! What this run tells its colleagues of itself, and what it does when they know better.
+//! What this run of the peer tells its co-members about itself, and what it does when they know better.
+//!
+//! A peer cannot tell by itself that its disk was put back to an earlier state, or that a copy of its folder runs
+//! elsewhere. The others can, and say so.
 
 use momonga_base::{Contact, PeerId};
 use momonga_consensus::wal::CommitNumber;
 
-use crate::{
-    event::{DiskTag, Fatal, NodeAction},
-    network::rollback_check::Tally,
-    node::Shared,
-    replicas::Host,
-    storage::files::Run,
-};
+use super::action::{ClusterAction, ClusterEnv};
+use crate::{event::Fatal, storage::files::Run, wire::SyncMark};
 
-pub struct Standing {
+pub struct OwnRun {
     run: Run,
-    /// The batch with which this run stopped voting, after a colleague told it of lost writes.
-    repented: Option<CommitNumber>,
+    /// The commit with which this run stopped voting, after a co-member told it of lost writes.
+    quarantined_at: Option<CommitNumber>,
     /// Another process runs as this peer, so this one is stopping.
-    outlived_by: Option<Contact>,
+    superseded_by: Option<Contact>,
 }
 
-impl Standing {
+/// This peer has lost writes that it had synced, so none of its replicas may vote.
+pub struct WriteLoss {
+    /// The writes are from before the latest start that put all replicas in quarantine.
+    pub is_covered_by_quarantine: bool,
+}
+
+impl OwnRun {
     pub fn new(run: Run) -> Self {
-        Self { run, repented: None, outlived_by: None }
+        Self { run, quarantined_at: None, superseded_by: None }
     }
 
-    pub fn tally(&self, durable: CommitNumber) -> Tally {
-        let has_repented = self.repented.is_some_and(|batch| batch <= durable);
-        Tally { began_at: self.run.log_reached, durable, has_repented }
+    pub fn sync_mark(&self, durable: CommitNumber) -> SyncMark {
+        let is_quarantined = self.quarantined_at.is_some_and(|commit| commit <= durable);
+        SyncMark { began_at: self.run.log_reached, durable, is_quarantined }
     }
 
-    /// A colleague has seen the run `of_run` sync writes that the run `incarnation` does not have.
-    pub fn handle_lost_writes(
-        &mut self,
-        shared: &mut Shared,
-        host: &mut Host,
-        witness: PeerId,
-        incarnation: u64,
-        of_run: u64,
-    ) {
-        if incarnation == self.run.incarnation && self.repented.is_none() {
-            tracing::error!(%witness, "this peer has lost writes that it had synced; it will not vote until the other members have renewed its copies");
-            self.repented = Some(host.handle_lost_writes(shared, of_run < self.run.doubted_in));
+    /// A co-member has seen the run `of_run` sync writes that the run `incarnation` does not have.
+    /// If that is news about this run, quarantine all replicas, and then call [`OwnRun::note_quarantined`].
+    pub fn handle_lost_writes(&self, from: PeerId, incarnation: u64, of_run: u64) -> Option<WriteLoss> {
+        (incarnation == self.run.incarnation && self.quarantined_at.is_none()).then(|| {
+            tracing::error!(witness = %from, "this peer has lost writes that it had synced; it will not vote until the other members have renewed its copies");
+            WriteLoss { is_covered_by_quarantine: of_run < self.run.quarantined_in }
+        })
+    }
+
+    pub fn note_quarantined(&mut self, commit: CommitNumber) {
+        self.quarantined_at = Some(commit);
+    }
+
+    pub fn handle_superseded(&mut self, env: &mut ClusterEnv, by: Contact) {
+        let me = env.me();
+        if by.id == me.id && by.incarnation >= me.incarnation && by != *me && self.superseded_by.is_none() {
+            env.emit(ClusterAction::SaveSuperseded(self.run.save_as_superseded(&by)));
+            self.superseded_by = Some(by);
         }
     }
 
-    pub fn handle_outlived(&mut self, shared: &mut Shared, by: Contact) {
-        let me = shared.network.me();
-        if by.id == me.id && by.incarnation >= me.incarnation && by != *me && self.outlived_by.is_none() {
-            shared.commands.push(NodeAction::Disk {
-                tag: DiskTag::Superseded,
-                operation: self.run.save_as_outlived(&by),
-            });
-            self.outlived_by = Some(by);
+    /// The folder now says that it was superseded, so the peer may stop.
+    pub fn handle_saved(&self, env: &mut ClusterEnv) {
+        if let Some(by) = &self.superseded_by {
+            env.emit(ClusterAction::Stop(Fatal::Superseded(by.address.clone())));
         }
-    }
-
-    /// The folder now says that it was outlived.
-    pub fn handle_saved(&self, shared: &mut Shared) {
-        shared
-            .commands
-            .extend(self.outlived_by.clone().map(|by| NodeAction::Stop(Fatal::Superseded(by.address))));
     }
 }

@@ -1,240 +1,221 @@
-//! Carries messages from other peers, and what one part of the core asks of another, to the part that they are for.
+//! Hands each event, request and message to the component that it is for.
 
 use bytes::Bytes;
-use momonga_base::{Contact, PeerId, codec};
-use momonga_migration::{Heartbeat, Observation};
-use momonga_model::job::JobId;
-use momonga_overlay::{OverlayOutput, PathId};
+use momonga_base::{Contact, PeerId, VirtualPeerId, codec};
+use momonga_consensus::Era;
+use momonga_migration as migration;
+use momonga_migration::Heartbeat;
 
+use super::Node;
 use crate::{
-    event::NodeAction,
-    network::rollback_check::Tally,
-    node::{Node, Waiter},
-    tasks::{
-        context::{Ask, Delivery},
-        jobs::Assignment,
-    },
-    wire::Message,
+    event::{DiskTag, Event, NodeAction, Now},
+    request::{CallTarget, NodeRequest, Submission, Waiter},
+    tasks::TaskInput,
+    wire::{Message, RouteInfo, SyncMark},
 };
 
 impl Node {
-    pub fn dispatch(&mut self, from: &Contact, message: Message) {
-        let Self { shared, host, caller, .. } = self;
-        match message {
-            Message::AskContacts => self.joining.handle_ask(shared, from.id),
-            Message::Contacts(contacts) => self.joining.handle_contacts(shared, contacts),
-            Message::Remembering => self.joining.handle_remembering(shared, from.id),
-            Message::Referral(contact) => self.joining.handle_referral(shared, from.id, contact),
-            Message::AskStats { .. } if host.is_stalled(shared.now) => {}
-            Message::AskStats { request_id } => {
-                shared.network.send(from.id, Message::Stats { request_id, stats: host.stats(shared) })
+    pub fn handle(&mut self, now: Now, event: Event) {
+        (self.state.now, self.state.unix_millis) = (now.time, now.unix_millis);
+        match event {
+            Event::Tick => self.tick(),
+            Event::Request { client, request } => self.handle_request(client, request),
+            Event::Message { from, message } => self.handle_arrival(&from, message),
+            Event::Dropped(peer) => self.state.network.note_loss(peer),
+            Event::Congested(peers) => self.state.network.congested = peers,
+            Event::LinkDown(peer) => self.handle_link_down(peer),
+            Event::Met(contact) => self.with_joining(|it, env| it.handle_met(env, contact)),
+            Event::Superseded(by) => self.with_own_run(|it, env| it.handle_superseded(env, by)),
+            Event::DiskDone { tag: DiskTag::Superseded, .. } => {
+                self.with_own_run(|it, env| it.handle_saved(env))
             }
-            Message::Stats { request_id, stats } => self.errands.deliver(request_id, Delivery::Stats(stats)),
-            Message::Drain { request_id, is_draining } => {
-                let progress = host.set_draining(shared, is_draining);
-                shared.network.send(from.id, Message::Draining { request_id, progress });
+            Event::DiskDone { tag, bytes } => self.with_replicas(|it, env| it.handle_disk(env, tag, bytes)),
+            Event::Executed(finished) => self.with_replicas(|it, env| it.handle_executed(env, finished)),
+            Event::Performed { request_id, result } => {
+                self.tasks.deliver(request_id, TaskInput::Performed(result))
             }
-            Message::Draining { request_id, progress } => {
-                self.errands.deliver(request_id, Delivery::Draining(progress))
+            Event::ModuleChecked { request_id, module } => {
+                self.tasks.deliver(request_id, TaskInput::ModuleChecked(module))
             }
-            Message::Recheck => {
-                shared.network.note_told(from.id, 0);
-                self.recheck(from.id);
+            Event::Stopping => {
+                self.stopping_since = Some(now.time);
+                self.pubsub.end_streams();
+                self.replicas.begin_stopping();
             }
-            Message::Heartbeat(heartbeat, tally) => self.handle_heartbeat(from, heartbeat, tally),
-            Message::LostWrites { incarnation, of_run } => {
-                self.standing.handle_lost_writes(shared, host, from.id, incarnation, of_run)
-            }
-            Message::Consensus(..) if !shared.network.trusts(from) => {}
-            Message::Overlay(message) => shared.network.overlay.handle(shared.now, from, message),
-            Message::Consensus(id, envelope) => host.handle_consensus(shared, from.id, id, envelope),
-            Message::Migration(id, era, message) => {
-                host.handle_migration(shared, from.id, (id, era), message)
-            }
-            Message::AskSurvivors { request_id, service } => {
-                host.handle_ask_remnants(shared, from.id, request_id, service)
-            }
-            Message::Survivors { request_id, survivors } => {
-                self.errands.deliver(request_id, Delivery::Survivors(survivors))
-            }
-            Message::ForceRecovery(revival) => host.handle_revive(shared, &revival),
-            Message::AskView { request_id } => host.handle_ask_view(shared, from.id, request_id),
-            Message::View { request_id, shown } => self.errands.deliver(request_id, Delivery::Shown(shown)),
-            Message::Fences(news) => shared.handle_fences(from.id, news),
-            Message::Topic(message) => self.topics.handle(shared, from, message),
-            Message::FindRoute(sought) => host.handle_find(shared, from.id, &sought),
-            Message::RouteInfo(sighting) => caller.handle_sighting(shared, from.id, sighting),
-            Message::Requests(id, requests) => host.handle_requests(shared, id, requests),
-            Message::Answers(answers) => caller.handle_answers(shared, from.id, answers),
-            Message::Reserve { request_id, service, shards } => {
-                host.handle_reserve(shared, from.id, request_id, service, &shards)
-            }
-            Message::Reserved { request_id, token } => {
-                self.errands.deliver(request_id, Delivery::Reserved(token))
-            }
-            Message::Founded { service, founders } => host.handle_founded(shared, service, &founders),
-            Message::AskVersion(..)
-            | Message::HasVersion(..)
-            | Message::Digests(..)
-            | Message::Diverged(..) => {
-                host.handle_about_code(shared, from.id, message);
-            }
-            Message::Removed { service } => host.handle_removed(shared, service),
-            Message::Unfounded { service } => host.handle_unfounded(shared, service),
         }
     }
 
-    fn handle_heartbeat(&mut self, from: &Contact, heartbeat: Heartbeat, tally: Tally) {
-        if self.shared.network.vet(from, tally) {
+    fn handle_request(&mut self, client: u64, request: NodeRequest) {
+        let waiter = Waiter::Client(client);
+        let refusal = match request {
+            NodeRequest::Call { service, hash, operation, timeout } => {
+                let submission =
+                    Submission { target: CallTarget::Key { name: service, hash }, operation, timeout };
+                return self.with_router(|it, env| it.submit(env, submission, waiter));
+            }
+            NodeRequest::Topic(request) => {
+                return self.with_pubsub(|it, env| it.serve(env, request, None, waiter));
+            }
+            NodeRequest::Metrics => return self.respond(client, Ok(self.expose_metrics().into())),
+            NodeRequest::Admin(request) => self.tasks.serve(client, request).err(),
+            NodeRequest::Hold { member, presence } => self.tasks.hold(client, member, presence).err(),
+            NodeRequest::Scan { range, limit } => return self.tasks.scan(client, range, limit),
+            NodeRequest::Poll { range, request_id } => {
+                self.state.network.multicast(self.state.now, range, &Message::AskStats { request_id });
+                return self.respond(client, Ok(Bytes::new()));
+            }
+        };
+        if let Some(refusal) = refusal {
+            self.respond(client, Err(refusal));
+        }
+    }
+
+    /// A message over a link also tells that its sender runs.
+    fn handle_arrival(&mut self, from: &Contact, message: Message) {
+        if self.state.network.is_superseded(self.state.now, from) {
+            return;
+        }
+        if self.state.network.heard(self.state.now, from) {
             self.recheck(from.id);
         }
-        // The others then take it for dead, and go on without it.
-        let heartbeat =
-            if self.host.is_stalled(self.shared.now) { heartbeat.without_ping() } else { heartbeat };
-        self.shared.network.detector.handle(self.shared.now, from.id, heartbeat);
+        self.tell_fences(from.id);
+        self.handle_message(from, message);
     }
 
-    /// Messages between this peer and that one may have been lost.
-    pub fn recheck(&mut self, peer: PeerId) {
-        self.host.recheck(self.shared.now, peer);
-        self.caller.recheck(peer);
-    }
-
-    pub fn settle_calls(&mut self) -> bool {
-        let mut settled = self.caller.take_settled(&mut self.shared);
-        settled.append(&mut self.topics.settled);
-        let any = !settled.is_empty();
-        for (waiter, reply) in settled {
-            match waiter {
-                Waiter::Client(client) => self.shared.respond(client, reply),
-                Waiter::Errand(request_id) => self.errands.deliver(request_id, Delivery::Reply(reply)),
-            }
-        }
-        any
-    }
-
-    pub fn run_errands(&mut self) -> bool {
-        let Self { shared, host, caller, errands, topics, .. } = self;
-        for assignment in std::mem::take(&mut shared.assignments) {
-            if let Assignment::Set(id, JobId::Listen(topic), None) = &assignment {
-                topics.dismiss(shared, topic, *id);
-            }
-            errands.assign(shared.now, &shared.settings.kinds, assignment);
-        }
-        let asks = errands.run(shared);
-        let any = !asks.is_empty() || !errands.roll.spent.is_empty();
-        errands.roll.spent.drain(..).for_each(|tether| shared.network.overlay.close_path(shared.now, tether));
-        for ask in asks {
-            match ask {
-                Ask::Call { request_id, order } => caller.submit(shared, order, Waiter::Errand(request_id)),
-                Ask::Scan { request_id, range, limit } => {
-                    shared.network.overlay.scan(shared.now, range, limit, request_id)
-                }
-                Ask::Trace { request_id, range } => {
-                    shared.network.overlay.trace(shared.now, range, request_id)
-                }
-                Ask::Send { to, message } => {
-                    shared.network.meet(&to);
-                    shared.network.send(to.id, message);
-                }
-                Ask::Topic { request_id, owner, request } => {
-                    topics.serve(shared, request, Some(owner), Waiter::Errand(request_id))
-                }
-                Ask::Found(search, found) => topics.handle_found(shared, search, found),
-                Ask::Eras { request_id, service } => {
-                    let eras =
-                        (0..service.shards()).map(|shard| shared.fences.of(service.virtual_peer(shard)));
-                    let (fences, unix_millis) = (shared.fences.count(), shared.unix_millis);
-                    errands.deliver(
-                        request_id,
-                        Delivery::Eras { by_shard: eras.collect(), fences, unix_millis },
-                    );
-                }
-                Ask::SendHome(message) => shared.network.send(shared.network.me().id, message),
-                Ask::Multicast { range, message } => shared.network.multicast(shared.now, range, &message),
-                Ask::Respond { client, reply } => shared.respond(client, reply),
-                Ask::Perform(performance) => shared.commands.push(NodeAction::Perform(performance)),
-                Ask::Check { request_id, module } => {
-                    shared.commands.push(NodeAction::CheckModule { request_id, module })
-                }
-                Ask::Scouted(id, peers) => host.handle_scouted(shared, id, peers),
-                Ask::Log(id, input) => host.handle_input(id, input),
-                Ask::Located(contact) => shared.network.meet(&contact),
-                Ask::Sampled(scope, sample) => host.handle_sample(shared, &scope, sample),
-                Ask::Browsed(scope, nearby) => host.share_copies(shared, &scope, nearby),
-                Ask::Sounded(colleagues) => {
-                    host.share_leads(shared, colleagues, |id| errands.needs_its_leader(id))
-                }
-                Ask::Tie { request_id, home, label } => {
-                    shared.network.overlay.open_path(shared.now, home, request_id, label)
-                }
-                Ask::Untie { request_id } => {
-                    let tether = PathId { origin: shared.network.me().id, number: request_id };
-                    shared.network.overlay.close_path(shared.now, tether);
-                }
-                Ask::LookedUp { name, asked_at, service } => {
-                    caller.handle_lookup(shared, &name, asked_at, service)
-                }
-            }
-        }
-        any
-    }
-
-    pub fn run_overlay(&mut self) -> bool {
-        let mut any = false;
-        while let Some(output) = self.shared.network.overlay.poll() {
-            any = true;
-            match output {
-                OverlayOutput::Send { to, message } => {
-                    self.shared.network.meet(&to);
-                    self.shared.network.send(to.id, Message::Overlay(message));
-                }
-                OverlayOutput::Deliver { origin, payload } => self.handle_multicast(&origin, &payload),
-                OverlayOutput::Scanned { tag, keys, trail } => {
-                    self.errands.deliver(tag, Delivery::Keys(keys, trail))
-                }
-                OverlayOutput::PathOpened { path: tether, label } => {
-                    self.errands.roll.handle_tied(tether, &label)
-                }
-                OverlayOutput::PathBroken(tether) => {
-                    self.errands.roll.handle_snapped(self.shared.now, tether);
-                    if tether.origin == self.contact().id {
-                        self.errands.deliver(tether.number, Delivery::Snapped);
-                    }
-                }
-            }
-        }
-        any
-    }
-
-    fn handle_multicast(&mut self, origin: &Contact, payload: &Bytes) {
-        self.shared.network.meet(origin);
+    pub(super) fn handle_multicast(&mut self, origin: &Contact, payload: &Bytes) {
+        self.state.network.meet(origin);
         match codec::decode(payload) {
-            Ok(message) => self.dispatch(origin, message),
+            Ok(message) => self.handle_message(origin, message),
             Err(cause) => tracing::warn!(peer = %origin.id, %cause, "dropped a multicast"),
         }
     }
 
-    pub fn run_detector(&mut self) -> bool {
-        let observations = self.shared.network.detector.take_observations();
-        let any = !observations.is_empty();
-        for observation in observations {
-            match observation {
-                Observation::Send(peer, heartbeat) => {
-                    let tally = self.standing.tally(self.host.durable());
-                    self.shared.network.send(peer, Message::Heartbeat(heartbeat, tally));
-                }
-                Observation::Suspected(peer) => {
-                    tracing::info!(%peer, "lost touch with a peer");
-                    self.shared.network.overlay.peer_down(self.shared.now, peer);
-                    self.host.wake_colleagues(peer);
-                }
-                Observation::Recovered(peer) => {
-                    tracing::info!(%peer, "back in touch with a peer");
-                    self.host.wake_colleagues(peer);
-                }
+    /// However it came: over a link, by multicast, or from this peer itself.
+    pub(super) fn handle_message(&mut self, sender: &Contact, message: Message) {
+        let from = sender.id;
+        match message {
+            // For the node itself.
+            Message::Heartbeat(heartbeat, mark) => self.handle_heartbeat(sender, heartbeat, mark),
+            Message::Recheck => {
+                self.state.network.note_told(from, 0);
+                self.recheck(from);
             }
+            Message::Overlay(message) => self.state.network.overlay.handle(self.state.now, sender, message),
+            Message::Fences(news) => self.handle_fences(from, news),
+            Message::AskView { request_id } => self.handle_ask_view(from, request_id),
+
+            // For the cluster component.
+            Message::AskContacts => self.with_joining(|it, env| it.handle_ask(env, from)),
+            Message::Contacts(contacts) => self.with_joining(|it, env| it.handle_contacts(env, contacts)),
+            Message::Remembering => self.with_joining(|it, env| it.handle_remembering(env, from)),
+            Message::Referral(contact) => self.with_joining(|it, env| it.handle_referral(env, from, contact)),
+            Message::LostWrites { incarnation, of_run } => self.handle_lost_writes(from, incarnation, of_run),
+
+            // For the router.
+            Message::RouteInfo(info) => self.handle_route_info(from, info),
+            Message::Answers(answers) => self.with_router(|it, env| it.handle_answers(env, from, answers)),
+
+            // For the replicas.
+            Message::Requests(id, requests) => {
+                self.with_replicas(|it, env| it.handle_requests(env, id, requests))
+            }
+            Message::Consensus(..) if !self.state.network.trusts(sender) => {}
+            Message::Consensus(id, envelope) => {
+                self.with_replicas(|it, env| it.handle_consensus(env, from, id, envelope))
+            }
+            Message::Migration(id, era, message) => self.handle_migration(from, id, era, message),
+            Message::FindRoute(query) => self.with_replicas(|it, env| it.handle_find(env, from, &query)),
+            Message::AskStats { request_id } => {
+                self.with_replicas(|it, env| it.handle_ask_stats(env, from, request_id))
+            }
+            Message::Drain { request_id, is_draining } => {
+                self.with_replicas(|it, env| it.handle_drain(env, from, request_id, is_draining))
+            }
+            Message::Reserve { request_id, service, shards } => {
+                self.with_replicas(|it, env| it.handle_reserve(env, from, request_id, service, &shards))
+            }
+            Message::Founded { service, founders } => {
+                self.with_replicas(|it, env| it.handle_founded(env, service, &founders))
+            }
+            Message::Removed { service } => self.with_replicas(|it, env| it.handle_removed(env, service)),
+            Message::Unfounded { service } => self.with_replicas(|it, env| it.handle_unfounded(env, service)),
+            Message::AskSurvivors { request_id, service } => {
+                self.with_replicas(|it, env| it.handle_ask_survivors(env, from, request_id, service))
+            }
+            Message::ForceRecovery(recovery) => {
+                self.with_replicas(|it, env| it.handle_force_recovery(env, &recovery))
+            }
+            Message::AskVersion(id, _)
+            | Message::HasVersion(id, _)
+            | Message::Digests(id, _)
+            | Message::Diverged(id, _) => {
+                self.with_replicas(|it, env| it.handle_about_code(env, from, id, message))
+            }
+
+            // Answers to the tasks' questions.
+            Message::Stats { request_id, stats } => self.tasks.deliver(request_id, TaskInput::Stats(stats)),
+            Message::Draining { request_id, progress } => {
+                self.tasks.deliver(request_id, TaskInput::Draining(progress))
+            }
+            Message::View { request_id, reply } => self.tasks.deliver(request_id, TaskInput::View(reply)),
+            Message::Reserved { request_id, replica_id } => {
+                self.tasks.deliver(request_id, TaskInput::Reserved(replica_id))
+            }
+            Message::Survivors { request_id, survivors } => {
+                self.tasks.deliver(request_id, TaskInput::Survivors(survivors))
+            }
+
+            Message::Topic(message) => self.with_pubsub(|it, env| it.handle(env, sender, message)),
         }
-        any
+    }
+
+    fn handle_heartbeat(&mut self, from: &Contact, heartbeat: Heartbeat, mark: SyncMark) {
+        if self.state.network.check_for_rollback(from, mark) {
+            self.recheck(from.id);
+        }
+        // A peer whose log does not sync answers no ping. The others then take it for dead, and go on without it.
+        let now = self.state.now;
+        let heartbeat = if self.replicas.is_stalled(now) { heartbeat.without_ping() } else { heartbeat };
+        self.state.network.detector.handle(now, from.id, heartbeat);
+    }
+
+    fn handle_lost_writes(&mut self, from: PeerId, incarnation: u64, of_run: u64) {
+        if let Some(loss) = self.own_run.handle_lost_writes(from, incarnation, of_run) {
+            let commit = self.with_replicas(|it, env| it.quarantine_all(env, loss.is_covered_by_quarantine));
+            self.own_run.note_quarantined(commit);
+        }
+    }
+
+    /// A leader's word proves its era. The fence must have risen before the router compares with it.
+    fn handle_route_info(&mut self, from: PeerId, info: RouteInfo) {
+        if info.leading.is_some() {
+            self.state.fences.raise(info.service.virtual_peer(info.shard), info.era);
+        }
+        self.with_router(|it, env| it.handle_route_info(env, from, info));
+    }
+
+    /// Only a leader invites, so an invitation proves its era too. An older replica here must go, to make room.
+    fn handle_migration(&mut self, from: PeerId, id: VirtualPeerId, era: Era, message: migration::Message) {
+        if matches!(message, migration::Message::Invite { .. }) {
+            self.state.fences.raise(id, era);
+            self.with_replicas(|it, env| it.apply_fence(env, id));
+        }
+        self.with_replicas(|it, env| it.handle_migration(env, from, (id, era), message));
+    }
+
+    fn handle_link_down(&mut self, peer: PeerId) {
+        self.state.network.link_down(self.state.now, peer);
+        self.with_replicas(|it, env| it.handle_link_down(env, peer));
+        self.router.handle_link_down(peer);
+    }
+
+    /// Messages between this peer and that one may have been lost.
+    fn recheck(&mut self, peer: PeerId) {
+        self.replicas.recheck(self.state.now, peer);
+        self.router.recheck(peer);
+    }
+
+    pub(super) fn respond(&mut self, client: u64, reply: momonga_model::method::Reply) {
+        self.actions.push(NodeAction::Respond { client, reply });
     }
 }

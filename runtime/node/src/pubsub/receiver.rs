@@ -6,14 +6,17 @@ use momonga_base::{Contact, Time, Zone};
 use momonga_model::topic::Notice;
 use momonga_overlay::NameRange;
 
+use super::{
+    publisher::KEEPALIVE_INTERVAL,
+    seen_ids::SeenIds,
+    subscribers::Subscribers,
+    topic_env::{REPAIR_PAUSE, TopicEnv},
+};
 use crate::{
     keys,
-    pubsub::{
-        Context, MENDING_PAUSE, publisher::SIGN_OF_LIFE_INTERVAL, repeats::Repeats, subscribers::Subscribers,
-    },
     wire::{
         Message,
-        topic::{Body, Chapter, Mark, Receipt, Role, TopicMessage},
+        topic::{MulticastBody, Receipt, StreamBatch, StreamPosition, TopicMessage, TopicRole},
     },
 };
 
@@ -25,17 +28,17 @@ const MAX_AUTHORS: usize = 65_536;
 const FIRST_HELLO_WAIT: Duration = Duration::from_secs(1);
 const LONGEST_HELLO_WAIT: Duration = Duration::from_secs(8);
 
-pub struct Inlet {
+pub struct TopicReceiver {
     pub subscribers: Subscribers,
-    stage: Stage,
+    phase: ReceiverPhase,
     hello_wait: Duration,
-    streams: BTreeMap<u64, Stream>,
+    streams: BTreeMap<u64, IncomingStream>,
     /// The latest message of each.
-    authors: BTreeMap<u64, Latest>,
+    authors: BTreeMap<u64, AuthorProgress>,
     wanted: Time,
 }
 
-enum Stage {
+enum ReceiverPhase {
     Linking,
     /// For an outlet, under this number.
     Searching(u64),
@@ -49,7 +52,7 @@ enum Stage {
     },
 }
 
-struct Stream {
+struct IncomingStream {
     next: u64,
     heard: Time,
     /// The number after the last message that is known of, and where the stream was last said to end.
@@ -57,47 +60,47 @@ struct Stream {
     end: Option<u64>,
 }
 
-struct Latest {
+struct AuthorProgress {
     rank: u128,
     stream: u64,
     heard: Time,
 }
 
-impl Stream {
+impl IncomingStream {
     fn new(next: u64, now: Time) -> Self {
         Self { next, heard: now, known: 0, end: None }
     }
 
-    fn note(&mut self, mark: &Mark, messages: usize) {
+    fn note(&mut self, mark: &StreamPosition, messages: usize) {
         self.known = self.known.max(mark.number.saturating_add(messages as u64));
         self.end = self.end.max(mark.is_end.then_some(mark.number));
     }
 }
 
-impl Inlet {
-    pub fn open(cx: &mut Context) -> Self {
-        cx.hold_key(Role::Subscriber, true);
+impl TopicReceiver {
+    pub fn open(cx: &mut TopicEnv) -> Self {
+        cx.hold_key(TopicRole::Subscriber, true);
         let (subscribers, streams, authors) = Default::default();
         Self {
             subscribers,
-            stage: Stage::Linking,
+            phase: ReceiverPhase::Linking,
             hello_wait: FIRST_HELLO_WAIT,
             streams,
             authors,
-            wanted: cx.shared.now,
+            wanted: cx.env.now,
         }
     }
 
     pub fn is_opening(&self) -> bool {
-        matches!(self.stage, Stage::Linking)
+        matches!(self.phase, ReceiverPhase::Linking)
     }
 
     /// Returns the number of the message that it waits for. Any that come early are dropped, and sent again.
-    pub fn take(&mut self, cx: &mut Context, chapter: &Chapter, repeats: &mut Repeats) -> u64 {
-        let Chapter { first, floor, publications } = chapter;
-        let next = if matches!(self.stage, Stage::InForce { .. }) { 0 } else { first.number };
-        let now = cx.shared.now;
-        let stream = self.streams.entry(first.stream).or_insert(Stream::new(next, now));
+    pub fn take(&mut self, cx: &mut TopicEnv, batch: &StreamBatch, seen_ids: &mut SeenIds) -> u64 {
+        let StreamBatch { first, floor, publications } = batch;
+        let next = if matches!(self.phase, ReceiverPhase::InForce { .. }) { 0 } else { first.number };
+        let now = cx.env.now;
+        let stream = self.streams.entry(first.stream).or_insert(IncomingStream::new(next, now));
         stream.heard = now;
         stream.note(first, publications.len());
         if stream.next < *floor {
@@ -107,11 +110,11 @@ impl Inlet {
         let known = stream.next.checked_sub(first.number).map_or(usize::MAX, |known| known as usize);
         for publication in publications.iter().skip(known) {
             stream.next = stream.next.saturating_add(1);
-            if !repeats.is_new(publication.id) {
+            if !seen_ids.is_new(publication.id) {
                 continue;
             }
             self.subscribers.tell(Notice::Message(publication.json.clone()));
-            let latest = Latest { rank: publication.rank, stream: first.stream, heard: now };
+            let latest = AuthorProgress { rank: publication.rank, stream: first.stream, heard: now };
             match self.authors.get(&publication.author) {
                 // Its author has gone on through another peer, and overtaken it.
                 Some(later) if later.rank > latest.rank && later.stream != latest.stream => {
@@ -124,56 +127,57 @@ impl Inlet {
         stream.next
     }
 
-    pub fn handle_found(&mut self, cx: &mut Context, number: u64, found: Option<Contact>) {
-        if matches!(self.stage, Stage::Searching(search) if search == number) {
-            self.stage = match found {
-                None => Stage::InForce { next_upkeep: cx.shared.now + SIGN_OF_LIFE_INTERVAL },
-                Some(start) => Stage::Greeting {
-                    request_id: cx.cast(&start, Body::Hello(cx.shared.network.me().clone())),
-                    until: cx.shared.now + self.hello_wait,
+    pub fn handle_found(&mut self, cx: &mut TopicEnv, number: u64, found: Option<Contact>) {
+        if matches!(self.phase, ReceiverPhase::Searching(search) if search == number) {
+            self.phase = match found {
+                None => ReceiverPhase::InForce { next_upkeep: cx.env.now + KEEPALIVE_INTERVAL },
+                Some(start) => ReceiverPhase::Greeting {
+                    request_id: cx.multicast(&start, MulticastBody::Hello(cx.env.me().clone())),
+                    until: cx.env.now + self.hello_wait,
                 },
             };
         }
     }
 
-    pub fn handle_receipt(&mut self, cx: &mut Context, request_id: u64, receipt: Option<&Receipt>) {
-        if !matches!(self.stage, Stage::Greeting { request_id: awaited, .. } if awaited == request_id) {
+    pub fn handle_receipt(&mut self, cx: &mut TopicEnv, request_id: u64, receipt: Option<&Receipt>) {
+        if !matches!(self.phase, ReceiverPhase::Greeting { request_id: awaited, .. } if awaited == request_id)
+        {
             return;
         }
         let Some(receipt) = receipt else {
-            self.stage = Stage::Greeting { request_id, until: cx.shared.now + MENDING_PAUSE };
+            self.phase = ReceiverPhase::Greeting { request_id, until: cx.env.now + REPAIR_PAUSE };
             return;
         };
         for mark in &receipt.streams {
-            let stream = self.streams.entry(mark.stream).or_insert(Stream::new(0, cx.shared.now));
+            let stream = self.streams.entry(mark.stream).or_insert(IncomingStream::new(0, cx.env.now));
             stream.next = stream.next.max(mark.number);
             stream.note(mark, 0);
         }
-        self.stage = Stage::InForce { next_upkeep: cx.shared.now + SIGN_OF_LIFE_INTERVAL };
+        self.phase = ReceiverPhase::InForce { next_upkeep: cx.env.now + KEEPALIVE_INTERVAL };
     }
 
     /// Returns whether it is still needed.
-    pub fn advance(&mut self, cx: &mut Context) -> bool {
-        let now = cx.shared.now;
-        match self.stage {
-            Stage::Linking if cx.can_be_found(Role::Subscriber) => {
-                self.stage = Stage::Searching(cx.shared.rng.u64(..))
+    pub fn advance(&mut self, cx: &mut TopicEnv) -> bool {
+        let now = cx.env.now;
+        match self.phase {
+            ReceiverPhase::Linking if cx.can_be_found(TopicRole::Subscriber) => {
+                self.phase = ReceiverPhase::Searching(cx.env.rng.u64(..))
             }
-            Stage::Greeting { until, .. } if now >= until => {
+            ReceiverPhase::Greeting { until, .. } if now >= until => {
                 self.hello_wait = (self.hello_wait * 2).min(LONGEST_HELLO_WAIT);
-                self.stage = Stage::Searching(cx.shared.rng.u64(..));
+                self.phase = ReceiverPhase::Searching(cx.env.rng.u64(..));
             }
-            Stage::InForce { next_upkeep } if now >= next_upkeep => {
-                self.stage = Stage::InForce { next_upkeep: now + SIGN_OF_LIFE_INTERVAL };
+            ReceiverPhase::InForce { next_upkeep } if now >= next_upkeep => {
+                self.phase = ReceiverPhase::InForce { next_upkeep: now + KEEPALIVE_INTERVAL };
                 self.drop_silent_streams(cx);
-                wake_outlets(cx);
+                wake_publishers(cx);
             }
             _ => {}
         }
-        if let Stage::Searching(number) = self.stage {
-            cx.search(Role::Publisher, number);
+        if let ReceiverPhase::Searching(number) = self.phase {
+            cx.search(TopicRole::Publisher, number);
         }
-        let is_in_force = matches!(self.stage, Stage::InForce { .. });
+        let is_in_force = matches!(self.phase, ReceiverPhase::InForce { .. });
         if self.subscribers.advance(cx, is_in_force) {
             self.wanted = now;
             return true;
@@ -181,8 +185,8 @@ impl Inlet {
         !is_in_force && now - self.wanted < LINGER
     }
 
-    fn drop_silent_streams(&mut self, cx: &mut Context) {
-        let now = cx.shared.now;
+    fn drop_silent_streams(&mut self, cx: &mut TopicEnv) {
+        let now = cx.env.now;
         self.authors.retain(|_, latest| now - latest.heard <= SILENCE * 3);
         let silent = self.streams.extract_if(.., |_, stream| now - stream.heard > SILENCE);
         if silent.filter(|(_, stream)| stream.end != Some(stream.known)).count() > 0 {
@@ -192,15 +196,16 @@ impl Inlet {
 }
 
 /// The last subscriber does this for all, as its key lies just before those of the outlets.
-fn wake_outlets(cx: &mut Context) {
-    let span = keys::topic_span(cx.topic, Role::Publisher, &Zone::default());
-    if cx.shared.network.overlay.successor(&cx.key(Role::Subscriber)).is_some_and(|next| span.contains(next))
+fn wake_publishers(cx: &mut TopicEnv) {
+    let span = keys::topic_span(cx.topic, TopicRole::Publisher, &Zone::default());
+    if cx
+        .env
+        .network
+        .overlay
+        .successor(&cx.key(TopicRole::Subscriber))
+        .is_some_and(|next| span.contains(next))
     {
         let message = Message::Topic(TopicMessage::Listening(cx.topic.clone()));
-        cx.shared.network.multicast(
-            cx.shared.now,
-            NameRange { first: span.from, last: span.until },
-            &message,
-        );
+        cx.env.multicast(NameRange { first: span.from, last: span.until }, &message);
     }
 }

@@ -11,10 +11,8 @@ use momonga_model::{
     topic::{Cursor, LONGEST_POLL, Notice, NoticeBatch, SUBSCRIBER_TIMEOUT, TopicStep},
 };
 
-use crate::{
-    node::Waiter,
-    pubsub::{Context, TOPIC_BYTES},
-};
+use super::topic_env::{TOPIC_BYTES, TopicEnv};
+use crate::request::Waiter;
 
 const MAX_SUBSCRIBERS: usize = 65_536;
 
@@ -44,22 +42,22 @@ impl Subscribers {
         self.bytes
     }
 
-    pub fn admit(&mut self, cx: &mut Context, owner: Option<VirtualPeerId>, waiter: Waiter, deadline: Time) {
+    pub fn admit(&mut self, cx: &mut TopicEnv, owner: Option<VirtualPeerId>, waiter: Waiter, deadline: Time) {
         if self.all.len() >= MAX_SUBSCRIBERS {
             let refusal = Error::overloaded("this topic has too many subscribers on this peer");
             return cx.settled.push((waiter, Err(refusal)));
         }
         let subscriber =
-            Subscriber { owner, position: None, poll: Some((waiter, deadline)), seen: cx.shared.now };
-        self.all.insert(cx.shared.rng.u64(..), subscriber);
+            Subscriber { owner, position: None, poll: Some((waiter, deadline)), seen: cx.env.now };
+        self.all.insert(cx.env.rng.u64(..), subscriber);
         self.has_news = true;
     }
 
-    pub fn take_step(&mut self, cx: &mut Context, step: &TopicStep, waiter: Waiter) {
+    pub fn take_step(&mut self, cx: &mut TopicEnv, step: &TopicStep, waiter: Waiter) {
         let (TopicStep::Next(cursor) | TopicStep::Stay(cursor) | TopicStep::Leave(cursor)) = step else {
             return;
         };
-        let (now, end) = (cx.shared.now, self.end());
+        let (now, end) = (cx.env.now, self.end());
         let Some(subscriber) = self.all.get_mut(&cursor.subscriber).filter(|_| cursor.position <= end) else {
             return cx.settled.push((waiter, Err(topic::gap())));
         };
@@ -81,7 +79,7 @@ impl Subscribers {
         cx.settled.push((waiter, Ok(Bytes::new())));
     }
 
-    pub fn dismiss(&mut self, cx: &mut Context, owner: VirtualPeerId) {
+    pub fn dismiss(&mut self, cx: &mut TopicEnv, owner: VirtualPeerId) {
         self.all.extract_if(.., |_, it| it.owner == Some(owner)).for_each(|(_, mut it)| it.release(cx));
     }
 
@@ -102,8 +100,8 @@ impl Subscribers {
     }
 
     /// Returns whether any are left.
-    pub fn advance(&mut self, cx: &mut Context, is_in_force: bool) -> bool {
-        let (now, end) = (cx.shared.now, self.end());
+    pub fn advance(&mut self, cx: &mut TopicEnv, is_in_force: bool) -> bool {
+        let (now, end) = (cx.env.now, self.end());
         if !self.has_news && now < self.due {
             return !self.all.is_empty();
         }
@@ -145,12 +143,11 @@ impl Subscribers {
         }
     }
 
-    fn read(&self, cx: &Context, subscriber: u64, position: u64) -> Bytes {
+    fn read(&self, cx: &TopicEnv, subscriber: u64, position: u64) -> Bytes {
         let first = position.max(self.start);
         let kept = self.log.range((first - self.start) as usize..);
         let mut notices: Vec<_> = topic::batch(kept, |it| it.weight()).cloned().collect();
-        let cursor =
-            Cursor { peer: cx.shared.network.me().id, subscriber, position: first + notices.len() as u64 };
+        let cursor = Cursor { peer: cx.env.me().id, subscriber, position: first + notices.len() as u64 };
         if position < first {
             notices.insert(0, Notice::Gap);
         }
@@ -160,7 +157,7 @@ impl Subscribers {
 
 impl Subscriber {
     /// Nobody waits for this answer any more, but every order gets one.
-    fn release(&mut self, cx: &mut Context) {
+    fn release(&mut self, cx: &mut TopicEnv) {
         cx.settled.extend(self.poll.take().map(|(waiter, _)| (waiter, Err(topic::gap()))));
     }
 }

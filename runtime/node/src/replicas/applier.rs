@@ -11,73 +11,76 @@ use momonga_migration::{
 };
 use momonga_model::{kinds::Kind, service::ServiceRecord};
 
-use crate::{
-    event::{DiskTag, NodeAction},
-    node::Shared,
-};
+use super::action::{ReplicaAction, ReplicaEnv};
+use crate::event::DiskTag;
 
 /// The most that is handed to the executor and not yet applied.
 const WINDOW_BYTES: u64 = 4 << 20;
 
-pub struct Feed {
+pub struct Applier {
     id: VirtualPeerId,
     service: Arc<ServiceRecord>,
     kind: Arc<Kind>,
     generation: u64,
     /// Any task queued now sees the state at this position, which lies in this epoch.
-    handed: u64,
+    submitted: u64,
     configuration: Arc<Configuration>,
     applied: u64,
-    loading: Option<Loading>,
+    loading: Option<SnapshotLoad>,
     summary: Summary,
 }
 
-struct Loading {
+struct SnapshotLoad {
     snapshot: SnapshotId,
     file: String,
     offset: u64,
     complete: bool,
 }
 
-impl Feed {
-    pub fn new(shared: &mut Shared, id: VirtualPeerId, service: Arc<ServiceRecord>, kind: Arc<Kind>) -> Self {
-        let generation = shared.rng.u64(..);
-        let feed = Self {
+impl Applier {
+    pub fn new(
+        env: &mut ReplicaEnv,
+        id: VirtualPeerId,
+        service: Arc<ServiceRecord>,
+        kind: Arc<Kind>,
+    ) -> Self {
+        let generation = env.rng.u64(..);
+        let applier = Self {
             id,
             summary: Summary { version: service.version, ..Summary::default() },
             service,
             kind,
             generation,
-            handed: 0,
+            submitted: 0,
             configuration: Arc::default(),
             applied: 0,
             loading: None,
         };
-        feed.execute(shared, Work::Open(feed.service.clone(), feed.kind.clone()));
-        feed
+        applier.execute(env, Work::Open(applier.service.clone(), applier.kind.clone()));
+        applier
     }
 
     pub fn applied(&self) -> u64 {
         self.applied
     }
 
-    pub fn handed(&self) -> u64 {
-        self.handed
+    pub fn submitted(&self) -> u64 {
+        self.submitted
     }
 
-    /// The epoch that [`Feed::handed`] lies in.
+    /// The epoch that [`Applier::submitted`] lies in.
     pub fn configuration(&self) -> &Arc<Configuration> {
         &self.configuration
     }
 
-    pub fn unhanded_bytes(&self, replica: &Replica) -> u64 {
+    pub fn unsubmitted_bytes(&self, replica: &Replica) -> u64 {
         let log = replica.log();
-        log.bytes_between(self.handed, log.decided())
+        log.bytes_between(self.submitted, log.decided())
     }
 
     /// Whether a read queued now would see everything below `position`.
     pub fn has_reached(&self, position: u64) -> bool {
-        self.loading.is_none() && self.handed >= position
+        self.loading.is_none() && self.submitted >= position
     }
 
     /// False while a snapshot is being loaded, or waited for.
@@ -85,36 +88,32 @@ impl Feed {
         self.has_reached(replica.log().start())
     }
 
-    /// Of the state at [`Feed::applied`].
+    /// Of the state at [`Applier::applied`].
     pub fn summary(&self) -> &Summary {
         &self.summary
     }
 
-    pub fn execute(&self, shared: &mut Shared, work: Work) {
-        shared.commands.push(NodeAction::Execute(ExecutorTask {
-            id: self.id,
-            generation: self.generation,
-            work,
-        }));
+    pub fn execute(&self, env: &mut ReplicaEnv, work: Work) {
+        env.emit(ReplicaAction::Execute(ExecutorTask { id: self.id, generation: self.generation, work }));
     }
 
-    pub fn advance(&mut self, shared: &mut Shared, replica: &Replica, snapshot: Option<&Snapshot>) {
-        if let Some(snapshot) = snapshot.filter(|snapshot| snapshot.id.position > self.handed) {
-            *self = Self::new(shared, self.id, self.service.clone(), self.kind.clone());
-            (self.handed, self.configuration) = (snapshot.id.position, snapshot.configuration.clone());
+    pub fn advance(&mut self, env: &mut ReplicaEnv, replica: &Replica, snapshot: Option<&Snapshot>) {
+        if let Some(snapshot) = snapshot.filter(|snapshot| snapshot.id.position > self.submitted) {
+            *self = Self::new(env, self.id, self.service.clone(), self.kind.clone());
+            (self.submitted, self.configuration) = (snapshot.id.position, snapshot.configuration.clone());
             let file = snapshot::file_name(self.id, replica.original_id(), snapshot.id);
-            self.loading = Some(Loading { snapshot: snapshot.id, file, offset: 0, complete: false });
-            self.load_more(shared);
+            self.loading = Some(SnapshotLoad { snapshot: snapshot.id, file, offset: 0, complete: false });
+            self.load_more(env);
         }
         let log = replica.log();
         if self.loading.is_some()
-            || !(log.start()..log.decided()).contains(&self.handed)
-            || log.bytes_between(self.applied, self.handed) > WINDOW_BYTES
+            || !(log.start()..log.decided()).contains(&self.submitted)
+            || log.bytes_between(self.applied, self.submitted) > WINDOW_BYTES
         {
             return;
         }
-        let (from, entries) = (self.handed, log.decided_from(self.handed, WINDOW_BYTES));
-        self.handed += entries.len() as u64;
+        let (from, entries) = (self.submitted, log.decided_from(self.submitted, WINDOW_BYTES));
+        self.submitted += entries.len() as u64;
         for entry in &entries {
             if let Entry::Stop(next) = entry {
                 self.configuration = next.clone();
@@ -122,13 +121,13 @@ impl Feed {
         }
         // Only the leader answers. If this one is mistaken, a second answer is the same as the first.
         let leading = replica.is_leading() || replica.is_campaigning();
-        self.execute(shared, Work::Apply { from, entries, leading });
+        self.execute(env, Work::Apply { from, entries, leading });
     }
 
     /// Fails with the place of a flaw in the snapshot. The state is then the empty one again.
     pub fn handle_frame(
         &mut self,
-        shared: &mut Shared,
+        env: &mut ReplicaEnv,
         generation: u64,
         frame: &[u8],
     ) -> Result<(), (SnapshotId, u64, ChunkError)> {
@@ -139,12 +138,12 @@ impl Feed {
             Ok(chunk) => {
                 loading.offset += frame.len() as u64;
                 loading.complete = chunk.last;
-                self.execute(shared, Work::Load(chunk.data));
+                self.execute(env, Work::Load(chunk.data));
                 Ok(())
             }
             Err(flaw) => {
                 let place = (loading.snapshot, loading.offset, flaw);
-                *self = Self::new(shared, self.id, self.service.clone(), self.kind.clone());
+                *self = Self::new(env, self.id, self.service.clone(), self.kind.clone());
                 Err(place)
             }
         }
@@ -153,7 +152,7 @@ impl Feed {
     /// Returns the outcome, unless a snapshot has since taken the place of the state that it changed.
     pub fn handle_executed(
         &mut self,
-        shared: &mut Shared,
+        env: &mut ReplicaEnv,
         finished: Finished,
     ) -> Result<Option<WorkResult>, Halt> {
         if finished.generation != self.generation {
@@ -168,18 +167,18 @@ impl Feed {
                 (self.applied, self.summary) = (*position, summary.clone())
             }
             WorkResult::Loaded(summary) if self.loading.take_if(|loading| loading.complete).is_some() => {
-                (self.applied, self.summary) = (self.handed, summary.clone());
+                (self.applied, self.summary) = (self.submitted, summary.clone());
             }
-            WorkResult::Loaded(_) => self.load_more(shared),
+            WorkResult::Loaded(_) => self.load_more(env),
             _ => {}
         }
         Ok(Some(outcome))
     }
 
-    fn load_more(&self, shared: &mut Shared) {
+    fn load_more(&self, env: &mut ReplicaEnv) {
         if let Some(loading) = &self.loading {
             let operation = DiskOperation::ReadFrame { file: loading.file.clone(), offset: loading.offset };
-            shared.commands.push(NodeAction::Disk {
+            env.emit(ReplicaAction::Disk {
                 tag: DiskTag::Load { id: self.id, generation: self.generation },
                 operation,
             });

@@ -4,26 +4,25 @@ use std::time::Duration;
 
 use momonga_base::{Time, codec, disk::DiskOperation};
 
-use crate::{
-    event::{DiskTag, NodeAction},
-    node::Shared,
-};
+use super::action::{ReplicaAction, ReplicaEnv};
+use crate::event::DiskTag;
 
 const INTERVAL: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
-pub struct Gauge {
+pub struct DiskSpace {
     pub free_bytes: Option<u64>,
     due: Time,
     is_asking: bool,
 }
 
-impl Gauge {
-    pub fn tick(&mut self, shared: &mut Shared) {
-        if shared.now >= self.due && !std::mem::replace(&mut self.is_asking, true) {
-            shared
-                .commands
-                .push(NodeAction::Disk { tag: DiskTag::FreeBytes, operation: DiskOperation::ReadFreeBytes });
+impl DiskSpace {
+    pub fn tick(&mut self, env: &mut ReplicaEnv) {
+        if env.now >= self.due && !std::mem::replace(&mut self.is_asking, true) {
+            env.emit(ReplicaAction::Disk {
+                tag: DiskTag::FreeBytes,
+                operation: DiskOperation::ReadFreeBytes,
+            });
         }
     }
 

@@ -9,10 +9,8 @@ use momonga_base::{PeerId, Time};
 use momonga_consensus::Replica;
 use momonga_executor::{TurnDigest, TurnTrace};
 
-use crate::{
-    node::Shared,
-    wire::{Digests, Message},
-};
+use super::action::ReplicaEnv;
+use crate::wire::{Digests, Message};
 
 /// The leader sends its digests after this long, or once it has so many.
 const SEND_AFTER: Duration = Duration::from_millis(500);
@@ -21,7 +19,7 @@ const SEND_AT: usize = 4096;
 const KEEP_FOR: Duration = Duration::from_secs(5);
 const MAX_KEPT: usize = 32_768;
 
-pub struct Witness {
+pub struct DivergenceCheck {
     /// Digests are compared only between runs of one executable, since others may differ with good reason.
     shape: u32,
     own: VecDeque<TurnTrace>,
@@ -33,7 +31,7 @@ pub struct Witness {
     reported: Option<(u64, String)>,
 }
 
-impl Witness {
+impl DivergenceCheck {
     pub fn new(shape: u32) -> Self {
         Self {
             shape,
@@ -45,56 +43,62 @@ impl Witness {
         }
     }
 
-    pub fn divergence(&self, replica: &Replica) -> Option<&String> {
+    pub fn finding(&self, replica: &Replica) -> Option<&String> {
         let reported = self.reported.as_ref().filter(|(epoch, _)| *epoch == replica.configuration().epoch);
         self.finding.as_ref().or(reported.map(|(_, finding)| finding))
     }
 
-    pub fn handle_traces(&mut self, shared: &mut Shared, replica: &Replica, traces: Vec<TurnTrace>) {
+    pub fn handle_traces(&mut self, env: &mut ReplicaEnv, replica: &Replica, traces: Vec<TurnTrace>) {
         self.own.extend(traces);
         if self.own.len() >= SEND_AT && replica.is_leading() {
-            self.send(shared, replica);
+            self.send(env, replica);
         }
         self.own.drain(..self.own.len().saturating_sub(MAX_KEPT));
-        self.compare(shared, replica);
+        self.compare(env, replica);
     }
 
-    pub fn handle_digests(&mut self, shared: &mut Shared, replica: &Replica, from: PeerId, digests: Digests) {
+    pub fn handle_digests(
+        &mut self,
+        env: &mut ReplicaEnv,
+        replica: &Replica,
+        from: PeerId,
+        digests: Digests,
+    ) {
         if let Some(finding) = &self.finding {
-            shared.network.send(from, Message::Diverged(replica.id(), finding.clone()));
+            env.send(from, Message::Diverged(replica.id(), finding.clone()));
         } else if digests.shape == self.shape {
             self.leaders.extend((digests.first..u64::MAX).zip(digests.digests));
             self.leaders.drain(..self.leaders.len().saturating_sub(MAX_KEPT));
-            self.compare(shared, replica);
+            self.compare(env, replica);
         }
     }
 
     pub fn handle_diverged(&mut self, replica: &Replica, finding: String) {
-        if self.divergence(replica).is_none() {
+        if self.finding(replica).is_none() {
             tracing::error!(virtual_peer = %replica.id(), "{finding}");
             self.reported = Some((replica.configuration().epoch, finding));
         }
     }
 
     /// Returns when to be called again.
-    pub fn advance(&mut self, shared: &mut Shared, replica: &Replica) -> Option<Time> {
+    pub fn advance(&mut self, env: &mut ReplicaEnv, replica: &Replica) -> Option<Time> {
         if self.own.is_empty() && self.leaders.is_empty() {
             self.since = None;
             return None;
         }
         let due =
-            *self.since.get_or_insert(shared.now) + if replica.is_leading() { SEND_AFTER } else { KEEP_FOR };
-        if shared.now < due {
+            *self.since.get_or_insert(env.now) + if replica.is_leading() { SEND_AFTER } else { KEEP_FOR };
+        if env.now < due {
             return Some(due);
         }
         if replica.is_leading() {
-            self.send(shared, replica);
+            self.send(env, replica);
         }
         (self.own, self.leaders, self.since) = Default::default();
         None
     }
 
-    fn send(&mut self, shared: &mut Shared, replica: &Replica) {
+    fn send(&mut self, env: &mut ReplicaEnv, replica: &Replica) {
         // The turns are numbered without gaps, unless a snapshot has skipped some.
         let first = self.own.back().map_or(0, |last| (last.serial + 1).saturating_sub(self.own.len() as u64));
         let is_whole = self.own.front().is_some_and(|trace| trace.serial == first);
@@ -103,13 +107,13 @@ impl Witness {
             first,
             digests: self.own.drain(..).map(|trace| trace.digest).collect(),
         };
-        let me = shared.network.me().id;
+        let me = env.me().id;
         for peer in replica.configuration().peers().filter(|peer| is_whole && *peer != me) {
-            shared.network.send(peer, Message::Digests(replica.id(), digests.clone()));
+            env.send(peer, Message::Digests(replica.id(), digests.clone()));
         }
     }
 
-    fn compare(&mut self, shared: &mut Shared, replica: &Replica) {
+    fn compare(&mut self, env: &mut ReplicaEnv, replica: &Replica) {
         while let (Some(own), Some(&(serial, digest))) = (self.own.front(), self.leaders.front()) {
             if own.serial == serial && own.digest.contradicts(digest) && self.finding.is_none() {
                 let finding = format!(
@@ -117,11 +121,11 @@ impl Witness {
                      take time and randomness only from the context, and do not iterate over hash maps",
                     own.key,
                     own.method,
-                    shared.network.me().id
+                    env.me().id
                 );
                 tracing::error!(virtual_peer = %replica.id(), "{finding}");
                 if let Some(leader) = replica.leader() {
-                    shared.network.send(leader.peer, Message::Diverged(replica.id(), finding.clone()));
+                    env.send(leader.peer, Message::Diverged(replica.id(), finding.clone()));
                 }
                 self.finding = Some(finding);
             }

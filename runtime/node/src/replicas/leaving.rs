@@ -1,7 +1,8 @@
-//! A peer that leaves on purpose. One that stops gives away its leads, and one that is drained its seats too.
+//! A peer that leaves on purpose. One that stops gives away its leaderships; one that is drained, its memberships too.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    mem,
     time::Duration,
 };
 
@@ -9,129 +10,130 @@ use momonga_base::{Time, VirtualPeerId, Zone};
 use momonga_migration::{Candidate, ReplacementRequest, shortlist};
 use momonga_model::{Drain, status};
 
-use crate::{
-    node::Shared,
-    replicas::{Host, balance::others, hosted::VirtualPeerCopy},
-    tasks::background::Chore,
+use super::{
+    action::{ReplicaAction, ReplicaEnv},
+    table::ReplicaTable,
 };
 
 const ROUND: Duration = Duration::from_millis(100);
-/// While draining, it keeps a lead for so long. If all members are being drained, one must have time to replace another.
-const TERM: Duration = Duration::from_secs(3);
+/// While draining, a new leadership is kept for so long. If all members are being drained, one must have time to
+/// replace another.
+const KEEP_LEADING_FOR: Duration = Duration::from_secs(3);
 /// Each leader admits only a few at a time.
-const MAX_RESIGNATIONS: usize = 32;
+const MAX_REPLACEMENT_REQUESTS: usize = 32;
 
 #[derive(Default)]
-pub struct Departure {
+pub struct Leaving {
     is_draining: bool,
-    /// Set once it is stopping: the leads that it had then, and still has.
-    leads: Option<BTreeSet<VirtualPeerId>>,
-    /// For these, the last sample had no peer to take the seat.
+    /// Set once it is stopping: the virtual peers that it led then, and still leads.
+    led: Option<BTreeSet<VirtualPeerId>>,
+    /// For these, the last sample had no peer to take over.
     stranded: BTreeSet<VirtualPeerId>,
-    /// While draining: from when on each lead may be given away.
-    terms: BTreeMap<VirtualPeerId, Time>,
+    /// While draining: from when on each leadership may be given away.
+    hand_over_from: BTreeMap<VirtualPeerId, Time>,
     next_round: Time,
 }
 
-impl Departure {
+impl Leaving {
     pub fn is_leaving(&self) -> bool {
-        self.is_draining || self.leads.is_some()
+        self.is_draining || self.led.is_some()
     }
 
     pub fn is_draining(&self) -> bool {
         self.is_draining
     }
-}
 
-impl Host {
-    pub fn set_draining(&mut self, shared: &Shared, is_draining: bool) -> Drain {
-        if std::mem::replace(&mut self.departure.is_draining, is_draining) != is_draining {
+    pub fn set_draining(&mut self, env: &ReplicaEnv, table: &ReplicaTable, is_draining: bool) -> Drain {
+        if mem::replace(&mut self.is_draining, is_draining) != is_draining {
             tracing::info!("{}", if is_draining { "draining" } else { "no longer draining" });
-            self.departure.stranded.clear();
-            let led = self.copies.iter().filter(|(_, copy)| copy.replica.is_leading());
-            self.departure.terms = led.map(|(id, _)| (*id, shared.now)).collect();
+            self.stranded.clear();
+            self.hand_over_from = led(table).map(|id| (id, env.now)).collect();
         }
-        self.departure.stranded.retain(|id| self.copies.get(id).is_some_and(|copy| copy.replica.is_member()));
-        let is_held_up = |copy: &&VirtualPeerCopy| copy.replica.is_member() && !copy.is_at_ease(shared);
-        let waiting = self.copies.values().map(Box::as_ref).filter(is_held_up).count() as u32;
-        status::drain(
-            shared.network.me().id,
-            self.copies.len() as u32,
-            waiting,
-            self.departure.stranded.len() as u32,
-        )
+        self.stranded.retain(|id| table.get(*id).is_some_and(|hosted| hosted.replica.is_member()));
+        let waiting = table.iter().filter(|it| it.replica.is_member() && !it.is_stable(env.network)).count();
+        status::drain(env.me().id, table.replicas.len() as u32, waiting as u32, self.stranded.len() as u32)
     }
 
-    pub fn begin_stopping(&mut self) {
-        let led = self.copies.iter().filter(|(_, copy)| copy.replica.is_leading());
-        self.departure.leads = Some(led.map(|(id, _)| *id).collect());
+    pub fn begin_stopping(&mut self, table: &ReplicaTable) {
+        self.led = Some(led(table).collect());
     }
 
-    pub fn has_leads_to_give(&self) -> bool {
-        self.departure.leads.iter().flatten().any(|id| self.leads(*id))
+    pub fn has_leaderships_to_give(&self, table: &ReplicaTable) -> bool {
+        self.led.iter().flatten().any(|id| table.leads(*id))
     }
 
-    pub fn depart(&mut self, shared: &mut Shared) {
-        if shared.now < self.departure.next_round {
+    pub fn tick(&mut self, env: &mut ReplicaEnv, table: &mut ReplicaTable) {
+        if env.now < self.next_round {
             return;
         }
-        self.departure.next_round = shared.now + ROUND;
-        if let Some(mut leads) = self.departure.leads.take() {
-            leads.retain(|id| self.give_lead(shared, *id));
-            self.departure.leads = Some(leads);
-            return;
+        self.next_round = env.now + ROUND;
+        match &mut self.led {
+            Some(led) => led.retain(|id| give_leadership(env, table, *id)),
+            None => self.drain(env, table),
         }
-        let led =
-            self.copies.iter().filter(|(_, copy)| copy.replica.is_leading() || copy.replica.is_campaigning());
-        let term = |id| self.departure.terms.get(id).copied().unwrap_or(shared.now + TERM);
-        self.departure.terms = led.map(|(id, _)| (*id, term(id))).collect();
-        for (id, ends) in self.departure.terms.clone() {
-            let is_needed = self.departure.stranded.contains(&id) || self.copies[&id].has_learner();
-            if shared.now >= ends && !is_needed {
-                self.give_lead(shared, id);
+    }
+
+    fn drain(&mut self, env: &mut ReplicaEnv, table: &mut ReplicaTable) {
+        let leading = table.iter().map(|it| &it.replica).filter(|it| it.is_leading() || it.is_campaigning());
+        let from = |id| self.hand_over_from.get(&id).copied().unwrap_or(env.now + KEEP_LEADING_FOR);
+        self.hand_over_from = leading.map(|replica| (replica.id(), from(replica.id()))).collect();
+        for (id, from) in &self.hand_over_from {
+            let is_needed = self.stranded.contains(id) || table.replicas[id].has_learner();
+            if env.now >= *from && !is_needed {
+                give_leadership(env, table, *id);
             }
         }
-        let seated = self.copies.values().filter(|copy| copy.replica.is_member());
-        shared.chores.extend(
-            BTreeSet::from_iter(seated.map(|copy| copy.scope().clone())).into_iter().map(Chore::Sample),
-        );
+        let members = table.iter().filter(|hosted| hosted.replica.is_member());
+        for scope in BTreeSet::from_iter(members.map(|hosted| hosted.scope.clone())) {
+            env.emit(ReplicaAction::Sample(scope));
+        }
     }
 
-    /// Returns whether it has offered it. The heir is random, since any one may be leaving too.
-    fn give_lead(&mut self, shared: &mut Shared, id: VirtualPeerId) -> bool {
-        let Some(copy) = self.copies.get(&id).filter(|copy| copy.replica.is_leading()) else { return false };
-        let heirs: Vec<_> = copy.working(shared).filter(|peer| *peer != shared.network.me().id).collect();
-        let Some((heir, (copy, _))) = shared.rng.choice(heirs).zip(self.touch(id)) else { return false };
-        copy.replica.transfer_leadership(heir);
-        true
-    }
-
-    pub fn give_seats(&mut self, shared: &mut Shared, scope: &Zone, mut sample: Vec<Candidate>) {
-        let mut copies =
-            Vec::from_iter(self.copies.values().filter(|it| it.scope() == scope && it.replica.is_member()));
-        shared.rng.shuffle(&mut copies);
-        let mut resignations = 0;
-        for copy in copies {
-            let (id, staying, bytes) = (copy.replica.id(), others(shared, copy), copy.snapshot_bytes());
+    /// Asks the leaders of the replicas that belong in `scope` to replace this peer by one of the sample.
+    pub fn give_memberships(
+        &mut self,
+        env: &mut ReplicaEnv,
+        table: &ReplicaTable,
+        scope: &Zone,
+        mut sample: Vec<Candidate>,
+    ) {
+        let mut members =
+            Vec::from_iter(table.iter().filter(|it| it.scope == *scope && it.replica.is_member()));
+        env.rng.shuffle(&mut members);
+        let mut requests = 0;
+        for hosted in members {
+            let (id, staying, bytes) =
+                (hosted.replica.id(), hosted.co_members(env.network), hosted.snapshot_bytes());
             let zones: Vec<_> = staying.iter().map(|member| member.zone.clone()).collect();
             let is_spare = |peer: &&mut Candidate| {
-                peer.stats.is_some() && peer.has_room(bytes) && !copy.is_colleague(peer.contact.id)
+                peer.stats.is_some() && peer.has_room(bytes) && !hosted.has_member(peer.contact.id)
             };
             let successors = shortlist(sample.iter_mut().filter(is_spare), &zones, bytes);
-            if successors.is_empty() && copy.members().count() <= copy.service.size().fallback {
-                self.departure.stranded.insert(id);
+            if successors.is_empty() && hosted.members().count() <= hosted.service.size().fallback {
+                self.stranded.insert(id);
                 continue;
             }
-            self.departure.stranded.remove(&id);
-            let may_resign = staying.is_empty() || !copy.replica.is_leading();
-            if resignations < MAX_RESIGNATIONS && may_resign && copy.is_at_ease(shared) {
-                resignations += 1;
-                let epoch = copy.replica.configuration().epoch;
-                copy.ask_relief(
-                    shared,
-                    ReplacementRequest { epoch, successors, max_replicas: None, must_go: true },
-                );
+            self.stranded.remove(&id);
+            let may_go = staying.is_empty() || !hosted.replica.is_leading();
+            if requests < MAX_REPLACEMENT_REQUESTS && may_go && hosted.is_stable(env.network) {
+                requests += 1;
+                let epoch = hosted.replica.configuration().epoch;
+                let request = ReplacementRequest { epoch, successors, max_replicas: None, must_go: true };
+                hosted.ask_to_be_replaced(env, request);
             }
         }
     }
+}
+
+fn led(table: &ReplicaTable) -> impl Iterator<Item = VirtualPeerId> {
+    table.iter().filter(|hosted| hosted.replica.is_leading()).map(|hosted| hosted.replica.id())
+}
+
+/// Returns whether it has offered it. The successor is random, since any one may be leaving too.
+fn give_leadership(env: &mut ReplicaEnv, table: &mut ReplicaTable, id: VirtualPeerId) -> bool {
+    let Some(hosted) = table.get(id).filter(|hosted| hosted.replica.is_leading()) else { return false };
+    let others: Vec<_> = hosted.working(env.network).filter(|peer| *peer != env.me().id).collect();
+    let Some((successor, (hosted, _))) = env.rng.choice(others).zip(table.touch(id)) else { return false };
+    hosted.replica.transfer_leadership(successor);
+    true
 }

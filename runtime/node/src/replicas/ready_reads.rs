@@ -13,20 +13,20 @@ use momonga_model::{
     shard_request::{Answer, CallResult, ShardRequest},
 };
 
-use crate::{node::Shared, replicas::applier::Feed};
+use super::{action::ReplicaEnv, applier::Applier};
 
 /// A read that has waited this long for its turn is refused as overload.
 const MAX_WAIT: Duration = Duration::from_secs(2);
 const MAX_READS_PER_TASK: usize = 1024;
 
 #[derive(Default)]
-pub struct Reads {
+pub struct ReadyReads {
     queue: VecDeque<QueuedRead>,
     queued_bytes: usize,
     in_executor: bool,
 }
 
-impl Reads {
+impl ReadyReads {
     pub fn queued_bytes(&self) -> usize {
         self.queued_bytes
     }
@@ -48,32 +48,30 @@ impl Reads {
     /// Returns the refusals.
     pub fn advance(
         &mut self,
-        shared: &mut Shared,
+        env: &mut ReplicaEnv,
         replica: &Replica,
-        feed: &Feed,
+        applier: &Applier,
     ) -> Vec<(CallerId, Answer)> {
         let mut refusals = Vec::new();
-        while let Some(read) = self.queue.pop_front_if(|read| shared.now - read.queued > MAX_WAIT) {
+        while let Some(read) = self.queue.pop_front_if(|read| env.now - read.queued > MAX_WAIT) {
             self.queued_bytes -= read.request.operation.weight();
             refusals.push((read.caller, Answer { attempt: read.request.attempt, result: CallResult::Busy }));
         }
-        if !self.in_executor && feed.has_state(replica) {
+        if !self.in_executor && applier.has_state(replica) {
             let (mut task, mut passed_over) = (Vec::new(), Vec::new());
             while task.len() < MAX_READS_PER_TASK
                 && let Some(read) = self.queue.pop_front()
             {
                 self.queued_bytes -= read.request.operation.weight();
-                if shared.network.congested.contains(&read.caller.peer) {
-                    &mut passed_over
-                } else {
-                    &mut task
+                match env.network.congested.contains(&read.caller.peer) {
+                    true => passed_over.push(read),
+                    false => task.push(read),
                 }
-                .push(read);
             }
             self.handle_run(passed_over);
             if !task.is_empty() {
                 self.in_executor = true;
-                feed.execute(shared, Work::Read { reads: task, unix_millis: shared.unix_millis });
+                applier.execute(env, Work::Read { reads: task, unix_millis: env.unix_millis });
             }
         }
         refusals

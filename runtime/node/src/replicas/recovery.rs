@@ -1,73 +1,69 @@
-//! Recovery by force, as the holders of copies see it: telling what is left, going on alone, and giving up old eras.
+//! A forced recovery, as the holders of replicas see it: telling what is left, going on alone, and giving up old eras.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, mem};
 
 use momonga_base::{PeerId, VirtualPeerId, codec};
 use momonga_consensus::{Era, ReplicaId};
 use momonga_model::directory;
 
-use crate::{
-    node::Shared,
-    replicas::Host,
-    tasks::background::Chore,
-    wire::{ForcedRecovery, Message},
+use super::{
+    Replicas,
+    action::{ReplicaAction, ReplicaEnv},
 };
+use crate::wire::{ForcedRecovery, Message};
 
-impl Host {
-    pub fn handle_ask_remnants(&self, shared: &mut Shared, from: PeerId, request_id: u64, service: u64) {
-        let copies = self.copies.range(VirtualPeerId::all_of(service));
-        let survivors: Vec<_> =
-            copies.map(|(_, copy)| copy.remnant(shared)).filter(|it| it.rank.epoch > 0).collect();
+impl Replicas {
+    pub fn handle_ask_survivors(&self, env: &mut ReplicaEnv, from: PeerId, request_id: u64, service: u64) {
+        let reports = self.table.of_service(service).map(|hosted| hosted.survivor_report(env.me()));
+        let survivors: Vec<_> = reports.filter(|it| it.progress.epoch > 0).collect();
         if !survivors.is_empty() {
-            shared.network.send(from, Message::Survivors { request_id, survivors });
+            env.send(from, Message::Survivors { request_id, survivors });
         }
     }
 
-    pub fn handle_revive(
-        &mut self,
-        shared: &mut Shared,
-        ForcedRecovery { service, shard, from, era }: &ForcedRecovery,
-    ) {
+    pub fn handle_force_recovery(&mut self, env: &mut ReplicaEnv, recovery: &ForcedRecovery) {
+        let ForcedRecovery { service, shard, from, era } = recovery;
         let id = service.virtual_peer(*shard);
-        let held = self.copies.get(&id).map(|copy| copy.remnant(shared));
-        let is_unchanged = held.filter(|it| it.holds_state && it.rank.epoch > 0).map(|it| it.rank) == *from;
-        if !is_unchanged || shared.fences.of(id) >= *era {
+        let held = self.table.get(id).map(|hosted| hosted.survivor_report(env.me()));
+        let is_unchanged =
+            held.filter(|it| it.holds_state && it.progress.epoch > 0).map(|it| it.progress) == *from;
+        if !is_unchanged || env.fences.of(id) >= *era {
             return;
         }
         if from.is_none() {
-            self.delete(shared, id);
-            let token = ReplicaId(shared.rng.u64(..));
-            self.create(shared, service, *shard, (*era, token));
+            self.table.delete(env, id);
+            let replica_id = ReplicaId(env.rng.u64(..));
+            self.table.create(env, service, *shard, (*era, replica_id));
         }
-        if let Some((copy, commons)) = self.touch(id) {
-            copy.revive(shared, commons, *era);
+        if let Some((hosted, resources)) = self.table.touch(id) {
+            hosted.force_recovery(env, resources, *era);
         }
     }
 
-    /// After a fence may have risen.
-    pub fn heed_fence(&mut self, shared: &mut Shared, id: VirtualPeerId) {
-        let era = shared.fences.of(id);
-        if let Some(copy) = self.copies.get(&id).filter(|copy| copy.is_void(shared)) {
-            tracing::warn!(service = copy.service.name(), virtual_peer = %id, "this copy is from before a recovery, and is void");
-            self.delete(shared, id);
+    /// After the fence of this virtual peer may have risen.
+    pub fn apply_fence(&mut self, env: &mut ReplicaEnv, id: VirtualPeerId) {
+        let era = env.fences.of(id);
+        if let Some(hosted) = self.table.get(id).filter(|hosted| hosted.is_void(env.fences)) {
+            tracing::warn!(service = hosted.service.name(), virtual_peer = %id, "this copy is from before a recovery, and is void");
+            self.table.delete(env, id);
         }
-        if id == directory::VIRTUAL_PEER && std::mem::replace(&mut self.registered_in, era) != era {
-            self.register(shared, None);
+        if id == directory::VIRTUAL_PEER && mem::replace(&mut self.registered_in, era) != era {
+            self.register(env, None);
         }
     }
 
     /// A directory that has been recovered may have forgotten services that have members here: this one, or any.
-    pub fn register(&self, shared: &mut Shared, only: Option<u64>) {
+    pub(super) fn register(&self, env: &mut ReplicaEnv, only: Option<u64>) {
         if self.registered_in == Era::default() {
             return;
         }
-        // A copy behind a fence may be waiting for its turn to be deleted.
-        let copies = self
-            .copies
-            .values()
-            .filter(|copy| copy.replica.is_member() && !copy.feed.summary().closed && !copy.is_void(shared));
-        let mut services: BTreeMap<_, _> = copies.map(|copy| (copy.service.id, &copy.service)).collect();
+        // A replica behind a fence may be waiting for its turn to be deleted.
+        let running = self.table.iter().filter(|hosted| {
+            hosted.replica.is_member() && !hosted.applier.summary().closed && !hosted.is_void(env.fences)
+        });
+        let mut services: BTreeMap<_, _> =
+            running.map(|hosted| (hosted.service.id, &hosted.service)).collect();
         services.retain(|id, _| *id != directory::ID && only.is_none_or(|only| only == *id));
-        shared.chores.extend(services.values().map(|service| Chore::Register(codec::encode(service))));
+        services.values().for_each(|service| env.emit(ReplicaAction::Register(codec::encode(service))));
     }
 }

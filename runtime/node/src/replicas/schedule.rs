@@ -6,53 +6,53 @@ use momonga_base::{Time, VirtualPeerId};
 
 /// What has happened to a copy. The more pressing comes first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum News {
-    Any,
+pub enum Wake {
+    Full,
     /// Only what calls bring about: requests, entries, votes, syncs, results and alarms.
     Routine,
 }
 
 #[derive(Default)]
 pub struct Schedule {
-    touched: Vec<(VirtualPeerId, News)>,
+    touched: Vec<(VirtualPeerId, Wake)>,
     awaiting_commit: Vec<VirtualPeerId>,
     commits: u64,
     alarms: BTreeSet<(Time, VirtualPeerId)>,
-    rung_until: Time,
+    woken_until: Time,
 }
 
 /// What the schedule has for one copy. It is kept with the copy, which spares a search.
 #[derive(Default)]
-pub struct Booking {
+pub struct ScheduleEntry {
     alarm: Time,
     commit: u64,
 }
 
 impl Schedule {
-    pub fn touch(&mut self, id: VirtualPeerId, news: News) {
-        if self.touched.last() != Some(&(id, news)) {
-            self.touched.push((id, news));
+    pub fn touch(&mut self, id: VirtualPeerId, wake: Wake) {
+        if self.touched.last() != Some(&(id, wake)) {
+            self.touched.push((id, wake));
         }
     }
 
-    pub fn take_touched(&mut self) -> Vec<(VirtualPeerId, News)> {
+    pub fn take_touched(&mut self) -> Vec<(VirtualPeerId, Wake)> {
         self.touched.sort_unstable();
         self.touched.dedup_by_key(|(id, _)| *id);
         mem::take(&mut self.touched)
     }
 
-    pub fn await_commit(&mut self, id: VirtualPeerId, booking: &mut Booking) {
-        if mem::replace(&mut booking.commit, self.commits + 1) <= self.commits {
+    pub fn await_commit(&mut self, id: VirtualPeerId, scheduled: &mut ScheduleEntry) {
+        if mem::replace(&mut scheduled.commit, self.commits + 1) <= self.commits {
             self.awaiting_commit.push(id);
         }
     }
 
-    pub fn set_alarm(&mut self, id: VirtualPeerId, booking: &mut Booking, due: Time) {
+    pub fn set_alarm(&mut self, id: VirtualPeerId, scheduled: &mut ScheduleEntry, due: Time) {
         // An alarm that rings too early is harmless, and cheaper than moving it with every call.
-        if booking.alarm <= self.rung_until || due < booking.alarm {
-            self.alarms.remove(&(booking.alarm, id));
+        if scheduled.alarm <= self.woken_until || due < scheduled.alarm {
+            self.alarms.remove(&(scheduled.alarm, id));
             self.alarms.insert((due, id));
-            booking.alarm = due;
+            scheduled.alarm = due;
         }
     }
 
@@ -62,10 +62,10 @@ impl Schedule {
     }
 
     pub fn wake_due(&mut self, now: Time) {
-        self.rung_until = now;
+        self.woken_until = now;
         while let Some(&(due, id)) = self.alarms.first().filter(|(due, _)| *due <= now) {
             self.alarms.remove(&(due, id));
-            self.touch(id, News::Routine);
+            self.touch(id, Wake::Routine);
         }
     }
 }

@@ -14,7 +14,7 @@ const MEASURE_HOLDS: Duration = Duration::from_secs(2);
 const LEAST_CALLS: usize = 256;
 
 #[derive(Default)]
-pub struct Throttle {
+pub struct WriteThrottle {
     /// The writes that wait to be logged, or applied.
     outstanding: usize,
     /// The position after each entry that is yet to be applied, and its number of writes.
@@ -24,8 +24,8 @@ pub struct Throttle {
     limit: Option<(usize, Time)>,
 }
 
-impl Throttle {
-    /// Whether there is room for one more write. If so, it counts until it is applied, or [`Throttle::reset`].
+impl WriteThrottle {
+    /// Whether there is room for one more write. If so, it counts until it is applied, or [`WriteThrottle::reset`].
     pub fn admit(&mut self, now: Time) -> bool {
         let has_room = self.limit.is_none_or(|(limit, until)| self.outstanding < limit || now > until);
         self.outstanding += usize::from(has_room);

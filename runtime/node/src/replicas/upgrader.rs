@@ -11,7 +11,8 @@ use momonga_consensus::Replica;
 use momonga_executor::Work;
 use momonga_model::kinds::Kind;
 
-use crate::{node::Shared, replicas::applier::Feed, wire::Message};
+use super::{action::ReplicaEnv, applier::Applier};
+use crate::wire::Message;
 
 const ASK_INTERVAL: Duration = Duration::from_millis(500);
 /// The state that stopped an upgrade may be changed or deleted by later calls.
@@ -19,13 +20,13 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub struct Upgrader {
-    stage: Stage,
+    phase: UpgradePhase,
     next_round: Time,
     pub failure: Option<String>,
 }
 
 #[derive(Default)]
-enum Stage {
+enum UpgradePhase {
     #[default]
     Idle,
     /// With the members that have said yes in this round.
@@ -38,11 +39,11 @@ enum Stage {
 
 impl Upgrader {
     pub fn holds_writes(&self) -> bool {
-        matches!(self.stage, Stage::Draining(_) | Stage::Trying(_) | Stage::Proven(_))
+        matches!(self.phase, UpgradePhase::Draining(_) | UpgradePhase::Trying(_) | UpgradePhase::Proven(_))
     }
 
     pub fn handle_has_version(&mut self, from: PeerId, version: u32) {
-        if let Stage::Asking(asked, ready) = &mut self.stage
+        if let UpgradePhase::Asking(asked, ready) = &mut self.phase
             && *asked == version
         {
             ready.insert(from);
@@ -50,52 +51,53 @@ impl Upgrader {
     }
 
     pub fn handle_tried(&mut self, now: Time, replica: &Replica, result: Result<(), String>) {
-        let Stage::Trying(position) = self.stage else { return };
+        let UpgradePhase::Trying(position) = self.phase else { return };
         self.failure = result.err();
-        self.stage = Stage::Proven(position);
+        self.phase = UpgradePhase::Proven(position);
         if let Some(failure) = &self.failure {
             tracing::error!(virtual_peer = %replica.id(), ?failure, "an upgrade is stopped; the service goes on as it is");
-            (self.stage, self.next_round) = (Stage::Idle, now + RETRY_INTERVAL);
+            (self.phase, self.next_round) = (UpgradePhase::Idle, now + RETRY_INTERVAL);
         }
     }
 
     /// Returns the version to log now, if any, and when to be called again.
     pub fn advance(
         &mut self,
-        shared: &mut Shared,
+        env: &mut ReplicaEnv,
         replica: &Replica,
-        feed: &Feed,
+        applier: &Applier,
         kind: &Kind,
     ) -> (Option<u32>, Option<Time>) {
         let end = replica.log().end();
-        let next =
-            kind.successor(feed.summary().version).filter(|_| replica.is_open() && !feed.summary().closed);
+        let next = kind
+            .successor(applier.summary().version)
+            .filter(|_| replica.is_open() && !applier.summary().closed);
         let Some(version) = next else {
             // The answer to a trial is waited for even so, lest it be taken for that of the next.
-            if !matches!(self.stage, Stage::Trying(_)) {
-                self.stage = Stage::Idle;
+            if !matches!(self.phase, UpgradePhase::Trying(_)) {
+                self.phase = UpgradePhase::Idle;
             }
             return (None, None);
         };
-        if !self.holds_writes() && shared.now >= self.next_round {
-            self.next_round = shared.now + ASK_INTERVAL;
-            self.stage = Stage::Asking(version, BTreeSet::new());
+        if !self.holds_writes() && env.now >= self.next_round {
+            self.next_round = env.now + ASK_INTERVAL;
+            self.phase = UpgradePhase::Asking(version, BTreeSet::new());
             for peer in replica.configuration().peers() {
-                shared.network.send(peer, Message::AskVersion(replica.id(), version));
+                env.send(peer, Message::AskVersion(replica.id(), version));
             }
         }
-        if matches!(&self.stage, Stage::Asking(asked, ready) if *asked == version && all_live_are_ready(shared, replica, ready))
+        if matches!(&self.phase, UpgradePhase::Asking(asked, ready) if *asked == version && all_live_are_ready(env, replica, ready))
         {
-            self.stage = Stage::Draining(version);
+            self.phase = UpgradePhase::Draining(version);
         }
-        match self.stage {
-            Stage::Draining(asked) if asked != version => self.stage = Stage::Idle,
-            Stage::Draining(_) if feed.applied() == end => {
-                self.stage = Stage::Trying(end);
-                feed.execute(shared, Work::TryUpgrade(version));
+        match self.phase {
+            UpgradePhase::Draining(asked) if asked != version => self.phase = UpgradePhase::Idle,
+            UpgradePhase::Draining(_) if applier.applied() == end => {
+                self.phase = UpgradePhase::Trying(end);
+                applier.execute(env, Work::TryUpgrade(version));
             }
-            Stage::Proven(position) => {
-                self.stage = Stage::Idle;
+            UpgradePhase::Proven(position) => {
+                self.phase = UpgradePhase::Idle;
                 return ((position == end).then_some(version), Some(self.next_round));
             }
             _ => {}
@@ -104,9 +106,12 @@ impl Upgrader {
     }
 }
 
-fn all_live_are_ready(shared: &Shared, replica: &Replica, ready: &BTreeSet<PeerId>) -> bool {
+fn all_live_are_ready(env: &ReplicaEnv, replica: &Replica, ready: &BTreeSet<PeerId>) -> bool {
     let configuration = replica.configuration();
-    let is_away = |seat, peer| replica.is_lost(seat) || !shared.network.detector.is_live(peer);
+    let is_away = |index, peer| replica.is_lost(index) || !env.network.detector.is_live(peer);
     configuration.peers().filter(|peer| ready.contains(peer)).count() >= configuration.majority()
-        && configuration.peers().enumerate().all(|(seat, peer)| ready.contains(&peer) || is_away(seat, peer))
+        && configuration
+            .peers()
+            .enumerate()
+            .all(|(index, peer)| ready.contains(&peer) || is_away(index, peer))
 }

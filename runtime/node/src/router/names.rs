@@ -9,11 +9,13 @@ use std::{
 use momonga_base::{Backoff, Time};
 use momonga_model::{Error, ErrorCode, error::ErrorExt, service::ServiceRecord};
 
+use super::{
+    action::{RouterAction, RouterEnv},
+    pending::{Admission, PendingCall},
+};
 use crate::{
     keys,
-    node::Shared,
-    router::pending::{CallTarget, Ledger, Pending},
-    tasks::background::Chore,
+    request::CallTarget,
     wire::{Message, RouteQuery},
 };
 
@@ -21,43 +23,43 @@ const SEARCH_FIRST_WAIT: Duration = Duration::from_millis(20);
 const SEARCH_LONGEST_WAIT: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
-pub struct Names {
-    names: BTreeMap<String, Name>,
+pub struct NameCache {
+    names: BTreeMap<String, NameEntry>,
     searching: BTreeSet<String>,
 }
 
 #[derive(Default)]
-struct Name {
+struct NameEntry {
     service: Option<Arc<ServiceRecord>>,
     /// Services with lower numbers have been closed.
     least_id: u64,
-    waiting: Vec<Pending>,
+    waiting: Vec<PendingCall>,
     search: Option<Backoff>,
     used: bool,
 }
 
-impl Names {
+impl NameCache {
     pub fn service(&mut self, name: &str) -> Option<Arc<ServiceRecord>> {
         let known = self.names.get_mut(name)?;
         known.used = true;
         known.service.clone()
     }
 
-    pub fn wait(&mut self, shared: &mut Shared, call: Pending) {
+    pub fn wait(&mut self, env: &mut RouterEnv, call: PendingCall) {
         let CallTarget::Key { name, .. } = &call.target else { return };
         let name = name.to_string();
         let entry = self.names.entry(name.clone()).or_default();
         entry.waiting.push(call);
         if entry.waiting.len() == 1 {
             entry.search =
-                Some(Backoff::new(shared.now + SEARCH_FIRST_WAIT, SEARCH_FIRST_WAIT, SEARCH_LONGEST_WAIT));
-            entry.multicast(shared);
+                Some(Backoff::new(env.now + SEARCH_FIRST_WAIT, SEARCH_FIRST_WAIT, SEARCH_LONGEST_WAIT));
+            entry.multicast(env);
             self.searching.insert(name);
         }
     }
 
     /// Returns the calls that waited for this.
-    pub fn resolve(&mut self, service: &Arc<ServiceRecord>) -> Vec<Pending> {
+    pub fn resolve(&mut self, service: &Arc<ServiceRecord>) -> Vec<PendingCall> {
         let Some(name) = self.names.get_mut(service.name()) else { return Vec::new() };
         if name.service.is_some() || service.id < name.least_id {
             return Vec::new();
@@ -82,23 +84,23 @@ impl Names {
         self.names.get(service.name()).is_some_and(|name| service.id < name.least_id)
     }
 
-    pub fn take_older(&mut self, name: &str, time: Time) -> Vec<Pending> {
+    pub fn take_older(&mut self, name: &str, time: Time) -> Vec<PendingCall> {
         let waiting = self.names.get_mut(name).map(|name| &mut name.waiting);
         waiting.into_iter().flat_map(|waiting| waiting.extract_if(.., |call| call.made < time)).collect()
     }
 
-    pub fn tick(&mut self, shared: &mut Shared, ledger: &mut Ledger) {
+    pub fn tick(&mut self, env: &mut RouterEnv, admission: &mut Admission) {
         self.searching.retain(|text| {
             let Some(name) = self.names.get_mut(text) else { return false };
-            for call in name.waiting.extract_if(.., |call| call.deadline <= shared.now) {
+            for call in name.waiting.extract_if(.., |call| call.deadline <= env.now) {
                 let detail = format!(
                     "neither a member of {text:?} nor a majority of the directory answered in time; check that the peers are running"
                 );
-                ledger.settle(call, Err(Error::new(ErrorCode::NoMajority, detail)));
+                admission.settle(call, Err(Error::new(ErrorCode::NoMajority, detail)));
             }
-            if !name.waiting.is_empty() && name.search.as_mut().is_some_and(|search| search.fire(shared.now)) {
-                name.multicast(shared);
-                shared.chores.push(Chore::LookUp(text.clone()));
+            if !name.waiting.is_empty() && name.search.as_mut().is_some_and(|search| search.fire(env.now)) {
+                name.multicast(env);
+                env.emit(RouterAction::LookUp(text.clone()));
             }
             let waited_for = !name.waiting.is_empty();
             if !waited_for && name.service.is_none() {
@@ -113,14 +115,14 @@ impl Names {
     }
 }
 
-impl Name {
-    fn multicast(&self, shared: &mut Shared) {
+impl NameEntry {
+    fn multicast(&self, env: &mut RouterEnv) {
         if let Some(CallTarget::Key { name, hash }) = self.waiting.last().map(|call| &call.target) {
             let find = Message::FindRoute(RouteQuery::Owner { name: name.to_string(), hash: *hash });
             // It may be pinned to any zone round this peer, and is then found without leaving that.
-            let home = shared.network.me().zone.clone();
+            let home = env.me().zone.clone();
             for zone in (0..=home.parts().count()).rev().map(|parts| home.widened(parts)) {
-                shared.network.multicast_first(shared.now, keys::shards_from(&zone, name, *hash), &find);
+                env.multicast_first(keys::shards_from(&zone, name, *hash), &find);
             }
         }
     }

@@ -1,36 +1,16 @@
 //! A call on its way, and the count of all such.
 
-use std::{sync::Arc, time::Duration};
-
 use momonga_base::Time;
-use momonga_model::{
-    Error, ErrorCode, error::ErrorExt, method::Reply, service::ServiceRecord, shard_request::ShardOperation,
-};
+use momonga_model::{Error, ErrorCode, error::ErrorExt, method::Reply, shard_request::ShardOperation};
 use smallvec::SmallVec;
 
-use crate::node::{Shared, Waiter};
+use crate::request::{CallTarget, Submission, Waiter};
 
 /// The weight of the calls that one peer has under way for clients. More are refused as overload.
 const MAX_PENDING_BYTES: usize = 32 << 20;
 const MAX_PENDING_CALLS: usize = 16_384;
 
-#[derive(Clone, Debug)]
-pub enum CallTarget {
-    /// The shard that owns a hash, in whichever service has the name.
-    Key {
-        name: compact_str::CompactString,
-        hash: u64,
-    },
-    Shard(Arc<ServiceRecord>, u16),
-}
-
-pub struct Submission {
-    pub target: CallTarget,
-    pub operation: ShardOperation,
-    pub timeout: Duration,
-}
-
-pub struct Pending {
+pub struct PendingCall {
     pub target: CallTarget,
     pub operation: ShardOperation,
     pub made: Time,
@@ -40,28 +20,29 @@ pub struct Pending {
     waiter: Waiter,
 }
 
-impl Pending {
-    pub fn is_in_doubt(&self) -> bool {
+impl PendingCall {
+    pub fn may_have_applied(&self) -> bool {
         !self.open_attempts.is_empty()
     }
 }
 
+/// Counts the calls under way, and keeps the replies of those that have ended.
 #[derive(Default)]
-pub struct Ledger {
+pub struct Admission {
     calls: usize,
     bytes: usize,
-    settled: Vec<(Waiter, Reply)>,
+    pub settled: Vec<(Waiter, Reply)>,
     /// Of the clients' calls among those: when each was made, and how it failed.
-    ended: Vec<(Time, Option<ErrorCode>)>,
+    pub ended: Vec<(Time, Option<ErrorCode>)>,
 }
 
-impl Ledger {
+impl Admission {
     pub fn admit(
         &mut self,
         now: Time,
         Submission { target, operation, timeout }: Submission,
         waiter: Waiter,
-    ) -> Option<Pending> {
+    ) -> Option<PendingCall> {
         // Errands are bounded on their own. They must go on under load, and must not crowd clients out.
         if let Waiter::Client(_) = waiter {
             if self.calls >= MAX_PENDING_CALLS || self.bytes >= MAX_PENDING_BYTES {
@@ -72,7 +53,7 @@ impl Ledger {
             self.calls += 1;
             self.bytes += operation.weight();
         }
-        Some(Pending {
+        Some(PendingCall {
             target,
             operation,
             made: now,
@@ -82,7 +63,7 @@ impl Ledger {
         })
     }
 
-    pub fn settle(&mut self, call: Pending, reply: Reply) {
+    pub fn settle(&mut self, call: PendingCall, reply: Reply) {
         if let Waiter::Client(_) = call.waiter {
             self.calls -= 1;
             if let ShardOperation::Invoke(_) = call.operation {
@@ -91,10 +72,5 @@ impl Ledger {
             self.bytes -= call.operation.weight();
         }
         self.settled.push((call.waiter, reply));
-    }
-
-    pub fn take_settled(&mut self, shared: &mut Shared) -> Vec<(Waiter, Reply)> {
-        self.ended.drain(..).for_each(|(made, failure)| shared.metrics.add_call(shared.now - made, failure));
-        std::mem::take(&mut self.settled)
     }
 }

@@ -17,11 +17,13 @@ use momonga_model::{
     window::Window,
 };
 
+use super::{
+    action::{RouterAction, RouterEnv},
+    pending::{Admission, PendingCall},
+};
 use crate::{
     keys,
-    node::Shared,
-    router::pending::{CallTarget, Ledger, Pending},
-    tasks::background::Chore,
+    request::CallTarget,
     wire::{Answers, Message, RouteInfo, RouteQuery},
 };
 
@@ -45,9 +47,9 @@ pub struct Route {
     configuration: Arc<Configuration>,
     leader: Option<Leader>,
     /// The member that answered last, for stale reads while there is no leader.
-    informant: Option<PeerId>,
+    last_responder: Option<PeerId>,
     decided: u64,
-    calls: Window<Flight>,
+    calls: Window<RoutedCall>,
     /// The calls to send as soon as there is somebody to send them to.
     unsent: Vec<u64>,
     last_progress: Time,
@@ -58,8 +60,8 @@ pub struct Route {
     used: bool,
 }
 
-struct Flight {
-    call: Pending,
+struct RoutedCall {
+    call: PendingCall,
     since: Option<u64>,
     attempts: u32,
     /// As far as this peer can tell.
@@ -71,20 +73,20 @@ struct Flight {
 }
 
 impl Route {
-    pub fn new(shared: &Shared, service: Arc<ServiceRecord>, shard: u16) -> Self {
+    pub fn new(env: &RouterEnv, service: Arc<ServiceRecord>, shard: u16) -> Self {
         Self {
-            kind: shared.settings.kinds.of(&service).unwrap_or_default(),
+            kind: env.settings.kinds.of(&service).unwrap_or_default(),
             scope: service.zone(),
             service,
             shard,
             era: Era::default(),
             configuration: Arc::default(),
             leader: None,
-            informant: None,
+            last_responder: None,
             decided: 0,
             calls: Window::default(),
             unsent: Vec::new(),
-            last_progress: shared.now,
+            last_progress: env.now,
             last_confirmed: Time::ZERO,
             last_written: (0, Time::ZERO),
             search: None,
@@ -101,7 +103,7 @@ impl Route {
     }
 
     /// Numbers must rise: the virtual peer ignores any below the least that is under way.
-    pub fn add(&mut self, now: Time, number: u64, call: Pending) {
+    pub fn add(&mut self, now: Time, number: u64, call: PendingCall) {
         if self.calls.is_empty() {
             (self.last_progress, self.search) = (now, None);
         }
@@ -109,38 +111,38 @@ impl Route {
         let writes = writes(&self.kind, &call.operation);
         self.calls.insert(
             number,
-            Flight { call, since: None, attempts: 0, writes, was_refused: false, resend: None },
+            RoutedCall { call, since: None, attempts: 0, writes, was_refused: false, resend: None },
         );
         self.unsent.push(number);
     }
 
     /// Takes out the calls that go by the service's name: all, or those made before a time.
-    pub fn take_by_name(&mut self, before: Option<Time>) -> impl Iterator<Item = Pending> + use<> {
-        let goes = move |call: &Pending| {
+    pub fn take_by_name(&mut self, before: Option<Time>) -> impl Iterator<Item = PendingCall> + use<> {
+        let goes = move |call: &PendingCall| {
             matches!(call.target, CallTarget::Key { .. }) && before.is_none_or(|time| call.made < time)
         };
-        self.calls.remove_where(|flight| goes(&flight.call)).into_iter().map(|flight| flight.call)
+        self.calls.remove_where(|routed| goes(&routed.call)).into_iter().map(|routed| routed.call)
     }
 
-    pub fn handle_sighting(&mut self, shared: &mut Shared, from: PeerId, sighting: RouteInfo) {
-        self.heed_fence(shared);
-        self.decided = self.decided.max(sighting.decided);
-        if sighting.configuration.epoch > self.configuration.epoch {
-            (self.configuration, self.scope) = (sighting.configuration.clone(), sighting.scope);
+    pub fn handle_route_info(&mut self, env: &mut RouterEnv, from: PeerId, info: RouteInfo) {
+        self.apply_fence(env);
+        self.decided = self.decided.max(info.decided);
+        if info.configuration.epoch > self.configuration.epoch {
+            (self.configuration, self.scope) = (info.configuration.clone(), info.scope);
             self.search = None;
         }
-        match sighting.leading {
+        match info.leading {
             Some(leader) if Some(leader) > self.leader => {
-                (self.leader, self.last_progress) = (Some(leader), shared.now);
+                (self.leader, self.last_progress) = (Some(leader), env.now);
                 // What the last leader had not answered may have died with its lead.
                 self.recheck(leader.peer);
             }
             // It is alive, and its calls may be waiting for a later reply.
-            Some(_) => self.last_confirmed = shared.now,
+            Some(_) => self.last_confirmed = env.now,
             None => _ = self.lose(from),
         }
-        if sighting.configuration.peers().any(|member| member == from) {
-            self.informant = Some(from);
+        if info.configuration.peers().any(|member| member == from) {
+            self.last_responder = Some(from);
         }
     }
 
@@ -149,14 +151,14 @@ impl Route {
         let is_leader = self.leader.is_some_and(|leader| leader.peer == peer);
         if is_leader {
             self.unsent = self.calls.iter().map(|(number, _)| number).collect();
-            self.calls.iter_mut().for_each(|(_, flight)| flight.resend = None);
+            self.calls.iter_mut().for_each(|(_, routed)| routed.resend = None);
         }
         is_leader
     }
 
     /// Stops sending to a peer. Returns whether it was the leader.
     pub fn lose(&mut self, peer: PeerId) -> bool {
-        self.informant.take_if(|informant| *informant == peer);
+        self.last_responder.take_if(|last_responder| *last_responder == peer);
         let was_leader = self.leader.take_if(|leader| leader.peer == peer).is_some();
         if was_leader {
             self.search = None;
@@ -170,90 +172,76 @@ impl Route {
         now: Time,
         from: PeerId,
         answers: Answers,
-        ledger: &mut Ledger,
-    ) -> Vec<Pending> {
+        admission: &mut Admission,
+    ) -> Vec<PendingCall> {
         self.decided = self.decided.max(answers.decided);
-        let mut turned_away = Vec::new();
+        let mut refused_as_closed = Vec::new();
         for Answer { attempt, result } in answers.answers {
-            let Some(mut flight) = self.calls.remove(attempt.call) else { continue };
-            flight.call.open_attempts.retain(|open| *open != attempt.count);
-            let (is_latest, in_doubt) = (attempt.count == flight.attempts, flight.call.is_in_doubt());
+            let Some(mut routed) = self.calls.remove(attempt.call) else { continue };
+            routed.call.open_attempts.retain(|open| *open != attempt.count);
             if result != CallResult::NotLeader {
                 (self.last_progress, self.search) = (now, None);
             }
             match result {
                 CallResult::Done(reply) => {
-                    if flight.writes {
+                    if routed.writes {
                         self.last_written = (self.last_written.0.max(attempt.call), now);
                     }
-                    ledger.settle(flight.call, reply);
+                    admission.settle(routed.call, reply);
                 }
-                CallResult::Closed if matches!(flight.call.target, CallTarget::Key { .. }) => {
-                    flight.call.open_attempts.clear();
-                    turned_away.push(flight.call);
+                CallResult::Closed if matches!(routed.call.target, CallTarget::Key { .. }) => {
+                    routed.call.open_attempts.clear();
+                    refused_as_closed.push(routed.call);
                 }
-                CallResult::Closed => {
-                    ledger.settle(flight.call, Err(Error::unknown_service(self.service.name())))
-                }
-                CallResult::Busy if !in_doubt => {
-                    ledger.settle(
-                        flight.call,
-                        Err(Error::overloaded("the virtual peer has too many calls waiting")),
-                    );
-                }
-                // A client's own position can be renewed only by that client.
-                CallResult::Forgotten
-                    if in_doubt
-                        || matches!(&flight.call.operation, ShardOperation::Invoke(it) if it.origin.is_some()) =>
-                {
-                    let detail = "the call was delayed until its virtual peer could not tell whether it had run; \
-                                  check its effect, or use an idempotency key";
-                    ledger.settle(
-                        flight.call,
-                        Err(Error::new(ErrorCode::Expired, detail).maybe_applied(in_doubt)),
-                    );
-                }
-                CallResult::Writes if matches!(&flight.call.operation, ShardOperation::Invoke(it) if it.read_only) =>
-                {
-                    let detail = "the method writes in the service's version, and only reads in this program's; update this program";
-                    ledger.settle(flight.call, Err(Error::bad_request(detail)));
-                }
-                CallResult::Busy | CallResult::Forgotten | CallResult::NotLeader | CallResult::Writes => {
-                    flight.writes |= result == CallResult::Writes;
-                    flight.was_refused |= is_latest && result == CallResult::Busy;
-                    if result == CallResult::NotLeader {
-                        self.lose(from);
-                    }
-                    if !in_doubt {
-                        flight.since = None;
-                    }
-                    if is_latest && result != CallResult::Busy && flight.resend.take().is_some() {
-                        self.unsent.push(attempt.call);
-                    }
-                    self.calls.insert(attempt.call, flight);
-                }
+                refusal => match final_error(&self.service, &routed.call, &refusal) {
+                    Some(error) => admission.settle(routed.call, Err(error)),
+                    None => self.keep_trying(from, routed, attempt, &refusal),
+                },
             }
         }
-        turned_away
+        refused_as_closed
+    }
+
+    /// Puts a call back on the route, after one attempt was refused.
+    fn keep_trying(
+        &mut self,
+        from: PeerId,
+        mut routed: RoutedCall,
+        attempt: AttemptId,
+        refusal: &CallResult,
+    ) {
+        let (is_latest, is_busy) = (attempt.count == routed.attempts, *refusal == CallResult::Busy);
+        routed.writes |= *refusal == CallResult::Writes;
+        routed.was_refused |= is_latest && is_busy;
+        if *refusal == CallResult::NotLeader {
+            self.lose(from);
+        }
+        if !routed.call.may_have_applied() {
+            routed.since = None;
+        }
+        if is_latest && !is_busy && routed.resend.take().is_some() {
+            self.unsent.push(attempt.call);
+        }
+        self.calls.insert(attempt.call, routed);
     }
 
     /// Returns whether any calls are left.
-    pub fn tick(&mut self, now: Time, ledger: &mut Ledger) -> bool {
-        for Flight { call, .. } in self.calls.remove_where(|flight| flight.call.deadline <= now) {
+    pub fn tick(&mut self, now: Time, admission: &mut Admission) -> bool {
+        for RoutedCall { call, .. } in self.calls.remove_where(|routed| routed.call.deadline <= now) {
             let reply = if let ShardOperation::Report = call.operation {
                 Ok(codec::encode(&ShardReport::unavailable(self.service.clone(), self.configuration.clone()))
                     .into())
             } else {
-                Err(timed_out(&self.service, self.leader.is_some()).maybe_applied(call.is_in_doubt()))
+                Err(timed_out(&self.service, self.leader.is_some()).maybe_applied(call.may_have_applied()))
             };
-            ledger.settle(call, reply);
+            admission.settle(call, reply);
         }
         self.unsent.retain(|number| self.calls.get(*number).is_some());
         // Writes are answered in order. Sending again one that is only waiting its turn would add to an overload.
         let is_moving = now - self.last_written.1 < RESEND_FIRST_WAIT / 2;
-        for (number, flight) in self.calls.iter() {
-            let is_queued = flight.writes && is_moving && number > self.last_written.0 && !flight.was_refused;
-            if flight.resend.is_some_and(|resend| resend.due() <= now) && !is_queued {
+        for (number, routed) in self.calls.iter() {
+            let is_queued = routed.writes && is_moving && number > self.last_written.0 && !routed.was_refused;
+            if routed.resend.is_some_and(|resend| resend.due() <= now) && !is_queued {
                 self.unsent.push(number);
             }
         }
@@ -263,73 +251,71 @@ impl Route {
     }
 
     /// `patience` lengthens the waits before a search, and within one.
-    pub fn flush(&mut self, shared: &mut Shared, caller: CallerId, patience: Duration) {
+    pub fn flush(&mut self, env: &mut RouterEnv, caller: CallerId, patience: Duration) {
         let Some(finished) = self.calls.first() else { return };
-        self.heed_fence(shared);
-        if self.leader.is_none() || shared.now - self.last_progress > STALL + patience {
-            self.search(shared, patience);
+        self.apply_fence(env);
+        if self.leader.is_none() || env.now - self.last_progress > STALL + patience {
+            self.search(env, patience);
         }
-        let Some(to) = self.leader.map(|leader| leader.peer).or(self.informant) else { return };
+        let Some(to) = self.leader.map(|leader| leader.peer).or(self.last_responder) else { return };
         let mut requests = Vec::with_capacity(self.unsent.len());
         self.unsent.retain(|&number| {
-            let Some(flight) = self.calls.get_mut(number) else { return false };
-            let stale = matches!(&flight.call.operation, ShardOperation::Invoke(call) if call.stale);
-            let goes = self.leader.is_some() || stale && !flight.writes;
+            let Some(routed) = self.calls.get_mut(number) else { return false };
+            let stale = matches!(&routed.call.operation, ShardOperation::Invoke(call) if call.stale);
+            let goes = self.leader.is_some() || stale && !routed.writes;
             if goes {
-                requests.push(flight.attempt(shared.now, number, self.decided));
+                requests.push(routed.attempt(env.now, number, self.decided));
             }
             !goes
         });
         let id = self.service.virtual_peer(self.shard);
         for requests in into_batches(requests, |request| request.operation.weight()) {
-            shared.network.send(to, Message::Requests(id, ShardRequests { caller, finished, requests }));
+            env.send(to, Message::Requests(id, ShardRequests { caller, finished, requests }));
         }
     }
 
     /// Epochs and positions from before a recovery say nothing of those after it.
-    fn heed_fence(&mut self, shared: &Shared) {
-        let era = shared.fences.of(self.service.virtual_peer(self.shard));
+    fn apply_fence(&mut self, env: &RouterEnv) {
+        let era = env.fences.of(self.service.virtual_peer(self.shard));
         if era > self.era {
-            (self.configuration, self.leader, self.informant, self.decided, self.search) = Default::default();
-            self.calls.iter_mut().for_each(|(_, flight)| flight.since = flight.since.and(Some(0)));
+            (self.configuration, self.leader, self.last_responder, self.decided, self.search) =
+                Default::default();
+            self.calls.iter_mut().for_each(|(_, routed)| routed.since = routed.since.and(Some(0)));
             self.era = era;
         }
     }
 
     /// Asks the known members directly, and everybody by multicast once that has not been enough.
-    fn search(&mut self, shared: &mut Shared, patience: Duration) {
+    fn search(&mut self, env: &mut RouterEnv, patience: Duration) {
         let is_first = self.search.is_none();
-        let fresh = Backoff::new(shared.now, SEARCH_FIRST_WAIT + patience, SEARCH_LONGEST_WAIT + patience);
-        if !self.search.get_or_insert(fresh).fire(shared.now) {
+        let fresh = Backoff::new(env.now, SEARCH_FIRST_WAIT + patience, SEARCH_LONGEST_WAIT + patience);
+        if !self.search.get_or_insert(fresh).fire(env.now) {
             return;
         }
         let find = Message::FindRoute(RouteQuery::VirtualPeer(self.service.virtual_peer(self.shard)));
         for member in &self.configuration.members {
-            shared.network.meet(&member.contact);
-            shared.network.send(member.contact.id, find.clone());
+            env.meet(&member.contact);
+            env.send(member.contact.id, find.clone());
         }
         if !is_first || self.configuration.members.is_empty() {
             // It may have been moved out of its zone, and is then found only from the whole ring.
-            for key in keys::held_by_member(&self.scope, &self.service, self.shard).take(if is_first {
-                1
-            } else {
-                2
-            }) {
-                shared.network.multicast(shared.now, keys::only(key), &find);
+            let keys_to_try = if is_first { 1 } else { 2 };
+            for key in keys::held_by_member(&self.scope, &self.service, self.shard).take(keys_to_try) {
+                env.multicast(keys::only(key), &find);
             }
         }
         let is_confirmed =
-            self.leader.is_some() && shared.now - self.last_confirmed < (SEARCH_LONGEST_WAIT + patience) * 2;
+            self.leader.is_some() && env.now - self.last_confirmed < (SEARCH_LONGEST_WAIT + patience) * 2;
         if !is_confirmed
-            && shared.now - self.last_progress > LOOK_UP_AFTER + patience
+            && env.now - self.last_progress > LOOK_UP_AFTER + patience
             && self.service.id != directory::ID
         {
-            shared.chores.push(Chore::LookUp(self.service.name().to_owned()));
+            env.emit(RouterAction::LookUp(self.service.name().to_owned()));
         }
     }
 }
 
-impl Flight {
+impl RoutedCall {
     fn attempt(&mut self, now: Time, number: u64, decided: u64) -> ShardRequest {
         self.attempts += 1;
         self.was_refused = false;
@@ -344,6 +330,34 @@ impl Flight {
             as_read: !self.writes,
             operation: self.call.operation.clone(),
         }
+    }
+}
+
+/// The error with which a refused attempt ends its call, or `None` if another attempt may still work.
+fn final_error(service: &ServiceRecord, call: &PendingCall, refusal: &CallResult) -> Option<Error> {
+    let may_have_applied = call.may_have_applied();
+    let invocation =
+        if let ShardOperation::Invoke(invocation) = &call.operation { Some(invocation) } else { None };
+    match refusal {
+        CallResult::Closed => Some(Error::unknown_service(service.name())),
+        CallResult::Busy if !may_have_applied => {
+            Some(Error::overloaded("the virtual peer has too many calls waiting"))
+        }
+        // A client's own position can be renewed only by that client.
+        CallResult::Forgotten if may_have_applied || invocation.is_some_and(|it| it.origin.is_some()) => {
+            let detail = "the call was delayed until its virtual peer could not tell whether it had run; \
+                          check its effect, or use an idempotency key";
+            Some(Error::new(ErrorCode::Expired, detail).maybe_applied(may_have_applied))
+        }
+        CallResult::Writes if invocation.is_some_and(|it| it.read_only) => {
+            let detail = "the method writes in the service's version, and only reads in this program's; update this program";
+            Some(Error::bad_request(detail))
+        }
+        CallResult::Done(_)
+        | CallResult::Busy
+        | CallResult::Forgotten
+        | CallResult::NotLeader
+        | CallResult::Writes => None,
     }
 }
 

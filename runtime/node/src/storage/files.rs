@@ -1,34 +1,27 @@
-//! What a peer keeps on disk beside its log and snapshots, and the making of a new peer's data.
+//! The small files that a peer keeps beside its log and snapshots.
 
 use std::io;
 
 use momonga_base::{
-    Contact, PeerId, Time, codec,
+    Contact,
     disk::{DRAFT_SUFFIX, Disk, DiskOperation},
     frame,
 };
-use momonga_consensus::{
-    Entry, Era, Member, Replica, ReplicaId, wal,
-    wal::{CommitNumber, Wal},
-};
-use momonga_model::{
-    directory,
-    service::{FounderAssignment, Founders},
-};
+use momonga_consensus::wal::CommitNumber;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::event::Fatal;
 
-const CONTACTS: &str = "contacts";
-const RUN: &str = "run";
+pub const CONTACTS: &str = "contacts";
+pub const RUN: &str = "run";
 
 /// Where the network was last seen, most recent first.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Memory {
+pub struct KnownPeers {
     pub contacts: Vec<Contact>,
 }
 
-impl Memory {
+impl KnownPeers {
     pub fn load(disk: &mut dyn Disk) -> Result<Self, Fatal> {
         Ok(read(disk, CONTACTS)?.unwrap_or_default())
     }
@@ -45,7 +38,7 @@ pub struct Run {
     /// The log had this batch at the start, and so has it for good.
     pub log_reached: CommitNumber,
     /// The latest run that began by putting all its copies in doubt.
-    pub doubted_in: u64,
+    pub quarantined_in: u64,
     /// Of the very file that this was written to.
     file_id: Option<u64>,
 }
@@ -70,7 +63,7 @@ impl Run {
     }
 
     /// Another process has run as this peer. So the next run here is that of a copy, and comes after it.
-    pub fn save_as_outlived(self, by: &Contact) -> DiskOperation {
+    pub fn save_as_superseded(self, by: &Contact) -> DiskOperation {
         replacement(RUN, &Self { incarnation: by.incarnation, file_id: None, ..self })
     }
 }
@@ -105,53 +98,6 @@ pub fn remove_drafts(disk: &mut dyn Disk) -> io::Result<()> {
     disk.list()?.iter().filter(|file| file.ends_with(DRAFT_SUFFIX)).try_for_each(|draft| disk.remove(draft))
 }
 
-pub enum Founding {
-    /// The first peer of a network, and so the directory's only member.
-    Network(PeerId),
-    /// A peer that joins by way of this one.
-    Peer(Contact),
-}
-
-/// Writes a new peer's data to an empty disk.
-pub fn prepare(disk: &mut dyn Disk, founding: Founding) -> Result<(), Fatal> {
-    let (mut memory, mut run) = (Memory::default(), Run::default());
-    match founding {
-        Founding::Network(id) => run.log_reached = found_directory(disk, id)?,
-        Founding::Peer(contact) => memory.contacts.push(contact),
-    }
-    memory.save().perform(disk)?;
-    Ok(run.save(disk)?)
-}
-
-/// Whether [`prepare`] may have written this file.
-pub fn is_prepared_file(file: &str) -> bool {
-    [CONTACTS, RUN].contains(&file.strip_suffix(DRAFT_SUFFIX).unwrap_or(file)) || file == wal::first_file()
-}
-
-fn found_directory(disk: &mut dyn Disk, id: PeerId) -> Result<CommitNumber, Fatal> {
-    let mut wal = Wal::open(disk, u64::MAX, CommitNumber::default())?.wal;
-    // No copy came before this one, and all later tokens are random.
-    let founder = Member {
-        contact: Contact { id, incarnation: 0, address: "".into(), zone: Default::default() },
-        replica_id: ReplicaId(0),
-    };
-    let service = directory::service();
-    let label = codec::encode(&service).into();
-    let mut replica = Replica::create(
-        Time::ZERO,
-        service.virtual_peer(0),
-        id,
-        (Era::default(), founder.replica_id),
-        label,
-        &mut wal,
-    );
-    let founders = Founders { members: vec![founder], assignment: FounderAssignment(vec![vec![0]]) };
-    replica.learn(Time::ZERO, 0, &[Entry::Stop(founders.first_epoch(0).into())]);
-    replica.advance(Time::ZERO, &|_| true, &mut wal, &mut Vec::new());
-    wal.commit_now(disk)?;
-    Ok(wal.durable())
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -164,6 +110,6 @@ mod tests {
 
     #[test]
     fn files_keep_their_layout() {
-        momonga_base::layout::check::<(Run, Memory, crate::fences::Eras)>("folder");
+        momonga_base::layout::check::<(Run, KnownPeers, crate::wire::Eras)>("folder");
     }
 }

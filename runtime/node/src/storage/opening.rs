@@ -6,28 +6,28 @@ use fastrand::Rng;
 use momonga_base::{PeerId, VirtualPeerId, disk::Disk, planted};
 use momonga_consensus::{
     Quarantine, Replica, ReplicaId,
-    wal::{OpenedWal, Wal},
+    wal::{Damage, OpenedWal, Wal},
 };
 use momonga_migration::{snapshot, snapshot::FoundSnapshots};
 
+use super::{
+    files,
+    files::{KnownPeers, Run},
+};
 use crate::{
     event::{Fatal, Now},
     settings::StorageTuning,
-    storage::{
-        files,
-        files::{Memory, Run},
-    },
 };
 
 pub struct OpenedData {
     pub run: Run,
-    pub memory: Memory,
+    pub known_peers: KnownPeers,
     pub wal: Wal,
     pub replicas: Vec<Replica>,
     pub snapshots: BTreeMap<VirtualPeerId, FoundSnapshots>,
 }
 
-/// A crash at any step leaves a folder in which the next start finds the same reasons for doubt.
+/// A crash at any step leaves a folder in which the next start finds the same reasons for quarantine.
 pub fn open(
     now: Now,
     me: PeerId,
@@ -35,42 +35,28 @@ pub fn open(
     rng: &mut Rng,
     disk: &mut dyn Disk,
 ) -> Result<OpenedData, Fatal> {
-    let ((mut run, is_original), memory) = (Run::load(disk)?, Memory::load(disk)?);
+    let ((mut run, is_original), known_peers) = (Run::load(disk)?, KnownPeers::load(disk)?);
     run.incarnation = run.next_incarnation(now.unix_millis);
     let OpenedWal { mut wal, replicas, damage } = Wal::open(disk, tuning.segment_bytes, run.log_reached)?;
     let mut replicas: Vec<_> =
         replicas.into_iter().map(|(id, stored)| Replica::recover(now.time, id, me, stored)).collect();
     let (snapshots, needless) = snapshot::recover(disk, &replicas)?;
-    let mut enter_quarantine = |doubt, wal: &mut Wal| {
+    let mut quarantine_all = |cause, wal: &mut Wal| {
         replicas
             .iter_mut()
-            .for_each(|replica| replica.enter_quarantine(now.time, doubt, ReplicaId(rng.u64(..)), wal));
-        run.doubted_in = run.incarnation;
+            .for_each(|replica| replica.enter_quarantine(now.time, cause, ReplicaId(rng.u64(..)), wal));
+        run.quarantined_in = run.incarnation;
     };
 
     match damage {
-        Some(damage) if memory.contacts.is_empty() => return Err(Fatal::BeyondHelp(damage.to_string())),
+        Some(damage) if known_peers.contacts.is_empty() => return Err(Fatal::BeyondHelp(damage.to_string())),
         Some(damage) => {
-            enter_quarantine(Quarantine::Lossy, &mut wal);
-            let aside = format!("damaged-{}-", run.incarnation);
-            tracing::error!(
-                %damage,
-                kept_as = %format!("{aside}*"),
-                "the log is damaged; this peer's copies will not vote until the other members have renewed them; check this disk"
-            );
-            // These may belong to copies that only the lost records told of.
-            set_aside(disk, &needless, &aside)?;
-            for replica in &mut replicas {
-                let start = replica.log().start();
-                let restated = replica.write_checkpoint_record(start, &mut wal);
-                wal.pin(replica.id(), restated);
-            }
-            wal.commit_now(disk)?;
-            set_aside(disk, &damage.segments, &aside)?;
+            quarantine_all(Quarantine::Lossy, &mut wal);
+            replace_damaged_log(disk, &mut wal, &mut replicas, (&damage, &needless), run.incarnation)?;
         }
         None => {
             if !is_original && !planted("trust-a-copied-folder") {
-                enter_quarantine(Quarantine::Copied, &mut wal);
+                quarantine_all(Quarantine::Copied, &mut wal);
                 tracing::warn!(
                     "this folder is a copy, perhaps an old one; it will not vote until the other members have renewed it"
                 );
@@ -83,7 +69,32 @@ pub fn open(
     files::remove_drafts(disk)?;
     run.log_reached = wal.durable();
     run.save(disk)?;
-    Ok(OpenedData { run, memory, wal, replicas, snapshots })
+    Ok(OpenedData { run, known_peers, wal, replicas, snapshots })
+}
+
+/// Writes what is left of the replicas to a new log, and keeps the old files under other names.
+fn replace_damaged_log(
+    disk: &mut dyn Disk,
+    wal: &mut Wal,
+    replicas: &mut [Replica],
+    (damage, unclaimed_snapshots): (&Damage, &[String]),
+    incarnation: u64,
+) -> Result<(), Fatal> {
+    let aside = format!("damaged-{incarnation}-");
+    tracing::error!(
+        %damage,
+        kept_as = %format!("{aside}*"),
+        "the log is damaged; this peer's copies will not vote until the other members have renewed them; check this disk"
+    );
+    // These may belong to replicas that only the lost records told of.
+    set_aside(disk, unclaimed_snapshots, &aside)?;
+    for replica in replicas {
+        let start = replica.log().start();
+        let record = replica.write_checkpoint_record(start, wal);
+        wal.pin(replica.id(), record);
+    }
+    wal.commit_now(disk)?;
+    Ok(set_aside(disk, &damage.segments, &aside)?)
 }
 
 fn set_aside(disk: &mut dyn Disk, files: &[String], prefix: &str) -> std::io::Result<()> {

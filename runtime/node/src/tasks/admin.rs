@@ -1,16 +1,18 @@
-//! Administrative requests.
+//! What operators ask for: each request is one task, run by the peer that was asked.
 
-pub mod backup;
+mod backup;
 pub mod fork;
-pub mod modules;
+mod modules;
 pub mod moves;
-pub mod overview;
+mod overview;
 pub mod recovery;
 pub mod services;
-pub mod status;
+mod shards;
+mod status;
 
 use momonga_base::codec;
 use momonga_model::{
+    Deployed, Deployment, Error,
     deployment::DeploymentExt,
     kinds::KindTable,
     method::{Reply, to_json},
@@ -19,36 +21,36 @@ use momonga_model::{
     status::deployed,
 };
 
-use super::context::Port;
+use super::context::TaskContext;
 
-pub async fn run(port: &Port, kinds: &KindTable, request: AdminRequest) -> Reply {
+pub async fn run(cx: &TaskContext, kinds: &KindTable, request: AdminRequest) -> Reply {
     Ok(match request {
-        AdminRequest::Deploy(deployment) => {
-            let deployment = deployment.checked()?;
-            let draft = ServiceRecord::draft(kinds.starting_version(&deployment)?, deployment);
-            let (created, service) = services::establish(port, &draft).await?;
-            services::check_same(&service, &draft.deployment)?;
-            to_json(&deployed(created, 0, status::examine(port, &service).await))
-        }
-        AdminRequest::DeployModule(deployment) => to_json(&modules::deploy_module(port, deployment).await?),
-        AdminRequest::Move { name, shard, to } => {
-            to_json(&moves::move_service(port, &name, shard, &to).await?)
-        }
+        AdminRequest::Deploy(deployment) => to_json(&deploy(cx, kinds, deployment).await?),
+        AdminRequest::DeployModule(deployment) => to_json(&modules::deploy_module(cx, deployment).await?),
+        AdminRequest::Move { name, shard, to } => to_json(&moves::move_service(cx, &name, shard, &to).await?),
         AdminRequest::Fork { name, copy } => {
-            let (source, key) = (services::look_up(port, &name).await?, port.rng().u128(..));
-            let copy = fork::fork(port, kinds, &source, &copy, key).await?;
-            to_json(&status::examine(port, &copy).await)
+            let (source, key) = (services::look_up(cx, &name).await?, cx.rng().u128(..));
+            let copy = fork::fork(cx, kinds, &source, &copy, key).await?;
+            to_json(&status::examine(cx, &copy).await)
         }
-        AdminRequest::Drain { peer, is_draining } => to_json(&moves::drain(port, peer, is_draining).await?),
-        AdminRequest::Backup(step) => backup::take(port, kinds, step).await?,
-        AdminRequest::PlanRecovery(name) => to_json(&recovery::plan(port, &name).await?),
+        AdminRequest::Drain { peer, is_draining } => to_json(&moves::drain(cx, peer, is_draining).await?),
+        AdminRequest::Backup(step) => backup::take(cx, kinds, step).await?,
+        AdminRequest::PlanRecovery(name) => to_json(&recovery::plan(cx, &name).await?),
         AdminRequest::Recover { name, confirmation, allow_empty } => {
-            to_json(&recovery::recover(port, kinds, &name, &confirmation, allow_empty).await?)
+            to_json(&recovery::recover(cx, kinds, &name, &confirmation, allow_empty).await?)
         }
-        AdminRequest::Overview { traced } => codec::encode(&overview::gather(port, traced).await).into(),
-        AdminRequest::Remove(name) => to_json(&services::remove(port, &name).await?),
-        AdminRequest::Status(name) => to_json(&status::status(port, &name).await?),
-        AdminRequest::Services { after } => to_json(&status::services(port, after).await?),
-        AdminRequest::Peers { after } => to_json(&status::peers(port, after).await?),
+        AdminRequest::Overview { traced } => codec::encode(&overview::gather(cx, traced).await).into(),
+        AdminRequest::Remove(name) => to_json(&services::remove(cx, &name).await?),
+        AdminRequest::Status(name) => to_json(&status::status(cx, &name).await?),
+        AdminRequest::Services { after } => to_json(&status::services(cx, after).await?),
+        AdminRequest::Peers { after } => to_json(&status::peers(cx, after).await?),
     })
+}
+
+async fn deploy(cx: &TaskContext, kinds: &KindTable, deployment: Deployment) -> Result<Deployed, Error> {
+    let deployment = deployment.checked()?;
+    let draft = ServiceRecord::draft(kinds.starting_version(&deployment)?, deployment);
+    let (created, service) = services::create_or_find(cx, &draft).await?;
+    services::check_same(&service, &draft.deployment)?;
+    Ok(deployed(created, 0, status::examine(cx, &service).await))
 }

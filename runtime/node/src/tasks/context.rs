@@ -1,169 +1,70 @@
-//! An errand's only link to the rest of the core: it asks, and awaits what is delivered.
+//! An errand's only link to the rest of the core: it actions, and awaits what is delivered.
 
 use std::{
     cell::RefCell,
     collections::{BTreeMap, BTreeSet},
     pin::Pin,
     rc::Rc,
-    sync::Arc,
     task::{Context, Poll},
     time::Duration,
 };
 
 use bytes::Bytes;
 use fastrand::Rng;
-use momonga_base::{Contact, PeerId, Time, VirtualPeerId, Zone};
-use momonga_consensus::{Era, ReplicaId};
-use momonga_executor::Module;
-use momonga_migration::{Candidate, PeerStats};
+use momonga_base::{Contact, Time};
 use momonga_model::{
-    EffectError, Error, ErrorCode,
+    Error, ErrorCode,
     call::Invocation,
     directory,
     error::ErrorExt,
-    job::LeaderInput,
     method::{MethodCall, Reply},
-    service::ServiceRecord,
     shard_request::ShardOperation,
-    topic::TopicRequest,
 };
-use momonga_overlay::{KeyName, NameRange};
+use momonga_overlay::{KeyName, NameRange, PathId};
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::{
-    event::EffectAttempt,
-    pubsub::Search,
-    router::pending::{CallTarget, Submission},
-    wire::{Message, Shown, SurvivorReport},
-};
+use super::action::{TaskAction, TaskInput};
+use crate::request::{CallTarget, Submission};
 
 /// A scan is sent again after each of these. The answer to any sending will do, so they allow for slow links.
 const SCAN_WAITS_MILLIS: [u64; 6] = [300, 700, 1000, 1000, 2000, 3000];
 
-pub enum Ask {
-    Call {
-        request_id: u64,
-        order: Submission,
-    },
-    Scan {
-        request_id: u64,
-        range: NameRange,
-        limit: usize,
-    },
-    Trace {
-        request_id: u64,
-        range: NameRange,
-    },
-    Send {
-        to: Contact,
-        message: Message,
-    },
-    /// To this peer itself.
-    SendHome(Message),
-    Multicast {
-        range: NameRange,
-        message: Message,
-    },
-    Respond {
-        client: u64,
-        reply: Reply,
-    },
-    Perform(EffectAttempt),
-    Log(VirtualPeerId, LeaderInput),
-    Located(Contact),
-    Topic {
-        request_id: u64,
-        owner: VirtualPeerId,
-        request: TopicRequest,
-    },
-    Found(Search, Option<Contact>),
-    Sampled(Zone, Vec<Candidate>),
-    /// Of this peer's own zone alone, and so unfit for repairs.
-    Browsed(Zone, Vec<Candidate>),
-    Sounded(Vec<Candidate>),
-    Scouted(VirtualPeerId, Vec<Candidate>),
-    Check {
-        request_id: u64,
-        module: Bytes,
-    },
-    /// Its snapping is delivered under the ticket.
-    Tie {
-        request_id: u64,
-        home: KeyName,
-        label: Bytes,
-    },
-    Untie {
-        request_id: u64,
-    },
-    Eras {
-        request_id: u64,
-        service: Arc<ServiceRecord>,
-    },
-    LookedUp {
-        name: String,
-        asked_at: Time,
-        service: Option<Arc<ServiceRecord>>,
-    },
-}
-
-pub enum Delivery {
-    Reply(Reply),
-    /// With the peers on the way, if it was traced.
-    Keys(Vec<(KeyName, Contact)>, Vec<PeerId>),
-    Shown(Box<Shown>),
-    Stats(PeerStats),
-    Snapped,
-    Draining(momonga_model::Drain),
-    Reserved(Option<ReplicaId>),
-    /// Those that come for one ticket add up.
-    Survivors(Vec<SurvivorReport>),
-    /// With the number of all fences.
-    Eras {
-        by_shard: Vec<Era>,
-        fences: usize,
-        unix_millis: u64,
-    },
-    Performed(Result<Bytes, EffectError>),
-    Checked(Result<Arc<Module>, Error>),
-    TimedOut,
-}
-
 #[derive(Clone)]
-pub struct Port(Rc<RefCell<Exchange>>);
+pub struct TaskContext(Rc<RefCell<ContextState>>);
 
-struct Exchange {
+struct ContextState {
     me: Contact,
     program: u32,
     /// The errands that hold a tether.
-    tied: BTreeSet<u64>,
+    path_holders: BTreeSet<u64>,
     now: Time,
     rng: Rng,
     /// The errand that is being polled.
     current: u64,
     ready: BTreeSet<u64>,
     next_ticket: u64,
-    slots: BTreeMap<u64, Slot>,
+    slots: BTreeMap<u64, InputSlot>,
     deadlines: BTreeSet<(Time, u64)>,
-    asks: Vec<Ask>,
+    actions: Vec<TaskAction>,
 }
 
-struct Slot {
-    errand: u64,
-    delivery: Option<Delivery>,
+struct InputSlot {
+    task: u64,
+    input: Option<TaskInput>,
 }
 
 /// Resolves to the first delivery for its ticket.
-pub struct Awaited {
-    port: Port,
+pub struct Expected {
+    cx: TaskContext,
     pub request_id: u64,
 }
 
-impl Port {
+impl TaskContext {
     pub fn new(mut rng: Rng, me: Contact, program: u32) -> Self {
-        Self(Rc::new(RefCell::new(Exchange {
+        Self(Rc::new(RefCell::new(ContextState {
             me,
             program,
-            tied: BTreeSet::new(),
+            path_holders: BTreeSet::new(),
             now: Time::ZERO,
             current: 0,
             ready: BTreeSet::new(),
@@ -172,38 +73,38 @@ impl Port {
             rng,
             slots: BTreeMap::new(),
             deadlines: BTreeSet::new(),
-            asks: Vec::new(),
+            actions: Vec::new(),
         })))
     }
 
-    pub fn make_ready(&self, errand: u64) {
-        self.0.borrow_mut().ready.insert(errand);
+    pub fn make_ready(&self, task: u64) {
+        self.0.borrow_mut().ready.insert(task);
     }
 
     pub fn next_ready(&self, now: Time) -> Option<u64> {
-        let mut exchange = self.0.borrow_mut();
-        (exchange.now, exchange.current) = (now, exchange.ready.pop_first()?);
-        Some(exchange.current)
+        let mut state = self.0.borrow_mut();
+        (state.now, state.current) = (now, state.ready.pop_first()?);
+        Some(state.current)
     }
 
-    pub fn deliver(&self, request_id: u64, delivery: Delivery) {
-        let exchange = &mut *self.0.borrow_mut();
-        if let Some(slot) = exchange.slots.get_mut(&request_id) {
-            match (&mut slot.delivery, delivery) {
-                (Some(Delivery::Survivors(earlier)), Delivery::Survivors(more)) => earlier.extend(more),
-                (earlier, delivery) => _ = earlier.get_or_insert(delivery),
+    pub fn deliver(&self, request_id: u64, input: TaskInput) {
+        let state = &mut *self.0.borrow_mut();
+        if let Some(slot) = state.slots.get_mut(&request_id) {
+            match (&mut slot.input, input) {
+                (Some(TaskInput::Survivors(earlier)), TaskInput::Survivors(more)) => earlier.extend(more),
+                (earlier, input) => _ = earlier.get_or_insert(input),
             }
-            exchange.ready.insert(slot.errand);
+            state.ready.insert(slot.task);
         }
     }
 
     pub fn expire(&self, now: Time) {
         let due: Vec<_> = self.0.borrow_mut().deadlines.extract_if(..=(now, u64::MAX), |_| true).collect();
-        due.into_iter().for_each(|(_, request_id)| self.deliver(request_id, Delivery::TimedOut));
+        due.into_iter().for_each(|(_, request_id)| self.deliver(request_id, TaskInput::TimedOut));
     }
 
-    pub fn take_asks(&self) -> Vec<Ask> {
-        std::mem::take(&mut self.0.borrow_mut().asks)
+    pub fn take_actions(&self) -> Vec<TaskAction> {
+        std::mem::take(&mut self.0.borrow_mut().actions)
     }
 
     pub fn now(&self) -> Time {
@@ -219,25 +120,25 @@ impl Port {
         self.0.borrow().program
     }
 
-    pub fn is_tied(&self, errand: u64) -> bool {
-        self.0.borrow().tied.contains(&errand)
+    pub fn holds_path(&self, task: u64) -> bool {
+        self.0.borrow().path_holders.contains(&task)
     }
 
     pub fn rng(&self) -> Rng {
         self.0.borrow_mut().rng.fork()
     }
 
-    pub fn ask(&self, ask: Ask) {
-        self.0.borrow_mut().asks.push(ask);
+    pub fn emit(&self, action: TaskAction) {
+        self.0.borrow_mut().actions.push(action);
     }
 
-    pub fn expect(&self, timeout: Option<Duration>) -> Awaited {
-        let exchange = &mut *self.0.borrow_mut();
-        exchange.next_ticket = exchange.next_ticket.wrapping_add(1);
-        let request_id = exchange.next_ticket;
-        exchange.slots.insert(request_id, Slot { errand: exchange.current, delivery: None });
-        exchange.deadlines.extend(timeout.map(|timeout| (exchange.now + timeout, request_id)));
-        Awaited { port: self.clone(), request_id }
+    pub fn expect(&self, timeout: Option<Duration>) -> Expected {
+        let state = &mut *self.0.borrow_mut();
+        state.next_ticket = state.next_ticket.wrapping_add(1);
+        let request_id = state.next_ticket;
+        state.slots.insert(request_id, InputSlot { task: state.current, input: None });
+        state.deadlines.extend(timeout.map(|timeout| (state.now + timeout, request_id)));
+        Expected { cx: self.clone(), request_id }
     }
 
     pub async fn sleep(&self, span: Duration) {
@@ -251,14 +152,14 @@ impl Port {
         operation: ShardOperation,
         timeout: Duration,
     ) -> impl Future<Output = Reply> + use<> {
-        let awaited = self.expect(None);
-        self.ask(Ask::Call {
-            request_id: awaited.request_id,
-            order: Submission { target, operation, timeout },
+        let expected = self.expect(None);
+        self.emit(TaskAction::Call {
+            request_id: expected.request_id,
+            submission: Submission { target, operation, timeout },
         });
         async {
-            match awaited.await {
-                Delivery::Reply(reply) => reply,
+            match expected.await {
+                TaskInput::Reply(reply) => reply,
                 _ => Err(Error::bad_reply("not a reply")),
             }
         }
@@ -289,12 +190,12 @@ impl Port {
 
     /// The first keys in a range of the overlay.
     pub async fn scan(&self, range: NameRange, limit: usize) -> Result<Vec<(KeyName, Contact)>, Error> {
-        let mut awaited = self.expect(None);
+        let mut expected = self.expect(None);
         for wait in SCAN_WAITS_MILLIS.map(Duration::from_millis) {
             let due = self.now() + wait;
-            self.0.borrow_mut().deadlines.insert((due, awaited.request_id));
-            self.ask(Ask::Scan { request_id: awaited.request_id, range: range.clone(), limit });
-            if let Delivery::Keys(keys, _) = (&mut awaited).await {
+            self.0.borrow_mut().deadlines.insert((due, expected.request_id));
+            self.emit(TaskAction::Scan { request_id: expected.request_id, range: range.clone(), limit });
+            if let TaskInput::Keys(keys, _) = (&mut expected).await {
                 return Ok(keys);
             }
         }
@@ -302,19 +203,26 @@ impl Port {
     }
 
     /// Holds a tether to a peer until it snaps, or this is dropped.
-    pub async fn tie(&self, home: KeyName, label: Bytes) {
-        struct Knot(Awaited, u64);
-        impl Drop for Knot {
-            fn drop(&mut self) {
-                self.0.port.0.borrow_mut().tied.remove(&self.1);
-                self.0.port.ask(Ask::Untie { request_id: self.0.request_id });
-            }
-        }
-        let errand = self.0.borrow().current;
-        self.0.borrow_mut().tied.insert(errand);
-        let mut knot = Knot(self.expect(None), errand);
-        self.ask(Ask::Tie { request_id: knot.0.request_id, home, label });
-        (&mut knot.0).await;
+    pub async fn hold_path(&self, home: KeyName, label: Bytes) {
+        let task = self.0.borrow().current;
+        self.0.borrow_mut().path_holders.insert(task);
+        let mut held = HeldPath { broken: self.expect(None), task };
+        self.emit(TaskAction::OpenPath { request_id: held.broken.request_id, home, label });
+        (&mut held.broken).await;
+    }
+}
+
+/// Closes its path when it is dropped, which is also how a task is cancelled.
+struct HeldPath {
+    broken: Expected,
+    task: u64,
+}
+
+impl Drop for HeldPath {
+    fn drop(&mut self) {
+        let Expected { cx, request_id } = &self.broken;
+        cx.0.borrow_mut().path_holders.remove(&self.task);
+        cx.emit(TaskAction::ClosePath(PathId { origin: cx.me().id, number: *request_id }));
     }
 }
 
@@ -333,23 +241,23 @@ pub async fn all<F: Future>(futures: impl IntoIterator<Item = F>) -> Vec<F::Outp
     futures.into_iter().filter_map(|(_, output)| output).collect()
 }
 
-impl Awaited {
+impl Expected {
     /// What has been delivered so far.
-    pub fn take(&self) -> Option<Delivery> {
-        self.port.0.borrow_mut().slots.get_mut(&self.request_id)?.delivery.take()
+    pub fn take(&self) -> Option<TaskInput> {
+        self.cx.0.borrow_mut().slots.get_mut(&self.request_id)?.input.take()
     }
 }
 
-impl Future for Awaited {
-    type Output = Delivery;
+impl Future for Expected {
+    type Output = TaskInput;
 
-    fn poll(self: Pin<&mut Self>, _: &mut Context) -> Poll<Delivery> {
+    fn poll(self: Pin<&mut Self>, _: &mut Context) -> Poll<TaskInput> {
         self.take().map_or(Poll::Pending, Poll::Ready)
     }
 }
 
-impl Drop for Awaited {
+impl Drop for Expected {
     fn drop(&mut self) {
-        self.port.0.borrow_mut().slots.remove(&self.request_id);
+        self.cx.0.borrow_mut().slots.remove(&self.request_id);
     }
 }

@@ -7,32 +7,33 @@ use momonga_model::failure_group::{GroupMember, PATIENCE};
 use momonga_overlay::PathId;
 
 #[derive(Default)]
-pub struct Roll {
-    seats: BTreeMap<VirtualPeerId, BTreeMap<GroupMember, Presence>>,
-    tethers: BTreeMap<PathId, (VirtualPeerId, GroupMember)>,
+pub struct GroupHost {
+    members: BTreeMap<VirtualPeerId, BTreeMap<GroupMember, MemberPresence>>,
+    paths: BTreeMap<PathId, (VirtualPeerId, GroupMember)>,
     deadlines: BTreeSet<(Time, VirtualPeerId, GroupMember)>,
     /// To be untied, which sends their members back to the log for news.
-    pub spent: Vec<PathId>,
+    pub paths_to_close: Vec<PathId>,
     is_stalled: bool,
 }
 
-enum Presence {
-    Awaited(Time),
-    Tied(PathId),
+enum MemberPresence {
+    /// Until this deadline.
+    Absent(Time),
+    Connected(PathId),
 }
 
-impl Roll {
+impl GroupHost {
     /// Changes nothing for a member that is expected already.
-    pub fn expect(&mut self, now: Time, host: VirtualPeerId, seat: GroupMember) {
-        if !self.has(host, &seat) {
-            self.wait_for(now, host, seat);
+    pub fn expect(&mut self, now: Time, host: VirtualPeerId, member: GroupMember) {
+        if !self.has(host, &member) {
+            self.wait_for(now, host, member);
         }
     }
 
     /// A leader that cannot log a signal must not seem to be in touch.
     pub fn set_stalled(&mut self, is_stalled: bool) {
         if is_stalled && !self.is_stalled {
-            self.spent.extend(self.tethers.keys());
+            self.paths_to_close.extend(self.paths.keys());
         }
         self.is_stalled = is_stalled;
     }
@@ -41,59 +42,61 @@ impl Roll {
         self.deadlines.iter().any(|(_, id, _)| *id == host)
     }
 
-    pub fn dismiss(&mut self, host: VirtualPeerId, seat: GroupMember) {
-        if let Some(presence) = self.seats.get_mut(&host).and_then(|seats| seats.remove(&seat)) {
-            self.forget(host, seat, presence);
+    pub fn dismiss(&mut self, host: VirtualPeerId, member: GroupMember) {
+        if let Some(presence) = self.members.get_mut(&host).and_then(|members| members.remove(&member)) {
+            self.forget(host, member, presence);
         }
     }
 
     pub fn dismiss_all(&mut self, host: VirtualPeerId) {
-        let seats = self.seats.remove(&host).into_iter().flatten();
-        seats.for_each(|(seat, presence)| self.forget(host, seat, presence));
+        let members = self.members.remove(&host).into_iter().flatten();
+        members.for_each(|(member, presence)| self.forget(host, member, presence));
     }
 
-    pub fn handle_tied(&mut self, tether: PathId, label: &[u8]) {
-        let is_known = |(host, seat): &(_, _)| !self.is_stalled && self.has(*host, seat);
-        let Some((host, seat)) = codec::decode(label).ok().filter(is_known) else {
-            return self.spent.push(tether);
+    pub fn handle_path_opened(&mut self, path: PathId, label: &[u8]) {
+        let is_known = |(host, member): &(_, _)| !self.is_stalled && self.has(*host, member);
+        let Some((host, member)) = codec::decode(label).ok().filter(is_known) else {
+            return self.paths_to_close.push(path);
         };
-        self.set(host, seat.clone(), Presence::Tied(tether));
-        self.tethers.insert(tether, (host, seat));
+        self.set(host, member.clone(), MemberPresence::Connected(path));
+        self.paths.insert(path, (host, member));
     }
 
-    pub fn handle_snapped(&mut self, now: Time, tether: PathId) {
-        if let Some((host, seat)) = self.tethers.remove(&tether) {
-            self.wait_for(now, host, seat);
+    pub fn handle_path_broken(&mut self, now: Time, path: PathId) {
+        if let Some((host, member)) = self.paths.remove(&path) {
+            self.wait_for(now, host, member);
         }
     }
 
     /// A member that has stayed away for too long. It is expected no more.
     pub fn poll_absent(&mut self, now: Time) -> Option<(VirtualPeerId, GroupMember)> {
         self.deadlines.first().filter(|(due, ..)| *due <= now)?;
-        let (_, host, seat) = self.deadlines.pop_first()?;
-        self.dismiss(host, seat.clone());
-        Some((host, seat))
+        let (_, host, member) = self.deadlines.pop_first()?;
+        self.dismiss(host, member.clone());
+        Some((host, member))
     }
 
-    fn has(&self, host: VirtualPeerId, seat: &GroupMember) -> bool {
-        self.seats.get(&host).is_some_and(|seats| seats.contains_key(seat))
+    fn has(&self, host: VirtualPeerId, member: &GroupMember) -> bool {
+        self.members.get(&host).is_some_and(|members| members.contains_key(member))
     }
 
-    fn wait_for(&mut self, now: Time, host: VirtualPeerId, seat: GroupMember) {
-        self.set(host, seat.clone(), Presence::Awaited(now + PATIENCE));
-        self.deadlines.insert((now + PATIENCE, host, seat));
+    fn wait_for(&mut self, now: Time, host: VirtualPeerId, member: GroupMember) {
+        self.set(host, member.clone(), MemberPresence::Absent(now + PATIENCE));
+        self.deadlines.insert((now + PATIENCE, host, member));
     }
 
-    fn set(&mut self, host: VirtualPeerId, seat: GroupMember, presence: Presence) {
-        if let Some(earlier) = self.seats.entry(host).or_default().insert(seat.clone(), presence) {
-            self.forget(host, seat, earlier);
+    fn set(&mut self, host: VirtualPeerId, member: GroupMember, presence: MemberPresence) {
+        if let Some(earlier) = self.members.entry(host).or_default().insert(member.clone(), presence) {
+            self.forget(host, member, earlier);
         }
     }
 
-    fn forget(&mut self, host: VirtualPeerId, seat: GroupMember, presence: Presence) {
+    fn forget(&mut self, host: VirtualPeerId, member: GroupMember, presence: MemberPresence) {
         match presence {
-            Presence::Awaited(due) => _ = self.deadlines.remove(&(due, host, seat)),
-            Presence::Tied(tether) => self.spent.extend(self.tethers.remove(&tether).map(|_| tether)),
+            MemberPresence::Absent(due) => _ = self.deadlines.remove(&(due, host, member)),
+            MemberPresence::Connected(path) => {
+                self.paths_to_close.extend(self.paths.remove(&path).map(|_| path))
+            }
         }
     }
 }

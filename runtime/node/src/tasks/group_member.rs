@@ -10,47 +10,49 @@ use momonga_model::{
     shard_request::{ShardLocation, ShardOperation},
 };
 
-use crate::{keys, router::pending::CallTarget, tasks::context::Port};
+use super::context::TaskContext;
+use crate::{keys, request::CallTarget};
 
 /// For the actors of one shard, until the group fails.
-pub async fn attend(port: &Port, seat: GroupMember) -> LeaderInput {
+pub async fn stay_joined(cx: &TaskContext, member: GroupMember) -> LeaderInput {
     loop {
-        match insist(port, GroupRequest::Join(seat.clone()), Some(port.now() + PATIENCE)).await {
+        match ask_host(cx, GroupRequest::Join(member.clone()), Some(cx.now() + PATIENCE)).await {
             Some(true) => {}
-            Some(false) => return LeaderInput::GroupEnded(seat.group),
-            None => return LeaderInput::GroupLost(seat.group),
+            Some(false) => return LeaderInput::GroupEnded(member.group),
+            None => return LeaderInput::GroupLost(member.group),
         }
-        let began = port.now();
-        hold(port, &seat).await;
-        if port.now() - began < PAUSE {
-            port.sleep(PAUSE).await;
+        let began = cx.now();
+        hold(cx, &member).await;
+        if cx.now() - began < PAUSE {
+            cx.sleep(PAUSE).await;
         }
     }
 }
 
-pub async fn signal(port: &Port, group: Group) -> LeaderInput {
-    insist(port, GroupRequest::Signal(group.clone()), None).await;
+pub async fn signal(cx: &TaskContext, group: Group) -> LeaderInput {
+    ask_host(cx, GroupRequest::Signal(group.clone()), None).await;
     LeaderInput::GroupEnded(group)
 }
 
 /// Keeps a tether to the host's leader. Ends if that cannot be laid, or snaps.
-pub async fn hold(port: &Port, seat: &GroupMember) {
-    let reply = port.call(target(seat.group.host()), ShardOperation::Locate, DEFAULT_TIMEOUT).await;
+pub async fn hold(cx: &TaskContext, member: &GroupMember) {
+    let reply = cx.call(target(member.group.host()), ShardOperation::Locate, DEFAULT_TIMEOUT).await;
     if let Ok(Ok(ShardLocation { leader, zone, service, .. })) = reply.map(|bytes| codec::decode(&bytes)) {
-        let host = service.virtual_peer(service.shard_of(seat.group.host().1));
-        port.tie(keys::peer(&zone, leader), codec::encode(&(host, seat)).into()).await;
+        let host = service.virtual_peer(service.shard_of(member.group.host().1));
+        cx.hold_path(keys::peer(&zone, leader), codec::encode(&(host, member)).into()).await;
     }
 }
 
 /// Whether the group lives, if its host says so in time.
-async fn insist(port: &Port, act: GroupRequest, deadline: Option<Time>) -> Option<bool> {
-    while deadline.is_none_or(|deadline| port.now() < deadline) {
-        let timeout = deadline.map_or(PATIENCE, |deadline| deadline - port.now());
-        let reply = port.call(target(act.host()), ShardOperation::Group(act.clone().into()), timeout).await;
+async fn ask_host(cx: &TaskContext, request: GroupRequest, deadline: Option<Time>) -> Option<bool> {
+    while deadline.is_none_or(|deadline| cx.now() < deadline) {
+        let timeout = deadline.map_or(PATIENCE, |deadline| deadline - cx.now());
+        let reply =
+            cx.call(target(request.host()), ShardOperation::Group(request.clone().into()), timeout).await;
         match reply.and_then(|bytes| failure_group::decode_reply(&bytes)) {
             Ok(living) => return Some(living.is_some()),
             Err(error) if error.code() == ErrorCode::UnknownService => return Some(false),
-            Err(_) => port.sleep(PAUSE).await,
+            Err(_) => cx.sleep(PAUSE).await,
         }
     }
     None

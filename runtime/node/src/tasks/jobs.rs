@@ -20,15 +20,13 @@ use momonga_model::{
     travel::{FORK, GO},
 };
 
-use crate::{
-    event::EffectAttempt,
-    router::pending::CallTarget,
-    tasks::{
-        admin::{fork, moves},
-        context::{Ask, Delivery, Port},
-        group_member, topics,
-    },
+use super::{
+    action::{TaskAction, TaskInput},
+    admin::{fork, moves},
+    context::TaskContext,
+    group_member, topics,
 };
+use crate::{event::EffectAttempt, request::CallTarget};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const FIND_TIMEOUT: Duration = Duration::from_secs(2);
@@ -36,43 +34,43 @@ const WATCH_INTERVAL: Duration = Duration::from_secs(2);
 const EFFECT_FIRST_PAUSE: Duration = Duration::from_millis(200);
 const EFFECT_LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
-pub enum Assignment {
+pub enum JobUpdate {
     /// Ends the job if it is running, and starts it afresh if there is one.
     Set(VirtualPeerId, JobId, Option<Job>),
     /// This peer no longer leads.
     Clear(VirtualPeerId),
 }
 
-pub async fn run(port: Port, kinds: KindTable, id: VirtualPeerId, job: Job) {
+pub async fn run(cx: TaskContext, kinds: KindTable, id: VirtualPeerId, job: Job) {
     let input = match job {
-        Job::Bind { name, upto } => LeaderInput::Bound { service: find(&port, &name).await, name, upto },
-        Job::Deliver { to, shard, batch: parcel } => deliver(&port, to, shard, parcel).await,
+        Job::Bind { name, upto } => LeaderInput::Bound { service: find(&cx, &name).await, name, upto },
+        Job::Deliver { to, shard, batch } => deliver(&cx, to, shard, batch).await,
         Job::Watch(service) => loop {
-            port.sleep(WATCH_INTERVAL).await;
-            if is_gone(&port, &service).await {
+            cx.sleep(WATCH_INTERVAL).await;
+            if is_gone(&cx, &service).await {
                 break LeaderInput::Removed(service);
             }
         },
         Job::Perform { id, effect, idempotency_key } => {
-            LeaderInput::Performed { id, reply: perform(&port, &kinds, effect, idempotency_key).await }
+            LeaderInput::Performed { id, reply: perform(&cx, &kinds, effect, idempotency_key).await }
         }
         Job::MoveOrFork { id: number, effect, idempotency_key, own, placed, may_fork } => {
-            let asker = Asker { own, shard: id.shard, number, idempotency_key, placed, may_fork };
-            LeaderInput::Performed { id: number, reply: travel(&port, &kinds, &asker, &effect).await }
+            let origin = EffectOrigin { own, shard: id.shard, number, idempotency_key, placed, may_fork };
+            LeaderInput::Performed { id: number, reply: move_or_fork(&cx, &kinds, &origin, &effect).await }
         }
-        Job::JoinGroup(seat) => group_member::attend(&port, seat).await,
-        Job::SignalGroup(group) => group_member::signal(&port, group).await,
-        Job::Publish(topic, publications) => topics::publish(&port, id, topic, publications).await,
-        Job::Listen(topic, cursor) => topics::listen(&port, id, topic, cursor).await,
-        // That is for the roll.
+        Job::JoinGroup(member) => group_member::stay_joined(&cx, member).await,
+        Job::SignalGroup(group) => group_member::signal(&cx, group).await,
+        Job::Publish(topic, publications) => topics::publish(&cx, id, topic, publications).await,
+        Job::Listen(topic, cursor) => topics::listen(&cx, id, topic, cursor).await,
+        // `GroupHost` does that, with no task.
         Job::ExpectMember => return,
     };
-    port.ask(Ask::Log(id, input));
+    cx.emit(TaskAction::Log(id, input));
 }
 
-async fn find(port: &Port, name: &str) -> Option<Arc<ServiceRecord>> {
+async fn find(cx: &TaskContext, name: &str) -> Option<Arc<ServiceRecord>> {
     loop {
-        let reply = port
+        let reply = cx
             .call(CallTarget::Key { name: name.into(), hash: 0 }, ShardOperation::Locate, FIND_TIMEOUT)
             .await;
         match reply.map(|bytes| codec::decode::<ShardLocation>(&bytes)) {
@@ -81,20 +79,19 @@ async fn find(port: &Port, name: &str) -> Option<Arc<ServiceRecord>> {
             _ => {}
         }
         // One shard that is down must not keep letters from the others.
-        if let Ok(owner) = port.directory::<Option<Owner>>(name, "owner", NoArguments {}, FIND_TIMEOUT).await
-        {
+        if let Ok(owner) = cx.directory::<Option<Owner>>(name, "owner", NoArguments {}, FIND_TIMEOUT).await {
             return owner.map(|owner| owner.service);
         }
     }
 }
 
-async fn deliver(port: &Port, to: Arc<ServiceRecord>, shard: u16, parcel: MessageBatch) -> LeaderInput {
-    let first = parcel.messages.first().map_or(0, |(number, _)| *number);
+async fn deliver(cx: &TaskContext, to: Arc<ServiceRecord>, shard: u16, batch: MessageBatch) -> LeaderInput {
+    let first = batch.messages.first().map_or(0, |(number, _)| *number);
     loop {
-        let reply = port
+        let reply = cx
             .call(
                 CallTarget::Shard(to.clone(), shard),
-                ShardOperation::Deliver(parcel.clone()),
+                ShardOperation::Deliver(batch.clone()),
                 DEFAULT_TIMEOUT,
             )
             .await;
@@ -104,26 +101,26 @@ async fn deliver(port: &Port, to: Arc<ServiceRecord>, shard: u16, parcel: Messag
             }
             // Held back. Logging that has the parcel packed again, with its depth as it is by then.
             Ok(_) => {
-                port.sleep(RETRY_PAUSE).await;
+                cx.sleep(RETRY_PAUSE).await;
                 return LeaderInput::Delivered { to: to.virtual_peer(shard), upto: 0 };
             }
-            Err(error) if error.code() == ErrorCode::UnknownService || is_gone(port, &to).await => {
+            Err(error) if error.code() == ErrorCode::UnknownService || is_gone(cx, &to).await => {
                 return LeaderInput::Removed(to);
             }
-            Err(_) => port.sleep(RETRY_PAUSE).await,
+            Err(_) => cx.sleep(RETRY_PAUSE).await,
         }
     }
 }
 
-async fn is_gone(port: &Port, service: &ServiceRecord) -> bool {
+async fn is_gone(cx: &TaskContext, service: &ServiceRecord) -> bool {
     matches!(
-        port.directory(service.name(), "fate", ServiceNumber { id: service.id }, DEFAULT_TIMEOUT).await,
+        cx.directory(service.name(), "fate", ServiceNumber { id: service.id }, DEFAULT_TIMEOUT).await,
         Ok(Fate::Removed)
     )
 }
 
 /// The virtual peer whose actor wants to go or fork, and its effect.
-struct Asker {
+struct EffectOrigin {
     own: Arc<ServiceRecord>,
     shard: u16,
     number: u64,
@@ -132,26 +129,31 @@ struct Asker {
     may_fork: bool,
 }
 
-async fn travel(port: &Port, kinds: &KindTable, asker: &Asker, effect: &MethodCall) -> Reply {
+async fn move_or_fork(
+    cx: &TaskContext,
+    kinds: &KindTable,
+    origin: &EffectOrigin,
+    effect: &MethodCall,
+) -> Reply {
     let unreadable = |cause| {
         Error::bad_request(format!("the request {:?} cannot be read ({})", effect.method, brief(cause)))
     };
     let attempt = async || match effect.method.as_str() {
         GO => {
             let to: Destination = serde_json::from_slice(&effect.arguments).map_err(unreadable)?;
-            let placement = match &asker.placed {
+            let placement = match &origin.placed {
                 Some(placement) => placement.clone(),
                 None => Arc::new(Placement {
-                    effect: Some(asker.number),
-                    ..moves::resolve(port, &asker.own, &to).await?
+                    effect: Some(origin.number),
+                    ..moves::resolve(cx, &origin.own, &to).await?
                 }),
             };
-            moves::travel(port, &asker.own, Some(asker.shard), placement).await.map(|()| to_json(&()))
+            moves::move_and_wait(cx, &origin.own, Some(origin.shard), placement).await.map(|()| to_json(&()))
         }
-        FORK if asker.may_fork => {
+        FORK if origin.may_fork => {
             let name: String = serde_json::from_slice(&effect.arguments).map_err(unreadable)?;
             limits::check_own_name(&name)?;
-            fork::fork(port, kinds, &asker.own, &name, asker.idempotency_key).await?;
+            fork::fork(cx, kinds, &origin.own, &name, origin.idempotency_key).await?;
             Ok(to_json(&Forked::Original))
         }
         FORK => {
@@ -171,11 +173,11 @@ async fn travel(port: &Port, kinds: &KindTable, asker: &Asker, effect: &MethodCa
                 ) =>
             {
                 tracing::warn!(
-                    service = asker.own.name(),
+                    service = origin.own.name(),
                     cause = error.to_string(),
                     "a move or fork will be tried again"
                 );
-                port.sleep(pause).await;
+                cx.sleep(pause).await;
                 pause = (pause * 2).min(EFFECT_LONGEST_PAUSE);
             }
             // An earlier leader may have got further.
@@ -184,36 +186,36 @@ async fn travel(port: &Port, kinds: &KindTable, asker: &Asker, effect: &MethodCa
     }
 }
 
-async fn perform(port: &Port, kinds: &KindTable, effect: MethodCall, idempotency_key: u128) -> Reply {
+async fn perform(cx: &TaskContext, kinds: &KindTable, effect: MethodCall, idempotency_key: u128) -> Reply {
     let (name, mut pause) = (&effect.method, EFFECT_FIRST_PAUSE);
     let mut attempt = first_attempt(idempotency_key);
     loop {
         let mut cause = "this program has no worker for it; add one with `Kinds::with_worker`".to_owned();
         if let Some(worker) = kinds.worker(name) {
-            let awaited = port.expect(None);
+            let expected = cx.expect(None);
             let (request_id, worker, effect, attempt) =
-                (awaited.request_id, worker.clone(), effect.clone(), attempt.clone());
+                (expected.request_id, worker.clone(), effect.clone(), attempt.clone());
             let waiting = Arc::new(());
-            port.ask(Ask::Perform(EffectAttempt {
+            cx.emit(TaskAction::Perform(EffectAttempt {
                 request_id,
                 worker,
                 effect,
                 attempt,
                 wanted: Arc::downgrade(&waiting),
             }));
-            match awaited.await {
-                Delivery::Performed(Ok(output)) => return Ok(output),
-                Delivery::Performed(Err(error)) if error.is_final() => {
+            match expected.await {
+                TaskInput::Performed(Ok(output)) => return Ok(output),
+                TaskInput::Performed(Err(error)) if error.is_final() => {
                     let detail = format!("the worker gave up on the effect {name:?}: {}", error.detail());
                     return Err(Error::new(ErrorCode::EffectFailed, detail).maybe_applied(true));
                 }
-                Delivery::Performed(Err(error)) => cause = error.detail().to_owned(),
+                TaskInput::Performed(Err(error)) => cause = error.detail().to_owned(),
                 _ => {}
             }
         }
         tracing::warn!(effect = ?name, attempt = attempt.number, ?cause, "an effect failed, and will be tried again");
-        let jitter = 0.5 + port.rng().f64() / 2.0;
-        port.sleep(pause.mul_f64(jitter)).await;
+        let jitter = 0.5 + cx.rng().f64() / 2.0;
+        cx.sleep(pause.mul_f64(jitter)).await;
         (pause, attempt.number) = ((pause * 2).min(EFFECT_LONGEST_PAUSE), attempt.number.saturating_add(1));
     }
 }

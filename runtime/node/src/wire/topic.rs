@@ -9,14 +9,14 @@ use serde::{Deserialize, Serialize};
 
 /// In the order of their keys.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Role {
+pub enum TopicRole {
     Subscriber,
     Publisher,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum TopicMessage {
-    Cast(Cast),
+    Multicast(TopicMulticast),
     /// The whole span of a cast has been reached, or with `None`, the cast has met a key that is gone.
     Receipt {
         topic: Arc<str>,
@@ -29,24 +29,24 @@ pub enum TopicMessage {
 
 /// For the receiver, and for it to pass on to the rest of `span`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Cast {
+pub struct TopicMulticast {
     pub topic: Arc<str>,
     pub span: NameSpan,
     pub request_id: u64,
-    pub body: Body,
+    pub body: MulticastBody,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Body {
-    Chapter(Arc<Chapter>),
+pub enum MulticastBody {
+    Batch(Arc<StreamBatch>),
     /// From a new inlet to the outlets.
     Hello(Contact),
 }
 
 /// Consecutive messages of one outlet, or none as a sign of life.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Chapter {
-    pub first: Mark,
+pub struct StreamBatch {
+    pub first: StreamPosition,
     /// No message below this number will be sent again.
     pub floor: u64,
     pub publications: Vec<Publication>,
@@ -54,7 +54,7 @@ pub struct Chapter {
 
 /// A place in the numbered *stream* of one outlet's messages.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Mark {
+pub struct StreamPosition {
     pub stream: u64,
     pub number: u64,
     pub is_end: bool,
@@ -65,20 +65,20 @@ pub struct Receipt {
     /// For a chapter: the lowest number that an inlet waits for, if any was reached.
     pub least_next: Option<u64>,
     /// For a hello: how far each outlet has come.
-    pub streams: Vec<Mark>,
+    pub streams: Vec<StreamPosition>,
 }
 
 impl TopicMessage {
     pub fn carries_publications(&self) -> bool {
-        matches!(self, Self::Cast(Cast { body: Body::Chapter(chapter), .. }) if !chapter.publications.is_empty())
+        matches!(self, Self::Multicast(TopicMulticast { body: MulticastBody::Batch(batch), .. }) if !batch.publications.is_empty())
     }
 }
 
-impl Body {
-    pub fn role(&self) -> Role {
+impl MulticastBody {
+    pub fn role(&self) -> TopicRole {
         match self {
-            Self::Chapter(_) => Role::Subscriber,
-            Self::Hello(_) => Role::Publisher,
+            Self::Batch(_) => TopicRole::Subscriber,
+            Self::Hello(_) => TopicRole::Publisher,
         }
     }
 }

@@ -2,13 +2,16 @@
 
 use momonga_migration::Migration;
 
+use super::HostedReplica;
 use crate::{
-    event::{Fatal, NodeAction},
-    node::Shared,
-    replicas::hosted::{Commons, VirtualPeerCopy},
+    event::Fatal,
+    replicas::{
+        action::{ReplicaAction, ReplicaEnv},
+        resources::ReplicaResources,
+    },
 };
 
-impl VirtualPeerCopy {
+impl HostedReplica {
     /// Asks for a snapshot of all that has been decided.
     pub fn want_snapshot(&mut self) {
         self.wants_snapshot = self.replica.log().decided();
@@ -18,18 +21,28 @@ impl VirtualPeerCopy {
         self.can_encode() && self.snapshot_position() < self.wants_snapshot
     }
 
+    /// Also in place of a snapshot that has been found damaged.
+    pub fn take_wanted_snapshot(&mut self, env: &mut ReplicaEnv, resources: &mut ReplicaResources) {
+        if self.migration.damaged_file(&self.replica).is_some() && !self.owes_snapshot() {
+            self.want_snapshot();
+        }
+        if self.owes_snapshot() && self.applier.has_reached(self.wants_snapshot) {
+            self.checkpoint(env, resources);
+        }
+    }
+
     /// Whether the log no longer reaches back to any state that is here.
     pub fn is_state_lost(&self) -> bool {
-        self.migration.snapshot().is_none() && self.feed.handed() < self.replica.log().start()
+        self.migration.snapshot().is_none() && self.applier.submitted() < self.replica.log().start()
     }
 
     /// Fails if a snapshot is needed, and nobody could have one.
-    pub fn check_base(&self, shared: &Shared) -> Result<(), Fatal> {
+    pub fn check_state_is_obtainable(&self, resources: &ReplicaResources) -> Result<(), Fatal> {
         if !self.is_state_lost() {
             return Ok(());
         }
         let (service, id) = (self.service.name(), self.replica.id());
-        if shared.began_alone && self.replica.configuration().members.len() <= 1 {
+        if resources.began_alone && self.replica.configuration().members.len() <= 1 {
             let cause = match self.migration.damaged_file(&self.replica) {
                 Some(file) => format!("{file}, the snapshot of {service:?}, is damaged"),
                 None => format!("the snapshot of {service:?} is missing"),
@@ -42,19 +55,21 @@ impl VirtualPeerCopy {
 
     pub fn handle_loaded_frame(
         &mut self,
-        shared: &mut Shared,
-        commons: &mut Commons,
+        env: &mut ReplicaEnv,
+        resources: &mut ReplicaResources,
         generation: u64,
         frame: &[u8],
     ) {
-        if let Err((snapshot, offset, flaw)) = self.feed.handle_frame(shared, generation, frame) {
-            self.migrate(shared, commons, |it, context| it.handle_damage(context, snapshot, offset, &flaw));
-            shared.commands.extend(self.check_base(shared).err().map(NodeAction::Stop));
+        if let Err((snapshot, offset, flaw)) = self.applier.handle_frame(env, generation, frame) {
+            self.migrate(env, resources, |it, cx| it.handle_damage(cx, snapshot, offset, &flaw));
+            if let Err(fatal) = self.check_state_is_obtainable(resources) {
+                env.emit(ReplicaAction::Stop(fatal));
+            }
         }
     }
 
     fn can_encode(&self) -> bool {
-        !self.halted && self.feed.has_state(&self.replica)
+        !self.halted && self.applier.has_state(&self.replica)
     }
 
     fn snapshot_position(&self) -> u64 {
@@ -67,23 +82,21 @@ impl VirtualPeerCopy {
 
     pub fn checkpoint_record_bytes(&self) -> u64 {
         self.replica.checkpoint_record_bytes(if self.can_encode() {
-            self.feed.handed()
+            self.applier.submitted()
         } else {
             self.snapshot_position()
         })
     }
 
     /// Lets go of the log behind the actors' state. Returns whether a snapshot is being written for that.
-    pub fn checkpoint(&mut self, shared: &mut Shared, commons: &mut Commons) -> bool {
+    pub fn checkpoint(&mut self, env: &mut ReplicaEnv, resources: &mut ReplicaResources) -> bool {
         if !self.can_encode() {
-            self.migrate(shared, commons, Migration::write_checkpoint_record);
-        } else if !self.is_swamped(&commons.wal) {
+            self.migrate(env, resources, Migration::write_checkpoint_record);
+        } else if !self.is_backlogged(&resources.wal) {
             // All that the actors have yet to see is written again, so this waits until that is little.
-            self.feed.advance(shared, &self.replica, None);
-            let (position, configuration) = (self.feed.handed(), self.feed.configuration().clone());
-            self.migrate(shared, commons, |it, context| {
-                it.begin_checkpoint(context, position, configuration)
-            });
+            self.applier.advance(env, &self.replica, None);
+            let (position, configuration) = (self.applier.submitted(), self.applier.configuration().clone());
+            self.migrate(env, resources, |it, cx| it.begin_checkpoint(cx, position, configuration));
         }
         self.migration.is_checkpointing()
     }

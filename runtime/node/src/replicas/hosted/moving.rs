@@ -2,29 +2,29 @@
 
 use std::time::Duration;
 
-use momonga_base::{Backoff, Contact, PeerId, Time, Zone};
+use momonga_base::{Backoff, Contact, PeerId, Time};
 use momonga_consensus::Configuration;
 use momonga_migration::{Candidate, Message, ReplacementRequest, shortlist};
 use momonga_model::change::Placement;
 
+use super::HostedReplica;
 use crate::{
-    node::Shared,
-    replicas::hosted::{Commons, VirtualPeerCopy},
-    tasks::background::Chore,
+    network::Network,
+    replicas::{
+        action::{ReplicaAction, ReplicaEnv},
+        resources::ReplicaResources,
+    },
 };
 
-const SCOUT_FIRST_WAIT: Duration = Duration::from_millis(100);
+const SEARCH_FIRST_WAIT: Duration = Duration::from_millis(100);
 /// A peer that is wanted may be gone for good.
-const SCOUT_LONGEST_WAIT: Duration = Duration::from_secs(10);
+const SEARCH_LONGEST_WAIT: Duration = Duration::from_secs(10);
 /// A peer that is on probation must be seen without a break.
-const SCOUT_WATCH_INTERVAL: Duration = Duration::from_secs(1);
+const PROBATION_WATCH_INTERVAL: Duration = Duration::from_secs(1);
 
-pub fn is_in_place(shared: &Shared, configuration: &Configuration, placement: &Placement) -> bool {
+pub fn is_in_place(network: &Network, configuration: &Configuration, placement: &Placement) -> bool {
     missing(configuration, placement).next().is_none()
-        && configuration
-            .members
-            .iter()
-            .all(|it| placement.zone.contains(&shared.network.zone_of(&it.contact)))
+        && configuration.members.iter().all(|it| placement.zone.contains(&network.zone_of(&it.contact)))
 }
 
 fn missing<'a>(
@@ -34,56 +34,57 @@ fn missing<'a>(
     placement.peers.iter().filter(|wanted| configuration.peers().all(|member| member != wanted.id))
 }
 
-impl VirtualPeerCopy {
-    /// The zone that its members belong in.
-    pub fn scope(&self) -> &Zone {
-        &self.desk.scope
-    }
-
+impl HostedReplica {
     /// Whether a member may give up its seat to share out the load.
     pub fn may_leave(&self, member: PeerId) -> bool {
-        self.feed.summary().placement.as_ref().is_none_or(|placement| !placement.names(member))
+        self.applier.summary().placement.as_ref().is_none_or(|placement| !placement.names(member))
     }
 
     /// As leader. The member that asks may not know yet of a move.
-    pub fn permits(&self, member: PeerId, relief: &ReplacementRequest) -> bool {
-        (relief.must_go || self.may_leave(member))
-            && relief.successors.iter().all(|peer| self.scope().contains(&peer.zone))
+    pub fn permits(&self, member: PeerId, request: &ReplacementRequest) -> bool {
+        (request.must_go || self.may_leave(member))
+            && request.successors.iter().all(|peer| self.scope.contains(&peer.zone))
     }
 
     /// Returns when to be called again.
-    pub fn advance_move(&mut self, shared: &mut Shared) -> Option<Time> {
+    pub fn advance_move(&mut self, env: &mut ReplicaEnv) -> Option<Time> {
         let (placement, configuration) =
-            (self.feed.summary().placement.clone()?, self.replica.configuration());
-        if placement.zone != *self.scope() {
-            self.hold_keys(shared, false);
-            self.desk.scope = placement.zone.clone();
-            self.hold_keys(shared, true);
+            (self.applier.summary().placement.clone()?, self.replica.configuration());
+        if placement.zone != self.scope {
+            self.hold_keys(env, false);
+            self.scope = placement.zone.clone();
+            self.hold_keys(env, self.should_hold_keys());
         }
-        if !self.replica.is_leading() || is_in_place(shared, &configuration, &placement) {
-            self.scouting = None;
+        if !self.replica.is_leading() || is_in_place(env.network, &configuration, &placement) {
+            self.target_search = None;
             return None;
         }
-        self.scouting.take_if(|(epoch, sought, _)| (*epoch, &**sought) != (configuration.epoch, &*placement));
-        let fresh = Backoff::new(shared.now, SCOUT_FIRST_WAIT, SCOUT_LONGEST_WAIT);
-        let (.., pace) = self.scouting.get_or_insert((configuration.epoch, placement.clone(), fresh));
-        if !self.migration.has_learner() && pace.fire(shared.now) {
+        self.target_search
+            .take_if(|(epoch, query, _)| (*epoch, &**query) != (configuration.epoch, &*placement));
+        let fresh = Backoff::new(env.now, SEARCH_FIRST_WAIT, SEARCH_LONGEST_WAIT);
+        let (.., pace) = self.target_search.get_or_insert((configuration.epoch, placement.clone(), fresh));
+        if !self.migration.has_learner() && pace.fire(env.now) {
             let missing = missing(&configuration, &placement).cloned().collect();
-            shared.chores.push(Chore::Scout(self.replica.id(), placement.zone.clone(), missing));
+            env.emit(ReplicaAction::FindMoveTargets(self.replica.id(), placement.zone.clone(), missing));
         }
         (!self.migration.has_learner()).then(|| pace.due())
     }
 
     /// Followers go first. A leader that must go hands over the lead, unless it is alone.
-    pub fn handle_scouted(&mut self, shared: &mut Shared, commons: &mut Commons, mut peers: Vec<Candidate>) {
-        let (me, configuration) = (shared.network.me().id, self.replica.configuration());
-        let Some(placement) = self.feed.summary().placement.clone().filter(|_| self.replica.is_leading())
+    pub fn handle_move_targets(
+        &mut self,
+        env: &mut ReplicaEnv,
+        resources: &mut ReplicaResources,
+        mut peers: Vec<Candidate>,
+    ) {
+        let (me, configuration) = (env.me().id, self.replica.configuration());
+        let Some(placement) = self.applier.summary().placement.clone().filter(|_| self.replica.is_leading())
         else {
             return;
         };
         let lacks_peers = missing(&configuration, &placement).next().is_some();
         let members =
-            || configuration.members.iter().map(|it| (it.contact.id, shared.network.zone_of(&it.contact)));
+            || configuration.members.iter().map(|it| (it.contact.id, env.network.zone_of(&it.contact)));
         let Some((leaving, _)) = members()
             .filter(|(peer, zone)| !placement.names(*peer) && (lacks_peers || !placement.zone.contains(zone)))
             .min_by_key(|(peer, zone)| (placement.zone.contains(zone), *peer == me))
@@ -98,31 +99,35 @@ impl VirtualPeerCopy {
             } else {
                 placement.zone.contains(&contact.zone)
             };
-            is_wanted && stats.is_some() && !self.is_colleague(contact.id)
+            is_wanted && stats.is_some() && !self.has_member(contact.id)
         });
         let successors = shortlist(peers.iter_mut(), &zones, self.snapshot_bytes());
         if successors.is_empty() {
             return;
         }
         let is_barred =
-            |peer: &Contact| !commons.probation.allows(shared.now, peer.id, shared.settings.replace_after);
-        if let Some((.., pace)) = &mut self.scouting
+            |peer: &Contact| !resources.probation.allows(env.now, peer.id, env.settings.replace_after);
+        if let Some((.., pace)) = &mut self.target_search
             && successors.iter().all(is_barred)
-            && pace.due() > shared.now + SCOUT_WATCH_INTERVAL
+            && pace.due() > env.now + PROBATION_WATCH_INTERVAL
         {
-            *pace = Backoff::new(shared.now + SCOUT_WATCH_INTERVAL, SCOUT_WATCH_INTERVAL, SCOUT_LONGEST_WAIT);
+            *pace = Backoff::new(
+                env.now + PROBATION_WATCH_INTERVAL,
+                PROBATION_WATCH_INTERVAL,
+                SEARCH_LONGEST_WAIT,
+            );
         }
         match staying.last() {
-            Some((heir, _)) if leaving == me => self.replica.transfer_leadership(*heir),
+            Some((successor, _)) if leaving == me => self.replica.transfer_leadership(*successor),
             _ => {
-                let relief = ReplacementRequest {
+                let request = ReplacementRequest {
                     epoch: configuration.epoch,
                     successors,
                     max_replicas: None,
                     must_go: false,
                 };
-                self.migrate(shared, commons, |it, context| {
-                    it.handle(context, leaving, Message::RequestReplacement(relief))
+                self.migrate(env, resources, |it, cx| {
+                    it.handle(cx, leaving, Message::RequestReplacement(request))
                 });
             }
         }

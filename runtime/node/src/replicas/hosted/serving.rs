@@ -1,96 +1,205 @@
-//! The side of a copy that faces its actors: calls in, results out.
+//! Takes the waiting calls on to the log and the executor, and answers them with its results.
+
+use std::mem;
 
 use momonga_base::{PeerId, Time, codec};
-use momonga_executor::{Finished, Halt, Summary, WorkResult};
+use momonga_consensus::{Leader, wal::Wal};
+use momonga_executor::{ApplyOutput, Finished, Halt, WorkResult};
 use momonga_migration::Migration;
 use momonga_model::{
-    State,
+    call::CallerId,
     job::LeaderInput,
-    report::ShardReport,
-    shard_request::{Answer, CallResult, ShardRequests},
+    shard_request::{Answer, AttemptId, CallResult, ShardOperation},
+    view::EventKind,
 };
 
+use super::HostedReplica;
 use crate::{
-    event::{Fatal, NodeAction},
-    node::Shared,
+    event::Fatal,
     replicas::{
-        desk,
-        hosted::{Commons, VirtualPeerCopy, moving::is_in_place},
-        schedule::News,
+        action::{ReplicaAction, ReplicaEnv, add_to_timeline},
+        answers::send_answers,
+        resources::ReplicaResources,
+        schedule::Wake,
     },
     wire::Message,
 };
 
-impl VirtualPeerCopy {
-    pub fn handle_find(&mut self, shared: &mut Shared, from: PeerId) {
-        self.desk.handle_find(shared, &self.replica, from);
+impl HostedReplica {
+    /// Answers what can be answered and, as leader, logs what is waiting. Returns when to be called again.
+    pub(super) fn serve(&mut self, env: &mut ReplicaEnv, wal: &Wal) -> Option<Time> {
+        self.proposer.note_progress(env.now, self.applier.applied(), self.replica.log().decided());
+        let mut wanted_reports = self.release_confirmed_reads(env.now);
+        self.follow_leadership(env);
+        if self.reads.request_read_index(&mut self.replica) {
+            // A lone member has confirmed it already.
+            wanted_reports.extend(self.release_confirmed_reads(env.now));
+        }
+        let refusals = self.ready_reads.advance(env, &self.replica, &self.applier);
+        self.answer(env, refusals);
+        for (caller, attempt) in wanted_reports {
+            let result = CallResult::Done(Ok(codec::encode(&self.report(env.network)).into()));
+            self.answer(env, [(caller, Answer { attempt, result })]);
+        }
+
+        self.jobs.advance(env, &self.replica, &self.applier);
+        let upgrade_due = self.propose(env, wal);
+        let inputs_due = (!self.jobs.inputs.is_empty()).then_some(env.now);
+        let timer_due = self.jobs.timer_due(env, &self.replica, &self.applier);
+        [inputs_due, upgrade_due, timer_due, self.divergence.advance(env, &self.replica)]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
-    pub fn handle_requests(&mut self, shared: &mut Shared, requests: ShardRequests) {
-        // A stale read is answered by a follower too, which may have been saving up entries.
-        self.feed.advance(shared, &self.replica, self.migration.snapshot());
-        self.desk.handle_requests(shared, &self.replica, &self.feed, requests);
+    /// Logs an upgrade, the waiting writes and jobs' results, or an empty entry for a timer's sake.
+    /// Returns when the upgrader is to be called again.
+    fn propose(&mut self, env: &mut ReplicaEnv, wal: &Wal) -> Option<Time> {
+        let has_room = !self.is_backlogged(wal);
+        let Self { replica, applier, proposer, jobs, upgrader, .. } = self;
+        let (upgrade, upgrade_due) = upgrader.advance(env, replica, applier, &self.kind);
+        if let Some(version) = upgrade {
+            proposer.log(env, replica, vec![LeaderInput::Upgrade(version)], Vec::new());
+        }
+        if has_room && replica.is_open() && !upgrader.holds_writes() && !proposer.is_paused(env.now) {
+            // During a commit they could not be synced any sooner, and meanwhile more will come to share their entry.
+            if !wal.is_committing() {
+                proposer.propose(env, replica, applier.applied(), &mut jobs.inputs, self.migration.room());
+            }
+            if jobs.timer_due(env, replica, applier) == Some(env.now) {
+                proposer.log(env, replica, Vec::new(), Vec::new());
+            }
+        }
+        upgrade_due
     }
 
-    pub fn handle_about_code(&mut self, shared: &mut Shared, from: PeerId, message: Message) {
+    /// Queues them for the executor. Returns those that ask for a report, which needs no actor.
+    fn release_confirmed_reads(&mut self, now: Time) -> Vec<(CallerId, AttemptId)> {
+        let mut wanted_reports = Vec::new();
+        self.reads.release_confirmed(&self.replica, &self.applier, |caller, request| {
+            match request.operation {
+                ShardOperation::Report => wanted_reports.push((caller, request.attempt)),
+                _ => self.ready_reads.push(now, caller, request),
+            }
+        });
+        wanted_reports
+    }
+
+    fn follow_leadership(&mut self, env: &mut ReplicaEnv) {
+        // Calls wait out a hand-over or an election here, rather than go round the callers again.
+        if !self.replica.is_campaigning() {
+            self.announce(env, self.replica.own_leadership());
+            if !self.replica.is_leading() {
+                self.refuse_waiting_calls(env);
+            }
+        }
+    }
+
+    /// The replica will take no more calls, and run no more jobs.
+    pub(super) fn stop_serving(&mut self, env: &mut ReplicaEnv) {
+        self.announce(env, None);
+        self.reads.abandon_read_indexes();
+        self.refuse_waiting_calls(env);
+        self.jobs.resign(env, self.replica.id());
+    }
+
+    fn refuse_waiting_calls(&mut self, env: &mut ReplicaEnv) {
+        let (id, decided) = (self.replica.id(), self.replica.log().decided());
+        for requests in self.proposer.stop_leading().chain(self.reads.stop_leading()) {
+            send_answers(env, id, decided, requests.answer_all(&CallResult::NotLeader));
+        }
+    }
+
+    /// Tells recent callers if this replica has begun or ceased to lead.
+    fn announce(&mut self, env: &mut ReplicaEnv, leading: Option<Leader>) {
+        let before = mem::replace(&mut self.announced, leading);
+        if before == leading {
+            return;
+        }
+        if before.is_none() {
+            add_to_timeline(env, &self.replica, EventKind::TookLead);
+        }
+        if let Some(leader) = leading {
+            self.proposer.begin_leading(env.now);
+            env.emit(ReplicaAction::TookLead);
+            env.emit(ReplicaAction::RaiseFence(self.replica.id(), self.replica.era()));
+            tracing::debug!(service = self.service.name(), virtual_peer = %self.replica.id(), epoch = leader.epoch, "took the lead");
+        }
+        for peer in self.audience.take() {
+            env.send(peer, self.route_info(leading));
+        }
+    }
+
+    pub(super) fn answer(&self, env: &mut ReplicaEnv, answers: impl IntoIterator<Item = (CallerId, Answer)>) {
+        send_answers(env, self.replica.id(), self.replica.log().decided(), answers);
+    }
+
+    /// Returns what sort of step the replica needs now.
+    pub fn handle_executed(
+        &mut self,
+        env: &mut ReplicaEnv,
+        resources: &mut ReplicaResources,
+        finished: Finished,
+    ) -> Wake {
+        let wake = match &finished.result {
+            Ok(WorkResult::Applied { summary, .. }) if summary.is_like(self.applier.summary()) => {
+                Wake::Routine
+            }
+            Ok(WorkResult::Read { .. }) => Wake::Routine,
+            _ => Wake::Full,
+        };
+        let (id, version_before) = (self.replica.id(), self.applier.summary().version);
+        match self.applier.handle_executed(env, finished) {
+            Ok(Some(WorkResult::Applied { output, .. })) => self.handle_applied(env, output, version_before),
+            Ok(Some(WorkResult::Read { answers, rest })) => {
+                self.ready_reads.handle_run(rest);
+                self.answer(env, answers);
+            }
+            Ok(Some(WorkResult::Jobs(jobs))) => self.jobs.handle_jobs(env, id, jobs),
+            Ok(Some(WorkResult::Tried(result))) => self.upgrader.handle_tried(env.now, &self.replica, result),
+            Ok(Some(WorkResult::Encoded { snapshot, data, last })) => {
+                self.migrate(env, resources, |it, cx| it.handle_encoded(cx, snapshot, data, last));
+            }
+            Ok(Some(WorkResult::Loaded(_)) | None) => {}
+            Err(Halt::Damaged(cause)) => {
+                env.emit(ReplicaAction::Stop(Fatal::damaged(
+                    format!("the state of virtual peer {id}"),
+                    cause,
+                )));
+            }
+            Err(halt) => self.halt(env, resources, &halt),
+        }
+        wake
+    }
+
+    fn handle_applied(&mut self, env: &mut ReplicaEnv, output: ApplyOutput, version_before: u32) {
+        let (id, version) = (self.replica.id(), self.applier.summary().version);
+        self.answer(env, output.answers);
+        self.jobs.handle_jobs(env, id, output.jobs);
+        self.divergence.handle_traces(env, &self.replica, output.traces);
+        if let [complaint, more @ ..] = &output.complaints[..] {
+            tracing::warn!(service = self.service.name(), more = more.len(), ?complaint);
+        }
+        if version != version_before {
+            tracing::info!(service = self.service.name(), virtual_peer = %id, version, "upgraded");
+            // With that, a restart has no more need of the old version.
+            self.want_snapshot();
+        }
+    }
+
+    pub fn handle_about_code(&mut self, env: &mut ReplicaEnv, from: PeerId, message: Message) {
         match message {
             Message::AskVersion(id, version) if self.kind.code(version).is_some() => {
-                shared.network.send(from, Message::HasVersion(id, version));
+                env.send(from, Message::HasVersion(id, version));
             }
             Message::HasVersion(_, version) => self.upgrader.handle_has_version(from, version),
-            Message::Digests(_, digests) => self.witness.handle_digests(shared, &self.replica, from, digests),
-            Message::Diverged(_, finding) => self.witness.handle_diverged(&self.replica, finding),
+            Message::Digests(_, digests) => self.divergence.handle_digests(env, &self.replica, from, digests),
+            Message::Diverged(_, finding) => self.divergence.handle_diverged(&self.replica, finding),
             _ => {}
         }
     }
 
-    pub fn handle_executed(
-        &mut self,
-        shared: &mut Shared,
-        commons: &mut Commons,
-        finished: Finished,
-    ) -> News {
-        let is_routine = matches!(&finished.result, Ok(WorkResult::Applied { summary, .. }) if summary.is_like(self.feed.summary()))
-            || matches!(finished.result, Ok(WorkResult::Read { .. }));
-        let (id, decided, version) =
-            (self.replica.id(), self.replica.log().decided(), self.feed.summary().version);
-        match self.feed.handle_executed(shared, finished) {
-            Ok(Some(WorkResult::Applied { output, summary, .. })) => {
-                desk::send_answers(shared, id, decided, output.answers);
-                self.duties.handle_jobs(shared, id, output.jobs);
-                self.witness.handle_traces(shared, &self.replica, output.traces);
-                if let [complaint, more @ ..] = &output.complaints[..] {
-                    tracing::warn!(service = self.service.name(), more = more.len(), ?complaint);
-                }
-                if summary.version != version {
-                    tracing::info!(service = self.service.name(), virtual_peer = %id, version = summary.version, "upgraded");
-                    // With that, a restart has no more need of the old version.
-                    self.want_snapshot();
-                }
-            }
-            Ok(Some(WorkResult::Read { answers, rest })) => {
-                self.desk.cleared.handle_run(rest);
-                desk::send_answers(shared, id, decided, answers);
-            }
-            Ok(Some(WorkResult::Jobs(jobs))) => self.duties.handle_jobs(shared, id, jobs),
-            Ok(Some(WorkResult::Tried(result))) => {
-                self.upgrader.handle_tried(shared.now, &self.replica, result)
-            }
-            Ok(Some(WorkResult::Encoded { snapshot, data, last })) => {
-                self.migrate(shared, commons, |it, context| it.handle_encoded(context, snapshot, data, last));
-            }
-            Ok(Some(WorkResult::Loaded(_)) | None) => {}
-            Err(Halt::Damaged(cause)) => {
-                shared
-                    .commands
-                    .push(NodeAction::Stop(Fatal::damaged(format!("the state of virtual peer {id}"), cause)));
-            }
-            Err(halt) => self.halt(shared, commons, &halt),
-        }
-        if is_routine { News::Routine } else { News::Any }
-    }
-
-    fn halt(&mut self, shared: &mut Shared, commons: &mut Commons, cause: &Halt) {
+    fn halt(&mut self, env: &mut ReplicaEnv, resources: &mut ReplicaResources, cause: &Halt) {
         tracing::error!(
             service = self.service.name(),
             virtual_peer = %self.replica.id(),
@@ -98,64 +207,9 @@ impl VirtualPeerCopy {
             "this peer has stopped serving a virtual peer; restart it with the program that the other members run"
         );
         self.halted = true;
-        self.desk.close(shared, &self.replica);
-        self.duties.resign(shared, self.replica.id());
-        self.migrate(shared, commons, Migration::cancel_checkpoint);
-        // The others then write to this copy, are told that it is absent, and replace it.
-        self.enrolled.peers().for_each(|peer| shared.network.send(peer, Message::Recheck));
-    }
-
-    fn report(&self, shared: &Shared) -> ShardReport {
-        let (configuration, is_degraded) = (self.replica.configuration(), self.is_degraded(shared));
-        let Summary { version, installed, placement, unready, .. } = self.feed.summary();
-        let is_failing = |member: &PeerId| is_degraded && self.working(shared).all(|it| it != *member);
-        let failing: Vec<_> = self.members().filter(is_failing).map(|it| it.to_string()).collect();
-        let warnings = [
-            self.witness.divergence(&self.replica).or(self.upgrader.failure.as_ref()).cloned(),
-            unready.as_ref().map(ToString::to_string),
-            (!failing.is_empty()).then(|| format!("silent or catching up: {}", failing.join(" "))),
-        ];
-        let warnings = Vec::from_iter(warnings.into_iter().flatten());
-        ShardReport {
-            service: self.service.clone(),
-            placement: placement.as_ref().map(|it| (it.clone(), is_in_place(shared, &configuration, it))),
-            wanted: self.migration.wanted(configuration.members.len()),
-            configuration,
-            leader: self.replica.leader().map(|it| it.peer),
-            state: if is_degraded { State::Degraded } else { State::Healthy },
-            version: Some(*version),
-            module: installed.as_ref().map(|installed| installed.module.hash.clone()),
-            warning: (!warnings.is_empty()).then(|| warnings.join("; ")),
-        }
-    }
-
-    /// Answers what can be answered and, as leader, logs what is waiting. Returns when to be called again.
-    pub fn serve(&mut self, shared: &mut Shared, commons: &Commons) -> Option<Time> {
-        let may_propose = !self.is_swamped(&commons.wal);
-        for (caller, attempt) in self.desk.advance(shared, &mut self.replica, &self.feed) {
-            let result = CallResult::Done(Ok(codec::encode(&self.report(shared)).into()));
-            let (id, decided) = (self.replica.id(), self.replica.log().decided());
-            desk::send_answers(shared, id, decided, [(caller, Answer { attempt, result })]);
-        }
-        let Self { replica, feed, desk, duties, upgrader, witness, .. } = self;
-        duties.advance(shared, replica, feed);
-        let (upgrade, upgrade_wake) = upgrader.advance(shared, replica, feed, &self.kind);
-        if let Some(version) = upgrade {
-            desk.log(shared, replica, vec![LeaderInput::Upgrade(version)], Vec::new());
-        }
-        if may_propose && replica.is_open() && !upgrader.holds_writes() && !desk.holds_writes(shared.now) {
-            // They could not be synced any sooner, and meanwhile more will come to share their entry.
-            if !commons.wal.is_committing() {
-                desk.propose(shared, replica, feed, &mut duties.inputs, self.migration.room());
-            }
-            if duties.timer_due(shared, replica, feed) == Some(shared.now) {
-                desk.log(shared, replica, Vec::new(), Vec::new());
-            }
-        }
-        let waiting = (!duties.inputs.is_empty()).then_some(shared.now);
-        [waiting, upgrade_wake, duties.timer_due(shared, replica, feed), witness.advance(shared, replica)]
-            .into_iter()
-            .flatten()
-            .min()
+        self.stop_serving(env);
+        self.migrate(env, resources, Migration::cancel_checkpoint);
+        // The others then write to this replica, are told that it is absent, and replace it.
+        self.members().for_each(|peer| env.send(peer, Message::Recheck));
     }
 }

@@ -15,53 +15,50 @@ use momonga_model::{
     service::ServiceRecord,
 };
 
-use crate::tasks::{
-    admin::{
-        fork,
-        modules::{change, for_each_shard},
-        services,
-    },
-    context::Port,
+use super::{
+    fork, services,
+    shards::{change, for_each_shard},
 };
+use crate::tasks::context::TaskContext;
 
-pub async fn take(port: &Port, kinds: &KindTable, step: BackupStep) -> Reply {
+pub async fn take(cx: &TaskContext, kinds: &KindTable, step: BackupStep) -> Reply {
     match step {
-        BackupStep::Freeze(name) => return Ok(codec::encode(&freeze(port, &name).await?).into()),
+        BackupStep::Freeze(name) => return Ok(codec::encode(&freeze(cx, &name).await?).into()),
         BackupStep::Fetch { service, capture_id, shard, edition, index } => {
-            return fork::capture(port, &service, capture_id, shard, Capture::Chunk { edition, index }).await;
+            return fork::capture(cx, &service, capture_id, shard, Capture::Chunk { edition, index }).await;
         }
         BackupStep::Keep { service, capture_id } => {
-            _ = fork::capture_all(port, &service, capture_id, |_| Capture::Keep).await
+            _ = fork::capture_all(cx, &service, capture_id, |_| Capture::Keep).await
         }
         BackupStep::Prepare { deployment, head } => {
-            return Ok(codec::encode(&prepare(port, kinds, deployment, &head).await?).into());
+            return Ok(codec::encode(&prepare(cx, kinds, deployment, &head).await?).into());
         }
         BackupStep::Put { service, upload, shard, index, bytes } => {
             if index == 0 {
                 change::<Begun>(
-                    port,
+                    cx,
                     &service,
                     shard,
                     ShardChange::Begin { upload: Some(upload), is_state: true },
                 )
                 .await?;
             }
-            change::<()>(port, &service, shard, ShardChange::Chunk { upload, index, bytes }).await?;
+            change::<()>(cx, &service, shard, ShardChange::Chunk { upload, index, bytes }).await?;
         }
         BackupStep::Start { service, upload, source } => {
             let start =
-                |shard| change::<()>(port, &service, shard, ShardChange::Start { upload, source, key: 0 });
+                |shard| change::<()>(cx, &service, shard, ShardChange::Start { upload, source, key: 0 });
             start(0).await?;
             // Another restore of the same file may have started the first shard, and then its cargo counts.
-            let Begun::Started(birth) = begin(port, &service).await? else {
+            let Begun::Started(origin) = begin(cx, &service).await? else {
                 return Err(Error::bad_reply("not started"));
             };
             let start = |shard| {
                 change::<()>(
-                    port,
+                    cx,
                     &service,
                     shard,
-                    ShardChange::Start { upload: birth.upload, source, key: 0 },
+                    ShardChange::Start { upload: origin.upload, source, key: 0 },
                 )
             };
             for_each_shard(&service, start).await?;
@@ -70,12 +67,12 @@ pub async fn take(port: &Port, kinds: &KindTable, step: BackupStep) -> Reply {
     Ok(Bytes::new())
 }
 
-async fn freeze(port: &Port, name: &str) -> Result<FrozenService, Error> {
-    let service = services::look_up(port, name).await?;
-    let deployment = fork::as_placed(port, &service).await?;
-    let (capture_id, mark) = (port.rng().u64(..), port.rng().u64(1 << 63..));
+async fn freeze(cx: &TaskContext, name: &str) -> Result<FrozenService, Error> {
+    let service = services::look_up(cx, name).await?;
+    let deployment = fork::as_placed(cx, &service).await?;
+    let (capture_id, mark) = (cx.rng().u64(..), cx.rng().u64(1 << 63..));
     let (editions, mut versions): (_, Vec<_>) =
-        fork::freeze(port, &service, capture_id).await?.into_iter().unzip();
+        fork::freeze(cx, &service, capture_id).await?.into_iter().unzip();
     versions.sort();
     versions.dedup();
     Ok(FrozenService {
@@ -87,7 +84,7 @@ async fn freeze(port: &Port, name: &str) -> Result<FrozenService, Error> {
 }
 
 async fn prepare(
-    port: &Port,
+    cx: &TaskContext,
     kinds: &KindTable,
     deployment: Deployment,
     head: &BackupHeader,
@@ -106,23 +103,23 @@ async fn prepare(
         }
     }
     let draft = ServiceRecord { source: Some(head.mark), ..ServiceRecord::draft(version, deployment) };
-    let (_, service) = services::establish(port, &draft).await?;
+    let (_, service) = services::create_or_find(cx, &draft).await?;
     let exists =
         || Error::new(ErrorCode::Conflict, format!("{name:?} exists; use another name, or remove it first"));
     if service.source != draft.source {
         return Err(exists());
     }
-    match begin(port, &service).await? {
+    match begin(cx, &service).await? {
         Begun::Upload(upload) => Ok(PreparedRestore { service, upload, is_filled: false }),
-        Begun::Started(birth) => {
+        Begun::Started(origin) => {
             // A shard that has not started turns away so old a cargo, and changes nothing.
             let ask = |shard| {
-                change::<Begun>(port, &service, shard, ShardChange::Begin { upload: Some(0), is_state: true })
+                change::<Begun>(cx, &service, shard, ShardChange::Begin { upload: Some(0), is_state: true })
             };
             match for_each_shard(&service, ask).await {
                 Ok(_) => Err(exists()),
                 Err(error) if error.code() == ErrorCode::Conflict => {
-                    Ok(PreparedRestore { service, upload: birth.upload, is_filled: true })
+                    Ok(PreparedRestore { service, upload: origin.upload, is_filled: true })
                 }
                 Err(error) => Err(error),
             }
@@ -130,6 +127,6 @@ async fn prepare(
     }
 }
 
-async fn begin(port: &Port, service: &Arc<ServiceRecord>) -> Result<Begun, Error> {
-    change(port, service, 0, ShardChange::Begin { upload: None, is_state: true }).await
+async fn begin(cx: &TaskContext, service: &Arc<ServiceRecord>) -> Result<Begun, Error> {
+    change(cx, service, 0, ShardChange::Begin { upload: None, is_state: true }).await
 }

@@ -21,15 +21,13 @@ use momonga_model::{
     shard_request::ShardOperation,
 };
 
+use super::{
+    services,
+    shards::{change, for_each_shard},
+};
 use crate::{
-    router::pending::CallTarget,
-    tasks::{
-        admin::{
-            modules::{change, for_each_shard},
-            services,
-        },
-        context::{Port, all},
-    },
+    request::CallTarget,
+    tasks::context::{TaskContext, all},
 };
 
 const MAX_TRIES: u32 = 6;
@@ -39,29 +37,29 @@ const CAPTURE_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// A repeat with the same `key` succeeds again.
 pub async fn fork(
-    port: &Port,
+    cx: &TaskContext,
     kinds: &KindTable,
     source: &Arc<ServiceRecord>,
     name: &str,
     key: u128,
 ) -> Result<Arc<ServiceRecord>, Error> {
-    let mut deployment = as_placed(port, source).await?;
+    let mut deployment = as_placed(cx, source).await?;
     deployment.name = name.to_owned();
     let deployment = deployment.checked()?;
     let version = if deployment.wasm { source.version } else { kinds.starting_version(&deployment)? };
     let draft = ServiceRecord { source: Some(source.id), ..ServiceRecord::draft(version, deployment) };
-    let (_, copy) = services::establish(port, &draft).await?;
+    let (_, copy) = services::create_or_find(cx, &draft).await?;
     if copy.source != draft.source {
         return Err(Error::new(
             ErrorCode::Conflict,
             format!("{name:?} exists; use another name, or remove it first"),
         ));
     }
-    let birth = start(port, source, &copy, key).await.map_err(|error| {
+    let origin = start(cx, source, &copy, key).await.map_err(|error| {
         let detail = format!("{error}; {name:?} may be unfinished, so repeat the fork, or remove it");
         Error::new(error.code(), detail).maybe_applied(true)
     })?;
-    if birth.key != key {
+    if origin.key != key {
         let detail =
             format!("{name:?} is an earlier fork of {:?}, and whole; use it, or another name", source.name());
         return Err(Error::new(ErrorCode::Conflict, detail));
@@ -70,9 +68,9 @@ pub async fn fork(
 }
 
 /// With the zone that its first shard has been moved to. The data may have been moved because it must not be where it was.
-pub async fn as_placed(port: &Port, service: &Arc<ServiceRecord>) -> Result<Deployment, Error> {
+pub async fn as_placed(cx: &TaskContext, service: &Arc<ServiceRecord>) -> Result<Deployment, Error> {
     let report =
-        port.call(CallTarget::Shard(service.clone(), 0), ShardOperation::Report, DEFAULT_TIMEOUT).await?;
+        cx.call(CallTarget::Shard(service.clone(), 0), ShardOperation::Report, DEFAULT_TIMEOUT).await?;
     let ShardReport { leader, placement, .. } = codec::decode(&report).map_err(Error::bad_reply)?;
     if leader.is_none() {
         let detail = format!("{:?} has no leader with a majority; see `momonga status`", service.name());
@@ -86,13 +84,13 @@ pub async fn as_placed(port: &Port, service: &Arc<ServiceRecord>) -> Result<Depl
 }
 
 pub async fn capture(
-    port: &Port,
+    cx: &TaskContext,
     service: &Arc<ServiceRecord>,
     capture_id: u64,
     shard: u16,
     step: Capture,
 ) -> Reply {
-    port.call(
+    cx.call(
         CallTarget::Shard(service.clone(), shard),
         ShardOperation::Capture(capture_id, step),
         CAPTURE_TIMEOUT,
@@ -101,12 +99,12 @@ pub async fn capture(
 }
 
 pub async fn capture_all(
-    port: &Port,
+    cx: &TaskContext,
     service: &Arc<ServiceRecord>,
     capture_id: u64,
     step: impl Fn(u16) -> Capture,
 ) -> Result<Vec<Bytes>, Error> {
-    all((0..service.shards()).map(|shard| capture(port, service, capture_id, shard, step(shard))))
+    all((0..service.shards()).map(|shard| capture(cx, service, capture_id, shard, step(shard))))
         .await
         .into_iter()
         .collect()
@@ -114,17 +112,17 @@ pub async fn capture_all(
 
 /// Has all leaders copy their states as of one moment. Returns each copy's edition, and the version of its code.
 pub async fn freeze(
-    port: &Port,
+    cx: &TaskContext,
     service: &Arc<ServiceRecord>,
     capture_id: u64,
 ) -> Result<Vec<(u32, u32)>, Error> {
     let hold = service.shards() > 1;
     let frozen = async {
-        let replies = capture_all(port, service, capture_id, |_| Capture::Freeze { hold }).await?;
+        let replies = capture_all(cx, service, capture_id, |_| Capture::Freeze { hold }).await?;
         let copies: Result<Vec<(u32, u32)>, _> = replies.iter().map(|reply| codec::decode(reply)).collect();
         let copies = copies.map_err(Error::bad_reply)?;
         if hold {
-            capture_all(port, service, capture_id, |shard| Capture::Confirm {
+            capture_all(cx, service, capture_id, |shard| Capture::Confirm {
                 edition: copies[usize::from(shard)].0,
             })
             .await?;
@@ -133,28 +131,28 @@ pub async fn freeze(
     };
     let copies = frozen.await;
     // A hold ends by itself too.
-    _ = capture_all(port, service, capture_id, |_| Capture::Resume).await;
+    _ = capture_all(cx, service, capture_id, |_| Capture::Resume).await;
     copies
 }
 
 async fn start(
-    port: &Port,
+    cx: &TaskContext,
     source: &Arc<ServiceRecord>,
     copy: &Arc<ServiceRecord>,
     key: u128,
 ) -> Result<ForkOrigin, Error> {
     let start = |shard, ForkOrigin { upload, key }| {
-        change::<()>(port, copy, shard, ShardChange::Start { upload, source: source.id, key })
+        change::<()>(cx, copy, shard, ShardChange::Start { upload, source: source.id, key })
     };
     let mut tries = 0;
-    let birth = loop {
-        let upload = match change(port, copy, 0, ShardChange::Begin { upload: None, is_state: true }).await? {
-            Begun::Started(birth) => break birth,
+    let origin = loop {
+        let upload = match change(cx, copy, 0, ShardChange::Begin { upload: None, is_state: true }).await? {
+            Begun::Started(origin) => break origin,
             Begun::Upload(upload) => upload,
         };
         tries += 1;
         let started = async {
-            fill(port, source, copy, upload).await?;
+            fill(cx, source, copy, upload).await?;
             start(0, ForkOrigin { upload, key }).await
         };
         match started.await {
@@ -164,30 +162,29 @@ async fn start(
                 if tries < MAX_TRIES
                     && matches!(error.code(), ErrorCode::Overloaded | ErrorCode::Conflict) =>
             {
-                let pause = (PAUSE * tries).mul_f64(port.rng().f64());
-                port.sleep(pause).await;
+                let pause = (PAUSE * tries).mul_f64(cx.rng().f64());
+                cx.sleep(pause).await;
             }
             Err(error) => return Err(error),
         }
     };
-    for_each_shard(copy, |shard| start(shard, birth)).await.map(|_| birth)
+    for_each_shard(copy, |shard| start(shard, origin)).await.map(|_| origin)
 }
 
 async fn fill(
-    port: &Port,
+    cx: &TaskContext,
     source: &Arc<ServiceRecord>,
     copy: &Arc<ServiceRecord>,
     upload: u64,
 ) -> Result<(), Error> {
-    let capture_id = port.rng().u64(..);
-    let copies = freeze(port, source, capture_id).await?;
+    let capture_id = cx.rng().u64(..);
+    let copies = freeze(cx, source, capture_id).await?;
 
     let carry = async |shard| {
-        change::<Begun>(port, copy, shard, ShardChange::Begin { upload: Some(upload), is_state: true })
-            .await?;
+        change::<Begun>(cx, copy, shard, ShardChange::Begin { upload: Some(upload), is_state: true }).await?;
         for index in 0.. {
             let bytes = capture(
-                port,
+                cx,
                 source,
                 capture_id,
                 shard,
@@ -197,14 +194,14 @@ async fn fill(
             if bytes.is_empty() {
                 break;
             }
-            change::<()>(port, copy, shard, ShardChange::Chunk { upload, index, bytes }).await?;
+            change::<()>(cx, copy, shard, ShardChange::Chunk { upload, index, bytes }).await?;
         }
         Ok(())
     };
     let keep = async {
         loop {
-            port.sleep(KEEP_INTERVAL).await;
-            _ = capture_all(port, source, capture_id, |_| Capture::Keep).await;
+            cx.sleep(KEEP_INTERVAL).await;
+            _ = capture_all(cx, source, capture_id, |_| Capture::Keep).await;
         }
     };
     match select(pin!(for_each_shard(source, carry)), pin!(keep)).await {

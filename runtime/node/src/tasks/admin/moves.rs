@@ -15,14 +15,16 @@ use momonga_model::{
     shard_request::ShardOperation,
 };
 
+use super::{
+    services,
+    shards::{change, for_each_shard},
+    status,
+};
 use crate::{
-    router::pending::CallTarget,
+    request::CallTarget,
     tasks::{
-        admin::{
-            modules::{change, for_each_shard},
-            services, status,
-        },
-        context::{Ask, Delivery, Port},
+        action::{TaskAction, TaskInput},
+        context::TaskContext,
         sampling,
     },
     wire::Message,
@@ -32,43 +34,43 @@ const PATIENCE: Duration = Duration::from_secs(240);
 const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 
 pub async fn move_service(
-    port: &Port,
+    cx: &TaskContext,
     name: &str,
     shard: Option<u32>,
     to: &Destination,
 ) -> Result<ServiceStatus, Error> {
-    let service = services::look_up(port, name).await?;
+    let service = services::look_up(cx, name).await?;
     if let Some(shard) = shard.filter(|shard| *shard >= service.deployment.shards) {
         return Err(Error::bad_request(format!(
             "{name:?} has no shard {shard}; use 0 to {}",
             service.shards() - 1
         )));
     }
-    travel(port, &service, shard.map(|shard| shard as u16), resolve(port, &service, to).await?.into())
+    move_and_wait(cx, &service, shard.map(|shard| shard as u16), resolve(cx, &service, to).await?.into())
         .await?;
-    Ok(status::examine(port, &service).await)
+    Ok(status::examine(cx, &service).await)
 }
 
 /// Moves one shard, or all.
-pub async fn travel(
-    port: &Port,
+pub async fn move_and_wait(
+    cx: &TaskContext,
     service: &Arc<ServiceRecord>,
     only: Option<u16>,
     placement: Arc<Placement>,
 ) -> Result<(), Error> {
-    let deadline = port.now() + PATIENCE;
+    let deadline = cx.now() + PATIENCE;
     let goes = |shard| only.is_none_or(|only| only == shard);
     let place = async |shard| match goes(shard) {
-        true => change(port, service, shard, ShardChange::Place(placement.clone())).await,
+        true => change(cx, service, shard, ShardChange::Place(placement.clone())).await,
         false => Ok(()),
     };
     let arrive = async |shard| {
-        while goes(shard) && !has_arrived(port, service, shard, &placement).await? {
-            if port.now() > deadline {
+        while goes(shard) && !has_arrived(cx, service, shard, &placement).await? {
+            if cx.now() > deadline {
                 let detail = "the move is not done yet, and goes on; watch it with `momonga status`";
                 return Err(Error::new(ErrorCode::Deadline, detail));
             }
-            port.sleep(LOOK_INTERVAL).await;
+            cx.sleep(LOOK_INTERVAL).await;
         }
         Ok(())
     };
@@ -80,13 +82,13 @@ pub async fn travel(
 }
 
 async fn has_arrived(
-    port: &Port,
+    cx: &TaskContext,
     service: &Arc<ServiceRecord>,
     shard: u16,
     wanted: &Placement,
 ) -> Result<bool, Error> {
     let reply =
-        port.call(CallTarget::Shard(service.clone(), shard), ShardOperation::Report, DEFAULT_TIMEOUT).await;
+        cx.call(CallTarget::Shard(service.clone(), shard), ShardOperation::Report, DEFAULT_TIMEOUT).await;
     let report = match reply {
         Err(error) if error.code() == ErrorCode::UnknownService => return Err(error),
         reply => reply.ok().and_then(|bytes| codec::decode::<ShardReport>(&bytes).ok()),
@@ -101,15 +103,18 @@ async fn has_arrived(
 }
 
 /// Repairs keep to a placement's zone, so one without enough peers is refused.
-pub async fn resolve(port: &Port, service: &ServiceRecord, to: &Destination) -> Result<Placement, Error> {
+pub async fn resolve(
+    cx: &TaskContext,
+    service: &ServiceRecord,
+    to: &Destination,
+) -> Result<Placement, Error> {
     let (name, members) = (service.name(), service.size().ideal);
     let refuse = |cause: String| Error::bad_request(format!("{cause}; list the peers with `momonga peers`"));
     match to {
         Destination::Anywhere => Ok(Placement::default()),
         Destination::Zone(text) => {
             let zone = parse_zone(text)?;
-            let count =
-                sampling::sample(port, &zone).await?.iter().filter(|peer| peer.stats.is_some()).count();
+            let count = sampling::sample(cx, &zone).await?.iter().filter(|peer| peer.stats.is_some()).count();
             if count < members {
                 return Err(refuse(format!(
                     "{name:?} needs {members} peers, and {count} answer in the zone {text:?}, not counting any that are being drained"
@@ -126,7 +131,7 @@ pub async fn resolve(port: &Port, service: &ServiceRecord, to: &Destination) -> 
             }
             let mut peers = Vec::new();
             for text in texts {
-                let found = find(port, text.trim()).await;
+                let found = find(cx, text.trim()).await;
                 let text = momonga_model::method::brief(text);
                 peers.push(found.ok_or_else(|| {
                     refuse(format!("no peer with the id {text:?} answers, or it is being drained"))
@@ -142,12 +147,15 @@ pub async fn resolve(port: &Port, service: &ServiceRecord, to: &Destination) -> 
 }
 
 /// Without an id, it is this peer.
-pub async fn drain(port: &Port, id: Option<String>, is_draining: bool) -> Result<Drain, Error> {
-    let id = id.unwrap_or_else(|| port.me().id.to_string());
-    if let Some(to) = locate(port, id.trim()).await {
-        let answer = port.expect(Some(DEFAULT_TIMEOUT));
-        port.ask(Ask::Send { to, message: Message::Drain { request_id: answer.request_id, is_draining } });
-        if let Delivery::Draining(progress) = answer.await {
+pub async fn drain(cx: &TaskContext, id: Option<String>, is_draining: bool) -> Result<Drain, Error> {
+    let id = id.unwrap_or_else(|| cx.me().id.to_string());
+    if let Some(to) = locate(cx, id.trim()).await {
+        let answer = cx.expect(Some(DEFAULT_TIMEOUT));
+        cx.emit(TaskAction::Send {
+            to,
+            message: Message::Drain { request_id: answer.request_id, is_draining },
+        });
+        if let TaskInput::Draining(progress) = answer.await {
             return Ok(progress);
         }
     }
@@ -157,26 +165,34 @@ pub async fn drain(port: &Port, id: Option<String>, is_draining: bool) -> Result
     )))
 }
 
-async fn locate(port: &Port, id: &str) -> Option<Contact> {
+async fn locate(cx: &TaskContext, id: &str) -> Option<Contact> {
     match PeerId(u64::from_str_radix(id, 16).ok()?) {
-        id if id == port.me().id => Some(port.me()),
-        id => sampling::find(port, id).await,
+        id if id == cx.me().id => Some(cx.me()),
+        id => sampling::find(cx, id).await,
     }
 }
 
-async fn find(port: &Port, id: &str) -> Option<Contact> {
-    let contact = locate(port, id).await?;
-    sampling::sound(port, &[contact]).await.pop().filter(|peer| peer.stats.is_some()).map(|peer| peer.contact)
+async fn find(cx: &TaskContext, id: &str) -> Option<Contact> {
+    let contact = locate(cx, id).await?;
+    sampling::fetch_stats(cx, &[contact])
+        .await
+        .pop()
+        .filter(|peer| peer.stats.is_some())
+        .map(|peer| peer.contact)
 }
 
 /// The peers that a leader can move to: those that are `missing`, or if none are, some in the zone.
-pub async fn scout(port: &Port, zone: &Zone, missing: &[Contact]) -> Result<Vec<Candidate>, Error> {
+pub async fn find_move_targets(
+    cx: &TaskContext,
+    zone: &Zone,
+    missing: &[Contact],
+) -> Result<Vec<Candidate>, Error> {
     if missing.is_empty() {
-        return sampling::sample(port, zone).await;
+        return sampling::sample(cx, zone).await;
     }
     let mut found = Vec::new();
     for peer in missing {
-        found.extend(sampling::locate(port, &peer.zone, peer.id).await?);
+        found.extend(sampling::locate(cx, &peer.zone, peer.id).await?);
     }
-    Ok(sampling::sound(port, &found).await)
+    Ok(sampling::fetch_stats(cx, &found).await)
 }

@@ -8,7 +8,10 @@ use momonga_model::view::Overview;
 
 use crate::{
     keys,
-    tasks::context::{Ask, Delivery, Port, all},
+    tasks::{
+        action::{TaskAction, TaskInput},
+        context::{TaskContext, all},
+    },
     wire::Message,
 };
 
@@ -17,37 +20,37 @@ const MAX_BYTES: usize = 32 << 20;
 const ANSWER_TIMEOUT: Duration = Duration::from_millis(800);
 
 /// `traced` is a service's name and a hash, to look up the shard for.
-pub async fn gather(port: &Port, traced: Option<(String, u64)>) -> Overview {
-    let route = trace(port, traced);
-    let (mut overview, route) = join(crawl(port), route).await;
+pub async fn gather(cx: &TaskContext, traced: Option<(String, u64)>) -> Overview {
+    let route = trace(cx, traced);
+    let (mut overview, route) = join(crawl(cx), route).await;
     overview.route = route;
     overview
 }
 
-async fn crawl(port: &Port) -> Overview {
+async fn crawl(cx: &TaskContext) -> Overview {
     let mut overview = Overview { peers: Vec::new(), is_partial: false, route: Vec::new() };
-    let (mut next, mut silent, mut bytes) = (BTreeMap::from([(port.me().id, port.me())]), BTreeMap::new(), 0);
+    let (mut next, mut silent, mut bytes) = (BTreeMap::from([(cx.me().id, cx.me())]), BTreeMap::new(), 0);
     while !next.is_empty() {
         let room = if bytes < MAX_BYTES { MAX_PEERS - overview.peers.len() } else { 0 };
         overview.is_partial |= next.len() > room;
         let answers = all(std::mem::take(&mut next).into_values().take(room).map(async |to| {
-            let answer = port.expect(Some(ANSWER_TIMEOUT));
-            port.ask(Ask::Send {
+            let answer = cx.expect(Some(ANSWER_TIMEOUT));
+            cx.emit(TaskAction::Send {
                 to: to.clone(),
                 message: Message::AskView { request_id: answer.request_id },
             });
             (to, answer.await)
         }));
         for (peer, answer) in answers.await {
-            let Delivery::Shown(shown) = answer else {
+            let TaskInput::View(reply) = answer else {
                 overview.peers.push((peer, None));
                 continue;
             };
-            next.extend(shown.live.into_iter().map(|it| (it.id, it)));
-            silent.extend(shown.silent.into_iter().map(|it| (it.id, it)));
-            bytes += shown.view.len();
+            next.extend(reply.live.into_iter().map(|it| (it.id, it)));
+            silent.extend(reply.silent.into_iter().map(|it| (it.id, it)));
+            bytes += reply.view.len();
             overview.is_partial |= bytes > MAX_BYTES;
-            overview.peers.extend((bytes <= MAX_BYTES).then_some((peer, Some(shown.view))));
+            overview.peers.extend((bytes <= MAX_BYTES).then_some((peer, Some(reply.view))));
         }
         overview.peers.iter().for_each(|(peer, _)| _ = (next.remove(&peer.id), silent.remove(&peer.id)));
     }
@@ -55,14 +58,14 @@ async fn crawl(port: &Port) -> Overview {
     overview
 }
 
-async fn trace(port: &Port, traced: Option<(String, u64)>) -> Vec<PeerId> {
+async fn trace(cx: &TaskContext, traced: Option<(String, u64)>) -> Vec<PeerId> {
     let Some((name, hash)) = traced else { return Vec::new() };
-    let answer = port.expect(Some(ANSWER_TIMEOUT));
-    port.ask(Ask::Trace {
+    let answer = cx.expect(Some(ANSWER_TIMEOUT));
+    cx.emit(TaskAction::Trace {
         request_id: answer.request_id,
         range: keys::shards_from(&Zone::default(), &name, hash),
     });
-    let Delivery::Keys(keys, mut route) = answer.await else { return Vec::new() };
+    let TaskInput::Keys(keys, mut route) = answer.await else { return Vec::new() };
     route.extend(keys.first().map(|(_, holder)| holder.id));
     route.dedup();
     if keys.is_empty() { Vec::new() } else { route }

@@ -16,12 +16,13 @@ use momonga_model::{
     status::{lost_virtual_peer, recovery_plan},
 };
 
+use super::status;
 use crate::{
     fences::MAX_FENCES,
     keys,
     tasks::{
-        admin::status,
-        context::{Ask, Delivery, Port},
+        action::{TaskAction, TaskInput},
+        context::TaskContext,
         sampling,
     },
     wire::{ForcedRecovery, Message, SurvivorReport},
@@ -33,7 +34,7 @@ const ROUND: Duration = Duration::from_millis(500);
 /// A survivor may have to load its state first.
 const PATIENCE: Duration = Duration::from_secs(60);
 
-struct Loss {
+struct LostShard {
     shard: u16,
     /// The latest that is known.
     era: Era,
@@ -41,10 +42,10 @@ struct Loss {
     missing: Vec<PeerId>,
 }
 
-pub async fn plan(port: &Port, name: &str) -> Result<RecoveryPlan, Error> {
-    let service = status::find_service(port, name).await?;
-    let (losses, _) = assess(port, &service).await?;
-    let describe = |Loss { shard, survivor, missing, .. }: &Loss| {
+pub async fn plan(cx: &TaskContext, name: &str) -> Result<RecoveryPlan, Error> {
+    let service = status::find_service(cx, name).await?;
+    let (losses, _) = assess(cx, &service).await?;
+    let describe = |LostShard { shard, survivor, missing, .. }: &LostShard| {
         let stamp = survivor.as_ref().map(|it| it.stamp).filter(|stamp| *stamp > 0);
         lost_virtual_peer(
             service.virtual_peer(*shard),
@@ -59,14 +60,14 @@ pub async fn plan(port: &Port, name: &str) -> Result<RecoveryPlan, Error> {
 }
 
 pub async fn recover(
-    port: &Port,
+    cx: &TaskContext,
     kinds: &KindTable,
     name: &str,
     confirmed: &str,
     allow_empty: bool,
 ) -> Result<ServiceStatus, Error> {
-    let service = status::find_service(port, name).await?;
-    let (losses, now) = assess(port, &service).await?;
+    let service = status::find_service(cx, name).await?;
+    let (losses, now) = assess(cx, &service).await?;
     if confirmed.trim() != confirmation(&service, &losses) {
         let detail =
             format!("what is left of {name:?} is not as in the plan that was confirmed; make a new plan");
@@ -81,67 +82,68 @@ pub async fn recover(
             return Err(Error::new(ErrorCode::Conflict, detail));
         }
         kinds.of(&service)?;
-        hosts = fresh_hosts(port, &service).await?;
+        hosts = fresh_hosts(cx, &service).await?;
     }
-    let mut orders = Vec::new();
-    for (turn, Loss { shard, era, survivor, .. }) in losses.into_iter().enumerate() {
+    let mut recoveries = Vec::new();
+    for (turn, LostShard { shard, era, survivor, .. }) in losses.into_iter().enumerate() {
         let to = survivor.as_ref().map_or_else(|| hosts[turn % hosts.len()].clone(), |it| it.holder.clone());
-        let era = Era { unix_millis: now.max(era.unix_millis.saturating_add(1)), draw: port.rng().u32(..) };
-        let revival =
-            ForcedRecovery { service: service.clone(), shard, from: survivor.map(|it| it.rank), era };
-        orders.push((to, Arc::new(revival)));
+        let era = Era { unix_millis: now.max(era.unix_millis.saturating_add(1)), draw: cx.rng().u32(..) };
+        let recovery =
+            ForcedRecovery { service: service.clone(), shard, from: survivor.map(|it| it.progress), era };
+        recoveries.push((to, Arc::new(recovery)));
     }
-    let began = port.now();
+    let began = cx.now();
     loop {
-        for (to, revival) in &orders {
-            port.ask(Ask::Send { to: to.clone(), message: Message::ForceRecovery(revival.clone()) });
+        for (to, recovery) in &recoveries {
+            cx.emit(TaskAction::Send { to: to.clone(), message: Message::ForceRecovery(recovery.clone()) });
         }
-        let status = status::examine(port, &service).await;
-        orders.retain(|(_, it)| status.virtual_peers[usize::from(it.shard)].state == State::Unavailable);
-        if orders.is_empty() {
+        let status = status::examine(cx, &service).await;
+        recoveries.retain(|(_, it)| status.virtual_peers[usize::from(it.shard)].state == State::Unavailable);
+        if recoveries.is_empty() {
             return Ok(status);
         }
-        if port.now() - began > PATIENCE {
+        if cx.now() - began > PATIENCE {
             let detail =
                 format!("not all of {name:?} has come back; read the survivors' logs, and repeat this");
             return Err(Error::new(ErrorCode::Deadline, detail).maybe_applied(true));
         }
-        port.sleep(ROUND).await;
+        cx.sleep(ROUND).await;
     }
 }
 
 /// Waits for the directory for as long as it takes.
-pub async fn register(port: &Port, service: &[u8]) -> Result<(), Error> {
+pub async fn register(cx: &TaskContext, service: &[u8]) -> Result<(), Error> {
     let service: Arc<ServiceRecord> = codec::decode(service).map_err(Error::bad_reply)?;
     let adopt = Adopt { service: service.clone() };
-    while port.directory::<()>(service.name(), "adopt", &adopt, DEFAULT_TIMEOUT).await.is_err() {
-        port.sleep(DEFAULT_TIMEOUT).await;
+    while cx.directory::<()>(service.name(), "adopt", &adopt, DEFAULT_TIMEOUT).await.is_err() {
+        cx.sleep(DEFAULT_TIMEOUT).await;
     }
     Ok(())
 }
 
 /// Covers all that the operator was shown.
-fn confirmation(service: &ServiceRecord, losses: &[Loss]) -> String {
-    let facts =
-        |loss: &Loss| (loss.shard, loss.era, loss.survivor.as_ref().map(|it| (it.holder.id, it.rank)));
+fn confirmation(service: &ServiceRecord, losses: &[LostShard]) -> String {
+    let facts = |loss: &LostShard| {
+        (loss.shard, loss.era, loss.survivor.as_ref().map(|it| (it.holder.id, it.progress)))
+    };
     let facts = codec::encode(&(service.id, losses.iter().map(facts).collect::<Vec<_>>()));
     format!("{:016x}", digest(&[&facts]) as u64)
 }
 
 /// Also returns the time, in milliseconds since 1970.
-async fn assess(port: &Port, service: &Arc<ServiceRecord>) -> Result<(Vec<Loss>, u64), Error> {
-    let (mut survivors, status) = join(gather(port, service), status::examine(port, service)).await;
-    let answer = port.expect(None);
-    port.ask(Ask::Eras { request_id: answer.request_id, service: service.clone() });
-    let Delivery::Eras { by_shard, fences, unix_millis } = answer.await else {
+async fn assess(cx: &TaskContext, service: &Arc<ServiceRecord>) -> Result<(Vec<LostShard>, u64), Error> {
+    let (mut survivors, status) = join(gather(cx, service), status::examine(cx, service)).await;
+    let answer = cx.expect(None);
+    cx.emit(TaskAction::ReadEras { request_id: answer.request_id, service: service.clone() });
+    let TaskInput::Eras { by_shard, fences, unix_millis } = answer.await else {
         return Err(Error::bad_reply("no eras"));
     };
 
     let mut losses = Vec::new();
     for ((shard, era), report) in (0..).zip(by_shard).zip(&status.virtual_peers) {
-        let copies = survivors.remove(&shard).unwrap_or_default().into_values();
+        let reports = survivors.remove(&shard).unwrap_or_default().into_values();
         if report.state == State::Unavailable {
-            losses.extend(judge(shard, era, copies.filter(|it| it.rank.era >= era).collect()));
+            losses.extend(assess_shard(shard, era, reports.filter(|it| it.progress.era >= era).collect()));
         }
     }
     if let Some(halted) = losses.iter().flat_map(|loss| &loss.survivor).find(|it| it.is_halted) {
@@ -162,30 +164,35 @@ async fn assess(port: &Port, service: &Arc<ServiceRecord>) -> Result<(Vec<Loss>,
 }
 
 /// `None` if the copies can go on by themselves.
-fn judge(shard: u16, era: Era, copies: Vec<SurvivorReport>) -> Option<Loss> {
-    let Some(latest) = copies.iter().max_by_key(|it| it.rank) else {
-        return Some(Loss { shard, era, survivor: None, missing: Vec::new() });
+fn assess_shard(shard: u16, era: Era, reports: Vec<SurvivorReport>) -> Option<LostShard> {
+    let Some(latest) = reports.iter().max_by_key(|it| it.progress) else {
+        return Some(LostShard { shard, era, survivor: None, missing: Vec::new() });
     };
-    let (era, members) = (latest.rank.era, &latest.configuration);
-    let copy_of = |peer| copies.iter().find(|it| it.holder.id == peer && it.rank.era == era);
-    let voters: Vec<_> = members.peers().filter_map(copy_of).filter(|it| it.votes && !it.is_halted).collect();
+    let (era, members) = (latest.progress.era, &latest.configuration);
+    let report_of = |peer| reports.iter().find(|it| it.holder.id == peer && it.progress.era == era);
+    let voters: Vec<_> =
+        members.peers().filter_map(report_of).filter(|it| it.votes && !it.is_halted).collect();
     let can_elect = voters.len() >= members.majority() && voters.iter().any(|it| it.holds_state);
-    if can_elect || copies.iter().any(|it| it.has_leader) {
+    if can_elect || reports.iter().any(|it| it.has_leader) {
         return None;
     }
     // A copy can have fetched decided entries without having accepted them in any round.
-    let sound = || copies.iter().filter(|it| it.holds_state);
-    let has_all = |copy: &SurvivorReport| {
-        sound().all(|it| it.rank.era != copy.rank.era || it.decided <= copy.rank.extent.1)
+    let sound = || reports.iter().filter(|it| it.holds_state);
+    let has_all = |report: &SurvivorReport| {
+        sound().all(|it| it.progress.era != report.progress.era || it.decided <= report.progress.extent.1)
     };
-    let survivor = sound().max_by_key(|it| (it.rank.era, has_all(it), it.rank, it.holder.id)).cloned();
-    let missing = members.peers().filter(|peer| copy_of(*peer).is_none()).collect();
-    Some(Loss { shard, era, survivor, missing })
+    let survivor =
+        sound().max_by_key(|it| (it.progress.era, has_all(it), it.progress, it.holder.id)).cloned();
+    let missing = members.peers().filter(|peer| report_of(*peer).is_none()).collect();
+    Some(LostShard { shard, era, survivor, missing })
 }
 
 /// Each holder's latest answer, by shard.
-async fn gather(port: &Port, service: &ServiceRecord) -> BTreeMap<u16, BTreeMap<PeerId, SurvivorReport>> {
-    let answers = port.expect(None);
+async fn gather(
+    cx: &TaskContext,
+    service: &ServiceRecord,
+) -> BTreeMap<u16, BTreeMap<PeerId, SurvivorReport>> {
+    let answers = cx.expect(None);
     let question = Message::AskSurvivors { request_id: answers.request_id, service: service.id };
     let (mut found, mut members) = (BTreeMap::<u16, BTreeMap<_, _>>::new(), BTreeMap::new());
     for round in 0..ROUNDS {
@@ -193,23 +200,23 @@ async fn gather(port: &Port, service: &ServiceRecord) -> BTreeMap<u16, BTreeMap<
         let members_keys = keys::shards_from(&zone, service.name(), 0);
         // A substitute holds no key yet, and may hold all the data.
         for range in [members_keys].into_iter().chain((round % 3 == 1).then(keys::everybody)) {
-            port.ask(Ask::Multicast { range, message: question.clone() });
+            cx.emit(TaskAction::Multicast { range, message: question.clone() });
         }
-        members.values().cloned().for_each(|to| port.ask(Ask::Send { to, message: question.clone() }));
-        port.sleep(ROUND).await;
-        let Some(Delivery::Survivors(survivors)) = answers.take() else { continue };
-        for remnant in survivors {
+        members.values().cloned().for_each(|to| cx.emit(TaskAction::Send { to, message: question.clone() }));
+        cx.sleep(ROUND).await;
+        let Some(TaskInput::Survivors(survivors)) = answers.take() else { continue };
+        for survivor in survivors {
             members
-                .extend(remnant.configuration.members.iter().map(|it| (it.contact.id, it.contact.clone())));
-            found.entry(remnant.shard).or_default().insert(remnant.holder.id, remnant);
+                .extend(survivor.configuration.members.iter().map(|it| (it.contact.id, it.contact.clone())));
+            found.entry(survivor.shard).or_default().insert(survivor.holder.id, survivor);
         }
     }
     found
 }
 
 /// For shards that begin empty. In a fixed order, so that two requests at once are likely to choose alike.
-async fn fresh_hosts(port: &Port, service: &ServiceRecord) -> Result<Vec<Contact>, Error> {
-    let mut sample = sampling::sample(port, &service.zone()).await?;
+async fn fresh_hosts(cx: &TaskContext, service: &ServiceRecord) -> Result<Vec<Contact>, Error> {
+    let mut sample = sampling::sample(cx, &service.zone()).await?;
     sample.retain(|peer| peer.stats.is_some());
     if sample.iter().any(|peer| !peer.is_unlike) {
         sample.retain(|peer| !peer.is_unlike);

@@ -17,9 +17,10 @@ use momonga_model::{
 
 use crate::{
     keys,
-    router::pending::CallTarget,
+    request::CallTarget,
     tasks::{
-        context::{Ask, Delivery, Port},
+        action::{TaskAction, TaskInput},
+        context::TaskContext,
         sampling,
     },
     wire::Message,
@@ -27,41 +28,44 @@ use crate::{
 
 const MAX_CLAIMS: usize = 4;
 /// Further shards repeat these, so that the directory's record stays small.
-const MAX_SEATINGS: u16 = 256;
+const MAX_ASSIGNMENTS: u16 = 256;
 const RESERVE_TIMEOUT: Duration = Duration::from_secs(2);
 /// The entries ahead may burn all the fuel that they can.
 const SANDBOXED_CLOSE_TIMEOUT: Duration = Duration::from_secs(40);
 
 /// Returns whether a service was created from the draft. If not, the one that has its name may be any.
-pub async fn establish(port: &Port, draft: &ServiceRecord) -> Result<(bool, Arc<ServiceRecord>), Error> {
+pub async fn create_or_find(
+    cx: &TaskContext,
+    draft: &ServiceRecord,
+) -> Result<(bool, Arc<ServiceRecord>), Error> {
     let (name, deployment) = (draft.name(), &draft.deployment);
     let mut unwilling = Vec::new();
     for _ in 0..MAX_CLAIMS {
         // A claim alone changes nothing that a user can see.
-        let claim = port.directory(name, "claim", NoArguments {}, DEFAULT_TIMEOUT).await;
+        let claim = cx.directory(name, "claim", NoArguments {}, DEFAULT_TIMEOUT).await;
         let id = match claim.map_err(|error| Error::new(error.code(), error.to_string()))? {
             Claim::Granted(id) => id,
-            Claim::Taken(owner) => return Ok((false, found(port, owner)?)),
+            Claim::Taken(owner) => return Ok((false, start_founders(cx, owner)?)),
         };
-        let service = Arc::new(ServiceRecord { id, nonce: port.rng().u64(..), ..draft.clone() });
-        let mut sample = sampling::sample(port, &service.zone()).await?;
+        let service = Arc::new(ServiceRecord { id, nonce: cx.rng().u64(..), ..draft.clone() });
+        let mut sample = sampling::sample(cx, &service.zone()).await?;
         if let (true, Some(zone)) = (sample.is_empty(), &deployment.zone) {
-            port.directory::<Fate>(name, "abandon", ServiceNumber { id }, DEFAULT_TIMEOUT).await?;
+            cx.directory::<Fate>(name, "abandon", ServiceNumber { id }, DEFAULT_TIMEOUT).await?;
             return Err(Error::bad_request(format!(
                 "no peer in the zone {zone:?} can be reached; list the peers and their zones with `momonga peers`"
             )));
         }
         sample.retain(|peer| !unwilling.contains(&peer.contact.id));
-        let (peers, seating) = seat_founders(&service, sample);
-        let owner = match reserve(port, &service, &peers, &seating).await {
+        let (peers, assignment) = assign_founders(&service, sample);
+        let owner = match reserve(cx, &service, &peers, &assignment).await {
             Ok(members) => {
-                let founders = Founders { members, assignment: seating };
+                let founders = Founders { members, assignment };
                 let owner = Owner { service, founders, removing: false };
-                port.directory::<Option<Owner>>(name, "commit", Commit { owner }, DEFAULT_TIMEOUT).await?
+                cx.directory::<Option<Owner>>(name, "commit", Commit { owner }, DEFAULT_TIMEOUT).await?
             }
             Err(mut refused) => {
                 unwilling.append(&mut refused);
-                port.directory::<Fate>(name, "abandon", ServiceNumber { id }, DEFAULT_TIMEOUT).await?;
+                cx.directory::<Fate>(name, "abandon", ServiceNumber { id }, DEFAULT_TIMEOUT).await?;
                 None
             }
         };
@@ -69,10 +73,10 @@ pub async fn establish(port: &Port, draft: &ServiceRecord) -> Result<(bool, Arc<
         if !created {
             peers
                 .into_iter()
-                .for_each(|to| port.ask(Ask::Send { to, message: Message::Unfounded { service: id } }));
+                .for_each(|to| cx.emit(TaskAction::Send { to, message: Message::Unfounded { service: id } }));
         }
         if let Some(owner) = owner {
-            return Ok((created, found(port, owner)?));
+            return Ok((created, start_founders(cx, owner)?));
         }
     }
     let detail = format!(
@@ -82,9 +86,9 @@ pub async fn establish(port: &Port, draft: &ServiceRecord) -> Result<(bool, Arc<
     Err(Error::new(ErrorCode::NoMajority, detail))
 }
 
-fn seat_founders(service: &ServiceRecord, mut sample: Vec<Candidate>) -> (Vec<Contact>, FounderAssignment) {
-    let count = service.shards().min(MAX_SEATINGS);
-    let (mut chosen, mut seatings) = (Vec::new(), Vec::new());
+fn assign_founders(service: &ServiceRecord, mut sample: Vec<Candidate>) -> (Vec<Contact>, FounderAssignment) {
+    let count = service.shards().min(MAX_ASSIGNMENTS);
+    let (mut chosen, mut assignments) = (Vec::new(), Vec::new());
     for index in 0..count {
         let shards = (service.shards() - index).div_ceil(count);
         let places = choose_founders(&mut sample, service.size().ideal, shards.into());
@@ -94,24 +98,24 @@ fn seat_founders(service: &ServiceRecord, mut sample: Vec<Candidate>) -> (Vec<Co
                 chosen.len() - 1
             })
         };
-        seatings.push(places.into_iter().map(number).collect());
+        assignments.push(places.into_iter().map(number).collect());
     }
-    (chosen.into_iter().map(|place| sample[place].contact.clone()).collect(), FounderAssignment(seatings))
+    (chosen.into_iter().map(|place| sample[place].contact.clone()).collect(), FounderAssignment(assignments))
 }
 
 /// Has each peer store empty copies of its shards. Fails with the peers that did not.
 async fn reserve(
-    port: &Port,
+    cx: &TaskContext,
     service: &Arc<ServiceRecord>,
     peers: &[Contact],
-    seating: &FounderAssignment,
+    assignment: &FounderAssignment,
 ) -> Result<Vec<Member>, Vec<PeerId>> {
     let mut replies = Vec::new();
     for (index, peer) in peers.iter().enumerate() {
-        let is_theirs = |shard: &u16| seating.of(*shard).contains(&index);
+        let is_theirs = |shard: &u16| assignment.of(*shard).contains(&index);
         let shards = (0..service.shards()).filter(is_theirs).collect();
-        let reply = port.expect(Some(RESERVE_TIMEOUT));
-        port.ask(Ask::Send {
+        let reply = cx.expect(Some(RESERVE_TIMEOUT));
+        cx.emit(TaskAction::Send {
             to: peer.clone(),
             message: Message::Reserve { request_id: reply.request_id, service: service.clone(), shards },
         });
@@ -120,8 +124,8 @@ async fn reserve(
     let (mut founders, mut refused) = (Vec::new(), Vec::new());
     for (peer, reply) in replies {
         match reply.await {
-            Delivery::Reserved(Some(token)) => {
-                founders.push(Member { contact: peer.clone(), replica_id: token })
+            TaskInput::Reserved(Some(replica_id)) => {
+                founders.push(Member { contact: peer.clone(), replica_id })
             }
             _ => refused.push(peer.id),
         }
@@ -142,14 +146,14 @@ pub fn check_same(service: &ServiceRecord, wanted: &Deployment) -> Result<(), Er
     Err(Error::new(ErrorCode::Conflict, detail))
 }
 
-pub async fn look_up(port: &Port, name: &str) -> Result<Arc<ServiceRecord>, Error> {
+pub async fn look_up(cx: &TaskContext, name: &str) -> Result<Arc<ServiceRecord>, Error> {
     limits::check_service_name(name)?;
-    let owner: Option<Owner> = port.directory(name, "owner", NoArguments {}, DEFAULT_TIMEOUT).await?;
+    let owner: Option<Owner> = cx.directory(name, "owner", NoArguments {}, DEFAULT_TIMEOUT).await?;
     Ok(owner.ok_or_else(|| Error::unknown_service(name))?.service)
 }
 
 /// Starts the founders of a name's owner, if nobody has yet.
-fn found(port: &Port, owner: Owner) -> Result<Arc<ServiceRecord>, Error> {
+fn start_founders(cx: &TaskContext, owner: Owner) -> Result<Arc<ServiceRecord>, Error> {
     if owner.removing {
         let detail =
             format!("{:?} is being removed; repeat the removal, then deploy again", owner.service.name());
@@ -157,32 +161,32 @@ fn found(port: &Port, owner: Owner) -> Result<Arc<ServiceRecord>, Error> {
     }
     for founder in &owner.founders.members {
         let message = Message::Founded { service: owner.service.id, founders: owner.founders.clone() };
-        port.ask(Ask::Send { to: founder.contact.clone(), message });
+        cx.emit(TaskAction::Send { to: founder.contact.clone(), message });
     }
     Ok(owner.service)
 }
 
-pub async fn remove(port: &Port, name: &str) -> Result<(), Error> {
+pub async fn remove(cx: &TaskContext, name: &str) -> Result<(), Error> {
     limits::check_service_name(name)?;
-    let owner: Option<Owner> = port.directory(name, "begin_removal", NoArguments {}, DEFAULT_TIMEOUT).await?;
+    let owner: Option<Owner> = cx.directory(name, "begin_removal", NoArguments {}, DEFAULT_TIMEOUT).await?;
     let service = owner.ok_or_else(|| Error::unknown_service(name))?.service;
-    finish_removal(port, &service).await.map_err(|error| error.maybe_applied(true))
+    finish_removal(cx, &service).await.map_err(|error| error.maybe_applied(true))
 }
 
 /// The name is freed only once every shard refuses calls, so two services never answer to it at once.
-pub async fn finish_removal(port: &Port, service: &Arc<ServiceRecord>) -> Result<(), Error> {
+pub async fn finish_removal(cx: &TaskContext, service: &Arc<ServiceRecord>) -> Result<(), Error> {
     let (name, id) = (service.name(), service.id);
     let timeout = if service.deployment.wasm { SANDBOXED_CLOSE_TIMEOUT } else { DEFAULT_TIMEOUT };
-    let close = |shard| port.call(CallTarget::Shard(service.clone(), shard), ShardOperation::Close, timeout);
+    let close = |shard| cx.call(CallTarget::Shard(service.clone(), shard), ShardOperation::Close, timeout);
     for closing in (0..service.shards()).map(close).collect::<Vec<_>>() {
         if let Err(error) = closing.await {
             // The shard is silent too if somebody else has finished the removal.
-            let fate = port.directory(name, "fate", ServiceNumber { id }, DEFAULT_TIMEOUT).await?;
+            let fate = cx.directory(name, "fate", ServiceNumber { id }, DEFAULT_TIMEOUT).await?;
             return if matches!(fate, Fate::Removed) { Ok(()) } else { Err(error) };
         }
     }
-    port.directory::<()>(name, "finish_removal", ServiceNumber { id }, DEFAULT_TIMEOUT).await?;
+    cx.directory::<()>(name, "finish_removal", ServiceNumber { id }, DEFAULT_TIMEOUT).await?;
     let range = keys::shards_from(&Zone::default(), name, 0);
-    port.ask(Ask::Multicast { range, message: Message::Removed { service: id } });
+    cx.emit(TaskAction::Multicast { range, message: Message::Removed { service: id } });
     Ok(())
 }

@@ -17,7 +17,7 @@ use momonga_model::{
 };
 use momonga_overlay::NameRange;
 
-use crate::{keys, router::pending::CallTarget, tasks::context::Port};
+use crate::{keys, request::CallTarget, tasks::context::TaskContext};
 
 /// A virtual peer that cannot commit within this counts as unavailable.
 const REPORT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -27,31 +27,31 @@ const SHARDS_AT_ONCE: usize = 1024;
 const KEYS_PER_SCAN: usize = 25;
 const PAGE_PATIENCE: Duration = Duration::from_secs(3);
 
-pub async fn status(port: &Port, name: &str) -> Result<ServiceStatus, Error> {
-    Ok(examine(port, &find_service(port, name).await?).await)
+pub async fn status(cx: &TaskContext, name: &str) -> Result<ServiceStatus, Error> {
+    Ok(examine(cx, &find_service(cx, name).await?).await)
 }
 
-pub async fn find_service(port: &Port, name: &str) -> Result<Arc<ServiceRecord>, Error> {
+pub async fn find_service(cx: &TaskContext, name: &str) -> Result<Arc<ServiceRecord>, Error> {
     limits::check_name("service name", name)?;
     if name == directory::NAME {
         return Ok(directory::service());
     }
     // A member's word serves while the directory is unavailable.
     let from_member =
-        port.call(CallTarget::Key { name: name.into(), hash: 0 }, ShardOperation::Report, REPORT_TIMEOUT);
-    Ok(match port.directory::<Option<Owner>>(name, "owner", NoArguments {}, REPORT_TIMEOUT / 2).await {
+        cx.call(CallTarget::Key { name: name.into(), hash: 0 }, ShardOperation::Report, REPORT_TIMEOUT);
+    Ok(match cx.directory::<Option<Owner>>(name, "owner", NoArguments {}, REPORT_TIMEOUT / 2).await {
         Ok(owner) => owner.ok_or_else(|| Error::unknown_service(name))?.service,
         Err(_) => codec::decode::<ShardReport>(&from_member.await?).map_err(Error::bad_reply)?.service,
     })
 }
 
-pub async fn examine(port: &Port, service: &Arc<ServiceRecord>) -> ServiceStatus {
+pub async fn examine(cx: &TaskContext, service: &Arc<ServiceRecord>) -> ServiceStatus {
     let mut status = service_status(&service.deployment);
     for shards in (0..service.shards()).collect::<Vec<_>>().chunks(SHARDS_AT_ONCE) {
         let ask = |&shard| {
             (
                 shard,
-                port.call(CallTarget::Shard(service.clone(), shard), ShardOperation::Report, REPORT_TIMEOUT),
+                cx.call(CallTarget::Shard(service.clone(), shard), ShardOperation::Report, REPORT_TIMEOUT),
             )
         };
         for (shard, reply) in shards.iter().map(ask).collect::<Vec<_>>() {
@@ -64,18 +64,18 @@ pub async fn examine(port: &Port, service: &Arc<ServiceRecord>) -> ServiceStatus
     status
 }
 
-pub async fn services(port: &Port, after: Option<String>) -> Result<Page<Deployment>, Error> {
+pub async fn services(cx: &TaskContext, after: Option<String>) -> Result<Page<Deployment>, Error> {
     let mut items = Vec::new();
     match &after {
         Some(cursor) => limits::check_name("cursor", cursor)?,
         None => {
             let mut own = directory::service().deployment.clone();
-            own.replicas = examine(port, &directory::service()).await.replicas;
+            own.replicas = examine(cx, &directory::service()).await.replicas;
             items.push(own);
         }
     }
     let scan = ShardOperation::Scan { after, limit: MAX_PAGE };
-    let reply = port.call(CallTarget::Shard(directory::service(), 0), scan, DEFAULT_TIMEOUT).await?;
+    let reply = cx.call(CallTarget::Shard(directory::service(), 0), scan, DEFAULT_TIMEOUT).await?;
     let names: Vec<(String, Bytes)> = codec::decode(&reply).map_err(Error::bad_reply)?;
     for (_, state) in &names {
         let name: directory::ListedName = rmp_serde::from_slice(state).map_err(Error::bad_reply)?;
@@ -85,7 +85,7 @@ pub async fn services(port: &Port, after: Option<String>) -> Result<Page<Deploym
 }
 
 /// The cursor is the place in the overlay to go on from.
-pub async fn peers(port: &Port, after: Option<String>) -> Result<Page<PeerInfo>, Error> {
+pub async fn peers(cx: &TaskContext, after: Option<String>) -> Result<Page<PeerInfo>, Error> {
     let last = keys::everybody().last;
     let is_sound = |place: &Vec<u8>| (1..=limits::MAX_NAME_BYTES).contains(&place.len()) && *place < last;
     let mut first: Bytes = match after.map(|cursor| hex::decode(cursor.trim()).ok().filter(is_sound)) {
@@ -95,10 +95,10 @@ pub async fn peers(port: &Port, after: Option<String>) -> Result<Page<PeerInfo>,
             return Err(Error::bad_request("the cursor is malformed; pass the `next` of the page before"));
         }
     };
-    let (mut items, began) = (Vec::new(), port.now());
-    while items.len() < MAX_PAGE && port.now() - began < PAGE_PATIENCE {
+    let (mut items, began) = (Vec::new(), cx.now());
+    while items.len() < MAX_PAGE && cx.now() - began < PAGE_PATIENCE {
         let limit = KEYS_PER_SCAN.min(MAX_PAGE - items.len());
-        let found = port.scan(NameRange { first, last: last.clone() }, limit).await?;
+        let found = cx.scan(NameRange { first, last: last.clone() }, limit).await?;
         let peers = found.iter().filter(|(key, _)| keys::decode(key).1);
         items.extend(peers.map(|(_, contact)| peer_info(contact)));
         let Some((key, _)) = found.get(limit - 1) else { return Ok(page(items, None)) };

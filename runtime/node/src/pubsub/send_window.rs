@@ -4,10 +4,10 @@ use std::collections::VecDeque;
 
 use momonga_model::{topic, topic::Publication};
 
-use crate::wire::topic::{Chapter, Mark};
+use crate::wire::topic::{StreamBatch, StreamPosition};
 
 #[derive(Default)]
-pub struct Stream {
+pub struct SendWindow {
     id: u64,
     /// The messages from the number `floor` on. Those from `unsent` on have never been cast.
     window: VecDeque<Publication>,
@@ -18,7 +18,7 @@ pub struct Stream {
     pub has_ended: bool,
 }
 
-impl Stream {
+impl SendWindow {
     pub fn new(id: u64) -> Self {
         Self { id, ..Self::default() }
     }
@@ -39,8 +39,8 @@ impl Stream {
         self.floor + self.window.len() as u64
     }
 
-    pub fn mark(&self, number: u64) -> Mark {
-        Mark { stream: self.id, number, is_end: self.has_ended }
+    pub fn mark(&self, number: u64) -> StreamPosition {
+        StreamPosition { stream: self.id, number, is_end: self.has_ended }
     }
 
     pub fn push(&mut self, publications: Vec<Publication>) {
@@ -50,11 +50,11 @@ impl Stream {
     }
 
     /// One batch from this number on, which may be empty.
-    pub fn chapter(&mut self, first: u64) -> Chapter {
+    pub fn batch(&mut self, first: u64) -> StreamBatch {
         let rest = self.window.range((first - self.floor) as usize..);
         let publications: Vec<_> = topic::batch(rest, |it| it.weight()).cloned().collect();
         self.unsent = self.unsent.max(first + publications.len() as u64);
-        Chapter { first: self.mark(first), floor: self.floor, publications }
+        StreamBatch { first: self.mark(first), floor: self.floor, publications }
     }
 
     pub fn raise_floor(&mut self, floor: u64) {

@@ -7,12 +7,12 @@ use momonga_base::QuickMap;
 const REMEMBERED: usize = 1 << 18;
 
 #[derive(Default)]
-pub struct Repeats {
+pub struct SeenIds {
     ids: QuickMap<u64, ()>,
     oldest_first: VecDeque<u64>,
 }
 
-impl Repeats {
+impl SeenIds {
     pub fn is_new(&mut self, id: u64) -> bool {
         if self.ids.insert(id, ()).is_some() {
             return false;

@@ -6,12 +6,12 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use momonga_base::{Contact, PeerId, Time};
 
+use super::action::PubSubEnv;
 use crate::{
     keys,
-    node::Shared,
     wire::{
         Message,
-        topic::{Cast, Receipt, TopicMessage},
+        topic::{Receipt, TopicMessage, TopicMulticast},
     },
 };
 
@@ -20,13 +20,13 @@ const FORGOTTEN_AFTER: Duration = Duration::from_secs(10);
 const MAX_AWAITED: usize = 1 << 16;
 
 #[derive(Default)]
-pub struct Relay {
+pub struct Forwarder {
     /// By our own ticket. These rise, so the oldest is first.
-    awaited: BTreeMap<u64, Awaited>,
+    awaited: BTreeMap<u64, PendingReceipt>,
     last_ticket: Option<u64>,
 }
 
-struct Awaited {
+struct PendingReceipt {
     since: Time,
     topic: Arc<str>,
     sender: PeerId,
@@ -35,30 +35,37 @@ struct Awaited {
     receipt: Option<Receipt>,
 }
 
-pub fn send(shared: &mut Shared, to: &Contact, cast: Cast) {
-    shared.network.meet(to);
-    shared.network.send(to.id, Message::Topic(TopicMessage::Cast(cast)));
+pub fn send(env: &mut PubSubEnv, to: &Contact, multicast: TopicMulticast) {
+    env.meet(to);
+    env.send(to.id, Message::Topic(TopicMessage::Multicast(multicast)));
 }
 
-impl Relay {
+impl Forwarder {
     /// `receipt` is this peer's own share.
-    pub fn pass_on(&mut self, shared: &mut Shared, sender: PeerId, cast: Cast, receipt: Receipt) {
-        let Cast { topic, span, request_id, body } = cast;
-        let key = keys::topic(&topic, body.role(), shared.network.me());
-        let parts = shared.network.overlay.split(&key, &span);
+    pub fn pass_on(
+        &mut self,
+        env: &mut PubSubEnv,
+        sender: PeerId,
+        multicast: TopicMulticast,
+        receipt: Receipt,
+    ) {
+        let TopicMulticast { topic, span, request_id, body } = multicast;
+        let key = keys::topic(&topic, body.role(), env.me());
+        let parts = env.network.overlay.split(&key, &span);
         let (receipt, parts) = (parts.is_some().then_some(receipt), parts.unwrap_or_default());
-        let awaited = Awaited { since: shared.now, topic, sender, request_id, missing: parts.len(), receipt };
+        let awaited =
+            PendingReceipt { since: env.now, topic, sender, request_id, missing: parts.len(), receipt };
         if parts.is_empty() {
-            return awaited.answer(shared);
+            return awaited.answer(env);
         }
         // A receipt for an earlier run of this peer must not match.
-        let request_id = self.last_ticket.map_or_else(|| shared.rng.u64(..u64::MAX / 2), |last| last + 1);
+        let request_id = self.last_ticket.map_or_else(|| env.rng.u64(..u64::MAX / 2), |last| last + 1);
         self.last_ticket = Some(request_id);
         for (holder, span) in parts {
             send(
-                shared,
+                env,
                 &holder,
-                Cast { topic: awaited.topic.clone(), span, request_id, body: body.clone() },
+                TopicMulticast { topic: awaited.topic.clone(), span, request_id, body: body.clone() },
             );
         }
         self.awaited.insert(request_id, awaited);
@@ -71,12 +78,12 @@ impl Relay {
         self.awaited.contains_key(&request_id)
     }
 
-    pub fn gather(&mut self, shared: &mut Shared, request_id: u64, receipt: Option<Receipt>) {
+    pub fn gather(&mut self, env: &mut PubSubEnv, request_id: u64, receipt: Option<Receipt>) {
         let Some(mut awaited) = self.awaited.remove(&request_id) else { return };
         awaited.receipt = awaited.receipt.zip(receipt).map(|(own, other)| own.merge(other));
         awaited.missing -= 1;
         match awaited.missing {
-            0 => awaited.answer(shared),
+            0 => awaited.answer(env),
             _ => _ = self.awaited.insert(request_id, awaited),
         }
     }
@@ -90,9 +97,9 @@ impl Relay {
     }
 }
 
-impl Awaited {
-    fn answer(self, shared: &mut Shared) {
+impl PendingReceipt {
+    fn answer(self, env: &mut PubSubEnv) {
         let Self { topic, sender, request_id, receipt, .. } = self;
-        shared.network.send(sender, Message::Topic(TopicMessage::Receipt { topic, request_id, receipt }));
+        env.send(sender, Message::Topic(TopicMessage::Receipt { topic, request_id, receipt }));
     }
 }

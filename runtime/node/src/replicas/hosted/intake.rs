@@ -1,0 +1,174 @@
+//! Where calls reach a replica. Each is queued as a write or a read, or is answered at once.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use momonga_base::{Contact, PeerId, codec};
+use momonga_consensus::Leader;
+use momonga_model::{
+    change::Capture,
+    service::ServiceRecord,
+    shard_request::{Answer, CallResult, ShardLocation, ShardOperation, ShardRequest, ShardRequests},
+};
+
+use super::HostedReplica;
+use crate::{
+    replicas::action::ReplicaEnv,
+    wire::{Message, RouteInfo},
+};
+
+/// More than this in waiting calls, and new ones are refused as overload.
+const MAX_WAITING_BYTES: usize = 32 << 20;
+
+/// What becomes of a request that has arrived.
+enum Intake {
+    Write,
+    Read,
+    /// It needs no read index.
+    StaleRead,
+    Answer(CallResult),
+}
+
+/// The writes, or the reads, among the requests of one message.
+#[derive(Default)]
+struct Sorted {
+    requests: Vec<ShardRequest>,
+    bytes: usize,
+}
+
+impl HostedReplica {
+    pub fn handle_find(&mut self, env: &mut ReplicaEnv, from: PeerId) {
+        if self.replica.configuration().epoch > 0 {
+            env.send(from, self.route_info(self.replica.own_leadership()));
+        }
+        self.audience.add(from);
+    }
+
+    /// A replica that does not lead queues them too, and refuses them at its next step unless it is about to lead.
+    pub fn handle_requests(&mut self, env: &mut ReplicaEnv, requests: ShardRequests) {
+        // A stale read is answered by a follower too, which may have been saving up entries.
+        self.applier.advance(env, &self.replica, self.migration.snapshot());
+        let ShardRequests { caller, finished, requests } = requests;
+        self.audience.add(caller.peer);
+
+        let count = requests.len();
+        let (mut writes, mut reads, mut answers) = (Sorted::default(), Sorted::default(), Vec::new());
+        for request in requests {
+            let intake = match self.waiting_bytes() + writes.bytes + reads.bytes > MAX_WAITING_BYTES {
+                true => Intake::Answer(CallResult::Busy),
+                false => self.take_in(env, &request),
+            };
+            match intake {
+                Intake::Write => writes.push(request, count),
+                Intake::Read => reads.push(request, count),
+                Intake::StaleRead => self.ready_reads.push(env.now, caller, request),
+                Intake::Answer(result) => answers.push((caller, Answer { attempt: request.attempt, result })),
+            }
+        }
+        if !writes.requests.is_empty() {
+            self.proposer.push(ShardRequests { caller, finished, requests: writes.requests }, writes.bytes);
+        }
+        if !reads.requests.is_empty() {
+            self.reads.push(ShardRequests { caller, finished, requests: reads.requests }, reads.bytes);
+        }
+        self.answer(env, answers);
+    }
+
+    pub(super) fn has_waiting_calls(&self) -> bool {
+        self.waiting_bytes() > 0
+    }
+
+    pub(super) fn route_info(&self, leading: Option<Leader>) -> Message {
+        Message::RouteInfo(RouteInfo {
+            service: self.service.clone(),
+            shard: self.replica.id().shard,
+            era: self.replica.era(),
+            configuration: self.replica.configuration(),
+            scope: self.scope.clone(),
+            leading,
+            decided: self.replica.log().decided(),
+        })
+    }
+
+    fn waiting_bytes(&self) -> usize {
+        self.proposer.waiting_bytes() + self.reads.waiting_bytes() + self.ready_reads.queued_bytes()
+    }
+
+    fn take_in(&mut self, env: &ReplicaEnv, request: &ShardRequest) -> Intake {
+        let is_write = match &request.operation {
+            // Even a call of an unknown method is logged: under the last version it may have run.
+            ShardOperation::Invoke(call) if !request.as_read && !self.only_reads(&call.message.method) => {
+                true
+            }
+            ShardOperation::Invoke(call) if call.stale && self.can_serve_stale_reads() => {
+                return Intake::StaleRead;
+            }
+            ShardOperation::Locate => return Intake::Answer(self.locate(env.me())),
+            ShardOperation::Capture(capture_id, Capture::Resume) if self.replica.is_leading() => {
+                self.proposer.resume(*capture_id);
+                return Intake::Answer(CallResult::Done(Ok(Bytes::new())));
+            }
+            ShardOperation::Capture(capture_id, Capture::Freeze { hold: true }) => {
+                self.proposer.pause(env.now, *capture_id, self.replica.is_leading());
+                false
+            }
+            ShardOperation::Deliver(_)
+            | ShardOperation::Close
+            | ShardOperation::Group(_)
+            | ShardOperation::Change(_) => true,
+            ShardOperation::Invoke(_)
+            | ShardOperation::Report
+            | ShardOperation::Scan { .. }
+            | ShardOperation::Capture(..) => false,
+        };
+        match is_write {
+            false => Intake::Read,
+            true if self.proposer.admit(env.now) => Intake::Write,
+            true => Intake::Answer(CallResult::Busy),
+        }
+    }
+
+    fn only_reads(&self, method: &str) -> bool {
+        match &self.applier.summary().installed {
+            Some(installed) => installed.only_reads(method),
+            None => self.kind.only_reads(method),
+        }
+    }
+
+    fn can_serve_stale_reads(&self) -> bool {
+        self.replica.is_member()
+            && self.replica.quarantine().is_none()
+            && self.applier.applied() > 0
+            // A follower may lack the module yet, although it has been deployed.
+            && self.applier.summary().unready.is_none()
+            && self.applier.has_reached(self.replica.log().decided())
+    }
+
+    fn locate(&self, me: &Contact) -> CallResult {
+        if self.applier.summary().closed {
+            return CallResult::Closed;
+        }
+        if !self.replica.is_leading() {
+            return CallResult::NotLeader;
+        }
+        let location = ShardLocation {
+            // With the nonce, a client could foretell the actors' random numbers.
+            service: Arc::new(ServiceRecord { nonce: 0, ..ServiceRecord::clone(&self.service) }),
+            leader: me.id,
+            zone: me.zone.clone(),
+            decided: self.replica.log().decided(),
+        };
+        CallResult::Done(Ok(codec::encode(&location).into()))
+    }
+}
+
+impl Sorted {
+    /// `most` is how many there may come to be. A message mostly has only writes, or only reads.
+    fn push(&mut self, request: ShardRequest, most: usize) {
+        if self.requests.is_empty() {
+            self.requests.reserve_exact(most);
+        }
+        self.bytes += request.operation.weight();
+        self.requests.push(request);
+    }
+}

@@ -1,0 +1,44 @@
+//! What all replicas on a peer share.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use momonga_base::{Time, VirtualPeerId};
+use momonga_consensus::wal::Wal;
+use momonga_migration::{Pacer, Probation};
+
+use super::samples::Samples;
+
+/// A membership counts as gone for this long after each word that it is going.
+const OUTGOING_FOR: Duration = Duration::from_secs(1);
+
+pub struct ReplicaResources {
+    pub wal: Wal,
+    pub pacer: Pacer,
+    pub probation: Probation,
+    pub samples: Samples,
+    pub load: ReplicaLoad,
+    /// This peer knew of no other when it started, so nobody can give it lost data.
+    pub began_alone: bool,
+}
+
+/// How much this peer carries. The replicas keep it up to date, so that nobody need count them all.
+#[derive(Default)]
+pub struct ReplicaLoad {
+    pub memberships: u32,
+    pub leaderships: u32,
+    /// The memberships that are being handed to other peers, and until when each counts as such.
+    pub outgoing: BTreeMap<VirtualPeerId, Time>,
+}
+
+impl ReplicaResources {
+    pub fn new(wal: Wal, began_alone: bool) -> Self {
+        let (pacer, probation, samples, load) = Default::default();
+        Self { wal, pacer, probation, samples, load, began_alone }
+    }
+}
+
+impl ReplicaLoad {
+    pub fn note_outgoing(&mut self, now: Time, id: VirtualPeerId) {
+        self.outgoing.insert(id, now + OUTGOING_FOR);
+    }
+}

@@ -1,0 +1,119 @@
+//! What clients ask of the node, and what one component asks of another on their behalf or its own.
+
+use std::{
+    sync::{Arc, Weak},
+    time::Duration,
+};
+
+use momonga_model::{
+    Error,
+    failure_group::GroupMember,
+    hash::key_hash,
+    limits,
+    protocol::{AdminRequest, ClientRequest},
+    service::ServiceRecord,
+    shard_request::ShardOperation,
+    topic::TopicRequest,
+};
+use momonga_overlay::NameRange;
+
+use crate::wire::topic::TopicRole;
+
+pub enum NodeRequest {
+    Call {
+        service: compact_str::CompactString,
+        hash: u64,
+        operation: ShardOperation,
+        timeout: Duration,
+    },
+    Admin(AdminRequest),
+    Topic(TopicRequest),
+    /// Yields the text for Prometheus.
+    Metrics,
+    /// Answered when its liveness path to the group's host breaks, or `presence` dies.
+    Hold {
+        member: GroupMember,
+        presence: Weak<()>,
+    },
+    /// For the simulator's experiments: a lookup in the overlay, and a multicast of [`Message::AskStats`].
+    Scan {
+        range: NameRange,
+        limit: usize,
+    },
+    Poll {
+        range: NameRange,
+        request_id: u64,
+    },
+}
+
+impl NodeRequest {
+    /// Does the checking, parsing and hashing, which is kept off the node's thread. `None` for a ping.
+    ///
+    /// `presence` must live as long as the client is there.
+    pub fn from_client(request: ClientRequest, presence: &Arc<()>) -> Result<Option<Self>, Error> {
+        Ok(Some(match request {
+            ClientRequest::Ping | ClientRequest::Abandon => return Ok(None),
+            ClientRequest::Call(call, origin) => {
+                let (service, hash, timeout) = (call.service.clone(), key_hash(&call.key), call.timeout);
+                Self::Call {
+                    service,
+                    hash,
+                    timeout,
+                    operation: ShardOperation::Invoke(call.into_invocation(origin)?.into()),
+                }
+            }
+            ClientRequest::Locate { service, hash, timeout } => {
+                limits::check_service_name(&service)?;
+                limits::check_timeout(timeout)?;
+                Self::Call { service: service.into(), hash, timeout, operation: ShardOperation::Locate }
+            }
+            ClientRequest::Admin(request) => Self::Admin(request),
+            ClientRequest::Topic(request) => request.check().map(|()| Self::Topic(request))?,
+            ClientRequest::Group(request, timeout) => {
+                let (service, hash) = request.host();
+                limits::check_service_name(service)?;
+                limits::check_timeout(timeout)?;
+                Self::Call {
+                    service: service.into(),
+                    hash,
+                    timeout,
+                    operation: ShardOperation::Group(request.into()),
+                }
+            }
+            ClientRequest::Hold(member) => Self::Hold { member, presence: Arc::downgrade(presence) },
+        }))
+    }
+}
+
+/// Who waits for a reply.
+#[derive(Clone, Copy, Debug)]
+pub enum Waiter {
+    Client(u64),
+    /// With the id of the task's request.
+    Task(u64),
+}
+
+#[derive(Clone, Debug)]
+pub enum CallTarget {
+    /// The shard that owns a hash, in whichever service has the name.
+    Key {
+        name: compact_str::CompactString,
+        hash: u64,
+    },
+    Shard(Arc<ServiceRecord>, u16),
+}
+
+/// A call for the router.
+pub struct Submission {
+    pub target: CallTarget,
+    pub operation: ShardOperation,
+    pub timeout: Duration,
+}
+
+/// A search for the nearest peer in a role. Only the answer to the latest one counts.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct TopicSearch {
+    pub topic: Arc<str>,
+    pub role: TopicRole,
+    pub number: u64,
+}

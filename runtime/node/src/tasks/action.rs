@@ -1,0 +1,119 @@
+//! What a task asks the node for, and what it gets back.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use momonga_base::{Contact, PeerId, Time, VirtualPeerId, Zone};
+use momonga_consensus::{Era, ReplicaId};
+use momonga_executor::Module;
+use momonga_migration::{Candidate, PeerStats};
+use momonga_model::{
+    EffectError, Error, job::LeaderInput, method::Reply, service::ServiceRecord, topic::TopicRequest,
+};
+use momonga_overlay::{KeyName, NameRange, PathId};
+
+use crate::{
+    event::EffectAttempt,
+    request::{Submission, TopicSearch},
+    wire::{Message, SurvivorReport, ViewReply},
+};
+
+/// One with a `request_id` is answered by a [`TaskInput`] under that id.
+pub enum TaskAction {
+    // Of the network.
+    Send {
+        to: Contact,
+        message: Message,
+    },
+    SendToSelf(Message),
+    Multicast {
+        range: NameRange,
+        message: Message,
+    },
+    /// Note this peer's present address.
+    Located(Contact),
+    /// Find the first keys in a range of the overlay.
+    Scan {
+        request_id: u64,
+        range: NameRange,
+        limit: usize,
+    },
+    /// Find the first key, and the peers on the way to it.
+    Trace {
+        request_id: u64,
+        range: NameRange,
+    },
+    /// Open a liveness path to the holder of a key. It is answered when the path breaks.
+    OpenPath {
+        request_id: u64,
+        home: KeyName,
+        label: Bytes,
+    },
+    ClosePath(PathId),
+    ReadEras {
+        request_id: u64,
+        service: Arc<ServiceRecord>,
+    },
+
+    // Of the server.
+    Respond {
+        client: u64,
+        reply: Reply,
+    },
+    Perform(EffectAttempt),
+    CheckModule {
+        request_id: u64,
+        module: Bytes,
+    },
+
+    // For the router.
+    Call {
+        request_id: u64,
+        submission: Submission,
+    },
+    /// The directory's word on a name, as of some moment after `asked_at`.
+    LookedUp {
+        name: String,
+        asked_at: Time,
+        service: Option<Arc<ServiceRecord>>,
+    },
+
+    // For publishing and subscribing.
+    Topic {
+        request_id: u64,
+        owner: VirtualPeerId,
+        request: TopicRequest,
+    },
+    Found(TopicSearch, Option<Contact>),
+
+    // For the replicas.
+    /// A job's result, for the leader to log.
+    Log(VirtualPeerId, LeaderInput),
+    Sampled(Zone, Vec<Candidate>),
+    /// Of this peer's own zone alone, and so unfit for repairs.
+    SampledNearby(Zone, Vec<Candidate>),
+    GotStats(Vec<Candidate>),
+    FoundMoveTargets(VirtualPeerId, Vec<Candidate>),
+}
+
+pub enum TaskInput {
+    Reply(Reply),
+    /// With the peers on the way, if it was traced.
+    Keys(Vec<(KeyName, Contact)>, Vec<PeerId>),
+    View(Box<ViewReply>),
+    Stats(PeerStats),
+    PathBroken,
+    Draining(momonga_model::Drain),
+    Reserved(Option<ReplicaId>),
+    /// Those that come for one ticket add up.
+    Survivors(Vec<SurvivorReport>),
+    /// With the number of all fences.
+    Eras {
+        by_shard: Vec<Era>,
+        fences: usize,
+        unix_millis: u64,
+    },
+    Performed(Result<Bytes, EffectError>),
+    ModuleChecked(Result<Arc<Module>, Error>),
+    TimedOut,
+}
