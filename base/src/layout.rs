@@ -16,7 +16,7 @@ use serde::de::{
 
 use crate::codec::FORMAT_VERSION;
 
-type Names = &'static [&'static str];
+type FieldNames = &'static [&'static str];
 
 /// It must pass for every type that checks its text.
 const TEXT: &str = "000000000000000000000000000000000000000000000000@service";
@@ -59,7 +59,7 @@ struct Tracer {
     lines: BTreeSet<String>,
     /// Of the values that have been decoded, and whose container has not ended yet.
     shapes: Vec<String>,
-    unseen: BTreeMap<(&'static str, Names), BTreeSet<usize>>,
+    unseen: BTreeMap<(&'static str, FieldNames), BTreeSet<usize>>,
     draws: u32,
 }
 
@@ -67,7 +67,7 @@ impl Tracer {
     /// Also returns the shapes of what `decode` has asked for.
     fn within<T>(
         &mut self,
-        fields: Names,
+        fields: FieldNames,
         decode: impl FnOnce(&mut Self) -> Result<T, Error>,
     ) -> Result<(T, String), Error> {
         let outer = self.shapes.len();
@@ -92,7 +92,7 @@ impl Tracer {
     fn named<T>(
         &mut self,
         name: &str,
-        fields: Names,
+        fields: FieldNames,
         decode: impl FnOnce(&mut Self) -> Result<T, Error>,
     ) -> Result<T, Error> {
         let (value, inner) = self.within(fields, decode)?;
@@ -180,7 +180,7 @@ impl Deserializer<'static> for &mut Tracer {
     fn deserialize_struct<V: Visitor<'static>>(
         self,
         name: &str,
-        fields: Names,
+        fields: FieldNames,
         visitor: V,
     ) -> Result<V::Value, Error> {
         self.named(name, fields, |it| visitor.visit_seq(Items(it, fields.len())))
@@ -189,14 +189,14 @@ impl Deserializer<'static> for &mut Tracer {
     fn deserialize_enum<V: Visitor<'static>>(
         self,
         name: &'static str,
-        variants: Names,
+        variants: FieldNames,
         visitor: V,
     ) -> Result<V::Value, Error> {
         // One that has been seen may still lead to others that have not.
         self.draws = self.draws.wrapping_mul(1_664_525).wrapping_add(1_013_904_223);
         let unseen = self.unseen.entry((name, variants)).or_insert_with(|| (0..variants.len()).collect());
         let index = unseen.pop_first().unwrap_or((self.draws >> 16) as usize % variants.len());
-        visitor.visit_enum(Variant {
+        visitor.visit_enum(TracedVariant {
             name: format!("{name} {index:02} {}", variants[index]),
             index,
             tracer: self,
@@ -229,13 +229,13 @@ impl de::MapAccess<'static> for Items<'_> {
     }
 }
 
-struct Variant<'a> {
+struct TracedVariant<'a> {
     name: String,
     index: usize,
     tracer: &'a mut Tracer,
 }
 
-impl de::EnumAccess<'static> for Variant<'_> {
+impl de::EnumAccess<'static> for TracedVariant<'_> {
     type Error = Error;
     type Variant = Self;
 
@@ -245,7 +245,7 @@ impl de::EnumAccess<'static> for Variant<'_> {
     }
 }
 
-impl de::VariantAccess<'static> for Variant<'_> {
+impl de::VariantAccess<'static> for TracedVariant<'_> {
     type Error = Error;
 
     fn unit_variant(self) -> Result<(), Error> {
@@ -260,7 +260,7 @@ impl de::VariantAccess<'static> for Variant<'_> {
         self.tracer.named(&self.name, &[], |it| visitor.visit_seq(Items(it, length)))
     }
 
-    fn struct_variant<V: Visitor<'static>>(self, fields: Names, visitor: V) -> Result<V::Value, Error> {
+    fn struct_variant<V: Visitor<'static>>(self, fields: FieldNames, visitor: V) -> Result<V::Value, Error> {
         self.tracer.named(&self.name, fields, |it| visitor.visit_seq(Items(it, fields.len())))
     }
 }

@@ -8,57 +8,57 @@ use std::{collections::BTreeSet, time::Duration};
 use momonga_base::{Backoff, Time};
 use omnipaxos::ballot_leader_election::Ballot;
 
-use crate::roll_call::RollCall;
+use crate::all_member_recovery::AllMemberRecovery;
 
 /// How much later each member canvasses than the live member before it, so that few bids collide.
 const STAGGER: Duration = Duration::from_millis(40);
-const CANVASS_FIRST_WAIT: Duration = Duration::from_millis(15);
-const CANVASS_LONGEST_WAIT: Duration = Duration::from_secs(1);
+const PRE_VOTE_FIRST_WAIT: Duration = Duration::from_millis(15);
+const PRE_VOTE_LONGEST_WAIT: Duration = Duration::from_secs(1);
 /// How long a candidate is given to finish. It doubles with each one that fails to.
-const PATIENCE: Duration = Duration::from_millis(400);
-const LONGEST_PATIENCE: Duration = Duration::from_secs(3);
+const CANDIDATE_FIRST_WAIT: Duration = Duration::from_millis(400);
+const CANDIDATE_LONGEST_WAIT: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
 pub(crate) struct Election {
-    canvass: Option<Canvass>,
+    pre_vote: Option<PreVoteRound>,
     /// The candidate that this member is waiting for, and until when.
     candidate: Option<(usize, Time)>,
-    patience: Duration,
-    spells: u64,
+    candidate_wait: Duration,
+    round: u64,
 }
 
-pub(crate) struct Canvass {
+pub(crate) struct PreVoteRound {
     pace: Backoff,
     /// The other members that have no leader, and may vote.
     pub supporters: BTreeSet<usize>,
     pub highest_promise: Ballot,
     /// The answers since the members were last asked.
-    pub roll: RollCall,
+    pub recovery: AllMemberRecovery,
 }
 
 impl Election {
-    pub fn is_calm(&self) -> bool {
-        self.canvass.is_none() && self.candidate.is_none()
+    pub fn is_idle(&self) -> bool {
+        self.pre_vote.is_none() && self.candidate.is_none()
     }
 
     /// When the candidate's time is up, or else when the members are to be asked again.
     pub fn next_step(&self) -> Option<Time> {
-        self.candidate.map(|(_, until)| until).or(self.canvass.as_ref().map(|canvass| canvass.pace.due()))
+        self.candidate.map(|(_, until)| until).or(self.pre_vote.as_ref().map(|pre_vote| pre_vote.pace.due()))
     }
 
     /// There is a working leader.
-    pub fn settle(&mut self) {
-        *self = Self { spells: self.spells, ..Self::default() };
+    pub fn finish(&mut self) {
+        *self = Self { round: self.round, ..Self::default() };
     }
 
     pub fn wait_for(&mut self, now: Time, candidate: usize) {
-        self.patience = (self.patience * 2).clamp(PATIENCE, LONGEST_PATIENCE);
-        self.candidate = Some((candidate, now + self.patience));
-        self.canvass = None;
+        self.candidate_wait = (self.candidate_wait * 2).clamp(CANDIDATE_FIRST_WAIT, CANDIDATE_LONGEST_WAIT);
+        self.candidate = Some((candidate, now + self.candidate_wait));
+        self.pre_vote = None;
     }
 
     pub fn candidate(&self, now: Time) -> Option<usize> {
-        self.candidate.filter(|(_, until)| now < *until).map(|(seat, _)| seat)
+        self.candidate.filter(|(_, until)| now < *until).map(|(index, _)| index)
     }
 
     pub fn stop_waiting(&mut self) {
@@ -66,43 +66,43 @@ impl Election {
     }
 
     /// For a member without a leader: the spell to canvass for, if it is time to ask (again).
-    pub fn poll_canvass(&mut self, now: Time, rank: usize) -> Option<u64> {
+    pub fn poll_pre_vote(&mut self, now: Time, rank: usize) -> Option<u64> {
         self.candidate = None;
-        let canvass = self.canvass.get_or_insert_with(|| {
-            self.spells += 1;
-            Canvass {
-                pace: Backoff::new(now + STAGGER * rank as u32, CANVASS_FIRST_WAIT, CANVASS_LONGEST_WAIT),
+        let pre_vote = self.pre_vote.get_or_insert_with(|| {
+            self.round += 1;
+            PreVoteRound {
+                pace: Backoff::new(now + STAGGER * rank as u32, PRE_VOTE_FIRST_WAIT, PRE_VOTE_LONGEST_WAIT),
                 supporters: BTreeSet::new(),
                 highest_promise: Ballot::default(),
-                roll: RollCall::default(),
+                recovery: AllMemberRecovery::default(),
             }
         });
-        canvass.pace.fire(now).then(|| {
-            canvass.roll = RollCall::default();
-            self.spells
+        pre_vote.pace.fire(now).then(|| {
+            pre_vote.recovery = AllMemberRecovery::default();
+            self.round
         })
     }
 
     /// Forgets the answers so far and asks afresh, because who can be reached has changed.
-    pub fn restart_canvass(&mut self) {
-        self.canvass = None;
+    pub fn restart_pre_vote(&mut self) {
+        self.pre_vote = None;
     }
 
     /// Takes one member's answer. Returns the canvass, unless the answer is to an earlier one.
     pub fn count(
         &mut self,
-        spell: u64,
-        seat: usize,
+        round: u64,
+        index: usize,
         promise: Ballot,
         supports: bool,
-    ) -> Option<&mut Canvass> {
-        let canvass = self.canvass.as_mut().filter(|_| spell == self.spells)?;
-        canvass.highest_promise = canvass.highest_promise.max(promise);
+    ) -> Option<&mut PreVoteRound> {
+        let pre_vote = self.pre_vote.as_mut().filter(|_| round == self.round)?;
+        pre_vote.highest_promise = pre_vote.highest_promise.max(promise);
         if supports {
-            canvass.supporters.insert(seat);
+            pre_vote.supporters.insert(index);
         } else {
-            canvass.supporters.remove(&seat);
+            pre_vote.supporters.remove(&index);
         }
-        Some(canvass)
+        Some(pre_vote)
     }
 }

@@ -8,25 +8,25 @@
 //!
 //! Internal: this crate's API may change in any release. Use the `momonga` crate.
 
+mod all_member_recovery;
 mod configuration;
 mod election;
-mod franchise;
-mod journal;
-mod lead;
+mod epoch_member;
+mod leadership;
 mod log;
 mod message;
-mod outbox;
 mod own_vote;
 mod paxos;
 mod replica;
-mod roll_call;
-mod term;
+mod send_queue;
+mod shared_log;
+mod voter_identity;
 pub mod wal;
 
+pub use all_member_recovery::Extent;
 pub use configuration::{Configuration, MAX_MEMBERS, Member, ReplicaId};
-pub use franchise::{Era, Quarantine};
+pub use epoch_member::{Leader, ReadIndex, ReadIndexState};
 pub use log::{Entry, Log};
 pub use message::Envelope;
 pub use replica::Replica;
-pub use roll_call::Extent;
-pub use term::{Leader, ReadIndex, ReadIndexState};
+pub use voter_identity::{Era, Quarantine};

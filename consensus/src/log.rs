@@ -28,7 +28,7 @@ impl Entry {
 
 /// Everything in a [`Log`] but its entries.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Standing {
+pub(crate) struct LogMetadata {
     pub configuration: Arc<Configuration>,
     pub promise: Ballot,
     pub accepted_round: Ballot,
@@ -39,7 +39,7 @@ pub(crate) struct Standing {
 
 /// The same changes run on the live log and, after a restart, from the write-ahead log.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) enum Change {
+pub(crate) enum LogChange {
     Promise(Ballot),
     AcceptedRound(Ballot),
     /// Replaces everything from `from` on.
@@ -59,33 +59,33 @@ pub(crate) enum Change {
         configuration: Arc<Configuration>,
     },
     /// Repeats the whole state from `from` on, so that earlier changes can be reclaimed.
-    Restate {
-        standing: Standing,
+    Checkpoint {
+        metadata: LogMetadata,
         from: u64,
         entries: Vec<Entry>,
     },
 }
 
-impl Change {
+impl LogChange {
     /// The same change in pieces that are each small enough to be read back.
-    pub fn into_pieces(mut self, max_bytes: u64) -> Vec<Self> {
+    pub fn split(mut self, max_bytes: u64) -> Vec<Self> {
         let (from, entries, decided) = match &mut self {
             Self::Append { from, entries } => (*from, entries, None),
-            Self::Restate { from, entries, standing } => (*from, entries, Some(&mut standing.decided)),
+            Self::Checkpoint { from, entries, metadata } => (*from, entries, Some(&mut metadata.decided)),
             _ => return vec![self],
         };
-        let (mut pieces, mut bytes) = (Vec::new(), 0);
+        let (mut parts, mut bytes) = (Vec::new(), 0);
         for at in (1..entries.len()).rev() {
             bytes += entries[at].weight();
             if bytes + entries[at - 1].weight() > max_bytes {
-                pieces.push(Self::Append { from: from + at as u64, entries: entries.split_off(at) });
+                parts.push(Self::Append { from: from + at as u64, entries: entries.split_off(at) });
                 bytes = 0;
             }
         }
         let first_end = from + entries.len() as u64;
         let decide =
             decided.filter(|it| **it > first_end).map(|it| Self::Decide(std::mem::replace(it, first_end)));
-        [self].into_iter().chain(pieces.into_iter().rev()).chain(decide).collect()
+        [self].into_iter().chain(parts.into_iter().rev()).chain(decide).collect()
     }
 }
 
@@ -97,7 +97,7 @@ pub struct InvalidChange(u64);
 /// Positions run on across epochs. `start <= decided <= end` always holds.
 #[derive(Debug, Default)]
 pub struct Log {
-    standing: Standing,
+    metadata: LogMetadata,
     start: u64,
     /// Each entry with the total weight of those before it.
     entries: VecDeque<(u64, Entry)>,
@@ -106,7 +106,7 @@ pub struct Log {
 
 impl Log {
     pub fn configuration(&self) -> &Arc<Configuration> {
-        &self.standing.configuration
+        &self.metadata.configuration
     }
 
     /// The first position that is still held.
@@ -116,7 +116,7 @@ impl Log {
 
     /// The first position that is not known to be decided.
     pub fn decided(&self) -> u64 {
-        self.standing.decided
+        self.metadata.decided
     }
 
     pub fn end(&self) -> u64 {
@@ -124,7 +124,7 @@ impl Log {
     }
 
     pub fn extent(&self) -> Extent {
-        Extent(self.standing.accepted_round, self.end())
+        Extent(self.metadata.accepted_round, self.end())
     }
 
     /// The held entries from `from` up to, but not including, `to`.
@@ -148,13 +148,13 @@ impl Log {
         self.position_at_weight(self.weight_before(position).saturating_sub(bytes))
     }
 
-    pub(crate) fn standing(&self) -> &Standing {
-        &self.standing
+    pub(crate) fn metadata(&self) -> &LogMetadata {
+        &self.metadata
     }
 
     /// Paxos must not exchange entries below this: they are gone, or were never part of a round.
     pub(crate) fn floor(&self) -> u64 {
-        self.start.max(self.standing.learned)
+        self.start.max(self.metadata.learned)
     }
 
     /// The first stop at or after `from` and before `to`, and the position just past it.
@@ -165,68 +165,72 @@ impl Log {
         })
     }
 
-    pub(crate) fn apply(&mut self, change: &Change) -> Result<(), InvalidChange> {
+    pub(crate) fn apply(&mut self, change: &LogChange) -> Result<(), InvalidChange> {
         match change {
-            Change::Promise(ballot) => self.standing.promise = *ballot,
-            Change::AcceptedRound(ballot) => self.standing.accepted_round = *ballot,
-            Change::Append { from, entries } => {
+            LogChange::Promise(ballot) => self.metadata.promise = *ballot,
+            LogChange::AcceptedRound(ballot) => self.metadata.accepted_round = *ballot,
+            LogChange::Append { from, entries } => {
                 self.require(*from, self.decided())?;
                 self.replace(*from, entries.iter().cloned());
             }
-            Change::Decide(position) => {
+            LogChange::Decide(position) => {
                 self.require(*position, 0)?;
-                self.standing.decided = self.decided().max(*position);
+                self.metadata.decided = self.decided().max(*position);
             }
-            Change::Learn { from, entries } => {
+            LogChange::Learn { from, entries } => {
                 self.require(*from, self.decided())?;
                 let to = from + entries.len() as u64;
                 let later: Vec<Entry> = self.entries(to, self.end()).cloned().collect();
                 self.replace(*from, entries.iter().cloned().chain(later));
-                (self.standing.decided, self.standing.learned) = (to, to);
+                (self.metadata.decided, self.metadata.learned) = (to, to);
             }
-            Change::Enter { from, configuration } => {
+            LogChange::Enter { from, configuration } => {
                 self.require(*from, self.start)?;
                 self.replace(*from, []);
                 let configuration = configuration.clone();
-                self.standing =
-                    Standing { configuration, decided: *from, learned: *from, ..Standing::default() };
+                self.metadata =
+                    LogMetadata { configuration, decided: *from, learned: *from, ..LogMetadata::default() };
             }
-            Change::Restate { standing, from, entries } => {
+            LogChange::Checkpoint { metadata, from, entries } => {
                 let end = from.checked_add(entries.len() as u64).ok_or(InvalidChange(*from))?;
-                if !(*from..=end).contains(&standing.decided) {
-                    return Err(InvalidChange(standing.decided));
+                if !(*from..=end).contains(&metadata.decided) {
+                    return Err(InvalidChange(metadata.decided));
                 }
                 // A fetched snapshot has overtaken these entries. They were never decided here, and may be wrong.
-                let is_overtaken = standing.learned >= *from && *from > self.decided();
+                let is_overtaken = metadata.learned >= *from && *from > self.decided();
                 if is_overtaken || !(self.start..=self.end()).contains(from) {
                     self.entries.clear();
                     self.start = *from;
                 }
                 self.replace(*from, entries.iter().cloned());
-                self.standing = standing.clone();
+                self.metadata = metadata.clone();
             }
         }
         Ok(())
     }
 
     /// The state that follows from a snapshot at `position`, or `None` if that much is decided already.
-    pub(crate) fn after_snapshot(&self, position: u64, configuration: &Arc<Configuration>) -> Option<Change> {
+    pub(crate) fn after_snapshot(
+        &self,
+        position: u64,
+        configuration: &Arc<Configuration>,
+    ) -> Option<LogChange> {
         if position <= self.decided() {
             return None;
         }
         // Within its epoch a replica must go on honouring what it promised and accepted.
-        let (standing, entries) = if configuration.epoch == self.configuration().epoch {
-            (self.standing.clone(), self.entries(position, self.end()).cloned().collect())
+        let (metadata, entries) = if configuration.epoch == self.configuration().epoch {
+            (self.metadata.clone(), self.entries(position, self.end()).cloned().collect())
         } else {
-            (Standing { configuration: configuration.clone(), ..Standing::default() }, Vec::new())
+            (LogMetadata { configuration: configuration.clone(), ..LogMetadata::default() }, Vec::new())
         };
-        let standing = Standing { decided: position, learned: position, ..standing };
-        Some(Change::Restate { standing, from: position, entries })
+        let metadata = LogMetadata { decided: position, learned: position, ..metadata };
+        Some(LogChange::Checkpoint { metadata, from: position, entries })
     }
 
-    pub(crate) fn restatement(&self, from: u64) -> Change {
+    pub(crate) fn checkpoint_record(&self, from: u64) -> LogChange {
         let entries = self.entries(from, self.end()).cloned().collect();
-        Change::Restate { standing: self.standing.clone(), from, entries }
+        LogChange::Checkpoint { metadata: self.metadata.clone(), from, entries }
     }
 
     /// Frees decided entries below `position`.
@@ -285,24 +289,24 @@ pub(crate) mod tests {
 
     fn log_of(letters: &str, decided: u64) -> Log {
         let mut log = Log::default();
-        log.apply(&Change::Append { from: 0, entries: data(letters) }).unwrap();
-        log.apply(&Change::Decide(decided)).unwrap();
+        log.apply(&LogChange::Append { from: 0, entries: data(letters) }).unwrap();
+        log.apply(&LogChange::Decide(decided)).unwrap();
         log
     }
 
     #[test]
     fn learning_keeps_later_entries_and_raises_the_floor() {
         let mut log = log_of("abcde", 1);
-        log.apply(&Change::Learn { from: 1, entries: data("XY") }).unwrap();
+        log.apply(&LogChange::Learn { from: 1, entries: data("XY") }).unwrap();
         assert_eq!((text(&log).as_str(), log.decided(), log.floor()), ("aXYde", 3, 3));
     }
 
     #[test]
     fn decided_entries_cannot_be_replaced_and_gaps_cannot_be_left() {
         let mut log = log_of("abc", 2);
-        assert!(log.apply(&Change::Append { from: 1, entries: data("X") }).is_err());
-        assert!(log.apply(&Change::Append { from: 4, entries: data("X") }).is_err());
-        assert!(log.apply(&Change::Decide(4)).is_err());
+        assert!(log.apply(&LogChange::Append { from: 1, entries: data("X") }).is_err());
+        assert!(log.apply(&LogChange::Append { from: 4, entries: data("X") }).is_err());
+        assert!(log.apply(&LogChange::Decide(4)).is_err());
         assert_eq!(text(&log), "abc");
     }
 
@@ -311,11 +315,11 @@ pub(crate) mod tests {
         let promise = Ballot::with(1, 7, 0, 2);
         for (epoch, kept, rest) in [(0, promise, "d"), (1, Ballot::default(), "")] {
             let mut log = log_of("abcd", 1);
-            log.apply(&Change::Promise(promise)).unwrap();
+            log.apply(&LogChange::Promise(promise)).unwrap();
             let configuration = Arc::new(Configuration { epoch, members: vec![] });
             log.apply(&log.after_snapshot(3, &configuration).unwrap()).unwrap();
             log.trim(3);
-            assert_eq!((log.standing().promise, text(&log).as_str()), (kept, rest));
+            assert_eq!((log.metadata().promise, text(&log).as_str()), (kept, rest));
         }
     }
 
@@ -327,15 +331,12 @@ pub(crate) mod tests {
     }
 
     #[test]
-    fn a_restatement_in_pieces_rebuilds_the_same_log() {
+    fn a_checkpoint_record_in_parts_rebuilds_the_same_log() {
         let log = log_of("abcdefg", 6);
-        let pieces = log.restatement(1).into_pieces(log.bytes_between(0, 2));
+        let parts = log.checkpoint_record(1).split(log.bytes_between(0, 2));
         let mut rebuilt = Log::default();
-        pieces.iter().for_each(|piece| rebuilt.apply(piece).unwrap());
-        assert_eq!(
-            (pieces.len(), text(&rebuilt).as_str(), rebuilt.standing()),
-            (4, "bcdefg", log.standing())
-        );
+        parts.iter().for_each(|part| rebuilt.apply(part).unwrap());
+        assert_eq!((parts.len(), text(&rebuilt).as_str(), rebuilt.metadata()), (4, "bcdefg", log.metadata()));
     }
 
     #[test]

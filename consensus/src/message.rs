@@ -3,7 +3,7 @@ use std::sync::Arc;
 use omnipaxos::{ballot_leader_election::Ballot, messages::sequence_paxos::PaxosMsg};
 use serde::{Deserialize, Serialize};
 
-use crate::{Configuration, Entry, Quarantine, ReplicaId, roll_call::Extent};
+use crate::{Configuration, Entry, Quarantine, ReplicaId, all_member_recovery::Extent};
 
 /// A message between two copies of one virtual peer. Links may lose them but must not reorder them.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -13,26 +13,26 @@ pub struct Envelope {
     pub(crate) to: ReplicaId,
     /// The sender's.
     pub(crate) quarantine: Option<Quarantine>,
-    pub(crate) body: Body,
+    pub(crate) body: EnvelopeBody,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) enum Body {
+pub(crate) enum EnvelopeBody {
     Paxos(PaxosMsg<Entry>),
     /// "I have no leader. Have you?"
-    Canvass {
-        spell: u64,
+    PreVote {
+        round: u64,
         promise: Ballot,
         decided: u64,
     },
-    Stance {
-        spell: u64,
+    PreVoteReply {
+        round: u64,
         promise: Ballot,
         led: bool,
         extent: Extent,
     },
     /// "Every member has answered my roll call, so follow this ballot even if you are in doubt."
-    Reinstate(Ballot),
+    LiftQuarantine(Ballot),
     /// "You should by now have this much under my ballot. Do you?"
     Probe {
         number: u64,
@@ -40,7 +40,7 @@ pub(crate) enum Body {
         end: u64,
         decided: u64,
     },
-    Echo(Echo),
+    ProbeReply(ProbeReply),
     /// "You lack too much for Paxos to send. Fetch it from me."
     Behind {
         decided: u64,
@@ -50,11 +50,11 @@ pub(crate) enum Body {
     /// "The copy that you wrote to is not here."
     Absent,
     /// From the leader with this ballot: "take over from me".
-    Succeed(Ballot),
+    TransferLeadership(Ballot),
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(crate) struct Echo {
+pub(crate) struct ProbeReply {
     /// The probe's.
     pub ballot: Ballot,
     pub number: u64,
@@ -68,28 +68,36 @@ pub(crate) struct Echo {
 impl Envelope {
     /// What to send back when the addressed copy does not exist.
     pub fn bounce(&self) -> Option<Self> {
-        let is_notice = matches!(self.body, Body::Absent | Body::Superseded(_));
+        let is_notice = matches!(self.body, EnvelopeBody::Absent | EnvelopeBody::Superseded(_));
         (!is_notice).then_some(Self {
             epoch: self.epoch,
             from: self.to,
             to: self.from,
             quarantine: None,
-            body: Body::Absent,
+            body: EnvelopeBody::Absent,
         })
     }
 
     /// Whether it is part of an exchange that a timer starts again.
     pub(crate) fn is_repeated(&self) -> bool {
-        use Body::*;
+        use EnvelopeBody::*;
         matches!(
             self.body,
-            Canvass { .. } | Stance { .. } | Probe { .. } | Echo(_) | Behind { .. } | Superseded(_)
+            PreVote { .. }
+                | PreVoteReply { .. }
+                | Probe { .. }
+                | ProbeReply(_)
+                | Behind { .. }
+                | Superseded(_)
         )
     }
 
     /// Whether it is a leader's word that vouches for none of its own unsynced writes. See [`crate::own_vote`].
     pub(crate) fn needs_no_sync(&self) -> bool {
-        matches!(self.body, Body::Paxos(PaxosMsg::AcceptDecide(_) | PaxosMsg::Decide(_)) | Body::Probe { .. })
+        matches!(
+            self.body,
+            EnvelopeBody::Paxos(PaxosMsg::AcceptDecide(_) | PaxosMsg::Decide(_)) | EnvelopeBody::Probe { .. }
+        )
     }
 
     /// Whether it is of the kind that every call under a settled leader brings.
@@ -97,21 +105,23 @@ impl Envelope {
         use PaxosMsg::*;
         let is_usual = matches!(
             self.body,
-            Body::Paxos(AcceptDecide(_) | Accepted(_) | Decide(_)) | Body::Probe { .. } | Body::Echo(_)
+            EnvelopeBody::Paxos(AcceptDecide(_) | Accepted(_) | Decide(_))
+                | EnvelopeBody::Probe { .. }
+                | EnvelopeBody::ProbeReply(_)
         );
         is_usual && self.quarantine.is_none()
     }
 
     pub(crate) fn is_decision(&self) -> bool {
-        matches!(self.body, Body::Paxos(PaxosMsg::Decide(_)))
+        matches!(self.body, EnvelopeBody::Paxos(PaxosMsg::Decide(_)))
     }
 
     pub fn is_leadership_transfer(&self) -> bool {
-        matches!(self.body, Body::Succeed(_))
+        matches!(self.body, EnvelopeBody::TransferLeadership(_))
     }
 
     /// Whether it lengthens the log. A peer that cannot keep up may drop these; they are sent again.
     pub fn carries_entries(&self) -> bool {
-        matches!(self.body, Body::Paxos(PaxosMsg::AcceptDecide(_) | PaxosMsg::AcceptSync(_)))
+        matches!(self.body, EnvelopeBody::Paxos(PaxosMsg::AcceptDecide(_) | PaxosMsg::AcceptSync(_)))
     }
 }

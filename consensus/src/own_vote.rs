@@ -28,11 +28,11 @@ impl OwnVote {
     }
 
     /// How much of a follower's vote may be counted now.
-    pub fn admit(&mut self, seat: usize, end: u64) -> u64 {
+    pub fn admit(&mut self, index: usize, end: u64) -> u64 {
         let synced = self.unsynced.front().map(|(_, position)| *position).or(self.unwritten);
         let synced = synced.filter(|synced| *synced < end && !planted("count-own-vote-before-sync"));
         let Some(synced) = synced else { return end };
-        let waiting = self.waiting.entry(seat).or_default();
+        let waiting = self.waiting.entry(index).or_default();
         *waiting = end.max(*waiting);
         synced
     }

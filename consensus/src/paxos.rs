@@ -1,7 +1,7 @@
 //! omnipaxos's replication, fenced off from the cases in which it loses data or panics.
 //!
 //! It is never ticked: its heartbeats and resends are replaced by [`crate::election`] and
-//! [`crate::lead`], so an idle virtual peer costs nothing.
+//! [`crate::leadership`], so an idle virtual peer costs nothing.
 
 use omnipaxos::{
     ClusterConfig, OmniPaxos, ServerConfig,
@@ -13,7 +13,7 @@ use omnipaxos::{
     util::LogSync,
 };
 
-use crate::{Entry, Log, journal::Journal, log::Change};
+use crate::{Entry, Log, log::LogChange, shared_log::SharedLog};
 
 /// The most decided bytes that one Paxos message may have to carry. A longer gap is fetched in chunks.
 const MAX_GAP_BYTES: u64 = 4 << 20;
@@ -28,20 +28,20 @@ pub(crate) fn owner(ballot: Ballot) -> Option<usize> {
     (ballot.pid as usize).checked_sub(1)
 }
 
-fn node_id(seat: usize) -> u64 {
-    seat as u64 + 1
+fn node_id(index: usize) -> u64 {
+    index as u64 + 1
 }
 
-pub(crate) enum Verdict {
+pub(crate) enum Disposition {
     Delivered,
     Dropped,
     SenderIsBehind,
 }
 
 pub(crate) struct Paxos {
-    instance: OmniPaxos<Entry, Journal>,
-    journal: Journal,
-    seat: usize,
+    instance: OmniPaxos<Entry, SharedLog>,
+    shared_log: SharedLog,
+    index: usize,
     outgoing: Vec<(usize, PaxosMsg<Entry>)>,
     /// The seats that have been sent a Prepare, and no log since. Only those take one.
     prepared: Vec<usize>,
@@ -49,15 +49,15 @@ pub(crate) struct Paxos {
 
 impl Paxos {
     /// Starts as a follower that is not in step. Needs an epoch of two members or more.
-    pub fn new(journal: Journal, seat: usize) -> Self {
-        let nodes = (0..journal.log().configuration().members.len()).map(node_id).collect();
+    pub fn new(shared_log: SharedLog, index: usize) -> Self {
+        let nodes = (0..shared_log.log().configuration().members.len()).map(node_id).collect();
         let instance = ClusterConfig { configuration_id: 1, nodes, flexible_quorum: None }
             .build_for_server(
-                ServerConfig { pid: node_id(seat), buffer_size: 1, ..Default::default() },
-                journal.clone(),
+                ServerConfig { pid: node_id(index), buffer_size: 1, ..Default::default() },
+                shared_log.clone(),
             )
-            .expect("seats are distinct and include our own");
-        let mut paxos = Self { instance, journal, seat, outgoing: Vec::new(), prepared: Vec::new() };
+            .expect("member indexes are distinct and include our own");
+        let mut paxos = Self { instance, shared_log, index, outgoing: Vec::new(), prepared: Vec::new() };
         paxos.discard_fresh_messages();
         paxos
     }
@@ -65,7 +65,7 @@ impl Paxos {
     /// Gives up any role. Needed after every change to the log that omnipaxos did not make.
     pub fn restart(&mut self) {
         let outgoing = self.take_outgoing();
-        *self = Self { outgoing, ..Self::new(self.journal.clone(), self.seat) };
+        *self = Self { outgoing, ..Self::new(self.shared_log.clone(), self.index) };
     }
 
     pub fn promise(&self) -> Ballot {
@@ -80,7 +80,7 @@ impl Paxos {
     pub fn campaign(&mut self, above: Ballot) {
         if above > self.promise() {
             // A promise costs nothing but a ballot, and omnipaxos bids one above its own.
-            self.journal.record(Change::Promise(above));
+            self.shared_log.record(LogChange::Promise(above));
             self.restart();
         }
         self.instance.try_become_leader();
@@ -93,26 +93,26 @@ impl Paxos {
 
     /// Asks whichever member leads to bring this one into step.
     pub fn ask_for_leader(&mut self) {
-        let seats = self.journal.log().configuration().members.len();
-        for seat in (0..seats).filter(|seat| *seat != self.seat) {
-            self.outgoing.push((seat, PaxosMsg::PrepareReq(PrepareReq { n: self.promise() })));
+        let member_count = self.shared_log.log().configuration().members.len();
+        for index in (0..member_count).filter(|index| *index != self.index) {
+            self.outgoing.push((index, PaxosMsg::PrepareReq(PrepareReq { n: self.promise() })));
         }
     }
 
     /// As leader or candidate, starts over with one follower.
-    pub fn prepare_again(&mut self, seat: usize) {
-        self.deliver(seat, PaxosMsg::PrepareReq(PrepareReq { n: self.promise() }));
+    pub fn prepare_again(&mut self, index: usize) {
+        self.deliver(index, PaxosMsg::PrepareReq(PrepareReq { n: self.promise() }));
     }
 
     /// As leader, counts a follower's vote for everything below `end`.
-    pub fn count_vote(&mut self, seat: usize, end: u64) {
-        self.handle(seat, PaxosMsg::Accepted(Accepted { n: self.promise(), accepted_idx: end as usize }));
+    pub fn count_vote(&mut self, index: usize, end: u64) {
+        self.handle(index, PaxosMsg::Accepted(Accepted { n: self.promise(), accepted_idx: end as usize }));
     }
 
-    pub fn handle(&mut self, from: usize, mut message: PaxosMsg<Entry>) -> Verdict {
-        let verdict = self.inspect(from, &message);
-        if !matches!(verdict, Verdict::Delivered) {
-            return verdict;
+    pub fn handle(&mut self, from: usize, mut message: PaxosMsg<Entry>) -> Disposition {
+        let disposition = self.inspect(from, &message);
+        if !matches!(disposition, Disposition::Delivered) {
+            return disposition;
         }
         match &mut message {
             // A repeated Prepare is answered only by a member that thinks it lost its link.
@@ -123,7 +123,7 @@ impl Paxos {
             }
             // omnipaxos would begin a session that the follower never enters, and the next entry would look like a gap.
             PaxosMsg::Promise(_) if self.is_accepting() && !self.prepared.contains(&from) => {
-                return Verdict::Dropped;
+                return Disposition::Dropped;
             }
             // omnipaxos may resend a latecomer's log from below what it has since learned, which
             // it would refuse for ever. What it has decided is always a valid place to start.
@@ -138,7 +138,7 @@ impl Paxos {
             // Else the next entry is merged into a message queued ahead of the resync, and lost.
             self.collect();
         }
-        verdict
+        disposition
     }
 
     pub fn take_outgoing(&mut self) -> Vec<(usize, PaxosMsg<Entry>)> {
@@ -147,8 +147,8 @@ impl Paxos {
     }
 
     /// omnipaxos trusts every position and ballot in a message, so they are checked here.
-    fn inspect(&self, from: usize, message: &PaxosMsg<Entry>) -> Verdict {
-        let log = self.journal.log();
+    fn inspect(&self, from: usize, message: &PaxosMsg<Entry>) -> Disposition {
+        let log = self.shared_log.log();
         let (decided, end) = (log.decided() as usize, log.end() as usize);
         let is_senders = |ballot: Ballot| owner(ballot) == Some(from) && ballot.n < u32::MAX;
         let fits = |sync: &LogSync<Entry>, claimed_decided: usize| {
@@ -159,10 +159,10 @@ impl Paxos {
         };
         let sound = match message {
             PaxosMsg::Prepare(prepare) if is_too_far_behind(&log, prepare.decided_idx as u64) => {
-                return Verdict::SenderIsBehind;
+                return Disposition::SenderIsBehind;
             }
             PaxosMsg::Promise(promise) if is_too_far_behind(&log, promise.decided_idx as u64) => {
-                return Verdict::SenderIsBehind;
+                return Disposition::SenderIsBehind;
             }
             PaxosMsg::Prepare(prepare) => {
                 is_senders(prepare.n) && prepare.decided_idx <= prepare.accepted_idx
@@ -187,11 +187,11 @@ impl Paxos {
             | PaxosMsg::AcceptStopSign(_)
             | PaxosMsg::ForwardStopSign(_) => false,
         };
-        if sound { Verdict::Delivered } else { Verdict::Dropped }
+        if sound { Disposition::Delivered } else { Disposition::Dropped }
     }
 
     fn deliver(&mut self, from: usize, msg: PaxosMsg<Entry>) {
-        let message = PaxosMessage { from: node_id(from), to: node_id(self.seat), msg };
+        let message = PaxosMessage { from: node_id(from), to: node_id(self.index), msg };
         self.instance.handle_incoming(Message::SequencePaxos(message));
     }
 
@@ -200,13 +200,13 @@ impl Paxos {
         self.instance.take_outgoing_messages(&mut messages);
         for message in messages {
             let Message::SequencePaxos(PaxosMessage { to, msg, .. }) = message else { continue };
-            let seat = to as usize - 1;
+            let index = to as usize - 1;
             match msg {
-                PaxosMsg::Prepare(_) if !self.prepared.contains(&seat) => self.prepared.push(seat),
-                PaxosMsg::AcceptSync(_) => self.prepared.retain(|other| *other != seat),
+                PaxosMsg::Prepare(_) if !self.prepared.contains(&index) => self.prepared.push(index),
+                PaxosMsg::AcceptSync(_) => self.prepared.retain(|other| *other != index),
                 _ => {}
             }
-            self.outgoing.push((seat, msg));
+            self.outgoing.push((index, msg));
         }
     }
 
@@ -226,21 +226,21 @@ mod tests {
     use super::*;
     use crate::{Configuration, Member, ReplicaId};
 
-    fn one_of_three(seat: usize) -> Paxos {
+    fn one_of_three(index: usize) -> Paxos {
         let member = |id| Member {
             contact: Contact { id: PeerId(id), incarnation: 1, address: "".into(), zone: Default::default() },
             replica_id: ReplicaId(id),
         };
-        let journal = Journal::new(Log::default());
+        let shared_log = SharedLog::new(Log::default());
         let configuration = Configuration { epoch: 1, members: (0..3).map(member).collect() }.into();
-        journal.record(Change::Enter { from: 0, configuration });
-        Paxos::new(journal, seat)
+        shared_log.record(LogChange::Enter { from: 0, configuration });
+        Paxos::new(shared_log, index)
     }
 
     fn pass(from: &mut Paxos, to: &mut Paxos) {
-        for (seat, message) in from.take_outgoing() {
-            if seat == to.seat {
-                to.handle(from.seat, message);
+        for (index, message) in from.take_outgoing() {
+            if index == to.index {
+                to.handle(from.index, message);
             }
         }
     }
@@ -255,7 +255,7 @@ mod tests {
         leader.append(Entry::Data("entry".into()));
         pass(&mut leader, &mut follower);
         assert!(follower.is_accepting());
-        assert_eq!(follower.journal.log().end(), 1);
+        assert_eq!(follower.shared_log.log().end(), 1);
     }
 
     #[test]

@@ -1,7 +1,7 @@
 //! One peer's copy of one virtual peer's log, through all of its epochs.
 
-mod fitness;
-mod force;
+mod eligibility;
+mod forced_recovery;
 
 use std::{cell::Ref, collections::VecDeque, mem, sync::Arc};
 
@@ -10,12 +10,12 @@ use momonga_base::{PeerId, Time, VirtualPeerId, planted};
 
 use crate::{
     Configuration, Entry, Envelope, Era, Leader, Log, Quarantine, ReadIndex, ReadIndexState, ReplicaId,
-    franchise::Franchise,
-    journal::Journal,
-    log::Change,
-    message::Body,
-    outbox::Outbox,
-    term::{Presence, Term},
+    epoch_member::{CoMemberStatus, EpochMember},
+    log::LogChange,
+    message::EnvelopeBody,
+    send_queue::SendQueue,
+    shared_log::SharedLog,
+    voter_identity::VoterIdentity,
     wal::{CommitNumber, StoredReplica, Wal},
 };
 
@@ -28,31 +28,31 @@ use crate::{
 pub struct Replica {
     id: VirtualPeerId,
     peer: PeerId,
-    franchise: Franchise,
-    written_franchise: Franchise,
+    identity: VoterIdentity,
+    written_identity: VoterIdentity,
     has_state: bool,
     /// From its first step on. Opening a large folder takes long, and nothing is heard meanwhile.
     listening_since: Option<Time>,
     /// The latest epoch that another copy has spoken of.
     latest_epoch_heard: u64,
     label: Bytes,
-    journal: Journal,
-    role: Role,
-    outbox: Outbox,
+    shared_log: SharedLog,
+    role: ReplicaRole,
+    send_queue: SendQueue,
     /// The batch with this replica's latest write.
     written: CommitNumber,
     peer_ahead: Option<PeerId>,
 }
 
-enum Role {
-    Outsider,
+enum ReplicaRole {
+    NonMember,
     /// The only member, for which synced means decided. omnipaxos needs two.
     Alone {
         /// Whether the epoch itself is durable.
         open: bool,
         unsynced: VecDeque<(CommitNumber, u64)>,
     },
-    Member(Box<Term>),
+    Member(Box<EpochMember>),
 }
 
 impl Replica {
@@ -66,7 +66,7 @@ impl Replica {
         wal: &mut Wal,
     ) -> Self {
         let stored = StoredReplica {
-            franchise: Franchise { era, ..Franchise::new(replica_id) },
+            identity: VoterIdentity { era, ..VoterIdentity::new(replica_id) },
             label,
             log: Log::default(),
         };
@@ -80,15 +80,15 @@ impl Replica {
         let mut replica = Self {
             id,
             peer,
-            franchise: stored.franchise,
-            written_franchise: stored.franchise,
+            identity: stored.identity,
+            written_identity: stored.identity,
             has_state: true,
             listening_since: None,
             latest_epoch_heard: 0,
             label: stored.label,
-            journal: Journal::new(stored.log),
-            role: Role::Outsider,
-            outbox: Outbox::default(),
+            shared_log: SharedLog::new(stored.log),
+            role: ReplicaRole::NonMember,
+            send_queue: SendQueue::default(),
             written: CommitNumber::default(),
             peer_ahead: None,
         };
@@ -105,7 +105,7 @@ impl Replica {
     }
 
     pub fn log(&self) -> Ref<'_, Log> {
-        self.journal.log()
+        self.shared_log.log()
     }
 
     pub fn configuration(&self) -> Arc<Configuration> {
@@ -113,20 +113,20 @@ impl Replica {
     }
 
     pub fn is_member(&self) -> bool {
-        !matches!(self.role, Role::Outsider)
+        !matches!(self.role, ReplicaRole::NonMember)
     }
 
     /// The leader, if this member is in step with one that seems to work. A hint, even if it is us.
     pub fn leader(&self) -> Option<Leader> {
         match &self.role {
-            Role::Outsider => None,
-            Role::Alone { open, .. } => (*open && self.has_state).then(|| Leader {
+            ReplicaRole::NonMember => None,
+            ReplicaRole::Alone { open, .. } => (*open && self.has_state).then(|| Leader {
                 epoch: self.log().configuration().epoch,
                 round: 0,
-                seat: 0,
+                index: 0,
                 peer: self.peer,
             }),
-            Role::Member(term) => term.leader(),
+            ReplicaRole::Member(epoch_member) => epoch_member.leader(),
         }
     }
 
@@ -142,9 +142,9 @@ impl Replica {
     /// Whether this member is likely to lead in a moment.
     pub fn is_campaigning(&self) -> bool {
         match &self.role {
-            Role::Outsider => false,
-            Role::Alone { open, .. } => !open && self.has_state && self.quarantine().is_none(),
-            Role::Member(term) => term.is_campaigning(),
+            ReplicaRole::NonMember => false,
+            ReplicaRole::Alone { open, .. } => !open && self.has_state && self.quarantine().is_none(),
+            ReplicaRole::Member(epoch_member) => epoch_member.is_campaigning(),
         }
     }
 
@@ -158,9 +158,9 @@ impl Replica {
     /// `None` if the virtual peer is asleep.
     pub fn next_wake(&self, now: Time) -> Option<Time> {
         match &self.role {
-            Role::Outsider => None,
-            Role::Alone { .. } => (self.quarantine() == Some(Quarantine::Copied)).then_some(now),
-            Role::Member(term) => term.next_wake(now),
+            ReplicaRole::NonMember => None,
+            ReplicaRole::Alone { .. } => (self.quarantine() == Some(Quarantine::Copied)).then_some(now),
+            ReplicaRole::Member(epoch_member) => epoch_member.next_wake(now),
         }
     }
 
@@ -174,13 +174,17 @@ impl Replica {
     }
 
     /// As leader: whether the member in this seat is reachable and voting.
-    pub fn is_in_step(&self, seat: usize) -> bool {
-        if let Role::Member(term) = &self.role { term.is_in_step(seat) } else { self.is_leading() }
+    pub fn is_in_step(&self, index: usize) -> bool {
+        if let ReplicaRole::Member(epoch_member) = &self.role {
+            epoch_member.is_in_step(index)
+        } else {
+            self.is_leading()
+        }
     }
 
     /// Whether the peer in this seat has said that it no longer has its copy, or has it only in doubt.
-    pub fn is_lost(&self, seat: usize) -> bool {
-        matches!(&self.role, Role::Member(term) if term.presence(seat) == Presence::Lost)
+    pub fn is_lost(&self, index: usize) -> bool {
+        matches!(&self.role, ReplicaRole::Member(epoch_member) if epoch_member.status(index) == CoMemberStatus::Lost)
     }
 
     /// A peer that has decided entries which Paxos will not bring here. Fetch them from it.
@@ -192,34 +196,41 @@ impl Replica {
     pub fn propose(&mut self, entry: Entry) {
         assert!(self.is_open(), "proposed to a closed log");
         match &mut self.role {
-            Role::Member(term) => term.append(entry),
+            ReplicaRole::Member(epoch_member) => epoch_member.append(entry),
             _ => {
                 let from = self.log().end();
-                self.journal.record(Change::Append { from, entries: vec![entry] });
+                self.shared_log.record(LogChange::Append { from, entries: vec![entry] });
             }
         }
     }
 
     /// As leader: asks another member to take the lead, which it may not.
     pub fn transfer_leadership(&mut self, peer: PeerId) {
-        let seat = self.configuration().peers().position(|member| member == peer && peer != self.peer);
-        if let (Some(seat), Role::Member(term)) = (seat, &mut self.role) {
-            term.transfer_leadership(seat);
+        let index = self.configuration().peers().position(|member| member == peer && peer != self.peer);
+        if let (Some(index), ReplicaRole::Member(epoch_member)) = (index, &mut self.role) {
+            epoch_member.transfer_leadership(index);
         }
     }
 
     /// Starts a linearizable read, if this member leads.
     pub fn request_read_index(&mut self) -> Option<ReadIndex> {
         let leader = self.own_leadership()?;
-        let probe = if let Role::Member(term) = &mut self.role { term.request_probe() } else { 0 };
+        let probe = if let ReplicaRole::Member(epoch_member) = &mut self.role {
+            epoch_member.request_probe()
+        } else {
+            0
+        };
         Some(ReadIndex { leader, probe, position: self.log().end() })
     }
 
     /// A passed barrier also proves that a majority of this epoch holds the state, and that no stop
     /// proposed by an earlier leader can still be decided.
     pub fn check_read_index(&self, read_index: &ReadIndex) -> ReadIndexState {
-        let confirmed =
-            if let Role::Member(term) = &self.role { term.is_confirmed(read_index.probe) } else { true };
+        let confirmed = if let ReplicaRole::Member(epoch_member) = &self.role {
+            epoch_member.is_confirmed(read_index.probe)
+        } else {
+            true
+        };
         if self.leader() != Some(read_index.leader) {
             ReadIndexState::Lost
         } else if (confirmed || planted("read-without-a-majority"))
@@ -232,45 +243,45 @@ impl Replica {
     }
 
     pub fn handle(&mut self, now: Time, from: PeerId, envelope: Envelope) {
-        if self.franchise.replica_ids().all(|replica_id| replica_id != envelope.to) {
-            return envelope.bounce().into_iter().for_each(|bounce| self.outbox.push(from, bounce));
+        if self.identity.replica_ids().all(|replica_id| replica_id != envelope.to) {
+            return envelope.bounce().into_iter().for_each(|bounce| self.send_queue.push(from, bounce));
         }
         self.latest_epoch_heard = self.latest_epoch_heard.max(envelope.epoch);
-        self.update_fitness(now);
+        self.update_eligibility(now);
         let configuration = self.configuration();
-        let seat = configuration.member_index(from, envelope.from).filter(|_| from != self.peer);
-        let mut note = |presence| {
-            if let (Some(seat), Role::Member(term)) = (seat, &mut self.role) {
-                term.set_presence(seat, presence);
+        let index = configuration.member_index(from, envelope.from).filter(|_| from != self.peer);
+        let mut note = |status| {
+            if let (Some(index), ReplicaRole::Member(epoch_member)) = (index, &mut self.role) {
+                epoch_member.set_status(index, status);
             }
         };
         match envelope.body {
-            Body::Absent => note(Presence::Lost),
-            Body::Superseded(next) if next.epoch > configuration.epoch => {
-                note(Presence::MovedOn);
-                if next.includes(self.peer, self.franchise.replica_ids()) {
+            EnvelopeBody::Absent => note(CoMemberStatus::Lost),
+            EnvelopeBody::Superseded(next) if next.epoch > configuration.epoch => {
+                note(CoMemberStatus::MovedOn);
+                if next.includes(self.peer, self.identity.replica_ids()) {
                     self.peer_ahead = Some(from);
                 }
             }
-            Body::Superseded(_) => {}
+            EnvelopeBody::Superseded(_) => {}
             _ if envelope.epoch > configuration.epoch => {
-                note(Presence::MovedOn);
+                note(CoMemberStatus::MovedOn);
                 self.peer_ahead = Some(from);
             }
             _ if envelope.epoch < configuration.epoch => self.announce_epoch(from, envelope.from),
-            Body::Behind { decided } => {
+            EnvelopeBody::Behind { decided } => {
                 self.peer_ahead = Some(from);
                 // A member that has fetched more than its leader has decided cannot follow it, and a leader does not fetch.
                 if self.is_leading() && decided > self.log().decided() {
                     tracing::debug!(virtual_peer = %self.id, "gave up the lead, to fetch from a member that is ahead");
-                    self.restart_term();
+                    self.restart_member();
                 }
             }
             body => {
-                if let (Some(seat), Role::Member(term)) = (seat, &mut self.role) {
-                    let decided = self.journal.log().decided();
-                    term.handle(now, seat, envelope.quarantine, body);
-                    if term.is_accepting() {
+                if let (Some(index), ReplicaRole::Member(epoch_member)) = (index, &mut self.role) {
+                    let decided = self.shared_log.log().decided();
+                    epoch_member.handle(now, index, envelope.quarantine, body);
+                    if epoch_member.is_accepting() {
                         self.lift_quarantine();
                     }
                     self.follow_stop(now, decided);
@@ -281,9 +292,9 @@ impl Replica {
 
     /// Messages to or from this peer may have been lost.
     pub fn recheck(&mut self, peer: PeerId) {
-        let seat = self.configuration().peers().position(|member| member == peer && peer != self.peer);
-        if let (Some(seat), Role::Member(term)) = (seat, &mut self.role) {
-            term.recheck(seat);
+        let index = self.configuration().peers().position(|member| member == peer && peer != self.peer);
+        if let (Some(index), ReplicaRole::Member(epoch_member)) = (index, &mut self.role) {
+            epoch_member.recheck(index);
         }
     }
 
@@ -295,9 +306,9 @@ impl Replica {
             let Some(news) = news.filter(|news| !news.is_empty()) else { return };
             let count =
                 news.iter().position(|entry| matches!(entry, Entry::Stop(_))).map_or(news.len(), |at| at + 1);
-            self.journal.record(Change::Learn { from: decided, entries: news[..count].to_vec() });
+            self.shared_log.record(LogChange::Learn { from: decided, entries: news[..count].to_vec() });
             if !self.follow_stop(now, decided) {
-                self.restart_term();
+                self.restart_member();
             }
         }
     }
@@ -308,17 +319,17 @@ impl Replica {
         let change = self.log().after_snapshot(position, configuration);
         if let Some(change) = change {
             self.queue_outgoing(&self.configuration());
-            self.journal.record(change);
-            self.journal.trim(position);
-            if configuration.epoch == epoch { self.restart_term() } else { self.take_role(now, None) }
+            self.shared_log.record(change);
+            self.shared_log.trim(position);
+            if configuration.epoch == epoch { self.restart_member() } else { self.take_role(now, None) }
         }
     }
 
     /// Frees the memory of the entries below `position`, which a snapshot or the state must cover.
     pub fn trim(&mut self, position: u64) {
         // A bid has counted promises from members that it must still be able to bring into step.
-        if !matches!(&self.role, Role::Member(term) if term.is_campaigning()) {
-            self.journal.trim(position);
+        if !matches!(&self.role, ReplicaRole::Member(epoch_member) if epoch_member.is_campaigning()) {
+            self.shared_log.trim(position);
         }
     }
 
@@ -328,9 +339,9 @@ impl Replica {
         self.write(wal);
         self.written = wal.write_checkpoint_record(
             self.id,
-            self.franchise,
+            self.identity,
             &self.label,
-            self.journal.log().restatement(position),
+            self.shared_log.log().checkpoint_record(position),
         );
         self.written
     }
@@ -351,61 +362,61 @@ impl Replica {
         out: &mut Vec<(PeerId, Envelope)>,
     ) {
         self.listening_since.get_or_insert(now);
-        let fitness = self.update_fitness(now);
-        if matches!(self.role, Role::Alone { .. }) {
-            if fitness.quarantine == Some(Quarantine::Copied) && fitness.may_reinstate {
+        let eligibility = self.update_eligibility(now);
+        if matches!(self.role, ReplicaRole::Alone { .. }) {
+            if eligibility.quarantine == Some(Quarantine::Copied) && eligibility.may_lift_quarantine {
                 self.lift_quarantine();
             }
             self.write(wal);
             self.decide_alone(now, wal.durable());
         }
-        if let Role::Member(term) = &mut self.role {
-            let decided = self.journal.log().decided();
-            term.note_durable(wal.durable());
+        if let ReplicaRole::Member(epoch_member) = &mut self.role {
+            let decided = self.shared_log.log().decided();
+            epoch_member.note_durable(wal.durable());
             self.follow_stop(now, decided);
         }
-        if let Role::Member(term) = &mut self.role {
-            term.advance(now, is_live);
+        if let ReplicaRole::Member(epoch_member) = &mut self.role {
+            epoch_member.advance(now, is_live);
         }
         self.queue_outgoing(&self.configuration());
         self.write(wal);
-        self.outbox.release(self.written, wal.durable(), out);
+        self.send_queue.release(self.written, wal.durable(), out);
     }
 
     /// In place of [`Replica::advance`] after a commit, if all that waited for it is messages. Returns whether that is so.
     pub fn only_send(&mut self, wal: &Wal, send: impl FnMut(PeerId, Envelope)) -> bool {
-        let Role::Member(term) = &mut self.role else { return false };
-        if term.holds_votes() {
+        let ReplicaRole::Member(epoch_member) = &mut self.role else { return false };
+        if epoch_member.holds_votes() {
             return false;
         }
-        term.note_durable(wal.durable());
-        self.outbox.release_held(wal.durable(), send);
+        epoch_member.note_durable(wal.durable());
+        self.send_queue.release_held(wal.durable(), send);
         true
     }
 
     fn write(&mut self, wal: &mut Wal) {
-        for change in self.journal.take_unwritten() {
+        for change in self.shared_log.take_unwritten() {
             self.written = wal.write(self.id, change);
         }
-        if let Role::Member(term) = &mut self.role {
-            term.note_written(self.written);
+        if let ReplicaRole::Member(epoch_member) = &mut self.role {
+            epoch_member.note_written(self.written);
         }
-        if mem::replace(&mut self.written_franchise, self.franchise) != self.franchise {
-            self.written = wal.write_franchise(self.id, self.franchise);
+        if mem::replace(&mut self.written_identity, self.identity) != self.identity {
+            self.written = wal.write_identity(self.id, self.identity);
         }
     }
 
     fn decide_alone(&mut self, now: Time, durable: CommitNumber) {
-        let (Role::Alone { open, unsynced }, None) = (&mut self.role, self.franchise.quarantine) else {
+        let (ReplicaRole::Alone { open, unsynced }, None) = (&mut self.role, self.identity.quarantine) else {
             return;
         };
-        let (decided, end) = (self.journal.log().decided(), self.journal.log().end());
+        let (decided, end) = (self.shared_log.log().decided(), self.shared_log.log().end());
         if unsynced.back().map_or(!*open || end > decided, |(_, noted)| end > *noted) {
             unsynced.push_back((self.written, end));
         }
         while let Some((_, end)) = unsynced.pop_front_if(|(batch, _)| *batch <= durable) {
             *open = true;
-            self.journal.record(Change::Decide(end));
+            self.shared_log.record(LogChange::Decide(end));
         }
         self.follow_stop(now, decided);
     }
@@ -416,10 +427,14 @@ impl Replica {
         let Some((from, next)) = stop else { return false };
         let (last, leader) = (self.configuration(), self.leader());
         self.queue_outgoing(&last);
-        self.outbox.hurry();
-        self.journal.record(Change::Enter { from, configuration: next.clone() });
-        let heir = leader.map(|leader| &last.members[leader.seat as usize]);
-        self.take_role(now, heir.and_then(|heir| next.member_index(heir.contact.id, heir.replica_id)));
+        self.send_queue.flush_deferred();
+        self.shared_log.record(LogChange::Enter { from, configuration: next.clone() });
+        let last_leader = leader.map(|leader| &last.members[leader.index as usize]);
+        self.take_role(
+            now,
+            last_leader
+                .and_then(|last_leader| next.member_index(last_leader.contact.id, last_leader.replica_id)),
+        );
         if leader.is_some_and(|leader| leader.peer == self.peer) {
             // Those that stay or join hear of it from this leader's bid, unless it has left itself.
             let is_leaving = !self.is_member();
@@ -432,26 +447,26 @@ impl Replica {
         true
     }
 
-    fn take_role(&mut self, now: Time, heir: Option<usize>) {
+    fn take_role(&mut self, now: Time, last_leader: Option<usize>) {
         let configuration = self.configuration();
-        self.franchise.enter(self.peer, &configuration);
-        let fitness = self.update_fitness(now);
-        self.role = match configuration.member_index(self.peer, self.franchise.replica_id) {
-            None => Role::Outsider,
+        self.identity.enter(self.peer, &configuration);
+        let eligibility = self.update_eligibility(now);
+        self.role = match configuration.member_index(self.peer, self.identity.replica_id) {
+            None => ReplicaRole::NonMember,
             Some(_) if configuration.members.len() == 1 => {
-                Role::Alone { open: false, unsynced: VecDeque::new() }
+                ReplicaRole::Alone { open: false, unsynced: VecDeque::new() }
             }
-            Some(seat) => {
-                let mut term = Term::new(self.journal.clone(), seat, fitness);
-                term.open(now, heir);
-                Role::Member(Box::new(term))
+            Some(index) => {
+                let mut epoch_member = EpochMember::new(self.shared_log.clone(), index, eligibility);
+                epoch_member.open(now, last_leader);
+                ReplicaRole::Member(Box::new(epoch_member))
             }
         };
     }
 
-    fn restart_term(&mut self) {
-        if let Role::Member(term) = &mut self.role {
-            term.restart();
+    fn restart_member(&mut self) {
+        if let ReplicaRole::Member(epoch_member) = &mut self.role {
+            epoch_member.restart();
         }
     }
 
@@ -459,12 +474,12 @@ impl Replica {
     pub fn announce_epoch(&mut self, peer: PeerId, replica_id: ReplicaId) {
         if peer != self.peer {
             let current = self.configuration();
-            let (epoch, body) = (current.epoch, Body::Superseded(current));
-            self.outbox.push(
+            let (epoch, body) = (current.epoch, EnvelopeBody::Superseded(current));
+            self.send_queue.push(
                 peer,
                 Envelope {
                     epoch,
-                    from: self.franchise.replica_id,
+                    from: self.identity.replica_id,
                     to: replica_id,
                     quarantine: self.quarantine(),
                     body,
@@ -474,11 +489,11 @@ impl Replica {
     }
 
     fn queue_outgoing(&mut self, configuration: &Configuration) {
-        let Role::Member(term) = &mut self.role else { return };
-        let Franchise { replica_id: from, quarantine, .. } = self.franchise;
-        for (seat, body) in term.take_outgoing() {
-            let to = &configuration.members[seat];
-            self.outbox.push(
+        let ReplicaRole::Member(epoch_member) = &mut self.role else { return };
+        let VoterIdentity { replica_id: from, quarantine, .. } = self.identity;
+        for (index, body) in epoch_member.take_outgoing() {
+            let to = &configuration.members[index];
+            self.send_queue.push(
                 to.contact.id,
                 Envelope { epoch: configuration.epoch, from, to: to.replica_id, quarantine, body },
             );

@@ -23,7 +23,7 @@ use momonga_base::{
 pub use recovery::{Damage, Error, OpenedWal};
 use serde::{Deserialize, Serialize};
 
-use crate::{Log, franchise::Franchise, log::Change};
+use crate::{Log, log::LogChange, voter_identity::VoterIdentity};
 
 const SEGMENT_PREFIX: &str = "log-";
 /// Every start begins a segment, so a peer that restarts often collects small ones.
@@ -43,7 +43,7 @@ pub struct CommitNumber(u64);
 /// What the log holds of one replica.
 #[derive(Debug)]
 pub struct StoredReplica {
-    pub(crate) franchise: Franchise,
+    pub(crate) identity: VoterIdentity,
     pub(crate) label: Bytes,
     pub(crate) log: Log,
 }
@@ -55,16 +55,16 @@ impl StoredReplica {
 }
 
 #[derive(Serialize, Deserialize)]
-enum Record {
+enum WalRecord {
     /// Stands on its own. A replica's records before its first such one are left-overs.
-    Restate {
-        franchise: Franchise,
+    Checkpoint {
+        identity: VoterIdentity,
         label: Bytes,
-        change: Change,
+        change: LogChange,
     },
-    Change(Change),
+    Change(LogChange),
     Forget,
-    Franchise(Franchise),
+    Identity(VoterIdentity),
 }
 
 struct Segment {
@@ -127,7 +127,7 @@ impl Wal {
 
     /// Deletes a replica for good.
     pub fn forget(&mut self, id: VirtualPeerId) {
-        self.push(id, &Record::Forget);
+        self.push(id, &WalRecord::Forget);
         self.pins.remove(&id);
         self.pins_moved = true;
     }
@@ -203,29 +203,29 @@ impl Wal {
         Some(DiskOperation::Remove { file })
     }
 
-    pub(crate) fn write(&mut self, id: VirtualPeerId, change: Change) -> CommitNumber {
-        change.into_pieces(RECORD_BYTES).into_iter().for_each(|piece| self.push(id, &Record::Change(piece)));
+    pub(crate) fn write(&mut self, id: VirtualPeerId, change: LogChange) -> CommitNumber {
+        change.split(RECORD_BYTES).into_iter().for_each(|part| self.push(id, &WalRecord::Change(part)));
         self.written()
     }
 
-    pub(crate) fn write_franchise(&mut self, id: VirtualPeerId, franchise: Franchise) -> CommitNumber {
-        self.push(id, &Record::Franchise(franchise));
+    pub(crate) fn write_identity(&mut self, id: VirtualPeerId, identity: VoterIdentity) -> CommitNumber {
+        self.push(id, &WalRecord::Identity(identity));
         self.written()
     }
 
     pub(crate) fn write_checkpoint_record(
         &mut self,
         id: VirtualPeerId,
-        franchise: Franchise,
+        identity: VoterIdentity,
         label: &Bytes,
-        change: Change,
+        change: LogChange,
     ) -> CommitNumber {
-        for change in change.into_pieces(RECORD_BYTES) {
-            let is_first = matches!(change, Change::Restate { .. });
+        for change in change.split(RECORD_BYTES) {
+            let is_first = matches!(change, LogChange::Checkpoint { .. });
             let record = if is_first {
-                Record::Restate { franchise, label: label.clone(), change }
+                WalRecord::Checkpoint { identity, label: label.clone(), change }
             } else {
-                Record::Change(change)
+                WalRecord::Change(change)
             };
             self.push(id, &record);
         }
@@ -241,7 +241,7 @@ impl Wal {
         })
     }
 
-    fn push(&mut self, id: VirtualPeerId, record: &Record) {
+    fn push(&mut self, id: VirtualPeerId, record: &WalRecord) {
         let frame = self.gathering();
         let before = frame.len();
         codec::encode_into(&(id, record), frame);

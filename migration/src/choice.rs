@@ -51,7 +51,7 @@ pub enum LoadKind {
 pub struct CandidateRank {
     is_silent: bool,
     is_unlike: bool,
-    is_cramped: bool,
+    lacks_room: bool,
     crowding: Crowding,
     cost: u64,
 }
@@ -62,7 +62,7 @@ impl Candidate {
         CandidateRank {
             is_silent: self.stats.is_none(),
             is_unlike: self.is_unlike,
-            is_cramped: !self.has_room(state_bytes),
+            lacks_room: !self.has_room(state_bytes),
             crowding: self.contact.zone.crowding(others),
             cost: self.cost(LoadKind::Replicas),
         }
@@ -74,21 +74,21 @@ impl Candidate {
     }
 
     /// Of its share with one more.
-    pub fn cost(&self, work: LoadKind) -> u64 {
-        ((f64::from(self.share(work)) + 1.0) * self.burden() * 1e3) as u64
+    pub fn cost(&self, kind: LoadKind) -> u64 {
+        ((f64::from(self.share(kind)) + 1.0) * self.cost_factor() * 1e3) as u64
     }
 
-    pub fn share(&self, work: LoadKind) -> u32 {
-        self.stats.map_or(0, |stats| match work {
+    pub fn share(&self, kind: LoadKind) -> u32 {
+        self.stats.map_or(0, |stats| match kind {
             LoadKind::Replicas => stats.replicas,
             LoadKind::Leaderships => stats.leaderships,
         })
     }
 
     /// Counts work that is on its way to the peer or from it, so that one sample serves for many choices.
-    pub fn add(&mut self, work: LoadKind, count: i32) {
+    pub fn add(&mut self, kind: LoadKind, count: i32) {
         if let Some(PeerStats { replicas, leaderships, .. }) = &mut self.stats {
-            let share = if let LoadKind::Replicas = work { replicas } else { leaderships };
+            let share = if let LoadKind::Replicas = kind { replicas } else { leaderships };
             *share = share.saturating_add_signed(count);
         }
     }
@@ -96,15 +96,15 @@ impl Candidate {
     /// Whether it should take one piece of work from `giver`.
     ///
     /// Each such move lowers the sum of the squares of all shares. So moves come to an end, whatever the burdens do.
-    pub fn should_take_from(&self, giver: &Self, work: LoadKind) -> bool {
-        let (own, theirs) = (self.share(work), giver.share(work));
+    pub fn should_take_from(&self, giver: &Self, kind: LoadKind) -> bool {
+        let (own, theirs) = (self.share(kind), giver.share(kind));
         self.stats.is_some_and(|stats| stats.uptime >= LEAST_UPTIME)
             && theirs.saturating_sub(own) > (theirs / 10).max(1)
-            && (f64::from(own) + 1.0) * self.burden() < f64::from(theirs) * giver.burden()
+            && (f64::from(own) + 1.0) * self.cost_factor() < f64::from(theirs) * giver.cost_factor()
     }
 
     /// 1 for a near peer that has long been up and has plenty of room.
-    fn burden(&self) -> f64 {
+    fn cost_factor(&self) -> f64 {
         let Some(PeerStats { uptime, free_bytes, .. }) = self.stats else { return 1.0 };
         let youth = 3.0 / (1.0 + 2.0 * uptime.div_duration_f64(DOUBLING_UPTIME));
         let fullness = free_bytes.map_or(0.0, |free| DOUBLING_FREE_BYTES / (free as f64 + 1.0));
@@ -181,7 +181,7 @@ mod tests {
     }
 
     #[test]
-    fn each_weakness_counts_and_the_zone_counts_for_more_than_any_that_a_copy_can_live_with() {
+    fn each_weakness_counts_and_the_zone_counts_for_more_than_any_that_a_replica_can_live_with() {
         let rank = |candidate: &Candidate| candidate.rank(&["eu".parse().unwrap()], 1 << 20);
         let (sound, beside) = (candidate("us", |_| {}), candidate("eu", |_| {}));
         for weak in [
@@ -211,7 +211,7 @@ mod tests {
     }
 
     #[test]
-    fn founders_span_the_zones_and_share_the_copies_and_leads() {
+    fn founders_span_the_zones_and_share_the_replicas_and_leaderships() {
         let mut peers = ["a", "a", "b", "b", "c", "c"].map(|zone| candidate(zone, |_| {}));
         for _ in 0..12 {
             let mut zones: Vec<_> = choose_founders(&mut peers, 3, 1).iter().map(|index| index / 2).collect();

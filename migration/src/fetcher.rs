@@ -11,7 +11,7 @@ use momonga_consensus::Entry;
 
 use crate::{
     Action, DiskPurpose, Message, MigrationEnv,
-    context::DiskPurposeKind,
+    env::DiskPurposeKind,
     snapshot::{Snapshot, SnapshotChunk},
     store,
 };
@@ -22,7 +22,7 @@ const ASK_FIRST_WAIT: Duration = Duration::from_secs(2);
 const ASK_LONGEST_WAIT: Duration = Duration::from_secs(8);
 const MAX_ASKS: u32 = 3;
 /// A copy without a sound snapshot turns to another member this often, until one has one to give.
-const BEG_INTERVAL: Duration = Duration::from_millis(300);
+const NEW_SOURCE_INTERVAL: Duration = Duration::from_millis(300);
 
 #[derive(Default)]
 pub(crate) struct Fetcher {
@@ -30,10 +30,10 @@ pub(crate) struct Fetcher {
     /// Another peer that has said that it is ahead, in case the source fails.
     fallback: Option<PeerId>,
     /// Outlives the fetch, so that a later one can resume it.
-    partial: Option<Partial>,
+    partial: Option<PartialSnapshot>,
     fetched_bytes: u64,
     caught_up: bool,
-    next_begging: Time,
+    next_source_due: Time,
 }
 
 struct Fetch {
@@ -43,7 +43,7 @@ struct Fetch {
     asks: u32,
 }
 
-struct Partial {
+struct PartialSnapshot {
     id: SnapshotId,
     offset: u64,
     /// A chunk is on its way to the disk. For the last one, this holds what it completes.
@@ -95,50 +95,50 @@ impl Fetcher {
 
     pub fn handle_entries(
         &mut self,
-        context: &mut MigrationEnv,
+        env: &mut MigrationEnv,
         source: PeerId,
         from: u64,
         entries: &[Entry],
         more: bool,
     ) {
-        let before = context.replica.log().decided();
+        let before = env.replica.log().decided();
         if !self.is_source(source) || from > before {
             return;
         }
-        context.replica.learn(context.now, from, entries);
-        let log = context.replica.log();
+        env.replica.learn(env.now, from, entries);
+        let log = env.replica.log();
         self.fetched_bytes += log.bytes_between(before, log.decided());
         if !more {
             self.caught_up = true;
-            self.give_up_on(context.now, source);
+            self.give_up_on(env.now, source);
         } else if log.decided() > before {
-            self.fetch = Some(Fetch::new(context.now, source, false));
+            self.fetch = Some(Fetch::new(env.now, source, false));
         }
     }
 
-    pub fn handle_offer(&mut self, context: &mut MigrationEnv, source: PeerId, id: SnapshotId) {
+    pub fn handle_offer(&mut self, env: &mut MigrationEnv, source: PeerId, id: SnapshotId) {
         let expected = self.fetch.as_ref().is_some_and(|fetch| fetch.source == source && !fetch.in_snapshot);
-        if !expected || self.is_writing() || !context.needs_snapshot_at(id.position) {
+        if !expected || self.is_writing() || !env.needs_snapshot_at(id.position) {
             return;
         }
         if let Some(other) = self.partial.take_if(|partial| partial.id != id) {
-            store::discard(context, other.id);
+            store::discard(env, other.id);
         }
-        self.partial.get_or_insert(Partial { id, offset: 0, writing: None });
-        self.fetch = Some(Fetch::new(context.now, source, true));
+        self.partial.get_or_insert(PartialSnapshot { id, offset: 0, writing: None });
+        self.fetch = Some(Fetch::new(env.now, source, true));
     }
 
-    pub fn handle_chunk(&mut self, context: &mut MigrationEnv, id: SnapshotId, offset: u64, frame: Bytes) {
-        let is_next = |partial: &&mut Partial| {
+    pub fn handle_chunk(&mut self, env: &mut MigrationEnv, id: SnapshotId, offset: u64, frame: Bytes) {
+        let is_next = |partial: &&mut PartialSnapshot| {
             (partial.id, partial.offset) == (id, offset) && partial.writing.is_none()
         };
         let Some(partial) = self.partial.as_mut().filter(is_next) else { return };
-        let chunk = match SnapshotChunk::verify(&frame, context.replica.id(), id, offset) {
+        let chunk = match SnapshotChunk::verify(&frame, env.replica.id(), id, offset) {
             Ok(chunk) => chunk,
             Err(flaw) => return tracing::warn!(%flaw, "dropped a damaged chunk of a snapshot"),
         };
         if planted("vote-before-holding-the-snapshot") {
-            context.replica.install(context.now, id.position, &chunk.configuration);
+            env.replica.install(env.now, id.position, &chunk.configuration);
         }
         partial.offset += frame.len() as u64;
         self.fetched_bytes += frame.len() as u64;
@@ -148,12 +148,12 @@ impl Fetcher {
             bytes: partial.offset,
         }));
         let operation = DiskOperation::Draft {
-            file: store::file_name(context, id),
+            file: store::file_name(env, id),
             first: offset == 0,
             last: chunk.last,
             bytes: frame,
         };
-        context.actions.push(Action::Disk { operation, purpose: DiskPurpose(DiskPurposeKind::WriteFetched) });
+        env.actions.push(Action::Disk { operation, purpose: DiskPurpose(DiskPurposeKind::WriteFetched) });
     }
 
     /// Returns the snapshot once its last chunk is durable.
@@ -169,58 +169,55 @@ impl Fetcher {
     }
 
     /// Returns when to be called again.
-    pub fn advance(&mut self, context: &mut MigrationEnv) -> Option<Time> {
+    pub fn advance(&mut self, env: &mut MigrationEnv) -> Option<Time> {
         if self.is_writing() {
             return None;
         }
-        let decided = context.replica.log().decided();
-        if let Some(overtaken) =
-            self.partial.take_if(|partial| !context.needs_snapshot_at(partial.id.position))
-        {
-            store::discard(context, overtaken.id);
+        let decided = env.replica.log().decided();
+        if let Some(overtaken) = self.partial.take_if(|partial| !env.needs_snapshot_at(partial.id.position)) {
+            store::discard(env, overtaken.id);
         }
-        if context.is_state_lost {
-            if self.fetch.is_none() && !self.beg(context) {
-                return Some(self.next_begging);
+        if env.is_state_lost {
+            if self.fetch.is_none() && !self.pick_source(env) {
+                return Some(self.next_source_due);
             }
-        } else if context.replica.leader().is_some() {
+        } else if env.replica.leader().is_some() {
             // Paxos has taken over, and fetching more would put this member out of step again.
             (self.fetch, self.fallback) = (None, None);
         }
         let fetch = self.fetch.as_mut()?;
-        let (source, is_due) = (fetch.source, fetch.pace.fire(context.now));
-        if is_due && fetch.asks >= MAX_ASKS || self.fallback.is_some() && !context.detector.is_live(source) {
-            self.give_up_on(context.now, source);
-            return self.advance(context);
+        let (source, is_due) = (fetch.source, fetch.pace.fire(env.now));
+        if is_due && fetch.asks >= MAX_ASKS || self.fallback.is_some() && !env.detector.is_live(source) {
+            self.give_up_on(env.now, source);
+            return self.advance(env);
         }
         if is_due {
             fetch.asks += 1;
             let ask = match self.partial.as_ref().filter(|_| fetch.in_snapshot) {
                 Some(partial) => Message::WantChunk { snapshot: partial.id, offset: partial.offset },
-                None if context.is_state_lost => {
-                    Message::WantSnapshot { least: context.replica.log().start() }
-                }
+                None if env.is_state_lost => Message::WantSnapshot { least: env.replica.log().start() },
                 None => Message::Fetch { from: decided },
             };
             fetch.in_snapshot &= self.partial.is_some();
-            context.send(source, ask);
+            env.send(source, ask);
         }
         Some(fetch.pace.due())
     }
 
     /// Starts to fetch from some other member, if it is time to.
-    fn beg(&mut self, context: &mut MigrationEnv) -> bool {
-        if context.now < self.next_begging {
+    fn pick_source(&mut self, env: &mut MigrationEnv) -> bool {
+        if env.now < self.next_source_due {
             return false;
         }
-        self.next_begging = context.now + BEG_INTERVAL;
-        let (configuration, own) = (context.replica.configuration(), context.replica.replica_ids());
-        let others = configuration.members.iter().filter(|member| {
-            !own.contains(&member.replica_id) && context.detector.is_live(member.contact.id)
-        });
-        let Some(member) = context.rng.choice(others.collect::<Vec<_>>()) else { return false };
-        context.actions.push(Action::Meet(member.contact.clone()));
-        self.start(context.now, member.contact.id);
+        self.next_source_due = env.now + NEW_SOURCE_INTERVAL;
+        let (configuration, own) = (env.replica.configuration(), env.replica.replica_ids());
+        let others = configuration
+            .members
+            .iter()
+            .filter(|member| !own.contains(&member.replica_id) && env.detector.is_live(member.contact.id));
+        let Some(member) = env.rng.choice(others.collect::<Vec<_>>()) else { return false };
+        env.actions.push(Action::Meet(member.contact.clone()));
+        self.start(env.now, member.contact.id);
         true
     }
 

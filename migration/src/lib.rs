@@ -5,27 +5,27 @@
 //!
 //! Internal: this crate's API may change in any release. Use the `momonga` crate.
 
-mod brake;
 mod choice;
-mod context;
-mod departure;
 mod detector;
+mod env;
 mod fetcher;
+mod learner;
+mod learner_tracker;
 mod message;
 mod migration;
 mod pacer;
 mod plan;
 mod probation;
-mod recruit;
 mod repair;
+mod retirement;
 pub mod snapshot;
 mod source;
 mod store;
-mod substitute;
+mod throttle;
 
 pub use choice::{Candidate, LoadKind, PeerStats, choose_founders, shortlist, usual_round_trip};
-pub use context::{Action, DiskPurpose, MigrationEnv};
 pub use detector::{Detector, Heartbeat, Observation};
+pub use env::{Action, DiskPurpose, MigrationEnv};
 pub use message::{Message, ReplacementRequest};
 pub use migration::Migration;
 pub use pacer::Pacer;

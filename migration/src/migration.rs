@@ -8,38 +8,38 @@ use momonga_consensus::{Configuration, Replica};
 
 use crate::{
     Action, Candidate, DiskPurpose, Message, MigrationEnv,
-    brake::Brake,
-    context::DiskPurposeKind,
-    departure::Departure,
+    env::DiskPurposeKind,
     fetcher::Fetcher,
+    learner::Learner,
     repair::Repair,
+    retirement::Retirement,
     snapshot::{ChunkError, FoundSnapshots, Snapshot, SnapshotChunk},
     source::Source,
-    store::{self, Store},
-    substitute::Substitute,
+    store::{self, SnapshotStore},
+    throttle::CatchUpThrottle,
 };
 
 /// After any `handle_*` call and any change to the replica, advance the replica and then this.
 pub struct Migration {
-    store: Store,
+    store: SnapshotStore,
     source: Source,
     fetcher: Fetcher,
     repair: Repair,
-    substitute: Substitute,
-    departure: Departure,
-    brake: Brake,
+    learner: Learner,
+    retirement: Retirement,
+    throttle: CatchUpThrottle,
 }
 
 impl Migration {
     pub fn new(size: ReplicaCount, snapshots: FoundSnapshots) -> Self {
         Self {
-            store: Store::new(snapshots),
+            store: SnapshotStore::new(snapshots),
             source: Source::default(),
             fetcher: Fetcher::default(),
             repair: Repair::new(size),
-            substitute: Substitute::default(),
-            departure: Departure::default(),
-            brake: Brake::default(),
+            learner: Learner::default(),
+            retirement: Retirement::default(),
+            throttle: CatchUpThrottle::default(),
         }
     }
 
@@ -50,15 +50,15 @@ impl Migration {
 
     /// As leader: how many more bytes may be logged now, if a substitute's pace sets a limit.
     pub fn room(&self) -> Option<u64> {
-        self.brake.room()
+        self.throttle.room()
     }
 
     /// Whether nothing here waits for the log, the disk or another peer.
     pub fn is_idle(&self) -> bool {
         !self.store.is_writing()
             && !self.has_learner()
-            && self.substitute.is_idle()
-            && self.departure.is_idle()
+            && self.learner.is_idle()
+            && self.retirement.is_idle()
             && self.fetcher.is_idle()
     }
 
@@ -67,7 +67,7 @@ impl Migration {
     }
 
     pub fn has_learner(&self) -> bool {
-        self.repair.recruit().is_some()
+        self.repair.learner().is_some()
     }
 
     /// As leader: the substitute, and the bytes that it has fetched.
@@ -84,54 +84,56 @@ impl Migration {
         self.repair.wanted(members)
     }
 
-    pub fn handle(&mut self, context: &mut MigrationEnv, from: PeerId, message: Message) {
+    pub fn handle(&mut self, env: &mut MigrationEnv, from: PeerId, message: Message) {
         match message {
             Message::Invite { attempt, .. } => {
-                self.departure.handle_invite();
-                self.substitute.handle_invite(context, from, attempt, self.fetcher.fetched_bytes());
-                self.fetcher.start(context.now, from);
+                self.retirement.handle_invite();
+                self.learner.handle_invite(env, from, attempt, self.fetcher.fetched_bytes());
+                self.fetcher.start(env.now, from);
             }
             Message::Progress { attempt, replica_id, fetched, ready_at } => {
-                self.repair.handle_progress(context, attempt, replica_id, fetched, ready_at);
+                self.repair.handle_progress(env, attempt, replica_id, fetched, ready_at);
             }
-            Message::Decline { .. } => self.repair.give_up_on(context, from),
+            Message::Decline { .. } => self.repair.give_up_on(env, from),
             Message::Fetch { from: position } => {
-                self.brake.note_entries_sent(self.source.handle_fetch(context, &self.store, from, position));
+                self.throttle.note_entries_sent(self.source.handle_fetch(env, &self.store, from, position));
             }
             Message::Entries { from: position, entries, more } => {
-                self.fetcher.handle_entries(context, from, position, &entries, more);
+                self.fetcher.handle_entries(env, from, position, &entries, more);
             }
-            Message::Offer(snapshot) => self.fetcher.handle_offer(context, from, snapshot),
+            Message::Offer(snapshot) => self.fetcher.handle_offer(env, from, snapshot),
             Message::WantSnapshot { least } => {
-                self.source.handle_want_snapshot(context, &self.store, from, least)
+                self.source.handle_want_snapshot(env, &self.store, from, least)
             }
             Message::WantChunk { snapshot, offset } => {
-                self.source.handle_want_chunk(context, &self.store, from, snapshot, offset);
+                self.source.handle_want_chunk(env, &self.store, from, snapshot, offset);
             }
             Message::Chunk { snapshot, offset, frame } => {
-                self.fetcher.handle_chunk(context, snapshot, offset, frame)
+                self.fetcher.handle_chunk(env, snapshot, offset, frame)
             }
-            Message::Unavailable => self.fetcher.give_up_on(context.now, from),
+            Message::Unavailable => self.fetcher.give_up_on(env.now, from),
             Message::MayLeave { replica_ids, epoch, request_id } => {
                 if let Some(replica_id) =
-                    replica_ids.first().filter(|_| epoch < context.replica.configuration().epoch)
+                    replica_ids.first().filter(|_| epoch < env.replica.configuration().epoch)
                 {
-                    context.replica.announce_epoch(from, *replica_id);
+                    env.replica.announce_epoch(from, *replica_id);
                 }
-                self.departure.handle_question(context, from, &replica_ids, request_id);
+                self.retirement.handle_question(env, from, &replica_ids, request_id);
             }
-            Message::Release { request_id } => self.departure.handle_release(context, request_id),
-            Message::RequestReplacement(relief) => self.repair.handle_relieve(context, from, relief),
-            Message::Replacing => context.actions.push(Action::Replacing),
+            Message::Release { request_id } => self.retirement.handle_release(env, request_id),
+            Message::RequestReplacement(request) => {
+                self.repair.handle_replacement_request(env, from, request)
+            }
+            Message::Replacing => env.actions.push(Action::Replacing),
         }
     }
 
-    pub fn handle_sample(&mut self, context: &mut MigrationEnv, sample: &mut [Candidate]) {
-        self.repair.handle_sample(context, sample, self.store.bytes());
+    pub fn handle_sample(&mut self, env: &mut MigrationEnv, sample: &mut [Candidate]) {
+        self.repair.handle_sample(env, sample, self.store.bytes());
     }
 
-    pub fn handle_link_down(&mut self, context: &mut MigrationEnv, peer: PeerId) {
-        self.repair.give_up_on(context, peer);
+    pub fn handle_link_down(&mut self, env: &mut MigrationEnv, peer: PeerId) {
+        self.repair.give_up_on(env, peer);
     }
 
     /// Messages to or from this peer may have been lost. Returns whether any was awaited.
@@ -142,28 +144,28 @@ impl Migration {
     /// Starts a snapshot of the state as it is at `position`, which lies in the given epoch.
     pub fn begin_checkpoint(
         &mut self,
-        context: &mut MigrationEnv,
+        env: &mut MigrationEnv,
         position: u64,
         configuration: Arc<Configuration>,
     ) {
-        self.store.begin_checkpoint(context, position, configuration);
+        self.store.begin_checkpoint(env, position, configuration);
     }
 
     /// Lets go of the write-ahead log as far as the snapshot that there is allows.
-    pub fn write_checkpoint_record(&mut self, context: &mut MigrationEnv) {
-        self.store.write_checkpoint_record(context);
+    pub fn write_checkpoint_record(&mut self, env: &mut MigrationEnv) {
+        self.store.write_checkpoint_record(env);
     }
 
     /// Stops using a snapshot. Its file is kept until there is a sound one.
     pub fn handle_damage(
         &mut self,
-        context: &mut MigrationEnv,
+        env: &mut MigrationEnv,
         snapshot: SnapshotId,
         offset: u64,
         flaw: &ChunkError,
     ) {
-        if self.store.condemn(snapshot) {
-            crate::snapshot::report_damage(&store::file_name(context, snapshot), offset, flaw);
+        if self.store.mark_damaged(snapshot) {
+            crate::snapshot::report_damage(&store::file_name(env, snapshot), offset, flaw);
         }
     }
 
@@ -172,77 +174,66 @@ impl Migration {
         self.store.damaged().map(|id| crate::snapshot::file_name(replica.id(), replica.original_id(), id))
     }
 
-    pub fn cancel_checkpoint(&mut self, context: &mut MigrationEnv) {
-        self.store.cancel_checkpoint(context);
+    pub fn cancel_checkpoint(&mut self, env: &mut MigrationEnv) {
+        self.store.cancel_checkpoint(env);
     }
 
-    pub fn handle_encoded(
-        &mut self,
-        context: &mut MigrationEnv,
-        snapshot: SnapshotId,
-        data: Bytes,
-        last: bool,
-    ) {
-        self.brake.note_chunk(data.len(), self.store.bytes());
-        self.store.handle_encoded(context, snapshot, data, last);
+    pub fn handle_encoded(&mut self, env: &mut MigrationEnv, snapshot: SnapshotId, data: Bytes, last: bool) {
+        self.throttle.note_chunk(data.len(), self.store.bytes());
+        self.store.handle_encoded(env, snapshot, data, last);
     }
 
-    pub fn handle_disk(&mut self, context: &mut MigrationEnv, purpose: DiskPurpose, bytes: Bytes) {
+    pub fn handle_disk(&mut self, env: &mut MigrationEnv, purpose: DiskPurpose, bytes: Bytes) {
         let before = self.store.position();
         match purpose.0 {
-            DiskPurposeKind::WriteOwn(snapshot) => self.store.handle_written(context, snapshot),
+            DiskPurposeKind::WriteOwn(snapshot) => self.store.handle_written(env, snapshot),
             DiskPurposeKind::WriteFetched => {
-                if let Some(snapshot) = self.fetcher.handle_written(context.now) {
-                    self.store.adopt(context, snapshot);
+                if let Some(snapshot) = self.fetcher.handle_written(env.now) {
+                    self.store.adopt(env, snapshot);
                 }
             }
             DiskPurposeKind::ReadFor { peer, snapshot, offset } => {
-                match SnapshotChunk::verify(&bytes, context.replica.id(), snapshot, offset) {
+                match SnapshotChunk::verify(&bytes, env.replica.id(), snapshot, offset) {
                     Ok(_) => {
-                        self.brake.note_chunk(bytes.len(), self.store.bytes());
-                        context.send(peer, Message::Chunk { snapshot, offset, frame: bytes });
+                        self.throttle.note_chunk(bytes.len(), self.store.bytes());
+                        env.send(peer, Message::Chunk { snapshot, offset, frame: bytes });
                     }
                     Err(flaw) => {
-                        self.handle_damage(context, snapshot, offset, &flaw);
-                        context.send(peer, Message::Unavailable);
+                        self.handle_damage(env, snapshot, offset, &flaw);
+                        env.send(peer, Message::Unavailable);
                     }
                 }
             }
             DiskPurposeKind::Remove => {}
         }
         if let Some(snapshot) = self.store.current().filter(|snapshot| snapshot.id.position != before) {
-            self.source.handle_new_snapshot(context, snapshot.id);
+            self.source.handle_new_snapshot(env, snapshot.id);
         }
     }
 
     /// `applied` is how far the state in memory has come. Returns when to be called again.
-    pub fn advance(&mut self, context: &mut MigrationEnv, applied: u64) -> Option<Time> {
-        if let Some(peer) = context.replica.take_peer_ahead() {
-            self.fetcher.start(context.now, peer);
+    pub fn advance(&mut self, env: &mut MigrationEnv, applied: u64) -> Option<Time> {
+        if let Some(peer) = env.replica.take_peer_ahead() {
+            self.fetcher.start(env.now, peer);
         }
-        self.substitute.advance(
-            context,
-            self.fetcher.take_caught_up(),
-            applied,
-            self.fetcher.fetched_bytes(),
-        );
+        self.learner.advance(env, self.fetcher.take_caught_up(), applied, self.fetcher.fetched_bytes());
         let timers = [
-            self.fetcher.advance(context),
-            self.source.advance(context, &mut self.store, applied),
-            self.repair.advance(context, self.store.bytes()),
-            self.departure.advance(context, self.repair.recruit()),
+            self.fetcher.advance(env),
+            self.source.advance(env, &mut self.store, applied),
+            self.repair.advance(env, self.store.bytes()),
+            self.retirement.advance(env, self.repair.learner()),
         ];
-        let is_copied = self.repair.recruit().is_some_and(|peer| self.source.is_serving(peer));
-        self.brake.advance(context.now, &context.replica.log(), is_copied);
+        let is_copied = self.repair.learner().is_some_and(|peer| self.source.is_serving(peer));
+        self.throttle.advance(env.now, &env.replica.log(), is_copied);
         timers.into_iter().flatten().min()
     }
 
     /// Deletes the copy from the disk. Drop this and the replica next.
-    pub fn delete(&mut self, context: &mut MigrationEnv) {
-        self.repair.stop(context);
-        self.store.delete(context);
+    pub fn delete(&mut self, env: &mut MigrationEnv) {
+        self.repair.stop(env);
+        self.store.delete(env);
         if let Some(partial) = self.fetcher.partial() {
-            store::remove_with_copy(context, partial);
+            store::remove_with_replica(env, partial);
         }
     }
 }

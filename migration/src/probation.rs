@@ -13,19 +13,19 @@ const LONGEST_PROBATION: Duration = Duration::from_secs(600);
 /// A peer is seen only while a member is wanted, so one that has long been steady must not need to prove it.
 const LAPSES_AFTER: Duration = Duration::from_secs(3600);
 const FORGIVE_AFTER: Duration = Duration::from_secs(6 * 3600);
-const MAX_RECORDS: usize = 1024;
+const MAX_HISTORIES: usize = 1024;
 /// Samples are taken about every second for as long as anybody wants a member.
 const LONGEST_UNSEEN: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
 pub struct Probation {
-    records: BTreeMap<PeerId, Record>,
+    histories: BTreeMap<PeerId, OutageHistory>,
 }
 
-struct Record {
+struct OutageHistory {
     outages: u32,
     /// When it last lost a seat. One outage counts once, however many seats it costs.
-    unseated: Time,
+    removed_at: Time,
     steady: Option<Steady>,
 }
 
@@ -39,12 +39,12 @@ impl Probation {
     pub fn handle_sample(&mut self, now: Time, sample: &[Candidate]) {
         // A peer's key outlasts it, so only an answer counts.
         for Candidate { contact, stats, .. } in sample {
-            if let Some(record) = self.records.get_mut(&contact.id) {
+            if let Some(history) = self.histories.get_mut(&contact.id) {
                 let unbroken = |it: &Steady| {
                     it.incarnation == contact.incarnation && now - it.last_seen <= LONGEST_UNSEEN
                 };
-                let since = record.steady.take().filter(unbroken).map_or(now, |steady| steady.since);
-                record.steady =
+                let since = history.steady.take().filter(unbroken).map_or(now, |steady| steady.since);
+                history.steady =
                     stats.map(|_| Steady { incarnation: contact.incarnation, since, last_seen: now });
             }
         }
@@ -52,20 +52,23 @@ impl Probation {
 
     /// The peer has lost a seat by being silent.
     pub fn note_outage(&mut self, now: Time, peer: PeerId, silent_since: Time) {
-        self.records.retain(|_, record| now - record.unseated < FORGIVE_AFTER);
-        if self.records.len() >= MAX_RECORDS {
-            self.records.pop_first();
+        self.histories.retain(|_, history| now - history.removed_at < FORGIVE_AFTER);
+        if self.histories.len() >= MAX_HISTORIES {
+            self.histories.pop_first();
         }
-        let record = self.records.entry(peer).or_insert(Record { outages: 1, unseated: now, steady: None });
-        record.outages += u32::from(silent_since > record.unseated);
-        (record.unseated, record.steady) = (now, None);
+        let history =
+            self.histories.entry(peer).or_insert(OutageHistory { outages: 1, removed_at: now, steady: None });
+        history.outages += u32::from(silent_since > history.removed_at);
+        (history.removed_at, history.steady) = (now, None);
     }
 
     pub fn allows(&self, now: Time, peer: PeerId, replace_after: Duration) -> bool {
-        let record = self.records.get(&peer).filter(|it| it.outages > 1 && now - it.unseated < LAPSES_AFTER);
-        record.is_none_or(|record| {
-            let term = replace_after.saturating_mul(1 << (record.outages - 1).min(20)).min(LONGEST_PROBATION);
-            record.steady.as_ref().is_some_and(|steady| steady.last_seen - steady.since >= term)
+        let history =
+            self.histories.get(&peer).filter(|it| it.outages > 1 && now - it.removed_at < LAPSES_AFTER);
+        history.is_none_or(|history| {
+            let span =
+                replace_after.saturating_mul(1 << (history.outages - 1).min(20)).min(LONGEST_PROBATION);
+            history.steady.as_ref().is_some_and(|steady| steady.last_seen - steady.since >= span)
         })
     }
 }

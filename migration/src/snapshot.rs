@@ -99,8 +99,10 @@ pub fn recover(
     disk: &mut dyn Disk,
     replicas: &[Replica],
 ) -> Result<(BTreeMap<VirtualPeerId, FoundSnapshots>, Vec<String>), Error> {
-    let replicas: BTreeMap<_, _> =
-        replicas.iter().map(|copy| ((copy.id(), copy.original_id()), copy.log().start())).collect();
+    let replicas: BTreeMap<_, _> = replicas
+        .iter()
+        .map(|replica| ((replica.id(), replica.original_id()), replica.log().start()))
+        .collect();
     let mut names: Vec<_> = disk.list()?.iter().filter_map(|file| parse_file_name(file)).collect();
     names.sort();
 
@@ -163,7 +165,7 @@ mod tests {
     }
 
     #[test]
-    fn recovery_takes_the_newest_sound_snapshot_of_a_living_copy() {
+    fn recovery_takes_the_newest_sound_snapshot_of_a_living_replica() {
         let mut disk = MemoryDisk::default();
         let name = |replica_id, position| file_name(ID, ReplicaId(replica_id), chunk(position).0);
         for (replica_id, position) in [(1, 9), (1, 16), (1, 20), (2, 99)] {
@@ -172,7 +174,7 @@ mod tests {
         }
         disk.bytes_mut(&name(1, 20)).unwrap()[0] ^= 1;
         let mut wal = Wal::open(&mut disk, 1, CommitNumber::default()).unwrap().wal;
-        let copy = Replica::create(
+        let replica = Replica::create(
             Time::ZERO,
             ID,
             PeerId(1),
@@ -181,7 +183,7 @@ mod tests {
             &mut wal,
         );
 
-        let (found, needless) = recover(&mut disk, &[copy]).unwrap();
+        let (found, needless) = recover(&mut disk, &[replica]).unwrap();
         assert_eq!(found[&ID].sound.as_ref().unwrap().id.position, 16);
         assert_eq!((&found[&ID].damaged, needless), (&vec![chunk(20).0], vec![name(2, 99), name(1, 9)]));
     }

@@ -9,8 +9,8 @@ use momonga_base::{PeerId, SnapshotId, Time, disk::DiskOperation};
 
 use crate::{
     Action, DiskPurpose, Message, MigrationEnv,
-    context::DiskPurposeKind,
-    store::{self, Store},
+    env::DiskPurposeKind,
+    store::{self, SnapshotStore},
 };
 
 const ENTRIES_PER_MESSAGE_BYTES: u64 = 1 << 20;
@@ -20,14 +20,14 @@ const SHORT_LOG_BYTES: u64 = 4 << 10;
 const TAIL_BYTES: u64 = 64 << 20;
 /// How much more is kept for a peer that is fetching. One that needs more than that starts over.
 const MAX_KEPT_BYTES: u64 = 256 << 20;
-const LEASE: Duration = Duration::from_secs(15);
-const MAX_LEASES: usize = 32;
+const RETAIN_FOR: Duration = Duration::from_secs(15);
+const MAX_RETENTIONS: usize = 32;
 /// The log outlives a snapshot by this, so that a member a moment behind needs no transfer.
 const TRIM_DELAY: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(crate) struct Source {
-    leases: BTreeMap<PeerId, Lease>,
+    retentions: BTreeMap<PeerId, Retention>,
     /// They get an offer once the checkpoint under way is finished.
     waiting: BTreeSet<PeerId>,
     /// The position of the snapshot that the log may be trimmed to.
@@ -36,7 +36,7 @@ pub(crate) struct Source {
 }
 
 /// What one fetching peer still needs.
-struct Lease {
+struct Retention {
     snapshot: Option<SnapshotId>,
     position: u64,
     expires: Time,
@@ -44,120 +44,130 @@ struct Lease {
 
 impl Source {
     pub fn is_serving(&self, peer: PeerId) -> bool {
-        self.leases.contains_key(&peer)
+        self.retentions.contains_key(&peer)
     }
 
     /// Returns the weight of the entries that were sent.
     pub fn handle_fetch(
         &mut self,
-        context: &mut MigrationEnv,
-        store: &Store,
+        env: &mut MigrationEnv,
+        store: &SnapshotStore,
         peer: PeerId,
         from: u64,
     ) -> u64 {
-        let log = context.replica.log();
+        let log = env.replica.log();
         let (start, decided) = (log.start(), log.decided());
         let is_short = store.current().is_none() && log.bytes_between(start, decided) <= SHORT_LOG_BYTES;
         if from < start || from == 0 && !is_short || self.is_full(peer) {
             drop(log);
-            self.handle_want_snapshot(context, store, peer, start);
+            self.handle_want_snapshot(env, store, peer, start);
             return 0;
         }
         let entries = log.decided_from(from, ENTRIES_PER_MESSAGE_BYTES);
         let to = from.saturating_add(entries.len() as u64);
         let bytes = log.bytes_between(from, to);
         drop(log);
-        self.lease(context, peer, None, from);
-        context.send(peer, Message::Entries { from, entries, more: to < decided });
+        self.retain_for(env, peer, None, from);
+        env.send(peer, Message::Entries { from, entries, more: to < decided });
         bytes
     }
 
     pub fn handle_want_snapshot(
         &mut self,
-        context: &mut MigrationEnv,
-        store: &Store,
+        env: &mut MigrationEnv,
+        store: &SnapshotStore,
         peer: PeerId,
         least: u64,
     ) {
-        let log = context.replica.log();
+        let log = env.replica.log();
         let (least, decided) = (least.max(log.start()), log.decided());
         let since_snapshot = log.bytes_between(store.position(), decided);
         drop(log);
-        if context.is_state_lost || least > decided || self.is_full(peer) {
-            return context.send(peer, Message::Unavailable);
+        if env.is_state_lost || least > decided || self.is_full(peer) {
+            return env.send(peer, Message::Unavailable);
         }
-        let begun = self.leases.get(&peer).and_then(|lease| lease.snapshot).filter(|id| store.holds(*id));
+        let begun =
+            self.retentions.get(&peer).and_then(|retention| retention.snapshot).filter(|id| store.holds(*id));
         let fresh = store.current().filter(|snapshot| since_snapshot <= snapshot.bytes + SHORT_LOG_BYTES);
         match begun.into_iter().chain(fresh.map(|snapshot| snapshot.id)).find(|id| id.position >= least) {
-            Some(snapshot) => self.offer(context, peer, snapshot),
+            Some(snapshot) => self.offer(env, peer, snapshot),
             None => {
-                let start = context.replica.log().start();
-                self.lease(context, peer, None, start);
+                let start = env.replica.log().start();
+                self.retain_for(env, peer, None, start);
                 self.waiting.insert(peer);
-                context.actions.push(Action::Checkpoint);
+                env.actions.push(Action::Checkpoint);
             }
         }
     }
 
     pub fn handle_want_chunk(
         &mut self,
-        context: &mut MigrationEnv,
-        store: &Store,
+        env: &mut MigrationEnv,
+        store: &SnapshotStore,
         peer: PeerId,
         snapshot: SnapshotId,
         offset: u64,
     ) {
-        if !store.holds(snapshot) || snapshot.position < context.replica.log().start() {
-            return context.send(peer, Message::Unavailable);
+        if !store.holds(snapshot) || snapshot.position < env.replica.log().start() {
+            return env.send(peer, Message::Unavailable);
         }
-        self.lease(context, peer, Some(snapshot), snapshot.position);
-        let operation = DiskOperation::ReadFrame { file: store::file_name(context, snapshot), offset };
-        context.actions.push(Action::Disk {
+        self.retain_for(env, peer, Some(snapshot), snapshot.position);
+        let operation = DiskOperation::ReadFrame { file: store::file_name(env, snapshot), offset };
+        env.actions.push(Action::Disk {
             operation,
             purpose: DiskPurpose(DiskPurposeKind::ReadFor { peer, snapshot, offset }),
         });
     }
 
-    pub fn handle_new_snapshot(&mut self, context: &mut MigrationEnv, snapshot: SnapshotId) {
-        self.next_trim.get_or_insert(context.now + TRIM_DELAY);
-        if snapshot.position < context.replica.log().start() {
+    pub fn handle_new_snapshot(&mut self, env: &mut MigrationEnv, snapshot: SnapshotId) {
+        self.next_trim.get_or_insert(env.now + TRIM_DELAY);
+        if snapshot.position < env.replica.log().start() {
             // It was begun before anybody asked, and the log that follows it is gone.
-            return context.actions.extend(self.waiting.first().map(|_| Action::Checkpoint));
+            return env.actions.extend(self.waiting.first().map(|_| Action::Checkpoint));
         }
         for peer in std::mem::take(&mut self.waiting) {
-            self.offer(context, peer, snapshot);
+            self.offer(env, peer, snapshot);
         }
     }
 
     /// Returns when to be called again.
-    pub fn advance(&mut self, context: &mut MigrationEnv, store: &mut Store, applied: u64) -> Option<Time> {
-        self.leases.retain(|_, lease| context.now < lease.expires);
-        self.waiting.retain(|peer| self.leases.contains_key(peer));
-        store.remove_older(context, |id| self.leases.values().any(|lease| lease.snapshot == Some(id)));
-        if self.next_trim.take_if(|due| *due <= context.now).is_some() {
+    pub fn advance(
+        &mut self,
+        env: &mut MigrationEnv,
+        store: &mut SnapshotStore,
+        applied: u64,
+    ) -> Option<Time> {
+        self.retentions.retain(|_, retention| env.now < retention.expires);
+        self.waiting.retain(|peer| self.retentions.contains_key(peer));
+        store
+            .remove_older(env, |id| self.retentions.values().any(|retention| retention.snapshot == Some(id)));
+        if self.next_trim.take_if(|due| *due <= env.now).is_some() {
             self.trimmable = store.position();
         }
         let trimmable =
-            self.trimmable.max(context.replica.log().rewind(applied, TAIL_BYTES.max(store.bytes() / 8)));
-        if context.replica.log().start() < trimmable.min(applied.max(store.position())) {
-            let affordable = context.replica.log().rewind(trimmable, MAX_KEPT_BYTES);
-            let needed =
-                self.leases.values().map(|lease| lease.position).filter(|position| *position >= affordable);
-            context.replica.trim(needed.fold(trimmable, u64::min));
+            self.trimmable.max(env.replica.log().rewind(applied, TAIL_BYTES.max(store.bytes() / 8)));
+        if env.replica.log().start() < trimmable.min(applied.max(store.position())) {
+            let affordable = env.replica.log().rewind(trimmable, MAX_KEPT_BYTES);
+            let needed = self
+                .retentions
+                .values()
+                .map(|retention| retention.position)
+                .filter(|position| *position >= affordable);
+            env.replica.trim(needed.fold(trimmable, u64::min));
         }
-        self.leases.values().map(|lease| lease.expires).chain(self.next_trim).min()
+        self.retentions.values().map(|retention| retention.expires).chain(self.next_trim).min()
     }
 
     fn is_full(&self, peer: PeerId) -> bool {
-        self.leases.len() >= MAX_LEASES && !self.leases.contains_key(&peer)
+        self.retentions.len() >= MAX_RETENTIONS && !self.retentions.contains_key(&peer)
     }
 
-    fn offer(&mut self, context: &mut MigrationEnv, peer: PeerId, snapshot: SnapshotId) {
-        self.lease(context, peer, Some(snapshot), snapshot.position);
-        context.send(peer, Message::Offer(snapshot));
+    fn offer(&mut self, env: &mut MigrationEnv, peer: PeerId, snapshot: SnapshotId) {
+        self.retain_for(env, peer, Some(snapshot), snapshot.position);
+        env.send(peer, Message::Offer(snapshot));
     }
 
-    fn lease(&mut self, context: &MigrationEnv, peer: PeerId, snapshot: Option<SnapshotId>, position: u64) {
-        self.leases.insert(peer, Lease { snapshot, position, expires: context.now + LEASE });
+    fn retain_for(&mut self, env: &MigrationEnv, peer: PeerId, snapshot: Option<SnapshotId>, position: u64) {
+        self.retentions.insert(peer, Retention { snapshot, position, expires: env.now + RETAIN_FOR });
     }
 }

@@ -6,12 +6,12 @@ use momonga_base::Contact;
 
 use crate::{KeyLinks, KeyName, Overlay, key::shared_digits};
 
-type Key = (KeyName, Contact);
+type HeldName = (KeyName, Contact);
 
 /// Fails unless the peers' tables are those of a graph that was built afresh from the keys in their rings.
 pub fn check_tables(peers: &[&Overlay]) -> Result<(), String> {
     let keys = peers.iter().flat_map(|peer| peer.links().map(|links| (links.name, peer.me().clone())));
-    let mut keys: Vec<Key> = keys.collect();
+    let mut keys: Vec<HeldName> = keys.collect();
     keys.sort();
     let contacts: BTreeSet<&Contact> = peers.iter().map(|peer| peer.me()).collect();
     for peer in peers {
@@ -32,8 +32,8 @@ pub fn check_tables(peers: &[&Overlay]) -> Result<(), String> {
     Ok(())
 }
 
-fn ideal_links(keys: &[Key], at: usize) -> KeyLinks {
-    let side = |on_ring: &Key, outwards: &mut dyn Iterator<Item = &Key>| {
+fn ideal_links(keys: &[HeldName], at: usize) -> KeyLinks {
+    let side = |on_ring: &HeldName, outwards: &mut dyn Iterator<Item = &HeldName>| {
         let me = keys[at].1.id;
         let mut links = Vec::new();
         let mut level = 0;

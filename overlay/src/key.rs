@@ -27,13 +27,13 @@ fn membership_vector(peer: PeerId) -> u64 {
 /// A point in the order of keys. The incarnation is part of it, so a link to a peer's former run
 /// is a link to a dead key and is never mistaken for its successor.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Place {
+pub struct KeyPlace {
     pub name: KeyName,
     pub peer: PeerId,
     pub incarnation: u64,
 }
 
-impl Place {
+impl KeyPlace {
     /// At or below every key with this name.
     pub fn start_of(name: KeyName) -> Self {
         Self { name, peer: PeerId(0), incarnation: 0 }
@@ -57,19 +57,19 @@ impl Place {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Key {
-    pub place: Place,
+    pub place: KeyPlace,
     address: Arc<str>,
     zone: Zone,
 }
 
 impl Key {
     pub fn new(name: KeyName, holder: &Contact) -> Self {
-        let place = Place { name, peer: holder.id, incarnation: holder.incarnation };
+        let place = KeyPlace { name, peer: holder.id, incarnation: holder.incarnation };
         Self { place, address: holder.address.clone(), zone: holder.zone.clone() }
     }
 
     pub fn holder(&self) -> Contact {
-        let Place { peer: id, incarnation, .. } = self.place;
+        let KeyPlace { peer: id, incarnation, .. } = self.place;
         Contact { id, incarnation, address: self.address.clone(), zone: self.zone.clone() }
     }
 }
@@ -90,7 +90,7 @@ impl Side {
     pub const BOTH: [Self; 2] = [Self::Left, Self::Right];
 
     /// The order in which a walk to this side meets two places, without wrapping round.
-    pub fn order(self, a: &Place, b: &Place) -> Ordering {
+    pub fn order(self, a: &KeyPlace, b: &KeyPlace) -> Ordering {
         match self {
             Self::Left => b.cmp(a),
             Self::Right => a.cmp(b),
@@ -98,12 +98,12 @@ impl Side {
     }
 
     /// Whether a walk to this side meets `place` after `from` and before `until`.
-    pub fn spans(self, from: &Place, place: &Place, until: Option<&Place>) -> bool {
+    pub fn spans(self, from: &KeyPlace, place: &KeyPlace, until: Option<&KeyPlace>) -> bool {
         self.order(from, place).is_lt() && until.is_none_or(|until| self.order(place, until).is_lt())
     }
 
     /// Whether a walk round the ring from `from` to this side meets `a` before `b`.
-    pub fn is_nearer(self, from: &Place, a: &Place, b: &Place) -> bool {
+    pub fn is_nearer(self, from: &KeyPlace, a: &KeyPlace, b: &KeyPlace) -> bool {
         match self {
             Self::Left => a.is_between(b, from),
             Self::Right => a.is_between(from, b),

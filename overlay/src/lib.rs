@@ -10,33 +10,33 @@
 //! | `merge` | Finds rings that should be one. |
 //! | `router` | Carries a request to the key that owns a place, and serves scans and multicasts. |
 //! | `fan` | Splits a multicast that starts inside its range. |
-//! | `tethers` | Paths of neighbours by which distant peers watch each other. |
+//! | `paths` | Paths of neighbours by which distant peers watch each other. |
 //! | `peers` | Liveness, batching and the noticing of loss, once per pair of peers. |
 
-mod agenda;
-mod context;
-mod fan;
+mod env;
+mod fan_out;
 mod ideal;
 mod key;
 mod levels;
+mod liveness_paths;
 mod merge;
 mod message;
 mod overlay;
 mod peers;
 mod ring;
 mod router;
-mod tethers;
+mod schedule;
 
 use bytes::Bytes;
 use momonga_base::Contact;
 use serde::{Deserialize, Serialize};
 
-pub use fan::NameSpan;
+pub use fan_out::NameSpan;
 pub use ideal::check_tables;
 pub use key::shared_digits;
+pub use liveness_paths::PathId;
 pub use message::Message;
 pub use overlay::{KeyLinks, Overlay};
-pub use tethers::PathId;
 
 /// Ordered bytewise. Several peers may hold the same name.
 pub type KeyName = Bytes;

@@ -5,9 +5,9 @@ use momonga_base::{Contact, PeerId};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    key::{Key, Place, Side},
-    levels::Topics,
-    tethers::PathId,
+    key::{Key, KeyPlace, Side},
+    levels::TableParts,
+    liveness_paths::PathId,
 };
 
 /// A batch of notes from one peer's overlay to another's.
@@ -28,9 +28,9 @@ impl Message {
         self.notes.iter().any(|note| {
             matches!(
                 note,
-                Note::Route(Route { errand: RouteRequest::Tie { .. }, .. })
-                    | Note::Reached(_)
-                    | Note::Snap(_)
+                Note::Route(RoutedRequest { request: RouteRequest::OpenPath { .. }, .. })
+                    | Note::PathReached(_)
+                    | Note::BreakPath(_)
             )
         })
     }
@@ -47,31 +47,31 @@ pub enum Note {
     Missed,
     /// Make sure that you are in the same ring as this peer.
     Meet(Contact),
-    Route(Route),
+    Route(RoutedRequest),
     /// Answers [`RouteRequest::Link`]: `left` points at `key`. `right` is what it pointed at until now,
     /// or nothing if that was `key` already.
     Linked {
-        key: Place,
+        key: KeyPlace,
         left: Key,
         right: Option<Key>,
     },
     /// Answers [`RouteRequest::Unlink`].
     Unlinked {
-        key: Place,
-        ticket: u64,
+        key: KeyPlace,
+        request_id: u64,
         granted: bool,
     },
-    Question(Question),
-    Answer(Answer),
+    Query(TableQuery),
+    Reply(TableReply),
     /// The answer that the sender gave to `asker` is out of date.
     Changed {
-        asker: Place,
+        asker: KeyPlace,
         side: Side,
     },
     /// Hands over pieces of a multicast's range.
     Spread {
-        cast: Cast,
-        pieces: Vec<Piece>,
+        cast: MulticastMessage,
+        subranges: Vec<Subrange>,
         hops: u8,
     },
     /// Answers [`RouteRequest::Scan`] for that incarnation of the receiver.
@@ -81,16 +81,19 @@ pub enum Note {
         keys: Vec<Key>,
         trail: Vec<PeerId>,
     },
-    /// Answers [`RouteRequest::Tie`].
-    Reached(PathId),
-    Snap(PathId),
+    /// Answers [`RouteRequest::OpenPath`].
+    PathReached(PathId),
+    BreakPath(PathId),
 }
 
 impl Note {
     /// A note that may be large travels alone.
     pub fn weight(&self) -> usize {
         match self {
-            Self::Route(Route { errand: RouteRequest::Scan(_) | RouteRequest::Cast { .. }, .. })
+            Self::Route(RoutedRequest {
+                request: RouteRequest::Scan(_) | RouteRequest::Multicast { .. },
+                ..
+            })
             | Self::Spread { .. }
             | Self::Found { .. } => MAX_WEIGHT,
             _ => 1,
@@ -100,21 +103,21 @@ impl Note {
 
 /// An errand on its way to the owner of `target`: the key below it whose right link is not.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Route {
-    pub target: Place,
-    pub errand: RouteRequest,
+pub struct RoutedRequest {
+    pub target: KeyPlace,
+    pub request: RouteRequest,
     /// The receiver chooses if there is none. It may turn from left to right, but never back.
     pub heading: Option<Side>,
     /// The key for whose sake the receiver was chosen. If it has no such key, it returns the route.
-    pub via: Option<Place>,
+    pub via: Option<KeyPlace>,
     /// Keys that turned out to be missing.
-    pub avoid: Vec<Place>,
+    pub avoid: Vec<KeyPlace>,
     pub hops: u8,
 }
 
-impl Route {
-    pub fn new(target: Place, errand: RouteRequest) -> Self {
-        Self { target, errand, heading: None, via: None, avoid: Vec::new(), hops: 0 }
+impl RoutedRequest {
+    pub fn new(target: KeyPlace, request: RouteRequest) -> Self {
+        Self { target, request, heading: None, via: None, avoid: Vec::new(), hops: 0 }
     }
 
     pub fn link(key: &Key) -> Self {
@@ -130,17 +133,17 @@ pub enum RouteRequest {
     Unlink {
         key: Key,
         right: Key,
-        ticket: u64,
+        request_id: u64,
     },
     Scan(Scan),
     /// Multicast from the target up to `until`, or only to the least name there.
-    Cast {
-        cast: Cast,
-        until: Place,
+    Multicast {
+        cast: MulticastMessage,
+        until: KeyPlace,
         least_only: bool,
     },
     /// Lay a tether to the peer whose home is the target.
-    Tie {
+    OpenPath {
         path: PathId,
         origin: Contact,
         label: Bytes,
@@ -151,7 +154,7 @@ pub enum RouteRequest {
 pub struct Scan {
     pub origin: Contact,
     pub tag: u64,
-    pub until: Place,
+    pub until: KeyPlace,
     pub limit: u16,
     pub keys: Vec<Key>,
     /// The peers that it has passed. One that begins empty stays so.
@@ -159,7 +162,7 @@ pub struct Scan {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Cast {
+pub struct MulticastMessage {
     pub origin: Contact,
     pub number: u64,
     pub payload: Bytes,
@@ -167,33 +170,33 @@ pub struct Cast {
 
 /// The keys from `first`, which the receiver holds, up to but not including `until`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Piece {
-    pub first: Place,
-    pub until: Place,
+pub struct Subrange {
+    pub first: KeyPlace,
+    pub until: KeyPlace,
 }
 
 /// "What lies beyond your key `about`, on this side, before `until`? Tell me when that changes."
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Question {
-    pub asker: Place,
+pub struct TableQuery {
+    pub asker: KeyPlace,
     pub side: Side,
-    pub about: Place,
-    pub until: Option<Place>,
-    pub topics: Topics,
-    pub ticket: u64,
+    pub about: KeyPlace,
+    pub until: Option<KeyPlace>,
+    pub parts: TableParts,
+    pub request_id: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Answer {
-    pub asker: Place,
+pub struct TableReply {
+    pub asker: KeyPlace,
     pub side: Side,
-    pub ticket: u64,
+    pub request_id: u64,
     /// Nothing if the key in question is not in the ring.
-    pub view: Option<View>,
+    pub view: Option<TableView>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct View {
+pub struct TableView {
     /// Whether the right link of the key in question is the asker.
     pub points_back: bool,
     /// Nearest first.

@@ -5,16 +5,16 @@ use momonga_base::{Contact, PeerId, Time};
 
 use crate::{
     KeyName, MAX_NAME_BYTES, MAX_SCAN_KEYS, NameRange, OverlayOutput,
-    context::OverlayEnv,
-    fan::{self, NameSpan},
-    key::{Key, Place, Side},
-    levels::{Finding, Levels, Topics},
+    env::OverlayEnv,
+    fan_out::{self, NameSpan},
+    key::{Key, KeyPlace, Side},
+    levels::{Levels, LinkStatus, TableParts},
+    liveness_paths::{self, PathId},
     merge::Merge,
-    message::{Cast, MAX_WEIGHT, Message, Note, Route, RouteRequest, Scan},
-    peers::{ROUND, Sender},
-    ring::{Node, Ring},
-    router::{Multicast, Router},
-    tethers::{self, PathId},
+    message::{MAX_WEIGHT, Message, MulticastMessage, Note, RouteRequest, RoutedRequest, Scan},
+    peers::{ROUND, SenderStatus},
+    ring::{Ring, RingNode},
+    router::{Multicaster, OverlayRouter},
 };
 
 /// The most steps that one call takes. The next call carries on.
@@ -26,11 +26,11 @@ const MAX_STEPS: usize = 1 << 18;
 /// batch of calls. Time must not go back. Messages between two peers may be lost or late, but must
 /// stay in order.
 pub struct Overlay {
-    cx: OverlayEnv,
+    env: OverlayEnv,
     ring: Ring,
     levels: Levels,
-    router: Router,
-    multicast: Multicast,
+    router: OverlayRouter,
+    multicast: Multicaster,
     merge: Merge,
     upkeep_due: Time,
 }
@@ -47,11 +47,11 @@ pub struct KeyLinks {
 impl Overlay {
     /// Starts a ring of its own. `home` is this peer's own name, held for life and by nobody else.
     pub fn new(now: Time, me: Contact, home: KeyName, seed: u64) -> Self {
-        let mut cx = OverlayEnv::new(now, me, seed);
-        let ring = Ring::new(Key::new(home, &cx.me), &mut cx);
-        let upkeep_due = now + ROUND * cx.rng.u32(1..=100) / 100;
+        let mut env = OverlayEnv::new(now, me, seed);
+        let ring = Ring::new(Key::new(home, &env.me), &mut env);
+        let upkeep_due = now + ROUND * env.rng.u32(1..=100) / 100;
         let (levels, router, multicast, merge) = Default::default();
-        let mut overlay = Self { cx, ring, levels, router, multicast, merge, upkeep_due };
+        let mut overlay = Self { env, ring, levels, router, multicast, merge, upkeep_due };
         overlay.settle(now);
         overlay
     }
@@ -61,45 +61,45 @@ impl Overlay {
         if name.len() > MAX_NAME_BYTES {
             return tracing::warn!(bytes = name.len(), "ignored a name that is too long for the overlay");
         }
-        self.ring.want(Key::new(name, &self.cx.me).place, &mut self.cx);
+        self.ring.want(Key::new(name, &self.env.me).place, &mut self.env);
         self.settle(now);
     }
 
     /// Gives up a name other than the home key. Multicasts to it stop at once; scans may list it
     /// for a few more round trips.
     pub fn remove(&mut self, now: Time, name: &KeyName) {
-        self.ring.give_up(&Key::new(name.clone(), &self.cx.me).place, &mut self.cx);
+        self.ring.give_up(&Key::new(name.clone(), &self.env.me).place, &mut self.env);
         self.settle(now);
     }
 
     /// Merges our ring with that of `contact`. Costs one lookup if they are the same.
     pub fn introduce(&mut self, now: Time, contact: Contact) {
-        self.merge.introduce(contact, &self.ring, &mut self.cx);
+        self.merge.introduce(contact, &self.ring, &mut self.env);
         self.settle(now);
     }
 
     /// As [`peer_down`](Self::peer_down), and snaps the tethers that pass that way.
     pub fn link_down(&mut self, now: Time, peer: PeerId) {
-        self.cx.peers.interrupt(peer);
+        self.env.peers.interrupt(peer);
         self.peer_down(now, peer);
     }
 
     /// Routes round a peer until it is heard from again. Tethers hold, since one late message may be all there is to it.
     pub fn peer_down(&mut self, now: Time, peer: PeerId) {
-        self.cx.peers.suspect(peer);
+        self.env.peers.suspect(peer);
         self.settle(now);
     }
 
     pub fn handle(&mut self, now: Time, from: &Contact, message: Message) {
-        if from.id == self.cx.me.id || message.notes.len() > MAX_WEIGHT {
+        if from.id == self.env.me.id || message.notes.len() > MAX_WEIGHT {
             return;
         }
-        match self.cx.peers.hear(from, message.number) {
-            Sender::Ignored => return,
-            Sender::Alive => {}
-            Sender::Returned => self.merge.introduce(from.clone(), &self.ring, &mut self.cx),
+        match self.env.peers.hear(from, message.number) {
+            SenderStatus::Ignored => return,
+            SenderStatus::Alive => {}
+            SenderStatus::Returned => self.merge.introduce(from.clone(), &self.ring, &mut self.env),
         }
-        self.cx.tethers.hear(from.id);
+        self.env.paths.hear(from.id);
         // If the sender has restarted, its former keys must go before anything is routed to them.
         self.settle(now);
         message.notes.into_iter().for_each(|note| self.dispatch(from, note));
@@ -107,12 +107,12 @@ impl Overlay {
     }
 
     pub fn tick(&mut self, now: Time) {
-        self.router.tick(&mut self.cx);
+        self.router.tick(&mut self.env);
         if now >= self.upkeep_due {
             self.upkeep_due = now + ROUND;
-            self.cx.peers.upkeep();
-            tethers::upkeep(&mut self.cx);
-            self.merge.upkeep(&self.ring, &self.levels, &mut self.cx);
+            self.env.peers.upkeep();
+            liveness_paths::upkeep(&mut self.env);
+            self.merge.upkeep(&self.ring, &self.levels, &mut self.env);
         }
         self.settle(now);
     }
@@ -125,71 +125,74 @@ impl Overlay {
 
     /// Looks up the first key in `range`, and notes the way there.
     pub fn trace(&mut self, now: Time, range: NameRange, tag: u64) {
-        self.start_scan(now, range, 1, tag, vec![self.cx.me.id]);
+        self.start_scan(now, range, 1, tag, vec![self.env.me.id]);
     }
 
     fn start_scan(&mut self, now: Time, range: NameRange, limit: usize, tag: u64, trail: Vec<PeerId>) {
-        let (origin, until) = (self.cx.me.clone(), Place::end_of(&range.last));
+        let (origin, until) = (self.env.me.clone(), KeyPlace::end_of(&range.last));
         let scan =
             Scan { origin, tag, until, limit: limit.min(MAX_SCAN_KEYS) as u16, keys: Vec::new(), trail };
-        self.cx.start(Route::new(Place::start_of(range.first), RouteRequest::Scan(scan)));
+        self.env.start(RoutedRequest::new(KeyPlace::start_of(range.first), RouteRequest::Scan(scan)));
         self.settle(now);
     }
 
     /// Sends to every peer that holds a name in `range`.
     pub fn multicast(&mut self, now: Time, range: NameRange, payload: Bytes) {
-        self.cast(now, range, payload, false);
+        self.start_multicast(now, range, payload, false);
     }
 
     /// Sends to every holder of the least name in `range`.
     pub fn multicast_first(&mut self, now: Time, range: NameRange, payload: Bytes) {
-        self.cast(now, range, payload, true);
+        self.start_multicast(now, range, payload, true);
     }
 
     /// Whom our key `name` hands the rest of `span` to. `None` if that key cannot speak for it.
     pub fn split(&self, name: &KeyName, span: &NameSpan) -> Option<Vec<(Contact, NameSpan)>> {
         let node = self.steady_node(name).filter(|_| span.contains(name))?;
-        Some(fan::split(node, span, &self.levels, &self.cx))
+        Some(fan_out::split(node, span, &self.levels, &self.env))
     }
 
     /// The name after ours, once both neighbours know of ours. Without faults, no scan or split misses it from then on.
     pub fn successor(&self, name: &KeyName) -> Option<&KeyName> {
         let node = self.steady_node(name)?;
-        let finding = self.levels.finding(&node.key.place, Side::Right, &node.right.place);
-        matches!(finding, Finding::Present { .. }).then_some(&node.right.place.name)
+        let link_status = self.levels.link_status(&node.key.place, Side::Right, &node.right.place);
+        matches!(link_status, LinkStatus::Present { .. }).then_some(&node.right.place.name)
     }
 
     /// Lays a tether to the peer with this home, which gets `label`. `number` is as in [`PathId`].
     pub fn open_path(&mut self, now: Time, home: KeyName, number: u64, label: Bytes) {
-        let (path, origin) = (PathId { origin: self.cx.me.id, number }, self.cx.me.clone());
-        self.cx.tethers.begin(now, path);
-        self.cx.start(Route::new(Place::start_of(home), RouteRequest::Tie { path, origin, label }));
+        let (path, origin) = (PathId { origin: self.env.me.id, number }, self.env.me.clone());
+        self.env.paths.begin(now, path);
+        self.env.start(RoutedRequest::new(
+            KeyPlace::start_of(home),
+            RouteRequest::OpenPath { path, origin, label },
+        ));
         self.settle(now);
     }
 
     /// Snaps a tether from either end.
     pub fn close_path(&mut self, now: Time, path: PathId) {
-        tethers::snap(path, &mut self.cx);
+        liveness_paths::break_path(path, &mut self.env);
         self.settle(now);
     }
 
     pub fn poll(&mut self) -> Option<OverlayOutput> {
-        let result = self.cx.results.pop_front();
-        result.or_else(|| self.cx.peers.poll().map(|(to, message)| OverlayOutput::Send { to, message }))
+        let result = self.env.results.pop_front();
+        result.or_else(|| self.env.peers.poll().map(|(to, message)| OverlayOutput::Send { to, message }))
     }
 
     pub fn me(&self) -> &Contact {
-        &self.cx.me
+        &self.env.me
     }
 
     /// The neighbours, and the other peers that there was business with lately.
     pub fn known_peers(&self) -> usize {
-        self.cx.peers.count()
+        self.env.peers.count()
     }
 
     /// The distinct other peers that our tables point at and believe alive.
     pub fn neighbours(&self) -> Vec<Contact> {
-        self.cx.peers.neighbours().cloned().collect()
+        self.env.peers.neighbours().cloned().collect()
     }
 
     /// Whether the home key is linked in a ring with at least one other peer.
@@ -201,35 +204,37 @@ impl Overlay {
     pub fn links(&self) -> impl Iterator<Item = KeyLinks> {
         self.ring.nodes().map(|node| {
             let key = &node.key.place;
-            let [left, right] = Side::BOTH.map(|side| self.levels.rungs(key, side).map(entry).collect());
+            let [left, right] =
+                Side::BOTH.map(|side| self.levels.level_links(key, side).map(entry).collect());
             KeyLinks { name: key.name.clone(), left, right }
         })
     }
 
-    fn steady_node(&self, name: &KeyName) -> Option<&Node> {
-        self.ring.node(&Key::new(name.clone(), &self.cx.me).place).filter(|node| !node.is_frozen())
+    fn steady_node(&self, name: &KeyName) -> Option<&RingNode> {
+        self.ring.node(&Key::new(name.clone(), &self.env.me).place).filter(|node| !node.is_frozen())
     }
 
-    fn cast(&mut self, now: Time, range: NameRange, payload: Bytes, least_only: bool) {
-        let cast = Cast { origin: self.cx.me.clone(), number: self.cx.ticket(), payload };
-        let errand = RouteRequest::Cast { cast, until: Place::end_of(&range.last), least_only };
-        self.cx.start(Route::new(Place::start_of(range.first), errand));
+    fn start_multicast(&mut self, now: Time, range: NameRange, payload: Bytes, least_only: bool) {
+        let cast =
+            MulticastMessage { origin: self.env.me.clone(), number: self.env.next_request_id(), payload };
+        let request = RouteRequest::Multicast { cast, until: KeyPlace::end_of(&range.last), least_only };
+        self.env.start(RoutedRequest::new(KeyPlace::start_of(range.first), request));
         self.settle(now);
     }
 
     /// Does all that needs no other peer.
     fn settle(&mut self, now: Time) {
-        self.cx.now = now;
+        self.env.now = now;
         for _ in 0..MAX_STEPS {
-            if let Some(peer) = self.cx.peers.next_doubted() {
-                self.levels.doubt_peer(peer, &mut self.cx);
-            } else if let Some(peer) = self.cx.peers.next_interrupted() {
-                tethers::snap_all_to(peer, &mut self.cx);
-            } else if let Some(note) = self.cx.loopback.pop_front() {
-                self.dispatch(&self.cx.me.clone(), note);
-            } else if let Some(key) = self.cx.agenda.next(now) {
-                self.ring.attend(&key, &self.levels, &mut self.cx);
-                self.levels.attend(&key, &self.ring, &mut self.cx);
+            if let Some(peer) = self.env.peers.next_to_recheck() {
+                self.levels.recheck_peer(peer, &mut self.env);
+            } else if let Some(peer) = self.env.peers.next_interrupted() {
+                liveness_paths::break_all_to(peer, &mut self.env);
+            } else if let Some(note) = self.env.loopback.pop_front() {
+                self.dispatch(&self.env.me.clone(), note);
+            } else if let Some(key) = self.env.schedule.next(now) {
+                self.ring.maintain(&key, &self.levels, &mut self.env);
+                self.levels.maintain(&key, &self.ring, &mut self.env);
             } else {
                 return;
             }
@@ -237,47 +242,49 @@ impl Overlay {
     }
 
     fn dispatch(&mut self, from: &Contact, note: Note) {
-        let Self { cx, ring, levels, router, multicast, merge, .. } = self;
+        let Self { env, ring, levels, router, multicast, merge, .. } = self;
         match note {
-            Note::Ping => cx.peers.handle_ping(from),
+            Note::Ping => env.peers.handle_ping(from),
             Note::Pong => {}
-            Note::Missed => cx.peers.handle_missed(from.id),
-            Note::Meet(contact) => merge.meet(contact, ring, cx),
+            Note::Missed => env.peers.handle_missed(from.id),
+            Note::Meet(contact) => merge.meet(contact, ring, env),
             Note::Route(route) => {
-                if let RouteRequest::Tie { path, .. } = route.errand {
-                    if from.id != cx.me.id {
-                        cx.tethers.lead_to(path, from.id);
+                if let RouteRequest::OpenPath { path, .. } = route.request {
+                    if from.id != env.me.id {
+                        env.paths.add_hop(path, from.id);
                     }
                     // A route that has waited here may have lost its tether meanwhile.
-                    if !cx.tethers.has(path) || cx.tethers.is_overfull() {
-                        return tethers::snap(path, cx);
+                    if !env.paths.has(path) || env.paths.is_overfull() {
+                        return liveness_paths::break_path(path, env);
                     }
                 }
-                router.handle(from, route, ring, levels, cx)
+                router.handle(from, route, ring, levels, env)
             }
-            Note::Reached(path) => cx.tethers.handle_reached(path),
-            Note::Snap(path) => tethers::snap(path, cx),
+            Note::PathReached(path) => env.paths.handle_reached(path),
+            Note::BreakPath(path) => liveness_paths::break_path(path, env),
             Note::Linked { key, left, right } => {
-                if ring.handle_linked(&key, left, right, cx) {
-                    merge.note_lead(from, ring, cx);
+                if ring.handle_linked(&key, left, right, env) {
+                    merge.note_other_ring(from, ring, env);
                 }
             }
-            Note::Unlinked { key, ticket, granted } => ring.handle_unlinked(&key, ticket, granted, cx),
-            Note::Question(question) => {
-                let points_at_us = question.side == Side::Right && question.topics.meets(Topics::RING);
-                if points_at_us && (from.id == cx.me.id || !ring.is_newcomer()) {
-                    ring.offer_left(&question.about, Key::new(question.asker.name.clone(), from), false, cx);
-                }
-                levels.handle_question(from, question, ring, cx);
+            Note::Unlinked { key, request_id, granted } => {
+                ring.handle_unlinked(&key, request_id, granted, env)
             }
-            Note::Answer(answer) => levels.handle_answer(answer, cx),
-            Note::Changed { asker, side } => levels.handle_changed(from.id, &asker, side, cx),
-            Note::Spread { cast, pieces, hops } => {
-                multicast.spread(from, (cast, pieces, hops), ring, levels, cx)
+            Note::Query(query) => {
+                let points_at_us = query.side == Side::Right && query.parts.meets(TableParts::RING);
+                if points_at_us && (from.id == env.me.id || !ring.is_newcomer()) {
+                    ring.offer_left(&query.about, Key::new(query.asker.name.clone(), from), false, env);
+                }
+                levels.handle_query(from, query, ring, env);
+            }
+            Note::Reply(reply) => levels.handle_reply(reply, env),
+            Note::Changed { asker, side } => levels.handle_changed(from.id, &asker, side, env),
+            Note::Spread { cast, subranges, hops } => {
+                multicast.spread(from, (cast, subranges, hops), ring, levels, env)
             }
             Note::Found { incarnation, tag, keys, trail } => {
-                if incarnation == cx.me.incarnation {
-                    cx.report(OverlayOutput::Scanned {
+                if incarnation == env.me.incarnation {
+                    env.report(OverlayOutput::Scanned {
                         trail,
                         tag,
                         keys: keys.iter().take(MAX_SCAN_KEYS).map(entry).collect(),

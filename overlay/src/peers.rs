@@ -26,7 +26,7 @@ const MAX_PEERS: usize = 1 << 16;
 const MAX_QUEUED_NOTES: usize = 1 << 17;
 
 #[derive(Clone, Copy, PartialEq)]
-enum Health {
+enum Liveness {
     Alive,
     Suspected,
     /// Suspected while a neighbour. It is pinged for a while after our links have let go of it,
@@ -34,9 +34,9 @@ enum Health {
     Lost,
 }
 
-struct Peer {
+struct PeerEntry {
     contact: Contact,
-    health: Health,
+    liveness: Liveness,
     /// How many of our links point at it.
     links: usize,
     /// Rounds as a neighbour since we last heard from it.
@@ -52,11 +52,11 @@ struct Peer {
     queue: VecDeque<Note>,
 }
 
-impl Peer {
+impl PeerEntry {
     fn new(contact: Contact, links: usize) -> Self {
         Self {
             contact,
-            health: Health::Alive,
+            liveness: Liveness::Alive,
             links,
             silent_rounds: 0,
             idle_rounds: 0,
@@ -69,7 +69,7 @@ impl Peer {
     }
 }
 
-pub enum Sender {
+pub enum SenderStatus {
     /// A former run of a peer, or one peer too many.
     Ignored,
     Alive,
@@ -78,19 +78,19 @@ pub enum Sender {
 }
 
 #[derive(Default)]
-pub struct Peers {
-    peers: BTreeMap<PeerId, Peer>,
+pub struct PeerTable {
+    peers: BTreeMap<PeerId, PeerEntry>,
     with_notes: BTreeSet<PeerId>,
-    doubted: BTreeSet<PeerId>,
+    to_recheck: BTreeSet<PeerId>,
     interrupted: BTreeSet<PeerId>,
     round: u64,
 }
 
-impl Peers {
+impl PeerTable {
     pub fn is_alive(&self, id: PeerId, incarnation: u64) -> bool {
         self.peers.get(&id).is_none_or(|peer| {
             let known = peer.contact.incarnation;
-            incarnation > known || (incarnation == known && peer.health == Health::Alive)
+            incarnation > known || (incarnation == known && peer.liveness == Liveness::Alive)
         })
     }
 
@@ -99,13 +99,13 @@ impl Peers {
     }
 
     pub fn neighbours(&self) -> impl Iterator<Item = &Contact> {
-        let linked = self.peers.values().filter(|peer| peer.links > 0 && peer.health == Health::Alive);
+        let linked = self.peers.values().filter(|peer| peer.links > 0 && peer.liveness == Liveness::Alive);
         linked.map(|peer| &peer.contact)
     }
 
     /// A neighbour all of whose links must be checked again.
-    pub fn next_doubted(&mut self) -> Option<PeerId> {
-        self.doubted.pop_first()
+    pub fn next_to_recheck(&mut self) -> Option<PeerId> {
+        self.to_recheck.pop_first()
     }
 
     /// A peer that has restarted, or with which messages were lost.
@@ -160,9 +160,9 @@ impl Peers {
         Some((peer.contact.clone(), message))
     }
 
-    pub fn hear(&mut self, from: &Contact, number: u64) -> Sender {
+    pub fn hear(&mut self, from: &Contact, number: u64) -> SenderStatus {
         let Some(peer) = self.learn(from).filter(|peer| peer.contact.incarnation == from.incarnation) else {
-            return Sender::Ignored;
+            return SenderStatus::Ignored;
         };
         peer.silent_rounds = 0;
         peer.idle_rounds = 0;
@@ -170,11 +170,11 @@ impl Peers {
             peer.lost_in = true;
             peer.out_of_step = true;
         }
-        let health = mem::replace(&mut peer.health, Health::Alive);
-        if health != Health::Alive && peer.links > 0 {
-            self.doubted.insert(from.id);
+        let liveness = mem::replace(&mut peer.liveness, Liveness::Alive);
+        if liveness != Liveness::Alive && peer.links > 0 {
+            self.to_recheck.insert(from.id);
         }
-        if health == Health::Lost { Sender::Returned } else { Sender::Alive }
+        if liveness == Liveness::Lost { SenderStatus::Returned } else { SenderStatus::Alive }
     }
 
     pub fn handle_ping(&mut self, from: &Contact) {
@@ -195,12 +195,14 @@ impl Peers {
     }
 
     pub fn suspect(&mut self, id: PeerId) {
-        let Some(peer) = self.peers.get_mut(&id).filter(|peer| peer.health == Health::Alive) else { return };
+        let Some(peer) = self.peers.get_mut(&id).filter(|peer| peer.liveness == Liveness::Alive) else {
+            return;
+        };
         if peer.links > 0 {
-            peer.health = Health::Lost;
-            self.doubted.insert(id);
+            peer.liveness = Liveness::Lost;
+            self.to_recheck.insert(id);
         } else {
-            peer.health = Health::Suspected;
+            peer.liveness = Liveness::Suspected;
         }
     }
 
@@ -212,18 +214,18 @@ impl Peers {
             let linked = peer.links > 0;
             peer.silent_rounds = peer.silent_rounds.saturating_add(linked.into());
             peer.idle_rounds = if linked { 0 } else { peer.idle_rounds + 1 };
-            let lost = peer.health == Health::Lost;
+            let lost = peer.liveness == Liveness::Lost;
             if peer.idle_rounds > if lost { ROUNDS_TO_FORGET_LOST } else { ROUNDS_TO_FORGET } {
                 self.with_notes.remove(&id);
                 return false;
             }
             if linked && !lost && peer.silent_rounds >= ROUNDS_TO_SUSPECT {
-                peer.health = Health::Lost;
+                peer.liveness = Liveness::Lost;
                 peer.out_of_step = true;
             }
             if mem::take(&mut peer.out_of_step) {
                 self.interrupted.insert(id);
-                self.doubted.extend(linked.then_some(id));
+                self.to_recheck.extend(linked.then_some(id));
             }
             if mem::take(&mut peer.lost_in) {
                 peer.queue.push_back(Note::Missed);
@@ -239,16 +241,16 @@ impl Peers {
     }
 
     /// The entry for the latest known run of a peer.
-    fn learn(&mut self, contact: &Contact) -> Option<&mut Peer> {
+    fn learn(&mut self, contact: &Contact) -> Option<&mut PeerEntry> {
         if self.peers.len() >= MAX_PEERS && !self.peers.contains_key(&contact.id) {
             return None;
         }
-        let peer = self.peers.entry(contact.id).or_insert_with(|| Peer::new(contact.clone(), 0));
+        let peer = self.peers.entry(contact.id).or_insert_with(|| PeerEntry::new(contact.clone(), 0));
         if contact.incarnation > peer.contact.incarnation {
-            *peer = Peer::new(contact.clone(), peer.links);
+            *peer = PeerEntry::new(contact.clone(), peer.links);
             self.interrupted.insert(contact.id);
             if peer.links > 0 {
-                self.doubted.insert(contact.id);
+                self.to_recheck.insert(contact.id);
             }
         }
         Some(peer)

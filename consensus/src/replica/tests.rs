@@ -6,33 +6,33 @@ use super::*;
 use crate::{Member, log::tests::data};
 
 /// Two members of three. The third is dead.
-struct Pair {
+struct TwoReplicas {
     now: Time,
     peers: [(Replica, Wal); 2],
     has_stalled_disk: [bool; 2],
 }
 
-impl Pair {
+impl TwoReplicas {
     fn new() -> Self {
-        let member = |seat| Member {
+        let member = |index| Member {
             contact: Contact {
-                id: PeerId(seat),
+                id: PeerId(index),
                 incarnation: 1,
                 address: "".into(),
                 zone: Default::default(),
             },
-            replica_id: ReplicaId(seat),
+            replica_id: ReplicaId(index),
         };
         let first = [Entry::Stop(Configuration { epoch: 1, members: (0..3).map(member).collect() }.into())];
-        let peers = [0, 1].map(|seat| {
+        let peers = [0, 1].map(|index| {
             let mut wal =
                 Wal::open(&mut MemoryDisk::default(), u64::MAX, CommitNumber::default()).unwrap().wal;
             let id = VirtualPeerId { service: 1, shard: 0 };
             let mut replica = Replica::create(
                 Time::ZERO,
                 id,
-                PeerId(seat),
-                (Default::default(), ReplicaId(seat)),
+                PeerId(index),
+                (Default::default(), ReplicaId(index)),
                 Bytes::new(),
                 &mut wal,
             );
@@ -60,9 +60,10 @@ impl Pair {
 
 #[test]
 fn a_leader_sends_an_entry_before_its_own_sync_and_decides_it_only_after() {
-    let mut pair = Pair::new();
+    let mut pair = TwoReplicas::new();
     pair.run_a_second(true);
-    let progress = |pair: &Pair| pair.peers.each_ref().map(|(it, _)| (it.log().end(), it.log().decided()));
+    let progress =
+        |pair: &TwoReplicas| pair.peers.each_ref().map(|(it, _)| (it.log().end(), it.log().decided()));
     pair.has_stalled_disk[0] = true;
     pair.peers[0].0.propose(data("a").remove(0));
     pair.run_a_second(true);
@@ -74,7 +75,7 @@ fn a_leader_sends_an_entry_before_its_own_sync_and_decides_it_only_after() {
 
 #[test]
 fn a_leader_makes_way_for_fetching_when_its_only_follower_has_fetched_more_than_it_has_decided() {
-    let mut pair = Pair::new();
+    let mut pair = TwoReplicas::new();
     pair.run_a_second(true);
     pair.peers[0].0.propose(data("a").remove(0));
     pair.run_a_second(false);

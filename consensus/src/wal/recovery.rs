@@ -11,7 +11,7 @@ use momonga_base::{
     frame, planted,
 };
 
-use super::{BATCH_END, CommitNumber, Record, SEGMENT_PREFIX, Segment, StoredReplica, Wal, segment_file};
+use super::{BATCH_END, CommitNumber, SEGMENT_PREFIX, Segment, StoredReplica, Wal, WalRecord, segment_file};
 use crate::Log;
 
 /// No log gets this far, so counting on from here cannot overflow.
@@ -182,32 +182,29 @@ impl Replay {
         &mut self,
         batch: CommitNumber,
         id: VirtualPeerId,
-        record: Record,
+        record: WalRecord,
     ) -> Result<(), crate::log::InvalidChange> {
         match record {
-            Record::Restate { franchise, label, change } => {
+            WalRecord::Checkpoint { identity, label, change } => {
                 if self.interrupted.remove(&id) {
                     self.replicas.remove(&id);
                 }
                 self.pins.entry(id).or_insert(batch);
-                let stored = self.replicas.entry(id).or_insert(StoredReplica {
-                    franchise,
-                    label,
-                    log: Log::default(),
-                });
-                stored.franchise = franchise;
+                let stored =
+                    self.replicas.entry(id).or_insert(StoredReplica { identity, label, log: Log::default() });
+                stored.identity = identity;
                 stored.log.apply(&change)?;
             }
-            Record::Forget => {
+            WalRecord::Forget => {
                 self.replicas.remove(&id);
                 self.pins.remove(&id);
             }
-            Record::Change(_) | Record::Franchise(_) if self.interrupted.contains(&id) => {}
-            Record::Change(change) => {
+            WalRecord::Change(_) | WalRecord::Identity(_) if self.interrupted.contains(&id) => {}
+            WalRecord::Change(change) => {
                 self.replicas.get_mut(&id).map(|stored| stored.log.apply(&change)).transpose()?;
             }
-            Record::Franchise(franchise) => {
-                _ = self.replicas.entry(id).and_modify(|it| it.franchise = franchise)
+            WalRecord::Identity(identity) => {
+                _ = self.replicas.entry(id).and_modify(|it| it.identity = identity)
             }
         }
         Ok(())

@@ -4,11 +4,11 @@ use std::{mem, time::Duration};
 
 use momonga_base::{PeerId, Time};
 
-use super::sieve::{BACKUPS, Sieve, Topics};
+use super::selector::{BACKUPS, KeySelector, TableParts};
 use crate::{
-    context::OverlayEnv,
-    key::{Key, Place, Side, shared_digits},
-    message::{Note, Question, View},
+    env::OverlayEnv,
+    key::{Key, KeyPlace, Side, shared_digits},
+    message::{Note, TableQuery, TableView},
 };
 
 /// How soon a key that was missing is asked about again.
@@ -16,25 +16,25 @@ const RECHECK: Duration = Duration::from_millis(250);
 
 /// What the holder of a key last said of it.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Finding {
+pub enum LinkStatus {
     Unknown,
     Present { points_back: bool },
     Missing { since: Time, checked: Time },
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Asking {
+enum QueryPhase {
     Due,
-    Awaited { ticket: u64 },
+    Awaited { request_id: u64 },
     Answered,
 }
 
 /// Our neighbour on one or more consecutive levels.
-struct Rung {
+struct LevelLink {
     key: Key,
-    topics: Topics,
-    asking: Asking,
-    finding: Finding,
+    parts: TableParts,
+    query_phase: QueryPhase,
+    link_status: LinkStatus,
     /// The neighbour's answer, or our guess at it until it comes.
     beyond: Vec<Key>,
 }
@@ -42,9 +42,9 @@ struct Rung {
 #[derive(Default)]
 pub struct Row {
     /// The ring link, then each key that shares more digits with us than all nearer ones.
-    rungs: Vec<Rung>,
+    level_links: Vec<LevelLink>,
     /// Our next key. It is in all our lists, so nothing beyond it concerns this row.
-    until: Option<Place>,
+    until: Option<KeyPlace>,
     /// The nearest peers and the branch of every level, nearest first: what others ask us for.
     summary: Vec<Key>,
     complete: bool,
@@ -59,116 +59,138 @@ impl Row {
         self.complete
     }
 
-    pub fn rungs(&self) -> impl Iterator<Item = &Key> {
-        self.rungs.iter().map(|rung| &rung.key)
+    pub fn level_links(&self) -> impl Iterator<Item = &Key> {
+        self.level_links.iter().map(|level_link| &level_link.key)
     }
 
     /// The keys whose holders we ping. Some appear twice.
     pub fn neighbours(&self) -> impl Iterator<Item = &Key> {
-        self.rungs().chain(self.nearest())
+        self.level_links().chain(self.nearest())
     }
 
     /// The neighbours that are not known to be missing.
     pub fn shortcuts(&self) -> impl Iterator<Item = &Key> {
-        self.neighbours().filter(|key| !matches!(self.finding(&key.place), Finding::Missing { .. }))
+        self.neighbours().filter(|key| !matches!(self.link_status(&key.place), LinkStatus::Missing { .. }))
     }
 
-    pub fn finding(&self, key: &Place) -> Finding {
-        self.rungs.iter().find(|rung| rung.key.place == *key).map_or(Finding::Unknown, |rung| rung.finding)
+    pub fn link_status(&self, key: &KeyPlace) -> LinkStatus {
+        self.level_links
+            .iter()
+            .find(|level_link| level_link.key.place == *key)
+            .map_or(LinkStatus::Unknown, |level_link| level_link.link_status)
     }
 
     /// Has a peer's answer asked for again.
-    pub fn doubt(&mut self, peer: PeerId) {
-        for rung in self.rungs.iter_mut().filter(|rung| rung.key.place.peer == peer) {
-            rung.asking = Asking::Due;
+    pub fn recheck(&mut self, peer: PeerId) {
+        for level_link in self.level_links.iter_mut().filter(|level_link| level_link.key.place.peer == peer) {
+            level_link.query_phase = QueryPhase::Due;
         }
     }
 
     pub fn handle_changed(&mut self, from: PeerId) {
         // Links are FIFO, so an answer that is yet to come is newer than this notice.
-        let outdated = |rung: &&mut Rung| rung.key.place.peer == from && rung.asking == Asking::Answered;
-        if let Some(rung) = self.rungs.iter_mut().find(outdated) {
-            rung.asking = Asking::Due;
+        let outdated = |level_link: &&mut LevelLink| {
+            level_link.key.place.peer == from && level_link.query_phase == QueryPhase::Answered
+        };
+        if let Some(level_link) = self.level_links.iter_mut().find(outdated) {
+            level_link.query_phase = QueryPhase::Due;
         }
     }
 
-    pub fn handle_answer(&mut self, ticket: u64, view: Option<View>, side: Side, now: Time) {
-        let Some(rung) = self.rungs.iter_mut().find(|rung| rung.asking == Asking::Awaited { ticket }) else {
+    pub fn handle_reply(&mut self, request_id: u64, view: Option<TableView>, side: Side, now: Time) {
+        let Some(level_link) = self
+            .level_links
+            .iter_mut()
+            .find(|level_link| level_link.query_phase == QueryPhase::Awaited { request_id })
+        else {
             return;
         };
-        rung.asking = Asking::Answered;
-        let Some(View { points_back, mut beyond, partial }) = view else {
-            let since = if let Finding::Missing { since, .. } = rung.finding { since } else { now };
-            rung.finding = Finding::Missing { since, checked: now };
+        level_link.query_phase = QueryPhase::Answered;
+        let Some(TableView { points_back, mut beyond, partial }) = view else {
+            let since =
+                if let LinkStatus::Missing { since, .. } = level_link.link_status { since } else { now };
+            level_link.link_status = LinkStatus::Missing { since, checked: now };
             return;
         };
-        rung.finding = Finding::Present { points_back };
+        level_link.link_status = LinkStatus::Present { points_back };
         if partial {
             // Or else each join would wipe the tables around it, only to fill them in again.
-            beyond.append(&mut rung.beyond);
+            beyond.append(&mut level_link.beyond);
         }
         beyond.sort_by(|a, b| side.order(&a.place, &b.place));
-        rung.beyond = sift(&beyond, &rung.key.place, rung.topics, side, self.until.as_ref());
+        level_link.beyond =
+            select(&beyond, &level_link.key.place, level_link.parts, side, self.until.as_ref());
     }
 
     /// Derives the row from the ring `link` and the answers so far. Returns what has changed.
-    pub fn rebuild(&mut self, own: &Place, side: Side, link: &Key, until: Option<&Place>) -> Topics {
+    pub fn rebuild(
+        &mut self,
+        own: &KeyPlace,
+        side: Side,
+        link: &Key,
+        until: Option<&KeyPlace>,
+    ) -> TableParts {
         let moved = self.until.as_ref() != until;
         self.until = until.cloned();
-        let mut former = mem::take(&mut self.rungs);
+        let mut former = mem::take(&mut self.level_links);
         let is_inside = |key: &Key| key.place.peer != own.peer && side.spans(own, &key.place, until);
 
         let mut next = Some(link.clone());
         let mut lowest = 0;
         while let Some(key) = next {
             let highest = shared_digits(own.peer, key.place.peer);
-            let topics = match (is_inside(&key), lowest) {
-                (false, _) => Topics::RING,
-                (true, 0) => Topics::RING | Topics::NEAREST | Topics::branches(0, highest),
-                (true, _) => Topics::branches(lowest, highest),
+            let parts = match (is_inside(&key), lowest) {
+                (false, _) => TableParts::RING,
+                (true, 0) => TableParts::RING | TableParts::NEAREST | TableParts::branches(0, highest),
+                (true, _) => TableParts::branches(lowest, highest),
             };
-            let mut rung = match former.iter().position(|rung| rung.key == key) {
+            let mut level_link = match former.iter().position(|level_link| level_link.key == key) {
                 Some(index) => former.swap_remove(index),
                 None => {
-                    let (asking, finding) = (Asking::Due, Finding::Unknown);
-                    Rung { key, topics: Topics::NONE, asking, finding, beyond: Vec::new() }
+                    let (query_phase, link_status) = (QueryPhase::Due, LinkStatus::Unknown);
+                    LevelLink { key, parts: TableParts::NONE, query_phase, link_status, beyond: Vec::new() }
                 }
             };
-            if moved || rung.topics != topics {
-                rung.topics = topics;
-                rung.asking = Asking::Due;
-                rung.beyond = sift(&self.summary, &rung.key.place, topics, side, until);
+            if moved || level_link.parts != parts {
+                level_link.parts = parts;
+                level_link.query_phase = QueryPhase::Due;
+                level_link.beyond = select(&self.summary, &level_link.key.place, parts, side, until);
             }
             let is_higher = |key: &&Key| is_inside(key) && shared_digits(own.peer, key.place.peer) > highest;
-            next = rung.beyond.iter().find(is_higher).cloned();
+            next = level_link.beyond.iter().find(is_higher).cloned();
             lowest = highest + 1;
-            self.rungs.push(rung);
+            self.level_links.push(level_link);
         }
 
-        let known = self.rungs.iter().flat_map(|rung| [&rung.key].into_iter().chain(&rung.beyond));
+        let known = self
+            .level_links
+            .iter()
+            .flat_map(|level_link| [&level_link.key].into_iter().chain(&level_link.beyond));
         let mut known: Vec<&Key> = known.collect();
         known.sort_by(|a, b| side.order(&a.place, &b.place));
-        let summary = sift(known, own, Topics::NEAREST | Topics::EVERY_BRANCH, side, until);
+        let summary = select(known, own, TableParts::NEAREST | TableParts::EVERY_BRANCH, side, until);
         let changed = self.publish(summary, own.peer);
-        if moved { Topics::ALL } else { changed }
+        if moved { TableParts::ALL } else { changed }
     }
 
     /// Sends the questions that are due.
-    pub fn ask(&mut self, own: &Place, side: Side, cx: &mut OverlayEnv) {
-        for rung in &mut self.rungs {
-            if let (Asking::Answered, Finding::Missing { checked, .. }) = (rung.asking, rung.finding) {
-                if cx.now < checked + RECHECK {
-                    cx.agenda.mark_at(checked + RECHECK, own);
+    pub fn ask(&mut self, own: &KeyPlace, side: Side, env: &mut OverlayEnv) {
+        for level_link in &mut self.level_links {
+            if let (QueryPhase::Answered, LinkStatus::Missing { checked, .. }) =
+                (level_link.query_phase, level_link.link_status)
+            {
+                if env.now < checked + RECHECK {
+                    env.schedule.mark_at(checked + RECHECK, own);
                 } else {
-                    rung.asking = Asking::Due;
+                    level_link.query_phase = QueryPhase::Due;
                 }
             }
-            if rung.asking == Asking::Due && cx.is_alive(&rung.key.place) {
-                let ticket = cx.ticket();
-                rung.asking = Asking::Awaited { ticket };
-                let (asker, about, until) = (own.clone(), rung.key.place.clone(), self.until.clone());
-                let question = Question { asker, side, about, until, topics: rung.topics, ticket };
-                cx.send(&rung.key.holder(), Note::Question(question));
+            if level_link.query_phase == QueryPhase::Due && env.is_alive(&level_link.key.place) {
+                let request_id = env.next_request_id();
+                level_link.query_phase = QueryPhase::Awaited { request_id };
+                let (asker, about, until) = (own.clone(), level_link.key.place.clone(), self.until.clone());
+                let query = TableQuery { asker, side, about, until, parts: level_link.parts, request_id };
+                env.send(&level_link.key.holder(), Note::Query(query));
             }
         }
     }
@@ -177,34 +199,36 @@ impl Row {
         &self.summary[..self.summary.len().min(BACKUPS)]
     }
 
-    fn publish(&mut self, summary: Vec<Key>, me: PeerId) -> Topics {
+    fn publish(&mut self, summary: Vec<Key>, me: PeerId) -> TableParts {
         let former = mem::replace(&mut self.summary, summary);
-        let mut changed = Topics::NONE;
+        let mut changed = TableParts::NONE;
         if former != self.summary {
             let added = self.summary.iter().filter(|key| !former.contains(key));
             let removed = former.iter().filter(|key| !self.summary.contains(key));
-            changed = added.chain(removed).fold(changed, |all, key| all | Topics::branch(me, key.place.peer));
+            changed =
+                added.chain(removed).fold(changed, |all, key| all | TableParts::branch(me, key.place.peer));
             if !former.iter().take(BACKUPS).eq(self.nearest()) {
-                changed = changed | Topics::NEAREST;
+                changed = changed | TableParts::NEAREST;
             }
         }
-        let complete = self.rungs.iter().all(|rung| rung.finding != Finding::Unknown);
+        let complete =
+            self.level_links.iter().all(|level_link| level_link.link_status != LinkStatus::Unknown);
         if mem::replace(&mut self.complete, complete) != complete {
-            changed = changed | Topics::PROGRESS;
+            changed = changed | TableParts::PROGRESS;
         }
         changed
     }
 }
 
-/// The `topics` of the table of the key `viewer`, as far as `keys` (nearest first) tell.
-fn sift<'a>(
+/// The `parts` of the table of the key `viewer`, as far as `keys` (nearest first) tell.
+fn select<'a>(
     keys: impl IntoIterator<Item = &'a Key>,
-    viewer: &Place,
-    topics: Topics,
+    viewer: &KeyPlace,
+    parts: TableParts,
     side: Side,
-    until: Option<&Place>,
+    until: Option<&KeyPlace>,
 ) -> Vec<Key> {
-    let mut sieve = Sieve::new(viewer.peer, topics);
-    keys.into_iter().filter(|key| side.spans(viewer, &key.place, until)).for_each(|key| sieve.offer(key));
-    sieve.kept
+    let mut selector = KeySelector::new(viewer.peer, parts);
+    keys.into_iter().filter(|key| side.spans(viewer, &key.place, until)).for_each(|key| selector.offer(key));
+    selector.kept
 }

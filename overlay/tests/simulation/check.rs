@@ -3,21 +3,21 @@
 use momonga_base::Contact;
 use momonga_overlay::{KeyName, NameRange, check_tables};
 
-use crate::{network::Network, only};
+use crate::{network::TestNetwork, only};
 
-type Key = (KeyName, Contact);
+type HeldKey = (KeyName, Contact);
 
-impl Network {
+impl TestNetwork {
     /// Every key of `peers` in order.
-    pub fn keys_of(&self, peers: &[usize]) -> Vec<Key> {
+    pub fn keys_of(&self, peers: &[usize]) -> Vec<HeldKey> {
         let peers = peers.iter().map(|&peer| &self.peers[peer]);
         let keys = peers.flat_map(|peer| peer.names.iter().map(|name| (name.clone(), peer.contact.clone())));
-        let mut keys: Vec<Key> = keys.collect();
+        let mut keys: Vec<HeldKey> = keys.collect();
         keys.sort();
         keys
     }
 
-    pub fn keys_in(&self, range: &NameRange) -> Vec<Key> {
+    pub fn keys_in(&self, range: &NameRange) -> Vec<HeldKey> {
         let mut keys = self.keys_of(&self.running());
         keys.retain(|(name, _)| range.first <= name && name <= &range.last);
         keys
@@ -70,11 +70,11 @@ impl Network {
 
 #[test]
 fn the_checker_notices_two_rings_a_dead_link_and_a_missing_key() {
-    let apart = Network::apart(1, 2);
+    let apart = TestNetwork::apart(1, 2);
     assert!(apart.check(&[0]).is_ok());
     assert!(apart.check(&[0, 1]).is_err());
 
-    let mut network = Network::joined(1, 8);
+    let mut network = TestNetwork::joined(1, 8);
     network.crash(7);
     assert!(network.check(&network.running()).is_err());
     network.converge(10_000);

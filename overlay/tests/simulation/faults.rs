@@ -3,13 +3,13 @@
 use momonga_base::codec;
 use momonga_overlay::{Message, OverlayOutput};
 
-use crate::{for_seeds, name, network::Network, range};
+use crate::{for_seeds, name, network::TestNetwork, range};
 
 #[test]
 fn the_graph_heals_when_three_peers_in_ten_crash_at_once() {
     let count = std::env::var("OVERLAY_PEERS").map_or(150, |text| text.parse().expect("a number of peers"));
     for_seeds(0..2, |seed| {
-        let mut network = Network::joined(seed, count);
+        let mut network = TestNetwork::joined(seed, count);
         (0..count * 3 / 10).for_each(|peer| network.crash(peer));
         println!("{count} peers healed in {} ms", network.converge(30_000));
         network.assert_lookups(300, 1_000);
@@ -20,7 +20,7 @@ fn the_graph_heals_when_three_peers_in_ten_crash_at_once() {
 fn a_report_of_a_crash_starts_repair_at_once() {
     // With seed 10 the crash is at the end of the order, where a link has no backups.
     for_seeds([0, 1, 10], |seed| {
-        let mut network = Network::joined(seed, 30);
+        let mut network = TestNetwork::joined(seed, 30);
         network.run(500);
         network.crash(0);
         // As on a real connection, the last messages arrive before the news that it closed.
@@ -37,7 +37,7 @@ fn a_report_of_a_crash_starts_repair_at_once() {
 fn false_reports_of_a_crash_are_undone_unaided() {
     for_seeds(0..6, |seed| {
         let count = 2 + seed as usize % 3 * 3;
-        let mut network = Network::joined(seed, count);
+        let mut network = TestNetwork::joined(seed, count);
         (0..count).for_each(|peer| network.insert(peer, [name("a"), name("z")]));
         network.converge(2_000);
         for peer in 1..count {
@@ -52,7 +52,7 @@ fn false_reports_of_a_crash_are_undone_unaided() {
 #[test]
 fn a_frozen_peer_is_cut_out_and_comes_back_unaided() {
     for_seeds(0..4, |seed| {
-        let mut network = Network::joined(seed, 2 + seed as usize % 2 * 18);
+        let mut network = TestNetwork::joined(seed, 2 + seed as usize % 2 * 18);
         network.insert(0, [name("a"), name("z")]);
         network.run(1_000);
         let neighbours = network.overlay(0).neighbours();
@@ -71,7 +71,7 @@ fn a_frozen_peer_is_cut_out_and_comes_back_unaided() {
 #[test]
 fn links_to_a_former_run_heal() {
     for_seeds(0..4, |seed| {
-        let mut network = Network::joined(seed, 12);
+        let mut network = TestNetwork::joined(seed, 12);
         network.insert(0, [name("kept"), name("dropped")]);
         network.converge(2_000);
         network.restart(0);
@@ -86,7 +86,7 @@ fn links_to_a_former_run_heal() {
 fn any_mix_of_faults_heals_once_it_stops() {
     for_seeds(0..24, |seed| {
         let count = 3 + seed as usize % 4 * 7;
-        let mut network = Network::joined(seed, count);
+        let mut network = TestNetwork::joined(seed, count);
         network.delay = 1..=[5, 40, 200][seed as usize % 3];
         for _ in 0..200 {
             inject_fault(&mut network);
@@ -99,9 +99,9 @@ fn any_mix_of_faults_heals_once_it_stops() {
         (0..count).for_each(|peer| network.thaw(peer));
         network.restart(0);
         // As the caller does: every few seconds, each peer is introduced to one that it remembers.
-        let calm_since = network.now;
+        let faults_ended = network.now;
         while let Err(flaw) = network.check(&network.running()) {
-            assert!(network.now - calm_since < 20_000, "{flaw}");
+            assert!(network.now - faults_ended < 20_000, "{flaw}");
             for pair in network.running().windows(2) {
                 network.introduce(pair[1], pair[0]);
             }
@@ -113,7 +113,7 @@ fn any_mix_of_faults_heals_once_it_stops() {
     });
 }
 
-pub fn inject_fault(network: &mut Network) {
+pub fn inject_fault(network: &mut TestNetwork) {
     let [peer, other] = [(); 2].map(|()| network.rng.usize(..network.peers.len()));
     let names: Vec<_> = (0..8).map(|_| name(format!("item/{:02}", network.rng.usize(..30)))).collect();
     match network.rng.u32(..24) {
@@ -141,7 +141,7 @@ pub fn inject_fault(network: &mut Network) {
 #[test]
 fn garbled_messages_cause_no_panic_and_no_flood() {
     for_seeds(0..4, |seed| {
-        let mut network = Network::joined(seed, 3);
+        let mut network = TestNetwork::joined(seed, 3);
         let mut handled = 0;
         for step in 0..3_000 {
             let (source, item) = (network.rng.usize(..3), name(format!("{}", network.rng.usize(..9))));

@@ -1,12 +1,12 @@
 //! The real state machine on a seeded network. `OVERLAY_SEEDS=0..500` chooses the seeds.
 
-mod calm;
 mod check;
 mod faults;
+mod liveness_paths;
 mod many_keys;
 mod merges;
 mod network;
-mod tethers;
+mod no_faults;
 
 use bytes::Bytes;
 use momonga_overlay::{KeyName, NameRange};

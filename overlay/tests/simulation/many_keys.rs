@@ -2,7 +2,7 @@
 
 use momonga_overlay::KeyName;
 
-use crate::{for_seeds, name, network::Network, only, range};
+use crate::{for_seeds, name, network::TestNetwork, only, range};
 
 const HOLDERS: usize = 5;
 const PEERS: usize = 12;
@@ -14,15 +14,15 @@ fn shards_of(peer: usize, shards: usize) -> impl Iterator<Item = KeyName> {
 }
 
 /// The peers without shards have keys on both sides of them, so their links must cross them all.
-fn with_shards(seed: u64, shards: usize) -> Network {
-    let mut network = Network::joined(seed, PEERS);
+fn with_shards(seed: u64, shards: usize) -> TestNetwork {
+    let mut network = TestNetwork::joined(seed, PEERS);
     (0..HOLDERS).for_each(|peer| network.insert(peer, shards_of(peer, shards)));
     (HOLDERS..PEERS).for_each(|peer| network.insert(peer, [name("topic")]));
     println!("{shards} shards joined in {} ms", network.converge(3_000));
     network
 }
 
-fn idle_bytes_per_second(network: &mut Network) -> u64 {
+fn idle_bytes_per_second(network: &mut TestNetwork) -> u64 {
     network.run(3_000);
     network.encode = true;
     network.run(10_000);

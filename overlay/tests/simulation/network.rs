@@ -14,7 +14,7 @@ use crate::name;
 
 const TICK: u64 = 20;
 
-pub struct Peer {
+pub struct TestPeer {
     pub contact: Contact,
     pub home: KeyName,
     /// What it has been told to hold, its home included.
@@ -22,21 +22,21 @@ pub struct Peer {
     /// Nothing while it is crashed.
     pub overlay: Option<Overlay>,
     /// While it is frozen: what waits in its sockets.
-    backlog: Option<Vec<Packet>>,
+    backlog: Option<Vec<InFlight>>,
     last_arrival: BTreeMap<usize, u64>,
 }
 
-struct Packet {
+struct InFlight {
     source: usize,
     from: Contact,
     to: Contact,
     message: Message,
 }
 
-pub struct Network {
+pub struct TestNetwork {
     pub rng: fastrand::Rng,
     pub now: u64,
-    pub peers: Vec<Peer>,
+    pub peers: Vec<TestPeer>,
     pub delay: RangeInclusive<u64>,
     /// How many messages in a hundred take ten times as long, and hold up those behind them.
     pub stall_percent: u32,
@@ -53,12 +53,12 @@ pub struct Network {
     pub delivered: BTreeMap<Bytes, Vec<usize>>,
     /// The ends that hold: the tether, and the peer.
     pub ends: BTreeSet<(PathId, usize)>,
-    in_flight: BTreeMap<u64, Vec<Packet>>,
+    in_flight: BTreeMap<u64, Vec<InFlight>>,
     index_of: BTreeMap<PeerId, usize>,
     tags: u64,
 }
 
-impl Network {
+impl TestNetwork {
     /// `count` peers, each a ring of its own.
     pub fn apart(seed: u64, count: usize) -> Self {
         let mut network = Self {
@@ -96,7 +96,7 @@ impl Network {
     pub fn add_peer(&mut self) -> usize {
         let (index, id) = (self.peers.len(), PeerId(self.rng.u64(..)));
         self.index_of.insert(id, index);
-        self.peers.push(Peer {
+        self.peers.push(TestPeer {
             contact: Contact { id, incarnation: 0, address: "first".into(), zone: Default::default() },
             home: name(format!("peer/{id}")),
             names: BTreeSet::new(),
@@ -246,7 +246,7 @@ impl Network {
                     self.delivered.entry(payload).or_default().push(index)
                 }
                 OverlayOutput::PathOpened { path, .. } => _ = self.ends.insert((path, index)),
-                OverlayOutput::PathBroken(path) => assert!(self.ends.remove(&(path, index)), "snapped twice"),
+                OverlayOutput::PathBroken(path) => assert!(self.ends.remove(&(path, index)), "broke twice"),
                 OverlayOutput::Scanned { tag, keys, .. } => {
                     self.scanned.insert(tag, (self.now, keys));
                 }
@@ -275,10 +275,10 @@ impl Network {
         let arrival = self.peers[source].last_arrival.entry(target).or_default();
         *arrival = (*arrival).max(self.now + delay);
         let packets = self.in_flight.entry(*arrival).or_default();
-        packets.push(Packet { source, from: self.peers[source].contact.clone(), to, message });
+        packets.push(InFlight { source, from: self.peers[source].contact.clone(), to, message });
     }
 
-    fn receive(&mut self, packet: Packet) {
+    fn receive(&mut self, packet: InFlight) {
         let target = self.index_of[&packet.to.id];
         let peer = &mut self.peers[target];
         if peer.contact.address != packet.to.address || self.cuts.contains(&(packet.source, target)) {

@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use momonga_base::{Contact, PeerId, Time};
 
-use crate::{Action, Message, MigrationEnv, plan::Health};
+use crate::{Action, Message, MigrationEnv, plan::MemberHealth};
 
 const INVITE_INTERVAL: Duration = Duration::from_millis(250);
-const SILENT_SUBSTITUTE: Duration = Duration::from_secs(2);
-const STUCK_SUBSTITUTE: Duration = Duration::from_secs(60);
+const SILENT_LEARNER: Duration = Duration::from_secs(2);
+const STUCK_LEARNER: Duration = Duration::from_secs(60);
 /// A substitute this near the end of the log catches up within a round trip or two of the stop. The
 /// distance doubles each time that it falls short, up to a limit, since a far one never gets this near.
 const CLOSE_BYTES: u64 = 1 << 20;
@@ -21,13 +21,13 @@ pub(crate) enum LearnerPurpose {
     Replace(usize),
     /// The working member in this seat. That is the leader only if it has no other to hand the lead to.
     Move {
-        seat: usize,
+        index: usize,
         peer: PeerId,
         max_replicas: Option<u32>,
     },
 }
 
-pub(crate) struct Recruit {
+pub(crate) struct LearnerTracker {
     pub contact: Contact,
     purpose: LearnerPurpose,
     /// The epoch whose seats the purpose counts.
@@ -41,18 +41,18 @@ pub(crate) struct Recruit {
     fell_short: u32,
 }
 
-impl Recruit {
-    pub fn new(context: &mut MigrationEnv, contact: Contact, purpose: LearnerPurpose) -> Self {
+impl LearnerTracker {
+    pub fn new(env: &mut MigrationEnv, contact: Contact, purpose: LearnerPurpose) -> Self {
         Self {
             contact,
             purpose,
-            epoch: context.replica.configuration().epoch,
-            attempt: context.rng.u64(..),
+            epoch: env.replica.configuration().epoch,
+            attempt: env.rng.u64(..),
             invited: false,
-            next_invite: context.now,
-            last_heard: context.now,
+            next_invite: env.now,
+            last_heard: env.now,
             fetched: 0,
-            last_progress: context.now,
+            last_progress: env.now,
             fell_short: 0,
         }
     }
@@ -60,31 +60,30 @@ impl Recruit {
     pub fn replaces(&self) -> Option<usize> {
         match self.purpose {
             LearnerPurpose::Add => None,
-            LearnerPurpose::Replace(seat) | LearnerPurpose::Move { seat, .. } => Some(seat),
+            LearnerPurpose::Replace(index) | LearnerPurpose::Move { index, .. } => Some(index),
         }
     }
 
-    pub fn is_needed(&self, context: &MigrationEnv, members: &[Health]) -> bool {
-        self.epoch == context.replica.configuration().epoch
+    pub fn is_needed(&self, env: &MigrationEnv, members: &[MemberHealth]) -> bool {
+        self.epoch == env.replica.configuration().epoch
             && match self.purpose {
-                LearnerPurpose::Add => !members.contains(&Health::Failed),
-                LearnerPurpose::Replace(seat) => members[seat] == Health::Failed,
-                LearnerPurpose::Move { seat, .. } => {
-                    (members[seat] == Health::InStep || members.len() == 1)
-                        && members.iter().all(Health::works)
+                LearnerPurpose::Add => !members.contains(&MemberHealth::Failed),
+                LearnerPurpose::Replace(index) => members[index] == MemberHealth::Failed,
+                LearnerPurpose::Move { index, .. } => {
+                    (members[index] == MemberHealth::InStep || members.len() == 1)
+                        && members.iter().all(MemberHealth::works)
                 }
             }
     }
 
     pub fn has_failed(&self, now: Time) -> bool {
-        self.invited
-            && (now - self.last_heard > SILENT_SUBSTITUTE || now - self.last_progress > STUCK_SUBSTITUTE)
+        self.invited && (now - self.last_heard > SILENT_LEARNER || now - self.last_progress > STUCK_LEARNER)
     }
 
     /// Returns whether it is close enough.
     pub fn handle_progress(
         &mut self,
-        context: &MigrationEnv,
+        env: &MigrationEnv,
         attempt: u64,
         fetched: u64,
         ready_at: Option<u64>,
@@ -92,41 +91,41 @@ impl Recruit {
         if self.attempt != attempt {
             return false;
         }
-        self.last_heard = context.now;
+        self.last_heard = env.now;
         if std::mem::replace(&mut self.fetched, fetched) != fetched {
-            self.last_progress = context.now;
+            self.last_progress = env.now;
         }
         let is_close = ready_at.is_some_and(|position| {
-            let log = context.replica.log();
+            let log = env.replica.log();
             position >= log.start()
                 && log.bytes_between(position, log.decided())
                     <= CLOSE_BYTES << self.fell_short.min(MAX_DOUBLINGS)
         });
         self.fell_short = self.fell_short.saturating_add(ready_at.is_some().into());
-        is_close && self.epoch == context.replica.configuration().epoch
+        is_close && self.epoch == env.replica.configuration().epoch
     }
 
     /// Returns when to be called again.
-    pub fn invite(&mut self, context: &mut MigrationEnv, members: &[Health]) -> Option<Time> {
+    pub fn invite(&mut self, env: &mut MigrationEnv, members: &[MemberHealth]) -> Option<Time> {
         let working = members.iter().filter(|health| health.works()).count();
-        let margin = working.saturating_sub(context.replica.configuration().majority());
-        if !context.pacer.request(context.replica.id(), margin) {
+        let margin = working.saturating_sub(env.replica.configuration().majority());
+        if !env.pacer.request(env.replica.id(), margin) {
             return None;
         }
         if !std::mem::replace(&mut self.invited, true) {
-            (self.last_heard, self.last_progress) = (context.now, context.now);
+            (self.last_heard, self.last_progress) = (env.now, env.now);
         }
-        if context.now >= self.next_invite {
-            self.next_invite = context.now + INVITE_INTERVAL;
+        if env.now >= self.next_invite {
+            self.next_invite = env.now + INVITE_INTERVAL;
             let max_replicas = if let LearnerPurpose::Move { peer, max_replicas, .. } = self.purpose {
-                context.send(peer, Message::Replacing);
+                env.send(peer, Message::Replacing);
                 max_replicas
             } else {
                 None
             };
-            context.actions.push(Action::Meet(self.contact.clone()));
-            let label = context.replica.label().clone();
-            context.send(self.contact.id, Message::Invite { attempt: self.attempt, label, max_replicas });
+            env.actions.push(Action::Meet(self.contact.clone()));
+            let label = env.replica.label().clone();
+            env.send(self.contact.id, Message::Invite { attempt: self.attempt, label, max_replicas });
         }
         Some(self.next_invite)
     }

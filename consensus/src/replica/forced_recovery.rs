@@ -5,25 +5,31 @@ use std::sync::Arc;
 use bytes::Bytes;
 use momonga_base::Time;
 
-use super::{Replica, Role};
-use crate::{Configuration, Entry, Era, Member, franchise::Franchise, log::Change, outbox::Outbox, wal::Wal};
+use super::{Replica, ReplicaRole};
+use crate::{
+    Configuration, Entry, Era, Member, log::LogChange, send_queue::SendQueue, voter_identity::VoterIdentity,
+    wal::Wal,
+};
 
 impl Replica {
     pub fn era(&self) -> Era {
-        self.franchise.era
+        self.identity.era
     }
 
     /// Begins an era with this copy as the only member, under a fresh token, and with `first` as its first entry.
     ///
     /// Entries that are only accepted are kept, since they may have been acknowledged.
     pub fn force_new_era(&mut self, now: Time, era: Era, member: Member, first: Bytes, wal: &mut Wal) {
-        self.franchise =
-            Franchise { era, origin: self.franchise.origin, ..Franchise::new(member.replica_id) };
-        (self.role, self.outbox) = (Role::Outsider, Outbox::default());
+        self.identity = VoterIdentity {
+            era,
+            original_id: self.identity.original_id,
+            ..VoterIdentity::new(member.replica_id)
+        };
+        (self.role, self.send_queue) = (ReplicaRole::NonMember, SendQueue::default());
         (self.latest_epoch_heard, self.peer_ahead) = (0, None);
 
         let (decided, end) = (self.log().decided(), self.log().end());
-        self.journal.record(Change::Decide(end));
+        self.shared_log.record(LogChange::Decide(end));
         self.follow_stop(now, decided);
         let next = Configuration { epoch: self.configuration().epoch + 1, members: vec![member] };
         let end = self.log().end();

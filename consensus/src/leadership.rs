@@ -9,12 +9,12 @@ use std::time::Duration;
 use momonga_base::{Backoff, Time};
 use omnipaxos::ballot_leader_election::Ballot;
 
-use crate::{message::Echo, own_vote::OwnVote};
+use crate::{message::ProbeReply, own_vote::OwnVote};
 
 const PROBE_FIRST_WAIT: Duration = Duration::from_millis(100);
 const PROBE_LONGEST_WAIT: Duration = Duration::from_secs(1);
 
-pub(crate) struct Lead {
+pub(crate) struct Leadership {
     pub ballot: Ballot,
     pub own_vote: OwnVote,
     /// By seat. The leader's own is never used.
@@ -37,12 +37,12 @@ struct Follower {
     pace: Option<Backoff>,
 }
 
-impl Lead {
-    pub fn new(ballot: Ballot, seats: usize) -> Self {
+impl Leadership {
+    pub fn new(ballot: Ballot, member_count: usize) -> Self {
         Self {
             ballot,
             own_vote: OwnVote::default(),
-            followers: vec![Follower::default(); seats],
+            followers: vec![Follower::default(); member_count],
             last_probe: 0,
             wanted_probe: 0,
         }
@@ -58,32 +58,32 @@ impl Lead {
         self.followers.iter().filter(|follower| follower.confirmed_probe >= probe).count()
     }
 
-    pub fn is_in_step(&self, seat: usize) -> bool {
-        self.followers[seat].in_step && !self.followers[seat].lacks_state
+    pub fn is_in_step(&self, index: usize) -> bool {
+        self.followers[index].in_step && !self.followers[index].lacks_state
     }
 
     /// When this follower is to be probed, unless it has everything.
-    pub fn next_probe(&self, seat: usize, progress: (u64, u64)) -> Option<Time> {
-        (!self.is_settled(seat, progress))
-            .then(|| self.followers[seat].pace.map_or(Time::ZERO, |pace| pace.due()))
+    pub fn next_probe(&self, index: usize, progress: (u64, u64)) -> Option<Time> {
+        (!self.is_settled(index, progress))
+            .then(|| self.followers[index].pace.map_or(Time::ZERO, |pace| pace.due()))
     }
 
-    fn is_settled(&self, seat: usize, progress: (u64, u64)) -> bool {
-        let follower = &self.followers[seat];
+    fn is_settled(&self, index: usize, progress: (u64, u64)) -> bool {
+        let follower = &self.followers[index];
         follower.confirmed == Some(progress)
             && follower.confirmed_probe >= self.wanted_probe
             && !follower.lacks_state
     }
 
     /// Probes this follower at once.
-    pub fn probe_soon(&mut self, seat: usize) {
-        let follower = &mut self.followers[seat];
+    pub fn probe_soon(&mut self, index: usize) {
+        let follower = &mut self.followers[index];
         follower.confirmed = None;
         follower.pace = Some(Backoff::new(Time::ZERO, PROBE_FIRST_WAIT, PROBE_LONGEST_WAIT));
     }
 
-    pub fn note_vote(&mut self, seat: usize) {
-        let follower = &mut self.followers[seat];
+    pub fn note_vote(&mut self, index: usize) {
+        let follower = &mut self.followers[index];
         follower.in_step = true;
         // While its votes keep coming, a probe would tell nothing new.
         if follower.confirmed.is_some()
@@ -94,19 +94,19 @@ impl Lead {
         }
     }
 
-    pub fn note_resync(&mut self, seat: usize) {
-        self.followers[seat].resynced_after = self.last_probe;
+    pub fn note_resync(&mut self, index: usize) {
+        self.followers[index].resynced_after = self.last_probe;
     }
 
-    /// Which of `seats` to probe now, and the probe's number.
-    pub fn poll_probe(&mut self, now: Time, progress: (u64, u64), seats: &[usize]) -> (u64, Vec<usize>) {
+    /// Which of `indexes` to probe now, and the probe's number.
+    pub fn poll_probe(&mut self, now: Time, progress: (u64, u64), indexes: &[usize]) -> (u64, Vec<usize>) {
         let urgent = self.wanted_probe > self.last_probe;
         let mut due = Vec::new();
-        for &seat in seats {
-            if !self.is_settled(seat, progress) {
+        for &index in indexes {
+            if !self.is_settled(index, progress) {
                 let fresh = Backoff::new(now + PROBE_FIRST_WAIT, PROBE_FIRST_WAIT, PROBE_LONGEST_WAIT);
-                if self.followers[seat].pace.get_or_insert(fresh).fire(now) || urgent {
-                    due.push(seat);
+                if self.followers[index].pace.get_or_insert(fresh).fire(now) || urgent {
+                    due.push(index);
                 }
             }
         }
@@ -117,14 +117,14 @@ impl Lead {
     }
 
     /// Returns whether the follower missed something and must be prepared again.
-    pub fn note_echo(&mut self, seat: usize, echo: &Echo) -> bool {
-        let follower = &mut self.followers[seat];
+    pub fn note_probe_reply(&mut self, index: usize, reply: &ProbeReply) -> bool {
+        let follower = &mut self.followers[index];
         follower.pace = None;
-        (follower.in_step, follower.lacks_state) = (echo.in_step, !echo.has_state);
-        follower.confirmed = echo.in_step.then_some((echo.end, echo.decided));
-        if echo.in_step {
-            follower.confirmed_probe = follower.confirmed_probe.max(echo.number);
+        (follower.in_step, follower.lacks_state) = (reply.in_step, !reply.has_state);
+        follower.confirmed = reply.in_step.then_some((reply.end, reply.decided));
+        if reply.in_step {
+            follower.confirmed_probe = follower.confirmed_probe.max(reply.number);
         }
-        !echo.in_step && echo.number > follower.resynced_after
+        !reply.in_step && reply.number > follower.resynced_after
     }
 }

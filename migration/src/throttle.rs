@@ -19,19 +19,19 @@ const BYTES_PER_SNAPSHOT: f64 = 64e6;
 const BYTES_PER_COPIED_BYTE: f64 = 0.5;
 
 #[derive(Default)]
-pub(crate) struct Brake(Option<Engaged>);
+pub(crate) struct CatchUpThrottle(Option<ThrottleCredit>);
 
-struct Engaged {
+struct ThrottleCredit {
     since: Time,
     credit: f64,
     /// When the credit was last worked out, and the end of the log then.
     as_of: (Time, u64),
 }
 
-impl Brake {
+impl CatchUpThrottle {
     /// How many more bytes may be logged now, if there is a limit.
     pub fn room(&self) -> Option<u64> {
-        self.0.as_ref().map(|engaged| engaged.credit as u64)
+        self.0.as_ref().map(|active| active.credit as u64)
     }
 
     pub fn note_entries_sent(&mut self, bytes: u64) {
@@ -48,17 +48,20 @@ impl Brake {
             self.0 = None;
             return;
         }
-        let engaged =
-            self.0.get_or_insert(Engaged { since: now, credit: MAX_CREDIT_BYTES, as_of: (now, log.end()) });
-        let (then, end) = std::mem::replace(&mut engaged.as_of, (now, log.end()));
-        engaged.credit -= log.bytes_between(end, log.end()) as f64;
-        let halvings = ((now - engaged.since).as_secs() / HALF_LIFE.as_secs()).min(MAX_HALVINGS);
+        let active = self.0.get_or_insert(ThrottleCredit {
+            since: now,
+            credit: MAX_CREDIT_BYTES,
+            as_of: (now, log.end()),
+        });
+        let (then, end) = std::mem::replace(&mut active.as_of, (now, log.end()));
+        active.credit -= log.bytes_between(end, log.end()) as f64;
+        let halvings = ((now - active.since).as_secs() / HALF_LIFE.as_secs()).min(MAX_HALVINGS);
         self.earn((now - then).as_secs_f64() * FREE_BYTES_PER_SECOND / f64::from(1 << halvings));
     }
 
     fn earn(&mut self, bytes: f64) {
-        if let Some(engaged) = &mut self.0 {
-            engaged.credit = (engaged.credit + bytes).min(MAX_CREDIT_BYTES);
+        if let Some(active) = &mut self.0 {
+            active.credit = (active.credit + bytes).min(MAX_CREDIT_BYTES);
         }
     }
 }

@@ -18,21 +18,24 @@ pub struct Extent(pub(crate) Ballot, pub u64);
 
 /// The leaderless members that have answered, by seat.
 #[derive(Default)]
-pub(crate) struct RollCall(BTreeMap<usize, (Extent, Option<Quarantine>)>);
+pub(crate) struct AllMemberRecovery(BTreeMap<usize, (Extent, Option<Quarantine>)>);
 
-impl RollCall {
-    pub fn note(&mut self, seat: usize, extent: Extent, quarantine: Option<Quarantine>) {
-        self.0.insert(seat, (extent, quarantine));
+impl AllMemberRecovery {
+    pub fn note(&mut self, index: usize, extent: Extent, quarantine: Option<Quarantine>) {
+        self.0.insert(index, (extent, quarantine));
     }
 
     /// The seat that may bid, if any.
-    pub fn chosen(&self, seats: usize) -> Option<usize> {
+    pub fn chosen(&self, member_count: usize) -> Option<usize> {
         let count = |wanted| self.0.values().filter(|(_, quarantine)| *quarantine == wanted).count();
-        let is_majority = |count| count > seats / 2;
-        if self.0.len() < seats || is_majority(count(None)) || is_majority(count(Some(Quarantine::Lossy))) {
+        let is_majority = |count| count > member_count / 2;
+        if self.0.len() < member_count
+            || is_majority(count(None))
+            || is_majority(count(Some(Quarantine::Lossy)))
+        {
             return None;
         }
-        self.0.iter().max_by_key(|(seat, (extent, _))| (*extent, Reverse(**seat))).map(|(seat, _)| *seat)
+        self.0.iter().max_by_key(|(index, (extent, _))| (*extent, Reverse(**index))).map(|(index, _)| *index)
     }
 }
 
@@ -40,12 +43,12 @@ impl RollCall {
 mod tests {
     use super::{Quarantine::*, *};
 
-    fn chosen(seats: usize, answers: &[(u64, Option<Quarantine>)]) -> Option<usize> {
-        let mut roll = RollCall::default();
-        for (seat, (end, quarantine)) in answers.iter().enumerate() {
-            roll.note(seat, Extent(Ballot::default(), *end), *quarantine);
+    fn chosen(member_count: usize, answers: &[(u64, Option<Quarantine>)]) -> Option<usize> {
+        let mut recovery = AllMemberRecovery::default();
+        for (index, (end, quarantine)) in answers.iter().enumerate() {
+            recovery.note(index, Extent(Ballot::default(), *end), *quarantine);
         }
-        roll.chosen(seats)
+        recovery.chosen(member_count)
     }
 
     #[test]

@@ -1,11 +1,11 @@
-//! Whether a copy may vote and lead, and under which token. See [`crate::franchise`].
+//! Whether a copy may vote and lead, and under which token. See [`crate::voter_identity`].
 
 use std::time::Duration;
 
 use momonga_base::Time;
 
-use super::{Replica, Role};
-use crate::{Quarantine, ReplicaId, term::Fitness, wal::Wal};
+use super::{Replica, ReplicaRole};
+use crate::{Quarantine, ReplicaId, epoch_member::Eligibility, wal::Wal};
 
 /// How long a copy listens for word of a later epoch before a doubt may be lifted in its own.
 const LISTEN_FOR: Duration = Duration::from_secs(3);
@@ -13,21 +13,21 @@ const LISTEN_FOR: Duration = Duration::from_secs(3);
 impl Replica {
     /// Names this copy for as long as it exists, whatever token it votes under.
     pub fn original_id(&self) -> ReplicaId {
-        self.franchise.origin
+        self.identity.original_id
     }
 
     /// The token to take a new seat under.
     pub fn offered_replica_id(&self) -> ReplicaId {
-        self.franchise.offer()
+        self.identity.offered_id()
     }
 
     /// All the tokens under which it may have, or yet get, a seat.
     pub fn replica_ids(&self) -> Vec<ReplicaId> {
-        self.franchise.replica_ids().collect()
+        self.identity.replica_ids().collect()
     }
 
     pub fn quarantine(&self) -> Option<Quarantine> {
-        self.franchise.quarantine
+        self.identity.quarantine
     }
 
     /// This copy may have forgotten some of its votes. It stops voting, until it is seated as `successor`.
@@ -38,16 +38,16 @@ impl Replica {
         successor: ReplicaId,
         wal: &mut Wal,
     ) {
-        self.franchise.successor = Some(successor);
-        self.franchise.ran_alone |= matches!(self.role, Role::Alone { open: true, .. });
-        self.franchise.quarantine = self.quarantine().max(Some(quarantine));
+        self.identity.successor = Some(successor);
+        self.identity.ran_alone |= matches!(self.role, ReplicaRole::Alone { open: true, .. });
+        self.identity.quarantine = self.quarantine().max(Some(quarantine));
         self.take_role(now, None);
         self.write(wal);
     }
 
     /// If this copy is still in doubt, it is now known to have lost writes.
     pub fn confirm_quarantine(&mut self, wal: &mut Wal) {
-        self.franchise.quarantine = self.quarantine().and(Some(Quarantine::Lossy));
+        self.identity.quarantine = self.quarantine().and(Some(Quarantine::Lossy));
         self.write(wal);
     }
 
@@ -55,9 +55,9 @@ impl Replica {
     /// Others hold the true log, so delete it.
     pub fn has_conflicting_log(&self) -> bool {
         let log = self.log();
-        matches!(self.role, Role::Alone { .. })
+        matches!(self.role, ReplicaRole::Alone { .. })
             && self.latest_epoch_heard > log.configuration().epoch
-            && (self.quarantine().is_none() || self.franchise.ran_alone)
+            && (self.quarantine().is_none() || self.identity.ran_alone)
             && log.first_stop(log.decided(), log.end()).is_none()
     }
 
@@ -66,18 +66,20 @@ impl Replica {
         self.has_state = has_state;
     }
 
-    pub(super) fn update_fitness(&mut self, now: Time) -> Fitness {
+    pub(super) fn update_eligibility(&mut self, now: Time) -> Eligibility {
         let is_latest = self.latest_epoch_heard <= self.log().configuration().epoch;
-        let may_reinstate = is_latest && self.listening_since.is_some_and(|since| now - since >= LISTEN_FOR);
-        let fitness = Fitness { quarantine: self.quarantine(), has_state: self.has_state, may_reinstate };
-        if let Role::Member(term) = &mut self.role {
-            term.set_fitness(fitness);
+        let may_lift_quarantine =
+            is_latest && self.listening_since.is_some_and(|since| now - since >= LISTEN_FOR);
+        let eligibility =
+            Eligibility { quarantine: self.quarantine(), has_state: self.has_state, may_lift_quarantine };
+        if let ReplicaRole::Member(epoch_member) = &mut self.role {
+            epoch_member.set_eligibility(eligibility);
         }
-        fitness
+        eligibility
     }
 
     pub(super) fn lift_quarantine(&mut self) {
-        if self.franchise.quarantine.take().is_some() {
+        if self.identity.quarantine.take().is_some() {
             tracing::info!(virtual_peer = %self.id, "a copy votes again, since all members have compared their logs");
         }
     }

@@ -12,34 +12,38 @@ use omnipaxos::{
     storage::{self, NoSnapshot, StopSign, Storage, StorageOp, StorageResult},
 };
 
-use crate::log::{Change, Entry, Log};
+use crate::log::{Entry, Log, LogChange};
 
 /// Shared with omnipaxos, which insists on owning its storage.
 #[derive(Clone)]
-pub(crate) struct Journal(Rc<RefCell<Inner>>);
+pub(crate) struct SharedLog(Rc<RefCell<SharedLogState>>);
 
-struct Inner {
+struct SharedLogState {
     log: Log,
-    unwritten: Vec<Change>,
+    unwritten: Vec<LogChange>,
     written_decided: u64,
 }
 
-impl Journal {
+impl SharedLog {
     pub fn new(log: Log) -> Self {
-        Self(Rc::new(RefCell::new(Inner { written_decided: log.decided(), log, unwritten: Vec::new() })))
+        Self(Rc::new(RefCell::new(SharedLogState {
+            written_decided: log.decided(),
+            log,
+            unwritten: Vec::new(),
+        })))
     }
 
     pub fn log(&self) -> Ref<'_, Log> {
         Ref::map(self.0.borrow(), |inner| &inner.log)
     }
 
-    pub fn record(&self, change: Change) {
+    pub fn record(&self, change: LogChange) {
         let mut inner = self.0.borrow_mut();
         inner.log.apply(&change).expect("messages are checked against the log before they change it");
-        if planted("forget-promises") && matches!(change, Change::Promise(_)) {
+        if planted("forget-promises") && matches!(change, LogChange::Promise(_)) {
             return;
         }
-        if !matches!(change, Change::Decide(_)) {
+        if !matches!(change, LogChange::Decide(_)) {
             inner.unwritten.push(change);
         }
     }
@@ -49,12 +53,12 @@ impl Journal {
     }
 
     /// The decided position never costs a sync of its own: if it is lost, Paxos finds it again.
-    pub fn take_unwritten(&self) -> Vec<Change> {
+    pub fn take_unwritten(&self) -> Vec<LogChange> {
         let mut inner = self.0.borrow_mut();
         let mut changes = mem::take(&mut inner.unwritten);
         if !changes.is_empty() && inner.written_decided != inner.log.decided() {
             inner.written_decided = inner.log.decided();
-            changes.push(Change::Decide(inner.written_decided));
+            changes.push(LogChange::Decide(inner.written_decided));
         }
         changes
     }
@@ -66,7 +70,7 @@ impl storage::Entry for Entry {
 
 /// To omnipaxos the log is never trimmed and never stopped, because its own trimming, snapshots and
 /// stop signs corrupt replicas. [`crate::paxos`] keeps it from asking for anything below the floor.
-impl Storage<Entry> for Journal {
+impl Storage<Entry> for SharedLog {
     fn write_atomically(&mut self, operations: Vec<StorageOp<Entry>>) -> StorageResult<()> {
         // Changes that are recorded together share a checksum in the write-ahead log.
         let mut decided = None;
@@ -97,19 +101,19 @@ impl Storage<Entry> for Journal {
     }
 
     fn append_on_prefix(&mut self, from: usize, entries: Vec<Entry>) -> StorageResult<()> {
-        self.record(Change::Append { from: from as u64, entries });
+        self.record(LogChange::Append { from: from as u64, entries });
         Ok(())
     }
 
     fn set_promise(&mut self, ballot: Ballot) -> StorageResult<()> {
-        if ballot != self.log().standing().promise {
-            self.record(Change::Promise(ballot));
+        if ballot != self.log().metadata().promise {
+            self.record(LogChange::Promise(ballot));
         }
         Ok(())
     }
 
     fn set_decided_idx(&mut self, position: usize) -> StorageResult<()> {
-        self.record(Change::Decide(position as u64));
+        self.record(LogChange::Decide(position as u64));
         Ok(())
     }
 
@@ -118,12 +122,12 @@ impl Storage<Entry> for Journal {
     }
 
     fn set_accepted_round(&mut self, ballot: Ballot) -> StorageResult<()> {
-        self.record(Change::AcceptedRound(ballot));
+        self.record(LogChange::AcceptedRound(ballot));
         Ok(())
     }
 
     fn get_accepted_round(&self) -> StorageResult<Option<Ballot>> {
-        Ok(Some(self.log().standing().accepted_round))
+        Ok(Some(self.log().metadata().accepted_round))
     }
 
     fn get_entries(&self, from: usize, to: usize) -> StorageResult<Vec<Entry>> {
@@ -141,7 +145,7 @@ impl Storage<Entry> for Journal {
     }
 
     fn get_promise(&self) -> StorageResult<Option<Ballot>> {
-        Ok(Some(self.log().standing().promise))
+        Ok(Some(self.log().metadata().promise))
     }
 
     fn set_stopsign(&mut self, _: Option<StopSign>) -> StorageResult<()> {

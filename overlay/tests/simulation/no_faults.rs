@@ -4,15 +4,15 @@ use std::collections::BTreeSet;
 
 use momonga_overlay::{KeyName, MAX_SCAN_KEYS};
 
-use crate::{for_seeds, name, network::Network, only, range};
+use crate::{for_seeds, name, network::TestNetwork, only, range};
 
 fn item(number: usize) -> KeyName {
     name(format!("item/{number:03}"))
 }
 
 /// Each peer holds a few of 100 names, so that most names have several holders.
-fn with_items(seed: u64, peers: usize) -> Network {
-    let mut network = Network::joined(seed, peers);
+fn with_items(seed: u64, peers: usize) -> TestNetwork {
+    let mut network = TestNetwork::joined(seed, peers);
     network.encode = true;
     for peer in 0..peers {
         let names: Vec<KeyName> =
@@ -25,7 +25,7 @@ fn with_items(seed: u64, peers: usize) -> Network {
 
 #[test]
 fn a_lone_peer_serves_its_own_keys() {
-    let mut network = Network::apart(0, 1);
+    let mut network = TestNetwork::apart(0, 1);
     network.insert(0, (0..3).map(item));
     network.remove(0, [item(1)]);
     let tag = network.start_scan(0, range("item", "j"), 10);
@@ -84,7 +84,7 @@ fn a_multicast_reaches_each_holder_once() {
 fn settled_keys_are_found_while_others_join_and_leave() {
     for_seeds(0..6, |seed| {
         let peers = 2 + seed as usize % 5 * 4;
-        let mut network = Network::joined(seed, peers);
+        let mut network = TestNetwork::joined(seed, peers);
         for number in (0..40).step_by(8) {
             let holder = network.any_running();
             network.insert(holder, [item(number)]);
@@ -98,9 +98,9 @@ fn settled_keys_are_found_while_others_join_and_leave() {
             let (peer, number) =
                 (network.any_running(), network.rng.usize(..5) * 8 + network.rng.usize(1..4));
             if step % 100 == 50 {
-                let (newcomer, door) = (network.add_peer(), network.rng.usize(..peers));
+                let (newcomer, entry_peer) = (network.add_peer(), network.rng.usize(..peers));
                 network.insert(newcomer, [item(number), item(number + 8)]);
-                network.introduce(newcomer, door);
+                network.introduce(newcomer, entry_peer);
             } else if network.rng.bool() {
                 network.insert(peer, [item(number)]);
             } else {
@@ -128,7 +128,7 @@ fn settled_keys_are_found_while_others_join_and_leave() {
 
 #[test]
 fn tables_stay_current_after_hundreds_of_keys_have_come_and_gone() {
-    let mut network = Network::joined(0, 10);
+    let mut network = TestNetwork::joined(0, 10);
     // Each passing key leaves a question behind at its neighbours, more than they remember.
     let beside = network.peers[0].home.clone();
     for number in 0..300 {
@@ -147,7 +147,7 @@ fn tables_stay_current_after_hundreds_of_keys_have_come_and_gone() {
 #[test]
 fn a_newcomer_is_found_within_a_few_round_trips() {
     for_seeds(0..3, |seed| {
-        let mut network = Network::joined(seed, 16);
+        let mut network = TestNetwork::joined(seed, 16);
         network.delay = 5..=5;
         network.run(20);
         for newcomer_asks in [true, false] {
@@ -168,7 +168,7 @@ fn a_newcomer_is_found_within_a_few_round_trips() {
 fn hops_neighbours_and_idle_traffic_are_logarithmic() {
     let count = std::env::var("OVERLAY_PEERS").map_or(400, |text| text.parse().expect("a number of peers"));
     for_seeds(0..1, |seed| {
-        let mut network = Network::joined(seed, count);
+        let mut network = TestNetwork::joined(seed, count);
         let log = (count as f64).log2();
         network.delay = 1..=1;
         network.run(12_000);

@@ -6,10 +6,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     KeyName,
-    context::OverlayEnv,
-    key::{Key, Place, Side},
+    env::OverlayEnv,
+    key::{Key, KeyPlace, Side},
     levels::Levels,
-    ring::Node,
+    ring::RingNode,
 };
 
 /// The names from `from` up to but not including `until`. Each must have only one holder.
@@ -26,11 +26,16 @@ impl NameSpan {
 }
 
 /// Each neighbour in `span` takes over from its own key outwards, up to the next neighbour.
-pub fn split(node: &Node, span: &NameSpan, levels: &Levels, cx: &OverlayEnv) -> Vec<(Contact, NameSpan)> {
+pub fn split(
+    node: &RingNode,
+    span: &NameSpan,
+    levels: &Levels,
+    env: &OverlayEnv,
+) -> Vec<(Contact, NameSpan)> {
     let (own, mut parts) = (&node.key.place, Vec::new());
     for side in Side::BOTH {
         let link = node.link(side);
-        let is_beyond = |key: &Key, place: &Place| {
+        let is_beyond = |key: &Key, place: &KeyPlace| {
             key.place.name != place.name
                 && side.order(place, &key.place).is_lt()
                 && span.contains(&key.place.name)
@@ -38,7 +43,7 @@ pub fn split(node: &Node, span: &NameSpan, levels: &Levels, cx: &OverlayEnv) -> 
         if !is_beyond(link, own) {
             continue;
         }
-        let is_usable = |key: &&Key| is_beyond(key, &link.place) && cx.is_alive(&key.place);
+        let is_usable = |key: &&Key| is_beyond(key, &link.place) && env.is_alive(&key.place);
         let mut cuts: Vec<_> = levels.shortcuts(own, side).filter(is_usable).chain([link]).collect();
         cuts.sort_by(|a, b| side.order(&b.place, &a.place));
         cuts.dedup_by_key(|key| &key.place.name);
@@ -47,7 +52,7 @@ pub fn split(node: &Node, span: &NameSpan, levels: &Levels, cx: &OverlayEnv) -> 
             let name = &cut.place.name;
             let part = match side {
                 Side::Left => {
-                    let after = Place::end_of(name).name;
+                    let after = KeyPlace::end_of(name).name;
                     NameSpan { from: std::mem::replace(&mut rest.from, after.clone()), until: after }
                 }
                 Side::Right => {

@@ -12,9 +12,9 @@ pub const BACKUPS: usize = 4;
 
 /// The parts of a table that a question is about, or that a change touches.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Topics(u64);
+pub struct TableParts(u64);
 
-impl Topics {
+impl TableParts {
     pub const NONE: Self = Self(0);
     pub const ALL: Self = Self(u64::MAX);
     /// The right link. Only a neighbour on the ring asks about it.
@@ -44,7 +44,7 @@ impl Topics {
     }
 }
 
-impl BitOr for Topics {
+impl BitOr for TableParts {
     type Output = Self;
 
     fn bitor(self, other: Self) -> Self {
@@ -53,27 +53,27 @@ impl BitOr for Topics {
 }
 
 /// Is offered keys nearest first, and keeps at most one per peer.
-pub struct Sieve {
+pub struct KeySelector {
     viewer: PeerId,
-    open: Topics,
+    open: TableParts,
     pub kept: Vec<Key>,
 }
 
-impl Sieve {
-    /// Keeps what the `topics` of the table of `viewer` consist of.
-    pub fn new(viewer: PeerId, topics: Topics) -> Self {
-        Self { viewer, open: topics.without(Topics::RING | Topics::PROGRESS), kept: Vec::new() }
+impl KeySelector {
+    /// Keeps what the `parts` of the table of `viewer` consist of.
+    pub fn new(viewer: PeerId, parts: TableParts) -> Self {
+        Self { viewer, open: parts.without(TableParts::RING | TableParts::PROGRESS), kept: Vec::new() }
     }
 
     /// The topics that a further key could add to.
-    pub fn open(&self) -> Topics {
+    pub fn open(&self) -> TableParts {
         self.open
     }
 
     pub fn offer(&mut self, key: &Key) {
         let peer = key.place.peer;
-        let branch = Topics::branch(self.viewer, peer);
-        if !self.open.meets(branch | Topics::NEAREST)
+        let branch = TableParts::branch(self.viewer, peer);
+        if !self.open.meets(branch | TableParts::NEAREST)
             || peer == self.viewer
             || self.kept.iter().any(|kept| kept.place.peer == peer)
         {
@@ -82,7 +82,7 @@ impl Sieve {
         self.kept.push(key.clone());
         self.open = self.open.without(branch);
         if self.kept.len() >= BACKUPS {
-            self.open = self.open.without(Topics::NEAREST);
+            self.open = self.open.without(TableParts::NEAREST);
         }
     }
 }

@@ -6,11 +6,11 @@ use momonga_base::{Contact, Time};
 
 use crate::{
     OverlayOutput,
-    agenda::Agenda,
-    key::Place,
-    message::{Note, Route, RouteRequest},
-    peers::Peers,
-    tethers::Tethers,
+    key::KeyPlace,
+    liveness_paths::LivenessPaths,
+    message::{Note, RouteRequest, RoutedRequest},
+    peers::PeerTable,
+    schedule::KeySchedule,
 };
 
 /// Results beyond this many are dropped until the caller polls.
@@ -20,13 +20,13 @@ pub struct OverlayEnv {
     pub now: Time,
     pub me: Contact,
     pub rng: fastrand::Rng,
-    pub agenda: Agenda,
-    pub peers: Peers,
-    pub tethers: Tethers,
+    pub schedule: KeySchedule,
+    pub peers: PeerTable,
+    pub paths: LivenessPaths,
     /// Notes to ourselves: two of our own keys speak the same protocol as any others.
     pub loopback: VecDeque<Note>,
     pub results: VecDeque<OverlayOutput>,
-    tickets: u64,
+    last_request_id: u64,
 }
 
 impl OverlayEnv {
@@ -35,12 +35,12 @@ impl OverlayEnv {
         Self {
             now,
             // Far from the tickets of our former runs, whose answers may still arrive.
-            tickets: u64::from(rng.u16(..)).wrapping_add(me.incarnation << 32),
+            last_request_id: u64::from(rng.u16(..)).wrapping_add(me.incarnation << 32),
             me,
             rng,
-            agenda: Agenda::default(),
-            peers: Peers::default(),
-            tethers: Tethers::default(),
+            schedule: KeySchedule::default(),
+            peers: PeerTable::default(),
+            paths: LivenessPaths::default(),
             loopback: VecDeque::new(),
             results: VecDeque::new(),
         }
@@ -48,8 +48,8 @@ impl OverlayEnv {
 
     pub fn send(&mut self, to: &Contact, note: Note) {
         if to.id != self.me.id {
-            if let Note::Route(Route { errand: RouteRequest::Tie { path, .. }, .. }) = note {
-                self.tethers.lead_to(path, to.id);
+            if let Note::Route(RoutedRequest { request: RouteRequest::OpenPath { path, .. }, .. }) = note {
+                self.paths.add_hop(path, to.id);
             }
             self.peers.send(to, note);
         } else if to.incarnation == self.me.incarnation {
@@ -57,7 +57,7 @@ impl OverlayEnv {
         }
     }
 
-    pub fn start(&mut self, route: Route) {
+    pub fn start(&mut self, route: RoutedRequest) {
         self.loopback.push_back(Note::Route(route));
     }
 
@@ -68,17 +68,17 @@ impl OverlayEnv {
     }
 
     /// A number that matches an answer to its request.
-    pub fn ticket(&mut self) -> u64 {
-        self.tickets = self.tickets.wrapping_add(1);
-        self.tickets
+    pub fn next_request_id(&mut self) -> u64 {
+        self.last_request_id = self.last_request_id.wrapping_add(1);
+        self.last_request_id
     }
 
-    pub fn is_mine(&self, key: &Place) -> bool {
+    pub fn is_mine(&self, key: &KeyPlace) -> bool {
         key.peer == self.me.id && key.incarnation == self.me.incarnation
     }
 
     /// Whether nothing suggests that the key's holder is gone.
-    pub fn is_alive(&self, key: &Place) -> bool {
+    pub fn is_alive(&self, key: &KeyPlace) -> bool {
         if key.peer == self.me.id {
             self.is_mine(key)
         } else {

@@ -4,22 +4,22 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use momonga_base::Time;
 
-use crate::key::Place;
+use crate::key::KeyPlace;
 
 #[derive(Default)]
-pub struct Agenda {
-    urgent: BTreeSet<Place>,
-    by_time: BTreeSet<(Time, Place)>,
-    by_key: BTreeMap<Place, Time>,
+pub struct KeySchedule {
+    urgent: BTreeSet<KeyPlace>,
+    by_time: BTreeSet<(Time, KeyPlace)>,
+    by_key: BTreeMap<KeyPlace, Time>,
 }
 
-impl Agenda {
-    pub fn mark(&mut self, key: &Place) {
+impl KeySchedule {
+    pub fn mark(&mut self, key: &KeyPlace) {
         self.urgent.insert(key.clone());
     }
 
     /// Only a key's earliest time is kept, so whoever attends to it must set the later ones again.
-    pub fn mark_at(&mut self, due: Time, key: &Place) {
+    pub fn mark_at(&mut self, due: Time, key: &KeyPlace) {
         if self.by_key.get(key).is_some_and(|&earlier| earlier <= due) {
             return;
         }
@@ -29,7 +29,7 @@ impl Agenda {
         self.by_time.insert((due, key.clone()));
     }
 
-    pub fn next(&mut self, now: Time) -> Option<Place> {
+    pub fn next(&mut self, now: Time) -> Option<KeyPlace> {
         if let Some(key) = self.urgent.pop_first() {
             return Some(key);
         }

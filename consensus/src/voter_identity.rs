@@ -2,7 +2,7 @@
 //!
 //! A copy *in doubt* keeps its data, but promises and accepts nothing. The others replace it like a
 //! lost member, perhaps by itself under a new token. If too few are left for that, all the members
-//! together may lift the doubt: see [`crate::roll_call`].
+//! together may lift the doubt: see [`crate::all_member_recovery`].
 
 use momonga_base::PeerId;
 use serde::{Deserialize, Serialize};
@@ -27,10 +27,10 @@ pub struct Era {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Franchise {
+pub(crate) struct VoterIdentity {
     pub era: Era,
     /// The copy's first token, which names its files.
-    pub origin: ReplicaId,
+    pub original_id: ReplicaId,
     pub replica_id: ReplicaId,
     /// Drawn after the doubt arose, so no vote under it can have been forgotten.
     pub successor: Option<ReplicaId>,
@@ -39,11 +39,11 @@ pub(crate) struct Franchise {
     pub ran_alone: bool,
 }
 
-impl Franchise {
+impl VoterIdentity {
     pub fn new(replica_id: ReplicaId) -> Self {
         Self {
             era: Era::default(),
-            origin: replica_id,
+            original_id: replica_id,
             replica_id,
             successor: None,
             quarantine: None,
@@ -56,7 +56,7 @@ impl Franchise {
     }
 
     /// The token to take a new seat under.
-    pub fn offer(&self) -> ReplicaId {
+    pub fn offered_id(&self) -> ReplicaId {
         self.quarantine.and(self.successor).unwrap_or(self.replica_id)
     }
 

@@ -9,37 +9,37 @@ use momonga_base::{PeerId, planted};
 use crate::{Envelope, wal::CommitNumber};
 
 /// With so many held, the disk has stopped, and questions that will be asked again are dropped.
-const MANY: usize = 256;
+const MAX_HELD: usize = 256;
 
 fn is_synced(batch: CommitNumber, durable: CommitNumber) -> bool {
     batch <= durable || planted("acknowledge-before-sync")
 }
 
 #[derive(Default)]
-pub(crate) struct Outbox {
+pub(crate) struct SendQueue {
     /// News of decisions goes with the next message to its peer. A follower that lacks it is soon probed.
-    lingering: Vec<(PeerId, Envelope)>,
+    deferred: Vec<(PeerId, Envelope)>,
     /// Sent since the log was last written, so their batch is not yet known.
     fresh: Vec<(PeerId, Envelope)>,
     held: VecDeque<(CommitNumber, PeerId, Envelope)>,
 }
 
-impl Outbox {
+impl SendQueue {
     pub fn push(&mut self, to: PeerId, envelope: Envelope) {
         if envelope.is_decision() {
-            self.lingering.push((to, envelope));
-        } else if self.held.len() < MANY || !envelope.is_repeated() {
-            self.fresh.extend(self.lingering.extract_if(.., |(peer, _)| *peer == to));
-            if self.lingering.is_empty() {
-                self.lingering = Vec::new();
+            self.deferred.push((to, envelope));
+        } else if self.held.len() < MAX_HELD || !envelope.is_repeated() {
+            self.fresh.extend(self.deferred.extract_if(.., |(peer, _)| *peer == to));
+            if self.deferred.is_empty() {
+                self.deferred = Vec::new();
             }
             self.fresh.push((to, envelope));
         }
     }
 
     /// For when no probe will follow.
-    pub fn hurry(&mut self) {
-        self.fresh.append(&mut self.lingering);
+    pub fn flush_deferred(&mut self) {
+        self.fresh.append(&mut self.deferred);
     }
 
     pub fn release_held(&mut self, durable: CommitNumber, mut send: impl FnMut(PeerId, Envelope)) {

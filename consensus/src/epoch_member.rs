@@ -1,0 +1,528 @@
+//! One member's part in one epoch: following, bidding or leading.
+
+use std::{mem, sync::Arc};
+
+use momonga_base::{PeerId, Time};
+use omnipaxos::{ballot_leader_election::Ballot, messages::sequence_paxos::PaxosMsg};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Configuration, Entry, Quarantine,
+    all_member_recovery::Extent,
+    election::Election,
+    leadership::Leadership,
+    message::{EnvelopeBody, ProbeReply},
+    paxos::{self, Disposition, Paxos},
+    shared_log::SharedLog,
+    wal::CommitNumber,
+};
+
+/// Who leads. Of two, the greater is the more recent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Leader {
+    pub epoch: u64,
+    pub round: u32,
+    pub(crate) index: u8,
+    pub peer: PeerId,
+}
+
+/// A leader's question: "was I still the leader just now, and is my log up to that moment decided?"
+#[derive(Clone, Copy, Debug)]
+pub struct ReadIndex {
+    pub(crate) leader: Leader,
+    pub(crate) probe: u64,
+    /// Everything acknowledged before the barrier was raised lies below this position.
+    pub position: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReadIndexState {
+    Pending,
+    Confirmed,
+    /// The lead or the epoch ended first.
+    Lost,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) enum CoMemberStatus {
+    #[default]
+    Present,
+    /// It has gone on to a later epoch.
+    MovedOn,
+    /// Its peer no longer has the copy, or has it only in doubt.
+    Lost,
+}
+
+/// What may keep a member from playing its full part.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Eligibility {
+    pub quarantine: Option<Quarantine>,
+    /// Without the state that the log builds, it can vote, but could not serve as leader.
+    pub has_state: bool,
+    /// It has listened long enough for word of a later epoch, and there was none.
+    pub may_lift_quarantine: bool,
+}
+
+#[derive(Clone, Copy, Default)]
+struct CoMember {
+    suspected: bool,
+    status: CoMemberStatus,
+}
+
+/// For an epoch of two members or more.
+pub(crate) struct EpochMember {
+    configuration: Arc<Configuration>,
+    shared_log: SharedLog,
+    index: usize,
+    paxos: Paxos,
+    election: Election,
+    /// Present from a bid until a higher ballot is seen.
+    leadership: Option<Leadership>,
+    co_members: Vec<CoMember>,
+    /// A ballot whose owner has said that it does not lead.
+    resigned: Option<Ballot>,
+    eligibility: Eligibility,
+    /// The ballot that members in doubt may follow.
+    recovery_ballot: Option<Ballot>,
+    outgoing: Vec<(usize, EnvelopeBody)>,
+}
+
+impl EpochMember {
+    pub fn new(shared_log: SharedLog, index: usize, eligibility: Eligibility) -> Self {
+        let configuration = shared_log.log().configuration().clone();
+        Self {
+            co_members: vec![CoMember::default(); configuration.members.len()],
+            configuration,
+            paxos: Paxos::new(shared_log.clone(), index),
+            shared_log,
+            index,
+            election: Election::default(),
+            leadership: None,
+            resigned: None,
+            eligibility,
+            recovery_ballot: None,
+            outgoing: Vec::new(),
+        }
+    }
+
+    /// The leader, if this member is in step with one that seems to work.
+    pub fn leader(&self) -> Option<Leader> {
+        let ballot = self.paxos.promise();
+        let index = paxos::owner(ballot).filter(|_| self.paxos.is_accepting())?;
+        let works = if index == self.index {
+            self.reachable().count() + 1 >= self.configuration.majority()
+        } else {
+            self.is_reachable(index) && self.resigned != Some(ballot)
+        };
+        let peer = self.configuration.members[index].contact.id;
+        works.then_some(Leader { epoch: self.configuration.epoch, round: ballot.n, index: index as u8, peer })
+    }
+
+    pub fn is_campaigning(&self) -> bool {
+        self.leadership.is_some() && !self.paxos.is_accepting()
+    }
+
+    /// When [`EpochMember::advance`] has something to do, short of an event. `None` if the virtual peer is asleep.
+    pub fn next_wake(&self, now: Time) -> Option<Time> {
+        if self.leader().is_none() {
+            return Some(self.election.next_step().unwrap_or(now));
+        }
+        if !self.election.is_idle() {
+            return Some(now);
+        }
+        let (leadership, progress) = (self.leadership.as_ref()?, self.progress());
+        self.reachable().filter_map(|index| leadership.next_probe(index, progress)).min()
+    }
+
+    /// As leader: whether the member in this seat is reachable and voting.
+    pub fn is_in_step(&self, index: usize) -> bool {
+        index == self.index
+            || self.is_reachable(index)
+                && self.leadership.as_ref().is_some_and(|leadership| leadership.is_in_step(index))
+    }
+
+    pub fn status(&self, index: usize) -> CoMemberStatus {
+        self.co_members[index].status
+    }
+
+    pub fn set_status(&mut self, index: usize, status: CoMemberStatus) {
+        self.co_members[index].status = status;
+    }
+
+    /// Whether it has been brought into step, which a member in doubt is only by being reinstated.
+    pub fn is_accepting(&self) -> bool {
+        self.paxos.is_accepting()
+    }
+
+    pub fn set_eligibility(&mut self, eligibility: Eligibility) {
+        let had_state = mem::replace(&mut self.eligibility, eligibility).has_state;
+        match paxos::owner(self.paxos.promise()) {
+            _ if had_state == eligibility.has_state => {}
+            _ if self.leadership.is_some() => {
+                self.election.stop_waiting();
+                self.restart();
+            }
+            // The leader answers with a probe, and so hears of it.
+            Some(leader) if self.leader().is_some() => self.send_pre_vote(leader, 0),
+            _ => self.election.restart_pre_vote(),
+        }
+    }
+
+    /// Opens the epoch. `last_leader` led the last one and takes the lead at once, sparing an election.
+    pub fn open(&mut self, now: Time, last_leader: Option<usize>) {
+        match last_leader {
+            Some(index) if index == self.index => {
+                if self.eligibility.quarantine.is_none() {
+                    self.campaign(now, Ballot::default());
+                }
+            }
+            Some(index) => self.election.wait_for(now, index),
+            None => self.paxos.ask_for_leader(),
+        }
+    }
+
+    /// Gives up any role and asks to be brought into step.
+    pub fn restart(&mut self) {
+        self.leadership = None;
+        self.paxos.restart();
+        self.paxos.ask_for_leader();
+    }
+
+    /// As leader: asks a follower to bid. Nothing changes here unless it does.
+    pub fn transfer_leadership(&mut self, index: usize) {
+        self.send(index, EnvelopeBody::TransferLeadership(self.paxos.promise()));
+    }
+
+    pub fn append(&mut self, entry: Entry) {
+        let (position, _) = self.progress();
+        self.leadership.iter_mut().for_each(|leadership| leadership.own_vote.note_append(position));
+        self.paxos.append(entry);
+    }
+
+    /// All that was appended is in this batch, or an earlier one.
+    pub fn note_written(&mut self, batch: CommitNumber) {
+        self.leadership.iter_mut().for_each(|leadership| leadership.own_vote.note_written(batch));
+    }
+
+    pub fn holds_votes(&self) -> bool {
+        self.leadership.as_ref().is_some_and(|leadership| leadership.own_vote.is_awaited())
+    }
+
+    pub fn note_durable(&mut self, batch: CommitNumber) {
+        let Some(leadership) = &mut self.leadership else { return };
+        leadership
+            .own_vote
+            .note_durable(batch)
+            .into_iter()
+            .for_each(|(index, end)| self.count_vote(index, end));
+    }
+
+    pub fn request_probe(&mut self) -> u64 {
+        self.leadership.as_mut().map_or(u64::MAX, Leadership::request_probe)
+    }
+
+    pub fn is_confirmed(&self, probe: u64) -> bool {
+        self.leadership
+            .as_ref()
+            .is_some_and(|leadership| leadership.confirmations(probe) + 1 >= self.configuration.majority())
+    }
+
+    /// Messages to or from this member may have been lost.
+    pub fn recheck(&mut self, index: usize) {
+        self.election.restart_pre_vote();
+        match &mut self.leadership {
+            Some(leadership) => leadership.probe_soon(index),
+            // The leader answers with a probe, or with the news that it has moved on.
+            None if paxos::owner(self.paxos.promise()) == Some(index) => self.send_pre_vote(index, 0),
+            None => {}
+        }
+    }
+
+    /// `quarantine` is the sender's.
+    pub fn handle(&mut self, now: Time, from: usize, quarantine: Option<Quarantine>, body: EnvelopeBody) {
+        self.set_status(
+            from,
+            if quarantine.is_some() { CoMemberStatus::Lost } else { CoMemberStatus::Present },
+        );
+        match body {
+            EnvelopeBody::Paxos(PaxosMsg::Prepare(prepare)) if !self.may_follow(prepare.n) => {}
+            EnvelopeBody::Paxos(message @ PaxosMsg::Prepare(_)) => self.handle_paxos(now, from, message),
+            EnvelopeBody::Paxos(_) | EnvelopeBody::Probe { .. } if !self.may_follow(self.paxos.promise()) => {
+            }
+            EnvelopeBody::Paxos(message) => self.handle_paxos(now, from, message),
+            // Paxos takes it that the most advanced log has all that is decided. After a roll-back it may not.
+            EnvelopeBody::PreVote { decided, .. }
+                if quarantine.or(self.eligibility.quarantine).is_some() && decided < self.progress().1 =>
+            {
+                self.send_behind(from);
+            }
+            EnvelopeBody::PreVote { round, promise, decided } => {
+                self.handle_pre_vote(now, from, round, promise, decided)
+            }
+            EnvelopeBody::PreVoteReply { round, promise, led, extent } => {
+                self.handle_pre_vote_reply(now, from, round, promise, (!led).then_some((extent, quarantine)));
+            }
+            EnvelopeBody::LiftQuarantine(ballot) => {
+                self.recovery_ballot = self.recovery_ballot.max(Some(ballot))
+            }
+            EnvelopeBody::Probe { number, ballot, end, decided } => {
+                let (own_end, own_decided) = self.progress();
+                let promise = self.paxos.promise();
+                let in_step = promise == ballot
+                    && self.paxos.is_accepting()
+                    && own_end >= end
+                    && own_decided >= decided;
+                self.resigned.take_if(|resigned| *resigned == ballot);
+                let has_state = self.eligibility.has_state;
+                let reply = ProbeReply {
+                    ballot,
+                    number,
+                    promise,
+                    in_step,
+                    has_state,
+                    end: own_end,
+                    decided: own_decided,
+                };
+                self.send(from, EnvelopeBody::ProbeReply(reply));
+            }
+            EnvelopeBody::ProbeReply(reply) => self.handle_probe_reply(from, reply),
+            EnvelopeBody::TransferLeadership(ballot) => self.handle_transfer(now, from, ballot),
+            EnvelopeBody::Behind { .. } | EnvelopeBody::Superseded(_) | EnvelopeBody::Absent => {}
+        }
+    }
+
+    pub fn advance(&mut self, now: Time, is_live: &dyn Fn(PeerId) -> bool) {
+        for index in self.others() {
+            let suspected = !is_live(self.configuration.members[index].contact.id);
+            if mem::replace(&mut self.co_members[index].suspected, suspected) && !suspected {
+                self.recheck(index);
+            }
+        }
+        if self.leader().is_some() {
+            self.election.finish();
+            self.probe(now);
+        } else if !self.awaits_candidate(now) {
+            let rank =
+                self.reachable().filter(|index| *index < self.index && !self.owns_promise(*index)).count();
+            if let Some(round) = self.election.poll_pre_vote(now, rank) {
+                self.others().for_each(|index| self.send_pre_vote(index, round));
+            }
+        }
+    }
+
+    pub fn take_outgoing(&mut self) -> Vec<(usize, EnvelopeBody)> {
+        self.collect();
+        mem::take(&mut self.outgoing)
+    }
+
+    fn handle_paxos(&mut self, now: Time, from: usize, message: PaxosMsg<Entry>) {
+        let prepared = match (&message, &mut self.leadership) {
+            (PaxosMsg::NotAccepted(refusal), _) => return self.yield_to(refusal.n),
+            (PaxosMsg::Accepted(vote), Some(leadership)) if vote.n == leadership.ballot => {
+                leadership.note_vote(from);
+                return self.count_vote(from, vote.accepted_idx as u64);
+            }
+            (PaxosMsg::Prepare(prepare), _) => Some(prepare.n),
+            _ => None,
+        };
+        match self.paxos.handle(from, message) {
+            Disposition::SenderIsBehind => self.send_behind(from),
+            Disposition::Delivered if prepared == Some(self.paxos.promise()) => {
+                self.leadership = None;
+                self.election.wait_for(now, from);
+            }
+            Disposition::Delivered | Disposition::Dropped => {}
+        }
+    }
+
+    fn handle_pre_vote(&mut self, now: Time, from: usize, round: u64, promise: Ballot, decided: u64) {
+        if self.owns_promise(from) && promise >= self.paxos.promise() {
+            self.resigned = Some(self.paxos.promise());
+            self.election.stop_waiting();
+        }
+        self.yield_to(promise);
+        if paxos::is_too_far_behind(&self.shared_log.log(), decided) {
+            return self.send_behind(from);
+        }
+        if self.is_campaigning() {
+            self.paxos.prepare_again(from);
+        } else if let Some(leadership) = &mut self.leadership {
+            leadership.probe_soon(from);
+        }
+        let led = self.leader().is_some() || self.awaits_candidate(now);
+        self.send(
+            from,
+            EnvelopeBody::PreVoteReply { round, promise: self.paxos.promise(), led, extent: self.extent() },
+        );
+    }
+
+    /// `leaderless` is set if the sender has no leader.
+    fn handle_pre_vote_reply(
+        &mut self,
+        now: Time,
+        from: usize,
+        round: u64,
+        promise: Ballot,
+        leaderless: Option<(Extent, Option<Quarantine>)>,
+    ) {
+        if self.owns_promise(from) && (promise != self.paxos.promise() || leaderless.is_some()) {
+            self.resigned = Some(self.paxos.promise());
+        }
+        self.yield_to(promise);
+        let (is_led, own_extent) = (self.leader().is_some(), self.extent());
+        let supports = matches!(leaderless, Some((_, None)));
+        let Some(pre_vote) = self.election.count(round, from, promise, supports).filter(|_| !is_led) else {
+            return;
+        };
+        pre_vote.recovery.note(self.index, own_extent, self.eligibility.quarantine);
+        leaderless
+            .into_iter()
+            .for_each(|(extent, quarantine)| pre_vote.recovery.note(from, extent, quarantine));
+
+        let above = pre_vote.highest_promise;
+        if self.eligibility.quarantine.is_none()
+            && pre_vote.supporters.len() + 1 >= self.configuration.majority()
+        {
+            self.campaign(now, above);
+        } else if self.eligibility.may_lift_quarantine
+            && pre_vote.recovery.chosen(self.co_members.len()) == Some(self.index)
+            && self.campaign(now, above)
+        {
+            self.recovery_ballot = Some(self.paxos.promise());
+        }
+    }
+
+    fn handle_probe_reply(&mut self, from: usize, reply: ProbeReply) {
+        self.yield_to(reply.promise);
+        let Some(leadership) =
+            self.leadership.as_mut().filter(|leadership| leadership.ballot == reply.ballot)
+        else {
+            return;
+        };
+        if leadership.note_probe_reply(from, &reply) {
+            self.paxos.prepare_again(from);
+        } else if reply.in_step {
+            self.count_vote(from, reply.end);
+        }
+    }
+
+    /// A bid ends a lead that works, so it is made only if it is all but sure to win.
+    fn handle_transfer(&mut self, now: Time, from: usize, ballot: Ballot) {
+        let follows = ballot == self.paxos.promise() && self.owns_promise(from) && self.leader().is_some();
+        if follows
+            && self.eligibility.quarantine.is_none()
+            && self.others().all(|index| self.is_reachable(index))
+        {
+            self.campaign(now, ballot);
+        }
+    }
+
+    fn count_vote(&mut self, index: usize, end: u64) {
+        if let Some(leadership) =
+            self.leadership.as_mut().filter(|leadership| leadership.ballot == self.paxos.promise())
+        {
+            self.paxos.count_vote(index, leadership.own_vote.admit(index, end));
+        }
+    }
+
+    /// Returns whether this member could.
+    fn campaign(&mut self, now: Time, above: Ballot) -> bool {
+        if !self.eligibility.has_state || above.max(self.paxos.promise()).n >= u32::MAX - 1 {
+            return false;
+        }
+        self.collect();
+        self.paxos.campaign(above);
+        self.leadership = Some(Leadership::new(self.paxos.promise(), self.co_members.len()));
+        self.election.wait_for(now, self.index);
+        true
+    }
+
+    fn may_follow(&self, ballot: Ballot) -> bool {
+        self.eligibility.quarantine.is_none() || self.recovery_ballot == Some(ballot)
+    }
+
+    fn extent(&self) -> Extent {
+        let log = self.shared_log.log();
+        log.extent()
+    }
+
+    /// A member with a higher promise can never follow us, even if its bid died: make way for a new one.
+    fn yield_to(&mut self, promise: Ballot) {
+        if self.leadership.as_ref().is_some_and(|leadership| promise > leadership.ballot) {
+            self.election.stop_waiting();
+            self.restart();
+        }
+    }
+
+    fn probe(&mut self, now: Time) {
+        if self.leadership.is_none() {
+            return;
+        }
+        self.collect();
+        let ((end, decided), indexes) = (self.progress(), self.reachable().collect::<Vec<_>>());
+        let Some(leadership) = &mut self.leadership else { return };
+        let (number, due) = leadership.poll_probe(now, (end, decided), &indexes);
+        let probe = EnvelopeBody::Probe { number, ballot: leadership.ballot, end, decided };
+        self.outgoing.extend(due.into_iter().map(|index| (index, probe.clone())));
+    }
+
+    fn send_behind(&mut self, index: usize) {
+        let (_, decided) = self.progress();
+        self.send(index, EnvelopeBody::Behind { decided });
+    }
+
+    fn send_pre_vote(&mut self, index: usize, round: u64) {
+        let (_, decided) = self.progress();
+        self.send(index, EnvelopeBody::PreVote { round, promise: self.paxos.promise(), decided });
+    }
+
+    fn send(&mut self, index: usize, body: EnvelopeBody) {
+        self.collect();
+        self.outgoing.push((index, body));
+    }
+
+    /// Queues what Paxos has said so far, so that our own messages go behind it.
+    fn collect(&mut self) {
+        for (index, message) in self.paxos.take_outgoing() {
+            if let (PaxosMsg::Prepare(_) | PaxosMsg::AcceptSync(_), Some(leadership)) =
+                (&message, &mut self.leadership)
+            {
+                leadership.note_resync(index);
+            }
+            // Only during the bid: a doubt that arises later has had no roll call.
+            if let PaxosMsg::Prepare(prepare) = &message
+                && self.recovery_ballot == Some(prepare.n)
+                && self.is_campaigning()
+            {
+                self.outgoing.push((index, EnvelopeBody::LiftQuarantine(prepare.n)));
+            }
+            self.outgoing.push((index, EnvelopeBody::Paxos(message)));
+        }
+    }
+
+    fn awaits_candidate(&self, now: Time) -> bool {
+        self.election.candidate(now).is_some_and(|index| self.is_reachable(index))
+    }
+
+    fn owns_promise(&self, index: usize) -> bool {
+        paxos::owner(self.paxos.promise()) == Some(index)
+    }
+
+    fn progress(&self) -> (u64, u64) {
+        let log = self.shared_log.log();
+        (log.end(), log.decided())
+    }
+
+    fn others(&self) -> impl Iterator<Item = usize> + use<> {
+        let own = self.index;
+        (0..self.co_members.len()).filter(move |index| *index != own)
+    }
+
+    fn reachable(&self) -> impl Iterator<Item = usize> + '_ {
+        self.others().filter(|index| self.is_reachable(*index))
+    }
+
+    fn is_reachable(&self, index: usize) -> bool {
+        self.co_members.get(index).is_some_and(|it| !it.suspected && it.status == CoMemberStatus::Present)
+    }
+}
