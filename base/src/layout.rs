@@ -292,6 +292,6 @@ mod tests {
 
     #[test]
     fn a_contact_keeps_its_layout() {
-        check::<crate::Contact>("contact");
+        check::<crate::ids::Contact>("contact");
     }
 }

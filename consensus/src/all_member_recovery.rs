@@ -7,14 +7,7 @@
 
 use std::{cmp::Reverse, collections::BTreeMap};
 
-use omnipaxos::ballot_leader_election::Ballot;
-use serde::{Deserialize, Serialize};
-
-use crate::Quarantine;
-
-/// How advanced a log is, in the order that Paxos uses: the round last accepted, then the length.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Extent(pub(crate) Ballot, pub u64);
+use crate::{log::Extent, voter_identity::Quarantine};
 
 /// The leaderless members that have answered, by seat.
 #[derive(Default)]
@@ -41,6 +34,8 @@ impl AllMemberRecovery {
 
 #[cfg(test)]
 mod tests {
+    use omnipaxos::ballot_leader_election::Ballot;
+
     use super::{Quarantine::*, *};
 
     fn chosen(member_count: usize, answers: &[(u64, Option<Quarantine>)]) -> Option<usize> {

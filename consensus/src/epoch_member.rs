@@ -1,47 +1,24 @@
 //! One member's part in one epoch: following, bidding or leading.
 
+mod campaign;
+mod probes;
+
 use std::{mem, sync::Arc};
 
 use momonga_base::{PeerId, Time};
 use omnipaxos::{ballot_leader_election::Ballot, messages::sequence_paxos::PaxosMsg};
-use serde::{Deserialize, Serialize};
 
 use crate::{
-    Configuration, Entry, Quarantine,
-    all_member_recovery::Extent,
+    configuration::Configuration,
     election::Election,
-    leadership::Leadership,
-    message::{EnvelopeBody, ProbeReply},
+    leadership::{Leader, Leadership},
+    log::Entry,
+    message::EnvelopeBody,
     paxos::{self, Disposition, Paxos},
     shared_log::SharedLog,
+    voter_identity::Quarantine,
     wal::CommitNumber,
 };
-
-/// Who leads. Of two, the greater is the more recent.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Leader {
-    pub epoch: u64,
-    pub round: u32,
-    pub(crate) index: u8,
-    pub peer: PeerId,
-}
-
-/// A leader's question: "was I still the leader just now, and is my log up to that moment decided?"
-#[derive(Clone, Copy, Debug)]
-pub struct ReadIndex {
-    pub(crate) leader: Leader,
-    pub(crate) probe: u64,
-    /// Everything acknowledged before the barrier was raised lies below this position.
-    pub position: u64,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum ReadIndexState {
-    Pending,
-    Confirmed,
-    /// The lead or the epoch ended first.
-    Lost,
-}
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(crate) enum CoMemberStatus {
@@ -137,8 +114,7 @@ impl EpochMember {
     /// As leader: whether the member in this seat is reachable and voting.
     pub fn is_in_step(&self, index: usize) -> bool {
         index == self.index
-            || self.is_reachable(index)
-                && self.leadership.as_ref().is_some_and(|leadership| leadership.is_in_step(index))
+            || self.is_reachable(index) && self.leadership.as_ref().is_some_and(|it| it.is_in_step(index))
     }
 
     pub fn status(&self, index: usize) -> CoMemberStatus {
@@ -188,24 +164,19 @@ impl EpochMember {
         self.paxos.ask_for_leader();
     }
 
-    /// As leader: asks a follower to bid. Nothing changes here unless it does.
-    pub fn transfer_leadership(&mut self, index: usize) {
-        self.send(index, EnvelopeBody::TransferLeadership(self.paxos.promise()));
-    }
-
     pub fn append(&mut self, entry: Entry) {
         let (position, _) = self.progress();
-        self.leadership.iter_mut().for_each(|leadership| leadership.own_vote.note_append(position));
+        self.leadership.iter_mut().for_each(|it| it.own_vote.note_append(position));
         self.paxos.append(entry);
     }
 
     /// All that was appended is in this batch, or an earlier one.
     pub fn note_written(&mut self, batch: CommitNumber) {
-        self.leadership.iter_mut().for_each(|leadership| leadership.own_vote.note_written(batch));
+        self.leadership.iter_mut().for_each(|it| it.own_vote.note_written(batch));
     }
 
     pub fn holds_votes(&self) -> bool {
-        self.leadership.as_ref().is_some_and(|leadership| leadership.own_vote.is_awaited())
+        self.leadership.as_ref().is_some_and(|it| it.own_vote.is_awaited())
     }
 
     pub fn note_durable(&mut self, batch: CommitNumber) {
@@ -215,16 +186,6 @@ impl EpochMember {
             .note_durable(batch)
             .into_iter()
             .for_each(|(index, end)| self.count_vote(index, end));
-    }
-
-    pub fn request_probe(&mut self) -> u64 {
-        self.leadership.as_mut().map_or(u64::MAX, Leadership::request_probe)
-    }
-
-    pub fn is_confirmed(&self, probe: u64) -> bool {
-        self.leadership
-            .as_ref()
-            .is_some_and(|leadership| leadership.confirmations(probe) + 1 >= self.configuration.majority())
     }
 
     /// Messages to or from this member may have been lost.
@@ -240,10 +201,8 @@ impl EpochMember {
 
     /// `quarantine` is the sender's.
     pub fn handle(&mut self, now: Time, from: usize, quarantine: Option<Quarantine>, body: EnvelopeBody) {
-        self.set_status(
-            from,
-            if quarantine.is_some() { CoMemberStatus::Lost } else { CoMemberStatus::Present },
-        );
+        let status = if quarantine.is_some() { CoMemberStatus::Lost } else { CoMemberStatus::Present };
+        self.set_status(from, status);
         match body {
             EnvelopeBody::Paxos(PaxosMsg::Prepare(prepare)) if !self.may_follow(prepare.n) => {}
             EnvelopeBody::Paxos(message @ PaxosMsg::Prepare(_)) => self.handle_paxos(now, from, message),
@@ -266,24 +225,7 @@ impl EpochMember {
                 self.recovery_ballot = self.recovery_ballot.max(Some(ballot))
             }
             EnvelopeBody::Probe { number, ballot, end, decided } => {
-                let (own_end, own_decided) = self.progress();
-                let promise = self.paxos.promise();
-                let in_step = promise == ballot
-                    && self.paxos.is_accepting()
-                    && own_end >= end
-                    && own_decided >= decided;
-                self.resigned.take_if(|resigned| *resigned == ballot);
-                let has_state = self.eligibility.has_state;
-                let reply = ProbeReply {
-                    ballot,
-                    number,
-                    promise,
-                    in_step,
-                    has_state,
-                    end: own_end,
-                    decided: own_decided,
-                };
-                self.send(from, EnvelopeBody::ProbeReply(reply));
+                self.handle_probe(from, number, ballot, end, decided)
             }
             EnvelopeBody::ProbeReply(reply) => self.handle_probe_reply(from, reply),
             EnvelopeBody::TransferLeadership(ballot) => self.handle_transfer(now, from, ballot),
@@ -302,11 +244,7 @@ impl EpochMember {
             self.election.finish();
             self.probe(now);
         } else if !self.awaits_candidate(now) {
-            let rank =
-                self.reachable().filter(|index| *index < self.index && !self.owns_promise(*index)).count();
-            if let Some(round) = self.election.poll_pre_vote(now, rank) {
-                self.others().for_each(|index| self.send_pre_vote(index, round));
-            }
+            self.ask_for_pre_votes(now);
         }
     }
 
@@ -335,145 +273,19 @@ impl EpochMember {
         }
     }
 
-    fn handle_pre_vote(&mut self, now: Time, from: usize, round: u64, promise: Ballot, decided: u64) {
-        if self.owns_promise(from) && promise >= self.paxos.promise() {
-            self.resigned = Some(self.paxos.promise());
-            self.election.stop_waiting();
-        }
-        self.yield_to(promise);
-        if paxos::is_too_far_behind(&self.shared_log.log(), decided) {
-            return self.send_behind(from);
-        }
-        if self.is_campaigning() {
-            self.paxos.prepare_again(from);
-        } else if let Some(leadership) = &mut self.leadership {
-            leadership.probe_soon(from);
-        }
-        let led = self.leader().is_some() || self.awaits_candidate(now);
-        self.send(
-            from,
-            EnvelopeBody::PreVoteReply { round, promise: self.paxos.promise(), led, extent: self.extent() },
-        );
-    }
-
-    /// `leaderless` is set if the sender has no leader.
-    fn handle_pre_vote_reply(
-        &mut self,
-        now: Time,
-        from: usize,
-        round: u64,
-        promise: Ballot,
-        leaderless: Option<(Extent, Option<Quarantine>)>,
-    ) {
-        if self.owns_promise(from) && (promise != self.paxos.promise() || leaderless.is_some()) {
-            self.resigned = Some(self.paxos.promise());
-        }
-        self.yield_to(promise);
-        let (is_led, own_extent) = (self.leader().is_some(), self.extent());
-        let supports = matches!(leaderless, Some((_, None)));
-        let Some(pre_vote) = self.election.count(round, from, promise, supports).filter(|_| !is_led) else {
-            return;
-        };
-        pre_vote.recovery.note(self.index, own_extent, self.eligibility.quarantine);
-        leaderless
-            .into_iter()
-            .for_each(|(extent, quarantine)| pre_vote.recovery.note(from, extent, quarantine));
-
-        let above = pre_vote.highest_promise;
-        if self.eligibility.quarantine.is_none()
-            && pre_vote.supporters.len() + 1 >= self.configuration.majority()
-        {
-            self.campaign(now, above);
-        } else if self.eligibility.may_lift_quarantine
-            && pre_vote.recovery.chosen(self.co_members.len()) == Some(self.index)
-            && self.campaign(now, above)
-        {
-            self.recovery_ballot = Some(self.paxos.promise());
-        }
-    }
-
-    fn handle_probe_reply(&mut self, from: usize, reply: ProbeReply) {
-        self.yield_to(reply.promise);
-        let Some(leadership) =
-            self.leadership.as_mut().filter(|leadership| leadership.ballot == reply.ballot)
-        else {
-            return;
-        };
-        if leadership.note_probe_reply(from, &reply) {
-            self.paxos.prepare_again(from);
-        } else if reply.in_step {
-            self.count_vote(from, reply.end);
-        }
-    }
-
-    /// A bid ends a lead that works, so it is made only if it is all but sure to win.
-    fn handle_transfer(&mut self, now: Time, from: usize, ballot: Ballot) {
-        let follows = ballot == self.paxos.promise() && self.owns_promise(from) && self.leader().is_some();
-        if follows
-            && self.eligibility.quarantine.is_none()
-            && self.others().all(|index| self.is_reachable(index))
-        {
-            self.campaign(now, ballot);
-        }
-    }
-
     fn count_vote(&mut self, index: usize, end: u64) {
-        if let Some(leadership) =
-            self.leadership.as_mut().filter(|leadership| leadership.ballot == self.paxos.promise())
-        {
+        if let Some(leadership) = self.leadership.as_mut().filter(|it| it.ballot == self.paxos.promise()) {
             self.paxos.count_vote(index, leadership.own_vote.admit(index, end));
         }
-    }
-
-    /// Returns whether this member could.
-    fn campaign(&mut self, now: Time, above: Ballot) -> bool {
-        if !self.eligibility.has_state || above.max(self.paxos.promise()).n >= u32::MAX - 1 {
-            return false;
-        }
-        self.collect();
-        self.paxos.campaign(above);
-        self.leadership = Some(Leadership::new(self.paxos.promise(), self.co_members.len()));
-        self.election.wait_for(now, self.index);
-        true
     }
 
     fn may_follow(&self, ballot: Ballot) -> bool {
         self.eligibility.quarantine.is_none() || self.recovery_ballot == Some(ballot)
     }
 
-    fn extent(&self) -> Extent {
-        let log = self.shared_log.log();
-        log.extent()
-    }
-
-    /// A member with a higher promise can never follow us, even if its bid died: make way for a new one.
-    fn yield_to(&mut self, promise: Ballot) {
-        if self.leadership.as_ref().is_some_and(|leadership| promise > leadership.ballot) {
-            self.election.stop_waiting();
-            self.restart();
-        }
-    }
-
-    fn probe(&mut self, now: Time) {
-        if self.leadership.is_none() {
-            return;
-        }
-        self.collect();
-        let ((end, decided), indexes) = (self.progress(), self.reachable().collect::<Vec<_>>());
-        let Some(leadership) = &mut self.leadership else { return };
-        let (number, due) = leadership.poll_probe(now, (end, decided), &indexes);
-        let probe = EnvelopeBody::Probe { number, ballot: leadership.ballot, end, decided };
-        self.outgoing.extend(due.into_iter().map(|index| (index, probe.clone())));
-    }
-
     fn send_behind(&mut self, index: usize) {
         let (_, decided) = self.progress();
         self.send(index, EnvelopeBody::Behind { decided });
-    }
-
-    fn send_pre_vote(&mut self, index: usize, round: u64) {
-        let (_, decided) = self.progress();
-        self.send(index, EnvelopeBody::PreVote { round, promise: self.paxos.promise(), decided });
     }
 
     fn send(&mut self, index: usize, body: EnvelopeBody) {
@@ -498,10 +310,6 @@ impl EpochMember {
             }
             self.outgoing.push((index, EnvelopeBody::Paxos(message)));
         }
-    }
-
-    fn awaits_candidate(&self, now: Time) -> bool {
-        self.election.candidate(now).is_some_and(|index| self.is_reachable(index))
     }
 
     fn owns_promise(&self, index: usize) -> bool {

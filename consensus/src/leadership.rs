@@ -6,14 +6,25 @@
 
 use std::time::Duration;
 
-use momonga_base::{Backoff, Time};
+use momonga_base::{Backoff, PeerId, Time};
 use omnipaxos::ballot_leader_election::Ballot;
+use serde::{Deserialize, Serialize};
 
 use crate::{message::ProbeReply, own_vote::OwnVote};
 
 const PROBE_FIRST_WAIT: Duration = Duration::from_millis(100);
 const PROBE_LONGEST_WAIT: Duration = Duration::from_secs(1);
 
+/// Who leads. Of two, the greater is the more recent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Leader {
+    pub epoch: u64,
+    pub round: u32,
+    pub(crate) index: u8,
+    pub peer: PeerId,
+}
+
+/// What a member keeps while it campaigns or leads under one ballot.
 pub(crate) struct Leadership {
     pub ballot: Ballot,
     pub own_vote: OwnVote,

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use omnipaxos::ballot_leader_election::Ballot;
 use serde::{Deserialize, Serialize};
 
-use crate::{Configuration, Extent};
+use crate::configuration::Configuration;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Entry {
@@ -25,6 +25,10 @@ impl Entry {
         }
     }
 }
+
+/// How advanced a log is, in the order that Paxos uses: the round last accepted, then the length.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Extent(pub(crate) Ballot, pub u64);
 
 /// Everything in a [`Log`] but its entries.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -3,7 +3,11 @@ use std::sync::Arc;
 use omnipaxos::{ballot_leader_election::Ballot, messages::sequence_paxos::PaxosMsg};
 use serde::{Deserialize, Serialize};
 
-use crate::{Configuration, Entry, Quarantine, ReplicaId, all_member_recovery::Extent};
+use crate::{
+    configuration::{Configuration, ReplicaId},
+    log::{Entry, Extent},
+    voter_identity::Quarantine,
+};
 
 /// A message between two copies of one virtual peer. Links may lose them but must not reorder them.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -13,7 +13,10 @@ use omnipaxos::{
     util::LogSync,
 };
 
-use crate::{Entry, Log, log::LogChange, shared_log::SharedLog};
+use crate::{
+    log::{Entry, Log, LogChange},
+    shared_log::SharedLog,
+};
 
 /// The most decided bytes that one Paxos message may have to carry. A longer gap is fetched in chunks.
 const MAX_GAP_BYTES: u64 = 4 << 20;
@@ -224,7 +227,7 @@ mod tests {
     };
 
     use super::*;
-    use crate::{Configuration, Member, ReplicaId};
+    use crate::configuration::{Configuration, Member, ReplicaId};
 
     fn one_of_three(index: usize) -> Paxos {
         let member = |id| Member {

@@ -1,6 +1,7 @@
 //! One peer's copy of one virtual peer's log, through all of its epochs.
 
 mod eligibility;
+mod epochs;
 mod forced_recovery;
 
 use std::{cell::Ref, collections::VecDeque, mem, sync::Arc};
@@ -9,13 +10,15 @@ use bytes::Bytes;
 use momonga_base::{PeerId, Time, VirtualPeerId, planted};
 
 use crate::{
-    Configuration, Entry, Envelope, Era, Leader, Log, Quarantine, ReadIndex, ReadIndexState, ReplicaId,
+    configuration::{Configuration, ReplicaId},
     epoch_member::{CoMemberStatus, EpochMember},
-    log::LogChange,
-    message::EnvelopeBody,
+    leadership::Leader,
+    log::{Entry, Log, LogChange},
+    message::{Envelope, EnvelopeBody},
+    read_index::{ReadIndex, ReadIndexState},
     send_queue::SendQueue,
     shared_log::SharedLog,
-    voter_identity::VoterIdentity,
+    voter_identity::{Era, Quarantine, VoterIdentity},
     wal::{CommitNumber, StoredReplica, Wal},
 };
 
@@ -269,14 +272,7 @@ impl Replica {
                 self.peer_ahead = Some(from);
             }
             _ if envelope.epoch < configuration.epoch => self.announce_epoch(from, envelope.from),
-            EnvelopeBody::Behind { decided } => {
-                self.peer_ahead = Some(from);
-                // A member that has fetched more than its leader has decided cannot follow it, and a leader does not fetch.
-                if self.is_leading() && decided > self.log().decided() {
-                    tracing::debug!(virtual_peer = %self.id, "gave up the lead, to fetch from a member that is ahead");
-                    self.restart_member();
-                }
-            }
+            EnvelopeBody::Behind { decided } => self.handle_behind(from, decided),
             body => {
                 if let (Some(index), ReplicaRole::Member(epoch_member)) = (index, &mut self.role) {
                     let decided = self.shared_log.log().decided();
@@ -394,6 +390,15 @@ impl Replica {
         true
     }
 
+    fn handle_behind(&mut self, from: PeerId, decided: u64) {
+        self.peer_ahead = Some(from);
+        // A member that has fetched more than its leader has decided cannot follow it, and a leader does not fetch.
+        if self.is_leading() && decided > self.log().decided() {
+            tracing::debug!(virtual_peer = %self.id, "gave up the lead, to fetch from a member that is ahead");
+            self.restart_member();
+        }
+    }
+
     fn write(&mut self, wal: &mut Wal) {
         for change in self.shared_log.take_unwritten() {
             self.written = wal.write(self.id, change);
@@ -421,70 +426,9 @@ impl Replica {
         self.follow_stop(now, decided);
     }
 
-    /// Enters the next epoch if a stop was decided at or after `from`.
-    fn follow_stop(&mut self, now: Time, from: u64) -> bool {
-        let stop = self.log().first_stop(from, self.log().decided());
-        let Some((from, next)) = stop else { return false };
-        let (last, leader) = (self.configuration(), self.leader());
-        self.queue_outgoing(&last);
-        self.send_queue.flush_deferred();
-        self.shared_log.record(LogChange::Enter { from, configuration: next.clone() });
-        let last_leader = leader.map(|leader| &last.members[leader.index as usize]);
-        self.take_role(
-            now,
-            last_leader
-                .and_then(|last_leader| next.member_index(last_leader.contact.id, last_leader.replica_id)),
-        );
-        if leader.is_some_and(|leader| leader.peer == self.peer) {
-            // Those that stay or join hear of it from this leader's bid, unless it has left itself.
-            let is_leaving = !self.is_member();
-            let joining = next.members.iter().filter(|_| is_leaving);
-            for member in last.members.iter().filter(|member| !next.members.contains(member)).chain(joining) {
-                self.announce_epoch(member.contact.id, member.replica_id);
-            }
-        }
-        tracing::debug!(virtual_peer = %self.id, epoch = next.epoch, "entered an epoch");
-        true
-    }
-
-    fn take_role(&mut self, now: Time, last_leader: Option<usize>) {
-        let configuration = self.configuration();
-        self.identity.enter(self.peer, &configuration);
-        let eligibility = self.update_eligibility(now);
-        self.role = match configuration.member_index(self.peer, self.identity.replica_id) {
-            None => ReplicaRole::NonMember,
-            Some(_) if configuration.members.len() == 1 => {
-                ReplicaRole::Alone { open: false, unsynced: VecDeque::new() }
-            }
-            Some(index) => {
-                let mut epoch_member = EpochMember::new(self.shared_log.clone(), index, eligibility);
-                epoch_member.open(now, last_leader);
-                ReplicaRole::Member(Box::new(epoch_member))
-            }
-        };
-    }
-
     fn restart_member(&mut self) {
         if let ReplicaRole::Member(epoch_member) = &mut self.role {
             epoch_member.restart();
-        }
-    }
-
-    /// Tells a copy in an earlier epoch of this one.
-    pub fn announce_epoch(&mut self, peer: PeerId, replica_id: ReplicaId) {
-        if peer != self.peer {
-            let current = self.configuration();
-            let (epoch, body) = (current.epoch, EnvelopeBody::Superseded(current));
-            self.send_queue.push(
-                peer,
-                Envelope {
-                    epoch,
-                    from: self.identity.replica_id,
-                    to: replica_id,
-                    quarantine: self.quarantine(),
-                    body,
-                },
-            );
         }
     }
 

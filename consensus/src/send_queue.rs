@@ -6,7 +6,7 @@ use std::{collections::VecDeque, mem};
 
 use momonga_base::{PeerId, planted};
 
-use crate::{Envelope, wal::CommitNumber};
+use crate::{message::Envelope, wal::CommitNumber};
 
 /// With so many held, the disk has stopped, and questions that will be asked again are dropped.
 const MAX_HELD: usize = 256;

@@ -7,7 +7,7 @@
 use momonga_base::PeerId;
 use serde::{Deserialize, Serialize};
 
-use crate::{Configuration, ReplicaId};
+use crate::configuration::{Configuration, ReplicaId};
 
 /// Why a copy may have forgotten something. The greater is the worse.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

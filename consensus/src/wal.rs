@@ -23,7 +23,10 @@ use momonga_base::{
 pub use recovery::{Damage, Error, OpenedWal};
 use serde::{Deserialize, Serialize};
 
-use crate::{Log, log::LogChange, voter_identity::VoterIdentity};
+use crate::{
+    log::{Log, LogChange},
+    voter_identity::VoterIdentity,
+};
 
 const SEGMENT_PREFIX: &str = "log-";
 /// Every start begins a segment, so a peer that restarts often collects small ones.

@@ -4,7 +4,7 @@ use fastrand::Rng;
 use momonga_base::{Contact, PeerId, SnapshotId, Time, Zone, disk::DiskOperation};
 use momonga_consensus::{Replica, wal::Wal};
 
-use crate::{Candidate, Detector, Message, Pacer, Probation};
+use crate::{choice::Candidate, detector::Detector, message::Message, pacer::Pacer, probation::Probation};
 
 /// What the peer lends a [`crate::Migration`] for one step.
 pub struct MigrationEnv<'a> {

@@ -10,8 +10,8 @@ use momonga_base::{Backoff, PeerId, SnapshotId, Time, disk::DiskOperation, plant
 use momonga_consensus::Entry;
 
 use crate::{
-    Action, DiskPurpose, Message, MigrationEnv,
-    env::DiskPurposeKind,
+    env::{Action, DiskPurpose, DiskPurposeKind, MigrationEnv},
+    message::Message,
     snapshot::{Snapshot, SnapshotChunk},
     store,
 };

@@ -3,7 +3,7 @@
 use momonga_base::PeerId;
 use momonga_consensus::wal::CommitNumber;
 
-use crate::{Message, MigrationEnv};
+use crate::{env::MigrationEnv, message::Message};
 
 #[derive(Default)]
 pub(crate) struct Learner {

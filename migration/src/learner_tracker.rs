@@ -4,7 +4,11 @@ use std::time::Duration;
 
 use momonga_base::{Contact, PeerId, Time};
 
-use crate::{Action, Message, MigrationEnv, plan::MemberHealth};
+use crate::{
+    env::{Action, MigrationEnv},
+    message::Message,
+    plan::MemberHealth,
+};
 
 const INVITE_INTERVAL: Duration = Duration::from_millis(250);
 const SILENT_LEARNER: Duration = Duration::from_secs(2);

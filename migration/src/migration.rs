@@ -7,10 +7,11 @@ use momonga_base::{PeerId, ReplicaCount, SnapshotId, Time};
 use momonga_consensus::{Configuration, Replica};
 
 use crate::{
-    Action, Candidate, DiskPurpose, Message, MigrationEnv,
-    env::DiskPurposeKind,
+    choice::Candidate,
+    env::{Action, DiskPurpose, DiskPurposeKind, MigrationEnv},
     fetcher::Fetcher,
     learner::Learner,
+    message::Message,
     repair::Repair,
     retirement::Retirement,
     snapshot::{ChunkError, FoundSnapshots, Snapshot, SnapshotChunk},
@@ -193,16 +194,7 @@ impl Migration {
                 }
             }
             DiskPurposeKind::ReadFor { peer, snapshot, offset } => {
-                match SnapshotChunk::verify(&bytes, env.replica.id(), snapshot, offset) {
-                    Ok(_) => {
-                        self.throttle.note_chunk(bytes.len(), self.store.bytes());
-                        env.send(peer, Message::Chunk { snapshot, offset, frame: bytes });
-                    }
-                    Err(flaw) => {
-                        self.handle_damage(env, snapshot, offset, &flaw);
-                        env.send(peer, Message::Unavailable);
-                    }
-                }
+                self.send_chunk(env, peer, snapshot, offset, bytes)
             }
             DiskPurposeKind::Remove => {}
         }
@@ -234,6 +226,27 @@ impl Migration {
         self.store.delete(env);
         if let Some(partial) = self.fetcher.partial() {
             store::remove_with_replica(env, partial);
+        }
+    }
+
+    /// A chunk is verified before it is sent, so that the peer whose disk damaged it finds out.
+    fn send_chunk(
+        &mut self,
+        env: &mut MigrationEnv,
+        peer: PeerId,
+        snapshot: SnapshotId,
+        offset: u64,
+        bytes: Bytes,
+    ) {
+        match SnapshotChunk::verify(&bytes, env.replica.id(), snapshot, offset) {
+            Ok(_) => {
+                self.throttle.note_chunk(bytes.len(), self.store.bytes());
+                env.send(peer, Message::Chunk { snapshot, offset, frame: bytes });
+            }
+            Err(flaw) => {
+                self.handle_damage(env, snapshot, offset, &flaw);
+                env.send(peer, Message::Unavailable);
+            }
         }
     }
 }

@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use momonga_base::{PeerId, Time};
 
-use crate::Candidate;
+use crate::choice::Candidate;
 
 const LONGEST_PROBATION: Duration = Duration::from_secs(600);
 /// A peer is seen only while a member is wanted, so one that has long been steady must not need to prove it.

@@ -11,8 +11,10 @@ use momonga_base::{Backoff, Contact, PeerId, ReplicaCount, Time};
 use momonga_consensus::{Configuration, Entry, Member, ReplicaId};
 
 use crate::{
-    Action, Candidate, LoadKind, MigrationEnv, ReplacementRequest,
+    choice::{Candidate, LoadKind},
+    env::{Action, MigrationEnv},
     learner_tracker::{LearnerPurpose, LearnerTracker},
+    message::ReplacementRequest,
     plan::{MemberHealth, RepairPlan, first_failed, plan},
 };
 

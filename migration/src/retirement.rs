@@ -9,7 +9,10 @@ use std::{collections::BTreeMap, time::Duration};
 use momonga_base::{Backoff, PeerId, Time, planted};
 use momonga_consensus::{ReadIndex, ReadIndexState, ReplicaId};
 
-use crate::{Action, Message, MigrationEnv};
+use crate::{
+    env::{Action, MigrationEnv},
+    message::Message,
+};
 
 const RETIRED_WAIT: Duration = Duration::from_millis(200);
 /// For a member without a leader, and for a copy that may be about to become a member.

@@ -8,8 +8,8 @@ use std::{
 use momonga_base::{PeerId, SnapshotId, Time, disk::DiskOperation};
 
 use crate::{
-    Action, DiskPurpose, Message, MigrationEnv,
-    env::DiskPurposeKind,
+    env::{Action, DiskPurpose, DiskPurposeKind, MigrationEnv},
+    message::Message,
     store::{self, SnapshotStore},
 };
 

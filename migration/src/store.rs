@@ -11,8 +11,7 @@ use momonga_base::{
 use momonga_consensus::{Configuration, wal::CommitNumber};
 
 use crate::{
-    Action, DiskPurpose, MigrationEnv,
-    env::DiskPurposeKind,
+    env::{Action, DiskPurpose, DiskPurposeKind, MigrationEnv},
     snapshot::{self, FoundSnapshots, Snapshot, SnapshotChunk},
 };
 

@@ -8,7 +8,7 @@ use crate::{
     OverlayOutput,
     key::KeyPlace,
     liveness_paths::LivenessPaths,
-    message::{Note, RouteRequest, RoutedRequest},
+    message::{Note, PathId, RouteRequest, RoutedRequest},
     peers::PeerTable,
     schedule::KeySchedule,
 };
@@ -64,6 +64,20 @@ impl OverlayEnv {
     pub fn report(&mut self, result: OverlayOutput) {
         if self.results.len() < MAX_RESULTS {
             self.results.push_back(result);
+        }
+    }
+
+    /// Even the peer that told us is told, since a route that we sent back to it may have made its segment again.
+    pub fn break_path(&mut self, path: PathId) {
+        let Some(segment) = self.paths.remove(path) else { return };
+        for peer in segment.beside {
+            if let Some(contact) = self.peers.contact(peer).cloned() {
+                self.send(&contact, Note::BreakPath(path));
+            }
+        }
+        if segment.is_end {
+            // Unlike other results, this one is never dropped: nobody would ask again.
+            self.results.push_back(OverlayOutput::PathBroken(path));
         }
     }
 

@@ -4,7 +4,11 @@ use std::collections::BTreeSet;
 
 use momonga_base::Contact;
 
-use crate::{KeyLinks, KeyName, Overlay, key::shared_digits};
+use crate::{
+    KeyName,
+    key::shared_digits,
+    overlay::{KeyLinks, Overlay},
+};
 
 type HeldName = (KeyName, Contact);
 

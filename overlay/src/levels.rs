@@ -19,14 +19,14 @@ use momonga_base::{Contact, PeerId};
 
 use crate::{
     env::OverlayEnv,
+    hints::{Hints, LinkStatus},
     key::{Key, KeyPlace, Side},
     message::{Note, TableQuery, TableReply, TableView},
     ring::Ring,
+    table_parts::TableParts,
 };
-pub use row::LinkStatus;
 use row::Row;
 use selector::KeySelector;
-pub use selector::TableParts;
 
 /// Per key. Beyond it the oldest is told of a change, so that it asks again if it still cares.
 const MAX_WATCHERS: usize = 128;
@@ -90,17 +90,17 @@ pub struct Levels {
     towers: BTreeMap<KeyPlace, Tower>,
 }
 
-impl Levels {
-    /// What the holder of `link` last told our `key` about it.
-    pub fn link_status(&self, key: &KeyPlace, side: Side, link: &KeyPlace) -> LinkStatus {
+impl Hints for Levels {
+    fn link_status(&self, key: &KeyPlace, side: Side, link: &KeyPlace) -> LinkStatus {
         self.row(key, side).map_or(LinkStatus::Unknown, |row| row.link_status(link))
     }
 
-    /// Every other peer's key that our `key` knows of on one side.
-    pub fn known(&self, key: &KeyPlace, side: Side) -> impl Iterator<Item = &Key> + use<'_> {
-        self.row(key, side).into_iter().flat_map(Row::summary)
+    fn known(&self, key: &KeyPlace, side: Side) -> &[Key] {
+        self.row(key, side).map_or(&[], Row::summary)
     }
+}
 
+impl Levels {
     /// The keys to route through, in no order.
     pub fn shortcuts(&self, key: &KeyPlace, side: Side) -> impl Iterator<Item = &Key> + use<'_> {
         self.row(key, side).into_iter().flat_map(Row::shortcuts)

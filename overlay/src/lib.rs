@@ -15,6 +15,7 @@
 
 mod env;
 mod fan_out;
+mod hints;
 mod ideal;
 mod key;
 mod levels;
@@ -26,6 +27,7 @@ mod peers;
 mod ring;
 mod router;
 mod schedule;
+mod table_parts;
 
 use bytes::Bytes;
 use momonga_base::Contact;
@@ -34,8 +36,7 @@ use serde::{Deserialize, Serialize};
 pub use fan_out::NameSpan;
 pub use ideal::check_tables;
 pub use key::shared_digits;
-pub use liveness_paths::PathId;
-pub use message::Message;
+pub use message::{Message, PathId};
 pub use overlay::{KeyLinks, Overlay};
 
 /// Ordered bytewise. Several peers may hold the same name.

@@ -11,21 +11,13 @@ use std::{
 };
 
 use momonga_base::{PeerId, Time};
-use serde::{Deserialize, Serialize};
 
-use crate::{OverlayOutput, env::OverlayEnv, message::Note, peers::ROUNDS_TO_SUSPECT};
+use crate::{message::PathId, peers::ROUNDS_TO_SUSPECT};
 
 /// A tether whose far end has not answered by then snaps.
 const REACHED_WITHIN: Duration = Duration::from_secs(5);
 /// On one peer, wherever they end. Further ones snap.
 const MAX_PATHS: usize = 1 << 20;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct PathId {
-    pub origin: PeerId,
-    /// The origin never uses one twice, not even in another run.
-    pub number: u64,
-}
 
 #[derive(Default)]
 pub struct LivenessPaths {
@@ -36,10 +28,10 @@ pub struct LivenessPaths {
 
 /// This peer's piece of a tether.
 #[derive(Default)]
-struct PathSegment {
+pub struct PathSegment {
     /// One or two, unless the route was sent back or passed here twice.
-    beside: Vec<PeerId>,
-    is_end: bool,
+    pub beside: Vec<PeerId>,
+    pub is_end: bool,
     has_reached: bool,
 }
 
@@ -81,43 +73,36 @@ impl LivenessPaths {
     pub fn hear(&mut self, peer: PeerId) {
         self.by_neighbour.entry(peer).and_modify(|shared| shared.silent_rounds = 0);
     }
-}
 
-/// Call once per round. A pair that are no longer neighbours falls silent, so its tethers are laid anew.
-pub fn upkeep(env: &mut OverlayEnv) {
-    let LivenessPaths { segments, by_neighbour, deadlines } = &mut env.paths;
-    let mut broken = Vec::new();
-    for shared in by_neighbour.values_mut() {
-        shared.silent_rounds += 1;
-        if shared.silent_rounds >= ROUNDS_TO_SUSPECT {
-            broken.extend(&shared.paths);
+    /// Call once per round. Returns the paths to break. Two peers that are no longer neighbours stop
+    /// pinging each other, so their paths break too, and are opened again along the new route.
+    pub fn upkeep(&mut self, now: Time) -> Vec<PathId> {
+        let mut broken = Vec::new();
+        for shared in self.by_neighbour.values_mut() {
+            shared.silent_rounds += 1;
+            if shared.silent_rounds >= ROUNDS_TO_SUSPECT {
+                broken.extend(&shared.paths);
+            }
         }
+        while let Some((_, path)) = self.deadlines.pop_front_if(|(due, _)| *due <= now) {
+            broken.extend(self.segments.get(&path).filter(|segment| !segment.has_reached).map(|_| path));
+        }
+        broken
     }
-    while let Some((_, path)) = deadlines.pop_front_if(|(due, _)| *due <= env.now) {
-        broken.extend(segments.get(&path).filter(|segment| !segment.has_reached).map(|_| path));
-    }
-    broken.into_iter().for_each(|path| break_path(path, env));
-}
 
-pub fn break_all_to(peer: PeerId, env: &mut OverlayEnv) {
-    let paths = env.paths.by_neighbour.remove(&peer).into_iter().flat_map(|shared| shared.paths);
-    paths.for_each(|path| break_path(path, env));
-}
-
-/// Even the peer that told us is told, since a route that we sent back to it may have revived its strand.
-pub fn break_path(path: PathId, env: &mut OverlayEnv) {
-    let Some(segment) = env.paths.segments.remove(&path) else { return };
-    for peer in segment.beside {
-        let is_last = |shared: &mut NeighbourPaths| shared.paths.remove(&path) && shared.paths.is_empty();
-        if env.paths.by_neighbour.get_mut(&peer).is_some_and(is_last) {
-            env.paths.by_neighbour.remove(&peer);
-        }
-        if let Some(contact) = env.peers.contact(peer).cloned() {
-            env.send(&contact, Note::BreakPath(path));
-        }
+    /// Forgets a neighbour. Returns the paths through it, which must be broken.
+    pub fn remove_neighbour(&mut self, peer: PeerId) -> BTreeSet<PathId> {
+        self.by_neighbour.remove(&peer).map(|shared| shared.paths).unwrap_or_default()
     }
-    if segment.is_end {
-        // Unlike other results, this one is never dropped: nobody would ask again.
-        env.results.push_back(OverlayOutput::PathBroken(path));
+
+    pub fn remove(&mut self, path: PathId) -> Option<PathSegment> {
+        let segment = self.segments.remove(&path)?;
+        for peer in &segment.beside {
+            let is_last = |shared: &mut NeighbourPaths| shared.paths.remove(&path) && shared.paths.is_empty();
+            if self.by_neighbour.get_mut(peer).is_some_and(is_last) {
+                self.by_neighbour.remove(peer);
+            }
+        }
+        Some(segment)
     }
 }

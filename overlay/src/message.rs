@@ -6,8 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     key::{Key, KeyPlace, Side},
-    levels::TableParts,
-    liveness_paths::PathId,
+    table_parts::TableParts,
 };
 
 /// A batch of notes from one peer's overlay to another's.
@@ -34,6 +33,14 @@ impl Message {
             )
         })
     }
+}
+
+/// Names one liveness path. See [`crate::Overlay::open_path`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct PathId {
+    pub origin: PeerId,
+    /// The origin never uses one twice, not even in another run.
+    pub number: u64,
 }
 
 /// The most that the weights of one message's notes add up to.

@@ -7,14 +7,15 @@ use crate::{
     KeyName, MAX_NAME_BYTES, MAX_SCAN_KEYS, NameRange, OverlayOutput,
     env::OverlayEnv,
     fan_out::{self, NameSpan},
+    hints::{Hints, LinkStatus},
     key::{Key, KeyPlace, Side},
-    levels::{Levels, LinkStatus, TableParts},
-    liveness_paths::{self, PathId},
+    levels::Levels,
     merge::Merge,
-    message::{MAX_WEIGHT, Message, MulticastMessage, Note, RouteRequest, RoutedRequest, Scan},
+    message::{MAX_WEIGHT, Message, MulticastMessage, Note, PathId, RouteRequest, RoutedRequest, Scan},
     peers::{ROUND, SenderStatus},
     ring::{Ring, RingNode},
     router::{Multicaster, OverlayRouter},
+    table_parts::TableParts,
 };
 
 /// The most steps that one call takes. The next call carries on.
@@ -111,7 +112,7 @@ impl Overlay {
         if now >= self.upkeep_due {
             self.upkeep_due = now + ROUND;
             self.env.peers.upkeep();
-            liveness_paths::upkeep(&mut self.env);
+            self.env.paths.upkeep(self.env.now).into_iter().for_each(|path| self.env.break_path(path));
             self.merge.upkeep(&self.ring, &self.levels, &mut self.env);
         }
         self.settle(now);
@@ -172,7 +173,7 @@ impl Overlay {
 
     /// Snaps a tether from either end.
     pub fn close_path(&mut self, now: Time, path: PathId) {
-        liveness_paths::break_path(path, &mut self.env);
+        self.env.break_path(path);
         self.settle(now);
     }
 
@@ -229,7 +230,7 @@ impl Overlay {
             if let Some(peer) = self.env.peers.next_to_recheck() {
                 self.levels.recheck_peer(peer, &mut self.env);
             } else if let Some(peer) = self.env.peers.next_interrupted() {
-                liveness_paths::break_all_to(peer, &mut self.env);
+                self.env.paths.remove_neighbour(peer).into_iter().for_each(|path| self.env.break_path(path));
             } else if let Some(note) = self.env.loopback.pop_front() {
                 self.dispatch(&self.env.me.clone(), note);
             } else if let Some(key) = self.env.schedule.next(now) {
@@ -255,13 +256,13 @@ impl Overlay {
                     }
                     // A route that has waited here may have lost its tether meanwhile.
                     if !env.paths.has(path) || env.paths.is_overfull() {
-                        return liveness_paths::break_path(path, env);
+                        return env.break_path(path);
                     }
                 }
                 router.handle(from, route, ring, levels, env)
             }
             Note::PathReached(path) => env.paths.handle_reached(path),
-            Note::BreakPath(path) => liveness_paths::break_path(path, env),
+            Note::BreakPath(path) => env.break_path(path),
             Note::Linked { key, left, right } => {
                 if ring.handle_linked(&key, left, right, env) {
                     merge.note_other_ring(from, ring, env);
@@ -298,3 +299,6 @@ impl Overlay {
 fn entry(key: &Key) -> (KeyName, Contact) {
     (key.place.name.clone(), key.holder())
 }
+
+#[cfg(test)]
+mod tests;

@@ -22,8 +22,8 @@ use momonga_base::Time;
 
 use crate::{
     env::OverlayEnv,
+    hints::{Hints, LinkStatus},
     key::{Key, KeyPlace, Side},
-    levels::{Levels, LinkStatus},
     message::{Note, RouteRequest, RoutedRequest},
 };
 
@@ -155,11 +155,11 @@ impl Ring {
     }
 
     /// Takes the next step in joining, mending or leaving for one key.
-    pub fn maintain(&mut self, key: &KeyPlace, levels: &Levels, env: &mut OverlayEnv) {
+    pub fn maintain(&mut self, key: &KeyPlace, hints: &impl Hints, env: &mut OverlayEnv) {
         if self.nodes.contains_key(key) {
-            self.replace_dead_links(key, levels, env);
+            self.replace_dead_links(key, hints, env);
             if self.is_wanted(key) {
-                self.relink_if_skipped(key, levels, env);
+                self.relink_if_skipped(key, hints, env);
             }
             self.leave_if_due(key, env);
         } else if self.is_wanted(key) {
@@ -260,11 +260,11 @@ impl Ring {
         }
     }
 
-    fn replace_dead_links(&mut self, key: &KeyPlace, levels: &Levels, env: &mut OverlayEnv) {
+    fn replace_dead_links(&mut self, key: &KeyPlace, hints: &impl Hints, env: &mut OverlayEnv) {
         for side in Side::BOTH {
             let Some(node) = self.nodes.get(key) else { return };
             let link = &node.link(side).place;
-            let missing = match levels.link_status(key, side, link) {
+            let missing = match hints.link_status(key, side, link) {
                 LinkStatus::Missing { since, checked } => side == Side::Left || checked - since >= GRACE,
                 _ => false,
             };
@@ -272,7 +272,7 @@ impl Ring {
                 continue;
             }
             let mut replacement = &self.next_around(key, side).key;
-            for hint in levels.known(key, side).filter(|hint| hint.place != *link) {
+            for hint in hints.known(key, side).iter().filter(|hint| hint.place != *link) {
                 if side.is_nearer(key, &hint.place, &replacement.place) && env.is_alive(&hint.place) {
                     replacement = hint;
                 }
@@ -287,9 +287,9 @@ impl Ring {
         }
     }
 
-    fn relink_if_skipped(&mut self, key: &KeyPlace, levels: &Levels, env: &mut OverlayEnv) {
+    fn relink_if_skipped(&mut self, key: &KeyPlace, hints: &impl Hints, env: &mut OverlayEnv) {
         let Some(node) = self.nodes.get_mut(key) else { return };
-        if levels.link_status(key, Side::Left, &node.left.place)
+        if hints.link_status(key, Side::Left, &node.left.place)
             == (LinkStatus::Present { points_back: false })
         {
             request_link(key, node.relink_due.get_or_insert(env.now), env);

@@ -15,7 +15,6 @@ use crate::{
     env::OverlayEnv,
     key::{Key, KeyPlace, Side},
     levels::Levels,
-    liveness_paths,
     message::{Note, RouteRequest, RoutedRequest, Scan, Subrange},
     ring::{Ring, RingNode},
 };
@@ -137,9 +136,7 @@ fn read(first: Key, mut route: RoutedRequest, env: &mut OverlayEnv) {
                 Note::Found { incarnation, tag: scan.tag, keys: scan.keys, trail: scan.trail },
             );
         }
-        RouteRequest::OpenPath { path, .. } if first.place.name != route.target.name => {
-            liveness_paths::break_path(path, env)
-        }
+        RouteRequest::OpenPath { path, .. } if first.place.name != route.target.name => env.break_path(path),
         RouteRequest::OpenPath { path, origin, label } if env.is_mine(&first.place) => {
             env.paths.end_here(path);
             env.send(&origin, Note::PathReached(path));

@@ -5,7 +5,7 @@ use std::time::Duration;
 use momonga_base::Time;
 
 use super::{Replica, ReplicaRole};
-use crate::{Quarantine, ReplicaId, epoch_member::Eligibility, wal::Wal};
+use crate::{configuration::ReplicaId, epoch_member::Eligibility, voter_identity::Quarantine, wal::Wal};
 
 /// How long a copy listens for word of a later epoch before a doubt may be lifted in its own.
 const LISTEN_FOR: Duration = Duration::from_secs(3);

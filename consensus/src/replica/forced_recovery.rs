@@ -7,7 +7,10 @@ use momonga_base::Time;
 
 use super::{Replica, ReplicaRole};
 use crate::{
-    Configuration, Entry, Era, Member, log::LogChange, send_queue::SendQueue, voter_identity::VoterIdentity,
+    configuration::{Configuration, Member},
+    log::{Entry, LogChange},
+    send_queue::SendQueue,
+    voter_identity::{Era, VoterIdentity},
     wal::Wal,
 };
 

@@ -3,7 +3,7 @@ use std::time::Duration;
 use momonga_base::{Contact, disk::MemoryDisk};
 
 use super::*;
-use crate::{Member, log::tests::data};
+use crate::{configuration::Member, log::tests::data};
 
 /// Two members of three. The third is dead.
 struct TwoReplicas {

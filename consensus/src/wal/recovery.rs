@@ -12,7 +12,7 @@ use momonga_base::{
 };
 
 use super::{BATCH_END, CommitNumber, SEGMENT_PREFIX, Segment, StoredReplica, Wal, WalRecord, segment_file};
-use crate::Log;
+use crate::log::Log;
 
 /// No log gets this far, so counting on from here cannot overflow.
 const MAX_BATCH: u64 = 1 << 62;

@@ -30,7 +30,7 @@ impl TestLog {
             if id == BUSY { self.log.checkpoint_record(0) } else { Log::default().checkpoint_record(0) };
         let batch = self.wal.write_checkpoint_record(
             id,
-            VoterIdentity::new(crate::ReplicaId(7)),
+            VoterIdentity::new(crate::configuration::ReplicaId(7)),
             &Bytes::new(),
             change,
         );
@@ -180,7 +180,7 @@ fn whatever_is_done_to_the_files_only_an_earlier_state_comes_back() {
         test.commit_each(letters);
         test.wal.write_checkpoint_record(
             BUSY,
-            VoterIdentity::new(crate::ReplicaId(7)),
+            VoterIdentity::new(crate::configuration::ReplicaId(7)),
             &Bytes::new(),
             test.log.checkpoint_record(0),
         );
@@ -258,7 +258,7 @@ fn a_forgotten_replica_stays_gone() {
 #[test]
 fn a_checkpoint_record_far_over_the_limit_on_decoding_is_read_back() {
     let mut test = TestLog::new(1 << 20);
-    let entries = vec![crate::Entry::Data(vec![b'a'; 1 << 20].into()); 3 * (codec::MAX_BYTES >> 20)];
+    let entries = vec![crate::log::Entry::Data(vec![b'a'; 1 << 20].into()); 3 * (codec::MAX_BYTES >> 20)];
     test.log.apply(&LogChange::Append { from: 0, entries }).unwrap();
     test.checkpoint(BUSY);
     test.commit();

@@ -4,23 +4,17 @@ use std::{mem, time::Duration};
 
 use momonga_base::{PeerId, Time};
 
-use super::selector::{BACKUPS, KeySelector, TableParts};
+use super::selector::KeySelector;
 use crate::{
     env::OverlayEnv,
+    hints::LinkStatus,
     key::{Key, KeyPlace, Side, shared_digits},
     message::{Note, TableQuery, TableView},
+    table_parts::{BACKUPS, TableParts},
 };
 
 /// How soon a key that was missing is asked about again.
 const RECHECK: Duration = Duration::from_millis(250);
-
-/// What the holder of a key last said of it.
-#[derive(Clone, Copy, PartialEq)]
-pub enum LinkStatus {
-    Unknown,
-    Present { points_back: bool },
-    Missing { since: Time, checked: Time },
-}
 
 #[derive(Clone, Copy, PartialEq)]
 enum QueryPhase {
