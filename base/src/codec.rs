@@ -1,4 +1,4 @@
-//! The only door to bincode, which is safe on foreign bytes only under a size limit.
+//! The only use of bincode, which is safe on untrusted bytes only under a size limit.
 //!
 //! bincode has no schema evolution. Any change to a type, even a new variant, needs a new [`FORMAT_VERSION`],
 //! so that an older build refuses the data and does not take it for damaged. Keep types non-recursive.

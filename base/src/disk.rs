@@ -1,4 +1,5 @@
-//! Disk work as data. The core asks for an [`DiskOperation`]; a shell performs it on a [`Disk`].
+//! Disk work as data. The node does no I/O: it asks for a [`DiskOperation`], which the server or the
+//! simulator performs on a [`Disk`].
 
 mod memory;
 
@@ -91,7 +92,7 @@ impl DiskOperation {
                     disk.create(&draft)?;
                 }
                 disk.append(&draft, bytes)?;
-                // Synced piece by piece: one huge flush at the end would stall the log's syncs.
+                // Synced chunk by chunk: one huge flush at the end would stall the log's syncs.
                 disk.sync(&draft)?;
                 if *last {
                     disk.rename(&draft, file)?;

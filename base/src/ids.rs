@@ -1,3 +1,5 @@
+//! The ids of peers, virtual peers and snapshots, and a fast hash map for them.
+
 use std::{
     collections::HashMap,
     fmt,
@@ -36,7 +38,7 @@ impl FromStr for PeerId {
     }
 }
 
-/// A table that is looked into for every message. Its keys must be ids or other numbers that no stranger chooses.
+/// A hash map that is consulted for every message. Its hash is predictable, so no client may choose its keys.
 pub type QuickMap<K, V> = HashMap<K, V, BuildHasherDefault<FibonacciHasher>>;
 
 /// Fibonacci hashing. Without a random seed, the order of a table is the same in every run.
@@ -61,7 +63,7 @@ impl Hasher for FibonacciHasher {
     }
 }
 
-/// Where one run of a peer listens.
+/// Where one run of a peer listens. The directory stores it by the names of its fields.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Contact {
     pub id: PeerId,

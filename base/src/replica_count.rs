@@ -9,6 +9,7 @@ pub struct ReplicaCount {
 }
 
 impl ReplicaCount {
+    /// The number to aim for, given how many peers could be members.
     pub fn target(self, usable_peers: usize) -> usize {
         if usable_peers >= self.ideal { self.ideal } else { self.fallback }
     }

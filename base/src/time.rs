@@ -1,3 +1,5 @@
+//! Monotonic time as a plain value, and exponential back-off.
+
 use std::{
     fmt,
     ops::{Add, Sub},

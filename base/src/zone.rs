@@ -1,4 +1,4 @@
-//! Where a peer stands: a path from the widest place to the narrowest, such as `eu/paris`.
+//! Where a peer is: a path from the widest place to the narrowest, such as `eu/paris`.
 
 use std::{fmt, str::FromStr, sync::Arc};
 

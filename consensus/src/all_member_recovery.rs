@@ -1,15 +1,15 @@
-//! The way out when so many members are in doubt that no majority can vote, as after every data
+//! The way out when so many members are quarantined that no majority can vote, as after every data
 //! folder was moved.
 //!
-//! The member with the most advanced log may bid, and those in doubt follow it, but only once every
-//! member has answered. Whatever any of them still has is then kept. If a majority is known to have
-//! lost writes, an acknowledged one may be among them, so nobody bids.
+//! Once every member has answered a pre-vote, the one with the most advanced log may campaign, and the
+//! quarantined ones follow it. Whatever any of them still has is then kept. If a majority is known to have
+//! lost writes, an acknowledged one may be among them, so nobody campaigns.
 
 use std::{cmp::Reverse, collections::BTreeMap};
 
 use crate::{log::Extent, voter_identity::Quarantine};
 
-/// The leaderless members that have answered, by seat.
+/// The leaderless members that have answered, by member index.
 #[derive(Default)]
 pub(crate) struct AllMemberRecovery(BTreeMap<usize, (Extent, Option<Quarantine>)>);
 
@@ -18,7 +18,7 @@ impl AllMemberRecovery {
         self.0.insert(index, (extent, quarantine));
     }
 
-    /// The seat that may bid, if any.
+    /// The index of the member that may campaign, if any.
     pub fn chosen(&self, member_count: usize) -> Option<usize> {
         let count = |wanted| self.0.values().filter(|(_, quarantine)| *quarantine == wanted).count();
         let is_majority = |count| count > member_count / 2;

@@ -1,7 +1,8 @@
-//! When a member without a leader may bid for the lead.
+//! The timers of an election: when a member without a leader may campaign.
 //!
-//! It first canvasses the others, and bids only if a majority has no leader either. So a member
-//! that is cut off, or wrong about the leader, disturbs nobody. None of this bears on safety.
+//! A campaign deposes the leader, even one that works. So a member first holds a pre-vote, and campaigns only if
+//! a majority has no leader either. A member that is cut off, or wrong about the leader, thus disturbs nobody.
+//! None of this bears on safety.
 
 use std::{collections::BTreeSet, time::Duration};
 
@@ -10,11 +11,11 @@ use omnipaxos::ballot_leader_election::Ballot;
 
 use crate::all_member_recovery::AllMemberRecovery;
 
-/// How much later each member canvasses than the live member before it, so that few bids collide.
+/// How much later each member starts its pre-vote than the live member before it, so that few campaigns collide.
 const STAGGER: Duration = Duration::from_millis(40);
 const PRE_VOTE_FIRST_WAIT: Duration = Duration::from_millis(15);
 const PRE_VOTE_LONGEST_WAIT: Duration = Duration::from_secs(1);
-/// How long a candidate is given to finish. It doubles with each one that fails to.
+/// How long a candidate is given to win. It doubles with each one that fails to.
 const CANDIDATE_FIRST_WAIT: Duration = Duration::from_millis(400);
 const CANDIDATE_LONGEST_WAIT: Duration = Duration::from_secs(3);
 
@@ -65,7 +66,7 @@ impl Election {
         self.candidate = None;
     }
 
-    /// For a member without a leader: the spell to canvass for, if it is time to ask (again).
+    /// For a member without a leader: the round of the pre-vote, if it is time to ask (again).
     pub fn poll_pre_vote(&mut self, now: Time, rank: usize) -> Option<u64> {
         self.candidate = None;
         let pre_vote = self.pre_vote.get_or_insert_with(|| {
@@ -88,7 +89,7 @@ impl Election {
         self.pre_vote = None;
     }
 
-    /// Takes one member's answer. Returns the canvass, unless the answer is to an earlier one.
+    /// Takes one member's answer. Returns the round, unless the answer is to an earlier one.
     pub fn count(
         &mut self,
         round: u64,

@@ -1,4 +1,6 @@
-//! One member's part in one epoch: following, bidding or leading.
+//! One member's part in one epoch: following, campaigning or leading.
+//!
+//! Other members are named by their member index: their position in the epoch's configuration.
 
 mod campaign;
 mod probes;
@@ -26,7 +28,7 @@ pub(crate) enum CoMemberStatus {
     Present,
     /// It has gone on to a later epoch.
     MovedOn,
-    /// Its peer no longer has the copy, or has it only in doubt.
+    /// Its peer no longer has the replica, or has it only in quarantine.
     Lost,
 }
 
@@ -36,7 +38,7 @@ pub(crate) struct Eligibility {
     pub quarantine: Option<Quarantine>,
     /// Without the state that the log builds, it can vote, but could not serve as leader.
     pub has_state: bool,
-    /// It has listened long enough for word of a later epoch, and there was none.
+    /// It has listened long enough for news of a later epoch, and there was none.
     pub may_lift_quarantine: bool,
 }
 
@@ -53,13 +55,13 @@ pub(crate) struct EpochMember {
     index: usize,
     paxos: Paxos,
     election: Election,
-    /// Present from a bid until a higher ballot is seen.
+    /// Present from a campaign until a higher ballot is seen.
     leadership: Option<Leadership>,
     co_members: Vec<CoMember>,
     /// A ballot whose owner has said that it does not lead.
     resigned: Option<Ballot>,
     eligibility: Eligibility,
-    /// The ballot that members in doubt may follow.
+    /// The ballot that quarantined members may follow.
     recovery_ballot: Option<Ballot>,
     outgoing: Vec<(usize, EnvelopeBody)>,
 }
@@ -111,7 +113,7 @@ impl EpochMember {
         self.reachable().filter_map(|index| leadership.next_probe(index, progress)).min()
     }
 
-    /// As leader: whether the member in this seat is reachable and voting.
+    /// As leader: whether the member at this index is reachable and voting.
     pub fn is_in_step(&self, index: usize) -> bool {
         index == self.index
             || self.is_reachable(index) && self.leadership.as_ref().is_some_and(|it| it.is_in_step(index))
@@ -125,7 +127,7 @@ impl EpochMember {
         self.co_members[index].status = status;
     }
 
-    /// Whether it has been brought into step, which a member in doubt is only by being reinstated.
+    /// Whether it has been brought into step, which a quarantined member is only by an all-member recovery.
     pub fn is_accepting(&self) -> bool {
         self.paxos.is_accepting()
     }
@@ -144,7 +146,7 @@ impl EpochMember {
         }
     }
 
-    /// Opens the epoch. `last_leader` led the last one and takes the lead at once, sparing an election.
+    /// Opens the epoch. `last_leader` led the last one and campaigns at once, sparing an election.
     pub fn open(&mut self, now: Time, last_leader: Option<usize>) {
         match last_leader {
             Some(index) if index == self.index => {
@@ -301,7 +303,7 @@ impl EpochMember {
             {
                 leadership.note_resync(index);
             }
-            // Only during the bid: a doubt that arises later has had no roll call.
+            // Only during the campaign: the members have not compared logs for a quarantine that begins later.
             if let PaxosMsg::Prepare(prepare) = &message
                 && self.recovery_ballot == Some(prepare.n)
                 && self.is_campaigning()

@@ -1,7 +1,7 @@
 //! What a leader knows of its followers.
 //!
-//! A probe travels behind everything sent before it, so its echo shows whether anything was lost,
-//! with no time-out to guess. Probes also confirm the lead for reads. They stop once every
+//! A probe travels behind everything sent before it, so its reply shows whether anything was lost,
+//! with no time-out to guess. Probes also confirm the leadership for reads. They stop once every
 //! follower has everything: the virtual peer is then asleep.
 
 use std::time::Duration;
@@ -28,10 +28,10 @@ pub struct Leader {
 pub(crate) struct Leadership {
     pub ballot: Ballot,
     pub own_vote: OwnVote,
-    /// By seat. The leader's own is never used.
+    /// By member index. The leader's own is never used.
     followers: Vec<Follower>,
     last_probe: u64,
-    /// The latest probe that a barrier waits for.
+    /// The latest probe that a read index waits for.
     wanted_probe: u64,
 }
 
@@ -43,7 +43,7 @@ struct Follower {
     confirmed: Option<(u64, u64)>,
     in_step: bool,
     lacks_state: bool,
-    /// Echoes up to this probe may have crossed our latest attempt to bring it into step.
+    /// Replies up to this probe may have crossed our latest attempt to bring it into step.
     resynced_after: u64,
     pace: Option<Backoff>,
 }

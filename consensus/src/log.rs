@@ -62,7 +62,7 @@ pub(crate) enum LogChange {
         from: u64,
         configuration: Arc<Configuration>,
     },
-    /// Repeats the whole state from `from` on, so that earlier changes can be reclaimed.
+    /// A checkpoint record: repeats the whole state from `from` on, so that earlier changes can be reclaimed.
     Checkpoint {
         metadata: LogMetadata,
         from: u64,
@@ -71,7 +71,7 @@ pub(crate) enum LogChange {
 }
 
 impl LogChange {
-    /// The same change in pieces that are each small enough to be read back.
+    /// The same change in parts that are each small enough to be read back.
     pub fn split(mut self, max_bytes: u64) -> Vec<Self> {
         let (from, entries, decided) = match &mut self {
             Self::Append { from, entries } => (*from, entries, None),

@@ -1,3 +1,5 @@
+//! What the replicas of one virtual peer say to each other.
+
 use std::sync::Arc;
 
 use omnipaxos::{ballot_leader_election::Ballot, messages::sequence_paxos::PaxosMsg};
@@ -9,7 +11,7 @@ use crate::{
     voter_identity::Quarantine,
 };
 
-/// A message between two copies of one virtual peer. Links may lose them but must not reorder them.
+/// A message between two replicas of one virtual peer. Links may lose them but must not reorder them.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Envelope {
     pub(crate) epoch: u64,
@@ -29,13 +31,14 @@ pub(crate) enum EnvelopeBody {
         promise: Ballot,
         decided: u64,
     },
+    /// `led` is set if the sender has a leader, or is waiting for a candidate.
     PreVoteReply {
         round: u64,
         promise: Ballot,
         led: bool,
         extent: Extent,
     },
-    /// "Every member has answered my roll call, so follow this ballot even if you are in doubt."
+    /// "Every member has answered my pre-vote, so follow this ballot even if you are quarantined."
     LiftQuarantine(Ballot),
     /// "You should by now have this much under my ballot. Do you?"
     Probe {
@@ -51,7 +54,7 @@ pub(crate) enum EnvelopeBody {
     },
     /// "Your epoch is over."
     Superseded(Arc<Configuration>),
-    /// "The copy that you wrote to is not here."
+    /// "The replica that you wrote to is not here."
     Absent,
     /// From the leader with this ballot: "take over from me".
     TransferLeadership(Ballot),
@@ -70,7 +73,7 @@ pub(crate) struct ProbeReply {
 }
 
 impl Envelope {
-    /// What to send back when the addressed copy does not exist.
+    /// What to send back when the addressed replica does not exist.
     pub fn bounce(&self) -> Option<Self> {
         let is_notice = matches!(self.body, EnvelopeBody::Absent | EnvelopeBody::Superseded(_));
         (!is_notice).then_some(Self {
@@ -96,7 +99,8 @@ impl Envelope {
         )
     }
 
-    /// Whether it is a leader's word that vouches for none of its own unsynced writes. See [`crate::own_vote`].
+    /// Whether it is a message of the leader's that promises nothing about its own unsynced writes.
+    /// See [`crate::own_vote`].
     pub(crate) fn needs_no_sync(&self) -> bool {
         matches!(
             self.body,

@@ -14,7 +14,7 @@ pub(crate) struct OwnVote {
     /// The first entry that has yet to be written, and the first in each batch that has yet to be synced.
     unwritten: Option<u64>,
     unsynced: VecDeque<(CommitNumber, u64)>,
-    /// By seat: the end of the log that it has voted for.
+    /// By member index: the end of the log that it has voted for.
     waiting: BTreeMap<usize, u64>,
 }
 

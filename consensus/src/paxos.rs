@@ -1,4 +1,4 @@
-//! omnipaxos's replication, fenced off from the cases in which it loses data or panics.
+//! omnipaxos's replication, shielded from the cases in which it loses data or panics.
 //!
 //! It is never ticked: its heartbeats and resends are replaced by [`crate::election`] and
 //! [`crate::leadership`], so an idle virtual peer costs nothing.
@@ -26,7 +26,7 @@ pub(crate) fn is_too_far_behind(log: &Log, decided: u64) -> bool {
     decided < log.floor() || log.bytes_between(decided, log.decided()) > MAX_GAP_BYTES
 }
 
-/// The seat of the member that owns a ballot. The zero ballot has no owner.
+/// The index of the member that owns a ballot. The zero ballot has no owner.
 pub(crate) fn owner(ballot: Ballot) -> Option<usize> {
     (ballot.pid as usize).checked_sub(1)
 }
@@ -46,7 +46,7 @@ pub(crate) struct Paxos {
     shared_log: SharedLog,
     index: usize,
     outgoing: Vec<(usize, PaxosMsg<Entry>)>,
-    /// The seats that have been sent a Prepare, and no log since. Only those take one.
+    /// The members that have been sent a Prepare, and no log since. Only those take one.
     prepared: Vec<usize>,
 }
 
@@ -75,14 +75,14 @@ impl Paxos {
         self.instance.get_promise()
     }
 
-    /// Whether this member's log is a prefix of that of the ballot it promised.
+    /// Whether this member is in step: its log is a prefix of that of the ballot it promised.
     pub fn is_accepting(&self) -> bool {
         matches!(self.instance.get_current_leader(), Some((_, true)))
     }
 
     pub fn campaign(&mut self, above: Ballot) {
         if above > self.promise() {
-            // A promise costs nothing but a ballot, and omnipaxos bids one above its own.
+            // A promise costs nothing but a ballot, and omnipaxos campaigns with one above its own.
             self.shared_log.record(LogChange::Promise(above));
             self.restart();
         }

@@ -10,7 +10,7 @@ use crate::leadership::Leader;
 pub struct ReadIndex {
     pub(crate) leader: Leader,
     pub(crate) probe: u64,
-    /// Everything acknowledged before the barrier was raised lies below this position.
+    /// Everything acknowledged before the read index was requested lies below this position.
     pub position: u64,
 }
 
@@ -18,6 +18,6 @@ pub struct ReadIndex {
 pub enum ReadIndexState {
     Pending,
     Confirmed,
-    /// The lead or the epoch ended first.
+    /// The leadership or the epoch ended first.
     Lost,
 }

@@ -1,4 +1,4 @@
-//! One peer's copy of one virtual peer's log, through all of its epochs.
+//! One peer's replica of one virtual peer's log, through all of its epochs.
 
 mod eligibility;
 mod epochs;
@@ -26,7 +26,7 @@ use crate::{
 /// member's liveness changes, at [`Replica::next_wake`], and after each commit while
 /// [`Replica::awaits_disk`], unless [`Replica::only_send`] is enough.
 ///
-/// A copy that is not among the members of its epoch does not vote. It grows only by
+/// A replica that is not among the members of its epoch does not vote. It grows only by
 /// [`Replica::learn`] and [`Replica::install`], and starts to vote on reaching a stop that names it.
 pub struct Replica {
     id: VirtualPeerId,
@@ -36,7 +36,7 @@ pub struct Replica {
     has_state: bool,
     /// From its first step on. Opening a large folder takes long, and nothing is heard meanwhile.
     listening_since: Option<Time>,
-    /// The latest epoch that another copy has spoken of.
+    /// The latest epoch that another replica has spoken of.
     latest_epoch_heard: u64,
     label: Bytes,
     shared_log: SharedLog,
@@ -59,7 +59,7 @@ enum ReplicaRole {
 }
 
 impl Replica {
-    /// Makes an empty copy. `label` is stored with it for the caller.
+    /// Makes an empty replica. `label` is stored with it for the caller.
     pub fn create(
         now: Time,
         id: VirtualPeerId,
@@ -176,7 +176,7 @@ impl Replica {
         self.written
     }
 
-    /// As leader: whether the member in this seat is reachable and voting.
+    /// As leader: whether the member at this index is reachable and voting.
     pub fn is_in_step(&self, index: usize) -> bool {
         if let ReplicaRole::Member(epoch_member) = &self.role {
             epoch_member.is_in_step(index)
@@ -185,7 +185,7 @@ impl Replica {
         }
     }
 
-    /// Whether the peer in this seat has said that it no longer has its copy, or has it only in doubt.
+    /// Whether the peer at this index has said that it no longer has its replica, or has it only in quarantine.
     pub fn is_lost(&self, index: usize) -> bool {
         matches!(&self.role, ReplicaRole::Member(epoch_member) if epoch_member.status(index) == CoMemberStatus::Lost)
     }
@@ -195,7 +195,7 @@ impl Replica {
         self.peer_ahead.take()
     }
 
-    /// Appends an entry. Call it only while [`Replica::is_open`]. It may yet be lost with the lead.
+    /// Appends an entry. Call it only while [`Replica::is_open`]. It may yet be lost with the leadership.
     pub fn propose(&mut self, entry: Entry) {
         assert!(self.is_open(), "proposed to a closed log");
         match &mut self.role {
@@ -207,7 +207,7 @@ impl Replica {
         }
     }
 
-    /// As leader: asks another member to take the lead, which it may not.
+    /// As leader: asks another member to take over, which it may decline.
     pub fn transfer_leadership(&mut self, peer: PeerId) {
         let index = self.configuration().peers().position(|member| member == peer && peer != self.peer);
         if let (Some(index), ReplicaRole::Member(epoch_member)) = (index, &mut self.role) {
@@ -226,7 +226,7 @@ impl Replica {
         Some(ReadIndex { leader, probe, position: self.log().end() })
     }
 
-    /// A passed barrier also proves that a majority of this epoch holds the state, and that no stop
+    /// A confirmed read index also proves that a majority of this epoch holds the state, and that no stop
     /// proposed by an earlier leader can still be decided.
     pub fn check_read_index(&self, read_index: &ReadIndex) -> ReadIndexState {
         let confirmed = if let ReplicaRole::Member(epoch_member) = &self.role {
@@ -294,7 +294,7 @@ impl Replica {
         }
     }
 
-    /// Takes in entries that another copy knows to be decided.
+    /// Takes in entries that another replica knows to be decided.
     pub fn learn(&mut self, now: Time, from: u64, entries: &[Entry]) {
         loop {
             let decided = self.log().decided();
@@ -323,7 +323,7 @@ impl Replica {
 
     /// Frees the memory of the entries below `position`, which a snapshot or the state must cover.
     pub fn trim(&mut self, position: u64) {
-        // A bid has counted promises from members that it must still be able to bring into step.
+        // A campaign has counted promises from members that it must still be able to bring into step.
         if !matches!(&self.role, ReplicaRole::Member(epoch_member) if epoch_member.is_campaigning()) {
             self.shared_log.trim(position);
         }

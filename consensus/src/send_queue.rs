@@ -8,7 +8,7 @@ use momonga_base::{PeerId, planted};
 
 use crate::{message::Envelope, wal::CommitNumber};
 
-/// With so many held, the disk has stopped, and questions that will be asked again are dropped.
+/// With so many held, the disk must have stalled, so messages that a timer repeats are dropped.
 const MAX_HELD: usize = 256;
 
 fn is_synced(batch: CommitNumber, durable: CommitNumber) -> bool {
@@ -37,7 +37,7 @@ impl SendQueue {
         }
     }
 
-    /// For when no probe will follow.
+    /// Sends the deferred messages too, for when no probe will follow.
     pub fn flush_deferred(&mut self) {
         self.fresh.append(&mut self.deferred);
     }

@@ -40,6 +40,7 @@ const LEAST_BATCHES_IN_PADDING: u64 = 8;
 /// So that a sound batch never ends in a sector of zeros, which is the sign of a torn one.
 const BATCH_END: u8 = 0xff;
 
+/// The number of a batch of records: one group commit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct CommitNumber(u64);
 
@@ -122,6 +123,7 @@ impl Wal {
         self.gathering.as_ref().map_or(0, Vec::len)
     }
 
+    /// The replica needs no batch before this one, so older segments may go.
     pub fn pin(&mut self, id: VirtualPeerId, batch: CommitNumber) {
         let pin = self.pins.entry(id).or_default();
         *pin = batch.max(*pin);

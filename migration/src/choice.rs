@@ -1,4 +1,4 @@
-//! Weighs peers as members: first by how they spread a virtual peer over zones, then by what a copy costs there.
+//! Weighs peers as members: first by how they spread a virtual peer over zones, then by what a replica costs there.
 
 use std::time::Duration;
 
@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 /// Beyond twice the snapshot, since a new one is written before the old one goes.
 const SPARE_BYTES: u64 = 128 << 20;
-/// Each of these doubles a peer's burden.
+/// Each of these doubles a peer's cost factor.
 const DOUBLING_ROUND_TRIP: Duration = Duration::from_millis(100);
 const DOUBLING_FREE_BYTES: f64 = (1 << 30) as f64;
 const DOUBLING_UPTIME: Duration = Duration::from_secs(20);
@@ -29,13 +29,14 @@ pub struct PeerStats {
     pub is_leaving: bool,
 }
 
+/// A peer that could be given a replica or a leadership.
 #[derive(Clone, Debug)]
 pub struct Candidate {
     pub contact: Contact,
     /// `None` if it did not answer.
     pub stats: Option<PeerStats>,
     pub round_trip: Duration,
-    /// Its program differs from ours, so it may be unable to run the copy, or in the middle of an upgrade.
+    /// Its program differs from ours, so it may be unable to run the replica, or in the middle of an upgrade.
     pub is_unlike: bool,
 }
 
@@ -73,11 +74,12 @@ impl Candidate {
         self.stats.and_then(|stats| stats.free_bytes).is_none_or(|free| free >= needed)
     }
 
-    /// Of its share with one more.
+    /// The cost of its load if it took one more.
     pub fn cost(&self, kind: LoadKind) -> u64 {
         ((f64::from(self.share(kind)) + 1.0) * self.cost_factor() * 1e3) as u64
     }
 
+    /// How many it has now.
     pub fn share(&self, kind: LoadKind) -> u32 {
         self.stats.map_or(0, |stats| match kind {
             LoadKind::Replicas => stats.replicas,
@@ -93,9 +95,9 @@ impl Candidate {
         }
     }
 
-    /// Whether it should take one piece of work from `giver`.
+    /// Whether it should take one replica or leadership from `giver`.
     ///
-    /// Each such move lowers the sum of the squares of all shares. So moves come to an end, whatever the burdens do.
+    /// Each such move lowers the sum of the squares of all shares. So moves come to an end, whatever the cost factors do.
     pub fn should_take_from(&self, giver: &Self, kind: LoadKind) -> bool {
         let (own, theirs) = (self.share(kind), giver.share(kind));
         self.stats.is_some_and(|stats| stats.uptime >= LEAST_UPTIME)
@@ -132,7 +134,7 @@ pub fn shortlist<'a>(
     candidates.into_iter().take(SHORTLIST).map(|peer| peer.contact.clone()).collect()
 }
 
-/// The first members of one virtual peer, as places in `candidates`, with the one to lead first.
+/// The first members of one virtual peer, as indexes in `candidates`, with the one to lead first.
 /// `shards` is how many virtual peers will have these members.
 pub fn choose_founders(candidates: &mut [Candidate], members: usize, shards: i32) -> Vec<usize> {
     let (mut chosen, mut zones) = (Vec::new(), Vec::new());

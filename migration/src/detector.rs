@@ -1,6 +1,6 @@
 //! One failure detector for each pair of peers, however many virtual peers they share.
 //!
-//! Its verdicts are hints: a wrong one costs an election or a transfer, never data.
+//! Its suspicions are hints: a wrong one costs an election or a transfer, never data.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -29,7 +29,7 @@ pub struct Heartbeat {
 struct Ping {
     /// The sender's, in microseconds.
     clock: u64,
-    /// The sender is in doubt, so the answer must not wait.
+    /// The sender suspects the receiver, or has yet to measure the link, so the answer must not wait.
     is_urgent: bool,
 }
 
@@ -87,7 +87,7 @@ impl Watch {
         }
     }
 
-    /// A thawed peer answers a heap of old pings at once, so samples are limited in size and rate.
+    /// A peer that was paused answers many old pings at once, so samples are limited in size and rate.
     fn measure(&mut self, now: Time, sample: Duration) {
         let sample = sample.min(self.timeout());
         self.round_trip = Some(match self.round_trip {
@@ -134,7 +134,7 @@ impl Detector {
         self.watches.contains_key(&peer)
     }
 
-    /// A peer that is not watched gets the benefit of the doubt.
+    /// A peer that is not watched counts as live.
     pub fn is_live(&self, peer: PeerId) -> bool {
         self.silent_since(peer).is_none()
     }

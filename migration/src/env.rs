@@ -1,3 +1,5 @@
+//! What a [`crate::Migration`] reads in one step, and the actions that it answers with.
+
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -6,7 +8,7 @@ use momonga_consensus::{Replica, wal::Wal};
 
 use crate::{choice::Candidate, detector::Detector, message::Message, pacer::Pacer, probation::Probation};
 
-/// What the peer lends a [`crate::Migration`] for one step.
+/// What a [`crate::Migration`] borrows from the peer for one step.
 pub struct MigrationEnv<'a> {
     pub now: Time,
     /// How long a member may be silent before it is replaced.
@@ -31,7 +33,7 @@ impl MigrationEnv<'_> {
         self.actions.push(Action::Send { to, message });
     }
 
-    /// Whether a snapshot at this position would be of use to the copy.
+    /// Whether a snapshot at this position would be of use to the replica.
     pub(crate) fn needs_snapshot_at(&self, position: u64) -> bool {
         let log = self.replica.log();
         position > log.decided() || self.is_state_lost && position >= log.start()
@@ -58,19 +60,20 @@ pub enum Action {
     Sample,
     /// Call [`crate::Migration::begin_checkpoint`].
     Checkpoint,
-    /// Encode the next piece of the state, and report it by [`crate::Migration::handle_encoded`].
+    /// Encode the next chunk of the state, and report it by [`crate::Migration::handle_encoded`].
     Encode {
         snapshot: SnapshotId,
         first: bool,
     },
     /// Nobody answers for this virtual peer: ask the directory whether it should exist.
     AskDirectory,
-    /// The leader is giving this member's seat away, as it asked.
+    /// The leader is replacing this member, as it asked.
     Replacing,
-    /// This copy has proof that it is not needed. Delete it.
+    /// This replica has proof that it is not needed. Delete it.
     Delete,
 }
 
+/// Why a disk operation was asked for. It comes back with the result.
 #[derive(Clone, Copy, Debug)]
 pub struct DiskPurpose(pub(crate) DiskPurposeKind);
 

@@ -1,6 +1,6 @@
-//! Brings a copy that is behind up to date from another: a snapshot if need be, then the log.
+//! Brings a replica that is behind up to date from another: a snapshot if need be, then the log.
 //!
-//! The receiver asks for one piece at a time, so it sets the pace, and a transfer resumes from the
+//! The receiver asks for one chunk at a time, so it sets the pace, and a transfer resumes from the
 //! last chunk stored after any loss.
 
 use std::time::Duration;
@@ -21,7 +21,7 @@ use crate::{
 const ASK_FIRST_WAIT: Duration = Duration::from_secs(2);
 const ASK_LONGEST_WAIT: Duration = Duration::from_secs(8);
 const MAX_ASKS: u32 = 3;
-/// A copy without a sound snapshot turns to another member this often, until one has one to give.
+/// A replica without a sound snapshot turns to another member this often, until one has one to give.
 const NEW_SOURCE_INTERVAL: Duration = Duration::from_millis(300);
 
 #[derive(Default)]

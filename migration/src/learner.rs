@@ -1,4 +1,4 @@
-//! The invited peer's side of a replacement: telling the leader how far its copy has come.
+//! The invited peer's side of a replacement: telling the leader how far its replica has come.
 
 use momonga_base::PeerId;
 use momonga_consensus::wal::CommitNumber;
@@ -8,7 +8,7 @@ use crate::{env::MigrationEnv, message::Message};
 #[derive(Default)]
 pub(crate) struct Learner {
     invitation: Option<(PeerId, u64)>,
-    /// A position reached by fetching, and the batch that makes it and the token durable.
+    /// A position reached by fetching, and the batch that makes it and the replica id durable.
     reached: Option<(u64, CommitNumber)>,
 }
 
@@ -26,7 +26,7 @@ impl Learner {
     /// `caught_up`: a fetch has just ended. `applied`: the state is loaded up to this position.
     pub fn advance(&mut self, env: &mut MigrationEnv, caught_up: bool, applied: u64, fetched: u64) {
         if env.replica.leader().is_some() && env.replica.quarantine().is_none() {
-            // It has its seat, and an invitation that came late would never be settled.
+            // It is a member now, and an invitation that came late would never be settled.
             *self = Self::default();
         }
         let Some((leader, attempt)) = self.invitation else { return };

@@ -1,4 +1,4 @@
-//! The leader's dealings with one substitute, from the invitation until it is close enough to be seated.
+//! The leader's view of one learner, from the invitation until it is close enough to become a member.
 
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use crate::{
 const INVITE_INTERVAL: Duration = Duration::from_millis(250);
 const SILENT_LEARNER: Duration = Duration::from_secs(2);
 const STUCK_LEARNER: Duration = Duration::from_secs(60);
-/// A substitute this near the end of the log catches up within a round trip or two of the stop. The
+/// A learner this near the end of the log catches up within a round trip or two of the stop. The
 /// distance doubles each time that it falls short, up to a limit, since a far one never gets this near.
 const CLOSE_BYTES: u64 = 1 << 20;
 const MAX_DOUBLINGS: u32 = 5;
@@ -21,9 +21,9 @@ const MAX_DOUBLINGS: u32 = 5;
 #[derive(Clone, Copy)]
 pub(crate) enum LearnerPurpose {
     Add,
-    /// The failed member in this seat.
+    /// The failed member at this index.
     Replace(usize),
-    /// The working member in this seat. That is the leader only if it has no other to hand the lead to.
+    /// The working member at this index. That is the leader only if it has no other to transfer the leadership to.
     Move {
         index: usize,
         peer: PeerId,
@@ -34,7 +34,7 @@ pub(crate) enum LearnerPurpose {
 pub(crate) struct LearnerTracker {
     pub contact: Contact,
     purpose: LearnerPurpose,
-    /// The epoch whose seats the purpose counts.
+    /// The epoch that the index in `purpose` refers to.
     epoch: u64,
     attempt: u64,
     invited: bool,

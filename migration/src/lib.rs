@@ -1,7 +1,18 @@
-//! Keeps a virtual peer at full strength: notices lost members, copies the state to substitutes,
-//! hands the epoch over, and cleans up on the members that were replaced.
+//! Keeps a virtual peer at its number of members: notices lost ones, copies the state to learners,
+//! changes the epoch, and deletes the replicas that were replaced.
 //!
+//! A learner is a replica that is catching up in order to become a member. It does not vote.
 //! A peer has one [`Detector`], [`Pacer`] and [`Probation`], and a [`Migration`] beside each of its replicas.
+//!
+//! | Part | What it does |
+//! |---|---|
+//! | `detector` | Says which peers have fallen silent. |
+//! | `repair`, `plan`, `choice` | The leader decides on one change of members, and on the peer to invite. |
+//! | `learner_tracker`, `learner` | The leader's and the invited peer's sides of catching up. |
+//! | `source`, `fetcher` | The sending and receiving sides of copying a snapshot and the log. |
+//! | `store`, `snapshot` | A replica's snapshot files. |
+//! | `pacer`, `throttle`, `probation` | Limit repairs at once, writes during one, and peers that come and go. |
+//! | `retirement` | Deletes a replica once it is proved not to be needed. |
 //!
 //! Internal: this crate's API may change in any release. Use the `momonga` crate.
 

@@ -1,3 +1,5 @@
+//! What peers say to each other to add, catch up and delete a replica.
+
 use bytes::Bytes;
 use momonga_base::{Contact, SnapshotId};
 use momonga_consensus::{Entry, ReplicaId};
@@ -6,7 +8,7 @@ use serde::{Deserialize, Serialize};
 /// A message about one virtual peer. All of them may be lost, and are repeated by whoever asks.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Message {
-    /// From the leader: "make a copy, and catch up with me".
+    /// From the leader: "make a replica, and catch up with me".
     Invite {
         attempt: u64,
         label: Bytes,
@@ -44,7 +46,7 @@ pub enum Message {
         offset: u64,
         frame: Bytes,
     },
-    /// The copy or the snapshot that was asked for is not here.
+    /// The replica or the snapshot that was asked for is not here.
     Unavailable,
 
     /// "Mine is damaged. Offer one that is not before this position."
@@ -52,7 +54,7 @@ pub enum Message {
         least: u64,
     },
 
-    /// To the leader: "is my copy still needed?"
+    /// To the leader: "is my replica still needed?"
     MayLeave {
         replica_ids: Vec<ReplicaId>,
         epoch: u64,
@@ -66,13 +68,13 @@ pub enum Message {
     Replacing,
 }
 
-/// A working member's request to the leader: "give my seat to one of these peers".
+/// A working member's request to the leader: "replace me by one of these peers".
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ReplacementRequest {
     pub epoch: u64,
     /// The best comes first. Only the leader knows which of them it has reason to distrust.
     pub successors: Vec<Contact>,
-    /// The successor declines if it would then hold more. So many givers cannot swamp it at once.
+    /// The successor declines if it would then hold more. This keeps many members from choosing it at once.
     pub max_replicas: Option<u32>,
     /// The member's peer is being drained. A distrusted successor will do, or none if there are members to spare.
     pub must_go: bool,
@@ -84,7 +86,7 @@ impl Message {
         matches!(self, Self::Entries { .. } | Self::Chunk { .. })
     }
 
-    /// What a peer that has no copy, and makes none, answers.
+    /// What a peer that has no replica, and makes none, answers.
     pub fn refusal(&self) -> Option<Self> {
         match self {
             Self::Invite { attempt, .. } => Some(Self::Decline { attempt: *attempt }),

@@ -1,4 +1,4 @@
-//! Joins the parts of migration for one copy of one virtual peer.
+//! Joins the parts of migration for one replica of one virtual peer.
 
 use std::sync::Arc;
 
@@ -49,7 +49,7 @@ impl Migration {
         self.store.current()
     }
 
-    /// As leader: how many more bytes may be logged now, if a substitute's pace sets a limit.
+    /// As leader: how many more bytes may be logged now, if a learner's pace sets a limit.
     pub fn room(&self) -> Option<u64> {
         self.throttle.room()
     }
@@ -71,7 +71,7 @@ impl Migration {
         self.repair.learner().is_some()
     }
 
-    /// As leader: the substitute, and the bytes that it has fetched.
+    /// As leader: the learner, and the bytes that it has fetched.
     pub fn transfer(&self) -> Option<(PeerId, u64)> {
         self.repair.transfer()
     }
@@ -152,7 +152,7 @@ impl Migration {
         self.store.begin_checkpoint(env, position, configuration);
     }
 
-    /// Lets go of the write-ahead log as far as the snapshot that there is allows.
+    /// Frees the write-ahead log up to the current snapshot, by writing out all that follows it.
     pub fn write_checkpoint_record(&mut self, env: &mut MigrationEnv) {
         self.store.write_checkpoint_record(env);
     }
@@ -220,7 +220,7 @@ impl Migration {
         timers.into_iter().flatten().min()
     }
 
-    /// Deletes the copy from the disk. Drop this and the replica next.
+    /// Deletes the replica from the disk. Drop this and the replica next.
     pub fn delete(&mut self, env: &mut MigrationEnv) {
         self.repair.stop(env);
         self.store.delete(env);

@@ -32,7 +32,7 @@ impl Pacer {
         self.running.iter().copied()
     }
 
-    /// Whether it is this virtual peer's turn. If not, it is queued.
+    /// Whether this virtual peer's repair may run. If not, it is queued.
     pub(crate) fn request(&mut self, id: VirtualPeerId, margin: usize) -> bool {
         if self.running.contains(&id) {
             return true;
@@ -61,7 +61,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_freed_turn_goes_to_the_most_endangered() {
+    fn a_freed_slot_goes_to_the_most_endangered() {
         let id = |service| VirtualPeerId { service, shard: 0 };
         let mut pacer = Pacer::default();
         for service in 0..20 {

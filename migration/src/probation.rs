@@ -1,4 +1,4 @@
-//! Keeps a peer that comes and goes from being seated and replaced for ever.
+//! Keeps a peer that comes and goes from being added and replaced for ever.
 //!
 //! From its second outage on, a peer must be seen without a break for a while before it is chosen
 //! again, and that time doubles with each outage.
@@ -24,7 +24,7 @@ pub struct Probation {
 
 struct OutageHistory {
     outages: u32,
-    /// When it last lost a seat. One outage counts once, however many seats it costs.
+    /// When it was last removed as a member. One outage counts once, however many virtual peers remove it.
     removed_at: Time,
     steady: Option<Steady>,
 }
@@ -50,7 +50,7 @@ impl Probation {
         }
     }
 
-    /// The peer has lost a seat by being silent.
+    /// The peer has been removed as a member for being silent.
     pub fn note_outage(&mut self, now: Time, peer: PeerId, silent_since: Time) {
         self.histories.retain(|_, history| now - history.removed_at < FORGIVE_AFTER);
         if self.histories.len() >= MAX_HISTORIES {

@@ -1,4 +1,4 @@
-//! The leader's side of changing the members: find a substitute, wait until it has caught up, and
+//! The leader's side of changing the members: find a learner, wait until it has caught up, and
 //! propose the stop that ends the epoch.
 
 use std::{
@@ -20,7 +20,7 @@ use crate::{
 
 const SEARCH_FIRST_WAIT: Duration = Duration::from_millis(100);
 const SEARCH_LONGEST_WAIT: Duration = Duration::from_secs(1);
-/// A peer that failed as a substitute is passed over for a moment, and then comes last for a while.
+/// A peer that failed as a learner is passed over for a moment, and then comes last for a while.
 const SKIP_FOR: Duration = Duration::from_secs(3);
 const DISTRUST_FOR: Duration = Duration::from_secs(60);
 const MAX_FAILED_LEARNERS: usize = 16;
@@ -71,7 +71,7 @@ impl Repair {
         self.transfer().map(|(peer, _)| peer)
     }
 
-    /// The substitute, and the bytes that it has fetched.
+    /// The learner, and the bytes that it has fetched.
     pub fn transfer(&self) -> Option<(PeerId, u64)> {
         if let RepairPhase::CatchingUp(learner) = &self.phase {
             Some((learner.contact.id, learner.fetched))
@@ -219,7 +219,7 @@ impl Repair {
         failure
     }
 
-    /// Only to fill a seat: the number of members does not change on old news.
+    /// Only to replace a failed member: the number of members does not change on old news.
     fn use_recent_sample(&mut self, env: &mut MigrationEnv, members: &[MemberHealth], state_bytes: u64) {
         let sample = std::mem::take(&mut env.recent_sample);
         let (mut spares, target) = self.spares(env, members, sample);
@@ -239,12 +239,12 @@ impl Repair {
         sample: &'a mut [Candidate],
     ) -> (Vec<&'a mut Candidate>, usize) {
         let (configuration, failed) = (env.replica.configuration(), first_failed(members));
-        // A peer that lost its copy may take its own seat again, as a newcomer.
+        // A peer that lost its replica may replace itself, as a newcomer.
         let is_free =
             |peer| configuration.peers().position(|it| it == peer).is_none_or(|index| Some(index) == failed);
         let is_spare = |peer: &&mut Candidate| is_usable(env, peer.contact.id) && is_free(peer.contact.id);
         let mut spares: Vec<_> = sample.iter_mut().filter(is_spare).collect();
-        // A shunned peer still counts, or the target would swing each time that it is tried.
+        // A peer that is being skipped still counts, or the target would swing each time that it is tried.
         let target = self
             .size
             .target(members.iter().filter(|health| **health != MemberHealth::Failed).count() + spares.len());
@@ -273,12 +273,12 @@ impl Repair {
         }
     }
 
-    /// When the peer last failed as a substitute, if that was within `span`.
+    /// When the peer last failed as a learner, if that was within `span`.
     fn failure(&self, now: Time, peer: PeerId, span: Duration) -> Option<Time> {
         self.failed_learners.iter().rfind(|(other, at)| *other == peer && now - *at < span).map(|(_, at)| *at)
     }
 
-    /// The health of each member, and when the next doubtful one will count as failed.
+    /// The health of each member, and when the next uncertain one will count as failed.
     fn member_health(&mut self, env: &MigrationEnv) -> (Vec<MemberHealth>, Option<Time>) {
         let leader = env.replica.leader().map(|leader| leader.peer);
         let (mut next_failure, mut was_lagging) = (None::<Time>, std::mem::take(&mut self.lagging_since));

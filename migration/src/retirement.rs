@@ -1,8 +1,8 @@
-//! Deleting a copy that is not needed, and only with proof of that.
+//! Deleting a replica that is not needed, and only with proof of that.
 //!
-//! A copy that is no member, or finds no leader, asks by multicast whether it may leave. The leader
-//! says yes only after a barrier: then a majority of the newest epoch holds the state, and no stop
-//! that names the copy can still be decided.
+//! A replica that is no member, or finds no leader, asks by multicast whether it may leave. The leader
+//! says yes only after a confirmed read index: then a majority of the newest epoch holds the state, and no stop
+//! that names the replica can still be decided.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -15,7 +15,7 @@ use crate::{
 };
 
 const RETIRED_WAIT: Duration = Duration::from_millis(200);
-/// For a member without a leader, and for a copy that may be about to become a member.
+/// For a member without a leader, and for a replica that may be about to become a member.
 const UNSURE_WAIT: Duration = Duration::from_secs(2);
 const ASK_FIRST_WAIT: Duration = Duration::from_millis(500);
 const ASK_LONGEST_WAIT: Duration = Duration::from_secs(8);
@@ -28,7 +28,7 @@ pub(crate) struct Retirement {
     inquiry: Option<LeaveInquiry>,
     /// Invited since it was last a member.
     expects_membership: bool,
-    /// As leader: the copies that asked.
+    /// As leader: the replicas that asked.
     waiting: BTreeMap<PeerId, (u64, ReadIndex)>,
 }
 
@@ -84,7 +84,7 @@ impl Retirement {
         }
         let is_empty = env.replica.configuration().epoch == 0;
         let inquiry = self.inquiry.get_or_insert_with(|| {
-            // A copy in doubt may be from long ago, and must hear so before it votes again.
+            // A quarantined replica may be from long ago, and must hear so before it votes again.
             let is_voter = env.replica.is_member() && env.replica.quarantine().is_none();
             let unsure = is_voter || self.expects_membership || is_empty;
             let first = env.now + if unsure { UNSURE_WAIT } else { RETIRED_WAIT };

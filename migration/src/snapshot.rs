@@ -51,7 +51,7 @@ pub enum Error {
     Unintelligible { file: String, flaw: ChunkError },
 }
 
-/// One copy's snapshots at start-up. Only the first chunk of each has been checked.
+/// One replica's snapshots at start-up. Only the first chunk of each has been checked.
 #[derive(Default)]
 pub struct FoundSnapshots {
     pub sound: Option<Snapshot>,
@@ -75,7 +75,7 @@ impl SnapshotChunk {
     }
 }
 
-/// The token keeps a new copy's files apart from those of a deleted one that are still being removed.
+/// The id keeps a new replica's files apart from those of a deleted one that are still being removed.
 pub fn file_name(virtual_peer: VirtualPeerId, replica_id: ReplicaId, snapshot: SnapshotId) -> String {
     format!(
         "{PREFIX}{:x}-{:x}-{:x}-{:x}-{:x}",
@@ -94,7 +94,7 @@ fn parse_file_name(file: &str) -> Option<(VirtualPeerId, ReplicaId, SnapshotId)>
     ))
 }
 
-/// Finds the newest snapshot of each copy. Also returns the files that no copy has any use for.
+/// Finds the newest snapshot of each replica. Also returns the files that no replica has any use for.
 pub fn recover(
     disk: &mut dyn Disk,
     replicas: &[Replica],

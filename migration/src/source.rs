@@ -1,4 +1,4 @@
-//! Serves decided entries and snapshots to copies that are behind, and trims the log around them.
+//! Serves decided entries and snapshots to replicas that are behind, and trims the log around them.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -35,7 +35,7 @@ pub(crate) struct Source {
     next_trim: Option<Time>,
 }
 
-/// What one fetching peer still needs.
+/// What is kept for one fetching peer, until it stops asking.
 struct Retention {
     snapshot: Option<SnapshotId>,
     position: u64,

@@ -1,4 +1,4 @@
-//! One copy's snapshots on disk, and the writing of new ones.
+//! One replica's snapshots on disk, and the writing of new ones.
 
 use std::sync::Arc;
 
@@ -144,7 +144,7 @@ impl SnapshotStore {
     /// Takes over a snapshot that was fetched and is durable.
     pub fn adopt(&mut self, env: &mut MigrationEnv, snapshot: Snapshot) {
         if !env.needs_snapshot_at(snapshot.id.position) {
-            // The log got there first.
+            // The log has passed it meanwhile.
             return remove(env, snapshot.id);
         }
         self.cancel_checkpoint(env);
@@ -168,7 +168,7 @@ impl SnapshotStore {
         }
     }
 
-    /// Deletes the copy. Its files go only once the log has durably forgotten it.
+    /// Deletes the replica. Its files go only once the log has durably forgotten it.
     pub fn delete(&mut self, env: &mut MigrationEnv) {
         env.wal.forget(env.replica.id());
         let checkpoint = self.checkpoint.take().map(|checkpoint| checkpoint.snapshot.id);
@@ -185,7 +185,7 @@ impl SnapshotStore {
     }
 }
 
-/// Removes a snapshot, finished or not, of a copy that the log has just been told to forget.
+/// Removes a snapshot, finished or not, of a replica that the log has just been told to forget.
 pub(crate) fn remove_with_replica(env: &mut MigrationEnv, snapshot: SnapshotId) {
     let file = file_name(env, snapshot);
     env.wal.remove_after_sync(format!("{file}{DRAFT_SUFFIX}"));

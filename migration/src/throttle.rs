@@ -1,19 +1,19 @@
-//! Slows a leader's writes while a substitute is catching up, just enough that it does.
+//! Slows a leader's writes while a learner is catching up, just enough that it does.
 //!
-//! Without it, a log that grows faster than it can be copied would keep the seat empty for good.
+//! Without it, a log that grows faster than it can be copied would keep the learner from ever becoming a member.
 
 use std::time::Duration;
 
 use momonga_base::Time;
 use momonga_consensus::Log;
 
-/// This much is written whatever the substitute does, so most loads never feel the brake. It fades, so
+/// This much is written whatever the learner does, so most loads are never throttled. It fades, so
 /// that however long the copying takes, the log that is kept for it is enough.
 const FREE_BYTES_PER_SECOND: f64 = 4e6;
 const HALF_LIFE: Duration = Duration::from_secs(25);
 const MAX_HALVINGS: u64 = 6;
 const MAX_CREDIT_BYTES: f64 = 4e6;
-/// The log that may be earned by writing a snapshot, and as much again by sending it.
+/// The most credit that writing a snapshot earns. Sending it earns as much again.
 const BYTES_PER_SNAPSHOT: f64 = 64e6;
 /// At half the pace of the copying, the gap closes.
 const BYTES_PER_COPIED_BYTE: f64 = 0.5;

@@ -1,4 +1,4 @@
-//! What every part of the overlay acts through.
+//! What every part of the overlay shares: the time, the other peers, and the queues of notes and results.
 
 use std::collections::VecDeque;
 
@@ -34,7 +34,7 @@ impl OverlayEnv {
         let mut rng = fastrand::Rng::with_seed(seed);
         Self {
             now,
-            // Far from the tickets of our former runs, whose answers may still arrive.
+            // Far from the request ids of our former runs, whose answers may still arrive.
             last_request_id: u64::from(rng.u16(..)).wrapping_add(me.incarnation << 32),
             me,
             rng,

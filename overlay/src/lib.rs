@@ -1,16 +1,20 @@
 //! A multi-key Skip Graph (Aspnes and Shah, "Skip Graphs") as a pure state machine: an ordered
 //! index of names over many peers, with lookup and range multicast.
 //!
+//! A *key* is a name together with the peer that holds it, and its *place* is its point in the order of all
+//! keys. Each peer has a *home* key for as long as it runs.
+//!
 //! Internal: this crate's API may change in any release. Use the `momonga` crate.
 //!
-//! | Part | Job |
+//! | Part | What it does |
 //! |---|---|
 //! | `ring` | The bottom ring. Its right links are exact, and they alone decide any answer. |
 //! | `levels` | Everything above: hints that shorten routes and stand in for dead links. |
 //! | `merge` | Finds rings that should be one. |
 //! | `router` | Carries a request to the key that owns a place, and serves scans and multicasts. |
-//! | `fan` | Splits a multicast that starts inside its range. |
-//! | `paths` | Paths of neighbours by which distant peers watch each other. |
+//! | `fan_out` | Splits a multicast that starts inside its range. |
+//! | `liveness_paths` | Paths of neighbours by which distant peers watch each other. |
+//! | `schedule` | Which of our keys need maintenance, and when. |
 //! | `peers` | Liveness, batching and the noticing of loss, once per pair of peers. |
 
 mod env;
@@ -73,7 +77,7 @@ pub enum OverlayOutput {
         /// Only for a trace.
         trail: Vec<momonga_base::PeerId>,
     },
-    /// A tether has reached this peer. It holds until [`OverlayOutput::PathBroken`].
+    /// A liveness path has reached this peer. It holds until [`OverlayOutput::PathBroken`].
     PathOpened {
         path: PathId,
         label: Bytes,

@@ -1,9 +1,9 @@
 //! Lets two distant peers watch each other at no cost, after Dunagan et al., "FUSE: Lightweight
 //! Guaranteed Distributed Failure Notification".
 //!
-//! A tether lies along the route between them. Each two peers on it are neighbours, and so ping each
-//! other anyway. If either has any doubt of the other, the tether snaps, and that spreads to both ends.
-//! Word of a snap can be lost only with a silence or a gap in the numbers, which snap it too.
+//! A liveness path lies along the route between them. Each two peers next to each other on it are neighbours,
+//! and so ping each other anyway. If either misses a message of the other, the path breaks, and that spreads to
+//! both ends. News of a break can be lost only with a silence or a gap in the message numbers, which break it too.
 
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
@@ -14,9 +14,9 @@ use momonga_base::{PeerId, Time};
 
 use crate::{message::PathId, peers::ROUNDS_TO_SUSPECT};
 
-/// A tether whose far end has not answered by then snaps.
+/// A path whose far end has not answered by then breaks.
 const REACHED_WITHIN: Duration = Duration::from_secs(5);
-/// On one peer, wherever they end. Further ones snap.
+/// On one peer, wherever they end. Further ones break.
 const MAX_PATHS: usize = 1 << 20;
 
 #[derive(Default)]
@@ -26,7 +26,7 @@ pub struct LivenessPaths {
     deadlines: VecDeque<(Time, PathId)>,
 }
 
-/// This peer's piece of a tether.
+/// This peer's segment of a path.
 #[derive(Default)]
 pub struct PathSegment {
     /// One or two, unless the route was sent back or passed here twice.
@@ -59,7 +59,7 @@ impl LivenessPaths {
         self.segments.len() > MAX_PATHS
     }
 
-    /// The tether's route has come from this peer, or goes to it.
+    /// The path's route has come from this peer, or goes to it.
     pub fn add_hop(&mut self, path: PathId, peer: PeerId) {
         if self.by_neighbour.entry(peer).or_default().paths.insert(path) {
             self.segments.entry(path).or_default().beside.push(peer);

@@ -1,5 +1,5 @@
 //! Finds keys that are in different rings, or in different turns of one ring that winds round more
-//! than once. One request to link joins them at one place; the ring's own repair zips up the rest.
+//! than once. One request to link joins them at one place; the ring's own repair merges the rest.
 
 use momonga_base::Contact;
 
@@ -13,7 +13,7 @@ use crate::{
 
 const ROUNDS_PER_RING_CHECK: u64 = 4;
 const ROUNDS_PER_JOIN_RETRY: u64 = 2;
-/// All audits that go round the end of the ring pass the same few peers. So with each link that a peer has beyond
+/// All ring checks that go round the end of the ring pass the same few peers. So with each link that a peer has beyond
 /// these, as it does in a larger network, it makes half as many.
 const LINKS_IN_A_SMALL_RING: u32 = 4;
 
@@ -72,7 +72,7 @@ impl Merge {
         }
     }
 
-    /// Starts the zip in many places at once. It spreads only as far as it finds keys to link.
+    /// Starts the merge in many places at once. It spreads only as far as it finds keys to link.
     fn merge_with_other_ring(&mut self, ring: &Ring, env: &mut OverlayEnv) {
         let Some(other_ring) = self.other_ring.take_if(|_| !self.merged_this_round) else { return };
         self.merged_this_round = true;
@@ -85,7 +85,7 @@ impl Merge {
         }
     }
 
-    /// Seeks one of our keys, each in turn, rightwards from the one before it. Where the ring
+    /// A ring check: seeks one of our keys, each in turn, rightwards from the one before it. Where the ring
     /// winds twice, or our keys are in two rings, every link looks sound but this ends elsewhere.
     fn ring_check(&mut self, ring: &Ring, levels: &Levels, env: &mut OverlayEnv) {
         let last = self.last_checked.as_ref().unwrap_or(&ring.home().place);

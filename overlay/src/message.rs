@@ -9,7 +9,7 @@ use crate::{
     table_parts::TableParts,
 };
 
-/// A batch of notes from one peer's overlay to another's.
+/// A batch of notes, the units of the protocol, from one peer's overlay to another's.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Message {
     /// Counts the messages of this ordered pair of peers. Links are FIFO, so a jump means loss.
@@ -75,7 +75,7 @@ pub enum Note {
         asker: KeyPlace,
         side: Side,
     },
-    /// Hands over pieces of a multicast's range.
+    /// Hands over subranges of a multicast's range.
     Spread {
         cast: MulticastMessage,
         subranges: Vec<Subrange>,
@@ -108,7 +108,7 @@ impl Note {
     }
 }
 
-/// An errand on its way to the owner of `target`: the key below it whose right link is not.
+/// A request on its way to the owner of `target`: the key below it whose right link is not.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct RoutedRequest {
     pub target: KeyPlace,
@@ -149,7 +149,7 @@ pub enum RouteRequest {
         until: KeyPlace,
         least_only: bool,
     },
-    /// Lay a tether to the peer whose home is the target.
+    /// Open a liveness path to the peer whose home is the target.
     OpenPath {
         path: PathId,
         origin: Contact,

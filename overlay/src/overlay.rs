@@ -1,4 +1,4 @@
-//! The public face: turns calls and messages into work for the parts.
+//! The public API: turns calls and messages into work for the parts.
 
 use bytes::Bytes;
 use momonga_base::{Contact, PeerId, Time};
@@ -79,13 +79,13 @@ impl Overlay {
         self.settle(now);
     }
 
-    /// As [`peer_down`](Self::peer_down), and snaps the tethers that pass that way.
+    /// As [`peer_down`](Self::peer_down), and breaks the paths that pass that way.
     pub fn link_down(&mut self, now: Time, peer: PeerId) {
         self.env.peers.interrupt(peer);
         self.peer_down(now, peer);
     }
 
-    /// Routes round a peer until it is heard from again. Tethers hold, since one late message may be all there is to it.
+    /// Routes round a peer until it is heard from again. Paths hold, since one late message may be all there is to it.
     pub fn peer_down(&mut self, now: Time, peer: PeerId) {
         self.env.peers.suspect(peer);
         self.settle(now);
@@ -160,7 +160,7 @@ impl Overlay {
         matches!(link_status, LinkStatus::Present { .. }).then_some(&node.right.place.name)
     }
 
-    /// Lays a tether to the peer with this home, which gets `label`. `number` is as in [`PathId`].
+    /// Opens a liveness path to the peer with this home, which gets `label`. `number` is as in [`PathId`].
     pub fn open_path(&mut self, now: Time, home: KeyName, number: u64, label: Bytes) {
         let (path, origin) = (PathId { origin: self.env.me.id, number }, self.env.me.clone());
         self.env.paths.begin(now, path);
@@ -171,7 +171,7 @@ impl Overlay {
         self.settle(now);
     }
 
-    /// Snaps a tether from either end.
+    /// Breaks a liveness path from either end.
     pub fn close_path(&mut self, now: Time, path: PathId) {
         self.env.break_path(path);
         self.settle(now);
@@ -254,7 +254,7 @@ impl Overlay {
                     if from.id != env.me.id {
                         env.paths.add_hop(path, from.id);
                     }
-                    // A route that has waited here may have lost its tether meanwhile.
+                    // A route that has waited here may have lost its path meanwhile.
                     if !env.paths.has(path) || env.paths.is_overfull() {
                         return env.break_path(path);
                     }

@@ -219,7 +219,7 @@ impl Ring {
             self.add(Key::new(key.name.clone(), &env.me), left, right, env);
             return false;
         };
-        // Of the two right links one is left over. It may be the last thread between two rings, so
+        // Of the two right links one is left over. It may be the last link between two rings, so
         // it is passed on to its rightful owner, never dropped.
         if right.place.is_between(key, &node.right.place) {
             env.start(RoutedRequest::link(&node.right));

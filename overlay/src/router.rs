@@ -1,4 +1,4 @@
-//! Carries an errand to the owner of its target, and serves it there.
+//! Carries a request to the owner of its target, and serves it there.
 //!
 //! A route nears its target from one side and does not pass it, but for one last step: the owner
 //! lies to the left of the target, and only its right link is exact. A peer's home needs no such step,
@@ -108,7 +108,7 @@ impl OverlayRouter {
     }
 }
 
-/// Serves an errand that changes no link. No key lies between its target and `first`.
+/// Serves a request that changes no link. No key lies between its target and `first`.
 fn read(first: Key, mut route: RoutedRequest, env: &mut OverlayEnv) {
     let is_in_range = |until: &KeyPlace| route.target <= first.place && first.place < *until;
     match route.request {

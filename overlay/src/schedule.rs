@@ -18,7 +18,7 @@ impl KeySchedule {
         self.urgent.insert(key.clone());
     }
 
-    /// Only a key's earliest time is kept, so whoever attends to it must set the later ones again.
+    /// Only a key's earliest time is kept, so whoever maintains it must set the later ones again.
     pub fn mark_at(&mut self, due: Time, key: &KeyPlace) {
         if self.by_key.get(key).is_some_and(|&earlier| earlier <= due) {
             return;

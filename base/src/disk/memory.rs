@@ -1,3 +1,5 @@
+//! A disk in memory, for the simulator and for tests.
+
 use std::{collections::BTreeMap, io};
 
 use super::{Disk, SECTOR_BYTES};
@@ -37,7 +39,7 @@ impl MemoryDisk {
         self.steps_left = steps;
     }
 
-    /// Drops unsynced work. `pick(n)` chooses in `0..=n` how much of each piece reached the disk anyway.
+    /// Drops unsynced work. `pick(n)` chooses in `0..=n` how much of each write reached the disk anyway.
     pub fn cut_power(&mut self, mut pick: impl FnMut(usize) -> usize) {
         if pick(1) == 0 {
             self.names = self.durable_names.clone();

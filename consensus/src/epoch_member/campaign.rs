@@ -7,7 +7,7 @@ use super::EpochMember;
 use crate::{leadership::Leadership, log::Extent, message::EnvelopeBody, paxos, voter_identity::Quarantine};
 
 impl EpochMember {
-    /// As leader: asks a follower to bid. Nothing changes here unless it does.
+    /// As leader: asks a follower to campaign. Nothing changes here unless it does.
     pub fn transfer_leadership(&mut self, index: usize) {
         self.send(index, EnvelopeBody::TransferLeadership(self.paxos.promise()));
     }
@@ -89,7 +89,7 @@ impl EpochMember {
         }
     }
 
-    /// A bid ends a lead that works, so it is made only if it is all but sure to win.
+    /// A campaign deposes a leader that works, so it begins only if it is all but sure to win.
     pub(super) fn handle_transfer(&mut self, now: Time, from: usize, ballot: Ballot) {
         let follows = ballot == self.paxos.promise() && self.owns_promise(from) && self.leader().is_some();
         if follows
@@ -112,7 +112,7 @@ impl EpochMember {
         true
     }
 
-    /// A member with a higher promise can never follow us, even if its bid died: make way for a new one.
+    /// A member with a higher promise can never follow us, even if its campaign died: make way for a new one.
     pub(super) fn yield_to(&mut self, promise: Ballot) {
         if self.leadership.as_ref().is_some_and(|it| promise > it.ballot) {
             self.election.stop_waiting();

@@ -1,4 +1,4 @@
-//! Whether a copy may vote and lead, and under which token. See [`crate::voter_identity`].
+//! Whether a replica may vote and lead, and under which id. See [`crate::voter_identity`].
 
 use std::time::Duration;
 
@@ -7,21 +7,21 @@ use momonga_base::Time;
 use super::{Replica, ReplicaRole};
 use crate::{configuration::ReplicaId, epoch_member::Eligibility, voter_identity::Quarantine, wal::Wal};
 
-/// How long a copy listens for word of a later epoch before a doubt may be lifted in its own.
+/// How long a replica listens for news of a later epoch before a quarantine may be lifted in its own.
 const LISTEN_FOR: Duration = Duration::from_secs(3);
 
 impl Replica {
-    /// Names this copy for as long as it exists, whatever token it votes under.
+    /// Names this replica for as long as it exists, whatever id it votes under.
     pub fn original_id(&self) -> ReplicaId {
         self.identity.original_id
     }
 
-    /// The token to take a new seat under.
+    /// The id under which it would next become a member.
     pub fn offered_replica_id(&self) -> ReplicaId {
         self.identity.offered_id()
     }
 
-    /// All the tokens under which it may have, or yet get, a seat.
+    /// All the ids under which it may be, or yet become, a member.
     pub fn replica_ids(&self) -> Vec<ReplicaId> {
         self.identity.replica_ids().collect()
     }
@@ -30,7 +30,7 @@ impl Replica {
         self.identity.quarantine
     }
 
-    /// This copy may have forgotten some of its votes. It stops voting, until it is seated as `successor`.
+    /// This replica may have forgotten some of its votes. It stops voting, until it becomes a member as `successor`.
     pub fn enter_quarantine(
         &mut self,
         now: Time,
@@ -45,7 +45,7 @@ impl Replica {
         self.write(wal);
     }
 
-    /// If this copy is still in doubt, it is now known to have lost writes.
+    /// If this replica is still quarantined, it is now known to have lost writes.
     pub fn confirm_quarantine(&mut self, wal: &mut Wal) {
         self.identity.quarantine = self.quarantine().and(Some(Quarantine::Lossy));
         self.write(wal);
@@ -61,7 +61,7 @@ impl Replica {
             && log.first_stop(log.decided(), log.end()).is_none()
     }
 
-    /// Whether the state that the log builds is at hand. A copy without it votes, but does not lead.
+    /// Whether the state that the log builds is at hand. A replica without it votes, but does not lead.
     pub fn set_has_state(&mut self, has_state: bool) {
         self.has_state = has_state;
     }

@@ -13,7 +13,7 @@ use crate::{
 };
 
 impl Replica {
-    /// Tells a copy in an earlier epoch of this one.
+    /// Tells a replica in an earlier epoch of this one.
     pub fn announce_epoch(&mut self, peer: PeerId, replica_id: ReplicaId) {
         if peer != self.peer {
             let current = self.configuration();
@@ -40,13 +40,9 @@ impl Replica {
         self.send_queue.flush_deferred();
         self.shared_log.record(LogChange::Enter { from, configuration: next.clone() });
         let last_leader = leader.map(|leader| &last.members[leader.index as usize]);
-        self.take_role(
-            now,
-            last_leader
-                .and_then(|last_leader| next.member_index(last_leader.contact.id, last_leader.replica_id)),
-        );
+        self.take_role(now, last_leader.and_then(|it| next.member_index(it.contact.id, it.replica_id)));
         if leader.is_some_and(|leader| leader.peer == self.peer) {
-            // Those that stay or join hear of it from this leader's bid, unless it has left itself.
+            // Those that stay or join hear of it from this leader's campaign, unless it has left itself.
             let is_leaving = !self.is_member();
             let joining = next.members.iter().filter(|_| is_leaving);
             for member in last.members.iter().filter(|member| !next.members.contains(member)).chain(joining) {

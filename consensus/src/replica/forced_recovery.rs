@@ -19,7 +19,7 @@ impl Replica {
         self.identity.era
     }
 
-    /// Begins an era with this copy as the only member, under a fresh token, and with `first` as its first entry.
+    /// Begins an era with this replica as the only member, under a fresh id, and with `first` as its first entry.
     ///
     /// Entries that are only accepted are kept, since they may have been acknowledged.
     pub fn force_new_era(&mut self, now: Time, era: Era, member: Member, first: Bytes, wal: &mut Wal) {

@@ -1,3 +1,5 @@
+//! A leader and one follower, with a disk that can stall and a link that can be cut.
+
 use std::time::Duration;
 
 use momonga_base::{Contact, disk::MemoryDisk};

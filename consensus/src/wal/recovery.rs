@@ -41,7 +41,7 @@ pub struct OpenedWal {
     pub wal: Wal,
     pub replicas: BTreeMap<VirtualPeerId, StoredReplica>,
     /// If set, each replica is in some earlier state of its own, or is missing, and `wal` is a new,
-    /// empty log. Restate the replicas in it, and only then take the old segments away.
+    /// empty log. Write a checkpoint record of each replica to it, and only then take the old segments away.
     pub damage: Option<Damage>,
 }
 
@@ -109,7 +109,7 @@ struct Replay {
     replicas: BTreeMap<VirtualPeerId, StoredReplica>,
     pins: BTreeMap<VirtualPeerId, CommitNumber>,
     damage: Option<Damage>,
-    /// Replicas that may have had changes in a lost batch. They stay as they are until they are restated.
+    /// Replicas that may have had changes in a lost batch. They stay as they are until their next checkpoint record.
     interrupted: BTreeSet<VirtualPeerId>,
 }
 

@@ -1,3 +1,5 @@
+//! The write-ahead log through crashes, damage and the reclaiming of segments.
+
 use momonga_base::disk::{MemoryDisk, SECTOR_BYTES};
 
 use super::*;

@@ -20,7 +20,7 @@ impl KeySelector {
         Self { viewer, open: parts.without(TableParts::RING | TableParts::PROGRESS), kept: Vec::new() }
     }
 
-    /// The topics that a further key could add to.
+    /// The parts that a further key could add to.
     pub fn open(&self) -> TableParts {
         self.open
     }

@@ -1,4 +1,4 @@
-//! Split-forward broadcasting (Banno, Fujino, Takeuchi and Takemoto): a peer cuts its piece of the
+//! Split-forward broadcasting (Banno, Fujino, Takeuchi and Takemoto): a peer cuts its subrange of the
 //! range at its own keys and at their neighbours, and hands each part to the key at its start.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -16,7 +16,7 @@ use crate::{
 };
 
 const MAX_SUBRANGES_PER_NOTE: usize = 512;
-/// A peer with several keys in a range may get several pieces of it. A piece that arrives after
+/// A peer with several keys in a range may get several subranges of it. One that arrives after
 /// this many other multicasts is delivered a second time.
 const REMEMBERED_MULTICASTS: usize = 1 << 14;
 
@@ -98,7 +98,7 @@ impl Multicaster {
 }
 
 /// Where to cut the keys between `node` and `end`, farthest first. The last is the right link, so
-/// that the pieces cover every key whatever the hints are.
+/// that the subranges cover every key whatever the hints are.
 fn cuts<'a>(node: &'a RingNode, end: &KeyPlace, levels: &'a Levels, env: &OverlayEnv) -> Vec<&'a Key> {
     let (own, right) = (&node.key.place, &node.right.place);
     if !Side::Right.spans(own, right, Some(end)) {

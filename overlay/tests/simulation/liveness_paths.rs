@@ -1,4 +1,4 @@
-//! A tether costs nothing while it holds, and never holds at one end only.
+//! A liveness path costs nothing while it holds, and never holds at one end only.
 
 use momonga_overlay::PathId;
 

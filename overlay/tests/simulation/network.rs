@@ -51,7 +51,7 @@ pub struct TestNetwork {
     pub scanned: BTreeMap<u64, (u64, Vec<(KeyName, Contact)>)>,
     /// By payload: the peers that it was delivered to.
     pub delivered: BTreeMap<Bytes, Vec<usize>>,
-    /// The ends that hold: the tether, and the peer.
+    /// The ends that hold: the path, and the peer.
     pub ends: BTreeSet<(PathId, usize)>,
     in_flight: BTreeMap<u64, Vec<InFlight>>,
     index_of: BTreeMap<PeerId, usize>,
