@@ -446,4 +446,6 @@ impl Replica {
 }
 
 #[cfg(test)]
+mod election_tests;
+#[cfg(test)]
 mod tests;

@@ -250,3 +250,6 @@ impl Migration {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

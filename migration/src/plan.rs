@@ -60,4 +60,19 @@ mod tests {
         assert_eq!(plan(&[InStep, Uncertain, InStep, Leading], 3, false), None);
         assert_eq!(plan(&[InStep, Failed, InStep, Leading], 3, false), Some(RepairPlan::Remove(1)));
     }
+
+    #[test]
+    fn a_member_that_is_only_uncertain_is_not_swapped() {
+        assert_eq!(plan(&[Leading, Uncertain, InStep], 3, true), None);
+    }
+
+    #[test]
+    fn of_two_failed_members_the_longer_serving_is_swapped_first() {
+        assert_eq!(plan(&[InStep, Failed, Leading, Failed, InStep], 5, true), Some(RepairPlan::Swap(1)));
+    }
+
+    #[test]
+    fn without_a_spare_the_group_does_not_grow() {
+        assert_eq!(plan(&[Leading, InStep], 3, false), None);
+    }
 }
