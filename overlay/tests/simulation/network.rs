@@ -14,7 +14,7 @@ use crate::name;
 
 const TICK: u64 = 20;
 
-pub struct TestPeer {
+pub struct OverlayPeer {
     pub contact: Contact,
     pub home: KeyName,
     /// What it has been told to hold, its home included.
@@ -36,7 +36,7 @@ struct InFlight {
 pub struct TestNetwork {
     pub rng: fastrand::Rng,
     pub now: u64,
-    pub peers: Vec<TestPeer>,
+    pub peers: Vec<OverlayPeer>,
     pub delay: RangeInclusive<u64>,
     /// How many messages in a hundred take ten times as long, and hold up those behind them.
     pub stall_percent: u32,
@@ -96,7 +96,7 @@ impl TestNetwork {
     pub fn add_peer(&mut self) -> usize {
         let (index, id) = (self.peers.len(), PeerId(self.rng.u64(..)));
         self.index_of.insert(id, index);
-        self.peers.push(TestPeer {
+        self.peers.push(OverlayPeer {
             contact: Contact { id, incarnation: 0, address: "first".into(), zone: Default::default() },
             home: name(format!("peer/{id}")),
             names: BTreeSet::new(),
