@@ -146,7 +146,7 @@ impl Network {
         true
     }
 
-    /// Whether a colleague's votes count. After a restart they wait for its first heartbeat.
+    /// Whether a co-member's votes count. After a restart they wait for its first heartbeat.
     pub fn trusts(&self, from: &Contact) -> bool {
         self.addresses.get(&from.id).is_none_or(|it| it.rollback_check.trusts(from.incarnation))
             || !self.detector.is_watched(from.id)

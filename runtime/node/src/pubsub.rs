@@ -58,7 +58,7 @@ pub struct PubSub {
     next_sweep: Time,
     forwarder: Forwarder,
     seen_ids: SeenIds,
-    /// Until the next sweep: no outlet can give way, and no more messages can be held.
+    /// Until the next sweep: no publisher can give way, and no more messages can be held.
     is_crowded: bool,
     is_full: bool,
     has_joined: bool,
@@ -257,7 +257,7 @@ impl PubSub {
         self.forwarder.pass_on(env, from.id, multicast, receipt);
     }
 
-    /// An outlet that nobody listens to only saves a search, and so gives way.
+    /// A publisher that nobody listens to only saves a search, and so gives way.
     fn make_room(&mut self, env: &mut PubSubEnv, topic: &Arc<str>, step: &TopicStep) -> Result<(), Error> {
         let too_many = || Error::overloaded(&format!("this peer serves {MAX_TOPICS} topics already"));
         match step {

@@ -17,7 +17,7 @@ pub struct Settings {
     /// The same for peers that run the same executable.
     pub build: u32,
     pub storage: StorageTuning,
-    /// Must differ between runs: tokens and call ids come from it.
+    /// Must differ between runs: replica ids and call ids come from it.
     pub seed: u64,
 }
 

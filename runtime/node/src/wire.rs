@@ -57,7 +57,7 @@ pub enum Message {
     },
     Overlay(momonga_overlay::Message),
     Consensus(VirtualPeerId, Envelope),
-    /// Only copies of one era deal with each other. For consensus, the tokens see to that.
+    /// Only replicas of one era deal with each other. For consensus, the replica ids see to that.
     Migration(VirtualPeerId, Era, momonga_migration::Message),
 
     Topic(TopicMessage),
@@ -67,13 +67,13 @@ pub enum Message {
     Requests(VirtualPeerId, ShardRequests),
     Answers(Answers),
 
-    /// "Store empty copies of these shards."
+    /// "Store empty replicas of these shards."
     Reserve {
         request_id: u64,
         service: Arc<ServiceRecord>,
         shards: Vec<u16>,
     },
-    /// They are durable, under this token; or the peer cannot run the service.
+    /// They are durable, under this id; or the peer cannot run the service.
     Reserved {
         request_id: u64,
         replica_id: Option<ReplicaId>,
@@ -119,7 +119,7 @@ pub struct ViewReply {
     pub view: bytes::Bytes,
 }
 
-/// One peer's copy of a shard that may have lost its majority.
+/// One peer's replica of a shard that may have lost its majority.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct SurvivorReport {
     pub shard: u16,
@@ -135,7 +135,7 @@ pub struct SurvivorReport {
     pub is_halted: bool,
 }
 
-/// How far a copy has come.
+/// How far a replica has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct ReplicaProgress {
     pub era: Era,
@@ -143,7 +143,7 @@ pub struct ReplicaProgress {
     pub extent: Extent,
 }
 
-/// "Go on alone in this era, if your copy is still as it was." Without `from`, it begins empty.
+/// "Go on alone in this era, if your replica is still as it was." Without `from`, it begins empty.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ForcedRecovery {
     pub service: Arc<ServiceRecord>,
@@ -166,7 +166,7 @@ pub enum RouteQuery {
     VirtualPeer(VirtualPeerId),
 }
 
-/// A copy's word on its virtual peer.
+/// What a replica tells a router of where its virtual peer is.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct RouteInfo {
     pub service: Arc<ServiceRecord>,
@@ -222,7 +222,7 @@ impl Message {
         match self {
             Self::Consensus(..) => Lane::Log,
             Self::Migration(.., message) if message.is_bulk() => Lane::Bulk,
-            // A sighting must keep its place among the answers.
+            // News of a leader must keep its place among the answers.
             Self::RouteInfo(_) | Self::Requests(..) | Self::Answers(_) | Self::Digests(..) => Lane::Calls,
             // These can be large, and must not hold up heartbeats.
             Self::View { .. } | Self::Survivors { .. } => Lane::Calls,

@@ -1,4 +1,4 @@
-//! Passes a cast on along a topic's keys, and gathers the receipts on their way back.
+//! Passes a multicast on along a topic's keys, and gathers the receipts on their way back.
 //!
 //! Nothing is repeated here. That is for the origin, if it gets no receipt.
 
@@ -21,7 +21,7 @@ const MAX_AWAITED: usize = 1 << 16;
 
 #[derive(Default)]
 pub struct Forwarder {
-    /// By our own ticket. These rise, so the oldest is first.
+    /// By our own request id. These rise, so the oldest is first.
     awaited: BTreeMap<u64, PendingReceipt>,
     last_ticket: Option<u64>,
 }

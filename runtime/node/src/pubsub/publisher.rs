@@ -19,7 +19,7 @@ use crate::{
 };
 
 pub const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(3);
-/// An unused outlet ends its stream after the first. One that nobody listens to costs nothing, and stays longer.
+/// An unused publisher ends its stream after the first. One that nobody listens to costs nothing, and stays longer.
 const IDLE: Duration = Duration::from_secs(30);
 const IDLE_WITHOUT_LISTENERS: Duration = Duration::from_mins(10);
 /// Publishers wait this long for the receipt. After that they wait for none until one comes in time.
@@ -54,14 +54,14 @@ pub struct TopicPublisher {
     open_multicasts: VecDeque<OpenMulticast>,
     repeat_after: Duration,
     repeat_at: Option<Time>,
-    /// The ticket of the repeat that is under way. One at a time cannot swamp a slow link.
+    /// The id of the repeat that is under way. One at a time cannot swamp a slow link.
     repeat: Option<u64>,
 }
 
 struct OpenMulticast {
     request_id: u64,
     since: Time,
-    /// All below this number had been cast by then.
+    /// All below this number had been sent by then.
     unsent: u64,
 }
 
@@ -195,7 +195,7 @@ impl TopicPublisher {
         self.is_lagging &= took > PATIENCE;
         self.is_known = true;
         let has_advanced = least_next > self.stream.floor();
-        // An inlet that is new may be ahead of what has been sent.
+        // A receiver that is new may be ahead of what has been sent.
         self.stream.raise_floor(least_next.min(self.stream.unsent()));
         if self.stream.floor() == self.stream.unsent() && self.open_multicasts.is_empty() {
             self.repeat_at = None;

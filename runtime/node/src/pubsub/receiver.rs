@@ -1,4 +1,4 @@
-//! The receiving side of one topic on one peer: it follows the stream of every outlet, and notices what is missing.
+//! The receiving side of one topic on one peer: it follows the stream of every publisher, and notices what is missing.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -40,7 +40,7 @@ pub struct TopicReceiver {
 
 enum ReceiverPhase {
     Linking,
-    /// For an outlet, under this number.
+    /// For a publisher, under this number.
     Searching(u64),
     Greeting {
         request_id: u64,
@@ -195,7 +195,7 @@ impl TopicReceiver {
     }
 }
 
-/// The last subscriber does this for all, as its key lies just before those of the outlets.
+/// The last subscriber does this for all, as its key lies just before those of the publishers.
 fn wake_publishers(cx: &mut TopicEnv) {
     let span = keys::topic_span(cx.topic, TopicRole::Publisher, &Zone::default());
     if cx

@@ -1,4 +1,4 @@
-//! An outlet's numbered messages, kept until all subscribers have them.
+//! A publisher's numbered messages, kept until all subscribers have them.
 
 use std::collections::VecDeque;
 
@@ -9,7 +9,7 @@ use crate::wire::topic::{StreamBatch, StreamPosition};
 #[derive(Default)]
 pub struct SendWindow {
     id: u64,
-    /// The messages from the number `floor` on. Those from `unsent` on have never been cast.
+    /// The messages from the number `floor` on. Those from `unsent` on have never been sent.
     window: VecDeque<Publication>,
     bytes: usize,
     floor: u64,

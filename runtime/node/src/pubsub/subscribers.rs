@@ -156,7 +156,7 @@ impl Subscribers {
 }
 
 impl Subscriber {
-    /// Nobody waits for this answer any more, but every order gets one.
+    /// Nobody waits for this answer any more, but every request gets one.
     fn release(&mut self, cx: &mut TopicEnv) {
         cx.settled.extend(self.poll.take().map(|(waiter, _)| (waiter, Err(topic::gap()))));
     }

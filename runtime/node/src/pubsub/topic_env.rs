@@ -18,10 +18,10 @@ use crate::{
 /// What is held for those who lag, by one side of one topic.
 pub const TOPIC_BYTES: usize = 8 << 20;
 
-/// After a cast has met a key that is gone.
+/// After a multicast has met a key that is gone.
 pub const REPAIR_PAUSE: Duration = Duration::from_millis(20);
 
-/// What an outlet or an inlet works with.
+/// It is made for one step of one topic.
 pub struct TopicEnv<'a, 'b> {
     pub env: &'a mut PubSubEnv<'b>,
     pub topic: &'a Arc<str>,
@@ -47,7 +47,7 @@ impl TopicEnv<'_, '_> {
         self.env.emit(PubSubAction::Search(TopicSearch { topic: self.topic.clone(), role, number }));
     }
 
-    /// To all who are meant by the body, beginning with one of them. Returns the ticket of the receipt.
+    /// To all who are meant by the body, beginning with one of them. Returns the id that the receipt will have.
     pub fn multicast(&mut self, start: &Contact, body: MulticastBody) -> u64 {
         let span = keys::topic_span(self.topic, body.role(), &Default::default());
         let request_id = self.env.rng.u64(..);

@@ -14,19 +14,19 @@ use super::{
 
 /// The wall clock may jump, so a distant timer is looked at again after this.
 const LONGEST_SLEEP: Duration = Duration::from_secs(10);
-/// A bid in the next epoch that takes longer has found no majority.
+/// A campaign in the next epoch that takes longer has found no majority.
 const LONGEST_HAND_OVER: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub struct LeaderJobs {
     leadership: Option<Leadership>,
-    /// Results to log. If the lead is lost first, the next leader does those jobs again.
+    /// Results to log. If the leadership is lost first, the next leader does those jobs again.
     pub inputs: VecDeque<LeaderInput>,
 }
 
 struct Leadership {
     leader: Leader,
-    /// The end of the log when the lead was taken, until the state has got there and listed its jobs.
+    /// The end of the log when it began to lead, until the state has got there and listed its jobs.
     starts_at: Option<u64>,
     ended: Option<Time>,
 }

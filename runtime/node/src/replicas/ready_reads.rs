@@ -1,6 +1,6 @@
 //! Reads that may be answered, on their way to the executor.
 //!
-//! A small read can have a large reply. So they are run a parcel of replies at a time, and not at
+//! A small read can have a large reply. So they are run a batch of replies at a time, and not at
 //! all for a caller whose link is still full of earlier ones.
 
 use std::{collections::VecDeque, time::Duration};

@@ -1,4 +1,4 @@
-//! The samples of peers that the copies wait for, and the latest ones, by the zone that they cover.
+//! The samples of peers that the replicas wait for, and the latest ones, by the zone that they cover.
 
 use std::{
     collections::{BTreeMap, BTreeSet},

@@ -1,10 +1,10 @@
-//! Which copies need attention, and when. One that is asleep is in none of these lists, and costs nothing.
+//! Which replicas need attention, and when. One that is asleep is in none of these lists, and costs nothing.
 
 use std::{collections::BTreeSet, mem};
 
 use momonga_base::{Time, VirtualPeerId};
 
-/// What has happened to a copy. The more pressing comes first.
+/// Which sort of step a replica needs. The more thorough comes first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Wake {
     Full,
@@ -21,7 +21,7 @@ pub struct Schedule {
     woken_until: Time,
 }
 
-/// What the schedule has for one copy. It is kept with the copy, which spares a search.
+/// What the schedule has for one replica. It is kept with the replica, which spares a search.
 #[derive(Default)]
 pub struct ScheduleEntry {
     alarm: Time,

@@ -36,7 +36,7 @@ impl WriteThrottle {
         self.logged.push_back((end, writes));
     }
 
-    /// The lead is lost, and with it all that was waiting.
+    /// The leadership is lost, and with it all that was waiting.
     pub fn reset(&mut self) {
         (self.outstanding, self.window) = (0, None);
         self.logged.clear();

@@ -43,7 +43,7 @@ impl Admission {
         Submission { target, operation, timeout }: Submission,
         waiter: Waiter,
     ) -> Option<PendingCall> {
-        // Errands are bounded on their own. They must go on under load, and must not crowd clients out.
+        // Tasks are bounded on their own. They must go on under load, and must not crowd clients out.
         if let Waiter::Client(_) = waiter {
             if self.calls >= MAX_PENDING_CALLS || self.bytes >= MAX_PENDING_BYTES {
                 self.settled.push((waiter, Err(Error::overloaded("this peer has too many calls under way"))));

@@ -29,7 +29,7 @@ use crate::{
 
 const SEARCH_FIRST_WAIT: Duration = Duration::from_millis(20);
 const SEARCH_LONGEST_WAIT: Duration = Duration::from_millis(400);
-/// A leader that leaves all calls unanswered for this long is doubted, and the other members are asked.
+/// A leader that leaves all calls unanswered for this long is suspected, and the other members are asked.
 const STALL: Duration = Duration::from_millis(150);
 /// After this long without progress, the directory is asked whether the service still exists.
 const LOOK_UP_AFTER: Duration = Duration::from_millis(300);
@@ -134,7 +134,7 @@ impl Route {
         match info.leading {
             Some(leader) if Some(leader) > self.leader => {
                 (self.leader, self.last_progress) = (Some(leader), env.now);
-                // What the last leader had not answered may have died with its lead.
+                // What the last leader had not answered may have died with its leadership.
                 self.recheck(leader.peer);
             }
             // It is alive, and its calls may be waiting for a later reply.

@@ -35,9 +35,9 @@ impl KnownPeers {
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Run {
     pub incarnation: u64,
-    /// The log had this batch at the start, and so has it for good.
+    /// The log had this commit at the start, and so has it for good.
     pub log_reached: CommitNumber,
-    /// The latest run that began by putting all its copies in doubt.
+    /// The latest run that began by putting all its replicas in quarantine.
     pub quarantined_in: u64,
     /// Of the very file that this was written to.
     file_id: Option<u64>,

@@ -41,7 +41,7 @@ pub fn is_prepared_file(file: &str) -> bool {
 
 fn found_directory(disk: &mut dyn Disk, id: PeerId) -> Result<CommitNumber, Fatal> {
     let mut wal = Wal::open(disk, u64::MAX, CommitNumber::default())?.wal;
-    // No copy came before this one, and all later tokens are random.
+    // No replica came before this one, and all later ids are random.
     let founder = Member {
         contact: Contact { id, incarnation: 0, address: "".into(), zone: Default::default() },
         replica_id: ReplicaId(0),

@@ -105,7 +105,7 @@ pub enum TaskInput {
     PathBroken,
     Draining(momonga_model::Drain),
     Reserved(Option<ReplicaId>),
-    /// Those that come for one ticket add up.
+    /// Those that come for one request add up.
     Survivors(Vec<SurvivorReport>),
     /// With the number of all fences.
     Eras {

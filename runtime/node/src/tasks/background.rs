@@ -1,4 +1,4 @@
-//! Errands that a peer runs for itself.
+//! Tasks that a peer runs for its other components.
 
 use std::time::Duration;
 
@@ -17,17 +17,17 @@ use super::{
 };
 use crate::{request::TopicSearch, wire::Message};
 
-/// An audit counts as under way for this long after it is done, since every shard here may ask for it.
+/// A check of a service counts as under way for this long after it is done, since every shard here may ask for it.
 const CHECK_REST: Duration = Duration::from_millis(40);
 
-/// Two equal chores never run at once.
+/// Two equal ones never run at once.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum BackgroundTask {
     /// Find some peers in a zone to choose members from.
     Sample(Zone),
-    /// The same, but only to share copies with, so that this peer's own zone will mostly do.
+    /// The same, but only to balance load, so that this peer's own zone will mostly do.
     SampleNearby(Zone),
-    /// Ask these colleagues how they are.
+    /// Ask these co-members for their load.
     AskStats(Vec<Contact>),
     /// Find a peer's current address.
     Locate(Zone, PeerId),
@@ -37,7 +37,7 @@ pub enum BackgroundTask {
     FindTopicPeer(TopicSearch),
     /// Ask the directory which service has a name.
     LookUp(String),
-    /// Ask the directory what has become of a service that has copies here.
+    /// Ask the directory what has become of a service that has replicas here.
     CheckService { name: String, id: u64, abandon: bool },
     /// Make sure that the directory knows of this encoded service, which has a member here.
     Register(Vec<u8>),

@@ -1,4 +1,4 @@
-//! An errand's only link to the rest of the core: it actions, and awaits what is delivered.
+//! A task's only link to the rest of the node: it emits actions, and awaits their answers.
 
 use std::{
     cell::RefCell,
@@ -35,14 +35,14 @@ pub struct TaskContext(Rc<RefCell<ContextState>>);
 struct ContextState {
     me: Contact,
     program: u32,
-    /// The errands that hold a tether.
+    /// The tasks that hold a liveness path.
     path_holders: BTreeSet<u64>,
     now: Time,
     rng: Rng,
-    /// The errand that is being polled.
+    /// The task that is being polled.
     current: u64,
     ready: BTreeSet<u64>,
-    next_ticket: u64,
+    last_request_id: u64,
     slots: BTreeMap<u64, InputSlot>,
     deadlines: BTreeSet<(Time, u64)>,
     actions: Vec<TaskAction>,
@@ -53,7 +53,7 @@ struct InputSlot {
     input: Option<TaskInput>,
 }
 
-/// Resolves to the first delivery for its ticket.
+/// Resolves to the first input that comes under its id.
 pub struct Expected {
     cx: TaskContext,
     pub request_id: u64,
@@ -69,7 +69,7 @@ impl TaskContext {
             current: 0,
             ready: BTreeSet::new(),
             // An answer to an earlier run of this peer must not match.
-            next_ticket: rng.u64(..),
+            last_request_id: rng.u64(..),
             rng,
             slots: BTreeMap::new(),
             deadlines: BTreeSet::new(),
@@ -115,7 +115,7 @@ impl TaskContext {
         self.0.borrow().me.clone()
     }
 
-    /// As in [`PeerStats`].
+    /// The fingerprint of this program's kinds of actor.
     pub fn program(&self) -> u32 {
         self.0.borrow().program
     }
@@ -134,8 +134,8 @@ impl TaskContext {
 
     pub fn expect(&self, timeout: Option<Duration>) -> Expected {
         let state = &mut *self.0.borrow_mut();
-        state.next_ticket = state.next_ticket.wrapping_add(1);
-        let request_id = state.next_ticket;
+        state.last_request_id = state.last_request_id.wrapping_add(1);
+        let request_id = state.last_request_id;
         state.slots.insert(request_id, InputSlot { task: state.current, input: None });
         state.deadlines.extend(timeout.map(|timeout| (state.now + timeout, request_id)));
         Expected { cx: self.clone(), request_id }
@@ -202,7 +202,7 @@ impl TaskContext {
         Err(Error::new(ErrorCode::Deadline, "the search for peers got no answer in time; try again"))
     }
 
-    /// Holds a tether to a peer until it snaps, or this is dropped.
+    /// Holds a liveness path to a peer until it breaks, or this is dropped.
     pub async fn hold_path(&self, home: KeyName, label: Bytes) {
         let task = self.0.borrow().current;
         self.0.borrow_mut().path_holders.insert(task);

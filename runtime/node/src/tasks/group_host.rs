@@ -1,4 +1,4 @@
-//! The host's side of failure groups: which members have a tether to this leader. See [`momonga_model::failure_group`].
+//! The host's side of failure groups: which members have a liveness path to this leader. See [`momonga_model::failure_group`].
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -11,7 +11,7 @@ pub struct GroupHost {
     members: BTreeMap<VirtualPeerId, BTreeMap<GroupMember, MemberPresence>>,
     paths: BTreeMap<PathId, (VirtualPeerId, GroupMember)>,
     deadlines: BTreeSet<(Time, VirtualPeerId, GroupMember)>,
-    /// To be untied, which sends their members back to the log for news.
+    /// Closing a path makes its member join again, which is how it learns that the group has failed.
     pub paths_to_close: Vec<PathId>,
     is_stalled: bool,
 }

@@ -34,7 +34,7 @@ pub async fn signal(cx: &TaskContext, group: Group) -> LeaderInput {
     LeaderInput::GroupEnded(group)
 }
 
-/// Keeps a tether to the host's leader. Ends if that cannot be laid, or snaps.
+/// Keeps a liveness path to the host's leader. Ends if that cannot be opened, or breaks.
 pub async fn hold(cx: &TaskContext, member: &GroupMember) {
     let reply = cx.call(target(member.group.host()), ShardOperation::Locate, DEFAULT_TIMEOUT).await;
     if let Ok(Ok(ShardLocation { leader, zone, service, .. })) = reply.map(|bytes| codec::decode(&bytes)) {

@@ -37,7 +37,7 @@ const EFFECT_LONGEST_PAUSE: Duration = Duration::from_secs(30);
 pub enum JobUpdate {
     /// Ends the job if it is running, and starts it afresh if there is one.
     Set(VirtualPeerId, JobId, Option<Job>),
-    /// This peer no longer leads.
+    /// This peer has stopped leading.
     Clear(VirtualPeerId),
 }
 
@@ -78,7 +78,7 @@ async fn find(cx: &TaskContext, name: &str) -> Option<Arc<ServiceRecord>> {
             Err(error) if error.code() == ErrorCode::UnknownService => return None,
             _ => {}
         }
-        // One shard that is down must not keep letters from the others.
+        // One shard that is down must not keep messages from the others.
         if let Ok(owner) = cx.directory::<Option<Owner>>(name, "owner", NoArguments {}, FIND_TIMEOUT).await {
             return owner.map(|owner| owner.service);
         }
@@ -99,7 +99,7 @@ async fn deliver(cx: &TaskContext, to: Arc<ServiceRecord>, shard: u16, batch: Me
             Ok(Ok(upto)) if upto >= first => {
                 return LeaderInput::Delivered { to: to.virtual_peer(shard), upto };
             }
-            // Held back. Logging that has the parcel packed again, with its depth as it is by then.
+            // Held back. Logging that has the batch packed again, with its depth as it is by then.
             Ok(_) => {
                 cx.sleep(RETRY_PAUSE).await;
                 return LeaderInput::Delivered { to: to.virtual_peer(shard), upto: 0 };

@@ -1,4 +1,6 @@
-//! Finds a few peers in each of the zones that lie furthest apart, and asks them how they are.
+//! Finds candidates for members, although no peer knows all the others.
+//!
+//! A *sample* has a few peers from each of the zones that lie furthest apart, with what each says of its load.
 
 use std::{pin::Pin, time::Duration};
 
@@ -17,7 +19,7 @@ use crate::{keys, wire::Message};
 /// Enough that the members of the largest virtual peer leave some to choose from. Zones share it.
 const SAMPLE_SIZE: usize = 16;
 const LEAST_PER_ZONE: usize = 3;
-/// However large a zone is, it surveys all zones only as often as this many peers would.
+/// However large a zone is, it samples all zones only as often as this many peers would.
 const SAMPLERS_PER_ZONE: f64 = 32.0;
 /// Allows for connecting to the other side of the world.
 const ANSWER_TIMEOUT: Duration = Duration::from_millis(1500);

@@ -1,4 +1,4 @@
-//! What the outlets and inlets of a topic say to each other.
+//! What the publishers and receivers of a topic say to each other.
 
 use std::sync::Arc;
 
@@ -17,13 +17,13 @@ pub enum TopicRole {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum TopicMessage {
     Multicast(TopicMulticast),
-    /// The whole span of a cast has been reached, or with `None`, the cast has met a key that is gone.
+    /// The whole span of a multicast has been reached, or with `None`, the cast has met a key that is gone.
     Receipt {
         topic: Arc<str>,
         request_id: u64,
         receipt: Option<Receipt>,
     },
-    /// "I subscribe." It wakes outlets that a fault has made think otherwise.
+    /// "I subscribe." It wakes publishers that a fault has made think otherwise.
     Listening(Arc<str>),
 }
 
@@ -39,11 +39,11 @@ pub struct TopicMulticast {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum MulticastBody {
     Batch(Arc<StreamBatch>),
-    /// From a new inlet to the outlets.
+    /// From a new receiver to the publishers.
     Hello(Contact),
 }
 
-/// Consecutive messages of one outlet, or none as a sign of life.
+/// Consecutive messages of one publisher, or none as a keepalive.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct StreamBatch {
     pub first: StreamPosition,
@@ -52,7 +52,7 @@ pub struct StreamBatch {
     pub publications: Vec<Publication>,
 }
 
-/// A place in the numbered *stream* of one outlet's messages.
+/// A place in the numbered *stream* of one publisher's messages.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct StreamPosition {
     pub stream: u64,
@@ -62,9 +62,9 @@ pub struct StreamPosition {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Receipt {
-    /// For a chapter: the lowest number that an inlet waits for, if any was reached.
+    /// For a batch: the lowest number that a receiver waits for, if any was reached.
     pub least_next: Option<u64>,
-    /// For a hello: how far each outlet has come.
+    /// For a hello: how far each publisher has come.
     pub streams: Vec<StreamPosition>,
 }
 

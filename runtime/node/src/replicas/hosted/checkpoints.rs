@@ -1,4 +1,4 @@
-//! When and where a copy takes a snapshot, what that would cost, and what it does if one is damaged.
+//! When and where a replica takes a snapshot, what that would cost, and what it does if one is damaged.
 
 use momonga_migration::Migration;
 

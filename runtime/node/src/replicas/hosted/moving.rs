@@ -35,7 +35,7 @@ fn missing<'a>(
 }
 
 impl HostedReplica {
-    /// Whether a member may give up its seat to share out the load.
+    /// Whether a member may give up its membership to balance the load.
     pub fn may_leave(&self, member: PeerId) -> bool {
         self.applier.summary().placement.as_ref().is_none_or(|placement| !placement.names(member))
     }
@@ -70,7 +70,7 @@ impl HostedReplica {
         (!self.migration.has_learner()).then(|| pace.due())
     }
 
-    /// Followers go first. A leader that must go hands over the lead, unless it is alone.
+    /// Followers go first. A leader that must go hands over the leadership, unless it is alone.
     pub fn handle_move_targets(
         &mut self,
         env: &mut ReplicaEnv,

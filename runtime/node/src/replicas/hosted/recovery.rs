@@ -1,4 +1,4 @@
-//! A copy's part in a recovery by force.
+//! A replica's part in a forced recovery.
 
 use momonga_base::{Contact, codec};
 use momonga_consensus::{Entry, Era, Member, ReplicaId};
@@ -41,7 +41,7 @@ impl HostedReplica {
         }
     }
 
-    /// Does nothing during a fetch, which could still bring a piece of the old era, or until all its state has loaded.
+    /// Does nothing during a fetch, which could still bring entries of the old era, or until all its state has loaded.
     pub fn force_recovery(&mut self, env: &mut ReplicaEnv, resources: &mut ReplicaResources, era: Era) {
         let is_ready = self.applier.has_state(&self.replica) && !self.migration.is_fetching() && !self.halted;
         if self.replica.leader().is_some() || !is_ready {

@@ -49,7 +49,7 @@ pub async fn take(cx: &TaskContext, kinds: &KindTable, step: BackupStep) -> Repl
             let start =
                 |shard| change::<()>(cx, &service, shard, ShardChange::Start { upload, source, key: 0 });
             start(0).await?;
-            // Another restore of the same file may have started the first shard, and then its cargo counts.
+            // Another restore of the same file may have started the first shard, and then its upload counts.
             let Begun::Started(origin) = begin(cx, &service).await? else {
                 return Err(Error::bad_reply("not started"));
             };
@@ -112,7 +112,7 @@ async fn prepare(
     match begin(cx, &service).await? {
         Begun::Upload(upload) => Ok(PreparedRestore { service, upload, is_filled: false }),
         Begun::Started(origin) => {
-            // A shard that has not started turns away so old a cargo, and changes nothing.
+            // A shard that has not started turns away so old an upload, and changes nothing.
             let ask = |shard| {
                 change::<Begun>(cx, &service, shard, ShardChange::Begin { upload: Some(0), is_state: true })
             };

@@ -1,7 +1,7 @@
 //! Copying a service, as it is at one moment, to a new name.
 //!
 //! The new service takes no calls until it is started. Its first shard is started before the others, and only with
-//! the latest cargo. So of several tries, at once or in turn, exactly one fills all shards.
+//! the latest upload. So of several tries, at once or in turn, exactly one fills all shards.
 
 use std::{pin::pin, sync::Arc, time::Duration};
 
@@ -156,7 +156,7 @@ async fn start(
             start(0, ForkOrigin { upload, key }).await
         };
         match started.await {
-            // Whose cargo it has started with is learnt from the next round.
+            // Whose upload it has started with is learnt from the next round.
             Ok(()) => {}
             Err(error)
                 if tries < MAX_TRIES

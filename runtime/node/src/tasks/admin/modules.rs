@@ -1,4 +1,4 @@
-//! Deploying a module, as a cargo for every shard. See [`momonga_model::change`].
+//! Deploying a module, as an upload for every shard. See [`momonga_model::change`].
 
 use std::sync::Arc;
 
@@ -32,7 +32,7 @@ pub async fn deploy_module(cx: &TaskContext, wanted: ModuleDeployment) -> Result
     let TaskInput::ModuleChecked(module) = checked.await else {
         return Err(Error::bad_reply("not a module"));
     };
-    // While this is held, the copies on this peer need not compile it again.
+    // While this is held, the replicas on this peer need not compile it again.
     let module = module?;
 
     let fresh = for_module(&wanted, &Deployment::new("", ""), &module.kind)?;
@@ -57,7 +57,7 @@ pub async fn deploy_module(cx: &TaskContext, wanted: ModuleDeployment) -> Result
     Ok(deployed(created, interrupted.iter().sum(), status::examine(cx, &service).await))
 }
 
-/// Gives every shard the pieces, and returns the cargo's number.
+/// Gives every shard the chunks, and returns the upload's number.
 async fn stage(
     cx: &TaskContext,
     service: &Arc<ServiceRecord>,

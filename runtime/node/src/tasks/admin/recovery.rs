@@ -28,7 +28,7 @@ use crate::{
     wire::{ForcedRecovery, Message, SurvivorReport},
 };
 
-/// Survivors are asked so many times, since the overlay may still be mending.
+/// Survivors are asked so many times, since the overlay may still be under repair.
 const ROUNDS: usize = 6;
 const ROUND: Duration = Duration::from_millis(500);
 /// A survivor may have to load its state first.
@@ -163,7 +163,7 @@ async fn assess(cx: &TaskContext, service: &Arc<ServiceRecord>) -> Result<(Vec<L
     Ok((losses, unix_millis))
 }
 
-/// `None` if the copies can go on by themselves.
+/// `None` if the replicas can go on by themselves.
 fn assess_shard(shard: u16, era: Era, reports: Vec<SurvivorReport>) -> Option<LostShard> {
     let Some(latest) = reports.iter().max_by_key(|it| it.progress) else {
         return Some(LostShard { shard, era, survivor: None, missing: Vec::new() });
@@ -176,13 +176,14 @@ fn assess_shard(shard: u16, era: Era, reports: Vec<SurvivorReport>) -> Option<Lo
     if can_elect || reports.iter().any(|it| it.has_leader) {
         return None;
     }
-    // A copy can have fetched decided entries without having accepted them in any round.
-    let sound = || reports.iter().filter(|it| it.holds_state);
+    // A replica can have fetched decided entries without having accepted them in any round.
+    let with_state = || reports.iter().filter(|it| it.holds_state);
     let has_all = |report: &SurvivorReport| {
-        sound().all(|it| it.progress.era != report.progress.era || it.decided <= report.progress.extent.1)
+        with_state()
+            .all(|it| it.progress.era != report.progress.era || it.decided <= report.progress.extent.1)
     };
     let survivor =
-        sound().max_by_key(|it| (it.progress.era, has_all(it), it.progress, it.holder.id)).cloned();
+        with_state().max_by_key(|it| (it.progress.era, has_all(it), it.progress, it.holder.id)).cloned();
     let missing = members.peers().filter(|peer| report_of(*peer).is_none()).collect();
     Some(LostShard { shard, era, survivor, missing })
 }
@@ -198,7 +199,7 @@ async fn gather(
     for round in 0..ROUNDS {
         let zone = if round % 2 == 0 { service.zone() } else { Zone::default() };
         let members_keys = keys::shards_from(&zone, service.name(), 0);
-        // A substitute holds no key yet, and may hold all the data.
+        // A learner holds no key yet, and may hold all the data.
         for range in [members_keys].into_iter().chain((round % 3 == 1).then(keys::everybody)) {
             cx.emit(TaskAction::Multicast { range, message: question.clone() });
         }

@@ -1,4 +1,8 @@
-//! Creating and removing services. See [`momonga_model::directory`] for why the steps are in this order.
+//! Creating and removing services.
+//!
+//! Two peers may deploy one name at once, and either may die midway. So a peer first *claims* a number from the
+//! directory, then has the chosen peers store empty replicas under it, and then *commits*. The first commit gets the
+//! name. Only then do the replicas learn their first epoch, so a claim that loses never runs.
 
 use std::{sync::Arc, time::Duration};
 
@@ -103,7 +107,7 @@ fn assign_founders(service: &ServiceRecord, mut sample: Vec<Candidate>) -> (Vec<
     (chosen.into_iter().map(|place| sample[place].contact.clone()).collect(), FounderAssignment(assignments))
 }
 
-/// Has each peer store empty copies of its shards. Fails with the peers that did not.
+/// Has each peer store empty replicas of its shards. Fails with the peers that did not.
 async fn reserve(
     cx: &TaskContext,
     service: &Arc<ServiceRecord>,

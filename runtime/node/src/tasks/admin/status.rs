@@ -87,8 +87,8 @@ pub async fn services(cx: &TaskContext, after: Option<String>) -> Result<Page<De
 /// The cursor is the place in the overlay to go on from.
 pub async fn peers(cx: &TaskContext, after: Option<String>) -> Result<Page<PeerInfo>, Error> {
     let last = keys::everybody().last;
-    let is_sound = |place: &Vec<u8>| (1..=limits::MAX_NAME_BYTES).contains(&place.len()) && *place < last;
-    let mut first: Bytes = match after.map(|cursor| hex::decode(cursor.trim()).ok().filter(is_sound)) {
+    let is_valid = |place: &Vec<u8>| (1..=limits::MAX_NAME_BYTES).contains(&place.len()) && *place < last;
+    let mut first: Bytes = match after.map(|cursor| hex::decode(cursor.trim()).ok().filter(is_valid)) {
         None => Bytes::new(),
         Some(Some(place)) => place.into(),
         Some(None) => {
