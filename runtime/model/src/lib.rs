@@ -43,6 +43,7 @@ cfg_if::cfg_if! {
         pub mod shard_request;
         pub mod status;
         pub mod topic;
+        pub mod trace;
         pub mod turn;
         pub mod view;
         pub mod weight;

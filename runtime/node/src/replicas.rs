@@ -117,6 +117,10 @@ impl Replicas {
         self.table.iter().map(|hosted| (&*hosted.service, &hosted.replica))
     }
 
+    pub fn service_name(&self, service: u64) -> Option<&str> {
+        self.table.of_service(service).next().map(|hosted| hosted.service.name())
+    }
+
     pub fn holds_state(&self, id: VirtualPeerId) -> bool {
         self.table.get(id).is_some_and(|hosted| !hosted.is_state_lost())
     }

@@ -7,6 +7,8 @@ mod action;
 mod names;
 mod pending;
 mod route;
+#[cfg(test)]
+mod tests;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -156,7 +158,7 @@ impl Router {
         let patience = PATIENCE_PER_ROUTE * self.active.len() as u32;
         for id in mem::take(&mut self.touched) {
             if let Some(route) = self.routes.get_mut(&id) {
-                route.flush(env, self.id, patience);
+                route.flush(env, patience);
             }
         }
     }
@@ -172,7 +174,7 @@ impl Router {
             },
         };
         let id = service.virtual_peer(shard);
-        let route = self.routes.entry(id).or_insert_with(|| Route::new(env, service, shard));
+        let route = self.routes.entry(id).or_insert_with(|| Route::new(env, self.id, service, shard));
         self.next_number += 1;
         route.add(env.now, self.next_number, call);
         self.active.insert(id);

@@ -19,6 +19,7 @@ mod group_member;
 mod jobs;
 mod sampling;
 mod topics;
+mod trace;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -44,8 +45,11 @@ use momonga_model::{
     job::{Job, JobId, LeaderInput},
     kinds::KindTable,
     protocol::AdminRequest,
+    trace::TARGET,
 };
 use momonga_overlay::{NameRange, PathId};
+pub use trace::receiving_span;
+use tracing::Instrument;
 
 /// Of each sort: for clients, and in the background. A refused background task is asked for again.
 const MAX_TASKS: usize = 256;
@@ -106,10 +110,14 @@ impl Tasks {
         }
         let (cx, kinds) = (self.cx.clone(), self.kinds.clone());
         self.admin_count += 1;
-        self.spawn(TaskSort::Admin, async move {
+        let span = trace::task_span(self.last_id + 1, &request);
+        let task = async move {
+            tracing::trace!(target: TARGET, "began");
             let reply = admin::run(&cx, &kinds, request).await;
+            tracing::trace!(target: TARGET, error = reply.as_ref().err().map(ToString::to_string), "ended");
             cx.emit(TaskAction::Respond { client, reply });
-        });
+        };
+        self.spawn(TaskSort::Admin, task.instrument(span));
         Ok(())
     }
 

@@ -140,7 +140,8 @@ impl Node {
                 self.actions.push(NodeAction::CheckModule { request_id, module })
             }
 
-            TaskAction::Call { request_id, submission } => {
+            TaskAction::Call { request_id, submission, span } => {
+                let _span = span.enter();
                 self.with_router(|it, env| it.submit(env, submission, Waiter::Task(request_id)))
             }
             TaskAction::LookedUp { name, asked_at, service } => {

@@ -5,12 +5,13 @@ use momonga_base::{Contact, PeerId, VirtualPeerId, codec};
 use momonga_consensus::Era;
 use momonga_migration as migration;
 use momonga_migration::Heartbeat;
+use tracing::Span;
 
 use super::Node;
 use crate::{
     event::{DiskTag, Event, NodeAction, Now},
     request::{CallTarget, NodeRequest, Submission, Waiter},
-    tasks::TaskInput,
+    tasks::{TaskInput, receiving_span},
     wire::{Message, RouteInfo, SyncMark},
 };
 
@@ -93,6 +94,7 @@ impl Node {
     /// However it came: over a link, by multicast, or from this peer itself.
     pub(super) fn handle_message(&mut self, sender: &Contact, message: Message) {
         let from = sender.id;
+        let _span = receiving_span(from, &message, |id| self.replicas.service_name(id)).map(Span::entered);
         match message {
             // For the node itself.
             Message::Heartbeat(heartbeat, mark) => self.handle_heartbeat(sender, heartbeat, mark),

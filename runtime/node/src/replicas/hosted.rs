@@ -138,7 +138,7 @@ impl HostedReplica {
         Ok(Self {
             scope: service.zone(),
             migration: Migration::new(service.size(), snapshots),
-            proposer: Proposer::default(),
+            proposer: Proposer::new(service.clone()),
             reads: ReadIndexQueue::default(),
             ready_reads: ReadyReads::default(),
             applier: Applier::new(env, replica.id(), service.clone(), kind.clone()),

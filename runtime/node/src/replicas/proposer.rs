@@ -1,12 +1,13 @@
 //! The writes that wait at a leader, and how they become log entries.
 
-use std::{collections::VecDeque, iter, time::Duration};
+use std::{collections::VecDeque, iter, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use momonga_base::{Time, codec};
 use momonga_consensus::{Entry, Replica};
 use momonga_model::{
-    entry::EntryData, job::LeaderInput, shard_request::ShardRequests, weight::MAX_BATCH_BYTES,
+    entry::EntryData, job::LeaderInput, service::ServiceRecord, shard_request::ShardRequests, trace,
+    trace::CallId, trace_call, weight::MAX_BATCH_BYTES,
 };
 
 use super::{action::ReplicaEnv, throttle::WriteThrottle};
@@ -16,8 +17,8 @@ const MAX_IN_FLIGHT_BYTES: u64 = 8 << 20;
 /// For a fork's sake. It is shorter than a call's usual timeout.
 const LONGEST_PAUSE: Duration = Duration::from_secs(3);
 
-#[derive(Default)]
 pub struct Proposer {
+    service: Arc<ServiceRecord>,
     writes: VecDeque<ShardRequests>,
     waiting_bytes: usize,
     throttle: WriteThrottle,
@@ -30,6 +31,19 @@ pub struct Proposer {
 }
 
 impl Proposer {
+    pub fn new(service: Arc<ServiceRecord>) -> Self {
+        let (writes, throttle) = Default::default();
+        Self {
+            service,
+            writes,
+            waiting_bytes: 0,
+            throttle,
+            waits_for_learner: false,
+            pause: None,
+            counted_to: Time::ZERO,
+        }
+    }
+
     pub fn waiting_bytes(&self) -> usize {
         self.waiting_bytes
     }
@@ -119,6 +133,9 @@ impl Proposer {
         writes: Vec<ShardRequests>,
     ) {
         self.throttle.note_logged(replica.log().end() + 1, writes.iter().map(|it| it.requests.len()).sum());
+        if trace::is_on() {
+            self.trace_proposal(&writes, replica.log().end());
+        }
         let elapsed = (env.now - self.counted_to).as_millis() as u64;
         self.counted_to = self.counted_to + Duration::from_millis(elapsed);
         let data = EntryData {
@@ -131,6 +148,15 @@ impl Proposer {
         codec::encode_into(&data, &mut bytes);
         // The log keeps it for long, so it should take no more than its size.
         replica.propose(Entry::Data(Bytes::copy_from_slice(&bytes)));
+    }
+
+    fn trace_proposal(&self, writes: &[ShardRequests], position: u64) {
+        for ShardRequests { caller, requests, .. } in writes {
+            for request in requests {
+                let id = CallId(*caller, request.attempt.call);
+                trace_call!(id, self.service.name(), &request.operation, position, "proposed");
+            }
+        }
     }
 
     /// As many of the oldest caller's writes as there is room for.

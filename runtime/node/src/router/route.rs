@@ -13,6 +13,9 @@ use momonga_model::{
     report::ShardReport,
     service::ServiceRecord,
     shard_request::{Answer, AttemptId, CallResult, ShardOperation, ShardRequest, ShardRequests},
+    trace,
+    trace::CallId,
+    trace_call,
     weight::into_batches,
     window::Window,
 };
@@ -38,6 +41,7 @@ const RESEND_FIRST_WAIT: Duration = Duration::from_secs(3);
 const RESEND_LONGEST_WAIT: Duration = Duration::from_secs(12);
 
 pub struct Route {
+    caller: CallerId,
     service: Arc<ServiceRecord>,
     shard: u16,
     /// Empty if this peer lacks the kind of actor, or that is sandboxed. Then only the leader tells reads from writes.
@@ -73,8 +77,9 @@ struct RoutedCall {
 }
 
 impl Route {
-    pub fn new(env: &RouterEnv, service: Arc<ServiceRecord>, shard: u16) -> Self {
+    pub fn new(env: &RouterEnv, caller: CallerId, service: Arc<ServiceRecord>, shard: u16) -> Self {
         Self {
+            caller,
             kind: env.settings.kinds.of(&service).unwrap_or_default(),
             scope: service.zone(),
             service,
@@ -108,6 +113,13 @@ impl Route {
             (self.last_progress, self.search) = (now, None);
         }
         self.used = true;
+        trace_call!(
+            CallId(self.caller, number),
+            self.service.name(),
+            &call.operation,
+            shard = self.shard,
+            "routed"
+        );
         let writes = writes(&self.kind, &call.operation);
         self.calls.insert(
             number,
@@ -178,6 +190,8 @@ impl Route {
         let mut refused_as_closed = Vec::new();
         for Answer { attempt, result } in answers.answers {
             let Some(mut routed) = self.calls.remove(attempt.call) else { continue };
+            let id = CallId(self.caller, attempt.call);
+            trace_call!(id, self.service.name(), &routed.call.operation, %from, result = result_name(&result), "answered");
             routed.call.open_attempts.retain(|open| *open != attempt.count);
             if result != CallResult::NotLeader {
                 (self.last_progress, self.search) = (now, None);
@@ -227,6 +241,16 @@ impl Route {
 
     /// Returns whether any calls are left.
     pub fn tick(&mut self, now: Time, admission: &mut Admission) -> bool {
+        if trace::is_on() {
+            for (number, routed) in self.calls.iter().filter(|(_, routed)| routed.call.deadline <= now) {
+                trace_call!(
+                    CallId(self.caller, number),
+                    self.service.name(),
+                    &routed.call.operation,
+                    "timed out"
+                );
+            }
+        }
         for RoutedCall { call, .. } in self.calls.remove_where(|routed| routed.call.deadline <= now) {
             let reply = if let ShardOperation::Report = call.operation {
                 Ok(codec::encode(&ShardReport::unavailable(self.service.clone(), self.configuration.clone()))
@@ -251,7 +275,7 @@ impl Route {
     }
 
     /// `patience` lengthens the waits before a search, and within one.
-    pub fn flush(&mut self, env: &mut RouterEnv, caller: CallerId, patience: Duration) {
+    pub fn flush(&mut self, env: &mut RouterEnv, patience: Duration) {
         let Some(finished) = self.calls.first() else { return };
         self.apply_fence(env);
         if self.leader.is_none() || env.now - self.last_progress > STALL + patience {
@@ -265,12 +289,14 @@ impl Route {
             let goes = self.leader.is_some() || stale && !routed.writes;
             if goes {
                 requests.push(routed.attempt(env.now, number, self.decided));
+                let (id, attempt) = (CallId(self.caller, number), routed.attempts);
+                trace_call!(id, self.service.name(), &routed.call.operation, %to, attempt, "sent");
             }
             !goes
         });
         let id = self.service.virtual_peer(self.shard);
         for requests in into_batches(requests, |request| request.operation.weight()) {
-            env.send(to, Message::Requests(id, ShardRequests { caller, finished, requests }));
+            env.send(to, Message::Requests(id, ShardRequests { caller: self.caller, finished, requests }));
         }
     }
 
@@ -375,6 +401,19 @@ fn writes(kind: &Kind, operation: &ShardOperation) -> bool {
         | ShardOperation::Report
         | ShardOperation::Scan { .. }
         | ShardOperation::Capture(..) => false,
+    }
+}
+
+/// Without the reply, which is the user's data.
+fn result_name(result: &CallResult) -> &'static str {
+    match result {
+        CallResult::Done(Ok(_)) => "value",
+        CallResult::Done(Err(_)) => "error",
+        CallResult::NotLeader => "not leader",
+        CallResult::Writes => "not a read",
+        CallResult::Busy => "busy",
+        CallResult::Forgotten => "forgotten",
+        CallResult::Closed => "closed",
     }
 }
 

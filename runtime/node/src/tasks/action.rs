@@ -11,6 +11,7 @@ use momonga_model::{
     EffectError, Error, job::LeaderInput, method::Reply, service::ServiceRecord, topic::TopicRequest,
 };
 use momonga_overlay::{KeyName, NameRange, PathId};
+use tracing::Span;
 
 use crate::{
     event::EffectAttempt,
@@ -67,9 +68,11 @@ pub enum TaskAction {
     },
 
     // For the router.
+    /// `span` is the task's own, so that a trace shows whose call this is.
     Call {
         request_id: u64,
         submission: Submission,
+        span: Span,
     },
     /// The directory's word on a name, as of some moment after `asked_at`.
     LookedUp {

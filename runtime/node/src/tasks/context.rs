@@ -19,11 +19,16 @@ use momonga_model::{
     error::ErrorExt,
     method::{MethodCall, Reply},
     shard_request::ShardOperation,
+    trace::is_on,
 };
 use momonga_overlay::{KeyName, NameRange, PathId};
 use serde::{Serialize, de::DeserializeOwned};
+use tracing::Span;
 
-use super::action::{TaskAction, TaskInput};
+use super::{
+    action::{TaskAction, TaskInput},
+    trace,
+};
 use crate::request::{CallTarget, Submission};
 
 /// A scan is sent again after each of these. The answer to any sending will do, so they allow for slow links.
@@ -129,6 +134,9 @@ impl TaskContext {
     }
 
     pub fn emit(&self, action: TaskAction) {
+        if let TaskAction::Send { to, message } = &action {
+            trace::log_sending(to.id, message);
+        }
         self.0.borrow_mut().actions.push(action);
     }
 
@@ -156,6 +164,7 @@ impl TaskContext {
         self.emit(TaskAction::Call {
             request_id: expected.request_id,
             submission: Submission { target, operation, timeout },
+            span: if is_on() { Span::current() } else { Span::none() },
         });
         async {
             match expected.await {

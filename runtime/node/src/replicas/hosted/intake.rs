@@ -9,6 +9,8 @@ use momonga_model::{
     change::Capture,
     service::ServiceRecord,
     shard_request::{Answer, CallResult, ShardLocation, ShardOperation, ShardRequest, ShardRequests},
+    trace::CallId,
+    trace_call,
 };
 
 use super::HostedReplica;
@@ -58,6 +60,8 @@ impl HostedReplica {
                 true => Intake::Answer(CallResult::Busy),
                 false => self.take_in(env, &request),
             };
+            let id = CallId(caller, request.attempt.call);
+            trace_call!(id, self.service.name(), &request.operation, queue = intake.queue(), "received");
             match intake {
                 Intake::Write => writes.push(request, count),
                 Intake::Read => reads.push(request, count),
@@ -159,6 +163,17 @@ impl HostedReplica {
             decided: self.replica.log().decided(),
         };
         CallResult::Done(Ok(codec::encode(&location).into()))
+    }
+}
+
+impl Intake {
+    fn queue(&self) -> &'static str {
+        match self {
+            Self::Write => "writes",
+            Self::Read => "reads",
+            Self::StaleRead => "stale reads",
+            Self::Answer(_) => "none",
+        }
     }
 }
 

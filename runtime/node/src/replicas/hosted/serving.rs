@@ -10,6 +10,8 @@ use momonga_model::{
     call::CallerId,
     job::LeaderInput,
     shard_request::{Answer, AttemptId, CallResult, ShardOperation},
+    trace::CallId,
+    trace_call,
     view::EventKind,
 };
 
@@ -77,6 +79,12 @@ impl HostedReplica {
     fn release_confirmed_reads(&mut self, now: Time) -> Vec<(CallerId, AttemptId)> {
         let mut wanted_reports = Vec::new();
         self.reads.release_confirmed(&self.replica, &self.applier, |caller, request| {
+            trace_call!(
+                CallId(caller, request.attempt.call),
+                self.service.name(),
+                &request.operation,
+                "confirmed"
+            );
             match request.operation {
                 ShardOperation::Report => wanted_reports.push((caller, request.attempt)),
                 _ => self.ready_reads.push(now, caller, request),
