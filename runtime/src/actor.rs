@@ -1,49 +1,43 @@
-//! What actors are written against. Nothing here knows of tokio or of the network.
+//! What actors are written against, and how their typed code is handed to a peer.
+//!
+//! The [`Actor`] trait names the types that a method takes, and their methods name the trait. So there are three
+//! layers, and each imports only from those before it:
+//!
+//! 1. Types that are generic over any state: `outcome`, `call`, `effect`, `context`, `scheduler`, `coroutine` and
+//!    `description`.
+//! 2. The trait, in `definition`.
+//! 3. All that needs `A: Actor`: `service`, the methods of a context and of a coroutine, and the code that runs an
+//!    actor natively (`code`) or in WebAssembly (`guest`).
 
+mod call;
 pub(crate) mod context;
-pub(crate) mod coroutine;
-pub(crate) mod description;
+mod context_methods;
+mod coroutine;
+mod coroutine_methods;
+pub(crate) mod definition;
+mod description;
 pub(crate) mod effect;
-pub(crate) mod reference;
+mod outcome;
 mod scheduler;
+mod service;
 pub(crate) mod support;
+mod upgrade;
 
+pub use call::{Call, Callback, Myself, Other};
 pub use context::{Context, Later};
 pub use coroutine::Coroutine;
+pub use definition::Actor;
 pub use effect::Effect;
-pub use reference::{Call, CallError, Callback, Myself, Never, Other, Outcome, Service};
-use serde::{Serialize, de::DeserializeOwned};
+pub use outcome::{CallError, Never, Outcome};
+pub use service::Service;
 
 cfg_if::cfg_if! {
     if #[cfg(target_family = "wasm")] {
         pub(crate) mod guest;
-
-        use guest::{Turn, Versions, versions};
+        mod guest_turn;
     } else {
         pub(crate) mod code;
         mod remote;
         pub(crate) mod worker;
-
-        use code::versions;
-        use momonga_model::{code::Versions, turn::Turn};
     }
-}
-
-/// A state with methods, which a service runs once for each key. Only [`macro@crate::actor`] may implement this.
-#[diagnostic::on_unimplemented(
-    message = "`{Self}` is not an actor",
-    note = "put `#[momonga::actor]` on its `impl` block"
-)]
-pub trait Actor: Default + Serialize + DeserializeOwned + Send + 'static {
-    /// The name that `momonga deploy --actor` takes.
-    const KIND: &'static str;
-    /// The version of its code.
-    const VERSION: u32;
-    /// Has a method for each of the actor's own, which makes a [`Call`]. For `Counter` it is `CounterRef`.
-    type Ref<V>;
-
-    #[doc(hidden)]
-    fn reference<V>(target: support::Target<V>) -> Self::Ref<V>;
-    #[doc(hidden)]
-    fn describe(description: &mut support::Description<Self>);
 }

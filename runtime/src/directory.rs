@@ -1,8 +1,8 @@
 //! The directory: a service whose actors are the service names.
 //!
 //! A service is created in three steps. `claim` hands out a number; the chosen peers store empty
-//! copies under it; `commit` gives the name to the first claim that gets so far. Only then do the
-//! copies learn their first epoch, so a claim that loses never runs.
+//! replicas under it; `commit` gives the name to the first claim that gets so far. Only then do the
+//! replicas learn their first epoch, so a claim that loses never runs.
 
 use std::sync::Arc;
 
@@ -14,13 +14,18 @@ use serde::{Deserialize, Serialize};
 
 use crate::actor::context::Context;
 
-/// For one name. One more voids the oldest.
+/// How many open claims one name can have. One more voids the oldest.
 const MAX_CLAIMS: usize = 16;
 const MAX_REMOVED: usize = 64;
 
+/// The actor for one service name.
+///
+/// Its fields, its methods and their arguments are stored and logged by name, so none can be renamed. The struct's
+/// own path is in the simulator's digest.
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Name {
-    pub owner: Option<Owner>,
+    owner: Option<Owner>,
+    /// The numbers that have been handed out for this name, and may still be committed.
     claims: Vec<u64>,
     /// The last services of this name that were removed. One in between may only have been forgotten in a recovery.
     removed: Vec<u64>,
@@ -73,7 +78,7 @@ impl Name {
         }
     }
 
-    /// A full list stands for all before it too.
+    /// Once the list is full, a number below all that it holds counts as removed too.
     fn is_removed(&self, id: u64) -> bool {
         self.removed.contains(&id)
             || self.removed.len() == MAX_REMOVED && self.removed.iter().all(|later| id < *later)
@@ -99,9 +104,44 @@ impl Name {
 
 #[cfg(test)]
 mod tests {
-    use momonga_model::Deployment;
+    use momonga_model::{Deployment, directory::ListedName};
 
     use super::*;
+
+    /// A name's state as existing data folders hold it. Each value is distinct, so that swapped fields show too.
+    const STORED: &[u8] = b"\x83\
+        \xa5owner\x83\
+            \xa7service\x85\xa2id\x07\xa5nonce\x08\xa7version\x09\
+                \xaadeployment\x86\xa4name\xa1s\xa5actor\xa2kv\xa8replicas\x03\xa6shards\x02\
+                    \xa4zone\xa2eu\xa4wasm\xc2\
+                \xa6source\x06\
+            \xa8founders\x82\
+                \xa7members\x91\x82\
+                    \xa7contact\x84\xa2id\x0a\xabincarnation\x0b\xa7address\xa3a:1\xa4zone\xa8eu/paris\
+                    \xa5token\x0c\
+                \xa7seating\x91\x91\x00\
+            \xa8removing\xc3\
+        \xa6claims\x91\x0d\
+        \xa7removed\x92\x04\x05";
+
+    #[test]
+    fn a_stored_name_is_read_and_written_back_byte_for_byte() {
+        let name: Name = rmp_serde::from_slice(STORED).unwrap();
+        assert_eq!((&name.claims[..], &name.removed[..]), (&[13][..], &[4, 5][..]));
+        assert_eq!(rmp_serde::to_vec_named(&name).unwrap(), STORED);
+    }
+
+    #[test]
+    fn the_listing_reads_the_owner_of_a_stored_name() {
+        let owner = |state: &[u8]| rmp_serde::from_slice::<ListedName>(state).unwrap().owner;
+        let Owner { service, founders, removing } = owner(STORED).unwrap();
+        assert_eq!((service.id, service.nonce, service.version, service.source), (7, 8, 9, Some(6)));
+        assert_eq!(service.deployment, Deployment::new("s", "kv").with_shards(2).with_zone("eu"));
+        let [member] = &founders.first_epoch(0).members[..] else { panic!("there is one founder") };
+        assert_eq!((member.contact.id.0, member.contact.incarnation, member.replica_id.0), (10, 11, 12));
+        assert!(removing);
+        assert!(owner(&rmp_serde::to_vec_named(&Name::default()).unwrap()).is_none());
+    }
 
     fn commit(name: &mut Name, id: u64) -> Option<u64> {
         let service = Arc::new(ServiceRecord { id, ..ServiceRecord::draft(1, Deployment::new("s", "kv")) });

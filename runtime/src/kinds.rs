@@ -1,14 +1,14 @@
 //! The list of actors and workers that a program gives its peer.
 
-use std::{fmt, marker::PhantomData, sync::Arc};
+use std::fmt;
 
 use momonga_model::{directory, kinds::KindTable};
 
 use crate::actor::{
-    Actor,
     code::versions,
+    definition::Actor,
     effect::Effect,
-    worker::{Typed, Worker},
+    worker::{self, Worker},
 };
 
 /// The kinds of actor, and the workers, that a peer can run. All peers of a network should have the same.
@@ -37,7 +37,7 @@ impl Kinds {
     /// Adds the worker for one effect, in place of any for the same name.
     #[must_use]
     pub fn with_worker<F: Effect>(mut self, worker: impl Worker<F>) -> Self {
-        self.0.insert_worker(F::NAME, Arc::new(Typed(worker, PhantomData)));
+        self.0.insert_worker(F::NAME, worker::erase(worker));
         self
     }
 

@@ -20,8 +20,9 @@ unsafe extern "C" {
     pub safe fn turn() -> u64;
 }
 
+/// What [`input`] can read. The numbers are part of the ABI.
 #[derive(Clone, Copy)]
-pub enum Part {
+pub enum InputPart {
     Arguments = 0,
     Outcome = 1,
     Key = 2,
@@ -30,7 +31,7 @@ pub enum Part {
     Group = 5,
 }
 
-pub fn input(part: Part) -> Vec<u8> {
+pub fn input(part: InputPart) -> Vec<u8> {
     // SAFETY: the peer writes no more than the capacity, and the second time it fills all of that.
     unsafe {
         let length = raw_input(part as u32, std::ptr::null_mut(), 0);
@@ -62,7 +63,7 @@ pub fn draw() -> u128 {
 
 pub fn new_group() -> Vec<u8> {
     raw_new_group();
-    input(Part::Group)
+    input(InputPart::Group)
 }
 
 /// One function for each export.
@@ -80,7 +81,7 @@ pub trait Exports {
 macro_rules! exports {
     ($make:expr) => {
         const _: () = {
-    ::std::thread_local!(static GUEST: ::std::boxed::Box<dyn $crate::Exports> = $make);
+            ::std::thread_local!(static GUEST: ::std::boxed::Box<dyn $crate::Exports> = $make);
 
             #[unsafe(no_mangle)]
             extern "C" fn momonga_describe() {

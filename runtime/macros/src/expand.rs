@@ -4,16 +4,17 @@ use proc_macro2::{Group, Span, TokenStream, TokenTree};
 use quote::{ToTokens, format_ident, quote, quote_spanned};
 use syn::{Ident, Type, ext::IdentExt, spanned::Spanned};
 
-use crate::parse::{Actor, Method, type_arguments};
+use crate::parse::{ParsedActor, ParsedMethod, Returns, type_arguments};
 
-pub fn actor(actor: &Actor) -> TokenStream {
-    let Actor { ty, name, kind, version, .. } = actor;
+pub fn actor(actor: &ParsedActor) -> TokenStream {
+    let ParsedActor { ty, name, kind, version, .. } = actor;
     let reference = format_ident!("{name}Ref");
     let doc = format!("Makes calls to one `{name}`.");
-    let entries = actor.methods.iter().map(|method| entry(actor, method));
-    let senders =
-        |internal| actor.methods.iter().filter(move |it| it.internal == internal).map(|it| sender(actor, it));
-    let (public, internal) = (senders(false), senders(true));
+    let registrations = actor.methods.iter().map(|method| registration(actor, method));
+    let reference_methods = |internal| {
+        actor.methods.iter().filter(move |it| it.internal == internal).map(|it| reference_method(actor, it))
+    };
+    let (public, internal) = (reference_methods(false), reference_methods(true));
     let upgrades =
         actor.upgrades.iter().map(|old| quote_spanned!(old.span()=> description.upgrades::<#old>();));
     let checks = actor.upgrades.iter().map(|old| {
@@ -47,15 +48,15 @@ pub fn actor(actor: &Actor) -> TokenStream {
             }
 
             fn describe(description: &mut ::momonga::__private::Description<Self>) {
-                #(#entries)*
+                #(#registrations)*
                 #(#upgrades)*
             }
         }
     }
 }
 
-/// Outside the actor's own `impl`, `Self` would mean something else.
-fn outside(actor: &Actor, ty: &Type) -> TokenStream {
+/// Writes out `Self` in a type, since outside the actor's own `impl` it would mean something else.
+fn without_self(actor: &ParsedActor, ty: &Type) -> TokenStream {
     fn replace(tokens: TokenStream, own: &Type) -> TokenStream {
         let replace_one = |token| match token {
             TokenTree::Ident(word) if word == "Self" => own.to_token_stream(),
@@ -69,10 +70,10 @@ fn outside(actor: &Actor, ty: &Type) -> TokenStream {
     replace(ty.to_token_stream(), &actor.ty)
 }
 
-fn arguments_struct(actor: &Actor, method: &Method, derive: &str) -> TokenStream {
+fn arguments_struct(actor: &ParsedActor, method: &ParsedMethod, derive: &str) -> TokenStream {
     let derive = format_ident!("{derive}");
     let fields = method.arguments.iter().map(|(name, ty)| {
-        let ty = outside(actor, ty);
+        let ty = without_self(actor, ty);
         quote!(#name: #ty)
     });
     quote! {
@@ -82,25 +83,72 @@ fn arguments_struct(actor: &Actor, method: &Method, derive: &str) -> TokenStream
     }
 }
 
-/// The method as members run it.
-fn entry(actor: &Actor, method: &Method) -> TokenStream {
-    let Method { name, conditions, writes, internal, takes_context, returns, .. } = method;
+/// Adds the method to the actor's description, from which members run it.
+fn registration(actor: &ParsedActor, method: &ParsedMethod) -> TokenStream {
+    let ParsedMethod { name, conditions, writes, internal, takes_context, .. } = method;
     let text = name.unraw().to_string();
     let definition = arguments_struct(actor, method, "Deserialize");
+    let texts = method.arguments.iter().map(|(name, _)| name.unraw().to_string());
+    let body = body(method);
+    quote! {
+        #(#conditions)*
+        {
+            #definition
+            description.method(
+                ::momonga::__private::Signature {
+                    name: #text,
+                    writes: #writes,
+                    internal: #internal,
+                    takes_context: #takes_context,
+                    arguments: &[#(#texts),*],
+                },
+                ::momonga::__private::fits::<__Arguments>,
+                ::momonga::__private::MethodBody::#body,
+            );
+        }
+    }
+}
+
+/// A variant of `MethodBody`, with a closure that decodes the arguments, runs the method and encodes its result.
+fn body(method: &ParsedMethod) -> TokenStream {
+    let name = &method.name;
+    let text = name.unraw().to_string();
     let names: Vec<_> = method.arguments.iter().map(|(name, _)| name).collect();
-    let texts = names.iter().map(|name| name.unraw().to_string());
     // Hidden from the user's own names.
     let [state, context, input, result] =
         ["state", "context", "input", "result"].map(|it| Ident::new(it, Span::mixed_site()));
     let outcome = method.outcome.as_ref().map(|_| Ident::new("outcome", Span::mixed_site()));
-    let given = (*takes_context && !method.is_async).then_some(&context).into_iter();
-    let given = given.chain(names.iter().copied()).chain(&outcome);
+    let passed = (method.takes_context && !method.is_async).then_some(&context).into_iter();
+    let passed = passed.chain(names.iter().copied()).chain(&outcome);
     let outcome = outcome.iter();
-    let read = quote! {
+    let decode = quote! {
         let __Arguments { #(#names),* } = #input.arguments(#text)?;
         #(let #outcome = ::momonga::__private::outcome(#input)?;)*
     };
+    let encode = encode_result(&method.returns, &result);
+    if method.is_async {
+        quote! {
+            Async(|#state, #input| {
+                #decode
+                ::core::result::Result::Ok(::std::boxed::Box::pin(async move {
+                    let #result = Self::#name(#state, #(#passed),*).await;
+                    #encode
+                }))
+            })
+        }
+    } else {
+        quote! {
+            Plain(|#state, #context, #input| {
+                #decode
+                let #result = Self::#name(#state, #(#passed),*);
+                #encode
+            })
+        }
+    }
+}
 
+/// Turns the variable `result` into an error, a reply, or the id of a later reply.
+fn encode_result(returns: &Returns, result: &Ident) -> TokenStream {
     let unwrap = returns
         .error
         .as_ref()
@@ -116,53 +164,16 @@ fn entry(actor: &Actor, method: &Method) -> TokenStream {
             ::momonga::__private::reply(&#result)
         },
     };
-    let body = if method.is_async {
-        quote! {
-            Async(|#state, #input| {
-                #read
-                ::core::result::Result::Ok(::std::boxed::Box::pin(async move {
-                    let #result = Self::#name(#state, #(#given),*).await;
-                    #unwrap
-                    #finish
-                }))
-            })
-        }
-    } else {
-        quote! {
-            Plain(|#state, #context, #input| {
-                #read
-                let #result = Self::#name(#state, #(#given),*);
-                #unwrap
-                #finish
-            })
-        }
-    };
-    quote! {
-        #(#conditions)*
-        {
-            #definition
-            description.method(
-                ::momonga::__private::Signature {
-                    name: #text,
-                    writes: #writes,
-                    internal: #internal,
-                    takes_context: #takes_context,
-                    arguments: &[#(#texts),*],
-                },
-                ::momonga::__private::fits::<__Arguments>,
-                ::momonga::__private::Body::#body,
-            );
-        }
-    }
+    quote!(#unwrap #finish)
 }
 
-/// The method as callers see it.
-fn sender(actor: &Actor, method: &Method) -> TokenStream {
-    let Method { name, docs, conditions, writes, returns, .. } = method;
+/// The method as callers see it, on the typed reference.
+fn reference_method(actor: &ParsedActor, method: &ParsedMethod) -> TokenStream {
+    let ParsedMethod { name, docs, conditions, writes, returns, .. } = method;
     let text = name.unraw().to_string();
     let definition = arguments_struct(actor, method, "Serialize");
     let (parameters, fields): (Vec<_>, Vec<_>) = (method.arguments.iter())
-        .map(|(name, ty)| match (type_arguments(ty, "String"), outside(actor, ty)) {
+        .map(|(name, ty)| match (type_arguments(ty, "String"), without_self(actor, ty)) {
             (Some(_), ty) => (quote!(#name: impl ::core::convert::Into<#ty>), quote!(#name: #name.into())),
             (None, ty) => (quote!(#name: #ty), quote!(#name)),
         })
@@ -170,16 +181,16 @@ fn sender(actor: &Actor, method: &Method) -> TokenStream {
     let arguments = quote!(&__Arguments { #(#fields),* });
     let via = if method.internal { quote!(::momonga::Myself) } else { quote!(V) };
     let (output, body) = if let Some(outcome) = &method.outcome {
-        let outcome = outside(actor, outcome);
+        let outcome = without_self(actor, outcome);
         (quote!(::momonga::Callback<#outcome>), quote!(self.0.callback(#text, #arguments)))
     } else {
-        let value = outside(actor, &returns.value);
+        let value = without_self(actor, &returns.value);
         let (value, error) = match &returns.error {
             _ if returns.is_later => {
-                let promise = quote!(<#value as ::momonga::__private::Promise>);
-                (quote!(#promise::Value), quote!(#promise::Error))
+                let later = quote!(<#value as ::momonga::__private::LaterTypes>);
+                (quote!(#later::Value), quote!(#later::Error))
             }
-            Some(error) => (value, outside(actor, error)),
+            Some(error) => (value, without_self(actor, error)),
             None => (value, quote!(::momonga::Never)),
         };
         (quote!(::momonga::Call<#value, #error, #via>), quote!(self.0.call(#text, #writes, #arguments)))

@@ -8,18 +8,17 @@ use syn::{
     parse_quote,
 };
 
-pub struct Actor {
+pub struct ParsedActor {
     pub ty: Type,
     pub name: Ident,
     pub kind: String,
     pub version: u32,
     pub upgrades: Option<Type>,
-    pub methods: Vec<Method>,
+    pub methods: Vec<ParsedMethod>,
 }
 
-pub struct Method {
+pub struct ParsedMethod {
     pub name: Ident,
-
     pub docs: Vec<Attribute>,
     /// Its `cfg` attributes.
     pub conditions: Vec<Attribute>,
@@ -45,7 +44,7 @@ fn refuse<T>(at: impl ToTokens, message: &str) -> Result<T> {
 }
 
 /// Also takes our own attributes off the methods.
-pub fn actor(options: TokenStream, block: &mut ItemImpl) -> Result<Actor> {
+pub fn actor(options: TokenStream, block: &mut ItemImpl) -> Result<ParsedActor> {
     let mut exposed = Vec::new();
     for item in &mut block.items {
         let ImplItem::Fn(function) = item else { continue };
@@ -76,7 +75,7 @@ pub fn actor(options: TokenStream, block: &mut ItemImpl) -> Result<Actor> {
             "this actor has no method to call; make one `pub`, with `&self` or `&mut self`",
         );
     }
-    let mut actor = Actor {
+    let mut actor = ParsedActor {
         ty: (*block.self_ty).clone(),
         kind: snake_case(&name),
         name,
@@ -88,7 +87,7 @@ pub fn actor(options: TokenStream, block: &mut ItemImpl) -> Result<Actor> {
     Ok(actor)
 }
 
-fn read_options(options: TokenStream, actor: &mut Actor) -> Result<()> {
+fn read_options(options: TokenStream, actor: &mut ParsedActor) -> Result<()> {
     let parser = syn::meta::parser(|option| {
         if option.path.is_ident("kind") {
             actor.kind = option.value()?.parse::<LitStr>()?.value();
@@ -113,7 +112,7 @@ fn read_options(options: TokenStream, actor: &mut Actor) -> Result<()> {
     }
 }
 
-fn method(function: &ImplItemFn, internal: bool) -> Result<Method> {
+fn method(function: &ImplItemFn, internal: bool) -> Result<ParsedMethod> {
     let signature = &function.sig;
     if signature.ident.to_string().starts_with('_') {
         return refuse(&signature.ident, "names that start with `_` are reserved; choose another");
@@ -143,7 +142,7 @@ fn method(function: &ImplItemFn, internal: bool) -> Result<Method> {
         );
     }
     let attributes = |name| function.attrs.iter().filter(|it| it.path().is_ident(name)).cloned().collect();
-    let mut method = Method {
+    let mut method = ParsedMethod {
         name: signature.ident.clone(),
         docs: attributes("doc"),
         conditions: attributes("cfg"),
@@ -170,7 +169,7 @@ fn takes_coroutine(signature: &Signature) -> bool {
     matches!(signature.inputs.first(), Some(FnArg::Typed(first)) if type_arguments(&first.ty, "Coroutine").is_some())
 }
 
-fn argument(method: &mut Method, index: usize, pattern: &Pat, ty: &Type) -> Result<()> {
+fn argument(method: &mut ParsedMethod, index: usize, pattern: &Pat, ty: &Type) -> Result<()> {
     if method.outcome.is_some() {
         return refuse(ty, "a callback's `Outcome` must be its last argument");
     }

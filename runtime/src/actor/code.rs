@@ -1,6 +1,4 @@
-//! One version of an actor's code, with its type erased.
-
-use std::panic;
+//! Erases a native actor's type, so that the executor can load, run and store it.
 
 use compact_str::CompactString;
 use momonga_model::{
@@ -9,14 +7,16 @@ use momonga_model::{
 };
 
 use crate::actor::{
-    Actor,
     context::Context,
-    description::{Body, Description, Entry},
+    definition::{Actor, describe},
+    description::{Description, MethodBody, MethodDefinition},
 };
 
+/// The code of `A` and of all the versions that it upgrades.
+///
 /// States are MessagePack with field names, so that a field added with a default reads old ones.
 pub(crate) fn versions<A: Actor>() -> Versions {
-    let Description { methods, older } = Description::<A>::new();
+    let Description { methods, previous } = describe::<A>();
     let code = Code {
         type_name: std::any::type_name::<A>(),
         methods: methods.into_iter().map(erase).collect(),
@@ -30,16 +30,16 @@ pub(crate) fn versions<A: Actor>() -> Versions {
                 .map_err(|cause| broken("the actor's state cannot be stored", cause))
         },
         blank: rmp_serde::to_vec_named(&A::default()).ok(),
-        upgrade: older.as_ref().map(|older| older.upgrade),
+        upgrade: previous.as_ref().map(|previous| previous.upgrade),
         memory_bytes: None,
     };
-    let mut versions = older.map(|older| (older.versions)()).unwrap_or_default();
+    let mut versions = previous.map(|previous| (previous.versions)()).unwrap_or_default();
     versions.insert(A::VERSION, code);
     versions
 }
 
-fn erase<A: Actor>(Entry { signature, takes, body }: Entry<A>) -> Method {
-    let Body::Plain(method) = body else {
+fn erase<A: Actor>(MethodDefinition { signature, takes, body }: MethodDefinition<A>) -> Method {
+    let MethodBody::Plain(method) = body else {
         panic!(
             "{:?} of the actor {:?} is `async`, which only a WebAssembly actor's can be; deploy it with `--wasm`",
             signature.name,

@@ -1,23 +1,8 @@
-//! The handle that an `async` method has in place of `self`.
+//! The handle that an `async` method has in place of `self`. Its public methods are in `coroutine_methods`.
 
-use std::{
-    cell::RefCell,
-    fmt,
-    rc::Rc,
-    task::{Poll, Waker},
-    time::Duration,
-};
+use std::{fmt, rc::Rc};
 
-use momonga_model::{Destination, Forked};
-use serde::de::DeserializeOwned;
-
-use crate::actor::{
-    Actor,
-    context::Context,
-    effect::{Effect, Fork, Go},
-    reference::{Call, CallError, Callback, Never, Other, Outcome, Service},
-    scheduler::{Origin, Scheduler, Wait},
-};
+use crate::actor::scheduler::{RootCall, Scheduler};
 
 /// An `async` method takes this in place of `self`. Only a WebAssembly actor can have such methods.
 ///
@@ -27,91 +12,17 @@ use crate::actor::{
 /// What it asks for starts at once, so several things can be under way before any is awaited.
 pub struct Coroutine<A> {
     pub(super) scheduler: Rc<Scheduler<A>>,
-    pub(super) origin: Origin,
-}
-
-impl<A: Actor> Coroutine<A> {
-    /// Lends the actor's state and its context.
-    ///
-    /// # Panics
-    /// If `work` uses this coroutine.
-    pub fn with<R>(&self, work: impl FnOnce(&mut A, &mut Context<A>) -> R) -> R {
-        work(&mut self.scheduler.actor.borrow_mut(), &mut self.scheduler.context.borrow_mut())
-    }
-
-    /// Another actor of the same service.
-    pub fn actor(&self, key: impl Into<String>) -> A::Ref<Other> {
-        self.scheduler.context.borrow().actor(key)
-    }
-
-    /// Another service.
-    pub fn service<B: Actor>(&self, name: &str) -> Service<B, Other> {
-        Service::new(Other, name)
-    }
-
-    /// Makes a call, which is applied once, and yields its outcome.
-    pub fn call<T: DeserializeOwned, E: DeserializeOwned, V: Into<Other>>(
-        &self,
-        call: Call<T, E, V>,
-    ) -> impl Future<Output = Outcome<T, E>> + use<A, T, E, V> {
-        self.ask(|context, then| context.call(call, then))
-    }
-
-    /// Has a worker do something outside, at least once, and yields the outcome.
-    pub fn perform<F: Effect>(&self, effect: F) -> impl Future<Output = Outcome<F::Output>> + use<A, F> {
-        self.ask::<_, Never, _>(|context, then| context.perform(effect, then))
-    }
-
-    /// Like [`Context::go`]. The method goes on at the destination.
-    pub fn go(&self, destination: Destination) -> impl Future<Output = Outcome<()>> + use<A> {
-        self.perform(Go(destination))
-    }
-
-    /// Like [`Context::fork`]. The method goes on in both services, and only the original's reply reaches a caller.
-    pub fn fork(&self, name: &str) -> impl Future<Output = Outcome<Forked>> + use<A> {
-        self.perform(Fork(name.to_owned()))
-    }
-
-    /// Ends no sooner than `span` from now.
-    pub fn sleep(&self, span: Duration) -> impl Future<Output = ()> + use<A> {
-        let wait = Wait::for_timer(self, span);
-        async { _ = wait.await }
-    }
-
-    /// Runs `work` beside this method, from its next `await` on, and yields the result.
-    ///
-    /// It goes on if the result is not awaited, and after the method has replied.
-    pub fn spawn<F: Future + 'static>(&self, work: F) -> impl Future<Output = F::Output> + use<A, F> {
-        let shared = Rc::new(RefCell::new((None, None::<Waker>)));
-        let own = shared.clone();
-        self.scheduler.spawn(self.origin, async move {
-            let (_, waker) = own.replace((Some(work.await), None));
-            waker.into_iter().for_each(Waker::wake);
-        });
-        std::future::poll_fn(move |task| {
-            let (result, _) = shared.replace((None, Some(task.waker().clone())));
-            result.map_or(Poll::Pending, Poll::Ready)
-        })
-    }
-
-    fn ask<T: DeserializeOwned, E: DeserializeOwned, F: FnOnce(&mut Context<A>, Callback<Outcome<T, E>>)>(
-        &self,
-        ask: F,
-    ) -> impl Future<Output = Outcome<T, E>> + use<A, T, E, F> {
-        let wait = Wait::new(self);
-        ask(&mut self.scheduler.context.borrow_mut(), Callback::new(Ok(wait.resumption())));
-        async { CallError::decode(wait.await) }
-    }
+    pub(super) root: RootCall,
 }
 
 impl<A> Clone for Coroutine<A> {
     fn clone(&self) -> Self {
-        Self { scheduler: self.scheduler.clone(), origin: self.origin }
+        Self { scheduler: self.scheduler.clone(), root: self.root }
     }
 }
 
 impl<A> fmt::Debug for Coroutine<A> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Coroutine").field(&self.origin.method).finish()
+        f.debug_tuple("Coroutine").field(&self.root.method).finish()
     }
 }

@@ -1,64 +1,57 @@
-//! What the macro has found out about an actor. It is no part of the API.
+//! What the macro has found out about an actor: its methods, and the version that it upgrades. No part of the API.
 #![allow(missing_docs)]
 
-use std::{fmt, pin::Pin};
-
+#[cfg(not(target_family = "wasm"))]
+use momonga_model::code::Versions;
 use momonga_model::{
     Error,
-    method::{MethodInput, Returned, Upgrade, brief},
+    method::{MethodInput, Returned, Upgrade},
 };
 
-use crate::actor::{Actor, context::Context, coroutine::Coroutine, support::Signature};
-
-pub type Work = Pin<Box<dyn Future<Output = Result<Returned, Error>>>>;
-
-pub enum Body<A> {
-    Plain(fn(&mut A, &mut Context<A>, MethodInput) -> Result<Returned, Error>),
-    Async(fn(Coroutine<A>, MethodInput) -> Result<Work, Error>),
-}
+use crate::actor::{context::Context, coroutine::Coroutine, scheduler::MethodFuture};
 
 pub struct Description<A> {
-    pub(super) methods: Vec<Entry<A>>,
-    pub(super) older: Option<Older>,
+    /// Sorted by name.
+    pub(super) methods: Vec<MethodDefinition<A>>,
+    pub(super) previous: Option<PreviousVersion>,
 }
 
-pub(super) struct Entry<A> {
+pub(super) struct MethodDefinition<A> {
     pub signature: Signature,
     /// Whether the JSON fits its arguments.
     pub takes: fn(&[u8]) -> bool,
-    pub body: Body<A>,
+    pub body: MethodBody<A>,
 }
 
-/// The version before.
-pub(super) struct Older {
+#[derive(Clone, Copy)]
+pub struct Signature {
+    pub name: &'static str,
+    pub writes: bool,
+    pub internal: bool,
+    pub takes_context: bool,
+    pub arguments: &'static [&'static str],
+}
+
+pub enum MethodBody<A> {
+    Plain(fn(&mut A, &mut Context<A>, MethodInput) -> Result<Returned, Error>),
+    Async(fn(Coroutine<A>, MethodInput) -> Result<MethodFuture, Error>),
+}
+
+pub(super) struct PreviousVersion {
+    /// Converts its stored state to that of this version.
     pub upgrade: Upgrade,
-    /// Gives that and all before it.
-    pub versions: fn() -> super::Versions,
+    /// Lists it and all versions before it.
+    pub versions: fn() -> Versions,
 }
 
-impl<A: Actor> Description<A> {
-    pub(super) fn new() -> Self {
-        let mut description = Self { methods: Vec::new(), older: None };
-        A::describe(&mut description);
-        description
-    }
+/// A module runs only its latest version. Of each, it keeps only how that takes the state of the one before.
+#[cfg(target_family = "wasm")]
+pub(super) type Versions = std::collections::BTreeMap<u32, Option<Upgrade>>;
 
+impl<A> Description<A> {
     /// Adds a method.
-    pub fn method(&mut self, signature: Signature, takes: fn(&[u8]) -> bool, body: Body<A>) {
+    pub fn method(&mut self, signature: Signature, takes: fn(&[u8]) -> bool, body: MethodBody<A>) {
         let at = self.methods.partition_point(|other| other.signature.name < signature.name);
-        self.methods.insert(at, Entry { signature, takes, body });
-    }
-
-    /// Adds the version before.
-    pub fn upgrades<Old: Actor>(&mut self)
-    where
-        A: TryFrom<Old, Error: fmt::Display>,
-    {
-        let upgrade = |state: &[u8]| {
-            let new = A::try_from(rmp_serde::from_slice::<Old>(state).map_err(brief)?).map_err(brief)?;
-            let state = rmp_serde::to_vec_named(&new).map_err(brief)?;
-            rmp_serde::from_slice::<A>(&state).map(|_| state).map_err(brief)
-        };
-        self.older = Some(Older { upgrade, versions: super::versions::<Old> });
+        self.methods.insert(at, MethodDefinition { signature, takes, body });
     }
 }

@@ -1,3 +1,5 @@
+//! Effects: what an actor asks to have done outside, and the two that the platform does itself.
+
 use momonga_model::{Destination, Forked, travel};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
@@ -9,19 +11,20 @@ pub trait Effect: Serialize + DeserializeOwned + Send + 'static {
     type Output: Serialize + DeserializeOwned + Send;
 }
 
+/// Moves the actor's virtual peer.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Go(pub Destination);
+pub(crate) struct GoEffect(pub Destination);
 
-/// With the copy's name.
+/// Forks the actor's service under this name.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Fork(pub String);
+pub(crate) struct ForkEffect(pub String);
 
-impl Effect for Go {
+impl Effect for GoEffect {
     const NAME: &'static str = travel::GO;
     type Output = ();
 }
 
-impl Effect for Fork {
+impl Effect for ForkEffect {
     const NAME: &'static str = travel::FORK;
     type Output = Forked;
 }

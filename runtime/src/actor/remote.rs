@@ -7,8 +7,10 @@ use serde::de::DeserializeOwned;
 
 use crate::{
     actor::{
-        Actor,
-        reference::{Call, CallError, Outcome, Service},
+        call::Call,
+        definition::Actor,
+        outcome::{CallError, Outcome},
+        service::Service,
     },
     client::Client,
 };

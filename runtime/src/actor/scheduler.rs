@@ -22,16 +22,15 @@ use momonga_model::{
 };
 use serde::Deserialize;
 
-use crate::actor::{
-    Actor,
-    context::{Context, set_timer},
-    coroutine::Coroutine,
-    description::Work,
-};
+use crate::actor::context::{Context, set_timer};
 
-/// The call that a coroutine stems from.
+/// One run of an `async` method.
+pub type MethodFuture = Pin<Box<dyn Future<Output = Result<Returned, Error>>>>;
+
+/// The call of an `async` method that started a coroutine, directly or by `spawn`.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Origin {
+pub(super) struct RootCall {
+    /// The id of the reply that its caller waits for.
     pub later: u64,
     pub method: &'static str,
 }
@@ -39,72 +38,85 @@ pub(super) struct Origin {
 pub(super) struct Scheduler<A> {
     pub actor: RefCell<A>,
     pub context: RefCell<Context<A>>,
-    agenda: RefCell<Agenda>,
-    woken: Arc<Mutex<VecDeque<u64>>>,
+    state: RefCell<SchedulerState>,
+    woken: WokenQueue,
 }
 
-type Task = Pin<Box<dyn Future<Output = ()>>>;
+/// The numbers of the coroutines to poll. It has a lock only because a `Waker` must be `Sync`.
+type WokenQueue = Arc<Mutex<VecDeque<u64>>>;
+
+type SpawnedFuture = Pin<Box<dyn Future<Output = ()>>>;
 
 #[derive(Default)]
-struct Agenda {
+struct SchedulerState {
+    /// Coroutines and waits share one sequence of numbers.
     last_number: u64,
     /// Without the one that is running.
-    tasks: BTreeMap<u64, (Origin, Task)>,
-    waits: BTreeMap<u64, Slot>,
-    /// Of a method that has ended in the turn in which it began.
-    at_once: Option<Result<Returned, Error>>,
+    coroutines: BTreeMap<u64, (RootCall, SpawnedFuture)>,
+    waits: BTreeMap<u64, WaitState>,
+    /// The result of a method that has ended in the turn in which it began, and so needs no later reply.
+    immediate_result: Option<Result<Returned, Error>>,
 }
 
-struct Slot {
-    origin: Origin,
+struct WaitState {
+    root: RootCall,
     reply: Option<Reply>,
     waker: Option<Waker>,
 }
 
+/// The arguments of the methods that resume and abort a coroutine.
 #[derive(Deserialize)]
 struct Resumption {
     wait: u64,
 }
 
-struct Alarm(u64, Arc<Mutex<VecDeque<u64>>>);
+struct CoroutineWaker {
+    number: u64,
+    woken: WokenQueue,
+}
 
-impl Wake for Alarm {
+impl Wake for CoroutineWaker {
     fn wake(self: Arc<Self>) {
-        lock(&self.1).push_back(self.0);
+        lock(&self.woken).push_back(self.number);
     }
 }
 
-impl<A: Actor> Scheduler<A> {
-    pub fn new(context: Context<A>) -> Rc<Self> {
-        let (actor, agenda, woken) = Default::default();
-        Rc::new(Self { actor, context: RefCell::new(context), agenda, woken })
+impl<A: 'static> Scheduler<A> {
+    pub fn new(context: Context<A>) -> Rc<Self>
+    where
+        A: Default,
+    {
+        let (actor, state, woken) = Default::default();
+        Rc::new(Self { actor, context: RefCell::new(context), state, woken })
     }
 
+    /// Runs an `async` method until it ends or waits. `begin` makes its future.
     pub fn start(
         self: &Rc<Self>,
         method: &'static str,
-        begin: impl FnOnce(Coroutine<A>) -> Result<Work, Error>,
+        begin: impl FnOnce(RootCall) -> Result<MethodFuture, Error>,
     ) -> Result<Returned, Error> {
         let later = self.context.borrow().serial();
-        let (origin, scheduler) = (Origin { later, method }, self.clone());
-        let work = begin(Coroutine { scheduler: self.clone(), origin })?;
-        self.spawn(origin, async move {
+        let (root, scheduler) = (RootCall { later, method }, self.clone());
+        let work = begin(root)?;
+        self.spawn(root, async move {
             match work.await {
                 result if scheduler.context.borrow().serial() == later => {
-                    scheduler.agenda.borrow_mut().at_once = Some(result)
+                    scheduler.state.borrow_mut().immediate_result = Some(result)
                 }
                 result => scheduler.reply(later, result.map(Returned::into_json)),
             }
         });
         self.run();
-        self.agenda.borrow_mut().at_once.take().unwrap_or(Ok(Returned::Later(later)))
+        self.state.borrow_mut().immediate_result.take().unwrap_or(Ok(Returned::Later(later)))
     }
 
+    /// Hands an outcome to the coroutine that waits for it.
     pub fn resume(&self, input: MethodInput) -> Result<(), Error> {
         let Resumption { wait } = input.arguments(RESUME)?;
-        let waker = self.agenda.borrow_mut().waits.get_mut(&wait).and_then(|slot| {
-            slot.reply = Some(input.outcome.cloned().unwrap_or_else(|| Ok(Default::default())));
-            slot.waker.take()
+        let waker = self.state.borrow_mut().waits.get_mut(&wait).and_then(|waiting| {
+            waiting.reply = Some(input.outcome.cloned().unwrap_or_else(|| Ok(Default::default())));
+            waiting.waker.take()
         });
         waker.into_iter().for_each(Waker::wake);
         self.run();
@@ -114,38 +126,38 @@ impl<A: Actor> Scheduler<A> {
     /// Ends the method whose resumption has failed, with all that it has spawned.
     pub fn abort(&self, input: MethodInput) -> Result<(), Error> {
         let Resumption { wait } = input.arguments(RESUME)?;
-        let origin = self.agenda.borrow().waits.get(&wait).map(|slot| slot.origin);
-        if let Some((origin, failure)) = origin.zip(input.outcome) {
-            let tasks: Vec<_> =
-                self.agenda.borrow_mut().tasks.extract_if(.., |_, it| it.0 == origin).collect();
-            drop(tasks);
-            self.reply(origin.later, failure.clone());
+        let root = self.state.borrow().waits.get(&wait).map(|waiting| waiting.root);
+        if let Some((root, failure)) = root.zip(input.outcome) {
+            let coroutines: Vec<_> =
+                self.state.borrow_mut().coroutines.extract_if(.., |_, it| it.0 == root).collect();
+            drop(coroutines);
+            self.reply(root.later, failure.clone());
         }
         Ok(())
     }
 
     pub fn suspended(&self) -> Vec<Suspended> {
-        let mut origins: Vec<_> = self.agenda.borrow().tasks.values().map(|(origin, _)| *origin).collect();
-        origins.sort_unstable();
-        origins.dedup();
-        origins.into_iter().map(|it| Suspended { method: it.method.to_owned(), later: it.later }).collect()
+        let mut roots: Vec<_> = self.state.borrow().coroutines.values().map(|(root, _)| *root).collect();
+        roots.sort_unstable();
+        roots.dedup();
+        roots.into_iter().map(|it| Suspended { method: it.method.to_owned(), later: it.later }).collect()
     }
 
-    pub fn spawn(&self, origin: Origin, work: impl Future<Output = ()> + 'static) {
-        let mut agenda = self.agenda.borrow_mut();
-        let number = agenda.next_number();
-        agenda.tasks.insert(number, (origin, Box::pin(work)));
+    pub fn spawn(&self, root: RootCall, work: impl Future<Output = ()> + 'static) {
+        let mut state = self.state.borrow_mut();
+        let number = state.next_number();
+        state.coroutines.insert(number, (root, Box::pin(work)));
         lock(&self.woken).push_back(number);
     }
 
-    /// Until every coroutine waits.
+    /// Polls the woken coroutines until all of them wait.
     pub fn run(&self) {
         let next = || lock(&self.woken).pop_front();
         while let Some(number) = next() {
-            let Some((origin, mut work)) = self.agenda.borrow_mut().tasks.remove(&number) else { continue };
-            let waker = Waker::from(Arc::new(Alarm(number, self.woken.clone())));
+            let Some((root, mut work)) = self.state.borrow_mut().coroutines.remove(&number) else { continue };
+            let waker = Waker::from(Arc::new(CoroutineWaker { number, woken: self.woken.clone() }));
             if work.as_mut().poll(&mut task::Context::from_waker(&waker)).is_pending() {
-                self.agenda.borrow_mut().tasks.insert(number, (origin, work));
+                self.state.borrow_mut().coroutines.insert(number, (root, work));
             }
         }
     }
@@ -155,14 +167,14 @@ impl<A: Actor> Scheduler<A> {
     }
 }
 
-impl Agenda {
+impl SchedulerState {
     fn next_number(&mut self) -> u64 {
         self.last_number += 1;
         self.last_number
     }
 }
 
-/// Yields what the actor is resumed with.
+/// A coroutine's wait for a call, an effect or a timer. It yields the outcome that the actor is resumed with.
 pub(super) struct Wait<A> {
     scheduler: Rc<Scheduler<A>>,
     number: u64,
@@ -170,21 +182,22 @@ pub(super) struct Wait<A> {
 }
 
 impl<A> Wait<A> {
-    pub fn new(coroutine: &Coroutine<A>) -> Self {
-        let mut agenda = coroutine.scheduler.agenda.borrow_mut();
-        let number = agenda.next_number();
-        agenda.waits.insert(number, Slot { origin: coroutine.origin, reply: None, waker: None });
-        Self { scheduler: coroutine.scheduler.clone(), number, timer: None }
+    pub fn new(scheduler: &Rc<Scheduler<A>>, root: RootCall) -> Self {
+        let mut state = scheduler.state.borrow_mut();
+        let number = state.next_number();
+        state.waits.insert(number, WaitState { root, reply: None, waker: None });
+        Self { scheduler: scheduler.clone(), number, timer: None }
     }
 
-    pub fn for_timer(coroutine: &Coroutine<A>, span: Duration) -> Self {
-        let mut wait = Self::new(coroutine);
+    pub fn for_timer(scheduler: &Rc<Scheduler<A>>, root: RootCall, span: Duration) -> Self {
+        let mut wait = Self::new(scheduler, root);
         let name = format!("\0sleep {}", wait.number);
         wait.scheduler.context.borrow_mut().turn.act(set_timer(&name, span, false, Ok(wait.resumption())));
         wait.timer = Some(name);
         wait
     }
 
+    /// The callback that ends this wait.
     pub fn resumption(&self) -> MethodCall {
         MethodCall { method: RESUME.into(), arguments: format!(r#"{{"wait":{}}}"#, self.number).into() }
     }
@@ -194,23 +207,23 @@ impl<A> Future for Wait<A> {
     type Output = Reply;
 
     fn poll(self: Pin<&mut Self>, task: &mut task::Context) -> Poll<Reply> {
-        let mut agenda = self.scheduler.agenda.borrow_mut();
-        let Some(slot) = agenda.waits.get_mut(&self.number) else { return Poll::Pending };
-        let Some(reply) = slot.reply.take() else {
-            slot.waker = Some(task.waker().clone());
+        let mut state = self.scheduler.state.borrow_mut();
+        let Some(waiting) = state.waits.get_mut(&self.number) else { return Poll::Pending };
+        let Some(reply) = waiting.reply.take() else {
+            waiting.waker = Some(task.waker().clone());
             return Poll::Pending;
         };
-        agenda.waits.remove(&self.number);
+        state.waits.remove(&self.number);
         Poll::Ready(reply)
     }
 }
 
 impl<A> Drop for Wait<A> {
     fn drop(&mut self) {
-        let slot = self.scheduler.agenda.borrow_mut().waits.remove(&self.number);
+        let waiting = self.scheduler.state.borrow_mut().waits.remove(&self.number);
         // A timer that cannot be cancelled just now will fire to no effect.
         if let (Some(_), Some(name), Ok(mut context)) =
-            (slot, self.timer.take(), self.scheduler.context.try_borrow_mut())
+            (waiting, self.timer.take(), self.scheduler.context.try_borrow_mut())
         {
             context.turn.act(Ok(ActorAction::CancelTimer(name)));
         }

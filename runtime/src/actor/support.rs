@@ -1,32 +1,24 @@
 //! What the code from `#[momonga::actor]` calls. It is no part of the API.
 #![allow(missing_docs)]
 
-use std::sync::Arc;
-
-use compact_str::CompactString;
 use momonga_model::{
     Error, ErrorCode,
     error::ErrorExt,
-    method::{MethodCall, MethodInput, Returned, output_json},
+    method::{MethodInput, Returned, output_json},
 };
 pub use serde;
 use serde::{Serialize, de::DeserializeOwned};
 
-pub use crate::actor::description::{Body, Description};
+pub use crate::actor::{
+    call::Target,
+    description::{Description, MethodBody, Signature},
+};
 use crate::actor::{
     context::Later,
-    reference::{Call, CallError, Callback, Outcome},
+    outcome::{CallError, Outcome},
 };
 
-#[derive(Clone, Copy)]
-pub struct Signature {
-    pub name: &'static str,
-    pub writes: bool,
-    pub internal: bool,
-    pub takes_context: bool,
-    pub arguments: &'static [&'static str],
-}
-
+/// Reads the last argument of a callback.
 pub fn outcome<T: DeserializeOwned, E: DeserializeOwned>(input: MethodInput) -> Result<Outcome<T, E>, Error> {
     let missing = || {
         Error::new(
@@ -45,6 +37,7 @@ pub fn reply(value: &impl Serialize) -> Result<Returned, Error> {
     Ok(Returned::Now(output_json("the reply", value)?.into()))
 }
 
+/// Encodes a method's own error.
 pub fn refusal<T, E: Serialize>(result: Result<T, E>) -> Result<T, Error> {
     result.or_else(|error| Err(Error::from_actor(output_json("the error", &error)?)))
 }
@@ -53,12 +46,13 @@ pub fn later<T, E>(later: Later<T, E>) -> Result<Returned, Error> {
     Ok(Returned::Later(later.id))
 }
 
-pub trait Promise {
+/// Names the two types of a [`Later`], which the signature of a call needs.
+pub trait LaterTypes {
     type Value;
     type Error;
 }
 
-impl<T, E> Promise for Later<T, E> {
+impl<T, E> LaterTypes for Later<T, E> {
     type Value = T;
     type Error = E;
 }
@@ -73,6 +67,7 @@ impl<T> WriteResultAndLaterOutNotByAnAlias<()> for T {}
 impl<T, E> WriteResultAndLaterOutNotByAnAlias<u8> for Result<T, E> {}
 impl<T, E> WriteResultAndLaterOutNotByAnAlias<u8> for Later<T, E> {}
 
+/// `==` on strings is not `const`.
 pub const fn same(left: &str, right: &str) -> bool {
     let (mut left, mut right) = (left.as_bytes(), right.as_bytes());
     while let ([first, left_rest @ ..], [second, right_rest @ ..]) = (left, right)
@@ -81,34 +76,4 @@ pub const fn same(left: &str, right: &str) -> bool {
         (left, right) = (left_rest, right_rest);
     }
     left.is_empty() && right.is_empty()
-}
-
-/// One actor, and the way to it.
-#[derive(Clone, Debug)]
-pub struct Target<V> {
-    pub(crate) via: V,
-    pub(crate) service: Arc<str>,
-    pub(crate) key: CompactString,
-}
-
-impl<V: Clone> Target<V> {
-    pub fn call<T, E>(
-        &self,
-        method: &'static str,
-        writes: bool,
-        arguments: &impl Serialize,
-    ) -> Call<T, E, V> {
-        Call::new(self.clone(), message(method, arguments), writes)
-    }
-
-    pub fn callback<O>(&self, method: &'static str, arguments: &impl Serialize) -> Callback<O> {
-        Callback::new(message(method, arguments))
-    }
-}
-
-fn message(method: &str, arguments: &impl Serialize) -> Result<MethodCall, Error> {
-    Ok(MethodCall {
-        method: method.into(),
-        arguments: output_json("the JSON of the arguments", arguments)?.into(),
-    })
 }

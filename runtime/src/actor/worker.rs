@@ -1,6 +1,6 @@
 //! Work outside the replicated world, such as HTTP requests and mail.
 
-use std::marker::PhantomData;
+use std::{marker::PhantomData, sync::Arc};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -21,10 +21,15 @@ pub trait Worker<F: Effect>: Send + Sync + 'static {
     ) -> impl Future<Output = Result<F::Output, EffectError>> + Send;
 }
 
-pub(crate) struct Typed<W, F>(pub W, pub PhantomData<fn(F)>);
+/// Wraps a worker so that it takes and returns JSON.
+pub(crate) fn erase<F: Effect>(worker: impl Worker<F>) -> Arc<dyn ErasedWorker> {
+    Arc::new(JsonWorker(worker, PhantomData))
+}
+
+struct JsonWorker<W, F>(W, PhantomData<fn(F)>);
 
 #[async_trait]
-impl<F: Effect, W: Worker<F>> ErasedWorker for Typed<W, F> {
+impl<F: Effect, W: Worker<F>> ErasedWorker for JsonWorker<W, F> {
     async fn perform(&self, effect: Bytes, attempt: Attempt) -> Result<Bytes, EffectError> {
         let output = self.0.perform(serde_json::from_slice(&effect)?, attempt).await?;
         output_json("the effect's output", &output).map(Bytes::from).map_err(EffectError::give_up)
