@@ -93,7 +93,7 @@ impl Client {
 
     /// Like [`Client::connect`], with a token or a certificate to trust.
     pub async fn connect_with(options: ClientOptions) -> Result<Self, Error> {
-        let id = crate::server::random_caller()
+        let id = crate::net::random::caller_id()
             .map_err(|error| Error::new(ErrorCode::Unreachable, error.to_string()))?;
         Ok(Self::new(Arc::new(remote::Remote::connect(options).await?), id))
     }

@@ -13,13 +13,13 @@ use momonga_model::{
 };
 use momonga_node::NodeRequest;
 
-use crate::{net::framing::Frames, server::ticket::Ticket};
+use crate::{net::framing::FrameReader, server::ticket::Ticket};
 
 #[tokio::test]
 async fn a_garbled_stream_yields_only_frames_that_were_sent() {
     let sent = ["", "flying", "squirrel"].map(str::to_owned);
     for bytes in variants(sent.iter().flat_map(frame::encode).collect::<Vec<_>>()) {
-        let (mut frames, (head, tail)) = (Frames::default(), bytes.split_at(bytes.len() / 3));
+        let (mut frames, (head, tail)) = (FrameReader::default(), bytes.split_at(bytes.len() / 3));
         let mut stream = tokio::io::AsyncReadExt::chain(head, tail);
         while let Ok(text) = frames.next::<String>(&mut stream).await {
             assert!(sent.contains(&text), "{bytes:?}");

@@ -3,5 +3,6 @@
 pub(crate) mod error;
 pub(crate) mod framing;
 pub(crate) mod pem;
+pub(crate) mod random;
 pub(crate) mod tls;
 pub(crate) mod token;

@@ -87,7 +87,7 @@ impl Peer {
 
     /// Opens the folder and starts to listen. HTTP and workers run on the current tokio runtime.
     pub async fn start(options: PeerOptions) -> Result<Self, PeerError> {
-        let id = server::random_caller()?;
+        let id = crate::net::random::caller_id()?;
         let (running, gateway) = server::start(options).await?;
         let running = Arc::new(running);
         let transport = InProcess(running.clone(), Instant::now(), Handle::current());

@@ -26,7 +26,6 @@ mod workers;
 use std::{fs::File, io, io::Read, path::Path, sync::Arc, time::Duration};
 
 use momonga_base::{Contact, PeerId, Zone};
-use momonga_model::call::CallerId;
 use momonga_node::{Founding, Settings, StorageTuning};
 use tokio::{
     runtime::Handle,
@@ -41,7 +40,7 @@ pub(crate) use crate::server::{
 };
 use crate::{
     gateway::Gateway,
-    net::{error::PeerError, pem, token::TokenKey},
+    net::{error::PeerError, pem, random, token::TokenKey},
     peer::PeerOptions,
     server::{
         driver::Launch,
@@ -86,13 +85,6 @@ fn executable_checksum() -> io::Result<u32> {
     Ok(crc32fast::hash(&bytes))
 }
 
-pub(crate) fn random_caller() -> Result<CallerId, PeerError> {
-    Ok(CallerId {
-        peer: PeerId(u64::from_le_bytes(identity::random()?)),
-        run: u64::from_le_bytes(identity::random()?),
-    })
-}
-
 pub(crate) fn crashed() -> PeerError {
     PeerError(
         "the peer stopped on an internal error, logged above; start it again, and please report this"
@@ -106,7 +98,7 @@ pub(crate) fn found_network(data: &Path) -> Result<PeerId, PeerError> {
             "{data:?} holds a peer already; run it with `momonga start`, or use a new folder"
         )));
     }
-    let identity = Identity::new(identity::random()?)?;
+    let identity = Identity::new(random::bytes()?)?;
     let id = Credentials::new(&identity)?.id;
     Folder::create(data, &identity, Founding::Network(id))?;
     Ok(id)
@@ -167,7 +159,7 @@ pub(crate) async fn start(options: PeerOptions) -> Result<(Running, Option<Gatew
         kinds: options.kinds.0,
         build: executable_checksum().unwrap_or_default(),
         storage: StorageTuning::default(),
-        seed: u64::from_le_bytes(identity::random()?),
+        seed: u64::from_le_bytes(random::bytes()?),
     };
     let listener =
         listener.into_std().map_err(|cause| PeerError(format!("cannot listen for peers: {cause}")))?;

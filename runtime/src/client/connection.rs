@@ -40,7 +40,7 @@ use tokio_rustls::TlsConnector;
 use crate::{
     client::remote::ClientOptions,
     net::{
-        framing::{Frames, Outlet},
+        framing::{FrameReader, WriteQueue},
         tls,
     },
 };
@@ -66,7 +66,7 @@ pub(super) struct Endpoint {
     tls: Option<TlsConnector>,
 }
 
-pub(super) type Stream = (Frames, TokioIo<Upgraded>);
+pub(super) type Stream = (FrameReader, TokioIo<Upgraded>);
 
 impl Endpoint {
     pub fn new(url: &str, options: &ClientOptions) -> Result<Self, Error> {
@@ -80,7 +80,7 @@ impl Endpoint {
             Error::bad_request("a URL is not an HTTP address; write it like http://127.0.0.1:7480")
         })?;
         let header =
-            |token: &str| HeaderValue::from_str(&format!("Bearer {}", crate::net::token::tidy(token)));
+            |token: &str| HeaderValue::from_str(&format!("Bearer {}", crate::net::token::trim(token)));
         let authorization = options.token.as_deref().map(header).transpose();
         Ok(Self {
             host: uri.host().unwrap_or_default().trim_matches(['[', ']']).to_owned(),
@@ -135,7 +135,7 @@ impl Endpoint {
         let connection = Connection {
             peer,
             patience: STALLED_AFTER + began.elapsed().min(Duration::from_secs(1)),
-            outlet: Outlet::default(),
+            write_queue: WriteQueue::default(),
             waiting: Mutex::new(Some(Waiting::default())),
             stalled: AtomicBool::new(false),
         };
@@ -171,7 +171,8 @@ impl Endpoint {
                 _ => detail.into(),
             });
         }
-        let (mut frames, mut stream) = (Frames::default(), TokioIo::new(hyper::upgrade::on(response).await?));
+        let (mut frames, mut stream) =
+            (FrameReader::default(), TokioIo::new(hyper::upgrade::on(response).await?));
         Ok((frames.next(&mut stream).await?, (frames, stream)))
     }
 }
@@ -179,7 +180,7 @@ impl Endpoint {
 pub(super) struct Connection {
     pub peer: PeerId,
     patience: Duration,
-    outlet: Outlet,
+    write_queue: WriteQueue,
     /// `None` once closed.
     waiting: Mutex<Option<Waiting>>,
     stalled: AtomicBool,
@@ -205,7 +206,7 @@ impl Drop for Registration<'_> {
     fn drop(&mut self) {
         self.connection.unregister(self.number);
         if self.is_hold {
-            self.connection.outlet.push(&(self.number, ClientRequest::Abandon));
+            self.connection.write_queue.push(&(self.number, ClientRequest::Abandon));
         }
     }
 }
@@ -237,7 +238,7 @@ impl Connection {
             }
             Registration { connection: self, number, is_hold }
         })?;
-        if !self.outlet.push(&(registration.number, request)) {
+        if !self.write_queue.push(&(registration.number, request)) {
             return Some(Err(Error::overloaded("this client has too much waiting to be sent")));
         }
         let reply = reply.await.ok()?;
@@ -251,7 +252,7 @@ impl Connection {
         let _closing = Closing(self);
         let (mut reader, mut writer) = tokio::io::split(stream);
         let Err(cause) = tokio::select! {
-            result = self.outlet.drain(&mut writer) => result,
+            result = self.write_queue.drain(&mut writer) => result,
             result = self.receive(&mut frames, &mut reader, has_sound_peer) => result,
         };
         cause
@@ -259,7 +260,7 @@ impl Connection {
 
     async fn receive(
         &self,
-        frames: &mut Frames,
+        frames: &mut FrameReader,
         reader: &mut (impl AsyncRead + Unpin),
         has_sound_peer: impl Fn() -> bool,
     ) -> io::Result<Infallible> {
@@ -297,7 +298,7 @@ impl Connection {
                     || last_ping.elapsed() > IDLE_PING_AFTER =>
                 {
                     last_ping = Instant::now();
-                    self.outlet.push(&(PING_NUMBER, ClientRequest::Ping));
+                    self.write_queue.push(&(PING_NUMBER, ClientRequest::Ping));
                     pinged = Some(Instant::now());
                 }
                 None => {}

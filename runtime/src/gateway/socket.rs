@@ -29,7 +29,7 @@ use tokio::{
 
 use crate::{
     gateway::{Admitted, Answer, Session, server::Seat},
-    net::framing::{Frames, Outlet},
+    net::framing::{FrameReader, WriteQueue},
     server::orders::Mailbox,
 };
 
@@ -60,12 +60,12 @@ pub(super) async fn upgrade(
         let _seat = seat;
         let Ok(stream) = hyper::upgrade::on(request).await else { return };
         let (mut reader, mut writer) = tokio::io::split(TokioIo::new(stream));
-        let outlet = Outlet::default();
-        outlet.push(&session.peer.id());
+        let write_queue = WriteQueue::default();
+        write_queue.push(&session.peer.id());
         // A broken connection is the client's to notice.
         tokio::select! {
-            _ = outlet.drain(&mut writer) => {}
-            _ = receive(&session, &mut reader, &outlet) => {}
+            _ = write_queue.drain(&mut writer) => {}
+            _ = receive(&session, &mut reader, &write_queue) => {}
             _ = session.peer.stopped() => {}
         }
     });
@@ -76,10 +76,10 @@ pub(super) async fn upgrade(
 async fn receive(
     session: &Session,
     reader: &mut (impl AsyncRead + Unpin),
-    outlet: &Outlet,
+    write_queue: &WriteQueue,
 ) -> io::Result<Infallible> {
     let largest = MAX_JSON_BYTES + if session.grant.is_admin() { MAX_MODULE_BYTES } else { MAX_JSON_BYTES };
-    let (mailbox, mut frames) = (Arc::new(Mailbox::default()), Frames::of_at_most(largest));
+    let (mailbox, mut frames) = (Arc::new(Mailbox::default()), FrameReader::with_limit(largest));
     let (mut under_way, mut last_heard, mut presence) = (0, Instant::now(), Arc::default());
     // Dropping one ends the hold with that number.
     let mut holds = BTreeMap::new();
@@ -91,7 +91,7 @@ async fn receive(
                 under_way -= replies.len();
                 for (number, reply) in replies {
                     holds.remove(&number);
-                    send(session, outlet, number, reply)?;
+                    send(session, write_queue, number, reply)?;
                 }
                 continue;
             }
@@ -114,7 +114,7 @@ async fn receive(
                 Ok(Some(_)) if under_way + orders.len() >= MAX_REQUESTS => {
                     send(
                         session,
-                        outlet,
+                        write_queue,
                         number,
                         Err(Error::overloaded("this client has too many calls under way")),
                     )?;
@@ -125,9 +125,9 @@ async fn receive(
                 }
                 Err(expired) if expired.code() == ErrorCode::Unauthorized => {
                     holds.clear();
-                    send(session, outlet, number, Err(expired))?;
+                    send(session, write_queue, number, Err(expired))?;
                 }
-                at_once => send(session, outlet, number, at_once.map(|_| Bytes::new()))?,
+                at_once => send(session, write_queue, number, at_once.map(|_| Bytes::new()))?,
             }
             next = frames.buffered()?;
         }
@@ -136,12 +136,12 @@ async fn receive(
     }
 }
 
-fn send(session: &Session, outlet: &Outlet, number: u64, reply: Reply) -> io::Result<()> {
-    let take = |reply: &Reply| session.allowance.take(outlet.waiting_bytes(), reply_weight(reply));
+fn send(session: &Session, write_queue: &WriteQueue, number: u64, reply: Reply) -> io::Result<()> {
+    let take = |reply: &Reply| session.allowance.take(write_queue.waiting_bytes(), reply_weight(reply));
     let (share, reply) = match take(&reply) {
         Ok(share) => (Ok(share), reply),
         Err(refusal) => (take(&Err(refusal.clone())), Err(refusal.maybe_applied(true))),
     };
-    let is_sent = share.is_ok_and(|share| outlet.push_with(&(number, reply), share));
+    let is_sent = share.is_ok_and(|share| write_queue.push_with(&(number, reply), share));
     if is_sent { Ok(()) } else { Err(io::Error::other("the client does not read its replies")) }
 }

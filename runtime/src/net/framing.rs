@@ -30,13 +30,13 @@ pub(crate) async fn write_all(stream: &mut (impl AsyncWrite + Unpin), bytes: &[u
 
 /// Values that wait to be sent.
 #[derive(Default)]
-pub(crate) struct Outgoing {
+pub(crate) struct FrameBuffer {
     bytes: Vec<u8>,
     /// Where the frame that is being filled begins.
     open: Option<usize>,
 }
 
-impl Outgoing {
+impl FrameBuffer {
     pub fn len(&self) -> usize {
         self.bytes.len()
     }
@@ -71,21 +71,21 @@ impl Outgoing {
 }
 
 /// Cuts a stream into frames, and those into values.
-pub(crate) struct Frames {
+pub(crate) struct FrameReader {
     buffer: BytesMut,
     /// The buffer begins with this much of a verified payload.
     verified: usize,
     max_bytes: usize,
 }
 
-impl Default for Frames {
+impl Default for FrameReader {
     fn default() -> Self {
-        Self::of_at_most(codec::MAX_BYTES)
+        Self::with_limit(codec::MAX_BYTES)
     }
 }
 
-impl Frames {
-    pub fn of_at_most(max_bytes: usize) -> Self {
+impl FrameReader {
+    pub fn with_limit(max_bytes: usize) -> Self {
         Self { buffer: BytesMut::new(), verified: 0, max_bytes }
     }
 
@@ -132,13 +132,13 @@ impl Frames {
 
 /// Gathers values from many tasks, so that they leave in few writes.
 #[derive(Default)]
-pub(crate) struct Outlet {
+pub(crate) struct WriteQueue {
     /// The values, and what is to be held until they are written.
-    waiting: Mutex<(Outgoing, Vec<OwnedSemaphorePermit>)>,
+    waiting: Mutex<(FrameBuffer, Vec<OwnedSemaphorePermit>)>,
     filled: Notify,
 }
 
-impl Outlet {
+impl WriteQueue {
     /// Returns false, and takes nothing, if too much is waiting.
     pub fn push(&self, value: &impl Serialize) -> bool {
         self.push_with(value, None)

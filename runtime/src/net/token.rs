@@ -122,7 +122,7 @@ impl TokenKey {
 
     pub fn verify(&self, token: &str) -> Result<Grant, Error> {
         let read = || {
-            let (claims, signature) = tidy(token).strip_prefix(PREFIX)?.split_once('.')?;
+            let (claims, signature) = trim(token).strip_prefix(PREFIX)?.split_once('.')?;
             let claims = hex::decode(claims).ok()?;
             hmac::verify(&self.0, &claims, &hex::decode(signature).ok()?).ok()?;
             serde_json::from_slice(&claims).ok().map(Grant)
@@ -134,7 +134,7 @@ impl TokenKey {
 }
 
 /// Drops what a token gains on its way through a file.
-pub(crate) fn tidy(token: &str) -> &str {
+pub(crate) fn trim(token: &str) -> &str {
     token.trim_matches(|it: char| it.is_whitespace() || "\u{feff}\"'".contains(it))
 }
 

@@ -6,17 +6,14 @@
 use momonga_base::PeerId;
 use momonga_model::hash::digest;
 use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair, PKCS_ED25519};
-use ring::{
-    hmac,
-    rand::{SecureRandom, SystemRandom},
-};
+use ring::hmac;
 use rustls::{
     pki_types::{CertificateDer, PrivatePkcs8KeyDer},
     server::ParsedCertificate,
 };
 use serde::{Deserialize, Serialize};
 
-use crate::net::error::PeerError;
+use crate::net::{error::PeerError, random};
 
 /// The name in every peer's certificate. Peers are told apart by their keys.
 pub(super) const CERTIFIED_NAME: &str = "peer.momonga.invalid";
@@ -38,14 +35,6 @@ pub(super) struct Certificates {
     pub key: PrivatePkcs8KeyDer<'static>,
 }
 
-pub(super) fn random<const N: usize>() -> Result<[u8; N], PeerError> {
-    let mut bytes = [0; N];
-    SystemRandom::new()
-        .fill(&mut bytes)
-        .map_err(|_| PeerError("the system gives no random numbers".to_owned()))?;
-    Ok(bytes)
-}
-
 pub(super) fn peer_id(certificate: &CertificateDer) -> Result<PeerId, rustls::Error> {
     let key = ParsedCertificate::try_from(certificate)?.subject_public_key_info();
     Ok(PeerId(digest(&[&key]) as u64))
@@ -58,7 +47,7 @@ fn ed25519(seed: &[u8]) -> PrivatePkcs8KeyDer<'static> {
 impl Identity {
     /// A new peer of the network with this secret.
     pub fn new(secret: Secret) -> Result<Self, PeerError> {
-        Ok(Self { secret, key_seed: random()? })
+        Ok(Self { secret, key_seed: random::bytes()? })
     }
 
     pub fn certify(&self) -> Result<Certificates, rcgen::Error> {

@@ -19,7 +19,7 @@ use tokio::{
 use tokio_rustls::server::TlsStream;
 
 use crate::{
-    net::{framing, framing::Frames},
+    net::{framing, framing::FrameReader},
     server::{
         driver::Inboxes,
         supervisor::Part,
@@ -122,7 +122,7 @@ impl Reception {
 
     async fn receive(&self, stream: &mut TlsStream<TcpStream>, from: &Contact, lane: Lane) -> io::Result<()> {
         framing::write_all(stream, &frame::encode(&self.me)).await?;
-        let mut frames = Frames::default();
+        let mut frames = FrameReader::default();
         loop {
             let mut next = Some(timeout(IDLE_TIMEOUT * 2, frames.next(stream)).await??);
             let mut events = Vec::new();

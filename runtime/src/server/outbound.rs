@@ -17,7 +17,7 @@ use tokio::{
 };
 
 use crate::{
-    net::{framing, framing::Outgoing},
+    net::{framing, framing::FrameBuffer},
     server::{
         driver::Inboxes,
         supervisor::{Part, Supervisor},
@@ -56,7 +56,7 @@ struct Link {
 
 struct Queue {
     to: Contact,
-    bytes: Outgoing,
+    bytes: FrameBuffer,
     /// Idle for so long that its part has ended.
     closed: bool,
 }
@@ -86,7 +86,7 @@ impl Outbound {
         }
         self.links.retain(|_, link| !link.queue().closed);
         let key = (to.id, lane);
-        let queue = Mutex::new(Queue { to: to.clone(), bytes: Outgoing::default(), closed: false });
+        let queue = Mutex::new(Queue { to: to.clone(), bytes: FrameBuffer::default(), closed: false });
         let link = Arc::new(Link {
             dialler: self.dialler.clone(),
             lane,
@@ -144,7 +144,7 @@ impl Link {
             && mem::replace(&mut queue.to, to.clone()).address != to.address;
         let drops = moved || queue.bytes.len() > MAX_QUEUED_BYTES;
         if drops {
-            queue.bytes = Outgoing::default();
+            queue.bytes = FrameBuffer::default();
             self.obsolete.notify_waiters();
         }
         if queue.bytes.is_empty() {
@@ -212,7 +212,7 @@ impl Part for Link {
                 },
             };
             tracing::debug!(peer = %to.id, lane = ?self.lane, %cause, "a link is down");
-            self.queue().bytes = Outgoing::default();
+            self.queue().bytes = FrameBuffer::default();
             self.dialler.inboxes.post(Lane::Control, vec![Event::LinkDown(to.id)]).await;
             sleep(REDIAL_DELAY).await;
         }

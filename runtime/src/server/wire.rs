@@ -15,7 +15,7 @@ use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 use crate::{
     net::{
         error::PeerError,
-        framing::{Frames, invalid, is_other_version, write_all},
+        framing::{FrameReader, invalid, is_other_version, write_all},
     },
     server::{
         identity,
@@ -128,7 +128,7 @@ impl Credentials {
                 .connect(ServerName::try_from(CERTIFIED_NAME).map_err(invalid)?, socket)
                 .await?;
             write_all(&mut stream, &frame::encode(hello)).await?;
-            let contact = Frames::default().next(&mut stream).await?;
+            let contact = FrameReader::default().next(&mut stream).await?;
             verify(stream.get_ref().1, &contact)?;
             io::Result::Ok((contact, stream))
         };
@@ -139,7 +139,7 @@ impl Credentials {
     pub async fn accept(&self, socket: TcpStream) -> io::Result<(Hello, server::TlsStream<TcpStream>)> {
         let handshake = async {
             let mut stream = self.acceptor.accept(tune(socket)?).await?;
-            let hello = Frames::default().next(&mut stream).await;
+            let hello = FrameReader::default().next(&mut stream).await;
             if hello.as_ref().is_err_and(is_other_version) {
                 // Any frame tells it our version.
                 write_all(&mut stream, &frame::encode(&())).await?;
@@ -197,7 +197,7 @@ mod tests {
                 (CERTIFIED_NAME.try_into().unwrap(), TcpStream::connect(address).await.unwrap());
             let mut stream = credentials.connector.connect(name, socket).await.unwrap();
             write_all(&mut stream, &later).await.unwrap();
-            Frames::default().next::<()>(&mut stream).await
+            FrameReader::default().next::<()>(&mut stream).await
         };
         let (accepted, answer) = tokio::join!(accept, connect_as_later);
         assert!(is_other_version(&accepted.unwrap_err()) && answer.is_ok());
