@@ -12,9 +12,8 @@ use crate::{
     client::{Choice, Client},
     kinds::Kinds,
     simulator::{
-        bridge::Bridge,
-        kit,
-        kit::Simulation,
+        simulation::{Simulation, run_test},
+        transport::SimulatedTransport,
         world::{Fidelity, World},
     },
 };
@@ -41,8 +40,8 @@ pub fn laboratory<T>(setup: Setup, kinds: Kinds, experiment: impl AsyncFnOnce(La
     (world.links.mean_delay, world.replace_after) = (setup.delay, setup.replace_after);
     (world.are_refusals_sent, world.observer.compares_logs) = (false, false);
     (world.storage, world.executor) = Default::default();
-    world.fidelity = setup.coarse_tick.map_or(Fidelity::Hasty, Fidelity::Coarse);
-    kit::play(world, 0, LONGEST_EXPERIMENT, async |network| experiment(Lab(network)).await).0
+    world.fidelity = setup.coarse_tick.map_or(Fidelity::Fast, Fidelity::Coarse);
+    run_test(world, 0, LONGEST_EXPERIMENT, async |network| experiment(Lab(network)).await).0
 }
 
 /// A network for an experiment.
@@ -73,7 +72,7 @@ impl Lab {
     /// From now on nothing passes between these peers and the others that there are so far.
     pub fn cut_off(&self, side: &[usize]) {
         self.with_world(|world| {
-            assert!(world.fidelity == Fidelity::Hasty);
+            assert!(world.fidelity == Fidelity::Fast);
             for other in world.running().into_iter().filter(|other| !side.contains(other)) {
                 world.links.cut.extend(side.iter().flat_map(|peer| [(*peer, other), (other, *peer)]));
             }
@@ -104,7 +103,7 @@ impl Lab {
 
     /// Whether the peer runs, and has found its network.
     pub fn has_joined(&self, peer: usize) -> bool {
-        self.with_world(|world| world.machines[peer].joined && world.machines[peer].run.is_some())
+        self.with_world(|world| world.machines[peer].joined && world.machines[peer].process.is_some())
     }
 
     /// A client that can reach only this peer, as one in the peer's own process.
@@ -116,9 +115,9 @@ impl Lab {
     pub fn members(&self, virtual_peer: &str) -> (Vec<usize>, u64) {
         self.with_world(|world| {
             let service = virtual_peer.split('.').next().unwrap().parse().unwrap();
-            let lineage = &world.observer.virtual_peers[&momonga_base::VirtualPeerId { service, shard: 0 }];
-            let leader = lineage.leader.unwrap();
-            let epoch = lineage.configurations.iter().find(|it| it.epoch == leader.epoch).unwrap();
+            let history = &world.observer.virtual_peers[&momonga_base::VirtualPeerId { service, shard: 0 }];
+            let leader = history.leader.unwrap();
+            let epoch = history.configurations.iter().find(|it| it.epoch == leader.epoch).unwrap();
             let mut members: Vec<_> = epoch.peers().collect();
             members.sort_by_key(|member| *member != leader.peer);
             (members.into_iter().map(|member| world.index_of(member)).collect(), leader.epoch)
@@ -128,8 +127,8 @@ impl Lab {
     /// For each running peer: how many virtual peers it is a member of, and how many it leads.
     pub fn shares(&self) -> Vec<(usize, usize)> {
         let share = |world: &World, peer| {
-            let copies = || core(world, peer).replicas().map(|(_, copy)| copy);
-            (copies().filter(|it| it.is_member()).count(), copies().filter(|it| it.is_leading()).count())
+            let replicas = || node(world, peer).replicas().map(|(_, replica)| replica);
+            (replicas().filter(|it| it.is_member()).count(), replicas().filter(|it| it.is_leading()).count())
         };
         self.with_world(|world| world.running().into_iter().map(|peer| share(world, peer)).collect())
     }
@@ -137,7 +136,7 @@ impl Lab {
     /// How many other peers it keeps any record of in the overlay, and how many links its tables have.
     pub fn state(&self, peer: usize) -> (usize, usize) {
         self.with_world(|world| {
-            let overlay = core(world, peer).overlay();
+            let overlay = node(world, peer).overlay();
             (overlay.known_peers(), overlay.links().map(|links| links.left.len() + links.right.len()).sum())
         })
     }
@@ -154,12 +153,12 @@ impl Lab {
         self.sleep(span).await;
         self.with_world(|world| {
             world.weighs_messages = false;
-            let running = world.machines.iter().filter(|machine| machine.run.is_some());
+            let running = world.machines.iter().filter(|machine| machine.process.is_some());
             running.map(|machine| (machine.messages_sent, machine.bytes_sent)).collect()
         })
     }
 
-    /// How many messages so far have been calls, their answers, or about tethers.
+    /// How many messages so far have been calls, their answers, or about liveness paths.
     pub fn group_messages(&self) -> u64 {
         self.with_world(|world| world.observer.group_messages)
     }
@@ -182,11 +181,11 @@ impl Lab {
     /// Fails unless these peers' tables are those of an overlay that they had built afresh.
     pub fn check_tables(&self, peers: &[usize]) -> Result<(), String> {
         self.with_world(|world| {
-            let overlays: Vec<_> = peers.iter().map(|peer| core(world, *peer).overlay()).collect();
+            let overlays: Vec<_> = peers.iter().map(|peer| node(world, *peer).overlay()).collect();
             for (peer, overlay) in peers.iter().zip(&overlays) {
-                let seats = core(world, *peer).replicas().filter(|(_, copy)| copy.is_member());
-                let held = seats.flat_map(|(service, copy)| {
-                    keys::held_by_member(&service.zone(), service, copy.id().shard).collect::<Vec<_>>()
+                let memberships = node(world, *peer).replicas().filter(|(_, replica)| replica.is_member());
+                let held = memberships.flat_map(|(service, replica)| {
+                    keys::held_by_member(&service.zone(), service, replica.id().shard).collect::<Vec<_>>()
                 });
                 let mut held: Vec<_> =
                     held.chain([keys::peer(&overlay.me().zone, overlay.me().id)]).collect();
@@ -206,7 +205,7 @@ impl Lab {
     pub async fn look_up(&self, from: usize, peer: usize) -> Option<Duration> {
         let (began, id) = (self.elapsed(), self.with_world(|world| world.machines[peer].id));
         let range = self.with_world(|world| keys::only(keys::peer(&world.machines[peer].zone, id)));
-        let reply = self.order(from, NodeRequest::Scan { range, limit: 1 }).await?;
+        let reply = self.submit(from, NodeRequest::Scan { range, limit: 1 }).await?;
         let found: Vec<(KeyName, Contact)> = codec::decode(&reply).unwrap();
         (found.first()?.1.id == id).then(|| self.elapsed() - began)
     }
@@ -226,7 +225,7 @@ impl Lab {
             world.observer.polls.insert(request_id, Vec::new());
             (keys::peers(zone, first, last), request_id, holders)
         });
-        self.order(from, NodeRequest::Poll { range, request_id }).await;
+        self.submit(from, NodeRequest::Poll { range, request_id }).await;
         self.sleep(span).await;
         let mut reached: Vec<_> = self.with_world(|world| {
             let reached = world.observer.polls.remove(&request_id).unwrap();
@@ -236,14 +235,14 @@ impl Lab {
         [holders, reached]
     }
 
-    pub(super) async fn order(&self, peer: usize, order: NodeRequest) -> Option<bytes::Bytes> {
-        Bridge { home: Some(peer), ..self.bridge.clone() }
-            .order(Choice::default(), order, LOOKUP_TIMEOUT)
+    pub(super) async fn submit(&self, peer: usize, request: NodeRequest) -> Option<bytes::Bytes> {
+        SimulatedTransport { home: Some(peer), ..self.transport.clone() }
+            .submit(Choice::default(), request, LOOKUP_TIMEOUT)
             .await
             .ok()
     }
 }
 
-fn core(world: &World, peer: usize) -> &Node {
-    &world.machines[peer].run.as_ref().unwrap().core
+fn node(world: &World, peer: usize) -> &Node {
+    &world.machines[peer].process.as_ref().unwrap().node
 }

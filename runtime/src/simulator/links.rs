@@ -10,7 +10,7 @@ use momonga_node::Lane;
 pub(super) type LinkId = (usize, usize, Lane);
 
 #[derive(Default)]
-pub(super) struct Links {
+pub(super) struct SimulatedLinks {
     pub mean_delay: Duration,
     pub extra_delay: Duration,
     /// The chance of each message to take ten times as long.
@@ -27,19 +27,19 @@ pub(super) struct Links {
     /// The directions in which nothing gets through.
     pub cut: BTreeSet<(usize, usize)>,
     /// By the machine that they come from.
-    links: Vec<QuickMap<LinkId, Link>>,
+    links: Vec<QuickMap<LinkId, SimulatedLink>>,
 }
 
 #[derive(Default)]
-struct Link {
+struct SimulatedLink {
     /// Messages of an earlier connection are dropped on arrival.
     connection: u64,
-    /// The runs at its two ends, while it is connected.
+    /// The numbers of the processes at its two ends, while it is connected.
     ends: Option<(u64, u64)>,
     busy_until: Time,
 }
 
-pub(super) enum Passage {
+pub(super) enum SendOutcome {
     Arrives {
         at: Time,
         connection: u64,
@@ -49,7 +49,7 @@ pub(super) enum Passage {
     Broken,
 }
 
-impl Links {
+impl SimulatedLinks {
     pub fn delay(&self, rng: &mut Rng) -> Duration {
         if self.are_even {
             return self.mean_delay;
@@ -59,21 +59,21 @@ impl Links {
         Duration::from_micros((micros * (0.5 + rng.f64()) * spike) as u64)
     }
 
-    pub fn send(&mut self, now: Time, rng: &mut Rng, id: LinkId, runs: (u64, u64)) -> Passage {
+    pub fn send(&mut self, now: Time, rng: &mut Rng, id: LinkId, processes: (u64, u64)) -> SendOutcome {
         let distance =
             self.far.filter(|(far, _)| [id.0, id.1].contains(far)).map_or(Duration::ZERO, |(_, it)| it);
         let delay = self.delay(rng) + distance + self.between_sites(id.0, id.1).unwrap_or_default();
         self.links.resize_with(self.links.len().max(id.0 + 1), QuickMap::default);
         let link = self.links[id.0].entry(id).or_default();
         if self.cut.contains(&(id.0, id.1)) || rng.f64() < self.loss {
-            return Passage::Lost;
+            return SendOutcome::Lost;
         }
-        if link.ends.take_if(|ends| ends.0 == runs.0 && ends.1 != runs.1).is_some() {
-            return Passage::Broken;
+        if link.ends.take_if(|ends| ends.0 == processes.0 && ends.1 != processes.1).is_some() {
+            return SendOutcome::Broken;
         }
-        link.ends = Some(runs);
+        link.ends = Some(processes);
         link.busy_until = (link.busy_until + Duration::from_micros(1)).max(now + delay);
-        Passage::Arrives { at: link.busy_until, connection: link.connection }
+        SendOutcome::Arrives { at: link.busy_until, connection: link.connection }
     }
 
     fn between_sites(&self, from: usize, to: usize) -> Option<Duration> {
@@ -88,7 +88,7 @@ impl Links {
     /// Drops what is in flight on the matching links. Returns those that were connected.
     pub fn reset(&mut self, matches: impl Fn(LinkId) -> bool) -> Vec<LinkId> {
         let links = self.links.iter_mut().flatten().filter(|(id, link)| matches(**id) && link.ends.is_some());
-        let disconnect = |(id, link): (&LinkId, &mut Link)| {
+        let disconnect = |(id, link): (&LinkId, &mut SimulatedLink)| {
             (link.connection, link.ends) = (link.connection + 1, None);
             *id
         };

@@ -6,7 +6,7 @@ use std::{
 };
 
 use momonga_base::{PeerId, VirtualPeerId};
-use momonga_consensus::{Configuration, Entry, Era, Leader, Quarantine};
+use momonga_consensus::{Configuration, Entry, Era, Leader, Quarantine, Replica};
 use momonga_executor::{ExecutorTask, Work};
 use momonga_migration as migration;
 use momonga_model::shard_request::CallResult;
@@ -14,18 +14,19 @@ use momonga_node::{Message, Node};
 
 #[derive(Default)]
 pub(super) struct Observer {
-    /// Takes the memory of all the entries that there ever were.
+    /// Whether to check that members apply the same entries. That keeps every entry in memory.
     pub compares_logs: bool,
+    /// How often each rare event has happened.
     pub marks: BTreeMap<&'static str, u64>,
     pub failure: Option<String>,
     /// A digest of every message and its time.
     pub trace: crc32fast::Hasher,
-    pub virtual_peers: BTreeMap<VirtualPeerId, Lineage>,
+    pub virtual_peers: BTreeMap<VirtualPeerId, VirtualPeerHistory>,
     /// The peers that have just taken a step that is worth a fault, each with the chance to get one.
-    pub delicate: Vec<(PeerId, f64)>,
+    pub fault_targets: Vec<(PeerId, f64)>,
     /// How many messages have been about some virtual peer, as opposed to upkeep between peers.
     pub virtual_peer_messages: u64,
-    /// How many have been calls, their answers, or about tethers. Failure groups have no other means.
+    /// How many have been calls, their answers, or about liveness paths. Failure groups send no others.
     pub group_messages: u64,
     pub topic_messages: u64,
     /// While it is set: from whom to whom publications have gone.
@@ -34,25 +35,34 @@ pub(super) struct Observer {
     /// Who has answered each of these polls, once for each answer.
     pub polls: BTreeMap<u64, Vec<PeerId>>,
     chunks_wanted: BTreeMap<(PeerId, VirtualPeerId), u64>,
-    /// The copies that belong to an earlier era than some other.
+    /// The replicas that belong to an earlier era than some other.
     void: BTreeSet<(PeerId, VirtualPeerId)>,
 }
 
+/// What has been seen of one virtual peer, in its latest era.
 #[derive(Default)]
-pub(super) struct Lineage {
+pub(super) struct VirtualPeerHistory {
     era: Era,
     decided: BTreeMap<u64, Entry>,
     pub leader: Option<Leader>,
     /// The member that this leader has last asked to take over.
-    heir: Option<PeerId>,
+    transfer_target: Option<PeerId>,
     /// The epoch of the latest leader, and any proposed since.
     pub configurations: Vec<Arc<Configuration>>,
+}
+
+impl VirtualPeerHistory {
+    fn led_epoch(&self) -> u64 {
+        self.leader.map_or(1, |leader| leader.epoch)
+    }
 }
 
 impl Observer {
     pub fn new() -> Self {
         Self { compares_logs: true, ..Self::default() }
     }
+
+    /// Counts and logs a rare event. The command `simulate` matches these texts.
     pub fn mark(&mut self, mark: &'static str) {
         tracing::debug!("{mark}");
         *self.marks.entry(mark).or_default() += 1;
@@ -65,7 +75,7 @@ impl Observer {
         }
     }
 
-    pub fn see_task(&mut self, peer: PeerId, task: &ExecutorTask) {
+    pub fn see_executor_task(&mut self, peer: PeerId, task: &ExecutorTask) {
         let (Work::Apply { from, entries, .. }, true) = (&task.work, self.compares_logs) else { return };
         if self.void.contains(&(peer, task.id)) {
             return;
@@ -91,7 +101,7 @@ impl Observer {
             }
             Message::Migration(_, _, migration::Message::Chunk { .. }) => {
                 self.chunks_sent += 1;
-                self.delicate.extend([(from, 0.01), (to, 0.01)]);
+                self.fault_targets.extend([(from, 0.01), (to, 0.01)]);
             }
             Message::Migration(id, _, migration::Message::WantChunk { offset, .. }) => {
                 let previous = self.chunks_wanted.insert((from, *id), *offset);
@@ -100,21 +110,21 @@ impl Observer {
                 }
             }
             Message::Migration(id, _, migration::Message::Fetch { .. }) => {
-                let current = self.virtual_peers.get(id).and_then(|lineage| lineage.configurations.first());
+                let current = self.virtual_peers.get(id).and_then(|history| history.configurations.first());
                 if current.is_some_and(|configuration| configuration.peers().any(|member| member == from)) {
                     self.mark("a member fetched within its epoch");
                 }
             }
             Message::Migration(_, _, migration::Message::Offer(_)) => self.mark("a snapshot was offered"),
             Message::Migration(_, _, migration::Message::Progress { ready_at: Some(_), .. }) => {
-                self.delicate.extend([(from, 0.05), (to, 0.05)]);
+                self.fault_targets.extend([(from, 0.05), (to, 0.05)]);
             }
             Message::Migration(_, _, migration::Message::Release { .. }) => {
                 self.mark("a copy was released");
-                self.delicate.push((from, 0.05));
+                self.fault_targets.push((from, 0.05));
             }
             Message::Consensus(id, envelope) if envelope.is_leadership_transfer() => {
-                self.virtual_peers.entry(*id).or_default().heir = Some(to)
+                self.virtual_peers.entry(*id).or_default().transfer_target = Some(to)
             }
             Message::Stats { request_id, .. } => {
                 _ = self.polls.entry(*request_id).and_modify(|peers| peers.push(from))
@@ -132,57 +142,76 @@ impl Observer {
         }
     }
 
-    /// `is_harmed`: its files have been tampered with.
-    pub fn see_core(&mut self, core: &Node, is_harmed: bool) {
-        for (_, replica) in core.replicas() {
-            if !is_harmed && replica.quarantine() == Some(Quarantine::Lossy) {
-                self.fail(format!(
-                    "{} takes its sound copy of {} for a damaged one",
-                    core.contact().id,
-                    replica.id()
-                ));
+    /// `is_damaged`: its files have been tampered with.
+    pub fn see_node(&mut self, node: &Node, is_damaged: bool) {
+        let peer = node.contact().id;
+        for (_, replica) in node.replicas() {
+            if !is_damaged {
+                self.check_undamaged(node, replica);
             }
-            if !is_harmed && replica.is_member() && !core.holds_state(replica.id()) {
-                self.fail(format!(
-                    "{} votes in {} without holding its state",
-                    core.contact().id,
-                    replica.id()
-                ));
+            if self.track_era(peer, replica) {
+                self.track_configurations(replica);
+                self.track_leader(peer, replica);
             }
-            let lineage = self.virtual_peers.entry(replica.id()).or_default();
-            if replica.era() > lineage.era {
-                *lineage = Lineage { era: replica.era(), ..Lineage::default() };
+        }
+    }
+
+    fn check_undamaged(&mut self, node: &Node, replica: &Replica) {
+        let (peer, id) = (node.contact().id, replica.id());
+        if replica.quarantine() == Some(Quarantine::Lossy) {
+            self.fail(format!("{peer} takes its sound copy of {id} for a damaged one"));
+        }
+        if replica.is_member() && !node.holds_state(id) {
+            self.fail(format!("{peer} votes in {id} without holding its state"));
+        }
+    }
+
+    /// A forced recovery starts the history again. Returns whether the replica is of the latest era.
+    fn track_era(&mut self, peer: PeerId, replica: &Replica) -> bool {
+        let history = self.virtual_peers.entry(replica.id()).or_default();
+        if replica.era() > history.era {
+            *history = VirtualPeerHistory { era: replica.era(), ..VirtualPeerHistory::default() };
+        }
+        if replica.era() < history.era {
+            self.void.insert((peer, replica.id()));
+            return false;
+        }
+        self.void.remove(&(peer, replica.id()));
+        true
+    }
+
+    fn track_configurations(&mut self, replica: &Replica) {
+        let history = self.virtual_peers.entry(replica.id()).or_default();
+        let (log, current) = (replica.log(), replica.configuration());
+        let proposed = log.entries(log.decided(), log.end()).last().and_then(|entry| match entry {
+            Entry::Stop(next) => Some(next),
+            Entry::Data(_) => None,
+        });
+        let led_epoch = history.led_epoch();
+        for configuration in [&current].into_iter().chain(proposed).filter(|it| it.epoch >= led_epoch) {
+            if !history.configurations.contains(configuration) {
+                history.configurations.push(configuration.clone());
+                self.fault_targets
+                    .extend(current.peers().chain(configuration.peers()).map(|peer| (peer, 0.04)));
             }
-            if replica.era() < lineage.era {
-                self.void.insert((core.contact().id, replica.id()));
-                continue;
-            }
-            self.void.remove(&(core.contact().id, replica.id()));
-            let (log, current) = (replica.log(), replica.configuration());
-            let proposed = log.entries(log.decided(), log.end()).last().and_then(|entry| match entry {
-                Entry::Stop(next) => Some(next),
-                Entry::Data(_) => None,
+        }
+    }
+
+    /// Marks how a new leader came to lead, and forgets the configurations that it rules out.
+    fn track_leader(&mut self, peer: PeerId, replica: &Replica) {
+        let history = self.virtual_peers.entry(replica.id()).or_default();
+        if replica.is_leading() && replica.leader() > history.leader {
+            let (current, led_epoch) = (replica.configuration(), history.led_epoch());
+            history.leader = replica.leader();
+            let rivals = history.configurations.iter().filter(|it| it.epoch == current.epoch).count() - 1;
+            history.configurations.retain(|it| *it == current || it.epoch > current.epoch);
+            let was_asked = history.transfer_target.take() == Some(peer);
+            self.mark(match was_asked {
+                _ if current.epoch > led_epoch => "a hand-over",
+                true => "the lead was passed on",
+                false => "an election",
             });
-            let led_epoch = lineage.leader.map_or(1, |leader| leader.epoch);
-            for configuration in [&current].into_iter().chain(proposed).filter(|it| it.epoch >= led_epoch) {
-                if !lineage.configurations.contains(configuration) {
-                    lineage.configurations.push(configuration.clone());
-                    self.delicate
-                        .extend(current.peers().chain(configuration.peers()).map(|peer| (peer, 0.04)));
-                }
-            }
-            if replica.is_leading() && replica.leader() > lineage.leader {
-                lineage.leader = replica.leader();
-                let rivals = lineage.configurations.iter().filter(|it| it.epoch == current.epoch).count() - 1;
-                lineage.configurations.retain(|it| *it == current || it.epoch > current.epoch);
-                let was_asked = lineage.heir.take() == Some(core.contact().id);
-                self.mark(match was_asked {
-                    _ if current.epoch > led_epoch => "a hand-over",
-                    true => "the lead was passed on",
-                    false => "an election",
-                });
-                (0..rivals).for_each(|_| self.mark("a stop was proposed and lost"));
-            }
+            (0..rivals).for_each(|_| self.mark("a stop was proposed and lost"));
         }
     }
 }

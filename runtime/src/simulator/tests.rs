@@ -1,12 +1,12 @@
 //! Momonga's own tests in the simulator. The random trials are in the command's crate.
 
-mod bench;
 mod damage;
 mod departures;
 mod folders;
 mod garbage;
 mod groups;
 mod hand_overs;
+mod helpers;
 mod pressure;
 mod recovery;
 mod stories;

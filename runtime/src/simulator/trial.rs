@@ -9,7 +9,10 @@ use momonga_node::NodeRequest;
 
 use crate::{
     kinds::Kinds,
-    simulator::{kit, kit::Simulation, world::World},
+    simulator::{
+        simulation::{LONGEST_TEST, Simulation, run_test},
+        world::World,
+    },
 };
 
 /// Like [`super::simulate`], on a network that the seed shapes. `test` is told how many members its
@@ -33,27 +36,27 @@ pub fn trial<T>(seed: u64, kinds: Kinds, test: impl AsyncFnOnce(Simulation, u32)
     tracing::info!(peers, early_peers, replicas, delay = ?world.links.mean_delay, sync = ?world.mean_sync, replace_after = ?world.replace_after, "a network is founded");
     (0..early_peers).for_each(|index| _ = world.add(index.checked_sub(1)));
     world.run_for(Duration::from_secs(1));
-    kit::play(world, peers - early_peers, kit::LONGEST_TEST, async |network| test(network, replicas).await)
+    run_test(world, peers - early_peers, LONGEST_TEST, async |network| test(network, replicas).await)
 }
 
 /// Fails unless every peer finds every virtual peer healthy, and none keeps anything needless.
 pub fn inspect(network: &Simulation) -> Result<(), String> {
     network.with_world(|world| {
         let services: Page<Deployment> =
-            manage(world, world.running()[0], AdminRequest::Services { after: None })?;
+            admin(world, world.running()[0], AdminRequest::Services { after: None })?;
         for index in world.running() {
             for service in &services.items {
-                let status: ServiceStatus = manage(world, index, AdminRequest::Status(service.name.clone()))?;
+                let status: ServiceStatus = admin(world, index, AdminRequest::Status(service.name.clone()))?;
                 if status.virtual_peers.iter().any(|it| it.state != State::Healthy) {
                     return Err(format!("{} reports {status:?}", world.machines[index].id));
                 }
             }
         }
-        world.running().into_iter().try_for_each(|index| find_left_overs(world, index, &services.items))
+        world.running().into_iter().try_for_each(|index| find_leftovers(world, index, &services.items))
     })
 }
 
-fn manage<T: serde::de::DeserializeOwned>(
+fn admin<T: serde::de::DeserializeOwned>(
     world: &mut World,
     through: usize,
     request: AdminRequest,
@@ -63,16 +66,16 @@ fn manage<T: serde::de::DeserializeOwned>(
     serde_json::from_slice(&reply).map_err(|cause| cause.to_string())
 }
 
-fn find_left_overs(world: &mut World, index: usize, services: &[Deployment]) -> Result<(), String> {
+fn find_leftovers(world: &mut World, index: usize, services: &[Deployment]) -> Result<(), String> {
     let machine = &mut world.machines[index];
-    let Some(run) = &machine.run else { return Ok(()) };
-    for (service, copy) in run.core.replicas() {
-        if !services.iter().any(|it| it.name == service.name()) || copy.leader().is_none() {
-            return Err(format!("{} keeps a needless copy of {}", machine.id, copy.id()));
+    let Some(process) = &machine.process else { return Ok(()) };
+    for (service, replica) in process.node.replicas() {
+        if !services.iter().any(|it| it.name == service.name()) || replica.leader().is_none() {
+            return Err(format!("{} keeps a needless copy of {}", machine.id, replica.id()));
         }
     }
     let files = machine.disk.list().unwrap();
-    if files.iter().filter(|file| file.starts_with("snapshot-")).count() > run.core.replicas().count() {
+    if files.iter().filter(|file| file.starts_with("snapshot-")).count() > process.node.replicas().count() {
         return Err(format!("{} keeps needless files: {files:?}", machine.id));
     }
     Ok(())

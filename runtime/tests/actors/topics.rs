@@ -123,7 +123,7 @@ fn actors_hear_each_message_once_and_in_order_and_a_publisher_learns_that_nobody
         sender.say_and_fail("news").await.unwrap_err();
         sender.say("news", 1, 2999).await.unwrap();
         assert!(is_heard(3000).await);
-        // Time for leads to be shared out, and for the publisher to take its leave.
+        // Time for leaderships to be shared out, and for the idle publisher to leave the topic.
         network.sleep(seconds(120)).await;
         a.switch_off("news").await.unwrap();
         assert!(is_heard(3001).await);

@@ -3,16 +3,16 @@
 use momonga_base::disk::Disk;
 use momonga_model::{ErrorCode, State};
 
-use super::bench::CallOptions;
+use super::helpers::CallOptions;
 use crate::simulator::{
-    tests::bench::{SERVICE, append, network, seconds, serving, the_end},
+    tests::helpers::{SERVICE, append, assert_invariants, network, seconds, serving},
     world::World,
 };
 
 impl World {
     /// Flips a bit so far through a file, from 0 to 1, not counting zeros at its end. Returns the file's bytes afterwards.
     fn rot(&mut self, index: usize, file: &str, at: f64) -> Vec<u8> {
-        self.machines[index].harmed = true;
+        self.machines[index].is_damaged = true;
         self.machines[index].damaged_snapshots.push(file.to_owned());
         let bytes = self.machines[index].disk.bytes_mut(file).unwrap();
         let at = (bytes.iter().rposition(|byte| *byte != 0).unwrap() as f64 * at) as usize;
@@ -57,12 +57,12 @@ fn a_member_with_a_damaged_log_does_not_vote_away_what_only_it_and_a_dead_one_ha
         assert_eq!(world.length(damaged, 0), Ok(2));
         let kept = world.machines[damaged].files("damaged-").into_iter().find(|it| it.ends_with(&file));
         assert_eq!(world.bytes(damaged, &kept.unwrap()), evidence);
-        the_end(world);
+        assert_invariants(world);
     }
 }
 
 #[test]
-fn a_crash_at_each_step_of_saving_a_damaged_log_leaves_the_doubt_in_place() {
+fn a_crash_at_each_step_of_saving_a_damaged_log_leaves_the_quarantine_in_place() {
     for steps in 0..40 {
         let (mut world, [_, damaged, _]) = one_member_behind();
         world.crash(damaged, false);
@@ -73,7 +73,7 @@ fn a_crash_at_each_step_of_saving_a_damaged_log_leaves_the_doubt_in_place() {
         world.crash(damaged, true);
         world.observer.failure = None;
         world.start(damaged, None);
-        assert!(world.copy(damaged).quarantine().is_some(), "after {steps} steps");
+        assert!(world.replica(damaged).quarantine().is_some(), "after {steps} steps");
     }
 }
 
@@ -88,7 +88,7 @@ fn of_two_members_the_sound_one_renews_the_damaged_one() {
     world.start(damaged, None);
     world.heal();
     assert_eq!(world.length(0, 0), Ok(2));
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
@@ -105,7 +105,7 @@ fn a_majority_of_damaged_logs_is_an_outage_and_never_a_wrong_answer() {
         members.iter().for_each(|member| world.start(*member, None));
         assert_eq!(world.length(0, 0).unwrap_err().code(), ErrorCode::NoMajority);
         assert_eq!(world.holders(SERVICE).len(), members.len());
-        the_end(world);
+        assert_invariants(world);
     }
 }
 
@@ -134,7 +134,7 @@ fn damaged_snapshots_on_all_members_but_one_are_replaced_from_that_one() {
         (0..2).for_each(|index| world.crash(index, true));
         (0..2).for_each(|index| world.start(index, None));
         assert_eq!(world.length(0, 1), Ok(500));
-        the_end(world);
+        assert_invariants(world);
     }
 }
 
@@ -143,7 +143,7 @@ fn a_snapshot_that_rots_under_a_running_leader_is_not_passed_on_but_written_anew
     let mut world = serving(4);
     world.fill(500);
     let members = world.members(SERVICE);
-    world.call(members[0], super::bench::weigh(64 << 10)).unwrap();
+    world.call(members[0], super::helpers::weigh(64 << 10)).unwrap();
     world.run_for(seconds(2));
     let file = world.snapshot_file(members[0]);
     world.rot(members[0], &file, 0.5);
@@ -156,7 +156,7 @@ fn a_snapshot_that_rots_under_a_running_leader_is_not_passed_on_but_written_anew
     survivors.iter().for_each(|index| world.crash(*index, true));
     survivors.iter().for_each(|index| world.start(*index, None));
     assert_eq!(world.length(members[0], 1), Ok(500));
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
@@ -170,19 +170,19 @@ fn full_disks_acknowledge_nothing_and_go_on_once_there_is_room() {
     assert!(world.call(leader, keyed(seconds(25))).is_err());
     assert_eq!(world.call(leader, keyed(seconds(25))), Ok(2));
     world.heal();
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
-fn a_member_whose_disk_hangs_loses_the_lead_and_then_its_seat() {
-    for seat in 0..2 {
+fn a_member_whose_disk_hangs_loses_leadership_and_is_then_replaced() {
+    for member_index in 0..2 {
         let mut world = serving(4);
         let members = world.members(SERVICE);
-        world.machines[members[seat]].disk_stalled_until = world.now + seconds(1000);
+        world.machines[members[member_index]].disk_stalled_until = world.now + seconds(1000);
         assert_eq!(world.call(members[2], append(0, 2).within(seconds(10))), Ok(2));
         world.run_for(seconds(10));
-        assert!(!world.members(SERVICE).contains(&members[seat]));
+        assert!(!world.members(SERVICE).contains(&members[member_index]));
         assert_eq!(world.shard(SERVICE).state, State::Healthy);
-        the_end(world);
+        assert_invariants(world);
     }
 }

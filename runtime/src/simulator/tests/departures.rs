@@ -5,19 +5,19 @@ use std::time::Duration;
 use momonga_model::{Destination, directory, protocol::AdminRequest};
 use momonga_node::{Event, NodeRequest};
 
-use crate::simulator::{tests::bench::*, world::World};
+use crate::simulator::{tests::helpers::*, world::World};
 
 impl World {
     fn drain(&mut self, peer: usize) {
-        self.order(peer, NodeRequest::Admin(AdminRequest::Drain { peer: None, is_draining: true }));
+        self.submit(peer, NodeRequest::Admin(AdminRequest::Drain { peer: None, is_draining: true }));
     }
 
     fn is_empty(&self, peer: usize) -> bool {
-        self.core(peer).replicas().next().is_none()
+        self.node(peer).replicas().next().is_none()
     }
 }
 
-/// Five peers. The one that is returned has lost its seats again and again, and has just come back.
+/// Five peers. The one that is returned has been replaced as a member again and again, and has just come back.
 fn with_probationer() -> (World, usize) {
     let mut world = serving(5);
     for _ in 0..6 {
@@ -36,21 +36,21 @@ fn with_probationer() -> (World, usize) {
 }
 
 #[test]
-fn a_peer_that_stops_gives_away_its_leads_first() {
+fn a_peer_that_stops_transfers_its_leaderships_first() {
     let mut world = serving(3);
     world.heal();
     let leader = world.members(SERVICE)[0];
-    world.post(leader, Event::Stopping);
+    world.enqueue(leader, Event::Stopping);
     world.run_for(Duration::from_millis(500));
     assert!(
-        world.core(leader).is_ready_to_stop()
-            && world.core(leader).replicas().all(|(_, copy)| !copy.is_leading())
+        world.node(leader).is_ready_to_stop()
+            && world.node(leader).replicas().all(|(_, replica)| !replica.is_leading())
     );
     let elections = world.elections();
     world.crash(leader, false);
     assert_eq!(world.call((leader + 1) % 3, append(0, 2)), Ok(2));
     assert_eq!(world.elections(), elections);
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
@@ -62,7 +62,7 @@ fn all_members_can_be_drained_at_once_on_slow_links() {
     members.iter().for_each(|member| world.drain(*member));
     world.run_until(|world| members.iter().all(|member| world.is_empty(*member)));
     assert_eq!(world.length(0, 0), Ok(1));
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
@@ -76,7 +76,7 @@ fn a_drain_passes_over_a_peer_on_probation_unless_there_is_no_other() {
         assert_eq!(world.members(SERVICE).contains(&probationer), is_last_resort);
     }
     assert_eq!(world.length(probationer, 0), Ok(1));
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
@@ -86,10 +86,10 @@ fn a_move_to_a_peer_on_probation_ends_once_that_has_stayed() {
     (0..5).for_each(|_| _ = world.add(Some(1)));
     world.run_for(seconds(5));
     let to = Destination::Peers(vec![world.machines[probationer].id.to_string()]);
-    world.order(1, NodeRequest::Admin(AdminRequest::Move { name: SERVICE.into(), shard: None, to }));
+    world.submit(1, NodeRequest::Admin(AdminRequest::Move { name: SERVICE.into(), shard: None, to }));
     world.run_for(seconds(10));
     assert!(!world.members(SERVICE).contains(&probationer));
     world.run_for(world.replace_after * 40);
     assert!(world.members(SERVICE).contains(&probationer));
-    the_end(world);
+    assert_invariants(world);
 }

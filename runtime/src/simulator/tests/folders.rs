@@ -3,9 +3,11 @@
 use momonga_base::disk::MemoryDisk;
 use momonga_model::{ErrorCode, directory};
 
-use super::bench::CallOptions;
+use super::helpers::CallOptions;
 use crate::simulator::{
-    tests::bench::{SERVICE, append, call, deploy, network, order, seconds, serving, the_end, value},
+    tests::helpers::{
+        SERVICE, append, assert_invariants, call, deploy, network, request, seconds, serving, value,
+    },
     world::World,
 };
 
@@ -15,20 +17,20 @@ const WAYS_TO_COPY: [fn(&MemoryDisk) -> MemoryDisk; 2] = [MemoryDisk::copy_files
 impl World {
     fn put_back(&mut self, index: usize, disk: MemoryDisk) {
         self.crash(index, false);
-        (self.machines[index].disk, self.machines[index].harmed) = (disk, true);
+        (self.machines[index].disk, self.machines[index].is_damaged) = (disk, true);
     }
 }
 
 #[test]
 fn a_folder_that_was_put_back_does_not_vote_away_what_it_has_forgotten() {
-    for (copy, is_seen_through_by_itself) in WAYS_TO_COPY.into_iter().zip([true, false]) {
+    for (copy, is_detected_by_itself) in WAYS_TO_COPY.into_iter().zip([true, false]) {
         let mut world = serving(3);
         let [leader, forgetful, behind] = world.members(SERVICE)[..] else { panic!() };
         let backup = copy(&world.machines[forgetful].disk);
         world.fill(1);
         world.run_for(seconds(1));
-        // A peer that has restarted no longer knows how far its colleagues had come.
-        if is_seen_through_by_itself {
+        // A peer that has restarted no longer knows how far its co-members had come.
+        if is_detected_by_itself {
             world.crash(behind, false)
         } else {
             world.isolate(behind)
@@ -44,7 +46,7 @@ fn a_folder_that_was_put_back_does_not_vote_away_what_it_has_forgotten() {
         world.heal();
         world.wipe(leader);
         assert_eq!(world.length(forgetful, 0), Ok(2));
-        the_end(world);
+        assert_invariants(world);
     }
 }
 
@@ -59,7 +61,7 @@ fn a_network_goes_on_when_all_its_folders_are_moved_and_keeps_what_any_of_them_h
     world.start(members[0], None);
     assert_eq!(world.length(members[2], 0), Ok(2));
     world.heal();
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
@@ -71,10 +73,10 @@ fn a_folder_that_is_put_back_within_a_second_of_a_restart_is_not_taken_for_a_twi
         world.start(1, None);
         world.run_for(seconds(1) / 10);
     }
-    let last = world.core(1).contact().incarnation;
+    let last = world.node(1).contact().incarnation;
     world.put_back(1, backup);
     world.start(1, None);
-    assert!(world.core(1).contact().incarnation > last);
+    assert!(world.node(1).contact().incarnation > last);
 }
 
 #[test]
@@ -83,7 +85,7 @@ fn a_lone_peer_goes_on_from_a_moved_folder() {
     world.put_back(0, world.machines[0].disk.copy_files());
     world.start(0, None);
     assert_eq!(world.length(0, 0), Ok(1));
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
@@ -112,10 +114,10 @@ fn a_founder_put_back_to_when_it_was_alone_joins_the_network_that_it_has_forgott
             world.isolate(through);
             world.start(through, None);
             world.run_for(seconds(1));
-            assert_eq!(value(world.ask(through, order(read))), Ok([1, 2]));
+            assert_eq!(value(world.ask(through, request(read))), Ok([1, 2]));
             world.links.cut.clear();
         }
-        the_end(world);
+        assert_invariants(world);
     }
 }
 
@@ -135,13 +137,15 @@ fn a_busy_fork_acknowledges_nothing_once_it_has_heard_of_a_later_epoch() {
     world.links.cut.clear();
     let limit = world.now + seconds(30);
     for id in 2.. {
-        world.order(0, order(append(0, id)));
+        world.submit(0, request(append(0, id)));
         world.run_for(std::time::Duration::from_millis(2));
-        let copies = world.core(0).replicas().filter(|(service, _)| service.name() == SERVICE);
-        let Some(fork) = copies.map(|(_, copy)| copy).find(|it| it.configuration().epoch == 1) else { break };
+        let replicas = world.node(0).replicas().filter(|(service, _)| service.name() == SERVICE);
+        let Some(fork) = replicas.map(|(_, replica)| replica).find(|it| it.configuration().epoch == 1) else {
+            break;
+        };
         assert!(!fork.has_conflicting_log() && world.now < limit);
     }
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
@@ -170,17 +174,17 @@ fn a_directory_that_has_forgotten_a_service_does_not_make_it_delete_itself() {
 #[test]
 fn of_two_peers_that_run_from_one_folder_one_stops_and_nothing_is_lost() {
     for copy in WAYS_TO_COPY {
-        for seat in 0..2 {
+        for member_index in 0..2 {
             let mut world = serving(4);
             let members = world.members(SERVICE);
-            let twin = world.add_twin(members[seat], copy);
+            let twin = world.add_twin(members[member_index], copy);
             (2..50).for_each(|length| {
                 assert_eq!(world.call(members[2], append(0, length)), Ok(length as usize))
             });
             world.heal();
-            assert_eq!([members[seat], twin].map(|index| world.machines[index].wiped), [true, false]);
+            assert_eq!([members[member_index], twin].map(|index| world.machines[index].wiped), [true, false]);
             assert_eq!(world.length(twin, 0), Ok(49));
-            the_end(world);
+            assert_invariants(world);
         }
     }
 }

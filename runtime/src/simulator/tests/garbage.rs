@@ -7,13 +7,13 @@ use momonga_base::{disk::Disk, frame};
 use momonga_model::fuzz::garble;
 
 use crate::simulator::{
-    tests::{bench, bench::SERVICE},
+    tests::{helpers, helpers::SERVICE},
     world::World,
 };
 
 fn busy_world(seed: u64) -> World {
-    let mut world = bench::seeded_network(seed, 4);
-    world.ask(0, bench::deploy(SERVICE, 3, 2)).unwrap();
+    let mut world = helpers::seeded_network(seed, 4);
+    world.ask(0, helpers::deploy(SERVICE, 3, 2)).unwrap();
     world.replace_after = Duration::from_millis(300);
     world
 }
@@ -22,9 +22,9 @@ fn work(world: &mut World, span: Duration) {
     let end = world.now + span;
     while world.now < end {
         let (key, id) = (world.rng.usize(..3), world.rng.u64(..));
-        let mut call = if world.rng.bool() { bench::append(key, id) } else { bench::call(key, "length") };
+        let mut call = if world.rng.bool() { helpers::append(key, id) } else { helpers::call(key, "length") };
         call.idempotency_key = world.rng.bool().then(|| id.to_string());
-        world.pick().map(|through| world.order(through, bench::order(call)));
+        world.pick().map(|through| world.submit(through, helpers::request(call)));
         world.run_for(Duration::from_millis(10));
     }
 }

@@ -10,9 +10,9 @@ use crate::{
     client::Membership,
     kinds::Kinds,
     simulator::{
-        kit::Simulation,
         lab::{Lab, Setup, laboratory},
-        tests::bench::seconds,
+        simulation::Simulation,
+        tests::helpers::seconds,
     },
 };
 
@@ -244,7 +244,7 @@ fn neither_a_short_cut_nor_replacing_every_peer_is_a_failure() {
 fn under_any_faults_all_members_are_told_once_or_none_is() {
     let mut outcomes = Vec::new();
     for seed in 0..8 {
-        crate::simulator::kit::simulate(seed, Kinds::new().with::<Friend>(), async |network| {
+        crate::simulator::simulation::simulate(seed, Kinds::new().with::<Friend>(), async |network| {
             for name in ["home", "near", "far"] {
                 network.client().service::<Friend>(name).deploy().await.unwrap();
             }

@@ -5,33 +5,33 @@ use std::{collections::BTreeSet, time::Duration};
 use momonga_base::disk::Disk;
 use momonga_model::{State, directory};
 
-use super::bench::CallOptions;
+use super::helpers::CallOptions;
 use crate::simulator::{
-    tests::bench::{SERVICE, append, order, seconds, seeded_network, serving, the_end, weigh},
+    tests::helpers::{SERVICE, append, assert_invariants, request, seconds, seeded_network, serving, weigh},
     world::World,
 };
 
-/// A member is gone, and its one possible substitute has just made its copy. Returns the leader, the
-/// other member and that substitute.
+/// A member is gone, and its one possible learner has just made its replica. Returns the leader, the
+/// other member and that learner.
 fn replacing(items: u64) -> (World, [usize; 3]) {
     let mut world = serving(4);
     world.fill(items);
     let (mut members, keepers) = (world.members(SERVICE), world.members(directory::NAME));
-    // The directory must be able to lose the substitute as well.
+    // The directory must be able to lose the learner as well.
     members[1..].sort_by_key(|member| keepers.contains(member));
-    let substitute = (0..4).find(|index| !members.contains(index)).unwrap();
+    let learner = (0..4).find(|index| !members.contains(index)).unwrap();
     world.wipe(members[1]);
-    world.run_until(|world| world.holders(SERVICE).contains(&substitute));
-    (world, [members[0], members[2], substitute])
+    world.run_until(|world| world.holders(SERVICE).contains(&learner));
+    (world, [members[0], members[2], learner])
 }
 
 #[test]
 fn a_power_cut_on_any_of_the_three_at_any_step_of_a_hand_over_loses_nothing() {
     let steps = {
         let (mut world, peers) = replacing(0);
-        world.order(peers[1], order(append(0, 2)));
+        world.submit(peers[1], request(append(0, 2)));
         let is_done = |world: &World| {
-            peers.iter().all(|it| world.copy(*it).leader().is_some_and(|leader| leader.epoch == 2))
+            peers.iter().all(|it| world.replica(*it).leader().is_some_and(|leader| leader.epoch == 2))
         };
         std::iter::from_fn(|| (!is_done(&world)).then(|| world.step(world.now + seconds(1)))).count()
     };
@@ -39,7 +39,7 @@ fn a_power_cut_on_any_of_the_three_at_any_step_of_a_hand_over_loses_nothing() {
     for (step, victims) in (0..steps).flat_map(|step| [0..1, 1..2, 2..3, 0..3].map(|victims| (step, victims)))
     {
         let (mut world, peers) = replacing(0);
-        let write = world.order(peers[1], order(append(0, 2)));
+        let write = world.submit(peers[1], request(append(0, 2)));
         (0..step).for_each(|_| _ = world.step(world.now + seconds(1)));
         let acknowledged = 1 + usize::from(world.responses.contains_key(&write));
         peers[victims.clone()].iter().for_each(|victim| world.crash(*victim, true));
@@ -51,7 +51,7 @@ fn a_power_cut_on_any_of_the_three_at_any_step_of_a_hand_over_loses_nothing() {
             world.length(peers[2], 0).is_ok_and(|length| (acknowledged..=2).contains(&length)),
             "step {step}"
         );
-        the_end(world);
+        assert_invariants(world);
     }
 }
 
@@ -73,7 +73,7 @@ fn a_transfer_survives_the_end_of_its_receiver_or_a_restart_of_either_side() {
         world.heal_only(&[SERVICE]);
         world.wipe(peers[0]);
         assert_eq!(world.length(peers[1], 1), Ok(1000));
-        the_end(world);
+        assert_invariants(world);
     }
 }
 
@@ -87,56 +87,56 @@ fn another_leader_finishes_a_transfer_whose_sender_is_gone_for_good() {
     world.wipe(members[0]);
     world.heal();
     assert_eq!((world.length(members[2], 1), world.holders(SERVICE).len()), (Ok(1000), 5));
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
-fn a_substitute_that_is_slower_than_the_log_is_cut_still_gets_its_seat() {
-    let (mut world, [leader, _, substitute]) = replacing(2000);
-    world.machines[substitute].disk_slowness = 100;
+fn a_learner_that_is_slower_than_the_log_is_cut_still_becomes_a_member() {
+    let (mut world, [leader, _, learner]) = replacing(2000);
+    world.machines[learner].disk_slowness = 100;
     let (began, mut taken, mut fetched) = (world.now, BTreeSet::new(), BTreeSet::new());
-    while !world.copy(substitute).is_member() {
+    while !world.replica(learner).is_member() {
         assert!(world.now - began < seconds(60));
         world.call(leader, weigh(200)).unwrap();
         taken.extend(world.machines[leader].files("snapshot-1-"));
-        let files = world.machines[substitute].disk.list().unwrap();
+        let files = world.machines[learner].disk.list().unwrap();
         fetched.extend(
             files
                 .into_iter()
-                .filter(|file| file.starts_with("snapshot-1-") && world.copy(substitute).log().end() == 0),
+                .filter(|file| file.starts_with("snapshot-1-") && world.replica(learner).log().end() == 0),
         );
     }
     assert!(taken.len() > 5 && fetched.len() <= 2, "more than one draft and its finished file: {fetched:?}");
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
-fn writes_slow_down_for_a_substitute_that_could_not_keep_up_with_them() {
-    let (mut world, [leader, _, substitute]) = replacing(2000);
-    (world.machines[substitute].disk_slowness, world.observer.compares_logs) = (100, false);
+fn writes_slow_down_for_a_learner_that_could_not_keep_up_with_them() {
+    let (mut world, [leader, _, learner]) = replacing(2000);
+    (world.machines[learner].disk_slowness, world.observer.compares_logs) = (100, false);
     let began = world.now;
-    while !world.copy(substitute).is_member() {
+    while !world.replica(learner).is_member() {
         let asked = world.now;
         world.call(leader, weigh(100_000)).unwrap();
-        let log = world.copy(leader).log();
+        let log = world.replica(leader).log();
         assert!(log.bytes_between(log.start(), log.end()) < 128 << 20);
         assert!(world.now - asked < seconds(1) && world.now - began < seconds(60));
     }
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
-fn a_substitute_that_copies_slower_than_the_brake_lets_writes_through_gets_its_seat_in_the_end() {
-    let (mut world, [leader, _, substitute]) = replacing(500);
+fn a_learner_that_copies_slower_than_the_throttle_lets_writes_through_becomes_a_member_in_the_end() {
+    let (mut world, [leader, _, learner]) = replacing(500);
     world.observer.compares_logs = false;
     // A megabyte for each round trip makes three a second.
-    world.links.far = Some((substitute, Duration::from_millis(160)));
+    world.links.far = Some((learner, Duration::from_millis(160)));
     let began = world.now;
-    while !world.copy(substitute).is_member() {
+    while !world.replica(learner).is_member() {
         world.call(leader, weigh(100_000)).unwrap();
         assert!(world.now - began < seconds(200));
     }
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
@@ -152,11 +152,11 @@ fn a_member_that_answers_but_never_catches_up_is_replaced() {
     world.run_for(seconds(40));
     world.machines[members[1]].actor_slowness = 1;
     assert!(world.shard(SERVICE).epoch > 1);
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
-fn a_member_that_slept_through_several_epochs_takes_up_its_seat_in_the_last() {
+fn a_member_that_slept_through_several_epochs_is_a_member_of_the_last() {
     let mut world = seeded_network(1, 5).with_service(5);
     world.replace_after = seconds(3600);
     for index in 0..5 {
@@ -167,9 +167,9 @@ fn a_member_that_slept_through_several_epochs_takes_up_its_seat_in_the_last() {
     let members = world.members(SERVICE);
     world.crash(members[1], true);
     for member in &members[2..] {
-        // A copy in doubt is replaced at once, and so each of these makes an epoch.
+        // A quarantined replica is replaced at once, and so each of these makes an epoch.
         world.crash(*member, false);
-        (world.machines[*member].disk, world.machines[*member].harmed) =
+        (world.machines[*member].disk, world.machines[*member].is_damaged) =
             (world.machines[*member].disk.copy_files(), true);
         world.start(*member, None);
         world.run_for(seconds(3));
@@ -178,9 +178,9 @@ fn a_member_that_slept_through_several_epochs_takes_up_its_seat_in_the_last() {
     assert_eq!(world.shard(SERVICE).epoch, 4);
     world.start(members[1], None);
     world.heal();
-    assert_eq!(world.copy(members[1]).configuration().epoch, 4);
-    assert_eq!(world.call(members[1], super::bench::call(1, "length").stale()), Ok(300));
-    the_end(world);
+    assert_eq!(world.replica(members[1]).configuration().epoch, 4);
+    assert_eq!(world.call(members[1], super::helpers::call(1, "length").stale()), Ok(300));
+    assert_invariants(world);
 }
 
 #[test]
@@ -204,26 +204,26 @@ fn a_peer_that_comes_and_goes_is_soon_left_out_until_it_stays() {
         assert_eq!(flap(&mut world, 8), flap(&mut world, 20));
         world.run_for(seconds(60));
         assert_eq!(world.members(directory::NAME).len(), 5);
-        the_end(world);
+        assert_invariants(world);
     }
 }
 
 #[test]
 fn a_peer_that_is_cut_off_alone_changes_nothing() {
-    for seat in 0..2 {
+    for member_index in 0..2 {
         let mut world = serving(3);
         let members = world.members(SERVICE);
-        world.isolate(members[seat]);
+        world.isolate(members[member_index]);
         world.run_for(seconds(3));
         let elections = world.elections();
-        assert!(world.call(members[seat], append(0, 9)).is_err());
+        assert!(world.call(members[member_index], append(0, 9)).is_err());
         assert_eq!(world.call(members[2], append(0, 2)), Ok(2));
         world.run_for(seconds(100));
         world.links.cut.clear();
         world.heal();
         let shard = world.shard(SERVICE);
         assert_eq!((shard.epoch, shard.state, world.elections()), (1, State::Healthy, elections));
-        assert_eq!(world.length(members[seat], 0), Ok(2));
-        the_end(world);
+        assert_eq!(world.length(members[member_index], 0), Ok(2));
+        assert_invariants(world);
     }
 }

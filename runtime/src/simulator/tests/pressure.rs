@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use momonga_model::{Applied, ErrorCode};
 
-use crate::simulator::tests::bench::{
-    SERVICE, append, order, seconds, seeded_network, serving, the_end, weigh,
+use crate::simulator::tests::helpers::{
+    SERVICE, append, assert_invariants, request, seconds, seeded_network, serving, weigh,
 };
 
 #[test]
@@ -22,7 +22,7 @@ fn ten_times_the_load_is_refused_and_causes_no_election() {
     world.nanos_per_applied_byte = 4000;
     let (elections, entry) = (world.elections(), world.members(SERVICE)[1]);
     for _ in 0..1000 {
-        (0..100).for_each(|_| _ = world.order(entry, order(weigh(200))));
+        (0..100).for_each(|_| _ = world.submit(entry, request(weigh(200))));
         world.run_for(Duration::from_millis(10));
     }
     let replies = std::mem::take(&mut world.responses);
@@ -38,7 +38,7 @@ fn ten_times_the_load_is_refused_and_causes_no_election() {
     assert_eq!(world.call(entry, append(0, 2)), Ok(2));
     assert!(world.now - began < Duration::from_millis(100));
     assert_eq!(world.elections(), elections);
-    the_end(world);
+    assert_invariants(world);
 }
 
 /// Each message takes from 75 to 225 ms. Only a leader that freezes loses its place.
@@ -61,10 +61,10 @@ fn ten_minutes_on_slow_links_with_jitter_cause_no_election() {
         }
         assert_eq!(world.elections(), elections, "seed {seed}");
 
-        world.machines[members[0]].run.as_mut().unwrap().frozen = true;
+        world.machines[members[0]].process.as_mut().unwrap().frozen = true;
         world.run_for(seconds(5));
         assert!(world.elections() > elections);
-        the_end(world);
+        assert_invariants(world);
     }
 }
 
@@ -81,13 +81,13 @@ fn a_slow_follower_holds_up_nobody_and_no_log_in_memory_grows_without_bound() {
             world.call(members[0], weigh(1_000_000)).unwrap();
             world.run_for(Duration::from_millis(20));
             for member in &members {
-                let log = world.copy(*member).log();
+                let log = world.replica(*member).log();
                 assert!(log.bytes_between(log.start(), log.end()) < 400 << 20);
             }
         }
         assert!(world.now - began < seconds(25));
         (world.machines[members[1]].disk_slowness, world.machines[members[1]].actor_slowness) = (1, 1);
         world.heal();
-        the_end(world);
+        assert_invariants(world);
     }
 }

@@ -5,8 +5,8 @@ use momonga_model::{
 };
 use momonga_node::NodeRequest;
 
-use super::bench::CallOptions;
-use crate::simulator::{tests::bench::*, world::World};
+use super::helpers::CallOptions;
+use crate::simulator::{tests::helpers::*, world::World};
 
 impl World {
     fn plan(&mut self, through: usize, name: &str) -> RecoveryPlan {
@@ -25,7 +25,7 @@ impl World {
     }
 
     fn list(&mut self, through: usize) -> Vec<u64> {
-        value(self.ask(through, order(call(0, "all").within(seconds(20))))).unwrap()
+        value(self.ask(through, request(call(0, "all").within(seconds(20))))).unwrap()
     }
 
     fn kill(&mut self, victims: &[usize]) {
@@ -34,7 +34,7 @@ impl World {
 }
 
 /// The survivor has missed the append of 2, which the other two members have acknowledged.
-fn bereaved(seed: u64, peers: usize) -> (World, usize, [usize; 2]) {
+fn without_majority(seed: u64, peers: usize) -> (World, usize, [usize; 2]) {
     let mut world = seeded_network(seed, peers).with_service(3);
     world.heal();
     let [leader, follower, survivor] = world.members(SERVICE)[..] else { panic!() };
@@ -49,7 +49,7 @@ fn bereaved(seed: u64, peers: usize) -> (World, usize, [usize; 2]) {
 #[test]
 fn old_members_that_return_together_or_alone_bring_back_nothing() {
     for seed in 0..12 {
-        let (mut world, survivor, gone) = bereaved(seed, 3 + seed as usize % 4);
+        let (mut world, survivor, gone) = without_majority(seed, 3 + seed as usize % 4);
         let status = world.shard(SERVICE);
         assert!(
             status.state == State::Unavailable && status.warning.unwrap().contains("momonga recover lists")
@@ -77,7 +77,7 @@ fn old_members_that_return_together_or_alone_bring_back_nothing() {
         world.kill(&[leader]);
         let through = world.running()[0];
         assert_eq!(world.list(through), [1, 3, 4], "seed {seed}");
-        the_end(world);
+        assert_invariants(world);
     }
 }
 
@@ -100,7 +100,7 @@ fn a_majority_that_was_only_cut_off_and_has_gone_on_is_fenced_when_the_cut_ends(
     world.run_for(seconds(20));
     world.heal();
     (0..7).for_each(|through| assert_eq!(world.list(through), [1, 3]));
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
@@ -116,7 +116,7 @@ fn the_most_advanced_survivor_is_chosen_with_what_it_has_only_accepted() {
     let plan = world.plan(members[4], SERVICE);
     world.carry_out_plan(members[4], plan).unwrap();
     assert_eq!(world.list(members[4]), [1, 2]);
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
@@ -137,7 +137,7 @@ fn a_recovery_that_nobody_has_heard_of_loses_to_its_repeat() {
         world.start(first, None);
         world.run_for(seconds(10));
         assert_eq!(world.list(first), [1, 2], "seed {seed}");
-        the_end(world);
+        assert_invariants(world);
     }
 }
 
@@ -153,7 +153,7 @@ fn a_shard_of_a_fork_that_begins_empty_takes_calls() {
     world.run_for(seconds(3));
     world.recover(through, "copy");
     assert_eq!(world.call(through, JsonCall::new("copy", "0", "append", r#"{"id": 5}"#)), Ok(1));
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
@@ -178,22 +178,22 @@ fn a_restore_of_garbage_is_refused_and_stops_nobody() {
         assert_eq!(refusal.code(), ErrorCode::BadBackup);
     }
     assert_eq!(world.list(1), [1]);
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
 fn a_plan_is_void_once_the_majority_is_back() {
-    let (mut world, survivor, gone) = bereaved(1, 5);
+    let (mut world, survivor, gone) = without_majority(1, 5);
     let plan = world.plan(survivor, SERVICE);
     world.start(gone[1], None);
     assert_eq!(world.carry_out_plan(survivor, plan).unwrap_err().code(), ErrorCode::Conflict);
     assert_eq!(world.plan(survivor, SERVICE).lost, []);
     assert_eq!(world.list(survivor), [1, 2]);
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
-fn a_service_without_any_copy_begins_empty_and_can_be_removed() {
+fn a_service_without_any_replica_begins_empty_and_can_be_removed() {
     let mut world = network(7).with_service(1);
     world.heal();
     let gone = world.members(SERVICE);
@@ -207,7 +207,7 @@ fn a_service_without_any_copy_begins_empty_and_can_be_removed() {
     world.heal();
     assert_eq!(world.list(gone[0]), [0; 0]);
     world.ask(through, NodeRequest::Admin(AdminRequest::Remove(SERVICE.into()))).unwrap();
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
@@ -242,12 +242,12 @@ fn a_recovered_directory_learns_of_running_services_and_reuses_no_number() {
         world.ask(others[0], deploy("next", 3, 1)).unwrap();
         assert_ne!(world.shard("next").id, world.shard(SERVICE).id);
         assert_eq!(world.list(others[2]), [1]);
-        the_end(world);
+        assert_invariants(world);
     }
 }
 
 #[test]
-fn a_substitute_that_never_got_its_seat_can_be_the_survivor() {
+fn a_learner_that_never_became_a_member_can_be_the_survivor() {
     let mut world = serving(7);
     world.fill(300);
     let members = world.members(SERVICE);
@@ -255,16 +255,16 @@ fn a_substitute_that_never_got_its_seat_can_be_the_survivor() {
     let holder = |world: &World| world.holders(SERVICE).into_iter().find(|it| !members.contains(it));
     world.run_until(|world| {
         holder(world)
-            .is_some_and(|it| world.copy(it).log().decided() == world.copy(members[0]).log().decided())
+            .is_some_and(|it| world.replica(it).log().decided() == world.replica(members[0]).log().decided())
     });
-    let substitute = holder(&world).unwrap();
+    let learner = holder(&world).unwrap();
     members.iter().for_each(|member| world.wipe(*member));
     world.run_for(seconds(10));
-    assert!(!world.copy(substitute).is_member());
-    world.recover(substitute, directory::NAME);
-    world.recover(substitute, SERVICE);
-    assert_eq!(world.length(substitute, 1), Ok(300));
-    the_end(world);
+    assert!(!world.replica(learner).is_member());
+    world.recover(learner, directory::NAME);
+    world.recover(learner, SERVICE);
+    assert_eq!(world.length(learner, 1), Ok(300));
+    assert_invariants(world);
 }
 
 #[test]
@@ -285,7 +285,7 @@ fn a_sandboxed_service_that_begins_empty_takes_its_module_again() {
     assert_eq!(world.call(through, bump()).unwrap_err().code(), ErrorCode::NotReady);
     world.ask(through, deploy()).unwrap();
     assert_eq!([world.call(through, bump()), world.call(through, bump())], [Ok(1), Ok(2)]);
-    the_end(world);
+    assert_invariants(world);
 }
 
 /// Random members miss writes, die, and come back at any time, while the service is recovered again and again.
@@ -343,7 +343,7 @@ fn recover_at_random(seed: u64) {
     }
     world.heal();
     (0..7).for_each(|through| assert_eq!(world.list(through), expected, "seed {seed}"));
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
@@ -353,7 +353,7 @@ fn recovery_after_recovery_keeps_what_the_survivors_had_and_all_that_follows() {
 }
 
 #[test]
-fn letters_after_a_recovery_are_not_taken_for_repeats_of_lost_ones() {
+fn actor_messages_after_a_recovery_are_not_taken_for_repeats_of_lost_ones() {
     let mut world = serving(7);
     world.ask(0, deploy("far", 7, 1)).unwrap();
     world.heal();
@@ -376,5 +376,5 @@ fn letters_after_a_recovery_are_not_taken_for_repeats_of_lost_ones() {
         assert_eq!(world.call(survivor, JsonCall::new("far", "0", "length", "")), Ok(6 * round));
         survivor = world.members(SERVICE)[2];
     }
-    the_end(world);
+    assert_invariants(world);
 }

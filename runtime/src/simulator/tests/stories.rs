@@ -6,9 +6,9 @@ use momonga_base::disk::Disk;
 use momonga_model::{Applied, Deployed, ErrorCode, State, directory, protocol::AdminRequest};
 use momonga_node::{Event, Message, NodeRequest};
 
-use super::bench::CallOptions;
-use crate::simulator::tests::bench::{
-    SERVICE, append, call, deploy, network, order, seconds, serving, the_end, value,
+use super::helpers::CallOptions;
+use crate::simulator::tests::helpers::{
+    SERVICE, append, assert_invariants, call, deploy, network, request, seconds, serving, value,
 };
 
 #[test]
@@ -26,7 +26,7 @@ fn a_service_outlives_every_first_peer() {
         assert_eq!((world.shard(name).state, world.holders(name)), (State::Healthy, vec![3, 4, 5]));
     }
     assert!(world.observer.chunks_sent > 3);
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
@@ -40,7 +40,7 @@ fn a_service_on_too_few_peers_grows_as_they_join() {
         world.add(Some(0));
         world.run_for(seconds(2));
     }
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
@@ -54,7 +54,7 @@ fn the_directory_has_five_members_or_on_fewer_peers_three() {
     world.run_for(seconds(10));
     let shard = world.shard(directory::NAME);
     assert_eq!((shard.members.len(), shard.state), (3, State::Healthy));
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
@@ -76,7 +76,7 @@ fn a_leader_that_was_cut_off_while_frozen_serves_no_stale_read() {
         assert_eq!(world.call(leader, call(0, "length")), Ok(2));
         world.run_for(seconds(15));
         assert_eq!(world.holders(SERVICE).len(), 3);
-        the_end(world);
+        assert_invariants(world);
     }
 }
 
@@ -96,8 +96,8 @@ fn without_a_majority_calls_fail_by_their_deadline_and_say_what_is_known() {
     }
     assert_eq!(world.shard(SERVICE).state, State::Unavailable);
     world.start(members[1], None);
-    assert_eq!(value::<Vec<u64>>(world.ask(members[0], order(call(0, "all")))), Ok(vec![1, 2]));
-    the_end(world);
+    assert_eq!(value::<Vec<u64>>(world.ask(members[0], request(call(0, "all")))), Ok(vec![1, 2]));
+    assert_invariants(world);
 }
 
 #[test]
@@ -107,11 +107,11 @@ fn all_peers_come_back_at_new_addresses_from_one_contact() {
     (0..7).for_each(|index| world.machines[index].address = format!("machine-{}", (index + 1) % 7));
     (0..7).for_each(|index| world.start(index, Some(6)));
     assert_eq!(world.call(3, append(0, 2)), Ok(2));
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
-fn a_member_that_slept_through_several_epochs_deletes_its_copy() {
+fn a_member_that_slept_through_several_epochs_deletes_its_replica() {
     let mut world = serving(8);
     let first_members = world.members(SERVICE);
     world.crash(first_members[0], false);
@@ -124,7 +124,7 @@ fn a_member_that_slept_through_several_epochs_deletes_its_copy() {
     assert_eq!(world.call(first_members[0], call(0, "length")), Ok(1));
     world.run_for(seconds(6));
     assert!(!world.holders(SERVICE).contains(&first_members[0]));
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
@@ -159,7 +159,7 @@ fn an_idle_virtual_peer_sends_nothing() {
     world.run_for(seconds(100));
     assert_eq!(world.observer.virtual_peer_messages, before);
     assert_eq!(world.call(4, append(0, 2)), Ok(2));
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
@@ -173,7 +173,7 @@ fn the_log_stays_short_beside_an_idle_virtual_peer() {
     (0..3).for_each(|index| world.crash(index, true));
     (0..3).for_each(|index| world.start(index, None));
     assert_eq!(world.call(1, call(1, "length")), Ok(2000));
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
@@ -196,20 +196,21 @@ fn calls_and_repairs_go_on_while_the_directory_is_unavailable() {
         (world.shard(&name).state, world.shard(directory::NAME).state),
         (State::Healthy, State::Unavailable)
     );
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
 fn peers_that_deploy_one_name_at_once_get_one_service() {
     let mut world = network(5);
-    let orders: Vec<_> = (0..5).map(|through| world.order(through, deploy(SERVICE, 3, 2))).collect();
+    let requests: Vec<_> = (0..5).map(|through| world.submit(through, deploy(SERVICE, 3, 2))).collect();
     world.run_for(seconds(5));
-    let created = |order: &&u64| value::<Deployed>(world.responses[*order].clone()).unwrap().created;
-    assert_eq!(orders.iter().filter(created).count(), 1);
+    let created = |request: &&u64| value::<Deployed>(world.responses[*request].clone()).unwrap().created;
+    assert_eq!(requests.iter().filter(created).count(), 1);
     (0..5).for_each(|through| assert_eq!(world.call(through, append(0, 1)), Ok(through + 1)));
-    let copies = world.machines.iter().flat_map(|machine| machine.run.as_ref().unwrap().core.replicas());
-    assert_eq!(copies.filter(|(service, _)| service.name() == SERVICE).count(), 6);
-    the_end(world);
+    let replicas =
+        world.machines.iter().flat_map(|machine| machine.process.as_ref().unwrap().node.replicas());
+    assert_eq!(replicas.filter(|(service, _)| service.name() == SERVICE).count(), 6);
+    assert_invariants(world);
 }
 
 #[test]
@@ -217,7 +218,7 @@ fn a_removed_service_leaves_nothing_even_on_a_member_that_was_away() {
     let mut world = serving(5);
     let away = world.members(SERVICE)[2];
     let [admin, caller] = [1, 2].map(|step| (away + step) % 5);
-    let removed = world.copy(away).id();
+    let removed = world.replica(away).id();
     assert_eq!(world.call(caller, call(0, "length")), Ok(1));
     world.crash(away, false);
     world.ask(admin, NodeRequest::Admin(AdminRequest::Remove(SERVICE.to_owned()))).unwrap();
@@ -230,18 +231,18 @@ fn a_removed_service_leaves_nothing_even_on_a_member_that_was_away() {
         assert_eq!(world.call(through, call(0, "length")), Ok(0));
     }
     world.run_for(seconds(10));
-    assert!(world.core(away).replicas().all(|(_, copy)| copy.id() != removed));
-    the_end(world);
+    assert!(world.node(away).replicas().all(|(_, replica)| replica.id() != removed));
+    assert_invariants(world);
 }
 
 #[test]
 fn a_removal_that_one_member_hears_of_reaches_the_others_before_they_can_replace_it() {
-    for seat in 0..3 {
+    for member_index in 0..3 {
         let mut world = serving(5);
         world.run_for(seconds(3));
-        let member = world.members(SERVICE)[seat];
-        let (from, service) = (world.core(member).contact().clone(), world.copy(member).id().service);
-        world.post(member, Event::Message { from, message: Message::Removed { service } });
+        let member = world.members(SERVICE)[member_index];
+        let (from, service) = (world.node(member).contact().clone(), world.replica(member).id().service);
+        world.enqueue(member, Event::Message { from, message: Message::Removed { service } });
         world.run_for(seconds(1));
         assert!(world.holders(SERVICE).is_empty());
     }
@@ -261,7 +262,7 @@ fn a_keyed_call_is_remembered_by_members_that_never_ran_it() {
     assert_eq!(world.call(through, keyed(2)), Ok(2));
     assert_eq!(world.call(through, keyed(3)).unwrap_err().code(), ErrorCode::IdempotencyMismatch);
     assert_eq!(world.call(through, call(0, "length")), Ok(2));
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
@@ -271,7 +272,7 @@ fn a_spare_that_never_gets_ready_does_not_make_the_directory_swing() {
     world.machines[useless].disk_stalled_until = world.now + seconds(1000);
     world.run_for(seconds(300));
     assert!(world.shard(directory::NAME).epoch <= 4);
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
@@ -279,7 +280,7 @@ fn a_log_full_of_undecided_entries_is_not_rewritten_for_ever() {
     let mut world = serving(3);
     let members = world.members(SERVICE);
     members[1..].iter().for_each(|follower| world.crash(*follower, true));
-    (0..2000).for_each(|id| _ = world.order(members[0], order(append(0, id))));
+    (0..2000).for_each(|id| _ = world.submit(members[0], request(append(0, id))));
     world.run_for(seconds(10));
     let files = world.machines[members[0]].disk.list().unwrap();
     world.run_for(seconds(10));
@@ -290,11 +291,13 @@ fn a_log_full_of_undecided_entries_is_not_rewritten_for_ever() {
 fn a_name_deployed_on_both_sides_of_a_split_has_one_service_and_one_history() {
     let mut world = network(5);
     world.links.cut.extend((0..2).flat_map(|few| (2..5).flat_map(move |many| [(few, many), (many, few)])));
-    let orders: Vec<_> = (0..5).map(|through| world.order(through, deploy(SERVICE, 3, 1))).collect();
+    let requests: Vec<_> = (0..5).map(|through| world.submit(through, deploy(SERVICE, 3, 1))).collect();
     world.run_for(seconds(30));
-    let created = |order: &u64| value::<Deployed>(world.responses[order].clone()).is_ok_and(|it| it.created);
+    let created =
+        |request: &u64| value::<Deployed>(world.responses[request].clone()).is_ok_and(|it| it.created);
     assert!(
-        !orders[..2].iter().any(created) && orders[2..].iter().filter(|order| created(order)).count() <= 1
+        !requests[..2].iter().any(created)
+            && requests[2..].iter().filter(|request| created(request)).count() <= 1
     );
     world.ask(4, deploy(SERVICE, 3, 1)).unwrap();
     assert_eq!(world.call(4, append(0, 1)), Ok(1));
@@ -307,7 +310,7 @@ fn a_name_deployed_on_both_sides_of_a_split_has_one_service_and_one_history() {
         assert_eq!(world.call(through, append(0, 3)), Ok(through + 2));
     }
     assert_eq!(world.holders(SERVICE).len(), 3);
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
@@ -322,7 +325,7 @@ fn a_newcomer_finds_the_network_although_the_only_peer_that_it_met_dies() {
     world.wipe(0);
     world.links.cut.clear();
     assert_eq!(world.call(newcomer, call(0, "length").within(seconds(30))), Ok(1));
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
@@ -330,20 +333,20 @@ fn a_follower_that_has_yet_to_get_the_module_answers_no_stale_read() {
     let (mut world, module) =
         (network(3), wat::parse_str(include_str!("../../../tests/actors/guest.wat")).unwrap());
     let deployment = crate::ModuleDeployment::new(SERVICE, module);
-    world.order(
+    world.submit(
         0,
         momonga_node::NodeRequest::Admin(momonga_model::protocol::AdminRequest::DeployModule(deployment)),
     );
     world.run_until(|world| {
-        world.holders(SERVICE).len() == 3 && (0..3).all(|it| world.copy(it).leader().is_some())
+        world.holders(SERVICE).len() == 3 && (0..3).all(|it| world.replica(it).leader().is_some())
     });
-    let follower = (1..3).find(|it| !world.copy(*it).is_leading()).unwrap();
+    let follower = (1..3).find(|it| !world.replica(*it).is_leading()).unwrap();
     let stale_read = || call(0, "count").stale();
-    world.order(follower, order(stale_read()));
+    world.submit(follower, request(stale_read()));
     world.run_for(seconds(1) / 500);
     world.isolate(follower);
     world.run_for(seconds(2));
     assert_eq!(world.call(0, stale_read()), Ok(0));
     assert_eq!(world.call(follower, stale_read()).unwrap_err().code(), crate::ErrorCode::NoMajority);
-    the_end(world);
+    assert_invariants(world);
 }

@@ -16,7 +16,7 @@ use crate::{
     kinds::Kinds,
     simulator::{
         lab::{Lab, Setup, laboratory},
-        tests::bench::seconds,
+        tests::helpers::seconds,
     },
 };
 
@@ -116,7 +116,7 @@ fn a_topic_is_silent_without_subscribers_and_wakes_with_the_first() {
         lab.sleep(seconds(5)).await;
         assert!(is_silent().await);
 
-        // A publisher that rests takes its leave, which is no gap.
+        // A publisher that rests leaves the topic, which is no gap.
         let mut subscription = subscribe(lab, 8).await;
         for number in 0..3 {
             assert!(publish(lab, 0, number).await);
@@ -200,8 +200,8 @@ fn a_message_that_its_author_has_overtaken_through_another_peer_is_followed_by_a
                 rank: rank.into(),
                 json: to_json(&rank),
             }]);
-            let order = NodeRequest::Topic(TopicRequest { topic: TOPIC.into(), step, timeout: seconds(5) });
-            lab.order(peer, order).await.unwrap();
+            let request = NodeRequest::Topic(TopicRequest { topic: TOPIC.into(), step, timeout: seconds(5) });
+            lab.submit(peer, request).await.unwrap();
         };
         for (peer, rank) in [(0, 0), (1, 0), (1, 2), (0, 1)] {
             publish(peer, rank).await;

@@ -5,7 +5,7 @@ use momonga_model::{
 };
 use momonga_node::{NodeRequest, keys};
 
-use crate::simulator::{tests::bench::*, world::World};
+use crate::simulator::{tests::helpers::*, world::World};
 
 /// The peers join in this order.
 fn zoned(zones: &[&str]) -> World {
@@ -50,11 +50,11 @@ fn members_are_spread_over_regions_before_cities_however_few_peers_those_have() 
     // The directory was full before the other zones had any peer.
     world.run_for(seconds(60));
     assert_eq!(world.zones_of(directory::NAME), ["asia", "eu/oslo", "eu/paris", "eu/rome", "us/east"]);
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
-fn a_substitute_is_invited_as_soon_as_a_member_counts_as_failed_although_a_sample_takes_many_round_trips() {
+fn a_learner_is_invited_as_soon_as_a_member_counts_as_failed_although_a_sample_takes_many_round_trips() {
     let mut world = network(0);
     // The default, which leaves the overlay time to route round the lost peer.
     world.replace_after = seconds(10);
@@ -70,7 +70,7 @@ fn a_substitute_is_invited_as_soon_as_a_member_counts_as_failed_although_a_sampl
     world.wipe(follower);
     world.run_until(|world| world.holders(SERVICE).len() == 3);
     assert!(world.now - began < world.replace_after + world.links.mean_delay * 5, "{:?}", world.now - began);
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
@@ -105,7 +105,7 @@ fn a_service_that_is_moved_out_of_its_zone_is_found_and_healed_in_the_new_one() 
     world.run_for(seconds(20));
     world.wipe(members[1]);
     assert_eq!(world.length(members[2], 0), Ok(2));
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
@@ -114,8 +114,8 @@ fn a_lone_member_arrives_although_both_peers_restart_at_the_hand_over() {
     world.deploy_in("a", 1).unwrap();
     assert_eq!(world.call(0, append(0, 1)), Ok(1));
     let (old, to) = (world.members(SERVICE)[0], crate::Destination::Zone("b".into()));
-    world.order(old, NodeRequest::Admin(AdminRequest::Move { name: SERVICE.into(), shard: None, to }));
-    world.run_until(|world| world.copy(old).configuration().epoch == 2);
+    world.submit(old, NodeRequest::Admin(AdminRequest::Move { name: SERVICE.into(), shard: None, to }));
+    world.run_until(|world| world.replica(old).configuration().epoch == 2);
     world.crash(4, false);
     world.run_for(seconds(1));
     world.crash(old, false);
@@ -123,7 +123,7 @@ fn a_lone_member_arrives_although_both_peers_restart_at_the_hand_over() {
     assert_eq!(world.length(0, 0), Ok(1));
     world.heal();
     assert_eq!(world.holders(SERVICE), [4]);
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
@@ -143,7 +143,7 @@ fn a_lost_zone_is_done_without_and_used_again_when_it_returns() {
         (world.zones_of(SERVICE), world.length(2, 0)),
         (["a", "b", "c"].map(String::from).to_vec(), Ok(2))
     );
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
@@ -165,7 +165,7 @@ fn a_pinned_service_stays_in_its_zone_even_if_it_is_short_or_its_leader_moves_aw
     world.run_for(seconds(30));
     assert!(world.zones_of(SERVICE).iter().all(|zone| zone == "eu" || zone.starts_with("eu/")));
     assert_eq!((world.holders(SERVICE).len(), world.length(0, 0)), (3, Ok(1)));
-    the_end(world);
+    assert_invariants(world);
 }
 
 /// In the first second of a cut nothing has been mended, so a route that left the zone would be lost.
@@ -178,19 +178,20 @@ fn routes_within_a_zone_never_leave_it() {
     world.run_for(seconds(30));
     let inside = Vec::from_iter((1..48).step_by(2));
     world.cut_off(&inside);
-    let mut orders = Vec::new();
+    let mut requests = Vec::new();
     for &from in &inside {
-        orders.push(world.order(from, order(call(0, "length"))));
+        requests.push(world.submit(from, request(call(0, "length"))));
         for &to in &inside {
             let range = keys::only(keys::peer(&world.machines[to].zone, world.machines[to].id));
-            orders.push(world.order(from, NodeRequest::Scan { range, limit: 1 }));
+            requests.push(world.submit(from, NodeRequest::Scan { range, limit: 1 }));
         }
     }
     world.run_for(seconds(1) / 5);
-    let is_answered =
-        |order| world.responses.get(order).is_some_and(|reply| reply.as_ref().is_ok_and(|it| **it != [0]));
-    assert_eq!(orders.iter().filter(|order| is_answered(order)).count(), orders.len());
-    the_end(world);
+    let is_answered = |request| {
+        world.responses.get(request).is_some_and(|reply| reply.as_ref().is_ok_and(|it| **it != [0]))
+    };
+    assert_eq!(requests.iter().filter(|request| is_answered(request)).count(), requests.len());
+    assert_invariants(world);
 }
 
 #[test]
@@ -204,16 +205,16 @@ fn sides_merge_although_every_peer_that_one_side_knew_has_been_replaced_at_its_a
     world.machines[first].address = world.machines[3].address.clone();
     world.run_for(seconds(60));
     world.start(first, None);
-    world.run_until(|world| world.core(first).overlay().is_joined());
+    world.run_until(|world| world.node(first).overlay().is_joined());
 }
 
 #[test]
 fn the_peer_in_everybodys_ticket_is_not_everybodys_contact_for_long() {
     let mut world = network(1);
-    world.fidelity = crate::simulator::world::Fidelity::Hasty;
+    world.fidelity = crate::simulator::world::Fidelity::Fast;
     (0..300).for_each(|_| _ = world.add(Some(0)));
     world.run_for(seconds(60));
-    let known = world.core(0).overlay().known_peers();
+    let known = world.node(0).overlay().known_peers();
     assert!(known < 200, "it deals with {known} peers");
 }
 
@@ -248,7 +249,7 @@ fn a_peer_with_a_full_disk_is_chosen_last() {
     world.machines[4].disk.free_bytes = Some(1 << 40);
     world.run_for(seconds(30));
     assert!(world.members(SERVICE).contains(&4));
-    the_end(world);
+    assert_invariants(world);
 }
 
 #[test]
@@ -274,11 +275,11 @@ fn sharing_out_comes_to_rest_with_even_shares() {
     world.run_for(seconds(240));
     assert_eq!(world.elections(), before);
     for peer in 0..9 {
-        let copies = Vec::from_iter(world.core(peer).replicas().map(|(_, copy)| copy.is_leading()));
+        let replicas = Vec::from_iter(world.node(peer).replicas().map(|(_, replica)| replica.is_leading()));
         assert!(
-            (4..=5).contains(&copies.len()) && copies.iter().filter(|leads| **leads).count() <= 2,
-            "{copies:?}"
+            (4..=5).contains(&replicas.len()) && replicas.iter().filter(|leads| **leads).count() <= 2,
+            "{replicas:?}"
         );
     }
-    the_end(world);
+    assert_invariants(world);
 }

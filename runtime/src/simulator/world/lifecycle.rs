@@ -1,4 +1,4 @@
-//! What an operator, or fate, does to whole machines.
+//! Adding, starting, crashing and freezing whole machines.
 
 use std::time::Duration;
 
@@ -8,8 +8,8 @@ use momonga_model::{Error, ErrorCode, error::ErrorExt};
 use momonga_node::{Fatal, Founding, Node, Now, Settings};
 
 use crate::simulator::{
-    machine::{Machine, Run},
-    world::{Happening, World},
+    machine::{Machine, PeerProcess},
+    world::{World, WorldEvent},
 };
 
 /// How long a supervisor waits before it starts a peer that has stopped by itself.
@@ -24,8 +24,9 @@ impl World {
 
     pub fn add_in(&mut self, zone: Zone, through: Option<usize>) -> usize {
         let (id, index) = (PeerId(self.rng.u64(..)), self.machines.len());
-        let sponsor =
-            through.and_then(|other| self.machines[other].run.as_ref()).map(|run| run.core.contact().clone());
+        let sponsor = through
+            .and_then(|other| self.machines[other].process.as_ref())
+            .map(|process| process.node.contact().clone());
         let mut disk = MemoryDisk::default();
         momonga_node::prepare(&mut disk, sponsor.map_or(Founding::Network(id), Founding::Peer)).unwrap();
         self.indices.entry(id).or_default().push(index);
@@ -39,7 +40,7 @@ impl World {
         let (index, Machine { id, disk, zone, .. }) = (self.machines.len(), &self.machines[original]);
         let mut twin = Machine::new(*id, copy(disk), format!("machine-{index}"), zone.clone());
         self.indices.entry(twin.id).or_default().push(index);
-        (twin.harmed, twin.joined) = (true, true);
+        (twin.is_damaged, twin.joined) = (true, true);
         self.machines.push(twin);
         self.start(index, None);
         index
@@ -47,24 +48,24 @@ impl World {
 
     pub fn start(&mut self, index: usize, contact: Option<usize>) {
         let _span = self.span(index);
-        if self.machines[index].wiped || self.machines[index].run.is_some() {
+        if self.machines[index].wiped || self.machines[index].process.is_some() {
             return;
         }
-        let core = match self.open(index, contact) {
-            Ok(core) => core,
+        let node = match self.open(index, contact) {
+            Ok(node) => node,
             Err(fatal) => {
                 return self.observer.fail(format!("{} cannot start: {fatal}", self.machines[index].id));
             }
         };
         tracing::info!(address = self.machines[index].address, "started");
         self.listeners.insert(self.machines[index].address.clone(), index);
-        self.machines[index].run = Some(Run {
+        self.machines[index].process = Some(PeerProcess {
             number: self.next_number(),
             started: self.now,
-            core,
+            node,
             executor: Executor::new(self.executor),
             inbox: Vec::new(),
-            tray: Vec::new(),
+            deferred: Vec::new(),
             last_sent: Default::default(),
             frozen: false,
             disk_queues: Default::default(),
@@ -72,13 +73,13 @@ impl World {
             busy_until: self.now,
             attempts: Vec::new(),
         });
-        self.schedule(self.now, index, Happening::Tick);
+        self.schedule(self.now, index, WorldEvent::Tick);
     }
 
     /// The disk fills up, or the power goes, while the peer is recovering its folder.
     pub fn start_and_fail(&mut self, index: usize) {
         let _span = self.span(index);
-        if self.machines[index].run.is_none() {
+        if self.machines[index].process.is_none() {
             self.machines[index].disk.fail_after(Some(self.rng.u32(..40)));
             if self.open(index, None).is_err() {
                 self.observer.mark("a start was cut short");
@@ -97,7 +98,7 @@ impl World {
         if !power_cut {
             self.reset_links(|(_, to, _)| to == index);
         }
-        for (client, _) in self.orders.extract_if(.., |_, machine| *machine == index) {
+        for (client, _) in self.requests.extract_if(.., |_, machine| *machine == index) {
             self.responses
                 .insert(client, Err(Error::new(ErrorCode::Stopped, "the peer crashed").maybe_applied(true)));
         }
@@ -111,9 +112,9 @@ impl World {
     }
 
     pub fn set_frozen(&mut self, index: usize, frozen: bool) {
-        if let Some(run) = &mut self.machines[index].run {
-            run.frozen = frozen;
-            self.schedule(self.now, index, Happening::Wake);
+        if let Some(process) = &mut self.machines[index].process {
+            process.frozen = frozen;
+            self.schedule(self.now, index, WorldEvent::Wake);
         }
     }
 
@@ -122,7 +123,7 @@ impl World {
         self.machines.iter().all(|machine| machine.joined)
     }
 
-    /// Does as the peer's last words advise.
+    /// Does what an operator would when a peer stops by itself, or fails the test if it should not have.
     pub(super) fn handle_stop(&mut self, index: usize, fatal: &Fatal) {
         let id = self.machines[index].id;
         self.crash(index, false);
@@ -134,13 +135,13 @@ impl World {
                 self.machines[index].wiped = true;
                 return;
             }
-            Fatal::Superseded(_) if self.machines[index].was_ever_harmed => {
-                self.machines[index].harmed = true
+            Fatal::Superseded(_) if self.machines[index].was_ever_damaged => {
+                self.machines[index].is_damaged = true
             }
             Fatal::Disk(_) => self.observer.mark("a failed write stopped a peer"),
             _ => return self.observer.fail(format!("{id} stopped: {fatal}")),
         }
-        self.schedule(self.now + RESTART_DELAY, index, Happening::Start);
+        self.schedule(self.now + RESTART_DELAY, index, WorldEvent::Start);
     }
 
     fn open(&mut self, index: usize, contact: Option<usize>) -> Result<Node, Fatal> {

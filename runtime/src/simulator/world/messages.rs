@@ -6,14 +6,9 @@ use momonga_base::{Contact, PeerId, Time, codec};
 use momonga_node::{Event, Lane, Message};
 
 use crate::simulator::{
-    links::{LinkId, Passage},
-    world::{Fidelity, Happening, World},
+    links::{LinkId, SendOutcome},
+    world::{Fidelity, InFlight, World, WorldEvent},
 };
-
-pub(super) enum Packet {
-    Encoded(Vec<u8>),
-    Plain(Box<Message>),
-}
 
 fn is_keepalive(message: &Message) -> bool {
     matches!(message, Message::Heartbeat(..)) || matches!(message, Message::Overlay(it) if it.is_keepalive())
@@ -38,9 +33,10 @@ impl World {
         }
         self.observer.group_messages += u64::from(could_serve_a_group(&message));
         self.machines[index].messages_sent += 1;
-        let bytes = (!self.is_hasty() || self.weighs_messages).then(|| self.encode(index, &message));
+        let bytes = (!self.is_fast() || self.weighs_messages).then(|| self.encode(index, &message));
         let listens = |it: &usize| {
-            self.machines[*it].run.is_some() && (self.is_hasty() || self.machines[*it].address == *to.address)
+            self.machines[*it].process.is_some()
+                && (self.is_fast() || self.machines[*it].address == *to.address)
         };
         let Some(target) = self.indices.get(&to.id).and_then(|with_id| with_id.iter().copied().find(listens))
         else {
@@ -55,56 +51,63 @@ impl World {
         if let Fidelity::Coarse(_) = self.fidelity {
             return self.send_coarsely(index, target, message);
         }
-        let [sender, receiver] = [index, target].map(|index| self.machines[index].run.as_ref().unwrap());
-        let (link, from) = ((index, target, lane), sender.core.contact().clone());
+        let [sender, receiver] = [index, target].map(|index| self.machines[index].process.as_ref().unwrap());
+        let (link, from) = ((index, target, lane), sender.node.contact().clone());
         match self.links.send(self.now, &mut self.rng, link, (sender.number, receiver.number)) {
-            Passage::Arrives { at, .. } if self.is_hasty() && is_keepalive(&message) => {
-                self.machines[target].run.as_mut().unwrap().tray.push((at, Event::Message { from, message }));
+            SendOutcome::Arrives { at, .. } if self.is_fast() && is_keepalive(&message) => {
+                self.machines[target]
+                    .process
+                    .as_mut()
+                    .unwrap()
+                    .deferred
+                    .push((at, Event::Message { from, message }));
             }
-            Passage::Arrives { at, connection } => {
-                let packet = bytes.map_or_else(|| Packet::Plain(message.into()), Packet::Encoded);
-                self.schedule(at, target, Happening::Arrival { link, connection, from, packet });
+            SendOutcome::Arrives { at, connection } => {
+                let sent = bytes.map_or_else(|| InFlight::Plain(message.into()), InFlight::Encoded);
+                self.schedule(at, target, WorldEvent::Arrival { link, connection, from, sent });
             }
-            Passage::Lost => self.report_loss(index, to.id),
-            Passage::Broken => self.report_link_down(index, to.id),
+            SendOutcome::Lost => self.report_loss(index, to.id),
+            SendOutcome::Broken => self.report_link_down(index, to.id),
         }
     }
 
-    pub(super) fn receive(&mut self, index: usize, from: Contact, packet: Packet) {
-        let message = match packet {
-            Packet::Plain(message) => Ok(*message),
-            Packet::Encoded(mut bytes) => {
+    pub(super) fn receive(&mut self, index: usize, from: Contact, sent: InFlight) {
+        let message = match sent {
+            InFlight::Plain(message) => Ok(*message),
+            InFlight::Encoded(mut bytes) => {
                 self.tamper.into_iter().for_each(|tamper| tamper(&mut bytes, &mut self.rng));
                 codec::decode(&bytes)
             }
         };
         match message {
-            Ok(message) => self.post_at_once(index, Event::Message { from, message }),
+            Ok(message) => self.enqueue_at_once(index, Event::Message { from, message }),
             Err(cause) => self.observer.fail(format!("a message cannot be read: {cause}")),
         }
     }
 
-    pub(super) fn warn(&mut self, index: usize, address: &str, later: Contact) {
+    pub(super) fn notify_superseded(&mut self, index: usize, address: &str, later: Contact) {
         if let Some(other) = self.reach(index, address) {
-            self.schedule_soon(self.links.mean_delay * 4, other, Happening::Event(Event::Superseded(later)));
+            self.schedule_soon(self.links.mean_delay * 4, other, WorldEvent::Event(Event::Superseded(later)));
         }
     }
 
     pub(super) fn greet(&mut self, index: usize, address: &str) {
-        if let Some(run) = self.reach(index, address).and_then(|other| self.machines[other].run.as_ref()) {
-            let met = Happening::Event(Event::Met(run.core.contact().clone()));
+        if let Some(process) =
+            self.reach(index, address).and_then(|other| self.machines[other].process.as_ref())
+        {
+            let met = WorldEvent::Event(Event::Met(process.node.contact().clone()));
             self.schedule_soon(self.links.mean_delay * 4, index, met);
         }
     }
 
     /// All that a peer sends at one time takes equally long, so no link needs a record to keep its order.
     fn send_coarsely(&mut self, index: usize, target: usize, message: Message) {
-        let sender = self.machines[index].run.as_mut().unwrap();
+        let sender = self.machines[index].process.as_mut().unwrap();
         if sender.last_sent.0 < self.now {
             sender.last_sent = (self.now, sender.last_sent.1.max(self.now + self.links.delay(&mut self.rng)));
         }
-        let (at, from) = (sender.last_sent.1, sender.core.contact().clone());
-        self.machines[target].run.as_mut().unwrap().tray.push((at, Event::Message { from, message }));
+        let (at, from) = (sender.last_sent.1, sender.node.contact().clone());
+        self.machines[target].process.as_mut().unwrap().deferred.push((at, Event::Message { from, message }));
     }
 
     fn encode(&mut self, index: usize, message: &Message) -> Vec<u8> {
@@ -121,10 +124,10 @@ impl World {
 
     /// A real link finds out too, but it may take a while.
     fn report_loss(&mut self, index: usize, peer: PeerId) {
-        self.schedule_soon(Duration::from_millis(200), index, Happening::Event(Event::Dropped(peer)));
+        self.schedule_soon(Duration::from_millis(200), index, WorldEvent::Event(Event::Dropped(peer)));
     }
 
     fn report_link_down(&mut self, index: usize, peer: PeerId) {
-        self.schedule_soon(self.links.mean_delay, index, Happening::Event(Event::LinkDown(peer)));
+        self.schedule_soon(self.links.mean_delay, index, WorldEvent::Event(Event::LinkDown(peer)));
     }
 }

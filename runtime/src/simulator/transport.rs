@@ -14,28 +14,28 @@ use tokio::sync::oneshot;
 
 use crate::client::{Choice, Task, Transport};
 
-/// Where clients, which must be `Send`, leave things for the world, which is not.
+/// A client must be `Send`, and the world is not. So it leaves its requests in queues, which the runner empties.
 #[derive(Clone, Default)]
-pub(super) struct Bridge {
-    pub traffic: Arc<Mutex<Traffic>>,
+pub(super) struct SimulatedTransport {
+    pub queues: Arc<Mutex<ClientQueues>>,
     /// The one machine that the client talks to, if it does not know them all.
     pub home: Option<usize>,
 }
 
-/// Dropping a sender ends a sleep, or breaks a connection.
+/// What clients have asked for since the last step. Dropping a sender ends a sleep, or breaks a connection.
 #[derive(Default)]
-pub(super) struct Traffic {
+pub(super) struct ClientQueues {
     pub now: Time,
-    pub orders: Vec<Crossing>,
+    pub requests: Vec<QueuedRequest>,
     pub sleepers: BTreeMap<(Time, u64), oneshot::Sender<()>>,
     pub spawned: Vec<Task>,
     sleeps: u64,
 }
 
-pub(super) struct Crossing {
+pub(super) struct QueuedRequest {
     pub home: Option<usize>,
     pub choice: Choice,
-    pub order: NodeRequest,
+    pub request: NodeRequest,
     pub timeout: Duration,
     pub reply: oneshot::Sender<Reply>,
 }
@@ -44,38 +44,48 @@ pub(super) fn unreachable() -> Error {
     Error::new(ErrorCode::Unreachable, "the simulated peer gave no answer")
 }
 
-impl Bridge {
-    pub async fn order(&self, choice: Choice, order: NodeRequest, timeout: Duration) -> Reply {
+impl ClientQueues {
+    /// Sets the clients' clock, and ends the sleeps that are due.
+    pub fn advance_to(&mut self, now: Time) {
+        self.now = now;
+        while let Some(sleeper) = self.sleepers.first_entry().filter(|sleeper| sleeper.key().0 <= now) {
+            sleeper.remove();
+        }
+    }
+}
+
+impl SimulatedTransport {
+    pub async fn submit(&self, choice: Choice, request: NodeRequest, timeout: Duration) -> Reply {
         let (reply, awaited) = oneshot::channel();
-        lock(&self.traffic).orders.push(Crossing { home: self.home, choice, order, timeout, reply });
+        lock(&self.queues).requests.push(QueuedRequest { home: self.home, choice, request, timeout, reply });
         awaited.await.unwrap_or_else(|_| Err(unreachable().maybe_applied(true)))
     }
 }
 
 #[async_trait]
-impl Transport for Bridge {
+impl Transport for SimulatedTransport {
     fn now(&self) -> Time {
-        lock(&self.traffic).now
+        lock(&self.queues).now
     }
 
     async fn sleep(&self, span: Duration) {
         let (sender, woken) = oneshot::channel();
         {
-            let traffic = &mut *lock(&self.traffic);
-            traffic.sleeps += 1;
-            traffic.sleepers.insert((traffic.now + span, traffic.sleeps), sender);
+            let queues = &mut *lock(&self.queues);
+            queues.sleeps += 1;
+            queues.sleepers.insert((queues.now + span, queues.sleeps), sender);
         }
         _ = woken.await;
     }
 
     fn spawn(&self, task: Task) {
-        lock(&self.traffic).spawned.push(task);
+        lock(&self.queues).spawned.push(task);
     }
 
     async fn exchange(&self, choice: Choice, request: &ClientRequest, timeout: Duration) -> Reply {
         let presence = Arc::default();
-        let order =
+        let request =
             NodeRequest::from_client(request.clone(), &presence)?.expect("only real connections ping");
-        self.order(choice, order, timeout).await
+        self.submit(choice, request, timeout).await
     }
 }

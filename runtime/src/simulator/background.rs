@@ -13,30 +13,30 @@ use tokio::task::coop::unconstrained;
 
 use crate::client::Task;
 
-pub(super) struct Tasks {
+pub(super) struct BackgroundFutures {
     running: BTreeMap<u64, (Task, Waker)>,
     last: u64,
-    bell: Sender<u64>,
+    waker_queue: Sender<u64>,
     woken: Receiver<u64>,
 }
 
-struct Bell(u64, Sender<u64>);
+struct QueueWaker(u64, Sender<u64>);
 
-impl Wake for Bell {
+impl Wake for QueueWaker {
     fn wake(self: Arc<Self>) {
         _ = self.1.send(self.0);
     }
 }
 
-impl Tasks {
+impl BackgroundFutures {
     pub fn new() -> Self {
-        let (bell, woken) = mpsc::channel();
-        Self { running: BTreeMap::new(), last: 0, bell, woken }
+        let (waker_queue, woken) = mpsc::channel();
+        Self { running: BTreeMap::new(), last: 0, waker_queue, woken }
     }
 
     pub fn spawn(&mut self, task: Task) {
         self.last += 1;
-        let waker = Waker::from(Arc::new(Bell(self.last, self.bell.clone())));
+        let waker = Waker::from(Arc::new(QueueWaker(self.last, self.waker_queue.clone())));
         waker.wake_by_ref();
         self.running.insert(self.last, (Box::pin(unconstrained(task)), waker));
     }

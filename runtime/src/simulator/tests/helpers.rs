@@ -1,4 +1,4 @@
-//! What the stories are told with: an actor, a network that serves it, and short ways to call it.
+//! What the stories share: an actor, a network that serves it, and short ways to call it.
 
 use std::time::Duration;
 
@@ -38,7 +38,7 @@ impl List {
         self.0.clone()
     }
 
-    /// A write that weighs on the log, and not on the state.
+    /// A write that makes the log grow, and not the state.
     pub fn weigh(&mut self, ballast: String) -> usize {
         ballast.len()
     }
@@ -72,8 +72,8 @@ pub(super) fn serving(peers: usize) -> World {
     network(peers).with_service(3)
 }
 
-/// Whatever the story, the checks that hold at all times must not have failed.
-pub(super) fn the_end(world: World) {
+/// Ends a story: none of the observer's checks may have failed.
+pub(super) fn assert_invariants(world: World) {
     assert_eq!(world.observer.failure, None);
 }
 
@@ -89,7 +89,7 @@ pub(super) fn weigh(bytes: usize) -> JsonCall {
     call(0, "weigh").with_arguments(format!(r#"{{"ballast": "{}"}}"#, "x".repeat(bytes)))
 }
 
-pub(super) fn order(call: JsonCall) -> NodeRequest {
+pub(super) fn request(call: JsonCall) -> NodeRequest {
     NodeRequest::from_client(ClientRequest::Call(call.into(), None), &Default::default()).unwrap().unwrap()
 }
 
@@ -111,7 +111,7 @@ impl World {
     }
 
     pub fn call(&mut self, through: usize, call: JsonCall) -> Result<usize, Error> {
-        value(self.ask(through, order(call)))
+        value(self.ask(through, request(call)))
     }
 
     /// The length of a list, with time allowed for healing.
@@ -119,17 +119,18 @@ impl World {
         self.call(through, call(key, "length").within(seconds(20)))
     }
 
-    pub fn core(&self, index: usize) -> &Node {
-        &self.machines[index].run.as_ref().unwrap().core
+    pub fn node(&self, index: usize) -> &Node {
+        &self.machines[index].process.as_ref().unwrap().node
     }
 
     pub fn shard(&mut self, name: &str) -> VirtualPeerStatus {
-        let awake = self.running().into_iter().rfind(|it| !self.machines[*it].run.as_ref().unwrap().frozen);
+        let awake =
+            self.running().into_iter().rfind(|it| !self.machines[*it].process.as_ref().unwrap().frozen);
         let status = self.ask(awake.unwrap(), NodeRequest::Admin(AdminRequest::Status(name.to_owned())));
         value::<ServiceStatus>(status).unwrap().virtual_peers.remove(0)
     }
 
-    /// Runs until the service and the directory are healthy, and no peer keeps a copy without a leader.
+    /// Runs until the service and the directory are healthy, and no peer keeps a replica without a leader.
     pub fn heal(&mut self) {
         self.heal_only(&[SERVICE, momonga_model::directory::NAME]);
     }
@@ -138,9 +139,9 @@ impl World {
         for _ in 0..60 {
             self.run_for(seconds(1));
             let is_led = |index| {
-                self.core(index)
+                self.node(index)
                     .replicas()
-                    .all(|(service, copy)| copy.leader().is_some() || !names.contains(&service.name()))
+                    .all(|(service, replica)| replica.leader().is_some() || !names.contains(&service.name()))
             };
             if self.running().into_iter().all(is_led)
                 && names.iter().all(|name| self.shard(name).state == State::Healthy)
@@ -159,13 +160,13 @@ impl World {
     }
 
     pub fn holders(&self, name: &str) -> Vec<usize> {
-        let holds = |index: &usize| self.core(*index).replicas().any(|(service, _)| service.name() == name);
+        let holds = |index: &usize| self.node(*index).replicas().any(|(service, _)| service.name() == name);
         self.running().into_iter().filter(holds).collect()
     }
 
-    /// A peer's copy of the service.
-    pub fn copy(&self, index: usize) -> &momonga_consensus::Replica {
-        self.core(index).replicas().find(|(service, _)| service.name() == SERVICE).unwrap().1
+    /// A peer's replica of the service.
+    pub fn replica(&self, index: usize) -> &momonga_consensus::Replica {
+        self.node(index).replicas().find(|(service, _)| service.name() == SERVICE).unwrap().1
     }
 
     pub fn isolate(&mut self, victim: usize) {
@@ -185,6 +186,7 @@ impl World {
         }
     }
 
+    /// How often the observer has made this mark.
     pub fn count(&self, mark: &str) -> u64 {
         self.observer.marks.get(mark).copied().unwrap_or(0)
     }

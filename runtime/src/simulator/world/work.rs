@@ -1,0 +1,112 @@
+//! The slow work that a server does beside its node: the disk, the executor and the effect workers.
+
+use std::{panic, panic::AssertUnwindSafe, task, task::Poll, time::Duration};
+
+use momonga_base::{Time, disk::DiskOperation};
+use momonga_consensus::Entry;
+use momonga_executor::{ExecutorTask, Work};
+use momonga_model::EffectError;
+use momonga_node::{DiskTag, EffectAttempt, Event, TICK};
+
+use crate::simulator::world::{World, WorldEvent};
+
+const MEAN_EXECUTION: Duration = Duration::from_micros(200);
+
+impl World {
+    pub(super) fn queue_disk_work(&mut self, index: usize, tag: DiskTag, operation: DiskOperation) {
+        let machine = &mut self.machines[index];
+        let (queue, slowness) = (usize::from(!matches!(tag, DiskTag::Commit)), machine.disk_slowness);
+        let work = &mut machine.process.as_mut().unwrap().disk_queues[queue];
+        work.push_back((tag, operation));
+        if work.len() == 1 {
+            self.schedule_slowly(self.mean_sync, slowness, index, WorldEvent::DiskDone(queue));
+        }
+    }
+
+    pub(super) fn finish_disk_work(&mut self, index: usize, queue: usize) {
+        let machine = &mut self.machines[index];
+        let work = &mut machine.process.as_mut().unwrap().disk_queues[queue];
+        let needs_room = matches!(work[0].1, DiskOperation::Commit { .. } | DiskOperation::Draft { .. });
+        let waits_until =
+            machine.disk_stalled_until.max(if needs_room { machine.disk_full_until } else { Time::ZERO });
+        if self.now < waits_until {
+            return self.schedule(waits_until.min(self.now + TICK), index, WorldEvent::DiskDone(queue));
+        }
+        if needs_room && std::mem::take(&mut machine.disk_fails) {
+            let _span = self.span(index);
+            return self.handle_stop(index, &std::io::Error::other("the disk fails").into());
+        }
+        let (tag, operation) = work.pop_front().unwrap();
+        let (more, slowness) = (!work.is_empty(), machine.disk_slowness);
+        match operation.perform(&mut machine.disk) {
+            Ok(bytes) => self.enqueue(index, Event::DiskDone { tag, bytes }),
+            Err(cause) => {
+                self.observer.fail(format!("{} failed on {}: {cause}", machine.id, operation.file()))
+            }
+        }
+        if more {
+            self.schedule_slowly(self.mean_sync, slowness, index, WorldEvent::DiskDone(queue));
+        }
+    }
+
+    pub(super) fn queue_executor_work(&mut self, index: usize, task: ExecutorTask) {
+        let machine = &mut self.machines[index];
+        self.observer.see_executor_task(machine.id, &task);
+        let (tasks, slowness) = (&mut machine.process.as_mut().unwrap().tasks, machine.actor_slowness);
+        tasks.push_back(task);
+        if tasks.len() == 1 {
+            self.schedule_slowly(MEAN_EXECUTION, slowness, index, WorldEvent::ExecutorDone);
+        }
+    }
+
+    /// Runs the waiting tasks, up to one that keeps the actors busy for a while.
+    pub(super) fn finish_executor_work(&mut self, index: usize) {
+        let process = self.machines[index].process.as_mut().unwrap();
+        let (mut finished, mut bytes) = (Vec::new(), 0);
+        while bytes * self.nanos_per_applied_byte == 0
+            && self.now >= process.busy_until
+            && let Some(task) = process.tasks.pop_front()
+        {
+            if let Work::Apply { entries, .. } = &task.work {
+                bytes = entries
+                    .iter()
+                    .map(|entry| if let Entry::Data(data) = entry { data.len() as u64 } else { 0 })
+                    .sum();
+            }
+            finished.extend(process.executor.run(task));
+        }
+        process.busy_until =
+            process.busy_until.max(self.now + Duration::from_nanos(bytes * self.nanos_per_applied_byte));
+        let (done, more) = (process.busy_until, !process.tasks.is_empty());
+        finished
+            .into_iter()
+            .for_each(|finished| self.schedule(done, index, WorldEvent::Event(Event::Executed(finished))));
+        if more {
+            self.schedule(done, index, WorldEvent::ExecutorDone);
+        }
+    }
+
+    pub(super) fn start_worker(&mut self, index: usize, attempt: EffectAttempt) {
+        let EffectAttempt { request_id, worker, effect, attempt, .. } = attempt;
+        let future = Box::pin(async move { worker.perform(effect.arguments, attempt).await });
+        self.machines[index].process.as_mut().unwrap().attempts.push((request_id, future));
+    }
+
+    /// Workers get no runtime here, only a poll at every tick.
+    pub(super) fn poll_workers(&mut self, index: usize) {
+        let mut finished = Vec::new();
+        self.machines[index].process.as_mut().unwrap().attempts.retain_mut(|(request_id, attempt)| {
+            let poll = AssertUnwindSafe(|| {
+                attempt.as_mut().poll(&mut task::Context::from_waker(task::Waker::noop()))
+            });
+            match panic::catch_unwind(poll)
+                .unwrap_or(Poll::Ready(Err(EffectError::retry("the worker panicked"))))
+            {
+                Poll::Ready(result) => finished.push(Event::Performed { request_id: *request_id, result }),
+                Poll::Pending => return true,
+            }
+            false
+        });
+        finished.into_iter().for_each(|event| self.enqueue(index, event));
+    }
+}
