@@ -31,7 +31,7 @@
 //! # Ok(()) }
 //! ```
 #![deny(missing_docs)]
-// An actor's side needs only a part of the errors and limits.
+// An actor in WebAssembly uses only a part of what a native build does.
 #![cfg_attr(target_family = "wasm", allow(dead_code))]
 
 // The macro's output names this crate, and the directory is written with it.
@@ -160,7 +160,7 @@ pub mod __private {
     /// For the commands `dev` and `simulate`, and for the experiments.
     #[cfg(not(target_family = "wasm"))]
     pub use crate::{
-        client::call_once,
+        client::calls::call_once,
         gateway::{dashboard::asset, guard::is_foreign},
         simulator::{
             lab::{Lab, Setup, laboratory},

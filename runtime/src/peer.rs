@@ -14,7 +14,10 @@ use momonga_node::NodeRequest;
 use tokio::runtime::Handle;
 
 use crate::{
-    client::{Choice, Client, Task, Transport},
+    client::{
+        Client,
+        transport::{BackgroundFuture, PeerChoice, Transport},
+    },
     kinds::Kinds,
     net::error::PeerError,
     server,
@@ -162,11 +165,11 @@ impl Transport for InProcess {
         tokio::time::sleep(span).await;
     }
 
-    fn spawn(&self, task: Task) {
+    fn spawn(&self, task: BackgroundFuture) {
         self.2.spawn(task);
     }
 
-    async fn exchange(&self, _: Choice, request: &ClientRequest, _: Duration) -> Reply {
+    async fn exchange(&self, _: PeerChoice, request: &ClientRequest, _: Duration) -> Reply {
         let presence = Arc::default();
         let Some(order) = NodeRequest::from_client(request.clone(), &presence)? else {
             return Ok(Bytes::new());

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 /// No chunk comes near it.
 const MAX_FRAME_BYTES: usize = 8 << 20;
 
-/// A file is the head, each shard's chunks in turn, and the end, each in a frame.
+/// A file is the header, each shard's chunks in turn, and the end, each in a frame.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum BackupRecord {
     Header(BackupHeader),
@@ -41,12 +41,12 @@ fn damaged(cause: impl std::fmt::Display) -> Error {
     bad(format!("the file is damaged, or is no backup: {cause}; use another copy of it"))
 }
 
-pub(crate) struct Writer<W> {
+pub(crate) struct BackupWriter<W> {
     file: W,
     digest: Context,
 }
 
-impl<W: Write> Writer<W> {
+impl<W: Write> BackupWriter<W> {
     pub fn new(file: W) -> Self {
         Self { file, digest: Context::new(&SHA256) }
     }
@@ -65,16 +65,16 @@ impl<W: Write> Writer<W> {
     }
 }
 
-pub(crate) struct Reader<R> {
+pub(crate) struct BackupReader<R> {
     file: R,
     digest: Context,
 }
 
-impl<R: Read> Reader<R> {
+impl<R: Read> BackupReader<R> {
     pub fn open(file: R) -> Result<(Self, BackupHeader), Error> {
         let mut reader = Self { file, digest: Context::new(&SHA256) };
         match reader.read()? {
-            BackupRecord::Header(head) => Ok((reader, head)),
+            BackupRecord::Header(header) => Ok((reader, header)),
             _ => Err(damaged("it does not begin as one")),
         }
     }
@@ -122,7 +122,7 @@ mod tests {
     use super::*;
 
     fn chunks(file: &[u8]) -> Result<usize, Error> {
-        let (mut reader, _) = Reader::open(file)?;
+        let (mut reader, _) = BackupReader::open(file)?;
         std::iter::from_fn(|| reader.next_chunk().transpose())
             .try_fold(0, |count, chunk| chunk.map(|_| count + 1))
     }
@@ -130,19 +130,19 @@ mod tests {
     #[test]
     fn any_flipped_bit_cut_addition_or_missing_part_is_noticed() {
         let chunk = |shard| BackupRecord::Chunk { shard, bytes: "state".into() };
-        let head = BackupRecord::Header(BackupHeader {
+        let header = BackupRecord::Header(BackupHeader {
             deployment: Deployment::new("s", "kv"),
             source: 1,
             mark: 2,
             versions: vec![1],
         });
         let mut file = Vec::new();
-        let mut writer = Writer::new(&mut file);
-        [&head, &chunk(0), &chunk(1)].into_iter().for_each(|record| writer.write(record).unwrap());
+        let mut writer = BackupWriter::new(&mut file);
+        [&header, &chunk(0), &chunk(1)].into_iter().for_each(|record| writer.write(record).unwrap());
         writer.finish().unwrap();
         assert_eq!(chunks(&file), Ok(2));
 
-        let (start, size) = (frame::encode(&head).len(), frame::encode(&chunk(0)).len());
+        let (start, size) = (frame::encode(&header).len(), frame::encode(&chunk(0)).len());
         let flipped = (0..file.len() * 8).map(|bit| {
             let mut file = file.clone();
             file[bit / 8] ^= 1 << (bit % 8);

@@ -14,10 +14,9 @@ use momonga_model::{
     protocol::AdminRequest,
 };
 
-use super::backup_file;
 use crate::client::{
-    Client,
-    backup_file::{BackupRecord, Reader, Writer},
+    Client, backup_file,
+    backup_file::{BackupReader, BackupRecord, BackupWriter},
 };
 
 const FREEZE_TRIES: u32 = 5;
@@ -38,17 +37,23 @@ impl Client {
     ///
     /// If this fails, what it has written is no backup. If its code is [`ErrorCode::Overloaded`], another try may work.
     pub async fn backup(&self, name: &str, file: impl Write) -> Result<(), Error> {
-        let FrozenService { service, capture_id, editions, head } = self.freeze(name).await?;
-        let (mut writer, mut kept) = (Writer::new(file), self.transport.now());
-        writer.write(&BackupRecord::Header(head))?;
+        let FrozenService { service, capture_id, editions, head: header } = self.freeze(name).await?;
+        let (mut writer, mut kept) = (BackupWriter::new(file), self.transport.now());
+        writer.write(&BackupRecord::Header(header))?;
         for (shard, edition) in (0..).zip(editions) {
             for index in 0.. {
                 if self.transport.now() - kept > KEEP_INTERVAL {
                     kept = self.transport.now();
-                    self.take(BackupStep::Keep { service: service.clone(), capture_id }).await?;
+                    self.backup_step(BackupStep::Keep { service: service.clone(), capture_id }).await?;
                 }
                 let bytes = self
-                    .take(BackupStep::Fetch { service: service.clone(), capture_id, shard, edition, index })
+                    .backup_step(BackupStep::Fetch {
+                        service: service.clone(),
+                        capture_id,
+                        shard,
+                        edition,
+                        index,
+                    })
                     .await?;
                 if bytes.is_empty() {
                     break;
@@ -69,43 +74,46 @@ impl Client {
         options: RestoreOptions,
     ) -> Result<ServiceStatus, Error> {
         let start = file.stream_position().map_err(backup_file::unreadable)?;
-        let (mut reader, _) = Reader::open(&mut file)?;
+        let (mut reader, _) = BackupReader::open(&mut file)?;
         while reader.next_chunk()?.is_some() {}
         file.seek(SeekFrom::Start(start)).map_err(backup_file::unreadable)?;
 
-        let (reader, head) = Reader::open(file)?;
-        let (source, was) = (head.source, head.deployment.clone());
-        let (replicas, zone) = (options.replicas.unwrap_or(was.replicas), options.zone.or(was.zone.clone()));
-        let mut deployment = was;
+        let (reader, header) = BackupReader::open(file)?;
+        let (source, original) = (header.source, header.deployment.clone());
+        let (replicas, zone) =
+            (options.replicas.unwrap_or(original.replicas), options.zone.or(original.zone.clone()));
+        let mut deployment = original;
         (deployment.name, deployment.replicas, deployment.zone) = (name.to_owned(), replicas, zone);
-        let prepared = backup_file::decode(&self.take(BackupStep::Prepare { deployment, head }).await?)?;
-        self.fill(prepared, reader, source).await.map_err(|error| {
+        let prepared =
+            backup_file::decode(&self.backup_step(BackupStep::Prepare { deployment, head: header }).await?)?;
+        self.upload_chunks(prepared, reader, source).await.map_err(|error| {
             let detail = format!("{error}; {name:?} may be unfinished, so repeat the restore, or remove it");
             Error::new(error.code(), detail).maybe_applied(true)
         })?;
         self.status(name).await.map_err(|error| error.maybe_applied(true))
     }
 
-    async fn fill(
+    async fn upload_chunks(
         &self,
         PreparedRestore { service, upload, is_filled }: PreparedRestore,
-        mut reader: Reader<impl Read>,
+        mut reader: BackupReader<impl Read>,
         source: u64,
     ) -> Reply {
         let mut last = None;
         while !is_filled && let Some((shard, bytes)) = reader.next_chunk()? {
             let index = last.filter(|(last, _)| *last == shard).map_or(0, |(_, index)| index + 1);
             last = Some((shard, index));
-            self.take(BackupStep::Put { service: service.clone(), upload, shard, index, bytes }).await?;
+            self.backup_step(BackupStep::Put { service: service.clone(), upload, shard, index, bytes })
+                .await?;
         }
-        self.take(BackupStep::Start { service, upload, source }).await
+        self.backup_step(BackupStep::Start { service, upload, source }).await
     }
 
     async fn freeze(&self, name: &str) -> Result<FrozenService, Error> {
         let mut tries = 0;
         loop {
             tries += 1;
-            match self.take(BackupStep::Freeze(name.to_owned())).await {
+            match self.backup_step(BackupStep::Freeze(name.to_owned())).await {
                 Err(error) if error.code() == ErrorCode::Overloaded && tries < FREEZE_TRIES => {
                     self.transport.sleep(FREEZE_PAUSE * tries).await
                 }
@@ -114,7 +122,7 @@ impl Client {
         }
     }
 
-    async fn take(&self, step: BackupStep) -> Reply {
-        self.request(AdminRequest::Backup(step)).await
+    async fn backup_step(&self, step: BackupStep) -> Reply {
+        self.admin_request(AdminRequest::Backup(step)).await
     }
 }

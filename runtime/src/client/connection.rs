@@ -3,7 +3,7 @@
 use std::{
     collections::BTreeMap,
     convert::Infallible,
-    fmt, io,
+    io,
     sync::{
         Mutex,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -11,41 +11,25 @@ use std::{
     time::Duration,
 };
 
-use axum::{body, body::Body};
-use hyper::{
-    StatusCode, Uri,
-    header::{AUTHORIZATION, CONNECTION, HOST, HeaderValue, UPGRADE},
-    upgrade::Upgraded,
-};
+use hyper::upgrade::Upgraded;
 use hyper_util::rt::TokioIo;
 use momonga_base::PeerId;
 use momonga_model::{
-    Error, ErrorCode,
+    Error,
     error::ErrorExt,
     method::Reply,
-    protocol,
     protocol::{ClientRequest, IDLE_TIMEOUT, PRESENCE_TIMEOUT},
     sync::lock,
     window::Window,
 };
-use rustls::pki_types::ServerName;
 use tokio::{
-    io::{AsyncRead, AsyncWrite},
-    net::TcpStream,
+    io::AsyncRead,
     sync::oneshot,
-    time::{Instant, MissedTickBehavior, interval, timeout},
-};
-use tokio_rustls::TlsConnector;
-
-use crate::{
-    client::remote::ClientOptions,
-    net::{
-        framing::{FrameReader, WriteQueue},
-        tls,
-    },
+    time::{Instant, MissedTickBehavior, interval},
 };
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+use crate::net::framing::{FrameReader, WriteQueue};
+
 const CHECK_INTERVAL: Duration = Duration::from_millis(25);
 /// With requests waiting, a silence of this length brings a ping.
 const PING_AFTER: Duration = Duration::from_millis(50);
@@ -53,156 +37,47 @@ const PING_AFTER: Duration = Duration::from_millis(50);
 const IDLE_PING_AFTER: Duration = PRESENCE_TIMEOUT.checked_div(3).expect("three is not zero");
 /// A ping that is unanswered for this long, beyond the time that connecting took, sends calls to other peers.
 const STALLED_AFTER: Duration = Duration::from_millis(200);
-/// Then their callers run, and the peer works on their next calls while the other replies are handed out.
-const REPLIES_PER_TURN: usize = 64;
-const MAX_REFUSAL_BYTES: usize = 64 << 10;
+/// After this many their callers get to run, so that the peer works on their next calls while the other replies are handed out.
+const REPLIES_PER_YIELD: usize = 64;
 /// Requests are numbered from 1.
 const PING_NUMBER: u64 = 0;
 
-pub(super) struct Endpoint {
-    uri: Uri,
-    host: String,
-    authorization: Option<HeaderValue>,
-    tls: Option<TlsConnector>,
-}
-
-pub(super) type Stream = (FrameReader, TokioIo<Upgraded>);
-
-impl Endpoint {
-    pub fn new(url: &str, options: &ClientOptions) -> Result<Self, Error> {
-        let url = url.trim().trim_end_matches('/');
-        let url = if url.contains("://") { url.to_owned() } else { format!("http://{url}") };
-        let uri = format!("{url}{}", protocol::UPGRADE_PATH).parse::<Uri>().ok();
-        let is_plain = |uri: &Uri| {
-            matches!(uri.scheme_str(), Some("http" | "https")) && uri.query().is_none() && !url.contains('@')
-        };
-        let uri = uri.filter(is_plain).ok_or_else(|| {
-            Error::bad_request("a URL is not an HTTP address; write it like http://127.0.0.1:7480")
-        })?;
-        let header =
-            |token: &str| HeaderValue::from_str(&format!("Bearer {}", crate::net::token::trim(token)));
-        let authorization = options.token.as_deref().map(header).transpose();
-        Ok(Self {
-            host: uri.host().unwrap_or_default().trim_matches(['[', ']']).to_owned(),
-            authorization: authorization.map_err(|_| {
-                Error::bad_request("the token is malformed; copy the line that `momonga token` prints")
-            })?,
-            tls: (uri.scheme_str() == Some("https"))
-                .then(|| tls::connector(options.tls_ca.as_deref()))
-                .transpose()?,
-            uri,
-        })
-    }
-
-    pub fn unreachable(&self, cause: impl fmt::Display) -> Error {
-        let url = self.uri.to_string();
-        let url = url.strip_suffix(protocol::UPGRADE_PATH).unwrap_or(&url);
-        let mut cause = cause.to_string();
-        let advice = if cause.contains("certificate") {
-            // What follows is a dump of the certificate's fields.
-            cause.truncate(cause.find(" {").unwrap_or(cause.len()));
-            "use the name that its certificate has, and trust that with --tls-ca"
-        } else if cause.contains("invalid HTTP version") || cause.contains("corrupt message") {
-            "check that this is the port of its --http, and that the URL has https:// only if it serves that"
-        } else {
-            "give the URL of one that runs, or run one with `momonga start`"
-        };
-        Error::new(ErrorCode::Unreachable, format!("no peer answers at {url} ({cause}); {advice}"))
-    }
-
-    pub async fn connect(&self) -> Result<(Connection, Stream), Error> {
-        let began = Instant::now();
-        let connect = async {
-            let port = self.uri.port_u16().unwrap_or(if self.tls.is_some() { 443 } else { 80 });
-            let socket = TcpStream::connect((self.host.as_str(), port)).await?;
-            socket.set_nodelay(true)?;
-            match &self.tls {
-                None => self.upgrade(socket).await,
-                Some(tls) => {
-                    self.upgrade(tls.connect(ServerName::try_from(self.host.clone())?, socket).await?).await
-                }
-            }
-        };
-        let (peer, stream) =
-            match timeout(CONNECT_TIMEOUT, connect).await.unwrap_or_else(|late| Err(late.into())) {
-                Ok(upgraded) => upgraded,
-                Err(cause) => {
-                    return Err(cause
-                        .downcast::<Error>()
-                        .map_or_else(|cause| self.unreachable(cause), |refusal| *refusal));
-                }
-            };
-        let connection = Connection {
-            peer,
-            patience: STALLED_AFTER + began.elapsed().min(Duration::from_secs(1)),
-            write_queue: WriteQueue::default(),
-            waiting: Mutex::new(Some(Waiting::default())),
-            stalled: AtomicBool::new(false),
-        };
-        Ok((connection, stream))
-    }
-
-    async fn upgrade(
-        &self,
-        socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    ) -> Result<(PeerId, Stream), Box<dyn std::error::Error + Send + Sync>> {
-        let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(socket)).await?;
-        tokio::spawn(connection.with_upgrades());
-        let mut request = hyper::Request::get(self.uri.path())
-            .header(HOST, self.uri.authority().map_or("", |authority| authority.as_str()))
-            .header(CONNECTION, "upgrade")
-            .header(UPGRADE, protocol::UPGRADE)
-            .body(Body::empty())?;
-        request.headers_mut().extend(self.authorization.clone().map(|value| (AUTHORIZATION, value)));
-        let response = sender.send_request(request).await?;
-        let status = response.status();
-        if status != StatusCode::SWITCHING_PROTOCOLS {
-            let problem: serde_json::Value = serde_json::from_slice(
-                &body::to_bytes(Body::new(response.into_body()), MAX_REFUSAL_BYTES).await?,
-            )
-            .unwrap_or_default();
-            let detail = problem["detail"]
-                .as_str()
-                .ok_or(format!("what is there is no Momonga peer: it says {status}"))?;
-            return Err(match status {
-                StatusCode::UNAUTHORIZED => Error::new(ErrorCode::Unauthorized, detail).into(),
-                // Another peer may be of this client's version.
-                StatusCode::CONFLICT => Error::new(ErrorCode::Unreachable, detail).into(),
-                _ => detail.into(),
-            });
-        }
-        let (mut frames, mut stream) =
-            (FrameReader::default(), TokioIo::new(hyper::upgrade::on(response).await?));
-        Ok((frames.next(&mut stream).await?, (frames, stream)))
-    }
-}
+/// The reader may already hold bytes from the stream.
+pub(super) type UpgradedStream = (FrameReader, TokioIo<Upgraded>);
 
 pub(super) struct Connection {
     pub peer: PeerId,
-    patience: Duration,
+    stalled_after: Duration,
     write_queue: WriteQueue,
     /// `None` once closed.
-    waiting: Mutex<Option<Waiting>>,
+    pending: Mutex<Option<PendingRequests>>,
     stalled: AtomicBool,
 }
 
 #[derive(Default)]
-struct Waiting {
+struct PendingRequests {
     last_number: u64,
     /// Each with its deadline. One sweep of them all costs much less than a timer for each.
     requests: Window<(Instant, oneshot::Sender<Reply>)>,
-    /// These wait for as long as the peer answers pings, and bring no further ones.
-    holds: BTreeMap<u64, oneshot::Sender<Reply>>,
+    /// These wait for as long as the peer answers pings, and do not make it ping more often.
+    long_polls: BTreeMap<u64, oneshot::Sender<Reply>>,
+}
+
+struct PingTimes {
+    last_heard: Instant,
+    last_sent: Instant,
+    /// When the ping was sent that nothing has followed yet.
+    unanswered: Option<Instant>,
 }
 
 /// Takes a request off the list however its caller leaves.
-struct Registration<'a> {
+struct PendingGuard<'a> {
     connection: &'a Connection,
     number: u64,
     is_hold: bool,
 }
 
-impl Drop for Registration<'_> {
+impl Drop for PendingGuard<'_> {
     fn drop(&mut self) {
         self.connection.unregister(self.number);
         if self.is_hold {
@@ -212,15 +87,25 @@ impl Drop for Registration<'_> {
 }
 
 /// Fails the waiting requests, also if the runtime drops the connection's task.
-struct Closing<'a>(&'a Connection);
+struct CloseGuard<'a>(&'a Connection);
 
-impl Drop for Closing<'_> {
+impl Drop for CloseGuard<'_> {
     fn drop(&mut self) {
-        *lock(&self.0.waiting) = None;
+        *lock(&self.0.pending) = None;
     }
 }
 
 impl Connection {
+    pub fn new(peer: PeerId, time_to_connect: Duration) -> Self {
+        Self {
+            peer,
+            stalled_after: STALLED_AFTER + time_to_connect.min(Duration::from_secs(1)),
+            write_queue: WriteQueue::default(),
+            pending: Mutex::new(Some(PendingRequests::default())),
+            stalled: AtomicBool::new(false),
+        }
+    }
+
     pub fn is_stalled(&self) -> bool {
         self.stalled.load(Relaxed)
     }
@@ -228,32 +113,36 @@ impl Connection {
     /// `None` if the connection broke, the time ran out, or the peer seems frozen while another does not.
     pub async fn exchange(&self, request: &ClientRequest, timeout: Duration) -> Option<Reply> {
         let (sender, reply) = oneshot::channel();
-        let registration = lock(&self.waiting).as_mut().map(|waiting| {
-            waiting.last_number += 1;
-            let (number, is_hold) = (waiting.last_number, matches!(request, ClientRequest::Hold(_)));
+        let guard = lock(&self.pending).as_mut().map(|pending| {
+            pending.last_number += 1;
+            let (number, is_hold) = (pending.last_number, matches!(request, ClientRequest::Hold(_)));
             if request.is_patient() {
-                waiting.holds.insert(number, sender);
+                pending.long_polls.insert(number, sender);
             } else {
-                waiting.requests.insert(number, (Instant::now() + timeout, sender));
+                pending.requests.insert(number, (Instant::now() + timeout, sender));
             }
-            Registration { connection: self, number, is_hold }
+            PendingGuard { connection: self, number, is_hold }
         })?;
-        if !self.write_queue.push(&(registration.number, request)) {
+        if !self.write_queue.push(&(guard.number, request)) {
             return Some(Err(Error::overloaded("this client has too much waiting to be sent")));
         }
         let reply = reply.await.ok()?;
         // Whoever sent the reply has taken it off the list.
-        std::mem::forget(registration);
+        std::mem::forget(guard);
         Some(reply)
     }
 
     /// Carries requests and replies until the connection breaks, and returns why.
-    pub async fn run(&self, (mut frames, stream): Stream, has_sound_peer: impl Fn() -> bool) -> io::Error {
-        let _closing = Closing(self);
+    pub async fn run(
+        &self,
+        (mut frames, stream): UpgradedStream,
+        has_responsive_peer: impl Fn() -> bool,
+    ) -> io::Error {
+        let _closing = CloseGuard(self);
         let (mut reader, mut writer) = tokio::io::split(stream);
         let Err(cause) = tokio::select! {
             result = self.write_queue.drain(&mut writer) => result,
-            result = self.receive(&mut frames, &mut reader, has_sound_peer) => result,
+            result = self.receive(&mut frames, &mut reader, has_responsive_peer) => result,
         };
         cause
     }
@@ -262,62 +151,67 @@ impl Connection {
         &self,
         frames: &mut FrameReader,
         reader: &mut (impl AsyncRead + Unpin),
-        has_sound_peer: impl Fn() -> bool,
+        has_responsive_peer: impl Fn() -> bool,
     ) -> io::Result<Infallible> {
         let mut checks = interval(CHECK_INTERVAL);
         checks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let (mut last_heard, mut last_ping, mut pinged) = (Instant::now(), Instant::now(), None::<Instant>);
+        let mut pings = PingTimes { last_heard: Instant::now(), last_sent: Instant::now(), unanswered: None };
         loop {
             let mut next = tokio::select! {
                 biased;
                 frame = frames.next::<(u64, Reply)>(reader) => Some(frame?),
-                _ = checks.tick() => None,
+                _ = checks.tick() => {
+                    self.check_peer(&mut pings, &has_responsive_peer)?;
+                    continue;
+                }
             };
-            if next.is_some() {
-                let mut count = 0;
-                while let Some((number, reply)) = next {
-                    self.unregister(number).map(|sender| sender.send(reply));
-                    count += 1;
-                    if count % REPLIES_PER_TURN == 0 {
-                        tokio::task::yield_now().await;
-                    }
-                    next = frames.buffered()?;
+            let mut count = 0;
+            while let Some((number, reply)) = next {
+                self.unregister(number).map(|sender| sender.send(reply));
+                count += 1;
+                if count % REPLIES_PER_YIELD == 0 {
+                    tokio::task::yield_now().await;
                 }
-                (last_heard, pinged) = (Instant::now(), None);
-                self.stalled.store(false, Relaxed);
-                continue;
+                next = frames.buffered()?;
             }
-            if pinged.is_some_and(|at| at.elapsed() > IDLE_PING_AFTER) {
-                lock(&self.waiting).iter_mut().for_each(|waiting| waiting.holds.clear());
-            }
-            let is_busy = self.sweep(self.is_stalled() && has_sound_peer());
-            match pinged.map(|at| at.elapsed()) {
-                Some(waited) if waited > IDLE_TIMEOUT / 2 => return Err(io::ErrorKind::TimedOut.into()),
-                Some(waited) => self.stalled.store(waited > self.patience, Relaxed),
-                None if is_busy && last_heard.elapsed() > PING_AFTER
-                    || last_ping.elapsed() > IDLE_PING_AFTER =>
-                {
-                    last_ping = Instant::now();
-                    self.write_queue.push(&(PING_NUMBER, ClientRequest::Ping));
-                    pinged = Some(Instant::now());
-                }
-                None => {}
-            }
+            (pings.last_heard, pings.unanswered) = (Instant::now(), None);
+            self.stalled.store(false, Relaxed);
         }
+    }
+
+    /// Pings a silent peer, and gives up on requests, and at last on the connection, as the silence lasts.
+    fn check_peer(&self, pings: &mut PingTimes, has_responsive_peer: impl Fn() -> bool) -> io::Result<()> {
+        if pings.unanswered.is_some_and(|at| at.elapsed() > IDLE_PING_AFTER) {
+            lock(&self.pending).iter_mut().for_each(|pending| pending.long_polls.clear());
+        }
+        let is_busy = self.sweep(self.is_stalled() && has_responsive_peer());
+        match pings.unanswered.map(|at| at.elapsed()) {
+            Some(waited) if waited > IDLE_TIMEOUT / 2 => return Err(io::ErrorKind::TimedOut.into()),
+            Some(waited) => self.stalled.store(waited > self.stalled_after, Relaxed),
+            None if is_busy && pings.last_heard.elapsed() > PING_AFTER
+                || pings.last_sent.elapsed() > IDLE_PING_AFTER =>
+            {
+                pings.last_sent = Instant::now();
+                self.write_queue.push(&(PING_NUMBER, ClientRequest::Ping));
+                pings.unanswered = Some(Instant::now());
+            }
+            None => {}
+        }
+        Ok(())
     }
 
     /// Fails the requests that are overdue, or all. Returns whether any are left.
     fn sweep(&self, all: bool) -> bool {
         let now = Instant::now();
-        lock(&self.waiting).as_mut().is_some_and(|waiting| {
-            waiting.requests.remove_where(|(deadline, _)| all || *deadline <= now);
-            !waiting.requests.is_empty()
+        lock(&self.pending).as_mut().is_some_and(|pending| {
+            pending.requests.remove_where(|(deadline, _)| all || *deadline <= now);
+            !pending.requests.is_empty()
         })
     }
 
     fn unregister(&self, number: u64) -> Option<oneshot::Sender<Reply>> {
-        let mut waiting = lock(&self.waiting);
-        let Waiting { requests, holds, .. } = waiting.as_mut()?;
-        requests.remove(number).map(|(_, sender)| sender).or_else(|| holds.remove(&number))
+        let mut pending = lock(&self.pending);
+        let PendingRequests { requests, long_polls, .. } = pending.as_mut()?;
+        requests.remove(number).map(|(_, sender)| sender).or_else(|| long_polls.remove(&number))
     }
 }

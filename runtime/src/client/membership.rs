@@ -1,17 +1,9 @@
 //! A client's side of a failure group. See [`momonga_model::failure_group`].
 
-use std::{
-    fmt,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
-    time::Duration,
-};
+use std::{fmt, time::Duration};
 
 use momonga_model::{
     Applied, Error, ErrorCode, Group,
-    call::CallerId,
     error::ErrorExt,
     failure_group,
     failure_group::{GroupMember, GroupRequest, PATIENCE, PAUSE},
@@ -19,28 +11,14 @@ use momonga_model::{
     limits,
     protocol::ClientRequest,
 };
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
+use tokio::sync::{OwnedSemaphorePermit, watch};
 
-use crate::client::{Choice, Client, TURN};
+use crate::client::{
+    Client,
+    transport::{PeerChoice, TRY_TIMEOUT},
+};
 
-const MAX_MEMBERSHIPS: usize = 16_384;
 const NO_TIMEOUT: Duration = Duration::from_hours(24 * 365);
-
-pub(super) struct Memberships {
-    next_member: AtomicU64,
-    room: Arc<Semaphore>,
-}
-
-impl Memberships {
-    pub fn new(id: CallerId) -> Self {
-        Self { next_member: AtomicU64::new(id.run), room: Arc::new(Semaphore::new(MAX_MEMBERSHIPS)) }
-    }
-
-    fn reserve(&self) -> Result<(u64, OwnedSemaphorePermit), Error> {
-        let full = |_| Error::overloaded("this client is in too many failure groups");
-        Ok((self.next_member.fetch_add(1, Relaxed), self.room.clone().try_acquire_owned().map_err(full)?))
-    }
-}
 
 /// A client's place in a failure group. Dropping it fails the group.
 ///
@@ -48,7 +26,7 @@ impl Memberships {
 #[must_use = "dropping a membership fails its group"]
 pub struct Membership {
     group: Group,
-    /// Nothing is sent: its closing is the news.
+    /// Nothing is sent: it closes when the group fails.
     alive: watch::Receiver<()>,
 }
 
@@ -78,91 +56,98 @@ impl Client {
     pub async fn new_group(&self, service: &str, key: &str) -> Result<Membership, Error> {
         limits::check_service_name(service)?;
         limits::check_name("key", key)?;
-        let (member, permit) = self.memberships.reserve()?;
+        let (member, permit) = self.membership_slots.reserve()?;
         let create = GroupRequest::Create { service: service.into(), hash: key_hash(key), member };
-        let group = self.act(create, &mut 0, false).await?.ok_or_else(|| Error::unknown_service(service))?;
-        Ok(self.attend(GroupMember { group, member }, permit))
+        let group = self
+            .group_request(create, &mut 0, false)
+            .await?
+            .ok_or_else(|| Error::unknown_service(service))?;
+        Ok(self.spawn_membership(GroupMember { group, member }, permit))
     }
 
     /// Joins a failure group. If that has failed already, so has the membership.
     ///
     /// If this fails and may have been applied, the group may fail too.
     pub async fn join(&self, group: &Group) -> Result<Membership, Error> {
-        let (member, permit) = self.memberships.reserve()?;
-        let seat = GroupMember { group: group.clone(), member };
-        Ok(match self.act(GroupRequest::Join(seat.clone()), &mut 0, false).await? {
-            Some(_) => self.attend(seat, permit),
-            None => Membership { group: seat.group, alive: watch::channel(()).1 },
+        let (member, permit) = self.membership_slots.reserve()?;
+        let group_member = GroupMember { group: group.clone(), member };
+        Ok(match self.group_request(GroupRequest::Join(group_member.clone()), &mut 0, false).await? {
+            Some(_) => self.spawn_membership(group_member, permit),
+            None => Membership { group: group_member.group, alive: watch::channel(()).1 },
         })
     }
 
     /// Fails a group, of which this client need not be a member.
     pub async fn signal(&self, group: &Group) -> Result<(), Error> {
-        self.act(GroupRequest::Signal(group.clone()), &mut 0, false).await.map(drop)
+        self.group_request(GroupRequest::Signal(group.clone()), &mut 0, false).await.map(drop)
     }
 
-    fn attend(&self, seat: GroupMember, permit: OwnedSemaphorePermit) -> Membership {
-        let (client, group, (sender, alive)) = (self.clone(), seat.group.clone(), watch::channel(()));
+    fn spawn_membership(&self, group_member: GroupMember, permit: OwnedSemaphorePermit) -> Membership {
+        let (client, group, (sender, alive)) = (self.clone(), group_member.group.clone(), watch::channel(()));
         self.transport.spawn(Box::pin(async move {
             let is_known_to_host = tokio::select! {
                 biased;
                 () = sender.closed() => false,
-                is_known_to_host = client.keep(&seat) => is_known_to_host,
+                is_known_to_host = client.hold_membership(&group_member) => is_known_to_host,
             };
             drop((sender, permit));
-            // If this is lost, the host finds out by its own patience.
+            // If this is lost, the host finds out by its own timeout.
             if !is_known_to_host {
-                _ = client.act(GroupRequest::Signal(seat.group), &mut 0, true).await;
+                _ = client.group_request(GroupRequest::Signal(group_member.group), &mut 0, true).await;
             }
         }));
         Membership { group, alive }
     }
 
-    /// Until the group fails. Returns whether its host said so.
-    async fn keep(&self, seat: &GroupMember) -> bool {
-        let (hold, mut turn) = (ClientRequest::Hold(seat.clone()), 0);
+    /// Keeps a request open at some peer, to show that this member lives, until the group fails.
+    /// Returns whether its host said so.
+    async fn hold_membership(&self, group_member: &GroupMember) -> bool {
+        let (hold, mut rotation) = (ClientRequest::Hold(group_member.clone()), 0);
         loop {
             let began = self.transport.now();
-            let reply = self.transport.exchange(Choice { leader: None, turn }, &hold, NO_TIMEOUT).await;
+            let reply =
+                self.transport.exchange(PeerChoice { leader: None, rotation }, &hold, NO_TIMEOUT).await;
             let took = self.transport.now() - began;
-            // A peer that can call the host may yet be unable to lay a tether to it.
-            turn += usize::from(reply.is_err() || took < PATIENCE / 2);
+            // A peer that can call the host may yet be unable to open a liveness path to it.
+            rotation += usize::from(reply.is_err() || took < PATIENCE / 2);
             if took < PAUSE {
                 self.transport.sleep(PAUSE).await;
             }
-            match self.act(GroupRequest::Join(seat.clone()), &mut turn, true).await {
+            match self.group_request(GroupRequest::Join(group_member.clone()), &mut rotation, true).await {
                 Ok(Some(_)) => {}
                 outcome => return outcome.is_ok(),
             }
         }
     }
 
-    /// Returns the group if it lives. `turn` is left at the peer that answered.
-    async fn act(
+    /// Returns the group if it lives. `rotation` is left at the peer that answered.
+    async fn group_request(
         &self,
-        act: GroupRequest,
-        turn: &mut usize,
+        request: GroupRequest,
+        rotation: &mut usize,
         outwaits_overload: bool,
     ) -> Result<Option<Group>, Error> {
-        let (deadline, mut in_doubt) = (self.transport.now() + PATIENCE, false);
+        let (deadline, mut maybe_applied) = (self.transport.now() + PATIENCE, false);
         loop {
-            let timeout = (deadline - self.transport.now()).clamp(Duration::from_millis(1), TURN);
-            let (choice, request) =
-                (Choice { leader: None, turn: *turn }, ClientRequest::Group(act.clone(), timeout));
-            let error = match self.transport.exchange(choice, &request, timeout).await {
+            let timeout = (deadline - self.transport.now()).clamp(Duration::from_millis(1), TRY_TIMEOUT);
+            let (choice, message) = (
+                PeerChoice { leader: None, rotation: *rotation },
+                ClientRequest::Group(request.clone(), timeout),
+            );
+            let error = match self.transport.exchange(choice, &message, timeout).await {
                 Ok(reply) => return failure_group::decode_reply(&reply),
                 Err(error) => error,
             };
-            in_doubt |= error.applied() == Applied::Unknown;
-            let may_pass = match error.code() {
+            maybe_applied |= error.applied() == Applied::Unknown;
+            let is_transient = match error.code() {
                 ErrorCode::UnknownService => return Ok(None),
                 ErrorCode::NoMajority | ErrorCode::Deadline | ErrorCode::Unreachable => true,
                 code => code == ErrorCode::Overloaded && outwaits_overload,
             };
-            if !may_pass || self.transport.now() + PAUSE >= deadline {
-                return Err(error.maybe_applied(in_doubt));
+            if !is_transient || self.transport.now() + PAUSE >= deadline {
+                return Err(error.maybe_applied(maybe_applied));
             }
-            *turn += 1;
+            *rotation += 1;
             self.transport.sleep(PAUSE).await;
         }
     }

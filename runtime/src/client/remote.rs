@@ -1,8 +1,6 @@
 //! A client's peers on the network: it keeps a connection to each, and chooses among them.
 
 use std::{
-    fmt,
-    path::PathBuf,
     sync::{Arc, Mutex},
     time::Duration,
 };
@@ -18,8 +16,10 @@ use tokio::{
 };
 
 use crate::client::{
-    Choice, Task, Transport,
-    connection::{Connection, Endpoint},
+    connection::Connection,
+    dialer::Dialer,
+    options::ClientOptions,
+    transport::{BackgroundFuture, PeerChoice, Transport},
 };
 
 const REDIAL_FIRST_WAIT: Duration = Duration::from_millis(50);
@@ -27,51 +27,27 @@ const REDIAL_LONGEST_WAIT: Duration = Duration::from_secs(1);
 /// How much longer than a request's own timeout we wait for its peer to report it.
 const GRACE: Duration = Duration::from_millis(250);
 
-/// How a [`crate::Client`] reaches a network.
-#[derive(Clone)]
-#[non_exhaustive]
-pub struct ClientOptions {
-    /// The HTTP or HTTPS addresses of some peers.
-    pub urls: Vec<String>,
-    /// From `momonga token`. Needed unless the peers serve loopback only.
-    pub token: Option<String>,
-    /// A PEM file with the certificates to trust for HTTPS, in place of the system's.
-    pub tls_ca: Option<PathBuf>,
-}
-
-impl ClientOptions {
-    /// With no token.
-    pub fn new(urls: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        Self { urls: urls.into_iter().map(Into::into).collect(), token: None, tls_ca: None }
-    }
-}
-
-impl fmt::Debug for ClientOptions {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("ClientOptions").field("urls", &self.urls).finish_non_exhaustive()
-    }
-}
-
 /// The connection, or why there is none.
-type Slot = Mutex<Result<Arc<Connection>, Error>>;
+type ConnectionSlot = Mutex<Result<Arc<Connection>, Error>>;
 
-pub(super) struct Remote {
+pub(super) struct RemoteTransport {
     started: Instant,
     runtime: Handle,
-    slots: Arc<[Slot]>,
+    slots: Arc<[ConnectionSlot]>,
     /// They end when the last clone of the client is dropped.
-    _keepers: JoinSet<()>,
+    _dialers: JoinSet<()>,
 }
 
-impl Remote {
+impl RemoteTransport {
+    /// Returns once any peer has answered, or all have failed.
     pub async fn connect(options: ClientOptions) -> Result<Self, Error> {
         let unanswered =
             |_| Mutex::new(Err(Error::new(ErrorCode::Unreachable, "no peer has answered yet; try again")));
-        let (mut keepers, slots) =
-            (JoinSet::new(), options.urls.iter().map(unanswered).collect::<Arc<[Slot]>>());
+        let (mut dialers, slots) =
+            (JoinSet::new(), options.urls.iter().map(unanswered).collect::<Arc<[ConnectionSlot]>>());
         let (report, mut first_results) = mpsc::unbounded_channel();
         for (index, url) in options.urls.iter().enumerate() {
-            keepers.spawn(keep(Endpoint::new(url, &options)?, slots.clone(), index, report.clone()));
+            dialers.spawn(keep_connected(Dialer::new(url, &options)?, slots.clone(), index, report.clone()));
         }
         drop(report);
         let mut failure = Error::bad_request("the client has no address; give it the URL of a peer");
@@ -82,7 +58,7 @@ impl Remote {
                         started: Instant::now(),
                         runtime: Handle::current(),
                         slots,
-                        _keepers: keepers,
+                        _dialers: dialers,
                     });
                 }
                 // A peer that refuses us says more than one that is down.
@@ -93,8 +69,10 @@ impl Remote {
         Err(failure)
     }
 
-    fn choose(&self, choice: Choice) -> Result<Arc<Connection>, Error> {
-        let to_leader = |slot| sound(slot).filter(|it| Some(it.peer) == choice.leader && choice.turn == 0);
+    /// Passes over stalled connections, unless all are.
+    fn choose(&self, choice: PeerChoice) -> Result<Arc<Connection>, Error> {
+        let to_leader =
+            |slot| responsive(slot).filter(|it| Some(it.peer) == choice.leader && choice.rotation == 0);
         if let Some(connection) = self.slots.iter().find_map(to_leader) {
             return Ok(connection);
         }
@@ -104,34 +82,35 @@ impl Remote {
             open.retain(|connection| !connection.is_stalled());
         }
         if open.is_empty() {
-            return lock(&self.slots[choice.turn % self.slots.len()]).clone();
+            return lock(&self.slots[choice.rotation % self.slots.len()]).clone();
         }
         let first = open.iter().position(|connection| Some(connection.peer) == choice.leader).unwrap_or(0);
-        Ok(open.swap_remove((first + choice.turn) % open.len()))
+        Ok(open.swap_remove((first + choice.rotation) % open.len()))
     }
 }
 
-fn sound(slot: &Slot) -> Option<Arc<Connection>> {
+fn responsive(slot: &ConnectionSlot) -> Option<Arc<Connection>> {
     lock(slot).as_ref().ok().filter(|connection| !connection.is_stalled()).cloned()
 }
 
-async fn keep(
-    endpoint: Endpoint,
-    slots: Arc<[Slot]>,
+/// Keeps `slots[index]` connected for ever, and reports how the first try ended.
+async fn keep_connected(
+    dialer: Dialer,
+    slots: Arc<[ConnectionSlot]>,
     index: usize,
     report: mpsc::UnboundedSender<Result<(), Error>>,
 ) {
     let (mut report, mut wait) = (Some(report), REDIAL_FIRST_WAIT);
     loop {
-        let (connection, stream) = match endpoint.connect().await {
+        let (connection, stream) = match dialer.connect().await {
             Ok((connection, stream)) => (Ok(Arc::new(connection)), Some(stream)),
             Err(error) => (Err(error), None),
         };
         *lock(&slots[index]) = connection.clone();
         report.take().map(|report| report.send(connection.clone().map(drop)));
         if let (Ok(connection), Some(stream)) = (connection, stream) {
-            let cause = connection.run(stream, || slots.iter().any(|slot| sound(slot).is_some())).await;
-            *lock(&slots[index]) = Err(endpoint.unreachable(cause));
+            let cause = connection.run(stream, || slots.iter().any(|slot| responsive(slot).is_some())).await;
+            *lock(&slots[index]) = Err(dialer.unreachable(cause));
             wait = REDIAL_FIRST_WAIT;
         }
         sleep(wait).await;
@@ -140,7 +119,7 @@ async fn keep(
 }
 
 #[async_trait]
-impl Transport for Remote {
+impl Transport for RemoteTransport {
     fn now(&self) -> Time {
         Time::ZERO + self.started.elapsed()
     }
@@ -149,11 +128,11 @@ impl Transport for Remote {
         sleep(span).await;
     }
 
-    fn spawn(&self, task: Task) {
+    fn spawn(&self, task: BackgroundFuture) {
         self.runtime.spawn(task);
     }
 
-    async fn exchange(&self, choice: Choice, request: &ClientRequest, timeout: Duration) -> Reply {
+    async fn exchange(&self, choice: PeerChoice, request: &ClientRequest, timeout: Duration) -> Reply {
         let connection = self.choose(choice)?;
         let reply = connection.exchange(request, timeout + GRACE).await;
         let silent = || {

@@ -24,31 +24,33 @@ const MAX_SERVICES: usize = 1024;
 
 pub(super) struct Routes {
     client: CallerId,
-    table: Mutex<Table>,
+    table: Mutex<RouteTable>,
 }
 
 #[derive(Default)]
-struct Table {
-    services: BTreeMap<String, (Arc<ServiceRecord>, BTreeMap<u16, Route>)>,
+struct RouteTable {
+    services: BTreeMap<String, (Arc<ServiceRecord>, BTreeMap<u16, ShardRoute>)>,
     last_call: u64,
+    /// Of this client's publications, on all topics.
     last_rank: u64,
     under_way: BTreeMap<VirtualPeerId, Window<()>>,
 }
 
 #[derive(Clone, Copy)]
-struct Route {
+struct ShardRoute {
     leader: PeerId,
     decided: u64,
     found: Time,
 }
 
 /// A call's number, which stays the same through all its attempts. Dropping it gives the call up.
-pub(super) struct Booking<'a> {
+pub(super) struct NumberedCall<'a> {
     routes: &'a Routes,
     virtual_peer: VirtualPeerId,
     call: u64,
-    /// The oldest call under way, when this one was booked.
+    /// The oldest call under way, when this one was numbered.
     finished: u64,
+    /// How far the log was known to be decided before this call, which so cannot be in an earlier entry.
     since: u64,
     pub leader: PeerId,
 }
@@ -65,7 +67,8 @@ impl Routes {
         Publication { id, author: self.client.run, rank: table.last_rank.into(), json }
     }
 
-    pub fn book_known(&self, name: &str, hash: u64, now: Time) -> Option<Booking<'_>> {
+    /// `None` if the shard must be located first.
+    pub fn number_if_known(&self, name: &str, hash: u64, now: Time) -> Option<NumberedCall<'_>> {
         let mut table = lock(&self.table);
         let (service, routes) = table.services.get_mut(name)?;
         let id = service.virtual_peer(service.shard_of(hash));
@@ -76,21 +79,21 @@ impl Routes {
             return None;
         }
         let route = *route;
-        Some(self.book(&mut table, id, route))
+        Some(self.number(&mut table, id, route))
     }
 
-    pub fn book_found(
+    pub fn learn_and_number(
         &self,
         ShardLocation { service, leader, decided, .. }: ShardLocation,
         hash: u64,
         now: Time,
-    ) -> Booking<'_> {
+    ) -> NumberedCall<'_> {
         let mut table = lock(&self.table);
         if table.services.len() >= MAX_SERVICES {
             table.services.clear();
         }
         let (id, route) =
-            (service.virtual_peer(service.shard_of(hash)), Route { leader, decided, found: now });
+            (service.virtual_peer(service.shard_of(hash)), ShardRoute { leader, decided, found: now });
         let known = table
             .services
             .entry(service.name().to_owned())
@@ -99,7 +102,7 @@ impl Routes {
             *known = (service, BTreeMap::new());
         }
         known.1.insert(id.shard, route);
-        self.book(&mut table, id, route)
+        self.number(&mut table, id, route)
     }
 
     pub fn forget(&self, name: &str, hash: u64) {
@@ -109,11 +112,16 @@ impl Routes {
             .map(|(service, routes)| routes.remove(&service.shard_of(hash)));
     }
 
-    fn book(&self, table: &mut Table, virtual_peer: VirtualPeerId, route: Route) -> Booking<'_> {
+    fn number(
+        &self,
+        table: &mut RouteTable,
+        virtual_peer: VirtualPeerId,
+        route: ShardRoute,
+    ) -> NumberedCall<'_> {
         table.last_call += 1;
         let under_way = table.under_way.entry(virtual_peer).or_default();
         under_way.insert(table.last_call, ());
-        Booking {
+        NumberedCall {
             routes: self,
             virtual_peer,
             call: table.last_call,
@@ -124,7 +132,7 @@ impl Routes {
     }
 }
 
-impl Booking<'_> {
+impl NumberedCall<'_> {
     pub fn origin(&self) -> ClientOrigin {
         ClientOrigin {
             client: self.routes.client,
@@ -136,7 +144,7 @@ impl Booking<'_> {
     }
 }
 
-impl Drop for Booking<'_> {
+impl Drop for NumberedCall<'_> {
     fn drop(&mut self) {
         if let Entry::Occupied(mut calls) = lock(&self.routes.table).under_way.entry(self.virtual_peer) {
             calls.get_mut().remove(self.call);

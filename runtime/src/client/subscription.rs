@@ -15,21 +15,24 @@ use momonga_model::{
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::sync::mpsc;
 
-use crate::client::{Choice, Client, RETRY_PAUSE, TURN};
+use crate::client::{
+    Client,
+    transport::{PeerChoice, RETRY_PAUSE, TRY_TIMEOUT},
+};
 
 /// Opening a topic waits for any dead member of it to be noticed.
 const OPENING_TIMEOUT: Duration = DEFAULT_TIMEOUT.saturating_mul(2);
 /// A subscription's peer gets this long to answer again, since a change of peers is a gap.
-const LOYALTY: Duration = Duration::from_secs(1);
+const SAME_PEER_TIMEOUT: Duration = Duration::from_secs(1);
 const RESUBSCRIBE_PAUSE: Duration = Duration::from_millis(200);
 
-type Batch = Result<Vec<Notice>, Error>;
+type NoticesOrEnd = Result<Vec<Notice>, Error>;
 
 /// The messages of a topic, from [`Client::subscribe`]. Dropping it ends the subscription.
 #[must_use = "dropping a subscription ends it"]
 pub struct Subscription<T> {
     topic: Arc<str>,
-    batches: mpsc::Receiver<Batch>,
+    batches: mpsc::Receiver<NoticesOrEnd>,
     batch: Result<vec::IntoIter<Notice>, Error>,
     message: PhantomData<fn() -> T>,
 }
@@ -73,20 +76,20 @@ impl Client {
 
     pub(crate) async fn publish_json(&self, topic: &str, json: Bytes) -> Result<bool, Error> {
         let step = TopicStep::Publish(vec![self.routes.publication(json)]);
-        codec::decode(&self.open(topic.into(), step).await?).map_err(Error::bad_reply)
+        codec::decode(&self.step_at_any_peer(topic.into(), step).await?).map_err(Error::bad_reply)
     }
 
     /// Subscribes to a topic. Each message that is published after this has returned arrives, or a gap is told.
     pub async fn subscribe<T: DeserializeOwned>(&self, topic: &str) -> Result<Subscription<T>, Error> {
         let (client, topic) = (self.clone(), Arc::<str>::from(topic));
-        let mut cursor = self.begin(&topic).await?;
+        let mut cursor = self.open_cursor(&topic).await?;
         let ((sender, batches), batch) = (mpsc::channel(1), Ok(Vec::new().into_iter()));
         let subscription = Subscription { topic: topic.clone(), batches, batch, message: PhantomData };
         self.transport.spawn(Box::pin(async move {
             tokio::select! {
                 biased;
                 () = sender.closed() => {}
-                end = client.fetch(&topic, &mut cursor, &sender) => drop(sender.send(Err(end)).await),
+                end = client.forward_notices(&topic, &mut cursor, &sender) => drop(sender.send(Err(end)).await),
             }
             // If this is lost, the peer finds out by the silence.
             _ = client.step_at(cursor.peer, &topic, TopicStep::Leave(cursor)).await;
@@ -94,8 +97,13 @@ impl Client {
         Ok(subscription)
     }
 
-    /// Returns why it cannot go on.
-    async fn fetch(&self, topic: &Arc<str>, cursor: &mut Cursor, sender: &mpsc::Sender<Batch>) -> Error {
+    /// Polls the peer whenever the subscription has room, and returns why it cannot go on.
+    async fn forward_notices(
+        &self,
+        topic: &Arc<str>,
+        cursor: &mut Cursor,
+        sender: &mpsc::Sender<NoticesOrEnd>,
+    ) -> Error {
         loop {
             let room = tokio::select! {
                 biased;
@@ -105,85 +113,86 @@ impl Client {
                     continue;
                 }
             };
-            let heard = match self.poll(topic, *cursor).await {
-                Some(heard) => heard,
-                // The gap is told only once there can be no more of it.
-                None => match self.begin_again(topic).await {
+            let batch = match self.poll(topic, *cursor).await {
+                Some(batch) => batch,
+                // The gap is reported only once the new cursor is open, so that it covers all that was missed.
+                None => match self.reopen_cursor(topic).await {
                     Ok(cursor) => NoticeBatch { notices: vec![Notice::Gap], cursor },
                     Err(end) => return end,
                 },
             };
-            *cursor = heard.cursor;
-            if let (Ok(room), false) = (room, heard.notices.is_empty()) {
-                room.send(Ok(heard.notices));
+            *cursor = batch.cursor;
+            if let (Ok(room), false) = (room, batch.notices.is_empty()) {
+                room.send(Ok(batch.notices));
             }
         }
     }
 
+    /// `None` if the cursor is lost, and a new one must be opened.
     async fn poll(&self, topic: &Arc<str>, cursor: Cursor) -> Option<NoticeBatch> {
         let mut deadline = None;
         loop {
-            if let Ok(heard) = self.step_at(cursor.peer, topic, TopicStep::Next(cursor)).await {
-                return codec::decode(&heard).ok();
+            if let Ok(batch) = self.step_at(cursor.peer, topic, TopicStep::Next(cursor)).await {
+                return codec::decode(&batch).ok();
             }
             let now = self.transport.now();
-            if now >= *deadline.get_or_insert(now + LOYALTY) {
+            if now >= *deadline.get_or_insert(now + SAME_PEER_TIMEOUT) {
                 return None;
             }
             self.transport.sleep(RESUBSCRIBE_PAUSE).await;
         }
     }
 
-    async fn begin(&self, topic: &Arc<str>) -> Result<Cursor, Error> {
-        let heard: NoticeBatch = codec::decode(&self.open(topic.clone(), TopicStep::Subscribe).await?)
-            .map_err(Error::bad_reply)?;
-        Ok(heard.cursor)
+    async fn open_cursor(&self, topic: &Arc<str>) -> Result<Cursor, Error> {
+        let batch: NoticeBatch =
+            codec::decode(&self.step_at_any_peer(topic.clone(), TopicStep::Subscribe).await?)
+                .map_err(Error::bad_reply)?;
+        Ok(batch.cursor)
     }
 
-    async fn begin_again(&self, topic: &Arc<str>) -> Result<Cursor, Error> {
+    async fn reopen_cursor(&self, topic: &Arc<str>) -> Result<Cursor, Error> {
         loop {
-            match self.begin(topic).await {
-                Err(error) if may_pass(&error) || error.code() == ErrorCode::Overloaded => {}
+            match self.open_cursor(topic).await {
+                Err(error) if is_transient(&error) || error.code() == ErrorCode::Overloaded => {}
                 outcome => return outcome,
             }
             self.transport.sleep(RESUBSCRIBE_PAUSE).await;
         }
     }
 
-    /// Through whichever peer answers.
-    async fn open(&self, topic: Arc<str>, step: TopicStep) -> Reply {
+    async fn step_at_any_peer(&self, topic: Arc<str>, step: TopicStep) -> Reply {
         let (deadline, is_publishing) =
             (self.transport.now() + OPENING_TIMEOUT, matches!(step, TopicStep::Publish(_)));
-        let (timeout, mut in_doubt, mut half_turns) = (TURN, false, 0);
+        let (timeout, mut maybe_applied, mut half_rotations) = (TRY_TIMEOUT, false, 0);
         let request = TopicRequest { topic, step, timeout };
         request.check()?;
         let request = ClientRequest::Topic(request);
         loop {
             let error = match self
                 .transport
-                .exchange(Choice { leader: None, turn: half_turns / 2 }, &request, timeout)
+                .exchange(PeerChoice { leader: None, rotation: half_rotations / 2 }, &request, timeout)
                 .await
             {
                 Ok(reply) => return Ok(reply),
                 Err(error) => error,
             };
-            in_doubt |= is_publishing && error.applied() == Applied::Unknown;
-            if !may_pass(&error) || self.transport.now() >= deadline {
-                return Err(error.maybe_applied(in_doubt));
+            maybe_applied |= is_publishing && error.applied() == Applied::Unknown;
+            if !is_transient(&error) || self.transport.now() >= deadline {
+                return Err(error.maybe_applied(maybe_applied));
             }
-            // A peer that is only slow to open the topic has carried on meanwhile.
-            half_turns += if error.code() == ErrorCode::Deadline { 1 } else { 2 };
+            // A peer that is only slow to open the topic has carried on meanwhile, so it gets a second try.
+            half_rotations += if error.code() == ErrorCode::Deadline { 1 } else { 2 };
             self.transport.sleep(RETRY_PAUSE).await;
         }
     }
 
     async fn step_at(&self, peer: PeerId, topic: &Arc<str>, step: TopicStep) -> Reply {
-        let timeout = LONGEST_POLL + TURN;
+        let timeout = LONGEST_POLL + TRY_TIMEOUT;
         let request = ClientRequest::Topic(TopicRequest { topic: topic.clone(), step, timeout });
-        self.transport.exchange(Choice { leader: Some(peer), turn: 0 }, &request, timeout).await
+        self.transport.exchange(PeerChoice { leader: Some(peer), rotation: 0 }, &request, timeout).await
     }
 }
 
-fn may_pass(error: &Error) -> bool {
+fn is_transient(error: &Error) -> bool {
     matches!(error.code(), ErrorCode::Deadline | ErrorCode::Unreachable)
 }

@@ -11,10 +11,10 @@ use std::{
 
 use tokio::task::coop::unconstrained;
 
-use crate::client::Task;
+use crate::client::transport::BackgroundFuture;
 
 pub(super) struct BackgroundFutures {
-    running: BTreeMap<u64, (Task, Waker)>,
+    running: BTreeMap<u64, (BackgroundFuture, Waker)>,
     last: u64,
     waker_queue: Sender<u64>,
     woken: Receiver<u64>,
@@ -34,7 +34,7 @@ impl BackgroundFutures {
         Self { running: BTreeMap::new(), last: 0, waker_queue, woken }
     }
 
-    pub fn spawn(&mut self, task: Task) {
+    pub fn spawn(&mut self, task: BackgroundFuture) {
         self.last += 1;
         let waker = Waker::from(Arc::new(QueueWaker(self.last, self.waker_queue.clone())));
         waker.wake_by_ref();
@@ -43,7 +43,7 @@ impl BackgroundFutures {
 
     pub fn run(&mut self) {
         while let Ok(id) = self.woken.try_recv() {
-            let is_done = |(task, waker): &mut (Task, Waker)| {
+            let is_done = |(task, waker): &mut (BackgroundFuture, Waker)| {
                 task.as_mut().poll(&mut Context::from_waker(waker)).is_ready()
             };
             if self.running.get_mut(&id).is_some_and(is_done) {

@@ -9,7 +9,7 @@ use momonga_node::{Node, NodeRequest, keys};
 use momonga_overlay::{KeyName, check_tables};
 
 use crate::{
-    client::{Choice, Client},
+    client::{Client, transport::PeerChoice},
     kinds::Kinds,
     simulator::{
         simulation::{Simulation, run_test},
@@ -237,7 +237,7 @@ impl Lab {
 
     pub(super) async fn submit(&self, peer: usize, request: NodeRequest) -> Option<bytes::Bytes> {
         SimulatedTransport { home: Some(peer), ..self.transport.clone() }
-            .submit(Choice::default(), request, LOOKUP_TIMEOUT)
+            .submit(PeerChoice::default(), request, LOOKUP_TIMEOUT)
             .await
             .ok()
     }

@@ -84,7 +84,7 @@ impl TestRunner {
     /// Chooses a peer as a real client does: the leader at the first try, and otherwise any.
     fn submit(&mut self, QueuedRequest { home, choice, request, timeout, reply }: QueuedRequest) {
         let world = &mut self.world;
-        let leader = choice.leader.filter(|_| choice.turn == 0).map(|leader| world.index_of(leader));
+        let leader = choice.leader.filter(|_| choice.rotation == 0).map(|leader| world.index_of(leader));
         let wanted = home.or(leader).filter(|index| world.machines[*index].process.is_some());
         match wanted.or_else(|| if home.is_none() { world.pick() } else { None }) {
             Some(index) => {

@@ -18,7 +18,7 @@ use momonga_model::{State, call::CallerId, sync::lock};
 use tokio::task::coop::unconstrained;
 
 use crate::{
-    client::{Client, Transport},
+    client::{Client, transport::Transport},
     kinds::Kinds,
     simulator::{
         background::BackgroundFutures, runner::TestRunner, transport::SimulatedTransport, world::World,

@@ -12,7 +12,7 @@ use momonga_model::{Error, ErrorCode, error::ErrorExt, method::Reply, protocol::
 use momonga_node::NodeRequest;
 use tokio::sync::oneshot;
 
-use crate::client::{Choice, Task, Transport};
+use crate::client::transport::{BackgroundFuture, PeerChoice, Transport};
 
 /// A client must be `Send`, and the world is not. So it leaves its requests in queues, which the runner empties.
 #[derive(Clone, Default)]
@@ -28,13 +28,13 @@ pub(super) struct ClientQueues {
     pub now: Time,
     pub requests: Vec<QueuedRequest>,
     pub sleepers: BTreeMap<(Time, u64), oneshot::Sender<()>>,
-    pub spawned: Vec<Task>,
+    pub spawned: Vec<BackgroundFuture>,
     sleeps: u64,
 }
 
 pub(super) struct QueuedRequest {
     pub home: Option<usize>,
-    pub choice: Choice,
+    pub choice: PeerChoice,
     pub request: NodeRequest,
     pub timeout: Duration,
     pub reply: oneshot::Sender<Reply>,
@@ -55,7 +55,7 @@ impl ClientQueues {
 }
 
 impl SimulatedTransport {
-    pub async fn submit(&self, choice: Choice, request: NodeRequest, timeout: Duration) -> Reply {
+    pub async fn submit(&self, choice: PeerChoice, request: NodeRequest, timeout: Duration) -> Reply {
         let (reply, awaited) = oneshot::channel();
         lock(&self.queues).requests.push(QueuedRequest { home: self.home, choice, request, timeout, reply });
         awaited.await.unwrap_or_else(|_| Err(unreachable().maybe_applied(true)))
@@ -78,11 +78,11 @@ impl Transport for SimulatedTransport {
         _ = woken.await;
     }
 
-    fn spawn(&self, task: Task) {
+    fn spawn(&self, task: BackgroundFuture) {
         lock(&self.queues).spawned.push(task);
     }
 
-    async fn exchange(&self, choice: Choice, request: &ClientRequest, timeout: Duration) -> Reply {
+    async fn exchange(&self, choice: PeerChoice, request: &ClientRequest, timeout: Duration) -> Reply {
         let presence = Arc::default();
         let request =
             NodeRequest::from_client(request.clone(), &presence)?.expect("only real connections ping");

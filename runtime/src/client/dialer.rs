@@ -1,0 +1,147 @@
+//! Opens a connection to one peer: TCP, TLS if the URL says so, and an HTTP upgrade to the client protocol.
+
+use std::{fmt, time::Duration};
+
+use axum::{body, body::Body};
+use hyper::{
+    StatusCode, Uri,
+    body::Incoming,
+    header::{AUTHORIZATION, CONNECTION, HOST, HeaderValue, UPGRADE},
+};
+use hyper_util::rt::TokioIo;
+use momonga_base::PeerId;
+use momonga_model::{Error, ErrorCode, error::ErrorExt, protocol};
+use rustls::pki_types::ServerName;
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::TcpStream,
+    time::{Instant, timeout},
+};
+use tokio_rustls::TlsConnector;
+
+use crate::{
+    client::{
+        connection::{Connection, UpgradedStream},
+        options::ClientOptions,
+    },
+    net::{framing::FrameReader, tls},
+};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const MAX_REFUSAL_BYTES: usize = 64 << 10;
+
+/// An [`Error`] inside is for the caller as it is. Any other is the cause in [`Dialer::unreachable`].
+type DialError = Box<dyn std::error::Error + Send + Sync>;
+
+pub(super) struct Dialer {
+    uri: Uri,
+    host: String,
+    authorization: Option<HeaderValue>,
+    tls: Option<TlsConnector>,
+}
+
+impl Dialer {
+    pub fn new(url: &str, options: &ClientOptions) -> Result<Self, Error> {
+        let url = url.trim().trim_end_matches('/');
+        let url = if url.contains("://") { url.to_owned() } else { format!("http://{url}") };
+        let uri = format!("{url}{}", protocol::UPGRADE_PATH).parse::<Uri>().ok();
+        let is_plain = |uri: &Uri| {
+            matches!(uri.scheme_str(), Some("http" | "https")) && uri.query().is_none() && !url.contains('@')
+        };
+        let uri = uri.filter(is_plain).ok_or_else(|| {
+            Error::bad_request("a URL is not an HTTP address; write it like http://127.0.0.1:7480")
+        })?;
+        let header =
+            |token: &str| HeaderValue::from_str(&format!("Bearer {}", crate::net::token::trim(token)));
+        let authorization = options.token.as_deref().map(header).transpose();
+        Ok(Self {
+            host: uri.host().unwrap_or_default().trim_matches(['[', ']']).to_owned(),
+            authorization: authorization.map_err(|_| {
+                Error::bad_request("the token is malformed; copy the line that `momonga token` prints")
+            })?,
+            tls: (uri.scheme_str() == Some("https"))
+                .then(|| tls::connector(options.tls_ca.as_deref()))
+                .transpose()?,
+            uri,
+        })
+    }
+
+    pub fn unreachable(&self, cause: impl fmt::Display) -> Error {
+        let url = self.uri.to_string();
+        let url = url.strip_suffix(protocol::UPGRADE_PATH).unwrap_or(&url);
+        let mut cause = cause.to_string();
+        let advice = if cause.contains("certificate") {
+            // What follows is a dump of the certificate's fields.
+            cause.truncate(cause.find(" {").unwrap_or(cause.len()));
+            "use the name that its certificate has, and trust that with --tls-ca"
+        } else if cause.contains("invalid HTTP version") || cause.contains("corrupt message") {
+            "check that this is the port of its --http, and that the URL has https:// only if it serves that"
+        } else {
+            "give the URL of one that runs, or run one with `momonga start`"
+        };
+        Error::new(ErrorCode::Unreachable, format!("no peer answers at {url} ({cause}); {advice}"))
+    }
+
+    pub async fn connect(&self) -> Result<(Connection, UpgradedStream), Error> {
+        let began = Instant::now();
+        match timeout(CONNECT_TIMEOUT, self.open()).await.unwrap_or_else(|late| Err(late.into())) {
+            Ok((peer, stream)) => Ok((Connection::new(peer, began.elapsed()), stream)),
+            Err(cause) => Err(cause
+                .downcast::<Error>()
+                .map_or_else(|cause| self.unreachable(cause), |refusal| *refusal)),
+        }
+    }
+
+    async fn open(&self) -> Result<(PeerId, UpgradedStream), DialError> {
+        let port = self.uri.port_u16().unwrap_or(if self.tls.is_some() { 443 } else { 80 });
+        let socket = TcpStream::connect((self.host.as_str(), port)).await?;
+        socket.set_nodelay(true)?;
+        match &self.tls {
+            None => self.upgrade(socket).await,
+            Some(tls) => {
+                self.upgrade(tls.connect(ServerName::try_from(self.host.clone())?, socket).await?).await
+            }
+        }
+    }
+
+    /// The peer's first frame is its id.
+    async fn upgrade(
+        &self,
+        socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    ) -> Result<(PeerId, UpgradedStream), DialError> {
+        let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(socket)).await?;
+        tokio::spawn(connection.with_upgrades());
+        let mut request = hyper::Request::get(self.uri.path())
+            .header(HOST, self.uri.authority().map_or("", |authority| authority.as_str()))
+            .header(CONNECTION, "upgrade")
+            .header(UPGRADE, protocol::UPGRADE)
+            .body(Body::empty())?;
+        request.headers_mut().extend(self.authorization.clone().map(|value| (AUTHORIZATION, value)));
+        let response = sender.send_request(request).await?;
+        if response.status() != StatusCode::SWITCHING_PROTOCOLS {
+            return Err(refusal(response).await);
+        }
+        let (mut frames, mut stream) =
+            (FrameReader::default(), TokioIo::new(hyper::upgrade::on(response).await?));
+        Ok((frames.next(&mut stream).await?, (frames, stream)))
+    }
+}
+
+/// Reads why the peer has not upgraded the connection.
+async fn refusal(response: hyper::Response<Incoming>) -> DialError {
+    let status = response.status();
+    let problem: serde_json::Value =
+        match body::to_bytes(Body::new(response.into_body()), MAX_REFUSAL_BYTES).await {
+            Ok(json) => serde_json::from_slice(&json).unwrap_or_default(),
+            Err(cause) => return cause.into(),
+        };
+    let Some(detail) = problem["detail"].as_str() else {
+        return format!("what is there is no Momonga peer: it says {status}").into();
+    };
+    match status {
+        StatusCode::UNAUTHORIZED => Error::new(ErrorCode::Unauthorized, detail).into(),
+        // Another peer may be of this client's version.
+        StatusCode::CONFLICT => Error::new(ErrorCode::Unreachable, detail).into(),
+        _ => detail.into(),
+    }
+}

@@ -1,0 +1,28 @@
+//! The settings of a client that connects over the network.
+
+use std::{fmt, path::PathBuf};
+
+/// How a [`crate::Client`] reaches a network.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct ClientOptions {
+    /// The HTTP or HTTPS addresses of some peers.
+    pub urls: Vec<String>,
+    /// From `momonga token`. Needed unless the peers serve loopback only.
+    pub token: Option<String>,
+    /// A PEM file with the certificates to trust for HTTPS, in place of the system's.
+    pub tls_ca: Option<PathBuf>,
+}
+
+impl ClientOptions {
+    /// With no token.
+    pub fn new(urls: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        Self { urls: urls.into_iter().map(Into::into).collect(), token: None, tls_ca: None }
+    }
+}
+
+impl fmt::Debug for ClientOptions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ClientOptions").field("urls", &self.urls).finish_non_exhaustive()
+    }
+}
