@@ -1,3 +1,5 @@
+//! What a context gives: time, ids, timers, later replies and deletion. Also the checks on a method's result.
+
 use std::{
     collections::BTreeSet,
     sync::atomic::{AtomicU64, Ordering::Relaxed},

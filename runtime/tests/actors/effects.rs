@@ -1,3 +1,5 @@
+//! Effects, and the workers that do them.
+
 use std::{
     collections::{BTreeMap, BTreeSet},
     sync::{Arc, Mutex},

@@ -1,3 +1,5 @@
+//! Changing an actor's fields and methods, and upgrading its version.
+
 use std::time::Duration;
 
 use momonga::{Deployment, Kinds, Simulation, State, VirtualPeerStatus, simulate};

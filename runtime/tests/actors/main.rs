@@ -1,4 +1,4 @@
-//! The actor API, through the public test kit alone.
+//! The actor API, through the public simulator alone.
 #![cfg(test)]
 
 mod context;

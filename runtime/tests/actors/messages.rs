@@ -1,3 +1,5 @@
+//! Messages and calls between actors.
+
 use std::{collections::BTreeMap, time::Duration};
 
 use momonga::{CallError, Context, Deployment, ErrorCode, Kinds, Later, Outcome, Simulation, simulate};

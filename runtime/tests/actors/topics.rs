@@ -1,3 +1,5 @@
+//! Topics, as actors publish and subscribe to them.
+
 use std::{
     cell::{Cell, RefCell},
     time::Duration,
