@@ -81,7 +81,7 @@ pub trait Exports {
 macro_rules! exports {
     ($make:expr) => {
         const _: () = {
-            ::std::thread_local!(static GUEST: ::std::boxed::Box<dyn $crate::Exports> = $make);
+    ::std::thread_local!(static GUEST: ::std::boxed::Box<dyn $crate::Exports> = $make);
 
             #[unsafe(no_mangle)]
             extern "C" fn momonga_describe() {

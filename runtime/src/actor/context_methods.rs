@@ -147,9 +147,11 @@ impl<A: Actor> Context<A> {
         self.turn.act(then.message.and_then(|callback| publish(topic, message, Some(callback))));
     }
 
-    /// Runs `each` with every message of a topic, or with [`ErrorCode::Gap`](crate::ErrorCode::Gap) if some may have been missed.
+    /// Runs `each` with every message of a topic, or with [`ErrorCode::Gap`](crate::ErrorCode::Gap) if some may
+    /// have been missed.
     ///
-    /// The actor's reply, unless it is an error, reaches its caller once the subscription is in force. Subscribing again changes `each`.
+    /// The actor's reply, unless it is an error, reaches its caller once the subscription is in force. Subscribing
+    /// again changes `each`.
     pub fn subscribe<T>(&mut self, topic: &str, each: Callback<Outcome<T>>) {
         self.turn.act(each.message.map(|handler| ActorAction::Subscribe { topic: topic.into(), handler }));
     }
@@ -159,7 +161,8 @@ impl<A: Actor> Context<A> {
         self.turn.act(Ok(ActorAction::Unsubscribe(topic.into())));
     }
 
-    /// Once the method ends, resets this actor to its default, drops its timers, callbacks and subscriptions, and fails its groups.
+    /// Once the method ends, resets this actor to its default, drops its timers, callbacks and subscriptions, and
+    /// fails its groups.
     ///
     /// Replies that it owes become errors. What it has sent or asked to be performed still goes out.
     pub fn delete(&mut self) {

@@ -51,7 +51,7 @@ impl Client {
                 ErrorCode::NoMajority | ErrorCode::Deadline | ErrorCode::Unreachable => {
                     numbered.is_some() || !maybe_applied
                 }
-                // What the client knew of the service is out of date. If no try can have applied, it takes a new number.
+                // What the client knew of the service is out of date. If no try has applied, it starts over.
                 ErrorCode::Expired => !maybe_applied && numbered.take().is_some(),
                 ErrorCode::UnknownService => {
                     !maybe_applied

@@ -37,7 +37,8 @@ const PING_AFTER: Duration = Duration::from_millis(50);
 const IDLE_PING_AFTER: Duration = PRESENCE_TIMEOUT.checked_div(3).expect("three is not zero");
 /// A ping that is unanswered for this long, beyond the time that connecting took, sends calls to other peers.
 const STALLED_AFTER: Duration = Duration::from_millis(200);
-/// After this many their callers get to run, so that the peer works on their next calls while the other replies are handed out.
+/// After this many their callers get to run, so that the peer works on their next calls while the other replies are
+/// handed out.
 const REPLIES_PER_YIELD: usize = 64;
 /// Requests are numbered from 1.
 const PING_NUMBER: u64 = 0;

@@ -50,7 +50,7 @@ pub(super) struct NumberedCall<'a> {
     call: u64,
     /// The oldest call under way, when this one was numbered.
     finished: u64,
-    /// How far the log was known to be decided before this call, which so cannot be in an earlier entry.
+    /// How far the log was known to be decided before this call. No earlier entry can hold the call.
     since: u64,
     pub leader: PeerId,
 }

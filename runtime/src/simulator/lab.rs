@@ -89,7 +89,8 @@ impl Lab {
         self.with_world(|world| (world.links.mean_delay, world.links.are_even) = (delay, true));
     }
 
-    /// Puts each peer at a site, whatever its zone is. A link takes the delay for the number of parts that its ends share.
+    /// Puts each peer at a site, whatever its zone is. A link takes the delay for the number of parts that its ends
+    /// share.
     pub fn spread_out(&self, sites: &[String], delays: &[Duration]) {
         self.fix_delay(Duration::ZERO);
         let sites = sites.iter().map(|site| site.parse().unwrap()).collect();

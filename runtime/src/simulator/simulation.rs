@@ -155,7 +155,8 @@ impl Simulation {
         }
     }
 
-    /// Restarts the peers one by one, a second apart, with another program. Those that are down get it when they return.
+    /// Restarts the peers one by one, a second apart, with another program. Those that are down get it when they
+    /// return.
     pub async fn restart_with(&self, kinds: Kinds) {
         let running = {
             let world = &mut self.runner.borrow_mut().world;

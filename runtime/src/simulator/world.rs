@@ -1,6 +1,6 @@
 //! The state of a simulated network, and its queue of events in virtual time.
 //!
-//! A [`World`] does for many nodes what the server does for one. The modules below this one are its behaviour.
+//! A [`World`] does for many nodes what the server does for one. Its child modules are its behaviour.
 
 mod dispatch;
 mod lifecycle;
@@ -94,7 +94,7 @@ enum WorldEvent {
         link: LinkId,
         connection: u64,
         from: Contact,
-        sent: InFlight,
+        message: InFlight,
     },
     /// With the index of the machine's disk queue.
     DiskDone(usize),

@@ -10,7 +10,8 @@ use crate::simulator::{
 };
 
 impl World {
-    /// Flips a bit so far through a file, from 0 to 1, not counting zeros at its end. Returns the file's bytes afterwards.
+    /// Flips a bit so far through a file, from 0 to 1, not counting zeros at its end. Returns the file's bytes
+    /// afterwards.
     fn rot(&mut self, index: usize, file: &str, at: f64) -> Vec<u8> {
         self.machines[index].is_damaged = true;
         self.machines[index].damaged_snapshots.push(file.to_owned());

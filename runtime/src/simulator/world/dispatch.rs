@@ -62,7 +62,7 @@ impl World {
             WorldEvent::Wake => self.wake(index),
             WorldEvent::Event(event) => self.enqueue(index, event),
             WorldEvent::Arrival { link, connection, .. } if !self.links.is_current(link, connection) => {}
-            WorldEvent::Arrival { from, sent, .. } => self.receive(index, from, sent),
+            WorldEvent::Arrival { from, message, .. } => self.receive(index, from, message),
             WorldEvent::DiskDone(queue) => self.finish_disk_work(index, queue),
             WorldEvent::ExecutorDone => self.finish_executor_work(index),
         }

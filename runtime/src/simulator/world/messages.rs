@@ -63,8 +63,8 @@ impl World {
                     .push((at, Event::Message { from, message }));
             }
             SendOutcome::Arrives { at, connection } => {
-                let sent = bytes.map_or_else(|| InFlight::Plain(message.into()), InFlight::Encoded);
-                self.schedule(at, target, WorldEvent::Arrival { link, connection, from, sent });
+                let message = bytes.map_or_else(|| InFlight::Plain(message.into()), InFlight::Encoded);
+                self.schedule(at, target, WorldEvent::Arrival { link, connection, from, message });
             }
             SendOutcome::Lost => self.report_loss(index, to.id),
             SendOutcome::Broken => self.report_link_down(index, to.id),
