@@ -1,27 +1,41 @@
 //! What a stored log must yield in every later build. No value here may change within a format version.
 
-use momonga_model::limits;
+use momonga_model::{
+    JsonCall,
+    call::ClientCall,
+    code::Code,
+    limits,
+    shard_request::{AttemptId, ShardOperation, ShardRequest},
+};
+use serde::Deserialize;
 
-use super::*;
+use crate::{
+    settings::ExecutorSettings,
+    tests::{
+        code::{CodeBuilder, NoArguments},
+        harness::TestShard,
+    },
+};
 
-#[derive(Default, Serialize, Deserialize)]
-struct Dice;
+#[derive(Deserialize)]
+struct Float {
+    number: f64,
+}
 
-#[crate::actor]
-impl Dice {
-    pub fn throw(&mut self, context: &mut Context<Self>) -> (u64, String) {
-        (context.random(), context.new_id())
-    }
-
-    pub fn bits(&mut self, number: f64) -> u64 {
-        number.to_bits()
-    }
+/// `throw` draws as `Context::random` and `Context::new_id` do.
+fn dice() -> Code {
+    CodeBuilder::<()>::new()
+        .method_with_context("throw", |(), turn, NoArguments {}| {
+            Ok((turn.draw() as u64, format!("{:032x}", turn.draw())))
+        })
+        .method("bits", |(), Float { number }| number.to_bits())
+        .build()
 }
 
 #[test]
 fn random_numbers_and_ids_are_drawn_alike() {
-    let mut bench = Bench::new::<Dice>(1, ExecutorSettings::default());
-    let throws = [(); 2].map(|()| bench.call("throw", "").unwrap());
+    let mut tested = TestShard::new([dice()], 1, ExecutorSettings::default());
+    let throws = [(); 2].map(|()| tested.call("throw", "").unwrap());
     assert_eq!(
         throws,
         [
@@ -33,11 +47,11 @@ fn random_numbers_and_ids_are_drawn_alike() {
 
 #[test]
 fn a_float_reaches_the_actor_exactly() {
-    let mut bench = Bench::new::<Dice>(1, ExecutorSettings::default());
+    let mut tested = TestShard::new([dice()], 1, ExecutorSettings::default());
     let mut rng = fastrand::Rng::with_seed(1);
     for number in (0..1000).map(|_| rng.f64() * 1e3) {
         assert_eq!(
-            bench.call("bits", &format!(r#"{{"number": {number}}}"#)).unwrap(),
+            tested.call("bits", &format!(r#"{{"number": {number}}}"#)).unwrap(),
             number.to_bits().to_string()
         );
     }
@@ -45,23 +59,23 @@ fn a_float_reaches_the_actor_exactly() {
 
 #[test]
 fn fuel_is_burnt_alike() {
-    let mut bench = Bench::sandboxed(ExecutorSettings::default());
+    let mut tested = TestShard::sandboxed(ExecutorSettings::default());
     let call = ClientCall::from(JsonCall::new("any", "k", "count", "")).into_invocation(None).unwrap();
     let operation = ShardOperation::Invoke(call.into());
     let request =
         ShardRequest { attempt: AttemptId { call: 0, count: 1 }, since: 0, as_read: true, operation };
     let mut fuel = limits::MAX_FUEL;
-    bench.shard.read(&request, 0, &mut fuel).unwrap();
+    tested.shard.read(&request, 0, &mut fuel).unwrap();
     let burnt = ["bump", "run", "swell"]
-        .map(|method| bench.call_key("k", method).map(|_| bench.shard.burnt).unwrap());
+        .map(|method| tested.call_key("k", method).map(|_| tested.shard.burnt).unwrap());
     assert_eq!((limits::MAX_FUEL - fuel, burnt), (86, [172, 2544, 41136]));
 }
 
 #[test]
 fn a_repeat_under_an_idempotency_key_is_known_alike() {
     let fingerprint = |arguments: &'static str| {
-        let call =
-            JsonCall { idempotency_key: Some("once".into()), ..JsonCall::new("s", "k", "m", arguments) };
+        let mut call = JsonCall::new("s", "k", "m", arguments);
+        call.idempotency_key = Some("once".into());
         let idempotency = ClientCall::from(call).into_invocation(None).unwrap().idempotency.unwrap();
         (idempotency.key, idempotency.fingerprint)
     };

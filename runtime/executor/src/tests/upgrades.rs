@@ -1,0 +1,55 @@
+//! Upgrades of native actors, and the timers that were set before them.
+
+use momonga_model::{code::Code, job::LeaderInput};
+use serde::Deserialize;
+
+use crate::{
+    settings::ExecutorSettings,
+    tests::{
+        code::{CodeBuilder, NoArguments, counter},
+        harness::TestShard,
+    },
+};
+
+/// A second version of the counter, which can be reached only from a count of one.
+fn adds_ten() -> Code {
+    let code = CodeBuilder::<u64>::new().method("add", |count, NoArguments {}| {
+        *count += 10;
+        *count
+    });
+    let upgrade = |state: &[u8]| match rmp_serde::from_slice(state) {
+        Ok(1_u64) => Ok(state.to_vec()),
+        _ => Err("not the state that was tried".to_owned()),
+    };
+    Code { upgrade: Some(upgrade), ..code.build() }
+}
+
+#[derive(Deserialize)]
+struct Amount {
+    amount: u64,
+}
+
+/// A second version of the counter, whose `add` has a new argument.
+fn needs_an_amount() -> Code {
+    let code = CodeBuilder::<u64>::new().method("add", |count, Amount { amount }| *count += amount);
+    Code { upgrade: Some(|state| Ok(state.to_vec())), ..code.build() }
+}
+
+#[test]
+fn a_timer_that_falls_due_during_the_trial_fires_on_the_new_version() {
+    let mut tested = TestShard::new([counter(), adds_ten()], 1, ExecutorSettings::default());
+    tested.call("add", "").unwrap();
+    tested.call("start", "").unwrap();
+    assert!(tested.shard.convert(2).is_ok());
+    tested.stamp = 1000;
+    tested.apply(vec![LeaderInput::Upgrade(2)], None);
+    assert_eq!(tested.call("add", "").unwrap(), "21");
+}
+
+#[test]
+fn a_timer_whose_arguments_would_not_fit_stops_the_upgrade() {
+    let mut tested = TestShard::new([counter(), needs_an_amount()], 1, ExecutorSettings::default());
+    assert!(tested.shard.convert(2).is_ok());
+    tested.call("start", "").unwrap();
+    assert!(tested.shard.convert(2).unwrap_err().contains(r#""add" that version 2 cannot take"#));
+}
