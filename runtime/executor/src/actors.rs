@@ -3,22 +3,22 @@
 use indexmap::IndexMap;
 
 /// `T` is an actor, and `S` what a snapshot holds of one.
-pub(super) struct Actors<T, S> {
+pub(crate) struct ActorTable<T, S> {
     /// Its order does not depend on the hashes, so their random seed never shows. No cell stays `None`.
     cells: IndexMap<Box<str>, Option<T>>,
-    view: View<S>,
+    walk: SnapshotWalk<S>,
 }
 
 /// Walks the cells from the last to the first while writes go on. A write ahead of the walk sets the
 /// old state aside and moves its cell behind, so a snapshot copies nothing but what changes during it.
-struct View<S> {
+struct SnapshotWalk<S> {
     unwalked: usize,
     set_aside: Vec<(Box<str>, S)>,
 }
 
-impl<T, S> Actors<T, S> {
+impl<T, S> ActorTable<T, S> {
     pub fn new() -> Self {
-        Self { cells: IndexMap::new(), view: View { unwalked: 0, set_aside: Vec::new() } }
+        Self { cells: IndexMap::new(), walk: SnapshotWalk { unwalked: 0, set_aside: Vec::new() } }
     }
 
     /// Not for changing what the actor holds.
@@ -40,11 +40,11 @@ impl<T, S> Actors<T, S> {
             }
             return result;
         };
-        if index < self.view.unwalked {
-            self.view.set_aside.extend(self.cells[index].as_mut().map(|cell| (key.into(), store(cell))));
-            self.view.unwalked -= 1;
-            self.cells.swap_indices(index, self.view.unwalked);
-            index = self.view.unwalked;
+        if index < self.walk.unwalked {
+            self.walk.set_aside.extend(self.cells[index].as_mut().map(|cell| (key.into(), store(cell))));
+            self.walk.unwalked -= 1;
+            self.cells.swap_indices(index, self.walk.unwalked);
+            index = self.walk.unwalked;
         }
         let result = change(&mut self.cells[index]);
         if self.cells[index].is_none() {
@@ -77,15 +77,15 @@ impl<T, S> Actors<T, S> {
         page
     }
 
-    pub fn open_view(&mut self) {
-        self.view = View { unwalked: self.cells.len(), set_aside: Vec::new() };
+    pub fn begin_snapshot(&mut self) {
+        self.walk = SnapshotWalk { unwalked: self.cells.len(), set_aside: Vec::new() };
     }
 
-    pub fn next_in_view(&mut self, store: impl FnOnce(&str, &mut T) -> S) -> Option<(Box<str>, S)> {
-        self.view.set_aside.pop().or_else(|| {
-            self.view.set_aside = Vec::new();
-            self.view.unwalked = self.view.unwalked.checked_sub(1)?;
-            let (key, cell) = self.cells.get_index_mut(self.view.unwalked)?;
+    pub fn next_in_snapshot(&mut self, store: impl FnOnce(&str, &mut T) -> S) -> Option<(Box<str>, S)> {
+        self.walk.set_aside.pop().or_else(|| {
+            self.walk.set_aside = Vec::new();
+            self.walk.unwalked = self.walk.unwalked.checked_sub(1)?;
+            let (key, cell) = self.cells.get_index_mut(self.walk.unwalked)?;
             Some((key.clone(), store(key, cell.as_mut()?)))
         })
     }
@@ -99,20 +99,20 @@ mod tests {
     fn a_view_shows_each_actor_once_as_it_was_whatever_is_written_meanwhile() {
         for seed in 0..200 {
             let mut rng = fastrand::Rng::with_seed(seed);
-            let mut actors = Actors::<u8, u8>::new();
-            let mut scribble = |actors: &mut Actors<u8, u8>| {
+            let mut actors = ActorTable::<u8, u8>::new();
+            let mut write_at_random = |actors: &mut ActorTable<u8, u8>| {
                 let (key, state) = (rng.u8(..30).to_string(), (rng.u8(..4) > 0).then(|| rng.u8(..)));
                 actors.change(&key, |old| *old, |cell| *cell = state);
             };
-            (0..40).for_each(|_| scribble(&mut actors));
+            (0..40).for_each(|_| write_at_random(&mut actors));
             let expected: Vec<_> =
                 actors.page(None, 99).into_iter().map(|(key, state)| (key.into(), *state)).collect();
 
-            actors.open_view();
+            actors.begin_snapshot();
             let mut seen = Vec::new();
-            while let Some(actor) = actors.next_in_view(|_, state| *state) {
+            while let Some(actor) = actors.next_in_snapshot(|_, state| *state) {
                 seen.push(actor);
-                scribble(&mut actors);
+                write_at_random(&mut actors);
             }
             seen.sort();
             assert_eq!(seen, expected, "seed {seed}");
@@ -121,7 +121,7 @@ mod tests {
 
     #[test]
     fn pages_go_by_key_whatever_the_order_of_writes() {
-        let mut actors = Actors::<(), ()>::new();
+        let mut actors = ActorTable::<(), ()>::new();
         ["d", "a", "e", "c", "b"].iter().for_each(|key| actors.change(key, |()| (), |cell| *cell = Some(())));
         let mut page = |after| actors.page(after, 2).into_iter().map(|(key, _)| key).collect::<String>();
         assert_eq!([None, Some("b"), Some("d")].map(&mut page), ["ab", "cd", "e"]);

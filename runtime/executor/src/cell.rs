@@ -34,13 +34,13 @@ const MIXED: [u32; 256] = {
     mixed
 };
 
-pub(super) enum Cell {
+pub(crate) enum Cell {
     Small(Box<[u8]>),
     Large(Box<Large>),
 }
 
-pub(super) struct Large {
-    stored: Stored,
+pub(crate) struct Large {
+    stored: StoredCell,
     live: Option<LiveActor>,
     /// A copy of a sandboxed actor for the reads that only one member runs, and how many of the calls it has had.
     reader: Option<(LiveActor, usize)>,
@@ -48,10 +48,10 @@ pub(super) struct Large {
 
 /// A cell as a snapshot holds it.
 #[derive(Clone, Default)]
-pub(super) struct Stored {
+pub(crate) struct StoredCell {
     pub state: Bytes,
     /// Empty in a snapshot, unless the actor could not be encoded for it.
-    pub since: Vec<Step<'static>>,
+    pub since: Vec<TurnInput<'static>>,
     /// The weight of the calls until the next encoding; zero for a small actor. Snapshots keep it, so
     /// that members mostly encode, and can compare the result, after the same calls.
     pub credit: u64,
@@ -61,7 +61,7 @@ pub(super) struct Stored {
 
 /// All that is needed to run a call, or to run it again.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Step<'a> {
+pub(crate) struct TurnInput<'a> {
     pub method: Cow<'a, str>,
     pub arguments: Cow<'a, [u8]>,
     pub outcome: Option<Reply>,
@@ -69,7 +69,7 @@ pub(super) struct Step<'a> {
     pub serial: u64,
 }
 
-impl Step<'_> {
+impl TurnInput<'_> {
     pub fn weight(&self) -> usize {
         OVERHEAD_BYTES
             + self.method.len()
@@ -77,9 +77,9 @@ impl Step<'_> {
             + self.outcome.as_ref().map_or(0, reply_weight)
     }
 
-    fn into_owned(self) -> Step<'static> {
+    fn into_owned(self) -> TurnInput<'static> {
         let Self { method, arguments, outcome, unix_millis, serial } = self;
-        Step {
+        TurnInput {
             method: method.into_owned().into(),
             arguments: arguments.into_owned().into(),
             outcome,
@@ -91,36 +91,36 @@ impl Step<'_> {
 
 /// The code to run, and the actor to run it as.
 #[derive(Clone, Copy)]
-pub(super) struct Stage<'a> {
+pub(crate) struct Invoker<'a> {
     pub code: &'a Code,
-    pub address: Address<'a>,
+    pub address: ActorAddress<'a>,
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Address<'a> {
+pub(crate) struct ActorAddress<'a> {
     pub service: &'a Arc<str>,
     pub key: &'a str,
     pub origin: u128,
 }
 
 /// What one call may use up. Only sandboxed actors are held to it.
-pub(super) struct Ration {
+pub(crate) struct Quota {
     /// Goes down by what is burnt.
     pub fuel: u64,
     /// How much more the actor may come to [take](Cell::bytes).
     pub room: u64,
 }
 
-pub(super) struct Written {
+pub(crate) struct TurnOutput {
     pub returned: Returned,
     pub turn: Turn,
     /// Of the state, if it was encoded. It ignores the order of bytes, which a hash map shuffles harmlessly.
     pub fingerprint: Option<u32>,
 }
 
-impl Stage<'_> {
-    fn run(self, actor: &mut LiveActor, step: &Step, fuel: &mut u64) -> Result<(Returned, Turn), Error> {
-        let Address { service, key, origin } = self.address;
+impl Invoker<'_> {
+    fn run(self, actor: &mut LiveActor, step: &TurnInput, fuel: &mut u64) -> Result<(Returned, Turn), Error> {
+        let ActorAddress { service, key, origin } = self.address;
         let mut turn = Turn::new(service.clone(), key.into(), step.unix_millis, origin, step.serial);
         turn.fuel = *fuel;
         let input = MethodInput { arguments: &step.arguments, outcome: step.outcome.as_ref() };
@@ -130,7 +130,7 @@ impl Stage<'_> {
     }
 
     /// Each step has succeeded once. Returns whether all did again.
-    fn replay(self, actor: &mut LiveActor, steps: &[Step]) -> bool {
+    fn replay(self, actor: &mut LiveActor, steps: &[TurnInput]) -> bool {
         steps.iter().filter(|step| self.run(actor, step, &mut { MAX_FUEL }).is_err()).count() == 0
     }
 }
@@ -150,12 +150,12 @@ impl Cell {
         } else {
             let state = std::mem::take(state).into_boxed_slice();
             let (credit, memory_bytes) = (state.len().max(memory_bytes) as u64, memory_bytes as u64);
-            let stored = Stored { credit, memory_bytes, state: state.into(), since: Vec::new() };
+            let stored = StoredCell { credit, memory_bytes, state: state.into(), since: Vec::new() };
             Some(Self::Large(Box::new(Large { stored, live, reader: None })))
         }
     }
 
-    pub fn restore(stored: Stored) -> Self {
+    pub fn restore(stored: StoredCell) -> Self {
         match stored.credit {
             0 => Self::Small(Vec::from(stored.state).into()),
             _ => Self::Large(Box::new(Large { stored, live: None, reader: None })),
@@ -172,16 +172,18 @@ impl Cell {
     }
 
     /// The calls since the last encoding are folded in, since later code might run them differently.
-    pub fn store(&mut self, stage: Stage) -> Stored {
+    pub fn store(&mut self, invoker: Invoker) -> StoredCell {
         match self {
-            Self::Small(state) => Stored { state: Bytes::copy_from_slice(state), ..Stored::default() },
+            Self::Small(state) => {
+                StoredCell { state: Bytes::copy_from_slice(state), ..StoredCell::default() }
+            }
             Self::Large(large) => {
                 if !large.stored.since.is_empty()
-                    && let Ok(mut actor) = large.take_live(stage)
+                    && let Ok(mut actor) = large.take_live(invoker)
                 {
                     // The old encoding and the calls are all that there is, unless the new one can be read back.
                     let mut state = Vec::with_capacity(large.stored.state.len());
-                    if encode(stage.code, &mut actor, &mut state).is_ok() {
+                    if encode(invoker.code, &mut actor, &mut state).is_ok() {
                         (large.stored.state, large.stored.since) =
                             (state.into_boxed_slice().into(), Vec::new());
                         large.reader = None;
@@ -200,8 +202,8 @@ impl Cell {
     }
 
     /// Lets go of all but the encoding.
-    pub fn cool(&mut self, stage: Stage) {
-        self.store(stage);
+    pub fn evict(&mut self, invoker: Invoker) {
+        self.store(invoker);
         if let Self::Large(large) = self {
             (large.live, large.reader) = (None, None);
         }
@@ -210,17 +212,17 @@ impl Cell {
     /// For a large sandboxed actor, the outcome may differ between members.
     pub fn read(
         cell: Option<&mut Self>,
-        stage: Stage,
-        step: &Step,
+        invoker: Invoker,
+        step: &TurnInput,
         fuel: &mut u64,
     ) -> Result<(Returned, Turn), Error> {
         match cell {
-            None => stage.run(&mut stage.code.load(None)?, step, fuel),
-            Some(Self::Small(state)) => stage.run(&mut stage.code.load(Some(state))?, step, fuel),
-            Some(Self::Large(large)) if stage.code.is_sandboxed() => large.read_apart(stage, step, fuel),
+            None => invoker.run(&mut invoker.code.load(None)?, step, fuel),
+            Some(Self::Small(state)) => invoker.run(&mut invoker.code.load(Some(state))?, step, fuel),
+            Some(Self::Large(large)) if invoker.code.is_sandboxed() => large.read_apart(invoker, step, fuel),
             Some(Self::Large(large)) => {
-                let actor = large.take_live(stage)?;
-                stage.run(large.live.insert(actor), step, fuel)
+                let actor = large.take_live(invoker)?;
+                invoker.run(large.live.insert(actor), step, fuel)
             }
         }
     }
@@ -228,30 +230,30 @@ impl Cell {
     /// Runs a write. If it fails, or `check` refuses what it returned, the actor is as it was.
     pub fn write(
         cell: &mut Option<Self>,
-        stage: Stage,
-        step: Step,
-        ration: &mut Ration,
+        invoker: Invoker,
+        step: TurnInput,
+        quota: &mut Quota,
         scratch: &mut Vec<u8>,
         check: impl FnOnce(&Returned, &Turn) -> Result<(), Error>,
-    ) -> Result<Written, Error> {
+    ) -> Result<TurnOutput, Error> {
         let mut actor = match cell {
-            None => stage.code.load(None)?,
-            Some(Self::Small(state)) => stage.code.load(Some(state))?,
-            Some(Self::Large(large)) => large.take_live(stage)?,
+            None => invoker.code.load(None)?,
+            Some(Self::Small(state)) => invoker.code.load(Some(state))?,
+            Some(Self::Large(large)) => large.take_live(invoker)?,
         };
-        let (fuel, most) = (ration.fuel, Self::bytes(cell.as_ref()).saturating_add(ration.room));
-        let (returned, turn) = stage.run(&mut actor, &step, &mut ration.fuel)?;
+        let (fuel, most) = (quota.fuel, Self::bytes(cell.as_ref()).saturating_add(quota.room));
+        let (returned, turn) = invoker.run(&mut actor, &step, &mut quota.fuel)?;
         check(&returned, &turn)?;
         let most = if turn.actions.iter().any(|action| matches!(action, ActorAction::Delete)) {
             u64::MAX
         } else {
             most
         };
-        let memory_bytes = stage.code.memory_bytes.map_or(0, |measure| measure(&actor));
+        let memory_bytes = invoker.code.memory_bytes.map_or(0, |measure| measure(&actor));
         if memory_bytes > SMALL_MEMORY_BYTES && memory_bytes as u64 > most {
             return Err(no_room());
         }
-        let weight = step.weight() as u64 + (fuel - ration.fuel);
+        let weight = step.weight() as u64 + (fuel - quota.fuel);
         if let Some(Self::Large(large)) = cell
             && large.stored.credit > weight
         {
@@ -259,28 +261,30 @@ impl Cell {
             large.stored.memory_bytes = memory_bytes as u64;
             large.stored.since.push(step.into_owned());
             large.live = Some(actor);
-            return Ok(Written { returned, turn, fingerprint: None });
+            return Ok(TurnOutput { returned, turn, fingerprint: None });
         }
         scratch.reserve(SMALL_BYTES.saturating_sub(scratch.len()));
         // A state that cannot be read back must never be acknowledged. What is read back is what goes on.
-        let actor = encode(stage.code, &mut actor, scratch)?.unwrap_or(actor);
-        let is_small = is_small(stage.code, scratch, memory_bytes);
-        if is_small && stage.code.is_sandboxed() && scratch.len() as u64 > most {
+        let actor = encode(invoker.code, &mut actor, scratch)?.unwrap_or(actor);
+        let is_small = is_small(invoker.code, scratch, memory_bytes);
+        if is_small && invoker.code.is_sandboxed() && scratch.len() as u64 > most {
             return Err(no_room());
         }
-        let fingerprint = Some(match stage.code.is_sandboxed() {
+        let fingerprint = Some(match invoker.code.is_sandboxed() {
             true => crc32fast::hash(scratch),
             false => scratch.iter().map(|byte| MIXED[usize::from(*byte)]).fold(0, u32::wrapping_add),
         });
         match cell {
             Some(Self::Small(state))
-                if is_small && state.len() == scratch.len() && stage.code.blank.as_ref() != Some(scratch) =>
+                if is_small
+                    && state.len() == scratch.len()
+                    && invoker.code.blank.as_ref() != Some(scratch) =>
             {
                 state.copy_from_slice(scratch)
             }
-            _ => *cell = Self::encoded(stage.code, scratch, memory_bytes, Some(actor)),
+            _ => *cell = Self::encoded(invoker.code, scratch, memory_bytes, Some(actor)),
         }
-        Ok(Written { returned, turn, fingerprint })
+        Ok(TurnOutput { returned, turn, fingerprint })
     }
 }
 
@@ -302,27 +306,32 @@ fn no_room() -> Error {
 
 impl Large {
     /// Whoever does not put it back has it rebuilt next time.
-    fn take_live(&mut self, stage: Stage) -> Result<LiveActor, Error> {
-        self.live.take().map_or_else(|| self.rebuild(stage), Ok)
+    fn take_live(&mut self, invoker: Invoker) -> Result<LiveActor, Error> {
+        self.live.take().map_or_else(|| self.rebuild(invoker), Ok)
     }
 
-    fn rebuild(&self, stage: Stage) -> Result<LiveActor, Error> {
-        let mut actor = stage.code.load(Some(&self.stored.state))?;
+    fn rebuild(&self, invoker: Invoker) -> Result<LiveActor, Error> {
+        let mut actor = invoker.code.load(Some(&self.stored.state))?;
         // A step that fails now is not deterministic, which the members will notice.
-        stage.replay(&mut actor, &self.stored.since);
+        invoker.replay(&mut actor, &self.stored.since);
         Ok(actor)
     }
 
     /// What earlier reads have left behind may be why a used copy fails, so only a new one's failure counts.
-    fn read_apart(&mut self, stage: Stage, step: &Step, fuel: &mut u64) -> Result<(Returned, Turn), Error> {
+    fn read_apart(
+        &mut self,
+        invoker: Invoker,
+        step: &TurnInput,
+        fuel: &mut u64,
+    ) -> Result<(Returned, Turn), Error> {
         let since = &self.stored.since;
         let mut used = (self.reader.take())
-            .and_then(|(mut actor, had)| stage.replay(&mut actor, &since[had..]).then_some(actor));
+            .and_then(|(mut actor, had)| invoker.replay(&mut actor, &since[had..]).then_some(actor));
         loop {
             let is_used = used.is_some();
-            let mut actor = used.take().map_or_else(|| self.rebuild(stage), Ok)?;
+            let mut actor = used.take().map_or_else(|| self.rebuild(invoker), Ok)?;
             let mut left = *fuel;
-            let result = stage.run(&mut actor, step, &mut left);
+            let result = invoker.run(&mut actor, step, &mut left);
             let has_trapped = result.as_ref().is_err_and(|error| error.code() == ErrorCode::ActorPanicked);
             if !(has_trapped && is_used) {
                 (*fuel, self.reader) = (left, (!has_trapped).then_some((actor, since.len())));

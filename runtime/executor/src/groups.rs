@@ -15,10 +15,10 @@ use serde::{Deserialize, Serialize};
 const MAX_ITEMS: usize = 100_000;
 
 #[derive(Default)]
-pub(super) struct Groups {
+pub(crate) struct GroupTable {
     /// With the members in other shards and in clients.
     hosted: BTreeMap<Group, BTreeSet<u64>>,
-    seats: usize,
+    member_count: usize,
     /// By actor, what it wants called.
     joined: BTreeMap<Group, BTreeMap<String, Option<MethodCall>>>,
     by_actor: BTreeSet<(String, Group)>,
@@ -29,16 +29,16 @@ pub(super) struct Groups {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) enum Item {
+pub(crate) enum GroupItem {
     Hosted(Group),
-    GroupMember(GroupMember),
+    Member(GroupMember),
     Joined { group: Group, key: String, handler: Option<MethodCall> },
     Signal(Group),
 }
 
-impl Groups {
+impl GroupTable {
     pub fn is_full(&self) -> bool {
-        self.hosted.len() + self.seats + self.by_actor.len() >= MAX_ITEMS
+        self.hosted.len() + self.member_count + self.by_actor.len() >= MAX_ITEMS
     }
 
     pub fn may_signal(&self) -> bool {
@@ -49,11 +49,11 @@ impl Groups {
         self.hosted.contains_key(group)
     }
 
-    pub fn has_seat(&self, seat: &GroupMember) -> bool {
-        self.hosted.get(&seat.group).is_some_and(|members| members.contains(&seat.member))
+    pub fn hosts_member(&self, member: &GroupMember) -> bool {
+        self.hosted.get(&member.group).is_some_and(|ids| ids.contains(&member.member))
     }
 
-    pub fn has_member(&self, key: &str, group: &Group) -> bool {
+    pub fn has_joined(&self, key: &str, group: &Group) -> bool {
         self.joined.get(group).is_some_and(|actors| actors.contains_key(key))
     }
 
@@ -73,24 +73,26 @@ impl Groups {
         })
     }
 
-    pub fn add(&mut self, item: Item) {
+    pub fn add(&mut self, item: GroupItem) {
         let job = match item {
-            Item::Hosted(group) => {
+            GroupItem::Hosted(group) => {
                 self.hosted.entry(group).or_default();
                 None
             }
-            Item::GroupMember(seat) => {
-                let is_new = self.hosted.entry(seat.group.clone()).or_default().insert(seat.member);
-                self.seats += usize::from(is_new);
-                is_new.then_some(JobId::ExpectMember(seat))
+            GroupItem::Member(member) => {
+                let is_new = self.hosted.entry(member.group.clone()).or_default().insert(member.member);
+                self.member_count += usize::from(is_new);
+                is_new.then_some(JobId::ExpectMember(member))
             }
-            Item::Joined { group, key, handler } => {
+            GroupItem::Joined { group, key, handler } => {
                 let is_first = !self.joined.contains_key(&group);
                 self.by_actor.insert((key.clone(), group.clone()));
                 self.joined.entry(group.clone()).or_default().insert(key, handler);
                 is_first.then_some(JobId::JoinGroup(group))
             }
-            Item::Signal(group) => self.signals.insert(group.clone()).then_some(JobId::SignalGroup(group)),
+            GroupItem::Signal(group) => {
+                self.signals.insert(group.clone()).then_some(JobId::SignalGroup(group))
+            }
         };
         self.changed.extend(job);
     }
@@ -98,7 +100,7 @@ impl Groups {
     /// Forgets the group. Returns the actors to tell.
     pub fn end(&mut self, group: &Group) -> Vec<(String, MethodCall)> {
         for member in self.hosted.remove(group).into_iter().flatten() {
-            self.seats -= 1;
+            self.member_count -= 1;
             self.changed.insert(JobId::ExpectMember(GroupMember { group: group.clone(), member }));
         }
         let actors =
@@ -116,7 +118,7 @@ impl Groups {
     }
 
     pub fn job_ids(&self) -> impl Iterator<Item = JobId> {
-        (self.seats().map(JobId::ExpectMember))
+        (self.members().map(JobId::ExpectMember))
             .chain(self.joined.keys().cloned().map(JobId::JoinGroup))
             .chain(self.signals.iter().cloned().map(JobId::SignalGroup))
     }
@@ -124,7 +126,7 @@ impl Groups {
     /// `member` stands for this shard's actors.
     pub fn job(&self, id: &JobId, member: u64) -> Option<Job> {
         match id {
-            JobId::ExpectMember(seat) if self.has_seat(seat) => Some(Job::ExpectMember),
+            JobId::ExpectMember(expected) if self.hosts_member(expected) => Some(Job::ExpectMember),
             JobId::JoinGroup(group) if self.joined.contains_key(group) && !self.hosts(group) => {
                 Some(Job::JoinGroup(GroupMember { group: group.clone(), member }))
             }
@@ -133,21 +135,21 @@ impl Groups {
         }
     }
 
-    pub fn items(&self) -> impl Iterator<Item = Item> {
+    pub fn items(&self) -> impl Iterator<Item = GroupItem> {
         let joined = self.joined.iter().flat_map(|(group, actors)| {
-            actors.iter().map(|(key, it)| Item::Joined {
+            actors.iter().map(|(key, it)| GroupItem::Joined {
                 group: group.clone(),
                 key: key.clone(),
                 handler: it.clone(),
             })
         });
-        (self.hosted.keys().cloned().map(Item::Hosted))
-            .chain(self.seats().map(Item::GroupMember))
+        (self.hosted.keys().cloned().map(GroupItem::Hosted))
+            .chain(self.members().map(GroupItem::Member))
             .chain(joined)
-            .chain(self.signals.iter().cloned().map(Item::Signal))
+            .chain(self.signals.iter().cloned().map(GroupItem::Signal))
     }
 
-    fn seats(&self) -> impl Iterator<Item = GroupMember> {
+    fn members(&self) -> impl Iterator<Item = GroupMember> {
         self.hosted.iter().flat_map(|(group, members)| {
             members.iter().map(|member| GroupMember { group: group.clone(), member: *member })
         })

@@ -4,19 +4,19 @@
 //! vote and no heartbeat. The core hands it [`ExecutorTask`]s, which must be run in order.
 
 mod actors;
-mod answers;
 mod cell;
+mod decoded_cache;
 mod groups;
-mod keyed;
-mod laters;
-mod post;
+mod idempotency;
+mod outbox;
+mod pending_replies;
+mod sessions;
 mod settings;
 mod shard;
 #[cfg(test)]
 mod tests;
 mod timers;
 mod topics;
-mod warmth;
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -215,15 +215,15 @@ fn perform(shard: &mut Shard, work: Work) -> Option<Result<WorkResult, Halt>> {
 }
 
 fn read(shard: &mut Shard, reads: Vec<QueuedRead>, unix_millis: u64) -> Result<WorkResult, Halt> {
-    let (mut reads, mut answers, mut bytes, mut burnt) = (reads.into_iter(), Vec::new(), 0, 0);
+    let (mut reads, mut answers, mut bytes, mut fuel_burnt) = (reads.into_iter(), Vec::new(), 0, 0);
     while bytes < MAX_BATCH_BYTES
-        && burnt < MAX_FUEL
+        && fuel_burnt < MAX_FUEL
         && let Some(QueuedRead { caller, request, .. }) = reads.next()
     {
         let mut fuel = MAX_FUEL;
         let answer =
             Answer { attempt: request.attempt, result: shard.read(&request, unix_millis, &mut fuel)? };
-        (bytes, burnt) = (bytes + answer.weight(), burnt + MAX_FUEL - fuel);
+        (bytes, fuel_burnt) = (bytes + answer.weight(), fuel_burnt + MAX_FUEL - fuel);
         answers.push((caller, answer));
     }
     Ok(WorkResult::Read { answers, rest: reads.collect() })

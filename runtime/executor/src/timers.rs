@@ -6,20 +6,20 @@ use momonga_model::method::MethodCall;
 use serde::{Deserialize, Serialize};
 
 /// When news of a failure group is due. No actor can set a timer for then.
-pub(super) const AT_ONCE: u64 = 0;
+pub(crate) const AT_ONCE: u64 = 0;
 
 /// An actor's key, and the timer's name.
-pub(super) type TimerId = (String, String);
+pub(crate) type TimerId = (String, String);
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Timer {
+pub(crate) struct Timer {
     pub due: u64,
     pub period: Option<u64>,
     pub message: MethodCall,
 }
 
 #[derive(Default)]
-pub(super) struct Timers {
+pub(crate) struct Timers {
     timers: BTreeMap<TimerId, Timer>,
     by_due: BTreeSet<(u64, TimerId)>,
     bytes: usize,
@@ -47,9 +47,12 @@ impl Timers {
         Some(timer)
     }
 
-    pub fn cancel_where(&mut self, key: &str, goes: fn(&MethodCall) -> bool) {
+    pub fn cancel_where(&mut self, key: &str, should_cancel: fn(&MethodCall) -> bool) {
         let own = self.timers.range((key.to_owned(), String::new())..).take_while(|(id, _)| id.0 == key);
-        for id in own.filter(|(_, timer)| goes(&timer.message)).map(|(id, _)| id.clone()).collect::<Vec<_>>()
+        for id in own
+            .filter(|(_, timer)| should_cancel(&timer.message))
+            .map(|(id, _)| id.clone())
+            .collect::<Vec<_>>()
         {
             self.cancel(&id);
         }

@@ -16,41 +16,41 @@ use momonga_model::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::{laters::LaterId, post::CallbackId};
+use crate::{outbox::CallbackId, pending_replies::LaterId};
 
 /// The other topics wait their turn, so that a leader has a bounded number of jobs.
 const MAX_PUBLISHING: usize = 1024;
 /// A topic that has less than this in the inbox may go past its limit, up to this many times.
-const MODEST_BYTES: usize = 16 << 10;
+const LIGHT_TOPIC_BYTES: usize = 16 << 10;
 const INBOX_FACTOR: usize = 4;
 
 #[derive(Default)]
-pub(super) struct Topics {
-    outboxes: BTreeMap<Arc<str>, VecDeque<Outgoing>>,
-    subscriptions: BTreeMap<Arc<str>, Subscription>,
+pub(crate) struct TopicTable {
+    unpublished: BTreeMap<Arc<str>, VecDeque<PendingPublication>>,
+    subscriptions: BTreeMap<Arc<str>, ShardSubscription>,
     by_actor: BTreeMap<String, BTreeSet<Arc<str>>>,
     inbox: VecDeque<(Arc<str>, Notice)>,
     /// The last actor that has had the first notice of the inbox.
-    served: Option<String>,
-    held: Vec<Held>,
-    outbox_bytes: usize,
+    last_notified: Option<String>,
+    held: Vec<HeldReply>,
+    unpublished_bytes: usize,
     inbox_bytes: usize,
-    inbox_shares: BTreeMap<Arc<str>, usize>,
+    inbox_bytes_by_topic: BTreeMap<Arc<str>, usize>,
     handler_bytes: usize,
     /// Not replicated: the outboxes that have a job, the others, and the jobs that the leader should look at again.
     publishing: BTreeSet<Arc<str>>,
-    in_line: VecDeque<Arc<str>>,
+    awaiting_job: VecDeque<Arc<str>>,
     pub changed: BTreeSet<JobId>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Outgoing {
+pub(crate) struct PendingPublication {
     pub publication: Publication,
     pub callback: Option<CallbackId>,
 }
 
 #[derive(Default)]
-struct Subscription {
+struct ShardSubscription {
     /// `None` until it is in force.
     cursor: Option<Cursor>,
     /// Whether the last that it put in the inbox is a gap, and still there.
@@ -60,7 +60,7 @@ struct Subscription {
 
 /// The reply to a call that has subscribed. It waits until that is in force.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Held {
+pub(crate) struct HeldReply {
     pub later: LaterId,
     pub json: Bytes,
     pub topics: Vec<Arc<str>>,
@@ -68,22 +68,22 @@ pub(super) struct Held {
 
 /// What a snapshot holds.
 #[derive(Serialize, Deserialize)]
-pub(super) enum Item {
-    Outgoing(Arc<str>, Outgoing),
+pub(crate) enum TopicItem {
+    Outgoing(Arc<str>, PendingPublication),
     Subscription { topic: Arc<str>, cursor: Option<Cursor>, ends_in_gap: bool },
     Handler { topic: Arc<str>, key: String, handler: MethodCall },
     Incoming(Arc<str>, Notice),
-    Served(String),
-    Held(Held),
+    LastNotified(String),
+    Held(HeldReply),
 }
 
 fn weight(topic: &str, key: &str, handler: &MethodCall) -> usize {
     topic.len() + key.len() + handler.weight()
 }
 
-impl Topics {
-    pub fn outbox_bytes(&self) -> usize {
-        self.outbox_bytes
+impl TopicTable {
+    pub fn unpublished_bytes(&self) -> usize {
+        self.unpublished_bytes
     }
 
     pub fn handler_bytes(&self) -> usize {
@@ -114,39 +114,40 @@ impl Topics {
         self.subscriptions.values().flat_map(|it| &it.handlers).map(|(key, handler)| (key.as_str(), handler))
     }
 
-    pub fn publish(&mut self, topic: Arc<str>, outgoing: Outgoing) {
-        self.outbox_bytes += topic.len() + outgoing.publication.weight();
-        let outbox = self.outboxes.entry(topic.clone()).or_default();
-        outbox.push_back(outgoing);
-        if outbox.len() == 1 {
-            self.in_line.push_back(topic);
-            self.assign_outboxes();
+    pub fn publish(&mut self, topic: Arc<str>, pending: PendingPublication) {
+        self.unpublished_bytes += topic.len() + pending.publication.weight();
+        let queue = self.unpublished.entry(topic.clone()).or_default();
+        queue.push_back(pending);
+        if queue.len() == 1 {
+            self.awaiting_job.push_back(topic);
+            self.assign_jobs();
         }
     }
 
     /// Drops the messages up to the one with this id, and returns their callbacks.
     pub fn published(&mut self, topic: &Arc<str>, last: u64) -> Vec<CallbackId> {
-        let Some(outbox) = self.outboxes.get_mut(topic) else { return Vec::new() };
-        let count = outbox.iter().position(|it| it.publication.id == last).map_or(0, |index| index + 1);
-        let done =
-            outbox.drain(..count).inspect(|it| self.outbox_bytes -= topic.len() + it.publication.weight());
+        let Some(queue) = self.unpublished.get_mut(topic) else { return Vec::new() };
+        let count = queue.iter().position(|it| it.publication.id == last).map_or(0, |index| index + 1);
+        let done = queue
+            .drain(..count)
+            .inspect(|it| self.unpublished_bytes -= topic.len() + it.publication.weight());
         let callbacks = done.filter_map(|it| it.callback).collect();
         let was_publishing = self.publishing.remove(topic);
-        if outbox.is_empty() {
-            self.outboxes.remove(topic);
+        if queue.is_empty() {
+            self.unpublished.remove(topic);
         } else if was_publishing {
-            self.in_line.push_back(topic.clone());
+            self.awaiting_job.push_back(topic.clone());
         }
-        self.assign_outboxes();
+        self.assign_jobs();
         self.changed.insert(JobId::Publish(topic.clone()));
         callbacks
     }
 
-    fn assign_outboxes(&mut self) {
+    fn assign_jobs(&mut self) {
         while self.publishing.len() < MAX_PUBLISHING
-            && let Some(topic) = self.in_line.pop_front()
+            && let Some(topic) = self.awaiting_job.pop_front()
         {
-            if self.outboxes.contains_key(&topic) && self.publishing.insert(topic.clone()) {
+            if self.unpublished.contains_key(&topic) && self.publishing.insert(topic.clone()) {
                 self.changed.insert(JobId::Publish(topic));
             }
         }
@@ -162,7 +163,7 @@ impl Topics {
     }
 
     pub fn unsubscribe(&mut self, topic: &Arc<str>, key: &str) {
-        let Some(Subscription { handlers, .. }) = self.subscriptions.get_mut(topic) else { return };
+        let Some(ShardSubscription { handlers, .. }) = self.subscriptions.get_mut(topic) else { return };
         self.handler_bytes -= handlers.remove(key).map_or(0, |handler| weight(topic, key, &handler));
         if handlers.is_empty() {
             self.subscriptions.remove(topic);
@@ -178,7 +179,7 @@ impl Topics {
     }
 
     /// Takes what the leader has heard, unless it does not follow on what was taken last.
-    pub fn hear(
+    pub fn receive(
         &mut self,
         topic: Arc<str>,
         after: Option<Cursor>,
@@ -190,20 +191,20 @@ impl Topics {
         };
         subscription.cursor = Some(cursor);
         let is_broken = after.is_some_and(|after| after.subscriber != cursor.subscriber);
-        let is_modest = self.inbox_shares.get(&topic).is_none_or(|bytes| *bytes < MODEST_BYTES);
-        let is_full = self.inbox_bytes >= most_bytes * if is_modest { INBOX_FACTOR } else { 1 };
+        let is_light = self.inbox_bytes_by_topic.get(&topic).is_none_or(|bytes| *bytes < LIGHT_TOPIC_BYTES);
+        let is_full = self.inbox_bytes >= most_bytes * if is_light { INBOX_FACTOR } else { 1 };
         let mut notices = if is_broken || is_full && after.is_some() { vec![Notice::Gap] } else { notices };
         notices.retain(|notice| {
             let is_gap = matches!(notice, Notice::Gap);
             !(std::mem::replace(&mut subscription.ends_in_gap, is_gap) && is_gap)
         });
-        notices.into_iter().for_each(|notice| self.queue(topic.clone(), notice));
+        notices.into_iter().for_each(|notice| self.add_to_inbox(topic.clone(), notice));
         self.changed.insert(JobId::Listen(topic));
     }
 
-    fn queue(&mut self, topic: Arc<str>, notice: Notice) {
+    fn add_to_inbox(&mut self, topic: Arc<str>, notice: Notice) {
         self.inbox_bytes += notice.weight();
-        *self.inbox_shares.entry(topic.clone()).or_default() += notice.weight();
+        *self.inbox_bytes_by_topic.entry(topic.clone()).or_default() += notice.weight();
         self.inbox.push_back((topic, notice));
     }
 
@@ -215,26 +216,27 @@ impl Topics {
             if let (Notice::Gap, Some(subscription)) = (notice, &mut subscription) {
                 subscription.ends_in_gap = false;
             }
-            let from = self.served.take().map_or(Bound::Unbounded, Bound::Excluded);
+            let from = self.last_notified.take().map_or(Bound::Unbounded, Bound::Excluded);
             if let Some((key, handler)) =
                 subscription.and_then(|it| it.handlers.range((from, Bound::Unbounded)).next())
             {
-                self.served = Some(key.clone());
+                self.last_notified = Some(key.clone());
                 return Some((key.clone(), handler.clone(), notice.clone()));
             }
             self.inbox_bytes -= notice.weight();
-            let rest = self.inbox_shares.remove(topic).map(|bytes| bytes - notice.weight());
-            self.inbox_shares.extend(rest.filter(|bytes| *bytes > 0).map(|bytes| (topic.clone(), bytes)));
+            let rest = self.inbox_bytes_by_topic.remove(topic).map(|bytes| bytes - notice.weight());
+            self.inbox_bytes_by_topic
+                .extend(rest.filter(|bytes| *bytes > 0).map(|bytes| (topic.clone(), bytes)));
             self.inbox.pop_front();
         }
     }
 
-    pub fn hold(&mut self, held: Held) {
+    pub fn hold(&mut self, held: HeldReply) {
         self.held.push(held);
     }
 
-    pub fn take_released(&mut self) -> Vec<Held> {
-        let is_released = |held: &Held| !held.topics.iter().any(|topic| self.is_pending(topic));
+    pub fn take_released(&mut self) -> Vec<HeldReply> {
+        let is_released = |held: &HeldReply| !held.topics.iter().any(|topic| self.is_pending(topic));
         if !self.held.iter().any(is_released) {
             return Vec::new();
         }
@@ -247,12 +249,12 @@ impl Topics {
     pub fn inherit(&mut self, old: Self) -> Vec<CallbackId> {
         *self = old;
         let callbacks =
-            std::mem::take(&mut self.outboxes).into_values().flatten().filter_map(|it| it.callback);
+            std::mem::take(&mut self.unpublished).into_values().flatten().filter_map(|it| it.callback);
         // The original's leader may be this one's too, and its place in the topic must not be taken.
         let cursors = self.subscriptions.values_mut().filter_map(|it| it.cursor.as_mut());
         cursors.for_each(|cursor| cursor.subscriber = 0);
-        (self.publishing, self.in_line) = Default::default();
-        (self.outbox_bytes, self.changed) = (0, self.job_ids().collect());
+        (self.publishing, self.awaiting_job) = Default::default();
+        (self.unpublished_bytes, self.changed) = (0, self.job_ids().collect());
         callbacks.collect()
     }
 
@@ -268,7 +270,7 @@ impl Topics {
         match id {
             JobId::Publish(topic) => {
                 let waiting =
-                    self.outboxes.get(self.publishing.get(topic)?)?.iter().map(|it| &it.publication);
+                    self.unpublished.get(self.publishing.get(topic)?)?.iter().map(|it| &it.publication);
                 Some(Job::Publish(topic.clone(), topic::batch(waiting, |it| it.weight()).cloned().collect()))
             }
             JobId::Listen(topic) => Some(Job::Listen(topic.clone(), self.subscriptions.get(topic)?.cursor)),
@@ -276,37 +278,41 @@ impl Topics {
         }
     }
 
-    pub fn items(&self) -> Vec<Item> {
+    pub fn items(&self) -> Vec<TopicItem> {
         let mut items = Vec::new();
-        for (topic, outbox) in &self.outboxes {
-            items.extend(outbox.iter().map(|it| Item::Outgoing(topic.clone(), it.clone())));
+        for (topic, queue) in &self.unpublished {
+            items.extend(queue.iter().map(|it| TopicItem::Outgoing(topic.clone(), it.clone())));
         }
-        for (topic, Subscription { cursor, ends_in_gap, handlers }) in &self.subscriptions {
-            items.push(Item::Subscription {
+        for (topic, ShardSubscription { cursor, ends_in_gap, handlers }) in &self.subscriptions {
+            items.push(TopicItem::Subscription {
                 topic: topic.clone(),
                 cursor: *cursor,
                 ends_in_gap: *ends_in_gap,
             });
             let handlers = handlers.clone().into_iter();
-            items.extend(handlers.map(|(key, handler)| Item::Handler { topic: topic.clone(), key, handler }));
+            items.extend(handlers.map(|(key, handler)| TopicItem::Handler {
+                topic: topic.clone(),
+                key,
+                handler,
+            }));
         }
-        items.extend(self.inbox.iter().cloned().map(|(topic, notice)| Item::Incoming(topic, notice)));
-        items.extend(self.served.clone().map(Item::Served));
-        items.extend(self.held.iter().cloned().map(Item::Held));
+        items.extend(self.inbox.iter().cloned().map(|(topic, notice)| TopicItem::Incoming(topic, notice)));
+        items.extend(self.last_notified.clone().map(TopicItem::LastNotified));
+        items.extend(self.held.iter().cloned().map(TopicItem::Held));
         items
     }
 
-    pub fn restore(&mut self, item: Item) {
+    pub fn restore(&mut self, item: TopicItem) {
         match item {
-            Item::Outgoing(topic, outgoing) => self.publish(topic, outgoing),
-            Item::Subscription { topic, cursor, ends_in_gap } => {
+            TopicItem::Outgoing(topic, pending) => self.publish(topic, pending),
+            TopicItem::Subscription { topic, cursor, ends_in_gap } => {
                 self.subscriptions
-                    .insert(topic, Subscription { cursor, ends_in_gap, handlers: BTreeMap::new() });
+                    .insert(topic, ShardSubscription { cursor, ends_in_gap, handlers: BTreeMap::new() });
             }
-            Item::Handler { topic, key, handler } => self.subscribe(topic, &key, handler),
-            Item::Incoming(topic, notice) => self.queue(topic, notice),
-            Item::Served(key) => self.served = Some(key),
-            Item::Held(held) => self.hold(held),
+            TopicItem::Handler { topic, key, handler } => self.subscribe(topic, &key, handler),
+            TopicItem::Incoming(topic, notice) => self.add_to_inbox(topic, notice),
+            TopicItem::LastNotified(key) => self.last_notified = Some(key),
+            TopicItem::Held(held) => self.hold(held),
         }
     }
 }

@@ -17,16 +17,16 @@ impl Shard {
         let floor = stamp.min(LATEST_STAMP) * NUMBERS_PER_MILLISECOND;
         let leap =
             |number: u64| if number < floor { floor } else { number.saturating_add(LEAP_WITHOUT_CLOCK) };
-        if self.place.shard == 0 {
+        if self.identity.shard == 0 {
             // It numbers the cargoes for all. One that it has yet to start with is thereby overtaken.
-            self.head.upload = leap(self.head.upload);
+            self.header.upload = leap(self.header.upload);
         }
-        self.head.serial = leap(self.head.serial);
-        self.post.last_number = leap(self.post.last_number);
+        self.header.serial = leap(self.header.serial);
+        self.outbox.last_number = leap(self.outbox.last_number);
         if let Some(version) = empty_in {
-            self.head.version = version;
+            self.header.version = version;
             // A shard of a fork must not wait for its first state again.
-            self.head.birth = self.place.service.source.map(|_| ForkOrigin { upload: 0, key: 0 });
+            self.header.fork_origin = self.identity.service.source.map(|_| ForkOrigin { upload: 0, key: 0 });
         }
     }
 }

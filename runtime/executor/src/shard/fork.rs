@@ -15,36 +15,36 @@ use momonga_model::{
 
 use crate::{
     ApplyOutput, Halt,
-    cell::Stage,
-    laters::Recipient,
-    shard::{Shard, snapshot::Item},
+    cell::Invoker,
+    pending_replies::Recipient,
+    shard::{Shard, snapshot::SnapshotItem},
 };
 
 /// One more drops the oldest.
-const MAX_COPIES: usize = 2;
+const MAX_CAPTURES: usize = 2;
 const ABANDONED_AFTER_MILLIS: u64 = 60_000;
 /// So that a chunk fits in an entry, however small the chunks of snapshots are.
 const CHUNK_BYTES: usize = 512 << 10;
 
 /// Only in the leader's memory.
 #[derive(Default)]
-pub(super) struct Copies(VecDeque<Frozen>);
+pub(super) struct Captures(VecDeque<CapturedState>);
 
-struct Frozen {
-    token: u64,
+struct CapturedState {
+    capture_id: u64,
     edition: u32,
     version: u32,
     /// The entry that it was taken after.
     position: u64,
     last_used: u64,
-    items: VecDeque<Item>,
+    items: VecDeque<SnapshotItem>,
     /// How many chunks have been made, and the last, in case it is asked for again.
     made: (u32, Bytes),
 }
 
-impl Copies {
+impl Captures {
     pub fn expire(&mut self, unix_millis: u64) {
-        self.0.retain(|copy| unix_millis.saturating_sub(copy.last_used) < ABANDONED_AFTER_MILLIS);
+        self.0.retain(|captured| unix_millis.saturating_sub(captured.last_used) < ABANDONED_AFTER_MILLIS);
     }
 }
 
@@ -53,65 +53,74 @@ impl Shard {
     pub(super) fn capture(
         &mut self,
         code: &Code,
-        (token, attempt): (u64, u32),
+        (capture_id, attempt): (u64, u32),
         step: Capture,
         unix_millis: u64,
     ) -> Reply {
-        if matches!(step, Capture::Freeze { .. }) && self.copies.0.iter().all(|copy| copy.token != token) {
-            let copy = Frozen {
-                token,
+        if matches!(step, Capture::Freeze { .. })
+            && self.captures.0.iter().all(|captured| captured.capture_id != capture_id)
+        {
+            let captured = CapturedState {
+                capture_id,
                 edition: attempt,
-                version: self.head.version,
+                version: self.header.version,
                 position: self.position,
                 last_used: unix_millis,
                 items: self.freeze(code)?,
                 made: Default::default(),
             };
-            self.copies.0.drain(..self.copies.0.len().saturating_sub(MAX_COPIES - 1));
-            self.copies.0.push_back(copy);
+            self.captures.0.drain(..self.captures.0.len().saturating_sub(MAX_CAPTURES - 1));
+            self.captures.0.push_back(captured);
         }
         let lost =
             || Error::overloaded("the service changed, or changed its leader, while it was being copied");
-        let copy = self.copies.0.iter_mut().find(|copy| copy.token == token).ok_or_else(lost)?;
-        copy.last_used = unix_millis;
+        let captured =
+            self.captures.0.iter_mut().find(|captured| captured.capture_id == capture_id).ok_or_else(lost)?;
+        captured.last_used = unix_millis;
         match step {
-            Capture::Confirm { edition } | Capture::Chunk { edition, .. } if edition != copy.edition => {
+            Capture::Confirm { edition } | Capture::Chunk { edition, .. } if edition != captured.edition => {
                 Err(lost())
             }
-            Capture::Confirm { .. } if copy.position != self.position => Err(lost()),
-            Capture::Chunk { index, .. } if index == copy.made.0 => {
+            Capture::Confirm { .. } if captured.position != self.position => Err(lost()),
+            Capture::Chunk { index, .. } if index == captured.made.0 => {
                 let mut chunk = Vec::new();
                 while chunk.len() < CHUNK_BYTES
-                    && let Some(item) = copy.items.pop_front()
+                    && let Some(item) = captured.items.pop_front()
                 {
                     codec::encode_into(&item, &mut chunk);
                 }
-                copy.items.shrink_to(copy.items.len() * 4);
-                copy.made = (index + 1, chunk.into());
-                Ok(copy.made.1.clone())
+                captured.items.shrink_to(captured.items.len() * 4);
+                captured.made = (index + 1, chunk.into());
+                Ok(captured.made.1.clone())
             }
-            Capture::Chunk { index, .. } if copy.made.0.checked_sub(1) == Some(index) => {
-                Ok(copy.made.1.clone())
+            Capture::Chunk { index, .. } if captured.made.0.checked_sub(1) == Some(index) => {
+                Ok(captured.made.1.clone())
             }
             Capture::Chunk { .. } => Err(lost()),
-            Capture::Freeze { .. } => Ok(codec::encode(&(copy.edition, copy.version)).into()),
+            Capture::Freeze { .. } => Ok(codec::encode(&(captured.edition, captured.version)).into()),
             Capture::Confirm { .. } | Capture::Resume | Capture::Keep => Ok(Bytes::new()),
         }
     }
 
-    fn freeze(&mut self, code: &Code) -> Result<VecDeque<Item>, Error> {
+    fn freeze(&mut self, code: &Code) -> Result<VecDeque<SnapshotItem>, Error> {
         let mut items = self.tables(CHUNK_BYTES);
         items.retain(|item| {
-            !matches!(item, Item::Caller(..) | Item::Reply(..) | Item::Keyed(_) | Item::Upload(_))
+            !matches!(
+                item,
+                SnapshotItem::Session(..)
+                    | SnapshotItem::Reply(..)
+                    | SnapshotItem::Idempotency(_)
+                    | SnapshotItem::Upload(_)
+            )
         });
         for (key, cell) in self.actors.iter() {
-            let stored = cell.store(Stage { code, address: self.place.address(key) });
+            let stored = cell.store(Invoker { code, address: self.identity.address(key) });
             if !stored.since.is_empty() {
                 let detail =
                     format!("the state of the actor {key:?} cannot be stored, and so cannot be copied");
                 return Err(Error::new(ErrorCode::ActorPanicked, detail));
             }
-            Item::push_actor(&mut items, key.into(), stored, CHUNK_BYTES);
+            SnapshotItem::push_actor(&mut items, key.into(), stored, CHUNK_BYTES);
         }
         Ok(items)
     }
@@ -123,10 +132,10 @@ impl Shard {
         key: u128,
         out: &mut ApplyOutput,
     ) -> Result<Result<(), Error>, Halt> {
-        let own = self.place.service.clone();
-        let mut old = Self::new(own.clone(), self.place.shard, self.kind.clone(), self.settings);
+        let own = self.identity.service.clone();
+        let mut old = Self::new(own.clone(), self.identity.shard, self.kind.clone(), self.settings);
         // A cargo that fails is kept, or a repeat would start with none.
-        match self.upload.iter().try_for_each(|piece| old.load(piece)) {
+        match self.upload.iter().try_for_each(|chunk| old.load(chunk)) {
             // It may be from a client's file. Halting would stop every member, at each start anew.
             Err(cause @ (Halt::Damaged(_) | Halt::Module(_))) => {
                 let detail = format!(
@@ -138,28 +147,30 @@ impl Shard {
         }
         self.upload = Vec::new();
 
-        self.head.birth = Some(ForkOrigin { upload: self.head.upload, key });
-        (self.head.version, self.head.serial) = (old.head.version, old.head.serial);
-        (self.head.time, self.head.sandboxed_bytes) =
-            (self.head.time.max(old.head.time), old.head.sandboxed_bytes);
+        self.header.fork_origin = Some(ForkOrigin { upload: self.header.upload, key });
+        (self.header.version, self.header.serial) = (old.header.version, old.header.serial);
+        (self.header.time, self.header.sandboxed_bytes) =
+            (self.header.time.max(old.header.time), old.header.sandboxed_bytes);
         (self.timers, self.installed) = (old.timers, old.installed);
         self.actors.absorb(old.actors);
-        for waiter in old.laters.iter() {
+        for waiter in old.pending_replies.iter() {
             let mut waiter = waiter.clone();
             if let Recipient::Actor { service, .. } = &mut waiter.recipient
                 && service.id == source
             {
                 *service = own.clone();
-                self.laters.restore(waiter);
+                self.pending_replies.restore(waiter);
             }
         }
         for (group, key, handler) in old.groups.memberships() {
-            self.tell(key.to_owned(), group, handler.clone());
+            self.notify_of_failure(key.to_owned(), group, handler.clone());
         }
-        let program = self.program();
-        let code = program.code()?;
+        let code_handle = self.code_handle();
+        let code = code_handle.code()?;
         let unpublished = self.topics.inherit(old.topics).into_iter().map(|callback| (callback, None));
-        for (callback, effect) in self.post.inherit(&old.post, source, &own).into_iter().chain(unpublished) {
+        for (callback, effect) in
+            self.outbox.inherit(&old.outbox, source, &own).into_iter().chain(unpublished)
+        {
             let reply = match effect {
                 Some(effect) if effect.message.method == FORK && effect.idempotency_key == key => {
                     Ok(to_json(&Forked::Copy))
@@ -169,7 +180,7 @@ impl Shard {
                     Err(Error::new(ErrorCode::Interrupted, detail).maybe_applied(true))
                 }
             };
-            self.call_back(code, callback, reply, 0, out);
+            self.run_callback(code, callback, reply, 0, out);
         }
         Ok(Ok(()))
     }

@@ -16,7 +16,7 @@ use momonga_sandbox::Module;
 
 use crate::{
     ApplyOutput,
-    cell::{Cell, Stage},
+    cell::{Cell, Invoker},
     shard::Shard,
 };
 
@@ -61,22 +61,22 @@ impl Shard {
         self.upload = Vec::new();
         let (module, Conversion { cells, suspended }) = converted?;
         for (key, new) in cells {
-            let stage = Stage {
+            let invoker = Invoker {
                 code: &old.as_ref().map_or(&module, |old| &old.module).code,
-                address: self.place.address(&key),
+                address: self.identity.address(&key),
             };
             let replace = |cell: &mut Option<Cell>| {
                 let before = Cell::bytes(std::mem::replace(cell, new).as_ref());
-                self.head.count_bytes(stage.code, before, cell.as_ref());
+                self.header.count_bytes(invoker.code, before, cell.as_ref());
             };
-            self.actors.change(&key, |cell| cell.store(stage), replace);
+            self.actors.change(&key, |cell| cell.store(invoker), replace);
             self.forget_waits(&key);
         }
         let count = suspended.len() as u64;
         suspended.into_iter().for_each(|(key, method)| self.interrupt(key, method, out));
         let mut writers = old.map(|old| old.writers.clone()).unwrap_or_default();
         writers.extend(module.code.methods.iter().filter(|it| it.writes).map(|it| it.name.clone()));
-        self.head.version = module.version;
+        self.header.version = module.version;
         self.installed = Some(Arc::new(Installed { module, writers, allow_fork: options.allow_fork }));
         Ok(count)
     }
@@ -91,7 +91,7 @@ impl Shard {
         let (mut conversion, mut bytes) = (Conversion::default(), 0);
         // By key, so that every member names the same actor.
         for (key, cell) in self.actors.page(None, usize::MAX) {
-            let image = cell.store(Stage { code: &old.code, address: self.place.address(key) }).state;
+            let image = cell.store(Invoker { code: &old.code, address: self.identity.address(key) }).state;
             let unfit = |cause| format!("the actor {key:?} cannot be upgraded: {cause}");
             let suspended = old.suspended(&image).map_err(unfit)?;
             if let Some(Suspended { method, .. }) = suspended.first().filter(|_| !options.interrupt) {
@@ -117,13 +117,13 @@ impl Shard {
         let detail = format!("an upgrade ended the suspended method {method:?} of the actor {key:?}");
         let error = Error::new(ErrorCode::Interrupted, format!("{detail}; check how far it had come"));
         out.complaints.push(detail);
-        let waiters = self.laters.take(&(key, later));
-        self.settle(waiters, &Err(error.maybe_applied(true)), 0, out);
+        let waiters = self.pending_replies.take(&(key, later));
+        self.reply_to_all(waiters, &Err(error.maybe_applied(true)), 0, out);
     }
 
     /// A new instance numbers its waits afresh, so what an old one waited for must never reach it.
     fn forget_waits(&mut self, key: &str) {
         self.timers.cancel_where(key, |message| message.method == RESUME);
-        self.post.drop_callbacks(key, |message| message.method == RESUME);
+        self.outbox.drop_callbacks(key, |message| message.method == RESUME);
     }
 }

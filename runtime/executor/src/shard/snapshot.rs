@@ -14,36 +14,35 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Halt,
-    answers::{Kept, Standing},
-    cell::{Cell, Stage, Step, Stored},
-    groups, keyed,
-    laters::Waiter,
-    post,
-    shard::{Head, Shard, install::Installed},
+    cell::{Cell, Invoker, StoredCell, TurnInput},
+    groups, idempotency, outbox,
+    pending_replies::PendingReply,
+    sessions::{CachedReply, SessionHeader},
+    shard::{Shard, ShardHeader, install::Installed},
     timers::{Timer, TimerId},
     topics,
 };
 
 #[derive(Serialize, Deserialize)]
-pub(super) enum Item {
-    Head {
-        head: Head,
+pub(super) enum SnapshotItem {
+    Header {
+        header: ShardHeader,
         horizon: u64,
         age: u64,
     },
-    Caller(CallerId, Standing),
-    Reply(CallerId, u64, Kept),
-    Keyed(keyed::Record),
-    Waiter(Waiter),
+    Session(CallerId, SessionHeader),
+    Reply(CallerId, u64, CachedReply),
+    Idempotency(idempotency::IdempotencyRecord),
+    Pending(PendingReply),
     Timer(TimerId, Timer),
-    Post(post::Item),
-    Group(groups::Item),
+    Outbox(outbox::OutboxItem),
+    Group(groups::GroupItem),
     /// These two go ahead of the actor, or the module, that they belong to.
-    Piece(Bytes),
-    Step(Step<'static>),
+    Fragment(Bytes),
+    Turn(TurnInput<'static>),
     Actor {
         key: Box<str>,
-        last_piece: Bytes,
+        last_fragment: Bytes,
         credit: u64,
         memory_bytes: u64,
     },
@@ -53,51 +52,52 @@ pub(super) enum Item {
     },
     Placement(Arc<Placement>),
     Upload(Bytes),
-    Topic(topics::Item),
+    Topic(topics::TopicItem),
 }
 
-impl Item {
-    pub fn push_actor(items: &mut VecDeque<Self>, key: Box<str>, stored: Stored, chunk_bytes: usize) {
-        let Stored { mut state, since, credit, memory_bytes } = stored;
+impl SnapshotItem {
+    pub fn push_actor(items: &mut VecDeque<Self>, key: Box<str>, stored: StoredCell, chunk_bytes: usize) {
+        let StoredCell { mut state, since, credit, memory_bytes } = stored;
         while state.len() > chunk_bytes {
-            items.push_back(Self::Piece(state.split_to(chunk_bytes)));
+            items.push_back(Self::Fragment(state.split_to(chunk_bytes)));
         }
-        items.extend(since.into_iter().map(Self::Step));
-        items.push_back(Self::Actor { key, last_piece: state, credit, memory_bytes });
+        items.extend(since.into_iter().map(Self::Turn));
+        items.push_back(Self::Actor { key, last_fragment: state, credit, memory_bytes });
     }
 }
 
 #[derive(Default)]
-pub(super) struct Transfer {
+pub(super) struct SnapshotProgress {
     /// Taken for the snapshot under way, and not yet encoded.
-    unencoded: VecDeque<Item>,
+    unencoded: VecDeque<SnapshotItem>,
     /// Of the actor that is being loaded.
-    pieces: Vec<u8>,
-    steps: Vec<Step<'static>>,
+    fragments: Vec<u8>,
+    steps: Vec<TurnInput<'static>>,
 }
 
 impl Shard {
     /// Returns one more chunk of a snapshot, and whether that is the end.
     pub fn encode(&mut self, first: bool) -> Result<(Vec<u8>, bool), Halt> {
-        let (program, chunk_bytes) = (self.program(), self.settings.chunk_bytes);
-        let code = program.code()?;
+        let (code_handle, chunk_bytes) = (self.code_handle(), self.settings.chunk_bytes);
+        let code = code_handle.code()?;
         if first {
-            self.transfer.unencoded = self.tables(chunk_bytes);
-            self.actors.open_view();
+            self.snapshot.unencoded = self.tables(chunk_bytes);
+            self.actors.begin_snapshot();
         }
         let mut chunk = Vec::new();
         while chunk.len() < chunk_bytes {
-            if let Some(item) = self.transfer.unencoded.pop_front() {
+            if let Some(item) = self.snapshot.unencoded.pop_front() {
                 codec::encode_into(&item, &mut chunk);
                 continue;
             }
-            let store =
-                |key: &str, cell: &mut Cell| cell.store(Stage { code, address: self.place.address(key) });
-            let Some((key, stored)) = self.actors.next_in_view(store) else {
-                self.transfer = Transfer::default();
+            let store = |key: &str, cell: &mut Cell| {
+                cell.store(Invoker { code, address: self.identity.address(key) })
+            };
+            let Some((key, stored)) = self.actors.next_in_snapshot(store) else {
+                self.snapshot = SnapshotProgress::default();
                 return Ok((chunk, true));
             };
-            Item::push_actor(&mut self.transfer.unencoded, key, stored, chunk_bytes);
+            SnapshotItem::push_actor(&mut self.snapshot.unencoded, key, stored, chunk_bytes);
         }
         Ok((chunk, false))
     }
@@ -105,69 +105,72 @@ impl Shard {
     pub fn load(&mut self, mut chunk: &[u8]) -> Result<(), Halt> {
         while !chunk.is_empty() {
             match codec::decode_next(&mut chunk)? {
-                Item::Head { head, horizon, age } => {
-                    (self.head, self.answers.horizon, self.keyed.age) = (head, horizon, age)
+                SnapshotItem::Header { header, horizon, age } => {
+                    (self.header, self.sessions.horizon, self.idempotency.age) = (header, horizon, age)
                 }
-                Item::Caller(id, standing) => self.answers.restore(id, standing),
-                Item::Reply(id, call, kept) => self.answers.record(id, call, kept),
-                Item::Keyed(record) => self.keyed.restore(record),
-                Item::Waiter(waiter) => self.laters.restore(waiter),
-                Item::Timer(id, timer) => self.timers.set(id, timer),
-                Item::Post(item) => self.post.restore(item),
-                Item::Group(item) => self.groups.add(item),
-                Item::Topic(item) => self.topics.restore(item),
-                Item::Piece(piece) => self.transfer.pieces.extend_from_slice(&piece),
-                Item::Step(step) => self.transfer.steps.push(step),
-                Item::Placement(placement) => self.placement = Some(placement),
-                Item::Upload(piece) => self.upload.push(piece),
-                Item::Module { writers, allow_fork } => {
+                SnapshotItem::Session(id, header) => self.sessions.restore(id, header),
+                SnapshotItem::Reply(id, call, reply) => self.sessions.record(id, call, reply),
+                SnapshotItem::Idempotency(record) => self.idempotency.restore(record),
+                SnapshotItem::Pending(waiter) => self.pending_replies.restore(waiter),
+                SnapshotItem::Timer(id, timer) => self.timers.set(id, timer),
+                SnapshotItem::Outbox(item) => self.outbox.restore(item),
+                SnapshotItem::Group(item) => self.groups.add(item),
+                SnapshotItem::Topic(item) => self.topics.restore(item),
+                SnapshotItem::Fragment(bytes) => self.snapshot.fragments.extend_from_slice(&bytes),
+                SnapshotItem::Turn(step) => self.snapshot.steps.push(step),
+                SnapshotItem::Placement(placement) => self.placement = Some(placement),
+                SnapshotItem::Upload(bytes) => self.upload.push(bytes),
+                SnapshotItem::Module { writers, allow_fork } => {
                     let module =
-                        Module::load(std::mem::take(&mut self.transfer.pieces).into_boxed_slice().into())
+                        Module::load(std::mem::take(&mut self.snapshot.fragments).into_boxed_slice().into())
                             .map_err(Halt::Module)?;
                     self.installed = Some(Arc::new(Installed { module, writers, allow_fork }));
                 }
-                Item::Actor { key, last_piece, credit, memory_bytes } => {
-                    let Transfer { mut pieces, steps, .. } = std::mem::take(&mut self.transfer);
-                    pieces.extend_from_slice(&last_piece);
-                    let loaded = Cell::restore(Stored {
-                        state: pieces.into_boxed_slice().into(),
+                SnapshotItem::Actor { key, last_fragment, credit, memory_bytes } => {
+                    let SnapshotProgress { mut fragments, steps, .. } = std::mem::take(&mut self.snapshot);
+                    fragments.extend_from_slice(&last_fragment);
+                    let loaded = Cell::restore(StoredCell {
+                        state: fragments.into_boxed_slice().into(),
                         since: steps,
                         credit,
                         memory_bytes,
                     });
-                    self.actors.change(&key, |_| Stored::default(), |cell| *cell = Some(loaded));
+                    self.actors.change(&key, |_| StoredCell::default(), |cell| *cell = Some(loaded));
                 }
             }
         }
         // A leader lists all jobs anyway.
         self.groups.changed.clear();
         self.topics.changed.clear();
-        self.program().code().map(drop)
+        self.code_handle().code().map(drop)
     }
 
-    pub(super) fn tables(&self, chunk_bytes: usize) -> VecDeque<Item> {
-        let mut items = VecDeque::from([Item::Head {
-            head: self.head,
-            horizon: self.answers.horizon,
-            age: self.keyed.age,
+    pub(super) fn tables(&self, chunk_bytes: usize) -> VecDeque<SnapshotItem> {
+        let mut items = VecDeque::from([SnapshotItem::Header {
+            header: self.header,
+            horizon: self.sessions.horizon,
+            age: self.idempotency.age,
         }]);
-        for (id, standing, replies) in self.answers.callers() {
-            items.push_back(Item::Caller(id, standing));
-            items.extend(replies.iter().map(|(call, kept)| Item::Reply(id, call, kept.clone())));
+        for (id, header, replies) in self.sessions.iter() {
+            items.push_back(SnapshotItem::Session(id, header));
+            items.extend(replies.iter().map(|(call, reply)| SnapshotItem::Reply(id, call, reply.clone())));
         }
-        items.extend(self.keyed.records().cloned().map(Item::Keyed));
-        items.extend(self.laters.iter().cloned().map(Item::Waiter));
-        items.extend(self.timers.iter().map(|(id, timer)| Item::Timer(id.clone(), timer.clone())));
-        items.extend(self.post.items().into_iter().map(Item::Post));
-        items.extend(self.groups.items().map(Item::Group));
-        items.extend(self.topics.items().into_iter().map(Item::Topic));
-        items.extend(self.placement.clone().map(Item::Placement));
-        items.extend(self.upload.iter().cloned().map(Item::Upload));
+        items.extend(self.idempotency.records().cloned().map(SnapshotItem::Idempotency));
+        items.extend(self.pending_replies.iter().cloned().map(SnapshotItem::Pending));
+        items.extend(self.timers.iter().map(|(id, timer)| SnapshotItem::Timer(id.clone(), timer.clone())));
+        items.extend(self.outbox.items().into_iter().map(SnapshotItem::Outbox));
+        items.extend(self.groups.items().map(SnapshotItem::Group));
+        items.extend(self.topics.items().into_iter().map(SnapshotItem::Topic));
+        items.extend(self.placement.clone().map(SnapshotItem::Placement));
+        items.extend(self.upload.iter().cloned().map(SnapshotItem::Upload));
         if let Some(Installed { module, writers, allow_fork }) = self.installed.as_deref() {
             items.extend(
-                module.bytes.chunks(chunk_bytes).map(|piece| Item::Piece(module.bytes.slice_ref(piece))),
+                module
+                    .bytes
+                    .chunks(chunk_bytes)
+                    .map(|bytes| SnapshotItem::Fragment(module.bytes.slice_ref(bytes))),
             );
-            items.push_back(Item::Module { writers: writers.clone(), allow_fork: *allow_fork });
+            items.push_back(SnapshotItem::Module { writers: writers.clone(), allow_fork: *allow_fork });
         }
         items
     }
@@ -177,6 +180,6 @@ impl Shard {
 mod tests {
     #[test]
     fn items_keep_their_layout() {
-        momonga_base::layout::check::<super::Item>("state");
+        momonga_base::layout::check::<super::SnapshotItem>("state");
     }
 }

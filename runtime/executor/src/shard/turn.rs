@@ -17,19 +17,19 @@ use momonga_model::{
 
 use crate::{
     ApplyOutput, TurnDigest, TurnTrace,
-    answers::Kept,
-    cell::{Cell, Stage, Step, Written},
-    laters::{Recipient, Waiter},
-    post::Effect,
-    shard::{Shard, rations, subscribing},
+    cell::{Cell, Invoker, TurnInput, TurnOutput},
+    outbox::PendingEffect,
+    pending_replies::{PendingReply, Recipient},
+    sessions::CachedReply,
+    shard::{Shard, quota, subscriptions},
     timers::Timer,
-    topics::Outgoing,
+    topics::PendingPublication,
 };
 
 /// Enough to number the actions of one turn.
 const ACTION_BITS: u32 = 18;
 
-pub(super) struct Cause<'a> {
+pub(super) struct TurnRequest<'a> {
     pub key: &'a str,
     pub method: &'a str,
     pub arguments: &'a [u8],
@@ -38,7 +38,7 @@ pub(super) struct Cause<'a> {
     pub depth: u32,
 }
 
-impl<'a> Cause<'a> {
+impl<'a> TurnRequest<'a> {
     pub fn message(key: &'a str, message: &'a MethodCall, from_itself: bool, depth: u32) -> Self {
         Self {
             key,
@@ -53,25 +53,31 @@ impl<'a> Cause<'a> {
 
 impl Shard {
     /// If a reply is left owing, the caller must add its recipients to the laters.
-    pub(super) fn run(&mut self, code: &Code, cause: Cause, is_awaited: bool, out: &mut ApplyOutput) -> Kept {
-        let Cause { key, method, arguments, outcome, from_itself, depth } = cause;
+    pub(super) fn run(
+        &mut self,
+        code: &Code,
+        cause: TurnRequest,
+        is_awaited: bool,
+        out: &mut ApplyOutput,
+    ) -> CachedReply {
+        let TurnRequest { key, method, arguments, outcome, from_itself, depth } = cause;
         let found = match code.method(method, from_itself) {
             Ok(found) => found,
-            Err(error) => return Kept::Reply(Err(error)),
+            Err(error) => return CachedReply::Reply(Err(error)),
         };
-        self.head.serial += 1;
-        let (serial, stage) = (self.head.serial, Stage { code, address: self.place.address(key) });
-        let step = Step {
+        self.header.serial += 1;
+        let (serial, invoker) = (self.header.serial, Invoker { code, address: self.identity.address(key) });
+        let step = TurnInput {
             method: method.into(),
             arguments: arguments.into(),
             outcome,
-            unix_millis: self.head.time,
+            unix_millis: self.header.time,
             serial,
         };
         let weight = step.weight();
-        let is_crowded = is_awaited && self.laters.is_full();
-        let mut ration = self.ration(method);
-        let fuel = ration.fuel;
+        let is_crowded = is_awaited && self.pending_replies.is_full();
+        let mut quota = self.quota(method);
+        let fuel = quota.fuel;
         let check = |returned: &Returned, turn: &Turn| {
             let subscribes =
                 || turn.actions.iter().any(|action| matches!(action, ActorAction::Subscribe { .. }));
@@ -79,55 +85,55 @@ impl Shard {
                 return Err(too_many_waiters());
             }
             if code.is_sandboxed() {
-                rations::check_actions(
+                quota::check_actions(
                     turn,
-                    &self.post,
-                    self.timers.bytes() + self.topics.outbox_bytes(),
+                    &self.outbox,
+                    self.timers.bytes() + self.topics.unpublished_bytes(),
                     self.settings.limits.sandboxed_bytes,
                 )?;
             }
-            subscribing::check_actions(turn, &self.topics, &self.settings)
+            subscriptions::check_actions(turn, &self.topics, &self.settings)
         };
         let (mut is_write, mut large_bytes) = (found.writes, None);
         // Every member runs this read, and so it must do to all of them what it does to one.
         is_write |= !is_write
             && code.is_sandboxed()
             && self.actors.get(key).is_some_and(|it| it.large_bytes().is_some());
-        let written = if is_write {
+        let output = if is_write {
             let write = |cell: &mut Option<Cell>| {
                 let before = Cell::bytes(cell.as_ref());
-                let written = Cell::write(cell, stage, step, &mut ration, &mut out.scratch, check);
-                self.head.count_bytes(code, before, cell.as_ref());
+                let output = Cell::write(cell, invoker, step, &mut quota, &mut out.scratch, check);
+                self.header.count_bytes(code, before, cell.as_ref());
                 large_bytes = cell.as_ref().and_then(Cell::large_bytes);
-                written
+                output
             };
-            self.actors.change(key, |cell| cell.store(stage), write)
+            self.actors.change(key, |cell| cell.store(invoker), write)
         } else {
             let mut cell = self.actors.get(key);
-            let read = Cell::read(cell.as_deref_mut(), stage, &step, &mut ration.fuel);
+            let read = Cell::read(cell.as_deref_mut(), invoker, &step, &mut quota.fuel);
             large_bytes = cell.and_then(|cell| cell.large_bytes());
-            read.map(|(returned, turn)| Written { returned, turn, fingerprint: None })
+            read.map(|(returned, turn)| TurnOutput { returned, turn, fingerprint: None })
         };
-        self.burnt += fuel - ration.fuel;
-        let (digest, fingerprint) = (digest(&written), written.as_ref().ok().and_then(|it| it.fingerprint));
-        let kept = written.map_or_else(
-            |error| Kept::Reply(Err(error)),
-            |written| self.commit(code, written, depth.saturating_add(1), out),
+        self.fuel_burnt += fuel - quota.fuel;
+        let (digest, fingerprint) = (digest(&output), output.as_ref().ok().and_then(|it| it.fingerprint));
+        let reply = output.map_or_else(
+            |error| CachedReply::Reply(Err(error)),
+            |output| self.commit(code, output, depth.saturating_add(1), out),
         );
-        self.note_call(code, key, weight + kept.weight() + (fuel - ration.fuel) as usize, large_bytes);
+        self.note_call(code, key, weight + reply.weight() + (fuel - quota.fuel) as usize, large_bytes);
         out.traces.push(TurnTrace {
             serial,
             digest: TurnDigest { output: digest, state: fingerprint },
             key: key.into(),
             method: found.name.clone(),
         });
-        kept
+        reply
     }
 
     /// For timers, sends and callbacks, whose reply goes nowhere.
-    pub(super) fn run_unheard(&mut self, code: &Code, cause: Cause, out: &mut ApplyOutput) {
-        let Cause { key, method, arguments, from_itself, depth, .. } = cause;
-        let Kept::Reply(Err(error)) = self.run(code, cause, false, out) else { return };
+    pub(super) fn run_unawaited(&mut self, code: &Code, cause: TurnRequest, out: &mut ApplyOutput) {
+        let TurnRequest { key, method, arguments, from_itself, depth, .. } = cause;
+        let CachedReply::Reply(Err(error)) = self.run(code, cause, false, out) else { return };
         if !(from_itself && method == RESUME && code.is_sandboxed()) {
             out.complaints
                 .push(format!("{method:?} of the actor {key:?} failed, and nobody waits for it: {error}"));
@@ -137,25 +143,31 @@ impl Shard {
         out.complaints.push(format!("a suspended method of the actor {key:?} failed, and is ended: {error}"));
         let failure = Err(error.maybe_applied(true));
         let abort =
-            Cause { key, method: ABORT, arguments, outcome: Some(failure.clone()), from_itself, depth };
-        if let Kept::Reply(Err(_)) = self.run(code, abort, false, out) {
+            TurnRequest { key, method: ABORT, arguments, outcome: Some(failure.clone()), from_itself, depth };
+        if let CachedReply::Reply(Err(_)) = self.run(code, abort, false, out) {
             // There is no telling whose method it was, and its caller must not wait for ever.
-            let waiters = self.laters.take_all(Some(key));
-            self.settle(waiters, &failure, depth, out);
+            let waiters = self.pending_replies.take_all(Some(key));
+            self.reply_to_all(waiters, &failure, depth, out);
         }
     }
 
-    pub(super) fn run_for(&mut self, code: &Code, cause: Cause, caller: Recipient, out: &mut ApplyOutput) {
+    pub(super) fn run_awaited(
+        &mut self,
+        code: &Code,
+        cause: TurnRequest,
+        caller: Recipient,
+        out: &mut ApplyOutput,
+    ) {
         let (key, depth) = (cause.key.to_owned(), cause.depth.saturating_add(1));
         match self.run(code, cause, true, out) {
-            Kept::Reply(reply) => self.answer(caller, 0, reply, depth, out),
-            Kept::Later(later) => self.laters.add((key, later), self.keyed.age, caller),
+            CachedReply::Reply(reply) => self.answer(caller, 0, reply, depth, out),
+            CachedReply::Later(later) => self.pending_replies.add((key, later), self.idempotency.age, caller),
         }
     }
 
-    pub(super) fn settle(
+    pub(super) fn reply_to_all(
         &mut self,
-        waiters: impl IntoIterator<Item = Waiter>,
+        waiters: impl IntoIterator<Item = PendingReply>,
         reply: &Reply,
         depth: u32,
         out: &mut ApplyOutput,
@@ -167,14 +179,16 @@ impl Shard {
 
     fn answer(&mut self, recipient: Recipient, later: u64, reply: Reply, depth: u32, out: &mut ApplyOutput) {
         match recipient {
-            Recipient::Call { call, asker: (asker, attempt), idempotency_key } => {
-                self.answers.record(call.0, call.1, Kept::Reply(reply.clone()));
-                idempotency_key.into_iter().for_each(|key| self.keyed.answer(key, later, reply.clone()));
-                out.answers.push((asker, Answer { attempt, result: CallResult::Done(reply) }));
+            Recipient::Call { call, latest_attempt: (caller, attempt), idempotency_key } => {
+                self.sessions.record(call.0, call.1, CachedReply::Reply(reply.clone()));
+                idempotency_key
+                    .into_iter()
+                    .for_each(|key| self.idempotency.complete(key, later, reply.clone()));
+                out.answers.push((caller, Answer { attempt, result: CallResult::Done(reply) }));
             }
             Recipient::Actor { service, shard, key, callback } => {
                 let body = MessageBody::Response { service: service.id, callback, reply };
-                self.post.respond(&service, shard, ActorMessage { to: key, body, depth });
+                self.outbox.respond(&service, shard, ActorMessage { to: key, body, depth });
             }
         }
     }
@@ -182,39 +196,41 @@ impl Shard {
     fn commit(
         &mut self,
         code: &Code,
-        Written { returned, turn, .. }: Written,
+        TurnOutput { returned, turn, .. }: TurnOutput,
         depth: u32,
         out: &mut ApplyOutput,
-    ) -> Kept {
+    ) -> CachedReply {
         let (key, serial, mut is_deleted, mut topics) = (turn.key.as_str(), turn.serial(), false, Vec::new());
-        let mut kept = match returned {
-            Returned::Now(json) => Kept::Reply(Ok(json)),
-            Returned::Later(later) => Kept::Later(later),
+        let mut result = match returned {
+            Returned::Now(json) => CachedReply::Reply(Ok(json)),
+            Returned::Later(later) => CachedReply::Later(later),
         };
         for (rank, action) in (u128::from(serial) << ACTION_BITS..).zip(turn.actions) {
             match action {
                 ActorAction::Send { service, key: to, message, callback } => {
-                    let callback = callback.map(|message| self.post.expect(key, message));
-                    let letter = ActorMessage {
+                    let callback = callback.map(|message| self.outbox.add_callback(key, message));
+                    let outgoing = ActorMessage {
                         to,
                         body: MessageBody::Request { from: key.to_owned(), message, callback },
                         depth,
                     };
-                    let own = &self.place.service;
-                    if service == self.place.name {
-                        self.post.send(own, own.shard_of(key_hash(&letter.to)), letter);
+                    let own = &self.identity.service;
+                    if service == self.identity.name {
+                        self.outbox.send(own, own.shard_of(key_hash(&outgoing.to)), outgoing);
                     } else {
-                        self.post.send_by_name(service, letter);
+                        self.outbox.send_by_name(service, outgoing);
                     }
                 }
                 ActorAction::Perform { effect, idempotency_key, callback } => {
-                    let id = self.post.expect(key, callback);
-                    self.post
-                        .perform(id, Effect { key: key.to_owned(), message: effect, idempotency_key, depth });
+                    let id = self.outbox.add_callback(key, callback);
+                    self.outbox.add_effect(
+                        id,
+                        PendingEffect { key: key.to_owned(), message: effect, idempotency_key, depth },
+                    );
                 }
                 ActorAction::SetTimer { name, delay, repeats, message } => {
                     // Never in the entry that sets it, so a timer that sets itself cannot spin.
-                    let due = self.head.time.saturating_add(delay.max(1));
+                    let due = self.header.time.saturating_add(delay.max(1));
                     self.timers.set(
                         (key.to_owned(), name),
                         Timer { due, period: repeats.then_some(delay), message },
@@ -228,10 +244,10 @@ impl Shard {
                     {
                         continue;
                     }
-                    let waiters = self.laters.take(&(key.to_owned(), later));
-                    self.settle(waiters, &reply, depth, out);
-                    if kept == Kept::Later(later) {
-                        kept = Kept::Reply(reply);
+                    let waiters = self.pending_replies.take(&(key.to_owned(), later));
+                    self.reply_to_all(waiters, &reply, depth, out);
+                    if result == CachedReply::Later(later) {
+                        result = CachedReply::Reply(reply);
                     }
                 }
                 ActorAction::Delete => is_deleted = true,
@@ -239,13 +255,14 @@ impl Shard {
                 ActorAction::Join { group, handler } => self.join_group(key, group, handler, out),
                 ActorAction::Signal(group) => self.fail_group(group, out),
                 ActorAction::Publish { topic, message, callback, id } => {
-                    let callback = callback.map(|message| (key.to_owned(), self.post.expect(key, message)));
+                    let callback =
+                        callback.map(|message| (key.to_owned(), self.outbox.add_callback(key, message)));
                     self.topics.publish(
                         topic,
-                        Outgoing {
+                        PendingPublication {
                             publication: Publication {
                                 id,
-                                author: self.place.origin as u64,
+                                author: self.identity.origin as u64,
                                 rank,
                                 json: message,
                             },
@@ -262,33 +279,35 @@ impl Shard {
         }
         if is_deleted {
             let reply = self.delete(code, key, depth, out);
-            if let Kept::Later(_) = kept {
-                kept = Kept::Reply(reply);
+            if let CachedReply::Later(_) = result {
+                result = CachedReply::Reply(reply);
             }
-            return kept;
+            return result;
         }
-        match kept {
-            Kept::Reply(Ok(json)) if self.hold_reply((key, serial), topics, &json) => Kept::Later(serial),
-            kept => kept,
+        match result {
+            CachedReply::Reply(Ok(json)) if self.hold_reply((key, serial), topics, &json) => {
+                CachedReply::Later(serial)
+            }
+            result => result,
         }
     }
 
     /// Returns what becomes of the replies that the actor owes.
     fn delete(&mut self, code: &Code, key: &str, depth: u32, out: &mut ApplyOutput) -> Reply {
-        let stage = Stage { code, address: self.place.address(key) };
+        let invoker = Invoker { code, address: self.identity.address(key) };
         let before =
-            self.actors.change(key, |cell| cell.store(stage), |cell| Cell::bytes(cell.take().as_ref()));
-        self.head.count_bytes(code, before, None);
+            self.actors.change(key, |cell| cell.store(invoker), |cell| Cell::bytes(cell.take().as_ref()));
+        self.header.count_bytes(code, before, None);
         self.groups.of_actor(key).into_iter().for_each(|group| self.fail_group(group, out));
         self.timers.cancel_where(key, |_| true);
         self.topics.unsubscribe_all(key);
-        self.post.drop_callbacks(key, |_| true);
+        self.outbox.drop_callbacks(key, |_| true);
         let error = Error::new(
             ErrorCode::ActorDeleted,
             "the actor took the call, and deleted itself without replying; check its effect",
         );
-        let (waiters, reply) = (self.laters.take_all(Some(key)), Err(error.maybe_applied(true)));
-        self.settle(waiters, &reply, depth, out);
+        let (waiters, reply) = (self.pending_replies.take_all(Some(key)), Err(error.maybe_applied(true)));
+        self.reply_to_all(waiters, &reply, depth, out);
         reply
     }
 }
@@ -298,10 +317,10 @@ pub(super) fn too_many_waiters() -> Error {
 }
 
 /// The text of a panic is left out, since it may hold addresses.
-fn digest(written: &Result<Written, Error>) -> u32 {
+fn digest(output: &Result<TurnOutput, Error>) -> u32 {
     let mut hasher = crc32fast::Hasher::new();
-    match written {
-        Ok(Written { returned, turn, .. }) => {
+    match output {
+        Ok(TurnOutput { returned, turn, .. }) => {
             if let Returned::Now(json) = returned {
                 hasher.update(json);
             }

@@ -10,7 +10,7 @@ use momonga_model::{
 
 use crate::{
     Halt,
-    cell::{Cell, Stage},
+    cell::{Cell, Invoker},
     shard::Shard,
 };
 
@@ -18,17 +18,17 @@ impl Shard {
     /// Every actor's state in the next version, or why there is none.
     pub fn convert(&mut self, version: u32) -> Result<Vec<(String, Vec<u8>)>, String> {
         let kind = self.kind.clone();
-        let lacks = || format!("this program cannot go from version {} to {version}", self.head.version);
+        let lacks = || format!("this program cannot go from version {} to {version}", self.header.version);
         let old = kind
-            .code(self.head.version)
-            .filter(|_| kind.successor(self.head.version) == Some(version))
+            .code(self.header.version)
+            .filter(|_| kind.successor(self.header.version) == Some(version))
             .ok_or_else(lacks)?;
         let (new, upgrade) =
             kind.code(version).and_then(|new| Some((new, new.upgrade?))).ok_or_else(lacks)?;
 
         self.check_pending(old, new, &format!("version {version}"))?;
         let convert = |(key, cell): (&str, &mut Cell)| {
-            let stored = cell.store(Stage { code: old, address: self.place.address(key) });
+            let stored = cell.store(Invoker { code: old, address: self.identity.address(key) });
             let converted = guarded(|| match stored.since.is_empty() {
                 true => upgrade(&stored.state).map_err(|cause| Error::new(ErrorCode::ActorPanicked, cause)),
                 false => Err(Error::new(ErrorCode::ActorPanicked, "its state cannot be stored")),
@@ -47,10 +47,10 @@ impl Shard {
     pub(super) fn check_pending(&self, old: &Code, new: &Code, new_name: &str) -> Result<(), String> {
         let timers = self.timers.iter().map(|((key, _), timer)| (key.as_str(), &timer.message));
         let mut pending = timers
-            .chain(self.post.callbacks())
+            .chain(self.outbox.callbacks())
             .chain(self.topics.handlers())
             .chain(self.groups.memberships().map(|(_, key, handler)| (key, handler)))
-            .chain(self.post.requests_to(&self.place.service))
+            .chain(self.outbox.requests_to(&self.identity.service))
             .filter(|(_, message)| message.method != RESUME);
         let is_taken = |code: &Code, message: &MethodCall| {
             code.method(&message.method, true).is_ok_and(|it| (it.takes)(&message.arguments))
@@ -64,21 +64,21 @@ impl Shard {
     /// The leader logs an upgrade only after trying it on this very state. So if it fails here, this
     /// program differs from the leader's, and must not go on as if the upgrade had not happened.
     pub(super) fn upgrade(&mut self, version: u32) -> Result<(), Halt> {
-        let (program, kind) = (self.program(), self.kind.clone());
-        let old = program.code()?;
-        if version <= self.head.version {
+        let (code_handle, kind) = (self.code_handle(), self.kind.clone());
+        let old = code_handle.code()?;
+        if version <= self.header.version {
             return Ok(());
         }
         let new = kind.code(version).ok_or(Halt::Version(version))?;
         for (key, mut state) in self.convert(version).map_err(Halt::Upgrade)? {
-            let stage = Stage { code: old, address: self.place.address(&key) };
+            let invoker = Invoker { code: old, address: self.identity.address(&key) };
             self.actors.change(
                 &key,
-                |cell| cell.store(stage),
+                |cell| cell.store(invoker),
                 |cell| *cell = Cell::encoded(new, &mut state, 0, None),
             );
         }
-        self.head.version = version;
+        self.header.version = version;
         Ok(())
     }
 }

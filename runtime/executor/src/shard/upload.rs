@@ -12,18 +12,22 @@ use momonga_model::{
 use crate::{ApplyOutput, Halt, shard::Shard};
 
 impl Shard {
-    pub(super) fn take_change(&mut self, change: &ShardChange, out: &mut ApplyOutput) -> Result<Reply, Halt> {
+    pub(super) fn apply_change(
+        &mut self,
+        change: &ShardChange,
+        out: &mut ApplyOutput,
+    ) -> Result<Reply, Halt> {
         let done = match *change {
             ShardChange::Begin { upload, is_state } => {
                 return Ok(self.begin(upload, is_state).map(|begun| codec::encode(&begun).into()));
             }
-            ShardChange::Start { .. } if self.head.birth.is_some() => Ok(()),
+            ShardChange::Start { .. } if self.header.fork_origin.is_some() => Ok(()),
             ShardChange::Chunk { upload, .. }
             | ShardChange::Install { upload, .. }
             | ShardChange::Start { upload, .. }
-                if upload != self.head.upload =>
+                if upload != self.header.upload =>
             {
-                Err(overtaken())
+                Err(superseded())
             }
             ShardChange::Chunk { index, ref bytes, .. } => {
                 self.upload.truncate(index as usize);
@@ -36,8 +40,8 @@ impl Shard {
             ShardChange::Start { source, key, .. } => self.start_as_fork(source, key, out)?,
             ShardChange::Place(ref placement) => {
                 let effect = placement.effect;
-                if effect.is_none_or(|effect| effect > self.head.placed_by) {
-                    self.head.placed_by = effect.unwrap_or(self.head.placed_by);
+                if effect.is_none_or(|effect| effect > self.header.placed_by) {
+                    self.header.placed_by = effect.unwrap_or(self.header.placed_by);
                     self.placement = Some(placement.clone());
                 }
                 Ok(())
@@ -50,35 +54,35 @@ impl Shard {
     pub(super) fn check_ready(&self) -> Result<(), Error> {
         let lacks = if self.awaits_state() {
             "the state that it is forked or restored from; if that was cut short, repeat it"
-        } else if self.place.service.deployment.wasm && self.installed.is_none() {
+        } else if self.identity.service.deployment.wasm && self.installed.is_none() {
             "its module; if the deployment was cut short, repeat it"
         } else {
             return Ok(());
         };
-        Err(Error::new(ErrorCode::NotReady, format!("{:?} has yet to get {lacks}", self.place.name)))
+        Err(Error::new(ErrorCode::NotReady, format!("{:?} has yet to get {lacks}", self.identity.name)))
     }
 
     fn awaits_state(&self) -> bool {
-        self.place.service.source.is_some() && self.head.birth.is_none()
+        self.identity.service.source.is_some() && self.header.fork_origin.is_none()
     }
 
     fn begin(&mut self, upload: Option<u64>, is_state: bool) -> Result<Begun, Error> {
-        if let Some(birth) = self.head.birth.filter(|_| is_state) {
-            return Ok(Begun::Started(birth));
+        if let Some(fork_origin) = self.header.fork_origin.filter(|_| is_state) {
+            return Ok(Begun::Started(fork_origin));
         }
         if self.awaits_state() && !is_state {
             self.check_ready()?;
         }
-        let upload = upload.unwrap_or(self.head.upload + 1);
-        if upload < self.head.upload {
-            return Err(overtaken());
+        let upload = upload.unwrap_or(self.header.upload + 1);
+        if upload < self.header.upload {
+            return Err(superseded());
         }
-        (self.head.upload, self.upload) = (upload, Vec::new());
+        (self.header.upload, self.upload) = (upload, Vec::new());
         Ok(Begun::Upload(upload))
     }
 }
 
-fn overtaken() -> Error {
+fn superseded() -> Error {
     Error::new(
         ErrorCode::Conflict,
         "another deployment, fork or restore of this name began meanwhile; let it finish",

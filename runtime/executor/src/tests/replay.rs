@@ -66,9 +66,9 @@ fn fuel_is_burnt_alike() {
         ShardRequest { attempt: AttemptId { call: 0, count: 1 }, since: 0, as_read: true, operation };
     let mut fuel = limits::MAX_FUEL;
     tested.shard.read(&request, 0, &mut fuel).unwrap();
-    let burnt = ["bump", "run", "swell"]
-        .map(|method| tested.call_key("k", method).map(|_| tested.shard.burnt).unwrap());
-    assert_eq!((limits::MAX_FUEL - fuel, burnt), (86, [172, 2544, 41136]));
+    let fuel_burnt = ["bump", "run", "swell"]
+        .map(|method| tested.call_key("k", method).map(|_| tested.shard.fuel_burnt).unwrap());
+    assert_eq!((limits::MAX_FUEL - fuel, fuel_burnt), (86, [172, 2544, 41136]));
 }
 
 #[test]

@@ -12,32 +12,32 @@ use momonga_model::{
 
 use crate::{
     ApplyOutput,
-    groups::Item,
+    groups::GroupItem,
     shard::Shard,
     timers::{AT_ONCE, Timer},
 };
 
 impl Shard {
     /// As the host, from a client or another shard.
-    pub(super) fn take_act(&mut self, position: u64, act: GroupRequest) -> Reply {
-        let seat = match act {
+    pub(super) fn apply_group_request(&mut self, position: u64, request: GroupRequest) -> Reply {
+        let joining = match request {
             GroupRequest::Create { hash, member, .. } => {
-                let parts = [self.place.origin, position.into(), member.into()].map(u128::to_le_bytes);
+                let parts = [self.identity.origin, position.into(), member.into()].map(u128::to_le_bytes);
                 let number = digest(&[parts.as_flattened()]);
-                Some(GroupMember { group: Group::new((self.place.name.clone(), hash), number), member })
+                Some(GroupMember { group: Group::new((self.identity.name.clone(), hash), number), member })
             }
-            GroupRequest::Join(seat) => self.groups.hosts(&seat.group).then_some(seat),
+            GroupRequest::Join(joining) => self.groups.hosts(&joining.group).then_some(joining),
             GroupRequest::Signal(group) => {
                 self.end_group(&group);
                 None
             }
         };
-        let reply = codec::encode(&seat.as_ref().map(|seat| &seat.group));
-        if let Some(seat) = seat.filter(|seat| !self.groups.has_seat(seat)) {
+        let reply = codec::encode(&joining.as_ref().map(|joining| &joining.group));
+        if let Some(joining) = joining.filter(|joining| !self.groups.hosts_member(joining)) {
             if self.groups.is_full() {
                 return Err(Error::overloaded("this shard has too many members of failure groups"));
             }
-            self.groups.add(Item::GroupMember(seat));
+            self.groups.add(GroupItem::Member(joining));
         }
         Ok(reply.into())
     }
@@ -45,8 +45,8 @@ impl Shard {
     /// Past the limit the group is not made, and so counts as failed.
     pub(super) fn create_group(&mut self, key: &str, group: Group, out: &mut ApplyOutput) {
         if self.has_room_in_groups(key, out) {
-            self.groups.add(Item::Hosted(group.clone()));
-            self.groups.add(Item::Joined { group, key: key.to_owned(), handler: None });
+            self.groups.add(GroupItem::Hosted(group.clone()));
+            self.groups.add(GroupItem::Joined { group, key: key.to_owned(), handler: None });
         }
     }
 
@@ -56,10 +56,10 @@ impl Shard {
         } else {
             !self.groups.is_signalled(&group)
         };
-        if may_live && (self.groups.has_member(key, &group) || self.has_room_in_groups(key, out)) {
-            self.groups.add(Item::Joined { group, key: key.to_owned(), handler: Some(handler) });
+        if may_live && (self.groups.has_joined(key, &group) || self.has_room_in_groups(key, out)) {
+            self.groups.add(GroupItem::Joined { group, key: key.to_owned(), handler: Some(handler) });
         } else {
-            self.tell(key.to_owned(), &group, handler);
+            self.notify_of_failure(key.to_owned(), &group, handler);
             self.fail_group(group, out);
         }
     }
@@ -69,7 +69,7 @@ impl Shard {
         self.end_group(&group);
         match (self.is_host_of(&group), self.groups.may_signal()) {
             (true, _) => {}
-            (false, true) => self.groups.add(Item::Signal(group)),
+            (false, true) => self.groups.add(GroupItem::Signal(group)),
             (false, false) => {
                 out.complaints.push("too many signals wait for their hosts, so one is dropped".to_owned())
             }
@@ -77,18 +77,21 @@ impl Shard {
     }
 
     pub(super) fn end_group(&mut self, group: &Group) {
-        self.groups.end(group).into_iter().for_each(|(key, handler)| self.tell(key, group, handler));
+        self.groups
+            .end(group)
+            .into_iter()
+            .for_each(|(key, handler)| self.notify_of_failure(key, group, handler));
     }
 
     /// By a timer, so that no handler runs within another turn, and that of a deleted actor never does.
-    pub(super) fn tell(&mut self, key: String, group: &Group, message: MethodCall) {
+    pub(super) fn notify_of_failure(&mut self, key: String, group: &Group, message: MethodCall) {
         let name = format!("\0{:032x}", group.number());
         self.timers.set((key, name), Timer { due: AT_ONCE, period: None, message });
     }
 
     fn is_host_of(&self, group: &Group) -> bool {
         let (name, hash) = group.host();
-        *self.place.name == *name && self.place.service.shard_of(hash) == self.place.shard
+        *self.identity.name == *name && self.identity.service.shard_of(hash) == self.identity.shard
     }
 
     fn has_room_in_groups(&self, key: &str, out: &mut ApplyOutput) -> bool {

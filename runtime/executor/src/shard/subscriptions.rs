@@ -10,10 +10,10 @@ use crate::{
     settings::ExecutorSettings,
     shard::{
         CALLBACKS_FACTOR, MAX_FIRINGS_PER_ENTRY, Shard,
-        rations::{REFUSE_FUEL, YIELD_FUEL},
-        turn::Cause,
+        quota::{REFUSE_FUEL, YIELD_FUEL},
+        turn::TurnRequest,
     },
-    topics::{Held, Topics},
+    topics::{HeldReply, TopicTable},
 };
 
 const MAX_SUBSCRIBED_TOPICS: usize = 4096;
@@ -25,33 +25,39 @@ impl Shard {
         topics.retain(|topic| self.topics.is_pending(topic));
         let is_held = !topics.is_empty();
         if is_held {
-            self.topics.hold(Held { later: (later.0.to_owned(), later.1), json: json.clone(), topics });
+            self.topics.hold(HeldReply { later: (later.0.to_owned(), later.1), json: json.clone(), topics });
         }
         is_held
     }
 
     pub(super) fn release_replies(&mut self, out: &mut ApplyOutput) {
-        for Held { later, json, .. } in self.topics.take_released() {
-            let waiters = self.laters.take(&later);
-            self.settle(waiters, &Ok(json), 0, out);
+        for HeldReply { later, json, .. } in self.topics.take_released() {
+            let waiters = self.pending_replies.take(&later);
+            self.reply_to_all(waiters, &Ok(json), 0, out);
         }
     }
 
-    pub(super) fn tell_subscribers(&mut self, code: &Code, out: &mut ApplyOutput) {
-        let most_burnt = REFUSE_FUEL.min(self.burnt + YIELD_FUEL);
+    pub(super) fn notify_subscribers(&mut self, code: &Code, out: &mut ApplyOutput) {
+        let fuel_limit = REFUSE_FUEL.min(self.fuel_burnt + YIELD_FUEL);
         for _ in 0..MAX_FIRINGS_PER_ENTRY {
-            let may_tell = self.has_room_to_act() && self.burnt < most_burnt;
+            let may_tell = self.has_room_to_act() && self.fuel_burnt < fuel_limit;
             let Some((key, handler, notice)) = may_tell.then(|| self.topics.next_notice()).flatten() else {
                 return;
             };
-            let cause =
-                Cause { outcome: Some(notice.into_reply()), ..Cause::message(&key, &handler, true, 0) };
-            self.run_unheard(code, cause, out);
+            let cause = TurnRequest {
+                outcome: Some(notice.into_reply()),
+                ..TurnRequest::message(&key, &handler, true, 0)
+            };
+            self.run_unawaited(code, cause, out);
         }
     }
 }
 
-pub(super) fn check_actions(turn: &Turn, topics: &Topics, settings: &ExecutorSettings) -> Result<(), Error> {
+pub(super) fn check_actions(
+    turn: &Turn,
+    topics: &TopicTable,
+    settings: &ExecutorSettings,
+) -> Result<(), Error> {
     let (mut bytes, mut new) = (0, BTreeSet::new());
     for action in &turn.actions {
         if let ActorAction::Subscribe { topic, .. } = action {

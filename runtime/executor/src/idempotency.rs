@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use momonga_model::{Error, ErrorCode, call::Idempotency, error::ErrorExt, method::Reply};
 use serde::{Deserialize, Serialize};
 
-use crate::answers::Kept;
+use crate::sessions::CachedReply;
 
 /// Ten minutes are promised. The rest allows for a call that waited long between its stamp and its answer.
 const KEEP_MILLIS: u64 = 15 * 60_000;
@@ -13,36 +13,36 @@ const KEEP_MILLIS: u64 = 15 * 60_000;
 const MAX_BYTES: usize = 256 << 20;
 
 #[derive(Default)]
-pub(super) struct Keyed {
+pub(crate) struct IdempotencyTable {
     /// In milliseconds.
     pub age: u64,
-    records: BTreeMap<u128, Record>,
+    records: BTreeMap<u128, IdempotencyRecord>,
     oldest_first: VecDeque<u128>,
     bytes: usize,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Record {
+pub(crate) struct IdempotencyRecord {
     idempotency: Idempotency,
     age: u64,
-    kept: Kept,
+    reply: CachedReply,
 }
 
-impl Keyed {
+impl IdempotencyTable {
     pub fn pass_time(&mut self, millis: u64) {
         self.age = self.age.saturating_add(millis);
         while let Some(key) = self.oldest_first.pop_front_if(|key| {
             self.records.get(key).is_none_or(|record| self.age - record.age > KEEP_MILLIS)
         }) {
-            self.bytes -= self.records.remove(&key).map_or(0, |record| record.kept.weight());
+            self.bytes -= self.records.remove(&key).map_or(0, |record| record.reply.weight());
         }
     }
 
     /// What is known of the call, or why it may not run.
-    pub fn look_up(&self, idempotency: Idempotency) -> Result<Option<Kept>, Error> {
+    pub fn look_up(&self, idempotency: Idempotency) -> Result<Option<CachedReply>, Error> {
         match self.records.get(&idempotency.key) {
             Some(record) if record.idempotency.fingerprint == idempotency.fingerprint => {
-                Ok(Some(record.kept.clone()))
+                Ok(Some(record.reply.clone()))
             }
             Some(_) => Err(Error::new(
                 ErrorCode::IdempotencyMismatch,
@@ -53,24 +53,26 @@ impl Keyed {
         }
     }
 
-    pub fn record(&mut self, idempotency: Idempotency, kept: Kept) {
-        self.restore(Record { idempotency, age: self.age, kept });
+    pub fn record(&mut self, idempotency: Idempotency, reply: CachedReply) {
+        self.restore(IdempotencyRecord { idempotency, age: self.age, reply });
     }
 
     /// Gives a reply that was owed, unless its key has expired or has since passed to another call.
-    pub fn answer(&mut self, key: u128, later: u64, reply: Reply) {
-        if let Some(record) = self.records.get_mut(&key).filter(|record| record.kept == Kept::Later(later)) {
-            self.bytes -= std::mem::replace(&mut record.kept, Kept::Reply(reply)).weight();
-            self.bytes += record.kept.weight();
+    pub fn complete(&mut self, key: u128, later: u64, reply: Reply) {
+        if let Some(record) =
+            self.records.get_mut(&key).filter(|record| record.reply == CachedReply::Later(later))
+        {
+            self.bytes -= std::mem::replace(&mut record.reply, CachedReply::Reply(reply)).weight();
+            self.bytes += record.reply.weight();
         }
     }
 
-    pub fn records(&self) -> impl Iterator<Item = &Record> {
+    pub fn records(&self) -> impl Iterator<Item = &IdempotencyRecord> {
         self.oldest_first.iter().filter_map(|key| self.records.get(key))
     }
 
-    pub fn restore(&mut self, record: Record) {
-        self.bytes += record.kept.weight();
+    pub fn restore(&mut self, record: IdempotencyRecord) {
+        self.bytes += record.reply.weight();
         self.oldest_first.push_back(record.idempotency.key);
         self.records.insert(record.idempotency.key, record);
     }
@@ -84,19 +86,20 @@ mod tests {
 
     #[test]
     fn a_key_outlives_ten_minutes_but_not_an_hour() {
-        let mut keyed = Keyed::default();
-        keyed.record(FIRST, Kept::Later(1));
-        keyed.pass_time(600_000);
-        assert_eq!(keyed.look_up(FIRST), Ok(Some(Kept::Later(1))));
-        keyed.pass_time(3_000_000);
-        assert_eq!((keyed.look_up(FIRST), keyed.bytes), (Ok(None), 0));
+        let mut table = IdempotencyTable::default();
+        table.record(FIRST, CachedReply::Later(1));
+        table.pass_time(600_000);
+        assert_eq!(table.look_up(FIRST), Ok(Some(CachedReply::Later(1))));
+        table.pass_time(3_000_000);
+        assert_eq!((table.look_up(FIRST), table.bytes), (Ok(None), 0));
     }
 
     #[test]
     fn a_full_table_refuses_new_keys_and_keeps_the_old() {
-        let (mut keyed, kept) = (Keyed::default(), Kept::Reply(Ok(vec![0; 1 << 20].into())));
-        (1..=256).for_each(|key| keyed.record(Idempotency { key, ..FIRST }, kept.clone()));
-        assert_eq!(keyed.look_up(Idempotency { key: 0, ..FIRST }).unwrap_err().code(), ErrorCode::Overloaded);
-        assert_eq!(keyed.look_up(FIRST), Ok(Some(kept)));
+        let (mut table, reply) =
+            (IdempotencyTable::default(), CachedReply::Reply(Ok(vec![0; 1 << 20].into())));
+        (1..=256).for_each(|key| table.record(Idempotency { key, ..FIRST }, reply.clone()));
+        assert_eq!(table.look_up(Idempotency { key: 0, ..FIRST }).unwrap_err().code(), ErrorCode::Overloaded);
+        assert_eq!(table.look_up(FIRST), Ok(Some(reply)));
     }
 }

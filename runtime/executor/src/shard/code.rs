@@ -10,12 +10,12 @@ use crate::{
 };
 
 /// It keeps the code alive while the shard changes.
-pub(super) enum Program {
+pub(super) enum CodeHandle {
     Native(Arc<Kind>, u32),
     Sandboxed(Option<Arc<Installed>>),
 }
 
-impl Program {
+impl CodeHandle {
     pub fn code(&self) -> Result<&Code, Halt> {
         static VACANT: LazyLock<Code> = LazyLock::new(Code::vacant);
         match self {
@@ -26,11 +26,11 @@ impl Program {
 }
 
 impl Shard {
-    pub(super) fn program(&self) -> Program {
-        if self.place.service.deployment.wasm {
-            Program::Sandboxed(self.installed.clone())
+    pub(super) fn code_handle(&self) -> CodeHandle {
+        if self.identity.service.deployment.wasm {
+            CodeHandle::Sandboxed(self.installed.clone())
         } else {
-            Program::Native(self.kind.clone(), self.head.version)
+            CodeHandle::Native(self.kind.clone(), self.header.version)
         }
     }
 }

@@ -23,21 +23,21 @@ use serde::{Deserialize, Serialize};
 /// A name that has carried nothing for this long is looked up again: it may have a new service. The
 /// clock that it is measured on runs at up to twice the true pace.
 const BINDING_MILLIS: u64 = 10_000;
-const MAX_PARCEL_LETTERS: usize = 1024;
+const MAX_BATCH_MESSAGES: usize = 1024;
 
 /// An actor's key, and a number that is unique in the virtual peer.
-pub(super) type CallbackId = (String, u64);
+pub(crate) type CallbackId = (String, u64);
 
 #[derive(Default)]
-pub(super) struct Post {
+pub(crate) struct Outbox {
     pub last_number: u64,
     /// A name has either letters waiting for it or a binding, never both.
-    unbound: BTreeMap<Arc<str>, Queue>,
+    unbound: BTreeMap<Arc<str>, MessageQueue>,
     bindings: BTreeMap<Arc<str>, (Arc<ServiceRecord>, u64)>,
-    channels: BTreeMap<VirtualPeerId, (Arc<ServiceRecord>, Queue)>,
-    effects: BTreeMap<u64, Effect>,
+    channels: BTreeMap<VirtualPeerId, (Arc<ServiceRecord>, MessageQueue)>,
+    effects: BTreeMap<u64, PendingEffect>,
     deepest_effect: u32,
-    callbacks: BTreeMap<CallbackId, Callback>,
+    callbacks: BTreeMap<CallbackId, PendingCallback>,
     /// How many callbacks wait for each service.
     watched: BTreeMap<u64, (Arc<ServiceRecord>, usize)>,
     /// The number of the last letter taken from each virtual peer.
@@ -49,14 +49,14 @@ pub(super) struct Post {
 }
 
 #[derive(Default)]
-struct Queue {
+struct MessageQueue {
     messages: VecDeque<(u64, ActorMessage)>,
     /// Since it was last empty.
     deepest: u32,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Effect {
+pub(crate) struct PendingEffect {
     pub key: String,
     pub message: MethodCall,
     pub idempotency_key: u128,
@@ -64,36 +64,36 @@ pub(super) struct Effect {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Callback {
+pub(crate) struct PendingCallback {
     message: MethodCall,
     awaits: Option<u64>,
 }
 
 /// What a snapshot holds of the post. Letters follow the queue that they are in.
 #[derive(Serialize, Deserialize)]
-pub(super) enum Item {
+pub(crate) enum OutboxItem {
     Counts { last_number: u64, deepest_effect: u32 },
     Binding(Arc<ServiceRecord>, u64),
     Unbound { name: Arc<str>, deepest: u32 },
-    UnboundLetter(Arc<str>, u64, ActorMessage),
+    UnboundMessage(Arc<str>, u64, ActorMessage),
     Channel { service: Arc<ServiceRecord>, shard: u16, deepest: u32 },
-    ChannelLetter(VirtualPeerId, u64, ActorMessage),
-    Effect(u64, Effect),
+    ChannelMessage(VirtualPeerId, u64, ActorMessage),
+    Effect(u64, PendingEffect),
     Watched(Arc<ServiceRecord>, usize),
-    Callback(CallbackId, Callback),
+    Callback(CallbackId, PendingCallback),
     Received(VirtualPeerId, u64),
 }
 
-impl Queue {
+impl MessageQueue {
     /// Returns whether it was empty.
-    fn push(&mut self, number: u64, letter: ActorMessage) -> bool {
-        self.deepest = self.deepest.max(letter.depth);
-        self.messages.push_back((number, letter));
+    fn push(&mut self, number: u64, message: ActorMessage) -> bool {
+        self.deepest = self.deepest.max(message.depth);
+        self.messages.push_back((number, message));
         self.messages.len() == 1
     }
 }
 
-impl Post {
+impl Outbox {
     /// The weight of the letters and effects that are not yet done.
     pub fn backlog_bytes(&self) -> usize {
         self.backlog_bytes
@@ -112,7 +112,7 @@ impl Post {
         self.unbound.len()
     }
 
-    pub fn effects(&self) -> impl ExactSizeIterator<Item = &Effect> {
+    pub fn effects(&self) -> impl ExactSizeIterator<Item = &PendingEffect> {
         self.effects.values()
     }
 
@@ -121,14 +121,17 @@ impl Post {
         queues.map(|queue| queue.deepest).fold(self.deepest_effect, u32::max)
     }
 
-    pub fn expect(&mut self, key: &str, message: MethodCall) -> u64 {
+    pub fn add_callback(&mut self, key: &str, message: MethodCall) -> u64 {
         let number = self.next_number();
-        self.restore(Item::Callback((key.to_owned(), number), Callback { message, awaits: None }));
+        self.restore(OutboxItem::Callback(
+            (key.to_owned(), number),
+            PendingCallback { message, awaits: None },
+        ));
         number
     }
 
     pub fn take_callback(&mut self, id: &CallbackId) -> Option<MethodCall> {
-        let Callback { message, awaits } = self.callbacks.remove(id)?;
+        let PendingCallback { message, awaits } = self.callbacks.remove(id)?;
         self.callback_bytes -= message.weight();
         if let Some((service, (_, count))) = awaits.and_then(|id| Some((id, self.watched.get_mut(&id)?))) {
             *count -= 1;
@@ -140,11 +143,11 @@ impl Post {
         Some(message)
     }
 
-    pub fn drop_callbacks(&mut self, key: &str, goes: fn(&MethodCall) -> bool) {
+    pub fn drop_callbacks(&mut self, key: &str, should_drop: fn(&MethodCall) -> bool) {
         let ids: Vec<_> = self
             .callbacks
             .range((key.to_owned(), 0)..=(key.to_owned(), u64::MAX))
-            .filter(|(_, callback)| goes(&callback.message))
+            .filter(|(_, callback)| should_drop(&callback.message))
             .map(|(id, _)| id.clone())
             .collect();
         ids.iter().for_each(|id| _ = self.take_callback(id));
@@ -158,20 +161,20 @@ impl Post {
     /// The requests under way to a service.
     pub fn requests_to(&self, service: &ServiceRecord) -> impl Iterator<Item = (&str, &MethodCall)> {
         let channels = self.channels.range(VirtualPeerId::all_of(service.id));
-        channels.flat_map(|(_, (_, queue))| &queue.messages).filter_map(|(_, letter)| match &letter.body {
-            MessageBody::Request { message, .. } => Some((letter.to.as_str(), message)),
+        channels.flat_map(|(_, (_, queue))| &queue.messages).filter_map(|(_, queued)| match &queued.body {
+            MessageBody::Request { message, .. } => Some((queued.to.as_str(), message)),
             MessageBody::Response { .. } => None,
         })
     }
 
     /// `id` is the effect's callback.
-    pub fn perform(&mut self, id: u64, effect: Effect) {
+    pub fn add_effect(&mut self, id: u64, effect: PendingEffect) {
         self.deepest_effect = self.deepest_effect.max(effect.depth);
-        self.restore(Item::Effect(id, effect));
+        self.restore(OutboxItem::Effect(id, effect));
         self.changed.insert(JobId::Perform(id));
     }
 
-    pub fn take_effect(&mut self, id: u64) -> Option<Effect> {
+    pub fn take_effect(&mut self, id: u64) -> Option<PendingEffect> {
         let effect = self.effects.remove(&id)?;
         self.backlog_bytes -= effect.message.weight();
         self.deepest_effect *= u32::from(!self.effects.is_empty());
@@ -179,35 +182,35 @@ impl Post {
         Some(effect)
     }
 
-    pub fn send_by_name(&mut self, name: Arc<str>, letter: ActorMessage) {
+    pub fn send_by_name(&mut self, name: Arc<str>, message: ActorMessage) {
         if let Some((service, _)) = self.bindings.get(&name) {
-            return self.send_watched(&service.clone(), letter);
+            return self.send_watched(&service.clone(), message);
         }
         let number = self.next_number();
-        self.backlog_bytes += letter.weight();
-        if self.unbound.entry(name.clone()).or_default().push(number, letter) {
+        self.backlog_bytes += message.weight();
+        if self.unbound.entry(name.clone()).or_default().push(number, message) {
             self.changed.insert(JobId::Bind(name));
         }
     }
 
     /// Behind any letters that wait for the caller's name, so that it overtakes none of them.
-    pub fn respond(&mut self, service: &Arc<ServiceRecord>, shard: u16, letter: ActorMessage) {
+    pub fn respond(&mut self, service: &Arc<ServiceRecord>, shard: u16, message: ActorMessage) {
         if self.unbound.contains_key(service.name()) {
-            self.send_by_name(service.name().into(), letter);
+            self.send_by_name(service.name().into(), message);
         } else {
-            self.send(service, shard, letter);
+            self.send(service, shard, message);
         }
     }
 
-    pub fn send(&mut self, service: &Arc<ServiceRecord>, shard: u16, letter: ActorMessage) {
+    pub fn send(&mut self, service: &Arc<ServiceRecord>, shard: u16, message: ActorMessage) {
         let (to, number) = (service.virtual_peer(shard), self.next_number());
-        self.backlog_bytes += letter.weight();
+        self.backlog_bytes += message.weight();
         if self
             .channels
             .entry(to)
-            .or_insert_with(|| (service.clone(), Queue::default()))
+            .or_insert_with(|| (service.clone(), MessageQueue::default()))
             .1
-            .push(number, letter)
+            .push(number, message)
         {
             self.changed.insert(JobId::Deliver(to));
         }
@@ -234,11 +237,11 @@ impl Post {
             queue.messages.partition_point(|(number, _)| *number <= upto)
         };
         let mut failed = Vec::new();
-        for (_, letter) in queue.messages.drain(..count) {
-            self.backlog_bytes -= letter.weight();
-            match (&service, letter.body) {
+        for (_, message) in queue.messages.drain(..count) {
+            self.backlog_bytes -= message.weight();
+            match (&service, message.body) {
                 (Some(service), MessageBody::Response { service: caller, .. }) if caller != service.id => {}
-                (Some(service), body) => self.send_watched(service, ActorMessage { body, ..letter }),
+                (Some(service), body) => self.send_watched(service, ActorMessage { body, ..message }),
                 (None, MessageBody::Request { from, callback, .. }) => {
                     failed.extend(callback.map(|number| (from, number)))
                 }
@@ -252,8 +255,8 @@ impl Post {
 
     pub fn delivered(&mut self, to: VirtualPeerId, upto: u64, clock: u64) {
         let Some((service, queue)) = self.channels.get_mut(&to) else { return };
-        while let Some((_, letter)) = queue.messages.pop_front_if(|(number, _)| *number <= upto) {
-            self.backlog_bytes -= letter.weight();
+        while let Some((_, message)) = queue.messages.pop_front_if(|(number, _)| *number <= upto) {
+            self.backlog_bytes -= message.weight();
         }
         if let Some((_, used)) =
             self.bindings.get_mut(service.name()).filter(|(bound, _)| bound.id == to.service)
@@ -297,19 +300,15 @@ impl Post {
             JobId::Deliver(to) => {
                 let (service, queue) = self.channels.get(to)?;
                 let mut bytes = 0;
-                let has_room = |(_, letter): &&(u64, ActorMessage)| {
-                    bytes += letter.weight();
-                    bytes - letter.weight() < MAX_BATCH_BYTES
+                let has_room = |(_, message): &&(u64, ActorMessage)| {
+                    bytes += message.weight();
+                    bytes - message.weight() < MAX_BATCH_BYTES
                 };
-                let letters =
-                    queue.messages.iter().take(MAX_PARCEL_LETTERS).take_while(has_room).cloned().collect();
-                let parcel = MessageBatch {
-                    from: own.clone(),
-                    shard: own_shard,
-                    deepest: queue.deepest,
-                    messages: letters,
-                };
-                Job::Deliver { to: service.clone(), shard: to.shard, batch: parcel }
+                let messages =
+                    queue.messages.iter().take(MAX_BATCH_MESSAGES).take_while(has_room).cloned().collect();
+                let batch =
+                    MessageBatch { from: own.clone(), shard: own_shard, deepest: queue.deepest, messages };
+                Job::Deliver { to: service.clone(), shard: to.shard, batch }
             }
             JobId::Watch(service) => Job::Watch(self.watched.get(service)?.0.clone()),
             JobId::Perform(id) => {
@@ -324,62 +323,76 @@ impl Post {
         })
     }
 
-    pub fn items(&self) -> Vec<Item> {
+    pub fn items(&self) -> Vec<OutboxItem> {
         let mut items =
-            vec![Item::Counts { last_number: self.last_number, deepest_effect: self.deepest_effect }];
-        items.extend(self.bindings.values().map(|(service, used)| Item::Binding(service.clone(), *used)));
+            vec![OutboxItem::Counts { last_number: self.last_number, deepest_effect: self.deepest_effect }];
+        items.extend(
+            self.bindings.values().map(|(service, used)| OutboxItem::Binding(service.clone(), *used)),
+        );
         for (name, queue) in &self.unbound {
-            items.push(Item::Unbound { name: name.clone(), deepest: queue.deepest });
+            items.push(OutboxItem::Unbound { name: name.clone(), deepest: queue.deepest });
             items.extend(
                 queue
                     .messages
                     .iter()
-                    .map(|(number, it)| Item::UnboundLetter(name.clone(), *number, it.clone())),
+                    .map(|(number, it)| OutboxItem::UnboundMessage(name.clone(), *number, it.clone())),
             );
         }
         for (to, (service, queue)) in &self.channels {
-            items.push(Item::Channel { service: service.clone(), shard: to.shard, deepest: queue.deepest });
+            items.push(OutboxItem::Channel {
+                service: service.clone(),
+                shard: to.shard,
+                deepest: queue.deepest,
+            });
             items.extend(
-                queue.messages.iter().map(|(number, it)| Item::ChannelLetter(*to, *number, it.clone())),
+                queue
+                    .messages
+                    .iter()
+                    .map(|(number, it)| OutboxItem::ChannelMessage(*to, *number, it.clone())),
             );
         }
-        items.extend(self.effects.iter().map(|(id, effect)| Item::Effect(*id, effect.clone())));
-        items.extend(self.watched.values().map(|(service, count)| Item::Watched(service.clone(), *count)));
-        items
-            .extend(self.callbacks.iter().map(|(id, callback)| Item::Callback(id.clone(), callback.clone())));
-        items.extend(self.received.iter().map(|(from, number)| Item::Received(*from, *number)));
+        items.extend(self.effects.iter().map(|(id, effect)| OutboxItem::Effect(*id, effect.clone())));
+        items.extend(
+            self.watched.values().map(|(service, count)| OutboxItem::Watched(service.clone(), *count)),
+        );
+        items.extend(
+            self.callbacks.iter().map(|(id, callback)| OutboxItem::Callback(id.clone(), callback.clone())),
+        );
+        items.extend(self.received.iter().map(|(from, number)| OutboxItem::Received(*from, *number)));
         items
     }
 
-    pub fn restore(&mut self, item: Item) {
-        let empty = |deepest| Queue { messages: VecDeque::new(), deepest };
+    pub fn restore(&mut self, item: OutboxItem) {
+        let empty = |deepest| MessageQueue { messages: VecDeque::new(), deepest };
         match item {
-            Item::Counts { last_number, deepest_effect } => {
+            OutboxItem::Counts { last_number, deepest_effect } => {
                 (self.last_number, self.deepest_effect) = (last_number, deepest_effect)
             }
-            Item::Binding(service, used) => _ = self.bindings.insert(service.name().into(), (service, used)),
-            Item::Unbound { name, deepest } => _ = self.unbound.insert(name, empty(deepest)),
-            Item::UnboundLetter(name, number, letter) => {
-                self.backlog_bytes += letter.weight();
-                self.unbound.entry(name).or_default().push(number, letter);
+            OutboxItem::Binding(service, used) => {
+                _ = self.bindings.insert(service.name().into(), (service, used))
             }
-            Item::Channel { service, shard, deepest } => {
+            OutboxItem::Unbound { name, deepest } => _ = self.unbound.insert(name, empty(deepest)),
+            OutboxItem::UnboundMessage(name, number, message) => {
+                self.backlog_bytes += message.weight();
+                self.unbound.entry(name).or_default().push(number, message);
+            }
+            OutboxItem::Channel { service, shard, deepest } => {
                 _ = self.channels.insert(service.virtual_peer(shard), (service, empty(deepest)))
             }
-            Item::ChannelLetter(to, number, letter) => {
-                self.backlog_bytes += letter.weight();
-                self.channels.get_mut(&to).map(|(_, queue)| queue.push(number, letter));
+            OutboxItem::ChannelMessage(to, number, message) => {
+                self.backlog_bytes += message.weight();
+                self.channels.get_mut(&to).map(|(_, queue)| queue.push(number, message));
             }
-            Item::Effect(id, effect) => {
+            OutboxItem::Effect(id, effect) => {
                 self.backlog_bytes += effect.message.weight();
                 self.effects.insert(id, effect);
             }
-            Item::Watched(service, count) => _ = self.watched.insert(service.id, (service, count)),
-            Item::Callback(id, callback) => {
+            OutboxItem::Watched(service, count) => _ = self.watched.insert(service.id, (service, count)),
+            OutboxItem::Callback(id, callback) => {
                 self.callback_bytes += callback.message.weight();
                 self.callbacks.insert(id, callback);
             }
-            Item::Received(from, number) => _ = self.received.insert(from, number),
+            OutboxItem::Received(from, number) => _ = self.received.insert(from, number),
         }
     }
 
@@ -391,41 +404,43 @@ impl Post {
         old: &Self,
         source: u64,
         own: &Arc<ServiceRecord>,
-    ) -> Vec<(CallbackId, Option<Effect>)> {
+    ) -> Vec<(CallbackId, Option<PendingEffect>)> {
         self.last_number = old.last_number;
         for (to, (_, queue)) in old.channels.range(VirtualPeerId::all_of(source)) {
-            self.restore(Item::Channel { service: own.clone(), shard: to.shard, deepest: 0 });
-            for (number, mut letter) in queue.messages.iter().cloned() {
-                if let MessageBody::Response { service, .. } = &mut letter.body {
+            self.restore(OutboxItem::Channel { service: own.clone(), shard: to.shard, deepest: 0 });
+            for (number, mut message) in queue.messages.iter().cloned() {
+                if let MessageBody::Response { service, .. } = &mut message.body {
                     *service = own.id;
                 }
-                self.restore(Item::ChannelLetter(own.virtual_peer(to.shard), number, letter));
+                self.restore(OutboxItem::ChannelMessage(own.virtual_peer(to.shard), number, message));
             }
             self.changed.insert(JobId::Deliver(own.virtual_peer(to.shard)));
         }
         let received = old.received.range(VirtualPeerId::all_of(source));
         self.received.extend(received.map(|(from, number)| (own.virtual_peer(from.shard), *number)));
 
-        let unbound: BTreeSet<_> =
-            (old.unbound.values().flat_map(|queue| &queue.messages))
-                .filter_map(|(_, letter)| {
-                    if let MessageBody::Request { callback, .. } = letter.body { callback } else { None }
-                })
-                .collect();
-        let mut cut_off = Vec::new();
-        for (id, Callback { message, awaits }) in &old.callbacks {
-            self.restore(Item::Callback(id.clone(), Callback { message: message.clone(), awaits: None }));
+        let unbound: BTreeSet<_> = (old.unbound.values().flat_map(|queue| &queue.messages))
+            .filter_map(|(_, message)| {
+                if let MessageBody::Request { callback, .. } = message.body { callback } else { None }
+            })
+            .collect();
+        let mut interrupted = Vec::new();
+        for (id, PendingCallback { message, awaits }) in &old.callbacks {
+            self.restore(OutboxItem::Callback(
+                id.clone(),
+                PendingCallback { message: message.clone(), awaits: None },
+            ));
             let effect = old.effects.get(&id.1);
             if awaits.is_some() || effect.is_some() || unbound.contains(&id.1) {
-                cut_off.push((id.clone(), effect.cloned()));
+                interrupted.push((id.clone(), effect.cloned()));
             }
         }
-        cut_off
+        interrupted
     }
 
     /// To another service, which may be removed before it responds.
-    fn send_watched(&mut self, service: &Arc<ServiceRecord>, letter: ActorMessage) {
-        if let MessageBody::Request { from, callback: Some(number), .. } = &letter.body
+    fn send_watched(&mut self, service: &Arc<ServiceRecord>, message: ActorMessage) {
+        if let MessageBody::Request { from, callback: Some(number), .. } = &message.body
             && let Some(callback) = self.callbacks.get_mut(&(from.clone(), *number))
         {
             callback.awaits = Some(service.id);
@@ -433,7 +448,7 @@ impl Post {
             *count += 1;
             self.changed.extend((*count == 1).then_some(JobId::Watch(service.id)));
         }
-        self.send(service, service.shard_of(key_hash(&letter.to)), letter);
+        self.send(service, service.shard_of(key_hash(&message.to)), message);
     }
 
     fn next_number(&mut self) -> u64 {

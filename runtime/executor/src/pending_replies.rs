@@ -14,15 +14,15 @@ const GIVE_UP_MILLIS: u64 = 15 * 60_000;
 const MAX_WAITERS: usize = 100_000;
 
 /// An actor's key, and the serial of the turn that first owed the reply.
-pub(super) type LaterId = (String, u64);
+pub(crate) type LaterId = (String, u64);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) enum Recipient {
+pub(crate) enum Recipient {
     Call {
         /// Its place in the table of answers.
         call: (CallerId, u64),
         /// Its latest attempt, and the peer that made it.
-        asker: (CallerId, AttemptId),
+        latest_attempt: (CallerId, AttemptId),
         idempotency_key: Option<u128>,
     },
     Actor {
@@ -35,13 +35,13 @@ pub(super) enum Recipient {
 
 /// The same for all attempts of one call.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Who {
+enum RecipientId {
     Call(CallerId, u64),
     Actor(VirtualPeerId, u64),
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Waiter {
+pub(crate) struct PendingReply {
     pub later: LaterId,
     pub recipient: Recipient,
     /// The age of the virtual peer at which it is given up.
@@ -49,70 +49,71 @@ pub(super) struct Waiter {
 }
 
 #[derive(Default)]
-pub(super) struct Laters {
-    waiters: BTreeMap<LaterId, BTreeMap<Who, Waiter>>,
+pub(crate) struct PendingReplies {
+    waiters: BTreeMap<LaterId, BTreeMap<RecipientId, PendingReply>>,
     count: usize,
-    by_expiry: BTreeSet<(u64, LaterId, Who)>,
+    by_expiry: BTreeSet<(u64, LaterId, RecipientId)>,
 }
 
 impl Recipient {
-    fn who(&self) -> Who {
+    fn id(&self) -> RecipientId {
         match self {
-            Self::Call { call, .. } => Who::Call(call.0, call.1),
+            Self::Call { call, .. } => RecipientId::Call(call.0, call.1),
             Self::Actor { service, shard, callback, .. } => {
-                Who::Actor(service.virtual_peer(*shard), *callback)
+                RecipientId::Actor(service.virtual_peer(*shard), *callback)
             }
         }
     }
 }
 
-impl Laters {
+impl PendingReplies {
     pub fn is_full(&self) -> bool {
         self.count >= MAX_WAITERS
     }
 
     pub fn add(&mut self, later: LaterId, age: u64, recipient: Recipient) {
         let until = matches!(recipient, Recipient::Call { .. }).then_some(age + GIVE_UP_MILLIS);
-        let until = self.remove(&later, recipient.who()).map_or(until, |earlier| earlier.until);
-        self.restore(Waiter { later, recipient, until });
+        let until = self.remove(&later, recipient.id()).map_or(until, |earlier| earlier.until);
+        self.restore(PendingReply { later, recipient, until });
     }
 
-    pub fn take(&mut self, later: &LaterId) -> Vec<Waiter> {
-        let all: Vec<Who> = self.waiters.get(later).into_iter().flat_map(BTreeMap::keys).copied().collect();
-        all.into_iter().filter_map(|who| self.remove(later, who)).collect()
+    pub fn take(&mut self, later: &LaterId) -> Vec<PendingReply> {
+        let all: Vec<RecipientId> =
+            self.waiters.get(later).into_iter().flat_map(BTreeMap::keys).copied().collect();
+        all.into_iter().filter_map(|id| self.remove(later, id)).collect()
     }
 
     /// Of one actor, or of all.
-    pub fn take_all(&mut self, key: Option<&str>) -> Vec<Waiter> {
+    pub fn take_all(&mut self, key: Option<&str>) -> Vec<PendingReply> {
         let from_first = self.waiters.range((key.unwrap_or_default().to_owned(), 0)..).map(|(id, _)| id);
         let ids: Vec<_> = from_first.take_while(|id| key.is_none_or(|key| id.0 == key)).cloned().collect();
         ids.iter().flat_map(|id| self.take(id)).collect()
     }
 
-    pub fn take_expired(&mut self, age: u64) -> Option<Waiter> {
-        let (_, later, who) = self.by_expiry.first().filter(|(until, ..)| *until <= age)?.clone();
-        self.remove(&later, who)
+    pub fn take_expired(&mut self, age: u64) -> Option<PendingReply> {
+        let (_, later, id) = self.by_expiry.first().filter(|(until, ..)| *until <= age)?.clone();
+        self.remove(&later, id)
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &Waiter> {
+    pub fn iter(&self) -> impl Iterator<Item = &PendingReply> {
         self.waiters.values().flat_map(BTreeMap::values)
     }
 
-    pub fn restore(&mut self, waiter: Waiter) {
-        let who = waiter.recipient.who();
-        self.by_expiry.extend(waiter.until.map(|until| (until, waiter.later.clone(), who)));
+    pub fn restore(&mut self, waiter: PendingReply) {
+        let id = waiter.recipient.id();
+        self.by_expiry.extend(waiter.until.map(|until| (until, waiter.later.clone(), id)));
         self.count +=
-            usize::from(self.waiters.entry(waiter.later.clone()).or_default().insert(who, waiter).is_none());
+            usize::from(self.waiters.entry(waiter.later.clone()).or_default().insert(id, waiter).is_none());
     }
 
-    fn remove(&mut self, later: &LaterId, who: Who) -> Option<Waiter> {
+    fn remove(&mut self, later: &LaterId, id: RecipientId) -> Option<PendingReply> {
         let waiters = self.waiters.get_mut(later)?;
-        let waiter = waiters.remove(&who)?;
+        let waiter = waiters.remove(&id)?;
         if waiters.is_empty() {
             self.waiters.remove(later);
         }
         self.count -= 1;
-        waiter.until.map(|until| self.by_expiry.remove(&(until, later.clone(), who)));
+        waiter.until.map(|until| self.by_expiry.remove(&(until, later.clone(), id)));
         Some(waiter)
     }
 }

@@ -6,15 +6,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 #[derive(Default)]
-pub(super) struct Warmth {
+pub(crate) struct DecodedCache {
     /// The weight of all calls so far.
     clock: u64,
     until: BTreeMap<Box<str>, u64>,
     /// Each warm actor once, no later than its time is up.
-    reviews: BTreeSet<(u64, Box<str>)>,
+    deadlines: BTreeSet<(u64, Box<str>)>,
 }
 
-impl Warmth {
+impl DecodedCache {
     /// `large_bytes` is the size of the called actor, if it is a large one.
     pub fn note_call(&mut self, key: &str, weight: usize, large_bytes: Option<usize>) {
         self.clock += weight as u64;
@@ -23,16 +23,16 @@ impl Warmth {
             Some(known) => *known = until,
             None => {
                 self.until.insert(key.into(), until);
-                self.reviews.insert((until, key.into()));
+                self.deadlines.insert((until, key.into()));
             }
         }
     }
 
-    pub fn poll_cold(&mut self) -> Option<Box<str>> {
-        while self.reviews.first()?.0 < self.clock {
-            let (_, key) = self.reviews.pop_first()?;
+    pub fn poll_eviction(&mut self) -> Option<Box<str>> {
+        while self.deadlines.first()?.0 < self.clock {
+            let (_, key) = self.deadlines.pop_first()?;
             match self.until.get(&key).filter(|until| **until >= self.clock) {
-                Some(until) => _ = self.reviews.insert((*until, key)),
+                Some(until) => _ = self.deadlines.insert((*until, key)),
                 None => return self.until.remove_entry(&key).map(|(key, _)| key),
             }
         }
@@ -46,11 +46,11 @@ mod tests {
 
     #[test]
     fn an_actor_cools_once_its_own_weight_has_gone_by_without_it() {
-        let mut warmth = Warmth::default();
-        warmth.note_call("idle", 10, Some(1000));
+        let mut cache = DecodedCache::default();
+        cache.note_call("idle", 10, Some(1000));
         let mut call_busy = || {
-            warmth.note_call("busy", 400, Some(500));
-            warmth.poll_cold()
+            cache.note_call("busy", 400, Some(500));
+            cache.poll_eviction()
         };
         assert_eq!([(); 5].map(|()| call_busy()), [None, None, Some("idle".into()), None, None]);
     }
