@@ -7,21 +7,21 @@
 //!
 //! A sandboxed actor is small or large by the size of its memory, all of which an encoding has to look at.
 
-use std::{borrow::Cow, sync::Arc};
-
 use bytes::Bytes;
 use momonga_model::{
     Error, ErrorCode,
     action::ActorAction,
     code::{Code, LiveActor},
     error::ErrorExt,
-    limits::MAX_FUEL,
-    method::{MethodInput, Reply, Returned},
+    method::Returned,
     turn::Turn,
-    weight::{OVERHEAD_BYTES, reply_weight},
 };
 use momonga_sandbox::SMALL_MEMORY_BYTES;
-use serde::{Deserialize, Serialize};
+
+use crate::{
+    invoker::{Invoker, TurnInput, TurnOutput},
+    quota::Quota,
+};
 
 const SMALL_BYTES: usize = 2048;
 /// What each byte adds to a fingerprint.
@@ -36,10 +36,10 @@ const MIXED: [u32; 256] = {
 
 pub(crate) enum Cell {
     Small(Box<[u8]>),
-    Large(Box<Large>),
+    Large(Box<LargeCell>),
 }
 
-pub(crate) struct Large {
+pub(crate) struct LargeCell {
     stored: StoredCell,
     live: Option<LiveActor>,
     /// A copy of a sandboxed actor for the reads that only one member runs, and how many of the calls it has had.
@@ -59,82 +59,6 @@ pub(crate) struct StoredCell {
     pub memory_bytes: u64,
 }
 
-/// All that is needed to run a call, or to run it again.
-#[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct TurnInput<'a> {
-    pub method: Cow<'a, str>,
-    pub arguments: Cow<'a, [u8]>,
-    pub outcome: Option<Reply>,
-    pub unix_millis: u64,
-    pub serial: u64,
-}
-
-impl TurnInput<'_> {
-    pub fn weight(&self) -> usize {
-        OVERHEAD_BYTES
-            + self.method.len()
-            + self.arguments.len()
-            + self.outcome.as_ref().map_or(0, reply_weight)
-    }
-
-    fn into_owned(self) -> TurnInput<'static> {
-        let Self { method, arguments, outcome, unix_millis, serial } = self;
-        TurnInput {
-            method: method.into_owned().into(),
-            arguments: arguments.into_owned().into(),
-            outcome,
-            unix_millis,
-            serial,
-        }
-    }
-}
-
-/// The code to run, and the actor to run it as.
-#[derive(Clone, Copy)]
-pub(crate) struct Invoker<'a> {
-    pub code: &'a Code,
-    pub address: ActorAddress<'a>,
-}
-
-#[derive(Clone, Copy)]
-pub(crate) struct ActorAddress<'a> {
-    pub service: &'a Arc<str>,
-    pub key: &'a str,
-    pub origin: u128,
-}
-
-/// What one call may use up. Only sandboxed actors are held to it.
-pub(crate) struct Quota {
-    /// Goes down by what is burnt.
-    pub fuel: u64,
-    /// How much more the actor may come to [take](Cell::bytes).
-    pub room: u64,
-}
-
-pub(crate) struct TurnOutput {
-    pub returned: Returned,
-    pub turn: Turn,
-    /// Of the state, if it was encoded. It ignores the order of bytes, which a hash map shuffles harmlessly.
-    pub fingerprint: Option<u32>,
-}
-
-impl Invoker<'_> {
-    fn run(self, actor: &mut LiveActor, step: &TurnInput, fuel: &mut u64) -> Result<(Returned, Turn), Error> {
-        let ActorAddress { service, key, origin } = self.address;
-        let mut turn = Turn::new(service.clone(), key.into(), step.unix_millis, origin, step.serial);
-        turn.fuel = *fuel;
-        let input = MethodInput { arguments: &step.arguments, outcome: step.outcome.as_ref() };
-        let (turn, returned) = self.code.method(&step.method, true)?.run(actor, turn, input);
-        *fuel = turn.fuel;
-        Ok((returned?, turn))
-    }
-
-    /// Each step has succeeded once. Returns whether all did again.
-    fn replay(self, actor: &mut LiveActor, steps: &[TurnInput]) -> bool {
-        steps.iter().filter(|step| self.run(actor, step, &mut { MAX_FUEL }).is_err()).count() == 0
-    }
-}
-
 impl Cell {
     /// `None` for the default state, which need not be kept.
     pub fn encoded(
@@ -151,14 +75,14 @@ impl Cell {
             let state = std::mem::take(state).into_boxed_slice();
             let (credit, memory_bytes) = (state.len().max(memory_bytes) as u64, memory_bytes as u64);
             let stored = StoredCell { credit, memory_bytes, state: state.into(), since: Vec::new() };
-            Some(Self::Large(Box::new(Large { stored, live, reader: None })))
+            Some(Self::Large(Box::new(LargeCell { stored, live, reader: None })))
         }
     }
 
     pub fn restore(stored: StoredCell) -> Self {
         match stored.credit {
             0 => Self::Small(Vec::from(stored.state).into()),
-            _ => Self::Large(Box::new(Large { stored, live: None, reader: None })),
+            _ => Self::Large(Box::new(LargeCell { stored, live: None, reader: None })),
         }
     }
 
@@ -213,16 +137,18 @@ impl Cell {
     pub fn read(
         cell: Option<&mut Self>,
         invoker: Invoker,
-        step: &TurnInput,
+        input: &TurnInput,
         fuel: &mut u64,
     ) -> Result<(Returned, Turn), Error> {
         match cell {
-            None => invoker.run(&mut invoker.code.load(None)?, step, fuel),
-            Some(Self::Small(state)) => invoker.run(&mut invoker.code.load(Some(state))?, step, fuel),
-            Some(Self::Large(large)) if invoker.code.is_sandboxed() => large.read_apart(invoker, step, fuel),
+            None => invoker.run(&mut invoker.code.load(None)?, input, fuel),
+            Some(Self::Small(state)) => invoker.run(&mut invoker.code.load(Some(state))?, input, fuel),
+            Some(Self::Large(large)) if invoker.code.is_sandboxed() => {
+                large.read_on_copy(invoker, input, fuel)
+            }
             Some(Self::Large(large)) => {
                 let actor = large.take_live(invoker)?;
-                invoker.run(large.live.insert(actor), step, fuel)
+                invoker.run(large.live.insert(actor), input, fuel)
             }
         }
     }
@@ -231,60 +157,88 @@ impl Cell {
     pub fn write(
         cell: &mut Option<Self>,
         invoker: Invoker,
-        step: TurnInput,
+        input: TurnInput,
         quota: &mut Quota,
         scratch: &mut Vec<u8>,
         check: impl FnOnce(&Returned, &Turn) -> Result<(), Error>,
     ) -> Result<TurnOutput, Error> {
-        let mut actor = match cell {
-            None => invoker.code.load(None)?,
-            Some(Self::Small(state)) => invoker.code.load(Some(state))?,
-            Some(Self::Large(large)) => large.take_live(invoker)?,
-        };
-        let (fuel, most) = (quota.fuel, Self::bytes(cell.as_ref()).saturating_add(quota.room));
-        let (returned, turn) = invoker.run(&mut actor, &step, &mut quota.fuel)?;
+        let mut actor = Self::take_actor(cell, invoker)?;
+        let (fuel, max_bytes) = (quota.fuel, Self::bytes(cell.as_ref()).saturating_add(quota.room));
+        let (returned, turn) = invoker.run(&mut actor, &input, &mut quota.fuel)?;
         check(&returned, &turn)?;
-        let most = if turn.actions.iter().any(|action| matches!(action, ActorAction::Delete)) {
-            u64::MAX
-        } else {
-            most
+
+        // An actor must be able to delete itself, however full its shard is.
+        let max_bytes = if deletes_itself(&turn) { u64::MAX } else { max_bytes };
+        let memory_bytes = measure_memory(invoker.code, &actor, max_bytes)?;
+        let weight = input.weight() as u64 + (fuel - quota.fuel);
+        let fingerprint = match cell {
+            Some(Self::Large(large)) if large.stored.credit > weight => {
+                large.defer_encoding(actor, input, weight, memory_bytes);
+                None
+            }
+            _ => Some(Self::save(cell, invoker.code, actor, memory_bytes, max_bytes, scratch)?),
         };
-        let memory_bytes = invoker.code.memory_bytes.map_or(0, |measure| measure(&actor));
-        if memory_bytes > SMALL_MEMORY_BYTES && memory_bytes as u64 > most {
-            return Err(no_room());
-        }
-        let weight = step.weight() as u64 + (fuel - quota.fuel);
-        if let Some(Self::Large(large)) = cell
-            && large.stored.credit > weight
-        {
-            large.stored.credit -= weight;
-            large.stored.memory_bytes = memory_bytes as u64;
-            large.stored.since.push(step.into_owned());
-            large.live = Some(actor);
-            return Ok(TurnOutput { returned, turn, fingerprint: None });
-        }
-        scratch.reserve(SMALL_BYTES.saturating_sub(scratch.len()));
-        // A state that cannot be read back must never be acknowledged. What is read back is what goes on.
-        let actor = encode(invoker.code, &mut actor, scratch)?.unwrap_or(actor);
-        let is_small = is_small(invoker.code, scratch, memory_bytes);
-        if is_small && invoker.code.is_sandboxed() && scratch.len() as u64 > most {
-            return Err(no_room());
-        }
-        let fingerprint = Some(match invoker.code.is_sandboxed() {
-            true => crc32fast::hash(scratch),
-            false => scratch.iter().map(|byte| MIXED[usize::from(*byte)]).fold(0, u32::wrapping_add),
-        });
+        Ok(TurnOutput { returned, turn, fingerprint })
+    }
+
+    /// The actor for a write to work on. Dropping it undoes the write.
+    fn take_actor(cell: &mut Option<Self>, invoker: Invoker) -> Result<LiveActor, Error> {
         match cell {
+            None => invoker.code.load(None),
+            Some(Self::Small(state)) => invoker.code.load(Some(state)),
+            Some(Self::Large(large)) => large.take_live(invoker),
+        }
+    }
+
+    /// Encodes the actor into its cell, and returns the fingerprint of the encoding. A failure leaves the cell as it is.
+    fn save(
+        cell: &mut Option<Self>,
+        code: &Code,
+        mut actor: LiveActor,
+        memory_bytes: usize,
+        max_bytes: u64,
+        scratch: &mut Vec<u8>,
+    ) -> Result<u32, Error> {
+        scratch.reserve(SMALL_BYTES.saturating_sub(scratch.len()));
+        // A state that cannot be read back must never be acknowledged. Later calls run on what was read back.
+        let actor = encode(code, &mut actor, scratch)?.unwrap_or(actor);
+        let is_small = is_small(code, scratch, memory_bytes);
+        if is_small && code.is_sandboxed() && scratch.len() as u64 > max_bytes {
+            return Err(no_room());
+        }
+        let fingerprint = fingerprint(code, scratch);
+        match cell {
+            // The usual case, which needs no allocation.
             Some(Self::Small(state))
-                if is_small
-                    && state.len() == scratch.len()
-                    && invoker.code.blank.as_ref() != Some(scratch) =>
+                if is_small && state.len() == scratch.len() && code.blank.as_ref() != Some(scratch) =>
             {
                 state.copy_from_slice(scratch)
             }
-            _ => *cell = Self::encoded(invoker.code, scratch, memory_bytes, Some(actor)),
+            _ => *cell = Self::encoded(code, scratch, memory_bytes, Some(actor)),
         }
-        Ok(TurnOutput { returned, turn, fingerprint })
+        Ok(fingerprint)
+    }
+}
+
+fn deletes_itself(turn: &Turn) -> bool {
+    turn.actions.iter().any(|action| matches!(action, ActorAction::Delete))
+}
+
+/// The size of a sandboxed actor's memory, or zero for a native actor. Fails if a large actor is over `max_bytes`.
+fn measure_memory(code: &Code, actor: &LiveActor, max_bytes: u64) -> Result<usize, Error> {
+    let memory_bytes = code.memory_bytes.map_or(0, |measure| measure(actor));
+    if memory_bytes > SMALL_MEMORY_BYTES && memory_bytes as u64 > max_bytes {
+        return Err(no_room());
+    }
+    Ok(memory_bytes)
+}
+
+/// For a native actor it ignores the order of the bytes, which a hash map shuffles harmlessly.
+fn fingerprint(code: &Code, state: &[u8]) -> u32 {
+    if code.is_sandboxed() {
+        crc32fast::hash(state)
+    } else {
+        state.iter().map(|byte| MIXED[usize::from(*byte)]).fold(0, u32::wrapping_add)
     }
 }
 
@@ -304,7 +258,15 @@ fn no_room() -> Error {
     Error::new(ErrorCode::TooLarge, detail)
 }
 
-impl Large {
+impl LargeCell {
+    /// Keeps a write that has succeeded as its input, which costs less than encoding the actor.
+    fn defer_encoding(&mut self, actor: LiveActor, input: TurnInput, weight: u64, memory_bytes: usize) {
+        self.stored.credit -= weight;
+        self.stored.memory_bytes = memory_bytes as u64;
+        self.stored.since.push(input.into_owned());
+        self.live = Some(actor);
+    }
+
     /// Whoever does not put it back has it rebuilt next time.
     fn take_live(&mut self, invoker: Invoker) -> Result<LiveActor, Error> {
         self.live.take().map_or_else(|| self.rebuild(invoker), Ok)
@@ -318,20 +280,20 @@ impl Large {
     }
 
     /// What earlier reads have left behind may be why a used copy fails, so only a new one's failure counts.
-    fn read_apart(
+    fn read_on_copy(
         &mut self,
         invoker: Invoker,
-        step: &TurnInput,
+        input: &TurnInput,
         fuel: &mut u64,
     ) -> Result<(Returned, Turn), Error> {
         let since = &self.stored.since;
         let mut used = (self.reader.take())
-            .and_then(|(mut actor, had)| invoker.replay(&mut actor, &since[had..]).then_some(actor));
+            .and_then(|(mut actor, applied)| invoker.replay(&mut actor, &since[applied..]).then_some(actor));
         loop {
             let is_used = used.is_some();
             let mut actor = used.take().map_or_else(|| self.rebuild(invoker), Ok)?;
             let mut left = *fuel;
-            let result = invoker.run(&mut actor, step, &mut left);
+            let result = invoker.run(&mut actor, input, &mut left);
             let has_trapped = result.as_ref().is_err_and(|error| error.code() == ErrorCode::ActorPanicked);
             if !(has_trapped && is_used) {
                 (*fuel, self.reader) = (left, (!has_trapped).then_some((actor, since.len())));

@@ -4,6 +4,8 @@
 //! under its service's name until the log binds that name to one service, and then in the channel to
 //! its shard until the log says that it has arrived.
 
+pub(crate) mod snapshot;
+
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
     sync::Arc,
@@ -69,27 +71,22 @@ pub(crate) struct PendingCallback {
     awaits: Option<u64>,
 }
 
-/// What a snapshot holds of the post. Letters follow the queue that they are in.
-#[derive(Serialize, Deserialize)]
-pub(crate) enum OutboxItem {
-    Counts { last_number: u64, deepest_effect: u32 },
-    Binding(Arc<ServiceRecord>, u64),
-    Unbound { name: Arc<str>, deepest: u32 },
-    UnboundMessage(Arc<str>, u64, ActorMessage),
-    Channel { service: Arc<ServiceRecord>, shard: u16, deepest: u32 },
-    ChannelMessage(VirtualPeerId, u64, ActorMessage),
-    Effect(u64, PendingEffect),
-    Watched(Arc<ServiceRecord>, usize),
-    Callback(CallbackId, PendingCallback),
-    Received(VirtualPeerId, u64),
-}
-
 impl MessageQueue {
     /// Returns whether it was empty.
     fn push(&mut self, number: u64, message: ActorMessage) -> bool {
         self.deepest = self.deepest.max(message.depth);
         self.messages.push_back((number, message));
         self.messages.len() == 1
+    }
+
+    /// The oldest messages, up to the one that fills a batch.
+    fn next_batch(&self) -> Vec<(u64, ActorMessage)> {
+        let mut bytes = 0;
+        let has_room = |(_, message): &&(u64, ActorMessage)| {
+            bytes += message.weight();
+            bytes - message.weight() < MAX_BATCH_BYTES
+        };
+        self.messages.iter().take(MAX_BATCH_MESSAGES).take_while(has_room).cloned().collect()
     }
 }
 
@@ -123,10 +120,7 @@ impl Outbox {
 
     pub fn add_callback(&mut self, key: &str, message: MethodCall) -> u64 {
         let number = self.next_number();
-        self.restore(OutboxItem::Callback(
-            (key.to_owned(), number),
-            PendingCallback { message, awaits: None },
-        ));
+        self.insert_callback((key.to_owned(), number), PendingCallback { message, awaits: None });
         number
     }
 
@@ -170,7 +164,7 @@ impl Outbox {
     /// `id` is the effect's callback.
     pub fn add_effect(&mut self, id: u64, effect: PendingEffect) {
         self.deepest_effect = self.deepest_effect.max(effect.depth);
-        self.restore(OutboxItem::Effect(id, effect));
+        self.insert_effect(id, effect);
         self.changed.insert(JobId::Perform(id));
     }
 
@@ -299,15 +293,8 @@ impl Outbox {
             }
             JobId::Deliver(to) => {
                 let (service, queue) = self.channels.get(to)?;
-                let mut bytes = 0;
-                let has_room = |(_, message): &&(u64, ActorMessage)| {
-                    bytes += message.weight();
-                    bytes - message.weight() < MAX_BATCH_BYTES
-                };
-                let messages =
-                    queue.messages.iter().take(MAX_BATCH_MESSAGES).take_while(has_room).cloned().collect();
-                let batch =
-                    MessageBatch { from: own.clone(), shard: own_shard, deepest: queue.deepest, messages };
+                let (deepest, messages) = (queue.deepest, queue.next_batch());
+                let batch = MessageBatch { from: own.clone(), shard: own_shard, deepest, messages };
                 Job::Deliver { to: service.clone(), shard: to.shard, batch }
             }
             JobId::Watch(service) => Job::Watch(self.watched.get(service)?.0.clone()),
@@ -323,121 +310,6 @@ impl Outbox {
         })
     }
 
-    pub fn items(&self) -> Vec<OutboxItem> {
-        let mut items =
-            vec![OutboxItem::Counts { last_number: self.last_number, deepest_effect: self.deepest_effect }];
-        items.extend(
-            self.bindings.values().map(|(service, used)| OutboxItem::Binding(service.clone(), *used)),
-        );
-        for (name, queue) in &self.unbound {
-            items.push(OutboxItem::Unbound { name: name.clone(), deepest: queue.deepest });
-            items.extend(
-                queue
-                    .messages
-                    .iter()
-                    .map(|(number, it)| OutboxItem::UnboundMessage(name.clone(), *number, it.clone())),
-            );
-        }
-        for (to, (service, queue)) in &self.channels {
-            items.push(OutboxItem::Channel {
-                service: service.clone(),
-                shard: to.shard,
-                deepest: queue.deepest,
-            });
-            items.extend(
-                queue
-                    .messages
-                    .iter()
-                    .map(|(number, it)| OutboxItem::ChannelMessage(*to, *number, it.clone())),
-            );
-        }
-        items.extend(self.effects.iter().map(|(id, effect)| OutboxItem::Effect(*id, effect.clone())));
-        items.extend(
-            self.watched.values().map(|(service, count)| OutboxItem::Watched(service.clone(), *count)),
-        );
-        items.extend(
-            self.callbacks.iter().map(|(id, callback)| OutboxItem::Callback(id.clone(), callback.clone())),
-        );
-        items.extend(self.received.iter().map(|(from, number)| OutboxItem::Received(*from, *number)));
-        items
-    }
-
-    pub fn restore(&mut self, item: OutboxItem) {
-        let empty = |deepest| MessageQueue { messages: VecDeque::new(), deepest };
-        match item {
-            OutboxItem::Counts { last_number, deepest_effect } => {
-                (self.last_number, self.deepest_effect) = (last_number, deepest_effect)
-            }
-            OutboxItem::Binding(service, used) => {
-                _ = self.bindings.insert(service.name().into(), (service, used))
-            }
-            OutboxItem::Unbound { name, deepest } => _ = self.unbound.insert(name, empty(deepest)),
-            OutboxItem::UnboundMessage(name, number, message) => {
-                self.backlog_bytes += message.weight();
-                self.unbound.entry(name).or_default().push(number, message);
-            }
-            OutboxItem::Channel { service, shard, deepest } => {
-                _ = self.channels.insert(service.virtual_peer(shard), (service, empty(deepest)))
-            }
-            OutboxItem::ChannelMessage(to, number, message) => {
-                self.backlog_bytes += message.weight();
-                self.channels.get_mut(&to).map(|(_, queue)| queue.push(number, message));
-            }
-            OutboxItem::Effect(id, effect) => {
-                self.backlog_bytes += effect.message.weight();
-                self.effects.insert(id, effect);
-            }
-            OutboxItem::Watched(service, count) => _ = self.watched.insert(service.id, (service, count)),
-            OutboxItem::Callback(id, callback) => {
-                self.callback_bytes += callback.message.weight();
-                self.callbacks.insert(id, callback);
-            }
-            OutboxItem::Received(from, number) => _ = self.received.insert(from, number),
-        }
-    }
-
-    /// In a fork: takes on the callbacks of the same shard of `source`, and its letters to that service.
-    ///
-    /// Returns the callbacks that wait for anything else, each with its effect if it has one.
-    pub fn inherit(
-        &mut self,
-        old: &Self,
-        source: u64,
-        own: &Arc<ServiceRecord>,
-    ) -> Vec<(CallbackId, Option<PendingEffect>)> {
-        self.last_number = old.last_number;
-        for (to, (_, queue)) in old.channels.range(VirtualPeerId::all_of(source)) {
-            self.restore(OutboxItem::Channel { service: own.clone(), shard: to.shard, deepest: 0 });
-            for (number, mut message) in queue.messages.iter().cloned() {
-                if let MessageBody::Response { service, .. } = &mut message.body {
-                    *service = own.id;
-                }
-                self.restore(OutboxItem::ChannelMessage(own.virtual_peer(to.shard), number, message));
-            }
-            self.changed.insert(JobId::Deliver(own.virtual_peer(to.shard)));
-        }
-        let received = old.received.range(VirtualPeerId::all_of(source));
-        self.received.extend(received.map(|(from, number)| (own.virtual_peer(from.shard), *number)));
-
-        let unbound: BTreeSet<_> = (old.unbound.values().flat_map(|queue| &queue.messages))
-            .filter_map(|(_, message)| {
-                if let MessageBody::Request { callback, .. } = message.body { callback } else { None }
-            })
-            .collect();
-        let mut interrupted = Vec::new();
-        for (id, PendingCallback { message, awaits }) in &old.callbacks {
-            self.restore(OutboxItem::Callback(
-                id.clone(),
-                PendingCallback { message: message.clone(), awaits: None },
-            ));
-            let effect = old.effects.get(&id.1);
-            if awaits.is_some() || effect.is_some() || unbound.contains(&id.1) {
-                interrupted.push((id.clone(), effect.cloned()));
-            }
-        }
-        interrupted
-    }
-
     /// To another service, which may be removed before it responds.
     fn send_watched(&mut self, service: &Arc<ServiceRecord>, message: ActorMessage) {
         if let MessageBody::Request { from, callback: Some(number), .. } = &message.body
@@ -449,6 +321,16 @@ impl Outbox {
             self.changed.extend((*count == 1).then_some(JobId::Watch(service.id)));
         }
         self.send(service, service.shard_of(key_hash(&message.to)), message);
+    }
+
+    fn insert_callback(&mut self, id: CallbackId, callback: PendingCallback) {
+        self.callback_bytes += callback.message.weight();
+        self.callbacks.insert(id, callback);
+    }
+
+    fn insert_effect(&mut self, id: u64, effect: PendingEffect) {
+        self.backlog_bytes += effect.message.weight();
+        self.effects.insert(id, effect);
     }
 
     fn next_number(&mut self) -> u64 {

@@ -6,7 +6,9 @@ use std::{
 };
 
 use momonga_base::VirtualPeerId;
-use momonga_model::{call::CallerId, service::ServiceRecord, shard_request::AttemptId};
+use momonga_model::{
+    Error, call::CallerId, error::ErrorExt, service::ServiceRecord, shard_request::AttemptId,
+};
 use serde::{Deserialize, Serialize};
 
 /// Longer than any client waits, or any idempotency key is promised. Actors wait without a limit.
@@ -116,4 +118,8 @@ impl PendingReplies {
         waiter.until.map(|until| self.by_expiry.remove(&(until, later.clone(), id)));
         Some(waiter)
     }
+}
+
+pub(crate) fn too_many_waiters() -> Error {
+    Error::overloaded("too many calls wait for later replies from the actors of this shard")
 }

@@ -4,10 +4,7 @@ use std::sync::{Arc, LazyLock};
 
 use momonga_model::{code::Code, kinds::Kind};
 
-use crate::{
-    Halt,
-    shard::{Shard, install::Installed},
-};
+use crate::{installed::Installed, output::Halt, shard::Shard};
 
 /// It keeps the code alive while the shard changes.
 pub(super) enum CodeHandle {

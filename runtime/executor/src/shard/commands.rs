@@ -1,32 +1,67 @@
-//! Takes in the calls, letters and changes of a log entry, each only once.
+//! Applies the commands of a log entry: calls, messages and changes. Each runs once, however often it is logged.
+
+use std::sync::Arc;
 
 use bytes::Bytes;
 use momonga_base::codec;
 use momonga_model::{
     Error, ErrorCode,
-    call::CallerId,
+    call::{CallerId, Idempotency},
     change::ShardChange,
     code::Code,
-    entry::LoggedCall,
+    entry::{Command, LoggedCall, Write, Writes},
     error::ErrorExt,
-    messaging::{MessageBatch, MessageBody},
-    shard_request::{AttemptId, CallResult},
+    messaging::{ActorMessage, MessageBatch, MessageBody},
+    service::ServiceRecord,
+    shard_request::{Answer, AttemptId, CallResult},
 };
 
 use crate::{
-    ApplyOutput, Halt,
-    pending_replies::Recipient,
+    output::{ApplyOutput, Halt},
+    pending_replies::{Recipient, too_many_waiters},
+    quota::{self, CALLBACKS_FACTOR, HARD_STOP_FACTOR, HOLD_BACK_FACTOR, REFUSE_FUEL},
     sessions::{CachedReply, SessionLookup},
-    shard::{
-        CALLBACKS_FACTOR, HARD_STOP_FACTOR, HOLD_BACK_FACTOR, Shard,
-        quota::{REFUSE_FUEL, YIELD_FUEL},
-        turn,
-        turn::TurnRequest,
-    },
+    shard::{Shard, code::CodeHandle, turn::TurnRequest},
 };
 
 impl Shard {
-    pub(super) fn apply_change_once(
+    /// Applies one caller's commands. A change may install other code, and then replaces `code_handle`.
+    pub(super) fn apply_writes(
+        &mut self,
+        code_handle: &mut CodeHandle,
+        Writes { caller, finished, writes }: Writes,
+        out: &mut ApplyOutput,
+    ) -> Result<(), Halt> {
+        let mut code = code_handle.code()?;
+        self.sessions.visit(caller, finished, self.position);
+        out.traces.reserve(writes.len());
+        out.answers.reserve(writes.len());
+        for Write { attempt, since, command } in writes {
+            let result = match command {
+                Command::Call(call) => self.apply_call(code, (caller, attempt), since, &call, out),
+                Command::Deliver(_) | Command::Group(_) | Command::Change(_) if self.header.closed => {
+                    Some(CallResult::Closed)
+                }
+                Command::Change(change) => {
+                    let result = self.apply_change_once((caller, attempt.call), since, &change, out)?;
+                    *code_handle = self.code_handle();
+                    code = code_handle.code()?;
+                    result
+                }
+                Command::Group(request) => {
+                    Some(CallResult::Done(self.apply_group_request(request.into_owned())))
+                }
+                Command::Deliver(batch) => {
+                    Some(CallResult::Done(Ok(self.apply_messages(code, batch.into_owned(), out))))
+                }
+                Command::Close => Some(self.close(out)),
+            };
+            out.answers.extend(result.map(|result| (caller, Answer { attempt, result })));
+        }
+        Ok(())
+    }
+
+    fn apply_change_once(
         &mut self,
         (caller, number): (CallerId, u64),
         since: u64,
@@ -46,53 +81,49 @@ impl Shard {
     }
 
     /// Runs a client's call unless it has run before. `None` if there is nothing to answer yet.
-    pub(super) fn apply_call(
+    fn apply_call(
         &mut self,
         code: &Code,
-        position: u64,
         latest_attempt: (CallerId, AttemptId),
         since: u64,
         call: &LoggedCall,
         out: &mut ApplyOutput,
     ) -> Option<CallResult> {
+        // A client that numbers its own calls has one session, whichever peers it sends them through.
         let (caller, number, since) = match call.origin {
             None => (latest_attempt.0, latest_attempt.1.call, since),
             Some(origin) if origin.service != self.identity.service.id => {
                 return Some(CallResult::Done(Err(Error::unknown_service(&self.identity.name))));
             }
             Some(origin) => {
-                self.sessions.visit(origin.client, origin.finished, position);
+                self.sessions.visit(origin.client, origin.finished, self.position);
                 (origin.client, origin.call, origin.since)
             }
         };
-        let (key, idempotency_key) = (call.key, call.idempotency.map(|it| it.key));
-        let reply = match self.sessions.look_up(caller, number, since) {
+        let cached = match self.sessions.look_up(caller, number, since) {
             SessionLookup::Finished => return None,
             SessionLookup::Forgotten => return Some(CallResult::Forgotten),
             SessionLookup::Never if self.header.closed => return Some(CallResult::Closed),
-            SessionLookup::Run(reply) => reply,
+            SessionLookup::Run(cached) => cached,
             SessionLookup::Never => {
-                let reply = self
-                    .run_idempotently(code, call, out)
-                    .unwrap_or_else(|error| CachedReply::Reply(Err(error)));
-                self.sessions.record(caller, number, reply.clone());
-                reply
+                let result = self.run_idempotently(code, call, out);
+                let cached = result.unwrap_or_else(|error| CachedReply::Reply(Err(error)));
+                self.sessions.record(caller, number, cached.clone());
+                cached
             }
         };
-        match reply {
+        match cached {
             CachedReply::Reply(reply) => Some(CallResult::Done(reply)),
             CachedReply::Later(later) => {
-                self.pending_replies.add(
-                    (key.to_owned(), later),
-                    self.idempotency.age,
-                    Recipient::Call { call: (caller, number), latest_attempt, idempotency_key },
-                );
+                let idempotency_key = call.idempotency.map(|it| it.key);
+                let recipient = Recipient::Call { call: (caller, number), latest_attempt, idempotency_key };
+                self.pending_replies.add((call.key.to_owned(), later), self.idempotency.age, recipient);
                 None
             }
         }
     }
 
-    /// Fails with the errors that leave an idempotency key free for another try.
+    /// Runs a call unless its idempotency key is known. Fails with the errors that leave the key free for another try.
     fn run_idempotently(
         &mut self,
         code: &Code,
@@ -101,60 +132,62 @@ impl Shard {
     ) -> Result<CachedReply, Error> {
         let LoggedCall { key, method, arguments, idempotency, .. } = *call;
         self.check_ready()?;
-        if let Some(reply) =
-            idempotency.map(|idempotency| self.idempotency.look_up(idempotency)).transpose()?.flatten()
+        if let Some(idempotency) = idempotency
+            && let Some(cached) = self.earlier_reply(idempotency)?
         {
-            let must_wait = matches!(reply, CachedReply::Later(_));
-            return if must_wait && self.pending_replies.is_full() {
-                Err(turn::too_many_waiters().maybe_applied(true))
-            } else {
-                Ok(reply)
-            };
+            return Ok(cached);
         }
-        let (backlog, limit) = (self.backlog_bytes(), self.settings.limits.backlog_bytes);
-        let is_backed_up = backlog >= limit || self.outbox.callback_bytes() >= limit * CALLBACKS_FACTOR;
-        if self.fuel_burnt >= REFUSE_FUEL {
-            return Err(Error::overloaded("the actors of this shard are burning too much fuel"));
-        }
-        if code.method(method, false)?.takes_context && is_backed_up {
-            return Err(Error::overloaded(
-                "the actors of this shard have too many messages and effects under way",
-            ));
-        }
-        let reply = match self.run(
-            code,
-            TurnRequest { key, method, arguments, outcome: None, from_itself: false, depth: 0 },
-            true,
-            out,
-        ) {
+        self.check_load(code, method)?;
+        let request = TurnRequest { key, method, arguments, outcome: None, from_itself: false, depth: 0 };
+        let cached = match self.run(code, request, true, out) {
             CachedReply::Reply(Err(error))
                 if matches!(error.code(), ErrorCode::BadArguments | ErrorCode::Overloaded) =>
             {
                 return Err(error);
             }
-            reply => reply,
+            cached => cached,
         };
         if let Some(idempotency) = idempotency {
-            self.idempotency.record(idempotency, reply.clone());
+            self.idempotency.record(idempotency, cached.clone());
         }
-        Ok(reply)
+        Ok(cached)
     }
 
-    /// Returns the encoded number of the last letter that has been taken from the sender.
-    pub(super) fn apply_messages(
-        &mut self,
-        code: &Code,
-        batch: MessageBatch,
-        out: &mut ApplyOutput,
-    ) -> Bytes {
+    fn earlier_reply(&self, idempotency: Idempotency) -> Result<Option<CachedReply>, Error> {
+        match self.idempotency.look_up(idempotency)? {
+            Some(CachedReply::Later(_)) if self.pending_replies.is_full() => {
+                Err(too_many_waiters().maybe_applied(true))
+            }
+            cached => Ok(cached),
+        }
+    }
+
+    /// Refuses a client's call if the entry has burnt too much fuel, or if the method could add to a full backlog.
+    fn check_load(&self, code: &Code, method: &str) -> Result<(), Error> {
+        if self.fuel_burnt >= REFUSE_FUEL {
+            return Err(Error::overloaded("the actors of this shard are burning too much fuel"));
+        }
+        let limit = self.settings.limits.backlog_bytes;
+        let is_backed_up =
+            self.backlog_bytes() >= limit || self.outbox.callback_bytes() >= limit * CALLBACKS_FACTOR;
+        if code.method(method, false)?.takes_context && is_backed_up {
+            return Err(Error::overloaded(
+                "the actors of this shard have too many messages and effects under way",
+            ));
+        }
+        Ok(())
+    }
+
+    /// Takes as many of another shard's messages as there is room for. Returns the encoded number of the last message
+    /// that has been taken from that shard.
+    fn apply_messages(&mut self, code: &Code, batch: MessageBatch, out: &mut ApplyOutput) -> Bytes {
         let sender = batch.from.virtual_peer(batch.shard);
         let mut taken = self.outbox.received.get(&sender).copied().unwrap_or(0);
-        // The deepest channel anywhere is never held back, so full backlogs cannot block each other in a ring.
+        // Shards with full backlogs could wait for each other in a ring. So a sender whose queue is at least as deep as
+        // this shard's is let in further, and the deepest queue anywhere can always drain.
         let factor = if batch.deepest >= self.outbox.deepest() { HARD_STOP_FACTOR } else { HOLD_BACK_FACTOR };
-        // Timers come first in an entry, and must not be able to shut out all letters.
-        let (is_ready, fuel_limit) =
-            (self.check_ready().is_ok(), REFUSE_FUEL.min(self.fuel_burnt + YIELD_FUEL));
-        for (number, incoming) in batch.messages {
+        let (is_ready, fuel_limit) = (self.check_ready().is_ok(), quota::yield_after(self.fuel_burnt));
+        for (number, message) in batch.messages {
             let is_full = self.backlog_bytes() >= self.settings.limits.backlog_bytes * factor;
             if is_full || !is_ready || self.fuel_burnt >= fuel_limit {
                 break;
@@ -163,29 +196,51 @@ impl Shard {
                 continue;
             }
             taken = number;
-            match incoming.body {
-                MessageBody::Response { callback, reply, .. } => {
-                    self.run_callback(code, (incoming.to, callback), reply, incoming.depth, out)
-                }
-                MessageBody::Request { from, message, callback } => {
-                    let from_itself = sender.service == self.identity.service.id && from == incoming.to;
-                    let cause = TurnRequest::message(&incoming.to, &message, from_itself, incoming.depth);
-                    match callback {
-                        None => self.run_unawaited(code, cause, out),
-                        Some(callback) => {
-                            let caller = Recipient::Actor {
-                                service: batch.from.clone(),
-                                shard: batch.shard,
-                                key: from,
-                                callback,
-                            };
-                            self.run_awaited(code, cause, caller, out);
-                        }
+            self.run_message(code, (&batch.from, batch.shard), message, out);
+        }
+        self.outbox.received.insert(sender, taken);
+        codec::encode(&taken).into()
+    }
+
+    /// Runs a message that has come from `shard` of `service`.
+    fn run_message(
+        &mut self,
+        code: &Code,
+        (service, shard): (&Arc<ServiceRecord>, u16),
+        ActorMessage { to, body, depth }: ActorMessage,
+        out: &mut ApplyOutput,
+    ) {
+        match body {
+            MessageBody::Response { callback, reply, .. } => {
+                self.run_callback(code, (to, callback), reply, depth, out)
+            }
+            MessageBody::Request { from, message, callback } => {
+                let from_itself = service.id == self.identity.service.id && from == to;
+                let request = TurnRequest::message(&to, &message, from_itself, depth);
+                match callback {
+                    None => self.run_unawaited(code, request, out),
+                    Some(callback) => {
+                        let caller =
+                            Recipient::Actor { service: service.clone(), shard, key: from, callback };
+                        self.run_awaited(code, request, caller, out);
                     }
                 }
             }
         }
-        self.outbox.received.insert(sender, taken);
-        codec::encode(&taken).into()
+    }
+
+    /// The service is being removed: fails all that wait for a reply, and calls off all jobs.
+    fn close(&mut self, out: &mut ApplyOutput) -> CallResult {
+        self.header.closed = true;
+        let waiters = self.pending_replies.take_all(None);
+        self.reply_to_all(
+            waiters,
+            &Err(Error::unknown_service(&self.identity.name).maybe_applied(true)),
+            0,
+            out,
+        );
+        let jobs: Vec<_> = self.job_ids().collect();
+        self.outbox.changed.extend(jobs);
+        CallResult::Done(Ok(Bytes::new()))
     }
 }

@@ -11,18 +11,19 @@ use momonga_model::{
 };
 
 use crate::{
-    ApplyOutput,
     groups::GroupItem,
+    output::ApplyOutput,
     shard::Shard,
     timers::{AT_ONCE, Timer},
 };
 
 impl Shard {
     /// As the host, from a client or another shard.
-    pub(super) fn apply_group_request(&mut self, position: u64, request: GroupRequest) -> Reply {
+    pub(super) fn apply_group_request(&mut self, request: GroupRequest) -> Reply {
         let joining = match request {
             GroupRequest::Create { hash, member, .. } => {
-                let parts = [self.identity.origin, position.into(), member.into()].map(u128::to_le_bytes);
+                let parts =
+                    [self.identity.origin, self.position.into(), member.into()].map(u128::to_le_bytes);
                 let number = digest(&[parts.as_flattened()]);
                 Some(GroupMember { group: Group::new((self.identity.name.clone(), hash), number), member })
             }

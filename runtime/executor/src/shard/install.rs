@@ -2,38 +2,21 @@
 //!
 //! Unlike a native upgrade, this does the same on every peer. So it is simply logged, and may fail there.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::sync::Arc;
 
 use bytes::Bytes;
-use compact_str::CompactString;
 use momonga_model::{
     Error, ErrorCode,
     abi::{RESUME, Suspended},
     change::InstallOptions,
+    code::Code,
     error::ErrorExt,
 };
 use momonga_sandbox::Module;
 
-use crate::{
-    ApplyOutput,
-    cell::{Cell, Invoker},
-    shard::Shard,
-};
+use crate::{cell::Cell, installed::Installed, output::ApplyOutput, shard::Shard};
 
-/// The module that a virtual peer runs.
-pub struct Installed {
-    pub module: Arc<Module>,
-    /// The methods that have written in any module so far. A repeated call of one must find its first answer.
-    pub writers: BTreeSet<CompactString>,
-    pub allow_fork: bool,
-}
-
-impl Installed {
-    pub fn only_reads(&self, method: &str) -> bool {
-        self.module.code.find(method).is_some() && !self.writers.contains(method)
-    }
-}
-
+/// The actors as they will be under a new module, and the suspended methods that it will end.
 #[derive(Default)]
 struct Conversion {
     cells: Vec<(String, Option<Cell>)>,
@@ -48,28 +31,16 @@ impl Shard {
         is_trial: bool,
         out: &mut ApplyOutput,
     ) -> Result<u64, Error> {
-        let new = Module::load(Bytes::from(self.upload.concat()));
         let old = self.installed.clone();
-        let converted = new.and_then(|new| match old.as_ref().filter(|old| old.module.hash != new.hash) {
-            None => Ok((new, Conversion::default())),
-            Some(old) => (self.convert_to(&old.module, &new, options).map(|conversion| (new, conversion)))
-                .map_err(|cause| Error::new(ErrorCode::Conflict, cause)),
-        });
+        let converted = self.prepare_install(old.as_deref(), options);
         if is_trial && converted.is_ok() {
             return Ok(0);
         }
         self.upload = Vec::new();
         let (module, Conversion { cells, suspended }) = converted?;
-        for (key, new) in cells {
-            let invoker = Invoker {
-                code: &old.as_ref().map_or(&module, |old| &old.module).code,
-                address: self.identity.address(&key),
-            };
-            let replace = |cell: &mut Option<Cell>| {
-                let before = Cell::bytes(std::mem::replace(cell, new).as_ref());
-                self.header.count_bytes(invoker.code, before, cell.as_ref());
-            };
-            self.actors.change(&key, |cell| cell.store(invoker), replace);
+        let old_code = &old.as_ref().map_or(&module, |old| &old.module).code;
+        for (key, cell) in cells {
+            self.replace_actor(old_code, &key, cell);
             self.forget_waits(&key);
         }
         let count = suspended.len() as u64;
@@ -79,6 +50,31 @@ impl Shard {
         self.header.version = module.version;
         self.installed = Some(Arc::new(Installed { module, writers, allow_fork: options.allow_fork }));
         Ok(count)
+    }
+
+    /// Compiles the uploaded module, and converts the actors unless they run it already. Nothing is replaced yet.
+    fn prepare_install(
+        &mut self,
+        old: Option<&Installed>,
+        options: InstallOptions,
+    ) -> Result<(Arc<Module>, Conversion), Error> {
+        let new = Module::load(Bytes::from(self.upload.concat()))?;
+        let conversion = match old.filter(|old| old.module.hash != new.hash) {
+            None => Conversion::default(),
+            Some(old) => self
+                .convert_to(&old.module, &new, options)
+                .map_err(|cause| Error::new(ErrorCode::Conflict, cause))?,
+        };
+        Ok((new, conversion))
+    }
+
+    fn replace_actor(&mut self, old_code: &Code, key: &str, new: Option<Cell>) {
+        let invoker = self.identity.invoker(old_code, key);
+        let replace = |cell: &mut Option<Cell>| {
+            let before = Cell::bytes(std::mem::replace(cell, new).as_ref());
+            self.header.count_bytes(old_code, before, cell.as_ref());
+        };
+        self.actors.change(key, |cell| cell.store(invoker), replace);
     }
 
     fn convert_to(
@@ -91,7 +87,7 @@ impl Shard {
         let (mut conversion, mut bytes) = (Conversion::default(), 0);
         // By key, so that every member names the same actor.
         for (key, cell) in self.actors.page(None, usize::MAX) {
-            let image = cell.store(Invoker { code: &old.code, address: self.identity.address(key) }).state;
+            let image = cell.store(self.identity.invoker(&old.code, key)).state;
             let unfit = |cause| format!("the actor {key:?} cannot be upgraded: {cause}");
             let suspended = old.suspended(&image).map_err(unfit)?;
             if let Some(Suspended { method, .. }) = suspended.first().filter(|_| !options.interrupt) {

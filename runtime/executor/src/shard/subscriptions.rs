@@ -1,22 +1,16 @@
-//! What becomes of subscriptions, in the order of the log.
+//! Runs the handlers of topics, and holds replies back until a subscription is in force.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::sync::Arc;
 
 use bytes::Bytes;
-use momonga_model::{Error, action::ActorAction, code::Code, error::ErrorExt, turn::Turn};
+use momonga_model::code::Code;
 
 use crate::{
-    ApplyOutput,
-    settings::ExecutorSettings,
-    shard::{
-        CALLBACKS_FACTOR, MAX_FIRINGS_PER_ENTRY, Shard,
-        quota::{REFUSE_FUEL, YIELD_FUEL},
-        turn::TurnRequest,
-    },
-    topics::{HeldReply, TopicTable},
+    output::ApplyOutput,
+    quota::{self, MAX_FIRINGS_PER_ENTRY},
+    shard::{Shard, turn::TurnRequest},
+    topics::HeldReply,
 };
-
-const MAX_SUBSCRIBED_TOPICS: usize = 4096;
 
 impl Shard {
     /// So that a caller who publishes after the reply is sure to be heard.
@@ -38,40 +32,17 @@ impl Shard {
     }
 
     pub(super) fn notify_subscribers(&mut self, code: &Code, out: &mut ApplyOutput) {
-        let fuel_limit = REFUSE_FUEL.min(self.fuel_burnt + YIELD_FUEL);
+        let fuel_limit = quota::yield_after(self.fuel_burnt);
         for _ in 0..MAX_FIRINGS_PER_ENTRY {
-            let may_tell = self.has_room_to_act() && self.fuel_burnt < fuel_limit;
-            let Some((key, handler, notice)) = may_tell.then(|| self.topics.next_notice()).flatten() else {
+            let may_run = self.has_room_to_act() && self.fuel_burnt < fuel_limit;
+            let Some((key, handler, notice)) = may_run.then(|| self.topics.next_notice()).flatten() else {
                 return;
             };
-            let cause = TurnRequest {
+            let request = TurnRequest {
                 outcome: Some(notice.into_reply()),
                 ..TurnRequest::message(&key, &handler, true, 0)
             };
-            self.run_unawaited(code, cause, out);
+            self.run_unawaited(code, request, out);
         }
     }
-}
-
-pub(super) fn check_actions(
-    turn: &Turn,
-    topics: &TopicTable,
-    settings: &ExecutorSettings,
-) -> Result<(), Error> {
-    let (mut bytes, mut new) = (0, BTreeSet::new());
-    for action in &turn.actions {
-        if let ActorAction::Subscribe { topic, .. } = action {
-            bytes += action.weight() + turn.key.len();
-            new.extend((!topics.is_subscribed(topic)).then_some(topic));
-        }
-    }
-    let is_over = || {
-        topics.subscribed_topics() + new.len() > MAX_SUBSCRIBED_TOPICS
-            || topics.handler_bytes() + bytes > settings.limits.backlog_bytes * CALLBACKS_FACTOR
-    };
-    if bytes > 0 && is_over() {
-        let detail = "the actors of this shard have too many subscriptions; end some, or use more shards";
-        return Err(Error::new(momonga_model::ErrorCode::TooLarge, detail));
-    }
-    Ok(())
 }

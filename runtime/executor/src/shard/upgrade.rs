@@ -8,11 +8,7 @@ use momonga_model::{
     method::MethodCall,
 };
 
-use crate::{
-    Halt,
-    cell::{Cell, Invoker},
-    shard::Shard,
-};
+use crate::{cell::Cell, output::Halt, shard::Shard};
 
 impl Shard {
     /// Every actor's state in the next version, or why there is none.
@@ -28,7 +24,7 @@ impl Shard {
 
         self.check_pending(old, new, &format!("version {version}"))?;
         let convert = |(key, cell): (&str, &mut Cell)| {
-            let stored = cell.store(Invoker { code: old, address: self.identity.address(key) });
+            let stored = cell.store(self.identity.invoker(old, key));
             let converted = guarded(|| match stored.since.is_empty() {
                 true => upgrade(&stored.state).map_err(|cause| Error::new(ErrorCode::ActorPanicked, cause)),
                 false => Err(Error::new(ErrorCode::ActorPanicked, "its state cannot be stored")),
@@ -71,7 +67,7 @@ impl Shard {
         }
         let new = kind.code(version).ok_or(Halt::Version(version))?;
         for (key, mut state) in self.convert(version).map_err(Halt::Upgrade)? {
-            let invoker = Invoker { code: old, address: self.identity.address(&key) };
+            let invoker = self.identity.invoker(old, &key);
             self.actors.change(
                 &key,
                 |cell| cell.store(invoker),

@@ -9,7 +9,10 @@ use momonga_model::{
     method::Reply,
 };
 
-use crate::{ApplyOutput, Halt, shard::Shard};
+use crate::{
+    output::{ApplyOutput, Halt},
+    shard::Shard,
+};
 
 impl Shard {
     pub(super) fn apply_change(

@@ -17,7 +17,7 @@ use momonga_model::{
 };
 
 use crate::{
-    ApplyOutput,
+    output::ApplyOutput,
     settings::{ExecutorSettings, StateLimits},
     shard::Shard,
 };

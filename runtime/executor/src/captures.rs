@@ -1,0 +1,88 @@
+//! Copies of a shard's state that its leader holds in memory while a fork or a backup fetches them.
+
+use std::collections::VecDeque;
+
+use bytes::Bytes;
+use momonga_base::codec;
+use momonga_model::{Error, change::Capture, error::ErrorExt, method::Reply};
+
+use crate::snapshot_item::SnapshotItem;
+
+/// One more drops the oldest.
+const MAX_CAPTURES: usize = 2;
+const ABANDONED_AFTER_MILLIS: u64 = 60_000;
+/// Fixed, so that a chunk fits in a log entry whatever the size of a snapshot's chunks is.
+pub(crate) const CHUNK_BYTES: usize = 512 << 10;
+
+/// Oldest first.
+#[derive(Default)]
+pub(crate) struct Captures(VecDeque<CapturedState>);
+
+pub(crate) struct CapturedState {
+    pub capture_id: u64,
+    /// Tells it from a copy that another leader has taken under the same id.
+    pub edition: u32,
+    pub version: u32,
+    /// The entry that it was taken after.
+    pub position: u64,
+    pub last_used: u64,
+    /// What has not been put in a chunk yet.
+    pub items: VecDeque<SnapshotItem>,
+    pub chunks_made: u32,
+    /// Kept in case it is asked for again.
+    pub last_chunk: Bytes,
+}
+
+impl Captures {
+    pub fn expire(&mut self, unix_millis: u64) {
+        self.0.retain(|state| unix_millis.saturating_sub(state.last_used) < ABANDONED_AFTER_MILLIS);
+    }
+
+    pub fn contains(&self, capture_id: u64) -> bool {
+        self.0.iter().any(|state| state.capture_id == capture_id)
+    }
+
+    pub fn add(&mut self, state: CapturedState) {
+        self.0.drain(..self.0.len().saturating_sub(MAX_CAPTURES - 1));
+        self.0.push_back(state);
+    }
+
+    /// Answers one step. `position` is that of the shard's latest entry.
+    pub fn answer(&mut self, capture_id: u64, step: Capture, position: u64, unix_millis: u64) -> Reply {
+        let state = self.0.iter_mut().find(|state| state.capture_id == capture_id).ok_or_else(lost)?;
+        state.last_used = unix_millis;
+        match step {
+            Capture::Confirm { edition } | Capture::Chunk { edition, .. } if edition != state.edition => {
+                Err(lost())
+            }
+            Capture::Confirm { .. } if state.position != position => Err(lost()),
+            Capture::Chunk { index, .. } if index == state.chunks_made => Ok(state.next_chunk()),
+            Capture::Chunk { index, .. } if state.chunks_made.checked_sub(1) == Some(index) => {
+                Ok(state.last_chunk.clone())
+            }
+            Capture::Chunk { .. } => Err(lost()),
+            Capture::Freeze { .. } => Ok(codec::encode(&(state.edition, state.version)).into()),
+            Capture::Confirm { .. } | Capture::Resume | Capture::Keep => Ok(Bytes::new()),
+        }
+    }
+}
+
+impl CapturedState {
+    /// Empty once all items have been handed out.
+    fn next_chunk(&mut self) -> Bytes {
+        let mut chunk = Vec::new();
+        while chunk.len() < CHUNK_BYTES
+            && let Some(item) = self.items.pop_front()
+        {
+            codec::encode_into(&item, &mut chunk);
+        }
+        self.items.shrink_to(self.items.len() * 4);
+        self.chunks_made += 1;
+        self.last_chunk = chunk.into();
+        self.last_chunk.clone()
+    }
+}
+
+fn lost() -> Error {
+    Error::overloaded("the service changed, or changed its leader, while it was being copied")
+}

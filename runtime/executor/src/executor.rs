@@ -1,0 +1,90 @@
+//! Holds the shards, and runs each task on the shard that it names.
+
+use std::collections::BTreeMap;
+
+use momonga_base::{VirtualPeerId, codec};
+use momonga_consensus::Entry;
+use momonga_model::{limits::MAX_FUEL, shard_request::Answer, weight::MAX_BATCH_BYTES};
+
+use crate::{
+    output::{ApplyOutput, Finished, Halt, WorkResult},
+    settings::ExecutorSettings,
+    shard::Shard,
+    work::{ExecutorTask, QueuedRead, Work},
+};
+
+/// The states of some of a peer's replicas.
+pub struct Executor {
+    settings: ExecutorSettings,
+    shards: BTreeMap<VirtualPeerId, Shard>,
+}
+
+impl Executor {
+    pub fn new(settings: ExecutorSettings) -> Self {
+        Self { settings, shards: BTreeMap::new() }
+    }
+
+    pub fn run(&mut self, ExecutorTask { id, generation, work }: ExecutorTask) -> Option<Finished> {
+        let result = match work {
+            Work::Open(service, kind) => {
+                self.shards.insert(id, Shard::new(service, id.shard, kind, self.settings));
+                return None;
+            }
+            Work::Drop => {
+                self.shards.remove(&id);
+                return None;
+            }
+            work => perform(self.shards.get_mut(&id)?, work)?,
+        };
+        if result.is_err() {
+            // Tasks that are queued behind this one expect a state that it never reached.
+            self.shards.remove(&id);
+        }
+        Some(Finished { id, generation, result })
+    }
+}
+
+fn perform(shard: &mut Shard, work: Work) -> Option<Result<WorkResult, Halt>> {
+    Some(match work {
+        Work::Open(..) | Work::Drop => return None,
+        Work::Load(data) => shard.load(&data).map(|()| WorkResult::Loaded(shard.summary())),
+        Work::Apply { from, entries, leading } => apply(shard, from, &entries, leading),
+        Work::Lead => Ok(WorkResult::Jobs(shard.all_jobs())),
+        Work::Read { reads, unix_millis } => read(shard, reads, unix_millis),
+        Work::TryUpgrade(version) => Ok(WorkResult::Tried(shard.convert(version).map(drop))),
+        Work::Encode { snapshot, first } => {
+            shard.encode(first).map(|(data, last)| WorkResult::Encoded { snapshot, data: data.into(), last })
+        }
+    })
+}
+
+fn read(shard: &mut Shard, reads: Vec<QueuedRead>, unix_millis: u64) -> Result<WorkResult, Halt> {
+    let (mut reads, mut answers, mut bytes, mut fuel_burnt) = (reads.into_iter(), Vec::new(), 0, 0);
+    while bytes < MAX_BATCH_BYTES
+        && fuel_burnt < MAX_FUEL
+        && let Some(QueuedRead { caller, request, .. }) = reads.next()
+    {
+        let mut fuel = MAX_FUEL;
+        let answer =
+            Answer { attempt: request.attempt, result: shard.read(&request, unix_millis, &mut fuel)? };
+        (bytes, fuel_burnt) = (bytes + answer.weight(), fuel_burnt + MAX_FUEL - fuel);
+        answers.push((caller, answer));
+    }
+    Ok(WorkResult::Read { answers, rest: reads.collect() })
+}
+
+fn apply(shard: &mut Shard, from: u64, entries: &[Entry], leading: bool) -> Result<WorkResult, Halt> {
+    let mut output = ApplyOutput::default();
+    for (position, entry) in (from..).zip(entries) {
+        if let Entry::Data(bytes) = entry {
+            shard.apply(position, codec::decode(bytes)?, &mut output)?;
+        }
+        if !leading {
+            output.answers.clear();
+            output.complaints.clear();
+        }
+    }
+    output.scratch = Vec::new();
+    output.jobs = shard.changed_jobs(leading);
+    Ok(WorkResult::Applied { position: from + entries.len() as u64, summary: shard.summary(), output })
+}

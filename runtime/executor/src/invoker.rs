@@ -1,0 +1,82 @@
+//! Runs one method on one actor in memory.
+
+use std::{borrow::Cow, sync::Arc};
+
+use momonga_model::{
+    Error,
+    code::{Code, LiveActor},
+    limits::MAX_FUEL,
+    method::{MethodInput, Reply, Returned},
+    turn::Turn,
+    weight::{OVERHEAD_BYTES, reply_weight},
+};
+use serde::{Deserialize, Serialize};
+
+/// The code to run, and the actor to run it as.
+#[derive(Clone, Copy)]
+pub(crate) struct Invoker<'a> {
+    pub code: &'a Code,
+    pub service: &'a Arc<str>,
+    pub key: &'a str,
+    /// The shard's seed for random numbers and ids.
+    pub origin: u128,
+}
+
+/// All that is needed to run a call, or to run it again.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct TurnInput<'a> {
+    pub method: Cow<'a, str>,
+    pub arguments: Cow<'a, [u8]>,
+    pub outcome: Option<Reply>,
+    pub unix_millis: u64,
+    pub serial: u64,
+}
+
+impl TurnInput<'_> {
+    pub fn weight(&self) -> usize {
+        OVERHEAD_BYTES
+            + self.method.len()
+            + self.arguments.len()
+            + self.outcome.as_ref().map_or(0, reply_weight)
+    }
+
+    pub fn into_owned(self) -> TurnInput<'static> {
+        let Self { method, arguments, outcome, unix_millis, serial } = self;
+        TurnInput {
+            method: method.into_owned().into(),
+            arguments: arguments.into_owned().into(),
+            outcome,
+            unix_millis,
+            serial,
+        }
+    }
+}
+
+pub(crate) struct TurnOutput {
+    pub returned: Returned,
+    pub turn: Turn,
+    /// Of the state, if it was encoded. It ignores the order of bytes, which a hash map shuffles harmlessly.
+    pub fingerprint: Option<u32>,
+}
+
+impl Invoker<'_> {
+    pub fn run(
+        self,
+        actor: &mut LiveActor,
+        input: &TurnInput,
+        fuel: &mut u64,
+    ) -> Result<(Returned, Turn), Error> {
+        let Self { code, service, key, origin } = self;
+        let mut turn = Turn::new(service.clone(), key.into(), input.unix_millis, origin, input.serial);
+        turn.fuel = *fuel;
+        let method_input = MethodInput { arguments: &input.arguments, outcome: input.outcome.as_ref() };
+        let (turn, returned) = code.method(&input.method, true)?.run(actor, turn, method_input);
+        *fuel = turn.fuel;
+        Ok((returned?, turn))
+    }
+
+    /// Each step has succeeded once. Returns whether all did again.
+    pub fn replay(self, actor: &mut LiveActor, inputs: &[TurnInput]) -> bool {
+        inputs.iter().filter(|input| self.run(actor, input, &mut { MAX_FUEL }).is_err()).count() == 0
+    }
+}

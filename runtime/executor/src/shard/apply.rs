@@ -1,0 +1,126 @@
+//! Applies one log entry: first its time, then the results of the leader's jobs, then its commands.
+
+use std::sync::Arc;
+
+use momonga_model::{
+    Error, ErrorCode, code::Code, entry::EntryData, error::ErrorExt, job::LeaderInput, method::to_json,
+    service::ServiceRecord,
+};
+
+use crate::{
+    output::{ApplyOutput, Halt},
+    quota::{MAX_FIRINGS_PER_ENTRY, YIELD_FUEL},
+    shard::{Shard, turn::TurnRequest},
+};
+
+impl Shard {
+    pub fn apply(&mut self, position: u64, entry: EntryData, out: &mut ApplyOutput) -> Result<(), Halt> {
+        (self.position, self.fuel_burnt) = (position, 0);
+        match entry.inputs.first() {
+            // The leader has tried it on the state as it is now, so not even a timer may come first.
+            Some(LeaderInput::Upgrade(version)) => self.upgrade(*version)?,
+            Some(LeaderInput::Recovered { empty_in }) => self.begin_era(entry.stamp, *empty_in),
+            _ => {}
+        }
+        let mut code_handle = self.code_handle();
+        let code = code_handle.code()?;
+        self.pass_time(entry.stamp, entry.elapsed);
+        self.expire_pending_replies(out);
+        self.fire_timers(code, out);
+        if !self.header.closed {
+            entry.inputs.into_iter().for_each(|input| self.apply_input(code, input, out));
+            self.notify_subscribers(code, out);
+        }
+        for writes in entry.writes {
+            self.apply_writes(&mut code_handle, writes, out)?;
+        }
+        self.release_replies(out);
+        self.sessions.shrink(self.settings.limits.remembered_callers);
+        Ok(())
+    }
+
+    fn pass_time(&mut self, stamp: u64, elapsed: u64) {
+        self.header.time = self.header.time.max(stamp);
+        self.idempotency.pass_time(elapsed);
+        self.captures.expire(stamp);
+        self.outbox.pass_time(self.binding_clock());
+    }
+
+    /// The clock by which the outbox forgets which service has a name. The shard's age stands still while a leader is
+    /// idle, and the log's time stands still after a stamp that was ahead. Their sum goes on in both cases.
+    fn binding_clock(&self) -> u64 {
+        self.idempotency.age.saturating_add(self.header.time)
+    }
+
+    fn expire_pending_replies(&mut self, out: &mut ApplyOutput) {
+        while let Some(waiter) = self.pending_replies.take_expired(self.idempotency.age) {
+            let detail = "the actor took the call, and has not replied; check its effect";
+            let error = Error::new(ErrorCode::Deadline, detail);
+            self.reply_to_all([waiter], &Err(error.maybe_applied(true)), 0, out);
+        }
+    }
+
+    fn fire_timers(&mut self, code: &Code, out: &mut ApplyOutput) {
+        for _ in 0..MAX_FIRINGS_PER_ENTRY {
+            let due =
+                self.timers.next_due().filter(|due| self.may_fire(*due) && self.fuel_burnt < YIELD_FUEL);
+            let Some((key, message)) = due.and_then(|_| self.timers.fire(self.header.time)) else {
+                break;
+            };
+            self.run_unawaited(code, TurnRequest::message(&key, &message, true, 0), out);
+        }
+    }
+
+    fn apply_input(&mut self, code: &Code, input: LeaderInput, out: &mut ApplyOutput) {
+        match input {
+            LeaderInput::Bound { name, upto, service } => self.bind_name(code, &name, upto, service, out),
+            LeaderInput::Delivered { to, upto } => self.outbox.delivered(to, upto, self.binding_clock()),
+            LeaderInput::Removed(service) => self.forget_service(code, &service, out),
+            LeaderInput::Performed { id, reply } => {
+                if let Some(effect) = self.outbox.take_effect(id) {
+                    self.run_callback(code, (effect.key, id), reply, effect.depth, out);
+                }
+            }
+            LeaderInput::Published { topic, last, is_heard } => {
+                for id in self.topics.published(&topic, last) {
+                    self.run_callback(code, id, Ok(to_json(&is_heard)), 0, out);
+                }
+            }
+            LeaderInput::Heard { topic, after, heard } => {
+                self.topics.receive(topic, after, heard, self.settings.limits.backlog_bytes)
+            }
+            LeaderInput::Upgrade(_) | LeaderInput::Recovered { .. } => {}
+            LeaderInput::GroupLost(group) => self.fail_group(group, out),
+            LeaderInput::GroupEnded(group) => {
+                self.end_group(&group);
+                self.groups.drop_signal(&group);
+            }
+        }
+    }
+
+    /// The leader has looked up a name that actors have sent to.
+    fn bind_name(
+        &mut self,
+        code: &Code,
+        name: &Arc<str>,
+        upto: u64,
+        service: Option<Arc<ServiceRecord>>,
+        out: &mut ApplyOutput,
+    ) {
+        if service.is_none() {
+            out.complaints.push(format!("actors have sent to {name:?}, and no service has that name"));
+        }
+        for id in self.outbox.bind(name, upto, service, self.binding_clock()) {
+            self.run_callback(code, id, Err(Error::unknown_service(name)), 0, out);
+        }
+    }
+
+    /// A service that actors have sent to has been removed.
+    fn forget_service(&mut self, code: &Code, service: &ServiceRecord, out: &mut ApplyOutput) {
+        out.complaints.push(format!("{:?} was removed while actors had messages for it", service.name()));
+        for id in self.outbox.removed(service, self.binding_clock()) {
+            let error = Error::unknown_service(service.name()).maybe_applied(true);
+            self.run_callback(code, id, Err(error), 0, out);
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! Requests that are not logged, and so run on one member only.
+
+use momonga_base::codec;
+use momonga_model::{
+    call::Invocation,
+    code::Code,
+    limits::MAX_PAGE,
+    shard_request::{CallResult, ShardOperation, ShardRequest},
+    weight::reply_weight,
+};
+
+use crate::{invoker::TurnInput, output::Halt, shard::Shard};
+
+impl Shard {
+    /// `fuel` goes down by what a sandboxed actor burns.
+    pub fn read(
+        &mut self,
+        request: &ShardRequest,
+        unix_millis: u64,
+        fuel: &mut u64,
+    ) -> Result<CallResult, Halt> {
+        let code_handle = self.code_handle();
+        let code = code_handle.code()?;
+        self.captures.expire(unix_millis);
+        if let (false, Err(unready)) = (self.header.closed, self.check_ready()) {
+            return Ok(CallResult::Done(Err(unready)));
+        }
+        Ok(match &request.operation {
+            ShardOperation::Capture(capture_id, step) if !self.header.closed => {
+                CallResult::Done(self.capture(code, (*capture_id, request.attempt.count), *step, unix_millis))
+            }
+            ShardOperation::Invoke(call) if !self.header.closed => {
+                self.read_call(code, call, unix_millis, fuel)
+            }
+            ShardOperation::Scan { after, limit } => self.scan(code, after.as_deref(), *limit),
+            _ => CallResult::Closed,
+        })
+    }
+
+    fn read_call(&mut self, code: &Code, call: &Invocation, unix_millis: u64, fuel: &mut u64) -> CallResult {
+        let (key, message) = (call.key.as_str(), &call.message);
+        match code.method(&message.method, false) {
+            Err(error) => return CallResult::Done(Err(error)),
+            Ok(method) if method.writes => return CallResult::Writes,
+            Ok(_) => {}
+        }
+        let input = TurnInput {
+            method: message.method.as_str().into(),
+            arguments: message.arguments[..].into(),
+            outcome: None,
+            unix_millis: unix_millis.max(self.header.time),
+            serial: 0,
+        };
+        let (output, large_bytes) = self.read_actor(code, key, &input, fuel);
+        let reply = output.map(|output| output.returned.into_json());
+        self.note_call(code, key, input.weight() + reply_weight(&reply), large_bytes);
+        CallResult::Done(reply)
+    }
+
+    /// Yields the keys and encoded states of the next few actors.
+    fn scan(&mut self, code: &Code, after: Option<&str>, limit: usize) -> CallResult {
+        let actors = self.actors.page(after, MAX_PAGE.min(limit)).into_iter();
+        let page: Vec<_> =
+            actors.map(|(key, cell)| (key, cell.store(self.identity.invoker(code, key)).state)).collect();
+        CallResult::Done(Ok(codec::encode(&page).into()))
+    }
+}

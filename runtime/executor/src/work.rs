@@ -1,0 +1,48 @@
+//! What the node asks of the executor.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use momonga_base::{SnapshotId, Time, VirtualPeerId};
+use momonga_consensus::Entry;
+use momonga_model::{call::CallerId, kinds::Kind, service::ServiceRecord, shard_request::ShardRequest};
+
+pub struct ExecutorTask {
+    pub id: VirtualPeerId,
+    /// Changes with each [`Work::Open`], so that results about an earlier state can be ignored.
+    pub generation: u64,
+    pub work: Work,
+}
+
+pub enum Work {
+    /// Starts from the empty state.
+    Open(Arc<ServiceRecord>, Arc<Kind>),
+    /// Adds one chunk of a snapshot.
+    Load(Bytes),
+    Apply {
+        from: u64,
+        entries: Vec<Entry>,
+        leading: bool,
+    },
+    /// Lists all jobs, for a new leader.
+    Lead,
+    /// Runs reads until their replies fill a parcel, or they have burnt one call's fuel.
+    Read {
+        reads: Vec<QueuedRead>,
+        unix_millis: u64,
+    },
+    /// Converts every actor to a version, only to see whether that works.
+    TryUpgrade(u32),
+    /// Encodes the next chunk of the state as it was at the `first` such task.
+    Encode {
+        snapshot: SnapshotId,
+        first: bool,
+    },
+    Drop,
+}
+
+pub struct QueuedRead {
+    pub caller: CallerId,
+    pub request: ShardRequest,
+    pub queued: Time,
+}
