@@ -1,4 +1,4 @@
-//! One virtual peer's actors by key, with a view of them at one moment for a snapshot.
+//! One shard's actors by key. A snapshot can read them as they were at one moment, while writes go on.
 
 use indexmap::IndexMap;
 
@@ -9,9 +9,10 @@ pub(crate) struct ActorTable<T, S> {
     walk: SnapshotWalk<S>,
 }
 
-/// Walks the cells from the last to the first while writes go on. A write ahead of the walk sets the
-/// old state aside and moves its cell behind, so a snapshot copies nothing but what changes during it.
+/// A snapshot visits the cells from the last to the first. A write to a cell that it has yet to visit sets the old
+/// state aside, and moves the cell among the visited ones. So a snapshot copies only what changes during it.
 struct SnapshotWalk<S> {
+    /// The cells below this index have yet to be visited.
     unwalked: usize,
     set_aside: Vec<(Box<str>, S)>,
 }
@@ -21,11 +22,12 @@ impl<T, S> ActorTable<T, S> {
         Self { cells: IndexMap::new(), walk: SnapshotWalk { unwalked: 0, set_aside: Vec::new() } }
     }
 
-    /// Not for changing what the actor holds.
+    /// Mutable only for caching. A change of state must go through [`Self::change`].
     pub fn get(&mut self, key: &str) -> Option<&mut T> {
         self.cells.get_mut(key)?.as_mut()
     }
 
+    /// Creates, changes or deletes an actor. `store` is called first if a snapshot still needs the old state.
     pub fn change<R>(
         &mut self,
         key: &str,
@@ -56,7 +58,7 @@ impl<T, S> ActorTable<T, S> {
         result
     }
 
-    /// For a virtual peer that has no actors of its own. They come behind any view.
+    /// Adds the actors of `other` to a table that has none. A snapshot under way does not see them.
     pub fn absorb(&mut self, other: Self) {
         self.cells.extend(other.cells);
     }
@@ -66,7 +68,7 @@ impl<T, S> ActorTable<T, S> {
         self.cells.iter_mut().filter_map(|(key, cell)| Some((&**key, cell.as_mut()?)))
     }
 
-    /// The first so many keys after one, in order. It looks at every actor.
+    /// The first `count` actors after the key `after`, in the order of their keys. It looks at every actor.
     pub fn page(&mut self, after: Option<&str>, count: usize) -> Vec<(&str, &mut T)> {
         let mut page: Vec<_> = self.iter().filter(|(key, _)| Some(*key) > after).collect();
         if count < page.len() {
@@ -96,7 +98,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_view_shows_each_actor_once_as_it_was_whatever_is_written_meanwhile() {
+    fn a_snapshot_shows_each_actor_once_as_it_was_whatever_is_written_meanwhile() {
         for seed in 0..200 {
             let mut rng = fastrand::Rng::with_seed(seed);
             let mut actors = ActorTable::<u8, u8>::new();

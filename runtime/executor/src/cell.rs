@@ -3,7 +3,7 @@
 //! A small actor is kept encoded, and a call works on a decoded copy. A large one stays decoded,
 //! beside its last encoding and the calls since, from which it is rebuilt after a failure. It is
 //! encoded again once those calls weigh as much as it does, so a call's cost does not grow with it.
-//! One that is not being called is kept encoded only.
+//! A large actor that has been idle for long is kept encoded only.
 //!
 //! A sandboxed actor is small or large by the size of its memory, all of which an encoding has to look at.
 
@@ -23,8 +23,9 @@ use crate::{
     quota::Quota,
 };
 
+/// The largest encoding of a small native actor.
 const SMALL_BYTES: usize = 2048;
-/// What each byte adds to a fingerprint.
+/// What each byte value adds to the fingerprint of a native actor.
 const MIXED: [u32; 256] = {
     let (mut mixed, mut byte) = ([0; 256], 0);
     while byte < 256 {
@@ -34,6 +35,7 @@ const MIXED: [u32; 256] = {
     mixed
 };
 
+/// One actor's state. An actor in its default state has no cell.
 pub(crate) enum Cell {
     Small(Box<[u8]>),
     Large(Box<LargeCell>),
@@ -41,8 +43,10 @@ pub(crate) enum Cell {
 
 pub(crate) struct LargeCell {
     stored: StoredCell,
+    /// The decoded actor, with all calls applied.
     live: Option<LiveActor>,
-    /// A copy of a sandboxed actor for the reads that only one member runs, and how many of the calls it has had.
+    /// A read changes a sandboxed actor's memory, so reads that are not logged run on this second instance. The number
+    /// says how many of the calls in [`StoredCell::since`] it has had.
     reader: Option<(LiveActor, usize)>,
 }
 
@@ -50,17 +54,17 @@ pub(crate) struct LargeCell {
 #[derive(Clone, Default)]
 pub(crate) struct StoredCell {
     pub state: Bytes,
-    /// Empty in a snapshot, unless the actor could not be encoded for it.
+    /// The calls since `state` was encoded. Empty in a snapshot, unless the actor could not be encoded for it.
     pub since: Vec<TurnInput<'static>>,
-    /// The weight of the calls until the next encoding; zero for a small actor. Snapshots keep it, so
-    /// that members mostly encode, and can compare the result, after the same calls.
+    /// How much more the calls may weigh before the next encoding; zero for a small actor. Snapshots keep it, so that
+    /// members mostly encode after the same calls, and can compare the results.
     pub credit: u64,
     /// The memory of a large sandboxed actor.
     pub memory_bytes: u64,
 }
 
 impl Cell {
-    /// `None` for the default state, which need not be kept.
+    /// The cell for an encoded state, or `None` for the default state, which need not be kept.
     pub fn encoded(
         code: &Code,
         state: &mut Vec<u8>,
@@ -95,7 +99,7 @@ impl Cell {
         }
     }
 
-    /// The calls since the last encoding are folded in, since later code might run them differently.
+    /// The cell for a snapshot. A large actor is encoded afresh, since later code might replay its calls differently.
     pub fn store(&mut self, invoker: Invoker) -> StoredCell {
         match self {
             Self::Small(state) => {
@@ -105,7 +109,7 @@ impl Cell {
                 if !large.stored.since.is_empty()
                     && let Ok(mut actor) = large.take_live(invoker)
                 {
-                    // The old encoding and the calls are all that there is, unless the new one can be read back.
+                    // The old encoding and the calls are given up only if the new encoding can be read back.
                     let mut state = Vec::with_capacity(large.stored.state.len());
                     if encode(invoker.code, &mut actor, &mut state).is_ok() {
                         (large.stored.state, large.stored.since) =
@@ -133,7 +137,7 @@ impl Cell {
         }
     }
 
-    /// For a large sandboxed actor, the outcome may differ between members.
+    /// Runs a method that only reads. For a large sandboxed actor, the outcome may differ between members.
     pub fn read(
         cell: Option<&mut Self>,
         invoker: Invoker,
@@ -246,7 +250,8 @@ fn is_small(code: &Code, state: &[u8], memory_bytes: usize) -> bool {
     if code.is_sandboxed() { memory_bytes <= SMALL_MEMORY_BYTES } else { state.len() <= SMALL_BYTES }
 }
 
-/// Returns what it reads back, unless that is sure to be the same.
+/// Encodes the actor into `state`, and returns it as decoded from that. A sandboxed actor's image is exact, so it is
+/// not decoded.
 fn encode(code: &Code, actor: &mut LiveActor, state: &mut Vec<u8>) -> Result<Option<LiveActor>, Error> {
     code.store(actor, state)?;
     (!code.is_sandboxed()).then(|| code.load(Some(state))).transpose()
@@ -267,19 +272,20 @@ impl LargeCell {
         self.live = Some(actor);
     }
 
-    /// Whoever does not put it back has it rebuilt next time.
+    /// Takes the decoded actor out. If it is not put back, as after a failed write, it is rebuilt for the next call.
     fn take_live(&mut self, invoker: Invoker) -> Result<LiveActor, Error> {
         self.live.take().map_or_else(|| self.rebuild(invoker), Ok)
     }
 
     fn rebuild(&self, invoker: Invoker) -> Result<LiveActor, Error> {
         let mut actor = invoker.code.load(Some(&self.stored.state))?;
-        // A step that fails now is not deterministic, which the members will notice.
+        // A call that fails now is not deterministic, which the divergence check will notice.
         invoker.replay(&mut actor, &self.stored.since);
         Ok(actor)
     }
 
-    /// What earlier reads have left behind may be why a used copy fails, so only a new one's failure counts.
+    /// Runs a read on [`Self::reader`]. Earlier reads may have left something in its memory that makes it trap, so a
+    /// trap counts only on an instance that has just been rebuilt.
     fn read_on_copy(
         &mut self,
         invoker: Invoker,

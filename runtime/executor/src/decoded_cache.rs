@@ -1,7 +1,7 @@
 //! Decides how long a large actor stays decoded, which doubles the memory that it takes.
 //!
-//! It stays until calls that weigh as much as it does have gone by without it. So decoding it again
-//! never costs more than the work that was done meanwhile.
+//! It is evicted once calls to other actors have weighed as much as it does. So decoding it again never costs more
+//! than the work that was done meanwhile.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,8 +9,9 @@ use std::collections::{BTreeMap, BTreeSet};
 pub(crate) struct DecodedCache {
     /// The weight of all calls so far.
     clock: u64,
+    /// For each decoded actor, the clock after which it is evicted.
     until: BTreeMap<Box<str>, u64>,
-    /// Each warm actor once, no later than its time is up.
+    /// When to look at each of them next. A call does not move this, so it may be earlier than `until`.
     deadlines: BTreeSet<(u64, Box<str>)>,
 }
 
@@ -28,6 +29,7 @@ impl DecodedCache {
         }
     }
 
+    /// The key of an actor that should be evicted now.
     pub fn poll_eviction(&mut self) -> Option<Box<str>> {
         while self.deadlines.first()?.0 < self.clock {
             let (_, key) = self.deadlines.pop_first()?;
@@ -45,7 +47,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_actor_cools_once_its_own_weight_has_gone_by_without_it() {
+    fn an_actor_is_evicted_once_its_own_weight_has_gone_by_without_it() {
         let mut cache = DecodedCache::default();
         cache.note_call("idle", 10, Some(1000));
         let mut call_busy = || {

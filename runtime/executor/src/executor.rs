@@ -24,6 +24,7 @@ impl Executor {
         Self { settings, shards: BTreeMap::new() }
     }
 
+    /// `None` for work that has no result, and for a shard that is not open.
     pub fn run(&mut self, ExecutorTask { id, generation, work }: ExecutorTask) -> Option<Finished> {
         let result = match work {
             Work::Open(service, kind) => {

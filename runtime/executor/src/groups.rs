@@ -1,4 +1,4 @@
-//! The failure groups that one virtual peer hosts, and those that its actors have joined.
+//! The failure groups that one shard hosts, and those that its actors have joined.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -11,23 +11,24 @@ use momonga_model::{
 };
 use serde::{Deserialize, Serialize};
 
-/// Of groups hosted, their members and actors' memberships together. As many signals may be under way.
+/// The limit on hosted groups, their members and actors' memberships together. As many signals may be under way.
 const MAX_ITEMS: usize = 100_000;
 
 #[derive(Default)]
 pub(crate) struct GroupTable {
-    /// With the members in other shards and in clients.
+    /// Each hosted group, with the ids of its members in other shards and in clients.
     hosted: BTreeMap<Group, BTreeSet<u64>>,
     member_count: usize,
-    /// By actor, what it wants called.
+    /// For each group, the actors here that have joined it, and the method that each wants called if it fails.
     joined: BTreeMap<Group, BTreeMap<String, Option<MethodCall>>>,
     by_actor: BTreeSet<(String, Group)>,
-    /// Failed here, and their hosts may not know.
+    /// Groups that have failed here, and whose hosts may not know yet.
     signals: BTreeSet<Group>,
     /// Not replicated: the jobs that the leader should look at again.
     pub changed: BTreeSet<JobId>,
 }
 
+/// One fact of the table, as it is added and as a snapshot holds it.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum GroupItem {
     Hosted(Group),
@@ -66,7 +67,7 @@ impl GroupTable {
         from_first.take_while(|(own, _)| own == key).map(|(_, group)| group.clone()).collect()
     }
 
-    /// The actors that want to be told, and how.
+    /// Each membership that has a handler: the group, the actor's key and the handler.
     pub fn memberships(&self) -> impl Iterator<Item = (&Group, &str, &MethodCall)> {
         self.joined.iter().flat_map(|(group, actors)| {
             actors.iter().filter_map(move |(key, handler)| Some((group, key.as_str(), handler.as_ref()?)))
@@ -112,7 +113,7 @@ impl GroupTable {
         told.collect()
     }
 
-    /// The host knows.
+    /// The group's host has heard of the failure.
     pub fn drop_signal(&mut self, group: &Group) {
         self.changed.extend(self.signals.take(group).map(JobId::SignalGroup));
     }
@@ -123,7 +124,7 @@ impl GroupTable {
             .chain(self.signals.iter().cloned().map(JobId::SignalGroup))
     }
 
-    /// `member` stands for this shard's actors.
+    /// `member` is the id under which all of this shard's actors join a group elsewhere.
     pub fn job(&self, id: &JobId, member: u64) -> Option<Job> {
         match id {
             JobId::ExpectMember(expected) if self.hosts_member(expected) => Some(Job::ExpectMember),

@@ -1,4 +1,4 @@
-//! The answers to calls with an idempotency key.
+//! The replies to calls that have an idempotency key. A repeat under the same key gets the same reply, from any client.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -9,12 +9,12 @@ use crate::sessions::CachedReply;
 
 /// Ten minutes are promised. The rest allows for a call that waited long between its stamp and its answer.
 const KEEP_MILLIS: u64 = 15 * 60_000;
-/// When it is full, new keys are refused: dropping old ones would break the promise.
+/// When the table is full, new keys are refused: dropping old ones would break the promise.
 const MAX_BYTES: usize = 256 << 20;
 
 #[derive(Default)]
 pub(crate) struct IdempotencyTable {
-    /// In milliseconds.
+    /// The shard's age in milliseconds: the time that its leaders have measured and logged. It never runs ahead.
     pub age: u64,
     records: BTreeMap<u128, IdempotencyRecord>,
     oldest_first: VecDeque<u128>,
@@ -38,7 +38,7 @@ impl IdempotencyTable {
         }
     }
 
-    /// What is known of the call, or why it may not run.
+    /// The call's earlier reply if it has one, or why it may not run.
     pub fn look_up(&self, idempotency: Idempotency) -> Result<Option<CachedReply>, Error> {
         match self.records.get(&idempotency.key) {
             Some(record) if record.idempotency.fingerprint == idempotency.fingerprint => {
@@ -57,7 +57,7 @@ impl IdempotencyTable {
         self.restore(IdempotencyRecord { idempotency, age: self.age, reply });
     }
 
-    /// Gives a reply that was owed, unless its key has expired or has since passed to another call.
+    /// Fills in a reply that the actor owed, unless its key has expired or has since passed to another call.
     pub fn complete(&mut self, key: u128, later: u64, reply: Reply) {
         if let Some(record) =
             self.records.get_mut(&key).filter(|record| record.reply == CachedReply::Later(later))

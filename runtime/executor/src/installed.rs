@@ -5,10 +5,11 @@ use std::{collections::BTreeSet, sync::Arc};
 use compact_str::CompactString;
 use momonga_sandbox::Module;
 
-/// The module that a virtual peer runs.
+/// A module, and what its deployments have settled.
 pub struct Installed {
     pub module: Arc<Module>,
-    /// The methods that have written in any module so far. A repeated call of one must find its first answer.
+    /// The methods that have written in any module so far. Their calls stay logged, so that a repeat finds
+    /// its cached reply.
     pub writers: BTreeSet<CompactString>,
     pub allow_fork: bool,
 }

@@ -22,7 +22,7 @@ pub(crate) struct Invoker<'a> {
     pub origin: u128,
 }
 
-/// All that is needed to run a call, or to run it again.
+/// All that is needed to run a turn, or to run it again.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct TurnInput<'a> {
     pub method: Cow<'a, str>,
@@ -52,14 +52,16 @@ impl TurnInput<'_> {
     }
 }
 
+/// What a turn that has succeeded has produced.
 pub(crate) struct TurnOutput {
     pub returned: Returned,
     pub turn: Turn,
-    /// Of the state, if it was encoded. It ignores the order of bytes, which a hash map shuffles harmlessly.
+    /// A checksum of the state, if the turn has encoded it.
     pub fingerprint: Option<u32>,
 }
 
 impl Invoker<'_> {
+    /// `fuel` goes down by what a sandboxed actor burns.
     pub fn run(
         self,
         actor: &mut LiveActor,
@@ -75,7 +77,7 @@ impl Invoker<'_> {
         Ok((returned?, turn))
     }
 
-    /// Each step has succeeded once. Returns whether all did again.
+    /// Runs turns again that have succeeded once. Returns whether all succeeded again.
     pub fn replay(self, actor: &mut LiveActor, inputs: &[TurnInput]) -> bool {
         inputs.iter().filter(|input| self.run(actor, input, &mut { MAX_FUEL }).is_err()).count() == 0
     }

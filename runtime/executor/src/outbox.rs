@@ -1,8 +1,8 @@
-//! One virtual peer's outgoing letters and effects, and the callbacks that wait for them.
+//! One shard's outgoing messages and effects, and the callbacks that wait for them.
 //!
-//! All of it is replicated, so each new leader carries on where the last one stopped. A letter waits
-//! under its service's name until the log binds that name to one service, and then in the channel to
-//! its shard until the log says that it has arrived.
+//! All of it is replicated, so each new leader carries on where the last one stopped. A message waits under its
+//! service's name until the log *binds* that name to one service. It then waits in the *channel*, the queue for the
+//! receiving shard, until the log says that it has arrived.
 
 pub(crate) mod snapshot;
 
@@ -27,22 +27,25 @@ use serde::{Deserialize, Serialize};
 const BINDING_MILLIS: u64 = 10_000;
 const MAX_BATCH_MESSAGES: usize = 1024;
 
-/// An actor's key, and a number that is unique in the virtual peer.
+/// An actor's key, and a number that is unique in the shard.
 pub(crate) type CallbackId = (String, u64);
 
 #[derive(Default)]
 pub(crate) struct Outbox {
+    /// Messages and callbacks are numbered from this one counter.
     pub last_number: u64,
-    /// A name has either letters waiting for it or a binding, never both.
+    /// The messages for names that the leader has yet to look up. No name is both here and in `bindings`.
     unbound: BTreeMap<Arc<str>, MessageQueue>,
+    /// The service that has each name, and when a message last reached it.
     bindings: BTreeMap<Arc<str>, (Arc<ServiceRecord>, u64)>,
     channels: BTreeMap<VirtualPeerId, (Arc<ServiceRecord>, MessageQueue)>,
     effects: BTreeMap<u64, PendingEffect>,
+    /// The greatest depth of an effect since there were none.
     deepest_effect: u32,
     callbacks: BTreeMap<CallbackId, PendingCallback>,
     /// How many callbacks wait for each service.
     watched: BTreeMap<u64, (Arc<ServiceRecord>, usize)>,
-    /// The number of the last letter taken from each virtual peer.
+    /// The number of the last message taken from each shard.
     pub received: BTreeMap<VirtualPeerId, u64>,
     backlog_bytes: usize,
     callback_bytes: usize,
@@ -53,7 +56,7 @@ pub(crate) struct Outbox {
 #[derive(Default)]
 struct MessageQueue {
     messages: VecDeque<(u64, ActorMessage)>,
-    /// Since it was last empty.
+    /// The greatest depth of a message since the queue was last empty.
     deepest: u32,
 }
 
@@ -68,6 +71,7 @@ pub(crate) struct PendingEffect {
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct PendingCallback {
     message: MethodCall,
+    /// The other service whose response it waits for.
     awaits: Option<u64>,
 }
 
@@ -91,7 +95,7 @@ impl MessageQueue {
 }
 
 impl Outbox {
-    /// The weight of the letters and effects that are not yet done.
+    /// The weight of the messages and effects that are not yet done.
     pub fn backlog_bytes(&self) -> usize {
         self.backlog_bytes
     }
@@ -113,11 +117,13 @@ impl Outbox {
         self.effects.values()
     }
 
+    /// The greatest depth in any queue, or among the effects.
     pub fn deepest(&self) -> u32 {
         let queues = self.unbound.values().chain(self.channels.values().map(|(_, queue)| queue));
         queues.map(|queue| queue.deepest).fold(self.deepest_effect, u32::max)
     }
 
+    /// Returns the callback's number.
     pub fn add_callback(&mut self, key: &str, message: MethodCall) -> u64 {
         let number = self.next_number();
         self.insert_callback((key.to_owned(), number), PendingCallback { message, awaits: None });
@@ -147,7 +153,7 @@ impl Outbox {
         ids.iter().for_each(|id| _ = self.take_callback(id));
     }
 
-    /// The calls that this virtual peer's actors are waiting to have made on themselves.
+    /// Each callback that waits, with its actor's key.
     pub fn callbacks(&self) -> impl Iterator<Item = (&str, &MethodCall)> {
         self.callbacks.iter().map(|((key, _), callback)| (key.as_str(), &callback.message))
     }
@@ -161,7 +167,7 @@ impl Outbox {
         })
     }
 
-    /// `id` is the effect's callback.
+    /// `id` is the number of the effect's callback.
     pub fn add_effect(&mut self, id: u64, effect: PendingEffect) {
         self.deepest_effect = self.deepest_effect.max(effect.depth);
         self.insert_effect(id, effect);
@@ -187,7 +193,7 @@ impl Outbox {
         }
     }
 
-    /// Behind any letters that wait for the caller's name, so that it overtakes none of them.
+    /// Sends a response. It queues behind any messages that wait for the caller's name, so that it overtakes none.
     pub fn respond(&mut self, service: &Arc<ServiceRecord>, shard: u16, message: ActorMessage) {
         if self.unbound.contains_key(service.name()) {
             self.send_by_name(service.name().into(), message);
@@ -199,13 +205,9 @@ impl Outbox {
     pub fn send(&mut self, service: &Arc<ServiceRecord>, shard: u16, message: ActorMessage) {
         let (to, number) = (service.virtual_peer(shard), self.next_number());
         self.backlog_bytes += message.weight();
-        if self
-            .channels
-            .entry(to)
-            .or_insert_with(|| (service.clone(), MessageQueue::default()))
-            .1
-            .push(number, message)
-        {
+        let (_, queue) =
+            self.channels.entry(to).or_insert_with(|| (service.clone(), MessageQueue::default()));
+        if queue.push(number, message) {
             self.changed.insert(JobId::Deliver(to));
         }
     }
@@ -214,7 +216,8 @@ impl Outbox {
         self.bindings.retain(|_, (_, used)| clock - *used < BINDING_MILLIS);
     }
 
-    /// Returns the callbacks of the letters that have no service to go to.
+    /// Takes the result of looking up `name`, which was asked for the messages up to number `upto`. Returns the
+    /// callbacks of the messages that have no service to go to.
     pub fn bind(
         &mut self,
         name: &Arc<str>,
@@ -224,7 +227,7 @@ impl Outbox {
     ) -> Vec<CallbackId> {
         let Some(mut queue) = self.unbound.remove(name) else { return Vec::new() };
         self.changed.insert(JobId::Bind(name.clone()));
-        // That the name was free says nothing of the letters that came after the question.
+        // If no service had the name, one may have it by now. So later messages wait for another lookup.
         let count = if service.is_some() {
             queue.messages.len()
         } else {
@@ -247,6 +250,7 @@ impl Outbox {
         failed
     }
 
+    /// Drops the messages up to number `upto`, which have arrived.
     pub fn delivered(&mut self, to: VirtualPeerId, upto: u64, clock: u64) {
         let Some((service, queue)) = self.channels.get_mut(&to) else { return };
         while let Some((_, message)) = queue.messages.pop_front_if(|(number, _)| *number <= upto) {
@@ -310,7 +314,7 @@ impl Outbox {
         })
     }
 
-    /// To another service, which may be removed before it responds.
+    /// Sends to another service. If a callback waits, the leader watches for that service's removal.
     fn send_watched(&mut self, service: &Arc<ServiceRecord>, message: ActorMessage) {
         if let MessageBody::Request { from, callback: Some(number), .. } = &message.body
             && let Some(callback) = self.callbacks.get_mut(&(from.clone(), *number))

@@ -14,13 +14,14 @@ use momonga_model::{
 
 use crate::{installed::Installed, trace::TurnTrace, work::QueuedRead};
 
+/// The result of an [`ExecutorTask`](crate::ExecutorTask).
 pub struct Finished {
     pub id: VirtualPeerId,
     pub generation: u64,
     pub result: Result<WorkResult, Halt>,
 }
 
-/// Why a virtual peer's state cannot go on here.
+/// Why this peer cannot go on applying a shard's log.
 #[derive(Debug, thiserror::Error)]
 pub enum Halt {
     #[error(transparent)]
@@ -45,12 +46,12 @@ pub enum WorkResult {
 /// Jobs to start afresh, or with `None`, to call off.
 pub type Jobs = Vec<(JobId, Option<Job>)>;
 
-/// What the core must know of the state.
+/// What the node must know of the state.
 #[derive(Clone, Default)]
 pub struct Summary {
     pub closed: bool,
     pub version: u32,
-    /// Of the latest entry.
+    /// The stamp of the latest entry, in milliseconds since 1970.
     pub time: u64,
     /// When the leader should log an entry so that a timer fires, in milliseconds since 1970.
     pub next_timer: Option<u64>,
@@ -67,14 +68,14 @@ impl Summary {
     }
 }
 
-/// What applying entries puts out. Answers and jobs are kept only on the leader.
+/// What applying entries puts out. Answers, jobs and warnings are kept only on the leader.
 #[derive(Default)]
 pub struct ApplyOutput {
     pub answers: Vec<(CallerId, Answer)>,
     pub jobs: Jobs,
     pub traces: Vec<TurnTrace>,
-    /// Failures that no caller will hear of.
+    /// Failures that no caller will hear of, for the leader to log as warnings.
     pub complaints: Vec<String>,
-    /// For encoding states in, one after another.
+    /// A buffer that all turns of the task encode their states in.
     pub(crate) scratch: Vec<u8>,
 }

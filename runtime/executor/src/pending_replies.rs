@@ -1,4 +1,4 @@
-//! Who waits for the replies that actors owe.
+//! A method may return a `Later`, and give its reply in another turn. This table holds who waits for such replies.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -18,12 +18,13 @@ const MAX_WAITERS: usize = 100_000;
 /// An actor's key, and the serial of the turn that first owed the reply.
 pub(crate) type LaterId = (String, u64);
 
+/// A client's call, or an actor's callback.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Recipient {
     Call {
-        /// Its place in the table of answers.
+        /// Its session, and its number in that.
         call: (CallerId, u64),
-        /// Its latest attempt, and the peer that made it.
+        /// The peer to send the answer to, and the attempt that it answers.
         latest_attempt: (CallerId, AttemptId),
         idempotency_key: Option<u128>,
     },
@@ -42,11 +43,12 @@ enum RecipientId {
     Actor(VirtualPeerId, u64),
 }
 
+/// One recipient that waits for one reply.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct PendingReply {
     pub later: LaterId,
     pub recipient: Recipient,
-    /// The age of the virtual peer at which it is given up.
+    /// The shard's age at which the call fails with a timeout.
     until: Option<u64>,
 }
 
@@ -73,6 +75,7 @@ impl PendingReplies {
         self.count >= MAX_WAITERS
     }
 
+    /// A repeat of a call replaces the earlier attempt, and keeps its deadline.
     pub fn add(&mut self, later: LaterId, age: u64, recipient: Recipient) {
         let until = matches!(recipient, Recipient::Call { .. }).then_some(age + GIVE_UP_MILLIS);
         let until = self.remove(&later, recipient.id()).map_or(until, |earlier| earlier.until);
@@ -85,7 +88,7 @@ impl PendingReplies {
         all.into_iter().filter_map(|id| self.remove(later, id)).collect()
     }
 
-    /// Of one actor, or of all.
+    /// Takes all that wait for the actor `key`, or without a key, for any actor.
     pub fn take_all(&mut self, key: Option<&str>) -> Vec<PendingReply> {
         let from_first = self.waiters.range((key.unwrap_or_default().to_owned(), 0)..).map(|(id, _)| id);
         let ids: Vec<_> = from_first.take_while(|id| key.is_none_or(|key| id.0 == key)).cloned().collect();

@@ -1,8 +1,8 @@
-//! Makes each numbered call run once, however often it is logged, in bounded memory.
+//! Client sessions, which make each numbered call run once, however often it is logged, in bounded memory.
 //!
-//! A caller's answers are kept until it says that it is done with them. When the table is full, the
-//! caller that has been quiet longest is dropped, and the *horizon* moves past its last call. A
-//! call that may date from before the horizon is refused, not run. No clock is involved.
+//! A session caches a caller's replies until the caller says that it is done with them. When the table is full, the
+//! session that has been idle longest is dropped, and the *horizon*, a log position, moves past its last call. A call
+//! that may date from before the horizon is refused, since it may have run. No clock is involved.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -20,7 +20,7 @@ const MAX_BYTES: usize = 64 << 20;
 pub(crate) struct ClientSessions {
     sessions: BTreeMap<CallerId, Session>,
     by_age: BTreeSet<(u64, CallerId)>,
-    /// Every call of a dropped caller stands in the log below this position.
+    /// Every call of a dropped session stands in the log below this position.
     pub horizon: u64,
     bytes: usize,
 }
@@ -32,9 +32,11 @@ struct Session {
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct SessionHeader {
-    /// The table's horizon when this record began: it knows nothing of calls before that.
+    /// The table's horizon when this session began: it knows nothing of calls before that.
     horizon: u64,
+    /// The caller is done with its calls below this number.
     finished: u64,
+    /// The latest entry with a call of this session.
     last_position: u64,
 }
 
@@ -58,6 +60,7 @@ pub(crate) enum SessionLookup {
     Run(CachedReply),
     /// The caller has its answer, or has given up.
     Finished,
+    /// The session may have been dropped since the call was first sent, so the call may have run.
     Forgotten,
 }
 
@@ -80,6 +83,7 @@ impl ClientSessions {
         }
     }
 
+    /// `since` is a log position that was decided before the call was first sent.
     pub fn look_up(&self, id: CallerId, call: u64, since: u64) -> SessionLookup {
         let Some(session) = self.sessions.get(&id) else { return SessionLookup::Forgotten };
         match session.replies.get(call).filter(|_| !momonga_base::planted("skip-the-duplicate-check")) {
@@ -97,6 +101,7 @@ impl ClientSessions {
         }
     }
 
+    /// Drops the sessions that have been idle longest, until the table is within its limits.
     pub fn shrink(&mut self, max_callers: usize) {
         while (self.sessions.len() > max_callers || self.bytes > MAX_BYTES)
             && let Some((position, id)) = self.by_age.pop_first()
@@ -132,7 +137,7 @@ mod tests {
     }
 
     #[test]
-    fn an_answer_is_kept_until_its_caller_is_done_with_it() {
+    fn a_reply_is_cached_until_its_caller_is_done_with_it() {
         let mut sessions = ClientSessions::default();
         sessions.visit(caller(1), 0, 10);
         assert_eq!(sessions.look_up(caller(1), 5, 0), SessionLookup::Never);

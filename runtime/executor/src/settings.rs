@@ -3,18 +3,18 @@
 #[derive(Clone, Copy, Debug)]
 pub struct ExecutorSettings {
     pub limits: StateLimits,
-    /// Of one chunk of a snapshot. Peers may differ in it.
+    /// The size of one chunk of a snapshot. Peers may differ in it.
     pub chunk_bytes: usize,
 }
 
 /// These decide the outcome of logged calls. So they are part of the format, and the same on all peers.
 #[derive(Clone, Copy, Debug)]
 pub struct StateLimits {
-    /// The callers whose replies a shard keeps.
+    /// The most client sessions that a shard keeps.
     pub remembered_callers: usize,
     /// The weight of a shard's outgoing messages and effects at which it pushes back.
     pub backlog_bytes: usize,
-    /// What the sandboxed actors of a shard may take together.
+    /// The memory that the sandboxed actors of a shard may take together.
     pub sandboxed_bytes: u64,
 }
 

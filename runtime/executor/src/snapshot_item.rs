@@ -37,8 +37,9 @@ pub(crate) enum SnapshotItem {
     Timer(TimerId, Timer),
     Outbox(OutboxItem),
     Group(GroupItem),
-    /// These two go ahead of the actor, or the module, that they belong to.
+    /// A part of the next actor's state, or of the next module.
     Fragment(Bytes),
+    /// A call that the next actor has had since its state was encoded.
     Turn(TurnInput<'static>),
     Actor {
         key: Box<str>,
@@ -66,11 +67,12 @@ impl SnapshotItem {
     }
 }
 
+/// What is carried from one chunk to the next.
 #[derive(Default)]
 pub(crate) struct SnapshotProgress {
     /// Taken for the snapshot under way, and not yet encoded.
     pub unencoded: VecDeque<SnapshotItem>,
-    /// Of the actor that is being loaded.
+    /// What has come so far of the actor or the module that is being loaded.
     pub fragments: Vec<u8>,
     pub turns: Vec<TurnInput<'static>>,
 }

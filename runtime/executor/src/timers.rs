@@ -1,11 +1,11 @@
-//! The timers of one virtual peer's actors. Times are those of the log, in milliseconds since 1970.
+//! The timers of one shard's actors. Times are those of the log, in milliseconds since 1970.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use momonga_model::method::MethodCall;
 use serde::{Deserialize, Serialize};
 
-/// When news of a failure group is due. No actor can set a timer for then.
+/// The due time of the timers that tell actors of a failed group. No actor can set a timer for then.
 pub(crate) const AT_ONCE: u64 = 0;
 
 /// An actor's key, and the timer's name.
@@ -33,6 +33,7 @@ impl Timers {
     pub fn bytes(&self) -> usize {
         self.bytes
     }
+
     pub fn set(&mut self, id: TimerId, timer: Timer) {
         self.cancel(&id);
         self.by_due.insert((timer.due, id.clone()));
@@ -62,7 +63,7 @@ impl Timers {
         self.by_due.first().map(|(due, _)| *due)
     }
 
-    /// Takes a timer that is due. One that repeats is set again, and skips the turns that it missed.
+    /// Takes a timer that is due. One that repeats is set again, and skips the periods that it missed.
     pub fn fire(&mut self, now: u64) -> Option<(String, MethodCall)> {
         let (_, id) = self.by_due.first().filter(|(due, _)| *due <= now)?.clone();
         let timer = self.cancel(&id)?;

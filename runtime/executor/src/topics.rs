@@ -1,4 +1,5 @@
-//! One virtual peer's subscriptions, and the messages on their way from and to its actors. All of it is replicated.
+//! One shard's side of publish and subscribe: its subscriptions, what its actors have yet to get published, and an
+//! inbox of what they have yet to be told.
 
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
@@ -18,9 +19,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::{outbox::CallbackId, pending_replies::LaterId};
 
-/// The other topics wait their turn, so that a leader has a bounded number of jobs.
+/// The most topics that are published to at once, so that a leader has a bounded number of jobs. The others wait.
 const MAX_PUBLISHING: usize = 1024;
-/// A topic that has less than this in the inbox may go past its limit, up to this many times.
+/// So that a busy topic causes no gaps in quiet ones, a topic with less than this in the inbox is still taken until
+/// the inbox holds [`INBOX_FACTOR`] times its limit.
 const LIGHT_TOPIC_BYTES: usize = 16 << 10;
 const INBOX_FACTOR: usize = 4;
 
@@ -37,9 +39,11 @@ pub(crate) struct TopicTable {
     inbox_bytes: usize,
     inbox_bytes_by_topic: BTreeMap<Arc<str>, usize>,
     handler_bytes: usize,
-    /// Not replicated: the outboxes that have a job, the others, and the jobs that the leader should look at again.
+    /// Not replicated: the topics in `unpublished` that have a job.
     publishing: BTreeSet<Arc<str>>,
+    /// Not replicated: the other topics in `unpublished`.
     awaiting_job: VecDeque<Arc<str>>,
+    /// Not replicated: the jobs that the leader should look at again.
     pub changed: BTreeSet<JobId>,
 }
 
@@ -51,14 +55,14 @@ pub(crate) struct PendingPublication {
 
 #[derive(Default)]
 struct ShardSubscription {
-    /// `None` until it is in force.
+    /// `None` until the subscription is in force.
     cursor: Option<Cursor>,
-    /// Whether the last that it put in the inbox is a gap, and still there.
+    /// Whether this topic's last notice in the inbox is a gap, so that another would add nothing.
     ends_in_gap: bool,
     handlers: BTreeMap<String, MethodCall>,
 }
 
-/// The reply to a call that has subscribed. It waits until that is in force.
+/// The reply to a call that has subscribed to `topics`. It is held until those subscriptions are in force.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct HeldReply {
     pub later: LaterId,
@@ -66,7 +70,7 @@ pub(crate) struct HeldReply {
     pub topics: Vec<Arc<str>>,
 }
 
-/// What a snapshot holds.
+/// What a snapshot holds of the table.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum TopicItem {
     Outgoing(Arc<str>, PendingPublication),
@@ -178,13 +182,14 @@ impl TopicTable {
         self.by_actor.remove(key).iter().flatten().for_each(|topic| self.unsubscribe(topic, key));
     }
 
-    /// Takes what the leader has heard, unless it does not follow on what was taken last.
+    /// Adds the notices that the leader has fetched, if `after` is where the last ones ended. They become one gap if
+    /// the leader has had to subscribe anew, or if the inbox is full.
     pub fn receive(
         &mut self,
         topic: Arc<str>,
         after: Option<Cursor>,
         NoticeBatch { notices, cursor }: NoticeBatch,
-        most_bytes: usize,
+        max_bytes: usize,
     ) {
         let Some(subscription) = self.subscriptions.get_mut(&topic).filter(|it| it.cursor == after) else {
             return;
@@ -192,7 +197,7 @@ impl TopicTable {
         subscription.cursor = Some(cursor);
         let is_broken = after.is_some_and(|after| after.subscriber != cursor.subscriber);
         let is_light = self.inbox_bytes_by_topic.get(&topic).is_none_or(|bytes| *bytes < LIGHT_TOPIC_BYTES);
-        let is_full = self.inbox_bytes >= most_bytes * if is_light { INBOX_FACTOR } else { 1 };
+        let is_full = self.inbox_bytes >= max_bytes * if is_light { INBOX_FACTOR } else { 1 };
         let mut notices = if is_broken || is_full && after.is_some() { vec![Notice::Gap] } else { notices };
         notices.retain(|notice| {
             let is_gap = matches!(notice, Notice::Gap);
@@ -208,7 +213,7 @@ impl TopicTable {
         self.inbox.push_back((topic, notice));
     }
 
-    /// The next actor to be told something, its handler, and what.
+    /// The next actor to notify, its handler, and the notice.
     pub fn next_notice(&mut self) -> Option<(String, MethodCall, Notice)> {
         loop {
             let (topic, notice) = self.inbox.front()?;
@@ -235,6 +240,7 @@ impl TopicTable {
         self.held.push(held);
     }
 
+    /// Takes the held replies whose subscriptions are all in force.
     pub fn take_released(&mut self) -> Vec<HeldReply> {
         let is_released = |held: &HeldReply| !held.topics.iter().any(|topic| self.is_pending(topic));
         if !self.held.iter().any(is_released) {
@@ -245,12 +251,12 @@ impl TopicTable {
         released
     }
 
-    /// In a fork: what waits to be published stays with the original. Returns the callbacks of that.
+    /// For a fork: takes on `old`, but for what it has yet to publish. Returns the callbacks of those publications.
     pub fn inherit(&mut self, old: Self) -> Vec<CallbackId> {
         *self = old;
         let callbacks =
             std::mem::take(&mut self.unpublished).into_values().flatten().filter_map(|it| it.callback);
-        // The original's leader may be this one's too, and its place in the topic must not be taken.
+        // One peer may lead both shards, and the fork must not fetch with the original's subscriber id.
         let cursors = self.subscriptions.values_mut().filter_map(|it| it.cursor.as_mut());
         cursors.for_each(|cursor| cursor.subscriber = 0);
         (self.publishing, self.awaiting_job) = Default::default();

@@ -7,6 +7,7 @@ use momonga_base::{SnapshotId, Time, VirtualPeerId};
 use momonga_consensus::Entry;
 use momonga_model::{call::CallerId, kinds::Kind, service::ServiceRecord, shard_request::ShardRequest};
 
+/// Work for one shard.
 pub struct ExecutorTask {
     pub id: VirtualPeerId,
     /// Changes with each [`Work::Open`], so that results about an earlier state can be ignored.
@@ -19,28 +20,21 @@ pub enum Work {
     Open(Arc<ServiceRecord>, Arc<Kind>),
     /// Adds one chunk of a snapshot.
     Load(Bytes),
-    Apply {
-        from: u64,
-        entries: Vec<Entry>,
-        leading: bool,
-    },
+    /// Applies decided entries, of which the first is at position `from`.
+    Apply { from: u64, entries: Vec<Entry>, leading: bool },
     /// Lists all jobs, for a new leader.
     Lead,
-    /// Runs reads until their replies fill a parcel, or they have burnt one call's fuel.
-    Read {
-        reads: Vec<QueuedRead>,
-        unix_millis: u64,
-    },
+    /// Runs reads until their replies fill one batch, or they have burnt one call's fuel.
+    Read { reads: Vec<QueuedRead>, unix_millis: u64 },
     /// Converts every actor to a version, only to see whether that works.
     TryUpgrade(u32),
-    /// Encodes the next chunk of the state as it was at the `first` such task.
-    Encode {
-        snapshot: SnapshotId,
-        first: bool,
-    },
+    /// Encodes the next chunk of a snapshot. It shows the state as it was at the task that had `first` set.
+    Encode { snapshot: SnapshotId, first: bool },
+    /// Forgets the state.
     Drop,
 }
 
+/// A read that waits for the executor.
 pub struct QueuedRead {
     pub caller: CallerId,
     pub request: ShardRequest,

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::outbox::{CallbackId, MessageQueue, Outbox, PendingCallback, PendingEffect};
 
-/// What a snapshot holds of the post. Letters follow the queue that they are in.
+/// What a snapshot holds of the outbox. Messages follow the queue that they are in.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum OutboxItem {
     Counts { last_number: u64, deepest_effect: u32 },
@@ -98,7 +98,7 @@ impl Outbox {
         }
     }
 
-    /// In a fork: takes on the callbacks of the same shard of `source`, and its letters to that service.
+    /// For a fork: takes on the callbacks of the same shard of `source`, and its messages within that service.
     ///
     /// Returns the callbacks that wait for anything else, each with its effect if it has one.
     pub fn inherit(

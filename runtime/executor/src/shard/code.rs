@@ -1,4 +1,4 @@
-//! The code that a virtual peer's actors run at one position in its log.
+//! The code that a shard's actors run at one position in its log.
 
 use std::sync::{Arc, LazyLock};
 
@@ -6,7 +6,7 @@ use momonga_model::{code::Code, kinds::Kind};
 
 use crate::{installed::Installed, output::Halt, shard::Shard};
 
-/// It keeps the code alive while the shard changes.
+/// Keeps the code alive without borrowing the shard, which a turn changes.
 pub(super) enum CodeHandle {
     Native(Arc<Kind>, u32),
     Sandboxed(Option<Arc<Installed>>),

@@ -1,10 +1,13 @@
-//! What a recovery by force does to the state.
+//! Begins a new era after a forced recovery.
+//!
+//! The recovery may have lost entries, and others may know numbers that those gave out: of messages, callbacks, ids
+//! and services. So each counter leaps past any value that it can have had.
 
 use momonga_model::change::ForkOrigin;
 
 use crate::shard::Shard;
 
-/// More than any virtual peer uses. So the clock is ahead of all lost entries, even those of an unknown era.
+/// More than any shard uses. So a number made from the clock is ahead of all lost ones, even those of an unknown era.
 const NUMBERS_PER_MILLISECOND: u64 = 4096;
 /// In case the clock is behind.
 const LEAP_WITHOUT_CLOCK: u64 = 1 << 40;
@@ -13,12 +16,11 @@ const LATEST_STAMP: u64 = 1 << 48;
 
 impl Shard {
     pub(super) fn begin_era(&mut self, stamp: u64, empty_in: Option<u32>) {
-        // Others may know numbers from the entries that were lost: of letters, callbacks, ids and services.
         let floor = stamp.min(LATEST_STAMP) * NUMBERS_PER_MILLISECOND;
         let leap =
             |number: u64| if number < floor { floor } else { number.saturating_add(LEAP_WITHOUT_CLOCK) };
         if self.identity.shard == 0 {
-            // It numbers the cargoes for all. One that it has yet to start with is thereby overtaken.
+            // This shard numbers the uploads for all. An upload that has yet to take effect is thereby superseded.
             self.header.upload = leap(self.header.upload);
         }
         self.header.serial = leap(self.header.serial);

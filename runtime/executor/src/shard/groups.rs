@@ -1,4 +1,4 @@
-//! What becomes of failure groups, in the order of the log. See [`momonga_model::failure_group`].
+//! Creates, joins and fails failure groups, in the order of the log. See [`momonga_model::failure_group`].
 
 use momonga_base::codec;
 use momonga_model::{
@@ -18,7 +18,7 @@ use crate::{
 };
 
 impl Shard {
-    /// As the host, from a client or another shard.
+    /// Serves a client or another shard, as the group's host. The reply is the group, if it lives.
     pub(super) fn apply_group_request(&mut self, request: GroupRequest) -> Reply {
         let joining = match request {
             GroupRequest::Create { hash, member, .. } => {
@@ -65,7 +65,7 @@ impl Shard {
         }
     }
 
-    /// The actors here are told at once, whether or not the host can be.
+    /// Tells the actors here at once, whether or not the host can be reached.
     pub(super) fn fail_group(&mut self, group: Group, out: &mut ApplyOutput) {
         self.end_group(&group);
         match (self.is_host_of(&group), self.groups.may_signal()) {
@@ -84,7 +84,7 @@ impl Shard {
             .for_each(|(key, handler)| self.notify_of_failure(key, group, handler));
     }
 
-    /// By a timer, so that no handler runs within another turn, and that of a deleted actor never does.
+    /// Has the handler run by a timer, so that it never runs within another turn, nor for a deleted actor.
     pub(super) fn notify_of_failure(&mut self, key: String, group: &Group, message: MethodCall) {
         let name = format!("\0{:032x}", group.number());
         self.timers.set((key, name), Timer { due: AT_ONCE, period: None, message });

@@ -1,6 +1,6 @@
-//! Puts all of a virtual peer's sandboxed actors on a new module, or none of them.
+//! Puts all of a shard's sandboxed actors on a new module, or none of them.
 //!
-//! Unlike a native upgrade, this does the same on every peer. So it is simply logged, and may fail there.
+//! Unlike a native upgrade, this has the same result on every peer. So it is simply logged, and may fail when applied.
 
 use std::sync::Arc;
 
@@ -24,7 +24,7 @@ struct Conversion {
 }
 
 impl Shard {
-    /// Returns how many suspended methods it has ended.
+    /// Installs the uploaded module, or in a trial only checks it. Returns how many suspended methods it has ended.
     pub(super) fn install(
         &mut self,
         options: InstallOptions,

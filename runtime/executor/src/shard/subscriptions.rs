@@ -13,8 +13,8 @@ use crate::{
 };
 
 impl Shard {
-    /// So that a caller who publishes after the reply is sure to be heard.
-    /// Returns whether the reply is held.
+    /// Holds a reply until the subscriptions to `topics` are in force, so that a caller who publishes after the reply
+    /// is sure to be heard. Returns whether it is held.
     pub(super) fn hold_reply(&mut self, later: (&str, u64), mut topics: Vec<Arc<str>>, json: &Bytes) -> bool {
         topics.retain(|topic| self.topics.is_pending(topic));
         let is_held = !topics.is_empty();

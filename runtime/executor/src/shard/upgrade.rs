@@ -1,4 +1,4 @@
-//! Moving all of a virtual peer's actors to the next version of their code, or none of them.
+//! Moves all of a shard's native actors to the next version of their code, or none of them.
 
 use momonga_model::{
     Error, ErrorCode,

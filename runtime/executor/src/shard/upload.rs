@@ -1,4 +1,6 @@
-//! Takes in a module, or the state for a fork, piece by piece. See [`momonga_model::change`].
+//! Takes in a module, or the state for a fork, chunk by chunk, and applies the platform's other changes.
+//!
+//! See [`momonga_model::change`].
 
 use bytes::Bytes;
 use momonga_base::codec;
@@ -22,7 +24,7 @@ impl Shard {
     ) -> Result<Reply, Halt> {
         let done = match *change {
             ShardChange::Begin { upload, is_state } => {
-                return Ok(self.begin(upload, is_state).map(|begun| codec::encode(&begun).into()));
+                return Ok(self.begin_upload(upload, is_state).map(|begun| codec::encode(&begun).into()));
             }
             ShardChange::Start { .. } if self.header.fork_origin.is_some() => Ok(()),
             ShardChange::Chunk { upload, .. }
@@ -53,7 +55,7 @@ impl Shard {
         Ok(done.map(|()| Bytes::new()))
     }
 
-    /// Why it cannot take calls yet.
+    /// Fails if the shard cannot take calls yet.
     pub(super) fn check_ready(&self) -> Result<(), Error> {
         let lacks = if self.awaits_state() {
             "the state that it is forked or restored from; if that was cut short, repeat it"
@@ -69,7 +71,7 @@ impl Shard {
         self.identity.service.source.is_some() && self.header.fork_origin.is_none()
     }
 
-    fn begin(&mut self, upload: Option<u64>, is_state: bool) -> Result<Begun, Error> {
+    fn begin_upload(&mut self, upload: Option<u64>, is_state: bool) -> Result<Begun, Error> {
         if let Some(fork_origin) = self.header.fork_origin.filter(|_| is_state) {
             return Ok(Begun::Started(fork_origin));
         }
