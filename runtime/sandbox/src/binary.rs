@@ -6,14 +6,14 @@ const EXPORT_SECTION: u8 = 7;
 pub(super) const START: &str = "\0start";
 
 /// The module with its mutable globals exported, and its start function exported and not run.
-pub(super) struct Opened {
+pub(super) struct Instrumented {
     pub bytes: Vec<u8>,
     /// The names of those exports.
     pub globals: Vec<String>,
 }
 
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Flaw {
+pub(super) enum InstrumentError {
     #[error("it is malformed ({0})")]
     Malformed(#[from] BinaryReaderError),
     #[error("it {0}, which a snapshot could not hold")]
@@ -27,7 +27,7 @@ pub(super) fn validate(bytes: &[u8]) -> Result<(), BinaryReaderError> {
 }
 
 /// `bytes` is a valid module that imports only functions.
-pub(super) fn open(bytes: &[u8]) -> Result<Opened, Flaw> {
+pub(super) fn instrument(bytes: &[u8]) -> Result<Instrumented, InstrumentError> {
     let (mut exports, mut globals, mut sections) = (Vec::new(), Vec::new(), Vec::new());
     for payload in Parser::new(0).parse_all(bytes) {
         let payload = payload?;
@@ -36,7 +36,7 @@ pub(super) fn open(bytes: &[u8]) -> Result<Opened, Flaw> {
                 for (index, global) in (0..).zip(section.clone()) {
                     let ty = global?.ty;
                     if ty.mutable && ty.content_type.is_reference_type() {
-                        return Err(Flaw::Uncapturable("has a mutable global with a reference"));
+                        return Err(InstrumentError::Uncapturable("has a mutable global with a reference"));
                     } else if ty.mutable {
                         globals.push(format!("\0global {index}"));
                         exports.push((format!("\0global {index}"), ExternalKind::Global, index));
@@ -61,21 +61,21 @@ pub(super) fn open(bytes: &[u8]) -> Result<Opened, Flaw> {
             sections.extend(payload.as_section());
         }
     }
-    let (exports, mut opened) = (export_section(&exports), bytes[..8].to_vec());
+    let (exports, mut instrumented) = (export_section(&exports), bytes[..8].to_vec());
     for (id, range) in sections {
-        opened.push(id);
-        push_sized(&mut opened, if id == EXPORT_SECTION { &exports } else { &bytes[range] });
+        instrumented.push(id);
+        push_sized(&mut instrumented, if id == EXPORT_SECTION { &exports } else { &bytes[range] });
     }
-    Ok(Opened { bytes: opened, globals })
+    Ok(Instrumented { bytes: instrumented, globals })
 }
 
-fn check(operator: &Operator) -> Result<(), Flaw> {
+fn check(operator: &Operator) -> Result<(), InstrumentError> {
     use Operator::*;
     match operator {
         TableSet { .. } | TableGrow { .. } | TableFill { .. } | TableCopy { .. } | TableInit { .. } => {
-            Err(Flaw::Uncapturable("changes a table"))
+            Err(InstrumentError::Uncapturable("changes a table"))
         }
-        DataDrop { .. } | ElemDrop { .. } => Err(Flaw::Uncapturable("drops a segment")),
+        DataDrop { .. } | ElemDrop { .. } => Err(InstrumentError::Uncapturable("drops a segment")),
         _ => Ok(()),
     }
 }

@@ -8,7 +8,7 @@ use std::ops::Range;
 pub(super) const PAGE_BYTES: usize = 64 << 10;
 /// Memory is compared in blocks, and a block that differs in grains.
 const BLOCK_BYTES: usize = 2048;
-const GRAIN_BYTES: usize = 64;
+const LINE_BYTES: usize = 64;
 static ZEROS: [u8; BLOCK_BYTES] = [0; BLOCK_BYTES];
 
 pub(super) struct Image<'a> {
@@ -24,7 +24,7 @@ impl<'a> Image<'a> {
         let globals = bytes.split_off(..globals * 8)?.as_chunks().0;
         let image = Self { pages, globals, runs: bytes };
         while !bytes.is_empty() {
-            take_run(&mut bytes).filter(|(place, _)| place.end.div_ceil(PAGE_BYTES) <= pages)?;
+            take_run(&mut bytes).filter(|(range, _)| range.end.div_ceil(PAGE_BYTES) <= pages)?;
         }
         Some(image)
     }
@@ -46,14 +46,13 @@ impl<'a> Image<'a> {
             if block == before {
                 continue;
             }
-            let grains = block.as_chunks::<GRAIN_BYTES>().0.iter().zip(before.as_chunks::<GRAIN_BYTES>().0);
-            for (at, _) in
-                (start..).step_by(GRAIN_BYTES).zip(grains).filter(|(_, (now, before))| now != before)
+            let lines = block.as_chunks::<LINE_BYTES>().0.iter().zip(before.as_chunks::<LINE_BYTES>().0);
+            for (at, _) in (start..).step_by(LINE_BYTES).zip(lines).filter(|(_, (now, before))| now != before)
             {
                 if run.end != at {
                     push_run(std::mem::replace(&mut run, at..at));
                 }
-                run.end += GRAIN_BYTES;
+                run.end += LINE_BYTES;
             }
         }
         push_run(run);
@@ -70,9 +69,9 @@ impl<'a> Image<'a> {
 }
 
 /// Makes a part of `memory` as it is in a fresh instance, whose memory may be shorter.
-pub(super) fn refresh(memory: &mut [u8], fresh: &[u8], place: Range<usize>) {
-    let known = &fresh[place.start.min(fresh.len())..place.end.min(fresh.len())];
-    let (front, back) = memory[place].split_at_mut(known.len());
+pub(super) fn reset(memory: &mut [u8], fresh: &[u8], range: Range<usize>) {
+    let known = &fresh[range.start.min(fresh.len())..range.end.min(fresh.len())];
+    let (front, back) = memory[range].split_at_mut(known.len());
     front.copy_from_slice(known);
     back.fill(0);
 }
@@ -102,8 +101,8 @@ mod tests {
             assert!(bytes.len() <= 12 + changes * 72);
 
             let (image, mut rebuilt) = (Image::read(&bytes, 1).unwrap(), vec![9; 2 * PAGE_BYTES]);
-            refresh(&mut rebuilt, &fresh, 0..2 * PAGE_BYTES);
-            image.runs().for_each(|(place, content)| rebuilt[place].copy_from_slice(content));
+            reset(&mut rebuilt, &fresh, 0..2 * PAGE_BYTES);
+            image.runs().for_each(|(range, content)| rebuilt[range].copy_from_slice(content));
             assert!(rebuilt == memory && image.globals().eq([7]));
             assert!(Image::read(&bytes[..bytes.len() - 1], 1).is_none());
             bytes[0] = 0;

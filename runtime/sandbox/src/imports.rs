@@ -24,7 +24,7 @@ const COPIED_BYTES_PER_FUEL: u64 = 8;
 const FUEL_PER_PARSED_BYTE: u64 = 8;
 
 #[derive(Clone, Copy)]
-pub(super) enum Part {
+pub(super) enum InputKind {
     Arguments,
     Outcome,
     Key,
@@ -34,37 +34,37 @@ pub(super) enum Part {
 }
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct Rights {
+pub(super) struct TurnRights {
     pub writes: bool,
     pub acts: bool,
 }
 
-pub(super) struct Host {
+pub(super) struct HostState {
     pub limits: StoreLimits,
     pub memory: Option<Memory>,
     /// `None` outside a call.
     pub turn: Option<Turn>,
-    pub rights: Rights,
+    pub rights: TurnRights,
     pub output: Vec<u8>,
-    parts: [Vec<u8>; 6],
+    inputs: [Vec<u8>; 6],
 }
 
-type Guest<'a> = Caller<'a, Host>;
+type ImportCaller<'a> = Caller<'a, HostState>;
 type Trap = wasmi::Error;
 
-impl Host {
+impl HostState {
     pub fn new(limits: StoreLimits) -> Self {
-        let (memory, turn, rights, output, parts) = Default::default();
-        Self { limits, memory, turn, rights, output, parts }
+        let (memory, turn, rights, output, inputs) = Default::default();
+        Self { limits, memory, turn, rights, output, inputs }
     }
 
-    pub fn offer(&mut self, part: Part, bytes: &[u8]) {
-        bytes.clone_into(&mut self.parts[part as usize]);
+    pub fn set_input(&mut self, kind: InputKind, bytes: &[u8]) {
+        bytes.clone_into(&mut self.inputs[kind as usize]);
     }
 
     /// The next actor must see nothing of the last.
     pub fn clear(&mut self) {
-        for buffer in self.parts.iter_mut().chain([&mut self.output]) {
+        for buffer in self.inputs.iter_mut().chain([&mut self.output]) {
             buffer.clear();
             buffer.shrink_to(4096);
         }
@@ -79,30 +79,34 @@ impl Host {
     }
 }
 
-pub(super) fn linker(engine: &Engine) -> Result<Linker<Host>, LinkerError> {
+pub(super) fn linker(engine: &Engine) -> Result<Linker<HostState>, LinkerError> {
     let mut linker = Linker::new(engine);
     linker
         .func_wrap(NAMESPACE, "input", input)?
         .func_wrap(NAMESPACE, "output", output)?
         .func_wrap(NAMESPACE, "act", act)?
         .func_wrap(NAMESPACE, "draw", draw)?
-        .func_wrap(NAMESPACE, "now", |mut guest: Guest| Ok(enter(&mut guest, 0)?.1.turn()?.unix_millis()))?
-        .func_wrap(NAMESPACE, "turn", |mut guest: Guest| Ok(enter(&mut guest, 0)?.1.turn()?.serial()))?
-        .func_wrap(NAMESPACE, "new_group", |mut guest: Guest| {
-            let (_, host) = enter(&mut guest, 4 * FUEL_PER_DRAW)?;
+        .func_wrap(NAMESPACE, "now", |mut caller: ImportCaller| {
+            Ok(charge(&mut caller, 0)?.1.turn()?.unix_millis())
+        })?
+        .func_wrap(NAMESPACE, "turn", |mut caller: ImportCaller| {
+            Ok(charge(&mut caller, 0)?.1.turn()?.serial())
+        })?
+        .func_wrap(NAMESPACE, "new_group", |mut caller: ImportCaller| {
+            let (_, host) = charge(&mut caller, 4 * FUEL_PER_DRAW)?;
             let group = host.acting()?.new_group();
-            host.offer(Part::Group, group.to_string().as_bytes());
+            host.set_input(InputKind::Group, group.to_string().as_bytes());
             Ok(())
         })?;
     Ok(linker)
 }
 
-fn enter<'a>(guest: &'a mut Guest, fuel: u64) -> Result<(&'a mut [u8], &'a mut Host), Trap> {
-    let left = guest.get_fuel()?.checked_sub(FUEL_PER_IMPORT + fuel);
-    guest.set_fuel(left.unwrap_or(0))?;
+fn charge<'a>(caller: &'a mut ImportCaller, fuel: u64) -> Result<(&'a mut [u8], &'a mut HostState), Trap> {
+    let left = caller.get_fuel()?.checked_sub(FUEL_PER_IMPORT + fuel);
+    caller.set_fuel(left.unwrap_or(0))?;
     left.ok_or(TrapCode::OutOfFuel)?;
-    let memory = guest.data().memory.ok_or(TrapCode::MemoryOutOfBounds)?;
-    Ok(memory.data_and_store_mut(guest))
+    let memory = caller.data().memory.ok_or(TrapCode::MemoryOutOfBounds)?;
+    Ok(memory.data_and_store_mut(caller))
 }
 
 fn span(memory: &mut [u8], at: u32, length: usize) -> Result<&mut [u8], Trap> {
@@ -110,57 +114,59 @@ fn span(memory: &mut [u8], at: u32, length: usize) -> Result<&mut [u8], Trap> {
     Ok(span.ok_or(TrapCode::MemoryOutOfBounds)?)
 }
 
-fn input(mut guest: Guest, part: u32, at: u32, capacity: u32) -> Result<u32, Trap> {
-    let whole = guest.data().parts.get(part as usize).map_or(0, Vec::len);
+fn input(mut caller: ImportCaller, kind: u32, at: u32, capacity: u32) -> Result<u32, Trap> {
+    let whole = caller.data().inputs.get(kind as usize).map_or(0, Vec::len);
     let length = whole.min(capacity as usize);
-    let (memory, host) = enter(&mut guest, length as u64 / COPIED_BYTES_PER_FUEL)?;
+    let (memory, host) = charge(&mut caller, length as u64 / COPIED_BYTES_PER_FUEL)?;
     if length > 0 {
-        span(memory, at, length)?.copy_from_slice(&host.parts[part as usize][..length]);
+        span(memory, at, length)?.copy_from_slice(&host.inputs[kind as usize][..length]);
     }
     Ok(whole as u32)
 }
 
-fn output(mut guest: Guest, at: u32, length: u32) -> Result<(), Trap> {
-    let (memory, host) = enter(&mut guest, u64::from(length) / COPIED_BYTES_PER_FUEL)?;
+fn output(mut caller: ImportCaller, at: u32, length: u32) -> Result<(), Trap> {
+    let (memory, host) = charge(&mut caller, u64::from(length) / COPIED_BYTES_PER_FUEL)?;
     span(memory, at, length as usize)?[..].clone_into(&mut host.output);
     Ok(())
 }
 
-fn draw(mut guest: Guest, at: u32) -> Result<(), Trap> {
-    let (memory, host) = enter(&mut guest, FUEL_PER_DRAW)?;
+fn draw(mut caller: ImportCaller, at: u32) -> Result<(), Trap> {
+    let (memory, host) = charge(&mut caller, FUEL_PER_DRAW)?;
     span(memory, at, 16)?.copy_from_slice(&host.acting()?.draw().to_le_bytes());
     Ok(())
 }
 
-fn act(mut guest: Guest, at: u32, length: u32) -> Result<(), Trap> {
-    let (memory, host) = enter(&mut guest, FUEL_PER_DRAW + u64::from(length) * FUEL_PER_PARSED_BYTE)?;
+fn act(mut caller: ImportCaller, at: u32, length: u32) -> Result<(), Trap> {
+    let (memory, host) = charge(&mut caller, FUEL_PER_DRAW + u64::from(length) * FUEL_PER_PARSED_BYTE)?;
     let action = serde_json::from_slice(span(memory, at, length as usize)?)
         .map_err(|cause| broken("the actor asked for something that cannot be read", cause));
-    host.acting()?.act(action.and_then(vet_action));
+    host.acting()?.act(action.and_then(check_action));
     Ok(())
 }
 
 /// Holds it to the limits that a native actor meets as it builds one.
-fn vet_action(mut action: ActorAction) -> Result<ActorAction, Error> {
-    let vet = |message: &MethodCall| {
+fn check_action(mut action: ActorAction) -> Result<ActorAction, Error> {
+    let check_call = |message: &MethodCall| {
         limits::check_name("method name", &message.method)?;
         limits::check_output("the JSON of the arguments", &message.arguments)
     };
     match &mut action {
         ActorAction::Send { message, callback, .. } => {
-            callback.iter().chain([&*message]).try_for_each(vet)?
+            callback.iter().chain([&*message]).try_for_each(check_call)?
         }
-        ActorAction::Perform { effect, callback, .. } => vet(effect).and(vet(callback))?,
+        ActorAction::Perform { effect, callback, .. } => check_call(effect).and(check_call(callback))?,
         ActorAction::Join { handler, .. } if handler.arguments.len() > MAX_HANDLER_BYTES => {
             return Err(limits::too_large("the JSON of a failure group's handler", MAX_HANDLER_BYTES));
         }
-        ActorAction::SetTimer { message, .. } | ActorAction::Join { handler: message, .. } => vet(message)?,
-        ActorAction::Subscribe { handler, .. } => vet(handler)?,
+        ActorAction::SetTimer { message, .. } | ActorAction::Join { handler: message, .. } => {
+            check_call(message)?
+        }
+        ActorAction::Subscribe { handler, .. } => check_call(handler)?,
         ActorAction::Publish { message, callback, .. } => {
             limits::check_output("the message", message)?;
-            callback.iter().try_for_each(vet)?;
+            callback.iter().try_for_each(check_call)?;
         }
-        ActorAction::Reply { reply, .. } => *reply = vet_reply(reply.clone()),
+        ActorAction::Reply { reply, .. } => *reply = check_reply(reply.clone()),
         ActorAction::CancelTimer(_)
         | ActorAction::Delete
         | ActorAction::Signal(_)
@@ -171,7 +177,7 @@ fn vet_action(mut action: ActorAction) -> Result<ActorAction, Error> {
 }
 
 /// Callers act on other codes, for one by trying again, so a module cannot claim those.
-fn vet_reply(reply: Reply) -> Reply {
+fn check_reply(reply: Reply) -> Reply {
     let error = match reply {
         Ok(json) => return limits::check_output("the reply", &json).map(|()| json),
         Err(error) => error,
@@ -189,14 +195,14 @@ pub(super) fn read_ending(output: &[u8]) -> Result<Returned, Error> {
     match serde_json::from_slice(output) {
         Ok(Ending::Later(later)) => Ok(Returned::Later(later)),
         Ok(ending) => {
-            vet_reply(ending.into_reply().unwrap_or_else(|| Ok(Default::default()))).map(Returned::Now)
+            check_reply(ending.into_reply().unwrap_or_else(|| Ok(Default::default()))).map(Returned::Now)
         }
         Err(cause) => Err(broken("the actor's output cannot be read", brief(cause))),
     }
 }
 
 /// With the message that the module put out before it trapped, if it did.
-pub(super) fn explain(trap: &Trap, output: &[u8]) -> Error {
+pub(super) fn explain_trap(trap: &Trap, output: &[u8]) -> Error {
     match (trap.as_trap_code(), read_ending(output)) {
         (Some(TrapCode::OutOfFuel), _) => broken("the actor ran out of fuel", "it may loop for ever"),
         (Some(TrapCode::GrowthOperationLimited), _) => {

@@ -26,29 +26,29 @@ use crate::{
     image,
     image::{Image, PAGE_BYTES},
     imports,
-    imports::{Host, NAMES, NAMESPACE, Part, Rights},
+    imports::{HostState, InputKind, NAMES, NAMESPACE, TurnRights},
 };
 
 /// An actor with no more memory than this borrows an instance for each call.
 pub const SMALL_MEMORY_BYTES: usize = 2 << 20;
-const MAX_SPARES: usize = 8;
+const MAX_IDLE_INSTANCES: usize = 8;
 const MAX_TABLE_ELEMENTS: usize = 100_000;
 const MAX_GLOBALS: usize = 1024;
 /// For saving or loading a state, which may fill the memory.
 const UPGRADE_FUEL: u64 = 20 * MAX_FUEL;
 
-pub(super) struct Template {
+pub(super) struct CompiledModule {
     module: wasmi::Module,
-    linker: Linker<Host>,
+    linker: Linker<HostState>,
     globals: Vec<String>,
     /// The memory of an actor that has never been called, and its image.
     fresh: Vec<u8>,
     blank: Vec<u8>,
-    spares: Mutex<Vec<Instance>>,
+    idle: Mutex<Vec<Instance>>,
 }
 
 struct Instance {
-    store: Store<Host>,
+    store: Store<HostState>,
     exports: wasmi::Instance,
     memory: Memory,
     globals: Vec<Global>,
@@ -58,13 +58,13 @@ struct Instance {
 }
 
 /// An instance that holds one actor.
-pub(super) struct Lease {
-    template: Arc<Template>,
+pub(super) struct ActorInstance {
+    compiled: Arc<CompiledModule>,
     /// Until it is given back.
     instance: Option<Instance>,
 }
 
-impl Template {
+impl CompiledModule {
     /// Also returns the module's description of itself.
     pub fn new(bytes: &[u8]) -> Result<(Self, Vec<u8>), String> {
         if !bytes.starts_with(b"\0asm") {
@@ -73,48 +73,49 @@ impl Template {
         let engine = engine();
         binary::validate(bytes).map_err(malformed)?;
         wasmi::Module::validate(&engine, bytes).map_err(malformed)?;
-        let opened = binary::open(bytes).map_err(brief)?;
-        let module = wasmi::Module::new(&engine, &opened.bytes);
+        let instrumented = binary::instrument(bytes).map_err(brief)?;
+        let module = wasmi::Module::new(&engine, &instrumented.bytes);
         // The imports may well be the cause of any other complaint.
         check_imports(
             &module.as_ref().cloned().or_else(|_| wasmi::Module::new(&engine, bytes)).map_err(malformed)?,
         )?;
-        if opened.globals.len() > MAX_GLOBALS {
+        if instrumented.globals.len() > MAX_GLOBALS {
             return Err(format!("it has over {MAX_GLOBALS} mutable globals"));
         }
-        let mut template = Self {
+        let mut compiled = Self {
             module: module.map_err(malformed)?,
             linker: imports::linker(&engine).map_err(brief)?,
-            globals: opened.globals,
+            globals: instrumented.globals,
             fresh: Vec::new(),
             blank: Vec::new(),
-            spares: Mutex::default(),
+            idle: Mutex::default(),
         };
-        let mut first = Instance::new(&template)?;
-        first.ask(START, None, MAX_FUEL)?;
-        let description = first.ask("momonga_describe", None, MAX_FUEL)?.ok_or(lacks("momonga_describe"))?;
-        template.fresh = first.memory.data(&first.store).to_vec();
-        first.capture(&template.fresh, &mut template.blank);
-        Ok((template, description))
+        let mut first = Instance::new(&compiled)?;
+        first.call_export(START, None, MAX_FUEL)?;
+        let description =
+            first.call_export("momonga_describe", None, MAX_FUEL)?.ok_or(lacks("momonga_describe"))?;
+        compiled.fresh = first.memory.data(&first.store).to_vec();
+        first.capture(&compiled.fresh, &mut compiled.blank);
+        Ok((compiled, description))
     }
 
-    pub fn lease(self: &Arc<Self>, image: Option<&[u8]>) -> Result<Lease, Error> {
+    pub fn instantiate(self: &Arc<Self>, image: Option<&[u8]>) -> Result<ActorInstance, Error> {
         let unfit = |cause| broken("the actor's state cannot be loaded", cause);
         let image = Image::read(image.unwrap_or(&self.blank), self.globals.len())
             .filter(|image| {
                 (self.fresh.len()..=MAX_MEMORY_BYTES).contains(&image.pages.saturating_mul(PAGE_BYTES))
             })
             .ok_or_else(|| unfit("it is not an image for this module".to_owned()))?;
-        let spare = {
+        let reused = {
             // Memory cannot shrink, and an actor would notice more of it.
-            let mut spares = lock(&self.spares);
-            let fitting = spares.iter().enumerate().filter(|(_, spare)| spare.pages() <= image.pages);
-            let best = fitting.max_by_key(|(_, spare)| spare.pages()).map(|(index, _)| index);
-            best.map(|index| spares.remove(index))
+            let mut idle = lock(&self.idle);
+            let fitting = idle.iter().enumerate().filter(|(_, reused)| reused.pages() <= image.pages);
+            let best = fitting.max_by_key(|(_, reused)| reused.pages()).map(|(index, _)| index);
+            best.map(|index| idle.remove(index))
         };
-        let mut instance = spare.map_or_else(|| Instance::new(self), Ok).map_err(unfit)?;
-        instance.assume(&self.fresh, &image).map_err(unfit)?;
-        Ok(Lease { template: self.clone(), instance: Some(instance) })
+        let mut instance = reused.map_or_else(|| Instance::new(self), Ok).map_err(unfit)?;
+        instance.load_image(&self.fresh, &image).map_err(unfit)?;
+        Ok(ActorInstance { compiled: self.clone(), instance: Some(instance) })
     }
 }
 
@@ -158,15 +159,15 @@ fn out_of_memory() -> ! {
 }
 
 impl Instance {
-    fn new(template: &Template) -> Result<Self, String> {
+    fn new(compiled: &CompiledModule) -> Result<Self, String> {
         let limits = StoreLimitsBuilder::new()
             .memory_size(MAX_MEMORY_BYTES)
             .tables(1)
             .table_elements(MAX_TABLE_ELEMENTS)
             .trap_on_grow_failure(true);
-        let mut store = Store::new(template.module.engine(), Host::new(limits.build()));
+        let mut store = Store::new(compiled.module.engine(), HostState::new(limits.build()));
         store.limiter(|host| &mut host.limits);
-        let exports = template.linker.instantiate_and_start(&mut store, &template.module).map_err(|cause| {
+        let exports = compiled.linker.instantiate_and_start(&mut store, &compiled.module).map_err(|cause| {
             if let ErrorKind::Instantiation(
                 InstantiationError::FailedToInstantiateMemory(MemoryError::OutOfSystemMemory)
                 | InstantiationError::FailedToInstantiateTable(TableError::OutOfSystemMemory),
@@ -181,10 +182,10 @@ impl Instance {
         })?;
         let call = exports.get_typed_func(&store, "momonga_call").map_err(|_| lacks("momonga_call"))?;
         let memory = exports.get_memory(&store, "memory").ok_or_else(|| lacks("memory"))?;
-        let globals = template.globals.iter().filter_map(|name| exports.get_global(&store, name)).collect();
+        let globals = compiled.globals.iter().filter_map(|name| exports.get_global(&store, name)).collect();
         store.data_mut().memory = Some(memory);
         let mut instance = Self { store, exports, memory, globals, call, dirty: Vec::new() };
-        instance.soil();
+        instance.mark_all_dirty();
         Ok(instance)
     }
 
@@ -192,12 +193,12 @@ impl Instance {
         self.memory.data_size(&self.store) / PAGE_BYTES
     }
 
-    fn soil(&mut self) {
+    fn mark_all_dirty(&mut self) {
         self.dirty.clear();
         self.dirty.push(0..usize::MAX);
     }
 
-    fn assume(&mut self, fresh: &[u8], image: &Image) -> Result<(), String> {
+    fn load_image(&mut self, fresh: &[u8], image: &Image) -> Result<(), String> {
         let missing = image.pages.saturating_sub(self.pages());
         if missing > 0 {
             match self.memory.grow(&mut self.store, missing as u64) {
@@ -206,12 +207,12 @@ impl Instance {
             };
         }
         let memory = self.memory.data_mut(&mut self.store);
-        for place in self.dirty.drain(..) {
-            image::refresh(memory, fresh, place.start..place.end.min(memory.len()));
+        for range in self.dirty.drain(..) {
+            image::reset(memory, fresh, range.start..range.end.min(memory.len()));
         }
-        for (place, content) in image.runs() {
-            memory[place.clone()].copy_from_slice(content);
-            self.dirty.push(place);
+        for (range, content) in image.runs() {
+            memory[range.clone()].copy_from_slice(content);
+            self.dirty.push(range);
         }
         for (global, bits) in self.globals.iter().zip(image.globals()) {
             let value = match global.get(&self.store) {
@@ -235,7 +236,7 @@ impl Instance {
         Image::write(bytes, self.memory.data(&self.store), fresh, globals);
         if let Some(image) = Image::read(bytes, self.globals.len()) {
             self.dirty.clear();
-            self.dirty.extend(image.runs().map(|(place, _)| place));
+            self.dirty.extend(image.runs().map(|(range, _)| range));
         }
     }
 
@@ -243,19 +244,24 @@ impl Instance {
     fn run(
         &mut self,
         fuel: u64,
-        run: impl FnOnce(&mut Store<Host>) -> Result<(), wasmi::Error>,
+        run: impl FnOnce(&mut Store<HostState>) -> Result<(), wasmi::Error>,
     ) -> (u64, Result<(), Error>) {
-        self.soil();
+        self.mark_all_dirty();
         let result = self.store.set_fuel(fuel).and_then(|()| run(&mut self.store));
         let result = result.map_err(|trap| match trap.as_trap_code() {
             Some(TrapCode::OutOfSystemMemory) => out_of_memory(),
-            _ => imports::explain(&trap, &self.store.data().output),
+            _ => imports::explain_trap(&trap, &self.store.data().output),
         });
         (self.store.get_fuel().unwrap_or(0), result)
     }
 
     /// Runs an export outside any call, and returns its output. `None` if there is no such export.
-    fn ask(&mut self, export: &str, argument: Option<u32>, fuel: u64) -> Result<Option<Vec<u8>>, String> {
+    fn call_export(
+        &mut self,
+        export: &str,
+        argument: Option<u32>,
+        fuel: u64,
+    ) -> Result<Option<Vec<u8>>, String> {
         let function = self.exports.get_func(&self.store, export);
         let argument = argument.map(|number| Val::I32(number as i32));
         let result =
@@ -267,13 +273,13 @@ impl Instance {
     }
 }
 
-impl Lease {
+impl ActorInstance {
     pub fn memory_bytes(&self) -> usize {
         self.instance.as_ref().map_or(0, Instance::pages) * PAGE_BYTES
     }
 
     pub fn capture(&mut self, image: &mut Vec<u8>) {
-        self.instance.iter_mut().for_each(|instance| instance.capture(&self.template.fresh, image));
+        self.instance.iter_mut().for_each(|instance| instance.capture(&self.compiled.fresh, image));
     }
 
     pub fn call(
@@ -281,14 +287,17 @@ impl Lease {
         method: u32,
         turn: Turn,
         input: MethodInput,
-        rights: Rights,
+        rights: TurnRights,
     ) -> (Turn, Result<Returned, Error>) {
         let instance = self.instance();
         let (host, fuel, call) = (instance.store.data_mut(), turn.fuel, instance.call);
-        host.offer(Part::Arguments, input.arguments);
-        host.offer(Part::Key, turn.key().as_bytes());
-        host.offer(Part::Service, turn.service().as_bytes());
-        input.outcome.into_iter().for_each(|outcome| host.offer(Part::Outcome, &Ending::write(outcome)));
+        host.set_input(InputKind::Arguments, input.arguments);
+        host.set_input(InputKind::Key, turn.key().as_bytes());
+        host.set_input(InputKind::Service, turn.service().as_bytes());
+        input
+            .outcome
+            .into_iter()
+            .for_each(|outcome| host.set_input(InputKind::Outcome, &Ending::write(outcome)));
         (host.turn, host.rights) = (Some(turn), rights);
         let (fuel, result) = instance.run(fuel, |store| call.call(store, method));
 
@@ -305,14 +314,14 @@ impl Lease {
         (turn, result)
     }
 
-    pub fn ask(
+    pub fn call_export(
         &mut self,
         export: &str,
         argument: Option<u32>,
-        (part, bytes): (Part, &[u8]),
+        (kind, bytes): (InputKind, &[u8]),
     ) -> Result<Option<Vec<u8>>, String> {
-        self.instance().store.data_mut().offer(part, bytes);
-        self.instance().ask(export, argument, UPGRADE_FUEL)
+        self.instance().store.data_mut().set_input(kind, bytes);
+        self.instance().call_export(export, argument, UPGRADE_FUEL)
     }
 
     fn instance(&mut self) -> &mut Instance {
@@ -320,13 +329,13 @@ impl Lease {
     }
 }
 
-impl Drop for Lease {
+impl Drop for ActorInstance {
     fn drop(&mut self) {
         if self.memory_bytes() <= SMALL_MEMORY_BYTES && !std::thread::panicking() {
-            let mut spares = lock(&self.template.spares);
-            spares.extend(self.instance.take());
-            if spares.len() > MAX_SPARES {
-                spares.remove(0);
+            let mut idle = lock(&self.compiled.idle);
+            idle.extend(self.instance.take());
+            if idle.len() > MAX_IDLE_INSTANCES {
+                idle.remove(0);
             }
         }
     }

@@ -29,8 +29,8 @@ use serde::de::DeserializeOwned;
 
 pub use crate::instance::SMALL_MEMORY_BYTES;
 use crate::{
-    imports::Part,
-    instance::{Lease, Template},
+    imports::InputKind,
+    instance::{ActorInstance, CompiledModule},
 };
 
 const MAX_METHODS: usize = 1024;
@@ -43,34 +43,34 @@ pub struct Module {
     pub kind: String,
     pub version: u32,
     pub code: Code,
-    template: Arc<Template>,
+    compiled: Arc<CompiledModule>,
     /// Keeps its place in [`COMPILED`].
-    _place: Arc<Place>,
+    _slot: Arc<CacheSlot>,
 }
 
 /// Whoever holds the lock compiles, and the others wait for that.
-type Place = Mutex<Weak<Module>>;
+type CacheSlot = Mutex<Weak<Module>>;
 
 /// By hash. A module stays for as long as some virtual peer uses it.
-static COMPILED: Mutex<BTreeMap<String, Weak<Place>>> = Mutex::new(BTreeMap::new());
+static MODULE_CACHE: Mutex<BTreeMap<String, Weak<CacheSlot>>> = Mutex::new(BTreeMap::new());
 
 impl Module {
     /// The same bytes give the same result on every peer. It may take a second.
     pub fn load(bytes: Bytes) -> Result<Arc<Self>, Error> {
         limits::check_module_size(bytes.len())?;
         let hash = hex::encode(ring::digest::digest(&ring::digest::SHA256, &bytes).as_ref());
-        let place = {
-            let mut compiled = lock(&COMPILED);
-            compiled.retain(|_, place| place.strong_count() > 0);
-            let place = compiled.get(&hash).and_then(Weak::upgrade).unwrap_or_default();
-            compiled.insert(hash.clone(), Arc::downgrade(&place));
-            place
+        let slot = {
+            let mut cache = lock(&MODULE_CACHE);
+            cache.retain(|_, slot| slot.strong_count() > 0);
+            let slot = cache.get(&hash).and_then(Weak::upgrade).unwrap_or_default();
+            cache.insert(hash.clone(), Arc::downgrade(&slot));
+            slot
         };
-        let mut known = lock(&place);
+        let mut known = lock(&slot);
         if let Some(module) = known.upgrade() {
             return Ok(module);
         }
-        let module = Self::compile(bytes, hash, place.clone()).map(Arc::new).map_err(|cause| {
+        let module = Self::compile(bytes, hash, slot.clone()).map(Arc::new).map_err(|cause| {
             Error::new(
                 ErrorCode::BadModule,
                 format!("the module is refused: {cause}; see docs/webassembly.md"),
@@ -80,37 +80,37 @@ impl Module {
         Ok(module)
     }
 
-    fn compile(bytes: Bytes, hash: String, place: Arc<Place>) -> Result<Self, String> {
-        let (template, description) = Template::new(&bytes)?;
+    fn compile(bytes: Bytes, hash: String, slot: Arc<CacheSlot>) -> Result<Self, String> {
+        let (compiled, description) = CompiledModule::new(&bytes)?;
         let Manifest { kind, version, methods, .. } = read_manifest(&description)?;
-        let template = Arc::new(template);
-        let loader = template.clone();
+        let compiled = Arc::new(compiled);
+        let loader = compiled.clone();
         let code = Code {
-            methods: (0..).zip(methods).map(|(index, it)| method(&template, index, it)).collect(),
-            load: Box::new(move |image| Ok(Box::new(loader.lease(image)?))),
+            methods: (0..).zip(methods).map(|(index, it)| method(&compiled, index, it)).collect(),
+            load: Box::new(move |image| Ok(Box::new(loader.instantiate(image)?))),
             store: |actor, image| {
-                lease(actor).capture(image);
+                downcast(actor).capture(image);
                 Ok(())
             },
-            memory_bytes: Some(|actor| actor.downcast_ref().map_or(0, Lease::memory_bytes)),
+            memory_bytes: Some(|actor| actor.downcast_ref().map_or(0, ActorInstance::memory_bytes)),
             ..Code::vacant()
         };
-        Ok(Self { bytes, hash, kind, version, code, template, _place: place })
+        Ok(Self { bytes, hash, kind, version, code, compiled, _slot: slot })
     }
 
     pub fn suspended(&self, image: &[u8]) -> Result<Vec<Suspended>, String> {
-        let mut actor = self.template.lease(Some(image)).map_err(brief)?;
-        let listed = actor.ask("momonga_suspended", None, (Part::State, &[]))?;
+        let mut actor = self.compiled.instantiate(Some(image)).map_err(brief)?;
+        let listed = actor.call_export("momonga_suspended", None, (InputKind::State, &[]))?;
         listed.map_or(Ok(Vec::new()), |json| read_json("its list of suspended methods", &json))
     }
 
     /// One of `old`'s actors under this module, by way of its declared state: its image, and the size of its memory.
     pub fn adopt(&self, old: &Self, image: &[u8]) -> Result<(Vec<u8>, usize), String> {
-        let mut actor = old.template.lease(Some(image)).map_err(brief)?;
-        let state = actor.ask("momonga_save", None, (Part::State, &[]))?;
+        let mut actor = old.compiled.instantiate(Some(image)).map_err(brief)?;
+        let state = actor.call_export("momonga_save", None, (InputKind::State, &[]))?;
         let state = state.ok_or("the running module does not export `momonga_save`")?;
-        let mut actor = self.template.lease(None).map_err(brief)?;
-        let ending = actor.ask("momonga_load", Some(old.version), (Part::State, &state))?;
+        let mut actor = self.compiled.instantiate(None).map_err(brief)?;
+        let ending = actor.call_export("momonga_load", Some(old.version), (InputKind::State, &state))?;
         imports::read_ending(&ending.ok_or("the new module does not export `momonga_load`")?)
             .map_err(|error| brief(error.actor_error().map_or_else(|| error.to_string(), str::to_owned)))?;
         let mut image = Vec::new();
@@ -125,25 +125,26 @@ impl fmt::Debug for Module {
     }
 }
 
-fn lease(actor: &mut LiveActor) -> &mut Lease {
+fn downcast(actor: &mut LiveActor) -> &mut ActorInstance {
     actor.downcast_mut().expect("an actor is run by the code that loaded it")
 }
 
 fn method(
-    template: &Arc<Template>,
+    compiled: &Arc<CompiledModule>,
     index: u32,
     Declaration { name, writes, internal, quiet }: Declaration,
 ) -> Method {
-    let template = template.clone();
+    let compiled = compiled.clone();
     let takes = move |arguments: &[u8]| {
-        let ask =
-            |mut actor: Lease| actor.ask("momonga_takes", Some(index), (Part::Arguments, arguments)).ok();
-        template.lease(None).ok().and_then(ask).is_some_and(|ending| {
+        let ask = |mut actor: ActorInstance| {
+            actor.call_export("momonga_takes", Some(index), (InputKind::Arguments, arguments)).ok()
+        };
+        compiled.instantiate(None).ok().and_then(ask).is_some_and(|ending| {
             ending.is_none_or(|it| imports::read_ending(&it).is_ok_and(|it| it.into_json() == "true"))
         })
     };
     let run = move |actor: &mut LiveActor, turn: Turn, input: MethodInput| {
-        lease(actor).call(index, turn, input, imports::Rights { writes, acts: writes && !quiet })
+        downcast(actor).call(index, turn, input, imports::TurnRights { writes, acts: writes && !quiet })
     };
     Method {
         name,
