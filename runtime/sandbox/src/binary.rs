@@ -1,8 +1,9 @@
-//! Makes sure that an image can hold all of an instance, and opens the module up for taking one.
+//! Checks that an image can hold all of an instance's state, and rewrites the module so that one can be taken.
 
 use wasmparser::{BinaryReaderError, ExternalKind, Operator, Parser, Payload, Validator, WasmFeatures};
 
 const EXPORT_SECTION: u8 = 7;
+/// The export name of the start function. A module's own exports that begin with NUL are dropped.
 pub(super) const START: &str = "\0start";
 
 /// The module with its mutable globals exported, and its start function exported and not run.

@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 pub(super) const PAGE_BYTES: usize = 64 << 10;
-/// Memory is compared in blocks, and a block that differs in grains.
+/// Memory is compared block by block, and a block that differs, line by line.
 const BLOCK_BYTES: usize = 2048;
 const LINE_BYTES: usize = 64;
 static ZEROS: [u8; BLOCK_BYTES] = [0; BLOCK_BYTES];

@@ -1,4 +1,4 @@
-//! All that a module can reach outside itself. Nothing that it hands over is trusted.
+//! The functions that a module can import, which are all that it can reach. Nothing that it passes them is trusted.
 
 use momonga_model::{
     Error, ErrorCode,
@@ -14,7 +14,7 @@ use wasmi::{Caller, Engine, Linker, Memory, StoreLimits, TrapCode, errors::Linke
 pub(super) const NAMESPACE: &str = "momonga";
 pub(super) const NAMES: [&str; 7] = ["input", "output", "act", "now", "turn", "draw", "new_group"];
 
-/// A shard's memberships are bounded by their number alone.
+/// A shard limits only the number of its memberships in failure groups, so each one's size is limited here.
 const MAX_HANDLER_BYTES: usize = 4096;
 
 /// What the peer's own work costs. Like wasmi's prices, these decide outcomes, and so can never rise.
@@ -23,6 +23,7 @@ const FUEL_PER_DRAW: u64 = 500;
 const COPIED_BYTES_PER_FUEL: u64 = 8;
 const FUEL_PER_PARSED_BYTE: u64 = 8;
 
+/// What the import `input` can fetch. The order gives the numbers of the ABI.
 #[derive(Clone, Copy)]
 pub(super) enum InputKind {
     Arguments,
@@ -33,12 +34,14 @@ pub(super) enum InputKind {
     Group,
 }
 
+/// What the running method has declared that it does.
 #[derive(Clone, Copy, Default)]
 pub(super) struct TurnRights {
     pub writes: bool,
     pub acts: bool,
 }
 
+/// What the imports of one instance work on.
 pub(super) struct HostState {
     pub limits: StoreLimits,
     pub memory: Option<Memory>,
@@ -101,6 +104,7 @@ pub(super) fn linker(engine: &Engine) -> Result<Linker<HostState>, LinkerError> 
     Ok(linker)
 }
 
+/// Charges an import's base price and `fuel`, and returns the instance's memory and the host's state.
 fn charge<'a>(caller: &'a mut ImportCaller, fuel: u64) -> Result<(&'a mut [u8], &'a mut HostState), Trap> {
     let left = caller.get_fuel()?.checked_sub(FUEL_PER_IMPORT + fuel);
     caller.set_fuel(left.unwrap_or(0))?;
@@ -144,7 +148,7 @@ fn act(mut caller: ImportCaller, at: u32, length: u32) -> Result<(), Trap> {
     Ok(())
 }
 
-/// Holds it to the limits that a native actor meets as it builds one.
+/// Holds an action to the limits that a native actor's context enforces.
 fn check_action(mut action: ActorAction) -> Result<ActorAction, Error> {
     let check_call = |message: &MethodCall| {
         limits::check_name("method name", &message.method)?;
@@ -176,7 +180,8 @@ fn check_action(mut action: ActorAction) -> Result<ActorAction, Error> {
     Ok(action)
 }
 
-/// Callers act on other codes, for one by trying again, so a module cannot claim those.
+/// Holds a reply to the limits. A module may claim only a few error codes, since callers act on the others, for
+/// example by trying again.
 fn check_reply(reply: Reply) -> Reply {
     let error = match reply {
         Ok(json) => return limits::check_output("the reply", &json).map(|()| json),
@@ -191,6 +196,7 @@ fn check_reply(reply: Reply) -> Reply {
     Err(Error::new(if may_claim { code } else { ErrorCode::ActorPanicked }, detail))
 }
 
+/// Reads how a call ended from what the module has put out.
 pub(super) fn read_ending(output: &[u8]) -> Result<Returned, Error> {
     match serde_json::from_slice(output) {
         Ok(Ending::Later(later)) => Ok(Returned::Later(later)),
@@ -201,7 +207,7 @@ pub(super) fn read_ending(output: &[u8]) -> Result<Returned, Error> {
     }
 }
 
-/// With the message that the module put out before it trapped, if it did.
+/// The error for a trap, with the message that the module put out before it, if there is one.
 pub(super) fn explain_trap(trap: &Trap, output: &[u8]) -> Error {
     match (trap.as_trap_code(), read_ending(output)) {
         (Some(TrapCode::OutOfFuel), _) => broken("the actor ran out of fuel", "it may loop for ever"),
