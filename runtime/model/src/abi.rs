@@ -17,6 +17,7 @@ pub const RESUME: &str = "_resume";
 /// Called with the same arguments, and the error as its outcome, if that has failed.
 pub const ABORT: &str = "_abort";
 
+/// What a module says of itself.
 #[derive(Serialize, Deserialize)]
 pub struct Manifest {
     pub abi: u32,
@@ -25,13 +26,14 @@ pub struct Manifest {
     pub methods: Vec<Declaration>,
 }
 
+/// One method of a module.
 #[derive(Serialize, Deserialize)]
 pub struct Declaration {
     pub name: CompactString,
     pub writes: bool,
     #[serde(default)]
     pub internal: bool,
-    /// It asks nothing of the context, so it need not be held back while the post is.
+    /// It asks nothing of the context, so it may run even while the shard's outbox is full.
     #[serde(default)]
     pub quiet: bool,
 }
@@ -54,6 +56,7 @@ pub enum Ending<'a> {
     Later(u64),
 }
 
+/// An error that is not the method's own.
 #[derive(Serialize, Deserialize)]
 pub struct Fault {
     code: ErrorCode,

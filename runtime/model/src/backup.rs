@@ -1,4 +1,6 @@
-//! A backup is a [fork](crate::change) whose cargo rests in a file. The client holds the file, and takes each step through any peer.
+//! The steps of a backup and of a restore. Together they are a [fork](crate::change) by way of a file.
+//!
+//! The client holds the file, and takes each step through any peer.
 
 use std::sync::Arc;
 
@@ -19,7 +21,7 @@ pub enum BackupStep {
         edition: u32,
         index: u32,
     },
-    /// The other shards must not drop their copies meanwhile.
+    /// Keeps the other shards from dropping their captured states while one is fetched.
     Keep {
         service: Arc<ServiceRecord>,
         capture_id: u64,
@@ -29,7 +31,7 @@ pub enum BackupStep {
         deployment: Deployment,
         head: BackupHeader,
     },
-    /// It must not be repeated: a late repeat would cut off the pieces behind it.
+    /// Uploads one chunk. It must not be repeated: a late repeat would cut off the chunks behind it.
     Put {
         service: Arc<ServiceRecord>,
         upload: u64,
@@ -44,7 +46,7 @@ pub enum BackupStep {
     },
 }
 
-/// Each leader holds a copy of its state under the token.
+/// Each leader holds a copy of its state under `capture_id`.
 #[derive(Serialize, Deserialize)]
 pub struct FrozenService {
     pub service: Arc<ServiceRecord>,
@@ -68,7 +70,7 @@ pub struct BackupHeader {
     pub source: u64,
     /// Tells this backup from any other, and from any service's number.
     pub mark: u64,
-    /// Of the code that its shards ran.
+    /// The versions of the code that its shards ran.
     pub versions: Vec<u32>,
 }
 

@@ -124,6 +124,7 @@ impl ClientCall {
     }
 }
 
+/// A call that has been checked, as it travels from a peer to a shard.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Invocation {
     pub key: CompactString,
@@ -135,7 +136,8 @@ pub struct Invocation {
 }
 
 /// A client's own numbering of a call. It stands in for the entry peer's, so that the call runs once
-/// through any number of peers. The fields are as in [`ShardRequests`] and [`ShardRequest`].
+/// through any number of peers. The fields are as in [`ShardRequests`](crate::shard_request::ShardRequests) and
+/// [`ShardRequest`](crate::shard_request::ShardRequest).
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct ClientOrigin {
     pub client: CallerId,
@@ -146,6 +148,7 @@ pub struct ClientOrigin {
     pub since: u64,
 }
 
+/// Digests of a call's idempotency key, and of its method and arguments.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Idempotency {
     pub key: u128,

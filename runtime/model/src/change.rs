@@ -1,7 +1,8 @@
-//! What the platform asks of a virtual peer to deploy a module, move it, or fork it.
+//! What the platform asks of a shard to deploy a module, move it, or fork it.
 //!
-//! A module, or the state for a fork, is a *cargo*: it comes through the log in pieces, and takes effect in one
-//! entry. The first shard numbers the cargoes, and every shard turns away pieces of any but the latest.
+//! A module, or the state for a fork, is too large for one entry. So it is *uploaded* through the log in chunks, and
+//! then takes effect in one entry. The first shard numbers the uploads, and every shard refuses chunks of any but the
+//! latest, so that two uploads never mix.
 
 use std::{sync::Arc, time::Duration};
 
@@ -11,13 +12,13 @@ use serde::{Deserialize, Serialize};
 
 use crate::travel::Destination;
 
-/// For [`Capture::Keep`].
+/// How often to send [`Capture::Keep`].
 pub const KEEP_INTERVAL: Duration = Duration::from_secs(15);
 
-/// It is logged, and applied once.
+/// A change that is logged, and applied once.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum ShardChange {
-    /// Yields an encoded [`Begun`]. Without a number, the shard gives out the next.
+    /// Begins an upload, and yields an encoded [`Begun`]. Without a number, the shard gives out the next.
     Begin {
         upload: Option<u64>,
         is_state: bool,
@@ -27,13 +28,15 @@ pub enum ShardChange {
         index: u32,
         bytes: Bytes,
     },
-    /// Yields the encoded number of suspended methods that it has ended. A trial only tells whether it would work.
+    /// Installs the upload as a module, and yields the encoded number of suspended methods that this has ended. A trial
+    /// only tells whether it would work.
     Install {
         upload: u64,
         options: InstallOptions,
         is_trial: bool,
     },
-    /// The cargo is the state of the same shard of `source`. `key` tells one request to fork from another.
+    /// Starts from the upload, which is the state of the same shard of `source`. `key` tells one request to fork from
+    /// another.
     Start {
         upload: u64,
         source: u64,
@@ -49,6 +52,7 @@ pub enum Begun {
     Started(ForkOrigin),
 }
 
+/// The upload that a forked shard has started from, and the key of the request that made it.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct ForkOrigin {
     pub upload: u64,
@@ -80,6 +84,7 @@ impl Placement {
             (_, peers) => Destination::Peers(peers.iter().map(|peer| peer.id.to_string()).collect()),
         }
     }
+
     pub fn names(&self, peer: PeerId) -> bool {
         self.peers.iter().any(|wanted| wanted.id == peer)
     }
@@ -97,7 +102,8 @@ impl PartialEq for Placement {
 /// If all shards confirm after all have frozen, their copies show one moment: the one between the two rounds.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum Capture {
-    /// Takes a copy, and yields its encoded edition and version. With `hold`, the leader logs nothing more for a few seconds, or until the thaw.
+    /// Copies the state, and yields the copy's encoded edition and version. The edition tells it from a copy by another
+    /// leader. With `hold`, the leader logs nothing more for a few seconds, or until [`Capture::Resume`].
     Freeze {
         hold: bool,
     },
@@ -106,7 +112,7 @@ pub enum Capture {
         edition: u32,
     },
     Resume,
-    /// A copy that is not used for a minute is dropped.
+    /// Keeps the copy, which is dropped if it is not used for a minute.
     Keep,
     /// Yields the chunks in turn, and then nothing.
     Chunk {

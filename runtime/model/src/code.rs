@@ -29,7 +29,7 @@ pub struct Code {
     pub store: fn(&mut LiveActor, &mut Vec<u8>) -> Result<(), Error>,
     /// The default state, which need not be kept.
     pub blank: Option<Vec<u8>>,
-    /// From the stored state of the version before.
+    /// Converts a stored state of the version before.
     pub upgrade: Option<Upgrade>,
     /// The size of a sandboxed actor's memory. Its stored state is an exact image of that, which even a read changes.
     pub memory_bytes: Option<fn(&LiveActor) -> usize>,
@@ -40,7 +40,7 @@ pub struct Method {
     pub writes: bool,
     pub internal: bool,
     pub takes_context: bool,
-    /// Their names, for a native actor.
+    /// The names of its arguments, for a native actor.
     pub arguments: &'static [&'static str],
     /// Whether the JSON fits its arguments.
     pub takes: Box<Takes>,
@@ -57,6 +57,7 @@ pub fn guarded<T>(run: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
 }
 
 impl Method {
+    #[inline]
     pub fn run(
         &self,
         actor: &mut LiveActor,
@@ -82,7 +83,9 @@ impl Code {
             memory_bytes: None,
         }
     }
+
     /// `from_itself` admits the internal methods.
+    #[inline]
     pub fn method(&self, name: &str, from_itself: bool) -> Result<&Method, Error> {
         self.find(name).filter(|method| from_itself || !method.internal).ok_or_else(|| {
             let known = self.public_methods().map(|method| &*method.name).collect::<Vec<_>>().join(", ");
@@ -97,6 +100,7 @@ impl Code {
         self.methods.iter().filter(|method| !method.internal)
     }
 
+    #[inline]
     pub fn find(&self, name: &str) -> Option<&Method> {
         self.methods.iter().find(|method| method.name == name)
     }
@@ -109,7 +113,7 @@ impl Code {
         guarded(|| (self.load)(state))
     }
 
-    /// In place of what `state` holds.
+    /// Encodes the actor, in place of what `state` holds.
     pub fn store(&self, actor: &mut LiveActor, state: &mut Vec<u8>) -> Result<(), Error> {
         state.clear();
         guarded(|| (self.store)(actor, state))

@@ -96,10 +96,11 @@ pub fn parse_zone(text: &str) -> Result<Zone, Error> {
 
 /// What only the platform does with a deployment.
 pub trait DeploymentExt: Sized {
-    /// With its zone tidied.
+    /// Checks it against the limits, and returns it with its zone in the normal form.
     fn checked(self) -> Result<Self, Error>;
 }
 
+#[doc(hidden)]
 impl DeploymentExt for Deployment {
     fn checked(self) -> Result<Self, Error> {
         let zone = parse_zone(self.zone.as_deref().unwrap_or_default())?;

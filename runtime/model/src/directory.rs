@@ -28,6 +28,7 @@ pub struct ListedName {
     pub owner: Option<Owner>,
 }
 
+/// The service that has a name.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Owner {
     pub service: Arc<ServiceRecord>,
@@ -35,6 +36,7 @@ pub struct Owner {
     pub removing: bool,
 }
 
+/// The answer to a claim on a name: a number for the new service, or the service that has the name.
 #[derive(Serialize, Deserialize)]
 pub enum Claim {
     Granted(u64),
@@ -46,13 +48,13 @@ pub enum Claim {
 pub enum Fate {
     Claimed,
     Owner(Owner),
-    /// For good: its copies may be deleted.
+    /// For good: its replicas may be deleted.
     Removed,
     /// Its claim has lost. A directory that was put back to an earlier state says this of running services too.
     Unfounded,
 }
 
-/// This and the next three are the arguments of the methods below.
+/// This and the next three are the arguments of the directory's methods.
 #[derive(Serialize)]
 pub struct ServiceNumber {
     pub id: u64,
@@ -70,3 +72,63 @@ pub struct Adopt {
 
 #[derive(Serialize)]
 pub struct NoArguments {}
+
+/// The layout tests allow any renaming, since bincode stores no names. Here a renaming would lose data.
+#[cfg(test)]
+mod tests {
+    use serde::de::DeserializeOwned;
+
+    use super::*;
+
+    const SERVICE: &str = concat!(
+        r#"{"id":7,"nonce":8,"version":2,"deployment":"#,
+        r#"{"name":"shop","actor":"kv","replicas":3,"shards":4,"zone":"eu","wasm":false},"source":5}"#,
+    );
+    const FOUNDERS: &str = concat!(
+        r#"{"members":[{"contact":{"id":11,"incarnation":12,"address":"127.0.0.1:7000","zone":"eu/paris"},"#,
+        r#""token":13}],"seating":[[0]]}"#,
+    );
+
+    fn owner() -> String {
+        format!(r#"{{"service":{SERVICE},"founders":{FOUNDERS},"removing":true}}"#)
+    }
+
+    fn read<T: DeserializeOwned>(json: &str) -> T {
+        serde_json::from_str(json).unwrap()
+    }
+
+    fn write(value: impl Serialize) -> String {
+        serde_json::to_string(&value).unwrap()
+    }
+
+    #[track_caller]
+    fn assert_round_trip<T: Serialize + DeserializeOwned>(json: &str) {
+        assert_eq!(write(read::<T>(json)), json);
+    }
+
+    #[test]
+    fn stored_fields_keep_their_names() {
+        assert_round_trip::<Owner>(&owner());
+        let listed: ListedName = read(&format!(r#"{{"owner":{},"claims":[],"removed":[]}}"#, owner()));
+        assert_eq!(write(listed.owner), owner());
+    }
+
+    #[test]
+    fn replies_keep_the_names_of_their_variants() {
+        assert_eq!(write(Claim::Granted(7)), r#"{"Granted":7}"#);
+        assert_round_trip::<Claim>(&format!(r#"{{"Taken":{}}}"#, owner()));
+        assert_eq!(
+            write([Fate::Claimed, Fate::Removed, Fate::Unfounded]),
+            r#"["Claimed","Removed","Unfounded"]"#
+        );
+        assert_round_trip::<Fate>(&format!(r#"{{"Owner":{}}}"#, owner()));
+    }
+
+    #[test]
+    fn logged_arguments_keep_their_names() {
+        assert_eq!(write(ServiceNumber { id: 7 }), r#"{"id":7}"#);
+        assert_eq!(write(Commit { owner: read(&owner()) }), format!(r#"{{"owner":{}}}"#, owner()));
+        assert_eq!(write(Adopt { service: read(SERVICE) }), format!(r#"{{"service":{SERVICE}}}"#));
+        assert_eq!(write(NoArguments {}), "{}");
+    }
+}

@@ -30,7 +30,7 @@ impl EffectError {
         Self { detail: brief(cause), is_final: false }
     }
 
-    /// Ends the effect: the actor's callback gets the error [`crate::error::ErrorCode::EffectFailed`].
+    /// Ends the effect: the actor's callback gets the error [`EffectFailed`](crate::ErrorCode::EffectFailed).
     pub fn give_up(cause: impl fmt::Display) -> Self {
         Self { detail: brief(cause), is_final: true }
     }
@@ -55,6 +55,7 @@ pub trait EffectErrorExt {
     fn is_final(&self) -> bool;
 }
 
+#[doc(hidden)]
 impl EffectErrorExt for EffectError {
     fn detail(&self) -> &str {
         &self.detail

@@ -1,4 +1,6 @@
-//! The content of a log entry. It borrows its text: from the calls when it is written, and from the entry when it is read.
+//! The content of a log entry.
+//!
+//! It borrows its text: from the calls when it is written, and from the entry's bytes when it is read.
 
 use std::borrow::Cow;
 
@@ -17,7 +19,7 @@ use crate::{
 pub struct EntryData<'a> {
     /// The leader's clock, in milliseconds since 1970.
     pub stamp: u64,
-    /// The milliseconds on its monotonic clock since its last batch, or since it took the lead. Summed
+    /// The milliseconds on its monotonic clock since its last entry, or since it became leader. Summed
     /// over the log, these never exceed the time that has really passed.
     pub elapsed: u64,
     pub inputs: Vec<LeaderInput>,
@@ -25,7 +27,7 @@ pub struct EntryData<'a> {
     pub writes: Vec<Writes<'a>>,
 }
 
-/// The fields are as in [`ShardRequests`] and [`ShardRequest`].
+/// One caller's commands. The fields are as in [`ShardRequests`] and [`ShardRequest`].
 #[derive(Serialize, Deserialize)]
 pub struct Writes<'a> {
     pub caller: CallerId,
@@ -56,13 +58,13 @@ pub enum Command<'a> {
 pub struct LoggedCall<'a> {
     pub key: &'a str,
     pub method: &'a str,
-    #[serde(serialize_with = "in_one_piece")]
+    #[serde(serialize_with = "as_byte_string")]
     pub arguments: &'a [u8],
     pub idempotency: Option<Idempotency>,
     pub origin: Option<ClientOrigin>,
 }
 
-fn in_one_piece<S: Serializer>(bytes: &&[u8], serializer: S) -> Result<S::Ok, S::Error> {
+fn as_byte_string<S: Serializer>(bytes: &&[u8], serializer: S) -> Result<S::Ok, S::Error> {
     serializer.serialize_bytes(bytes)
 }
 
@@ -78,9 +80,9 @@ impl<'a> From<&'a ShardRequests> for Writes<'a> {
                     idempotency: call.idempotency,
                     origin: call.origin,
                 }),
-                ShardOperation::Deliver(parcel) => Command::Deliver(Cow::Borrowed(parcel)),
+                ShardOperation::Deliver(batch) => Command::Deliver(Cow::Borrowed(batch)),
                 ShardOperation::Close => Command::Close,
-                ShardOperation::Group(act) => Command::Group(Cow::Borrowed(act)),
+                ShardOperation::Group(request) => Command::Group(Cow::Borrowed(request)),
                 ShardOperation::Change(change) => Command::Change(Cow::Borrowed(change)),
                 ShardOperation::Locate
                 | ShardOperation::Report

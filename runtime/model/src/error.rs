@@ -124,6 +124,7 @@ pub trait ErrorExt: Sized {
     fn weight(&self) -> usize;
 }
 
+#[doc(hidden)]
 impl ErrorExt for Error {
     fn new(code: ErrorCode, detail: impl Into<String>) -> Self {
         Self(Box::new(Inner { code, detail: detail.into(), applied: Applied::No, actor_error: None }))

@@ -1,9 +1,9 @@
 //! Failure groups, after Dunagan et al., "FUSE: Lightweight Guaranteed Distributed Failure Notification".
 //!
 //! A group lives in the replicated state of one shard, its *host*. Members elsewhere join by a write to that,
-//! and then keep a tether to its leader. Whenever the tether snaps they join again, which tells them whether
-//! the group still lives. So the host tells of a failure only by untying, and no news can be lost. Either side
-//! that goes without the other for [`PATIENCE`] takes the group for failed.
+//! and then keep a liveness path open to its leader. Whenever the path breaks they join again, which tells them
+//! whether the group still lives. So the host tells of a failure only by closing the paths, and no news can be lost.
+//! Either side that goes without the other for [`PATIENCE`] takes the group for failed.
 
 use std::{sync::Arc, time::Duration};
 
@@ -17,7 +17,7 @@ use crate::{
 
 /// Outlasts an election, and the mending of the overlay after many peers have died at once.
 pub const PATIENCE: Duration = Duration::from_secs(15);
-/// Between tries that fail quickly.
+/// The pause between tries that fail quickly.
 pub const PAUSE: Duration = Duration::from_millis(200);
 
 /// One member: a client, or all the actors of one shard that have joined.
@@ -49,7 +49,7 @@ impl GroupRequest {
     }
 }
 
-/// The reply to an [`GroupRequest`] is the group, if it lives.
+/// The reply to a [`GroupRequest`] is the group, if it lives.
 pub fn decode_reply(bytes: &[u8]) -> Result<Option<Group>, Error> {
     codec::decode(bytes).map_err(Error::bad_reply)
 }

@@ -72,6 +72,7 @@ pub trait GroupExt: Sized {
     fn number(&self) -> u128;
 }
 
+#[doc(hidden)]
 impl GroupExt for Group {
     fn new(host: (Arc<str>, u64), number: u128) -> Self {
         Self { number, hash: host.1, service: host.0 }

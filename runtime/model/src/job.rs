@@ -16,10 +16,10 @@ use crate::{
     weight::{OVERHEAD_BYTES, reply_weight},
 };
 
-/// Work that the replicated state has for its leader. Each job ends in an [`LeaderInput`], or is called off.
+/// Work that the replicated state has for its leader. Each job ends in a [`LeaderInput`], or is called off.
 #[derive(Clone, Debug)]
 pub enum Job {
-    /// Find the service with this name, for the letters queued up to number `upto`.
+    /// Find the service with this name, for the messages queued up to number `upto`.
     Bind {
         name: Arc<str>,
         upto: u64,
@@ -88,15 +88,15 @@ pub enum LeaderInput {
     },
     /// The entries behind this one are for this version of the actor's code. It stands alone in its entry.
     Upgrade(u32),
-    /// The first entry after a recovery by force. If that began empty, this is the version to begin with.
+    /// The first entry after a forced recovery. If that began empty, this is the version to begin with.
     Recovered {
         empty_in: Option<u32>,
     },
-    /// Its host, or as host one of its members, has stayed out of reach.
+    /// The group's host has stayed out of reach. Or this shard is the host, and a member has.
     GroupLost(Group),
-    /// Its host knows that it has failed.
+    /// The group's host knows that the group has failed.
     GroupEnded(Group),
-    /// The messages up to the one with the id `last`.
+    /// The messages up to the one with the id `last` have been published.
     Published {
         topic: Arc<str>,
         last: u64,

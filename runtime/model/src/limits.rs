@@ -8,11 +8,11 @@ pub const DIRECTORY: &str = "_directory";
 pub const MAX_NAME_BYTES: usize = 1024;
 pub const MAX_JSON_BYTES: usize = 1 << 20;
 pub const MAX_JSON_DEPTH: usize = 64;
-/// Of the messages, effects and timers that one call asks for.
+/// The weight of the messages, effects and timers that one call asks for.
 pub const MAX_TURN_BYTES: usize = 16 << 20;
 pub const MIN_PERIOD_MILLIS: u64 = 10;
 pub const MAX_MODULE_BYTES: usize = 16 << 20;
-/// Of one sandboxed actor.
+/// The memory of one sandboxed actor.
 pub const MAX_MEMORY_BYTES: usize = 64 << 20;
 /// For one turn of a sandboxed actor: about one for each instruction.
 pub const MAX_FUEL: u64 = 250_000_000;

@@ -1,6 +1,6 @@
-//! What actors send each other and the outside, and what the leader logs about it.
+//! What actors send each other.
 //!
-//! A call between actors is two one-way letters, a request and a response, so no actor ever blocks.
+//! A call between actors is two one-way messages, a request and a response, so no actor ever blocks.
 
 use std::sync::Arc;
 
@@ -16,7 +16,7 @@ use crate::{
 pub struct ActorMessage {
     pub to: String,
     pub body: MessageBody,
-    /// How many letters led to this one.
+    /// How many messages led to this one. It keeps shards with full backlogs from blocking each other in a ring.
     pub depth: u32,
 }
 
@@ -35,7 +35,7 @@ pub enum MessageBody {
     },
 }
 
-/// The oldest letters from one virtual peer to another that are not yet known to have arrived.
+/// The oldest messages from one shard to another that are not yet known to have arrived.
 ///
 /// Their numbers rise, and no undelivered one is left out. So the receiver needs to remember only
 /// the last number that it took from each sender.
@@ -43,7 +43,7 @@ pub enum MessageBody {
 pub struct MessageBatch {
     pub from: Arc<ServiceRecord>,
     pub shard: u16,
-    /// Of these letters and those behind them.
+    /// The greatest depth of these messages and of those queued behind them.
     pub deepest: u32,
     pub messages: Vec<(u64, ActorMessage)>,
 }

@@ -79,6 +79,7 @@ pub fn output_json(what: &str, value: &impl Serialize) -> Result<String, Error> 
     limits::check_output(what, json.as_bytes()).map(|()| json)
 }
 
+/// The error for a fault in an actor's code.
 pub fn broken(what: &str, cause: impl fmt::Display) -> Error {
     Error::new(
         ErrorCode::ActorPanicked,
@@ -86,7 +87,7 @@ pub fn broken(what: &str, cause: impl fmt::Display) -> Error {
     )
 }
 
-/// Such messages can quote a whole argument.
+/// Shortens the text of a cause, which may quote a whole argument.
 pub fn brief(cause: impl fmt::Display) -> String {
     let mut text = cause.to_string();
     text.truncate(text.floor_char_boundary(300));

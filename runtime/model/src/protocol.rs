@@ -26,7 +26,7 @@ const _: () = assert!(momonga_base::codec::FORMAT_VERSION == 1);
 pub const UPGRADE_PATH: &str = "/v1/client";
 /// A peer closes a client's connection that has been silent for this long.
 pub const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
-/// After this long it gives up that client's places in failure groups. An idle client pings well before.
+/// After this long it gives up that client's memberships of failure groups. An idle client pings well before.
 pub const PRESENCE_TIMEOUT: Duration = Duration::from_secs(9);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -41,7 +41,7 @@ pub enum ClientRequest {
     },
     Admin(AdminRequest),
     Group(GroupRequest, Duration),
-    /// Keeps a client's place in a failure group, and is answered only when that needs renewing.
+    /// Keeps up a client's membership of a failure group, and is answered only when that needs renewing.
     Hold(GroupMember),
     /// Ends the hold that was sent under the same number. It needs no right, and gets no answer of its own.
     Abandon,
@@ -99,8 +99,8 @@ impl ClientRequest {
         match self {
             Self::Call(call, _) => Some(&call.service),
             Self::Locate { service, .. } => Some(service),
-            Self::Group(act, _) => Some(act.host().0),
-            Self::Hold(seat) => Some(seat.group.host().0),
+            Self::Group(request, _) => Some(request.host().0),
+            Self::Hold(member) => Some(member.group.host().0),
             Self::Admin(AdminRequest::Deploy(deployment)) => Some(&deployment.name),
             Self::Admin(AdminRequest::DeployModule(deployment)) => Some(&deployment.name),
             Self::Admin(AdminRequest::Fork { copy, .. }) => Some(copy),
@@ -114,7 +114,7 @@ impl ClientRequest {
     }
 }
 
-/// It stands beside the codes, since only in this crate does a new one without a status fail to compile.
+/// The HTTP status for an error. It is in this crate so that a new code without a status fails to compile.
 pub fn http_status(code: ErrorCode) -> u16 {
     match code {
         ErrorCode::BadRequest

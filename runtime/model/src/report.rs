@@ -18,7 +18,7 @@ pub struct ShardReport {
     pub state: State,
     pub version: Option<u32>,
     pub module: Option<String>,
-    /// And whether its members are there.
+    /// Where it has been told to be, and whether its members are there.
     pub placement: Option<(Arc<Placement>, bool)>,
     pub warning: Option<String>,
 }
@@ -44,7 +44,7 @@ impl ShardReport {
     }
 }
 
-/// So that advice can be pasted.
+/// Quotes a name for a shell, so that advice can be pasted.
 fn shell_word(name: &str) -> String {
     let is_plain = name.chars().all(|it| it.is_alphanumeric() || "_-./".contains(it));
     if is_plain { name.to_owned() } else { format!("'{}'", name.replace('\'', r"'\''")) }

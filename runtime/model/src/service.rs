@@ -15,7 +15,7 @@ pub struct ServiceRecord {
     pub id: u64,
     /// Random, so that ids and random numbers differ from those of any other network.
     pub nonce: u64,
-    /// Of the actor's code when it was deployed.
+    /// The version of the actor's code when it was deployed.
     pub version: u32,
     pub deployment: Deployment,
     /// The number of the service that it is a fork of, or the mark of the backup that it is restored from.
@@ -23,10 +23,11 @@ pub struct ServiceRecord {
 }
 
 impl ServiceRecord {
-    /// Without a number, or with the directory's.
+    /// A record that has yet to get its number. Until then it has the directory's.
     pub fn draft(version: u32, deployment: Deployment) -> Self {
         Self { id: DIRECTORY_ID, nonce: 0, version, deployment, source: None }
     }
+
     pub fn name(&self) -> &str {
         &self.deployment.name
     }
@@ -69,18 +70,18 @@ pub struct Founders {
 
 impl Founders {
     pub fn first_epoch(&self, shard: u16) -> Configuration {
-        let members = self.assignment.of(shard).iter().filter_map(|place| self.members.get(*place));
+        let members = self.assignment.of(shard).iter().filter_map(|index| self.members.get(*index));
         Configuration { epoch: 1, members: members.take(MAX_MEMBERS).cloned().collect() }
     }
 }
 
-/// Lists of places among the founders, with the one to lead first. The shards take them in turn.
+/// Lists of indexes into [`Founders::members`], each with its leader first. The shards take the lists in turn.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct FounderAssignment(pub Vec<Vec<usize>>);
 
 impl FounderAssignment {
     pub fn of(&self, shard: u16) -> &[usize] {
-        usize::from(shard).checked_rem(self.0.len()).map_or(&[], |turn| &self.0[turn])
+        usize::from(shard).checked_rem(self.0.len()).map_or(&[], |list| &self.0[list])
     }
 }
 

@@ -15,12 +15,12 @@ use crate::{
     weight::{OVERHEAD_BYTES, reply_weight},
 };
 
-/// A leader's word on where its virtual peer is.
+/// Where a shard is, according to its leader.
 #[derive(Serialize, Deserialize)]
 pub struct ShardLocation {
     pub service: Arc<ServiceRecord>,
     pub leader: PeerId,
-    /// The leader's.
+    /// The leader's zone.
     pub zone: Zone,
     pub decided: u64,
 }
@@ -29,7 +29,7 @@ pub struct ShardLocation {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum ShardOperation {
     Invoke(Arc<Invocation>),
-    /// Yields the encoded number of the last letter taken.
+    /// Yields the encoded number of the last message taken.
     Deliver(MessageBatch),
     /// Yields an encoded [`ShardLocation`].
     Locate,
@@ -44,7 +44,7 @@ pub enum ShardOperation {
     },
     Group(Arc<GroupRequest>),
     Change(Arc<ShardChange>),
-    /// With a random number that names the copy.
+    /// A step of the capture that has this random id.
     Capture(u64, Capture),
 }
 
@@ -82,7 +82,7 @@ pub enum CallResult {
     Writes,
     /// This attempt was not logged: too much is waiting.
     Busy,
-    /// This attempt was not applied, but the table of answers is too short to tell of earlier ones.
+    /// This attempt was not applied, but an earlier one may have been: the caller's session has been dropped.
     Forgotten,
     /// No attempt was or will be applied: the service is being removed.
     Closed,
@@ -98,10 +98,10 @@ impl ShardOperation {
     pub fn weight(&self) -> usize {
         match self {
             Self::Invoke(call) => call.key.len() + call.message.weight(),
-            Self::Deliver(parcel) => {
-                parcel.messages.iter().map(|(_, letter)| letter.weight()).sum::<usize>() + OVERHEAD_BYTES
+            Self::Deliver(batch) => {
+                batch.messages.iter().map(|(_, message)| message.weight()).sum::<usize>() + OVERHEAD_BYTES
             }
-            Self::Group(act) => act.host().0.len() + OVERHEAD_BYTES,
+            Self::Group(request) => request.host().0.len() + OVERHEAD_BYTES,
             Self::Change(change) => match &**change {
                 ShardChange::Chunk { bytes, .. } => bytes.len() + OVERHEAD_BYTES,
                 _ => OVERHEAD_BYTES,

@@ -79,7 +79,7 @@ pub struct PeerInfo {
 pub struct Drain {
     /// Its id.
     pub peer: String,
-    /// The copies of virtual peers that it still has. With none, it is safe to switch off.
+    /// The replicas of virtual peers that it still holds. With none, it is safe to switch off.
     pub copies: u32,
     /// Those among them that wait for their other members to work.
     pub waiting: u32,
@@ -108,11 +108,11 @@ pub struct RecoveryPlan {
 pub struct LostVirtualPeer {
     /// As in [`VirtualPeerStatus`].
     pub id: String,
-    /// The peer with the most advanced copy. Without one, the shard would begin empty.
+    /// The peer with the most advanced replica. Without one, the shard would begin empty.
     pub survivor: Option<String>,
-    /// The time of that copy's last entry. Writes that were acknowledged later are lost.
+    /// The time of that replica's last entry. Writes that were acknowledged later are lost.
     pub last_entry_unix_millis: Option<u64>,
-    /// The members that have not answered with a copy, as far as the survivors know them.
+    /// The members that have not answered with a replica, as far as the survivors know them.
     pub missing: Vec<String>,
 }
 

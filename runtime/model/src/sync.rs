@@ -1,4 +1,4 @@
-//! Locks.
+//! Locking that ignores poisoning.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

@@ -24,14 +24,16 @@ pub struct Turn {
     /// Counts the virtual peer's turns.
     serial: u64,
     pub actions: Vec<ActorAction>,
+    /// The first action that was refused. It fails the turn.
     pub fault: Option<Error>,
-    /// What a sandboxed actor has left.
+    /// The fuel that a sandboxed actor has left.
     pub fuel: u64,
     draws: u64,
     action_bytes: usize,
 }
 
 impl Turn {
+    #[inline]
     pub fn new(service: Arc<str>, key: CompactString, unix_millis: u64, origin: u128, serial: u64) -> Self {
         let (actions, fault, fuel) = (Vec::new(), None, MAX_FUEL);
         Self { service, key, unix_millis, origin, serial, actions, fault, fuel, draws: 0, action_bytes: 0 }
@@ -53,6 +55,7 @@ impl Turn {
         self.serial
     }
 
+    /// The next random number.
     pub fn draw(&mut self) -> u128 {
         self.draws += 1;
         digest(&[&self.origin.to_le_bytes(), &self.serial.to_le_bytes(), &self.draws.to_le_bytes()])

@@ -18,7 +18,7 @@ pub struct Overview {
     pub peers: Vec<(Contact, Option<Bytes>)>,
     /// There are more.
     pub is_partial: bool,
-    /// The way of a lookup, up to a holder of the key.
+    /// The path of a lookup, up to a holder of the key.
     pub route: Vec<PeerId>,
 }
 
@@ -32,7 +32,7 @@ pub struct PeerView {
     pub events: VecDeque<TimelineEvent>,
 }
 
-/// Through this peer, since it started.
+/// The calls through this peer since it started.
 #[derive(Serialize, Deserialize)]
 pub struct CallStats {
     pub failed: u64,
@@ -48,7 +48,7 @@ pub struct ReplicaView {
     pub members: Vec<PeerId>,
     pub leader: Option<PeerId>,
     pub decided: u64,
-    /// This and the next are the leader's to say.
+    /// Only the leader sets this field and the next.
     pub is_degraded: bool,
     pub transfer: Option<TransferProgress>,
 }

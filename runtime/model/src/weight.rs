@@ -42,6 +42,7 @@ impl ActorAction {
 /// The bookkeeping that goes with any request or answer, for the limits that count bytes.
 pub const OVERHEAD_BYTES: usize = 128;
 
+#[inline]
 pub fn reply_weight(reply: &Reply) -> usize {
     OVERHEAD_BYTES + reply.as_ref().map_or_else(Error::weight, Bytes::len)
 }

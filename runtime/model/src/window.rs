@@ -4,7 +4,7 @@
 
 use std::collections::VecDeque;
 
-/// So many gaps, or as many as there are values, are let be.
+/// The gaps are closed once they outnumber the values by more than this.
 const TOLERATED_GAPS: usize = 64;
 
 pub struct Window<T> {
@@ -51,15 +51,18 @@ impl<T> Window<T> {
     pub fn remove(&mut self, number: u64) -> Option<T> {
         let value = self.find(number).ok().and_then(|at| self.slots[at].1.take())?;
         self.len -= 1;
-        self.tidy();
+        self.compact();
         Some(value)
     }
 
-    pub fn remove_where(&mut self, mut goes: impl FnMut(&T) -> bool) -> Vec<T> {
-        let removed: Vec<_> =
-            self.slots.iter_mut().filter_map(|(_, slot)| slot.take_if(|value| goes(value))).collect();
+    pub fn remove_where(&mut self, mut should_remove: impl FnMut(&T) -> bool) -> Vec<T> {
+        let removed: Vec<_> = self
+            .slots
+            .iter_mut()
+            .filter_map(|(_, slot)| slot.take_if(|value| should_remove(value)))
+            .collect();
         self.len -= removed.len();
-        self.tidy();
+        self.compact();
         removed
     }
 
@@ -82,7 +85,7 @@ impl<T> Window<T> {
         }
     }
 
-    fn tidy(&mut self) {
+    fn compact(&mut self) {
         while self.slots.pop_front_if(|(_, slot)| slot.is_none()).is_some() {}
         if self.slots.len() > 2 * self.len + TOLERATED_GAPS {
             self.slots.retain(|(_, slot)| slot.is_some());
@@ -108,10 +111,12 @@ mod tests {
                 if rng.u8(..200) == 0 { rng.u64(..=step) } else { step.saturating_sub(rng.u64(..40)) };
             match rng.u8(..100) {
                 0 => {
-                    let goes = |value: &u64| !value.is_multiple_of(97);
-                    let expected: Vec<_> =
-                        model.extract_if(.., |_, value| goes(value)).map(|(_, value)| value).collect();
-                    assert_eq!(window.remove_where(goes), expected);
+                    let should_remove = |value: &u64| !value.is_multiple_of(97);
+                    let expected: Vec<_> = model
+                        .extract_if(.., |_, value| should_remove(value))
+                        .map(|(_, value)| value)
+                        .collect();
+                    assert_eq!(window.remove_where(should_remove), expected);
                 }
                 1..50 => assert_eq!(window.insert(number, step), model.insert(number, step)),
                 _ => assert_eq!(window.remove(number), model.remove(&number)),

@@ -9,15 +9,15 @@ use momonga_base::codec;
 /// `json` is valid, and of limited depth. `None` if it has a string that is no Unicode.
 pub(super) fn form(mut json: &[u8]) -> Option<Vec<u8>> {
     let mut out = Vec::with_capacity(json.len());
-    value(&mut json, &mut out).map(|()| out)
+    write_value(&mut json, &mut out).map(|()| out)
 }
 
-fn value(rest: &mut &[u8], out: &mut Vec<u8>) -> Option<()> {
-    if takes(rest, b'{') {
+fn write_value(rest: &mut &[u8], out: &mut Vec<u8>) -> Option<()> {
+    if skip_past(rest, b'{') {
         let mut fields = BTreeMap::new();
-        while !takes(rest, b'}') {
-            let (name, mut content) = (string(rest)?, Vec::new());
-            value(rest, &mut content)?;
+        while !skip_past(rest, b'}') {
+            let (name, mut content) = (read_string(rest)?, Vec::new());
+            write_value(rest, &mut content)?;
             fields.insert(name, content);
         }
         out.push(b'{');
@@ -26,33 +26,33 @@ fn value(rest: &mut &[u8], out: &mut Vec<u8>) -> Option<()> {
             out.extend_from_slice(&content);
         }
         out.push(b'}');
-    } else if takes(rest, b'[') {
+    } else if skip_past(rest, b'[') {
         out.push(b'[');
-        while !takes(rest, b']') {
-            value(rest, out)?;
+        while !skip_past(rest, b']') {
+            write_value(rest, out)?;
         }
         out.push(b']');
     } else if rest.starts_with(b"\"") {
-        codec::encode_into(&(b'"', string(rest)?), out);
+        codec::encode_into(&(b'"', read_string(rest)?), out);
     } else {
-        let length = rest.iter().take_while(|byte| !is_gap(byte) && !b"]}".contains(byte)).count();
+        let length = rest.iter().take_while(|byte| !is_separator(byte) && !b"]}".contains(byte)).count();
         out.extend_from_slice(rest.split_off(..length).filter(|word| !word.is_empty())?);
         out.push(b',');
     }
     Some(())
 }
 
-fn is_gap(byte: &u8) -> bool {
+fn is_separator(byte: &u8) -> bool {
     b" \t\r\n,:".contains(byte)
 }
 
-/// Steps past any gap, and past `bracket` if that comes next.
-fn takes(rest: &mut &[u8], bracket: u8) -> bool {
-    *rest = &rest[rest.iter().take_while(|byte| is_gap(byte)).count()..];
+/// Steps past any separators, and past `bracket` if that comes next.
+fn skip_past(rest: &mut &[u8], bracket: u8) -> bool {
+    *rest = &rest[rest.iter().take_while(|byte| is_separator(byte)).count()..];
     rest.strip_prefix(&[bracket]).map(|after| *rest = after).is_some()
 }
 
-fn string(rest: &mut &[u8]) -> Option<String> {
+fn read_string(rest: &mut &[u8]) -> Option<String> {
     let mut strings = serde_json::Deserializer::from_slice(rest).into_iter();
     let string = strings.next()?.ok()?;
     *rest = &rest[strings.byte_offset()..];
