@@ -1,4 +1,4 @@
-//! Seeded fuzzing of what is read from outside: streams of frames, clients' requests, tickets and tokens.
+//! Seeded fuzzing of what is read from outside: streams of frames, clients' requests and tickets.
 //!
 //! Peers' messages, log records and snapshots are fuzzed where they have an effect, in the simulator.
 
@@ -38,11 +38,11 @@ fn a_garbled_request_is_refused_or_is_within_the_limits() {
     for bytes in
         [ClientRequest::Call(call.into(), None), locate, deploy].iter().map(codec::encode).flat_map(variants)
     {
-        let order = codec::decode::<ClientRequest>(&bytes)
+        let request = codec::decode::<ClientRequest>(&bytes)
             .ok()
             .and_then(|request| NodeRequest::from_client(request, &Default::default()).ok())
             .flatten();
-        if let Some(momonga_node::NodeRequest::Call { service, timeout, .. }) = order {
+        if let Some(NodeRequest::Call { service, timeout, .. }) = request {
             assert!(limits::check_name("", &service).and(limits::check_timeout(timeout)).is_ok());
             taken += 1;
         }

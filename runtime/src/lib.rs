@@ -74,7 +74,7 @@ cfg_if::cfg_if! {
         };
         pub use net::{error::PeerError, token::Grant};
         pub use peer::{Peer, PeerOptions};
-        pub use server::Ticket;
+        pub use server::ticket::Ticket;
         pub use simulator::{Simulation, simulate};
     }
 }
@@ -161,7 +161,7 @@ pub mod __private {
     #[cfg(not(target_family = "wasm"))]
     pub use crate::{
         client::calls::call_once,
-        gateway::{dashboard::asset, guard::is_foreign},
+        gateway::{assets::asset, guard::is_foreign},
         simulator::{
             lab::{Lab, Setup, laboratory},
             trial::{inspect, trial},

@@ -1,4 +1,4 @@
-//! A running peer, as its own program sees it.
+//! A running peer, as its own program sees it: a server, and perhaps a gateway in front of it.
 
 use std::{
     path::{Path, PathBuf},
@@ -8,8 +8,8 @@ use std::{
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use momonga_base::{PeerId, Time};
-use momonga_model::{PeerInfo, method::Reply, protocol::ClientRequest};
+use momonga_base::Time;
+use momonga_model::{PeerInfo, method::Reply, protocol::ClientRequest, status::peer_info};
 use momonga_node::NodeRequest;
 use tokio::runtime::Handle;
 
@@ -18,10 +18,16 @@ use crate::{
         Client,
         transport::{BackgroundFuture, PeerChoice, Transport},
     },
+    gateway::{Gateway, GatewayOptions, ServedPeer},
     kinds::Kinds,
-    net::error::PeerError,
-    server,
-    server::{Condition, Running, orders::NodeHandle, ticket::Ticket},
+    net::{error::PeerError, random},
+    server::{
+        node_handle::NodeHandle,
+        node_thread::RunningNode,
+        startup,
+        startup::{BoundServer, ServerOptions},
+        ticket::Ticket,
+    },
 };
 
 /// How to run a peer.
@@ -76,34 +82,78 @@ impl PeerOptions {
             relay: None,
         }
     }
+
+    fn for_server(&self) -> ServerOptions {
+        ServerOptions {
+            data: self.data.clone(),
+            kinds: self.kinds.0.clone(),
+            join: self.join.clone(),
+            listen: self.listen.clone(),
+            advertise: self.advertise.clone(),
+            zone: self.zone.clone(),
+            contacts: self.contacts.clone(),
+            replace_after: self.replace_after,
+            relay: self.relay,
+        }
+    }
+
+    fn for_gateway(&self) -> Option<GatewayOptions<'_>> {
+        Some(GatewayOptions {
+            address: self.http.as_deref()?,
+            require_token: self.require_token,
+            tls_cert: self.tls_cert.as_deref(),
+            tls_key: self.tls_key.as_deref(),
+        })
+    }
 }
 
 /// A handle to a peer, cheap to clone. The peer runs on threads of its own until [`Peer::stop`].
 #[derive(Clone)]
-pub struct Peer(Arc<Running>, Client);
+pub struct Peer(Arc<RunningPeer>);
+
+struct RunningPeer {
+    node: RunningNode,
+    client: Client,
+    ticket: Ticket,
+    http_url: Option<String>,
+}
 
 impl Peer {
     /// Founds a network in a new or empty folder. Returns the id of its first peer, which is not started.
     pub fn init(data: impl AsRef<Path>) -> Result<String, PeerError> {
-        server::found_network(data.as_ref()).map(|id| id.to_string())
+        startup::found_network(data.as_ref()).map(|id| id.to_string())
     }
 
     /// Opens the folder and starts to listen. HTTP and workers run on the current tokio runtime.
     pub async fn start(options: PeerOptions) -> Result<Self, PeerError> {
-        let id = crate::net::random::caller_id()?;
-        let (running, gateway) = server::start(options).await?;
-        let running = Arc::new(running);
-        let transport = InProcess(running.clone(), Instant::now(), Handle::current());
-        let peer = Self(running, Client::new(Arc::new(transport), id));
+        let caller_id = random::caller_id()?;
+        // Both ports are bound before the server starts, since that writes to a new folder.
+        let server = BoundServer::bind(options.for_server()).await?;
+        let gateway = match options.for_gateway() {
+            Some(options) => Some(Gateway::bind(options, server.token_key()).await?),
+            None => None,
+        };
+        let (ticket, http_url) = (server.ticket(), gateway.as_ref().map(|gateway| gateway.url.clone()));
+        let node = server.start().await?;
+
+        let transport =
+            InProcess { node: node.handle.clone(), started: Instant::now(), runtime: Handle::current() };
+        let client = Client::new(Arc::new(transport), caller_id);
         if let Some(gateway) = gateway {
-            tokio::spawn(gateway.serve(peer.clone()));
+            tokio::spawn(gateway.serve(ServedPeer {
+                id: node.contact.id,
+                info: peer_info(&node.contact),
+                kinds: options.kinds.0,
+                node: node.handle.clone(),
+                client: client.clone(),
+            }));
         }
-        Ok(peer)
+        Ok(Self(Arc::new(RunningPeer { node, client, ticket, http_url })))
     }
 
     /// This peer's id, address and zone.
     pub fn info(&self) -> PeerInfo {
-        momonga_model::status::peer_info(&self.0.contact)
+        peer_info(&self.0.node.contact)
     }
 
     /// Where HTTP is served, such as `http://127.0.0.1:7480`.
@@ -118,7 +168,7 @@ impl Peer {
 
     /// Whether this peer runs and has found its network.
     pub fn has_joined(&self) -> bool {
-        matches!(*self.0.condition.borrow(), Condition::Joined)
+        self.0.node.handle.has_joined()
     }
 
     /// A client that calls through this peer, with no connection and no token.
@@ -126,39 +176,32 @@ impl Peer {
     /// It alone can create and call services whose names start with `_`, so those are this program's own.
     /// The platform keeps `_directory`, `_self`, `_tracker`, and all that start with `_momonga`.
     pub fn client(&self) -> Client {
-        self.1.clone()
+        self.0.client.clone()
     }
 
     /// Takes last snapshots, stops the peer, and waits until its folder is free.
     pub async fn stop(&self) -> Result<(), PeerError> {
-        self.0.stop.notify_one();
+        self.0.node.begin_stopping();
         self.stopped().await
     }
 
     /// Waits until the peer has stopped, and tells why if it was not asked to.
     pub async fn stopped(&self) -> Result<(), PeerError> {
-        let mut condition = self.0.condition.clone();
-        match condition.wait_for(|condition| matches!(condition, Condition::Stopped(_))).await.as_deref() {
-            Ok(Condition::Stopped(result)) => result.clone(),
-            _ => Err(server::crashed()),
-        }
-    }
-
-    pub(crate) fn id(&self) -> PeerId {
-        self.0.contact.id
-    }
-
-    pub(crate) fn orders(&self) -> &NodeHandle {
-        &self.0.orders
+        self.0.node.handle.stopped().await
     }
 }
 
-struct InProcess(Arc<Running>, Instant, Handle);
+/// Takes a client's requests straight to the node of the same process.
+struct InProcess {
+    node: NodeHandle,
+    started: Instant,
+    runtime: Handle,
+}
 
 #[async_trait]
 impl Transport for InProcess {
     fn now(&self) -> Time {
-        Time::ZERO + self.1.elapsed()
+        Time::ZERO + self.started.elapsed()
     }
 
     async fn sleep(&self, span: Duration) {
@@ -166,20 +209,20 @@ impl Transport for InProcess {
     }
 
     fn spawn(&self, task: BackgroundFuture) {
-        self.2.spawn(task);
+        self.runtime.spawn(task);
     }
 
     async fn exchange(&self, _: PeerChoice, request: &ClientRequest, _: Duration) -> Reply {
         let presence = Arc::default();
-        let Some(order) = NodeRequest::from_client(request.clone(), &presence)? else {
+        let Some(request) = NodeRequest::from_client(request.clone(), &presence)? else {
             return Ok(Bytes::new());
         };
-        self.0.orders.ask(order).await
+        self.node.ask(request).await
     }
 }
 
 impl std::fmt::Debug for Peer {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_tuple("Peer").field(&self.0.contact).finish()
+        f.debug_tuple("Peer").field(&self.0.node.contact).finish()
     }
 }

@@ -9,7 +9,11 @@ use axum::http::{
 };
 
 use crate::{
-    gateway::{Session, problem::Problem},
+    gateway::{
+        access::{Access, Backend},
+        assets,
+        problem::Problem,
+    },
     net::{
         token,
         token::{Grant, TokenKey},
@@ -17,24 +21,28 @@ use crate::{
 };
 
 pub(super) struct Guard {
-    pub admin: Arc<Session>,
+    /// For every request, if no tokens are required.
+    admin: Arc<Access>,
     /// Set if tokens are required.
-    pub key: Option<TokenKey>,
+    key: Option<TokenKey>,
 }
 
 impl Guard {
-    pub fn admit(&self, path: &str, headers: &HeaderMap) -> Result<Arc<Session>, Problem> {
+    pub fn new(backend: Backend, key: Option<TokenKey>) -> Self {
+        Self { admin: Arc::new(Access { backend: Arc::new(backend), grant: Grant::admin() }), key }
+    }
+
+    pub fn admit(&self, path: &str, headers: &HeaderMap) -> Result<Arc<Access>, Problem> {
         let grant = match &self.key {
             None => return refuse_foreign_pages(headers).map(|()| self.admin.clone()),
-            // Load balancers ask the first, a browser needs the page to ask for a token, and neither tells anything.
-            Some(_) if path == "/v1/health" || super::dashboard::is_asset(path) => {
-                Grant::calls(Vec::<String>::new())
-            }
+            // Load balancers check health with no token, and a browser needs the page before it can ask
+            // for one. Neither gives anything away.
+            Some(_) if path == "/v1/health" || assets::is_asset(path) => Grant::calls(Vec::<String>::new()),
             Some(key) => {
                 key.verify(bearer(headers).ok_or_else(|| token::unauthorized("this peer needs a token"))?)?
             }
         };
-        Ok(Arc::new(Session { grant: Arc::new(grant), ..Session::clone(&self.admin) }))
+        Ok(Arc::new(Access { backend: self.admin.backend.clone(), grant }))
     }
 }
 

@@ -8,7 +8,7 @@ use axum::{
     },
     response::{IntoResponse, Response},
 };
-use momonga_model::{Applied, Error, ErrorCode, error::ErrorExt, protocol::http_status};
+use momonga_model::{Applied, Error, ErrorCode, error::ErrorExt, method::to_json, protocol::http_status};
 use serde::Serialize;
 use serde_json::value::RawValue;
 
@@ -16,7 +16,7 @@ use serde_json::value::RawValue;
 pub(super) struct Problem {
     title: &'static str,
     status: u16,
-    code: Code,
+    code: ProblemCode,
     detail: String,
     applied: Applied,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -25,38 +25,38 @@ pub(super) struct Problem {
 
 #[derive(Serialize)]
 #[serde(untagged)]
-enum Code {
+enum ProblemCode {
     Platform(ErrorCode),
     Gateway(&'static str),
 }
 
 impl Problem {
-    fn new(status: StatusCode, code: Code, detail: String) -> Self {
+    fn new(status: StatusCode, code: ProblemCode, detail: String) -> Self {
         let title = status.canonical_reason().unwrap_or_default();
         Self { title, status: status.as_u16(), code, detail, applied: Applied::No, error: None }
     }
 
     pub fn no_route() -> Self {
         let detail = "there is no such route; a call is POST /v1/call/SERVICE/KEY/METHOD, with each part percent-encoded";
-        Self::new(StatusCode::NOT_FOUND, Code::Gateway("unknown_route"), detail.to_owned())
+        Self::new(StatusCode::NOT_FOUND, ProblemCode::Gateway("unknown_route"), detail.to_owned())
     }
 
     pub fn wrong_method(method: &Method) -> Self {
         let detail = format!("this route does not take {method}; use a method from the Allow header");
-        Self::new(StatusCode::METHOD_NOT_ALLOWED, Code::Gateway("wrong_http_method"), detail)
+        Self::new(StatusCode::METHOD_NOT_ALLOWED, ProblemCode::Gateway("wrong_http_method"), detail)
     }
 
     pub fn not_joined() -> Self {
         let detail =
             "this peer has not found its network yet; if the others have moved, restart it with --contact";
-        Self::new(StatusCode::SERVICE_UNAVAILABLE, Code::Gateway("not_joined"), detail.to_owned())
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, ProblemCode::Gateway("not_joined"), detail.to_owned())
     }
 
     pub fn foreign(header: &str) -> Self {
         let detail = format!(
             "the {header} header names another site; address this peer as localhost or by its loopback IP"
         );
-        Self::new(StatusCode::FORBIDDEN, Code::Gateway("foreign_site"), detail)
+        Self::new(StatusCode::FORBIDDEN, ProblemCode::Gateway("foreign_site"), detail)
     }
 }
 
@@ -67,7 +67,7 @@ impl From<Error> for Problem {
         Self {
             applied: error.applied(),
             error: error.actor_error().and_then(|json| serde_json::from_str(json).ok()),
-            ..Self::new(status, Code::Platform(error.code()), error.to_string())
+            ..Self::new(status, ProblemCode::Platform(error.code()), error.to_string())
         }
     }
 }
@@ -86,11 +86,9 @@ impl From<QueryRejection> for Problem {
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        let mut response = super::json(
-            StatusCode::from_u16(self.status).unwrap_or_default(),
-            momonga_model::method::to_json(&self),
-        );
-        response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/problem+json"));
+        let status = StatusCode::from_u16(self.status).unwrap_or_default();
+        let mut response =
+            (status, [(CONTENT_TYPE, "application/problem+json")], to_json(&self)).into_response();
         if response.status() == StatusCode::TOO_MANY_REQUESTS {
             response.headers_mut().insert(RETRY_AFTER, HeaderValue::from(1));
         }

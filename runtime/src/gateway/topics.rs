@@ -18,7 +18,10 @@ use tokio::time::timeout;
 
 use crate::{
     client::Subscription,
-    gateway::{Admitted, Answer, InPath, json, read_json},
+    gateway::{
+        body::read_json,
+        handler::{Admitted, HttpResult, InPath, json},
+    },
 };
 
 /// Keeps proxies from closing the connection, and shows whether the client is gone.
@@ -26,33 +29,35 @@ const COMMENT_INTERVAL: Duration = Duration::from_secs(15);
 /// A browser that reconnects sends an id back, which shows that it has been away.
 const OPENING: &str = "id: 0\nretry: 1000\n\n";
 
-pub(super) async fn publish(session: Admitted, topic: InPath<String>, body: Body) -> Answer {
-    let (body, Path(topic)) = (read_json(&session, body).await?, topic?);
-    session.grant.permit_topic(&topic)?;
+pub(super) async fn publish(access: Admitted, topic: InPath<String>, body: Body) -> HttpResult {
+    let (body, Path(topic)) = (read_json(&access, body).await?, topic?);
+    access.grant.permit_topic(&topic)?;
     let message = Bytes::copy_from_slice(limits::trim_json(&body));
-    let is_heard = session.peer.client().publish_json(&topic, message).await?;
+    let is_heard = access.backend.client.publish_json(&topic, message).await?;
     Ok(json(StatusCode::ACCEPTED, to_json(&serde_json::json!({"heard": is_heard}))))
 }
 
-pub(super) async fn subscribe(session: Admitted, topic: InPath<String>, headers: HeaderMap) -> Answer {
+pub(super) async fn subscribe(access: Admitted, topic: InPath<String>, headers: HeaderMap) -> HttpResult {
     let Path(topic) = topic?;
-    session.grant.permit_topic(&topic)?;
-    let subscription = session.peer.client().subscribe(&topic).await?;
+    access.grant.permit_topic(&topic)?;
+    let subscription = access.backend.client.subscribe(&topic).await?;
     let mut opening = OPENING.to_owned();
     if headers.contains_key("last-event-id") {
         opening += &gap_event(&topic::gap());
     }
-    let events =
-        stream::unfold((subscription, session, topic), async |(mut subscription, session, topic)| {
-            let event = tokio::select! {
-                event = next_event(&mut subscription) => event?,
-                _ = session.peer.stopped() => return None,
-            };
-            session.grant.permit_topic(&topic).ok()?;
-            let event =
-                session.allowance.hold(event.into()).unwrap_or_else(|_| gap_event(&topic::gap()).into());
-            Some((event, (subscription, session, topic)))
-        });
+    let events = stream::unfold((subscription, access, topic), async |(mut subscription, access, topic)| {
+        let event = tokio::select! {
+            event = next_event(&mut subscription) => event?,
+            _ = access.backend.node.stopped() => return None,
+        };
+        access.grant.permit_topic(&topic).ok()?;
+        let event = access
+            .backend
+            .budget
+            .reserve_for(event.into())
+            .unwrap_or_else(|_| gap_event(&topic::gap()).into());
+        Some((event, (subscription, access, topic)))
+    });
     let body = Body::from_stream(stream::iter([Bytes::from(opening)]).chain(events).map(Ok::<_, Infallible>));
     Ok(([(CONTENT_TYPE, "text/event-stream"), (CACHE_CONTROL, "no-store")], body).into_response())
 }

@@ -1,4 +1,4 @@
-//! Values on a stream, in both directions. Those that are sent together share a frame.
+//! Reads and writes values on a stream, in checksummed frames. Values that are sent together share a frame.
 
 use std::{convert::Infallible, io, mem, sync::Mutex};
 
@@ -28,7 +28,7 @@ pub(crate) async fn write_all(stream: &mut (impl AsyncWrite + Unpin), bytes: &[u
     stream.flush().await
 }
 
-/// Values that wait to be sent.
+/// Encoded values that wait to be sent.
 #[derive(Default)]
 pub(crate) struct FrameBuffer {
     bytes: Vec<u8>,
@@ -56,7 +56,7 @@ impl FrameBuffer {
         }
     }
 
-    /// Leaves room for as much again, within reason.
+    /// Returns whole frames, and reserves about as much room for the next ones.
     pub fn take(&mut self) -> Vec<u8> {
         self.seal();
         let room = Vec::with_capacity(self.bytes.len().min(READ_BYTES));
@@ -133,7 +133,7 @@ impl FrameReader {
 /// Gathers values from many tasks, so that they leave in few writes.
 #[derive(Default)]
 pub(crate) struct WriteQueue {
-    /// The values, and what is to be held until they are written.
+    /// The values, and the permits that account for their memory until they are written.
     waiting: Mutex<(FrameBuffer, Vec<OwnedSemaphorePermit>)>,
     filled: Notify,
 }

@@ -35,7 +35,10 @@ pub(crate) fn connector(ca: Option<&Path>) -> Result<TlsConnector, Error> {
         .with_safe_default_protocol_versions()
         .map_err(|cause| unusable(&cause))?
         .dangerous()
-        .with_custom_certificate_verifier(Arc::new(Trust { exactly: given.unwrap_or_default(), chains }))
+        .with_custom_certificate_verifier(Arc::new(ServerVerifier {
+            pinned: given.unwrap_or_default(),
+            chains,
+        }))
         .with_no_client_auth();
     Ok(Arc::new(config).into())
 }
@@ -43,12 +46,12 @@ pub(crate) fn connector(ca: Option<&Path>) -> Result<TlsConnector, Error> {
 /// The usual checks, and one addition. What `openssl req -x509` makes is marked as an authority, which
 /// rustls refuses from a server; such a certificate is taken if it is the very one that the user named.
 #[derive(Debug)]
-struct Trust {
-    exactly: Vec<CertificateDer<'static>>,
+struct ServerVerifier {
+    pinned: Vec<CertificateDer<'static>>,
     chains: Arc<WebPkiServerVerifier>,
 }
 
-impl ServerCertVerifier for Trust {
+impl ServerCertVerifier for ServerVerifier {
     fn verify_server_cert(
         &self,
         own: &CertificateDer,
@@ -59,7 +62,7 @@ impl ServerCertVerifier for Trust {
     ) -> Result<ServerCertVerified, rustls::Error> {
         match self.chains.verify_server_cert(own, chain, name, ocsp, now) {
             Err(rustls::Error::InvalidCertificate(rustls::CertificateError::Other(_)))
-                if self.exactly.contains(own) =>
+                if self.pinned.contains(own) =>
             {
                 rustls::client::verify_server_name(&ParsedCertificate::try_from(own)?, name)
                     .map(|()| ServerCertVerified::assertion())

@@ -1,15 +1,10 @@
 //! Bearer tokens. Each is signed with the network's secret, so every peer can check it and none stores it.
 
-use std::{
-    path::Path,
-    time::{Duration, SystemTime},
-};
+use std::time::{Duration, SystemTime};
 
 use momonga_model::{Error, ErrorCode, error::ErrorExt, limits, protocol::ClientRequest};
 use ring::hmac;
 use serde::{Deserialize, Serialize};
-
-use crate::{net::error::PeerError, server};
 
 /// The number is the format's version.
 const PREFIX: &str = "mt1.";
@@ -58,16 +53,9 @@ impl Grant {
         Self(Claims { until: Some(unix_seconds().saturating_add(span.as_secs())), ..self.0 })
     }
 
-    /// Makes a token that every peer of this data folder's network accepts. The peer need not be running.
-    pub fn issue(&self, data: impl AsRef<Path>) -> Result<String, PeerError> {
-        self.0
-            .services
-            .iter()
-            .flatten()
-            .try_for_each(|name| limits::check_own_name(name))
-            .and_then(|()| self.0.topics.iter().try_for_each(|topic| limits::check_name("topic", topic)))
-            .map_err(|error| PeerError(error.to_string()))?;
-        Ok(TokenKey::new(&server::read_secret(data.as_ref())?).sign(self))
+    pub(crate) fn check_names(&self) -> Result<(), Error> {
+        self.0.services.iter().flatten().try_for_each(|name| limits::check_own_name(name))?;
+        self.0.topics.iter().try_for_each(|topic| limits::check_name("topic", topic))
     }
 
     pub(crate) fn is_admin(&self) -> bool {
@@ -115,7 +103,7 @@ impl TokenKey {
         Self(hmac::Key::new(hmac::HMAC_SHA256, derived.as_ref()))
     }
 
-    fn sign(&self, grant: &Grant) -> String {
+    pub fn sign(&self, grant: &Grant) -> String {
         let claims = momonga_model::method::to_json(&grant.0);
         format!("{PREFIX}{}.{}", hex::encode(&claims), hex::encode(hmac::sign(&self.0, &claims).as_ref()))
     }
@@ -133,7 +121,7 @@ impl TokenKey {
     }
 }
 
-/// Drops what a token gains on its way through a file.
+/// Drops the white space, quotes and byte-order mark that copying may add to a token.
 pub(crate) fn trim(token: &str) -> &str {
     token.trim_matches(|it: char| it.is_whitespace() || "\u{feff}\"'".contains(it))
 }

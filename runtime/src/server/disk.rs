@@ -23,16 +23,16 @@ pub(super) struct FolderDisk {
     /// The file last written. It stays open, so that a sync reports the errors of those very writes.
     current: Option<(String, File)>,
     /// While this lives, a full disk is waited out.
-    patience: Weak<()>,
+    running: Weak<()>,
 }
 
 impl FolderDisk {
     pub fn new(path: &Path) -> Self {
-        Self { path: path.to_owned(), current: None, patience: Weak::new() }
+        Self { path: path.to_owned(), current: None, running: Weak::new() }
     }
 
-    pub fn patient(path: &Path, patience: Weak<()>) -> Self {
-        Self { patience, ..Self::new(path) }
+    pub fn waiting_for_room(path: &Path, running: Weak<()>) -> Self {
+        Self { running, ..Self::new(path) }
     }
 
     fn writable(&mut self, name: &str) -> io::Result<&mut File> {
@@ -84,21 +84,21 @@ impl Disk for FolderDisk {
     fn read(&mut self, name: &str, offset: u64, length: usize) -> io::Result<Vec<u8>> {
         let file = File::open(self.path.join(name))?;
         let mut bytes = vec![0; file.metadata()?.len().saturating_sub(offset).min(length as u64) as usize];
-        read_around_flaws(&mut bytes, offset, |bytes, offset| file.read_exact_at(bytes, offset))?;
+        read_around_bad_blocks(&mut bytes, offset, |bytes, offset| file.read_exact_at(bytes, offset))?;
         Ok(bytes)
     }
 
     fn create(&mut self, file: &str) -> io::Result<()> {
         let mut options = OpenOptions::new();
         options.write(true).create(true).truncate(true).mode(OWNER_ONLY);
-        let created = with_room(&self.patience, file, || options.open(self.path.join(file)))?;
+        let created = with_room(&self.running, file, || options.open(self.path.join(file)))?;
         self.current = Some((file.to_owned(), created));
         Ok(())
     }
 
     fn write(&mut self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let (patience, file) = (self.patience.clone(), self.writable(name)?);
-        write_patiently(&patience, name, bytes, |written, rest| file.write_at(rest, offset + written))
+        let (running, file) = (self.running.clone(), self.writable(name)?);
+        write_with_room(&running, name, bytes, |written, rest| file.write_at(rest, offset + written))
     }
 
     fn sync(&mut self, file: &str) -> io::Result<()> {
@@ -107,7 +107,7 @@ impl Disk for FolderDisk {
 
     fn rename(&mut self, from: &str, to: &str) -> io::Result<()> {
         self.current = None;
-        with_room(&self.patience, to, || fs::rename(self.path.join(from), self.path.join(to)))
+        with_room(&self.running, to, || fs::rename(self.path.join(from), self.path.join(to)))
     }
 
     fn remove(&mut self, file: &str) -> io::Result<()> {
@@ -123,19 +123,19 @@ impl Disk for FolderDisk {
 
 /// Bad sectors, and any damage on a file system with checksums, show as errors. Such blocks come back
 /// as bytes that fail our own checksums, and cannot be taken for a torn write.
-fn read_around_flaws(
+fn read_around_bad_blocks(
     bytes: &mut [u8],
     offset: u64,
     read: impl Fn(&mut [u8], u64) -> io::Result<()>,
 ) -> io::Result<()> {
-    let is_flaw = |cause: &io::Error| cause.raw_os_error() == Some(rustix::io::Errno::IO.raw_os_error());
+    let is_bad_block = |cause: &io::Error| cause.raw_os_error() == Some(rustix::io::Errno::IO.raw_os_error());
     match read(bytes, offset) {
-        Err(cause) if is_flaw(&cause) => {}
+        Err(cause) if is_bad_block(&cause) => {}
         result => return result,
     }
     for (block, offset) in bytes.chunks_mut(BLOCK_BYTES).zip((offset..).step_by(BLOCK_BYTES)) {
         match read(block, offset) {
-            Err(cause) if is_flaw(&cause) => block.fill(0xaa),
+            Err(cause) if is_bad_block(&cause) => block.fill(0xaa),
             result => result?,
         }
     }
@@ -143,15 +143,15 @@ fn read_around_flaws(
 }
 
 /// `write` is told how much has been written, and is given the rest.
-fn write_patiently(
-    patience: &Weak<()>,
+fn write_with_room(
+    running: &Weak<()>,
     name: &str,
     bytes: &[u8],
     mut write: impl FnMut(u64, &[u8]) -> io::Result<usize>,
 ) -> io::Result<()> {
     let mut done = 0;
     while done < bytes.len() {
-        match with_room(patience, name, || write(done as u64, &bytes[done..])) {
+        match with_room(running, name, || write(done as u64, &bytes[done..])) {
             Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
             Ok(written) => done += written,
             Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
@@ -162,13 +162,13 @@ fn write_patiently(
 }
 
 /// Repeats a call that a full disk has refused outright. Never for a sync, which may have dropped the data.
-fn with_room<T>(patience: &Weak<()>, file: &str, mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+fn with_room<T>(running: &Weak<()>, file: &str, mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     let is_full =
         |cause: &io::Error| matches!(cause.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded);
     let mut has_waited = false;
     loop {
         match call() {
-            Err(cause) if is_full(&cause) && patience.strong_count() > 0 => {
+            Err(cause) if is_full(&cause) && running.strong_count() > 0 => {
                 if !std::mem::replace(&mut has_waited, true) {
                     tracing::error!(%file, %cause, "the disk is full; this peer acknowledges nothing until there is room");
                 }
@@ -192,12 +192,12 @@ mod tests {
 
     /// Takes two bytes at every other call.
     #[derive(Default)]
-    struct Cramped {
+    struct NearlyFullFile {
         bytes: Vec<u8>,
         is_full: bool,
     }
 
-    impl Cramped {
+    impl NearlyFullFile {
         fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<usize> {
             self.is_full = !self.is_full;
             if self.is_full {
@@ -219,7 +219,7 @@ mod tests {
                 Ok(())
             }
         };
-        read_around_flaws(&mut bytes, 0, read).unwrap();
+        read_around_bad_blocks(&mut bytes, 0, read).unwrap();
         assert_eq!(bytes, [1, 0xaa, 1].map(|byte| [byte; BLOCK_BYTES]).concat());
     }
 
@@ -240,12 +240,12 @@ mod tests {
 
     #[test]
     fn a_full_disk_is_waited_out_until_the_peer_stops() {
-        let (running, mut file) = (Arc::new(()), Cramped::default());
-        let patience = Arc::downgrade(&running);
-        write_patiently(&patience, "log", b"abc", |offset, rest| file.write(offset, rest)).unwrap();
+        let (running, mut file) = (Arc::new(()), NearlyFullFile::default());
+        let weak = Arc::downgrade(&running);
+        write_with_room(&weak, "log", b"abc", |offset, rest| file.write(offset, rest)).unwrap();
         drop(running);
         let refusal =
-            write_patiently(&patience, "log", b"def", |offset, rest| file.write(offset, rest)).unwrap_err();
+            write_with_room(&weak, "log", b"def", |offset, rest| file.write(offset, rest)).unwrap_err();
         assert_eq!((refusal.kind(), &file.bytes[..]), (io::ErrorKind::StorageFull, &b"abc"[..]));
     }
 }

@@ -1,4 +1,4 @@
-//! Runs workers on the program's own runtime, well away from the core's thread.
+//! Runs workers on the program's own runtime, well away from the node's thread.
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
@@ -11,35 +11,35 @@ use tokio::{
     time::timeout,
 };
 
-use crate::server::workers::Completion;
+use crate::server::threads::Completion;
 
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(60);
-/// For each kind of effect, so that a slow one holds up no other. The rest wait their turn.
+/// For each kind of effect, so that a slow one holds up no other. The rest wait.
 const MAX_AT_ONCE: usize = 64;
 
 /// Dropping it ends the attempts under way.
-pub(super) struct Effects {
+pub(super) struct EffectDispatcher {
     runtime: Handle,
     done: UnboundedSender<Completion>,
-    turns: HashMap<String, Arc<Semaphore>>,
+    slots: HashMap<String, Arc<Semaphore>>,
     tasks: JoinSet<()>,
 }
 
-impl Effects {
+impl EffectDispatcher {
     pub fn new(runtime: Handle, done: UnboundedSender<Completion>) -> Self {
-        Self { runtime, done, turns: HashMap::new(), tasks: JoinSet::new() }
+        Self { runtime, done, slots: HashMap::new(), tasks: JoinSet::new() }
     }
 
     pub fn perform(&mut self, EffectAttempt { request_id, worker, effect, attempt, wanted }: EffectAttempt) {
         while self.tasks.try_join_next().is_some() {}
-        let turns = self
-            .turns
+        let slots = self
+            .slots
             .entry(effect.method.into())
             .or_insert_with(|| Arc::new(Semaphore::new(MAX_AT_ONCE)))
             .clone();
         let done = self.done.clone();
         let task = async move {
-            let _turn = turns.acquire().await;
+            let _slot = slots.acquire().await;
             if wanted.strong_count() == 0 {
                 return;
             }

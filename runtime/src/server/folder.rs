@@ -30,7 +30,7 @@ const NEW_IDENTITY: &str = "identity.new";
 const ADDRESS: &str = "address";
 /// What a freshly formatted volume has.
 const LOST_AND_FOUND: &str = "lost+found";
-const PEEK_PATIENCE: Duration = Duration::from_secs(3);
+const PEEK_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(super) struct Folder {
     pub path: PathBuf,
@@ -131,7 +131,7 @@ fn sync_if_supported(folder: File) -> io::Result<()> {
 
 /// The identity and address of the peer that runs in a folder, without disturbing it.
 pub(super) fn peek(path: &Path) -> Result<(Identity, Arc<str>), PeerError> {
-    let deadline = Instant::now() + PEEK_PATIENCE;
+    let deadline = Instant::now() + PEEK_TIMEOUT;
     loop {
         let is_locked = |file: &File| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock));
         let running = File::open(path.join(ADDRESS)).is_ok_and(|file| is_locked(&file));
@@ -153,7 +153,7 @@ pub(super) fn peek(path: &Path) -> Result<(Identity, Arc<str>), PeerError> {
     }
 }
 
-pub(crate) fn read_secret(path: &Path) -> Result<Secret, PeerError> {
+pub(super) fn read_secret(path: &Path) -> Result<Secret, PeerError> {
     let missing = || PeerError(format!("{path:?} holds no peer; give the --data folder of one"));
     Ok(read_identity(path)?.ok_or_else(missing)?.secret)
 }

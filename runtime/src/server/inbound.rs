@@ -1,4 +1,4 @@
-//! Accepts other peers' connections, and passes their messages on to the core.
+//! Accepts other peers' connections, and passes their messages on to the node.
 
 use std::{
     collections::HashMap,
@@ -21,22 +21,22 @@ use tokio_rustls::server::TlsStream;
 use crate::{
     net::{framing, framing::FrameReader},
     server::{
-        driver::Inboxes,
+        handshake::{Credentials, Hello, IDLE_TIMEOUT},
+        inboxes::Inboxes,
         supervisor::Part,
-        wire::{Credentials, Hello, IDLE_TIMEOUT},
     },
 };
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
-pub(super) struct Listener {
+pub(super) struct LinkListener {
     socket: TcpListener,
     handshakes: Arc<Semaphore>,
-    reception: Arc<Reception>,
+    acceptor: Arc<LinkAcceptor>,
 }
 
-struct Reception {
+struct LinkAcceptor {
     me: Contact,
     credentials: Credentials,
     inboxes: Inboxes,
@@ -45,9 +45,9 @@ struct Reception {
     warned: Mutex<Option<Instant>>,
 }
 
-impl Listener {
+impl LinkListener {
     pub fn new(socket: TcpListener, me: Contact, credentials: Credentials, inboxes: Inboxes) -> Self {
-        let reception = Arc::new(Reception {
+        let acceptor = Arc::new(LinkAcceptor {
             me,
             credentials,
             inboxes,
@@ -57,22 +57,22 @@ impl Listener {
         // Connections that have not proved themselves must leave files for the log.
         Self {
             socket,
-            handshakes: Arc::new(Semaphore::new((super::open_file_limit() / 8).min(1024))),
-            reception,
+            handshakes: Arc::new(Semaphore::new((crate::net::open_files::limit() / 8).min(1024))),
+            acceptor,
         }
     }
 }
 
 #[async_trait]
-impl Part for Listener {
+impl Part for LinkListener {
     async fn run(&self) {
         while let Ok(permit) = self.handshakes.clone().acquire_owned().await {
             match self.socket.accept().await {
                 Ok((socket, address)) => {
-                    let reception = self.reception.clone();
+                    let acceptor = self.acceptor.clone();
                     tokio::spawn(async move {
-                        match reception.serve(socket, permit).await {
-                            Err(cause) if framing::is_other_version(&cause) && reception.may_warn() => {
+                        match acceptor.serve(socket, permit).await {
+                            Err(cause) if framing::is_other_version(&cause) && acceptor.may_warn() => {
                                 tracing::warn!(%address, %cause, "refused a peer of another version; run the same on all");
                             }
                             Err(cause) => tracing::debug!(%address, %cause, "an incoming connection ended"),
@@ -89,7 +89,7 @@ impl Part for Listener {
     }
 }
 
-impl Reception {
+impl LinkAcceptor {
     fn may_warn(&self) -> bool {
         let mut warned = lock(&self.warned);
         warned.take_if(|at| at.elapsed() > WARNING_INTERVAL);
@@ -99,8 +99,8 @@ impl Reception {
     async fn serve(&self, socket: TcpStream, handshake: OwnedSemaphorePermit) -> io::Result<()> {
         let (hello, mut stream) = self.credentials.accept(socket).await?;
         drop(handshake);
-        if let Hello::Warning(later) = &hello {
-            self.inboxes.post(Lane::Control, vec![Event::Superseded(later.clone())]).await;
+        if let Hello::Superseded(later) = &hello {
+            self.inboxes.send(Lane::Control, vec![Event::Superseded(later.clone())]).await;
         }
         let (from, lane) = match hello {
             // A link to whoever had this address before must not end the sender's link to this peer.
@@ -130,7 +130,7 @@ impl Reception {
                 events.push(Event::Message { from: from.clone(), message });
                 next = frames.buffered()?;
             }
-            self.inboxes.post(lane, events).await;
+            self.inboxes.send(lane, events).await;
         }
     }
 }
@@ -138,7 +138,7 @@ impl Reception {
 #[cfg(test)]
 mod tests {
     use momonga_node::Message;
-    use tokio::{io::AsyncReadExt, sync::mpsc};
+    use tokio::io::AsyncReadExt;
 
     use super::*;
     use crate::server::identity::Identity;
@@ -152,9 +152,8 @@ mod tests {
             let (id, address, zone) = (credentials.id, address.as_str().into(), Default::default());
             (credentials, Contact { id, incarnation: 1, address, zone })
         });
-        let (control, mut inbox) = mpsc::channel(1);
-        let inboxes = Inboxes { other: control.clone(), control };
-        let listener = Listener::new(socket, me.clone(), receiver, inboxes);
+        let (inboxes, mut received) = Inboxes::new();
+        let listener = LinkListener::new(socket, me.clone(), receiver, inboxes);
         tokio::spawn(async move { listener.run().await });
 
         let link = async |to| {
@@ -166,7 +165,7 @@ mod tests {
             let _second = link(to).await;
             _ = framing::write_all(&mut first, &frame::encode(&Message::Recheck)).await;
             let has_arrived = tokio::select! {
-                _ = inbox.recv() => true,
+                _ = received.control.recv() => true,
                 _ = first.read_u8() => false,
             };
             assert_eq!(has_arrived, survives);

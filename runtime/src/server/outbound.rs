@@ -19,9 +19,9 @@ use tokio::{
 use crate::{
     net::{framing, framing::FrameBuffer},
     server::{
-        driver::Inboxes,
+        handshake::{Credentials, Hello, IDLE_TIMEOUT},
+        inboxes::Inboxes,
         supervisor::{Part, Supervisor},
-        wire::{Credentials, Hello, IDLE_TIMEOUT},
     },
 };
 
@@ -30,13 +30,13 @@ const MAX_QUEUED_BYTES: usize = codec::MAX_BYTES;
 const CONGESTED_BYTES: usize = 8 << 20;
 const REDIAL_DELAY: Duration = Duration::from_millis(50);
 
-pub(super) struct Outbound {
+pub(super) struct OutboundLinks {
     dialler: Arc<Dialler>,
     supervisor: Supervisor,
-    links: HashMap<(PeerId, Lane), Arc<Link>>,
+    links: HashMap<(PeerId, Lane), Arc<OutboundLink>>,
     greeted: BTreeSet<Arc<str>>,
     congested: BTreeSet<PeerId>,
-    news: Vec<Event>,
+    events: Vec<Event>,
 }
 
 struct Dialler {
@@ -46,22 +46,22 @@ struct Dialler {
 }
 
 /// Its connections follow one another and never overlap, which keeps its messages in order.
-struct Link {
+struct OutboundLink {
     dialler: Arc<Dialler>,
     lane: Lane,
-    queue: Mutex<Queue>,
+    queue: Mutex<LinkQueue>,
     filled: Notify,
     obsolete: Notify,
 }
 
-struct Queue {
+struct LinkQueue {
     to: Contact,
     bytes: FrameBuffer,
     /// Idle for so long that its part has ended.
     closed: bool,
 }
 
-impl Outbound {
+impl OutboundLinks {
     pub fn new(me: Contact, credentials: Credentials, inboxes: Inboxes, supervisor: Supervisor) -> Self {
         let dialler = Arc::new(Dialler { me, credentials, inboxes });
         Self {
@@ -70,24 +70,24 @@ impl Outbound {
             links: HashMap::new(),
             greeted: BTreeSet::new(),
             congested: BTreeSet::new(),
-            news: Vec::new(),
+            events: Vec::new(),
         }
     }
 
     pub fn send(&mut self, to: Contact, lane: Lane, message: &Message) {
         if let Some(link) = self.links.get(&(to.id, lane)).filter(|link| !link.queue().closed) {
             if link.push(&to, message) {
-                self.news.push(Event::Dropped(to.id));
+                self.events.push(Event::Dropped(to.id));
             }
             if lane == Lane::Calls && link.is_congested() && self.congested.insert(to.id) {
-                self.news.push(Event::Congested(self.congested.clone()));
+                self.events.push(Event::Congested(self.congested.clone()));
             }
             return;
         }
         self.links.retain(|_, link| !link.queue().closed);
         let key = (to.id, lane);
-        let queue = Mutex::new(Queue { to: to.clone(), bytes: FrameBuffer::default(), closed: false });
-        let link = Arc::new(Link {
+        let queue = Mutex::new(LinkQueue { to: to.clone(), bytes: FrameBuffer::default(), closed: false });
+        let link = Arc::new(OutboundLink {
             dialler: self.dialler.clone(),
             lane,
             queue,
@@ -99,30 +99,30 @@ impl Outbound {
         self.supervisor.start(link);
     }
 
-    /// What the core should know of the state of the queues.
-    pub fn take_news(&mut self) -> Vec<Event> {
+    /// What the node should know of the state of the queues.
+    pub fn take_events(&mut self) -> Vec<Event> {
         let before = self.congested.len();
         self.congested
             .retain(|peer| self.links.get(&(*peer, Lane::Calls)).is_some_and(|link| link.is_congested()));
         if self.congested.len() != before {
-            self.news.push(Event::Congested(self.congested.clone()));
+            self.events.push(Event::Congested(self.congested.clone()));
         }
-        mem::take(&mut self.news)
+        mem::take(&mut self.events)
     }
 
-    pub fn warn(&self, address: Arc<str>, later: Contact) {
+    pub fn notify_superseded(&self, address: Arc<str>, later: Contact) {
         let dialler = self.dialler.clone();
         // Mostly nobody is there any more.
-        tokio::spawn(
-            async move { dialler.credentials.connect(&address, &Hello::Warning(later)).await.is_ok() },
-        );
+        tokio::spawn(async move {
+            dialler.credentials.connect(&address, &Hello::Superseded(later)).await.is_ok()
+        });
     }
 
     pub fn greet(&mut self, address: Arc<str>, is_given: bool) {
         let (dialler, is_first) = (self.dialler.clone(), is_given && self.greeted.insert(address.clone()));
         tokio::spawn(async move {
             match dialler.credentials.greet(&address).await {
-                Ok(contact) => dialler.inboxes.post(Lane::Control, vec![Event::Met(contact)]).await,
+                Ok(contact) => dialler.inboxes.send(Lane::Control, vec![Event::Met(contact)]).await,
                 Err(cause) if is_first => {
                     tracing::warn!(%address, %cause, "cannot reach a contact; will keep trying")
                 }
@@ -132,7 +132,7 @@ impl Outbound {
     }
 }
 
-impl Link {
+impl OutboundLink {
     fn is_congested(&self) -> bool {
         self.queue().bytes.len() > CONGESTED_BYTES
     }
@@ -192,13 +192,13 @@ impl Link {
         Ok(())
     }
 
-    fn queue(&self) -> MutexGuard<'_, Queue> {
+    fn queue(&self) -> MutexGuard<'_, LinkQueue> {
         momonga_model::sync::lock(&self.queue)
     }
 }
 
 #[async_trait]
-impl Part for Link {
+impl Part for OutboundLink {
     async fn run(&self) {
         while self.has_work().await {
             let to = self.queue().to.clone();
@@ -213,7 +213,7 @@ impl Part for Link {
             };
             tracing::debug!(peer = %to.id, lane = ?self.lane, %cause, "a link is down");
             self.queue().bytes = FrameBuffer::default();
-            self.dialler.inboxes.post(Lane::Control, vec![Event::LinkDown(to.id)]).await;
+            self.dialler.inboxes.send(Lane::Control, vec![Event::LinkDown(to.id)]).await;
             sleep(REDIAL_DELAY).await;
         }
     }

@@ -1,4 +1,4 @@
-//! Keeps the shell's long-lived parts running: one that panics is started again.
+//! Keeps the server's long-lived parts running: one that panics is started again.
 //!
 //! ractor's mailboxes are unbounded, so only "start this" goes through them. Traffic has its own queues.
 

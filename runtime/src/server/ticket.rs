@@ -1,8 +1,10 @@
+//! The join ticket, and its form as text.
+
 use std::{fmt, path::Path, str::FromStr, sync::Arc};
 
 use crate::{
-    net::error::PeerError,
-    server::{address, folder, identity::Secret},
+    net::{address, error::PeerError},
+    server::{folder, identity::Secret},
 };
 
 /// The number is the format's version.
@@ -81,11 +83,11 @@ mod tests {
     }
 
     #[test]
-    fn any_slip_in_the_secret_is_noticed_and_never_quoted() {
+    fn any_typo_in_the_secret_is_noticed_and_never_quoted() {
         let text = ticket().to_string();
         for at in 0..=text.find('@').unwrap() {
-            for slip in [format!("{}é{}", &text[..at], &text[at + 1..]), text[..at].to_owned()] {
-                assert!(!slip.parse::<Ticket>().unwrap_err().to_string().contains("abab"));
+            for typo in [format!("{}é{}", &text[..at], &text[at + 1..]), text[..at].to_owned()] {
+                assert!(!typo.parse::<Ticket>().unwrap_err().to_string().contains("abab"));
             }
         }
         assert!(text.replacen("ab", "ac", 1).parse::<Ticket>().is_err());

@@ -8,39 +8,49 @@ use momonga_model::{
     service::ServiceRecord,
     view::{EventKind, Overview, PeerView, ReplicaView},
 };
+use serde::Deserialize;
 use serde_json::{Value, json};
-
-use crate::gateway::dashboard::Choice;
 
 const ROWS: usize = 25;
 const MAX_TRANSFERS: usize = 8;
 const MAX_EVENTS: usize = 64;
 
-type Views<'a> = [(&'a Contact, Option<PeerView>)];
+type PeerViews<'a> = [(&'a Contact, Option<PeerView>)];
+
+/// Which virtual peers to list, and which to look up.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub(in crate::gateway) struct OverviewQuery {
+    filter: String,
+    state: Option<State>,
+    offset: usize,
+    pub traced: Option<String>,
+    pub hash: u64,
+}
 
 /// What its members say of one virtual peer.
-struct Shard<'a> {
+struct ShardSummary<'a> {
     service: &'a ServiceRecord,
     number: u16,
     /// The latest epoch first, and in that the leader.
-    copies: Vec<(PeerId, &'a ReplicaView)>,
+    replicas: Vec<(PeerId, &'a ReplicaView)>,
 }
 
-pub(super) fn summarise(overview: &Overview, choice: &Choice) -> Result<Value, codec::Error> {
+pub(super) fn summarise(overview: &Overview, query: &OverviewQuery) -> Result<Value, codec::Error> {
     let mut views = Vec::new();
     for (peer, view) in &overview.peers {
         views.push((peer, view.as_deref().map(codec::decode::<PeerView>).transpose()?));
     }
     let shards = shards(&views, overview.is_partial);
     let count = |state| shards.values().filter(|it| it.state() == state).count();
-    let filter = choice.filter.trim().to_lowercase();
+    let filter = query.filter.trim().to_lowercase();
     let mut chosen: Vec<_> = (shards.values())
-        .filter(|it| choice.state.is_none_or(|state| it.state() == state))
+        .filter(|it| query.state.is_none_or(|state| it.state() == state))
         .filter(|it| it.service.name().to_lowercase().contains(&filter))
         .collect();
     chosen.sort_by_key(|it| it.service.name());
-    let offset = choice.offset.min(chosen.len().saturating_sub(1)) / ROWS * ROWS;
-    let transfers: Vec<_> = shards.values().filter_map(Shard::transfer).take(MAX_TRANSFERS).collect();
+    let offset = query.offset.min(chosen.len().saturating_sub(1)) / ROWS * ROWS;
+    let transfers: Vec<_> = shards.values().filter_map(ShardSummary::transfer).take(MAX_TRANSFERS).collect();
     let answering: BTreeSet<_> =
         views.iter().filter(|(_, view)| view.is_some()).map(|(peer, _)| peer.id).collect();
     Ok(json!({
@@ -59,16 +69,16 @@ fn names(peers: &[PeerId]) -> Vec<String> {
     peers.iter().map(PeerId::to_string).collect()
 }
 
-fn peers(views: &Views) -> Vec<Value> {
+fn peers(views: &PeerViews) -> Vec<Value> {
     let mut views: Vec<_> = views.iter().collect();
     views.sort_by_key(|(peer, _)| momonga_node::keys::peer(&peer.zone, peer.id));
     let describe = |(peer, view): &(&Contact, Option<PeerView>)| {
         let view = view.as_ref().map(|view| {
-            let copies = || view.services.iter().flat_map(|(_, copies)| copies);
+            let replicas = || view.services.iter().flat_map(|(_, replicas)| replicas);
             json!({
                 "isDraining": view.is_draining,
-                "copies": copies().count(),
-                "leads": copies().filter(|it| it.leader == Some(peer.id)).count(),
+                "copies": replicas().count(),
+                "leads": replicas().filter(|it| it.leader == Some(peer.id)).count(),
                 "failed": view.calls.failed,
                 "buckets": view.calls.buckets,
                 "levels": view.levels.iter().map(|next| next.map(|it| it.to_string())).collect::<Vec<_>>(),
@@ -79,23 +89,27 @@ fn peers(views: &Views) -> Vec<Value> {
     views.into_iter().map(describe).collect()
 }
 
-fn shards<'a>(views: &'a Views, is_partial: bool) -> BTreeMap<VirtualPeerId, Shard<'a>> {
+fn shards<'a>(views: &'a PeerViews, is_partial: bool) -> BTreeMap<VirtualPeerId, ShardSummary<'a>> {
     let (mut shards, mut services) = (BTreeMap::new(), BTreeMap::new());
     for (peer, view) in views {
-        for (service, copies) in view.iter().flat_map(|view| &view.services) {
+        for (service, replicas) in view.iter().flat_map(|view| &view.services) {
             services.insert(service.id, service);
-            for copy in copies {
-                let fresh = Shard { service, number: copy.shard, copies: Vec::new() };
-                shards.entry(service.virtual_peer(copy.shard)).or_insert(fresh).copies.push((peer.id, copy));
+            for replica in replicas {
+                let fresh = ShardSummary { service, number: replica.shard, replicas: Vec::new() };
+                shards
+                    .entry(service.virtual_peer(replica.shard))
+                    .or_insert(fresh)
+                    .replicas
+                    .push((peer.id, replica));
             }
         }
     }
     for service in services.into_values().filter(|_| !is_partial) {
         for number in 0..service.shards() {
-            shards.entry(service.virtual_peer(number)).or_insert(Shard {
+            shards.entry(service.virtual_peer(number)).or_insert(ShardSummary {
                 service,
                 number,
-                copies: Vec::new(),
+                replicas: Vec::new(),
             });
         }
     }
@@ -103,12 +117,12 @@ fn shards<'a>(views: &'a Views, is_partial: bool) -> BTreeMap<VirtualPeerId, Sha
         let rank = |(peer, it): &(PeerId, &ReplicaView)| {
             (it.era, it.epoch, it.leader == Some(*peer), it.leader.is_some())
         };
-        shard.copies.sort_by_key(|copy| std::cmp::Reverse(rank(copy)));
+        shard.replicas.sort_by_key(|replica| std::cmp::Reverse(rank(replica)));
     }
     shards
 }
 
-fn events(views: &Views, shards: &BTreeMap<VirtualPeerId, Shard>) -> Vec<Value> {
+fn events(views: &PeerViews, shards: &BTreeMap<VirtualPeerId, ShardSummary>) -> Vec<Value> {
     let mut events: Vec<_> = (views.iter())
         .flat_map(|(peer, view)| view.iter().flat_map(|view| &view.events).map(|event| (peer.id, event)))
         .filter_map(|(peer, event)| Some((peer, event, shards.get(&event.id)?)))
@@ -135,9 +149,9 @@ fn events(views: &Views, shards: &BTreeMap<VirtualPeerId, Shard>) -> Vec<Value> 
     described.split_off(described.len().saturating_sub(MAX_EVENTS))
 }
 
-impl Shard<'_> {
+impl ShardSummary<'_> {
     fn best(&self) -> Option<&ReplicaView> {
-        self.copies.first().map(|(_, copy)| *copy)
+        self.replicas.first().map(|(_, replica)| *replica)
     }
 
     fn state(&self) -> State {
@@ -153,7 +167,7 @@ impl Shard<'_> {
     }
 
     fn transfer(&self) -> Option<Value> {
-        let (from, best) = self.copies.first()?;
+        let (from, best) = self.replicas.first()?;
         let transfer = best.transfer?;
         Some(json!({
             "shard": self.title(),
@@ -167,7 +181,7 @@ impl Shard<'_> {
     fn row(&self, answering: &BTreeSet<PeerId>) -> Value {
         let best = self.best();
         let member = |peer: &PeerId| {
-            let own = self.copies.iter().find(|(holder, _)| holder == peer);
+            let own = self.replicas.iter().find(|(holder, _)| holder == peer);
             let lag = best.zip(own).map(|(best, (_, own))| best.decided.saturating_sub(own.decided));
             json!({"id": peer.to_string(), "lag": lag, "answers": answering.contains(peer)})
         };

@@ -24,8 +24,8 @@ use tokio_rustls::TlsAcceptor;
 
 use crate::{
     gateway::{guard::Guard, problem::Problem},
-    peer::Peer,
-    server,
+    net::open_files,
+    server::node_handle::NodeHandle,
 };
 
 /// For the head of a request, and so also for a connection that is kept open and not used.
@@ -38,23 +38,23 @@ const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 /// Refused connections are kept this long, so that a request on its way does not reset them.
 const REFUSAL_LINGER: Duration = Duration::from_millis(100);
 
-/// A connection's place among those that are allowed. It stays taken when the connection is upgraded.
-pub(super) type Seat = Arc<OwnedSemaphorePermit>;
+/// Counts a connection towards the limit, also after it has been upgraded.
+pub(super) type ConnectionPermit = Arc<OwnedSemaphorePermit>;
 
 /// What all connections are served by.
-pub(super) struct Site {
+pub(super) struct HttpService {
     pub routes: TowerToHyperService<Router>,
     pub guard: Guard,
-    pub peer: Peer,
+    pub node: NodeHandle,
 }
 
 /// Clients get at most half of the process's open files: a peer that cannot open its log must stop.
-pub(super) async fn run(listener: TcpListener, tls: Option<TlsAcceptor>, site: Arc<Site>) {
-    let [served, refused] = [2, 16].map(|share| Arc::new(Semaphore::new(server::open_file_limit() / share)));
+pub(super) async fn run(listener: TcpListener, tls: Option<TlsAcceptor>, http: Arc<HttpService>) {
+    let [served, refused] = [2, 16].map(|divisor| Arc::new(Semaphore::new(open_files::limit() / divisor)));
     loop {
         let accepted = tokio::select! {
             accepted = listener.accept() => accepted,
-            _ = site.peer.stopped() => return,
+            _ = http.node.stopped() => return,
         };
         let Ok((socket, _)) = accepted else {
             sleep(ACCEPT_RETRY).await;
@@ -66,11 +66,11 @@ pub(super) async fn run(listener: TcpListener, tls: Option<TlsAcceptor>, site: A
             {
                 _ = socket2::SockRef::from(&socket).set_tcp_user_timeout(Some(UNREAD_TIMEOUT));
             }
-            let (tls, site, seat) = (tls.clone(), site.clone(), Arc::new(permit));
+            let (tls, http, permit) = (tls.clone(), http.clone(), Arc::new(permit));
             tokio::spawn(async move {
-                let Some(tls) = tls else { return serve(socket, &site, seat).await };
+                let Some(tls) = tls else { return serve(socket, &http, permit).await };
                 if let Ok(Ok(stream)) = timeout(HANDSHAKE_TIMEOUT, tls.accept(socket)).await {
-                    serve(stream, &site, seat).await;
+                    serve(stream, &http, permit).await;
                 }
             });
         } else if tls.is_none()
@@ -83,13 +83,13 @@ pub(super) async fn run(listener: TcpListener, tls: Option<TlsAcceptor>, site: A
 
 async fn serve(
     socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    Site { routes, guard, peer }: &Site,
-    seat: Seat,
+    HttpService { routes, guard, node }: &HttpService,
+    permit: ConnectionPermit,
 ) {
     let service = service_fn(|mut request: Request<Incoming>| {
-        let answer = guard.admit(request.uri().path(), request.headers()).map(|session| {
-            request.extensions_mut().insert(session);
-            request.extensions_mut().insert(seat.clone());
+        let answer = guard.admit(request.uri().path(), request.headers()).map(|access| {
+            request.extensions_mut().insert(access);
+            request.extensions_mut().insert(permit.clone());
             routes.call(request)
         });
         async {
@@ -106,7 +106,7 @@ async fn serve(
     tokio::select! {
         biased;
         _ = &mut connection => return,
-        _ = peer.stopped() => {}
+        _ = node.stopped() => {}
     }
     std::pin::Pin::new(&mut connection).graceful_shutdown();
     _ = connection.await;

@@ -28,19 +28,23 @@ use tokio::{
 };
 
 use crate::{
-    gateway::{Admitted, Answer, Session, server::Seat},
+    gateway::{
+        access::Access,
+        handler::{Admitted, HttpResult},
+        listener::ConnectionPermit,
+    },
     net::framing::{FrameReader, WriteQueue},
-    server::orders::Mailbox,
+    server::replies::ReplyQueue,
 };
 
 /// Calls, and places in failure groups.
 const MAX_REQUESTS: usize = 32_768;
 
 pub(super) async fn upgrade(
-    Extension(session): Admitted,
-    Extension(seat): Extension<Seat>,
+    Extension(access): Admitted,
+    Extension(permit): Extension<ConnectionPermit>,
     request: HttpRequest,
-) -> Answer {
+) -> HttpResult {
     match request.headers().get(UPGRADE).and_then(|name| name.to_str().ok()) {
         Some(protocol::UPGRADE) => {}
         Some(other) if other.starts_with("momonga/") => {
@@ -57,16 +61,16 @@ pub(super) async fn upgrade(
         }
     }
     tokio::spawn(async move {
-        let _seat = seat;
+        let _permit = permit;
         let Ok(stream) = hyper::upgrade::on(request).await else { return };
         let (mut reader, mut writer) = tokio::io::split(TokioIo::new(stream));
         let write_queue = WriteQueue::default();
-        write_queue.push(&session.peer.id());
+        write_queue.push(&access.backend.peer_id);
         // A broken connection is the client's to notice.
         tokio::select! {
             _ = write_queue.drain(&mut writer) => {}
-            _ = receive(&session, &mut reader, &write_queue) => {}
-            _ = session.peer.stopped() => {}
+            _ = receive(&access, &mut reader, &write_queue) => {}
+            _ = access.backend.node.stopped() => {}
         }
     });
     Ok((StatusCode::SWITCHING_PROTOCOLS, [(CONNECTION, "upgrade"), (UPGRADE, protocol::UPGRADE)])
@@ -74,12 +78,12 @@ pub(super) async fn upgrade(
 }
 
 async fn receive(
-    session: &Session,
+    access: &Access,
     reader: &mut (impl AsyncRead + Unpin),
     write_queue: &WriteQueue,
 ) -> io::Result<Infallible> {
-    let largest = MAX_JSON_BYTES + if session.grant.is_admin() { MAX_MODULE_BYTES } else { MAX_JSON_BYTES };
-    let (mailbox, mut frames) = (Arc::new(Mailbox::default()), FrameReader::with_limit(largest));
+    let largest = MAX_JSON_BYTES + if access.grant.is_admin() { MAX_MODULE_BYTES } else { MAX_JSON_BYTES };
+    let (reply_queue, mut frames) = (Arc::new(ReplyQueue::default()), FrameReader::with_limit(largest));
     let (mut under_way, mut last_heard, mut presence) = (0, Instant::now(), Arc::default());
     // Dropping one ends the hold with that number.
     let mut holds = BTreeMap::new();
@@ -87,11 +91,11 @@ async fn receive(
         let patience = if holds.is_empty() { IDLE_TIMEOUT } else { PRESENCE_TIMEOUT };
         let mut next = tokio::select! {
             biased;
-            replies = mailbox.take() => {
+            replies = reply_queue.take() => {
                 under_way -= replies.len();
                 for (number, reply) in replies {
                     holds.remove(&number);
-                    send(session, write_queue, number, reply)?;
+                    send(access, write_queue, number, reply)?;
                 }
                 continue;
             }
@@ -105,43 +109,44 @@ async fn receive(
             },
         };
         last_heard = Instant::now();
-        let mut orders = Vec::new();
+        let mut requests = Vec::new();
         while let Some((number, request)) = next {
             let (is_hold, is_abandon) =
                 (matches!(request, ClientRequest::Hold(_)), matches!(request, ClientRequest::Abandon));
-            match session.order(request, &presence) {
+            match access.authorize(request, &presence) {
                 _ if is_abandon => _ = holds.remove(&number),
-                Ok(Some(_)) if under_way + orders.len() >= MAX_REQUESTS => {
+                Ok(Some(_)) if under_way + requests.len() >= MAX_REQUESTS => {
                     send(
-                        session,
+                        access,
                         write_queue,
                         number,
                         Err(Error::overloaded("this client has too many calls under way")),
                     )?;
                 }
-                Ok(Some(order)) => {
+                Ok(Some(request)) => {
                     holds.extend(is_hold.then(|| (number, std::mem::take(&mut presence))));
-                    orders.push((order, mailbox.slip(number)));
+                    requests.push((request, reply_queue.slot(number)));
                 }
                 Err(expired) if expired.code() == ErrorCode::Unauthorized => {
                     holds.clear();
-                    send(session, write_queue, number, Err(expired))?;
+                    send(access, write_queue, number, Err(expired))?;
                 }
-                at_once => send(session, write_queue, number, at_once.map(|_| Bytes::new()))?,
+                at_once => send(access, write_queue, number, at_once.map(|_| Bytes::new()))?,
             }
             next = frames.buffered()?;
         }
-        under_way += orders.len();
-        session.peer.orders().send(orders).await;
+        under_way += requests.len();
+        access.backend.node.send(requests).await;
     }
 }
 
-fn send(session: &Session, write_queue: &WriteQueue, number: u64, reply: Reply) -> io::Result<()> {
-    let take = |reply: &Reply| session.allowance.take(write_queue.waiting_bytes(), reply_weight(reply));
-    let (share, reply) = match take(&reply) {
-        Ok(share) => (Ok(share), reply),
+fn send(access: &Access, write_queue: &WriteQueue, number: u64, reply: Reply) -> io::Result<()> {
+    let take =
+        |reply: &Reply| access.backend.budget.reserve(write_queue.waiting_bytes(), reply_weight(reply));
+    let (reservation, reply) = match take(&reply) {
+        Ok(reservation) => (Ok(reservation), reply),
         Err(refusal) => (take(&Err(refusal.clone())), Err(refusal.maybe_applied(true))),
     };
-    let is_sent = share.is_ok_and(|share| write_queue.push_with(&(number, reply), share));
+    let is_sent = reservation.is_ok_and(|reservation| write_queue.push_with(&(number, reply), reservation));
     if is_sent { Ok(()) } else { Err(io::Error::other("the client does not read its replies")) }
 }

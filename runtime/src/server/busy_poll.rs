@@ -1,4 +1,4 @@
-//! Keeps the core's thread awake between the steps of calls that follow each other quickly.
+//! Keeps the node's thread awake between the steps of calls that follow each other quickly.
 //!
 //! Waking a halted processor can take longer than such a step, above all in a virtual machine.
 
@@ -9,11 +9,11 @@ use std::{
 
 use momonga_node::{Event, Message};
 
-const LONGEST: Duration = Duration::from_micros(500);
+const MAX_POLL: Duration = Duration::from_micros(500);
 /// More steps than one call has, so that calls which come one at a time cost no polling.
-const LEAST_STREAK: usize = 16;
+const MIN_STREAK: usize = 16;
 
-pub(super) struct Vigil {
+pub(super) struct BusyPoll {
     /// A peer that is held to one core may be under a quota, which polling would use up.
     has_spare_core: bool,
     /// When the last batch with a step of some call was done.
@@ -23,7 +23,7 @@ pub(super) struct Vigil {
     streak: usize,
 }
 
-impl Vigil {
+impl BusyPoll {
     pub fn new(cores: usize) -> Self {
         Self { has_spare_core: cores > 1, idle_since: None, has_calls: false, streak: 0 }
     }
@@ -34,23 +34,24 @@ impl Vigil {
             other => matches!(other, Event::Request { .. } | Event::DiskDone { .. } | Event::Executed(_)),
         });
         if self.has_calls {
-            self.streak = if self.is_early() { self.streak.saturating_add(1) } else { 0 };
+            self.streak = if self.is_within_max_poll() { self.streak.saturating_add(1) } else { 0 };
         }
     }
 
-    /// Any other thread or task that has work goes first.
-    pub async fn keep(&mut self, is_idle: impl Fn() -> bool) {
+    /// Spins for a short while, if calls have been following each other quickly. Any other thread or task
+    /// that has work goes first.
+    pub async fn poll_while(&mut self, is_idle: impl Fn() -> bool) {
         if self.has_calls {
             self.idle_since = Some(Instant::now());
         }
-        while self.has_spare_core && self.streak >= LEAST_STREAK && is_idle() && self.is_early() {
+        while self.has_spare_core && self.streak >= MIN_STREAK && is_idle() && self.is_within_max_poll() {
             thread::yield_now();
             tokio::task::yield_now().await;
         }
     }
 
-    fn is_early(&self) -> bool {
-        self.idle_since.is_some_and(|since| since.elapsed() < LONGEST)
+    fn is_within_max_poll(&self) -> bool {
+        self.idle_since.is_some_and(|since| since.elapsed() < MAX_POLL)
     }
 }
 
@@ -62,16 +63,19 @@ mod tests {
 
     /// Whether it looks for work, after a long streak whose last step was `ago`.
     async fn polls(cores: usize, ago: Duration) -> bool {
-        let mut vigil =
-            Vigil { streak: LEAST_STREAK, idle_since: Instant::now().checked_sub(ago), ..Vigil::new(cores) };
-        vigil.note(&[Event::Tick]);
+        let mut busy_poll = BusyPoll {
+            streak: MIN_STREAK,
+            idle_since: Instant::now().checked_sub(ago),
+            ..BusyPoll::new(cores)
+        };
+        busy_poll.note(&[Event::Tick]);
         let looks = Cell::new(0);
-        vigil.keep(|| looks.replace(looks.get() + 1) < 10).await;
+        busy_poll.poll_while(|| looks.replace(looks.get() + 1) < 10).await;
         looks.get() > 1
     }
 
     #[tokio::test]
     async fn it_never_polls_on_one_core_or_for_the_sake_of_a_tick() {
-        assert!(!polls(1, Duration::ZERO).await && !polls(2, LONGEST).await);
+        assert!(!polls(1, Duration::ZERO).await && !polls(2, MAX_POLL).await);
     }
 }

@@ -1,7 +1,7 @@
-//! Has the overlay's messages give way to all else.
+//! Holds the overlay's messages back until all other events of a batch have been handled.
 //!
-//! When a peer with thousands of copies dies, mending the overlay takes longer than electing their
-//! leaders. Each round of those elections would else wait behind a round of that.
+//! When a peer with thousands of replicas dies, mending the overlay takes longer than electing their
+//! leaders. Each round of those elections would otherwise wait behind a round of mending.
 
 use std::{
     collections::VecDeque,
@@ -10,15 +10,15 @@ use std::{
 
 use momonga_node::{Event, Message};
 
-/// What the overlay gets after each batch of other events.
-const SHARE: Duration = Duration::from_millis(2);
-/// Beyond it they are handled however long that takes.
+/// The time that the overlay gets after each batch of other events.
+const TIME_SLICE: Duration = Duration::from_millis(2);
+/// Messages beyond so many are handled, however long that takes.
 const MAX_WAITING: usize = 1024;
 
 #[derive(Default)]
-pub(super) struct BackSeat(VecDeque<Event>);
+pub(super) struct OverlayBacklog(VecDeque<Event>);
 
-impl BackSeat {
+impl OverlayBacklog {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
@@ -34,7 +34,7 @@ impl BackSeat {
         let began = Instant::now();
         while let Some(event) = self.0.pop_front() {
             handle(event);
-            if self.0.len() <= MAX_WAITING && began.elapsed() > SHARE {
+            if self.0.len() <= MAX_WAITING && began.elapsed() > TIME_SLICE {
                 return;
             }
         }
@@ -54,10 +54,10 @@ mod tests {
         let overlay = || Message::Overlay(codec::decode(&[0, 0]).unwrap());
         let messages = [(1, overlay()), (2, Message::Recheck), (3, overlay()), (4, Message::Recheck)];
         let mut events = messages.into_iter().map(|(id, message)| Event::Message { from: from(id), message });
-        let (mut back_seat, mut senders) = (BackSeat::default(), Vec::new());
+        let (mut backlog, mut senders) = (OverlayBacklog::default(), Vec::new());
         // However slow the machine, each pass takes at least one.
         for _ in 0..2 {
-            back_seat.pass(&mut events, |event| {
+            backlog.pass(&mut events, |event| {
                 if let Event::Message { from, .. } = event {
                     senders.push(from.id.0);
                 }

@@ -1,4 +1,4 @@
-//! The threads that do what is too slow for the core's: disk work, and running actors.
+//! The threads that do what is too slow for the node's: disk work, and running actors.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -20,27 +20,53 @@ use tokio::sync::mpsc::UnboundedSender;
 
 use crate::{
     net::error::PeerError,
-    server::{crashed, disk::FolderDisk, folder},
+    server::{disk::FolderDisk, folder},
 };
 
-/// Results go back together, but none waits for a further job after this long, or for one that is known to be slow.
+/// Results go back in batches. A batch is sent after this long, and before any item that is known to be slow.
 const REPORT_AFTER: Duration = Duration::from_micros(500);
 const MAX_EXECUTORS: usize = 8;
 /// Beyond so many sandboxed services on one peer, they share threads.
 const MAX_SANDBOX_THREADS: usize = 64;
 
-/// An error ends the worker that sends it, and then the peer.
+/// An error ends the thread that sends it, and then the peer.
 pub(super) type Completion = Result<Vec<Event>, PeerError>;
 
-/// Works off a queue in order. The core bounds the queue: it asks for more only as results come back.
-pub(super) struct Worker<T> {
-    /// With it goes the worker's patience with a full disk.
+pub(super) struct WorkThreads {
+    pub log: WorkThread<(DiskTag, DiskOperation)>,
+    pub files: WorkThread<(DiskTag, DiskOperation)>,
+    pub executors: ExecutorPool,
+    pub modules: WorkThread<(u64, Bytes)>,
+}
+
+impl WorkThreads {
+    pub fn spawn(folder: &Path, cores: usize, done: &UnboundedSender<Completion>) -> io::Result<Self> {
+        Ok(Self {
+            log: disk_thread("momonga-log", folder, done.clone())?,
+            files: disk_thread("momonga-files", folder, done.clone())?,
+            executors: ExecutorPool::new(cores, ExecutorSettings::default(), done)?,
+            modules: module_thread(done.clone())?,
+        })
+    }
+
+    /// Hands over all that has been submitted.
+    pub fn flush(&mut self) {
+        self.log.flush();
+        self.executors.flush();
+        self.files.flush();
+        self.modules.flush();
+    }
+}
+
+/// A thread that works off a queue in order. The node bounds the queue: it asks for more only as results come back.
+pub(super) struct WorkThread<T> {
+    /// Dropping the `Arc` makes a disk thread stop waiting for room on a full disk.
     queue: Option<(mpsc::Sender<Vec<T>>, Arc<()>)>,
     gathered: Vec<T>,
     thread: Option<JoinHandle<()>>,
 }
 
-impl<T: Send + 'static> Worker<T> {
+impl<T: Send + 'static> WorkThread<T> {
     fn spawn(
         name: &str,
         running: Arc<()>,
@@ -51,12 +77,12 @@ impl<T: Send + 'static> Worker<T> {
         let (queue, batches) = mpsc::channel::<Vec<T>>();
         let thread = thread::Builder::new().name(name.to_owned()).spawn(move || {
             let work_off = AssertUnwindSafe(|| {
-                for jobs in batches {
-                    let (mut events, mut since, mut jobs) = (Vec::new(), Instant::now(), jobs.into_iter());
-                    while let Some(job) = jobs.next() {
-                        events.extend(work(job)?);
+                for items in batches {
+                    let (mut events, mut since, mut items) = (Vec::new(), Instant::now(), items.into_iter());
+                    while let Some(item) = items.next() {
+                        events.extend(work(item)?);
                         let is_due =
-                            jobs.as_slice().first().is_none_or(is_slow) || since.elapsed() > REPORT_AFTER;
+                            items.as_slice().first().is_none_or(is_slow) || since.elapsed() > REPORT_AFTER;
                         if is_due && !events.is_empty() {
                             if done.send(Ok(mem::take(&mut events))).is_err() {
                                 return Ok(());
@@ -67,79 +93,80 @@ impl<T: Send + 'static> Worker<T> {
                 }
                 Ok(())
             });
-            if let Err(error) = panic::catch_unwind(work_off).unwrap_or_else(|_| Err(crashed())) {
+            if let Err(error) = panic::catch_unwind(work_off).unwrap_or_else(|_| Err(PeerError::crashed())) {
                 _ = done.send(Err(error));
             }
         })?;
         Ok(Self { queue: Some((queue, running)), gathered: Vec::new(), thread: Some(thread) })
     }
 
-    /// It is not begun before [`Worker::flush`].
-    pub fn submit(&mut self, job: T) {
-        self.gathered.push(job);
+    /// It is not begun before [`WorkThread::flush`].
+    pub fn submit(&mut self, item: T) {
+        self.gathered.push(item);
     }
 
     pub fn flush(&mut self) {
         if let Some((queue, _)) = self.queue.as_ref().filter(|_| !self.gathered.is_empty()) {
-            // A worker that is gone has reported why.
+            // A thread that is gone has reported why.
             _ = queue.send(mem::take(&mut self.gathered));
         }
     }
 }
 
 /// Waits for the thread, so that nothing writes to a folder after it is unlocked.
-impl<T> Drop for Worker<T> {
+impl<T> Drop for WorkThread<T> {
     fn drop(&mut self) {
         self.queue = None;
         _ = self.thread.take().map(JoinHandle::join);
     }
 }
 
-/// Short of a full disk, a failed write or sync is never tried again: the system may have dropped the data, and call the retry a success.
-pub(super) fn disk(
+/// A failed write or sync is never tried again, unless the disk was only full: the system may have dropped
+/// the data, and would then call the retry a success.
+fn disk_thread(
     name: &str,
     path: &Path,
     done: UnboundedSender<Completion>,
-) -> io::Result<Worker<(DiskTag, DiskOperation)>> {
+) -> io::Result<WorkThread<(DiskTag, DiskOperation)>> {
     let running = Arc::new(());
-    let (mut disk, path) = (FolderDisk::patient(path, Arc::downgrade(&running)), path.to_owned());
+    let (mut disk, path) = (FolderDisk::waiting_for_room(path, Arc::downgrade(&running)), path.to_owned());
     let work = move |(tag, operation): (DiskTag, DiskOperation)| {
         operation.perform(&mut disk).map(|bytes| Some(Event::DiskDone { tag, bytes })).map_err(|cause| {
             let cause = io::Error::new(cause.kind(), format!("{}: {cause}", operation.file()));
             folder::explain(&path, &Fatal::Disk(cause))
         })
     };
-    Worker::spawn(name, running, done, |_| true, work)
+    WorkThread::spawn(name, running, done, |_| true, work)
 }
 
-pub(super) fn checker(done: UnboundedSender<Completion>) -> io::Result<Worker<(u64, Bytes)>> {
+fn module_thread(done: UnboundedSender<Completion>) -> io::Result<WorkThread<(u64, Bytes)>> {
     let check =
         |(request_id, module)| Ok(Some(Event::ModuleChecked { request_id, module: Module::load(module) }));
-    Worker::spawn("momonga-modules", Arc::default(), done, |_| true, check)
+    WorkThread::spawn("momonga-modules", Arc::default(), done, |_| true, check)
 }
 
 /// The threads that run actors. Each virtual peer keeps to one of them.
 ///
 /// A sandboxed service has its own, so that the system shares out the processor, however long its calls run.
-pub(super) struct Executors {
-    native: Vec<Worker<ExecutorTask>>,
+pub(super) struct ExecutorPool {
+    native: Vec<WorkThread<ExecutorTask>>,
     /// Each with the number of services that it runs.
-    sandboxes: Vec<(Worker<ExecutorTask>, usize)>,
+    sandboxes: Vec<(WorkThread<ExecutorTask>, usize)>,
     /// By service: its thread, and its shards here.
     sandboxed: BTreeMap<u64, (usize, BTreeSet<u16>)>,
     settings: ExecutorSettings,
     done: UnboundedSender<Completion>,
 }
 
-impl Executors {
-    /// Half of the cores are left to the network, the core and the disk.
+impl ExecutorPool {
+    /// Half of the cores are left to the network, the node and the disk.
     pub fn new(
         cores: usize,
         settings: ExecutorSettings,
         done: &UnboundedSender<Completion>,
     ) -> io::Result<Self> {
-        let native =
-            (0..(cores / 2).clamp(1, MAX_EXECUTORS)).map(|_| executor("momonga-actors", settings, done));
+        let native = (0..(cores / 2).clamp(1, MAX_EXECUTORS))
+            .map(|_| executor_thread("momonga-actors", settings, done));
         let (native, done) = (native.collect::<io::Result<_>>()?, done.clone());
         Ok(Self { native, sandboxes: Vec::new(), sandboxed: BTreeMap::new(), settings, done })
     }
@@ -147,36 +174,37 @@ impl Executors {
     pub fn submit(&mut self, task: ExecutorTask) -> io::Result<()> {
         let id = task.id;
         if matches!(&task.work, Work::Open(service, _) if service.deployment.wasm) {
-            let (thread, mut shards) = self.sandboxed.remove(&id.service).map_or_else(|| self.admit(), Ok)?;
+            let (thread, mut shards) =
+                self.sandboxed.remove(&id.service).map_or_else(|| self.assign_thread(), Ok)?;
             shards.insert(id.shard);
             self.sandboxed.insert(id.service, (thread, shards));
         }
-        let Some((thread, shards)) = self.sandboxed.get_mut(&id.service) else {
+        let Some((index, shards)) = self.sandboxed.get_mut(&id.service) else {
             let place = id.service.wrapping_add(id.shard.into()) % self.native.len() as u64;
             self.native[place as usize].submit(task);
             return Ok(());
         };
-        let (worker, services) = &mut self.sandboxes[*thread];
+        let (thread, services) = &mut self.sandboxes[*index];
         if matches!(task.work, Work::Drop) && shards.remove(&id.shard) && shards.is_empty() {
             *services -= 1;
             self.sandboxed.remove(&id.service);
         }
-        worker.submit(task);
+        thread.submit(task);
         Ok(())
     }
 
     pub fn flush(&mut self) {
         self.native
             .iter_mut()
-            .chain(self.sandboxes.iter_mut().map(|(worker, _)| worker))
-            .for_each(Worker::flush);
+            .chain(self.sandboxes.iter_mut().map(|(thread, _)| thread))
+            .for_each(WorkThread::flush);
     }
 
-    fn admit(&mut self) -> io::Result<(usize, BTreeSet<u16>)> {
+    fn assign_thread(&mut self) -> io::Result<(usize, BTreeSet<u16>)> {
         if self.sandboxes.len() < MAX_SANDBOX_THREADS
             && self.sandboxes.iter().all(|(_, services)| *services > 0)
         {
-            self.sandboxes.push((executor("momonga-sandbox", self.settings, &self.done)?, 0));
+            self.sandboxes.push((executor_thread("momonga-sandbox", self.settings, &self.done)?, 0));
         }
         let thread = (0..self.sandboxes.len()).min_by_key(|thread| self.sandboxes[*thread].1).unwrap_or(0);
         self.sandboxes[thread].1 += 1;
@@ -184,15 +212,15 @@ impl Executors {
     }
 }
 
-fn executor(
+fn executor_thread(
     name: &str,
     settings: ExecutorSettings,
     done: &UnboundedSender<Completion>,
-) -> io::Result<Worker<ExecutorTask>> {
+) -> io::Result<WorkThread<ExecutorTask>> {
     let mut executor = Executor::new(settings);
     let is_slow =
         |task: &ExecutorTask| !matches!(task.work, Work::Apply { .. } | Work::Read { .. } | Work::Lead);
-    Worker::spawn(name, Arc::default(), done.clone(), is_slow, move |task| {
+    WorkThread::spawn(name, Arc::default(), done.clone(), is_slow, move |task| {
         Ok(executor.run(task).map(Event::Executed))
     })
 }
@@ -208,7 +236,8 @@ mod tests {
 
     #[test]
     fn each_sandboxed_service_has_a_thread_of_its_own_until_its_last_shard_goes() {
-        let mut executors = Executors::new(2, ExecutorSettings::default(), &unbounded_channel().0).unwrap();
+        let mut executors =
+            ExecutorPool::new(2, ExecutorSettings::default(), &unbounded_channel().0).unwrap();
         let mut deployment = Deployment::new("s", "k");
         deployment.wasm = true;
         let module = Arc::new(ServiceRecord::draft(1, deployment));
@@ -229,7 +258,7 @@ mod tests {
     #[test]
     fn on_many_cores_each_virtual_peer_finds_its_own_state_and_keeps_its_order() {
         let (done, mut completions) = unbounded_channel();
-        let mut executors = Executors::new(6, ExecutorSettings::default(), &done).unwrap();
+        let mut executors = ExecutorPool::new(6, ExecutorSettings::default(), &done).unwrap();
         let kind = Kinds::new().0.get(directory::NAME).unwrap().clone();
         for generation in 0..4 {
             for shard in 0..10 {

@@ -8,7 +8,7 @@ use crate::net::error::PeerError;
 
 const MAX_BYTES: usize = 300;
 
-pub(super) fn is_valid(address: &str) -> bool {
+pub(crate) fn is_valid(address: &str) -> bool {
     let is_plain =
         |text: &str, extra: &str| text.chars().all(|it| it.is_ascii_alphanumeric() || extra.contains(it));
     let is_host = |host: &str| match host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
@@ -19,7 +19,7 @@ pub(super) fn is_valid(address: &str) -> bool {
         && address.rsplit_once(':').is_some_and(|(host, port)| is_host(host) && port.parse::<u16>().is_ok())
 }
 
-pub(super) fn check(flag: &str, address: &str) -> Result<Arc<str>, PeerError> {
+pub(crate) fn check(flag: &str, address: &str) -> Result<Arc<str>, PeerError> {
     if is_valid(address.trim()) {
         return Ok(address.trim().into());
     }
@@ -30,7 +30,7 @@ pub(super) fn check(flag: &str, address: &str) -> Result<Arc<str>, PeerError> {
     )))
 }
 
-pub(super) async fn bind(flag: &str, address: &str) -> Result<TcpListener, PeerError> {
+pub(crate) async fn bind(flag: &str, address: &str) -> Result<TcpListener, PeerError> {
     let address = check(flag, address)?;
     TcpListener::bind(&*address).await.map_err(|cause| {
         PeerError(match cause.kind() {
@@ -42,7 +42,7 @@ pub(super) async fn bind(flag: &str, address: &str) -> Result<TcpListener, PeerE
     })
 }
 
-pub(super) fn advertised(listener: &TcpListener, given: Option<&str>) -> Result<Arc<str>, PeerError> {
+pub(crate) fn advertised(listener: &TcpListener, given: Option<&str>) -> Result<Arc<str>, PeerError> {
     match (given, listener.local_addr()) {
         (Some(address), _) => check("--advertise", address),
         (None, Ok(address)) if !address.ip().is_unspecified() => Ok(address.to_string().into()),

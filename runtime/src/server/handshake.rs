@@ -38,8 +38,8 @@ pub(super) enum Hello {
         to: PeerId,
         lane: Lane,
     },
-    /// "I know your peer by this later contact."
-    Warning(Contact),
+    /// "A later run of your peer exists, with this contact."
+    Superseded(Contact),
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -1,0 +1,55 @@
+//! Which handler serves which path. `openapi.json` describes the same routes to users.
+
+use axum::{
+    Router,
+    http::{Method, StatusCode},
+    routing::{get, post, put},
+};
+use momonga_model::{PeerInfo, kinds::KindTable, method::to_json, protocol};
+
+use crate::gateway::{
+    assets, calls, dashboard, handler::json, openapi, peers, problem::Problem, services, session, topics,
+};
+
+pub(super) fn all(info: &PeerInfo, kinds: &KindTable) -> Router {
+    let description = to_json(&openapi::document(kinds));
+    Router::new()
+        .merge(dashboard_routes())
+        .merge(peer_routes(info))
+        .merge(service_routes())
+        .route("/v1/call/{service}/{key}/{method}", post(calls::call))
+        .route("/v1/topics/{topic}", get(topics::subscribe).post(topics::publish))
+        .route("/v1/openapi.json", get(async || json(StatusCode::OK, description)))
+        .route(protocol::UPGRADE_PATH, get(session::upgrade))
+        .fallback(async || Problem::no_route())
+        .method_not_allowed_fallback(async |method: Method| Problem::wrong_method(&method))
+        // Without this, each handler is made into a route anew for every request.
+        .with_state(())
+}
+
+fn dashboard_routes() -> Router {
+    Router::new()
+        .route("/", get(assets::serve))
+        .route("/dashboard/{file}", get(assets::serve))
+        .route("/dashboard/overview", get(dashboard::overview))
+}
+
+fn peer_routes(info: &PeerInfo) -> Router {
+    let info = to_json(info);
+    Router::new()
+        .route("/v1/health", get(peers::health))
+        .route("/v1/peer", get(async || json(StatusCode::OK, info)))
+        .route("/v1/peers", get(peers::list))
+        .route("/v1/peers/{id}/drain", put(peers::drain).delete(peers::drain))
+        .route("/metrics", get(peers::metrics))
+}
+
+fn service_routes() -> Router {
+    Router::new()
+        .route("/v1/services", get(services::list))
+        .route("/v1/services/{name}", get(services::status).put(services::deploy).delete(services::remove))
+        .route("/v1/services/{name}/module", put(services::deploy_module))
+        .route("/v1/services/{name}/move", post(services::move_service))
+        .route("/v1/services/{name}/fork", post(services::fork))
+        .route("/v1/services/{name}/recovery", get(services::plan_recovery).post(services::recover))
+}
