@@ -8,6 +8,7 @@ mod batcher;
 mod body;
 mod calls;
 mod dashboard;
+mod framed;
 pub(crate) mod guard;
 mod handler;
 mod listener;
@@ -83,7 +84,9 @@ impl Gateway {
     pub async fn serve(self, peer: ServedPeer) {
         let routes = TowerToHyperService::new(routes::all(&peer.info, &peer.kinds));
         let backend = Backend::new(peer.id, peer.node.clone(), peer.client);
+        let sessions = backend.sessions.clone();
         let service = HttpService { routes, guard: Guard::new(backend, self.token_key), node: peer.node };
         listener::run(self.listener, self.tls, Arc::new(service)).await;
+        sessions.stop().await;
     }
 }

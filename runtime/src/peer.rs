@@ -9,7 +9,7 @@ use std::{
 use async_trait::async_trait;
 use bytes::Bytes;
 use momonga_base::Time;
-use momonga_model::{PeerInfo, method::Reply, protocol::ClientRequest, status::peer_info};
+use momonga_model::{PeerInfo, call::CallerId, method::Reply, protocol::ClientRequest, status::peer_info};
 use momonga_node::NodeRequest;
 use tokio::runtime::Handle;
 
@@ -136,9 +136,7 @@ impl Peer {
         let (ticket, http_url) = (server.ticket(), gateway.as_ref().map(|gateway| gateway.url.clone()));
         let node = server.start().await?;
 
-        let transport =
-            InProcess { node: node.handle.clone(), started: Instant::now(), runtime: Handle::current() };
-        let client = Client::new(Arc::new(transport), caller_id);
+        let client = in_process_client(node.handle.clone(), caller_id);
         if let Some(gateway) = gateway {
             tokio::spawn(gateway.serve(ServedPeer {
                 id: node.contact.id,
@@ -189,6 +187,10 @@ impl Peer {
     pub async fn stopped(&self) -> Result<(), PeerError> {
         self.0.node.handle.stopped().await
     }
+}
+
+pub(crate) fn in_process_client(node: NodeHandle, id: CallerId) -> Client {
+    Client::new(Arc::new(InProcess { node, started: Instant::now(), runtime: Handle::current() }), id)
 }
 
 /// Takes a client's requests straight to the node of the same process.

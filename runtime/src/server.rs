@@ -2,14 +2,14 @@
 //!
 //! | Thread | Runs |
 //! |---|---|
-//! | `momonga-node` | the node and all links, on a tokio runtime of their own |
+//! | `momonga-node` | the node, and the actors for links and effects, on a tokio runtime of their own |
 //! | `momonga-log` | commits of the write-ahead log |
 //! | `momonga-files` | snapshots and all other file work |
 //! | `momonga-actors` | the executors of native services, one for every two cores |
 //! | `momonga-sandbox` | the executor of a WebAssembly service |
 //! | `momonga-modules` | checks of uploaded modules |
 //!
-//! Start reading at `startup`, then `node_thread`, then `driver`.
+//! Start reading at `startup`, then `node_thread`, then `driver`. `supervisor` lists the actors.
 
 mod busy_poll;
 mod disk;
@@ -21,12 +21,13 @@ mod handshake;
 mod identity;
 mod inbound;
 mod inboxes;
+pub(crate) mod mailbox;
 pub(crate) mod node_handle;
 pub(crate) mod node_thread;
 mod outbound;
 mod overlay_backlog;
 pub(crate) mod replies;
 pub(crate) mod startup;
-mod supervisor;
+pub(crate) mod supervisor;
 mod threads;
 pub(crate) mod ticket;

@@ -11,7 +11,7 @@ use crate::{
     client::Client,
     gateway::{batcher::RequestBatcher, memory_budget::MemoryBudget},
     net::token::Grant,
-    server::node_handle::NodeHandle,
+    server::{node_handle::NodeHandle, supervisor::Supervisor},
 };
 
 /// What all clients of a gateway share.
@@ -21,6 +21,7 @@ pub(super) struct Backend {
     pub client: Client,
     pub budget: MemoryBudget,
     pub batcher: RequestBatcher,
+    pub sessions: Supervisor,
 }
 
 impl Backend {
@@ -31,6 +32,7 @@ impl Backend {
             node,
             client,
             budget: MemoryBudget::new(),
+            sessions: Supervisor::new(),
         }
     }
 }

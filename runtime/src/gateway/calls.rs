@@ -15,7 +15,7 @@ use crate::gateway::{
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct CallOptions {
+pub(super) struct CallQuery {
     timeout: Option<String>,
     #[serde(default)]
     stale: bool,
@@ -24,7 +24,7 @@ pub(super) struct CallOptions {
 pub(super) async fn call(
     access: Admitted,
     path: InPath<(String, String, String)>,
-    options: InQuery<CallOptions>,
+    options: InQuery<CallQuery>,
     headers: HeaderMap,
     body: Body,
 ) -> HttpResult {

@@ -1,6 +1,6 @@
 //! Accepts HTTP connections, within bounds.
 
-use std::{sync::Arc, time::Duration};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use axum::{Router, response::IntoResponse};
 use hyper::{
@@ -39,7 +39,16 @@ const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 const REFUSAL_LINGER: Duration = Duration::from_millis(100);
 
 /// Counts a connection towards the limit, also after it has been upgraded.
-pub(super) type ConnectionPermit = Arc<OwnedSemaphorePermit>;
+pub(super) struct ConnectionPermit {
+    pub client: SocketAddr,
+    _place: OwnedSemaphorePermit,
+}
+
+impl ConnectionPermit {
+    pub fn new(client: SocketAddr, place: OwnedSemaphorePermit) -> Self {
+        Self { client, _place: place }
+    }
+}
 
 /// What all connections are served by.
 pub(super) struct HttpService {
@@ -56,17 +65,18 @@ pub(super) async fn run(listener: TcpListener, tls: Option<TlsAcceptor>, http: A
             accepted = listener.accept() => accepted,
             _ = http.node.stopped() => return,
         };
-        let Ok((socket, _)) = accepted else {
+        let Ok((socket, client)) = accepted else {
             sleep(ACCEPT_RETRY).await;
             continue;
         };
-        if let Ok(permit) = served.clone().try_acquire_owned() {
+        if let Ok(place) = served.clone().try_acquire_owned() {
             _ = socket.set_nodelay(true);
             #[cfg(target_os = "linux")]
             {
                 _ = socket2::SockRef::from(&socket).set_tcp_user_timeout(Some(UNREAD_TIMEOUT));
             }
-            let (tls, http, permit) = (tls.clone(), http.clone(), Arc::new(permit));
+            let (tls, http, permit) =
+                (tls.clone(), http.clone(), Arc::new(ConnectionPermit::new(client, place)));
             tokio::spawn(async move {
                 let Some(tls) = tls else { return serve(socket, &http, permit).await };
                 if let Ok(Ok(stream)) = timeout(HANDSHAKE_TIMEOUT, tls.accept(socket)).await {
@@ -84,7 +94,7 @@ pub(super) async fn run(listener: TcpListener, tls: Option<TlsAcceptor>, http: A
 async fn serve(
     socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     HttpService { routes, guard, node }: &HttpService,
-    permit: ConnectionPermit,
+    permit: Arc<ConnectionPermit>,
 ) {
     let service = service_fn(|mut request: Request<Incoming>| {
         let answer = guard.admit(request.uri().path(), request.headers()).map(|access| {

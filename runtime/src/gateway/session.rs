@@ -1,152 +1,223 @@
-//! Serves the Rust client's own protocol on an upgraded connection.
+//! Upgrades a connection to the Rust client's own protocol, and keeps it as an actor.
+//!
+//! Plain HTTP connections are not actors. They keep no state between requests, and many carry only one
+//! call, which would pay for the actor's start.
 
-use std::{collections::BTreeMap, convert::Infallible, io, sync::Arc};
+use std::{io, ops::ControlFlow, sync::Arc};
 
 use axum::{
     Extension,
     extract::Request as HttpRequest,
     http::{
-        StatusCode,
+        HeaderMap, StatusCode,
         header::{CONNECTION, UPGRADE},
     },
     response::IntoResponse,
 };
-use bytes::Bytes;
+use futures_util::{FutureExt, future::BoxFuture};
 use hyper_util::rt::TokioIo;
-use momonga_model::{
-    Error, ErrorCode,
-    error::ErrorExt,
-    limits::{MAX_JSON_BYTES, MAX_MODULE_BYTES},
-    method::Reply,
-    protocol,
-    protocol::{ClientRequest, IDLE_TIMEOUT, PRESENCE_TIMEOUT},
-    weight::reply_weight,
-};
-use tokio::{
-    io::AsyncRead,
-    time::{Instant, timeout_at},
-};
+use momonga_model::{Error, ErrorCode, error::ErrorExt, method::brief, protocol};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tracing::Span;
 
 use crate::{
     gateway::{
         access::Access,
+        framed,
         handler::{Admitted, HttpResult},
         listener::ConnectionPermit,
     },
-    net::framing::{FrameReader, WriteQueue},
-    server::replies::ReplyQueue,
+    server::{
+        mailbox::{AbortOnDrop, Mailbox},
+        supervisor::{PanicPolicy, Supervised},
+    },
 };
-
-/// Calls, and places in failure groups.
-const MAX_REQUESTS: usize = 32_768;
 
 pub(super) async fn upgrade(
     Extension(access): Admitted,
-    Extension(permit): Extension<ConnectionPermit>,
+    Extension(permit): Extension<Arc<ConnectionPermit>>,
     request: HttpRequest,
 ) -> HttpResult {
-    match request.headers().get(UPGRADE).and_then(|name| name.to_str().ok()) {
-        Some(protocol::UPGRADE) => {}
-        Some(other) if other.starts_with("momonga/") => {
-            let detail = format!(
-                "the client speaks {:?}, and the peer {:?}; build both with the same version",
-                momonga_model::method::brief(other),
-                protocol::UPGRADE
-            );
-            return Err(Error::new(ErrorCode::Conflict, detail).into());
-        }
-        _ => {
-            let detail = "this route is for the Rust client; for HTTP, see /v1/openapi.json";
-            return Err(Error::bad_request(detail).into());
-        }
-    }
-    tokio::spawn(async move {
-        let _permit = permit;
-        let Ok(stream) = hyper::upgrade::on(request).await else { return };
-        let (mut reader, mut writer) = tokio::io::split(TokioIo::new(stream));
-        let write_queue = WriteQueue::default();
-        write_queue.push(&access.backend.peer_id);
-        // A broken connection is the client's to notice.
-        tokio::select! {
-            _ = write_queue.drain(&mut writer) => {}
-            _ = receive(&access, &mut reader, &write_queue) => {}
-            _ = access.backend.node.stopped() => {}
-        }
-    });
+    check_protocol(request.headers())?;
+    let stream =
+        hyper::upgrade::on(request).map(|upgraded| upgraded.map(TokioIo::new).map_err(io::Error::other));
+    open(access, permit, stream).await;
     Ok((StatusCode::SWITCHING_PROTOCOLS, [(CONNECTION, "upgrade"), (UPGRADE, protocol::UPGRADE)])
         .into_response())
 }
 
-async fn receive(
-    access: &Access,
-    reader: &mut (impl AsyncRead + Unpin),
-    write_queue: &WriteQueue,
-) -> io::Result<Infallible> {
-    let largest = MAX_JSON_BYTES + if access.grant.is_admin() { MAX_MODULE_BYTES } else { MAX_JSON_BYTES };
-    let (reply_queue, mut frames) = (Arc::new(ReplyQueue::default()), FrameReader::with_limit(largest));
-    let (mut under_way, mut last_heard, mut presence) = (0, Instant::now(), Arc::default());
-    // Dropping one ends the hold with that number.
-    let mut holds = BTreeMap::new();
-    loop {
-        let patience = if holds.is_empty() { IDLE_TIMEOUT } else { PRESENCE_TIMEOUT };
-        let mut next = tokio::select! {
-            biased;
-            replies = reply_queue.take() => {
-                under_way -= replies.len();
-                for (number, reply) in replies {
-                    holds.remove(&number);
-                    send(access, write_queue, number, reply)?;
-                }
-                continue;
-            }
-            frame = timeout_at(last_heard + patience, frames.next::<(u64, ClientRequest)>(reader)) => match frame {
-                Ok(frame) => Some(frame?),
-                Err(late) if holds.is_empty() => return Err(late.into()),
-                Err(_) => {
-                    holds.clear();
-                    continue;
-                }
-            },
-        };
-        last_heard = Instant::now();
-        let mut requests = Vec::new();
-        while let Some((number, request)) = next {
-            let (is_hold, is_abandon) =
-                (matches!(request, ClientRequest::Hold(_)), matches!(request, ClientRequest::Abandon));
-            match access.authorize(request, &presence) {
-                _ if is_abandon => _ = holds.remove(&number),
-                Ok(Some(_)) if under_way + requests.len() >= MAX_REQUESTS => {
-                    send(
-                        access,
-                        write_queue,
-                        number,
-                        Err(Error::overloaded("this client has too many calls under way")),
-                    )?;
-                }
-                Ok(Some(request)) => {
-                    holds.extend(is_hold.then(|| (number, std::mem::take(&mut presence))));
-                    requests.push((request, reply_queue.slot(number)));
-                }
-                Err(expired) if expired.code() == ErrorCode::Unauthorized => {
-                    holds.clear();
-                    send(access, write_queue, number, Err(expired))?;
-                }
-                at_once => send(access, write_queue, number, at_once.map(|_| Bytes::new()))?,
-            }
-            next = frames.buffered()?;
+fn check_protocol(headers: &HeaderMap) -> Result<(), Error> {
+    match headers.get(UPGRADE).and_then(|name| name.to_str().ok()) {
+        Some(protocol::UPGRADE) => Ok(()),
+        Some(other) if other.starts_with("momonga/") => {
+            let detail = format!(
+                "the client speaks {:?}, and the peer {:?}; build both with the same version",
+                brief(other),
+                protocol::UPGRADE
+            );
+            Err(Error::new(ErrorCode::Conflict, detail))
         }
-        under_way += requests.len();
-        access.backend.node.send(requests).await;
+        _ => Err(Error::bad_request("this route is for the Rust client; for HTTP, see /v1/openapi.json")),
     }
 }
 
-fn send(access: &Access, write_queue: &WriteQueue, number: u64, reply: Reply) -> io::Result<()> {
-    let take =
-        |reply: &Reply| access.backend.budget.reserve(write_queue.waiting_bytes(), reply_weight(reply));
-    let (reservation, reply) = match take(&reply) {
-        Ok(reservation) => (Ok(reservation), reply),
-        Err(refusal) => (take(&Err(refusal.clone())), Err(refusal.maybe_applied(true))),
+/// `stream` is ready only after the response to the upgrade has been sent.
+async fn open(
+    access: Arc<Access>,
+    permit: Arc<ConnectionPermit>,
+    stream: impl Future<Output = io::Result<impl SessionStream>> + Send + 'static,
+) -> Mailbox<SessionMessage> {
+    let mailbox = access.backend.sessions.start(FramedSession { access: access.clone(), permit });
+    let stream = stream.map(|stream| Ok(Box::new(stream?) as Box<dyn SessionStream>));
+    mailbox.send(SessionMessage::Open(stream.boxed())).await;
+    mailbox
+}
+
+trait SessionStream: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin + 'static> SessionStream for T {}
+
+/// One client's connection, from the upgrade until it breaks or the peer stops.
+///
+/// However it ends, the connection closes and the node learns that the client has left its failure groups.
+struct FramedSession {
+    access: Arc<Access>,
+    permit: Arc<ConnectionPermit>,
+}
+
+enum SessionMessage {
+    Open(BoxFuture<'static, io::Result<Box<dyn SessionStream>>>),
+    Ended(io::Error),
+}
+
+impl Supervised for FramedSession {
+    type Message = SessionMessage;
+    type State = Option<AbortOnDrop>;
+    /// Its second message follows from the first.
+    const MAILBOX_SIZE: usize = 1;
+    /// Only the client can connect again.
+    const ON_PANIC: PanicPolicy = PanicPolicy::End;
+
+    fn span(&self) -> Span {
+        tracing::debug_span!(parent: None, "session", client = %self.permit.client, admin = self.access.grant.is_admin())
+    }
+
+    async fn handle(
+        &self,
+        task: &mut Self::State,
+        mailbox: &Mailbox<SessionMessage>,
+        message: SessionMessage,
+    ) -> ControlFlow<()> {
+        match message {
+            SessionMessage::Open(stream) => {
+                let access = self.access.clone();
+                let serve = async move { framed::serve(&access, stream.await?).await };
+                *task = Some(mailbox.spawn(serve, |Err(cause)| SessionMessage::Ended(cause)));
+                ControlFlow::Continue(())
+            }
+            SessionMessage::Ended(cause) => {
+                tracing::debug!(?cause, "a session ended");
+                ControlFlow::Break(())
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::ready;
+
+    use momonga_base::{PeerId, frame};
+    use momonga_model::{method::Reply, protocol::ClientRequest};
+    use tokio::{
+        io::{AsyncReadExt, DuplexStream, duplex},
+        sync::Semaphore,
     };
-    let is_sent = reservation.is_ok_and(|reservation| write_queue.push_with(&(number, reply), reservation));
-    if is_sent { Ok(()) } else { Err(io::Error::other("the client does not read its replies")) }
+
+    use super::*;
+    use crate::{
+        gateway::access::Backend,
+        net::{
+            framing::{FrameReader, write_all},
+            random,
+            token::Grant,
+        },
+        peer::in_process_client,
+        server::node_handle::NodeHandle,
+    };
+
+    struct SessionsFixture {
+        access: Arc<Access>,
+        connections: Arc<Semaphore>,
+    }
+
+    impl SessionsFixture {
+        /// With room for two connections, and with no node, which pings do not need.
+        fn new() -> Self {
+            let node = NodeHandle::new().0;
+            let backend =
+                Backend::new(PeerId(1), node.clone(), in_process_client(node, random::caller_id().unwrap()));
+            let access = Arc::new(Access { backend: Arc::new(backend), grant: Grant::admin() });
+            Self { access, connections: Arc::new(Semaphore::new(2)) }
+        }
+
+        /// Waits for room.
+        async fn permit(&self) -> Arc<ConnectionPermit> {
+            let place = self.connections.clone().acquire_owned().await.unwrap();
+            Arc::new(ConnectionPermit::new(([127, 0, 0, 1], 0).into(), place))
+        }
+
+        async fn connect(&self) -> (DuplexStream, Mailbox<SessionMessage>) {
+            let (mut client, server) = duplex(1024);
+            let mailbox = open(self.access.clone(), self.permit().await, ready(Ok(server))).await;
+            assert_eq!(FrameReader::default().next::<PeerId>(&mut client).await.unwrap(), PeerId(1));
+            (client, mailbox)
+        }
+    }
+
+    async fn ping(client: &mut DuplexStream) {
+        write_all(client, &frame::encode(&(7u64, ClientRequest::Ping))).await.unwrap();
+        assert!(matches!(FrameReader::default().next::<(u64, Reply)>(client).await, Ok((7, Ok(_)))));
+    }
+
+    #[tokio::test]
+    async fn a_session_that_panics_is_closed_and_frees_its_permit_and_the_others_go_on() {
+        let sessions = SessionsFixture::new();
+        let ((mut failing, mailbox), (mut other, _)) = (sessions.connect().await, sessions.connect().await);
+        mailbox.plant_panic();
+        assert!(failing.read_u8().await.is_err());
+        ping(&mut other).await;
+        ping(&mut sessions.connect().await.0).await;
+    }
+
+    #[tokio::test]
+    async fn a_panic_in_the_task_of_a_session_ends_only_that_session() {
+        let sessions = SessionsFixture::new();
+        let (mut other, _) = sessions.connect().await;
+        let stream = ready(()).map(|()| -> io::Result<DuplexStream> { panic!("a planted panic") });
+        open(sessions.access.clone(), sessions.permit().await, stream).await;
+        ping(&mut sessions.connect().await.0).await;
+        ping(&mut other).await;
+    }
+
+    #[tokio::test]
+    async fn a_full_mailbox_delays_the_end_of_a_session_and_none_of_its_requests() {
+        let sessions = SessionsFixture::new();
+        let (mut client, mailbox) = sessions.connect().await;
+        let full = mailbox.fill();
+        ping(&mut client).await;
+        write_all(&mut client, &[0xff; 64]).await.unwrap();
+        assert!(client.read_u8().await.is_err());
+        assert_eq!(sessions.connections.available_permits(), 1);
+        drop(full);
+        assert!(sessions.connections.acquire_many(2).await.is_ok());
+    }
+
+    #[tokio::test]
+    async fn stopping_the_supervisor_closes_every_session() {
+        let sessions = SessionsFixture::new();
+        let (mut client, _) = sessions.connect().await;
+        sessions.access.backend.sessions.stop().await;
+        assert!(client.read_u8().await.is_err());
+    }
 }

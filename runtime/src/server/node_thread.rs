@@ -90,7 +90,7 @@ fn run(setup: NodeSetup, channels: ThreadChannels) -> Result<(), PeerError> {
         let me = node.contact().clone();
         let cores = thread::available_parallelism().map_or(1, usize::from);
         let (done, completions) = mpsc::unbounded_channel();
-        let supervisor = Supervisor::new().await.map_err(PeerError::no_resources)?;
+        let supervisor = Supervisor::new();
         let (inboxes, links) = Inboxes::new();
         let outbound = start_links(setup.listener, &me, setup.credentials, inboxes, &supervisor)
             .map_err(PeerError::no_resources)?;
@@ -99,7 +99,7 @@ fn run(setup: NodeSetup, channels: ThreadChannels) -> Result<(), PeerError> {
             clock,
             node,
             outbound,
-            effects: EffectDispatcher::new(setup.effect_runtime, done.clone()),
+            effects: EffectDispatcher::new(setup.effect_runtime, done.clone(), supervisor.clone()),
             threads: WorkThreads::spawn(&folder.path, cores, &done).map_err(PeerError::no_resources)?,
             open_requests: OpenRequests::default(),
             overlay_backlog: OverlayBacklog::default(),
@@ -125,6 +125,6 @@ fn start_links(
     supervisor: &Supervisor,
 ) -> io::Result<OutboundLinks> {
     let socket = TcpListener::from_std(listener)?;
-    supervisor.start(Arc::new(LinkListener::new(socket, me.clone(), credentials.clone(), inboxes.clone())));
+    supervisor.start(LinkListener::new(socket, me.clone(), credentials.clone(), inboxes.clone()));
     Ok(OutboundLinks::new(me.clone(), credentials, inboxes, supervisor.clone()))
 }
