@@ -73,7 +73,7 @@ pub(crate) enum PanicPolicy {
 /// How to start each actor again, of those whose policy says so.
 type Restarts = Arc<Mutex<BTreeMap<ActorId, Box<dyn FnOnce(&Supervisor) + Send>>>>;
 
-/// The parent of all actors on one tokio runtime. It takes no messages, only ractor's news of its children.
+/// The parent of all actors on one tokio runtime. It takes no messages, only ractor's supervision events.
 #[derive(Clone)]
 pub(crate) struct Supervisor {
     cell: ActorCell,

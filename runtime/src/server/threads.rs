@@ -58,7 +58,8 @@ impl WorkThreads {
     }
 }
 
-/// A thread that works off a queue in order. The node bounds the queue: it asks for more only as results come back.
+/// A thread that works off a queue in order. The node bounds the queue:
+/// it asks for more only as results come back.
 pub(super) struct WorkThread<T> {
     /// Dropping the `Arc` makes a disk thread stop waiting for room on a full disk.
     queue: Option<(mpsc::Sender<Vec<T>>, Arc<()>)>,
