@@ -41,7 +41,7 @@ enum Command {
     },
     /// Offers ten times the load that a service can take
     Overload,
-    /// Measures Momonga at its defaults; `rivals/run` does the same beside etcd and JetStream
+    /// Measures Momonga at its defaults; `trials/rivals/run` does the same beside etcd and JetStream
     Bench(bench::Options),
     /// Runs many peers in three zones, and kills one zone under load
     Crowd {

@@ -37,7 +37,9 @@ impl Nodes {
                 .stderr(Stdio::null())
                 .kill_on_drop(true);
             children.push(
-                command.spawn().map_err(|cause| format!("cannot run {program}: {cause}; use rivals/run"))?,
+                command
+                    .spawn()
+                    .map_err(|cause| format!("cannot run {program}: {cause}; use trials/rivals/run"))?,
             );
         }
         Ok(Self { children, _folder: folder })

@@ -1,4 +1,4 @@
-//! Benchmarks Momonga beside etcd and NATS JetStream. `rivals/run` installs them and starts this.
+//! Benchmarks Momonga beside etcd and NATS JetStream. `trials/rivals/run` installs them and starts this.
 
 mod etcd;
 mod jetstream;
@@ -11,7 +11,7 @@ use momonga_soak::bench::{self, Options, measure_rival};
 
 /// Benchmarks Momonga beside etcd and NATS JetStream, and prints the ratios
 #[derive(Parser)]
-#[command(bin_name = "rivals/run")]
+#[command(bin_name = "trials/rivals/run")]
 struct Arguments {
     #[command(flatten)]
     options: Options,

@@ -4,5 +4,5 @@ import globals from "globals";
 export default [
   js.configs.recommended,
   { languageOptions: { globals: globals.browser } },
-  { files: ["browser/*.js"], languageOptions: { globals: globals.node } },
+  { files: ["trials/browser/*.js"], languageOptions: { globals: globals.node } },
 ];
