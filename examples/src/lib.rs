@@ -1,4 +1,5 @@
-//! The examples are in `src/bin`, `lobby`, `tutorial` and `wasm`. This has the tests compile the code in the manual.
+//! The examples are in `src/bin`, `lobby`, `tutorial` and `wasm`. Run one of the first with
+//! `cargo run -p momonga-examples --bin bank`. This file has the tests compile the code in the manual.
 
 #[cfg(doctest)]
 #[doc = include_str!("../../README.md")]
