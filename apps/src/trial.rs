@@ -3,6 +3,7 @@
 
 mod bank;
 mod history;
+mod linearizability;
 mod lists;
 
 use std::{cell::Cell, io::Cursor, time::Duration};

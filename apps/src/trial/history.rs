@@ -1,11 +1,11 @@
 //! Checks what clients saw of one append-only list against the list that is there in the end.
 //!
-//! That list tells which of the unanswered appends ran, and where. So the search for a linearization
-//! has no guesses to make, and stays quick however many calls timed out.
+//! That list tells which of the unanswered appends ran, and where. So the check of linearizability
+//! has no guesses to make, however many calls timed out.
 
 use std::{collections::BTreeMap, time::Duration};
 
-use porcupine_rs::{Model, Operation};
+use super::linearizability::{self, Action, Call};
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Record {
@@ -14,40 +14,11 @@ pub(super) struct Record {
     pub ending: Ending,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Action {
-    Append(u64),
-    Read,
-    StaleRead,
-}
-
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Ending {
     Length(usize, Duration),
     NotApplied,
     Unknown,
-}
-
-/// The state is the list's length, and each call comes with the length that it saw or made.
-#[derive(Clone)]
-struct Length;
-
-impl Model for Length {
-    type State = usize;
-    type Op = (Action, usize);
-    type Metadata = ();
-
-    fn init() -> usize {
-        0
-    }
-
-    fn step(&state: &usize, &(action, length): &Self::Op) -> (bool, usize) {
-        match action {
-            Action::Append(_) => (length == state + 1, length),
-            Action::Read => (length == state, state),
-            Action::StaleRead => (length <= state, state),
-        }
-    }
 }
 
 pub(super) fn check(records: &[Record], list: &[u64]) -> Result<(), String> {
@@ -76,34 +47,10 @@ pub(super) fn check(records: &[Record], list: &[u64]) -> Result<(), String> {
         return Err(format!("append {id} was never asked for"));
     }
 
-    if is_linearizable(&calls, Duration::MAX) {
-        return Ok(());
+    match linearizability::first_violation(&calls) {
+        None => Ok(()),
+        Some(call) => Err(format!("the history is not linearizable, from the end of {call:?} on")),
     }
-    calls.sort_by_key(|call| call.ended);
-    let culprit = calls.partition_point(|call| is_linearizable(&calls, call.ended));
-    Err(format!("the history is not linearizable, from the end of {:?} on", calls[culprit]))
-}
-
-#[derive(Debug)]
-struct Call {
-    action: Action,
-    length: usize,
-    began: Duration,
-    ended: Duration,
-}
-
-/// As far as could be told at `until`.
-fn is_linearizable(calls: &[Call], until: Duration) -> bool {
-    let nanos = |time: Duration| i64::try_from(time.as_nanos()).unwrap_or(i64::MAX);
-    let counts = |call: &&Call| call.ended <= until || matches!(call.action, Action::Append(_));
-    let operation = |call: &Call| Operation::<Length> {
-        client_id: None,
-        call_time: nanos(call.began),
-        return_time: nanos(if call.ended <= until { call.ended } else { Duration::MAX }),
-        op: (call.action, call.length),
-        metadata: None,
-    };
-    porcupine_rs::check_operations(&calls.iter().filter(counts).map(operation).collect::<Vec<_>>())
 }
 
 #[cfg(test)]
@@ -132,6 +79,7 @@ mod tests {
         let (first, second) = (record(Append(7), 0, 1), record(Append(8), 10, 2));
         let complaint = |records: &[Record], list: &[u64]| check(records, list).unwrap_err();
         assert!(complaint(&[first, second], &[7]).contains("lost"));
+        assert!(complaint(&[first, second], &[8, 7]).contains("moved"));
         assert!(complaint(&[first], &[7, 7]).contains("twice"));
         assert!(complaint(&[first], &[7, 9]).contains("never asked"));
         assert!(complaint(&[Record { ending: Ending::NotApplied, ..first }], &[7]).contains("applied: no"));

@@ -11,7 +11,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     PATIENCE, Stage, excuse,
-    history::{self, Action, Ending, Record},
+    history::{self, Ending, Record},
+    linearizability::Action,
 };
 
 pub(super) const SERVICE: &str = "lists";
