@@ -13,7 +13,7 @@ use std::{
 };
 
 use journal::RARE_EVENTS;
-use seed::Outcome;
+use seed::{MIN_WRITES, Outcome};
 
 use crate::{
     Failure, arguments,
@@ -46,6 +46,7 @@ pub(crate) fn run(arguments: &arguments::Simulate) -> Result<(), Failure> {
 
     let tally = run_all(seeds.clone(), arguments.keep_going);
     let Some((&first, flaw)) = tally.failures.first_key_value() else {
+        tally.check_writes()?;
         print(&tally.report(&seeds));
         return Ok(());
     };
@@ -61,6 +62,8 @@ pub(crate) fn run(arguments: &arguments::Simulate) -> Result<(), Failure> {
 struct Tally {
     seeds: u64,
     calls: usize,
+    /// Those that had fewer than [`MIN_WRITES`] acknowledged under their faults.
+    seeds_with_few_writes: u64,
     failures: BTreeMap<u64, String>,
     /// For each of [`RARE_EVENTS`]: in how many seeds, and how often in all.
     events: BTreeMap<usize, (u64, u64)>,
@@ -98,13 +101,27 @@ impl Tally {
     fn add(&mut self, seed: u64, Outcome { result, journal }: Outcome) {
         self.seeds += 1;
         match result {
-            Ok(checked) => self.calls += checked.calls,
+            Ok(checked) => {
+                self.calls += checked.calls;
+                self.seeds_with_few_writes += u64::from(checked.writes_under_faults < MIN_WRITES);
+            }
             Err(flaw) => _ = self.failures.insert(seed, flaw),
         }
         for (event, count) in journal.counts {
             let (seeds, total) = self.events.entry(event).or_default();
             (*seeds, *total) = (*seeds + 1, *total + count);
         }
+    }
+
+    /// The faults of about one seed in 200 leave a sound network next to no time to work. Many more are a bug.
+    fn check_writes(&self) -> Result<(), String> {
+        let Self { seeds, seeds_with_few_writes: few, .. } = *self;
+        if few <= 3 + seeds / 20 {
+            return Ok(());
+        }
+        Err(format!(
+            "{few} of {seeds} seeds had fewer than {MIN_WRITES} writes acknowledged under their faults"
+        ))
     }
 
     fn report(&self, seeds: &Range<u64>) -> String {
@@ -155,5 +172,25 @@ impl Progress {
         if self.is_terminal {
             eprint!("\r\x1b[K");
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_run_fails_if_many_of_its_seeds_had_next_to_no_write_acknowledged() {
+        let verdict = |starved_seeds: u64| {
+            let mut tally = Tally::default();
+            for seed in 0..100 {
+                let writes_under_faults = MIN_WRITES - usize::from(seed < starved_seeds);
+                let result = Ok(seed::Checked { calls: 50, writes_under_faults, digest: 0 });
+                tally.add(seed, Outcome { result, journal: Default::default() });
+            }
+            tally.check_writes()
+        };
+        assert_eq!(verdict(8), Ok(()));
+        assert!(verdict(9).unwrap_err().starts_with("9 of 100 seeds"));
     }
 }

@@ -5,6 +5,9 @@ mod bank;
 mod history;
 mod linearizability;
 mod lists;
+#[cfg(test)]
+mod tests;
+mod transfers;
 
 use std::{cell::Cell, io::Cursor, time::Duration};
 
@@ -53,6 +56,8 @@ pub struct Plan {
     pub clients: usize,
     /// The longest that a client rests between two calls.
     pub pause: Duration,
+    /// With fewer acknowledged appends the trial fails: a network that does nothing passes every other check.
+    pub min_writes: usize,
     /// One append in so many has an idempotency key.
     pub keyed_one_in: u64,
     /// Clients that move money. Without any, there is no bank.
@@ -167,14 +172,25 @@ impl<'a, S: Stage> Trial<'a, S> {
         Ok(())
     }
 
-    /// Compares what the clients were told with what is there. Returns the number of calls checked.
+    /// Compares what the clients were told with what is there. Returns the number of calls that were answered.
     pub async fn check(&self) -> Result<usize, String> {
         let client = self.stage.client();
         let mut calls = self.lists.check(&client).await?;
         if let Some(bank) = &self.bank {
             calls += bank.check(&client).await?;
         }
+        let (writes, floor) = (self.acknowledged_writes(), self.plan.min_writes);
+        if writes < floor {
+            return Err(format!(
+                "only {writes} writes were acknowledged, and a trial needs {floor} to show anything"
+            ));
+        }
         Ok(calls)
+    }
+
+    /// The appends to lists that have been acknowledged so far.
+    pub fn acknowledged_writes(&self) -> usize {
+        self.lists.acknowledged_appends.get()
     }
 
     /// Any of it may fail, and a move is not waited for. The other workloads must notice nothing.
@@ -184,7 +200,9 @@ impl<'a, S: Stage> Trial<'a, S> {
             match stage.random(5) {
                 0 if self.plan.sandboxed => {
                     let module = lists::module(stage.random(3) as u8);
-                    _ = client.deploy_module(ModuleDeployment::new(lists::SERVICE, module)).await;
+                    if client.deploy_module(ModuleDeployment::new(lists::SERVICE, module)).await.is_ok() {
+                        tracing::debug!("a module was deployed over a running one");
+                    }
                 }
                 1 if self.forks.get() < 2 => {
                     let (name, began) =
@@ -219,7 +237,11 @@ impl<'a, S: Stage> Trial<'a, S> {
                     };
                     tokio::select! {
                         biased;
-                        _ = client.move_service(lists::SERVICE, None, to) => {}
+                        moved = client.move_service(lists::SERVICE, None, to) => {
+                            if moved.is_ok() {
+                                tracing::debug!("a requested move was completed");
+                            }
+                        }
                         () = stage.sleep(Duration::from_secs(3)) => {}
                     }
                 }

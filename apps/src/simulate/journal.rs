@@ -14,7 +14,7 @@ use tracing::{
 };
 
 /// The starts of log messages. A run that never reaches one of these proves less than it seems to.
-pub(super) const RARE_EVENTS: [&str; 27] = [
+pub(super) const RARE_EVENTS: [&str; 30] = [
     "an election",
     "a hand-over",
     "a stop was proposed and lost",
@@ -42,6 +42,9 @@ pub(super) const RARE_EVENTS: [&str; 27] = [
     "a fork is checked",
     "a restored backup is checked",
     "a peer was drained",
+    "a requested move was completed",
+    "a module was deployed over a running one",
+    "a payment was refused for want of funds",
 ];
 
 #[derive(Default)]

@@ -10,6 +10,8 @@ use crate::trial::{self, Plan, Stage, Trial};
 const FAULTS_LAST: Duration = Duration::from_secs(20);
 /// The slowest step is that the copies of an abandoned deployment wait half a minute.
 const HEALED_WITHIN: Duration = Duration::from_secs(60);
+/// Most seeds have hundreds acknowledged while the faults last, and those with the longest pause about thirty.
+pub(super) const MIN_WRITES: usize = 10;
 
 pub(super) struct Outcome {
     pub result: Result<Checked, String>,
@@ -17,7 +19,9 @@ pub(super) struct Outcome {
 }
 
 pub(super) struct Checked {
+    /// Those that were answered.
     pub calls: usize,
+    pub writes_under_faults: usize,
     /// Of every message and its time.
     pub digest: u32,
 }
@@ -26,7 +30,9 @@ pub(super) fn run(seed: u64, keeps_lines: bool) -> Outcome {
     let (result, journal) =
         journal::record(keeps_lines, || panic::catch_unwind(|| simulator::trial(seed, trial::kinds(), play)));
     let result = match result {
-        Ok((result, digest)) => result.map(|calls| Checked { calls, digest }),
+        Ok((result, digest)) => {
+            result.map(|(calls, writes_under_faults)| Checked { calls, writes_under_faults, digest })
+        }
         Err(panic) => Err(match panic.downcast::<String>() {
             Ok(text) => *text,
             Err(panic) => panic.downcast_ref::<&str>().unwrap_or(&"a panic").to_string(),
@@ -35,12 +41,15 @@ pub(super) fn run(seed: u64, keeps_lines: bool) -> Outcome {
     Outcome { result, journal }
 }
 
-async fn play(network: Simulation, replicas: u32) -> Result<usize, String> {
+/// Returns the number of calls that were answered, and of writes that were acknowledged under the faults.
+async fn play(network: Simulation, replicas: u32) -> Result<(usize, usize), String> {
     let plan = Plan {
         replicas,
         shards: 1 + network.random(2) as u32,
         clients: 4,
         pause: Duration::from_millis([30, 100, 100, 2000][network.random(4) as usize]),
+        // Faults can keep a sound network from acknowledging any, so the floor is on many seeds together.
+        min_writes: 0,
         keyed_one_in: 2,
         tellers: 2 * network.random(2) as usize,
         administers: network.random(2) == 0,
@@ -57,6 +66,7 @@ async fn play(network: Simulation, replicas: u32) -> Result<usize, String> {
     };
     let (worked, deadline) = tokio::join!(biased; trial.work(), faults);
     worked?;
+    let writes_under_faults = trial.acknowledged_writes();
 
     while let Err(flaw) = trial.tidy().await.and_then(|()| simulator::inspect(&network)) {
         if network.elapsed() > deadline {
@@ -64,7 +74,7 @@ async fn play(network: Simulation, replicas: u32) -> Result<usize, String> {
         }
         network.sleep(Duration::from_secs(1)).await;
     }
-    trial.check().await
+    Ok((trial.check().await?, writes_under_faults))
 }
 
 impl Stage for Simulation {

@@ -7,18 +7,19 @@ use std::{
 
 use momonga::{CallError, Client};
 
-use super::{PATIENCE, Stage, excuse};
+use super::{
+    PATIENCE, Stage, excuse,
+    transfers::{self, ACCOUNTS, AnsweredTransfer, FIRST_BALANCE},
+};
 use crate::actors::{Account, AccountError, AccountRef};
 
 pub(super) const SERVICE: &str = "bank";
-const ACCOUNTS: usize = 6;
-const FIRST_BALANCE: u64 = 100;
 /// Well within the time for which an idempotency key is kept.
 const LONGEST_TRANSFER: Duration = Duration::from_secs(300);
 
 pub(super) struct Bank {
-    books: RefCell<[i64; ACCOUNTS]>,
-    transfers: Cell<usize>,
+    begun: Cell<usize>,
+    answered: RefCell<Vec<AnsweredTransfer>>,
 }
 
 fn account(client: &Client, number: usize) -> AccountRef {
@@ -31,24 +32,28 @@ impl Bank {
             let deposit = account(client, number).deposit(FIRST_BALANCE).timeout(PATIENCE).await;
             deposit.map_err(|error| format!("a first deposit failed: {error}"))?;
         }
-        Ok(Self { books: RefCell::new([FIRST_BALANCE as i64; ACCOUNTS]), transfers: Cell::new(0) })
+        Ok(Self { begun: Cell::new(0), answered: RefCell::default() })
     }
 
     /// Repeats one random transfer under its idempotency key until it is answered.
     pub async fn transfer(&self, stage: &impl Stage, client: &Client) -> Result<(), String> {
         let [from, to] = [(); 2].map(|()| stage.random(ACCOUNTS as u64) as usize);
-        let (amount, key) = (stage.random(60), self.transfers.replace(self.transfers.get() + 1).to_string());
-        let deadline = stage.now() + LONGEST_TRANSFER;
-        while stage.now() < deadline {
+        let (amount, key) = (stage.random(60), self.begun.replace(self.begun.get() + 1).to_string());
+        let began = stage.now();
+        let note = |refused_at_balance| {
+            let transfer =
+                AnsweredTransfer { from, to, amount, began, ended: stage.now(), refused_at_balance };
+            self.answered.borrow_mut().push(transfer);
+            Ok(())
+        };
+        while stage.now() < began + LONGEST_TRANSFER {
             let transfer = account(client, from).transfer(to.to_string(), amount).idempotency_key(&key);
             match transfer.timeout(Duration::from_millis(100 + stage.random(3000))).await {
-                Ok(_) => {
-                    let books = &mut *self.books.borrow_mut();
-                    books[from] -= amount as i64;
-                    books[to] += amount as i64;
-                    return Ok(());
+                Ok(_) => return note(None),
+                Err(CallError::Refused(AccountError::InsufficientFunds { balance })) => {
+                    tracing::debug!("a payment was refused for want of funds");
+                    return note(Some(balance));
                 }
-                Err(CallError::Refused(AccountError::InsufficientFunds { .. })) => return Ok(()),
                 Err(CallError::Failed(error)) => excuse(&error)?,
                 Err(error) => return Err(format!("a sound transfer failed: {error}")),
             }
@@ -57,22 +62,14 @@ impl Bank {
         Err(format!("a transfer from {from} to {to} got no answer in {LONGEST_TRANSFER:?}"))
     }
 
-    /// Returns the number of calls checked.
+    /// Returns the number of transfers that were answered.
     pub async fn check(&self, client: &Client) -> Result<usize, String> {
         let mut balances = [0; ACCOUNTS];
         for (number, balance) in balances.iter_mut().enumerate() {
             let read = account(client, number).balance().timeout(PATIENCE).await;
             *balance = read.map_err(|error| format!("a balance cannot be read: {error}"))? as i64;
         }
-        let books = *self.books.borrow();
-        if balances.iter().sum::<i64>() != FIRST_BALANCE as i64 * ACCOUNTS as i64 {
-            Err(format!("money is not conserved: the balances are {balances:?}, and should be {books:?}"))
-        } else if balances != books {
-            Err(format!(
-                "a transfer was lost or doubled: the balances are {balances:?}, and should be {books:?}"
-            ))
-        } else {
-            Ok(self.transfers.get())
-        }
+        let answered = self.answered.borrow();
+        transfers::check(&answered, balances).map(|()| answered.len())
     }
 }

@@ -21,7 +21,8 @@ pub(super) enum Ending {
     Unknown,
 }
 
-pub(super) fn check(records: &[Record], list: &[u64]) -> Result<(), String> {
+/// Returns the number of calls that were answered.
+pub(super) fn check(records: &[Record], list: &[u64]) -> Result<usize, String> {
     let mut lengths = BTreeMap::new();
     if let Some((_, id)) = (1..).zip(list).find(|(length, id)| lengths.insert(**id, *length).is_some()) {
         return Err(format!("append {id} was applied twice"));
@@ -48,7 +49,7 @@ pub(super) fn check(records: &[Record], list: &[u64]) -> Result<(), String> {
     }
 
     match linearizability::first_violation(&calls) {
-        None => Ok(()),
+        None => Ok(records.iter().filter(|it| matches!(it.ending, Ending::Length(..))).count()),
         Some(call) => Err(format!("the history is not linearizable, from the end of {call:?} on")),
     }
 }
@@ -68,10 +69,21 @@ mod tests {
     #[test]
     fn sound_histories_pass() {
         let (first, second) = (record(Append(7), 0, 1), record(Append(8), 10, 2));
-        assert_eq!(check(&[first, record(Read, 5, 1), record(StaleRead, 7, 0), second], &[7, 8]), Ok(()));
+        assert_eq!(check(&[first, record(Read, 5, 1), record(StaleRead, 7, 0), second], &[7, 8]), Ok(4));
         let unanswered = Record { ending: Ending::Unknown, ..first };
-        assert_eq!(check(&[unanswered, record(Read, 5, 0), second], &[7, 8]), Ok(()));
-        assert_eq!(check(&[unanswered], &[]), Ok(()));
+        assert_eq!(check(&[unanswered, record(Read, 5, 0), second], &[7, 8]), Ok(2));
+    }
+
+    #[test]
+    fn calls_that_failed_do_not_count_as_checked() {
+        let failed = |action, ending| Record { ending, ..record(action, 0, 0) };
+        let records = [
+            failed(Append(7), Ending::Unknown),
+            failed(Append(8), Ending::Unknown),
+            failed(Append(9), Ending::NotApplied),
+            failed(Read, Ending::NotApplied),
+        ];
+        assert_eq!(check(&records, &[7]), Ok(0));
     }
 
     #[test]

@@ -50,6 +50,7 @@ pub fn module(edition: u8) -> Vec<u8> {
 #[derive(Default)]
 pub(super) struct Lists {
     calls: Cell<u64>,
+    pub acknowledged_appends: Cell<usize>,
     histories: RefCell<BTreeMap<String, Vec<Record>>>,
 }
 
@@ -71,6 +72,9 @@ impl Lists {
 
         let began = stage.now();
         let ending = Self::attempt(stage, client, call).await?;
+        if let (Action::Append(_), Ending::Length(..)) = (action, ending) {
+            self.acknowledged_appends.update(|count| count + 1);
+        }
         self.histories.borrow_mut().entry(key).or_default().push(Record { action, began, ending });
         Ok(())
     }
@@ -133,13 +137,14 @@ impl Lists {
         Ok(())
     }
 
-    /// Returns the number of calls checked.
+    /// Returns the number of calls that were answered.
     pub async fn check(&self, client: &Client) -> Result<usize, String> {
+        let mut answered = 0;
         for (key, records) in self.histories.take() {
             let list = client.service::<List>(SERVICE).actor(&key).all().timeout(PATIENCE).await;
             let list = list.map_err(|error| format!("list {key} cannot be read: {error}"))?;
-            history::check(&records, &list).map_err(|flaw| format!("list {key}: {flaw}"))?;
+            answered += history::check(&records, &list).map_err(|flaw| format!("list {key}: {flaw}"))?;
         }
-        Ok(self.calls.get() as usize)
+        Ok(answered)
     }
 }

@@ -14,8 +14,7 @@ pub fn enter(books: &Books, from: usize, to: usize, amount: u64, outcome: Outcom
             books.borrow_mut()[from] -= amount as i64;
             books.borrow_mut()[to] += amount as i64;
         }
-        Err(error) => {
-            assert!(matches!(error, CallError::Refused(AccountError::InsufficientFunds { .. })), "{error}")
-        }
+        Err(CallError::Refused(AccountError::InsufficientFunds { balance })) => assert!(balance < amount),
+        Err(error) => panic!("{error}"),
     }
 }

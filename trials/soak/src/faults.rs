@@ -24,6 +24,8 @@ const PLAN: Plan = Plan {
     shards: 2,
     clients: 12,
     pause: Duration::from_millis(10),
+    // It depends on the length of the run.
+    min_writes: 0,
     // Keys are kept for longer than a run lasts, so many of them would hide a leak.
     keyed_one_in: 50,
     tellers: 2,
@@ -31,6 +33,7 @@ const PLAN: Plan = Plan {
     sandboxed: false,
     travels: false,
 };
+const MIN_WRITES_PER_SECOND: usize = 5;
 /// Logs and tables need about this long to reach their working size, twice over.
 const LEVEL_AFTER: Duration = Duration::from_secs(300);
 
@@ -73,7 +76,8 @@ async fn soak(nemesis: &mut Nemesis, span: Duration, seed: u64) -> Result<(), Fa
         began: Instant::now(),
         rng: fastrand::Rng::with_seed(!seed).into(),
     };
-    let trial = Trial::prepare(&stage, PLAN).await?;
+    let min_writes = MIN_WRITES_PER_SECOND * span.as_secs().max(1) as usize;
+    let trial = Trial::prepare(&stage, Plan { min_writes, ..PLAN }).await?;
     client.deploy(Deployment::new("ballast", "kv").with_replicas(5)).await?;
     let elders =
         ELDERS.map(|host| (nemesis.network.process_id(host).unwrap_or_default(), nemesis.network.data(host)));
@@ -99,11 +103,12 @@ async fn soak(nemesis: &mut Nemesis, span: Duration, seed: u64) -> Result<(), Fa
         Ok::<_, Failure>(samples)
     };
     let work = async { Ok(trial.work().await?) };
-    let ((), (), (), samples) = tokio::try_join!(faults, work, churn_the_logs(&client, &is_over), watch)?;
+    let ((), (), (), samples) = tokio::try_join!(faults, work, churn_the_logs(&stage, &is_over), watch)?;
 
     network::healed(&client).await?;
     let calls = trial.check().await?;
     println!("{}", nemesis.summary());
+    println!("{} writes were acknowledged, of {min_writes} needed", trial.acknowledged_writes());
     let mut all_level = true;
     for (host, samples) in ELDERS.iter().zip(samples) {
         let (rows, is_level) = levels::report(&samples);
@@ -121,11 +126,42 @@ async fn soak(nemesis: &mut Nemesis, span: Duration, seed: u64) -> Result<(), Fa
 }
 
 /// Overwrites a few large values, so that snapshots are taken and logs are cut every minute or so.
-async fn churn_the_logs(client: &Client, is_over: &Cell<bool>) -> Result<(), Failure> {
-    let arguments = format!(r#"{{"value": "{}"}}"#, "x".repeat(50_000));
+///
+/// Any write may fail. If all do, the logs were not tried.
+async fn churn_the_logs(stage: &impl Stage, is_over: &Cell<bool>) -> Result<(), Failure> {
+    let (client, arguments) = (stage.client(), format!(r#"{{"value": "{}"}}"#, "x".repeat(50_000)));
+    let (mut has_written, mut last_error) = (false, None);
     for key in (0..60).cycle().take_while(|_| !is_over.get()) {
-        _ = client.call(JsonCall::new("ballast", key.to_string(), "put", arguments.clone())).await;
-        sleep(Duration::from_millis(30)).await;
+        match client.call(JsonCall::new("ballast", key.to_string(), "put", arguments.clone())).await {
+            Ok(_) => has_written = true,
+            Err(error) => last_error = Some(error),
+        }
+        stage.sleep(Duration::from_millis(30)).await;
     }
-    Ok(())
+    match last_error {
+        Some(error) if !has_written => Err(format!("no large value was written: {error}").into()),
+        _ => Ok(()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_run_in_which_every_large_write_fails_does_not_pass() {
+        momonga::simulate(0, momonga_cli::built_in_kinds(), async |network| {
+            let churn_for_a_second = async || {
+                let is_over = Cell::new(false);
+                let end = async {
+                    network.sleep(Duration::from_secs(1)).await;
+                    is_over.set(true);
+                };
+                tokio::join!(biased; churn_the_logs(&network, &is_over), end).0
+            };
+            assert!(churn_for_a_second().await.is_err());
+            network.client().deploy(Deployment::new("ballast", "kv")).await.unwrap();
+            churn_for_a_second().await.unwrap();
+        });
+    }
 }

@@ -1,16 +1,27 @@
 //! Short trials on loopback, which need no root.
 
 #[cfg(test)]
-fn assert_passes(arguments: &[&str]) {
+fn soak(arguments: &[&str]) -> (bool, String) {
     let output =
         std::process::Command::new(env!("CARGO_BIN_EXE_momonga-soak")).args(arguments).output().unwrap();
-    let [out, errors] = [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
-    assert!(output.status.success() && out.contains("PASSED"), "{out}{errors}");
+    (output.status.success(), String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned())
+}
+
+#[cfg(test)]
+fn assert_passes(arguments: &[&str]) {
+    let (has_succeeded, printed) = soak(arguments);
+    assert!(has_succeeded && printed.contains("PASSED"), "{printed}");
 }
 
 #[test]
 fn real_processes_that_are_killed_frozen_and_damaged_lose_nothing() {
     assert_passes(&["faults", "--for", "20s"]);
+}
+
+#[test]
+fn a_trial_in_which_no_write_is_acknowledged_fails() {
+    let (has_succeeded, printed) = soak(&["faults", "--for", "0s"]);
+    assert!(!has_succeeded && printed.contains("only 0 writes were acknowledged"), "{printed}");
 }
 
 #[test]

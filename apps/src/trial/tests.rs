@@ -1,0 +1,48 @@
+//! Whole trials in the simulator, to show that their checks can fail.
+
+use momonga::{Simulation, simulate};
+
+use super::*;
+
+const PLAN: Plan = Plan {
+    replicas: 3,
+    shards: 1,
+    clients: 2,
+    pause: Duration::from_millis(50),
+    min_writes: 10,
+    keyed_one_in: 2,
+    tellers: 0,
+    administers: false,
+    sandboxed: false,
+    travels: false,
+};
+
+async fn run_for(network: &Simulation, plan: Plan, span: Duration) -> Trial<'_, Simulation> {
+    let trial = Trial::prepare(network, plan).await.unwrap();
+    let end = async {
+        network.sleep(span).await;
+        trial.end();
+    };
+    tokio::join!(biased; trial.work(), end).0.unwrap();
+    trial
+}
+
+#[test]
+fn a_trial_with_too_few_acknowledged_writes_fails() {
+    let verdict = |millis| {
+        simulate(0, kinds(), async |network| {
+            run_for(&network, PLAN, Duration::from_millis(millis)).await.check().await
+        })
+    };
+    assert!(verdict(2000).unwrap() >= PLAN.min_writes);
+    assert!(verdict(50).unwrap_err().contains("writes were acknowledged, and a trial needs 10"));
+}
+
+#[test]
+fn the_bank_meets_refusals_and_can_explain_them() {
+    simulate(0, kinds(), async |network| {
+        let plan = Plan { clients: 0, min_writes: 0, tellers: 4, ..PLAN };
+        // So many transfers pass the check only if some were refused.
+        assert!(run_for(&network, plan, Duration::from_secs(20)).await.check().await.unwrap() > 200);
+    });
+}
