@@ -107,10 +107,13 @@ impl Workload {
         wrong.into_inner().map_or(Ok(measured), |flaw| Err(flaw.into()))
     }
 
-    /// Reads every key. Returns the number of acknowledged writes.
+    /// Reads every key. Returns the number of acknowledged writes, and fails if there are none.
     pub async fn check(&self, store: &impl Store) -> Result<u64, Failure> {
         self.for_all_keys(async |caller, key| Ok(self.verify(store, caller, key).await??)).await?;
-        Ok(self.acknowledged())
+        match self.acknowledged() {
+            0 => Err("no write was acknowledged, so there is nothing to check".into()),
+            writes => Ok(writes),
+        }
     }
 
     pub fn acknowledged(&self) -> u64 {
@@ -223,6 +226,11 @@ mod tests {
             workload.fill(&store).await.unwrap();
         }
         workload.check(&store).await.is_ok()
+    }
+
+    #[tokio::test]
+    async fn a_store_that_acknowledged_no_write_does_not_pass() {
+        assert!(!passes(0, |_| {}).await);
     }
 
     #[tokio::test]

@@ -62,7 +62,7 @@ pub(super) fn audit(records: &[Record], total: u64) -> Audit {
 
 impl Audit {
     pub fn is_clean(&self) -> bool {
-        self.writes > 0 && self.lost + self.doubled + self.stale == 0
+        self.writes > 0 && self.reads > 0 && self.lost + self.doubled + self.stale == 0
     }
 }
 
@@ -100,6 +100,15 @@ mod tests {
         let audit = audit(&calls.iter().enumerate().map(record).collect::<Vec<_>>(), total);
         assert_eq!(audit.is_clean(), audit.to_string().contains("PASSED"));
         (audit.lost, audit.doubled, audit.stale)
+    }
+
+    #[test]
+    fn a_run_without_writes_or_without_reads_does_not_pass() {
+        let now = Instant::now();
+        let [write, read] = [true, false].map(|adds| Record { adds, began: now, ended: now, total: 1 });
+        assert!(audit(&[write, read], 1).is_clean());
+        assert!(!audit(&[write], 1).is_clean());
+        assert!(!audit(&[Record { total: 0, ..read }], 0).is_clean());
     }
 
     #[test]

@@ -11,7 +11,7 @@ use super::{
     Figures, NODES, System,
     figures::Figure,
     ours::{Momonga, NAME, SERVICE},
-    system::{FULL, PATIENT, SAMPLES, VALUE_BYTES, millis, sample_writes},
+    system::{FULL, PATIENT, SAMPLES, VALUE_BYTES, millis, sample_writes, wait_for},
 };
 use crate::{Failure, levels, network};
 
@@ -93,12 +93,13 @@ async fn kill_a_leader_of_many(
     let (mut logged, began) = (ours.network.elections(0)?.1, Instant::now());
     ours.network.kill(0).await?;
     // The logs are watched, since asking 10,000 virtual peers takes longer than electing their leaders.
-    while !orphans.is_empty() && began.elapsed() < PATIENT {
-        sleep(POLL).await;
+    let all_are_led = || {
         let (led, size) = ours.network.elections(logged)?;
         led.iter().for_each(|id| _ = orphans.remove(id));
         logged = size;
-    }
+        Ok(orphans.is_empty())
+    };
+    wait_for("new leaders", PATIENT, POLL, all_are_led).await?;
     figures.note(NAME, Figure::IdleLedAgain, [millis(began.elapsed())]);
     try_join_all(services.iter().map(|service| led_without(&ours.client, service, &victim))).await?;
     figures.note(NAME, Figure::IdleConfirmed, [millis(began.elapsed())]);

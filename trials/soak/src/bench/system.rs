@@ -107,25 +107,52 @@ pub(super) async fn stalls_after<S: System>(blow: Signal) -> Result<Vec<f64>, Fa
             return Err(format!("the lead of {} moved before the blow", S::NAME).into());
         }
         let process = system.process_id(leader).ok_or("the leader does not run")?;
-        let mut struck = Ok(());
-        let strike = async {
-            sleep(IMPATIENT).await;
-            struck = signal(Some(process), blow);
-            // Writes that were on their way, or that a stopping leader still takes, are no recovery.
-            sleep(IMPATIENT).await;
-            let deadline = Instant::now() + PATIENT;
-            while levels::is_running(process) && Instant::now() < deadline {
-                sleep(POLL).await;
-            }
-            let acknowledged = workload.acknowledged();
-            while workload.acknowledged() < acknowledged + 10 && Instant::now() < deadline {
-                sleep(POLL).await;
-            }
-        };
-        stalls.push(millis(workload.write(&store, ALONE, strike).await.longest_stall));
-        struck?;
+        let mut recovered = Ok(());
+        let recovery = async { recovered = signal_and_recover(process, blow, &workload).await };
+        stalls.push(millis(workload.write(&store, ALONE, recovery).await.longest_stall));
+        recovered?;
         workload.check(&system.connect((leader + 1) % NODES, PATIENT).await?).await?;
         system.shut_down().await;
     }
     Ok(stalls)
+}
+
+/// Signals the leader's process, and waits until writes are acknowledged without it.
+async fn signal_and_recover(process: u32, blow: Signal, workload: &Workload) -> Result<(), Failure> {
+    sleep(IMPATIENT).await;
+    signal(Some(process), blow)?;
+    // Writes that were on their way, or that a stopping leader still takes, are no recovery.
+    sleep(IMPATIENT).await;
+    wait_for("the leader to halt", PATIENT, POLL, || Ok(!levels::is_running(process))).await?;
+    let acknowledged = workload.acknowledged();
+    wait_for("writes to resume", PATIENT, POLL, || Ok(workload.acknowledged() >= acknowledged + 10)).await
+}
+
+/// Fails after `timeout`, so that giving up is never noted as the time that something took.
+pub(super) async fn wait_for(
+    what: &str,
+    timeout: Duration,
+    poll: Duration,
+    mut is_done: impl FnMut() -> Result<bool, Failure>,
+) -> Result<(), Failure> {
+    let deadline = Instant::now() + timeout;
+    while !is_done()? {
+        if Instant::now() >= deadline {
+            return Err(format!("waited {timeout:?} for {what}").into());
+        }
+        sleep(poll).await;
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_recovery_that_never_comes_is_a_failure_and_no_figure() {
+        for is_done in [true, false] {
+            assert_eq!(wait_for("it", Duration::ZERO, POLL, || Ok(is_done)).await.is_ok(), is_done);
+        }
+    }
 }

@@ -116,7 +116,7 @@ impl Nemesis {
         let mortals: Vec<_> = all.iter().copied().filter(|host| !ELDERS.contains(host)).collect();
         let mortal = mortals[0];
         println!("{fault:?}");
-        *self.counts.entry(fault).or_default() += 1;
+        let mut counted = fault;
         let split = |(few, many): (&[usize], &[usize])| {
             few.iter().try_for_each(|host| hosts.drop_packets(*host, many, ""))?;
             many.iter().try_for_each(|host| hosts.drop_packets(*host, few, ""))
@@ -130,8 +130,13 @@ impl Nemesis {
             }
             Freeze => self.network.signal(victim, Signal::STOP)?,
             Wipe => self.network.wipe(mortal).await?,
-            FlipInLog => self.flip_a_bit(mortal, "log-").await?,
-            FlipInSnapshot => self.flip_a_bit(mortal, "snapshot-").await?,
+            FlipInLog | FlipInSnapshot => {
+                self.network.kill(mortal).await?;
+                let files = self.files(mortal, if fault == FlipInLog { "log-" } else { "snapshot-" })?;
+                if !flip_a_bit(&mut self.rng, files)? {
+                    counted = Kill;
+                }
+            }
             RollBack => {
                 let (data, backup) = (self.network.data(mortal), self.network.disk(mortal).join("backup"));
                 self.network.kill(mortal).await?;
@@ -159,17 +164,8 @@ impl Nemesis {
                 other => return Err(format!("the disk did not fill up: {other:?}").into()),
             },
         }
+        *self.counts.entry(counted).or_default() += 1;
         Ok(())
-    }
-
-    async fn flip_a_bit(&mut self, host: usize, prefix: &str) -> Result<(), Failure> {
-        self.network.kill(host).await?;
-        let Some(path) = self.rng.choice(self.files(host, prefix)?) else { return Ok(()) };
-        let bytes = fs::read(&path)?;
-        // A log ends in zeros that nothing depends on.
-        let Some(last) = bytes.iter().rposition(|byte| *byte != 0) else { return Ok(()) };
-        let (file, at) = (File::options().write(true).open(path)?, self.rng.usize(..=last));
-        Ok(file.write_all_at(&[bytes[at] ^ 1 << self.rng.u8(..8)], at as u64)?)
     }
 
     fn files(&self, host: usize, prefix: &str) -> io::Result<Vec<PathBuf>> {
@@ -182,5 +178,32 @@ impl Nemesis {
 
     fn ballast(&self) -> PathBuf {
         self.network.disk(WITH_SMALL_DISK).join("ballast")
+    }
+}
+
+/// In a random one of the files. Returns whether there was a bit to flip.
+fn flip_a_bit(rng: &mut Rng, files: Vec<PathBuf>) -> io::Result<bool> {
+    let Some(path) = rng.choice(files) else { return Ok(false) };
+    let bytes = fs::read(&path)?;
+    // A log ends in zeros that nothing depends on.
+    let Some(last) = bytes.iter().rposition(|byte| *byte != 0) else { return Ok(false) };
+    let (file, at) = (File::options().write(true).open(path)?, rng.usize(..=last));
+    file.write_all_at(&[bytes[at] ^ 1 << rng.u8(..8)], at as u64).map(|()| true)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flip_counts_only_if_it_changed_a_file() {
+        let (folder, mut rng) = (tempfile::tempdir().unwrap(), Rng::with_seed(0));
+        let path = folder.path().join("log-1");
+        assert!(!flip_a_bit(&mut rng, Vec::new()).unwrap());
+        for (bytes, is_flipped) in [([0, 0], false), ([7, 0], true)] {
+            fs::write(&path, bytes).unwrap();
+            assert_eq!(flip_a_bit(&mut rng, vec![path.clone()]).unwrap(), is_flipped);
+            assert_eq!(fs::read(&path).unwrap() != bytes, is_flipped);
+        }
     }
 }
