@@ -16,9 +16,9 @@ use values::{announce_interval, between, duration, number, plannable, range, spa
     "deploy visits --actor counter",
     r#"call visits/home add '{"amount": 1}'"#,
 ]))]
-pub(crate) struct Arguments {
+pub(crate) struct CommandLine {
     #[command(subcommand)]
-    pub command: Command,
+    pub command: CliCommand,
     /// How to write logs to standard error; RUST_LOG says which
     #[arg(
         long,
@@ -46,12 +46,12 @@ pub(crate) fn completions(shell: clap_complete::Shell) -> String {
     let program = PathBuf::from(std::env::args_os().next().unwrap_or_default());
     let (name, mut script) =
         (program.file_name().and_then(|name| name.to_str()).unwrap_or("momonga"), Vec::new());
-    clap_complete::generate(shell, &mut Arguments::command(), name, &mut script);
+    clap_complete::generate(shell, &mut CommandLine::command(), name, &mut script);
     String::from_utf8_lossy(&script).into_owned()
 }
 
 #[derive(Subcommand)]
-pub(crate) enum Command {
+pub(crate) enum CliCommand {
     /// Kill real peers under load until no founder is left, and check every reply
     #[command(after_help = examples(&["demo --seed 7"]))]
     Demo {
@@ -61,12 +61,12 @@ pub(crate) enum Command {
     },
     /// Run a temporary local network, with a dashboard to break it from, until Ctrl-C
     #[command(after_help = examples(&["dev --peers 7"]))]
-    Dev(Dev),
+    Dev(DevArgs),
     /// Break or mend the network of `momonga dev`
     #[command(after_help = examples(&["fault kill leader:visits", "fault partition A B", "fault heal", "fault churn on"]))]
     Fault {
         #[command(subcommand)]
-        fault: crate::dev::Fault,
+        fault: crate::dev::FaultCommand,
         /// Where `momonga dev` serves
         #[arg(long, env = "MOMONGA_URL", default_value = "http://127.0.0.1:7480", global = true)]
         url: String,
@@ -75,23 +75,23 @@ pub(crate) enum Command {
     #[command(after_help = examples(&["init --data /var/lib/momonga"]))]
     Init {
         #[command(flatten)]
-        data: Data,
+        data: DataArgs,
     },
     /// Run a peer
     #[command(after_help = examples(&["start --data peers/a", "start --data peers/b --join TICKET --listen 127.0.0.1:7401 --http 127.0.0.1:7481"]))]
-    Start(Start),
+    Start(StartArgs),
     /// Print what a new peer needs to join: the network's secret and this running peer's address
     #[command(after_help = examples(&["ticket --data peers/a"]))]
     Ticket {
         #[command(flatten)]
-        data: Data,
+        data: DataArgs,
     },
     /// Create a service, or upgrade one that runs WebAssembly
     #[command(after_help = examples(&["deploy sessions --actor kv --shards 16", "deploy visits --wasm counter.wasm"]))]
-    Deploy(Deploy),
+    Deploy(DeployArgs),
     /// Move a service to a zone or to given peers, while it serves
     #[command(after_help = examples(&["move orders --zone eu", "move orders --anywhere"]))]
-    Move(Move),
+    Move(MoveArgs),
     /// Copy a service, as it is at one moment, to a new name
     #[command(after_help = examples(&["fork orders orders-test"]))]
     Fork {
@@ -100,7 +100,7 @@ pub(crate) enum Command {
         /// The copy's name
         copy: String,
         #[command(flatten)]
-        remote: Remote,
+        remote: RemoteArgs,
     },
     /// Delete a service and all its data
     #[command(after_help = examples(&["remove orders-test"]))]
@@ -108,11 +108,11 @@ pub(crate) enum Command {
         /// The service's name
         name: String,
         #[command(flatten)]
-        remote: Remote,
+        remote: RemoteArgs,
     },
     /// Move everything off a peer, and say when it is safe to switch off
     #[command(after_help = examples(&["drain --url http://127.0.0.1:7481", "drain 3fa1c2d490c2e7b1 --cancel"]))]
-    Drain(Drain),
+    Drain(DrainArgs),
     /// Write a checksummed copy of a service, with all its shards as they are at one moment
     #[command(after_help = examples(&["backup orders --file orders.backup"]))]
     Backup {
@@ -122,49 +122,49 @@ pub(crate) enum Command {
         #[arg(long, env = "MOMONGA_FILE")]
         file: PathBuf,
         #[command(flatten)]
-        remote: Remote,
+        remote: RemoteArgs,
     },
     /// Create a service from a backup, in this network or any other
     #[command(after_help = examples(&["restore orders --file orders.backup"]))]
-    Restore(Restore),
+    Restore(RestoreArgs),
     /// Rebuild a service that has lost a majority for good from what is left; acknowledged writes may be lost
     #[command(after_help = examples(&["recover orders", "recover _directory --yes"]))]
-    Recover(Recover),
+    Recover(RecoverArgs),
     /// Print a bearer token for this network: for everything, or only for some services and topics
     #[command(after_help = examples(&["token --data peers/a --service visits --valid-for 30d"]))]
-    Token(Token),
+    Token(TokenArgs),
     /// Call an actor, and print its reply
     #[command(after_help = examples(&["call visits/home get", r#"call visits/home add '{"amount": 1}' --idempotency-key visit-17"#]))]
-    Call(Call),
+    Call(CallArgs),
     /// Show the members, leader and health of services
     #[command(after_help = examples(&["status", "status visits --json"]))]
-    Status(Status),
+    Status(StatusArgs),
     /// List the peers, with their zones and addresses
     #[command(after_help = examples(&["peers --json"]))]
-    Peers(Peers),
+    Peers(PeersArgs),
     /// Estimate how long a virtual peer lives with each number of members
     #[command(after_help = examples(&["plan --half-life 30d"]))]
-    Plan(Plan),
+    Plan(PlanArgs),
     /// Run whole networks under random faults in simulated time, and check every call
     #[command(after_help = examples(&["simulate --seeds 1000", "simulate --seed 17 --trace"]))]
-    Simulate(Simulate),
+    Simulate(SimulateArgs),
     /// Measure a network's throughput and latency on a temporary service, and check the writes
     #[command(after_help = examples(&["bench --rate 5000 --for 1m"]))]
-    Bench(Bench),
+    Bench(BenchArgs),
     /// Print the completions for a shell
     #[command(after_help = examples(&["completions bash"]))]
     Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Args)]
-pub(crate) struct Data {
+pub(crate) struct DataArgs {
     /// The peer's data folder
     #[arg(long = "data", env = "MOMONGA_DATA", value_name = "DIR")]
     pub path: PathBuf,
 }
 
 #[derive(Args)]
-pub(crate) struct Remote {
+pub(crate) struct RemoteArgs {
     /// The HTTP address of any peer (repeatable)
     #[arg(long, env = "MOMONGA_URL", default_value = "http://127.0.0.1:7480", value_delimiter = ',')]
     pub url: Vec<String>,
@@ -177,9 +177,9 @@ pub(crate) struct Remote {
 }
 
 #[derive(Args)]
-pub(crate) struct Start {
+pub(crate) struct StartArgs {
     #[command(flatten)]
-    pub data: Data,
+    pub data: DataArgs,
     /// Join the network of this ticket; a new folder needs one
     // Parsed later, since clap would quote a flawed one, secret and all.
     #[arg(long, env = "MOMONGA_JOIN", value_name = "TICKET", hide_env_values = true)]
@@ -229,7 +229,7 @@ pub(crate) struct Start {
 }
 
 #[derive(Args)]
-pub(crate) struct Dev {
+pub(crate) struct DevArgs {
     /// How many peers to begin with, 1 to 16
     #[arg(long, env = "MOMONGA_PEERS", value_name = "N", default_value_t = 5, value_parser = between::<1, 16>)]
     pub peers: usize,
@@ -243,7 +243,7 @@ pub(crate) struct Dev {
 
 #[derive(Args)]
 #[command(group(ArgGroup::new("code").required(true).args(["actor", "wasm"])))]
-pub(crate) struct Deploy {
+pub(crate) struct DeployArgs {
     /// The service's name
     pub name: String,
     /// The kind of actor, such as counter or kv
@@ -268,12 +268,12 @@ pub(crate) struct Deploy {
     #[arg(long, env = "MOMONGA_ZONE")]
     pub zone: Option<String>,
     #[command(flatten)]
-    pub remote: Remote,
+    pub remote: RemoteArgs,
 }
 
 #[derive(Args)]
 #[command(group(ArgGroup::new("destination").required(true).args(["zone", "to", "anywhere"])))]
-pub(crate) struct Move {
+pub(crate) struct MoveArgs {
     /// The service's name
     pub name: String,
     /// Move all members into this zone, and keep them there
@@ -289,22 +289,22 @@ pub(crate) struct Move {
     #[arg(long, env = "MOMONGA_SHARD", value_name = "N")]
     pub shard: Option<u32>,
     #[command(flatten)]
-    pub remote: Remote,
+    pub remote: RemoteArgs,
 }
 
 #[derive(Args)]
-pub(crate) struct Drain {
+pub(crate) struct DrainArgs {
     /// Its id, from `momonga peers` [default: the peer at --url]
     pub peer: Option<String>,
     /// Let it take work again
     #[arg(long, env = "MOMONGA_CANCEL", value_parser = BoolishValueParser::new())]
     pub cancel: bool,
     #[command(flatten)]
-    pub remote: Remote,
+    pub remote: RemoteArgs,
 }
 
 #[derive(Args)]
-pub(crate) struct Restore {
+pub(crate) struct RestoreArgs {
     /// The name for the service, which must be free
     pub name: String,
     /// From `momonga backup`
@@ -317,11 +317,11 @@ pub(crate) struct Restore {
     #[arg(long, env = "MOMONGA_ZONE")]
     pub zone: Option<String>,
     #[command(flatten)]
-    pub remote: Remote,
+    pub remote: RemoteArgs,
 }
 
 #[derive(Args)]
-pub(crate) struct Recover {
+pub(crate) struct RecoverArgs {
     /// The service's name, or _directory
     pub name: String,
     /// Do not ask for a confirmation
@@ -331,11 +331,11 @@ pub(crate) struct Recover {
     #[arg(long, env = "MOMONGA_ALLOW_EMPTY", value_parser = BoolishValueParser::new())]
     pub allow_empty: bool,
     #[command(flatten)]
-    pub remote: Remote,
+    pub remote: RemoteArgs,
 }
 
 #[derive(Args)]
-pub(crate) struct Call {
+pub(crate) struct CallArgs {
     /// The actor; write a slash in the service's name as %2F
     #[arg(value_name = "SERVICE/KEY")]
     pub actor: String,
@@ -354,13 +354,13 @@ pub(crate) struct Call {
     #[arg(long, env = "MOMONGA_IDEMPOTENCY_KEY", value_name = "KEY")]
     pub idempotency_key: Option<String>,
     #[command(flatten)]
-    pub remote: Remote,
+    pub remote: RemoteArgs,
 }
 
 #[derive(Args)]
-pub(crate) struct Token {
+pub(crate) struct TokenArgs {
     #[command(flatten)]
-    pub data: Data,
+    pub data: DataArgs,
     /// Allow only calls to this service (repeatable) [default: allow everything]
     #[arg(long, env = "MOMONGA_SERVICE", value_name = "NAME")]
     pub service: Vec<String>,
@@ -373,27 +373,27 @@ pub(crate) struct Token {
 }
 
 #[derive(Args)]
-pub(crate) struct Status {
+pub(crate) struct StatusArgs {
     /// One service [default: all]
     pub service: Option<String>,
     /// Print JSON, for programs
     #[arg(long, env = "MOMONGA_JSON", value_parser = BoolishValueParser::new())]
     pub json: bool,
     #[command(flatten)]
-    pub remote: Remote,
+    pub remote: RemoteArgs,
 }
 
 #[derive(Args)]
-pub(crate) struct Peers {
+pub(crate) struct PeersArgs {
     /// Print JSON, for programs
     #[arg(long, env = "MOMONGA_JSON", value_parser = BoolishValueParser::new())]
     pub json: bool,
     #[command(flatten)]
-    pub remote: Remote,
+    pub remote: RemoteArgs,
 }
 
 #[derive(Args)]
-pub(crate) struct Plan {
+pub(crate) struct PlanArgs {
     /// The time in which half of the peers fail, such as 1h or 30d
     #[arg(long, env = "MOMONGA_HALF_LIFE", value_name = "DURATION", value_parser = plannable)]
     pub half_life: Duration,
@@ -406,7 +406,7 @@ pub(crate) struct Plan {
 }
 
 #[derive(Args)]
-pub(crate) struct Simulate {
+pub(crate) struct SimulateArgs {
     /// Run this one seed
     #[arg(long, env = "MOMONGA_SEED", value_name = "N", value_parser = number)]
     pub seed: Option<u64>,
@@ -425,7 +425,7 @@ pub(crate) struct Simulate {
 }
 
 #[derive(Args)]
-pub(crate) struct Bench {
+pub(crate) struct BenchArgs {
     /// How long to measure, after a second's warm-up
     #[arg(long = "for", env = "MOMONGA_FOR", value_name = "DURATION", default_value = "10s", value_parser = span)]
     pub span: Duration,
@@ -460,7 +460,7 @@ pub(crate) struct Bench {
     #[arg(long, env = "MOMONGA_JSON", value_parser = BoolishValueParser::new())]
     pub json: bool,
     #[command(flatten)]
-    pub remote: Remote,
+    pub remote: RemoteArgs,
 }
 
 #[cfg(test)]
@@ -469,10 +469,10 @@ mod tests {
 
     #[test]
     fn every_command_has_examples_that_parse() {
-        let all = Arguments::command();
+        let all = CommandLine::command();
         for command in all.get_subcommands().chain([&all]) {
             for example in command.get_after_help().unwrap().to_string().lines().skip(1) {
-                let parsed = Arguments::try_parse_from(example.replace(": ", ":").split_whitespace());
+                let parsed = CommandLine::try_parse_from(example.replace(": ", ":").split_whitespace());
                 assert!(parsed.is_ok(), "{example}");
             }
         }

@@ -2,7 +2,7 @@
 
 #![allow(missing_docs)]
 
-mod ledger;
+mod key_writes;
 mod load;
 mod store;
 
@@ -11,10 +11,10 @@ use std::{
     time::Duration,
 };
 
-pub use load::{Measured, Pace};
+pub use load::{Measurement, Pace};
 use momonga::{Applied, Client, Deployment, ServiceStatus};
 use serde_json::json;
-pub use store::{KvStore, Store, Workload};
+pub use store::{BenchStore, KvStore, Workload};
 use tokio::time::sleep;
 
 use crate::{
@@ -26,7 +26,7 @@ const WARM_UP: Duration = Duration::from_secs(1);
 /// What a member needs for an actor beyond its value, at most.
 const BYTES_PER_KEY: u64 = 300;
 
-pub(crate) async fn run(arguments: arguments::Bench) -> Result<(), Failure> {
+pub(crate) async fn run(arguments: arguments::BenchArgs) -> Result<(), Failure> {
     check_size(&arguments)?;
     let client = commands::connect(&arguments.remote).await?;
     let name = format!("bench-{:016x}", RandomState::new().hash_one(()));
@@ -55,7 +55,7 @@ pub(crate) async fn run(arguments: arguments::Bench) -> Result<(), Failure> {
 }
 
 /// The peers may be running real services, and keep all of this in memory too.
-fn check_size(arguments: &arguments::Bench) -> Result<(), Failure> {
+fn check_size(arguments: &arguments::BenchArgs) -> Result<(), Failure> {
     let bytes = arguments.keys as u64 * (arguments.value_bytes as u64 + BYTES_PER_KEY);
     let mebibytes = bytes.div_ceil(1 << 20);
     if mebibytes <= arguments.max_mebibytes as u64 {
@@ -71,7 +71,7 @@ fn check_size(arguments: &arguments::Bench) -> Result<(), Failure> {
 async fn measure(
     client: &Client,
     status: &ServiceStatus,
-    arguments: &arguments::Bench,
+    arguments: &arguments::BenchArgs,
 ) -> Result<(), Failure> {
     let members = status.virtual_peers.iter().map(|it| it.members.len()).min().unwrap_or(0);
     let store = KvStore::new(client, &status.name, arguments.timeout);
@@ -79,24 +79,24 @@ async fn measure(
     let pace = Pace { in_flight: arguments.in_flight, rate: arguments.rate };
 
     workload.fill(&store).await?;
-    let mut measured = Measured::default();
+    let mut measured = Measurement::default();
     for span in [WARM_UP.min(arguments.span), arguments.span] {
         measured = match arguments.reads {
             true => workload.read(&store, pace, sleep(span)).await?,
             false => workload.write(&store, pace, sleep(span)).await,
         };
     }
-    let (checked, in_doubt) = (workload.check(&store).await, workload.in_doubt());
+    let (checked, maybe_applied) = (workload.check(&store).await, workload.maybe_applied());
     if arguments.json {
-        print(&as_json(&measured, members, checked.as_ref().ok().copied(), in_doubt).to_string());
+        print(&as_json(&measured, members, checked.as_ref().ok().copied(), maybe_applied).to_string());
     } else {
         print(&as_text(&measured, if arguments.reads { "reads" } else { "writes" }, members));
-        match (&checked, in_doubt) {
+        match (&checked, maybe_applied) {
             (Ok(writes), 0) => {
                 print(&format!("checked: each of {writes} acknowledged writes was applied once"))
             }
             (Ok(writes), _) => print(&format!(
-                "checked: the keys agree with {writes} acknowledged writes, and {in_doubt} that may have been applied"
+                "checked: the keys agree with {writes} acknowledged writes, and {maybe_applied} that may have been applied"
             )),
             (Err(_), _) => {}
         }
@@ -108,7 +108,7 @@ async fn measure(
 const PERCENTILES: [(&str, f64); 5] =
     [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("p99.9", 0.999), ("max", 1.0)];
 
-fn as_text(measured: &Measured, what: &str, members: usize) -> String {
+fn as_text(measured: &Measurement, what: &str, members: usize) -> String {
     let latencies = PERCENTILES.map(|(name, share)| format!("{name} {:.2}", measured.millis_at(share)));
     let mut text = format!(
         "{:.0} {what}/s: {} in {:.1?}, on {members} member(s) per shard\nlatency of those, ms: {}\nlongest time without an answer: {:.1?}",
@@ -128,10 +128,10 @@ fn as_text(measured: &Measured, what: &str, members: usize) -> String {
 }
 
 fn as_json(
-    measured: &Measured,
+    measured: &Measurement,
     members: usize,
     checked_writes: Option<u64>,
-    in_doubt: u64,
+    maybe_applied: u64,
 ) -> serde_json::Value {
     let latencies = PERCENTILES.map(|(name, share)| (name.to_owned(), json!(measured.millis_at(share))));
     json!({
@@ -144,6 +144,6 @@ fn as_json(
         "longest_gap_ms": measured.longest_stall.as_secs_f64() * 1e3,
         "members": members,
         "checked_writes": checked_writes,
-        "writes_in_doubt": in_doubt,
+        "writes_in_doubt": maybe_applied,
     })
 }

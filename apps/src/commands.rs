@@ -34,7 +34,7 @@ pub(crate) fn ticket(data: &Path) -> Result<(), Failure> {
     Ok(())
 }
 
-pub(crate) fn token(arguments: arguments::Token) -> Result<(), Failure> {
+pub(crate) fn token(arguments: arguments::TokenArgs) -> Result<(), Failure> {
     let grant = match arguments.service.is_empty() && arguments.topic.is_empty() {
         true => Grant::admin(),
         false => Grant::calls(arguments.service).with_topics(arguments.topic),
@@ -43,7 +43,7 @@ pub(crate) fn token(arguments: arguments::Token) -> Result<(), Failure> {
     Ok(())
 }
 
-pub(crate) async fn start(arguments: arguments::Start, kinds: Kinds) -> Result<(), Failure> {
+pub(crate) async fn start(arguments: arguments::StartArgs, kinds: Kinds) -> Result<(), Failure> {
     let tracker = match arguments.tracker.filter(|text| !text.trim().is_empty()) {
         Some(address) => Some(Tracker::bind(&address).await?),
         None => None,
@@ -104,7 +104,7 @@ pub(crate) async fn stdin_closed() {
     _ = closed.await;
 }
 
-pub(crate) async fn call(arguments: arguments::Call) -> Result<(), Failure> {
+pub(crate) async fn call(arguments: arguments::CallArgs) -> Result<(), Failure> {
     let (service, key) = arguments
         .actor
         .split_once('/')
@@ -125,7 +125,7 @@ pub(crate) async fn call(arguments: arguments::Call) -> Result<(), Failure> {
     Ok(())
 }
 
-pub(crate) async fn status(arguments: arguments::Status) -> Result<(), Failure> {
+pub(crate) async fn status(arguments: arguments::StatusArgs) -> Result<(), Failure> {
     let remote = connect(&arguments.remote).await?;
     let names = match &arguments.service {
         Some(name) => vec![name.clone()],
@@ -155,7 +155,7 @@ pub(crate) async fn status(arguments: arguments::Status) -> Result<(), Failure> 
     Ok(())
 }
 
-pub(crate) async fn peers(arguments: arguments::Peers) -> Result<(), Failure> {
+pub(crate) async fn peers(arguments: arguments::PeersArgs) -> Result<(), Failure> {
     let remote = connect(&arguments.remote).await?;
     let peers = all_pages(async |cursor| remote.peers(cursor).await).await?;
     print(&match arguments.json {
@@ -177,7 +177,7 @@ async fn all_pages<T>(
     }
 }
 
-pub(crate) async fn connect(remote: &arguments::Remote) -> Result<Client, Failure> {
+pub(crate) async fn connect(remote: &arguments::RemoteArgs) -> Result<Client, Failure> {
     let mut options = ClientOptions::new(&remote.url);
     (options.token, options.tls_ca) = (remote.token.clone(), remote.tls_ca.clone());
     Ok(Client::connect_with(options).await?)

@@ -8,7 +8,7 @@ mod screen;
 use std::time::{Duration, SystemTime};
 
 use fastrand::Rng;
-use load::Load;
+use load::DemoLoad;
 use momonga::{ServiceStatus, State};
 
 use screen::Screen;
@@ -19,7 +19,7 @@ use tokio::{
 
 use crate::{
     DIRECTORY, Failure, commands,
-    local::{self, LoadCounter, Network, PATIENCE, POLL_INTERVAL, Setup},
+    local::{self, LoadCounter, LocalNetwork, LocalOptions, POLL_INTERVAL, STEP_TIMEOUT},
 };
 
 const SERVICE: &str = "visits";
@@ -28,8 +28,8 @@ const FIRST_PEERS: usize = 3;
 
 struct Demo {
     rng: Rng,
-    network: Network,
-    load: Load,
+    network: LocalNetwork,
+    load: DemoLoad,
     screen: Screen,
 }
 
@@ -37,13 +37,14 @@ pub(crate) async fn run(seed: Option<u64>) -> Result<(), Failure> {
     let seed = seed
         .unwrap_or_else(|| SystemTime::UNIX_EPOCH.elapsed().map_or(0, |span| span.subsec_micros().into()));
     let (interrupted, mut hung_up) = (commands::interruption()?, signal(SignalKind::hangup())?);
-    let network = Network::new(Setup { purpose: "demo", replace_after: "1s", zones: &[], relay: None })?;
-    let load = Load::new(network.clients());
-    let screen = Screen::new(load.tally());
+    let network =
+        LocalNetwork::new(LocalOptions { purpose: "demo", replace_after: "1s", zones: &[], relay: None })?;
+    let load = DemoLoad::new(network.latest_client());
+    let screen = Screen::new(load.answered());
     let mut demo = Demo { rng: Rng::with_seed(seed), network, load, screen: screen.clone() };
     screen.say(&format!("Momonga demo, seed {seed}: real processes, sockets and disks on this machine."));
     let outcome = tokio::select! {
-        outcome = demo.play() => outcome,
+        outcome = demo.run_script() => outcome,
         never = screen.animate() => never,
         () = interrupted => Err("interrupted".into()),
         _ = hung_up.recv() => Err("the terminal was closed".into()),
@@ -54,20 +55,20 @@ pub(crate) async fn run(seed: Option<u64>) -> Result<(), Failure> {
 }
 
 impl Demo {
-    async fn play(&mut self) -> Result<(), Failure> {
+    async fn run_script(&mut self) -> Result<(), Failure> {
         for _ in 0..FIRST_PEERS {
             self.add_peer().await?;
         }
         self.wait_until("the directory to spread", DIRECTORY, |status| members(status).len() == FIRST_PEERS)
             .await?;
-        self.network.clients().latest()?.service::<LoadCounter>(SERVICE).deploy().await?;
+        self.network.latest_client().get()?.service::<LoadCounter>(SERVICE).deploy().await?;
         self.screen.say(&format!(
             "Deployed the counter `{SERVICE}`; {} clients start to add to it and read it.",
             load::CLIENTS
         ));
         self.load.start();
 
-        let leader = self.settle().await?;
+        let leader = self.wait_until_healthy().await?;
         self.screen.say(&format!("Killing the leader, {}.", local::name(leader)));
         self.network.kill(leader).await?;
         self.wait_until("a new leader", SERVICE, |status| status.virtual_peers[0].leader.is_some()).await?;
@@ -75,10 +76,10 @@ impl Demo {
         self.network.restart(leader).await?;
 
         self.add_peer().await?;
-        let leader = self.settle().await?;
+        let leader = self.wait_until_healthy().await?;
         self.screen.say(&format!("Freezing the leader, {}.", local::name(leader)));
         self.network.freeze(leader)?;
-        self.settle().await?;
+        self.wait_until_healthy().await?;
         self.screen.say(&format!("Thawing {}, which still thinks that it leads.", local::name(leader)));
         self.network.thaw(leader)?;
 
@@ -88,16 +89,16 @@ impl Demo {
             if self.network.running().count() <= FIRST_PEERS + 1 {
                 self.add_peer().await?;
             }
-            let leader = self.settle().await?;
+            let leader = self.wait_until_healthy().await?;
             let victim = first_peers.remove(first_peers.iter().position(|peer| *peer == leader).unwrap_or(0));
             let role = if victim == leader { "the leader, " } else { "" };
             self.screen.say(&format!("Killing {role}{}, and wiping its disk.", local::name(victim)));
             self.network.wipe(victim).await?;
         }
-        self.settle().await?;
+        self.wait_until_healthy().await?;
         self.screen.say("None of the first peers is left. Checking every reply.");
-        let (records, total) = self.load.finish().await?;
-        let audit = audit::audit(&records, total);
+        let (calls, total) = self.load.finish().await?;
+        let audit = audit::audit(&calls, total);
         self.screen.close();
         crate::output::print(&audit.to_string());
         if audit.is_clean() {
@@ -115,17 +116,17 @@ impl Demo {
     }
 
     /// Lets the load run for a moment, then waits until everything is healthy on running peers. Returns the leader.
-    async fn settle(&mut self) -> Result<usize, Failure> {
+    async fn wait_until_healthy(&mut self) -> Result<usize, Failure> {
         let running: Vec<String> =
             self.network.running().map(|peer| self.network.id(peer).to_owned()).collect();
-        let is_whole = |status: &ServiceStatus| {
+        let is_healthy = |status: &ServiceStatus| {
             status.virtual_peers[0].state == State::Healthy
                 && members(status).iter().all(|member| running.contains(member))
         };
-        self.wait_until("the counter to heal", SERVICE, is_whole).await?;
+        self.wait_until("the counter to heal", SERVICE, is_healthy).await?;
         sleep(Duration::from_millis(self.rng.u64(500..1200))).await;
-        self.wait_until("the directory to heal", DIRECTORY, is_whole).await?;
-        let status = self.wait_until("the counter to heal", SERVICE, is_whole).await?;
+        self.wait_until("the directory to heal", DIRECTORY, is_healthy).await?;
+        let status = self.wait_until("the counter to heal", SERVICE, is_healthy).await?;
         let leader = status.virtual_peers[0].leader.as_deref().and_then(|id| self.network.find(id));
         leader.ok_or_else(|| "a healthy service named no leader".into())
     }
@@ -136,11 +137,11 @@ impl Demo {
         service: &str,
         is_done: impl Fn(&ServiceStatus) -> bool,
     ) -> Result<ServiceStatus, Failure> {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + STEP_TIMEOUT;
         while Instant::now() < deadline {
             self.screen.show_peers(&self.network);
             if let Ok(Ok(status)) =
-                tokio::time::timeout_at(deadline, self.network.clients().latest()?.status(service)).await
+                tokio::time::timeout_at(deadline, self.network.latest_client().get()?.status(service)).await
             {
                 if service == SERVICE {
                     self.screen.show_service(&self.network, &status.virtual_peers[0]);
@@ -152,7 +153,7 @@ impl Demo {
             sleep(POLL_INTERVAL).await;
         }
         Err(format!(
-            "waited {PATIENCE:?} for {what}; run the demo again with RUST_LOG=debug to see the peers' logs"
+            "waited {STEP_TIMEOUT:?} for {what}; run the demo again with RUST_LOG=debug to see the peers' logs"
         )
         .into())
     }

@@ -1,18 +1,18 @@
 //! `momonga dev`: a local network of real processes, under load, with controls to break it.
 
 mod churn;
+mod cluster;
 mod fault;
 mod load;
 mod proxy;
 mod relay;
-mod stage;
 mod web;
 
 use std::{net::Ipv4Addr, sync::Arc};
 
-pub(crate) use fault::{Fault, send};
+use cluster::DevCluster;
+pub(crate) use fault::{FaultCommand, send};
 use momonga::{Actor, Deployment, ErrorCode};
-use stage::Stage;
 use tokio::{
     net::TcpListener,
     signal::unix::{SignalKind, signal},
@@ -23,7 +23,7 @@ use crate::{Failure, arguments, commands, local::LoadCounter, output::print};
 /// To play with. The load has a service of its own.
 const SERVICE: &str = "visits";
 
-pub(crate) async fn run(arguments: arguments::Dev) -> Result<(), Failure> {
+pub(crate) async fn run(arguments: arguments::DevArgs) -> Result<(), Failure> {
     let http = arguments.http.trim();
     let unusable = |cause| format!("cannot serve on {http:?}: {cause}; choose another --http");
     let mut addresses = tokio::net::lookup_host(http).await.map_err(unusable)?;
@@ -33,22 +33,22 @@ pub(crate) async fn run(arguments: arguments::Dev) -> Result<(), Failure> {
     let listener = TcpListener::bind(address).await.map_err(unusable)?;
     let links = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
     let (interrupted, mut hung_up) = (commands::interruption()?, signal(SignalKind::hangup())?);
-    let stage = Arc::new(Stage::new(links.local_addr()?)?);
-    tokio::spawn(relay::serve(links, stage.watch()));
+    let cluster = Arc::new(DevCluster::new(links.local_addr()?)?);
+    tokio::spawn(relay::serve(links, cluster.watch()));
 
     let outcome = tokio::select! {
-        outcome = play(&stage, arguments.peers, listener) => outcome,
+        outcome = serve(&cluster, arguments.peers, listener) => outcome,
         () = interrupted => Ok(()),
         _ = hung_up.recv() => Ok(()),
         () = commands::stdin_closed(), if arguments.stop_with_stdin => Ok(()),
     };
-    stage.shut_down().await;
+    cluster.shut_down().await;
     outcome
 }
 
-async fn play(stage: &Arc<Stage>, peers: usize, listener: TcpListener) -> Result<(), Failure> {
-    stage.begin(peers).await?;
-    let client = stage.clients.latest()?;
+async fn serve(cluster: &Arc<DevCluster>, peers: usize, listener: TcpListener) -> Result<(), Failure> {
+    cluster.start_peers(peers).await?;
+    let client = cluster.latest_client.get()?;
     match client.deploy(Deployment::new(SERVICE, "counter")).await {
         // This program has only actors of its own.
         Err(error) if error.code() == ErrorCode::UnknownActor => {}
@@ -59,6 +59,11 @@ async fn play(stage: &Arc<Stage>, peers: usize, listener: TcpListener) -> Result
         "{peers} peers run until Ctrl-C, and keep nothing. Open http://{}",
         listener.local_addr()?
     ));
-    tokio::join!(web::serve(listener, stage), load::run(stage), churn::run(stage), stage.notice_exits());
+    tokio::join!(
+        web::serve(listener, cluster),
+        load::run(cluster),
+        churn::run(cluster),
+        cluster.notice_exits()
+    );
     Ok(())
 }

@@ -34,7 +34,7 @@ use std::{
     process::ExitCode,
 };
 
-use arguments::{Arguments, Command, LogFormat};
+use arguments::{CliCommand, CommandLine, LogFormat};
 use clap::Parser;
 use momonga::Kinds;
 use tracing_subscriber::EnvFilter;
@@ -61,9 +61,9 @@ pub fn built_in_kinds() -> Kinds {
 
 /// Runs the command that the process was started with. Peers that it starts can run `kinds`.
 pub fn main(kinds: Kinds) -> ExitCode {
-    let Arguments { command, log_format } = Arguments::parse();
+    let CommandLine { command, log_format } = CommandLine::parse();
     // The simulator keeps its own record of what is logged.
-    if !matches!(command, Command::Simulate(_)) {
+    if !matches!(command, CliCommand::Simulate(_)) {
         start_logging(log_format);
     }
 
@@ -91,33 +91,33 @@ fn start_logging(format: LogFormat) {
     };
 }
 
-async fn run(command: Command, kinds: Kinds) -> Result<(), Failure> {
+async fn run(command: CliCommand, kinds: Kinds) -> Result<(), Failure> {
     match command {
-        Command::Demo { seed } => demo::run(seed).await,
-        Command::Dev(arguments) => dev::run(arguments).await,
-        Command::Fault { fault, url } => dev::send(&fault, &url).await,
-        Command::Simulate(arguments) => simulate::run(&arguments),
-        Command::Bench(arguments) => bench::run(arguments).await,
-        Command::Init { data } => commands::init(&data.path),
-        Command::Start(arguments) => commands::start(arguments, kinds).await,
-        Command::Ticket { data } => commands::ticket(&data.path),
-        Command::Deploy(arguments) => services::deploy(arguments).await,
-        Command::Move(arguments) => services::move_service(arguments).await,
-        Command::Fork { name, copy, remote } => services::fork(&name, &copy, &remote).await,
-        Command::Remove { name, remote } => services::remove(&name, &remote).await,
-        Command::Drain(arguments) => operations::drain(arguments).await,
-        Command::Backup { name, file, remote } => operations::backup(&name, &file, &remote).await,
-        Command::Restore(arguments) => operations::restore(arguments).await,
-        Command::Recover(arguments) => recover::run(arguments).await,
-        Command::Completions { shell } => {
+        CliCommand::Demo { seed } => demo::run(seed).await,
+        CliCommand::Dev(arguments) => dev::run(arguments).await,
+        CliCommand::Fault { fault, url } => dev::send(&fault, &url).await,
+        CliCommand::Simulate(arguments) => simulate::run(&arguments),
+        CliCommand::Bench(arguments) => bench::run(arguments).await,
+        CliCommand::Init { data } => commands::init(&data.path),
+        CliCommand::Start(arguments) => commands::start(arguments, kinds).await,
+        CliCommand::Ticket { data } => commands::ticket(&data.path),
+        CliCommand::Deploy(arguments) => services::deploy(arguments).await,
+        CliCommand::Move(arguments) => services::move_service(arguments).await,
+        CliCommand::Fork { name, copy, remote } => services::fork(&name, &copy, &remote).await,
+        CliCommand::Remove { name, remote } => services::remove(&name, &remote).await,
+        CliCommand::Drain(arguments) => operations::drain(arguments).await,
+        CliCommand::Backup { name, file, remote } => operations::backup(&name, &file, &remote).await,
+        CliCommand::Restore(arguments) => operations::restore(arguments).await,
+        CliCommand::Recover(arguments) => recover::run(arguments).await,
+        CliCommand::Completions { shell } => {
             output::print(&arguments::completions(shell));
             Ok(())
         }
-        Command::Token(arguments) => commands::token(arguments),
-        Command::Call(arguments) => commands::call(arguments).await,
-        Command::Status(arguments) => commands::status(arguments).await,
-        Command::Peers(arguments) => commands::peers(arguments).await,
-        Command::Plan(arguments) => {
+        CliCommand::Token(arguments) => commands::token(arguments),
+        CliCommand::Call(arguments) => commands::call(arguments).await,
+        CliCommand::Status(arguments) => commands::status(arguments).await,
+        CliCommand::Peers(arguments) => commands::peers(arguments).await,
+        CliCommand::Plan(arguments) => {
             plan::run(&arguments);
             Ok(())
         }

@@ -16,7 +16,7 @@ use tokio::{
 use crate::{DIRECTORY, Failure};
 
 /// For any one step. Most take a second or two.
-pub(super) const PATIENCE: Duration = Duration::from_secs(20);
+pub(super) const STEP_TIMEOUT: Duration = Duration::from_secs(20);
 pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 /// For the load. The program may lack the built-in counter, or have another of that name.
@@ -37,7 +37,7 @@ impl LoadCounter {
     }
 }
 
-pub(super) struct Setup {
+pub(super) struct LocalOptions {
     /// It names the folder.
     pub purpose: &'static str,
     pub replace_after: &'static str,
@@ -48,7 +48,7 @@ pub(super) struct Setup {
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub(super) enum Condition {
+pub(super) enum ProcessState {
     #[default]
     Running,
     Frozen,
@@ -58,59 +58,59 @@ pub(super) enum Condition {
 
 /// Follows the peers as they are started.
 #[derive(Clone)]
-pub(super) struct Clients(watch::Receiver<Option<Client>>);
+pub(super) struct LatestClient(watch::Receiver<Option<Client>>);
 
-impl Clients {
-    pub fn latest(&self) -> Result<Client, Failure> {
+impl LatestClient {
+    pub fn get(&self) -> Result<Client, Failure> {
         Ok(self.0.borrow().clone().ok_or("no peer is running")?)
     }
 }
 
-pub(super) struct Network {
-    peers: Vec<Process>,
+pub(super) struct LocalNetwork {
+    peers: Vec<PeerProcess>,
     /// Of the peers that ran when the last one was started. It is not told which have died since.
     shared_client: watch::Sender<Option<Client>>,
-    setup: Setup,
+    options: LocalOptions,
     folder: TempDir,
 }
 
-struct Process {
+struct PeerProcess {
     child: Child,
     id: String,
     address: String,
     url: String,
-    condition: Condition,
+    condition: ProcessState,
 }
 
 pub(super) fn name(peer: usize) -> char {
     char::from(b'A' + peer as u8)
 }
 
-impl Network {
-    pub fn new(setup: Setup) -> Result<Self, Failure> {
-        let folder = TempDir::with_prefix(format!("momonga-{}-", setup.purpose)).map_err(|cause| {
+impl LocalNetwork {
+    pub fn new(options: LocalOptions) -> Result<Self, Failure> {
+        let folder = TempDir::with_prefix(format!("momonga-{}-", options.purpose)).map_err(|cause| {
             format!("cannot make a temporary folder: {cause}; set TMPDIR to a writable one")
         })?;
-        Ok(Self { peers: Vec::new(), shared_client: watch::Sender::new(None), setup, folder })
+        Ok(Self { peers: Vec::new(), shared_client: watch::Sender::new(None), options, folder })
     }
 
-    pub fn clients(&self) -> Clients {
-        Clients(self.shared_client.subscribe())
+    pub fn latest_client(&self) -> LatestClient {
+        LatestClient(self.shared_client.subscribe())
     }
 
-    pub fn conditions(&self) -> impl Iterator<Item = Condition> {
+    pub fn conditions(&self) -> impl Iterator<Item = ProcessState> {
         self.peers.iter().map(|peer| peer.condition)
     }
 
     pub fn running(&self) -> impl Iterator<Item = usize> {
         self.conditions()
             .enumerate()
-            .filter(|(_, condition)| *condition == Condition::Running)
+            .filter(|(_, condition)| *condition == ProcessState::Running)
             .map(|(peer, _)| peer)
     }
 
     pub fn zone(&self, peer: usize) -> Option<&'static str> {
-        self.setup.zones.iter().copied().cycle().nth(peer)
+        self.options.zones.iter().copied().cycle().nth(peer)
     }
 
     pub fn id(&self, peer: usize) -> &str {
@@ -118,8 +118,8 @@ impl Network {
     }
 
     /// Its id, its address for peers, and its URL.
-    pub fn whereabouts(&self, peer: usize) -> [&str; 3] {
-        let Process { id, address, url, .. } = &self.peers[peer];
+    pub fn id_and_addresses(&self, peer: usize) -> [&str; 3] {
+        let PeerProcess { id, address, url, .. } = &self.peers[peer];
         [id, address, url]
     }
 
@@ -146,7 +146,9 @@ impl Network {
             }
             Ok(())
         };
-        timeout(PATIENCE, join).await.map_err(|_| format!("a peer did not join within {PATIENCE:?}"))?
+        timeout(STEP_TIMEOUT, join)
+            .await
+            .map_err(|_| format!("a peer did not join within {STEP_TIMEOUT:?}"))?
     }
 
     /// On free ports.
@@ -162,7 +164,7 @@ impl Network {
             command.env("MOMONGA_JOIN", Ticket::of_running_peer(self.data(sponsor))?.to_string());
             command.env("MOMONGA_CONTACT", &self.peers[sponsor].address);
         }
-        let Setup { replace_after, relay, .. } = self.setup;
+        let LocalOptions { replace_after, relay, .. } = self.options;
         command
             .args(["start", "--listen", "127.0.0.1:0", "--http", "127.0.0.1:0", "--stop-with-stdin"])
             .args(["--with-load-counter", "--replace-after", replace_after])
@@ -179,45 +181,46 @@ impl Network {
         let stdout = child.stdout.take().ok_or("a peer has no standard output")?;
         let place = peer..self.peers.len().min(peer + 1);
         let (id, address, url) = Default::default();
-        self.peers.splice(place, [Process { child, id, address, url, condition: Condition::Killed }]);
+        self.peers.splice(place, [PeerProcess { child, id, address, url, condition: ProcessState::Killed }]);
 
-        let line = timeout(PATIENCE, BufReader::new(stdout).lines().next_line()).await??.unwrap_or_default();
+        let line =
+            timeout(STEP_TIMEOUT, BufReader::new(stdout).lines().next_line()).await??.unwrap_or_default();
         let ["peer", id, _, _, address, .., url] = line.split(' ').collect::<Vec<_>>()[..] else {
             return Err("a peer failed to start, for the reason above".into());
         };
         let process = &mut self.peers[peer];
         [process.id, process.address, process.url] = [id, address, url].map(str::to_owned);
-        process.condition = Condition::Running;
+        process.condition = ProcessState::Running;
         let urls: Vec<_> = self.running().map(|peer| &self.peers[peer].url).collect();
         self.shared_client.send_replace(Some(Client::connect(urls).await?));
         Ok(())
     }
 
     pub async fn kill(&mut self, peer: usize) -> Result<(), Failure> {
-        self.peers[peer].condition = Condition::Killed;
+        self.peers[peer].condition = ProcessState::Killed;
         Ok(self.peers[peer].child.kill().await?)
     }
 
     pub async fn wipe(&mut self, peer: usize) -> Result<(), Failure> {
         // This fails if it is dead already.
         _ = self.kill(peer).await;
-        self.peers[peer].condition = Condition::Wiped;
+        self.peers[peer].condition = ProcessState::Wiped;
         Ok(fs::remove_dir_all(self.data(peer))?)
     }
 
     pub fn freeze(&mut self, peer: usize) -> Result<(), Failure> {
-        self.signal(peer, Signal::STOP, Condition::Frozen)
+        self.signal(peer, Signal::STOP, ProcessState::Frozen)
     }
 
     pub fn thaw(&mut self, peer: usize) -> Result<(), Failure> {
-        self.signal(peer, Signal::CONT, Condition::Running)
+        self.signal(peer, Signal::CONT, ProcessState::Running)
     }
 
     /// Returns whether any peer has ended by itself.
     pub fn notice_exits(&mut self) -> bool {
-        let running = self.peers.iter_mut().filter(|peer| peer.condition == Condition::Running);
+        let running = self.peers.iter_mut().filter(|peer| peer.condition == ProcessState::Running);
         let ended = running
-            .filter_map(|peer| peer.child.try_wait().ok()?.map(|_| peer.condition = Condition::Killed));
+            .filter_map(|peer| peer.child.try_wait().ok()?.map(|_| peer.condition = ProcessState::Killed));
         ended.count() > 0
     }
 
@@ -230,7 +233,7 @@ impl Network {
         _ = fs::remove_dir_all(&self.folder);
     }
 
-    fn signal(&mut self, peer: usize, signal: Signal, condition: Condition) -> Result<(), Failure> {
+    fn signal(&mut self, peer: usize, signal: Signal, condition: ProcessState) -> Result<(), Failure> {
         let pid = self.peers[peer].child.id().and_then(|id| Pid::from_raw(id.try_into().ok()?));
         self.peers[peer].condition = condition;
         Ok(kill_process(pid.ok_or("a peer has ended by itself")?, signal)?)

@@ -25,7 +25,7 @@ const STRANDED_AFTER: Duration = Duration::from_secs(5);
 const BACKUP_TRIES: u32 = 3;
 
 pub(crate) async fn drain(
-    arguments::Drain { peer, cancel, remote }: arguments::Drain,
+    arguments::DrainArgs { peer, cancel, remote }: arguments::DrainArgs,
 ) -> Result<(), Failure> {
     if peer.is_none() && remote.url.len() > 1 {
         return Err("there are several URLs; name the peer to drain, by its id from `momonga peers`".into());
@@ -67,7 +67,7 @@ pub(crate) async fn drain(
 }
 
 /// An earlier file of that name stays until the new one is whole, and on the disk.
-pub(crate) async fn backup(name: &str, path: &Path, remote: &arguments::Remote) -> Result<(), Failure> {
+pub(crate) async fn backup(name: &str, path: &Path, remote: &arguments::RemoteArgs) -> Result<(), Failure> {
     let unwritable =
         |cause: io::Error| format!("{path:?} cannot be written ({cause}); choose another --file");
     if path.metadata().is_ok_and(|it| !it.is_file()) {
@@ -105,8 +105,8 @@ pub(crate) async fn backup(name: &str, path: &Path, remote: &arguments::Remote) 
     Ok(())
 }
 
-pub(crate) async fn restore(arguments: arguments::Restore) -> Result<(), Failure> {
-    let arguments::Restore { name, file: path, replicas, zone, remote } = arguments;
+pub(crate) async fn restore(arguments: arguments::RestoreArgs) -> Result<(), Failure> {
+    let arguments::RestoreArgs { name, file: path, replicas, zone, remote } = arguments;
     let file = File::open(&path)
         .map_err(|cause| format!("{path:?} cannot be read ({cause}); give --file a backup"))?;
     let mut options = RestoreOptions::default();

@@ -47,7 +47,7 @@ fn fatal_losses(members: u32) -> u32 {
     members.div_ceil(2)
 }
 
-pub(crate) fn run(arguments: &arguments::Plan) {
+pub(crate) fn run(arguments: &arguments::PlanArgs) {
     let churn = Churn { half_life: arguments.half_life, repair_time: arguments.repair_time };
     let risk = |members| -(-YEAR / churn.expected_life(members)).exp_m1();
     if arguments.json {

@@ -15,8 +15,8 @@ use crate::{
 
 const MAX_ANSWER_BYTES: u64 = 4096;
 
-pub(crate) async fn run(arguments: arguments::Recover) -> Result<(), Failure> {
-    let arguments::Recover { name, yes, allow_empty, remote } = arguments;
+pub(crate) async fn run(arguments: arguments::RecoverArgs) -> Result<(), Failure> {
+    let arguments::RecoverArgs { name, yes, allow_empty, remote } = arguments;
     let client = connect(&remote).await?;
     let mut plan = client.plan_recovery(&name).await?;
     plan.allow_empty = allow_empty;

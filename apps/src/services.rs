@@ -13,8 +13,8 @@ use crate::{
 /// Enough over the limit on modules for the client to name it.
 const MAX_FILE_BYTES: u64 = 17 << 20;
 
-pub(crate) async fn deploy(arguments: arguments::Deploy) -> Result<(), Failure> {
-    let arguments::Deploy { name, actor, wasm, interrupt, allow_fork, replicas, shards, zone, remote } =
+pub(crate) async fn deploy(arguments: arguments::DeployArgs) -> Result<(), Failure> {
+    let arguments::DeployArgs { name, actor, wasm, interrupt, allow_fork, replicas, shards, zone, remote } =
         arguments;
     let deployed = if let Some(path) = &wasm {
         let mut deployment = ModuleDeployment::new(name, read_module(path)?);
@@ -66,7 +66,7 @@ fn describe(Deployed { created, interrupted, status, .. }: &Deployed, is_module:
     text
 }
 
-pub(crate) async fn move_service(arguments: arguments::Move) -> Result<(), Failure> {
+pub(crate) async fn move_service(arguments: arguments::MoveArgs) -> Result<(), Failure> {
     let peers: Vec<_> = arguments.to.into_iter().filter(|id| !id.trim().is_empty()).collect();
     let destination = match arguments.zone {
         Some(zone) => Destination::Zone(zone),
@@ -79,13 +79,13 @@ pub(crate) async fn move_service(arguments: arguments::Move) -> Result<(), Failu
     Ok(())
 }
 
-pub(crate) async fn fork(name: &str, copy: &str, remote: &arguments::Remote) -> Result<(), Failure> {
+pub(crate) async fn fork(name: &str, copy: &str, remote: &arguments::RemoteArgs) -> Result<(), Failure> {
     connect(remote).await?.fork(name, copy).await?;
     print(&format!("{copy:?} is a copy of {name:?}, and goes its own way from here."));
     Ok(())
 }
 
-pub(crate) async fn remove(name: &str, remote: &arguments::Remote) -> Result<(), Failure> {
+pub(crate) async fn remove(name: &str, remote: &arguments::RemoteArgs) -> Result<(), Failure> {
     connect(remote).await?.remove(name).await?;
     print(&format!("{name:?} is removed."));
     Ok(())

@@ -1,6 +1,6 @@
 //! The command `simulate`: runs seeds side by side, and reports on them.
 
-mod journal;
+mod event_log;
 mod seed;
 
 use std::{
@@ -12,8 +12,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use journal::RARE_EVENTS;
-use seed::{MIN_WRITES, Outcome};
+use event_log::RARE_EVENTS;
+use seed::{MIN_WRITES, SeedRun};
 
 use crate::{
     Failure, arguments,
@@ -23,7 +23,7 @@ use crate::{
 /// How much of a failing seed's trace is shown without `--trace`.
 const TAIL_LINES: usize = 60;
 
-pub(crate) fn run(arguments: &arguments::Simulate) -> Result<(), Failure> {
+pub(crate) fn run(arguments: &arguments::SimulateArgs) -> Result<(), Failure> {
     if arguments.plant.as_deref().is_some_and(|bug| !momonga::__private::plant(bug)) {
         return Err("a release build has no bugs to plant; use a debug build".into());
     }
@@ -34,23 +34,23 @@ pub(crate) fn run(arguments: &arguments::Simulate) -> Result<(), Failure> {
         None => arguments.seeds.clone(),
     };
     if arguments.trace {
-        let outcome = seed::run(seeds.start, true);
-        outcome.journal.lines.iter().for_each(|line| print(&printable(line)));
-        let checked = outcome.result.map_err(|flaw| format!("seed {} failed: {flaw}", seeds.start))?;
+        let run = seed::run(seeds.start, true);
+        run.log.lines.iter().for_each(|line| print(&printable(line)));
+        let passed = run.result.map_err(|flaw| format!("seed {} failed: {flaw}", seeds.start))?;
         print(&format!(
             "seed {} passed: {} calls checked, digest {:08x}",
-            seeds.start, checked.calls, checked.digest
+            seeds.start, passed.calls, passed.digest
         ));
         return Ok(());
     }
 
-    let tally = run_all(seeds.clone(), arguments.keep_going);
-    let Some((&first, flaw)) = tally.failures.first_key_value() else {
-        tally.check_writes()?;
-        print(&tally.report(&seeds));
+    let totals = run_all(seeds.clone(), arguments.keep_going);
+    let Some((&first, flaw)) = totals.failures.first_key_value() else {
+        totals.check_writes()?;
+        print(&totals.report(&seeds));
         return Ok(());
     };
-    let lines = seed::run(first, true).journal.lines;
+    let lines = seed::run(first, true).log.lines;
     print(&format!("The end of the trace of seed {first}:"));
     lines[lines.len().saturating_sub(TAIL_LINES)..].iter().for_each(|line| print(&printable(line)));
 
@@ -59,7 +59,7 @@ pub(crate) fn run(arguments: &arguments::Simulate) -> Result<(), Failure> {
 }
 
 #[derive(Default)]
-struct Tally {
+struct SeedTotals {
     seeds: u64,
     calls: usize,
     /// Those that had fewer than [`MIN_WRITES`] acknowledged under their faults.
@@ -69,10 +69,10 @@ struct Tally {
     events: BTreeMap<usize, (u64, u64)>,
 }
 
-fn run_all(seeds: Range<u64>, keep_going: bool) -> Tally {
+fn run_all(seeds: Range<u64>, keep_going: bool) -> SeedTotals {
     let (count, queue) = (seeds.end - seeds.start, Mutex::new(seeds));
-    let (sender, outcomes) = mpsc::channel();
-    let (mut tally, mut progress) = (Tally::default(), Progress::new(count));
+    let (sender, runs) = mpsc::channel();
+    let (mut totals, mut progress) = (SeedTotals::default(), ProgressLine::new(count));
     thread::scope(|scope| {
         for _ in 0..thread::available_parallelism().map_or(1, usize::from) {
             let (sender, next) = (sender.clone(), || queue.lock().ok()?.next());
@@ -81,33 +81,33 @@ fn run_all(seeds: Range<u64>, keep_going: bool) -> Tally {
             });
         }
         drop(sender);
-        for (seed, outcome) in outcomes {
-            if let (Err(flaw), true) = (&outcome.result, keep_going) {
+        for (seed, run) in runs {
+            if let (Err(flaw), true) = (&run.result, keep_going) {
                 progress.clear();
                 eprintln!("{}", printable(&format!("seed {seed} failed: {flaw}")));
             }
-            tally.add(seed, outcome);
-            progress.show(&tally);
-            if !keep_going && !tally.failures.is_empty() {
+            totals.add(seed, run);
+            progress.show(&totals);
+            if !keep_going && !totals.failures.is_empty() {
                 break;
             }
         }
     });
     progress.clear();
-    tally
+    totals
 }
 
-impl Tally {
-    fn add(&mut self, seed: u64, Outcome { result, journal }: Outcome) {
+impl SeedTotals {
+    fn add(&mut self, seed: u64, SeedRun { result, log }: SeedRun) {
         self.seeds += 1;
         match result {
-            Ok(checked) => {
-                self.calls += checked.calls;
-                self.seeds_with_few_writes += u64::from(checked.writes_under_faults < MIN_WRITES);
+            Ok(passed) => {
+                self.calls += passed.calls;
+                self.seeds_with_few_writes += u64::from(passed.writes_under_faults < MIN_WRITES);
             }
             Err(flaw) => _ = self.failures.insert(seed, flaw),
         }
-        for (event, count) in journal.counts {
+        for (event, count) in log.counts {
             let (seeds, total) = self.events.entry(event).or_default();
             (*seeds, *total) = (*seeds + 1, *total + count);
         }
@@ -137,31 +137,31 @@ impl Tally {
 }
 
 /// One line that is redrawn on a terminal, or else a new one now and then.
-struct Progress {
+struct ProgressLine {
     count: u64,
     began: Instant,
     shown: Instant,
     is_terminal: bool,
 }
 
-impl Progress {
+impl ProgressLine {
     fn new(count: u64) -> Self {
         Self { count, began: Instant::now(), shown: Instant::now(), is_terminal: io::stderr().is_terminal() }
     }
 
-    fn show(&mut self, tally: &Tally) {
+    fn show(&mut self, totals: &SeedTotals) {
         if self.shown.elapsed() < Duration::from_millis(if self.is_terminal { 200 } else { 10_000 }) {
             return;
         }
         self.shown = Instant::now();
         let left =
-            self.began.elapsed().as_secs_f64() * (self.count - tally.seeds) as f64 / tally.seeds as f64;
+            self.began.elapsed().as_secs_f64() * (self.count - totals.seeds) as f64 / totals.seeds as f64;
         let line = format!(
             "{} of {} seeds, {} failed, {} calls checked, about {} to go",
-            tally.seeds,
+            totals.seeds,
             self.count,
-            tally.failures.len(),
-            tally.calls,
+            totals.failures.len(),
+            totals.calls,
             humantime::format_duration(Duration::from_secs(left as u64))
         );
         self.clear();
@@ -181,14 +181,14 @@ mod tests {
 
     #[test]
     fn a_run_fails_if_many_of_its_seeds_had_next_to_no_write_acknowledged() {
-        let verdict = |starved_seeds: u64| {
-            let mut tally = Tally::default();
+        let verdict = |seeds_with_few_writes: u64| {
+            let mut totals = SeedTotals::default();
             for seed in 0..100 {
-                let writes_under_faults = MIN_WRITES - usize::from(seed < starved_seeds);
-                let result = Ok(seed::Checked { calls: 50, writes_under_faults, digest: 0 });
-                tally.add(seed, Outcome { result, journal: Default::default() });
+                let writes_under_faults = MIN_WRITES - usize::from(seed < seeds_with_few_writes);
+                let result = Ok(seed::PassedSeed { calls: 50, writes_under_faults, digest: 0 });
+                totals.add(seed, SeedRun { result, log: Default::default() });
             }
-            tally.check_writes()
+            totals.check_writes()
         };
         assert_eq!(verdict(8), Ok(()));
         assert!(verdict(9).unwrap_err().starts_with("9 of 100 seeds"));

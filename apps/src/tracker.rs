@@ -2,16 +2,16 @@
 //!
 //! Each torrent's clients are one [`Swarm`] actor. A tracker itself keeps nothing, so any number serve the same swarms.
 
-mod census;
-mod desk;
+mod announcer;
+mod client_table;
 mod http;
-mod roster;
 mod swarm;
+mod totals;
 mod udp;
 
 use std::{io, net::SocketAddr, time::Duration};
 
-use desk::Desk;
+use announcer::Announcer;
 use momonga::Client;
 pub(crate) use swarm::Swarm;
 use tokio::net::{TcpListener, UdpSocket};
@@ -56,8 +56,8 @@ impl Tracker {
 
     /// Clients are told to announce every `interval`.
     pub fn serve(self, client: Client, interval: Duration) {
-        let desk = Desk::new(client, interval);
-        tokio::spawn(http::serve(self.listener, desk.clone()));
-        tokio::spawn(udp::serve(self.socket, desk));
+        let announcer = Announcer::new(client, interval);
+        tokio::spawn(http::serve(self.listener, announcer.clone()));
+        tokio::spawn(udp::serve(self.socket, announcer));
     }
 }

@@ -11,10 +11,10 @@ mod transfers;
 
 use std::{cell::Cell, io::Cursor, time::Duration};
 
-use bank::Bank;
+use bank::BankWorkload;
 use futures_util::future::join_all;
 pub use lists::module as list_module;
-use lists::{List, Lists};
+use lists::{List, ListWorkload};
 use momonga::{
     Client, Deployment, Destination, Error, ErrorCode, JsonCall, Kinds, ModuleDeployment, RestoreOptions,
 };
@@ -26,10 +26,10 @@ const FORK: &str = "fork";
 /// The services that last for the whole trial.
 pub const SERVICES: [&str; 2] = [lists::SERVICE, bank::SERVICE];
 /// For calls that must be answered, once the faults have ended.
-const PATIENCE: Duration = Duration::from_secs(60);
+const HEALTHY_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Where a trial takes place.
-pub trait Stage {
+pub trait Environment {
     /// A client of all the peers.
     fn client(&self) -> Client;
     /// The time since some fixed moment.
@@ -47,7 +47,7 @@ pub trait Stage {
 
 /// The size of a trial.
 #[derive(Clone, Copy)]
-pub struct Plan {
+pub struct TrialPlan {
     /// Of each virtual peer.
     pub replicas: u32,
     /// Of each service.
@@ -61,13 +61,13 @@ pub struct Plan {
     /// One append in so many has an idempotency key.
     pub keyed_one_in: u64,
     /// Clients that move money. Without any, there is no bank.
-    pub tellers: usize,
+    pub bank_clients: usize,
     /// Whether a service is deployed and removed meanwhile.
-    pub administers: bool,
+    pub deploys_and_removes: bool,
     /// Whether the lists are in WebAssembly.
     pub sandboxed: bool,
     /// Whether peers are drained meanwhile, and the lists moved, forked, backed up, and if they are sandboxed, upgraded.
-    pub travels: bool,
+    pub moves_data: bool,
 }
 
 /// What the peers of a trial must be able to run.
@@ -76,22 +76,22 @@ pub fn kinds() -> Kinds {
 }
 
 /// One run of all the workloads. Each error is a broken promise.
-pub struct Trial<'a, S> {
-    stage: &'a S,
-    plan: Plan,
-    lists: Lists,
-    bank: Option<Bank>,
-    ending: Cell<bool>,
+pub struct Trial<'a, E> {
+    environment: &'a E,
+    plan: TrialPlan,
+    lists: ListWorkload,
+    bank: Option<BankWorkload>,
+    is_ending: Cell<bool>,
     forks: Cell<u32>,
 }
 
-impl<'a, S: Stage> Trial<'a, S> {
+impl<'a, E: Environment> Trial<'a, E> {
     /// Deploys the services. There must be no faults yet.
-    pub async fn prepare(stage: &'a S, plan: Plan) -> Result<Self, String> {
+    pub async fn prepare(environment: &'a E, plan: TrialPlan) -> Result<Self, String> {
         let deploy = async |name, kind| {
             let deployment =
                 Deployment::new(name, kind).with_replicas(plan.replicas).with_shards(plan.shards);
-            stage
+            environment
                 .client()
                 .deploy(deployment)
                 .await
@@ -100,7 +100,7 @@ impl<'a, S: Stage> Trial<'a, S> {
         if plan.sandboxed {
             let mut deployment = ModuleDeployment::new(lists::SERVICE, lists::module(0));
             (deployment.replicas, deployment.shards) = (Some(plan.replicas), Some(plan.shards));
-            stage
+            environment
                 .client()
                 .deploy_module(deployment)
                 .await
@@ -109,50 +109,57 @@ impl<'a, S: Stage> Trial<'a, S> {
             deploy(lists::SERVICE, "list").await?;
         }
         let mut bank = None;
-        if plan.tellers > 0 {
+        if plan.bank_clients > 0 {
             deploy(bank::SERVICE, "account").await?;
-            bank = Some(Bank::open(&stage.client()).await?);
+            bank = Some(BankWorkload::open(&environment.client()).await?);
         }
-        Ok(Self { stage, plan, lists: Lists::default(), bank, ending: Cell::new(false), forks: Cell::new(0) })
+        Ok(Self {
+            environment,
+            plan,
+            lists: ListWorkload::default(),
+            bank,
+            is_ending: Cell::new(false),
+            forks: Cell::new(0),
+        })
     }
 
     /// Makes calls until [`Trial::end`], and then until the last of them are over.
     pub async fn work(&self) -> Result<(), String> {
-        let Self { stage, plan, lists, .. } = self;
+        let Self { environment, plan, lists, .. } = self;
         let client = async || {
-            let client = stage.client();
-            while !self.ending.get() {
-                lists.call(*stage, &client, plan.keyed_one_in).await?;
-                stage.pause(plan.pause).await;
+            let client = environment.client();
+            while !self.is_ending.get() {
+                lists.call(*environment, &client, plan.keyed_one_in).await?;
+                environment.pause(plan.pause).await;
             }
             Ok(())
         };
-        let teller = async || {
-            let client = stage.client();
-            while let Some(bank) = self.bank.as_ref().filter(|_| !self.ending.get()) {
-                bank.transfer(*stage, &client).await?;
-                stage.pause(Duration::from_millis(300)).await;
+        let bank_client = async || {
+            let client = environment.client();
+            while let Some(bank) = self.bank.as_ref().filter(|_| !self.is_ending.get()) {
+                bank.transfer(*environment, &client).await?;
+                environment.pause(Duration::from_millis(300)).await;
             }
             Ok(())
         };
-        let (clients, tellers, (), travelled) = tokio::join!(
+        let (clients, bank_clients, (), moved) = tokio::join!(
             biased;
             join_all((0..plan.clients).map(|_| client())),
-            join_all((0..plan.tellers).map(|_| teller())),
-            self.administer(), self.travel()
+            join_all((0..plan.bank_clients).map(|_| bank_client())),
+            self.deploy_and_remove(), self.move_data()
         );
-        clients.into_iter().chain(tellers).chain([travelled]).collect()
+        clients.into_iter().chain(bank_clients).chain([moved]).collect()
     }
 
     /// No more calls are begun.
     pub fn end(&self) {
-        self.ending.set(true);
+        self.is_ending.set(true);
     }
 
     /// Removes what only the faults were to be tried on. It may have to be repeated while the network heals.
-    pub async fn tidy(&self) -> Result<(), String> {
-        let client = self.stage.client();
-        if self.plan.travels {
+    pub async fn clean_up(&self) -> Result<(), String> {
+        let client = self.environment.client();
+        if self.plan.moves_data {
             for peer in client.peers(None).await.map_err(|it| it.to_string())?.items {
                 client.cancel_drain(Some(&peer.id)).await.map_err(|it| it.to_string())?;
             }
@@ -174,7 +181,7 @@ impl<'a, S: Stage> Trial<'a, S> {
 
     /// Compares what the clients were told with what is there. Returns the number of calls that were answered.
     pub async fn check(&self) -> Result<usize, String> {
-        let client = self.stage.client();
+        let client = self.environment.client();
         let mut calls = self.lists.check(&client).await?;
         if let Some(bank) = &self.bank {
             calls += bank.check(&client).await?;
@@ -194,43 +201,43 @@ impl<'a, S: Stage> Trial<'a, S> {
     }
 
     /// Any of it may fail, and a move is not waited for. The other workloads must notice nothing.
-    async fn travel(&self) -> Result<(), String> {
-        let (stage, client) = (self.stage, self.stage.client());
-        while self.plan.travels && !self.ending.get() {
-            match stage.random(5) {
+    async fn move_data(&self) -> Result<(), String> {
+        let (environment, client) = (self.environment, self.environment.client());
+        while self.plan.moves_data && !self.is_ending.get() {
+            match environment.random(5) {
                 0 if self.plan.sandboxed => {
-                    let module = lists::module(stage.random(3) as u8);
+                    let module = lists::module(environment.random(3) as u8);
                     if client.deploy_module(ModuleDeployment::new(lists::SERVICE, module)).await.is_ok() {
                         tracing::debug!("a module was deployed over a running one");
                     }
                 }
                 1 if self.forks.get() < 2 => {
                     let (name, began) =
-                        (format!("{FORK}{}", self.forks.replace(self.forks.get() + 1)), stage.now());
-                    if self.copy(&client, &name).await {
+                        (format!("{FORK}{}", self.forks.replace(self.forks.get() + 1)), environment.now());
+                    if self.copy_lists(&client, &name).await {
                         self.lists.check_fork(&client, &name, began).await?;
                     }
                 }
                 2 => {
                     let peers = client.peers(None).await.map(|page| page.items).unwrap_or_default();
-                    let Some(peer) = peers.get(stage.random(peers.len().max(1) as u64) as usize) else {
-                        stage.pause(Duration::from_secs(1)).await;
+                    let Some(peer) = peers.get(environment.random(peers.len().max(1) as u64) as usize) else {
+                        environment.pause(Duration::from_secs(1)).await;
                         continue;
                     };
                     _ = client.drain(Some(&peer.id)).await;
-                    stage.pause(Duration::from_secs(4)).await;
+                    environment.pause(Duration::from_secs(4)).await;
                     if client.cancel_drain(Some(&peer.id)).await.is_ok_and(|it| it.copies == 0) {
                         tracing::debug!("a peer was drained");
                     }
                 }
                 _ => {
                     let mut peers = client.peers(None).await.map(|page| page.items).unwrap_or_default();
-                    peers.retain(|_| stage.random(2) == 0);
+                    peers.retain(|_| environment.random(2) == 0);
                     peers.truncate(self.plan.replicas as usize);
                     let to = match peers
                         .first()
                         .and_then(|peer| peer.zone.clone())
-                        .filter(|_| stage.random(3) == 0)
+                        .filter(|_| environment.random(3) == 0)
                     {
                         Some(zone) => Destination::Zone(zone),
                         None => Destination::Peers(peers.into_iter().map(|peer| peer.id).collect()),
@@ -242,18 +249,18 @@ impl<'a, S: Stage> Trial<'a, S> {
                                 tracing::debug!("a requested move was completed");
                             }
                         }
-                        () = stage.sleep(Duration::from_secs(3)) => {}
+                        () = environment.sleep(Duration::from_secs(3)) => {}
                     }
                 }
             }
-            stage.pause(Duration::from_secs(2)).await;
+            environment.pause(Duration::from_secs(2)).await;
         }
         Ok(())
     }
 
     /// By a fork, or through a backup. A second try finishes what a fault has left of the first.
-    async fn copy(&self, client: &Client, name: &str) -> bool {
-        if self.stage.random(2) == 0 {
+    async fn copy_lists(&self, client: &Client, name: &str) -> bool {
+        if self.environment.random(2) == 0 {
             let fork = async || client.fork(lists::SERVICE, name).await.is_ok();
             return (fork().await || fork().await).then(|| tracing::debug!("a fork is checked")).is_some();
         }
@@ -269,23 +276,23 @@ impl<'a, S: Stage> Trial<'a, S> {
     }
 
     /// The answers do not matter: this is to be interrupted at every step, and to leave nothing behind.
-    async fn administer(&self) {
-        let client = self.stage.client();
-        while self.plan.administers && !self.ending.get() {
-            match self.stage.random(3) {
+    async fn deploy_and_remove(&self) {
+        let client = self.environment.client();
+        while self.plan.deploys_and_removes && !self.is_ending.get() {
+            match self.environment.random(3) {
                 0 => _ = client.remove(SCRATCH).await,
                 _ => _ = client.deploy(Deployment::new(SCRATCH, "counter").with_shards(2)).await,
             }
             let mut call = JsonCall::new(SCRATCH, "key", "add", r#"{"amount": 1}"#);
             call.timeout = Duration::from_secs(1);
             _ = client.call(call).await;
-            self.stage.pause(Duration::from_secs(4)).await;
+            self.environment.pause(Duration::from_secs(4)).await;
         }
     }
 }
 
 /// Fails unless faults can explain the error.
-fn excuse(error: &Error) -> Result<(), String> {
+fn expect_fault(error: &Error) -> Result<(), String> {
     use ErrorCode::*;
     match error.code() {
         NoMajority | Deadline | Expired | Stopped | Unreachable | Overloaded => Ok(()),

@@ -7,12 +7,12 @@ struct Readme;
 
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/actors.md")]
-struct Actors;
+struct ActorsPage;
 
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/topics.md")]
-struct Topics;
+struct TopicsPage;
 
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/webassembly.md")]
-struct WebAssembly;
+struct WebAssemblyPage;

@@ -31,7 +31,7 @@ impl Pace {
     }
 }
 
-pub struct Measured {
+pub struct Measurement {
     /// Of the calls that succeeded.
     micros: Histogram<u64>,
     pub failures: u64,
@@ -43,7 +43,7 @@ pub struct Measured {
     pub longest_stall: Duration,
 }
 
-impl Default for Measured {
+impl Default for Measurement {
     fn default() -> Self {
         Self {
             micros: Histogram::new(3).expect("up to five digits are allowed"),
@@ -56,7 +56,7 @@ impl Default for Measured {
     }
 }
 
-impl Measured {
+impl Measurement {
     pub fn calls(&self) -> u64 {
         self.micros.len()
     }
@@ -75,8 +75,8 @@ pub(super) async fn run(
     pace: Pace,
     end: impl Future,
     call: impl AsyncFn(usize) -> Result<(), Failure>,
-) -> Measured {
-    let (began, measured) = (Instant::now(), RefCell::new(Measured::default()));
+) -> Measurement {
+    let (began, measured) = (Instant::now(), RefCell::new(Measurement::default()));
     let (turns, sent, last_success) = (Cell::new(0_u64), Cell::new(0_u64), Cell::new(began));
     let (is_over, over) = (Cell::new(false), Notify::new());
     let note_success = |now: Instant| {
@@ -124,7 +124,7 @@ pub(super) async fn run(
     note_success(Instant::now());
     // Those that were only waiting for their timers are not behind.
     let unsent = if turns.get() == sent.get() { due.saturating_sub(sent.get()) } else { 0 };
-    Measured { took: began.elapsed(), unsent, ..measured.into_inner() }
+    Measurement { took: began.elapsed(), unsent, ..measured.into_inner() }
 }
 
 #[cfg(test)]
@@ -132,7 +132,7 @@ mod tests {
     use super::*;
 
     /// Calls take 10 ms, and none ends during the second second.
-    async fn measure(pace: Pace) -> Measured {
+    async fn measure(pace: Pace) -> Measurement {
         let began = Instant::now();
         let call = async |_| {
             sleep(Duration::from_millis(10)).await;

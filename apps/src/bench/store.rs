@@ -9,7 +9,7 @@ use futures_util::future::try_join_all;
 use momonga::{Applied, CallError, Client, Service};
 use tokio::task::coop::unconstrained;
 
-use super::{Measured, Pace, ledger::Ledger, load};
+use super::{Measurement, Pace, key_writes::KeyWrites, load};
 use crate::{
     Failure,
     actors::{Kv, KvError},
@@ -23,7 +23,7 @@ const MOST_BYTES_AT_ONCE: usize = 4 << 20;
 
 /// `caller` tells apart those that have a call in flight, for stores with a connection for each.
 #[allow(async_fn_in_trait, reason = "the load runs on one thread")]
-pub trait Store {
+pub trait BenchStore {
     /// Whether a key's version is the number of its writes. In any case it rises with each.
     const COUNTS_WRITES: bool;
 
@@ -44,7 +44,7 @@ impl KvStore {
     }
 }
 
-impl Store for KvStore {
+impl BenchStore for KvStore {
     const COUNTS_WRITES: bool = true;
 
     async fn put(&self, _: usize, key: String, value: String) -> Result<u64, Failure> {
@@ -64,7 +64,7 @@ impl Store for KvStore {
 
 /// For a store that starts empty, and that nobody else writes to.
 pub struct Workload {
-    ledgers: RefCell<Vec<Ledger>>,
+    keys: RefCell<Vec<KeyWrites>>,
     padding: String,
     last_serial: Cell<u64>,
     rng: RefCell<fastrand::Rng>,
@@ -73,7 +73,7 @@ pub struct Workload {
 impl Workload {
     pub fn new(keys: usize, value_bytes: usize) -> Self {
         Self {
-            ledgers: vec![Ledger::default(); keys].into(),
+            keys: vec![KeyWrites::default(); keys].into(),
             padding: "x".repeat(value_bytes.saturating_sub(SERIAL_DIGITS)),
             last_serial: Cell::new(0),
             rng: fastrand::Rng::with_seed(0).into(),
@@ -82,20 +82,25 @@ impl Workload {
 
     /// Of all keys and values.
     pub fn data_bytes(&self) -> usize {
-        (0..self.ledgers.borrow().len()).map(|key| name(key).len() + SERIAL_DIGITS + self.padding.len()).sum()
+        (0..self.keys.borrow().len()).map(|key| name(key).len() + SERIAL_DIGITS + self.padding.len()).sum()
     }
 
     /// Writes every key once.
-    pub async fn fill(&self, store: &impl Store) -> Result<(), Failure> {
+    pub async fn fill(&self, store: &impl BenchStore) -> Result<(), Failure> {
         self.for_all_keys(async |caller, key| self.put(store, caller, key).await).await
     }
 
-    pub async fn write(&self, store: &impl Store, pace: Pace, end: impl Future) -> Measured {
+    pub async fn write(&self, store: &impl BenchStore, pace: Pace, end: impl Future) -> Measurement {
         load::run(pace, end, async |caller| self.put(store, caller, self.random_key()).await).await
     }
 
     /// Fails if any read gets a wrong answer.
-    pub async fn read(&self, store: &impl Store, pace: Pace, end: impl Future) -> Result<Measured, Failure> {
+    pub async fn read(
+        &self,
+        store: &impl BenchStore,
+        pace: Pace,
+        end: impl Future,
+    ) -> Result<Measurement, Failure> {
         let wrong = Cell::new(None);
         let read = async |caller| {
             if let Err(flaw) = self.verify(store, caller, self.random_key()).await? {
@@ -108,7 +113,7 @@ impl Workload {
     }
 
     /// Reads every key. Returns the number of acknowledged writes, and fails if there are none.
-    pub async fn check(&self, store: &impl Store) -> Result<u64, Failure> {
+    pub async fn check(&self, store: &impl BenchStore) -> Result<u64, Failure> {
         self.for_all_keys(async |caller, key| Ok(self.verify(store, caller, key).await??)).await?;
         match self.acknowledged() {
             0 => Err("no write was acknowledged, so there is nothing to check".into()),
@@ -117,19 +122,19 @@ impl Workload {
     }
 
     pub fn acknowledged(&self) -> u64 {
-        self.ledgers.borrow().iter().map(|ledger| ledger.acknowledged).sum()
+        self.keys.borrow().iter().map(|writes| writes.acknowledged).sum()
     }
 
     /// The writes that failed, and may have been applied. They loosen the check of their keys.
-    pub fn in_doubt(&self) -> u64 {
-        self.ledgers.borrow().iter().map(|ledger| ledger.in_doubt).sum()
+    pub fn maybe_applied(&self) -> u64 {
+        self.keys.borrow().iter().map(|writes| writes.maybe_applied).sum()
     }
 
     fn random_key(&self) -> usize {
-        self.rng.borrow_mut().usize(..self.ledgers.borrow().len())
+        self.rng.borrow_mut().usize(..self.keys.borrow().len())
     }
 
-    async fn put(&self, store: &impl Store, caller: usize, key: usize) -> Result<(), Failure> {
+    async fn put(&self, store: &impl BenchStore, caller: usize, key: usize) -> Result<(), Failure> {
         self.last_serial.update(|serial| serial + 1);
         let (serial, mut value) =
             (self.last_serial.get(), String::with_capacity(SERIAL_DIGITS + self.padding.len()));
@@ -139,19 +144,19 @@ impl Workload {
                 .filter_map(|digit| char::from_digit((serial >> (4 * digit)) as u32 & 15, 16)),
         );
         let result = store.put(caller, name(key), value + &self.padding).await;
-        let ledger = &mut self.ledgers.borrow_mut()[key];
+        let writes = &mut self.keys.borrow_mut()[key];
         match &result {
-            Ok(version) => ledger.note_acknowledged(*version, serial),
+            Ok(version) => writes.note_acknowledged(*version, serial),
             Err(failure) => {
                 let applied = failure.downcast_ref().map(CallError::<KvError>::applied);
-                ledger.in_doubt += u64::from(applied != Some(Applied::No));
+                writes.maybe_applied += u64::from(applied != Some(Applied::No));
             }
         }
         result.map(drop)
     }
 
     /// The outer error is a call that failed, and the inner one an answer that is wrong.
-    async fn verify<S: Store>(
+    async fn verify<S: BenchStore>(
         &self,
         store: &S,
         caller: usize,
@@ -159,19 +164,19 @@ impl Workload {
     ) -> Result<Result<(), String>, Failure> {
         let serial_in = |value: &str| u64::from_str_radix(value.strip_suffix(&self.padding)?, 16).ok();
         let found = store.get(caller, name(key)).await?;
-        let verdict = match found.map_or(Some((0, 0)), |(version, value)| Some((version, serial_in(&value)?)))
+        let result = match found.map_or(Some((0, 0)), |(version, value)| Some((version, serial_in(&value)?)))
         {
-            Some((version, serial)) => self.ledgers.borrow()[key].check(version, serial, S::COUNTS_WRITES),
+            Some((version, serial)) => self.keys.borrow()[key].check(version, serial, S::COUNTS_WRITES),
             None => Err("it has a value that nobody wrote".to_owned()),
         };
-        Ok(verdict.map_err(|flaw| format!("the check failed at {}: {flaw}", name(key))))
+        Ok(result.map_err(|flaw| format!("the check failed at {}: {flaw}", name(key))))
     }
 
     async fn for_all_keys(
         &self,
         act: impl AsyncFn(usize, usize) -> Result<(), Failure>,
     ) -> Result<(), Failure> {
-        let keys = self.ledgers.borrow().len();
+        let keys = self.keys.borrow().len();
         let at_once = (MOST_BYTES_AT_ONCE / (self.padding.len() + 1)).clamp(1, MOST_AT_ONCE);
         let share = async |caller| {
             for key in (caller..keys).step_by(at_once) {
@@ -194,13 +199,13 @@ mod tests {
     use super::*;
 
     /// Changes what its hundredth write leaves behind.
-    struct Flawed {
+    struct FaultyStore {
         keys: RefCell<HashMap<String, (u64, String)>>,
         writes: Cell<u64>,
         flaw: fn(&mut (u64, String)),
     }
 
-    impl Store for Flawed {
+    impl BenchStore for FaultyStore {
         const COUNTS_WRITES: bool = true;
 
         async fn put(&self, _: usize, key: String, value: String) -> Result<u64, Failure> {
@@ -221,7 +226,7 @@ mod tests {
 
     async fn passes(rounds: usize, flaw: fn(&mut (u64, String))) -> bool {
         let (store, workload) =
-            (Flawed { keys: RefCell::default(), writes: Cell::new(0), flaw }, Workload::new(50, 100));
+            (FaultyStore { keys: RefCell::default(), writes: Cell::new(0), flaw }, Workload::new(50, 100));
         for _ in 0..rounds {
             workload.fill(&store).await.unwrap();
         }

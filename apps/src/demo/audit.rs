@@ -7,7 +7,7 @@ use std::{
 };
 
 #[derive(Clone, Copy)]
-pub(super) struct Record {
+pub(super) struct AnsweredCall {
     /// A write, and not a read.
     pub adds: bool,
     pub began: Instant,
@@ -28,10 +28,10 @@ pub(super) struct Audit {
     longest_stall: Duration,
 }
 
-pub(super) fn audit(records: &[Record], total: u64) -> Audit {
-    let mut by_end = records.to_vec();
-    by_end.sort_by_key(|record| record.ended);
-    let writes: Vec<_> = by_end.iter().filter(|record| record.adds).collect();
+pub(super) fn audit(calls: &[AnsweredCall], total: u64) -> Audit {
+    let mut by_end = calls.to_vec();
+    by_end.sort_by_key(|call| call.ended);
+    let writes: Vec<_> = by_end.iter().filter(|call| call.adds).collect();
     let counted = writes
         .iter()
         .map(|write| write.total)
@@ -41,21 +41,21 @@ pub(super) fn audit(records: &[Record], total: u64) -> Audit {
 
     let mut highest = 0;
     let mut known = vec![0];
-    known.extend(by_end.iter().map(|record| {
-        highest = record.total.max(highest);
+    known.extend(by_end.iter().map(|call| {
+        highest = call.total.max(highest);
         highest
     }));
-    let is_stale = |record: &&Record| {
-        let known_before = known[by_end.partition_point(|other| other.ended < record.began)];
-        record.total < known_before + u64::from(record.adds) || !record.adds && record.total > total
+    let is_stale = |call: &&AnsweredCall| {
+        let known_before = known[by_end.partition_point(|other| other.ended < call.began)];
+        call.total < known_before + u64::from(call.adds) || !call.adds && call.total > total
     };
     Audit {
         writes: writes.len() as u64,
-        reads: (records.len() - writes.len()) as u64,
+        reads: (calls.len() - writes.len()) as u64,
         total,
         lost: writes.len() as u64 - counted,
         doubled: total - counted,
-        stale: records.iter().filter(is_stale).count() as u64,
+        stale: calls.iter().filter(is_stale).count() as u64,
         longest_stall: writes.windows(2).map(|pair| pair[1].ended - pair[0].ended).max().unwrap_or_default(),
     }
 }
@@ -91,13 +91,13 @@ mod tests {
     fn findings(calls: &[(char, u64)], total: u64) -> (u64, u64, u64) {
         let start = Instant::now();
         let at = |step: usize| start + Duration::from_secs(step as u64);
-        let record = |(step, &(kind, total))| Record {
+        let call = |(step, &(kind, total))| AnsweredCall {
             adds: kind == '+',
             began: at(step * 2),
             ended: at(step * 2 + 1),
             total,
         };
-        let audit = audit(&calls.iter().enumerate().map(record).collect::<Vec<_>>(), total);
+        let audit = audit(&calls.iter().enumerate().map(call).collect::<Vec<_>>(), total);
         assert_eq!(audit.is_clean(), audit.to_string().contains("PASSED"));
         (audit.lost, audit.doubled, audit.stale)
     }
@@ -105,10 +105,10 @@ mod tests {
     #[test]
     fn a_run_without_writes_or_without_reads_does_not_pass() {
         let now = Instant::now();
-        let [write, read] = [true, false].map(|adds| Record { adds, began: now, ended: now, total: 1 });
+        let [write, read] = [true, false].map(|adds| AnsweredCall { adds, began: now, ended: now, total: 1 });
         assert!(audit(&[write, read], 1).is_clean());
         assert!(!audit(&[write], 1).is_clean());
-        assert!(!audit(&[Record { total: 0, ..read }], 0).is_clean());
+        assert!(!audit(&[AnsweredCall { total: 0, ..read }], 0).is_clean());
     }
 
     #[test]

@@ -13,15 +13,15 @@ use std::{
 
 use momonga::VirtualPeerStatus;
 
-use crate::local::{self, Condition, Network};
+use crate::local::{self, LocalNetwork, ProcessState};
 use crate::output;
 
 const FRAME_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
-pub(super) struct Screen(Rc<RefCell<Contents>>);
+pub(super) struct Screen(Rc<RefCell<ScreenState>>);
 
-struct Contents {
+struct ScreenState {
     live: bool,
     began: Instant,
     answered: Arc<AtomicU64>,
@@ -34,7 +34,7 @@ impl Screen {
     pub fn new(answered: Arc<AtomicU64>) -> Self {
         let live = io::stdout().is_terminal() && std::env::var("TERM").is_ok_and(|term| term != "dumb");
         let (peers, service) = (String::new(), String::new());
-        Self(Rc::new(RefCell::new(Contents {
+        Self(Rc::new(RefCell::new(ScreenState {
             live,
             began: Instant::now(),
             answered,
@@ -45,25 +45,25 @@ impl Screen {
     }
 
     pub fn say(&self, event: &str) {
-        let mut contents = self.0.borrow_mut();
-        let line = format!("{:5.1}s  {event}\n", contents.began.elapsed().as_secs_f64());
-        contents.draw(&line);
+        let mut state = self.0.borrow_mut();
+        let line = format!("{:5.1}s  {event}\n", state.began.elapsed().as_secs_f64());
+        state.draw(&line);
     }
 
-    pub fn show_peers(&self, network: &Network) {
+    pub fn show_peers(&self, network: &LocalNetwork) {
         let show = |(peer, condition)| {
             let (colour, word) = match condition {
-                Condition::Running => (32, "up"),
-                Condition::Frozen => (36, "frozen"),
-                Condition::Killed => (31, "killed"),
-                Condition::Wiped => (2, "wiped"),
+                ProcessState::Running => (32, "up"),
+                ProcessState::Frozen => (36, "frozen"),
+                ProcessState::Killed => (31, "killed"),
+                ProcessState::Wiped => (2, "wiped"),
             };
             format!("\x1b[{colour}m{} {word}\x1b[0m", local::name(peer))
         };
         self.0.borrow_mut().peers = network.conditions().enumerate().map(show).collect::<Vec<_>>().join("  ");
     }
 
-    pub fn show_service(&self, network: &Network, status: &VirtualPeerStatus) {
+    pub fn show_service(&self, network: &LocalNetwork, status: &VirtualPeerStatus) {
         let name = |id: &String| network.find(id).map_or('?', local::name).to_string();
         let members = status.members.iter().map(name).collect::<Vec<_>>().join(" ");
         let leader = status.leader.as_ref().map_or_else(|| "none".to_owned(), name);
@@ -87,13 +87,13 @@ impl Screen {
 
     /// Takes the panel away.
     pub fn close(&self) {
-        let mut contents = self.0.borrow_mut();
-        contents.live = false;
-        contents.draw("");
+        let mut state = self.0.borrow_mut();
+        state.live = false;
+        state.draw("");
     }
 }
 
-impl Contents {
+impl ScreenState {
     fn draw(&mut self, new_lines: &str) {
         let mut text = match std::mem::take(&mut self.panel_lines) {
             0 => new_lines.to_owned(),

@@ -10,54 +10,64 @@ use momonga::State;
 use tokio::time::sleep;
 
 use super::{
-    fault::{Fault, Victims},
+    cluster::{DevCluster, DevPeer},
+    fault::{FaultCommand, TargetPeers},
     load,
-    stage::{Slot, Stage},
 };
 use crate::{DIRECTORY, Failure};
 
-const REST: Duration = Duration::from_secs(1);
+const PAUSE: Duration = Duration::from_secs(1);
 /// Long enough for the peer to be replaced.
 const OUTAGE: Duration = Duration::from_secs(4);
 /// With fewer, any one is needed for a majority.
 const LEAST_PEERS: usize = 3;
 
-pub(super) async fn run(stage: &Stage) {
+pub(super) async fn run(cluster: &DevCluster) {
     let mut rng = Rng::with_seed(SystemTime::UNIX_EPOCH.elapsed().map_or(0, |span| span.as_micros() as u64));
     loop {
-        sleep(REST).await;
-        if stage.churns.load(Relaxed)
-            && let Err(failure) = strike(stage, &mut rng).await
+        sleep(PAUSE).await;
+        if cluster.churns.load(Relaxed)
+            && let Err(failure) = break_one_peer(cluster, &mut rng).await
         {
             tracing::debug!(%failure, "the churn has skipped a turn");
         }
     }
 }
 
-async fn strike(stage: &Stage, rng: &mut Rng) -> Result<(), Failure> {
-    let well: Vec<_> = stage.watch().borrow().peers.iter().filter(|it| it.is_well()).cloned().collect();
+async fn break_one_peer(cluster: &DevCluster, rng: &mut Rng) -> Result<(), Failure> {
+    let healthy: Vec<_> =
+        cluster.watch().borrow().peers.iter().filter(|it| it.is_healthy()).cloned().collect();
     for service in [DIRECTORY, super::SERVICE, load::SERVICE] {
-        let status = match stage.clients.latest()?.status(service).await {
+        let status = match cluster.latest_client.get()?.status(service).await {
             Err(error) if error.code() == momonga::ErrorCode::UnknownService => continue,
             status => status?,
         };
-        let is_well = |id: &String| well.iter().any(|slot| slot.id == *id);
-        if !status.virtual_peers.iter().all(|it| it.state == State::Healthy && it.members.iter().all(is_well))
+        let is_healthy = |id: &String| healthy.iter().any(|dev_peer| dev_peer.id == *id);
+        if !status
+            .virtual_peers
+            .iter()
+            .all(|it| it.state == State::Healthy && it.members.iter().all(is_healthy))
         {
             return Ok(());
         }
     }
-    let Some(Slot { id, .. }) =
-        rng.choice(&well).filter(|_| well.len() >= LEAST_PEERS && stage.churns.load(Relaxed))
+    let Some(DevPeer { id, .. }) =
+        rng.choice(&healthy).filter(|_| healthy.len() >= LEAST_PEERS && cluster.churns.load(Relaxed))
     else {
         return Ok(());
     };
-    let faults = [Fault::Kill, Fault::Freeze, Fault::Slow, Fault::Partition, Fault::Wipe];
-    let fault = faults[rng.usize(..faults.len())](Victims { peers: vec![id.clone()] });
-    stage.inflict(&fault).await?;
+    let faults = [
+        FaultCommand::Kill,
+        FaultCommand::Freeze,
+        FaultCommand::Slow,
+        FaultCommand::Partition,
+        FaultCommand::Wipe,
+    ];
+    let fault = faults[rng.usize(..faults.len())](TargetPeers { peers: vec![id.clone()] });
+    cluster.apply(&fault).await?;
     sleep(OUTAGE).await;
-    if !matches!(fault, Fault::Wipe(_)) {
-        stage.inflict(&Fault::Heal { peers: vec![id.clone()] }).await?;
+    if !matches!(fault, FaultCommand::Wipe(_)) {
+        cluster.apply(&FaultCommand::Heal { peers: vec![id.clone()] }).await?;
     }
     Ok(())
 }

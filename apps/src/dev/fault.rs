@@ -10,7 +10,7 @@ use tokio::{net::TcpStream, time::timeout};
 
 use crate::{
     Failure,
-    local::PATIENCE,
+    local::STEP_TIMEOUT,
     output::{print, printable},
 };
 
@@ -18,17 +18,17 @@ pub(super) const PATH: &str = "/dev/faults";
 
 #[derive(Clone, Subcommand, Serialize, Deserialize)]
 #[serde(tag = "fault", rename_all = "snake_case")]
-pub(crate) enum Fault {
+pub(crate) enum FaultCommand {
     /// End peers at once, and keep their folders
-    Kill(Victims),
+    Kill(TargetPeers),
     /// Stop peers without closing their connections
-    Freeze(Victims),
+    Freeze(TargetPeers),
     /// Delay all that peers send to other peers, or get from them, by 150 ms
-    Slow(Victims),
+    Slow(TargetPeers),
     /// Cut peers off from the rest; they still reach each other
-    Partition(Victims),
+    Partition(TargetPeers),
     /// Kill peers, delete their folders, and start new peers in their places
-    Wipe(Victims),
+    Wipe(TargetPeers),
     /// Start one more peer
     Add,
     /// Restart, thaw and reconnect peers
@@ -46,7 +46,7 @@ pub(crate) enum Fault {
 }
 
 #[derive(Clone, Args, Serialize, Deserialize)]
-pub(crate) struct Victims {
+pub(crate) struct TargetPeers {
     /// By name, such as A, by id, or as leader:SERVICE
     #[arg(required = true)]
     pub peers: Vec<String>,
@@ -59,7 +59,7 @@ pub(crate) enum Switch {
     Off,
 }
 
-pub(crate) async fn send(fault: &Fault, url: &str) -> Result<(), Failure> {
+pub(crate) async fn send(fault: &FaultCommand, url: &str) -> Result<(), Failure> {
     let url = url.trim();
     let exchange = async {
         let uri: Uri = url.parse()?;
@@ -72,7 +72,7 @@ pub(crate) async fn send(fault: &Fault, url: &str) -> Result<(), Failure> {
         let body = Limited::new(response.into_body(), 1 << 20).collect().await?.to_bytes();
         Ok::<Value, Failure>(serde_json::from_slice(&body)?)
     };
-    let answer = timeout(PATIENCE * 3, exchange).await.unwrap_or_else(|late| Err(late.into()));
+    let answer = timeout(STEP_TIMEOUT * 3, exchange).await.unwrap_or_else(|late| Err(late.into()));
     let answer = answer.map_err(|cause| {
         format!("`momonga dev` does not answer at {url:?} ({cause}); start it, or set --url")
     })?;

@@ -9,7 +9,7 @@ use futures_util::future::join_all;
 use serde::Serialize;
 use tokio::time::sleep;
 
-use super::stage::Stage;
+use super::cluster::DevCluster;
 use crate::{Failure, local::LoadCounter};
 
 pub(super) const SERVICE: &str = "load";
@@ -18,13 +18,13 @@ const WRITERS: usize = 16;
 const PAUSE: Duration = Duration::from_millis(20);
 
 #[derive(Default, Serialize)]
-pub(super) struct Tally {
+pub(super) struct ReplyCounts {
     acknowledged: AtomicU64,
     lost: AtomicU64,
     doubled: AtomicU64,
 }
 
-impl Tally {
+impl ReplyCounts {
     fn count(&self, last: i64, reply: i64) {
         let expected = last.saturating_add(1);
         self.acknowledged.fetch_add(1, Relaxed);
@@ -33,28 +33,28 @@ impl Tally {
     }
 }
 
-pub(super) async fn run(stage: &Stage) {
-    join_all((0..WRITERS).map(|writer| write(stage, writer.to_string()))).await;
+pub(super) async fn run(cluster: &DevCluster) {
+    join_all((0..WRITERS).map(|writer| write(cluster, writer.to_string()))).await;
 }
 
 /// A write that fails is repeated under its key, so none stays in doubt.
-async fn write(stage: &Stage, key: String) {
+async fn write(cluster: &DevCluster, key: String) {
     let (mut last, mut number) = (0, 0_u64);
     loop {
         sleep(PAUSE).await;
-        if stage.is_loaded.load(Relaxed)
-            && let Ok(reply) = add(stage, &key, number).await
+        if cluster.is_loaded.load(Relaxed)
+            && let Ok(reply) = add(cluster, &key, number).await
         {
-            stage.tally.count(last, reply);
+            cluster.reply_counts.count(last, reply);
             (last, number) = (reply, number + 1);
         }
     }
 }
 
-async fn add(stage: &Stage, key: &str, number: u64) -> Result<i64, Failure> {
-    Ok(stage
-        .clients
-        .latest()?
+async fn add(cluster: &DevCluster, key: &str, number: u64) -> Result<i64, Failure> {
+    Ok(cluster
+        .latest_client
+        .get()?
         .service::<LoadCounter>(SERVICE)
         .actor(key)
         .add(1)
@@ -68,8 +68,11 @@ mod tests {
 
     #[test]
     fn lost_and_doubled_calls_are_counted() {
-        let tally = Tally::default();
-        [(0, 1), (5, 3), (3, 6)].into_iter().for_each(|(last, reply)| tally.count(last, reply));
-        assert_eq!(serde_json::json!(tally), serde_json::json!({"acknowledged": 3, "lost": 3, "doubled": 2}));
+        let reply_counts = ReplyCounts::default();
+        [(0, 1), (5, 3), (3, 6)].into_iter().for_each(|(last, reply)| reply_counts.count(last, reply));
+        assert_eq!(
+            serde_json::json!(reply_counts),
+            serde_json::json!({"acknowledged": 3, "lost": 3, "doubled": 2})
+        );
     }
 }

@@ -4,57 +4,58 @@ use hyper::{Request, Response, StatusCode, body::Incoming, client::conn::http1, 
 use hyper_util::rt::TokioIo;
 use tokio::{io::copy_bidirectional, net::TcpStream, sync::watch};
 
-use super::stage::{Scene, Slot};
-use crate::local::Condition;
+use super::cluster::{ClusterView, DevPeer};
+use crate::local::ProcessState;
 
-pub(super) enum Lapse {
+pub(super) enum ProxyError {
     NoPeer,
     /// The peer may have had the request.
-    Broken,
+    Interrupted,
 }
 
 pub(super) async fn forward(
     mut request: Request<Incoming>,
-    scene: watch::Receiver<Scene>,
-) -> Result<Response<Incoming>, Lapse> {
-    let (slot, socket) = connect(&scene).await.ok_or(Lapse::NoPeer)?;
-    let (mut sender, connection) = http1::handshake(TokioIo::new(socket)).await.map_err(|_| Lapse::NoPeer)?;
-    tokio::spawn(until_struck(scene.clone(), slot.clone(), connection.with_upgrades()));
-    let near = upgrade::on(&mut request);
-    let mut response = sender.send_request(request).await.map_err(|_| Lapse::Broken)?;
+    view: watch::Receiver<ClusterView>,
+) -> Result<Response<Incoming>, ProxyError> {
+    let (dev_peer, socket) = connect(&view).await.ok_or(ProxyError::NoPeer)?;
+    let (mut sender, connection) =
+        http1::handshake(TokioIo::new(socket)).await.map_err(|_| ProxyError::NoPeer)?;
+    tokio::spawn(while_peer_serves(view.clone(), dev_peer.clone(), connection.with_upgrades()));
+    let downstream = upgrade::on(&mut request);
+    let mut response = sender.send_request(request).await.map_err(|_| ProxyError::Interrupted)?;
     if response.status() == StatusCode::SWITCHING_PROTOCOLS {
-        let far = upgrade::on(&mut response);
-        tokio::spawn(until_struck(scene, slot, async {
-            if let Ok((near, far)) = tokio::try_join!(near, far) {
-                _ = copy_bidirectional(&mut TokioIo::new(near), &mut TokioIo::new(far)).await;
+        let upstream = upgrade::on(&mut response);
+        tokio::spawn(while_peer_serves(view, dev_peer, async {
+            if let Ok((downstream, upstream)) = tokio::try_join!(downstream, upstream) {
+                _ = copy_bidirectional(&mut TokioIo::new(downstream), &mut TokioIo::new(upstream)).await;
             }
         }));
     }
     Ok(response)
 }
 
-async fn connect(scene: &watch::Receiver<Scene>) -> Option<(Slot, TcpStream)> {
-    let mut slots = scene.borrow().peers.clone();
-    slots.retain(|slot| slot.condition == Condition::Running);
-    slots.sort_by_key(|slot| (slot.is_cut_off, slot.is_slow));
-    for slot in slots {
-        if let Ok(socket) = TcpStream::connect(slot.url.trim_start_matches("http://")).await {
+async fn connect(view: &watch::Receiver<ClusterView>) -> Option<(DevPeer, TcpStream)> {
+    let mut dev_peers = view.borrow().peers.clone();
+    dev_peers.retain(|dev_peer| dev_peer.condition == ProcessState::Running);
+    dev_peers.sort_by_key(|dev_peer| (dev_peer.is_cut_off, dev_peer.is_slow));
+    for dev_peer in dev_peers {
+        if let Ok(socket) = TcpStream::connect(dev_peer.url.trim_start_matches("http://")).await {
             _ = socket.set_nodelay(true);
-            return Some((slot, socket));
+            return Some((dev_peer, socket));
         }
     }
     None
 }
 
 /// A frozen peer would keep its clients waiting.
-async fn until_struck(mut scene: watch::Receiver<Scene>, chosen: Slot, work: impl Future) {
-    let still_serves = |slot: &Slot| {
-        slot.url == chosen.url
-            && slot.condition == Condition::Running
-            && (chosen.is_cut_off || !slot.is_cut_off)
+async fn while_peer_serves(mut view: watch::Receiver<ClusterView>, chosen: DevPeer, work: impl Future) {
+    let still_serves = |dev_peer: &DevPeer| {
+        dev_peer.url == chosen.url
+            && dev_peer.condition == ProcessState::Running
+            && (chosen.is_cut_off || !dev_peer.is_cut_off)
     };
     tokio::select! {
         _ = work => {}
-        _ = scene.wait_for(|scene| !scene.peers.iter().any(still_serves)) => {}
+        _ = view.wait_for(|view| !view.peers.iter().any(still_serves)) => {}
     }
 }

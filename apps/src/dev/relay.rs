@@ -10,7 +10,7 @@ use tokio::{
     time::{Instant, sleep, sleep_until, timeout},
 };
 
-use super::stage::{Scene, Slot};
+use super::cluster::{ClusterView, DevPeer};
 
 const DELAY: Duration = Duration::from_millis(150);
 const CHUNK_BYTES: usize = 64 << 10;
@@ -20,52 +20,56 @@ const MAX_LINE_BYTES: u64 = 256;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 
 #[derive(Clone)]
-struct Link {
-    scene: watch::Receiver<Scene>,
+struct RelayedLink {
+    view: watch::Receiver<ClusterView>,
     from_id: String,
     to_address: String,
 }
 
-pub(super) async fn serve(listener: TcpListener, scene: watch::Receiver<Scene>) {
+pub(super) async fn serve(listener: TcpListener, view: watch::Receiver<ClusterView>) {
     loop {
         match listener.accept().await {
-            Ok((socket, _)) => _ = tokio::spawn(carry(socket, scene.clone())),
+            Ok((socket, _)) => _ = tokio::spawn(carry(socket, view.clone())),
             // Most likely there are too many open files.
             Err(_) => sleep(DELAY).await,
         }
     }
 }
 
-async fn carry(mut near: TcpStream, scene: watch::Receiver<Scene>) -> io::Result<()> {
-    near.set_nodelay(true)?;
-    let (near_reader, near_writer) = near.split();
-    let mut near_reader = BufReader::new(near_reader);
+async fn carry(mut downstream: TcpStream, view: watch::Receiver<ClusterView>) -> io::Result<()> {
+    downstream.set_nodelay(true)?;
+    let (downstream_reader, downstream_writer) = downstream.split();
+    let mut downstream_reader = BufReader::new(downstream_reader);
     let connect = async {
         let mut line = String::new();
-        (&mut near_reader).take(MAX_LINE_BYTES).read_line(&mut line).await?;
+        (&mut downstream_reader).take(MAX_LINE_BYTES).read_line(&mut line).await?;
         let (from, to) = line.trim().split_once(' ').unwrap_or_default();
         let address = to.parse::<SocketAddr>().ok().filter(|it| it.ip().is_loopback());
-        let mut link = Link { scene, from_id: from.to_owned(), to_address: to.to_owned() };
-        link.be_whole().await;
+        let mut link = RelayedLink { view, from_id: from.to_owned(), to_address: to.to_owned() };
+        link.wait_until_uncut().await;
         io::Result::Ok((link, TcpStream::connect(address.ok_or(io::ErrorKind::InvalidInput)?).await?))
     };
-    let (link, mut far) = timeout(CONNECT_TIMEOUT, connect).await??;
-    far.set_nodelay(true)?;
-    let (far_reader, far_writer) = far.split();
-    tokio::try_join!(link.clone().pump(near_reader, far_writer), link.pump(far_reader, near_writer)).map(drop)
+    let (link, mut upstream) = timeout(CONNECT_TIMEOUT, connect).await??;
+    upstream.set_nodelay(true)?;
+    let (upstream_reader, upstream_writer) = upstream.split();
+    tokio::try_join!(
+        link.clone().pump(downstream_reader, upstream_writer),
+        link.pump(upstream_reader, downstream_writer)
+    )
+    .map(drop)
 }
 
-impl Link {
-    fn ends(&self, scene: &Scene, is_so: fn(&Slot) -> bool) -> [bool; 2] {
+impl RelayedLink {
+    fn ends(&self, view: &ClusterView, is_so: fn(&DevPeer) -> bool) -> [bool; 2] {
         let among_those =
-            |is_end: &dyn Fn(&Slot) -> bool| scene.peers.iter().any(|it| is_so(it) && is_end(it));
+            |is_end: &dyn Fn(&DevPeer) -> bool| view.peers.iter().any(|it| is_so(it) && is_end(it));
         [among_those(&|it| it.id == self.from_id), among_those(&|it| it.address == self.to_address)]
     }
 
-    async fn be_whole(&mut self) {
+    async fn wait_until_uncut(&mut self) {
         loop {
-            let [one, other] = self.ends(&self.scene.borrow(), |it| it.is_cut_off);
-            if one == other || self.scene.changed().await.is_err() {
+            let [one, other] = self.ends(&self.view.borrow(), |it| it.is_cut_off);
+            if one == other || self.view.changed().await.is_err() {
                 return;
             }
         }
@@ -82,7 +86,7 @@ impl Link {
         let read = async move {
             let mut buffer = BytesMut::with_capacity(CHUNK_BYTES);
             while let Ok(1..) = reader.read_buf(&mut buffer).await {
-                let is_slow = self.ends(&self.scene.borrow(), |it| it.is_slow).contains(&true);
+                let is_slow = self.ends(&self.view.borrow(), |it| it.is_slow).contains(&true);
                 _ = sender
                     .send((is_slow.then(|| Instant::now() + DELAY), Bytes::copy_from_slice(&buffer)))
                     .await;
@@ -95,10 +99,10 @@ impl Link {
                 if let Some(due) = due {
                     sleep_until(due).await;
                 }
-                gate.be_whole().await;
+                gate.wait_until_uncut().await;
                 writer.write_all(&chunk).await?;
             }
-            gate.be_whole().await;
+            gate.wait_until_uncut().await;
             writer.shutdown().await
         };
         tokio::try_join!(read, write).map(drop)

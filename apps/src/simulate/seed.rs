@@ -4,8 +4,8 @@ use std::{panic, time::Duration};
 
 use momonga::{__private as simulator, Client, Simulation};
 
-use super::journal::{self, Journal};
-use crate::trial::{self, Plan, Stage, Trial};
+use super::event_log::{self, EventLog};
+use crate::trial::{self, Environment, Trial, TrialPlan};
 
 const FAULTS_LAST: Duration = Duration::from_secs(20);
 /// The slowest step is that the copies of an abandoned deployment wait half a minute.
@@ -13,12 +13,12 @@ const HEALED_WITHIN: Duration = Duration::from_secs(60);
 /// Most seeds have hundreds acknowledged while the faults last, and those with the longest pause about thirty.
 pub(super) const MIN_WRITES: usize = 10;
 
-pub(super) struct Outcome {
-    pub result: Result<Checked, String>,
-    pub journal: Journal,
+pub(super) struct SeedRun {
+    pub result: Result<PassedSeed, String>,
+    pub log: EventLog,
 }
 
-pub(super) struct Checked {
+pub(super) struct PassedSeed {
     /// Those that were answered.
     pub calls: usize,
     pub writes_under_faults: usize,
@@ -26,24 +26,25 @@ pub(super) struct Checked {
     pub digest: u32,
 }
 
-pub(super) fn run(seed: u64, keeps_lines: bool) -> Outcome {
-    let (result, journal) =
-        journal::record(keeps_lines, || panic::catch_unwind(|| simulator::trial(seed, trial::kinds(), play)));
+pub(super) fn run(seed: u64, keeps_lines: bool) -> SeedRun {
+    let (result, log) = event_log::record(keeps_lines, || {
+        panic::catch_unwind(|| simulator::trial(seed, trial::kinds(), run_trial))
+    });
     let result = match result {
         Ok((result, digest)) => {
-            result.map(|(calls, writes_under_faults)| Checked { calls, writes_under_faults, digest })
+            result.map(|(calls, writes_under_faults)| PassedSeed { calls, writes_under_faults, digest })
         }
         Err(panic) => Err(match panic.downcast::<String>() {
             Ok(text) => *text,
             Err(panic) => panic.downcast_ref::<&str>().unwrap_or(&"a panic").to_string(),
         }),
     };
-    Outcome { result, journal }
+    SeedRun { result, log }
 }
 
 /// Returns the number of calls that were answered, and of writes that were acknowledged under the faults.
-async fn play(network: Simulation, replicas: u32) -> Result<(usize, usize), String> {
-    let plan = Plan {
+async fn run_trial(network: Simulation, replicas: u32) -> Result<(usize, usize), String> {
+    let plan = TrialPlan {
         replicas,
         shards: 1 + network.random(2) as u32,
         clients: 4,
@@ -51,10 +52,10 @@ async fn play(network: Simulation, replicas: u32) -> Result<(usize, usize), Stri
         // Faults can keep a sound network from acknowledging any, so the floor is on many seeds together.
         min_writes: 0,
         keyed_one_in: 2,
-        tellers: 2 * network.random(2) as usize,
-        administers: network.random(2) == 0,
+        bank_clients: 2 * network.random(2) as usize,
+        deploys_and_removes: network.random(2) == 0,
         sandboxed: network.random(3) == 0,
-        travels: network.random(3) == 0,
+        moves_data: network.random(3) == 0,
     };
     let trial = Trial::prepare(&network, plan).await?;
     let faults = async {
@@ -68,7 +69,7 @@ async fn play(network: Simulation, replicas: u32) -> Result<(usize, usize), Stri
     worked?;
     let writes_under_faults = trial.acknowledged_writes();
 
-    while let Err(flaw) = trial.tidy().await.and_then(|()| simulator::inspect(&network)) {
+    while let Err(flaw) = trial.clean_up().await.and_then(|()| simulator::inspect(&network)) {
         if network.elapsed() > deadline {
             return Err(format!("not healed in {HEALED_WITHIN:?}: {flaw}"));
         }
@@ -77,7 +78,7 @@ async fn play(network: Simulation, replicas: u32) -> Result<(usize, usize), Stri
     Ok((trial.check().await?, writes_under_faults))
 }
 
-impl Stage for Simulation {
+impl Environment for Simulation {
     fn client(&self) -> Client {
         self.client()
     }

@@ -17,9 +17,9 @@ use tokio::{
 
 use super::{
     DEFAULT_WANTED, InfoHash, MAX_SCRAPED, MAX_WANTED,
-    desk::{BUSY, Desk, Refusal, Request},
-    roster::{self, Endpoint},
-    swarm::{Announcement, Counts, Event, Listing},
+    announcer::{AnnounceRequest, Announcer, BUSY, Refusal},
+    client_table::{self, ClientEndpoint},
+    swarm::{AnnounceEvent, Announcement, Listing, SwarmCounts},
 };
 
 /// A connection carries one request, and ends by then however slow its client is.
@@ -28,39 +28,46 @@ const MAX_HEAD_BYTES: usize = 16 << 10;
 const MAX_CONNECTIONS: u64 = 16_384;
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
-pub(super) async fn serve(listener: TcpListener, desk: Arc<Desk>) {
+pub(super) async fn serve(listener: TcpListener, announcer: Arc<Announcer>) {
     // The peer needs the other open files.
     let most = getrlimit(Resource::Nofile).current.map_or(MAX_CONNECTIONS, |it| MAX_CONNECTIONS.min(it / 8));
-    let seats = Arc::new(Semaphore::new(most as usize));
+    let permits = Arc::new(Semaphore::new(most as usize));
     loop {
         let Ok((socket, from)) = listener.accept().await else {
             sleep(ACCEPT_RETRY).await;
             continue;
         };
-        let (Ok(seat), desk) = (seats.clone().try_acquire_owned(), desk.clone()) else { continue };
+        let (Ok(permit), announcer) = (permits.clone().try_acquire_owned(), announcer.clone()) else {
+            continue;
+        };
         tokio::spawn(async move {
             let service = service_fn(|request: hyper::Request<_>| {
-                let (desk, (head, _)) = (&desk, request.into_parts());
+                let (announcer, (head, _)) = (&announcer, request.into_parts());
                 async move {
                     Ok::<_, Infallible>(
-                        respond(desk, from.ip().to_canonical(), &head.method, &head.uri).await,
+                        respond(announcer, from.ip().to_canonical(), &head.method, &head.uri).await,
                     )
                 }
             });
             let mut builder = http1::Builder::new();
             builder.keep_alive(false).half_close(true).auto_date_header(false).max_buf_size(MAX_HEAD_BYTES);
             _ = timeout(CONNECTION_TIMEOUT, builder.serve_connection(TokioIo::new(socket), service)).await;
-            drop(seat);
+            drop(permit);
         });
     }
 }
 
-async fn respond(desk: &Arc<Desk>, host: IpAddr, method: &Method, uri: &Uri) -> Response<Full<Bytes>> {
+async fn respond(
+    announcer: &Arc<Announcer>,
+    host: IpAddr,
+    method: &Method,
+    uri: &Uri,
+) -> Response<Full<Bytes>> {
     let query = Query(uri.query().unwrap_or_default());
     // Clients show a failure's reason only if the status is 200.
     let (status, body) = match (method, uri.path().trim_end_matches('/')) {
-        (&Method::GET, "/announce") => (StatusCode::OK, announce(desk, host, query).await),
-        (&Method::GET, "/scrape") => (StatusCode::OK, scrape(desk, query).await),
+        (&Method::GET, "/announce") => (StatusCode::OK, announce(announcer, host, query).await),
+        (&Method::GET, "/scrape") => (StatusCode::OK, scrape(announcer, query).await),
         _ => (StatusCode::NOT_FOUND, Err("this tracker serves GET /announce and GET /scrape")),
     };
     let body = body.unwrap_or_else(|reason| format!("d14:failure reason{}:{reason}e", reason.len()).into());
@@ -103,7 +110,7 @@ fn twenty_bytes(value: Cow<[u8]>) -> Option<InfoHash> {
 const BAD_HASH: Refusal = "info_hash must be 20 bytes, percent-encoded";
 
 /// The parameters that name another address are ignored: they would let anybody enlist a stranger.
-fn read_announcement(host: IpAddr, query: Query) -> Result<Request, Refusal> {
+fn read_announcement(host: IpAddr, query: Query) -> Result<AnnounceRequest, Refusal> {
     let hash = query.first("info_hash").and_then(twenty_bytes).ok_or(BAD_HASH)?;
     let id =
         query.first("peer_id").and_then(twenty_bytes).ok_or("peer_id must be 20 bytes, percent-encoded")?;
@@ -113,34 +120,41 @@ fn read_announcement(host: IpAddr, query: Query) -> Result<Request, Refusal> {
         .map_or(Some(-1), |_| query.number::<i128>("left"))
         .ok_or("left must be a number")?;
     let event = match query.first("event").as_deref() {
-        Some(b"stopped") => Event::Stopped,
-        Some(b"completed") => Event::Completed,
-        _ if left == 0 => Event::Seeding,
-        _ => Event::Leeching,
+        Some(b"stopped") => AnnounceEvent::Stopped,
+        Some(b"completed") => AnnounceEvent::Completed,
+        _ if left == 0 => AnnounceEvent::Seeding,
+        _ => AnnounceEvent::Leeching,
     };
     let port = query
         .number("port")
-        .filter(|port| *port > 0 || event == Event::Stopped)
+        .filter(|port| *port > 0 || event == AnnounceEvent::Stopped)
         .ok_or("port must be 1 to 65535")?;
-    let wanted = if event == Event::Stopped { 0 } else { query.number("numwant").unwrap_or(DEFAULT_WANTED) };
+    let wanted =
+        if event == AnnounceEvent::Stopped { 0 } else { query.number("numwant").unwrap_or(DEFAULT_WANTED) };
     let (announcement, with_ids) =
-        (Announcement(roster::endpoint(host, port), id, event), query.number("compact") == Some(0));
-    Ok(Request { hash, announcement, wanted: wanted.min(MAX_WANTED), with_ids })
+        (Announcement(client_table::endpoint(host, port), id, event), query.number("compact") == Some(0));
+    Ok(AnnounceRequest { hash, announcement, wanted: wanted.min(MAX_WANTED), with_ids })
 }
 
-async fn announce(desk: &Arc<Desk>, host: IpAddr, query: Query<'_>) -> Result<Vec<u8>, Refusal> {
+async fn announce(announcer: &Arc<Announcer>, host: IpAddr, query: Query<'_>) -> Result<Vec<u8>, Refusal> {
     let (request, (sender, body)) = (read_announcement(host, query)?, oneshot::channel());
     let (own, wanted, with_ids, interval) =
-        (request.announcement.0, request.wanted, request.with_ids, desk.interval_seconds);
-    desk.announce(request, move |listing| {
+        (request.announcement.0, request.wanted, request.with_ids, announcer.interval_seconds);
+    announcer.announce(request, move |listing| {
         _ = sender.send(listing.map(|listing| write_listing(listing, &own, wanted, with_ids, interval)));
     });
     body.await.unwrap_or(Err(BUSY))
 }
 
-fn write_listing(listing: &Listing, own: &Endpoint, wanted: usize, with_ids: bool, interval: u32) -> Vec<u8> {
-    let (Counts { seeders, leechers, completed }, is_ipv4) =
-        (listing.counts, roster::compact(own).len() == roster::SHORT);
+fn write_listing(
+    listing: &Listing,
+    own: &ClientEndpoint,
+    wanted: usize,
+    with_ids: bool,
+    interval: u32,
+) -> Vec<u8> {
+    let (SwarmCounts { seeders, leechers, completed }, is_ipv4) =
+        (listing.counts, client_table::compact(own).len() == client_table::IPV4_BYTES);
     let mut body = Vec::with_capacity(512);
     _ = write!(
         body,
@@ -150,7 +164,8 @@ fn write_listing(listing: &Listing, own: &Endpoint, wanted: usize, with_ids: boo
     let others = listing.others(is_ipv4, own).chain(listing.others(!is_ipv4, own)).take(wanted);
     if with_ids {
         body.push(b'l');
-        for (address, id) in others.filter_map(|(endpoint, id)| Some((roster::address(endpoint)?, id))) {
+        for (address, id) in others.filter_map(|(endpoint, id)| Some((client_table::address(endpoint)?, id)))
+        {
             body.extend(b"d2:ip");
             write_bytes(&mut body, address.ip().to_string().as_bytes());
             body.extend(b"7:peer id");
@@ -161,7 +176,7 @@ fn write_listing(listing: &Listing, own: &Endpoint, wanted: usize, with_ids: boo
     } else {
         let mut lists = [Vec::new(), Vec::new()];
         others.for_each(|(endpoint, _)| {
-            lists[usize::from(endpoint.len() > roster::SHORT)].extend_from_slice(endpoint)
+            lists[usize::from(endpoint.len() > client_table::IPV4_BYTES)].extend_from_slice(endpoint)
         });
         write_bytes(&mut body, &lists[0]);
         if !lists[1].is_empty() {
@@ -173,7 +188,7 @@ fn write_listing(listing: &Listing, own: &Endpoint, wanted: usize, with_ids: boo
     body
 }
 
-async fn scrape(desk: &Desk, query: Query<'_>) -> Result<Vec<u8>, Refusal> {
+async fn scrape(announcer: &Announcer, query: Query<'_>) -> Result<Vec<u8>, Refusal> {
     let mut hashes = query.all("info_hash").map(twenty_bytes).collect::<Option<Vec<_>>>().ok_or(BAD_HASH)?;
     // The keys of a dictionary are in order, and differ.
     hashes.sort();
@@ -182,7 +197,9 @@ async fn scrape(desk: &Desk, query: Query<'_>) -> Result<Vec<u8>, Refusal> {
         return Err("a scrape needs 1 to 74 info hashes");
     }
     let mut body = b"d5:filesd".to_vec();
-    for (hash, Counts { seeders, leechers, completed }) in hashes.iter().zip(desk.scrape(&hashes).await?) {
+    for (hash, SwarmCounts { seeders, leechers, completed }) in
+        hashes.iter().zip(announcer.scrape(&hashes).await?)
+    {
         write_bytes(&mut body, hash);
         _ = write!(body, "d8:completei{seeders}e10:downloadedi{completed}e10:incompletei{leechers}ee");
     }

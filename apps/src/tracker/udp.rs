@@ -15,9 +15,9 @@ use tokio::net::UdpSocket;
 
 use super::{
     DEFAULT_WANTED, InfoHash, MAX_SCRAPED,
-    desk::{Desk, Refusal, Request},
-    roster,
-    swarm::{Announcement, Event},
+    announcer::{AnnounceRequest, Announcer, Refusal},
+    client_table,
+    swarm::{AnnounceEvent, Announcement},
 };
 
 const PROTOCOL_ID: u64 = 0x417_2710_1980;
@@ -42,34 +42,34 @@ pub(super) async fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
 }
 
 /// Whom to answer.
-struct Asker {
+struct ReplyAddress {
     socket: Arc<UdpSocket>,
     address: SocketAddr,
     transaction: u32,
 }
 
-pub(super) async fn serve(socket: UdpSocket, desk: Arc<Desk>) {
+pub(super) async fn serve(socket: UdpSocket, announcer: Arc<Announcer>) {
     let (socket, mut buffer) = (Arc::new(socket), [0; 2048]);
     loop {
         let Ok((length @ HEAD_BYTES.., address)) = socket.recv_from(&mut buffer).await else { continue };
         let mut packet = &buffer[..length];
         let (connection, action, transaction) = (packet.get_u64(), packet.get_u32(), packet.get_u32());
-        let Ok(shared) = desk.shared().await else { continue };
-        let asker = Asker { socket: socket.clone(), address, transaction };
+        let Ok(settings) = announcer.settings().await else { continue };
+        let reply_to = ReplyAddress { socket: socket.clone(), address, transaction };
         let minute = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |span| span.as_secs() as i64 / 60);
-        let id = |age: i64| connection_id(&shared.key, asker.host(), minute - age);
+        let id = |age: i64| connection_id(&settings.key, reply_to.host(), minute - age);
         match action {
-            CONNECT if connection == PROTOCOL_ID => asker.send(CONNECT, &id(0).to_be_bytes()),
+            CONNECT if connection == PROTOCOL_ID => reply_to.send(CONNECT, &id(0).to_be_bytes()),
             _ if CONNECTION_AGES.into_iter().all(|age| id(age) != connection) => {
                 // An answer to anything else could be answered in turn.
                 if matches!(action, ANNOUNCE | SCRAPE) {
                     let refusal = b"bad connection id";
-                    asker.send(ERROR, &refusal[..refusal.len().min(length - HEAD_BYTES / 2)]);
+                    reply_to.send(ERROR, &refusal[..refusal.len().min(length - HEAD_BYTES / 2)]);
                 }
             }
-            ANNOUNCE => announce(&desk, asker, packet),
-            SCRAPE => scrape(&desk, asker, packet),
-            _ => asker.refuse("unknown action"),
+            ANNOUNCE => announce(&announcer, reply_to, packet),
+            SCRAPE => scrape(&announcer, reply_to, packet),
+            _ => reply_to.refuse("unknown action"),
         }
     }
 }
@@ -77,36 +77,36 @@ pub(super) async fn serve(socket: UdpSocket, desk: Arc<Desk>) {
 /// It is the same at every tracker, since clients keep one for all ports of an address.
 fn connection_id(key: &hmac::Key, host: IpAddr, minute: i64) -> u64 {
     let mut signed = [0; 26];
-    signed[..18].copy_from_slice(&roster::endpoint(host, 0));
+    signed[..18].copy_from_slice(&client_table::endpoint(host, 0));
     signed[18..].copy_from_slice(&minute.to_be_bytes());
     hmac::sign(key, &signed).as_ref().get_u64()
 }
 
-fn announce(desk: &Arc<Desk>, asker: Asker, packet: &[u8]) {
-    let request = match read_announcement(asker.host(), packet) {
+fn announce(announcer: &Arc<Announcer>, reply_to: ReplyAddress, packet: &[u8]) {
+    let request = match read_announcement(reply_to.host(), packet) {
         Ok(request) => request,
-        Err(refusal) => return asker.refuse(refusal),
+        Err(refusal) => return reply_to.refuse(refusal),
     };
-    let (own, wanted, interval) = (request.announcement.0, request.wanted, desk.interval_seconds);
-    desk.announce(request, move |listing| {
+    let (own, wanted, interval) = (request.announcement.0, request.wanted, announcer.interval_seconds);
+    announcer.announce(request, move |listing| {
         let listing = match listing {
             Ok(listing) => listing,
-            Err(refusal) => return asker.refuse(refusal),
+            Err(refusal) => return reply_to.refuse(refusal),
         };
         let mut body = Vec::with_capacity(512);
         [interval, listing.counts.leechers, listing.counts.seeders]
             .into_iter()
             .for_each(|it| body.put_u32(it));
-        let most = wanted.min(MAX_LISTED_BYTES / roster::compact(&own).len());
+        let most = wanted.min(MAX_LISTED_BYTES / client_table::compact(&own).len());
         listing
-            .others(asker.host().is_ipv4(), &own)
+            .others(reply_to.host().is_ipv4(), &own)
             .take(most)
             .for_each(|(endpoint, _)| body.put_slice(endpoint));
-        asker.send(ANNOUNCE, &body);
+        reply_to.send(ANNOUNCE, &body);
     });
 }
 
-fn read_announcement(host: IpAddr, mut packet: &[u8]) -> Result<Request, Refusal> {
+fn read_announcement(host: IpAddr, mut packet: &[u8]) -> Result<AnnounceRequest, Refusal> {
     if packet.len() < ANNOUNCEMENT_BYTES {
         return Err("the announce is too short");
     }
@@ -114,38 +114,39 @@ fn read_announcement(host: IpAddr, mut packet: &[u8]) -> Result<Request, Refusal
     let [_downloaded, left, _uploaded] = [(); 3].map(|()| packet.get_u64());
     let [event, _address, _key, wanted] = [(); 4].map(|()| packet.get_i32());
     let (event, port) = match (event, packet.get_u16()) {
-        (3, port) => (Event::Stopped, port),
+        (3, port) => (AnnounceEvent::Stopped, port),
         (_, 0) => return Err("the port must be 1 to 65535"),
-        (1, port) => (Event::Completed, port),
-        (_, port) => (if left == 0 { Event::Seeding } else { Event::Leeching }, port),
+        (1, port) => (AnnounceEvent::Completed, port),
+        (_, port) => (if left == 0 { AnnounceEvent::Seeding } else { AnnounceEvent::Leeching }, port),
     };
-    let wanted = if event == Event::Stopped { 0 } else { wanted.try_into().unwrap_or(DEFAULT_WANTED) };
-    Ok(Request {
+    let wanted =
+        if event == AnnounceEvent::Stopped { 0 } else { wanted.try_into().unwrap_or(DEFAULT_WANTED) };
+    Ok(AnnounceRequest {
         hash,
-        announcement: Announcement(roster::endpoint(host, port), id, event),
+        announcement: Announcement(client_table::endpoint(host, port), id, event),
         wanted,
         with_ids: false,
     })
 }
 
-fn scrape(desk: &Arc<Desk>, asker: Asker, packet: &[u8]) {
+fn scrape(announcer: &Arc<Announcer>, reply_to: ReplyAddress, packet: &[u8]) {
     let hashes: Vec<InfoHash> = packet.as_chunks().0.iter().take(MAX_SCRAPED).copied().collect();
     if hashes.is_empty() {
-        return asker.refuse("a scrape needs an info hash");
+        return reply_to.refuse("a scrape needs an info hash");
     }
-    let desk = desk.clone();
+    let announcer = announcer.clone();
     tokio::spawn(async move {
-        match desk.scrape(&hashes).await {
+        match announcer.scrape(&hashes).await {
             Ok(all) => {
                 let numbers = all.iter().flat_map(|it| [it.seeders, it.completed, it.leechers]);
-                asker.send(SCRAPE, &Vec::from_iter(numbers.flat_map(u32::to_be_bytes)));
+                reply_to.send(SCRAPE, &Vec::from_iter(numbers.flat_map(u32::to_be_bytes)));
             }
-            Err(refusal) => asker.refuse(refusal),
+            Err(refusal) => reply_to.refuse(refusal),
         }
     });
 }
 
-impl Asker {
+impl ReplyAddress {
     fn host(&self) -> IpAddr {
         self.address.ip().to_canonical()
     }

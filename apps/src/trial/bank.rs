@@ -8,7 +8,7 @@ use std::{
 use momonga::{CallError, Client};
 
 use super::{
-    PATIENCE, Stage, excuse,
+    Environment, HEALTHY_TIMEOUT, expect_fault,
     transfers::{self, ACCOUNTS, AnsweredTransfer, FIRST_BALANCE},
 };
 use crate::actors::{Account, AccountError, AccountRef};
@@ -17,7 +17,7 @@ pub(super) const SERVICE: &str = "bank";
 /// Well within the time for which an idempotency key is kept.
 const LONGEST_TRANSFER: Duration = Duration::from_secs(300);
 
-pub(super) struct Bank {
+pub(super) struct BankWorkload {
     begun: Cell<usize>,
     answered: RefCell<Vec<AnsweredTransfer>>,
 }
@@ -26,38 +26,38 @@ fn account(client: &Client, number: usize) -> AccountRef {
     client.service::<Account>(SERVICE).actor(number.to_string())
 }
 
-impl Bank {
+impl BankWorkload {
     pub async fn open(client: &Client) -> Result<Self, String> {
         for number in 0..ACCOUNTS {
-            let deposit = account(client, number).deposit(FIRST_BALANCE).timeout(PATIENCE).await;
+            let deposit = account(client, number).deposit(FIRST_BALANCE).timeout(HEALTHY_TIMEOUT).await;
             deposit.map_err(|error| format!("a first deposit failed: {error}"))?;
         }
         Ok(Self { begun: Cell::new(0), answered: RefCell::default() })
     }
 
     /// Repeats one random transfer under its idempotency key until it is answered.
-    pub async fn transfer(&self, stage: &impl Stage, client: &Client) -> Result<(), String> {
-        let [from, to] = [(); 2].map(|()| stage.random(ACCOUNTS as u64) as usize);
-        let (amount, key) = (stage.random(60), self.begun.replace(self.begun.get() + 1).to_string());
-        let began = stage.now();
+    pub async fn transfer(&self, environment: &impl Environment, client: &Client) -> Result<(), String> {
+        let [from, to] = [(); 2].map(|()| environment.random(ACCOUNTS as u64) as usize);
+        let (amount, key) = (environment.random(60), self.begun.replace(self.begun.get() + 1).to_string());
+        let began = environment.now();
         let note = |refused_at_balance| {
             let transfer =
-                AnsweredTransfer { from, to, amount, began, ended: stage.now(), refused_at_balance };
+                AnsweredTransfer { from, to, amount, began, ended: environment.now(), refused_at_balance };
             self.answered.borrow_mut().push(transfer);
             Ok(())
         };
-        while stage.now() < began + LONGEST_TRANSFER {
+        while environment.now() < began + LONGEST_TRANSFER {
             let transfer = account(client, from).transfer(to.to_string(), amount).idempotency_key(&key);
-            match transfer.timeout(Duration::from_millis(100 + stage.random(3000))).await {
+            match transfer.timeout(Duration::from_millis(100 + environment.random(3000))).await {
                 Ok(_) => return note(None),
                 Err(CallError::Refused(AccountError::InsufficientFunds { balance })) => {
                     tracing::debug!("a payment was refused for want of funds");
                     return note(Some(balance));
                 }
-                Err(CallError::Failed(error)) => excuse(&error)?,
+                Err(CallError::Failed(error)) => expect_fault(&error)?,
                 Err(error) => return Err(format!("a sound transfer failed: {error}")),
             }
-            stage.pause(Duration::from_millis(100)).await;
+            environment.pause(Duration::from_millis(100)).await;
         }
         Err(format!("a transfer from {from} to {to} got no answer in {LONGEST_TRANSFER:?}"))
     }
@@ -66,7 +66,7 @@ impl Bank {
     pub async fn check(&self, client: &Client) -> Result<usize, String> {
         let mut balances = [0; ACCOUNTS];
         for (number, balance) in balances.iter_mut().enumerate() {
-            let read = account(client, number).balance().timeout(PATIENCE).await;
+            let read = account(client, number).balance().timeout(HEALTHY_TIMEOUT).await;
             *balance = read.map_err(|error| format!("a balance cannot be read: {error}"))? as i64;
         }
         let answered = self.answered.borrow();

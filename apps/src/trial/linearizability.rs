@@ -13,7 +13,7 @@
 use std::time::Duration;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Action {
+pub(super) enum ListOperation {
     Append(u64),
     Read,
     StaleRead,
@@ -21,8 +21,8 @@ pub(super) enum Action {
 
 /// A call that took effect.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Call {
-    pub action: Action,
+pub(super) struct AppliedCall {
+    pub operation: ListOperation,
     /// The length that it made or saw.
     pub length: usize,
     pub began: Duration,
@@ -30,9 +30,9 @@ pub(super) struct Call {
     pub ended: Duration,
 }
 
-impl Call {
+impl AppliedCall {
     fn is_append(&self) -> bool {
-        matches!(self.action, Action::Append(_))
+        matches!(self.operation, ListOperation::Append(_))
     }
 
     /// An append comes before the reads of its length.
@@ -44,22 +44,22 @@ impl Call {
 /// The first call by whose end the calls are not linearizable, if there is one.
 ///
 /// The appends among them must have each length from 1 to their number once.
-pub(super) fn first_violation(calls: &[Call]) -> Option<Call> {
+pub(super) fn first_violation(calls: &[AppliedCall]) -> Option<AppliedCall> {
     let mut by_end = calls.to_vec();
     by_end.sort_by_key(|call| call.ended);
     // For each call, the last place of any that had ended by then.
-    let mut reached: Vec<_> = by_end.iter().map(Call::place).collect();
+    let mut reached: Vec<_> = by_end.iter().map(AppliedCall::place).collect();
     for index in 1..reached.len() {
         reached[index] = reached[index].max(reached[index - 1]);
     }
 
     let final_length = calls.iter().filter(|call| call.is_append()).count();
-    let violation = |call: &Call| {
+    let violation = |call: &AppliedCall| {
         if call.length > final_length {
             return Some(*call);
         }
         let first_later = by_end.get(reached.partition_point(|place| *place <= call.place()))?;
-        let is_late = call.action != Action::StaleRead && first_later.ended < call.began;
+        let is_late = call.operation != ListOperation::StaleRead && first_later.ended < call.began;
         // If an append is late, the wrong answer is the one that included it.
         is_late.then_some(if call.is_append() { *first_later } else { *call })
     };
@@ -70,19 +70,24 @@ pub(super) fn first_violation(calls: &[Call]) -> Option<Call> {
 mod tests {
     use fastrand::Rng;
 
-    use super::{Action::*, *};
+    use super::{ListOperation::*, *};
 
-    const APPEND: Action = Append(0);
+    const APPEND: ListOperation = Append(0);
     const NEVER: u64 = u64::MAX;
 
-    fn call(action: Action, length: usize, began: u64, ended: u64) -> Call {
-        Call { action, length, began: Duration::from_secs(began), ended: Duration::from_secs(ended) }
+    fn call(operation: ListOperation, length: usize, began: u64, ended: u64) -> AppliedCall {
+        AppliedCall {
+            operation,
+            length,
+            began: Duration::from_secs(began),
+            ended: Duration::from_secs(ended),
+        }
     }
 
     /// The definition itself: tries every order that real time allows on a list of `length` items.
-    fn has_linearization(calls: &[Call], length: usize) -> bool {
-        let can_be_first = |(index, first): (usize, &Call)| {
-            let is_right = match first.action {
+    fn has_linearization(calls: &[AppliedCall], length: usize) -> bool {
+        let can_be_first = |(index, first): (usize, &AppliedCall)| {
+            let is_right = match first.operation {
                 Append(_) => first.length == length + 1,
                 Read => first.length == length,
                 StaleRead => first.length <= length,
@@ -96,24 +101,25 @@ mod tests {
     }
 
     /// Each call takes effect a second after the one before, and begins and ends up to `slack` seconds from then.
-    fn linearizable_history(rng: &mut Rng, count: u64, slack: u64) -> Vec<Call> {
+    fn linearizable_history(rng: &mut Rng, count: u64, slack: u64) -> Vec<AppliedCall> {
         let mut length = 0;
         let next = |moment: u64| {
-            let action = [APPEND, APPEND, Read, Read, StaleRead][rng.usize(..5)];
-            length += usize::from(action == APPEND);
-            let seen = if action == StaleRead { rng.usize(..=length) } else { length };
-            let ended = if action == APPEND && rng.u8(..8) == 0 { NEVER } else { moment + rng.u64(..=slack) };
-            call(action, seen, moment.saturating_sub(rng.u64(..=slack)), ended)
+            let operation = [APPEND, APPEND, Read, Read, StaleRead][rng.usize(..5)];
+            length += usize::from(operation == APPEND);
+            let seen = if operation == StaleRead { rng.usize(..=length) } else { length };
+            let ended =
+                if operation == APPEND && rng.u8(..8) == 0 { NEVER } else { moment + rng.u64(..=slack) };
+            call(operation, seen, moment.saturating_sub(rng.u64(..=slack)), ended)
         };
         (0..count).map(next).collect()
     }
 
     /// Moves one call in time, or changes what one read saw. The history may stay linearizable.
-    fn disturb(rng: &mut Rng, calls: &mut [Call]) {
+    fn disturb(rng: &mut Rng, calls: &mut [AppliedCall]) {
         let (count, chosen) = (calls.len(), &mut calls[rng.usize(..calls.len())]);
         if chosen.is_append() || rng.bool() {
             let began = rng.u64(..count as u64);
-            *chosen = call(chosen.action, chosen.length, began, began + rng.u64(..3));
+            *chosen = call(chosen.operation, chosen.length, began, began + rng.u64(..3));
         } else {
             chosen.length = (chosen.length + rng.usize(..5)).saturating_sub(2);
         }
@@ -176,7 +182,7 @@ mod tests {
     fn one_stale_read_is_found_among_400_000_calls() {
         let mut calls = linearizable_history(&mut Rng::with_seed(0), 400_000, 100);
         assert_eq!(first_violation(&calls), None);
-        let stale = calls[300_000..].iter_mut().find(|call| call.action == Read).unwrap();
+        let stale = calls[300_000..].iter_mut().find(|call| call.operation == Read).unwrap();
         stale.length -= 200;
         assert_eq!(Some(*stale), first_violation(&calls));
     }

@@ -10,9 +10,9 @@ use momonga::{__private::call_once, Applied, Client, JsonCall};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    PATIENCE, Stage, excuse,
-    history::{self, Ending, Record},
-    linearizability::Action,
+    Environment, HEALTHY_TIMEOUT, expect_fault,
+    history::{self, ListAnswer, ListCall},
+    linearizability::ListOperation,
 };
 
 pub(super) const SERVICE: &str = "lists";
@@ -48,71 +48,84 @@ pub fn module(edition: u8) -> Vec<u8> {
 }
 
 #[derive(Default)]
-pub(super) struct Lists {
+pub(super) struct ListWorkload {
     calls: Cell<u64>,
     pub acknowledged_appends: Cell<usize>,
-    histories: RefCell<BTreeMap<String, Vec<Record>>>,
+    histories: RefCell<BTreeMap<String, Vec<ListCall>>>,
 }
 
-impl Lists {
+impl ListWorkload {
     /// Makes one random call, and notes what came of it.
-    pub async fn call(&self, stage: &impl Stage, client: &Client, keyed_one_in: u64) -> Result<(), String> {
+    pub async fn call(
+        &self,
+        environment: &impl Environment,
+        client: &Client,
+        keyed_one_in: u64,
+    ) -> Result<(), String> {
         let number = self.calls.replace(self.calls.get() + 1);
-        let (key, id) =
-            (format!("{}-{}", number / CALLS_PER_ROUND, stage.random(LISTS_AT_ONCE)), FIRST_ID + number);
-        let (action, method, arguments) = match stage.random(12) {
-            0 => (Action::StaleRead, "length", String::new()),
-            1..=4 => (Action::Read, "length", String::new()),
-            _ => (Action::Append(id), "append", format!(r#"{{"id": {id}}}"#)),
+        let (key, id) = (
+            format!("{}-{}", number / CALLS_PER_ROUND, environment.random(LISTS_AT_ONCE)),
+            FIRST_ID + number,
+        );
+        let (operation, method, arguments) = match environment.random(12) {
+            0 => (ListOperation::StaleRead, "length", String::new()),
+            1..=4 => (ListOperation::Read, "length", String::new()),
+            _ => (ListOperation::Append(id), "append", format!(r#"{{"id": {id}}}"#)),
         };
         let mut call = JsonCall::new(SERVICE, &key, method, arguments);
-        call.stale = action == Action::StaleRead;
-        call.idempotency_key =
-            (action == Action::Append(id) && stage.random(keyed_one_in) == 0).then(|| id.to_string());
+        call.stale = operation == ListOperation::StaleRead;
+        call.idempotency_key = (operation == ListOperation::Append(id)
+            && environment.random(keyed_one_in) == 0)
+            .then(|| id.to_string());
 
-        let began = stage.now();
-        let ending = Self::attempt(stage, client, call).await?;
-        if let (Action::Append(_), Ending::Length(..)) = (action, ending) {
+        let began = environment.now();
+        let answer = Self::attempt(environment, client, call).await?;
+        if let (ListOperation::Append(_), ListAnswer::Length(..)) = (operation, answer) {
             self.acknowledged_appends.update(|count| count + 1);
         }
-        self.histories.borrow_mut().entry(key).or_default().push(Record { action, began, ending });
+        self.histories.borrow_mut().entry(key).or_default().push(ListCall { operation, began, answer });
         Ok(())
     }
 
-    async fn attempt(stage: &impl Stage, client: &Client, mut call: JsonCall) -> Result<Ending, String> {
-        let mut in_doubt = false;
+    async fn attempt(
+        environment: &impl Environment,
+        client: &Client,
+        mut call: JsonCall,
+    ) -> Result<ListAnswer, String> {
+        let mut maybe_applied = false;
         loop {
             // A client that gives up soon is there to see what happens in the middle of a fault.
-            call.timeout =
-                Duration::from_millis(30 + stage.random([100, 300, 3000][stage.random(3) as usize]));
-            let reply = match stage.random(2) {
+            call.timeout = Duration::from_millis(
+                30 + environment.random([100, 300, 3000][environment.random(3) as usize]),
+            );
+            let reply = match environment.random(2) {
                 0 => client.call(call.clone()).await,
-                _ => call_once(client, call.clone(), stage.random(8) as usize).await,
+                _ => call_once(client, call.clone(), environment.random(8) as usize).await,
             };
             match reply {
                 Ok(json) => {
-                    if in_doubt {
+                    if maybe_applied {
                         tracing::debug!("a call in doubt was answered on a keyed repeat");
                     }
                     let length = serde_json::from_slice(&json).map_err(|cause| cause.to_string())?;
-                    return Ok(Ending::Length(length, stage.now()));
+                    return Ok(ListAnswer::Length(length, environment.now()));
                 }
                 Err(error) => {
-                    excuse(&error)?;
-                    in_doubt |= error.applied() != Applied::No;
+                    expect_fault(&error)?;
+                    maybe_applied |= error.applied() != Applied::No;
                 }
             }
-            if call.idempotency_key.is_none() || stage.random(5) == 0 {
-                return Ok(if in_doubt { Ending::Unknown } else { Ending::NotApplied });
+            if call.idempotency_key.is_none() || environment.random(5) == 0 {
+                return Ok(if maybe_applied { ListAnswer::Unknown } else { ListAnswer::NotApplied });
             }
         }
     }
 
     /// Each list of a fork must be the start of the original's, and hold all that was acknowledged before `began`.
     pub async fn check_fork(&self, client: &Client, fork: &str, began: Duration) -> Result<(), String> {
-        let acknowledged = |records: &Vec<Record>| {
-            let early = |it: &Record| {
-                if let Ending::Length(length, at) = it.ending
+        let acknowledged = |records: &Vec<ListCall>| {
+            let early = |it: &ListCall| {
+                if let ListAnswer::Length(length, at) = it.answer
                     && at < began
                 {
                     length
@@ -141,7 +154,7 @@ impl Lists {
     pub async fn check(&self, client: &Client) -> Result<usize, String> {
         let mut answered = 0;
         for (key, records) in self.histories.take() {
-            let list = client.service::<List>(SERVICE).actor(&key).all().timeout(PATIENCE).await;
+            let list = client.service::<List>(SERVICE).actor(&key).all().timeout(HEALTHY_TIMEOUT).await;
             let list = list.map_err(|error| format!("list {key} cannot be read: {error}"))?;
             answered += history::check(&records, &list).map_err(|flaw| format!("list {key}: {flaw}"))?;
         }

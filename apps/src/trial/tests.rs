@@ -4,20 +4,20 @@ use momonga::{Simulation, simulate};
 
 use super::*;
 
-const PLAN: Plan = Plan {
+const PLAN: TrialPlan = TrialPlan {
     replicas: 3,
     shards: 1,
     clients: 2,
     pause: Duration::from_millis(50),
     min_writes: 10,
     keyed_one_in: 2,
-    tellers: 0,
-    administers: false,
+    bank_clients: 0,
+    deploys_and_removes: false,
     sandboxed: false,
-    travels: false,
+    moves_data: false,
 };
 
-async fn run_for(network: &Simulation, plan: Plan, span: Duration) -> Trial<'_, Simulation> {
+async fn run_for(network: &Simulation, plan: TrialPlan, span: Duration) -> Trial<'_, Simulation> {
     let trial = Trial::prepare(network, plan).await.unwrap();
     let end = async {
         network.sleep(span).await;
@@ -29,19 +29,19 @@ async fn run_for(network: &Simulation, plan: Plan, span: Duration) -> Trial<'_, 
 
 #[test]
 fn a_trial_with_too_few_acknowledged_writes_fails() {
-    let verdict = |millis| {
+    let result = |millis| {
         simulate(0, kinds(), async |network| {
             run_for(&network, PLAN, Duration::from_millis(millis)).await.check().await
         })
     };
-    assert!(verdict(2000).unwrap() >= PLAN.min_writes);
-    assert!(verdict(50).unwrap_err().contains("writes were acknowledged, and a trial needs 10"));
+    assert!(result(2000).unwrap() >= PLAN.min_writes);
+    assert!(result(50).unwrap_err().contains("writes were acknowledged, and a trial needs 10"));
 }
 
 #[test]
 fn the_bank_meets_refusals_and_can_explain_them() {
     simulate(0, kinds(), async |network| {
-        let plan = Plan { clients: 0, min_writes: 0, tellers: 4, ..PLAN };
+        let plan = TrialPlan { clients: 0, min_writes: 0, bank_clients: 4, ..PLAN };
         // So many transfers pass the check only if some were refused.
         assert!(run_for(&network, plan, Duration::from_secs(20)).await.check().await.unwrap() > 200);
     });

@@ -125,25 +125,25 @@ mod tests {
     fn a_refusal_must_name_a_balance_that_the_account_had_during_the_call() {
         // Account 0 has 100, then 40, then 45, then 145.
         let others = [paid(0, 1, 60, 10..20), paid(1, 0, 5, 30..40), paid(2, 0, 100, 50..60)];
-        let verdict = |refusal| check(&[&others[..], &[refusal]].concat(), [145, 155, 0, 100, 100, 100]);
+        let result = |refusal| check(&[&others[..], &[refusal]].concat(), [145, 155, 0, 100, 100, 100]);
         for (balance, seconds) in
             [(40, 5..10), (40, 22..24), (40, 35..36), (45, 35..36), (45, 0..99), (45, 60..70)]
         {
-            assert_eq!(verdict(refused(balance, seconds)), Ok(()));
+            assert_eq!(result(refused(balance, seconds)), Ok(()));
         }
         // Too early, too late, never, and enough for the transfer.
         for (balance, seconds) in
             [(40, 0..9), (45, 22..24), (40, 41..99), (45, 61..70), (41, 0..99), (100, 0..9)]
         {
-            assert!(verdict(refused(balance, seconds)).unwrap_err().contains("cannot explain"));
+            assert!(result(refused(balance, seconds)).unwrap_err().contains("cannot explain"));
         }
     }
 
     #[test]
     fn money_that_an_account_sends_to_itself_is_away_only_meanwhile() {
-        let verdict = |seconds| check(&[paid(0, 0, 60, 10..20), refused(40, seconds)], [100; ACCOUNTS]);
-        assert_eq!(verdict(12..14), Ok(()));
-        assert!(verdict(22..24).is_err());
+        let result = |seconds| check(&[paid(0, 0, 60, 10..20), refused(40, seconds)], [100; ACCOUNTS]);
+        assert_eq!(result(12..14), Ok(()));
+        assert!(result(22..24).is_err());
     }
 
     #[test]
@@ -155,8 +155,8 @@ mod tests {
 
     #[test]
     fn wrong_final_balances_are_caught() {
-        let complaint = |balances| check(&[paid(0, 1, 10, 0..1)], balances).unwrap_err();
-        assert!(complaint([90, 120, 100, 100, 100, 100]).contains("not conserved"));
-        assert!(complaint([80, 120, 100, 100, 100, 100]).contains("lost or doubled"));
+        let error = |balances| check(&[paid(0, 1, 10, 0..1)], balances).unwrap_err();
+        assert!(error([90, 120, 100, 100, 100, 100]).contains("not conserved"));
+        assert!(error([80, 120, 100, 100, 100, 100]).contains("lost or doubled"));
     }
 }

@@ -4,22 +4,22 @@ use std::fs;
 
 use rcgen::{BasicConstraints, CertificateParams, IsCa, KeyPair};
 
-use crate::harness::{Network, Peer, in_folder, momonga, outcome};
+use crate::harness::{ChildPeer, LoopbackNetwork, in_folder, momonga, outcome};
 
-fn token(peer: &Peer, arguments: &[&str]) -> String {
+fn token(peer: &ChildPeer, arguments: &[&str]) -> String {
     outcome(in_folder(&peer.data, &["token"]).args(arguments)).unwrap()
 }
 
-fn restarted(arguments: &[&str]) -> Network {
-    let mut network = Network::new(1, "10s");
+fn restarted(arguments: &[&str]) -> LoopbackNetwork {
+    let mut network = LoopbackNetwork::new(1, "10s");
     network.peers[0].kill();
-    network.peers[0] = Peer::start(&network.peers[0].data, arguments).joined();
+    network.peers[0] = ChildPeer::start(&network.peers[0].data, arguments).joined();
     network
 }
 
 #[test]
 fn a_token_allows_what_it_names_and_no_more() {
-    let (network, other) = (restarted(&["--require-token"]), Network::new(1, "10s"));
+    let (network, other) = (restarted(&["--require-token"]), LoopbackNetwork::new(1, "10s"));
     let peer = &network.peers[0];
     let (admin, caller) = (token(peer, &[]), token(peer, &["--service", "visits", "--valid-for", "1h"]));
     let request =
@@ -58,7 +58,7 @@ fn a_token_allows_what_it_names_and_no_more() {
 
 #[test]
 fn https_takes_pem_files_as_they_are_saved_and_the_client_checks_the_certificate() {
-    let mut network = Network::new(1, "10s");
+    let mut network = LoopbackNetwork::new(1, "10s");
     network.peers[0].kill();
     let path = |name: &str| network.folder.path().join(name).to_str().unwrap().to_owned();
     for name in ["ours", "theirs"] {
@@ -79,7 +79,7 @@ fn https_takes_pem_files_as_they_are_saved_and_the_client_checks_the_certificate
         refusal("theirs.key").contains("its own key") && refusal("ours").contains("no readable private key")
     );
 
-    let peer = Peer::start(data, &["--tls-cert", &path("ours"), "--tls-key", &path("ours.key")]);
+    let peer = ChildPeer::start(data, &["--tls-cert", &path("ours"), "--tls-key", &path("ours.key")]);
     let status = |url: &str, ca| outcome(&mut momonga(&["status", "--url", url, "--tls-ca", &path(ca)]));
     let url = format!("https://{}", peer.http);
     assert!(status(&url, "ours").unwrap().contains("_directory"));

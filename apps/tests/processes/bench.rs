@@ -2,11 +2,11 @@
 
 use serde_json::Value;
 
-use crate::harness::Network;
+use crate::harness::LoopbackNetwork;
 
 #[test]
 fn each_kind_of_load_is_measured_and_checked_and_leaves_no_service() {
-    let network = Network::new(3, "10s");
+    let network = LoopbackNetwork::new(3, "10s");
     let peer = &network.peers[0];
     let services = || peer.request("GET /v1/services", "").json();
     let before = services();
@@ -23,7 +23,7 @@ fn each_kind_of_load_is_measured_and_checked_and_leaves_no_service() {
 
 #[test]
 fn a_bad_setting_is_named() {
-    let network = Network::new(1, "10s");
+    let network = LoopbackNetwork::new(1, "10s");
     for (flag, value, cause) in [
         ("--in-flight", "0", "from 1 to 16384"),
         ("--value-bytes", "1000001", "from 12 to 1000000"),

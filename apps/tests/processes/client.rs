@@ -11,19 +11,19 @@ use rustix::process::Signal;
 use tokio::{task::JoinSet, time::sleep};
 
 use crate::{
-    books,
-    harness::{Network, Peer},
+    balances,
+    harness::{ChildPeer, LoopbackNetwork},
 };
 
-const PATIENCE: Duration = Duration::from_secs(80);
+const CALL_TIMEOUT: Duration = Duration::from_secs(80);
 
-async fn connect(peers: &[Peer]) -> Client {
+async fn connect(peers: &[ChildPeer]) -> Client {
     Client::connect(peers.iter().map(|peer| &peer.http)).await.unwrap()
 }
 
 #[tokio::test]
 async fn random_transfers_stay_exact_while_leaders_are_killed_and_replaced() {
-    let mut network = Network::new(7, "500ms");
+    let mut network = LoopbackNetwork::new(7, "500ms");
     let client = connect(&network.peers).await;
     client.deploy(Deployment::new("bank", "account").with_shards(4)).await.unwrap();
     let account = |number: usize| client.service::<Account>("bank").actor(number.to_string());
@@ -32,12 +32,12 @@ async fn random_transfers_stay_exact_while_leaders_are_killed_and_replaced() {
     }
 
     let (expected, done) = (RefCell::new([100_i64; 10]), Cell::new(false));
-    let teller = async |seed| {
+    let bank_client = async |seed| {
         let mut rng = fastrand::Rng::with_seed(seed);
         while !done.get() {
             let (from, to, amount) = (rng.usize(..10), rng.usize(..10), rng.u64(..60));
-            let outcome = account(from).transfer(to.to_string(), amount).timeout(PATIENCE).await;
-            books::enter(&expected, from, to, amount, outcome);
+            let outcome = account(from).transfer(to.to_string(), amount).timeout(CALL_TIMEOUT).await;
+            balances::note_transfer(&expected, from, to, amount, outcome);
         }
     };
     let healthy_without = async |name, dead: &[String]| loop {
@@ -61,35 +61,35 @@ async fn random_transfers_stay_exact_while_leaders_are_killed_and_replaced() {
         healthy_without("bank", &dead).await;
         done.set(true);
     };
-    tokio::time::timeout(PATIENCE * 2, async {
-        tokio::join!(killer, teller(1), teller(2), teller(3), teller(4))
+    tokio::time::timeout(CALL_TIMEOUT * 2, async {
+        tokio::join!(killer, bank_client(1), bank_client(2), bank_client(3), bank_client(4))
     })
     .await
     .unwrap();
     assert_ne!(*expected.borrow(), [100; 10]);
     for (number, balance) in expected.into_inner().into_iter().enumerate() {
-        assert_eq!(account(number).balance().timeout(PATIENCE).await, Ok(balance as u64));
+        assert_eq!(account(number).balance().timeout(CALL_TIMEOUT).await, Ok(balance as u64));
     }
 }
 
 #[tokio::test]
 async fn calls_in_flight_through_a_peer_that_freezes_run_once() {
-    let network = Network::counting(3, "1h");
+    let network = LoopbackNetwork::counting(3, "1h");
     let frozen = &network.peers[network.leader("visits")];
     let home = connect(&network.peers).await.service::<Counter>("visits").actor("home");
-    let mut calls: JoinSet<_> = (0..2000).map(|_| home.add(1).timeout(PATIENCE).into_future()).collect();
+    let mut calls: JoinSet<_> = (0..2000).map(|_| home.add(1).timeout(CALL_TIMEOUT).into_future()).collect();
     let mut totals = vec![calls.join_next().await.unwrap().unwrap().unwrap()];
     frozen.signal(Signal::STOP);
-    totals.push(home.add(1).timeout(PATIENCE).await.unwrap());
+    totals.push(home.add(1).timeout(CALL_TIMEOUT).await.unwrap());
     frozen.signal(Signal::CONT);
     totals.extend(calls.join_all().await.into_iter().map(Result::unwrap));
     totals.sort();
-    assert_eq!((totals, home.get().timeout(PATIENCE).await), ((1..=2001).collect(), Ok(2001)));
+    assert_eq!((totals, home.get().timeout(CALL_TIMEOUT).await), ((1..=2001).collect(), Ok(2001)));
 }
 
 #[tokio::test]
 async fn an_error_tells_a_call_that_was_never_sent_from_one_that_got_no_answer() {
-    let network = Network::new(1, "1h");
+    let network = LoopbackNetwork::new(1, "1h");
     let client = connect(&network.peers).await;
     client.service::<Counter>("visits").deploy().await.unwrap();
     let mut add = JsonCall::new("visits", "home", "add", r#"{"amount": 1}"#);
@@ -104,7 +104,7 @@ async fn an_error_tells_a_call_that_was_never_sent_from_one_that_got_no_answer()
 
 #[tokio::test]
 async fn five_peers_that_deploy_one_name_at_once_get_one_service() {
-    let network = Network::new(5, "10s");
+    let network = LoopbackNetwork::new(5, "10s");
     let mut services = Vec::new();
     for peer in network.peers.chunks(1) {
         services.push(connect(peer).await.service::<Counter>("visits"));
@@ -113,6 +113,6 @@ async fn five_peers_that_deploy_one_name_at_once_get_one_service() {
         services.iter().cloned().map(|visits| async move { visits.deploy().await.unwrap() }).collect();
     assert_eq!(deploys.join_all().await.iter().filter(|deployed| deployed.created).count(), 1);
     for (visits, total) in services.iter().zip(1..) {
-        assert_eq!(visits.actor("home").add(1).timeout(PATIENCE).await, Ok(total));
+        assert_eq!(visits.actor("home").add(1).timeout(CALL_TIMEOUT).await, Ok(total));
     }
 }

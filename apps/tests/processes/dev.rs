@@ -8,15 +8,15 @@ use std::{
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::harness::{Network, momonga, outcome, send, wait_for};
+use crate::harness::{LoopbackNetwork, momonga, outcome, send, wait_for};
 
-struct Dev {
+struct DevProcess {
     child: Child,
     url: String,
     folder: TempDir,
 }
 
-impl Dev {
+impl DevProcess {
     fn start() -> Self {
         let folder = TempDir::new().unwrap();
         let mut command = momonga(&["dev", "--stop-with-stdin"]);
@@ -52,7 +52,7 @@ impl Dev {
     }
 }
 
-impl Drop for Dev {
+impl Drop for DevProcess {
     fn drop(&mut self) {
         // This closes its standard input first.
         _ = self.child.wait();
@@ -61,7 +61,7 @@ impl Drop for Dev {
 
 #[test]
 fn each_fault_takes_effect_and_loses_nothing() {
-    let mut dev = Dev::start();
+    let mut dev = DevProcess::start();
     assert_eq!(dev.run(r#"call visits/home add {"amount":7}"#).unwrap(), "7");
     for fault in ["kill", "freeze", "partition", "wipe"] {
         dev.settle(&Value::Null);
@@ -81,10 +81,10 @@ fn each_fault_takes_effect_and_loses_nothing() {
     dev.settle(&Value::Null);
     assert_eq!(dev.run("call visits/home get").unwrap(), "7");
 
-    let deeds = || dev.json("fault show")["deeds"].as_array().unwrap().len();
-    let before = deeds();
+    let events = || dev.json("fault show")["deeds"].as_array().unwrap().len();
+    let before = events();
     dev.run("fault churn on").unwrap();
-    wait_for("churn", || (deeds() > before).then_some(()));
+    wait_for("churn", || (events() > before).then_some(()));
     let calls = dev.json("fault show")["calls"].take();
     assert!(calls["lost"] == 0 && calls["doubled"] == 0, "{calls}");
 
@@ -101,7 +101,7 @@ fn each_fault_takes_effect_and_loses_nothing() {
 
 #[test]
 fn a_peer_that_was_started_has_the_dashboard_and_no_controls() {
-    let network = Network::new(1, "10s");
+    let network = LoopbackNetwork::new(1, "10s");
     let peer = &network.peers[0];
     let page = peer.request("GET /", "");
     assert!(page.head.contains("content-security-policy") && !page.body.contains("/dev/"), "{page:?}");

@@ -3,7 +3,7 @@
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::harness::{Network, Peer, lacks, wait_for};
+use crate::harness::{ChildPeer, LoopbackNetwork, lacks, wait_for};
 
 const ADD: &str = "visits/home/add";
 const GET: &str = "visits/home/get";
@@ -12,7 +12,7 @@ const NEVER: &str = "1h";
 
 #[test]
 fn large_values_move_to_peers_that_replace_every_first_one() {
-    let mut network = Network::counting(3, "500ms");
+    let mut network = LoopbackNetwork::counting(3, "500ms");
     network.peers[0].command(&["deploy", "store", "--actor", "kv"]).unwrap();
     let value = |key: usize| format!("{key}").repeat(400_000);
     for key in 0..10 {
@@ -34,7 +34,7 @@ fn large_values_move_to_peers_that_replace_every_first_one() {
 
 #[test]
 fn status_names_a_silent_member() {
-    let mut network = Network::counting(3, NEVER);
+    let mut network = LoopbackNetwork::counting(3, NEVER);
     network.peers[2].kill();
     let warning = format!("silent or catching up: {}", network.peers[2].id);
     wait_for("a warning", || {
@@ -44,15 +44,15 @@ fn status_names_a_silent_member() {
 
 #[test]
 fn all_peers_killed_at_once_come_back_on_new_ports() {
-    let mut network = Network::counting(5, "10s");
+    let mut network = LoopbackNetwork::counting(5, "10s");
     (1..=50).for_each(|total| assert_eq!(network.peers[total % 5].call(ADD, ONE), total));
     network.peers.iter().for_each(|peer| peer.signal(Signal::KILL));
-    network.peers.iter_mut().for_each(Peer::kill);
+    network.peers.iter_mut().for_each(ChildPeer::kill);
 
-    network.peers[4] = Peer::start(&network.peers[4].data, &[]);
+    network.peers[4] = ChildPeer::start(&network.peers[4].data, &[]);
     let contact = network.peers[4].address.clone();
     for peer in &mut network.peers[..4] {
-        *peer = Peer::start(&peer.data, &["--contact", &contact]);
+        *peer = ChildPeer::start(&peer.data, &["--contact", &contact]);
     }
     network.peers.iter().for_each(|peer| assert_eq!(peer.call(GET, ""), 50));
 }
@@ -60,7 +60,7 @@ fn all_peers_killed_at_once_come_back_on_new_ports() {
 #[test]
 fn a_thawed_leader_serves_no_stale_read_and_does_no_harm() {
     for (replace_after, is_replaced) in [(NEVER, false), ("500ms", true)] {
-        let network = Network::counting(4, replace_after);
+        let network = LoopbackNetwork::counting(4, replace_after);
         let leader = network.leader("visits");
         let (frozen, other) = (&network.peers[leader], &network.peers[(leader + 1) % 4]);
         assert_eq!(frozen.call(ADD, ONE), 1);
@@ -83,7 +83,7 @@ fn a_thawed_leader_serves_no_stale_read_and_does_no_harm() {
 
 #[test]
 fn without_a_majority_calls_fail_and_say_whether_they_may_have_been_applied() {
-    let mut network = Network::counting(3, NEVER);
+    let mut network = LoopbackNetwork::counting(3, NEVER);
     let leader = network.leader("visits");
     let followers = [1, 2].map(|step| (leader + step) % 3);
     assert_eq!(network.peers[leader].call(ADD, ONE), 1);
@@ -105,28 +105,29 @@ fn without_a_majority_calls_fail_and_say_whether_they_may_have_been_applied() {
 
     let contact = survivor.address.clone();
     network.peers[followers[0]].kill();
-    network.peers[followers[0]] = Peer::start(&network.peers[followers[0]].data, &["--contact", &contact]);
+    network.peers[followers[0]] =
+        ChildPeer::start(&network.peers[followers[0]].data, &["--contact", &contact]);
     let total = network.peers[leader].call(ADD, ONE).as_u64().unwrap();
     assert!((2..=2 + in_doubt).contains(&total));
 }
 
 #[test]
 fn neither_a_new_peer_nor_a_stranger_at_an_old_address_is_taken_for_the_member() {
-    let mut network = Network::counting(3, "2s");
+    let mut network = LoopbackNetwork::counting(3, "2s");
     assert_eq!(network.peers[0].call(ADD, ONE), 1);
     network.peers[2].kill();
     let address = network.peers[2].address.clone();
 
-    let mut stranger = Network::new(1, NEVER);
+    let mut stranger = LoopbackNetwork::new(1, NEVER);
     stranger.peers[0].kill();
-    stranger.peers[0] = Peer::start(&stranger.peers[0].data, &["--listen", &address]).joined();
+    stranger.peers[0] = ChildPeer::start(&stranger.peers[0].data, &["--listen", &address]).joined();
     assert_eq!(network.peers[0].call(ADD, ONE), 2);
     assert!(network.peers[0].command(&["status", "visits"]).unwrap().contains("degraded"));
     assert_eq!(stranger.peers[0].request("GET /v1/peers", "").json()["items"].as_array().unwrap().len(), 1);
     drop(stranger);
 
     let data = network.folder.path().join("new");
-    let newcomer = Peer::start(&data, &["--listen", &address, "--join", &network.peers[0].ticket()]);
+    let newcomer = ChildPeer::start(&data, &["--listen", &address, "--join", &network.peers[0].ticket()]);
     network.peers[0].healthy("visits", |shard| lacks(shard, &network.peers[2]) && !lacks(shard, &newcomer));
     assert_eq!(newcomer.call(GET, ""), 2);
 }

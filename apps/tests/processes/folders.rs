@@ -9,7 +9,7 @@ use std::{
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::harness::{Network, Peer, in_folder, outcome, wait_for};
+use crate::harness::{ChildPeer, LoopbackNetwork, in_folder, outcome, wait_for};
 
 const ADD: &str = "visits/home/add";
 const GET: &str = "visits/home/get";
@@ -37,7 +37,7 @@ fn files(data: &Path, prefix: &str) -> Vec<String> {
 }
 
 /// Flips a bit in the middle of the last file with the prefix. Returns its name and its bytes.
-fn rot(data: &Path, prefix: &str) -> (String, Vec<u8>) {
+fn flip_a_bit(data: &Path, prefix: &str) -> (String, Vec<u8>) {
     let file = files(data, prefix).pop().unwrap();
     let mut bytes = fs::read(data.join(&file)).unwrap();
     let middle = bytes.iter().rposition(|byte| *byte != 0).unwrap() / 2;
@@ -46,7 +46,7 @@ fn rot(data: &Path, prefix: &str) -> (String, Vec<u8>) {
     (file, bytes)
 }
 
-impl Network {
+impl LoopbackNetwork {
     /// With a service `store`, whose keys 0 to 9 are no longer in any log.
     fn with_cut_logs(peers: usize) -> Self {
         let network = Self::new(peers, "10s");
@@ -65,17 +65,17 @@ impl Network {
 
     fn restart(&mut self, peer: usize, contact: usize) {
         let (data, contact) = (self.peers[peer].data.clone(), self.peers[contact].address.clone());
-        self.peers[peer] = Peer::start(&data, &["--contact", &contact]);
+        self.peers[peer] = ChildPeer::start(&data, &["--contact", &contact]);
     }
 
-    /// Peer 2 misses one write. Then `harm` befalls peer 1, while peer 0, the only other that has it, is down.
-    fn assert_survives(mut self, harm: impl FnOnce(&Path)) {
+    /// Peer 2 misses one write. Then `damage` befalls peer 1, while peer 0, the only other that has it, is down.
+    fn assert_survives(mut self, damage: impl FnOnce(&Path)) {
         let total = self.peers[0].call(ADD, ONE).as_u64().unwrap();
         self.peers[2].kill();
         assert_eq!(self.peers[0].call(ADD, ONE), total + 1);
-        self.peers[..2].iter_mut().for_each(Peer::kill);
-        harm(&self.peers[1].data);
-        self.peers[2] = Peer::start(&self.peers[2].data, &[]);
+        self.peers[..2].iter_mut().for_each(ChildPeer::kill);
+        damage(&self.peers[1].data);
+        self.peers[2] = ChildPeer::start(&self.peers[2].data, &[]);
         self.restart(1, 2);
         let read = self.peers[2].request(&format!("POST /v1/call/{GET}?timeout=5s"), "");
         assert_eq!(read.problem(), "503 no_majority no");
@@ -89,12 +89,12 @@ impl Network {
 
 #[test]
 fn a_damaged_log_is_healed_from_the_others() {
-    Network::counting(3, "10s").assert_survives(|data| drop(rot(data, "log-")));
+    LoopbackNetwork::counting(3, "10s").assert_survives(|data| drop(flip_a_bit(data, "log-")));
 }
 
 #[test]
 fn a_folder_that_was_put_back_is_healed_from_the_others() {
-    let mut network = Network::counting(3, "10s");
+    let mut network = LoopbackNetwork::counting(3, "10s");
     let backup = network.folder.path().join("backup");
     network.peers[1].kill();
     copy(&network.peers[1].data, &backup);
@@ -107,16 +107,16 @@ fn a_folder_that_was_put_back_is_healed_from_the_others() {
 
 #[test]
 fn a_damaged_snapshot_is_replaced_from_the_others() {
-    let mut network = Network::with_cut_logs(3);
+    let mut network = LoopbackNetwork::with_cut_logs(3);
     network.peers[1].stop();
-    let (file, bytes) = rot(&network.peers[1].data, "snapshot-");
+    let (file, bytes) = flip_a_bit(&network.peers[1].data, "snapshot-");
     network.restart(1, 0);
     wait_for("a sound snapshot", || {
         (fs::read(network.peers[1].data.join(&file)).ok().as_ref() != Some(&bytes)).then_some(())
     });
     network.peers[1].healthy("store", |_| true);
-    network.peers.iter_mut().for_each(Peer::kill);
-    let alone = Peer::start(&network.peers[1].data, &[]);
+    network.peers.iter_mut().for_each(ChildPeer::kill);
+    let alone = ChildPeer::start(&network.peers[1].data, &[]);
     let read =
         |key| alone.request(&format!("POST /v1/call/store/{key}/get?stale=true&timeout=80s"), "").json();
     assert!((0..10).all(|key| read(key)["version"] == 1));
@@ -125,10 +125,10 @@ fn a_damaged_snapshot_is_replaced_from_the_others() {
 #[test]
 fn a_lone_peer_with_a_damaged_file_refuses_to_run_and_keeps_it() {
     for prefix in ["log-", "snapshot-"] {
-        let mut network = Network::with_cut_logs(1);
+        let mut network = LoopbackNetwork::with_cut_logs(1);
         network.peers[0].stop();
         let data = &network.peers[0].data;
-        let (file, bytes) = rot(data, prefix);
+        let (file, bytes) = flip_a_bit(data, prefix);
         let refusal = refusal(data);
         assert!(refusal.contains(&file) && refusal.contains("no other peer"), "{refusal}");
         assert_eq!(fs::read(data.join(file)).unwrap(), bytes);
@@ -137,21 +137,21 @@ fn a_lone_peer_with_a_damaged_file_refuses_to_run_and_keeps_it() {
 
 #[test]
 fn a_network_goes_on_from_copies_of_all_its_folders() {
-    let mut network = Network::counting(3, "10s");
+    let mut network = LoopbackNetwork::counting(3, "10s");
     assert_eq!(network.peers[0].call(ADD, ONE), 1);
     for peer in &mut network.peers {
         peer.kill();
         copy(&peer.data, &peer.data.with_extension("moved"));
         peer.data.set_extension("moved");
     }
-    network.peers[0] = Peer::start(&network.peers[0].data, &[]);
+    network.peers[0] = ChildPeer::start(&network.peers[0].data, &[]);
     (1..3).for_each(|peer| network.restart(peer, 0));
     assert_eq!(network.peers[2].call(ADD, ONE), 2);
 }
 
 #[test]
 fn a_clone_is_refused_while_its_original_answers_and_else_takes_over_from_it() {
-    let mut network = Network::counting(3, "10s");
+    let mut network = LoopbackNetwork::counting(3, "10s");
     let clone = network.folder.path().join("clone");
     network.peers[1].signal(Signal::STOP);
     copy(&network.peers[1].data, &clone);
@@ -160,7 +160,7 @@ fn a_clone_is_refused_while_its_original_answers_and_else_takes_over_from_it() {
     assert!(refusal.contains("is a copy") && refusal.contains(&network.peers[1].address), "{refusal}");
 
     network.peers[1].signal(Signal::STOP);
-    let clone = Peer::start(&clone, &[]);
+    let clone = ChildPeer::start(&clone, &[]);
     assert_eq!(clone.call(ADD, ONE), 1);
     network.peers[1].signal(Signal::CONT);
     assert!(!network.peers[1].wait().success());

@@ -6,7 +6,7 @@ use serde_json::json;
 use tempfile::TempDir;
 
 use crate::{
-    harness::{Network, Peer, in_folder, outcome, wait_for},
+    harness::{ChildPeer, LoopbackNetwork, in_folder, outcome, wait_for},
     tracker,
 };
 
@@ -20,7 +20,7 @@ fn unpack(version: &str, name: &str) -> TempDir {
     folder
 }
 
-fn check_store(peer: &Peer, service: &str, times: &[&str]) {
+fn check_store(peer: &ChildPeer, service: &str, times: &[&str]) {
     for key in times.iter().flat_map(|time| ["a", "b", "c", "d"].map(|key| format!("{time}%20{key}"))) {
         let stored = json!({"value": {"text": "é\n", "list": [1, 2.5, null]}, "version": 1});
         assert_eq!(peer.call(&format!("{service}/{key}/get"), ""), stored);
@@ -28,7 +28,7 @@ fn check_store(peer: &Peer, service: &str, times: &[&str]) {
 }
 
 /// It was asleep after its first step.
-fn finish_workflow(peer: &Peer) -> serde_json::Value {
+fn finish_workflow(peer: &ChildPeer) -> serde_json::Value {
     wait_for("the workflow", || Some(peer.call("flows/f/progress", "")).filter(|it| it["done"] == true))["totals"].take()
 }
 
@@ -37,7 +37,7 @@ fn released_folders_open_whole() {
     for version in RELEASED {
         let folder = unpack(version, "folder");
         let peer =
-            Peer::start(&folder.path().join("folder"), &["--zone", "eu/1", "--tracker", "127.0.0.1:0"])
+            ChildPeer::start(&folder.path().join("folder"), &["--zone", "eu/1", "--tracker", "127.0.0.1:0"])
                 .joined();
         check_store(&peer, "store", &["early", "late"]);
         check_store(&peer, "copy", &["early"]);
@@ -81,7 +81,7 @@ fn released_folders_open_whole() {
 #[test]
 fn released_backups_are_restored_whole() {
     for version in RELEASED {
-        let (folder, network) = (unpack(version, "backups"), Network::new(1, "10s"));
+        let (folder, network) = (unpack(version, "backups"), LoopbackNetwork::new(1, "10s"));
         let peer = &network.peers[0];
         peer.command(&["deploy", "visits", "--actor", "counter"]).unwrap();
         for name in ["store", "flows"] {
@@ -95,7 +95,7 @@ fn released_backups_are_restored_whole() {
 
 #[test]
 fn a_client_of_another_version_is_told_so() {
-    let network = Network::new(1, "10s");
+    let network = LoopbackNetwork::new(1, "10s");
     let reply = network.peers[0].send("GET /v1/client", &["Upgrade: momonga/200"], "").reply();
     assert!(
         reply.status == 409 && reply.json()["detail"].as_str().unwrap().contains("momonga/200"),
@@ -136,7 +136,7 @@ fn any_file_of_an_unknown_version_is_refused_and_nothing_is_changed() {
         assert!(refusal.contains("format version 200"), "{prefix}: {refusal}");
         assert!(files() == before, "{prefix}");
     }
-    let (folder, network) = (unpack(RELEASED[0], "backups"), Network::new(1, "10s"));
+    let (folder, network) = (unpack(RELEASED[0], "backups"), LoopbackNetwork::new(1, "10s"));
     let file = folder.path().join("store.backup");
     postdate(&file);
     let refusal =

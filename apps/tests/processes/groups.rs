@@ -14,7 +14,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use crate::harness::Network;
+use crate::harness::LoopbackNetwork;
 
 /// Only a hang takes this long.
 const HANG: Duration = Duration::from_secs(120);
@@ -41,7 +41,7 @@ async fn has_failed(membership: &Membership) -> bool {
 
 #[tokio::test]
 async fn a_client_that_falls_silent_fails_its_group_and_one_that_loses_a_peer_does_not() {
-    let mut network = Network::counting(4, "1s");
+    let mut network = LoopbackNetwork::counting(4, "1s");
     let leader = network.leader("visits");
     // The leader is the first that the client uses.
     network.peers.swap(0, leader);

@@ -48,13 +48,13 @@ pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
 }
 
 #[derive(Debug)]
-pub struct Reply {
+pub struct HttpReply {
     pub status: u16,
     pub head: String,
     pub body: String,
 }
 
-impl Reply {
+impl HttpReply {
     pub fn json(&self) -> Value {
         serde_json::from_str(&self.body).unwrap()
     }
@@ -68,23 +68,23 @@ impl Reply {
 }
 
 /// A request that has been sent.
-pub struct Sent(TcpStream);
+pub struct SentRequest(TcpStream);
 
-impl Sent {
+impl SentRequest {
     /// For a reply that is not text, or does not end.
     pub fn into_stream(self) -> TcpStream {
         self.0
     }
 
-    pub fn reply(mut self) -> Reply {
+    pub fn reply(mut self) -> HttpReply {
         let mut text = String::new();
         self.0.read_to_string(&mut text).unwrap();
         let (head, body) = text.split_once("\r\n\r\n").unwrap();
-        Reply { status: head[9..12].parse().unwrap(), head: head.to_owned(), body: body.to_owned() }
+        HttpReply { status: head[9..12].parse().unwrap(), head: head.to_owned(), body: body.to_owned() }
     }
 }
 
-pub fn send(address: &str, request: &str, headers: &[&str], body: impl AsRef<[u8]>) -> Sent {
+pub fn send(address: &str, request: &str, headers: &[&str], body: impl AsRef<[u8]>) -> SentRequest {
     let mut stream = TcpStream::connect(address).unwrap();
     stream.set_read_timeout(Some(HANG)).unwrap();
     let mut head =
@@ -94,10 +94,10 @@ pub fn send(address: &str, request: &str, headers: &[&str], body: impl AsRef<[u8
     }
     headers.iter().for_each(|header| head += &format!("{header}\r\n"));
     stream.write_all(&[head.as_bytes(), b"\r\n", body.as_ref()].concat()).unwrap();
-    Sent(stream)
+    SentRequest(stream)
 }
 
-pub struct Peer {
+pub struct ChildPeer {
     child: Child,
     pub data: PathBuf,
     pub id: String,
@@ -106,7 +106,7 @@ pub struct Peer {
     pub tracker: Option<SocketAddr>,
 }
 
-impl Peer {
+impl ChildPeer {
     pub fn start(data: &Path, arguments: &[&str]) -> Self {
         let mut command = in_folder(data, &["start"]);
         command.args(arguments);
@@ -164,11 +164,11 @@ impl Peer {
         outcome(momonga(arguments).args(["--url", &format!("http://{}", self.http)]))
     }
 
-    pub fn send(&self, request: &str, headers: &[&str], body: impl AsRef<[u8]>) -> Sent {
+    pub fn send(&self, request: &str, headers: &[&str], body: impl AsRef<[u8]>) -> SentRequest {
         send(&self.http, request, headers, body)
     }
 
-    pub fn request(&self, request: &str, body: impl AsRef<[u8]>) -> Reply {
+    pub fn request(&self, request: &str, body: impl AsRef<[u8]>) -> HttpReply {
         self.send(request, &[], body).reply()
     }
 
@@ -189,19 +189,19 @@ impl Peer {
     }
 }
 
-impl Drop for Peer {
+impl Drop for ChildPeer {
     fn drop(&mut self) {
         self.kill();
     }
 }
 
-pub struct Network {
-    pub peers: Vec<Peer>,
+pub struct LoopbackNetwork {
+    pub peers: Vec<ChildPeer>,
     pub folder: TempDir,
     arguments: Vec<&'static str>,
 }
 
-impl Network {
+impl LoopbackNetwork {
     pub fn new(peers: usize, replace_after: &'static str) -> Self {
         Self::with_arguments(peers, &["--replace-after", replace_after])
     }
@@ -210,7 +210,7 @@ impl Network {
         let folder = TempDir::new().unwrap();
         let data = folder.path().join("0");
         outcome(&mut in_folder(&data, &["init"])).unwrap();
-        let founder = Peer::start(&data, arguments).joined();
+        let founder = ChildPeer::start(&data, arguments).joined();
         let mut network = Self { peers: vec![founder], folder, arguments: arguments.to_vec() };
         (1..peers).for_each(|_| network.add());
         network
@@ -228,7 +228,8 @@ impl Network {
     pub fn add(&mut self) {
         let (data, ticket) =
             (self.folder.path().join(self.peers.len().to_string()), self.peers.last().unwrap().ticket());
-        self.peers.push(Peer::start(&data, &[&["--join", &ticket], &self.arguments[..]].concat()).joined());
+        self.peers
+            .push(ChildPeer::start(&data, &[&["--join", &ticket], &self.arguments[..]].concat()).joined());
     }
 
     pub fn leader(&self, service: &str) -> usize {
@@ -237,6 +238,6 @@ impl Network {
     }
 }
 
-pub fn lacks(shard: &Value, peer: &Peer) -> bool {
+pub fn lacks(shard: &Value, peer: &ChildPeer) -> bool {
     shard["members"].as_array().unwrap().iter().all(|member| *member != peer.id)
 }

@@ -2,13 +2,13 @@
 
 use serde_json::json;
 
-use crate::harness::Network;
+use crate::harness::LoopbackNetwork;
 
 const ADD: &str = "POST /v1/call/visits/home/add";
 
 #[test]
 fn a_service_is_created_once_and_removed_for_good() {
-    let network = Network::new(3, "10s");
+    let network = LoopbackNetwork::new(3, "10s");
     let [a, b, c] = &network.peers[..] else { panic!() };
     let put = |body| a.request("PUT /v1/services/caf%C3%A9%2F%3Cb%3E", body).status;
     assert_eq!(put(r#"{"actor": "counter", "shards": 4}"#), 201);
@@ -34,7 +34,7 @@ fn a_service_is_created_once_and_removed_for_good() {
 
 #[test]
 fn services_are_listed_page_by_page() {
-    let network = Network::new(1, "10s");
+    let network = LoopbackNetwork::new(1, "10s");
     let peer = &network.peers[0];
     for number in 0..210 {
         assert_eq!(
@@ -50,7 +50,7 @@ fn services_are_listed_page_by_page() {
 
 #[test]
 fn an_idempotency_key_runs_once_through_any_peer() {
-    let network = Network::counting(3, "10s");
+    let network = LoopbackNetwork::counting(3, "10s");
     let add = |peer: usize, body| network.peers[peer].send(ADD, &["Idempotency-Key: order-1"], body).reply();
     assert_eq!(add(0, r#"{"amount": "x"}"#).problem(), "400 bad_arguments no");
     assert_eq!(
@@ -63,7 +63,7 @@ fn an_idempotency_key_runs_once_through_any_peer() {
 
 #[test]
 fn kv_keeps_versions_and_exact_values() {
-    let network = Network::new(1, "10s");
+    let network = LoopbackNetwork::new(1, "10s");
     let peer = &network.peers[0];
     peer.command(&["deploy", "store", "--actor", "kv"]).unwrap();
     let call = |method, json| peer.command(&["call", "store/k", method, json]);
@@ -83,7 +83,7 @@ fn kv_keeps_versions_and_exact_values() {
 
 #[test]
 fn bad_requests_are_refused_with_their_cause_and_change_nothing() {
-    let network = Network::new(1, "10s");
+    let network = LoopbackNetwork::new(1, "10s");
     let peer = &network.peers[0];
     peer.command(&["deploy", "visits", "--actor", "counter"]).unwrap();
     peer.call("visits/home/add", r#"{"amount": 1}"#);
@@ -128,7 +128,7 @@ fn bad_requests_are_refused_with_their_cause_and_change_nothing() {
 
 #[test]
 fn a_flood_of_large_replies_is_served_or_refused_but_never_dropped() {
-    let network = Network::new(2, "10s");
+    let network = LoopbackNetwork::new(2, "10s");
     network.peers[0].command(&["deploy", "store", "--actor", "kv", "--replicas", "1"]).unwrap();
     let peer = &network.peers[1 - network.leader("store")];
     peer.call("store/k/put", &json!({"value": "x".repeat(1_000_000)}).to_string());
@@ -143,7 +143,7 @@ fn a_flood_of_large_replies_is_served_or_refused_but_never_dropped() {
 
 #[test]
 fn every_route_in_the_openapi_description_is_served() {
-    let network = Network::new(1, "10s");
+    let network = LoopbackNetwork::new(1, "10s");
     let description = network.peers[0].request("GET /v1/openapi.json", "").json();
     assert_eq!(description["x-actors"]["account"]["methods"][2]["arguments"], json!(["to", "amount"]));
     for (path, operations) in description["paths"].as_object().unwrap() {

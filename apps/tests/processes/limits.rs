@@ -7,7 +7,7 @@ use std::{
 
 use serde_json::json;
 
-use crate::harness::{Network, wait_for};
+use crate::harness::{LoopbackNetwork, wait_for};
 
 const MEBIBYTE: usize = 1 << 20;
 
@@ -18,7 +18,7 @@ fn put_of_size(bytes: usize) -> String {
 
 #[test]
 fn each_limit_of_a_call_is_exact() {
-    let network = Network::new(3, "10s");
+    let network = LoopbackNetwork::new(3, "10s");
     network.peers[0].command(&["deploy", "store", "--actor", "kv"]).unwrap();
     let peer = &network.peers[(network.leader("store") + 1) % 3];
     let put =
@@ -49,7 +49,7 @@ fn each_limit_of_a_call_is_exact() {
 
 #[test]
 fn each_limit_of_a_service_is_exact() {
-    let network = Network::new(1, "10s");
+    let network = LoopbackNetwork::new(1, "10s");
     let deploy = |name: &str, replicas: u32, shards: u32| {
         let body = json!({"actor": "counter", "replicas": replicas, "shards": shards}).to_string();
         network.peers[0].request(&format!("PUT /v1/services/{name}"), body).status
@@ -68,7 +68,7 @@ fn each_limit_of_a_service_is_exact() {
 
 #[test]
 fn nine_members_serve_with_five_and_not_with_four() {
-    let mut network = Network::new(9, "1h");
+    let mut network = LoopbackNetwork::new(9, "1h");
     network.peers[0].command(&["deploy", "visits", "--actor", "counter", "--replicas", "9"]).unwrap();
     network.peers[0].healthy("visits", |_| true);
     network.peers.truncate(5);
@@ -79,7 +79,7 @@ fn nine_members_serve_with_five_and_not_with_four() {
 
 #[test]
 fn clients_that_never_read_get_a_bounded_share_of_memory_and_shut_nobody_out() {
-    let network = Network::new(1, "10s");
+    let network = LoopbackNetwork::new(1, "10s");
     let peer = &network.peers[0];
     peer.command(&["deploy", "store", "--actor", "kv"]).unwrap();
     peer.call("store/large/put", &json!({"value": "x".repeat(1_000_000)}).to_string());
@@ -99,7 +99,7 @@ fn clients_that_never_read_get_a_bounded_share_of_memory_and_shut_nobody_out() {
 
 #[test]
 fn garbage_and_silence_on_the_peer_port_are_hung_up_on_and_keep_nobody_out() {
-    let mut network = Network::new(1, "10s");
+    let mut network = LoopbackNetwork::new(1, "10s");
     let noise: Vec<u8> = (0..4096_u32).map(|at| (at.wrapping_mul(2_654_435_761) >> 13) as u8).collect();
     let start_of_a_handshake = [22, 3, 1, 2, 0, 1];
     let strangers = [&b""[..], b"GET / HTTP/1.1\r\n\r\n", &noise, &start_of_a_handshake].map(|bytes| {

@@ -2,8 +2,8 @@
 #![cfg(test)]
 
 mod access;
+mod balances;
 mod bench;
-mod books;
 mod client;
 mod demo;
 mod dev;

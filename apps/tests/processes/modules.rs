@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::harness::{Network, Peer, in_folder, lacks, outcome, wait_for};
+use crate::harness::{ChildPeer, LoopbackNetwork, in_folder, lacks, outcome, wait_for};
 
 const GUEST: &str = include_str!("../../../runtime/tests/actors/guest.wat");
 
@@ -13,7 +13,7 @@ fn built(name: &str) -> PathBuf {
     Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("../wasm/{name}.wasm"))
 }
 
-impl Network {
+impl LoopbackNetwork {
     fn deploy_file(&self, name: &str, file: &Path) -> Result<String, String> {
         self.peers[0].command(&["deploy", name, "--wasm", file.to_str().unwrap()])
     }
@@ -25,7 +25,7 @@ impl Network {
     }
 
     /// Kills the first three peers one by one, each once a new one has joined.
-    fn replace_founders(&mut self, services: &[&str], after_each: impl Fn(&Peer)) {
+    fn replace_founders(&mut self, services: &[&str], after_each: impl Fn(&ChildPeer)) {
         for first in 0..3 {
             self.add();
             self.peers[first].kill();
@@ -38,16 +38,18 @@ impl Network {
 
     fn restart_newest_three(&mut self) {
         self.peers[3..].iter().for_each(|peer| peer.signal(Signal::KILL));
-        self.peers[3..].iter_mut().for_each(Peer::kill);
-        self.peers[3] = Peer::start(&self.peers[3].data, &[]);
+        self.peers[3..].iter_mut().for_each(ChildPeer::kill);
+        self.peers[3] = ChildPeer::start(&self.peers[3].data, &[]);
         let contact = self.peers[3].address.clone();
-        self.peers[4..].iter_mut().for_each(|peer| *peer = Peer::start(&peer.data, &["--contact", &contact]));
+        self.peers[4..]
+            .iter_mut()
+            .for_each(|peer| *peer = ChildPeer::start(&peer.data, &["--contact", &contact]));
     }
 }
 
 #[test]
 fn a_module_of_nearly_the_largest_size_reaches_peers_that_never_saw_the_file() {
-    let mut network = Network::counting(3, "500ms");
+    let mut network = LoopbackNetwork::counting(3, "500ms");
     let padding = format!(r#"(@custom "padding" "{}") (memory"#, "x".repeat((16 << 20) - 4000));
     let module = wat::parse_str(GUEST.replacen("(memory", &padding, 1)).unwrap();
     assert_eq!(network.deploy_bytes("guests", &module).unwrap(), r#""guests" is deployed."#);
@@ -59,7 +61,7 @@ fn a_module_of_nearly_the_largest_size_reaches_peers_that_never_saw_the_file() {
 
 #[test]
 fn unfit_modules_are_refused_by_the_command_and_over_http_and_only_an_admin_may_deploy() {
-    let network = Network::counting(3, "1h");
+    let network = LoopbackNetwork::counting(3, "1h");
     let (peer, sound) = (&network.peers[0], wat::parse_str(GUEST).unwrap());
     let foreign = wat::parse_str(GUEST.replacen("\"momonga\"", "\"env\"", 1)).unwrap();
     for (module, problem, cause) in [
@@ -82,7 +84,7 @@ fn unfit_modules_are_refused_by_the_command_and_over_http_and_only_an_admin_may_
 
     let data = network.folder.path().join("guarded");
     outcome(&mut in_folder(&data, &["init"])).unwrap();
-    let guarded = Peer::start(&data, &["--require-token"]);
+    let guarded = ChildPeer::start(&data, &["--require-token"]);
     let token = outcome(&mut in_folder(&data, &["token", "--service", "s"])).unwrap();
     for (request, body) in [
         ("PUT /v1/services/s/module", &sound[..]),
@@ -96,7 +98,7 @@ fn unfit_modules_are_refused_by_the_command_and_over_http_and_only_an_admin_may_
 
 #[test]
 fn a_guest_that_burns_all_its_fuel_without_end_holds_up_no_other_service_and_can_be_removed() {
-    let network = Network::counting(3, "1h");
+    let network = LoopbackNetwork::counting(3, "1h");
     let peer = &network.peers[0];
     for name in ["haunted", "sound"] {
         network.deploy_bytes(name, &wat::parse_str(GUEST).unwrap()).unwrap();
@@ -113,7 +115,7 @@ fn a_guest_that_burns_all_its_fuel_without_end_holds_up_no_other_service_and_can
 
 #[test]
 fn a_service_is_moved_and_forked_by_the_commands_and_over_http() {
-    let network = Network::counting(4, "1h");
+    let network = LoopbackNetwork::counting(4, "1h");
     let peer = &network.peers[0];
     peer.command(&["deploy", "solo", "--actor", "counter", "--replicas", "1"]).unwrap();
     for (total, to) in (1..).zip(&network.peers) {
@@ -136,17 +138,18 @@ fn a_service_is_moved_and_forked_by_the_commands_and_over_http() {
 #[ignore = "needs examples/wasm/build"]
 fn a_counter_and_a_workflow_in_mid_loop_outlive_all_their_members_and_a_restart_of_the_network() {
     const STEPS: usize = 12;
-    let mut network = Network::counting(3, "500ms");
+    let mut network = LoopbackNetwork::counting(3, "500ms");
     network.deploy_file("clicks", &built("counter")).unwrap();
     network.deploy_file("flows", &built("workflow")).unwrap();
     // While this peer is down, the workflow is held at an await, however long the rest takes.
     let mut keeper =
-        Peer::start(&network.folder.path().join("keeper"), &["--join", &network.peers[0].ticket()]).joined();
+        ChildPeer::start(&network.folder.path().join("keeper"), &["--join", &network.peers[0].ticket()])
+            .joined();
     keeper.command(&["deploy", "counters", "--actor", "counter", "--replicas", "1"]).unwrap();
     keeper.command(&["move", "counters", "--to", &keeper.id]).unwrap();
     keeper
         .call("flows/k/start", &json!({"counters": "counters", "steps": STEPS, "pause_ms": 500}).to_string());
-    let progress = |peer: &Peer| peer.call("flows/k/progress", "");
+    let progress = |peer: &ChildPeer| peer.call("flows/k/progress", "");
     wait_for("the second step", || progress(&keeper)["totals"].get(1).map(drop));
     keeper.kill();
     for service in ["clicks", "flows", "_directory"] {
@@ -158,7 +161,7 @@ fn a_counter_and_a_workflow_in_mid_loop_outlive_all_their_members_and_a_restart_
     assert_eq!(network.peers[4].call("clicks/k/get", ""), 6);
     assert_eq!(progress(&network.peers[4])["done"], false);
 
-    let keeper = Peer::start(&keeper.data, &["--contact", &network.peers[3].address]);
+    let keeper = ChildPeer::start(&keeper.data, &["--contact", &network.peers[3].address]);
     let expected: Value = (1..=STEPS).map(|step| step * (step + 1) / 2).collect();
     let finished = wait_for("the end", || Some(progress(&network.peers[4])).filter(|it| it["done"] == true));
     assert_eq!((&finished["totals"], &keeper.call("counters/k/get", "")), (&expected, &expected[STEPS - 1]));

@@ -13,13 +13,13 @@ use std::{
 
 use serde_json::{Value, json};
 
-use crate::harness::{Network, Peer, in_folder, momonga, outcome, wait_for};
+use crate::harness::{ChildPeer, LoopbackNetwork, in_folder, momonga, outcome, wait_for};
 
 const NEVER: &str = "1h";
 const KEYS: usize = 16;
 
 /// Adds through every peer that is not locked away, for as long as `work` takes. No call may fail, be lost or doubled.
-fn under_load(peers: &[RwLock<Peer>], service: &str, work: impl FnOnce(&dyn Fn())) {
+fn under_load(peers: &[RwLock<ChildPeer>], service: &str, work: impl FnOnce(&dyn Fn())) {
     struct Stop<'a>(&'a AtomicBool);
     impl Drop for Stop<'_> {
         fn drop(&mut self) {
@@ -44,13 +44,13 @@ fn under_load(peers: &[RwLock<Peer>], service: &str, work: impl FnOnce(&dyn Fn()
     });
 }
 
-fn metric(peer: &Peer, name: &str) -> u64 {
+fn metric(peer: &ChildPeer, name: &str) -> u64 {
     let text = peer.request("GET /metrics", "").body;
     text.lines().find_map(|line| line.strip_prefix(&format!("momonga_{name} "))).unwrap().parse().unwrap()
 }
 
-fn sharded(peers: usize) -> Network {
-    let network = Network::counting(peers, NEVER);
+fn sharded(peers: usize) -> LoopbackNetwork {
+    let network = LoopbackNetwork::counting(peers, NEVER);
     network.peers[0].command(&["deploy", "many", "--actor", "counter", "--shards", "8"]).unwrap();
     network
 }
@@ -65,7 +65,7 @@ fn a_rolling_restart_of_five_peers_fails_no_call() {
             let mut peer = peer.write().unwrap();
             peer.stop();
             more_calls();
-            *peer = Peer::start(&peer.data, &["--replace-after", NEVER]).joined();
+            *peer = ChildPeer::start(&peer.data, &["--replace-after", NEVER]).joined();
             wait_for("health", || {
                 let status = peer.command(&["status"]).ok()?;
                 (status.matches(" healthy ").count() == 10).then_some(())
@@ -108,7 +108,7 @@ fn a_peer_is_drained_under_load_and_one_that_cannot_be_says_why() {
 
 #[test]
 fn a_backup_of_a_busy_service_is_restored_whole_in_another_network_and_a_damaged_one_is_refused() {
-    let (network, other) = (Network::counting(3, NEVER), Network::new(1, NEVER));
+    let (network, other) = (LoopbackNetwork::counting(3, NEVER), LoopbackNetwork::new(1, NEVER));
     let (peer, far) = (&network.peers[0], &other.peers[0]);
     let path = network.folder.path().join("a backup");
     let file = path.to_str().unwrap();
@@ -155,7 +155,7 @@ fn a_backup_of_a_busy_service_is_restored_whole_in_another_network_and_a_damaged
 
 #[test]
 fn metrics_count_calls_and_name_no_service() {
-    let network = Network::new(1, NEVER);
+    let network = LoopbackNetwork::new(1, NEVER);
     let peer = &network.peers[0];
     peer.command(&["deploy", "secret", "--actor", "counter"]).unwrap();
     peer.call("secret/a/get", "");
@@ -173,7 +173,7 @@ fn metrics_count_calls_and_name_no_service() {
 #[test]
 #[ignore = "needs promtool"]
 fn metrics_pass_promtool() {
-    let text = Network::counting(3, NEVER).peers[0].request("GET /metrics", "").body;
+    let text = LoopbackNetwork::counting(3, NEVER).peers[0].request("GET /metrics", "").body;
     for (text, is_sound) in [(text.replace("_total", "_sum"), false), (text, true)] {
         let mut promtool =
             Command::new("promtool").args(["check", "metrics"]).stdin(Stdio::piped()).spawn().unwrap();

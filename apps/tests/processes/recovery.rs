@@ -2,12 +2,12 @@
 
 use std::{io::Write, process::Stdio};
 
-use crate::harness::{Network, Peer, momonga, wait_for};
+use crate::harness::{ChildPeer, LoopbackNetwork, momonga, wait_for};
 
 const ADD: &str = r#"{"amount": 1}"#;
 
 /// Whether it succeeded, and what it printed.
-fn recover_typing(peer: &Peer, name: &str, typed: &str) -> (bool, String) {
+fn recover_typing(peer: &ChildPeer, name: &str, typed: &str) -> (bool, String) {
     let mut command = momonga(&["recover", name, "--url", &format!("http://{}", peer.http)]);
     let mut child =
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
@@ -18,21 +18,21 @@ fn recover_typing(peer: &Peer, name: &str, typed: &str) -> (bool, String) {
 
 #[test]
 fn a_service_and_the_directory_are_rebuilt_from_one_survivor_and_old_members_are_fenced() {
-    let mut network = Network::counting(3, "1h");
+    let mut network = LoopbackNetwork::counting(3, "1h");
     let [first, second, survivor] = &mut network.peers[..] else { panic!() };
     assert!(first.command(&["recover", "visits"]).unwrap().contains("nothing to recover"));
     assert_eq!(survivor.call("visits/home/add", ADD), 1);
     // The survivor has the write once it has been needed for a majority.
     first.kill();
     assert_eq!(survivor.call("visits/home/add", r#"{"amount": 0}"#), 1);
-    *first = Peer::start(&first.data, &["--replace-after", "1h"]).joined();
+    *first = ChildPeer::start(&first.data, &["--replace-after", "1h"]).joined();
     survivor.kill();
     (2..=5).for_each(|total| assert_eq!(first.call("visits/home/add", ADD), total));
     first.command(&["deploy", "late", "--actor", "counter", "--replicas", "1"]).unwrap();
     first.call("late/a/add", ADD);
     first.kill();
     second.kill();
-    *survivor = Peer::start(&survivor.data, &[]);
+    *survivor = ChildPeer::start(&survivor.data, &[]);
 
     assert!(survivor.command(&["status", "visits"]).unwrap().contains("momonga recover visits"));
     assert!(survivor.command(&["status"]).unwrap_err().contains("momonga recover _directory"));
@@ -45,9 +45,9 @@ fn a_service_and_the_directory_are_rebuilt_from_one_survivor_and_old_members_are
     assert_eq!(survivor.call("visits/home/add", r#"{"amount": 100}"#), 101);
 
     // They have longer logs, and together a majority of the old members.
-    *first = Peer::start(&first.data, &["--contact", &survivor.address]).joined();
+    *first = ChildPeer::start(&first.data, &["--contact", &survivor.address]).joined();
     assert_eq!(first.call("visits/home/add", ADD), 102);
-    *second = Peer::start(&second.data, &["--contact", &survivor.address]).joined();
+    *second = ChildPeer::start(&second.data, &["--contact", &survivor.address]).joined();
     assert_eq!(second.call("visits/home/add", ADD), 103);
     second.healthy("visits", |_| true);
     second.healthy("_directory", |_| true);
@@ -61,7 +61,7 @@ fn a_service_and_the_directory_are_rebuilt_from_one_survivor_and_old_members_are
 
 #[test]
 fn a_shard_without_any_copy_begins_empty_only_if_that_is_allowed() {
-    let mut network = Network::counting(3, "1h");
+    let mut network = LoopbackNetwork::counting(3, "1h");
     network.peers[0].command(&["deploy", "lone", "--actor", "counter", "--replicas", "1"]).unwrap();
     network.peers[0].call("lone/a/add", ADD);
     network.peers.remove(network.leader("lone"));

@@ -8,9 +8,9 @@ use momonga_cli::{
     built_in_kinds,
 };
 
-use crate::books;
+use crate::balances;
 
-const PATIENCE: Duration = Duration::from_secs(300);
+const CALL_TIMEOUT: Duration = Duration::from_secs(300);
 
 /// `MOMONGA_ACTOR_SEEDS=500` runs more.
 #[test]
@@ -25,16 +25,16 @@ fn random_transfers_on_four_shards_leave_every_balance_exact() {
                 account(number).deposit(100).await.unwrap();
             }
             network.start_faults();
-            let teller = async || {
+            let bank_client = async || {
                 for _ in 0..60 {
                     let (from, to, amount) =
                         (network.random(10) as usize, network.random(10) as usize, network.random(60));
-                    let outcome = account(from).transfer(to.to_string(), amount).timeout(PATIENCE).await;
-                    books::enter(&expected, from, to, amount, outcome);
+                    let outcome = account(from).transfer(to.to_string(), amount).timeout(CALL_TIMEOUT).await;
+                    balances::note_transfer(&expected, from, to, amount, outcome);
                     network.sleep(Duration::from_millis(network.random(500))).await;
                 }
             };
-            tokio::join!(teller(), teller(), teller(), teller());
+            tokio::join!(bank_client(), bank_client(), bank_client(), bank_client());
             network.heal().await;
             for (number, balance) in expected.into_inner().into_iter().enumerate() {
                 assert_eq!(account(number).balance().await, Ok(balance as u64), "account {number}");

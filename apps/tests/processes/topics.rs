@@ -8,7 +8,7 @@ use std::{
 use momonga::{Client, ErrorCode};
 use rustix::process::Signal;
 
-use crate::harness::{Network, Peer, in_folder, outcome};
+use crate::harness::{ChildPeer, LoopbackNetwork, in_folder, outcome};
 
 const TOPIC: &str = "/v1/topics/a%2Fb%20%C3%A9%0A";
 
@@ -16,7 +16,7 @@ struct Events(BufReader<TcpStream>);
 
 impl Events {
     /// Returns once the headers have come.
-    fn open(peer: &Peer, headers: &[&str]) -> Self {
+    fn open(peer: &ChildPeer, headers: &[&str]) -> Self {
         let mut stream = BufReader::new(peer.send(&format!("GET {TOPIC}"), headers, "").into_stream());
         let head =
             Vec::from_iter((&mut stream).lines().map(Result::unwrap).take_while(|line| !line.is_empty()));
@@ -37,7 +37,7 @@ impl Events {
     }
 }
 
-fn publish(peer: &Peer, message: &str) -> bool {
+fn publish(peer: &ChildPeer, message: &str) -> bool {
     let reply = peer.request(&format!("POST {TOPIC}"), message);
     assert_eq!(reply.status, 202, "{reply:?}");
     reply.json()["heard"] == true
@@ -45,7 +45,7 @@ fn publish(peer: &Peer, message: &str) -> bool {
 
 #[test]
 fn events_come_once_and_in_order_and_one_that_does_not_read_gets_a_gap() {
-    let network = Network::new(3, "10s");
+    let network = LoopbackNetwork::new(3, "10s");
     let [a, b, c] = &network.peers[..] else { unreachable!() };
     assert!(!publish(a, "0"));
     let (mut keen, mut idle) = (Events::open(b, &[]), Events::open(c, &[]));
@@ -75,7 +75,7 @@ fn events_come_once_and_in_order_and_one_that_does_not_read_gets_a_gap() {
 
 #[tokio::test]
 async fn a_client_goes_on_through_another_peer_after_a_gap_and_a_token_allows_only_its_topics() {
-    let mut network = Network::with_arguments(3, &["--require-token"]);
+    let mut network = LoopbackNetwork::with_arguments(3, &["--require-token"]);
     let token = outcome(&mut in_folder(&network.peers[0].data, &["token", "--topic", "news"])).unwrap();
     let mut options = momonga::ClientOptions::new(network.peers[..2].iter().map(|peer| &peer.http));
     options.token = Some(token.clone());

@@ -11,27 +11,27 @@ use std::{
 use serde_json::Value;
 
 use crate::{
-    harness::{Network, wait_for},
+    harness::{LoopbackNetwork, wait_for},
     tracker::{WITH_TRACKER, get},
 };
 
-struct Client(Child);
+struct TorrentClient(Child);
 
-impl Drop for Client {
+impl Drop for TorrentClient {
     fn drop(&mut self) {
         _ = self.0.kill();
         _ = self.0.wait();
     }
 }
 
-fn libtorrent(arguments: &[&str], folder: &Path) -> Client {
+fn libtorrent(arguments: &[&str], folder: &Path) -> TorrentClient {
     let mut command = Command::new("/usr/bin/python3");
     command.args(["-c", include_str!("torrents.py")]).args(arguments).current_dir(folder);
-    Client(command.stdout(Stdio::piped()).spawn().unwrap())
+    TorrentClient(command.stdout(Stdio::piped()).spawn().unwrap())
 }
 
 /// It speaks to UDP trackers only from its DHT's socket. The torrent is private, so the DHT itself is not used.
-fn aria2(tracker: &str, folder: &Path) -> Client {
+fn aria2(tracker: &str, folder: &Path) -> TorrentClient {
     let tcp = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
     let udp = UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
     let fixed = "--no-conf --quiet --interface=127.0.0.1 --disable-ipv6 --bt-enable-lpd=false --enable-peer-exchange=false \
@@ -43,11 +43,11 @@ fn aria2(tracker: &str, folder: &Path) -> Client {
         format!("--listen-port={tcp}"),
         format!("--dht-listen-port={udp}"),
     ]);
-    Client(command.current_dir(folder).spawn().unwrap())
+    TorrentClient(command.current_dir(folder).spawn().unwrap())
 }
 
 /// The peers that hold any shard, once all are healthy and every member runs.
-fn holders(network: &Network, service: &str) -> Vec<usize> {
+fn holders(network: &LoopbackNetwork, service: &str) -> Vec<usize> {
     let index = |member: &Value| network.peers.iter().position(|peer| *member == peer.id);
     wait_for(service, || {
         let status = network.peers.last()?.request(&format!("GET /v1/services/{service}"), "").json();
@@ -60,7 +60,7 @@ fn holders(network: &Network, service: &str) -> Vec<usize> {
 fn transfer(scheme: &str, is_seeded_by_aria2: bool) {
     // The seeder announces once, to a tracker that is then killed.
     let mut network =
-        Network::with_arguments(3, &[&WITH_TRACKER[..], &["--tracker-interval", "1h"]].concat());
+        LoopbackNetwork::with_arguments(3, &[&WITH_TRACKER[..], &["--tracker-interval", "1h"]].concat());
     let folders = ["seeder", "leecher"].map(|name| network.folder.path().join(name));
     folders.iter().for_each(|folder| fs::create_dir(folder).unwrap());
     let content = Vec::from_iter((0..300_000_u32).flat_map(|it| it.wrapping_mul(0x9e37_79b1).to_le_bytes()));

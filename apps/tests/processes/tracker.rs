@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use crate::harness::{Network, in_folder, outcome, wait_for};
+use crate::harness::{LoopbackNetwork, in_folder, outcome, wait_for};
 
 const HANG: Option<Duration> = Some(Duration::from_secs(90));
 pub const WITH_TRACKER: [&str; 4] = ["--tracker", "127.0.0.1:0", "--replace-after", "1s"];
@@ -68,7 +68,7 @@ fn numbers(numbers: &[u32]) -> Vec<u8> {
 
 #[test]
 fn all_trackers_serve_the_same_swarms_over_both_protocols() {
-    let network = Network::with_arguments(3, &WITH_TRACKER);
+    let network = LoopbackNetwork::with_arguments(3, &WITH_TRACKER);
     let [a, b, c] = [0, 1, 2].map(|peer| network.peers[peer].tracker.unwrap());
     assert_eq!(network.peers[0].request("GET /v1/services/_tracker", "").status, 404);
     let head = |seeders, completed, leechers| {
@@ -124,7 +124,8 @@ fn all_trackers_serve_the_same_swarms_over_both_protocols() {
 
 #[test]
 fn bad_requests_get_the_protocols_failures_and_a_silent_client_expires() {
-    let network = Network::with_arguments(1, &["--tracker", " 127.0.0.1:0\n", "--tracker-interval", "2s"]);
+    let network =
+        LoopbackNetwork::with_arguments(1, &["--tracker", " 127.0.0.1:0\n", "--tracker-interval", "2s"]);
     let tracker = network.peers[0].tracker.unwrap();
     let (hash, id) = (format!("info_hash={}", ENCODED_HASHES[0]), format!("peer_id={:020}", 1));
     let many = String::from_iter((0..75).map(|number| format!("info_hash={number:020}&")));

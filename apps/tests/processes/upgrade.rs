@@ -67,14 +67,14 @@ async fn an_upgrade_under_load_with_one_member_down_throughout_loses_nothing() {
     // This one is no member, and never restarts: the client needs an address that stays.
     let entrance = start(&data(3), old.clone(), Some(peers[0].ticket())).await;
     let client = Client::connect(entrance.url()).await.unwrap();
-    let tally = client.service::<Old>("tallies").actor("one");
+    let counter = client.service::<Old>("tallies").actor("one");
     peers[2].stop().await.unwrap();
 
     let load = async {
         let mut total = 0;
         while !done.get() {
             total += 1;
-            assert_eq!(tally.add().timeout(HANG).await, Ok(total));
+            assert_eq!(counter.add().timeout(HANG).await, Ok(total));
         }
         total
     };
@@ -93,7 +93,7 @@ async fn an_upgrade_under_load_with_one_member_down_throughout_loses_nothing() {
     };
     let (total, ()) = timeout(HANG, async { tokio::join!(load, operator) }).await.unwrap();
     peers[0].stop().await.unwrap();
-    assert_eq!(tally.add().timeout(HANG).await, Ok(total + 1));
+    assert_eq!(counter.add().timeout(HANG).await, Ok(total + 1));
     for peer in peers.iter().chain([&entrance]) {
         peer.stop().await.unwrap();
     }

@@ -2,19 +2,19 @@
 
 use serde_json::{Value, json};
 
-use crate::harness::{Network, Peer, in_folder, momonga, outcome, wait_for};
+use crate::harness::{ChildPeer, LoopbackNetwork, in_folder, momonga, outcome, wait_for};
 
 #[test]
 fn peers_are_listed_by_zone_and_a_service_is_pinned_to_one() {
-    let network = Network::new(1, "10s");
+    let network = LoopbackNetwork::new(1, "10s");
     let (first, folder) = (&network.peers[0], network.folder.path());
     let refusal = outcome(&mut in_folder(
         &folder.join("x"),
         &["start", "--join", &first.ticket(), "--zone", "eu//paris"],
     ));
     assert!(refusal.unwrap_err().contains("empty part") && !folder.join("x").exists());
-    let paris =
-        Peer::start(&folder.join("1"), &["--join", &first.ticket(), "--zone", " eu/paris/\r\n"]).joined();
+    let paris = ChildPeer::start(&folder.join("1"), &["--join", &first.ticket(), "--zone", " eu/paris/\r\n"])
+        .joined();
     assert_eq!(paris.request("GET /v1/peer", "").json()["zone"], "eu/paris");
 
     let expected = json!({"next": null, "items": [

@@ -66,7 +66,7 @@ pub struct Line {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct View {
+pub struct RoomView {
     players: Vec<Player>,
     lines: VecDeque<Line>,
 }
@@ -101,10 +101,10 @@ impl Room {
         Ok(())
     }
 
-    pub fn view(&self) -> View {
+    pub fn view(&self) -> RoomView {
         let mut players = Vec::from_iter(self.players.values().cloned());
         players.sort_by_key(|player| player.name.to_lowercase());
-        View { players, lines: self.lines.clone() }
+        RoomView { players, lines: self.lines.clone() }
     }
 
     #[internal]

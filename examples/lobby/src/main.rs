@@ -13,7 +13,7 @@ fn main() -> ExitCode {
             momonga_cli::built_in_kinds().with::<actors::Hall>().with::<actors::Room>(),
         );
     }
-    match web::serve(web::Options::parse_from(std::env::args_os().skip(1))) {
+    match web::serve(web::WebOptions::parse_from(std::env::args_os().skip(1))) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {error}");

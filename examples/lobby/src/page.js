@@ -1,4 +1,4 @@
-/** @typedef {{players: {name: string, address: string}[], lines: {name: string, text: string}[]}} View */
+/** @typedef {{players: {name: string, address: string}[], lines: {name: string, text: string}[]}} RoomView */
 
 /** @type {(id: string) => HTMLElement} */
 const part = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
@@ -47,7 +47,7 @@ const showRooms = (rooms) => {
   part("rooms").replaceChildren(...items);
 };
 
-/** @type {(view: View) => void} */
+/** @type {(view: RoomView) => void} */
 const showRoom = ({ players, lines }) => {
   const badges = players.map(({ name, address }) => element("li", element("b", name), " ", element("small", address)));
   part("room").hidden = false;

@@ -22,7 +22,7 @@ type Failure = Box<dyn Error + Send + Sync>;
 
 /// Serve the lobby's page
 #[derive(clap::Parser)]
-pub struct Options {
+pub struct WebOptions {
     /// Where to serve it
     #[arg(long, default_value = "127.0.0.1:8080")]
     listen: String,
@@ -35,7 +35,7 @@ pub struct Options {
 }
 
 #[tokio::main(flavor = "current_thread")]
-pub async fn serve(options: Options) -> Result<(), Failure> {
+pub async fn serve(options: WebOptions) -> Result<(), Failure> {
     let mut peers = ClientOptions::new(options.url);
     peers.token = options.token;
     let client = Client::connect_with(peers).await?;

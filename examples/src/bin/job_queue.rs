@@ -10,23 +10,23 @@ use tokio::{
 };
 
 #[derive(Default, Serialize, Deserialize)]
-struct Queue {
-    jobs: BTreeMap<String, Job>,
+struct JobQueue {
+    jobs: BTreeMap<String, QueuedJob>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
-struct Job {
+struct QueuedJob {
     delivered: Option<bool>,
     waiting: Vec<Later<bool>>,
 }
 
 #[momonga::actor]
-impl Queue {
+impl JobQueue {
     /// Returns the job's id.
     pub fn submit(&mut self, context: &mut Context<Self>, text: String, delay_ms: u64) -> String {
         let id = context.new_id();
         context.after(&id, Duration::from_millis(delay_ms), context.me().start(&id, text));
-        self.jobs.insert(id.clone(), Job::default());
+        self.jobs.insert(id.clone(), QueuedJob::default());
         id
     }
 
@@ -34,7 +34,7 @@ impl Queue {
     pub fn wait(&mut self, context: &mut Context<Self>, id: String) -> Later<bool> {
         let reply = context.later();
         match self.jobs.get_mut(&id) {
-            Some(Job { delivered: None, waiting }) => waiting.push(reply),
+            Some(QueuedJob { delivered: None, waiting }) => waiting.push(reply),
             job => context.reply(reply, Ok(job.is_some_and(|job| job.delivered == Some(true)))),
         }
         reply
@@ -111,7 +111,7 @@ async fn receive(listener: TcpListener) -> std::io::Result<()> {
 async fn main() -> Result<(), Box<dyn Error>> {
     let listener = TcpListener::bind("127.0.0.1:0").await?;
     let kinds =
-        Kinds::new().with::<Queue>().with_worker(Poster { address: listener.local_addr()?.to_string() });
+        Kinds::new().with::<JobQueue>().with_worker(Poster { address: listener.local_addr()?.to_string() });
     tokio::spawn(receive(listener));
 
     let folder = tempfile::tempdir()?;
@@ -120,7 +120,7 @@ async fn main() -> Result<(), Box<dyn Error>> {
     options.listen = "127.0.0.1:0".into();
     let peer = Peer::start(options).await?;
 
-    let jobs = peer.client().service::<Queue>("jobs");
+    let jobs = peer.client().service::<JobQueue>("jobs");
     jobs.deploy().await?;
     let id = jobs.actor("mail").submit("hello", 100).await?;
     println!("delivered: {}", jobs.actor("mail").wait(id).timeout(Duration::from_secs(60)).await?);

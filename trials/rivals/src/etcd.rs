@@ -5,7 +5,7 @@ use std::time::Duration;
 use etcd_client::{Client, KvClient};
 use momonga_soak::{
     Failure,
-    bench::{NODES, Store, System},
+    bench::{BenchStore, NODES, System},
 };
 use tokio::time::timeout;
 
@@ -72,7 +72,7 @@ impl System for Etcd {
     }
 }
 
-impl Store for EtcdStore {
+impl BenchStore for EtcdStore {
     const COUNTS_WRITES: bool = false;
 
     async fn put(&self, _: usize, key: String, value: String) -> Result<u64, Failure> {

@@ -11,7 +11,7 @@ use async_nats::jetstream::{
 };
 use momonga_soak::{
     Failure,
-    bench::{NODES, Store, System},
+    bench::{BenchStore, NODES, System},
 };
 use tokio::time::timeout;
 
@@ -87,7 +87,7 @@ impl System for JetStream {
     }
 }
 
-impl Store for JetStreamStore {
+impl BenchStore for JetStreamStore {
     const COUNTS_WRITES: bool = false;
 
     async fn put(&self, _: usize, key: String, value: String) -> Result<u64, Failure> {

@@ -7,19 +7,19 @@ mod nodes;
 use std::process::ExitCode;
 
 use clap::Parser;
-use momonga_soak::bench::{self, Options, measure_rival};
+use momonga_soak::bench::{self, BenchOptions, measure_rival};
 
 /// Benchmarks Momonga beside etcd and NATS JetStream, and prints the ratios
 #[derive(Parser)]
 #[command(bin_name = "trials/rivals/run")]
-struct Arguments {
+struct RivalsCommandLine {
     #[command(flatten)]
-    options: Options,
+    options: BenchOptions,
 }
 
 fn main() -> ExitCode {
     momonga_soak::main_with(async || {
-        let options = Arguments::parse().options;
+        let options = RivalsCommandLine::parse().options;
         bench::run(&options, async |part, figures| {
             measure_rival::<jetstream::JetStream>(part, &options, figures).await?;
             measure_rival::<etcd::Etcd>(part, &options, figures).await

@@ -13,7 +13,7 @@ use std::{path::PathBuf, time::Duration};
 
 use clap::{Args, ValueEnum};
 pub use figures::Figures;
-pub use momonga_cli::bench::Store;
+pub use momonga_cli::bench::BenchStore;
 use ours::Momonga;
 pub use system::{NODES, System};
 
@@ -22,10 +22,10 @@ use crate::Failure;
 const TMPFS_MAGIC: u64 = 0x0102_1994;
 
 #[derive(Args)]
-pub struct Options {
+pub struct BenchOptions {
     /// Run these parts [default: all]
     #[arg(value_enum)]
-    parts: Vec<Part>,
+    parts: Vec<BenchPart>,
     /// How long each rate is measured, three times over
     #[arg(long, default_value = "4s", value_parser = humantime::parse_duration)]
     each: Duration,
@@ -41,7 +41,7 @@ pub struct Options {
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
-pub enum Part {
+pub enum BenchPart {
     /// Writes and reads per second, and their latency
     Rates,
     /// Writes over 1,000 virtual peers
@@ -62,29 +62,29 @@ pub enum Part {
     Steady,
 }
 
-impl Options {
-    fn parts(&self) -> &[Part] {
-        if self.parts.is_empty() { Part::value_variants() } else { &self.parts }
+impl BenchOptions {
+    fn parts(&self) -> &[BenchPart] {
+        if self.parts.is_empty() { BenchPart::value_variants() } else { &self.parts }
     }
 }
 
 /// What is measured of one of the rivals, in one part.
 pub async fn measure_rival<S: System>(
-    part: Part,
-    options: &Options,
+    part: BenchPart,
+    options: &BenchOptions,
     figures: &mut Figures,
 ) -> Result<(), Failure> {
     match part {
-        Part::Rates => system::rates::<S>(options.each, figures).await,
-        Part::Stalls => system::stalls::<S>(figures).await,
+        BenchPart::Rates => system::rates::<S>(options.each, figures).await,
+        BenchPart::Stalls => system::stalls::<S>(figures).await,
         _ => Ok(()),
     }
 }
 
 /// `rivals` is called at the start of each part. Fails if a target is missed.
 pub async fn run(
-    options: &Options,
-    rivals: impl AsyncFn(Part, &mut Figures) -> Result<(), Failure>,
+    options: &BenchOptions,
+    rivals: impl AsyncFn(BenchPart, &mut Figures) -> Result<(), Failure>,
 ) -> Result<(), Failure> {
     check_disk()?;
     let figures = &mut Figures::default();
@@ -93,18 +93,18 @@ pub async fn run(
             rivals(part, figures).await?;
         }
         match part {
-            Part::Rates => system::rates::<Momonga>(options.each, figures).await?,
-            Part::Spread => ours::spread(options.each, figures).await?,
-            Part::Http => ours::over_http(options.each, figures).await?,
-            Part::Stalls => {
+            BenchPart::Rates => system::rates::<Momonga>(options.each, figures).await?,
+            BenchPart::Spread => ours::spread(options.each, figures).await?,
+            BenchPart::Http => ours::over_http(options.each, figures).await?,
+            BenchPart::Stalls => {
                 system::stalls::<Momonga>(figures).await?;
                 ours::hand_overs(figures).await?;
             }
-            Part::Idle => scale::idle(figures).await?,
-            Part::Sizes => scale::sizes(options.each, figures).await?,
-            Part::Wasm => sandbox::run(&options.counter, options.each, figures).await?,
-            Part::Tracker => tracker::run(options.each, !options.without_rivals, figures).await?,
-            Part::Steady => ours::steady(options.steady_for, figures).await?,
+            BenchPart::Idle => scale::idle(figures).await?,
+            BenchPart::Sizes => scale::sizes(options.each, figures).await?,
+            BenchPart::Wasm => sandbox::run(&options.counter, options.each, figures).await?,
+            BenchPart::Tracker => tracker::run(options.each, !options.without_rivals, figures).await?,
+            BenchPart::Steady => ours::steady(options.steady_for, figures).await?,
         }
     }
     targets::report(figures)

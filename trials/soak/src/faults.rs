@@ -8,18 +8,18 @@ use std::{
 };
 
 use momonga::{Client, Deployment, JsonCall};
-use momonga_cli::trial::{Plan, Stage, Trial};
-use nemesis::{ELDERS, HOSTS, Nemesis};
+use momonga_cli::trial::{Environment, Trial, TrialPlan};
+use nemesis::{HOSTS, NEVER_RESTARTED, Nemesis};
 use tokio::time::{Instant, sleep};
 
 use crate::{
     Failure,
     hosts::Hosts,
-    levels::{self, Usage},
-    network::{self, Network},
+    network::{self, SoakNetwork},
+    usage::{self, Usage},
 };
 
-const PLAN: Plan = Plan {
+const PLAN: TrialPlan = TrialPlan {
     replicas: 3,
     shards: 2,
     clients: 12,
@@ -28,22 +28,22 @@ const PLAN: Plan = Plan {
     min_writes: 0,
     // Keys are kept for longer than a run lasts, so many of them would hide a leak.
     keyed_one_in: 50,
-    tellers: 2,
-    administers: true,
+    bank_clients: 2,
+    deploys_and_removes: true,
     sandboxed: false,
-    travels: false,
+    moves_data: false,
 };
 const MIN_WRITES_PER_SECOND: usize = 5;
 /// Logs and tables need about this long to reach their working size, twice over.
 const LEVEL_AFTER: Duration = Duration::from_secs(300);
 
-struct RealStage {
+struct RealEnvironment {
     client: Client,
     began: Instant,
     rng: RefCell<fastrand::Rng>,
 }
 
-impl Stage for RealStage {
+impl Environment for RealEnvironment {
     fn client(&self) -> Client {
         self.client.clone()
     }
@@ -63,7 +63,7 @@ impl Stage for RealStage {
 
 pub async fn run(span: Duration, seed: u64, namespaces: bool) -> Result<(), Failure> {
     let hosts = if namespaces { Hosts::namespaces(HOSTS)? } else { Hosts::loopback() };
-    let mut nemesis = Nemesis::new(Network::new(hosts, HOSTS, Some("2s"))?, seed)?;
+    let mut nemesis = Nemesis::new(SoakNetwork::new(hosts, HOSTS, Some("2s"))?, seed)?;
     let result = soak(&mut nemesis, span, seed).await;
     nemesis.shut_down().await;
     result
@@ -71,16 +71,16 @@ pub async fn run(span: Duration, seed: u64, namespaces: bool) -> Result<(), Fail
 
 async fn soak(nemesis: &mut Nemesis, span: Duration, seed: u64) -> Result<(), Failure> {
     let client = nemesis.network.found().await?;
-    let stage = RealStage {
+    let environment = RealEnvironment {
         client: client.clone(),
         began: Instant::now(),
         rng: fastrand::Rng::with_seed(!seed).into(),
     };
     let min_writes = MIN_WRITES_PER_SECOND * span.as_secs().max(1) as usize;
-    let trial = Trial::prepare(&stage, Plan { min_writes, ..PLAN }).await?;
+    let trial = Trial::prepare(&environment, TrialPlan { min_writes, ..PLAN }).await?;
     client.deploy(Deployment::new("ballast", "kv").with_replicas(5)).await?;
-    let elders =
-        ELDERS.map(|host| (nemesis.network.process_id(host).unwrap_or_default(), nemesis.network.data(host)));
+    let never_restarted = NEVER_RESTARTED
+        .map(|host| (nemesis.network.process_id(host).unwrap_or_default(), nemesis.network.data(host)));
 
     let is_over = Cell::new(false);
     let faults = async {
@@ -93,9 +93,9 @@ async fn soak(nemesis: &mut Nemesis, span: Duration, seed: u64) -> Result<(), Fa
         Ok(())
     };
     let watch = async {
-        let mut samples = ELDERS.map(|_| Vec::new());
+        let mut samples = NEVER_RESTARTED.map(|_| Vec::new());
         while !is_over.get() {
-            for (samples, (process, data)) in samples.iter_mut().zip(&elders) {
+            for (samples, (process, data)) in samples.iter_mut().zip(&never_restarted) {
                 samples.push(Usage::measure(*process, data)?);
             }
             sleep(Duration::from_millis(500)).await;
@@ -103,15 +103,16 @@ async fn soak(nemesis: &mut Nemesis, span: Duration, seed: u64) -> Result<(), Fa
         Ok::<_, Failure>(samples)
     };
     let work = async { Ok(trial.work().await?) };
-    let ((), (), (), samples) = tokio::try_join!(faults, work, churn_the_logs(&stage, &is_over), watch)?;
+    let ((), (), (), samples) =
+        tokio::try_join!(faults, work, churn_the_logs(&environment, &is_over), watch)?;
 
     network::healed(&client).await?;
     let calls = trial.check().await?;
     println!("{}", nemesis.summary());
     println!("{} writes were acknowledged, of {min_writes} needed", trial.acknowledged_writes());
     let mut all_level = true;
-    for (host, samples) in ELDERS.iter().zip(samples) {
-        let (rows, is_level) = levels::report(&samples);
+    for (host, samples) in NEVER_RESTARTED.iter().zip(samples) {
+        let (rows, is_level) = usage::report(&samples);
         println!(
             "host {host}, never restarted, at its peak in each third of the run:\n  {}",
             rows.join("\n  ")
@@ -128,15 +129,15 @@ async fn soak(nemesis: &mut Nemesis, span: Duration, seed: u64) -> Result<(), Fa
 /// Overwrites a few large values, so that snapshots are taken and logs are cut every minute or so.
 ///
 /// Any write may fail. If all do, the logs were not tried.
-async fn churn_the_logs(stage: &impl Stage, is_over: &Cell<bool>) -> Result<(), Failure> {
-    let (client, arguments) = (stage.client(), format!(r#"{{"value": "{}"}}"#, "x".repeat(50_000)));
+async fn churn_the_logs(environment: &impl Environment, is_over: &Cell<bool>) -> Result<(), Failure> {
+    let (client, arguments) = (environment.client(), format!(r#"{{"value": "{}"}}"#, "x".repeat(50_000)));
     let (mut has_written, mut last_error) = (false, None);
     for key in (0..60).cycle().take_while(|_| !is_over.get()) {
         match client.call(JsonCall::new("ballast", key.to_string(), "put", arguments.clone())).await {
             Ok(_) => has_written = true,
             Err(error) => last_error = Some(error),
         }
-        stage.sleep(Duration::from_millis(30)).await;
+        environment.sleep(Duration::from_millis(30)).await;
     }
     match last_error {
         Some(error) if !has_written => Err(format!("no large value was written: {error}").into()),

@@ -3,14 +3,14 @@
 use std::{cell::Cell, time::Duration};
 
 use momonga::Deployment;
-use momonga_cli::bench::{KvStore, Pace, Store, Workload};
+use momonga_cli::bench::{BenchStore, KvStore, Pace, Workload};
 use tokio::time::{Instant, sleep};
 
 use crate::{
     Failure,
     hosts::Hosts,
-    levels,
-    network::{self, Network},
+    network::{self, SoakNetwork},
+    usage,
 };
 
 const SERVICE: &str = "store";
@@ -23,18 +23,18 @@ pub async fn run(bytes: usize, value_bytes: usize) -> Result<(), Failure> {
     if !(20..1_000_000).contains(&value_bytes) || bytes < value_bytes {
         return Err("use values of 20 to 999,999 bytes, and a state that has room for one".into());
     }
-    let mut network = Network::new(Hosts::loopback(), HOSTS, Some("1s"))?;
+    let mut network = SoakNetwork::new(Hosts::loopback(), HOSTS, Some("1s"))?;
     let result = measure(&mut network, bytes, value_bytes).await;
     network.shut_down().await;
     result
 }
 
-async fn measure(network: &mut Network, bytes: usize, value_bytes: usize) -> Result<(), Failure> {
+async fn measure(network: &mut SoakNetwork, bytes: usize, value_bytes: usize) -> Result<(), Failure> {
     let client = network.found().await?;
     client.deploy(Deployment::new(SERVICE, "kv")).await?;
     let (keys, began) = (bytes / value_bytes, Instant::now());
     let (workload, store) =
-        (Workload::new(keys, value_bytes), Timed::new(KvStore::new(&client, SERVICE, TIMEOUT)));
+        (Workload::new(keys, value_bytes), StallTimer::new(KvStore::new(&client, SERVICE, TIMEOUT)));
     workload.fill(&store).await?;
     println!("stored {} MiB as {keys} values in {:.0?}", bytes >> 20, began.elapsed());
 
@@ -80,19 +80,19 @@ async fn measure(network: &mut Network, bytes: usize, value_bytes: usize) -> Res
     Ok(())
 }
 
-fn peak_memory(network: &Network) -> Result<u64, Failure> {
+fn peak_memory(network: &SoakNetwork) -> Result<u64, Failure> {
     let mut processes = (0..HOSTS).filter_map(|host| network.process_id(host));
-    processes.try_fold(0, |peak, process| Ok(levels::memory(process, "VmHWM")?.max(peak)))
+    processes.try_fold(0, |peak, process| Ok(usage::memory(process, "VmHWM")?.max(peak)))
 }
 
 /// Notes the times in which no write was acknowledged.
-struct Timed {
+struct StallTimer {
     store: KvStore,
     last_write: Cell<Instant>,
     longest_stall: Cell<Duration>,
 }
 
-impl Timed {
+impl StallTimer {
     fn new(store: KvStore) -> Self {
         Self { store, last_write: Cell::new(Instant::now()), longest_stall: Cell::default() }
     }
@@ -109,7 +109,7 @@ impl Timed {
     }
 }
 
-impl Store for Timed {
+impl BenchStore for StallTimer {
     const COUNTS_WRITES: bool = KvStore::COUNTS_WRITES;
 
     async fn put(&self, caller: usize, key: String, value: String) -> Result<u64, Failure> {
@@ -124,7 +124,7 @@ impl Store for Timed {
 /// Overwrites random keys from a second before `event` to a second after. Returns the number of writes.
 async fn under_load(
     workload: &Workload,
-    store: &Timed,
+    store: &StallTimer,
     event: impl Future<Output = Result<(), Failure>>,
 ) -> Result<u64, Failure> {
     let mut outcome = Ok(());

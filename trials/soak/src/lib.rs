@@ -5,10 +5,10 @@ mod crowd;
 mod faults;
 mod hosts;
 mod large;
-mod levels;
 mod network;
 mod overload;
 mod scale;
+mod usage;
 
 use std::{env, process::ExitCode, time::Duration};
 
@@ -19,7 +19,7 @@ pub type Failure = Box<dyn std::error::Error + Send + Sync>;
 
 /// Runs real peers under faults and load, and checks what they do
 #[derive(Parser)]
-enum Command {
+enum SoakCommand {
     /// The simulator's workloads and checks, while peers are killed, frozen, wiped and damaged
     Faults {
         /// How long the faults last. From five minutes on, memory, disk use and open files must stay level
@@ -42,29 +42,29 @@ enum Command {
     /// Offers ten times the load that a service can take
     Overload,
     /// Measures Momonga at its defaults; `trials/rivals/run` does the same beside etcd and JetStream
-    Bench(bench::Options),
+    Bench(bench::BenchOptions),
     /// Runs many peers in three zones, and kills one zone under load
     Crowd {
         #[arg(long, default_value_t = 50, value_parser = clap::value_parser!(u8).range(9..=200))]
         peers: u8,
     },
     /// Runs the simulator's experiments on large networks, and draws their charts
-    Scale(scale::Options),
+    Scale(scale::ScaleOptions),
 }
 
 pub fn main() -> ExitCode {
-    main_with(async || match Command::parse() {
-        Command::Faults { span, seed, namespaces } => {
+    main_with(async || match SoakCommand::parse() {
+        SoakCommand::Faults { span, seed, namespaces } => {
             if namespaces {
                 hosts::enter_own_namespaces()?;
             }
             faults::run(span, seed, namespaces).await
         }
-        Command::Large { mebibytes, value_bytes } => large::run(mebibytes << 20, value_bytes).await,
-        Command::Overload => overload::run().await,
-        Command::Crowd { peers } => crowd::run(peers.into()).await,
-        Command::Scale(options) => scale::run(&options),
-        Command::Bench(options) => bench::run(&options, async |_, _| Ok(())).await,
+        SoakCommand::Large { mebibytes, value_bytes } => large::run(mebibytes << 20, value_bytes).await,
+        SoakCommand::Overload => overload::run().await,
+        SoakCommand::Crowd { peers } => crowd::run(peers.into()).await,
+        SoakCommand::Scale(options) => scale::run(&options),
+        SoakCommand::Bench(options) => bench::run(&options, async |_, _| Ok(())).await,
     })
 }
 

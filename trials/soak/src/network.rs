@@ -27,7 +27,7 @@ pub const TRACKER_PORT: u16 = 6969;
 const LONGEST_REPLACEMENT: Duration = Duration::from_secs(300);
 const HEALED_WITHIN: Duration = Duration::from_secs(120);
 
-pub struct Network {
+pub struct SoakNetwork {
     pub hosts: Hosts,
     /// With the id of each peer that runs.
     peers: Vec<Option<(Child, String)>>,
@@ -39,7 +39,7 @@ pub struct Network {
     folder: TempDir,
 }
 
-impl Network {
+impl SoakNetwork {
     /// No peer runs yet.
     pub fn new(hosts: Hosts, count: usize, replace_after: Option<&'static str>) -> Result<Self, Failure> {
         let peers = (0..count).map(|_| None).collect();

@@ -12,7 +12,7 @@ use tokio::{
 use crate::{
     Failure,
     hosts::Hosts,
-    network::{self, Network},
+    network::{self, SoakNetwork},
 };
 
 const SERVICE: &str = "slow";
@@ -35,7 +35,7 @@ impl Slow {
 }
 
 pub async fn run() -> Result<(), Failure> {
-    let mut network = Network::new(Hosts::loopback(), 4, Some("1s"))?;
+    let mut network = SoakNetwork::new(Hosts::loopback(), 4, Some("1s"))?;
     let result = async { measure(&network.found().await?).await }.await;
     network.shut_down().await;
     result

@@ -19,7 +19,7 @@ use clap::{Args, ValueEnum};
 use crate::Failure;
 
 #[derive(Args)]
-pub struct Options {
+pub struct ScaleOptions {
     /// Run these [default: all]
     experiments: Vec<Experiment>,
     /// The folder for the charts
@@ -65,7 +65,7 @@ impl Findings {
     }
 }
 
-pub fn run(options: &Options) -> Result<(), Failure> {
+pub fn run(options: &ScaleOptions) -> Result<(), Failure> {
     fs::create_dir_all(&options.charts)
         .map_err(|cause| format!("cannot make {:?}: {cause}", options.charts))?;
     let is_chosen = |it: &&Experiment| options.experiments.is_empty() || options.experiments.contains(it);

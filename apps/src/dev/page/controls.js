@@ -6,43 +6,43 @@ import { extension } from "/dashboard/peers.js";
 import { addEvent } from "/dashboard/timeline.js";
 
 /**
- * @typedef {{ name: string, id: string, zone: string, address: string, condition: string, is_slow: boolean, is_cut_off: boolean }} Slot
- * @typedef {{ peers: Slot[], former: [string, string][], deeds: [number, string][], churn: boolean, load: boolean, calls: Record<string, number> }} Scene
+ * @typedef {{ name: string, id: string, zone: string, address: string, condition: string, is_slow: boolean, is_cut_off: boolean }} DevPeer
+ * @typedef {{ peers: DevPeer[], former: [string, string][], deeds: [number, string][], churn: boolean, load: boolean, calls: Record<string, number> }} ClusterView
  */
 
 const POLL_MILLIS = 250;
 const LABELS = { kill: "Kill", freeze: "Freeze", slow: "Slow", partition: "Cut", wipe: "Wipe", heal: "Heal" };
 
-/** @type {Scene} */
-let scene = { peers: [], former: [], deeds: [], churn: false, load: false, calls: {} };
+/** @type {ClusterView} */
+let cluster = { peers: [], former: [], deeds: [], churn: false, load: false, calls: {} };
 /** @param {string} id */
-const slotOf = (id) => scene.peers.find((slot) => slot.id === id);
+const devPeerOf = (id) => cluster.peers.find((devPeer) => devPeer.id === id);
 
-extension.name = (id) => slotOf(id)?.name ?? scene.former.find(([former]) => former === id)?.[1];
+extension.name = (id) => devPeerOf(id)?.name ?? cluster.former.find(([former]) => former === id)?.[1];
 
 extension.peers = (found) =>
-  scene.peers.map(({ id, zone, address, condition }) => {
+  cluster.peers.map(({ id, zone, address, condition }) => {
     const view = condition === "running" ? found.find((peer) => peer.id === id)?.view : null;
     return { id, zone, address, view: view ?? null };
   });
 
 extension.trouble = (id) => {
-  const slot = slotOf(id);
-  if (slot?.condition !== "running") return slot?.condition;
-  if (slot.is_cut_off) return "cut off";
-  return slot.is_slow ? "slow" : undefined;
+  const devPeer = devPeerOf(id);
+  if (devPeer?.condition !== "running") return devPeer?.condition;
+  if (devPeer.is_cut_off) return "cut off";
+  return devPeer.is_slow ? "slow" : undefined;
 };
 
 extension.controls = (id) => {
-  const slot = slotOf(id);
-  if (!slot) return null;
-  const runs = slot.condition === "running";
+  const devPeer = devPeerOf(id);
+  if (!devPeer) return null;
+  const runs = devPeer.condition === "running";
   /** @type {Record<string, boolean>} */
   const isPossible = {
-    kill: runs || slot.condition === "frozen",
+    kill: runs || devPeer.condition === "frozen",
     freeze: runs,
-    slow: runs && !slot.is_slow,
-    partition: runs && !slot.is_cut_off,
+    slow: runs && !devPeer.is_slow,
+    partition: runs && !devPeer.is_cut_off,
     wipe: true,
     heal: Boolean(extension.trouble(id)),
   };
@@ -62,20 +62,20 @@ async function send(fault) {
 
 /** @returns {Promise<void>} */
 async function refresh() {
-  scene = /** @type {Scene} */ (await send({ fault: "show" }));
+  cluster = /** @type {ClusterView} */ (await send({ fault: "show" }));
   show(
-    "tally",
+    "counts",
     ["acknowledged", "lost", "doubled"].map((name) => {
-      const calls = scene.calls[name];
+      const calls = cluster.calls[name];
       return h("p", {}, h("b", { id: name, class: name !== "acknowledged" && calls > 0 && "wrong" }, count(calls)), name);
     }),
   );
   /** @param {"churn" | "load"} name @param {string} label */
   const toggle = (name, label) =>
-    h("button", { role: "switch", "aria-checked": String(scene[name]), "data-fault": name, "data-to": scene[name] ? "off" : "on" }, label);
+    h("button", { role: "switch", "aria-checked": String(cluster[name]), "data-fault": name, "data-to": cluster[name] ? "off" : "on" }, label);
   const [add, heal] = [h("button", { "data-fault": "add" }, "Add a peer"), h("button", { "data-fault": "heal" }, "Heal all")];
   show("switches", toggle("load", "Load"), toggle("churn", "Churn"), add, heal);
-  for (const [time, deed] of scene.deeds) addEvent(`${time} ${deed}`, time, "deed", () => [deed]);
+  for (const [time, text] of cluster.deeds) addEvent(`${time} ${text}`, time, "injected", () => [text]);
   redraw();
 }
 
@@ -87,7 +87,7 @@ onClick("fault", (fault, button) => {
     .catch((/** @type {Error} */ error) => show("refusal", error.message));
 });
 
-byId("notice").after(h("p", { id: "refusal", role: "alert" }), h("div", { id: "tally" }), h("div", { id: "switches" }));
+byId("notice").after(h("p", { id: "refusal", role: "alert" }), h("div", { id: "counts" }), h("div", { id: "switches" }));
 for (;;) {
   // The page itself says so if nothing answers.
   await refresh().catch(() => undefined);

@@ -2,7 +2,7 @@
 //!
 //! The load shares the machine with the peers, so this does no more than their replies call for.
 
-use momonga_cli::{actors::Versioned, bench::Store};
+use momonga_cli::{actors::Versioned, bench::BenchStore};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
@@ -46,7 +46,7 @@ impl HttpStore {
     }
 }
 
-impl Store for HttpStore {
+impl BenchStore for HttpStore {
     const COUNTS_WRITES: bool = true;
 
     async fn put(&self, caller: usize, key: String, value: String) -> Result<u64, Failure> {

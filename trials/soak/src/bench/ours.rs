@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use momonga::{Client, Deployment};
-use momonga_cli::bench::{KvStore, Measured, Workload};
+use momonga_cli::bench::{KvStore, Measurement, Workload};
 use rustix::process::Signal;
 use tokio::time::sleep;
 
@@ -11,12 +11,14 @@ use super::{
     Figures, NODES, System,
     figures::Figure,
     http::HttpStore,
-    system::{self, ALONE, FULL, IMPATIENT, KEYS, PATIENT, SAMPLES, VALUE_BYTES, sample_writes},
+    system::{
+        self, FULL_LOAD, KEYS, LONG_TIMEOUT, ONE_CLIENT, SAMPLES, SHORT_TIMEOUT, VALUE_BYTES, sample_writes,
+    },
 };
 use crate::{
     Failure,
     hosts::Hosts,
-    network::{self, Network},
+    network::{self, SoakNetwork},
 };
 
 pub(super) const NAME: &str = "Momonga";
@@ -26,17 +28,17 @@ const SPREAD_SHARDS: u32 = 1000;
 const SPREAD_KEYS: usize = 10_000;
 
 pub(super) struct Momonga {
-    pub network: Network,
+    pub network: SoakNetwork,
     pub client: Client,
 }
 
 impl Momonga {
-    pub async fn found(mut network: Network) -> Result<Self, Failure> {
+    pub async fn found(mut network: SoakNetwork) -> Result<Self, Failure> {
         Ok(Self { client: network.found().await?, network })
     }
 
-    pub fn network() -> Result<Network, Failure> {
-        Network::new(Hosts::loopback(), NODES, None)
+    pub fn network() -> Result<SoakNetwork, Failure> {
+        SoakNetwork::new(Hosts::loopback(), NODES, None)
     }
 
     async fn deploy(self, shards: u32) -> Result<Self, Failure> {
@@ -62,7 +64,7 @@ impl Momonga {
     }
 
     pub async fn finish(self, workload: &Workload) -> Result<(), Failure> {
-        workload.check(&self.store(PATIENT)).await?;
+        workload.check(&self.store(LONG_TIMEOUT)).await?;
         self.shut_down().await;
         Ok(())
     }
@@ -96,12 +98,13 @@ impl System for Momonga {
 pub(super) async fn over_http(each: Duration, figures: &mut Figures) -> Result<(), Failure> {
     let (ours, workload) = (Momonga::start().await?, Workload::new(KEYS, VALUE_BYTES));
     let store =
-        HttpStore::connect(ours.network.http_address(ours.leader().await?), SERVICE, FULL.in_flight).await?;
+        HttpStore::connect(ours.network.http_address(ours.leader().await?), SERVICE, FULL_LOAD.in_flight)
+            .await?;
     workload.fill(&store).await?;
-    let alone = sample_writes(&workload, &store, ALONE, each / 4).await?;
+    let alone = sample_writes(&workload, &store, ONE_CLIENT, each / 4).await?;
     figures.note(NAME, Figure::HttpOneClient, alone.iter().map(|it| it.millis_at(0.5)));
-    let writes = sample_writes(&workload, &store, FULL, each).await?;
-    figures.note(NAME, Figure::HttpWrites, writes.iter().map(Measured::rate));
+    let writes = sample_writes(&workload, &store, FULL_LOAD, each).await?;
+    figures.note(NAME, Figure::HttpWrites, writes.iter().map(Measurement::rate));
     workload.check(&store).await?;
     ours.shut_down().await;
     Ok(())
@@ -109,10 +112,10 @@ pub(super) async fn over_http(each: Duration, figures: &mut Figures) -> Result<(
 
 pub(super) async fn spread(each: Duration, figures: &mut Figures) -> Result<(), Failure> {
     let ours = Momonga::found(Momonga::network()?).await?.deploy(SPREAD_SHARDS).await?;
-    let (store, workload) = (ours.store(PATIENT), Workload::new(SPREAD_KEYS, VALUE_BYTES));
+    let (store, workload) = (ours.store(LONG_TIMEOUT), Workload::new(SPREAD_KEYS, VALUE_BYTES));
     workload.fill(&store).await?;
-    let writes = sample_writes(&workload, &store, FULL, each).await?;
-    figures.note(NAME, Figure::SpreadWrites, writes.iter().map(Measured::rate));
+    let writes = sample_writes(&workload, &store, FULL_LOAD, each).await?;
+    figures.note(NAME, Figure::SpreadWrites, writes.iter().map(Measurement::rate));
     ours.finish(&workload).await
 }
 
@@ -125,9 +128,11 @@ pub(super) async fn hand_overs(figures: &mut Figures) -> Result<(), Failure> {
         let mut replaced = Ok(());
         let replacement = async {
             replaced = network::replaced(&ours.client, SERVICE, &victim, Duration::from_millis(200)).await;
-            sleep(IMPATIENT).await;
+            sleep(SHORT_TIMEOUT).await;
         };
-        let measured = system::flawless(workload.write(&ours.store(IMPATIENT), ALONE, replacement).await)?;
+        let measured = system::without_failures(
+            workload.write(&ours.store(SHORT_TIMEOUT), ONE_CLIENT, replacement).await,
+        )?;
         replaced?;
         stalls.push(system::millis(measured.longest_stall));
         ours.finish(&workload).await?;
@@ -144,7 +149,8 @@ pub(super) async fn steady(span: Duration, figures: &mut Figures) -> Result<(), 
     if first.is_empty() {
         return Err("the peers' logs do not show their first elections, and so would not show others".into());
     }
-    let measured = system::flawless(workload.write(&ours.store(PATIENT), FULL, sleep(span)).await)?;
+    let measured =
+        system::without_failures(workload.write(&ours.store(LONG_TIMEOUT), FULL_LOAD, sleep(span)).await)?;
     figures.note(NAME, Figure::FalseElections, [ours.network.elections(logged)?.0.len() as f64]);
     println!(
         "{:10} in {} writes over {:.0?}, with a longest stall of {:.0?}",

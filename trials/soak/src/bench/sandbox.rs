@@ -13,7 +13,7 @@ use super::{
     figures::Figure,
     ours::{Momonga, NAME},
     scale::{growth, largest_snapshot, memory},
-    system::{FULL, KEYS, PATIENT, SAMPLES},
+    system::{FULL_LOAD, KEYS, LONG_TIMEOUT, SAMPLES},
 };
 use crate::{Failure, network};
 
@@ -88,17 +88,17 @@ async fn add(
     let client = async |_| {
         while goes_on(count.get()) {
             let key = count.replace(count.get() + 1) % keys;
-            counters.actor(key.to_string()).add(1).timeout(PATIENT).await?;
+            counters.actor(key.to_string()).add(1).timeout(LONG_TIMEOUT).await?;
         }
         Ok::<_, Failure>(())
     };
-    try_join_all((0..FULL.in_flight).map(client)).await?;
+    try_join_all((0..FULL_LOAD.in_flight).map(client)).await?;
     Ok(count.get())
 }
 
 async fn check(counters: &Service<Counter>, keys: usize, expected: usize) -> Result<(), Failure> {
     let totals = try_join_all(
-        (0..keys).map(|key| counters.actor(key.to_string()).get().timeout(PATIENT).into_future()),
+        (0..keys).map(|key| counters.actor(key.to_string()).get().timeout(LONG_TIMEOUT).into_future()),
     );
     let total: i64 = totals.await?.into_iter().sum();
     if total == expected as i64 {

@@ -4,23 +4,23 @@ use std::{collections::HashSet, fs, path::Path, time::Duration};
 
 use futures_util::future::try_join_all;
 use momonga::{Client, Deployment};
-use momonga_cli::bench::{KvStore, Measured, Store, Workload};
+use momonga_cli::bench::{BenchStore, KvStore, Measurement, Workload};
 use tokio::time::{Instant, sleep};
 
 use super::{
     Figures, NODES, System,
     figures::Figure,
     ours::{Momonga, NAME, SERVICE},
-    system::{FULL, PATIENT, SAMPLES, VALUE_BYTES, millis, sample_writes, wait_for},
+    system::{FULL_LOAD, LONG_TIMEOUT, SAMPLES, VALUE_BYTES, millis, sample_writes, wait_for},
 };
-use crate::{Failure, levels, network};
+use crate::{Failure, network, usage};
 
 pub(super) const SIZES: [usize; 2] = [100_000, 1_000_000];
 const IDLE_SERVICES: usize = 10;
 const IDLE_SHARDS: usize = 1000;
 /// Keys go to shards by their hashes, so it takes this many to reach nearly all.
 const IDLE_KEYS: usize = 5000;
-const FALL_ASLEEP: Duration = Duration::from_secs(6);
+const BECOME_IDLE: Duration = Duration::from_secs(6);
 const WATCH_IDLE: Duration = Duration::from_secs(10);
 const POLL: Duration = Duration::from_millis(2);
 
@@ -29,7 +29,7 @@ fn on_each_peer<T>(ours: &Momonga, measure: impl Fn(u32) -> Result<T, Failure>) 
 }
 
 pub(super) fn memory(ours: &Momonga) -> Result<Vec<u64>, Failure> {
-    on_each_peer(ours, |process| levels::memory(process, "VmRSS"))
+    on_each_peer(ours, |process| usage::memory(process, "VmRSS"))
 }
 
 /// On the peer where it is greatest.
@@ -43,17 +43,17 @@ pub(super) async fn idle(figures: &mut Figures) -> Result<(), Failure> {
     for name in (0..IDLE_SERVICES).map(|number| format!("idle-{number}")) {
         ours.client.deploy(Deployment::new(&name, "kv").with_shards(IDLE_SHARDS as u32)).await?;
         let (store, workload) =
-            (KvStore::new(&ours.client, &name, PATIENT), Workload::new(IDLE_KEYS, VALUE_BYTES));
+            (KvStore::new(&ours.client, &name, LONG_TIMEOUT), Workload::new(IDLE_KEYS, VALUE_BYTES));
         workload.fill(&store).await?;
         services.push((name, store, workload));
     }
     network::healed(&ours.client).await?;
-    sleep(FALL_ASLEEP).await;
+    sleep(BECOME_IDLE).await;
 
-    let (began, used) = (Instant::now(), on_each_peer(&ours, levels::processor_nanos)?);
+    let (began, used) = (Instant::now(), on_each_peer(&ours, usage::processor_nanos)?);
     sleep(WATCH_IDLE).await;
     let share =
-        growth(&used, &on_each_peer(&ours, levels::processor_nanos)?) / began.elapsed().as_nanos() as f64;
+        growth(&used, &on_each_peer(&ours, usage::processor_nanos)?) / began.elapsed().as_nanos() as f64;
     figures.note(NAME, Figure::IdleProcessor, [share * 100.0]);
     figures.note(
         NAME,
@@ -80,26 +80,27 @@ async fn kill_a_leader_of_many(
     services: &[&str],
     figures: &mut Figures,
 ) -> Result<(), Failure> {
-    let (victim, mut orphans) = (ours.network.peer_id(0)?.to_owned(), HashSet::new());
+    let (victim, mut leaderless) = (ours.network.peer_id(0)?.to_owned(), HashSet::new());
     for service in services {
         let shards = ours.client.status(service).await?.virtual_peers.into_iter();
-        orphans.extend(shards.filter(|shard| shard.leader.as_ref() == Some(&victim)).map(|shard| shard.id));
+        leaderless
+            .extend(shards.filter(|shard| shard.leader.as_ref() == Some(&victim)).map(|shard| shard.id));
     }
-    if orphans.len() < IDLE_SERVICES * IDLE_SHARDS / NODES * 9 / 10 {
-        return Err(format!("the peer to be killed leads only {} virtual peers", orphans.len()).into());
+    if leaderless.len() < IDLE_SERVICES * IDLE_SHARDS / NODES * 9 / 10 {
+        return Err(format!("the peer to be killed leads only {} virtual peers", leaderless.len()).into());
     }
-    sleep(FALL_ASLEEP).await;
+    sleep(BECOME_IDLE).await;
 
     let (mut logged, began) = (ours.network.elections(0)?.1, Instant::now());
     ours.network.kill(0).await?;
     // The logs are watched, since asking 10,000 virtual peers takes longer than electing their leaders.
     let all_are_led = || {
         let (led, size) = ours.network.elections(logged)?;
-        led.iter().for_each(|id| _ = orphans.remove(id));
+        led.iter().for_each(|id| _ = leaderless.remove(id));
         logged = size;
-        Ok(orphans.is_empty())
+        Ok(leaderless.is_empty())
     };
-    wait_for("new leaders", PATIENT, POLL, all_are_led).await?;
+    wait_for("new leaders", LONG_TIMEOUT, POLL, all_are_led).await?;
     figures.note(NAME, Figure::IdleLedAgain, [millis(began.elapsed())]);
     try_join_all(services.iter().map(|service| led_without(&ours.client, service, &victim))).await?;
     figures.note(NAME, Figure::IdleConfirmed, [millis(began.elapsed())]);
@@ -108,24 +109,24 @@ async fn kill_a_leader_of_many(
 
 /// A status names a leader only once a majority has confirmed it.
 async fn led_without(client: &Client, service: &str, victim: &str) -> Result<(), Failure> {
-    let deadline = Instant::now() + PATIENT;
+    let deadline = Instant::now() + LONG_TIMEOUT;
     while Instant::now() < deadline {
         let shards = client.status(service).await?.virtual_peers;
         if shards.iter().all(|shard| shard.leader.as_ref().is_some_and(|leader| leader != victim)) {
             return Ok(());
         }
     }
-    Err(format!("not all of {service} was led again in {PATIENT:?}").into())
+    Err(format!("not all of {service} was led again in {LONG_TIMEOUT:?}").into())
 }
 
 pub(super) async fn sizes(each: Duration, figures: &mut Figures) -> Result<(), Failure> {
     for actors in SIZES {
         let (mut ours, workload) = (Momonga::start().await?, Workload::new(actors, VALUE_BYTES));
-        let (store, empty) = (ours.store(PATIENT), memory(&ours)?);
+        let (store, empty) = (ours.store(LONG_TIMEOUT), memory(&ours)?);
         workload.fill(&store).await?;
         // Long enough for each sample to have its share of snapshots.
-        let writes = sample_writes(&workload, &store, FULL, each * 2).await?;
-        figures.note(NAME, Figure::WritesAmong(actors), writes.iter().map(Measured::rate));
+        let writes = sample_writes(&workload, &store, FULL_LOAD, each * 2).await?;
+        figures.note(NAME, Figure::WritesAmong(actors), writes.iter().map(Measurement::rate));
         figures.note(NAME, Figure::P99Among(actors), writes.iter().map(|it| it.millis_at(0.99)));
         let beyond = growth(&empty, &memory(&ours)?) - workload.data_bytes() as f64;
         figures.note(NAME, Figure::Overhead(actors), [beyond / actors as f64]);
@@ -133,7 +134,7 @@ pub(super) async fn sizes(each: Duration, figures: &mut Figures) -> Result<(), F
         let mut restarts = Vec::new();
         for _ in 0..SAMPLES {
             restarts.push(millis(restart(&mut ours).await?));
-            workload.write(&store, FULL, sleep(each / 4)).await;
+            workload.write(&store, FULL_LOAD, sleep(each / 4)).await;
         }
         figures.note(NAME, Figure::Restart(actors), restarts);
         let mut transfers = Vec::new();
@@ -154,7 +155,7 @@ async fn restart(ours: &mut Momonga) -> Result<Duration, Failure> {
     let began = Instant::now();
     ours.network.start_all().await?;
     let client = ours.network.connect().await?;
-    KvStore::new(&client, SERVICE, PATIENT).get(0, "any".to_owned()).await?;
+    KvStore::new(&client, SERVICE, LONG_TIMEOUT).get(0, "any".to_owned()).await?;
     Ok(began.elapsed())
 }
 
@@ -162,10 +163,10 @@ async fn restart(ours: &mut Momonga) -> Result<Duration, Failure> {
 async fn transfer(ours: &mut Momonga) -> Result<(Duration, u64), Failure> {
     network::healed(&ours.client).await?;
     let (spare, victim) = ours.prepare_replacement().await?;
-    let (folder, deadline) = (ours.network.data(spare), Instant::now() + PATIENT);
+    let (folder, deadline) = (ours.network.data(spare), Instant::now() + LONG_TIMEOUT);
     while largest_snapshot(&folder)? < 1 << 19 {
         if Instant::now() > deadline {
-            return Err(format!("no transfer began in {PATIENT:?}").into());
+            return Err(format!("no transfer began in {LONG_TIMEOUT:?}").into());
         }
         sleep(POLL).await;
     }

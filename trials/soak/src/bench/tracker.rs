@@ -15,7 +15,7 @@ use super::{
     Figures, NODES, System,
     figures::Figure,
     ours::{Momonga, NAME},
-    system::{FULL, SAMPLES},
+    system::{FULL_LOAD, SAMPLES},
 };
 use crate::{Failure, network::TRACKER_PORT};
 
@@ -34,7 +34,7 @@ pub(super) async fn run(each: Duration, with_rival: bool, figures: &mut Figures)
     let rival = if with_rival { Some(start_rival(address(NODES)?).await?) } else { None };
     trackers.extend(with_rival.then_some((RIVAL, address(NODES)?)));
     for (_, address) in &trackers {
-        Load::new(*address, false).fill().await?;
+        AnnounceLoad::new(*address, false).fill().await?;
     }
     for (is_udp, are_new) in [(true, false), (false, false), (true, true), (false, true)] {
         let figure = Figure::Announces { is_udp, are_new };
@@ -42,7 +42,7 @@ pub(super) async fn run(each: Duration, with_rival: bool, figures: &mut Figures)
         let mut rates = vec![Vec::new(); trackers.len()];
         for _ in 0..SAMPLES {
             for ((_, address), rates) in trackers.iter().zip(&mut rates) {
-                let (load, began) = (Load::new(*address, are_new), Instant::now());
+                let (load, began) = (AnnounceLoad::new(*address, are_new), Instant::now());
                 let goes_on = || began.elapsed() < each;
                 let answered = match is_udp {
                     false => load.over_http(goes_on).await?,
@@ -82,7 +82,7 @@ fn info_hash(torrent: usize) -> String {
 }
 
 /// Every client of every torrent announces in turn, in a closed loop.
-struct Load {
+struct AnnounceLoad {
     tracker: SocketAddr,
     hashes: Vec<String>,
     asked: Cell<usize>,
@@ -91,7 +91,7 @@ struct Load {
     began: Instant,
 }
 
-impl Load {
+impl AnnounceLoad {
     fn new(tracker: SocketAddr, are_new: bool) -> Self {
         Self {
             tracker,
@@ -133,7 +133,7 @@ impl Load {
         request[92..96].copy_from_slice(&WANTED.to_be_bytes());
         let (mut under_way, mut answered) = (0, 0);
         while goes_on() {
-            for _ in under_way..FULL.in_flight {
+            for _ in under_way..FULL_LOAD.in_flight {
                 let (hash, port) = self.next();
                 request[16..36].copy_from_slice(hash.as_bytes());
                 request[36..56].copy_from_slice(self.peer_id().as_bytes());
@@ -148,7 +148,7 @@ impl Load {
             {
                 return Err(format!("{} answered {}", self.tracker, reply.escape_ascii()).into());
             }
-            (under_way, answered) = (FULL.in_flight - 1, answered + 1);
+            (under_way, answered) = (FULL_LOAD.in_flight - 1, answered + 1);
         }
         Ok(answered)
     }
@@ -175,7 +175,7 @@ impl Load {
             }
             Ok::<_, Failure>(())
         };
-        try_join_all((0..FULL.in_flight / 4).map(client)).await?;
+        try_join_all((0..FULL_LOAD.in_flight / 4).map(client)).await?;
         Ok(self.asked.get())
     }
 }

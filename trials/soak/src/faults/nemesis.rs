@@ -17,17 +17,17 @@ use tokio::time::sleep;
 use crate::{
     Failure,
     hosts::{self, Hosts, PEER_PORT},
-    network::{self, Network},
+    network::{self, SoakNetwork},
 };
 
 pub const HOSTS: usize = 6;
 /// These are never restarted, since that would hide a leak.
-pub const ELDERS: [usize; 2] = [0, 1];
+pub const NEVER_RESTARTED: [usize; 2] = [0, 1];
 const WITH_SMALL_DISK: usize = 5;
 const SMALL_DISK_BYTES: usize = 256 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Fault {
+enum ProcessFault {
     Kill,
     KillAllButElders,
     Freeze,
@@ -43,44 +43,44 @@ enum Fault {
     FillDisk,
 }
 
-use Fault::*;
+use ProcessFault::*;
 
-const HARMS: [Fault; 4] = [Wipe, FlipInLog, FlipInSnapshot, RollBack];
-const ON_ANY_HOSTS: [Fault; 3] = [Kill, Freeze, KillAllButElders];
-const IN_NAMESPACES: [Fault; 6] = [Isolate, Split, CutPair, CutOneWay, Lose, FillDisk];
+const DATA_FAULTS: [ProcessFault; 4] = [Wipe, FlipInLog, FlipInSnapshot, RollBack];
+const ON_ANY_HOSTS: [ProcessFault; 3] = [Kill, Freeze, KillAllButElders];
+const IN_NAMESPACES: [ProcessFault; 6] = [Isolate, Split, CutPair, CutOneWay, Lose, FillDisk];
 
 pub struct Nemesis {
-    pub network: Network,
+    pub network: SoakNetwork,
     rng: Rng,
     /// Dealt to the end before it is shuffled again, so that a short run has every fault.
-    deck: Vec<Fault>,
-    counts: BTreeMap<Fault, usize>,
+    remaining: Vec<ProcessFault>,
+    counts: BTreeMap<ProcessFault, usize>,
 }
 
 impl Nemesis {
-    pub fn new(network: Network, seed: u64) -> Result<Self, Failure> {
+    pub fn new(network: SoakNetwork, seed: u64) -> Result<Self, Failure> {
         if let Hosts::Namespaces = network.hosts {
             hosts::mount_small_disk(&network.disk(WITH_SMALL_DISK), SMALL_DISK_BYTES)?;
         }
-        Ok(Self { network, rng: Rng::with_seed(seed), deck: Vec::new(), counts: BTreeMap::new() })
+        Ok(Self { network, rng: Rng::with_seed(seed), remaining: Vec::new(), counts: BTreeMap::new() })
     }
 
     /// Strikes once or twice, waits, and undoes all that can be undone.
     pub async fn round(&mut self, client: &Client) -> Result<(), Failure> {
-        if self.deck.is_empty() {
-            self.deck.extend(HARMS.into_iter().chain(ON_ANY_HOSTS));
-            self.deck.extend(
+        if self.remaining.is_empty() {
+            self.remaining.extend(DATA_FAULTS.into_iter().chain(ON_ANY_HOSTS));
+            self.remaining.extend(
                 IN_NAMESPACES.into_iter().filter(|_| matches!(self.network.hosts, Hosts::Namespaces)),
             );
-            self.rng.shuffle(&mut self.deck);
+            self.rng.shuffle(&mut self.remaining);
         }
-        let first = self.deck.remove(0);
-        if HARMS.contains(&first) {
+        let first = self.remaining.remove(0);
+        if DATA_FAULTS.contains(&first) {
             network::healed(client).await?;
         }
-        self.strike(first).await?;
-        if let Some(second) = self.deck.pop_if(|fault| !HARMS.contains(fault) && self.rng.bool()) {
-            self.strike(second).await?;
+        self.inject(first).await?;
+        if let Some(second) = self.remaining.pop_if(|fault| !DATA_FAULTS.contains(fault) && self.rng.bool()) {
+            self.inject(second).await?;
         }
         sleep(Duration::from_millis(self.rng.u64(200..4000))).await;
 
@@ -88,7 +88,7 @@ impl Nemesis {
             self.network.signal(host, Signal::CONT)?;
             self.network.hosts.mend(host)?;
         }
-        _ = fs::remove_file(self.ballast());
+        _ = fs::remove_file(self.filler_file());
         self.network.start_all().await?;
         // As an operator would, once the evidence has been looked at.
         for host in 0..HOSTS {
@@ -109,12 +109,13 @@ impl Nemesis {
         }
     }
 
-    async fn strike(&mut self, fault: Fault) -> Result<(), Failure> {
+    async fn inject(&mut self, fault: ProcessFault) -> Result<(), Failure> {
         let mut all: Vec<usize> = (0..HOSTS).collect();
         self.rng.shuffle(&mut all);
         let (victim, others, hosts) = (all[0], &all[1..], self.network.hosts);
-        let mortals: Vec<_> = all.iter().copied().filter(|host| !ELDERS.contains(host)).collect();
-        let mortal = mortals[0];
+        let restartable: Vec<_> =
+            all.iter().copied().filter(|host| !NEVER_RESTARTED.contains(host)).collect();
+        let restarted = restartable[0];
         println!("{fault:?}");
         let mut counted = fault;
         let split = |(few, many): (&[usize], &[usize])| {
@@ -122,28 +123,29 @@ impl Nemesis {
             many.iter().try_for_each(|host| hosts.drop_packets(*host, few, ""))
         };
         match fault {
-            Kill => self.network.kill(mortal).await?,
+            Kill => self.network.kill(restarted).await?,
             KillAllButElders => {
-                for host in mortals {
+                for host in restartable {
                     self.network.kill(host).await?;
                 }
             }
             Freeze => self.network.signal(victim, Signal::STOP)?,
-            Wipe => self.network.wipe(mortal).await?,
+            Wipe => self.network.wipe(restarted).await?,
             FlipInLog | FlipInSnapshot => {
-                self.network.kill(mortal).await?;
-                let files = self.files(mortal, if fault == FlipInLog { "log-" } else { "snapshot-" })?;
+                self.network.kill(restarted).await?;
+                let files = self.files(restarted, if fault == FlipInLog { "log-" } else { "snapshot-" })?;
                 if !flip_a_bit(&mut self.rng, files)? {
                     counted = Kill;
                 }
             }
             RollBack => {
-                let (data, backup) = (self.network.data(mortal), self.network.disk(mortal).join("backup"));
-                self.network.kill(mortal).await?;
+                let (data, backup) =
+                    (self.network.data(restarted), self.network.disk(restarted).join("backup"));
+                self.network.kill(restarted).await?;
                 hosts::run("cp", ["-a".as_ref(), data.as_path(), &backup])?;
                 self.network.start_all().await?;
                 sleep(Duration::from_secs(1)).await;
-                self.network.wipe(mortal).await?;
+                self.network.wipe(restarted).await?;
                 fs::rename(backup, data)?;
             }
             Isolate => split(all.split_at(1))?,
@@ -158,7 +160,7 @@ impl Nemesis {
             Lose => hosts.drop_packets(victim, others, "numgen random mod 100 < 15")?,
             FillDisk => match io::copy(
                 &mut io::repeat(1).take(SMALL_DISK_BYTES as u64),
-                &mut File::create(self.ballast())?,
+                &mut File::create(self.filler_file())?,
             ) {
                 Err(cause) if cause.kind() == io::ErrorKind::StorageFull => {}
                 other => return Err(format!("the disk did not fill up: {other:?}").into()),
@@ -176,7 +178,7 @@ impl Nemesis {
             .collect())
     }
 
-    fn ballast(&self) -> PathBuf {
+    fn filler_file(&self) -> PathBuf {
         self.network.disk(WITH_SMALL_DISK).join("ballast")
     }
 }

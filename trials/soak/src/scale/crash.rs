@@ -6,24 +6,24 @@ use futures_util::future::join_all;
 use momonga::__private::Lab;
 
 use super::{
-    Findings, Options,
+    Findings, ScaleOptions,
     chart::{Axis, Chart},
-    fixture::{Tally, on_network, pick, seconds, settle, setup},
+    fixture::{CountingService, on_network, pick, seconds, settle, setup},
 };
 use crate::Failure;
 
 const TARGET_SECONDS: usize = 30;
 const WATCHED_SECONDS: u64 = 40;
 
-const PATIENCE: Duration = Duration::from_secs(1);
+const PROMPT: Duration = Duration::from_secs(1);
 
-pub fn run(options: &Options) -> Result<Findings, Failure> {
+pub fn run(options: &ScaleOptions) -> Result<Findings, Failure> {
     on_network(setup(options.seed, seconds(10)), if options.small { 100 } else { 1000 }, crash)
 }
 
 async fn crash(lab: &Lab) -> Result<Findings, Failure> {
     let count = lab.peers().len();
-    Tally::deploy_many(lab, count / 20, 3).await?;
+    CountingService::deploy_many(lab, count / 20, 3).await?;
     settle(lab).await?;
     (0..count * 3 / 10).for_each(|_| lab.unplug(pick(lab, &lab.peers())));
 
@@ -34,7 +34,7 @@ async fn crash(lab: &Lab) -> Result<Findings, Failure> {
         let times = join_all(survivors.iter().map(|peer| lab.look_up(pick(lab, &survivors), *peer))).await;
         let share =
             |limit| times.iter().flatten().filter(|time| **time <= limit).count() as f64 / times.len() as f64;
-        (share(Duration::MAX), share(PATIENCE))
+        (share(Duration::MAX), share(PROMPT))
     };
     let (mut found, mut prompt) = (Vec::new(), Vec::new());
     for (second, (at_all, in_time)) in (0..).zip(join_all((0..=WATCHED_SECONDS).map(round)).await) {

@@ -9,7 +9,7 @@ use momonga::{
 };
 use momonga_cli::actors::Counter;
 
-use super::groups::Witness;
+use super::groups::GroupWatcher;
 use crate::Failure;
 
 pub const DELAY: Duration = Duration::from_millis(20);
@@ -43,7 +43,7 @@ pub fn on_network_in<T>(
     experiment: impl AsyncFnOnce(&Lab) -> Result<T, Failure>,
 ) -> Result<T, Failure> {
     let peers = zones.len();
-    let kinds = momonga_cli::built_in_kinds().with::<Witness>();
+    let kinds = momonga_cli::built_in_kinds().with::<GroupWatcher>();
     laboratory(setup, kinds, async |lab| {
         let mut count = 1;
         lab.add(zones[0], None);
@@ -93,13 +93,13 @@ pub async fn replace_one(lab: &Lab, half_life: Duration) {
 }
 
 /// A service whose one actor counts its calls.
-pub struct Tally {
+pub struct CountingService {
     pub name: String,
     pub virtual_peer: String,
     pub count: Cell<i64>,
 }
 
-impl Tally {
+impl CountingService {
     pub async fn deploy(client: &Client, deployment: Deployment) -> Result<Self, Failure> {
         let mut status = client.deploy(deployment).await?.status;
         Ok(Self {
@@ -110,14 +110,14 @@ impl Tally {
     }
 
     pub async fn deploy_many(lab: &Lab, count: usize, replicas: u32) -> Result<Vec<Self>, Failure> {
-        let (client, mut tallies) = (lab.client(), Vec::new());
+        let (client, mut counters) = (lab.client(), Vec::new());
         for numbers in Vec::from_iter(0..count).chunks(DEPLOYED_AT_ONCE) {
             let deployment =
                 |number| Deployment::new(format!("tally-{number}"), "counter").with_replicas(replicas);
-            tallies
+            counters
                 .extend(try_join_all(numbers.iter().map(|it| Self::deploy(&client, deployment(it)))).await?);
         }
-        Ok(tallies)
+        Ok(counters)
     }
 
     /// Fails if the call does, or if any before it was lost or doubled.
@@ -135,15 +135,15 @@ impl Tally {
 /// Calls each service every few seconds, for as long as `watch` takes. It is shown the longest call.
 pub async fn under_load(
     lab: &Lab,
-    tallies: &[Tally],
+    counters: &[CountingService],
     watch: impl AsyncFnOnce(&Cell<Duration>),
 ) -> Result<(), Failure> {
     let (is_over, longest_call) = (Cell::new(false), Cell::new(Duration::ZERO));
-    let caller = async |tally: &Tally| {
+    let caller = async |counter: &CountingService| {
         let client = lab.client();
         while !is_over.get() {
             let began = lab.elapsed();
-            tally.add(&client).await?;
+            counter.add(&client).await?;
             longest_call.update(|longest| longest.max(lab.elapsed() - began));
             lab.sleep(CALL_PAUSE).await;
         }
@@ -154,7 +154,7 @@ pub async fn under_load(
         is_over.set(true);
         Ok(())
     };
-    tokio::try_join!(biased; try_join_all(tallies.iter().map(caller)), watcher).map(drop)
+    tokio::try_join!(biased; try_join_all(counters.iter().map(caller)), watcher).map(drop)
 }
 
 pub fn mean(values: impl IntoIterator<Item = f64>) -> f64 {

@@ -7,7 +7,7 @@ use momonga::{__private::Lab, Context, Deployment, Group, Membership};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Findings, Options,
+    Findings, ScaleOptions,
     chart::{Axis, Chart},
     fixture::{CALL_TIMEOUT, mean, on_network, pick, seconds, setup},
 };
@@ -15,18 +15,18 @@ use crate::Failure;
 
 const SERVICE: &str = "witnesses";
 const CLIENTS_PER_GROUP: usize = 4;
-const STATED: Duration = Duration::from_secs(30);
+const TOLD_WITHIN: Duration = Duration::from_secs(30);
 const WATCHED: Duration = Duration::from_secs(90);
 const IDLE: Duration = Duration::from_secs(30);
 const MAX_TRIES: usize = 40;
 
 #[derive(Default, Serialize, Deserialize)]
-pub struct Witness {
+pub struct GroupWatcher {
     told: Vec<SystemTime>,
 }
 
-#[momonga::actor]
-impl Witness {
+#[momonga::actor(kind = "witness")]
+impl GroupWatcher {
     pub fn join(&mut self, context: &mut Context<Self>, group: Group) {
         context.join(&group, context.me().tell());
     }
@@ -45,7 +45,7 @@ impl Witness {
     }
 }
 
-pub fn run(options: &Options) -> Result<Findings, Failure> {
+pub fn run(options: &ScaleOptions) -> Result<Findings, Failure> {
     let (peers, victims) = if options.small { (40, 2) } else { (400, 10) };
     on_network(setup(options.seed, seconds(10)), peers, async |lab| unplug(lab, victims).await)
 }
@@ -61,12 +61,12 @@ async fn form(lab: &Lab, number: usize) -> Result<Vec<(usize, Membership)>, Fail
         };
         members.push((peer, membership));
     }
-    witness(lab, number).join(members[0].1.group().clone()).await?;
+    watcher(lab, number).join(members[0].1.group().clone()).await?;
     Ok(members)
 }
 
-fn witness(lab: &Lab, number: usize) -> WitnessRef {
-    lab.client().service::<Witness>(SERVICE).actor(number.to_string())
+fn watcher(lab: &Lab, number: usize) -> GroupWatcherRef {
+    lab.client().service::<GroupWatcher>(SERVICE).actor(number.to_string())
 }
 
 /// Messages per peer and second, and how many in all could have served a group.
@@ -97,7 +97,7 @@ async fn unplug(lab: &Lab, victims: usize) -> Result<Findings, Failure> {
     let to_form = lab.group_messages() - before_forming;
     let (with, to_keep) = idle_traffic(lab).await?;
 
-    let (unplugged_at, began) = (witness(lab, 0).now().await?, lab.elapsed());
+    let (unplugged_at, began) = (watcher(lab, 0).now().await?, lab.elapsed());
     (0..victims).for_each(|_| lab.unplug(pick(lab, &lab.peers())));
     let told_after = async |membership: &Membership| {
         tokio::select! {
@@ -112,7 +112,7 @@ async fn unplug(lab: &Lab, victims: usize) -> Result<Findings, Failure> {
         let (told, ()) =
             tokio::join!(biased; join_all(survivors.iter().map(|it| told_after(&it.1))), lab.sleep(WATCHED));
         let mut told: Vec<_> = told.into_iter().flatten().collect();
-        let of_actor = witness(lab, number).told().timeout(CALL_TIMEOUT).await?;
+        let of_actor = watcher(lab, number).told().timeout(CALL_TIMEOUT).await?;
         told.extend(of_actor.iter().map(|time| time.duration_since(unplugged_at).unwrap_or_default()));
         Ok::<_, Failure>((survivors.len() < clients.len(), survivors.len() + 1, told))
     };
@@ -137,12 +137,12 @@ async fn unplug(lab: &Lab, victims: usize) -> Result<Findings, Failure> {
         affected.iter().all(|(_, survivors, told)| told.len() == *survivors),
         "every survivor is told once",
     );
-    findings.expect(*last <= STATED, "they are told within 30 s");
+    findings.expect(*last <= TOLD_WITHIN, "they are told within 30 s");
     findings.expect(false_alarms == 0, "no other group fails");
     // The totals cannot show this: the samples that peers take vary by more than groups might add.
     findings.expect(to_form > 0 && to_keep == 0, "idle groups add no traffic");
     let told = times.iter().zip(1..).map(|(time, told)| (time.as_secs_f64(), f64::from(told)));
-    let ends = [(0.0, 0.0), (first.as_secs_f64(), 0.0), (STATED.as_secs_f64(), times.len() as f64)];
+    let ends = [(0.0, 0.0), (first.as_secs_f64(), 0.0), (TOLD_WITHIN.as_secs_f64(), times.len() as f64)];
     findings.charts.push(Chart {
         file: "groups",
         x: Axis::Linear("seconds since the unplugging"),

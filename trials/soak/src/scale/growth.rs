@@ -7,9 +7,9 @@ use momonga::{
 };
 
 use super::{
-    Findings, Options,
+    Findings, ScaleOptions,
     chart::{Axis, Chart},
-    fixture::{DELAY, Tally, ZONES, mean, most, on_network, pick, seconds, settle, setup},
+    fixture::{CountingService, DELAY, ZONES, mean, most, on_network, pick, seconds, settle, setup},
 };
 use crate::Failure;
 
@@ -33,7 +33,7 @@ struct Costs {
     delays_per_call: f64,
 }
 
-pub fn run(options: &Options) -> Result<Findings, Failure> {
+pub fn run(options: &ScaleOptions) -> Result<Findings, Failure> {
     let sizes: &[usize] = if options.small { &[100] } else { &[100, 1000, 10_000] };
     let measure = |peers: &usize| on_network(setup(options.seed, seconds(10)), *peers, measure);
     let all = sizes.iter().map(measure).collect::<Result<Vec<_>, _>>()?;
@@ -75,7 +75,7 @@ pub fn run(options: &Options) -> Result<Findings, Failure> {
 
 async fn measure(lab: &Lab) -> Result<Costs, Failure> {
     let peers = lab.peers();
-    let tallies = Tally::deploy_many(lab, peers.len() / PEERS_PER_SERVICE, 3).await?;
+    let counters = CountingService::deploy_many(lab, peers.len() / PEERS_PER_SERVICE, 3).await?;
     lab.fix_delay(DELAY);
     // Until the peers have forgotten those that they met only in joining.
     lab.sleep(seconds(15)).await;
@@ -99,7 +99,7 @@ async fn measure(lab: &Lab) -> Result<Costs, Failure> {
         most_known_peers: most(states.iter().map(|(known, _)| *known as f64)),
         most_messages: most(messages()),
         are_multicasts_exact: multicasts.iter().all(|[holders, reached]| holders == reached),
-        delays_per_call: delays_per_call(lab, &peers, &tallies).await?,
+        delays_per_call: delays_per_call(lab, &peers, &counters).await?,
     };
     let Costs { hops, known_peers, links, bytes, delays_per_call, .. } = costs;
     println!(
@@ -125,16 +125,16 @@ async fn hops(lab: &Lab, peers: &[usize]) -> Result<f64, Failure> {
 }
 
 /// Of a write from a peer that is no member, and has called the service before.
-async fn delays_per_call(lab: &Lab, peers: &[usize], tallies: &[Tally]) -> Result<f64, Failure> {
-    let time = async |tally: &Tally| {
-        let members = lab.members(&tally.virtual_peer).0;
+async fn delays_per_call(lab: &Lab, peers: &[usize], counters: &[CountingService]) -> Result<f64, Failure> {
+    let time = async |counter: &CountingService| {
+        let members = lab.members(&counter.virtual_peer).0;
         let client = lab
             .client_at(pick(lab, &Vec::from_iter(peers.iter().copied().filter(|it| !members.contains(it)))));
-        let call = || call_once(&client, JsonCall::new(&tally.name, "calls", "add", r#"{"amount": 1}"#), 0);
+        let call = || call_once(&client, JsonCall::new(&counter.name, "calls", "add", r#"{"amount": 1}"#), 0);
         call().await?;
         let began = lab.elapsed();
         call().await?;
         Ok::<_, Failure>((lab.elapsed() - began).div_duration_f64(DELAY))
     };
-    Ok(mean(try_join_all(tallies.iter().cycle().take(CALLS).map(time)).await?))
+    Ok(mean(try_join_all(counters.iter().cycle().take(CALLS).map(time)).await?))
 }

@@ -6,9 +6,9 @@ use momonga::__private::Lab;
 use momonga_cli::plan::Churn;
 
 use super::{
-    Findings, Options,
+    Findings, ScaleOptions,
     chart::{Axis, Chart},
-    fixture::{Tally, on_network, replace_one, seconds, setup},
+    fixture::{CountingService, on_network, replace_one, seconds, setup},
 };
 use crate::Failure;
 
@@ -17,7 +17,7 @@ const PEERS: usize = 40;
 const LEAST_DEATHS: u32 = 100;
 const REPLACE_AFTER: Duration = Duration::from_secs(10);
 
-pub fn run(options: &Options) -> Result<Findings, Failure> {
+pub fn run(options: &ScaleOptions) -> Result<Findings, Failure> {
     let half_lives: &[u64] = if options.small { &[60] } else { &[60, 120, 240] };
     let (mut findings, mut lines) = (Findings::default(), [(); 3].map(|()| Vec::new()));
     for half_life in half_lives {
@@ -55,16 +55,16 @@ pub fn run(options: &Options) -> Result<Findings, Failure> {
 
 /// Returns the time that all virtual peers have lived together, and how many have died.
 async fn watch(lab: &Lab, churn: Churn) -> Result<(Duration, u32), Failure> {
-    let tallies = Tally::deploy_many(lab, PEERS, 3).await?;
+    let counters = CountingService::deploy_many(lab, PEERS, 3).await?;
     lab.heal().await;
     let (began, span) = (lab.elapsed(), Duration::from_secs_f64(churn.expected_life(3)));
     // The age and the epoch at which each lost its majority. A hand-over that was under way may yet save it.
-    let mut deaths = vec![None; tallies.len()];
+    let mut deaths = vec![None; counters.len()];
     while lab.elapsed() - began < span {
         replace_one(lab, churn.half_life).await;
         let running = lab.peers();
-        for (tally, death) in tallies.iter().zip(&mut deaths) {
-            let (members, epoch) = lab.members(&tally.virtual_peer);
+        for (counter, death) in counters.iter().zip(&mut deaths) {
+            let (members, epoch) = lab.members(&counter.virtual_peer);
             death.take_if(|(_, last_epoch)| *last_epoch < epoch);
             if members.iter().filter(|member| running.contains(member)).count() * 2 <= members.len() {
                 death.get_or_insert((lab.elapsed() - began, epoch));

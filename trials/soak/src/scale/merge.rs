@@ -7,22 +7,23 @@ use momonga::{__private::Lab, Deployment};
 use momonga_cli::actors::Counter;
 
 use super::{
-    Findings, Options,
-    fixture::{Tally, on_network, pick, seconds, settle, setup, zone},
+    Findings, ScaleOptions,
+    fixture::{CountingService, on_network, pick, seconds, settle, setup, zone},
 };
 use crate::Failure;
 
 const PAUSE_BETWEEN_LOSSES: Duration = Duration::from_secs(12);
 
-pub fn run(options: &Options) -> Result<Findings, Failure> {
+pub fn run(options: &ScaleOptions) -> Result<Findings, Failure> {
     on_network(setup(options.seed, seconds(2)), if options.small { 25 } else { 150 }, cut_and_merge)
 }
 
 async fn cut_and_merge(lab: &Lab) -> Result<Findings, Failure> {
     let (mut inside, outside): (Vec<_>, Vec<_>) =
         lab.peers().into_iter().partition(|it| zone(*it).starts_with("eu/"));
-    let mut tallies = Tally::deploy_many(lab, 5, 3).await?;
-    let pinned = Tally::deploy(&lab.client(), Deployment::new("pinned", "counter").with_zone("eu")).await?;
+    let mut counters = CountingService::deploy_many(lab, 5, 3).await?;
+    let pinned =
+        CountingService::deploy(&lab.client(), Deployment::new("pinned", "counter").with_zone("eu")).await?;
     // Until the directory and the others can spare the zone.
     lab.sleep(seconds(60)).await;
     let (began, longest_call) = (lab.elapsed(), RefCell::new(Duration::ZERO));
@@ -32,7 +33,7 @@ async fn cut_and_merge(lab: &Lab) -> Result<Findings, Failure> {
         let before = lab.elapsed();
         pinned.add(&lab.client_at(pick(lab, &inside))).await?;
         longest_call.replace_with(|longest| (lab.elapsed() - before).max(*longest));
-        tallies[turn % tallies.len()].add(&lab.client_at(pick(lab, &outside))).await?;
+        counters[turn % counters.len()].add(&lab.client_at(pick(lab, &outside))).await?;
         let victim = inside.remove(0);
         lab.unplug(victim);
         let sponsors = Vec::from_iter(inside.iter().copied().filter(|peer| lab.has_joined(*peer)));
@@ -46,12 +47,12 @@ async fn cut_and_merge(lab: &Lab) -> Result<Findings, Failure> {
 
     lab.mend();
     let took = settle(lab).await?;
-    tallies.push(pinned);
-    let read = async |(peer, tally): (usize, &Tally)| {
-        let count = lab.client_at(peer).service::<Counter>(&tally.name).actor("calls").get().await?;
-        Ok::<_, Failure>(count == tally.count.get())
+    counters.push(pinned);
+    let read = async |(peer, counter): (usize, &CountingService)| {
+        let count = lab.client_at(peer).service::<Counter>(&counter.name).actor("calls").get().await?;
+        Ok::<_, Failure>(count == counter.count.get())
     };
-    let pairs = lab.peers().into_iter().flat_map(|peer| tallies.iter().map(move |tally| (peer, tally)));
+    let pairs = lab.peers().into_iter().flat_map(|peer| counters.iter().map(move |counter| (peer, counter)));
     let reads = try_join_all(pairs.map(read)).await?;
     findings.expect(!reads.contains(&false), "every name resolves from everywhere, with all its data");
     println!(

@@ -5,24 +5,24 @@ use std::{cell::Cell, time::Duration};
 use momonga::__private::Lab;
 
 use super::{
-    Findings, Options,
+    Findings, ScaleOptions,
     chart::{Axis, Chart},
-    fixture::{Tally, mean, on_network, seconds, setup, under_load, zone},
+    fixture::{CountingService, mean, on_network, seconds, setup, under_load, zone},
 };
 use crate::Failure;
 
 const PEERS: usize = 10;
 const STEP_SECONDS: u64 = 5;
 
-pub fn run(options: &Options) -> Result<Findings, Failure> {
+pub fn run(options: &ScaleOptions) -> Result<Findings, Failure> {
     let (services, minutes) = if options.small { (30, 3) } else { (200, 20) };
     on_network(setup(options.seed, seconds(10)), PEERS, async |lab| double(lab, services, minutes).await)
 }
 
 async fn double(lab: &Lab, services: usize, minutes: u64) -> Result<Findings, Failure> {
-    let tallies = Tally::deploy_many(lab, services, 3).await?;
+    let counters = CountingService::deploy_many(lab, services, 3).await?;
     lab.sleep(seconds(120)).await;
-    let epochs = || tallies.iter().map(|tally| lab.members(&tally.virtual_peer).1).sum::<u64>();
+    let epochs = || counters.iter().map(|counter| lab.members(&counter.virtual_peer).1).sum::<u64>();
     let (old, epochs_before) = (lab.peers(), epochs());
     let new: Vec<_> = old.iter().map(|peer| lab.add(zone(*peer), Some(*peer))).collect();
 
@@ -40,7 +40,7 @@ async fn double(lab: &Lab, services: usize, minutes: u64) -> Result<Findings, Fa
         }
         longest_call = longest.get();
     };
-    under_load(lab, &tallies, watcher).await?;
+    under_load(lab, &counters, watcher).await?;
 
     let (moves, gained) =
         (epochs() - epochs_before, new.iter().map(|peer| last[*peer].0 as u64).sum::<u64>());

@@ -6,7 +6,7 @@ use futures_util::future::try_join_all;
 use momonga::{__private::Lab, Subscription};
 
 use super::{
-    Findings, Options,
+    Findings, ScaleOptions,
     chart::{Axis, Chart},
     fixture::{DELAY, mean, most, on_network, on_network_in, pick, seconds, setup},
 };
@@ -23,19 +23,19 @@ const DELAYS_MILLIS: [u64; 3] = [100, 20, 2];
 const PUBLISHERS: usize = 20;
 
 /// One message's way to all subscribers.
-struct Spread {
+struct Dissemination {
     /// For each subscriber: the peers from it back to the publisher, and how long it took.
     paths: Vec<Vec<usize>>,
     delays: Vec<Duration>,
 }
 
-pub fn run(options: &Options) -> Result<Findings, Failure> {
+pub fn run(options: &ScaleOptions) -> Result<Findings, Failure> {
     let (mut findings, setup) = (Findings::default(), setup(options.seed, seconds(10)));
     let (sizes, subscribers): (&[usize], _) =
         if options.small { (&[30], 150) } else { (&[100, 1000, 10_000], 1000) };
 
-    let unheard = on_network(setup, 30, unheard)?;
-    findings.expect(unheard == 0, "a topic without subscribers causes no messages");
+    let without_subscribers = on_network(setup, 30, without_subscribers)?;
+    findings.expect(without_subscribers == 0, "a topic without subscribers causes no messages");
 
     let mut rng = fastrand::Rng::with_seed(options.seed);
     let site = |_| format!("c{}/n{}", rng.u32(..CONTINENTS), rng.u32(..NETWORKS_PER_CONTINENT));
@@ -45,22 +45,23 @@ pub fn run(options: &Options) -> Result<Findings, Failure> {
         on_network_in(setup, &zones, async |lab| across_the_internet(lab, &sites).await)
     };
     let (aware, blind) = (deliver(true)?, deliver(false)?);
-    let millis = |spreads: &[Spread]| {
-        let mut all =
-            Vec::from_iter(spreads.iter().flat_map(|it| &it.delays).map(|it| it.as_secs_f64() * 1000.0));
+    let millis = |disseminations: &[Dissemination]| {
+        let mut all = Vec::from_iter(
+            disseminations.iter().flat_map(|it| &it.delays).map(|it| it.as_secs_f64() * 1000.0),
+        );
         all.sort_by(f64::total_cmp);
         all
     };
-    let returns = |spreads: &[Spread]| {
-        spreads.iter().flat_map(|it| &it.paths).filter(|it| enters_a_zone_twice(it, &sites)).count()
+    let returns = |disseminations: &[Dissemination]| {
+        disseminations.iter().flat_map(|it| &it.paths).filter(|it| enters_a_zone_twice(it, &sites)).count()
     };
-    for (name, spreads) in [("with zones", &aware), ("zone-blind", &blind)] {
-        let all = millis(spreads);
+    for (name, disseminations) in [("with zones", &aware), ("zone-blind", &blind)] {
+        let all = millis(disseminations);
         println!(
             "  {subscribers} subscribers, {name}: mean {:.0} ms, longest {:.0} ms; {} of {} paths enter a zone twice",
             mean(all.clone()),
             most(all.clone()),
-            returns(spreads),
+            returns(disseminations),
             all.len(),
         );
     }
@@ -73,8 +74,8 @@ pub fn run(options: &Options) -> Result<Findings, Failure> {
     let hops = sizes.iter().map(|peers| on_network(setup, *peers, hops)).collect::<Result<Vec<_>, _>>()?;
     findings.expect(hops.iter().all(|it| *it <= hops[0] + HOPS_NOISE), "hops do not grow with the network");
 
-    let reached = |spreads| {
-        let all = millis(spreads);
+    let reached = |disseminations| {
+        let all = millis(disseminations);
         (0..=100).map(|percent| (all[(all.len() - 1) * percent / 100], percent as f64)).collect()
     };
     findings.charts = vec![Chart {
@@ -87,7 +88,7 @@ pub fn run(options: &Options) -> Result<Findings, Failure> {
 }
 
 /// Ten peers publish a thousand times each in a minute, after the last subscriber has gone.
-async fn unheard(lab: &Lab) -> Result<u64, Failure> {
+async fn without_subscribers(lab: &Lab) -> Result<u64, Failure> {
     let clients = Vec::from_iter((0..10).map(|peer| lab.client_at(peer)));
     let publish = || try_join_all(clients.iter().map(|client| client.publish("unheard", &0)));
     let subscription = lab.client_at(10).subscribe::<u8>("unheard").await?;
@@ -135,7 +136,7 @@ async fn hops(lab: &Lab) -> Result<f64, Failure> {
     let mut lengths = Vec::new();
     for (topic, publisher, subscribers) in &mut topics {
         lengths.extend(
-            spread(lab, topic, *publisher, subscribers)
+            disseminate(lab, topic, *publisher, subscribers)
                 .await?
                 .paths
                 .iter()
@@ -147,22 +148,22 @@ async fn hops(lab: &Lab) -> Result<f64, Failure> {
     Ok(hops)
 }
 
-async fn across_the_internet(lab: &Lab, sites: &[String]) -> Result<Vec<Spread>, Failure> {
+async fn across_the_internet(lab: &Lab, sites: &[String]) -> Result<Vec<Dissemination>, Failure> {
     let mut subscribers = subscribe(lab, "world", PUBLISHERS..sites.len()).await?;
     lab.sleep(seconds(5)).await;
     lab.spread_out(sites, &DELAYS_MILLIS.map(Duration::from_millis));
     lab.sleep(seconds(5)).await;
-    let mut spreads = Vec::new();
+    let mut disseminations = Vec::new();
     for publisher in 0..PUBLISHERS {
         warm_up(lab, "world", publisher, &mut subscribers).await?;
         // Until the outlet has learnt how long its receipts take.
         lab.sleep(seconds(10)).await;
-        spreads.push(spread(lab, "world", publisher, &mut subscribers).await?);
+        disseminations.push(disseminate(lab, "world", publisher, &mut subscribers).await?);
     }
-    Ok(spreads)
+    Ok(disseminations)
 }
 
-type Subscribers = [(usize, Subscription<u8>)];
+type PeerSubscriptions = [(usize, Subscription<u8>)];
 
 async fn subscribe(
     lab: &Lab,
@@ -178,7 +179,7 @@ async fn warm_up(
     lab: &Lab,
     topic: &str,
     publisher: usize,
-    subscribers: &mut Subscribers,
+    subscribers: &mut PeerSubscriptions,
 ) -> Result<(), Failure> {
     deliver(lab, topic, publisher, subscribers).await.map(drop)
 }
@@ -187,19 +188,19 @@ async fn deliver(
     lab: &Lab,
     topic: &str,
     publisher: usize,
-    subscribers: &mut Subscribers,
+    subscribers: &mut PeerSubscriptions,
 ) -> Result<Vec<Duration>, Failure> {
     let (began, client) = (lab.elapsed(), lab.client_at(publisher));
     let arrivals = subscribers.iter_mut().map(async |(_, it)| it.next().await.map(|_| lab.elapsed() - began));
     Ok(tokio::try_join!(biased; client.publish(topic, &0), try_join_all(arrivals))?.1)
 }
 
-async fn spread(
+async fn disseminate(
     lab: &Lab,
     topic: &str,
     publisher: usize,
-    subscribers: &mut Subscribers,
-) -> Result<Spread, Failure> {
+    subscribers: &mut PeerSubscriptions,
+) -> Result<Dissemination, Failure> {
     let (hops, delays) = lab.topic_hops(deliver(lab, topic, publisher, subscribers)).await;
     if hops.len() != subscribers.len() {
         return Err(
@@ -209,7 +210,7 @@ async fn spread(
     let senders = BTreeMap::from_iter(hops.into_iter().map(|(from, to)| (to, from)));
     let path =
         |(peer, _): &(usize, _)| std::iter::successors(Some(*peer), |it| senders.get(it).copied()).collect();
-    Ok(Spread { paths: subscribers.iter().map(path).collect(), delays: delays? })
+    Ok(Dissemination { paths: subscribers.iter().map(path).collect(), delays: delays? })
 }
 
 fn enters_a_zone_twice(path: &[usize], sites: &[String]) -> bool {

@@ -9,7 +9,7 @@ const MAX_SWARMS: i64 = 250_000;
 const MAX_PLACES: i64 = 4_000_000;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(crate) struct Census {
+pub(crate) struct TrackerTotals {
     /// For connection ids. Empty until a tracker asks for it.
     pub(super) secret: String,
     pub(super) swarms: i64,
@@ -19,18 +19,18 @@ pub(crate) struct Census {
 
 /// What the swarms may take more of. Trackers learn of the census a second late, so the caps can be passed a little.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub(crate) enum Room {
+pub(crate) enum TrackerCapacity {
     Plenty,
     NoMoreSwarms,
     NoMorePlaces,
 }
 
-impl Census {
-    pub(super) fn room(&self) -> Room {
+impl TrackerTotals {
+    pub(super) fn room(&self) -> TrackerCapacity {
         match (self.swarms < MAX_SWARMS, self.places < MAX_PLACES) {
-            (_, false) => Room::NoMorePlaces,
-            (false, true) => Room::NoMoreSwarms,
-            (true, true) => Room::Plenty,
+            (_, false) => TrackerCapacity::NoMorePlaces,
+            (false, true) => TrackerCapacity::NoMoreSwarms,
+            (true, true) => TrackerCapacity::Plenty,
         }
     }
 }

@@ -48,7 +48,7 @@ pub(super) const RARE_EVENTS: [&str; 30] = [
 ];
 
 #[derive(Default)]
-pub(super) struct Journal {
+pub(super) struct EventLog {
     /// By place in [`RARE_EVENTS`].
     pub counts: BTreeMap<usize, u64>,
     pub lines: Vec<String>,
@@ -57,55 +57,53 @@ pub(super) struct Journal {
     peer: String,
 }
 
-pub(super) fn record<T>(keeps_lines: bool, run: impl FnOnce() -> T) -> (T, Journal) {
+pub(super) fn record<T>(keeps_lines: bool, run: impl FnOnce() -> T) -> (T, EventLog) {
     let shows_messages = keeps_lines && std::env::var("RUST_LOG").is_ok_and(|level| level.trim() == "trace");
     let level = if shows_messages { Level::TRACE } else { Level::DEBUG };
-    let recorder = Arc::new(Recorder { keeps_lines, level, journal: Mutex::default() });
+    let recorder = Arc::new(EventRecorder { keeps_lines, level, log: Mutex::default() });
     let result = tracing::subscriber::with_default(recorder.clone(), run);
-    (result, mem::take(&mut recorder.journal()))
+    (result, mem::take(&mut recorder.log()))
 }
 
-struct Recorder {
+struct EventRecorder {
     keeps_lines: bool,
     level: Level,
-    journal: Mutex<Journal>,
+    log: Mutex<EventLog>,
 }
 
-impl Recorder {
-    fn journal(&self) -> MutexGuard<'_, Journal> {
-        self.journal.lock().unwrap_or_else(PoisonError::into_inner)
+impl EventRecorder {
+    fn log(&self) -> MutexGuard<'_, EventLog> {
+        self.log.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
 /// The simulator's only spans are the steps of peers, with the fields `now` and `id`.
-impl Subscriber for Recorder {
+impl Subscriber for EventRecorder {
     fn enabled(&self, metadata: &Metadata<'_>) -> bool {
         *metadata.level() <= self.level && (self.keeps_lines || metadata.is_event())
     }
 
     fn new_span(&self, span: &Attributes<'_>) -> Id {
-        let journal = &mut *self.journal();
+        let log = &mut *self.log();
         span.record(&mut |field: &Field, value: &dyn Debug| {
-            *if field.name() == "now" { &mut journal.now } else { &mut journal.peer } = format!("{value:?}");
+            *if field.name() == "now" { &mut log.now } else { &mut log.peer } = format!("{value:?}");
         });
         Id::from_u64(1)
     }
 
     fn event(&self, event: &Event<'_>) {
-        let (journal, mut text) = (&mut *self.journal(), Text::default());
+        let (log, mut text) = (&mut *self.log(), EventText::default());
         event.record(&mut text);
         if let Some(rare) = RARE_EVENTS.iter().position(|start| text.message.starts_with(start)) {
-            *journal.counts.entry(rare).or_default() += 1;
+            *log.counts.entry(rare).or_default() += 1;
         }
         if self.keeps_lines {
-            journal
-                .lines
-                .push(format!("{:>11} {:16} {}{}", journal.now, journal.peer, text.message, text.fields));
+            log.lines.push(format!("{:>11} {:16} {}{}", log.now, log.peer, text.message, text.fields));
         }
     }
 
     fn exit(&self, _: &Id) {
-        self.journal().peer.clear();
+        self.log().peer.clear();
     }
 
     fn enter(&self, _: &Id) {}
@@ -114,12 +112,12 @@ impl Subscriber for Recorder {
 }
 
 #[derive(Default)]
-struct Text {
+struct EventText {
     message: String,
     fields: String,
 }
 
-impl Visit for Text {
+impl Visit for EventText {
     fn record_debug(&mut self, field: &Field, value: &dyn Debug) {
         _ = match field.name() {
             "message" => write!(self.message, "{value:?}"),

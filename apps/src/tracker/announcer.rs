@@ -20,9 +20,9 @@ use tokio::{
 
 use super::{
     DEFAULT_WANTED, InfoHash, MAX_WANTED,
-    census::{self, Room},
-    roster::{self, Endpoint, SHORT},
-    swarm::{Announcement, Counts, Event, Listing, Swarm, Terms},
+    client_table::{self, ClientEndpoint, IPV4_BYTES},
+    swarm::{AnnounceEvent, AnnounceOptions, Announcement, Listing, Swarm, SwarmCounts},
+    totals::{self, TrackerCapacity},
 };
 
 const SERVICE: &str = "_tracker";
@@ -34,7 +34,7 @@ const REMEMBERED_CLIENTS: usize = 1 << 20;
 const MAX_PER_CALL: usize = 2048;
 /// Clients ask again after 15 seconds.
 const TIMEOUT: Duration = Duration::from_secs(10);
-const CENSUS_INTERVAL: Duration = Duration::from_secs(1);
+const TOTALS_INTERVAL: Duration = Duration::from_secs(1);
 
 /// For the client to show.
 pub(super) type Refusal = &'static str;
@@ -42,133 +42,136 @@ pub(super) const BUSY: Refusal = "the tracker is busy; try again later";
 const UNAVAILABLE: Refusal = "the tracker cannot reach its data; try again later";
 const FULL: Refusal = "the tracker has no room for another torrent";
 
-type Reply = Box<dyn FnOnce(Result<&Listing, Refusal>) + Send + Sync>;
+type ReplyCallback = Box<dyn FnOnce(Result<&Listing, Refusal>) + Send + Sync>;
 
-pub(super) struct Desk {
+pub(super) struct Announcer {
     pub interval_seconds: u32,
     client: Client,
     swarms: Service<Swarm>,
-    books: Mutex<Books>,
-    room: Semaphore,
-    shared: watch::Sender<Option<Arc<Shared>>>,
+    state: Mutex<AnnouncerState>,
+    permits: Semaphore,
+    settings: watch::Sender<Option<Arc<TrackerSettings>>>,
     is_in_use: Notify,
 }
 
-struct Books {
+struct AnnouncerState {
     /// A swarm has one while it is being called, or its listing is fresh.
-    queues: HashMap<InfoHash, Queue>,
+    queues: HashMap<InfoHash, SwarmQueue>,
     /// The digest of the last announcement that a swarm has taken from a client. Another client may take over its place.
-    taken: Vec<u64>,
+    last_accepted: Vec<u64>,
 }
 
 #[derive(Default)]
-struct Queue {
-    waiting: Vec<Waiting>,
+struct SwarmQueue {
+    waiting: Vec<QueuedAnnounce>,
     /// With the number that was wanted for it.
     listing: Option<(Arc<Listing>, usize)>,
     must_call: Arc<Notify>,
 }
 
-/// What was last heard of the census.
-pub(super) struct Shared {
+/// What was last heard of the totals.
+pub(super) struct TrackerSettings {
     pub key: hmac::Key,
-    room: Room,
+    room: TrackerCapacity,
 }
 
-pub(super) struct Request {
+pub(super) struct AnnounceRequest {
     pub hash: InfoHash,
     pub announcement: Announcement,
     pub wanted: usize,
     pub with_ids: bool,
 }
 
-struct Digest {
+struct AnnounceDigest {
     place: usize,
     value: u64,
 }
 
-struct Waiting {
-    request: Request,
-    digest: Digest,
+struct QueuedAnnounce {
+    request: AnnounceRequest,
+    digest: AnnounceDigest,
     /// `None` if it has been answered.
-    reply: Option<Reply>,
+    reply: Option<ReplyCallback>,
 }
 
-impl Desk {
+impl Announcer {
     pub fn new(client: Client, interval: Duration) -> Arc<Self> {
-        let desk = Arc::new(Self {
+        let announcer = Arc::new(Self {
             interval_seconds: interval.as_secs().try_into().unwrap_or(u32::MAX),
             swarms: client.service(SERVICE),
             client,
-            books: Mutex::new(Books { queues: HashMap::new(), taken: vec![0; REMEMBERED_CLIENTS] }),
-            room: Semaphore::new(MAX_WAITING),
-            shared: watch::Sender::new(None),
+            state: Mutex::new(AnnouncerState {
+                queues: HashMap::new(),
+                last_accepted: vec![0; REMEMBERED_CLIENTS],
+            }),
+            permits: Semaphore::new(MAX_WAITING),
+            settings: watch::Sender::new(None),
             is_in_use: Notify::new(),
         });
-        tokio::spawn(desk.clone().follow_census());
-        desk
+        tokio::spawn(announcer.clone().follow_totals());
+        announcer
     }
 
     /// Waits only if this tracker has never reached the service, which is then deployed if need be.
-    pub async fn shared(&self) -> Result<Arc<Shared>, Refusal> {
+    pub async fn settings(&self) -> Result<Arc<TrackerSettings>, Refusal> {
         self.is_in_use.notify_one();
-        if let Some(shared) = &*self.shared.borrow() {
-            return Ok(shared.clone());
+        if let Some(settings) = &*self.settings.borrow() {
+            return Ok(settings.clone());
         }
-        _ = timeout(TIMEOUT, self.shared.subscribe().changed()).await;
-        self.shared.borrow().clone().ok_or(UNAVAILABLE)
+        _ = timeout(TIMEOUT, self.settings.subscribe().changed()).await;
+        self.settings.borrow().clone().ok_or(UNAVAILABLE)
     }
 
     pub fn announce(
         self: &Arc<Self>,
-        request: Request,
+        request: AnnounceRequest,
         reply: impl FnOnce(Result<&Listing, Refusal>) + Send + Sync + 'static,
     ) {
-        let Ok(permit) = self.room.try_acquire() else { return reply(Err(BUSY)) };
+        let Ok(permit) = self.permits.try_acquire() else { return reply(Err(BUSY)) };
         permit.forget();
-        let mut books = self.books();
-        let Books { queues, taken } = &mut *books;
+        let mut state = self.state();
+        let AnnouncerState { queues, last_accepted } = &mut *state;
         let (hash, Announcement(client, id, event)) = (request.hash, request.announcement);
         let of_client = queues.hasher().hash_one((hash, client));
-        let digest = Digest {
+        let digest = AnnounceDigest {
             place: of_client as usize % REMEMBERED_CLIENTS,
             value: queues.hasher().hash_one((of_client, id, event)),
         };
         let queue = queues.entry(hash).or_insert_with(|| {
-            tokio::spawn(self.clone().work_off(hash));
-            Queue::default()
+            tokio::spawn(self.clone().drain_queue(hash));
+            SwarmQueue::default()
         });
-        let is_repeat = taken[digest.place] == digest.value && !request.with_ids;
+        let is_repeat = last_accepted[digest.place] == digest.value && !request.with_ids;
         match queue
             .listing
             .clone()
             .filter(|(_, wanted)| is_repeat && request.wanted.min(MAX_WANTED) <= *wanted)
         {
             Some((listing, _)) if queue.waiting.len() < MAX_PER_CALL => {
-                queue.waiting.push(Waiting { request, digest, reply: None });
-                drop(books);
+                queue.waiting.push(QueuedAnnounce { request, digest, reply: None });
+                drop(state);
                 reply(Ok(&listing));
             }
             _ => {
-                queue.waiting.push(Waiting { request, digest, reply: Some(Box::new(reply)) });
+                queue.waiting.push(QueuedAnnounce { request, digest, reply: Some(Box::new(reply)) });
                 queue.must_call.notify_one();
             }
         }
     }
 
-    pub async fn scrape(&self, hashes: &[InfoHash]) -> Result<Vec<Counts>, Refusal> {
-        let _permit = self.room.try_acquire_many(hashes.len() as u32).map_err(|_| BUSY)?;
-        self.shared().await?;
+    pub async fn scrape(&self, hashes: &[InfoHash]) -> Result<Vec<SwarmCounts>, Refusal> {
+        let _permit = self.permits.try_acquire_many(hashes.len() as u32).map_err(|_| BUSY)?;
+        self.settings().await?;
         let scrape = |hash| self.swarms.actor(hex::encode(hash)).scrape().timeout(TIMEOUT).into_future();
         try_join_all(hashes.iter().map(scrape)).await.map_err(|_| UNAVAILABLE)
     }
 
-    async fn work_off(self: Arc<Self>, hash: InfoHash) {
+    async fn drain_queue(self: Arc<Self>, hash: InfoHash) {
         while let Some(batch) = self.next_batch(hash) {
             let wanted = batch.iter().map(|it| it.request.wanted).max().unwrap_or(0).min(MAX_WANTED);
             let listing = self.call(hash, &batch, wanted).await.map(Arc::new);
-            self.room.add_permits(batch.len());
-            let must_call = self.note(hash, &batch, listing.clone().ok(), wanted);
+            self.permits.add_permits(batch.len());
+            let must_call = self.note_call(hash, &batch, listing.clone().ok(), wanted);
             for reply in batch.into_iter().filter_map(|it| it.reply) {
                 reply(listing.as_deref().map_err(|refusal| *refusal));
             }
@@ -178,9 +181,9 @@ impl Desk {
         }
     }
 
-    fn next_batch(&self, hash: InfoHash) -> Option<Vec<Waiting>> {
-        let mut books = self.books();
-        let Entry::Occupied(mut entry) = books.queues.entry(hash) else { return None };
+    fn next_batch(&self, hash: InfoHash) -> Option<Vec<QueuedAnnounce>> {
+        let mut state = self.state();
+        let Entry::Occupied(mut entry) = state.queues.entry(hash) else { return None };
         let queue = entry.get_mut();
         if queue.waiting.is_empty() {
             entry.remove();
@@ -191,36 +194,41 @@ impl Desk {
     }
 
     /// If the next call can wait, returns what ends that. In a small swarm, each client must learn of all others at once.
-    fn note(
+    fn note_call(
         &self,
         hash: InfoHash,
-        batch: &[Waiting],
+        batch: &[QueuedAnnounce],
         listing: Option<Arc<Listing>>,
         wanted: usize,
     ) -> Option<Arc<Notify>> {
-        let Books { queues, taken } = &mut *self.books();
+        let AnnouncerState { queues, last_accepted } = &mut *self.state();
         let queue = queues.get_mut(&hash)?;
         let is_large = |it: &Arc<Listing>| (it.counts.seeders + it.counts.leechers) as usize > DEFAULT_WANTED;
         queue.listing = listing.filter(is_large).map(|listing| (listing, wanted));
-        for Waiting { request, digest, .. } in batch {
-            let is_routine =
-                queue.listing.is_some() && matches!(request.announcement.2, Event::Leeching | Event::Seeding);
-            taken[digest.place] = if is_routine { digest.value } else { 0 };
+        for QueuedAnnounce { request, digest, .. } in batch {
+            let is_routine = queue.listing.is_some()
+                && matches!(request.announcement.2, AnnounceEvent::Leeching | AnnounceEvent::Seeding);
+            last_accepted[digest.place] = if is_routine { digest.value } else { 0 };
         }
         (queue.listing.is_some() && queue.waiting.iter().all(|it| it.reply.is_none()))
             .then(|| queue.must_call.clone())
     }
 
-    async fn call(&self, hash: InfoHash, batch: &[Waiting], wanted: usize) -> Result<Listing, Refusal> {
-        let terms = Terms {
+    async fn call(
+        &self,
+        hash: InfoHash,
+        batch: &[QueuedAnnounce],
+        wanted: usize,
+    ) -> Result<Listing, Refusal> {
+        let options = AnnounceOptions {
             wanted,
             with_ids: batch.iter().any(|it| it.request.with_ids),
             // A client may miss one announcement.
             lifetime_seconds: u64::from(self.interval_seconds) * 5 / 2,
-            room: self.shared().await?.room,
+            room: self.settings().await?.room,
         };
         let all = batch.iter().map(|it| it.request.announcement).collect();
-        self.swarms.actor(hex::encode(hash)).announce(all, terms).timeout(TIMEOUT).await.map_err(|error| {
+        self.swarms.actor(hex::encode(hash)).announce(all, options).timeout(TIMEOUT).await.map_err(|error| {
             match error {
                 CallError::Refused(_) => FULL,
                 CallError::Failed(error) if error.code() == ErrorCode::Overloaded => BUSY,
@@ -229,11 +237,11 @@ impl Desk {
         })
     }
 
-    async fn follow_census(self: Arc<Self>) {
+    async fn follow_totals(self: Arc<Self>) {
         loop {
             self.is_in_use.notified().await;
-            let ask = || self.swarms.actor(census::KEY).census();
-            let census = match ask().await {
+            let ask = || self.swarms.actor(totals::KEY).census();
+            let totals = match ask().await {
                 Err(CallError::Failed(error)) if error.code() == ErrorCode::UnknownService => {
                     match self
                         .client
@@ -246,36 +254,36 @@ impl Desk {
                 }
                 outcome => outcome,
             };
-            match census {
-                Ok(census) => {
-                    let key = hmac::Key::new(hmac::HMAC_SHA256, census.secret.as_bytes());
-                    self.shared.send_replace(Some(Arc::new(Shared { key, room: census.room() })));
+            match totals {
+                Ok(totals) => {
+                    let key = hmac::Key::new(hmac::HMAC_SHA256, totals.secret.as_bytes());
+                    self.settings.send_replace(Some(Arc::new(TrackerSettings { key, room: totals.room() })));
                 }
                 Err(error) => {
                     tracing::warn!(cause = error.to_string(), "the tracker cannot reach its service");
                     self.is_in_use.notify_one();
                 }
             }
-            sleep(CENSUS_INTERVAL).await;
+            sleep(TOTALS_INTERVAL).await;
         }
     }
 
-    fn books(&self) -> MutexGuard<'_, Books> {
-        self.books.lock().unwrap_or_else(PoisonError::into_inner)
+    fn state(&self) -> MutexGuard<'_, AnnouncerState> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
 impl Listing {
-    /// The clients of one family but `asker`: each one's compact endpoint, and its id if the listing has those.
+    /// The clients of one family but `requester`: each one's compact endpoint, and its id if the listing has those.
     pub(super) fn others<'a>(
         &'a self,
         is_ipv4: bool,
-        asker: &'a Endpoint,
+        requester: &'a ClientEndpoint,
     ) -> impl Iterator<Item = (&'a [u8], &'a [u8])> {
         let (sample, stride) =
-            if is_ipv4 { (&self.ipv4, SHORT) } else { (&self.ipv6, size_of::<Endpoint>()) };
-        let ids = sample.1.chunks(size_of::<roster::PeerId>()).chain(std::iter::repeat(&[][..]));
-        let own = roster::compact(asker);
+            if is_ipv4 { (&self.ipv4, IPV4_BYTES) } else { (&self.ipv6, size_of::<ClientEndpoint>()) };
+        let ids = sample.1.chunks(size_of::<client_table::TorrentPeerId>()).chain(std::iter::repeat(&[][..]));
+        let own = client_table::compact(requester);
         sample.0.chunks(stride).zip(ids).filter(move |(endpoint, _)| *endpoint != own)
     }
 }
