@@ -1,5 +1,6 @@
 //! The command line. Every flag is also an environment variable.
 
+pub(crate) mod fault;
 mod values;
 
 use std::{ops::Range, path::PathBuf, time::Duration};
@@ -66,7 +67,7 @@ pub(crate) enum CliCommand {
     #[command(after_help = examples(&["fault kill leader:visits", "fault partition A B", "fault heal", "fault churn on"]))]
     Fault {
         #[command(subcommand)]
-        fault: crate::dev::FaultCommand,
+        fault: fault::FaultCommand,
         /// Where `momonga dev` serves
         #[arg(long, env = "MOMONGA_URL", default_value = "http://127.0.0.1:7480", global = true)]
         url: String,

@@ -2,7 +2,6 @@
 
 mod audit;
 mod load;
-
 mod screen;
 
 use std::time::{Duration, SystemTime};
@@ -10,7 +9,6 @@ use std::time::{Duration, SystemTime};
 use fastrand::Rng;
 use load::DemoLoad;
 use momonga::{ServiceStatus, State};
-
 use screen::Screen;
 use tokio::{
     signal::unix::{SignalKind, signal},
@@ -56,6 +54,14 @@ pub(crate) async fn run(seed: Option<u64>) -> Result<(), Failure> {
 
 impl Demo {
     async fn run_script(&mut self) -> Result<(), Failure> {
+        self.start_counter().await?;
+        self.kill_and_restart_leader().await?;
+        self.freeze_and_thaw_leader().await?;
+        self.wipe_first_peers().await?;
+        self.check_replies().await
+    }
+
+    async fn start_counter(&mut self) -> Result<(), Failure> {
         for _ in 0..FIRST_PEERS {
             self.add_peer().await?;
         }
@@ -67,22 +73,29 @@ impl Demo {
             load::CLIENTS
         ));
         self.load.start();
+        Ok(())
+    }
 
+    async fn kill_and_restart_leader(&mut self) -> Result<(), Failure> {
         let leader = self.wait_until_healthy().await?;
         self.screen.say(&format!("Killing the leader, {}.", local::name(leader)));
         self.network.kill(leader).await?;
         self.wait_until("a new leader", SERVICE, |status| status.virtual_peers[0].leader.is_some()).await?;
         self.screen.say(&format!("Restarting {} from its disk, on a new port.", local::name(leader)));
-        self.network.restart(leader).await?;
+        self.network.restart(leader).await
+    }
 
+    async fn freeze_and_thaw_leader(&mut self) -> Result<(), Failure> {
         self.add_peer().await?;
         let leader = self.wait_until_healthy().await?;
         self.screen.say(&format!("Freezing the leader, {}.", local::name(leader)));
         self.network.freeze(leader)?;
         self.wait_until_healthy().await?;
         self.screen.say(&format!("Thawing {}, which still thinks that it leads.", local::name(leader)));
-        self.network.thaw(leader)?;
+        self.network.thaw(leader)
+    }
 
+    async fn wipe_first_peers(&mut self) -> Result<(), Failure> {
         let mut first_peers: Vec<usize> = (0..FIRST_PEERS).collect();
         self.rng.shuffle(&mut first_peers);
         while !first_peers.is_empty() {
@@ -95,6 +108,10 @@ impl Demo {
             self.screen.say(&format!("Killing {role}{}, and wiping its disk.", local::name(victim)));
             self.network.wipe(victim).await?;
         }
+        Ok(())
+    }
+
+    async fn check_replies(&mut self) -> Result<(), Failure> {
         self.wait_until_healthy().await?;
         self.screen.say("None of the first peers is left. Checking every reply.");
         let (calls, total) = self.load.finish().await?;

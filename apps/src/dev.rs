@@ -6,12 +6,13 @@ mod fault;
 mod load;
 mod proxy;
 mod relay;
+mod reply_counts;
 mod web;
 
 use std::{net::Ipv4Addr, sync::Arc};
 
 use cluster::DevCluster;
-pub(crate) use fault::{FaultCommand, send};
+pub(crate) use fault::send;
 use momonga::{Actor, Deployment, ErrorCode};
 use tokio::{
     net::TcpListener,

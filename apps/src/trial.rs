@@ -23,6 +23,7 @@ use momonga::{
 const SCRATCH: &str = "scratch";
 /// The start of the names of the lists' forks.
 const FORK: &str = "fork";
+const MAX_FORKS: u32 = 2;
 /// The services that last for the whole trial.
 pub const SERVICES: [&str; 2] = [lists::SERVICE, bank::SERVICE];
 /// For calls that must be answered, once the faults have ended.
@@ -200,60 +201,75 @@ impl<'a, E: Environment> Trial<'a, E> {
         self.lists.acknowledged_appends.get()
     }
 
-    /// Any of it may fail, and a move is not waited for. The other workloads must notice nothing.
+    /// Upgrades, copies and moves the lists, and drains peers. Any of it may fail. The clients must notice nothing.
     async fn move_data(&self) -> Result<(), String> {
         let (environment, client) = (self.environment, self.environment.client());
         while self.plan.moves_data && !self.is_ending.get() {
             match environment.random(5) {
-                0 if self.plan.sandboxed => {
-                    let module = lists::module(environment.random(3) as u8);
-                    if client.deploy_module(ModuleDeployment::new(lists::SERVICE, module)).await.is_ok() {
-                        tracing::debug!("a module was deployed over a running one");
-                    }
-                }
-                1 if self.forks.get() < 2 => {
-                    let (name, began) =
-                        (format!("{FORK}{}", self.forks.replace(self.forks.get() + 1)), environment.now());
-                    if self.copy_lists(&client, &name).await {
-                        self.lists.check_fork(&client, &name, began).await?;
-                    }
-                }
+                0 if self.plan.sandboxed => self.upgrade_lists(&client).await,
+                1 if self.forks.get() < MAX_FORKS => self.copy_and_check_lists(&client).await?,
                 2 => {
-                    let peers = client.peers(None).await.map(|page| page.items).unwrap_or_default();
-                    let Some(peer) = peers.get(environment.random(peers.len().max(1) as u64) as usize) else {
+                    let Some(peer) = self.random_peer(&client).await else {
                         environment.pause(Duration::from_secs(1)).await;
                         continue;
                     };
-                    _ = client.drain(Some(&peer.id)).await;
-                    environment.pause(Duration::from_secs(4)).await;
-                    if client.cancel_drain(Some(&peer.id)).await.is_ok_and(|it| it.copies == 0) {
-                        tracing::debug!("a peer was drained");
-                    }
+                    self.drain_briefly(&client, &peer).await;
                 }
-                _ => {
-                    let mut peers = client.peers(None).await.map(|page| page.items).unwrap_or_default();
-                    peers.retain(|_| environment.random(2) == 0);
-                    peers.truncate(self.plan.replicas as usize);
-                    let to = match peers
-                        .first()
-                        .and_then(|peer| peer.zone.clone())
-                        .filter(|_| environment.random(3) == 0)
-                    {
-                        Some(zone) => Destination::Zone(zone),
-                        None => Destination::Peers(peers.into_iter().map(|peer| peer.id).collect()),
-                    };
-                    tokio::select! {
-                        biased;
-                        moved = client.move_service(lists::SERVICE, None, to) => {
-                            if moved.is_ok() {
-                                tracing::debug!("a requested move was completed");
-                            }
-                        }
-                        () = environment.sleep(Duration::from_secs(3)) => {}
-                    }
-                }
+                _ => self.move_lists(&client).await,
             }
             environment.pause(Duration::from_secs(2)).await;
+        }
+        Ok(())
+    }
+
+    async fn upgrade_lists(&self, client: &Client) {
+        let module = lists::module(self.environment.random(3) as u8);
+        if client.deploy_module(ModuleDeployment::new(lists::SERVICE, module)).await.is_ok() {
+            tracing::debug!("a module was deployed over a running one");
+        }
+    }
+
+    /// `None` if the peers cannot be listed now.
+    async fn random_peer(&self, client: &Client) -> Option<String> {
+        let peers = client.peers(None).await.map(|page| page.items).unwrap_or_default();
+        let index = self.environment.random(peers.len().max(1) as u64) as usize;
+        peers.into_iter().nth(index).map(|peer| peer.id)
+    }
+
+    async fn drain_briefly(&self, client: &Client, peer: &str) {
+        _ = client.drain(Some(peer)).await;
+        self.environment.pause(Duration::from_secs(4)).await;
+        if client.cancel_drain(Some(peer)).await.is_ok_and(|it| it.copies == 0) {
+            tracing::debug!("a peer was drained");
+        }
+    }
+
+    /// To random peers or a random zone. A slow move is not waited for, so that the next step overlaps it.
+    async fn move_lists(&self, client: &Client) {
+        let mut peers = client.peers(None).await.map(|page| page.items).unwrap_or_default();
+        peers.retain(|_| self.environment.random(2) == 0);
+        peers.truncate(self.plan.replicas as usize);
+        let zone = peers.first().and_then(|peer| peer.zone.clone());
+        let to = match zone.filter(|_| self.environment.random(3) == 0) {
+            Some(zone) => Destination::Zone(zone),
+            None => Destination::Peers(peers.into_iter().map(|peer| peer.id).collect()),
+        };
+        tokio::select! {
+            biased;
+            moved = client.move_service(lists::SERVICE, None, to) => {
+                if moved.is_ok() {
+                    tracing::debug!("a requested move was completed");
+                }
+            }
+            () = self.environment.sleep(Duration::from_secs(3)) => {}
+        }
+    }
+
+    async fn copy_and_check_lists(&self, client: &Client) -> Result<(), String> {
+        let name = format!("{FORK}{}", self.forks.replace(self.forks.get() + 1));
+        let began = self.environment.now();
+        if self.copy_lists(client, &name).await {
+            self.lists.check_fork(client, &name, began).await?;
         }
         Ok(())
     }

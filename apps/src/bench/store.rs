@@ -9,7 +9,10 @@ use futures_util::future::try_join_all;
 use momonga::{Applied, CallError, Client, Service};
 use tokio::task::coop::unconstrained;
 
-use super::{Measurement, Pace, key_writes::KeyWrites, load};
+use super::{
+    key_writes::KeyWrites,
+    load::{self, Measurement, Pace},
+};
 use crate::{
     Failure,
     actors::{Kv, KvError},

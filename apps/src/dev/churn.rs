@@ -11,10 +11,12 @@ use tokio::time::sleep;
 
 use super::{
     cluster::{DevCluster, DevPeer},
-    fault::{FaultCommand, TargetPeers},
     load,
 };
-use crate::{DIRECTORY, Failure};
+use crate::{
+    DIRECTORY, Failure,
+    arguments::fault::{FaultCommand, TargetPeers},
+};
 
 const PAUSE: Duration = Duration::from_secs(1);
 /// Long enough for the peer to be replaced.

@@ -14,12 +14,10 @@ use tokio::{
     time::sleep,
 };
 
-use super::{
-    fault::{FaultCommand, Switch, TargetPeers},
-    load::ReplyCounts,
-};
+use super::reply_counts::ReplyCounts;
 use crate::{
     Failure,
+    arguments::fault::{FaultCommand, Switch, TargetPeers},
     local::{self, LatestClient, LocalNetwork, LocalOptions, ProcessState},
 };
 

@@ -1,12 +1,8 @@
 //! The background load. Each writer adds 1 to a counter of its own, so it knows what every reply must be.
 
-use std::{
-    sync::atomic::{AtomicU64, Ordering::Relaxed},
-    time::Duration,
-};
+use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
 use futures_util::future::join_all;
-use serde::Serialize;
 use tokio::time::sleep;
 
 use super::cluster::DevCluster;
@@ -16,22 +12,6 @@ pub(super) const SERVICE: &str = "load";
 pub(super) const SHARDS: u32 = 4;
 const WRITERS: usize = 16;
 const PAUSE: Duration = Duration::from_millis(20);
-
-#[derive(Default, Serialize)]
-pub(super) struct ReplyCounts {
-    acknowledged: AtomicU64,
-    lost: AtomicU64,
-    doubled: AtomicU64,
-}
-
-impl ReplyCounts {
-    fn count(&self, last: i64, reply: i64) {
-        let expected = last.saturating_add(1);
-        self.acknowledged.fetch_add(1, Relaxed);
-        if reply < expected { &self.lost } else { &self.doubled }
-            .fetch_add(reply.abs_diff(expected), Relaxed);
-    }
-}
 
 pub(super) async fn run(cluster: &DevCluster) {
     join_all((0..WRITERS).map(|writer| write(cluster, writer.to_string()))).await;
@@ -60,19 +40,4 @@ async fn add(cluster: &DevCluster, key: &str, number: u64) -> Result<i64, Failur
         .add(1)
         .idempotency_key(number.to_string())
         .await?)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn lost_and_doubled_calls_are_counted() {
-        let reply_counts = ReplyCounts::default();
-        [(0, 1), (5, 3), (3, 6)].into_iter().for_each(|(last, reply)| reply_counts.count(last, reply));
-        assert_eq!(
-            serde_json::json!(reply_counts),
-            serde_json::json!({"acknowledged": 3, "lost": 3, "doubled": 2})
-        );
-    }
 }

@@ -18,10 +18,10 @@ use tokio::{net::TcpListener, time::sleep};
 
 use super::{
     cluster::DevCluster,
-    fault::{self, FaultCommand},
+    fault,
     proxy::{self, ProxyError},
 };
-use crate::{Failure, output};
+use crate::{Failure, arguments::fault::FaultCommand, output};
 
 const CONTROLS: &str = r#"<script type="module" src="/dev/controls.js"></script>
 <link rel="stylesheet" href="/dev/controls.css">

@@ -4,6 +4,7 @@ mod nemesis;
 
 use std::{
     cell::{Cell, RefCell},
+    path::PathBuf,
     time::Duration,
 };
 
@@ -92,16 +93,7 @@ async fn soak(nemesis: &mut Nemesis, span: Duration, seed: u64) -> Result<(), Fa
         is_over.set(true);
         Ok(())
     };
-    let watch = async {
-        let mut samples = NEVER_RESTARTED.map(|_| Vec::new());
-        while !is_over.get() {
-            for (samples, (process, data)) in samples.iter_mut().zip(&never_restarted) {
-                samples.push(Usage::measure(*process, data)?);
-            }
-            sleep(Duration::from_millis(500)).await;
-        }
-        Ok::<_, Failure>(samples)
-    };
+    let watch = sample_usage(&never_restarted, &is_over);
     let work = async { Ok(trial.work().await?) };
     let ((), (), (), samples) =
         tokio::try_join!(faults, work, churn_the_logs(&environment, &is_over), watch)?;
@@ -110,20 +102,38 @@ async fn soak(nemesis: &mut Nemesis, span: Duration, seed: u64) -> Result<(), Fa
     let calls = trial.check().await?;
     println!("{}", nemesis.summary());
     println!("{} writes were acknowledged, of {min_writes} needed", trial.acknowledged_writes());
+    let all_level = report_usage(&samples);
+    if span >= LEVEL_AFTER && !all_level {
+        return Err("a peer's use of something is rising".into());
+    }
+    println!("PASSED: {calls} calls are linearizable and applied once, and money is conserved");
+    Ok(())
+}
+
+/// Of each of these processes with its data folder, twice a second.
+async fn sample_usage(peers: &[(u32, PathBuf)], is_over: &Cell<bool>) -> Result<Vec<Vec<Usage>>, Failure> {
+    let mut samples = vec![Vec::new(); peers.len()];
+    while !is_over.get() {
+        for (samples, (process, data)) in samples.iter_mut().zip(peers) {
+            samples.push(Usage::measure(*process, data)?);
+        }
+        sleep(Duration::from_millis(500)).await;
+    }
+    Ok(samples)
+}
+
+/// Prints the peaks of the hosts that were never restarted. Returns whether all stayed level.
+fn report_usage(samples: &[Vec<Usage>]) -> bool {
     let mut all_level = true;
     for (host, samples) in NEVER_RESTARTED.iter().zip(samples) {
-        let (rows, is_level) = usage::report(&samples);
+        let (rows, is_level) = usage::report(samples);
         println!(
             "host {host}, never restarted, at its peak in each third of the run:\n  {}",
             rows.join("\n  ")
         );
         all_level &= is_level;
     }
-    if span >= LEVEL_AFTER && !all_level {
-        return Err("a peer's use of something is rising".into());
-    }
-    println!("PASSED: {calls} calls are linearizable and applied once, and money is conserved");
-    Ok(())
+    all_level
 }
 
 /// Overwrites a few large values, so that snapshots are taken and logs are cut every minute or so.

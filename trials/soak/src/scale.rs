@@ -4,6 +4,7 @@ mod chart;
 mod churn;
 mod crash;
 mod fixture;
+mod group_watcher;
 mod groups;
 mod growth;
 mod lifetimes;

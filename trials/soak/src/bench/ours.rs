@@ -8,11 +8,11 @@ use rustix::process::Signal;
 use tokio::time::sleep;
 
 use super::{
-    Figures, NODES, System,
-    figures::Figure,
+    figures::{Figure, Figures},
     http::HttpStore,
     system::{
-        self, FULL_LOAD, KEYS, LONG_TIMEOUT, ONE_CLIENT, SAMPLES, SHORT_TIMEOUT, VALUE_BYTES, sample_writes,
+        self, FULL_LOAD, KEYS, LONG_TIMEOUT, NODES, ONE_CLIENT, SAMPLES, SHORT_TIMEOUT, System, VALUE_BYTES,
+        sample_writes,
     },
 };
 use crate::{

@@ -9,11 +9,10 @@ use rustix::process::Signal;
 use tokio::time::{Instant, sleep};
 
 use super::{
-    Figures, System,
-    figures::Figure,
+    figures::{Figure, Figures},
     ours::{Momonga, NAME},
     scale::{growth, largest_snapshot, memory},
-    system::{FULL_LOAD, KEYS, LONG_TIMEOUT, SAMPLES},
+    system::{FULL_LOAD, KEYS, LONG_TIMEOUT, SAMPLES, System},
 };
 use crate::{Failure, network};
 

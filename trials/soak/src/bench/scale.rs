@@ -8,10 +8,9 @@ use momonga_cli::bench::{BenchStore, KvStore, Measurement, Workload};
 use tokio::time::{Instant, sleep};
 
 use super::{
-    Figures, NODES, System,
-    figures::Figure,
+    figures::{Figure, Figures},
     ours::{Momonga, NAME, SERVICE},
-    system::{FULL_LOAD, LONG_TIMEOUT, SAMPLES, VALUE_BYTES, millis, sample_writes, wait_for},
+    system::{FULL_LOAD, LONG_TIMEOUT, NODES, SAMPLES, System, VALUE_BYTES, millis, sample_writes, wait_for},
 };
 use crate::{Failure, network, usage};
 

@@ -6,7 +6,7 @@ use momonga_cli::bench::{BenchStore, Measurement, Pace, Workload};
 use rustix::process::Signal;
 use tokio::time::{Instant, sleep};
 
-use super::{Figures, figures::Figure};
+use super::figures::{Figure, Figures};
 use crate::{Failure, network::signal, usage};
 
 pub const NODES: usize = 3;

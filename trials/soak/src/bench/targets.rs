@@ -1,8 +1,7 @@
 //! What Momonga's figures should be, mostly as ratios to others of the same run.
 
 use super::{
-    Figures,
-    figures::{Figure::*, short},
+    figures::{Figure::*, Figures, short},
     ours::NAME,
     scale::SIZES,
     tracker::RIVAL,

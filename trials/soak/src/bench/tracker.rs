@@ -12,10 +12,9 @@ use tokio::{
 };
 
 use super::{
-    Figures, NODES, System,
-    figures::Figure,
+    figures::{Figure, Figures},
     ours::{Momonga, NAME},
-    system::{FULL_LOAD, SAMPLES},
+    system::{FULL_LOAD, NODES, SAMPLES, System},
 };
 use crate::{Failure, network::TRACKER_PORT};
 

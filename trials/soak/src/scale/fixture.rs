@@ -9,7 +9,7 @@ use momonga::{
 };
 use momonga_cli::actors::Counter;
 
-use super::groups::GroupWatcher;
+use super::group_watcher::GroupWatcher;
 use crate::Failure;
 
 pub const DELAY: Duration = Duration::from_millis(20);

@@ -1,15 +1,15 @@
 //! Failure groups of one actor and four clients, on peers of which some are unplugged.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use futures_util::future::{join_all, try_join_all};
-use momonga::{__private::Lab, Context, Deployment, Group, Membership};
-use serde::{Deserialize, Serialize};
+use momonga::{__private::Lab, Deployment, Membership};
 
 use super::{
     Findings, ScaleOptions,
     chart::{Axis, Chart},
     fixture::{CALL_TIMEOUT, mean, on_network, pick, seconds, setup},
+    group_watcher::{GroupWatcher, GroupWatcherRef},
 };
 use crate::Failure;
 
@@ -20,34 +20,9 @@ const WATCHED: Duration = Duration::from_secs(90);
 const IDLE: Duration = Duration::from_secs(30);
 const MAX_TRIES: usize = 40;
 
-#[derive(Default, Serialize, Deserialize)]
-pub struct GroupWatcher {
-    told: Vec<SystemTime>,
-}
-
-#[momonga::actor(kind = "witness")]
-impl GroupWatcher {
-    pub fn join(&mut self, context: &mut Context<Self>, group: Group) {
-        context.join(&group, context.me().tell());
-    }
-
-    pub fn now(&self, context: &Context<Self>) -> SystemTime {
-        context.now()
-    }
-
-    pub fn told(&self) -> Vec<SystemTime> {
-        self.told.clone()
-    }
-
-    #[internal]
-    fn tell(&mut self, context: &mut Context<Self>) {
-        self.told.push(context.now());
-    }
-}
-
 pub fn run(options: &ScaleOptions) -> Result<Findings, Failure> {
     let (peers, victims) = if options.small { (40, 2) } else { (400, 10) };
-    on_network(setup(options.seed, seconds(10)), peers, async |lab| unplug(lab, victims).await)
+    on_network(setup(options.seed, seconds(10)), peers, async |lab| measure(lab, victims).await)
 }
 
 /// The actor is mostly in another shard than the group's host. Returns the clients, by their peers.
@@ -87,7 +62,7 @@ async fn idle_traffic(lab: &Lab) -> Result<(f64, u64), Failure> {
     Err("the copies never came to rest".into())
 }
 
-async fn unplug(lab: &Lab, victims: usize) -> Result<Findings, Failure> {
+async fn measure(lab: &Lab, victims: usize) -> Result<Findings, Failure> {
     let count = lab.peers().len();
     let deployment = Deployment::new(SERVICE, "witness").with_replicas(5).with_shards(count as u32 / 10);
     lab.client().deploy(deployment).await?;
@@ -97,31 +72,10 @@ async fn unplug(lab: &Lab, victims: usize) -> Result<Findings, Failure> {
     let to_form = lab.group_messages() - before_forming;
     let (with, to_keep) = idle_traffic(lab).await?;
 
-    let (unplugged_at, began) = (watcher(lab, 0).now().await?, lab.elapsed());
-    (0..victims).for_each(|_| lab.unplug(pick(lab, &lab.peers())));
-    let told_after = async |membership: &Membership| {
-        tokio::select! {
-            biased;
-            () = membership.failed() => Some(lab.elapsed() - began),
-            () = lab.sleep(WATCHED) => None,
-        }
-    };
-    // Whether the group was affected, how many members survived, and when each time that one was told.
-    let watch = async |(number, clients): (usize, &Vec<(usize, Membership)>)| {
-        let survivors = Vec::from_iter(clients.iter().filter(|(peer, _)| lab.has_joined(*peer)));
-        let (told, ()) =
-            tokio::join!(biased; join_all(survivors.iter().map(|it| told_after(&it.1))), lab.sleep(WATCHED));
-        let mut told: Vec<_> = told.into_iter().flatten().collect();
-        let of_actor = watcher(lab, number).told().timeout(CALL_TIMEOUT).await?;
-        told.extend(of_actor.iter().map(|time| time.duration_since(unplugged_at).unwrap_or_default()));
-        Ok::<_, Failure>((survivors.len() < clients.len(), survivors.len() + 1, told))
-    };
-    let outcomes = try_join_all(groups.iter().enumerate().map(watch)).await?;
-
-    let (affected, others): (Vec<_>, Vec<_>) =
-        outcomes.into_iter().partition(|(is_affected, ..)| *is_affected);
-    let false_alarms = others.iter().filter(|(.., told)| !told.is_empty()).count();
-    let mut times: Vec<_> = affected.iter().flat_map(|(.., told)| told).copied().collect();
+    let results = unplug_and_watch(lab, victims, &groups).await?;
+    let (affected, others): (Vec<_>, Vec<_>) = results.into_iter().partition(|it| it.is_affected);
+    let false_alarms = others.iter().filter(|it| !it.told.is_empty()).count();
+    let mut times: Vec<_> = affected.iter().flat_map(|it| &it.told).copied().collect();
     times.sort();
     let (first, last) = times.first().zip(times.last()).ok_or("nobody was told")?;
     println!(
@@ -130,13 +84,10 @@ async fn unplug(lab: &Lab, victims: usize) -> Result<Findings, Failure> {
          {} of their {} survivors told, after {first:.1?} to {last:.1?}; {false_alarms} other groups failed",
         affected.len(),
         times.len(),
-        affected.iter().map(|(_, survivors, _)| survivors).sum::<usize>(),
+        affected.iter().map(|it| it.survivors).sum::<usize>(),
     );
     let mut findings = Findings::default();
-    findings.expect(
-        affected.iter().all(|(_, survivors, told)| told.len() == *survivors),
-        "every survivor is told once",
-    );
+    findings.expect(affected.iter().all(|it| it.told.len() == it.survivors), "every survivor is told once");
     findings.expect(*last <= TOLD_WITHIN, "they are told within 30 s");
     findings.expect(false_alarms == 0, "no other group fails");
     // The totals cannot show this: the samples that peers take vary by more than groups might add.
@@ -150,4 +101,39 @@ async fn unplug(lab: &Lab, victims: usize) -> Result<Findings, Failure> {
         lines: vec![("told", ends[..2].iter().copied().chain(told).chain([ends[2]]).collect())],
     });
     Ok(findings)
+}
+
+struct GroupResult {
+    /// Whether it had a client on an unplugged peer.
+    is_affected: bool,
+    /// Its remaining clients, and its actor.
+    survivors: usize,
+    /// For each time that one of them was told of the failure: how long after the unplugging.
+    told: Vec<Duration>,
+}
+
+async fn unplug_and_watch(
+    lab: &Lab,
+    victims: usize,
+    groups: &[Vec<(usize, Membership)>],
+) -> Result<Vec<GroupResult>, Failure> {
+    let (unplugged_at, began) = (watcher(lab, 0).now().await?, lab.elapsed());
+    (0..victims).for_each(|_| lab.unplug(pick(lab, &lab.peers())));
+    let told_after = async |membership: &Membership| {
+        tokio::select! {
+            biased;
+            () = membership.failed() => Some(lab.elapsed() - began),
+            () = lab.sleep(WATCHED) => None,
+        }
+    };
+    let watch = async |(number, clients): (usize, &Vec<(usize, Membership)>)| {
+        let survivors = Vec::from_iter(clients.iter().filter(|(peer, _)| lab.has_joined(*peer)));
+        let (told, ()) =
+            tokio::join!(biased; join_all(survivors.iter().map(|it| told_after(&it.1))), lab.sleep(WATCHED));
+        let mut told: Vec<_> = told.into_iter().flatten().collect();
+        let of_actor = watcher(lab, number).told().timeout(CALL_TIMEOUT).await?;
+        told.extend(of_actor.iter().map(|time| time.duration_since(unplugged_at).unwrap_or_default()));
+        Ok(GroupResult { is_affected: survivors.len() < clients.len(), survivors: survivors.len() + 1, told })
+    };
+    try_join_all(groups.iter().enumerate().map(watch)).await
 }

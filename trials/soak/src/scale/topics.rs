@@ -3,7 +3,10 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use futures_util::future::try_join_all;
-use momonga::{__private::Lab, Subscription};
+use momonga::{
+    __private::{Lab, Setup},
+    Subscription,
+};
 
 use super::{
     Findings, ScaleOptions,
@@ -34,10 +37,20 @@ pub fn run(options: &ScaleOptions) -> Result<Findings, Failure> {
     let (sizes, subscribers): (&[usize], _) =
         if options.small { (&[30], 150) } else { (&[100, 1000, 10_000], 1000) };
 
-    let without_subscribers = on_network(setup, 30, without_subscribers)?;
-    findings.expect(without_subscribers == 0, "a topic without subscribers causes no messages");
+    let messages = on_network(setup, 30, without_subscribers)?;
+    findings.expect(messages == 0, "a topic without subscribers causes no messages");
 
-    let mut rng = fastrand::Rng::with_seed(options.seed);
+    compare_with_zone_blind(setup, subscribers, &mut findings)?;
+
+    let hops = sizes.iter().map(|peers| on_network(setup, *peers, hops)).collect::<Result<Vec<_>, _>>()?;
+    findings.expect(hops.iter().all(|it| *it <= hops[0] + HOPS_NOISE), "hops do not grow with the network");
+
+    Ok(findings)
+}
+
+/// Delivers to subscribers all over the world, once with their zones known and once without.
+fn compare_with_zone_blind(setup: Setup, subscribers: usize, findings: &mut Findings) -> Result<(), Failure> {
+    let mut rng = fastrand::Rng::with_seed(setup.seed);
     let site = |_| format!("c{}/n{}", rng.u32(..CONTINENTS), rng.u32(..NETWORKS_PER_CONTINENT));
     let sites = Vec::from_iter((0..subscribers + PUBLISHERS).map(site));
     let deliver = |is_aware: bool| {
@@ -45,37 +58,27 @@ pub fn run(options: &ScaleOptions) -> Result<Findings, Failure> {
         on_network_in(setup, &zones, async |lab| across_the_internet(lab, &sites).await)
     };
     let (aware, blind) = (deliver(true)?, deliver(false)?);
-    let millis = |disseminations: &[Dissemination]| {
-        let mut all = Vec::from_iter(
-            disseminations.iter().flat_map(|it| &it.delays).map(|it| it.as_secs_f64() * 1000.0),
-        );
-        all.sort_by(f64::total_cmp);
-        all
-    };
-    let returns = |disseminations: &[Dissemination]| {
+    let reentries = |disseminations: &[Dissemination]| {
         disseminations.iter().flat_map(|it| &it.paths).filter(|it| enters_a_zone_twice(it, &sites)).count()
     };
     for (name, disseminations) in [("with zones", &aware), ("zone-blind", &blind)] {
-        let all = millis(disseminations);
+        let all = sorted_millis(disseminations);
         println!(
             "  {subscribers} subscribers, {name}: mean {:.0} ms, longest {:.0} ms; {} of {} paths enter a zone twice",
             mean(all.clone()),
             most(all.clone()),
-            returns(disseminations),
+            reentries(disseminations),
             all.len(),
         );
     }
-    let saving = 1.0 - mean(millis(&aware)) / mean(millis(&blind));
+    let saving = 1.0 - mean(sorted_millis(&aware)) / mean(sorted_millis(&blind));
     println!("  the mean is {:.0}% lower", saving * 100.0);
     findings.expect(saving >= 0.4, "the mean delay is at least 40% below that of zone-blind delivery");
-    findings.expect(returns(&aware) == 0, "no path enters a zone twice");
-    findings.expect(returns(&blind) > 0, "some zone-blind paths do, or the check is idle");
-
-    let hops = sizes.iter().map(|peers| on_network(setup, *peers, hops)).collect::<Result<Vec<_>, _>>()?;
-    findings.expect(hops.iter().all(|it| *it <= hops[0] + HOPS_NOISE), "hops do not grow with the network");
+    findings.expect(reentries(&aware) == 0, "no path enters a zone twice");
+    findings.expect(reentries(&blind) > 0, "some zone-blind paths do, or the check is idle");
 
     let reached = |disseminations| {
-        let all = millis(disseminations);
+        let all = sorted_millis(disseminations);
         (0..=100).map(|percent| (all[(all.len() - 1) * percent / 100], percent as f64)).collect()
     };
     findings.charts = vec![Chart {
@@ -84,7 +87,14 @@ pub fn run(options: &ScaleOptions) -> Result<Findings, Failure> {
         y: Axis::Linear("% of subscribers reached"),
         lines: vec![("with zones", reached(&aware)), ("zone-blind", reached(&blind))],
     }];
-    Ok(findings)
+    Ok(())
+}
+
+fn sorted_millis(disseminations: &[Dissemination]) -> Vec<f64> {
+    let delays = disseminations.iter().flat_map(|it| &it.delays);
+    let mut millis = Vec::from_iter(delays.map(|it| it.as_secs_f64() * 1000.0));
+    millis.sort_by(f64::total_cmp);
+    millis
 }
 
 /// Ten peers publish a thousand times each in a minute, after the last subscriber has gone.
