@@ -30,7 +30,7 @@ pub(crate) async fn run(arguments: arguments::BenchArgs) -> Result<(), Failure> 
     check_size(&arguments)?;
     let client = commands::connect(&arguments.remote).await?;
     let name = format!("bench-{:016x}", RandomState::new().hash_one(()));
-    // Caught from here on, but heeded only after the deployment, which the peer would finish anyway.
+    // Ctrl-C is caught from here on, but acted on only after the deployment, which the peer would finish anyway.
     let interrupted = commands::interruption()?;
     eprintln!("measuring on the temporary service {name}");
     let deployment =
@@ -54,7 +54,7 @@ pub(crate) async fn run(arguments: arguments::BenchArgs) -> Result<(), Failure> 
     result
 }
 
-/// The peers may be running real services, and keep all of this in memory too.
+/// Refuses a load that needs too much memory, since the peers may be running real services too.
 fn check_size(arguments: &arguments::BenchArgs) -> Result<(), Failure> {
     let bytes = arguments.keys as u64 * (arguments.value_bytes as u64 + BYTES_PER_KEY);
     let mebibytes = bytes.div_ceil(1 << 20);

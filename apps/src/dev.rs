@@ -21,7 +21,7 @@ use tokio::{
 
 use crate::{Failure, arguments, commands, local::LoadCounter, output::print};
 
-/// To play with. The load has a service of its own.
+/// A counter for the user to call. The background load has a service of its own.
 const SERVICE: &str = "visits";
 
 pub(crate) async fn run(arguments: arguments::DevArgs) -> Result<(), Failure> {
@@ -51,7 +51,7 @@ async fn serve(cluster: &Arc<DevCluster>, peers: usize, listener: TcpListener) -
     cluster.start_peers(peers).await?;
     let client = cluster.latest_client.get()?;
     match client.deploy(Deployment::new(SERVICE, "counter")).await {
-        // This program has only actors of its own.
+        // This program was built without the built-in actors.
         Err(error) if error.code() == ErrorCode::UnknownActor => {}
         deployed => _ = deployed?,
     }

@@ -15,11 +15,11 @@ use tokio::{
 
 use crate::{DIRECTORY, Failure};
 
-/// For any one step. Most take a second or two.
+/// The longest that one step, such as a peer's start, may take. Most take a second or two.
 pub(super) const STEP_TIMEOUT: Duration = Duration::from_secs(20);
 pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
-/// For the load. The program may lack the built-in counter, or have another of that name.
+/// The actor that the load calls. The program may lack the built-in counter, or have another of that name.
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct LoadCounter {
     total: i64,
@@ -38,10 +38,10 @@ impl LoadCounter {
 }
 
 pub(super) struct LocalOptions {
-    /// It names the folder.
+    /// Part of the temporary folder's name.
     pub purpose: &'static str,
     pub replace_after: &'static str,
-    /// The peers take them in turn.
+    /// The peers are given these zones in turn.
     pub zones: &'static [&'static str],
     pub relay: Option<SocketAddr>,
 }
@@ -56,7 +56,7 @@ pub(super) enum ProcessState {
     Wiped,
 }
 
-/// Follows the peers as they are started.
+/// Gives a client of the running peers, which is replaced whenever a peer starts.
 #[derive(Clone)]
 pub(super) struct LatestClient(watch::Receiver<Option<Client>>);
 
@@ -68,7 +68,7 @@ impl LatestClient {
 
 pub(super) struct LocalNetwork {
     peers: Vec<PeerProcess>,
-    /// Of the peers that ran when the last one was started. It is not told which have died since.
+    /// A client of the peers that ran when the last one was started. It is not told which have died since.
     shared_client: watch::Sender<Option<Client>>,
     options: LocalOptions,
     folder: TempDir,
@@ -117,7 +117,7 @@ impl LocalNetwork {
         &self.peers[peer].id
     }
 
-    /// Its id, its address for peers, and its URL.
+    /// The peer's id, its address for other peers, and its URL.
     pub fn id_and_addresses(&self, peer: usize) -> [&str; 3] {
         let PeerProcess { id, address, url, .. } = &self.peers[peer];
         [id, address, url]
@@ -151,7 +151,7 @@ impl LocalNetwork {
             .map_err(|_| format!("a peer did not join within {STEP_TIMEOUT:?}"))?
     }
 
-    /// On free ports.
+    /// Starts a peer's process on free ports. It joins through the peer `sponsor`.
     pub async fn start(&mut self, peer: usize, sponsor: Option<usize>) -> Result<(), Failure> {
         let mut command = Command::new(env::current_exe()?);
         // The user's own settings are meant for their own peers.

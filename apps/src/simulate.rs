@@ -27,7 +27,7 @@ pub(crate) fn run(arguments: &arguments::SimulateArgs) -> Result<(), Failure> {
     if arguments.plant.as_deref().is_some_and(|bug| !momonga::__private::plant(bug)) {
         return Err("a release build has no bugs to plant; use a debug build".into());
     }
-    // The journal shows a failed check, or a panic, in its place among the other events.
+    // The event log shows a failed check, or a panic, in its place among the other events.
     std::panic::set_hook(Box::new(|panic| tracing::error!("{}", panic.to_string().replace('\n', " "))));
     let seeds = match arguments.seed {
         Some(seed) => seed..seed.checked_add(1).ok_or("the seed is too large; use a smaller one")?,
@@ -62,7 +62,7 @@ pub(crate) fn run(arguments: &arguments::SimulateArgs) -> Result<(), Failure> {
 struct SeedTotals {
     seeds: u64,
     calls: usize,
-    /// Those that had fewer than [`MIN_WRITES`] acknowledged under their faults.
+    /// The seeds that had fewer than [`MIN_WRITES`] writes acknowledged under their faults.
     seeds_with_few_writes: u64,
     failures: BTreeMap<u64, String>,
     /// For each of [`RARE_EVENTS`]: in how many seeds, and how often in all.
@@ -113,7 +113,7 @@ impl SeedTotals {
         }
     }
 
-    /// The faults of about one seed in 200 leave a sound network next to no time to work. Many more are a bug.
+    /// The faults of about one seed in 150 leave a sound network next to no time to work. Many more are a bug.
     fn check_writes(&self) -> Result<(), String> {
         let Self { seeds, seeds_with_few_writes: few, .. } = *self;
         if few <= 3 + seeds / 20 {

@@ -19,7 +19,7 @@ use tokio::net::{TcpListener, UdpSocket};
 use crate::Failure;
 
 const DEFAULT_WANTED: usize = 50;
-/// Their addresses fit in one packet.
+/// The most clients in one reply, so that their addresses fit in one packet.
 const MAX_WANTED: usize = 200;
 const MAX_SCRAPED: usize = 74;
 /// With port 0, the port that TCP gets may be taken for UDP.
@@ -27,7 +27,7 @@ const BIND_TRIES: usize = 16;
 
 type InfoHash = [u8; 20];
 
-/// One port, for both protocols.
+/// A tracker's sockets: HTTP and UDP on the same port.
 pub(crate) struct Tracker {
     pub address: SocketAddr,
     listener: TcpListener,

@@ -29,7 +29,7 @@ pub const SERVICES: [&str; 2] = [lists::SERVICE, bank::SERVICE];
 /// For calls that must be answered, once the faults have ended.
 const HEALTHY_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Where a trial takes place.
+/// What a trial runs on: the simulator, or real processes and a real clock.
 pub trait Environment {
     /// A client of all the peers.
     fn client(&self) -> Client;
@@ -46,12 +46,12 @@ pub trait Environment {
     }
 }
 
-/// The size of a trial.
+/// Which workloads a trial has, and how large they are.
 #[derive(Clone, Copy)]
 pub struct TrialPlan {
-    /// Of each virtual peer.
+    /// The members of each virtual peer.
     pub replicas: u32,
-    /// Of each service.
+    /// The shards of each service.
     pub shards: u32,
     /// Clients that append to lists and read them.
     pub clients: usize,
@@ -76,7 +76,7 @@ pub fn kinds() -> Kinds {
     crate::built_in_kinds().with::<List>()
 }
 
-/// One run of all the workloads. Each error is a broken promise.
+/// One run of all the workloads. Each error means that the platform broke a guarantee.
 pub struct Trial<'a, E> {
     environment: &'a E,
     plan: TrialPlan,
@@ -157,7 +157,7 @@ impl<'a, E: Environment> Trial<'a, E> {
         self.is_ending.set(true);
     }
 
-    /// Removes what only the faults were to be tried on. It may have to be repeated while the network heals.
+    /// Undoes drains and moves, and removes the temporary services. It may have to be repeated while the network heals.
     pub async fn clean_up(&self) -> Result<(), String> {
         let client = self.environment.client();
         if self.plan.moves_data {
@@ -274,7 +274,8 @@ impl<'a, E: Environment> Trial<'a, E> {
         Ok(())
     }
 
-    /// By a fork, or through a backup. A second try finishes what a fault has left of the first.
+    /// Copies the lists by a fork or through a backup, and returns whether that worked.
+    /// A second try finishes what a fault has left of the first.
     async fn copy_lists(&self, client: &Client, name: &str) -> bool {
         if self.environment.random(2) == 0 {
             let fork = async || client.fork(lists::SERVICE, name).await.is_ok();
@@ -291,7 +292,7 @@ impl<'a, E: Environment> Trial<'a, E> {
             .is_some()
     }
 
-    /// The answers do not matter: this is to be interrupted at every step, and to leave nothing behind.
+    /// The answers do not matter: faults are to interrupt this at every step, and it must leave nothing behind.
     async fn deploy_and_remove(&self) {
         let client = self.environment.client();
         while self.plan.deploys_and_removes && !self.is_ending.get() {

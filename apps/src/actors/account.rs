@@ -1,3 +1,5 @@
+//! The built-in actor `account`, whose transfers show calls between actors.
+
 use momonga::{Applied, CallError, Context, Later, Outcome};
 use serde::{Deserialize, Serialize};
 

@@ -1,3 +1,5 @@
+//! The built-in actor `counter`.
+
 use serde::{Deserialize, Serialize};
 
 /// The kind `counter`: one number.

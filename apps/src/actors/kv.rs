@@ -1,3 +1,5 @@
+//! The built-in actor `kv`: a versioned value for each key.
+
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 

@@ -1,3 +1,5 @@
+//! The built-in actor `lease`: a lock with a time limit and a fencing token.
+
 use std::time::{Duration, SystemTime};
 
 use momonga::Context;

@@ -32,7 +32,7 @@ impl Pace {
 }
 
 pub struct Measurement {
-    /// Of the calls that succeeded.
+    /// The latencies of the calls that succeeded.
     micros: Histogram<u64>,
     pub failures: u64,
     pub first_failure: Option<String>,
@@ -119,10 +119,10 @@ pub(super) async fn run(
         over.notify_waiters();
         pace.rate.map_or(0, |rate| (began.elapsed().as_secs_f64() * rate as f64) as u64)
     };
-    // All callers share one task, whose budget would else run out after a few of them.
+    // All callers share one task, which tokio would otherwise make yield after a few of them.
     let (due, _) = tokio::join!(ending, unconstrained(callers.count()));
     note_success(Instant::now());
-    // Those that were only waiting for their timers are not behind.
+    // If a caller was still waiting for its next call to be due, the load was not behind.
     let unsent = if turns.get() == sent.get() { due.saturating_sub(sent.get()) } else { 0 };
     Measurement { took: began.elapsed(), unsent, ..measured.into_inner() }
 }

@@ -20,18 +20,18 @@ use crate::{
 
 /// A value begins with the serial number of its write, in so many hexadecimal digits.
 const SERIAL_DIGITS: usize = 12;
-/// For filling and checking.
+/// The most calls in flight while all keys are filled or checked.
 const MOST_AT_ONCE: usize = 256;
 const MOST_BYTES_AT_ONCE: usize = 4 << 20;
 
-/// `caller` tells apart those that have a call in flight, for stores with a connection for each.
+/// A key-value store to be measured. `caller` numbers the concurrent callers, for stores with a connection for each.
 #[allow(async_fn_in_trait, reason = "the load runs on one thread")]
 pub trait BenchStore {
     /// Whether a key's version is the number of its writes. In any case it rises with each.
     const COUNTS_WRITES: bool;
 
     async fn put(&self, caller: usize, key: String, value: String) -> Result<u64, Failure>;
-    /// The version and the value.
+    /// Returns the key's version and value.
     async fn get(&self, caller: usize, key: String) -> Result<Option<(u64, String)>, Failure>;
 }
 
@@ -65,7 +65,7 @@ impl BenchStore for KvStore {
     }
 }
 
-/// For a store that starts empty, and that nobody else writes to.
+/// Makes the calls, and remembers what each key must hold. The store must start empty, and have no other writer.
 pub struct Workload {
     keys: RefCell<Vec<KeyWrites>>,
     padding: String,
@@ -83,7 +83,7 @@ impl Workload {
         }
     }
 
-    /// Of all keys and values.
+    /// The size of all keys and values together.
     pub fn data_bytes(&self) -> usize {
         (0..self.keys.borrow().len()).map(|key| name(key).len() + SERIAL_DIGITS + self.padding.len()).sum()
     }
@@ -201,7 +201,7 @@ mod tests {
 
     use super::*;
 
-    /// Changes what its hundredth write leaves behind.
+    /// Applies `flaw` to what its hundredth write has stored.
     struct FaultyStore {
         keys: RefCell<HashMap<String, (u64, String)>>,
         writes: Cell<u64>,

@@ -8,7 +8,7 @@ use std::{
 
 #[derive(Clone, Copy)]
 pub(super) struct AnsweredCall {
-    /// A write, and not a read.
+    /// Whether it is a write.
     pub adds: bool,
     pub began: Instant,
     pub ended: Instant,

@@ -21,7 +21,7 @@ use crate::{
 const PAUSE: Duration = Duration::from_secs(1);
 /// Long enough for the peer to be replaced.
 const OUTAGE: Duration = Duration::from_secs(4);
-/// With fewer, any one is needed for a majority.
+/// With fewer healthy peers, breaking one would cost the majority.
 const LEAST_PEERS: usize = 3;
 
 pub(super) async fn run(cluster: &DevCluster) {

@@ -1,4 +1,4 @@
-//! The peers of `momonga dev`, what has been done to them, and the doing of it.
+//! The peers of `momonga dev`: injects faults into them, and keeps the view of them that the dashboard shows.
 
 use std::{
     collections::VecDeque,
@@ -40,7 +40,7 @@ pub(super) struct ClusterView {
     pub peers: Vec<DevPeer>,
     /// The ids and names of peers that were wiped.
     former: VecDeque<(String, String)>,
-    /// With their times, in milliseconds since 1970.
+    /// What was done to the peers, in words, each with its time in milliseconds since 1970.
     #[serde(rename = "deeds")]
     events: VecDeque<(u64, String)>,
 }

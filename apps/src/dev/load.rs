@@ -17,7 +17,7 @@ pub(super) async fn run(cluster: &DevCluster) {
     join_all((0..WRITERS).map(|writer| write(cluster, writer.to_string()))).await;
 }
 
-/// A write that fails is repeated under its key, so none stays in doubt.
+/// A write that fails is repeated under its idempotency key, so the outcome of each is known.
 async fn write(cluster: &DevCluster, key: String) {
     let (mut last, mut number) = (0, 0_u64);
     loop {

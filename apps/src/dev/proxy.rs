@@ -1,4 +1,4 @@
-//! Passes a request on to the peer that is best off, so that one address outlives them all.
+//! Forwards a request to the healthiest peer, so that one address works whichever peers are down.
 
 use hyper::{Request, Response, StatusCode, body::Incoming, client::conn::http1, upgrade};
 use hyper_util::rt::TokioIo;
@@ -47,7 +47,7 @@ async fn connect(view: &watch::Receiver<ClusterView>) -> Option<(DevPeer, TcpStr
     None
 }
 
-/// A frozen peer would keep its clients waiting.
+/// Runs `work` until the chosen peer is killed, frozen or cut off. A frozen peer would keep its clients waiting.
 async fn while_peer_serves(mut view: watch::Receiver<ClusterView>, chosen: DevPeer, work: impl Future) {
     let still_serves = |dev_peer: &DevPeer| {
         dev_peer.url == chosen.url

@@ -75,7 +75,7 @@ impl RelayedLink {
         }
     }
 
-    /// Like a real cut, this one holds back the end of the stream too.
+    /// Copies one direction of the link. As in a real partition, even the end of the stream is held back while it is cut.
     async fn pump(
         self,
         mut reader: impl AsyncRead + Unpin,

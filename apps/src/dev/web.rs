@@ -1,4 +1,4 @@
-//! The one address of `momonga dev`: the dashboard with its controls, and behind that the routes of some peer.
+//! The HTTP server of `momonga dev`: serves the dashboard with its controls, and forwards all else to a peer.
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 

@@ -49,10 +49,10 @@ pub(super) const RARE_EVENTS: [&str; 30] = [
 
 #[derive(Default)]
 pub(super) struct EventLog {
-    /// By place in [`RARE_EVENTS`].
+    /// How often each rare event happened, by its index in [`RARE_EVENTS`].
     pub counts: BTreeMap<usize, u64>,
     pub lines: Vec<String>,
-    /// As of the latest step of any peer.
+    /// The simulated time of the latest step of any peer.
     now: String,
     peer: String,
 }

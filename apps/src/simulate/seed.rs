@@ -8,9 +8,9 @@ use super::event_log::{self, EventLog};
 use crate::trial::{self, Environment, Trial, TrialPlan};
 
 const FAULTS_LAST: Duration = Duration::from_secs(20);
-/// The slowest step is that the copies of an abandoned deployment wait half a minute.
+/// The slowest part of healing: the replicas of an abandoned deployment are kept for half a minute.
 const HEALED_WITHIN: Duration = Duration::from_secs(60);
-/// Most seeds have hundreds acknowledged while the faults last, and those with the longest pause about thirty.
+/// The floor on acknowledged writes. Most seeds have hundreds, and those with the longest pause a few dozen.
 pub(super) const MIN_WRITES: usize = 10;
 
 pub(super) struct SeedRun {
@@ -19,10 +19,10 @@ pub(super) struct SeedRun {
 }
 
 pub(super) struct PassedSeed {
-    /// Those that were answered.
+    /// The calls that were answered.
     pub calls: usize,
     pub writes_under_faults: usize,
-    /// Of every message and its time.
+    /// A hash of every message and its time.
     pub digest: u32,
 }
 

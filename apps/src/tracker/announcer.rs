@@ -1,7 +1,7 @@
-//! A tracker's way to the swarms. Announcements that come while a swarm is being called share the next call.
+//! Passes announcements to the swarm actors in batches: those that come while a swarm is being called share the next call.
 //!
 //! Most announcements only say that a client is still there. In a large and busy swarm those are answered from the
-//! last call's listing, and passed on within a second. If that is lost, the client outlasts it until its next one.
+//! last call's listing, and passed on within a second. If that fails, the client still stays listed until its next one.
 
 use std::{
     collections::{HashMap, hash_map::Entry},
@@ -27,7 +27,7 @@ use super::{
 
 const SERVICE: &str = "_tracker";
 const SHARDS: u32 = 4;
-/// Announcements, and swarms being scraped.
+/// The most announcements and scrapes of swarms that may be under way.
 const MAX_WAITING: usize = 131_072;
 const LISTING_LIFE: Duration = Duration::from_secs(1);
 const REMEMBERED_CLIENTS: usize = 1 << 20;
@@ -36,7 +36,7 @@ const MAX_PER_CALL: usize = 2048;
 const TIMEOUT: Duration = Duration::from_secs(10);
 const TOTALS_INTERVAL: Duration = Duration::from_secs(1);
 
-/// For the client to show.
+/// Why a request failed, in words that the BitTorrent client shows.
 pub(super) type Refusal = &'static str;
 pub(super) const BUSY: Refusal = "the tracker is busy; try again later";
 const UNAVAILABLE: Refusal = "the tracker cannot reach its data; try again later";
@@ -55,21 +55,21 @@ pub(super) struct Announcer {
 }
 
 struct AnnouncerState {
-    /// A swarm has one while it is being called, or its listing is fresh.
+    /// A swarm has a queue while it is being called, or its listing is fresh.
     queues: HashMap<InfoHash, SwarmQueue>,
-    /// The digest of the last announcement that a swarm has taken from a client. Another client may take over its place.
+    /// A cache of the digest of the last announcement that a swarm accepted from each client. Clients may evict each other.
     last_accepted: Vec<u64>,
 }
 
 #[derive(Default)]
 struct SwarmQueue {
     waiting: Vec<QueuedAnnounce>,
-    /// With the number that was wanted for it.
+    /// The last call's listing, and the number of clients that the call asked for.
     listing: Option<(Arc<Listing>, usize)>,
     must_call: Arc<Notify>,
 }
 
-/// What was last heard of the totals.
+/// What this tracker derived from its last reading of the totals that all trackers share.
 pub(super) struct TrackerSettings {
     pub key: hmac::Key,
     room: TrackerCapacity,
@@ -193,7 +193,8 @@ impl Announcer {
         Some(queue.waiting.drain(..queue.waiting.len().min(MAX_PER_CALL)).collect())
     }
 
-    /// If the next call can wait, returns what ends that. In a small swarm, each client must learn of all others at once.
+    /// Caches a call's result. If the next call can wait, returns the signal that ends the wait.
+    /// A small swarm's listing is not cached, since each client must learn of all others at once.
     fn note_call(
         &self,
         hash: InfoHash,
@@ -274,7 +275,7 @@ impl Announcer {
 }
 
 impl Listing {
-    /// The clients of one family but `requester`: each one's compact endpoint, and its id if the listing has those.
+    /// The clients of one address family except `requester`: each one's compact endpoint, and its id if the listing has those.
     pub(super) fn others<'a>(
         &'a self,
         is_ipv4: bool,

@@ -1,4 +1,4 @@
-//! The clients of one swarm, as one run of bytes: a swarm is decoded for most calls, and this makes that a copy.
+//! The clients of one swarm, in one flat buffer. A swarm is decoded for most calls, and this makes decoding a plain copy.
 
 use std::{
     net::{IpAddr, Ipv4Addr, SocketAddr},
@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 pub(super) type ClientEndpoint = [u8; 18];
 pub(super) type TorrentPeerId = [u8; 20];
 
-/// Where the parts of a record are.
+/// The byte ranges of a row's fields.
 const ENDPOINT: Range<usize> = 0..18;
 const PEER_ID: Range<usize> = 18..38;
 const EXPIRY: Range<usize> = 38..43;
@@ -20,7 +20,7 @@ const IS_SEEDER: usize = 43;
 type ClientRow = [u8; 44];
 
 const MAPPED_PREFIX: [u8; 12] = [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0xff, 0xff];
-/// Of an IPv4 endpoint in the compact form, which is the end of the mapped one.
+/// The size of an IPv4 endpoint in the compact form, which is the end of the mapped form.
 pub(super) const IPV4_BYTES: usize = 6;
 
 pub(super) fn endpoint(address: IpAddr, port: u16) -> ClientEndpoint {
@@ -34,7 +34,7 @@ pub(super) fn endpoint(address: IpAddr, port: u16) -> ClientEndpoint {
     endpoint
 }
 
-/// In the form of BEP 23, or of BEP 7.
+/// The endpoint in the compact form of BEP 23 (IPv4) or BEP 7 (IPv6).
 pub(super) fn compact(endpoint: &[u8]) -> &[u8] {
     endpoint.strip_prefix(&MAPPED_PREFIX).unwrap_or(endpoint)
 }
@@ -46,7 +46,7 @@ pub(super) fn address(compact: &[u8]) -> Option<SocketAddr> {
     Some((address, u16::from_be_bytes(*port)).into())
 }
 
-/// In the order of their endpoints.
+/// One row for each client, sorted by endpoint.
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct ClientTable {
     records: BytesMut,
@@ -92,7 +92,8 @@ impl ClientTable {
         }
     }
 
-    /// Drops a client of the host that has the most, if that has more than the newcomer's then will. Returns whether it did.
+    /// Drops a client of the host with the most clients, if that has more than the newcomer's host will have with
+    /// the newcomer. Returns whether it did.
     pub fn make_room_for(&mut self, newcomer: &ClientEndpoint) -> bool {
         let hosts = || self.records().chunk_by(|a, b| host(a) == host(b));
         let own = hosts().find(|clients| host(&clients[0]) == host(newcomer)).map_or(0, <[_]>::len);

@@ -29,7 +29,7 @@ const MAX_CONNECTIONS: u64 = 16_384;
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
 pub(super) async fn serve(listener: TcpListener, announcer: Arc<Announcer>) {
-    // The peer needs the other open files.
+    // Most of the limit on open files is left to the peer.
     let most = getrlimit(Resource::Nofile).current.map_or(MAX_CONNECTIONS, |it| MAX_CONNECTIONS.min(it / 8));
     let permits = Arc::new(Semaphore::new(most as usize));
     loop {
@@ -81,7 +81,7 @@ async fn respond(
     response
 }
 
-/// Its values are bytes, and mostly no UTF-8.
+/// A URL's query string. Its values are bytes, and mostly not UTF-8.
 #[derive(Clone, Copy)]
 struct Query<'a>(&'a str);
 
@@ -109,7 +109,7 @@ fn twenty_bytes(value: Cow<[u8]>) -> Option<InfoHash> {
 
 const BAD_HASH: Refusal = "info_hash must be 20 bytes, percent-encoded";
 
-/// The parameters that name another address are ignored: they would let anybody enlist a stranger.
+/// The parameters that name another address are ignored: they would let anybody list a third party.
 fn read_announcement(host: IpAddr, query: Query) -> Result<AnnounceRequest, Refusal> {
     let hash = query.first("info_hash").and_then(twenty_bytes).ok_or(BAD_HASH)?;
     let id =
@@ -160,7 +160,7 @@ fn write_listing(
         body,
         "d8:completei{seeders}e10:downloadedi{completed}e10:incompletei{leechers}e8:intervali{interval}e5:peers"
     );
-    // Those that it is sure to reach come first.
+    // Clients of the requester's own address family come first, since it can surely reach them.
     let others = listing.others(is_ipv4, own).chain(listing.others(!is_ipv4, own)).take(wanted);
     if with_ids {
         body.push(b'l');
@@ -190,7 +190,7 @@ fn write_listing(
 
 async fn scrape(announcer: &Announcer, query: Query<'_>) -> Result<Vec<u8>, Refusal> {
     let mut hashes = query.all("info_hash").map(twenty_bytes).collect::<Option<Vec<_>>>().ok_or(BAD_HASH)?;
-    // The keys of a dictionary are in order, and differ.
+    // The keys of a bencoded dictionary must be sorted and distinct.
     hashes.sort();
     hashes.dedup();
     if !(1..=MAX_SCRAPED).contains(&hashes.len()) {

@@ -17,18 +17,19 @@ const ROOM_TRIES_PER_CALL: usize = 4;
 const FEWEST_PLACES: usize = 8;
 const EXPIRY: &str = "expiry";
 
+/// The names of its fields, methods and arguments are stored.
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Swarm {
     roster: ClientTable,
     completed: u32,
-    /// As the census has them.
+    /// The places for clients that this swarm has reported to the totals.
     places: usize,
-    /// Only under the key [`totals::KEY`].
+    /// Set only in the actor with the key [`totals::KEY`].
     #[serde(default, skip_serializing_if = "Option::is_none")]
     census: Option<TrackerTotals>,
 }
 
-/// As a tuple, since there are many.
+/// A tuple, so that no field names are logged with each of the many in a call.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Announcement(
     #[serde(with = "hex")] pub ClientEndpoint,
@@ -47,7 +48,7 @@ pub(crate) enum AnnounceEvent {
 /// What a tracker asks for along with its announcements.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct AnnounceOptions {
-    /// Of each family.
+    /// How many clients to list of each address family.
     pub wanted: usize,
     pub with_ids: bool,
     pub lifetime_seconds: u64,

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-/// The key of the actor that keeps it. That of a swarm is its info hash in hexadecimal.
+/// The key of the actor that keeps the totals. A swarm's key is its info hash in hexadecimal.
 pub(super) const KEY: &str = "census";
 
 const MAX_SWARMS: i64 = 250_000;
@@ -10,14 +10,14 @@ const MAX_PLACES: i64 = 4_000_000;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct TrackerTotals {
-    /// For connection ids. Empty until a tracker asks for it.
+    /// Signs UDP connection ids. Empty until a tracker asks for it.
     pub(super) secret: String,
     pub(super) swarms: i64,
-    /// For clients. A swarm takes a power of two, so it reports only now and then.
+    /// The places for clients in all swarms. A swarm reserves a power of two, so it reports only now and then.
     pub(super) places: i64,
 }
 
-/// What the swarms may take more of. Trackers learn of the census a second late, so the caps can be passed a little.
+/// What the swarms may take more of. Trackers learn of the totals a second late, so the caps can be passed a little.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(crate) enum TrackerCapacity {
     Plenty,

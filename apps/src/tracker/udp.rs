@@ -28,10 +28,10 @@ const ERROR: u32 = 3;
 
 const HEAD_BYTES: usize = 16;
 const ANNOUNCEMENT_BYTES: usize = 82;
-/// With its heads, a reply then fits the least MTU of IPv6.
+/// With its headers, a reply then fits the minimum MTU of IPv6.
 const MAX_LISTED_BYTES: usize = 1200;
 const RECEIVE_BUFFER_BYTES: usize = 4 << 20;
-/// By the minutes that it is old. The last is for a tracker whose clock is ahead.
+/// The ages, in minutes, at which a connection id is accepted. The last is for a tracker whose clock is ahead.
 const CONNECTION_AGES: [i64; 4] = [0, 1, 2, -1];
 
 pub(super) async fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
@@ -61,7 +61,7 @@ pub(super) async fn serve(socket: UdpSocket, announcer: Arc<Announcer>) {
         match action {
             CONNECT if connection == PROTOCOL_ID => reply_to.send(CONNECT, &id(0).to_be_bytes()),
             _ if CONNECTION_AGES.into_iter().all(|age| id(age) != connection) => {
-                // An answer to anything else could be answered in turn.
+                // Answering any other packet could start an endless exchange with another server.
                 if matches!(action, ANNOUNCE | SCRAPE) {
                     let refusal = b"bad connection id";
                     reply_to.send(ERROR, &refusal[..refusal.len().min(length - HEAD_BYTES / 2)]);

@@ -1,4 +1,4 @@
-//! Tellers that move money between accounts on different shards, and keep books of their own.
+//! Clients that move money between accounts on different shards, and note each answer.
 
 use std::{
     cell::{Cell, RefCell},

@@ -17,7 +17,7 @@ use super::{
 
 pub(super) const SERVICE: &str = "lists";
 const LISTS_AT_ONCE: u64 = 3;
-/// Then new lists are begun, so that none outgrows a reply or the checker.
+/// After so many calls new lists are begun, so that none outgrows a reply.
 const CALLS_PER_ROUND: u64 = 10_000;
 /// Long ids make a short list a large actor, which is stored in another way.
 const FIRST_ID: u64 = 1 << 40;
@@ -94,7 +94,7 @@ impl ListWorkload {
     ) -> Result<ListAnswer, String> {
         let mut maybe_applied = false;
         loop {
-            // A client that gives up soon is there to see what happens in the middle of a fault.
+            // With short timeouts, clients make new calls in the middle of a fault, and do not just wait it out.
             call.timeout = Duration::from_millis(
                 30 + environment.random([100, 300, 3000][environment.random(3) as usize]),
             );

@@ -1,3 +1,5 @@
+//! The command `demo`.
+
 use std::{
     fs,
     io::{BufRead, BufReader, Read},

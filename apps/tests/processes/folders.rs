@@ -68,7 +68,7 @@ impl LoopbackNetwork {
         self.peers[peer] = ChildPeer::start(&data, &["--contact", &contact]);
     }
 
-    /// Peer 2 misses one write. Then `damage` befalls peer 1, while peer 0, the only other that has it, is down.
+    /// Peer 2 misses one write. Then `damage` is done to peer 1, while peer 0, the only other that has it, is down.
     fn assert_survives(mut self, damage: impl FnOnce(&Path)) {
         let total = self.peers[0].call(ADD, ONE).as_u64().unwrap();
         self.peers[2].kill();

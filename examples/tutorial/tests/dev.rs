@@ -1,3 +1,5 @@
+//! `dev` in a program that has only its own actors.
+
 use std::{
     io::{BufRead, BufReader},
     process::{Command, Stdio},

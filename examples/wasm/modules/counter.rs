@@ -1,1 +1,3 @@
+//! The module `counter.wasm`.
+
 momonga::export!(momonga_wasm_examples::Counter);

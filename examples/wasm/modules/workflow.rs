@@ -1,1 +1,3 @@
+//! The module `workflow.wasm`.
+
 momonga::export!(momonga_wasm_examples::Workflow);

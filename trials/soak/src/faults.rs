@@ -110,7 +110,7 @@ async fn soak(nemesis: &mut Nemesis, span: Duration, seed: u64) -> Result<(), Fa
     Ok(())
 }
 
-/// Of each of these processes with its data folder, twice a second.
+/// Measures each of these processes and its data folder, twice a second.
 async fn sample_usage(peers: &[(u32, PathBuf)], is_over: &Cell<bool>) -> Result<Vec<Vec<Usage>>, Failure> {
     let mut samples = vec![Vec::new(); peers.len()];
     while !is_over.get() {
@@ -138,7 +138,7 @@ fn report_usage(samples: &[Vec<Usage>]) -> bool {
 
 /// Overwrites a few large values, so that snapshots are taken and logs are cut every minute or so.
 ///
-/// Any write may fail. If all do, the logs were not tried.
+/// Any write may fail. If all do, no log was cut, and the run shows nothing about that.
 async fn churn_the_logs(environment: &impl Environment, is_over: &Cell<bool>) -> Result<(), Failure> {
     let (client, arguments) = (environment.client(), format!(r#"{{"value": "{}"}}"#, "x".repeat(50_000)));
     let (mut has_written, mut last_error) = (false, None);

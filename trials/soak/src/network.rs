@@ -29,7 +29,7 @@ const HEALED_WITHIN: Duration = Duration::from_secs(120);
 
 pub struct SoakNetwork {
     pub hosts: Hosts,
-    /// With the id of each peer that runs.
+    /// For each host: the process and the id of its peer, if that runs.
     peers: Vec<Option<(Child, String)>>,
     replace_after: Option<&'static str>,
     counts_elections: bool,
@@ -66,7 +66,7 @@ impl SoakNetwork {
         host.checked_rem(self.zones.len()).map(|turn| self.zones[turn])
     }
 
-    /// Has the peers log to a file, with a line for each time that one takes a lead.
+    /// Has the peers log to a file, with a line for each time that one becomes a leader.
     pub fn counting_elections(self) -> Self {
         Self { counts_elections: true, ..self }
     }
@@ -126,7 +126,7 @@ impl SoakNetwork {
         self.start(host).await.map(|()| host)
     }
 
-    /// What stands for a host's disk.
+    /// The folder that stands in for a host's disk.
     pub fn disk(&self, host: usize) -> PathBuf {
         self.folder.path().join(host.to_string())
     }

@@ -119,7 +119,7 @@ pub(super) async fn spread(each: Duration, figures: &mut Figures) -> Result<(), 
     ours.finish(&workload).await
 }
 
-/// The two changes that are no surprise: a hand-over to a new epoch, and a leader that is told to stop.
+/// The stalls of the two planned changes: a hand-over to a new epoch, and a leader that is told to stop.
 pub(super) async fn hand_overs(figures: &mut Figures) -> Result<(), Failure> {
     let mut stalls = Vec::new();
     for _ in 0..SAMPLES {

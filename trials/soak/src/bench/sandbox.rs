@@ -33,7 +33,7 @@ async fn serving(module: &[u8]) -> Result<(Momonga, Service<Counter>), Failure> 
     Ok((ours, counters))
 }
 
-/// The two take turns, so that a change in the machine's speed strikes both.
+/// The two take turns, so that a change in the machine's speed affects both.
 async fn rates(module: &[u8], each: Duration, figures: &mut Figures) -> Result<(), Failure> {
     let (ours, sandboxed) = serving(module).await?;
     ours.client.deploy(Deployment::new("native", "counter")).await?;

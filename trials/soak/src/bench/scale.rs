@@ -31,7 +31,7 @@ pub(super) fn memory(ours: &Momonga) -> Result<Vec<u64>, Failure> {
     on_each_peer(ours, |process| usage::memory(process, "VmRSS"))
 }
 
-/// On the peer where it is greatest.
+/// The largest increase on any one peer.
 pub(super) fn growth(before: &[u64], after: &[u64]) -> f64 {
     before.iter().zip(after).map(|(before, after)| after.saturating_sub(*before)).max().unwrap_or(0) as f64
 }
@@ -158,7 +158,7 @@ async fn restart(ours: &mut Momonga) -> Result<Duration, Failure> {
     Ok(began.elapsed())
 }
 
-/// From a substitute's first full chunk until it is a member with the state loaded. Also the bytes sent meanwhile.
+/// From a learner's first full chunk until it is a member with the state loaded. Also the bytes sent meanwhile.
 async fn transfer(ours: &mut Momonga) -> Result<(Duration, u64), Failure> {
     network::healed(&ours.client).await?;
     let (spare, victim) = ours.prepare_replacement().await?;

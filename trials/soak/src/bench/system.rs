@@ -46,7 +46,7 @@ pub(super) fn without_failures(measured: Measurement) -> Result<Measurement, Fai
     }
 }
 
-/// After a warm-up.
+/// Measures `SAMPLES` times, after a warm-up.
 pub(super) async fn sample(
     each: Duration,
     measure: impl AsyncFn(Duration) -> Result<Measurement, Failure>,
@@ -95,7 +95,7 @@ pub(super) async fn stalls<S: System>(figures: &mut Figures) -> Result<(), Failu
     Ok(())
 }
 
-/// Of one client, which a system that leaves the choice to its user has on a node that survives.
+/// The stalls that one client sees when the leader gets a signal. If it must choose a node, it uses a follower.
 pub(super) async fn stalls_after<S: System>(halt: Signal) -> Result<Vec<f64>, Failure> {
     let mut stalls = Vec::new();
     for _ in 0..SAMPLES {

@@ -20,7 +20,7 @@ use crate::{Failure, network::TRACKER_PORT};
 
 pub(super) const RIVAL: &str = "opentracker";
 const TORRENTS: usize = 1000;
-/// Each is told of 50 others.
+/// Enough that each client can be told of `WANTED` others.
 const CLIENTS_PER_TORRENT: usize = 100;
 const WANTED: u32 = 50;
 /// After this silence, what is under way is taken as lost.
@@ -37,7 +37,7 @@ pub(super) async fn run(each: Duration, with_rival: bool, figures: &mut Figures)
     }
     for (is_udp, are_new) in [(true, false), (false, false), (true, true), (false, true)] {
         let figure = Figure::Announces { is_udp, are_new };
-        // They take turns, so that a change in the machine's speed strikes both.
+        // They take turns, so that a change in the machine's speed affects both.
         let mut rates = vec![Vec::new(); trackers.len()];
         for _ in 0..SAMPLES {
             for ((_, address), rates) in trackers.iter().zip(&mut rates) {
@@ -85,7 +85,7 @@ struct AnnounceLoad {
     tracker: SocketAddr,
     hashes: Vec<String>,
     asked: Cell<usize>,
-    /// Each then has another peer id, so that none repeats an earlier one.
+    /// Whether each announce has a new peer id, so that none repeats an earlier one.
     are_new: bool,
     began: Instant,
 }
@@ -105,7 +105,7 @@ impl AnnounceLoad {
         format!("{:020}", if self.are_new { self.began.elapsed().as_nanos() } else { 0 })
     }
 
-    /// An info hash and a port.
+    /// The info hash and the port of the next client to announce.
     fn next(&self) -> (&str, u16) {
         let turn = self.asked.replace(self.asked.get() + 1);
         (
@@ -114,7 +114,7 @@ impl AnnounceLoad {
         )
     }
 
-    /// Twice over, since packets may be lost.
+    /// Has every client announce, twice, since packets may be lost.
     async fn fill(&self) -> Result<usize, Failure> {
         self.over_udp(|| self.asked.get() < 2 * self.hashes.len() * CLIENTS_PER_TORRENT, false).await
     }

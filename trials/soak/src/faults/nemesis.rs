@@ -1,4 +1,5 @@
-//! The faults for real processes. Data is harmed only while every virtual peer is healthy.
+//! Injects faults into real processes, as Jepsen's "nemesis" does.
+//! Data is harmed only while every virtual peer is healthy.
 
 use std::{
     collections::BTreeMap,
@@ -29,6 +30,7 @@ const SMALL_DISK_BYTES: usize = 256 << 20;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum ProcessFault {
     Kill,
+    /// Kills every peer but those of [`NEVER_RESTARTED`].
     KillAllButElders,
     Freeze,
     Wipe,
@@ -52,7 +54,7 @@ const IN_NAMESPACES: [ProcessFault; 6] = [Isolate, Split, CutPair, CutOneWay, Lo
 pub struct Nemesis {
     pub network: SoakNetwork,
     rng: Rng,
-    /// Dealt to the end before it is shuffled again, so that a short run has every fault.
+    /// Each fault is used once before any is used again, so that a short run has them all.
     remaining: Vec<ProcessFault>,
     counts: BTreeMap<ProcessFault, usize>,
 }
@@ -65,7 +67,7 @@ impl Nemesis {
         Ok(Self { network, rng: Rng::with_seed(seed), remaining: Vec::new(), counts: BTreeMap::new() })
     }
 
-    /// Strikes once or twice, waits, and undoes all that can be undone.
+    /// Injects one or two faults, waits, and undoes all that can be undone.
     pub async fn round(&mut self, client: &Client) -> Result<(), Failure> {
         if self.remaining.is_empty() {
             self.remaining.extend(DATA_FAULTS.into_iter().chain(ON_ANY_HOSTS));
@@ -90,7 +92,7 @@ impl Nemesis {
         }
         _ = fs::remove_file(self.filler_file());
         self.network.start_all().await?;
-        // As an operator would, once the evidence has been looked at.
+        // Peers keep damaged files for inspection, and an operator would then delete them.
         for host in 0..HOSTS {
             self.files(host, "damaged-")?.into_iter().try_for_each(fs::remove_file)?;
         }
@@ -183,7 +185,7 @@ impl Nemesis {
     }
 }
 
-/// In a random one of the files. Returns whether there was a bit to flip.
+/// Flips one bit of a random one of the files. Returns whether there was a bit to flip.
 fn flip_a_bit(rng: &mut Rng, files: Vec<PathBuf>) -> io::Result<bool> {
     let Some(path) = rng.choice(files) else { return Ok(false) };
     let bytes = fs::read(&path)?;

@@ -14,7 +14,7 @@ use crate::Failure;
 
 const HALF_LIFE: Duration = Duration::from_mins(10);
 const MEMBERS: usize = 7;
-/// A message then takes 35 ms on average, from the one peer's core to the other's.
+/// A message then takes 35 ms on average, from the one peer's node to the other's.
 const TICK: Duration = Duration::from_millis(50);
 const DELAY: Duration = Duration::from_millis(10);
 const STEPS: u32 = 72;

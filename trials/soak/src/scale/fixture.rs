@@ -1,4 +1,4 @@
-//! What the experiments share: their networks, their load and their dice.
+//! What the experiments share: their networks, their load and their random choices.
 
 use std::{cell::Cell, f64::consts::LN_2, time::Duration};
 
@@ -132,7 +132,7 @@ impl CountingService {
     }
 }
 
-/// Calls each service every few seconds, for as long as `watch` takes. It is shown the longest call.
+/// Calls each service every few seconds, for as long as `watch` takes. `watch` is given the longest call so far.
 pub async fn under_load(
     lab: &Lab,
     counters: &[CountingService],

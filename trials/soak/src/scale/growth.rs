@@ -124,7 +124,7 @@ async fn hops(lab: &Lab, peers: &[usize]) -> Result<f64, Failure> {
     Ok(mean(times.into_iter().map(|time| time.div_duration_f64(DELAY).round() - 1.0)))
 }
 
-/// Of a write from a peer that is no member, and has called the service before.
+/// The one-way delays that a write takes from a peer that is no member, and has called the service before.
 async fn delays_per_call(lab: &Lab, peers: &[usize], counters: &[CountingService]) -> Result<f64, Failure> {
     let time = async |counter: &CountingService| {
         let members = lab.members(&counter.virtual_peer).0;

@@ -13,7 +13,7 @@ use super::{
 use crate::Failure;
 
 const PEERS: usize = 40;
-/// Those of one run come in bursts, since they share their peers. This takes several runs.
+/// The deaths of one run come in bursts, since they share their peers. This takes several runs.
 const LEAST_DEATHS: u32 = 100;
 const REPLACE_AFTER: Duration = Duration::from_secs(10);
 

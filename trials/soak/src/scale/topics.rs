@@ -124,7 +124,7 @@ async fn without_subscribers(lab: &Lab) -> Result<u64, Failure> {
     Ok(sent)
 }
 
-/// The mean from the publisher to a subscriber, over many topics of random members.
+/// The mean number of hops from the publisher to a subscriber, over many topics of random members.
 async fn hops(lab: &Lab) -> Result<f64, Failure> {
     lab.fix_delay(DELAY);
     let peers = lab.peers();
@@ -166,7 +166,7 @@ async fn across_the_internet(lab: &Lab, sites: &[String]) -> Result<Vec<Dissemin
     let mut disseminations = Vec::new();
     for publisher in 0..PUBLISHERS {
         warm_up(lab, "world", publisher, &mut subscribers).await?;
-        // Until the outlet has learnt how long its receipts take.
+        // Until the publishing peer has learnt how long its acknowledgements take.
         lab.sleep(seconds(10)).await;
         disseminations.push(disseminate(lab, "world", publisher, &mut subscribers).await?);
     }
