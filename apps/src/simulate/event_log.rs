@@ -10,6 +10,7 @@ use std::{
 use tracing::{
     Event, Level, Metadata, Subscriber,
     field::{Field, Visit},
+    level_filters::LevelFilter,
     span::{Attributes, Id, Record},
 };
 
@@ -55,6 +56,9 @@ pub(super) struct EventLog {
     /// The simulated time of the latest step of any peer.
     now: String,
     peer: String,
+    /// The names and fields of the spans of calls and tasks, and the indexes of those that are entered.
+    spans: Vec<String>,
+    entered: Vec<usize>,
 }
 
 pub(super) fn record<T>(keeps_lines: bool, run: impl FnOnce() -> T) -> (T, EventLog) {
@@ -77,18 +81,30 @@ impl EventRecorder {
     }
 }
 
-/// The simulator's only spans are the steps of peers, with the fields `now` and `id`.
+/// The id of every step of a peer, a span with the fields `now` and `id`. Other spans are numbered from the next.
+const PEER_STEP: u64 = 1;
+
 impl Subscriber for EventRecorder {
     fn enabled(&self, metadata: &Metadata<'_>) -> bool {
         *metadata.level() <= self.level && (self.keeps_lines || metadata.is_event())
     }
 
+    fn max_level_hint(&self) -> Option<LevelFilter> {
+        Some(self.level.into())
+    }
+
     fn new_span(&self, span: &Attributes<'_>) -> Id {
         let log = &mut *self.log();
+        if span.metadata().name() != "peer" {
+            let mut text = EventText::default();
+            span.record(&mut text);
+            log.spans.push(format!("{}{{{}}}: ", span.metadata().name(), text.fields.trim_start()));
+            return Id::from_u64(PEER_STEP + log.spans.len() as u64);
+        }
         span.record(&mut |field: &Field, value: &dyn Debug| {
             *if field.name() == "now" { &mut log.now } else { &mut log.peer } = format!("{value:?}");
         });
-        Id::from_u64(1)
+        Id::from_u64(PEER_STEP)
     }
 
     fn event(&self, event: &Event<'_>) {
@@ -98,15 +114,22 @@ impl Subscriber for EventRecorder {
             *log.counts.entry(rare).or_default() += 1;
         }
         if self.keeps_lines {
-            log.lines.push(format!("{:>11} {:16} {}{}", log.now, log.peer, text.message, text.fields));
+            let spans: String = log.entered.iter().map(|index| log.spans[*index].as_str()).collect();
+            log.lines.push(format!("{:>11} {:16} {spans}{}{}", log.now, log.peer, text.message, text.fields));
         }
     }
 
-    fn exit(&self, _: &Id) {
-        self.log().peer.clear();
+    fn enter(&self, id: &Id) {
+        self.log().entered.extend(id.into_u64().checked_sub(PEER_STEP + 1).map(|index| index as usize));
     }
 
-    fn enter(&self, _: &Id) {}
+    fn exit(&self, id: &Id) {
+        match id.into_u64() {
+            PEER_STEP => self.log().peer.clear(),
+            _ => _ = self.log().entered.pop(),
+        }
+    }
+
     fn record(&self, _: &Id, _: &Record<'_>) {}
     fn record_follows_from(&self, _: &Id, _: &Id) {}
 }

@@ -7,7 +7,7 @@ use std::fmt;
 
 use tracing::{Level, Span};
 
-use crate::{call::CallerId, shard_request::ShardOperation};
+use crate::{call::CallerId, entry::Command, shard_request::ShardOperation};
 
 /// The target of all these spans and their events, which are at the level `trace`.
 pub const TARGET: &str = "momonga::trace";
@@ -30,7 +30,7 @@ pub fn is_on() -> bool {
 }
 
 /// It never has the arguments, which may hold secrets.
-pub fn call_span(id: CallId, service: &str, key: Option<&str>, method: &str) -> Span {
+fn call_span(id: CallId, service: &str, key: Option<&str>, method: &str) -> Span {
     tracing::trace_span!(target: TARGET, "call", %id, service, key, method)
 }
 
@@ -46,6 +46,18 @@ pub fn operation_span(id: CallId, service: &str, operation: &ShardOperation) -> 
         ShardOperation::Group(_) => (None, "_group"),
         ShardOperation::Change(_) => (None, "_change"),
         ShardOperation::Capture(..) => (None, "_capture"),
+    };
+    call_span(id, service, key, method)
+}
+
+/// The same for a write that is in the log.
+pub fn command_span(id: CallId, service: &str, command: &Command) -> Span {
+    let (key, method) = match command {
+        Command::Call(call) => (Some(call.key), call.method),
+        Command::Deliver(_) => (None, "_deliver"),
+        Command::Close => (None, "_close"),
+        Command::Group(_) => (None, "_group"),
+        Command::Change(_) => (None, "_change"),
     };
     call_span(id, service, key, method)
 }

@@ -14,7 +14,9 @@ use momonga_model::{
     messaging::{ActorMessage, MessageBatch, MessageBody},
     service::ServiceRecord,
     shard_request::{Answer, AttemptId, CallResult},
+    trace::{self, CallId},
 };
+use tracing::span::EnteredSpan;
 
 use crate::{
     output::{ApplyOutput, Halt},
@@ -37,6 +39,8 @@ impl Shard {
         out.traces.reserve(writes.len());
         out.answers.reserve(writes.len());
         for Write { attempt, since, command } in writes {
+            // The method runs within it, so what an actor itself logs belongs to its call.
+            let _span = trace::is_on().then(|| self.enter_call_span(CallId(caller, attempt.call), &command));
             let result = match command {
                 Command::Call(call) => self.apply_call(code, (caller, attempt), since, &call, out),
                 Command::Deliver(_) | Command::Group(_) | Command::Change(_) if self.header.closed => {
@@ -59,6 +63,12 @@ impl Shard {
             out.answers.extend(result.map(|result| (caller, Answer { attempt, result })));
         }
         Ok(())
+    }
+
+    fn enter_call_span(&self, id: CallId, command: &Command) -> EnteredSpan {
+        let span = trace::command_span(id, self.identity.service.name(), command).entered();
+        tracing::trace!(target: trace::TARGET, position = self.position, "applying");
+        span
     }
 
     fn apply_change_once(
