@@ -38,6 +38,8 @@ cfg_if::cfg_if! {
     } else {
         pub(crate) mod code;
         mod remote;
+        #[cfg(test)]
+        mod tests;
         pub(crate) mod worker;
     }
 }
