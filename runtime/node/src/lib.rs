@@ -41,7 +41,7 @@ mod wire;
 
 pub use event::{DiskTag, EffectAttempt, Event, Fatal, NodeAction, Now};
 pub use node::{Node, TICK};
-pub use request::NodeRequest;
+pub use request::{NodeRequest, OverlayExperiment};
 pub use settings::{Settings, StorageTuning};
 pub use storage::{
     files::is_copied_folder,

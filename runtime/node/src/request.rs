@@ -35,15 +35,16 @@ pub enum NodeRequest {
         member: GroupMember,
         presence: Weak<()>,
     },
-    /// For the simulator's experiments: a lookup in the overlay, and a multicast of [`Message::AskStats`].
-    Scan {
-        range: NameRange,
-        limit: usize,
-    },
-    Poll {
-        range: NameRange,
-        request_id: u64,
-    },
+    /// Only the simulator makes this. No client's request becomes one.
+    Experiment(OverlayExperiment),
+}
+
+/// Uses the overlay directly, in order to measure it.
+pub enum OverlayExperiment {
+    /// Yields the first keys in the range, encoded.
+    Scan { range: NameRange, limit: usize },
+    /// Multicasts a [`crate::Message::AskStats`], whose answers the simulator counts.
+    Poll { range: NameRange, request_id: u64 },
 }
 
 impl NodeRequest {

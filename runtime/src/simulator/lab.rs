@@ -5,7 +5,7 @@
 use std::{ops::Deref, time::Duration};
 
 use momonga_base::{Contact, PeerId, codec};
-use momonga_node::{Node, NodeRequest, keys};
+use momonga_node::{Node, NodeRequest, OverlayExperiment, keys};
 use momonga_overlay::{KeyName, check_tables};
 
 use crate::{
@@ -206,7 +206,8 @@ impl Lab {
     pub async fn look_up(&self, from: usize, peer: usize) -> Option<Duration> {
         let (began, id) = (self.elapsed(), self.with_world(|world| world.machines[peer].id));
         let range = self.with_world(|world| keys::only(keys::peer(&world.machines[peer].zone, id)));
-        let reply = self.submit(from, NodeRequest::Scan { range, limit: 1 }).await?;
+        let reply =
+            self.submit(from, NodeRequest::Experiment(OverlayExperiment::Scan { range, limit: 1 })).await?;
         let found: Vec<(KeyName, Contact)> = codec::decode(&reply).unwrap();
         (found.first()?.1.id == id).then(|| self.elapsed() - began)
     }
@@ -226,7 +227,7 @@ impl Lab {
             world.observer.polls.insert(request_id, Vec::new());
             (keys::peers(zone, first, last), request_id, holders)
         });
-        self.submit(from, NodeRequest::Poll { range, request_id }).await;
+        self.submit(from, NodeRequest::Experiment(OverlayExperiment::Poll { range, request_id })).await;
         self.sleep(span).await;
         let mut reached: Vec<_> = self.with_world(|world| {
             let reached = world.observer.polls.remove(&request_id).unwrap();

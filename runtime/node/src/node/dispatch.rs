@@ -5,12 +5,13 @@ use momonga_base::{Contact, PeerId, VirtualPeerId, codec};
 use momonga_consensus::Era;
 use momonga_migration as migration;
 use momonga_migration::Heartbeat;
+use momonga_model::method::Reply;
 use tracing::Span;
 
 use super::Node;
 use crate::{
     event::{DiskTag, Event, NodeAction, Now},
-    request::{CallTarget, NodeRequest, Submission, Waiter},
+    request::{CallTarget, NodeRequest, OverlayExperiment, Submission, Waiter},
     tasks::{TaskInput, receiving_span},
     wire::{Message, RouteInfo, SyncMark},
 };
@@ -60,14 +61,20 @@ impl Node {
             NodeRequest::Metrics => return self.respond(client, Ok(self.expose_metrics().into())),
             NodeRequest::Admin(request) => self.tasks.serve(client, request).err(),
             NodeRequest::Hold { member, presence } => self.tasks.hold(client, member, presence).err(),
-            NodeRequest::Scan { range, limit } => return self.tasks.scan(client, range, limit),
-            NodeRequest::Poll { range, request_id } => {
-                self.state.network.multicast(self.state.now, range, &Message::AskStats { request_id });
-                return self.respond(client, Ok(Bytes::new()));
-            }
+            NodeRequest::Experiment(experiment) => return self.begin_experiment(client, experiment),
         };
         if let Some(refusal) = refusal {
             self.respond(client, Err(refusal));
+        }
+    }
+
+    fn begin_experiment(&mut self, client: u64, experiment: OverlayExperiment) {
+        match experiment {
+            OverlayExperiment::Scan { range, limit } => self.tasks.scan(client, range, limit),
+            OverlayExperiment::Poll { range, request_id } => {
+                self.state.network.multicast(self.state.now, range, &Message::AskStats { request_id });
+                self.respond(client, Ok(Bytes::new()));
+            }
         }
     }
 
@@ -217,7 +224,7 @@ impl Node {
         self.router.recheck(peer);
     }
 
-    pub(super) fn respond(&mut self, client: u64, reply: momonga_model::method::Reply) {
+    pub(super) fn respond(&mut self, client: u64, reply: Reply) {
         self.actions.push(NodeAction::Respond { client, reply });
     }
 }

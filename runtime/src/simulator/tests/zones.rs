@@ -3,7 +3,7 @@
 use momonga_model::{
     Deployed, Deployment, Error, ErrorCode, Page, PeerInfo, directory, protocol::AdminRequest,
 };
-use momonga_node::{NodeRequest, keys};
+use momonga_node::{NodeRequest, OverlayExperiment, keys};
 
 use crate::simulator::{tests::helpers::*, world::World};
 
@@ -183,7 +183,9 @@ fn routes_within_a_zone_never_leave_it() {
         requests.push(world.submit(from, request(call(0, "length"))));
         for &to in &inside {
             let range = keys::only(keys::peer(&world.machines[to].zone, world.machines[to].id));
-            requests.push(world.submit(from, NodeRequest::Scan { range, limit: 1 }));
+            requests.push(
+                world.submit(from, NodeRequest::Experiment(OverlayExperiment::Scan { range, limit: 1 })),
+            );
         }
     }
     world.run_for(seconds(1) / 5);
