@@ -25,7 +25,6 @@ pub(crate) mod mailbox;
 pub(crate) mod node_handle;
 pub(crate) mod node_thread;
 mod outbound;
-mod overlay_backlog;
 pub(crate) mod replies;
 pub(crate) mod startup;
 pub(crate) mod supervisor;

@@ -15,7 +15,7 @@ use tracing::{
 };
 
 /// The starts of log messages. A run that never reaches one of these proves less than it seems to.
-pub(super) const RARE_EVENTS: [&str; 30] = [
+pub(super) const RARE_EVENTS: [&str; 31] = [
     "an election",
     "a hand-over",
     "a stop was proposed and lost",
@@ -46,6 +46,7 @@ pub(super) const RARE_EVENTS: [&str; 30] = [
     "a requested move was completed",
     "a module was deployed over a running one",
     "a payment was refused for want of funds",
+    "overlay messages were left for a later batch",
 ];
 
 #[derive(Default)]

@@ -30,6 +30,7 @@ pub mod keys;
 mod metrics;
 mod network;
 mod node;
+mod overlay_backlog;
 mod pubsub;
 mod replicas;
 mod request;
@@ -41,6 +42,7 @@ mod wire;
 
 pub use event::{DiskTag, EffectAttempt, Event, Fatal, NodeAction, Now};
 pub use node::{Node, TICK};
+pub use overlay_backlog::OverlayBacklog;
 pub use request::{NodeRequest, OverlayExperiment};
 pub use settings::{Settings, StorageTuning};
 pub use storage::{

@@ -6,7 +6,7 @@ use std::{
 };
 
 use momonga_base::Time;
-use momonga_node::{DiskTag, Event, Node, NodeAction, Now, TICK};
+use momonga_node::{DiskTag, Event, Node, NodeAction, Now, OverlayBacklog, TICK};
 use tokio::{
     sync::{Notify, mpsc, watch},
     time::{Interval, MissedTickBehavior},
@@ -22,7 +22,6 @@ use crate::{
         inboxes::InboxReceivers,
         node_handle::{NodePhase, RequestBatch},
         outbound::OutboundLinks,
-        overlay_backlog::OverlayBacklog,
         replies::OpenRequests,
         threads::{Completion, WorkThreads},
     },
@@ -30,6 +29,8 @@ use crate::{
 
 /// Once a batch has this many events, further requests are left for the next.
 const FULL_BATCH: usize = 4096;
+/// The time that the overlay's messages get after each batch of other events.
+const OVERLAY_TIME_SLICE: Duration = Duration::from_millis(2);
 /// How long a stopping node may take over its last snapshots. Nothing is lost without them.
 const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -156,7 +157,11 @@ impl NodeDriver<'_> {
     fn handle_batch(&mut self, events: &mut Vec<Event>) -> Result<(), PeerError> {
         self.busy_poll.note(events);
         let now = self.clock.now();
-        self.overlay_backlog.pass(events.drain(..), |event| self.node.handle(now, event));
+        self.overlay_backlog.hold_back(events.drain(..), |event| self.node.handle(now, event));
+        if !self.overlay_backlog.is_empty() {
+            let until = Instant::now() + OVERLAY_TIME_SLICE;
+            self.overlay_backlog.release(|| Instant::now() <= until, |event| self.node.handle(now, event));
+        }
         self.node.flush().into_iter().try_for_each(|action| self.carry_out(action))?;
         self.open_requests.wake();
         self.threads.flush();

@@ -3,7 +3,7 @@
 use std::{io, sync::Arc, thread};
 
 use momonga_base::Contact;
-use momonga_node::{Node, Settings};
+use momonga_node::{Node, OverlayBacklog, Settings};
 use tokio::{
     net::TcpListener,
     runtime::{Builder, Handle},
@@ -24,7 +24,6 @@ use crate::{
         inboxes::Inboxes,
         node_handle::{NodeHandle, NodePhase, RequestBatch},
         outbound::OutboundLinks,
-        overlay_backlog::OverlayBacklog,
         replies::OpenRequests,
         supervisor::Supervisor,
         threads::WorkThreads,

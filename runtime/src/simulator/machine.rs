@@ -11,7 +11,7 @@ use momonga_base::{
 use momonga_consensus::ReplicaId;
 use momonga_executor::{Executor, ExecutorTask};
 use momonga_model::EffectError;
-use momonga_node::{DiskTag, Event, Node};
+use momonga_node::{DiskTag, Event, Node, OverlayBacklog};
 
 pub(super) struct Machine {
     pub id: PeerId,
@@ -51,6 +51,7 @@ pub(super) struct PeerProcess {
     pub node: Node,
     pub executor: Executor,
     pub inbox: Vec<Event>,
+    pub overlay_backlog: OverlayBacklog,
     /// Messages, with their times of arrival, that wait for the node to wake for another reason.
     pub deferred: Vec<(Time, Event)>,
     /// Under coarse ticks: when its latest messages were sent, and when they arrive.

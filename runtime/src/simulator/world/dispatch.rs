@@ -8,6 +8,9 @@ use momonga_node::{Event, Lane, NodeAction, NodeRequest, Now, TICK};
 
 use crate::simulator::world::{Fidelity, ScheduledEvent, World, WorldEvent};
 
+/// On average, until a node goes on with the overlay's messages if nothing else wakes it. Others overtake them meanwhile.
+const BACKLOG_DELAY: Duration = Duration::from_millis(2);
+
 impl World {
     /// Submits a request, and runs until it is answered.
     pub fn ask(&mut self, index: usize, request: NodeRequest) -> Reply {
@@ -70,12 +73,16 @@ impl World {
 
     /// Hands the node all that has arrived, as one batch.
     fn wake(&mut self, index: usize) {
-        let (_span, unix_millis) = (self.span(index), self.unix_millis(index));
+        let (_span, unix_millis, is_fast) = (self.span(index), self.unix_millis(index), self.is_fast());
         let machine = &mut self.machines[index];
         let process = machine.process.as_mut().unwrap();
         let now = Now { time: Time::ZERO + (self.now - process.started), unix_millis };
         let arrived = process.deferred.extract_if(.., |(at, _)| *at <= self.now).map(|(_, event)| event);
-        arrived.chain(process.inbox.drain(..)).for_each(|event| process.node.handle(now, event));
+        let mut handle = |event| process.node.handle(now, event);
+        process.overlay_backlog.hold_back(arrived.chain(process.inbox.drain(..)), &mut handle);
+        // No simulated time passes while a node works, so chance decides when the overlay's time is up.
+        process.overlay_backlog.release(|| is_fast || self.rng.bool(), handle);
+        let has_backlog = !process.overlay_backlog.is_empty();
         let actions = process.node.flush();
         // A replica that has changed has something to write, to apply or to say.
         if !actions.iter().all(|action| matches!(action, NodeAction::Send { lane: Lane::Control, .. })) {
@@ -83,6 +90,10 @@ impl World {
         }
         actions.into_iter().for_each(|action| self.perform(index, action));
         self.machines[index].check_for_recovery();
+        if has_backlog && self.machines[index].process.is_some() {
+            self.observer.mark("overlay messages were left for a later batch");
+            self.schedule_soon(BACKLOG_DELAY, index, WorldEvent::Wake);
+        }
     }
 
     /// Below full fidelity, the node has handled the event by the time that this returns.

@@ -5,7 +5,7 @@ use std::time::Duration;
 use momonga_base::{PeerId, Time, Zone, disk::MemoryDisk};
 use momonga_executor::Executor;
 use momonga_model::{Error, ErrorCode, error::ErrorExt};
-use momonga_node::{Fatal, Founding, Node, Now, Settings};
+use momonga_node::{Fatal, Founding, Node, Now, OverlayBacklog, Settings};
 
 use crate::simulator::{
     machine::{Machine, PeerProcess},
@@ -65,6 +65,7 @@ impl World {
             node,
             executor: Executor::new(self.executor),
             inbox: Vec::new(),
+            overlay_backlog: OverlayBacklog::default(),
             deferred: Vec::new(),
             last_sent: Default::default(),
             frozen: false,
