@@ -5,14 +5,17 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+pub use self::Action as ActorAction;
 use crate::{
     group::Group,
     method::{MethodCall, Reply},
 };
 
+/// Known elsewhere as [`ActorAction`]. It must keep this name here: serde puts it into the error for a module's
+/// malformed action, and that text is replicated state.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum ActorAction {
+pub enum Action {
     Send {
         service: Arc<str>,
         key: String,
@@ -83,5 +86,27 @@ mod as_ending {
         Ending::deserialize(deserializer)?
             .into_reply()
             .ok_or_else(|| de::Error::custom("a reply cannot be `later`"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::ActorAction;
+
+    #[test]
+    fn the_errors_for_malformed_actions_keep_their_text() {
+        let error = |json| serde_json::from_str::<ActorAction>(json).err().unwrap().to_string();
+        assert_eq!(
+            error(r#"{"send":1}"#),
+            "invalid type: integer `1`, expected struct variant Action::Send at line 1 column 9"
+        );
+        assert_eq!(
+            error(r#"{"set_timer":{"message":"tick"}}"#),
+            r#"invalid type: string "tick", expected struct Message at line 1 column 30"#
+        );
+        assert_eq!(
+            error(r#"{"reply":{"reply":{"fault":1}}}"#),
+            "invalid type: integer `1`, expected struct Fault at line 1 column 28"
+        );
     }
 }

@@ -6,14 +6,17 @@ use bytes::Bytes;
 use compact_str::CompactString;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
+pub use self::Message as MethodCall;
 use crate::{
     error::{Error, ErrorCode, ErrorExt},
     limits,
 };
 
 /// A method's name and its arguments as JSON.
+///
+/// Known elsewhere as [`MethodCall`]. It must keep this name here, for the same reason as [`crate::action::Action`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct MethodCall {
+pub struct Message {
     pub method: CompactString,
     #[serde(with = "embedded_json")]
     pub arguments: Bytes,
