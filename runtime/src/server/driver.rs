@@ -165,6 +165,7 @@ impl NodeDriver<'_> {
         self.node.flush().into_iter().try_for_each(|action| self.carry_out(action))?;
         self.open_requests.wake();
         self.threads.flush();
+        self.effects.flush();
         Ok(())
     }
 

@@ -1,6 +1,6 @@
 //! Runs attempts at effects on the program's own runtime, well away from the node's thread.
 
-use std::{collections::HashMap, ops::ControlFlow, panic::AssertUnwindSafe, sync::Arc, time::Duration};
+use std::{collections::HashMap, mem, ops::ControlFlow, panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures_util::FutureExt;
@@ -21,7 +21,7 @@ use crate::server::{
 };
 
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(60);
-/// For each name, so that a slow effect holds up no other. The rest wait in the runner's mailbox.
+/// For each name, so that a slow effect holds up no other. The rest wait for a slot, in order.
 const MAX_AT_ONCE: usize = 64;
 
 /// Hands each attempt to the runner for its effect's name.
@@ -30,7 +30,13 @@ pub(super) struct EffectDispatcher {
     done: UnboundedSender<Completion>,
     supervisor: Supervisor,
     /// The node asks only for effects that the program has a worker for, which bounds this.
-    runners: HashMap<String, Mailbox<PendingAttempt>>,
+    runners: HashMap<String, RunnerHandle>,
+}
+
+struct RunnerHandle {
+    mailbox: Mailbox<Vec<PendingAttempt>>,
+    /// For its next message. There is one for each job at most, so the shards' outboxes bound this.
+    unsent: Vec<PendingAttempt>,
 }
 
 impl EffectDispatcher {
@@ -41,10 +47,22 @@ impl EffectDispatcher {
     pub fn perform(&mut self, attempt: EffectAttempt) {
         let runner = self.runners.entry(attempt.effect.method.to_string()).or_insert_with(|| {
             let slots = Arc::new(Semaphore::new(MAX_AT_ONCE));
-            self.supervisor.start(EffectRunner { runtime: self.runtime.clone(), slots })
+            let mailbox = self.supervisor.start(EffectRunner { runtime: self.runtime.clone(), slots });
+            RunnerHandle { mailbox, unsent: Vec::new() }
         });
-        // The node's thread must not wait. An attempt that is refused reports that, and is made again later.
-        runner.try_send(PendingAttempt { attempt, result: None, done: self.done.clone() });
+        runner.unsent.push(PendingAttempt { attempt, result: None, done: self.done.clone() });
+    }
+
+    /// Sends each runner one message for the whole batch of events.
+    ///
+    /// The node's thread must not wait, and a refusal would count as a failed attempt. So what finds a mailbox full
+    /// stays here until the next flush.
+    pub fn flush(&mut self) {
+        for RunnerHandle { mailbox, unsent } in self.runners.values_mut() {
+            if !unsent.is_empty() && mailbox.has_room() {
+                mailbox.try_send(mem::take(unsent));
+            }
+        }
     }
 }
 
@@ -55,28 +73,31 @@ struct EffectRunner {
 }
 
 impl Supervised for EffectRunner {
-    type Message = PendingAttempt;
+    type Message = Vec<PendingAttempt>;
     type State = JoinSet<()>;
-    /// Several times what one shard may have outstanding.
-    const MAILBOX_SIZE: usize = 65_536;
+    /// It never waits for a worker, so it keeps up.
+    const MAILBOX_SIZE: usize = 4;
     const ON_PANIC: PanicPolicy = PanicPolicy::Restart;
 
     async fn handle(
         &self,
         under_way: &mut JoinSet<()>,
-        _: &Mailbox<PendingAttempt>,
-        pending: PendingAttempt,
+        _: &Mailbox<Self::Message>,
+        attempts: Self::Message,
     ) -> ControlFlow<()> {
-        let slot = self.slots.clone().acquire_owned().await;
         while under_way.try_join_next().is_some() {}
-        let EffectAttempt { effect, attempt, .. } = &pending.attempt;
-        let span =
-            tracing::debug_span!(parent: None, "effect", name = ?effect.method, attempt = attempt.number);
-        let task = async move {
-            let _slot = slot;
-            pending.run().await;
-        };
-        under_way.spawn_on(task.instrument(span), &self.runtime);
+        for pending in attempts {
+            let EffectAttempt { effect, attempt, .. } = &pending.attempt;
+            let span =
+                tracing::debug_span!(parent: None, "effect", name = ?effect.method, attempt = attempt.number);
+            // A slot passes from one attempt to the next on the program's runtime, without this thread.
+            let slots = self.slots.clone();
+            let task = async move {
+                let _slot = slots.acquire().await;
+                pending.run().await;
+            };
+            under_way.spawn_on(task.instrument(span), &self.runtime);
+        }
         ControlFlow::Continue(())
     }
 }
@@ -112,7 +133,9 @@ impl Drop for PendingAttempt {
     fn drop(&mut self) {
         if self.is_wanted() {
             let dropped = || {
-                Err(EffectError::retry("too many attempts were waiting, or the peer had an internal error"))
+                Err(EffectError::retry(
+                    "it was cancelled, by an internal error or because the runtime that started the peer has shut down",
+                ))
             };
             let result = self.result.take().unwrap_or_else(dropped);
             // This fails only while the peer is stopping.
@@ -168,6 +191,7 @@ mod tests {
                 attempt: first_attempt(0),
                 wanted: Arc::downgrade(&self.wanted),
             });
+            self.dispatcher.flush();
         }
 
         /// The next result must be this attempt's, and begin with this output or this cause to try again.
@@ -194,21 +218,36 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn an_attempt_beyond_the_bound_is_to_be_tried_again_and_other_effects_go_on() {
+    async fn an_attempt_that_finds_the_mailbox_full_waits_and_other_effects_go_on() {
         let mut effects = EffectsFixture::new();
-        let bound = EffectRunner::MAILBOX_SIZE as u64;
-        (0..=bound).for_each(|request_id| effects.perform(request_id, "mail", "hang"));
-        effects.expect(bound, "too many attempts").await;
-        effects.perform(bound + 1, "print", "printed");
-        effects.expect(bound + 1, "printed").await;
+        effects.perform(1, "mail", "first");
+        effects.expect(1, "first").await;
+        let full = effects.dispatcher.runners["mail"].mailbox.fill();
+        effects.perform(2, "mail", "second");
+        effects.perform(3, "print", "printed");
+        effects.expect(3, "printed").await;
+        drop(full);
+        effects.dispatcher.flush();
+        effects.expect(2, "second").await;
+    }
+
+    #[tokio::test]
+    async fn attempts_beyond_the_slots_wait_without_failing() {
+        let mut effects = EffectsFixture::new();
+        (0..MAX_AT_ONCE as u64).for_each(|request_id| effects.perform(request_id, "mail", "hang"));
+        effects.perform(100, "mail", "would be sent");
+        tokio::task::yield_now().await;
+        effects.perform(101, "print", "printed");
+        effects.expect(101, "printed").await;
+        assert!(effects.dispatcher.runners["mail"].unsent.is_empty() && effects.completions.is_empty());
     }
 
     #[tokio::test]
     async fn a_runner_that_panics_has_its_attempts_tried_again_and_is_restarted() {
         let mut effects = EffectsFixture::new();
         effects.perform(1, "mail", "hang");
-        effects.dispatcher.runners["mail"].plant_panic();
-        effects.expect(1, "too many attempts were waiting, or the peer had an internal error").await;
+        effects.dispatcher.runners["mail"].mailbox.plant_panic();
+        effects.expect(1, "it was cancelled").await;
         // Lets the supervisor hear of the panic.
         tokio::task::yield_now().await;
         effects.perform(2, "mail", "sent");

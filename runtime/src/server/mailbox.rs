@@ -79,6 +79,11 @@ impl<M: Send + 'static> Mailbox<M> {
             .is_ok_and(|place| self.deliver(MailboxEntry::Message(message, place)))
     }
 
+    /// If there is only one sender, its next [`Mailbox::try_send`] then finds room too.
+    pub fn has_room(&self) -> bool {
+        self.room.available_permits() > 0
+    }
+
     /// Runs `work` as a task, so that traffic bypasses the mailbox and the actor is free for messages.
     ///
     /// Its result comes back as one message. A panic ends only the task, and comes back as an error.

@@ -4,7 +4,7 @@
 //! |---|---|---|---|
 //! | `OutboundLink` | peer and lane in use | the message is redundant, or waits | restarted; reports `LinkDown` |
 //! | `LinkListener` | peer | new links wait | restarted; its links close, and their senders report that |
-//! | `EffectRunner` | name of an effect | the attempt fails, and is tried again | restarted; its attempts are tried again |
+//! | `EffectRunner` | name of an effect | attempts wait, and go with the next batch | restarted; its attempts are tried again |
 //! | `FramedSession` | connection of a Rust client | the message waits | ended; the client connects again |
 //!
 //! A message costs about a microsecond and an allocation, so none is sent for a call, a log entry or a
