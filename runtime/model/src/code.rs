@@ -15,7 +15,7 @@ pub type LiveActor = Box<dyn Any + Send>;
 
 pub type Versions = BTreeMap<u32, Code>;
 
-type Run = dyn Fn(&mut LiveActor, Turn, MethodInput) -> (Turn, Result<Returned, Error>) + Send + Sync;
+type RunMethod = dyn Fn(&mut LiveActor, Turn, MethodInput) -> (Turn, Result<Returned, Error>) + Send + Sync;
 
 type Takes = dyn Fn(&[u8]) -> bool + Send + Sync;
 
@@ -44,7 +44,7 @@ pub struct Method {
     pub arguments: &'static [&'static str],
     /// Whether the JSON fits its arguments.
     pub takes: Box<Takes>,
-    pub run: Box<Run>,
+    pub run: Box<RunMethod>,
 }
 
 /// Runs users' code, and turns a panic into an error.

@@ -41,7 +41,7 @@ pub(super) async fn upgrade(
     check_protocol(request.headers())?;
     let stream =
         hyper::upgrade::on(request).map(|upgraded| upgraded.map(TokioIo::new).map_err(io::Error::other));
-    open(access, permit, stream).await;
+    open(access, permit, stream);
     Ok((StatusCode::SWITCHING_PROTOCOLS, [(CONNECTION, "upgrade"), (UPGRADE, protocol::UPGRADE)])
         .into_response())
 }
@@ -62,14 +62,15 @@ fn check_protocol(headers: &HeaderMap) -> Result<(), Error> {
 }
 
 /// `stream` is ready only after the response to the upgrade has been sent.
-async fn open(
+fn open(
     access: Arc<Access>,
     permit: Arc<ConnectionPermit>,
     stream: impl Future<Output = io::Result<impl SessionStream>> + Send + 'static,
 ) -> Mailbox<SessionMessage> {
     let mailbox = access.backend.sessions.start(FramedSession { access: access.clone(), permit });
     let stream = stream.map(|stream| Ok(Box::new(stream?) as Box<dyn SessionStream>));
-    mailbox.send(SessionMessage::Open(stream.boxed())).await;
+    // It is empty. A wait here could be cancelled, and leave an actor that never ends.
+    mailbox.try_send(SessionMessage::Open(stream.boxed()));
     mailbox
 }
 
@@ -169,7 +170,7 @@ mod tests {
 
         async fn connect(&self) -> (DuplexStream, Mailbox<SessionMessage>) {
             let (mut client, server) = duplex(1024);
-            let mailbox = open(self.access.clone(), self.permit().await, ready(Ok(server))).await;
+            let mailbox = open(self.access.clone(), self.permit().await, ready(Ok(server)));
             assert_eq!(FrameReader::default().next::<PeerId>(&mut client).await.unwrap(), PeerId(1));
             (client, mailbox)
         }
@@ -195,7 +196,7 @@ mod tests {
         let sessions = SessionsFixture::new();
         let (mut other, _) = sessions.connect().await;
         let stream = ready(()).map(|()| -> io::Result<DuplexStream> { panic!("a planted panic") });
-        open(sessions.access.clone(), sessions.permit().await, stream).await;
+        open(sessions.access.clone(), sessions.permit().await, stream);
         ping(&mut sessions.connect().await.0).await;
         ping(&mut other).await;
     }

@@ -21,7 +21,7 @@ pub(super) struct Machine {
     /// What it has sent over all its restarts. Bytes are counted only while messages are encoded.
     pub messages_sent: u64,
     pub bytes_sent: u64,
-    pub process: Option<PeerProcess>,
+    pub process: Option<SimulatedProcess>,
     /// Its disk is gone, and it never runs again.
     pub wiped: bool,
     /// Whether it has ever joined the network.
@@ -44,7 +44,7 @@ pub(super) struct Machine {
 }
 
 /// All that a peer loses when it stops.
-pub(super) struct PeerProcess {
+pub(super) struct SimulatedProcess {
     /// Unique in the world, so that nothing meant for one process reaches the next.
     pub number: u64,
     pub started: Time,

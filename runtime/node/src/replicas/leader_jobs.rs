@@ -19,12 +19,12 @@ const LONGEST_HAND_OVER: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub struct LeaderJobs {
-    leadership: Option<Leadership>,
+    leadership: Option<LeadingSince>,
     /// Results to log. If the leadership is lost first, the next leader does those jobs again.
     pub inputs: VecDeque<LeaderInput>,
 }
 
-struct Leadership {
+struct LeadingSince {
     leader: Leader,
     /// The end of the log when it began to lead, until the state has got there and listed its jobs.
     starts_at: Option<u64>,
@@ -57,7 +57,7 @@ impl LeaderJobs {
             }
             if let Some(leader) = leader {
                 self.leadership =
-                    Some(Leadership { leader, starts_at: Some(replica.log().end()), ended: None });
+                    Some(LeadingSince { leader, starts_at: Some(replica.log().end()), ended: None });
             }
         }
         if let Some(leadership) = &mut self.leadership

@@ -8,7 +8,7 @@ use momonga_model::{Error, ErrorCode, error::ErrorExt};
 use momonga_node::{Fatal, Founding, Node, Now, OverlayBacklog, Settings};
 
 use crate::simulator::{
-    machine::{Machine, PeerProcess},
+    machine::{Machine, SimulatedProcess},
     world::{World, WorldEvent},
 };
 
@@ -59,7 +59,7 @@ impl World {
         };
         tracing::info!(address = self.machines[index].address, "started");
         self.listeners.insert(self.machines[index].address.clone(), index);
-        self.machines[index].process = Some(PeerProcess {
+        self.machines[index].process = Some(SimulatedProcess {
             number: self.next_number(),
             started: self.now,
             node,

@@ -131,7 +131,8 @@ impl HostedReplica {
             self.proposer.begin_leading(env.now);
             env.emit(ReplicaAction::TookLead);
             env.emit(ReplicaAction::RaiseFence(self.replica.id(), self.replica.era()));
-            tracing::debug!(service = self.service.name(), virtual_peer = %self.replica.id(), epoch = leader.epoch, "took the lead");
+            // The benchmarks count elections by this line, so its target does not follow the name of the module.
+            tracing::debug!(target: "momonga::leadership", service = self.service.name(), virtual_peer = %self.replica.id(), epoch = leader.epoch, "took the lead");
         }
         for peer in self.audience.take() {
             env.send(peer, self.route_info(leading));
