@@ -269,7 +269,7 @@ impl<'a, E: Environment> Trial<'a, E> {
         let name = format!("{FORK}{}", self.forks.replace(self.forks.get() + 1));
         let began = self.environment.now();
         if self.copy_lists(client, &name).await {
-            self.lists.check_fork(client, &name, began).await?;
+            self.lists.check_fork(self.environment, client, &name, began).await?;
         }
         Ok(())
     }

@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use momonga::{__private::call_once, Applied, Client, JsonCall};
+use momonga::{__private::call_once, Applied, CallError, Client, JsonCall};
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -21,6 +21,8 @@ const LISTS_AT_ONCE: u64 = 3;
 const CALLS_PER_ROUND: u64 = 10_000;
 /// Long ids make a short list a large actor, which is stored in another way.
 const FIRST_ID: u64 = 1 << 40;
+/// For a read that begins under faults: long enough for them to end, and for the network to heal.
+const LONGEST_READ: Duration = Duration::from_secs(120);
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct List(Vec<u64>);
@@ -122,7 +124,13 @@ impl ListWorkload {
     }
 
     /// Each list of a fork must be the start of the original's, and hold all that was acknowledged before `began`.
-    pub async fn check_fork(&self, client: &Client, fork: &str, began: Duration) -> Result<(), String> {
+    pub async fn check_fork(
+        &self,
+        environment: &impl Environment,
+        client: &Client,
+        fork: &str,
+        began: Duration,
+    ) -> Result<(), String> {
         let acknowledged = |records: &Vec<ListCall>| {
             let early = |it: &ListCall| {
                 if let ListAnswer::Length(length, at) = it.answer
@@ -138,10 +146,9 @@ impl ListWorkload {
         let least: Vec<_> =
             self.histories.borrow().iter().map(|(key, it)| (key.clone(), acknowledged(it))).collect();
         for (key, least) in least {
-            let read = async |service| client.service::<List>(service).actor(&key).all().await;
-            if let (Ok(copy), Ok(original)) = (read(fork).await, read(SERVICE).await)
-                && !(original.starts_with(&copy) && copy.len() >= least)
-            {
+            let copy = read_despite_faults(environment, client, fork, &key).await?;
+            let original = read_despite_faults(environment, client, SERVICE, &key).await?;
+            if !original.starts_with(&copy) || copy.len() < least {
                 return Err(format!(
                     "list {key} had {least} items or more, and was forked as {copy:?}, from {original:?}"
                 ));
@@ -159,5 +166,24 @@ impl ListWorkload {
             answered += history::check(&records, &list).map_err(|flaw| format!("list {key}: {flaw}"))?;
         }
         Ok(answered)
+    }
+}
+
+/// Repeats the read for as long as faults can explain its failure.
+async fn read_despite_faults(
+    environment: &impl Environment,
+    client: &Client,
+    service: &str,
+    key: &str,
+) -> Result<Vec<u64>, String> {
+    let deadline = environment.now() + LONGEST_READ;
+    loop {
+        match client.service::<List>(service).actor(key).all().await {
+            Ok(list) => return Ok(list),
+            Err(CallError::Failed(error)) if expect_fault(&error).is_ok() && environment.now() < deadline => {
+            }
+            Err(error) => return Err(format!("list {key} of {service} cannot be read: {error}")),
+        }
+        environment.sleep(Duration::from_millis(100)).await;
     }
 }

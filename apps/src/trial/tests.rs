@@ -46,3 +46,16 @@ fn the_bank_meets_refusals_and_can_explain_them() {
         assert!(run_for(&network, plan, Duration::from_secs(20)).await.check().await.unwrap() > 200);
     });
 }
+
+#[test]
+fn a_fork_that_cannot_be_read_or_lacks_acknowledged_writes_fails() {
+    simulate(0, kinds(), async |network| {
+        let (trial, client) = (run_for(&network, PLAN, Duration::from_secs(1)).await, network.client());
+        let check = async |fork| trial.lists.check_fork(&network, &client, fork, network.elapsed()).await;
+        client.fork(lists::SERVICE, "whole").await.unwrap();
+        client.deploy(Deployment::new("empty", "list")).await.unwrap();
+        assert_eq!(check("whole").await, Ok(()));
+        assert!(check("empty").await.unwrap_err().contains("was forked as []"));
+        assert!(check("missing").await.unwrap_err().contains("of missing cannot be read"));
+    });
+}
