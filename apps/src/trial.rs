@@ -24,6 +24,8 @@ const SCRATCH: &str = "scratch";
 /// The start of the names of the lists' forks.
 const FORK: &str = "fork";
 const MAX_FORKS: u32 = 2;
+/// Some calls are reads, and some have timeouts too short even for a healthy network.
+const MAX_CALLS_PER_WRITE: usize = 20;
 /// The services that last for the whole trial.
 pub const SERVICES: [&str; 2] = [lists::SERVICE, bank::SERVICE];
 /// For calls that must be answered, once the faults have ended.
@@ -176,6 +178,22 @@ impl<'a, E: Environment> Trial<'a, E> {
                 Err(error) if error.code() == ErrorCode::UnknownService => {}
                 other => return Err(format!("removing {name} gave {other:?}")),
             }
+        }
+        Ok(())
+    }
+
+    /// Makes more calls if too few writes were acknowledged, since faults can leave a sound network no time to work.
+    /// The network must have healed.
+    pub async fn make_up_writes(&self) -> Result<(), String> {
+        let Self { environment, plan, lists, .. } = self;
+        let mut client = None;
+        for _ in 0..plan.min_writes * MAX_CALLS_PER_WRITE {
+            if self.acknowledged_writes() >= plan.min_writes {
+                break;
+            }
+            // Making a client draws from the seed, so a run that has enough writes makes none.
+            let client = client.get_or_insert_with(|| environment.client());
+            lists.call(*environment, client, plan.keyed_one_in).await?;
         }
         Ok(())
     }

@@ -49,8 +49,7 @@ async fn run_trial(network: Simulation, replicas: u32) -> Result<(usize, usize),
         shards: 1 + network.random(2) as u32,
         clients: 4,
         pause: Duration::from_millis([30, 100, 100, 2000][network.random(4) as usize]),
-        // Faults can keep a sound network from acknowledging any, so the floor is on many seeds together.
-        min_writes: 0,
+        min_writes: MIN_WRITES,
         keyed_one_in: 2,
         bank_clients: 2 * network.random(2) as usize,
         deploys_and_removes: network.random(2) == 0,
@@ -75,6 +74,7 @@ async fn run_trial(network: Simulation, replicas: u32) -> Result<(usize, usize),
         }
         network.sleep(Duration::from_secs(1)).await;
     }
+    trial.make_up_writes().await?;
     Ok((trial.check().await?, writes_under_faults))
 }
 

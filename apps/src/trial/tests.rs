@@ -39,6 +39,16 @@ fn a_trial_with_too_few_acknowledged_writes_fails() {
 }
 
 #[test]
+fn a_healthy_network_makes_up_for_missing_writes() {
+    simulate(0, kinds(), async |network| {
+        let trial = Trial::prepare(&network, PLAN).await.unwrap();
+        trial.make_up_writes().await.unwrap();
+        assert_eq!(trial.acknowledged_writes(), PLAN.min_writes);
+        trial.check().await.unwrap();
+    });
+}
+
+#[test]
 fn the_bank_meets_refusals_and_can_explain_them() {
     simulate(0, kinds(), async |network| {
         let plan = TrialPlan { clients: 0, min_writes: 0, bank_clients: 4, ..PLAN };
