@@ -69,7 +69,8 @@ pub struct TrialPlan {
     pub deploys_and_removes: bool,
     /// Whether the lists are in WebAssembly.
     pub sandboxed: bool,
-    /// Whether peers are drained meanwhile, and the lists moved, forked, backed up, and if they are sandboxed, upgraded.
+    /// Whether peers are drained meanwhile, and the lists moved, forked, backed up, and if they are sandboxed,
+    /// upgraded.
     pub moves_data: bool,
 }
 

@@ -1,7 +1,8 @@
 //! For tests: holds the shape of an encoded type to the one on record for this format version.
 //!
 //! The codec writes no names. So a field that is added or moved, or a variant that is, would misread what is stored.
-//! A new name is harmless to the codec, but not to a type that is also stored as JSON or MessagePack, such as `Contact`.
+//! A new name is harmless to the codec, but not to a type that is also stored as JSON or MessagePack, such as
+//! `Contact`.
 
 use std::{
     any::type_name,

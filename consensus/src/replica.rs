@@ -379,7 +379,8 @@ impl Replica {
         self.send_queue.release(self.written, wal.durable(), out);
     }
 
-    /// In place of [`Replica::advance`] after a commit, if all that waited for it is messages. Returns whether that is so.
+    /// In place of [`Replica::advance`] after a commit, if all that waited for it is messages. Returns whether that is
+    /// so.
     pub fn only_send(&mut self, wal: &Wal, send: impl FnMut(PeerId, Envelope)) -> bool {
         let ReplicaRole::Member(epoch_member) = &mut self.role else { return false };
         if epoch_member.holds_votes() {

@@ -97,7 +97,8 @@ impl Candidate {
 
     /// Whether it should take one replica or leadership from `giver`.
     ///
-    /// Each such move lowers the sum of the squares of all shares. So moves come to an end, whatever the cost factors do.
+    /// Each such move lowers the sum of the squares of all shares. So moves come to an end, whatever the cost factors
+    /// do.
     pub fn should_take_from(&self, giver: &Self, kind: LoadKind) -> bool {
         let (own, theirs) = (self.share(kind), giver.share(kind));
         self.stats.is_some_and(|stats| stats.uptime >= LEAST_UPTIME)

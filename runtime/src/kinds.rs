@@ -23,7 +23,8 @@ impl Kinds {
 
     /// Adds a kind of actor, and the older versions that it upgrades, in place of any with the same name.
     ///
-    /// A kind that starts with `_` is this program's own: it is not listed, and is only for services that start with `_`.
+    /// A kind that starts with `_` is this program's own: it is not listed, and is only for services that start with
+    /// `_`.
     /// The platform keeps `_swarm`, and all that start with `_momonga`.
     ///
     /// # Panics

@@ -45,7 +45,8 @@ pub use actor::{
 };
 pub use momonga_model::{Applied, Destination, Error, ErrorCode, Forked, Group};
 
-// In WebAssembly, the crate is only what actors are written against. Unlike `cfg_select!`, this macro shows its modules to rustfmt.
+// In WebAssembly, the crate is only what actors are written against. Unlike `cfg_select!`, this macro shows its modules
+// to rustfmt.
 cfg_if::cfg_if! {
     if #[cfg(target_family = "wasm")] {
         /// An actor has no client. It calls others through its [`Context`].

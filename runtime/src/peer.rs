@@ -58,7 +58,8 @@ pub struct PeerOptions {
     pub contacts: Vec<String>,
     /// How long a member may be silent before this peer, as leader, replaces it: 10 seconds unless set.
     pub replace_after: Duration,
-    /// For `momonga dev`: links to other peers are made through this address, and begin with a line that names both ends.
+    /// For `momonga dev`: links to other peers are made through this address, and begin with a line that names both
+    /// ends.
     #[doc(hidden)]
     pub relay: Option<std::net::SocketAddr>,
 }

@@ -10,7 +10,8 @@ const MAX_HOLDER_BYTES: usize = 1024;
 
 /// The kind `lease`: a lock that frees itself.
 ///
-/// A holder can be paused past its time, so have the guarded resource refuse any token below the highest that it has seen.
+/// A holder can be paused past its time, so have the guarded resource refuse any token below the highest that it has
+/// seen.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Lease {
     holding: Option<Holding>,

@@ -75,7 +75,8 @@ impl RelayedLink {
         }
     }
 
-    /// Copies one direction of the link. As in a real partition, even the end of the stream is held back while it is cut.
+    /// Copies one direction of the link. As in a real partition, even the end of the stream is held back while it is
+    /// cut.
     async fn pump(
         self,
         mut reader: impl AsyncRead + Unpin,

@@ -1,4 +1,5 @@
-//! Passes announcements to the swarm actors in batches: those that come while a swarm is being called share the next call.
+//! Passes announcements to the swarm actors in batches: those that come while a swarm is being called share the next
+//! call.
 //!
 //! Most announcements only say that a client is still there. In a large and busy swarm those are answered from the
 //! last call's listing, and passed on within a second. If that fails, the client still stays listed until its next one.
@@ -57,7 +58,8 @@ pub(super) struct Announcer {
 struct AnnouncerState {
     /// A swarm has a queue while it is being called, or its listing is fresh.
     queues: HashMap<InfoHash, SwarmQueue>,
-    /// A cache of the digest of the last announcement that a swarm accepted from each client. Clients may evict each other.
+    /// A cache of the digest of the last announcement that a swarm accepted from each client. Clients may evict each
+    /// other.
     last_accepted: Vec<u64>,
 }
 
@@ -275,7 +277,8 @@ impl Announcer {
 }
 
 impl Listing {
-    /// The clients of one address family except `requester`: each one's compact endpoint, and its id if the listing has those.
+    /// The clients of one address family except `requester`: each one's compact endpoint, and its id if the listing has
+    /// those.
     pub(super) fn others<'a>(
         &'a self,
         is_ipv4: bool,

@@ -1,4 +1,5 @@
-//! The clients of one swarm, in one flat buffer. A swarm is decoded for most calls, and this makes decoding a plain copy.
+//! The clients of one swarm, in one flat buffer. A swarm is decoded for most calls, and this makes decoding a plain
+//! copy.
 
 use std::{
     net::{IpAddr, Ipv4Addr, SocketAddr},
@@ -111,7 +112,8 @@ impl ClientTable {
         kept.iter().map(expiry).min()
     }
 
-    /// Up to `count` clients of one family, evenly spread from a random one on: the compact endpoint and the id of each.
+    /// Up to `count` clients of one family, evenly spread from a random one on: the compact endpoint and the id of
+    /// each.
     pub fn sample(&self, is_ipv4: bool, count: usize, random: u64) -> impl Iterator<Item = (&[u8], &[u8])> {
         let all = self.records();
         let first = all.partition_point(|row| row[..12] < MAPPED_PREFIX[..]);

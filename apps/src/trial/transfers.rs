@@ -60,7 +60,8 @@ pub(super) fn check(transfers: &[AnsweredTransfer], balances: Balances) -> Resul
     }
 }
 
-/// A refusal must name a balance that is below the amount, and that the account may have had at some moment of the call.
+/// A refusal must name a balance that is below the amount, and that the account may have had at some moment of the
+/// call.
 fn first_wrong_refusal(transfers: &[AnsweredTransfer]) -> Option<AnsweredTransfer> {
     // At equal times the starts come first, so that those calls overlap.
     let mut events = Vec::new();

@@ -194,7 +194,8 @@ impl Cell {
         }
     }
 
-    /// Encodes the actor into its cell, and returns the fingerprint of the encoding. A failure leaves the cell as it is.
+    /// Encodes the actor into its cell, and returns the fingerprint of the encoding. A failure leaves the cell as it
+    /// is.
     fn save(
         cell: &mut Option<Self>,
         code: &Code,

@@ -50,7 +50,8 @@ pub enum ErrorCode {
     IdempotencyMismatch,
     /// The method returned its own error: see [`Error::actor_error`].
     ActorError,
-    /// The method panicked, trapped or ran out of fuel or memory, or its state or reply could not be encoded or decoded.
+    /// The method panicked, trapped or ran out of fuel or memory, or its state or reply could not be encoded or
+    /// decoded.
     ActorPanicked,
     /// Too much is waiting already.
     Overloaded,

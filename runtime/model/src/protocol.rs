@@ -1,6 +1,7 @@
 //! What a client can ask of a peer, whether over HTTP, over its own connection or in the same process.
 //!
-//! Every answer is a [`crate::method::Reply`]. It is JSON for calls, and for management other than backups and the overview.
+//! Every answer is a [`crate::method::Reply`]. It is JSON for calls, and for management other than backups and the
+//! overview.
 
 use std::time::Duration;
 

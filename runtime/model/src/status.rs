@@ -57,7 +57,8 @@ pub struct VirtualPeerStatus {
     pub module: Option<String>,
     /// Where it was last told to go.
     pub moved_to: Option<Destination>,
-    /// An upgrade that is stopped, an actor that is not deterministic, why it takes no calls, or which members do not work.
+    /// An upgrade that is stopped, an actor that is not deterministic, why it takes no calls, or which members do not
+    /// work.
     pub warning: Option<String>,
 }
 

@@ -1,4 +1,5 @@
-//! Experiments on large networks in the simulator. Each prints its figures, draws them, and fails if it misses its target.
+//! Experiments on large networks in the simulator. Each prints its figures, draws them, and fails if it misses its
+//! target.
 
 mod chart;
 mod churn;

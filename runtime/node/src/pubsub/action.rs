@@ -4,7 +4,10 @@ use crate::{env::Env, network::NetworkAction, request::TopicSearch};
 
 pub type PubSubEnv<'a> = Env<'a, PubSubAction>;
 
-#[expect(clippy::large_enum_variant, reason = "sends are the usual action, and a box would cost each an allocation")]
+#[expect(
+    clippy::large_enum_variant,
+    reason = "sends are the usual action, and a box would cost each an allocation"
+)]
 pub enum PubSubAction {
     Network(NetworkAction),
     /// Report the result by [`super::PubSub::handle_found`].

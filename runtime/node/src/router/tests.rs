@@ -80,7 +80,7 @@ impl Fixture {
             configuration: Arc::new(Configuration { epoch, members }),
             scope: Zone::default(),
             // Only consensus makes a `Leader`, so this is one as it comes over the wire.
-leading: Some(codec::decode(&codec::encode(&(epoch, 1_u32, 0_u8, PeerId(peer)))).unwrap()),
+            leading: Some(codec::decode(&codec::encode(&(epoch, 1_u32, 0_u8, PeerId(peer)))).unwrap()),
             decided: 0,
         };
         self.step(|it, env| it.handle_route_info(env, PeerId(peer), info))

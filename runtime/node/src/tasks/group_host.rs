@@ -1,4 +1,5 @@
-//! The host's side of failure groups: which members have a liveness path to this leader. See [`momonga_model::failure_group`].
+//! The host's side of failure groups: which members have a liveness path to this leader. See
+//! [`momonga_model::failure_group`].
 
 use std::collections::{BTreeMap, BTreeSet};
 

@@ -8,7 +8,8 @@ use momonga_node::{Event, Lane, NodeAction, NodeRequest, Now, TICK};
 
 use crate::simulator::world::{Fidelity, ScheduledEvent, World, WorldEvent};
 
-/// On average, until a node goes on with the overlay's messages if nothing else wakes it. Others overtake them meanwhile.
+/// On average, until a node goes on with the overlay's messages if nothing else wakes it. Others overtake them
+/// meanwhile.
 const BACKLOG_DELAY: Duration = Duration::from_millis(2);
 
 impl World {

@@ -46,7 +46,8 @@ fn watcher(lab: &Lab, number: usize) -> GroupWatcherRef {
 
 /// Messages per peer and second, and how many in all could have served a group.
 ///
-/// Moving a replica or a leadership opens new liveness paths. So this waits for a period without moves, and measures the next.
+/// Moving a replica or a leadership opens new liveness paths. So this waits for a period without moves, and measures
+/// the next.
 async fn idle_traffic(lab: &Lab) -> Result<(f64, u64), Failure> {
     for _ in 0..MAX_TRIES {
         let before = lab.shares();

@@ -67,7 +67,8 @@ pub async fn fork(
     Ok(copy)
 }
 
-/// With the zone that its first shard has been moved to. The data may have been moved because it must not be where it was.
+/// With the zone that its first shard has been moved to. The data may have been moved because it must not be where it
+/// was.
 pub async fn as_placed(cx: &TaskContext, service: &Arc<ServiceRecord>) -> Result<Deployment, Error> {
     let report =
         cx.call(CallTarget::Shard(service.clone(), 0), ShardOperation::Report, DEFAULT_TIMEOUT).await?;

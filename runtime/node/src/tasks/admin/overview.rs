@@ -1,4 +1,5 @@
-//! Gathers what the dashboard shows. It goes from neighbour to neighbour, and so needs neither a directory nor a whole ring.
+//! Gathers what the dashboard shows. It goes from neighbour to neighbour, and so needs neither a directory nor a whole
+//! ring.
 
 use std::{collections::BTreeMap, time::Duration};
 
