@@ -10,6 +10,7 @@
 //! |---|---|
 //! | `ring` | The bottom ring. Its right links are exact, and they alone decide any answer. |
 //! | `levels` | Everything above: hints that shorten routes and stand in for dead links. |
+//! | `hints` | The trait through which the ring sees the levels. |
 //! | `merge` | Finds rings that should be one. |
 //! | `router` | Carries a request to the key that owns a place, and serves scans and multicasts. |
 //! | `fan_out` | Splits a multicast that starts inside its range. |

@@ -21,7 +21,7 @@ pub(crate) struct ShardHeader {
     pub upload: u64,
     /// Set once a forked or restored shard has its state.
     pub fork_origin: Option<ForkOrigin>,
-    /// The latest effect that has moved the shard.
+    /// The number of the latest effect by which an actor has moved the shard.
     pub placed_by: u64,
 }
 

@@ -86,7 +86,7 @@ impl<'a> From<&'a ShardRequests> for Writes<'a> {
                 ShardOperation::Change(change) => Command::Change(Cow::Borrowed(change)),
                 ShardOperation::Locate
                 | ShardOperation::Report
-                | ShardOperation::Scan { .. }
+                | ShardOperation::ListActors { .. }
                 | ShardOperation::Capture(..) => {
                     continue;
                 }

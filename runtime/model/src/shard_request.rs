@@ -38,7 +38,7 @@ pub enum ShardOperation {
     /// Yields an encoded [`crate::report::ShardReport`].
     Report,
     /// Yields the encoded keys and states of the next few actors.
-    Scan {
+    ListActors {
         after: Option<String>,
         limit: usize,
     },

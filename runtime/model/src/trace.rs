@@ -42,7 +42,7 @@ pub fn operation_span(id: CallId, service: &str, operation: &ShardOperation) -> 
         ShardOperation::Locate => (None, "_locate"),
         ShardOperation::Close => (None, "_close"),
         ShardOperation::Report => (None, "_report"),
-        ShardOperation::Scan { .. } => (None, "_scan"),
+        ShardOperation::ListActors { .. } => (None, "_list"),
         ShardOperation::Group(_) => (None, "_group"),
         ShardOperation::Change(_) => (None, "_change"),
         ShardOperation::Capture(..) => (None, "_capture"),

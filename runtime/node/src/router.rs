@@ -33,7 +33,7 @@ use crate::{
 
 /// Routes and names that have not been used for this long are dropped.
 const FORGET_AFTER: Duration = Duration::from_secs(20);
-/// With calls on many routes, answers are slow for that reason alone, and searches on all would slow them further.
+/// Each active route adds this to the wait before a leader is searched for, so that load sets off no storm of searches.
 const PATIENCE_PER_ROUTE: Duration = Duration::from_micros(100);
 
 pub struct Router {
@@ -77,7 +77,7 @@ impl Router {
         self.admission.ended.drain(..)
     }
 
-    /// The node has raised the fence to the era of a leader.
+    /// A replica's word on who leads. If it is from the leader itself, first raise the fence to its era.
     pub fn handle_route_info(&mut self, env: &mut RouterEnv, from: PeerId, info: RouteInfo) {
         self.resolve(env, &info.service);
         let id = info.service.virtual_peer(info.shard);

@@ -1,6 +1,7 @@
 //! All that peers say to each other.
 //!
-//! The codec writes a variant's number and no names. So a new variant goes last, and a field is never added or moved.
+//! The codec writes a variant's number and no names. So a field is never added or moved, and a new variant goes last.
+//! Even that needs a new format version, since a released peer closes a link on a message that it does not know.
 
 pub mod topic;
 
@@ -155,6 +156,7 @@ pub struct ForcedRecovery {
 /// What the leader's actors did in the turns from `first` on.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Digests {
+    /// Stands for the sender's executable. Only peers with the same one compare their digests.
     pub shape: u32,
     pub first: u64,
     pub digests: Vec<TurnDigest>,
@@ -175,7 +177,7 @@ pub struct RouteInfo {
     pub configuration: Arc<Configuration>,
     /// The zone that its members belong in.
     pub scope: Zone,
-    /// Set only by the leader itself: a follower's word could send a call to the dead.
+    /// Set only by the leader itself: a follower may name a leader that has died.
     pub leading: Option<Leader>,
     pub decided: u64,
 }

@@ -30,7 +30,7 @@ pub(super) async fn call(
 ) -> HttpResult {
     let arguments = read_json(&access, body).await?;
     let (Path((service, key, method)), Query(options)) = (path?, options?);
-    // The body is a part of the connection's buffer, which could not be used again while it is held.
+    // The body is copied, so that hyper can use its read buffer again while the call is under way.
     let mut call = JsonCall::new(service, key, method, Bytes::copy_from_slice(&arguments));
     drop(arguments);
     call.stale = options.stale;

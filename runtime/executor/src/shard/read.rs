@@ -32,7 +32,7 @@ impl Shard {
             ShardOperation::Invoke(call) if !self.header.closed => {
                 self.read_call(code, call, unix_millis, fuel)
             }
-            ShardOperation::Scan { after, limit } => self.scan(code, after.as_deref(), *limit),
+            ShardOperation::ListActors { after, limit } => self.scan(code, after.as_deref(), *limit),
             _ => CallResult::Closed,
         })
     }

@@ -78,7 +78,7 @@ impl Node {
         }
     }
 
-    /// A message over a link also tells that its sender runs.
+    /// A message over a link also counts as a sign that its sender is alive.
     fn handle_arrival(&mut self, from: &Contact, message: Message) {
         if self.state.network.is_superseded(self.state.now, from) {
             return;

@@ -14,7 +14,7 @@ use super::{action::ReplicaEnv, throttle::WriteThrottle};
 
 /// The leader proposes no more while this much is undecided or unapplied.
 const MAX_IN_FLIGHT_BYTES: u64 = 8 << 20;
-/// For a fork's sake. It is shorter than a call's usual timeout.
+/// Writes pause while a fork or a backup copies the state, but for less than a call's usual timeout.
 const LONGEST_PAUSE: Duration = Duration::from_secs(3);
 
 pub struct Proposer {
@@ -26,7 +26,7 @@ pub struct Proposer {
     waits_for_learner: bool,
     /// Nothing is logged before this time, unless the capture with this id resumes.
     pause: Option<(u64, Time)>,
-    /// The time up to which this leader's entries have counted.
+    /// The next entry's `elapsed` is measured from here.
     counted_to: Time,
 }
 

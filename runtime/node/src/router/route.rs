@@ -66,6 +66,7 @@ pub struct Route {
 
 struct RoutedCall {
     call: PendingCall,
+    /// A log position that was decided before any open attempt was sent. The call cannot stand earlier in the log.
     since: Option<u64>,
     attempts: u32,
     /// As far as this peer can tell.
@@ -276,6 +277,7 @@ impl Route {
 
     /// `patience` lengthens the waits before a search, and within one.
     pub fn flush(&mut self, env: &mut RouterEnv, patience: Duration) {
+        // All calls below the oldest that is under way have ended, so the shard may forget their replies.
         let Some(finished) = self.calls.first() else { return };
         self.apply_fence(env);
         if self.leader.is_none() || env.now - self.last_progress > STALL + patience {
@@ -369,7 +371,7 @@ fn final_error(service: &ServiceRecord, call: &PendingCall, refusal: &CallResult
         CallResult::Busy if !may_have_applied => {
             Some(Error::overloaded("the virtual peer has too many calls waiting"))
         }
-        // A client's own position can be renewed only by that client.
+        // The Rust client has chosen its call's `since` itself, so we cannot try again with a later one.
         CallResult::Forgotten if may_have_applied || invocation.is_some_and(|it| it.origin.is_some()) => {
             let detail = "the call was delayed until its virtual peer could not tell whether it had run; \
                           check its effect, or use an idempotency key";
@@ -399,7 +401,7 @@ fn writes(kind: &Kind, operation: &ShardOperation) -> bool {
         | ShardOperation::Change(_) => true,
         ShardOperation::Locate
         | ShardOperation::Report
-        | ShardOperation::Scan { .. }
+        | ShardOperation::ListActors { .. }
         | ShardOperation::Capture(..) => false,
     }
 }

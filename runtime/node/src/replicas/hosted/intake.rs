@@ -100,7 +100,8 @@ impl HostedReplica {
 
     fn take_in(&mut self, env: &ReplicaEnv, request: &ShardRequest) -> Intake {
         let is_write = match &request.operation {
-            // Even a call of an unknown method is logged: under the last version it may have run.
+            // Even a call of an unknown method is logged. It may repeat one that ran before an upgrade removed the
+            // method, and only the log can give it that reply.
             ShardOperation::Invoke(call) if !request.as_read && !self.only_reads(&call.message.method) => {
                 true
             }
@@ -122,7 +123,7 @@ impl HostedReplica {
             | ShardOperation::Change(_) => true,
             ShardOperation::Invoke(_)
             | ShardOperation::Report
-            | ShardOperation::Scan { .. }
+            | ShardOperation::ListActors { .. }
             | ShardOperation::Capture(..) => false,
         };
         match is_write {

@@ -74,7 +74,7 @@ pub async fn services(cx: &TaskContext, after: Option<String>) -> Result<Page<De
             items.push(own);
         }
     }
-    let scan = ShardOperation::Scan { after, limit: MAX_PAGE };
+    let scan = ShardOperation::ListActors { after, limit: MAX_PAGE };
     let reply = cx.call(CallTarget::Shard(directory::service(), 0), scan, DEFAULT_TIMEOUT).await?;
     let names: Vec<(String, Bytes)> = codec::decode(&reply).map_err(Error::bad_reply)?;
     for (_, state) in &names {
