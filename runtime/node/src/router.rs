@@ -33,7 +33,7 @@ use crate::{
 
 /// Routes and names that have not been used for this long are dropped.
 const FORGET_AFTER: Duration = Duration::from_secs(20);
-/// Each active route adds this to the wait before a leader is searched for, so that load sets off no storm of searches.
+/// Each active route adds this to the wait before a search for a leader, so that load causes no storm of searches.
 const PATIENCE_PER_ROUTE: Duration = Duration::from_micros(100);
 
 pub struct Router {
