@@ -1,13 +1,10 @@
 //! The only use of bincode, which is safe on untrusted bytes only under a size limit.
 //!
-//! bincode has no schema evolution. Any change to a type, even a new variant, needs a new [`FORMAT_VERSION`],
-//! so that an older build refuses the data and does not take it for damaged. Keep types non-recursive.
+//! bincode has no schema evolution. So a type changes only by new variants at its end, and even those belong to a
+//! new [`Format`](crate::Format), which an older program must never be given. Keep types non-recursive.
 
 use bincode::config::{self, Config};
 use serde::{Deserialize, Serialize};
-
-/// The version of every frame, record and file that this build writes.
-pub const FORMAT_VERSION: u8 = 1;
 
 /// The most bytes in one encoded value.
 pub const MAX_BYTES: usize = 64 << 20;
@@ -41,6 +38,14 @@ pub fn encode_into<T: Serialize + ?Sized>(value: &T, bytes: &mut Vec<u8>) {
 pub fn decode<'a, T: Deserialize<'a>>(mut bytes: &'a [u8]) -> Result<T, Error> {
     let value = decode_next(&mut bytes)?;
     if bytes.is_empty() { Ok(value) } else { Err(Error::LeftOver(bytes.len())) }
+}
+
+/// Decodes a value, and one that a later format has put behind it.
+pub fn decode_with_trailer<'a, T: Deserialize<'a>, Trailer: Deserialize<'a>>(
+    mut bytes: &'a [u8],
+) -> Result<(T, Option<Trailer>), Error> {
+    let value = decode_next(&mut bytes)?;
+    Ok((value, (!bytes.is_empty()).then(|| decode(bytes)).transpose()?))
 }
 
 /// Decodes the first of several values laid end to end, and steps past it.

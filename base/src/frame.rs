@@ -5,10 +5,12 @@
 //! ```
 //! Numbers are little-endian. The header has its own checksum so that a damaged length or version
 //! is never believed.
+//!
+//! A frame is of format 1 unless its writer says otherwise. A later format makes an older program refuse it by name.
 
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::codec::{self, FORMAT_VERSION};
+use crate::{codec, format::Format};
 
 pub const HEADER_BYTES: usize = 15;
 const MAGIC: [u8; 2] = *b"Mo";
@@ -20,7 +22,7 @@ pub enum Error {
     Incomplete,
     #[error("a checksum does not match")]
     Checksum,
-    #[error("it has format version {0}, and this build reads version {FORMAT_VERSION}")]
+    #[error("it has format version {0}, and this build reads up to version {newest}", newest = Format::NEWEST)]
     Version(u8),
     #[error(transparent)]
     Malformed(#[from] codec::Error),
@@ -32,16 +34,16 @@ pub fn begin() -> Vec<u8> {
 }
 
 /// Fills in the header of a frame from [`begin`].
-pub fn seal(mut frame: Vec<u8>) -> Vec<u8> {
-    seal_in_place(&mut frame);
+pub fn seal(format: Format, mut frame: Vec<u8>) -> Vec<u8> {
+    seal_in_place(format, &mut frame);
     frame
 }
 
-pub fn seal_in_place(frame: &mut [u8]) {
+pub fn seal_in_place(format: Format, frame: &mut [u8]) {
     let (header, payload) = frame.split_at_mut(HEADER_BYTES);
     let length = u32::try_from(payload.len()).expect("every writer bounds its frames");
     header[..2].copy_from_slice(&MAGIC);
-    header[2] = FORMAT_VERSION;
+    header[2] = format.0;
     header[3..7].copy_from_slice(&length.to_le_bytes());
     header[7..11].copy_from_slice(&crc32fast::hash(payload).to_le_bytes());
     let checksum = crc32fast::hash(&header[..CHECKED_HEADER_BYTES]);
@@ -56,10 +58,15 @@ pub fn size(bytes: &[u8]) -> Result<usize, Error> {
     {
         return Err(Error::Checksum);
     }
-    if header[2] != FORMAT_VERSION {
+    if !Format(header[2]).is_known() {
         return Err(Error::Version(header[2]));
     }
     Ok(HEADER_BYTES + number_at(header, 3) as usize)
+}
+
+/// The format of the frame that starts `bytes`. Needs only the header.
+pub fn format(bytes: &[u8]) -> Result<Format, Error> {
+    size(bytes).map(|_| Format(bytes[2]))
 }
 
 /// The verified payload of the frame that starts `bytes`.
@@ -70,9 +77,13 @@ pub fn payload(bytes: &[u8]) -> Result<&[u8], Error> {
 
 /// One value in a frame of its own.
 pub fn encode<T: Serialize>(value: &T) -> Vec<u8> {
+    encode_in(Format::FIRST, value)
+}
+
+pub fn encode_in<T: Serialize>(format: Format, value: &T) -> Vec<u8> {
     let mut frame = begin();
     codec::encode_into(value, &mut frame);
-    seal(frame)
+    seal(format, frame)
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Error> {
@@ -103,10 +114,7 @@ mod tests {
 
     #[test]
     fn another_version_is_named() {
-        let mut frame = encode(&1_u8);
-        frame[2] = 9;
-        let checksum = crc32fast::hash(&frame[..CHECKED_HEADER_BYTES]);
-        frame[CHECKED_HEADER_BYTES..HEADER_BYTES].copy_from_slice(&checksum.to_le_bytes());
+        let frame = encode_in(Format(9), &1_u8);
         assert!(matches!(payload(&frame), Err(Error::Version(9))));
     }
 }

@@ -1,4 +1,4 @@
-//! For tests: holds the shape of an encoded type to the one on record for this format version.
+//! For tests: holds the shape of an encoded type to the one on record.
 //!
 //! The codec writes no names. So a field that is added or moved, or a variant that is, would misread what is stored.
 //! A new name is harmless to the codec, but not to a type that is also stored as JSON or MessagePack, such as
@@ -16,7 +16,7 @@ use serde::de::{
     value::{Error, U32Deserializer},
 };
 
-use crate::codec::FORMAT_VERSION;
+use crate::format::Format;
 
 type FieldNames = &'static [&'static str];
 
@@ -24,23 +24,28 @@ type FieldNames = &'static [&'static str];
 const TEXT: &str = "000000000000000000000000000000000000000000000000@service";
 const MAX_ROUNDS: usize = 100_000;
 
-/// Compares with `layouts/v<version>/<name>.txt` in the crate under test. A missing file is written.
+/// Compares with the files `layouts/v<format>/<name>.txt` in the crate under test. Each has what its format added.
+///
+/// If the newest format has additions and no file, that is written.
 pub fn check<T: Deserialize<'static>>(name: &str) {
-    let mut path = PathBuf::from(std::env::var_os("CARGO_MANIFEST_DIR").unwrap_or_default());
-    path.push(format!("layouts/v{FORMAT_VERSION}/{name}.txt"));
-    let found = describe::<T>();
-    let Ok(recorded) = fs::read_to_string(&path) else {
-        let text: String = found.iter().map(|line| format!("{line}\n")).collect();
-        let written = path.parent().map_or(Ok(()), fs::create_dir_all).and_then(|()| fs::write(&path, text));
-        panic!("{path:?} was missing; read and commit it ({written:?})");
-    };
+    let folder = PathBuf::from(std::env::var_os("CARGO_MANIFEST_DIR").unwrap_or_default());
+    let path_of = |format| folder.join(format!("layouts/v{format}/{name}.txt"));
+    let recorded: String = (1..=Format::NEWEST.0).flat_map(|it| fs::read_to_string(path_of(it))).collect();
+    let (found, newest) = (describe::<T>(), path_of(Format::NEWEST.0));
+    let added = found.iter().filter(|line| recorded.lines().all(|known| known != *line));
+    let text: String = added.map(|line| format!("{line}\n")).collect();
+    if !text.is_empty() && !newest.exists() {
+        let written =
+            newest.parent().map_or(Ok(()), fs::create_dir_all).and_then(|()| fs::write(&newest, text));
+        panic!("{newest:?} was missing; read and commit it ({written:?})");
+    }
     compare(&found, &recorded);
 }
 
 fn compare(found: &BTreeSet<String>, recorded: &str) {
     let recorded = BTreeSet::from_iter(recorded.lines().map(str::to_owned));
     let changes: Vec<_> = found.symmetric_difference(&recorded).collect();
-    assert!(changes.is_empty(), "anything but a new name needs a new format version: {changes:#?}");
+    assert!(changes.is_empty(), "a released layout may only gain variants, in a new format: {changes:#?}");
 }
 
 /// A line for each struct and each variant within `T`. It is decoded again and again, until all have been seen.

@@ -4,6 +4,7 @@
 
 pub mod codec;
 pub mod disk;
+mod format;
 pub mod frame;
 mod ids;
 pub mod layout;
@@ -12,6 +13,7 @@ mod replica_count;
 mod time;
 mod zone;
 
+pub use format::Format;
 pub use ids::{Contact, PeerId, QuickMap, SnapshotId, VirtualPeerId};
 pub use planted::{plant, planted};
 pub use replica_count::ReplicaCount;

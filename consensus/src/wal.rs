@@ -16,7 +16,7 @@ use std::{
 
 use bytes::Bytes;
 use momonga_base::{
-    VirtualPeerId, codec,
+    Format, VirtualPeerId, codec,
     disk::{Disk, DiskOperation, SECTOR_BYTES},
     frame,
 };
@@ -86,6 +86,8 @@ pub fn first_file() -> String {
 }
 
 pub struct Wal {
+    /// Of the batches that it writes. An older program refuses the whole log for one later batch.
+    format: Format,
     segment_bytes: u64,
     segments: VecDeque<Segment>,
     /// False until the first write: the segment found at start-up may end in a torn batch.
@@ -104,6 +106,19 @@ pub struct Wal {
 }
 
 impl Wal {
+    /// The latest format of any batch.
+    pub fn format(&self) -> Format {
+        self.format
+    }
+
+    /// Writes a batch in this format, even an empty one, and all later ones.
+    pub fn raise_format(&mut self, format: Format) {
+        if format > self.format {
+            self.format = format;
+            self.gathering();
+        }
+    }
+
     /// Every batch up to this one is synced.
     pub fn durable(&self) -> CommitNumber {
         self.durable
@@ -160,7 +175,7 @@ impl Wal {
         }
         let mut frame = self.gathering.take()?;
         frame.push(BATCH_END);
-        let mut bytes = frame::seal(frame);
+        let mut bytes = frame::seal(self.format, frame);
         self.submitted.0 += 1;
         let create =
             !self.appendable || self.segments.back().is_none_or(|last| last.bytes >= self.segment_bytes);

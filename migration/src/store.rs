@@ -125,7 +125,7 @@ impl SnapshotStore {
         let (offset, configuration) = (checkpoint.snapshot.bytes, checkpoint.snapshot.configuration.clone());
         let chunk =
             SnapshotChunk { virtual_peer: env.replica.id(), snapshot: id, offset, configuration, last, data };
-        let bytes = Bytes::from(frame::encode(&chunk));
+        let bytes = Bytes::from(frame::encode_in(env.wal.format(), &chunk));
         checkpoint.snapshot.bytes += bytes.len() as u64;
         checkpoint.complete = last;
         let operation = DiskOperation::Draft { file: file_name(env, id), first: offset == 0, last, bytes };

@@ -6,7 +6,7 @@ use std::{
 };
 
 use momonga_base::{
-    VirtualPeerId, codec,
+    Format, VirtualPeerId, codec,
     disk::{Disk, SECTOR_BYTES},
     frame, planted,
 };
@@ -88,6 +88,7 @@ impl Wal {
         disk.sync_folder()?;
 
         let wal = Self {
+            format: replay.format,
             segment_bytes,
             segments,
             appendable: false,
@@ -105,6 +106,7 @@ impl Wal {
 
 #[derive(Default)]
 struct Replay {
+    format: Format,
     next: u64,
     replicas: BTreeMap<VirtualPeerId, StoredReplica>,
     pins: BTreeMap<VirtualPeerId, CommitNumber>,
@@ -120,6 +122,7 @@ impl Replay {
         loop {
             let flaw = match frame::payload(&bytes[offset..]) {
                 Ok(payload) => {
+                    self.format = self.format.max(frame::format(&bytes[offset..]).unwrap_or_default());
                     self.batch(file, offset, payload).map_err(|it| unintelligible(offset, it.to_string()))?;
                     offset += frame::HEADER_BYTES + payload.len();
                     continue;

@@ -27,6 +27,8 @@ pub struct Code {
     pub methods: Vec<Method>,
     pub load: Box<Load>,
     pub store: fn(&mut LiveActor, &mut Vec<u8>) -> Result<(), Error>,
+    /// A digest of a native actor's state. See [`crate::digest::of_state`].
+    pub digest: fn(&LiveActor) -> u32,
     /// The default state, which need not be kept.
     pub blank: Option<Vec<u8>>,
     /// Converts a stored state of the version before.
@@ -40,6 +42,8 @@ pub struct Method {
     pub writes: bool,
     pub internal: bool,
     pub takes_context: bool,
+    /// A digest of its signature and body, as written. Zero in a module, whose code is in the log.
+    pub fingerprint: u64,
     /// The names of its arguments, for a native actor.
     pub arguments: &'static [&'static str],
     /// Whether the JSON fits its arguments.
@@ -78,6 +82,7 @@ impl Code {
             methods: Vec::new(),
             load: Box::new(|_| Ok(Box::new(()))),
             store: |_, _| Ok(()),
+            digest: |_| 0,
             blank: None,
             upgrade: None,
             memory_bytes: None,

@@ -87,7 +87,8 @@ impl<'a> From<&'a ShardRequests> for Writes<'a> {
                 ShardOperation::Locate
                 | ShardOperation::Report
                 | ShardOperation::ListActors { .. }
-                | ShardOperation::Capture(..) => {
+                | ShardOperation::Capture(..)
+                | ShardOperation::AcceptReplay => {
                     continue;
                 }
             };

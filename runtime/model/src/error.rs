@@ -77,7 +77,8 @@ pub enum ErrorCode {
     Forbidden,
     /// The file is no WebAssembly module that can run as an actor.
     BadModule,
-    /// The service has yet to get its module, or the state that it is forked from.
+    /// The service has yet to get its module, or the state that it is forked from. Or it waits for the code that
+    /// ran its latest calls.
     NotReady,
     /// An upgrade ended the suspended method, or this is a fork and the answer goes to the original.
     Interrupted,
@@ -85,6 +86,8 @@ pub enum ErrorCode {
     Gap,
     /// A backup is damaged, or cannot be read or written.
     BadBackup,
+    /// It needs a newer format than the network has; run `momonga upgrade`.
+    UpgradeNeeded,
 }
 
 impl Error {

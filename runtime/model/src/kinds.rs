@@ -8,6 +8,8 @@ use crate::{
     directory,
     effect::ErasedWorker,
     error::{Error, ErrorCode, ErrorExt},
+    hash::digest,
+    program::Build,
     service::ServiceRecord,
 };
 
@@ -91,6 +93,16 @@ impl KindTable {
     pub fn fingerprint(&self) -> u32 {
         let kinds = Vec::from_iter(self.kinds.iter().map(|(name, kind)| (name, kind.newest())));
         crc32fast::hash(&momonga_base::codec::encode(&kinds))
+    }
+
+    /// The build of the program that has these kinds, given a digest of its executable.
+    pub fn build(&self, executable: u64) -> Build {
+        let mut bytes = executable.to_le_bytes().to_vec();
+        for code in self.kinds.values().flat_map(|kind| kind.versions.values()) {
+            let methods = Vec::from_iter(code.methods.iter().map(|it| (&it.name, it.fingerprint)));
+            momonga_base::codec::encode_into(&(code.type_name, methods), &mut bytes);
+        }
+        Build((digest(&[&bytes]) as u64).max(1))
     }
 
     /// The kinds that users can deploy.

@@ -28,6 +28,7 @@ cfg_if::cfg_if! {
         pub mod change;
         pub mod code;
         pub mod deployment;
+        pub mod digest;
         pub mod directory;
         pub mod effect;
         pub mod entry;
@@ -37,6 +38,7 @@ cfg_if::cfg_if! {
         pub mod job;
         pub mod kinds;
         pub mod messaging;
+        pub mod program;
         pub mod protocol;
         pub mod report;
         pub mod service;

@@ -23,7 +23,6 @@ use crate::{
 ///
 /// It names the format version, so that a later peer can tell, and go on serving, the clients of this one.
 pub const UPGRADE: &str = "momonga/1";
-const _: () = assert!(momonga_base::codec::FORMAT_VERSION == 1);
 pub const UPGRADE_PATH: &str = "/v1/client";
 /// A peer closes a client's connection that has been silent for this long.
 pub const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -124,7 +123,11 @@ pub fn http_status(code: ErrorCode) -> u16 {
         | ErrorCode::BadModule
         | ErrorCode::BadBackup => 400,
         ErrorCode::UnknownService | ErrorCode::UnknownMethod => 404,
-        ErrorCode::Conflict | ErrorCode::ActorDeleted | ErrorCode::Interrupted | ErrorCode::Gap => 409,
+        ErrorCode::UpgradeNeeded
+        | ErrorCode::Conflict
+        | ErrorCode::ActorDeleted
+        | ErrorCode::Interrupted
+        | ErrorCode::Gap => 409,
         ErrorCode::TooLarge => 413,
         ErrorCode::IdempotencyMismatch | ErrorCode::ActorError => 422,
         ErrorCode::Overloaded => 429,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use momonga_base::PeerId;
+use momonga_base::{Format, PeerId, codec};
 use momonga_consensus::Configuration;
 use serde::{Deserialize, Serialize};
 
@@ -21,9 +21,35 @@ pub struct ShardReport {
     /// Where it has been told to be, and whether its members are there.
     pub placement: Option<(Arc<Placement>, bool)>,
     pub warning: Option<String>,
+    /// From a leader whose folder is of format 2. It is encoded behind the rest.
+    #[serde(skip)]
+    pub code: Option<CodeReport>,
+}
+
+/// How a shard stands with the code that runs it.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct CodeReport {
+    /// Of its state.
+    pub format: Format,
+    /// The members that log and vote, but run nothing.
+    pub standby: Vec<PeerId>,
+    /// A change of code that has yet to take effect, in words.
+    pub switch: Option<String>,
+    /// No member can run its log. It takes the earlier program, or `accept-replay`.
+    pub is_waiting: bool,
 }
 
 impl ShardReport {
+    pub fn encode(&self) -> bytes::Bytes {
+        let mut bytes = codec::encode(self);
+        self.code.iter().for_each(|code| codec::encode_into(code, &mut bytes));
+        bytes.into()
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, codec::Error> {
+        codec::decode_with_trailer(bytes).map(|(report, code)| Self { code, ..report })
+    }
+
     pub fn unavailable(service: Arc<ServiceRecord>, configuration: Arc<Configuration>) -> Self {
         let wanted = service.size().target(configuration.members.len());
         let warning = format!(
@@ -40,12 +66,13 @@ impl ShardReport {
             module: None,
             placement: None,
             warning: Some(warning),
+            code: None,
         }
     }
 }
 
 /// Quotes a name for a shell, so that advice can be pasted.
-fn shell_word(name: &str) -> String {
+pub fn shell_word(name: &str) -> String {
     let is_plain = name.chars().all(|it| it.is_alphanumeric() || "_-./".contains(it));
     if is_plain { name.to_owned() } else { format!("'{}'", name.replace('\'', r"'\''")) }
 }
@@ -59,6 +86,6 @@ pub enum State {
     Healthy,
     /// It commits, with fewer live members than it wants, or with members that disagree.
     Degraded,
-    /// No leader with a majority answered.
+    /// No leader with a majority answered, or no member has the code to run it.
     Unavailable,
 }

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     call::{CallerId, Invocation},
     change::{Capture, ShardChange},
+    error::Error,
     failure_group::GroupRequest,
     messaging::MessageBatch,
     method::Reply,
@@ -46,6 +47,8 @@ pub enum ShardOperation {
     Change(Arc<ShardChange>),
     /// A step of the capture that has this random id.
     Capture(u64, Capture),
+    /// From format 2. If no member can run the log, the leader begins to run it with the code that it has.
+    AcceptReplay,
 }
 
 /// Names one sending of one call.
@@ -86,6 +89,8 @@ pub enum CallResult {
     Forgotten,
     /// No attempt was or will be applied: the service is being removed.
     Closed,
+    /// From format 2. This attempt was not logged: no member can run the log, for this reason.
+    Waiting(Error),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

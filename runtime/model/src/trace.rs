@@ -46,6 +46,7 @@ pub fn operation_span(id: CallId, service: &str, operation: &ShardOperation) -> 
         ShardOperation::Group(_) => (None, "_group"),
         ShardOperation::Change(_) => (None, "_change"),
         ShardOperation::Capture(..) => (None, "_capture"),
+        ShardOperation::AcceptReplay => (None, "_accept_replay"),
     };
     call_span(id, service, key, method)
 }

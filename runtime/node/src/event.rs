@@ -15,6 +15,7 @@ use momonga_model::{
     Attempt, EffectError, Error,
     effect::ErasedWorker,
     method::{MethodCall, Reply},
+    program::Program,
 };
 
 use crate::{
@@ -33,6 +34,8 @@ pub enum Event {
     Tick,
     Message {
         from: Contact,
+        /// As the sender described it when it made the link.
+        program: Arc<Program>,
         message: Message,
     },
     /// Messages to a peer were dropped. No loss goes without this or [`Event::LinkDown`].
@@ -100,6 +103,9 @@ pub enum NodeAction {
         client: u64,
         reply: Reply,
     },
+    /// The folder has moved to a later format. No later message may go over a link that was made before, so that each
+    /// receiver hears of the format first, and an older program gets none of it.
+    Upgraded(Arc<Program>),
     /// This peer is now part of its network.
     Joined,
     Stop(Fatal),

@@ -4,12 +4,14 @@ mod rollback_check;
 
 use std::{
     collections::{BTreeSet, VecDeque},
+    sync::Arc,
     time::Duration,
 };
 
 use bytes::Bytes;
 use momonga_base::{Contact, PeerId, QuickMap, Time, Zone, codec};
 use momonga_migration::Detector;
+use momonga_model::program::Program;
 use momonga_overlay::{KeyName, NameRange, Overlay};
 use rollback_check::RollbackCheck;
 
@@ -54,6 +56,8 @@ pub struct Network {
     /// The peers that have many answers still waiting to be sent to them.
     pub congested: BTreeSet<PeerId>,
     me: Contact,
+    /// This peer's own.
+    pub program: Arc<Program>,
     addresses: QuickMap<PeerId, Address>,
     next_sweep: Time,
     loopback: VecDeque<Message>,
@@ -62,6 +66,8 @@ pub struct Network {
 
 struct Address {
     contact: Contact,
+    /// Of the run that was last heard from.
+    program: Option<Arc<Program>>,
     used_since_sweep: bool,
     has_missed: bool,
     /// The digest of the fences that it was last sent.
@@ -71,12 +77,13 @@ struct Address {
 }
 
 impl Network {
-    pub fn new(now: Time, me: Contact, seed: u64) -> Self {
+    pub fn new(now: Time, me: Contact, program: Arc<Program>, seed: u64) -> Self {
         Self {
             overlay: Overlay::new(now, me.clone(), keys::peer(&me.zone, me.id), seed),
             detector: Detector::default(),
             congested: BTreeSet::new(),
             me,
+            program,
             addresses: QuickMap::default(),
             next_sweep: now + FORGET_AFTER,
             loopback: VecDeque::new(),
@@ -105,6 +112,11 @@ impl Network {
         self.addresses.get(&peer).map(|address| &address.contact)
     }
 
+    /// `None` if nothing has come from the peer over a link lately.
+    pub fn program_of(&self, peer: PeerId) -> Option<&Arc<Program>> {
+        if peer == self.me.id { Some(&self.program) } else { self.addresses.get(&peer)?.program.as_ref() }
+    }
+
     /// Where a peer is now, given an earlier contact.
     pub fn zone_of(&self, contact: &Contact) -> Zone {
         let known = if contact.id == self.me.id { Some(&self.me) } else { self.contact(contact.id) };
@@ -115,6 +127,7 @@ impl Network {
     pub fn meet(&mut self, contact: &Contact) {
         let fresh = || Address {
             contact: contact.clone(),
+            program: None,
             used_since_sweep: true,
             has_missed: false,
             told: 0,
@@ -185,11 +198,13 @@ impl Network {
     /// Returns whether the peer has missed messages of ours, and tells it so.
     ///
     /// Idle virtual peers repeat nothing by themselves, so both ends must learn of every loss.
-    pub fn heard(&mut self, now: Time, from: &Contact) -> bool {
+    pub fn heard(&mut self, now: Time, from: &Contact, program: Arc<Program>) -> bool {
         self.meet(from);
         self.detector.heard(now, from.id);
-        let has_missed =
-            self.addresses.get_mut(&from.id).is_some_and(|it| std::mem::take(&mut it.has_missed));
+        let has_missed = self.addresses.get_mut(&from.id).is_some_and(|address| {
+            address.program = Some(program);
+            std::mem::take(&mut address.has_missed)
+        });
         if has_missed {
             self.send(from.id, Message::Recheck);
             self.note_told(from.id, 0);
@@ -210,6 +225,11 @@ impl Network {
             address.used_since_sweep = true;
             self.sends.push(NodeAction::Send { to: address.contact.clone(), lane: message.lane(), message });
         }
+    }
+
+    /// `action` keeps its place among the sends.
+    pub fn break_links(&mut self, action: NodeAction) {
+        self.sends.push(action);
     }
 
     pub fn multicast(&mut self, now: Time, range: NameRange, message: &Message) {

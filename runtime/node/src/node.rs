@@ -4,13 +4,20 @@ mod actions;
 mod dispatch;
 mod fencing;
 mod reports;
+mod upgrading;
 
 use std::time::Duration;
 
 use fastrand::Rng;
 use momonga_base::{Contact, Time, VirtualPeerId, disk::Disk};
 use momonga_consensus::Replica;
-use momonga_model::{call::CallerId, directory, service::ServiceRecord, view::Timeline};
+use momonga_model::{
+    call::CallerId,
+    directory,
+    program::{Program, RELEASE},
+    service::ServiceRecord,
+    view::Timeline,
+};
 use momonga_overlay::Overlay;
 
 use crate::{
@@ -68,7 +75,9 @@ impl Node {
 
         let router = Router::new(CallerId { peer: me.id, run: rng.u64(..) });
         let tasks = Tasks::new(rng.fork(), me.clone(), settings.kinds.clone());
-        let network = Network::new(now.time, me, rng.u64(..));
+        let (build, speaks) = (Some(settings.kinds.build(settings.executable)), settings.speaks);
+        let program = Program { release: RELEASE.into(), build, speaks, folder: wal.format() };
+        let network = Network::new(now.time, me, program.into(), rng.u64(..));
         let mut node = Self {
             replicas: Replicas::new(now.time, wal, known_peers.contacts.is_empty()),
             joining: Joining::new(known_peers, settings.contacts.clone()),

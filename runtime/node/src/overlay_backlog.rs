@@ -53,7 +53,7 @@ mod tests {
             Contact { id: PeerId(sender), incarnation: 1, address: "".into(), zone: Default::default() };
         let message =
             if is_overlay { Message::Overlay(codec::decode(&[0, 0]).unwrap()) } else { Message::Recheck };
-        Event::Message { from, message }
+        Event::Message { from, program: momonga_model::program::Program::first_release().into(), message }
     }
 
     /// Returns the senders of what was handled.

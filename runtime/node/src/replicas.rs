@@ -245,6 +245,12 @@ impl Replicas {
         }
     }
 
+    /// This peer's folder has moved to a later format.
+    pub fn handle_upgraded(&mut self, env: &mut ReplicaEnv) {
+        self.table.resources.wal.raise_format(env.network.program.folder);
+        self.table.touch_where(|_| true);
+    }
+
     /// Messages from this peer may have been lost.
     pub fn recheck(&mut self, now: Time, peer: PeerId) {
         self.table.touch_where(|hosted| hosted.recheck(now, peer));

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use momonga_base::{PeerId, Zone};
+use momonga_base::{Format, PeerId, Zone};
 use momonga_model::kinds::KindTable;
 
 pub struct Settings {
@@ -14,8 +14,12 @@ pub struct Settings {
     pub contacts: Vec<Arc<str>>,
     pub replace_after: Duration,
     pub kinds: KindTable,
-    /// The same for peers that run the same executable.
-    pub build: u32,
+    /// A digest of the executable.
+    pub executable: u64,
+    /// The newest format that this peer speaks. Only the simulator has it differ from the program's.
+    pub speaks: Format,
+    /// Stays the same until the machine loses its page cache, if the system tells.
+    pub boot: Option<u64>,
     pub storage: StorageTuning,
     /// Must differ between runs: replica ids and call ids come from it.
     pub seed: u64,

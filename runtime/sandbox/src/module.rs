@@ -147,6 +147,7 @@ fn method(
         writes,
         internal,
         takes_context: !quiet,
+        fingerprint: 0,
         arguments: &[],
         takes: Box::new(takes),
         run: Box::new(run),

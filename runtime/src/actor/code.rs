@@ -29,6 +29,7 @@ pub(crate) fn versions<A: Actor>() -> Versions {
             rmp_serde::encode::write_named(state, actor)
                 .map_err(|cause| broken("the actor's state cannot be stored", cause))
         },
+        digest: |actor| actor.downcast_ref::<A>().map_or(0, momonga_model::digest::of_state),
         blank: rmp_serde::to_vec_named(&A::default()).ok(),
         upgrade: previous.as_ref().map(|previous| previous.upgrade),
         memory_bytes: None,
@@ -57,6 +58,7 @@ fn erase<A: Actor>(MethodDefinition { signature, takes, body }: MethodDefinition
         writes: signature.writes,
         internal: signature.internal,
         takes_context: signature.takes_context,
+        fingerprint: 0,
         arguments: signature.arguments,
         takes: Box::new(takes),
         run: Box::new(run),

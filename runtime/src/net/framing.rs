@@ -3,7 +3,7 @@
 use std::{convert::Infallible, io, mem, sync::Mutex};
 
 use bytes::{Buf, BytesMut};
-use momonga_base::{codec, frame};
+use momonga_base::{Format, codec, frame};
 use momonga_model::sync::lock;
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::{
@@ -65,7 +65,7 @@ impl FrameBuffer {
 
     fn seal(&mut self) {
         if let Some(start) = self.open.take() {
-            frame::seal_in_place(&mut self.bytes[start..]);
+            frame::seal_in_place(Format::FIRST, &mut self.bytes[start..]);
         }
     }
 }

@@ -201,7 +201,11 @@ impl LinkAcceptor {
             let mut next = Some(timeout(IDLE_TIMEOUT * 2, frames.next(&mut stream)).await??);
             let mut events = Vec::new();
             while let Some(message) = next {
-                events.push(Event::Message { from: from.clone(), message });
+                events.push(Event::Message {
+                    from: from.clone(),
+                    program: momonga_model::program::Program::first_release().into(),
+                    message,
+                });
                 next = frames.buffered()?;
             }
             self.inboxes.send(lane, events).await;

@@ -13,7 +13,7 @@ use std::{
     time::Duration,
 };
 
-use momonga_base::{Contact, PeerId, Zone};
+use momonga_base::{Contact, Format, PeerId, Zone};
 use momonga_model::kinds::KindTable;
 use momonga_node::{Founding, Settings, StorageTuning};
 use tokio::{
@@ -114,7 +114,9 @@ impl BoundServer {
             contacts,
             replace_after: options.replace_after,
             kinds: options.kinds,
-            build: executable_checksum().unwrap_or_default(),
+            executable: executable_checksum().unwrap_or_default().into(),
+            speaks: Format::NEWEST,
+            boot: None,
             storage: StorageTuning::default(),
             seed: u64::from_le_bytes(random::bytes()?),
         };
@@ -140,7 +142,7 @@ pub(crate) fn found_network(data: &Path) -> Result<PeerId, PeerError> {
     }
     let identity = Identity::new(random::bytes()?)?;
     let id = Credentials::new(&identity)?.id;
-    Folder::create(data, &identity, Founding::Network(id))?;
+    Folder::create(data, &identity, Founding::Network(id, Format::NEWEST))?;
     Ok(id)
 }
 

@@ -9,13 +9,14 @@ mod work;
 
 use std::{
     collections::{BTreeMap, HashMap},
+    sync::Arc,
     time::Duration,
 };
 
 use fastrand::Rng;
 use momonga_base::{Contact, PeerId, QuickMap, Time, Zone};
 use momonga_executor::ExecutorSettings;
-use momonga_model::method::Reply;
+use momonga_model::{method::Reply, program::Program};
 use momonga_node::{Event, Message, NodeRequest, StorageTuning};
 use smallvec::SmallVec;
 
@@ -94,6 +95,7 @@ enum WorldEvent {
         link: LinkId,
         connection: u64,
         from: Contact,
+        program: Arc<Program>,
         message: InFlight,
     },
     /// With the index of the machine's disk queue.

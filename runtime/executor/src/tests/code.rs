@@ -31,6 +31,7 @@ impl<S: Default + Serialize + DeserializeOwned + Send + 'static> CodeBuilder<S> 
                 rmp_serde::encode::write_named(state, actor.downcast_ref::<S>().unwrap())
                     .map_err(|cause| broken("the actor's state cannot be stored", cause))
             },
+            digest: |actor| actor.downcast_ref::<S>().map_or(0, momonga_model::digest::of_state),
             blank: rmp_serde::to_vec_named(&S::default()).ok(),
             ..Code::vacant()
         };
@@ -77,6 +78,7 @@ impl<S: Default + Serialize + DeserializeOwned + Send + 'static> CodeBuilder<S> 
             writes: true,
             internal: false,
             takes_context,
+            fingerprint: 0,
             arguments: &[],
             takes: Box::new(|json| serde_json::from_slice::<A>(json).is_ok()),
             run: Box::new(run),

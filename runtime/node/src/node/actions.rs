@@ -130,6 +130,7 @@ impl Node {
                 network.overlay.open_path(now, home, request_id, label)
             }
             TaskAction::ClosePath(path) => network.overlay.close_path(now, path),
+            TaskAction::UpgradeFolder(format) => self.upgrade_folder(format),
             TaskAction::ReadEras { request_id, service } => {
                 self.tasks.deliver(request_id, self.eras_of(&service))
             }

@@ -1,11 +1,13 @@
 //! Hands each event, request and message to the component that it is for.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use momonga_base::{Contact, PeerId, VirtualPeerId, codec};
 use momonga_consensus::Era;
 use momonga_migration as migration;
 use momonga_migration::Heartbeat;
-use momonga_model::method::Reply;
+use momonga_model::{method::Reply, program::Program};
 use tracing::Span;
 
 use super::Node;
@@ -22,7 +24,7 @@ impl Node {
         match event {
             Event::Tick => self.tick(),
             Event::Request { client, request } => self.handle_request(client, request),
-            Event::Message { from, message } => self.handle_arrival(&from, message),
+            Event::Message { from, program, message } => self.handle_arrival(&from, program, message),
             Event::Dropped(peer) => self.state.network.note_loss(peer),
             Event::Congested(peers) => self.state.network.congested = peers,
             Event::LinkDown(peer) => self.handle_link_down(peer),
@@ -79,11 +81,12 @@ impl Node {
     }
 
     /// A message over a link also counts as a sign that its sender is alive.
-    fn handle_arrival(&mut self, from: &Contact, message: Message) {
-        if self.state.network.is_superseded(self.state.now, from) {
+    fn handle_arrival(&mut self, from: &Contact, program: Arc<Program>, message: Message) {
+        if !self.program().can_link_with(&program) || self.state.network.is_superseded(self.state.now, from) {
             return;
         }
-        if self.state.network.heard(self.state.now, from) {
+        self.upgrade_folder(program.folder);
+        if self.state.network.heard(self.state.now, from, program) {
             self.recheck(from.id);
         }
         self.tell_fences(from.id);
@@ -162,7 +165,10 @@ impl Node {
             }
 
             // Answers to the tasks' questions.
-            Message::Stats { request_id, stats } => self.tasks.deliver(request_id, TaskInput::Stats(stats)),
+            Message::Stats { request_id, stats } => {
+                let program = self.state.network.program_of(from).cloned();
+                self.tasks.deliver(request_id, TaskInput::Stats(stats, program))
+            }
             Message::Draining { request_id, progress } => {
                 self.tasks.deliver(request_id, TaskInput::Draining(progress))
             }

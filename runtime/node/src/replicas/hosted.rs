@@ -146,7 +146,7 @@ impl HostedReplica {
             announced: None,
             jobs: LeaderJobs::default(),
             upgrader: Upgrader::default(),
-            divergence: DivergenceCheck::new(kind.shape(env.settings.build)),
+            divergence: DivergenceCheck::new(kind.shape(env.settings.executable as u32)),
             target_search: None,
             adopted: Arc::default(),
             is_member: false,

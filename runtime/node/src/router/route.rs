@@ -73,6 +73,8 @@ struct RoutedCall {
     writes: bool,
     /// Its latest attempt found the leader too busy.
     was_refused: bool,
+    /// Why the leader has refused the last attempt, if the shard waits for its code.
+    waits_for: Option<Error>,
     /// `None` while the call is among the unsent.
     resend: Option<Backoff>,
 }
@@ -124,7 +126,15 @@ impl Route {
         let writes = writes(&self.kind, &call.operation);
         self.calls.insert(
             number,
-            RoutedCall { call, since: None, attempts: 0, writes, was_refused: false, resend: None },
+            RoutedCall {
+                call,
+                since: None,
+                attempts: 0,
+                writes,
+                was_refused: false,
+                waits_for: None,
+                resend: None,
+            },
         );
         self.unsent.push(number);
     }
@@ -225,7 +235,9 @@ impl Route {
         attempt: AttemptId,
         refusal: &CallResult,
     ) {
-        let (is_latest, is_busy) = (attempt.count == routed.attempts, *refusal == CallResult::Busy);
+        let is_latest = attempt.count == routed.attempts;
+        let is_busy = matches!(refusal, CallResult::Busy | CallResult::Waiting(_));
+        routed.waits_for = if let CallResult::Waiting(cause) = refusal { Some(cause.clone()) } else { None };
         routed.writes |= *refusal == CallResult::Writes;
         routed.was_refused |= is_latest && is_busy;
         if *refusal == CallResult::NotLeader {
@@ -252,12 +264,15 @@ impl Route {
                 );
             }
         }
-        for RoutedCall { call, .. } in self.calls.remove_where(|routed| routed.call.deadline <= now) {
+        for RoutedCall { call, waits_for, .. } in
+            self.calls.remove_where(|routed| routed.call.deadline <= now)
+        {
             let reply = if let ShardOperation::Report = call.operation {
                 Ok(codec::encode(&ShardReport::unavailable(self.service.clone(), self.configuration.clone()))
                     .into())
             } else {
-                Err(timed_out(&self.service, self.leader.is_some()).maybe_applied(call.may_have_applied()))
+                let error = waits_for.unwrap_or_else(|| timed_out(&self.service, self.leader.is_some()));
+                Err(error.maybe_applied(call.may_have_applied()))
             };
             admission.settle(call, reply);
         }
@@ -385,6 +400,7 @@ fn final_error(service: &ServiceRecord, call: &PendingCall, refusal: &CallResult
         | CallResult::Busy
         | CallResult::Forgotten
         | CallResult::NotLeader
+        | CallResult::Waiting(_)
         | CallResult::Writes => None,
     }
 }
@@ -402,6 +418,7 @@ fn writes(kind: &Kind, operation: &ShardOperation) -> bool {
         ShardOperation::Locate
         | ShardOperation::Report
         | ShardOperation::ListActors { .. }
+        | ShardOperation::AcceptReplay
         | ShardOperation::Capture(..) => false,
     }
 }
@@ -416,6 +433,7 @@ fn result_name(result: &CallResult) -> &'static str {
         CallResult::Busy => "busy",
         CallResult::Forgotten => "forgotten",
         CallResult::Closed => "closed",
+        CallResult::Waiting(_) => "waiting for its code",
     }
 }
 

@@ -36,9 +36,24 @@ impl Fixture {
     fn new() -> Self {
         let Contact { id, address, zone, .. } = contact(1);
         let (contacts, replace_after, kinds, storage) = Default::default();
-        let settings =
-            Settings { id, address, zone, contacts, replace_after, kinds, build: 0, storage, seed: 0 };
-        let (now, network, fences) = (Time::ZERO, Network::new(Time::ZERO, contact(1), 0), Fences::default());
+        let settings = Settings {
+            id,
+            address,
+            zone,
+            contacts,
+            replace_after,
+            kinds,
+            executable: 0,
+            speaks: momonga_base::Format::NEWEST,
+            boot: None,
+            storage,
+            seed: 0,
+        };
+        let (now, network, fences) = (
+            Time::ZERO,
+            Network::new(Time::ZERO, contact(1), momonga_model::program::Program::first_release().into(), 0),
+            Fences::default(),
+        );
         Self {
             state: PeerState { now, unix_millis: 0, settings, network, fences, rng: Rng::with_seed(0) },
             router: Router::new(CallerId { peer: id, run: 7 }),

@@ -1,7 +1,7 @@
 //! Writes the data of a new peer.
 
 use momonga_base::{
-    Contact, PeerId, Time, codec,
+    Contact, Format, PeerId, Time, codec,
     disk::{DRAFT_SUFFIX, Disk},
 };
 use momonga_consensus::{
@@ -17,8 +17,8 @@ use super::files::{CONTACTS, KnownPeers, RUN, Run};
 use crate::event::Fatal;
 
 pub enum Founding {
-    /// The first peer of a network, and so the directory's only member.
-    Network(PeerId),
+    /// The first peer of a network, and so the directory's only member. The network begins at this format.
+    Network(PeerId, Format),
     /// A peer that joins by way of this one.
     Peer(Contact),
 }
@@ -27,7 +27,7 @@ pub enum Founding {
 pub fn prepare(disk: &mut dyn Disk, founding: Founding) -> Result<(), Fatal> {
     let (mut known_peers, mut run) = (KnownPeers::default(), Run::default());
     match founding {
-        Founding::Network(id) => run.log_reached = found_directory(disk, id)?,
+        Founding::Network(id, format) => run.log_reached = found_directory(disk, id, format)?,
         Founding::Peer(contact) => known_peers.contacts.push(contact),
     }
     known_peers.save().perform(disk)?;
@@ -39,8 +39,9 @@ pub fn is_prepared_file(file: &str) -> bool {
     [CONTACTS, RUN].contains(&file.strip_suffix(DRAFT_SUFFIX).unwrap_or(file)) || file == wal::first_file()
 }
 
-fn found_directory(disk: &mut dyn Disk, id: PeerId) -> Result<CommitNumber, Fatal> {
+fn found_directory(disk: &mut dyn Disk, id: PeerId, format: Format) -> Result<CommitNumber, Fatal> {
     let mut wal = Wal::open(disk, u64::MAX, CommitNumber::default())?.wal;
+    wal.raise_format(format);
     // No replica came before this one, and all later ids are random.
     let founder = Member {
         contact: Contact { id, incarnation: 0, address: "".into(), zone: Default::default() },

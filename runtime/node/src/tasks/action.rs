@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use momonga_base::{Contact, PeerId, Time, VirtualPeerId, Zone};
+use momonga_base::{Contact, Format, PeerId, Time, VirtualPeerId, Zone};
 use momonga_consensus::{Era, ReplicaId};
 use momonga_executor::Module;
 use momonga_migration::{Candidate, PeerStats};
 use momonga_model::{
-    EffectError, Error, job::LeaderInput, method::Reply, service::ServiceRecord, topic::TopicRequest,
+    EffectError, Error, job::LeaderInput, method::Reply, program::Program, service::ServiceRecord,
+    topic::TopicRequest,
 };
 use momonga_overlay::{KeyName, NameRange, PathId};
 use tracing::Span;
@@ -21,6 +22,8 @@ use crate::{
 
 /// One with a `request_id` is answered by a [`TaskInput`] under that id.
 pub enum TaskAction {
+    /// Move this peer's folder to a later format. All other peers follow when they hear from it.
+    UpgradeFolder(Format),
     // Of the network.
     Send {
         to: Contact,
@@ -104,7 +107,8 @@ pub enum TaskInput {
     /// With the peers on the way, if it was traced.
     Keys(Vec<(KeyName, Contact)>, Vec<PeerId>),
     View(Box<ViewReply>),
-    Stats(PeerStats),
+    /// With the program of the peer that has answered.
+    Stats(PeerStats, Option<Arc<Program>>),
     PathBroken,
     Draining(momonga_model::Drain),
     Reserved(Option<ReplicaId>),

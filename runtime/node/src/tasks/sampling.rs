@@ -72,7 +72,7 @@ async fn ask_all(cx: &TaskContext, peers: &[Contact]) -> Vec<Candidate> {
                 to: peer.clone(),
                 message: Message::AskStats { request_id: answer.request_id },
             });
-            let TaskInput::Stats(stats) = answer.await else {
+            let TaskInput::Stats(stats, _) = answer.await else {
                 return Candidate { stats: None, ..candidate };
             };
             (candidate.stats, candidate.round_trip) = (Some(stats), cx.now() - asked);

@@ -73,7 +73,9 @@ fn garbled_files_cause_no_panic() {
             }
             *bytes = frames
                 .into_iter()
-                .flat_map(|payload| frame::seal([frame::begin(), payload].concat()))
+                .flat_map(|payload| {
+                    frame::seal(momonga_base::Format::NEWEST, [frame::begin(), payload].concat())
+                })
                 .collect();
             world.start(0, None);
             work(&mut world, Duration::from_millis(100));

@@ -242,7 +242,8 @@ fn a_removal_that_one_member_hears_of_reaches_the_others_before_they_can_replace
         world.run_for(seconds(3));
         let member = world.members(SERVICE)[member_index];
         let (from, service) = (world.node(member).contact().clone(), world.replica(member).id().service);
-        world.enqueue(member, Event::Message { from, message: Message::Removed { service } });
+        let program = world.machines[member].process.as_ref().unwrap().node.program().clone();
+        world.enqueue(member, Event::Message { from, program, message: Message::Removed { service } });
         world.run_for(seconds(1));
         assert!(world.holders(SERVICE).is_empty());
     }

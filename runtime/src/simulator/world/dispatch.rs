@@ -66,7 +66,7 @@ impl World {
             WorldEvent::Wake => self.wake(index),
             WorldEvent::Event(event) => self.enqueue(index, event),
             WorldEvent::Arrival { link, connection, .. } if !self.links.is_current(link, connection) => {}
-            WorldEvent::Arrival { from, message, .. } => self.receive(index, from, message),
+            WorldEvent::Arrival { from, program, message, .. } => self.receive(index, from, program, message),
             WorldEvent::DiskDone(queue) => self.finish_disk_work(index, queue),
             WorldEvent::ExecutorDone => self.finish_executor_work(index),
         }
@@ -127,6 +127,7 @@ impl World {
                 index,
                 Event::ModuleChecked { request_id, module: momonga_sandbox::Module::load(module) },
             ),
+            NodeAction::Upgraded(_) => {}
             NodeAction::Joined => self.machines[index].joined = true,
             NodeAction::Stop(fatal) => self.handle_stop(index, &fatal),
         }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use momonga_base::{PeerId, Time, Zone, disk::MemoryDisk};
+use momonga_base::{Format, PeerId, Time, Zone, disk::MemoryDisk};
 use momonga_executor::Executor;
 use momonga_model::{Error, ErrorCode, error::ErrorExt};
 use momonga_node::{Fatal, Founding, Node, Now, OverlayBacklog, Settings};
@@ -28,7 +28,11 @@ impl World {
             .and_then(|other| self.machines[other].process.as_ref())
             .map(|process| process.node.contact().clone());
         let mut disk = MemoryDisk::default();
-        momonga_node::prepare(&mut disk, sponsor.map_or(Founding::Network(id), Founding::Peer)).unwrap();
+        momonga_node::prepare(
+            &mut disk,
+            sponsor.map_or(Founding::Network(id, Format::NEWEST), Founding::Peer),
+        )
+        .unwrap();
         self.indices.entry(id).or_default().push(index);
         self.machines.push(Machine::new(id, disk, format!("machine-{index}"), zone));
         self.start(index, through);
@@ -153,7 +157,9 @@ impl World {
             contacts: contact.iter().map(|other| self.machines[*other].address.as_str().into()).collect(),
             replace_after: self.replace_after,
             kinds: self.kinds.0.clone(),
-            build: 0,
+            executable: 0,
+            speaks: Format::NEWEST,
+            boot: None,
             storage: self.storage,
             seed: self.rng.u64(..),
         };

@@ -1,8 +1,9 @@
 //! What one simulated peer sends to another.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use momonga_base::{Contact, PeerId, Time, codec};
+use momonga_model::program::Program;
 use momonga_node::{Event, Lane, Message};
 
 use crate::simulator::{
@@ -53,6 +54,7 @@ impl World {
         }
         let [sender, receiver] = [index, target].map(|index| self.machines[index].process.as_ref().unwrap());
         let (link, from) = ((index, target, lane), sender.node.contact().clone());
+        let program = sender.node.program().clone();
         match self.links.send(self.now, &mut self.rng, link, (sender.number, receiver.number)) {
             SendOutcome::Arrives { at, .. } if self.is_fast() && is_keepalive(&message) => {
                 self.machines[target]
@@ -60,18 +62,18 @@ impl World {
                     .as_mut()
                     .unwrap()
                     .deferred
-                    .push((at, Event::Message { from, message }));
+                    .push((at, Event::Message { from, program, message }));
             }
             SendOutcome::Arrives { at, connection } => {
                 let message = bytes.map_or_else(|| InFlight::Plain(message.into()), InFlight::Encoded);
-                self.schedule(at, target, WorldEvent::Arrival { link, connection, from, message });
+                self.schedule(at, target, WorldEvent::Arrival { link, connection, from, program, message });
             }
             SendOutcome::Lost => self.report_loss(index, to.id),
             SendOutcome::Broken => self.report_link_down(index, to.id),
         }
     }
 
-    pub(super) fn receive(&mut self, index: usize, from: Contact, sent: InFlight) {
+    pub(super) fn receive(&mut self, index: usize, from: Contact, program: Arc<Program>, sent: InFlight) {
         let message = match sent {
             InFlight::Plain(message) => Ok(*message),
             InFlight::Encoded(mut bytes) => {
@@ -80,7 +82,7 @@ impl World {
             }
         };
         match message {
-            Ok(message) => self.enqueue_at_once(index, Event::Message { from, message }),
+            Ok(message) => self.enqueue_at_once(index, Event::Message { from, program, message }),
             Err(cause) => self.observer.fail(format!("a message cannot be read: {cause}")),
         }
     }
@@ -107,7 +109,13 @@ impl World {
             sender.last_sent = (self.now, sender.last_sent.1.max(self.now + self.links.delay(&mut self.rng)));
         }
         let (at, from) = (sender.last_sent.1, sender.node.contact().clone());
-        self.machines[target].process.as_mut().unwrap().deferred.push((at, Event::Message { from, message }));
+        let program = sender.node.program().clone();
+        self.machines[target]
+            .process
+            .as_mut()
+            .unwrap()
+            .deferred
+            .push((at, Event::Message { from, program, message }));
     }
 
     fn encode(&mut self, index: usize, message: &Message) -> Vec<u8> {

@@ -80,6 +80,7 @@ impl HostedReplica {
             version: Some(*version),
             module: installed.as_ref().map(|installed| installed.module.hash.clone()),
             warning: (!warnings.is_empty()).then(|| warnings.join("; ")),
+            code: None,
         }
     }
 }

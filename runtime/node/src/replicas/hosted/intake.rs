@@ -124,6 +124,7 @@ impl HostedReplica {
             ShardOperation::Invoke(_)
             | ShardOperation::Report
             | ShardOperation::ListActors { .. }
+            | ShardOperation::AcceptReplay
             | ShardOperation::Capture(..) => false,
         };
         match is_write {

@@ -2,7 +2,7 @@
 
 use std::mem;
 
-use momonga_base::{PeerId, Time, codec};
+use momonga_base::{PeerId, Time};
 use momonga_consensus::{Leader, wal::Wal};
 use momonga_executor::{ApplyOutput, Finished, Halt, WorkResult};
 use momonga_migration::Migration;
@@ -40,7 +40,7 @@ impl HostedReplica {
         let refusals = self.ready_reads.advance(env, &self.replica, &self.applier);
         self.answer(env, refusals);
         for (caller, attempt) in wanted_reports {
-            let result = CallResult::Done(Ok(codec::encode(&self.report(env.network)).into()));
+            let result = CallResult::Done(Ok(self.report(env.network).encode()));
             self.answer(env, [(caller, Answer { attempt, result })]);
         }
 

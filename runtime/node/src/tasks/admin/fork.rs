@@ -72,7 +72,7 @@ pub async fn fork(
 pub async fn as_placed(cx: &TaskContext, service: &Arc<ServiceRecord>) -> Result<Deployment, Error> {
     let report =
         cx.call(CallTarget::Shard(service.clone(), 0), ShardOperation::Report, DEFAULT_TIMEOUT).await?;
-    let ShardReport { leader, placement, .. } = codec::decode(&report).map_err(Error::bad_reply)?;
+    let ShardReport { leader, placement, .. } = ShardReport::decode(&report).map_err(Error::bad_reply)?;
     if leader.is_none() {
         let detail = format!("{:?} has no leader with a majority; see `momonga status`", service.name());
         return Err(Error::new(ErrorCode::NoMajority, detail));

@@ -91,7 +91,7 @@ async fn has_arrived(
         cx.call(CallTarget::Shard(service.clone(), shard), ShardOperation::Report, DEFAULT_TIMEOUT).await;
     let report = match reply {
         Err(error) if error.code() == ErrorCode::UnknownService => return Err(error),
-        reply => reply.ok().and_then(|bytes| codec::decode::<ShardReport>(&bytes).ok()),
+        reply => reply.ok().and_then(|bytes| ShardReport::decode(&bytes).ok()),
     };
     match report.and_then(|report| Some((report.placement?, report.state))) {
         Some(((placement, _), _)) if *placement != *wanted => {

@@ -41,7 +41,7 @@ pub async fn find_service(cx: &TaskContext, name: &str) -> Result<Arc<ServiceRec
         cx.call(CallTarget::Key { name: name.into(), hash: 0 }, ShardOperation::Report, REPORT_TIMEOUT);
     Ok(match cx.directory::<Option<Owner>>(name, "owner", NoArguments {}, REPORT_TIMEOUT / 2).await {
         Ok(owner) => owner.ok_or_else(|| Error::unknown_service(name))?.service,
-        Err(_) => codec::decode::<ShardReport>(&from_member.await?).map_err(Error::bad_reply)?.service,
+        Err(_) => ShardReport::decode(&from_member.await?).map_err(Error::bad_reply)?.service,
     })
 }
 
@@ -55,7 +55,7 @@ pub async fn examine(cx: &TaskContext, service: &Arc<ServiceRecord>) -> ServiceS
             )
         };
         for (shard, reply) in shards.iter().map(ask).collect::<Vec<_>>() {
-            let report = reply.await.ok().and_then(|bytes| codec::decode(&bytes).ok());
+            let report = reply.await.ok().and_then(|bytes| ShardReport::decode(&bytes).ok());
             let report = report.unwrap_or_else(|| ShardReport::unavailable(service.clone(), Arc::default()));
             status.replicas = report.wanted as u32;
             status.virtual_peers.push(virtual_peer_status(service.virtual_peer(shard), report));
