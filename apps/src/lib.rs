@@ -23,6 +23,8 @@ mod output;
 #[doc(hidden)]
 pub mod plan;
 mod recover;
+#[cfg(test)]
+mod released_actors;
 mod services;
 mod simulate;
 mod tracker;

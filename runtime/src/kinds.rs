@@ -48,6 +48,11 @@ impl Kinds {
     }
 }
 
+/// The code of each kind, with its type erased.
+pub fn kind_table(kinds: &Kinds) -> &KindTable {
+    &kinds.0
+}
+
 impl Default for Kinds {
     fn default() -> Self {
         Self::new()

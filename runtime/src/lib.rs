@@ -156,6 +156,15 @@ pub mod __private {
     pub use momonga_base::plant;
     #[cfg(target_family = "wasm")]
     pub use {crate::actor::guest::guest, momonga_guest::exports};
+    /// For the tests that pin the built-in actors.
+    #[cfg(not(target_family = "wasm"))]
+    pub use {
+        crate::kinds::kind_table,
+        momonga_model::{
+            method::{MethodInput, Returned},
+            turn::Turn,
+        },
+    };
 
     pub use crate::actor::support::*;
     /// For the commands `dev` and `simulate`, and for the experiments.

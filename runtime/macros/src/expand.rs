@@ -85,7 +85,7 @@ fn arguments_struct(actor: &ParsedActor, method: &ParsedMethod, derive: &str) ->
 
 /// Adds the method to the actor's description, from which members run it.
 fn registration(actor: &ParsedActor, method: &ParsedMethod) -> TokenStream {
-    let ParsedMethod { name, conditions, writes, internal, takes_context, .. } = method;
+    let ParsedMethod { name, conditions, writes, internal, takes_context, fingerprint, .. } = method;
     let text = name.unraw().to_string();
     let definition = arguments_struct(actor, method, "Deserialize");
     let texts = method.arguments.iter().map(|(name, _)| name.unraw().to_string());
@@ -101,6 +101,8 @@ fn registration(actor: &ParsedActor, method: &ParsedMethod) -> TokenStream {
                     internal: #internal,
                     takes_context: #takes_context,
                     arguments: &[#(#texts),*],
+                    #[cfg(not(target_family = "wasm"))]
+                    fingerprint: #fingerprint,
                 },
                 ::momonga::__private::fits::<__Arguments>,
                 ::momonga::__private::MethodBody::#body,

@@ -1,6 +1,7 @@
 //! The attribute `#[momonga::actor]`. Use it through the `momonga` crate, which documents it.
 
 mod expand;
+mod fingerprint;
 mod parse;
 
 use proc_macro::TokenStream;

@@ -8,6 +8,8 @@ use syn::{
     parse_quote,
 };
 
+use crate::fingerprint;
+
 pub struct ParsedActor {
     pub ty: Type,
     pub name: Ident,
@@ -26,6 +28,7 @@ pub struct ParsedMethod {
     pub internal: bool,
     pub takes_context: bool,
     pub is_async: bool,
+    pub fingerprint: u64,
     pub arguments: Vec<(Ident, Type)>,
     /// For a callback, the type of its last argument.
     pub outcome: Option<Type>,
@@ -150,6 +153,7 @@ fn method(function: &ImplItemFn, internal: bool) -> Result<ParsedMethod> {
         internal,
         takes_context: is_async,
         is_async,
+        fingerprint: fingerprint::of_method(function, internal),
         arguments: Vec::new(),
         outcome: None,
         returns: returns(&signature.output, writes)?,

@@ -58,7 +58,7 @@ fn erase<A: Actor>(MethodDefinition { signature, takes, body }: MethodDefinition
         writes: signature.writes,
         internal: signature.internal,
         takes_context: signature.takes_context,
-        fingerprint: 0,
+        fingerprint: signature.fingerprint,
         arguments: signature.arguments,
         takes: Box::new(takes),
         run: Box::new(run),

@@ -30,6 +30,10 @@ pub struct Signature {
     pub internal: bool,
     pub takes_context: bool,
     pub arguments: &'static [&'static str],
+    /// A hash of the method's signature and body.
+    /// A module needs none, since its code is in the log.
+    #[cfg(not(target_family = "wasm"))]
+    pub fingerprint: u64,
 }
 
 pub enum MethodBody<A> {
@@ -44,10 +48,6 @@ pub(super) struct PreviousVersion {
     pub versions: fn() -> Versions,
 }
 
-/// A module runs only its latest version. Of each, it keeps only how that takes the state of the one before.
-#[cfg(target_family = "wasm")]
-pub(super) type Versions = std::collections::BTreeMap<u32, Option<Upgrade>>;
-
 impl<A> Description<A> {
     /// Adds a method.
     pub fn method(&mut self, signature: Signature, takes: fn(&[u8]) -> bool, body: MethodBody<A>) {
@@ -55,3 +55,7 @@ impl<A> Description<A> {
         self.methods.insert(at, MethodDefinition { signature, takes, body });
     }
 }
+
+/// A module runs only its latest version. Of each, it keeps only how that takes the state of the one before.
+#[cfg(target_family = "wasm")]
+pub(super) type Versions = std::collections::BTreeMap<u32, Option<Upgrade>>;
