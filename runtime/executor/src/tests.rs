@@ -1,6 +1,7 @@
 //! Tests of single shards that are fed entries by hand, for what would take too long in the simulator.
 
 mod code;
+mod golden;
 mod harness;
 mod messages;
 mod replay;

@@ -6,11 +6,12 @@ use momonga_model::{
     code::Code,
     limits,
     shard_request::{AttemptId, ShardOperation, ShardRequest},
+    weight::OVERHEAD_BYTES,
 };
 use serde::Deserialize;
 
 use crate::{
-    settings::ExecutorSettings,
+    settings::{ExecutorSettings, StateLimits},
     tests::{
         code::{CodeBuilder, NoArguments},
         harness::TestShard,
@@ -84,4 +85,16 @@ fn a_repeat_under_an_idempotency_key_is_known_alike() {
     assert_eq!(first, fingerprint(r#"{"b":{"c":100000000000000000001},"a":[ 1.5,"\u00e9",null ]}"#));
     assert_ne!(first, fingerprint(r#"{"a": [1.5, "é", null], "b": {"c": 100000000000000000002}}"#));
     assert_ne!(fingerprint(r#"{"a": ["x", "y"]}"#), fingerprint(r#"{"a": ["x\",\"y"]}"#));
+}
+
+/// The golden logs run with smaller state limits, and reach the edge of every other limit.
+#[test]
+fn the_limits_keep_their_values() {
+    let StateLimits { remembered_callers, backlog_bytes, sandboxed_bytes } =
+        ExecutorSettings::default().limits;
+    assert_eq!((remembered_callers, backlog_bytes, sandboxed_bytes), (10_000, 8 << 20, 1 << 30));
+    assert_eq!((limits::MAX_NAME_BYTES, limits::MAX_JSON_BYTES, limits::MAX_JSON_DEPTH), (1024, 1 << 20, 64));
+    assert_eq!((limits::MAX_TURN_BYTES, limits::MIN_PERIOD_MILLIS, OVERHEAD_BYTES), (16 << 20, 10, 128));
+    assert_eq!((limits::MAX_MODULE_BYTES, limits::MAX_MEMORY_BYTES), (16 << 20, 64 << 20));
+    assert_eq!((limits::MAX_FUEL, limits::MAX_SHARDS), (250_000_000, 4096));
 }

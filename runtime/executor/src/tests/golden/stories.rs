@@ -1,0 +1,17 @@
+//! What the golden logs were recorded from. Changing a story changes no stored log, only the next recording.
+
+mod actions;
+mod calls;
+mod limits;
+mod messages;
+mod modules;
+
+use super::recorder::Recorder;
+
+type Story = fn(&mut Recorder);
+
+pub const ALL: [(&str, Story); 3] = [
+    ("calls", |log| [calls::record, messages::record].iter().for_each(|story| story(log))),
+    ("limits", limits::record),
+    ("modules", modules::record),
+];
