@@ -25,15 +25,6 @@ use crate::{
 
 /// The largest encoding of a small native actor.
 const SMALL_BYTES: usize = 2048;
-/// What each byte value adds to the fingerprint of a native actor.
-const MIXED: [u32; 256] = {
-    let (mut mixed, mut byte) = ([0; 256], 0);
-    while byte < 256 {
-        mixed[byte] = (byte as u32 + 1).wrapping_mul(0x9e37_79b1).rotate_left(15).wrapping_pow(3);
-        byte += 1;
-    }
-    mixed
-};
 
 /// One actor's state. An actor in its default state has no cell.
 pub(crate) enum Cell {
@@ -129,6 +120,21 @@ impl Cell {
         Some(large.stored.state.len().max(large.stored.memory_bytes as usize))
     }
 
+    /// The digest of a large native actor that has just been written.
+    pub fn live_digest(&self, code: &Code) -> Option<u32> {
+        let Self::Large(large) = self else { return None };
+        code.digest(large.live.as_ref().filter(|_| !code.is_sandboxed())?)
+    }
+
+    /// The digest of any actor's state, or `None` if it cannot be loaded.
+    pub fn digest(&mut self, invoker: Invoker) -> Option<u32> {
+        let state = self.store(invoker).state;
+        match invoker.code.is_sandboxed() {
+            true => Some(crc32fast::hash(&state)),
+            false => invoker.code.digest(&invoker.code.load(Some(&state)).ok()?),
+        }
+    }
+
     /// Lets go of all but the encoding.
     pub fn evict(&mut self, invoker: Invoker) {
         self.store(invoker);
@@ -174,15 +180,15 @@ impl Cell {
         // An actor must be able to delete itself, however full its shard is.
         let max_bytes = if deletes_itself(&turn) { u64::MAX } else { max_bytes };
         let memory_bytes = measure_memory(invoker.code, &actor, max_bytes)?;
-        let weight = input.weight() as u64 + (fuel - quota.fuel);
-        let fingerprint = match cell {
+        let weight = input.weight(invoker.format) as u64 + (fuel - quota.fuel);
+        let state_digest = match cell {
             Some(Self::Large(large)) if large.stored.credit > weight => {
                 large.defer_encoding(actor, input, weight, memory_bytes);
                 None
             }
-            _ => Some(Self::save(cell, invoker.code, actor, memory_bytes, max_bytes, scratch)?),
+            _ => Self::save(cell, invoker.code, actor, memory_bytes, max_bytes, scratch)?,
         };
-        Ok(TurnOutput { returned, turn, fingerprint })
+        Ok(TurnOutput { returned, turn, state_digest })
     }
 
     /// The actor for a write to work on. Dropping it undoes the write.
@@ -194,7 +200,7 @@ impl Cell {
         }
     }
 
-    /// Encodes the actor into its cell, and returns the fingerprint of the encoding. A failure leaves the cell as it
+    /// Encodes the actor into its cell, and returns the digest of its state. A failure leaves the cell as it
     /// is.
     fn save(
         cell: &mut Option<Self>,
@@ -203,7 +209,7 @@ impl Cell {
         memory_bytes: usize,
         max_bytes: u64,
         scratch: &mut Vec<u8>,
-    ) -> Result<u32, Error> {
+    ) -> Result<Option<u32>, Error> {
         scratch.reserve(SMALL_BYTES.saturating_sub(scratch.len()));
         // A state that cannot be read back must never be acknowledged. Later calls run on what was read back.
         let actor = encode(code, &mut actor, scratch)?.unwrap_or(actor);
@@ -211,7 +217,7 @@ impl Cell {
         if is_small && code.is_sandboxed() && scratch.len() as u64 > max_bytes {
             return Err(no_room());
         }
-        let fingerprint = fingerprint(code, scratch);
+        let state_digest = if code.is_sandboxed() { Some(crc32fast::hash(scratch)) } else { code.digest(&actor) };
         match cell {
             // The usual case, which needs no allocation.
             Some(Self::Small(state))
@@ -221,7 +227,7 @@ impl Cell {
             }
             _ => *cell = Self::encoded(code, scratch, memory_bytes, Some(actor)),
         }
-        Ok(fingerprint)
+        Ok(state_digest)
     }
 }
 
@@ -238,14 +244,6 @@ fn measure_memory(code: &Code, actor: &LiveActor, max_bytes: u64) -> Result<usiz
     Ok(memory_bytes)
 }
 
-/// For a native actor it ignores the order of the bytes, which a hash map shuffles harmlessly.
-fn fingerprint(code: &Code, state: &[u8]) -> u32 {
-    if code.is_sandboxed() {
-        crc32fast::hash(state)
-    } else {
-        state.iter().map(|byte| MIXED[usize::from(*byte)]).fold(0, u32::wrapping_add)
-    }
-}
 
 fn is_small(code: &Code, state: &[u8], memory_bytes: usize) -> bool {
     if code.is_sandboxed() { memory_bytes <= SMALL_MEMORY_BYTES } else { state.len() <= SMALL_BYTES }

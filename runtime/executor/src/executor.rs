@@ -1,8 +1,10 @@
 //! Holds the shards, and runs each task on the shard that it names.
 
+use momonga_model::{entry, shard_request::ShardOperation};
+use crate::{outcome_file::OutcomeFile, work::Runner};
 use std::collections::BTreeMap;
 
-use momonga_base::{VirtualPeerId, codec};
+use momonga_base::{VirtualPeerId, disk::Disk};
 use momonga_consensus::Entry;
 use momonga_model::{limits::MAX_FUEL, shard_request::Answer, weight::MAX_BATCH_BYTES};
 
@@ -17,11 +19,29 @@ use crate::{
 pub struct Executor {
     settings: ExecutorSettings,
     shards: BTreeMap<VirtualPeerId, Shard>,
+    outcome_file: OutcomeFile,
 }
 
 impl Executor {
     pub fn new(settings: ExecutorSettings) -> Self {
-        Self { settings, shards: BTreeMap::new() }
+        Self { settings, shards: BTreeMap::new(), outcome_file: OutcomeFile::default() }
+    }
+
+    /// Runs a task, and has the digests of whatever it lets this run acknowledge in a file before it returns.
+    pub fn run_and_record(&mut self, task: ExecutorTask, disk: &mut dyn Disk) -> Option<Finished> {
+        let run = match &task.work {
+            Work::Apply { runner, .. } => runner.run,
+            Work::Drop => {
+                self.outcome_file.forget(task.id);
+                None
+            }
+            _ => None,
+        };
+        let mut finished = self.run(task)?;
+        if let (Some(run), Ok(WorkResult::Applied { summary, output, .. })) = (run, &mut finished.result) {
+            output.is_recorded = self.outcome_file.record(disk, (run, finished.id), summary.confirmed, &output.ran);
+        }
+        Some(finished)
     }
 
     /// `None` for work that has no result, and for a shard that is not open.
@@ -35,7 +55,10 @@ impl Executor {
                 self.shards.remove(&id);
                 return None;
             }
-            work => perform(self.shards.get_mut(&id)?, work)?,
+            work => {
+                let shard = self.shards.get_mut(&id).filter(|shard| shard.stopped_in != Some(generation))?;
+                perform(shard, generation, work)?
+            }
         };
         if result.is_err() {
             // Tasks that are queued behind this one expect a state that it never reached.
@@ -45,11 +68,11 @@ impl Executor {
     }
 }
 
-fn perform(shard: &mut Shard, work: Work) -> Option<Result<WorkResult, Halt>> {
+fn perform(shard: &mut Shard, generation: u64, work: Work) -> Option<Result<WorkResult, Halt>> {
     Some(match work {
         Work::Open(..) | Work::Drop => return None,
-        Work::Load(data) => shard.load(&data).map(|()| WorkResult::Loaded(shard.summary())),
-        Work::Apply { from, entries, leading } => apply(shard, from, &entries, leading),
+        Work::Load(data) => shard.load(&data).map(|()| WorkResult::Loaded(shard.summary(), shard.unconfirmed())),
+        Work::Apply { from, entries, leading, runner } => apply(shard, generation, (from, &entries), leading, runner),
         Work::Lead => Ok(WorkResult::Jobs(shard.all_jobs())),
         Work::Read { reads, unix_millis } => read(shard, reads, unix_millis),
         Work::TryUpgrade(version) => Ok(WorkResult::Tried(shard.convert(version).map(drop))),
@@ -60,6 +83,7 @@ fn perform(shard: &mut Shard, work: Work) -> Option<Result<WorkResult, Halt>> {
 }
 
 fn read(shard: &mut Shard, reads: Vec<QueuedRead>, unix_millis: u64) -> Result<WorkResult, Halt> {
+    let are_stale = reads.iter().all(|it| matches!(&it.request.operation, ShardOperation::Invoke(call) if call.stale));
     let (mut reads, mut answers, mut bytes, mut fuel_burnt) = (reads.into_iter(), Vec::new(), 0, 0);
     while bytes < MAX_BATCH_BYTES
         && fuel_burnt < MAX_FUEL
@@ -71,21 +95,32 @@ fn read(shard: &mut Shard, reads: Vec<QueuedRead>, unix_millis: u64) -> Result<W
         (bytes, fuel_burnt) = (bytes + answer.weight(), fuel_burnt + MAX_FUEL - fuel);
         answers.push((caller, answer));
     }
-    Ok(WorkResult::Read { answers, rest: reads.collect() })
+    Ok(WorkResult::Read { answers, rest: reads.collect(), are_stale })
 }
 
-fn apply(shard: &mut Shard, from: u64, entries: &[Entry], leading: bool) -> Result<WorkResult, Halt> {
-    let mut output = ApplyOutput::default();
-    for (position, entry) in (from..).zip(entries) {
+fn apply(
+    shard: &mut Shard,
+    generation: u64,
+    (from, entries): (u64, &[Entry]),
+    leading: bool,
+    runner: Runner,
+) -> Result<WorkResult, Halt> {
+    let (mut output, mut position) = (ApplyOutput::default(), from);
+    for entry in entries {
         if let Entry::Data(bytes) = entry {
-            shard.apply(position, codec::decode(bytes)?, &mut output)?;
+            output.obstacle = shard.apply_logged(position, entry::decode(bytes)?, runner, &mut output)?;
         }
         if !leading {
             output.answers.clear();
             output.complaints.clear();
         }
+        if output.obstacle.is_some() {
+            shard.stopped_in = Some(generation);
+            break;
+        }
+        position += 1;
     }
     output.scratch = Vec::new();
     output.jobs = shard.changed_jobs(leading);
-    Ok(WorkResult::Applied { position: from + entries.len() as u64, summary: shard.summary(), output })
+    Ok(WorkResult::Applied { position, summary: shard.summary(), output })
 }

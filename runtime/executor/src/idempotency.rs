@@ -1,5 +1,6 @@
 //! The replies to calls that have an idempotency key. A repeat under the same key gets the same reply, from any client.
 
+use momonga_base::Format;
 use std::collections::{BTreeMap, VecDeque};
 
 use momonga_model::{Error, ErrorCode, call::Idempotency, error::ErrorExt, method::Reply};
@@ -19,6 +20,7 @@ pub(crate) struct IdempotencyTable {
     records: BTreeMap<u128, IdempotencyRecord>,
     oldest_first: VecDeque<u128>,
     bytes: usize,
+    format: Format,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -29,12 +31,16 @@ pub(crate) struct IdempotencyRecord {
 }
 
 impl IdempotencyTable {
+    pub fn set_format(&mut self, format: Format) {
+        (self.bytes, self.format) = (self.records.values().map(|it| it.reply.weight(format)).sum(), format);
+    }
+
     pub fn pass_time(&mut self, millis: u64) {
         self.age = self.age.saturating_add(millis);
         while let Some(key) = self.oldest_first.pop_front_if(|key| {
             self.records.get(key).is_none_or(|record| self.age - record.age > KEEP_MILLIS)
         }) {
-            self.bytes -= self.records.remove(&key).map_or(0, |record| record.reply.weight());
+            self.bytes -= self.records.remove(&key).map_or(0, |record| record.reply.weight(self.format));
         }
     }
 
@@ -62,8 +68,8 @@ impl IdempotencyTable {
         if let Some(record) =
             self.records.get_mut(&key).filter(|record| record.reply == CachedReply::Later(later))
         {
-            self.bytes -= std::mem::replace(&mut record.reply, CachedReply::Reply(reply)).weight();
-            self.bytes += record.reply.weight();
+            self.bytes -= std::mem::replace(&mut record.reply, CachedReply::Reply(reply)).weight(self.format);
+            self.bytes += record.reply.weight(self.format);
         }
     }
 
@@ -72,7 +78,7 @@ impl IdempotencyTable {
     }
 
     pub fn restore(&mut self, record: IdempotencyRecord) {
-        self.bytes += record.reply.weight();
+        self.bytes += record.reply.weight(self.format);
         self.oldest_first.push_back(record.idempotency.key);
         self.records.insert(record.idempotency.key, record);
     }

@@ -1,5 +1,6 @@
 //! Runs one method on one actor in memory.
 
+use momonga_base::Format;
 use std::{borrow::Cow, sync::Arc};
 
 use momonga_model::{
@@ -8,7 +9,7 @@ use momonga_model::{
     limits::MAX_FUEL,
     method::{MethodInput, Reply, Returned},
     turn::Turn,
-    weight::{OVERHEAD_BYTES, reply_weight},
+    weight::{OVERHEAD_BYTES, stored_weight},
 };
 use serde::{Deserialize, Serialize};
 
@@ -20,6 +21,7 @@ pub(crate) struct Invoker<'a> {
     pub key: &'a str,
     /// The shard's seed for random numbers and ids.
     pub origin: u128,
+    pub format: Format,
 }
 
 /// All that is needed to run a turn, or to run it again.
@@ -33,11 +35,11 @@ pub(crate) struct TurnInput<'a> {
 }
 
 impl TurnInput<'_> {
-    pub fn weight(&self) -> usize {
+    pub fn weight(&self, format: Format) -> usize {
         OVERHEAD_BYTES
             + self.method.len()
             + self.arguments.len()
-            + self.outcome.as_ref().map_or(0, reply_weight)
+            + self.outcome.as_ref().map_or(0, |outcome| stored_weight(format, outcome))
     }
 
     pub fn into_owned(self) -> TurnInput<'static> {
@@ -56,8 +58,8 @@ impl TurnInput<'_> {
 pub(crate) struct TurnOutput {
     pub returned: Returned,
     pub turn: Turn,
-    /// A checksum of the state, if the turn has encoded it.
-    pub fingerprint: Option<u32>,
+    /// A digest of the actor's state afterwards, if one was taken.
+    pub state_digest: Option<u32>,
 }
 
 impl Invoker<'_> {
@@ -68,9 +70,9 @@ impl Invoker<'_> {
         input: &TurnInput,
         fuel: &mut u64,
     ) -> Result<(Returned, Turn), Error> {
-        let Self { code, service, key, origin } = self;
+        let Self { code, service, key, origin, format } = self;
         let mut turn = Turn::new(service.clone(), key.into(), input.unix_millis, origin, input.serial);
-        turn.fuel = *fuel;
+        (turn.fuel, turn.format) = (*fuel, format);
         let method_input = MethodInput { arguments: &input.arguments, outcome: input.outcome.as_ref() };
         let (turn, returned) = code.method(&input.method, true)?.run(actor, turn, method_input);
         *fuel = turn.fuel;

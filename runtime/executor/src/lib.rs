@@ -12,25 +12,30 @@
 //!                              +--------------+
 //! ```
 //!
-//! It does no I/O and reads no clock. It runs apart from the node, so that a slow method or a big snapshot delays no
-//! vote and no heartbeat. The tasks of one shard must be run in order.
+//! It reads no clock, and its only I/O is in `outcome_file.rs`. It runs apart from the node, so that a slow method or a
+//! big snapshot delays no vote and no heartbeat.
+//! The tasks of one shard must be run in order.
 //!
 //! Every member, and every later build, must reach the same state from the same log. So the order of steps, the
-//! limits, the weights and even the lengths of error texts are part of the stored format.
+//! limits and the weights are part of the stored format. In format 1, even the texts of errors are.
 //!
-//! To follow a write, read `shard/apply.rs`, `shard/commands.rs`, `shard/turn.rs`, `cell.rs` and `shard/actions.rs`.
+//! To follow a write, read `shard/provenance.rs`, `shard/apply.rs`, `shard/commands.rs`, `shard/turn.rs`, `cell.rs`
+//! and `shard/actions.rs`.
 
 mod actors;
 mod captures;
 mod cell;
 mod decoded_cache;
+mod digest_budget;
 mod executor;
 mod groups;
 mod header;
 mod idempotency;
 mod installed;
 mod invoker;
+mod method_fit;
 mod outbox;
+mod outcome_file;
 mod output;
 mod pending_replies;
 mod quota;
@@ -43,6 +48,7 @@ mod tests;
 mod timers;
 mod topics;
 mod trace;
+mod unconfirmed;
 mod work;
 
 pub use momonga_sandbox::Module;
@@ -50,8 +56,10 @@ pub use momonga_sandbox::Module;
 pub use crate::{
     executor::Executor,
     installed::Installed,
+    outcome_file::{Acknowledged, FoundOutcomes, read_outcome_files},
     output::{ApplyOutput, Finished, Halt, Jobs, Summary, WorkResult},
     settings::{ExecutorSettings, StateLimits},
     trace::{TurnDigest, TurnTrace},
-    work::{ExecutorTask, QueuedRead, Work},
+    unconfirmed::RanEntry,
+    work::{ExecutorTask, QueuedRead, Runner, Work},
 };

@@ -11,7 +11,7 @@ use std::{
     sync::Arc,
 };
 
-use momonga_base::VirtualPeerId;
+use momonga_base::{Format, VirtualPeerId};
 use momonga_model::{
     hash::key_hash,
     job::{Job, JobId},
@@ -49,6 +49,7 @@ pub(crate) struct Outbox {
     pub received: BTreeMap<VirtualPeerId, u64>,
     backlog_bytes: usize,
     callback_bytes: usize,
+    format: Format,
     /// Not replicated: the jobs that the leader should look at again.
     pub changed: BTreeSet<JobId>,
 }
@@ -87,14 +88,23 @@ impl MessageQueue {
     fn next_batch(&self) -> Vec<(u64, ActorMessage)> {
         let mut bytes = 0;
         let has_room = |(_, message): &&(u64, ActorMessage)| {
-            bytes += message.weight();
-            bytes - message.weight() < MAX_BATCH_BYTES
+            let has_room = bytes < MAX_BATCH_BYTES;
+            bytes += message.weight(Format::FIRST);
+            has_room
         };
         self.messages.iter().take(MAX_BATCH_MESSAGES).take_while(has_room).cloned().collect()
     }
 }
 
 impl Outbox {
+    pub fn set_format(&mut self, format: Format) {
+        let queues = self.unbound.values().chain(self.channels.values().map(|(_, queue)| queue));
+        for (_, message) in queues.flat_map(|queue| &queue.messages) {
+            self.backlog_bytes = self.backlog_bytes + message.weight(format) - message.weight(self.format);
+        }
+        self.format = format;
+    }
+
     /// The weight of the messages and effects that are not yet done.
     pub fn backlog_bytes(&self) -> usize {
         self.backlog_bytes
@@ -187,7 +197,7 @@ impl Outbox {
             return self.send_watched(&service.clone(), message);
         }
         let number = self.next_number();
-        self.backlog_bytes += message.weight();
+        self.backlog_bytes += message.weight(self.format);
         if self.unbound.entry(name.clone()).or_default().push(number, message) {
             self.changed.insert(JobId::Bind(name));
         }
@@ -204,7 +214,7 @@ impl Outbox {
 
     pub fn send(&mut self, service: &Arc<ServiceRecord>, shard: u16, message: ActorMessage) {
         let (to, number) = (service.virtual_peer(shard), self.next_number());
-        self.backlog_bytes += message.weight();
+        self.backlog_bytes += message.weight(self.format);
         let (_, queue) =
             self.channels.entry(to).or_insert_with(|| (service.clone(), MessageQueue::default()));
         if queue.push(number, message) {
@@ -235,7 +245,7 @@ impl Outbox {
         };
         let mut failed = Vec::new();
         for (_, message) in queue.messages.drain(..count) {
-            self.backlog_bytes -= message.weight();
+            self.backlog_bytes -= message.weight(self.format);
             match (&service, message.body) {
                 (Some(service), MessageBody::Response { service: caller, .. }) if caller != service.id => {}
                 (Some(service), body) => self.send_watched(service, ActorMessage { body, ..message }),
@@ -254,7 +264,7 @@ impl Outbox {
     pub fn delivered(&mut self, to: VirtualPeerId, upto: u64, clock: u64) {
         let Some((service, queue)) = self.channels.get_mut(&to) else { return };
         while let Some((_, message)) = queue.messages.pop_front_if(|(number, _)| *number <= upto) {
-            self.backlog_bytes -= message.weight();
+            self.backlog_bytes -= message.weight(self.format);
         }
         if let Some((_, used)) =
             self.bindings.get_mut(service.name()).filter(|(bound, _)| bound.id == to.service)

@@ -1,5 +1,8 @@
 //! What the executor reports back to the node.
 
+use momonga_base::Format;
+use momonga_model::provenance::{MethodList, Obstacle};
+use crate::unconfirmed::RanEntry;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -26,6 +29,11 @@ pub struct Finished {
 pub enum Halt {
     #[error(transparent)]
     Damaged(#[from] codec::Error),
+    #[error("its state has format {0}, which this program does not know")]
+    Format(Format),
+    /// The state is dropped, and the replica needs a sound one.
+    #[error("its state differs from the one that the log records")]
+    Diverged(Obstacle),
     #[error("it needs version {0} of its actor, which this program lacks")]
     Version(u32),
     #[error("its leader has upgraded it, but here {0}")]
@@ -35,10 +43,11 @@ pub enum Halt {
 }
 
 pub enum WorkResult {
-    Loaded(Summary),
+    /// With the state's unconfirmed entries.
+    Loaded(Summary, Vec<RanEntry>),
     Applied { position: u64, summary: Summary, output: ApplyOutput },
     Jobs(Jobs),
-    Read { answers: Vec<(CallerId, Answer)>, rest: Vec<QueuedRead> },
+    Read { answers: Vec<(CallerId, Answer)>, rest: Vec<QueuedRead>, are_stale: bool },
     Tried(Result<(), String>),
     Encoded { snapshot: SnapshotId, data: Bytes, last: bool },
 }
@@ -59,12 +68,17 @@ pub struct Summary {
     pub placement: Option<Arc<Placement>>,
     /// Why it takes no calls yet.
     pub unready: Option<Error>,
+    pub format: Format,
+    /// The methods that the log names for this version.
+    pub methods: Option<Arc<MethodList>>,
+    /// Every entry below this position is confirmed.
+    pub confirmed: u64,
 }
 
 impl Summary {
     /// Whether only calls have happened since `before`.
     pub fn is_like(&self, before: &Self) -> bool {
-        !self.closed && self.version == before.version && self.placement == before.placement
+        !self.closed && self.version == before.version && self.placement == before.placement && self.format == before.format && self.methods.as_ref().map(Arc::as_ptr) == before.methods.as_ref().map(Arc::as_ptr)
     }
 }
 
@@ -73,7 +87,16 @@ impl Summary {
 pub struct ApplyOutput {
     pub answers: Vec<(CallerId, Answer)>,
     pub jobs: Jobs,
+    /// In format 1.
     pub traces: Vec<TurnTrace>,
+    /// From format 2: the entries that have had turns.
+    pub ran: Vec<RanEntry>,
+    /// Whether the file has the digests of those that this run may acknowledge.
+    pub is_recorded: bool,
+    /// It has kept the next entry, and all behind it, from being applied.
+    pub obstacle: Option<Obstacle>,
+    /// A restart should not have to run these entries again.
+    pub wants_snapshot: bool,
     /// Failures that no caller will hear of, for the leader to log as warnings.
     pub complaints: Vec<String>,
     /// A buffer that all turns of the task encode their states in.

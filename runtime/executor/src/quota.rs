@@ -82,7 +82,7 @@ pub(crate) fn check_sandboxed_actions(
             ActorAction::SetTimer { .. } | ActorAction::Publish { .. } => {}
             _ => continue,
         }
-        bytes += action.weight();
+        bytes += action.weight(turn.format);
     }
     let pending = outbox.backlog_bytes() + outbox.callback_bytes() + other_bytes;
     let excess = if bytes > 0 && (pending + bytes) as u64 > limits.sandboxed_bytes / PENDING_SHARE {
@@ -114,7 +114,7 @@ pub(crate) fn check_subscriptions(
     let (mut bytes, mut new) = (0, BTreeSet::new());
     for action in &turn.actions {
         if let ActorAction::Subscribe { topic, .. } = action {
-            bytes += action.weight() + turn.key.len();
+            bytes += action.weight(turn.format) + turn.key.len();
             new.extend((!topics.is_subscribed(topic)).then_some(topic));
         }
     }

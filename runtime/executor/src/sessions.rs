@@ -4,12 +4,13 @@
 //! session that has been idle longest is dropped, and the *horizon*, a log position, moves past its last call. A call
 //! that may date from before the horizon is refused, since it may have run. No clock is involved.
 
+use momonga_base::Format;
 use std::collections::{BTreeMap, BTreeSet};
 
 use momonga_model::{
     call::CallerId,
     method::Reply,
-    weight::{OVERHEAD_BYTES, reply_weight},
+    weight::{OVERHEAD_BYTES, stored_weight},
     window::Window,
 };
 use serde::{Deserialize, Serialize};
@@ -23,6 +24,7 @@ pub(crate) struct ClientSessions {
     /// Every call of a dropped session stands in the log below this position.
     pub horizon: u64,
     bytes: usize,
+    format: Format,
 }
 
 struct Session {
@@ -49,8 +51,8 @@ pub(crate) enum CachedReply {
 }
 
 impl CachedReply {
-    pub fn weight(&self) -> usize {
-        if let Self::Reply(reply) = self { reply_weight(reply) } else { OVERHEAD_BYTES }
+    pub fn weight(&self, format: Format) -> usize {
+        if let Self::Reply(reply) = self { stored_weight(format, reply) } else { OVERHEAD_BYTES }
     }
 }
 
@@ -65,6 +67,11 @@ pub(crate) enum SessionLookup {
 }
 
 impl ClientSessions {
+    pub fn set_format(&mut self, format: Format) {
+        let replies = self.sessions.values().flat_map(|session| session.replies.iter());
+        (self.bytes, self.format) = (replies.map(|(_, reply)| reply.weight(format)).sum(), format);
+    }
+
     /// Notes that the entry at `position` has calls of `id`, which is done with those below `finished`.
     pub fn visit(&mut self, id: CallerId, finished: u64, position: u64) {
         let header = SessionHeader { horizon: self.horizon, finished, last_position: position };
@@ -79,7 +86,7 @@ impl ClientSessions {
         }
         session.header.finished = session.header.finished.max(finished);
         while let Some(call) = session.replies.first().filter(|call| *call < finished) {
-            self.bytes -= session.replies.remove(call).map_or(0, |reply| reply.weight());
+            self.bytes -= session.replies.remove(call).map_or(0, |reply| reply.weight(self.format));
         }
     }
 
@@ -96,8 +103,8 @@ impl ClientSessions {
 
     pub fn record(&mut self, id: CallerId, call: u64, reply: CachedReply) {
         if let Some(session) = self.sessions.get_mut(&id).filter(|session| call >= session.header.finished) {
-            self.bytes += reply.weight();
-            self.bytes -= session.replies.insert(call, reply).map_or(0, |replaced| replaced.weight());
+            self.bytes += reply.weight(self.format);
+            self.bytes -= session.replies.insert(call, reply).map_or(0, |replaced| replaced.weight(self.format));
         }
     }
 
@@ -112,7 +119,7 @@ impl ClientSessions {
                 .remove(&id)
                 .into_iter()
                 .flat_map(|mut session| session.replies.remove_where(|_| true));
-            self.bytes -= replies.map(|reply| reply.weight()).sum::<usize>();
+            self.bytes -= replies.map(|reply| reply.weight(self.format)).sum::<usize>();
         }
     }
 

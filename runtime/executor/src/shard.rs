@@ -11,6 +11,7 @@ mod fork;
 mod groups;
 mod install;
 mod jobs;
+mod provenance;
 mod read;
 mod replies;
 mod snapshot;
@@ -19,6 +20,8 @@ mod turn;
 mod upgrade;
 mod upload;
 
+use momonga_base::Format;
+use crate::{digest_budget::DigestBudget, method_fit::MethodFit, unconfirmed::{RanEntry, Unconfirmed}};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -64,18 +67,23 @@ pub(crate) struct Shard {
     placement: Option<Arc<Placement>>,
     /// The chunks of the latest upload that have come so far.
     upload: Vec<Bytes>,
+    methods: MethodFit,
+    unconfirmed: Unconfirmed,
 
     // What is only in this member's memory.
     captures: Captures,
-    /// The position of the latest entry.
+    /// The position of the latest entry that was not only a control entry.
     position: u64,
     /// The fuel that the latest entry has burnt.
     pub(crate) fuel_burnt: u64,
     snapshot: SnapshotProgress,
     decoded: DecodedCache,
+    digest_budget: DigestBudget,
+    /// The generation of the tasks that have met an obstacle.
+    pub(crate) stopped_in: Option<u64>,
 }
 
-/// Which shard of which service this is.
+/// Which shard of which service this is, and by which rules it runs.
 struct ShardIdentity {
     service: Arc<ServiceRecord>,
     shard: u16,
@@ -83,11 +91,13 @@ struct ShardIdentity {
     name: Arc<str>,
     /// The seed of random numbers and ids. It differs between any two shards, even of different networks.
     origin: u128,
+    /// The format of the state. A snapshot holds it.
+    format: Format,
 }
 
 impl ShardIdentity {
     fn invoker<'a>(&'a self, code: &'a Code, key: &'a str) -> Invoker<'a> {
-        Invoker { code, service: &self.name, key, origin: self.origin }
+        Invoker { code, service: &self.name, key, origin: self.origin, format: self.format }
     }
 }
 
@@ -96,7 +106,7 @@ impl Shard {
         let origin = digest(&[&service.nonce.to_le_bytes(), &service.id.to_le_bytes(), &shard.to_le_bytes()]);
         Self {
             header: ShardHeader { version: service.version, ..ShardHeader::default() },
-            identity: ShardIdentity { name: service.name().into(), service, shard, origin },
+            identity: ShardIdentity { name: service.name().into(), service, shard, origin, format: Format::FIRST },
             kind,
             settings,
             actors: ActorTable::new(),
@@ -110,19 +120,36 @@ impl Shard {
             installed: None,
             placement: None,
             upload: Vec::new(),
+            methods: MethodFit::default(),
+            unconfirmed: Unconfirmed::default(),
             captures: Captures::default(),
             position: 0,
             fuel_burnt: 0,
             snapshot: SnapshotProgress::default(),
             decoded: DecodedCache::default(),
+            digest_budget: DigestBudget::default(),
+            stopped_in: None,
         }
     }
 
     pub fn summary(&self) -> Summary {
         let ShardHeader { closed, version, time, .. } = self.header;
-        let next_timer = self.next_timer();
-        let (installed, placement) = (self.installed.clone(), self.placement.clone());
-        Summary { closed, version, time, next_timer, installed, placement, unready: self.check_ready().err() }
+        Summary {
+            closed,
+            version,
+            time,
+            next_timer: self.next_timer(),
+            installed: self.installed.clone(),
+            placement: self.placement.clone(),
+            unready: self.check_ready().err(),
+            format: self.identity.format,
+            methods: self.methods.logged().cloned(),
+            confirmed: self.unconfirmed.confirmed,
+        }
+    }
+
+    pub fn unconfirmed(&self) -> Vec<RanEntry> {
+        self.unconfirmed.iter().map(|(entry, _)| entry.clone()).collect()
     }
 
     /// When the leader should log an entry, so that a timer fires or a subscriber is notified. Zero means at once.

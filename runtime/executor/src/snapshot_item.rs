@@ -1,5 +1,8 @@
 //! The format of a snapshot: a sequence of small items, so that it can be cut into chunks between any two.
 
+use momonga_base::Format;
+use momonga_model::provenance::MethodList;
+use crate::{trace::TurnTrace, unconfirmed::RanEntry};
 use std::{
     collections::{BTreeSet, VecDeque},
     sync::Arc,
@@ -54,6 +57,13 @@ pub(crate) enum SnapshotItem {
     Placement(Arc<Placement>),
     Upload(Bytes),
     Topic(TopicItem),
+    /// From format 2.
+    Provenance {
+        format: Format,
+        methods: Option<Arc<MethodList>>,
+        confirmed: u64,
+    },
+    Unconfirmed(RanEntry, Vec<TurnTrace>),
 }
 
 impl SnapshotItem {

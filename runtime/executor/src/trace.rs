@@ -1,47 +1,59 @@
-//! Checksums of what each turn did. Members compare them, to notice an actor that is not deterministic.
+//! Digests of what each turn did. Members compare them, to notice other code, or an actor that is not deterministic.
 
+use bytes::Bytes;
 use compact_str::CompactString;
-use momonga_base::codec;
-use momonga_model::{Error, method::Returned};
+use momonga_model::{Error, digest};
 use serde::{Deserialize, Serialize};
 
 use crate::invoker::TurnOutput;
 
+const PACKED_BYTES: usize = 8;
+
 /// What one turn did.
+#[derive(Clone, Serialize, Deserialize)]
 pub struct TurnTrace {
     pub serial: u64,
     pub digest: TurnDigest,
+    /// Both are empty where the digest is that of all actors.
     pub key: CompactString,
     pub method: CompactString,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct TurnDigest {
-    /// The checksum of the reply and the actions.
+    /// Of the reply and the actions.
     output: u32,
-    /// The checksum of the state, if it was encoded. Members may encode a large actor after different calls.
+    /// Of the state, if one was taken. Members may take that of a large actor after different calls.
     state: Option<u32>,
 }
 
 impl TurnDigest {
-    /// The text of a panic is left out, since it may hold addresses.
-    pub(crate) fn of(output: &Result<TurnOutput, Error>) -> Self {
-        let mut hasher = crc32fast::Hasher::new();
-        match output {
-            Ok(TurnOutput { returned, turn, .. }) => {
-                if let Returned::Now(json) = returned {
-                    hasher.update(json);
-                }
-                if !turn.actions.is_empty() {
-                    hasher.update(&codec::encode(&turn.actions));
-                }
-            }
-            Err(error) => hasher.update(&codec::encode(&(error.code(), error.actor_error()))),
-        }
-        Self { output: hasher.finalize(), state: output.as_ref().ok().and_then(|it| it.fingerprint) }
+    pub(crate) fn of(result: Result<&TurnOutput, &Error>) -> Self {
+        let output = digest::of_output(result.map(|it| (&it.returned, &it.turn.actions[..])));
+        Self { output, state: result.ok().and_then(|it| it.state_digest) }
+    }
+
+    pub(crate) fn of_all_actors(digest: u32) -> Self {
+        Self { output: digest, state: None }
     }
 
     pub fn contradicts(self, other: Self) -> bool {
         self.output != other.output || self.state.zip(other.state).is_some_and(|(own, other)| own != other)
+    }
+
+    /// The form that the log holds. Zero stands for no digest of the state.
+    pub(crate) fn pack(traces: &[TurnTrace]) -> Bytes {
+        let mut bytes = Vec::with_capacity(traces.len() * PACKED_BYTES);
+        for Self { output, state } in traces.iter().map(|trace| trace.digest) {
+            bytes.extend((u64::from(state.unwrap_or(0)) << 32 | u64::from(output)).to_le_bytes());
+        }
+        bytes.into()
+    }
+
+    pub(crate) fn unpack(bytes: &[u8]) -> impl ExactSizeIterator<Item = Self> {
+        bytes.as_chunks::<PACKED_BYTES>().0.iter().map(|packed| {
+            let packed = u64::from_le_bytes(*packed);
+            Self { output: packed as u32, state: Some((packed >> 32) as u32).filter(|state| *state != 0) }
+        })
     }
 }

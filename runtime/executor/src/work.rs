@@ -1,5 +1,6 @@
 //! What the node asks of the executor.
 
+use momonga_model::{program::Build, provenance::PeerRun};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -10,7 +11,8 @@ use momonga_model::{call::CallerId, kinds::Kind, service::ServiceRecord, shard_r
 /// Work for one shard.
 pub struct ExecutorTask {
     pub id: VirtualPeerId,
-    /// Changes with each [`Work::Open`], so that results about an earlier state can be ignored.
+    /// Changes with each [`Work::Open`], so that results about an earlier state can be ignored. It also changes after
+    /// an obstacle, since the tasks that were queued behind that are dropped.
     pub generation: u64,
     pub work: Work,
 }
@@ -21,7 +23,7 @@ pub enum Work {
     /// Adds one chunk of a snapshot.
     Load(Bytes),
     /// Applies decided entries, of which the first is at position `from`.
-    Apply { from: u64, entries: Vec<Entry>, leading: bool },
+    Apply { from: u64, entries: Vec<Entry>, leading: bool, runner: Runner },
     /// Lists all jobs, for a new leader.
     Lead,
     /// Runs reads until their replies fill one batch, or they have burnt one call's fuel.
@@ -32,6 +34,16 @@ pub enum Work {
     Encode { snapshot: SnapshotId, first: bool },
     /// Forgets the state.
     Drop,
+}
+
+/// The member that applies the entries.
+#[derive(Clone, Copy, Default)]
+pub struct Runner {
+    pub build: Build,
+    /// The digests of the entries that this run may acknowledge are written to a file.
+    pub run: Option<PeerRun>,
+    /// The entries below this position run with this program's code, whatever the log says of them.
+    pub accepts_below: u64,
 }
 
 /// A read that waits for the executor.

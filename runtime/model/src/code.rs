@@ -118,6 +118,11 @@ impl Code {
         guarded(|| (self.load)(state))
     }
 
+    /// `None` if the actor's own code for encoding it panics.
+    pub fn digest(&self, actor: &LiveActor) -> Option<u32> {
+        guarded(|| Ok((self.digest)(actor))).ok()
+    }
+
     /// Encodes the actor, in place of what `state` holds.
     pub fn store(&self, actor: &mut LiveActor, state: &mut Vec<u8>) -> Result<(), Error> {
         state.clear();

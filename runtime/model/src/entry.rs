@@ -2,6 +2,7 @@
 //!
 //! It borrows its text: from the calls when it is written, and from the entry's bytes when it is read.
 
+use momonga_base::codec;
 use std::borrow::Cow;
 
 use serde::{Deserialize, Serialize, Serializer};
@@ -11,6 +12,7 @@ use crate::{
     change::ShardChange,
     failure_group::GroupRequest,
     job::LeaderInput,
+    provenance::EntryTrailer,
     messaging::MessageBatch,
     shard_request::{AttemptId, ShardOperation, ShardRequest, ShardRequests},
 };
@@ -68,6 +70,11 @@ fn as_byte_string<S: Serializer>(bytes: &&[u8], serializer: S) -> Result<S::Ok, 
     serializer.serialize_bytes(bytes)
 }
 
+/// An entry's data and, from format 2, its trailer.
+pub fn decode(bytes: &[u8]) -> Result<(EntryData<'_>, Option<EntryTrailer>), codec::Error> {
+    codec::decode_with_trailer(bytes)
+}
+
 impl<'a> From<&'a ShardRequests> for Writes<'a> {
     fn from(ShardRequests { caller, finished, requests }: &'a ShardRequests) -> Self {
         let mut writes = Vec::with_capacity(requests.len());
@@ -103,5 +110,6 @@ mod tests {
     #[test]
     fn entries_keep_their_layout() {
         momonga_base::layout::check::<super::EntryData>("entry");
+        momonga_base::layout::check::<super::EntryTrailer>("entry-trailer");
     }
 }

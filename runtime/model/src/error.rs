@@ -125,6 +125,9 @@ pub trait ErrorExt: Sized {
     fn bad_reply(cause: impl fmt::Display) -> Self;
     fn from_actor(json: String) -> Self;
     fn maybe_applied(self, maybe: bool) -> Self;
+    fn with_text(self, detail: String) -> Self;
+    /// With the name of its code in place of its text.
+    fn without_text(self) -> Self;
     fn weight(&self) -> usize;
 }
 
@@ -164,6 +167,16 @@ impl ErrorExt for Error {
     fn maybe_applied(mut self, maybe: bool) -> Self {
         self.0.applied = if maybe { Applied::Unknown } else { Applied::No };
         self
+    }
+
+    fn with_text(mut self, detail: String) -> Self {
+        self.0.detail = detail;
+        self
+    }
+
+    fn without_text(self) -> Self {
+        let name = serde_json::to_string(&self.code()).unwrap_or_default();
+        self.with_text(name.trim_matches('"').to_owned())
     }
 
     fn weight(&self) -> usize {

@@ -40,6 +40,7 @@ cfg_if::cfg_if! {
         pub mod messaging;
         pub mod program;
         pub mod protocol;
+        pub mod provenance;
         pub mod report;
         pub mod service;
         pub mod shard_request;

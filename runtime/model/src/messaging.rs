@@ -2,6 +2,7 @@
 //!
 //! A call between actors is two one-way messages, a request and a response, so no actor ever blocks.
 
+use momonga_base::Format;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -9,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     method::{MethodCall, Reply},
     service::ServiceRecord,
-    weight::reply_weight,
+    weight::stored_weight,
 };
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -49,11 +50,11 @@ pub struct MessageBatch {
 }
 
 impl ActorMessage {
-    pub fn weight(&self) -> usize {
+    pub fn weight(&self, format: Format) -> usize {
         self.to.len()
             + match &self.body {
                 MessageBody::Request { from, message, .. } => from.len() + message.weight(),
-                MessageBody::Response { reply, .. } => reply_weight(reply),
+                MessageBody::Response { reply, .. } => stored_weight(format, reply),
             }
     }
 }

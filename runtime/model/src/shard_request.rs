@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use momonga_base::{PeerId, Zone};
+use momonga_base::{Format, PeerId, Zone};
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -104,7 +104,8 @@ impl ShardOperation {
         match self {
             Self::Invoke(call) => call.key.len() + call.message.weight(),
             Self::Deliver(batch) => {
-                batch.messages.iter().map(|(_, message)| message.weight()).sum::<usize>() + OVERHEAD_BYTES
+                // In format 1 a weight is the true size, which is what counts in transit.
+                batch.messages.iter().map(|(_, message)| message.weight(Format::FIRST)).sum::<usize>() + OVERHEAD_BYTES
             }
             Self::Group(request) => request.host().0.len() + OVERHEAD_BYTES,
             Self::Change(change) => match &**change {

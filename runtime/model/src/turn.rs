@@ -1,5 +1,6 @@
 //! The peer's side of a context, for native and sandboxed actors alike.
 
+use momonga_base::Format;
 use std::sync::Arc;
 
 use compact_str::CompactString;
@@ -28,6 +29,8 @@ pub struct Turn {
     pub fault: Option<Error>,
     /// The fuel that a sandboxed actor has left.
     pub fuel: u64,
+    /// Of the shard's state. It decides what the actions weigh.
+    pub format: Format,
     draws: u64,
     action_bytes: usize,
 }
@@ -36,7 +39,7 @@ impl Turn {
     #[inline]
     pub fn new(service: Arc<str>, key: CompactString, unix_millis: u64, origin: u128, serial: u64) -> Self {
         let (actions, fault, fuel) = (Vec::new(), None, MAX_FUEL);
-        Self { service, key, unix_millis, origin, serial, actions, fault, fuel, draws: 0, action_bytes: 0 }
+        Self { service, key, unix_millis, origin, serial, actions, fault, fuel, format: Format::FIRST, draws: 0, action_bytes: 0 }
     }
 
     pub fn service(&self) -> &Arc<str> {
@@ -101,7 +104,7 @@ impl Turn {
             }
             _ => {}
         }
-        self.action_bytes += action.weight();
+        self.action_bytes += action.weight(self.format);
         if self.action_bytes > MAX_TURN_BYTES {
             return Err(limits::too_large("what one call sends and schedules", MAX_TURN_BYTES));
         }

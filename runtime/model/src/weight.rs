@@ -2,6 +2,7 @@
 //!
 //! Weights decide what a shard refuses, so they are part of the format.
 
+use momonga_base::Format;
 use std::mem;
 
 use bytes::Bytes;
@@ -19,14 +20,14 @@ impl MethodCall {
 }
 
 impl ActorAction {
-    pub fn weight(&self) -> usize {
+    pub fn weight(&self, format: Format) -> usize {
         match self {
             Self::Send { key, message, callback, .. } => {
                 key.len() + message.weight() + callback.as_ref().map_or(0, MethodCall::weight)
             }
             Self::Perform { effect, callback, .. } => effect.weight() + callback.weight(),
             Self::SetTimer { name, message, .. } => name.len() + message.weight(),
-            Self::Reply { reply, .. } => reply_weight(reply),
+            Self::Reply { reply, .. } => stored_weight(format, reply),
             Self::CancelTimer(name) => name.len() + OVERHEAD_BYTES,
             Self::Delete | Self::CreateGroup(_) | Self::Signal(_) => OVERHEAD_BYTES,
             Self::Join { handler, .. } => handler.weight(),
@@ -45,6 +46,20 @@ pub const OVERHEAD_BYTES: usize = 128;
 #[inline]
 pub fn reply_weight(reply: &Reply) -> usize {
     OVERHEAD_BYTES + reply.as_ref().map_or_else(Error::weight, Bytes::len)
+}
+
+/// What the text of an error counts for in a state of format 2. Few are longer.
+const ERROR_TEXT_BYTES: usize = 512;
+
+/// The weight of a reply in a shard's state. From format 2, it does not depend on how an error is worded.
+#[inline]
+pub fn stored_weight(format: Format, reply: &Reply) -> usize {
+    match reply {
+        Err(error) if format >= Format::SECOND => {
+            OVERHEAD_BYTES + error.actor_error().map_or(ERROR_TEXT_BYTES, str::len)
+        }
+        _ => reply_weight(reply),
+    }
 }
 
 pub const MAX_BATCH_BYTES: usize = 1 << 20;

@@ -81,14 +81,14 @@ impl Outbox {
             }
             OutboxItem::Unbound { name, deepest } => _ = self.unbound.insert(name, empty(deepest)),
             OutboxItem::UnboundMessage(name, number, message) => {
-                self.backlog_bytes += message.weight();
+                self.backlog_bytes += message.weight(self.format);
                 self.unbound.entry(name).or_default().push(number, message);
             }
             OutboxItem::Channel { service, shard, deepest } => {
                 _ = self.channels.insert(service.virtual_peer(shard), (service, empty(deepest)))
             }
             OutboxItem::ChannelMessage(to, number, message) => {
-                self.backlog_bytes += message.weight();
+                self.backlog_bytes += message.weight(self.format);
                 self.channels.get_mut(&to).map(|(_, queue)| queue.push(number, message));
             }
             OutboxItem::Effect(id, effect) => self.insert_effect(id, effect),

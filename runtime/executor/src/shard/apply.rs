@@ -18,7 +18,7 @@ impl Shard {
         (self.position, self.fuel_burnt) = (position, 0);
         match entry.inputs.first() {
             // The leader has tried it on the state as it is now, so not even a timer may come first.
-            Some(LeaderInput::Upgrade(version)) => self.upgrade(*version)?,
+            Some(LeaderInput::Upgrade(version)) => self.upgrade(*version, out)?,
             Some(LeaderInput::Recovered { empty_in }) => self.begin_era(entry.stamp, *empty_in),
             _ => {}
         }
@@ -42,6 +42,7 @@ impl Shard {
     fn pass_time(&mut self, stamp: u64, elapsed: u64) {
         self.header.time = self.header.time.max(stamp);
         self.idempotency.pass_time(elapsed);
+        self.digest_budget.pass_time(elapsed);
         self.captures.expire(stamp);
         self.outbox.pass_time(self.binding_clock());
     }
@@ -111,7 +112,7 @@ impl Shard {
             out.complaints.push(format!("actors have sent to {name:?}, and no service has that name"));
         }
         for id in self.outbox.bind(name, upto, service, self.binding_clock()) {
-            self.run_callback(code, id, Err(Error::unknown_service(name)), 0, out);
+            self.run_callback(code, id, Err(self.for_actor(Error::unknown_service(name))), 0, out);
         }
     }
 
@@ -120,7 +121,7 @@ impl Shard {
         out.complaints.push(format!("{:?} was removed while actors had messages for it", service.name()));
         for id in self.outbox.removed(service, self.binding_clock()) {
             let error = Error::unknown_service(service.name()).maybe_applied(true);
-            self.run_callback(code, id, Err(error), 0, out);
+            self.run_callback(code, id, Err(self.for_actor(error)), 0, out);
         }
     }
 }

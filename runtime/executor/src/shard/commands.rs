@@ -8,7 +8,7 @@ use momonga_model::{
     Error, ErrorCode,
     call::{CallerId, Idempotency},
     change::ShardChange,
-    code::Code,
+    code::{Code, Method},
     entry::{Command, LoggedCall, Write, Writes},
     error::ErrorExt,
     messaging::{ActorMessage, MessageBatch, MessageBody},
@@ -147,7 +147,8 @@ impl Shard {
         {
             return Ok(cached);
         }
-        self.check_load(code, method)?;
+        self.check_fuel()?;
+        self.check_backlog(self.find_method(code, key, method, false, out)?)?;
         let request = TurnRequest { key, method, arguments, outcome: None, from_itself: false, depth: 0 };
         let cached = match self.run(code, request, true, out) {
             CachedReply::Reply(Err(error))
@@ -172,15 +173,20 @@ impl Shard {
         }
     }
 
-    /// Refuses a client's call if the entry has burnt too much fuel, or if the method could add to a full backlog.
-    fn check_load(&self, code: &Code, method: &str) -> Result<(), Error> {
+    /// Refuses a client's call if the entry has burnt too much fuel.
+    fn check_fuel(&self) -> Result<(), Error> {
         if self.fuel_burnt >= REFUSE_FUEL {
             return Err(Error::overloaded("the actors of this shard are burning too much fuel"));
         }
+        Ok(())
+    }
+
+    /// Refuses a client's call if the method could add to a full backlog.
+    fn check_backlog(&self, method: &Method) -> Result<(), Error> {
         let limit = self.settings.limits.backlog_bytes;
         let is_backed_up =
             self.backlog_bytes() >= limit || self.outbox.callback_bytes() >= limit * CALLBACKS_FACTOR;
-        if code.method(method, false)?.takes_context && is_backed_up {
+        if method.takes_context && is_backed_up {
             return Err(Error::overloaded(
                 "the actors of this shard have too many messages and effects under way",
             ));

@@ -26,7 +26,7 @@ impl Shard {
         self.header.serial = leap(self.header.serial);
         self.outbox.last_number = leap(self.outbox.last_number);
         if let Some(version) = empty_in {
-            self.header.version = version;
+            self.set_version(version);
             // A shard of a fork must not wait for its first state again.
             self.header.fork_origin = self.identity.service.source.map(|_| ForkOrigin { upload: 0, key: 0 });
         }

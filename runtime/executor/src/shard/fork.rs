@@ -106,7 +106,8 @@ impl Shard {
         let unpublished = self.topics.inherit(old.topics).into_iter().map(|callback| (callback, None));
         let interrupted = self.outbox.inherit(&old.outbox, source, &self.identity.service);
         for (callback, effect) in interrupted.into_iter().chain(unpublished) {
-            self.run_callback(code, callback, outcome_in_fork(effect, key), 0, out);
+            let outcome = outcome_in_fork(effect, key).map_err(|error| self.for_actor(error));
+ self.run_callback(code, callback, outcome, 0, out);
         }
         Ok(Ok(()))
     }
@@ -119,9 +120,10 @@ impl Shard {
     }
 
     fn inherit_header(&mut self, old: ShardHeader, key: u128) {
+        self.set_version(old.version);
         let header = &mut self.header;
         header.fork_origin = Some(ForkOrigin { upload: header.upload, key });
-        (header.version, header.serial) = (old.version, old.serial);
+        header.serial = old.serial;
         (header.time, header.sandboxed_bytes) = (header.time.max(old.time), old.sandboxed_bytes);
     }
 

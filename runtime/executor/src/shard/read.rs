@@ -39,7 +39,7 @@ impl Shard {
 
     fn read_call(&mut self, code: &Code, call: &Invocation, unix_millis: u64, fuel: &mut u64) -> CallResult {
         let (key, message) = (call.key.as_str(), &call.message);
-        match code.method(&message.method, false) {
+        match self.methods.find(code, &message.method, false) {
             Err(error) => return CallResult::Done(Err(error)),
             Ok(method) if method.writes => return CallResult::Writes,
             Ok(_) => {}
@@ -53,7 +53,7 @@ impl Shard {
         };
         let (output, large_bytes) = self.read_actor(code, key, &input, fuel);
         let reply = output.map(|output| output.returned.into_json());
-        self.note_call(code, key, input.weight() + reply_weight(&reply), large_bytes);
+        self.note_call(code, key, input.weight(self.identity.format) + reply_weight(&reply), large_bytes);
         CallResult::Done(reply)
     }
 

@@ -2,7 +2,7 @@
 
 use std::{collections::VecDeque, sync::Arc};
 
-use momonga_base::codec;
+use momonga_base::{Format, codec};
 use momonga_sandbox::Module;
 
 use crate::{
@@ -20,6 +20,7 @@ impl Shard {
         let code = code_handle.code()?;
         if first {
             self.snapshot.unencoded = self.tables(chunk_bytes);
+            self.snapshot.unencoded.extend(self.provenance_items());
             self.actors.begin_snapshot();
         }
         let mut chunk = Vec::new();
@@ -66,6 +67,12 @@ impl Shard {
             SnapshotItem::Turn(input) => self.snapshot.turns.push(input),
             SnapshotItem::Placement(placement) => self.placement = Some(placement),
             SnapshotItem::Upload(bytes) => self.upload.push(bytes),
+            SnapshotItem::Provenance { format, methods, confirmed } => {
+                self.set_format(format)?;
+                self.set_methods(methods)?;
+                self.unconfirmed.confirmed = confirmed;
+            }
+            SnapshotItem::Unconfirmed(entry, traces) => self.unconfirmed.push(entry, traces),
             SnapshotItem::Module { writers, allow_fork } => {
                 let bytes = std::mem::take(&mut self.snapshot.fragments).into_boxed_slice();
                 let module = Module::load(bytes.into()).map_err(Halt::Module)?;
@@ -82,7 +89,18 @@ impl Shard {
         Ok(())
     }
 
-    /// The items for all of the state but the actors.
+    /// These concern this shard's own log. So a fork or a backup has none, and is still of format 1.
+    fn provenance_items(&self) -> Vec<SnapshotItem> {
+        let (format, confirmed) = (self.identity.format, self.unconfirmed.confirmed);
+        if format < Format::SECOND {
+            return Vec::new();
+        }
+        let first = SnapshotItem::Provenance { format, methods: self.methods.logged().cloned(), confirmed };
+        let unconfirmed = self.unconfirmed.iter().cloned();
+        [first].into_iter().chain(unconfirmed.map(|(entry, traces)| SnapshotItem::Unconfirmed(entry, traces))).collect()
+    }
+
+    /// The items for the rest of the state but the actors.
     pub(super) fn tables(&self, chunk_bytes: usize) -> VecDeque<SnapshotItem> {
         let mut items = VecDeque::from([SnapshotItem::Header {
             header: self.header,

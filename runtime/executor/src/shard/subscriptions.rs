@@ -39,7 +39,7 @@ impl Shard {
                 return;
             };
             let request = TurnRequest {
-                outcome: Some(notice.into_reply()),
+                outcome: Some(notice.into_reply().map_err(|gap| self.for_actor(gap))),
                 ..TurnRequest::message(&key, &handler, true, 0)
             };
             self.run_unawaited(code, request, out);

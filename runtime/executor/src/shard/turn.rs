@@ -1,12 +1,14 @@
 //! Runs one turn: one method of one actor, for a call, a message, a timer or a callback.
 
+use momonga_base::Format;
 use momonga_model::{
     Error,
     abi::{ABORT, RESUME},
     action::ActorAction,
-    code::Code,
+    code::{Code, Method},
     error::ErrorExt,
     method::{MethodCall, Reply, Returned},
+    shard_request::CallResult,
     turn::Turn,
 };
 
@@ -59,7 +61,7 @@ impl Shard {
         out: &mut ApplyOutput,
     ) -> CachedReply {
         let TurnRequest { key, method, arguments, outcome, from_itself, depth } = request;
-        let found = match code.method(method, from_itself) {
+        let found = match self.find_method(code, key, method, from_itself, out) {
             Ok(found) => found,
             Err(error) => return CachedReply::Reply(Err(error)),
         };
@@ -67,7 +69,7 @@ impl Shard {
         let (serial, unix_millis) = (self.header.serial, self.header.time);
         let input =
             TurnInput { method: method.into(), arguments: arguments.into(), outcome, unix_millis, serial };
-        let weight = input.weight();
+        let weight = input.weight(self.identity.format);
         let mut quota =
             Quota::new(method, self.fuel_burnt, self.header.sandboxed_bytes, &self.settings.limits);
         let fuel_granted = quota.fuel;
@@ -80,14 +82,31 @@ impl Shard {
         let fuel_burnt = fuel_granted - quota.fuel;
         self.fuel_burnt += fuel_burnt;
 
-        let digest = TurnDigest::of(&output);
+        let digest = TurnDigest::of(output.as_ref());
         let reply = match output {
             Ok(output) => self.commit(code, output, depth.saturating_add(1), out),
             Err(error) => CachedReply::Reply(Err(error)),
         };
-        self.note_call(code, key, weight + reply.weight() + fuel_burnt as usize, large_bytes);
+        self.note_call(code, key, weight + reply.weight(self.identity.format) + fuel_burnt as usize, large_bytes);
         out.traces.push(TurnTrace { serial, digest, key: key.into(), method: found.name.clone() });
         reply
+    }
+
+    /// For a logged call. A refusal is an outcome too, which other code must not change.
+    pub(super) fn find_method<'a>(
+        &self,
+        code: &'a Code,
+        key: &str,
+        name: &str,
+        from_itself: bool,
+        out: &mut ApplyOutput,
+    ) -> Result<&'a Method, Error> {
+        self.methods.find(code, name, from_itself).inspect_err(|error| {
+            if self.identity.format >= Format::SECOND {
+                let (serial, digest) = (self.header.serial, TurnDigest::of(Err(error)));
+                out.traces.push(TurnTrace { serial, digest, key: key.into(), method: name.into() });
+            }
+        })
     }
 
     /// A read changes the memory of a large sandboxed actor. A logged read must do the same on every member, so it is
@@ -122,9 +141,14 @@ impl Shard {
         let mut large_bytes = None;
         let write = |cell: &mut Option<Cell>| {
             let before = Cell::bytes(cell.as_ref());
-            let output = Cell::write(cell, invoker, input, quota, scratch, check);
+            let mut output = Cell::write(cell, invoker, input, quota, scratch, check);
             self.header.count_bytes(code, before, cell.as_ref());
             large_bytes = cell.as_ref().and_then(Cell::large_bytes);
+            if let (Ok(TurnOutput { state_digest: digest @ None, .. }), Some(bytes)) = (&mut output, large_bytes)
+                && self.digest_budget.spend(bytes)
+            {
+                *digest = cell.as_ref().and_then(|cell| cell.live_digest(code));
+            }
             output
         };
         let output = self.actors.change(key, |cell| cell.store(invoker), write);
@@ -141,7 +165,7 @@ impl Shard {
     ) -> (Result<TurnOutput, Error>, Option<usize>) {
         let mut cell = self.actors.get(key);
         let result = Cell::read(cell.as_deref_mut(), self.identity.invoker(code, key), input, fuel);
-        let output = result.map(|(returned, turn)| TurnOutput { returned, turn, fingerprint: None });
+        let output = result.map(|(returned, turn)| TurnOutput { returned, turn, state_digest: None });
         (output, cell.and_then(|cell| cell.large_bytes()))
     }
 
@@ -211,13 +235,23 @@ impl Shard {
         depth: u32,
         out: &mut ApplyOutput,
     ) {
-        let failure = Err(error.maybe_applied(true));
-        let outcome = Some(failure.clone());
+        let error = error.maybe_applied(true);
+        let outcome = Some(Err(self.for_actor(error.clone())));
         let abort = TurnRequest { key, method: ABORT, arguments, outcome, from_itself: true, depth };
+        let answered = out.answers.len();
         if let CachedReply::Reply(Err(_)) = self.run(code, abort, false, out) {
             // There is no telling which caller the method had, and that one must not wait for ever.
             let waiters = self.pending_replies.take_all(Some(key));
-            self.reply_to_all(waiters, &failure, depth, out);
+            self.reply_to_all(waiters, &Err(error), depth, out);
+        } else if self.identity.format >= Format::SECOND {
+            // The actor has passed the error on without its text, which a client should still get.
+            for (_, answer) in &mut out.answers[answered..] {
+                if let CallResult::Done(Err(passed_on)) = &mut answer.result
+                    && passed_on.actor_error().is_none()
+                {
+                    *passed_on = passed_on.clone().with_text(error.to_string());
+                }
+            }
         }
     }
 }

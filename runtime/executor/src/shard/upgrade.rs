@@ -1,5 +1,6 @@
 //! Moves all of a shard's native actors to the next version of their code, or none of them.
 
+use momonga_base::Format;
 use momonga_model::{
     Error, ErrorCode,
     abi::RESUME,
@@ -8,7 +9,7 @@ use momonga_model::{
     method::MethodCall,
 };
 
-use crate::{cell::Cell, output::Halt, shard::Shard};
+use crate::{cell::Cell, output::{ApplyOutput, Halt}, shard::Shard};
 
 impl Shard {
     /// Every actor's state in the next version, or why there is none.
@@ -59,7 +60,7 @@ impl Shard {
 
     /// The leader logs an upgrade only after trying it on this very state. So if it fails here, this
     /// program differs from the leader's, and must not go on as if the upgrade had not happened.
-    pub(super) fn upgrade(&mut self, version: u32) -> Result<(), Halt> {
+    pub(super) fn upgrade(&mut self, version: u32, out: &mut ApplyOutput) -> Result<(), Halt> {
         let (code_handle, kind) = (self.code_handle(), self.kind.clone());
         let old = code_handle.code()?;
         if version <= self.header.version {
@@ -74,7 +75,8 @@ impl Shard {
                 |cell| *cell = Cell::encoded(new, &mut state, 0, None),
             );
         }
-        self.header.version = version;
-        Ok(())
+        self.set_version(version);
+        // The conversion is code too.
+        if self.identity.format >= Format::SECOND { self.trace_all_actors(out) } else { Ok(()) }
     }
 }

@@ -1,0 +1,154 @@
+//! Format 2: runs an entry only with the code that the log names, and compares the outcomes with the logged ones.
+
+use std::{mem, sync::Arc};
+
+use compact_str::CompactString;
+use momonga_base::Format;
+use momonga_model::{
+    Error,
+    entry::{Command, EntryData},
+    error::ErrorExt,
+    job::LeaderInput,
+    provenance::{Author, Control, EntryTrailer, MethodList, Obstacle, ObstacleCause},
+};
+
+use crate::{
+    method_fit::MethodFit,
+    output::{ApplyOutput, Halt},
+    shard::Shard,
+    trace::{TurnDigest, TurnTrace},
+    unconfirmed::RanEntry,
+    work::Runner,
+};
+
+impl Shard {
+    /// Applies an entry of any format. Returns an obstacle if it must not, and then leaves the actors as they are.
+    pub fn apply_logged(
+        &mut self,
+        position: u64,
+        (data, trailer): (EntryData, Option<EntryTrailer>),
+        runner: Runner,
+        out: &mut ApplyOutput,
+    ) -> Result<Option<Obstacle>, Halt> {
+        // Format 1 and a forced recovery write no trailer.
+        let author = Author { build: runner.build, acknowledger: None };
+        let EntryTrailer { author, digests, control } =
+            trailer.unwrap_or(EntryTrailer { author, digests: Vec::new(), control: None });
+        let is_accepted = position < runner.accepts_below;
+        for logged in &digests {
+            match is_accepted {
+                true => self.unconfirmed.accept(logged.position.saturating_add(1)),
+                false => self.unconfirmed.confirm(logged).map_err(Halt::Diverged)?,
+            }
+        }
+        let cause = match control {
+            _ if is_accepted => None,
+            Some(Control::Replayed) => Some(ObstacleCause::Replayed),
+            Some(_) => None,
+            None => self.changed_method_in(&data).map(ObstacleCause::ChangedMethod),
+        };
+        if let Some(cause) = cause {
+            return Ok(Some(Obstacle { position, cause }));
+        }
+
+        let earlier = mem::take(&mut out.traces);
+        match control {
+            None => self.apply(position, data, out)?,
+            Some(Control::Confirm) => {}
+            Some(Control::Switch { format, methods }) => self.switch(format, methods, out)?,
+            Some(Control::Replayed) => self.unconfirmed.accept(position),
+        }
+        let traces = mem::replace(&mut out.traces, earlier);
+        if self.identity.format < Format::SECOND {
+            out.traces.extend(traces);
+        } else if !traces.is_empty() {
+            let entry = RanEntry::new(position, author, runner.build, &traces);
+            out.ran.push(entry.clone());
+            self.unconfirmed.push(entry, traces);
+        }
+        Ok(None)
+    }
+
+    /// A changed method that the entry could run. Only a client's call is known by name before it runs.
+    fn changed_method_in(&self, data: &EntryData) -> Option<CompactString> {
+        let changed = self.methods.changed();
+        let any = changed.first().filter(|_| !self.header.closed)?;
+        let is_timer_due = self.timers.next_due().is_some_and(|due| due <= data.stamp.max(self.header.time));
+        let runs_none = |input: &LeaderInput| {
+            matches!(input, LeaderInput::Delivered { .. } | LeaderInput::Recovered { .. })
+        };
+        let mut may_run_any = is_timer_due || self.topics.has_notices() || !data.inputs.iter().all(runs_none);
+        for write in data.writes.iter().flat_map(|writes| &writes.writes) {
+            match &write.command {
+                Command::Call(call) if changed.iter().any(|name| name == call.method) => {
+                    return Some(call.method.into());
+                }
+                Command::Call(_) | Command::Close | Command::Group(_) => {}
+                Command::Deliver(_) | Command::Change(_) => may_run_any = true,
+            }
+        }
+        may_run_any.then(|| any.clone())
+    }
+
+    fn switch(
+        &mut self,
+        format: Format,
+        methods: Option<Arc<MethodList>>,
+        out: &mut ApplyOutput,
+    ) -> Result<(), Halt> {
+        if format > self.identity.format {
+            self.set_format(format)?;
+            // Format 1 may have let the members part unnoticed.
+            self.trace_all_actors(out)?;
+            out.wants_snapshot |= self.header.serial > 0;
+        }
+        self.set_methods(methods)
+    }
+
+    pub(super) fn set_format(&mut self, format: Format) -> Result<(), Halt> {
+        if !format.is_known() {
+            return Err(Halt::Format(format));
+        }
+        self.identity.format = format;
+        self.sessions.set_format(format);
+        self.idempotency.set_format(format);
+        self.outbox.set_format(format);
+        Ok(())
+    }
+
+    /// The methods of another version than the shard's count as none, and the leader then logs the right ones.
+    pub(super) fn set_methods(&mut self, methods: Option<Arc<MethodList>>) -> Result<(), Halt> {
+        self.methods = match methods.filter(|methods| methods.version == self.header.version) {
+            Some(methods) => MethodFit::new(methods, self.code_handle().code()?),
+            None => MethodFit::default(),
+        };
+        Ok(())
+    }
+
+    pub(super) fn set_version(&mut self, version: u32) {
+        if mem::replace(&mut self.header.version, version) != version {
+            self.methods = MethodFit::default();
+        }
+    }
+
+    /// Adds one digest of all actors' states, as if it were a turn's.
+    pub(super) fn trace_all_actors(&mut self, out: &mut ApplyOutput) -> Result<(), Halt> {
+        let code_handle = self.code_handle();
+        let code = code_handle.code()?;
+        let digests = self.actors.iter().map(|(key, cell)| {
+            let mut hasher = crc32fast::Hasher::new();
+            hasher.update(key.as_bytes());
+            hasher.update(&cell.digest(self.identity.invoker(code, key)).unwrap_or(0).to_le_bytes());
+            hasher.finalize()
+        });
+        let (key, method, serial) = (CompactString::default(), CompactString::default(), self.header.serial);
+        let digest = digests.reduce(u32::wrapping_add).map(TurnDigest::of_all_actors);
+        out.traces.extend(digest.map(|digest| TurnTrace { serial, digest, key, method }));
+        Ok(())
+    }
+
+    /// An error that the executor has worded, as an actor may see it. From format 2 it cannot act on the wording.
+    pub(super) fn for_actor(&self, error: Error) -> Error {
+        if self.identity.format >= Format::SECOND { error.without_text() } else { error }
+    }
+}
