@@ -34,9 +34,8 @@ impl AllMemberRecovery {
 
 #[cfg(test)]
 mod tests {
-    use omnipaxos::ballot_leader_election::Ballot;
-
     use super::{Quarantine::*, *};
+    use crate::ballot::Ballot;
 
     fn chosen(member_count: usize, answers: &[(u64, Option<Quarantine>)]) -> Option<usize> {
         let mut recovery = AllMemberRecovery::default();

@@ -7,9 +7,8 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use momonga_base::{Backoff, Time};
-use omnipaxos::ballot_leader_election::Ballot;
 
-use crate::all_member_recovery::AllMemberRecovery;
+use crate::{all_member_recovery::AllMemberRecovery, ballot::Ballot};
 
 /// How much later each member starts its pre-vote than the live member before it, so that few campaigns collide.
 const STAGGER: Duration = Duration::from_millis(40);

@@ -8,15 +8,16 @@ mod probes;
 use std::{mem, sync::Arc};
 
 use momonga_base::{PeerId, Time};
-use omnipaxos::{ballot_leader_election::Ballot, messages::sequence_paxos::PaxosMsg};
 
 use crate::{
+    ballot::Ballot,
     configuration::Configuration,
     election::Election,
     leadership::{Leader, Leadership},
     log::Entry,
     message::EnvelopeBody,
     paxos::{self, Disposition, Paxos},
+    paxos_message::PaxosMsg,
     shared_log::SharedLog,
     voter_identity::Quarantine,
     wal::CommitNumber,
@@ -255,7 +256,7 @@ impl EpochMember {
         mem::take(&mut self.outgoing)
     }
 
-    fn handle_paxos(&mut self, now: Time, from: usize, message: PaxosMsg<Entry>) {
+    fn handle_paxos(&mut self, now: Time, from: usize, message: PaxosMsg) {
         let prepared = match (&message, &mut self.leadership) {
             (PaxosMsg::NotAccepted(refusal), _) => return self.yield_to(refusal.n),
             (PaxosMsg::Accepted(vote), Some(leadership)) if vote.n == leadership.ballot => {

@@ -7,10 +7,9 @@
 use std::time::Duration;
 
 use momonga_base::{Backoff, PeerId, Time};
-use omnipaxos::ballot_leader_election::Ballot;
 use serde::{Deserialize, Serialize};
 
-use crate::{message::ProbeReply, own_vote::OwnVote};
+use crate::{ballot::Ballot, message::ProbeReply, own_vote::OwnVote};
 
 const PROBE_FIRST_WAIT: Duration = Duration::from_millis(100);
 const PROBE_LONGEST_WAIT: Duration = Duration::from_secs(1);

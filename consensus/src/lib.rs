@@ -9,14 +9,18 @@
 //! Internal: this crate's API may change in any release. Use the `momonga` crate.
 
 mod all_member_recovery;
+mod ballot;
 mod configuration;
 mod election;
+#[cfg(test)]
+mod encoding_tests;
 mod epoch_member;
 mod leadership;
 mod log;
 mod message;
 mod own_vote;
 mod paxos;
+mod paxos_message;
 mod read_index;
 mod replica;
 mod send_queue;

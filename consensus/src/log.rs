@@ -3,10 +3,9 @@
 use std::{collections::VecDeque, sync::Arc};
 
 use bytes::Bytes;
-use omnipaxos::ballot_leader_election::Ballot;
 use serde::{Deserialize, Serialize};
 
-use crate::configuration::Configuration;
+use crate::{ballot::Ballot, configuration::Configuration};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Entry {
@@ -316,7 +315,7 @@ pub(crate) mod tests {
 
     #[test]
     fn a_snapshot_keeps_the_promise_within_an_epoch_only() {
-        let promise = Ballot::with(1, 7, 0, 2);
+        let promise = Ballot { config_id: 1, n: 7, priority: 0, pid: 2 };
         for (epoch, kept, rest) in [(0, promise, "d"), (1, Ballot::default(), "")] {
             let mut log = log_of("abcd", 1);
             log.apply(&LogChange::Promise(promise)).unwrap();

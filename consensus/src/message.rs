@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use omnipaxos::{ballot_leader_election::Ballot, messages::sequence_paxos::PaxosMsg};
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    ballot::Ballot,
     configuration::{Configuration, ReplicaId},
-    log::{Entry, Extent},
+    log::Extent,
+    paxos_message::PaxosMsg,
     voter_identity::Quarantine,
 };
 
@@ -24,7 +25,7 @@ pub struct Envelope {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum EnvelopeBody {
-    Paxos(PaxosMsg<Entry>),
+    Paxos(PaxosMsg),
     /// "I have no leader. Have you?"
     PreVote {
         round: u64,

@@ -3,18 +3,17 @@
 //! It is never ticked: its heartbeats and resends are replaced by [`crate::election`] and
 //! [`crate::leadership`], so an idle virtual peer costs nothing.
 
+mod conversions;
+
 use omnipaxos::{
     ClusterConfig, OmniPaxos, ServerConfig,
-    ballot_leader_election::Ballot,
-    messages::{
-        Message,
-        sequence_paxos::{Accepted, PaxosMessage, PaxosMsg, PrepareReq},
-    },
-    util::LogSync,
+    messages::{Message, sequence_paxos::PaxosMessage},
 };
 
 use crate::{
+    ballot::Ballot,
     log::{Entry, Log, LogChange},
+    paxos_message::{Accepted, LogSync, PaxosMsg, PrepareReq},
     shared_log::SharedLog,
 };
 
@@ -45,7 +44,7 @@ pub(crate) struct Paxos {
     instance: OmniPaxos<Entry, SharedLog>,
     shared_log: SharedLog,
     index: usize,
-    outgoing: Vec<(usize, PaxosMsg<Entry>)>,
+    outgoing: Vec<(usize, PaxosMsg)>,
     /// The members that have been sent a Prepare, and no log since. Only those take one.
     prepared: Vec<usize>,
 }
@@ -72,7 +71,7 @@ impl Paxos {
     }
 
     pub fn promise(&self) -> Ballot {
-        self.instance.get_promise()
+        self.instance.get_promise().into()
     }
 
     /// Whether this member is in step: its log is a prefix of that of the ballot it promised.
@@ -112,7 +111,7 @@ impl Paxos {
         self.handle(index, PaxosMsg::Accepted(Accepted { n: self.promise(), accepted_idx: end as usize }));
     }
 
-    pub fn handle(&mut self, from: usize, mut message: PaxosMsg<Entry>) -> Disposition {
+    pub fn handle(&mut self, from: usize, mut message: PaxosMsg) -> Disposition {
         let disposition = self.inspect(from, &message);
         if !matches!(disposition, Disposition::Delivered) {
             return disposition;
@@ -144,17 +143,17 @@ impl Paxos {
         disposition
     }
 
-    pub fn take_outgoing(&mut self) -> Vec<(usize, PaxosMsg<Entry>)> {
+    pub fn take_outgoing(&mut self) -> Vec<(usize, PaxosMsg)> {
         self.collect();
         std::mem::take(&mut self.outgoing)
     }
 
     /// omnipaxos trusts every position and ballot in a message, so they are checked here.
-    fn inspect(&self, from: usize, message: &PaxosMsg<Entry>) -> Disposition {
+    fn inspect(&self, from: usize, message: &PaxosMsg) -> Disposition {
         let log = self.shared_log.log();
         let (decided, end) = (log.decided() as usize, log.end() as usize);
         let is_senders = |ballot: Ballot| owner(ballot) == Some(from) && ballot.n < u32::MAX;
-        let fits = |sync: &LogSync<Entry>, claimed_decided: usize| {
+        let fits = |sync: &LogSync, claimed_decided: usize| {
             (decided..=end).contains(&sync.sync_idx)
                 && claimed_decided <= sync.sync_idx + sync.suffix.len()
                 && sync.stopsign.is_none()
@@ -193,8 +192,8 @@ impl Paxos {
         if sound { Disposition::Delivered } else { Disposition::Dropped }
     }
 
-    fn deliver(&mut self, from: usize, msg: PaxosMsg<Entry>) {
-        let message = PaxosMessage { from: node_id(from), to: node_id(self.index), msg };
+    fn deliver(&mut self, from: usize, msg: PaxosMsg) {
+        let message = PaxosMessage { from: node_id(from), to: node_id(self.index), msg: msg.into() };
         self.instance.handle_incoming(Message::SequencePaxos(message));
     }
 
@@ -203,7 +202,7 @@ impl Paxos {
         self.instance.take_outgoing_messages(&mut messages);
         for message in messages {
             let Message::SequencePaxos(PaxosMessage { to, msg, .. }) = message else { continue };
-            let index = to as usize - 1;
+            let (index, msg) = (to as usize - 1, PaxosMsg::from(msg));
             match msg {
                 PaxosMsg::Prepare(_) if !self.prepared.contains(&index) => self.prepared.push(index),
                 PaxosMsg::AcceptSync(_) => self.prepared.retain(|other| *other != index),
@@ -221,13 +220,13 @@ impl Paxos {
 #[cfg(test)]
 mod tests {
     use momonga_base::{Contact, PeerId};
-    use omnipaxos::{
-        messages::sequence_paxos::{AcceptSync, Prepare},
-        util::SequenceNumber,
-    };
 
     use super::*;
-    use crate::configuration::{Configuration, Member, ReplicaId};
+    use crate::{
+        configuration::{Configuration, Member, ReplicaId},
+        encoding_tests::{BALLOT, unused_messages},
+        paxos_message::{AcceptSync, Prepare, SequenceNumber},
+    };
 
     fn one_of_three(index: usize) -> Paxos {
         let member = |id| Member {
@@ -262,8 +261,19 @@ mod tests {
     }
 
     #[test]
+    fn messages_for_features_that_are_not_used_are_dropped() {
+        let (mut follower, leader) = (one_of_three(1), owner(BALLOT).unwrap());
+        let prepare = Prepare { n: BALLOT, decided_idx: 0, n_accepted: Ballot::default(), accepted_idx: 0 };
+        assert!(matches!(follower.handle(leader, PaxosMsg::Prepare(prepare)), Disposition::Delivered));
+        for (message, bytes) in unused_messages() {
+            assert!(matches!(follower.handle(leader, message), Disposition::Dropped), "{bytes}");
+        }
+    }
+
+    #[test]
     fn a_resync_whose_counter_could_overflow_is_dropped() {
-        let (mut follower, n) = (one_of_three(1), Ballot::with(1, 1, 0, node_id(0)));
+        let (mut follower, n) =
+            (one_of_three(1), Ballot { config_id: 1, n: 1, priority: 0, pid: node_id(0) });
         follower.handle(
             0,
             PaxosMsg::Prepare(Prepare { n, decided_idx: 0, n_accepted: Ballot::default(), accepted_idx: 0 }),

@@ -106,7 +106,8 @@ impl Storage<Entry> for SharedLog {
     }
 
     fn set_promise(&mut self, ballot: Ballot) -> StorageResult<()> {
-        if ballot != self.log().metadata().promise {
+        let ballot = ballot.into();
+        if self.log().metadata().promise != ballot {
             self.record(LogChange::Promise(ballot));
         }
         Ok(())
@@ -122,12 +123,12 @@ impl Storage<Entry> for SharedLog {
     }
 
     fn set_accepted_round(&mut self, ballot: Ballot) -> StorageResult<()> {
-        self.record(LogChange::AcceptedRound(ballot));
+        self.record(LogChange::AcceptedRound(ballot.into()));
         Ok(())
     }
 
     fn get_accepted_round(&self) -> StorageResult<Option<Ballot>> {
-        Ok(Some(self.log().metadata().accepted_round))
+        Ok(Some(self.log().metadata().accepted_round.into()))
     }
 
     fn get_entries(&self, from: usize, to: usize) -> StorageResult<Vec<Entry>> {
@@ -145,7 +146,7 @@ impl Storage<Entry> for SharedLog {
     }
 
     fn get_promise(&self) -> StorageResult<Option<Ballot>> {
-        Ok(Some(self.log().metadata().promise))
+        Ok(Some(self.log().metadata().promise.into()))
     }
 
     fn set_stopsign(&mut self, _: Option<StopSign>) -> StorageResult<()> {

@@ -1,10 +1,12 @@
 //! How a member becomes leader: by pre-vote, by all-member recovery, or because the leader asks it to.
 
 use momonga_base::Time;
-use omnipaxos::ballot_leader_election::Ballot;
 
 use super::EpochMember;
-use crate::{leadership::Leadership, log::Extent, message::EnvelopeBody, paxos, voter_identity::Quarantine};
+use crate::{
+    ballot::Ballot, leadership::Leadership, log::Extent, message::EnvelopeBody, paxos,
+    voter_identity::Quarantine,
+};
 
 impl EpochMember {
     /// As leader: asks a follower to campaign. Nothing changes here unless it does.

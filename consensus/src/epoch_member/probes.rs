@@ -1,10 +1,10 @@
 //! Sending and answering the leader's probes. [`crate::leadership`] says what they are for.
 
 use momonga_base::Time;
-use omnipaxos::ballot_leader_election::Ballot;
 
 use super::EpochMember;
 use crate::{
+    ballot::Ballot,
     leadership::Leadership,
     message::{EnvelopeBody, ProbeReply},
 };
