@@ -25,6 +25,8 @@ pub(crate) struct Election {
     candidate: Option<(usize, Time)>,
     candidate_wait: Duration,
     round: u64,
+    /// When this member first asked for pre-votes, since it last had a leader.
+    began: Option<Time>,
 }
 
 pub(crate) struct PreVoteRound {
@@ -51,6 +53,10 @@ impl Election {
         *self = Self { round: self.round, ..Self::default() };
     }
 
+    pub fn leaderless_for(&self, now: Time) -> Duration {
+        self.began.map_or(Duration::ZERO, |began| now - began)
+    }
+
     pub fn wait_for(&mut self, now: Time, candidate: usize) {
         self.candidate_wait = (self.candidate_wait * 2).clamp(CANDIDATE_FIRST_WAIT, CANDIDATE_LONGEST_WAIT);
         self.candidate = Some((candidate, now + self.candidate_wait));
@@ -68,6 +74,7 @@ impl Election {
     /// For a member without a leader: the round of the pre-vote, if it is time to ask (again).
     pub fn poll_pre_vote(&mut self, now: Time, rank: usize) -> Option<u64> {
         self.candidate = None;
+        self.began.get_or_insert(now);
         let pre_vote = self.pre_vote.get_or_insert_with(|| {
             self.round += 1;
             PreVoteRound {

@@ -5,7 +5,7 @@
 mod campaign;
 mod probes;
 
-use std::{mem, sync::Arc};
+use std::{mem, sync::Arc, time::Duration};
 
 use momonga_base::{PeerId, Time};
 
@@ -41,6 +41,8 @@ pub(crate) struct Eligibility {
     pub has_state: bool,
     /// It has listened long enough for news of a later epoch, and there was none.
     pub may_lift_quarantine: bool,
+    /// It campaigns only once there has been no leader for this long, so that a fitter member wins.
+    pub campaign_delay: Duration,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -137,10 +139,7 @@ impl EpochMember {
         let had_state = mem::replace(&mut self.eligibility, eligibility).has_state;
         match paxos::owner(self.paxos.promise()) {
             _ if had_state == eligibility.has_state => {}
-            _ if self.leadership.is_some() => {
-                self.election.stop_waiting();
-                self.restart();
-            }
+            _ if self.leadership.is_some() => self.resign(),
             // The leader answers with a probe, and so hears of it.
             Some(leader) if self.leader().is_some() => self.send_pre_vote(leader, 0),
             _ => self.election.restart_pre_vote(),
@@ -158,6 +157,12 @@ impl EpochMember {
             Some(index) => self.election.wait_for(now, index),
             None => self.paxos.ask_for_leader(),
         }
+    }
+
+    /// Gives up the leadership. The others learn of it from this member's next pre-vote.
+    pub fn resign(&mut self) {
+        self.election.stop_waiting();
+        self.restart();
     }
 
     /// Gives up any role and asks to be brought into step.

@@ -4,7 +4,7 @@ mod eligibility;
 mod epochs;
 mod forced_recovery;
 
-use std::{cell::Ref, collections::VecDeque, mem, sync::Arc};
+use std::{cell::Ref, collections::VecDeque, mem, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use momonga_base::{PeerId, Time, VirtualPeerId, planted};
@@ -34,6 +34,7 @@ pub struct Replica {
     identity: VoterIdentity,
     written_identity: VoterIdentity,
     has_state: bool,
+    campaign_delay: Duration,
     /// From its first step on. Opening a large folder takes long, and nothing is heard meanwhile.
     listening_since: Option<Time>,
     /// The latest epoch that another replica has spoken of.
@@ -86,6 +87,7 @@ impl Replica {
             identity: stored.identity,
             written_identity: stored.identity,
             has_state: true,
+            campaign_delay: Duration::ZERO,
             listening_since: None,
             latest_epoch_heard: 0,
             label: stored.label,
@@ -212,6 +214,13 @@ impl Replica {
         let index = self.configuration().peers().position(|member| member == peer && peer != self.peer);
         if let (Some(index), ReplicaRole::Member(epoch_member)) = (index, &mut self.role) {
             epoch_member.transfer_leadership(index);
+        }
+    }
+
+    /// As leader: makes way for an election. A sole member stays.
+    pub fn resign(&mut self) {
+        if let ReplicaRole::Member(epoch_member) = &mut self.role {
+            epoch_member.resign();
         }
     }
 

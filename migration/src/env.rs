@@ -15,6 +15,7 @@ pub struct MigrationEnv<'a> {
     pub replace_after: Duration,
     /// The log no longer reaches back to the state in memory, and there is no sound snapshot to load.
     pub is_state_lost: bool,
+    pub code: CodeLimits,
     pub replica: &'a mut Replica,
     pub wal: &'a mut Wal,
     pub detector: &'a Detector,
@@ -28,15 +29,35 @@ pub struct MigrationEnv<'a> {
     pub actions: &'a mut Vec<Action>,
 }
 
+/// What follows if the replica's program may not be the one that ran its log. By default, nothing does.
+#[derive(Clone, Copy, Default)]
+pub struct CodeLimits {
+    /// The state in memory cannot advance. The replica holds its snapshot and its log for others to run, and as leader
+    /// leaves the members as they are.
+    pub is_standby: bool,
+    /// To go on, it needs a snapshot at this position or later.
+    pub wanted_snapshot: Option<u64>,
+    /// The log since the snapshot may have to be run again.
+    pub keeps_log: bool,
+    /// As leader: the learner may not become a member yet.
+    pub holds_learner: bool,
+}
+
 impl MigrationEnv<'_> {
     pub(crate) fn send(&mut self, to: PeerId, message: Message) {
         self.actions.push(Action::Send { to, message });
     }
 
+    /// The least position of a snapshot that the replica needs, although its log is not behind.
+    pub(crate) fn wanted_snapshot(&self) -> Option<u64> {
+        let least = self.code.wanted_snapshot.or(self.is_state_lost.then_some(0))?;
+        Some(least.max(self.replica.log().start()))
+    }
+
     /// Whether a snapshot at this position would be of use to the replica.
     pub(crate) fn needs_snapshot_at(&self, position: u64) -> bool {
         let log = self.replica.log();
-        position > log.decided() || self.is_state_lost && position >= log.start()
+        position > log.decided() || self.wanted_snapshot().is_some_and(|least| position >= least)
     }
 }
 

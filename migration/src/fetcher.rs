@@ -181,7 +181,7 @@ impl Fetcher {
             if self.fetch.is_none() && !self.pick_source(env) {
                 return Some(self.next_source_due);
             }
-        } else if env.replica.leader().is_some() {
+        } else if env.replica.leader().is_some() && env.wanted_snapshot().is_none() {
             // Paxos has taken over, and fetching more would put this member out of step again.
             (self.fetch, self.fallback) = (None, None);
         }
@@ -195,8 +195,9 @@ impl Fetcher {
             fetch.asks += 1;
             let ask = match self.partial.as_ref().filter(|_| fetch.in_snapshot) {
                 Some(partial) => Message::WantChunk { snapshot: partial.id, offset: partial.offset },
-                None if env.is_state_lost => Message::WantSnapshot { least: env.replica.log().start() },
-                None => Message::Fetch { from: decided },
+                None => env
+                    .wanted_snapshot()
+                    .map_or(Message::Fetch { from: decided }, |least| Message::WantSnapshot { least }),
             };
             fetch.in_snapshot &= self.partial.is_some();
             env.send(source, ask);

@@ -33,8 +33,9 @@ impl Learner {
         if caught_up && self.reached.is_none() {
             self.reached = Some((env.replica.log().decided(), env.replica.written()));
         }
-        let ready =
-            |(position, batch): &mut (u64, CommitNumber)| *position <= applied && *batch <= env.wal.durable();
+        let ready = |(position, batch): &mut (u64, CommitNumber)| {
+            (*position <= applied || env.code.is_standby) && *batch <= env.wal.durable()
+        };
         if let Some((position, _)) = self.reached.take_if(ready) {
             self.invitation = None;
             let replica_id = env.replica.offered_replica_id();

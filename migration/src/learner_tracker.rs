@@ -68,6 +68,14 @@ impl LearnerTracker {
         }
     }
 
+    pub fn is_for_move(&self) -> bool {
+        matches!(self.purpose, LearnerPurpose::Move { .. })
+    }
+
+    pub fn has_caught_up_once(&self) -> bool {
+        self.fell_short > 0
+    }
+
     pub fn is_needed(&self, env: &MigrationEnv, members: &[MemberHealth]) -> bool {
         self.epoch == env.replica.configuration().epoch
             && match self.purpose {

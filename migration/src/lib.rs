@@ -36,7 +36,7 @@ mod throttle;
 
 pub use choice::{Candidate, LoadKind, PeerStats, choose_founders, shortlist, usual_round_trip};
 pub use detector::{Detector, Heartbeat, Observation};
-pub use env::{Action, DiskPurpose, MigrationEnv};
+pub use env::{Action, CodeLimits, DiskPurpose, MigrationEnv};
 pub use message::{Message, ReplacementRequest};
 pub use migration::Migration;
 pub use pacer::Pacer;

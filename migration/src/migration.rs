@@ -71,6 +71,16 @@ impl Migration {
         self.repair.learner().is_some()
     }
 
+    /// As leader: the learner that is to replace a member that works, and whether it has caught up once.
+    pub fn successor(&self) -> Option<(PeerId, bool)> {
+        self.repair.successor()
+    }
+
+    /// Starts to fetch the snapshot that [`crate::CodeLimits::wanted_snapshot`] asks for.
+    pub fn fetch_from(&mut self, now: Time, peer: PeerId) {
+        self.fetcher.start(now, peer);
+    }
+
     /// As leader: the learner, and the bytes that it has fetched.
     pub fn transfer(&self) -> Option<(PeerId, u64)> {
         self.repair.transfer()

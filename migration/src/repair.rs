@@ -71,6 +71,12 @@ impl Repair {
         self.transfer().map(|(peer, _)| peer)
     }
 
+    /// The learner that is to replace a member that works, and whether it has caught up once.
+    pub fn successor(&self) -> Option<(PeerId, bool)> {
+        let RepairPhase::CatchingUp(learner) = &self.phase else { return None };
+        learner.is_for_move().then(|| (learner.contact.id, learner.has_caught_up_once()))
+    }
+
     /// The learner, and the bytes that it has fetched.
     pub fn transfer(&self) -> Option<(PeerId, u64)> {
         if let RepairPhase::CatchingUp(learner) = &self.phase {
@@ -82,7 +88,7 @@ impl Repair {
 
     /// Returns when to be called again.
     pub fn advance(&mut self, env: &mut MigrationEnv, state_bytes: u64) -> Option<Time> {
-        if !env.replica.is_open() {
+        if !env.replica.is_open() || env.code.is_standby {
             self.stop(env);
             self.lagging_since.clear();
             return None;
@@ -182,7 +188,10 @@ impl Repair {
         ready_at: Option<u64>,
     ) {
         let RepairPhase::CatchingUp(learner) = &mut self.phase else { return };
-        if learner.handle_progress(env, attempt, fetched, ready_at) && env.replica.is_open() {
+        if learner.handle_progress(env, attempt, fetched, ready_at)
+            && env.replica.is_open()
+            && !env.code.holds_learner
+        {
             let (replaces, member) =
                 (learner.replaces(), Member { contact: learner.contact.clone(), replica_id });
             self.propose_stop(env, replaces, Some(member));

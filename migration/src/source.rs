@@ -57,7 +57,8 @@ impl Source {
     ) -> u64 {
         let log = env.replica.log();
         let (start, decided) = (log.start(), log.decided());
-        let is_short = store.current().is_none() && log.bytes_between(start, decided) <= SHORT_LOG_BYTES;
+        let is_short = store.current().is_none()
+            && (log.bytes_between(start, decided) <= SHORT_LOG_BYTES || env.code.is_standby);
         if from < start || from == 0 && !is_short || self.is_full(peer) {
             drop(log);
             self.handle_want_snapshot(env, store, peer, start);
@@ -88,7 +89,8 @@ impl Source {
         }
         let begun =
             self.retentions.get(&peer).and_then(|retention| retention.snapshot).filter(|id| store.holds(*id));
-        let fresh = store.current().filter(|snapshot| since_snapshot <= snapshot.bytes + SHORT_LOG_BYTES);
+        let fresh =
+            store.current().filter(|it| since_snapshot <= it.bytes + SHORT_LOG_BYTES || env.code.is_standby);
         match begun.into_iter().chain(fresh.map(|snapshot| snapshot.id)).find(|id| id.position >= least) {
             Some(snapshot) => self.offer(env, peer, snapshot),
             None => {
@@ -144,8 +146,8 @@ impl Source {
         if self.next_trim.take_if(|due| *due <= env.now).is_some() {
             self.trimmable = store.position();
         }
-        let trimmable =
-            self.trimmable.max(env.replica.log().rewind(applied, TAIL_BYTES.max(store.bytes() / 8)));
+        let tail_bytes = if env.code.keeps_log { u64::MAX } else { TAIL_BYTES.max(store.bytes() / 8) };
+        let trimmable = self.trimmable.max(env.replica.log().rewind(applied, tail_bytes));
         if env.replica.log().start() < trimmable.min(applied.max(store.position())) {
             let affordable = env.replica.log().rewind(trimmable, MAX_KEPT_BYTES);
             let needed = self

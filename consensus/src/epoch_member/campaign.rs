@@ -69,6 +69,7 @@ impl EpochMember {
         }
         self.yield_to(promise);
         let (is_led, own_extent) = (self.leader().is_some(), self.extent());
+        let is_delayed = self.election.leaderless_for(now) < self.eligibility.campaign_delay;
         let supports = matches!(leaderless, Some((_, None)));
         let Some(pre_vote) = self.election.count(round, from, promise, supports).filter(|_| !is_led) else {
             return;
@@ -79,6 +80,9 @@ impl EpochMember {
             .for_each(|(extent, quarantine)| pre_vote.recovery.note(from, extent, quarantine));
 
         let above = pre_vote.highest_promise;
+        if is_delayed {
+            return;
+        }
         if self.eligibility.quarantine.is_none()
             && pre_vote.supporters.len() + 1 >= self.configuration.majority()
         {
@@ -117,8 +121,7 @@ impl EpochMember {
     /// A member with a higher promise can never follow us, even if its campaign died: make way for a new one.
     pub(super) fn yield_to(&mut self, promise: Ballot) {
         if self.leadership.as_ref().is_some_and(|it| promise > it.ballot) {
-            self.election.stop_waiting();
-            self.restart();
+            self.resign();
         }
     }
 

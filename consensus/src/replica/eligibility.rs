@@ -66,12 +66,21 @@ impl Replica {
         self.has_state = has_state;
     }
 
+    /// Lets the other members have the first try at each election. It still takes over when a leader asks it to.
+    pub fn set_campaign_delay(&mut self, delay: Duration) {
+        self.campaign_delay = delay;
+    }
+
     pub(super) fn update_eligibility(&mut self, now: Time) -> Eligibility {
         let is_latest = self.latest_epoch_heard <= self.log().configuration().epoch;
         let may_lift_quarantine =
             is_latest && self.listening_since.is_some_and(|since| now - since >= LISTEN_FOR);
-        let eligibility =
-            Eligibility { quarantine: self.quarantine(), has_state: self.has_state, may_lift_quarantine };
+        let eligibility = Eligibility {
+            quarantine: self.quarantine(),
+            has_state: self.has_state,
+            may_lift_quarantine,
+            campaign_delay: self.campaign_delay,
+        };
         if let ReplicaRole::Member(epoch_member) = &mut self.role {
             epoch_member.set_eligibility(eligibility);
         }

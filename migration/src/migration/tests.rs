@@ -168,6 +168,7 @@ impl TestPeer {
             now: self.now,
             replace_after: Duration::from_millis(REPLACE_AFTER_MILLIS),
             is_state_lost: self.is_state_lost,
+            code: Default::default(),
             replica: &mut self.replica,
             wal: &mut self.wal,
             detector: &self.detector,

@@ -217,7 +217,8 @@ impl Cell {
         if is_small && code.is_sandboxed() && scratch.len() as u64 > max_bytes {
             return Err(no_room());
         }
-        let state_digest = if code.is_sandboxed() { Some(crc32fast::hash(scratch)) } else { code.digest(&actor) };
+        let state_digest =
+            if code.is_sandboxed() { Some(crc32fast::hash(scratch)) } else { code.digest(&actor) };
         match cell {
             // The usual case, which needs no allocation.
             Some(Self::Small(state))
@@ -243,7 +244,6 @@ fn measure_memory(code: &Code, actor: &LiveActor, max_bytes: u64) -> Result<usiz
     }
     Ok(memory_bytes)
 }
-
 
 fn is_small(code: &Code, state: &[u8], memory_bytes: usize) -> bool {
     if code.is_sandboxed() { memory_bytes <= SMALL_MEMORY_BYTES } else { state.len() <= SMALL_BYTES }

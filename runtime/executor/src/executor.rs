@@ -1,7 +1,7 @@
 //! Holds the shards, and runs each task on the shard that it names.
 
-use momonga_model::{entry, shard_request::ShardOperation};
 use crate::{outcome_file::OutcomeFile, work::Runner};
+use momonga_model::{entry, shard_request::ShardOperation};
 use std::collections::BTreeMap;
 
 use momonga_base::{VirtualPeerId, disk::Disk};
@@ -39,7 +39,8 @@ impl Executor {
         };
         let mut finished = self.run(task)?;
         if let (Some(run), Ok(WorkResult::Applied { summary, output, .. })) = (run, &mut finished.result) {
-            output.is_recorded = self.outcome_file.record(disk, (run, finished.id), summary.confirmed, &output.ran);
+            output.is_recorded =
+                self.outcome_file.record(disk, (run, finished.id), summary.confirmed, &output.ran);
         }
         Some(finished)
     }
@@ -71,8 +72,12 @@ impl Executor {
 fn perform(shard: &mut Shard, generation: u64, work: Work) -> Option<Result<WorkResult, Halt>> {
     Some(match work {
         Work::Open(..) | Work::Drop => return None,
-        Work::Load(data) => shard.load(&data).map(|()| WorkResult::Loaded(shard.summary(), shard.unconfirmed())),
-        Work::Apply { from, entries, leading, runner } => apply(shard, generation, (from, &entries), leading, runner),
+        Work::Load(data) => {
+            shard.load(&data).map(|()| WorkResult::Loaded(shard.summary(), shard.unconfirmed()))
+        }
+        Work::Apply { from, entries, leading, runner } => {
+            apply(shard, generation, (from, &entries), leading, runner)
+        }
         Work::Lead => Ok(WorkResult::Jobs(shard.all_jobs())),
         Work::Read { reads, unix_millis } => read(shard, reads, unix_millis),
         Work::TryUpgrade(version) => Ok(WorkResult::Tried(shard.convert(version).map(drop))),
@@ -83,7 +88,8 @@ fn perform(shard: &mut Shard, generation: u64, work: Work) -> Option<Result<Work
 }
 
 fn read(shard: &mut Shard, reads: Vec<QueuedRead>, unix_millis: u64) -> Result<WorkResult, Halt> {
-    let are_stale = reads.iter().all(|it| matches!(&it.request.operation, ShardOperation::Invoke(call) if call.stale));
+    let are_stale =
+        reads.iter().all(|it| matches!(&it.request.operation, ShardOperation::Invoke(call) if call.stale));
     let (mut reads, mut answers, mut bytes, mut fuel_burnt) = (reads.into_iter(), Vec::new(), 0, 0);
     while bytes < MAX_BATCH_BYTES
         && fuel_burnt < MAX_FUEL

@@ -85,7 +85,8 @@ impl OutcomeFile {
         if let Some(acknowledged) = self.shards.get_mut(&id) {
             acknowledged.drop_confirmed(confirmed);
         }
-        for entry in ran.iter().filter(|it| it.author.acknowledger == Some(run) && it.position() >= confirmed) {
+        for entry in ran.iter().filter(|it| it.author.acknowledger == Some(run) && it.position() >= confirmed)
+        {
             if self.shards.entry(id).or_default().add(incarnation, &entry.digests) {
                 digests.push(entry.digests.clone());
             }
@@ -115,7 +116,8 @@ impl OutcomeFile {
         self.files_made += 1;
         let OutcomeRecord { id: VirtualPeerId { service, shard }, incarnation, .. } = latest;
         let name = format!("{PREFIX}{incarnation:x}-{service:x}-{shard:x}-{:x}", self.files_made);
-        let empty = OpenFile { name: name.clone(), bytes: 0, max_bytes: 2 * bytes.len() as u64 + GROWTH_BYTES };
+        let empty =
+            OpenFile { name: name.clone(), bytes: 0, max_bytes: 2 * bytes.len() as u64 + GROWTH_BYTES };
         let written = disk.create(&name).and_then(|()| append(disk, empty, &bytes));
         let needless = if written.is_ok() { self.last_name.replace(name) } else { Some(name) };
         // The next start removes any that is left.

@@ -1,8 +1,8 @@
 //! What the executor reports back to the node.
 
+use crate::unconfirmed::RanEntry;
 use momonga_base::Format;
 use momonga_model::provenance::{MethodList, Obstacle};
-use crate::unconfirmed::RanEntry;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -45,11 +45,23 @@ pub enum Halt {
 pub enum WorkResult {
     /// With the state's unconfirmed entries.
     Loaded(Summary, Vec<RanEntry>),
-    Applied { position: u64, summary: Summary, output: ApplyOutput },
+    Applied {
+        position: u64,
+        summary: Summary,
+        output: ApplyOutput,
+    },
     Jobs(Jobs),
-    Read { answers: Vec<(CallerId, Answer)>, rest: Vec<QueuedRead>, are_stale: bool },
+    Read {
+        answers: Vec<(CallerId, Answer)>,
+        rest: Vec<QueuedRead>,
+        are_stale: bool,
+    },
     Tried(Result<(), String>),
-    Encoded { snapshot: SnapshotId, data: Bytes, last: bool },
+    Encoded {
+        snapshot: SnapshotId,
+        data: Bytes,
+        last: bool,
+    },
 }
 
 /// Jobs to start afresh, or with `None`, to call off.
@@ -78,7 +90,11 @@ pub struct Summary {
 impl Summary {
     /// Whether only calls have happened since `before`.
     pub fn is_like(&self, before: &Self) -> bool {
-        !self.closed && self.version == before.version && self.placement == before.placement && self.format == before.format && self.methods.as_ref().map(Arc::as_ptr) == before.methods.as_ref().map(Arc::as_ptr)
+        !self.closed
+            && self.version == before.version
+            && self.placement == before.placement
+            && self.format == before.format
+            && self.methods.as_ref().map(Arc::as_ptr) == before.methods.as_ref().map(Arc::as_ptr)
     }
 }
 

@@ -104,7 +104,8 @@ impl ClientSessions {
     pub fn record(&mut self, id: CallerId, call: u64, reply: CachedReply) {
         if let Some(session) = self.sessions.get_mut(&id).filter(|session| call >= session.header.finished) {
             self.bytes += reply.weight(self.format);
-            self.bytes -= session.replies.insert(call, reply).map_or(0, |replaced| replaced.weight(self.format));
+            self.bytes -=
+                session.replies.insert(call, reply).map_or(0, |replaced| replaced.weight(self.format));
         }
     }
 

@@ -20,8 +20,12 @@ mod turn;
 mod upgrade;
 mod upload;
 
+use crate::{
+    digest_budget::DigestBudget,
+    method_fit::MethodFit,
+    unconfirmed::{RanEntry, Unconfirmed},
+};
 use momonga_base::Format;
-use crate::{digest_budget::DigestBudget, method_fit::MethodFit, unconfirmed::{RanEntry, Unconfirmed}};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -106,7 +110,13 @@ impl Shard {
         let origin = digest(&[&service.nonce.to_le_bytes(), &service.id.to_le_bytes(), &shard.to_le_bytes()]);
         Self {
             header: ShardHeader { version: service.version, ..ShardHeader::default() },
-            identity: ShardIdentity { name: service.name().into(), service, shard, origin, format: Format::FIRST },
+            identity: ShardIdentity {
+                name: service.name().into(),
+                service,
+                shard,
+                origin,
+                format: Format::FIRST,
+            },
             kind,
             settings,
             actors: ActorTable::new(),

@@ -1,8 +1,8 @@
 //! The format of a snapshot: a sequence of small items, so that it can be cut into chunks between any two.
 
+use crate::{trace::TurnTrace, unconfirmed::RanEntry};
 use momonga_base::Format;
 use momonga_model::provenance::MethodList;
-use crate::{trace::TurnTrace, unconfirmed::RanEntry};
 use std::{
     collections::{BTreeSet, VecDeque},
     sync::Arc,

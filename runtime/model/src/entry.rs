@@ -12,8 +12,8 @@ use crate::{
     change::ShardChange,
     failure_group::GroupRequest,
     job::LeaderInput,
-    provenance::EntryTrailer,
     messaging::MessageBatch,
+    provenance::EntryTrailer,
     shard_request::{AttemptId, ShardOperation, ShardRequest, ShardRequests},
 };
 

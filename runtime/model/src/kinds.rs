@@ -10,6 +10,7 @@ use crate::{
     error::{Error, ErrorCode, ErrorExt},
     hash::digest,
     program::Build,
+    provenance::MethodList,
     service::ServiceRecord,
 };
 
@@ -17,11 +18,16 @@ use crate::{
 #[derive(Default)]
 pub struct Kind {
     versions: Versions,
+    methods: BTreeMap<u32, Arc<MethodList>>,
 }
 
 impl Kind {
     pub fn code(&self, version: u32) -> Option<&Code> {
         self.versions.get(&version)
+    }
+
+    pub fn methods(&self, version: u32) -> Option<&Arc<MethodList>> {
+        self.methods.get(&version)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -60,7 +66,9 @@ pub struct KindTable {
 
 impl KindTable {
     pub fn insert(&mut self, name: &'static str, versions: Versions) {
-        self.kinds.insert(name, Arc::new(Kind { versions }));
+        let list = |(version, code): (&u32, &Code)| (*version, Arc::new(MethodList::of(*version, code)));
+        let methods = versions.iter().map(list).collect();
+        self.kinds.insert(name, Arc::new(Kind { versions, methods }));
     }
 
     pub fn insert_worker(&mut self, effect: &'static str, worker: Arc<dyn ErasedWorker>) {

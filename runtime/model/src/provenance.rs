@@ -73,7 +73,8 @@ impl MethodList {
 
     /// The methods of `logged` that are missing here, or differ.
     pub fn changes<'a>(&'a self, logged: &'a Self) -> impl Iterator<Item = &'a CompactString> {
-        let differs = |(name, fingerprint): &(&CompactString, &u64)| self.fingerprints.get(*name) != Some(fingerprint);
+        let differs =
+            |(name, fingerprint): &(&CompactString, &u64)| self.fingerprints.get(*name) != Some(fingerprint);
         logged.fingerprints.iter().filter(differs).map(|(name, _)| name)
     }
 

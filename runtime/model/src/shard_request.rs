@@ -105,7 +105,8 @@ impl ShardOperation {
             Self::Invoke(call) => call.key.len() + call.message.weight(),
             Self::Deliver(batch) => {
                 // In format 1 a weight is the true size, which is what counts in transit.
-                batch.messages.iter().map(|(_, message)| message.weight(Format::FIRST)).sum::<usize>() + OVERHEAD_BYTES
+                batch.messages.iter().map(|(_, message)| message.weight(Format::FIRST)).sum::<usize>()
+                    + OVERHEAD_BYTES
             }
             Self::Group(request) => request.host().0.len() + OVERHEAD_BYTES,
             Self::Change(change) => match &**change {

@@ -39,7 +39,19 @@ impl Turn {
     #[inline]
     pub fn new(service: Arc<str>, key: CompactString, unix_millis: u64, origin: u128, serial: u64) -> Self {
         let (actions, fault, fuel) = (Vec::new(), None, MAX_FUEL);
-        Self { service, key, unix_millis, origin, serial, actions, fault, fuel, format: Format::FIRST, draws: 0, action_bytes: 0 }
+        Self {
+            service,
+            key,
+            unix_millis,
+            origin,
+            serial,
+            actions,
+            fault,
+            fuel,
+            format: Format::FIRST,
+            draws: 0,
+            action_bytes: 0,
+        }
     }
 
     pub fn service(&self) -> &Arc<str> {

@@ -115,8 +115,13 @@ pub enum NodeAction {
 pub enum DiskTag {
     Commit,
     Migration(VirtualPeerId, ReplicaId, DiskPurpose),
-    Load { id: VirtualPeerId, generation: u64 },
+    Load {
+        id: VirtualPeerId,
+        generation: u64,
+    },
     Superseded,
+    /// The last write of what this run has acknowledged.
+    ClosingOutcomes,
     FreeBytes,
     Unwatched,
 }

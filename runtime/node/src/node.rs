@@ -68,18 +68,19 @@ impl Node {
     pub fn open(now: Now, settings: Settings, disk: &mut dyn Disk) -> Result<Self, Fatal> {
         let mut rng = Rng::with_seed(settings.seed);
         let fences = Fences::load(disk)?;
-        let OpenedData { run, known_peers, wal, replicas, snapshots } =
-            opening::open(now, settings.id, settings.storage, &mut rng, disk)?;
+        let build = settings.kinds.build(settings.executable);
+        let OpenedData { run, known_peers, wal, replicas, snapshots, history, acknowledged } =
+            opening::open(now, (&settings, build), &mut rng, disk)?;
         let (address, zone) = (settings.address.clone(), settings.zone.clone());
         let me = Contact { id: settings.id, incarnation: run.incarnation, address, zone };
 
         let router = Router::new(CallerId { peer: me.id, run: rng.u64(..) });
         let tasks = Tasks::new(rng.fork(), me.clone(), settings.kinds.clone());
-        let (build, speaks) = (Some(settings.kinds.build(settings.executable)), settings.speaks);
+        let (build, speaks) = (Some(build), settings.speaks);
         let program = Program { release: RELEASE.into(), build, speaks, folder: wal.format() };
         let network = Network::new(now.time, me, program.into(), rng.u64(..));
         let mut node = Self {
-            replicas: Replicas::new(now.time, wal, known_peers.contacts.is_empty()),
+            replicas: Replicas::new(now.time, wal, history, known_peers.contacts.is_empty()),
             joining: Joining::new(known_peers, settings.contacts.clone()),
             own_run: OwnRun::new(run),
             router,
@@ -93,7 +94,7 @@ impl Node {
             next_locate: now.time,
             stopping_since: None,
         };
-        node.with_replicas(|it, env| it.recover(env, replicas, snapshots))?;
+        node.with_replicas(|it, env| it.recover(env, replicas, snapshots, acknowledged))?;
         Ok(node)
     }
 
@@ -105,7 +106,7 @@ impl Node {
     pub fn is_ready_to_stop(&self) -> bool {
         let may_wait = self.stopping_since.is_some_and(|since| self.state.now - since < STOP_GRACE);
         self.replicas.has_taken_last_snapshots()
-            && !(may_wait && (self.replicas.has_leaderships_to_give() || self.pubsub.has_open_streams()))
+            && !(may_wait && (self.replicas.has_work_before_stopping() || self.pubsub.has_open_streams()))
     }
 
     /// Acts on the events since the last call, and returns what the server is to do.
@@ -170,6 +171,11 @@ impl Node {
     /// Whether this peer has yet to check a co-member's run for lost writes.
     pub fn awaits_rollback_check(&self, co_member: &Contact) -> bool {
         !self.state.network.trusts(co_member)
+    }
+
+    /// A difference between a replica here and a leader of the same build.
+    pub fn nondeterminism(&self) -> Option<String> {
+        self.replicas.nondeterminism(self.contact().id)
     }
 
     pub fn replicas(&self) -> impl Iterator<Item = (&ServiceRecord, &Replica)> {

@@ -6,6 +6,9 @@
 //! | `proposer`, `throttle` | Put waiting writes into log entries, and refuse more than the actors can get through. |
 //! | `read_index`, `ready_reads` | Confirm the leadership for waiting reads, and hand those to the executor. |
 //! | `applier` | Hands decided entries and snapshots to the executor. |
+//! | `unconfirmed`, `outcome_log` | Hold results back until their digests are safe, and put those into entries. |
+//! | `code_switch`, `standby_state` | How a leader, and a member, stand with the code that runs the shard. |
+//! | `standings`, `successors`, `obstacles` | A leader's view of members with other code, its choice, and its words. |
 //! | `leader_jobs`, `upgrader`, `divergence` | What a leader does unasked. |
 //! | `table`, `schedule`, `resources` | The replicas by id, which of them need a step, and what they share. |
 //! | `founding`, `recovery` | Create and delete replicas, and recover one by force. |
@@ -16,6 +19,7 @@ mod answers;
 mod applier;
 mod audience;
 mod balance;
+mod code_switch;
 mod disk_space;
 mod divergence;
 mod founding;
@@ -23,6 +27,8 @@ mod hosted;
 mod leader_jobs;
 mod leaving;
 mod log_writing;
+mod obstacles;
+mod outcome_log;
 mod placement;
 mod proposer;
 mod read_index;
@@ -32,8 +38,12 @@ mod reports;
 mod resources;
 mod samples;
 mod schedule;
+mod standby_state;
+mod standings;
+mod successors;
 mod table;
 mod throttle;
+mod unconfirmed;
 mod upgrader;
 
 use std::collections::BTreeMap;
@@ -45,7 +55,7 @@ use bytes::Bytes;
 use disk_space::DiskSpace;
 use hosted::HostedReplica;
 use leaving::Leaving;
-use momonga_base::{PeerId, Time, VirtualPeerId};
+use momonga_base::{Format, PeerId, Time, VirtualPeerId};
 use momonga_consensus::{
     Envelope, Era, Quarantine, Replica, ReplicaId,
     wal::{CommitNumber, Wal},
@@ -65,6 +75,7 @@ use table::ReplicaTable;
 
 use crate::{
     event::{DiskTag, Fatal},
+    storage::outcomes::{AcknowledgedByShard, RunHistory},
     wire::{Message, RouteQuery},
 };
 
@@ -80,13 +91,14 @@ pub struct Replicas {
     in_touch_since: Time,
     /// The era of the directory that has been told of the services here.
     registered_in: Era,
+    is_closing_outcomes: bool,
 }
 
 impl Replicas {
     /// `began_alone`: this peer knows of no other.
-    pub fn new(now: Time, wal: Wal, began_alone: bool) -> Self {
+    pub fn new(now: Time, wal: Wal, history: RunHistory, began_alone: bool) -> Self {
         Self {
-            table: ReplicaTable::new(ReplicaResources::new(wal, began_alone)),
+            table: ReplicaTable::new(ReplicaResources::new(wal, history, began_alone)),
             balancer: Balancer::default(),
             leaving: Leaving::default(),
             disk_space: DiskSpace::default(),
@@ -94,6 +106,7 @@ impl Replicas {
             committing_since: None,
             in_touch_since: now,
             registered_in: Era::default(),
+            is_closing_outcomes: false,
         }
     }
 
@@ -103,10 +116,18 @@ impl Replicas {
         env: &mut ReplicaEnv,
         replicas: Vec<Replica>,
         mut snapshots: BTreeMap<VirtualPeerId, FoundSnapshots>,
+        mut acknowledged: AcknowledgedByShard,
     ) -> Result<(), Fatal> {
         for replica in replicas {
             let found = snapshots.remove(&replica.id()).unwrap_or_default();
-            self.table.insert(HostedReplica::recover(env, &self.table.resources, replica, found)?);
+            let acknowledged = acknowledged.remove(&replica.id()).unwrap_or_default();
+            self.table.insert(HostedReplica::recover(
+                env,
+                &self.table.resources,
+                replica,
+                found,
+                acknowledged,
+            )?);
         }
         let ids: Vec<_> = self.table.replicas.keys().copied().collect();
         ids.into_iter().chain([directory::VIRTUAL_PEER]).for_each(|id| self.apply_fence(env, id));
@@ -123,6 +144,10 @@ impl Replicas {
 
     pub fn holds_state(&self, id: VirtualPeerId) -> bool {
         self.table.get(id).is_some_and(|hosted| !hosted.is_state_lost())
+    }
+
+    pub fn nondeterminism(&self, me: PeerId) -> Option<String> {
+        self.table.iter().find_map(|hosted| obstacles::nondeterminism(me, hosted.applier.obstacle()?))
     }
 
     pub fn leads(&self, id: VirtualPeerId) -> bool {
@@ -196,7 +221,7 @@ impl Replicas {
         }
     }
 
-    /// A message about the version of an actor's code, or about whether it is deterministic.
+    /// A message about an actor's code, or about its outcomes.
     pub fn handle_about_code(
         &mut self,
         env: &mut ReplicaEnv,
@@ -204,8 +229,9 @@ impl Replicas {
         id: VirtualPeerId,
         message: Message,
     ) {
-        if let Some((hosted, _)) = self.table.touch_running(id, Wake::Routine) {
-            hosted.handle_about_code(env, from, message);
+        let wake = if let Message::Digests(..) = message { Wake::Routine } else { Wake::Full };
+        if let Some((hosted, resources)) = self.table.touch_running(id, wake) {
+            hosted.handle_about_code(env, resources, from, message);
         }
     }
 
@@ -233,6 +259,7 @@ impl Replicas {
                 }
             }
             DiskTag::FreeBytes => self.disk_space.handle_reading(env.now, &bytes),
+            DiskTag::ClosingOutcomes => self.is_closing_outcomes = false,
             DiskTag::Superseded | DiskTag::Unwatched => {}
         }
     }
@@ -248,6 +275,7 @@ impl Replicas {
     /// This peer's folder has moved to a later format.
     pub fn handle_upgraded(&mut self, env: &mut ReplicaEnv) {
         self.table.resources.wal.raise_format(env.network.program.folder);
+        self.save_outcomes(env, DiskTag::Unwatched);
         self.table.touch_where(|_| true);
     }
 
@@ -276,21 +304,34 @@ impl Replicas {
         wal.written()
     }
 
-    /// Gives away the leaderships, and takes snapshots, so that the next run has few calls to run again.
-    pub fn begin_stopping(&mut self) {
+    /// Logs no more calls, gives away the leaderships, and takes snapshots. So the next run, whatever its code, has no
+    /// call to run again that only this one has acknowledged.
+    pub fn begin_stopping(&mut self, env: &mut ReplicaEnv) {
         self.leaving.begin_stopping(&self.table);
+        self.table.resources.history.is_closed = true;
         self.table.touch_where(|hosted| {
-            hosted.want_snapshot();
+            hosted.want_last_snapshot();
             true
         });
+        if env.network.program.folder >= Format::SECOND {
+            self.save_outcomes(env, DiskTag::ClosingOutcomes);
+            self.is_closing_outcomes = true;
+        }
+    }
+
+    fn save_outcomes(&self, env: &mut ReplicaEnv, tag: DiskTag) {
+        let shards = self.table.iter().filter_map(|it| Some((it.replica.id(), it.acknowledged()?.clone())));
+        let operation = self.table.resources.history.save(&shards.collect());
+        env.emit(ReplicaAction::Disk { tag, operation });
     }
 
     pub fn has_taken_last_snapshots(&self) -> bool {
         !self.table.iter().any(HostedReplica::owes_snapshot)
     }
 
-    pub fn has_leaderships_to_give(&self) -> bool {
-        self.leaving.has_leaderships_to_give(&self.table)
+    /// Nothing is lost if this is cut short.
+    pub fn has_work_before_stopping(&self) -> bool {
+        self.is_closing_outcomes || self.leaving.has_leaderships_to_give(&self.table)
     }
 
     pub fn tick(&mut self, env: &mut ReplicaEnv) {

@@ -3,3 +3,4 @@
 pub mod files;
 pub mod founding;
 pub mod opening;
+pub mod outcomes;

@@ -1,8 +1,10 @@
 //! All that peers say to each other.
 //!
 //! The codec writes a variant's number and no names. So a field is never added or moved, and a new variant goes last.
-//! Even that needs a new format version, since a released peer closes a link on a message that it does not know.
+//! A released peer closes a link on a message that it does not know. So a new one belongs to the next format, and only
+//! a peer whose folder has that format may send it.
 
+pub mod standing;
 pub mod topic;
 
 use std::{collections::BTreeMap, sync::Arc};
@@ -16,6 +18,7 @@ use momonga_model::{
     shard_request::{Answer, ShardRequests},
 };
 use serde::{Deserialize, Serialize};
+use standing::{AskStanding, Standing};
 use topic::TopicMessage;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -108,8 +111,13 @@ pub enum Message {
     /// "Do you have this version of the actor's code?" Only a yes is sent.
     AskVersion(VirtualPeerId, u32),
     HasVersion(VirtualPeerId, u32),
+    /// These two are for a state of format 1. From format 2, the digests are in the log.
     Digests(VirtualPeerId, Digests),
     Diverged(VirtualPeerId, String),
+
+    // From format 2.
+    AskStanding(VirtualPeerId, AskStanding),
+    Standing(VirtualPeerId, Box<Standing>),
 }
 
 /// A peer's encoded [`momonga_model::view::PeerView`], and the peers that it deals with.
@@ -227,7 +235,7 @@ impl Message {
             // News of a leader must keep its place among the answers.
             Self::RouteInfo(_) | Self::Requests(..) | Self::Answers(_) | Self::Digests(..) => Lane::Calls,
             // These can be large, and must not hold up heartbeats.
-            Self::View { .. } | Self::Survivors { .. } => Lane::Calls,
+            Self::View { .. } | Self::Survivors { .. } | Self::Standing(..) => Lane::Calls,
             Self::Topic(_) => Lane::Topics,
             _ => Lane::Control,
         }

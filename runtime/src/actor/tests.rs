@@ -50,7 +50,7 @@ impl OneShard {
         let data = EntryData { stamp: 0, elapsed: 0, inputs: Vec::new(), writes: vec![(&requests).into()] };
         let entries = vec![Entry::Data(codec::encode(&data).into())];
         let Some(WorkResult::Applied { mut output, .. }) =
-            self.run(Work::Apply { from: call, entries, leading: true })
+            self.run(Work::Apply { from: call, entries, leading: true, runner: Default::default() })
         else {
             panic!("the entry was not applied")
         };

@@ -4,7 +4,7 @@ use std::{
     collections::{BTreeMap, BTreeSet},
     io, mem, panic,
     panic::AssertUnwindSafe,
-    path::Path,
+    path::{Path, PathBuf},
     sync::{Arc, mpsc},
     thread,
     thread::JoinHandle,
@@ -44,7 +44,7 @@ impl WorkThreads {
         Ok(Self {
             log: disk_thread("momonga-log", folder, done.clone())?,
             files: disk_thread("momonga-files", folder, done.clone())?,
-            executors: ExecutorPool::new(cores, ExecutorSettings::default(), done)?,
+            executors: ExecutorPool::new(cores, folder, done)?,
             modules: module_thread(done.clone())?,
         })
     }
@@ -155,21 +155,23 @@ pub(super) struct ExecutorPool {
     sandboxes: Vec<(WorkThread<ExecutorTask>, usize)>,
     /// By service: its thread, and its shards here.
     sandboxed: BTreeMap<u64, (usize, BTreeSet<u16>)>,
-    settings: ExecutorSettings,
+    folder: PathBuf,
     done: UnboundedSender<Completion>,
 }
 
 impl ExecutorPool {
     /// Half of the cores are left to the network, the node and the disk.
-    pub fn new(
-        cores: usize,
-        settings: ExecutorSettings,
-        done: &UnboundedSender<Completion>,
-    ) -> io::Result<Self> {
-        let native = (0..(cores / 2).clamp(1, MAX_EXECUTORS))
-            .map(|_| executor_thread("momonga-actors", settings, done));
+    pub fn new(cores: usize, folder: &Path, done: &UnboundedSender<Completion>) -> io::Result<Self> {
+        let native =
+            (0..(cores / 2).clamp(1, MAX_EXECUTORS)).map(|_| executor_thread("momonga-actors", folder, done));
         let (native, done) = (native.collect::<io::Result<_>>()?, done.clone());
-        Ok(Self { native, sandboxes: Vec::new(), sandboxed: BTreeMap::new(), settings, done })
+        Ok(Self {
+            native,
+            sandboxes: Vec::new(),
+            sandboxed: BTreeMap::new(),
+            folder: folder.to_owned(),
+            done,
+        })
     }
 
     pub fn submit(&mut self, task: ExecutorTask) -> io::Result<()> {
@@ -205,7 +207,7 @@ impl ExecutorPool {
         if self.sandboxes.len() < MAX_SANDBOX_THREADS
             && self.sandboxes.iter().all(|(_, services)| *services > 0)
         {
-            self.sandboxes.push((executor_thread("momonga-sandbox", self.settings, &self.done)?, 0));
+            self.sandboxes.push((executor_thread("momonga-sandbox", &self.folder, &self.done)?, 0));
         }
         let thread = (0..self.sandboxes.len()).min_by_key(|thread| self.sandboxes[*thread].1).unwrap_or(0);
         self.sandboxes[thread].1 += 1;
@@ -215,14 +217,15 @@ impl ExecutorPool {
 
 fn executor_thread(
     name: &str,
-    settings: ExecutorSettings,
+    folder: &Path,
     done: &UnboundedSender<Completion>,
 ) -> io::Result<WorkThread<ExecutorTask>> {
-    let mut executor = Executor::new(settings);
+    // It does not wait for room: a write of digests that fails only makes replies wait for the log.
+    let (mut executor, mut disk) = (Executor::new(ExecutorSettings::default()), FolderDisk::new(folder));
     let is_slow =
         |task: &ExecutorTask| !matches!(task.work, Work::Apply { .. } | Work::Read { .. } | Work::Lead);
     WorkThread::spawn(name, Arc::default(), done.clone(), is_slow, move |task| {
-        Ok(executor.run(task).map(Event::Executed))
+        Ok(executor.run_and_record(task, &mut disk).map(Event::Executed))
     })
 }
 
@@ -237,8 +240,7 @@ mod tests {
 
     #[test]
     fn each_sandboxed_service_has_a_thread_of_its_own_until_its_last_shard_goes() {
-        let mut executors =
-            ExecutorPool::new(2, ExecutorSettings::default(), &unbounded_channel().0).unwrap();
+        let mut executors = ExecutorPool::new(2, Path::new(""), &unbounded_channel().0).unwrap();
         let mut deployment = Deployment::new("s", "k");
         deployment.wasm = true;
         let module = Arc::new(ServiceRecord::draft(1, deployment));
@@ -259,7 +261,7 @@ mod tests {
     #[test]
     fn on_many_cores_each_virtual_peer_finds_its_own_state_and_keeps_its_order() {
         let (done, mut completions) = unbounded_channel();
-        let mut executors = ExecutorPool::new(6, ExecutorSettings::default(), &done).unwrap();
+        let mut executors = ExecutorPool::new(6, Path::new(""), &done).unwrap();
         let kind = Kinds::new().0.get(directory::NAME).unwrap().clone();
         for generation in 0..4 {
             for shard in 0..10 {

@@ -107,7 +107,7 @@ impl Shard {
         let interrupted = self.outbox.inherit(&old.outbox, source, &self.identity.service);
         for (callback, effect) in interrupted.into_iter().chain(unpublished) {
             let outcome = outcome_in_fork(effect, key).map_err(|error| self.for_actor(error));
- self.run_callback(code, callback, outcome, 0, out);
+            self.run_callback(code, callback, outcome, 0, out);
         }
         Ok(Ok(()))
     }

@@ -97,7 +97,10 @@ impl Shard {
         }
         let first = SnapshotItem::Provenance { format, methods: self.methods.logged().cloned(), confirmed };
         let unconfirmed = self.unconfirmed.iter().cloned();
-        [first].into_iter().chain(unconfirmed.map(|(entry, traces)| SnapshotItem::Unconfirmed(entry, traces))).collect()
+        [first]
+            .into_iter()
+            .chain(unconfirmed.map(|(entry, traces)| SnapshotItem::Unconfirmed(entry, traces)))
+            .collect()
     }
 
     /// The items for the rest of the state but the actors.

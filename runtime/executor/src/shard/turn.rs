@@ -87,7 +87,12 @@ impl Shard {
             Ok(output) => self.commit(code, output, depth.saturating_add(1), out),
             Err(error) => CachedReply::Reply(Err(error)),
         };
-        self.note_call(code, key, weight + reply.weight(self.identity.format) + fuel_burnt as usize, large_bytes);
+        self.note_call(
+            code,
+            key,
+            weight + reply.weight(self.identity.format) + fuel_burnt as usize,
+            large_bytes,
+        );
         out.traces.push(TurnTrace { serial, digest, key: key.into(), method: found.name.clone() });
         reply
     }
@@ -144,7 +149,8 @@ impl Shard {
             let mut output = Cell::write(cell, invoker, input, quota, scratch, check);
             self.header.count_bytes(code, before, cell.as_ref());
             large_bytes = cell.as_ref().and_then(Cell::large_bytes);
-            if let (Ok(TurnOutput { state_digest: digest @ None, .. }), Some(bytes)) = (&mut output, large_bytes)
+            if let (Ok(TurnOutput { state_digest: digest @ None, .. }), Some(bytes)) =
+                (&mut output, large_bytes)
                 && self.digest_budget.spend(bytes)
             {
                 *digest = cell.as_ref().and_then(|cell| cell.live_digest(code));

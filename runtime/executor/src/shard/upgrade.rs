@@ -9,7 +9,11 @@ use momonga_model::{
     method::MethodCall,
 };
 
-use crate::{cell::Cell, output::{ApplyOutput, Halt}, shard::Shard};
+use crate::{
+    cell::Cell,
+    output::{ApplyOutput, Halt},
+    shard::Shard,
+};
 
 impl Shard {
     /// Every actor's state in the next version, or why there is none.

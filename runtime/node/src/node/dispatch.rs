@@ -13,6 +13,7 @@ use tracing::Span;
 use super::Node;
 use crate::{
     event::{DiskTag, Event, NodeAction, Now},
+    replicas::Replicas,
     request::{CallTarget, NodeRequest, OverlayExperiment, Submission, Waiter},
     tasks::{TaskInput, receiving_span},
     wire::{Message, RouteInfo, SyncMark},
@@ -44,7 +45,7 @@ impl Node {
             Event::Stopping => {
                 self.stopping_since = Some(now.time);
                 self.pubsub.end_streams();
-                self.replicas.begin_stopping();
+                self.with_replicas(Replicas::begin_stopping);
             }
         }
     }
@@ -160,7 +161,9 @@ impl Node {
             Message::AskVersion(id, _)
             | Message::HasVersion(id, _)
             | Message::Digests(id, _)
-            | Message::Diverged(id, _) => {
+            | Message::Diverged(id, _)
+            | Message::AskStanding(id, _)
+            | Message::Standing(id, _) => {
                 self.with_replicas(|it, env| it.handle_about_code(env, from, id, message))
             }
 

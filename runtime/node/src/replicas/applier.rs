@@ -1,17 +1,20 @@
 //! Keeps one virtual peer's state in the executor up with its snapshot and its decided entries.
 
-use std::sync::Arc;
+use std::{collections::VecDeque, mem, sync::Arc};
 
 use momonga_base::{SnapshotId, VirtualPeerId, disk::DiskOperation};
 use momonga_consensus::{Configuration, Entry, Replica};
-use momonga_executor::{ExecutorTask, Finished, Halt, Summary, Work, WorkResult};
+use momonga_executor::{ExecutorTask, Finished, Halt, Runner, Summary, Work, WorkResult};
 use momonga_migration::{
     snapshot,
     snapshot::{ChunkError, Snapshot, SnapshotChunk},
 };
-use momonga_model::{kinds::Kind, service::ServiceRecord};
+use momonga_model::{kinds::Kind, provenance::Obstacle, service::ServiceRecord};
 
-use super::action::{ReplicaAction, ReplicaEnv};
+use super::{
+    action::{ReplicaAction, ReplicaEnv},
+    unconfirmed::Unconfirmed,
+};
 use crate::event::DiskTag;
 
 /// The most that is handed to the executor and not yet applied.
@@ -22,12 +25,19 @@ pub struct Applier {
     service: Arc<ServiceRecord>,
     kind: Arc<Kind>,
     generation: u64,
-    /// Any task queued now sees the state at this position, which lies in this epoch.
+    runner: Runner,
+    /// Any task queued now sees the state at this position.
     submitted: u64,
-    configuration: Arc<Configuration>,
+    /// The epochs from that of `applied` to that of `submitted`, each with a position in it.
+    epochs: VecDeque<(u64, Arc<Configuration>)>,
     applied: u64,
     loading: Option<SnapshotLoad>,
     summary: Summary,
+    pub unconfirmed: Unconfirmed,
+    /// Nothing is applied from here on, until a later snapshot comes.
+    obstacle: Option<Obstacle>,
+    /// This replica's own snapshot, if it was taken after the outcome that turned out wrong.
+    unsound_snapshot: Option<SnapshotId>,
 }
 
 struct SnapshotLoad {
@@ -43,6 +53,7 @@ impl Applier {
         id: VirtualPeerId,
         service: Arc<ServiceRecord>,
         kind: Arc<Kind>,
+        runner: Runner,
     ) -> Self {
         let generation = env.rng.u64(..);
         let applier = Self {
@@ -52,9 +63,13 @@ impl Applier {
             kind,
             generation,
             submitted: 0,
-            configuration: Arc::default(),
+            runner,
+            epochs: VecDeque::from([(0, Arc::default())]),
             applied: 0,
             loading: None,
+            unconfirmed: Unconfirmed::default(),
+            obstacle: None,
+            unsound_snapshot: None,
         };
         applier.execute(env, Work::Open(applier.service.clone(), applier.kind.clone()));
         applier
@@ -69,8 +84,48 @@ impl Applier {
     }
 
     /// The epoch that [`Applier::submitted`] lies in.
-    pub fn configuration(&self) -> &Arc<Configuration> {
-        &self.configuration
+    pub fn configuration(&self) -> Arc<Configuration> {
+        self.epochs.back().map(|(_, configuration)| configuration.clone()).unwrap_or_default()
+    }
+
+    pub fn runner(&self) -> Runner {
+        self.runner
+    }
+
+    pub fn obstacle(&self) -> Option<&Obstacle> {
+        self.obstacle.as_ref()
+    }
+
+    /// Whether the state is still on its way to `position`, and can get there, or to an obstacle before it.
+    pub fn is_catching_up(&self, replica: &Replica, position: u64) -> bool {
+        let goal = self.obstacle.as_ref().map_or(position, |obstacle| obstacle.position);
+        let is_lost = self.obstacle.is_some() && self.submitted < replica.log().start();
+        self.loading.is_some() || self.applied < goal && !is_lost
+    }
+
+    /// Runs the entries below `position` with this program's code, whatever the log says of them.
+    pub fn accept_replay(&mut self, position: u64) {
+        (self.runner.accepts_below, self.obstacle, self.unsound_snapshot) = (position, None, None);
+    }
+
+    /// The executor has dropped a state that went wrong. It is built again as far as it was sound, for the case that no
+    /// other member gets as far.
+    pub fn handle_divergence(
+        &mut self,
+        env: &mut ReplicaEnv,
+        obstacle: Obstacle,
+        snapshot: Option<&Snapshot>,
+    ) {
+        self.unsound_snapshot = snapshot.map(|it| it.id).filter(|id| id.position > obstacle.position);
+        self.obstacle = Some(obstacle);
+        self.restart(env);
+    }
+
+    /// Begins again with the empty state.
+    fn restart(&mut self, env: &mut ReplicaEnv) {
+        let empty = Self::new(env, self.id, self.service.clone(), self.kind.clone(), self.runner);
+        let Self { obstacle, unsound_snapshot, .. } = mem::replace(self, empty);
+        (self.obstacle, self.unsound_snapshot) = (obstacle, unsound_snapshot);
     }
 
     pub fn unsubmitted_bytes(&self, replica: &Replica) -> u64 {
@@ -98,30 +153,37 @@ impl Applier {
     }
 
     pub fn advance(&mut self, env: &mut ReplicaEnv, replica: &Replica, snapshot: Option<&Snapshot>) {
-        if let Some(snapshot) = snapshot.filter(|snapshot| snapshot.id.position > self.submitted) {
-            *self = Self::new(env, self.id, self.service.clone(), self.kind.clone());
-            (self.submitted, self.configuration) = (snapshot.id.position, snapshot.configuration.clone());
+        let is_of_use =
+            |it: &&Snapshot| it.id.position > self.submitted && Some(it.id) != self.unsound_snapshot;
+        if let Some(snapshot) = snapshot.filter(is_of_use) {
+            self.obstacle.take_if(|obstacle| obstacle.position < snapshot.id.position);
+            self.restart(env);
+            self.submitted = snapshot.id.position;
+            self.epochs = VecDeque::from([(self.submitted, snapshot.configuration.clone())]);
             let file = snapshot::file_name(self.id, replica.original_id(), snapshot.id);
             self.loading = Some(SnapshotLoad { snapshot: snapshot.id, file, offset: 0, complete: false });
             self.load_more(env);
         }
         let log = replica.log();
+        let end = self.obstacle.as_ref().map_or(u64::MAX, |obstacle| obstacle.position).min(log.decided());
         if self.loading.is_some()
-            || !(log.start()..log.decided()).contains(&self.submitted)
+            || !(log.start()..end).contains(&self.submitted)
             || log.bytes_between(self.applied, self.submitted) > WINDOW_BYTES
         {
             return;
         }
-        let (from, entries) = (self.submitted, log.decided_from(self.submitted, WINDOW_BYTES));
-        self.submitted += entries.len() as u64;
+        let (from, mut entries) = (self.submitted, log.decided_from(self.submitted, WINDOW_BYTES));
+        entries.truncate((end - from) as usize);
         for entry in &entries {
+            self.submitted += 1;
             if let Entry::Stop(next) = entry {
-                self.configuration = next.clone();
+                self.epochs.push_back((self.submitted, next.clone()));
             }
         }
         // Only the leader answers. If this one is mistaken, a second answer is the same as the first.
-        let leading = replica.is_leading() || replica.is_campaigning();
-        self.execute(env, Work::Apply { from, entries, leading });
+        let is_replay = self.obstacle.is_some() || from < self.runner.accepts_below;
+        let leading = (replica.is_leading() || replica.is_campaigning()) && !is_replay;
+        self.execute(env, Work::Apply { from, entries, leading, runner: self.runner });
     }
 
     /// Fails with the place of a flaw in the snapshot. The state is then the empty one again.
@@ -143,7 +205,7 @@ impl Applier {
             }
             Err(flaw) => {
                 let place = (loading.snapshot, loading.offset, flaw);
-                *self = Self::new(env, self.id, self.service.clone(), self.kind.clone());
+                self.restart(env);
                 Err(place)
             }
         }
@@ -156,23 +218,44 @@ impl Applier {
         finished: Finished,
     ) -> Result<Option<WorkResult>, Halt> {
         if finished.generation != self.generation {
-            return Ok(finished
-                .result
-                .ok()
-                .filter(|outcome| matches!(outcome, WorkResult::Read { .. } | WorkResult::Tried(_))));
+            return Ok(match finished.result {
+                // There is no telling any more whether the state that they saw will be confirmed.
+                Ok(WorkResult::Read { rest, are_stale, .. }) => {
+                    Some(WorkResult::Read { answers: Vec::new(), rest, are_stale })
+                }
+                Ok(tried @ WorkResult::Tried(_)) => Some(tried),
+                _ => None,
+            });
         }
         let outcome = finished.result?;
         match &outcome {
-            WorkResult::Applied { position, summary, .. } => {
-                (self.applied, self.summary) = (*position, summary.clone())
+            WorkResult::Applied { position, summary, output } => {
+                (self.applied, self.summary) = (*position, summary.clone());
+                self.unconfirmed.advance(&output.ran, summary.confirmed);
+                self.epochs
+                    .drain(..self.epochs.partition_point(|(from, _)| from <= position).saturating_sub(1));
+                if let Some(obstacle) = &output.obstacle {
+                    self.stop_at(obstacle.clone());
+                }
             }
-            WorkResult::Loaded(summary) if self.loading.take_if(|loading| loading.complete).is_some() => {
+            WorkResult::Loaded(summary, ran)
+                if self.loading.take_if(|loading| loading.complete).is_some() =>
+            {
                 (self.applied, self.summary) = (self.submitted, summary.clone());
+                self.unconfirmed.advance(ran, summary.confirmed);
             }
-            WorkResult::Loaded(_) => self.load_more(env),
+            WorkResult::Loaded(..) => self.load_more(env),
             _ => {}
         }
         Ok(Some(outcome))
+    }
+
+    /// The executor has kept the state, and drops the tasks that were queued behind the obstacle.
+    fn stop_at(&mut self, obstacle: Obstacle) {
+        (self.submitted, self.obstacle) = (self.applied, Some(obstacle));
+        self.generation = self.generation.wrapping_add(1);
+        self.epochs.truncate(1);
+        self.unconfirmed.drop_results();
     }
 
     fn load_more(&self, env: &mut ReplicaEnv) {

@@ -143,6 +143,7 @@ impl Balancer {
             let is_outside = !hosted.scope.contains(&me.contact.zone);
             let is_better = |peer: &&mut Candidate| {
                 hosted.has_member(peer.contact.id)
+                    && hosted.may_follow_as_leader(env.network, peer.contact.id)
                     && hosted.scope.contains(&peer.contact.zone)
                     && (is_outside || peer.should_take_from(&me, LoadKind::Leaderships))
             };

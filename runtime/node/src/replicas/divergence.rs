@@ -1,7 +1,8 @@
-//! Notices an actor that does not do the same on every member.
+//! Notices an actor that does not do the same on every member, while the state is of format 1.
 //!
 //! The leader sends the others a digest of each turn: its reply, what it asked of its context, and
-//! the state that it left. A member whose own digest differs names the actor.
+//! the state that it left. A member whose own digest differs names the actor. From format 2 the digests are in the
+//! log instead, where they also protect against changed code.
 
 use std::{collections::VecDeque, time::Duration};
 

@@ -3,7 +3,11 @@
 //! | Part | Job |
 //! |---|---|
 //! | `intake` | Sorts the calls that arrive into writes, reads and refusals. |
-//! | `serving` | Logs writes, runs reads, and answers with the executor's results. |
+//! | `serving`, `results` | Log writes and run reads, and answer with the executor's results. |
+//! | `switching` | A leader's decision whether its code may serve, and the hand-over to other code. |
+//! | `verifying` | Finds out whether a new leader's state has every acknowledged outcome. |
+//! | `member_code` | What a leader knows of its members' code, and their repair. |
+//! | `standby` | A member's side of all that. |
 //! | `advance` | The step that moves all parts on, in full or by the fast path. |
 //! | `membership` | Follows the changes of members, and runs the `migration` crate. |
 //! | `health` | Whether the virtual peer works, as `status` and the dashboard show it. |
@@ -13,29 +17,40 @@ mod advance;
 mod checkpoints;
 mod health;
 mod intake;
+mod member_code;
 mod membership;
 mod moving;
 mod recovery;
+mod results;
 mod serving;
+mod standby;
+mod switching;
+mod verifying;
 
 use std::sync::Arc;
 
-use momonga_base::{Backoff, Time, Zone, codec};
+use bytes::Bytes;
+use momonga_base::{Backoff, SnapshotId, Time, Zone, codec};
 use momonga_consensus::{Configuration, Era, Leader, Replica, ReplicaId, wal::Wal};
-use momonga_executor::Work;
+use momonga_executor::{Acknowledged, Runner, Work};
 use momonga_migration::{Migration, snapshot::FoundSnapshots};
-use momonga_model::{change::Placement, kinds::Kind, service::ServiceRecord};
+use momonga_model::{
+    change::Placement, directory, kinds::Kind, program::Build, provenance::PeerRun, service::ServiceRecord,
+};
 
 use super::{
-    action::ReplicaEnv, applier::Applier, audience::Audience, divergence::DivergenceCheck,
-    leader_jobs::LeaderJobs, proposer::Proposer, read_index::ReadIndexQueue, ready_reads::ReadyReads,
-    resources::ReplicaResources, schedule::ScheduleEntry, upgrader::Upgrader,
+    action::ReplicaEnv, applier::Applier, audience::Audience, code_switch::CodeSwitch,
+    divergence::DivergenceCheck, leader_jobs::LeaderJobs, outcome_log::OutcomeLog, proposer::Proposer,
+    read_index::ReadIndexQueue, ready_reads::ReadyReads, resources::ReplicaResources,
+    schedule::ScheduleEntry, standby_state::StandbyState, upgrader::Upgrader,
 };
 use crate::event::Fatal;
 
 /// A replica drops new entries while this much waits for the disk, or for its actors. They are sent again.
 const MAX_DISK_BACKLOG_BYTES: usize = 32 << 20;
 const MAX_UNAPPLIED_BYTES: u64 = 64 << 20;
+/// The same behind an obstacle. It asks for a later snapshot long before.
+const MAX_STANDBY_BYTES: u64 = 256 << 20;
 
 pub struct HostedReplica {
     pub service: Arc<ServiceRecord>,
@@ -59,8 +74,18 @@ pub struct HostedReplica {
     pub jobs: LeaderJobs,
     upgrader: Upgrader,
     divergence: DivergenceCheck,
+    outcome_log: OutcomeLog,
+    switch: CodeSwitch,
     /// On a move: in which epoch and for which placement it looks for peers, and how often.
     target_search: Option<(u64, Arc<Placement>, Backoff)>,
+
+    standby: StandbyState,
+    /// What this peer has acknowledged as leader, and has not seen confirmed.
+    acknowledged: Acknowledged,
+    /// The end of the log at the start. The entries below it may be those of another program.
+    replay_end: u64,
+    /// The last chunk of a snapshot whose state has yet to be confirmed, and until when it waits.
+    held_chunk: Option<(SnapshotId, Bytes, Time)>,
 
     /// The epoch for which members are being watched and the overlay key is held.
     adopted: Arc<Configuration>,
@@ -109,6 +134,7 @@ impl HostedReplica {
         resources: &ReplicaResources,
         mut replica: Replica,
         snapshots: FoundSnapshots,
+        acknowledged: Acknowledged,
     ) -> Result<Self, Fatal> {
         let what = format!("the copy of virtual peer {}", replica.id());
         let service: Arc<ServiceRecord> =
@@ -122,7 +148,7 @@ impl HostedReplica {
             // The log may reach back to the start, but this program has dropped the version that wrote that.
             replica.trim(damaged.position);
         }
-        let hosted = Self::new(env, service, replica, snapshots)?;
+        let hosted = Self { acknowledged, ..Self::new(env, service, replica, snapshots)? };
         hosted.check_state_is_obtainable(resources).map(|()| hosted)
     }
 
@@ -135,18 +161,25 @@ impl HostedReplica {
         let actor = &service.deployment.actor;
         let unknown = |_| Fatal::UnknownActor { service: service.name().to_owned(), actor: actor.clone() };
         let kind = env.settings.kinds.of(&service).map_err(unknown)?;
+        let replay_end = replica.log().end();
         Ok(Self {
             scope: service.zone(),
             migration: Migration::new(service.size(), snapshots),
             proposer: Proposer::new(service.clone()),
             reads: ReadIndexQueue::default(),
             ready_reads: ReadyReads::default(),
-            applier: Applier::new(env, replica.id(), service.clone(), kind.clone()),
+            applier: Applier::new(env, replica.id(), service.clone(), kind.clone(), runner(env, &service)),
             audience: Audience::default(),
             announced: None,
             jobs: LeaderJobs::default(),
             upgrader: Upgrader::default(),
             divergence: DivergenceCheck::new(kind.shape(env.settings.executable as u32)),
+            outcome_log: OutcomeLog::default(),
+            switch: CodeSwitch::default(),
+            standby: StandbyState::default(),
+            acknowledged: Acknowledged::default(),
+            replay_end,
+            held_chunk: None,
             target_search: None,
             adopted: Arc::default(),
             is_member: false,
@@ -173,6 +206,10 @@ impl HostedReplica {
         self.applier.execute(env, Work::Drop);
     }
 
+    pub fn acknowledged(&self) -> Option<&Acknowledged> {
+        Some(&self.acknowledged).filter(|it| !it.digests.is_empty())
+    }
+
     pub fn is_halted(&self) -> bool {
         self.halted
     }
@@ -187,11 +224,22 @@ impl HostedReplica {
     }
 
     pub fn is_backlogged(&self, wal: &Wal) -> bool {
-        wal.backlog_bytes() > MAX_DISK_BACKLOG_BYTES || self.unapplied_bytes() > MAX_UNAPPLIED_BYTES
+        let max_bytes =
+            if self.applier.obstacle().is_some() { MAX_STANDBY_BYTES } else { MAX_UNAPPLIED_BYTES };
+        wal.backlog_bytes() > MAX_DISK_BACKLOG_BYTES || self.unapplied_bytes() > max_bytes
     }
 
     pub fn awaits_commit(&self, wal: &Wal) -> bool {
         self.replica.awaits_disk(wal)
             || wal.is_committing() && (self.proposer.has_writes() || !self.jobs.inputs.is_empty())
     }
+}
+
+/// The outcomes of a module and of the directory are fixed by the format, so every build runs those alike.
+fn runner(env: &ReplicaEnv, service: &ServiceRecord) -> Runner {
+    if service.deployment.wasm || service.id == directory::ID {
+        return Runner { build: Build::ANY, run: None, accepts_below: 0 };
+    }
+    let run = PeerRun { peer: env.me().id, incarnation: env.me().incarnation };
+    Runner { build: env.network.program.build.unwrap_or_default(), run: Some(run), accepts_below: 0 }
 }

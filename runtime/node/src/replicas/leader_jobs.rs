@@ -43,7 +43,8 @@ impl LeaderJobs {
         self.inputs.extend(self.leadership.is_some().then_some(input));
     }
 
-    pub fn advance(&mut self, env: &mut ReplicaEnv, replica: &Replica, applier: &Applier) {
+    /// `may_start`: this leader's state is known to be the true one.
+    pub fn advance(&mut self, env: &mut ReplicaEnv, replica: &Replica, applier: &Applier, may_start: bool) {
         let leader = replica.own_leadership();
         let last = self.leadership.as_ref().map(|leadership| leadership.leader);
         if last != leader {
@@ -61,7 +62,7 @@ impl LeaderJobs {
             }
         }
         if let Some(leadership) = &mut self.leadership
-            && leadership.starts_at.take_if(|position| applier.has_reached(*position)).is_some()
+            && leadership.starts_at.take_if(|position| may_start && applier.has_reached(*position)).is_some()
         {
             applier.execute(env, Work::Lead);
         }

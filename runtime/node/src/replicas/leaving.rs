@@ -132,8 +132,14 @@ fn led(table: &ReplicaTable) -> impl Iterator<Item = VirtualPeerId> {
 /// Returns whether it has offered it. The successor is random, since any one may be leaving too.
 fn give_leadership(env: &mut ReplicaEnv, table: &mut ReplicaTable, id: VirtualPeerId) -> bool {
     let Some(hosted) = table.get(id).filter(|hosted| hosted.replica.is_leading()) else { return false };
-    let others: Vec<_> = hosted.working(env.network).filter(|peer| *peer != env.me().id).collect();
-    let Some((successor, (hosted, _))) = env.rng.choice(others).zip(table.touch(id)) else { return false };
-    hosted.replica.transfer_leadership(successor);
+    let others: Vec<_> =
+        hosted.working(env.network).filter(|peer| hosted.may_follow_as_leader(env.network, *peer)).collect();
+    let Some((successor, (hosted, resources))) = env.rng.choice(others).zip(table.touch(id)) else {
+        return false;
+    };
+    match resources.is_stopping() {
+        true => hosted.leave_leadership(env, successor),
+        false => hosted.replica.transfer_leadership(successor),
+    }
     true
 }

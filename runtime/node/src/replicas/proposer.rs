@@ -6,8 +6,8 @@ use bytes::Bytes;
 use momonga_base::{Time, codec};
 use momonga_consensus::{Entry, Replica};
 use momonga_model::{
-    entry::EntryData, job::LeaderInput, service::ServiceRecord, shard_request::ShardRequests, trace,
-    trace::CallId, trace_call, weight::MAX_BATCH_BYTES,
+    entry::EntryData, job::LeaderInput, provenance::EntryTrailer, service::ServiceRecord,
+    shard_request::ShardRequests, trace, trace::CallId, trace_call, weight::MAX_BATCH_BYTES,
 };
 
 use super::{action::ReplicaEnv, throttle::WriteThrottle};
@@ -104,6 +104,7 @@ impl Proposer {
         applied: u64,
         inputs: &mut VecDeque<LeaderInput>,
         learner_room: Option<u64>,
+        mut trailer: impl FnMut() -> Option<EntryTrailer>,
     ) {
         let in_flight = replica.log().bytes_between(applied, replica.log().end());
         let mut room =
@@ -119,7 +120,7 @@ impl Proposer {
             let writes: Vec<_> = iter::from_fn(|| self.take_writes(&mut has_room)).collect();
             self.waiting_bytes -= writes.iter().map(ShardRequests::weight).sum::<usize>();
             room = room.saturating_sub(bytes.max(1));
-            self.log(env, replica, own, writes);
+            self.log(env, replica, own, writes, trailer());
         }
         self.waits_for_learner = learner_room.is_some() && !self.writes.is_empty();
     }
@@ -131,12 +132,14 @@ impl Proposer {
         replica: &mut Replica,
         inputs: Vec<LeaderInput>,
         writes: Vec<ShardRequests>,
+        trailer: Option<EntryTrailer>,
     ) {
         self.throttle.note_logged(replica.log().end() + 1, writes.iter().map(|it| it.requests.len()).sum());
         if trace::is_on() {
             self.trace_proposal(&writes, replica.log().end());
         }
-        let elapsed = (env.now - self.counted_to).as_millis() as u64;
+        let is_control = trailer.as_ref().is_some_and(|trailer| trailer.control.is_some());
+        let elapsed = if is_control { 0 } else { (env.now - self.counted_to).as_millis() as u64 };
         self.counted_to = self.counted_to + Duration::from_millis(elapsed);
         let data = EntryData {
             stamp: env.unix_millis,
@@ -146,6 +149,7 @@ impl Proposer {
         };
         let mut bytes = Vec::with_capacity(writes.iter().map(ShardRequests::weight).sum());
         codec::encode_into(&data, &mut bytes);
+        trailer.iter().for_each(|trailer| codec::encode_into(trailer, &mut bytes));
         // The log keeps it for long, so it should take no more than its size.
         replica.propose(Entry::Data(Bytes::copy_from_slice(&bytes)));
     }

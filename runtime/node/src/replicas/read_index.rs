@@ -68,6 +68,19 @@ impl ReadIndexQueue {
         }
     }
 
+    /// Takes out those that match, among the reads that have no read index.
+    pub fn extract(&mut self, matches: impl Fn(&ShardRequest) -> bool) -> Vec<(CallerId, ShardRequest)> {
+        let mut taken = Vec::new();
+        for ShardRequests { caller, requests, .. } in &mut self.new {
+            taken.extend(
+                requests.extract_if(.., |request| matches(request)).map(|request| (*caller, request)),
+            );
+        }
+        self.new.retain(|reads| !reads.requests.is_empty());
+        self.waiting_bytes -= taken.iter().map(|(_, request)| request.operation.weight()).sum::<usize>();
+        taken
+    }
+
     /// Stops waiting for any confirmation.
     pub fn abandon_read_indexes(&mut self) {
         self.new.extend(self.confirming.drain(..).flat_map(|(_, reads)| reads));

@@ -57,7 +57,7 @@ impl ReadyReads {
             self.queued_bytes -= read.request.operation.weight();
             refusals.push((read.caller, Answer { attempt: read.request.attempt, result: CallResult::Busy }));
         }
-        if !self.in_executor && applier.has_state(replica) {
+        if !self.in_executor && applier.has_state(replica) && applier.obstacle().is_none() {
             let (mut task, mut passed_over) = (Vec::new(), Vec::new());
             while task.len() < MAX_READS_PER_TASK
                 && let Some(read) = self.queue.pop_front()

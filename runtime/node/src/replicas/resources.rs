@@ -7,6 +7,7 @@ use momonga_consensus::wal::Wal;
 use momonga_migration::{Pacer, Probation};
 
 use super::samples::Samples;
+use crate::storage::outcomes::RunHistory;
 
 /// A membership counts as gone for this long after each word that it is going.
 const OUTGOING_FOR: Duration = Duration::from_secs(1);
@@ -19,6 +20,7 @@ pub struct ReplicaResources {
     pub load: ReplicaLoad,
     /// This peer knew of no other when it started, so nobody can give it lost data.
     pub began_alone: bool,
+    pub history: RunHistory,
 }
 
 /// How much this peer carries. The replicas keep it up to date, so that nobody need count them all.
@@ -31,9 +33,13 @@ pub struct ReplicaLoad {
 }
 
 impl ReplicaResources {
-    pub fn new(wal: Wal, began_alone: bool) -> Self {
+    pub fn new(wal: Wal, history: RunHistory, began_alone: bool) -> Self {
         let (pacer, probation, samples, load) = Default::default();
-        Self { wal, pacer, probation, samples, load, began_alone }
+        Self { wal, pacer, probation, samples, load, began_alone, history }
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.history.is_closed
     }
 }
 

@@ -60,17 +60,25 @@ impl Upgrader {
         }
     }
 
+    /// The executor has dropped a trial, if there was one.
+    pub fn abandon_trial(&mut self) {
+        self.phase = UpgradePhase::Idle;
+    }
+
+    /// `kind` is `None` unless this is a leader that logs calls. `is_drained`: it has nothing of its own left to log.
+    ///
     /// Returns the version to log now, if any, and when to be called again.
     pub fn advance(
         &mut self,
         env: &mut ReplicaEnv,
         replica: &Replica,
         applier: &Applier,
-        kind: &Kind,
+        kind: Option<&Kind>,
+        is_drained: bool,
     ) -> (Option<u32>, Option<Time>) {
         let end = replica.log().end();
         let next = kind
-            .successor(applier.summary().version)
+            .and_then(|kind| kind.successor(applier.summary().version))
             .filter(|_| replica.is_open() && !applier.summary().closed);
         let Some(version) = next else {
             // The answer to a trial is waited for even so, lest it be taken for that of the next.
@@ -92,7 +100,7 @@ impl Upgrader {
         }
         match self.phase {
             UpgradePhase::Draining(asked) if asked != version => self.phase = UpgradePhase::Idle,
-            UpgradePhase::Draining(_) if applier.applied() == end => {
+            UpgradePhase::Draining(_) if is_drained && applier.applied() == end => {
                 self.phase = UpgradePhase::Trying(end);
                 applier.execute(env, Work::TryUpgrade(version));
             }

@@ -3,20 +3,22 @@
 use std::collections::BTreeMap;
 
 use fastrand::Rng;
-use momonga_base::{PeerId, VirtualPeerId, disk::Disk, planted};
+use momonga_base::{Format, VirtualPeerId, disk::Disk, planted};
 use momonga_consensus::{
     Quarantine, Replica, ReplicaId,
     wal::{Damage, OpenedWal, Wal},
 };
 use momonga_migration::{snapshot, snapshot::FoundSnapshots};
+use momonga_model::program::Build;
 
 use super::{
     files,
     files::{KnownPeers, Run},
+    outcomes::{AcknowledgedByShard, RunHistory},
 };
 use crate::{
     event::{Fatal, Now},
-    settings::StorageTuning,
+    settings::Settings,
 };
 
 pub struct OpenedData {
@@ -25,19 +27,26 @@ pub struct OpenedData {
     pub wal: Wal,
     pub replicas: Vec<Replica>,
     pub snapshots: BTreeMap<VirtualPeerId, FoundSnapshots>,
+    pub history: RunHistory,
+    pub acknowledged: AcknowledgedByShard,
 }
 
 /// A crash at any step leaves a folder in which the next start finds the same reasons for quarantine.
 pub fn open(
     now: Now,
-    me: PeerId,
-    tuning: StorageTuning,
+    (settings, build): (&Settings, Build),
     rng: &mut Rng,
     disk: &mut dyn Disk,
 ) -> Result<OpenedData, Fatal> {
+    let (me, tuning) = (settings.id, settings.storage);
     let ((mut run, is_original), known_peers) = (Run::load(disk)?, KnownPeers::load(disk)?);
     run.incarnation = run.next_incarnation(now.unix_millis);
     let OpenedWal { mut wal, replicas, damage } = Wal::open(disk, tuning.segment_bytes, run.log_reached)?;
+    if RunHistory::is_on(disk)? {
+        // The upgrade may have reached this file, and a fetched snapshot, before it reached the log.
+        wal.raise_format(Format::SECOND);
+    }
+    let is_intact = is_original && damage.is_none();
     let mut replicas: Vec<_> =
         replicas.into_iter().map(|(id, stored)| Replica::recover(now.time, id, me, stored)).collect();
     let (snapshots, needless) = snapshot::recover(disk, &replicas)?;
@@ -69,7 +78,14 @@ pub fn open(
     files::remove_drafts(disk)?;
     run.log_reached = wal.durable();
     run.save(disk)?;
-    Ok(OpenedData { run, known_peers, wal, replicas, snapshots })
+    let mut history =
+        RunHistory { incarnation: run.incarnation, build, boot: settings.boot, ..RunHistory::default() };
+    let mut acknowledged = AcknowledgedByShard::new();
+    if wal.format() >= Format::SECOND {
+        let is_here = |id| replicas.binary_search_by_key(&id, Replica::id).is_ok();
+        acknowledged = history.take_over(disk, is_intact, is_here)?;
+    }
+    Ok(OpenedData { run, known_peers, wal, replicas, snapshots, history, acknowledged })
 }
 
 /// Writes what is left of the replicas to a new log, and keeps the old files under other names.

@@ -61,7 +61,8 @@ impl World {
 
     /// Runs the waiting tasks, up to one that keeps the actors busy for a while.
     pub(super) fn finish_executor_work(&mut self, index: usize) {
-        let process = self.machines[index].process.as_mut().unwrap();
+        let machine = &mut self.machines[index];
+        let process = machine.process.as_mut().unwrap();
         let (mut finished, mut bytes) = (Vec::new(), 0);
         while bytes * self.nanos_per_applied_byte == 0
             && self.now >= process.busy_until
@@ -73,7 +74,7 @@ impl World {
                     .map(|entry| if let Entry::Data(data) = entry { data.len() as u64 } else { 0 })
                     .sum();
             }
-            finished.extend(process.executor.run(task));
+            finished.extend(process.executor.run_and_record(task, &mut machine.disk));
         }
         process.busy_until =
             process.busy_until.max(self.now + Duration::from_nanos(bytes * self.nanos_per_applied_byte));

@@ -7,7 +7,7 @@
 use std::time::Duration;
 
 use momonga_base::Time;
-use momonga_consensus::wal::Wal;
+use momonga_consensus::{Leader, wal::Wal};
 
 use super::{FastPath, HostedReplica};
 use crate::{
@@ -65,7 +65,7 @@ impl HostedReplica {
             return (!has_waiting_calls).then_some(until);
         }
         self.applier.advance(env, &self.replica, None);
-        let serving_due = self.serve(env, &resources.wal);
+        let serving_due = self.serve(env, resources);
         if has_waiting_calls || self.replica.log().end() != end {
             self.advance_consensus(env, resources);
         }
@@ -79,8 +79,8 @@ impl HostedReplica {
             self.released = true;
             return None;
         }
-        let has_state = self.applier.has_state(&self.replica);
-        self.replica.set_has_state(has_state);
+        self.replica.set_has_state(self.may_lead());
+        self.replica.set_campaign_delay(self.campaign_delay(env, resources));
         self.advance_consensus(env, resources);
         let applied = self.applier.applied();
         let migration_due = self.migrate(env, resources, |it, cx| it.advance(cx, applied));
@@ -88,8 +88,13 @@ impl HostedReplica {
             return migration_due;
         }
         self.applier.advance(env, &self.replica, self.migration.snapshot());
+        let code_due = [
+            self.advance_switch(env, resources),
+            self.advance_standby(env, resources),
+            self.finish_snapshot(env, resources),
+        ];
         self.take_wanted_snapshot(env, resources);
-        let serving_due = self.serve(env, &resources.wal);
+        let serving_due = self.serve(env, resources);
 
         // Again, to write and send what was just proposed.
         let decided = self.replica.log().decided();
@@ -98,19 +103,21 @@ impl HostedReplica {
             return Some(env.now);
         }
         let upkeep_due = migration_due.into_iter().chain(self.check_removal(env)).min();
-        self.fast_path = self.open_fast_path(env.now).filter(|_| upkeep_due.is_none());
+        self.fast_path = self.open_fast_path(env).filter(|_| upkeep_due.is_none());
         let moving_due = self.advance_move(env);
         [upkeep_due, serving_due, moving_due, self.own_due(env.now, &resources.wal)]
             .into_iter()
+            .chain(code_due)
             .flatten()
             .min()
     }
 
-    fn open_fast_path(&self, now: Time) -> Option<FastPath> {
+    fn open_fast_path(&self, env: &ReplicaEnv) -> Option<FastPath> {
         let is_idle =
-            self.migration.is_idle() && self.applier.has_state(&self.replica) && !self.owes_snapshot();
-        let leader = self.replica.leader().filter(|_| is_idle)?;
-        Some(FastPath { leader, until: now + FULL_STEP_AFTER, steps_left: MAX_FAST_STEPS })
+            self.migration.is_idle() && self.may_lead() && !self.owes_snapshot() && !self.owes_standing();
+        let is_settled = |leader: &Leader| leader.peer != env.me().id || self.is_serving(env.network);
+        let leader = self.replica.leader().filter(|leader| is_idle && is_settled(leader))?;
+        Some(FastPath { leader, until: env.now + FULL_STEP_AFTER, steps_left: MAX_FAST_STEPS })
     }
 
     /// Writes the replica's records to the log, and sends the messages that need not wait for their sync.

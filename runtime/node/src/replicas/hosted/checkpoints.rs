@@ -1,5 +1,9 @@
 //! When and where a replica takes a snapshot, what that would cost, and what it does if one is damaged.
 
+use std::time::Duration;
+
+use bytes::Bytes;
+use momonga_base::{SnapshotId, Time};
 use momonga_migration::Migration;
 
 use super::HostedReplica;
@@ -11,10 +15,20 @@ use crate::{
     },
 };
 
+const LONGEST_WAIT_FOR_DIGESTS: Duration = Duration::from_secs(2);
+
 impl HostedReplica {
     /// Asks for a snapshot of all that has been decided.
     pub fn want_snapshot(&mut self) {
         self.wants_snapshot = self.replica.log().decided();
+    }
+
+    /// For a peer that stops. A leader logs no more calls, and its snapshot is to have all that it has logged.
+    pub fn want_last_snapshot(&mut self) {
+        self.want_snapshot();
+        if self.replica.is_leading() {
+            self.wants_snapshot = self.replica.log().end();
+        }
     }
 
     pub fn owes_snapshot(&self) -> bool {
@@ -23,6 +37,12 @@ impl HostedReplica {
 
     /// Also in place of a snapshot that has been found damaged.
     pub fn take_wanted_snapshot(&mut self, env: &mut ReplicaEnv, resources: &mut ReplicaResources) {
+        if !self.replica.is_leading() {
+            self.wants_snapshot = self.wants_snapshot.min(self.replica.log().decided());
+        }
+        if let Some(obstacle) = self.applier.obstacle() {
+            self.wants_snapshot = self.wants_snapshot.min(obstacle.position);
+        }
         if self.migration.damaged_file(&self.replica).is_some() && !self.owes_snapshot() {
             self.want_snapshot();
         }
@@ -68,11 +88,51 @@ impl HostedReplica {
         }
     }
 
-    fn can_encode(&self) -> bool {
-        !self.halted && self.applier.has_state(&self.replica)
+    pub(super) fn handle_encoded(
+        &mut self,
+        env: &mut ReplicaEnv,
+        resources: &mut ReplicaResources,
+        snapshot: SnapshotId,
+        data: Bytes,
+        last: bool,
+    ) {
+        if last {
+            self.held_chunk = Some((snapshot, data, env.now + LONGEST_WAIT_FOR_DIGESTS));
+            self.finish_snapshot(env, resources);
+        } else {
+            self.migrate(env, resources, |it, cx| it.handle_encoded(cx, snapshot, data, false));
+        }
     }
 
-    fn snapshot_position(&self) -> u64 {
+    /// A snapshot takes the place of the log. So it is finished only once the outcomes of another build's entries in it
+    /// are confirmed. Returns when to be called again.
+    pub(super) fn finish_snapshot(
+        &mut self,
+        env: &mut ReplicaEnv,
+        resources: &mut ReplicaResources,
+    ) -> Option<Time> {
+        let (snapshot, data, until) = self.held_chunk.take()?;
+        if self.applier.unconfirmed.first_foreign().is_none_or(|foreign| foreign >= snapshot.position) {
+            self.migrate(env, resources, |it, cx| it.handle_encoded(cx, snapshot, data, true));
+        } else if env.now < until {
+            self.held_chunk = Some((snapshot, data, until));
+            return Some(until);
+        } else {
+            self.wants_snapshot = 0;
+            self.migrate(env, resources, Migration::cancel_checkpoint);
+        }
+        None
+    }
+
+    fn can_encode(&self) -> bool {
+        let is_stuck_unverified =
+            self.applier.obstacle().is_some() && self.applier.unconfirmed.first_foreign().is_some();
+        !self.halted
+            && self.applier.has_reached(self.replica.log().start().max(self.applier.runner().accepts_below))
+            && !is_stuck_unverified
+    }
+
+    pub(super) fn snapshot_position(&self) -> u64 {
         self.migration.snapshot().map_or(0, |snapshot| snapshot.id.position)
     }
 
@@ -95,7 +155,7 @@ impl HostedReplica {
         } else if !self.is_backlogged(&resources.wal) {
             // All that the actors have yet to see is written again, so this waits until that is little.
             self.applier.advance(env, &self.replica, None);
-            let (position, configuration) = (self.applier.submitted(), self.applier.configuration().clone());
+            let (position, configuration) = (self.applier.submitted(), self.applier.configuration());
             self.migrate(env, resources, |it, cx| it.begin_checkpoint(cx, position, configuration));
         }
         self.migration.is_checkpointing()

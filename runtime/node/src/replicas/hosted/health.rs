@@ -1,15 +1,18 @@
 //! Whether a virtual peer works, as far as one replica can tell.
 
-use momonga_base::PeerId;
+use momonga_base::{Format, PeerId};
 use momonga_executor::Summary;
 use momonga_model::{
     State,
-    report::ShardReport,
+    report::{CodeReport, ShardReport},
     view::{ReplicaView, TransferProgress},
 };
 
 use super::{HostedReplica, moving::is_in_place};
-use crate::network::Network;
+use crate::{
+    network::Network,
+    replicas::code_switch::{CodeHealth, Phase},
+};
 
 impl HostedReplica {
     /// The members that answer. A leader also knows which of them are not in step.
@@ -25,6 +28,7 @@ impl HostedReplica {
         self.replica.leader().is_some()
             && self.replica.quarantine().is_none()
             && !self.halted
+            && !self.switch.is_under_way()
             && !self.applier.summary().closed
             && !self.migration.has_learner()
             && self.working(network).eq(self.members())
@@ -35,7 +39,8 @@ impl HostedReplica {
         let members = self.members().count();
         self.replica.is_leading()
             && (self.working(network).count() < self.migration.wanted(members).max(members)
-                || self.divergence.finding(&self.replica).is_some())
+                || self.divergence.finding(&self.replica).is_some()
+                || self.switch.health.is_degraded)
     }
 
     /// For the dashboard.
@@ -58,13 +63,35 @@ impl HostedReplica {
         }
     }
 
-    /// For `status`, from a leader that a majority has just confirmed.
+    /// For `status`, from a leader that a majority has just confirmed, or one that cannot serve.
     pub(super) fn report(&self, network: &Network) -> ShardReport {
         let (configuration, is_degraded) = (self.replica.configuration(), self.is_degraded(network));
         let Summary { version, installed, placement, unready, .. } = self.applier.summary();
         let is_failing = |member: &PeerId| is_degraded && self.working(network).all(|it| it != *member);
         let failing: Vec<_> = self.members().filter(is_failing).map(|it| it.to_string()).collect();
+        let CodeHealth { standby, switch, differences, finding, .. } = &self.switch.health;
+        let outage = match &self.switch.phase {
+            _ if self.may_read(network) => None,
+            Phase::Waiting(cause) => Some(cause.clone()),
+            _ if self.switch.is_verified => None,
+            _ => {
+                Some("its leader is still running the log, or asking its members about their code".to_owned())
+            }
+        };
+        let state = match outage {
+            Some(_) => State::Unavailable,
+            None if is_degraded => State::Degraded,
+            None => State::Healthy,
+        };
+        let code = (network.program.folder >= Format::SECOND).then(|| CodeReport {
+            format: self.applier.summary().format,
+            standby: standby.clone(),
+            switch: switch.clone(),
+            is_waiting: matches!(self.switch.phase, Phase::Waiting(_)),
+        });
         let warnings = [
+            outage,
+            finding.as_ref().map(|(finding, _)| finding).or(differences.first()).cloned(),
             self.divergence.finding(&self.replica).or(self.upgrader.failure.as_ref()).cloned(),
             unready.as_ref().map(ToString::to_string),
             (!failing.is_empty()).then(|| format!("silent or catching up: {}", failing.join(" "))),
@@ -76,11 +103,11 @@ impl HostedReplica {
             wanted: self.migration.wanted(configuration.members.len()),
             configuration,
             leader: self.replica.leader().map(|it| it.peer),
-            state: if is_degraded { State::Degraded } else { State::Healthy },
+            state,
             version: Some(*version),
             module: installed.as_ref().map(|installed| installed.module.hash.clone()),
             warning: (!warnings.is_empty()).then(|| warnings.join("; ")),
-            code: None,
+            code,
         }
     }
 }

@@ -6,7 +6,9 @@ use bytes::Bytes;
 use momonga_base::{Contact, PeerId, codec};
 use momonga_consensus::Leader;
 use momonga_model::{
+    Error, ErrorCode,
     change::Capture,
+    error::ErrorExt,
     service::ServiceRecord,
     shard_request::{Answer, CallResult, ShardLocation, ShardOperation, ShardRequest, ShardRequests},
     trace::CallId,
@@ -15,7 +17,7 @@ use momonga_model::{
 
 use super::HostedReplica;
 use crate::{
-    replicas::action::ReplicaEnv,
+    replicas::{action::ReplicaEnv, code_switch::Phase},
     wire::{Message, RouteInfo},
 };
 
@@ -108,6 +110,7 @@ impl HostedReplica {
             ShardOperation::Invoke(call) if call.stale && self.can_serve_stale_reads() => {
                 return Intake::StaleRead;
             }
+            ShardOperation::AcceptReplay => return Intake::Answer(self.accept_replay(env.me())),
             ShardOperation::Locate => return Intake::Answer(self.locate(env.me())),
             ShardOperation::Capture(capture_id, Capture::Resume) if self.replica.is_leading() => {
                 self.proposer.resume(*capture_id);
@@ -124,7 +127,6 @@ impl HostedReplica {
             ShardOperation::Invoke(_)
             | ShardOperation::Report
             | ShardOperation::ListActors { .. }
-            | ShardOperation::AcceptReplay
             | ShardOperation::Capture(..) => false,
         };
         match is_write {
@@ -145,9 +147,30 @@ impl HostedReplica {
         self.replica.is_member()
             && self.replica.quarantine().is_none()
             && self.applier.applied() > 0
+            && self.applier.obstacle().is_none()
+            && self.end_of_uncertain() == 0
+            && self.can_run_logged_methods()
             // A follower may lack the module yet, although it has been deployed.
             && self.applier.summary().unready.is_none()
             && self.applier.has_reached(self.replica.log().decided())
+    }
+
+    fn accept_replay(&mut self, me: &Contact) -> CallResult {
+        if !self.replica.is_leading() {
+            return CallResult::NotLeader;
+        }
+        if matches!(self.switch.phase, Phase::Waiting(_)) {
+            if self.snapshot_position().max(self.applier.submitted()) < self.replica.log().start() {
+                let detail = format!(
+                    "peer {} has the log to replay only on its disk; restart that peer, and try again",
+                    me.id
+                );
+                return CallResult::Done(Err(Error::new(ErrorCode::Conflict, detail)));
+            }
+            tracing::warn!(service = self.service.name(), virtual_peer = %self.replica.id(), "an operator has accepted a replay with this program's code");
+            self.switch.is_replay_accepted = true;
+        }
+        CallResult::Done(Ok(Bytes::new()))
     }
 
     fn locate(&self, me: &Contact) -> CallResult {

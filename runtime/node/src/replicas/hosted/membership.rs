@@ -87,11 +87,12 @@ impl HostedReplica {
         step: impl FnOnce(&mut Migration, &mut MigrationEnv) -> T,
     ) -> T {
         self.fast_path = None;
-        let mut actions = Vec::new();
+        let (mut actions, code) = (Vec::new(), self.code_limits(env.now, env.network));
         let mut migration_env = MigrationEnv {
             now: env.now,
             replace_after: env.settings.replace_after,
             is_state_lost: self.is_state_lost(),
+            code,
             replica: &mut self.replica,
             wal: &mut resources.wal,
             detector: &env.network.detector,

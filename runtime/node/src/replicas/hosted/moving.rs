@@ -43,6 +43,7 @@ impl HostedReplica {
     /// As leader. The member that asks may not know yet of a move.
     pub fn permits(&self, member: PeerId, request: &ReplacementRequest) -> bool {
         (request.must_go || self.may_leave(member))
+            && !self.switch.is_under_way()
             && request.successors.iter().all(|peer| self.scope.contains(&peer.zone))
     }
 
@@ -117,7 +118,8 @@ impl HostedReplica {
                 SEARCH_LONGEST_WAIT,
             );
         }
-        match staying.last() {
+        let may_lead = |(peer, _): &&(PeerId, _)| self.may_follow_as_leader(env.network, *peer);
+        match staying.iter().rfind(may_lead).or(staying.last()) {
             Some((successor, _)) if leaving == me => self.replica.transfer_leadership(*successor),
             _ => {
                 let request = ReplacementRequest {

@@ -2,7 +2,7 @@
 
 use momonga_base::{Contact, codec};
 use momonga_consensus::{Entry, Era, Member, ReplicaId};
-use momonga_model::{entry::EntryData, job::LeaderInput};
+use momonga_model::{entry, entry::EntryData, job::LeaderInput};
 
 use super::HostedReplica;
 use crate::{
@@ -20,7 +20,7 @@ impl HostedReplica {
     pub fn survivor_report(&self, me: &Contact) -> SurvivorReport {
         let (replica, log) = (&self.replica, self.replica.log());
         let stamp = match log.entries(log.end().saturating_sub(1), log.end()).next() {
-            Some(Entry::Data(bytes)) => codec::decode::<EntryData>(bytes).map_or(0, |batch| batch.stamp),
+            Some(Entry::Data(bytes)) => entry::decode(bytes).map_or(0, |(data, _)| data.stamp),
             _ => 0,
         };
         SurvivorReport {
@@ -43,7 +43,7 @@ impl HostedReplica {
 
     /// Does nothing during a fetch, which could still bring entries of the old era, or until all its state has loaded.
     pub fn force_recovery(&mut self, env: &mut ReplicaEnv, resources: &mut ReplicaResources, era: Era) {
-        let is_ready = self.applier.has_state(&self.replica) && !self.migration.is_fetching() && !self.halted;
+        let is_ready = self.may_lead() && !self.migration.is_fetching() && !self.halted;
         if self.replica.leader().is_some() || !is_ready {
             return;
         }

@@ -1,14 +1,15 @@
-//! Takes the waiting calls on to the log and the executor, and answers them with its results.
+//! Takes the waiting calls on to the log and the executor.
 
-use std::mem;
+use std::{mem, time::Duration};
 
-use momonga_base::{PeerId, Time};
-use momonga_consensus::{Leader, wal::Wal};
-use momonga_executor::{ApplyOutput, Finished, Halt, WorkResult};
-use momonga_migration::Migration;
+use momonga_base::Time;
+use momonga_consensus::Leader;
 use momonga_model::{
+    Error, ErrorCode,
     call::CallerId,
+    error::ErrorExt,
     job::LeaderInput,
+    provenance::Control,
     shard_request::{Answer, AttemptId, CallResult, ShardOperation},
     trace::CallId,
     trace_call,
@@ -16,24 +17,26 @@ use momonga_model::{
 };
 
 use super::HostedReplica;
-use crate::{
-    event::Fatal,
-    replicas::{
-        action::{ReplicaAction, ReplicaEnv, add_to_timeline},
-        answers::send_answers,
-        resources::ReplicaResources,
-        schedule::Wake,
-    },
-    wire::Message,
+use crate::replicas::{
+    action::{ReplicaAction, ReplicaEnv, add_to_timeline},
+    answers::send_answers,
+    code_switch::Phase,
+    resources::ReplicaResources,
 };
+
+/// Somewhat less than `status` waits.
+const REPORT_PATIENCE: Duration = Duration::from_millis(1500);
 
 impl HostedReplica {
     /// Answers what can be answered and, as leader, logs what is waiting. Returns when to be called again.
-    pub(super) fn serve(&mut self, env: &mut ReplicaEnv, wal: &Wal) -> Option<Time> {
+    pub(super) fn serve(&mut self, env: &mut ReplicaEnv, resources: &ReplicaResources) -> Option<Time> {
         self.proposer.note_progress(env.now, self.applier.applied(), self.replica.log().decided());
         let mut wanted_reports = self.release_confirmed_reads(env.now);
         self.follow_leadership(env);
-        if self.reads.request_read_index(&mut self.replica) {
+        let may_read = self.may_read(env.network);
+        if !may_read {
+            wanted_reports.extend(self.turn_calls_away(env));
+        } else if self.reads.request_read_index(&mut self.replica) {
             // A lone member has confirmed it already.
             wanted_reports.extend(self.release_confirmed_reads(env.now));
         }
@@ -44,11 +47,13 @@ impl HostedReplica {
             self.answer(env, [(caller, Answer { attempt, result })]);
         }
 
-        self.jobs.advance(env, &self.replica, &self.applier);
-        let upgrade_due = self.propose(env, wal);
-        let inputs_due = (!self.jobs.inputs.is_empty()).then_some(env.now);
-        let timer_due = self.jobs.timer_due(env, &self.replica, &self.applier);
-        [inputs_due, upgrade_due, timer_due, self.divergence.advance(env, &self.replica)]
+        self.jobs.advance(env, &self.replica, &self.applier, may_read);
+        let upgrade_due = self.propose(env, resources);
+        let digests_due = self.log_digests(env, resources);
+        let is_serving = self.is_serving(env.network);
+        let inputs_due = (is_serving && !self.jobs.inputs.is_empty()).then_some(env.now);
+        let timer_due = self.jobs.timer_due(env, &self.replica, &self.applier).filter(|_| is_serving);
+        [inputs_due, upgrade_due, digests_due, timer_due, self.divergence.advance(env, &self.replica)]
             .into_iter()
             .flatten()
             .min()
@@ -56,23 +61,62 @@ impl HostedReplica {
 
     /// Logs an upgrade, the waiting writes and jobs' results, or an empty entry for a timer's sake.
     /// Returns when the upgrader is to be called again.
-    fn propose(&mut self, env: &mut ReplicaEnv, wal: &Wal) -> Option<Time> {
-        let has_room = !self.is_backlogged(wal);
-        let Self { replica, applier, proposer, jobs, upgrader, .. } = self;
-        let (upgrade, upgrade_due) = upgrader.advance(env, replica, applier, &self.kind);
+    fn propose(&mut self, env: &mut ReplicaEnv, resources: &ReplicaResources) -> Option<Time> {
+        let has_room = !self.is_backlogged(&resources.wal);
+        let is_serving = self.is_serving(env.network) && !resources.is_stopping();
+        let Self { replica, applier, proposer, jobs, upgrader, outcome_log, .. } = self;
+        let (kind, is_drained) =
+            (is_serving.then_some(&*self.kind), !outcome_log.has_unlogged(&applier.unconfirmed));
+        let (upgrade, upgrade_due) = upgrader.advance(env, replica, applier, kind, is_drained);
+        let mut trailer = || outcome_log.trailer(&applier.unconfirmed, None);
         if let Some(version) = upgrade {
-            proposer.log(env, replica, vec![LeaderInput::Upgrade(version)], Vec::new());
-        }
-        if has_room && replica.is_open() && !upgrader.holds_writes() && !proposer.is_paused(env.now) {
+            proposer.log(env, replica, vec![LeaderInput::Upgrade(version)], Vec::new(), trailer());
+            self.settle_again(env.now);
+        } else if is_serving
+            && has_room
+            && replica.is_open()
+            && !upgrader.holds_writes()
+            && !proposer.is_paused(env.now)
+        {
             // During a commit they could not be synced any sooner, and meanwhile more will come to share their entry.
-            if !wal.is_committing() {
-                proposer.propose(env, replica, applier.applied(), &mut jobs.inputs, self.migration.room());
+            if !resources.wal.is_committing() {
+                let room = self.migration.room();
+                proposer.propose(env, replica, applier.applied(), &mut jobs.inputs, room, &mut trailer);
             }
             if jobs.timer_due(env, replica, applier) == Some(env.now) {
-                proposer.log(env, replica, Vec::new(), Vec::new());
+                proposer.log(env, replica, Vec::new(), Vec::new(), trailer());
             }
         }
         upgrade_due
+    }
+
+    /// Logs the digests that no other entry has carried in time. Returns when to be called again.
+    fn log_digests(&mut self, env: &mut ReplicaEnv, resources: &ReplicaResources) -> Option<Time> {
+        let is_urgent =
+            !self.is_serving(env.network) || self.upgrader.holds_writes() || resources.is_stopping();
+        let may_log = self.switch.is_verified && self.switch.leader.is_some() && self.replica.is_open();
+        let due = may_log.then(|| self.outcome_log.due(env.now, &self.applier.unconfirmed, is_urgent))??;
+        if env.now < due {
+            return Some(due);
+        }
+        let trailer = self.outcome_log.trailer(&self.applier.unconfirmed, Some(Control::Confirm));
+        self.proposer.log(env, &mut self.replica, Vec::new(), Vec::new(), trailer);
+        None
+    }
+
+    /// For a leader that cannot serve. If its shard waits, it refuses all calls. Returns those that ask for a report,
+    /// unless it is likely to serve in a moment.
+    fn turn_calls_away(&mut self, env: &mut ReplicaEnv) -> Vec<(CallerId, AttemptId)> {
+        let cause = if let Phase::Waiting(cause) = &self.switch.phase { Some(cause) } else { None };
+        if self.switch.leader.is_none() || cause.is_none() && self.switch.phase_age(env.now) < REPORT_PATIENCE
+        {
+            return Vec::new();
+        }
+        let reports = self.reads.extract(|request| matches!(request.operation, ShardOperation::Report));
+        if let Some(cause) = cause {
+            self.refuse_waiting_calls(env, &CallResult::Waiting(Error::new(ErrorCode::NotReady, cause)));
+        }
+        reports.into_iter().map(|(caller, request)| (caller, request.attempt)).collect()
     }
 
     /// Queues them for the executor. Returns those that ask for a report, which needs no actor.
@@ -98,7 +142,7 @@ impl HostedReplica {
         if !self.replica.is_campaigning() {
             self.announce(env, self.replica.own_leadership());
             if !self.replica.is_leading() {
-                self.refuse_waiting_calls(env);
+                self.refuse_waiting_calls(env, &CallResult::NotLeader);
             }
         }
     }
@@ -107,14 +151,14 @@ impl HostedReplica {
     pub(super) fn stop_serving(&mut self, env: &mut ReplicaEnv) {
         self.announce(env, None);
         self.reads.abandon_read_indexes();
-        self.refuse_waiting_calls(env);
+        self.refuse_waiting_calls(env, &CallResult::NotLeader);
         self.jobs.resign(env, self.replica.id());
     }
 
-    fn refuse_waiting_calls(&mut self, env: &mut ReplicaEnv) {
+    fn refuse_waiting_calls(&mut self, env: &mut ReplicaEnv, refusal: &CallResult) {
         let (id, decided) = (self.replica.id(), self.replica.log().decided());
         for requests in self.proposer.stop_leading().chain(self.reads.stop_leading()) {
-            send_answers(env, id, decided, requests.answer_all(&CallResult::NotLeader));
+            send_answers(env, id, decided, requests.answer_all(refusal));
         }
     }
 
@@ -141,84 +185,5 @@ impl HostedReplica {
 
     pub(super) fn answer(&self, env: &mut ReplicaEnv, answers: impl IntoIterator<Item = (CallerId, Answer)>) {
         send_answers(env, self.replica.id(), self.replica.log().decided(), answers);
-    }
-
-    /// Returns what sort of step the replica needs now.
-    pub fn handle_executed(
-        &mut self,
-        env: &mut ReplicaEnv,
-        resources: &mut ReplicaResources,
-        finished: Finished,
-    ) -> Wake {
-        let wake = match &finished.result {
-            Ok(WorkResult::Applied { summary, .. }) if summary.is_like(self.applier.summary()) => {
-                Wake::Routine
-            }
-            Ok(WorkResult::Read { .. }) => Wake::Routine,
-            _ => Wake::Full,
-        };
-        let (id, version_before) = (self.replica.id(), self.applier.summary().version);
-        match self.applier.handle_executed(env, finished) {
-            Ok(Some(WorkResult::Applied { output, .. })) => self.handle_applied(env, output, version_before),
-            Ok(Some(WorkResult::Read { answers, rest })) => {
-                self.ready_reads.handle_run(rest);
-                self.answer(env, answers);
-            }
-            Ok(Some(WorkResult::Jobs(jobs))) => self.jobs.handle_jobs(env, id, jobs),
-            Ok(Some(WorkResult::Tried(result))) => self.upgrader.handle_tried(env.now, &self.replica, result),
-            Ok(Some(WorkResult::Encoded { snapshot, data, last })) => {
-                self.migrate(env, resources, |it, cx| it.handle_encoded(cx, snapshot, data, last));
-            }
-            Ok(Some(WorkResult::Loaded(_)) | None) => {}
-            Err(Halt::Damaged(cause)) => {
-                env.emit(ReplicaAction::Stop(Fatal::damaged(
-                    format!("the state of virtual peer {id}"),
-                    cause,
-                )));
-            }
-            Err(halt) => self.halt(env, resources, &halt),
-        }
-        wake
-    }
-
-    fn handle_applied(&mut self, env: &mut ReplicaEnv, output: ApplyOutput, version_before: u32) {
-        let (id, version) = (self.replica.id(), self.applier.summary().version);
-        self.answer(env, output.answers);
-        self.jobs.handle_jobs(env, id, output.jobs);
-        self.divergence.handle_traces(env, &self.replica, output.traces);
-        if let [complaint, more @ ..] = &output.complaints[..] {
-            tracing::warn!(service = self.service.name(), more = more.len(), ?complaint);
-        }
-        if version != version_before {
-            tracing::info!(service = self.service.name(), virtual_peer = %id, version, "upgraded");
-            // With that, a restart has no more need of the old version.
-            self.want_snapshot();
-        }
-    }
-
-    pub fn handle_about_code(&mut self, env: &mut ReplicaEnv, from: PeerId, message: Message) {
-        match message {
-            Message::AskVersion(id, version) if self.kind.code(version).is_some() => {
-                env.send(from, Message::HasVersion(id, version));
-            }
-            Message::HasVersion(_, version) => self.upgrader.handle_has_version(from, version),
-            Message::Digests(_, digests) => self.divergence.handle_digests(env, &self.replica, from, digests),
-            Message::Diverged(_, finding) => self.divergence.handle_diverged(&self.replica, finding),
-            _ => {}
-        }
-    }
-
-    fn halt(&mut self, env: &mut ReplicaEnv, resources: &mut ReplicaResources, cause: &Halt) {
-        tracing::error!(
-            service = self.service.name(),
-            virtual_peer = %self.replica.id(),
-            cause = cause.to_string(),
-            "this peer has stopped serving a virtual peer; restart it with the program that the other members run"
-        );
-        self.halted = true;
-        self.stop_serving(env);
-        self.migrate(env, resources, Migration::cancel_checkpoint);
-        // The others then write to this replica, are told that it is absent, and replace it.
-        self.members().for_each(|peer| env.send(peer, Message::Recheck));
     }
 }

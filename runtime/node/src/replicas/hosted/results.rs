@@ -1,0 +1,183 @@
+//! Takes in what the executor has done, and passes on its answers and jobs as soon as that is safe.
+
+use momonga_base::{PeerId, planted};
+use momonga_executor::{ApplyOutput, Finished, Halt, RanEntry, Summary, WorkResult};
+use momonga_migration::Migration;
+use momonga_model::program::Build;
+
+use super::HostedReplica;
+use crate::{
+    replicas::{action::ReplicaEnv, resources::ReplicaResources, schedule::Wake, unconfirmed::Results},
+    wire::Message,
+};
+
+impl HostedReplica {
+    /// Returns what sort of step the replica needs now.
+    pub fn handle_executed(
+        &mut self,
+        env: &mut ReplicaEnv,
+        resources: &mut ReplicaResources,
+        finished: Finished,
+    ) -> Wake {
+        let (wake, has_stopped) = match &finished.result {
+            Ok(WorkResult::Applied { output, .. }) if output.obstacle.is_some() => (Wake::Full, true),
+            Ok(WorkResult::Applied { summary, .. }) if summary.is_like(self.applier.summary()) => {
+                (Wake::Routine, false)
+            }
+            Ok(WorkResult::Read { .. }) => (Wake::Routine, false),
+            result => (Wake::Full, result.is_err()),
+        };
+        if has_stopped {
+            // The executor drops the tasks that were queued behind this one.
+            self.ready_reads.handle_run(Vec::new());
+            self.upgrader.abandon_trial();
+        }
+        let version_before = self.applier.summary().version;
+        match self.applier.handle_executed(env, finished) {
+            Ok(Some(WorkResult::Applied { output, .. })) => {
+                self.handle_applied(env, resources, output, version_before)
+            }
+            Ok(Some(WorkResult::Read { answers, rest, are_stale })) => {
+                self.ready_reads.handle_run(rest);
+                let until = if are_stale { self.end_of_uncertain() } else { self.end_of_unrecorded() };
+                self.pass_on(env, until, Results { answers, jobs: Vec::new() });
+            }
+            Ok(Some(WorkResult::Jobs(jobs))) => {
+                self.pass_on(env, self.end_of_unrecorded(), Results { answers: Vec::new(), jobs })
+            }
+            Ok(Some(WorkResult::Tried(result))) => self.upgrader.handle_tried(env.now, &self.replica, result),
+            Ok(Some(WorkResult::Encoded { snapshot, data, last })) => {
+                self.handle_encoded(env, resources, snapshot, data, last)
+            }
+            Ok(Some(WorkResult::Loaded(..)) | None) => {}
+            Err(Halt::Diverged(obstacle)) => {
+                self.applier.handle_divergence(env, obstacle, self.migration.snapshot());
+                self.enter_standby(env, resources);
+            }
+            Err(halt) => self.halt(env, resources, &halt),
+        }
+        wake
+    }
+
+    fn handle_applied(
+        &mut self,
+        env: &mut ReplicaEnv,
+        resources: &mut ReplicaResources,
+        output: ApplyOutput,
+        version_before: u32,
+    ) {
+        let (id, &Summary { version, confirmed, .. }) = (self.replica.id(), self.applier.summary());
+        self.acknowledged.drop_confirmed(confirmed);
+        // A peer that stops has stored its last word on what it has acknowledged.
+        if let Some(run) =
+            self.applier.runner().run.filter(|_| output.is_recorded && !resources.is_stopping())
+        {
+            for entry in output
+                .ran
+                .iter()
+                .filter(|it| it.author.acknowledger == Some(run) && it.position() >= confirmed)
+            {
+                self.acknowledged.add(run.incarnation, &entry.digests);
+            }
+        }
+        self.divergence.handle_traces(env, &self.replica, output.traces);
+        if output.obstacle.is_some() {
+            return self.enter_standby(env, resources);
+        }
+        while let Some(results) = self.applier.unconfirmed.poll_released() {
+            self.release(env, results);
+        }
+        if !output.answers.is_empty() || !output.jobs.is_empty() {
+            self.pass_on(
+                env,
+                self.end_of_unrecorded(),
+                Results { answers: output.answers, jobs: output.jobs },
+            );
+        }
+        if let [complaint, more @ ..] = &output.complaints[..] {
+            tracing::warn!(service = self.service.name(), more = more.len(), ?complaint);
+        }
+        if version != version_before {
+            tracing::info!(service = self.service.name(), virtual_peer = %id, version, "upgraded");
+        }
+        // An earlier program may have been started only to get past these entries.
+        let is_own_replay = |it: &RanEntry| {
+            it.position() < self.replay_end && !it.is_foreign() && it.author.build != Build::ANY
+        };
+        let has_returned = resources.history.follows_other_build && output.ran.iter().any(is_own_replay);
+        if version != version_before || output.wants_snapshot || has_returned {
+            // With that, a restart has no more need of the code that ran them.
+            self.want_snapshot();
+        }
+    }
+
+    /// Just past the last entry whose digests are neither in the log nor in this run's file.
+    fn end_of_unrecorded(&self) -> u64 {
+        let Some(run) = self.applier.runner().run.filter(|_| !planted("reply-before-the-digests-are-safe"))
+        else {
+            return 0;
+        };
+        let recorded = Some(&self.acknowledged).filter(|it| it.incarnation == run.incarnation);
+        self.applier.unconfirmed.end_of(|entry| {
+            recorded.is_none_or(|it| {
+                it.digests.binary_search_by_key(&entry.position(), |it| it.position).is_err()
+            })
+        })
+    }
+
+    /// Just past the last entry whose outcome here may not be the one that its leader tells. It is enough for a stale
+    /// read, which promises no more.
+    pub(super) fn end_of_uncertain(&self) -> u64 {
+        let is_uncertain = |it: &RanEntry| {
+            it.is_foreign() || it.author.acknowledger.is_none() && it.author.build != Build::ANY
+        };
+        self.applier.unconfirmed.end_of(is_uncertain)
+    }
+
+    /// They wait until the entries below `until` are confirmed.
+    fn pass_on(&mut self, env: &mut ReplicaEnv, until: u64, results: Results) {
+        if let Some(results) = self.applier.unconfirmed.hold(until, results) {
+            self.release(env, results);
+        }
+    }
+
+    fn release(&mut self, env: &mut ReplicaEnv, Results { answers, jobs }: Results) {
+        self.answer(env, answers);
+        self.jobs.handle_jobs(env, self.replica.id(), jobs);
+    }
+
+    pub fn handle_about_code(
+        &mut self,
+        env: &mut ReplicaEnv,
+        resources: &ReplicaResources,
+        from: PeerId,
+        message: Message,
+    ) {
+        match message {
+            Message::AskVersion(id, version) if self.kind.code(version).is_some() => {
+                env.send(from, Message::HasVersion(id, version));
+            }
+            Message::HasVersion(_, version) => self.upgrader.handle_has_version(from, version),
+            Message::Digests(_, digests) => self.divergence.handle_digests(env, &self.replica, from, digests),
+            Message::Diverged(_, finding) => self.divergence.handle_diverged(&self.replica, finding),
+            Message::AskStanding(_, ask) => self.handle_ask_standing(env, resources, from, ask),
+            Message::Standing(_, standing) => self.handle_standing(env, from, *standing),
+            _ => {}
+        }
+    }
+
+    /// This shard stops here, and the peer goes on.
+    fn halt(&mut self, env: &mut ReplicaEnv, resources: &mut ReplicaResources, cause: &Halt) {
+        tracing::error!(
+            service = self.service.name(),
+            virtual_peer = %self.replica.id(),
+            cause = cause.to_string(),
+            "this peer has stopped serving a virtual peer; check this disk, or restart it with the program that the other members run"
+        );
+        self.halted = true;
+        self.stop_serving(env);
+        self.migrate(env, resources, Migration::cancel_checkpoint);
+        // The others then write to this replica, are told that it is absent, and replace it.
+        self.members().for_each(|peer| env.send(peer, Message::Recheck));
+    }
+}
