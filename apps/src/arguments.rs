@@ -1,12 +1,16 @@
 //! The command line. Every flag is also an environment variable.
 
+mod bench;
 pub(crate) mod fault;
+mod remote;
 mod values;
 
 use std::{ops::Range, path::PathBuf, time::Duration};
 
+pub(crate) use bench::BenchArgs;
 use clap::{ArgGroup, Args, CommandFactory, Parser, Subcommand, ValueEnum, builder::BoolishValueParser};
-use values::{announce_interval, between, duration, number, plannable, range, span};
+pub(crate) use remote::RemoteArgs;
+use values::{announce_interval, between, duration, number, plannable, range};
 
 /// Actors that outlive the machines under them
 #[derive(Parser)]
@@ -131,6 +135,15 @@ pub(crate) enum CliCommand {
     /// Rebuild a service that has lost a majority for good from what is left; acknowledged writes may be lost
     #[command(after_help = examples(&["recover orders", "recover _directory --yes"]))]
     Recover(RecoverArgs),
+    /// Let a service that waits for an earlier program go on with this one; acknowledged outcomes may change
+    #[command(after_help = examples(&["accept-replay orders", "accept-replay orders --yes"]))]
+    AcceptReplay(AcceptReplayArgs),
+    /// Move the network's data to the newest format, once all peers run this release; there is no way back
+    #[command(after_help = examples(&["upgrade"]))]
+    Upgrade {
+        #[command(flatten)]
+        remote: RemoteArgs,
+    },
     /// Print a bearer token for this network: for everything, or only for some services and topics
     #[command(after_help = examples(&["token --data peers/a --service visits --valid-for 30d"]))]
     Token(TokenArgs),
@@ -138,9 +151,9 @@ pub(crate) enum CliCommand {
     #[command(after_help = examples(&["call visits/home get", r#"call visits/home add '{"amount": 1}' --idempotency-key visit-17"#]))]
     Call(CallArgs),
     /// Show the members, leader and health of services
-    #[command(after_help = examples(&["status", "status visits --json"]))]
+    #[command(after_help = examples(&["status", "status visits --json", "status --wait 1m"]))]
     Status(StatusArgs),
-    /// List the peers, with their zones and addresses
+    /// List the peers, with their zones, addresses and releases
     #[command(after_help = examples(&["peers --json"]))]
     Peers(PeersArgs),
     /// Estimate how long a virtual peer lives with each number of members
@@ -162,19 +175,6 @@ pub(crate) struct DataArgs {
     /// The peer's data folder
     #[arg(long = "data", env = "MOMONGA_DATA", value_name = "DIR")]
     pub path: PathBuf,
-}
-
-#[derive(Args)]
-pub(crate) struct RemoteArgs {
-    /// The HTTP address of any peer (repeatable)
-    #[arg(long, env = "MOMONGA_URL", default_value = "http://127.0.0.1:7480", value_delimiter = ',')]
-    pub url: Vec<String>,
-    /// From `momonga token`, if the peer asks for one
-    #[arg(long, env = "MOMONGA_TOKEN", hide_env_values = true)]
-    pub token: Option<String>,
-    /// The certificates to trust for HTTPS, in place of the system's
-    #[arg(long, env = "MOMONGA_TLS_CA", value_name = "FILE")]
-    pub tls_ca: Option<PathBuf>,
 }
 
 #[derive(Args)]
@@ -336,6 +336,17 @@ pub(crate) struct RecoverArgs {
 }
 
 #[derive(Args)]
+pub(crate) struct AcceptReplayArgs {
+    /// The service's name
+    pub name: String,
+    /// Do not ask for a confirmation
+    #[arg(long, env = "MOMONGA_YES", value_parser = BoolishValueParser::new())]
+    pub yes: bool,
+    #[command(flatten)]
+    pub remote: RemoteArgs,
+}
+
+#[derive(Args)]
 pub(crate) struct CallArgs {
     /// The actor; write a slash in the service's name as %2F
     #[arg(value_name = "SERVICE/KEY")]
@@ -377,6 +388,12 @@ pub(crate) struct TokenArgs {
 pub(crate) struct StatusArgs {
     /// One service [default: all]
     pub service: Option<String>,
+    /// Exit with 0 only if all is healthy
+    #[arg(long, env = "MOMONGA_CHECK", value_parser = BoolishValueParser::new())]
+    pub check: bool,
+    /// Like --check, but keep trying for this long, also while the peer does not answer
+    #[arg(long, env = "MOMONGA_WAIT", value_name = "DURATION", value_parser = duration)]
+    pub wait: Option<Duration>,
     /// Print JSON, for programs
     #[arg(long, env = "MOMONGA_JSON", value_parser = BoolishValueParser::new())]
     pub json: bool,
@@ -423,45 +440,6 @@ pub(crate) struct SimulateArgs {
     /// Switch on a bug that the checks should catch, in a debug build
     #[arg(long, hide = true)]
     pub plant: Option<String>,
-}
-
-#[derive(Args)]
-pub(crate) struct BenchArgs {
-    /// How long to measure, after a second's warm-up
-    #[arg(long = "for", env = "MOMONGA_FOR", value_name = "DURATION", default_value = "10s", value_parser = span)]
-    pub span: Duration,
-    /// The most calls under way at once, 1 to 16384
-    #[arg(long, env = "MOMONGA_IN_FLIGHT", value_name = "N", default_value_t = 256, value_parser = between::<1, 16_384>)]
-    pub in_flight: usize,
-    /// Calls per second [default: as many as are answered]
-    #[arg(long, env = "MOMONGA_RATE", value_name = "N", value_parser = between::<1, 100_000_000>)]
-    pub rate: Option<usize>,
-    /// Measure linearizable reads in place of writes
-    #[arg(long, env = "MOMONGA_READS", value_parser = BoolishValueParser::new())]
-    pub reads: bool,
-    /// The keys to choose from, 1 to 10000000; each is written first, and read last
-    #[arg(long, env = "MOMONGA_KEYS", value_name = "N", default_value_t = 1000, value_parser = between::<1, 10_000_000>)]
-    pub keys: usize,
-    /// The size of each value, 12 to 1000000
-    #[arg(long, env = "MOMONGA_VALUE_BYTES", value_name = "N", default_value_t = 100, value_parser = between::<12, 1_000_000>)]
-    pub value_bytes: usize,
-    /// Refuse to put more than this into the memory of each member
-    #[arg(long, env = "MOMONGA_MAX_MEBIBYTES", value_name = "N", default_value_t = 256, value_parser = between::<1, 100_000_000>)]
-    pub max_mebibytes: usize,
-    /// The members of each virtual peer, 1 to 9
-    #[arg(long, env = "MOMONGA_REPLICAS", default_value_t = 3)]
-    pub replicas: u32,
-    /// The virtual peers that share the keys, 1 to 4096
-    #[arg(long, env = "MOMONGA_SHARDS", default_value_t = 1)]
-    pub shards: u32,
-    /// How long each call keeps trying
-    #[arg(long, env = "MOMONGA_TIMEOUT", value_name = "DURATION", default_value = "5s", value_parser = duration)]
-    pub timeout: Duration,
-    /// Print JSON, for programs
-    #[arg(long, env = "MOMONGA_JSON", value_parser = BoolishValueParser::new())]
-    pub json: bool,
-    #[command(flatten)]
-    pub remote: RemoteArgs,
 }
 
 #[cfg(test)]

@@ -1,12 +1,12 @@
 //! The commands, apart from those that have a file of their own.
 
 use std::{
-    io::{self, Read},
+    io::{self, BufRead, Read},
     path::Path,
     thread,
 };
 
-use momonga::{Client, ClientOptions, Grant, JsonCall, Kinds, Page, Peer, PeerOptions, State, Ticket};
+use momonga::{Client, ClientOptions, Grant, JsonCall, Kinds, Page, Peer, PeerOptions, Ticket};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     signal::unix::{SignalKind, signal},
@@ -14,7 +14,7 @@ use tokio::{
 };
 
 use crate::{
-    DIRECTORY, Failure, arguments,
+    Failure, arguments,
     local::LoadCounter,
     output::{self, print},
     tracker::{Swarm, Tracker},
@@ -22,6 +22,7 @@ use crate::{
 
 /// Enough over the limit on arguments for the peer to name it.
 const MAX_STDIN_BYTES: u64 = 2 << 20;
+const MAX_ANSWER_BYTES: u64 = 4096;
 
 pub(crate) fn init(data: &Path) -> Result<(), Failure> {
     let id = Peer::init(data)?;
@@ -125,36 +126,6 @@ pub(crate) async fn call(arguments: arguments::CallArgs) -> Result<(), Failure> 
     Ok(())
 }
 
-pub(crate) async fn status(arguments: arguments::StatusArgs) -> Result<(), Failure> {
-    let remote = connect(&arguments.remote).await?;
-    let names = match &arguments.service {
-        Some(name) => vec![name.clone()],
-        None => match all_pages(async |cursor| remote.services(cursor).await).await {
-            Ok(services) => services.into_iter().map(|it| it.name).collect(),
-            Err(failure) => {
-                let directory = remote.status(DIRECTORY).await?;
-                if directory.virtual_peers.iter().all(|it| it.state != State::Unavailable) {
-                    return Err(failure);
-                }
-                if !arguments.json {
-                    print(&output::status_table(&[directory]));
-                }
-                return Err("without the directory, services cannot be listed; ask for each by its name, and see `momonga recover _directory`".into());
-            }
-        },
-    };
-    let mut services = Vec::new();
-    for name in names {
-        services.push(remote.status(&name).await?);
-    }
-    print(&match (arguments.json, arguments.service) {
-        (false, _) => output::status_table(&services),
-        (true, Some(_)) => serde_json::to_string(&services[0])?,
-        (true, None) => serde_json::to_string(&serde_json::json!({"items": services, "next": null}))?,
-    });
-    Ok(())
-}
-
 pub(crate) async fn peers(arguments: arguments::PeersArgs) -> Result<(), Failure> {
     let remote = connect(&arguments.remote).await?;
     let peers = all_pages(async |cursor| remote.peers(cursor).await).await?;
@@ -165,7 +136,7 @@ pub(crate) async fn peers(arguments: arguments::PeersArgs) -> Result<(), Failure
     Ok(())
 }
 
-async fn all_pages<T>(
+pub(crate) async fn all_pages<T>(
     page: impl AsyncFn(Option<String>) -> Result<Page<T>, momonga::Error>,
 ) -> Result<Vec<T>, Failure> {
     let (mut items, mut cursor) = (Vec::new(), None);
@@ -181,4 +152,16 @@ pub(crate) async fn connect(remote: &arguments::RemoteArgs) -> Result<Client, Fa
     let mut options = ClientOptions::new(&remote.url);
     (options.token, options.tls_ca) = (remote.token.clone(), remote.tls_ca.clone());
     Ok(Client::connect_with(options).await?)
+}
+
+/// Fails unless the next line of standard input is the service's name.
+pub(crate) fn confirm(name: &str) -> Result<(), Failure> {
+    print(&format!("To go on, type the service's name, {name:?}:"));
+    let mut answer = String::new();
+    io::stdin().lock().take(MAX_ANSWER_BYTES).read_line(&mut answer)?;
+    let answer = answer.trim_start_matches('\u{feff}').trim();
+    if answer.is_empty() || ![answer, answer.trim_matches('"')].contains(&name.trim()) {
+        return Err("that was not the name, and nothing was changed; in a script, use --yes".into());
+    }
+    Ok(())
 }

@@ -25,9 +25,11 @@ pub mod plan;
 mod recover;
 mod services;
 mod simulate;
+mod status;
 mod tracker;
 #[doc(hidden)]
 pub mod trial;
+mod upgrade;
 
 use std::{
     io::{self, IsTerminal},
@@ -109,13 +111,15 @@ async fn run(command: CliCommand, kinds: Kinds) -> Result<(), Failure> {
         CliCommand::Backup { name, file, remote } => operations::backup(&name, &file, &remote).await,
         CliCommand::Restore(arguments) => operations::restore(arguments).await,
         CliCommand::Recover(arguments) => recover::run(arguments).await,
+        CliCommand::AcceptReplay(arguments) => upgrade::accept_replay(arguments).await,
+        CliCommand::Upgrade { remote } => upgrade::network(&remote).await,
         CliCommand::Completions { shell } => {
             output::print(&arguments::completions(shell));
             Ok(())
         }
         CliCommand::Token(arguments) => commands::token(arguments),
         CliCommand::Call(arguments) => commands::call(arguments).await,
-        CliCommand::Status(arguments) => commands::status(arguments).await,
+        CliCommand::Status(arguments) => status::run(arguments).await,
         CliCommand::Peers(arguments) => commands::peers(arguments).await,
         CliCommand::Plan(arguments) => {
             plan::run(&arguments);

@@ -1,19 +1,14 @@
 //! `momonga recover`: says what would be lost, asks, and only then rebuilds.
 
-use std::{
-    io::{self, BufRead, Read},
-    time::{Duration, SystemTime},
-};
+use std::time::{Duration, SystemTime};
 
 use momonga::{LostVirtualPeer, RecoveryPlan};
 
 use crate::{
     Failure, arguments,
-    commands::connect,
+    commands::{confirm, connect},
     output::{self, print},
 };
-
-const MAX_ANSWER_BYTES: u64 = 4096;
 
 pub(crate) async fn run(arguments: arguments::RecoverArgs) -> Result<(), Failure> {
     let arguments::RecoverArgs { name, yes, allow_empty, remote } = arguments;
@@ -32,13 +27,7 @@ pub(crate) async fn run(arguments: arguments::RecoverArgs) -> Result<(), Failure
         );
     }
     if !yes {
-        print(&format!("To go on, type the service's name, {name:?}:"));
-        let mut answer = String::new();
-        io::stdin().lock().take(MAX_ANSWER_BYTES).read_line(&mut answer)?;
-        let answer = answer.trim_start_matches('\u{feff}').trim();
-        if answer.is_empty() || ![answer, answer.trim_matches('"')].contains(&name.trim()) {
-            return Err("that was not the name, and nothing was changed; in a script, use --yes".into());
-        }
+        confirm(&name)?;
     }
     client.recover(&plan).await?;
     print(&format!(

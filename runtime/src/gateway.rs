@@ -24,8 +24,8 @@ mod topics;
 use std::{path::Path, sync::Arc};
 
 use hyper_util::service::TowerToHyperService;
-use momonga_base::PeerId;
-use momonga_model::{PeerInfo, kinds::KindTable};
+use momonga_base::Contact;
+use momonga_model::kinds::KindTable;
 use tokio::net::TcpListener;
 use tokio_rustls::TlsAcceptor;
 
@@ -33,7 +33,7 @@ use crate::{
     client::Client,
     gateway::{access::Backend, guard::Guard, listener::HttpService},
     net::{address, error::PeerError, pem, token::TokenKey},
-    server::node_handle::NodeHandle,
+    server::{node_handle::NodeHandle, own_program::OwnProgram},
 };
 
 /// The gateway's part of the public `PeerOptions`, where each field is described.
@@ -46,8 +46,8 @@ pub(crate) struct GatewayOptions<'a> {
 
 /// The peer that a gateway serves.
 pub(crate) struct ServedPeer {
-    pub id: PeerId,
-    pub info: PeerInfo,
+    pub contact: Contact,
+    pub program: OwnProgram,
     pub kinds: KindTable,
     pub node: NodeHandle,
     pub client: Client,
@@ -82,8 +82,8 @@ impl Gateway {
 
     /// Serves until the peer stops.
     pub async fn serve(self, peer: ServedPeer) {
-        let routes = TowerToHyperService::new(routes::all(&peer.info, &peer.kinds));
-        let backend = Backend::new(peer.id, peer.node.clone(), peer.client);
+        let routes = TowerToHyperService::new(routes::all(peer.contact.clone(), peer.program, &peer.kinds));
+        let backend = Backend::new(peer.contact.id, peer.node.clone(), peer.client);
         let sessions = backend.sessions.clone();
         let service = HttpService { routes, guard: Guard::new(backend, self.token_key), node: peer.node };
         listener::run(self.listener, self.tls, Arc::new(service)).await;

@@ -71,7 +71,7 @@ cfg_if::cfg_if! {
         pub use kinds::Kinds;
         pub use momonga_model::{
             Attempt, Deployed, Deployment, Drain, EffectError, JsonCall, LostVirtualPeer, ModuleDeployment, Page,
-            PeerInfo, RecoveryPlan, ServiceStatus, State, VirtualPeerStatus,
+            PeerInfo, RecoveryPlan, ServiceStatus, State, Upgraded, VirtualPeerStatus,
         };
         pub use net::{error::PeerError, token::Grant};
         pub use peer::{Peer, PeerOptions};

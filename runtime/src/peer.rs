@@ -140,8 +140,8 @@ impl Peer {
         let client = in_process_client(node.handle.clone(), caller_id);
         if let Some(gateway) = gateway {
             tokio::spawn(gateway.serve(ServedPeer {
-                id: node.contact.id,
-                info: peer_info(&node.contact),
+                contact: node.contact.clone(),
+                program: node.program.clone(),
                 kinds: options.kinds.0,
                 node: node.handle.clone(),
                 client: client.clone(),
@@ -150,9 +150,9 @@ impl Peer {
         Ok(Self(Arc::new(RunningPeer { node, client, ticket, http_url })))
     }
 
-    /// This peer's id, address and zone.
+    /// This peer's id, address, zone and program.
     pub fn info(&self) -> PeerInfo {
-        peer_info(&self.0.node.contact)
+        peer_info(&self.0.node.contact, Some(&self.0.node.program.get()))
     }
 
     /// Where HTTP is served, such as `http://127.0.0.1:7480`.

@@ -4,6 +4,7 @@
 mod access;
 mod balances;
 mod bench;
+mod checks;
 mod client;
 mod demo;
 mod dev;

@@ -17,10 +17,14 @@ fn peers_are_listed_by_zone_and_a_service_is_pinned_to_one() {
         .joined();
     assert_eq!(paris.request("GET /v1/peer", "").json()["zone"], "eu/paris");
 
-    let expected = json!({"next": null, "items": [
-        {"id": first.id, "address": first.address, "zone": null},
-        {"id": paris.id, "address": paris.address, "zone": "eu/paris"},
-    ]});
+    let info = |peer: &ChildPeer, zone: Option<&str>| {
+        let build = peer.request("GET /v1/peer", "").json()["build"].take();
+        json!({
+            "id": peer.id, "address": peer.address, "zone": zone,
+            "release": env!("CARGO_PKG_VERSION"), "format": 2, "data_format": 2, "build": build,
+        })
+    };
+    let expected = json!({"next": null, "items": [info(first, None), info(&paris, Some("eu/paris"))]});
     let listed = || serde_json::from_str::<Value>(&first.command(&["peers", "--json"]).unwrap()).unwrap();
     wait_for("both peers", || (listed() == expected).then_some(()));
     assert!(

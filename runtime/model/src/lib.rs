@@ -56,7 +56,8 @@ cfg_if::cfg_if! {
         pub use effect::{Attempt, EffectError};
         pub use report::State;
         pub use status::{
-            Deployed, Drain, LostVirtualPeer, Page, PeerInfo, RecoveryPlan, ServiceStatus, VirtualPeerStatus,
+            Deployed, Drain, LostVirtualPeer, Page, PeerInfo, RecoveryPlan, ServiceStatus, Upgraded,
+            VirtualPeerStatus,
         };
     }
 }

@@ -5,6 +5,7 @@
 
 use std::time::Duration;
 
+use momonga_base::Format;
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -23,6 +24,8 @@ use crate::{
 ///
 /// It names the format version, so that a later peer can tell, and go on serving, the clients of this one.
 pub const UPGRADE: &str = "momonga/1";
+/// In the response to that: the newest format that the peer speaks. The first release sends none.
+pub const FORMAT_HEADER: &str = "momonga-format";
 pub const UPGRADE_PATH: &str = "/v1/client";
 /// A peer closes a client's connection that has been silent for this long.
 pub const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -86,9 +89,20 @@ pub enum AdminRequest {
         confirmation: String,
         allow_empty: bool,
     },
+    /// From format 2, as is the next.
+    Upgrade,
+    AcceptReplay(String),
 }
 
 impl ClientRequest {
+    /// A peer that does not speak this format would close the connection on it.
+    pub fn format(&self) -> Format {
+        match self {
+            Self::Admin(AdminRequest::Upgrade | AdminRequest::AcceptReplay(_)) => Format::SECOND,
+            _ => Format::FIRST,
+        }
+    }
+
     /// Whether it waits for something to happen, so that a long silence says nothing of the peer.
     pub fn is_patient(&self) -> bool {
         matches!(self, Self::Hold(_) | Self::Topic(TopicRequest { step: TopicStep::Next(_), .. }))

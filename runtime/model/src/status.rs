@@ -1,10 +1,11 @@
 //! What users are told about services and peers.
 
-use momonga_base::{Contact, PeerId, VirtualPeerId};
+use momonga_base::{Contact, Format, PeerId, VirtualPeerId};
 use serde::{Deserialize, Serialize};
 
 use crate::{
     deployment::Deployment,
+    program::Program,
     report::{ShardReport, State},
     travel::Destination,
 };
@@ -35,6 +36,9 @@ pub struct ServiceStatus {
     pub zone: Option<String>,
     /// One for each shard.
     pub virtual_peers: Vec<VirtualPeerStatus>,
+    /// What to know beyond its health: that it has yet to be upgraded, or what accepting a replay has done.
+    #[serde(default)]
+    pub notice: Option<String>,
 }
 
 /// One shard of a service.
@@ -60,6 +64,19 @@ pub struct VirtualPeerStatus {
     /// An upgrade that is stopped, an actor that is not deterministic, why it takes no calls, or which members do not
     /// work.
     pub warning: Option<String>,
+    /// The format of its state, if its leader answered.
+    #[serde(default = "only_format_of_first_release")]
+    pub format: Option<u32>,
+    /// The members that log and vote but run nothing, since their code is not that of the log.
+    #[serde(default)]
+    pub standby: Vec<String>,
+    /// A change of code that has yet to take effect.
+    #[serde(default)]
+    pub switch: Option<String>,
+}
+
+fn only_format_of_first_release() -> Option<u32> {
+    Some(Format::FIRST.0.into())
 }
 
 /// A peer, as others reach it.
@@ -72,6 +89,32 @@ pub struct PeerInfo {
     pub address: String,
     /// Such as `eu/paris`.
     pub zone: Option<String>,
+    /// The version of Momonga that it runs. This field and those below are `None` if it has not answered in time.
+    #[serde(default)]
+    pub release: Option<String>,
+    /// The newest format that it speaks.
+    #[serde(default)]
+    pub format: Option<u32>,
+    /// The format of its data folder.
+    #[serde(default)]
+    pub data_format: Option<u32>,
+    /// The same for peers that run the same executable with the same actors. Release 0.1.0 states none.
+    #[serde(default)]
+    pub build: Option<String>,
+}
+
+/// The result of upgrading a network.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Upgraded {
+    /// The format that it has now.
+    pub format: u32,
+    /// How many peers have their folders in that format.
+    pub peers: u64,
+    /// How many shards have their states in it, which is all.
+    pub shards: u64,
+    /// The ids of the peers that did not answer. Each follows when it returns, unless its program is too old.
+    pub away: Vec<String>,
 }
 
 /// How far a peer is drained.
@@ -136,10 +179,20 @@ pub fn deployed(created: bool, interrupted: u64, status: ServiceStatus) -> Deplo
 /// With no shards yet.
 pub fn service_status(deployment: &Deployment) -> ServiceStatus {
     let Deployment { name, actor, replicas, zone, .. } = deployment.clone();
-    ServiceStatus { name, actor, replicas, zone, virtual_peers: Vec::new() }
+    ServiceStatus { name, actor, replicas, zone, virtual_peers: Vec::new(), notice: None }
+}
+
+/// For a service of which some shard is still in the first format.
+pub fn format_notice(shards: &[VirtualPeerStatus]) -> Option<String> {
+    let text =
+        "in format 1, a deploy of changed code can rewrite a shard's history; `momonga upgrade` ends that";
+    shards.iter().any(|shard| shard.format == Some(Format::FIRST.0.into())).then(|| text.to_owned())
 }
 
 pub fn virtual_peer_status(id: VirtualPeerId, report: ShardReport) -> VirtualPeerStatus {
+    // A leader says nothing of its code until its folder is upgraded.
+    let is_format_known = report.code.is_some() || report.leader.is_some();
+    let code = report.code.unwrap_or_default();
     VirtualPeerStatus {
         id: id.to_string(),
         epoch: report.configuration.epoch,
@@ -150,12 +203,27 @@ pub fn virtual_peer_status(id: VirtualPeerId, report: ShardReport) -> VirtualPee
         module: report.module,
         moved_to: report.placement.map(|(placement, _)| placement.destination()),
         warning: report.warning,
+        format: is_format_known.then_some(code.format.0.into()),
+        standby: code.standby.iter().map(PeerId::to_string).collect(),
+        switch: code.switch,
     }
 }
 
-pub fn peer_info(contact: &Contact) -> PeerInfo {
-    let zone = contact.zone.name().map(str::to_owned);
-    PeerInfo { id: contact.id.to_string(), address: contact.address.to_string(), zone }
+pub fn peer_info(contact: &Contact, program: Option<&Program>) -> PeerInfo {
+    PeerInfo {
+        id: contact.id.to_string(),
+        address: contact.address.to_string(),
+        zone: contact.zone.name().map(str::to_owned),
+        release: program.map(|it| it.release.to_string()),
+        format: program.map(|it| it.speaks.0.into()),
+        data_format: program.map(|it| it.folder.0.into()),
+        build: program.and_then(|it| it.build).map(|build| build.to_string()),
+    }
+}
+
+pub fn upgraded(format: Format, peers: usize, shards: usize, away: &[PeerId]) -> Upgraded {
+    let away = away.iter().map(PeerId::to_string).collect();
+    Upgraded { format: format.0.into(), peers: peers as u64, shards: shards as u64, away }
 }
 
 pub fn drain(peer: PeerId, copies: u32, waiting: u32, stranded: u32) -> Drain {
@@ -182,4 +250,42 @@ pub fn lost_virtual_peer(
 
 pub fn page<T>(items: Vec<T>, next: Option<String>) -> Page<T> {
     Page { items, next }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::{directory, report::CodeReport};
+
+    #[test]
+    fn what_the_first_release_answers_is_read() {
+        let status: ServiceStatus = serde_json::from_str(
+            r#"{"name": "a", "actor": "kv", "replicas": 1, "zone": null, "virtual_peers": [{"id": "1.0", "epoch": 1,
+            "leader": "7", "members": ["7"], "state": "healthy", "version": 1, "module": null, "moved_to": null,
+            "warning": null}]}"#,
+        )
+        .unwrap();
+        assert_eq!((status.virtual_peers[0].format, status.notice), (Some(1), None));
+        let peer: PeerInfo = serde_json::from_str(r#"{"id": "7", "address": "a:1", "zone": null}"#).unwrap();
+        assert_eq!((peer.release, peer.format), (None, None));
+    }
+
+    #[test]
+    fn only_a_shard_that_is_known_to_be_in_the_first_format_gets_the_notice() {
+        let upgraded = CodeReport { format: Format::SECOND, ..CodeReport::default() };
+        for (leader, code, format) in
+            [(None, None, None), (Some(PeerId(7)), None, Some(1)), (Some(PeerId(7)), Some(upgraded), Some(2))]
+        {
+            let report = ShardReport {
+                leader,
+                code,
+                ..ShardReport::unavailable(directory::service(), Arc::default())
+            };
+            let shard = virtual_peer_status(directory::VIRTUAL_PEER, report);
+            assert_eq!(shard.format, format);
+            assert_eq!(format_notice(&[shard]).is_some(), format == Some(1));
+        }
+    }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use momonga_model::{
     Applied, Deployed, Deployment, Destination, Drain, Error, ErrorCode, ModuleDeployment, Page, PeerInfo,
-    RecoveryPlan, ServiceStatus,
+    RecoveryPlan, ServiceStatus, Upgraded,
     backup::BackupStep,
     error::ErrorExt,
     limits,
@@ -20,7 +20,7 @@ use crate::client::{
 
 /// Longer than any administrative request takes on a peer that runs.
 const ADMIN_TIMEOUT: Duration = Duration::from_secs(60);
-/// For those that transfer a module or a state.
+/// For those that transfer a module or a state, or wait for every shard.
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(900);
 /// How long a request looks for a peer that it can reach.
 const ADMIN_RETRY_WINDOW: Duration = Duration::from_secs(5);
@@ -95,6 +95,19 @@ impl Client {
         .await
     }
 
+    /// Moves the network's data to the newest format, while it serves. Older programs cannot take part after that.
+    ///
+    /// While a live peer is too old, it changes nothing and fails with [`ErrorCode::Conflict`]. It is safe to repeat.
+    pub async fn upgrade(&self) -> Result<Upgraded, Error> {
+        self.admin(AdminRequest::Upgrade).await
+    }
+
+    /// Has the shards that wait for an earlier program run their logs with the present code. **The outcomes of
+    /// acknowledged calls may change.** The status's `notice` says what was done, which is nothing if no shard waits.
+    pub async fn accept_replay(&self, name: &str) -> Result<ServiceStatus, Error> {
+        self.admin(AdminRequest::AcceptReplay(name.to_owned())).await
+    }
+
     /// Asks each virtual peer of a service how it is.
     pub async fn status(&self, name: &str) -> Result<ServiceStatus, Error> {
         self.admin(AdminRequest::Status(name.to_owned())).await
@@ -118,7 +131,10 @@ impl Client {
 
     pub(super) async fn admin_request(&self, request: AdminRequest) -> Reply {
         let (repetition, timeout) = classify(&request);
-        let (request, deadline) = (ClientRequest::Admin(request), self.transport.now() + ADMIN_RETRY_WINDOW);
+        // An upgrade goes on through another peer, however late the first one dies.
+        let is_upgrade = matches!(request, AdminRequest::Upgrade);
+        let mut deadline = (!is_upgrade).then(|| self.transport.now() + ADMIN_RETRY_WINDOW);
+        let request = ClientRequest::Admin(request);
         let (mut choice, mut maybe_applied) = (PeerChoice::default(), false);
         loop {
             let error = match self.transport.exchange(choice, &request, timeout).await {
@@ -128,7 +144,7 @@ impl Client {
             maybe_applied |= repetition != Repetition::ReadOnly && error.applied() == Applied::Unknown;
             if error.code() != ErrorCode::Unreachable
                 || maybe_applied && repetition == Repetition::Harmful
-                || self.transport.now() >= deadline
+                || self.transport.now() >= *deadline.get_or_insert(self.transport.now() + ADMIN_RETRY_WINDOW)
             {
                 return Err(error.maybe_applied(maybe_applied));
             }
@@ -150,7 +166,10 @@ fn classify(request: &AdminRequest) -> (Repetition, Duration) {
         }
         AdminRequest::Backup(_) => (ReadOnly, TRANSFER_TIMEOUT),
         AdminRequest::Deploy(_) | AdminRequest::Drain { .. } => (Idempotent, ADMIN_TIMEOUT),
-        AdminRequest::DeployModule(_) | AdminRequest::Move { .. } => (Idempotent, TRANSFER_TIMEOUT),
+        AdminRequest::DeployModule(_)
+        | AdminRequest::Move { .. }
+        | AdminRequest::Upgrade
+        | AdminRequest::AcceptReplay(_) => (Idempotent, TRANSFER_TIMEOUT),
         AdminRequest::Fork { .. } | AdminRequest::Recover { .. } => (Harmful, TRANSFER_TIMEOUT),
         AdminRequest::Overview { .. }
         | AdminRequest::PlanRecovery(_)

@@ -13,7 +13,7 @@ use std::{
 
 use hyper::upgrade::Upgraded;
 use hyper_util::rt::TokioIo;
-use momonga_base::PeerId;
+use momonga_base::{Format, PeerId};
 use momonga_model::{
     Error,
     error::ErrorExt,
@@ -48,6 +48,8 @@ pub(super) type UpgradedStream = (FrameReader, TokioIo<Upgraded>);
 
 pub(super) struct Connection {
     pub peer: PeerId,
+    /// The newest format that the peer speaks.
+    pub speaks: Format,
     stalled_after: Duration,
     write_queue: WriteQueue,
     /// `None` once closed.
@@ -97,9 +99,10 @@ impl Drop for CloseGuard<'_> {
 }
 
 impl Connection {
-    pub fn new(peer: PeerId, time_to_connect: Duration) -> Self {
+    pub fn new(peer: PeerId, speaks: Format, time_to_connect: Duration) -> Self {
         Self {
             peer,
+            speaks,
             stalled_after: STALLED_AFTER + time_to_connect.min(Duration::from_secs(1)),
             write_queue: WriteQueue::default(),
             pending: Mutex::new(Some(PendingRequests::default())),

@@ -9,7 +9,7 @@ use hyper::{
     header::{AUTHORIZATION, CONNECTION, HOST, HeaderValue, UPGRADE},
 };
 use hyper_util::rt::TokioIo;
-use momonga_base::PeerId;
+use momonga_base::{Format, PeerId};
 use momonga_model::{Error, ErrorCode, error::ErrorExt, protocol};
 use rustls::pki_types::ServerName;
 use tokio::{
@@ -85,14 +85,14 @@ impl Dialer {
     pub async fn connect(&self) -> Result<(Connection, UpgradedStream), Error> {
         let began = Instant::now();
         match timeout(CONNECT_TIMEOUT, self.open()).await.unwrap_or_else(|late| Err(late.into())) {
-            Ok((peer, stream)) => Ok((Connection::new(peer, began.elapsed()), stream)),
+            Ok((peer, speaks, stream)) => Ok((Connection::new(peer, speaks, began.elapsed()), stream)),
             Err(cause) => Err(cause
                 .downcast::<Error>()
                 .map_or_else(|cause| self.unreachable(cause), |refusal| *refusal)),
         }
     }
 
-    async fn open(&self) -> Result<(PeerId, UpgradedStream), DialError> {
+    async fn open(&self) -> Result<(PeerId, Format, UpgradedStream), DialError> {
         let port = self.uri.port_u16().unwrap_or(if self.tls.is_some() { 443 } else { 80 });
         let socket = TcpStream::connect((self.host.as_str(), port)).await?;
         socket.set_nodelay(true)?;
@@ -108,7 +108,7 @@ impl Dialer {
     async fn upgrade(
         &self,
         socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    ) -> Result<(PeerId, UpgradedStream), DialError> {
+    ) -> Result<(PeerId, Format, UpgradedStream), DialError> {
         let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(socket)).await?;
         tokio::spawn(connection.with_upgrades());
         let mut request = hyper::Request::get(self.uri.path())
@@ -121,9 +121,11 @@ impl Dialer {
         if response.status() != StatusCode::SWITCHING_PROTOCOLS {
             return Err(refusal(response).await);
         }
+        let stated = response.headers().get(protocol::FORMAT_HEADER);
+        let speaks = stated.and_then(|value| value.to_str().ok()?.parse().ok()).map_or(Format::FIRST, Format);
         let (mut frames, mut stream) =
             (FrameReader::default(), TokioIo::new(hyper::upgrade::on(response).await?));
-        Ok((frames.next(&mut stream).await?, (frames, stream)))
+        Ok((frames.next(&mut stream).await?, speaks, (frames, stream)))
     }
 }
 

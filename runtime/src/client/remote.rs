@@ -7,7 +7,14 @@ use std::{
 
 use async_trait::async_trait;
 use momonga_base::Time;
-use momonga_model::{Error, ErrorCode, error::ErrorExt, method::Reply, protocol::ClientRequest, sync::lock};
+use momonga_model::{
+    Error, ErrorCode,
+    error::ErrorExt,
+    method::Reply,
+    program::RELEASE,
+    protocol::{AdminRequest, ClientRequest},
+    sync::lock,
+};
 use tokio::{
     runtime::Handle,
     sync::mpsc,
@@ -89,6 +96,20 @@ impl RemoteTransport {
     }
 }
 
+/// With the code that a newer peer would answer with, given that this one is in its network.
+fn too_old(connection: &Connection, request: &ClientRequest) -> Error {
+    let (code, then) = match request {
+        ClientRequest::Admin(AdminRequest::Upgrade) => (ErrorCode::Conflict, "repeat this"),
+        _ => (ErrorCode::UpgradeNeeded, "run `momonga upgrade`"),
+    };
+    let Connection { peer, speaks, .. } = connection;
+    let detail = format!(
+        "the peer {peer} is too old for this request: it speaks only format {speaks}, and nothing was changed; \
+         restart each peer with release {RELEASE} or later, then {then}"
+    );
+    Error::new(code, detail)
+}
+
 fn responsive(slot: &ConnectionSlot) -> Option<Arc<Connection>> {
     lock(slot).as_ref().ok().filter(|connection| !connection.is_stalled()).cloned()
 }
@@ -133,7 +154,11 @@ impl Transport for RemoteTransport {
     }
 
     async fn exchange(&self, choice: PeerChoice, request: &ClientRequest, timeout: Duration) -> Reply {
-        let connection = self.choose(choice)?;
+        let mut connection = self.choose(choice)?;
+        if connection.speaks < request.format() {
+            let newer = self.slots.iter().filter_map(responsive).find(|it| it.speaks >= request.format());
+            connection = newer.ok_or_else(|| too_old(&connection, request))?;
+        }
         let reply = connection.exchange(request, timeout + GRACE).await;
         let silent = || {
             Error::new(
@@ -148,5 +173,66 @@ impl Transport for RemoteTransport {
             Some(reply) => reply,
             None => Err(silent().maybe_applied(true)),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use momonga_base::{PeerId, frame};
+    use tokio::{
+        io::{AsyncBufReadExt, BufReader},
+        net::TcpListener,
+    };
+
+    use super::*;
+    use crate::net::framing::{FrameReader, write_all};
+
+    /// Serves one client, and answers each request with its own id. `header` is added to its HTTP response.
+    async fn mock_peer(id: u64, header: &'static str) -> String {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let url = listener.local_addr().unwrap().to_string();
+        tokio::spawn(async move {
+            let mut lines = BufReader::new(listener.accept().await.unwrap().0).lines();
+            while !lines.next_line().await.unwrap().unwrap().is_empty() {}
+            let (mut stream, mut frames) = (lines.into_inner(), FrameReader::default());
+            let head = format!(
+                "HTTP/1.1 101 Switching Protocols\r\nconnection: upgrade\r\nupgrade: momonga/1\r\n{header}\r\n"
+            );
+            write_all(&mut stream, &[head.as_bytes(), &frame::encode(&PeerId(id))].concat()).await.unwrap();
+            while let Ok((number, _)) = frames.next::<(u64, ClientRequest)>(&mut stream).await {
+                _ = write_all(&mut stream, &frame::encode(&(number, Reply::Ok(id.to_string().into())))).await;
+            }
+        });
+        url
+    }
+
+    async fn ask(transport: &RemoteTransport, request: AdminRequest) -> Reply {
+        transport
+            .exchange(PeerChoice::default(), &ClientRequest::Admin(request), Duration::from_secs(60))
+            .await
+    }
+
+    #[tokio::test]
+    async fn a_new_request_is_never_sent_to_the_first_release() {
+        let transport = RemoteTransport::connect(ClientOptions::new([mock_peer(1, "").await])).await.unwrap();
+        for (request, code) in [
+            (AdminRequest::Upgrade, ErrorCode::Conflict),
+            (AdminRequest::AcceptReplay("a".into()), ErrorCode::UpgradeNeeded),
+        ] {
+            let error = ask(&transport, request).await.unwrap_err();
+            assert_eq!((error.code(), error.applied()), (code, crate::Applied::No));
+            assert!(error.to_string().contains(&format!("{} is too old", PeerId(1))), "{error}");
+        }
+        assert_eq!(ask(&transport, AdminRequest::Status("a".into())).await.unwrap(), "1");
+    }
+
+    #[tokio::test]
+    async fn a_new_request_goes_to_a_peer_that_speaks_its_format() {
+        let urls = [mock_peer(1, "").await, mock_peer(2, "momonga-format: 2\r\n").await];
+        let transport = RemoteTransport::connect(ClientOptions::new(urls)).await.unwrap();
+        while transport.slots.iter().any(|slot| lock(slot).is_err()) {
+            tokio::task::yield_now().await;
+        }
+        assert_eq!(ask(&transport, AdminRequest::Upgrade).await.unwrap(), "2");
     }
 }

@@ -1,4 +1,4 @@
-//! The routes about peers: health, listing, draining and metrics.
+//! The routes about peers: health, listing, draining, upgrading and metrics.
 
 use axum::{
     http::{Method, StatusCode, header::CONTENT_TYPE},
@@ -26,6 +26,10 @@ pub(super) async fn list(access: Admitted, paging: InQuery<Paging>) -> HttpResul
 
 pub(super) async fn drain(access: Admitted, method: Method, id: InPath<String>) -> HttpResult {
     ask_admin(&access, AdminRequest::Drain { peer: Some(id?.0), is_draining: method == Method::PUT }).await
+}
+
+pub(super) async fn upgrade(access: Admitted) -> HttpResult {
+    ask_admin(&access, AdminRequest::Upgrade).await
 }
 
 /// Metrics hold no names, so any token will do.

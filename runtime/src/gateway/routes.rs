@@ -1,21 +1,27 @@
 //! Which handler serves which path. `openapi.json` describes the same routes to users.
 
+use std::future::ready;
+
 use axum::{
     Router,
     http::{Method, StatusCode},
     routing::{get, post, put},
 };
-use momonga_model::{PeerInfo, kinds::KindTable, method::to_json, protocol};
+use momonga_base::Contact;
+use momonga_model::{kinds::KindTable, method::to_json, protocol, status::peer_info};
 
-use crate::gateway::{
-    assets, calls, dashboard, handler::json, openapi, peers, problem::Problem, services, session, topics,
+use crate::{
+    gateway::{
+        assets, calls, dashboard, handler::json, openapi, peers, problem::Problem, services, session, topics,
+    },
+    server::own_program::OwnProgram,
 };
 
-pub(super) fn all(info: &PeerInfo, kinds: &KindTable) -> Router {
+pub(super) fn all(me: Contact, program: OwnProgram, kinds: &KindTable) -> Router {
     let description = to_json(&openapi::document(kinds));
     Router::new()
         .merge(dashboard_routes())
-        .merge(peer_routes(info))
+        .merge(peer_routes(me, program))
         .merge(service_routes())
         .route("/v1/call/{service}/{key}/{method}", post(calls::call))
         .route("/v1/topics/{topic}", get(topics::subscribe).post(topics::publish))
@@ -34,13 +40,14 @@ fn dashboard_routes() -> Router {
         .route("/dashboard/overview", get(dashboard::overview))
 }
 
-fn peer_routes(info: &PeerInfo) -> Router {
-    let info = to_json(info);
+fn peer_routes(me: Contact, program: OwnProgram) -> Router {
+    let info = move || ready(json(StatusCode::OK, to_json(&peer_info(&me, Some(&program.get())))));
     Router::new()
         .route("/v1/health", get(peers::health))
-        .route("/v1/peer", get(async || json(StatusCode::OK, info)))
+        .route("/v1/peer", get(info))
         .route("/v1/peers", get(peers::list))
         .route("/v1/peers/{id}/drain", put(peers::drain).delete(peers::drain))
+        .route("/v1/upgrade", post(peers::upgrade))
         .route("/metrics", get(peers::metrics))
 }
 
@@ -52,4 +59,5 @@ fn service_routes() -> Router {
         .route("/v1/services/{name}/move", post(services::move_service))
         .route("/v1/services/{name}/fork", post(services::fork))
         .route("/v1/services/{name}/recovery", get(services::plan_recovery).post(services::recover))
+        .route("/v1/services/{name}/accept-replay", post(services::accept_replay))
 }

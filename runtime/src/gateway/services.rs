@@ -124,6 +124,10 @@ pub(super) async fn recover(access: Admitted, name: InPath<String>, body: Body) 
     ask_admin(&access, AdminRequest::Recover { name: name?.0, confirmation, allow_empty }).await
 }
 
+pub(super) async fn accept_replay(access: Admitted, name: InPath<String>) -> HttpResult {
+    ask_admin(&access, AdminRequest::AcceptReplay(name?.0)).await
+}
+
 async fn deployed(access: &Access, request: AdminRequest) -> HttpResult {
     let reply = access.ask(ClientRequest::Admin(request)).await?;
     let Deployed { created, interrupted, status, .. } =

@@ -16,6 +16,7 @@ use axum::{
 };
 use futures_util::{FutureExt, future::BoxFuture};
 use hyper_util::rt::TokioIo;
+use momonga_base::Format;
 use momonga_model::{Error, ErrorCode, error::ErrorExt, method::brief, protocol};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tracing::Span;
@@ -42,8 +43,9 @@ pub(super) async fn upgrade(
     let stream =
         hyper::upgrade::on(request).map(|upgraded| upgraded.map(TokioIo::new).map_err(io::Error::other));
     open(access, permit, stream);
-    Ok((StatusCode::SWITCHING_PROTOCOLS, [(CONNECTION, "upgrade"), (UPGRADE, protocol::UPGRADE)])
-        .into_response())
+    let headers = [(CONNECTION, "upgrade"), (UPGRADE, protocol::UPGRADE)];
+    let format = [(protocol::FORMAT_HEADER, Format::NEWEST.to_string())];
+    Ok((StatusCode::SWITCHING_PROTOCOLS, headers, format).into_response())
 }
 
 fn check_protocol(headers: &HeaderMap) -> Result<(), Error> {

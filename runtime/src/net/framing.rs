@@ -98,35 +98,56 @@ impl FrameReader {
             if let Some(value) = self.buffered()? {
                 return Ok(value);
             }
-            if self.buffer.is_empty() && self.buffer.capacity() > 4 * READ_BYTES {
-                self.buffer = BytesMut::new();
-            }
-            self.buffer.reserve(READ_BYTES);
-            if stream.read_buf(&mut self.buffer).await? == 0 {
-                return Err(io::ErrorKind::UnexpectedEof.into());
-            }
+            self.read_more(stream).await?;
         }
+    }
+
+    /// All that is left of a frame, for a reader that must know where it ends.
+    pub async fn next_payload(&mut self, stream: &mut (impl AsyncRead + Unpin)) -> io::Result<BytesMut> {
+        while !self.has_frame()? {
+            self.read_more(stream).await?;
+        }
+        Ok(self.buffer.split_to(mem::take(&mut self.verified)))
     }
 
     /// The next value, if it has been read already.
     pub fn buffered<T: DeserializeOwned>(&mut self) -> io::Result<Option<T>> {
-        if self.verified == 0 {
-            match frame::size(&self.buffer) {
-                Ok(size) if size > self.max_bytes => {
-                    return Err(invalid(format!("a frame of {size} bytes is over the limit")));
-                }
-                Ok(size) if size <= self.buffer.len() => {}
-                Ok(_) | Err(frame::Error::Incomplete) => return Ok(None),
-                Err(flaw) => return Err(io::Error::new(io::ErrorKind::InvalidData, flaw)),
-            }
-            self.verified = frame::payload(&self.buffer).map_err(invalid)?.len();
-            self.buffer.advance(frame::HEADER_BYTES);
+        if !self.has_frame()? {
+            return Ok(None);
         }
         let mut rest = &self.buffer[..self.verified];
         let value = codec::decode_next(&mut rest).map_err(invalid)?;
         let left = rest.len();
         self.buffer.advance(mem::replace(&mut self.verified, left) - left);
         Ok(Some(value))
+    }
+
+    /// Whether the buffer begins with a verified payload. Steps past the header of a whole frame.
+    fn has_frame(&mut self) -> io::Result<bool> {
+        if self.verified == 0 {
+            match frame::size(&self.buffer) {
+                Ok(size) if size > self.max_bytes => {
+                    return Err(invalid(format!("a frame of {size} bytes is over the limit")));
+                }
+                Ok(size) if size <= self.buffer.len() => {}
+                Ok(_) | Err(frame::Error::Incomplete) => return Ok(false),
+                Err(flaw) => return Err(io::Error::new(io::ErrorKind::InvalidData, flaw)),
+            }
+            self.verified = frame::payload(&self.buffer).map_err(invalid)?.len();
+            self.buffer.advance(frame::HEADER_BYTES);
+        }
+        Ok(true)
+    }
+
+    async fn read_more(&mut self, stream: &mut (impl AsyncRead + Unpin)) -> io::Result<()> {
+        if self.buffer.is_empty() && self.buffer.capacity() > 4 * READ_BYTES {
+            self.buffer = BytesMut::new();
+        }
+        self.buffer.reserve(READ_BYTES);
+        match stream.read_buf(&mut self.buffer).await? {
+            0 => Err(io::ErrorKind::UnexpectedEof.into()),
+            _ => Ok(()),
+        }
     }
 }
 

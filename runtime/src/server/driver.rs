@@ -185,7 +185,7 @@ impl NodeDriver<'_> {
             NodeAction::Execute(task) => threads.executors.submit(task).map_err(PeerError::no_resources)?,
             NodeAction::CheckModule { request_id, module } => threads.modules.submit((request_id, module)),
             NodeAction::Respond { client, reply } => self.open_requests.respond(client, reply),
-            NodeAction::Upgraded(_) => {}
+            NodeAction::Upgraded(program) => self.outbound.reconnect_as(program),
             NodeAction::Joined => {
                 tracing::info!("joined the network");
                 self.phase.send_replace(NodePhase::Joined);

@@ -1,14 +1,21 @@
 //! Connections between peers: the TLS handshake and the greeting.
+//!
+//! Each side's first frame has its [`Program`] behind the first value, where the first release does not look. The frame
+//! is in the format of the sender's folder, so that a program that is too old for it refuses it by name.
+
+#[cfg(test)]
+mod tests;
 
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
-use momonga_base::{Contact, PeerId, frame};
+use momonga_base::{Contact, PeerId, codec, frame};
+use momonga_model::program::Program;
 use momonga_node::Lane;
 use rustls::{
     ClientConfig, CommonState, RootCertStore, ServerConfig, client::Resumption, pki_types::ServerName,
     server::WebPkiClientVerifier, version::TLS13,
 };
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tokio::{net::TcpStream, time::timeout};
 use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 
@@ -20,6 +27,7 @@ use crate::{
     server::{
         identity,
         identity::{CERTIFIED_NAME, Identity},
+        own_program::OwnProgram,
     },
 };
 
@@ -52,6 +60,16 @@ pub(super) enum HandshakeError {
     Unintelligible(io::Error),
     #[error("the peer there runs another version of Momonga ({0})")]
     OtherVersion(io::Error),
+    #[error("the peer there runs a program that is too old for this upgraded network")]
+    TooOld,
+}
+
+/// A connection whose other side has proved who it is, and waits for the answer to its hello.
+pub(super) struct Accepted {
+    pub peer: PeerId,
+    pub hello: Hello,
+    pub program: Arc<Program>,
+    pub stream: server::TlsStream<TcpStream>,
 }
 
 impl From<io::Error> for HandshakeError {
@@ -70,6 +88,8 @@ impl From<io::Error> for HandshakeError {
 #[derive(Clone)]
 pub(super) struct Credentials {
     pub id: PeerId,
+    /// Clones share it.
+    pub program: OwnProgram,
     connector: TlsConnector,
     acceptor: TlsAcceptor,
     relay: Option<SocketAddr>,
@@ -98,7 +118,8 @@ impl Credentials {
             .with_single_cert(chain, certificates.key.into())?;
         server.send_tls13_tickets = 0;
         let id = identity::peer_id(&certificates.own)?;
-        Ok(Self { id, connector: Arc::new(client).into(), acceptor: Arc::new(server).into(), relay: None })
+        let (connector, acceptor) = (Arc::new(client).into(), Arc::new(server).into());
+        Ok(Self { id, program: OwnProgram::default(), connector, acceptor, relay: None })
     }
 
     pub fn with_relay(self, relay: Option<SocketAddr>) -> Self {
@@ -127,30 +148,49 @@ impl Credentials {
                 .connector
                 .connect(ServerName::try_from(CERTIFIED_NAME).map_err(invalid)?, socket)
                 .await?;
-            write_all(&mut stream, &frame::encode(hello)).await?;
-            let contact = FrameReader::default().next(&mut stream).await?;
-            verify(stream.get_ref().1, &contact)?;
-            io::Result::Ok((contact, stream))
+            write_all(&mut stream, &self.first_frame(hello)).await?;
+            let answer = FrameReader::default().next_payload(&mut stream).await?;
+            io::Result::Ok((answer, stream))
         };
-        Ok(timeout(HANDSHAKE_TIMEOUT, handshake).await.map_err(io::Error::from)??)
+        let (answer, stream) = timeout(HANDSHAKE_TIMEOUT, handshake).await.map_err(io::Error::from)??;
+        // This is how a program answers a frame of a format that it does not know.
+        if answer.is_empty() {
+            return Err(HandshakeError::TooOld);
+        }
+        let (contact, program) = decode_first_frame(&answer)?;
+        verify(stream.get_ref().1, &contact)?;
+        if !self.can_link_with(&program) {
+            return Err(HandshakeError::TooOld);
+        }
+        Ok((contact, stream))
     }
 
-    /// The other side waits for the answer to its hello, which is left to the caller.
-    pub async fn accept(&self, socket: TcpStream) -> io::Result<(Hello, server::TlsStream<TcpStream>)> {
+    /// The answer is left to the caller.
+    pub async fn accept(&self, socket: TcpStream) -> io::Result<Accepted> {
         let handshake = async {
             let mut stream = self.acceptor.accept(tune(socket)?).await?;
-            let hello = FrameReader::default().next(&mut stream).await;
-            if hello.as_ref().is_err_and(is_other_version) {
-                // Any frame tells it our version.
+            let payload = FrameReader::default().next_payload(&mut stream).await;
+            if payload.as_ref().is_err_and(is_other_version) {
+                // An empty frame tells it that this program is the older one.
                 write_all(&mut stream, &frame::encode(&())).await?;
             }
-            let hello = hello?;
+            let (hello, program) = decode_first_frame(&payload?)?;
             if let Hello::Link { from, .. } = &hello {
                 verify(stream.get_ref().1, from)?;
             }
-            Ok((hello, stream))
+            Ok(Accepted { peer: certified_id(stream.get_ref().1)?, hello, program: program.into(), stream })
         };
         timeout(HANDSHAKE_TIMEOUT, handshake).await?
+    }
+
+    pub fn can_link_with(&self, other: &Program) -> bool {
+        self.program.get().can_link_with(other)
+    }
+
+    /// For a hello, or the answer to one.
+    pub fn first_frame(&self, value: &impl Serialize) -> Vec<u8> {
+        let program = self.program.get();
+        frame::encode_in(program.folder, &(value, &program))
     }
 }
 
@@ -162,53 +202,22 @@ fn tune(socket: TcpStream) -> io::Result<TcpStream> {
     Ok(socket)
 }
 
-fn verify(connection: &CommonState, claimed: &Contact) -> io::Result<()> {
+/// What follows the program is from a later release, and is ignored.
+fn decode_first_frame<T: DeserializeOwned>(mut payload: &[u8]) -> io::Result<(T, Program)> {
+    let value = codec::decode_next(&mut payload).map_err(invalid)?;
+    let program = (!payload.is_empty()).then(|| codec::decode_next(&mut payload)).transpose();
+    Ok((value, program.map_err(invalid)?.unwrap_or_else(Program::first_release)))
+}
+
+fn certified_id(connection: &CommonState) -> io::Result<PeerId> {
     let certificate =
         connection.peer_certificates().and_then(<[_]>::first).ok_or_else(|| invalid("no certificate"))?;
-    if identity::peer_id(certificate).map_err(invalid)? != claimed.id {
+    identity::peer_id(certificate).map_err(invalid)
+}
+
+fn verify(connection: &CommonState, claimed: &Contact) -> io::Result<()> {
+    if certified_id(connection)? != claimed.id {
         return Err(invalid("the peer's id is not that of its key"));
     }
     Ok(())
-}
-
-#[cfg(test)]
-mod tests {
-    use tokio::net::TcpListener;
-
-    use super::*;
-
-    #[test]
-    fn a_hello_keeps_its_layout() {
-        momonga_base::layout::check::<Hello>("hello");
-    }
-
-    #[tokio::test]
-    async fn both_sides_of_a_link_learn_that_their_versions_differ() {
-        let credentials = Credentials::new(&Identity::new([7; 32]).unwrap()).unwrap();
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let (address, mut later) = (listener.local_addr().unwrap(), frame::encode(&Hello::Greeting));
-        later[2] = 9;
-        let checksum = crc32fast::hash(&later[..11]);
-        later[11..15].copy_from_slice(&checksum.to_le_bytes());
-
-        let accept = async { credentials.accept(listener.accept().await.unwrap().0).await.map(drop) };
-        let connect_as_later = async {
-            let (name, socket) =
-                (CERTIFIED_NAME.try_into().unwrap(), TcpStream::connect(address).await.unwrap());
-            let mut stream = credentials.connector.connect(name, socket).await.unwrap();
-            write_all(&mut stream, &later).await.unwrap();
-            FrameReader::default().next::<()>(&mut stream).await
-        };
-        let (accepted, answer) = tokio::join!(accept, connect_as_later);
-        assert!(is_other_version(&accepted.unwrap_err()) && answer.is_ok());
-
-        let accept_as_later = async {
-            let mut stream = credentials.acceptor.accept(listener.accept().await.unwrap().0).await.unwrap();
-            write_all(&mut stream, &later).await.unwrap();
-            stream
-        };
-        let address = address.to_string();
-        let refusal = tokio::join!(credentials.greet(&address), accept_as_later).0.unwrap_err().to_string();
-        assert!(refusal.contains("another version") && refusal.contains("format version 9"), "{refusal}");
-    }
 }

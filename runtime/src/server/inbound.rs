@@ -13,8 +13,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use momonga_base::{Contact, PeerId, frame};
-use momonga_model::sync::lock;
+use momonga_base::{Contact, PeerId};
+use momonga_model::{program::Program, sync::lock};
 use momonga_node::{Event, Lane};
 use tokio::{
     net::{TcpListener, TcpStream},
@@ -27,9 +27,10 @@ use tracing::Instrument;
 use crate::{
     net::{framing, framing::FrameReader, open_files},
     server::{
-        handshake::{Credentials, Hello, IDLE_TIMEOUT},
+        handshake::{Accepted, Credentials, Hello, IDLE_TIMEOUT},
         inboxes::Inboxes,
         mailbox::{AbortOnDrop, Mailbox},
+        refusals::Refusals,
         supervisor::{PanicPolicy, Supervised},
     },
 };
@@ -56,6 +57,7 @@ pub(super) enum ListenerMessage {
 
 pub(super) struct InboundLink {
     from: Contact,
+    program: Arc<Program>,
     lane: Lane,
     address: SocketAddr,
     stream: TlsStream<TcpStream>,
@@ -76,7 +78,9 @@ struct LinkAcceptor {
     credentials: Credentials,
     inboxes: Inboxes,
     handshakes: Arc<Semaphore>,
+    /// Of a peer whose format is too new for this program.
     warned_at: Mutex<Option<Instant>>,
+    refusals: Refusals,
 }
 
 impl Supervised for LinkListener {
@@ -123,6 +127,7 @@ impl LinkListener {
             inboxes,
             handshakes,
             warned_at: Mutex::default(),
+            refusals: Refusals::default(),
         }))
     }
 
@@ -174,14 +179,18 @@ impl LinkAcceptor {
         permit: OwnedSemaphorePermit,
         listener: &Mailbox<ListenerMessage>,
     ) -> io::Result<()> {
-        let (hello, mut stream) = self.credentials.accept(socket).await?;
+        let accepted = self.credentials.accept(socket).await?;
+        if !self.credentials.can_link_with(&accepted.program) {
+            drop(permit);
+            return self.refuse(accepted, address).await;
+        }
+        let Accepted { hello, program, mut stream, .. } = accepted;
         match hello {
             // A link to whoever had this address before must not end the sender's link to this peer.
             Hello::Link { from, to, lane } if to == self.me.id => {
                 // The permit is still held, which bounds how many wait for the mailbox.
-                listener
-                    .send(ListenerMessage::Opened(Box::new(InboundLink { from, lane, address, stream })))
-                    .await;
+                let link = InboundLink { from, program, lane, address, stream };
+                listener.send(ListenerMessage::Opened(Box::new(link))).await;
                 return Ok(());
             }
             Hello::Superseded(later) => {
@@ -190,22 +199,44 @@ impl LinkAcceptor {
             }
             Hello::Link { .. } | Hello::Greeting => drop(permit),
         }
-        framing::write_all(&mut stream, &frame::encode(&self.me)).await
+        self.answer(&mut stream).await
+    }
+
+    async fn answer(&self, stream: &mut TlsStream<TcpStream>) -> io::Result<()> {
+        framing::write_all(stream, &self.credentials.first_frame(&self.me)).await
+    }
+
+    /// The answer is in a format that the other program refuses by name.
+    async fn refuse(&self, accepted: Accepted, address: SocketAddr) -> io::Result<()> {
+        let Accepted { peer, hello, mut stream, .. } = accepted;
+        let answered = self.answer(&mut stream).await;
+        drop(stream);
+        match hello {
+            Hello::Link { from, .. } => {
+                // The first release logs why it refuses a hello, but not why a link of its own has failed.
+                if self.refusals.warn((peer, Some(from.incarnation)), &from.address) {
+                    _ = self.credentials.greet(&from.address).await;
+                }
+            }
+            Hello::Greeting | Hello::Superseded(_) => {
+                _ = self.refusals.warn((peer, None), &address.to_string())
+            }
+        }
+        answered
     }
 
     async fn receive(self: Arc<Self>, link: InboundLink) -> io::Result<Infallible> {
-        let InboundLink { from, lane, mut stream, .. } = link;
-        framing::write_all(&mut stream, &frame::encode(&self.me)).await?;
+        let InboundLink { from, program, lane, mut stream, .. } = link;
+        self.answer(&mut stream).await?;
         let mut frames = FrameReader::default();
         loop {
             let mut next = Some(timeout(IDLE_TIMEOUT * 2, frames.next(&mut stream)).await??);
+            if !self.credentials.can_link_with(&program) {
+                return Err(io::Error::other("this peer has been upgraded, and the sender is too old"));
+            }
             let mut events = Vec::new();
             while let Some(message) = next {
-                events.push(Event::Message {
-                    from: from.clone(),
-                    program: momonga_model::program::Program::first_release().into(),
-                    message,
-                });
+                events.push(Event::Message { from: from.clone(), program: program.clone(), message });
                 next = frames.buffered()?;
             }
             self.inboxes.send(lane, events).await;
@@ -229,6 +260,7 @@ impl LinkAcceptor {
 
 #[cfg(test)]
 mod tests {
+    use momonga_base::frame;
     use momonga_node::Message;
     use tokio::io::AsyncReadExt;
     use tokio_rustls::client;

@@ -24,6 +24,7 @@ use crate::{
         inboxes::Inboxes,
         node_handle::{NodeHandle, NodePhase, RequestBatch},
         outbound::OutboundLinks,
+        own_program::OwnProgram,
         replies::OpenRequests,
         supervisor::Supervisor,
         threads::WorkThreads,
@@ -42,6 +43,7 @@ pub(super) struct NodeSetup {
 /// A node's thread, seen from outside.
 pub(crate) struct RunningNode {
     pub contact: Contact,
+    pub program: OwnProgram,
     pub handle: NodeHandle,
     stop: Arc<Notify>,
 }
@@ -65,7 +67,7 @@ struct ThreadChannels {
 pub(super) async fn spawn(setup: NodeSetup) -> Result<RunningNode, PeerError> {
     let (handle, requests, phase) = NodeHandle::new();
     let (opened, contact) = oneshot::channel();
-    let stop = Arc::new(Notify::new());
+    let (program, stop) = (setup.credentials.program.clone(), Arc::new(Notify::new()));
     let channels = ThreadChannels { requests, stop: stop.clone(), phase: phase.clone(), opened };
     let body = move || {
         let result = run(setup, channels);
@@ -73,7 +75,7 @@ pub(super) async fn spawn(setup: NodeSetup) -> Result<RunningNode, PeerError> {
     };
     thread::Builder::new().name("momonga-node".to_owned()).spawn(body).map_err(PeerError::no_resources)?;
     match contact.await {
-        Ok(contact) => Ok(RunningNode { contact, handle, stop }),
+        Ok(contact) => Ok(RunningNode { contact, program, handle, stop }),
         Err(_) => Err(handle.stopped().await.err().unwrap_or_else(PeerError::crashed)),
     }
 }
@@ -84,6 +86,7 @@ fn run(setup: NodeSetup, channels: ThreadChannels) -> Result<(), PeerError> {
     let clock = SystemClock::start();
     let node = Node::open(clock.now(), setup.settings, &mut FolderDisk::new(&folder.path))
         .map_err(|fatal| folder::explain(&folder.path, &fatal))?;
+    setup.credentials.program.set(node.program().clone());
     let runtime = Builder::new_current_thread().enable_all().build().map_err(PeerError::no_resources)?;
     let result = runtime.block_on(async {
         let me = node.contact().clone();

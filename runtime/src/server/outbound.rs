@@ -15,6 +15,7 @@ use std::{
 };
 
 use momonga_base::{Contact, PeerId};
+use momonga_model::program::Program;
 use momonga_node::{Event, Lane, Message};
 
 use crate::server::{
@@ -25,6 +26,7 @@ use crate::server::{
         link::{Dialler, OutboundLink, OutboundMessage},
         queue::{LinkQueue, Pushed},
     },
+    refusals::Refusals,
     supervisor::Supervisor,
 };
 
@@ -45,7 +47,7 @@ struct LinkHandle {
 
 impl OutboundLinks {
     pub fn new(me: Contact, credentials: Credentials, inboxes: Inboxes, supervisor: Supervisor) -> Self {
-        let dialler = Arc::new(Dialler { me, credentials, inboxes });
+        let dialler = Arc::new(Dialler { me, credentials, inboxes, refusals: Refusals::default() });
         Self {
             dialler,
             supervisor,
@@ -79,6 +81,20 @@ impl OutboundLinks {
         let queue = Arc::new(LinkQueue::new(to, first));
         let link = OutboundLink { dialler: self.dialler.clone(), peer, lane, queue: queue.clone() };
         self.links.insert((peer, lane), LinkHandle { queue, mailbox: self.supervisor.start(link) });
+    }
+
+    /// From now on hellos state this program, and no message goes over a connection whose hello did not.
+    ///
+    /// A connection carries one generation of its queue, so this also holds for one that is still being made.
+    pub fn reconnect_as(&mut self, program: Arc<Program>) {
+        self.dialler.credentials.program.set(program);
+        self.links.retain(|_, link| !link.queue.is_closed());
+        for link in self.links.values() {
+            link.queue.discard();
+            link.mailbox.try_send(OutboundMessage::Discarded);
+        }
+        let peers = BTreeSet::from_iter(self.links.keys().map(|(peer, _)| *peer));
+        self.events.extend(peers.into_iter().map(Event::Dropped));
     }
 
     /// What the node should know of the state of the queues.

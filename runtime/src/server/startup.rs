@@ -4,9 +4,6 @@
 //! there are two steps, between which the caller binds its HTTP port.
 
 use std::{
-    fs::File,
-    io,
-    io::Read,
     net::SocketAddr,
     path::{Path, PathBuf},
     sync::Arc,
@@ -25,6 +22,7 @@ use tokio::{
 use crate::{
     net::{address, error::PeerError, random, token::TokenKey},
     server::{
+        environment,
         folder::Folder,
         handshake::{Credentials, HandshakeError},
         identity::Identity,
@@ -114,9 +112,9 @@ impl BoundServer {
             contacts,
             replace_after: options.replace_after,
             kinds: options.kinds,
-            executable: executable_checksum().unwrap_or_default().into(),
+            executable: environment::executable().await?,
             speaks: Format::NEWEST,
-            boot: None,
+            boot: environment::boot(&folder.path),
             storage: StorageTuning::default(),
             seed: u64::from_le_bytes(random::bytes()?),
         };
@@ -190,7 +188,7 @@ async fn find_first_contact(credentials: &Credentials, addresses: &[Arc<str>]) -
         }
         match failure {
             Some((_, HandshakeError::Unreachable(_))) if Instant::now() < deadline => sleep(JOIN_RETRY).await,
-            Some((address, cause @ HandshakeError::OtherVersion(_))) => {
+            Some((address, cause @ (HandshakeError::OtherVersion(_) | HandshakeError::TooOld))) => {
                 return Err(PeerError(format!(
                     "cannot join through {address}: {cause}; run the same version here"
                 )));
@@ -203,12 +201,4 @@ async fn find_first_contact(credentials: &Credentials, addresses: &[Arc<str>]) -
             None => unreachable!("a new folder always has its ticket's address"),
         }
     }
-}
-
-/// Tells builds apart. It covers the program's size and its start, where the linker puts the build id.
-fn executable_checksum() -> io::Result<u32> {
-    let file = File::open(std::env::current_exe()?)?;
-    let mut bytes = file.metadata()?.len().to_le_bytes().to_vec();
-    file.take(1 << 20).read_to_end(&mut bytes)?;
-    Ok(crc32fast::hash(&bytes))
 }

@@ -5,10 +5,13 @@ pub mod fork;
 mod modules;
 pub mod moves;
 mod overview;
+mod peers;
 pub mod recovery;
+mod replay;
 pub mod services;
 mod shards;
 mod status;
+mod upgrade;
 
 use momonga_base::codec;
 use momonga_model::{
@@ -43,7 +46,9 @@ pub async fn run(cx: &TaskContext, kinds: &KindTable, request: AdminRequest) -> 
         AdminRequest::Remove(name) => to_json(&services::remove(cx, &name).await?),
         AdminRequest::Status(name) => to_json(&status::status(cx, &name).await?),
         AdminRequest::Services { after } => to_json(&status::services(cx, after).await?),
-        AdminRequest::Peers { after } => to_json(&status::peers(cx, after).await?),
+        AdminRequest::Peers { after } => to_json(&peers::list(cx, after).await?),
+        AdminRequest::Upgrade => to_json(&upgrade::upgrade(cx).await?),
+        AdminRequest::AcceptReplay(name) => to_json(&replay::accept(cx, &name).await?),
     })
 }
 

@@ -31,6 +31,8 @@ pub fn task_span(id: u64, request: &AdminRequest) -> Span {
         AdminRequest::Backup(BackupStep::Put { service, .. } | BackupStep::Start { service, .. }) => {
             ("restore", Some(service.name()))
         }
+        AdminRequest::AcceptReplay(name) => ("accept-replay", Some(&**name)),
+        AdminRequest::Upgrade => ("upgrade", None),
         AdminRequest::Drain { .. } => ("drain", None),
         AdminRequest::Services { .. } => ("services", None),
         AdminRequest::Peers { .. } => ("peers", None),

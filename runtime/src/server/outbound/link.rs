@@ -13,10 +13,11 @@ use tracing::Span;
 use crate::{
     net::framing,
     server::{
-        handshake::{Credentials, Hello},
+        handshake::{Credentials, HandshakeError, Hello},
         inboxes::Inboxes,
         mailbox::{AbortOnDrop, Mailbox},
         outbound::queue::{LinkQueue, QueueEnd},
+        refusals::Refusals,
         supervisor::{PanicPolicy, Supervised},
     },
 };
@@ -28,6 +29,7 @@ pub(super) struct Dialler {
     pub me: Contact,
     pub credentials: Credentials,
     pub inboxes: Inboxes,
+    pub refusals: Refusals,
 }
 
 /// Its connections follow one another and never overlap, which keeps its messages in order.
@@ -130,8 +132,11 @@ impl OutboundLink {
             Err(end) => return Ok(end),
         };
         let hello = Hello::Link { from: self.dialler.me.clone(), to: self.peer, lane: self.lane };
-        let (found, stream) =
-            self.dialler.credentials.connect(&address, &hello).await.map_err(io::Error::other)?;
+        let connected = self.dialler.credentials.connect(&address, &hello).await;
+        if let Err(HandshakeError::TooOld) = connected {
+            self.dialler.refusals.warn((self.peer, None), &address);
+        }
+        let (found, stream) = connected.map_err(io::Error::other)?;
         if found.id != self.peer {
             return Err(io::Error::other(format!("another peer, {}, has that address now", found.id)));
         }

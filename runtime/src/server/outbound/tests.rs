@@ -1,10 +1,13 @@
 //! Links over loopback, to a real listener.
 
-use momonga_base::codec;
-use tokio::net::TcpListener;
+use momonga_base::{Format, codec};
+use tokio::{io::AsyncReadExt, net::TcpListener};
 
 use super::*;
-use crate::server::{identity::Identity, inbound::LinkListener, inboxes::InboxReceivers};
+use crate::{
+    net::framing::write_all,
+    server::{identity::Identity, inbound::LinkListener, inboxes::InboxReceivers},
+};
 
 fn credentials() -> Credentials {
     Credentials::new(&Identity::new([7; 32]).unwrap()).unwrap()
@@ -106,5 +109,58 @@ async fn a_late_report_of_an_earlier_connection_costs_the_next_one_nothing() {
     );
     links.send(peer, Lane::Log, &late());
     expect_only(&mut received, late()).await;
+    assert!(reports.control.is_empty());
+}
+
+fn upgrade(links: &mut OutboundLinks) {
+    let before = links.dialler.credentials.program.get();
+    links.reconnect_as(Program { folder: Format::SECOND, ..Program::clone(&before) }.into());
+}
+
+async fn expect_late_from_upgraded(received: &mut InboxReceivers) {
+    let events = received.control.recv().await.unwrap();
+    assert!(matches!(
+        &events[..],
+        [Event::Message { program, message: Message::Recheck, .. }] if program.folder == Format::SECOND
+    ));
+}
+
+#[tokio::test]
+async fn after_an_upgrade_every_lane_connects_afresh_and_the_loss_is_not_taken_for_a_death() {
+    let (mut links, reports) = links();
+    let (peer, mut received) = listen(&credentials(), 1).await;
+    for lane in [Lane::Log, Lane::Control] {
+        links.send(peer.clone(), lane, &early());
+        expect_only(&mut received, early()).await;
+    }
+    links.send(peer.clone(), Lane::Log, &early());
+    upgrade(&mut links);
+    assert!(matches!(links.take_events()[..], [Event::Dropped(id)] if id == peer.id));
+    for lane in [Lane::Log, Lane::Control] {
+        links.send(peer.clone(), lane, &late());
+        expect_late_from_upgraded(&mut received).await;
+    }
+    assert!(reports.control.is_empty());
+}
+
+#[tokio::test]
+async fn a_connection_whose_hello_was_sent_before_an_upgrade_carries_nothing() {
+    let ((mut links, reports), credentials) = (links(), credentials());
+    let socket = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = socket.local_addr().unwrap().to_string().into();
+    let peer = Contact { id: credentials.id, incarnation: 1, address, zone: Default::default() };
+    links.send(peer.clone(), Lane::Log, &early());
+    let mut unanswered = credentials.accept(socket.accept().await.unwrap().0).await.unwrap();
+    assert_eq!(unanswered.program.folder, Format::FIRST);
+
+    // The answer is there before the link's actor hears of the upgrade.
+    write_all(&mut unanswered.stream, &credentials.first_frame(&peer)).await.unwrap();
+    upgrade(&mut links);
+    links.send(peer.clone(), Lane::Log, &late());
+    assert!(unanswered.stream.read_u8().await.is_err());
+
+    let (inboxes, mut received) = Inboxes::new();
+    Supervisor::new().start(LinkListener::new(socket, peer, credentials, inboxes));
+    expect_late_from_upgraded(&mut received).await;
     assert!(reports.control.is_empty());
 }

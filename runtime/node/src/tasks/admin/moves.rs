@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use momonga_base::{Contact, PeerId, Zone, codec};
+use momonga_base::{Contact, PeerId, Zone};
 use momonga_migration::Candidate;
 use momonga_model::{
     Destination, Drain, Error, ErrorCode, ServiceStatus, State,

@@ -1,31 +1,32 @@
-//! The status of a service, and the listings.
+//! The status of a service, and the listing of services.
 
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use momonga_base::codec;
 use momonga_model::{
-    Deployment, Error, Page, PeerInfo, ServiceStatus, directory,
+    Deployment, Error, Page, ServiceStatus, directory,
     directory::{NoArguments, Owner},
     error::ErrorExt,
     limits,
     limits::{DEFAULT_TIMEOUT, MAX_PAGE},
+    method::Reply,
     report::ShardReport,
     service::ServiceRecord,
     shard_request::ShardOperation,
-    status::{page, peer_info, service_status, virtual_peer_status},
+    status::{format_notice, page, service_status, virtual_peer_status},
 };
-use momonga_overlay::NameRange;
 
-use crate::{keys, request::CallTarget, tasks::context::TaskContext};
+use crate::{request::CallTarget, tasks::context::TaskContext};
 
 /// A virtual peer that cannot commit within this counts as unavailable.
 const REPORT_TIMEOUT: Duration = Duration::from_secs(2);
 /// How many shards are asked at a time.
-const SHARDS_AT_ONCE: usize = 1024;
-/// A scan takes a hop for each key. So a page of peers is made of short ones, and ends early on slow links.
-const KEYS_PER_SCAN: usize = 25;
-const PAGE_PATIENCE: Duration = Duration::from_secs(3);
+pub const SHARDS_AT_ONCE: usize = 1024;
+const MAX_NAMED_SHARDS: usize = 16;
+
+/// A service, and the number of one of its shards.
+pub type Shard = (Arc<ServiceRecord>, u16);
 
 pub async fn status(cx: &TaskContext, name: &str) -> Result<ServiceStatus, Error> {
     Ok(examine(cx, &find_service(cx, name).await?).await)
@@ -46,22 +47,56 @@ pub async fn find_service(cx: &TaskContext, name: &str) -> Result<Arc<ServiceRec
 }
 
 pub async fn examine(cx: &TaskContext, service: &Arc<ServiceRecord>) -> ServiceStatus {
+    describe(service, reports(cx, &shards_of(service)).await)
+}
+
+/// Given a report of each shard.
+pub fn describe(service: &ServiceRecord, reports: Vec<ShardReport>) -> ServiceStatus {
     let mut status = service_status(&service.deployment);
-    for shards in (0..service.shards()).collect::<Vec<_>>().chunks(SHARDS_AT_ONCE) {
-        let ask = |&shard| {
-            (
-                shard,
-                cx.call(CallTarget::Shard(service.clone(), shard), ShardOperation::Report, REPORT_TIMEOUT),
-            )
+    for (shard, report) in (0..).zip(reports) {
+        status.replicas = report.wanted as u32;
+        status.virtual_peers.push(virtual_peer_status(service.virtual_peer(shard), report));
+    }
+    status.notice = format_notice(&status.virtual_peers);
+    status
+}
+
+pub fn shards_of(service: &Arc<ServiceRecord>) -> Vec<Shard> {
+    (0..service.shards()).map(|shard| (service.clone(), shard)).collect()
+}
+
+/// One for each shard, in their order.
+pub async fn reports(cx: &TaskContext, shards: &[Shard]) -> Vec<ShardReport> {
+    let mut reports = Vec::new();
+    for (reply, (service, _)) in ask_each(cx, shards, ShardOperation::Report).await.into_iter().zip(shards) {
+        let report = reply.ok().and_then(|bytes| ShardReport::decode(&bytes).ok());
+        reports.push(report.unwrap_or_else(|| ShardReport::unavailable(service.clone(), Arc::default())));
+    }
+    reports
+}
+
+/// For an operation that a leader answers at once.
+pub async fn ask_each(cx: &TaskContext, shards: &[Shard], operation: ShardOperation) -> Vec<Reply> {
+    let mut replies = Vec::new();
+    for shards in shards.chunks(SHARDS_AT_ONCE) {
+        let ask = |(service, shard): &Shard| {
+            cx.call(CallTarget::Shard(service.clone(), *shard), operation.clone(), REPORT_TIMEOUT)
         };
-        for (shard, reply) in shards.iter().map(ask).collect::<Vec<_>>() {
-            let report = reply.await.ok().and_then(|bytes| ShardReport::decode(&bytes).ok());
-            let report = report.unwrap_or_else(|| ShardReport::unavailable(service.clone(), Arc::default()));
-            status.replicas = report.wanted as u32;
-            status.virtual_peers.push(virtual_peer_status(service.virtual_peer(shard), report));
+        for reply in shards.iter().map(ask).collect::<Vec<_>>() {
+            replies.push(reply.await);
         }
     }
-    status
+    replies
+}
+
+/// For the text of an error: the first few, and how many more there are.
+pub fn name_shards(shards: &[Shard]) -> String {
+    let name = |(service, shard): &Shard| format!("{} of {:?}", service.virtual_peer(*shard), service.name());
+    let names = Vec::from_iter(shards.iter().take(MAX_NAMED_SHARDS).map(name)).join(", ");
+    match shards.len().saturating_sub(MAX_NAMED_SHARDS) {
+        0 => names,
+        more => format!("{names} and {more} more"),
+    }
 }
 
 pub async fn services(cx: &TaskContext, after: Option<String>) -> Result<Page<Deployment>, Error> {
@@ -74,38 +109,20 @@ pub async fn services(cx: &TaskContext, after: Option<String>) -> Result<Page<De
             items.push(own);
         }
     }
+    let Page { items: owners, next, .. } = owners(cx, after).await?;
+    items.extend(owners.iter().map(|owner| owner.service.deployment.clone()));
+    Ok(page(items, next))
+}
+
+/// The services in the directory, which does not list itself.
+pub async fn owners(cx: &TaskContext, after: Option<String>) -> Result<Page<Owner>, Error> {
     let scan = ShardOperation::ListActors { after, limit: MAX_PAGE };
     let reply = cx.call(CallTarget::Shard(directory::service(), 0), scan, DEFAULT_TIMEOUT).await?;
     let names: Vec<(String, Bytes)> = codec::decode(&reply).map_err(Error::bad_reply)?;
+    let mut owners = Vec::new();
     for (_, state) in &names {
         let name: directory::ListedName = rmp_serde::from_slice(state).map_err(Error::bad_reply)?;
-        items.extend(name.owner.map(|owner| owner.service.deployment.clone()));
+        owners.extend(name.owner);
     }
-    Ok(page(items, names.get(MAX_PAGE - 1).map(|(name, _)| name.clone())))
-}
-
-/// The cursor is the place in the overlay to go on from.
-pub async fn peers(cx: &TaskContext, after: Option<String>) -> Result<Page<PeerInfo>, Error> {
-    let last = keys::everybody().last;
-    let is_valid = |place: &Vec<u8>| (1..=limits::MAX_NAME_BYTES).contains(&place.len()) && *place < last;
-    let mut first: Bytes = match after.map(|cursor| hex::decode(cursor.trim()).ok().filter(is_valid)) {
-        None => Bytes::new(),
-        Some(Some(place)) => place.into(),
-        Some(None) => {
-            return Err(Error::bad_request("the cursor is malformed; pass the `next` of the page before"));
-        }
-    };
-    let (mut items, began) = (Vec::new(), cx.now());
-    while items.len() < MAX_PAGE && cx.now() - began < PAGE_PATIENCE {
-        let limit = KEYS_PER_SCAN.min(MAX_PAGE - items.len());
-        let found = cx.scan(NameRange { first, last: last.clone() }, limit).await?;
-        let peers = found.iter().filter(|(key, _)| keys::decode(key).1);
-        items.extend(peers.map(|(_, contact)| peer_info(contact)));
-        let Some((key, _)) = found.get(limit - 1) else { return Ok(page(items, None)) };
-        first = match keys::decode(key) {
-            (_, true) => [key, &[0][..]].concat().into(),
-            (zone, false) => keys::end_of(&zone),
-        };
-    }
-    Ok(page(items, Some(hex::encode(&first))))
+    Ok(page(owners, names.get(MAX_PAGE - 1).map(|(name, _)| name.clone())))
 }
