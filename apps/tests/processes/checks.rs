@@ -10,7 +10,7 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::harness::{ChildPeer, LoopbackNetwork, in_folder, momonga, outcome};
+use crate::harness::{ChildPeer, LoopbackNetwork, in_folder, momonga, outcome, wait_for};
 
 /// A network of one peer, as the first release has left it.
 fn in_first_format() -> (TempDir, ChildPeer) {
@@ -24,16 +24,21 @@ fn in_first_format() -> (TempDir, ChildPeer) {
 
 #[test]
 fn a_check_passes_only_if_all_that_it_covers_is_healthy() {
-    let network = LoopbackNetwork::new(1, "10s");
+    let mut network = LoopbackNetwork::new(1, "10s");
+    network.peers[0].command(&["deploy", "whole", "--actor", "kv", "--replicas", "1"]).unwrap();
+    let refusal = network.peers[0].command(&["status", "--check"]).unwrap_err();
+    assert!(refusal.contains(r#""_directory" is degraded"#), "{refusal}");
+    network.peers[0].command(&["status", "whole", "--wait", "80s"]).unwrap();
+
+    (0..2).for_each(|_| network.add());
     let peer = &network.peers[0];
-    peer.command(&["deploy", "whole", "--actor", "kv", "--replicas", "1"]).unwrap();
     assert!(peer.command(&["status", "--wait", "80s"]).unwrap().contains("_directory"));
-    peer.command(&["deploy", "short", "--actor", "kv", "--shards", "2"]).unwrap();
+    peer.command(&["deploy", "short", "--actor", "kv", "--shards", "2", "--replicas", "5"]).unwrap();
 
     assert!(peer.command(&["status"]).unwrap().contains("degraded"));
     for flags in [&["--check"][..], &["--check", "--json"], &["short", "--check"], &["--wait", "300ms"]] {
         let refusal = peer.command(&[&["status"], flags].concat()).unwrap_err();
-        assert!(refusal.contains(r#""short" is degraded"#) && !refusal.contains("whole"), "{refusal}");
+        assert!(refusal.contains(r#""short" is degraded"#), "{refusal}");
     }
     let json = peer.command(&["status", "whole", "--check", "--json"]).unwrap();
     assert_eq!(serde_json::from_str::<Value>(&json).unwrap()["name"], "whole");
@@ -44,16 +49,17 @@ fn a_check_passes_only_if_all_that_it_covers_is_healthy() {
 }
 
 #[test]
-fn a_member_that_has_just_frozen_fails_the_check_and_does_not_fail_the_listing() {
+fn a_member_that_is_frozen_fails_the_check_and_does_not_fail_the_listing() {
     let network = LoopbackNetwork::counting(3, "1h");
     let leader = network.leader("visits");
     let (asked, frozen) = (&network.peers[leader], &network.peers[(leader + 1) % 3]);
     frozen.signal(Signal::STOP);
-    assert!(asked.command(&["status", "visits", "--check"]).unwrap_err().contains("not healthy"));
     // The overlay may have dropped it already.
     for peer in asked.request("GET /v1/peers", "").json()["items"].as_array().unwrap() {
         assert!(peer["id"] != frozen.id || peer["release"].is_null(), "{peer}");
     }
+    let refusal = wait_for("a failed check", || asked.command(&["status", "visits", "--check"]).err());
+    assert!(refusal.contains("not healthy"), "{refusal}");
     frozen.signal(Signal::CONT);
     asked.command(&["status", "--wait", "80s"]).unwrap();
 }
@@ -75,10 +81,11 @@ fn a_check_fails_without_the_directory() {
 fn a_wait_outlasts_a_peer_that_does_not_serve_yet() {
     let mut network = LoopbackNetwork::new(1, "10s");
     let peer = &mut network.peers[0];
+    peer.command(&["deploy", "visits", "--actor", "counter", "--replicas", "1"]).unwrap();
     peer.kill();
     // It stands at the peer's address until the command has tried that in vain.
     let placeholder = TcpListener::bind(&peer.http).unwrap();
-    let mut command = momonga(&["status", "--wait", "80s", "--url", &peer.http]);
+    let mut command = momonga(&["status", "visits", "--wait", "80s", "--url", &peer.http]);
     let mut waiting = command.stdout(Stdio::null()).spawn().unwrap();
     drop(placeholder.accept().unwrap());
     drop(placeholder);

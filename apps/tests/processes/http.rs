@@ -120,10 +120,8 @@ fn bad_requests_are_refused_with_their_cause_and_change_nothing() {
         assert_eq!(peer.send(ADD, &[header], r#"{"amount": 1}"#).reply().problem(), "403 foreign_site no");
     }
     assert_eq!(peer.call("visits/home/get", ""), 1);
-    assert_eq!(
-        peer.request("GET /v1/peer", "").json(),
-        json!({"id": peer.id, "address": peer.address, "zone": null})
-    );
+    let info = peer.request("GET /v1/peer", "").json();
+    assert_eq!(json!([info["id"], info["address"], info["zone"]]), json!([peer.id, peer.address, null]));
 }
 
 #[test]

@@ -125,6 +125,8 @@ async fn what_a_later_release_adds_behind_its_program_is_ignored() {
     let (contact, mut received) = listen(&credentials(Format::SECOND)).await;
     let later = Program { release: "9.0.0".into(), speaks: Format(9), ..Program::first_release() };
     let mut link = FirstRelease::new().await.link(&contact, (&later, "more")).await;
+    let answer = FrameReader::default().next_payload(&mut link).await.unwrap();
+    assert_eq!(decode_first_frame::<Contact>(&answer).unwrap().1.folder, Format::SECOND);
     send_message(&mut link).await;
     assert_eq!(program_of_next_message(&mut received).await, later);
 }
