@@ -6,7 +6,7 @@ use serde_json::json;
 use tempfile::TempDir;
 
 use crate::{
-    harness::{ChildPeer, LoopbackNetwork, in_folder, outcome, wait_for},
+    harness::{ChildPeer, LoopbackNetwork, in_folder, outcome, stored_files, wait_for},
     tracker,
 };
 
@@ -32,49 +32,65 @@ fn finish_workflow(peer: &ChildPeer) -> serde_json::Value {
     wait_for("the workflow", || Some(peer.call("flows/f/progress", "")).filter(|it| it["done"] == true))["totals"].take()
 }
 
+fn open(folder: &TempDir) -> ChildPeer {
+    ChildPeer::start(&folder.path().join("folder"), &["--zone", "eu/1", "--tracker", "127.0.0.1:0"]).joined()
+}
+
+fn check_folder(peer: &ChildPeer) {
+    check_store(peer, "store", &["early", "late"]);
+    check_store(peer, "copy", &["early"]);
+    for (key, total) in [("early", "1"), ("late", "2")] {
+        let repeat =
+            ["call", "visits/home", "add", r#"{"amount": 1}"#, "--idempotency-key", key, "--timeout", "80s"];
+        assert_eq!(peer.command(&repeat).unwrap(), total);
+        let (account, transfer) = (format!("bank/{key}"), r#"{"to": "bob", "amount": 5}"#);
+        let refusal = peer.command(&[
+            "call",
+            &account,
+            "transfer",
+            transfer,
+            "--idempotency-key",
+            "refused",
+            "--timeout",
+            "80s",
+        ]);
+        assert!(refusal.unwrap_err().contains("insufficient_funds"));
+    }
+    assert_eq!(["ann", "bob"].map(|key| peer.call(&format!("bank/{key}/balance"), "")), [80, 20]);
+    assert_eq!(peer.call("locks/door/acquire", r#"{"holder": "bob", "ttl_ms": 1000}"#), 2);
+    assert_eq!(finish_workflow(peer), json!([1, 3]));
+    assert_eq!(peer.request("GET /v1/services", "").json()["items"].as_array().unwrap().len(), 8);
+    // The swarm's clients have expired by now, or will, so only its answering can be checked.
+    let announce = format!("/announce?info_hash={0:020}&peer_id={0:020}&port=9&left=0", 0);
+    wait_for("the tracker", || {
+        Some(tracker::get(peer.tracker?, &announce)).filter(|it| it.contains("complete"))
+    });
+}
+
 #[test]
 fn released_folders_open_whole() {
     for version in RELEASED {
         let folder = unpack(version, "folder");
-        let peer =
-            ChildPeer::start(&folder.path().join("folder"), &["--zone", "eu/1", "--tracker", "127.0.0.1:0"])
-                .joined();
-        check_store(&peer, "store", &["early", "late"]);
-        check_store(&peer, "copy", &["early"]);
-        for (key, total) in [("early", "1"), ("late", "2")] {
-            let repeat = [
-                "call",
-                "visits/home",
-                "add",
-                r#"{"amount": 1}"#,
-                "--idempotency-key",
-                key,
-                "--timeout",
-                "80s",
-            ];
-            assert_eq!(peer.command(&repeat).unwrap(), total);
-            let (account, transfer) = (format!("bank/{key}"), r#"{"to": "bob", "amount": 5}"#);
-            let refusal = peer.command(&[
-                "call",
-                &account,
-                "transfer",
-                transfer,
-                "--idempotency-key",
-                "refused",
-                "--timeout",
-                "80s",
-            ]);
-            assert!(refusal.unwrap_err().contains("insufficient_funds"));
+        check_folder(&open(&folder));
+    }
+}
+
+#[test]
+fn released_folders_are_upgraded_and_are_whole_after_a_restart() {
+    for version in RELEASED {
+        for end in [ChildPeer::kill, ChildPeer::stop] {
+            let folder = unpack(version, "folder");
+            let mut peer = open(&folder);
+            peer.command(&["upgrade"]).unwrap();
+            end(&mut peer);
+
+            let peer = open(&folder);
+            check_folder(&peer);
+            assert_eq!(peer.request("GET /v1/peer", "").json()["data_format"], 2);
+            for service in ["_directory", "_tracker", "visits", "store", "copy", "bank", "locks", "flows"] {
+                assert_eq!(peer.shards(service)[0]["format"], 2, "{service}");
+            }
         }
-        assert_eq!(["ann", "bob"].map(|key| peer.call(&format!("bank/{key}/balance"), "")), [80, 20]);
-        assert_eq!(peer.call("locks/door/acquire", r#"{"holder": "bob", "ttl_ms": 1000}"#), 2);
-        assert_eq!(finish_workflow(&peer), json!([1, 3]));
-        assert_eq!(peer.request("GET /v1/services", "").json()["items"].as_array().unwrap().len(), 8);
-        // The swarm's clients have expired by now, or will, so only its answering can be checked.
-        let announce = format!("/announce?info_hash={0:020}&peer_id={0:020}&port=9&left=0", 0);
-        wait_for("the tracker", || {
-            Some(tracker::get(peer.tracker?, &announce)).filter(|it| it.contains("complete"))
-        });
     }
 }
 
@@ -117,13 +133,7 @@ fn any_file_of_an_unknown_version_is_refused_and_nothing_is_changed() {
     for prefix in ["identity", "run", "contacts", "fences", "log-", "snapshot-"] {
         let folder = unpack(RELEASED[0], "folder");
         let data = folder.path().join("folder");
-        let files = || {
-            let paths = data.read_dir().unwrap().map(|entry| entry.unwrap().path());
-            let mut files = Vec::from_iter(paths.map(|path| (path.clone(), fs::read(path).unwrap())));
-            files.sort();
-            files.retain(|(path, _)| !path.ends_with("address"));
-            files
-        };
+        let files = || stored_files(&data);
         postdate(
             &files()
                 .into_iter()

@@ -1,6 +1,7 @@
-//! Starts peers as child processes, and talks to them as any HTTP client would.
+//! Starts peers as child processes, and talks to them as any HTTP client would. `trials/deploys` uses this too.
 
 use std::{
+    fs,
     io::{BufRead, BufReader, Read, Write},
     net::{SocketAddr, TcpStream},
     path::{Path, PathBuf},
@@ -14,10 +15,15 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 /// Only a hang takes this long. No test measures speed.
-const HANG: Duration = Duration::from_secs(90);
+pub const HANG: Duration = Duration::from_secs(90);
 
 pub fn momonga(arguments: &[&str]) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_momonga"));
+    program(Path::new(crate::PROGRAM), arguments)
+}
+
+/// Like [`momonga`], for another build of the command.
+pub fn program(path: &Path, arguments: &[&str]) -> Command {
+    let mut command = Command::new(path);
     command.args(arguments).env_clear().env("RUST_LOG", "warn");
     command.env("MOMONGA_LISTEN", "127.0.0.1:0").env("MOMONGA_HTTP", "127.0.0.1:0");
     command
@@ -36,14 +42,27 @@ pub fn in_folder(data: &Path, arguments: &[&str]) -> Command {
     command
 }
 
-pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
+/// Each file of a data folder with its content, but for the address, which every start writes.
+pub fn stored_files(data: &Path) -> Vec<(PathBuf, Vec<u8>)> {
+    let paths = data.read_dir().unwrap().map(|entry| entry.unwrap().path());
+    let mut files = Vec::from_iter(paths.map(|path| (path.clone(), fs::read(path).unwrap())));
+    files.sort();
+    files.retain(|(path, _)| !path.ends_with("address"));
+    files
+}
+
+pub fn wait_for<T>(what: &str, look: impl FnMut() -> Option<T>) -> T {
+    look_every(Duration::from_millis(20), what, look)
+}
+
+pub fn look_every<T>(interval: Duration, what: &str, mut look: impl FnMut() -> Option<T>) -> T {
     let began = Instant::now();
     loop {
         if let Some(found) = look() {
             return found;
         }
         assert!(began.elapsed() < HANG, "waited in vain for {what}");
-        thread::sleep(Duration::from_millis(20));
+        thread::sleep(interval);
     }
 }
 
@@ -179,11 +198,16 @@ impl ChildPeer {
         reply.json()
     }
 
+    /// The status of each shard of the service. There are none if this peer cannot tell now.
+    pub fn shards(&self, service: &str) -> Vec<Value> {
+        let status = self.request(&format!("GET /v1/services/{service}"), "").json();
+        status["virtual_peers"].as_array().cloned().unwrap_or_default()
+    }
+
     /// Waits until the service's first shard is healthy and `is_right`, and returns it.
     pub fn healthy(&self, service: &str, is_right: impl Fn(&Value) -> bool) -> Value {
         wait_for(service, || {
-            let shard =
-                self.request(&format!("GET /v1/services/{service}"), "").json()["virtual_peers"][0].take();
+            let shard = self.shards(service).into_iter().next()?;
             (shard["state"] == "healthy" && is_right(&shard)).then_some(shard)
         })
     }

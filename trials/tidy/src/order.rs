@@ -22,6 +22,7 @@ pub const CRATES: &[(&str, &[&str])] = &[
                             "momonga-macros", "momonga-guest"]),
     ("momonga-cli",       &["momonga"]),
     ("examples/",         &["momonga", "momonga-cli", "examples/"]),
+    ("momonga-deploys",   &["momonga", "momonga-cli"]),
     ("momonga-soak",      &["momonga", "momonga-cli"]),
     ("momonga-rivals",    &["momonga-soak"]),
     ("momonga-tidy",      &[]),
