@@ -1,4 +1,4 @@
-//! The actor `tally`, as first written and after each kind of edit. Every edit of what `put` does makes it add at most 5.
+//! The actor `tally`, as first written and after each kind of edit. Each edit of `put` makes it add at most 5.
 
 /// A private helper, whose change no fingerprint of a method shows.
 fn allowed(count: u64) -> u64 {
