@@ -3,6 +3,7 @@
 
 mod bank;
 mod history;
+pub(crate) mod journals;
 mod linearizability;
 mod lists;
 #[cfg(test)]
@@ -331,7 +332,8 @@ impl<'a, E: Environment> Trial<'a, E> {
 fn expect_fault(error: &Error) -> Result<(), String> {
     use ErrorCode::*;
     match error.code() {
-        NoMajority | Deadline | Expired | Stopped | Unreachable | Overloaded => Ok(()),
+        // A shard that waits for an earlier program is not ready.
+        NoMajority | NotReady | Deadline | Expired | Stopped | Unreachable | Overloaded => Ok(()),
         _ => Err(format!("a sound call failed: {error}")),
     }
 }

@@ -165,6 +165,7 @@ pub mod __private {
         gateway::{assets::asset, guard::is_foreign},
         simulator::{
             lab::{Lab, Setup, laboratory},
+            operator::Operator,
             trial::{inspect, trial},
         },
     };

@@ -15,7 +15,7 @@ use tracing::{
 };
 
 /// The starts of log messages. A run that never reaches one of these proves less than it seems to.
-pub(super) const RARE_EVENTS: [&str; 31] = [
+pub(super) const RARE_EVENTS: [&str; 42] = [
     "an election",
     "a hand-over",
     "a stop was proposed and lost",
@@ -47,6 +47,17 @@ pub(super) const RARE_EVENTS: [&str; 31] = [
     "a module was deployed over a running one",
     "a payment was refused for want of funds",
     "overlay messages were left for a later batch",
+    "a peer stopped gracefully",
+    "a peer went back to the old program",
+    "an upgrade was asked for",
+    "an old program was refused a link",
+    "code was deployed carefully",
+    "code was deployed without waiting",
+    "code was deployed to only some peers",
+    "code was deployed to all peers at once",
+    "code was deployed with no other fault",
+    "a deploy went back to the program before",
+    "a call was refused for want of its method",
 ];
 
 #[derive(Default)]

@@ -1,23 +1,40 @@
 //! One simulated machine: a disk that outlives restarts, and the peer's process while it runs.
 
-use std::{collections::VecDeque, pin::Pin};
+use std::{collections::VecDeque, pin::Pin, rc::Rc, sync::Arc};
 
 use bytes::Bytes;
 use fastrand::Rng;
 use momonga_base::{
-    PeerId, Time, VirtualPeerId, Zone,
+    Format, PeerId, Time, VirtualPeerId, Zone,
     disk::{Disk, DiskOperation, MemoryDisk},
 };
 use momonga_consensus::ReplicaId;
 use momonga_executor::{Executor, ExecutorTask};
-use momonga_model::EffectError;
+use momonga_model::{EffectError, program::Program};
 use momonga_node::{DiskTag, Event, Node, OverlayBacklog};
+
+use crate::simulator::program::SimulatedProgram;
+
+/// How a process is ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Stop {
+    /// As by SIGTERM.
+    Graceful,
+    Kill,
+    PowerCut,
+}
 
 pub(super) struct Machine {
     pub id: PeerId,
     pub disk: MemoryDisk,
     pub address: String,
     pub zone: Zone,
+    /// What its next start runs, whatever causes that.
+    pub program: Rc<SimulatedProgram>,
+    /// Changes whenever unsynced writes may have been lost. No two machines ever have the same.
+    pub boot: u64,
+    /// The latest format that has been synced to its log.
+    pub durable_format: Format,
     /// What it has sent over all its restarts. Bytes are counted only while messages are encoded.
     pub messages_sent: u64,
     pub bytes_sent: u64,
@@ -49,6 +66,12 @@ pub(super) struct SimulatedProcess {
     pub number: u64,
     pub started: Time,
     pub node: Node,
+    /// What its links say of it. The node's own is ahead of this while the actions of an upgrade are carried out.
+    pub program: Arc<Program>,
+    /// Set during a graceful stop: when it ends, ready or not.
+    pub stop_by: Option<Time>,
+    /// Whether it is started again after that stop.
+    pub restarts: bool,
     pub executor: Executor,
     pub inbox: Vec<Event>,
     pub overlay_backlog: OverlayBacklog,
@@ -69,12 +92,21 @@ pub(super) struct SimulatedProcess {
 type WorkerFuture = Pin<Box<dyn Future<Output = Result<Bytes, EffectError>>>>;
 
 impl Machine {
-    pub fn new(id: PeerId, disk: MemoryDisk, address: String, zone: Zone) -> Self {
+    pub fn new(
+        index: usize,
+        id: PeerId,
+        disk: MemoryDisk,
+        zone: Zone,
+        program: Rc<SimulatedProgram>,
+    ) -> Self {
         Self {
             id,
             disk,
-            address,
+            address: format!("machine-{index}"),
             zone,
+            program,
+            boot: (index as u64) << 32,
+            durable_format: Format::FIRST,
             messages_sent: 0,
             bytes_sent: 0,
             process: None,
@@ -105,6 +137,17 @@ impl Machine {
             .collect()
     }
 
+    /// The format of its folder, as its running node has it.
+    pub fn folder(&self) -> Format {
+        self.process.as_ref().unwrap().node.program().folder
+    }
+
+    /// Goes on from a copy of a folder, which may be an old one.
+    pub fn replace_disk(&mut self, disk: MemoryDisk) {
+        (self.disk, self.durable_format) = (disk, Format::FIRST);
+        self.boot += 1;
+    }
+
     /// Leaves out temporary files.
     pub fn files(&mut self, prefix: &str) -> Vec<String> {
         let is_whole = |file: &String| file.starts_with(prefix) && !file.contains('.');
@@ -122,6 +165,7 @@ impl Machine {
         }
         self.disk.fail_after(None);
         if power_cut {
+            self.boot += 1;
             let thorough = rng.bool();
             self.disk.cut_power(|most| if thorough { 0 } else { rng.usize(..=most) });
         }

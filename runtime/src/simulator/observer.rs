@@ -5,12 +5,14 @@ use std::{
     sync::Arc,
 };
 
-use momonga_base::{PeerId, VirtualPeerId};
+use momonga_base::{Format, PeerId, VirtualPeerId};
 use momonga_consensus::{Configuration, Entry, Era, Leader, Quarantine, Replica};
 use momonga_executor::{ExecutorTask, Work};
 use momonga_migration as migration;
 use momonga_model::shard_request::CallResult;
 use momonga_node::{Message, Node};
+
+use crate::simulator::formats;
 
 #[derive(Default)]
 pub(super) struct Observer {
@@ -75,8 +77,11 @@ impl Observer {
         }
     }
 
-    pub fn see_executor_task(&mut self, peer: PeerId, task: &ExecutorTask) {
+    pub fn see_executor_task(&mut self, peer: PeerId, folder: Format, task: &ExecutorTask) {
         let (Work::Apply { from, entries, .. }, true) = (&task.work, self.compares_logs) else { return };
+        if folder == Format::FIRST && entries.iter().any(formats::is_later_entry) {
+            self.fail(format!("{peer} applies an entry of format 2 in {} before its upgrade", task.id));
+        }
         if self.void.contains(&(peer, task.id)) {
             return;
         }
@@ -149,6 +154,9 @@ impl Observer {
             if !is_damaged {
                 self.check_undamaged(node, replica);
             }
+            if node.program().folder == Format::FIRST {
+                self.check_first_format(peer, replica);
+            }
             if self.track_era(peer, replica) {
                 self.track_configurations(replica);
                 self.track_leader(peer, replica);
@@ -163,6 +171,14 @@ impl Observer {
         }
         if replica.is_member() && !node.holds_state(id) {
             self.fail(format!("{peer} votes in {id} without holding its state"));
+        }
+    }
+
+    /// The decided entries are checked when they are applied.
+    fn check_first_format(&mut self, peer: PeerId, replica: &Replica) {
+        let log = replica.log();
+        if log.entries(log.decided(), log.end()).last().is_some_and(formats::is_later_entry) {
+            self.fail(format!("{peer} logs an entry of format 2 in {} before its upgrade", replica.id()));
         }
     }
 

@@ -49,13 +49,6 @@ impl TestRunner {
         }
     }
 
-    pub fn restart(&mut self, index: usize) {
-        if self.world.machines[index].process.is_some() {
-            self.world.crash(index, false);
-            self.world.start(index, None);
-        }
-    }
-
     /// Handles one event. Below full fidelity it goes on until a client may have something to do.
     pub fn step(&mut self, queues: &mut ClientQueues) {
         queues.requests.drain(..).for_each(|request| self.submit(request));

@@ -1,5 +1,7 @@
 //! The simulator as users' tests see it.
 
+mod deploys;
+
 use std::{
     cell::RefCell,
     fmt,
@@ -13,15 +15,18 @@ use std::{
     time::Duration,
 };
 
+pub(super) use deploys::PATIENCE;
+use deploys::check_health;
 use momonga_base::{PeerId, Time};
-use momonga_model::{State, call::CallerId, sync::lock};
+use momonga_model::{call::CallerId, sync::lock};
 use tokio::task::coop::unconstrained;
 
 use crate::{
     client::{Client, transport::Transport},
     kinds::Kinds,
     simulator::{
-        background::BackgroundFutures, runner::TestRunner, transport::SimulatedTransport, world::World,
+        background::BackgroundFutures, machine::Stop, program::SimulatedProgram, runner::TestRunner,
+        transport::SimulatedTransport, world::World,
     },
 };
 
@@ -146,27 +151,37 @@ impl Simulation {
     }
 
     /// Ends the faults, and waits until every service is healthy.
+    ///
+    /// If faults have left a shard waiting for the code from before a [`Simulation::restart_with`], it runs that
+    /// program once more, as an operator would.
     pub async fn heal(&self) {
         self.stop_faults();
-        let (client, limit) = (self.client(), self.transport.now() + HEALED_WITHIN);
+        let (client, mut limit) = (self.client(), self.transport.now() + HEALED_WITHIN);
+        let mut has_gone_back = false;
         while let Err(flaw) = check_health(&client).await {
+            if !has_gone_back && self.resolve_waiting_shards().await {
+                (has_gone_back, limit) = (true, self.transport.now() + HEALED_WITHIN);
+            }
             assert!(self.transport.now() < limit, "the network has not healed: {flaw}");
             self.sleep(Duration::from_millis(500)).await;
         }
     }
 
-    /// Restarts the peers one by one, a second apart, with another program. Those that are down get it when they
-    /// return.
+    /// Restarts the peers one by one with another program, as a careful script does: it stops each gracefully, and
+    /// goes on a second later if every service is healthy, or else after 20 seconds at most. Peers that are down get the
+    /// program when they return.
     pub async fn restart_with(&self, kinds: Kinds) {
-        let running = {
-            let world = &mut self.runner.borrow_mut().world;
-            world.kinds = kinds;
-            world.running()
-        };
-        for index in running {
-            self.runner.borrow_mut().restart(index);
+        // Builds differ by their kinds alone, so that a test can go back to an earlier one.
+        let program = SimulatedProgram::new(kinds, 0);
+        self.with_world(|world| world.deployed.push(program.clone()));
+        let machines = self.with_world(|world| world.lacking(&program));
+        for index in machines {
+            self.restart(&[index], &program, Stop::Graceful).await;
             self.sleep(Duration::from_secs(1)).await;
+            _ = self.wait_for_health(index, PATIENCE).await;
         }
+        // A fault may have cloned a peer before its turn.
+        _ = self.roll_out(&program, Stop::Graceful, PATIENCE).await;
     }
 }
 
@@ -188,21 +203,6 @@ impl Simulation {
 impl fmt::Debug for Simulation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Simulation").field("now", &self.transport.now()).finish_non_exhaustive()
-    }
-}
-
-async fn check_health(client: &Client) -> Result<(), Box<dyn std::error::Error>> {
-    let mut cursor = None;
-    loop {
-        let page = client.services(cursor).await?;
-        for service in page.items {
-            let status = client.status(&service.name).await?;
-            if status.virtual_peers.iter().any(|it| it.state != State::Healthy) {
-                return Err(format!("{status:?}").into());
-            }
-        }
-        let Some(next) = page.next else { return Ok(()) };
-        cursor = Some(next);
     }
 }
 

@@ -1,7 +1,10 @@
 //! Momonga's own tests in the simulator. The random trials are in the command's crate.
 
+mod builds;
 mod damage;
 mod departures;
+mod deploys;
+mod divergence;
 mod folders;
 mod garbage;
 mod groups;
@@ -11,4 +14,6 @@ mod pressure;
 mod recovery;
 mod stories;
 mod topics;
+mod upgrades;
+mod waiting;
 mod zones;

@@ -1,24 +1,33 @@
 //! The platform's own trials: a network of a random shape, and the checks that need a look inside its peers.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use fastrand::Rng;
-use momonga_base::disk::Disk;
-use momonga_model::{Deployment, Page, ServiceStatus, State, protocol::AdminRequest};
+use momonga_base::{Format, disk::Disk};
+use momonga_model::{
+    Deployment, Page, ServiceStatus, State, limits::DEFAULT_TIMEOUT, protocol::AdminRequest,
+    report::ShardReport, shard_request::ShardOperation,
+};
 use momonga_node::NodeRequest;
 
 use crate::{
     kinds::Kinds,
     simulator::{
+        operator::{Operator, OperatorPlan},
+        program::SimulatedProgram,
         simulation::{LONGEST_TEST, Simulation, run_test},
         world::World,
     },
 };
 
-/// Like [`super::simulate`], on a network that the seed shapes. `test` is told how many members its
-/// services should have. Also returns a digest of every message and its time.
-pub fn trial<T>(seed: u64, kinds: Kinds, test: impl AsyncFnOnce(Simulation, u32) -> T) -> (T, u32) {
-    let mut world = World::new(seed, kinds);
+/// Like [`super::simulate`], on a network that the seed shapes. It begins with the first of the `variants`, and its
+/// operator may deploy any. Also returns a digest of every message and its time.
+pub fn trial<T>(
+    seed: u64,
+    variants: Vec<Kinds>,
+    test: impl AsyncFnOnce(Simulation, Operator) -> T,
+) -> (T, u32) {
+    let mut world = World::new(seed, variants[0].clone());
     let rng = &mut world.rng;
     let micros = |choices: [u64; 3], rng: &mut Rng| Duration::from_micros(choices[rng.usize(..3)]);
     world.links.mean_delay = micros([100, 2000, 20_000], rng);
@@ -32,14 +41,34 @@ pub fn trial<T>(seed: u64, kinds: Kinds, test: impl AsyncFnOnce(Simulation, u32)
     let replicas = [1, 2, 3, 3, 3, 3, 3, 5][rng.usize(..8)];
     let peers = rng.usize(replicas.max(3) as usize + 1..=6);
     // Some services begin on too few peers, and grow under the faults.
-    let early_peers = if rng.bool() { peers } else { rng.usize(1..=peers) };
-    tracing::info!(peers, early_peers, replicas, delay = ?world.links.mean_delay, sync = ?world.mean_sync, replace_after = ?world.replace_after, "a network is founded");
-    (0..early_peers).for_each(|index| _ = world.add(index.checked_sub(1)));
+    let plan = OperatorPlan::draw(rng);
+    let early_peers =
+        if rng.bool() || plan == OperatorPlan::CarefulDeploys { peers } else { rng.usize(1..=peers) };
+    tracing::info!(peers, early_peers, replicas, ?plan, delay = ?world.links.mean_delay, sync = ?world.mean_sync, replace_after = ?world.replace_after, "a network is founded");
+    if plan == OperatorPlan::Upgrade {
+        found_mixed(&mut world, early_peers);
+    } else {
+        (0..early_peers).for_each(|index| _ = world.add(index.checked_sub(1)));
+    }
     world.run_for(Duration::from_secs(1));
-    run_test(world, peers - early_peers, LONGEST_TEST, async |network| test(network, replicas).await)
+    run_test(world, peers - early_peers, LONGEST_TEST, async |network| {
+        test(network.clone(), Operator::new(network, plan, variants, replicas)).await
+    })
 }
 
-/// Fails unless every peer finds every virtual peer healthy, and none keeps anything needless.
+/// At format 1, with the old program on most peers. Those that join later get the new one.
+fn found_mixed(world: &mut World, peers: usize) {
+    let new = world.newest_program();
+    let old = SimulatedProgram::first_release(new.kinds.clone());
+    world.founding_format = Format::FIRST;
+    for index in 0..peers {
+        world.deployed = vec![if world.rng.u8(..3) == 0 { new.clone() } else { old.clone() }];
+        world.add(index.checked_sub(1));
+    }
+    world.deployed = vec![new];
+}
+
+/// Fails unless every peer finds every virtual peer healthy and at the newest format, and none keeps anything needless.
 pub fn inspect(network: &Simulation) -> Result<(), String> {
     network.with_world(|world| {
         let services: Page<Deployment> =
@@ -52,8 +81,26 @@ pub fn inspect(network: &Simulation) -> Result<(), String> {
                 }
             }
         }
-        world.running().into_iter().try_for_each(|index| find_leftovers(world, index, &services.items))
+        world.running().into_iter().try_for_each(|index| find_leftovers(world, index, &services.items))?;
+        if world.founding_format < Format::NEWEST { check_upgraded(world) } else { Ok(()) }
     })
+}
+
+/// Fails unless the state of every shard is at the newest format.
+pub(super) fn check_upgraded(world: &mut World) -> Result<(), String> {
+    let replicas = world.machines.iter().flat_map(|it| &it.process).flat_map(|it| it.node.replicas());
+    let shards: BTreeSet<_> =
+        replicas.map(|(service, it)| (service.name().to_owned(), service.last_hash(it.id().shard))).collect();
+    for (name, hash) in shards {
+        let (service, operation) = (name.as_str().into(), ShardOperation::Report);
+        let request = NodeRequest::Call { service, hash, operation, timeout: DEFAULT_TIMEOUT };
+        let reply = world.ask(world.running()[0], request).map_err(|error| format!("{name}: {error}"))?;
+        let code = ShardReport::decode(&reply).map_err(|cause| cause.to_string())?.code;
+        if code.as_ref().is_none_or(|code| code.format < Format::NEWEST) {
+            return Err(format!("a shard of {name} is not upgraded: {code:?}"));
+        }
+    }
+    Ok(())
 }
 
 fn admin<T: serde::de::DeserializeOwned>(

@@ -9,12 +9,13 @@ mod work;
 
 use std::{
     collections::{BTreeMap, HashMap},
+    rc::Rc,
     sync::Arc,
     time::Duration,
 };
 
 use fastrand::Rng;
-use momonga_base::{Contact, PeerId, QuickMap, Time, Zone};
+use momonga_base::{Contact, Format, PeerId, QuickMap, Time, Zone};
 use momonga_executor::ExecutorSettings;
 use momonga_model::{method::Reply, program::Program};
 use momonga_node::{Event, Message, NodeRequest, StorageTuning};
@@ -26,10 +27,13 @@ use crate::{
         links::{LinkId, SimulatedLinks},
         machine::Machine,
         observer::Observer,
+        program::SimulatedProgram,
     },
 };
 
 const START_UNIX_MILLIS: u64 = 1_700_000_000_000;
+/// How long a machine is down when it is restarted.
+pub(super) const DOWNTIME: Duration = Duration::from_millis(50);
 
 /// Its methods name a machine by its index in `machines`.
 pub(super) struct World {
@@ -38,7 +42,9 @@ pub(super) struct World {
     pub machines: Vec<Machine>,
     pub links: SimulatedLinks,
     pub observer: Observer,
-    pub kinds: Kinds,
+    /// In the order in which they were deployed, and never empty. A new machine gets the last.
+    pub deployed: Vec<Rc<SimulatedProgram>>,
+    pub founding_format: Format,
     pub storage: StorageTuning,
     pub executor: ExecutorSettings,
     pub replace_after: Duration,
@@ -86,7 +92,10 @@ struct ScheduledEvent {
 }
 
 enum WorldEvent {
-    Start,
+    /// An operator gives the peer a contact. A supervisor does not.
+    Start {
+        by_operator: bool,
+    },
     Tick,
     /// The node handles what is in its inbox.
     Wake,
@@ -119,7 +128,8 @@ impl World {
             machines: Vec::new(),
             links,
             observer: Observer::new(),
-            kinds,
+            deployed: vec![SimulatedProgram::new(kinds, 0)],
+            founding_format: Format::NEWEST,
             storage: StorageTuning { segment_bytes: 4 << 10, log_bytes: 16 << 10 },
             executor: ExecutorSettings { chunk_bytes: 256, ..ExecutorSettings::default() },
             replace_after: Duration::from_secs(2),
@@ -152,6 +162,24 @@ impl World {
     pub fn pick(&mut self) -> Option<usize> {
         let running = self.running();
         self.rng.choice(running)
+    }
+
+    /// A running machine that any peer can link with, at random.
+    pub fn pick_contact(&mut self) -> Option<usize> {
+        let mut running = self.running();
+        running
+            .retain(|index| self.machines[*index].process.as_ref().unwrap().program.speaks == Format::NEWEST);
+        self.rng.choice(running)
+    }
+
+    pub fn newest_program(&self) -> Rc<SimulatedProgram> {
+        self.deployed.last().unwrap().clone()
+    }
+
+    /// The machines that would start with another program.
+    pub fn lacking(&self, program: &Rc<SimulatedProgram>) -> Vec<usize> {
+        let lacks = |machine: &Machine| !machine.wiped && !Rc::ptr_eq(&machine.program, program);
+        (0..self.machines.len()).filter(|index| lacks(&self.machines[*index])).collect()
     }
 
     /// Of two machines with one id, this prefers the one that still has its disk.
@@ -201,7 +229,7 @@ impl World {
         let (number, process) =
             (self.next_number(), self.machines[index].process.as_ref().map(|process| process.number));
         // Only a start can happen to a machine that does not run.
-        if process.is_some() != matches!(event, WorldEvent::Start) {
+        if process.is_some() != matches!(event, WorldEvent::Start { .. }) {
             self.queue.insert((at, number), Box::new(ScheduledEvent { index, process, event }));
         }
     }

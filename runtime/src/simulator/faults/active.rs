@@ -83,8 +83,12 @@ impl FaultEnd {
 
 /// Sometimes the peer comes back at another address or in another zone, or its first start fails.
 fn start_again(world: &mut World, index: usize) {
+    // An operator may have been quicker.
+    if world.machines[index].process.is_some() {
+        return;
+    }
     // As an operator would: a peer that comes back elsewhere is given one contact.
-    let contact = world.pick();
+    let contact = world.pick_contact();
     if contact.is_some() && world.all_have_joined() && world.rng.u8(..4) == 0 {
         world.machines[index].address = format!("machine-{index}-{}", world.rng.u32(..));
     }

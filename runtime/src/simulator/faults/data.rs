@@ -101,7 +101,7 @@ impl DataFaults {
                 machine.disk.remove(&snapshot?).and_then(|()| machine.disk.sync_folder()).unwrap()
             }
             DataFault::FlipInRunRecord => flip_a_bit(world, victim, "run"),
-            DataFault::RollBack => machine.disk = self.backups.remove(&victim)?.copy_files(),
+            DataFault::RollBack => machine.replace_disk(self.backups.remove(&victim)?.copy_files()),
             DataFault::Clone => _ = world.add_twin(victim, MemoryDisk::copy_files),
             DataFault::MoveAll => {
                 stopped.iter().for_each(|it| world.machines[*it].disk = world.machines[*it].disk.copy_files())

@@ -17,7 +17,8 @@ const WAYS_TO_COPY: [fn(&MemoryDisk) -> MemoryDisk; 2] = [MemoryDisk::copy_files
 impl World {
     fn put_back(&mut self, index: usize, disk: MemoryDisk) {
         self.crash(index, false);
-        (self.machines[index].disk, self.machines[index].is_damaged) = (disk, true);
+        self.machines[index].replace_disk(disk);
+        self.machines[index].is_damaged = true;
     }
 }
 

@@ -56,15 +56,16 @@ pub(super) fn network(peers: usize) -> World {
     seeded_network(7, peers)
 }
 
-/// `RUST_LOG=debug` shows the story's trace.
 pub(super) fn seeded_network(seed: u64, peers: usize) -> World {
+    unstarted(seed, kinds()).with_peers(peers)
+}
+
+/// A world with no peer yet. `RUST_LOG=debug` shows the story's trace.
+pub(super) fn unstarted(seed: u64, kinds: Kinds) -> World {
     if let Ok(filter) = tracing_subscriber::EnvFilter::try_from_default_env() {
         _ = tracing_subscriber::fmt().with_env_filter(filter).without_time().with_test_writer().try_init();
     }
-    let mut world = World::new(seed, kinds());
-    (0..peers).for_each(|index| _ = world.add(index.checked_sub(1)));
-    world.run_for(seconds(3));
-    world
+    World::new(seed, kinds)
 }
 
 /// A network with the service deployed, and one item in list 0.
@@ -104,6 +105,12 @@ pub(super) fn deploy(name: &str, replicas: u32, shards: u32) -> NodeRequest {
 }
 
 impl World {
+    pub fn with_peers(mut self, peers: usize) -> Self {
+        (0..peers).for_each(|index| _ = self.add(index.checked_sub(1)));
+        self.run_for(seconds(3));
+        self
+    }
+
     pub fn with_service(mut self, replicas: u32) -> Self {
         self.ask(0, deploy(SERVICE, replicas, 1)).unwrap();
         assert_eq!(self.call(0, append(0, 1)), Ok(1));
@@ -126,8 +133,12 @@ impl World {
     pub fn shard(&mut self, name: &str) -> VirtualPeerStatus {
         let awake =
             self.running().into_iter().rfind(|it| !self.machines[*it].process.as_ref().unwrap().frozen);
-        let status = self.ask(awake.unwrap(), NodeRequest::Admin(AdminRequest::Status(name.to_owned())));
-        value::<ServiceStatus>(status).unwrap().virtual_peers.remove(0)
+        self.shard_through(awake.unwrap(), name).unwrap()
+    }
+
+    pub fn shard_through(&mut self, through: usize, name: &str) -> Result<VirtualPeerStatus, Error> {
+        let status = self.ask(through, NodeRequest::Admin(AdminRequest::Status(name.to_owned())));
+        Ok(value::<ServiceStatus>(status)?.virtual_peers.remove(0))
     }
 
     /// Runs until the service and the directory are healthy, and no peer keeps a replica without a leader.

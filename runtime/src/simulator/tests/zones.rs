@@ -257,7 +257,7 @@ fn a_peer_with_a_full_disk_is_chosen_last() {
 #[test]
 fn peers_without_the_kind_of_actor_are_passed_over_however_well_they_would_spread_it() {
     let mut world = zoned(&["a"; 4]);
-    world.kinds = crate::Kinds::new();
+    world.deployed.push(crate::simulator::program::SimulatedProgram::new(crate::Kinds::new(), 0));
     (0..8).for_each(|_| _ = world.add_in("b".parse().unwrap(), Some(0)));
     world.run_for(seconds(3));
     world = world.with_service(3);

@@ -50,10 +50,17 @@ impl World {
     fn handle(&mut self, index: usize, event: WorldEvent) {
         let machine = &mut self.machines[index];
         let Some(process) = machine.process.as_mut() else {
-            return self.start(index, None);
+            return match event {
+                WorldEvent::Start { by_operator: true } => self.start_with_any_contact(index),
+                _ => self.start(index, None),
+            };
         };
         match event {
-            WorldEvent::Start => {}
+            WorldEvent::Start { .. } => {}
+            WorldEvent::Tick if process.stop_by.is_some_and(|limit| limit <= self.now) => {
+                self.observer.mark("a graceful stop ran out of time");
+                self.end_process(index, false);
+            }
             WorldEvent::Tick => {
                 if !process.frozen {
                     self.poll_workers(index);
@@ -91,6 +98,11 @@ impl World {
         }
         actions.into_iter().for_each(|action| self.perform(index, action));
         self.machines[index].check_for_recovery();
+        let process = self.machines[index].process.as_ref();
+        if process.is_some_and(|it| it.stop_by.is_some() && it.node.is_ready_to_stop()) {
+            self.observer.mark("a peer stopped gracefully");
+            self.end_process(index, false);
+        }
         if has_backlog && self.machines[index].process.is_some() {
             self.observer.mark("overlay messages were left for a later batch");
             self.schedule_soon(BACKLOG_DELAY, index, WorldEvent::Wake);
@@ -127,7 +139,7 @@ impl World {
                 index,
                 Event::ModuleChecked { request_id, module: momonga_sandbox::Module::load(module) },
             ),
-            NodeAction::Upgraded(_) => {}
+            NodeAction::Upgraded(program) => self.relink(index, program),
             NodeAction::Joined => self.machines[index].joined = true,
             NodeAction::Stop(fatal) => self.handle_stop(index, &fatal),
         }

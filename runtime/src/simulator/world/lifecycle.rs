@@ -1,19 +1,23 @@
-//! Adding, starting, crashing and freezing whole machines.
+//! Adding, starting, stopping, crashing and freezing whole machines.
 
-use std::time::Duration;
+use std::{rc::Rc, time::Duration};
 
 use momonga_base::{Format, PeerId, Time, Zone, disk::MemoryDisk};
 use momonga_executor::Executor;
 use momonga_model::{Error, ErrorCode, error::ErrorExt};
-use momonga_node::{Fatal, Founding, Node, Now, OverlayBacklog, Settings};
+use momonga_node::{Event, Fatal, Founding, Node, Now, OverlayBacklog, Settings};
 
 use crate::simulator::{
-    machine::{Machine, SimulatedProcess},
-    world::{World, WorldEvent},
+    formats,
+    machine::{Machine, SimulatedProcess, Stop},
+    program::SimulatedProgram,
+    world::{DOWNTIME, World, WorldEvent},
 };
 
 /// How long a supervisor waits before it starts a peer that has stopped by itself.
 const RESTART_DELAY: Duration = Duration::from_millis(300);
+/// As in the real server.
+const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 
 impl World {
     /// Starts a new peer, which founds the network or joins through a running one.
@@ -30,19 +34,20 @@ impl World {
         let mut disk = MemoryDisk::default();
         momonga_node::prepare(
             &mut disk,
-            sponsor.map_or(Founding::Network(id, Format::NEWEST), Founding::Peer),
+            sponsor.map_or(Founding::Network(id, self.founding_format), Founding::Peer),
         )
         .unwrap();
         self.indices.entry(id).or_default().push(index);
-        self.machines.push(Machine::new(id, disk, format!("machine-{index}"), zone));
+        self.machines.push(Machine::new(index, id, disk, zone, self.newest_program()));
         self.start(index, through);
         index
     }
 
     /// Starts a second machine from a copy of one's disk.
     pub fn add_twin(&mut self, original: usize, copy: fn(&MemoryDisk) -> MemoryDisk) -> usize {
-        let (index, Machine { id, disk, zone, .. }) = (self.machines.len(), &self.machines[original]);
-        let mut twin = Machine::new(*id, copy(disk), format!("machine-{index}"), zone.clone());
+        let (index, Machine { id, disk, zone, program, .. }) =
+            (self.machines.len(), &self.machines[original]);
+        let mut twin = Machine::new(index, *id, copy(disk), zone.clone(), program.clone());
         self.indices.entry(twin.id).or_default().push(index);
         (twin.is_damaged, twin.joined) = (true, true);
         self.machines.push(twin);
@@ -61,12 +66,18 @@ impl World {
                 return self.observer.fail(format!("{} cannot start: {fatal}", self.machines[index].id));
             }
         };
-        tracing::info!(address = self.machines[index].address, "started");
+        let program = node.program().clone();
+        self.check_folder(index, program.folder);
+        let Machine { address, program: installed, .. } = &self.machines[index];
+        tracing::info!(address, executable = installed.executable, folder = %program.folder, "started");
         self.listeners.insert(self.machines[index].address.clone(), index);
         self.machines[index].process = Some(SimulatedProcess {
             number: self.next_number(),
             started: self.now,
             node,
+            program,
+            stop_by: None,
+            restarts: false,
             executor: Executor::new(self.executor),
             inbox: Vec::new(),
             overlay_backlog: OverlayBacklog::default(),
@@ -79,6 +90,41 @@ impl World {
             attempts: Vec::new(),
         });
         self.schedule(self.now, index, WorldEvent::Tick);
+    }
+
+    pub fn start_with_any_contact(&mut self, index: usize) {
+        let contact = self.pick_contact();
+        self.start(index, contact);
+    }
+
+    /// Installs a program, and has a machine that runs stop and start again. That takes simulated time.
+    pub fn restart(&mut self, index: usize, program: &Rc<SimulatedProgram>, stop: Stop) {
+        let _span = self.span(index);
+        self.machines[index].program = program.clone();
+        let Some(process) = &mut self.machines[index].process else { return };
+        tracing::info!(?stop, "restarting");
+        process.restarts = true;
+        match stop {
+            Stop::Graceful => self.stop_gracefully(index),
+            Stop::Kill | Stop::PowerCut => self.end_process(index, stop == Stop::PowerCut),
+        }
+    }
+
+    /// The process ends once its node is ready for that, or its time is up.
+    pub fn stop_gracefully(&mut self, index: usize) {
+        let process = self.machines[index].process.as_mut().unwrap();
+        if process.stop_by.is_none() {
+            process.stop_by = Some(self.now + STOP_TIMEOUT);
+            self.enqueue(index, Event::Stopping);
+        }
+    }
+
+    pub(super) fn end_process(&mut self, index: usize, power_cut: bool) {
+        let restarts = self.machines[index].process.as_ref().is_some_and(|process| process.restarts);
+        self.crash(index, power_cut);
+        if restarts {
+            self.schedule(self.now + DOWNTIME, index, WorldEvent::Start { by_operator: true });
+        }
     }
 
     /// The disk fills up, or the power goes, while the peer is recovering its folder.
@@ -146,20 +192,36 @@ impl World {
             Fatal::Disk(_) => self.observer.mark("a failed write stopped a peer"),
             _ => return self.observer.fail(format!("{id} stopped: {fatal}")),
         }
-        self.schedule(self.now + RESTART_DELAY, index, WorldEvent::Start);
+        self.schedule(self.now + RESTART_DELAY, index, WorldEvent::Start { by_operator: false });
+    }
+
+    /// `folder` is the format that a starting peer has found.
+    fn check_folder(&mut self, index: usize, folder: Format) {
+        let Machine { id, program, disk, durable_format, .. } = &mut self.machines[index];
+        if folder > program.speaks {
+            self.observer.fail(format!("{id} was started with an old program on an upgraded folder"));
+        }
+        if folder < *durable_format
+            && let Some(file) = formats::find_later_snapshot(disk)
+        {
+            self.observer
+                .fail(format!("the folder of {id} has fallen to format {folder}, and still has {file}"));
+        }
+        *durable_format = folder;
     }
 
     fn open(&mut self, index: usize, contact: Option<usize>) -> Result<Node, Fatal> {
+        let program = &self.machines[index].program;
         let settings = Settings {
             id: self.machines[index].id,
             address: self.machines[index].address.as_str().into(),
             zone: self.machines[index].zone.clone(),
             contacts: contact.iter().map(|other| self.machines[*other].address.as_str().into()).collect(),
             replace_after: self.replace_after,
-            kinds: self.kinds.0.clone(),
-            executable: 0,
-            speaks: Format::NEWEST,
-            boot: None,
+            kinds: program.kinds.0.clone(),
+            executable: program.executable,
+            speaks: program.speaks,
+            boot: Some(self.machines[index].boot),
             storage: self.storage,
             seed: self.rng.u64(..),
         };

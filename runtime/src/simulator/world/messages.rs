@@ -2,11 +2,12 @@
 
 use std::{sync::Arc, time::Duration};
 
-use momonga_base::{Contact, PeerId, Time, codec};
+use momonga_base::{Contact, Format, PeerId, Time, codec};
 use momonga_model::program::Program;
 use momonga_node::{Event, Lane, Message};
 
 use crate::simulator::{
+    formats,
     links::{LinkId, SendOutcome},
     world::{Fidelity, InFlight, World, WorldEvent},
 };
@@ -27,10 +28,23 @@ impl World {
         }
     }
 
+    /// Breaks the machine's outbound links, so that the next ones tell of its new format.
+    pub(super) fn relink(&mut self, index: usize, program: Arc<Program>) {
+        self.machines[index].process.as_mut().unwrap().program = program;
+        for (_, to, _) in self.links.reset(|(from, ..)| from == index) {
+            let dropped = WorldEvent::Event(Event::Dropped(self.machines[to].id));
+            self.schedule_soon(self.links.mean_delay, index, dropped);
+        }
+    }
+
     pub(super) fn send(&mut self, index: usize, to: &Contact, lane: Lane, message: Message) {
         if !matches!(message, Message::Heartbeat(..) | Message::Overlay(_)) {
             tracing::trace!(to = %to.id, ?message);
             self.observer.see_message(self.machines[index].id, to.id, &message);
+            if self.program_of(index).folder == Format::FIRST && formats::is_later_message(&message) {
+                let id = self.machines[index].id;
+                self.observer.fail(format!("{id} sends this before its upgrade: {message:?}"));
+            }
         }
         self.observer.group_messages += u64::from(could_serve_a_group(&message));
         self.machines[index].messages_sent += 1;
@@ -49,12 +63,16 @@ impl World {
             }
             return;
         };
+        if !self.can_link(index, target) {
+            self.observer.mark("an old program was refused a link");
+            return self.report_link_down(index, to.id);
+        }
         if let Fidelity::Coarse(_) = self.fidelity {
             return self.send_coarsely(index, target, message);
         }
         let [sender, receiver] = [index, target].map(|index| self.machines[index].process.as_ref().unwrap());
         let (link, from) = ((index, target, lane), sender.node.contact().clone());
-        let program = sender.node.program().clone();
+        let program = sender.program.clone();
         match self.links.send(self.now, &mut self.rng, link, (sender.number, receiver.number)) {
             SendOutcome::Arrives { at, .. } if self.is_fast() && is_keepalive(&message) => {
                 self.machines[target]
@@ -74,6 +92,10 @@ impl World {
     }
 
     pub(super) fn receive(&mut self, index: usize, from: Contact, program: Arc<Program>, sent: InFlight) {
+        if program.folder > self.program_of(index).speaks {
+            self.observer
+                .fail(format!("an upgraded peer has reached the old program of {}", self.machines[index].id));
+        }
         let message = match sent {
             InFlight::Plain(message) => Ok(*message),
             InFlight::Encoded(mut bytes) => {
@@ -109,7 +131,7 @@ impl World {
             sender.last_sent = (self.now, sender.last_sent.1.max(self.now + self.links.delay(&mut self.rng)));
         }
         let (at, from) = (sender.last_sent.1, sender.node.contact().clone());
-        let program = sender.node.program().clone();
+        let program = sender.program.clone();
         self.machines[target]
             .process
             .as_mut()
@@ -127,7 +149,16 @@ impl World {
     }
 
     fn reach(&self, index: usize, address: &str) -> Option<usize> {
-        self.listeners.get(address).copied().filter(|other| !self.links.cut.contains(&(index, *other)))
+        let other = *self.listeners.get(address)?;
+        (!self.links.cut.contains(&(index, other)) && self.can_link(index, other)).then_some(other)
+    }
+
+    fn program_of(&self, index: usize) -> &Program {
+        &self.machines[index].process.as_ref().unwrap().program
+    }
+
+    fn can_link(&self, index: usize, other: usize) -> bool {
+        self.program_of(index).can_link_with(self.program_of(other))
     }
 
     /// A real link finds out too, but it may take a while.

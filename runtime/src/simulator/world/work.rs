@@ -2,19 +2,29 @@
 
 use std::{panic, panic::AssertUnwindSafe, task, task::Poll, time::Duration};
 
-use momonga_base::{Time, disk::DiskOperation};
+use momonga_base::{Format, Time, disk::DiskOperation};
 use momonga_consensus::Entry;
 use momonga_executor::{ExecutorTask, Work};
 use momonga_model::EffectError;
 use momonga_node::{DiskTag, EffectAttempt, Event, TICK};
 
-use crate::simulator::world::{World, WorldEvent};
+use crate::simulator::{
+    formats,
+    world::{World, WorldEvent},
+};
 
 const MEAN_EXECUTION: Duration = Duration::from_micros(200);
 
 impl World {
     pub(super) fn queue_disk_work(&mut self, index: usize, tag: DiskTag, operation: DiskOperation) {
         let machine = &mut self.machines[index];
+        if machine.folder() == Format::FIRST && formats::is_later_write(&operation) {
+            self.observer.fail(format!(
+                "{} writes format 2 to {} before its upgrade",
+                machine.id,
+                operation.file()
+            ));
+        }
         let (queue, slowness) = (usize::from(!matches!(tag, DiskTag::Commit)), machine.disk_slowness);
         let work = &mut machine.process.as_mut().unwrap().disk_queues[queue];
         work.push_back((tag, operation));
@@ -38,6 +48,9 @@ impl World {
         }
         let (tag, operation) = work.pop_front().unwrap();
         let (more, slowness) = (!work.is_empty(), machine.disk_slowness);
+        if matches!(tag, DiskTag::Commit) && formats::is_later_write(&operation) {
+            machine.durable_format = Format::SECOND;
+        }
         match operation.perform(&mut machine.disk) {
             Ok(bytes) => self.enqueue(index, Event::DiskDone { tag, bytes }),
             Err(cause) => {
@@ -51,7 +64,7 @@ impl World {
 
     pub(super) fn queue_executor_work(&mut self, index: usize, task: ExecutorTask) {
         let machine = &mut self.machines[index];
-        self.observer.see_executor_task(machine.id, &task);
+        self.observer.see_executor_task(machine.id, machine.folder(), &task);
         let (tasks, slowness) = (&mut machine.process.as_mut().unwrap().tasks, machine.actor_slowness);
         tasks.push_back(task);
         if tasks.len() == 1 {

@@ -1,0 +1,91 @@
+//! All members end at once, and come back with another program.
+
+use momonga_model::{Applied, ErrorCode, State, shard_request::ShardOperation};
+use momonga_node::NodeRequest;
+
+use crate::simulator::{
+    machine::Stop,
+    tests::{builds::*, helpers::*},
+    world::World,
+};
+
+const ALL: [usize; 3] = [0, 1, 2];
+
+/// List 0 is `[1, 1]`, and its last item has just been acknowledged.
+fn just_acknowledged() -> World {
+    let mut world = first_serving(3, 3);
+    assert_eq!(world.call(0, append(0, 1)), Ok(2));
+    world
+}
+
+/// Returns the warning.
+fn assert_waits(world: &mut World) -> String {
+    let shard = world.await_shard(|it| it.warning.as_ref().is_some_and(|it| it.contains("earlier program")));
+    let warning = shard.warning.unwrap();
+    assert!(
+        shard.state == State::Unavailable && warning.contains("momonga accept-replay lists"),
+        "{warning}"
+    );
+    let error = world.call(0, append(0, 5).within(seconds(2))).unwrap_err();
+    assert_eq!((error.code(), error.applied()), (ErrorCode::NotReady, Applied::No));
+    warning
+}
+
+#[test]
+fn after_all_were_killed_the_earlier_program_on_one_member_is_a_way_out() {
+    for program in [changed_method(), changed_helper()] {
+        for member in ALL {
+            let mut world = just_acknowledged();
+            world.redeploy(&ALL, &program, Stop::Kill);
+            assert!(assert_waits(&mut world).contains("append"));
+            world.redeploy(&[member], &first(0), Stop::Kill);
+            world.await_shard(|it| it.state == State::Healthy);
+            world.redeploy(&[member], &program, Stop::Graceful);
+            assert_eq!(world.call(0, append(0, 1).within(seconds(20))), Ok(12));
+            assert_eq!(world.items(), [1, 1, 10]);
+            assert_invariants(world);
+        }
+    }
+}
+
+#[test]
+fn after_all_were_killed_accepting_the_replay_is_a_way_out() {
+    for program in [changed_method(), changed_helper()] {
+        let mut world = just_acknowledged();
+        world.redeploy(&ALL, &program, Stop::Kill);
+        assert_waits(&mut world);
+        let (service, operation) = (SERVICE.into(), ShardOperation::AcceptReplay);
+        world.ask(0, NodeRequest::Call { service, hash: 0, operation, timeout: seconds(5) }).unwrap();
+        world.await_shard(|it| it.state == State::Healthy);
+        let replayed = world.items();
+        assert_eq!(replayed[1..], [10]);
+
+        world.redeploy(&ALL, &program, Stop::PowerCut);
+        assert_eq!(world.items(), replayed);
+        assert_invariants(world);
+    }
+}
+
+#[test]
+fn a_rebuild_needs_nothing_after_all_were_killed_and_changed_code_nothing_after_all_were_stopped() {
+    for (program, stop) in
+        [(first(1), Stop::Kill), (changed_method(), Stop::Graceful), (changed_helper(), Stop::Graceful)]
+    {
+        let mut world = just_acknowledged();
+        world.redeploy(&ALL, &program, stop);
+        assert_eq!(world.items(), [1, 1]);
+        assert_invariants(world);
+    }
+}
+
+#[test]
+fn after_a_power_cut_that_loses_digests_only_the_same_executable_goes_on() {
+    for program in [first(1), changed_helper()] {
+        let mut world = just_acknowledged();
+        world.redeploy(&ALL, &program, Stop::PowerCut);
+        assert_waits(&mut world);
+        world.redeploy(&ALL, &first(0), Stop::PowerCut);
+        assert_eq!(world.items(), [1, 1]);
+        assert_invariants(world);
+    }
+}
