@@ -75,18 +75,19 @@ enum End {
 
 type Body = fn(&mut Puppet, &mut Turn, MethodInput) -> Result<Returned, Error>;
 
-/// Version 2 differs only in a field of its states.
-pub fn kind() -> Arc<Kind> {
+/// Version 2 differs only in a field of its states. With `rewords`, every error of a method has a longer text.
+pub fn kind(rewords: bool) -> Arc<Kind> {
     let upgrade = |state: &[u8]| {
         let puppet = Puppet { version: 2, ..rmp_serde::from_slice(state).unwrap() };
         Ok(rmp_serde::to_vec_named(&puppet).unwrap())
     };
     let mut kinds = KindTable::default();
-    kinds.insert(KIND, [(1, code()), (2, Code { upgrade: Some(upgrade), ..code() })].into());
+    kinds.insert(KIND, [(1, code(rewords)), (2, Code { upgrade: Some(upgrade), ..code(rewords) })].into());
     kinds.get(KIND).unwrap().clone()
 }
 
-fn code() -> Code {
+fn code(rewords: bool) -> Code {
+    let method = |name, body| method(name, body, rewords);
     let methods = vec![
         method("run", run),
         Method { internal: true, ..method("note", run) },
@@ -99,10 +100,11 @@ fn code() -> Code {
     Code { methods, ..CodeBuilder::<Puppet>::new().build() }
 }
 
-fn method(name: &'static str, body: Body) -> Method {
+fn method(name: &'static str, body: Body, rewords: bool) -> Method {
     let run = move |actor: &mut LiveActor, mut turn: Turn, input: MethodInput| {
         let result = guarded(|| body(actor.downcast_mut().unwrap(), &mut turn, input));
-        (turn, result)
+        let reword = |error: Error| error.clone().with_text(format!("in other words: {error}"));
+        (turn, if rewords { result.map_err(reword) } else { result })
     };
     Method {
         name: name.into(),

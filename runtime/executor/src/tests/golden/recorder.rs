@@ -12,16 +12,27 @@ use momonga_model::{
     job::{Job, LeaderInput},
     messaging::{ActorMessage, MessageBatch, MessageBody},
     method::MethodCall,
+    program::Build,
+    provenance::{Author, Control, EntryDigests, EntryTrailer, MethodList, PeerRun},
     service::ServiceRecord,
     shard_request::{AttemptId, CallResult, ShardOperation, ShardRequest, ShardRequests},
 };
 
-use super::{file::Record, puppet, replayer::Replayer};
+use super::{
+    file::Record,
+    puppet,
+    replayer::{ReplayOptions, Replayer, items},
+};
 use crate::{StateLimits, snapshot_item::SnapshotItem};
 
 const FIRST_STAMP: u64 = 1_700_000_000_000;
 
+const AUTHOR: Author =
+    Author { build: Build(1), acknowledger: Some(PeerRun { peer: PeerId(9), incarnation: 3 }) };
+
 pub struct Recorder {
+    /// Each shard is switched to it.
+    pub format: Format,
     pub records: Vec<Record>,
     pub replayer: Replayer,
     pub stamp: u64,
@@ -37,8 +48,8 @@ pub struct Answers(pub Vec<CallResult>);
 
 impl Recorder {
     pub fn new(format: Format) -> Self {
-        let replayer = Replayer::new(format, false);
-        Self { records: Vec::new(), replayer, stamp: 0, elapsed: 0, next_call: 0, next_message: 0 }
+        let replayer = Replayer::new(ReplayOptions::default());
+        Self { format, records: Vec::new(), replayer, stamp: 0, elapsed: 0, next_call: 0, next_message: 0 }
     }
 
     fn record(&mut self, record: Record) -> Answers {
@@ -55,12 +66,40 @@ impl Recorder {
 
     pub fn open_in_format_1(&mut self, service: Arc<ServiceRecord>, limits: StateLimits) {
         let StateLimits { remembered_callers, backlog_bytes, sandboxed_bytes } = limits;
+        self.confirm();
         self.record(Record::Open { service, remembered_callers, backlog_bytes, sandboxed_bytes });
         (self.stamp, self.elapsed, self.next_call, self.next_message) = (FIRST_STAMP, 0, 1, 1);
     }
 
     pub fn switch_format(&mut self) {
-        assert_eq!(self.replayer.format, Format::FIRST);
+        let version = self.replayer.summary.version.max(1);
+        let methods =
+            puppet::kind(false).methods(version).filter(|_| !self.replayer.service.deployment.wasm).cloned();
+        self.switch_methods(methods);
+    }
+
+    pub fn switch_methods(&mut self, methods: Option<Arc<MethodList>>) {
+        if self.format >= Format::SECOND {
+            self.control(Control::Switch { format: self.format, methods });
+        }
+    }
+
+    /// Logs the digests that no entry has carried yet.
+    pub fn confirm(&mut self) {
+        if !self.replayer.digests.is_empty() {
+            self.control(Control::Confirm);
+        }
+    }
+
+    fn control(&mut self, control: Control) {
+        let data = EntryData { stamp: self.stamp, elapsed: 0, inputs: Vec::new(), writes: Vec::new() };
+        let entry = codec::encode(&(data, self.trailer(Some(control))));
+        self.record(Record::Entry(entry.into()));
+    }
+
+    fn trailer(&mut self, control: Option<Control>) -> EntryTrailer {
+        let digests = self.replayer.digests.drain(..).map(|it| EntryDigests { build: AUTHOR.build, ..it });
+        EntryTrailer { author: AUTHOR, digests: digests.collect(), control }
     }
 
     pub fn check(&mut self, label: impl Display) {
@@ -73,8 +112,7 @@ impl Recorder {
         let (mut under, mut over) = (range.start, range.end);
         while under + 1 < over {
             let middle = under.midpoint(over);
-            *(if is_over(&mut Self::new(self.replayer.format), middle) { &mut over } else { &mut under }) =
-                middle;
+            *(if is_over(&mut Self::new(self.format), middle) { &mut over } else { &mut under }) = middle;
         }
         for number in [under, over] {
             assert_eq!(is_over(self, number), number == over, "{label} at {number}");
@@ -88,12 +126,28 @@ impl Recorder {
     fn encode(&mut self, inputs: Vec<LeaderInput>, requests: &[ShardRequests]) -> Bytes {
         let (elapsed, writes) =
             (std::mem::take(&mut self.elapsed), requests.iter().map(Into::into).collect());
-        codec::encode(&EntryData { stamp: self.stamp, elapsed, inputs, writes }).into()
+        // A forced recovery writes no trailer.
+        let has_trailer = self.replayer.summary.format >= Format::SECOND
+            && !matches!(inputs[..], [LeaderInput::Recovered { .. }]);
+        let mut entry = codec::encode(&EntryData { stamp: self.stamp, elapsed, inputs, writes });
+        if has_trailer {
+            codec::encode_into(&self.trailer(None), &mut entry);
+        }
+        entry.into()
     }
 
     pub fn entry(&mut self, inputs: Vec<LeaderInput>, requests: &[ShardRequests]) -> Answers {
         let entry = self.encode(inputs, requests);
-        self.record(Record::Entry(entry))
+        let answers = self.record(Record::Entry(entry));
+        // A new version has no methods until the leader logs them.
+        let summary = &self.replayer.summary;
+        if summary.format >= Format::SECOND
+            && summary.methods.is_none()
+            && !self.replayer.service.deployment.wasm
+        {
+            self.switch_format();
+        }
+        answers
     }
 
     pub fn input(&mut self, input: LeaderInput) -> Answers {
@@ -145,6 +199,20 @@ impl Recorder {
             _ => None,
         });
         self.entry(ended.collect(), &[])
+    }
+
+    /// The state as a fork is given it, which says nothing of the original's log.
+    pub fn state_for_fork(&mut self) -> Vec<Bytes> {
+        let chunks = self.replayer.snapshot();
+        let is_of_log =
+            |item: &_| matches!(item, SnapshotItem::Provenance { .. } | SnapshotItem::Unconfirmed(..));
+        vec![
+            items(&chunks)
+                .filter(|(item, _)| !is_of_log(item))
+                .flat_map(|(_, bytes)| bytes)
+                .copied()
+                .collect(),
+        ]
     }
 
     /// How many turns the shard has run.

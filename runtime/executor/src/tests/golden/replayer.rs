@@ -3,23 +3,41 @@
 use std::{collections::BTreeMap, mem, sync::Arc};
 
 use bytes::Bytes;
-use momonga_base::{Format, SnapshotId, codec};
+use momonga_base::{SnapshotId, codec};
 use momonga_consensus::Entry;
 use momonga_model::{
     Deployment,
+    call::Idempotency,
+    error::ErrorExt,
     job::Job,
+    messaging::{ActorMessage, MessageBody},
+    program::Build,
+    provenance::EntryDigests,
     service::ServiceRecord,
     shard_request::{Answer, CallResult},
 };
 
 use super::{file::Record, puppet};
 use crate::{
-    Executor, ExecutorSettings, ExecutorTask, StateLimits, Work, WorkResult, snapshot_item::SnapshotItem,
+    Executor, ExecutorSettings, ExecutorTask, Runner, StateLimits, Summary, Work, WorkResult,
+    outbox::snapshot::OutboxItem, sessions::CachedReply, snapshot_item::SnapshotItem,
 };
 
+/// The build that runs the logs. Another one has written them.
+const BUILD: Build = Build(2);
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ReplayOptions {
+    /// The texts of errors count in the digests.
+    pub keeps_texts: bool,
+    /// The shard goes on from its snapshot after each check.
+    pub reloads: bool,
+    /// The native actor words its errors differently.
+    pub rewords: bool,
+}
+
 pub struct Replayer {
-    pub format: Format,
-    reloads: bool,
+    options: ReplayOptions,
     executor: Executor,
     pub service: Arc<ServiceRecord>,
     /// Of the next entry.
@@ -27,13 +45,24 @@ pub struct Replayer {
     /// How many answers there have been since the last check, and their digest.
     answers: (usize, crc32fast::Hasher),
     pub lines: Vec<String>,
+    pub summary: Summary,
+    /// What the turns have done, since this was last emptied.
+    pub digests: Vec<EntryDigests>,
+}
+
+/// Returns a line for each check.
+pub fn replay(records: &[Record], options: ReplayOptions) -> Vec<String> {
+    let mut replayer = Replayer::new(options);
+    records.iter().for_each(|record| _ = replayer.replay(record));
+    replayer.lines
 }
 
 impl Replayer {
-    pub fn new(format: Format, reloads: bool) -> Self {
+    pub fn new(options: ReplayOptions) -> Self {
         Self {
-            format,
-            reloads,
+            options,
+            summary: Summary::default(),
+            digests: Vec::new(),
             executor: Executor::new(ExecutorSettings::default()),
             service: Arc::new(ServiceRecord::draft(1, Deployment::new("", ""))),
             position: 0,
@@ -45,7 +74,9 @@ impl Replayer {
     /// The only way in which golden logs reach the executor.
     fn run(&mut self, work: Work) -> Option<WorkResult> {
         let task = ExecutorTask { id: self.service.virtual_peer(0), generation: 0, work };
-        self.executor.run(task).map(|finished| finished.result.unwrap())
+        let after = self.lines.last().map_or("the start", String::as_str);
+        let halted = |halt| panic!("the shard has halted with {halt:?}, behind this check: {after}");
+        self.executor.run(task).map(|finished| finished.result.unwrap_or_else(halted))
     }
 
     pub fn replay(&mut self, record: &Record) -> Vec<CallResult> {
@@ -54,6 +85,7 @@ impl Replayer {
                 let limits = StateLimits { remembered_callers, backlog_bytes, sandboxed_bytes };
                 self.executor = Executor::new(ExecutorSettings { limits, chunk_bytes: 1 << 20 });
                 (self.service, self.position) = (service.clone(), 1);
+                (self.summary, self.digests) = Default::default();
                 self.open();
             }
             Record::Entry(ref entry) => return self.apply(vec![Entry::Data(entry.clone())]),
@@ -69,22 +101,29 @@ impl Replayer {
     }
 
     fn open(&mut self) {
-        let kind = if self.service.deployment.wasm { Arc::default() } else { puppet::kind() };
+        let kind =
+            if self.service.deployment.wasm { Arc::default() } else { puppet::kind(self.options.rewords) };
         self.run(Work::Open(self.service.clone(), kind));
     }
 
     fn apply(&mut self, entries: Vec<Entry>) -> Vec<CallResult> {
-        let Some(WorkResult::Applied { position, output, .. }) =
-            self.run(Work::Apply { from: self.position, entries, leading: true })
+        let runner = Runner { build: BUILD, ..Runner::default() };
+        let Some(WorkResult::Applied { position, summary, output }) =
+            self.run(Work::Apply { from: self.position, entries, leading: true, runner })
         else {
             panic!("the entries at {} were not applied", self.position)
         };
-        self.position = position;
+        assert_eq!(output.obstacle, None);
+        (self.position, self.summary) = (position, summary);
+        self.digests.extend(output.ran.into_iter().map(|entry| entry.digests));
         for (caller, Answer { attempt, result }) in &output.answers {
             self.answers.0 += 1;
             self.answers.1.update(&codec::encode(&(caller, attempt)));
             match result {
                 CallResult::Done(Ok(reply)) => self.answers.1.update(reply),
+                CallResult::Done(Err(error)) if !self.options.keeps_texts => {
+                    self.answers.1.update(&codec::encode(&error.clone().without_text()))
+                }
                 other => self.answers.1.update(&codec::encode(other)),
             }
         }
@@ -113,32 +152,75 @@ impl Replayer {
 
     fn check(&mut self, label: &str) {
         let chunks = self.snapshot();
-        let (state, (count, answers)) = (digest_of_state(&chunks), mem::take(&mut self.answers));
+        let (state, (count, answers)) =
+            (digest_of_state(&chunks, self.options), mem::take(&mut self.answers));
         let (position, answers) = (self.position, answers.finalize());
         self.lines
             .push(format!("at {position:<6} {count:>6} answers {answers:08x}  state {state:08x}  {label}"));
-        if self.reloads {
+        if self.options.reloads {
             self.open();
             chunks.into_iter().for_each(|chunk| _ = self.run(Work::Load(chunk)));
         }
     }
 }
 
+/// The items of a snapshot, each with its bytes.
+pub fn items(chunks: &[Bytes]) -> impl Iterator<Item = (SnapshotItem, &[u8])> {
+    chunks.iter().flat_map(|chunk| {
+        let mut rest = &chunk[..];
+        std::iter::from_fn(move || {
+            let before = Some(rest).filter(|rest| !rest.is_empty())?;
+            Some((codec::decode_next(&mut rest).unwrap(), &before[..before.len() - rest.len()]))
+        })
+    })
+}
+
 /// Of the items of a snapshot, with the actors sorted by key, since members may hold those in any order.
-fn digest_of_state(chunks: &[Bytes]) -> u32 {
-    let (mut tables, mut actors, mut unplaced) = (Vec::new(), BTreeMap::new(), Vec::new());
-    for mut rest in chunks.iter().map(|chunk| &chunk[..]) {
-        while !rest.is_empty() {
-            let before = rest;
-            let item = codec::decode_next(&mut rest).unwrap();
-            unplaced.extend_from_slice(&before[..before.len() - rest.len()]);
-            match item {
-                SnapshotItem::Fragment(_) | SnapshotItem::Turn(_) => {}
-                SnapshotItem::Actor { key, .. } => _ = actors.insert(key, mem::take(&mut unplaced)),
-                _ => tables.append(&mut unplaced),
-            }
+fn digest_of_state(chunks: &[Bytes], options: ReplayOptions) -> u32 {
+    let (mut tables, mut actors, mut unplaced) = (crc32fast::Hasher::new(), BTreeMap::new(), Vec::new());
+    for (item, bytes) in items(chunks) {
+        let reduced = if options.keeps_texts { None } else { reduce(&item) };
+        unplaced.extend_from_slice(reduced.as_deref().unwrap_or(bytes));
+        match item {
+            SnapshotItem::Fragment(_) | SnapshotItem::Turn(_) => {}
+            SnapshotItem::Actor { key, .. } => _ = actors.insert(key, mem::take(&mut unplaced)),
+            _ => tables.update(&mem::take(&mut unplaced)),
         }
     }
-    actors.values().for_each(|actor| tables.extend_from_slice(actor));
-    crc32fast::hash(&tables)
+    actors.values().for_each(|actor| tables.update(actor));
+    tables.finalize()
+}
+
+/// An item without what members of format 2 may differ in, or `None` if it has nothing of that.
+fn reduce(item: &SnapshotItem) -> Option<Vec<u8>> {
+    let textless = |cached: &CachedReply| match cached {
+        CachedReply::Reply(Err(error)) => Some(error.clone().without_text()),
+        _ => None,
+    };
+    let response = |message: &ActorMessage| match &message.body {
+        MessageBody::Response { service, callback, reply: Err(error) } => {
+            Some((message.to.clone(), message.depth, *service, *callback, error.clone().without_text()))
+        }
+        _ => None,
+    };
+    Some(match item {
+        SnapshotItem::Reply(caller, call, cached) => codec::encode(&(caller, call, textless(cached)?)),
+        SnapshotItem::Idempotency(record) => {
+            // Its fields are private.
+            let (idempotency, age, cached): (Idempotency, u64, _) =
+                codec::decode(&codec::encode(record)).unwrap();
+            codec::encode(&(idempotency, age, textless(&cached)?))
+        }
+        SnapshotItem::Outbox(OutboxItem::UnboundMessage(name, number, message)) => {
+            codec::encode(&(name, number, response(message)?))
+        }
+        SnapshotItem::Outbox(OutboxItem::ChannelMessage(to, number, message)) => {
+            codec::encode(&(to, number, response(message)?))
+        }
+        // The executor itself compares the turns' digests with those of a later entry.
+        SnapshotItem::Unconfirmed(entry, traces) => {
+            codec::encode(&(entry.position(), entry.author, traces.len()))
+        }
+        _ => return None,
+    })
 }

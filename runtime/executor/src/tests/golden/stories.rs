@@ -1,6 +1,6 @@
 //! What the golden logs were recorded from. Changing a story changes no stored log, only the next recording.
 
-mod actions;
+pub mod actions;
 mod calls;
 mod limits;
 mod messages;

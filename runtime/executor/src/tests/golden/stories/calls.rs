@@ -1,11 +1,12 @@
 //! Clients' calls to a native actor: errors, sessions, keys, later replies, timers, sizes, upgrades and recoveries.
 
-use momonga_base::{Contact, PeerId};
+use momonga_base::{Contact, Format, PeerId};
 use momonga_model::{
     ErrorCode::*,
     call::{ClientOrigin, Invocation},
     change::{Placement, ShardChange},
     job::LeaderInput,
+    provenance::MethodList,
     shard_request::{CallResult, ShardOperation},
 };
 use serde_json::json;
@@ -13,7 +14,10 @@ use serde_json::json;
 use super::actions::*;
 use crate::{
     StateLimits,
-    tests::golden::recorder::{Recorder, call, caller, invocation, keyed, own, request, requests},
+    tests::golden::{
+        puppet,
+        recorder::{Recorder, call, caller, invocation, keyed, own, request, requests},
+    },
 };
 
 pub fn record(log: &mut Recorder) {
@@ -22,6 +26,9 @@ pub fn record(log: &mut Recorder) {
     }
     sessions(log);
     recovery(log);
+    if log.format >= Format::SECOND {
+        new_method(log);
+    }
 }
 
 /// Leaves something of each sort pending, with errors among it, when the format changes.
@@ -237,4 +244,17 @@ fn recovery(log: &mut Recorder) {
         log.call("a", "run", act([perform(skip(""), note())])).ok();
         log.check(format_args!("a new era, {millis} ms on"));
     }
+}
+
+fn new_method(log: &mut Recorder) {
+    log.open_in_format_1(own(), StateLimits::default());
+    let mut methods = MethodList::clone(puppet::kind(false).methods(1).unwrap());
+    methods.fingerprints.remove("quiet");
+    log.switch_methods(Some(methods.into()));
+    log.call("a", "quiet", "{}").fails(UnknownMethod);
+    log.deliver(1, [request("a", "quiet", "{}", Some(1))]).ok();
+    log.check("a method that the log does not name");
+    log.switch_format();
+    log.call("a", "quiet", "{}").ok();
+    log.check("the log names it");
 }

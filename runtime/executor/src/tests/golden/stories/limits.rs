@@ -1,5 +1,6 @@
 //! Each limit on native actors from both sides of its edge, with all the weights that count towards it.
 
+use momonga_base::Format;
 use momonga_model::{
     ErrorCode::*,
     failure_group::{GroupMember, GroupRequest, decode_reply},
@@ -42,6 +43,15 @@ fn backlog(log: &mut Recorder) {
         log.call("a", "quiet", "{}").ok();
         log.submit([keyed(1, "run", "{}")]).has_failed()
     });
+    if log.format >= Format::SECOND {
+        log.edge("an error from before the switch is weighed anew", 0..4096, |log, pad| {
+            log.open_in_format_1(own(), StateLimits { backlog_bytes: 4096, ..StateLimits::default() });
+            log.deliver(1, [request("a", "run", json!({"end": {"panic": 9}}), Some(1))]).ok();
+            log.switch_format();
+            fill_backlog(log, pad);
+            log.call("a", "run", "{}").has_failed()
+        });
+    }
     log.edge("callbacks refuse clients", 0..40_000, |log, pad| {
         open(log, 4096);
         log.call("a", "run", json!({"act": [perform(skip(""), skip("*"))], "pad": pad})).ok();
@@ -170,8 +180,10 @@ fn cached_replies(log: &mut Recorder) {
 }
 
 fn waiters(log: &mut Recorder) {
-    open(log, MIB);
+    // In format 2 the digests of so many entries would fill a megabyte.
+    log.open_in_format_1(own(), StateLimits::default());
     log.series(99_999, call("a", "wait", "{}")).are(&[]);
+    log.switch_format();
     log.submit([keyed(1, "wait", "{}")]).are(&[]);
     for refused in
         [keyed(1, "wait", "{}"), keyed(2, "wait", "{}"), call("b", "run", act([subscribe("t", note())]))]

@@ -192,7 +192,7 @@ fn fork(log: &mut Recorder) {
         _ => None,
     });
     log.check("the original of a fork");
-    let state = log.replayer.snapshot();
+    let state = log.state_for_fork();
     start_fork(log, state, key.unwrap());
 }
 

@@ -180,7 +180,7 @@ fn faults(log: &mut Recorder) {
 
 /// The state may come from a backup, and so may hold anything.
 fn fork(log: &mut Recorder) {
-    let mut state = log.replayer.snapshot();
+    let mut state = log.state_for_fork();
     let actor =
         SnapshotItem::Actor { key: "odd".into(), last_fragment: "?".into(), credit: 0, memory_bytes: 0 };
     state.push(codec::encode(&actor).into());
