@@ -27,6 +27,8 @@ struct Survey {
     services: Vec<ServiceStatus>,
     /// False if only the directory is there, since it is unavailable.
     is_complete: bool,
+    /// The network has only one or two peers, and the directory works on all of them. No wait could make it healthier.
+    is_directory_at_its_best: bool,
 }
 
 pub(crate) async fn run(arguments: StatusArgs) -> Result<(), Failure> {
@@ -39,7 +41,7 @@ pub(crate) async fn run(arguments: StatusArgs) -> Result<(), Failure> {
     if !survey.is_complete {
         return Err("without the directory, services cannot be listed; ask for each by its name, and see `momonga recover _directory`".into());
     }
-    match (describe_trouble(&survey.services), arguments.wait) {
+    match (survey.trouble(), arguments.wait) {
         (Some(trouble), Some(wait)) => {
             Err(format!("not healthy after {}: {trouble}", humantime::format_duration(wait)).into())
         }
@@ -93,23 +95,54 @@ async fn survey(arguments: &StatusArgs) -> Result<Survey, Failure> {
                 if directory.virtual_peers.iter().all(|it| it.state != State::Unavailable) {
                     return Err(failure);
                 }
-                return Ok(Survey { client, services: vec![directory], is_complete: false });
+                return Ok(Survey {
+                    client,
+                    services: vec![directory],
+                    is_complete: false,
+                    is_directory_at_its_best: false,
+                });
             }
         },
     };
     let statuses = stream::iter(&names).map(|name| client.status(name)).buffered(SERVICES_AT_ONCE);
-    let services = statuses.try_collect().await?;
-    Ok(Survey { client, services, is_complete: true })
+    let services: Vec<_> = statuses.try_collect().await?;
+    let is_directory_at_its_best = match services.iter().find(|service| service.name == DIRECTORY) {
+        Some(directory) if arguments.check || arguments.wait.is_some() => {
+            lacks_only_peers(&client, directory).await?
+        }
+        _ => false,
+    };
+    Ok(Survey { client, services, is_complete: true, is_directory_at_its_best })
+}
+
+/// A user chooses how many members a service wants, but not the directory.
+async fn lacks_only_peers(client: &Client, directory: &ServiceStatus) -> Result<bool, Failure> {
+    let [VirtualPeerStatus { state: State::Degraded, warning: None, members, .. }] =
+        &directory.virtual_peers[..]
+    else {
+        return Ok(false);
+    };
+    if members.len() >= directory.replicas as usize {
+        return Ok(false);
+    }
+    let peers = client.peers(None).await?;
+    Ok(peers.next.is_none() && peers.items.iter().all(|peer| members.contains(&peer.id)))
 }
 
 impl Survey {
     fn is_healthy(&self) -> bool {
-        self.is_complete && describe_trouble(&self.services).is_none()
+        self.is_complete && self.trouble().is_none()
+    }
+
+    fn trouble(&self) -> Option<String> {
+        describe_trouble(
+            self.services.iter().filter(|it| !(self.is_directory_at_its_best && it.name == DIRECTORY)),
+        )
     }
 }
 
 /// `None` if every shard is healthy.
-fn describe_trouble(services: &[ServiceStatus]) -> Option<String> {
+fn describe_trouble<'a>(services: impl Iterator<Item = &'a ServiceStatus>) -> Option<String> {
     let describe = |service: &ServiceStatus| {
         let troubled = Vec::from_iter(service.virtual_peers.iter().filter(|it| it.state != State::Healthy));
         let worst = troubled.iter().find(|it| it.state == State::Unavailable).or(troubled.first())?;
@@ -122,7 +155,7 @@ fn describe_trouble(services: &[ServiceStatus]) -> Option<String> {
         };
         Some(format!("{:?} is {} in {id} ({cause}){others}", service.name, output::state_name(*state)))
     };
-    let mut troubles = Vec::from_iter(services.iter().filter_map(describe));
+    let mut troubles = Vec::from_iter(services.filter_map(describe));
     if troubles.len() > MAX_NAMED_SERVICES {
         let more = troubles.split_off(MAX_NAMED_SERVICES).len();
         troubles.push(format!("and {more} more"));
@@ -131,7 +164,7 @@ fn describe_trouble(services: &[ServiceStatus]) -> Option<String> {
 }
 
 async fn show(survey: &Survey, arguments: &StatusArgs) -> Result<(), Failure> {
-    let Survey { client, services, is_complete } = survey;
+    let Survey { client, services, is_complete, .. } = survey;
     match (arguments.json, &arguments.service) {
         (true, _) if !is_complete => {}
         (true, Some(_)) => print(&serde_json::to_string(&services[0])?),

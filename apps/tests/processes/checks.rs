@@ -26,8 +26,8 @@ fn in_first_format() -> (TempDir, ChildPeer) {
 fn a_check_passes_only_if_all_that_it_covers_is_healthy() {
     let mut network = LoopbackNetwork::new(1, "10s");
     network.peers[0].command(&["deploy", "whole", "--actor", "kv", "--replicas", "1"]).unwrap();
-    let refusal = network.peers[0].command(&["status", "--check"]).unwrap_err();
-    assert!(refusal.contains(r#""_directory" is degraded"#), "{refusal}");
+    // The directory wants three members, which no wait could give it.
+    assert!(network.peers[0].command(&["status", "--wait", "80s"]).unwrap().contains("degraded"));
     network.peers[0].command(&["status", "whole", "--wait", "80s"]).unwrap();
 
     (0..2).for_each(|_| network.add());

@@ -56,19 +56,7 @@ impl FixedNetwork {
     }
 
     pub fn wait_until_healthy(&self, through: usize) {
-        let peer = &self.peers[through];
-        if self.peers.len() > 1 {
-            peer.command(&["status", "--wait", "1m"]).unwrap();
-            return;
-        }
-        // The directory wants three members, so on a lone peer it is never healthy.
-        let listed = wait_for("the services", || {
-            peer.request("GET /v1/services", "").json()["items"].as_array().cloned()
-        });
-        for name in listed.iter().map(|it| it["name"].as_str().unwrap()).filter(|name| *name != "_directory")
-        {
-            peer.command(&["status", name, "--wait", "1m"]).unwrap();
-        }
+        self.peers[through].command(&["status", "--wait", "1m"]).unwrap();
     }
 
     /// What a peer has logged, in all its runs.

@@ -27,14 +27,17 @@ pub struct TurnDigest {
     state: Option<u32>,
 }
 
+impl TurnTrace {
+    pub(crate) fn of_all_actors(serial: u64, digest: u32) -> Self {
+        let (key, method) = Default::default();
+        Self { serial, digest: TurnDigest { output: digest, state: None }, key, method }
+    }
+}
+
 impl TurnDigest {
     pub(crate) fn of(result: Result<&TurnOutput, &Error>) -> Self {
         let output = digest::of_output(result.map(|it| (&it.returned, &it.turn.actions[..])));
         Self { output, state: result.ok().and_then(|it| it.state_digest) }
-    }
-
-    pub(crate) fn of_all_actors(digest: u32) -> Self {
-        Self { output: digest, state: None }
     }
 
     pub fn contradicts(self, other: Self) -> bool {

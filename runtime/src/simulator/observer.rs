@@ -150,6 +150,9 @@ impl Observer {
     /// `is_damaged`: its files have been tampered with.
     pub fn see_node(&mut self, node: &Node, is_damaged: bool) {
         let peer = node.contact().id;
+        if let Some(finding) = node.nondeterminism() {
+            self.fail(finding);
+        }
         for (_, replica) in node.replicas() {
             if !is_damaged {
                 self.check_undamaged(node, replica);

@@ -16,7 +16,7 @@ use crate::{
     method_fit::MethodFit,
     output::{ApplyOutput, Halt},
     shard::Shard,
-    trace::{TurnDigest, TurnTrace},
+    trace::TurnTrace,
     unconfirmed::RanEntry,
     work::Runner,
 };
@@ -56,7 +56,11 @@ impl Shard {
             None => self.apply(position, data, out)?,
             Some(Control::Confirm) => {}
             Some(Control::Switch { format, methods }) => self.switch(format, methods, out)?,
-            Some(Control::Replayed) => self.unconfirmed.accept(position),
+            Some(Control::Replayed) => {
+                self.unconfirmed.accept(position);
+                // Nothing is told of the new state before this is confirmed. Until then, another replay may replace it.
+                out.traces.push(TurnTrace::of_all_actors(self.header.serial, 0));
+            }
         }
         let traces = mem::replace(&mut out.traces, earlier);
         if self.identity.format < Format::SECOND {
@@ -141,9 +145,8 @@ impl Shard {
             hasher.update(&cell.digest(self.identity.invoker(code, key)).unwrap_or(0).to_le_bytes());
             hasher.finalize()
         });
-        let (key, method, serial) = (CompactString::default(), CompactString::default(), self.header.serial);
-        let digest = digests.reduce(u32::wrapping_add).map(TurnDigest::of_all_actors);
-        out.traces.extend(digest.map(|digest| TurnTrace { serial, digest, key, method }));
+        let digest = digests.reduce(u32::wrapping_add);
+        out.traces.extend(digest.map(|digest| TurnTrace::of_all_actors(self.header.serial, digest)));
         Ok(())
     }
 

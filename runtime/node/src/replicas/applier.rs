@@ -108,14 +108,9 @@ impl Applier {
         (self.runner.accepts_below, self.obstacle, self.unsound_snapshot) = (position, None, None);
     }
 
-    /// The executor has dropped a state that went wrong. It is built again as far as it was sound, for the case that no
-    /// other member gets as far.
-    pub fn handle_divergence(
-        &mut self,
-        env: &mut ReplicaEnv,
-        obstacle: Obstacle,
-        snapshot: Option<&Snapshot>,
-    ) {
+    /// The state has passed the point up to which it is known to be sound. It is built again that far, for the case that
+    /// no other member gets as far.
+    pub fn rewind_to(&mut self, env: &mut ReplicaEnv, obstacle: Obstacle, snapshot: Option<&Snapshot>) {
         self.unsound_snapshot = snapshot.map(|it| it.id).filter(|id| id.position > obstacle.position);
         self.obstacle = Some(obstacle);
         self.restart(env);
@@ -125,6 +120,7 @@ impl Applier {
     fn restart(&mut self, env: &mut ReplicaEnv) {
         let empty = Self::new(env, self.id, self.service.clone(), self.kind.clone(), self.runner);
         let Self { obstacle, unsound_snapshot, .. } = mem::replace(self, empty);
+        self.unconfirmed.verified_below = obstacle.as_ref().map_or(0, |obstacle| obstacle.position);
         (self.obstacle, self.unsound_snapshot) = (obstacle, unsound_snapshot);
     }
 
@@ -159,6 +155,7 @@ impl Applier {
             self.obstacle.take_if(|obstacle| obstacle.position < snapshot.id.position);
             self.restart(env);
             self.submitted = snapshot.id.position;
+            self.unconfirmed.verified_below = self.unconfirmed.verified_below.max(self.submitted);
             self.epochs = VecDeque::from([(self.submitted, snapshot.configuration.clone())]);
             let file = snapshot::file_name(self.id, replica.original_id(), snapshot.id);
             self.loading = Some(SnapshotLoad { snapshot: snapshot.id, file, offset: 0, complete: false });

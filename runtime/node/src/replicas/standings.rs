@@ -20,6 +20,15 @@ pub struct Standings {
     pace: Option<Backoff>,
 }
 
+pub enum Urgency {
+    /// It needs a snapshot at just this position, at once.
+    Exact,
+    /// Any that is planned will do.
+    Now,
+    /// Unless it has just had one.
+    Paced,
+}
+
 struct KnownStanding {
     incarnation: u64,
     received: Time,
@@ -58,12 +67,17 @@ impl Standings {
         self.known(network, peer).map(|known| known.standing.uptime.saturating_add(now - known.received))
     }
 
-    /// Plans to give a member that has met an obstacle a snapshot at `position` or later, unless it has just had one.
-    /// `is_final`: it needs one at just that position, and at once. Returns the position that is planned.
-    pub fn plan_repair(&mut self, now: Time, peer: PeerId, position: u64, is_final: bool) -> Option<u64> {
+    /// Plans to give a member that has met an obstacle a snapshot at `position` or later.
+    /// Returns the position that is planned.
+    pub fn plan_repair(&mut self, now: Time, peer: PeerId, position: u64, urgency: Urgency) -> Option<u64> {
         let known = self.members.get_mut(&peer)?;
         known.standing.obstacle.as_ref().filter(|obstacle| obstacle.position < position)?;
-        if is_final || known.repair_at.is_none() && known.repair_pace.fire(now) {
+        let is_due = match urgency {
+            Urgency::Exact => true,
+            Urgency::Now => known.repair_at.is_none(),
+            Urgency::Paced => known.repair_at.is_none() && known.repair_pace.fire(now),
+        };
+        if is_due {
             known.repair_at = Some(position);
         }
         known.repair_at

@@ -12,6 +12,8 @@ use momonga_model::{call::CallerId, shard_request::Answer};
 pub struct Unconfirmed {
     entries: VecDeque<RanEntry>,
     confirmed: u64,
+    /// The entries below this have been compared with their digests before, although those lie further on in the log.
+    pub verified_below: u64,
     /// Each waits until the entries below its position are confirmed, and behind those before it.
     held: VecDeque<(u64, Results)>,
 }
@@ -34,9 +36,13 @@ impl Unconfirmed {
         self.confirmed = confirmed;
     }
 
-    /// The position of the first entry that another build than its author's has run.
+    /// Those that another build than their author's has run, and that have not been compared.
+    pub fn foreign(&self) -> impl Iterator<Item = &RanEntry> {
+        self.entries.iter().filter(|entry| entry.is_foreign() && entry.position() >= self.verified_below)
+    }
+
     pub fn first_foreign(&self) -> Option<u64> {
-        self.entries.iter().find(|entry| entry.is_foreign()).map(RanEntry::position)
+        self.foreign().next().map(RanEntry::position)
     }
 
     /// The position just past the last entry that matches, or zero.

@@ -125,11 +125,8 @@ impl HostedReplica {
     }
 
     fn can_encode(&self) -> bool {
-        let is_stuck_unverified =
-            self.applier.obstacle().is_some() && self.applier.unconfirmed.first_foreign().is_some();
         !self.halted
             && self.applier.has_reached(self.replica.log().start().max(self.applier.runner().accepts_below))
-            && !is_stuck_unverified
     }
 
     pub(super) fn snapshot_position(&self) -> u64 {

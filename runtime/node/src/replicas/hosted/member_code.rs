@@ -11,7 +11,9 @@ use momonga_model::{
 use super::HostedReplica;
 use crate::{
     network::Network,
-    replicas::{action::ReplicaEnv, code_switch::Phase, obstacles, successors::MemberCode},
+    replicas::{
+        action::ReplicaEnv, code_switch::Phase, obstacles, standings::Urgency, successors::MemberCode,
+    },
     wire::{
         Message,
         standing::{AskStanding, Standing},
@@ -146,8 +148,9 @@ impl HostedReplica {
 
     fn is_unsettled(&self, network: &Network, peer: PeerId) -> bool {
         let switch = &self.switch;
-        let is_in_doubt =
-            self.applier.obstacle().is_some() || self.applier.unconfirmed.first_foreign().is_some();
+        let is_in_doubt = self.applier.obstacle().is_some()
+            || self.applier.unconfirmed.first_foreign().is_some()
+            || self.unshared_replay(network).is_some();
         if !switch.is_verified && (is_in_doubt || self.restarted_witness(network) == Some(peer))
             || switch.hand_over.is_some()
         {
@@ -170,19 +173,20 @@ impl HostedReplica {
     fn plan_repair(&mut self, now: Time, network: &Network, peer: PeerId) {
         let Some(standing) = self.switch.standings.get(network, peer) else { return };
         let hand_over = self.switch.hand_over.as_ref().filter(|it| it.successors.contains(&peer));
-        let (position, is_final) = match (hand_over, &self.switch.phase) {
-            (Some(hand_over), _) => (hand_over.position, true),
+        let (position, urgency) = match (hand_over, &self.switch.phase) {
+            (Some(hand_over), _) => (hand_over.position, Urgency::Exact),
             // Its program may be able to run what this one cannot.
             (_, Phase::Waiting(_)) => {
-                (Some(self.applier.applied()).filter(|it| *it == self.sound_to()), true)
+                (Some(self.applier.applied()).filter(|it| *it == self.sound_to()), Urgency::Exact)
             }
-            _ if self.switch.is_verified && (standing.is_backlogged || self.has_logged_methods(standing)) => {
-                (Some(self.applier.applied()), false)
-            }
-            _ => (None, false),
+            _ if self.unshared_replay(network).is_some() => (self.unshared_replay(network), Urgency::Exact),
+            _ if !self.switch.is_verified => (None, Urgency::Paced),
+            _ if standing.is_backlogged => (Some(self.applier.applied()), Urgency::Now),
+            _ if self.has_logged_methods(standing) => (Some(self.applier.applied()), Urgency::Paced),
+            _ => (None, Urgency::Paced),
         };
         let planned =
-            position.and_then(|position| self.switch.standings.plan_repair(now, peer, position, is_final));
+            position.and_then(|position| self.switch.standings.plan_repair(now, peer, position, urgency));
         self.wants_snapshot = self.wants_snapshot.max(planned.unwrap_or(0));
     }
 

@@ -3,7 +3,7 @@
 use momonga_base::{PeerId, planted};
 use momonga_executor::{ApplyOutput, Finished, Halt, RanEntry, Summary, WorkResult};
 use momonga_migration::Migration;
-use momonga_model::program::Build;
+use momonga_model::{program::Build, provenance::Obstacle};
 
 use super::HostedReplica;
 use crate::{
@@ -51,7 +51,7 @@ impl HostedReplica {
             }
             Ok(Some(WorkResult::Loaded(..)) | None) => {}
             Err(Halt::Diverged(obstacle)) => {
-                self.applier.handle_divergence(env, obstacle, self.migration.snapshot());
+                self.applier.rewind_to(env, obstacle, self.migration.snapshot());
                 self.enter_standby(env, resources);
             }
             Err(halt) => self.halt(env, resources, &halt),
@@ -80,8 +80,15 @@ impl HostedReplica {
                 self.acknowledged.add(run.incarnation, &entry.digests);
             }
         }
+        if self.is_worth_a_snapshot(resources, &output, version_before) {
+            self.want_snapshot();
+        }
         self.divergence.handle_traces(env, &self.replica, output.traces);
-        if output.obstacle.is_some() {
+        if let Some(obstacle) = output.obstacle {
+            if let Some(position) = self.applier.unconfirmed.first_foreign() {
+                // Their digests lie behind the obstacle.
+                self.applier.rewind_to(env, Obstacle { position, ..obstacle }, self.migration.snapshot());
+            }
             return self.enter_standby(env, resources);
         }
         while let Some(results) = self.applier.unconfirmed.poll_released() {
@@ -100,15 +107,22 @@ impl HostedReplica {
         if version != version_before {
             tracing::info!(service = self.service.name(), virtual_peer = %id, version, "upgraded");
         }
-        // An earlier program may have been started only to get past these entries.
+    }
+
+    /// Whether a restart should have no more need of the code that has run these entries.
+    fn is_worth_a_snapshot(
+        &self,
+        resources: &ReplicaResources,
+        output: &ApplyOutput,
+        version_before: u32,
+    ) -> bool {
+        // An earlier program may have been started only to get past its own entries.
         let is_own_replay = |it: &RanEntry| {
             it.position() < self.replay_end && !it.is_foreign() && it.author.build != Build::ANY
         };
-        let has_returned = resources.history.follows_other_build && output.ran.iter().any(is_own_replay);
-        if version != version_before || output.wants_snapshot || has_returned {
-            // With that, a restart has no more need of the code that ran them.
-            self.want_snapshot();
-        }
+        self.applier.summary().version != version_before
+            || output.wants_snapshot
+            || resources.history.follows_other_build && output.ran.iter().any(is_own_replay)
     }
 
     /// Just past the last entry whose digests are neither in the log nor in this run's file.

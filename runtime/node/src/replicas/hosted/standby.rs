@@ -25,8 +25,8 @@ use crate::{
 /// A member on standby reminds a leader that has not asked for this long.
 const REMIND_AFTER: Duration = Duration::from_secs(2);
 const OFFER_LAPSES_AFTER: Duration = Duration::from_secs(5);
-/// It asks for a later snapshot once its log is as large as its last one, within these bounds.
-const BACKLOG_BYTES: (u64, u64) = (32 << 20, 128 << 20);
+/// It asks for a later snapshot once its log is as large as its last one, or so many times the peer's usual log.
+const MAX_BACKLOG_FACTOR: u64 = 4;
 
 // How long a member lets others campaign first. Each step is longer than an election takes.
 /// It could lead, but would first have to ask around, or hand over.
@@ -67,18 +67,12 @@ impl HostedReplica {
 
     /// The first entry whose author may have acknowledged another outcome than the one here.
     fn first_doubt(&self) -> Option<u64> {
-        let mut entries = self.applier.unconfirmed.entries().iter();
-        entries.find(|it| it.is_foreign() && it.author.acknowledger.is_some()).map(|it| it.position())
+        self.applier.unconfirmed.foreign().find(|it| it.author.acknowledger.is_some()).map(|it| it.position())
     }
 
     /// The state is known to have the acknowledged outcome of every entry below this.
     pub(super) fn sound_to(&self) -> u64 {
-        // The digests of entries that have run may lie behind an obstacle.
-        let unverified = match self.applier.obstacle() {
-            Some(_) => self.applier.unconfirmed.first_foreign(),
-            None => self.first_doubt(),
-        };
-        unverified.unwrap_or(self.applier.applied())
+        self.first_doubt().unwrap_or(self.applier.applied())
     }
 
     pub(super) fn code_limits(&self, now: Time, network: &Network) -> CodeLimits {
@@ -112,7 +106,7 @@ impl HostedReplica {
             }
             ObstacleCause::Replayed => {}
         }
-        (self.wants_snapshot, self.held_chunk, self.standby.wanted_snapshot) = (0, None, None);
+        (self.held_chunk, self.standby.wanted_snapshot) = (None, None);
         (self.standby.catch_up_to, self.switch.is_verified) = (None, false);
         self.jobs.resign(env, id);
         self.migrate(env, resources, Migration::cancel_checkpoint);
@@ -187,7 +181,8 @@ impl HostedReplica {
     fn tell_standing(&mut self, env: &mut ReplicaEnv, resources: &ReplicaResources, leader: PeerId) {
         let (progress, ask) = (self.progress(), self.standby.asked.map(|(_, ask)| ask));
         let version = ask.map_or(self.applier.summary().version, |ask| ask.version);
-        let max_bytes = self.snapshot_bytes().clamp(BACKLOG_BYTES.0, BACKLOG_BYTES.1);
+        let log_bytes = env.settings.storage.log_bytes;
+        let max_bytes = self.snapshot_bytes().clamp(log_bytes, log_bytes * MAX_BACKLOG_FACTOR);
         let standing = Standing {
             uptime: env.now - Time::ZERO,
             methods: self.kind.methods(version).cloned(),

@@ -34,10 +34,8 @@ impl HostedReplica {
             self.applier.advance(env, &self.replica, self.migration.snapshot());
             return Some(Phase::Settling);
         }
-        let accepts_below = self.applier.runner().accepts_below;
-        if self.applier.obstacle().is_none() && self.snapshot_position() < accepts_below {
-            // Only this snapshot can give the state to others, or to the next run.
-            self.wants_snapshot = self.wants_snapshot.max(accepts_below);
+        if let Some(position) = self.unshared_replay(env.network) {
+            self.wants_snapshot = self.wants_snapshot.max(position);
             return Some(Phase::Settling);
         }
         if self.applier.obstacle().is_none() && self.take_testimony(env, resources) {
@@ -45,6 +43,20 @@ impl HostedReplica {
         }
         let cause = self.cause_of_doubt(env, resources)?;
         Some(self.seek_help(env, resources, &cause))
+    }
+
+    /// The end of this member's replay, until a majority has its snapshot. No program can derive that state from the log.
+    pub(super) fn unshared_replay(&self, network: &Network) -> Option<u64> {
+        let position = self.applier.runner().accepts_below;
+        let has_it = |peer: &PeerId| {
+            self.switch.standings.get(network, *peer).is_some_and(|it| it.sound_to >= position)
+        };
+        let is_open = self.applier.obstacle().is_none() && self.applier.summary().confirmed < position;
+        let is_shared = || {
+            self.snapshot_position() >= position
+                && self.members().filter(has_it).count() + 1 >= self.adopted.majority()
+        };
+        (is_open && !is_shared()).then_some(position)
     }
 
     /// The peer that may have acknowledged entries that are unconfirmed here, if it has restarted since.
@@ -113,10 +125,8 @@ impl HostedReplica {
         if let Some(obstacle) = self.applier.obstacle() {
             return Some(obstacles::describe(env.me().id, obstacle));
         }
-        let is_doubtful = |it: &&RanEntry| {
-            it.is_foreign() && self.may_be_acknowledged(env, resources, it.author, it.position())
-        };
-        let doubtful = self.applier.unconfirmed.entries().iter().find(is_doubtful)?;
+        let is_doubtful = |it: &&RanEntry| self.may_be_acknowledged(env, resources, it.author, it.position());
+        let doubtful = self.applier.unconfirmed.foreign().find(is_doubtful)?;
         let method = self.method_called_at(doubtful.position());
         Some(obstacles::describe_unknown_outcomes(doubtful.author.acknowledger?.peer, method.as_deref()))
     }
@@ -149,9 +159,8 @@ impl HostedReplica {
             return Phase::Settling;
         }
         let is_accepted = std::mem::take(&mut self.switch.is_replay_accepted);
-        if let Some(author) =
-            self.outcome_log.author.filter(|_| is_accepted || self.is_rest_unacknowledged(env, resources))
-        {
+        if is_accepted || self.is_rest_unacknowledged(env, resources) {
+            let author = Author { build: self.applier.runner().build, acknowledger: None };
             self.log_barrier(
                 env,
                 EntryTrailer { author, digests: Vec::new(), control: Some(Control::Replayed) },
