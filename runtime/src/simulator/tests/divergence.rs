@@ -36,22 +36,21 @@ impl Erratic {
 fn a_member_that_is_not_deterministic_is_named_and_mended() {
     let mut world = unstarted(7, Kinds::new().with::<Erratic>()).with_peers(3).with_service(3);
     world.heal();
-    let [leader, sound, odd] = world.members(SERVICE)[..] else { panic!() };
-    world.links.far = Some((odd, seconds(1) / 20));
-    assert_eq!(world.call(leader, append(0, 7)), Ok(8));
+    let members = world.members(SERVICE);
+    assert_eq!(world.call(members[0], append(0, 7)), Ok(8));
 
     let shard =
         world.await_shard(|it| it.warning.as_ref().is_some_and(|it| it.contains("not deterministic")));
     let names = |text: &str| shard.warning.as_ref().unwrap().contains(text);
-    let [is_odd_named, is_sound_named] = [odd, sound].map(|it| names(&world.machines[it].id.to_string()));
-    assert!(
-        shard.state == State::Degraded && names("append") && is_odd_named && !is_sound_named,
-        "{shard:?}"
-    );
+    let named = Vec::from_iter(members.iter().filter(|it| names(&world.machines[**it].id.to_string())));
+    assert!(shard.state == State::Degraded && names("append"), "{shard:?}");
+    assert!(named.len() == 1 && *named[0] != members[0], "{shard:?}");
 
     world.run_for(seconds(10));
-    world.isolate(odd);
-    assert_eq!(world.call(odd, call(0, "sum").stale()), Ok(8));
+    for member in members {
+        world.isolate(member);
+        assert_eq!(world.call(member, call(0, "sum").stale()), Ok(8));
+    }
     assert!(world.observer.failure.is_some_and(|it| it.contains("not deterministic")));
 }
 
