@@ -37,7 +37,10 @@ pub(super) fn is_later_entry(entry: &Entry) -> bool {
 }
 
 pub(super) fn is_later_write(operation: &DiskOperation) -> bool {
-    matches!(operation, DiskOperation::Commit { bytes, .. } | DiskOperation::Draft { bytes, .. } if is_later_frame(bytes))
+    match operation {
+        DiskOperation::Commit { bytes, .. } | DiskOperation::Draft { bytes, .. } => is_later_frame(bytes),
+        _ => false,
+    }
 }
 
 /// A snapshot that begins with a later frame. Drafts, and files that were set aside as damaged, are never read again.

@@ -168,8 +168,8 @@ impl Simulation {
     }
 
     /// Restarts the peers one by one with another program, as a careful script does: it stops each gracefully, and
-    /// goes on a second later if every service is healthy, or else after 20 seconds at most. Peers that are down get the
-    /// program when they return.
+    /// goes on a second later if every service is healthy, or else after 20 seconds at most. Peers that are down get
+    /// the program when they return.
     pub async fn restart_with(&self, kinds: Kinds) {
         // Builds differ by their kinds alone, so that a test can go back to an earlier one.
         let program = SimulatedProgram::new(kinds, 0);
