@@ -177,7 +177,7 @@ mod tests {
     fn a_wrong_read_is_caught_although_the_journal_is_right_in_the_end() {
         for (reads, flaw) in [
             (vec![read(15, &[(1, 12)], &[])], "which has changed"),
-            (vec![read(15, &LINES[..1], &[(9, 12)])], "which has changed"),
+            (vec![read(35, &LINES[..2], &[(9, 12)])], "which has changed"),
             (vec![read(25, &LINES[..1], &[])], "missed"),
             (vec![read(25, &LINES, &[])], "less than an earlier one"),
             (vec![read(25, &LINES[..2], &[(9, 11)])], "less than an earlier one"),
