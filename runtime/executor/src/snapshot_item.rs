@@ -1,7 +1,7 @@
 //! The format of a snapshot: a sequence of small items, so that it can be cut into chunks between any two.
 
 use crate::{trace::TurnTrace, unconfirmed::RanEntry};
-use momonga_base::Format;
+use momonga_base::{Format, codec};
 use momonga_model::provenance::MethodList;
 use std::{
     collections::{BTreeSet, VecDeque},
@@ -11,7 +11,7 @@ use std::{
 use bytes::Bytes;
 use compact_str::CompactString;
 use momonga_model::{call::CallerId, change::Placement};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de};
 
 use crate::{
     cell::StoredCell,
@@ -66,7 +66,22 @@ pub(crate) enum SnapshotItem {
     Unconfirmed(RanEntry, Vec<TurnTrace>),
 }
 
+/// How many variants [`SnapshotItem`] has in format 1.
+const FORMAT_1_VARIANTS: u32 = 15;
+
 impl SnapshotItem {
+    /// Decodes the next item of a fork or a backup, which are of format 1. A later variant is refused in the words of
+    /// the first release, since a shard of format 1 keeps the text.
+    pub fn decode_uploaded(bytes: &mut &[u8]) -> Result<Self, codec::Error> {
+        let variant: u32 = codec::decode_next(&mut { *bytes })?;
+        if variant >= FORMAT_1_VARIANTS {
+            let expected = format!("variant index 0 <= i < {FORMAT_1_VARIANTS}");
+            let found = de::Unexpected::Unsigned(variant.into());
+            return Err(codec::Error::Malformed(de::Error::invalid_value(found, &expected.as_str())));
+        }
+        codec::decode_next(bytes)
+    }
+
     pub fn push_actor(items: &mut VecDeque<Self>, key: Box<str>, stored: StoredCell, chunk_bytes: usize) {
         let StoredCell { mut state, since, credit, memory_bytes } = stored;
         while state.len() > chunk_bytes {

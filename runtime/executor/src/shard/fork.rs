@@ -115,7 +115,7 @@ impl Shard {
     fn load_upload(&self) -> Result<Self, Halt> {
         let service = self.identity.service.clone();
         let mut loaded = Self::new(service, self.identity.shard, self.kind.clone(), self.settings);
-        self.upload.iter().try_for_each(|chunk| loaded.load(chunk))?;
+        self.upload.iter().try_for_each(|chunk| loaded.load_with(chunk, SnapshotItem::decode_uploaded))?;
         Ok(loaded)
     }
 

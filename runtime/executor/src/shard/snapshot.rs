@@ -40,9 +40,17 @@ impl Shard {
     }
 
     /// Adds one chunk of a snapshot to the state.
-    pub fn load(&mut self, mut chunk: &[u8]) -> Result<(), Halt> {
+    pub fn load(&mut self, chunk: &[u8]) -> Result<(), Halt> {
+        self.load_with(chunk, |rest| codec::decode_next(rest))
+    }
+
+    pub(super) fn load_with(
+        &mut self,
+        mut chunk: &[u8],
+        decode_next: fn(&mut &[u8]) -> Result<SnapshotItem, codec::Error>,
+    ) -> Result<(), Halt> {
         while !chunk.is_empty() {
-            self.load_item(codec::decode_next(&mut chunk)?)?;
+            self.load_item(decode_next(&mut chunk)?)?;
         }
         // A new leader lists all jobs anyway.
         self.groups.changed.clear();

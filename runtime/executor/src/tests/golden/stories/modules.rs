@@ -1,7 +1,7 @@
 //! WebAssembly actors: installs, upgrades, calls, traps, fuel, and the limits that only they have.
 
 use bytes::Bytes;
-use momonga_base::codec;
+use momonga_base::{Format, codec};
 use momonga_model::{
     Deployment, Error,
     ErrorCode::*,
@@ -195,6 +195,8 @@ fn fork(log: &mut Recorder) {
         log.change(ShardChange::Start { upload: 1, source: 1, key: 0 })
     };
     start(vec![no_module.into()]).fails(BadBackup);
+    let foreign = SnapshotItem::Provenance { format: Format(99), methods: None, confirmed: 0 };
+    start(vec![codec::encode(&foreign).into()]).fails(BadBackup);
     start(state).ok();
     run(log, "small", "sense", 0).ok();
     run(log, "odd", "sense", 0).fails(ActorPanicked);
