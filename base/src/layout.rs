@@ -292,7 +292,7 @@ mod tests {
     }
 
     #[test]
-    #[should_panic(expected = "needs a new format version")]
+    #[should_panic(expected = "in a new format")]
     fn another_layout_than_the_one_on_record_fails() {
         compare(&describe::<(u64, u16)>(), "= (u16, u64)\n");
     }

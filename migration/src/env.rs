@@ -32,13 +32,14 @@ pub struct MigrationEnv<'a> {
 /// What follows if the replica's program may not be the one that ran its log. By default, nothing does.
 #[derive(Clone, Copy, Default)]
 pub struct CodeLimits {
-    /// The state in memory cannot advance. The replica holds its snapshot and its log for others to run, and as leader
-    /// leaves the members as they are.
+    /// The state in memory cannot advance. The replica holds its snapshot and its log for others to run.
     pub is_standby: bool,
     /// To go on, it needs a snapshot at this position or later.
     pub wanted_snapshot: Option<u64>,
     /// The log since the snapshot may have to be run again.
     pub keeps_log: bool,
+    /// As leader: no member may be replaced or removed, since any may be the one that knows the outcomes.
+    pub holds_members: bool,
     /// As leader: the learner may not become a member yet.
     pub holds_learner: bool,
 }

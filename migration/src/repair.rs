@@ -88,7 +88,7 @@ impl Repair {
 
     /// Returns when to be called again.
     pub fn advance(&mut self, env: &mut MigrationEnv, state_bytes: u64) -> Option<Time> {
-        if !env.replica.is_open() || env.code.is_standby {
+        if !env.replica.is_open() || env.code.holds_members {
             self.stop(env);
             self.lagging_since.clear();
             return None;
@@ -124,7 +124,10 @@ impl Repair {
     }
 
     pub fn handle_sample(&mut self, env: &mut MigrationEnv, sample: &mut [Candidate], state_bytes: u64) {
-        if !matches!(self.phase, RepairPhase::Searching(_)) || !env.replica.is_open() {
+        if !matches!(self.phase, RepairPhase::Searching(_))
+            || !env.replica.is_open()
+            || env.code.holds_members
+        {
             return;
         }
         let (members, _) = self.member_health(env);
@@ -191,6 +194,7 @@ impl Repair {
         if learner.handle_progress(env, attempt, fetched, ready_at)
             && env.replica.is_open()
             && !env.code.holds_learner
+            && !env.code.holds_members
         {
             let (replaces, member) =
                 (learner.replaces(), Member { contact: learner.contact.clone(), replica_id });

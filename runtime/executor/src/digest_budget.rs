@@ -12,6 +12,7 @@ const MAX_BYTES: u64 = 1 << 20;
 #[derive(Default)]
 pub(crate) struct DigestBudget {
     spent_bytes: u64,
+    pub is_paused: bool,
 }
 
 impl DigestBudget {
@@ -21,7 +22,8 @@ impl DigestBudget {
 
     /// Returns whether there was that much left.
     pub fn spend(&mut self, bytes: usize) -> bool {
-        let spent_bytes = Some(self.spent_bytes + bytes as u64).filter(|spent| *spent <= MAX_BYTES);
+        let spent_bytes =
+            Some(self.spent_bytes + bytes as u64).filter(|spent| *spent <= MAX_BYTES && !self.is_paused);
         spent_bytes.map(|spent| self.spent_bytes = spent).is_some()
     }
 }

@@ -42,6 +42,8 @@ pub struct Runner {
     pub build: Build,
     /// The digests of the entries that this run may acknowledge are written to a file.
     pub run: Option<PeerRun>,
+    /// The end of its log when it started. The entries below it may have run here before, under another program.
+    pub replay_end: u64,
     /// The entries below this position run with this program's code, whatever the log says of them.
     pub accepts_below: u64,
 }

@@ -46,6 +46,9 @@ pub enum Control {
     /// The author has run the entries before this one with its own code, whatever the log says of them. Its state is
     /// the true one, and every other member must take its snapshot.
     Replayed,
+    /// Members of another build are about to take over, with these methods. It has a digest of the large actors, whose
+    /// turns may have had none.
+    HandOver { methods: Option<Arc<MethodList>> },
 }
 
 /// What the turns of one entry did. An entry without turns has none.
@@ -94,8 +97,12 @@ pub struct Obstacle {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ObstacleCause {
-    /// The entry may run this method, which the member's program has changed or dropped.
-    ChangedMethod(CompactString),
+    /// The entry may run a method that the member's program has changed or dropped.
+    ChangedMethod {
+        method: CompactString,
+        /// A client calls it there. Otherwise the entry has timers or messages, which could run any.
+        is_called: bool,
+    },
     /// The member's outcome is not the logged one.
     Diverged {
         /// The actor's key and the method. `None` if it is the state of all actors at an upgrade that differs.

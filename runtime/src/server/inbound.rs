@@ -245,7 +245,7 @@ impl LinkAcceptor {
 
     fn log_end(&self, address: SocketAddr, cause: &io::Error) {
         if framing::is_other_version(cause) && self.may_warn() {
-            tracing::warn!(%address, %cause, "refused a peer of another version; run the same on all");
+            tracing::warn!(%address, %cause, "refused a peer of another version; restart this peer with the newer release");
         } else {
             tracing::debug!(%address, %cause, "an incoming connection ended");
         }

@@ -1,6 +1,6 @@
 //! The simulator as users' tests see it.
 
-mod deploys;
+pub(super) mod deploys;
 
 use std::{
     cell::RefCell,
@@ -15,8 +15,6 @@ use std::{
     time::Duration,
 };
 
-pub(super) use deploys::PATIENCE;
-use deploys::check_health;
 use momonga_base::{PeerId, Time};
 use momonga_model::{call::CallerId, sync::lock};
 use tokio::task::coop::unconstrained;
@@ -25,15 +23,13 @@ use crate::{
     client::{Client, transport::Transport},
     kinds::Kinds,
     simulator::{
-        background::BackgroundFutures, machine::Stop, program::SimulatedProgram, runner::TestRunner,
-        transport::SimulatedTransport, world::World,
+        background::BackgroundFutures, runner::TestRunner, transport::SimulatedTransport, world::World,
     },
 };
 
 const PEERS: usize = 6;
 /// In simulated time. A test that takes longer is taken to hang.
 pub(super) const LONGEST_TEST: Duration = Duration::from_secs(2 * 3600);
-const HEALED_WITHIN: Duration = Duration::from_secs(120);
 
 /// Runs `test` against six simulated peers that have `kinds`. Everything follows from `seed`.
 ///
@@ -148,40 +144,6 @@ impl Simulation {
     /// Ends the faults: every peer that has a disk runs again.
     pub fn stop_faults(&self) {
         self.runner.borrow_mut().stop_faults();
-    }
-
-    /// Ends the faults, and waits until every service is healthy.
-    ///
-    /// If faults have left a shard waiting for the code from before a [`Simulation::restart_with`], it runs that
-    /// program once more, as an operator would.
-    pub async fn heal(&self) {
-        self.stop_faults();
-        let (client, mut limit) = (self.client(), self.transport.now() + HEALED_WITHIN);
-        let mut has_gone_back = false;
-        while let Err(flaw) = check_health(&client).await {
-            if !has_gone_back && self.resolve_waiting_shards().await {
-                (has_gone_back, limit) = (true, self.transport.now() + HEALED_WITHIN);
-            }
-            assert!(self.transport.now() < limit, "the network has not healed: {flaw}");
-            self.sleep(Duration::from_millis(500)).await;
-        }
-    }
-
-    /// Restarts the peers one by one with another program, as a careful script does: it stops each gracefully, and
-    /// goes on a second later if every service is healthy, or else after 20 seconds at most. Peers that are down get
-    /// the program when they return.
-    pub async fn restart_with(&self, kinds: Kinds) {
-        // Builds differ by their kinds alone, so that a test can go back to an earlier one.
-        let program = SimulatedProgram::new(kinds, 0);
-        self.with_world(|world| world.deployed.push(program.clone()));
-        let machines = self.with_world(|world| world.lacking(&program));
-        for index in machines {
-            self.restart(&[index], &program, Stop::Graceful).await;
-            self.sleep(Duration::from_secs(1)).await;
-            _ = self.wait_for_health(index, PATIENCE).await;
-        }
-        // A fault may have cloned a peer before its turn.
-        _ = self.roll_out(&program, Stop::Graceful, PATIENCE).await;
     }
 }
 

@@ -212,10 +212,7 @@ fn a_fork_from_inside_goes_on_in_both_and_does_nothing_to_the_outside_twice() {
 
             assert_eq!(original.actor("k").notes().await.unwrap(), ["Ok(Original)"]);
             let notes = copy.actor("k").notes().await.unwrap();
-            assert_eq!(
-                notes,
-                ["this service is a fork or is restored, and the answer goes to the original", "Ok(Copy)"]
-            );
+            assert_eq!(notes, ["interrupted", "Ok(Copy)"]);
             assert_eq!((original.actor("k").coins().await, copy.actor("k").coins().await), (Ok(7), Ok(107)));
             assert_eq!(outside.actor("mute").coins().await, Ok(1));
             for name in ["copy", "outside", "s"] {

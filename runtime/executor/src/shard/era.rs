@@ -1,6 +1,6 @@
-//! Begins a new era after a forced recovery.
+//! Begins a new era after a forced recovery, and goes on after a replay with other code.
 //!
-//! The recovery may have lost entries, and others may know numbers that those gave out: of messages, callbacks, ids
+//! Either may have lost turns, and others may know numbers that those gave out: of messages, callbacks, ids
 //! and services. So each counter leaps past any value that it can have had.
 
 use momonga_model::change::ForkOrigin;
@@ -16,19 +16,25 @@ const LATEST_STAMP: u64 = 1 << 48;
 
 impl Shard {
     pub(super) fn begin_era(&mut self, stamp: u64, empty_in: Option<u32>) {
-        let floor = stamp.min(LATEST_STAMP) * NUMBERS_PER_MILLISECOND;
-        let leap =
-            |number: u64| if number < floor { floor } else { number.saturating_add(LEAP_WITHOUT_CLOCK) };
         if self.identity.shard == 0 {
             // This shard numbers the uploads for all. An upload that has yet to take effect is thereby superseded.
-            self.header.upload = leap(self.header.upload);
+            self.header.upload = leap(self.header.upload, stamp);
         }
-        self.header.serial = leap(self.header.serial);
-        self.outbox.last_number = leap(self.outbox.last_number);
+        self.leap_counters(stamp);
         if let Some(version) = empty_in {
             self.set_version(version);
             // A shard of a fork must not wait for its first state again.
             self.header.fork_origin = self.identity.service.source.map(|_| ForkOrigin { upload: 0, key: 0 });
         }
     }
+
+    pub(super) fn leap_counters(&mut self, stamp: u64) {
+        self.header.serial = leap(self.header.serial, stamp);
+        self.outbox.last_number = leap(self.outbox.last_number, stamp);
+    }
+}
+
+fn leap(number: u64, stamp: u64) -> u64 {
+    let floor = stamp.min(LATEST_STAMP) * NUMBERS_PER_MILLISECOND;
+    if number < floor { floor } else { number.saturating_add(LEAP_WITHOUT_CLOCK) }
 }

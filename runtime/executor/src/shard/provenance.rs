@@ -2,7 +2,6 @@
 
 use std::{mem, sync::Arc};
 
-use compact_str::CompactString;
 use momonga_base::Format;
 use momonga_model::{
     Error,
@@ -13,6 +12,7 @@ use momonga_model::{
 };
 
 use crate::{
+    cell::Cell,
     method_fit::MethodFit,
     output::{ApplyOutput, Halt},
     shard::Shard,
@@ -45,19 +45,26 @@ impl Shard {
             _ if is_accepted => None,
             Some(Control::Replayed) => Some(ObstacleCause::Replayed),
             Some(_) => None,
-            None => self.changed_method_in(&data).map(ObstacleCause::ChangedMethod),
+            None => self.changed_method_in(&data),
         };
         if let Some(cause) = cause {
             return Ok(Some(Obstacle { position, cause }));
         }
 
+        // A restart must not pay again for a whole log of digests that its own build has made.
+        self.digest_budget.is_paused = position < runner.replay_end && author.build == runner.build;
         let earlier = mem::take(&mut out.traces);
         match control {
             None => self.apply(position, data, out)?,
             Some(Control::Confirm) => {}
-            Some(Control::Switch { format, methods }) => self.switch(format, methods, out)?,
+            Some(Control::Switch { format, methods }) => self.switch(format, methods, data.stamp, out)?,
+            Some(Control::HandOver { methods }) => {
+                self.trace_actors(|cell| cell.large_bytes().is_some(), out)?;
+                self.set_methods(methods)?;
+            }
             Some(Control::Replayed) => {
                 self.unconfirmed.accept(position);
+                self.leap_counters(data.stamp);
                 // Nothing is told of the new state before this is confirmed. Until then, another replay may replace it.
                 out.traces.push(TurnTrace::of_all_actors(self.header.serial, 0));
             }
@@ -74,7 +81,7 @@ impl Shard {
     }
 
     /// A changed method that the entry could run. Only a client's call is known by name before it runs.
-    fn changed_method_in(&self, data: &EntryData) -> Option<CompactString> {
+    fn changed_method_in(&self, data: &EntryData) -> Option<ObstacleCause> {
         let changed = self.methods.changed();
         let any = changed.first().filter(|_| !self.header.closed)?;
         let is_timer_due = self.timers.next_due().is_some_and(|due| due <= data.stamp.max(self.header.time));
@@ -85,26 +92,33 @@ impl Shard {
         for write in data.writes.iter().flat_map(|writes| &writes.writes) {
             match &write.command {
                 Command::Call(call) if changed.iter().any(|name| name == call.method) => {
-                    return Some(call.method.into());
+                    return Some(ObstacleCause::ChangedMethod {
+                        method: call.method.into(),
+                        is_called: true,
+                    });
                 }
                 Command::Call(_) | Command::Close | Command::Group(_) => {}
                 Command::Deliver(_) | Command::Change(_) => may_run_any = true,
             }
         }
-        may_run_any.then(|| any.clone())
+        may_run_any.then(|| ObstacleCause::ChangedMethod { method: any.clone(), is_called: false })
     }
 
     fn switch(
         &mut self,
         format: Format,
         methods: Option<Arc<MethodList>>,
+        stamp: u64,
         out: &mut ApplyOutput,
     ) -> Result<(), Halt> {
         if format > self.identity.format {
             self.set_format(format)?;
-            // Format 1 may have let the members part unnoticed.
-            self.trace_all_actors(out)?;
-            out.wants_snapshot |= self.header.serial > 0;
+            if self.header.serial > 0 {
+                // In format 1, changed code may have run the log again, and members may have parted unnoticed.
+                self.leap_counters(stamp);
+                self.trace_actors(|_| true, out)?;
+                out.wants_snapshot = true;
+            }
         }
         self.set_methods(methods)
     }
@@ -135,11 +149,15 @@ impl Shard {
         }
     }
 
-    /// Adds one digest of all actors' states, as if it were a turn's.
-    pub(super) fn trace_all_actors(&mut self, out: &mut ApplyOutput) -> Result<(), Halt> {
+    /// Adds one digest of the states of all actors that match, as if it were a turn's.
+    pub(super) fn trace_actors(
+        &mut self,
+        matches: fn(&Cell) -> bool,
+        out: &mut ApplyOutput,
+    ) -> Result<(), Halt> {
         let code_handle = self.code_handle();
         let code = code_handle.code()?;
-        let digests = self.actors.iter().map(|(key, cell)| {
+        let digests = self.actors.iter().filter(|(_, cell)| matches(cell)).map(|(key, cell)| {
             let mut hasher = crc32fast::Hasher::new();
             hasher.update(key.as_bytes());
             hasher.update(&cell.digest(self.identity.invoker(code, key)).unwrap_or(0).to_le_bytes());

@@ -81,6 +81,6 @@ impl Shard {
         }
         self.set_version(version);
         // The conversion is code too.
-        if self.identity.format >= Format::SECOND { self.trace_all_actors(out) } else { Ok(()) }
+        if self.identity.format >= Format::SECOND { self.trace_actors(|_| true, out) } else { Ok(()) }
     }
 }

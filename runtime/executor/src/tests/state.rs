@@ -63,7 +63,8 @@ fn a_failed_call_is_undone_at_any_size_without_a_copy_for_each_call() {
     }
     let before = ENCODINGS.load(Relaxed);
     (0..3000).for_each(|_| _ = grow(&mut tested, 1, "").unwrap());
-    assert!(ENCODINGS.load(Relaxed) - before <= 3);
+    // Three encodings, and the digests that a budget of 1 MiB allows, since no time passes.
+    assert!(ENCODINGS.load(Relaxed) - before <= 2 * 3 + (1 << 20) / 20_000);
 }
 
 /// With no items, it is encoded without a field that decoding needs.

@@ -1,13 +1,19 @@
-//! Hashes JSON as it is written, except for the order of an object's members. It takes any bytes.
+//! Hashes JSON as it is written, except for the order within objects and arrays. It takes any bytes.
+//!
+//! Either may come from a hash map or a hash set, whose order differs harmlessly, and JSON no longer says which.
 
 use super::mix::{self, Tag, mix};
 
-/// How many objects deep the structure is followed. It bounds the stack.
+/// How many objects and arrays deep the structure is followed. It bounds the stack.
 pub(super) const MAX_DEPTH: usize = 128;
 
 #[inline]
 pub(super) fn hash(json: &[u8]) -> u64 {
-    if json.contains(&b'{') { Scanner { json, at: 0 }.member(0).0 } else { mix::bytes(Tag::Json, json) }
+    if json.iter().any(|byte| matches!(byte, b'{' | b'[')) {
+        Scanner { json, at: 0 }.member(0).0
+    } else {
+        mix::bytes(Tag::Json, json)
+    }
 }
 
 struct Scanner<'a> {
@@ -16,20 +22,18 @@ struct Scanner<'a> {
 }
 
 impl Scanner<'_> {
-    /// Hashes one member of an object, or at depth 0 the whole text. Also says whether another member follows.
+    /// Hashes one member of an object or an array, or at depth 0 the whole text. Also says whether another member follows.
     fn member(&mut self, depth: usize) -> (u64, bool) {
-        let (mut hash, mut start, mut arrays) = (Tag::Json.seed(), self.at, 0_usize);
+        let (mut hash, mut start) = (Tag::Json.seed(), self.at);
         let (end, has_next) = loop {
             match self.next() {
                 None => break (self.json.len(), false),
                 Some(b'"') => self.skip_string(),
-                Some(b'[') => arrays += 1,
-                Some(b']') => arrays = arrays.saturating_sub(1),
-                Some(b',') if depth > 0 && arrays == 0 => break (self.at - 1, true),
-                Some(b'}') if depth > 0 => break (self.at - 1, false),
-                Some(b'{') => {
+                Some(b',') if depth > 0 => break (self.at - 1, true),
+                Some(b'}' | b']') if depth > 0 => break (self.at - 1, false),
+                Some(bracket @ (b'{' | b'[')) => {
                     hash = mix(hash, self.span(start, self.at - 1));
-                    hash = mix(hash, self.object(depth + 1));
+                    hash = mix(hash, self.members(depth + 1) ^ u64::from(bracket));
                     start = self.at;
                 }
                 Some(_) => {}
@@ -38,10 +42,10 @@ impl Scanner<'_> {
         (mix(hash, self.span(start, end)), has_next)
     }
 
-    /// Hashes an object, from after its opening brace.
-    fn object(&mut self, depth: usize) -> u64 {
+    /// Hashes an object or an array, from after its opening bracket.
+    fn members(&mut self, depth: usize) -> u64 {
         if depth > MAX_DEPTH {
-            return self.deep_object();
+            return self.deep_members();
         }
         let mut sum = Tag::Map.seed();
         loop {
@@ -53,15 +57,15 @@ impl Scanner<'_> {
         }
     }
 
-    /// Adds up an object's bytes. That misses some differences, but needs no stack and reports no false one.
-    fn deep_object(&mut self) -> u64 {
+    /// Adds up their bytes. That misses some differences, but needs no stack and reports no false one.
+    fn deep_members(&mut self) -> u64 {
         let (start, mut open) = (self.at, 1_usize);
         while open > 0 {
             match self.next() {
                 None => break,
                 Some(b'"') => self.skip_string(),
-                Some(b'{') => open += 1,
-                Some(b'}') => open -= 1,
+                Some(b'{' | b'[') => open += 1,
+                Some(b'}' | b']') => open -= 1,
                 Some(_) => {}
             }
         }

@@ -180,8 +180,9 @@ impl Serializer for Hasher {
     }
 
     #[inline]
-    fn serialize_unit_variant(self, _: &'static str, _: u32, name: &'static str) -> Result {
-        Ok(variant(name, NIL))
+    fn serialize_unit_variant(self, _: &'static str, index: u32, name: &'static str) -> Result {
+        // The first variant is the usual default of a field that is added.
+        Ok(Hashed { is_zero: index == 0, ..variant(name, NIL) })
     }
 
     #[inline]

@@ -230,29 +230,32 @@ fn of_actions(actions: &[ActorAction]) -> u32 {
 }
 
 #[test]
-fn only_the_order_of_members_does_not_count_in_json() {
+fn only_the_order_within_objects_and_arrays_does_not_count_in_json() {
     assert_eq!(
         of_reply(r#"[1,{"a":[1,{"x":1,"y":2}],"b\\":"},\"{", "c":{}},2]"#),
-        of_reply(r#"[1,{"c":{},"b\\":"},\"{", "a":[1,{"y":2,"x":1}]},2]"#)
+        of_reply(r#"[2,{"c":{},"b\\":"},\"{", "a":[{"y":2,"x":1},1]},1]"#)
     );
     assert_distinct(
         [
             "12",
             "21",
             "[1,2]",
-            "[2,1]",
+            "[12]",
+            "[1,2,2]",
+            "[]",
             "{}",
             "[{}]",
             r#"{"a":1,"b":2}"#,
             r#"{"a":2,"b":1}"#,
             r#"{"a":[1,2,3,4]}"#,
-            r#"{"a":[1,3,2,4]}"#,
+            r#"{"a":[[1,3],[2,4]]}"#,
+            r#"{"a":[[1,2],[3,4]]}"#,
             r#"{"a":"1,2,3,4"}"#,
             r#"{"a":"1,3,2,4"}"#,
             r#""{1,2}""#,
             r#""{2,1}""#,
             r#"[{"a":1},{"b":2}]"#,
-            r#"[{"b":2},{"a":1}]"#,
+            r#"[{"a":2},{"b":1}]"#,
             r#"{"a":{"x":1},"b":{"x":2}}"#,
             r#"{"a":{"x":2},"b":{"x":1}}"#,
             r#"{"a":{"x":1,"b":2}}"#,
@@ -270,6 +273,20 @@ fn a_string_in_json_ends_at_its_quote_wherever_that_falls() {
     }
 }
 
+fn with_sorted_arrays(value: serde_json::Value) -> serde_json::Value {
+    match value {
+        serde_json::Value::Array(items) => {
+            let mut items = Vec::from_iter(items.into_iter().map(with_sorted_arrays));
+            items.sort_by_key(ToString::to_string);
+            items.into()
+        }
+        serde_json::Value::Object(members) => {
+            members.into_iter().map(|(name, it)| (name, with_sorted_arrays(it))).collect()
+        }
+        other => other,
+    }
+}
+
 #[test]
 fn json_may_be_deep_or_malformed() {
     for depth in [MAX_DEPTH - 1, MAX_DEPTH, 200_000] {
@@ -281,7 +298,7 @@ fn json_may_be_deep_or_malformed() {
     let mut meanings = HashMap::new();
     for text in crate::fuzz::variants(r#"{"b":[1,23,{"c":null,"":"x\"]"},[]],"a":"\\"}"#) {
         let digest = of_reply(&text);
-        let Ok(meaning) = serde_json::from_slice::<serde_json::Value>(&text) else { continue };
+        let Ok(meaning) = serde_json::from_slice(&text).map(with_sorted_arrays) else { continue };
         assert_eq!(*meanings.entry(digest).or_insert(meaning.clone()), meaning);
     }
     assert!(meanings.len() > 50);

@@ -137,8 +137,9 @@ impl Balancer {
         let (mut ids, mut moves) = (mem::take(&mut self.leaders), 0);
         env.rng.shuffle(&mut ids);
         for id in ids {
-            let may_give =
-                |hosted: &&HostedReplica| hosted.replica.is_open() && hosted.is_stable(env.network);
+            let may_give = |hosted: &&HostedReplica| {
+                hosted.replica.is_open() && hosted.is_stable(env.network) && !hosted.is_overloaded(env.now)
+            };
             let Some(hosted) = table.get(id).filter(may_give) else { continue };
             let is_outside = !hosted.scope.contains(&me.contact.zone);
             let is_better = |peer: &&mut Candidate| {

@@ -1,5 +1,6 @@
 //! How one leadership stands with the code that runs its shard.
 
+use momonga_model::provenance::PeerRun;
 use std::time::Duration;
 
 use momonga_base::{PeerId, Time};
@@ -43,6 +44,8 @@ pub struct CodeSwitch {
 /// It holds writes until these members can go on from the end of the log.
 pub struct HandOver {
     pub successors: Vec<PeerId>,
+    /// The entry that announces it has been proposed.
+    pub is_logged: bool,
     /// The end of the log, once all of it is confirmed and names their methods.
     pub position: Option<u64>,
     /// Since when one of them has been ready.
@@ -58,8 +61,8 @@ pub struct CodeHealth {
     pub is_outvoted: bool,
     pub standby: Vec<PeerId>,
     pub switch: Option<String>,
-    /// Why members of other builds run nothing.
-    pub differences: Vec<String>,
+    /// The latest outcome that differed in another build, and the run that had it.
+    pub difference: Option<(String, PeerRun)>,
     /// The latest sign that an actor is not deterministic, and when it was seen.
     pub finding: Option<(String, Time)>,
 }

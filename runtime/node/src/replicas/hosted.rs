@@ -82,10 +82,10 @@ pub struct HostedReplica {
     standby: StandbyState,
     /// What this peer has acknowledged as leader, and has not seen confirmed.
     acknowledged: Acknowledged,
-    /// The end of the log at the start. The entries below it may be those of another program.
-    replay_end: u64,
     /// The last chunk of a snapshot whose state has yet to be confirmed, and until when it waits.
     held_chunk: Option<(SnapshotId, Bytes, Time)>,
+    /// A snapshot was given up, since the entry at this position was not confirmed in time.
+    unconfirmable: Option<u64>,
 
     /// The epoch for which members are being watched and the overlay key is held.
     adopted: Arc<Configuration>,
@@ -168,7 +168,13 @@ impl HostedReplica {
             proposer: Proposer::new(service.clone()),
             reads: ReadIndexQueue::default(),
             ready_reads: ReadyReads::default(),
-            applier: Applier::new(env, replica.id(), service.clone(), kind.clone(), runner(env, &service)),
+            applier: Applier::new(
+                env,
+                replica.id(),
+                service.clone(),
+                kind.clone(),
+                runner(env, &service, replay_end),
+            ),
             audience: Audience::default(),
             announced: None,
             jobs: LeaderJobs::default(),
@@ -178,7 +184,7 @@ impl HostedReplica {
             switch: CodeSwitch::default(),
             standby: StandbyState::default(),
             acknowledged: Acknowledged::default(),
-            replay_end,
+            unconfirmable: None,
             held_chunk: None,
             target_search: None,
             adopted: Arc::default(),
@@ -229,6 +235,11 @@ impl HostedReplica {
         wal.backlog_bytes() > MAX_DISK_BACKLOG_BYTES || self.unapplied_bytes() > max_bytes
     }
 
+    /// A new leader would get all waiting calls again, before it knew how few the actors get through.
+    pub fn is_overloaded(&self, now: Time) -> bool {
+        self.proposer.is_overloaded(now)
+    }
+
     pub fn awaits_commit(&self, wal: &Wal) -> bool {
         self.replica.awaits_disk(wal)
             || wal.is_committing() && (self.proposer.has_writes() || !self.jobs.inputs.is_empty())
@@ -236,10 +247,15 @@ impl HostedReplica {
 }
 
 /// The outcomes of a module and of the directory are fixed by the format, so every build runs those alike.
-fn runner(env: &ReplicaEnv, service: &ServiceRecord) -> Runner {
+fn runner(env: &ReplicaEnv, service: &ServiceRecord, replay_end: u64) -> Runner {
     if service.deployment.wasm || service.id == directory::ID {
-        return Runner { build: Build::ANY, run: None, accepts_below: 0 };
+        return Runner { build: Build::ANY, run: None, replay_end, accepts_below: 0 };
     }
     let run = PeerRun { peer: env.me().id, incarnation: env.me().incarnation };
-    Runner { build: env.network.program.build.unwrap_or_default(), run: Some(run), accepts_below: 0 }
+    Runner {
+        build: env.network.program.build.unwrap_or_default(),
+        run: Some(run),
+        replay_end,
+        accepts_below: 0,
+    }
 }

@@ -9,10 +9,9 @@ use momonga_model::{
 /// What keeps `peer` from going on.
 pub fn describe(peer: PeerId, obstacle: &Obstacle) -> String {
     match &obstacle.cause {
-        ObstacleCause::ChangedMethod(method) => {
-            format!(
-                "the log has calls of the method {method:?}, which the program on peer {peer} has changed"
-            )
+        ObstacleCause::ChangedMethod { method, is_called } => {
+            let calls = if *is_called { "calls of" } else { "timers or messages that may have run" };
+            format!("the log has {calls} the method {method:?}, which the program on peer {peer} has changed")
         }
         ObstacleCause::Diverged { turn: Some((key, method)), builds_differ: true } => format!(
             "the builds differ: the method {method:?} of the actor {key:?} did something else on peer {peer} than was acknowledged"
@@ -23,7 +22,9 @@ pub fn describe(peer: PeerId, obstacle: &Obstacle) -> String {
         ),
         ObstacleCause::Diverged { turn: None, builds_differ } => {
             let cause = if *builds_differ { ", and the builds differ" } else { "" };
-            format!("at an upgrade, the actors' states on peer {peer} were not the leader's{cause}")
+            format!(
+                "at a switch of code or format, the actors' states on peer {peer} were not the leader's{cause}"
+            )
         }
         ObstacleCause::Replayed => {
             format!("peer {peer} lacks the state that a replay with other code has left")
@@ -45,9 +46,9 @@ pub fn describe_unknown_outcomes(acknowledger: PeerId, method: Option<&str>) -> 
     )
 }
 
-pub fn ways_out(service: &str) -> String {
+pub fn ways_out(service: &str, member: PeerId) -> String {
     format!(
-        "start the earlier program once on a member, or run `momonga accept-replay {}`, which may change what those calls did",
+        "start the earlier program once on a member, such as peer {member}, or run `momonga accept-replay {}`, which may change what those calls did",
         shell_word(service)
     )
 }

@@ -57,6 +57,10 @@ impl Proposer {
         self.throttle.admit(now)
     }
 
+    pub fn is_overloaded(&self, now: Time) -> bool {
+        self.throttle.is_limiting(now)
+    }
+
     /// `bytes` is their weight.
     pub fn push(&mut self, writes: ShardRequests, bytes: usize) {
         self.waiting_bytes += bytes;

@@ -66,7 +66,10 @@ fn prevailing(
         let (group, rest): (Vec<_>, Vec<_>) = live.iter().partition(|member| is_alike(first, member));
         let is_younger = |member: &&MemberCode| {
             rest.iter().all(|other| {
-                member.uptime.zip(other.uptime).is_some_and(|(own, other)| own + UPTIME_MARGIN < other)
+                member
+                    .uptime
+                    .zip(other.uptime)
+                    .is_some_and(|(own, other)| own.saturating_add(UPTIME_MARGIN) < other)
             })
         };
         (group.len() * 2 > size || group.len() * 2 == size && group.iter().all(is_younger)).then_some(group)

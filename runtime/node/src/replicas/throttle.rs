@@ -32,6 +32,11 @@ impl WriteThrottle {
         has_room
     }
 
+    /// Whether the actors are working without a rest, and are well behind.
+    pub fn is_limiting(&self, now: Time) -> bool {
+        self.limit.is_some_and(|(limit, until)| now <= until && self.outstanding > limit / 4)
+    }
+
     pub fn note_logged(&mut self, end: u64, writes: usize) {
         self.logged.push_back((end, writes));
     }

@@ -3,7 +3,7 @@
 use std::{rc::Rc, time::Duration};
 
 use super::{Operator, SHORT_PATIENCE};
-use crate::simulator::{machine::Stop, program::SimulatedProgram, simulation::PATIENCE};
+use crate::simulator::{machine::Stop, program::SimulatedProgram, simulation::deploys::PATIENCE};
 
 const BETWEEN_DEPLOYS: Duration = Duration::from_secs(4);
 const BETWEEN_CARELESS_RESTARTS: Duration = Duration::from_millis(200);

@@ -6,7 +6,8 @@ use momonga_model::{Error, ErrorCode, ServiceStatus, State};
 
 use super::Simulation;
 use crate::{
-    client::Client,
+    client::{Client, transport::Transport},
+    kinds::Kinds,
     simulator::{
         machine::Stop,
         program::SimulatedProgram,
@@ -14,6 +15,7 @@ use crate::{
     },
 };
 
+const HEALED_WITHIN: Duration = Duration::from_secs(120);
 const EXIT_POLL: Duration = Duration::from_millis(10);
 const STATUS_POLL: Duration = Duration::from_millis(200);
 /// How long the operator leaves each earlier program running.
@@ -24,6 +26,40 @@ const SECOND_LOOK_AFTER: Duration = Duration::from_secs(3);
 pub(in crate::simulator) const PATIENCE: Duration = Duration::from_secs(20);
 
 impl Simulation {
+    /// Ends the faults, and waits until every service is healthy.
+    ///
+    /// If faults have left a shard waiting for the code from before a [`Simulation::restart_with`], it runs that
+    /// program once more, as an operator would.
+    pub async fn heal(&self) {
+        self.stop_faults();
+        let (client, mut limit) = (self.client(), self.transport.now() + HEALED_WITHIN);
+        let mut has_gone_back = false;
+        while let Err(flaw) = check_health(&client).await {
+            if !has_gone_back && self.resolve_waiting_shards().await {
+                (has_gone_back, limit) = (true, self.transport.now() + HEALED_WITHIN);
+            }
+            assert!(self.transport.now() < limit, "the network has not healed: {flaw}");
+            self.sleep(Duration::from_millis(500)).await;
+        }
+    }
+
+    /// Restarts the peers one by one with another program, as a careful script does: it stops each gracefully, and
+    /// goes on a second later if every service is healthy, or else after 20 seconds at most. Peers that are down get
+    /// the program when they return.
+    pub async fn restart_with(&self, kinds: Kinds) {
+        // Builds differ by their kinds alone, so that a test can go back to an earlier one.
+        let program = SimulatedProgram::new(kinds, 0);
+        self.with_world(|world| world.deployed.push(program.clone()));
+        let machines = self.with_world(|world| world.lacking(&program));
+        for index in machines {
+            self.restart(&[index], &program, Stop::Graceful).await;
+            self.sleep(Duration::from_secs(1)).await;
+            _ = self.wait_for_health(index, PATIENCE).await;
+        }
+        // A fault may have cloned a peer before its turn.
+        _ = self.roll_out(&program, Stop::Graceful, PATIENCE).await;
+    }
+
     /// Stops these machines at once, and waits until they have been started with `program`.
     pub(in crate::simulator) async fn restart(
         &self,
@@ -122,7 +158,7 @@ impl Simulation {
     }
 }
 
-pub(super) async fn check_health(client: &Client) -> Result<(), String> {
+async fn check_health(client: &Client) -> Result<(), String> {
     let services = statuses(client).await.map_err(|error| error.to_string())?;
     let is_ailing = |it: &&ServiceStatus| it.virtual_peers.iter().any(|it| it.state != State::Healthy);
     services.iter().find(is_ailing).map_or(Ok(()), |status| Err(format!("{status:?}")))

@@ -47,10 +47,11 @@ fn a_member_that_is_not_deterministic_is_named_and_mended() {
     assert!(named.len() == 1 && *named[0] != members[0], "{shard:?}");
 
     world.run_for(seconds(10));
-    for member in members {
-        world.isolate(member);
-        assert_eq!(world.call(member, call(0, "sum").stale()), Ok(8));
-    }
+    assert_eq!(world.shard(SERVICE).state, State::Healthy);
+    let mended = *named[0];
+    members.iter().filter(|member| **member != mended).for_each(|member| world.crash(*member, false));
+    world.run_for(seconds(1));
+    assert_eq!(world.call(mended, call(0, "sum").stale()), Ok(8));
     assert!(world.observer.failure.is_some_and(|it| it.contains("not deterministic")));
 }
 

@@ -88,6 +88,7 @@ impl HostedReplica {
             return migration_due;
         }
         self.applier.advance(env, &self.replica, self.migration.snapshot());
+        let was_verified = self.switch.is_verified;
         let code_due = [
             self.advance_switch(env, resources),
             self.advance_standby(env, resources),
@@ -99,7 +100,8 @@ impl HostedReplica {
         // Again, to write and send what was just proposed.
         let decided = self.replica.log().decided();
         self.advance_consensus(env, resources);
-        if self.replica.log().decided() != decided {
+        // A leader that has just been verified may have members to replace.
+        if self.replica.log().decided() != decided || self.switch.is_verified && !was_verified {
             return Some(env.now);
         }
         let upkeep_due = migration_due.into_iter().chain(self.check_removal(env)).min();

@@ -118,7 +118,7 @@ impl HostedReplica {
             self.held_chunk = Some((snapshot, data, until));
             return Some(until);
         } else {
-            self.wants_snapshot = 0;
+            self.unconfirmable = self.applier.unconfirmed.first_foreign();
             self.migrate(env, resources, Migration::cancel_checkpoint);
         }
         None
@@ -126,6 +126,9 @@ impl HostedReplica {
 
     fn can_encode(&self) -> bool {
         !self.halted
+            && self
+                .unconfirmable
+                .is_none_or(|position| self.applier.unconfirmed.first_foreign() != Some(position))
             && self.applier.has_reached(self.replica.log().start().max(self.applier.runner().accepts_below))
     }
 

@@ -69,7 +69,7 @@ impl HostedReplica {
         let Summary { version, installed, placement, unready, .. } = self.applier.summary();
         let is_failing = |member: &PeerId| is_degraded && self.working(network).all(|it| it != *member);
         let failing: Vec<_> = self.members().filter(is_failing).map(|it| it.to_string()).collect();
-        let CodeHealth { standby, switch, differences, finding, .. } = &self.switch.health;
+        let CodeHealth { standby, switch, difference, finding, .. } = &self.switch.health;
         let outage = match &self.switch.phase {
             _ if self.may_read(network) => None,
             Phase::Waiting(cause) => Some(cause.clone()),
@@ -91,7 +91,11 @@ impl HostedReplica {
         });
         let warnings = [
             outage,
-            finding.as_ref().map(|(finding, _)| finding).or(differences.first()).cloned(),
+            finding
+                .as_ref()
+                .map(|(finding, _)| finding)
+                .or(difference.as_ref().map(|(text, _)| text))
+                .cloned(),
             self.divergence.finding(&self.replica).or(self.upgrader.failure.as_ref()).cloned(),
             unready.as_ref().map(ToString::to_string),
             (!failing.is_empty()).then(|| format!("silent or catching up: {}", failing.join(" "))),

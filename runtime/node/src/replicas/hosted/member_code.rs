@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use momonga_base::{Format, PeerId, Time};
 use momonga_model::{
     program::Build,
-    provenance::{MethodList, ObstacleCause},
+    provenance::{MethodList, Obstacle, ObstacleCause, PeerRun},
 };
 
 use super::HostedReplica;
@@ -119,6 +119,15 @@ impl HostedReplica {
             }
             self.switch.health.finding = Some((finding, env.now));
         }
+        let differs =
+            |it: &&Obstacle| matches!(it.cause, ObstacleCause::Diverged { builds_differ: true, .. });
+        if let Some((obstacle, contact)) =
+            standing.obstacle.as_ref().filter(differs).zip(env.network.contact(from))
+            && !self.is_alike(env.network, from)
+        {
+            let run = PeerRun { peer: from, incarnation: contact.incarnation };
+            self.switch.health.difference = Some((obstacles::describe(from, obstacle), run));
+        }
         self.switch.standings.handle(env.now, env.network, from, standing);
     }
 
@@ -151,8 +160,7 @@ impl HostedReplica {
         let is_in_doubt = self.applier.obstacle().is_some()
             || self.applier.unconfirmed.first_foreign().is_some()
             || self.unshared_replay(network).is_some();
-        if !switch.is_verified && (is_in_doubt || self.restarted_witness(network) == Some(peer))
-            || switch.hand_over.is_some()
+        if !switch.is_verified && (is_in_doubt || self.witness() == Some(peer)) || switch.hand_over.is_some()
         {
             return true;
         }
@@ -196,11 +204,6 @@ impl HostedReplica {
         let live = Vec::from_iter(self.live_members(network).map(|peer| (peer, self.runs(network, peer))));
         let standby =
             Vec::from_iter(live.iter().filter(|(_, runs)| *runs == Some(false)).map(|(peer, _)| *peer));
-        let difference = |peer: &PeerId| {
-            let obstacle = self.switch.standings.get(network, *peer)?.obstacle.as_ref()?;
-            let differs = matches!(obstacle.cause, ObstacleCause::Diverged { builds_differ: true, .. });
-            differs.then(|| obstacles::describe(*peer, obstacle))
-        };
         let finding_ends =
             self.switch.health.finding.as_ref().map(|(_, seen)| *seen + DEGRADED_AFTER_FINDING);
         let finding_ends = finding_ends.filter(|ends| env.now < *ends);
@@ -221,10 +224,11 @@ impl HostedReplica {
             ),
             _ => None,
         };
-        let differences = standby.iter().filter_map(difference).collect();
         let health = &mut self.switch.health;
-        (health.is_degraded, health.standby, health.switch, health.differences) =
-            (is_degraded, standby, switch, differences);
+        (health.is_degraded, health.standby, health.switch) = (is_degraded, standby, switch);
+        health
+            .difference
+            .take_if(|(_, run)| network.contact(run.peer).is_none_or(|it| it.incarnation != run.incarnation));
         finding_ends
     }
 }

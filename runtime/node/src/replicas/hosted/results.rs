@@ -118,7 +118,9 @@ impl HostedReplica {
     ) -> bool {
         // An earlier program may have been started only to get past its own entries.
         let is_own_replay = |it: &RanEntry| {
-            it.position() < self.replay_end && !it.is_foreign() && it.author.build != Build::ANY
+            it.position() < self.applier.runner().replay_end
+                && !it.is_foreign()
+                && it.author.build != Build::ANY
         };
         self.applier.summary().version != version_before
             || output.wants_snapshot

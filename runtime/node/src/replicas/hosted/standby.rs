@@ -77,14 +77,20 @@ impl HostedReplica {
 
     pub(super) fn code_limits(&self, now: Time, network: &Network) -> CodeLimits {
         let has_obstacle = self.applier.obstacle().is_some();
-        let is_replaying = self.applier.applied() < self.replay_end
-            || self.applier.unconfirmed.entries().front().is_some_and(|it| it.position() < self.replay_end);
-        let wanted_snapshot =
-            self.standby.wanted_snapshot.filter(|(_, lapses)| has_obstacle && now < *lapses);
+        let is_replaying = self.applier.applied() < self.applier.runner().replay_end
+            || self
+                .applier
+                .unconfirmed
+                .entries()
+                .front()
+                .is_some_and(|it| it.position() < self.applier.runner().replay_end);
+        let is_wanted =
+            |&(least, lapses): &(u64, Time)| has_obstacle && now < lapses && self.snapshot_position() < least;
         CodeLimits {
             is_standby: has_obstacle || matches!(self.switch.phase, Phase::Waiting(_)),
-            wanted_snapshot: wanted_snapshot.map(|(least, _)| least),
+            wanted_snapshot: self.standby.wanted_snapshot.filter(is_wanted).map(|(least, _)| least),
             keeps_log: has_obstacle || is_replaying && network.program.folder >= Format::SECOND,
+            holds_members: network.program.folder >= Format::SECOND && !self.switch.is_verified,
             holds_learner: self.unlike_successor(network).is_some()
                 && !self.switch.hand_over.as_ref().is_some_and(|hand_over| hand_over.is_done),
         }
@@ -95,13 +101,13 @@ impl HostedReplica {
         let Some(obstacle) = self.applier.obstacle() else { return };
         let (service, id) = (self.service.name(), self.replica.id());
         let (cause, if_no_member_can) =
-            (obstacles::describe(env.me().id, obstacle), obstacles::ways_out(service));
+            (obstacles::describe(env.me().id, obstacle), obstacles::ways_out(service, env.me().id));
         const TEXT: &str = "this peer runs nothing of a virtual peer until a member hands over its state";
         match obstacle.cause {
             ObstacleCause::Diverged { .. } => {
                 tracing::error!(service, virtual_peer = %id, cause, if_no_member_can, "{TEXT}")
             }
-            ObstacleCause::ChangedMethod(_) => {
+            ObstacleCause::ChangedMethod { .. } => {
                 tracing::info!(service, virtual_peer = %id, cause, if_no_member_can, "{TEXT}")
             }
             ObstacleCause::Replayed => {}
@@ -125,7 +131,7 @@ impl HostedReplica {
             self.standby.catch_up_to = Some(ask.decided);
             if let Some(offer) = ask.offer.filter(|offer| *offer > obstacle.position) {
                 // An earlier offer still stands, since that snapshot may be on its way.
-                let least = offer.max(self.snapshot_position());
+                let least = offer.max(self.snapshot_position() + 1);
                 let fetched = self.standby.wanted_snapshot.filter(|_| self.migration.is_fetching());
                 self.standby.wanted_snapshot =
                     Some((fetched.map_or(least, |it| it.0), env.now + OFFER_LAPSES_AFTER));

@@ -167,7 +167,8 @@ impl HostedReplica {
         }
         let end = self.replica.log().end();
         let is_drained = self.applier.applied() == end;
-        let is_final = is_drained && methods.is_none() && self.applier.unconfirmed.entries().is_empty();
+        let is_logged = methods.is_none() && self.switch.hand_over.as_ref().is_some_and(|it| it.is_logged);
+        let is_final = is_drained && is_logged && self.applier.unconfirmed.entries().is_empty();
         let is_ready = |peer: &&PeerId| {
             is_final && standing(peer).is_some_and(|it| it.obstacle.is_none() && it.sound_to >= end)
         };
@@ -185,15 +186,17 @@ impl HostedReplica {
             // Its probes tell the members that all is decided.
             self.replica.request_read_index();
         }
-        if is_drained && methods.is_some() {
-            let control = Control::Switch { format: env.network.program.folder, methods };
+        if is_drained && !is_logged {
+            let control =
+                Control::HandOver { methods: methods.or_else(|| self.applier.summary().methods.clone()) };
             let trailer = self.outcome_log.trailer(&self.applier.unconfirmed, Some(control));
             self.proposer.log(env, &mut self.replica, Vec::new(), Vec::new(), trailer);
         }
         if let Some(successor) = env.rng.choice(ready).filter(|peer| is_done && self.has_member(*peer)) {
             self.pass_leadership(env, successor);
         }
-        self.switch.hand_over = Some(HandOver { successors, position, first_ready, is_done });
+        self.switch.hand_over =
+            Some(HandOver { successors, is_logged: is_logged || is_drained, position, first_ready, is_done });
         Phase::HandingOver
     }
 

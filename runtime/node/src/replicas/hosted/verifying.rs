@@ -11,7 +11,7 @@ use momonga_executor::RanEntry;
 use momonga_model::{
     entry,
     entry::Command,
-    provenance::{Author, Control, EntryDigests, EntryTrailer, ObstacleCause},
+    provenance::{Author, Control, EntryDigests, EntryTrailer, ObstacleCause, PeerRun},
 };
 
 use super::HostedReplica;
@@ -59,39 +59,36 @@ impl HostedReplica {
         (is_open && !is_shared()).then_some(position)
     }
 
-    /// The peer that may have acknowledged entries that are unconfirmed here, if it has restarted since.
-    pub(super) fn restarted_witness(&self, network: &Network) -> Option<PeerId> {
+    /// The peer that may have acknowledged entries that are unconfirmed here, unless that was this very run.
+    pub(super) fn witness(&self) -> Option<PeerId> {
         let run = self.applier.unconfirmed.entries().front()?.author.acknowledger?;
-        network.contact(run.peer).filter(|contact| contact.incarnation > run.incarnation).map(|_| run.peer)
+        (Some(run) != self.applier.runner().run).then_some(run.peer)
     }
 
     /// Logs the witness's digests, so that every member compares them. Returns whether there is that to wait for.
     fn take_testimony(&mut self, env: &mut ReplicaEnv, resources: &ReplicaResources) -> bool {
         let entries = self.applier.unconfirmed.entries();
-        let (Some(run), Some(author)) =
-            (entries.front().and_then(|it| it.author.acknowledger), self.outcome_log.author)
-        else {
-            return false;
-        };
-        let Some(Testimony { acknowledged, .. }) = self.testimony_of(env, resources, run.peer) else {
-            // Even with one build, an actor that is not deterministic may have told another outcome.
-            return self.restarted_witness(env.network).is_some()
-                && self.live_members(env.network).any(|peer| peer == run.peer)
-                && self.switch.phase == Phase::Settling
-                && self.switch.phase_age(env.now) < TESTIMONY_PATIENCE;
-        };
-        let confirmed = self.applier.summary().confirmed;
-        let told = acknowledged.digests.into_iter().filter(|told| told.position >= confirmed);
-        let is_for = |(told, entry): &(EntryDigests, &RanEntry)| {
-            told.position == entry.position() && entry.author.acknowledger == Some(run)
-        };
-        let digests: Vec<_> = told.zip(entries).take_while(is_for).map(|(told, _)| told).collect();
-        if digests.is_empty()
-            || acknowledged.incarnation != run.incarnation
-            || Some(run) == self.applier.runner().run
-        {
-            return false;
+        let Some(run) = entries.iter().find_map(|entry| entry.author.acknowledger) else { return false };
+        // Digests are logged in order, and nobody has told the outcomes of these.
+        let untold = entries.iter().take_while(|entry| entry.author.acknowledger.is_none());
+        let mut digests = Vec::from_iter(untold.map(|entry| entry.digests.clone()));
+        if digests.is_empty() && self.witness().is_some() {
+            let Some(Testimony { acknowledged, .. }) = self.testimony_of(env, resources, run.peer) else {
+                // Even with one build, an actor that is not deterministic may have told another outcome.
+                return self.live_members(env.network).any(|peer| peer == run.peer)
+                    && self.switch.phase == Phase::Settling
+                    && self.switch.phase_age(env.now) < TESTIMONY_PATIENCE;
+            };
+            let confirmed = self.applier.summary().confirmed;
+            let told = acknowledged.digests.into_iter().filter(|told| told.position >= confirmed);
+            let is_for = |(told, entry): &(EntryDigests, &RanEntry)| {
+                told.position == entry.position()
+                    && entry.author.acknowledger
+                        == Some(PeerRun { incarnation: acknowledged.incarnation, ..run })
+            };
+            digests.extend(told.zip(entries).take_while(is_for).map(|(told, _)| told));
         }
+        let Some(author) = self.outcome_log.author.filter(|_| !digests.is_empty()) else { return false };
         self.log_barrier(env, EntryTrailer { author, digests, control: Some(Control::Confirm) });
         true
     }
@@ -172,7 +169,10 @@ impl HostedReplica {
             return Phase::Settling;
         }
         let name = self.service.name();
-        Phase::Waiting(format!("{name:?} waits, with its data whole: {cause}; {}", obstacles::ways_out(name)))
+        Phase::Waiting(format!(
+            "{name:?} waits, with its data whole: {cause}; {}",
+            obstacles::ways_out(name, env.me().id)
+        ))
     }
 
     /// Whether nobody can have told the outcome of any entry that this state lacks. A leader that stops leaves such

@@ -26,8 +26,8 @@ use crate::{
 /// A scan takes a hop for each key. So a page of peers is made of short ones, and ends early on slow links.
 const KEYS_PER_SCAN: usize = 25;
 const PAGE_PATIENCE: Duration = Duration::from_secs(3);
-/// All that a dead peer adds to the time of a page.
-const LISTING_TIMEOUT: Duration = Duration::from_millis(500);
+/// All that a dead peer adds to the time of a page. It allows for making a link each way, across the world.
+const LISTING_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub async fn list(cx: &TaskContext, after: Option<String>) -> Result<Page<PeerInfo>, Error> {
     let Page { items, next, .. } = contacts(cx, after).await?;

@@ -16,6 +16,7 @@ use momonga_model::{
     error::ErrorExt,
     limits::MAX_PAGE,
     program::{Program, RELEASE},
+    report::ShardReport,
     status::upgraded,
 };
 
@@ -39,12 +40,20 @@ type Peers = BTreeMap<PeerId, Contact>;
 type Programs = BTreeMap<PeerId, Arc<Program>>;
 
 pub async fn upgrade(cx: &TaskContext) -> Result<Upgraded, Error> {
-    peers::own_program(cx).await?;
-    let peers = find_peers(cx).await.map_err(|cause| {
+    let has_begun = peers::own_program(cx).await?.folder >= Format::NEWEST;
+    let (peers, leaderless) = find_peers(cx).await.map_err(|cause| {
         Error::new(cause.code(), format!("nothing was changed, since not all peers can be listed: {cause}"))
     })?;
     let programs = ask_until(cx, peers.values().collect(), |_| true).await;
     refuse_old_peers(&peers, &programs)?;
+    if let Some(report) = leaderless.filter(|_| !has_begun) {
+        // Its majority may be on old programs that are away, and the upgrade would shut those out.
+        let (name, cause) = (report.service.name(), report.warning.as_deref().unwrap_or_default());
+        return Err(Error::new(
+            ErrorCode::NoMajority,
+            format!("nothing was changed, since {name:?} is unavailable: {cause}"),
+        ));
+    }
 
     cx.emit(TaskAction::UpgradeFolder(Format::NEWEST));
     let has_followed = |program: &Program| program.folder >= Format::NEWEST;
@@ -57,17 +66,21 @@ pub async fn upgrade(cx: &TaskContext) -> Result<Upgraded, Error> {
 }
 
 /// The overlay may lack a live peer while it is under repair, so the members of all shards are added.
-async fn find_peers(cx: &TaskContext) -> Result<Peers, Error> {
+///
+/// Also returns the report of a shard that has no leader, if there is one.
+async fn find_peers(cx: &TaskContext) -> Result<(Peers, Option<ShardReport>), Error> {
+    let mut leaderless = None;
     let mut found = all_pages(cx, async |after| peers::contacts(cx, after).await).await?;
     for shards in all_shards(cx).await?.chunks(status::SHARDS_AT_ONCE) {
         for report in status::reports(cx, shards).await {
             found.extend(report.configuration.members.iter().map(|member| member.contact.clone()));
+            leaderless = leaderless.or(report.leader.is_none().then_some(report));
         }
     }
     found.push(cx.me());
     // The latest run of each peer comes last, and so stays.
     found.sort_by_key(|peer| peer.incarnation);
-    Ok(found.into_iter().map(|peer| (peer.id, peer)).collect())
+    Ok((found.into_iter().map(|peer| (peer.id, peer)).collect(), leaderless))
 }
 
 /// Without those of services that are being removed, which may never answer again.
