@@ -78,8 +78,11 @@ async fn run_trial(network: Simulation, operator: Operator) -> Result<(usize, us
         operator.finish().await?;
         let mut deadline = network.elapsed() + HEALED_WITHIN;
         // Some clients repeat a call until it is answered, and its shard may wait for the operator.
-        while is_working.get() && operator.changes_code() {
+        while operator.changes_code() {
             tend(&network, &operator, &mut deadline).await?;
+            if !is_working.get() {
+                break;
+            }
         }
         Ok::<_, String>(deadline)
     };

@@ -20,6 +20,8 @@ use crate::{
     },
 };
 
+const MAX_LOG_FACTOR: u64 = 6;
+
 /// Like [`super::simulate`], on a network that the seed shapes. It begins with the first of the `variants`, and its
 /// operator may deploy any. Also returns a digest of every message and its time.
 pub fn trial<T>(
@@ -124,6 +126,14 @@ fn find_leftovers(world: &mut World, index: usize, services: &[Deployment]) -> R
     let files = machine.disk.list().unwrap();
     if files.iter().filter(|file| file.starts_with("snapshot-")).count() > process.node.replicas().count() {
         return Err(format!("{} keeps needless files: {files:?}", machine.id));
+    }
+    let mut bytes_of = |prefix| {
+        files.iter().filter(|it| it.starts_with(prefix)).map(|it| machine.disk.size(it).unwrap()).sum::<u64>()
+    };
+    // The last segment stays until there is another, and may be one large batch.
+    let (log_bytes, snapshot_bytes) = (bytes_of("log-"), bytes_of("snapshot-"));
+    if log_bytes > snapshot_bytes + MAX_LOG_FACTOR * world.storage.log_bytes.max(64 << 10) {
+        return Err(format!("{} keeps {log_bytes} bytes of log: {files:?}", machine.id));
     }
     Ok(())
 }

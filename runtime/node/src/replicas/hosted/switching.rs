@@ -217,7 +217,7 @@ impl HostedReplica {
     pub fn leave_leadership(&mut self, env: &ReplicaEnv, successor: PeerId) {
         let is_confirmed = self.applier.applied() == self.replica.log().end()
             && self.applier.unconfirmed.entries().is_empty();
-        if !is_confirmed && !self.is_alike(env.network, successor) {
+        if self.switch.is_verified && !is_confirmed && !self.is_alike(env.network, successor) {
             return;
         }
         match self.live_members(env.network).eq(self.members()) {
