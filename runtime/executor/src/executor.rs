@@ -1,10 +1,10 @@
 //! Holds the shards, and runs each task on the shard that it names.
 
-use crate::{outcome_file::OutcomeFile, work::Runner};
+use crate::work::Runner;
 use momonga_model::{entry, shard_request::ShardOperation};
 use std::collections::BTreeMap;
 
-use momonga_base::{VirtualPeerId, disk::Disk};
+use momonga_base::VirtualPeerId;
 use momonga_consensus::Entry;
 use momonga_model::{limits::MAX_FUEL, shard_request::Answer, weight::MAX_BATCH_BYTES};
 
@@ -19,30 +19,11 @@ use crate::{
 pub struct Executor {
     settings: ExecutorSettings,
     shards: BTreeMap<VirtualPeerId, Shard>,
-    outcome_file: OutcomeFile,
 }
 
 impl Executor {
     pub fn new(settings: ExecutorSettings) -> Self {
-        Self { settings, shards: BTreeMap::new(), outcome_file: OutcomeFile::default() }
-    }
-
-    /// Runs a task, and has the digests of whatever it lets this run acknowledge in a file before it returns.
-    pub fn run_and_record(&mut self, task: ExecutorTask, disk: &mut dyn Disk) -> Option<Finished> {
-        let run = match &task.work {
-            Work::Apply { runner, .. } => runner.run,
-            Work::Drop => {
-                self.outcome_file.forget(task.id);
-                None
-            }
-            _ => None,
-        };
-        let mut finished = self.run(task)?;
-        if let (Some(run), Ok(WorkResult::Applied { summary, output, .. })) = (run, &mut finished.result) {
-            output.is_recorded =
-                self.outcome_file.record(disk, (run, finished.id), summary.confirmed, &output.ran);
-        }
-        Some(finished)
+        Self { settings, shards: BTreeMap::new() }
     }
 
     /// `None` for work that has no result, and for a shard that is not open.
@@ -54,7 +35,7 @@ impl Executor {
             }
             Work::Drop => {
                 self.shards.remove(&id);
-                return None;
+                Ok(WorkResult::Dropped)
             }
             work => {
                 let shard = self.shards.get_mut(&id).filter(|shard| shard.stopped_in != Some(generation))?;
@@ -111,7 +92,7 @@ fn apply(
     leading: bool,
     runner: Runner,
 ) -> Result<WorkResult, Halt> {
-    let (mut output, mut position) = (ApplyOutput::default(), from);
+    let (mut output, mut position) = (ApplyOutput { run: runner.run, ..ApplyOutput::default() }, from);
     for entry in entries {
         if let Entry::Data(bytes) = entry {
             output.obstacle = shard.apply_logged(position, entry::decode(bytes)?, runner, &mut output)?;
@@ -128,5 +109,5 @@ fn apply(
     }
     output.scratch = Vec::new();
     output.jobs = shard.changed_jobs(leading);
-    Ok(WorkResult::Applied { position, summary: shard.summary(), output })
+    Ok(WorkResult::Applied { position, summary: shard.summary(), output: Box::new(output) })
 }

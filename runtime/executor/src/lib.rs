@@ -12,7 +12,8 @@
 //!                              +--------------+
 //! ```
 //!
-//! It reads no clock, and its only I/O is in `outcome_file.rs`. It runs apart from the node, so that a slow method or a
+//! It does no I/O and reads no clock; its results pass an [`OutcomeFile`] on their way out.
+//! It runs apart from the node, so that a slow method or a
 //! big snapshot delays no vote and no heartbeat.
 //! The tasks of one shard must be run in order.
 //!
@@ -56,7 +57,7 @@ pub use momonga_sandbox::Module;
 pub use crate::{
     executor::Executor,
     installed::Installed,
-    outcome_file::{Acknowledged, FoundOutcomes, read_outcome_files},
+    outcome_file::{Acknowledged, FoundOutcomes, OutcomeFile, read_outcome_files},
     output::{ApplyOutput, Finished, Halt, Jobs, Summary, WorkResult},
     settings::{ExecutorSettings, StateLimits},
     trace::{TurnDigest, TurnTrace},

@@ -9,10 +9,10 @@ use std::{
 };
 
 use momonga_base::{Format, VirtualPeerId, disk::Disk, frame};
-use momonga_model::provenance::{EntryDigests, PeerRun};
+use momonga_model::provenance::EntryDigests;
 use serde::{Deserialize, Serialize};
 
-use crate::unconfirmed::RanEntry;
+use crate::output::{ApplyOutput, Finished, WorkResult};
 
 const PREFIX: &str = "outcomes-";
 /// Once a file has grown by this much, what is still unconfirmed moves to a new one.
@@ -53,7 +53,7 @@ struct OutcomeRecord {
 
 /// Each executor has its own.
 #[derive(Default)]
-pub(crate) struct OutcomeFile {
+pub struct OutcomeFile {
     shards: BTreeMap<VirtualPeerId, Acknowledged>,
     /// `None` before the first write, and after one that has failed.
     open: Option<OpenFile>,
@@ -69,39 +69,40 @@ struct OpenFile {
 }
 
 impl OutcomeFile {
-    pub fn forget(&mut self, id: VirtualPeerId) {
-        self.shards.remove(&id);
-    }
-
-    /// Writes the digests of the entries that `run` may acknowledge. Returns whether that has worked.
-    pub fn record(
-        &mut self,
-        disk: &mut dyn Disk,
-        (run, id): (PeerRun, VirtualPeerId),
-        confirmed: u64,
-        ran: &[RanEntry],
-    ) -> bool {
-        let (incarnation, mut digests) = (run.incarnation, Vec::new());
-        if let Some(acknowledged) = self.shards.get_mut(&id) {
-            acknowledged.drop_confirmed(confirmed);
+    /// Notes the digests of the entries that this run may acknowledge, all in one write, and marks the results if that
+    /// has worked. Call it before the node gets them.
+    pub fn record(&mut self, disk: &mut dyn Disk, results: &mut [&mut Finished]) {
+        let records = Vec::from_iter(results.iter().filter_map(|finished| self.note(finished)));
+        if let Some(latest) = records.last() {
+            let written = match self.open.take().filter(|open| open.bytes < open.max_bytes) {
+                Some(open) => append(disk, open, &encode(&records)),
+                None => self.begin_file(disk, latest),
+            };
+            // The replies then wait for the log, which is slower but as safe.
+            self.open = written.inspect_err(|cause| tracing::debug!(%cause, "cannot write digests")).ok();
         }
-        for entry in ran.iter().filter(|it| it.author.acknowledger == Some(run) && it.position() >= confirmed)
-        {
-            if self.shards.entry(id).or_default().add(incarnation, &entry.digests) {
-                digests.push(entry.digests.clone());
+        for finished in results {
+            if let Ok(WorkResult::Applied { output, .. }) = &mut finished.result {
+                output.is_recorded = self.open.is_some();
             }
         }
-        if digests.is_empty() {
-            return self.open.is_some();
-        }
-        let record = OutcomeRecord { id, incarnation, confirmed, digests };
-        let written = match self.open.take().filter(|open| open.bytes < open.max_bytes) {
-            Some(open) => append(disk, open, &frame::encode_in(Format::SECOND, &record)),
-            None => self.begin_file(disk, &record),
+    }
+
+    /// Returns what is new in this result.
+    fn note(&mut self, finished: &Finished) -> Option<OutcomeRecord> {
+        let id = finished.id;
+        let (confirmed, ApplyOutput { run, ran, .. }) = match &finished.result {
+            Ok(WorkResult::Applied { summary, output, .. }) => (summary.confirmed, &**output),
+            Ok(WorkResult::Dropped) => return self.shards.remove(&id).and(None),
+            _ => return None,
         };
-        // The replies then wait for the log, which is slower but as safe.
-        self.open = written.inspect_err(|cause| tracing::debug!(%cause, "cannot write digests")).ok();
-        self.open.is_some()
+        let (incarnation, mut digests) = (run.as_ref()?.incarnation, Vec::new());
+        let acknowledged = self.shards.entry(id).or_default();
+        acknowledged.drop_confirmed(confirmed);
+        for entry in ran.iter().filter(|it| it.author.acknowledger == *run && it.position() >= confirmed) {
+            digests.extend(acknowledged.add(incarnation, &entry.digests).then(|| entry.digests.clone()));
+        }
+        (!digests.is_empty()).then_some(OutcomeRecord { id, incarnation, confirmed, digests })
     }
 
     /// A shard stays with one executor, so its id keeps the names of their files apart.
@@ -111,7 +112,7 @@ impl OutcomeFile {
         for (&id, Acknowledged { incarnation, digests }) in &self.shards {
             let (incarnation, confirmed) = (*incarnation, digests.front().map_or(0, |first| first.position));
             let record = OutcomeRecord { id, incarnation, confirmed, digests: digests.clone().into() };
-            bytes.extend(frame::encode_in(Format::SECOND, &record));
+            bytes.extend(encode(&[record]));
         }
         self.files_made += 1;
         let OutcomeRecord { id: VirtualPeerId { service, shard }, incarnation, .. } = latest;
@@ -124,6 +125,10 @@ impl OutcomeFile {
         _ = needless.map(|file| disk.remove(&file));
         written
     }
+}
+
+fn encode(records: &[OutcomeRecord]) -> Vec<u8> {
+    frame::encode_in(Format::SECOND, &records)
 }
 
 fn append(disk: &mut dyn Disk, file: OpenFile, bytes: &[u8]) -> io::Result<OpenFile> {
@@ -150,9 +155,9 @@ pub fn read_outcome_files(
         let bytes = disk.read(file, 0, size as usize)?;
         let mut rest = &bytes[..];
         loop {
-            match frame::size(rest).and_then(|size| Ok((size, frame::decode(rest)?))) {
-                Ok((size, record)) => {
-                    records.push(record);
+            match frame::size(rest).and_then(|size| Ok((size, frame::decode::<Vec<_>>(rest)?))) {
+                Ok((size, written)) => {
+                    records.extend(written);
                     rest = &rest[size..];
                 }
                 Err(flaw) => break is_damaged |= !matches!(flaw, frame::Error::Incomplete),
@@ -173,17 +178,39 @@ pub fn read_outcome_files(
 #[cfg(test)]
 mod tests {
     use momonga_base::{PeerId, disk::MemoryDisk};
-    use momonga_model::{program::Build, provenance::Author};
+    use momonga_model::{
+        program::Build,
+        provenance::{Author, PeerRun},
+    };
 
     use super::*;
+    use crate::{output::Summary, unconfirmed::RanEntry};
 
     const RUN: PeerRun = PeerRun { peer: PeerId(1), incarnation: 7 };
     const BUSY: VirtualPeerId = VirtualPeerId { service: 1, shard: 0 };
     const IDLE: VirtualPeerId = VirtualPeerId { service: 1, shard: 1 };
 
-    fn ran(position: u64) -> [RanEntry; 1] {
-        let digests = EntryDigests { position, build: Build(1), turns: vec![1; 8000].into() };
-        [RanEntry { author: Author { build: Build(1), acknowledger: Some(RUN) }, digests }]
+    /// Records that the entry at `position` has run. Returns whether it may be acknowledged.
+    fn record(
+        file: &mut OutcomeFile,
+        disk: &mut MemoryDisk,
+        id: VirtualPeerId,
+        confirmed: u64,
+        position: u64,
+    ) -> bool {
+        let digests = EntryDigests { position, build: Build(1), turns: vec![u64::MAX; 1000].into() };
+        let ran = vec![RanEntry { author: Author { build: Build(1), acknowledger: Some(RUN) }, digests }];
+        let (summary, output) = (
+            Summary { confirmed, ..Summary::default() },
+            ApplyOutput { ran, run: Some(RUN), ..ApplyOutput::default() },
+        );
+        let mut finished = Finished {
+            id,
+            generation: 0,
+            result: Ok(WorkResult::Applied { position, summary, output: output.into() }),
+        };
+        file.record(disk, &mut [&mut finished]);
+        matches!(finished.result, Ok(WorkResult::Applied { output, .. }) if output.is_recorded)
     }
 
     fn positions(disk: &mut MemoryDisk) -> (Vec<Vec<u64>>, usize, bool) {
@@ -196,8 +223,8 @@ mod tests {
     #[test]
     fn the_file_stays_small_and_keeps_all_that_is_unconfirmed() {
         let (mut file, mut disk) = (OutcomeFile::default(), MemoryDisk::default());
-        assert!(file.record(&mut disk, (RUN, IDLE), 0, &ran(5)));
-        (2..1000).for_each(|at| assert!(file.record(&mut disk, (RUN, BUSY), at - 1, &ran(at))));
+        assert!(record(&mut file, &mut disk, IDLE, 0, 5));
+        (2..1000).for_each(|at| assert!(record(&mut file, &mut disk, BUSY, at - 1, at)));
         assert_eq!(positions(&mut disk), (vec![vec![998, 999], vec![5]], 1, false));
         assert!(disk.size(&disk.clone().list().unwrap()[0]).unwrap() < 2 * GROWTH_BYTES);
     }
@@ -205,18 +232,18 @@ mod tests {
     #[test]
     fn a_failed_write_is_reported_and_leaves_no_gap() {
         let (mut file, mut disk) = (OutcomeFile::default(), MemoryDisk::default());
-        assert!(file.record(&mut disk, (RUN, BUSY), 0, &ran(1)));
+        assert!(record(&mut file, &mut disk, BUSY, 0, 1));
         disk.fail_after(Some(0));
-        assert!(!file.record(&mut disk, (RUN, BUSY), 0, &ran(2)));
+        assert!(!record(&mut file, &mut disk, BUSY, 0, 2));
         disk.fail_after(None);
-        assert!(file.record(&mut disk, (RUN, BUSY), 0, &ran(3)));
+        assert!(record(&mut file, &mut disk, BUSY, 0, 3));
         assert_eq!(positions(&mut disk), (vec![vec![1, 2, 3]], 1, false));
     }
 
     #[test]
     fn a_write_that_was_cut_short_is_no_damage_but_a_flipped_bit_is() {
         let (mut file, mut disk) = (OutcomeFile::default(), MemoryDisk::default());
-        (1..=2).for_each(|at| assert!(file.record(&mut disk, (RUN, BUSY), 0, &ran(at))));
+        (1..=2).for_each(|at| assert!(record(&mut file, &mut disk, BUSY, 0, at)));
         let name = disk.list().unwrap().remove(0);
         disk.bytes_mut(&name).unwrap().pop();
         assert_eq!(positions(&mut disk), (vec![vec![1]], 1, false));
@@ -226,6 +253,6 @@ mod tests {
 
     #[test]
     fn records_keep_their_layout() {
-        momonga_base::layout::check::<OutcomeRecord>("outcome-file");
+        momonga_base::layout::check::<Vec<OutcomeRecord>>("outcome-file");
     }
 }

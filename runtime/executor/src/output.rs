@@ -2,7 +2,7 @@
 
 use crate::unconfirmed::RanEntry;
 use momonga_base::Format;
-use momonga_model::provenance::{MethodList, Obstacle};
+use momonga_model::provenance::{MethodList, Obstacle, PeerRun};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -48,7 +48,7 @@ pub enum WorkResult {
     Applied {
         position: u64,
         summary: Summary,
-        output: ApplyOutput,
+        output: Box<ApplyOutput>,
     },
     Jobs(Jobs),
     Read {
@@ -62,6 +62,7 @@ pub enum WorkResult {
         data: Bytes,
         last: bool,
     },
+    Dropped,
 }
 
 /// Jobs to start afresh, or with `None`, to call off.
@@ -107,7 +108,9 @@ pub struct ApplyOutput {
     pub traces: Vec<TurnTrace>,
     /// From format 2: the entries that have had turns.
     pub ran: Vec<RanEntry>,
-    /// Whether the file has the digests of those that this run may acknowledge.
+    /// As in the task's [`Runner`](crate::Runner).
+    pub run: Option<PeerRun>,
+    /// Set by [`OutcomeFile`](crate::OutcomeFile), once it has the digests of those that this run may acknowledge.
     pub is_recorded: bool,
     /// It has kept the next entry, and all behind it, from being applied.
     pub obstacle: Option<Obstacle>,

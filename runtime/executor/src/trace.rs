@@ -1,13 +1,10 @@
 //! Digests of what each turn did. Members compare them, to notice other code, or an actor that is not deterministic.
 
-use bytes::Bytes;
 use compact_str::CompactString;
 use momonga_model::{Error, digest};
 use serde::{Deserialize, Serialize};
 
 use crate::invoker::TurnOutput;
-
-const PACKED_BYTES: usize = 8;
 
 /// What one turn did.
 #[derive(Clone, Serialize, Deserialize)]
@@ -45,18 +42,11 @@ impl TurnDigest {
     }
 
     /// The form that the log holds. Zero stands for no digest of the state.
-    pub(crate) fn pack(traces: &[TurnTrace]) -> Bytes {
-        let mut bytes = Vec::with_capacity(traces.len() * PACKED_BYTES);
-        for Self { output, state } in traces.iter().map(|trace| trace.digest) {
-            bytes.extend((u64::from(state.unwrap_or(0)) << 32 | u64::from(output)).to_le_bytes());
-        }
-        bytes.into()
+    pub(crate) fn pack(self) -> u64 {
+        u64::from(self.state.unwrap_or(0)) << 32 | u64::from(self.output)
     }
 
-    pub(crate) fn unpack(bytes: &[u8]) -> impl ExactSizeIterator<Item = Self> {
-        bytes.as_chunks::<PACKED_BYTES>().0.iter().map(|packed| {
-            let packed = u64::from_le_bytes(*packed);
-            Self { output: packed as u32, state: Some((packed >> 32) as u32).filter(|state| *state != 0) }
-        })
+    pub(crate) fn unpack(packed: u64) -> Self {
+        Self { output: packed as u32, state: Some((packed >> 32) as u32).filter(|state| *state != 0) }
     }
 }

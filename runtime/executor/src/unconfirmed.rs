@@ -29,7 +29,14 @@ pub struct RanEntry {
 
 impl RanEntry {
     pub(crate) fn new(position: u64, author: Author, build: Build, traces: &[TurnTrace]) -> Self {
-        Self { author, digests: EntryDigests { position, build, turns: TurnDigest::pack(traces) } }
+        Self {
+            author,
+            digests: EntryDigests {
+                position,
+                build,
+                turns: traces.iter().map(|trace| trace.digest.pack()).collect(),
+            },
+        }
     }
 
     pub fn position(&self) -> u64 {
@@ -61,10 +68,10 @@ impl Unconfirmed {
             let cause = ObstacleCause::Diverged { turn: None, builds_differ: true };
             return Err(Obstacle { position: logged.position, cause });
         };
-        let differs = |(own, logged): (&TurnTrace, TurnDigest)| own.digest.contradicts(logged);
+        let differs = |(own, logged): (&TurnTrace, &u64)| own.digest.contradicts(TurnDigest::unpack(*logged));
         let first_difference = match own.position == logged.position {
             true if own.turns == logged.turns || planted("ignore-the-logged-outcomes") => return Ok(()),
-            true => traces.iter().zip(TurnDigest::unpack(&logged.turns)).position(differs),
+            true => traces.iter().zip(&logged.turns).position(differs),
             false => Some(0),
         };
         if first_difference.is_none() && own.turns.len() == logged.turns.len() {

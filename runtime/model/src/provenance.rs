@@ -5,10 +5,10 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use bytes::Bytes;
 use compact_str::CompactString;
 use momonga_base::{Format, PeerId};
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
 use crate::{code::Code, program::Build};
 
@@ -57,8 +57,8 @@ pub struct EntryDigests {
     pub position: u64,
     /// The build that ran them.
     pub build: Build,
-    /// Eight bytes for each.
-    pub turns: Bytes,
+    /// Where there are many shards, most entries have only one.
+    pub turns: SmallVec<[u64; 2]>,
 }
 
 /// The methods of one version of a native actor, each with its fingerprint.

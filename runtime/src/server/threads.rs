@@ -13,7 +13,7 @@ use std::{
 
 use bytes::Bytes;
 use momonga_base::disk::DiskOperation;
-use momonga_executor::{Executor, ExecutorSettings, ExecutorTask, Work};
+use momonga_executor::{Executor, ExecutorSettings, ExecutorTask, OutcomeFile, Work};
 use momonga_node::{DiskTag, Event, Fatal};
 use momonga_sandbox::Module;
 use tokio::sync::mpsc::UnboundedSender;
@@ -74,6 +74,7 @@ impl<T: Send + 'static> WorkThread<T> {
         done: UnboundedSender<Completion>,
         is_slow: fn(&T) -> bool,
         mut work: impl FnMut(T) -> Result<Option<Event>, PeerError> + Send + 'static,
+        mut before_report: impl FnMut(&mut [Event]) + Send + 'static,
     ) -> io::Result<Self> {
         let (queue, batches) = mpsc::channel::<Vec<T>>();
         let thread = thread::Builder::new().name(name.to_owned()).spawn(move || {
@@ -85,6 +86,7 @@ impl<T: Send + 'static> WorkThread<T> {
                         let is_due =
                             items.as_slice().first().is_none_or(is_slow) || since.elapsed() > REPORT_AFTER;
                         if is_due && !events.is_empty() {
+                            before_report(&mut events);
                             if done.send(Ok(mem::take(&mut events))).is_err() {
                                 return Ok(());
                             }
@@ -137,13 +139,13 @@ fn disk_thread(
             folder::explain(&path, &Fatal::Disk(cause))
         })
     };
-    WorkThread::spawn(name, running, done, |_| true, work)
+    WorkThread::spawn(name, running, done, |_| true, work, |_| {})
 }
 
 fn module_thread(done: UnboundedSender<Completion>) -> io::Result<WorkThread<(u64, Bytes)>> {
     let check =
         |(request_id, module)| Ok(Some(Event::ModuleChecked { request_id, module: Module::load(module) }));
-    WorkThread::spawn("momonga-modules", Arc::default(), done, |_| true, check)
+    WorkThread::spawn("momonga-modules", Arc::default(), done, |_| true, check, |_| {})
 }
 
 /// The threads that run actors. Each virtual peer keeps to one of them.
@@ -220,13 +222,18 @@ fn executor_thread(
     folder: &Path,
     done: &UnboundedSender<Completion>,
 ) -> io::Result<WorkThread<ExecutorTask>> {
+    let (mut executor, mut file) = (Executor::new(ExecutorSettings::default()), OutcomeFile::default());
     // It does not wait for room: a write of digests that fails only makes replies wait for the log.
-    let (mut executor, mut disk) = (Executor::new(ExecutorSettings::default()), FolderDisk::new(folder));
+    let mut disk = FolderDisk::new(folder);
+    let record = move |events: &mut [Event]| {
+        let results =
+            events.iter_mut().filter_map(|it| if let Event::Executed(it) = it { Some(it) } else { None });
+        file.record(&mut disk, &mut Vec::from_iter(results));
+    };
     let is_slow =
         |task: &ExecutorTask| !matches!(task.work, Work::Apply { .. } | Work::Read { .. } | Work::Lead);
-    WorkThread::spawn(name, Arc::default(), done.clone(), is_slow, move |task| {
-        Ok(executor.run_and_record(task, &mut disk).map(Event::Executed))
-    })
+    let run = move |task| Ok(executor.run(task).map(Event::Executed));
+    WorkThread::spawn(name, Arc::default(), done.clone(), is_slow, run, record)
 }
 
 #[cfg(test)]

@@ -9,7 +9,7 @@ use momonga_base::{
     disk::{Disk, DiskOperation, MemoryDisk},
 };
 use momonga_consensus::ReplicaId;
-use momonga_executor::{Executor, ExecutorTask};
+use momonga_executor::{Executor, ExecutorTask, OutcomeFile};
 use momonga_model::{EffectError, program::Program};
 use momonga_node::{DiskTag, Event, Node, OverlayBacklog};
 
@@ -73,6 +73,7 @@ pub(super) struct SimulatedProcess {
     /// Whether it is started again after that stop.
     pub restarts: bool,
     pub executor: Executor,
+    pub outcome_file: OutcomeFile,
     pub inbox: Vec<Event>,
     pub overlay_backlog: OverlayBacklog,
     /// Messages, with their times of arrival, that wait for the node to wake for another reason.

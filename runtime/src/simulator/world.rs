@@ -91,7 +91,6 @@ struct ScheduledEvent {
     event: WorldEvent,
 }
 
-#[allow(clippy::large_enum_variant, reason = "the queue boxes each event as a whole")]
 enum WorldEvent {
     /// An operator gives the peer a contact. A supervisor does not.
     Start {

@@ -79,6 +79,7 @@ impl World {
             stop_by: None,
             restarts: false,
             executor: Executor::new(self.executor),
+            outcome_file: Default::default(),
             inbox: Vec::new(),
             overlay_backlog: OverlayBacklog::default(),
             deferred: Vec::new(),

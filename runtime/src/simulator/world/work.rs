@@ -87,8 +87,9 @@ impl World {
                     .map(|entry| if let Entry::Data(data) = entry { data.len() as u64 } else { 0 })
                     .sum();
             }
-            finished.extend(process.executor.run_and_record(task, &mut machine.disk));
+            finished.extend(process.executor.run(task));
         }
+        process.outcome_file.record(&mut machine.disk, &mut Vec::from_iter(&mut finished));
         process.busy_until =
             process.busy_until.max(self.now + Duration::from_nanos(bytes * self.nanos_per_applied_byte));
         let (done, more) = (process.busy_until, !process.tasks.is_empty());

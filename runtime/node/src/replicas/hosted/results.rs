@@ -35,7 +35,7 @@ impl HostedReplica {
         let version_before = self.applier.summary().version;
         match self.applier.handle_executed(env, finished) {
             Ok(Some(WorkResult::Applied { output, .. })) => {
-                self.handle_applied(env, resources, output, version_before)
+                self.handle_applied(env, resources, *output, version_before)
             }
             Ok(Some(WorkResult::Read { answers, rest, are_stale })) => {
                 self.ready_reads.handle_run(rest);
@@ -49,7 +49,7 @@ impl HostedReplica {
             Ok(Some(WorkResult::Encoded { snapshot, data, last })) => {
                 self.handle_encoded(env, resources, snapshot, data, last)
             }
-            Ok(Some(WorkResult::Loaded(..)) | None) => {}
+            Ok(Some(WorkResult::Loaded(..) | WorkResult::Dropped) | None) => {}
             Err(Halt::Diverged(obstacle)) => {
                 self.applier.rewind_to(env, obstacle, self.migration.snapshot());
                 self.enter_standby(env, resources);
