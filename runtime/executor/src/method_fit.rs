@@ -40,9 +40,7 @@ impl MethodFit {
     #[inline]
     pub fn find<'a>(&self, code: &'a Code, name: &str, from_itself: bool) -> Result<&'a Method, Error> {
         let method = code.method(name, from_itself)?;
-        if self.hidden.contains(&method.name)
-            && !momonga_base::planted("call-a-method-before-the-log-names-it")
-        {
+        if self.hidden.contains(&method.name) {
             let detail = format!(
                 "the actor has no method {name:?} yet; it can be called once most of the members run a program that has it"
             );

@@ -1,6 +1,6 @@
 //! Takes in what the executor has done, and passes on its answers and jobs as soon as that is safe.
 
-use momonga_base::{PeerId, planted};
+use momonga_base::PeerId;
 use momonga_executor::{ApplyOutput, Finished, Halt, RanEntry, Summary, WorkResult};
 use momonga_migration::Migration;
 use momonga_model::{program::Build, provenance::Obstacle};
@@ -129,8 +129,7 @@ impl HostedReplica {
 
     /// Just past the last entry whose digests are neither in the log nor in this run's file.
     fn end_of_unrecorded(&self) -> u64 {
-        let Some(run) = self.applier.runner().run.filter(|_| !planted("reply-before-the-digests-are-safe"))
-        else {
+        let Some(run) = self.applier.runner().run else {
             return 0;
         };
         let recorded = Some(&self.acknowledged).filter(|it| it.incarnation == run.incarnation);

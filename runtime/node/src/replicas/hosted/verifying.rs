@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use momonga_base::PeerId;
+use momonga_base::{PeerId, planted};
 use momonga_consensus::Entry;
 use momonga_executor::RanEntry;
 use momonga_model::{
@@ -37,6 +37,9 @@ impl HostedReplica {
         if let Some(position) = self.unshared_replay(env.network) {
             self.wants_snapshot = self.wants_snapshot.max(position);
             return Some(Phase::Settling);
+        }
+        if self.applier.obstacle().is_none() && planted("lead-without-a-testimony") {
+            return None;
         }
         if self.applier.obstacle().is_none() && self.take_testimony(env, resources) {
             return Some(Phase::Settling);
