@@ -177,8 +177,10 @@ impl HostedReplica {
     }
 
     fn progress(&self) -> Progress {
+        let catch_up_to = self.standby.catch_up_to.unwrap_or(0);
         Progress {
-            is_catching_up: self.applier.is_catching_up(&self.replica, self.standby.catch_up_to.unwrap_or(0)),
+            // A leader that cannot run the log may have no snapshot to give, and must not wait for this member.
+            is_catching_up: self.applier.is_catching_up(&self.replica, catch_up_to) && !self.is_state_lost(),
             obstacle_at: self.applier.obstacle().map(|obstacle| obstacle.position),
             has_arrived: self.standby.asked.is_none_or(|(_, ask)| self.sound_to() >= ask.decided),
         }
