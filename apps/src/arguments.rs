@@ -200,6 +200,9 @@ pub(crate) struct StartArgs {
     /// Ask for tokens on loopback too
     #[arg(long, env = "MOMONGA_REQUIRE_TOKEN", value_parser = BoolishValueParser::new())]
     pub require_token: bool,
+    /// Without tokens, serve admin routes through a proxy too; it must control access
+    #[arg(long, env = "MOMONGA_TRUST_PROXY", value_parser = BoolishValueParser::new())]
+    pub trust_proxy: bool,
     /// Serve HTTPS with this certificate chain (PEM)
     #[arg(long, env = "MOMONGA_TLS_CERT", value_name = "FILE")]
     pub tls_cert: Option<PathBuf>,

@@ -57,7 +57,7 @@ pub(crate) async fn start(arguments: arguments::StartArgs, kinds: Kinds) -> Resu
     options.listen = arguments.listen;
     options.advertise = arguments.advertise;
     options.zone = arguments.zone;
-    options.http = Some(arguments.http);
+    (options.http, options.trust_proxy) = (Some(arguments.http), arguments.trust_proxy);
     (options.require_token, options.tls_cert, options.tls_key) =
         (arguments.require_token, arguments.tls_cert, arguments.tls_key);
     options.contacts = arguments.contact.into_iter().filter(|text| !text.trim().is_empty()).collect();

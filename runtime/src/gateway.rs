@@ -40,6 +40,7 @@ use crate::{
 pub(crate) struct GatewayOptions<'a> {
     pub address: &'a str,
     pub require_token: bool,
+    pub trust_proxy: bool,
     pub tls_cert: Option<&'a Path>,
     pub tls_key: Option<&'a Path>,
 }

@@ -50,6 +50,8 @@ pub struct PeerOptions {
     pub http: Option<String>,
     /// Asks for a token on loopback too.
     pub require_token: bool,
+    /// Serves admin routes without a token to requests that come through a proxy, which must then control access.
+    pub trust_proxy: bool,
     /// A PEM file with the certificate chain for HTTPS.
     pub tls_cert: Option<PathBuf>,
     /// A PEM file with that certificate's key.
@@ -76,6 +78,7 @@ impl PeerOptions {
             zone: None,
             http: None,
             require_token: false,
+            trust_proxy: false,
             tls_cert: None,
             tls_key: None,
             contacts: Vec::new(),
@@ -102,6 +105,7 @@ impl PeerOptions {
         Some(GatewayOptions {
             address: self.http.as_deref()?,
             require_token: self.require_token,
+            trust_proxy: self.trust_proxy,
             tls_cert: self.tls_cert.as_deref(),
             tls_key: self.tls_key.as_deref(),
         })

@@ -3,6 +3,7 @@
 mod actions;
 mod dispatch;
 mod fencing;
+mod readiness;
 mod reports;
 mod upgrading;
 

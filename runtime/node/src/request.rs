@@ -30,6 +30,8 @@ pub enum NodeRequest {
     Topic(TopicRequest),
     /// Yields the text for Prometheus.
     Metrics,
+    /// Fails, with the cause, unless this peer can serve calls.
+    Readiness,
     /// Answered when its liveness path to the group's host breaks, or `presence` dies.
     Hold {
         member: GroupMember,

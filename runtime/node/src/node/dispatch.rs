@@ -62,6 +62,7 @@ impl Node {
                 return self.with_pubsub(|it, env| it.serve(env, request, None, waiter));
             }
             NodeRequest::Metrics => return self.respond(client, Ok(self.expose_metrics().into())),
+            NodeRequest::Readiness => return self.respond(client, self.readiness().map(|()| Bytes::new())),
             NodeRequest::Admin(request) => self.tasks.serve(client, request).err(),
             NodeRequest::Hold { member, presence } => self.tasks.hold(client, member, presence).err(),
             NodeRequest::Experiment(experiment) => return self.begin_experiment(client, experiment),
