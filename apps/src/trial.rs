@@ -6,6 +6,7 @@ mod history;
 pub(crate) mod journals;
 mod linearizability;
 mod lists;
+mod real_environment;
 #[cfg(test)]
 mod tests;
 mod transfers;
@@ -19,6 +20,7 @@ use lists::{List, ListWorkload};
 use momonga::{
     Client, Deployment, Destination, Error, ErrorCode, JsonCall, Kinds, ModuleDeployment, RestoreOptions,
 };
+pub use real_environment::RealEnvironment;
 
 /// Deployed and removed again and again.
 const SCRATCH: &str = "scratch";

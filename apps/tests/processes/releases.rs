@@ -8,7 +8,7 @@ use std::{
 };
 
 use momonga::{Client, Deployment, JsonCall};
-use momonga_cli::trial::{Environment, Trial, TrialPlan};
+use momonga_cli::trial::{RealEnvironment, Trial, TrialPlan};
 use serde_json::{Value, json};
 use tokio::time::sleep;
 
@@ -41,29 +41,6 @@ fn released() -> PathBuf {
     path.expect("set MOMONGA_RELEASED_PROGRAM to the path that .ci/released-program prints").into()
 }
 
-struct RealEnvironment {
-    client: Client,
-    began: Instant,
-}
-
-impl Environment for RealEnvironment {
-    fn client(&self) -> Client {
-        self.client.clone()
-    }
-
-    fn now(&self) -> Duration {
-        self.began.elapsed()
-    }
-
-    async fn sleep(&self, span: Duration) {
-        sleep(span).await;
-    }
-
-    fn random(&self, bound: u64) -> u64 {
-        fastrand::u64(..bound)
-    }
-}
-
 /// Takes a lease, and waits for its timer to free it.
 async fn outlast_lease(client: &Client, token: u64) {
     let arguments = json!({"holder": token.to_string(), "ttl_ms": LEASE.as_millis() as u64});
@@ -80,7 +57,7 @@ async fn outlast_lease(client: &Client, token: u64) {
 
 /// In each round a lease expires, and a list is appended to. A round is known by its lease's token.
 async fn work(client: Client, rounds: &Rounds<u64>) {
-    let environment = RealEnvironment { client: client.clone(), began: Instant::now() };
+    let environment = RealEnvironment::new(client.clone(), fastrand::u64(..));
     let trial = Trial::prepare(&environment, PLAN).await.unwrap();
     client.deploy(Deployment::new("locks", "lease").with_replicas(5)).await.unwrap();
     let leases = async {

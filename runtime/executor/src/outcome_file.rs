@@ -96,10 +96,11 @@ impl OutcomeFile {
             Ok(WorkResult::Dropped) => return self.shards.remove(&id).and(None),
             _ => return None,
         };
-        let (incarnation, mut digests) = (run.as_ref()?.incarnation, Vec::new());
+        let run = (*run)?;
+        let (incarnation, mut digests) = (run.incarnation, Vec::new());
         let acknowledged = self.shards.entry(id).or_default();
         acknowledged.drop_confirmed(confirmed);
-        for entry in ran.iter().filter(|it| it.author.acknowledger == *run && it.position() >= confirmed) {
+        for entry in ran.iter().filter(|it| it.is_acknowledged_by(run, confirmed)) {
             digests.extend(acknowledged.add(incarnation, &entry.digests).then(|| entry.digests.clone()));
         }
         (!digests.is_empty()).then_some(OutcomeRecord { id, incarnation, confirmed, digests })

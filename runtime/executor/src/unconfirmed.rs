@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use momonga_base::planted;
 use momonga_model::{
     program::Build,
-    provenance::{Author, EntryDigests, Obstacle, ObstacleCause},
+    provenance::{Author, EntryDigests, Obstacle, ObstacleCause, PeerRun},
 };
 use serde::{Deserialize, Serialize};
 
@@ -37,6 +37,11 @@ impl RanEntry {
                 turns: traces.iter().map(|trace| trace.digest.pack()).collect(),
             },
         }
+    }
+
+    /// Whether `run` may reply to it before its digests are logged, which they are below `confirmed`.
+    pub fn is_acknowledged_by(&self, run: PeerRun, confirmed: u64) -> bool {
+        self.author.acknowledger == Some(run) && self.position() >= confirmed
     }
 
     pub fn position(&self) -> u64 {

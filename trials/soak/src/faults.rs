@@ -2,14 +2,10 @@
 
 mod nemesis;
 
-use std::{
-    cell::{Cell, RefCell},
-    path::PathBuf,
-    time::Duration,
-};
+use std::{cell::Cell, path::PathBuf, time::Duration};
 
-use momonga::{Client, Deployment, JsonCall};
-use momonga_cli::trial::{Environment, Trial, TrialPlan};
+use momonga::{Deployment, JsonCall};
+use momonga_cli::trial::{Environment, RealEnvironment, Trial, TrialPlan};
 use nemesis::{HOSTS, NEVER_RESTARTED, Nemesis};
 use tokio::time::{Instant, sleep};
 
@@ -38,30 +34,6 @@ const MIN_WRITES_PER_SECOND: usize = 5;
 /// Logs and tables need about this long to reach their working size, twice over.
 const LEVEL_AFTER: Duration = Duration::from_secs(300);
 
-struct RealEnvironment {
-    client: Client,
-    began: Instant,
-    rng: RefCell<fastrand::Rng>,
-}
-
-impl Environment for RealEnvironment {
-    fn client(&self) -> Client {
-        self.client.clone()
-    }
-
-    fn now(&self) -> Duration {
-        self.began.elapsed()
-    }
-
-    async fn sleep(&self, span: Duration) {
-        sleep(span).await;
-    }
-
-    fn random(&self, bound: u64) -> u64 {
-        self.rng.borrow_mut().u64(..bound)
-    }
-}
-
 pub async fn run(span: Duration, seed: u64, namespaces: bool) -> Result<(), Failure> {
     let hosts = if namespaces { Hosts::namespaces(HOSTS)? } else { Hosts::loopback() };
     let mut nemesis = Nemesis::new(SoakNetwork::new(hosts, HOSTS, Some("2s"))?, seed)?;
@@ -72,11 +44,7 @@ pub async fn run(span: Duration, seed: u64, namespaces: bool) -> Result<(), Fail
 
 async fn soak(nemesis: &mut Nemesis, span: Duration, seed: u64) -> Result<(), Failure> {
     let client = nemesis.network.found().await?;
-    let environment = RealEnvironment {
-        client: client.clone(),
-        began: Instant::now(),
-        rng: fastrand::Rng::with_seed(!seed).into(),
-    };
+    let environment = RealEnvironment::new(client.clone(), !seed);
     let min_writes = MIN_WRITES_PER_SECOND * span.as_secs().max(1) as usize;
     let trial = Trial::prepare(&environment, TrialPlan { min_writes, ..PLAN }).await?;
     client.deploy(Deployment::new("ballast", "kv").with_replicas(5)).await?;

@@ -60,7 +60,11 @@ pub(super) fn changed_method() -> Rc<SimulatedProgram> {
 
 /// It appends ten times as much, with the same fingerprints.
 pub(super) fn changed_helper() -> Rc<SimulatedProgram> {
-    SimulatedProgram::new(Kinds::new().with::<changed_helper::List>(), 200)
+    rebuilt_changed_helper(0)
+}
+
+pub(super) fn rebuilt_changed_helper(rebuilds: u64) -> Rc<SimulatedProgram> {
+    SimulatedProgram::new(Kinds::new().with::<changed_helper::List>(), 200 + rebuilds)
 }
 
 /// A healthy network of `first(0)`, with the item 1 in list 0.

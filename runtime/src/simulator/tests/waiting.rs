@@ -89,3 +89,22 @@ fn after_a_power_cut_that_loses_digests_only_the_same_executable_goes_on() {
         assert_invariants(world);
     }
 }
+
+#[test]
+fn a_leader_whose_build_is_alone_replies_only_once_the_log_has_the_outcome() {
+    let mut world = first_serving(3, 3);
+    let [leader, second, third] = world.members(SERVICE)[..] else { unreachable!() };
+    for (rebuilds, follower) in [(0, second), (1, third)] {
+        world.redeploy(&[follower], &rebuilt_changed_helper(rebuilds), Stop::Graceful);
+        world.await_shard(|it| it.state == State::Healthy);
+    }
+    assert_eq!(world.members(SERVICE)[0], leader);
+    assert_eq!(world.call(leader, append(0, 1)), Ok(2));
+    world.wipe(leader);
+
+    // The survivors would have appended 10, and only the log can tell them so.
+    world.await_shard(|it| it.warning.as_ref().is_some_and(|it| it.contains("earlier program")));
+    world.redeploy(&[second], &first(0), Stop::Kill);
+    assert_eq!(world.items(), [1, 1]);
+    assert_invariants(world);
+}

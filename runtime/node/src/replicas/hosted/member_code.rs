@@ -56,9 +56,9 @@ impl HostedReplica {
 
     /// As leader: whether this other member could serve in its place, and would not have to hand back.
     pub fn may_follow_as_leader(&self, network: &Network, peer: PeerId) -> bool {
-        let is_outvoted =
+        let is_in_minority =
             !self.is_alike(network, peer) && self.has_majority(network, self.applier.runner().build);
-        peer != network.me().id && !is_outvoted && self.runs(network, peer) == Some(true)
+        peer != network.me().id && !is_in_minority && self.runs(network, peer) == Some(true)
     }
 
     /// Whether the member can run the log. `None` while it has yet to find out, or to say.
@@ -181,13 +181,14 @@ impl HostedReplica {
     fn plan_repair(&mut self, now: Time, network: &Network, peer: PeerId) {
         let Some(standing) = self.switch.standings.get(network, peer) else { return };
         let hand_over = self.switch.hand_over.as_ref().filter(|it| it.successors.contains(&peer));
+        let replay_end = self.unshared_replay(network);
         let (position, urgency) = match (hand_over, &self.switch.phase) {
             (Some(hand_over), _) => (hand_over.position, Urgency::Exact),
             // Its program may be able to run what this one cannot.
             (_, Phase::Waiting(_)) => {
                 (Some(self.applier.applied()).filter(|it| *it == self.sound_to()), Urgency::Exact)
             }
-            _ if self.unshared_replay(network).is_some() => (self.unshared_replay(network), Urgency::Exact),
+            _ if replay_end.is_some() => (replay_end, Urgency::Exact),
             _ if !self.switch.is_verified => (None, Urgency::Paced),
             _ if standing.is_backlogged => (Some(self.applier.applied()), Urgency::Now),
             _ if self.has_logged_methods(standing) => (Some(self.applier.applied()), Urgency::Paced),

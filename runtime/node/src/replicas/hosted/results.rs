@@ -72,11 +72,7 @@ impl HostedReplica {
         if let Some(run) =
             self.applier.runner().run.filter(|_| output.is_recorded && !resources.is_stopping())
         {
-            for entry in output
-                .ran
-                .iter()
-                .filter(|it| it.author.acknowledger == Some(run) && it.position() >= confirmed)
-            {
+            for entry in output.ran.iter().filter(|it| it.is_acknowledged_by(run, confirmed)) {
                 self.acknowledged.add(run.incarnation, &entry.digests);
             }
         }

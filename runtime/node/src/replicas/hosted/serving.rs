@@ -99,8 +99,7 @@ impl HostedReplica {
         if env.now < due {
             return Some(due);
         }
-        let trailer = self.outcome_log.trailer(&self.applier.unconfirmed, Some(Control::Confirm));
-        self.proposer.log(env, &mut self.replica, Vec::new(), Vec::new(), trailer);
+        self.log_control(env, Control::Confirm);
         None
     }
 

@@ -138,6 +138,12 @@ impl HostedReplica {
         Phase::Settling
     }
 
+    /// The entry carries the digests that are due.
+    pub(super) fn log_control(&mut self, env: &mut ReplicaEnv, control: Control) {
+        let trailer = self.outcome_log.trailer(&self.applier.unconfirmed, Some(control));
+        self.proposer.log(env, &mut self.replica, Vec::new(), Vec::new(), trailer);
+    }
+
     /// Logs a control entry, and decides nothing more until that has run.
     pub(super) fn log_barrier(&mut self, env: &mut ReplicaEnv, trailer: EntryTrailer) {
         self.proposer.log(env, &mut self.replica, Vec::new(), Vec::new(), Some(trailer));
@@ -168,7 +174,7 @@ impl HostedReplica {
         let end = self.replica.log().end();
         let is_drained = self.applier.applied() == end;
         let is_logged = methods.is_none() && self.switch.hand_over.as_ref().is_some_and(|it| it.is_logged);
-        let is_final = is_drained && is_logged && self.applier.unconfirmed.entries().is_empty();
+        let is_final = is_logged && self.is_all_confirmed();
         let is_ready = |peer: &&PeerId| {
             is_final && standing(peer).is_some_and(|it| it.obstacle.is_none() && it.sound_to >= end)
         };
@@ -187,10 +193,8 @@ impl HostedReplica {
             self.replica.request_read_index();
         }
         if is_drained && !is_logged {
-            let control =
-                Control::HandOver { methods: methods.or_else(|| self.applier.summary().methods.clone()) };
-            let trailer = self.outcome_log.trailer(&self.applier.unconfirmed, Some(control));
-            self.proposer.log(env, &mut self.replica, Vec::new(), Vec::new(), trailer);
+            let methods = methods.or_else(|| self.applier.summary().methods.clone());
+            self.log_control(env, Control::HandOver { methods });
         }
         if let Some(successor) = env.rng.choice(ready).filter(|peer| is_done && self.has_member(*peer)) {
             self.pass_leadership(env, successor);
@@ -200,29 +204,32 @@ impl HostedReplica {
         Phase::HandingOver
     }
 
-    /// A member takes over on request only while all work. Otherwise it takes an election, which the fittest wins.
+    /// Whether the whole log has run here, and holds the digests of all that.
+    fn is_all_confirmed(&self) -> bool {
+        self.applier.applied() == self.replica.log().end() && self.applier.unconfirmed.entries().is_empty()
+    }
+
+    /// To be called until it has worked.
     pub(super) fn pass_leadership(&mut self, env: &ReplicaEnv, successor: PeerId) {
         let (count, due) = self.switch.transfers;
-        if env.now < due {
-            return;
-        }
-        self.switch.transfers = (count + 1, env.now + TRANSFER_INTERVAL);
-        match count < MAX_TRANSFERS && self.live_members(env.network).eq(self.members()) {
-            true => self.replica.transfer_leadership(successor),
-            false => self.resign(env.now),
+        if env.now >= due {
+            self.switch.transfers = (count + 1, env.now + TRANSFER_INTERVAL);
+            self.step_down(env, (count < MAX_TRANSFERS).then_some(successor));
         }
     }
 
     /// For a peer that stops. A member of another build can take over only once all outcomes are confirmed.
     pub fn leave_leadership(&mut self, env: &ReplicaEnv, successor: PeerId) {
-        let is_confirmed = self.applier.applied() == self.replica.log().end()
-            && self.applier.unconfirmed.entries().is_empty();
-        if self.switch.is_verified && !is_confirmed && !self.is_alike(env.network, successor) {
-            return;
+        if !self.switch.is_verified || self.is_all_confirmed() || self.is_alike(env.network, successor) {
+            self.step_down(env, Some(successor));
         }
-        match self.live_members(env.network).eq(self.members()) {
-            true => self.replica.transfer_leadership(successor),
-            false => self.resign(env.now),
+    }
+
+    /// A member takes over on request only while all work. Otherwise it takes an election, which the fittest wins.
+    fn step_down(&mut self, env: &ReplicaEnv, successor: Option<PeerId>) {
+        match successor.filter(|_| self.live_members(env.network).eq(self.members())) {
+            Some(successor) => self.replica.transfer_leadership(successor),
+            None => self.resign(env.now),
         }
     }
 }
