@@ -5,10 +5,13 @@ pub(crate) mod fault;
 mod remote;
 mod values;
 
-use std::{ops::Range, path::PathBuf, time::Duration};
+use std::{env, ffi::OsStr, ops::Range, path::PathBuf, time::Duration};
 
 pub(crate) use bench::BenchArgs;
-use clap::{ArgGroup, Args, CommandFactory, Parser, Subcommand, ValueEnum, builder::BoolishValueParser};
+use clap::{
+    Arg, ArgGroup, Args, Command, CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum,
+    builder::BoolishValueParser,
+};
 pub(crate) use remote::RemoteArgs;
 use values::{announce_interval, between, duration, number, plannable, range};
 
@@ -42,16 +45,37 @@ pub(crate) enum LogFormat {
     Json,
 }
 
-fn examples(lines: &[&str]) -> String {
-    lines.iter().fold("Examples:".to_owned(), |text, line| format!("{text}\n  momonga {line}"))
+pub(crate) fn parse() -> CommandLine {
+    let mut command = without_empty_variables(CommandLine::command());
+    CommandLine::from_arg_matches(&command.get_matches_mut())
+        .unwrap_or_else(|error| error.format(&mut command).exit())
 }
 
-/// For the name that this program was started by.
+/// A template leaves a variable empty where it means not to set it. But a token must not become wider by that.
+fn without_empty_variables(command: Command) -> Command {
+    let is_empty = |name: &OsStr| env::var(name).is_ok_and(|value| value.trim().is_empty());
+    let narrows_token = |flag: &Arg| ["service", "topic", "valid_for"].contains(&flag.get_id().as_str());
+    command
+        .mut_args(|flag| {
+            if flag.get_env().is_some_and(is_empty) && !narrows_token(&flag) { flag.env(None) } else { flag }
+        })
+        .mut_subcommands(without_empty_variables)
+}
+
+/// The name that this program was started by. Users link their own actors into programs of their own.
+pub(crate) fn program_name() -> String {
+    let program = PathBuf::from(env::args_os().next().unwrap_or_default());
+    program.file_name().and_then(OsStr::to_str).unwrap_or("momonga").to_owned()
+}
+
+fn examples(lines: &[&str]) -> String {
+    let program = program_name();
+    lines.iter().fold("Examples:".to_owned(), |text, line| format!("{text}\n  {program} {line}"))
+}
+
 pub(crate) fn completions(shell: clap_complete::Shell) -> String {
-    let program = PathBuf::from(std::env::args_os().next().unwrap_or_default());
-    let (name, mut script) =
-        (program.file_name().and_then(|name| name.to_str()).unwrap_or("momonga"), Vec::new());
-    clap_complete::generate(shell, &mut CommandLine::command(), name, &mut script);
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut CommandLine::command(), program_name(), &mut script);
     String::from_utf8_lossy(&script).into_owned()
 }
 
@@ -137,7 +161,10 @@ pub(crate) enum CliCommand {
     Recover(RecoverArgs),
     /// Let a service that waits for an earlier program go on with this one; acknowledged outcomes may change
     #[command(after_help = examples(&["accept-replay orders", "accept-replay orders --yes"]))]
-    AcceptReplay(AcceptReplayArgs),
+    AcceptReplay(ConfirmedArgs),
+    /// Set back the time of a service that a wrong clock has moved ahead; its actors will see time go back
+    #[command(after_help = examples(&["reset-time locks", "reset-time locks --yes"]))]
+    ResetTime(ConfirmedArgs),
     /// Move the network's data to the newest format, once all peers run this release; there is no way back
     #[command(after_help = examples(&["upgrade"]))]
     Upgrade {
@@ -339,7 +366,7 @@ pub(crate) struct RecoverArgs {
 }
 
 #[derive(Args)]
-pub(crate) struct AcceptReplayArgs {
+pub(crate) struct ConfirmedArgs {
     /// The service's name
     pub name: String,
     /// Do not ask for a confirmation

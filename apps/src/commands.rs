@@ -6,8 +6,7 @@ use std::{
     thread,
 };
 
-use momonga::{Client, ClientOptions, Grant, JsonCall, Kinds, Page, Peer, PeerOptions, Ticket};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use momonga::{Client, ClientOptions, Grant, JsonCall, Page, Peer, Ticket};
 use tokio::{
     signal::unix::{SignalKind, signal},
     sync::oneshot,
@@ -15,9 +14,7 @@ use tokio::{
 
 use crate::{
     Failure, arguments,
-    local::LoadCounter,
     output::{self, print},
-    tracker::{Swarm, Tracker},
 };
 
 /// Enough over the limit on arguments for the peer to name it.
@@ -26,7 +23,8 @@ const MAX_ANSWER_BYTES: u64 = 4096;
 
 pub(crate) fn init(data: &Path) -> Result<(), Failure> {
     let id = Peer::init(data)?;
-    print(&format!("Founded a network. Run its first peer, {id}, with: momonga start --data {data:?}"));
+    let program = arguments::program_name();
+    print(&format!("Founded a network. Run its first peer, {id}, with: {program} start --data {data:?}"));
     Ok(())
 }
 
@@ -42,47 +40,6 @@ pub(crate) fn token(arguments: arguments::TokenArgs) -> Result<(), Failure> {
     };
     print(&arguments.valid_for.into_iter().fold(grant, Grant::valid_for).issue(arguments.data.path)?);
     Ok(())
-}
-
-pub(crate) async fn start(arguments: arguments::StartArgs, kinds: Kinds) -> Result<(), Failure> {
-    let tracker = match arguments.tracker.filter(|text| !text.trim().is_empty()) {
-        Some(address) => Some(Tracker::bind(&address).await?),
-        None => None,
-    };
-    let kinds = if tracker.is_some() { kinds.with::<Swarm>() } else { kinds };
-    let kinds = if arguments.with_load_counter { kinds.with::<LoadCounter>() } else { kinds };
-    let mut options = PeerOptions::new(arguments.data.path, kinds);
-    options.join =
-        arguments.join.filter(|text| !text.trim().is_empty()).map(|text| text.parse()).transpose()?;
-    options.listen = arguments.listen;
-    options.advertise = arguments.advertise;
-    options.zone = arguments.zone;
-    (options.http, options.trust_proxy) = (Some(arguments.http), arguments.trust_proxy);
-    (options.require_token, options.tls_cert, options.tls_key) =
-        (arguments.require_token, arguments.tls_cert, arguments.tls_key);
-    options.contacts = arguments.contact.into_iter().filter(|text| !text.trim().is_empty()).collect();
-    (options.replace_after, options.relay) = (arguments.replace_after, arguments.relay);
-    // The soft limit is often 1,024, which would allow few clients. If it cannot be raised, it is kept to.
-    let limit = getrlimit(Resource::Nofile);
-    _ = setrlimit(Resource::Nofile, Rlimit { current: Some(limit.maximum.unwrap_or(10_240)), ..limit });
-    let peer = Peer::start(options).await?;
-    let interrupted = interruption()?;
-    let (info, http) = (peer.info(), peer.url().ok_or("HTTP was not started")?);
-    print(&format!("peer {} listens on {} and serves {http}", info.id, info.address));
-    if let Some(tracker) = tracker {
-        print(&format!("its tracker is http://{0}/announce and udp://{0}/announce", tracker.address));
-        tracker.serve(peer.client(), arguments.tracker_interval);
-    }
-    tokio::select! {
-        result = peer.stopped() => return Ok(result?),
-        () = interrupted => {}
-        () = stdin_closed(), if arguments.stop_with_stdin => {}
-    }
-    // A method that never returns would hold up the stop for ever.
-    tokio::select! {
-        result = peer.stop() => Ok(result?),
-        () = interruption()? => Err("interrupted again, and stopped at once; nothing that was acknowledged is lost".into()),
-    }
 }
 
 /// Catches Ctrl-C and SIGTERM from now on, and resolves on the first.

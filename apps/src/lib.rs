@@ -18,6 +18,7 @@ mod commands;
 mod demo;
 mod dev;
 mod local;
+mod logging;
 mod operations;
 mod output;
 #[doc(hidden)]
@@ -25,23 +26,21 @@ pub mod plan;
 mod recover;
 #[cfg(test)]
 mod released_actors;
+mod reset_time;
 mod services;
 mod simulate;
+mod start;
 mod status;
 mod tracker;
 #[doc(hidden)]
 pub mod trial;
 mod upgrade;
 
-use std::{
-    io::{self, IsTerminal},
-    process::ExitCode,
-};
+use std::{process::ExitCode, time::Duration};
 
 use arguments::{CliCommand, CommandLine, LogFormat};
-use clap::Parser;
+use logging::Log;
 use momonga::Kinds;
-use tracing_subscriber::EnvFilter;
 
 /// A peer frees most of its memory on another thread than the one that took it, which glibc does slowly.
 #[cfg(feature = "mimalloc")]
@@ -49,6 +48,7 @@ use tracing_subscriber::EnvFilter;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const DIRECTORY: &str = "_directory";
+const BLOCKING_PATIENCE: Duration = Duration::from_secs(5);
 
 /// Its text names the cause and the next step.
 type Failure = Box<dyn std::error::Error + Send + Sync>;
@@ -65,34 +65,33 @@ pub fn built_in_kinds() -> Kinds {
 
 /// Runs the command that the process was started with. Peers that it starts can run `kinds`.
 pub fn main(kinds: Kinds) -> ExitCode {
-    let CommandLine { command, log_format } = CommandLine::parse();
+    let (CommandLine { command, log_format }, log) = (arguments::parse(), Log::start());
     // The simulator keeps its own record of what is logged.
     if !matches!(command, CliCommand::Simulate(_)) {
-        start_logging(log_format);
+        log.take_events(log_format);
+    }
+    if matches!(command, CliCommand::Start(_)) {
+        log.take_panics();
     }
 
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    match runtime.map_err(Failure::from).and_then(|runtime| runtime.block_on(run(command, kinds))) {
+    let outcome = runtime.map_err(Failure::from).and_then(|runtime| {
+        let outcome = runtime.block_on(run(command, kinds));
+        // A write to a full pipe, or a read from a dead mount, may never return.
+        runtime.shutdown_timeout(BLOCKING_PATIENCE);
+        outcome
+    });
+    match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) if log_format == LogFormat::Json && tracing::enabled!(tracing::Level::ERROR) => {
             tracing::error!("{}", output::explain(&failure));
             ExitCode::FAILURE
         }
         Err(failure) => {
-            eprintln!("error: {}", output::printable(&output::explain(&failure)));
+            log.write_line(&format!("error: {}", output::printable(&output::explain(&failure))));
             ExitCode::FAILURE
         }
     }
-}
-
-fn start_logging(format: LogFormat) {
-    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("info"));
-    let logs = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).with_writer(io::stderr);
-    // A program that has set up its own logging keeps it.
-    _ = match format {
-        LogFormat::Text => logs.with_ansi(io::stderr().is_terminal()).try_init(),
-        LogFormat::Json => logs.json().flatten_event(true).try_init(),
-    };
 }
 
 async fn run(command: CliCommand, kinds: Kinds) -> Result<(), Failure> {
@@ -103,7 +102,7 @@ async fn run(command: CliCommand, kinds: Kinds) -> Result<(), Failure> {
         CliCommand::Simulate(arguments) => simulate::run(&arguments),
         CliCommand::Bench(arguments) => bench::run(arguments).await,
         CliCommand::Init { data } => commands::init(&data.path),
-        CliCommand::Start(arguments) => commands::start(arguments, kinds).await,
+        CliCommand::Start(arguments) => start::run(arguments, kinds).await,
         CliCommand::Ticket { data } => commands::ticket(&data.path),
         CliCommand::Deploy(arguments) => services::deploy(arguments).await,
         CliCommand::Move(arguments) => services::move_service(arguments).await,
@@ -114,6 +113,7 @@ async fn run(command: CliCommand, kinds: Kinds) -> Result<(), Failure> {
         CliCommand::Restore(arguments) => operations::restore(arguments).await,
         CliCommand::Recover(arguments) => recover::run(arguments).await,
         CliCommand::AcceptReplay(arguments) => upgrade::accept_replay(arguments).await,
+        CliCommand::ResetTime(arguments) => reset_time::run(arguments).await,
         CliCommand::Upgrade { remote } => upgrade::network(&remote).await,
         CliCommand::Completions { shell } => {
             output::print(&arguments::completions(shell));

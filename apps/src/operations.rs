@@ -1,8 +1,10 @@
 //! The commands that look after machines and data: draining, backing up and restoring.
 
 use std::{
+    env,
     fs::File,
     io::{self, Seek},
+    os::unix::fs::FileTypeExt,
     path::Path,
     time::{Duration, Instant},
 };
@@ -73,7 +75,9 @@ pub(crate) async fn backup(name: &str, path: &Path, remote: &arguments::RemoteAr
     if path.metadata().is_ok_and(|it| !it.is_file()) {
         return Err(unwritable(io::Error::other("it is no plain file")).into());
     }
-    let folder = path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    // The new file takes the place of what a link points at, and not of the link, which may be `/dev/stdout`.
+    let target = path.canonicalize().unwrap_or_else(|_| path.to_owned());
+    let folder = target.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."));
     let (client, mut tries) = (connect(remote).await?, 0);
     let mut interrupted = std::pin::pin!(interruption()?);
     let mut file = loop {
@@ -95,7 +99,7 @@ pub(crate) async fn backup(name: &str, path: &Path, remote: &arguments::RemoteAr
     let bytes = file.stream_position().map_err(unwritable)?;
     let keep = || {
         file.as_file().sync_all()?;
-        file.persist(path)?;
+        file.persist(&target)?;
         File::open(folder)?.sync_all()
     };
     keep().map_err(unwritable)?;
@@ -107,11 +111,27 @@ pub(crate) async fn backup(name: &str, path: &Path, remote: &arguments::RemoteAr
 
 pub(crate) async fn restore(arguments: arguments::RestoreArgs) -> Result<(), Failure> {
     let arguments::RestoreArgs { name, file: path, replicas, zone, remote } = arguments;
-    let file = File::open(&path)
+    let file = open_seekable(&path)
         .map_err(|cause| format!("{path:?} cannot be read ({cause}); give --file a backup"))?;
     let mut options = RestoreOptions::default();
     (options.replicas, options.zone) = (replicas, zone);
     connect(&remote).await?.restore(&name, file, options).await?;
     print(&format!("{name:?} is restored from {path:?}."));
     Ok(())
+}
+
+/// A backup is checked before it is used, and so is read twice. What comes from a pipe is kept in a temporary file.
+fn open_seekable(path: &Path) -> io::Result<File> {
+    let mut file = File::open(path)?;
+    match file.metadata()?.file_type() {
+        plain if plain.is_file() => return Ok(file),
+        pipe if pipe.is_fifo() => {}
+        _ => return Err(io::Error::other("it is no plain file or pipe")),
+    }
+    let mut copy = tempfile::tempfile()?;
+    let unkept = |cause| {
+        io::Error::other(format!("it is a pipe, and copying it to {:?} failed: {cause}", env::temp_dir()))
+    };
+    io::copy(&mut file, &mut copy).map_err(unkept)?;
+    copy.rewind().map(|()| copy)
 }

@@ -113,7 +113,12 @@ pub(crate) fn peers_table(peers: &[PeerInfo]) -> String {
             peers.iter().map(row).map(|[id, zone, address, ..]| [id, zone, address]),
         ),
     };
-    [table].into_iter().chain(upgrade_advice(peers)).collect::<Vec<_>>().join("\n")
+    let marks = [false].into_iter().chain(peers.iter().map(|peer| peer.draining));
+    let lines = table
+        .lines()
+        .zip(marks)
+        .map(|(line, draining)| format!("{line}{}", if draining { "  draining" } else { "" }));
+    lines.chain(upgrade_advice(peers)).collect::<Vec<_>>().join("\n")
 }
 
 /// What is left to do, if some peer speaks a newer format than some folder has.

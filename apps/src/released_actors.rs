@@ -4,7 +4,7 @@ use std::{fmt::Write, fs};
 
 use bytes::Bytes;
 use momonga::{
-    __private::{MethodInput, Returned, Turn, kind_table},
+    __private::{MethodInput, Returned, StateEncoding, Turn, kind_table},
     Error, Kinds,
 };
 use serde_json::{Value, json};
@@ -55,6 +55,7 @@ fn the_methods_keep_their_outcomes() {
 
 fn assert_recorded(name: &str, found: &str) {
     let path = format!("{}/golden/{name}.txt", env!("CARGO_MANIFEST_DIR"));
+    fs::write(format!("/tmp/{name}.found"), found).unwrap(); //TMP
     let recorded = fs::read_to_string(&path).unwrap();
     found.lines().zip(recorded.lines()).for_each(|(found, recorded)| assert_eq!(found, recorded, "{path}"));
     assert_eq!(found.lines().count(), recorded.lines().count(), "{path}");
@@ -91,7 +92,7 @@ impl LoneActor {
             Err(error) => format!("{:?} {}", error.code(), error.actor_error().unwrap_or("-")),
             Ok(json) => {
                 let state = self.state.insert(Vec::new());
-                code.store(&mut actor, state).unwrap();
+                code.store(&mut actor, StateEncoding::Unchecked, state).unwrap();
                 let actions = serde_json::to_vec(&turn.actions).unwrap();
                 let [sum, actions, state] = [&json[..], &actions, state].map(crc32fast::hash);
                 format!(
@@ -160,6 +161,15 @@ fn lease(actor: &mut LoneActor) {
     actor.call("acquire", json!({"holder": "a", "ttl_ms": 1000}));
     actor.call("renew", json!({"token": 11, "ttl_ms": 7}));
     actor.call("release", json!({"token": 11}));
+    // A reset moves a lease from before it, and not one that has been renewed since.
+    actor.call("acquire", json!({"holder": "a", "ttl_ms": 1000}));
+    actor.now -= 5000;
+    for _ in 0..2 {
+        actor.call("_time_reset", json!({"at_ms": actor.now, "back_ms": 5000}));
+        let holding: Value = serde_json::from_slice(&actor.run("get", &json!({}), None).unwrap()).unwrap();
+        assert_eq!(holding["expires_at_ms"], actor.now + 1000);
+        actor.call("renew", json!({"holder": "a"}));
+    }
 }
 
 fn swarm(actor: &mut LoneActor) {

@@ -5,6 +5,7 @@
 mod announcer;
 mod client_table;
 mod http;
+mod socket;
 mod swarm;
 mod totals;
 mod udp;
@@ -13,8 +14,9 @@ use std::{io, net::SocketAddr, time::Duration};
 
 use announcer::Announcer;
 use momonga::Client;
+use socket::ReplyingSocket;
 pub(crate) use swarm::Swarm;
-use tokio::net::{TcpListener, UdpSocket};
+use tokio::net::TcpListener;
 
 use crate::Failure;
 
@@ -31,7 +33,7 @@ type InfoHash = [u8; 20];
 pub(crate) struct Tracker {
     pub address: SocketAddr,
     listener: TcpListener,
-    socket: UdpSocket,
+    socket: ReplyingSocket,
 }
 
 impl Tracker {
@@ -40,7 +42,7 @@ impl Tracker {
         let bind = async || -> io::Result<Self> {
             let listener = TcpListener::bind(address).await?;
             let address = listener.local_addr()?;
-            Ok(Self { address, listener, socket: udp::bind(address).await? })
+            Ok(Self { address, listener, socket: ReplyingSocket::bind(address).await? })
         };
         let mut bound = bind().await;
         for _ in 1..BIND_TRIES {

@@ -23,8 +23,8 @@ pub(crate) async fn network(remote: &arguments::RemoteArgs) -> Result<(), Failur
     Ok(())
 }
 
-pub(crate) async fn accept_replay(arguments: arguments::AcceptReplayArgs) -> Result<(), Failure> {
-    let arguments::AcceptReplayArgs { name, yes, remote } = arguments;
+pub(crate) async fn accept_replay(arguments: arguments::ConfirmedArgs) -> Result<(), Failure> {
+    let arguments::ConfirmedArgs { name, yes, remote } = arguments;
     let client = connect(&remote).await?;
     let mut status = client.status(&name).await?;
     let is_in_first_format = status.virtual_peers.iter().any(|shard| shard.format == Some(1));

@@ -7,6 +7,7 @@
 //! A sync is much cheaper if the file does not grow. So a small batch that reaches the end of its
 //! file is followed by zeros, which the next ones overwrite.
 
+mod batch;
 mod recovery;
 
 use std::{
@@ -14,11 +15,11 @@ use std::{
     io,
 };
 
+use batch::Batch;
 use bytes::Bytes;
 use momonga_base::{
     Format, VirtualPeerId, codec,
     disk::{Disk, DiskOperation, SECTOR_BYTES},
-    frame,
 };
 pub use recovery::{Damage, Error, OpenedWal};
 use serde::{Deserialize, Serialize};
@@ -37,8 +38,6 @@ const RECORD_BYTES: u64 = 4 << 20;
 const MAX_PADDING_BYTES: u64 = 256 << 10;
 /// Zeros are written twice, which pays only if they make room for so many batches.
 const LEAST_BATCHES_IN_PADDING: u64 = 8;
-/// So that a sound batch never ends in a sector of zeros, which is the sign of a torn one.
-const BATCH_END: u8 = 0xff;
 
 /// The number of a batch of records: one group commit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -80,6 +79,14 @@ fn segment_file(first: CommitNumber) -> String {
     format!("{SEGMENT_PREFIX}{:016x}", first.0)
 }
 
+pub fn is_segment(file: &str) -> bool {
+    segment_start(file).is_some()
+}
+
+fn segment_start(file: &str) -> Option<CommitNumber> {
+    u64::from_str_radix(file.strip_prefix(SEGMENT_PREFIX)?, 16).ok().map(CommitNumber)
+}
+
 /// The file that a new log begins in.
 pub fn first_file() -> String {
     segment_file(CommitNumber(1))
@@ -94,8 +101,7 @@ pub struct Wal {
     appendable: bool,
     /// The size of the last segment's file, zeros included.
     file_bytes: u64,
-    /// The frame of the batch being gathered.
-    gathering: Option<Vec<u8>>,
+    gathering: Option<Batch>,
     submitted: CommitNumber,
     durable: CommitNumber,
     /// For each replica, the oldest batch that it needs.
@@ -133,9 +139,19 @@ impl Wal {
         self.submitted > self.durable
     }
 
+    /// The first batch of its oldest segment.
+    pub fn start(&self) -> CommitNumber {
+        self.segments.front().map_or(self.submitted, |segment| segment.first)
+    }
+
+    /// The length of all its segments.
+    pub fn bytes(&self) -> u64 {
+        self.segments.iter().map(|segment| segment.bytes).sum()
+    }
+
     /// The bytes that wait for the disk to finish the batch before them.
     pub fn backlog_bytes(&self) -> usize {
-        self.gathering.as_ref().map_or(0, Vec::len)
+        self.gathering.as_ref().map_or(0, |batch| batch.frame.len())
     }
 
     /// The replica needs no batch before this one, so older segments may go.
@@ -159,9 +175,8 @@ impl Wal {
 
     /// If the log is longer than `budget` bytes, the replicas that keep its oldest segment alive.
     pub fn replicas_to_checkpoint(&self, budget: u64) -> impl Iterator<Item = VirtualPeerId> + '_ {
-        let bytes: u64 = self.segments.iter().map(|segment| segment.bytes).sum();
-        let too_long =
-            bytes > budget || self.segments.len() as u64 > budget / self.segment_bytes + MAX_SMALL_SEGMENTS;
+        let too_long = self.bytes() > budget
+            || self.segments.len() as u64 > budget / self.segment_bytes + MAX_SMALL_SEGMENTS;
         let second = self.segments.get(1).filter(|_| too_long).map(|segment| segment.first);
         second
             .into_iter()
@@ -173,9 +188,7 @@ impl Wal {
         if self.is_committing() {
             return None;
         }
-        let mut frame = self.gathering.take()?;
-        frame.push(BATCH_END);
-        let mut bytes = frame::seal(self.format, frame);
+        let mut bytes = self.gathering.take()?.seal(self.format);
         self.submitted.0 += 1;
         let create =
             !self.appendable || self.segments.back().is_none_or(|last| last.bytes >= self.segment_bytes);
@@ -253,12 +266,8 @@ impl Wal {
     }
 
     fn gathering(&mut self) -> &mut Vec<u8> {
-        let batch = CommitNumber(self.submitted.0 + 1);
-        self.gathering.get_or_insert_with(|| {
-            let mut frame = frame::begin();
-            codec::encode_into(&batch, &mut frame);
-            frame
-        })
+        let number = CommitNumber(self.submitted.0 + 1);
+        &mut self.gathering.get_or_insert_with(|| Batch::new(number)).frame
     }
 
     fn push(&mut self, id: VirtualPeerId, record: &WalRecord) {

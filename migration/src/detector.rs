@@ -38,6 +38,11 @@ impl Heartbeat {
     pub fn without_ping(self) -> Self {
         Self { ping: None, ..self }
     }
+
+    /// How long this and the ping that it answers were on their way.
+    pub fn round_trip(&self, now: Time) -> Option<Duration> {
+        self.echo.map(|clock| now - (Time::ZERO + Duration::from_micros(clock)))
+    }
 }
 
 #[derive(Debug)]
@@ -153,9 +158,9 @@ impl Detector {
 
     pub fn handle(&mut self, now: Time, from: PeerId, heartbeat: Heartbeat) {
         let mut watch = self.watches.get_mut(&from);
-        if let (Some(clock), Some(watch)) = (heartbeat.echo, &mut watch) {
+        if let (Some(round_trip), Some(watch)) = (heartbeat.round_trip(now), &mut watch) {
             (watch.last_heard, watch.last_answered) = (now, now);
-            watch.measure(now, now - (Time::ZERO + Duration::from_micros(clock)));
+            watch.measure(now, round_trip);
             if std::mem::take(&mut watch.suspected) {
                 self.observations.push(Observation::Recovered(from));
             }

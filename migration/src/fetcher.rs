@@ -156,6 +156,14 @@ impl Fetcher {
         env.actions.push(Action::Disk { operation, purpose: DiskPurpose(DiskPurposeKind::WriteFetched) });
     }
 
+    pub fn partial_bytes(&self) -> u64 {
+        self.partial.as_ref().map_or(0, |partial| partial.offset)
+    }
+
+    pub fn discard_partial(&mut self, env: &mut MigrationEnv) {
+        self.partial.take().into_iter().for_each(|partial| store::discard(env, partial.id));
+    }
+
     /// Returns the snapshot once its last chunk is durable.
     pub fn handle_written(&mut self, now: Time) -> Option<Snapshot> {
         let finished = self.partial.as_mut()?.writing.take()?;

@@ -90,6 +90,15 @@ impl Migration {
         self.store.is_writing()
     }
 
+    /// How much of the snapshot under way has gone to the disk.
+    pub fn drafted_bytes(&self) -> Option<u64> {
+        self.store.draft().map(|draft| draft.bytes)
+    }
+
+    pub fn fetched_draft_bytes(&self) -> u64 {
+        self.fetcher.partial_bytes()
+    }
+
     /// As leader: how many members this virtual peer should have, given that it has `members`.
     pub fn wanted(&self, members: usize) -> usize {
         self.repair.wanted(members)
@@ -210,6 +219,17 @@ impl Migration {
         }
         if let Some(snapshot) = self.store.current().filter(|snapshot| snapshot.id.position != before) {
             self.source.handle_new_snapshot(env, snapshot.id);
+        }
+    }
+
+    /// A chunk has found no room, so its snapshot is given up, and its draft removed.
+    pub fn handle_disk_full(&mut self, env: &mut MigrationEnv, purpose: DiskPurpose) {
+        match purpose.0 {
+            DiskPurposeKind::WriteOwn(snapshot) if self.store.draft().is_some_and(|it| it.id == snapshot) => {
+                self.store.cancel_checkpoint(env)
+            }
+            DiskPurposeKind::WriteFetched => self.fetcher.discard_partial(env),
+            _ => {}
         }
     }
 

@@ -16,6 +16,11 @@ use serde::{Deserialize, Serialize};
 
 const PREFIX: &str = "snapshot-";
 
+/// Or the draft of one.
+pub fn is_snapshot(file: &str) -> bool {
+    file.starts_with(PREFIX)
+}
+
 /// A complete, durable snapshot.
 #[derive(Clone, Debug)]
 pub struct Snapshot {
@@ -41,6 +46,8 @@ pub enum ChunkError {
     Frame(#[from] frame::Error),
     #[error("it belongs elsewhere")]
     Misplaced,
+    #[error("it has been deleted")]
+    Missing,
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -98,6 +98,10 @@ impl SnapshotStore {
         self.checkpoint.is_some()
     }
 
+    pub fn draft(&self) -> Option<&Snapshot> {
+        self.checkpoint.as_ref().map(|checkpoint| &checkpoint.snapshot)
+    }
+
     pub fn begin_checkpoint(
         &mut self,
         env: &mut MigrationEnv,

@@ -20,6 +20,7 @@ pub(crate) mod effect;
 mod outcome;
 mod scheduler;
 mod service;
+mod state;
 pub(crate) mod support;
 mod upgrade;
 

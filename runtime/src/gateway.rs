@@ -7,14 +7,17 @@ pub(crate) mod assets;
 mod batcher;
 mod body;
 mod calls;
+pub(crate) mod certificate;
+mod connection;
 mod dashboard;
+mod feeds;
 mod framed;
 pub(crate) mod guard;
 mod handler;
 mod listener;
 mod memory_budget;
 mod openapi;
-mod peers;
+pub(crate) mod peers;
 mod problem;
 mod routes;
 mod services;
@@ -31,9 +34,14 @@ use tokio_rustls::TlsAcceptor;
 
 use crate::{
     client::Client,
-    gateway::{access::Backend, guard::Guard, listener::HttpService},
-    net::{address, error::PeerError, pem, token::TokenKey},
-    server::{node_handle::NodeHandle, own_program::OwnProgram},
+    gateway::{
+        access::Backend,
+        certificate::Certificate,
+        guard::{Guard, ProxyPolicy},
+        listener::HttpService,
+    },
+    net::{address, error::PeerError, token::TokenKey},
+    server::{node_handle::NodeHandle, own_program::OwnProgram, startup::BoundServer},
 };
 
 /// The gateway's part of the public `PeerOptions`, where each field is described.
@@ -57,6 +65,8 @@ pub(crate) struct ServedPeer {
 /// A gateway that has bound its port, and does not serve yet.
 pub(crate) struct Gateway {
     pub url: String,
+    pub certificate: Option<Arc<Certificate>>,
+    proxies: ProxyPolicy,
     listener: TcpListener,
     tls: Option<TlsAcceptor>,
     /// Set if tokens are required.
@@ -64,8 +74,14 @@ pub(crate) struct Gateway {
 }
 
 impl Gateway {
-    pub async fn bind(options: GatewayOptions<'_>, token_key: TokenKey) -> Result<Self, PeerError> {
-        let tls = pem::https(options.tls_cert, options.tls_key)?;
+    pub async fn bind(options: GatewayOptions<'_>, server: &BoundServer) -> Result<Self, PeerError> {
+        let certificate = Certificate::open(options.tls_cert, options.tls_key)?;
+        let tls = certificate.clone().map(Certificate::acceptor).transpose()?;
+        let proxies = match (options.trust_proxy, server.was_founded_by_first_release()) {
+            (true, _) => ProxyPolicy::Trust,
+            (false, true) => ProxyPolicy::Warn,
+            (false, false) => ProxyPolicy::RefuseAdmin,
+        };
         let listener = address::bind("--http", options.address).await?;
         let address =
             listener.local_addr().map_err(|cause| PeerError(format!("cannot serve HTTP: {cause}")))?;
@@ -75,7 +91,9 @@ impl Gateway {
         }
         Ok(Self {
             url: format!("{}://{address}", if tls.is_some() { "https" } else { "http" }),
-            token_key: (is_public || options.require_token).then_some(token_key),
+            token_key: (is_public || options.require_token).then(|| server.token_key()),
+            certificate,
+            proxies,
             listener,
             tls,
         })
@@ -83,11 +101,15 @@ impl Gateway {
 
     /// Serves until the peer stops.
     pub async fn serve(self, peer: ServedPeer) {
-        let routes = TowerToHyperService::new(routes::all(peer.contact.clone(), peer.program, &peer.kinds));
-        let backend = Backend::new(peer.contact.id, peer.node.clone(), peer.client);
+        let routes =
+            TowerToHyperService::new(routes::all(peer.contact.clone(), peer.program.clone(), &peer.kinds));
+        let backend = Backend::new(peer.contact.id, peer.program, peer.node.clone(), peer.client);
         let sessions = backend.sessions.clone();
-        let service = HttpService { routes, guard: Guard::new(backend, self.token_key), node: peer.node };
+        let service =
+            HttpService { routes, guard: Guard::new(backend, self.token_key, self.proxies), node: peer.node };
+        let reloading = self.certificate.map(|certificate| tokio::spawn(certificate.keep_fresh()));
         listener::run(self.listener, self.tls, Arc::new(service)).await;
+        reloading.inspect(|task| task.abort());
         sessions.stop().await;
     }
 }

@@ -161,17 +161,17 @@ pub mod __private {
     pub use {
         crate::kinds::kind_table,
         momonga_model::{
-            method::{MethodInput, Returned},
+            method::{MethodInput, Returned, StateEncoding},
             turn::Turn,
         },
     };
 
     pub use crate::actor::support::*;
-    /// For the commands `dev` and `simulate`, and for the experiments.
+    /// For the commands `start`, `dev` and `simulate`, and for the experiments.
     #[cfg(not(target_family = "wasm"))]
     pub use crate::{
         client::calls::call_once,
-        gateway::{assets::asset, guard::is_foreign},
+        gateway::{assets::asset, guard::is_foreign, peers::DROPPED_LOG_LINES},
         simulator::{
             lab::{Lab, Setup, laboratory},
             operator::Operator,

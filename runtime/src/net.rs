@@ -1,6 +1,7 @@
 //! What the client, the server and the gateway share to talk over sockets.
 
 pub(crate) mod address;
+pub(crate) mod dial;
 pub(crate) mod error;
 pub(crate) mod framing;
 pub(crate) mod open_files;

@@ -18,7 +18,7 @@ use crate::{
         Client,
         transport::{BackgroundFuture, PeerChoice, Transport},
     },
-    gateway::{Gateway, GatewayOptions, ServedPeer},
+    gateway::{Gateway, GatewayOptions, ServedPeer, certificate::Certificate},
     kinds::Kinds,
     net::{error::PeerError, random},
     server::{
@@ -52,7 +52,7 @@ pub struct PeerOptions {
     pub require_token: bool,
     /// Serves admin routes without a token to requests that come through a proxy, which must then control access.
     pub trust_proxy: bool,
-    /// A PEM file with the certificate chain for HTTPS.
+    /// A PEM file with the certificate chain for HTTPS. It is read again every ten seconds.
     pub tls_cert: Option<PathBuf>,
     /// A PEM file with that certificate's key.
     pub tls_key: Option<PathBuf>,
@@ -121,6 +121,7 @@ struct RunningPeer {
     client: Client,
     ticket: Ticket,
     http_url: Option<String>,
+    certificate: Option<Arc<Certificate>>,
 }
 
 impl Peer {
@@ -135,10 +136,11 @@ impl Peer {
         // Both ports are bound before the server starts, since that writes to a new folder.
         let server = BoundServer::bind(options.for_server()).await?;
         let gateway = match options.for_gateway() {
-            Some(options) => Some(Gateway::bind(options, server.token_key()).await?),
+            Some(options) => Some(Gateway::bind(options, &server).await?),
             None => None,
         };
         let (ticket, http_url) = (server.ticket(), gateway.as_ref().map(|gateway| gateway.url.clone()));
+        let certificate = gateway.as_ref().and_then(|gateway| gateway.certificate.clone());
         let node = server.start().await?;
 
         let client = in_process_client(node.handle.clone(), caller_id);
@@ -151,7 +153,7 @@ impl Peer {
                 client: client.clone(),
             }));
         }
-        Ok(Self(Arc::new(RunningPeer { node, client, ticket, http_url })))
+        Ok(Self(Arc::new(RunningPeer { node, client, ticket, http_url, certificate })))
     }
 
     /// This peer's id, address, zone and program.
@@ -180,6 +182,14 @@ impl Peer {
     /// The platform keeps `_directory`, `_self`, `_tracker`, and all that start with `_momonga`.
     pub fn client(&self) -> Client {
         self.0.client.clone()
+    }
+
+    /// For SIGHUP. The PEM files are read again every few seconds in any case.
+    #[doc(hidden)]
+    pub async fn reload_certificate(&self) {
+        if let Some(certificate) = self.0.certificate.clone() {
+            certificate.reload().await;
+        }
     }
 
     /// Takes last snapshots, stops the peer, and waits until its folder is free.

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `momonga-node` | the node, and the actors for links and effects, on a tokio runtime of their own |
 //! | `momonga-log` | commits of the write-ahead log |
-//! | `momonga-files` | snapshots and all other file work |
+//! | `momonga-files` | snapshots and all other file work, and the watch on the folder |
 //! | `momonga-actors` | the executors of native services, one for every two cores |
 //! | `momonga-sandbox` | the executor of a WebAssembly service |
 //! | `momonga-modules` | checks of uploaded modules |
@@ -17,6 +17,7 @@ mod driver;
 mod effects;
 mod environment;
 mod folder;
+mod folder_watch;
 mod grant;
 mod handshake;
 mod identity;
@@ -29,6 +30,7 @@ mod outbound;
 pub(crate) mod own_program;
 mod refusals;
 pub(crate) mod replies;
+mod spare;
 pub(crate) mod startup;
 pub(crate) mod supervisor;
 mod threads;

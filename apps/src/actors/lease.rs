@@ -28,7 +28,7 @@ pub struct Holding {
     pub token: u64,
     /// How long it lasts from each acquiring or renewing.
     pub ttl_ms: u64,
-    /// By the leader's clock, in milliseconds since 1970.
+    /// By the shard's time, in milliseconds since 1970.
     pub expires_at_ms: u64,
 }
 
@@ -97,17 +97,27 @@ impl Lease {
         self.holding = None;
     }
 
+    /// `momonga reset-time` has moved the timer already. A lease that was taken or renewed since is left as it is.
+    #[internal]
+    fn _time_reset(&mut self, context: &mut Context<Self>, at_ms: u64, back_ms: u64) {
+        let since_reset = at_ms..=now_ms(context);
+        if let Some(Holding { ttl_ms, expires_at_ms, .. }) = &mut self.holding
+            && !since_reset.contains(&expires_at_ms.saturating_sub(*ttl_ms))
+        {
+            *expires_at_ms = expires_at_ms.saturating_sub(back_ms);
+        }
+    }
+
     fn hold(&mut self, context: &mut Context<Self>, holder: String, ttl_ms: u64) -> Result<u64, LeaseError> {
         if ttl_ms == 0 || !(1..=MAX_HOLDER_BYTES).contains(&holder.len()) {
             return Err(LeaseError::Invalid);
         }
         context.after(EXPIRY, Duration::from_millis(ttl_ms), context.me().expire());
-        let now = context.now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
         self.holding = Some(Holding {
             holder,
             token: self.last_token,
             ttl_ms,
-            expires_at_ms: now.saturating_add(ttl_ms),
+            expires_at_ms: now_ms(context).saturating_add(ttl_ms),
         });
         Ok(self.last_token)
     }
@@ -119,4 +129,8 @@ impl Lease {
         };
         self.holding.take_if(matches).filter(|_| is_named).ok_or(LeaseError::NotHolder)
     }
+}
+
+fn now_ms(context: &Context<Lease>) -> u64 {
+    context.now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis() as u64
 }

@@ -15,7 +15,7 @@ use tracing::{
 };
 
 /// The starts of log messages. A run that never reaches one of these proves less than it seems to.
-pub(super) const RARE_EVENTS: [&str; 42] = [
+pub(super) const RARE_EVENTS: [&str; 46] = [
     "an election",
     "a hand-over",
     "a stop was proposed and lost",
@@ -31,6 +31,10 @@ pub(super) const RARE_EVENTS: [&str; 42] = [
     "dropped a torn write",
     "a start was cut short",
     "a failed write stopped a peer",
+    "a sync failed and kept its pages",
+    "the disk is nearly full",
+    "the disk is full, so a snapshot is given up",
+    "this machine's clock is",
     "a machine was wiped",
     "the log is damaged",
     "a snapshot is damaged",

@@ -2,21 +2,16 @@
 //!
 //! Until a sender has shown by a connection id that its address is its own, it gets no more bytes than it sent.
 
-use std::{
-    io,
-    net::{IpAddr, SocketAddr},
-    sync::Arc,
-    time::SystemTime,
-};
+use std::{net::IpAddr, sync::Arc, time::SystemTime};
 
 use bytes::{Buf, BufMut};
 use ring::hmac;
-use tokio::net::UdpSocket;
 
 use super::{
     DEFAULT_WANTED, InfoHash, MAX_SCRAPED,
     announcer::{AnnounceRequest, Announcer, Refusal},
     client_table,
+    socket::{Origin, ReplyingSocket},
     swarm::{AnnounceEvent, Announcement},
 };
 
@@ -30,32 +25,24 @@ const HEAD_BYTES: usize = 16;
 const ANNOUNCEMENT_BYTES: usize = 82;
 /// With its headers, a reply then fits the minimum MTU of IPv6.
 const MAX_LISTED_BYTES: usize = 1200;
-const RECEIVE_BUFFER_BYTES: usize = 4 << 20;
 /// The ages, in minutes, at which a connection id is accepted. The last is for a tracker whose clock is ahead.
 const CONNECTION_AGES: [i64; 4] = [0, 1, 2, -1];
 
-pub(super) async fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
-    let socket = UdpSocket::bind(address).await?;
-    // The system may grant less.
-    _ = rustix::net::sockopt::set_socket_recv_buffer_size(&socket, RECEIVE_BUFFER_BYTES);
-    Ok(socket)
-}
-
 /// Whom to answer.
 struct ReplyAddress {
-    socket: Arc<UdpSocket>,
-    address: SocketAddr,
+    socket: Arc<ReplyingSocket>,
+    origin: Origin,
     transaction: u32,
 }
 
-pub(super) async fn serve(socket: UdpSocket, announcer: Arc<Announcer>) {
+pub(super) async fn serve(socket: ReplyingSocket, announcer: Arc<Announcer>) {
     let (socket, mut buffer) = (Arc::new(socket), [0; 2048]);
     loop {
-        let Ok((length @ HEAD_BYTES.., address)) = socket.recv_from(&mut buffer).await else { continue };
+        let Ok((length @ HEAD_BYTES.., origin)) = socket.receive(&mut buffer).await else { continue };
         let mut packet = &buffer[..length];
         let (connection, action, transaction) = (packet.get_u64(), packet.get_u32(), packet.get_u32());
         let Ok(settings) = announcer.settings().await else { continue };
-        let reply_to = ReplyAddress { socket: socket.clone(), address, transaction };
+        let reply_to = ReplyAddress { socket: socket.clone(), origin, transaction };
         let minute = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |span| span.as_secs() as i64 / 60);
         let id = |age: i64| connection_id(&settings.key, reply_to.host(), minute - age);
         match action {
@@ -148,16 +135,15 @@ fn scrape(announcer: &Arc<Announcer>, reply_to: ReplyAddress, packet: &[u8]) {
 
 impl ReplyAddress {
     fn host(&self) -> IpAddr {
-        self.address.ip().to_canonical()
+        self.origin.address.ip().to_canonical()
     }
 
     fn refuse(&self, refusal: Refusal) {
         self.send(ERROR, refusal.as_bytes());
     }
 
-    /// A reply that cannot go at once is lost like any packet.
     fn send(&self, action: u32, body: &[u8]) {
         let packet = [&action.to_be_bytes(), &self.transaction.to_be_bytes(), body].concat();
-        _ = rustix::net::sendto(&self.socket, &packet, rustix::net::SendFlags::empty(), &self.address);
+        self.socket.reply(&self.origin, &packet);
     }
 }

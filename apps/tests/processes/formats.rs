@@ -37,6 +37,8 @@ fn open(folder: &TempDir) -> ChildPeer {
 }
 
 fn check_folder(peer: &ChildPeer) {
+    // A network that release 0.1.0 has founded is still administered through a proxy.
+    assert_eq!(peer.send("GET /v1/peers", &["X-Forwarded-For: 192.0.2.1"], "").reply().status, 200);
     check_store(peer, "store", &["early", "late"]);
     check_store(peer, "copy", &["early"]);
     for (key, total) in [("early", "1"), ("late", "2")] {

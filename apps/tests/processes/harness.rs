@@ -90,6 +90,10 @@ impl HttpReply {
 pub struct SentRequest(TcpStream);
 
 impl SentRequest {
+    pub fn stream(&self) -> &TcpStream {
+        &self.0
+    }
+
     /// For a reply that is not text, or does not end.
     pub fn into_stream(self) -> TcpStream {
         self.0
@@ -175,8 +179,12 @@ impl ChildPeer {
         wait_for("a peer to end", || self.child.try_wait().unwrap())
     }
 
+    pub fn pid(&self) -> Pid {
+        Pid::from_child(&self.child)
+    }
+
     pub fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.child), signal).unwrap();
+        kill_process(self.pid(), signal).unwrap();
     }
 
     pub fn command(&self, arguments: &[&str]) -> Result<String, String> {

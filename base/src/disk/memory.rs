@@ -14,8 +14,9 @@ pub struct MemoryDisk {
     /// How often the files have been copied.
     generation: u64,
     steps_left: Option<u32>,
-    /// What it reports. Writes do not heed it.
-    pub free_bytes: Option<u64>,
+    fails_next_sync: bool,
+    /// The most that its files may hold together. Past that it reports no room, and it is for the caller to heed that.
+    pub capacity: Option<u64>,
 }
 
 #[derive(Clone, Default)]
@@ -24,6 +25,8 @@ struct Content {
     synced: usize,
     /// The synced bytes that later writes have replaced, sector by sector, with their offsets.
     overwritten: Vec<(usize, Vec<u8>)>,
+    /// By offset: what the disk holds in the sectors that a failed sync has left out. No later sync stores those.
+    stale_sectors: BTreeMap<usize, Vec<u8>>,
 }
 
 impl Content {
@@ -31,12 +34,37 @@ impl Content {
         self.synced = self.bytes.len();
         self.overwritten.clear();
     }
+
+    /// As on Linux: the pages stay in the cache, and count as written.
+    fn fail_sync(&mut self) {
+        let mut stored = self.bytes[..self.synced].to_vec();
+        self.overwritten.iter().rev().for_each(|(offset, old)| put_back(&mut stored, *offset, old));
+        stored.resize(self.bytes.len(), 0);
+        let sectors = stored.chunks(SECTOR_BYTES).zip(self.bytes.chunks(SECTOR_BYTES));
+        for (offset, (stored, _)) in (0..).step_by(SECTOR_BYTES).zip(sectors).filter(|(_, it)| it.0 != it.1) {
+            self.stale_sectors.entry(offset).or_insert(stored.to_vec());
+        }
+        self.sync();
+    }
+}
+
+fn put_back(bytes: &mut [u8], offset: usize, old: &[u8]) {
+    bytes.iter_mut().skip(offset).zip(old).for_each(|(byte, old)| *byte = *old);
 }
 
 impl MemoryDisk {
     /// Lets only so many more writing calls succeed, to stop an operation half-way. `None` lifts the limit.
     pub fn fail_after(&mut self, steps: Option<u32>) {
         self.steps_left = steps;
+    }
+
+    /// The next sync of a file fails. What it should have stored can still be read, until the power is cut.
+    pub fn fail_next_sync(&mut self) {
+        self.fails_next_sync = true;
+    }
+
+    pub fn used_bytes(&self) -> u64 {
+        self.names.values().filter_map(|inode| self.contents.get(inode)).map(|it| it.bytes.len() as u64).sum()
     }
 
     /// Drops unsynced work. `pick(n)` chooses in `0..=n` how much of each write reached the disk anyway.
@@ -47,7 +75,10 @@ impl MemoryDisk {
         self.settle_names();
         for content in self.contents.values_mut() {
             for (offset, old) in content.overwritten.drain(..).rev().filter(|_| pick(1) == 0) {
-                content.bytes.iter_mut().skip(offset).zip(old).for_each(|(byte, old)| *byte = old);
+                put_back(&mut content.bytes, offset, &old);
+            }
+            for (offset, stored) in std::mem::take(&mut content.stale_sectors) {
+                put_back(&mut content.bytes, offset, &stored);
             }
             let kept = content.synced + pick(content.bytes.len() - content.synced);
             content.bytes.truncate(kept);
@@ -66,7 +97,10 @@ impl MemoryDisk {
     pub fn copy_files(&self) -> Self {
         let mut copy = Self { generation: self.generation + 1, ..self.clone() };
         copy.settle_names();
-        copy.contents.values_mut().for_each(Content::sync);
+        for content in copy.contents.values_mut() {
+            content.sync();
+            content.stale_sectors.clear();
+        }
         copy
     }
 
@@ -94,7 +128,7 @@ impl MemoryDisk {
 
 impl Disk for MemoryDisk {
     fn free_bytes(&mut self) -> Option<u64> {
-        self.free_bytes
+        self.capacity.map(|capacity| capacity.saturating_sub(self.used_bytes()))
     }
 
     fn list(&mut self) -> io::Result<Vec<String>> {
@@ -126,6 +160,8 @@ impl Disk for MemoryDisk {
         let (content, mut at) = (self.content(file)?, offset as usize);
         let span = at..at + bytes.len();
         content.bytes.resize(content.bytes.len().max(span.end), 0);
+        let written = span.start - span.start % SECTOR_BYTES..span.end;
+        content.overwritten.extend(content.stale_sectors.extract_if(written, |_, _| true));
         while at < span.end.min(content.synced) {
             let next = (at + 1).next_multiple_of(SECTOR_BYTES).min(span.end).min(content.synced);
             content.overwritten.push((at, content.bytes[at..next].to_vec()));
@@ -137,6 +173,10 @@ impl Disk for MemoryDisk {
 
     fn sync(&mut self, file: &str) -> io::Result<()> {
         self.step()?;
+        if std::mem::take(&mut self.fails_next_sync) {
+            self.content(file)?.fail_sync();
+            return Err(io::Error::other("the simulated disk has failed a sync"));
+        }
         self.content(file).map(Content::sync)
     }
 

@@ -3,6 +3,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
     io,
+    ops::Range,
 };
 
 use momonga_base::{
@@ -11,7 +12,7 @@ use momonga_base::{
     frame, planted,
 };
 
-use super::{BATCH_END, CommitNumber, SEGMENT_PREFIX, Segment, StoredReplica, Wal, WalRecord, segment_file};
+use super::{CommitNumber, Segment, StoredReplica, Wal, WalRecord, batch, segment_file, segment_start};
 use crate::log::Log;
 
 /// No log gets this far, so counting on from here cannot overflow.
@@ -48,9 +49,7 @@ pub struct OpenedWal {
 impl Wal {
     /// Opens the log, which is known to have `reached` that batch. A segment ends once it has `segment_bytes`.
     pub fn open(disk: &mut dyn Disk, segment_bytes: u64, reached: CommitNumber) -> Result<OpenedWal, Error> {
-        let number = |file: &String| u64::from_str_radix(file.strip_prefix(SEGMENT_PREFIX)?, 16).ok();
-        let mut firsts: Vec<CommitNumber> =
-            disk.list()?.iter().filter_map(number).map(CommitNumber).collect();
+        let mut firsts = Vec::from_iter(disk.list()?.iter().filter_map(|file| segment_start(file)));
         firsts.sort();
 
         let mut replay = Replay {
@@ -83,6 +82,7 @@ impl Wal {
                 firsts.into_iter().fold(last.max(reached), CommitNumber::max).0.min(MAX_BATCH) + 1,
             );
         } else {
+            replay.last_batch.map(|(file, place)| write_again(disk, &file, place)).transpose()?;
             empty.iter().try_for_each(|file| disk.remove(file))?;
         }
         disk.sync_folder()?;
@@ -104,8 +104,23 @@ impl Wal {
     }
 }
 
+/// The last run may have stopped because this batch's sync failed. Linux then keeps its pages and takes them for
+/// written, so they can be read, and no later sync stores them (Rebello et al., "Can Applications Recover from fsync
+/// Failures?").
+fn write_again(disk: &mut dyn Disk, file: &str, place: Range<usize>) -> io::Result<()> {
+    let bytes = disk.read(file, place.start as u64, place.len())?;
+    if frame::payload(&bytes).is_err() {
+        return Err(io::Error::other(format!("{file} has changed while it was read")));
+    }
+    if !planted("trust-the-pages-of-a-failed-sync") {
+        disk.write(file, place.start as u64, &bytes)?;
+    }
+    disk.sync(file)
+}
+
 #[derive(Default)]
 struct Replay {
+    last_batch: Option<(String, Range<usize>)>,
     format: Format,
     next: u64,
     replicas: BTreeMap<VirtualPeerId, StoredReplica>,
@@ -124,7 +139,8 @@ impl Replay {
                 Ok(payload) => {
                     self.format = self.format.max(frame::format(&bytes[offset..]).unwrap_or_default());
                     self.batch(file, offset, payload).map_err(|it| unintelligible(offset, it.to_string()))?;
-                    offset += frame::HEADER_BYTES + payload.len();
+                    let end = offset + frame::HEADER_BYTES + payload.len();
+                    (self.last_batch, offset) = (Some((file.to_owned(), offset..end)), end);
                     continue;
                 }
                 Err(flaw @ frame::Error::Version(_)) => return Err(unintelligible(offset, flaw.to_string())),
@@ -160,17 +176,17 @@ impl Replay {
         self.interrupted.extend(self.replicas.keys());
     }
 
-    fn batch(&mut self, file: &str, offset: usize, payload: &[u8]) -> Result<(), Box<dyn std::error::Error>> {
-        let mut payload = payload.strip_suffix(&[BATCH_END]).ok_or("the batch has no end mark")?;
-        let batch: CommitNumber = codec::decode_next(&mut payload)?;
+    fn batch(&mut self, file: &str, offset: usize, payload: &[u8]) -> Result<(), batch::Flaw> {
+        let (batch, records) = batch::open(payload)?;
         if batch.0 != self.next {
             self.note_damage(file, offset, format!("batch {} stands where {} belongs", batch.0, self.next));
             if batch.0 < self.next {
                 return Ok(());
             }
         }
-        while !payload.is_empty() {
-            let (id, record) = codec::decode_next(&mut payload)?;
+        let mut records = &records[..];
+        while !records.is_empty() {
+            let (id, record) = codec::decode_next(&mut records)?;
             self.record(batch, id, record)?;
         }
         self.next = batch

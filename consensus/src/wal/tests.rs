@@ -3,7 +3,10 @@
 use momonga_base::disk::{MemoryDisk, SECTOR_BYTES};
 
 use super::*;
-use crate::log::tests::{data, text};
+use crate::log::{
+    Entry,
+    tests::{data, text},
+};
 
 const BUSY: VirtualPeerId = VirtualPeerId { service: 1, shard: 0 };
 const IDLE: VirtualPeerId = VirtualPeerId { service: 2, shard: 0 };
@@ -157,6 +160,42 @@ fn no_flipped_bit_is_taken_for_a_torn_write_and_no_gap_is_papered_over() {
                 test.disk.bytes_mut(&file).unwrap()[bit / 8] ^= 1 << (bit % 8);
             }
         }
+    }
+}
+
+#[test]
+fn zeros_in_the_last_batch_do_not_make_damage_look_like_a_torn_write() {
+    for (lead, zeros) in [(1, 512), (300, 1023), (77, 5000)] {
+        let (mut test, file) = (TestLog::new(1 << 20), segment_file(CommitNumber(1)));
+        test.wal.raise_format(Format::SECOND);
+        test.commit_each(&"a".repeat(lead));
+        let (start, entry) = (test.used(&file), Entry::Data(vec![0; zeros].into()));
+        test.wal.write(BUSY, LogChange::Append { from: test.log.end(), entries: vec![entry.clone()] });
+        test.commit();
+        let log = open(&mut test.disk, 1).replicas.remove(&BUSY).unwrap().log;
+        assert!(log.entries(lead as u64, log.end()).eq([&entry]));
+        for at in (start..test.used(&file)).step_by(7) {
+            let mut disk = test.disk.clone();
+            disk.bytes_mut(&file).unwrap()[at] ^= 4;
+            assert!(open(&mut disk, 1).damage.is_some(), "byte {at} of {zeros} zeros");
+        }
+    }
+}
+
+#[test]
+fn a_batch_that_is_read_after_its_sync_failed_is_stored_before_it_counts() {
+    for letters in ["b", &"b".repeat(2000)] {
+        let mut test = TestLog::new(4 << 10);
+        test.commit_each("a");
+        test.append(letters);
+        test.disk.fail_next_sync();
+        test.wal.poll_commit().unwrap().perform(&mut test.disk).unwrap_err();
+
+        let OpenedWal { wal, mut replicas, .. } = open(&mut test.disk, 4 << 10);
+        (test.wal, test.log) = (wal, replicas.remove(&BUSY).unwrap().log);
+        test.commit_each("c");
+        test.disk.cut_power(|_| 0);
+        assert_eq!(test.reopened(), Ok(format!("a{letters}c")));
     }
 }
 

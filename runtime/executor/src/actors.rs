@@ -2,11 +2,16 @@
 
 use indexmap::IndexMap;
 
+/// What a snapshot holds of each actor beside its key and its state.
+const ITEM_BYTES: usize = 8;
+
 /// `T` is an actor, and `S` what a snapshot holds of one.
 pub(crate) struct ActorTable<T, S> {
     /// Its order does not depend on the hashes, so their random seed never shows. No cell stays `None`.
     cells: IndexMap<Box<str>, Option<T>>,
     walk: SnapshotWalk<S>,
+    size_of: fn(&T) -> usize,
+    bytes: usize,
 }
 
 /// A snapshot visits the cells from the last to the first. A write to a cell that it has yet to visit sets the old
@@ -18,8 +23,15 @@ struct SnapshotWalk<S> {
 }
 
 impl<T, S> ActorTable<T, S> {
-    pub fn new() -> Self {
-        Self { cells: IndexMap::new(), walk: SnapshotWalk { unwalked: 0, set_aside: Vec::new() } }
+    /// An actor's size may change only within [`Self::change`].
+    pub fn new(size_of: fn(&T) -> usize) -> Self {
+        let walk = SnapshotWalk { unwalked: 0, set_aside: Vec::new() };
+        Self { cells: IndexMap::new(), walk, size_of, bytes: 0 }
+    }
+
+    /// About what all actors take in a snapshot.
+    pub fn bytes(&self) -> usize {
+        self.bytes
     }
 
     /// Mutable only for caching. A change of state must go through [`Self::change`].
@@ -34,6 +46,13 @@ impl<T, S> ActorTable<T, S> {
         store: impl FnOnce(&mut T) -> S,
         change: impl FnOnce(&mut Option<T>) -> R,
     ) -> R {
+        let change = |cell: &mut Option<T>| {
+            let size =
+                |cell: &Option<T>| cell.as_ref().map_or(0, |it| ITEM_BYTES + key.len() + (self.size_of)(it));
+            let (before, result) = (size(cell), change(cell));
+            self.bytes = self.bytes + size(cell) - before;
+            result
+        };
         let Some(mut index) = self.cells.get_index_of(key) else {
             let mut cell = None;
             let result = change(&mut cell);
@@ -58,9 +77,9 @@ impl<T, S> ActorTable<T, S> {
         result
     }
 
-    /// Adds the actors of `other` to a table that has none. A snapshot under way does not see them.
+    /// Gives the actors of `other` to a table that has none. A snapshot under way does not see them.
     pub fn absorb(&mut self, other: Self) {
-        self.cells.extend(other.cells);
+        (self.cells, self.bytes) = (other.cells, other.bytes);
     }
 
     /// In an order that may differ between members.
@@ -101,7 +120,7 @@ mod tests {
     fn a_snapshot_shows_each_actor_once_as_it_was_whatever_is_written_meanwhile() {
         for seed in 0..200 {
             let mut rng = fastrand::Rng::with_seed(seed);
-            let mut actors = ActorTable::<u8, u8>::new();
+            let mut actors = ActorTable::<u8, u8>::new(|state| usize::from(*state));
             let mut write_at_random = |actors: &mut ActorTable<u8, u8>| {
                 let (key, state) = (rng.u8(..30).to_string(), (rng.u8(..4) > 0).then(|| rng.u8(..)));
                 actors.change(&key, |old| *old, |cell| *cell = state);
@@ -118,12 +137,15 @@ mod tests {
             }
             seen.sort();
             assert_eq!(seen, expected, "seed {seed}");
+            let bytes: usize =
+                actors.iter().map(|(key, state)| ITEM_BYTES + key.len() + usize::from(*state)).sum();
+            assert_eq!(actors.bytes(), bytes);
         }
     }
 
     #[test]
     fn pages_go_by_key_whatever_the_order_of_writes() {
-        let mut actors = ActorTable::<(), ()>::new();
+        let mut actors = ActorTable::<(), ()>::new(|()| 0);
         ["d", "a", "e", "c", "b"].iter().for_each(|key| actors.change(key, |()| (), |cell| *cell = Some(())));
         let mut page = |after| actors.page(after, 2).into_iter().map(|(key, _)| key).collect::<String>();
         assert_eq!([None, Some("b"), Some("d")].map(&mut page), ["ab", "cd", "e"]);

@@ -5,15 +5,19 @@
 //! encoded again once those calls weigh as much as it does, so a call's cost does not grow with it.
 //! A large actor that has been idle for long is kept encoded only.
 //!
+//! So a write may be acknowledged before it shows that a large actor cannot be read back. From format 2, such an actor
+//! goes on as its last encoding and all calls since, and `status` warns of it.
+//!
 //! A sandboxed actor is small or large by the size of its memory, all of which an encoding has to look at.
 
 use bytes::Bytes;
+use momonga_base::Format;
 use momonga_model::{
     Error, ErrorCode,
     action::ActorAction,
     code::{Code, LiveActor},
     error::ErrorExt,
-    method::Returned,
+    method::{Returned, StateEncoding},
     turn::Turn,
 };
 use momonga_sandbox::SMALL_MEMORY_BYTES;
@@ -25,6 +29,8 @@ use crate::{
 
 /// The largest encoding of a small native actor.
 const SMALL_BYTES: usize = 2048;
+/// The least credit of an actor that cannot be read back. Each new try runs all its calls again.
+const UNREADABLE_CREDIT: u64 = 1 << 20;
 
 /// One actor's state. An actor in its default state has no cell.
 pub(crate) enum Cell {
@@ -39,6 +45,8 @@ pub(crate) struct LargeCell {
     /// A read changes a sandboxed actor's memory, so reads that are not logged run on this second instance. The number
     /// says how many of the calls in [`StoredCell::since`] it has had.
     reader: Option<(LiveActor, usize)>,
+    /// The size of its encoding when the table of actors last counted it.
+    counted_bytes: usize,
 }
 
 /// A cell as a snapshot holds it.
@@ -70,15 +78,40 @@ impl Cell {
             let state = std::mem::take(state).into_boxed_slice();
             let (credit, memory_bytes) = (state.len().max(memory_bytes) as u64, memory_bytes as u64);
             let stored = StoredCell { credit, memory_bytes, state: state.into(), since: Vec::new() };
-            Some(Self::Large(Box::new(LargeCell { stored, live, reader: None })))
+            Some(Self::large(stored, live))
         }
     }
 
     pub fn restore(stored: StoredCell) -> Self {
         match stored.credit {
             0 => Self::Small(Vec::from(stored.state).into()),
-            _ => Self::Large(Box::new(LargeCell { stored, live: None, reader: None })),
+            _ => Self::large(stored, None),
         }
+    }
+
+    fn large(stored: StoredCell, live: Option<LiveActor>) -> Self {
+        Self::Large(Box::new(LargeCell { counted_bytes: stored.state.len(), stored, live, reader: None }))
+    }
+
+    /// About what it takes in a snapshot. Only [`Self::write`] and [`Self::compact`] change that.
+    pub fn stored_bytes(&self) -> usize {
+        match self {
+            Self::Small(state) => state.len(),
+            Self::Large(large) => large.counted_bytes,
+        }
+    }
+
+    /// How many calls its encoding lacks.
+    pub fn deferred_calls(&self) -> usize {
+        if let Self::Large(large) = self { large.stored.since.len() } else { 0 }
+    }
+
+    /// Brings the encoding up to date. If the actor has shrunk, that frees its memory.
+    pub fn compact(&mut self, invoker: Invoker) -> Result<(), Error> {
+        let Self::Large(large) = self else { return Ok(()) };
+        large.encode_afresh(invoker)?;
+        large.counted_bytes = large.stored.state.len();
+        Ok(())
     }
 
     /// What a sandboxed actor counts for against its shard's limit. It is the same on all members.
@@ -97,18 +130,7 @@ impl Cell {
                 StoredCell { state: Bytes::copy_from_slice(state), ..StoredCell::default() }
             }
             Self::Large(large) => {
-                if !large.stored.since.is_empty()
-                    && let Ok(mut actor) = large.take_live(invoker)
-                {
-                    // The old encoding and the calls are given up only if the new encoding can be read back.
-                    let mut state = Vec::with_capacity(large.stored.state.len());
-                    if encode(invoker.code, &mut actor, &mut state).is_ok() {
-                        (large.stored.state, large.stored.since) =
-                            (state.into_boxed_slice().into(), Vec::new());
-                        large.reader = None;
-                    }
-                    large.live = Some(actor);
-                }
+                _ = large.encode_afresh(invoker);
                 large.stored.clone()
             }
         }
@@ -128,10 +150,11 @@ impl Cell {
 
     /// The digest of any actor's state, or `None` if it cannot be loaded.
     pub fn digest(&mut self, invoker: Invoker) -> Option<u32> {
-        let state = self.store(invoker).state;
+        let StoredCell { state, since, .. } = self.store(invoker);
         match invoker.code.is_sandboxed() {
             true => Some(crc32fast::hash(&state)),
-            false => invoker.code.digest(&invoker.code.load(Some(&state)).ok()?),
+            false if since.is_empty() => invoker.code.digest(&invoker.code.load(Some(&state)).ok()?),
+            false => self.live_digest(invoker.code),
         }
     }
 
@@ -181,12 +204,26 @@ impl Cell {
         let max_bytes = if deletes_itself(&turn) { u64::MAX } else { max_bytes };
         let memory_bytes = measure_memory(invoker.code, &actor, max_bytes)?;
         let weight = input.weight(invoker.format) as u64 + (fuel - quota.fuel);
-        let state_digest = match cell {
-            Some(Self::Large(large)) if large.stored.credit > weight => {
-                large.defer_encoding(actor, input, weight, memory_bytes);
+        if let Some(Self::Large(large)) = cell
+            && large.stored.credit > weight
+        {
+            large.defer_encoding(actor, input, large.stored.credit - weight, memory_bytes);
+            return Ok(TurnOutput { returned, turn, state_digest: None });
+        }
+        scratch.reserve(SMALL_BYTES.saturating_sub(scratch.len()));
+        let state_digest = match (encode(invoker, &mut actor, scratch), &mut *cell) {
+            // Later calls run on what was read back.
+            (Ok(read_back), _) => {
+                Self::save(cell, invoker.code, read_back.unwrap_or(actor), memory_bytes, max_bytes, scratch)?
+            }
+            (Err(_), Some(Self::Large(large)))
+                if invoker.format >= Format::SECOND && large.is_unreadable(invoker) =>
+            {
+                let credit = UNREADABLE_CREDIT.max(scratch.len() as u64);
+                large.defer_encoding(actor, input, credit, memory_bytes);
                 None
             }
-            _ => Self::save(cell, invoker.code, actor, memory_bytes, max_bytes, scratch)?,
+            (Err(error), _) => return Err(error),
         };
         Ok(TurnOutput { returned, turn, state_digest })
     }
@@ -200,19 +237,15 @@ impl Cell {
         }
     }
 
-    /// Encodes the actor into its cell, and returns the digest of its state. A failure leaves the cell as it
-    /// is.
+    /// Puts the actor, encoded in `scratch`, into its cell, and returns its digest. A failure leaves the cell as it is.
     fn save(
         cell: &mut Option<Self>,
         code: &Code,
-        mut actor: LiveActor,
+        actor: LiveActor,
         memory_bytes: usize,
         max_bytes: u64,
         scratch: &mut Vec<u8>,
     ) -> Result<Option<u32>, Error> {
-        scratch.reserve(SMALL_BYTES.saturating_sub(scratch.len()));
-        // A state that cannot be read back must never be acknowledged. Later calls run on what was read back.
-        let actor = encode(code, &mut actor, scratch)?.unwrap_or(actor);
         let is_small = is_small(code, scratch, memory_bytes);
         if is_small && code.is_sandboxed() && scratch.len() as u64 > max_bytes {
             return Err(no_room());
@@ -251,9 +284,16 @@ fn is_small(code: &Code, state: &[u8], memory_bytes: usize) -> bool {
 
 /// Encodes the actor into `state`, and returns it as decoded from that. A sandboxed actor's image is exact, so it is
 /// not decoded.
-fn encode(code: &Code, actor: &mut LiveActor, state: &mut Vec<u8>) -> Result<Option<LiveActor>, Error> {
-    code.store(actor, state)?;
-    (!code.is_sandboxed()).then(|| code.load(Some(state))).transpose()
+fn encode(invoker: Invoker, actor: &mut LiveActor, state: &mut Vec<u8>) -> Result<Option<LiveActor>, Error> {
+    let code = invoker.code;
+    let mut round_trip = |encoding| {
+        code.store(actor, encoding, state)?;
+        (!code.is_sandboxed()).then(|| code.load(Some(state))).transpose()
+    };
+    if invoker.format < Format::SECOND {
+        return round_trip(StateEncoding::Unchecked);
+    }
+    round_trip(StateEncoding::Compact).or_else(|error| round_trip(StateEncoding::Textual).map_err(|_| error))
 }
 
 fn no_room() -> Error {
@@ -264,11 +304,32 @@ fn no_room() -> Error {
 
 impl LargeCell {
     /// Keeps a write that has succeeded as its input, which costs less than encoding the actor.
-    fn defer_encoding(&mut self, actor: LiveActor, input: TurnInput, weight: u64, memory_bytes: usize) {
-        self.stored.credit -= weight;
+    fn defer_encoding(&mut self, actor: LiveActor, input: TurnInput, credit: u64, memory_bytes: usize) {
+        self.stored.credit = credit;
         self.stored.memory_bytes = memory_bytes as u64;
         self.stored.since.push(input.into_owned());
         self.live = Some(actor);
+    }
+
+    /// The old encoding and the calls are given up only if the new encoding can be read back.
+    fn encode_afresh(&mut self, invoker: Invoker) -> Result<(), Error> {
+        if self.stored.since.is_empty() {
+            return Ok(());
+        }
+        let (actor, mut state) = (self.take_live(invoker)?, Vec::with_capacity(self.stored.state.len()));
+        encode(invoker, self.live.insert(actor), &mut state)?;
+        (self.stored.state, self.stored.since, self.reader) =
+            (state.into_boxed_slice().into(), Vec::new(), None);
+        Ok(())
+    }
+
+    /// Whether the calls so far have left a state that cannot be read back, so that the next is not to blame.
+    fn is_unreadable(&self, invoker: Invoker) -> bool {
+        !self.stored.since.is_empty()
+            && self
+                .rebuild(invoker)
+                .and_then(|mut actor| encode(invoker, &mut actor, &mut Vec::new()))
+                .is_err()
     }
 
     /// Takes the decoded actor out. If it is not put back, as after a failed write, it is rebuilt for the next call.

@@ -1,18 +1,21 @@
 //! Holds the shards, and runs each task on the shard that it names.
 
-use crate::work::Runner;
-use momonga_model::{entry, shard_request::ShardOperation};
 use std::collections::BTreeMap;
 
 use momonga_base::VirtualPeerId;
 use momonga_consensus::Entry;
-use momonga_model::{limits::MAX_FUEL, shard_request::Answer, weight::MAX_BATCH_BYTES};
+use momonga_model::{
+    entry,
+    limits::MAX_FUEL,
+    shard_request::{Answer, ShardOperation},
+    weight::MAX_BATCH_BYTES,
+};
 
 use crate::{
     output::{ApplyOutput, Finished, Halt, WorkResult},
     settings::ExecutorSettings,
     shard::Shard,
-    work::{ExecutorTask, QueuedRead, Work},
+    work::{ExecutorTask, QueuedRead, Runner, Work},
 };
 
 /// The states of some of a peer's replicas.
@@ -62,6 +65,7 @@ fn perform(shard: &mut Shard, generation: u64, work: Work) -> Option<Result<Work
         Work::Lead => Ok(WorkResult::Jobs(shard.all_jobs())),
         Work::Read { reads, unix_millis } => read(shard, reads, unix_millis),
         Work::TryUpgrade(version) => Ok(WorkResult::Tried(shard.convert(version).map(drop))),
+        Work::Compact => shard.compact().map(|()| WorkResult::Compacted(shard.summary())),
         Work::Encode { snapshot, first } => {
             shard.encode(first).map(|(data, last)| WorkResult::Encoded { snapshot, data: data.into(), last })
         }
@@ -99,7 +103,8 @@ fn apply(
         }
         if !leading {
             output.answers.clear();
-            output.complaints.clear();
+            output.warnings.clear();
+            output.unawaited_failures = 0;
         }
         if output.obstacle.is_some() {
             shard.stopped_in = Some(generation);

@@ -226,6 +226,10 @@ impl Outbox {
         self.bindings.retain(|_, (_, used)| clock - *used < BINDING_MILLIS);
     }
 
+    pub fn set_clock_back(&mut self, millis: u64) {
+        self.bindings.values_mut().for_each(|(_, used)| *used = used.saturating_sub(millis));
+    }
+
     /// Takes the result of looking up `name`, which was asked for the messages up to number `upto`. Returns the
     /// callbacks of the messages that have no service to go to.
     pub fn bind(

@@ -1,21 +1,19 @@
 //! What the executor reports back to the node.
 
-use crate::unconfirmed::RanEntry;
-use momonga_base::Format;
-use momonga_model::provenance::{MethodList, Obstacle, PeerRun};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use momonga_base::{SnapshotId, VirtualPeerId, codec};
+use momonga_base::{Format, SnapshotId, VirtualPeerId, codec};
 use momonga_model::{
     Error,
     call::CallerId,
     change::Placement,
     job::{Job, JobId},
+    provenance::{MethodList, Obstacle, PeerRun},
     shard_request::Answer,
 };
 
-use crate::{installed::Installed, trace::TurnTrace, work::QueuedRead};
+use crate::{installed::Installed, trace::TurnTrace, unconfirmed::RanEntry, work::QueuedRead};
 
 /// The result of an [`ExecutorTask`](crate::ExecutorTask).
 pub struct Finished {
@@ -62,6 +60,7 @@ pub enum WorkResult {
         data: Bytes,
         last: bool,
     },
+    Compacted(Summary),
     Dropped,
 }
 
@@ -86,6 +85,12 @@ pub struct Summary {
     pub methods: Option<Arc<MethodList>>,
     /// Every entry below this position is confirmed.
     pub confirmed: u64,
+    /// About the size of a snapshot of it.
+    pub bytes: u64,
+    /// [`Work::Compact`](crate::Work::Compact) has something to do.
+    pub needs_compaction: bool,
+    /// What keeps it from being healthy.
+    pub warning: Option<String>,
 }
 
 impl Summary {
@@ -116,8 +121,10 @@ pub struct ApplyOutput {
     pub obstacle: Option<Obstacle>,
     /// A restart should not have to run these entries again.
     pub wants_snapshot: bool,
-    /// Failures that no caller will hear of, for the leader to log as warnings.
-    pub complaints: Vec<String>,
+    /// What no caller will hear of, for the leader to log.
+    pub warnings: Vec<String>,
+    /// How many timers, messages and callbacks have failed. Each has a warning.
+    pub unawaited_failures: u64,
     /// A buffer that all turns of the task encode their states in.
     pub(crate) scratch: Vec<u8>,
 }

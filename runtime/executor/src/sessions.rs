@@ -3,10 +3,13 @@
 //! A session caches a caller's replies until the caller says that it is done with them. When the table is full, the
 //! session that has been idle longest is dropped, and the *horizon*, a log position, moves past its last call. A call
 //! that may date from before the horizon is refused, since it may have run. No clock is involved.
+//!
+//! One call that waits keeps its caller from being done with any later one. So from format 2, a heavy session loses
+//! its own older replies before any session is dropped, and no session is dropped while one of its calls waits.
 
-use momonga_base::Format;
 use std::collections::{BTreeMap, BTreeSet};
 
+use momonga_base::Format;
 use momonga_model::{
     call::CallerId,
     method::Reply,
@@ -16,10 +19,12 @@ use momonga_model::{
 use serde::{Deserialize, Serialize};
 
 const MAX_BYTES: usize = 64 << 20;
+const HEAVY_BYTES: usize = MAX_BYTES / 64;
 
 #[derive(Default)]
 pub(crate) struct ClientSessions {
     sessions: BTreeMap<CallerId, Session>,
+    /// It may lack those with a call that waits.
     by_age: BTreeSet<(u64, CallerId)>,
     /// Every call of a dropped session stands in the log below this position.
     pub horizon: u64,
@@ -27,9 +32,46 @@ pub(crate) struct ClientSessions {
     format: Format,
 }
 
-struct Session {
-    header: SessionHeader,
-    replies: Window<CachedReply>,
+pub(crate) struct Session {
+    pub header: SessionHeader,
+    pub trimmed: Option<Trimmed>,
+    pub replies: Window<CachedReply>,
+    bytes: usize,
+}
+
+/// A session has lost its replies to calls up to this number. All of them stand in the log below `horizon`.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Trimmed {
+    last_call: u64,
+    horizon: u64,
+}
+
+impl Session {
+    fn new(header: SessionHeader) -> Self {
+        Self { header, trimmed: None, replies: Window::default(), bytes: 0 }
+    }
+
+    fn has_waiting_call(&self) -> bool {
+        self.replies.iter().any(|(_, reply)| matches!(reply, CachedReply::Later(_)))
+    }
+
+    /// Drops the replies in the older half of its weight. Returns what they weighed.
+    fn trim(&mut self, format: Format) -> usize {
+        let (mut freed, mut calls) = (0, Vec::new());
+        for (call, reply) in self.replies.iter().filter(|(_, reply)| matches!(reply, CachedReply::Reply(_))) {
+            if freed >= self.bytes / 2 {
+                break;
+            }
+            freed += reply.weight(format);
+            calls.push(call);
+        }
+        if let Some(last_call) = calls.last().copied().max(self.trimmed.map(|it| it.last_call)) {
+            self.trimmed = Some(Trimmed { last_call, horizon: self.header.last_position + 1 });
+        }
+        calls.into_iter().for_each(|call| _ = self.replies.remove(call));
+        self.bytes -= freed;
+        freed
+    }
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -68,8 +110,14 @@ pub(crate) enum SessionLookup {
 
 impl ClientSessions {
     pub fn set_format(&mut self, format: Format) {
-        let replies = self.sessions.values().flat_map(|session| session.replies.iter());
-        (self.bytes, self.format) = (replies.map(|(_, reply)| reply.weight(format)).sum(), format);
+        for session in self.sessions.values_mut() {
+            session.bytes = session.replies.iter().map(|(_, reply)| reply.weight(format)).sum();
+        }
+        (self.bytes, self.format) = (self.sessions.values().map(|session| session.bytes).sum(), format);
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
     }
 
     /// Notes that the entry at `position` has calls of `id`, which is done with those below `finished`.
@@ -77,7 +125,7 @@ impl ClientSessions {
         let header = SessionHeader { horizon: self.horizon, finished, last_position: position };
         let session = self.sessions.entry(id).or_insert_with(|| {
             self.by_age.insert((position, id));
-            Session { header, replies: Window::default() }
+            Session::new(header)
         });
         if session.header.last_position != position {
             self.by_age.remove(&(session.header.last_position, id));
@@ -86,7 +134,8 @@ impl ClientSessions {
         }
         session.header.finished = session.header.finished.max(finished);
         while let Some(call) = session.replies.first().filter(|call| *call < finished) {
-            self.bytes -= session.replies.remove(call).map_or(0, |reply| reply.weight(self.format));
+            let freed = session.replies.remove(call).map_or(0, |reply| reply.weight(self.format));
+            (self.bytes, session.bytes) = (self.bytes - freed, session.bytes - freed);
         }
     }
 
@@ -97,40 +146,58 @@ impl ClientSessions {
             Some(reply) => SessionLookup::Run(reply.clone()),
             None if call < session.header.finished => SessionLookup::Finished,
             None if since < session.header.horizon => SessionLookup::Forgotten,
+            None if session.trimmed.is_some_and(|it| call <= it.last_call && since < it.horizon) => {
+                SessionLookup::Forgotten
+            }
             None => SessionLookup::Never,
         }
     }
 
     pub fn record(&mut self, id: CallerId, call: u64, reply: CachedReply) {
         if let Some(session) = self.sessions.get_mut(&id).filter(|session| call >= session.header.finished) {
-            self.bytes += reply.weight(self.format);
-            self.bytes -=
-                session.replies.insert(call, reply).map_or(0, |replaced| replaced.weight(self.format));
+            let added = reply.weight(self.format);
+            let replaced = session.replies.insert(call, reply);
+            if replaced.is_some() {
+                self.by_age.insert((session.header.last_position, id));
+            }
+            let freed = replaced.map_or(0, |replaced| replaced.weight(self.format));
+            (self.bytes, session.bytes) = (self.bytes + added - freed, session.bytes + added - freed);
         }
     }
 
-    /// Drops the sessions that have been idle longest, until the table is within its limits.
+    /// Brings the table within its limits.
     pub fn shrink(&mut self, max_callers: usize) {
+        let is_fair = self.format >= Format::SECOND;
+        while is_fair && self.bytes > MAX_BYTES && self.trim_heaviest() {}
         while (self.sessions.len() > max_callers || self.bytes > MAX_BYTES)
             && let Some((position, id)) = self.by_age.pop_first()
         {
-            self.horizon = self.horizon.max(position + 1);
-            let replies = self
-                .sessions
-                .remove(&id)
-                .into_iter()
-                .flat_map(|mut session| session.replies.remove_where(|_| true));
-            self.bytes -= replies.map(|reply| reply.weight(self.format)).sum::<usize>();
+            if !(is_fair && self.sessions.get(&id).is_some_and(Session::has_waiting_call)) {
+                self.horizon = self.horizon.max(position + 1);
+                self.bytes -= self.sessions.remove(&id).map_or(0, |session| session.bytes);
+            }
         }
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (CallerId, SessionHeader, &Window<CachedReply>)> {
-        self.sessions.iter().map(|(id, session)| (*id, session.header, &session.replies))
+    /// Returns whether that has freed anything.
+    fn trim_heaviest(&mut self) -> bool {
+        let heaviest = self.sessions.values_mut().max_by_key(|session| session.bytes);
+        let freed = heaviest.filter(|it| it.bytes > HEAVY_BYTES).map_or(0, |it| it.trim(self.format));
+        self.bytes -= freed;
+        freed > 0
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (CallerId, &Session)> {
+        self.sessions.iter().map(|(id, session)| (*id, session))
     }
 
     pub fn restore(&mut self, id: CallerId, header: SessionHeader) {
         self.by_age.insert((header.last_position, id));
-        self.sessions.insert(id, Session { header, replies: Window::default() });
+        self.sessions.insert(id, Session::new(header));
+    }
+
+    pub fn restore_trimmed(&mut self, id: CallerId, trimmed: Trimmed) {
+        self.sessions.entry(id).and_modify(|session| session.trimmed = Some(trimmed));
     }
 }
 
@@ -155,6 +222,38 @@ mod tests {
         sessions.visit(caller(1), 6, 12);
         sessions.visit(caller(1), 0, 13);
         assert_eq!((sessions.look_up(caller(1), 5, 0), sessions.bytes), (SessionLookup::Finished, 0));
+    }
+
+    #[test]
+    fn a_caller_that_fills_the_table_loses_its_own_old_replies_and_no_call_that_waits() {
+        let (mut sessions, reply) =
+            (ClientSessions::default(), CachedReply::Reply(Ok(vec![0; 100_000].into())));
+        sessions.set_format(Format::SECOND);
+        let [greedy, waiting, idle] = [1, 2, 3].map(caller);
+        for (id, cached) in
+            [(greedy, CachedReply::Later(7)), (waiting, CachedReply::Later(8)), (idle, reply.clone())]
+        {
+            sessions.visit(id, 1, 1);
+            sessions.record(id, 1, cached);
+        }
+        for call in 2..2000 {
+            sessions.visit(greedy, 1, call);
+            sessions.record(greedy, call, reply.clone());
+            sessions.shrink(10);
+            assert!(sessions.bytes <= MAX_BYTES);
+        }
+        assert_eq!(sessions.look_up(greedy, 2, 1), SessionLookup::Forgotten);
+        assert_eq!(sessions.look_up(greedy, 1999, 1), SessionLookup::Run(reply.clone()));
+        assert_eq!(sessions.look_up(greedy, 2000, 1), SessionLookup::Never);
+        assert_eq!(sessions.look_up(idle, 1, 0), SessionLookup::Run(reply.clone()));
+
+        (10..100).for_each(|run| sessions.visit(caller(run), 0, 2000 + run));
+        sessions.shrink(10);
+        assert_eq!(sessions.look_up(greedy, 1, 0), SessionLookup::Run(CachedReply::Later(7)));
+        assert_eq!(sessions.look_up(waiting, 1, 0), SessionLookup::Run(CachedReply::Later(8)));
+        sessions.record(waiting, 1, reply);
+        sessions.shrink(9);
+        assert_eq!(sessions.look_up(waiting, 1, 0), SessionLookup::Forgotten);
     }
 
     #[test]

@@ -6,6 +6,7 @@ mod actions;
 mod apply;
 mod code;
 mod commands;
+mod compaction;
 mod era;
 mod fork;
 mod groups;
@@ -16,19 +17,16 @@ mod read;
 mod replies;
 mod snapshot;
 mod subscriptions;
+mod time;
 mod turn;
 mod upgrade;
 mod upload;
 
-use crate::{
-    digest_budget::DigestBudget,
-    method_fit::MethodFit,
-    unconfirmed::{RanEntry, Unconfirmed},
-};
-use momonga_base::Format;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use compaction::Compaction;
+use momonga_base::Format;
 use momonga_model::{change::Placement, code::Code, hash::digest, kinds::Kind, service::ServiceRecord};
 
 use crate::{
@@ -36,11 +34,13 @@ use crate::{
     captures::Captures,
     cell::{Cell, StoredCell},
     decoded_cache::DecodedCache,
+    digest_budget::DigestBudget,
     groups::GroupTable,
     header::ShardHeader,
     idempotency::IdempotencyTable,
     installed::Installed,
     invoker::Invoker,
+    method_fit::MethodFit,
     outbox::Outbox,
     output::Summary,
     pending_replies::PendingReplies,
@@ -50,6 +50,7 @@ use crate::{
     snapshot_item::SnapshotProgress,
     timers::{AT_ONCE, Timers},
     topics::TopicTable,
+    unconfirmed::{RanEntry, Unconfirmed},
 };
 
 pub(crate) struct Shard {
@@ -78,10 +79,13 @@ pub(crate) struct Shard {
     captures: Captures,
     /// The position of the latest entry that was not only a control entry.
     position: u64,
+    /// The stamp of that entry.
+    stamp: u64,
     /// The fuel that the latest entry has burnt.
     pub(crate) fuel_burnt: u64,
     snapshot: SnapshotProgress,
     decoded: DecodedCache,
+    compaction: Compaction,
     digest_budget: DigestBudget,
     /// The generation of the tasks that have met an obstacle.
     pub(crate) stopped_in: Option<u64>,
@@ -119,7 +123,7 @@ impl Shard {
             },
             kind,
             settings,
-            actors: ActorTable::new(),
+            actors: ActorTable::new(Cell::stored_bytes),
             sessions: ClientSessions::default(),
             idempotency: IdempotencyTable::default(),
             pending_replies: PendingReplies::default(),
@@ -134,9 +138,11 @@ impl Shard {
             unconfirmed: Unconfirmed::default(),
             captures: Captures::default(),
             position: 0,
+            stamp: 0,
             fuel_burnt: 0,
             snapshot: SnapshotProgress::default(),
             decoded: DecodedCache::default(),
+            compaction: Compaction::default(),
             digest_budget: DigestBudget::default(),
             stopped_in: None,
         }
@@ -155,19 +161,37 @@ impl Shard {
             format: self.identity.format,
             methods: self.methods.logged().cloned(),
             confirmed: self.unconfirmed.confirmed,
+            bytes: self.stored_bytes() as u64,
+            needs_compaction: !self.compaction.keys.is_empty(),
+            warning: self
+                .compaction
+                .failure
+                .as_ref()
+                .map(|(_, it)| it.clone())
+                .or(self.idempotency.warning()),
         }
+    }
+
+    /// About the size of a snapshot.
+    fn stored_bytes(&self) -> usize {
+        let tables = self.sessions.bytes() + self.idempotency.bytes() + self.timers.bytes();
+        let pending = self.backlog_bytes() + self.outbox.callback_bytes() + self.topics.handler_bytes();
+        let module = self.installed.as_ref().map_or(0, |installed| installed.module.bytes.len());
+        self.actors.bytes() + tables + pending + module + self.upload.iter().map(Bytes::len).sum::<usize>()
     }
 
     pub fn unconfirmed(&self) -> Vec<RanEntry> {
         self.unconfirmed.iter().map(|(entry, _)| entry.clone()).collect()
     }
 
-    /// When the leader should log an entry, so that a timer fires or a subscriber is notified. Zero means at once.
+    /// When the leader should log an entry, so that a timer fires, a subscriber is notified, or idempotency keys
+    /// expire. Zero means at once.
     fn next_timer(&self) -> Option<u64> {
         if self.topics.has_notices() && self.has_room_to_act() {
             return Some(0);
         }
-        let due = self.timers.next_due().filter(|due| self.may_fire(*due))?;
+        let expiry = self.idempotency.next_sweep().map(|millis| self.header.time.saturating_add(millis));
+        let due = self.timers.next_due().filter(|due| self.may_fire(*due)).into_iter().chain(expiry).min()?;
         // What is due by the log's time is due whatever the leader's clock says.
         Some(if due <= self.header.time { 0 } else { due })
     }

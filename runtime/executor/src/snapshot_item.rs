@@ -1,8 +1,5 @@
 //! The format of a snapshot: a sequence of small items, so that it can be cut into chunks between any two.
 
-use crate::{trace::TurnTrace, unconfirmed::RanEntry};
-use momonga_base::{Format, codec};
-use momonga_model::provenance::MethodList;
 use std::{
     collections::{BTreeSet, VecDeque},
     sync::Arc,
@@ -10,7 +7,8 @@ use std::{
 
 use bytes::Bytes;
 use compact_str::CompactString;
-use momonga_model::{call::CallerId, change::Placement};
+use momonga_base::{Format, codec};
+use momonga_model::{call::CallerId, change::Placement, provenance::MethodList};
 use serde::{Deserialize, Serialize, de};
 
 use crate::{
@@ -21,9 +19,11 @@ use crate::{
     invoker::TurnInput,
     outbox::snapshot::OutboxItem,
     pending_replies::PendingReply,
-    sessions::{CachedReply, SessionHeader},
+    sessions::{CachedReply, SessionHeader, Trimmed},
     timers::{Timer, TimerId},
     topics::TopicItem,
+    trace::TurnTrace,
+    unconfirmed::RanEntry,
 };
 
 #[derive(Serialize, Deserialize)]
@@ -64,6 +64,7 @@ pub(crate) enum SnapshotItem {
         confirmed: u64,
     },
     Unconfirmed(RanEntry, Vec<TurnTrace>),
+    Trimmed(CallerId, Trimmed),
 }
 
 /// How many variants [`SnapshotItem`] has in format 1.
@@ -95,11 +96,19 @@ impl SnapshotItem {
 /// What is carried from one chunk to the next.
 #[derive(Default)]
 pub(crate) struct SnapshotProgress {
-    /// Taken for the snapshot under way, and not yet encoded.
+    /// What is left of all but the actors, as it was when the snapshot under way began.
+    pub tables: Option<Box<dyn Iterator<Item = SnapshotItem> + Send>>,
+    /// What is left of the latest actor.
     pub unencoded: VecDeque<SnapshotItem>,
     /// What has come so far of the actor or the module that is being loaded.
     pub fragments: Vec<u8>,
     pub turns: Vec<TurnInput<'static>>,
+}
+
+impl SnapshotProgress {
+    pub fn next_item(&mut self) -> Option<SnapshotItem> {
+        self.tables.as_mut()?.next().or_else(|| self.unencoded.pop_front())
+    }
 }
 
 #[cfg(test)]

@@ -59,6 +59,14 @@ impl Timers {
         }
     }
 
+    /// The shard's time has gone back by this much, and each timer keeps the time that it had left.
+    pub fn set_back(&mut self, millis: u64) {
+        for (id, timer) in std::mem::take(self).timers {
+            let due = if timer.due == AT_ONCE { AT_ONCE } else { timer.due.saturating_sub(millis).max(1) };
+            self.set(id, Timer { due, ..timer });
+        }
+    }
+
     pub fn next_due(&self) -> Option<u64> {
         self.by_due.first().map(|(due, _)| *due)
     }

@@ -1,12 +1,14 @@
 //! What the node asks of the executor.
 
-use momonga_model::{program::Build, provenance::PeerRun};
 use std::sync::Arc;
 
 use bytes::Bytes;
 use momonga_base::{SnapshotId, Time, VirtualPeerId};
 use momonga_consensus::Entry;
-use momonga_model::{call::CallerId, kinds::Kind, service::ServiceRecord, shard_request::ShardRequest};
+use momonga_model::{
+    call::CallerId, kinds::Kind, program::Build, provenance::PeerRun, service::ServiceRecord,
+    shard_request::ShardRequest,
+};
 
 /// Work for one shard.
 pub struct ExecutorTask {
@@ -32,6 +34,8 @@ pub enum Work {
     TryUpgrade(u32),
     /// Encodes the next chunk of a snapshot. It shows the state as it was at the task that had `first` set.
     Encode { snapshot: SnapshotId, first: bool },
+    /// Encodes some of the large actors that have been written, to find out whether they have shrunk.
+    Compact,
     /// Forgets the state.
     Drop,
 }

@@ -2,6 +2,7 @@
 
 mod expand;
 mod fingerprint;
+mod own_calls;
 mod parse;
 
 use proc_macro::TokenStream;
@@ -60,6 +61,14 @@ mod tests {
             ("pub fn f(&mut self, outcome: Outcome<u8>) {}", "`#[internal]`"),
             ("#[internal] fn f(&mut self, outcome: Outcome<u8>, a: u8) {}", "last"),
             ("#[internal] fn f(&self) {}", "needs `&mut self`"),
+            (
+                "pub fn f(&mut self) { c.after(1, c.me().tick()) } fn tick(&mut self) {}",
+                "mark `tick` `#[internal]`",
+            ),
+            (
+                "pub fn f(&mut self) { let me = c.me(); c.send(me.tick()) } fn tick(&mut self) {}",
+                "mark `tick`",
+            ),
         ] {
             let output = expanded("", &format!("impl A {{ {method} }}"));
             assert!(output.contains("compile_error") && output.contains(advice), "{method}: {output}");

@@ -8,7 +8,7 @@ use syn::{
     parse_quote,
 };
 
-use crate::fingerprint;
+use crate::{fingerprint, own_calls};
 
 pub struct ParsedActor {
     pub ty: Type,
@@ -48,7 +48,7 @@ fn refuse<T>(at: impl ToTokens, message: &str) -> Result<T> {
 
 /// Also takes our own attributes off the methods.
 pub fn actor(options: TokenStream, block: &mut ItemImpl) -> Result<ParsedActor> {
-    let mut exposed = Vec::new();
+    let (mut exposed, mut helpers) = (Vec::new(), Vec::new());
     for item in &mut block.items {
         let ImplItem::Fn(function) = item else { continue };
         let internal =
@@ -56,7 +56,14 @@ pub fn actor(options: TokenStream, block: &mut ItemImpl) -> Result<ParsedActor> 
         let is_method = function.sig.receiver().is_some() || takes_coroutine(&function.sig);
         if internal || matches!(function.vis, Visibility::Public(_)) && is_method {
             exposed.push((function.clone(), internal));
+        } else if is_method {
+            helpers.push(function.sig.ident.clone());
         }
+    }
+    if let Some(helper) = own_calls::find(block.to_token_stream(), &helpers) {
+        let message =
+            format!("an actor can send itself only methods that are exposed; mark `{helper}` `#[internal]`");
+        return refuse(helper, &message);
     }
     if let Some((_, path, _)) = &block.trait_ {
         return refuse(path, "put `#[momonga::actor]` on the actor's own `impl` block, not on a trait's");
@@ -117,7 +124,9 @@ fn read_options(options: TokenStream, actor: &mut ParsedActor) -> Result<()> {
 
 fn method(function: &ImplItemFn, internal: bool) -> Result<ParsedMethod> {
     let signature = &function.sig;
-    if signature.ident.to_string().starts_with('_') {
+    // The platform calls this one, in the built-in lease.
+    let is_platforms = internal && signature.ident == "_time_reset";
+    if signature.ident.to_string().starts_with('_') && !is_platforms {
         return refuse(&signature.ident, "names that start with `_` are reserved; choose another");
     }
     let is_async = signature.asyncness.is_some();

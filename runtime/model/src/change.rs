@@ -1,4 +1,4 @@
-//! What the platform asks of a shard to deploy a module, move it, or fork it.
+//! What the platform asks of a shard to deploy a module, move it, fork it, or set its time back.
 //!
 //! A module, or the state for a fork, is too large for one entry. So it is *uploaded* through the log in chunks, and
 //! then takes effect in one entry. The first shard numbers the uploads, and every shard refuses chunks of any but the
@@ -14,6 +14,11 @@ use crate::travel::Destination;
 
 /// How often to send [`Capture::Keep`].
 pub const KEEP_INTERVAL: Duration = Duration::from_secs(15);
+
+/// Clocks, and a shard's time, count as right while they are within this of the majority's.
+pub const CLOCK_TOLERANCE_MILLIS: u64 = 2000;
+/// The built-in lease has this internal method. After [`ShardChange::ResetTime`], it runs in each actor with a timer.
+pub const TIME_RESET: &str = "_time_reset";
 
 /// A change that is logged, and applied once.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -43,6 +48,8 @@ pub enum ShardChange {
         key: u128,
     },
     Place(Arc<Placement>),
+    /// From format 2. Sets the shard's time back to the entry's stamp, and yields the encoded milliseconds of that.
+    ResetTime,
 }
 
 #[derive(Serialize, Deserialize)]

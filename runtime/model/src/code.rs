@@ -6,7 +6,7 @@ use compact_str::CompactString;
 
 use crate::{
     error::{Error, ErrorCode, ErrorExt},
-    method::{MethodInput, Returned, Upgrade, broken},
+    method::{MethodInput, Returned, StateEncoding, Upgrade, broken},
     turn::Turn,
 };
 
@@ -26,7 +26,7 @@ pub struct Code {
     /// There are few, and a search that compares lengths first beats a tree.
     pub methods: Vec<Method>,
     pub load: Box<Load>,
-    pub store: fn(&mut LiveActor, &mut Vec<u8>) -> Result<(), Error>,
+    pub store: fn(&mut LiveActor, StateEncoding, &mut Vec<u8>) -> Result<(), Error>,
     /// A digest of a native actor's state. See [`crate::digest::of_state`].
     pub digest: fn(&LiveActor) -> u32,
     /// The default state, which need not be kept.
@@ -81,7 +81,7 @@ impl Code {
             type_name: "",
             methods: Vec::new(),
             load: Box::new(|_| Ok(Box::new(()))),
-            store: |_, _| Ok(()),
+            store: |_, _, _| Ok(()),
             digest: |_| 0,
             blank: None,
             upgrade: None,
@@ -124,8 +124,13 @@ impl Code {
     }
 
     /// Encodes the actor, in place of what `state` holds.
-    pub fn store(&self, actor: &mut LiveActor, state: &mut Vec<u8>) -> Result<(), Error> {
+    pub fn store(
+        &self,
+        actor: &mut LiveActor,
+        encoding: StateEncoding,
+        state: &mut Vec<u8>,
+    ) -> Result<(), Error> {
         state.clear();
-        guarded(|| (self.store)(actor, state))
+        guarded(|| (self.store)(actor, encoding, state))
     }
 }

@@ -116,12 +116,17 @@ impl fmt::Display for Error {
 
 impl std::error::Error for Error {}
 
+const TRY_AGAIN_IN: &str = ", or try again in ";
+
 /// Makes and changes errors, which users cannot.
 pub trait ErrorExt: Sized {
     fn new(code: ErrorCode, detail: impl Into<String>) -> Self;
     fn bad_request(detail: impl Into<String>) -> Self;
     fn unknown_service(name: &str) -> Self;
     fn overloaded(what: &str) -> Self;
+    /// For an overload whose end is known. The text, which ends in that, is all that a released peer can pass on.
+    fn overloaded_for(cause: &str, seconds: u64) -> Self;
+    fn retry_after_seconds(&self) -> Option<u64>;
     fn bad_reply(cause: impl fmt::Display) -> Self;
     fn from_actor(json: String) -> Self;
     fn maybe_applied(self, maybe: bool) -> Self;
@@ -150,6 +155,14 @@ impl ErrorExt for Error {
 
     fn overloaded(what: &str) -> Self {
         Self::new(ErrorCode::Overloaded, format!("{what}; slow down and try again"))
+    }
+
+    fn overloaded_for(cause: &str, seconds: u64) -> Self {
+        Self::new(ErrorCode::Overloaded, format!("{cause}{TRY_AGAIN_IN}{seconds} s"))
+    }
+
+    fn retry_after_seconds(&self) -> Option<u64> {
+        self.0.detail.rsplit_once(TRY_AGAIN_IN)?.1.strip_suffix(" s")?.parse().ok()
     }
 
     fn bad_reply(cause: impl fmt::Display) -> Self {

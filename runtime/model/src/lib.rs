@@ -12,6 +12,7 @@ pub mod action;
 pub mod error;
 pub mod group;
 pub mod limits;
+pub mod lossy;
 pub mod method;
 pub mod sync;
 pub mod travel;

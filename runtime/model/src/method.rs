@@ -1,6 +1,6 @@
 //! One call of an actor's method: its name, its input, and what it returns.
 
-use std::fmt;
+use std::{cell::Cell, fmt};
 
 use bytes::Bytes;
 use compact_str::CompactString;
@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 pub use self::Message as MethodCall;
 use crate::{
     error::{Error, ErrorCode, ErrorExt},
-    limits,
+    limits, lossy,
 };
 
 /// A method's name and its arguments as JSON.
@@ -40,6 +40,17 @@ pub(crate) mod embedded_json {
         }
         Ok(Bytes::copy_from_slice(<&RawValue>::deserialize(deserializer)?.get().as_bytes()))
     }
+}
+
+/// How a native actor is to be encoded.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum StateEncoding {
+    /// As format 1 does, whatever that loses.
+    Unchecked,
+    /// The same bytes, but it fails for a value that would be read back as another.
+    Compact,
+    /// With addresses, UUIDs and the like as text. Inside a flattened field or a tagged enum, serde reads no other form.
+    Textual,
 }
 
 /// From one version's stored state to the next one's.
@@ -76,9 +87,17 @@ impl Returned {
     }
 }
 
+thread_local! {
+    /// Set during a turn in a state of format 1. The code that writes a turn's JSON does not see the turn.
+    pub static WRITES_NAN_AS_NULL: Cell<bool> = const { Cell::new(false) };
+}
+
 pub fn output_json(what: &str, value: &impl Serialize) -> Result<String, Error> {
-    let json = serde_json::to_string(value)
-        .map_err(|cause| broken(&format!("{what} cannot be written as JSON"), cause))?;
+    let unwritable = |cause: &dyn fmt::Display| broken(&format!("{what} cannot be written as JSON"), cause);
+    let json = serde_json::to_string(value).map_err(|cause| unwritable(&cause))?;
+    if json.contains("null") && !WRITES_NAN_AS_NULL.get() && lossy::has_non_finite_number(value) {
+        return Err(unwritable(&"it holds NaN or infinity"));
+    }
     limits::check_output(what, json.as_bytes()).map(|()| json)
 }
 

@@ -27,6 +27,8 @@ pub const UPGRADE: &str = "momonga/1";
 /// In the response to that: the newest format that the peer speaks. The first release sends none.
 pub const FORMAT_HEADER: &str = "momonga-format";
 pub const UPGRADE_PATH: &str = "/v1/client";
+/// Other requests are numbered from 1.
+pub const PING_NUMBER: u64 = 0;
 /// A peer closes a client's connection that has been silent for this long.
 pub const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 /// After this long it gives up that client's memberships of failure groups. An idle client pings well before.
@@ -89,16 +91,19 @@ pub enum AdminRequest {
         confirmation: String,
         allow_empty: bool,
     },
-    /// From format 2, as is the next.
+    /// From format 2, as are those below.
     Upgrade,
     AcceptReplay(String),
+    ResetTime(String),
 }
 
 impl ClientRequest {
     /// A peer that does not speak this format would close the connection on it.
     pub fn format(&self) -> Format {
         match self {
-            Self::Admin(AdminRequest::Upgrade | AdminRequest::AcceptReplay(_)) => Format::SECOND,
+            Self::Admin(
+                AdminRequest::Upgrade | AdminRequest::AcceptReplay(_) | AdminRequest::ResetTime(_),
+            ) => Format::SECOND,
             _ => Format::FIRST,
         }
     }

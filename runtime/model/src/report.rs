@@ -18,7 +18,7 @@ pub struct ShardReport {
     pub state: State,
     pub version: Option<u32>,
     pub module: Option<String>,
-    /// Where it has been told to be, and whether its members are there.
+    /// Where it has been told to be, and whether its members are there. From format 2, they also all work.
     pub placement: Option<(Arc<Placement>, bool)>,
     pub warning: Option<String>,
     /// From a leader whose folder is of format 2. It is encoded behind the rest.
@@ -50,12 +50,12 @@ impl ShardReport {
         codec::decode_with_trailer(bytes).map(|(report, code)| Self { code, ..report })
     }
 
-    pub fn unavailable(service: Arc<ServiceRecord>, configuration: Arc<Configuration>) -> Self {
+    pub fn unavailable(
+        service: Arc<ServiceRecord>,
+        configuration: Arc<Configuration>,
+        warning: String,
+    ) -> Self {
         let wanted = service.size().target(configuration.members.len());
-        let warning = format!(
-            "no majority of its members answers; bring them back, or if they are gone for good, run `momonga recover {}`",
-            shell_word(service.name())
-        );
         Self {
             service,
             configuration,
@@ -84,7 +84,7 @@ pub fn shell_word(name: &str) -> String {
 pub enum State {
     /// All the members that it wants are live, and it commits.
     Healthy,
-    /// It commits, with fewer live members than it wants, or with members that disagree.
+    /// It commits, but lacks a member or is otherwise at risk. Its warning says how.
     Degraded,
     /// No leader with a majority answered, or no member has the code to run it.
     Unavailable,

@@ -89,7 +89,7 @@ pub enum CallResult {
     Forgotten,
     /// No attempt was or will be applied: the service is being removed.
     Closed,
-    /// From format 2. This attempt was not logged: no member can run the log, for this reason.
+    /// From format 2. This attempt was not logged: no member can run the log, or the disks lack room for it.
     Waiting(Error),
 }
 

@@ -101,6 +101,9 @@ pub struct PeerInfo {
     /// The same for peers that run the same executable with the same actors. Release 0.1.0 states none.
     #[serde(default)]
     pub build: Option<String>,
+    /// Whether it is being drained or is stopping, and so takes no new work.
+    #[serde(default)]
+    pub draining: bool,
 }
 
 /// The result of upgrading a network.
@@ -218,6 +221,7 @@ pub fn peer_info(contact: &Contact, program: Option<&Program>) -> PeerInfo {
         format: program.map(|it| it.speaks.0.into()),
         data_format: program.map(|it| it.folder.0.into()),
         build: program.and_then(|it| it.build).map(|build| build.to_string()),
+        draining: false,
     }
 }
 
@@ -281,7 +285,7 @@ mod tests {
             let report = ShardReport {
                 leader,
                 code,
-                ..ShardReport::unavailable(directory::service(), Arc::default())
+                ..ShardReport::unavailable(directory::service(), Arc::default(), String::new())
             };
             let shard = virtual_peer_status(directory::VIRTUAL_PEER, report);
             assert_eq!(shard.format, format);

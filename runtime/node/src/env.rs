@@ -24,7 +24,7 @@ pub struct PeerState {
 /// The node carries out the actions in order, once the step has ended. So a step does not see its own effects here.
 pub struct Env<'a, A> {
     pub now: Time,
-    /// The wall clock. It may jump.
+    /// The time of day, by [`crate::network::clocks`]. It may jump.
     pub unix_millis: u64,
     pub settings: &'a Settings,
     pub network: &'a Network,

@@ -52,6 +52,11 @@ pub enum Event {
         tag: DiskTag,
         bytes: Bytes,
     },
+    /// A chunk of a snapshot has found no room. Any other write waits for room, but this would block the removals
+    /// behind it.
+    DiskFull(DiskTag),
+    /// Somebody has deleted this file.
+    SnapshotLost(String),
     Executed(Finished),
     Performed {
         request_id: u64,
@@ -139,7 +144,7 @@ pub struct EffectAttempt {
 /// Something about its data that a peer cannot safely run with.
 #[derive(Debug, thiserror::Error)]
 pub enum Fatal {
-    #[error("the disk failed: {0}")]
+    #[error("{0}")]
     Disk(#[from] io::Error),
     #[error(transparent)]
     Log(#[from] wal::Error),
@@ -149,6 +154,8 @@ pub enum Fatal {
     Damaged { what: String, cause: String },
     #[error("{0}, and it knows of no other peer to get the data from")]
     BeyondHelp(String),
+    #[error("its file `{0}` was deleted, replaced or cut short while it ran")]
+    FileLost(String),
     #[error("another process, at {0}, has run as this peer from a copy of its folder")]
     Superseded(Arc<str>),
     #[error("it holds the service {service:?}, and this program has no actor kind {actor:?}")]

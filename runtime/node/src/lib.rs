@@ -41,6 +41,7 @@ mod tasks;
 mod wire;
 
 pub use event::{DiskTag, EffectAttempt, Event, Fatal, NodeAction, Now};
+pub use metrics::Exposition;
 pub use node::{Node, TICK};
 pub use overlay_backlog::OverlayBacklog;
 pub use request::{NodeRequest, OverlayExperiment};
@@ -48,5 +49,6 @@ pub use settings::{Settings, StorageTuning};
 pub use storage::{
     files::is_copied_folder,
     founding::{Founding, is_prepared_file, prepare},
+    roles::FileRole,
 };
 pub use wire::{Lane, Message};

@@ -13,6 +13,7 @@ pub struct Metrics {
     outcomes: [u64; OUTCOMES.len()],
     calls: Histogram,
     pub syncs: Histogram,
+    pub unawaited_failures: u64,
     pub leads_taken: u64,
     pub member_changes: u64,
 }
@@ -62,6 +63,11 @@ impl Metrics {
         );
         out.histogram("call_duration_seconds", "How long those took.", &self.calls);
         out.histogram("log_sync_duration_seconds", "Writes of the log, each with its sync.", &self.syncs);
+        out.single(
+            "unawaited_failures_total",
+            "Timers, messages and callbacks that have failed in the shards that this peer leads.",
+            self.unawaited_failures,
+        );
         out.single(
             "leads_taken_total",
             "Elections won, hand-overs, and new epochs as leader.",

@@ -1,5 +1,7 @@
 //! How the node reaches other peers: by address, by multicast, and with an eye on who is alive.
 
+pub mod clocks;
+mod disks;
 mod rollback_check;
 
 use std::{
@@ -9,6 +11,8 @@ use std::{
 };
 
 use bytes::Bytes;
+use clocks::Clocks;
+use disks::Disks;
 use momonga_base::{Contact, PeerId, QuickMap, Time, Zone, codec};
 use momonga_migration::Detector;
 use momonga_model::program::Program;
@@ -25,6 +29,10 @@ use crate::{
 const FORGET_AFTER: Duration = Duration::from_secs(60);
 
 const WARN_INTERVAL: Duration = Duration::from_secs(1);
+/// So often within [`FORGET_AFTER`], a peer has spoken right after a connection to it failed.
+const ONE_WAY_WARNING_AT: u32 = 20;
+/// A peer that asks the others for something hears from one within this.
+const SILENCE: Duration = Duration::from_millis(1500);
 
 /// What any component may ask of the network.
 pub enum NetworkAction {
@@ -53,6 +61,10 @@ pub enum NetworkAction {
 pub struct Network {
     pub overlay: Overlay,
     pub detector: Detector,
+    pub clocks: Clocks,
+    pub disks: Disks,
+    /// When any other peer last sent something.
+    pub last_heard: Option<Time>,
     /// The peers that have many answers still waiting to be sent to them.
     pub congested: BTreeSet<PeerId>,
     me: Contact,
@@ -70,10 +82,24 @@ struct Address {
     program: Option<Arc<Program>>,
     used_since_sweep: bool,
     has_missed: bool,
+    is_link_down: bool,
+    one_way_count: u32,
     /// The digest of the fences that it was last sent.
     told: u32,
     rollback_check: RollbackCheck,
     next_warning: Time,
+}
+
+impl Address {
+    fn count_one_way(&mut self) {
+        if std::mem::take(&mut self.is_link_down) {
+            self.one_way_count += 1;
+            if self.one_way_count == ONE_WAY_WARNING_AT {
+                let Contact { id: peer, address, .. } = &self.contact;
+                tracing::warn!(%peer, %address, "a peer reaches this one, but cannot be reached; check its --advertise, and the firewall");
+            }
+        }
+    }
 }
 
 impl Network {
@@ -81,6 +107,9 @@ impl Network {
         Self {
             overlay: Overlay::new(now, me.clone(), keys::peer(&me.zone, me.id), seed),
             detector: Detector::default(),
+            clocks: Clocks::default(),
+            disks: Disks::default(),
+            last_heard: None,
             congested: BTreeSet::new(),
             me,
             program,
@@ -130,6 +159,8 @@ impl Network {
             program: None,
             used_since_sweep: true,
             has_missed: false,
+            is_link_down: false,
+            one_way_count: 0,
             told: 0,
             rollback_check: RollbackCheck::default(),
             next_warning: Time::ZERO,
@@ -185,8 +216,18 @@ impl Network {
         self.detector.watched().filter(|peer| !self.detector.is_live(*peer))
     }
 
+    pub fn hears_nobody(&self, now: Time) -> bool {
+        self.last_heard.is_none_or(|heard| now - heard > SILENCE)
+    }
+
+    /// By how many milliseconds the clock of this peer or a co-member is ahead, if it is far off.
+    pub fn clock_error(&self, peer: PeerId) -> Option<i64> {
+        if peer == self.me.id { self.clocks.own_error() } else { self.clocks.error_of(peer) }
+    }
+
     pub fn link_down(&mut self, now: Time, peer: PeerId) {
         self.note_loss(peer);
+        self.addresses.entry(peer).and_modify(|address| address.is_link_down = true);
         self.detector.link_down(peer);
         self.overlay.link_down(now, peer);
     }
@@ -201,8 +242,10 @@ impl Network {
     pub fn heard(&mut self, now: Time, from: &Contact, program: Arc<Program>) -> bool {
         self.meet(from);
         self.detector.heard(now, from.id);
+        self.last_heard = Some(now);
         let has_missed = self.addresses.get_mut(&from.id).is_some_and(|address| {
             address.program = Some(program);
+            address.count_one_way();
             std::mem::take(&mut address.has_missed)
         });
         if has_missed {
@@ -239,9 +282,11 @@ impl Network {
     pub fn tick(&mut self, now: Time) {
         self.overlay.tick(now);
         self.detector.tick(now);
+        self.disks.forget_old(now, self.me.id);
         if now >= self.next_sweep {
             self.next_sweep = now + FORGET_AFTER;
             self.addresses.retain(|_, address| std::mem::take(&mut address.used_since_sweep));
+            self.addresses.values_mut().for_each(|address| address.one_way_count = 0);
         }
     }
 

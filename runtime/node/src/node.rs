@@ -3,6 +3,7 @@
 mod actions;
 mod dispatch;
 mod fencing;
+mod heartbeats;
 mod readiness;
 mod reports;
 mod upgrading;
@@ -61,6 +62,8 @@ pub struct Node {
     /// For the next flush. The network keeps the sends.
     actions: Vec<NodeAction>,
     next_locate: Time,
+    /// Zero while the clock is right.
+    next_clock_warning: Time,
     stopping_since: Option<Time>,
 }
 
@@ -93,6 +96,7 @@ impl Node {
             job_updates: Vec::new(),
             actions: Vec::new(),
             next_locate: now.time,
+            next_clock_warning: Time::ZERO,
             stopping_since: None,
         };
         node.with_replicas(|it, env| it.recover(env, replicas, snapshots, acknowledged))?;
@@ -112,6 +116,7 @@ impl Node {
 
     /// Acts on the events since the last call, and returns what the server is to do.
     pub fn flush(&mut self) -> Vec<NodeAction> {
+        self.pubsub.begin_flush();
         // The replicas go last, when all else is quiet, so that as many calls as possible share one entry.
         while self.advance_all_but_replicas() || self.with_replicas(Replicas::flush) {}
 
@@ -146,6 +151,7 @@ impl Node {
         if now >= self.next_locate {
             self.next_locate = now + LOCATE_INTERVAL;
             self.locate_silent_peers();
+            self.check_clock();
         }
     }
 

@@ -15,7 +15,7 @@ mod subscribers;
 mod topic_env;
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     sync::Arc,
     time::Duration,
 };
@@ -46,6 +46,8 @@ use crate::{
 const MAX_TOPICS: usize = 16_384;
 /// What is held for those who lag, by all topics together.
 const ALL_TOPICS_BYTES: usize = 256 << 20;
+/// Encoding this takes a few milliseconds at most.
+const BYTES_PER_FLUSH: usize = 1 << 20;
 const SWEEP_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
@@ -55,6 +57,9 @@ pub struct PubSub {
     /// To advance at the next flush, and at the next tick.
     touched: BTreeSet<Arc<str>>,
     opening: BTreeSet<Arc<str>>,
+    /// What subscribers may still be sent in this flush, and the topics that have something for them, in their turn.
+    allowance_bytes: usize,
+    waiting: VecDeque<Arc<str>>,
     next_sweep: Time,
     forwarder: Forwarder,
     seen_ids: SeenIds,
@@ -71,7 +76,6 @@ macro_rules! context {
             env: $env,
             topic: $topic,
             settled: &mut $topics.settled,
-
             has_joined: $topics.has_joined,
         }
     };
@@ -217,6 +221,10 @@ impl PubSub {
         true
     }
 
+    pub fn begin_flush(&mut self) {
+        self.allowance_bytes = BYTES_PER_FLUSH;
+    }
+
     /// Returns whether there was anything to do.
     pub fn flush(&mut self, env: &mut PubSubEnv) -> bool {
         let touched = std::mem::take(&mut self.touched);
@@ -230,13 +238,30 @@ impl PubSub {
                 self.receivers.remove(topic);
                 cx.hold_key(TopicRole::Subscriber, false);
             }
+            if self.receivers.get_mut(topic).is_some_and(|receiver| receiver.subscribers.begin_waiting()) {
+                self.waiting.push_back(topic.clone());
+            }
             if self.publishers.get(topic).is_some_and(TopicPublisher::is_opening)
                 || self.receivers.get(topic).is_some_and(TopicReceiver::is_opening)
             {
                 self.opening.insert(topic.clone());
             }
         }
-        !touched.is_empty()
+        self.answer_subscribers(env) | !touched.is_empty()
+    }
+
+    /// One subscriber of each topic in turn, so that a crowded topic does not delay a quiet one.
+    fn answer_subscribers(&mut self, env: &mut PubSubEnv) -> bool {
+        let mut any = false;
+        while self.allowance_bytes > 0
+            && let Some(topic) = self.waiting.pop_front()
+        {
+            let Some(TopicReceiver { subscribers, .. }) = self.receivers.get_mut(&topic) else { continue };
+            let bytes = subscribers.answer_next(context!(self, env, &topic));
+            (self.allowance_bytes, any) = (self.allowance_bytes.saturating_sub(bytes), true);
+            self.waiting.extend(subscribers.begin_waiting().then_some(topic));
+        }
+        any
     }
 
     fn handle_multicast(&mut self, env: &mut PubSubEnv, from: &Contact, multicast: TopicMulticast) {

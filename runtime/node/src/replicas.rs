@@ -12,6 +12,7 @@
 //! | `leader_jobs`, `upgrader`, `divergence` | What a leader does unasked. |
 //! | `table`, `schedule`, `resources` | The replicas by id, which of them need a step, and what they share. |
 //! | `founding`, `recovery` | Create and delete replicas, and recover one by force. |
+//! | `log_writing`, `disk_space`, `reclaiming` | Commit the shared log, watch the room on the disk, and free it. |
 //! | `balance`, `leaving` | Give memberships and leaderships to other peers. |
 
 mod action;
@@ -33,6 +34,7 @@ mod placement;
 mod proposer;
 mod read_index;
 mod ready_reads;
+mod reclaiming;
 mod recovery;
 mod reports;
 mod resources;
@@ -52,7 +54,6 @@ pub use action::{ReplicaAction, ReplicaEnv};
 use answers::send_answers;
 use balance::Balancer;
 use bytes::Bytes;
-use disk_space::DiskSpace;
 use hosted::HostedReplica;
 use leaving::Leaving;
 use momonga_base::{Format, PeerId, Time, VirtualPeerId};
@@ -62,13 +63,14 @@ use momonga_consensus::{
 };
 use momonga_executor::Finished;
 use momonga_migration as migration;
-use momonga_migration::snapshot::FoundSnapshots;
+use momonga_migration::snapshot::{ChunkError, FoundSnapshots};
 use momonga_model::{
     directory,
     job::LeaderInput,
     service::ServiceRecord,
     shard_request::{CallResult, ShardRequests},
 };
+use reclaiming::Reclaimer;
 use resources::ReplicaResources;
 use schedule::Wake;
 use table::ReplicaTable;
@@ -83,7 +85,7 @@ pub struct Replicas {
     table: ReplicaTable,
     balancer: Balancer,
     leaving: Leaving,
-    disk_space: DiskSpace,
+    reclaimer: Reclaimer,
     /// Replies to `Reserve`, each waiting for its commit.
     reservations: Vec<(CommitNumber, PeerId, Message)>,
     committing_since: Option<Time>,
@@ -101,7 +103,7 @@ impl Replicas {
             table: ReplicaTable::new(ReplicaResources::new(wal, history, began_alone)),
             balancer: Balancer::default(),
             leaving: Leaving::default(),
-            disk_space: DiskSpace::default(),
+            reclaimer: Reclaimer::default(),
             reservations: Vec::new(),
             committing_since: None,
             in_touch_since: now,
@@ -170,7 +172,8 @@ impl Replicas {
     ) {
         match self.table.touch_running(id, if envelope.is_routine() { Wake::Routine } else { Wake::Full }) {
             Some((hosted, resources))
-                if envelope.carries_entries() && hosted.is_backlogged(&resources.wal) => {}
+                if envelope.carries_entries()
+                    && (hosted.is_backlogged(&resources.wal) || hosted.sits_out(env.network)) => {}
             Some((hosted, _)) => hosted.replica.handle(env.now, from, envelope),
             None => {
                 if let Some(bounce) = envelope.bounce() {
@@ -201,6 +204,7 @@ impl Replicas {
         self.create_if_invited(env, id, era, &message);
         let is_invite = matches!(message, migration::Message::Invite { .. });
         match self.table.touch(id).filter(|(hosted, _)| !(is_invite && hosted.is_halted())) {
+            Some((hosted, resources)) if hosted.lacks_room_for(env, resources, &message) => {}
             Some((hosted, resources)) => hosted.handle_migration(env, resources, from, message),
             None => {
                 if let Some(refusal) = message.refusal() {
@@ -246,10 +250,7 @@ impl Replicas {
         match tag {
             DiskTag::Commit => self.handle_committed(env),
             DiskTag::Migration(id, original_id, purpose) => {
-                // The replica that asked may have been deleted, and another made since.
-                if let Some((hosted, resources)) =
-                    self.table.touch(id).filter(|(hosted, _)| hosted.replica.original_id() == original_id)
-                {
+                if let Some((hosted, resources)) = self.table.touch_original(id, original_id) {
                     hosted.migrate(env, resources, |it, cx| it.handle_disk(cx, purpose, bytes));
                 }
             }
@@ -258,9 +259,19 @@ impl Replicas {
                     hosted.handle_loaded_frame(env, resources, generation, &bytes);
                 }
             }
-            DiskTag::FreeBytes => self.disk_space.handle_reading(env.now, &bytes),
+            DiskTag::FreeBytes => self.handle_free_bytes(env, &bytes),
             DiskTag::ClosingOutcomes => self.is_closing_outcomes = false,
             DiskTag::Superseded | DiskTag::Unwatched => {}
+        }
+    }
+
+    /// Its replica writes another, or fetches one.
+    pub fn handle_lost_snapshot(&mut self, env: &mut ReplicaEnv, file: &str) {
+        let owner = self.table.iter().find_map(|it| Some((it.replica.id(), it.snapshot_in(file)?)));
+        if let Some((id, snapshot)) = owner
+            && let Some((hosted, resources)) = self.table.touch(id)
+        {
+            hosted.migrate(env, resources, |it, cx| it.handle_damage(cx, snapshot, 0, &ChunkError::Missing));
         }
     }
 
@@ -336,8 +347,8 @@ impl Replicas {
 
     pub fn tick(&mut self, env: &mut ReplicaEnv) {
         self.table.schedule.wake_due(env.now);
-        self.shorten_log(env);
-        self.disk_space.tick(env);
+        self.reclaim_space(env);
+        self.table.resources.disk_space.tick(env);
         if !env.network.overlay.is_joined() {
             self.in_touch_since = env.now;
         }

@@ -5,6 +5,7 @@
 
 mod action;
 mod names;
+mod outage;
 mod pending;
 mod route;
 #[cfg(test)]
@@ -143,9 +144,8 @@ impl Router {
 
     pub fn tick(&mut self, env: &mut RouterEnv) {
         self.names.tick(env, &mut self.admission);
-        self.active.retain(|id| {
-            self.routes.get_mut(id).is_some_and(|route| route.tick(env.now, &mut self.admission))
-        });
+        self.active
+            .retain(|id| self.routes.get_mut(id).is_some_and(|route| route.tick(env, &mut self.admission)));
         self.touched.extend(&self.active);
         if env.now >= self.next_sweep {
             self.next_sweep = env.now + FORGET_AFTER;

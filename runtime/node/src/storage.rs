@@ -4,3 +4,4 @@ pub mod files;
 pub mod founding;
 pub mod opening;
 pub mod outcomes;
+pub mod roles;

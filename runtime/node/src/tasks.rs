@@ -39,7 +39,8 @@ use group_host::GroupHost;
 pub use jobs::JobUpdate;
 use momonga_base::{Contact, Time, VirtualPeerId, codec};
 use momonga_model::{
-    Error,
+    Error, directory,
+    directory::{NoArguments, Owner},
     error::ErrorExt,
     failure_group::GroupMember,
     job::{Job, JobId, LeaderInput},
@@ -56,6 +57,8 @@ const MAX_TASKS: usize = 256;
 /// Of clients' places in failure groups.
 const MAX_HOLDS: usize = 100_000;
 const HOLDS_SWEEP_INTERVAL: Duration = Duration::from_millis(500);
+/// Less than load balancers usually wait.
+const PROBE_TIMEOUT: Duration = Duration::from_millis(800);
 
 pub struct Tasks {
     cx: TaskContext,
@@ -119,6 +122,18 @@ impl Tasks {
         };
         self.spawn(TaskSort::Admin, task.instrument(span));
         Ok(())
+    }
+
+    /// Answers with nothing once the directory has, or else with `silence`.
+    pub fn probe_directory(&mut self, client: u64, silence: Error) {
+        let cx = self.cx.clone();
+        self.admin_count += 1;
+        self.spawn(TaskSort::Admin, async move {
+            let owner =
+                cx.directory::<Option<Owner>>(directory::NAME, "owner", NoArguments {}, PROBE_TIMEOUT);
+            let reply = owner.await.map(|_| Bytes::new()).map_err(|_| silence);
+            cx.emit(TaskAction::Respond { client, reply });
+        });
     }
 
     /// Keeps a client's place in a failure group, for as long as `presence` lives.

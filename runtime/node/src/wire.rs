@@ -4,11 +4,13 @@
 //! A released peer closes a link on a message that it does not know. So a new one belongs to the next format, and only
 //! a peer whose folder has that format may send it.
 
+pub mod condition;
 pub mod standing;
 pub mod topic;
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use condition::Condition;
 use momonga_base::{Contact, VirtualPeerId, Zone};
 use momonga_consensus::{Configuration, Envelope, Era, Extent, Leader, ReplicaId, wal::CommitNumber};
 use momonga_executor::TurnDigest;
@@ -118,6 +120,8 @@ pub enum Message {
     // From format 2.
     AskStanding(VirtualPeerId, AskStanding),
     Standing(VirtualPeerId, Box<Standing>),
+    /// Takes the place of [`Message::Heartbeat`].
+    HeartbeatWithCondition(Heartbeat, SyncMark, Condition),
 }
 
 /// A peer's encoded [`momonga_model::view::PeerView`], and the peers that it deals with.

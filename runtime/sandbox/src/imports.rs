@@ -9,7 +9,9 @@ use momonga_model::{
     method::{MethodCall, Reply, Returned, brief, broken},
     turn::Turn,
 };
-use wasmi::{Caller, Engine, Linker, Memory, StoreLimits, TrapCode, errors::LinkerError};
+use wasmi::{Caller, Engine, Linker, Memory, TrapCode, errors::LinkerError};
+
+use crate::limiter::Limiter;
 
 pub(super) const NAMESPACE: &str = "momonga";
 pub(super) const NAMES: [&str; 7] = ["input", "output", "act", "now", "turn", "draw", "new_group"];
@@ -43,7 +45,7 @@ pub(super) struct TurnRights {
 
 /// What the imports of one instance work on.
 pub(super) struct HostState {
-    pub limits: StoreLimits,
+    pub limiter: Limiter,
     pub memory: Option<Memory>,
     /// `None` outside a call.
     pub turn: Option<Turn>,
@@ -56,9 +58,9 @@ type ImportCaller<'a> = Caller<'a, HostState>;
 type Trap = wasmi::Error;
 
 impl HostState {
-    pub fn new(limits: StoreLimits) -> Self {
+    pub fn new() -> Self {
         let (memory, turn, rights, output, inputs) = Default::default();
-        Self { limits, memory, turn, rights, output, inputs }
+        Self { limiter: Limiter::new(), memory, turn, rights, output, inputs }
     }
 
     pub fn set_input(&mut self, kind: InputKind, bytes: &[u8]) {

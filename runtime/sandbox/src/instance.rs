@@ -1,6 +1,6 @@
 //! One wasmi instance of a module. It serves one actor after another, by loading their images.
 
-use std::{alloc::Layout, ops::Range};
+use std::ops::Range;
 
 use momonga_model::{
     Error,
@@ -10,16 +10,15 @@ use momonga_model::{
     turn::Turn,
 };
 use wasmi::{
-    F32, F64, Global, Linker, Memory, Store, StoreLimitsBuilder, TrapCode, TypedFunc, Val,
+    F32, F64, Global, Linker, Memory, Store, TrapCode, TypedFunc, Val,
     errors::{ErrorKind, InstantiationError, MemoryError, TableError},
 };
 
 use crate::{
     image::{self, Image, PAGE_BYTES},
     imports::{self, HostState, InputKind, TurnRights},
+    limiter::{MAX_TABLE_ELEMENTS, out_of_memory},
 };
-
-const MAX_TABLE_ELEMENTS: usize = 100_000;
 
 pub(super) struct Instance {
     store: Store<HostState>,
@@ -35,24 +34,14 @@ pub(super) fn lacks(export: &str) -> String {
     format!("it does not export `{export}` as the ABI has it; in Rust, add `momonga::export!(YourActor);`")
 }
 
-/// Failing the call would make this member differ from the others, so the process ends, as for any other allocation.
-fn out_of_memory() -> ! {
-    std::alloc::handle_alloc_error(Layout::new::<[u8; PAGE_BYTES]>())
-}
-
 impl Instance {
     pub fn new(
         module: &wasmi::Module,
         linker: &Linker<HostState>,
         global_names: &[String],
     ) -> Result<Self, String> {
-        let limits = StoreLimitsBuilder::new()
-            .memory_size(MAX_MEMORY_BYTES)
-            .tables(1)
-            .table_elements(MAX_TABLE_ELEMENTS)
-            .trap_on_grow_failure(true);
-        let mut store = Store::new(module.engine(), HostState::new(limits.build()));
-        store.limiter(|host| &mut host.limits);
+        let mut store = Store::new(module.engine(), HostState::new());
+        store.limiter(|host| &mut host.limiter);
         let exports = linker.instantiate_and_start(&mut store, module).map_err(|cause| {
             if let ErrorKind::Instantiation(
                 InstantiationError::FailedToInstantiateMemory(MemoryError::OutOfSystemMemory)

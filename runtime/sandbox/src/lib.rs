@@ -11,6 +11,7 @@ mod compiled;
 mod image;
 mod imports;
 mod instance;
+mod limiter;
 mod module;
 
 pub use crate::{compiled::SMALL_MEMORY_BYTES, module::Module};

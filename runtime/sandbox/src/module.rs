@@ -73,7 +73,7 @@ impl Module {
         let code = Code {
             methods: (0..).zip(methods).map(|(index, it)| method(&compiled, index, it)).collect(),
             load: Box::new(move |image| Ok(Box::new(loader.instantiate(image)?))),
-            store: |actor, image| {
+            store: |actor, _, image| {
                 downcast(actor).capture(image);
                 Ok(())
             },

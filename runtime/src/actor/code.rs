@@ -1,33 +1,33 @@
 //! Erases a native actor's type, so that the executor can load, run and store it.
 
 use compact_str::CompactString;
+use momonga_base::Format;
 use momonga_model::{
     code::{Code, LiveActor, Method, Versions, guarded},
-    method::{MethodInput, broken},
+    method::{MethodInput, WRITES_NAN_AS_NULL, broken},
+    turn::Turn,
 };
 
 use crate::actor::{
     context::Context,
     definition::{Actor, describe},
     description::{Description, MethodBody, MethodDefinition},
+    state,
 };
 
 /// The code of `A` and of all the versions that it upgrades.
-///
-/// States are MessagePack with field names, so that a field added with a default reads old ones.
 pub(crate) fn versions<A: Actor>() -> Versions {
     let Description { methods, previous } = describe::<A>();
     let code = Code {
         type_name: std::any::type_name::<A>(),
         methods: methods.into_iter().map(erase).collect(),
-        load: Box::new(|state| match state.map_or_else(|| Ok(A::default()), rmp_serde::from_slice) {
+        load: Box::new(|state| match state.map_or_else(|| Ok(A::default()), state::decode) {
             Ok(actor) => Ok(Box::new(actor)),
             Err(cause) => Err(broken("the actor's state cannot be loaded", cause)),
         }),
-        store: |actor, state| {
+        store: |actor, encoding, bytes| {
             let actor: &A = actor.downcast_ref().expect("an actor is stored by the code that loaded it");
-            rmp_serde::encode::write_named(state, actor)
-                .map_err(|cause| broken("the actor's state cannot be stored", cause))
+            state::encode(actor, encoding, bytes)
         },
         digest: |actor| actor.downcast_ref::<A>().map_or(0, momonga_model::digest::of_state),
         blank: rmp_serde::to_vec_named(&A::default()).ok(),
@@ -47,10 +47,12 @@ fn erase<A: Actor>(MethodDefinition { signature, takes, body }: MethodDefinition
             A::KIND
         );
     };
-    let run = move |actor: &mut LiveActor, turn, input: MethodInput| {
+    let run = move |actor: &mut LiveActor, turn: Turn, input: MethodInput| {
+        WRITES_NAN_AS_NULL.set(turn.format == Format::FIRST);
         let mut context = Context::new(turn);
         let actor = actor.downcast_mut().expect("an actor is run by the code that loaded it");
         let result = guarded(|| method(actor, &mut context, input));
+        WRITES_NAN_AS_NULL.set(false);
         (context.turn, result)
     };
     Method {

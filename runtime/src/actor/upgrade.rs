@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use momonga_model::method::brief;
+use momonga_model::method::{StateEncoding, brief};
 
 #[cfg(not(target_family = "wasm"))]
 use crate::actor::code::versions;
@@ -11,6 +11,7 @@ use crate::actor::guest::versions;
 use crate::actor::{
     definition::Actor,
     description::{Description, PreviousVersion},
+    state,
 };
 
 impl<A: Actor> Description<A> {
@@ -20,10 +21,15 @@ impl<A: Actor> Description<A> {
         A: TryFrom<Old, Error: fmt::Display>,
     {
         let upgrade = |state: &[u8]| {
-            let new = A::try_from(rmp_serde::from_slice::<Old>(state).map_err(brief)?).map_err(brief)?;
-            let state = rmp_serde::to_vec_named(&new).map_err(brief)?;
+            let new = A::try_from(state::decode::<Old>(state).map_err(brief)?).map_err(brief)?;
             // A state that cannot be read back must fail the upgrade, and not every call after it.
-            rmp_serde::from_slice::<A>(&state).map(|_| state).map_err(brief)
+            let round_trip = |encoding| {
+                let mut state = Vec::new();
+                state::encode(&new, encoding, &mut state).map_err(brief)?;
+                state::decode::<A>(&state).map(|_| state).map_err(brief)
+            };
+            round_trip(StateEncoding::Unchecked)
+                .or_else(|cause| round_trip(StateEncoding::Textual).map_err(|_| cause))
         };
         self.previous = Some(PreviousVersion { upgrade, versions: versions::<Old> });
     }

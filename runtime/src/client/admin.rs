@@ -108,6 +108,13 @@ impl Client {
         self.admin(AdminRequest::AcceptReplay(name.to_owned())).await
     }
 
+    /// Sets back the time of the shards that are ahead of their members' clocks. Timers and built-in leases keep the
+    /// time that they have left. **Times that actors have stored stay as they are.** The status's `notice` says what
+    /// was done.
+    pub async fn reset_time(&self, name: &str) -> Result<ServiceStatus, Error> {
+        self.admin(AdminRequest::ResetTime(name.to_owned())).await
+    }
+
     /// Asks each virtual peer of a service how it is.
     pub async fn status(&self, name: &str) -> Result<ServiceStatus, Error> {
         self.admin(AdminRequest::Status(name.to_owned())).await
@@ -169,6 +176,7 @@ fn classify(request: &AdminRequest) -> (Repetition, Duration) {
         AdminRequest::DeployModule(_)
         | AdminRequest::Move { .. }
         | AdminRequest::Upgrade
+        | AdminRequest::ResetTime(_)
         | AdminRequest::AcceptReplay(_) => (Idempotent, TRANSFER_TIMEOUT),
         AdminRequest::Fork { .. } | AdminRequest::Recover { .. } => (Harmful, TRANSFER_TIMEOUT),
         AdminRequest::Overview { .. }

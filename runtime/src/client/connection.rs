@@ -18,7 +18,7 @@ use momonga_model::{
     Error,
     error::ErrorExt,
     method::Reply,
-    protocol::{ClientRequest, IDLE_TIMEOUT, PRESENCE_TIMEOUT},
+    protocol::{ClientRequest, IDLE_TIMEOUT, PING_NUMBER, PRESENCE_TIMEOUT},
     sync::lock,
     window::Window,
 };
@@ -40,8 +40,6 @@ const STALLED_AFTER: Duration = Duration::from_millis(200);
 /// After this many their callers get to run, so that the peer works on their next calls while the other replies are
 /// handed out.
 const REPLIES_PER_YIELD: usize = 64;
-/// Requests are numbered from 1.
-const PING_NUMBER: u64 = 0;
 
 /// The reader may already hold bytes from the stream.
 pub(super) type UpgradedStream = (FrameReader, TokioIo<Upgraded>);

@@ -1,6 +1,6 @@
 //! Opens a connection to one peer: TCP, TLS if the URL says so, and an HTTP upgrade to the client protocol.
 
-use std::{fmt, time::Duration};
+use std::{fmt, net::SocketAddr, time::Duration};
 
 use axum::{body, body::Body};
 use hyper::{
@@ -14,7 +14,6 @@ use momonga_model::{Error, ErrorCode, error::ErrorExt, protocol};
 use rustls::pki_types::ServerName;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
-    net::TcpStream,
     time::{Instant, timeout},
 };
 use tokio_rustls::TlsConnector;
@@ -24,7 +23,7 @@ use crate::{
         connection::{Connection, UpgradedStream},
         options::ClientOptions,
     },
-    net::{framing::FrameReader, tls},
+    net::{dial, framing::FrameReader, tls},
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -76,6 +75,8 @@ impl Dialer {
             "use the name that its certificate has, and trust that with --tls-ca"
         } else if cause.contains("invalid HTTP version") || cause.contains("corrupt message") {
             "check that this is the port of its --http, and that the URL has https:// only if it serves that"
+        } else if cause.contains("cannot be resolved") {
+            "check the name in the URL, and the name server"
         } else {
             "give the URL of one that runs, or run one with `momonga start`"
         };
@@ -83,8 +84,11 @@ impl Dialer {
     }
 
     pub async fn connect(&self) -> Result<(Connection, UpgradedStream), Error> {
+        let port = self.uri.port_u16().unwrap_or(if self.tls.is_some() { 443 } else { 80 });
+        let address = format!("{}:{port}", self.uri.host().unwrap_or_default());
+        let resolved = dial::resolve(&address).await.map_err(|cause| self.unreachable(cause))?;
         let began = Instant::now();
-        match timeout(CONNECT_TIMEOUT, self.open()).await.unwrap_or_else(|late| Err(late.into())) {
+        match timeout(CONNECT_TIMEOUT, self.open(&resolved)).await.unwrap_or_else(|late| Err(late.into())) {
             Ok((peer, speaks, stream)) => Ok((Connection::new(peer, speaks, began.elapsed()), stream)),
             Err(cause) => Err(cause
                 .downcast::<Error>()
@@ -92,9 +96,8 @@ impl Dialer {
         }
     }
 
-    async fn open(&self) -> Result<(PeerId, Format, UpgradedStream), DialError> {
-        let port = self.uri.port_u16().unwrap_or(if self.tls.is_some() { 443 } else { 80 });
-        let socket = TcpStream::connect((self.host.as_str(), port)).await?;
+    async fn open(&self, resolved: &[SocketAddr]) -> Result<(PeerId, Format, UpgradedStream), DialError> {
+        let socket = dial::connect(resolved).await?;
         socket.set_nodelay(true)?;
         match &self.tls {
             None => self.upgrade(socket).await,
@@ -138,12 +141,17 @@ async fn refusal(response: hyper::Response<Incoming>) -> DialError {
             Err(cause) => return cause.into(),
         };
     let Some(detail) = problem["detail"].as_str() else {
-        return format!("what is there is no Momonga peer: it says {status}").into();
+        let is_proxy = matches!(status.as_u16(), 502..=504);
+        let what = if is_proxy { "a proxy that cannot reach its peer" } else { "no Momonga peer" };
+        return format!("what is there is {what}: it says {status}").into();
     };
     match status {
         StatusCode::UNAUTHORIZED => Error::new(ErrorCode::Unauthorized, detail).into(),
-        // Another peer may be of this client's version.
-        StatusCode::CONFLICT => Error::new(ErrorCode::Unreachable, detail).into(),
+        // Another peer may be of this client's version, have room, or stand behind another proxy.
+        StatusCode::CONFLICT
+        | StatusCode::BAD_REQUEST
+        | StatusCode::FORBIDDEN
+        | StatusCode::TOO_MANY_REQUESTS => Error::new(ErrorCode::Unreachable, detail).into(),
         _ => detail.into(),
     }
 }

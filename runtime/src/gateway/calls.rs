@@ -1,10 +1,11 @@
 //! The route that calls an actor.
 
 use axum::{
-    body::{Body, Bytes},
+    body::Body,
     extract::{Path, Query},
     http::{HeaderMap, StatusCode},
 };
+use momonga_base::Format;
 use momonga_model::{Error, JsonCall, error::ErrorExt, protocol::ClientRequest};
 use serde::Deserialize;
 
@@ -30,9 +31,7 @@ pub(super) async fn call(
 ) -> HttpResult {
     let arguments = read_json(&access, body).await?;
     let (Path((service, key, method)), Query(options)) = (path?, options?);
-    // The body is copied, so that hyper can use its read buffer again while the call is under way.
-    let mut call = JsonCall::new(service, key, method, Bytes::copy_from_slice(&arguments));
-    drop(arguments);
+    let mut call = JsonCall::new(service, key, method, arguments);
     call.stale = options.stale;
     if let Some(text) = options.timeout {
         call.timeout = humantime::parse_duration(text.trim()).map_err(|_| {
@@ -42,10 +41,22 @@ pub(super) async fn call(
     if let Some(header) = headers.get("idempotency-key") {
         let key = str::from_utf8(header.as_bytes())
             .map_err(|_| Error::bad_request("the Idempotency-Key is not UTF-8; send text"))?;
-        call.idempotency_key = Some(key.trim().to_owned());
+        // Until the upgrade, a repeat may go through a peer of the first release, which keeps the quotes.
+        let unquoted = unquote(key.trim()).filter(|_| access.backend.program.get().folder >= Format::SECOND);
+        call.idempotency_key = Some(unquoted.unwrap_or_else(|| key.trim().to_owned()));
     }
-    Ok(json(
-        StatusCode::OK,
-        access.backend.budget.reserve_for(access.ask(ClientRequest::Call(call.into(), None)).await?)?,
-    ))
+    Ok(json(StatusCode::OK, access.reserve_for(access.ask(ClientRequest::Call(call.into(), None)).await?)?))
+}
+
+/// The IETF draft has the key as a string of RFC 8941. `None` if it is not one, as most clients leave out the quotes.
+fn unquote(key: &str) -> Option<String> {
+    let (mut text, mut characters) = (String::new(), key.strip_prefix('"')?.strip_suffix('"')?.chars());
+    while let Some(character) = characters.next() {
+        text.push(match character {
+            '\\' => characters.next().filter(|escaped| matches!(escaped, '"' | '\\'))?,
+            '"' => return None,
+            plain => plain,
+        });
+    }
+    Some(text)
 }

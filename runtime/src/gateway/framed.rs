@@ -1,6 +1,6 @@
 //! Moves the requests and replies of one Rust client between its connection and the node.
 
-use std::{collections::BTreeMap, convert::Infallible, io, mem, sync::Arc};
+use std::{collections::BTreeMap, convert::Infallible, io, mem, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use momonga_model::{
@@ -8,7 +8,7 @@ use momonga_model::{
     error::ErrorExt,
     limits::{MAX_JSON_BYTES, MAX_MODULE_BYTES},
     method::Reply,
-    protocol::{ClientRequest, IDLE_TIMEOUT, PRESENCE_TIMEOUT},
+    protocol::{ClientRequest, IDLE_TIMEOUT, PING_NUMBER, PRESENCE_TIMEOUT},
     weight::reply_weight,
 };
 use tokio::{
@@ -17,13 +17,17 @@ use tokio::{
 };
 
 use crate::{
-    gateway::access::Access,
+    gateway::{access::Access, memory_budget::SMALL_BYTES},
     net::framing::{FrameReader, WriteQueue},
     server::{node_handle::RequestBatch, replies::ReplyQueue},
 };
 
 /// Calls, and places in failure groups.
 const MAX_REQUESTS: usize = 32_768;
+/// Small replies are not counted while less than this waits to be sent.
+const LITTLE_BYTES: usize = 256 << 10;
+/// A client's pings wait behind a large request. So while that arrives, they are answered unseen, this often.
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Serves until the connection breaks or falls silent. Dropping this gives up the client's places in failure groups.
 pub(super) async fn serve(access: &Access, stream: impl AsyncRead + AsyncWrite) -> io::Result<Infallible> {
@@ -41,6 +45,7 @@ pub(super) async fn serve(access: &Access, stream: impl AsyncRead + AsyncWrite) 
     tokio::select! {
         result = write_queue.drain(&mut writer) => result,
         result = requests.receive(&mut reader) => result,
+        () = access.connection.eviction.notified() => Err(unread()),
     }
 }
 
@@ -61,16 +66,22 @@ impl SessionRequests<'_> {
         let largest =
             MAX_JSON_BYTES + if self.access.grant.is_admin() { MAX_MODULE_BYTES } else { MAX_JSON_BYTES };
         let (mut frames, mut last_heard) = (FrameReader::with_limit(largest), Instant::now());
+        let mut last_progress = last_heard;
         loop {
             let deadline = last_heard + if self.holds.is_empty() { IDLE_TIMEOUT } else { PRESENCE_TIMEOUT };
             tokio::select! {
                 biased;
                 replies = self.replies.take() => self.pass_on(replies)?,
-                frame = timeout_at(deadline, frames.next(reader)) => match frame {
-                    Ok(first) => {
-                        last_heard = Instant::now();
-                        let batch = self.admit_buffered(first?, &mut frames)?;
-                        self.access.backend.node.send(batch).await;
+                read = timeout_at(deadline, frames.read_more(reader)) => match read {
+                    Ok(read) => {
+                        last_heard = read.map(|()| Instant::now())?;
+                        if let Some(first) = frames.buffered()? {
+                            let batch = self.admit_buffered(first, &mut frames)?;
+                            self.access.backend.node.send(batch).await;
+                        } else if last_heard - last_progress >= PROGRESS_INTERVAL {
+                            last_progress = last_heard;
+                            self.reply(PING_NUMBER, Ok(Bytes::new()))?;
+                        }
                     }
                     Err(late) if self.holds.is_empty() => return Err(late.into()),
                     Err(_) => self.holds.clear(),
@@ -128,14 +139,22 @@ impl SessionRequests<'_> {
 
     /// A reply that there is no memory for becomes a refusal. If that does not fit either, the connection ends.
     fn reply(&self, number: u64, reply: Reply) -> io::Result<()> {
-        let budget = &self.access.backend.budget;
-        let reserve = |reply: &Reply| budget.reserve(self.write_queue.waiting_bytes(), reply_weight(reply));
+        let reserve = |reply: &Reply| match reply_weight(reply) {
+            ..=SMALL_BYTES if self.write_queue.waiting_bytes() <= LITTLE_BYTES => Ok(None),
+            bytes => {
+                self.access.reserve(bytes).map(|reservation| Some(Box::new(reservation) as Box<dyn Send>))
+            }
+        };
         let (reservation, reply) = match reserve(&reply) {
             Ok(reservation) => (Ok(reservation), reply),
             Err(refusal) => (reserve(&Err(refusal.clone())), Err(refusal.maybe_applied(true))),
         };
         let is_sent =
             reservation.is_ok_and(|reservation| self.write_queue.push_with(&(number, reply), reservation));
-        if is_sent { Ok(()) } else { Err(io::Error::other("the client does not read its replies")) }
+        if is_sent { Ok(()) } else { Err(unread()) }
     }
+}
+
+fn unread() -> io::Error {
+    io::Error::other("the client does not read its replies")
 }

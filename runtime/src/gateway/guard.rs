@@ -1,17 +1,21 @@
 //! Who is let in: the bearer of a token or, on loopback, any program but a foreign web page.
 
-use std::{net::IpAddr, sync::Arc};
+use std::{
+    net::IpAddr,
+    sync::{Arc, Once},
+};
 
 use axum::http::{
-    HeaderMap,
-    header::{AUTHORIZATION, HOST, ORIGIN},
+    HeaderMap, Request, Version,
+    header::{AUTHORIZATION, CONNECTION, CONTENT_ENCODING, HOST, ORIGIN},
     uri::Authority,
 };
 
 use crate::{
     gateway::{
         access::{Access, Backend},
-        assets,
+        assets, body,
+        connection::ConnectionPermit,
         problem::Problem,
     },
     net::{
@@ -20,29 +24,84 @@ use crate::{
     },
 };
 
+/// What a peer without tokens does with a request that has come through a proxy, and so from anywhere.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum ProxyPolicy {
+    Trust,
+    /// Networks of release 0.1.0 may rely on being administered that way.
+    Warn,
+    RefuseAdmin,
+}
+
 pub(super) struct Guard {
-    /// For every request, if no tokens are required.
-    admin: Arc<Access>,
+    backend: Arc<Backend>,
     /// Set if tokens are required.
     key: Option<TokenKey>,
+    proxies: ProxyPolicy,
+    proxy_warning: Once,
 }
 
 impl Guard {
-    pub fn new(backend: Backend, key: Option<TokenKey>) -> Self {
-        Self { admin: Arc::new(Access { backend: Arc::new(backend), grant: Grant::admin() }), key }
+    pub fn new(backend: Backend, key: Option<TokenKey>, proxies: ProxyPolicy) -> Self {
+        Self { backend: Arc::new(backend), key, proxies, proxy_warning: Once::new() }
     }
 
-    pub fn admit(&self, path: &str, headers: &HeaderMap) -> Result<Arc<Access>, Problem> {
-        let grant = match &self.key {
-            None => return refuse_foreign_pages(headers).map(|()| self.admin.clone()),
-            // Load balancers check health with no token, and a browser needs the page before it can ask
-            // for one. Neither gives anything away.
-            Some(_) if path == "/v1/health" || assets::is_asset(path) => Grant::calls(Vec::<String>::new()),
+    pub fn admit<B>(
+        &self,
+        request: &Request<B>,
+        connection: &Arc<ConnectionPermit>,
+    ) -> Result<Arc<Access>, Problem> {
+        let (path, headers) = (request.uri().path(), request.headers());
+        let (grant, is_untrusted) = match &self.key {
+            None => {
+                let is_untrusted = self.distrusts(request);
+                refuse_foreign_pages(headers, self.proxies == ProxyPolicy::Trust)?;
+                (Grant::admin(), is_untrusted)
+            }
+            // Load balancers check with no token, and a browser needs the page before it can ask for one.
+            Some(_) if ["/v1/health", "/v1/ready"].contains(&path) || assets::is_asset(path) => {
+                (Grant::calls(Vec::<String>::new()), false)
+            }
             Some(key) => {
-                key.verify(bearer(headers).ok_or_else(|| token::unauthorized("this peer needs a token"))?)?
+                let token = bearer(headers).ok_or_else(|| token::unauthorized("this peer needs a token"))?;
+                (key.verify(token)?, false)
             }
         };
-        Ok(Arc::new(Access { backend: self.admin.backend.clone(), grant }))
+        refuse_compression(headers)?;
+        Ok(Arc::new(Access {
+            backend: self.backend.clone(),
+            grant,
+            is_untrusted,
+            connection: connection.clone(),
+        }))
+    }
+
+    fn distrusts<B>(&self, request: &Request<B>) -> bool {
+        if self.proxies == ProxyPolicy::Trust || !is_proxied(request) {
+            return false;
+        }
+        self.proxy_warning.call_once(|| {
+            tracing::warn!("requests come through a proxy, and this peer asks for no tokens; start it with --require-token, or with --trust-proxy if the proxy controls access");
+        });
+        self.proxies == ProxyPolicy::RefuseAdmin
+    }
+}
+
+/// The last sign is all that nginx leaves with a bare `proxy_pass`.
+fn is_proxied<B>(request: &Request<B>) -> bool {
+    let is_telling =
+        |name: &str| matches!(name, "forwarded" | "via" | "x-real-ip") || name.starts_with("x-forwarded-");
+    request.headers().keys().any(|name| is_telling(name.as_str()))
+        || request.version() == Version::HTTP_10
+            && request.headers().get(CONNECTION).is_some_and(|it| it == "close")
+}
+
+/// Other values are let through, as some clients put their character set there.
+fn refuse_compression(headers: &HeaderMap) -> Result<(), Problem> {
+    let encoding = headers.get(CONTENT_ENCODING).and_then(|it| it.to_str().ok()).map(str::to_ascii_lowercase);
+    match encoding.filter(|it| ["gzip", "deflate", "br", "zstd", "compress"].contains(&it.trim())) {
+        Some(encoding) => Err(body::compressed(&encoding).into()),
+        None => Ok(()),
     }
 }
 
@@ -54,18 +113,20 @@ fn bearer(headers: &HeaderMap) -> Option<&str> {
 
 /// Whether a request to a server on loopback may come from some other site's page.
 pub fn is_foreign(headers: &HeaderMap) -> bool {
-    refuse_foreign_pages(headers).is_err()
+    refuse_foreign_pages(headers, false).is_err()
 }
 
-fn refuse_foreign_pages(headers: &HeaderMap) -> Result<(), Problem> {
-    let header = |name| headers.get(name).map(|value| value.to_str().unwrap_or_default());
+fn refuse_foreign_pages(headers: &HeaderMap, trusts_proxy: bool) -> Result<(), Problem> {
+    let header = |name: &str| headers.get(name).map(|value| value.to_str().unwrap_or_default());
+    let host = header(HOST.as_str());
     // A foreign name can be made to resolve to loopback, but it still shows in `Host`.
-    if header(HOST).is_some_and(|host| !is_loopback(host)) {
+    if host.is_some_and(|host| !is_loopback(host)) {
         return Err(Problem::foreign("Host"));
     }
-    if header(ORIGIN)
-        .is_some_and(|origin| origin.split_once("://").is_none_or(|(_, it)| Some(it) != header(HOST)))
-    {
+    // A foreign page cannot set this header without asking first, which is refused.
+    let own = [host, header("x-forwarded-host").filter(|_| trusts_proxy)];
+    let is_own = |origin: &str| origin.split_once("://").is_some_and(|(_, site)| own.contains(&Some(site)));
+    if header(ORIGIN.as_str()).is_some_and(|origin| !is_own(origin)) {
         return Err(Problem::foreign("Origin"));
     }
     Ok(())

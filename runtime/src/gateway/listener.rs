@@ -1,6 +1,6 @@
 //! Accepts HTTP connections, within bounds.
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use axum::{Router, response::IntoResponse};
 use hyper::{
@@ -13,17 +13,17 @@ use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
-use momonga_model::{Error, error::ErrorExt};
+use momonga_model::{Error, ErrorCode, error::ErrorExt};
 use tokio::{
     io::{AsyncRead, AsyncWrite, AsyncWriteExt},
     net::{TcpListener, TcpStream},
-    sync::{OwnedSemaphorePermit, Semaphore},
+    sync::Semaphore,
     time::{sleep, timeout},
 };
 use tokio_rustls::TlsAcceptor;
 
 use crate::{
-    gateway::{guard::Guard, problem::Problem},
+    gateway::{connection::ConnectionPermit, guard::Guard, problem::Problem},
     net::open_files,
     server::node_handle::NodeHandle,
 };
@@ -37,18 +37,8 @@ const UNREAD_TIMEOUT: Duration = Duration::from_secs(30);
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 /// Refused connections are kept this long, so that a request on its way does not reset them.
 const REFUSAL_LINGER: Duration = Duration::from_millis(100);
-
-/// Counts a connection towards the limit, also after it has been upgraded.
-pub(super) struct ConnectionPermit {
-    pub client: SocketAddr,
-    _place: OwnedSemaphorePermit,
-}
-
-impl ConnectionPermit {
-    pub fn new(client: SocketAddr, place: OwnedSemaphorePermit) -> Self {
-        Self { client, _place: place }
-    }
-}
+const TOO_MANY: &str =
+    "this peer has too many HTTP connections; close some, use another peer, or raise its limit on open files";
 
 /// What all connections are served by.
 pub(super) struct HttpService {
@@ -97,9 +87,8 @@ async fn serve(
     permit: Arc<ConnectionPermit>,
 ) {
     let service = service_fn(|mut request: Request<Incoming>| {
-        let answer = guard.admit(request.uri().path(), request.headers()).map(|access| {
+        let answer = guard.admit(&request, &permit).map(|access| {
             request.extensions_mut().insert(access);
-            request.extensions_mut().insert(permit.clone());
             routes.call(request)
         });
         async {
@@ -110,12 +99,14 @@ async fn serve(
         }
     });
     let mut builder = http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT);
+    // A client that has shut its side down after the request may still be waiting for the reply.
+    builder.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).half_close(true);
     let mut connection = builder.serve_connection(TokioIo::new(socket), service).with_upgrades();
     // A broken connection is the client's to notice.
     tokio::select! {
         biased;
         _ = &mut connection => return,
+        () = permit.eviction.notified() => return,
         _ = node.stopped() => {}
     }
     std::pin::Pin::new(&mut connection).graceful_shutdown();
@@ -123,8 +114,7 @@ async fn serve(
 }
 
 async fn refuse(mut socket: TcpStream) -> std::io::Result<u64> {
-    let body =
-        serde_json::to_string(&Problem::from(Error::overloaded("this peer has too many HTTP connections")))?;
+    let body = serde_json::to_string(&Problem::from(Error::new(ErrorCode::Overloaded, TOO_MANY)))?;
     let head =
         "HTTP/1.1 429 Too Many Requests\r\ncontent-type: application/problem+json\r\nconnection: close";
     socket.write_all(format!("{head}\r\ncontent-length: {}\r\n\r\n{body}", body.len()).as_bytes()).await?;

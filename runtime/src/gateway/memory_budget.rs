@@ -1,71 +1,102 @@
 //! Bounds the memory of all requests and replies that are waiting for slow clients.
+//!
+//! When it runs out, the connections that have held theirs longest are closed. So it is the slow who suffer.
 
-use std::sync::Arc;
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 
-use bytes::Bytes;
-use momonga_model::{Error, error::ErrorExt};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use momonga_model::{Error, error::ErrorExt, sync::lock};
+use tokio::{sync::Notify, time::Instant};
 
 const MAX_BYTES: usize = 256 << 20;
-/// Small messages are not counted for a connection that holds little, so that a few clients that do not
-/// read cannot shut out the rest.
-const SMALL_BYTES: usize = 16 << 10;
-const LITTLE_BYTES: usize = 256 << 10;
+/// A client that has held memory for less is not slow yet.
+pub(super) const SLOW_AFTER: Duration = Duration::from_secs(1);
+/// A message of this size is not worth counting, as long as its connection holds few.
+pub(super) const SMALL_BYTES: usize = 16 << 10;
 
-pub(super) struct MemoryBudget(Arc<Semaphore>);
+#[derive(Default)]
+pub(super) struct MemoryBudget(Arc<Mutex<Holdings>>);
+
+#[derive(Default)]
+struct Holdings {
+    /// Oldest first.
+    all: BTreeMap<u64, Holding>,
+    last_number: u64,
+    bytes: usize,
+}
+
+struct Holding {
+    bytes: usize,
+    since: Instant,
+    eviction: Arc<Notify>,
+}
 
 /// Gives its bytes back when it is dropped.
-pub(super) type Reservation = Option<OwnedSemaphorePermit>;
+pub(super) struct Reservation {
+    holdings: Arc<Mutex<Holdings>>,
+    number: u64,
+}
 
 impl MemoryBudget {
-    pub fn new() -> Self {
-        Self(Arc::new(Semaphore::new(MAX_BYTES)))
-    }
-
-    /// Reserves `bytes` more for a connection that holds `held` already.
-    pub fn reserve(&self, held: usize, bytes: usize) -> Result<Reservation, Error> {
-        if bytes <= SMALL_BYTES && held <= LITTLE_BYTES {
-            return Ok(None);
+    /// `eviction` is notified if the connection must close.
+    pub fn reserve(&self, eviction: &Arc<Notify>, bytes: usize) -> Result<Reservation, Error> {
+        let holdings = &mut *lock(&self.0);
+        while holdings.bytes + bytes > MAX_BYTES {
+            let Some(slow) = holdings.all.first_entry().filter(|it| it.get().since.elapsed() >= SLOW_AFTER)
+            else {
+                return Err(Error::overloaded(
+                    "this peer has too many large requests and replies in transit",
+                ));
+            };
+            let slow = slow.remove();
+            holdings.bytes -= slow.bytes;
+            slow.eviction.notify_one();
         }
-        let reservation =
-            u32::try_from(bytes).ok().and_then(|bytes| self.0.clone().try_acquire_many_owned(bytes).ok());
-        reservation.map(Some).ok_or_else(|| {
-            Error::overloaded("this peer holds too much for clients that are slow to send or read")
-        })
-    }
-
-    /// The reply to a call that has run, as bytes that count until they are sent.
-    pub fn reserve_for(&self, reply: Bytes) -> Result<Bytes, Error> {
-        Ok(match self.reserve(0, reply.len()).map_err(|error| error.maybe_applied(true))? {
-            None => reply,
-            reservation => Bytes::from_owner(ReservedReply { reply, _reservation: reservation }),
-        })
+        (holdings.last_number, holdings.bytes) = (holdings.last_number + 1, holdings.bytes + bytes);
+        let holding = Holding { bytes, since: Instant::now(), eviction: eviction.clone() };
+        holdings.all.insert(holdings.last_number, holding);
+        Ok(Reservation { holdings: self.0.clone(), number: holdings.last_number })
     }
 }
 
-struct ReservedReply {
-    reply: Bytes,
-    _reservation: Reservation,
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        let holdings = &mut *lock(&self.holdings);
+        holdings.bytes -= holdings.all.remove(&self.number).map_or(0, |holding| holding.bytes);
+    }
 }
 
-impl AsRef<[u8]> for ReservedReply {
-    fn as_ref(&self) -> &[u8] {
-        &self.reply
+/// Bytes that keep `guard` until they have been sent.
+pub(super) fn until_sent(bytes: bytes::Bytes, guard: impl Send + 'static) -> bytes::Bytes {
+    struct Guarded<G>(bytes::Bytes, G);
+
+    impl<G> AsRef<[u8]> for Guarded<G> {
+        fn as_ref(&self) -> &[u8] {
+            &self.0
+        }
     }
+    bytes::Bytes::from_owner(Guarded(bytes, guard))
 }
 
 #[cfg(test)]
 mod tests {
+    use futures_util::FutureExt;
+
     use super::*;
 
-    #[test]
-    fn large_replies_are_refused_while_too_many_are_unsent_and_small_ones_never() {
-        let (budget, large) = (MemoryBudget::new(), Bytes::from(vec![0; 1 << 20]));
-        let mut unsent: Vec<_> =
-            std::iter::from_fn(|| budget.reserve_for(large.clone()).ok()).take(999).collect();
-        assert_eq!(unsent.len(), MAX_BYTES >> 20);
-        assert!(budget.reserve_for("small".into()).is_ok());
-        unsent.pop();
-        assert!(budget.reserve_for(large).is_ok());
+    #[tokio::test(start_paused = true)]
+    async fn when_it_runs_out_the_slowest_client_is_closed_and_no_other() {
+        let (budget, [slowest, slow, quick]) = (MemoryBudget::default(), [(); 3].map(|()| Arc::default()));
+        let _held = [&slowest, &slow].map(|client| budget.reserve(client, MAX_BYTES / 2).unwrap());
+        assert!(budget.reserve(&quick, 1).is_err());
+        tokio::time::advance(SLOW_AFTER).await;
+        (0..5).for_each(|_| drop(budget.reserve(&quick, MAX_BYTES / 2).unwrap()));
+        assert_eq!(
+            [slowest, slow, quick].map(|it| it.notified().now_or_never().is_some()),
+            [true, false, false]
+        );
     }
 }

@@ -21,6 +21,8 @@ pub(super) struct Problem {
     applied: Applied,
     #[serde(skip_serializing_if = "Option::is_none")]
     error: Option<Box<RawValue>>,
+    #[serde(skip)]
+    retry_after_seconds: Option<u64>,
 }
 
 #[derive(Serialize)]
@@ -33,7 +35,15 @@ enum ProblemCode {
 impl Problem {
     fn new(status: StatusCode, code: ProblemCode, detail: String) -> Self {
         let title = status.canonical_reason().unwrap_or_default();
-        Self { title, status: status.as_u16(), code, detail, applied: Applied::No, error: None }
+        Self {
+            title,
+            status: status.as_u16(),
+            code,
+            detail,
+            applied: Applied::No,
+            error: None,
+            retry_after_seconds: None,
+        }
     }
 
     pub fn no_route() -> Self {
@@ -46,15 +56,13 @@ impl Problem {
         Self::new(StatusCode::METHOD_NOT_ALLOWED, ProblemCode::Gateway("wrong_http_method"), detail)
     }
 
-    pub fn not_joined() -> Self {
-        let detail =
-            "this peer has not found its network yet; if the others have moved, restart it with --contact";
-        Self::new(StatusCode::SERVICE_UNAVAILABLE, ProblemCode::Gateway("not_joined"), detail.to_owned())
+    pub fn not_joined(cause: &Error) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, ProblemCode::Gateway("not_joined"), cause.to_string())
     }
 
     pub fn foreign(header: &str) -> Self {
         let detail = format!(
-            "the {header} header names another site; address this peer as localhost or by its loopback IP"
+            "the {header} header names another site; address this peer as localhost or by its loopback IP, or behind a proxy, start it with --require-token"
         );
         Self::new(StatusCode::FORBIDDEN, ProblemCode::Gateway("foreign_site"), detail)
     }
@@ -66,6 +74,7 @@ impl From<Error> for Problem {
             StatusCode::from_u16(http_status(error.code())).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
         Self {
             applied: error.applied(),
+            retry_after_seconds: error.retry_after_seconds(),
             error: error.actor_error().and_then(|json| serde_json::from_str(json).ok()),
             ..Self::new(status, ProblemCode::Platform(error.code()), error.to_string())
         }
@@ -90,7 +99,9 @@ impl IntoResponse for Problem {
         let mut response =
             (status, [(CONTENT_TYPE, "application/problem+json")], to_json(&self)).into_response();
         if response.status() == StatusCode::TOO_MANY_REQUESTS {
-            response.headers_mut().insert(RETRY_AFTER, HeaderValue::from(1));
+            response
+                .headers_mut()
+                .insert(RETRY_AFTER, HeaderValue::from(self.retry_after_seconds.unwrap_or(1)));
         }
         if response.status() == StatusCode::UNAUTHORIZED {
             response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));

@@ -44,6 +44,7 @@ fn peer_routes(me: Contact, program: OwnProgram) -> Router {
     let info = move || ready(json(StatusCode::OK, to_json(&peer_info(&me, Some(&program.get())))));
     Router::new()
         .route("/v1/health", get(peers::health))
+        .route("/v1/ready", get(peers::ready))
         .route("/v1/peer", get(info))
         .route("/v1/peers", get(peers::list))
         .route("/v1/peers/{id}/drain", put(peers::drain).delete(peers::drain))
@@ -60,4 +61,5 @@ fn service_routes() -> Router {
         .route("/v1/services/{name}/fork", post(services::fork))
         .route("/v1/services/{name}/recovery", get(services::plan_recovery).post(services::recover))
         .route("/v1/services/{name}/accept-replay", post(services::accept_replay))
+        .route("/v1/services/{name}/reset-time", post(services::reset_time))
 }

@@ -128,6 +128,10 @@ pub(super) async fn accept_replay(access: Admitted, name: InPath<String>) -> Htt
     ask_admin(&access, AdminRequest::AcceptReplay(name?.0)).await
 }
 
+pub(super) async fn reset_time(access: Admitted, name: InPath<String>) -> HttpResult {
+    ask_admin(&access, AdminRequest::ResetTime(name?.0)).await
+}
+
 async fn deployed(access: &Access, request: AdminRequest) -> HttpResult {
     let reply = access.ask(ClientRequest::Admin(request)).await?;
     let Deployed { created, interrupted, status, .. } =

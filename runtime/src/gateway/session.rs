@@ -26,7 +26,6 @@ use crate::{
         access::Access,
         framed,
         handler::{Admitted, HttpResult},
-        listener::ConnectionPermit,
     },
     server::{
         mailbox::{AbortOnDrop, Mailbox},
@@ -34,15 +33,11 @@ use crate::{
     },
 };
 
-pub(super) async fn upgrade(
-    Extension(access): Admitted,
-    Extension(permit): Extension<Arc<ConnectionPermit>>,
-    request: HttpRequest,
-) -> HttpResult {
+pub(super) async fn upgrade(Extension(access): Admitted, request: HttpRequest) -> HttpResult {
     check_protocol(request.headers())?;
     let stream =
         hyper::upgrade::on(request).map(|upgraded| upgraded.map(TokioIo::new).map_err(io::Error::other));
-    open(access, permit, stream);
+    open(access, stream);
     let headers = [(CONNECTION, "upgrade"), (UPGRADE, protocol::UPGRADE)];
     let format = [(protocol::FORMAT_HEADER, Format::NEWEST.to_string())];
     Ok((StatusCode::SWITCHING_PROTOCOLS, headers, format).into_response())
@@ -59,17 +54,20 @@ fn check_protocol(headers: &HeaderMap) -> Result<(), Error> {
             );
             Err(Error::new(ErrorCode::Conflict, detail))
         }
-        _ => Err(Error::bad_request("this route is for the Rust client; for HTTP, see /v1/openapi.json")),
+        _ => Err(Error::bad_request(
+            "the request has no Upgrade header; if a proxy has dropped it, nginx needs `proxy_http_version 1.1`, \
+             `proxy_set_header Upgrade $http_upgrade` and `proxy_set_header Connection upgrade`; \
+             for plain HTTP, see /v1/openapi.json",
+        )),
     }
 }
 
 /// `stream` is ready only after the response to the upgrade has been sent.
 fn open(
     access: Arc<Access>,
-    permit: Arc<ConnectionPermit>,
     stream: impl Future<Output = io::Result<impl SessionStream>> + Send + 'static,
 ) -> Mailbox<SessionMessage> {
-    let mailbox = access.backend.sessions.start(FramedSession { access: access.clone(), permit });
+    let mailbox = access.backend.sessions.start(FramedSession { access: access.clone() });
     let stream = stream.map(|stream| Ok(Box::new(stream?) as Box<dyn SessionStream>));
     // It is empty. A wait here could be cancelled, and leave an actor that never ends.
     mailbox.try_send(SessionMessage::Open(stream.boxed()));
@@ -85,7 +83,6 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin + 'static> SessionStream for T {}
 /// However it ends, the connection closes and the node learns that the client has left its failure groups.
 struct FramedSession {
     access: Arc<Access>,
-    permit: Arc<ConnectionPermit>,
 }
 
 enum SessionMessage {
@@ -102,7 +99,7 @@ impl Supervised for FramedSession {
     const ON_PANIC: PanicPolicy = PanicPolicy::End;
 
     fn span(&self) -> Span {
-        tracing::debug_span!(parent: None, "session", client = %self.permit.client, admin = self.access.grant.is_admin())
+        tracing::debug_span!(parent: None, "session", client = %self.access.connection.client, admin = self.access.grant.is_admin())
     }
 
     async fn handle(
@@ -139,7 +136,7 @@ mod tests {
 
     use super::*;
     use crate::{
-        gateway::access::Backend,
+        gateway::{access::Backend, connection::ConnectionPermit},
         net::{
             framing::{FrameReader, write_all},
             random,
@@ -150,7 +147,7 @@ mod tests {
     };
 
     struct SessionsFixture {
-        access: Arc<Access>,
+        backend: Arc<Backend>,
         connections: Arc<Semaphore>,
     }
 
@@ -158,21 +155,26 @@ mod tests {
         /// With room for two connections, and with no node, which pings do not need.
         fn new() -> Self {
             let node = NodeHandle::new().0;
-            let backend =
-                Backend::new(PeerId(1), node.clone(), in_process_client(node, random::caller_id().unwrap()));
-            let access = Arc::new(Access { backend: Arc::new(backend), grant: Grant::admin() });
-            Self { access, connections: Arc::new(Semaphore::new(2)) }
+            let client = in_process_client(node.clone(), random::caller_id().unwrap());
+            let backend = Arc::new(Backend::new(PeerId(1), Default::default(), node, client));
+            Self { backend, connections: Arc::new(Semaphore::new(2)) }
         }
 
         /// Waits for room.
-        async fn permit(&self) -> Arc<ConnectionPermit> {
+        async fn access(&self) -> Arc<Access> {
             let place = self.connections.clone().acquire_owned().await.unwrap();
-            Arc::new(ConnectionPermit::new(([127, 0, 0, 1], 0).into(), place))
+            let connection = Arc::new(ConnectionPermit::new(([127, 0, 0, 1], 0).into(), place));
+            Arc::new(Access {
+                backend: self.backend.clone(),
+                grant: Grant::admin(),
+                is_untrusted: false,
+                connection,
+            })
         }
 
         async fn connect(&self) -> (DuplexStream, Mailbox<SessionMessage>) {
             let (mut client, server) = duplex(1024);
-            let mailbox = open(self.access.clone(), self.permit().await, ready(Ok(server)));
+            let mailbox = open(self.access().await, ready(Ok(server)));
             assert_eq!(FrameReader::default().next::<PeerId>(&mut client).await.unwrap(), PeerId(1));
             (client, mailbox)
         }
@@ -198,7 +200,7 @@ mod tests {
         let sessions = SessionsFixture::new();
         let (mut other, _) = sessions.connect().await;
         let stream = ready(()).map(|()| -> io::Result<DuplexStream> { panic!("a planted panic") });
-        open(sessions.access.clone(), sessions.permit().await, stream);
+        open(sessions.access().await, stream);
         ping(&mut sessions.connect().await.0).await;
         ping(&mut other).await;
     }
@@ -216,11 +218,26 @@ mod tests {
         assert!(sessions.connections.acquire_many(2).await.is_ok());
     }
 
+    #[tokio::test(start_paused = true)]
+    async fn a_client_hears_from_its_peer_for_as_long_as_a_slow_request_is_arriving() {
+        let sessions = SessionsFixture::new();
+        let ((mut client, _), mut frames) = (sessions.connect().await, FrameReader::default());
+        let request = frame::encode(&(7u64, ClientRequest::Ping));
+        let (last, others) = request.split_last().unwrap();
+        for byte in others {
+            tokio::time::sleep(protocol::IDLE_TIMEOUT / 2).await;
+            write_all(&mut client, &[*byte]).await.unwrap();
+            assert_eq!(frames.next::<(u64, Reply)>(&mut client).await.unwrap().0, protocol::PING_NUMBER);
+        }
+        write_all(&mut client, &[*last]).await.unwrap();
+        assert_eq!(frames.next::<(u64, Reply)>(&mut client).await.unwrap().0, 7);
+    }
+
     #[tokio::test]
     async fn stopping_the_supervisor_closes_every_session() {
         let sessions = SessionsFixture::new();
         let (mut client, _) = sessions.connect().await;
-        sessions.access.backend.sessions.stop().await;
+        sessions.backend.sessions.stop().await;
         assert!(client.read_u8().await.is_err());
     }
 }

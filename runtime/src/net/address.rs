@@ -37,6 +37,9 @@ pub(crate) async fn bind(flag: &str, address: &str) -> Result<TcpListener, PeerE
             io::ErrorKind::AddrInUse => {
                 format!("the port of {address} is in use; stop the program that has it, or choose another with {flag}")
             }
+            io::ErrorKind::PermissionDenied => {
+                format!("this user may not listen on {address}; choose a port above 1023 with {flag}")
+            }
             _ => format!("cannot listen on {address}: {cause}; choose an address of this machine with {flag}"),
         })
     })
@@ -44,7 +47,14 @@ pub(crate) async fn bind(flag: &str, address: &str) -> Result<TcpListener, PeerE
 
 pub(crate) fn advertised(listener: &TcpListener, given: Option<&str>) -> Result<Arc<str>, PeerError> {
     match (given, listener.local_addr()) {
-        (Some(address), _) => check("--advertise", address),
+        (Some(address), _) => check("--advertise", address).and_then(|address| {
+            if address.ends_with(":0") {
+                return Err(PeerError(format!(
+                    "--advertise: nobody can connect to {address}; give the host and the port at which other peers reach this one"
+                )));
+            }
+            Ok(address)
+        }),
         (None, Ok(address)) if !address.ip().is_unspecified() => Ok(address.to_string().into()),
         (None, _) => Err(PeerError(
             "--listen names every interface, which other peers cannot connect to; add --advertise HOST:PORT"

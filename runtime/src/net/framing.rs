@@ -8,7 +8,7 @@ use momonga_model::sync::lock;
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
-    sync::{Notify, OwnedSemaphorePermit},
+    sync::Notify,
 };
 
 const READ_BYTES: usize = 64 << 10;
@@ -139,7 +139,8 @@ impl FrameReader {
         Ok(true)
     }
 
-    async fn read_more(&mut self, stream: &mut (impl AsyncRead + Unpin)) -> io::Result<()> {
+    /// Loses nothing if it is cancelled.
+    pub async fn read_more(&mut self, stream: &mut (impl AsyncRead + Unpin)) -> io::Result<()> {
         if self.buffer.is_empty() && self.buffer.capacity() > 4 * READ_BYTES {
             self.buffer = BytesMut::new();
         }
@@ -155,7 +156,7 @@ impl FrameReader {
 #[derive(Default)]
 pub(crate) struct WriteQueue {
     /// The values, and the permits that account for their memory until they are written.
-    waiting: Mutex<(FrameBuffer, Vec<OwnedSemaphorePermit>)>,
+    waiting: Mutex<(FrameBuffer, Vec<Box<dyn Send>>)>,
     filled: Notify,
 }
 
@@ -165,7 +166,7 @@ impl WriteQueue {
         self.push_with(value, None)
     }
 
-    pub fn push_with(&self, value: &impl Serialize, permit: Option<OwnedSemaphorePermit>) -> bool {
+    pub fn push_with(&self, value: &impl Serialize, permit: Option<Box<dyn Send>>) -> bool {
         let (bytes, permits) = &mut *lock(&self.waiting);
         let has_room = bytes.len() < codec::MAX_BYTES;
         if has_room {

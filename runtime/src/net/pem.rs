@@ -2,12 +2,7 @@
 
 use std::{fs, path::Path, sync::Arc};
 
-use rustls::{
-    ServerConfig,
-    crypto::CryptoProvider,
-    pki_types::{PrivateKeyDer, pem::PemObject},
-};
-use tokio_rustls::TlsAcceptor;
+use rustls::{crypto::CryptoProvider, pki_types::pem::PemObject};
 
 use crate::net::error::PeerError;
 
@@ -21,8 +16,9 @@ pub(crate) fn crypto() -> Arc<CryptoProvider> {
 
 /// Never empty. The cause of a failure is not quoted, since it may hold part of a key.
 pub(crate) fn read_pem<T: PemObject>(flag: &str, file: &Path, what: &str) -> Result<Vec<T>, PeerError> {
-    let bytes = fs::read(file)
-        .map_err(|cause| PeerError(format!("{flag}: cannot read {file:?}: {cause}; check the path")))?;
+    let bytes = fs::read(file).map_err(|cause| {
+        PeerError(format!("{flag}: cannot read {file:?}: {cause}; check the path and its permissions"))
+    })?;
     // PEM is ASCII. So this drops any byte-order mark and reads UTF-16 too, and then the indents that pasting adds.
     let text: String = bytes.into_iter().filter(|byte| (1..128).contains(byte)).map(char::from).collect();
     let text = text
@@ -38,31 +34,4 @@ pub(crate) fn read_pem<T: PemObject>(flag: &str, file: &Path, what: &str) -> Res
     items.ok_or_else(|| {
         PeerError(format!("{flag}: {file:?} holds no readable {what}; give a whole, unencrypted PEM file"))
     })
-}
-
-pub(crate) fn https(
-    certificate: Option<&Path>,
-    key: Option<&Path>,
-) -> Result<Option<TlsAcceptor>, PeerError> {
-    let (chain, key) = match (certificate, key) {
-        (None, None) => return Ok(None),
-        (Some(certificate), Some(key)) => (
-            read_pem("--tls-cert", certificate, "certificate")?,
-            read_pem::<PrivateKeyDer>("--tls-key", key, "private key")?.remove(0),
-        ),
-        _ => {
-            return Err(PeerError(
-                "HTTPS needs a certificate and its key; give both --tls-cert and --tls-key".to_owned(),
-            ));
-        }
-    };
-    let config = ServerConfig::builder_with_provider(crypto())
-        .with_safe_default_protocol_versions()
-        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
-        .map_err(|cause| {
-            PeerError(format!(
-                "--tls-cert and --tls-key cannot be used ({cause}); give a certificate and its own key"
-            ))
-        })?;
-    Ok(Some(Arc::new(config).into()))
 }

@@ -2,7 +2,7 @@
 
 use std::{
     fs,
-    fs::{DirBuilder, File, TryLockError},
+    fs::{DirBuilder, File, OpenOptions, TryLockError},
     io,
     os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
@@ -17,13 +17,13 @@ use momonga_node::{Fatal, Founding};
 use crate::{
     net::error::PeerError,
     server::{
-        disk::FolderDisk,
+        disk::{self, FolderDisk, name_file},
         identity::{Identity, Secret},
     },
 };
 
 /// Its presence makes a folder a peer's. It is moved into place last.
-const IDENTITY: &str = "identity";
+pub(super) const IDENTITY: &str = "identity";
 /// Without [`IDENTITY`], this marks a folder whose making was interrupted. Nothing has run in it.
 const NEW_IDENTITY: &str = "identity.new";
 /// The running peer's address, locked while it runs.
@@ -44,16 +44,16 @@ impl Folder {
         if !path.try_exists().map_err(|cause| unusable(path, &cause))? {
             return Ok(None);
         }
-        let folder = Self::lock(path)?;
+        let mut folder = Self::lock(path)?;
         match read_identity(path)? {
-            Some(identity) => Ok(Some((folder, identity))),
+            Some(identity) => folder.lock_identity().map(|()| Some((folder, identity))),
             None => folder.require_blank().map(|_| None),
         }
     }
 
     pub fn create(path: &Path, identity: &Identity, founding: Founding) -> Result<Self, PeerError> {
         DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(|cause| unusable(path, &cause))?;
-        let folder = Self::lock(path)?;
+        let mut folder = Self::lock(path)?;
         let left_overs = folder.require_blank()?;
         let fill = || -> Result<(), Fatal> {
             let mut disk = FolderDisk::new(path);
@@ -70,7 +70,7 @@ impl Folder {
             Ok(())
         };
         fill().map_err(|fatal| explain(path, &fatal))?;
-        Ok(folder)
+        folder.lock_identity().map(|()| folder)
     }
 
     /// Where this peer last ran, if it may be running there still, from the original of this folder.
@@ -84,22 +84,37 @@ impl Folder {
         let mut publish = || {
             disk.create(ADDRESS)?;
             disk.append(ADDRESS, &frame::encode(&address))?;
-            let file = File::open(self.path.join(ADDRESS))?;
+            let file = OpenOptions::new().write(true).open(self.path.join(ADDRESS))?;
             file.lock().map(|()| file)
         };
         self.locks.push(publish().map_err(|cause| unusable(&self.path, &cause))?);
         Ok(())
     }
 
+    /// This lock is the one that release 0.1.0 takes. On NFS it fails, or holds only on this machine.
     fn lock(path: &Path) -> Result<Self, PeerError> {
-        let folder = File::open(path).map_err(|cause| unusable(path, &cause))?;
+        let folder = File::open(path).map_err(|cause| unusable(path, &name_file(path, &cause)))?;
         match folder.try_lock() {
-            Ok(()) => Ok(Self { path: path.to_owned(), locks: vec![folder] }),
-            Err(TryLockError::WouldBlock) => Err(PeerError(format!(
-                "{path:?} is locked by a running peer; stop that peer, or use another folder"
-            ))),
-            Err(TryLockError::Error(cause)) => Err(unusable(path, &cause)),
+            Err(TryLockError::WouldBlock) => Err(locked(path)),
+            Ok(()) | Err(TryLockError::Error(_)) => Ok(Self { path: path.to_owned(), locks: vec![folder] }),
         }
+    }
+
+    /// NFS passes a lock on to its server only for a plain file, and an exclusive one only if that is open for writing.
+    fn lock_identity(&mut self) -> Result<(), PeerError> {
+        let (folder, path) = (&self.path, self.path.join(IDENTITY));
+        let file = OpenOptions::new().write(true).open(&path).or_else(|_| File::open(&path));
+        let file = file.map_err(|cause| unusable(folder, &name_file(&path, &cause)))?;
+        match file.try_lock() {
+            Ok(()) => self.locks.push(file),
+            Err(TryLockError::WouldBlock) => return Err(locked(folder)),
+            Err(TryLockError::Error(cause)) => {
+                return Err(PeerError(format!(
+                    "the file system of {folder:?} cannot lock files ({cause}), so two peers could run in it; use a local disk, or on NFS, turn locking on"
+                )));
+            }
+        }
+        Ok(())
     }
 
     /// Fails if there is anything that a new peer must not overwrite. Returns what it may.
@@ -170,12 +185,35 @@ fn read_identity(path: &Path) -> Result<Option<Identity>, PeerError> {
             ))
         }),
         Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
-        Err(cause) => Err(unusable(path, &cause)),
+        Err(cause) => Err(unusable(path, &name_file(&path.join(IDENTITY), &cause))),
     }
 }
 
+fn locked(path: &Path) -> PeerError {
+    PeerError(format!("{path:?} is locked by a running peer; stop that peer, or use another folder"))
+}
+
 fn unusable(path: &Path, cause: &io::Error) -> PeerError {
-    PeerError(format!("cannot use {path:?} as a data folder: {cause}; check the path and its permissions"))
+    let advice = if cause.kind() == io::ErrorKind::NotADirectory { "check the path" } else { advise(cause) };
+    PeerError(format!("cannot use {path:?} as a data folder: {cause}; {advice}"))
+}
+
+const AFTER_LOSS: &str =
+    "if the folder was moved, move it back; else join with a new folder, which the other members will fill";
+
+fn advise(cause: &io::Error) -> &'static str {
+    match cause.kind() {
+        _ if disk::is_full(cause) => "free some space, then start the peer again",
+        io::ErrorKind::PermissionDenied => {
+            "give the folder and all its files to the user who runs the peer, as with `chown -R`"
+        }
+        io::ErrorKind::ReadOnlyFilesystem => {
+            "mount it for writing, or if errors have made it read-only, repair the disk"
+        }
+        io::ErrorKind::NotFound => AFTER_LOSS,
+        io::ErrorKind::FileTooLarge => "raise the limit on the size of files, as with `ulimit -f`",
+        _ => "check the disk and the system's log, then start the peer again",
+    }
 }
 
 /// Adds the folder and the next step.
@@ -186,9 +224,10 @@ pub(super) fn explain(path: &Path, fatal: &Fatal) -> PeerError {
         Fatal::UnknownActor { .. } => "start it with a program that has that kind",
         Fatal::BeyondHelp(_) => "its files are as they were; put back a sound copy of the folder",
         Fatal::Superseded(_) => "run only one of the two, and join with a new folder to add a peer",
-        Fatal::Disk(_) | Fatal::Log(wal::Error::Io(_)) | Fatal::Snapshot(snapshot::Error::Io(_)) => {
-            "free some space or repair the disk, then start the peer again"
-        }
+        Fatal::FileLost(_) => AFTER_LOSS,
+        Fatal::Disk(cause)
+        | Fatal::Log(wal::Error::Io(cause))
+        | Fatal::Snapshot(snapshot::Error::Io(cause)) => advise(cause),
         _ => {
             "use the version that wrote it, or keep this folder aside and join with a new one, which the other members will fill"
         }

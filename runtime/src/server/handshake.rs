@@ -12,8 +12,12 @@ use momonga_base::{Contact, PeerId, codec, frame};
 use momonga_model::program::Program;
 use momonga_node::Lane;
 use rustls::{
-    ClientConfig, CommonState, RootCertStore, ServerConfig, client::Resumption, pki_types::ServerName,
-    server::WebPkiClientVerifier, version::TLS13,
+    ClientConfig, CommonState, RootCertStore, ServerConfig,
+    client::Resumption,
+    pki_types::{ServerName, UnixTime},
+    server::WebPkiClientVerifier,
+    time_provider::TimeProvider,
+    version::TLS13,
 };
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tokio::{net::TcpStream, time::timeout};
@@ -21,6 +25,7 @@ use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 
 use crate::{
     net::{
+        dial,
         error::PeerError,
         framing::{FrameReader, invalid, is_other_version, write_all},
     },
@@ -106,13 +111,13 @@ impl Credentials {
         let mut roots = RootCertStore::empty();
         roots.add(certificates.authority)?;
         let (roots, chain) = (Arc::new(roots), vec![certificates.own.clone()]);
-        let mut client = ClientConfig::builder_with_provider(provider.clone())
+        let mut client = ClientConfig::builder_with_details(provider.clone(), Arc::new(FixedTime))
             .with_protocol_versions(&[&TLS13])?
             .with_root_certificates(roots.clone())
             .with_client_auth_cert(chain.clone(), certificates.key.clone_key().into())?;
         // All peers share one name, so a session with one is of no use with the next.
         client.resumption = Resumption::disabled();
-        let mut server = ServerConfig::builder_with_provider(provider.clone())
+        let mut server = ServerConfig::builder_with_details(provider.clone(), Arc::new(FixedTime))
             .with_protocol_versions(&[&TLS13])?
             .with_client_cert_verifier(WebPkiClientVerifier::builder_with_provider(roots, provider).build()?)
             .with_single_cert(chain, certificates.key.into())?;
@@ -126,8 +131,8 @@ impl Credentials {
         Self { relay, ..self }
     }
 
-    async fn dial(&self, address: &str) -> io::Result<TcpStream> {
-        let Some(relay) = self.relay else { return TcpStream::connect(address).await };
+    async fn dial(&self, address: &str, resolved: &[SocketAddr]) -> io::Result<TcpStream> {
+        let Some(relay) = self.relay else { return dial::connect(resolved).await };
         let mut socket = TcpStream::connect(relay).await?;
         write_all(&mut socket, format!("{} {address}\n", self.id).as_bytes()).await.map(|()| socket)
     }
@@ -142,8 +147,9 @@ impl Credentials {
         address: &str,
         hello: &Hello,
     ) -> Result<(Contact, client::TlsStream<TcpStream>), HandshakeError> {
+        let resolved = dial::resolve(address).await?;
         let handshake = async {
-            let socket = tune(self.dial(address).await?)?;
+            let socket = tune(self.dial(address, &resolved).await?)?;
             let mut stream = self
                 .connector
                 .connect(ServerName::try_from(CERTIFIED_NAME).map_err(invalid)?, socket)
@@ -191,6 +197,16 @@ impl Credentials {
     pub fn first_frame(&self, value: &impl Serialize) -> Vec<u8> {
         let program = self.program.get();
         frame::encode_in(program.folder, &(value, &program))
+    }
+}
+
+/// Peers' certificates never expire. Checked by a clock that has fallen back to 1970, they would be not yet valid.
+#[derive(Debug)]
+struct FixedTime;
+
+impl TimeProvider for FixedTime {
+    fn current_time(&self) -> Option<UnixTime> {
+        Some(UnixTime::since_unix_epoch(Duration::from_secs(1 << 31)))
     }
 }
 

@@ -40,6 +40,22 @@ pub(super) fn peer_id(certificate: &CertificateDer) -> Result<PeerId, rustls::Er
     Ok(PeerId(digest(&[&key]) as u64))
 }
 
+/// The secret of a new network. Its last bytes are a checksum of the others, which those of release 0.1.0 are not.
+/// So every peer knows how its network was founded, and nothing more need be stored or sent for that.
+pub(super) fn new_secret() -> Result<Secret, PeerError> {
+    random::bytes().map(with_checksum)
+}
+
+pub(super) fn is_from_first_release(secret: &Secret) -> bool {
+    with_checksum(*secret) != *secret
+}
+
+fn with_checksum(mut secret: Secret) -> Secret {
+    let (random, checksum) = secret.split_at_mut(28);
+    checksum.copy_from_slice(&crc32fast::hash(random).to_le_bytes());
+    secret
+}
+
 fn ed25519(seed: &[u8]) -> PrivatePkcs8KeyDer<'static> {
     [&PKCS8_PREFIX, seed].concat().into()
 }

@@ -25,7 +25,7 @@ use crate::{
         environment,
         folder::Folder,
         handshake::{Credentials, HandshakeError},
-        identity::Identity,
+        identity::{self, Identity},
         node_thread,
         node_thread::{NodeSetup, RunningNode},
         ticket::Ticket,
@@ -64,6 +64,11 @@ pub(crate) struct BoundServer {
 
 impl BoundServer {
     pub async fn bind(options: ServerOptions) -> Result<Self, PeerError> {
+        if options.replace_after.is_zero() {
+            return Err(PeerError(
+                "--replace-after is zero, so every late heartbeat would cost a copy of the state; give a time such as 10s".to_owned(),
+            ));
+        }
         let zone = options.zone.as_deref().unwrap_or_default().parse::<Zone>();
         let zone = zone.map_err(|cause| PeerError(cause.to_string()))?;
         let mut contacts = options
@@ -87,6 +92,10 @@ impl BoundServer {
 
     pub fn token_key(&self) -> TokenKey {
         TokenKey::new(&self.identity.secret)
+    }
+
+    pub fn was_founded_by_first_release(&self) -> bool {
+        identity::is_from_first_release(&self.identity.secret)
     }
 
     pub fn ticket(&self) -> Ticket {
@@ -138,7 +147,7 @@ pub(crate) fn found_network(data: &Path) -> Result<PeerId, PeerError> {
             "{data:?} holds a peer already; run it with `momonga start`, or use a new folder"
         )));
     }
-    let identity = Identity::new(random::bytes()?)?;
+    let identity = Identity::new(identity::new_secret()?)?;
     let id = Credentials::new(&identity)?.id;
     Folder::create(data, &identity, Founding::Network(id, Format::NEWEST))?;
     Ok(id)

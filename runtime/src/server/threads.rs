@@ -5,7 +5,7 @@ use std::{
     io, mem, panic,
     panic::AssertUnwindSafe,
     path::{Path, PathBuf},
-    sync::{Arc, mpsc},
+    sync::{Arc, Weak, mpsc},
     thread,
     thread::JoinHandle,
     time::{Duration, Instant},
@@ -20,7 +20,11 @@ use tokio::sync::mpsc::UnboundedSender;
 
 use crate::{
     net::error::PeerError,
-    server::{disk::FolderDisk, folder},
+    server::{
+        disk::{self, FolderDisk},
+        folder,
+        folder_watch::FolderWatch,
+    },
 };
 
 /// Results go back in batches. A batch is sent after this long, and before any item that is known to be slow.
@@ -42,8 +46,8 @@ pub(super) struct WorkThreads {
 impl WorkThreads {
     pub fn spawn(folder: &Path, cores: usize, done: &UnboundedSender<Completion>) -> io::Result<Self> {
         Ok(Self {
-            log: disk_thread("momonga-log", folder, done.clone())?,
-            files: disk_thread("momonga-files", folder, done.clone())?,
+            log: log_thread(folder, done.clone())?,
+            files: files_thread(folder, done.clone())?,
             executors: ExecutorPool::new(cores, folder, done)?,
             modules: module_thread(done.clone())?,
         })
@@ -73,7 +77,7 @@ impl<T: Send + 'static> WorkThread<T> {
         running: Arc<()>,
         done: UnboundedSender<Completion>,
         is_slow: fn(&T) -> bool,
-        mut work: impl FnMut(T) -> Result<Option<Event>, PeerError> + Send + 'static,
+        mut work: impl FnMut(T, &mut Vec<Event>) -> Result<(), PeerError> + Send + 'static,
         mut before_report: impl FnMut(&mut [Event]) + Send + 'static,
     ) -> io::Result<Self> {
         let (queue, batches) = mpsc::channel::<Vec<T>>();
@@ -82,7 +86,7 @@ impl<T: Send + 'static> WorkThread<T> {
                 for items in batches {
                     let (mut events, mut since, mut items) = (Vec::new(), Instant::now(), items.into_iter());
                     while let Some(item) = items.next() {
-                        events.extend(work(item)?);
+                        work(item, &mut events)?;
                         let is_due =
                             items.as_slice().first().is_none_or(is_slow) || since.elapsed() > REPORT_AFTER;
                         if is_due && !events.is_empty() {
@@ -126,25 +130,53 @@ impl<T> Drop for WorkThread<T> {
 
 /// A failed write or sync is never tried again, unless the disk was only full: the system may have dropped
 /// the data, and would then call the retry a success.
-fn disk_thread(
-    name: &str,
+fn log_thread(
     path: &Path,
     done: UnboundedSender<Completion>,
 ) -> io::Result<WorkThread<(DiskTag, DiskOperation)>> {
     let running = Arc::new(());
-    let (mut disk, path) = (FolderDisk::waiting_for_room(path, Arc::downgrade(&running)), path.to_owned());
-    let work = move |(tag, operation): (DiskTag, DiskOperation)| {
-        operation.perform(&mut disk).map(|bytes| Some(Event::DiskDone { tag, bytes })).map_err(|cause| {
-            let cause = io::Error::new(cause.kind(), format!("{}: {cause}", operation.file()));
-            folder::explain(&path, &Fatal::Disk(cause))
-        })
+    let (mut disk, path) = (FolderDisk::essential(path, Arc::downgrade(&running)), path.to_owned());
+    let work = move |(tag, operation): (DiskTag, DiskOperation), events: &mut Vec<Event>| {
+        let bytes = operation.perform(&mut disk).map_err(|cause| folder::explain(&path, &cause.into()))?;
+        events.push(Event::DiskDone { tag, bytes });
+        Ok(())
     };
-    WorkThread::spawn(name, running, done, |_| true, work, |_| {})
+    WorkThread::spawn("momonga-log", running, done, |_| true, work, |_| {})
+}
+
+fn files_thread(
+    path: &Path,
+    done: UnboundedSender<Completion>,
+) -> io::Result<WorkThread<(DiskTag, DiskOperation)>> {
+    let running = Arc::new(());
+    let mut disk = FolderDisk::essential(path, Arc::downgrade(&running));
+    let mut snapshot_disk = FolderDisk::dispensable(path, Arc::downgrade(&running));
+    let (mut watch, path) = (FolderWatch::new(path), path.to_owned());
+    let work = move |(tag, operation): (DiskTag, DiskOperation), events: &mut Vec<Event>| {
+        let explain = |fatal: Fatal| folder::explain(&path, &fatal);
+        if let DiskTag::FreeBytes = tag {
+            events.extend(watch.look(&mut disk).map_err(explain)?.into_iter().map(Event::SnapshotLost));
+        }
+        if let DiskOperation::Remove { file } = &operation {
+            snapshot_disk.close(file);
+        }
+        let is_snapshot = matches!(tag, DiskTag::Migration(..));
+        events.push(match operation.perform(if is_snapshot { &mut snapshot_disk } else { &mut disk }) {
+            Ok(bytes) => Event::DiskDone { tag, bytes },
+            Err(cause) if is_snapshot && disk::is_full(&cause) => Event::DiskFull(tag),
+            Err(cause) => return Err(explain(cause.into())),
+        });
+        watch.note(&operation);
+        Ok(())
+    };
+    WorkThread::spawn("momonga-files", running, done, |_| true, work, |_| {})
 }
 
 fn module_thread(done: UnboundedSender<Completion>) -> io::Result<WorkThread<(u64, Bytes)>> {
-    let check =
-        |(request_id, module)| Ok(Some(Event::ModuleChecked { request_id, module: Module::load(module) }));
+    let check = |(request_id, module), events: &mut Vec<Event>| {
+        events.push(Event::ModuleChecked { request_id, module: Module::load(module) });
+        Ok(())
+    };
     WorkThread::spawn("momonga-modules", Arc::default(), done, |_| true, check, |_| {})
 }
 
@@ -224,7 +256,7 @@ fn executor_thread(
 ) -> io::Result<WorkThread<ExecutorTask>> {
     let (mut executor, mut file) = (Executor::new(ExecutorSettings::default()), OutcomeFile::default());
     // It does not wait for room: a write of digests that fails only makes replies wait for the log.
-    let mut disk = FolderDisk::new(folder);
+    let mut disk = FolderDisk::dispensable(folder, Weak::new());
     let record = move |events: &mut [Event]| {
         let results =
             events.iter_mut().filter_map(|it| if let Event::Executed(it) = it { Some(it) } else { None });
@@ -232,7 +264,10 @@ fn executor_thread(
     };
     let is_slow =
         |task: &ExecutorTask| !matches!(task.work, Work::Apply { .. } | Work::Read { .. } | Work::Lead);
-    let run = move |task| Ok(executor.run(task).map(Event::Executed));
+    let run = move |task, events: &mut Vec<Event>| {
+        events.extend(executor.run(task).map(Event::Executed));
+        Ok(())
+    };
     WorkThread::spawn(name, Arc::default(), done.clone(), is_slow, run, record)
 }
 

@@ -2,6 +2,7 @@
 //! for good.
 
 mod active;
+mod clocks;
 mod data;
 mod majority;
 mod transient;
@@ -13,6 +14,7 @@ use momonga_base::Time;
 use crate::simulator::{
     faults::{
         active::ActiveFaults,
+        clocks::ClockFaults,
         data::{DataFault, DataFaults},
         transient::TransientFaults,
     },
@@ -60,6 +62,7 @@ impl FaultInjector {
     pub fn advance(&mut self, world: &mut World) {
         let now = world.now;
         self.active.end_due(world);
+        ClockFaults::watch(world);
         if (now - self.began).as_secs() % (FAULTY_SECONDS + QUIET_SECONDS) >= FAULTY_SECONDS {
             return world.observer.fault_targets.clear();
         }
@@ -85,6 +88,7 @@ impl FaultInjector {
         for machine in &mut world.machines {
             (machine.disk_stalled_until, machine.disk_full_until, machine.disk_fails) =
                 (world.now, world.now, false);
+            machine.clock_error_millis = 0;
         }
         self.active.end_all(world);
     }

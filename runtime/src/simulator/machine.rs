@@ -47,9 +47,9 @@ pub(super) struct Machine {
     pub is_damaged: bool,
     pub was_ever_damaged: bool,
     pub damaged_snapshots: Vec<String>,
-    pub clock_error_millis: u64,
+    pub clock_error_millis: i64,
     pub disk_stalled_until: Time,
-    /// Writes wait, as the real server has them do.
+    /// As when others have filled it. Writes wait or fail, as the real server has them do.
     pub disk_full_until: Time,
     /// The next write fails part-way.
     pub disk_fails: bool,
@@ -145,8 +145,21 @@ impl Machine {
 
     /// Goes on from a copy of a folder, which may be an old one.
     pub fn replace_disk(&mut self, disk: MemoryDisk) {
+        let capacity = self.disk.capacity;
         (self.disk, self.durable_format) = (disk, Format::FIRST);
+        self.disk.capacity = capacity;
         self.boot += 1;
+    }
+
+    pub fn has_room_for(&mut self, now: Time, operation: &DiskOperation) -> bool {
+        let growth = match operation {
+            DiskOperation::Commit { file, offset, bytes, .. } => {
+                (offset + bytes.len() as u64).saturating_sub(self.disk.size(file).unwrap_or(0))
+            }
+            DiskOperation::Draft { bytes, .. } => bytes.len() as u64,
+            _ => return true,
+        };
+        now >= self.disk_full_until && self.disk.free_bytes().is_none_or(|free| free >= growth)
     }
 
     /// Leaves out temporary files.

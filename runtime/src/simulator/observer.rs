@@ -24,6 +24,9 @@ pub(super) struct Observer {
     /// A digest of every message and its time.
     pub trace: crc32fast::Hasher,
     pub virtual_peers: BTreeMap<VirtualPeerId, VirtualPeerHistory>,
+    /// The machines whose clocks have ever been wrong, and whether those could have moved a shard's time.
+    pub wrong_clocks: BTreeSet<usize>,
+    pub may_time_run_ahead: bool,
     /// The peers that have just taken a step that is worth a fault, each with the chance to get one.
     pub fault_targets: Vec<(PeerId, f64)>,
     /// How many messages have been about some virtual peer, as opposed to upkeep between peers.

@@ -35,7 +35,8 @@ pub fn trial<T>(
     world.links.mean_delay = micros([100, 2000, 20_000], rng);
     world.mean_sync = micros([200, 2000, 10_000], rng);
     world.replace_after = micros([300_000, 1_000_000, 2_000_000], rng);
-    world.worst_clock_error_millis = [1000, 30_000, 86_400_000][rng.usize(..3)];
+    world.worst_clock_error_millis = [1000, 30_000, 86_400_000, 3650 * 86_400_000][rng.usize(..4)];
+    world.has_harsh_faults = true;
     world.executor.limits.remembered_callers = [2, 100][rng.usize(..2)];
     world.storage.log_bytes = [8 << 10, 64 << 10][rng.usize(..2)];
     let zones = ["eu/paris", "us", "eu/rome", ""].map(|zone| zone.parse().unwrap());
@@ -79,6 +80,7 @@ pub fn inspect(network: &Simulation) -> Result<(), String> {
             for service in &services.items {
                 let status: ServiceStatus = admin(world, index, AdminRequest::Status(service.name.clone()))?;
                 if status.virtual_peers.iter().any(|it| it.state != State::Healthy) {
+                    reset_time_if_told_to(world, index, &status);
                     return Err(format!("{} reports {status:?}", world.machines[index].id));
                 }
             }
@@ -86,6 +88,18 @@ pub fn inspect(network: &Simulation) -> Result<(), String> {
         world.running().into_iter().try_for_each(|index| find_leftovers(world, index, &services.items))?;
         if world.founding_format < Format::NEWEST { check_upgraded(world) } else { Ok(()) }
     })
+}
+
+/// As an operator would. But one wrong clock that could be outvoted must not have made that necessary.
+fn reset_time_if_told_to(world: &mut World, through: usize, status: &ServiceStatus) {
+    let mut warnings = status.virtual_peers.iter().filter_map(|shard| shard.warning.as_ref());
+    if let Some(warning) = warnings.find(|warning| warning.contains("reset-time")) {
+        if !world.observer.may_time_run_ahead {
+            world.observer.fail(format!("one wrong clock has moved the time of {}: {warning}", status.name));
+        }
+        world.observer.mark("a shard's time was ahead at the end");
+        _ = world.ask(through, NodeRequest::Admin(AdminRequest::ResetTime(status.name.clone())));
+    }
 }
 
 /// Fails unless the state of every shard is at the newest format.

@@ -50,6 +50,8 @@ pub(super) struct World {
     pub replace_after: Duration,
     pub mean_sync: Duration,
     pub worst_clock_error_millis: u64,
+    /// Clocks go back too, and disks shrink. Users' tests are spared the refusals and stalled timers that follow.
+    pub has_harsh_faults: bool,
     pub nanos_per_applied_byte: u64,
     /// Each new machine is put in one of these, at random.
     pub zones: Vec<Zone>,
@@ -135,6 +137,7 @@ impl World {
             replace_after: Duration::from_secs(2),
             mean_sync: Duration::from_millis(1),
             worst_clock_error_millis: 30_000,
+            has_harsh_faults: false,
             nanos_per_applied_byte: 0,
             zones: Vec::new(),
             fidelity: Fidelity::Full,
@@ -195,10 +198,13 @@ impl World {
         client
     }
 
+    /// The true time of day.
+    pub fn true_unix_millis(&self) -> u64 {
+        START_UNIX_MILLIS + (self.now - Time::ZERO).as_millis() as u64
+    }
+
     fn unix_millis(&self, index: usize) -> u64 {
-        START_UNIX_MILLIS
-            + (self.now - Time::ZERO).as_millis() as u64
-            + self.machines[index].clock_error_millis
+        self.true_unix_millis().saturating_add_signed(self.machines[index].clock_error_millis)
     }
 
     fn span(&self, index: usize) -> tracing::span::EnteredSpan {

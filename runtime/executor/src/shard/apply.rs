@@ -39,20 +39,6 @@ impl Shard {
         Ok(())
     }
 
-    fn pass_time(&mut self, stamp: u64, elapsed: u64) {
-        self.header.time = self.header.time.max(stamp);
-        self.idempotency.pass_time(elapsed);
-        self.digest_budget.pass_time(elapsed);
-        self.captures.expire(stamp);
-        self.outbox.pass_time(self.binding_clock());
-    }
-
-    /// The clock by which the outbox forgets which service has a name. The shard's age stands still while a leader is
-    /// idle, and the log's time stands still after a stamp that was ahead. Their sum goes on in both cases.
-    fn binding_clock(&self) -> u64 {
-        self.idempotency.age.saturating_add(self.header.time)
-    }
-
     fn expire_pending_replies(&mut self, out: &mut ApplyOutput) {
         while let Some(waiter) = self.pending_replies.take_expired(self.idempotency.age) {
             let detail = "the actor took the call, and has not replied; check its effect";
@@ -109,7 +95,7 @@ impl Shard {
         out: &mut ApplyOutput,
     ) {
         if service.is_none() {
-            out.complaints.push(format!("actors have sent to {name:?}, and no service has that name"));
+            out.warnings.push(format!("actors have sent to {name:?}, and no service has that name"));
         }
         for id in self.outbox.bind(name, upto, service, self.binding_clock()) {
             self.run_callback(code, id, Err(self.for_actor(Error::unknown_service(name))), 0, out);
@@ -118,7 +104,7 @@ impl Shard {
 
     /// A service that actors have sent to has been removed.
     fn forget_service(&mut self, code: &Code, service: &ServiceRecord, out: &mut ApplyOutput) {
-        out.complaints.push(format!("{:?} was removed while actors had messages for it", service.name()));
+        out.warnings.push(format!("{:?} was removed while actors had messages for it", service.name()));
         for id in self.outbox.removed(service, self.binding_clock()) {
             let error = Error::unknown_service(service.name()).maybe_applied(true);
             self.run_callback(code, id, Err(self.for_actor(error)), 0, out);

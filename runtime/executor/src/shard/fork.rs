@@ -49,15 +49,8 @@ impl Shard {
     /// The state as it is now, less the cached replies and any upload, which stay with the original.
     fn freeze(&mut self, code: &Code) -> Result<VecDeque<SnapshotItem>, Error> {
         let mut items = self.tables(CHUNK_BYTES);
-        items.retain(|item| {
-            !matches!(
-                item,
-                SnapshotItem::Session(..)
-                    | SnapshotItem::Reply(..)
-                    | SnapshotItem::Idempotency(_)
-                    | SnapshotItem::Upload(_)
-            )
-        });
+        items.retain(|item| !matches!(item, SnapshotItem::Upload(_)));
+        items.push_front(self.header_item());
         for (key, cell) in self.actors.iter() {
             let stored = cell.store(self.identity.invoker(code, key));
             if !stored.since.is_empty() {

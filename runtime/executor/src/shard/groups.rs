@@ -72,7 +72,7 @@ impl Shard {
             (true, _) => {}
             (false, true) => self.groups.add(GroupItem::Signal(group)),
             (false, false) => {
-                out.complaints.push("too many signals wait for their hosts, so one is dropped".to_owned())
+                out.warnings.push("too many signals wait for their hosts, so one is dropped".to_owned())
             }
         }
     }
@@ -97,7 +97,7 @@ impl Shard {
 
     fn has_room_in_groups(&self, key: &str, out: &mut ApplyOutput) -> bool {
         if self.groups.is_full() {
-            out.complaints
+            out.warnings
                 .push(format!("a failure group of the actor {key:?} fails, since this shard has too many"));
         }
         !self.groups.is_full()

@@ -112,7 +112,7 @@ impl Shard {
     fn interrupt(&mut self, key: String, Suspended { method, later }: Suspended, out: &mut ApplyOutput) {
         let detail = format!("an upgrade ended the suspended method {method:?} of the actor {key:?}");
         let error = Error::new(ErrorCode::Interrupted, format!("{detail}; check how far it had come"));
-        out.complaints.push(detail);
+        out.warnings.push(detail);
         let waiters = self.pending_replies.take(&(key, later));
         self.reply_to_all(waiters, &Err(error.maybe_applied(true)), 0, out);
     }

@@ -19,13 +19,15 @@ impl Shard {
         let (code_handle, chunk_bytes) = (self.code_handle(), self.settings.chunk_bytes);
         let code = code_handle.code()?;
         if first {
-            self.snapshot.unencoded = self.tables(chunk_bytes);
-            self.snapshot.unencoded.extend(self.provenance_items());
+            let items = [self.header_item()].into_iter().chain(self.session_items());
+            let records = self.idempotency.records().map(SnapshotItem::Idempotency);
+            let items = items.chain(records).chain(self.tables(chunk_bytes)).chain(self.provenance_items());
+            self.snapshot = SnapshotProgress { tables: Some(Box::new(items)), ..SnapshotProgress::default() };
             self.actors.begin_snapshot();
         }
         let mut chunk = Vec::new();
         while chunk.len() < chunk_bytes {
-            if let Some(item) = self.snapshot.unencoded.pop_front() {
+            if let Some(item) = self.snapshot.next_item() {
                 codec::encode_into(&item, &mut chunk);
                 continue;
             }
@@ -64,6 +66,7 @@ impl Shard {
                 (self.header, self.sessions.horizon, self.idempotency.age) = (header, horizon, age)
             }
             SnapshotItem::Session(id, header) => self.sessions.restore(id, header),
+            SnapshotItem::Trimmed(id, trimmed) => self.sessions.restore_trimmed(id, trimmed),
             SnapshotItem::Reply(id, call, reply) => self.sessions.record(id, call, reply),
             SnapshotItem::Idempotency(record) => self.idempotency.restore(record),
             SnapshotItem::Pending(waiter) => self.pending_replies.restore(waiter),
@@ -90,6 +93,7 @@ impl Shard {
                 let SnapshotProgress { mut fragments, turns, .. } = std::mem::take(&mut self.snapshot);
                 fragments.extend_from_slice(&last_fragment);
                 let state = fragments.into_boxed_slice().into();
+                self.compaction.keys.extend(turns.first().map(|_| key.clone()));
                 let loaded = Cell::restore(StoredCell { state, since: turns, credit, memory_bytes });
                 self.actors.change(&key, |_| StoredCell::default(), |cell| *cell = Some(loaded));
             }
@@ -111,18 +115,29 @@ impl Shard {
             .collect()
     }
 
-    /// The items for the rest of the state but the actors.
-    pub(super) fn tables(&self, chunk_bytes: usize) -> VecDeque<SnapshotItem> {
-        let mut items = VecDeque::from([SnapshotItem::Header {
+    pub(super) fn header_item(&self) -> SnapshotItem {
+        SnapshotItem::Header {
             header: self.header,
             horizon: self.sessions.horizon,
             age: self.idempotency.age,
-        }]);
-        for (id, header, replies) in self.sessions.iter() {
-            items.push_back(SnapshotItem::Session(id, header));
-            items.extend(replies.iter().map(|(call, reply)| SnapshotItem::Reply(id, call, reply.clone())));
         }
-        items.extend(self.idempotency.records().cloned().map(SnapshotItem::Idempotency));
+    }
+
+    fn session_items(&self) -> Vec<SnapshotItem> {
+        let mut items = Vec::new();
+        for (id, session) in self.sessions.iter() {
+            items.push(SnapshotItem::Session(id, session.header));
+            items.extend(session.trimmed.map(|trimmed| SnapshotItem::Trimmed(id, trimmed)));
+            items.extend(
+                session.replies.iter().map(|(call, reply)| SnapshotItem::Reply(id, call, reply.clone())),
+            );
+        }
+        items
+    }
+
+    /// The items that follow the cached replies, up to the actors.
+    pub(super) fn tables(&self, chunk_bytes: usize) -> VecDeque<SnapshotItem> {
+        let mut items = VecDeque::new();
         items.extend(self.pending_replies.iter().cloned().map(SnapshotItem::Pending));
         items.extend(self.timers.iter().map(|(id, timer)| SnapshotItem::Timer(id.clone(), timer.clone())));
         items.extend(self.outbox.items().into_iter().map(SnapshotItem::Outbox));

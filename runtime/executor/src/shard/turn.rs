@@ -7,7 +7,7 @@ use momonga_model::{
     action::ActorAction,
     code::{Code, Method},
     error::ErrorExt,
-    method::{MethodCall, Reply, Returned},
+    method::{MethodCall, Reply, Returned, brief},
     shard_request::CallResult,
     turn::Turn,
 };
@@ -149,6 +149,9 @@ impl Shard {
             let mut output = Cell::write(cell, invoker, input, quota, scratch, check);
             self.header.count_bytes(code, before, cell.as_ref());
             large_bytes = cell.as_ref().and_then(Cell::large_bytes);
+            if cell.as_ref().is_some_and(|cell| cell.deferred_calls() == 1) {
+                self.compaction.keys.insert(key.into());
+            }
             if let (Ok(TurnOutput { state_digest: digest @ None, .. }), Some(bytes)) =
                 (&mut output, large_bytes)
                 && self.digest_budget.spend(bytes)
@@ -220,13 +223,17 @@ impl Shard {
     pub(super) fn run_unawaited(&mut self, code: &Code, request: TurnRequest, out: &mut ApplyOutput) {
         let TurnRequest { key, method, arguments, from_itself, depth, .. } = request;
         let CachedReply::Reply(Err(error)) = self.run(code, request, false, out) else { return };
+        out.unawaited_failures += 1;
+        let cause = error
+            .actor_error()
+            .map_or_else(|| error.to_string(), |own| format!("it returned {}", brief(own)));
         if from_itself && method == RESUME && code.is_sandboxed() {
-            out.complaints
-                .push(format!("a suspended method of the actor {key:?} failed, and is ended: {error}"));
+            out.warnings
+                .push(format!("a suspended method of the actor {key:?} failed, and is ended: {cause}"));
             self.abort_suspended(code, key, arguments, error, depth, out);
         } else {
-            out.complaints
-                .push(format!("{method:?} of the actor {key:?} failed, and nobody waits for it: {error}"));
+            out.warnings
+                .push(format!("{method:?} of the actor {key:?} failed, and nobody waits for it: {cause}"));
         }
     }
 

@@ -43,6 +43,10 @@ impl Shard {
                 return Ok(self.install(options, is_trial, out).map(|count| codec::encode(&count).into()));
             }
             ShardChange::Start { source, key, .. } => self.start_as_fork(source, key, out)?,
+            ShardChange::ResetTime => {
+                let code_handle = self.code_handle();
+                return Ok(Ok(codec::encode(&self.reset_time(code_handle.code()?, out)).into()));
+            }
             ShardChange::Place(ref placement) => {
                 let effect = placement.effect;
                 if effect.is_none_or(|effect| effect > self.header.placed_by) {

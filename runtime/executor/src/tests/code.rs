@@ -27,7 +27,7 @@ impl<S: Default + Serialize + DeserializeOwned + Send + 'static> CodeBuilder<S> 
                 Ok(state) => Ok(Box::new(state)),
                 Err(cause) => Err(broken("the actor's state cannot be loaded", cause)),
             }),
-            store: |actor, state| {
+            store: |actor, _, state| {
                 rmp_serde::encode::write_named(state, actor.downcast_ref::<S>().unwrap())
                     .map_err(|cause| broken("the actor's state cannot be stored", cause))
             },

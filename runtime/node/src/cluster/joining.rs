@@ -9,7 +9,7 @@ use std::{sync::Arc, time::Duration};
 use momonga_base::{Backoff, Contact, PeerId, Time};
 
 use super::action::{ClusterAction, ClusterEnv};
-use crate::{storage::files::KnownPeers, wire::Message};
+use crate::{network::Network, storage::files::KnownPeers, wire::Message};
 
 const MAX_REMEMBERED: usize = 32;
 /// So that a newcomer finds the network even if the one peer that it knows dies at once.
@@ -22,6 +22,10 @@ const ROUNDS_PER_GREETING: usize = 4;
 /// Each peer is introduced to one other per interval. One that gets this many, as the peer in a
 /// much-used ticket does, refers them to its neighbours.
 const MAX_VISITS: u32 = 8;
+/// A peer that has been greeted connects back within this.
+const ANSWER_PATIENCE: Duration = Duration::from_secs(3);
+/// It is greeted again within this, for as long as it runs.
+const GREETING_HOLDS: Duration = Duration::from_secs(15);
 
 pub struct Joining {
     known_peers: KnownPeers,
@@ -36,6 +40,9 @@ pub struct Joining {
     /// Another peer has shared some of its contacts in this run.
     informed: bool,
     joined: bool,
+    /// The first and the latest time that a peer has answered a greeting, since any last sent something.
+    unanswered: Option<(Time, Time)>,
+    has_warned: bool,
 }
 
 impl Joining {
@@ -52,6 +59,8 @@ impl Joining {
             in_sight: Vec::new(),
             informed: false,
             joined: false,
+            unanswered: None,
+            has_warned: false,
         }
     }
 
@@ -60,6 +69,7 @@ impl Joining {
         self.seeds.retain(|seed| *seed != contact.address);
         self.known_peers.contacts.retain(|old| old.address != contact.address || old.id == contact.id);
         if contact.id != env.me().id {
+            self.unanswered = Some((self.unanswered.map_or(env.now, |(first, _)| first), env.now));
             env.meet(&contact);
             self.remember(env, vec![contact.clone()]);
             env.emit(ClusterAction::Introduce(contact));
@@ -101,12 +111,28 @@ impl Joining {
         self.joined
     }
 
+    /// Why others cannot connect to this peer, if it can connect to them and still hears nothing.
+    pub fn unreachability(&self, now: Time, network: &Network) -> Option<String> {
+        let (first, latest) = self.unanswered?;
+        (now - first > ANSWER_PATIENCE && now - latest < GREETING_HOLDS).then(|| {
+            let address = &network.me().address;
+            format!("this peer reaches its network, but nobody reaches it at {address}; correct --advertise, or open that port")
+        })
+    }
+
     /// A peer that leads the directory has joined, even if it is alone.
     pub fn tick(&mut self, env: &mut ClusterEnv, leads_directory: bool) {
         let in_ring = env.network.overlay.is_joined();
         if !self.joined && (in_ring && self.informed || leads_directory) {
             self.joined = true;
             env.emit(ClusterAction::Joined);
+        }
+        self.unanswered.take_if(|(first, _)| env.network.last_heard >= Some(*first));
+        let unreachability = self.unreachability(env.now, env.network);
+        if let (false, Some(cause)) =
+            (std::mem::replace(&mut self.has_warned, unreachability.is_some()), unreachability)
+        {
+            tracing::error!("{cause}");
         }
         if self.greeting.fire(env.now) {
             for address in &self.seeds {

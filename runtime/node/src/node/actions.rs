@@ -86,6 +86,9 @@ impl Node {
             ReplicaAction::Network(action) => self.apply_network_action(action),
             ReplicaAction::Watch(peer) => self.state.network.detector.watch(self.state.now, peer),
             ReplicaAction::Unwatch(peer) => self.state.network.detector.unwatch(peer),
+            ReplicaAction::NoteRoom(room) => {
+                self.state.network.disks.note(self.state.now, self.state.settings.id, room)
+            }
             ReplicaAction::RaiseFence(id, era) => self.state.fences.raise(id, era),
 
             ReplicaAction::Disk { tag, operation } => self.actions.push(NodeAction::Disk { tag, operation }),
@@ -106,6 +109,7 @@ impl Node {
             ReplicaAction::Register(service) => self.tasks.request(BackgroundTask::Register(service)),
 
             ReplicaAction::LogSynced(took) => self.metrics.syncs.add(took),
+            ReplicaAction::UnawaitedFailures(count) => self.metrics.unawaited_failures += count,
             ReplicaAction::TookLead => self.metrics.leads_taken += 1,
             ReplicaAction::ChangedEpoch => self.metrics.member_changes += 1,
             ReplicaAction::AddToTimeline(event) => self.timeline.add(event),
@@ -232,10 +236,7 @@ impl Node {
         let any = !observations.is_empty();
         for observation in observations {
             match observation {
-                Observation::Send(peer, heartbeat) => {
-                    let mark = self.own_run.sync_mark(self.replicas.durable());
-                    self.state.network.send(peer, Message::Heartbeat(heartbeat, mark));
-                }
+                Observation::Send(peer, heartbeat) => self.send_heartbeat(peer, heartbeat),
                 Observation::Suspected(peer) => {
                     tracing::info!(%peer, "lost touch with a peer");
                     self.state.network.overlay.peer_down(self.state.now, peer);

@@ -6,7 +6,6 @@ use bytes::Bytes;
 use momonga_base::{Contact, PeerId, VirtualPeerId, codec};
 use momonga_consensus::Era;
 use momonga_migration as migration;
-use momonga_migration::Heartbeat;
 use momonga_model::{method::Reply, program::Program};
 use tracing::Span;
 
@@ -16,12 +15,13 @@ use crate::{
     replicas::Replicas,
     request::{CallTarget, NodeRequest, OverlayExperiment, Submission, Waiter},
     tasks::{TaskInput, receiving_span},
-    wire::{Message, RouteInfo, SyncMark},
+    wire::{Message, RouteInfo},
 };
 
 impl Node {
     pub fn handle(&mut self, now: Now, event: Event) {
-        (self.state.now, self.state.unix_millis) = (now.time, now.unix_millis);
+        self.state.now = now.time;
+        self.state.unix_millis = self.state.network.clocks.read(now.time, now.unix_millis);
         match event {
             Event::Tick => self.tick(),
             Event::Request { client, request } => self.handle_request(client, request),
@@ -35,6 +35,8 @@ impl Node {
                 self.with_own_run(|it, env| it.handle_saved(env))
             }
             Event::DiskDone { tag, bytes } => self.with_replicas(|it, env| it.handle_disk(env, tag, bytes)),
+            Event::DiskFull(tag) => self.with_replicas(|it, env| it.handle_disk_full(env, tag)),
+            Event::SnapshotLost(file) => self.with_replicas(|it, env| it.handle_lost_snapshot(env, &file)),
             Event::Executed(finished) => self.with_replicas(|it, env| it.handle_executed(env, finished)),
             Event::Performed { request_id, result } => {
                 self.tasks.deliver(request_id, TaskInput::Performed(result))
@@ -62,7 +64,7 @@ impl Node {
                 return self.with_pubsub(|it, env| it.serve(env, request, None, waiter));
             }
             NodeRequest::Metrics => return self.respond(client, Ok(self.expose_metrics().into())),
-            NodeRequest::Readiness => return self.respond(client, self.readiness().map(|()| Bytes::new())),
+            NodeRequest::Readiness => return self.check_readiness(client),
             NodeRequest::Admin(request) => self.tasks.serve(client, request).err(),
             NodeRequest::Hold { member, presence } => self.tasks.hold(client, member, presence).err(),
             NodeRequest::Experiment(experiment) => return self.begin_experiment(client, experiment),
@@ -110,6 +112,10 @@ impl Node {
         match message {
             // For the node itself.
             Message::Heartbeat(heartbeat, mark) => self.handle_heartbeat(sender, heartbeat, mark),
+            Message::HeartbeatWithCondition(heartbeat, mark, condition) => {
+                self.handle_condition(from, condition, heartbeat);
+                self.handle_heartbeat(sender, heartbeat, mark);
+            }
             Message::Recheck => {
                 self.state.network.note_told(from, 0);
                 self.recheck(from);
@@ -188,16 +194,6 @@ impl Node {
         }
     }
 
-    fn handle_heartbeat(&mut self, from: &Contact, heartbeat: Heartbeat, mark: SyncMark) {
-        if self.state.network.check_for_rollback(from, mark) {
-            self.recheck(from.id);
-        }
-        // A peer whose log does not sync answers no ping. The others then take it for dead, and go on without it.
-        let now = self.state.now;
-        let heartbeat = if self.replicas.is_stalled(now) { heartbeat.without_ping() } else { heartbeat };
-        self.state.network.detector.handle(now, from.id, heartbeat);
-    }
-
     fn handle_lost_writes(&mut self, from: PeerId, incarnation: u64, of_run: u64) {
         if let Some(loss) = self.own_run.handle_lost_writes(from, incarnation, of_run) {
             let commit = self.with_replicas(|it, env| it.quarantine_all(env, loss.is_covered_by_quarantine));
@@ -229,7 +225,7 @@ impl Node {
     }
 
     /// Messages between this peer and that one may have been lost.
-    fn recheck(&mut self, peer: PeerId) {
+    pub(super) fn recheck(&mut self, peer: PeerId) {
         self.replicas.recheck(self.state.now, peer);
         self.router.recheck(peer);
     }

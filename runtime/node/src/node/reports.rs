@@ -27,8 +27,13 @@ impl Node {
             "Peers that share a virtual peer with it, and do not answer.",
             network.silent_peers().count() as u64,
         );
+        out.single(
+            "clock_error_seconds",
+            "How far this machine's clock is from its co-members', or 0 if it is near.",
+            network.clocks.own_error().map_or(0, |millis| millis.unsigned_abs() / 1000),
+        );
         self.metrics.expose(&mut out);
-        self.replicas.expose(network, &mut out);
+        self.replicas.expose(network, self.state.unix_millis, &mut out);
         self.pubsub.expose(&mut out);
         out.0
     }
@@ -39,7 +44,7 @@ impl Node {
             is_draining: self.replicas.is_draining(),
             calls: self.metrics.calls(),
             levels: successors_by_level(network),
-            services: self.replicas.views(network),
+            services: self.replicas.views(network, self.state.unix_millis),
             events: self.timeline.0.clone(),
         };
         let co_members = network.detector.watched().filter_map(|peer| network.contact(peer)).cloned();

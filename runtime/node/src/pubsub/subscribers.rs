@@ -9,6 +9,7 @@ use momonga_model::{
     error::ErrorExt,
     topic,
     topic::{Cursor, LONGEST_POLL, Notice, NoticeBatch, SUBSCRIBER_TIMEOUT, TopicStep},
+    weight::OVERHEAD_BYTES,
 };
 
 use super::topic_env::{TOPIC_BYTES, TopicEnv};
@@ -23,6 +24,9 @@ pub struct Subscribers {
     start: u64,
     bytes: usize,
     all: BTreeMap<u64, Subscriber>,
+    /// Those whose polls can be answered with notices, in their turn.
+    queue: VecDeque<u64>,
+    is_waiting: bool,
     /// Whether any may have something to be answered with. Until `due`, none has otherwise.
     has_news: bool,
     due: Time,
@@ -35,6 +39,7 @@ struct Subscriber {
     /// Who waits for an answer, and until when.
     poll: Option<(Waiter, Time)>,
     seen: Time,
+    is_queued: bool,
 }
 
 impl Subscribers {
@@ -47,8 +52,13 @@ impl Subscribers {
             let refusal = Error::overloaded("this topic has too many subscribers on this peer");
             return cx.settled.push((waiter, Err(refusal)));
         }
-        let subscriber =
-            Subscriber { owner, position: None, poll: Some((waiter, deadline)), seen: cx.env.now };
+        let subscriber = Subscriber {
+            owner,
+            position: None,
+            poll: Some((waiter, deadline)),
+            seen: cx.env.now,
+            is_queued: false,
+        };
         self.all.insert(cx.env.rng.u64(..), subscriber);
         self.has_news = true;
     }
@@ -64,12 +74,11 @@ impl Subscribers {
         subscriber.release(cx);
         (subscriber.position, subscriber.seen) = (Some(cursor.position), now);
         match step {
-            TopicStep::Next(_) if cursor.position < end => {
-                let heard = self.read(cx, cursor.subscriber, cursor.position);
-                return cx.settled.push((waiter, Ok(heard)));
-            }
             TopicStep::Next(_) => {
                 subscriber.poll = Some((waiter, now + LONGEST_POLL));
+                if cursor.position < end {
+                    subscriber.enqueue(cursor.subscriber, &mut self.queue);
+                }
                 self.due = self.due.min(now + LONGEST_POLL);
                 return;
             }
@@ -101,10 +110,34 @@ impl Subscribers {
 
     /// Returns whether any are left.
     pub fn advance(&mut self, cx: &mut TopicEnv, is_in_force: bool) -> bool {
-        let (now, end) = (cx.env.now, self.end());
-        if !self.has_news && now < self.due {
-            return !self.all.is_empty();
+        if self.has_news || cx.env.now >= self.due {
+            self.look_at_all(cx, is_in_force);
         }
+        !self.all.is_empty()
+    }
+
+    /// Whether this topic is to be put in line for [`Self::answer_next`]. It is in line only once.
+    pub fn begin_waiting(&mut self) -> bool {
+        !self.queue.is_empty() && !std::mem::replace(&mut self.is_waiting, true)
+    }
+
+    /// Answers the poll that has waited longest. Returns the weight of that.
+    pub fn answer_next(&mut self, cx: &mut TopicEnv) -> usize {
+        self.is_waiting = false;
+        let Some((id, subscriber)) = self.queue.pop_front().and_then(|id| Some((id, self.all.get_mut(&id)?)))
+        else {
+            return 0;
+        };
+        (subscriber.is_queued, subscriber.seen) = (false, cx.env.now);
+        let Some(((waiter, _), position)) = subscriber.poll.take().zip(subscriber.position) else { return 0 };
+        let notices = self.read(cx, id, position);
+        let bytes = notices.len() + OVERHEAD_BYTES;
+        cx.settled.push((waiter, Ok(notices)));
+        bytes
+    }
+
+    fn look_at_all(&mut self, cx: &mut TopicEnv, is_in_force: bool) {
+        let (now, end) = (cx.env.now, self.end());
         let mut all = std::mem::take(&mut self.all);
         (self.has_news, self.due) = (!is_in_force, now + LONGEST_POLL);
         all.retain(|id, subscriber| {
@@ -117,7 +150,11 @@ impl Subscribers {
                     ErrorCode::Deadline,
                     "the topic's publishers were not reached in time; try again",
                 )),
-                Some(position) if position < end || now >= until => Ok(self.read(cx, *id, position)),
+                Some(position) if position < end => {
+                    subscriber.enqueue(*id, &mut self.queue);
+                    return true;
+                }
+                Some(position) if now >= until => Ok(self.read(cx, *id, position)),
                 _ => {
                     self.due = self.due.min(until);
                     return true;
@@ -130,7 +167,6 @@ impl Subscribers {
         let needed = all.values().filter_map(|it| it.position).min().unwrap_or(end);
         (self.start..needed).for_each(|_| self.drop_oldest());
         self.all = all;
-        !self.all.is_empty()
     }
 
     fn end(&self) -> u64 {
@@ -156,6 +192,10 @@ impl Subscribers {
 }
 
 impl Subscriber {
+    fn enqueue(&mut self, id: u64, queue: &mut VecDeque<u64>) {
+        queue.extend((!std::mem::replace(&mut self.is_queued, true)).then_some(id));
+    }
+
     /// Nobody waits for this answer any more, but every request gets one.
     fn release(&mut self, cx: &mut TopicEnv) {
         cx.settled.extend(self.poll.take().map(|(waiter, _)| (waiter, Err(topic::gap()))));

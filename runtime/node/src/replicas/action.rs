@@ -14,6 +14,7 @@ use crate::{
     env::Env,
     event::{DiskTag, Fatal},
     network::NetworkAction,
+    wire::condition::Room,
 };
 
 pub type ReplicaEnv<'a> = Env<'a, ReplicaAction>;
@@ -24,6 +25,8 @@ pub enum ReplicaAction {
     Watch(PeerId),
     Unwatch(PeerId),
     RaiseFence(VirtualPeerId, Era),
+    /// On this peer's disk, for the heartbeats.
+    NoteRoom(Room),
 
     Disk {
         tag: DiskTag,
@@ -56,6 +59,7 @@ pub enum ReplicaAction {
 
     // For the metrics and the dashboard.
     LogSynced(Duration),
+    UnawaitedFailures(u64),
     TookLead,
     ChangedEpoch,
     AddToTimeline(TimelineEvent),

@@ -242,6 +242,7 @@ impl Applier {
                 self.unconfirmed.advance(ran, summary.confirmed);
             }
             WorkResult::Loaded(..) => self.load_more(env),
+            WorkResult::Compacted(summary) => self.summary = summary.clone(),
             _ => {}
         }
         Ok(Some(outcome))

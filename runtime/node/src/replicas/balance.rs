@@ -138,7 +138,9 @@ impl Balancer {
         env.rng.shuffle(&mut ids);
         for id in ids {
             let may_give = |hosted: &&HostedReplica| {
-                hosted.replica.is_open() && hosted.is_stable(env.network) && !hosted.is_overloaded(env.now)
+                hosted.replica.is_open()
+                    && hosted.is_stable(env.network)
+                    && !hosted.should_keep_leading(env.now)
             };
             let Some(hosted) = table.get(id).filter(may_give) else { continue };
             let is_outside = !hosted.scope.contains(&me.contact.zone);

@@ -11,6 +11,7 @@
 //! | `advance` | The step that moves all parts on, in full or by the fast path. |
 //! | `membership` | Follows the changes of members, and runs the `migration` crate. |
 //! | `health` | Whether the virtual peer works, as `status` and the dashboard show it. |
+//! | `room` | Which writes there is room for on the members' disks. |
 //! | `checkpoints`, `moving`, `recovery` | Snapshots, moves to other peers, and forced recovery. |
 
 mod advance;
@@ -22,6 +23,7 @@ mod membership;
 mod moving;
 mod recovery;
 mod results;
+mod room;
 mod serving;
 mod standby;
 mod switching;
@@ -95,6 +97,10 @@ pub struct HostedReplica {
     counted: (bool, bool),
     /// A snapshot is wanted at this position or later.
     wants_snapshot: u64,
+    /// The size of the state, as it was reckoned when this run last began a snapshot.
+    bytes_at_snapshot: Option<u64>,
+    /// Until then, a fork or a backup may come back for the copy that this leader has in memory.
+    captured_until: Time,
     opened: Time,
     /// Once its service is being removed: when to ask the directory whether that is done.
     removal_check: Option<Backoff>,
@@ -191,6 +197,8 @@ impl HostedReplica {
             is_member: false,
             counted: (false, false),
             wants_snapshot: 0,
+            bytes_at_snapshot: None,
+            captured_until: Time::ZERO,
             opened: env.now,
             removal_check: None,
             halted: false,
@@ -235,9 +243,10 @@ impl HostedReplica {
         wal.backlog_bytes() > MAX_DISK_BACKLOG_BYTES || self.unapplied_bytes() > max_bytes
     }
 
-    /// A new leader would get all waiting calls again, before it knew how few the actors get through.
-    pub fn is_overloaded(&self, now: Time) -> bool {
-        self.proposer.is_overloaded(now)
+    /// A new leader would get all waiting calls again before it knew how few the actors get through, or would lack the
+    /// copy that a fork or a backup is fetching.
+    pub fn should_keep_leading(&self, now: Time) -> bool {
+        self.proposer.is_overloaded(now) || now < self.captured_until
     }
 
     pub fn awaits_commit(&self, wal: &Wal) -> bool {

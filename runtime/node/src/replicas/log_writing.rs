@@ -1,4 +1,4 @@
-//! The write-ahead log that all replicas share: its commits, and keeping it short.
+//! The write-ahead log that all replicas share: its commits.
 
 use std::time::Duration;
 
@@ -8,15 +8,12 @@ use momonga_consensus::wal::CommitNumber;
 use super::{
     Replicas,
     action::{ReplicaAction, ReplicaEnv},
-    hosted::HostedReplica,
+    resources::ReplicaResources,
     schedule::Wake,
     table::ReplicaTable,
 };
 use crate::event::DiskTag;
 
-/// For each tick: how many snapshots may be under way, and how many idle replicas may write a checkpoint record.
-const MAX_SNAPSHOTS: usize = 8;
-const MAX_CHECKPOINT_RECORDS: usize = 512;
 const STALLED_AFTER: Duration = Duration::from_secs(2);
 
 impl Replicas {
@@ -31,8 +28,10 @@ impl Replicas {
 
     /// Commits all that the replicas have written, in one sync, unless the last commit is still under way.
     pub fn flush_disk(&mut self, env: &mut ReplicaEnv) {
-        let wal = &mut self.table.resources.wal;
+        let ReplicaResources { wal, disk_space, .. } = &mut self.table.resources;
+        let bytes = wal.backlog_bytes() as u64;
         if let Some(operation) = wal.poll_commit() {
+            disk_space.note_logged(env, bytes);
             self.committing_since = Some(env.now);
             env.emit(ReplicaAction::Disk { tag: DiskTag::Commit, operation });
         }
@@ -53,26 +52,6 @@ impl Replicas {
                 schedule.touch(id, Wake::Routine);
             } else if hosted.awaits_commit(&resources.wal) {
                 schedule.await_commit(id, &mut hosted.scheduled);
-            }
-        }
-    }
-
-    /// Has the replicas that hold on to the oldest segment of an overgrown log take snapshots.
-    pub(super) fn shorten_log(&mut self, env: &mut ReplicaEnv) {
-        let (least, wal) = (env.settings.storage.log_bytes, &self.table.resources.wal);
-        if wal.replicas_to_checkpoint(least).next().is_none() {
-            return;
-        }
-        // Shortening the log must free more than it writes, or it could go on for ever.
-        let snapshots: u64 = self.table.iter().map(HostedReplica::snapshot_bytes).sum();
-        let records: u64 = self.table.iter().map(HostedReplica::checkpoint_record_bytes).sum();
-        // A start reads it all into memory, so it must also stay well below the size of the state.
-        let budget = (snapshots / 2).max(least) + 2 * records;
-
-        let mut under_way = 0;
-        for id in wal.replicas_to_checkpoint(budget).take(MAX_CHECKPOINT_RECORDS).collect::<Vec<_>>() {
-            if let Some((hosted, resources)) = self.table.touch(id).filter(|_| under_way < MAX_SNAPSHOTS) {
-                under_way += usize::from(hosted.checkpoint(env, resources));
             }
         }
     }

@@ -66,7 +66,7 @@ impl Replicas {
             uptime: env.now - self.in_touch_since,
             replicas: self.table.replicas.len() as u32,
             leaderships: self.table.resources.load.leaderships,
-            free_bytes: self.disk_space.free_bytes,
+            free_bytes: self.table.resources.disk_space.free_bytes,
             program: env.settings.kinds.fingerprint(),
             is_leaving: self.leaving.is_leaving(),
         }

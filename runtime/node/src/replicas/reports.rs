@@ -10,15 +10,15 @@ use crate::{metrics::Exposition, network::Network};
 const MAX_VIEWS: usize = 20_000;
 
 impl Replicas {
-    pub fn expose(&self, network: &Network, out: &mut Exposition) {
+    pub fn expose(&self, network: &Network, unix_millis: u64, out: &mut Exposition) {
         let sum = |measure: &dyn Fn(&HostedReplica) -> u64| self.table.iter().map(measure).sum::<u64>();
         let roles = ["leader", "follower", "leaderless", "unseated"]
             .map(|name| (name, sum(&|hosted| (role(hosted) == name).into())));
         out.labelled("copies", "Copies of virtual peers on this peer.", "role", roles);
         out.single(
             "degraded_virtual_peers",
-            "Those that this peer leads, and that lack a working member, or whose members disagree.",
-            sum(&|hosted| hosted.is_degraded(network).into()),
+            "Those that this peer leads, and of which `status` warns.",
+            sum(&|hosted| hosted.is_degraded(network, unix_millis).into()),
         );
         out.single(
             "repairs",
@@ -35,19 +35,25 @@ impl Replicas {
             "The latest snapshots of all copies.",
             sum(&HostedReplica::snapshot_bytes),
         );
-        if let Some(bytes) = self.disk_space.free_bytes {
+        if let Some(bytes) = self.table.resources.disk_space.free_bytes {
             out.single("disk_free_bytes", "Room on the data folder's disk.", bytes);
         }
         out.single("draining", "1 while this peer is being drained.", self.leaving.is_draining().into());
     }
 
+    /// Whether most of its virtual peers of several members have a leader, and a majority that answers this peer.
+    pub fn are_most_in_touch(&self, network: &Network) -> bool {
+        let shared = self.table.iter().filter(|it| it.replica.is_member() && it.members().count() > 1);
+        shared.map(|hosted| if hosted.is_in_touch(network) { 1 } else { -1 }).sum::<i64>() > 0
+    }
+
     /// Of the members, by service.
-    pub fn views(&self, network: &Network) -> Vec<(Arc<ServiceRecord>, Vec<ReplicaView>)> {
+    pub fn views(&self, network: &Network, unix_millis: u64) -> Vec<(Arc<ServiceRecord>, Vec<ReplicaView>)> {
         let mut services = Vec::<(Arc<ServiceRecord>, Vec<ReplicaView>)>::new();
         for hosted in self.table.iter().filter(|hosted| hosted.replica.is_member()).take(MAX_VIEWS) {
             match services.last_mut().filter(|(service, _)| service.id == hosted.service.id) {
-                Some((_, views)) => views.push(hosted.view(network)),
-                None => services.push((hosted.service.clone(), vec![hosted.view(network)])),
+                Some((_, views)) => views.push(hosted.view(network, unix_millis)),
+                None => services.push((hosted.service.clone(), vec![hosted.view(network, unix_millis)])),
             }
         }
         services

@@ -6,7 +6,7 @@ use momonga_base::{Time, VirtualPeerId};
 use momonga_consensus::wal::Wal;
 use momonga_migration::{Pacer, Probation};
 
-use super::samples::Samples;
+use super::{disk_space::DiskSpace, samples::Samples};
 use crate::storage::outcomes::RunHistory;
 
 /// A membership counts as gone for this long after each word that it is going.
@@ -14,6 +14,7 @@ const OUTGOING_FOR: Duration = Duration::from_secs(1);
 
 pub struct ReplicaResources {
     pub wal: Wal,
+    pub disk_space: DiskSpace,
     pub pacer: Pacer,
     pub probation: Probation,
     pub samples: Samples,
@@ -34,8 +35,8 @@ pub struct ReplicaLoad {
 
 impl ReplicaResources {
     pub fn new(wal: Wal, history: RunHistory, began_alone: bool) -> Self {
-        let (pacer, probation, samples, load) = Default::default();
-        Self { wal, pacer, probation, samples, load, began_alone, history }
+        let (disk_space, pacer, probation, samples, load) = Default::default();
+        Self { wal, disk_space, pacer, probation, samples, load, began_alone, history }
     }
 
     pub fn is_stopping(&self) -> bool {

@@ -56,6 +56,15 @@ impl ReplicaTable {
         Some((hosted, &mut self.resources))
     }
 
+    /// For the result of disk work. The replica that asked may have been deleted, and another made since.
+    pub fn touch_original(
+        &mut self,
+        id: VirtualPeerId,
+        original_id: ReplicaId,
+    ) -> Option<(&mut HostedReplica, &mut ReplicaResources)> {
+        self.touch(id).filter(|(hosted, _)| hosted.replica.original_id() == original_id)
+    }
+
     /// A halted replica acts as if it were not here.
     pub fn touch_running(
         &mut self,

@@ -93,9 +93,11 @@ impl NameCache {
         self.searching.retain(|text| {
             let Some(name) = self.names.get_mut(text) else { return false };
             for call in name.waiting.extract_if(.., |call| call.deadline <= env.now) {
-                let detail = format!(
-                    "neither a member of {text:?} nor a majority of the directory answered in time; check that the peers are running"
-                );
+                let cause = match env.network.hears_nobody(env.now) {
+                    true => "this peer hears from no other; if it is cut off, use another peer, or else start the others",
+                    false => "check that the peers are running, with `momonga status`",
+                };
+                let detail = format!("neither a member of {text:?} nor a majority of the directory answered in time; {cause}");
                 admission.settle(call, Err(Error::new(ErrorCode::NoMajority, detail)));
             }
             if !name.waiting.is_empty() && name.search.as_mut().is_some_and(|search| search.fire(env.now)) {

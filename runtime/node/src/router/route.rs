@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use momonga_base::{Backoff, PeerId, Time, Zone, codec};
+use momonga_base::{Backoff, PeerId, Time, Zone};
 use momonga_consensus::{Configuration, Era, Leader};
 use momonga_model::{
     Error, ErrorCode,
@@ -22,6 +22,7 @@ use momonga_model::{
 
 use super::{
     action::{RouterAction, RouterEnv},
+    outage::Responders,
     pending::{Admission, PendingCall},
 };
 use crate::{
@@ -36,6 +37,8 @@ const SEARCH_LONGEST_WAIT: Duration = Duration::from_millis(400);
 const STALL: Duration = Duration::from_millis(150);
 /// After this long without progress, the directory is asked whether the service still exists.
 const LOOK_UP_AFTER: Duration = Duration::from_millis(300);
+/// A leader that runs answers a search within this.
+const LEADER_SILENCE: Duration = Duration::from_millis(1500);
 /// A last resort. Calls are sent again at once on a new leader or a known loss.
 const RESEND_FIRST_WAIT: Duration = Duration::from_secs(3);
 const RESEND_LONGEST_WAIT: Duration = Duration::from_secs(12);
@@ -52,6 +55,7 @@ pub struct Route {
     leader: Option<Leader>,
     /// The member that answered last, for stale reads while there is no leader.
     last_responder: Option<PeerId>,
+    responders: Responders,
     decided: u64,
     calls: Window<RoutedCall>,
     /// The calls to send as soon as there is somebody to send them to.
@@ -73,7 +77,7 @@ struct RoutedCall {
     writes: bool,
     /// Its latest attempt found the leader too busy.
     was_refused: bool,
-    /// Why the leader has refused the last attempt, if the shard waits for its code.
+    /// Why the leader has refused the last attempt, if it has said so.
     waits_for: Option<Error>,
     /// `None` while the call is among the unsent.
     resend: Option<Backoff>,
@@ -91,6 +95,7 @@ impl Route {
             configuration: Arc::default(),
             leader: None,
             last_responder: None,
+            responders: Responders::default(),
             decided: 0,
             calls: Window::default(),
             unsent: Vec::new(),
@@ -150,6 +155,7 @@ impl Route {
     pub fn handle_route_info(&mut self, env: &mut RouterEnv, from: PeerId, info: RouteInfo) {
         self.apply_fence(env);
         self.decided = self.decided.max(info.decided);
+        self.responders.note(env.now, from);
         if info.configuration.epoch > self.configuration.epoch {
             (self.configuration, self.scope) = (info.configuration.clone(), info.scope);
             self.search = None;
@@ -253,7 +259,8 @@ impl Route {
     }
 
     /// Returns whether any calls are left.
-    pub fn tick(&mut self, now: Time, admission: &mut Admission) -> bool {
+    pub fn tick(&mut self, env: &RouterEnv, admission: &mut Admission) -> bool {
+        let now = env.now;
         if trace::is_on() {
             for (number, routed) in self.calls.iter().filter(|(_, routed)| routed.call.deadline <= now) {
                 trace_call!(
@@ -268,11 +275,10 @@ impl Route {
             self.calls.remove_where(|routed| routed.call.deadline <= now)
         {
             let reply = if let ShardOperation::Report = call.operation {
-                Ok(codec::encode(&ShardReport::unavailable(self.service.clone(), self.configuration.clone()))
-                    .into())
+                let (service, configuration) = (self.service.clone(), self.configuration.clone());
+                Ok(ShardReport::unavailable(service, configuration, self.outage(env)).encode())
             } else {
-                let error = waits_for.unwrap_or_else(|| timed_out(&self.service, self.leader.is_some()));
-                Err(error.maybe_applied(call.may_have_applied()))
+                Err(waits_for.unwrap_or_else(|| self.timed_out(env)).maybe_applied(call.may_have_applied()))
             };
             admission.settle(call, reply);
         }
@@ -315,6 +321,27 @@ impl Route {
         for requests in into_batches(requests, |request| request.operation.weight()) {
             env.send(to, Message::Requests(id, ShardRequests { caller: self.caller, finished, requests }));
         }
+    }
+
+    fn outage(&self, env: &RouterEnv) -> String {
+        self.responders.explain(env.now, env.network, self.service.name(), &self.configuration)
+    }
+
+    fn timed_out(&self, env: &RouterEnv) -> Error {
+        let name = self.service.name();
+        if self.leader.is_none() {
+            return Error::new(
+                ErrorCode::NoMajority,
+                format!("{name:?} has no leader: {}", self.outage(env)),
+            );
+        }
+        let is_silent = env.now - self.last_confirmed.max(self.last_progress) > LEADER_SILENCE;
+        let cause = match env.network.disks.warning(self.configuration.peers()) {
+            _ if is_silent => self.outage(env),
+            Some(disks) => disks,
+            None => "allow a longer timeout, and repeat a write only under its idempotency key".to_owned(),
+        };
+        Error::new(ErrorCode::Deadline, format!("the leader of {name:?} did not answer in time; {cause}"))
     }
 
     /// Epochs and positions from before a recovery say nothing of those after it.
@@ -386,6 +413,9 @@ fn final_error(service: &ServiceRecord, call: &PendingCall, refusal: &CallResult
         CallResult::Busy if !may_have_applied => {
             Some(Error::overloaded("the virtual peer has too many calls waiting"))
         }
+        CallResult::Waiting(cause) if cause.code() == ErrorCode::Overloaded && !may_have_applied => {
+            Some(cause.clone())
+        }
         // The Rust client has chosen its call's `since` itself, so we cannot try again with a later one.
         CallResult::Forgotten if may_have_applied || invocation.is_some_and(|it| it.origin.is_some()) => {
             let detail = "the call was delayed until its virtual peer could not tell whether it had run; \
@@ -433,23 +463,6 @@ fn result_name(result: &CallResult) -> &'static str {
         CallResult::Busy => "busy",
         CallResult::Forgotten => "forgotten",
         CallResult::Closed => "closed",
-        CallResult::Waiting(_) => "waiting for its code",
-    }
-}
-
-fn timed_out(service: &ServiceRecord, has_leader: bool) -> Error {
-    let name = service.name();
-    if has_leader {
-        Error::new(
-            ErrorCode::Deadline,
-            format!(
-                "the leader of {name:?} did not answer in time; allow a longer timeout, and repeat a write only under its idempotency key"
-            ),
-        )
-    } else {
-        let detail = format!(
-            "{name:?} has no leader with a majority of its members; bring its peers back, or if they are gone for good, see `momonga recover`"
-        );
-        Error::new(ErrorCode::NoMajority, detail)
+        CallResult::Waiting(_) => "waiting",
     }
 }

@@ -11,6 +11,7 @@ mod replay;
 pub mod services;
 mod shards;
 mod status;
+mod time;
 mod upgrade;
 
 use momonga_base::codec;
@@ -49,6 +50,7 @@ pub async fn run(cx: &TaskContext, kinds: &KindTable, request: AdminRequest) -> 
         AdminRequest::Peers { after } => to_json(&peers::list(cx, after).await?),
         AdminRequest::Upgrade => to_json(&upgrade::upgrade(cx).await?),
         AdminRequest::AcceptReplay(name) => to_json(&replay::accept(cx, &name).await?),
+        AdminRequest::ResetTime(name) => to_json(&time::reset(cx, &name).await?),
     })
 }
 

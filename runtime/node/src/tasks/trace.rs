@@ -31,6 +31,7 @@ pub fn task_span(id: u64, request: &AdminRequest) -> Span {
         AdminRequest::Backup(BackupStep::Put { service, .. } | BackupStep::Start { service, .. }) => {
             ("restore", Some(service.name()))
         }
+        AdminRequest::ResetTime(name) => ("reset-time", Some(&**name)),
         AdminRequest::AcceptReplay(name) => ("accept-replay", Some(&**name)),
         AdminRequest::Upgrade => ("upgrade", None),
         AdminRequest::Drain { .. } => ("drain", None),

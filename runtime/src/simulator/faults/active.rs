@@ -13,6 +13,7 @@ pub(super) enum FaultEnd {
     Reconnect(Vec<(usize, usize)>),
     /// Of a machine's disk and actors.
     RestoreSpeed(usize),
+    RestoreRoom(usize),
     /// Ends the loss and the extra delay on all links.
     RestoreLinks,
 }
@@ -76,6 +77,7 @@ impl FaultEnd {
             Self::RestoreSpeed(index) => {
                 (world.machines[index].disk_slowness, world.machines[index].actor_slowness) = (1, 1)
             }
+            Self::RestoreRoom(index) => world.machines[index].disk.capacity = None,
             Self::RestoreLinks => (world.links.loss, world.links.extra_delay) = (0.0, Duration::ZERO),
         }
     }

@@ -8,6 +8,7 @@ use momonga_base::Time;
 use crate::simulator::{
     faults::{
         active::{ActiveFaults, FaultEnd},
+        clocks::ClockFaults,
         majority::{MajoritySwitch, depose},
     },
     world::World,
@@ -55,6 +56,7 @@ pub(super) struct TransientFaults {
     pub mix: Vec<TransientFault>,
     /// At most one is under way.
     pub majority_switch: Option<MajoritySwitch>,
+    clocks: ClockFaults,
 }
 
 impl TransientFaults {
@@ -63,7 +65,7 @@ impl TransientFaults {
         let share = rng.f64() * 0.7;
         let mut mix: Vec<_> = TRANSIENT_FAULTS.into_iter().filter(|_| rng.f64() < share).collect();
         mix.extend([TRANSIENT_FAULTS[rng.usize(..2)], TRANSIENT_FAULTS[rng.usize(..7)]]);
-        Self { mix, majority_switch: None }
+        Self { mix, majority_switch: None, clocks: ClockFaults::default() }
     }
 
     pub fn inflict_any(&mut self, world: &mut World, active: &mut ActiveFaults, victim: usize, until: Time) {
@@ -98,6 +100,9 @@ impl TransientFaults {
                 active.end_at(until, FaultEnd::RestoreLinks);
             }
             StallDisk => world.machines[victim].disk_stalled_until = until,
+            FillDisk if world.has_harsh_faults && world.rng.bool() => {
+                shrink_disks(world, active, until, victim)
+            }
             FillDisk => world.machines[victim].disk_full_until = until,
             FailDisk => world.machines[victim].disk_fails = true,
             SlowDisk => {
@@ -108,10 +113,17 @@ impl TransientFaults {
                 world.machines[victim].actor_slowness = world.rng.u32(10..3000);
                 active.end_at(until, FaultEnd::RestoreSpeed(victim));
             }
-            JumpClock => {
-                world.machines[victim].clock_error_millis = world.rng.u64(..world.worst_clock_error_millis)
-            }
+            JumpClock => self.clocks.inflict(world, victim),
         }
+    }
+}
+
+/// Leaves little room on the victim's disk, or on all. So they fill during a snapshot, or too soon for one.
+fn shrink_disks(world: &mut World, active: &mut ActiveFaults, until: Time, victim: usize) {
+    for index in if world.rng.bool() { vec![victim] } else { world.running() } {
+        let disk = &mut world.machines[index].disk;
+        disk.capacity = Some(disk.used_bytes() + world.rng.u64(..world.storage.log_bytes));
+        active.end_at(until, FaultEnd::RestoreRoom(index));
     }
 }
 

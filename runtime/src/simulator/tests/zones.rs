@@ -243,12 +243,12 @@ fn pages_of_peers_list_each_once_by_zone_on_slow_links_too() {
 #[test]
 fn a_peer_with_a_full_disk_is_chosen_last() {
     let mut world = zoned(&["a", "a", "a", "b", "b"]);
-    [3, 4].into_iter().for_each(|peer| world.machines[peer].disk.free_bytes = Some(1 << 20));
+    [3, 4].into_iter().for_each(|peer| world.machines[peer].disk.capacity = Some(1 << 20));
     world.run_for(seconds(6));
     world = world.with_service(3);
     world.run_for(seconds(30));
     assert_eq!(world.zones_of(SERVICE), ["a", "a", "a"]);
-    world.machines[4].disk.free_bytes = Some(1 << 40);
+    world.machines[4].disk.capacity = Some(1 << 40);
     world.run_for(seconds(30));
     assert!(world.members(SERVICE).contains(&4));
     assert_invariants(world);

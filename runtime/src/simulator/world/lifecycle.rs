@@ -49,7 +49,7 @@ impl World {
             (self.machines.len(), &self.machines[original]);
         let mut twin = Machine::new(index, *id, copy(disk), zone.clone(), program.clone());
         self.indices.entry(twin.id).or_default().push(index);
-        (twin.is_damaged, twin.joined) = (true, true);
+        (twin.is_damaged, twin.joined, twin.disk.capacity) = (true, true, None);
         self.machines.push(twin);
         self.start(index, None);
         index

@@ -2,7 +2,7 @@
 
 use std::{panic, panic::AssertUnwindSafe, task, task::Poll, time::Duration};
 
-use momonga_base::{Format, Time, disk::DiskOperation};
+use momonga_base::{Format, disk::DiskOperation};
 use momonga_consensus::Entry;
 use momonga_executor::{ExecutorTask, Work};
 use momonga_model::EffectError;
@@ -35,31 +35,45 @@ impl World {
 
     pub(super) fn finish_disk_work(&mut self, index: usize, queue: usize) {
         let machine = &mut self.machines[index];
+        let (tag, operation) = machine.process.as_ref().unwrap().disk_queues[queue][0].clone();
+        let has_room = machine.has_room_for(self.now, &operation);
+        if self.now < machine.disk_stalled_until || !has_room && !matches!(tag, DiskTag::Migration(..)) {
+            let until =
+                if has_room { machine.disk_stalled_until.min(self.now + TICK) } else { self.now + TICK };
+            return self.schedule(until, index, WorldEvent::DiskDone(queue));
+        }
+        let writes = matches!(operation, DiskOperation::Commit { .. } | DiskOperation::Draft { .. });
+        if writes && std::mem::take(&mut machine.disk_fails) {
+            return self.fail_write(index, queue);
+        }
         let work = &mut machine.process.as_mut().unwrap().disk_queues[queue];
-        let needs_room = matches!(work[0].1, DiskOperation::Commit { .. } | DiskOperation::Draft { .. });
-        let waits_until =
-            machine.disk_stalled_until.max(if needs_room { machine.disk_full_until } else { Time::ZERO });
-        if self.now < waits_until {
-            return self.schedule(waits_until.min(self.now + TICK), index, WorldEvent::DiskDone(queue));
-        }
-        if needs_room && std::mem::take(&mut machine.disk_fails) {
-            let _span = self.span(index);
-            return self.handle_stop(index, &std::io::Error::other("the disk fails").into());
-        }
-        let (tag, operation) = work.pop_front().unwrap();
+        work.pop_front();
         let (more, slowness) = (!work.is_empty(), machine.disk_slowness);
         if matches!(tag, DiskTag::Commit) && formats::is_later_write(&operation) {
             machine.durable_format = Format::SECOND;
         }
-        match operation.perform(&mut machine.disk) {
-            Ok(bytes) => self.enqueue(index, Event::DiskDone { tag, bytes }),
-            Err(cause) => {
+        match has_room.then(|| operation.perform(&mut machine.disk)) {
+            Some(Ok(bytes)) => self.enqueue(index, Event::DiskDone { tag, bytes }),
+            Some(Err(cause)) => {
                 self.observer.fail(format!("{} failed on {}: {cause}", machine.id, operation.file()))
             }
+            None => self.enqueue(index, Event::DiskFull(tag)),
         }
         if more {
             self.schedule_slowly(self.mean_sync, slowness, index, WorldEvent::DiskDone(queue));
         }
+    }
+
+    /// Part-way, or at its sync, which leaves what was written in the cache.
+    fn fail_write(&mut self, index: usize, queue: usize) {
+        let (_span, machine) = (self.span(index), &mut self.machines[index]);
+        if self.rng.bool() {
+            let (_, operation) = machine.process.as_mut().unwrap().disk_queues[queue].pop_front().unwrap();
+            machine.disk.fail_next_sync();
+            _ = operation.perform(&mut machine.disk);
+            self.observer.mark("a sync failed and kept its pages");
+        }
+        self.handle_stop(index, &std::io::Error::other("the disk fails").into());
     }
 
     pub(super) fn queue_executor_work(&mut self, index: usize, task: ExecutorTask) {

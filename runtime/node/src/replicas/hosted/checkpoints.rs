@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use momonga_base::{SnapshotId, Time};
-use momonga_migration::Migration;
+use momonga_executor::Work;
+use momonga_migration::{Migration, snapshot};
 
 use super::HostedReplica;
 use crate::{
@@ -16,11 +17,30 @@ use crate::{
 };
 
 const LONGEST_WAIT_FOR_DIGESTS: Duration = Duration::from_secs(2);
+/// A state that has shrunk by less is not worth a new snapshot.
+const LEAST_SHRINKAGE_BYTES: u64 = 16 << 10;
 
 impl HostedReplica {
     /// Asks for a snapshot of all that has been decided.
     pub fn want_snapshot(&mut self) {
         self.wants_snapshot = self.replica.log().decided();
+    }
+
+    /// Finds out whether the state has shrunk. Returns whether a snapshot is wanted already.
+    pub fn reclaim_space(&mut self, env: &mut ReplicaEnv) -> bool {
+        if self.applier.summary().needs_compaction && self.can_encode() {
+            self.applier.execute(env, Work::Compact);
+        }
+        self.want_snapshot_if_shrunk();
+        self.owes_snapshot()
+    }
+
+    pub(super) fn want_snapshot_if_shrunk(&mut self) {
+        let stored_bytes = self.snapshot_bytes().min(self.bytes_at_snapshot.unwrap_or(u64::MAX));
+        let is_loaded = self.applier.applied() >= self.snapshot_position();
+        if is_loaded && stored_bytes > 2 * self.applier.summary().bytes + LEAST_SHRINKAGE_BYTES {
+            self.wants_snapshot = self.wants_snapshot.max(self.applier.applied());
+        }
     }
 
     /// For a peer that stops. A leader logs no more calls, and its snapshot is to have all that it has logged.
@@ -136,6 +156,12 @@ impl HostedReplica {
         self.migration.snapshot().map_or(0, |snapshot| snapshot.id.position)
     }
 
+    /// Its current snapshot, if that is in this file.
+    pub fn snapshot_in(&self, file: &str) -> Option<SnapshotId> {
+        let id = self.migration.snapshot()?.id;
+        (snapshot::file_name(self.replica.id(), self.replica.original_id(), id) == file).then_some(id)
+    }
+
     pub fn snapshot_bytes(&self) -> u64 {
         self.migration.snapshot().map_or(0, |snapshot| snapshot.bytes)
     }
@@ -156,6 +182,13 @@ impl HostedReplica {
             // All that the actors have yet to see is written again, so this waits until that is little.
             self.applier.advance(env, &self.replica, None);
             let (position, configuration) = (self.applier.submitted(), self.applier.configuration());
+            if position > self.snapshot_position() && !self.migration.is_checkpointing() {
+                let bytes = self.applier.summary().bytes;
+                if !resources.disk_space.reserve_for_snapshot(bytes) {
+                    return false;
+                }
+                self.bytes_at_snapshot = Some(bytes);
+            }
             self.migrate(env, resources, |it, cx| it.begin_checkpoint(cx, position, configuration));
         }
         self.migration.is_checkpointing()

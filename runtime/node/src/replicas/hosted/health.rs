@@ -4,13 +4,17 @@ use momonga_base::{Format, PeerId};
 use momonga_executor::Summary;
 use momonga_model::{
     State,
-    report::{CodeReport, ShardReport},
+    change::CLOCK_TOLERANCE_MILLIS,
+    report::{CodeReport, ShardReport, shell_word},
     view::{ReplicaView, TransferProgress},
 };
 
 use super::{HostedReplica, moving::is_in_place};
 use crate::{
-    network::Network,
+    network::{
+        Network,
+        clocks::{describe_error, describe_span},
+    },
     replicas::code_switch::{CodeHealth, Phase},
 };
 
@@ -34,8 +38,18 @@ impl HostedReplica {
             && self.working(network).eq(self.members())
     }
 
+    /// Whether it knows of a leader, and a majority answers.
+    pub fn is_in_touch(&self, network: &Network) -> bool {
+        self.replica.leader().is_some() && self.live_members(network).count() >= self.adopted.majority()
+    }
+
     /// Only a leader can tell.
-    pub fn is_degraded(&self, network: &Network) -> bool {
+    pub fn is_degraded(&self, network: &Network, unix_millis: u64) -> bool {
+        self.lacks_sound_members(network)
+            || self.replica.is_leading() && !self.risks(network, unix_millis).is_empty()
+    }
+
+    fn lacks_sound_members(&self, network: &Network) -> bool {
         let members = self.members().count();
         self.replica.is_leading()
             && (self.working(network).count() < self.migration.wanted(members).max(members)
@@ -43,8 +57,34 @@ impl HostedReplica {
                 || self.switch.health.is_degraded)
     }
 
+    /// What is wrong with the members' machines, or with the state, although all members work.
+    fn risks(&self, network: &Network, unix_millis: u64) -> Vec<String> {
+        let Summary { time, warning, .. } = self.applier.summary();
+        let wrong_clocks = self.live_members(network).filter_map(|peer| {
+            Some(format!(
+                "the clock of {peer} is {}; set it right",
+                describe_error(network.clock_error(peer)?)
+            ))
+        });
+        // Each leader's clock may be off by the tolerance, in either direction.
+        let ahead = time.checked_sub(unix_millis).filter(|ahead| *ahead > 2 * CLOCK_TOLERANCE_MILLIS).map(|ahead| {
+            format!(
+                "its time is {} ahead of the clocks, so timers and leases stand still; if the clocks are right, run `momonga reset-time {}`",
+                describe_span(ahead),
+                shell_word(self.service.name())
+            )
+        });
+        // In format 1, it may be this leader's own clock that is wrong.
+        let ahead = ahead.filter(|_| network.program.folder >= Format::SECOND);
+        wrong_clocks
+            .chain(ahead)
+            .chain(network.disks.warning(self.members()))
+            .chain(warning.clone())
+            .collect()
+    }
+
     /// For the dashboard.
-    pub fn view(&self, network: &Network) -> ReplicaView {
+    pub fn view(&self, network: &Network, unix_millis: u64) -> ReplicaView {
         let snapshot_bytes = self.snapshot_bytes();
         let transfer = self.migration.transfer();
         ReplicaView {
@@ -54,7 +94,7 @@ impl HostedReplica {
             members: self.members().collect(),
             leader: self.replica.leader().map(|leader| leader.peer),
             decided: self.replica.log().decided(),
-            is_degraded: self.is_degraded(network),
+            is_degraded: self.is_degraded(network, unix_millis),
             transfer: transfer.map(|(to, fetched_bytes)| TransferProgress {
                 to,
                 fetched_bytes,
@@ -64,10 +104,12 @@ impl HostedReplica {
     }
 
     /// For `status`, from a leader that a majority has just confirmed, or one that cannot serve.
-    pub(super) fn report(&self, network: &Network) -> ShardReport {
-        let (configuration, is_degraded) = (self.replica.configuration(), self.is_degraded(network));
+    pub(super) fn report(&self, network: &Network, unix_millis: u64) -> ShardReport {
+        let (configuration, lacks_members) =
+            (self.replica.configuration(), self.lacks_sound_members(network));
+        let risks = self.risks(network, unix_millis);
         let Summary { version, installed, placement, unready, .. } = self.applier.summary();
-        let is_failing = |member: &PeerId| is_degraded && self.working(network).all(|it| it != *member);
+        let is_failing = |member: &PeerId| lacks_members && self.working(network).all(|it| it != *member);
         let failing: Vec<_> = self.members().filter(is_failing).map(|it| it.to_string()).collect();
         let CodeHealth { standby, switch, difference, finding, .. } = &self.switch.health;
         let outage = match &self.switch.phase {
@@ -80,7 +122,7 @@ impl HostedReplica {
         };
         let state = match outage {
             Some(_) => State::Unavailable,
-            None if is_degraded => State::Degraded,
+            None if lacks_members || !risks.is_empty() => State::Degraded,
             None => State::Healthy,
         };
         let code = (network.program.folder >= Format::SECOND).then(|| CodeReport {
@@ -100,10 +142,12 @@ impl HostedReplica {
             unready.as_ref().map(ToString::to_string),
             (!failing.is_empty()).then(|| format!("silent or catching up: {}", failing.join(" "))),
         ];
-        let warnings = Vec::from_iter(warnings.into_iter().flatten());
+        let warnings = Vec::from_iter(warnings.into_iter().flatten().chain(risks));
         ShardReport {
             service: self.service.clone(),
-            placement: placement.as_ref().map(|it| (it.clone(), is_in_place(network, &configuration, it))),
+            placement: placement
+                .as_ref()
+                .map(|it| (it.clone(), is_in_place(network, &configuration, it) && !lacks_members)),
             wanted: self.migration.wanted(configuration.members.len()),
             configuration,
             leader: self.replica.leader().map(|it| it.peer),

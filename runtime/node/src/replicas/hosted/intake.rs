@@ -7,7 +7,7 @@ use momonga_base::{Contact, PeerId, codec};
 use momonga_consensus::Leader;
 use momonga_model::{
     Error, ErrorCode,
-    change::Capture,
+    change::{Capture, KEEP_INTERVAL},
     error::ErrorExt,
     service::ServiceRecord,
     shard_request::{Answer, CallResult, ShardLocation, ShardOperation, ShardRequest, ShardRequests},
@@ -101,6 +101,9 @@ impl HostedReplica {
     }
 
     fn take_in(&mut self, env: &ReplicaEnv, request: &ShardRequest) -> Intake {
+        if let ShardOperation::Capture(..) = request.operation {
+            self.captured_until = env.now + 2 * KEEP_INTERVAL;
+        }
         let is_write = match &request.operation {
             // Even a call of an unknown method is logged. It may repeat one that ran before an upgrade removed the
             // method, and only the log can give it that reply.
@@ -129,10 +132,12 @@ impl HostedReplica {
             | ShardOperation::ListActors { .. }
             | ShardOperation::Capture(..) => false,
         };
-        match is_write {
-            false => Intake::Read,
-            true if self.proposer.admit(env.now) => Intake::Write,
-            true => Intake::Answer(CallResult::Busy),
+        if !is_write {
+            return Intake::Read;
+        }
+        match self.check_room(env.network, &request.operation) {
+            None if self.proposer.admit(env.now) => Intake::Write,
+            refusal => Intake::Answer(refusal.unwrap_or(CallResult::Busy)),
         }
     }
 

@@ -58,7 +58,8 @@ impl HostedReplica {
     pub fn may_follow_as_leader(&self, network: &Network, peer: PeerId) -> bool {
         let is_in_minority =
             !self.is_alike(network, peer) && self.has_majority(network, self.applier.runner().build);
-        peer != network.me().id && !is_in_minority && self.runs(network, peer) == Some(true)
+        let has_room = network.disks.room_of(peer) >= network.disks.room_of(network.me().id);
+        peer != network.me().id && !is_in_minority && has_room && self.runs(network, peer) == Some(true)
     }
 
     /// Whether the member can run the log. `None` while it has yet to find out, or to say.

@@ -7,9 +7,17 @@ use momonga_model::{program::Build, provenance::Obstacle};
 
 use super::HostedReplica;
 use crate::{
-    replicas::{action::ReplicaEnv, resources::ReplicaResources, schedule::Wake, unconfirmed::Results},
+    replicas::{
+        action::{ReplicaAction, ReplicaEnv},
+        resources::ReplicaResources,
+        schedule::Wake,
+        unconfirmed::Results,
+    },
     wire::Message,
 };
+
+/// For each batch of entries.
+const MAX_WARNINGS: usize = 16;
 
 impl HostedReplica {
     /// Returns what sort of step the replica needs now.
@@ -49,6 +57,7 @@ impl HostedReplica {
             Ok(Some(WorkResult::Encoded { snapshot, data, last })) => {
                 self.handle_encoded(env, resources, snapshot, data, last)
             }
+            Ok(Some(WorkResult::Compacted(_))) => self.want_snapshot_if_shrunk(),
             Ok(Some(WorkResult::Loaded(..) | WorkResult::Dropped) | None) => {}
             Err(Halt::Diverged(obstacle)) => {
                 self.applier.rewind_to(env, obstacle, self.migration.snapshot());
@@ -97,11 +106,24 @@ impl HostedReplica {
                 Results { answers: output.answers, jobs: output.jobs },
             );
         }
-        if let [complaint, more @ ..] = &output.complaints[..] {
-            tracing::warn!(service = self.service.name(), more = more.len(), ?complaint);
-        }
+        self.log_warnings(env, &output.warnings, output.unawaited_failures);
         if version != version_before {
             tracing::info!(service = self.service.name(), virtual_peer = %id, version, "upgraded");
+        }
+    }
+
+    fn log_warnings(&self, env: &mut ReplicaEnv, warnings: &[String], unawaited_failures: u64) {
+        let (service, id) = (self.service.name(), self.replica.id());
+        // Quoted, since they hold users' text.
+        warnings
+            .iter()
+            .take(MAX_WARNINGS)
+            .for_each(|warning| tracing::warn!(service, virtual_peer = %id, ?warning));
+        if warnings.len() > MAX_WARNINGS {
+            tracing::warn!(service, virtual_peer = %id, "{} more warnings are left out", warnings.len() - MAX_WARNINGS);
+        }
+        if unawaited_failures > 0 {
+            env.emit(ReplicaAction::UnawaitedFailures(unawaited_failures));
         }
     }
 

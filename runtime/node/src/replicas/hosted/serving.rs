@@ -43,7 +43,7 @@ impl HostedReplica {
         let refusals = self.ready_reads.advance(env, &self.replica, &self.applier);
         self.answer(env, refusals);
         for (caller, attempt) in wanted_reports {
-            let result = CallResult::Done(Ok(self.report(env.network).encode()));
+            let result = CallResult::Done(Ok(self.report(env.network, env.unix_millis).encode()));
             self.answer(env, [(caller, Answer { attempt, result })]);
         }
 

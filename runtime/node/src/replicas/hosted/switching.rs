@@ -100,6 +100,9 @@ impl HostedReplica {
         if self.replica.log().decided() < barrier || self.applier.is_catching_up(&self.replica, barrier) {
             return Phase::Settling;
         }
+        if !self.switch.is_verified && !self.knows_the_time(env.network) {
+            return Phase::Settling;
+        }
         if !self.switch.is_verified
             && let Some(phase) = self.verify(env, resources)
         {
@@ -128,6 +131,16 @@ impl HostedReplica {
                 self.hand_over(env, successors, methods.filter(|it| *it != logged))
             }
         }
+    }
+
+    /// A leader stamps nothing before a majority's clocks agree, or it has heard those of all who run.
+    fn knows_the_time(&self, network: &Network) -> bool {
+        let is_known = |peer: &PeerId| *peer == network.me().id || network.clocks.knows(*peer);
+        let agreeing = self.members().filter(is_known).filter(|peer| network.clock_error(*peer).is_none());
+        let majority = self.adopted.majority();
+        agreeing.count() >= majority
+            || self.members().filter(is_known).count() >= majority
+                && self.live_members(network).all(|peer| is_known(&peer))
     }
 
     fn log_switch(&mut self, env: &mut ReplicaEnv, methods: Option<Arc<MethodList>>) -> Phase {

@@ -72,9 +72,10 @@ pub async fn fork(
 pub async fn as_placed(cx: &TaskContext, service: &Arc<ServiceRecord>) -> Result<Deployment, Error> {
     let report =
         cx.call(CallTarget::Shard(service.clone(), 0), ShardOperation::Report, DEFAULT_TIMEOUT).await?;
-    let ShardReport { leader, placement, .. } = ShardReport::decode(&report).map_err(Error::bad_reply)?;
+    let ShardReport { leader, placement, warning, .. } =
+        ShardReport::decode(&report).map_err(Error::bad_reply)?;
     if leader.is_none() {
-        let detail = format!("{:?} has no leader with a majority; see `momonga status`", service.name());
+        let detail = format!("{:?} is unavailable: {}", service.name(), warning.unwrap_or_default());
         return Err(Error::new(ErrorCode::NoMajority, detail));
     }
     let mut deployment = service.deployment.clone();

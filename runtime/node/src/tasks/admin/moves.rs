@@ -46,8 +46,10 @@ pub async fn move_service(
             service.shards() - 1
         )));
     }
-    move_and_wait(cx, &service, shard.map(|shard| shard as u16), resolve(cx, &service, to).await?.into())
-        .await?;
+    let (only, mut shards) = (shard.map(|shard| shard as u16), status::shards_of(&service));
+    shards.retain(|(_, shard)| only.is_none_or(|only| only == *shard));
+    status::require_available(cx, &shards, "nothing was moved").await?;
+    move_and_wait(cx, &service, only, resolve(cx, &service, to).await?.into()).await?;
     Ok(status::examine(cx, &service).await)
 }
 
@@ -93,11 +95,13 @@ async fn has_arrived(
         Err(error) if error.code() == ErrorCode::UnknownService => return Err(error),
         reply => reply.ok().and_then(|bytes| ShardReport::decode(&bytes).ok()),
     };
-    match report.and_then(|report| Some((report.placement?, report.state))) {
+    // From format 2 the placement says whether the members work, and a wrong clock need not hold up a move.
+    let works = |report: &ShardReport| report.state == State::Healthy || report.code.is_some();
+    match report.and_then(|report| Some((report.placement.clone()?, works(&report)))) {
         Some(((placement, _), _)) if *placement != *wanted => {
             Err(Error::new(ErrorCode::Conflict, "it has been sent elsewhere since; see `momonga status`"))
         }
-        Some(((_, is_there), state)) => Ok(is_there && state == State::Healthy),
+        Some(((_, is_there), works)) => Ok(is_there && works),
         None => Ok(false),
     }
 }

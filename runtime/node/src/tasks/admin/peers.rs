@@ -4,8 +4,9 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use momonga_base::Contact;
+use momonga_migration::PeerStats;
 use momonga_model::{
-    Error, Page, PeerInfo,
+    Error, ErrorCode, Page, PeerInfo,
     error::ErrorExt,
     limits,
     limits::{DEFAULT_TIMEOUT, MAX_PAGE},
@@ -31,7 +32,12 @@ const LISTING_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub async fn list(cx: &TaskContext, after: Option<String>) -> Result<Page<PeerInfo>, Error> {
     let Page { items, next, .. } = contacts(cx, after).await?;
-    let describe = async |peer| peer_info(peer, ask_program(cx, peer, LISTING_TIMEOUT).await.as_deref());
+    let describe = async |peer| {
+        let (stats, program) = ask_stats(cx, peer, LISTING_TIMEOUT).await.unzip();
+        let mut info = peer_info(peer, program.flatten().as_deref());
+        info.draining = stats.is_some_and(|stats| stats.is_leaving);
+        info
+    };
     Ok(page(all(items.iter().map(describe)).await, next))
 }
 
@@ -63,16 +69,29 @@ pub async fn contacts(cx: &TaskContext, after: Option<String>) -> Result<Page<Co
 
 /// `None` if the peer stays silent. The question is one that every release answers.
 pub async fn ask_program(cx: &TaskContext, peer: &Contact, timeout: Duration) -> Option<Arc<Program>> {
+    ask_stats(cx, peer, timeout).await?.1
+}
+
+async fn ask_stats(
+    cx: &TaskContext,
+    peer: &Contact,
+    timeout: Duration,
+) -> Option<(PeerStats, Option<Arc<Program>>)> {
     let answer = cx.expect(Some(timeout));
     let message = Message::AskStats { request_id: answer.request_id };
     cx.emit(TaskAction::Send { to: peer.clone(), message });
     match answer.await {
-        TaskInput::Stats(_, program) => program,
+        TaskInput::Stats(stats, program) => Some((stats, program)),
         _ => None,
     }
 }
 
 pub async fn own_program(cx: &TaskContext) -> Result<Arc<Program>, Error> {
     let program = ask_program(cx, &cx.me(), DEFAULT_TIMEOUT).await;
-    program.ok_or_else(|| Error::overloaded("this peer's log does not sync"))
+    program.ok_or_else(|| {
+        Error::new(
+            ErrorCode::Overloaded,
+            "this peer's log does not sync; check its disk, or use another peer",
+        )
+    })
 }

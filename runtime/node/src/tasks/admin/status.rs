@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use momonga_base::codec;
 use momonga_model::{
-    Deployment, Error, Page, ServiceStatus, directory,
+    Deployment, Error, ErrorCode, Page, ServiceStatus, State, directory,
     directory::{NoArguments, Owner},
     error::ErrorExt,
     limits,
@@ -69,10 +69,24 @@ pub fn shards_of(service: &Arc<ServiceRecord>) -> Vec<Shard> {
 pub async fn reports(cx: &TaskContext, shards: &[Shard]) -> Vec<ShardReport> {
     let mut reports = Vec::new();
     for (reply, (service, _)) in ask_each(cx, shards, ShardOperation::Report).await.into_iter().zip(shards) {
-        let report = reply.ok().and_then(|bytes| ShardReport::decode(&bytes).ok());
-        reports.push(report.unwrap_or_else(|| ShardReport::unavailable(service.clone(), Arc::default())));
+        let unknown =
+            |cause: Error| ShardReport::unavailable(service.clone(), Arc::default(), cause.to_string());
+        reports.push(
+            reply.and_then(|it| ShardReport::decode(&it).map_err(Error::bad_reply)).unwrap_or_else(unknown),
+        );
     }
     reports
+}
+
+/// Fails, with the cause, if any of the shards is unavailable. `step` is what has not been done.
+pub async fn require_available(cx: &TaskContext, shards: &[Shard], step: &str) -> Result<(), Error> {
+    let reports = reports(cx, shards).await;
+    let Some((shard, report)) = shards.iter().zip(reports).find(|(_, it)| it.state == State::Unavailable)
+    else {
+        return Ok(());
+    };
+    let (shard, cause) = (name_shards(std::slice::from_ref(shard)), report.warning.unwrap_or_default());
+    Err(Error::new(ErrorCode::NoMajority, format!("{step}, since shard {shard} is unavailable: {cause}")))
 }
 
 /// For an operation that a leader answers at once.

@@ -1,0 +1,55 @@
+//! Encodes large actors afresh now and then, so that the memory of what they have deleted comes back.
+//!
+//! It changes no actor, so each member does it whenever it likes.
+
+use std::{collections::BTreeSet, ops::Bound};
+
+use crate::{cell::Cell, output::Halt, shard::Shard};
+
+/// What one compaction may encode, on average. That takes some tens of milliseconds.
+const BYTES_PER_COMPACTION: usize = 16 << 20;
+
+#[derive(Default)]
+pub(super) struct Compaction {
+    /// The large actors that have been written since they were last counted.
+    pub keys: BTreeSet<Box<str>>,
+    /// The next compaction goes on behind this key.
+    last: Option<Box<str>>,
+    /// Encoded beyond the allowance. Later compactions do that much less.
+    excess_bytes: usize,
+    /// An actor whose state cannot be read back, and the warning about it.
+    pub failure: Option<(Box<str>, String)>,
+}
+
+impl Shard {
+    pub fn compact(&mut self) -> Result<(), Halt> {
+        let code_handle = self.code_handle();
+        let code = code_handle.code()?;
+        let Compaction { keys, last, excess_bytes, failure } = &mut self.compaction;
+        while *excess_bytes < BYTES_PER_COMPACTION {
+            let after = last.as_deref().map_or(Bound::Unbounded, Bound::Excluded);
+            *last = keys.range::<str, _>((after, Bound::Unbounded)).next().cloned();
+            let Some(key) = last else { break };
+            let invoker = self.identity.invoker(code, key);
+            let compact = |cell: &mut Cell| (cell.compact(invoker), cell.stored_bytes());
+            let compacted =
+                self.actors.change(key, |cell| cell.store(invoker), |cell| cell.as_mut().map(compact));
+            let (result, bytes) = compacted.unwrap_or((Ok(()), 0));
+            *excess_bytes += bytes;
+            match result {
+                Ok(()) => {
+                    keys.remove(key);
+                    failure.take_if(|(failed, _)| failed == key);
+                }
+                Err(cause) => {
+                    let warning = format!(
+                        "the actor {key:?} is kept as its calls, which grow without end and cannot be backed up: {cause}"
+                    );
+                    *failure = Some((key.clone(), warning));
+                }
+            }
+        }
+        *excess_bytes = excess_bytes.saturating_sub(BYTES_PER_COMPACTION);
+        Ok(())
+    }
+}
