@@ -9,7 +9,7 @@ mod relay;
 mod reply_counts;
 mod web;
 
-use std::{net::Ipv4Addr, sync::Arc};
+use std::{net::Ipv4Addr, sync::Arc, time::SystemTime};
 
 use cluster::DevCluster;
 pub(crate) use fault::send;
@@ -67,4 +67,8 @@ async fn serve(cluster: &Arc<DevCluster>, peers: usize, listener: TcpListener) -
         cluster.notice_exits()
     );
     Ok(())
+}
+
+fn fresh_rng() -> fastrand::Rng {
+    fastrand::Rng::with_seed(SystemTime::UNIX_EPOCH.elapsed().map_or(0, |span| span.as_micros() as u64))
 }

@@ -43,6 +43,8 @@ pub(super) struct ClusterView {
     /// What was done to the peers, in words, each with its time in milliseconds since 1970.
     #[serde(rename = "deeds")]
     events: VecDeque<(u64, String)>,
+    /// Why the churn has skipped its last turn.
+    churn_waits_for: Option<String>,
 }
 
 #[derive(Clone, Default, Serialize)]
@@ -76,6 +78,14 @@ impl DevPeer {
     }
 }
 
+impl ClusterView {
+    /// Peers that are cut off still reach each other, and so may be the ones that work.
+    pub fn is_larger_side_cut_off(&self) -> bool {
+        let running = self.peers.iter().filter(|it| it.condition == ProcessState::Running);
+        running.map(|it| if it.is_cut_off { 1 } else { -1 }).sum::<i32>() > 0
+    }
+}
+
 impl DevCluster {
     pub fn new(relay: SocketAddr) -> Result<Self, Failure> {
         let network = LocalNetwork::new(LocalOptions {
@@ -105,6 +115,10 @@ impl DevCluster {
 
     pub fn watch(&self) -> watch::Receiver<ClusterView> {
         self.view.subscribe()
+    }
+
+    pub fn set_churn_waiting(&self, cause: Option<String>) {
+        self.view.send_modify(|view| view.churn_waits_for = cause);
     }
 
     pub fn show(&self) -> Value {

@@ -14,7 +14,10 @@ const WRITERS: usize = 16;
 const PAUSE: Duration = Duration::from_millis(20);
 
 pub(super) async fn run(cluster: &DevCluster) {
-    join_all((0..WRITERS).map(|writer| write(cluster, writer.to_string()))).await;
+    // Nobody who tries the service by hand hits on these keys.
+    let suffix = super::fresh_rng().u64(..);
+    let key = |writer| format!("writer-{writer}-{suffix:016x}");
+    join_all((0..WRITERS).map(|writer| write(cluster, key(writer)))).await;
 }
 
 /// A write that fails is repeated under its idempotency key, so the outcome of each is known.

@@ -37,7 +37,8 @@ pub(super) async fn forward(
 async fn connect(view: &watch::Receiver<ClusterView>) -> Option<(DevPeer, TcpStream)> {
     let mut dev_peers = view.borrow().peers.clone();
     dev_peers.retain(|dev_peer| dev_peer.condition == ProcessState::Running);
-    dev_peers.sort_by_key(|dev_peer| (dev_peer.is_cut_off, dev_peer.is_slow));
+    let is_larger_side_cut_off = view.borrow().is_larger_side_cut_off();
+    dev_peers.sort_by_key(|dev_peer| (dev_peer.is_cut_off != is_larger_side_cut_off, dev_peer.is_slow));
     for dev_peer in dev_peers {
         if let Ok(socket) = TcpStream::connect(dev_peer.url.trim_start_matches("http://")).await {
             _ = socket.set_nodelay(true);

@@ -23,8 +23,8 @@ use super::{
 };
 use crate::{Failure, arguments::fault::FaultCommand, output};
 
-const CONTROLS: &str = r#"<script type="module" src="/dev/controls.js"></script>
-<link rel="stylesheet" href="/dev/controls.css">
+const CONTROLS: &str = r#"<script type="module" src="dev/controls.js"></script>
+<link rel="stylesheet" href="dev/controls.css">
 </head>"#;
 const MAX_BODY_BYTES: usize = 16 << 10;
 

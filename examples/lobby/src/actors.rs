@@ -12,6 +12,9 @@ pub const ROOMS: &str = "rooms";
 /// A service, the key of its one actor, and the topic of that.
 pub const HALL: &str = "hall";
 
+/// The refusal of a message from a seat that has been given up.
+pub const NOT_SEATED: &str = "you are not in this room";
+
 const MAX_LISTED_ROOMS: usize = 200;
 const MAX_PLAYERS: usize = 64;
 const MAX_LINES: usize = 50;
@@ -36,7 +39,11 @@ pub struct Hall(BTreeMap<String, usize>);
 impl Hall {
     pub fn list(&mut self, context: &mut Context<Self>, room: String, players: Option<usize>) {
         self.0.remove(&room);
-        self.0.extend(players.filter(|_| self.0.len() < MAX_LISTED_ROOMS).map(|players| (room, players)));
+        self.0.extend(players.map(|players| (room, players)));
+        if self.0.len() > MAX_LISTED_ROOMS {
+            let emptiest = self.0.iter().min_by_key(|(_, players)| **players).map(|(room, _)| room.clone());
+            self.0.remove(&emptiest.unwrap_or_default());
+        }
         context.publish(HALL, &self.0);
     }
 
@@ -50,6 +57,9 @@ pub struct Room {
     /// By their seats, which only they know.
     players: BTreeMap<String, Player>,
     lines: VecDeque<Line>,
+    /// How many lines were ever said, by which a page tells the new ones.
+    #[serde(default)]
+    said: u64,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -69,6 +79,7 @@ pub struct Line {
 pub struct RoomView {
     players: Vec<Player>,
     lines: VecDeque<Line>,
+    said: u64,
 }
 
 #[momonga::actor]
@@ -92,8 +103,9 @@ impl Room {
     }
 
     pub fn say(&mut self, context: &mut Context<Self>, seat: String, text: String) -> Result<(), String> {
-        let name = self.players.get(&seat).ok_or("you are not in this room")?.name.clone();
+        let name = self.players.get(&seat).ok_or(NOT_SEATED)?.name.clone();
         self.lines.push_back(Line { name, text: checked("a message", &text, 500)? });
+        self.said += 1;
         if self.lines.len() > MAX_LINES {
             self.lines.pop_front();
         }
@@ -104,7 +116,7 @@ impl Room {
     pub fn view(&self) -> RoomView {
         let mut players = Vec::from_iter(self.players.values().cloned());
         players.sort_by_key(|player| player.name.to_lowercase());
-        RoomView { players, lines: self.lines.clone() }
+        RoomView { players, lines: self.lines.clone(), said: self.said }
     }
 
     #[internal]

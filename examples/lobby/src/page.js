@@ -1,12 +1,24 @@
-/** @typedef {{players: {name: string, address: string}[], lines: {name: string, text: string}[]}} RoomView */
+import { Outbox } from "./outbox.js";
+
+/** @typedef {{players: {name: string, address: string}[], lines: {name: string, text: string}[], said: number}} RoomView */
+
+const RECONNECT_MILLIS = 1000;
+/** The server sends something at least every three seconds. */
+const SILENCE_MILLIS = 9000;
+const KEPT_LINES = 1000;
 
 /** @type {(id: string) => HTMLElement} */
 const part = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
 /** @type {(id: string) => HTMLInputElement} */
 const field = (id) => /** @type {HTMLInputElement} */ (part(id));
 
-/** @type {{events?: EventSource, room?: string, seat?: string}} */
-const visit = {};
+/** Where the player wants to be. It outlasts a reload. @type {{room: string, name: string} | null} */
+let visit = JSON.parse(sessionStorage.getItem("visit") ?? "null");
+/** @type {{events?: EventSource, timer?: number, seat?: string}} */
+let link = {};
+/** How many of the room's lines have been shown. @type {number | undefined} */
+let said;
+let shownRooms = "";
 
 /**
  * Strings become text, never markup.
@@ -18,64 +30,123 @@ const element = (tag, ...children) => {
   return made;
 };
 
-/** @type {(problem: string) => void} */
-const complain = (problem) => {
-  part("problem").textContent = problem;
-};
+/** A player's text runs in its own direction, and does not disturb that of its neighbours. @type {(text: string) => HTMLElement} */
+const isolated = (text) => element("bdi", text);
 
-/** @type {<T>(path: string, show: (state: T) => void) => EventSource} */
-const watch = (path, show) => {
-  const events = new EventSource(path);
-  events.addEventListener("problem", (event) => complain(event.data));
-  events.addEventListener("message", (event) => {
-    complain("");
-    show(JSON.parse(event.data));
-  });
-  return events;
-};
+const outbox = new Outbox(
+  () => ({ room: visit?.room, seat: link.seat }),
+  (messages) => {
+    const items = messages.map((message) => {
+      const item = element("li", isolated(message.text), " ", element("small", message.problem ?? "sending…"));
+      if (message.problem) item.appendChild(element("button", "Discard")).addEventListener("click", () => outbox.remove(message));
+      return item;
+    });
+    part("outbox").replaceChildren(...items);
+  },
+);
 
 /** @type {(rooms: Record<string, number>) => void} */
 const showRooms = (rooms) => {
-  const items = Object.entries(rooms).map(([room, players]) => {
-    const button = element("button", element("span", room), element("small", `${players} here`));
+  if (shownRooms === JSON.stringify(rooms)) return;
+  shownRooms = JSON.stringify(rooms);
+  const focused = /** @type {HTMLButtonElement | null} */ (part("rooms").querySelector(":focus"))?.value;
+  const fullestFirst = Object.entries(rooms).sort(([, one], [, other]) => other - one);
+  const buttons = fullestFirst.map(([room, players]) => {
+    const button = Object.assign(element("button", isolated(room), element("small", `${players} here`)), { value: room });
     button.addEventListener("click", () => {
       field("wanted").value = room;
       field("wanted").form?.requestSubmit();
     });
-    return element("li", button);
+    return button;
   });
-  part("rooms").replaceChildren(...items);
+  part("rooms").replaceChildren(...buttons.map((button) => element("li", button)));
+  buttons.find(({ value }) => value === focused)?.focus();
 };
 
 /** @type {(view: RoomView) => void} */
-const showRoom = ({ players, lines }) => {
-  const badges = players.map(({ name, address }) => element("li", element("b", name), " ", element("small", address)));
+const showRoom = (view) => {
+  const badges = view.players.map(({ name, address }) => element("li", element("b", isolated(name)), " ", element("small", address)));
   part("room").hidden = false;
-  part("title").textContent = visit.room ?? "";
+  part("title").textContent = visit?.room ?? "";
   part("players").replaceChildren(...badges);
-  part("lines").replaceChildren(...lines.map(({ name, text }) => element("li", element("b", name), " ", text)));
-  part("lines").scrollTop = part("lines").scrollHeight;
+
+  const list = part("lines");
+  const isAtEnd = list.scrollHeight - list.scrollTop - list.clientHeight < 8;
+  const fresh = said === undefined ? view.lines : view.lines.slice(Math.max(view.lines.length - (view.said - said), 0));
+  said = Math.max(view.said, said ?? 0);
+  list.append(...fresh.map(({ name, text }) => element("li", element("b", isolated(name)), " ", isolated(text))));
+  while (list.children.length > KEPT_LINES) list.firstChild?.remove();
+  if (isAtEnd) list.scrollTop = list.scrollHeight;
+};
+
+/** @type {(isOnline: boolean) => void} */
+const showConnection = (isOnline) => {
+  document.body.classList.toggle("offline", !isOnline);
+  part("connection").textContent = isOnline ? "" : "Reconnecting…";
+};
+
+/** @type {() => void} */
+const disconnect = () => {
+  link.events?.close();
+  clearTimeout(link.timer);
+  link = {};
+};
+
+/** @type {() => void} */
+const reconnect = () => {
+  disconnect();
+  showConnection(false);
+  link.timer = setTimeout(connect, RECONNECT_MILLIS);
+};
+
+/** @type {() => void} */
+const connect = () => {
+  disconnect();
+  const events = new EventSource(`events?${new URLSearchParams(visit ?? {})}`);
+  link = { events, timer: setTimeout(reconnect, 3 * SILENCE_MILLIS) };
+  /** @type {<T>(kind: string, handle: (data: T) => void) => void} */
+  const on = (kind, handle) =>
+    events.addEventListener(kind, ({ data }) => {
+      clearTimeout(link.timer);
+      link.timer = setTimeout(reconnect, SILENCE_MILLIS);
+      showConnection(true);
+      handle(JSON.parse(data));
+    });
+  events.addEventListener("error", reconnect);
+  on("alive", () => {});
+  on("hall", showRooms);
+  on("room", showRoom);
+  on("seat", (/** @type {string} */ seat) => {
+    link.seat = seat;
+    // The room may have closed and begun anew meanwhile.
+    said = undefined;
+    part("lines").replaceChildren();
+  });
+  on("refused", (/** @type {string} */ reason) => {
+    goTo(null);
+    part("problem").textContent = `You cannot enter: ${reason}.`;
+  });
+};
+
+/** @type {(wanted: typeof visit) => void} */
+const goTo = (wanted) => {
+  visit = wanted;
+  sessionStorage.setItem("visit", JSON.stringify(visit));
+  part("room").hidden = true;
+  part("problem").textContent = "";
+  connect();
 };
 
 part("enter").addEventListener("submit", (event) => {
   event.preventDefault();
-  const room = field("wanted").value.trim();
-  visit.events?.close();
-  part("room").hidden = true;
-  visit.room = room;
-  visit.events = watch(`room?${new URLSearchParams({ room, name: field("name").value })}`, showRoom);
-  visit.events.addEventListener("seat", (seated) => (visit.seat = seated.data));
+  goTo({ room: field("wanted").value.trim(), name: field("name").value });
 });
 
-part("say").addEventListener("submit", async (event) => {
+part("say").addEventListener("submit", (event) => {
   event.preventDefault();
-  const text = field("text").value;
+  if (visit) outbox.add(visit.room, field("text").value);
   field("text").value = "";
-  const body = JSON.stringify({ room: visit.room, seat: visit.seat, text });
-  const sent = fetch("say", { method: "POST", headers: { "content-type": "application/json" }, body });
-  const problem = await sent.then((reply) => reply.text(), String);
-  complain(problem);
-  if (problem) field("text").value ||= text;
 });
 
-watch("hall", showRooms);
+[field("wanted").value, field("name").value] = [visit?.room ?? "", visit?.name ?? ""];
+connect();

@@ -3,11 +3,11 @@
 use std::{collections::VecDeque, sync::Arc};
 
 use bytes::Bytes;
-use momonga_base::{Contact, PeerId, VirtualPeerId};
+use momonga_base::{Contact, PeerId, VirtualPeerId, codec};
 use momonga_consensus::Era;
 use serde::{Deserialize, Serialize};
 
-use crate::service::ServiceRecord;
+use crate::{report::State, service::ServiceRecord};
 
 const MAX_EVENTS: usize = 64;
 
@@ -20,6 +20,8 @@ pub struct Overview {
     pub is_partial: bool,
     /// The path of a lookup, up to a holder of the key.
     pub route: Vec<PeerId>,
+    /// The services in the directory, if that has answered.
+    pub listed: Option<Vec<Arc<ServiceRecord>>>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -30,6 +32,33 @@ pub struct PeerView {
     pub levels: Vec<Option<PeerId>>,
     pub services: Vec<(Arc<ServiceRecord>, Vec<ReplicaView>)>,
     pub events: VecDeque<TimelineEvent>,
+    /// From a peer whose folder is of format 2. They are encoded behind the rest.
+    #[serde(skip)]
+    pub troubles: Vec<Trouble>,
+}
+
+/// What `status` would say of a shard that this peer leads, and that is not healthy.
+#[derive(Serialize, Deserialize)]
+pub struct Trouble {
+    pub id: VirtualPeerId,
+    pub state: State,
+    /// Left out if an earlier shard of the service has the same.
+    pub warning: Option<String>,
+}
+
+impl PeerView {
+    pub fn encode(&self) -> Bytes {
+        let mut bytes = codec::encode(self);
+        if !self.troubles.is_empty() {
+            codec::encode_into(&self.troubles, &mut bytes);
+        }
+        bytes.into()
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, codec::Error> {
+        let (view, troubles) = codec::decode_with_trailer(bytes)?;
+        Ok(Self { troubles: troubles.unwrap_or_default(), ..view })
+    }
 }
 
 /// The calls through this peer since it started.

@@ -11,7 +11,7 @@ use axum::{
 use crate::gateway::{handler::HttpResult, problem::Problem};
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
-const ASSETS: [(&str, &str, &str); 11] = [
+const ASSETS: [(&str, &str, &str); 13] = [
     ("/", "text/html; charset=utf-8", include_str!("dashboard/page/index.html")),
     ("/dashboard/icon.svg", "image/svg+xml", include_str!("dashboard/page/icon.svg")),
     ("/dashboard/style.css", "text/css; charset=utf-8", include_str!("dashboard/page/style.css")),
@@ -19,9 +19,11 @@ const ASSETS: [(&str, &str, &str); 11] = [
     ("/dashboard/dom.js", SCRIPT, include_str!("dashboard/page/dom.js")),
     ("/dashboard/form.js", SCRIPT, include_str!("dashboard/page/form.js")),
     ("/dashboard/graph.js", SCRIPT, include_str!("dashboard/page/graph.js")),
+    ("/dashboard/health.js", SCRIPT, include_str!("dashboard/page/health.js")),
     ("/dashboard/main.js", SCRIPT, include_str!("dashboard/page/main.js")),
     ("/dashboard/peers.js", SCRIPT, include_str!("dashboard/page/peers.js")),
-    ("/dashboard/shards.js", SCRIPT, include_str!("dashboard/page/shards.js")),
+    ("/dashboard/services.js", SCRIPT, include_str!("dashboard/page/services.js")),
+    ("/dashboard/session.js", SCRIPT, include_str!("dashboard/page/session.js")),
     ("/dashboard/timeline.js", SCRIPT, include_str!("dashboard/page/timeline.js")),
 ];
 

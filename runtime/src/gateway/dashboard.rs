@@ -1,8 +1,12 @@
 //! Serves the figures that the dashboard polls.
 
+mod service;
+mod shard;
 mod summary;
 
-use axum::http::StatusCode;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use axum::{Extension, http::StatusCode};
 use momonga_base::codec;
 use momonga_model::{
     Error,
@@ -10,6 +14,8 @@ use momonga_model::{
     limits,
     method::to_json,
     protocol::{AdminRequest, ClientRequest},
+    service::ServiceRecord,
+    view::Overview,
 };
 
 use crate::gateway::{
@@ -17,13 +23,34 @@ use crate::gateway::{
     handler::{Admitted, HttpResult, InQuery, json},
 };
 
-pub(super) async fn overview(access: Admitted, query: InQuery<OverviewQuery>) -> HttpResult {
+/// The services that the directory has last listed, so that none leaves the page when the directory fails with it.
+#[derive(Clone, Default)]
+pub(super) struct LastListing(Arc<Mutex<Vec<Arc<ServiceRecord>>>>);
+
+impl LastListing {
+    fn renew(&self, overview: &Overview) -> Vec<Arc<ServiceRecord>> {
+        let mut last = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(listed) = &overview.listed {
+            last.clone_from(listed);
+        }
+        last.clone()
+    }
+}
+
+pub(super) async fn overview(
+    access: Admitted,
+    Extension(listing): Extension<LastListing>,
+    query: InQuery<OverviewQuery>,
+) -> HttpResult {
     let query = query?.0;
     query.traced.iter().try_for_each(|name| limits::check_name("service name", name))?;
     let traced = query.traced.clone().map(|name| (name, query.hash));
     let reply = access.ask(ClientRequest::Admin(AdminRequest::Overview { traced })).await?;
     // With many replicas this takes milliseconds, which calls should not wait for.
-    let summarise = move || summary::summarise(&codec::decode(&reply)?, &query).map(|it| to_json(&it));
+    let summarise = move || {
+        let overview = codec::decode(&reply)?;
+        summary::summarise(&overview, &listing.renew(&overview), &query).map(|it| to_json(&it))
+    };
     let summary = tokio::task::spawn_blocking(summarise).await.map_err(Error::bad_reply)?;
     Ok(json(StatusCode::OK, summary.map_err(Error::bad_reply)?))
 }

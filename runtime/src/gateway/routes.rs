@@ -3,7 +3,7 @@
 use std::future::ready;
 
 use axum::{
-    Router,
+    Extension, Router,
     http::{Method, StatusCode},
     routing::{get, post, put},
 };
@@ -34,10 +34,10 @@ pub(super) fn all(me: Contact, program: OwnProgram, kinds: &KindTable) -> Router
 }
 
 fn dashboard_routes() -> Router {
-    Router::new()
-        .route("/", get(assets::serve))
-        .route("/dashboard/{file}", get(assets::serve))
-        .route("/dashboard/overview", get(dashboard::overview))
+    Router::new().route("/", get(assets::serve)).route("/dashboard/{file}", get(assets::serve)).route(
+        "/dashboard/overview",
+        get(dashboard::overview).layer(Extension(dashboard::LastListing::default())),
+    )
 }
 
 fn peer_routes(me: Contact, program: OwnProgram) -> Router {

@@ -1,6 +1,6 @@
 //! What this peer tells Prometheus and the dashboard, gathered from all components.
 
-use momonga_base::{Contact, PeerId, codec};
+use momonga_base::{Contact, PeerId};
 use momonga_model::view::PeerView;
 use momonga_overlay::shared_digits;
 
@@ -46,11 +46,12 @@ impl Node {
             levels: successors_by_level(network),
             services: self.replicas.views(network, self.state.unix_millis),
             events: self.timeline.0.clone(),
+            troubles: self.replicas.troubles(network, self.state.unix_millis),
         };
         let co_members = network.detector.watched().filter_map(|peer| network.contact(peer)).cloned();
         let known = network.overlay.neighbours().into_iter().chain(co_members);
         let (live, silent): (Vec<Contact>, _) = known.partition(|it| network.detector.is_live(it.id));
-        let reply = ViewReply { live, silent, view: codec::encode(&view).into() };
+        let reply = ViewReply { live, silent, view: view.encode() };
         self.state.network.send(from, Message::View { request_id, reply: reply.into() });
     }
 }

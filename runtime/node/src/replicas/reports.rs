@@ -1,8 +1,12 @@
 //! What the replicas on this peer show in the metrics and on the dashboard.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
-use momonga_model::{service::ServiceRecord, view::ReplicaView};
+use momonga_base::Format;
+use momonga_model::{
+    service::ServiceRecord,
+    view::{ReplicaView, Trouble},
+};
 
 use super::{Replicas, hosted::HostedReplica};
 use crate::{metrics::Exposition, network::Network};
@@ -57,6 +61,20 @@ impl Replicas {
             }
         }
         services
+    }
+
+    /// None in format 1, whose peers could not read them.
+    pub fn troubles(&self, network: &Network, unix_millis: u64) -> Vec<Trouble> {
+        if network.program.folder < Format::SECOND {
+            return Vec::new();
+        }
+        let mut told = BTreeSet::new();
+        let troubles = self.table.iter().filter_map(|hosted| hosted.trouble(network, unix_millis));
+        let shorten = |Trouble { id, state, warning }| {
+            let warning = warning.filter(|text: &String| told.insert((id.service, text.clone())));
+            Trouble { id, state, warning }
+        };
+        troubles.take(MAX_VIEWS).map(shorten).collect()
     }
 }
 

@@ -1,68 +1,92 @@
 //! Merges the views of many peers into one page's worth of JSON. `page/types.d.ts` describes that.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use momonga_base::{Contact, PeerId, VirtualPeerId, codec};
 use momonga_model::{
-    State,
+    State, directory,
     service::ServiceRecord,
-    view::{EventKind, Overview, PeerView, ReplicaView},
+    view::{EventKind, Overview, PeerView},
 };
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use super::{
+    service::ServiceSummary,
+    shard::{Attendance, ShardSummary},
+};
+
 const ROWS: usize = 25;
+const MAX_PROBLEMS: usize = 50;
 const MAX_TRANSFERS: usize = 8;
 const MAX_EVENTS: usize = 64;
 
 type PeerViews<'a> = [(&'a Contact, Option<PeerView>)];
+type Shards<'a> = BTreeMap<VirtualPeerId, ShardSummary<'a>>;
 
-/// Which virtual peers to list, and which to look up.
+/// Which services to list, whose shards to list too, and which shard to look up.
 #[derive(Default, Deserialize)]
-#[serde(default)]
+#[serde(default, rename_all = "camelCase")]
 pub(in crate::gateway) struct OverviewQuery {
     filter: String,
     state: Option<State>,
     offset: usize,
+    opened: Option<String>,
+    shard_offset: usize,
     pub traced: Option<String>,
     pub hash: u64,
 }
 
-/// What its members say of one virtual peer.
-struct ShardSummary<'a> {
-    service: &'a ServiceRecord,
-    number: u16,
-    /// The latest epoch first, and in that the leader.
-    replicas: Vec<(PeerId, &'a ReplicaView)>,
-}
-
-pub(super) fn summarise(overview: &Overview, query: &OverviewQuery) -> Result<Value, codec::Error> {
+/// `listed` are services that exist even if none of their members answers.
+pub(super) fn summarise(
+    overview: &Overview,
+    listed: &[Arc<ServiceRecord>],
+    query: &OverviewQuery,
+) -> Result<Value, codec::Error> {
     let mut views = Vec::new();
     for (peer, view) in &overview.peers {
-        views.push((peer, view.as_deref().map(codec::decode::<PeerView>).transpose()?));
+        views.push((peer, view.as_deref().map(PeerView::decode).transpose()?));
     }
-    let shards = shards(&views, overview.is_partial);
-    let count = |state| shards.values().filter(|it| it.state() == state).count();
+    let answering = views.iter().filter(|(_, view)| view.is_some()).map(|(peer, _)| peer.id).collect();
+    let attendance = Attendance { answering, is_partial: overview.is_partial };
+    let own_service = directory::service();
+    let shards = shards(&views, listed.iter().chain([&own_service]), &attendance);
+    let services = services(&shards);
+
+    let in_state = |state| services.iter().filter(move |it| it.state() == state);
     let filter = query.filter.trim().to_lowercase();
-    let mut chosen: Vec<_> = (shards.values())
+    let chosen: Vec<_> = (services.iter())
         .filter(|it| query.state.is_none_or(|state| it.state() == state))
-        .filter(|it| it.service.name().to_lowercase().contains(&filter))
+        .filter(|it| it.record.name().to_lowercase().contains(&filter))
         .collect();
-    chosen.sort_by_key(|it| it.service.name());
-    let offset = query.offset.min(chosen.len().saturating_sub(1)) / ROWS * ROWS;
-    let transfers: Vec<_> = shards.values().filter_map(ShardSummary::transfer).take(MAX_TRANSFERS).collect();
-    let answering: BTreeSet<_> =
-        views.iter().filter(|(_, view)| view.is_some()).map(|(peer, _)| peer.id).collect();
+    let opened = services.iter().find(|it| Some(it.record.name()) == query.opened.as_deref());
+    let troubled = in_state(State::Unavailable).chain(in_state(State::Degraded));
     Ok(json!({
+        "servedBy": views.first().map(|(peer, _)| peer.id.to_string()),
         "isPartial": overview.is_partial,
         "route": names(&overview.route),
         "peers": peers(&views),
-        "totals": {"healthy": count(State::Healthy), "degraded": count(State::Degraded), "unavailable": count(State::Unavailable)},
-        "page": {"offset": offset, "size": ROWS, "of": chosen.len()},
-        "shards": chosen.iter().skip(offset).take(ROWS).map(|it| it.row(&answering)).collect::<Vec<_>>(),
-        "transfers": transfers,
+        "totals": {
+            "healthy": in_state(State::Healthy).count(),
+            "degraded": in_state(State::Degraded).count(),
+            "unavailable": in_state(State::Unavailable).count(),
+        },
+        "problems": Vec::from_iter(troubled.filter_map(ServiceSummary::problem).take(MAX_PROBLEMS)),
+        "services": page(&chosen, query.offset, |it| it.row(&attendance)),
+        "opened": opened.map(|it| page(&it.shards, query.shard_offset, |shard| shard.row())),
+        "actors": Vec::from_iter(services.iter().map(|it| (it.record.name(), &it.record.deployment.actor))),
+        "transfers": Vec::from_iter(shards.values().filter_map(ShardSummary::transfer).take(MAX_TRANSFERS)),
         "events": events(&views, &shards),
     }))
+}
+
+fn page<T>(items: &[T], offset: usize, row: impl Fn(&T) -> Value) -> Value {
+    let offset = offset.min(items.len().saturating_sub(1)) / ROWS * ROWS;
+    let rows = Vec::from_iter(items.iter().skip(offset).take(ROWS).map(row));
+    json!({"offset": offset, "size": ROWS, "of": items.len(), "rows": rows})
 }
 
 fn names(peers: &[PeerId]) -> Vec<String> {
@@ -89,40 +113,50 @@ fn peers(views: &PeerViews) -> Vec<Value> {
     views.into_iter().map(describe).collect()
 }
 
-fn shards<'a>(views: &'a PeerViews, is_partial: bool) -> BTreeMap<VirtualPeerId, ShardSummary<'a>> {
-    let (mut shards, mut services) = (BTreeMap::new(), BTreeMap::new());
-    for (peer, view) in views {
-        for (service, replicas) in view.iter().flat_map(|view| &view.services) {
-            services.insert(service.id, service);
+fn shards<'a>(
+    views: &'a PeerViews,
+    listed: impl Iterator<Item = &'a Arc<ServiceRecord>>,
+    attendance: &'a Attendance,
+) -> Shards<'a> {
+    let (mut shards, mut services) = (Shards::new(), BTreeMap::new());
+    for (peer, view) in views.iter().filter_map(|(peer, view)| Some((peer.id, view.as_ref()?))) {
+        for (service, replicas) in &view.services {
+            services.insert(service.name(), service);
             for replica in replicas {
-                let fresh = ShardSummary { service, number: replica.shard, replicas: Vec::new() };
+                let fresh = || ShardSummary::new(service, replica.shard, attendance);
                 shards
                     .entry(service.virtual_peer(replica.shard))
-                    .or_insert(fresh)
-                    .replicas
-                    .push((peer.id, replica));
+                    .or_insert_with(fresh)
+                    .add_replica(peer, replica);
             }
         }
-    }
-    for service in services.into_values().filter(|_| !is_partial) {
-        for number in 0..service.shards() {
-            shards.entry(service.virtual_peer(number)).or_insert(ShardSummary {
-                service,
-                number,
-                replicas: Vec::new(),
-            });
+        for trouble in &view.troubles {
+            shards.entry(trouble.id).and_modify(|shard| shard.add_trouble(peer, trouble));
         }
     }
-    for shard in shards.values_mut() {
-        let rank = |(peer, it): &(PeerId, &ReplicaView)| {
-            (it.era, it.epoch, it.leader == Some(*peer), it.leader.is_some())
-        };
-        shard.replicas.sort_by_key(|replica| std::cmp::Reverse(rank(replica)));
+    for service in listed {
+        services.entry(service.name()).or_insert(service);
+    }
+    // If not all peers were asked, the other shards may well be on the others.
+    for service in services.into_values().filter(|_| !attendance.is_partial) {
+        for number in 0..service.shards() {
+            let fresh = || ShardSummary::new(service, number, attendance);
+            shards.entry(service.virtual_peer(number)).or_insert_with(fresh);
+        }
     }
     shards
 }
 
-fn events(views: &PeerViews, shards: &BTreeMap<VirtualPeerId, ShardSummary>) -> Vec<Value> {
+/// By name.
+fn services<'a>(shards: &'a Shards<'a>) -> Vec<ServiceSummary<'a>> {
+    let shards = Vec::from_iter(shards.values());
+    let of_one_service = shards.chunk_by(|one, other| one.service.id == other.service.id);
+    let mut services = Vec::from_iter(of_one_service.map(|shards| ServiceSummary::new(shards.to_vec())));
+    services.sort_by_key(|it| it.record.name());
+    services
+}
+
+fn events(views: &PeerViews, shards: &Shards) -> Vec<Value> {
     let mut events: Vec<_> = (views.iter())
         .flat_map(|(peer, view)| view.iter().flat_map(|view| &view.events).map(|event| (peer.id, event)))
         .filter_map(|(peer, event)| Some((peer, event, shards.get(&event.id)?)))
@@ -147,53 +181,4 @@ fn events(views: &PeerViews, shards: &BTreeMap<VirtualPeerId, ShardSummary>) -> 
         }
     }
     described.split_off(described.len().saturating_sub(MAX_EVENTS))
-}
-
-impl ShardSummary<'_> {
-    fn best(&self) -> Option<&ReplicaView> {
-        self.replicas.first().map(|(_, replica)| *replica)
-    }
-
-    fn state(&self) -> State {
-        match self.best().filter(|best| best.leader.is_some()) {
-            None => State::Unavailable,
-            Some(best) if best.is_degraded => State::Degraded,
-            Some(_) => State::Healthy,
-        }
-    }
-
-    fn title(&self) -> Value {
-        json!({"service": self.service.name(), "number": (self.service.shards() > 1).then_some(self.number)})
-    }
-
-    fn transfer(&self) -> Option<Value> {
-        let (from, best) = self.replicas.first()?;
-        let transfer = best.transfer?;
-        Some(json!({
-            "shard": self.title(),
-            "from": from.to_string(),
-            "to": transfer.to.to_string(),
-            "bytes": transfer.fetched_bytes,
-            "of": transfer.snapshot_bytes,
-        }))
-    }
-
-    fn row(&self, answering: &BTreeSet<PeerId>) -> Value {
-        let best = self.best();
-        let member = |peer: &PeerId| {
-            let own = self.replicas.iter().find(|(holder, _)| holder == peer);
-            let lag = best.zip(own).map(|(best, (_, own))| best.decided.saturating_sub(own.decided));
-            json!({"id": peer.to_string(), "lag": lag, "answers": answering.contains(peer)})
-        };
-        json!({
-            "id": self.service.virtual_peer(self.number).to_string(),
-            "title": self.title(),
-            "actor": self.service.deployment.actor,
-            "hash": self.service.last_hash(self.number).to_string(),
-            "state": self.state(),
-            "epoch": best.map(|it| it.epoch),
-            "leader": best.and_then(|it| it.leader).map(|it| it.to_string()),
-            "members": best.iter().flat_map(|it| &it.members).map(member).collect::<Vec<_>>(),
-        })
-    }
 }

@@ -6,7 +6,7 @@ use momonga_model::{
     State,
     change::CLOCK_TOLERANCE_MILLIS,
     report::{CodeReport, ShardReport, shell_word},
-    view::{ReplicaView, TransferProgress},
+    view::{ReplicaView, TransferProgress, Trouble},
 };
 
 use super::{HostedReplica, moving::is_in_place};
@@ -103,6 +103,26 @@ impl HostedReplica {
         }
     }
 
+    /// For the dashboard, from a leader.
+    pub fn trouble(&self, network: &Network, unix_millis: u64) -> Option<Trouble> {
+        let is_troubled = self.replica.is_leading()
+            && (self.outage(network).is_some() || self.is_degraded(network, unix_millis));
+        let ShardReport { state, warning, .. } = is_troubled.then(|| self.report(network, unix_millis))?;
+        Some(Trouble { id: self.replica.id(), state, warning })
+    }
+
+    /// Why this leader takes no calls, if it takes none.
+    fn outage(&self, network: &Network) -> Option<String> {
+        match &self.switch.phase {
+            _ if self.may_read(network) => None,
+            Phase::Waiting(cause) => Some(cause.clone()),
+            _ if self.switch.is_verified => None,
+            _ => {
+                Some("its leader is still running the log, or asking its members about their code".to_owned())
+            }
+        }
+    }
+
     /// For `status`, from a leader that a majority has just confirmed, or one that cannot serve.
     pub(super) fn report(&self, network: &Network, unix_millis: u64) -> ShardReport {
         let (configuration, lacks_members) =
@@ -112,14 +132,7 @@ impl HostedReplica {
         let is_failing = |member: &PeerId| lacks_members && self.working(network).all(|it| it != *member);
         let failing: Vec<_> = self.members().filter(is_failing).map(|it| it.to_string()).collect();
         let CodeHealth { standby, switch, difference, finding, .. } = &self.switch.health;
-        let outage = match &self.switch.phase {
-            _ if self.may_read(network) => None,
-            Phase::Waiting(cause) => Some(cause.clone()),
-            _ if self.switch.is_verified => None,
-            _ => {
-                Some("its leader is still running the log, or asking its members about their code".to_owned())
-            }
-        };
+        let outage = self.outage(network);
         let state = match outage {
             Some(_) => State::Unavailable,
             None if lacks_members || !risks.is_empty() => State::Degraded,

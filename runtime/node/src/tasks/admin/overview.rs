@@ -1,12 +1,13 @@
-//! Gathers what the dashboard shows. It goes from neighbour to neighbour, and so needs neither a directory nor a whole
+//! Gathers what the dashboard shows. It goes from neighbour to neighbour, and so works without a directory or a whole
 //! ring.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use futures_util::future::join;
+use futures_util::future::join3;
 use momonga_base::{PeerId, Zone};
-use momonga_model::view::Overview;
+use momonga_model::{service::ServiceRecord, view::Overview};
 
+use super::status;
 use crate::{
     keys,
     tasks::{
@@ -17,19 +18,31 @@ use crate::{
 };
 
 const MAX_PEERS: usize = 128;
+const MAX_LISTED: usize = 10_000;
 const MAX_BYTES: usize = 32 << 20;
 const ANSWER_TIMEOUT: Duration = Duration::from_millis(800);
 
 /// `traced` is a service's name and a hash, to look up the shard for.
 pub async fn gather(cx: &TaskContext, traced: Option<(String, u64)>) -> Overview {
-    let route = trace(cx, traced);
-    let (mut overview, route) = join(crawl(cx), route).await;
-    overview.route = route;
-    overview
+    let (overview, route, listed) = join3(crawl(cx), trace(cx, traced), list(cx)).await;
+    Overview { route, listed, ..overview }
+}
+
+/// Only the directory knows of a service whose members are all silent.
+async fn list(cx: &TaskContext) -> Option<Vec<Arc<ServiceRecord>>> {
+    let (mut services, mut after) = (Vec::new(), None);
+    loop {
+        let page = status::owners(cx, after, ANSWER_TIMEOUT).await.ok()?;
+        services.extend(page.items.into_iter().filter(|owner| !owner.removing).map(|owner| owner.service));
+        after = page.next;
+        if after.is_none() || services.len() >= MAX_LISTED {
+            return Some(services);
+        }
+    }
 }
 
 async fn crawl(cx: &TaskContext) -> Overview {
-    let mut overview = Overview { peers: Vec::new(), is_partial: false, route: Vec::new() };
+    let mut overview = Overview { peers: Vec::new(), is_partial: false, route: Vec::new(), listed: None };
     let (mut next, mut silent, mut bytes) = (BTreeMap::from([(cx.me().id, cx.me())]), BTreeMap::new(), 0);
     while !next.is_empty() {
         let room = if bytes < MAX_BYTES { MAX_PEERS - overview.peers.len() } else { 0 };

@@ -123,15 +123,19 @@ pub async fn services(cx: &TaskContext, after: Option<String>) -> Result<Page<De
             items.push(own);
         }
     }
-    let Page { items: owners, next, .. } = owners(cx, after).await?;
+    let Page { items: owners, next, .. } = owners(cx, after, DEFAULT_TIMEOUT).await?;
     items.extend(owners.iter().map(|owner| owner.service.deployment.clone()));
     Ok(page(items, next))
 }
 
 /// The services in the directory, which does not list itself.
-pub async fn owners(cx: &TaskContext, after: Option<String>) -> Result<Page<Owner>, Error> {
+pub async fn owners(
+    cx: &TaskContext,
+    after: Option<String>,
+    timeout: Duration,
+) -> Result<Page<Owner>, Error> {
     let scan = ShardOperation::ListActors { after, limit: MAX_PAGE };
-    let reply = cx.call(CallTarget::Shard(directory::service(), 0), scan, DEFAULT_TIMEOUT).await?;
+    let reply = cx.call(CallTarget::Shard(directory::service(), 0), scan, timeout).await?;
     let names: Vec<(String, Bytes)> = codec::decode(&reply).map_err(Error::bad_reply)?;
     let mut owners = Vec::new();
     for (_, state) in &names {

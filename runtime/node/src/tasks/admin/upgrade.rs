@@ -14,6 +14,7 @@ use momonga_base::{Contact, Format, PeerId};
 use momonga_model::{
     Error, ErrorCode, Page, Upgraded, directory,
     error::ErrorExt,
+    limits::DEFAULT_TIMEOUT,
     limits::MAX_PAGE,
     program::{Program, RELEASE},
     report::ShardReport,
@@ -85,7 +86,7 @@ async fn find_peers(cx: &TaskContext) -> Result<(Peers, Option<ShardReport>), Er
 
 /// Without those of services that are being removed, which may never answer again.
 async fn all_shards(cx: &TaskContext) -> Result<Vec<Shard>, Error> {
-    let owners = all_pages(cx, async |after| status::owners(cx, after).await).await?;
+    let owners = all_pages(cx, async |after| status::owners(cx, after, DEFAULT_TIMEOUT).await).await?;
     let services = owners.into_iter().filter(|owner| !owner.removing).map(|owner| owner.service);
     Ok([directory::service()].into_iter().chain(services).flat_map(|it| status::shards_of(&it)).collect())
 }

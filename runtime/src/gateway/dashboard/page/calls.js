@@ -27,6 +27,12 @@ export function showCalls(peers) {
   );
 }
 
+/** For when the peer does not answer. @returns {void} */
+export function showNoCalls() {
+  last = undefined;
+  show("calls", figure("rate", "–", "a second", "", performance.now()), figure("tail", "–", "ms for 99%", "", performance.now()));
+}
+
 /** @param {Peer[]} peers @param {NonNullable<typeof last>} before @param {number} time @returns {(typeof points)[number]} */
 function measure(peers, before, time) {
   /** @type {Map<number, number>} */

@@ -68,18 +68,33 @@ function patch(old, fresh) {
 /**
  * Handles clicks on all elements that have, or will have, a data attribute.
  * @param {string} name
- * @param {(value: string, element: Element) => void} handle
+ * @param {(value: string, element: Element, event: MouseEvent) => void} handle
  * @returns {void}
  */
 export function onClick(name, handle) {
-  document.addEventListener("click", ({ target }) => {
-    const element = target instanceof Element && target.closest(`[data-${name}]`);
-    if (element) handle(element.getAttribute(`data-${name}`) ?? "", element);
+  document.addEventListener("click", (event) => {
+    const element = event.target instanceof Element && event.target.closest(`[data-${name}]:not([aria-disabled])`);
+    if (element) handle(element.getAttribute(`data-${name}`) ?? "", element, event);
   });
 }
 
+/**
+ * One that is `disabled` would lose the focus.
+ * @param {string} label
+ * @param {boolean} isEnabled
+ * @param {Parameters<typeof h>[1]} attributes
+ * @returns {Element}
+ */
+export const button = (label, isEnabled, attributes) => h("button", { ...attributes, "aria-disabled": !isEnabled }, label);
+
 /** @param {number} number @returns {string} */
 export const count = (number) => Math.round(number).toLocaleString("en");
+
+/** @param {number} number @param {string} noun @returns {string} */
+export const counted = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
+
+/** @param {number} unixMillis @returns {string} */
+export const clockTime = (unixMillis) => new Date(unixMillis).toLocaleTimeString("en-GB");
 
 /** @param {Title} title @returns {Element} */
 export const shardTitle = ({ service, number }) =>

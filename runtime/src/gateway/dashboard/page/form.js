@@ -1,30 +1,23 @@
-// Requests to the peer, and the form that calls an actor.
+// The form that calls an actor.
 
-/** @import { Shard } from "./types.js" */
 import { byId, h, show } from "./dom.js";
+import { causeOf, request } from "./session.js";
 
-const TIMEOUT_MILLIS = 8000;
 const form = /** @type {HTMLFormElement} */ (byId("call"));
 /** @param {string} name */
 const field = (name) => /** @type {HTMLInputElement} */ (form.elements.namedItem(name));
 
 /** @type {Promise<Record<string, { methods: { name: string }[] }>> | undefined} */
 let kinds;
-/** @type {Shard[]} */
-let inSight = [];
+/** The kind of actor of each service. @type {Map<string, string>} */
+let actors = new Map();
+/** The last call, while it has no answer. @type {{ path: string, body: string } | undefined} */
+let pending;
 
-/** @param {string} path @param {RequestInit} [options] @returns {Promise<Response>} */
-export function request(path, options) {
-  const token = sessionStorage.getItem("token");
-  const headers = token ? { authorization: `Bearer ${token}` } : undefined;
-  return fetch(path, { ...options, headers, signal: AbortSignal.timeout(TIMEOUT_MILLIS) });
-}
-
-/** @param {Shard[]} shards @returns {void} */
-export function suggestServices(shards) {
-  inSight = shards;
-  const names = new Set(shards.map((shard) => shard.title.service).filter((name) => !name.startsWith("_")));
-  show("services", [...names].map((value) => h("option", { value })));
+/** @param {[string, string][]} services @returns {void} */
+export function suggestServices(services) {
+  actors = new Map(services.filter(([name]) => !name.startsWith("_")));
+  show("services", [...actors.keys()].map((value) => h("option", { value })));
 }
 
 /** @param {string} name @returns {void} */
@@ -33,28 +26,40 @@ export function chooseService(name) {
 }
 
 field("method").addEventListener("focus", async () => {
-  kinds ??= request("/v1/openapi.json").then(async (reply) => (await reply.json())["x-actors"]);
+  kinds ??= request("v1/openapi.json").then(async (reply) => (await reply.json())["x-actors"]);
   const known = await kinds.catch(() => undefined);
   if (!known) kinds = undefined;
-  const actor = inSight.find((shard) => shard.title.service === field("service").value)?.actor ?? "";
-  show("methods", known?.[actor]?.methods?.map(({ name }) => h("option", { value: name })));
+  show("methods", known?.[actors.get(field("service").value) ?? ""]?.methods?.map(({ name }) => h("option", { value: name })));
 });
 
+/** @param {string} look @param {string} text @returns {void} */
+const say = (look, text) => show("reply", h("span", { class: look }, text));
+
+/** @param {{ path: string, body: string }} call @returns {Promise<[string, string]>} The look and the text of its outcome. */
+async function send({ path, body }) {
+  try {
+    const reply = await request(path, { method: "POST", body });
+    return reply.ok ? ["answered", await reply.text()] : ["refused", await causeOf(reply)];
+  } catch {
+    return ["refused", "No answer came. The call may have been applied."];
+  }
+}
+
+// The second click of a double click, and a key that is held down, call nothing.
+form.querySelector("button")?.addEventListener("click", (event) => event.detail > 1 && event.preventDefault());
+form.addEventListener("keydown", (event) => event.repeat && event.key === "Enter" && event.preventDefault());
 form.addEventListener("submit", async (event) => {
   event.preventDefault();
   const parts = [field("service").value, field("key").value, field("method").value.trim()];
-  /** @param {string} look @param {string} text */
-  const say = (look, text) => show("reply", h("span", { class: look }, text));
+  const call = { path: `v1/call/${parts.map(encodeURIComponent).join("/")}`, body: field("arguments").value };
+  if (pending?.path === call.path && pending.body === call.body) return;
+  pending = undefined;
   // A browser would resolve these in the path, and so call another route.
   if (parts.some((part) => /^\.\.?$/.test(part))) return say("refused", "A browser cannot send the names . and ..; use `momonga call`.");
+  pending = call;
   say("dim", "…");
-  try {
-    const reply = await request(`/v1/call/${parts.map(encodeURIComponent).join("/")}`, { method: "POST", body: field("arguments").value });
-    const text = await reply.text();
-    if (reply.ok) return say("answered", text);
-    const { detail, error, applied } = JSON.parse(text);
-    say("refused", `${detail}${error === undefined ? "" : `: ${JSON.stringify(error)}`}${applied === "unknown" ? " (it may have been applied)" : ""}`);
-  } catch {
-    say("refused", "No answer came. The call may have been applied.");
-  }
+  const outcome = await send(call);
+  if (pending !== call) return;
+  pending = undefined;
+  say(...outcome);
 });

@@ -11,6 +11,9 @@ export const extension = {
   peers: (found) => found,
   trouble: () => undefined,
   controls: () => null,
+  isWiped: () => false,
+  side: () => undefined,
+  adviceOnSilence: "Every other peer serves the same page.",
 };
 
 /** @type {Map<string, number>} */
@@ -31,8 +34,8 @@ export function chip(id, { leads = false, isSilent = false } = {}) {
   return h("span", { class: classes, title: id, "data-key": id }, nameOf(id));
 }
 
-/** @param {Peer[]} found @returns {void} */
-export function showPeers(found) {
+/** @param {Peer[]} found @param {boolean} isCurrent @returns {void} */
+export function showPeers(found, isCurrent) {
   const peers = extension.peers(found);
   const zones = [...new Set(peers.map((peer) => peer.zone))].sort();
   show(
@@ -41,27 +44,30 @@ export function showPeers(found) {
       h(
         "div",
         { class: "zone", "data-key": zone ?? "" },
-        h("h2", {}, zone ?? "no zone"),
-        h("div", { class: "cards" }, peers.filter((peer) => peer.zone === zone).map(card)),
+        h("h3", {}, zone ?? "no zone"),
+        h("div", { class: "cards" }, peers.filter((peer) => peer.zone === zone).map((peer) => card(peer, isCurrent))),
       ),
     ),
   );
 }
 
-/** @param {Peer} peer @returns {Element} */
-function card({ id, address, view }) {
-  const trouble = extension.trouble(id) ?? (view ? view.isDraining && "draining" : "silent");
+/** @param {Peer} peer @param {boolean} isCurrent @returns {Element} */
+function card({ id, slot, address, view: lastView }, isCurrent) {
+  const view = isCurrent ? lastView : null;
+  const trouble = extension.trouble(id) ?? (isCurrent && (view ? view.isDraining && "draining" : "silent"));
+  const state = trouble ? (view ? "degraded" : "unavailable") : view ? "healthy" : "";
+  const copies = view && `${count(view.copies)} ${view.copies === 1 ? "copy" : "copies"}, leads ${count(view.leads)}`;
   return h(
     "article",
-    { class: `card ${colourOf(id)}${trouble ? " troubled" : ""}`, "data-key": id, "aria-label": `Peer ${nameOf(id)}` },
+    { class: `card ${colourOf(id)}${trouble ? " troubled" : ""}`, "data-key": slot ?? id, "aria-label": `Peer ${nameOf(id)}` },
     h(
       "div",
       { class: "who" },
-      chip(id, { leads: true, isSilent: !view }),
+      chip(id, { leads: isCurrent, isSilent: isCurrent && !view }),
       h("code", { title: address }, id),
-      h("span", { class: `state ${trouble ? (view ? "degraded" : "unavailable") : "healthy"}` }, trouble || "up"),
+      h("span", { class: `state ${state}` }, trouble || (view ? "up" : "unknown")),
     ),
-    h("p", {}, view ? `${count(view.copies)} ${view.copies === 1 ? "copy" : "copies"}, leads ${count(view.leads)}` : "does not answer"),
+    h("p", {}, copies ?? (isCurrent ? "does not answer" : "–")),
     extension.controls(id),
   );
 }

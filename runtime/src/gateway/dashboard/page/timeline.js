@@ -1,7 +1,7 @@
-// Elections and replacements. They are kept here, since a peer that dies takes its own with it.
+// Elections, replacements and outages. They are kept here, since a peer that dies takes its own with it.
 
 /** @import { Child, Overview } from "./types.js" */
-import { h, shardTitle, show } from "./dom.js";
+import { clockTime, h, shardTitle, show } from "./dom.js";
 import { chip } from "./peers.js";
 
 const KEPT = 200;
@@ -24,7 +24,7 @@ export function showTimeline(news) {
   show(
     "timeline",
     [...events].map(([key, { time, kind, describe }]) =>
-      h("li", { "data-key": key, class: kind }, h("time", {}, new Date(time).toLocaleTimeString("en-GB")), describe()),
+      h("li", { "data-key": key, class: kind }, h("time", {}, clockTime(time)), describe()),
     ),
   );
 }
