@@ -55,7 +55,6 @@ fn the_methods_keep_their_outcomes() {
 
 fn assert_recorded(name: &str, found: &str) {
     let path = format!("{}/golden/{name}.txt", env!("CARGO_MANIFEST_DIR"));
-    fs::write(format!("/tmp/{name}.found"), found).unwrap(); //TMP
     let recorded = fs::read_to_string(&path).unwrap();
     found.lines().zip(recorded.lines()).for_each(|(found, recorded)| assert_eq!(found, recorded, "{path}"));
     assert_eq!(found.lines().count(), recorded.lines().count(), "{path}");

@@ -18,7 +18,7 @@ use crate::{
 pub(crate) struct SnapshotStore {
     current: Option<Snapshot>,
     /// Kept while another peer is still fetching them.
-    older: Vec<SnapshotId>,
+    older: Vec<Snapshot>,
     /// Kept until there is a sound one, in case somebody can mend them.
     damaged: Vec<SnapshotId>,
     checkpoint: Option<Checkpoint>,
@@ -58,7 +58,7 @@ impl SnapshotStore {
     /// Returns whether the snapshot was in use.
     pub fn mark_damaged(&mut self, id: SnapshotId) -> bool {
         let was_held = self.holds(id);
-        self.older.retain(|older| *older != id);
+        self.older.retain(|older| older.id != id);
         self.current.take_if(|current| current.id == id);
         self.damaged.extend(was_held.then_some(id));
         was_held
@@ -91,7 +91,7 @@ impl SnapshotStore {
     }
 
     pub fn holds(&self, id: SnapshotId) -> bool {
-        self.older.contains(&id) || self.current.as_ref().is_some_and(|snapshot| snapshot.id == id)
+        self.older.iter().chain(&self.current).any(|snapshot| snapshot.id == id)
     }
 
     pub fn is_writing(&self) -> bool {
@@ -163,7 +163,11 @@ impl SnapshotStore {
     }
 
     pub fn remove_older(&mut self, env: &mut MigrationEnv, is_wanted: impl Fn(SnapshotId) -> bool) {
-        self.older.extract_if(.., |id| !is_wanted(*id)).for_each(|id| remove(env, id));
+        // Its fetcher is better off starting over, and may have no room for it at all.
+        let is_oversized =
+            |older: &Snapshot| self.current.as_ref().is_some_and(|it| older.bytes / 4 > it.bytes);
+        let unwanted = self.older.extract_if(.., |older| !is_wanted(older.id) || is_oversized(older));
+        unwanted.for_each(|older| remove(env, older.id));
         if self.current.is_some() {
             for id in self.damaged.drain(..) {
                 tracing::info!(virtual_peer = %env.replica.id(), "replaced a damaged snapshot");
@@ -177,7 +181,14 @@ impl SnapshotStore {
         env.wal.forget(env.replica.id());
         let checkpoint = self.checkpoint.take().map(|checkpoint| checkpoint.snapshot.id);
         let current = self.current.take().map(|snapshot| snapshot.id);
-        for id in self.older.drain(..).chain(self.damaged.drain(..)).chain(current).chain(checkpoint) {
+        for id in self
+            .older
+            .drain(..)
+            .map(|older| older.id)
+            .chain(self.damaged.drain(..))
+            .chain(current)
+            .chain(checkpoint)
+        {
             remove_with_replica(env, id);
         }
     }
@@ -185,7 +196,7 @@ impl SnapshotStore {
     fn make_current(&mut self, snapshot: Snapshot) {
         // A fetched snapshot may have the very name of one that was damaged, and has then overwritten it.
         self.damaged.retain(|id| *id != snapshot.id);
-        self.older.extend(self.current.replace(snapshot).map(|old| old.id));
+        self.older.extend(self.current.replace(snapshot));
     }
 }
 

@@ -48,22 +48,36 @@ export function program(test, name) {
     async start(...words) {
       const child = spawn(path, words, { cwd: folder, env, stdio: ["pipe", "pipe", "inherit"] });
       const ended = once(child, "exit");
-      const kill = () => (child.kill("SIGKILL"), ended);
       // `dev` must end its own peers, which it does when its input closes.
-      kills.push(words[0] === "dev" ? () => (child.stdin.end(), ended) : kill);
-      for await (const line of createInterface(child.stdout)) return { line, url: line.split(" ").at(-1), kill };
+      const kill = () => (words[0] === "dev" ? child.stdin.end() : child.kill("SIGKILL"), ended);
+      kills.push(kill);
+      for await (const line of createInterface(child.stdout)) return { line, url: line.split(" ").at(-1), kill, signal: (name) => child.kill(name) };
       throw new Error(`${name} ${words[0]} did not start`);
     },
   };
 }
 
-/** Returns a function that opens a page as a new visitor. An error in any page fails the test. */
+/** Starts peers in the folders 0, 1 and so on. Returns them by their ids. */
+export async function network(momonga, size, ...flags) {
+  momonga.run("init", "--data", "0");
+  const peers = new Map();
+  for (let number = 0; number < size; number += 1) {
+    const data = String(number);
+    const join = number === 0 ? [] : ["--join", momonga.run("ticket", "--data", "0")];
+    const peer = await momonga.start("start", "--data", data, "--stop-with-stdin", ...flags, ...join);
+    await waitFor("a peer to join", async () => (await fetch(`${peer.url}/v1/health`)).ok);
+    peers.set(peer.line.split(" ")[1], { ...peer, data });
+  }
+  return peers;
+}
+
+/** Returns a function that opens a page as a new visitor, or as a further tab `beside` another. An error in any page fails the test. */
 export async function visitors(test) {
   const onPath = process.env.PATH.split(delimiter).map((folder) => join(folder, "chromium"));
   const browser = await chromium.launch({ executablePath: process.env.CHROMIUM ?? onPath.find(existsSync) });
   test.after(() => browser.close());
-  return async (url) => {
-    const page = await browser.newPage({ viewport: { width: 1440, height: 900 } });
+  return async (url, { width = 1440, height = 900, beside } = {}) => {
+    const page = await (beside?.context() ?? (await browser.newContext({ viewport: { width, height } }))).newPage();
     page.setDefaultTimeout(HANG_MILLIS);
     page.on("pageerror", (error) => {
       throw error;
@@ -72,3 +86,11 @@ export async function visitors(test) {
     return page;
   };
 }
+
+/** Whether an element is wholly on the screen, without scrolling. */
+export const isInSight = (locator) =>
+  locator.evaluate((element) => {
+    const { top, bottom, left, right, width } = element.getBoundingClientRect();
+    const { innerWidth, innerHeight } = element.ownerDocument.defaultView;
+    return width > 0 && top >= 0 && left >= 0 && bottom <= innerHeight && right <= innerWidth;
+  });

@@ -89,11 +89,12 @@ fn clients_that_never_read_get_a_bounded_share_of_memory_and_shut_nobody_out() {
     let requests = format!("{read} HTTP/1.1\r\nHost: localhost\r\nContent-Length: 0\r\n\r\n").repeat(20);
     let deaf: Vec<_> = (0..400).map(|_| TcpStream::connect(&peer.http).unwrap()).collect();
     deaf.iter().for_each(|mut client| client.write_all(requests.as_bytes()).unwrap());
-    wait_for("a refusal", || peer.request(read, "").body.contains("slow to send or read").then_some(()));
-    wait_for("a small call", || {
-        (peer.request("POST /v1/call/store/small/delete", "").status == 200).then_some(())
+    let is_closed = |mut client: &TcpStream| client.write_all(b"\r\n").is_err();
+    wait_for("a client to be closed", || {
+        peer.request(read, "");
+        deaf.iter().find(|client| is_closed(client))
     });
-    drop(deaf);
+    assert_eq!(peer.request("POST /v1/call/store/small/delete", "").status, 200);
     wait_for("a large reply", || (peer.request(read, "").status == 200).then_some(()));
 }
 

@@ -22,13 +22,6 @@ fn a_seed_replays_exactly_with_or_without_its_trace() {
     assert!(trace.lines().last().unwrap().starts_with(run(&[" 1\r\n"]).lines().last().unwrap()));
 }
 
-/// A member with a damaged snapshot must not keep a leader from saying that its shard waits for its code.
-#[test]
-fn a_seed_with_a_damaged_snapshot_in_a_waiting_shard_passes() {
-    let trace = outcome(&mut momonga(&["simulate", "--seed", "2476", "--trace"])).unwrap();
-    assert!(trace.contains("has no sound snapshot") && trace.contains("waits, with its data whole"));
-}
-
 #[test]
 fn an_empty_range_is_refused() {
     assert!(

@@ -32,6 +32,10 @@ impl Events {
         let mut lines = (&mut self.0).lines().map(Result::unwrap);
         match lines.find(|line| line.starts_with("data: ") || line.starts_with("event: ")).unwrap() {
             line if line == "event: gap" => lines.next().map(|_| "gap".into()).unwrap(),
+            line if line == "event: subscribed" => {
+                assert!(lines.next().unwrap().starts_with("data: "));
+                self.next()
+            }
             line => line["data: ".len()..].to_owned(),
         }
     }

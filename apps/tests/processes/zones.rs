@@ -21,7 +21,7 @@ fn peers_are_listed_by_zone_and_a_service_is_pinned_to_one() {
         let build = peer.request("GET /v1/peer", "").json()["build"].take();
         json!({
             "id": peer.id, "address": peer.address, "zone": zone,
-            "release": env!("CARGO_PKG_VERSION"), "format": 2, "data_format": 2, "build": build,
+            "release": env!("CARGO_PKG_VERSION"), "format": 2, "data_format": 2, "build": build, "draining": false,
         })
     };
     let expected = json!({"next": null, "items": [info(first, None), info(&paris, Some("eu/paris"))]});

@@ -26,6 +26,7 @@
 mod actors;
 mod captures;
 mod cell;
+mod compaction;
 mod decoded_cache;
 mod digest_budget;
 mod executor;

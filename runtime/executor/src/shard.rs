@@ -6,7 +6,6 @@ mod actions;
 mod apply;
 mod code;
 mod commands;
-mod compaction;
 mod era;
 mod fork;
 mod groups;
@@ -25,7 +24,6 @@ mod upload;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use compaction::Compaction;
 use momonga_base::Format;
 use momonga_model::{change::Placement, code::Code, hash::digest, kinds::Kind, service::ServiceRecord};
 
@@ -33,6 +31,7 @@ use crate::{
     actors::ActorTable,
     captures::Captures,
     cell::{Cell, StoredCell},
+    compaction::Compaction,
     decoded_cache::DecodedCache,
     digest_budget::DigestBudget,
     groups::GroupTable,
@@ -42,7 +41,7 @@ use crate::{
     invoker::Invoker,
     method_fit::MethodFit,
     outbox::Outbox,
-    output::Summary,
+    output::{Halt, Summary},
     pending_replies::PendingReplies,
     quota::HOLD_BACK_FACTOR,
     sessions::ClientSessions,
@@ -170,6 +169,19 @@ impl Shard {
                 .map(|(_, it)| it.clone())
                 .or(self.idempotency.warning()),
         }
+    }
+
+    pub fn compact(&mut self) -> Result<(), Halt> {
+        let code_handle = self.code_handle();
+        let code = code_handle.code()?;
+        self.compaction.run(|key| {
+            let invoker = self.identity.invoker(code, key);
+            let compact = |cell: &mut Cell| (cell.compact(invoker), cell.stored_bytes());
+            let compacted =
+                self.actors.change(key, |cell| cell.store(invoker), |cell| cell.as_mut().map(compact));
+            compacted.unwrap_or((Ok(()), 0))
+        });
+        Ok(())
     }
 
     /// About the size of a snapshot.

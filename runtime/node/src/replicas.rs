@@ -54,6 +54,7 @@ pub use action::{ReplicaAction, ReplicaEnv};
 use answers::send_answers;
 use balance::Balancer;
 use bytes::Bytes;
+use disk_space::Reclaimer;
 use hosted::HostedReplica;
 use leaving::Leaving;
 use momonga_base::{Format, PeerId, Time, VirtualPeerId};
@@ -70,7 +71,6 @@ use momonga_model::{
     service::ServiceRecord,
     shard_request::{CallResult, ShardRequests},
 };
-use reclaiming::Reclaimer;
 use resources::ReplicaResources;
 use schedule::Wake;
 use table::ReplicaTable;

@@ -1,6 +1,7 @@
 //! The trial's workloads on real processes, under rounds of random faults.
 
 mod nemesis;
+mod operations;
 
 use std::{cell::Cell, path::PathBuf, time::Duration};
 

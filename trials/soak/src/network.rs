@@ -96,7 +96,8 @@ impl SoakNetwork {
     pub async fn all_joined(&self, client: &Client) -> Result<(), Failure> {
         let deadline = Instant::now() + HEALED_WITHIN;
         while Instant::now() < deadline {
-            let listed = client.peers(None).await?.items;
+            // The overlay may still be mending.
+            let listed = client.peers(None).await.map(|page| page.items).unwrap_or_default();
             if self.peers.iter().flatten().all(|(_, id)| listed.iter().any(|peer| peer.id == *id)) {
                 return Ok(());
             }
@@ -194,6 +195,18 @@ impl SoakNetwork {
             child.kill().await?;
         }
         Ok(())
+    }
+
+    /// Stops a peer as an operator would, and fails unless it ends in good order.
+    pub async fn stop(&mut self, host: usize) -> Result<(), Failure> {
+        self.signal(host, Signal::TERM)?;
+        let Some((mut child, _)) = self.peers[host].take() else { return Ok(()) };
+        // `wait` would close it, which stops the peer too.
+        let _input = child.stdin.take();
+        match tokio::time::timeout(HEALED_WITHIN, child.wait()).await?? {
+            status if status.success() => Ok(()),
+            status => Err(format!("the peer on host {host} stopped with {status}").into()),
+        }
     }
 
     pub async fn wipe(&mut self, host: usize) -> Result<(), Failure> {

@@ -6,6 +6,7 @@
 use std::time::Duration;
 
 use momonga_base::{Time, codec, disk::DiskOperation};
+use momonga_consensus::wal::CommitNumber;
 
 use super::action::{ReplicaAction, ReplicaEnv};
 use crate::{event::DiskTag, wire::condition::Room};
@@ -27,6 +28,17 @@ pub struct DiskUse {
     /// The snapshots under way: their expected size together, and how much of that is written.
     pub drafts_bytes: u64,
     pub drafted_bytes: u64,
+}
+
+/// What one round of giving space back leaves for the next.
+#[derive(Default)]
+pub struct Reclaimer {
+    pub last_round: Time,
+    /// The start of the log in the last round, and whether it was the same in the one before.
+    pub log_start: CommitNumber,
+    pub is_log_slow: bool,
+    /// There has not been enough room at any time since the last round.
+    pub has_stayed_short: bool,
 }
 
 #[derive(Default)]
@@ -67,7 +79,9 @@ impl DiskSpace {
         let now = env.now;
         (self.free_bytes, self.is_asking) = (codec::decode(reading).unwrap_or_default(), false);
         let free = self.free_bytes.map(|free| free.saturating_sub(self.logged_since_look + unlogged_bytes));
-        let Some(free) = free else { return self.due = now + INTERVAL };
+        let Some(free) = free else {
+            return *self = Self { due: now + INTERVAL, fetch_from: self.fetch_from, ..Self::default() };
+        };
         let size = free.saturating_add(usage.stored_bytes + usage.drafted_bytes);
         let margin = MARGIN_BYTES.min(size / 8).max(env.settings.storage.segment_bytes / 2);
         let held_back = usage.largest_state_bytes.max(usage.drafts_bytes).saturating_sub(usage.drafted_bytes);

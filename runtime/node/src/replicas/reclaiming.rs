@@ -3,13 +3,11 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use momonga_base::Time;
-use momonga_consensus::wal::CommitNumber;
 
 use super::{
     Replicas,
     action::{ReplicaAction, ReplicaEnv},
-    disk_space::DiskUse,
+    disk_space::{DiskUse, Reclaimer},
     hosted::HostedReplica,
 };
 use crate::{event::DiskTag, wire::condition::Room};
@@ -19,16 +17,6 @@ const INTERVAL_WHILE_SHORT: Duration = Duration::from_secs(2);
 /// For each tick: how many snapshots may be under way, and how many idle replicas may write a checkpoint record.
 const MAX_SNAPSHOTS: usize = 8;
 const MAX_CHECKPOINT_RECORDS: usize = 512;
-
-#[derive(Default)]
-pub struct Reclaimer {
-    last_round: Time,
-    /// The start of the log in the last round, and whether it was the same in the one before.
-    log_start: CommitNumber,
-    is_log_slow: bool,
-    /// There has not been enough room at any time since the last round.
-    has_stayed_short: bool,
-}
 
 impl Replicas {
     pub(super) fn reclaim_space(&mut self, env: &mut ReplicaEnv) {

@@ -12,7 +12,7 @@ use crate::simulator::{
 impl World {
     /// Flips a bit so far through a file, from 0 to 1, not counting zeros at its end. Returns the file's bytes
     /// afterwards.
-    fn rot(&mut self, index: usize, file: &str, at: f64) -> Vec<u8> {
+    pub(super) fn rot(&mut self, index: usize, file: &str, at: f64) -> Vec<u8> {
         self.machines[index].is_damaged = true;
         self.machines[index].damaged_snapshots.push(file.to_owned());
         let bytes = self.machines[index].disk.bytes_mut(file).unwrap();

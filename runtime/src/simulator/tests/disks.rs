@@ -13,6 +13,8 @@ use crate::{
 };
 
 const VALUE_BYTES: usize = 5000;
+/// What a disk without data may hold: a short log, and a snapshot too small to be worth writing again.
+const EMPTY_BYTES: u64 = 32 << 10;
 
 /// A value, under the kind that the helpers deploy. It is large, so its encoding lags behind a `delete`.
 #[derive(Default, Serialize, Deserialize)]
@@ -84,7 +86,7 @@ fn deleted_data_gives_its_space_back_within_two_minutes() {
     assert!(world.most_used_bytes() > 200 * VALUE_BYTES as u64);
     world.delete_all(200);
     world.run_for(seconds(70));
-    assert!(world.most_used_bytes() < 20_000, "{}", world.most_used_bytes());
+    assert!(world.most_used_bytes() < EMPTY_BYTES, "{}", world.most_used_bytes());
     assert_invariants(world);
 }
 
@@ -113,7 +115,7 @@ fn a_service_on_full_disks_can_be_removed() {
     world.put_until_full();
     world.ask(0, NodeRequest::Admin(AdminRequest::Remove(SERVICE.into()))).unwrap();
     world.run_for(seconds(60));
-    assert!(world.most_used_bytes() < 20_000, "{}", world.most_used_bytes());
+    assert!(world.most_used_bytes() < EMPTY_BYTES, "{}", world.most_used_bytes());
     assert_invariants(world);
 }
 

@@ -160,7 +160,8 @@ impl World {
                 return;
             }
         }
-        panic!("not healed: {:?}", self.observer.failure);
+        let shards = Vec::from_iter(names.iter().map(|name| self.shard(name)));
+        panic!("not healed: {:?} {shards:?}", self.observer.failure);
     }
 
     /// The leader comes first.

@@ -49,6 +49,21 @@ fn after_all_were_killed_the_earlier_program_on_one_member_is_a_way_out() {
 }
 
 #[test]
+fn a_member_that_lacks_its_snapshot_does_not_keep_the_leader_from_saying_that_it_waits() {
+    for member in ALL {
+        let mut world = first_serving(3, 3);
+        (0..1000).for_each(|id| _ = world.call(0, append(1, id)).unwrap());
+        world.run_for(seconds(2));
+        assert_eq!(world.call(0, append(0, 1)), Ok(2));
+        let snapshot = world.machines[member].files("snapshot-").pop().unwrap();
+        world.rot(member, &snapshot, 0.5);
+        world.redeploy(&ALL, &changed_method(), Stop::Kill);
+        assert_waits(&mut world);
+        assert_invariants(world);
+    }
+}
+
+#[test]
 fn after_all_were_killed_accepting_the_replay_is_a_way_out() {
     for program in [changed_method(), changed_helper()] {
         let mut world = just_acknowledged();

@@ -15,6 +15,7 @@ use momonga::Client;
 use rustix::process::Signal;
 use tokio::time::sleep;
 
+use super::operations;
 use crate::{
     Failure,
     hosts::{self, Hosts, PEER_PORT},
@@ -43,11 +44,15 @@ enum ProcessFault {
     CutOneWay,
     Lose,
     FillDisk,
+    RollingRestart,
+    Drain,
+    Recover,
 }
 
 use ProcessFault::*;
 
-const DATA_FAULTS: [ProcessFault; 4] = [Wipe, FlipInLog, FlipInSnapshot, RollBack];
+const ONLY_WHEN_HEALED: [ProcessFault; 7] =
+    [Wipe, FlipInLog, FlipInSnapshot, RollBack, RollingRestart, Drain, Recover];
 const ON_ANY_HOSTS: [ProcessFault; 3] = [Kill, Freeze, KillAllButElders];
 const IN_NAMESPACES: [ProcessFault; 6] = [Isolate, Split, CutPair, CutOneWay, Lose, FillDisk];
 
@@ -70,19 +75,22 @@ impl Nemesis {
     /// Injects one or two faults, waits, and undoes all that can be undone.
     pub async fn round(&mut self, client: &Client) -> Result<(), Failure> {
         if self.remaining.is_empty() {
-            self.remaining.extend(DATA_FAULTS.into_iter().chain(ON_ANY_HOSTS));
+            self.remaining.extend(ONLY_WHEN_HEALED.into_iter().chain(ON_ANY_HOSTS));
             self.remaining.extend(
                 IN_NAMESPACES.into_iter().filter(|_| matches!(self.network.hosts, Hosts::Namespaces)),
             );
             self.rng.shuffle(&mut self.remaining);
         }
         let first = self.remaining.remove(0);
-        if DATA_FAULTS.contains(&first) {
+        if ONLY_WHEN_HEALED.contains(&first) {
+            self.network.all_joined(client).await?;
             network::healed(client).await?;
         }
-        self.inject(first).await?;
-        if let Some(second) = self.remaining.pop_if(|fault| !DATA_FAULTS.contains(fault) && self.rng.bool()) {
-            self.inject(second).await?;
+        self.inject(client, first).await?;
+        if let Some(second) =
+            self.remaining.pop_if(|fault| !ONLY_WHEN_HEALED.contains(fault) && self.rng.bool())
+        {
+            self.inject(client, second).await?;
         }
         sleep(Duration::from_millis(self.rng.u64(200..4000))).await;
 
@@ -111,7 +119,7 @@ impl Nemesis {
         }
     }
 
-    async fn inject(&mut self, fault: ProcessFault) -> Result<(), Failure> {
+    async fn inject(&mut self, client: &Client, fault: ProcessFault) -> Result<(), Failure> {
         let mut all: Vec<usize> = (0..HOSTS).collect();
         self.rng.shuffle(&mut all);
         let (victim, others, hosts) = (all[0], &all[1..], self.network.hosts);
@@ -149,6 +157,12 @@ impl Nemesis {
                 sleep(Duration::from_secs(1)).await;
                 self.network.wipe(restarted).await?;
                 fs::rename(backup, data)?;
+            }
+            RollingRestart => operations::restart_in_turn(&mut self.network, client, &restartable).await?,
+            Drain => operations::retire(&mut self.network, client, restarted).await?,
+            Recover => {
+                let members = [restarted, NEVER_RESTARTED[0]];
+                operations::lose_a_majority_and_recover(&mut self.network, client, members).await?;
             }
             Isolate => split(all.split_at(1))?,
             Split => split(all.split_at(self.rng.usize(2..=3)))?,

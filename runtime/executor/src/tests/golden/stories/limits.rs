@@ -164,7 +164,10 @@ fn cached_replies(log: &mut Recorder) {
         log.entry(Vec::new(), &[waiting]);
         reply_to_all(log);
         log.entry(Vec::new(), &[requests(2, 1, 0, [call("b", "run", sized(bytes))])]).ok();
-        log.entry(Vec::new(), &[requests(1, 64, 0, [call("b", "skip", "{}")])]).0 == [CallResult::Forgotten]
+        // Format 1 drops the oldest session, and format 2 the oldest replies of the heaviest.
+        let probe = if log.format >= Format::SECOND { 1 } else { 64 };
+        log.entry(Vec::new(), &[requests(1, probe, 0, [call("b", "skip", "{}")])]).0
+            == [CallResult::Forgotten]
     });
     log.edge("the replies under idempotency keys", MIB - 256..MIB, |log, bytes| {
         open(log, MIB);

@@ -2,15 +2,13 @@
 //!
 //! It changes no actor, so each member does it whenever it likes.
 
-use std::{collections::BTreeSet, ops::Bound};
-
-use crate::{cell::Cell, output::Halt, shard::Shard};
+use std::{collections::BTreeSet, fmt::Display, ops::Bound};
 
 /// What one compaction may encode, on average. That takes some tens of milliseconds.
 const BYTES_PER_COMPACTION: usize = 16 << 20;
 
 #[derive(Default)]
-pub(super) struct Compaction {
+pub(crate) struct Compaction {
     /// The large actors that have been written since they were last counted.
     pub keys: BTreeSet<Box<str>>,
     /// The next compaction goes on behind this key.
@@ -21,20 +19,15 @@ pub(super) struct Compaction {
     pub failure: Option<(Box<str>, String)>,
 }
 
-impl Shard {
-    pub fn compact(&mut self) -> Result<(), Halt> {
-        let code_handle = self.code_handle();
-        let code = code_handle.code()?;
-        let Compaction { keys, last, excess_bytes, failure } = &mut self.compaction;
+impl Compaction {
+    /// `compact` encodes one actor afresh. It returns whether that has worked, and the actor's size.
+    pub fn run<E: Display>(&mut self, mut compact: impl FnMut(&str) -> (Result<(), E>, usize)) {
+        let Self { keys, last, excess_bytes, failure } = self;
         while *excess_bytes < BYTES_PER_COMPACTION {
             let after = last.as_deref().map_or(Bound::Unbounded, Bound::Excluded);
             *last = keys.range::<str, _>((after, Bound::Unbounded)).next().cloned();
             let Some(key) = last else { break };
-            let invoker = self.identity.invoker(code, key);
-            let compact = |cell: &mut Cell| (cell.compact(invoker), cell.stored_bytes());
-            let compacted =
-                self.actors.change(key, |cell| cell.store(invoker), |cell| cell.as_mut().map(compact));
-            let (result, bytes) = compacted.unwrap_or((Ok(()), 0));
+            let (result, bytes) = compact(key);
             *excess_bytes += bytes;
             match result {
                 Ok(()) => {
@@ -50,6 +43,5 @@ impl Shard {
             }
         }
         *excess_bytes = excess_bytes.saturating_sub(BYTES_PER_COMPACTION);
-        Ok(())
     }
 }
