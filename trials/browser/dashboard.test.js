@@ -81,7 +81,7 @@ test("a lost majority is explained, and so is one that is gone for good", async 
   const { page, run, url, kill } = await dev(context, 5);
   const [first, second] = (await healthy(page, "visits")).members;
   run("fault", "kill", first, second);
-  await says(page, "#problems li", /visits is unavailable: 2 of its 3 members are silent.*Bring them back/);
+  await says(page, "#problems li", /visits is unavailable: it has no majority, with 2 of 3 members silent.*Bring them back/);
   await says(page, "#health.unavailable", "2 of 5 peers do not answer");
   await says(page, "#timeline .outage", "visitsis unavailable");
   await screenshot(page, "outage");

@@ -8,7 +8,7 @@ const MALLORY = "<img src=x onerror=alert(1)>";
 
 async function say(page, text) {
   await page.getByLabel("Message", { exact: true }).fill(text);
-  await page.getByRole("button", { name: "Send" }).click();
+  await page.keyboard.press("Enter");
 }
 
 async function enter(page, name, room) {

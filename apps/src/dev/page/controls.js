@@ -1,9 +1,9 @@
 // What `momonga dev` adds to the dashboard: buttons for faults, and the count of calls.
 
-import { button, byId, count, h, onClick, show } from "../dashboard/dom.js";
-import { redraw } from "../dashboard/main.js";
-import { chip, extension } from "../dashboard/peers.js";
-import { addEvent } from "../dashboard/timeline.js";
+import { button, byId, count, h, onClick, show } from "/dashboard/dom.js";
+import { redraw } from "/dashboard/main.js";
+import { chip, extension } from "/dashboard/peers.js";
+import { addEvent } from "/dashboard/timeline.js";
 
 /**
  * @typedef {{ name: string, id: string, zone: string, address: string, condition: string, is_slow: boolean, is_cut_off: boolean }} DevPeer

@@ -132,23 +132,28 @@ impl HostedReplica {
         resources: &mut ReplicaResources,
     ) -> Option<Time> {
         let (snapshot, data, until) = self.held_chunk.take()?;
-        if self.applier.unconfirmed.first_foreign().is_none_or(|foreign| foreign >= snapshot.position) {
+        let unsettled = self.first_unsettled();
+        if unsettled.is_none_or(|position| position >= snapshot.position) {
             self.migrate(env, resources, |it, cx| it.handle_encoded(cx, snapshot, data, true));
         } else if env.now < until {
             self.held_chunk = Some((snapshot, data, until));
             return Some(until);
         } else {
-            self.unconfirmable = self.applier.unconfirmed.first_foreign();
+            self.unconfirmable = unsettled;
             self.migrate(env, resources, Migration::cancel_checkpoint);
         }
         None
     }
 
+    fn first_unsettled(&self) -> Option<u64> {
+        let log = self.replica.log();
+        let from = self.applier.applied().clamp(log.start(), log.end());
+        self.applier.unconfirmed.first_unsettled(log.entries(from, log.end()))
+    }
+
     fn can_encode(&self) -> bool {
         !self.halted
-            && self
-                .unconfirmable
-                .is_none_or(|position| self.applier.unconfirmed.first_foreign() != Some(position))
+            && self.unconfirmable.is_none_or(|position| self.first_unsettled() != Some(position))
             && self.applier.has_reached(self.replica.log().start().max(self.applier.runner().accepts_below))
     }
 

@@ -63,7 +63,7 @@ function item(problem) {
 function cause({ outage, members, silent, warning }) {
   const chips = silent.flatMap((id) => [" ", chip(id)]);
   if (outage === "noMember") return ["none of its members answers."];
-  if (outage === "noMajority") return [`${silent.length} of its ${members} members ${silent.length === 1 ? "is" : "are"} silent,`, ...chips, ", so it has no majority."];
+  if (outage === "noMajority") return [`it has no majority, with ${silent.length} of ${counted(members, "member")} silent:`, ...chips, "."];
   if (outage === "noLeader") return ["a majority answers, but none leads."];
   if (warning) return [`${warning}.`];
   return silent.length ? ["it waits for", ...chips, " to return or be replaced."] : [`it has ${counted(members, "member")}, and lacks one that is in step.`];
@@ -91,7 +91,7 @@ export function noteOutages({ problems, totals }) {
     outages.set(problem.service, outage);
     if (outage.isNoted || now - outage.since < OUTAGE_MILLIS) continue;
     outage.isNoted = true;
-    note(problem.service, outage.since, "outage", () => ["is unavailable:", ...cause(problem)]);
+    note(problem.service, outage.since, "outage", () => [h("span", {}, "is unavailable: ", cause(problem))]);
   }
   // With more than were sent, one that is missing may still be down.
   if (down.length < totals.unavailable) return;
