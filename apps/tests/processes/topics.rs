@@ -33,7 +33,7 @@ impl Events {
         match lines.find(|line| line.starts_with("data: ") || line.starts_with("event: ")).unwrap() {
             line if line == "event: gap" => lines.next().map(|_| "gap".into()).unwrap(),
             line if line == "event: subscribed" => {
-                assert!(lines.next().unwrap().starts_with("data: "));
+                assert_eq!(Vec::from_iter(lines.take(3)), ["id: 0", "retry: 1000", "data: {}"]);
                 self.next()
             }
             line => line["data: ".len()..].to_owned(),
