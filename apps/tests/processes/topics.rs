@@ -1,7 +1,7 @@
 //! Topics over real connections.
 
 use std::{
-    io::{BufRead, BufReader},
+    io::{self, BufRead, BufReader, Read},
     net::TcpStream,
 };
 
@@ -12,7 +12,20 @@ use crate::harness::{ChildPeer, LoopbackNetwork, in_folder, outcome};
 
 const TOPIC: &str = "/v1/topics/a%2Fb%20%C3%A9%0A";
 
-struct Events(BufReader<TcpStream>);
+/// A body that comes in chunks, and what is left of the present one.
+struct Chunked(BufReader<TcpStream>, u64);
+
+impl Read for Chunked {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.1 == 0 {
+            let size = (&mut self.0).lines().map(Result::unwrap).find(|line| !line.is_empty()).unwrap();
+            self.1 = u64::from_str_radix(&size, 16).unwrap();
+        }
+        (&mut self.0).take(self.1).read(buffer).inspect(|count| self.1 -= *count as u64)
+    }
+}
+
+struct Events(BufReader<Chunked>);
 
 impl Events {
     /// Returns once the headers have come.
@@ -24,10 +37,10 @@ impl Events {
             head[0].contains("200") && head.contains(&"content-type: text/event-stream".into()),
             "{head:?}"
         );
-        Self(stream)
+        Self(BufReader::new(Chunked(stream, 0)))
     }
 
-    /// A message, or `gap`. Each event is a chunk of its own, so no line is split.
+    /// A message, or `gap`.
     fn next(&mut self) -> String {
         let mut lines = (&mut self.0).lines().map(Result::unwrap);
         match lines.find(|line| line.starts_with("data: ") || line.starts_with("event: ")).unwrap() {
