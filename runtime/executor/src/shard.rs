@@ -23,7 +23,6 @@ mod upload;
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use momonga_base::Format;
 use momonga_model::{change::Placement, code::Code, hash::digest, kinds::Kind, service::ServiceRecord};
 
@@ -46,6 +45,7 @@ use crate::{
     quota::HOLD_BACK_FACTOR,
     sessions::ClientSessions,
     settings::ExecutorSettings,
+    shard::upload::Upload,
     snapshot_item::SnapshotProgress,
     timers::{AT_ONCE, Timers},
     topics::TopicTable,
@@ -69,8 +69,7 @@ pub(crate) struct Shard {
     topics: TopicTable,
     installed: Option<Arc<Installed>>,
     placement: Option<Arc<Placement>>,
-    /// The chunks of the latest upload that have come so far.
-    upload: Vec<Bytes>,
+    upload: Upload,
     methods: MethodFit,
     unconfirmed: Unconfirmed,
 
@@ -132,7 +131,7 @@ impl Shard {
             topics: TopicTable::default(),
             installed: None,
             placement: None,
-            upload: Vec::new(),
+            upload: Upload::default(),
             methods: MethodFit::default(),
             unconfirmed: Unconfirmed::default(),
             captures: Captures::default(),
@@ -189,7 +188,7 @@ impl Shard {
         let tables = self.sessions.bytes() + self.idempotency.bytes() + self.timers.bytes();
         let pending = self.backlog_bytes() + self.outbox.callback_bytes() + self.topics.handler_bytes();
         let module = self.installed.as_ref().map_or(0, |installed| installed.module.bytes.len());
-        self.actors.bytes() + tables + pending + module + self.upload.iter().map(Bytes::len).sum::<usize>()
+        self.actors.bytes() + tables + pending + module + self.upload.bytes()
     }
 
     pub fn unconfirmed(&self) -> Vec<RanEntry> {

@@ -84,7 +84,7 @@ impl Shard {
             loaded => loaded?,
         };
         // Only now: after a failure, a repeat would otherwise start with an empty state.
-        self.upload = Vec::new();
+        self.upload = Default::default();
 
         self.inherit_header(old.header, key);
         (self.timers, self.installed) = (old.timers, old.installed);
@@ -103,13 +103,6 @@ impl Shard {
             self.run_callback(code, callback, outcome, 0, out);
         }
         Ok(Ok(()))
-    }
-
-    fn load_upload(&self) -> Result<Self, Halt> {
-        let service = self.identity.service.clone();
-        let mut loaded = Self::new(service, self.identity.shard, self.kind.clone(), self.settings);
-        self.upload.iter().try_for_each(|chunk| loaded.load_with(chunk, SnapshotItem::decode_uploaded))?;
-        Ok(loaded)
     }
 
     fn inherit_header(&mut self, old: ShardHeader, key: u128) {

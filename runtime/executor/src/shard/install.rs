@@ -36,7 +36,7 @@ impl Shard {
         if is_trial && converted.is_ok() {
             return Ok(0);
         }
-        self.upload = Vec::new();
+        self.upload = Default::default();
         let (module, Conversion { cells, suspended }) = converted?;
         let old_code = &old.as_ref().map_or(&module, |old| &old.module).code;
         for (key, cell) in cells {
@@ -58,7 +58,7 @@ impl Shard {
         old: Option<&Installed>,
         options: InstallOptions,
     ) -> Result<(Arc<Module>, Conversion), Error> {
-        let new = Module::load(Bytes::from(self.upload.concat()))?;
+        let new = Module::load(Bytes::from(self.upload.chunks.concat()))?;
         let conversion = match old.filter(|old| old.module.hash != new.hash) {
             None => Conversion::default(),
             Some(old) => self

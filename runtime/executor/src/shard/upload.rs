@@ -14,7 +14,25 @@ use momonga_model::{
 use crate::{
     output::{ApplyOutput, Halt},
     shard::Shard,
+    snapshot_item::SnapshotItem,
 };
+
+/// More than one, so that a member that has restarted during an upload catches up.
+const CHUNKS_LOADED_PER_ENTRY: usize = 4;
+
+/// What has come so far of the latest upload.
+#[derive(Default)]
+pub(super) struct Upload {
+    pub chunks: Vec<Bytes>,
+    /// The state in the first so many chunks. Loading all at the end would hold up the peer's other shards.
+    loaded: Option<(Box<Shard>, usize)>,
+}
+
+impl Upload {
+    pub fn bytes(&self) -> usize {
+        self.chunks.iter().map(Bytes::len).sum()
+    }
+}
 
 impl Shard {
     pub(super) fn apply_change(
@@ -35,8 +53,7 @@ impl Shard {
                 Err(superseded())
             }
             ShardChange::Chunk { index, ref bytes, .. } => {
-                self.upload.truncate(index as usize);
-                self.upload.push(bytes.clone());
+                self.take_chunk(index as usize, bytes.clone());
                 Ok(())
             }
             ShardChange::Install { options, is_trial, .. } => {
@@ -57,6 +74,33 @@ impl Shard {
             }
         };
         Ok(done.map(|()| Bytes::new()))
+    }
+
+    fn take_chunk(&mut self, index: usize, bytes: Bytes) {
+        self.upload.loaded.take_if(|(_, count)| *count > index);
+        self.upload.chunks.truncate(index);
+        self.upload.chunks.push(bytes);
+        if self.awaits_state() {
+            // A failure is met again, and reported, when the fork starts.
+            self.upload.loaded = self.load_more_chunks(CHUNKS_LOADED_PER_ENTRY).ok();
+        }
+    }
+
+    /// The state that all chunks hold.
+    pub(super) fn load_upload(&mut self) -> Result<Self, Halt> {
+        self.load_more_chunks(usize::MAX).map(|(state, _)| *state)
+    }
+
+    fn load_more_chunks(&mut self, at_most: usize) -> Result<(Box<Self>, usize), Halt> {
+        let (mut state, mut count) = self.upload.loaded.take().unwrap_or_else(|| {
+            let service = self.identity.service.clone();
+            (Box::new(Self::new(service, self.identity.shard, self.kind.clone(), self.settings)), 0)
+        });
+        for chunk in self.upload.chunks.iter().skip(count).take(at_most) {
+            state.load_with(chunk, SnapshotItem::decode_uploaded)?;
+            count += 1;
+        }
+        Ok((state, count))
     }
 
     /// Fails if the shard cannot take calls yet.
@@ -86,7 +130,7 @@ impl Shard {
         if upload < self.header.upload {
             return Err(superseded());
         }
-        (self.header.upload, self.upload) = (upload, Vec::new());
+        (self.header.upload, self.upload) = (upload, Upload::default());
         Ok(Begun::Upload(upload))
     }
 }

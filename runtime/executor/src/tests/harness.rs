@@ -65,6 +65,12 @@ impl TestShard {
         tested
     }
 
+    /// The shard of a fork of this one's service, which has yet to get its state.
+    pub fn fork(&self) -> Self {
+        let service = ServiceRecord { source: Some(self.service.id), ..(*self.service).clone() };
+        Self::open(Arc::new(service), self.kind.clone(), self.settings)
+    }
+
     fn open(service: Arc<ServiceRecord>, kind: Arc<Kind>, settings: ExecutorSettings) -> Self {
         let shard = Shard::new(service.clone(), 0, kind.clone(), settings);
         Self { shard, service, stamp: 0, kind, settings, position: 0 }

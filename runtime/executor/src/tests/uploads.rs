@@ -1,5 +1,7 @@
 //! Capturing a state for a fork, and uploading a module or a state.
 
+use bytes::Bytes;
+use momonga_base::codec;
 use momonga_model::{
     change::{Capture, ShardChange},
     shard_request::{AttemptId, CallResult, ShardOperation, ShardRequest},
@@ -7,6 +9,7 @@ use momonga_model::{
 
 use crate::{
     settings::ExecutorSettings,
+    snapshot_item::SnapshotItem,
     tests::{code::counter, harness::TestShard},
 };
 
@@ -44,4 +47,30 @@ fn an_upload_that_has_been_overtaken_cannot_be_added_to_or_installed() {
     assert!(is_taken(ShardChange::Chunk { upload: 3, index: 0, bytes: "x".into() }));
     assert!(!is_taken(ShardChange::Install { upload: 3, options: Default::default(), is_trial: false }));
     assert_eq!(tested.call("bump", "").unwrap(), "1");
+}
+
+#[test]
+fn a_fork_starts_from_the_chunks_that_count_although_others_were_loaded_in_their_place() {
+    let actor = |key: &str| {
+        // A count of 7, in MessagePack.
+        let last_fragment = Bytes::from_static(&[7]);
+        let item = SnapshotItem::Actor { key: key.into(), last_fragment, credit: 0, memory_bytes: 0 };
+        Bytes::from(codec::encode(&item))
+    };
+    let chunks = [(0, actor("a")), (1, actor("b")), (2, "\x7f".into()), (1, actor("c")), (1, actor("d"))];
+    for reloaded_after in 0..=chunks.len() {
+        let mut fork = TestShard::new([counter()], 1, ExecutorSettings::default()).fork();
+        let chunks = chunks.clone().map(|(index, bytes)| ShardChange::Chunk { upload: 1, index, bytes });
+        let begin = ShardChange::Begin { upload: None, is_state: true };
+        let start = ShardChange::Start { upload: 1, source: 1, key: 0 };
+        for (step, change) in [begin].into_iter().chain(chunks).chain([start]).enumerate() {
+            let result = fork.apply(vec![], Some(ShardOperation::Change(change.into())));
+            assert!(matches!(result, Some(CallResult::Done(Ok(_)))));
+            if step == reloaded_after {
+                fork.reload();
+            }
+        }
+        let counts = ["a", "b", "c", "d"].map(|key| fork.call_key(key, "add").unwrap());
+        assert_eq!(counts, ["8", "1", "1", "8"]);
+    }
 }

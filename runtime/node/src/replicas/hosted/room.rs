@@ -40,7 +40,7 @@ impl HostedReplica {
             Room::ForSmallWrites | Room::Enough => "only small writes",
         };
         let cause = network.disks.warning(self.members())?;
-        let detail = format!("{:?} takes {taken} for now: {cause}", self.service.name());
+        let detail = format!("for now, {:?} takes {taken}: {cause}", self.service.name());
         Some(CallResult::Waiting(Error::new(ErrorCode::Overloaded, detail)))
     }
 
