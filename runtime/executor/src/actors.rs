@@ -1,4 +1,6 @@
-//! One shard's actors by key. A snapshot can read them as they were at one moment, while writes go on.
+//! One shard's actors by key. Snapshots and forks can read them as they were at one moment, while writes go on.
+
+use std::sync::{Arc, Weak};
 
 use indexmap::IndexMap;
 
@@ -9,24 +11,27 @@ const ITEM_BYTES: usize = 8;
 pub(crate) struct ActorTable<T, S> {
     /// Its order does not depend on the hashes, so their random seed never shows. No cell stays `None`.
     cells: IndexMap<Box<str>, Option<T>>,
-    walk: SnapshotWalk<S>,
+    walks: Vec<WalkState<S>>,
     size_of: fn(&T) -> usize,
     bytes: usize,
 }
 
-/// A snapshot visits the cells from the last to the first. A write to a cell that it has yet to visit sets the old
-/// state aside, and moves the cell among the visited ones. So a snapshot copies only what changes during it.
-struct SnapshotWalk<S> {
-    /// The cells below this index have yet to be visited.
-    unwalked: usize,
+/// Yields each actor once, as it was when the walk began. Dropping it ends the walk.
+pub(crate) struct Walk(Arc<()>);
+
+/// A walk visits the cells from the last to the first. A write to a cell that it has yet to visit sets the old state
+/// aside. So a walk copies only what changes during it.
+struct WalkState<S> {
+    walk: Weak<()>,
+    /// By the index of the cell. It is never longer than the table.
+    unvisited: Vec<bool>,
     set_aside: Vec<(Box<str>, S)>,
 }
 
-impl<T, S> ActorTable<T, S> {
+impl<T, S: Clone> ActorTable<T, S> {
     /// An actor's size may change only within [`Self::change`].
     pub fn new(size_of: fn(&T) -> usize) -> Self {
-        let walk = SnapshotWalk { unwalked: 0, set_aside: Vec::new() };
-        Self { cells: IndexMap::new(), walk, size_of, bytes: 0 }
+        Self { cells: IndexMap::new(), walks: Vec::new(), size_of, bytes: 0 }
     }
 
     /// About what all actors take in a snapshot.
@@ -39,13 +44,17 @@ impl<T, S> ActorTable<T, S> {
         self.cells.get_mut(key)?.as_mut()
     }
 
-    /// Creates, changes or deletes an actor. `store` is called first if a snapshot still needs the old state.
+    /// Creates, changes or deletes an actor. `store` is called first if a walk still needs the old state.
     pub fn change<R>(
         &mut self,
         key: &str,
         store: impl FnOnce(&mut T) -> S,
         change: impl FnOnce(&mut Option<T>) -> R,
     ) -> R {
+        let index = self.cells.get_index_of(key);
+        if let Some(index) = index {
+            self.set_aside(index, store);
+        }
         let change = |cell: &mut Option<T>| {
             let size =
                 |cell: &Option<T>| cell.as_ref().map_or(0, |it| ITEM_BYTES + key.len() + (self.size_of)(it));
@@ -53,7 +62,7 @@ impl<T, S> ActorTable<T, S> {
             self.bytes = self.bytes + size(cell) - before;
             result
         };
-        let Some(mut index) = self.cells.get_index_of(key) else {
+        let Some(index) = index else {
             let mut cell = None;
             let result = change(&mut cell);
             if cell.is_some() {
@@ -61,23 +70,39 @@ impl<T, S> ActorTable<T, S> {
             }
             return result;
         };
-        if index < self.walk.unwalked {
-            self.walk.set_aside.extend(self.cells[index].as_mut().map(|cell| (key.into(), store(cell))));
-            self.walk.unwalked -= 1;
-            self.cells.swap_indices(index, self.walk.unwalked);
-            index = self.walk.unwalked;
-        }
         let result = change(&mut self.cells[index]);
         if self.cells[index].is_none() {
-            self.cells.swap_remove_index(index);
-            if self.cells.len() < self.cells.capacity() / 8 {
-                self.cells.shrink_to(self.cells.len() * 2);
-            }
+            self.remove(index);
         }
         result
     }
 
-    /// Gives the actors of `other` to a table that has none. A snapshot under way does not see them.
+    fn set_aside(&mut self, index: usize, store: impl FnOnce(&mut T) -> S) {
+        self.walks.retain(|state| state.walk.strong_count() > 0);
+        let needs = |state: &WalkState<S>| state.unvisited.get(index) == Some(&true);
+        if self.walks.iter().any(needs)
+            && let Some((key, Some(cell))) = self.cells.get_index_mut(index)
+        {
+            let stored = store(cell);
+            for state in self.walks.iter_mut().filter(|state| needs(state)) {
+                state.unvisited[index] = false;
+                state.set_aside.push((key.clone(), stored.clone()));
+            }
+        }
+    }
+
+    /// The last cell takes its place.
+    fn remove(&mut self, index: usize) {
+        for state in self.walks.iter_mut().filter(|state| state.unvisited.len() == self.cells.len()) {
+            state.unvisited.swap_remove(index);
+        }
+        self.cells.swap_remove_index(index);
+        if self.cells.len() < self.cells.capacity() / 8 {
+            self.cells.shrink_to(self.cells.len() * 2);
+        }
+    }
+
+    /// Gives the actors of `other` to a table that has none. A walk under way does not see them.
     pub fn absorb(&mut self, other: Self) {
         (self.cells, self.bytes) = (other.cells, other.bytes);
     }
@@ -98,15 +123,19 @@ impl<T, S> ActorTable<T, S> {
         page
     }
 
-    pub fn begin_snapshot(&mut self) {
-        self.walk = SnapshotWalk { unwalked: self.cells.len(), set_aside: Vec::new() };
+    pub fn begin_walk(&mut self) -> Walk {
+        let (walk, unvisited) = (Arc::new(()), vec![true; self.cells.len()]);
+        self.walks.retain(|state| state.walk.strong_count() > 0);
+        self.walks.push(WalkState { walk: Arc::downgrade(&walk), unvisited, set_aside: Vec::new() });
+        Walk(walk)
     }
 
-    pub fn next_in_snapshot(&mut self, store: impl FnOnce(&str, &mut T) -> S) -> Option<(Box<str>, S)> {
-        self.walk.set_aside.pop().or_else(|| {
-            self.walk.set_aside = Vec::new();
-            self.walk.unwalked = self.walk.unwalked.checked_sub(1)?;
-            let (key, cell) = self.cells.get_index_mut(self.walk.unwalked)?;
+    pub fn next_in(&mut self, walk: &Walk, store: impl FnOnce(&str, &mut T) -> S) -> Option<(Box<str>, S)> {
+        let state = self.walks.iter_mut().find(|state| state.walk.as_ptr() == Arc::as_ptr(&walk.0))?;
+        state.set_aside.pop().or_else(|| {
+            state.set_aside = Vec::new();
+            while !state.unvisited.pop()? {}
+            let (key, cell) = self.cells.get_index_mut(state.unvisited.len())?;
             Some((key.clone(), store(key, cell.as_mut()?)))
         })
     }
@@ -117,7 +146,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_snapshot_shows_each_actor_once_as_it_was_whatever_is_written_meanwhile() {
+    fn each_walk_shows_each_actor_once_as_it_was_whatever_is_written_meanwhile() {
         for seed in 0..200 {
             let mut rng = fastrand::Rng::with_seed(seed);
             let mut actors = ActorTable::<u8, u8>::new(|state| usize::from(*state));
@@ -125,18 +154,21 @@ mod tests {
                 let (key, state) = (rng.u8(..30).to_string(), (rng.u8(..4) > 0).then(|| rng.u8(..)));
                 actors.change(&key, |old| *old, |cell| *cell = state);
             };
-            (0..40).for_each(|_| write_at_random(&mut actors));
-            let expected: Vec<_> =
-                actors.page(None, 99).into_iter().map(|(key, state)| (key.into(), *state)).collect();
-
-            actors.begin_snapshot();
-            let mut seen = Vec::new();
-            while let Some(actor) = actors.next_in_snapshot(|_, state| *state) {
-                seen.push(actor);
+            let mut walks = [40, seed % 4, seed % 7].map(|writes| {
+                (0..writes).for_each(|_| write_at_random(&mut actors));
+                let page = actors.page(None, 99).into_iter();
+                let expected: Vec<_> = page.map(|(key, state)| (key.into(), *state)).collect();
+                (actors.begin_walk(), expected, Vec::new())
+            });
+            for step in 0..100 {
+                let (walk, _, seen) = &mut walks[step % 3];
+                seen.extend(actors.next_in(walk, |_, state| *state));
                 write_at_random(&mut actors);
             }
-            seen.sort();
-            assert_eq!(seen, expected, "seed {seed}");
+            for (_, expected, mut seen) in walks {
+                seen.sort();
+                assert_eq!(seen, expected, "seed {seed}");
+            }
             let bytes: usize =
                 actors.iter().map(|(key, state)| ITEM_BYTES + key.len() + usize::from(*state)).sum();
             assert_eq!(actors.bytes(), bytes);

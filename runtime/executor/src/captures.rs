@@ -1,12 +1,12 @@
-//! Copies of a shard's state that its leader holds in memory while a fork or a backup fetches them.
+//! A shard's state as it was at some moment, which its leader hands out to a fork or a backup.
 
 use std::collections::VecDeque;
 
 use bytes::Bytes;
 use momonga_base::codec;
-use momonga_model::{Error, change::Capture, error::ErrorExt, method::Reply};
+use momonga_model::{Error, ErrorCode, change::Capture, error::ErrorExt, method::Reply};
 
-use crate::snapshot_item::SnapshotItem;
+use crate::{actors::Walk, cell::StoredCell, snapshot_item::SnapshotItem};
 
 /// One more drops the oldest.
 const MAX_CAPTURES: usize = 2;
@@ -26,8 +26,9 @@ pub(crate) struct CapturedState {
     /// The entry that it was taken after.
     pub position: u64,
     pub last_used: u64,
-    /// What has not been put in a chunk yet.
+    /// What has not been put in a chunk yet: these, and then the actors that `walk` has left.
     pub items: VecDeque<SnapshotItem>,
+    pub walk: Walk,
     pub chunks_made: u32,
     /// Kept in case it is asked for again.
     pub last_chunk: Bytes,
@@ -48,7 +49,13 @@ impl Captures {
     }
 
     /// Answers one step. `position` is that of the shard's latest entry.
-    pub fn answer(&mut self, capture_id: u64, step: Capture, position: u64, unix_millis: u64) -> Reply {
+    pub fn answer(
+        &mut self,
+        capture_id: u64,
+        step: Capture,
+        (position, unix_millis): (u64, u64),
+        next_actor: impl FnMut(&Walk) -> Option<(Box<str>, StoredCell)>,
+    ) -> Reply {
         let state = self.0.iter_mut().find(|state| state.capture_id == capture_id).ok_or_else(lost)?;
         state.last_used = unix_millis;
         match step {
@@ -56,7 +63,10 @@ impl Captures {
                 Err(lost())
             }
             Capture::Confirm { .. } if state.position != position => Err(lost()),
-            Capture::Chunk { index, .. } if index == state.chunks_made => Ok(state.next_chunk()),
+            Capture::Chunk { index, .. } if index == state.chunks_made => {
+                // The actor that failed has been taken, so no repeat may go on without it.
+                state.next_chunk(next_actor).inspect_err(|_| self.0.retain(|it| it.capture_id != capture_id))
+            }
             Capture::Chunk { index, .. } if state.chunks_made.checked_sub(1) == Some(index) => {
                 Ok(state.last_chunk.clone())
             }
@@ -69,17 +79,25 @@ impl Captures {
 
 impl CapturedState {
     /// Empty once all items have been handed out.
-    fn next_chunk(&mut self) -> Bytes {
+    fn next_chunk(&mut self, mut next_actor: impl FnMut(&Walk) -> Option<(Box<str>, StoredCell)>) -> Reply {
         let mut chunk = Vec::new();
-        while chunk.len() < CHUNK_BYTES
-            && let Some(item) = self.items.pop_front()
-        {
-            codec::encode_into(&item, &mut chunk);
+        while chunk.len() < CHUNK_BYTES {
+            if let Some(item) = self.items.pop_front() {
+                codec::encode_into(&item, &mut chunk);
+                continue;
+            }
+            let Some((key, stored)) = next_actor(&self.walk) else { break };
+            if !stored.since.is_empty() {
+                let detail =
+                    format!("the state of the actor {key:?} cannot be stored, and so cannot be copied");
+                return Err(Error::new(ErrorCode::ActorPanicked, detail));
+            }
+            SnapshotItem::push_actor(&mut self.items, key, stored, CHUNK_BYTES);
         }
         self.items.shrink_to(self.items.len() * 4);
         self.chunks_made += 1;
         self.last_chunk = chunk.into();
-        self.last_chunk.clone()
+        Ok(self.last_chunk.clone())
     }
 }
 

@@ -12,6 +12,7 @@ use momonga_model::{call::CallerId, change::Placement, provenance::MethodList};
 use serde::{Deserialize, Serialize, de};
 
 use crate::{
+    actors::Walk,
     cell::StoredCell,
     groups::GroupItem,
     header::ShardHeader,
@@ -98,6 +99,7 @@ impl SnapshotItem {
 pub(crate) struct SnapshotProgress {
     /// What is left of all but the actors, as it was when the snapshot under way began.
     pub tables: Option<Box<dyn Iterator<Item = SnapshotItem> + Send>>,
+    pub walk: Option<Walk>,
     /// What is left of the latest actor.
     pub unencoded: VecDeque<SnapshotItem>,
     /// What has come so far of the actor or the module that is being loaded.

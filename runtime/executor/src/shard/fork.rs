@@ -37,30 +37,24 @@ impl Shard {
                 version: self.header.version,
                 position: self.position,
                 last_used: unix_millis,
-                items: self.freeze(code)?,
+                items: self.tables_for_fork(),
+                walk: self.actors.begin_walk(),
                 chunks_made: 0,
                 last_chunk: Default::default(),
             };
             self.captures.add(state);
         }
-        self.captures.answer(capture_id, step, self.position, unix_millis)
+        self.captures.answer(capture_id, step, (self.position, unix_millis), |walk| {
+            self.actors.next_in(walk, |key, cell| cell.store(self.identity.invoker(code, key)))
+        })
     }
 
-    /// The state as it is now, less the cached replies and any upload, which stay with the original.
-    fn freeze(&mut self, code: &Code) -> Result<VecDeque<SnapshotItem>, Error> {
+    /// The cached replies and any upload stay with the original.
+    fn tables_for_fork(&self) -> VecDeque<SnapshotItem> {
         let mut items = self.tables(CHUNK_BYTES);
         items.retain(|item| !matches!(item, SnapshotItem::Upload(_)));
         items.push_front(self.header_item());
-        for (key, cell) in self.actors.iter() {
-            let stored = cell.store(self.identity.invoker(code, key));
-            if !stored.since.is_empty() {
-                let detail =
-                    format!("the state of the actor {key:?} cannot be stored, and so cannot be copied");
-                return Err(Error::new(ErrorCode::ActorPanicked, detail));
-            }
-            SnapshotItem::push_actor(&mut items, key.into(), stored, CHUNK_BYTES);
-        }
-        Ok(items)
+        items
     }
 
     /// Takes on the uploaded state of the same shard of `source`. What that service has under way between its own

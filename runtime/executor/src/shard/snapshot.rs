@@ -22,8 +22,8 @@ impl Shard {
             let items = [self.header_item()].into_iter().chain(self.session_items());
             let records = self.idempotency.records().map(SnapshotItem::Idempotency);
             let items = items.chain(records).chain(self.tables(chunk_bytes)).chain(self.provenance_items());
-            self.snapshot = SnapshotProgress { tables: Some(Box::new(items)), ..SnapshotProgress::default() };
-            self.actors.begin_snapshot();
+            let (tables, walk) = (Box::new(items), Some(self.actors.begin_walk()));
+            self.snapshot = SnapshotProgress { tables: Some(tables), walk, ..SnapshotProgress::default() };
         }
         let mut chunk = Vec::new();
         while chunk.len() < chunk_bytes {
@@ -32,7 +32,8 @@ impl Shard {
                 continue;
             }
             let store = |key: &str, cell: &mut Cell| cell.store(self.identity.invoker(code, key));
-            let Some((key, stored)) = self.actors.next_in_snapshot(store) else {
+            let next = self.snapshot.walk.as_ref().and_then(|walk| self.actors.next_in(walk, store));
+            let Some((key, stored)) = next else {
                 self.snapshot = SnapshotProgress::default();
                 return Ok((chunk, true));
             };

@@ -80,7 +80,7 @@ struct SetItems {
     items: Vec<u8>,
 }
 
-fn one_way() -> Code {
+pub fn one_way() -> Code {
     CodeBuilder::<OneWay>::new()
         .method("set", |state, SetItems { items }| {
             (state.items, state.writes) = (items, state.writes + 1);

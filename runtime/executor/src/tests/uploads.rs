@@ -3,25 +3,52 @@
 use bytes::Bytes;
 use momonga_base::codec;
 use momonga_model::{
+    ErrorCode,
     change::{Capture, ShardChange},
+    method::Reply,
     shard_request::{AttemptId, CallResult, ShardOperation, ShardRequest},
 };
 
 use crate::{
     settings::ExecutorSettings,
     snapshot_item::SnapshotItem,
-    tests::{code::counter, harness::TestShard},
+    tests::{code::counter, harness::TestShard, state::one_way},
 };
+
+fn capture(tested: &mut TestShard, step: Capture) -> Reply {
+    let operation = ShardOperation::Capture(7, step);
+    let request =
+        ShardRequest { attempt: AttemptId { call: 0, count: 2 }, since: 0, as_read: true, operation };
+    let Ok(CallResult::Done(reply)) = tested.shard.read(&request, 0, &mut 0) else { panic!("no answer") };
+    reply
+}
+
+#[test]
+fn a_capture_holds_no_later_write() {
+    let mut tested = TestShard::new([counter()], 1, ExecutorSettings::default());
+    tested.call_key("a", "add").unwrap();
+    capture(&mut tested, Capture::Freeze { hold: false }).unwrap();
+    ["a", "b"].iter().for_each(|key| _ = tested.call_key(key, "add").unwrap());
+    let mut copy = TestShard::new([counter()], 2, ExecutorSettings::default());
+    copy.shard.load(&capture(&mut tested, Capture::Chunk { edition: 2, index: 0 }).unwrap()).unwrap();
+    assert_eq!(["a", "b"].map(|key| copy.call_key(key, "add").unwrap()), ["2", "1"]);
+}
+
+#[test]
+fn a_capture_never_goes_on_without_an_actor_that_cannot_be_stored() {
+    let mut tested = TestShard::new([one_way()], 1, ExecutorSettings::default());
+    tested.call("set", &format!(r#"{{"items": {:?}}}"#, [1; 5000])).unwrap();
+    tested.call("set", r#"{"items": []}"#).unwrap();
+    capture(&mut tested, Capture::Freeze { hold: false }).unwrap();
+    for code in [ErrorCode::ActorPanicked, ErrorCode::Overloaded] {
+        assert_eq!(capture(&mut tested, Capture::Chunk { edition: 2, index: 0 }).unwrap_err().code(), code);
+    }
+}
 
 #[test]
 fn a_capture_for_a_fork_answers_only_to_its_own_edition_and_is_not_confirmed_after_a_write() {
     let mut tested = TestShard::new([counter()], 1, ExecutorSettings::default());
-    let is_done = |tested: &mut TestShard, step| {
-        let operation = ShardOperation::Capture(7, step);
-        let request =
-            ShardRequest { attempt: AttemptId { call: 0, count: 2 }, since: 0, as_read: true, operation };
-        matches!(tested.shard.read(&request, 0, &mut 0), Ok(CallResult::Done(Ok(_))))
-    };
+    let is_done = |tested: &mut TestShard, step| capture(tested, step).is_ok();
     assert!(
         is_done(&mut tested, Capture::Freeze { hold: true })
             && is_done(&mut tested, Capture::Confirm { edition: 2 })
