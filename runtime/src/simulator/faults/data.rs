@@ -4,10 +4,14 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 use momonga_base::{
-    VirtualPeerId,
+    Format, VirtualPeerId,
     disk::{Disk, MemoryDisk},
+    frame,
 };
-use momonga_consensus::Configuration;
+use momonga_consensus::{
+    Configuration,
+    wal::{CommitNumber, Wal},
+};
 use momonga_node::Node;
 
 use crate::simulator::world::World;
@@ -92,7 +96,7 @@ impl DataFaults {
                 .rng
                 .choice(machine.files("log-"))
                 .into_iter()
-                .for_each(|file| flip_a_bit(world, victim, &file)),
+                .for_each(|it| harm_log(world, victim, &it)),
             DataFault::FlipInSnapshot => {
                 machine.damaged_snapshots.extend(snapshot.clone());
                 flip_a_bit(world, victim, &snapshot?);
@@ -109,6 +113,29 @@ impl DataFaults {
         }
         Some(stopped)
     }
+}
+
+/// Checks that the flip is found. Witnesses and majorities would mostly hide a log that is silently cut short.
+fn harm_log(world: &mut World, victim: usize, file: &str) {
+    let before = world.machines[victim].disk.bytes_mut(file).map(|it| it.to_vec()).unwrap_or_default();
+    flip_a_bit(world, victim, file);
+    let mut disk = world.machines[victim].disk.copy_files();
+    let guarded = &before[..guarded_bytes(&before)];
+    if disk.bytes_mut(file).is_ok_and(|after| !after.starts_with(guarded))
+        && Wal::open(&mut disk, u64::MAX, CommitNumber::default()).is_ok_and(|opened| opened.damage.is_none())
+    {
+        let peer = world.machines[victim].id;
+        world.observer.fail(format!("{peer} would not notice a flipped bit in a whole batch of {file}"));
+    }
+}
+
+/// The length of a segment's whole batches. In format 1, damage to the last one can look like a torn write.
+fn guarded_bytes(segment: &[u8]) -> usize {
+    let (mut start, mut end) = (0, 0);
+    while let Ok(payload) = frame::payload(&segment[end..]) {
+        (start, end) = (end, end + frame::HEADER_BYTES + payload.len());
+    }
+    if frame::format(&segment[start..]).is_ok_and(|format| format >= Format::SECOND) { end } else { start }
 }
 
 fn flip_a_bit(world: &mut World, victim: usize, file: &str) {
