@@ -139,7 +139,7 @@ impl Disk for FolderDisk {
     /// A file that has been deleted syncs as well as any, and is gone with the process.
     fn sync(&mut self, name: &str) -> io::Result<()> {
         let file = self.writable(name)?;
-        let synced = file.sync_data().and_then(|()| match file.metadata()?.nlink() {
+        let synced = file.sync_data().and_then(|()| match link_count(file)? {
             0 => Err(io::Error::new(io::ErrorKind::NotFound, "it was deleted while the peer ran")),
             _ => Ok(()),
         });
@@ -160,6 +160,18 @@ impl Disk for FolderDisk {
     fn sync_folder(&mut self) -> io::Result<()> {
         self.at("", |path| File::open(path))?.sync_all().map_err(|cause| name_file(&self.path, &cause))
     }
+}
+
+/// Asks for nothing else where it can. Once a file's times have been read, Linux has the next write update them in the
+/// file system's journal, which makes a lone client's writes an eighth slower.
+fn link_count(file: &File) -> io::Result<u64> {
+    #[cfg(target_os = "linux")]
+    if let Ok(found) =
+        rustix::fs::statx(file, "", rustix::fs::AtFlags::EMPTY_PATH, rustix::fs::StatxFlags::NLINK)
+    {
+        return Ok(found.stx_nlink.into());
+    }
+    Ok(file.metadata()?.nlink())
 }
 
 /// Also names its owner, if that may be the cause.
