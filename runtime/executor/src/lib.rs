@@ -51,6 +51,7 @@ mod timers;
 mod topics;
 mod trace;
 mod unconfirmed;
+mod upload;
 mod work;
 
 pub use momonga_sandbox::Module;

@@ -45,11 +45,11 @@ use crate::{
     quota::HOLD_BACK_FACTOR,
     sessions::ClientSessions,
     settings::ExecutorSettings,
-    shard::upload::Upload,
     snapshot_item::SnapshotProgress,
     timers::{AT_ONCE, Timers},
     topics::TopicTable,
     unconfirmed::{RanEntry, Unconfirmed},
+    upload::Upload,
 };
 
 pub(crate) struct Shard {
@@ -69,7 +69,7 @@ pub(crate) struct Shard {
     topics: TopicTable,
     installed: Option<Arc<Installed>>,
     placement: Option<Arc<Placement>>,
-    upload: Upload,
+    upload: Upload<Shard>,
     methods: MethodFit,
     unconfirmed: Unconfirmed,
 

@@ -77,9 +77,6 @@ impl Shard {
             }
             loaded => loaded?,
         };
-        // Only now: after a failure, a repeat would otherwise start with an empty state.
-        self.upload = Default::default();
-
         self.inherit_header(old.header, key);
         (self.timers, self.installed) = (old.timers, old.installed);
         self.actors.absorb(old.actors);

@@ -58,7 +58,7 @@ impl Shard {
         old: Option<&Installed>,
         options: InstallOptions,
     ) -> Result<(Arc<Module>, Conversion), Error> {
-        let new = Module::load(Bytes::from(self.upload.chunks.concat()))?;
+        let new = Module::load(Bytes::from(self.upload.chunks().concat()))?;
         let conversion = match old.filter(|old| old.module.hash != new.hash) {
             None => Conversion::default(),
             Some(old) => self

@@ -78,7 +78,7 @@ impl Shard {
             SnapshotItem::Fragment(bytes) => self.snapshot.fragments.extend_from_slice(&bytes),
             SnapshotItem::Turn(input) => self.snapshot.turns.push(input),
             SnapshotItem::Placement(placement) => self.placement = Some(placement),
-            SnapshotItem::Upload(bytes) => self.upload.chunks.push(bytes),
+            SnapshotItem::Upload(bytes) => self.upload.push(bytes),
             SnapshotItem::Provenance { format, methods, confirmed } => {
                 self.set_format(format)?;
                 self.set_methods(methods)?;
@@ -145,7 +145,7 @@ impl Shard {
         items.extend(self.groups.items().map(SnapshotItem::Group));
         items.extend(self.topics.items().into_iter().map(SnapshotItem::Topic));
         items.extend(self.placement.clone().map(SnapshotItem::Placement));
-        items.extend(self.upload.chunks.iter().cloned().map(SnapshotItem::Upload));
+        items.extend(self.upload.chunks().iter().cloned().map(SnapshotItem::Upload));
         if let Some(Installed { module, writers, allow_fork }) = self.installed.as_deref() {
             items.extend(
                 module

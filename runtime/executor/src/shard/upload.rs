@@ -15,24 +15,11 @@ use crate::{
     output::{ApplyOutput, Halt},
     shard::Shard,
     snapshot_item::SnapshotItem,
+    upload::Upload,
 };
 
 /// More than one, so that a member that has restarted during an upload catches up.
 const CHUNKS_LOADED_PER_ENTRY: usize = 4;
-
-/// What has come so far of the latest upload.
-#[derive(Default)]
-pub(super) struct Upload {
-    pub chunks: Vec<Bytes>,
-    /// The state in the first so many chunks. Loading all at the end would hold up the peer's other shards.
-    loaded: Option<(Box<Shard>, usize)>,
-}
-
-impl Upload {
-    pub fn bytes(&self) -> usize {
-        self.chunks.iter().map(Bytes::len).sum()
-    }
-}
 
 impl Shard {
     pub(super) fn apply_change(
@@ -77,30 +64,29 @@ impl Shard {
     }
 
     fn take_chunk(&mut self, index: usize, bytes: Bytes) {
-        self.upload.loaded.take_if(|(_, count)| *count > index);
-        self.upload.chunks.truncate(index);
-        self.upload.chunks.push(bytes);
+        self.upload.truncate(index);
+        self.upload.push(bytes);
         if self.awaits_state() {
             // A failure is met again, and reported, when the fork starts.
-            self.upload.loaded = self.load_more_chunks(CHUNKS_LOADED_PER_ENTRY).ok();
+            _ = self.load_chunks(CHUNKS_LOADED_PER_ENTRY);
         }
     }
 
-    /// The state that all chunks hold.
+    /// The state that all chunks hold. It ends the upload, unless it fails: a repeat would then start empty.
     pub(super) fn load_upload(&mut self) -> Result<Self, Halt> {
-        self.load_more_chunks(usize::MAX).map(|(state, _)| *state)
+        let empty = self.empty();
+        let state = std::mem::replace(self.load_chunks(usize::MAX)?, empty);
+        self.upload = Upload::default();
+        Ok(state)
     }
 
-    fn load_more_chunks(&mut self, at_most: usize) -> Result<(Box<Self>, usize), Halt> {
-        let (mut state, mut count) = self.upload.loaded.take().unwrap_or_else(|| {
-            let service = self.identity.service.clone();
-            (Box::new(Self::new(service, self.identity.shard, self.kind.clone(), self.settings)), 0)
-        });
-        for chunk in self.upload.chunks.iter().skip(count).take(at_most) {
-            state.load_with(chunk, SnapshotItem::decode_uploaded)?;
-            count += 1;
-        }
-        Ok((state, count))
+    fn load_chunks(&mut self, count: usize) -> Result<&mut Self, Halt> {
+        let empty = self.empty();
+        self.upload.load(count, empty, |state, chunk| state.load_with(chunk, SnapshotItem::decode_uploaded))
+    }
+
+    fn empty(&self) -> Self {
+        Self::new(self.identity.service.clone(), self.identity.shard, self.kind.clone(), self.settings)
     }
 
     /// Fails if the shard cannot take calls yet.
