@@ -175,7 +175,8 @@ impl Nemesis {
             )?,
             Lose => hosts.drop_packets(victim, others, "numgen random mod 100 < 15")?,
             FillDisk => match io::copy(
-                &mut io::repeat(1).take(SMALL_DISK_BYTES as u64),
+                // More than fits, since the disk is empty just after a wipe.
+                &mut io::repeat(1).take(2 * SMALL_DISK_BYTES as u64),
                 &mut File::create(self.filler_file())?,
             ) {
                 Err(cause) if cause.kind() == io::ErrorKind::StorageFull => {}
