@@ -72,10 +72,12 @@ impl HostedReplica {
     fn take_testimony(&mut self, env: &mut ReplicaEnv, resources: &ReplicaResources) -> bool {
         let entries = self.applier.unconfirmed.entries();
         let Some(run) = entries.iter().find_map(|entry| entry.author.acknowledger) else { return false };
-        // Digests are logged in order, and nobody has told the outcomes of these.
-        let untold = entries.iter().take_while(|entry| entry.author.acknowledger.is_none());
-        let mut digests = Vec::from_iter(untold.map(|entry| entry.digests.clone()));
-        if digests.is_empty() && self.witness().is_some() {
+        let mut digests = Vec::new();
+        if entries.front().is_some_and(|entry| entry.author.acknowledger.is_none()) {
+            // Every later reply has waited for this entry's digests, so nobody has been told one. A testimony would
+            // rest on the witness's outcome of it, and no build could run a log with both.
+            digests.extend(entries.iter().map(|entry| entry.digests.clone()));
+        } else if self.witness().is_some() {
             let Some(Testimony { acknowledged, .. }) = self.testimony_of(env, resources, run.peer) else {
                 // Even with one build, an actor that is not deterministic may have told another outcome.
                 return self.live_members(env.network).any(|peer| peer == run.peer)
