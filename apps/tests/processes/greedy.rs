@@ -3,6 +3,7 @@
 use std::{
     io::{BufRead, BufReader, Write},
     net::TcpStream,
+    thread,
 };
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -43,6 +44,26 @@ fn subscribers_that_never_read_cost_the_others_nothing() {
         assert_eq!(peer.request("POST /v1/topics/news", &message).status, 202);
         assert!(quick.next().unwrap() == format!("data: {message}"), "message {number}");
         assert_eq!(peer.call("store/key/get", "")["version"], 1);
+    }
+}
+
+#[test]
+fn calls_go_on_while_thousands_of_subscribers_get_messages_at_full_rate() {
+    allow_many_connections();
+    let (peer, message) = (LoggedPeer::lone(|_| {}), format!(r#""{}""#, "x".repeat(98)));
+    let subscribers = Vec::from_iter((0..2000).map(|_| subscribe(&peer)));
+    thread::scope(|scope| {
+        let calls = scope.spawn(|| {
+            for number in 1..=30 {
+                assert_eq!(peer.call("store/key/put", r#"{"value": 0}"#), number);
+            }
+        });
+        while !calls.is_finished() {
+            assert_eq!(peer.request("POST /v1/topics/news", &message).status, 202);
+        }
+    });
+    for subscriber in subscribers {
+        assert!(subscriber.lines().any(|line| line.unwrap() == format!("data: {message}")));
     }
 }
 

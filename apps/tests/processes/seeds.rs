@@ -22,13 +22,6 @@ fn a_seed_replays_exactly_with_or_without_its_trace() {
     assert!(trace.lines().last().unwrap().starts_with(run(&[" 1\r\n"]).lines().last().unwrap()));
 }
 
-/// A leader of another build finds an entry whose reply was held, and behind it one whose digests are in a file.
-#[test]
-fn a_new_leader_does_not_mix_its_own_outcomes_with_a_testimony() {
-    let report = outcome(&mut momonga(&["simulate", "--seed", "753"])).unwrap();
-    assert!(report.contains("seed 753 passed"), "{report}");
-}
-
 #[test]
 fn an_empty_range_is_refused() {
     assert!(

@@ -235,3 +235,33 @@ impl Drop for FeedReader {
         self.feed.move_reader(&mut lock(&self.feed.backlog), Some(self.position), None);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn another_task_waits_for_only_a_few_of_many_readers() {
+        let (feeds, backlog, news) = (Arc::default(), Mutex::default(), watch::Sender::new(false));
+        let pump = tokio::spawn(async {}).abort_handle();
+        let (feed, served) = (
+            Arc::new(Feed { feeds, topic: String::new(), backlog, news, pump }),
+            Arc::new(AtomicUsize::new(0)),
+        );
+        for _ in 0..2000 {
+            let (mut reader, served) = (FeedReader::new(feed.clone()), served.clone());
+            tokio::spawn(async move { reader.next().await.map(|_| served.fetch_add(1, Relaxed)) });
+        }
+        feed.push("event".into());
+        let other_task = async move {
+            let (mut before, mut longest_wait) = (0, 0);
+            while before < 2000 {
+                yield_now().await;
+                let now = served.load(Relaxed);
+                (before, longest_wait) = (now, longest_wait.max(now - before));
+            }
+            longest_wait
+        };
+        assert!(tokio::spawn(other_task).await.unwrap() < 50);
+    }
+}

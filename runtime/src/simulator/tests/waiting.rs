@@ -1,6 +1,9 @@
 //! All members end at once, and come back with another program.
 
-use momonga_model::{Applied, ErrorCode, State, shard_request::ShardOperation};
+use std::time::Duration;
+
+use momonga_consensus::Entry;
+use momonga_model::{Applied, ErrorCode, State, entry, shard_request::ShardOperation};
 use momonga_node::NodeRequest;
 
 use crate::simulator::{
@@ -121,5 +124,45 @@ fn a_leader_whose_build_is_alone_replies_only_once_the_log_has_the_outcome() {
     world.await_shard(|it| it.warning.as_ref().is_some_and(|it| it.contains("earlier program")));
     world.redeploy(&[second], &first(0), Stop::Kill);
     assert_eq!(world.items(), [1, 1]);
+    assert_invariants(world);
+}
+
+/// Whether the member's log ends with an entry that may be answered early, just behind one whose reply is held.
+fn ends_with_early_after_held(world: &World, member: usize) -> bool {
+    let log = world.replica(member).log();
+    let describe = |logged: &Entry| {
+        let Entry::Data(bytes) = logged else { return None };
+        let (data, trailer) = entry::decode(bytes).ok()?;
+        let trailer = trailer.filter(|_| !data.writes.is_empty())?;
+        Some((trailer.author.acknowledger.is_some(), trailer.digests.is_empty()))
+    };
+    let last = log.entries(log.start().max(log.end().saturating_sub(2)), log.end());
+    matches!(Vec::from_iter(last.map(describe))[..], [Some((false, _)), Some((true, true))])
+}
+
+#[test]
+fn a_new_leader_does_not_mix_its_own_outcome_of_a_held_entry_with_a_testimony_for_the_next() {
+    let mut world = first_serving(3, 3);
+    let [leader, second, third] = world.members(SERVICE)[..] else { unreachable!() };
+    for (rebuilds, follower) in [(0, second), (1, third)] {
+        world.redeploy(&[follower], &rebuilt_changed_helper(rebuilds), Stop::Graceful);
+        world.await_shard(|it| it.state == State::Healthy);
+    }
+    // While its actors stand still, the leader has no digests to log.
+    let resumes = world.now + seconds(2);
+    world.machines[leader].process.as_mut().unwrap().busy_until = resumes;
+    world.submit(leader, request(append(0, 1)));
+    world.run_for(Duration::from_millis(50));
+    world.redeploy(&[third], &first(0), Stop::Kill);
+    world.run_for(seconds(1));
+    world.submit(leader, request(append(0, 1)));
+    world.run_for(resumes - world.now - Duration::from_millis(1));
+    assert!([leader, second].iter().all(|member| ends_with_early_after_held(&world, *member)));
+
+    // Its file gets the digests of both, and it is killed before it can log them.
+    world.run_until(|world| world.machines[leader].process.as_ref().unwrap().tasks.is_empty());
+    world.wipe(third);
+    world.redeploy(&[leader], &changed_helper(), Stop::Kill);
+    assert_eq!(world.items(), [1, 10, 10]);
     assert_invariants(world);
 }
