@@ -13,7 +13,7 @@ use clap::{
     builder::BoolishValueParser,
 };
 pub(crate) use remote::RemoteArgs;
-use values::{announce_interval, between, duration, number, plannable, range};
+use values::{announce_interval, between, duration, number, plannable, range, size};
 
 /// Actors that outlive the machines under them
 #[derive(Parser)]
@@ -242,6 +242,9 @@ pub(crate) struct StartArgs {
     /// How long a member may be silent before it is replaced
     #[arg(long, env = "MOMONGA_REPLACE_AFTER", value_name = "DURATION", default_value = "10s", value_parser = duration)]
     pub replace_after: Duration,
+    /// The most of actors' states to keep in memory, such as 512MiB [default: a quarter of the machine's or the cgroup's]
+    #[arg(long, env = "MOMONGA_MEMORY", value_name = "SIZE", value_parser = size)]
+    pub memory: Option<u64>,
     /// Serve a BitTorrent tracker here, over HTTP and UDP
     #[arg(long, env = "MOMONGA_TRACKER", value_name = "HOST:PORT")]
     pub tracker: Option<String>,

@@ -73,6 +73,7 @@ fn options(arguments: StartArgs, kinds: Kinds) -> Result<PeerOptions, Failure> {
         (arguments.require_token, arguments.tls_cert, arguments.tls_key);
     options.contacts = arguments.contact.into_iter().filter(|text| !text.trim().is_empty()).collect();
     (options.replace_after, options.relay) = (arguments.replace_after, arguments.relay);
+    options.memory = arguments.memory;
     Ok(options)
 }
 

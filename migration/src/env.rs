@@ -1,10 +1,12 @@
 //! What a [`crate::Migration`] reads in one step, and the actions that it answers with.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use fastrand::Rng;
-use momonga_base::{Contact, PeerId, SnapshotId, Time, Zone, disk::DiskOperation};
+use momonga_base::{Contact, Format, PeerId, SnapshotId, Time, Zone, disk::DiskOperation, frame};
 use momonga_consensus::{Replica, wal::Wal};
+use momonga_store::{FileRegistry, Job, Manifest, StoreTuning};
+use serde::Serialize;
 
 use crate::{choice::Candidate, detector::Detector, message::Message, pacer::Pacer, probation::Probation};
 
@@ -18,15 +20,35 @@ pub struct MigrationEnv<'a> {
     pub code: CodeLimits,
     pub replica: &'a mut Replica,
     pub wal: &'a mut Wal,
+    pub store: &'a mut StoreResources,
+    /// Returns whether the disk has room for so many more bytes, and if so, counts on them.
+    pub reserve_room: &'a mut dyn FnMut(u64) -> bool,
     pub detector: &'a Detector,
     /// Where a peer is now, given an earlier contact.
     pub zone_of: &'a dyn Fn(&Contact) -> Zone,
+    /// The latest that is known of a peer.
+    pub contact_of: &'a dyn Fn(PeerId) -> Option<Contact>,
     pub pacer: &'a mut Pacer,
     pub probation: &'a Probation,
     /// The peer's latest sample, unless that is too old.
     pub recent_sample: &'a mut [Candidate],
     pub rng: &'a mut Rng,
     pub actions: &'a mut Vec<Action>,
+}
+
+/// What the replicas of a peer share for their files in the store.
+#[derive(Default)]
+pub struct StoreResources {
+    pub tuning: StoreTuning,
+    pub registry: FileRegistry,
+    /// Each merge under way has a clone.
+    pub(crate) merges: Arc<()>,
+}
+
+impl StoreResources {
+    pub fn new(tuning: StoreTuning, registry: FileRegistry) -> Self {
+        Self { tuning, registry, merges: Arc::default() }
+    }
 }
 
 /// What follows if the replica's program may not be the one that ran its log. By default, nothing does.
@@ -36,6 +58,8 @@ pub struct CodeLimits {
     pub is_standby: bool,
     /// To go on, it needs a snapshot at this position or later.
     pub wanted_snapshot: Option<u64>,
+    /// Its snapshot may hold wrong outcomes, so it must fetch every record.
+    pub distrusts_snapshot: bool,
     /// The log since the snapshot may have to be run again.
     pub keeps_log: bool,
     /// As leader: no member may be replaced or removed, since any may be the one that knows the outcomes.
@@ -47,6 +71,24 @@ pub struct CodeLimits {
 impl MigrationEnv<'_> {
     pub(crate) fn send(&mut self, to: PeerId, message: Message) {
         self.actions.push(Action::Send { to, message });
+    }
+
+    pub(crate) fn perform(&mut self, operation: DiskOperation, purpose: DiskPurposeKind) {
+        self.actions.push(Action::Disk { operation, purpose: DiskPurpose(purpose) });
+    }
+
+    /// Durably puts one frame in place of any file of this name.
+    pub(crate) fn write_file(&mut self, file: String, value: &impl Serialize, purpose: DiskPurposeKind) {
+        let bytes = frame::encode_in(Format::SECOND, value).into();
+        self.perform(DiskOperation::Draft { file, first: true, last: true, bytes }, purpose);
+    }
+
+    pub(crate) fn remove_file(&mut self, file: String) {
+        self.perform(DiskOperation::Remove { file }, DiskPurposeKind::Unwatched);
+    }
+
+    pub(crate) fn start_job(&mut self, job: Job, purpose: JobPurposeKind) {
+        self.actions.push(Action::Job { job, purpose: JobPurpose(purpose) });
     }
 
     /// The least position of a snapshot that the replica needs, although its log is not behind.
@@ -78,15 +120,25 @@ pub enum Action {
         operation: DiskOperation,
         purpose: DiskPurpose,
     },
+    /// Perform this in order with the operations, and report it by [`crate::Migration::handle_job`].
+    Job {
+        job: Job,
+        purpose: JobPurpose,
+    },
+    /// The files of the current snapshot have changed.
+    UseManifest(Arc<Manifest>),
     /// Find some peers, and report them by [`crate::Migration::handle_sample`].
     Sample,
     /// Call [`crate::Migration::begin_checkpoint`].
     Checkpoint,
-    /// Encode the next chunk of the state, and report it by [`crate::Migration::handle_encoded`].
-    Encode {
+    /// Take steps of a snapshot until one yields something, and report that by [`crate::Migration::handle_flush`] or
+    /// [`crate::Migration::handle_encoded`].
+    BeginSnapshot {
         snapshot: SnapshotId,
-        first: bool,
+        frees_memory: bool,
     },
+    /// The same for one that has begun.
+    ContinueSnapshot(SnapshotId),
     /// Nobody answers for this virtual peer: ask the directory whether it should exist.
     AskDirectory,
     /// The leader is replacing this member, as it asked.
@@ -104,5 +156,18 @@ pub(crate) enum DiskPurposeKind {
     WriteOwn(SnapshotId),
     WriteFetched,
     ReadFor { peer: PeerId, snapshot: SnapshotId, offset: u64 },
-    Remove,
+    WriteMergedManifest,
+    Unwatched,
+}
+
+/// Why a job of the store was asked for. It comes back with the result.
+#[derive(Clone, Copy, Debug)]
+pub struct JobPurpose(pub(crate) JobPurposeKind);
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum JobPurposeKind {
+    Flush(SnapshotId),
+    Merge,
+    ReadFor(PeerId),
+    WriteFetched,
 }

@@ -1,19 +1,21 @@
 //! Brings a replica that is behind up to date from another: a snapshot if need be, then the log.
 //!
-//! The receiver asks for one chunk at a time, so it sets the pace, and a transfer resumes from the
-//! last chunk stored after any loss.
+//! The receiver asks for one batch of records or one chunk at a time. So it sets the pace, and a transfer resumes from
+//! the last one stored after any loss.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use momonga_base::{Backoff, PeerId, SnapshotId, Time, disk::DiskOperation, planted};
 use momonga_consensus::Entry;
+use momonga_store::{JobResult, Manifest, PartialCopy, RecordBatch};
 
 use crate::{
-    env::{Action, DiskPurpose, DiskPurposeKind, MigrationEnv},
+    env::{Action, DiskPurposeKind, MigrationEnv},
     message::Message,
+    record_fetcher::RecordFetcher,
     snapshot::{Snapshot, SnapshotChunk},
-    store,
+    snapshot_files,
 };
 
 /// Long, because on a slow link a question asked again only sends the same megabyte again. A known loss
@@ -24,8 +26,10 @@ const MAX_ASKS: u32 = 3;
 /// A replica without a sound snapshot turns to another member this often, until one has one to give.
 const NEW_SOURCE_INTERVAL: Duration = Duration::from_millis(300);
 
-#[derive(Default)]
 pub(crate) struct Fetcher {
+    pub records: RecordFetcher,
+    /// A source has had no snapshot as late as the records so far, so any will do.
+    takes_any_snapshot: bool,
     fetch: Option<Fetch>,
     /// Another peer that has said that it is ahead, in case the source fails.
     fallback: Option<PeerId>,
@@ -46,8 +50,15 @@ struct Fetch {
 struct PartialSnapshot {
     id: SnapshotId,
     offset: u64,
-    /// A chunk is on its way to the disk. For the last one, this holds what it completes.
-    writing: Option<Option<Snapshot>>,
+    writing: Option<Writing>,
+}
+
+/// What is on its way to the disk.
+enum Writing {
+    Chunk,
+    /// With the write of the last chunk, which has to wait for it.
+    Manifest(Snapshot, DiskOperation),
+    LastChunk(Snapshot),
 }
 
 impl Fetch {
@@ -57,6 +68,21 @@ impl Fetch {
 }
 
 impl Fetcher {
+    pub fn new(copy: Option<PartialCopy>) -> Self {
+        let (fetch, fallback, partial, next_source_due) = Default::default();
+        let records = RecordFetcher::new(copy);
+        Self {
+            records,
+            takes_any_snapshot: false,
+            fetch,
+            fallback,
+            partial,
+            fetched_bytes: 0,
+            caught_up: false,
+            next_source_due,
+        }
+    }
+
     pub fn is_idle(&self) -> bool {
         self.fetch.is_none() && !self.is_writing()
     }
@@ -93,6 +119,12 @@ impl Fetcher {
         }
     }
 
+    pub fn handle_unavailable(&mut self, now: Time, source: PeerId) {
+        self.takes_any_snapshot |=
+            self.fetch.as_ref().is_some_and(|it| it.source == source && !it.in_snapshot);
+        self.give_up_on(now, source);
+    }
+
     pub fn handle_entries(
         &mut self,
         env: &mut MigrationEnv,
@@ -116,16 +148,33 @@ impl Fetcher {
         }
     }
 
-    pub fn handle_offer(&mut self, env: &mut MigrationEnv, source: PeerId, id: SnapshotId) {
+    /// Returns whether it is taken up.
+    pub fn handle_offer(&mut self, env: &mut MigrationEnv, source: PeerId, id: SnapshotId) -> bool {
         let expected = self.fetch.as_ref().is_some_and(|fetch| fetch.source == source && !fetch.in_snapshot);
         if !expected || self.is_writing() || !env.needs_snapshot_at(id.position) {
-            return;
+            return false;
         }
         if let Some(other) = self.partial.take_if(|partial| partial.id != id) {
-            store::discard(env, other.id);
+            snapshot_files::discard(env, other.id);
         }
         self.partial.get_or_insert(PartialSnapshot { id, offset: 0, writing: None });
-        self.fetch = Some(Fetch::new(env.now, source, true));
+        (self.fetch, self.takes_any_snapshot) = (Some(Fetch::new(env.now, source, true)), false);
+        true
+    }
+
+    pub fn handle_records(&mut self, env: &mut MigrationEnv, id: SnapshotId, batch: RecordBatch) {
+        let bytes = batch.bytes() as u64;
+        if self.partial().is_some_and(|partial| partial == id) && self.records.handle_records(env, id, batch)
+        {
+            self.fetched_bytes += bytes;
+        }
+    }
+
+    pub fn handle_job(&mut self, env: &mut MigrationEnv, result: Option<JobResult>) {
+        if let Some(fetch) = self.fetch.as_mut().filter(|_| result.is_some()) {
+            *fetch = Fetch::new(env.now, fetch.source, fetch.in_snapshot);
+        }
+        self.records.handle_job(env, result);
     }
 
     pub fn handle_chunk(&mut self, env: &mut MigrationEnv, id: SnapshotId, offset: u64, frame: Bytes) {
@@ -140,20 +189,24 @@ impl Fetcher {
         if planted("vote-before-holding-the-snapshot") {
             env.replica.install(env.now, id.position, &chunk.configuration);
         }
+        let manifest = if chunk.has_files && chunk.last {
+            self.records.manifest(env, id)
+        } else {
+            Some(Manifest::default())
+        };
+        let Some(manifest) = manifest.map(Arc::new) else { return };
         partial.offset += frame.len() as u64;
         self.fetched_bytes += frame.len() as u64;
-        partial.writing = Some(chunk.last.then_some(Snapshot {
-            id,
-            configuration: chunk.configuration,
-            bytes: partial.offset,
-        }));
-        let operation = DiskOperation::Draft {
-            file: store::file_name(env, id),
-            first: offset == 0,
-            last: chunk.last,
-            bytes: frame,
-        };
-        env.actions.push(Action::Disk { operation, purpose: DiskPurpose(DiskPurposeKind::WriteFetched) });
+        let (file, last) = (snapshot_files::file_name(env, id), chunk.last);
+        let operation = DiskOperation::Draft { file, first: offset == 0, last, bytes: frame };
+        let snapshot = Snapshot { id, configuration: chunk.configuration, bytes: partial.offset, manifest };
+        partial.writing = Some(if last && chunk.has_files {
+            snapshot_files::write_manifest(env, id, &snapshot.manifest, DiskPurposeKind::WriteFetched);
+            Writing::Manifest(snapshot, operation)
+        } else {
+            env.perform(operation, DiskPurposeKind::WriteFetched);
+            if last { Writing::LastChunk(snapshot) } else { Writing::Chunk }
+        });
     }
 
     pub fn partial_bytes(&self) -> u64 {
@@ -161,17 +214,27 @@ impl Fetcher {
     }
 
     pub fn discard_partial(&mut self, env: &mut MigrationEnv) {
-        self.partial.take().into_iter().for_each(|partial| store::discard(env, partial.id));
+        self.partial.take().into_iter().for_each(|partial| snapshot_files::discard(env, partial.id));
     }
 
     /// Returns the snapshot once its last chunk is durable.
-    pub fn handle_written(&mut self, now: Time) -> Option<Snapshot> {
-        let finished = self.partial.as_mut()?.writing.take()?;
+    pub fn handle_written(&mut self, env: &mut MigrationEnv) -> Option<Snapshot> {
+        let partial = self.partial.as_mut()?;
+        let finished = match partial.writing.take()? {
+            Writing::Chunk => None,
+            Writing::Manifest(snapshot, last_chunk) => {
+                env.perform(last_chunk, DiskPurposeKind::WriteFetched);
+                partial.writing = Some(Writing::LastChunk(snapshot));
+                return None;
+            }
+            Writing::LastChunk(snapshot) => Some(snapshot),
+        };
         if finished.is_some() {
             self.partial = None;
+            self.records.discard(env);
         }
         if let Some(fetch) = &mut self.fetch {
-            *fetch = Fetch::new(now, fetch.source, fetch.in_snapshot && finished.is_none());
+            *fetch = Fetch::new(env.now, fetch.source, fetch.in_snapshot && finished.is_none());
         }
         finished
     }
@@ -183,7 +246,7 @@ impl Fetcher {
         }
         let decided = env.replica.log().decided();
         if let Some(overtaken) = self.partial.take_if(|partial| !env.needs_snapshot_at(partial.id.position)) {
-            store::discard(env, overtaken.id);
+            snapshot_files::discard(env, overtaken.id);
         }
         if env.is_state_lost {
             if self.fetch.is_none() && !self.pick_source(env) {
@@ -192,6 +255,9 @@ impl Fetcher {
         } else if env.replica.leader().is_some() && env.wanted_snapshot().is_none() {
             // Paxos has taken over, and fetching more would put this member out of step again.
             (self.fetch, self.fallback) = (None, None);
+            if !env.code.is_standby {
+                self.records.discard(env);
+            }
         }
         let fetch = self.fetch.as_mut()?;
         let (source, is_due) = (fetch.source, fetch.pace.fire(env.now));
@@ -201,11 +267,14 @@ impl Fetcher {
         }
         if is_due {
             fetch.asks += 1;
-            let ask = match self.partial.as_ref().filter(|_| fetch.in_snapshot) {
-                Some(partial) => Message::WantChunk { snapshot: partial.id, offset: partial.offset },
-                None => env
-                    .wanted_snapshot()
-                    .map_or(Message::Fetch { from: decided }, |least| Message::WantSnapshot { least }),
+            let resumable = if self.takes_any_snapshot { 0 } else { self.records.least_position() };
+            let ask = match (self.partial.as_ref().filter(|_| fetch.in_snapshot), env.wanted_snapshot()) {
+                (Some(&PartialSnapshot { id, offset, .. }), _) => match self.records.next_request(id) {
+                    Some(request) => Message::WantRecords(id, Box::new(request)),
+                    None => Message::WantChunk { snapshot: id, offset },
+                },
+                (None, None) if resumable <= decided => Message::Fetch { from: decided },
+                (None, least) => Message::WantSnapshot { least: least.unwrap_or(0).max(resumable) },
             };
             fetch.in_snapshot &= self.partial.is_some();
             env.send(source, ask);
@@ -235,6 +304,6 @@ impl Fetcher {
     }
 
     fn is_writing(&self) -> bool {
-        self.partial.as_ref().is_some_and(|partial| partial.writing.is_some())
+        self.records.is_writing() || self.partial.as_ref().is_some_and(|partial| partial.writing.is_some())
     }
 }

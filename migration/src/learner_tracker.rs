@@ -33,7 +33,7 @@ pub(crate) enum LearnerPurpose {
 
 pub(crate) struct LearnerTracker {
     pub contact: Contact,
-    purpose: LearnerPurpose,
+    pub purpose: LearnerPurpose,
     /// The epoch that the index in `purpose` refers to.
     epoch: u64,
     attempt: u64,

@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use momonga_base::{Contact, SnapshotId};
 use momonga_consensus::{Entry, ReplicaId};
+use momonga_store::{Manifest, RecordBatch, RecordRequest};
 use serde::{Deserialize, Serialize};
 
 /// A message about one virtual peer. All of them may be lost, and are repeated by whoever asks.
@@ -66,6 +67,18 @@ pub enum Message {
     RequestReplacement(ReplacementRequest),
     /// From the leader, for as long as it works on that.
     Replacing,
+
+    /// From format 2: as [`Message::Offer`], for a snapshot that rests on files. With the outline of its manifest.
+    OfferWithFiles(SnapshotId, Box<Manifest>),
+    WantRecords(SnapshotId, Box<RecordRequest>),
+    Records(SnapshotId, Box<RecordBatch>),
+    /// As [`Message::MayLeave`], from a learner whose transfer was cut short after so many bytes.
+    MayResume {
+        replica_ids: Vec<ReplicaId>,
+        epoch: u64,
+        request_id: u64,
+        copied_bytes: u64,
+    },
 }
 
 /// A working member's request to the leader: "replace me by one of these peers".
@@ -83,16 +96,17 @@ pub struct ReplacementRequest {
 impl Message {
     /// Whether it belongs on the connection for bulk data.
     pub fn is_bulk(&self) -> bool {
-        matches!(self, Self::Entries { .. } | Self::Chunk { .. })
+        matches!(self, Self::Entries { .. } | Self::Chunk { .. } | Self::Records(..))
     }
 
     /// What a peer that has no replica, and makes none, answers.
     pub fn refusal(&self) -> Option<Self> {
         match self {
             Self::Invite { attempt, .. } => Some(Self::Decline { attempt: *attempt }),
-            Self::Fetch { .. } | Self::WantChunk { .. } | Self::WantSnapshot { .. } => {
-                Some(Self::Unavailable)
-            }
+            Self::Fetch { .. }
+            | Self::WantChunk { .. }
+            | Self::WantSnapshot { .. }
+            | Self::WantRecords(..) => Some(Self::Unavailable),
             _ => None,
         }
     }

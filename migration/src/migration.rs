@@ -1,28 +1,29 @@
 //! Joins the parts of migration for one replica of one virtual peer.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
 use momonga_base::{PeerId, ReplicaCount, SnapshotId, Time};
-use momonga_consensus::{Configuration, Replica};
+use momonga_consensus::Replica;
+use momonga_store::{FileId, Flush, JobResult};
 
 use crate::{
     choice::Candidate,
-    env::{Action, DiskPurpose, DiskPurposeKind, MigrationEnv},
+    env::{Action, DiskPurpose, DiskPurposeKind, JobPurpose, JobPurposeKind, MigrationEnv},
     fetcher::Fetcher,
     learner::Learner,
+    merger::Merger,
     message::Message,
     repair::Repair,
     retirement::Retirement,
     snapshot::{ChunkError, FoundSnapshots, Snapshot, SnapshotChunk},
+    snapshot_files::{self, CheckpointRequest, SnapshotFiles},
     source::Source,
-    store::{self, SnapshotStore},
     throttle::CatchUpThrottle,
 };
 
 /// After any `handle_*` call and any change to the replica, advance the replica and then this.
 pub struct Migration {
-    store: SnapshotStore,
+    snapshots: SnapshotFiles,
+    merger: Merger,
     source: Source,
     fetcher: Fetcher,
     repair: Repair,
@@ -32,11 +33,12 @@ pub struct Migration {
 }
 
 impl Migration {
-    pub fn new(size: ReplicaCount, snapshots: FoundSnapshots) -> Self {
+    pub fn new(size: ReplicaCount, found: FoundSnapshots) -> Self {
         Self {
-            store: SnapshotStore::new(snapshots),
+            snapshots: SnapshotFiles::new(found.sound, found.damaged, found.unlisted),
+            merger: Merger::default(),
             source: Source::default(),
-            fetcher: Fetcher::default(),
+            fetcher: Fetcher::new(found.copy),
             repair: Repair::new(size),
             learner: Learner::default(),
             retirement: Retirement::default(),
@@ -46,7 +48,7 @@ impl Migration {
 
     /// The newest snapshot. If it is ahead of the state in memory, load it: the log before it is gone.
     pub fn snapshot(&self) -> Option<&Snapshot> {
-        self.store.current()
+        self.snapshots.current()
     }
 
     /// As leader: how many more bytes may be logged now, if a learner's pace sets a limit.
@@ -56,7 +58,7 @@ impl Migration {
 
     /// Whether nothing here waits for the log, the disk or another peer.
     pub fn is_idle(&self) -> bool {
-        !self.store.is_writing()
+        !self.snapshots.is_writing()
             && !self.has_learner()
             && self.learner.is_idle()
             && self.retirement.is_idle()
@@ -87,12 +89,26 @@ impl Migration {
     }
 
     pub fn is_checkpointing(&self) -> bool {
-        self.store.is_writing()
+        self.snapshots.is_writing()
+    }
+
+    /// Whether the snapshot under way is writing memtables to files.
+    pub fn is_flushing(&self) -> bool {
+        self.snapshots.is_flushing()
+    }
+
+    pub fn is_taking(&self, snapshot: SnapshotId) -> bool {
+        self.snapshots.draft().is_some_and(|draft| draft.id == snapshot)
     }
 
     /// How much of the snapshot under way has gone to the disk.
     pub fn drafted_bytes(&self) -> Option<u64> {
-        self.store.draft().map(|draft| draft.bytes)
+        self.snapshots.draft().map(|draft| draft.bytes)
+    }
+
+    /// Of the records that a transfer has copied so far.
+    pub fn copied_bytes(&self) -> u64 {
+        self.fetcher.records.copied_bytes()
     }
 
     pub fn fetched_draft_bytes(&self) -> u64 {
@@ -116,22 +132,31 @@ impl Migration {
             }
             Message::Decline { .. } => self.repair.give_up_on(env, from),
             Message::Fetch { from: position } => {
-                self.throttle.note_entries_sent(self.source.handle_fetch(env, &self.store, from, position));
+                self.throttle.note_sent(self.source.handle_fetch(env, &self.snapshots, from, position));
             }
             Message::Entries { from: position, entries, more } => {
                 self.fetcher.handle_entries(env, from, position, &entries, more);
             }
-            Message::Offer(snapshot) => self.fetcher.handle_offer(env, from, snapshot),
+            Message::Offer(snapshot) => _ = self.fetcher.handle_offer(env, from, snapshot),
+            Message::OfferWithFiles(snapshot, outline) => {
+                if self.fetcher.handle_offer(env, from, snapshot) {
+                    self.fetcher.records.begin(env, &self.snapshots, snapshot, outline.outline());
+                }
+            }
+            Message::WantRecords(snapshot, request) => {
+                self.source.handle_want_records(env, &self.snapshots, (from, snapshot), *request)
+            }
+            Message::Records(snapshot, batch) => self.fetcher.handle_records(env, snapshot, *batch),
             Message::WantSnapshot { least } => {
-                self.source.handle_want_snapshot(env, &self.store, from, least)
+                self.source.handle_want_snapshot(env, &self.snapshots, from, least)
             }
             Message::WantChunk { snapshot, offset } => {
-                self.source.handle_want_chunk(env, &self.store, from, snapshot, offset);
+                self.source.handle_want_chunk(env, &self.snapshots, from, snapshot, offset);
             }
             Message::Chunk { snapshot, offset, frame } => {
                 self.fetcher.handle_chunk(env, snapshot, offset, frame)
             }
-            Message::Unavailable => self.fetcher.give_up_on(env.now, from),
+            Message::Unavailable => self.fetcher.handle_unavailable(env.now, from),
             Message::MayLeave { replica_ids, epoch, request_id } => {
                 if let Some(replica_id) =
                     replica_ids.first().filter(|_| epoch < env.replica.configuration().epoch)
@@ -139,6 +164,10 @@ impl Migration {
                     env.replica.announce_epoch(from, *replica_id);
                 }
                 self.retirement.handle_question(env, from, &replica_ids, request_id);
+            }
+            Message::MayResume { replica_ids, epoch, request_id, copied_bytes } => {
+                self.repair.handle_former_learner(env, from, copied_bytes);
+                self.handle(env, from, Message::MayLeave { replica_ids, epoch, request_id });
             }
             Message::Release { request_id } => self.retirement.handle_release(env, request_id),
             Message::RequestReplacement(request) => {
@@ -149,7 +178,7 @@ impl Migration {
     }
 
     pub fn handle_sample(&mut self, env: &mut MigrationEnv, sample: &mut [Candidate]) {
-        self.repair.handle_sample(env, sample, self.store.bytes());
+        self.repair.handle_sample(env, sample, self.snapshots.state_bytes());
     }
 
     pub fn handle_link_down(&mut self, env: &mut MigrationEnv, peer: PeerId) {
@@ -161,19 +190,13 @@ impl Migration {
         self.fetcher.recheck(now, peer)
     }
 
-    /// Starts a snapshot of the state as it is at `position`, which lies in the given epoch.
-    pub fn begin_checkpoint(
-        &mut self,
-        env: &mut MigrationEnv,
-        position: u64,
-        configuration: Arc<Configuration>,
-    ) {
-        self.store.begin_checkpoint(env, position, configuration);
+    pub fn begin_checkpoint(&mut self, env: &mut MigrationEnv, request: CheckpointRequest) {
+        self.snapshots.begin_checkpoint(env, request);
     }
 
     /// Frees the write-ahead log up to the current snapshot, by writing out all that follows it.
     pub fn write_checkpoint_record(&mut self, env: &mut MigrationEnv) {
-        self.store.write_checkpoint_record(env);
+        self.snapshots.write_checkpoint_record(env);
     }
 
     /// Stops using a snapshot. Its file is kept until there is a sound one.
@@ -184,51 +207,75 @@ impl Migration {
         offset: u64,
         flaw: &ChunkError,
     ) {
-        if self.store.mark_damaged(snapshot) {
-            crate::snapshot::report_damage(&store::file_name(env, snapshot), offset, flaw);
+        if self.snapshots.mark_damaged(env, snapshot) {
+            crate::snapshot::report_damage(&snapshot_files::file_name(env, snapshot), offset, flaw);
         }
+    }
+
+    /// Stops using a file of the store, and the snapshots that list it. Returns whether there were any.
+    pub fn handle_damaged_file(&mut self, env: &mut MigrationEnv, file: FileId) -> bool {
+        self.fetcher.records.drop_file(file);
+        self.snapshots.mark_file_damaged(env, file)
     }
 
     /// A damaged snapshot that has yet to be replaced.
     pub fn damaged_file(&self, replica: &Replica) -> Option<String> {
-        self.store.damaged().map(|id| crate::snapshot::file_name(replica.id(), replica.original_id(), id))
+        self.snapshots.damaged().map(|id| crate::snapshot::file_name(replica.id(), replica.original_id(), id))
     }
 
     pub fn cancel_checkpoint(&mut self, env: &mut MigrationEnv) {
-        self.store.cancel_checkpoint(env);
+        self.snapshots.cancel_checkpoint(env);
+    }
+
+    pub fn handle_flush(&mut self, env: &mut MigrationEnv, snapshot: SnapshotId, flush: Flush) {
+        self.snapshots.handle_flush(env, snapshot, flush);
+    }
+
+    /// `None` if the job has found a damaged file, or no room.
+    pub fn handle_job(&mut self, env: &mut MigrationEnv, purpose: JobPurpose, result: Option<JobResult>) {
+        match purpose.0 {
+            JobPurposeKind::Flush(snapshot) => self.snapshots.handle_flush_job(env, snapshot, result),
+            JobPurposeKind::Merge => self.merger.handle_job(env, result),
+            JobPurposeKind::ReadFor(peer) => {
+                self.throttle.note_sent(self.source.handle_read(env, peer, result) as u64)
+            }
+            JobPurposeKind::WriteFetched => self.fetcher.handle_job(env, result),
+        }
     }
 
     pub fn handle_encoded(&mut self, env: &mut MigrationEnv, snapshot: SnapshotId, data: Bytes, last: bool) {
-        self.throttle.note_chunk(data.len(), self.store.bytes());
-        self.store.handle_encoded(env, snapshot, data, last);
+        self.throttle.note_chunk(data.len(), self.snapshots.bytes());
+        self.snapshots.handle_encoded(env, snapshot, data, last);
     }
 
     pub fn handle_disk(&mut self, env: &mut MigrationEnv, purpose: DiskPurpose, bytes: Bytes) {
-        let before = self.store.position();
+        let before = self.snapshots.current().map(|snapshot| snapshot.id);
         match purpose.0 {
-            DiskPurposeKind::WriteOwn(snapshot) => self.store.handle_written(env, snapshot),
+            DiskPurposeKind::WriteOwn(snapshot) => self.snapshots.handle_written(env, snapshot),
             DiskPurposeKind::WriteFetched => {
-                if let Some(snapshot) = self.fetcher.handle_written(env.now) {
-                    self.store.adopt(env, snapshot);
+                if let Some(snapshot) = self.fetcher.handle_written(env) {
+                    self.snapshots.adopt(env, snapshot);
                 }
             }
             DiskPurposeKind::ReadFor { peer, snapshot, offset } => {
                 self.send_chunk(env, peer, snapshot, offset, bytes)
             }
-            DiskPurposeKind::Remove => {}
+            DiskPurposeKind::WriteMergedManifest => self.merger.handle_stored(env, &mut self.snapshots),
+            DiskPurposeKind::Unwatched => {}
         }
-        if let Some(snapshot) = self.store.current().filter(|snapshot| snapshot.id.position != before) {
-            self.source.handle_new_snapshot(env, snapshot.id);
+        if let Some(snapshot) = self.snapshots.current().filter(|snapshot| Some(snapshot.id) != before) {
+            self.source.handle_new_snapshot(env, snapshot);
         }
     }
 
     /// A chunk has found no room, so its snapshot is given up, and its draft removed.
     pub fn handle_disk_full(&mut self, env: &mut MigrationEnv, purpose: DiskPurpose) {
         match purpose.0 {
-            DiskPurposeKind::WriteOwn(snapshot) if self.store.draft().is_some_and(|it| it.id == snapshot) => {
-                self.store.cancel_checkpoint(env)
+            DiskPurposeKind::WriteOwn(snapshot) if self.is_taking(snapshot) => {
+                self.snapshots.cancel_checkpoint(env)
             }
             DiskPurposeKind::WriteFetched => self.fetcher.discard_partial(env),
+            DiskPurposeKind::WriteMergedManifest => self.merger.give_up(env.now),
             _ => {}
         }
     }
@@ -241,11 +288,16 @@ impl Migration {
         self.learner.advance(env, self.fetcher.take_caught_up(), applied, self.fetcher.fetched_bytes());
         let timers = [
             self.fetcher.advance(env),
-            self.source.advance(env, &mut self.store, applied),
-            self.repair.advance(env, self.store.bytes()),
-            self.retirement.advance(env, self.repair.learner()),
+            self.source.advance(env, &mut self.snapshots, applied),
+            self.repair.advance(env, self.snapshots.state_bytes()),
+            self.merger.advance(env, &self.snapshots, self.source.is_sending_snapshot()),
+            self.retirement.advance(
+                env,
+                [self.repair.learner(), self.repair.former_learner(env.now)],
+                self.copied_bytes(),
+            ),
         ];
-        let is_copied = self.repair.learner().is_some_and(|peer| self.source.is_serving(peer));
+        let is_copied = self.repair.learner().is_some_and(|peer| self.source.keeps_log_for(peer));
         self.throttle.advance(env.now, &env.replica.log(), is_copied);
         timers.into_iter().flatten().min()
     }
@@ -253,9 +305,10 @@ impl Migration {
     /// Deletes the replica from the disk. Drop this and the replica next.
     pub fn delete(&mut self, env: &mut MigrationEnv) {
         self.repair.stop(env);
-        self.store.delete(env);
+        self.snapshots.delete(env);
+        self.fetcher.records.discard(env);
         if let Some(partial) = self.fetcher.partial() {
-            store::remove_with_replica(env, partial);
+            snapshot_files::remove_with_replica(env, partial);
         }
     }
 
@@ -270,7 +323,7 @@ impl Migration {
     ) {
         match SnapshotChunk::verify(&bytes, env.replica.id(), snapshot, offset) {
             Ok(_) => {
-                self.throttle.note_chunk(bytes.len(), self.store.bytes());
+                self.throttle.note_chunk(bytes.len(), self.snapshots.bytes());
                 env.send(peer, Message::Chunk { snapshot, offset, frame: bytes });
             }
             Err(flaw) => {

@@ -27,6 +27,9 @@ const MAX_FAILED_LEARNERS: usize = 16;
 /// One sample can miss peers, so a working member is removed only once several agree.
 const SHRINK_AFTER: Duration = Duration::from_secs(2);
 
+/// A former learner asks at least this often.
+const FORMER_LEARNER_LAPSES_AFTER: Duration = Duration::from_secs(10);
+
 /// A sample is taken this long before a member counts as failed, since it can take longer than the transfer.
 const SAMPLE_AHEAD: Duration = Duration::from_secs(3);
 /// A member that answers, but has not been in step for this long, counts as failed.
@@ -39,6 +42,8 @@ pub(crate) struct Repair {
     phase: RepairPhase,
     /// With the time of each failure, oldest first.
     failed_learners: VecDeque<(PeerId, Time)>,
+    /// A peer that has part of the state from an earlier transfer, and when it last said so.
+    former_learner: Option<(PeerId, Time)>,
     lagging_since: BTreeMap<PeerId, Time>,
     sampled_ahead: Option<Time>,
 }
@@ -56,6 +61,7 @@ impl Repair {
             target: None,
             phase: RepairPhase::Idle,
             failed_learners: VecDeque::new(),
+            former_learner: None,
             lagging_since: BTreeMap::new(),
             sampled_ahead: None,
         }
@@ -69,6 +75,47 @@ impl Repair {
 
     pub fn learner(&self) -> Option<PeerId> {
         self.transfer().map(|(peer, _)| peer)
+    }
+
+    /// It may yet be wanted, and so must keep what it has.
+    pub fn former_learner(&self, now: Time) -> Option<PeerId> {
+        self.former_learner
+            .filter(|(_, heard)| now - *heard < FORMER_LEARNER_LAPSES_AFTER)
+            .map(|(peer, _)| peer)
+    }
+
+    /// While a member is lacking, this peer takes the place of a learner that has much less.
+    pub fn handle_former_learner(&mut self, env: &mut MigrationEnv, peer: PeerId, copied_bytes: u64) {
+        self.former_learner.take_if(|(former, _)| *former == peer);
+        let is_member = env.replica.configuration().peers().any(|member| member == peer);
+        let Some(contact) = (env.contact_of)(peer).filter(|_| env.replica.is_leading() && !is_member) else {
+            return;
+        };
+        let (members, _) = self.member_health(env);
+        // It has failed twice, so it is not only that it was restarted.
+        let failures = self
+            .failed_learners
+            .iter()
+            .filter(|(failed, at)| *failed == peer && env.now - *at < DISTRUST_FOR);
+        if failures.count() > 1 || members.len() >= self.size.ideal && members.iter().all(MemberHealth::works)
+        {
+            return;
+        }
+        match &self.phase {
+            RepairPhase::CatchingUp(learner)
+                if learner.is_for_move() || learner.fetched >= copied_bytes / 2 =>
+            {
+                return;
+            }
+            RepairPhase::CatchingUp(learner)
+                if learner.contact.id != peer && learner.is_needed(env, &members) =>
+            {
+                let purpose = learner.purpose;
+                self.phase = RepairPhase::CatchingUp(Box::new(LearnerTracker::new(env, contact, purpose)));
+            }
+            _ => {}
+        }
+        self.former_learner = Some((peer, env.now));
     }
 
     /// The learner that is to replace a member that works, and whether it has caught up once.
@@ -276,7 +323,8 @@ impl Repair {
         let staying = configuration.members.iter().enumerate().filter(|(index, _)| Some(*index) != replaces);
         let zones: Vec<_> = staying.map(|(_, member)| (env.zone_of)(&member.contact)).collect();
         let rank = |spare: &&mut Candidate| {
-            (self.failure(env.now, spare.contact.id, DISTRUST_FOR), spare.rank(&zones, state_bytes))
+            let is_new = Some(spare.contact.id) != self.former_learner(env.now);
+            (is_new, self.failure(env.now, spare.contact.id, DISTRUST_FOR), spare.rank(&zones, state_bytes))
         };
         if let Some(best) = spares.into_iter().min_by_key(rank) {
             best.add(LoadKind::Replicas, 1);

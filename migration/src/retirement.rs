@@ -75,9 +75,15 @@ impl Retirement {
         }
     }
 
+    /// As leader, it releases none of the `learners`. `copied_bytes` are what a transfer to this replica has brought.
     /// Returns when to be called again.
-    pub fn advance(&mut self, env: &mut MigrationEnv, learner: Option<PeerId>) -> Option<Time> {
-        self.answer(env, learner);
+    pub fn advance(
+        &mut self,
+        env: &mut MigrationEnv,
+        learners: [Option<PeerId>; 2],
+        copied_bytes: u64,
+    ) -> Option<Time> {
+        self.answer(env, learners);
         if env.replica.leader().is_some() {
             (self.inquiry, self.expects_membership) = (None, false);
             return None;
@@ -96,10 +102,10 @@ impl Retirement {
         });
         if inquiry.pace.fire(env.now) {
             let (replica_ids, epoch) = (env.replica.replica_ids(), env.replica.configuration().epoch);
-            env.actions.push(Action::Multicast(Message::MayLeave {
-                replica_ids,
-                epoch,
-                request_id: inquiry.request_id,
+            let request_id = inquiry.request_id;
+            env.actions.push(Action::Multicast(match copied_bytes {
+                0 => Message::MayLeave { replica_ids, epoch, request_id },
+                _ => Message::MayResume { replica_ids, epoch, request_id, copied_bytes },
             }));
             if inquiry.asks >= ASKS_BEFORE_DIRECTORY || is_empty {
                 env.actions.push(Action::AskDirectory);
@@ -109,10 +115,11 @@ impl Retirement {
         Some(inquiry.pace.due())
     }
 
-    fn answer(&mut self, env: &mut MigrationEnv, learner: Option<PeerId>) {
+    fn answer(&mut self, env: &mut MigrationEnv, learners: [Option<PeerId>; 2]) {
         self.waiting.retain(|&peer, (request_id, read_index)| {
             let state = env.replica.check_read_index(read_index);
-            if state == ReadIndexState::Confirmed && env.replica.is_open() && learner != Some(peer) {
+            if state == ReadIndexState::Confirmed && env.replica.is_open() && !learners.contains(&Some(peer))
+            {
                 env.send(peer, Message::Release { request_id: *request_id });
             }
             state == ReadIndexState::Pending

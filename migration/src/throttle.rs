@@ -34,7 +34,8 @@ impl CatchUpThrottle {
         self.0.as_ref().map(|active| active.credit as u64)
     }
 
-    pub fn note_entries_sent(&mut self, bytes: u64) {
+    /// For entries, or records.
+    pub fn note_sent(&mut self, bytes: u64) {
         self.earn(bytes as f64 * BYTES_PER_COPIED_BYTE);
     }
 

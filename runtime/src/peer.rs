@@ -60,6 +60,9 @@ pub struct PeerOptions {
     pub contacts: Vec<String>,
     /// How long a member may be silent before this peer, as leader, replaces it: 10 seconds unless set.
     pub replace_after: Duration,
+    /// The most bytes of actors' states that this peer keeps in memory; the rest is on disk. Unless set, it is a quarter
+    /// of what its machine or its cgroup has.
+    pub memory: Option<u64>,
     /// For `momonga dev`: links to other peers are made through this address, and begin with a line that names both
     /// ends.
     #[doc(hidden)]
@@ -83,6 +86,7 @@ impl PeerOptions {
             tls_key: None,
             contacts: Vec::new(),
             replace_after: Duration::from_secs(10),
+            memory: None,
             relay: None,
         }
     }
@@ -97,6 +101,7 @@ impl PeerOptions {
             zone: self.zone.clone(),
             contacts: self.contacts.clone(),
             replace_after: self.replace_after,
+            memory: self.memory,
             relay: self.relay,
         }
     }

@@ -32,6 +32,8 @@ mod refusals;
 pub(crate) mod replies;
 mod spare;
 pub(crate) mod startup;
+mod store_files;
 pub(crate) mod supervisor;
+mod system_memory;
 mod threads;
 pub(crate) mod ticket;

@@ -39,7 +39,18 @@ pub enum KvError {
     ValueTooLarge,
 }
 
-#[momonga::actor]
+#[doc(hidden)]
+impl momonga::__private::CountsWrites for Kv {
+    fn count_if_deleted(&self) -> Option<u64> {
+        self.value.is_none().then_some(self.writes)
+    }
+
+    fn deleted_at(writes: u64) -> Self {
+        Self { value: None, writes }
+    }
+}
+
+#[momonga::actor(_counts_writes)]
 impl Kv {
     /// Returns the new version.
     pub fn put(&mut self, value: Box<RawValue>) -> Result<u64, KvError> {

@@ -34,6 +34,19 @@ pub(super) fn announce_interval(text: &str) -> Result<Duration, String> {
     Some(duration(text)?).filter(is_sensible).ok_or_else(|| "use 2s to 1d".to_owned())
 }
 
+/// A number of bytes, with a unit or without.
+pub(super) fn size(text: &str) -> Result<u64, &'static str> {
+    const ADVICE: &str = "write a size like 512MiB or 1.5GB";
+    let text = text.trim().to_ascii_lowercase();
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let unit = unit.strip_suffix('b').unwrap_or(unit);
+    // A lone letter is binary, as for Docker and the JVM.
+    let base: f64 = if text.ends_with('b') && !unit.ends_with('i') { 1000.0 } else { 1024.0 };
+    let power = ["", "k", "m", "g", "t"].iter().position(|it| [*it, &format!("{it}i")].contains(&unit));
+    let bytes = number.trim().parse::<f64>().map_err(|_| ADVICE)? * base.powi(power.ok_or(ADVICE)? as i32);
+    (0.0..u64::MAX as f64).contains(&bytes).then_some(bytes as u64).ok_or(ADVICE)
+}
+
 pub(super) fn duration(text: &str) -> Result<Duration, &'static str> {
     humantime::parse_duration(text.trim()).map_err(|_| "write a duration like 10s or 500ms")
 }

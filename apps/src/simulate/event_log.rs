@@ -15,7 +15,7 @@ use tracing::{
 };
 
 /// The starts of log messages. A run that never reaches one of these proves less than it seems to.
-pub(super) const RARE_EVENTS: [&str; 46] = [
+pub(super) const RARE_EVENTS: [&str; 48] = [
     "an election",
     "a hand-over",
     "a stop was proposed and lost",
@@ -23,6 +23,8 @@ pub(super) const RARE_EVENTS: [&str; 46] = [
     "the lead was passed on",
     "gave up on a substitute",
     "a snapshot was offered",
+    "all records of a range were asked for",
+    "only changed records were asked for",
     "a transfer was resumed",
     "a member fetched within its epoch",
     "a copy was released",

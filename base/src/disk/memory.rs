@@ -1,6 +1,9 @@
 //! A disk in memory, for the simulator and for tests.
 
-use std::{collections::BTreeMap, io};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    io,
+};
 
 use super::{Disk, SECTOR_BYTES};
 
@@ -122,7 +125,8 @@ impl MemoryDisk {
 
     fn settle_names(&mut self) {
         self.durable_names = self.names.clone();
-        self.contents.retain(|inode, _| self.names.values().any(|named| named == inode));
+        let named = BTreeSet::from_iter(self.names.values());
+        self.contents.retain(|inode, _| named.contains(inode));
     }
 }
 

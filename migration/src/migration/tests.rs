@@ -87,11 +87,12 @@ fn describe(action: &Action) -> Option<String> {
     Some(match action {
         Action::Meet(_) | Action::Multicast(Message::MayLeave { .. }) | Action::AskDirectory => return None,
         Action::Send { to, message } => format!("{} to {}", describe_message(message), to.0),
-        Action::Encode { .. } => "Encode".to_owned(),
+        Action::BeginSnapshot { .. } | Action::ContinueSnapshot(_) => "Encode".to_owned(),
         Action::Disk { operation, .. } => match operation {
             DiskOperation::Draft { last: false, .. } => "Write".to_owned(),
             DiskOperation::Draft { last: true, .. } => "WriteLast".to_owned(),
             DiskOperation::ReadFrame { offset, .. } => format!("Read({offset})"),
+            DiskOperation::Remove { file } if file.contains(".manifest") => return None,
             DiskOperation::Remove { file } if file.ends_with(DRAFT_SUFFIX) => "RemoveDraft".to_owned(),
             DiskOperation::Remove { .. } => "Remove".to_owned(),
             other => format!("{other:?}"),
@@ -155,7 +156,7 @@ impl TestPeer {
             match action {
                 Action::Send { message, .. } => self.sent.push(message),
                 Action::Disk { operation, purpose } => self.disk_queue.push((operation, purpose)),
-                Action::Encode { snapshot, .. } => self.encoding = Some(snapshot),
+                Action::BeginSnapshot { snapshot, .. } => self.encoding = Some(snapshot),
                 _ => {}
             }
         }
@@ -171,8 +172,11 @@ impl TestPeer {
             code: Default::default(),
             replica: &mut self.replica,
             wal: &mut self.wal,
+            store: &mut Default::default(),
+            reserve_room: &mut |_| true,
             detector: &self.detector,
             zone_of: &|contact| contact.zone.clone(),
+            contact_of: &|peer| Some(contact(peer.0)),
             pacer: &mut self.pacer,
             probation: &self.probation,
             recent_sample: &mut self.recent_sample,

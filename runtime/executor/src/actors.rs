@@ -1,185 +1,311 @@
 //! One shard's actors by key. Snapshots and forks can read them as they were at one moment, while writes go on.
+//!
+//! Each actor has a record in the store. A small one is read from there for each call, and written back at once. A large
+//! one stays decoded while it is busy. Its record then lacks the writes that were deferred, and is brought up to date
+//! when the actor is evicted, or when a [`View`] needs it.
 
-use std::sync::{Arc, Weak};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::{Arc, Mutex, Weak},
+};
 
-use indexmap::IndexMap;
+use bytes::Bytes;
+use momonga_model::{Error, sync::lock};
+use momonga_store::{KeyRange, Reader, Table};
 
-/// What a snapshot holds of each actor beside its key and its state.
-const ITEM_BYTES: usize = 8;
+use crate::{
+    actor_record,
+    cell::{Cell, LargeCell, StoredCell},
+    invoker::Invoker,
+    memory::DecodedBudget,
+    output::Halt,
+    table_ids::{ACTOR_PARTS, ACTORS},
+};
 
-/// `T` is an actor, and `S` what a snapshot holds of one.
-pub(crate) struct ActorTable<T, S> {
-    /// Its order does not depend on the hashes, so their random seed never shows. No cell stays `None`.
-    cells: IndexMap<Box<str>, Option<T>>,
-    walks: Vec<WalkState<S>>,
-    size_of: fn(&T) -> usize,
+pub(crate) struct ActorTable {
+    pub records: ActorRecords,
+    /// How many upgrades the shard has had. A record that says fewer is converted whenever it is read.
+    pub upgrades: u32,
+    decoded: DecodedActors,
+    views: Vec<Weak<Mutex<ViewState>>>,
+    scratch: Vec<u8>,
+    /// An actor could not be loaded, and was taken for absent. Nothing that has run since counts.
+    pub failure: Option<Halt>,
+}
+
+#[derive(Clone)]
+pub(crate) struct ActorRecords {
+    pub states: Table,
+    pub parts: Table,
+}
+
+/// The large actors that are decoded, or ahead of their records.
+struct DecodedActors {
+    cells: BTreeMap<Box<str>, Box<LargeCell>>,
     bytes: usize,
+    budget: Arc<DecodedBudget>,
 }
 
-/// Yields each actor once, as it was when the walk began. Dropping it ends the walk.
-pub(crate) struct Walk(Arc<()>);
+/// The actors as they were at one moment. It can be read once it has been [settled](ActorTable::settle).
+#[derive(Clone)]
+pub(crate) struct View(Arc<Mutex<ViewState>>);
 
-/// A walk visits the cells from the last to the first. A write to a cell that it has yet to visit sets the old state
-/// aside. So a walk copies only what changes during it.
-struct WalkState<S> {
-    walk: Weak<()>,
-    /// By the index of the cell. It is never longer than the table.
-    unvisited: Vec<bool>,
-    set_aside: Vec<(Box<str>, S)>,
+struct ViewState {
+    records: ActorRecords,
+    /// The actors whose records were behind, and still are.
+    unsettled: BTreeSet<Box<str>>,
 }
 
-impl<T, S: Clone> ActorTable<T, S> {
-    /// An actor's size may change only within [`Self::change`].
-    pub fn new(size_of: fn(&T) -> usize) -> Self {
-        Self { cells: IndexMap::new(), walks: Vec::new(), size_of, bytes: 0 }
+impl View {
+    pub fn records(&self) -> ActorRecords {
+        lock(&self.0).records.clone()
+    }
+}
+
+impl ActorRecords {
+    /// In the order of their keys. No record may wait for its conversion.
+    pub fn into_cells(self) -> impl Iterator<Item = (Box<str>, StoredCell)> {
+        self.states.scan(KeyRange::default()).map(move |(key, record)| {
+            // It can fail only if a part could not be read, which the reader reports.
+            let (stored, _) = actor_record::read(&key, &record, &self.parts).unwrap_or_default();
+            (String::from_utf8_lossy(&key).into(), stored)
+        })
     }
 
-    /// About what all actors take in a snapshot.
-    pub fn bytes(&self) -> usize {
-        self.bytes
+    fn write(&mut self, key: &str, whole: Option<Bytes>) {
+        let key = key.as_bytes();
+        self.states.update(key, |record| (true, actor_record::write(key, record, &mut self.parts, whole)));
     }
+}
 
-    /// Mutable only for caching. A change of state must go through [`Self::change`].
-    pub fn get(&mut self, key: &str) -> Option<&mut T> {
-        self.cells.get_mut(key)?.as_mut()
-    }
-
-    /// Creates, changes or deletes an actor. `store` is called first if a walk still needs the old state.
-    pub fn change<R>(
-        &mut self,
-        key: &str,
-        store: impl FnOnce(&mut T) -> S,
-        change: impl FnOnce(&mut Option<T>) -> R,
-    ) -> R {
-        let index = self.cells.get_index_of(key);
-        if let Some(index) = index {
-            self.set_aside(index, store);
+impl ActorTable {
+    pub fn new(reader: &Arc<Reader>, budget: Arc<DecodedBudget>) -> Self {
+        let [states, parts] = [ACTORS, ACTOR_PARTS].map(|id| Table::new(id, reader.clone()));
+        Self {
+            records: ActorRecords { states, parts },
+            upgrades: 0,
+            decoded: DecodedActors { cells: BTreeMap::new(), bytes: 0, budget },
+            views: Vec::new(),
+            scratch: Vec::new(),
+            failure: None,
         }
-        let change = |cell: &mut Option<T>| {
-            let size =
-                |cell: &Option<T>| cell.as_ref().map_or(0, |it| ITEM_BYTES + key.len() + (self.size_of)(it));
-            let (before, result) = (size(cell), change(cell));
-            self.bytes = self.bytes + size(cell) - before;
-            result
-        };
-        let Some(index) = index else {
-            let mut cell = None;
-            let result = change(&mut cell);
-            if cell.is_some() {
-                self.cells.insert(key.into(), cell);
+    }
+
+    /// The memory of the large actors that are decoded.
+    pub fn decoded_bytes(&self) -> usize {
+        self.decoded.bytes
+    }
+
+    /// The cell is mutable only for caching. A change of state must go through [`Self::change`].
+    pub fn read<R>(&mut self, invoker: Invoker, read: impl FnOnce(Option<&mut Cell>) -> R) -> R {
+        let (mut cell, is_converted) = match self.decoded.take(invoker.key) {
+            Some(large) => (Some(Cell::Large(large)), false),
+            None => {
+                let record = self.records.states.get(invoker.key.as_bytes());
+                load(invoker, &record, &self.records.parts, self.upgrades, &mut self.failure)
             }
-            return result;
         };
-        let result = change(&mut self.cells[index]);
-        if self.cells[index].is_none() {
-            self.remove(index);
+        let result = read(cell.as_mut());
+        // A read happens on one member only, so it must not decide which records an upgrade has yet to convert.
+        if let (Some(Cell::Large(large)), false) = (cell, is_converted) {
+            self.decoded.keep(invoker.key, large);
         }
         result
     }
 
-    fn set_aside(&mut self, index: usize, store: impl FnOnce(&mut T) -> S) {
-        self.walks.retain(|state| state.walk.strong_count() > 0);
-        let needs = |state: &WalkState<S>| state.unvisited.get(index) == Some(&true);
-        if self.walks.iter().any(needs)
-            && let Some((key, Some(cell))) = self.cells.get_index_mut(index)
-        {
-            let stored = store(cell);
-            for state in self.walks.iter_mut().filter(|state| needs(state)) {
-                state.unvisited[index] = false;
-                state.set_aside.push((key.clone(), stored.clone()));
+    /// Creates, changes or deletes an actor.
+    pub fn change<R>(&mut self, invoker: Invoker, change: impl FnOnce(&mut Option<Cell>) -> R) -> R {
+        if let Some(mut large) = self.decoded.take(invoker.key) {
+            if self.views.iter().filter_map(Weak::upgrade).any(|it| lock(&it).unsettled.contains(invoker.key))
+            {
+                self.save(invoker, &mut large);
+            }
+            let mut cell = Some(Cell::Large(large));
+            let result = change(&mut cell);
+            if !matches!(&cell, Some(Cell::Large(large)) if large.is_saved || large.has_deferred_calls()) {
+                self.records
+                    .write(invoker.key, cell.as_mut().map(|cell| encode(cell, invoker, self.upgrades)));
+            }
+            self.decoded.keep_if_large(invoker.key, cell);
+            return result;
+        }
+        let (key, ActorRecords { states, parts }) = (invoker.key.as_bytes(), &mut self.records);
+        states.update(key, |record| {
+            let (mut cell, is_converted) = load(invoker, record, parts, self.upgrades, &mut self.failure);
+            let result = change(&mut cell);
+            let has_changed = match &mut cell {
+                Some(Cell::Small(state)) if actor_record::is_single(record, state.len()) => {
+                    actor_record::write_small(record, state, self.upgrades, &mut self.scratch)
+                }
+                Some(Cell::Large(large))
+                    if !is_converted && (large.is_saved || large.has_deferred_calls()) =>
+                {
+                    false
+                }
+                cell => {
+                    actor_record::write(
+                        key,
+                        record,
+                        parts,
+                        cell.as_mut().map(|cell| encode(cell, invoker, self.upgrades)),
+                    );
+                    true
+                }
+            };
+            self.decoded.keep_if_large(invoker.key, cell);
+            (has_changed, result)
+        })
+    }
+
+    /// Lets go of all but its record. Returns whether it was decoded, and could be encoded.
+    pub fn evict(&mut self, invoker: Invoker) -> bool {
+        let Some(mut large) = self.decoded.take(invoker.key) else { return false };
+        if !large.is_saved {
+            self.save(invoker, &mut large);
+        }
+        !large.has_deferred_calls()
+    }
+
+    pub fn decoded_keys(&self) -> impl Iterator<Item = &str> {
+        self.decoded.cells.keys().map(|key| &**key)
+    }
+
+    /// Encodes a large actor afresh, to find out whether it has shrunk. Returns whether that has worked, and its size.
+    pub fn compact(&mut self, invoker: Invoker) -> (Result<(), Error>, usize) {
+        let compact = |cell: Option<&mut Cell>| match cell {
+            Some(Cell::Large(large)) => {
+                (large.encode_afresh(invoker), large.stored.state.len(), large.has_shrunk())
+            }
+            _ => (Ok(()), 0, false),
+        };
+        let (result, bytes, has_shrunk) = self.read(invoker, compact);
+        if has_shrunk {
+            self.evict(invoker);
+        }
+        (result, bytes)
+    }
+
+    /// From `start` on, in order.
+    pub fn keys(&self, start: &[u8]) -> impl Iterator<Item = String> + use<> {
+        let scan = self.records.states.scan(KeyRange::starting_at(Bytes::copy_from_slice(start)));
+        scan.map(|(key, _)| String::from_utf8_lossy(&key).into_owned())
+    }
+
+    /// Converts the actor's record, if it is from before the latest upgrade. Returns its size and new digest if so.
+    pub fn convert(&mut self, invoker: Invoker) -> Option<(usize, u32)> {
+        let (key, ActorRecords { states, parts }) = (invoker.key.as_bytes(), &self.records);
+        let (stored, _) =
+            actor_record::read(key, &states.get(key)?, parts).ok().filter(|it| it.1 < self.upgrades)?;
+        let digest = self.change(invoker, |cell| cell.as_mut().and_then(|cell| cell.digest(invoker)));
+        Some((stored.state.len(), digest.unwrap_or(0)))
+    }
+
+    pub fn open_view(&mut self) -> View {
+        let unsaved = self.decoded.cells.iter().filter(|(_, large)| !large.is_saved);
+        let unsettled = unsaved.map(|(key, _)| key.clone()).collect();
+        let view = View(Arc::new(Mutex::new(ViewState { records: self.records.clone(), unsettled })));
+        self.views.retain(|view| view.strong_count() > 0);
+        self.views.push(Arc::downgrade(&view.0));
+        view
+    }
+
+    /// Brings about `max_bytes` of the view's records up to date. Returns whether all are. The invoker's key is ignored.
+    pub fn settle(&mut self, view: &View, invoker: Invoker, max_bytes: usize) -> bool {
+        let mut bytes = 0;
+        loop {
+            let Some(key) = lock(&view.0).unsettled.first().cloned() else { return true };
+            if bytes >= max_bytes {
+                return false;
+            }
+            if let Some(mut large) = self.decoded.take(&key) {
+                self.save(Invoker { key: &key, ..invoker }, &mut large);
+                bytes += large.stored.state.len();
+                self.decoded.keep(&key, large);
+            }
+            lock(&view.0).unsettled.remove(&key);
+        }
+    }
+
+    /// Brings a large actor's record up to date, also in the views that wait for that.
+    fn save(&mut self, invoker: Invoker, large: &mut LargeCell) {
+        let whole = encode_large(large, invoker, self.upgrades);
+        for view in self.views.iter().filter_map(Weak::upgrade) {
+            let mut view = lock(&view);
+            if view.unsettled.remove(invoker.key) {
+                view.records.write(invoker.key, Some(whole.clone()));
             }
         }
+        self.records.write(invoker.key, Some(whole));
     }
 
-    /// The last cell takes its place.
-    fn remove(&mut self, index: usize) {
-        for state in self.walks.iter_mut().filter(|state| state.unvisited.len() == self.cells.len()) {
-            state.unvisited.swap_remove(index);
-        }
-        self.cells.swap_remove_index(index);
-        if self.cells.len() < self.cells.capacity() / 8 {
-            self.cells.shrink_to(self.cells.len() * 2);
-        }
-    }
-
-    /// Gives the actors of `other` to a table that has none. A walk under way does not see them.
-    pub fn absorb(&mut self, other: Self) {
-        (self.cells, self.bytes) = (other.cells, other.bytes);
-    }
-
-    /// In an order that may differ between members.
-    pub fn iter(&mut self) -> impl Iterator<Item = (&str, &mut T)> {
-        self.cells.iter_mut().filter_map(|(key, cell)| Some((&**key, cell.as_mut()?)))
-    }
-
-    /// The first `count` actors after the key `after`, in the order of their keys. It looks at every actor.
-    pub fn page(&mut self, after: Option<&str>, count: usize) -> Vec<(&str, &mut T)> {
-        let mut page: Vec<_> = self.iter().filter(|(key, _)| Some(*key) > after).collect();
-        if count < page.len() {
-            page.select_nth_unstable_by_key(count, |(key, _)| *key);
-            page.truncate(count);
-        }
-        page.sort_unstable_by_key(|(key, _)| *key);
-        page
-    }
-
-    pub fn begin_walk(&mut self) -> Walk {
-        let (walk, unvisited) = (Arc::new(()), vec![true; self.cells.len()]);
-        self.walks.retain(|state| state.walk.strong_count() > 0);
-        self.walks.push(WalkState { walk: Arc::downgrade(&walk), unvisited, set_aside: Vec::new() });
-        Walk(walk)
-    }
-
-    pub fn next_in(&mut self, walk: &Walk, store: impl FnOnce(&str, &mut T) -> S) -> Option<(Box<str>, S)> {
-        let state = self.walks.iter_mut().find(|state| state.walk.as_ptr() == Arc::as_ptr(&walk.0))?;
-        state.set_aside.pop().or_else(|| {
-            state.set_aside = Vec::new();
-            while !state.unvisited.pop()? {}
-            let (key, cell) = self.cells.get_index_mut(state.unvisited.len())?;
-            Some((key.clone(), store(key, cell.as_mut()?)))
-        })
+    /// Adds an actor from a snapshot of format 1, a fork or a backup.
+    pub fn restore(&mut self, key: &str, mut stored: StoredCell) {
+        self.records.write(key, Some(actor_record::encode(&mut stored, self.upgrades)));
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+/// Also returns whether it has been converted.
+fn load(
+    invoker: Invoker,
+    record: &Option<Bytes>,
+    parts: &Table,
+    upgrades: u32,
+    failure: &mut Option<Halt>,
+) -> (Option<Cell>, bool) {
+    let loaded =
+        record.as_ref().map(|record| match actor_record::read(invoker.key.as_bytes(), record, parts)? {
+            (stored, written_after) if written_after < upgrades => {
+                let mut state = stored.upgrade(invoker.key, invoker.code).map_err(Halt::Upgrade)?;
+                Ok((Cell::encoded(invoker.code, &mut state, 0, None), true))
+            }
+            (stored, _) => Ok((Some(Cell::restore(stored)), false)),
+        });
+    loaded.and_then(|loaded| loaded.map_err(|halt| _ = failure.get_or_insert(halt)).ok()).unwrap_or_default()
+}
 
-    #[test]
-    fn each_walk_shows_each_actor_once_as_it_was_whatever_is_written_meanwhile() {
-        for seed in 0..200 {
-            let mut rng = fastrand::Rng::with_seed(seed);
-            let mut actors = ActorTable::<u8, u8>::new(|state| usize::from(*state));
-            let mut write_at_random = |actors: &mut ActorTable<u8, u8>| {
-                let (key, state) = (rng.u8(..30).to_string(), (rng.u8(..4) > 0).then(|| rng.u8(..)));
-                actors.change(&key, |old| *old, |cell| *cell = state);
-            };
-            let mut walks = [40, seed % 4, seed % 7].map(|writes| {
-                (0..writes).for_each(|_| write_at_random(&mut actors));
-                let page = actors.page(None, 99).into_iter();
-                let expected: Vec<_> = page.map(|(key, state)| (key.into(), *state)).collect();
-                (actors.begin_walk(), expected, Vec::new())
-            });
-            for step in 0..100 {
-                let (walk, _, seen) = &mut walks[step % 3];
-                seen.extend(actors.next_in(walk, |_, state| *state));
-                write_at_random(&mut actors);
-            }
-            for (_, expected, mut seen) in walks {
-                seen.sort();
-                assert_eq!(seen, expected, "seed {seed}");
-            }
-            let bytes: usize =
-                actors.iter().map(|(key, state)| ITEM_BYTES + key.len() + usize::from(*state)).sum();
-            assert_eq!(actors.bytes(), bytes);
+fn encode(cell: &mut Cell, invoker: Invoker, upgrades: u32) -> Bytes {
+    match cell {
+        Cell::Small(state) => {
+            let state = Bytes::copy_from_slice(state);
+            actor_record::encode(&mut StoredCell { state, ..StoredCell::default() }, upgrades)
+        }
+        Cell::Large(large) => encode_large(large, invoker, upgrades),
+    }
+}
+
+fn encode_large(large: &mut LargeCell, invoker: Invoker, upgrades: u32) -> Bytes {
+    // Later code might replay its calls differently. If it cannot be encoded, the record has to keep them.
+    _ = large.encode_afresh(invoker);
+    large.note_saved();
+    actor_record::encode(&mut large.stored, upgrades)
+}
+
+impl DecodedActors {
+    fn take(&mut self, key: &str) -> Option<Box<LargeCell>> {
+        let large = self.cells.remove(key)?;
+        self.bytes -= large.memory_bytes();
+        self.budget.give_back(large.memory_bytes());
+        Some(large)
+    }
+
+    /// Unless its record says it all.
+    fn keep(&mut self, key: &str, large: Box<LargeCell>) {
+        if large.is_decoded() || !large.is_saved {
+            self.bytes += large.memory_bytes();
+            self.budget.take(large.memory_bytes());
+            self.cells.insert(key.into(), large);
         }
     }
 
-    #[test]
-    fn pages_go_by_key_whatever_the_order_of_writes() {
-        let mut actors = ActorTable::<(), ()>::new(|()| 0);
-        ["d", "a", "e", "c", "b"].iter().for_each(|key| actors.change(key, |()| (), |cell| *cell = Some(())));
-        let mut page = |after| actors.page(after, 2).into_iter().map(|(key, _)| key).collect::<String>();
-        assert_eq!([None, Some("b"), Some("d")].map(&mut page), ["ab", "cd", "e"]);
+    fn keep_if_large(&mut self, key: &str, cell: Option<Cell>) {
+        if let Some(Cell::Large(large)) = cell {
+            self.keep(key, large);
+        }
+    }
+}
+
+impl Drop for DecodedActors {
+    fn drop(&mut self) {
+        self.budget.give_back(self.bytes);
     }
 }

@@ -6,7 +6,10 @@ use bytes::Bytes;
 use momonga_base::codec;
 use momonga_model::{Error, ErrorCode, change::Capture, error::ErrorExt, method::Reply};
 
-use crate::{actors::Walk, cell::StoredCell, snapshot_item::SnapshotItem};
+use crate::{
+    actors::View,
+    snapshot_item::{Items, SnapshotItem, encode_chunk},
+};
 
 /// One more drops the oldest.
 const MAX_CAPTURES: usize = 2;
@@ -26,9 +29,10 @@ pub(crate) struct CapturedState {
     /// The entry that it was taken after.
     pub position: u64,
     pub last_used: u64,
-    /// What has not been put in a chunk yet: these, and then the actors that `walk` has left.
-    pub items: VecDeque<SnapshotItem>,
-    pub walk: Walk,
+    /// What has not been put in a chunk yet. It ends with the actors of the view.
+    pub items: Items,
+    /// Until it is settled.
+    pub view: Option<View>,
     pub chunks_made: u32,
     /// Kept in case it is asked for again.
     pub last_chunk: Bytes,
@@ -48,13 +52,14 @@ impl Captures {
         self.0.push_back(state);
     }
 
-    /// Answers one step. `position` is that of the shard's latest entry.
+    /// Answers one step. `position` is that of the shard's latest entry. `settle` returns whether a view can be read.
     pub fn answer(
         &mut self,
         capture_id: u64,
         step: Capture,
-        (position, unix_millis): (u64, u64),
-        next_actor: impl FnMut(&Walk) -> Option<(Box<str>, StoredCell)>,
+        position: u64,
+        unix_millis: u64,
+        settle: impl FnOnce(&View) -> bool,
     ) -> Reply {
         let state = self.0.iter_mut().find(|state| state.capture_id == capture_id).ok_or_else(lost)?;
         state.last_used = unix_millis;
@@ -65,7 +70,7 @@ impl Captures {
             Capture::Confirm { .. } if state.position != position => Err(lost()),
             Capture::Chunk { index, .. } if index == state.chunks_made => {
                 // The actor that failed has been taken, so no repeat may go on without it.
-                state.next_chunk(next_actor).inspect_err(|_| self.0.retain(|it| it.capture_id != capture_id))
+                state.next_chunk(settle).inspect_err(|_| self.0.retain(|it| it.capture_id != capture_id))
             }
             Capture::Chunk { index, .. } if state.chunks_made.checked_sub(1) == Some(index) => {
                 Ok(state.last_chunk.clone())
@@ -79,25 +84,34 @@ impl Captures {
 
 impl CapturedState {
     /// Empty once all items have been handed out.
-    fn next_chunk(&mut self, mut next_actor: impl FnMut(&Walk) -> Option<(Box<str>, StoredCell)>) -> Reply {
-        let mut chunk = Vec::new();
-        while chunk.len() < CHUNK_BYTES {
-            if let Some(item) = self.items.pop_front() {
-                codec::encode_into(&item, &mut chunk);
-                continue;
-            }
-            let Some((key, stored)) = next_actor(&self.walk) else { break };
-            if !stored.since.is_empty() {
-                let detail =
-                    format!("the state of the actor {key:?} cannot be stored, and so cannot be copied");
-                return Err(Error::new(ErrorCode::ActorPanicked, detail));
-            }
-            SnapshotItem::push_actor(&mut self.items, key, stored, CHUNK_BYTES);
-        }
-        self.items.shrink_to(self.items.len() * 4);
+    fn next_chunk(&mut self, settle: impl FnOnce(&View) -> bool) -> Reply {
+        self.view.take_if(|view| settle(view));
+        let chunk = match self.view {
+            None => self.encode_items()?,
+            // It adds nothing to the state, but an empty chunk would be taken for the end.
+            Some(_) => codec::encode(&SnapshotItem::Fragment(Bytes::new())),
+        };
         self.chunks_made += 1;
         self.last_chunk = chunk.into();
         Ok(self.last_chunk.clone())
+    }
+
+    fn encode_items(&mut self) -> Result<Vec<u8>, Error> {
+        let is_storable = |item: &SnapshotItem| !matches!(item, SnapshotItem::Turn(_));
+        let mut has_calls = false;
+        let items =
+            self.items.by_ref().inspect(|item| has_calls = !is_storable(item)).take_while(is_storable);
+        let (chunk, has_ended) = encode_chunk(items, CHUNK_BYTES);
+        let key_of = |item| if let SnapshotItem::Actor { key, .. } = item { Some(key) } else { None };
+        let Some(key) = has_calls.then(|| self.items.find_map(key_of)).flatten() else {
+            if has_ended {
+                // That lets go of the files.
+                self.items = Box::new(std::iter::empty());
+            }
+            return Ok(chunk);
+        };
+        let detail = format!("the state of the actor {key:?} cannot be stored, and so cannot be copied");
+        Err(Error::new(ErrorCode::ActorPanicked, detail))
     }
 }
 

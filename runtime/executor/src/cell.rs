@@ -3,7 +3,7 @@
 //! A small actor is kept encoded, and a call works on a decoded copy. A large one stays decoded,
 //! beside its last encoding and the calls since, from which it is rebuilt after a failure. It is
 //! encoded again once those calls weigh as much as it does, so a call's cost does not grow with it.
-//! A large actor that has been idle for long is kept encoded only.
+//! A large actor that has been idle for long is kept encoded only, in the store.
 //!
 //! So a write may be acknowledged before it shows that a large actor cannot be read back. From format 2, such an actor
 //! goes on as its last encoding and all calls since, and `status` warns of it.
@@ -15,7 +15,7 @@ use momonga_base::Format;
 use momonga_model::{
     Error, ErrorCode,
     action::ActorAction,
-    code::{Code, LiveActor},
+    code::{Code, LiveActor, guarded},
     error::ErrorExt,
     method::{Returned, StateEncoding},
     turn::Turn,
@@ -39,27 +39,44 @@ pub(crate) enum Cell {
 }
 
 pub(crate) struct LargeCell {
-    stored: StoredCell,
+    pub stored: StoredCell,
     /// The decoded actor, with all calls applied.
     live: Option<LiveActor>,
     /// A read changes a sandboxed actor's memory, so reads that are not logged run on this second instance. The number
     /// says how many of the calls in [`StoredCell::since`] it has had.
     reader: Option<(LiveActor, usize)>,
-    /// The size of its encoding when the table of actors last counted it.
-    counted_bytes: usize,
+    /// Its record in the store has every write.
+    pub is_saved: bool,
+    /// The size of the state in that record.
+    saved_bytes: usize,
 }
 
-/// A cell as a snapshot holds it.
+/// A cell as the store holds it.
 #[derive(Clone, Default)]
 pub(crate) struct StoredCell {
     pub state: Bytes,
-    /// The calls since `state` was encoded. Empty in a snapshot, unless the actor could not be encoded for it.
+    /// The calls since `state` was encoded. Empty in the store, unless the actor could not be encoded for it.
     pub since: Vec<TurnInput<'static>>,
-    /// How much more the calls may weigh before the next encoding; zero for a small actor. Snapshots keep it, so that
+    /// How much more the calls may weigh before the next encoding; zero for a small actor. The store keeps it, so that
     /// members mostly encode after the same calls, and can compare the results.
     pub credit: u64,
     /// The memory of a large sandboxed actor.
     pub memory_bytes: u64,
+}
+
+impl StoredCell {
+    /// The state for `new`, which is the next version of its code.
+    pub fn upgrade(&self, key: &str, new: &Code) -> Result<Vec<u8>, String> {
+        let converted = guarded(|| {
+            let converted = match new.upgrade {
+                None => Err("this program lacks its earlier version".to_owned()),
+                Some(_) if !self.since.is_empty() => Err("its state cannot be stored".to_owned()),
+                Some(upgrade) => upgrade(&self.state),
+            };
+            converted.map_err(|cause| Error::new(ErrorCode::ActorPanicked, cause))
+        });
+        converted.map_err(|cause| format!("the actor {key:?} cannot be upgraded: {cause}"))
+    }
 }
 
 impl Cell {
@@ -78,40 +95,30 @@ impl Cell {
             let state = std::mem::take(state).into_boxed_slice();
             let (credit, memory_bytes) = (state.len().max(memory_bytes) as u64, memory_bytes as u64);
             let stored = StoredCell { credit, memory_bytes, state: state.into(), since: Vec::new() };
-            Some(Self::large(stored, live))
+            Some(Self::large(stored, live, false))
         }
     }
 
     pub fn restore(stored: StoredCell) -> Self {
         match stored.credit {
             0 => Self::Small(Vec::from(stored.state).into()),
-            _ => Self::large(stored, None),
+            _ => Self::large(stored, None, true),
         }
     }
 
-    fn large(stored: StoredCell, live: Option<LiveActor>) -> Self {
-        Self::Large(Box::new(LargeCell { counted_bytes: stored.state.len(), stored, live, reader: None }))
-    }
-
-    /// About what it takes in a snapshot. Only [`Self::write`] and [`Self::compact`] change that.
-    pub fn stored_bytes(&self) -> usize {
-        match self {
-            Self::Small(state) => state.len(),
-            Self::Large(large) => large.counted_bytes,
-        }
+    fn large(stored: StoredCell, live: Option<LiveActor>, is_saved: bool) -> Self {
+        Self::Large(Box::new(LargeCell {
+            saved_bytes: stored.state.len(),
+            is_saved,
+            stored,
+            live,
+            reader: None,
+        }))
     }
 
     /// How many calls its encoding lacks.
     pub fn deferred_calls(&self) -> usize {
         if let Self::Large(large) = self { large.stored.since.len() } else { 0 }
-    }
-
-    /// Brings the encoding up to date. If the actor has shrunk, that frees its memory.
-    pub fn compact(&mut self, invoker: Invoker) -> Result<(), Error> {
-        let Self::Large(large) = self else { return Ok(()) };
-        large.encode_afresh(invoker)?;
-        large.counted_bytes = large.stored.state.len();
-        Ok(())
     }
 
     /// What a sandboxed actor counts for against its shard's limit. It is the same on all members.
@@ -123,7 +130,7 @@ impl Cell {
         }
     }
 
-    /// The cell for a snapshot. A large actor is encoded afresh, since later code might replay its calls differently.
+    /// A large actor is encoded afresh.
     pub fn store(&mut self, invoker: Invoker) -> StoredCell {
         match self {
             Self::Small(state) => {
@@ -139,7 +146,7 @@ impl Cell {
     /// The size of a large actor.
     pub fn large_bytes(&self) -> Option<usize> {
         let Self::Large(large) = self else { return None };
-        Some(large.stored.state.len().max(large.stored.memory_bytes as usize))
+        Some(large.bytes())
     }
 
     /// The digest of a large native actor that has just been written.
@@ -155,14 +162,6 @@ impl Cell {
             true => Some(crc32fast::hash(&state)),
             false if since.is_empty() => invoker.code.digest(&invoker.code.load(Some(&state)).ok()?),
             false => self.live_digest(invoker.code),
-        }
-    }
-
-    /// Lets go of all but the encoding.
-    pub fn evict(&mut self, invoker: Invoker) {
-        self.store(invoker);
-        if let Self::Large(large) = self {
-            (large.live, large.reader) = (None, None);
         }
     }
 
@@ -187,18 +186,28 @@ impl Cell {
     }
 
     /// Runs a write. If it fails, or `check` refuses what it returned, the actor is as it was.
+    ///
+    /// See [`WriteCount`](momonga_model::code::WriteCount) for `highest_deleted`.
     pub fn write(
         cell: &mut Option<Self>,
         invoker: Invoker,
         input: TurnInput,
         quota: &mut Quota,
-        scratch: &mut Vec<u8>,
+        (highest_deleted, scratch): (&mut u64, &mut Vec<u8>),
         check: impl FnOnce(&Returned, &Turn) -> Result<(), Error>,
     ) -> Result<TurnOutput, Error> {
-        let mut actor = Self::take_actor(cell, invoker)?;
+        let write_count = invoker.code.write_count.filter(|_| invoker.format >= Format::SECOND);
+        let mut actor = match write_count.filter(|_| cell.is_none()) {
+            Some(write_count) => (write_count.deleted_at)(*highest_deleted),
+            None => Self::take_actor(cell, invoker)?,
+        };
         let (fuel, max_bytes) = (quota.fuel, Self::bytes(cell.as_ref()).saturating_add(quota.room));
         let (returned, turn) = invoker.run(&mut actor, &input, &mut quota.fuel)?;
         check(&returned, &turn)?;
+        if let Some(count) = write_count.and_then(|write_count| (write_count.of_deleted)(&actor)) {
+            (*cell, *highest_deleted) = (None, count.max(*highest_deleted));
+            return Ok(TurnOutput { returned, turn, state_digest: invoker.code.digest(&actor) });
+        }
 
         // An actor must be able to delete itself, however full its shard is.
         let max_bytes = if deletes_itself(&turn) { u64::MAX } else { max_bytes };
@@ -303,16 +312,42 @@ fn no_room() -> Error {
 }
 
 impl LargeCell {
+    fn bytes(&self) -> usize {
+        self.stored.state.len().max(self.stored.memory_bytes as usize)
+    }
+
+    /// Roughly, for its encoding and the decoded actor.
+    pub fn memory_bytes(&self) -> usize {
+        2 * self.bytes()
+    }
+
+    pub fn is_decoded(&self) -> bool {
+        self.live.is_some() || self.reader.is_some()
+    }
+
+    pub fn has_deferred_calls(&self) -> bool {
+        !self.stored.since.is_empty()
+    }
+
+    /// Whether its record is much larger than its encoding.
+    pub fn has_shrunk(&self) -> bool {
+        self.stored.state.len() < self.saved_bytes / 4 * 3
+    }
+
+    pub fn note_saved(&mut self) {
+        (self.is_saved, self.saved_bytes) = (true, self.stored.state.len());
+    }
+
     /// Keeps a write that has succeeded as its input, which costs less than encoding the actor.
     fn defer_encoding(&mut self, actor: LiveActor, input: TurnInput, credit: u64, memory_bytes: usize) {
         self.stored.credit = credit;
         self.stored.memory_bytes = memory_bytes as u64;
         self.stored.since.push(input.into_owned());
-        self.live = Some(actor);
+        (self.live, self.is_saved) = (Some(actor), false);
     }
 
     /// The old encoding and the calls are given up only if the new encoding can be read back.
-    fn encode_afresh(&mut self, invoker: Invoker) -> Result<(), Error> {
+    pub fn encode_afresh(&mut self, invoker: Invoker) -> Result<(), Error> {
         if self.stored.since.is_empty() {
             return Ok(());
         }
@@ -320,6 +355,7 @@ impl LargeCell {
         encode(invoker, self.live.insert(actor), &mut state)?;
         (self.stored.state, self.stored.since, self.reader) =
             (state.into_boxed_slice().into(), Vec::new(), None);
+        self.is_saved = false;
         Ok(())
     }
 

@@ -20,6 +20,12 @@ pub(crate) struct Compaction {
 }
 
 impl Compaction {
+    /// The actor has been encoded anyway.
+    pub fn forget(&mut self, key: &str) {
+        self.keys.remove(key);
+        self.failure.take_if(|(failed, _)| **failed == *key);
+    }
+
     /// `compact` encodes one actor afresh. It returns whether that has worked, and the actor's size.
     pub fn run<E: Display>(&mut self, mut compact: impl FnMut(&str) -> (Result<(), E>, usize)) {
         let Self { keys, last, excess_bytes, failure } = self;

@@ -29,6 +29,18 @@ impl DecodedCache {
         }
     }
 
+    /// The key of about the first actor that would be evicted, unless only `busy` is left.
+    pub fn take_oldest(&mut self, busy: Option<&str>) -> Option<Box<str>> {
+        loop {
+            let oldest = self.deadlines.iter().find(|(_, key)| Some(&**key) != busy)?.clone();
+            let (deadline, key) = self.deadlines.take(&oldest)?;
+            match self.until.get(&key).filter(|until| **until > deadline) {
+                Some(until) => _ = self.deadlines.insert((*until, key)),
+                None => return self.until.remove_entry(&key).map(|(key, _)| key),
+            }
+        }
+    }
+
     /// The key of an actor that should be evicted now.
     pub fn poll_eviction(&mut self) -> Option<Box<str>> {
         while self.deadlines.first()?.0 < self.clock {

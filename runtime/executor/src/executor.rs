@@ -1,8 +1,11 @@
 //! Holds the shards, and runs each task on the shard that it names.
 
-use std::collections::BTreeMap;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::{Arc, Mutex},
+};
 
-use momonga_base::VirtualPeerId;
+use momonga_base::{VirtualPeerId, disk::Disk};
 use momonga_consensus::Entry;
 use momonga_model::{
     entry,
@@ -10,30 +13,37 @@ use momonga_model::{
     shard_request::{Answer, ShardOperation},
     weight::MAX_BATCH_BYTES,
 };
+use momonga_store::Reader;
 
 use crate::{
+    memory::SharedCaches,
     output::{ApplyOutput, Finished, Halt, WorkResult},
-    settings::ExecutorSettings,
+    settings::{ExecutorResources, ExecutorSettings},
     shard::Shard,
     work::{ExecutorTask, QueuedRead, Runner, Work},
 };
 
 /// The states of some of a peer's replicas.
 pub struct Executor {
-    settings: ExecutorSettings,
+    resources: ExecutorResources,
     shards: BTreeMap<VirtualPeerId, Shard>,
+    /// The shards that may have decoded actors.
+    with_decoded: BTreeSet<VirtualPeerId>,
 }
 
 impl Executor {
-    pub fn new(settings: ExecutorSettings) -> Self {
-        Self { settings, shards: BTreeMap::new() }
+    /// It only reads the disk.
+    pub fn new(settings: ExecutorSettings, caches: SharedCaches, disk: Arc<Mutex<dyn Disk + Send>>) -> Self {
+        let (reader, decoded) = (Arc::new(Reader::new(caches.blocks, disk)), caches.decoded);
+        let resources = ExecutorResources { settings, reader, decoded };
+        Self { resources, shards: BTreeMap::new(), with_decoded: BTreeSet::new() }
     }
 
     /// `None` for work that has no result, and for a shard that is not open.
     pub fn run(&mut self, ExecutorTask { id, generation, work }: ExecutorTask) -> Option<Finished> {
         let result = match work {
             Work::Open(service, kind) => {
-                self.shards.insert(id, Shard::new(service, id.shard, kind, self.settings));
+                self.shards.insert(id, Shard::new(service, id.shard, kind, self.resources.clone()));
                 return None;
             }
             Work::Drop => {
@@ -41,35 +51,71 @@ impl Executor {
                 Ok(WorkResult::Dropped)
             }
             work => {
-                let shard = self.shards.get_mut(&id).filter(|shard| shard.stopped_in != Some(generation))?;
-                perform(shard, generation, work)?
+                let is_dropped = |shard: &Shard| {
+                    shard.stopped_in == Some(generation) && !matches!(work, Work::UseManifest(_))
+                };
+                let shard = self.shards.get_mut(&id).filter(|shard| !is_dropped(shard))?;
+                let result = perform(shard, generation, work).transpose();
+                if shard.has_decoded_actors() {
+                    self.with_decoded.insert(id);
+                }
+                // A read that has failed has found nothing, and all that has followed from that must stay in here.
+                let damage = self.resources.reader.take_damage().map(Halt::DamagedFile);
+                damage.or_else(|| shard.take_failure()).map(Err).or(result)?
             }
         };
         if result.is_err() {
             // Tasks that are queued behind this one expect a state that it never reached.
             self.shards.remove(&id);
         }
+        self.free_decoded_beside(id);
         Some(Finished { id, generation, result })
+    }
+
+    /// The busy shard has evicted what it can. Those that are idle would otherwise keep their actors for ever.
+    fn free_decoded_beside(&mut self, busy: VirtualPeerId) {
+        while self.resources.decoded.is_exceeded()
+            && let Some(id) = self.with_decoded.iter().copied().find(|id| *id != busy)
+        {
+            let shard = self.shards.get_mut(&id);
+            if shard.is_none_or(|shard| shard.free_decoded()) {
+                self.with_decoded.remove(&id);
+            }
+        }
     }
 }
 
-fn perform(shard: &mut Shard, generation: u64, work: Work) -> Option<Result<WorkResult, Halt>> {
-    Some(match work {
-        Work::Open(..) | Work::Drop => return None,
+fn perform(shard: &mut Shard, generation: u64, work: Work) -> Result<Option<WorkResult>, Halt> {
+    Ok(Some(match work {
+        Work::Open(..) | Work::Drop => return Ok(None),
+        Work::LoadManifest(manifest) => {
+            shard.load_manifest(manifest);
+            return Ok(None);
+        }
         Work::Load(data) => {
-            shard.load(&data).map(|()| WorkResult::Loaded(shard.summary(), shard.unconfirmed()))
+            shard.load(&data).map(|()| WorkResult::Loaded(shard.summary(), shard.unconfirmed()))?
         }
         Work::Apply { from, entries, leading, runner } => {
-            apply(shard, generation, (from, &entries), leading, runner)
+            apply(shard, generation, (from, &entries), leading, runner)?
         }
-        Work::Lead => Ok(WorkResult::Jobs(shard.all_jobs())),
-        Work::Read { reads, unix_millis } => read(shard, reads, unix_millis),
-        Work::TryUpgrade(version) => Ok(WorkResult::Tried(shard.convert(version).map(drop))),
-        Work::Compact => shard.compact().map(|()| WorkResult::Compacted(shard.summary())),
-        Work::Encode { snapshot, first } => {
-            shard.encode(first).map(|(data, last)| WorkResult::Encoded { snapshot, data: data.into(), last })
+        Work::Lead => WorkResult::Jobs(shard.all_jobs()),
+        Work::Read { reads, unix_millis } => read(shard, reads, unix_millis)?,
+        Work::TryUpgrade(version, step) => WorkResult::Tried(shard.try_upgrade(version, step)),
+        Work::Compact { unix_millis } => {
+            shard.compact(unix_millis).map(|()| WorkResult::Resized(shard.summary()))?
         }
-    })
+        Work::UseManifest(manifest) => {
+            shard.use_manifest(manifest);
+            WorkResult::Resized(shard.summary())
+        }
+        Work::BeginSnapshot { snapshot, frees_memory } => {
+            shard.begin_snapshot(snapshot, frees_memory);
+            return perform(shard, generation, Work::ContinueSnapshot(snapshot));
+        }
+        Work::ContinueSnapshot(snapshot) => {
+            return Ok(shard.continue_snapshot()?.map(|step| WorkResult::Snapshot(snapshot, step)));
+        }
+    }))
 }
 
 fn read(shard: &mut Shard, reads: Vec<QueuedRead>, unix_millis: u64) -> Result<WorkResult, Halt> {
@@ -111,6 +157,9 @@ fn apply(
             break;
         }
         position += 1;
+    }
+    if !leading {
+        shard.stop_leading();
     }
     output.scratch = Vec::new();
     output.jobs = shard.changed_jobs(leading);

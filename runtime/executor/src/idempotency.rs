@@ -1,40 +1,42 @@
 //! The replies to calls that have an idempotency key. A repeat under the same key gets the same reply, from any client.
+//!
+//! From format 2 no record is ever deleted. One that has expired is ignored, and the store drops whole runs of those.
 
-use std::{
-    collections::{BTreeMap, VecDeque},
-    sync::Arc,
-};
+use std::{collections::VecDeque, sync::Arc};
 
-use momonga_base::Format;
+use bytes::Bytes;
+use momonga_base::{Format, codec};
 use momonga_model::{Error, ErrorCode, call::Idempotency, error::ErrorExt, method::Reply};
+use momonga_store::{Reader, Table};
 use serde::{Deserialize, Serialize};
 
-use crate::sessions::CachedReply;
+use crate::{sessions::CachedReply, table_ids::IDEMPOTENCY};
 
 /// Ten minutes are promised. The rest allows for a call that waited long between its stamp and its answer.
-const KEEP_MILLIS: u64 = 15 * 60_000;
-/// When the table is full, new keys are refused: dropping old ones would break the promise.
+pub(crate) const KEEP_MILLIS: u64 = 15 * 60_000;
+/// In format 1 all is in memory. When that is full, new keys are refused: dropping old ones would break the promise.
 const MAX_BYTES: usize = 256 << 20;
 const WARN_BYTES: usize = MAX_BYTES / 10 * 9;
 /// An idle shard logs an entry to let so much expire, but only once in [`LEAST_SWEEP_MILLIS`].
 const SWEEP_BYTES: usize = 1 << 20;
 const LEAST_SWEEP_MILLIS: u64 = 5000;
-const RECORDS_PER_BLOCK: u64 = 256;
 
-#[derive(Default)]
 pub(crate) struct IdempotencyTable {
     /// The shard's age in milliseconds: the time that its leaders have measured and logged. It never runs ahead.
     pub age: u64,
-    /// The number of each key's record.
-    numbers: BTreeMap<u128, u64>,
-    /// The records by number, oldest first. A snapshot shares the blocks, so it begins without copying the table.
-    blocks: VecDeque<Arc<Vec<Option<IdempotencyRecord>>>>,
-    /// The records below `oldest` have expired. Blocks begin at multiples of [`RECORDS_PER_BLOCK`].
-    oldest: u64,
-    next: u64,
-    bytes: usize,
-    format: Format,
+    pub table: Table,
+    /// Only in format 1.
+    bounded: Option<BoundedKeys>,
 }
+
+#[derive(Default)]
+struct BoundedKeys {
+    /// Oldest first, each with its age.
+    keys: VecDeque<(u64, Key)>,
+    bytes: usize,
+}
+
+type Key = [u8; 16];
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct IdempotencyRecord {
@@ -43,51 +45,72 @@ pub(crate) struct IdempotencyRecord {
     reply: CachedReply,
 }
 
+/// A record in the table: the call's fingerprint, the age, and the reply.
+fn decode(key: Key, value: &[u8]) -> Option<IdempotencyRecord> {
+    let (fingerprint, age, reply) = codec::decode(value).ok()?;
+    Some(IdempotencyRecord {
+        idempotency: Idempotency { key: u128::from_be_bytes(key), fingerprint },
+        age,
+        reply,
+    })
+}
+
 impl IdempotencyTable {
-    pub fn set_format(&mut self, format: Format) {
-        (self.bytes, self.format) = (self.records().map(|it| it.reply.weight(format)).sum(), format);
+    pub fn new(reader: &Arc<Reader>) -> Self {
+        Self { age: 0, table: Table::new(IDEMPOTENCY, reader.clone()), bounded: Some(BoundedKeys::default()) }
     }
 
-    pub fn bytes(&self) -> usize {
-        self.bytes
+    pub fn set_format(&mut self, format: Format) {
+        self.bounded.take_if(|_| format >= Format::SECOND);
     }
 
     pub fn pass_time(&mut self, millis: u64) {
         self.age = self.age.saturating_add(millis);
-        while self.get(self.oldest).is_some_and(|record| self.age - record.age > KEEP_MILLIS)
-            && let Some(record) = self.slot(self.oldest).take()
-        {
-            self.numbers.remove(&record.idempotency.key);
-            self.bytes -= record.reply.weight(self.format);
-            self.oldest += 1;
-            self.blocks.pop_front_if(|_| self.oldest.is_multiple_of(RECORDS_PER_BLOCK));
+        let Some(bounded) = &mut self.bounded else { return };
+        while let Some((_, key)) = bounded.keys.pop_front_if(|(age, _)| self.age - *age > KEEP_MILLIS) {
+            let expired = self.table.replace(&key, None).and_then(|value| decode(key, &value));
+            bounded.bytes -= expired.map_or(0, |record| record.reply.weight(Format::FIRST));
         }
+    }
+
+    /// Whether a flush would drop a run.
+    pub fn has_expired_files(&self) -> bool {
+        self.table.next_expiry().is_some_and(|expiry| expiry <= self.age)
     }
 
     /// In how many milliseconds an entry is needed, so that keys expire while no calls come.
     pub fn next_sweep(&self) -> Option<u64> {
-        (self.bytes > SWEEP_BYTES).then(|| self.millis_to_expiry().max(LEAST_SWEEP_MILLIS))
+        let millis = match &self.bounded {
+            Some(bounded) => (bounded.bytes > SWEEP_BYTES).then(|| bounded.millis_to_expiry(self.age)),
+            None => {
+                self.table.next_expiry().filter(|expiry| *expiry > self.age).map(|expiry| expiry - self.age)
+            }
+        };
+        Some(millis?.max(LEAST_SWEEP_MILLIS))
     }
 
     pub fn warning(&self) -> Option<String> {
-        (self.bytes > WARN_BYTES).then(|| {
-            let state = if self.bytes > MAX_BYTES { "full, and new keys are refused" } else { "nearly full" };
-            let seconds = self.millis_to_expiry().div_ceil(1000);
-            format!("its table of idempotency keys is {state}; the oldest expire in {seconds} s, and more shards hold more")
-        })
+        let bounded = self.bounded.as_ref().filter(|bounded| bounded.bytes > WARN_BYTES)?;
+        let state = if bounded.bytes > MAX_BYTES { "full, and new keys are refused" } else { "nearly full" };
+        let seconds = bounded.millis_to_expiry(self.age).div_ceil(1000);
+        Some(format!(
+            "its table of idempotency keys is {state}; the oldest expire in {seconds} s, and `momonga upgrade` lifts the limit"
+        ))
     }
 
     /// The call's earlier reply if it has one, or why it may not run.
     pub fn look_up(&self, idempotency: Idempotency) -> Result<Option<CachedReply>, Error> {
-        match self.numbers.get(&idempotency.key).and_then(|number| self.get(*number)) {
+        match self.get(idempotency.key) {
             Some(record) if record.idempotency.fingerprint == idempotency.fingerprint => {
-                Ok(Some(record.reply.clone()))
+                Ok(Some(record.reply))
             }
             Some(_) => Err(Error::new(
                 ErrorCode::IdempotencyMismatch,
                 "this idempotency key was used with another method or other arguments; use a new key for a new call",
             )),
-            None if self.bytes > MAX_BYTES => Err(self.refusal()),
+            None if self.bounded.as_ref().is_some_and(|bounded| bounded.bytes > MAX_BYTES) => {
+                Err(Error::overloaded("the table of idempotency keys is full"))
+            }
             None => Ok(None),
         }
     }
@@ -98,100 +121,84 @@ impl IdempotencyTable {
 
     /// Fills in a reply that the actor owed, unless its key has expired or has since passed to another call.
     pub fn complete(&mut self, key: u128, later: u64, reply: Reply) {
-        let (format, reply) = (self.format, CachedReply::Reply(reply));
-        let Some(&number) = self.numbers.get(&key) else { return };
-        if let Some(record) = self.slot(number).as_mut().filter(|it| it.reply == CachedReply::Later(later)) {
-            let (added, freed) =
-                (reply.weight(format), std::mem::replace(&mut record.reply, reply).weight(format));
-            self.bytes = self.bytes + added - freed;
+        let Some(record) = self.get(key).filter(|it| it.reply == CachedReply::Later(later)) else { return };
+        let reply = CachedReply::Reply(reply);
+        if let Some(bounded) = &mut self.bounded {
+            bounded.bytes = bounded.bytes + reply.weight(Format::FIRST) - record.reply.weight(Format::FIRST);
         }
+        self.table.replace(&key.to_be_bytes(), Some(IdempotencyRecord { reply, ..record }.value()));
     }
 
-    /// As they are now, oldest first.
+    /// For a snapshot of format 1: as they are now, oldest first.
     pub fn records(&self) -> impl Iterator<Item = IdempotencyRecord> + use<> {
-        self.blocks.clone().into_iter().flat_map(Arc::unwrap_or_clone).flatten()
+        let (keys, table) = (self.bounded.as_ref().map(|bounded| bounded.keys.clone()), self.table.clone());
+        keys.into_iter().flatten().filter_map(move |(_, key)| decode(key, &table.get(&key)?))
     }
 
     pub fn restore(&mut self, record: IdempotencyRecord) {
-        self.bytes += record.reply.weight(self.format);
-        self.numbers.insert(record.idempotency.key, self.next);
-        match self.blocks.back_mut().filter(|_| !self.next.is_multiple_of(RECORDS_PER_BLOCK)) {
-            Some(block) => Arc::make_mut(block).push(Some(record)),
-            None => self.blocks.push_back(vec![Some(record)].into()),
+        let key = record.idempotency.key.to_be_bytes();
+        if let Some(bounded) = &mut self.bounded {
+            bounded.bytes += record.reply.weight(Format::FIRST);
+            bounded.keys.push_back((record.age, key));
         }
-        self.next += 1;
+        self.table.overwrite(&key, None, Some(record.value()));
     }
 
-    /// In format 1 its text is part of the state.
-    fn refusal(&self) -> Error {
-        if self.format < Format::SECOND {
-            return Error::overloaded("the table of idempotency keys is full");
-        }
-        let cause = format!(
-            "this shard holds {} MiB of replies under idempotency keys, which is all that it may; call without a key",
-            MAX_BYTES >> 20
-        );
-        Error::overloaded_for(&cause, self.millis_to_expiry().div_ceil(1000))
+    fn get(&self, key: u128) -> Option<IdempotencyRecord> {
+        let key = key.to_be_bytes();
+        decode(key, &self.table.get(&key)?)
+            .filter(|record| self.age.saturating_sub(record.age) <= KEEP_MILLIS)
     }
+}
 
-    fn millis_to_expiry(&self) -> u64 {
-        self.get(self.oldest).map_or(0, |oldest| (KEEP_MILLIS + 1).saturating_sub(self.age - oldest.age))
+impl IdempotencyRecord {
+    fn value(&self) -> Bytes {
+        codec::encode(&(self.idempotency.fingerprint, self.age, &self.reply)).into_boxed_slice().into()
     }
+}
 
-    /// The block, and the place in it.
-    fn place(&self, number: u64) -> (usize, usize) {
-        let block = number / RECORDS_PER_BLOCK - self.oldest / RECORDS_PER_BLOCK;
-        (block as usize, (number % RECORDS_PER_BLOCK) as usize)
-    }
-
-    fn get(&self, number: u64) -> Option<&IdempotencyRecord> {
-        let (block, index) = self.place(number);
-        self.blocks.get(block)?.get(index)?.as_ref()
-    }
-
-    fn slot(&mut self, number: u64) -> &mut Option<IdempotencyRecord> {
-        let (block, index) = self.place(number);
-        &mut Arc::make_mut(&mut self.blocks[block])[index]
+impl BoundedKeys {
+    fn millis_to_expiry(&self, age: u64) -> u64 {
+        self.keys.front().map_or(0, |(oldest, _)| (KEEP_MILLIS + 1).saturating_sub(age - oldest))
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::tests::harness::reader;
 
     const FIRST: Idempotency = Idempotency { key: 1, fingerprint: 1 };
 
     #[test]
     fn a_key_outlives_ten_minutes_but_not_an_hour() {
-        let mut table = IdempotencyTable::default();
-        table.record(FIRST, CachedReply::Later(1));
-        table.pass_time(600_000);
-        assert_eq!(table.look_up(FIRST), Ok(Some(CachedReply::Later(1))));
-        table.pass_time(3_000_000);
-        assert_eq!((table.look_up(FIRST), table.bytes), (Ok(None), 0));
+        for format in [Format::FIRST, Format::SECOND] {
+            let mut table = IdempotencyTable::new(&reader());
+            table.set_format(format);
+            table.record(FIRST, CachedReply::Later(1));
+            table.pass_time(600_000);
+            assert_eq!(table.look_up(FIRST), Ok(Some(CachedReply::Later(1))));
+            table.pass_time(3_000_000);
+            assert_eq!(table.look_up(FIRST), Ok(None));
+        }
     }
 
     #[test]
-    fn a_full_table_refuses_new_keys_and_keeps_the_old() {
+    fn a_full_table_of_format_1_refuses_new_keys_and_keeps_the_old() {
         let (mut table, reply) =
-            (IdempotencyTable::default(), CachedReply::Reply(Ok(vec![0; 1 << 20].into())));
+            (IdempotencyTable::new(&reader()), CachedReply::Reply(Ok(vec![0; 1 << 20].into())));
         (1..=256).for_each(|key| table.record(Idempotency { key, ..FIRST }, reply.clone()));
         assert_eq!(table.look_up(Idempotency { key: 0, ..FIRST }).unwrap_err().code(), ErrorCode::Overloaded);
         assert_eq!(table.look_up(FIRST), Ok(Some(reply)));
+        assert!(table.warning().unwrap().contains("new keys are refused"));
 
         table.set_format(Format::SECOND);
-        table.pass_time(200_000);
-        let refusal = table.look_up(Idempotency { key: 0, ..FIRST }).unwrap_err();
-        assert!(refusal.to_string().contains("idempotency keys"));
-        assert_eq!(refusal.retry_after_seconds(), Some(701));
-        assert!(table.warning().unwrap().contains("new keys are refused"));
-        table.pass_time(table.next_sweep().unwrap());
-        assert_eq!((table.bytes, table.warning(), table.next_sweep()), (0, None, None));
+        assert_eq!((table.look_up(Idempotency { key: 0, ..FIRST }), table.warning()), (Ok(None), None));
     }
 
     #[test]
     fn a_snapshot_has_the_records_of_its_moment_whatever_expires_or_is_answered_meanwhile() {
-        let mut table = IdempotencyTable::default();
+        let mut table = IdempotencyTable::new(&reader());
         let add = |table: &mut IdempotencyTable, key: u64| {
             table.pass_time(KEEP_MILLIS / 1000);
             table.record(Idempotency { key: key.into(), ..FIRST }, CachedReply::Later(key));

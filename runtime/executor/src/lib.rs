@@ -12,9 +12,9 @@
 //!                              +--------------+
 //! ```
 //!
-//! It does no I/O and reads no clock; its results pass an [`OutcomeFile`] on their way out.
-//! It runs apart from the node, so that a slow method or a
-//! big snapshot delays no vote and no heartbeat.
+//! It reads no clock, and writes no file. Actors, timers and idempotency keys are in tables of the store, whose files it
+//! reads. Its results pass an [`OutcomeFile`] on their way out.
+//! It runs apart from the node, so that a slow method or disk delays no vote and no heartbeat.
 //! The tasks of one shard must be run in order.
 //!
 //! Every member, and every later build, must reach the same state from the same log. So the order of steps, the
@@ -23,6 +23,7 @@
 //! To follow a write, read `shard/provenance.rs`, `shard/apply.rs`, `shard/commands.rs`, `shard/turn.rs`, `cell.rs`
 //! and `shard/actions.rs`.
 
+mod actor_record;
 mod actors;
 mod captures;
 mod cell;
@@ -35,6 +36,7 @@ mod header;
 mod idempotency;
 mod installed;
 mod invoker;
+mod memory;
 mod method_fit;
 mod outbox;
 mod outcome_file;
@@ -45,6 +47,7 @@ mod sessions;
 mod settings;
 mod shard;
 mod snapshot_item;
+mod table_ids;
 #[cfg(test)]
 mod tests;
 mod timers;
@@ -59,10 +62,11 @@ pub use momonga_sandbox::Module;
 pub use crate::{
     executor::Executor,
     installed::Installed,
+    memory::{MemoryBudget, SharedCaches},
     outcome_file::{Acknowledged, FoundOutcomes, OutcomeFile, read_outcome_files},
-    output::{ApplyOutput, Finished, Halt, Jobs, Summary, WorkResult},
+    output::{ApplyOutput, Finished, Halt, Jobs, SnapshotStep, StateSize, Summary, WorkResult},
     settings::{ExecutorSettings, StateLimits},
     trace::{TurnDigest, TurnTrace},
     unconfirmed::RanEntry,
-    work::{ExecutorTask, QueuedRead, Runner, Work},
+    work::{ExecutorTask, QueuedRead, Runner, TrialStep, Work},
 };

@@ -12,6 +12,7 @@ use momonga_model::{
     provenance::{MethodList, Obstacle, PeerRun},
     shard_request::Answer,
 };
+use momonga_store::{Damage, Flush, Manifest, TableId};
 
 use crate::{installed::Installed, trace::TurnTrace, unconfirmed::RanEntry, work::QueuedRead};
 
@@ -27,6 +28,11 @@ pub struct Finished {
 pub enum Halt {
     #[error(transparent)]
     Damaged(#[from] codec::Error),
+    /// The state is dropped, and the replica needs the records of this file from another member.
+    #[error(transparent)]
+    DamagedFile(Damage),
+    #[error("its state has a table that this program does not know ({0:?})")]
+    Table(TableId),
     #[error("its state has format {0}, which this program does not know")]
     Format(Format),
     /// The state is dropped, and the replica needs a sound one.
@@ -54,14 +60,33 @@ pub enum WorkResult {
         rest: Vec<QueuedRead>,
         are_stale: bool,
     },
-    Tried(Result<(), String>),
-    Encoded {
-        snapshot: SnapshotId,
+    /// Whether all actors have been tried.
+    Tried(Result<bool, String>),
+    Snapshot(SnapshotId, SnapshotStep),
+    /// For work that changes no actor, but the room that they take.
+    Resized(Summary),
+    Dropped,
+}
+
+/// What has come of one step of a snapshot. It needs a further one, up to its last chunk.
+pub enum SnapshotStep {
+    Preparing,
+    /// It comes before the first chunk, unless the snapshot has the whole state.
+    Flush(Box<Flush>),
+    Chunk {
         data: Bytes,
         last: bool,
     },
-    Compacted(Summary),
-    Dropped,
+}
+
+/// All in bytes, and estimated.
+#[derive(Clone, Copy, Default)]
+pub struct StateSize {
+    pub bytes: u64,
+    /// What a snapshot would write, with its flush.
+    pub snapshot_bytes: u64,
+    /// The memory that a flush would free.
+    pub memtable_bytes: u64,
 }
 
 /// Jobs to start afresh, or with `None`, to call off.
@@ -85,8 +110,13 @@ pub struct Summary {
     pub methods: Option<Arc<MethodList>>,
     /// Every entry below this position is confirmed.
     pub confirmed: u64,
-    /// About the size of a snapshot of it.
-    pub bytes: u64,
+    /// Some actors' records are still of this earlier version.
+    pub converting_from: Option<u32>,
+    pub size: StateSize,
+    /// The files that it reads.
+    pub manifest: Arc<Manifest>,
+    /// A snapshot would lead to much less in them.
+    pub has_files_to_free: bool,
     /// [`Work::Compact`](crate::Work::Compact) has something to do.
     pub needs_compaction: bool,
     /// What keeps it from being healthy.
@@ -99,6 +129,7 @@ impl Summary {
         !self.closed
             && self.version == before.version
             && self.placement == before.placement
+            && self.converting_from == before.converting_from
             && self.format == before.format
             && self.methods.as_ref().map(Arc::as_ptr) == before.methods.as_ref().map(Arc::as_ptr)
     }

@@ -1,10 +1,26 @@
 //! The sizes that an executor works with. The simulator shrinks them, so that small runs reach what large ones do.
 
+use std::sync::Arc;
+
+use momonga_store::Reader;
+
+use crate::memory::DecodedBudget;
+
 #[derive(Clone, Copy, Debug)]
 pub struct ExecutorSettings {
     pub limits: StateLimits,
     /// The size of one chunk of a snapshot. Peers may differ in it.
     pub chunk_bytes: usize,
+    /// A snapshot flushes a memtable of this size to a file. It holds a smaller one itself.
+    pub least_flush_bytes: usize,
+}
+
+/// What all shards of one executor share.
+#[derive(Clone)]
+pub(crate) struct ExecutorResources {
+    pub settings: ExecutorSettings,
+    pub reader: Arc<Reader>,
+    pub decoded: Arc<DecodedBudget>,
 }
 
 /// These decide the outcome of logged calls. So they are part of the format, and the same on all peers.
@@ -20,7 +36,7 @@ pub struct StateLimits {
 
 impl Default for ExecutorSettings {
     fn default() -> Self {
-        Self { limits: StateLimits::default(), chunk_bytes: 1 << 20 }
+        Self { limits: StateLimits::default(), chunk_bytes: 1 << 20, least_flush_bytes: 1 << 20 }
     }
 }
 

@@ -6,7 +6,10 @@ mod actions;
 mod apply;
 mod code;
 mod commands;
+mod deleted;
 mod era;
+mod eviction;
+mod files;
 mod fork;
 mod groups;
 mod install;
@@ -26,10 +29,10 @@ use std::sync::Arc;
 use momonga_base::Format;
 use momonga_model::{change::Placement, code::Code, hash::digest, kinds::Kind, service::ServiceRecord};
 
+use self::{files::Files, snapshot::SnapshotProgress, upgrade::Trial};
 use crate::{
     actors::ActorTable,
     captures::Captures,
-    cell::{Cell, StoredCell},
     compaction::Compaction,
     decoded_cache::DecodedCache,
     digest_budget::DigestBudget,
@@ -40,12 +43,12 @@ use crate::{
     invoker::Invoker,
     method_fit::MethodFit,
     outbox::Outbox,
-    output::{Halt, Summary},
+    output::{Halt, StateSize, Summary},
     pending_replies::PendingReplies,
     quota::HOLD_BACK_FACTOR,
     sessions::ClientSessions,
-    settings::ExecutorSettings,
-    snapshot_item::SnapshotProgress,
+    settings::{ExecutorResources, StateLimits},
+    snapshot_item::{Conversion, Fragments, Soundness},
     timers::{AT_ONCE, Timers},
     topics::TopicTable,
     unconfirmed::{RanEntry, Unconfirmed},
@@ -55,11 +58,14 @@ use crate::{
 pub(crate) struct Shard {
     identity: ShardIdentity,
     kind: Arc<Kind>,
-    settings: ExecutorSettings,
+    resources: ExecutorResources,
+    limits: StateLimits,
 
     // What a snapshot holds.
     header: ShardHeader,
-    actors: ActorTable<Cell, StoredCell>,
+    actors: ActorTable,
+    conversion: Option<Conversion>,
+    highest_deleted: u64,
     sessions: ClientSessions,
     idempotency: IdempotencyTable,
     pending_replies: PendingReplies,
@@ -69,9 +75,10 @@ pub(crate) struct Shard {
     topics: TopicTable,
     installed: Option<Arc<Installed>>,
     placement: Option<Arc<Placement>>,
-    upload: Upload<Shard>,
+    upload: Upload,
     methods: MethodFit,
     unconfirmed: Unconfirmed,
+    soundness: Soundness,
 
     // What is only in this member's memory.
     captures: Captures,
@@ -81,7 +88,12 @@ pub(crate) struct Shard {
     stamp: u64,
     /// The fuel that the latest entry has burnt.
     pub(crate) fuel_burnt: u64,
-    snapshot: SnapshotProgress,
+    /// The entry that is being applied has written to a large actor without encoding it.
+    has_deferred_a_write: bool,
+    files: Files,
+    snapshot: Option<SnapshotProgress>,
+    fragments: Fragments,
+    trial: Option<Trial>,
     decoded: DecodedCache,
     compaction: Compaction,
     digest_budget: DigestBudget,
@@ -108,7 +120,12 @@ impl ShardIdentity {
 }
 
 impl Shard {
-    pub fn new(service: Arc<ServiceRecord>, shard: u16, kind: Arc<Kind>, settings: ExecutorSettings) -> Self {
+    pub fn new(
+        service: Arc<ServiceRecord>,
+        shard: u16,
+        kind: Arc<Kind>,
+        resources: ExecutorResources,
+    ) -> Self {
         let origin = digest(&[&service.nonce.to_le_bytes(), &service.id.to_le_bytes(), &shard.to_le_bytes()]);
         Self {
             header: ShardHeader { version: service.version, ..ShardHeader::default() },
@@ -120,12 +137,14 @@ impl Shard {
                 format: Format::FIRST,
             },
             kind,
-            settings,
-            actors: ActorTable::new(Cell::stored_bytes),
+            limits: resources.settings.limits,
+            actors: ActorTable::new(&resources.reader, resources.decoded.clone()),
+            conversion: None,
+            highest_deleted: 0,
             sessions: ClientSessions::default(),
-            idempotency: IdempotencyTable::default(),
+            idempotency: IdempotencyTable::new(&resources.reader),
             pending_replies: PendingReplies::default(),
-            timers: Timers::default(),
+            timers: Timers::new(&resources.reader),
             outbox: Outbox::default(),
             groups: GroupTable::default(),
             topics: TopicTable::default(),
@@ -134,15 +153,21 @@ impl Shard {
             upload: Upload::default(),
             methods: MethodFit::default(),
             unconfirmed: Unconfirmed::default(),
+            soundness: Soundness::default(),
             captures: Captures::default(),
             position: 0,
             stamp: 0,
             fuel_burnt: 0,
-            snapshot: SnapshotProgress::default(),
+            has_deferred_a_write: false,
+            files: Files::default(),
+            snapshot: None,
+            fragments: Fragments::default(),
+            trial: None,
             decoded: DecodedCache::default(),
             compaction: Compaction::default(),
             digest_budget: DigestBudget::default(),
             stopped_in: None,
+            resources,
         }
     }
 
@@ -159,7 +184,10 @@ impl Shard {
             format: self.identity.format,
             methods: self.methods.logged().cloned(),
             confirmed: self.unconfirmed.confirmed,
-            bytes: self.stored_bytes() as u64,
+            converting_from: self.conversion.as_ref().map(|conversion| conversion.from_version),
+            size: self.size(),
+            manifest: self.files.manifest.clone(),
+            has_files_to_free: self.has_files_to_free(),
             needs_compaction: !self.compaction.keys.is_empty(),
             warning: self
                 .compaction
@@ -170,35 +198,34 @@ impl Shard {
         }
     }
 
-    pub fn compact(&mut self) -> Result<(), Halt> {
-        let code_handle = self.code_handle();
-        let code = code_handle.code()?;
-        self.compaction.run(|key| {
-            let invoker = self.identity.invoker(code, key);
-            let compact = |cell: &mut Cell| (cell.compact(invoker), cell.stored_bytes());
-            let compacted =
-                self.actors.change(key, |cell| cell.store(invoker), |cell| cell.as_mut().map(compact));
-            compacted.unwrap_or((Ok(()), 0))
-        });
-        Ok(())
-    }
-
-    /// About the size of a snapshot.
-    fn stored_bytes(&self) -> usize {
-        let tables = self.sessions.bytes() + self.idempotency.bytes() + self.timers.bytes();
+    fn size(&self) -> StateSize {
         let pending = self.backlog_bytes() + self.outbox.callback_bytes() + self.topics.handler_bytes();
         let module = self.installed.as_ref().map_or(0, |installed| installed.module.bytes.len());
-        self.actors.bytes() + tables + pending + module + self.upload.bytes()
+        let in_memory = (self.sessions.bytes() + pending + module + self.upload.bytes()) as u64;
+        let live_bytes: u64 = self.tables().iter().map(|table| table.live_bytes()).sum();
+        let memtable_bytes: u64 = self.tables().iter().map(|table| table.memtable_bytes() as u64).sum();
+        let unflushed = live_bytes.min(memtable_bytes + self.actors.decoded_bytes() as u64 / 2);
+        StateSize { bytes: in_memory + live_bytes, snapshot_bytes: in_memory + unflushed, memtable_bytes }
+    }
+
+    /// Why nothing counts that this shard has done since the last call, if so.
+    pub fn take_failure(&mut self) -> Option<Halt> {
+        self.actors.failure.take()
+    }
+
+    /// A trial is of use only to a leader.
+    pub fn stop_leading(&mut self) {
+        self.trial = None;
     }
 
     pub fn unconfirmed(&self) -> Vec<RanEntry> {
         self.unconfirmed.iter().map(|(entry, _)| entry.clone()).collect()
     }
 
-    /// When the leader should log an entry, so that a timer fires, a subscriber is notified, or idempotency keys
-    /// expire. Zero means at once.
+    /// When the leader should log an entry, so that a timer fires, a subscriber is notified, actors are converted, or
+    /// idempotency keys expire. Zero means at once.
     fn next_timer(&self) -> Option<u64> {
-        if self.topics.has_notices() && self.has_room_to_act() {
+        if self.topics.has_notices() && self.has_room_to_act() || self.conversion.is_some() {
             return Some(0);
         }
         let expiry = self.idempotency.next_sweep().map(|millis| self.header.time.saturating_add(millis));
@@ -208,13 +235,13 @@ impl Shard {
     }
 
     /// A full backlog holds timers back, but not the news of a failure group: the backlog may be waiting for the very
-    /// member that has failed.
+    /// member that has failed. A fork's timers wait until it has all its state.
     fn may_fire(&self, due: u64) -> bool {
-        self.has_room_to_act() || !self.header.closed && due == AT_ONCE
+        !self.awaits_state() && (self.has_room_to_act() || !self.header.closed && due == AT_ONCE)
     }
 
     fn has_room_to_act(&self) -> bool {
-        !self.header.closed && self.backlog_bytes() < self.settings.limits.backlog_bytes * HOLD_BACK_FACTOR
+        !self.header.closed && self.backlog_bytes() < self.limits.backlog_bytes * HOLD_BACK_FACTOR
     }
 
     /// The weight of the messages, effects and publications that have yet to leave the shard.

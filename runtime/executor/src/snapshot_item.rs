@@ -1,18 +1,15 @@
 //! The format of a snapshot: a sequence of small items, so that it can be cut into chunks between any two.
 
-use std::{
-    collections::{BTreeSet, VecDeque},
-    sync::Arc,
-};
+use std::{collections::BTreeSet, sync::Arc};
 
 use bytes::Bytes;
 use compact_str::CompactString;
 use momonga_base::{Format, codec};
 use momonga_model::{call::CallerId, change::Placement, provenance::MethodList};
+use momonga_store::TableId;
 use serde::{Deserialize, Serialize, de};
 
 use crate::{
-    actors::Walk,
     cell::StoredCell,
     groups::GroupItem,
     header::ShardHeader,
@@ -21,7 +18,7 @@ use crate::{
     outbox::snapshot::OutboxItem,
     pending_replies::PendingReply,
     sessions::{CachedReply, SessionHeader, Trimmed},
-    timers::{Timer, TimerId},
+    timers::{Timer, TimerId, TimerTotals},
     topics::TopicItem,
     trace::TurnTrace,
     unconfirmed::RanEntry,
@@ -63,9 +60,36 @@ pub(crate) enum SnapshotItem {
         format: Format,
         methods: Option<Arc<MethodList>>,
         confirmed: u64,
+        soundness: Soundness,
     },
     Unconfirmed(RanEntry, Vec<TurnTrace>),
     Trimmed(CallerId, Trimmed),
+    /// A change to a table of the store that its files lack. These take the place of actors, timers and idempotency keys.
+    Record(TableId, Bytes, Option<Bytes>),
+    /// It follows the table's records.
+    LiveBytes(TableId, u64),
+    /// It follows all records.
+    TimerTotals(TimerTotals),
+    Upgrades(u32, Option<Conversion>),
+    StreamedChunks(u32),
+    HighestDeleted(u64),
+}
+
+/// An upgrade that has yet to convert some of the actors' records.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Conversion {
+    pub from_version: u32,
+    /// Those before it are done.
+    pub next_key: String,
+}
+
+/// What decides whether a member's files can be completed from another's.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub(crate) struct Soundness {
+    /// The position of the latest replay, which may have changed the outcomes of the entries before it.
+    pub replayed_at: u64,
+    /// The first of another build's entries that has made a write here whose result no digest may cover.
+    pub unchecked_from: Option<u64>,
 }
 
 /// How many variants [`SnapshotItem`] has in format 1.
@@ -84,33 +108,38 @@ impl SnapshotItem {
         codec::decode_next(bytes)
     }
 
-    pub fn push_actor(items: &mut VecDeque<Self>, key: Box<str>, stored: StoredCell, chunk_bytes: usize) {
-        let StoredCell { mut state, since, credit, memory_bytes } = stored;
+    /// An actor as format 1, forks and backups have it.
+    pub fn of_actor(key: Box<str>, stored: StoredCell, chunk_bytes: usize) -> Vec<Self> {
+        let (mut items, StoredCell { mut state, since, credit, memory_bytes }) = (Vec::new(), stored);
         while state.len() > chunk_bytes {
-            items.push_back(Self::Fragment(state.split_to(chunk_bytes)));
+            items.push(Self::Fragment(state.split_to(chunk_bytes)));
         }
         items.extend(since.into_iter().map(Self::Turn));
-        items.push_back(Self::Actor { key, last_fragment: state, credit, memory_bytes });
+        items.push(Self::Actor { key, last_fragment: state, credit, memory_bytes });
+        items
     }
 }
 
-/// What is carried from one chunk to the next.
+pub(crate) type Items = Box<dyn Iterator<Item = SnapshotItem> + Send>;
+
+/// The next chunk, and whether the items have ended.
+pub(crate) fn encode_chunk(
+    mut items: impl Iterator<Item = SnapshotItem>,
+    chunk_bytes: usize,
+) -> (Vec<u8>, bool) {
+    let mut chunk = Vec::new();
+    while chunk.len() < chunk_bytes {
+        let Some(item) = items.next() else { return (chunk, true) };
+        codec::encode_into(&item, &mut chunk);
+    }
+    (chunk, false)
+}
+
+/// What has come so far of the actor or the module that is being loaded.
 #[derive(Default)]
-pub(crate) struct SnapshotProgress {
-    /// What is left of all but the actors, as it was when the snapshot under way began.
-    pub tables: Option<Box<dyn Iterator<Item = SnapshotItem> + Send>>,
-    pub walk: Option<Walk>,
-    /// What is left of the latest actor.
-    pub unencoded: VecDeque<SnapshotItem>,
-    /// What has come so far of the actor or the module that is being loaded.
-    pub fragments: Vec<u8>,
+pub(crate) struct Fragments {
+    pub bytes: Vec<u8>,
     pub turns: Vec<TurnInput<'static>>,
-}
-
-impl SnapshotProgress {
-    pub fn next_item(&mut self) -> Option<SnapshotItem> {
-        self.tables.as_mut()?.next().or_else(|| self.unencoded.pop_front())
-    }
 }
 
 #[cfg(test)]

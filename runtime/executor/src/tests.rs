@@ -1,8 +1,9 @@
 //! Tests of single shards that are fed entries by hand, for what would take too long in the simulator.
 
 mod code;
+mod files;
 mod golden;
-mod harness;
+pub mod harness;
 mod messages;
 mod replay;
 mod sandboxed;

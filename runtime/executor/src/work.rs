@@ -9,6 +9,7 @@ use momonga_model::{
     call::CallerId, kinds::Kind, program::Build, provenance::PeerRun, service::ServiceRecord,
     shard_request::ShardRequest,
 };
+use momonga_store::Manifest;
 
 /// Work for one shard.
 pub struct ExecutorTask {
@@ -22,22 +23,49 @@ pub struct ExecutorTask {
 pub enum Work {
     /// Starts from the empty state.
     Open(Arc<ServiceRecord>, Arc<Kind>),
+    /// Takes the files of the snapshot that is about to be loaded.
+    LoadManifest(Arc<Manifest>),
     /// Adds one chunk of a snapshot.
     Load(Bytes),
     /// Applies decided entries, of which the first is at position `from`.
-    Apply { from: u64, entries: Vec<Entry>, leading: bool, runner: Runner },
+    Apply {
+        from: u64,
+        entries: Vec<Entry>,
+        leading: bool,
+        runner: Runner,
+    },
     /// Lists all jobs, for a new leader.
     Lead,
     /// Runs reads until their replies fill one batch, or they have burnt one call's fuel.
-    Read { reads: Vec<QueuedRead>, unix_millis: u64 },
-    /// Converts every actor to a version, only to see whether that works.
-    TryUpgrade(u32),
-    /// Encodes the next chunk of a snapshot. It shows the state as it was at the task that had `first` set.
-    Encode { snapshot: SnapshotId, first: bool },
-    /// Encodes some of the large actors that have been written, to find out whether they have shrunk.
-    Compact,
+    Read {
+        reads: Vec<QueuedRead>,
+        unix_millis: u64,
+    },
+    /// Converts some actors to a version, only to see whether that works.
+    TryUpgrade(u32, TrialStep),
+    /// Begins a snapshot of the state as it is now, and takes its first step. With `frees_memory`, it flushes all memtables.
+    BeginSnapshot {
+        snapshot: SnapshotId,
+        frees_memory: bool,
+    },
+    ContinueSnapshot(SnapshotId),
+    /// A snapshot or a merge has made this manifest. The shard goes on with it, if it fits.
+    UseManifest(Arc<Manifest>),
+    /// Encodes some of the large actors that have been written, to find out whether they have shrunk. Also lets
+    /// go of captures that have been abandoned.
+    Compact {
+        unix_millis: u64,
+    },
     /// Forgets the state.
     Drop,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum TrialStep {
+    First,
+    Next,
+    /// If this one is the end of it, later writes need not be kept track of.
+    Last,
 }
 
 /// The member that applies the entries.

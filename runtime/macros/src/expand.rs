@@ -17,6 +17,7 @@ pub fn actor(actor: &ParsedActor) -> TokenStream {
     let (public, internal) = (reference_methods(false), reference_methods(true));
     let upgrades =
         actor.upgrades.iter().map(|old| quote_spanned!(old.span()=> description.upgrades::<#old>();));
+    let counts_writes = actor.counts_writes.then(|| quote!(description.counts_writes();));
     let checks = actor.upgrades.iter().map(|old| {
         quote_spanned! {old.span()=>
             const _: () = assert!(
@@ -50,6 +51,7 @@ pub fn actor(actor: &ParsedActor) -> TokenStream {
             fn describe(description: &mut ::momonga::__private::Description<Self>) {
                 #(#registrations)*
                 #(#upgrades)*
+                #counts_writes
             }
         }
     }

@@ -16,6 +16,8 @@ pub struct ParsedActor {
     pub kind: String,
     pub version: u32,
     pub upgrades: Option<Type>,
+    /// Only the built-in `kv` has this.
+    pub counts_writes: bool,
     pub methods: Vec<ParsedMethod>,
 }
 
@@ -91,6 +93,7 @@ pub fn actor(options: TokenStream, block: &mut ItemImpl) -> Result<ParsedActor> 
         name,
         version: 1,
         upgrades: None,
+        counts_writes: false,
         methods,
     };
     read_options(options, &mut actor)?;
@@ -108,6 +111,8 @@ fn read_options(options: TokenStream, actor: &mut ParsedActor) -> Result<()> {
             actor.version = option.value()?.parse::<LitInt>()?.base10_parse()?;
         } else if option.path.is_ident("upgrades") {
             actor.upgrades = Some(option.value()?.parse()?);
+        } else if option.path.is_ident("_counts_writes") {
+            actor.counts_writes = true;
         } else {
             return Err(option.error("the options are `kind`, `version` and `upgrades`"));
         }

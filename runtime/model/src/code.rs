@@ -35,6 +35,17 @@ pub struct Code {
     pub upgrade: Option<Upgrade>,
     /// The size of a sandboxed actor's memory. Its stored state is an exact image of that, which even a read changes.
     pub memory_bytes: Option<fn(&LiveActor) -> usize>,
+    pub write_count: Option<WriteCount>,
+}
+
+/// For an actor that must go on counting its writes after it has been deleted, as `kv` does for its versions.
+///
+/// From format 2 it keeps no state for that. Its shard keeps the highest such count, and each new actor begins there.
+#[derive(Clone, Copy)]
+pub struct WriteCount {
+    /// The count of an actor that holds nothing else.
+    pub of_deleted: fn(&LiveActor) -> Option<u64>,
+    pub deleted_at: fn(u64) -> LiveActor,
 }
 
 pub struct Method {
@@ -86,6 +97,7 @@ impl Code {
             blank: None,
             upgrade: None,
             memory_bytes: None,
+            write_count: None,
         }
     }
 

@@ -46,8 +46,7 @@ pub enum Control {
     /// The author has run the entries before this one with its own code, whatever the log says of them. Its state is
     /// the true one, and every other member must take its snapshot.
     Replayed,
-    /// Members of another build are about to take over, with these methods. It has a digest of the large actors, whose
-    /// turns may have had none.
+    /// Members of another build are about to take over, with these methods.
     HandOver { methods: Option<Arc<MethodList>> },
 }
 
@@ -111,4 +110,6 @@ pub enum ObstacleCause {
     },
     /// The entry is another member's [`Control::Replayed`].
     Replayed,
+    /// The entry is a [`Control::HandOver`], and the member has run writes to large actors that may have had no digest.
+    Unchecked,
 }

@@ -10,13 +10,14 @@ use bytes::Bytes;
 use momonga_base::{Contact, PeerId, Time, VirtualPeerId, disk::DiskOperation};
 use momonga_consensus::{ReplicaId, wal};
 use momonga_executor::{ExecutorTask, Finished, Module};
-use momonga_migration::{DiskPurpose, snapshot};
+use momonga_migration::{DiskPurpose, JobPurpose, snapshot};
 use momonga_model::{
     Attempt, EffectError, Error,
     effect::ErasedWorker,
     method::{MethodCall, Reply},
     program::Program,
 };
+use momonga_store::{Damage, Job, JobResult};
 
 use crate::{
     request::NodeRequest,
@@ -55,6 +56,7 @@ pub enum Event {
     /// A chunk of a snapshot has found no room. Any other write waits for room, but this would block the removals
     /// behind it.
     DiskFull(DiskTag),
+    JobDone(JobTag, Result<JobResult, JobFailure>),
     /// Somebody has deleted this file.
     SnapshotLost(String),
     Executed(Finished),
@@ -97,6 +99,8 @@ pub enum NodeAction {
         tag: DiskTag,
         operation: DiskOperation,
     },
+    /// It runs in order with the operations that are not commits. Report it by [`Event::JobDone`].
+    Job(JobTag, Job),
     Execute(ExecutorTask),
     Perform(EffectAttempt),
     /// Have [`Module::load`] run, and report by [`Event::ModuleChecked`].
@@ -129,6 +133,16 @@ pub enum DiskTag {
     ClosingOutcomes,
     FreeBytes,
     Unwatched,
+}
+
+/// Which replica has asked for a job of the store, and why.
+#[derive(Clone, Copy, Debug)]
+pub struct JobTag(pub(crate) VirtualPeerId, pub(crate) ReplicaId, pub(crate) JobPurpose);
+
+/// Any other failure stops the peer.
+pub enum JobFailure {
+    Damaged(Damage),
+    DiskFull,
 }
 
 /// One attempt at an effect. Report its end by [`Event::Performed`].

@@ -40,7 +40,7 @@ mod storage;
 mod tasks;
 mod wire;
 
-pub use event::{DiskTag, EffectAttempt, Event, Fatal, NodeAction, Now};
+pub use event::{DiskTag, EffectAttempt, Event, Fatal, JobFailure, JobTag, NodeAction, Now};
 pub use metrics::Exposition;
 pub use node::{Node, TICK};
 pub use overlay_backlog::OverlayBacklog;

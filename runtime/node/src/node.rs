@@ -13,6 +13,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use momonga_base::{Contact, Time, VirtualPeerId, disk::Disk};
 use momonga_consensus::Replica;
+use momonga_migration::StoreResources;
 use momonga_model::{
     call::CallerId,
     directory,
@@ -21,6 +22,7 @@ use momonga_model::{
     view::Timeline,
 };
 use momonga_overlay::Overlay;
+use momonga_store::FileId;
 
 use crate::{
     cluster::{Joining, OwnRun},
@@ -73,7 +75,7 @@ impl Node {
         let mut rng = Rng::with_seed(settings.seed);
         let fences = Fences::load(disk)?;
         let build = settings.kinds.build(settings.executable);
-        let OpenedData { run, known_peers, wal, replicas, snapshots, history, acknowledged } =
+        let OpenedData { run, known_peers, wal, replicas, snapshots, registry, history, acknowledged } =
             opening::open(now, (&settings, build), &mut rng, disk)?;
         let (address, zone) = (settings.address.clone(), settings.zone.clone());
         let me = Contact { id: settings.id, incarnation: run.incarnation, address, zone };
@@ -84,7 +86,13 @@ impl Node {
         let program = Program { release: RELEASE.into(), build, speaks, folder: wal.format() };
         let network = Network::new(now.time, me, program.into(), rng.u64(..));
         let mut node = Self {
-            replicas: Replicas::new(now.time, wal, history, known_peers.contacts.is_empty()),
+            replicas: Replicas::new(
+                now.time,
+                wal,
+                StoreResources::new(settings.storage.store, registry),
+                history,
+                known_peers.contacts.is_empty(),
+            ),
             joining: Joining::new(known_peers, settings.contacts.clone()),
             own_run: OwnRun::new(run),
             router,
@@ -173,6 +181,11 @@ impl Node {
     /// Whether the replica here has its state, or a snapshot to load it from.
     pub fn holds_state(&self, id: VirtualPeerId) -> bool {
         self.replicas.holds_state(id)
+    }
+
+    /// The files of the store that the replicas' current snapshots list.
+    pub fn listed_files(&self) -> Vec<FileId> {
+        self.replicas.listed_files()
     }
 
     /// Whether this peer has yet to check a co-member's run for lost writes.

@@ -13,6 +13,7 @@
 //! | `table`, `schedule`, `resources` | The replicas by id, which of them need a step, and what they share. |
 //! | `founding`, `recovery` | Create and delete replicas, and recover one by force. |
 //! | `log_writing`, `disk_space`, `reclaiming` | Commit the shared log, watch the room on the disk, and free it. |
+//! | `files` | Flush memtables, remove unused files of the store, and take note of damaged ones. |
 //! | `balance`, `leaving` | Give memberships and leaderships to other peers. |
 
 mod action;
@@ -23,6 +24,7 @@ mod balance;
 mod code_switch;
 mod disk_space;
 mod divergence;
+mod files;
 mod founding;
 mod hosted;
 mod leader_jobs;
@@ -62,9 +64,9 @@ use momonga_consensus::{
     Envelope, Era, Quarantine, Replica, ReplicaId,
     wal::{CommitNumber, Wal},
 };
-use momonga_executor::Finished;
+use momonga_executor::{Finished, Halt};
 use momonga_migration as migration;
-use momonga_migration::snapshot::{ChunkError, FoundSnapshots};
+use momonga_migration::{StoreResources, snapshot::FoundSnapshots};
 use momonga_model::{
     directory,
     job::LeaderInput,
@@ -94,13 +96,14 @@ pub struct Replicas {
     /// The era of the directory that has been told of the services here.
     registered_in: Era,
     is_closing_outcomes: bool,
+    next_file_sweep: Time,
 }
 
 impl Replicas {
     /// `began_alone`: this peer knows of no other.
-    pub fn new(now: Time, wal: Wal, history: RunHistory, began_alone: bool) -> Self {
+    pub fn new(now: Time, wal: Wal, store: StoreResources, history: RunHistory, began_alone: bool) -> Self {
         Self {
-            table: ReplicaTable::new(ReplicaResources::new(wal, history, began_alone)),
+            table: ReplicaTable::new(ReplicaResources::new(wal, store, history, began_alone)),
             balancer: Balancer::default(),
             leaving: Leaving::default(),
             reclaimer: Reclaimer::default(),
@@ -109,6 +112,7 @@ impl Replicas {
             in_touch_since: now,
             registered_in: Era::default(),
             is_closing_outcomes: false,
+            next_file_sweep: now,
         }
     }
 
@@ -123,13 +127,9 @@ impl Replicas {
         for replica in replicas {
             let found = snapshots.remove(&replica.id()).unwrap_or_default();
             let acknowledged = acknowledged.remove(&replica.id()).unwrap_or_default();
-            self.table.insert(HostedReplica::recover(
-                env,
-                &self.table.resources,
-                replica,
-                found,
-                acknowledged,
-            )?);
+            let hosted =
+                HostedReplica::recover(env, &mut self.table.resources, replica, found, acknowledged)?;
+            self.table.insert(hosted);
         }
         let ids: Vec<_> = self.table.replicas.keys().copied().collect();
         ids.into_iter().chain([directory::VIRTUAL_PEER]).for_each(|id| self.apply_fence(env, id));
@@ -185,9 +185,12 @@ impl Replicas {
 
     pub fn handle_executed(&mut self, env: &mut ReplicaEnv, finished: Finished) {
         let (id, table) = (finished.id, &mut self.table);
+        let damage =
+            if let Err(Halt::DamagedFile(damage)) = &finished.result { Some(damage.clone()) } else { None };
         if let Some(hosted) = table.replicas.get_mut(&id) {
             table.schedule.touch(id, hosted.handle_executed(env, &mut table.resources, finished));
         }
+        damage.iter().for_each(|damage| self.handle_damaged_file(env, damage));
     }
 
     /// For an invitation, the node has raised and applied the fence to its era.
@@ -265,16 +268,6 @@ impl Replicas {
         }
     }
 
-    /// Its replica writes another, or fetches one.
-    pub fn handle_lost_snapshot(&mut self, env: &mut ReplicaEnv, file: &str) {
-        let owner = self.table.iter().find_map(|it| Some((it.replica.id(), it.snapshot_in(file)?)));
-        if let Some((id, snapshot)) = owner
-            && let Some((hosted, resources)) = self.table.touch(id)
-        {
-            hosted.migrate(env, resources, |it, cx| it.handle_damage(cx, snapshot, 0, &ChunkError::Missing));
-        }
-    }
-
     pub fn handle_link_down(&mut self, env: &mut ReplicaEnv, peer: PeerId) {
         for id in self.table.resources.pacer.running().collect::<Vec<_>>() {
             if let Some((hosted, resources)) = self.table.touch(id) {
@@ -348,6 +341,8 @@ impl Replicas {
     pub fn tick(&mut self, env: &mut ReplicaEnv) {
         self.table.schedule.wake_due(env.now);
         self.reclaim_space(env);
+        self.reclaim_memory(env);
+        self.remove_unused_files(env.now);
         self.table.resources.disk_space.tick(env);
         if !env.network.overlay.is_joined() {
             self.in_touch_since = env.now;

@@ -3,7 +3,9 @@
 use std::{sync::Arc, time::Duration};
 
 use momonga_base::{Format, PeerId, Zone};
+use momonga_executor::MemoryBudget;
 use momonga_model::kinds::KindTable;
+use momonga_store::StoreTuning;
 
 pub struct Settings {
     pub id: PeerId,
@@ -21,6 +23,7 @@ pub struct Settings {
     /// Stays the same until the machine loses its page cache, if the system tells.
     pub boot: Option<u64>,
     pub storage: StorageTuning,
+    pub memory: MemoryBudget,
     /// Must differ between runs: replica ids and call ids come from it.
     pub seed: u64,
 }
@@ -29,12 +32,13 @@ pub struct Settings {
 #[derive(Clone, Copy, Debug)]
 pub struct StorageTuning {
     pub segment_bytes: u64,
-    /// The write-ahead log grows to this, or to half the size of all snapshots, before new ones are taken.
+    /// The write-ahead log grows to this, or to half the size of all snapshots' chunks, before new ones are taken.
     pub log_bytes: u64,
+    pub store: StoreTuning,
 }
 
 impl Default for StorageTuning {
     fn default() -> Self {
-        Self { segment_bytes: 8 << 20, log_bytes: 32 << 20 }
+        Self { segment_bytes: 8 << 20, log_bytes: 32 << 20, store: StoreTuning::default() }
     }
 }

@@ -17,7 +17,7 @@ use crate::actor::{
 
 /// The code of `A` and of all the versions that it upgrades.
 pub(crate) fn versions<A: Actor>() -> Versions {
-    let Description { methods, previous } = describe::<A>();
+    let Description { methods, previous, write_count } = describe::<A>();
     let code = Code {
         type_name: std::any::type_name::<A>(),
         methods: methods.into_iter().map(erase).collect(),
@@ -33,6 +33,7 @@ pub(crate) fn versions<A: Actor>() -> Versions {
         blank: rmp_serde::to_vec_named(&A::default()).ok(),
         upgrade: previous.as_ref().map(|previous| previous.upgrade),
         memory_bytes: None,
+        write_count,
     };
     let mut versions = previous.map(|previous| (previous.versions)()).unwrap_or_default();
     versions.insert(A::VERSION, code);

@@ -5,6 +5,7 @@
 use momonga_model::code::Versions;
 use momonga_model::{
     Error,
+    code::WriteCount,
     method::{MethodInput, Returned, Upgrade},
 };
 
@@ -14,6 +15,13 @@ pub struct Description<A> {
     /// Sorted by name.
     pub(super) methods: Vec<MethodDefinition<A>>,
     pub(super) previous: Option<PreviousVersion>,
+    pub(super) write_count: Option<WriteCount>,
+}
+
+/// See [`WriteCount`].
+pub trait CountsWrites: Send + 'static {
+    fn count_if_deleted(&self) -> Option<u64>;
+    fn deleted_at(count: u64) -> Self;
 }
 
 pub(super) struct MethodDefinition<A> {
@@ -53,6 +61,16 @@ impl<A> Description<A> {
     pub fn method(&mut self, signature: Signature, takes: fn(&[u8]) -> bool, body: MethodBody<A>) {
         let at = self.methods.partition_point(|other| other.signature.name < signature.name);
         self.methods.insert(at, MethodDefinition { signature, takes, body });
+    }
+
+    pub fn counts_writes(&mut self)
+    where
+        A: CountsWrites,
+    {
+        self.write_count = Some(WriteCount {
+            of_deleted: |actor| actor.downcast_ref::<A>()?.count_if_deleted(),
+            deleted_at: |count| Box::new(A::deleted_at(count)),
+        });
     }
 }
 

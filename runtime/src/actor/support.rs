@@ -11,7 +11,7 @@ use serde::{Serialize, de::DeserializeOwned};
 
 pub use crate::actor::{
     call::Target,
-    description::{Description, MethodBody, Signature},
+    description::{CountsWrites, Description, MethodBody, Signature},
 };
 use crate::actor::{
     context::Later,

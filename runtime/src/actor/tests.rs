@@ -5,7 +5,9 @@ use std::{sync::Arc, time::Duration};
 
 use momonga_base::{PeerId, codec};
 use momonga_consensus::Entry;
-use momonga_executor::{Executor, ExecutorSettings, ExecutorTask, Work, WorkResult};
+use momonga_executor::{
+    Executor, ExecutorSettings, ExecutorTask, MemoryBudget, SharedCaches, Work, WorkResult,
+};
 use momonga_model::{
     call::{CallerId, ClientCall},
     entry::EntryData,
@@ -29,7 +31,15 @@ impl OneShard {
         let service =
             Arc::new(ServiceRecord { id: 1, ..ServiceRecord::draft(1, Deployment::new("1", A::KIND)) });
         let kind = Kinds::new().with::<A>().0.get(A::KIND).unwrap().clone();
-        let mut shard = Self { executor: Executor::new(ExecutorSettings::default()), service, position: 0 };
+        let mut shard = Self {
+            executor: Executor::new(
+                ExecutorSettings::default(),
+                SharedCaches::new(MemoryBudget(1 << 30)),
+                Arc::new(std::sync::Mutex::new(momonga_base::disk::MemoryDisk::default())),
+            ),
+            service,
+            position: 0,
+        };
         shard.run(Work::Open(shard.service.clone(), kind));
         shard
     }
@@ -59,8 +69,12 @@ impl OneShard {
     }
 
     fn try_upgrade(&mut self) -> Result<(), String> {
-        let Some(WorkResult::Tried(result)) = self.run(Work::TryUpgrade(2)) else { panic!("not tried") };
-        result
+        let Some(WorkResult::Tried(result)) =
+            self.run(Work::TryUpgrade(2, momonga_executor::TrialStep::Last))
+        else {
+            panic!("not tried")
+        };
+        result.map(|is_done| assert!(is_done))
     }
 }
 

@@ -14,7 +14,10 @@ use std::{
 use momonga_base::disk::Disk;
 use rustix::io::Errno;
 
-use crate::server::spare;
+use crate::server::{
+    spare,
+    store_files::{ReadableFile, StoreFiles},
+};
 
 /// Every file may hold secrets or users' data.
 const OWNER_ONLY: u32 = 0o600;
@@ -26,6 +29,8 @@ pub(super) struct FolderDisk {
     /// The file last written. It stays open, so that a sync reports the errors of those very writes.
     current: Option<(String, File)>,
     patience: Patience,
+    /// Set if it reads nothing but files of the store.
+    store_files: Option<StoreFiles>,
 }
 
 /// What to do when the system lacks something for the moment.
@@ -41,12 +46,22 @@ impl FolderDisk {
     /// For writes that the peer cannot do without. They wait for as long as `running` lives.
     pub fn essential(path: &Path, running: Weak<()>) -> Self {
         let patience = Patience { running, spare: Some(path.join(spare::FILE).into()) };
-        Self { path: path.to_owned(), current: None, patience }
+        Self { path: path.to_owned(), current: None, patience, store_files: None }
     }
 
     /// For writes that fail at once on a full disk.
     pub fn dispensable(path: &Path, running: Weak<()>) -> Self {
-        Self { path: path.to_owned(), current: None, patience: Patience { running, spare: None } }
+        Self {
+            path: path.to_owned(),
+            current: None,
+            patience: Patience { running, spare: None },
+            store_files: None,
+        }
+    }
+
+    /// For reading and writing the files of the store.
+    pub fn for_store(path: &Path, running: Weak<()>, files: StoreFiles) -> Self {
+        Self { store_files: Some(files), ..Self::dispensable(path, running) }
     }
 
     /// For a peer that is starting.
@@ -57,6 +72,7 @@ impl FolderDisk {
     /// A file's space comes back only once it is closed.
     pub fn close(&mut self, file: &str) {
         self.current.take_if(|(current, _)| current == file);
+        self.store_files.iter().for_each(|files| files.close(file));
     }
 
     fn writable(&mut self, name: &str) -> io::Result<&mut File> {
@@ -114,13 +130,12 @@ impl Disk for FolderDisk {
     }
 
     fn read(&mut self, name: &str, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-        self.at(name, |path| {
-            let file = File::open(path)?;
-            let mut bytes =
-                vec![0; file.metadata()?.len().saturating_sub(offset).min(length as u64) as usize];
-            read_around_bad_blocks(&mut bytes, offset, |bytes, offset| file.read_exact_at(bytes, offset))?;
-            Ok(bytes)
-        })
+        let open = || self.at(name, ReadableFile::open);
+        let opened = self.store_files.as_ref().map_or_else(open, |files| files.get(name, open))?;
+        let mut bytes = vec![0; opened.length.saturating_sub(offset).min(length as u64) as usize];
+        read_around_bad_blocks(&mut bytes, offset, |bytes, offset| opened.file.read_exact_at(bytes, offset))
+            .map_err(|cause| name_file(&self.path.join(name), &cause))?;
+        Ok(bytes)
     }
 
     fn create(&mut self, file: &str) -> io::Result<()> {

@@ -23,7 +23,7 @@ use crate::{
         node_handle::{NodePhase, RequestBatch},
         outbound::OutboundLinks,
         replies::OpenRequests,
-        threads::{Completion, WorkThreads},
+        threads::{Completion, FileWork, WorkThreads},
     },
 };
 
@@ -180,7 +180,8 @@ impl NodeDriver<'_> {
             NodeAction::Disk { tag: tag @ DiskTag::Commit, operation } => {
                 threads.log.submit((tag, operation))
             }
-            NodeAction::Disk { tag, operation } => threads.files.submit((tag, operation)),
+            NodeAction::Disk { tag, operation } => threads.files.submit(FileWork::Operation(tag, operation)),
+            NodeAction::Job(tag, job) => threads.files.submit(FileWork::Job(tag, job)),
             NodeAction::Perform(attempt) => self.effects.perform(attempt),
             NodeAction::Execute(task) => threads.executors.submit(task).map_err(PeerError::no_resources)?,
             NodeAction::CheckModule { request_id, module } => threads.modules.submit((request_id, module)),

@@ -83,7 +83,7 @@ pub(super) async fn spawn(setup: NodeSetup) -> Result<RunningNode, PeerError> {
 fn run(setup: NodeSetup, channels: ThreadChannels) -> Result<(), PeerError> {
     // Declared first, so that it is unlocked only after the threads that write to it have ended.
     let folder = setup.folder;
-    let clock = SystemClock::start();
+    let (clock, memory) = (SystemClock::start(), setup.settings.memory);
     let node = Node::open(clock.now(), setup.settings, &mut FolderDisk::new(&folder.path))
         .map_err(|fatal| folder::explain(&folder.path, &fatal))?;
     setup.credentials.program.set(node.program().clone());
@@ -102,7 +102,8 @@ fn run(setup: NodeSetup, channels: ThreadChannels) -> Result<(), PeerError> {
             node,
             outbound,
             effects: EffectDispatcher::new(setup.effect_runtime, done.clone(), supervisor.clone()),
-            threads: WorkThreads::spawn(&folder.path, cores, &done).map_err(PeerError::no_resources)?,
+            threads: WorkThreads::spawn(&folder.path, cores, memory, &done)
+                .map_err(PeerError::no_resources)?,
             open_requests: OpenRequests::default(),
             overlay_backlog: OverlayBacklog::default(),
             busy_poll: BusyPoll::new(cores),

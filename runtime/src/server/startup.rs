@@ -11,6 +11,7 @@ use std::{
 };
 
 use momonga_base::{Contact, Format, PeerId, Zone};
+use momonga_executor::MemoryBudget;
 use momonga_model::kinds::KindTable;
 use momonga_node::{Founding, Settings, StorageTuning};
 use tokio::{
@@ -28,6 +29,7 @@ use crate::{
         identity::{self, Identity},
         node_thread,
         node_thread::{NodeSetup, RunningNode},
+        system_memory,
         ticket::Ticket,
     },
 };
@@ -35,6 +37,7 @@ use crate::{
 /// How long a new peer waits for the one in its ticket to answer.
 const JOIN_TIMEOUT: Duration = Duration::from_secs(5);
 const JOIN_RETRY: Duration = Duration::from_millis(100);
+const LEAST_MEMORY_BYTES: u64 = 4 << 20;
 
 /// The server's part of the public `PeerOptions`, where each field is described.
 pub(crate) struct ServerOptions {
@@ -46,6 +49,7 @@ pub(crate) struct ServerOptions {
     pub zone: Option<String>,
     pub contacts: Vec<String>,
     pub replace_after: Duration,
+    pub memory: Option<u64>,
     pub relay: Option<SocketAddr>,
 }
 
@@ -68,6 +72,12 @@ impl BoundServer {
             return Err(PeerError(
                 "--replace-after is zero, so every late heartbeat would cost a copy of the state; give a time such as 10s".to_owned(),
             ));
+        }
+        if let Some(bytes) = options.memory.filter(|bytes| *bytes < LEAST_MEMORY_BYTES) {
+            return Err(PeerError(format!(
+                "--memory is {bytes} bytes, so nearly every write would make a file; give at least {}MiB",
+                LEAST_MEMORY_BYTES >> 20
+            )));
         }
         let zone = options.zone.as_deref().unwrap_or_default().parse::<Zone>();
         let zone = zone.map_err(|cause| PeerError(cause.to_string()))?;
@@ -125,6 +135,7 @@ impl BoundServer {
             speaks: Format::NEWEST,
             boot: environment::boot(&folder.path),
             storage: StorageTuning::default(),
+            memory: MemoryBudget(options.memory.unwrap_or_else(|| system_memory::available_bytes() / 4)),
             seed: u64::from_le_bytes(random::bytes()?),
         };
         let listener =

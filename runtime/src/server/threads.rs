@@ -5,7 +5,7 @@ use std::{
     io, mem, panic,
     panic::AssertUnwindSafe,
     path::{Path, PathBuf},
-    sync::{Arc, Weak, mpsc},
+    sync::{Arc, Mutex, Weak, mpsc},
     thread,
     thread::JoinHandle,
     time::{Duration, Instant},
@@ -13,9 +13,12 @@ use std::{
 
 use bytes::Bytes;
 use momonga_base::disk::DiskOperation;
-use momonga_executor::{Executor, ExecutorSettings, ExecutorTask, OutcomeFile, Work};
-use momonga_node::{DiskTag, Event, Fatal};
+use momonga_executor::{
+    Executor, ExecutorSettings, ExecutorTask, MemoryBudget, OutcomeFile, SharedCaches, Work,
+};
+use momonga_node::{DiskTag, Event, Fatal, JobFailure, JobTag};
 use momonga_sandbox::Module;
+use momonga_store::{Job, JobError, JobResult};
 use tokio::sync::mpsc::UnboundedSender;
 
 use crate::{
@@ -24,6 +27,7 @@ use crate::{
         disk::{self, FolderDisk},
         folder,
         folder_watch::FolderWatch,
+        store_files::StoreFiles,
     },
 };
 
@@ -38,17 +42,45 @@ pub(super) type Completion = Result<Vec<Event>, PeerError>;
 
 pub(super) struct WorkThreads {
     pub log: WorkThread<(DiskTag, DiskOperation)>,
-    pub files: WorkThread<(DiskTag, DiskOperation)>,
+    pub files: WorkThread<FileWork>,
     pub executors: ExecutorPool,
     pub modules: WorkThread<(u64, Bytes)>,
 }
 
+pub(super) enum FileWork {
+    Operation(DiskTag, DiskOperation),
+    Job(JobTag, Job),
+}
+
+/// What each executor is made with.
+#[derive(Clone)]
+struct ExecutorSetup {
+    folder: PathBuf,
+    caches: SharedCaches,
+    store_files: StoreFiles,
+    done: UnboundedSender<Completion>,
+}
+
 impl WorkThreads {
-    pub fn spawn(folder: &Path, cores: usize, done: &UnboundedSender<Completion>) -> io::Result<Self> {
+    pub fn spawn(
+        folder: &Path,
+        cores: usize,
+        memory: MemoryBudget,
+        done: &UnboundedSender<Completion>,
+    ) -> io::Result<Self> {
+        let store_files = StoreFiles::default();
         Ok(Self {
             log: log_thread(folder, done.clone())?,
-            files: files_thread(folder, done.clone())?,
-            executors: ExecutorPool::new(cores, folder, done)?,
+            files: files_thread(folder, store_files.clone(), done.clone())?,
+            executors: ExecutorPool::new(
+                cores,
+                ExecutorSetup {
+                    folder: folder.to_owned(),
+                    caches: SharedCaches::new(memory),
+                    store_files,
+                    done: done.clone(),
+                },
+            )?,
             modules: module_thread(done.clone())?,
         })
     }
@@ -146,19 +178,30 @@ fn log_thread(
 
 fn files_thread(
     path: &Path,
+    store_files: StoreFiles,
     done: UnboundedSender<Completion>,
-) -> io::Result<WorkThread<(DiskTag, DiskOperation)>> {
+) -> io::Result<WorkThread<FileWork>> {
     let running = Arc::new(());
     let mut disk = FolderDisk::essential(path, Arc::downgrade(&running));
     let mut snapshot_disk = FolderDisk::dispensable(path, Arc::downgrade(&running));
+    let mut store_disk = FolderDisk::for_store(path, Arc::downgrade(&running), store_files);
     let (mut watch, path) = (FolderWatch::new(path), path.to_owned());
-    let work = move |(tag, operation): (DiskTag, DiskOperation), events: &mut Vec<Event>| {
+    let work = move |work: FileWork, events: &mut Vec<Event>| {
         let explain = |fatal: Fatal| folder::explain(&path, &fatal);
+        let (tag, operation) = match work {
+            FileWork::Operation(tag, operation) => (tag, operation),
+            FileWork::Job(tag, job) => {
+                let result = perform_job(job, &mut store_disk).map_err(|cause| explain(cause.into()))?;
+                events.push(Event::JobDone(tag, result));
+                return Ok(());
+            }
+        };
         if let DiskTag::FreeBytes = tag {
             events.extend(watch.look(&mut disk).map_err(explain)?.into_iter().map(Event::SnapshotLost));
         }
         if let DiskOperation::Remove { file } = &operation {
             snapshot_disk.close(file);
+            store_disk.close(file);
         }
         let is_snapshot = matches!(tag, DiskTag::Migration(..));
         events.push(match operation.perform(if is_snapshot { &mut snapshot_disk } else { &mut disk }) {
@@ -170,6 +213,15 @@ fn files_thread(
         Ok(())
     };
     WorkThread::spawn("momonga-files", running, done, |_| true, work, |_| {})
+}
+
+fn perform_job(job: Job, disk: &mut FolderDisk) -> io::Result<Result<JobResult, JobFailure>> {
+    match job.perform(disk) {
+        Ok(result) => Ok(Ok(result)),
+        Err(JobError::Damaged(damage)) => Ok(Err(JobFailure::Damaged(damage))),
+        Err(JobError::Write(cause)) if disk::is_full(&cause) => Ok(Err(JobFailure::DiskFull)),
+        Err(JobError::Write(cause)) => Err(cause),
+    }
 }
 
 fn module_thread(done: UnboundedSender<Completion>) -> io::Result<WorkThread<(u64, Bytes)>> {
@@ -189,22 +241,19 @@ pub(super) struct ExecutorPool {
     sandboxes: Vec<(WorkThread<ExecutorTask>, usize)>,
     /// By service: its thread, and its shards here.
     sandboxed: BTreeMap<u64, (usize, BTreeSet<u16>)>,
-    folder: PathBuf,
-    done: UnboundedSender<Completion>,
+    setup: ExecutorSetup,
 }
 
 impl ExecutorPool {
     /// Half of the cores are left to the network, the node and the disk.
-    pub fn new(cores: usize, folder: &Path, done: &UnboundedSender<Completion>) -> io::Result<Self> {
+    fn new(cores: usize, setup: ExecutorSetup) -> io::Result<Self> {
         let native =
-            (0..(cores / 2).clamp(1, MAX_EXECUTORS)).map(|_| executor_thread("momonga-actors", folder, done));
-        let (native, done) = (native.collect::<io::Result<_>>()?, done.clone());
+            (0..(cores / 2).clamp(1, MAX_EXECUTORS)).map(|_| executor_thread("momonga-actors", &setup));
         Ok(Self {
-            native,
+            native: native.collect::<io::Result<_>>()?,
             sandboxes: Vec::new(),
             sandboxed: BTreeMap::new(),
-            folder: folder.to_owned(),
-            done,
+            setup,
         })
     }
 
@@ -241,7 +290,7 @@ impl ExecutorPool {
         if self.sandboxes.len() < MAX_SANDBOX_THREADS
             && self.sandboxes.iter().all(|(_, services)| *services > 0)
         {
-            self.sandboxes.push((executor_thread("momonga-sandbox", &self.folder, &self.done)?, 0));
+            self.sandboxes.push((executor_thread("momonga-sandbox", &self.setup)?, 0));
         }
         let thread = (0..self.sandboxes.len()).min_by_key(|thread| self.sandboxes[*thread].1).unwrap_or(0);
         self.sandboxes[thread].1 += 1;
@@ -249,14 +298,14 @@ impl ExecutorPool {
     }
 }
 
-fn executor_thread(
-    name: &str,
-    folder: &Path,
-    done: &UnboundedSender<Completion>,
-) -> io::Result<WorkThread<ExecutorTask>> {
-    let (mut executor, mut file) = (Executor::new(ExecutorSettings::default()), OutcomeFile::default());
+fn executor_thread(name: &str, setup: &ExecutorSetup) -> io::Result<WorkThread<ExecutorTask>> {
+    let (ExecutorSetup { folder, caches, store_files, done }, running) = (setup.clone(), Arc::new(()));
+    let store_disk =
+        Arc::new(Mutex::new(FolderDisk::for_store(&folder, Arc::downgrade(&running), store_files)));
+    let (mut executor, mut file) =
+        (Executor::new(ExecutorSettings::default(), caches, store_disk), OutcomeFile::default());
     // It does not wait for room: a write of digests that fails only makes replies wait for the log.
-    let mut disk = FolderDisk::dispensable(folder, Weak::new());
+    let mut disk = FolderDisk::dispensable(&folder, Weak::new());
     let record = move |events: &mut [Event]| {
         let results =
             events.iter_mut().filter_map(|it| if let Event::Executed(it) = it { Some(it) } else { None });
@@ -268,7 +317,7 @@ fn executor_thread(
         events.extend(executor.run(task).map(Event::Executed));
         Ok(())
     };
-    WorkThread::spawn(name, Arc::default(), done.clone(), is_slow, run, record)
+    WorkThread::spawn(name, running, done, is_slow, run, record)
 }
 
 #[cfg(test)]
@@ -280,9 +329,14 @@ mod tests {
     use super::*;
     use crate::kinds::Kinds;
 
+    fn setup(done: UnboundedSender<Completion>) -> ExecutorSetup {
+        let (folder, store_files) = Default::default();
+        ExecutorSetup { folder, caches: SharedCaches::new(MemoryBudget(1 << 20)), store_files, done }
+    }
+
     #[test]
     fn each_sandboxed_service_has_a_thread_of_its_own_until_its_last_shard_goes() {
-        let mut executors = ExecutorPool::new(2, Path::new(""), &unbounded_channel().0).unwrap();
+        let mut executors = ExecutorPool::new(2, setup(unbounded_channel().0)).unwrap();
         let mut deployment = Deployment::new("s", "k");
         deployment.wasm = true;
         let module = Arc::new(ServiceRecord::draft(1, deployment));
@@ -303,7 +357,7 @@ mod tests {
     #[test]
     fn on_many_cores_each_virtual_peer_finds_its_own_state_and_keeps_its_order() {
         let (done, mut completions) = unbounded_channel();
-        let mut executors = ExecutorPool::new(6, Path::new(""), &done).unwrap();
+        let mut executors = ExecutorPool::new(6, setup(done)).unwrap();
         let kind = Kinds::new().0.get(directory::NAME).unwrap().clone();
         for generation in 0..4 {
             for shard in 0..10 {
@@ -315,7 +369,7 @@ mod tests {
             }
             executors.flush();
         }
-        drop((executors, done));
+        drop(executors);
 
         let mut finished = vec![Vec::new(); 10];
         for event in std::iter::from_fn(|| completions.blocking_recv()).flat_map(Result::unwrap) {

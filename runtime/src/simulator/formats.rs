@@ -15,6 +15,7 @@ use momonga_node::Message;
 
 /// How many variants these enums have in `layouts/v1`. Later ones are behind them.
 const FIRST_MESSAGES: u8 = 34;
+const FIRST_MIGRATION_MESSAGES: u8 = 14;
 const FIRST_LEADER_INPUTS: u8 = 10;
 
 pub(super) fn is_later_message(message: &Message) -> bool {
@@ -24,6 +25,7 @@ pub(super) fn is_later_message(message: &Message) -> bool {
         }
         Message::Answers(it) => it.answers.iter().any(|it| matches!(it.result, CallResult::Waiting(_))),
         Message::Migration(.., migration::Message::Chunk { frame, .. }) => is_later_frame(frame),
+        Message::Migration(.., message) => codec::encode(message)[0] >= FIRST_MIGRATION_MESSAGES,
         // Its entries are checked in the sender's log.
         Message::Consensus(..) => false,
         _ => codec::encode(message)[0] >= FIRST_MESSAGES,

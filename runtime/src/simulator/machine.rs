@@ -1,6 +1,11 @@
 //! One simulated machine: a disk that outlives restarts, and the peer's process while it runs.
 
-use std::{collections::VecDeque, pin::Pin, rc::Rc, sync::Arc};
+use std::{
+    collections::VecDeque,
+    pin::Pin,
+    rc::Rc,
+    sync::{Arc, Mutex},
+};
 
 use bytes::Bytes;
 use fastrand::Rng;
@@ -11,7 +16,8 @@ use momonga_base::{
 use momonga_consensus::ReplicaId;
 use momonga_executor::{Executor, ExecutorTask, OutcomeFile};
 use momonga_model::{EffectError, program::Program};
-use momonga_node::{DiskTag, Event, Node, OverlayBacklog};
+use momonga_node::{DiskTag, Event, FileRole, JobTag, Node, OverlayBacklog};
+use momonga_store::Job;
 
 use crate::simulator::program::SimulatedProgram;
 
@@ -73,6 +79,8 @@ pub(super) struct SimulatedProcess {
     /// Whether it is started again after that stop.
     pub restarts: bool,
     pub executor: Executor,
+    /// The machine lends its disk to this while the executor runs.
+    pub executor_disk: Arc<Mutex<MemoryDisk>>,
     pub outcome_file: OutcomeFile,
     pub inbox: Vec<Event>,
     pub overlay_backlog: OverlayBacklog,
@@ -82,12 +90,36 @@ pub(super) struct SimulatedProcess {
     pub last_sent: (Time, Time),
     pub frozen: bool,
     /// The log's commits, and all other operations. The head of each is under way.
-    pub disk_queues: [VecDeque<(DiskTag, DiskOperation)>; 2],
+    pub disk_queues: [VecDeque<DiskWork>; 2],
     pub tasks: VecDeque<ExecutorTask>,
     /// When the executor can take its next task.
     pub busy_until: Time,
     /// The effects that workers are doing, by request id.
     pub attempts: Vec<(u64, WorkerFuture)>,
+}
+
+pub(super) enum DiskWork {
+    Operation(DiskTag, DiskOperation),
+    Job(JobTag, Job),
+}
+
+impl DiskWork {
+    pub fn writes(&self) -> bool {
+        match self {
+            Self::Operation(_, operation) => {
+                matches!(operation, DiskOperation::Commit { .. } | DiskOperation::Draft { .. })
+            }
+            Self::Job(_, job) => job.writes(),
+        }
+    }
+
+    /// For a disk that fails, when nobody will hear of the result.
+    pub fn attempt(self, disk: &mut MemoryDisk) {
+        match self {
+            Self::Operation(_, operation) => _ = operation.perform(disk),
+            Self::Job(_, job) => _ = job.perform(disk),
+        }
+    }
 }
 
 type WorkerFuture = Pin<Box<dyn Future<Output = Result<Bytes, EffectError>>>>;
@@ -151,12 +183,14 @@ impl Machine {
         self.boot += 1;
     }
 
-    pub fn has_room_for(&mut self, now: Time, operation: &DiskOperation) -> bool {
-        let growth = match operation {
-            DiskOperation::Commit { file, offset, bytes, .. } => {
+    /// A job is taken to write `step_bytes`.
+    pub fn has_room_for(&mut self, now: Time, work: &DiskWork, step_bytes: usize) -> bool {
+        let growth = match work {
+            DiskWork::Operation(_, DiskOperation::Commit { file, offset, bytes, .. }) => {
                 (offset + bytes.len() as u64).saturating_sub(self.disk.size(file).unwrap_or(0))
             }
-            DiskOperation::Draft { bytes, .. } => bytes.len() as u64,
+            DiskWork::Operation(_, DiskOperation::Draft { bytes, .. }) => bytes.len() as u64,
+            DiskWork::Job(_, job) if job.writes() => step_bytes as u64,
             _ => return true,
         };
         now >= self.disk_full_until && self.disk.free_bytes().is_none_or(|free| free >= growth)
@@ -168,14 +202,24 @@ impl Machine {
         self.disk.list().unwrap().into_iter().filter(is_whole).collect()
     }
 
+    /// Snapshots, their manifests, and the files of the store.
+    pub fn state_files(&mut self) -> Vec<String> {
+        let holds_state = |file: &String| FileRole::of(file) == Some(FileRole::Snapshot);
+        self.disk.list().unwrap().into_iter().filter(holds_state).collect()
+    }
+
     /// Ends the process part-way through its disk operations. Without power, unsynced writes go too.
     pub fn crash(&mut self, rng: &mut Rng, power_cut: bool) {
         self.last_replica_ids = self.replica_ids();
-        for (_, operation) in
-            self.process.take().iter().flat_map(|process| &process.disk_queues).filter_map(VecDeque::front)
+        for work in self
+            .process
+            .take()
+            .into_iter()
+            .flat_map(|process| process.disk_queues)
+            .filter_map(|mut it| it.pop_front())
         {
             self.disk.fail_after(Some(rng.u32(0..6)));
-            _ = operation.perform(&mut self.disk);
+            work.attempt(&mut self.disk);
         }
         self.disk.fail_after(None);
         if power_cut {

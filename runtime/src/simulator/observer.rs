@@ -37,6 +37,7 @@ pub(super) struct Observer {
     /// While it is set: from whom to whom publications have gone.
     pub topic_hops: Option<Vec<(PeerId, PeerId)>>,
     pub chunks_sent: u64,
+    pub record_bytes_sent: usize,
     /// Who has answered each of these polls, once for each answer.
     pub polls: BTreeMap<u64, Vec<PeerId>>,
     chunks_wanted: BTreeMap<(PeerId, VirtualPeerId), u64>,
@@ -99,6 +100,9 @@ impl Observer {
     pub fn see_message(&mut self, from: PeerId, to: PeerId, message: &Message) {
         self.virtual_peer_messages +=
             u64::from(matches!(message, Message::Consensus(..) | Message::Migration(..)));
+        if let Message::Migration(.., migration::Message::Records(_, batch)) = message {
+            self.record_bytes_sent += batch.bytes();
+        }
         match message {
             Message::Topic(message) => {
                 self.topic_messages += 1;
@@ -107,7 +111,7 @@ impl Observer {
                     .filter(|_| message.carries_publications())
                     .for_each(|hops| hops.push((from, to)));
             }
-            Message::Migration(_, _, migration::Message::Chunk { .. }) => {
+            Message::Migration(_, _, migration::Message::Chunk { .. } | migration::Message::Records(..)) => {
                 self.chunks_sent += 1;
                 self.fault_targets.extend([(from, 0.01), (to, 0.01)]);
             }
@@ -124,6 +128,12 @@ impl Observer {
                 }
             }
             Message::Migration(_, _, migration::Message::Offer(_)) => self.mark("a snapshot was offered"),
+            Message::Migration(_, _, migration::Message::WantRecords(_, request)) => {
+                self.mark(match request.is_for_all() {
+                    true => "all records of a range were asked for",
+                    false => "only changed records were asked for",
+                })
+            }
             Message::Migration(_, _, migration::Message::Progress { ready_at: Some(_), .. }) => {
                 self.fault_targets.extend([(from, 0.05), (to, 0.05)]);
             }

@@ -7,6 +7,7 @@ mod departures;
 mod deploys;
 mod disks;
 mod divergence;
+mod files;
 mod folders;
 mod garbage;
 mod groups;

@@ -4,11 +4,13 @@ use std::{collections::BTreeSet, time::Duration};
 
 use fastrand::Rng;
 use momonga_base::{Format, disk::Disk};
+use momonga_executor::MemoryBudget;
 use momonga_model::{
     Deployment, Page, ServiceStatus, State, limits::DEFAULT_TIMEOUT, protocol::AdminRequest,
     report::ShardReport, shard_request::ShardOperation,
 };
 use momonga_node::NodeRequest;
+use momonga_store::FileId;
 
 use crate::{
     kinds::Kinds,
@@ -39,6 +41,10 @@ pub fn trial<T>(
     world.has_harsh_faults = true;
     world.executor.limits.remembered_callers = [2, 100][rng.usize(..2)];
     world.storage.log_bytes = [8 << 10, 64 << 10][rng.usize(..2)];
+    if rng.u8(..4) > 0 {
+        world.memory = MemoryBudget([4 << 10, 32 << 10, 1 << 20][rng.usize(..3)]);
+        world.executor.least_flush_bytes = [1, 2 << 10][rng.usize(..2)];
+    }
     let zones = ["eu/paris", "us", "eu/rome", ""].map(|zone| zone.parse().unwrap());
     world.zones = zones[..rng.usize(..=zones.len())].to_vec();
     let replicas = [1, 2, 3, 3, 3, 3, 3, 5][rng.usize(..8)];
@@ -137,8 +143,19 @@ fn find_leftovers(world: &mut World, index: usize, services: &[Deployment]) -> R
             return Err(format!("{} keeps a needless copy of {}", machine.id, replica.id()));
         }
     }
-    let files = machine.disk.list().unwrap();
-    if files.iter().filter(|file| file.starts_with("snapshot-")).count() > process.node.replicas().count() {
+    let (files, listed) = (machine.disk.list().unwrap(), process.node.listed_files());
+    let is_snapshot = |file: &&String| file.starts_with("snapshot-") && !file.ends_with(".manifest");
+    let is_needless = |file: &String| match FileId::from_name(file) {
+        Some(file) => !listed.contains(&file),
+        None if file.starts_with("damaged-") => false,
+        None => {
+            file.starts_with("transfer-")
+                || file.strip_suffix(".manifest").is_some_and(|it| !files.contains(&it.into()))
+        }
+    };
+    if files.iter().filter(is_snapshot).count() > process.node.replicas().count()
+        || files.iter().any(is_needless)
+    {
         return Err(format!("{} keeps needless files: {files:?}", machine.id));
     }
     let mut bytes_of = |prefix| {

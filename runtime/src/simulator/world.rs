@@ -16,9 +16,10 @@ use std::{
 
 use fastrand::Rng;
 use momonga_base::{Contact, Format, PeerId, QuickMap, Time, Zone};
-use momonga_executor::ExecutorSettings;
+use momonga_executor::{ExecutorSettings, MemoryBudget};
 use momonga_model::{method::Reply, program::Program};
 use momonga_node::{Event, Message, NodeRequest, StorageTuning};
+use momonga_store::StoreTuning;
 use smallvec::SmallVec;
 
 use crate::{
@@ -47,6 +48,7 @@ pub(super) struct World {
     pub founding_format: Format,
     pub storage: StorageTuning,
     pub executor: ExecutorSettings,
+    pub memory: MemoryBudget,
     pub replace_after: Duration,
     pub mean_sync: Duration,
     pub worst_clock_error_millis: u64,
@@ -132,7 +134,12 @@ impl World {
             observer: Observer::new(),
             deployed: vec![SimulatedProgram::new(kinds, 0)],
             founding_format: Format::NEWEST,
-            storage: StorageTuning { segment_bytes: 4 << 10, log_bytes: 16 << 10 },
+            storage: StorageTuning {
+                segment_bytes: 4 << 10,
+                log_bytes: 16 << 10,
+                store: StoreTuning { block_bytes: 64, step_bytes: 256, largest_file_bytes: 4 << 10 },
+            },
+            memory: MemoryBudget(1 << 30),
             executor: ExecutorSettings { chunk_bytes: 256, ..ExecutorSettings::default() },
             replace_after: Duration::from_secs(2),
             mean_sync: Duration::from_millis(1),

@@ -23,6 +23,7 @@ fn entries(from: u64, to: u64, more: bool) -> Message {
 fn frame_of(snapshot: SnapshotId, number: u8) -> Vec<u8> {
     let (offset, configuration, data) = (offset_of(number), first_epoch(0..3), vec![number].into());
     frame::encode(&SnapshotChunk {
+        has_files: false,
         virtual_peer: VIRTUAL_PEER,
         snapshot,
         offset,

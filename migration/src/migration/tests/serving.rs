@@ -27,7 +27,10 @@ impl TestPeer {
     fn checkpoint(&mut self) -> (SnapshotId, Vec<String>) {
         let (position, configuration) = (self.replica.log().decided(), self.replica.configuration());
         assert_eq!(
-            self.step(|migration, env| migration.begin_checkpoint(env, position, configuration)),
+            self.step(|migration, env| migration.begin_checkpoint(
+                env,
+                crate::CheckpointRequest { position, configuration, frees_log: true, frees_memory: false }
+            )),
             ["Encode"]
         );
         let snapshot = self.encoding.unwrap();

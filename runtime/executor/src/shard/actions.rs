@@ -88,7 +88,7 @@ impl Shard {
                 let timer = Timer { due, period: repeats.then_some(delay), message };
                 self.timers.set((key.to_owned(), name), timer);
             }
-            ActorAction::CancelTimer(name) => _ = self.timers.cancel(&(key.to_owned(), name)),
+            ActorAction::CancelTimer(name) => self.timers.cancel(&(key.to_owned(), name)),
             ActorAction::Reply { later, reply } => self.give_owed_reply(turn, later, reply, out),
             ActorAction::Delete => turn.is_deleted = true,
             ActorAction::CreateGroup(group) => self.create_group(key, group, out),
@@ -140,8 +140,7 @@ impl Shard {
     /// Deletes an actor with all that it has pending. Returns the error that its waiting callers get.
     fn delete(&mut self, code: &Code, key: &str, depth: u32, out: &mut ApplyOutput) -> Reply {
         let invoker = self.identity.invoker(code, key);
-        let before =
-            self.actors.change(key, |cell| cell.store(invoker), |cell| Cell::bytes(cell.take().as_ref()));
+        let before = self.actors.change(invoker, |cell| Cell::bytes(cell.take().as_ref()));
         self.header.count_bytes(code, before, None);
         self.groups.of_actor(key).into_iter().for_each(|group| self.fail_group(group, out));
         self.timers.cancel_where(key, |_| true);

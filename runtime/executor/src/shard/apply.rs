@@ -18,12 +18,13 @@ impl Shard {
         (self.position, self.fuel_burnt) = (position, 0);
         match entry.inputs.first() {
             // The leader has tried it on the state as it is now, so not even a timer may come first.
-            Some(LeaderInput::Upgrade(version)) => self.upgrade(*version, out)?,
+            Some(LeaderInput::Upgrade(version)) => self.upgrade(*version)?,
             Some(LeaderInput::Recovered { empty_in }) => self.begin_era(entry.stamp, *empty_in),
             _ => {}
         }
         let mut code_handle = self.code_handle();
         let code = code_handle.code()?;
+        self.convert_some(code, out)?;
         self.pass_time(entry.stamp, entry.elapsed);
         self.expire_pending_replies(out);
         self.fire_timers(code, out);
@@ -35,7 +36,7 @@ impl Shard {
             self.apply_writes(&mut code_handle, writes, out)?;
         }
         self.release_replies(out);
-        self.sessions.shrink(self.settings.limits.remembered_callers);
+        self.sessions.shrink(self.limits.remembered_callers);
         Ok(())
     }
 
@@ -74,7 +75,7 @@ impl Shard {
                 }
             }
             LeaderInput::Heard { topic, after, heard } => {
-                self.topics.receive(topic, after, heard, self.settings.limits.backlog_bytes)
+                self.topics.receive(topic, after, heard, self.limits.backlog_bytes)
             }
             LeaderInput::Upgrade(_) | LeaderInput::Recovered { .. } => {}
             LeaderInput::GroupLost(group) => self.fail_group(group, out),

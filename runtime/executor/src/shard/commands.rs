@@ -183,7 +183,7 @@ impl Shard {
 
     /// Refuses a client's call if the method could add to a full backlog.
     fn check_backlog(&self, method: &Method) -> Result<(), Error> {
-        let limit = self.settings.limits.backlog_bytes;
+        let limit = self.limits.backlog_bytes;
         let is_backed_up =
             self.backlog_bytes() >= limit || self.outbox.callback_bytes() >= limit * CALLBACKS_FACTOR;
         if method.takes_context && is_backed_up {
@@ -204,7 +204,7 @@ impl Shard {
         let factor = if batch.deepest >= self.outbox.deepest() { HARD_STOP_FACTOR } else { HOLD_BACK_FACTOR };
         let (is_ready, fuel_limit) = (self.check_ready().is_ok(), quota::yield_after(self.fuel_burnt));
         for (number, message) in batch.messages {
-            let is_full = self.backlog_bytes() >= self.settings.limits.backlog_bytes * factor;
+            let is_full = self.backlog_bytes() >= self.limits.backlog_bytes * factor;
             if is_full || !is_ready || self.fuel_burnt >= fuel_limit {
                 break;
             }

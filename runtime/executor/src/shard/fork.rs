@@ -1,7 +1,5 @@
 //! Both ends of a fork or a backup: capturing a shard's state, and starting a new shard from such a state.
 
-use std::collections::VecDeque;
-
 use momonga_model::{
     Error, ErrorCode, Forked,
     change::{Capture, ForkOrigin},
@@ -17,7 +15,7 @@ use crate::{
     outbox::PendingEffect,
     output::{ApplyOutput, Halt},
     pending_replies::{PendingReplies, Recipient},
-    shard::Shard,
+    shard::{Shard, snapshot::SETTLED_BYTES_PER_STEP},
     snapshot_item::SnapshotItem,
 };
 
@@ -31,30 +29,31 @@ impl Shard {
         unix_millis: u64,
     ) -> Reply {
         if matches!(step, Capture::Freeze { .. }) && !self.captures.contains(capture_id) {
-            let state = CapturedState {
+            if self.conversion.is_some() {
+                return Err(Error::overloaded("its actors are being converted to a new version"));
+            }
+            // The cached replies and any upload stay with the original.
+            let view = self.actors.open_view();
+            let state = self
+                .exported_items(&view, CHUNK_BYTES)
+                .filter(|item| !matches!(item, SnapshotItem::Upload(_)));
+            self.captures.add(CapturedState {
                 capture_id,
                 edition: attempt,
                 version: self.header.version,
                 position: self.position,
                 last_used: unix_millis,
-                items: self.tables_for_fork(),
-                walk: self.actors.begin_walk(),
+                items: Box::new(
+                    [self.header_item()].into_iter().chain(self.highest_deleted_item(code)).chain(state),
+                ),
+                view: Some(view),
                 chunks_made: 0,
                 last_chunk: Default::default(),
-            };
-            self.captures.add(state);
+            });
         }
-        self.captures.answer(capture_id, step, (self.position, unix_millis), |walk| {
-            self.actors.next_in(walk, |key, cell| cell.store(self.identity.invoker(code, key)))
+        self.captures.answer(capture_id, step, self.position, unix_millis, |view| {
+            self.actors.settle(view, self.identity.invoker(code, ""), SETTLED_BYTES_PER_STEP)
         })
-    }
-
-    /// The cached replies and any upload stay with the original.
-    fn tables_for_fork(&self) -> VecDeque<SnapshotItem> {
-        let mut items = self.tables(CHUNK_BYTES);
-        items.retain(|item| !matches!(item, SnapshotItem::Upload(_)));
-        items.push_front(self.header_item());
-        items
     }
 
     /// Takes on the uploaded state of the same shard of `source`. What that service has under way between its own
@@ -78,8 +77,7 @@ impl Shard {
             loaded => loaded?,
         };
         self.inherit_header(old.header, key);
-        (self.timers, self.installed) = (old.timers, old.installed);
-        self.actors.absorb(old.actors);
+        self.installed = old.installed;
         self.inherit_pending_replies(&old.pending_replies, source);
         // The failure groups stay with the original, so here they have failed.
         for (group, key, handler) in old.groups.memberships() {

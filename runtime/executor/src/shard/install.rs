@@ -14,11 +14,17 @@ use momonga_model::{
 };
 use momonga_sandbox::Module;
 
-use crate::{cell::Cell, installed::Installed, output::ApplyOutput, shard::Shard};
+use crate::{
+    cell::Cell,
+    installed::Installed,
+    output::ApplyOutput,
+    shard::{Shard, upgrade::check_calls},
+    timers::{Timer, TimerId},
+};
 
 /// The actors as they will be under a new module, and the suspended methods that it will end.
 #[derive(Default)]
-struct Conversion {
+struct ConvertedActors {
     cells: Vec<(String, Option<Cell>)>,
     suspended: Vec<(String, Suspended)>,
 }
@@ -37,7 +43,7 @@ impl Shard {
             return Ok(0);
         }
         self.upload = Default::default();
-        let (module, Conversion { cells, suspended }) = converted?;
+        let (module, ConvertedActors { cells, suspended }) = converted?;
         let old_code = &old.as_ref().map_or(&module, |old| &old.module).code;
         for (key, cell) in cells {
             self.replace_actor(old_code, &key, cell);
@@ -57,10 +63,10 @@ impl Shard {
         &mut self,
         old: Option<&Installed>,
         options: InstallOptions,
-    ) -> Result<(Arc<Module>, Conversion), Error> {
-        let new = Module::load(Bytes::from(self.upload.chunks().concat()))?;
+    ) -> Result<(Arc<Module>, ConvertedActors), Error> {
+        let new = Module::load(Bytes::from(self.upload.chunks.concat()))?;
         let conversion = match old.filter(|old| old.module.hash != new.hash) {
-            None => Conversion::default(),
+            None => ConvertedActors::default(),
             Some(old) => self
                 .convert_to(&old.module, &new, options)
                 .map_err(|cause| Error::new(ErrorCode::Conflict, cause))?,
@@ -69,12 +75,10 @@ impl Shard {
     }
 
     fn replace_actor(&mut self, old_code: &Code, key: &str, new: Option<Cell>) {
-        let invoker = self.identity.invoker(old_code, key);
-        let replace = |cell: &mut Option<Cell>| {
+        self.actors.change(self.identity.invoker(old_code, key), |cell| {
             let before = Cell::bytes(std::mem::replace(cell, new).as_ref());
             self.header.count_bytes(old_code, before, cell.as_ref());
-        };
-        self.actors.change(key, |cell| cell.store(invoker), replace);
+        });
     }
 
     fn convert_to(
@@ -82,12 +86,15 @@ impl Shard {
         old: &Module,
         new: &Module,
         options: InstallOptions,
-    ) -> Result<Conversion, String> {
+    ) -> Result<ConvertedActors, String> {
+        let check_timer = |((key, _), timer): (TimerId, Timer)| {
+            check_calls([(&*key, &timer.message)].into_iter(), &old.code, &new.code, "the new module")
+        };
+        self.timers.iter().try_for_each(check_timer)?;
         self.check_pending(&old.code, &new.code, "the new module")?;
-        let (mut conversion, mut bytes) = (Conversion::default(), 0);
-        // By key, so that every member names the same actor.
-        for (key, cell) in self.actors.page(None, usize::MAX) {
-            let image = cell.store(self.identity.invoker(&old.code, key)).state;
+        let (mut conversion, mut bytes) = (ConvertedActors::default(), 0);
+        for key in self.actors.keys(&[]) {
+            let image = self.encoded_state(&old.code, &key);
             let unfit = |cause| format!("the actor {key:?} cannot be upgraded: {cause}");
             let suspended = old.suspended(&image).map_err(unfit)?;
             if let Some(Suspended { method, .. }) = suspended.first().filter(|_| !options.interrupt) {
@@ -98,7 +105,7 @@ impl Shard {
             let (mut image, memory_bytes) = new.adopt(old, &image).map_err(unfit)?;
             let cell = Cell::encoded(&new.code, &mut image, memory_bytes, None);
             bytes += Cell::bytes(cell.as_ref());
-            if bytes > self.settings.limits.sandboxed_bytes {
+            if bytes > self.limits.sandboxed_bytes {
                 return Err(
                     "under the new module the actors would take more memory than a shard may".to_owned()
                 );

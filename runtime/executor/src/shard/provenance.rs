@@ -12,10 +12,10 @@ use momonga_model::{
 };
 
 use crate::{
-    cell::Cell,
     method_fit::MethodFit,
     output::{ApplyOutput, Halt},
     shard::Shard,
+    snapshot_item::Soundness,
     trace::TurnTrace,
     unconfirmed::RanEntry,
     work::Runner,
@@ -34,16 +34,23 @@ impl Shard {
         let author = Author { build: runner.build, acknowledger: None };
         let EntryTrailer { author, digests, control } =
             trailer.unwrap_or(EntryTrailer { author, digests: Vec::new(), control: None });
-        let is_accepted = position < runner.accepts_below;
+        let (is_accepted, is_foreign) = (position < runner.accepts_below, author.build != runner.build);
         for logged in &digests {
             match is_accepted {
                 true => self.unconfirmed.accept(logged.position.saturating_add(1)),
                 false => self.unconfirmed.confirm(logged).map_err(Halt::Diverged)?,
             }
         }
+        if !is_foreign {
+            // This build leads, so whatever it has made of the log is the true state.
+            self.soundness.unchecked_from = None;
+        }
         let cause = match control {
             _ if is_accepted => None,
             Some(Control::Replayed) => Some(ObstacleCause::Replayed),
+            Some(Control::HandOver { .. }) if self.soundness.unchecked_from.is_some() => {
+                Some(ObstacleCause::Unchecked)
+            }
             Some(_) => None,
             None => self.changed_method_in(&data),
         };
@@ -52,22 +59,23 @@ impl Shard {
         }
 
         // A restart must not pay again for a whole log of digests that its own build has made.
-        self.digest_budget.is_paused = position < runner.replay_end && author.build == runner.build;
+        self.digest_budget.is_paused = position < runner.replay_end && !is_foreign;
         let earlier = mem::take(&mut out.traces);
         match control {
             None => self.apply(position, data, out)?,
             Some(Control::Confirm) => {}
             Some(Control::Switch { format, methods }) => self.switch(format, methods, data.stamp, out)?,
-            Some(Control::HandOver { methods }) => {
-                self.trace_actors(|cell| cell.large_bytes().is_some(), out)?;
-                self.set_methods(methods)?;
-            }
+            Some(Control::HandOver { methods }) => self.set_methods(methods)?,
             Some(Control::Replayed) => {
                 self.unconfirmed.accept(position);
+                self.soundness = Soundness { replayed_at: position, unchecked_from: None };
                 self.leap_counters(data.stamp);
                 // Nothing is told of the new state before this is confirmed. Until then, another replay may replace it.
                 out.traces.push(TurnTrace::of_all_actors(self.header.serial, 0));
             }
+        }
+        if mem::take(&mut self.has_deferred_a_write) && is_foreign {
+            self.soundness.unchecked_from.get_or_insert(position);
         }
         let traces = mem::replace(&mut out.traces, earlier);
         if self.identity.format < Format::SECOND {
@@ -116,14 +124,14 @@ impl Shard {
             if self.header.serial > 0 {
                 // In format 1, changed code may have run the log again, and members may have parted unnoticed.
                 self.leap_counters(stamp);
-                self.trace_actors(|_| true, out)?;
+                self.trace_actors(out)?;
                 out.wants_snapshot = true;
             }
         }
         self.set_methods(methods)
     }
 
-    pub(super) fn set_format(&mut self, format: Format) -> Result<(), Halt> {
+    pub(crate) fn set_format(&mut self, format: Format) -> Result<(), Halt> {
         if !format.is_known() {
             return Err(Halt::Format(format));
         }
@@ -149,18 +157,16 @@ impl Shard {
         }
     }
 
-    /// Adds one digest of the states of all actors that match, as if it were a turn's.
-    pub(super) fn trace_actors(
-        &mut self,
-        matches: fn(&Cell) -> bool,
-        out: &mut ApplyOutput,
-    ) -> Result<(), Halt> {
+    /// Adds one digest of the states of all actors, as if it were a turn's. It also drops those that were deleted.
+    fn trace_actors(&mut self, out: &mut ApplyOutput) -> Result<(), Halt> {
         let code_handle = self.code_handle();
         let code = code_handle.code()?;
-        let digests = self.actors.iter().filter(|(_, cell)| matches(cell)).map(|(key, cell)| {
-            let mut hasher = crc32fast::Hasher::new();
+        let digests = self.actors.keys(&[]).map(|key| {
+            let (invoker, mut hasher) = (self.identity.invoker(code, &key), crc32fast::Hasher::new());
             hasher.update(key.as_bytes());
-            hasher.update(&cell.digest(self.identity.invoker(code, key)).unwrap_or(0).to_le_bytes());
+            hasher
+                .update(&self.actors.read(invoker, |cell| cell?.digest(invoker)).unwrap_or(0).to_le_bytes());
+            self.drop_if_deleted(code, &key);
             hasher.finalize()
         });
         let digest = digests.reduce(u32::wrapping_add);

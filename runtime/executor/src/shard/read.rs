@@ -1,5 +1,6 @@
 //! Requests that are not logged, and so run on one member only.
 
+use bytes::Bytes;
 use momonga_base::codec;
 use momonga_model::{
     call::Invocation,
@@ -57,11 +58,18 @@ impl Shard {
         CallResult::Done(reply)
     }
 
+    /// Empty if the actor has none.
+    pub(super) fn encoded_state(&mut self, code: &Code, key: &str) -> Bytes {
+        let invoker = self.identity.invoker(code, key);
+        self.actors.read(invoker, |cell| cell.map(|cell| cell.store(invoker).state)).unwrap_or_default()
+    }
+
     /// Yields the keys and encoded states of the next few actors.
     fn scan(&mut self, code: &Code, after: Option<&str>, limit: usize) -> CallResult {
-        let actors = self.actors.page(after, MAX_PAGE.min(limit)).into_iter();
-        let page: Vec<_> =
-            actors.map(|(key, cell)| (key, cell.store(self.identity.invoker(code, key)).state)).collect();
+        let keys = self.actors.keys(after.unwrap_or_default().as_bytes()).filter(|key| Some(&**key) > after);
+        let page = Vec::from_iter(
+            keys.take(MAX_PAGE.min(limit)).map(|key| (key.clone(), self.encoded_state(code, &key))),
+        );
         CallResult::Done(Ok(codec::encode(&page).into()))
     }
 }

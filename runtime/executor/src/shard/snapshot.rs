@@ -1,45 +1,68 @@
 //! Writes a shard's state to a snapshot, and loads it from one, a chunk at a time.
+//!
+//! In format 1 a snapshot has the whole state. From format 2 it has only what the files of the store lack.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{iter, sync::Arc};
 
-use momonga_base::{Format, codec};
+use momonga_base::{Format, SnapshotId, codec};
 use momonga_sandbox::Module;
+use momonga_store::{Table, TableId};
 
 use crate::{
-    cell::{Cell, StoredCell},
+    actors::{ActorRecords, View},
+    cell::StoredCell,
     installed::Installed,
-    output::Halt,
-    shard::Shard,
-    snapshot_item::{SnapshotItem, SnapshotProgress},
+    output::{Halt, SnapshotStep},
+    shard::{Shard, files::FlushPlan},
+    snapshot_item::{Fragments, Items, SnapshotItem, encode_chunk},
 };
 
+/// So much of large actors is encoded in one task, which takes some milliseconds.
+pub(super) const SETTLED_BYTES_PER_STEP: usize = 4 << 20;
+
+/// A snapshot under way.
+pub(super) struct SnapshotProgress {
+    view: View,
+    /// Until the view is settled, if the shard has files or is to get some.
+    flush: Option<FlushPlan>,
+    items: Items,
+}
+
 impl Shard {
-    /// Returns one more chunk of a snapshot, and whether that is the end.
-    pub fn encode(&mut self, first: bool) -> Result<(Vec<u8>, bool), Halt> {
-        let (code_handle, chunk_bytes) = (self.code_handle(), self.settings.chunk_bytes);
-        let code = code_handle.code()?;
-        if first {
-            let items = [self.header_item()].into_iter().chain(self.session_items());
+    /// `frees_memory`: even small memtables are flushed.
+    pub fn begin_snapshot(&mut self, id: SnapshotId, frees_memory: bool) {
+        let (chunk_bytes, flush) = (self.resources.settings.chunk_bytes, self.plan_flush(id, frees_memory));
+        let (view, head) =
+            (self.actors.open_view(), [self.header_item()].into_iter().chain(self.session_items()));
+        let items: Items = if self.identity.format < Format::SECOND {
             let records = self.idempotency.records().map(SnapshotItem::Idempotency);
-            let items = items.chain(records).chain(self.tables(chunk_bytes)).chain(self.provenance_items());
-            let (tables, walk) = (Box::new(items), Some(self.actors.begin_walk()));
-            self.snapshot = SnapshotProgress { tables: Some(tables), walk, ..SnapshotProgress::default() };
-        }
-        let mut chunk = Vec::new();
-        while chunk.len() < chunk_bytes {
-            if let Some(item) = self.snapshot.next_item() {
-                codec::encode_into(&item, &mut chunk);
-                continue;
-            }
-            let store = |key: &str, cell: &mut Cell| cell.store(self.identity.invoker(code, key));
-            let next = self.snapshot.walk.as_ref().and_then(|walk| self.actors.next_in(walk, store));
-            let Some((key, stored)) = next else {
-                self.snapshot = SnapshotProgress::default();
-                return Ok((chunk, true));
-            };
-            SnapshotItem::push_actor(&mut self.snapshot.unencoded, key, stored, chunk_bytes);
-        }
-        Ok((chunk, false))
+            Box::new(head.chain(records).chain(self.exported_items(&view, chunk_bytes)))
+        } else {
+            let flushed = flush.as_ref().map_or(Vec::new(), |flush| flush.tables.clone());
+            let pending = self.pending_replies.iter().cloned().map(SnapshotItem::Pending);
+            let rest =
+                Vec::from_iter(pending.chain(self.small_tables(chunk_bytes)).chain(self.provenance_items()));
+            Box::new(head.chain(rest).chain(self.record_items(&view, flushed)))
+        };
+        self.snapshot = Some(SnapshotProgress { view, flush, items });
+    }
+
+    /// `None` if no snapshot is under way.
+    pub fn continue_snapshot(&mut self) -> Result<Option<SnapshotStep>, Halt> {
+        let (code_handle, Some(mut progress)) = (self.code_handle(), self.snapshot.take()) else {
+            return Ok(None);
+        };
+        let invoker = self.identity.invoker(code_handle.code()?, "");
+        let step = if !self.actors.settle(&progress.view, invoker, SETTLED_BYTES_PER_STEP) {
+            SnapshotStep::Preparing
+        } else if let Some(plan) = progress.flush.take() {
+            SnapshotStep::Flush(Box::new(self.begin_flush(plan, progress.view.records())))
+        } else {
+            let (data, last) = encode_chunk(&mut progress.items, self.resources.settings.chunk_bytes);
+            SnapshotStep::Chunk { data: data.into(), last }
+        };
+        self.snapshot = Some(progress).filter(|_| !matches!(step, SnapshotStep::Chunk { last: true, .. }));
+        Ok(Some(step))
     }
 
     /// Adds one chunk of a snapshot to the state.
@@ -61,7 +84,7 @@ impl Shard {
         self.code_handle().code().map(drop)
     }
 
-    fn load_item(&mut self, item: SnapshotItem) -> Result<(), Halt> {
+    pub(super) fn load_item(&mut self, item: SnapshotItem) -> Result<(), Halt> {
         match item {
             SnapshotItem::Header { header, horizon, age } => {
                 (self.header, self.sessions.horizon, self.idempotency.age) = (header, horizon, age)
@@ -75,45 +98,71 @@ impl Shard {
             SnapshotItem::Outbox(item) => self.outbox.restore(item),
             SnapshotItem::Group(item) => self.groups.add(item),
             SnapshotItem::Topic(item) => self.topics.restore(item),
-            SnapshotItem::Fragment(bytes) => self.snapshot.fragments.extend_from_slice(&bytes),
-            SnapshotItem::Turn(input) => self.snapshot.turns.push(input),
+            SnapshotItem::Fragment(bytes) => self.fragments.bytes.extend_from_slice(&bytes),
+            SnapshotItem::Turn(input) => self.fragments.turns.push(input),
             SnapshotItem::Placement(placement) => self.placement = Some(placement),
-            SnapshotItem::Upload(bytes) => self.upload.push(bytes),
-            SnapshotItem::Provenance { format, methods, confirmed } => {
+            SnapshotItem::Upload(bytes) => self.upload.chunks.push(bytes),
+            SnapshotItem::Provenance { format, methods, confirmed, soundness } => {
                 self.set_format(format)?;
                 self.set_methods(methods)?;
-                self.unconfirmed.confirmed = confirmed;
+                (self.unconfirmed.confirmed, self.soundness) = (confirmed, soundness);
             }
             SnapshotItem::Unconfirmed(entry, traces) => self.unconfirmed.push(entry, traces),
             SnapshotItem::Module { writers, allow_fork } => {
-                let bytes = std::mem::take(&mut self.snapshot.fragments).into_boxed_slice();
+                let bytes = std::mem::take(&mut self.fragments.bytes).into_boxed_slice();
                 let module = Module::load(bytes.into()).map_err(Halt::Module)?;
                 self.installed = Some(Arc::new(Installed { module, writers, allow_fork }));
             }
             SnapshotItem::Actor { key, last_fragment, credit, memory_bytes } => {
-                let SnapshotProgress { mut fragments, turns, .. } = std::mem::take(&mut self.snapshot);
-                fragments.extend_from_slice(&last_fragment);
-                let state = fragments.into_boxed_slice().into();
+                let Fragments { bytes, turns } = std::mem::take(&mut self.fragments);
+                let state =
+                    if bytes.is_empty() { last_fragment } else { [&bytes, &*last_fragment].concat().into() };
                 self.compaction.keys.extend(turns.first().map(|_| key.clone()));
-                let loaded = Cell::restore(StoredCell { state, since: turns, credit, memory_bytes });
-                self.actors.change(&key, |_| StoredCell::default(), |cell| *cell = Some(loaded));
+                self.actors.restore(&key, StoredCell { state, since: turns, credit, memory_bytes });
             }
+            SnapshotItem::Record(id, key, value) => self.table_mut(id)?.restore(&key, value),
+            SnapshotItem::LiveBytes(id, bytes) => self.table_mut(id)?.set_live_bytes(bytes),
+            SnapshotItem::TimerTotals(totals) => self.timers.restore(totals),
+            SnapshotItem::Upgrades(count, conversion) => {
+                (self.actors.upgrades, self.conversion) = (count, conversion)
+            }
+            SnapshotItem::HighestDeleted(count) => self.highest_deleted = count,
+            SnapshotItem::StreamedChunks(count) => self.upload.streamed = Some(count),
         }
         Ok(())
     }
 
+    fn table_mut(&mut self, id: TableId) -> Result<&mut Table, Halt> {
+        self.tables_mut().into_iter().find(|table| table.id() == id).ok_or(Halt::Table(id))
+    }
+
     /// These concern this shard's own log. So a fork or a backup has none, and is still of format 1.
-    fn provenance_items(&self) -> Vec<SnapshotItem> {
-        let (format, confirmed) = (self.identity.format, self.unconfirmed.confirmed);
-        if format < Format::SECOND {
-            return Vec::new();
-        }
-        let first = SnapshotItem::Provenance { format, methods: self.methods.logged().cloned(), confirmed };
-        let unconfirmed = self.unconfirmed.iter().cloned();
-        [first]
-            .into_iter()
-            .chain(unconfirmed.map(|(entry, traces)| SnapshotItem::Unconfirmed(entry, traces)))
-            .collect()
+    fn provenance_items(&self) -> impl Iterator<Item = SnapshotItem> {
+        let (format, methods) = (self.identity.format, self.methods.logged().cloned());
+        let (confirmed, soundness) = (self.unconfirmed.confirmed, self.soundness);
+        let unconfirmed =
+            self.unconfirmed.iter().cloned().map(|(entry, traces)| SnapshotItem::Unconfirmed(entry, traces));
+        iter::once(SnapshotItem::Provenance { format, methods, confirmed, soundness })
+            .chain(unconfirmed)
+            .chain([
+                SnapshotItem::Upgrades(self.actors.upgrades, self.conversion.clone()),
+                SnapshotItem::HighestDeleted(self.highest_deleted),
+            ])
+            .chain(self.upload.streamed.map(SnapshotItem::StreamedChunks))
+    }
+
+    /// The memtables that are not `flushed`. The view must be settled before the first is taken.
+    fn record_items(&self, view: &View, flushed: Vec<TableId>) -> impl Iterator<Item = SnapshotItem> + use<> {
+        let actors = iter::once(view.clone()).map(|view| view.records());
+        let tables =
+            actors.flat_map(|ActorRecords { states, parts }| [states, parts]).chain(self.other_tables());
+        let items = move |table: Table| {
+            let (id, changes) = (table.id(), (!flushed.contains(&table.id())).then(|| table.changes()));
+            let records =
+                changes.into_iter().flatten().map(move |(key, value)| SnapshotItem::Record(id, key, value));
+            records.chain([SnapshotItem::LiveBytes(id, table.live_bytes())])
+        };
+        tables.flat_map(items).chain([SnapshotItem::TimerTotals(self.timers.totals())])
     }
 
     pub(super) fn header_item(&self) -> SnapshotItem {
@@ -136,16 +185,27 @@ impl Shard {
         items
     }
 
-    /// The items that follow the cached replies, up to the actors.
-    pub(super) fn tables(&self, chunk_bytes: usize) -> VecDeque<SnapshotItem> {
-        let mut items = VecDeque::new();
-        items.extend(self.pending_replies.iter().cloned().map(SnapshotItem::Pending));
-        items.extend(self.timers.iter().map(|(id, timer)| SnapshotItem::Timer(id.clone(), timer.clone())));
+    /// All that follows the cached replies in format 1. The view must be settled before the first actor is taken.
+    pub(super) fn exported_items(
+        &self,
+        view: &View,
+        chunk_bytes: usize,
+    ) -> impl Iterator<Item = SnapshotItem> + use<> {
+        let pending = Vec::from_iter(self.pending_replies.iter().cloned().map(SnapshotItem::Pending));
+        let timers = self.timers.iter().map(|(id, timer)| SnapshotItem::Timer(id, timer));
+        let actors = iter::once(view.clone()).flat_map(|view| view.records().into_cells());
+        let actors = actors.flat_map(move |(key, stored)| SnapshotItem::of_actor(key, stored, chunk_bytes));
+        pending.into_iter().chain(timers).chain(self.small_tables(chunk_bytes)).chain(actors)
+    }
+
+    /// Those that are bounded, and always in memory.
+    fn small_tables(&self, chunk_bytes: usize) -> Vec<SnapshotItem> {
+        let mut items = Vec::new();
         items.extend(self.outbox.items().into_iter().map(SnapshotItem::Outbox));
         items.extend(self.groups.items().map(SnapshotItem::Group));
         items.extend(self.topics.items().into_iter().map(SnapshotItem::Topic));
         items.extend(self.placement.clone().map(SnapshotItem::Placement));
-        items.extend(self.upload.chunks().iter().cloned().map(SnapshotItem::Upload));
+        items.extend(self.upload.chunks.iter().cloned().map(SnapshotItem::Upload));
         if let Some(Installed { module, writers, allow_fork }) = self.installed.as_deref() {
             items.extend(
                 module
@@ -153,7 +213,7 @@ impl Shard {
                     .chunks(chunk_bytes)
                     .map(|bytes| SnapshotItem::Fragment(module.bytes.slice_ref(bytes))),
             );
-            items.push_back(SnapshotItem::Module { writers: writers.clone(), allow_fork: *allow_fork });
+            items.push(SnapshotItem::Module { writers: writers.clone(), allow_fork: *allow_fork });
         }
         items
     }

@@ -70,8 +70,7 @@ impl Shard {
         let input =
             TurnInput { method: method.into(), arguments: arguments.into(), outcome, unix_millis, serial };
         let weight = input.weight(self.identity.format);
-        let mut quota =
-            Quota::new(method, self.fuel_burnt, self.header.sandboxed_bytes, &self.settings.limits);
+        let mut quota = Quota::new(method, self.fuel_burnt, self.header.sandboxed_bytes, &self.limits);
         let fuel_granted = quota.fuel;
 
         let (output, large_bytes) = if found.writes || self.is_changed_by_reads(code, key) {
@@ -117,7 +116,8 @@ impl Shard {
     /// A read changes the memory of a large sandboxed actor. A logged read must do the same on every member, so it is
     /// run as a write.
     fn is_changed_by_reads(&mut self, code: &Code, key: &str) -> bool {
-        code.is_sandboxed() && self.actors.get(key).is_some_and(|cell| cell.large_bytes().is_some())
+        let is_large = |cell: Option<&mut Cell>| cell.is_some_and(|cell| cell.large_bytes().is_some());
+        code.is_sandboxed() && self.actors.read(self.identity.invoker(code, key), is_large)
     }
 
     /// Runs a method, and keeps the new state unless the turn goes over one of the shard's limits. Also returns the
@@ -131,7 +131,7 @@ impl Shard {
         is_awaited: bool,
         scratch: &mut Vec<u8>,
     ) -> (Result<TurnOutput, Error>, Option<usize>) {
-        let (invoker, limits) = (self.identity.invoker(code, key), &self.settings.limits);
+        let (invoker, limits) = (self.identity.invoker(code, key), &self.limits);
         let cannot_wait = is_awaited && self.pending_replies.is_full();
         let check = |returned: &Returned, turn: &Turn| {
             if cannot_wait && may_reply_later(returned, turn) {
@@ -146,12 +146,15 @@ impl Shard {
         let mut large_bytes = None;
         let write = |cell: &mut Option<Cell>| {
             let before = Cell::bytes(cell.as_ref());
-            let mut output = Cell::write(cell, invoker, input, quota, scratch, check);
+            let mut output =
+                Cell::write(cell, invoker, input, quota, (&mut self.highest_deleted, scratch), check);
             self.header.count_bytes(code, before, cell.as_ref());
             large_bytes = cell.as_ref().and_then(Cell::large_bytes);
-            if cell.as_ref().is_some_and(|cell| cell.deferred_calls() == 1) {
+            let is_deferred = cell.as_ref().is_some_and(|cell| cell.deferred_calls() > 0);
+            if is_deferred && !self.compaction.keys.contains(key) {
                 self.compaction.keys.insert(key.into());
             }
+            self.has_deferred_a_write |= is_deferred;
             if let (Ok(TurnOutput { state_digest: digest @ None, .. }), Some(bytes)) =
                 (&mut output, large_bytes)
                 && self.digest_budget.spend(bytes)
@@ -160,7 +163,10 @@ impl Shard {
             }
             output
         };
-        let output = self.actors.change(key, |cell| cell.store(invoker), write);
+        let output = self.actors.change(invoker, write);
+        if let Some(trial) = &mut self.trial {
+            trial.changed.insert(key.into());
+        }
         (output, large_bytes)
     }
 
@@ -172,20 +178,12 @@ impl Shard {
         input: &TurnInput,
         fuel: &mut u64,
     ) -> (Result<TurnOutput, Error>, Option<usize>) {
-        let mut cell = self.actors.get(key);
-        let result = Cell::read(cell.as_deref_mut(), self.identity.invoker(code, key), input, fuel);
-        let output = result.map(|(returned, turn)| TurnOutput { returned, turn, state_digest: None });
-        (output, cell.and_then(|cell| cell.large_bytes()))
-    }
-
-    /// Tells the cache of decoded actors about a call, and evicts those that have been idle for too long.
-    pub(super) fn note_call(&mut self, code: &Code, key: &str, weight: usize, large_bytes: Option<usize>) {
-        self.decoded.note_call(key, weight, large_bytes);
-        while let Some(idle) = self.decoded.poll_eviction() {
-            if let Some(cell) = self.actors.get(&idle) {
-                cell.evict(self.identity.invoker(code, &idle));
-            }
-        }
+        let invoker = self.identity.invoker(code, key);
+        self.actors.read(invoker, |mut cell| {
+            let result = Cell::read(cell.as_deref_mut(), invoker, input, fuel);
+            let output = result.map(|(returned, turn)| TurnOutput { returned, turn, state_digest: None });
+            (output, cell.and_then(|cell| cell.large_bytes()))
+        })
     }
 
     /// For another actor's call.

@@ -1,86 +1,164 @@
 //! Moves all of a shard's native actors to the next version of their code, or none of them.
+//!
+//! The leader first tries the conversion on every actor, a few at a time. The entry that it then logs switches the code
+//! at once. From there on an actor is converted when it is called, and each entry converts some of the rest.
+
+use std::collections::BTreeSet;
 
 use momonga_base::Format;
-use momonga_model::{
-    Error, ErrorCode,
-    abi::RESUME,
-    code::{Code, guarded},
-    error::ErrorExt,
-    method::MethodCall,
-};
+use momonga_model::{abi::RESUME, code::Code, method::MethodCall};
 
 use crate::{
-    cell::Cell,
     output::{ApplyOutput, Halt},
     shard::Shard,
+    snapshot_item::Conversion,
+    timers::{Timer, TimerId},
+    trace::TurnTrace,
+    work::TrialStep,
 };
 
-impl Shard {
-    /// Every actor's state in the next version, or why there is none.
-    pub fn convert(&mut self, version: u32) -> Result<Vec<(String, Vec<u8>)>, String> {
-        let kind = self.kind.clone();
-        let lacks = || format!("this program cannot go from version {} to {version}", self.header.version);
-        let old = kind
-            .code(self.header.version)
-            .filter(|_| kind.successor(self.header.version) == Some(version))
-            .ok_or_else(lacks)?;
-        let (new, upgrade) =
-            kind.code(version).and_then(|new| Some((new, new.upgrade?))).ok_or_else(lacks)?;
+/// What one entry converts. Every member must do the same, so these are part of the format.
+const ACTORS_PER_STEP: usize = 256;
+const BYTES_PER_STEP: usize = 1 << 20;
+/// A trial does this many times as much in one task.
+const STEPS_PER_TRIAL_TASK: usize = 4;
 
-        self.check_pending(old, new, &format!("version {version}"))?;
-        let convert = |(key, cell): (&str, &mut Cell)| {
-            let stored = cell.store(self.identity.invoker(old, key));
-            let converted = guarded(|| match stored.since.is_empty() {
-                true => upgrade(&stored.state).map_err(|cause| Error::new(ErrorCode::ActorPanicked, cause)),
-                false => Err(Error::new(ErrorCode::ActorPanicked, "its state cannot be stored")),
-            });
-            Ok((
-                key.to_owned(),
-                converted.map_err(|cause| {
-                    format!("the actor {key:?} cannot be upgraded to version {version}: {cause}")
-                })?,
-            ))
-        };
-        self.actors.iter().map(convert).collect()
+/// How far a leader has come in trying an upgrade, while calls go on.
+pub(super) struct Trial {
+    version: u32,
+    /// The actors from this key on are yet to be tried.
+    next_key: Option<String>,
+    /// As they were when it began.
+    timers: Box<dyn Iterator<Item = (TimerId, Timer)> + Send>,
+    /// The actors that have been written since its last step.
+    pub changed: BTreeSet<Box<str>>,
+}
+
+impl Shard {
+    /// Returns whether the upgrade is known to work on the state as it is now, or why it does not.
+    pub fn try_upgrade(&mut self, version: u32, step: TrialStep) -> Result<bool, String> {
+        let (kind, new_name) = (self.kind.clone(), format!("version {version}"));
+        let lacks = || format!("this program cannot go from version {} to {version}", self.header.version);
+        let old =
+            kind.code(self.header.version).filter(|_| kind.successor(self.header.version) == Some(version));
+        let (old, new) = old.zip(kind.code(version).filter(|new| new.upgrade.is_some())).ok_or_else(lacks)?;
+        let begun = self.trial.take().filter(|trial| trial.version == version && step != TrialStep::First);
+        let mut trial = begun.unwrap_or_else(|| {
+            let timers = Box::new(self.timers.iter());
+            Trial { version, next_key: Some(String::new()), timers, changed: BTreeSet::new() }
+        });
+
+        let mut timers = Vec::from_iter(trial.timers.by_ref().take(STEPS_PER_TRIAL_TASK * ACTORS_PER_STEP));
+        let has_more_timers = !timers.is_empty();
+        for key in std::mem::take(&mut trial.changed) {
+            timers.extend(self.timers.of_actor(&key));
+            self.try_actor(&key, old, new)?;
+        }
+        if let Some(start) = trial.next_key.take() {
+            let try_actor = |shard: &mut Self, key: &str| shard.try_actor(key, old, new);
+            trial.next_key = self.visit_actors(&start, STEPS_PER_TRIAL_TASK, try_actor)?;
+        }
+        check_calls(timers.iter().map(|((key, _), timer)| (&**key, &timer.message)), old, new, &new_name)?;
+        let is_done = trial.next_key.is_none() && !has_more_timers;
+        if is_done {
+            self.check_pending(old, new, &new_name)?;
+        }
+        self.trial = Some(trial).filter(|_| step != TrialStep::Last || !is_done);
+        Ok(is_done)
     }
 
-    /// Fails if the new code could not take a call that the actors are sure to make.
+    /// Returns the size of its state.
+    fn try_actor(&mut self, key: &str, old: &Code, new: &Code) -> Result<usize, String> {
+        let invoker = self.identity.invoker(old, key);
+        let Some(stored) = self.actors.read(invoker, |cell| cell.map(|cell| cell.store(invoker))) else {
+            return Ok(0);
+        };
+        stored.upgrade(key, new).map(|_| stored.state.len())
+    }
+
+    /// Gives `visit` the actors from `start` on, for so many steps. It returns their sizes. Returns the next key.
+    fn visit_actors<E>(
+        &mut self,
+        start: &str,
+        steps: usize,
+        mut visit: impl FnMut(&mut Self, &str) -> Result<usize, E>,
+    ) -> Result<Option<String>, E> {
+        let mut bytes = 0;
+        for (count, key) in self.actors.keys(start.as_bytes()).enumerate() {
+            if count >= ACTORS_PER_STEP.saturating_mul(steps) || bytes >= BYTES_PER_STEP.saturating_mul(steps)
+            {
+                return Ok(Some(key));
+            }
+            bytes += visit(self, &key)?;
+        }
+        Ok(None)
+    }
+
+    /// Fails if the new code could not take a callback or a message that the actors are sure to get.
     pub(super) fn check_pending(&self, old: &Code, new: &Code, new_name: &str) -> Result<(), String> {
-        let timers = self.timers.iter().map(|((key, _), timer)| (key.as_str(), &timer.message));
-        let mut pending = timers
-            .chain(self.outbox.callbacks())
+        let pending = (self.outbox.callbacks())
             .chain(self.topics.handlers())
             .chain(self.groups.memberships().map(|(_, key, handler)| (key, handler)))
-            .chain(self.outbox.requests_to(&self.identity.service))
-            .filter(|(_, message)| message.method != RESUME);
-        let is_taken = |code: &Code, message: &MethodCall| {
-            code.method(&message.method, true).is_ok_and(|it| (it.takes)(&message.arguments))
-        };
-        pending.find(|(_, message)| !is_taken(new, message) && is_taken(old, message)).map_or(Ok(()), |(key, message)| {
-            let method = &message.method;
-            Err(format!("the actor {key:?} has a timer, callback or message for {method:?} that {new_name} cannot take"))
-        })
+            .chain(self.outbox.requests_to(&self.identity.service));
+        check_calls(pending, old, new, new_name)
     }
 
     /// The leader logs an upgrade only after trying it on this very state. So if it fails here, this
     /// program differs from the leader's, and must not go on as if the upgrade had not happened.
-    pub(super) fn upgrade(&mut self, version: u32, out: &mut ApplyOutput) -> Result<(), Halt> {
-        let (code_handle, kind) = (self.code_handle(), self.kind.clone());
+    pub(super) fn upgrade(&mut self, version: u32) -> Result<(), Halt> {
+        let (code_handle, from_version) = (self.code_handle(), self.header.version);
         let old = code_handle.code()?;
-        if version <= self.header.version {
+        if version <= from_version {
             return Ok(());
         }
-        let new = kind.code(version).ok_or(Halt::Version(version))?;
-        for (key, mut state) in self.convert(version).map_err(Halt::Upgrade)? {
-            let invoker = self.identity.invoker(old, &key);
-            self.actors.change(
-                &key,
-                |cell| cell.store(invoker),
-                |cell| *cell = Cell::encoded(new, &mut state, 0, None),
-            );
+        let new = self.kind.code(version).ok_or(Halt::Version(version))?;
+        if self.kind.successor(from_version) != Some(version) || self.conversion.is_some() {
+            return Err(Halt::Upgrade(format!(
+                "this program cannot go from version {from_version} to {version}"
+            )));
         }
+        self.check_pending(old, new, &format!("version {version}")).map_err(Halt::Upgrade)?;
+        self.evict_all(old);
+        self.actors.upgrades += 1;
+        (self.conversion, self.trial) = (Some(Conversion { from_version, next_key: String::new() }), None);
         self.set_version(version);
-        // The conversion is code too.
-        if self.identity.format >= Format::SECOND { self.trace_actors(|_| true, out) } else { Ok(()) }
+        Ok(())
     }
+
+    /// Converts the next few actors, if an upgrade has left any. Format 1 could not store those, and converts all.
+    pub(super) fn convert_some(&mut self, code: &Code, out: &mut ApplyOutput) -> Result<(), Halt> {
+        let Some(Conversion { from_version, next_key }) = self.conversion.take() else { return Ok(()) };
+        let (is_lazy, mut digest) = (self.identity.format >= Format::SECOND, crc32fast::Hasher::new());
+        let convert = |shard: &mut Self, key: &str| {
+            let converted = shard.actors.convert(shard.identity.invoker(code, key));
+            converted.inspect(|(_, state)| digest.update(&state.to_le_bytes()));
+            shard.actors.failure.take().map_or(Ok(converted.map_or(0, |(bytes, _)| bytes)), Err)
+        };
+        let next_key = self.visit_actors(&next_key, if is_lazy { 1 } else { usize::MAX }, convert)?;
+        self.conversion = next_key.map(|next_key| Conversion { from_version, next_key });
+        // Only then can a program do without the earlier version.
+        out.wants_snapshot |= self.conversion.is_none();
+        // The conversion is code too.
+        out.traces.extend(is_lazy.then(|| TurnTrace::of_all_actors(self.header.serial, digest.finalize())));
+        Ok(())
+    }
+}
+
+/// Fails if the new code could not take one of these calls of the actors.
+pub(super) fn check_calls<'a>(
+    mut calls: impl Iterator<Item = (&'a str, &'a MethodCall)>,
+    old: &Code,
+    new: &Code,
+    new_name: &str,
+) -> Result<(), String> {
+    let is_taken = |code: &Code, message: &MethodCall| {
+        code.method(&message.method, true).is_ok_and(|it| (it.takes)(&message.arguments))
+    };
+    let is_lost =
+        |message: &MethodCall| message.method != RESUME && !is_taken(new, message) && is_taken(old, message);
+    calls.find(|(_, message)| is_lost(message)).map_or(Ok(()), |(key, MethodCall { method, .. })| {
+        Err(format!(
+            "the actor {key:?} has a timer, callback or message for {method:?} that {new_name} cannot take"
+        ))
+    })
 }

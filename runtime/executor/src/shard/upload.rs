@@ -3,7 +3,7 @@
 //! See [`momonga_model::change`].
 
 use bytes::Bytes;
-use momonga_base::codec;
+use momonga_base::{Format, codec};
 use momonga_model::{
     Error, ErrorCode,
     change::{Begun, ShardChange},
@@ -13,13 +13,10 @@ use momonga_model::{
 
 use crate::{
     output::{ApplyOutput, Halt},
-    shard::Shard,
+    shard::{Shard, ShardIdentity},
     snapshot_item::SnapshotItem,
     upload::Upload,
 };
-
-/// More than one, so that a member that has restarted during an upload catches up.
-const CHUNKS_LOADED_PER_ENTRY: usize = 4;
 
 impl Shard {
     pub(super) fn apply_change(
@@ -39,10 +36,7 @@ impl Shard {
             {
                 Err(superseded())
             }
-            ShardChange::Chunk { index, ref bytes, .. } => {
-                self.take_chunk(index as usize, bytes.clone());
-                Ok(())
-            }
+            ShardChange::Chunk { index, ref bytes, .. } => self.take_chunk(index, bytes),
             ShardChange::Install { options, is_trial, .. } => {
                 return Ok(self.install(options, is_trial, out).map(|count| codec::encode(&count).into()));
             }
@@ -63,30 +57,75 @@ impl Shard {
         Ok(done.map(|()| Bytes::new()))
     }
 
-    fn take_chunk(&mut self, index: usize, bytes: Bytes) {
-        self.upload.truncate(index);
-        self.upload.push(bytes);
-        if self.awaits_state() {
-            // A failure is met again, and reported, when the fork starts.
-            _ = self.load_chunks(CHUNKS_LOADED_PER_ENTRY);
+    fn take_chunk(&mut self, index: u32, bytes: &Bytes) -> Result<(), Error> {
+        match self.upload.streamed {
+            None => {
+                self.upload.chunks.truncate(index as usize);
+                self.upload.chunks.push(bytes.clone());
+            }
+            Some(count) if index < count => {}
+            Some(count) if index == count => {
+                self.upload.streamed = Some(count + 1);
+                self.stream_chunk(bytes);
+            }
+            Some(count) => {
+                return Err(Error::new(
+                    ErrorCode::BadBackup,
+                    format!("chunk {count} of the state is missing"),
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    /// What cannot be decoded is kept, and nothing behind it. So the failure is reported when the fork starts.
+    fn stream_chunk(&mut self, mut chunk: &[u8]) {
+        let decode = |bytes: &Bytes| SnapshotItem::decode_uploaded(&mut &bytes[..]);
+        if self.upload.chunks.last().is_some_and(|last| decode(last).is_err()) {
+            return;
+        }
+        while let bytes @ [_, ..] = chunk {
+            let Ok(item) = SnapshotItem::decode_uploaded(&mut chunk) else {
+                return self.upload.chunks.push(Bytes::copy_from_slice(bytes));
+            };
+            match item {
+                SnapshotItem::Timer(id, timer) => self.timers.set(id, timer),
+                SnapshotItem::Actor { ref key, .. } => {
+                    let key = key.clone();
+                    let is_part = |it: &&Bytes| {
+                        matches!(decode(it), Ok(SnapshotItem::Fragment(_) | SnapshotItem::Turn(_)))
+                    };
+                    let first = self.upload.chunks.len()
+                        - self.upload.chunks.iter().rev().take_while(is_part).count();
+                    let parts = self.upload.chunks.split_off(first);
+                    // Items of these kinds always load.
+                    parts.iter().flat_map(decode).chain([item]).for_each(|item| _ = self.load_item(item));
+                    self.code_handle().code().into_iter().for_each(|code| self.drop_if_deleted(code, &key));
+                }
+                _ => self.upload.chunks.push(Bytes::copy_from_slice(&bytes[..bytes.len() - chunk.len()])),
+            }
         }
     }
 
-    /// The state that all chunks hold. It ends the upload, unless it fails: a repeat would then start empty.
+    /// Gives this shard the uploaded actors and timers, and returns the rest of the state. It ends the upload, unless it
+    /// fails: a repeat would then start empty.
     pub(super) fn load_upload(&mut self) -> Result<Self, Halt> {
-        let empty = self.empty();
-        let state = std::mem::replace(self.load_chunks(usize::MAX)?, empty);
-        self.upload = Upload::default();
+        let ShardIdentity { service, shard, .. } = &self.identity;
+        let mut state = Self::new(service.clone(), *shard, self.kind.clone(), self.resources.clone());
+        self.upload
+            .chunks
+            .iter()
+            .try_for_each(|chunk| state.load_with(chunk, SnapshotItem::decode_uploaded))?;
+        if std::mem::take(&mut self.upload).streamed.is_none() {
+            std::mem::swap(&mut self.actors.records, &mut state.actors.records);
+            std::mem::swap(&mut self.timers, &mut state.timers);
+            // The shard may have got format 2 while the chunks came.
+            let code_handle = self.code_handle();
+            let code = code_handle.code().ok().filter(|_| self.identity.format >= Format::SECOND);
+            code.into_iter()
+                .for_each(|code| self.actors.keys(&[]).for_each(|key| self.drop_if_deleted(code, &key)));
+        }
         Ok(state)
-    }
-
-    fn load_chunks(&mut self, count: usize) -> Result<&mut Self, Halt> {
-        let empty = self.empty();
-        self.upload.load(count, empty, |state, chunk| state.load_with(chunk, SnapshotItem::decode_uploaded))
-    }
-
-    fn empty(&self) -> Self {
-        Self::new(self.identity.service.clone(), self.identity.shard, self.kind.clone(), self.settings)
     }
 
     /// Fails if the shard cannot take calls yet.
@@ -101,7 +140,7 @@ impl Shard {
         Err(Error::new(ErrorCode::NotReady, format!("{:?} has yet to get {lacks}", self.identity.name)))
     }
 
-    fn awaits_state(&self) -> bool {
+    pub(super) fn awaits_state(&self) -> bool {
         self.identity.service.source.is_some() && self.header.fork_origin.is_none()
     }
 
@@ -116,7 +155,11 @@ impl Shard {
         if upload < self.header.upload {
             return Err(superseded());
         }
-        (self.header.upload, self.upload) = (upload, Upload::default());
+        if self.upload.streamed.is_some() {
+            self.clear_actors_and_timers();
+        }
+        let streamed = (self.awaits_state() && self.identity.format >= Format::SECOND).then_some(0);
+        (self.header.upload, self.upload) = (upload, Upload { chunks: Vec::new(), streamed });
         Ok(Begun::Upload(upload))
     }
 }

@@ -1,8 +1,9 @@
 //! One shard, with the log that a leader would write for it.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
-use momonga_base::PeerId;
+use bytes::Bytes;
+use momonga_base::{Format, PeerId, SnapshotId, disk::MemoryDisk};
 use momonga_model::{
     Deployment, ErrorCode, JsonCall,
     call::{CallerId, ClientCall, ClientOrigin},
@@ -15,10 +16,13 @@ use momonga_model::{
     service::ServiceRecord,
     shard_request::{AttemptId, CallResult, ShardOperation, ShardRequest, ShardRequests},
 };
+use momonga_store::{BlockCache, FileRegistry, JobResult, Manifest, Reader, StoreTuning};
 
 use crate::{
-    output::ApplyOutput,
-    settings::{ExecutorSettings, StateLimits},
+    Executor,
+    memory::{MemoryBudget, SharedCaches},
+    output::{ApplyOutput, SnapshotStep},
+    settings::{ExecutorResources, ExecutorSettings, StateLimits},
     shard::Shard,
 };
 
@@ -30,8 +34,25 @@ pub struct TestShard {
     /// The leader's clock for the next entries.
     pub stamp: u64,
     kind: Arc<Kind>,
-    settings: ExecutorSettings,
+    pub resources: ExecutorResources,
+    pub disk: Arc<Mutex<MemoryDisk>>,
+    rng: fastrand::Rng,
     position: u64,
+}
+
+/// For tables that get no files.
+pub fn reader() -> Arc<Reader> {
+    Arc::new(Reader::new(Arc::new(BlockCache::new(0)), Arc::new(Mutex::new(MemoryDisk::default()))))
+}
+
+/// The same for an executor.
+pub fn executor(settings: ExecutorSettings) -> Executor {
+    let settings = ExecutorSettings { least_flush_bytes: usize::MAX, ..settings };
+    Executor::new(
+        settings,
+        SharedCaches::new(MemoryBudget(1 << 40)),
+        Arc::new(Mutex::new(MemoryDisk::default())),
+    )
 }
 
 pub fn with_limits(limits: StateLimits) -> ExecutorSettings {
@@ -68,12 +89,31 @@ impl TestShard {
     /// The shard of a fork of this one's service, which has yet to get its state.
     pub fn fork(&self) -> Self {
         let service = ServiceRecord { source: Some(self.service.id), ..(*self.service).clone() };
-        Self::open(Arc::new(service), self.kind.clone(), self.settings)
+        Self::open(Arc::new(service), self.kind.clone(), self.resources.settings)
     }
 
     fn open(service: Arc<ServiceRecord>, kind: Arc<Kind>, settings: ExecutorSettings) -> Self {
-        let shard = Shard::new(service.clone(), 0, kind.clone(), settings);
-        Self { shard, service, stamp: 0, kind, settings, position: 0 }
+        let (disk, caches) =
+            (Arc::new(Mutex::new(MemoryDisk::default())), SharedCaches::new(MemoryBudget(4 << 20)));
+        let reader = Arc::new(Reader::new(caches.blocks, disk.clone()));
+        let resources = ExecutorResources { settings, reader, decoded: caches.decoded };
+        let shard = Shard::new(service.clone(), 0, kind.clone(), resources.clone());
+        Self {
+            shard,
+            service,
+            stamp: 0,
+            kind,
+            resources,
+            disk,
+            rng: fastrand::Rng::with_seed(1),
+            position: 0,
+        }
+    }
+
+    /// From then on, [`Self::reload`] puts all tables in files.
+    pub fn in_format_2(mut self) -> Self {
+        self.shard.set_format(Format::SECOND).unwrap();
+        self
     }
 
     /// Applies one entry, and returns its last answer.
@@ -119,23 +159,62 @@ impl TestShard {
         reply
     }
 
-    /// Goes on from a snapshot, and returns its size.
+    /// Goes on from a snapshot, and returns the size of its chunks.
     pub fn reload(&mut self) -> usize {
-        let (mut loaded, mut bytes) =
-            (Shard::new(self.service.clone(), 0, self.kind.clone(), self.settings), 0);
+        self.begin_snapshot();
+        let (manifest, chunks) = self.finish_snapshot();
+        self.load(manifest, &chunks);
+        chunks.iter().map(Bytes::len).sum()
+    }
+
+    pub fn begin_snapshot(&mut self) {
+        self.shard.begin_snapshot(SnapshotId { position: self.position + 1, serial: self.rng.u64(..) }, true);
+    }
+
+    pub fn finish_snapshot(&mut self) -> (Arc<Manifest>, Vec<Bytes>) {
+        let (mut manifest, mut chunks) = (Manifest::default(), Vec::new());
         loop {
-            let (chunk, last) = self.shard.encode(bytes == 0).unwrap();
-            loaded.load(&chunk).unwrap();
-            bytes += chunk.len();
-            if last {
-                self.shard = loaded;
-                return bytes;
+            match self.shard.continue_snapshot().unwrap().unwrap() {
+                SnapshotStep::Preparing => {}
+                SnapshotStep::Flush(mut flush) => {
+                    let mut registry = FileRegistry::default();
+                    while let Some(mut job) =
+                        flush.next_job(StoreTuning::default(), &mut registry, &mut self.rng)
+                    {
+                        loop {
+                            match job.perform(&mut *self.disk.lock().unwrap()).unwrap() {
+                                JobResult::Unfinished(next) => job = next,
+                                JobResult::Written(written) => break flush.handle_written(written),
+                                _ => panic!("no result of a flush"),
+                            }
+                        }
+                    }
+                    manifest = flush.finish(None);
+                }
+                SnapshotStep::Chunk { data, last } => {
+                    chunks.push(data);
+                    if last {
+                        return (Arc::new(manifest), chunks);
+                    }
+                }
             }
         }
     }
 
+    pub fn load(&mut self, manifest: Arc<Manifest>, chunks: &[Bytes]) {
+        self.shard = Shard::new(self.service.clone(), 0, self.kind.clone(), self.resources.clone());
+        self.shard.load_manifest(manifest);
+        chunks.iter().for_each(|chunk| self.shard.load(chunk).unwrap());
+    }
+
     pub fn call_key(&mut self, key: &str, method: &str) -> Reply {
-        let call = ClientCall::from(JsonCall::new("any", key, method, "")).into_invocation(None).unwrap();
+        self.call_with(key, method, "")
+    }
+
+    pub fn call_with(&mut self, key: &str, method: &str, arguments: &str) -> Reply {
+        let call = ClientCall::from(JsonCall::new("any", key, method, arguments.to_owned()))
+            .into_invocation(None)
+            .unwrap();
         match self.apply(vec![], Some(ShardOperation::Invoke(call.into()))) {
             Some(CallResult::Done(reply)) => reply,
             _ => Ok("later".into()),

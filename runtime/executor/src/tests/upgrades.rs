@@ -9,7 +9,16 @@ use crate::{
         code::{CodeBuilder, NoArguments, counter},
         harness::TestShard,
     },
+    work::TrialStep,
 };
+
+fn try_upgrade(tested: &mut TestShard) -> Result<(), String> {
+    let mut step = TrialStep::First;
+    while !tested.shard.try_upgrade(2, step)? {
+        step = TrialStep::Next;
+    }
+    Ok(())
+}
 
 /// A second version of the counter, which can be reached only from a count of one.
 fn adds_ten() -> Code {
@@ -40,7 +49,7 @@ fn a_timer_that_falls_due_during_the_trial_fires_on_the_new_version() {
     let mut tested = TestShard::new([counter(), adds_ten()], 1, ExecutorSettings::default());
     tested.call("add", "").unwrap();
     tested.call("start", "").unwrap();
-    assert!(tested.shard.convert(2).is_ok());
+    assert!(try_upgrade(&mut tested).is_ok());
     tested.stamp = 1000;
     tested.apply(vec![LeaderInput::Upgrade(2)], None);
     assert_eq!(tested.call("add", "").unwrap(), "21");
@@ -49,7 +58,7 @@ fn a_timer_that_falls_due_during_the_trial_fires_on_the_new_version() {
 #[test]
 fn a_timer_whose_arguments_would_not_fit_stops_the_upgrade() {
     let mut tested = TestShard::new([counter(), needs_an_amount()], 1, ExecutorSettings::default());
-    assert!(tested.shard.convert(2).is_ok());
+    assert!(try_upgrade(&mut tested).is_ok());
     tested.call("start", "").unwrap();
-    assert!(tested.shard.convert(2).unwrap_err().contains(r#""add" that version 2 cannot take"#));
+    assert!(try_upgrade(&mut tested).unwrap_err().contains(r#""add" that version 2 cannot take"#));
 }

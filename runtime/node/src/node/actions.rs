@@ -92,6 +92,7 @@ impl Node {
             ReplicaAction::RaiseFence(id, era) => self.state.fences.raise(id, era),
 
             ReplicaAction::Disk { tag, operation } => self.actions.push(NodeAction::Disk { tag, operation }),
+            ReplicaAction::StoreJob(tag, job) => self.actions.push(NodeAction::Job(tag, job)),
             ReplicaAction::Execute(task) => self.actions.push(NodeAction::Execute(task)),
             ReplicaAction::Stop(fatal) => self.actions.push(NodeAction::Stop(fatal)),
 

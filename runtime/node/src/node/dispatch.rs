@@ -36,6 +36,7 @@ impl Node {
             }
             Event::DiskDone { tag, bytes } => self.with_replicas(|it, env| it.handle_disk(env, tag, bytes)),
             Event::DiskFull(tag) => self.with_replicas(|it, env| it.handle_disk_full(env, tag)),
+            Event::JobDone(tag, result) => self.with_replicas(|it, env| it.handle_job(env, tag, result)),
             Event::SnapshotLost(file) => self.with_replicas(|it, env| it.handle_lost_snapshot(env, &file)),
             Event::Executed(finished) => self.with_replicas(|it, env| it.handle_executed(env, finished)),
             Event::Performed { request_id, result } => {

@@ -12,7 +12,7 @@ use momonga_model::{
 
 use crate::{
     env::Env,
-    event::{DiskTag, Fatal},
+    event::{DiskTag, Fatal, JobTag},
     network::NetworkAction,
     wire::condition::Room,
 };
@@ -32,6 +32,7 @@ pub enum ReplicaAction {
         tag: DiskTag,
         operation: DiskOperation,
     },
+    StoreJob(JobTag, momonga_store::Job),
     Execute(ExecutorTask),
     Stop(Fatal),
 

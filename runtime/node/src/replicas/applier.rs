@@ -9,7 +9,12 @@ use momonga_migration::{
     snapshot,
     snapshot::{ChunkError, Snapshot, SnapshotChunk},
 };
-use momonga_model::{kinds::Kind, provenance::Obstacle, service::ServiceRecord};
+use momonga_model::{
+    kinds::Kind,
+    provenance::{Obstacle, ObstacleCause},
+    service::ServiceRecord,
+};
+use momonga_store::Manifest;
 
 use super::{
     action::{ReplicaAction, ReplicaEnv},
@@ -38,6 +43,10 @@ pub struct Applier {
     obstacle: Option<Obstacle>,
     /// This replica's own snapshot, if it was taken after the outcome that turned out wrong.
     unsound_snapshot: Option<SnapshotId>,
+    /// No entries are handed over, until a flush has freed memory.
+    pub is_paused: bool,
+    /// The summary is from before the latest flush.
+    pub awaits_manifest: bool,
 }
 
 struct SnapshotLoad {
@@ -70,6 +79,8 @@ impl Applier {
             unconfirmed: Unconfirmed::default(),
             obstacle: None,
             unsound_snapshot: None,
+            is_paused: false,
+            awaits_manifest: false,
         };
         applier.execute(env, Work::Open(applier.service.clone(), applier.kind.clone()));
         applier
@@ -116,8 +127,17 @@ impl Applier {
         self.restart(env);
     }
 
+    /// Whether the snapshot may hold an outcome that is not the true one.
+    pub fn distrusts(&self, snapshot: Option<&Snapshot>) -> bool {
+        // Other code goes wrong only in a turn that is known. An actor that is not deterministic may have long before.
+        let is_unexplained =
+            |it: &Obstacle| matches!(it.cause, ObstacleCause::Diverged { builds_differ: false, .. });
+        self.obstacle.as_ref().is_some_and(is_unexplained)
+            || self.unsound_snapshot.is_some() && self.unsound_snapshot == snapshot.map(|it| it.id)
+    }
+
     /// Begins again with the empty state.
-    fn restart(&mut self, env: &mut ReplicaEnv) {
+    pub fn restart(&mut self, env: &mut ReplicaEnv) {
         let empty = Self::new(env, self.id, self.service.clone(), self.kind.clone(), self.runner);
         let Self { obstacle, unsound_snapshot, .. } = mem::replace(self, empty);
         self.unconfirmed.verified_below = obstacle.as_ref().map_or(0, |obstacle| obstacle.position);
@@ -144,6 +164,11 @@ impl Applier {
         &self.summary
     }
 
+    pub fn use_manifest(&mut self, env: &mut ReplicaEnv, manifest: Arc<Manifest>) {
+        self.awaits_manifest = self.loading.is_none();
+        self.execute(env, Work::UseManifest(manifest));
+    }
+
     pub fn execute(&self, env: &mut ReplicaEnv, work: Work) {
         env.emit(ReplicaAction::Execute(ExecutorTask { id: self.id, generation: self.generation, work }));
     }
@@ -159,11 +184,16 @@ impl Applier {
             self.epochs = VecDeque::from([(self.submitted, snapshot.configuration.clone())]);
             let file = snapshot::file_name(self.id, replica.original_id(), snapshot.id);
             self.loading = Some(SnapshotLoad { snapshot: snapshot.id, file, offset: 0, complete: false });
+            if !snapshot.manifest.is_empty() {
+                self.summary.manifest = snapshot.manifest.clone();
+                self.execute(env, Work::LoadManifest(snapshot.manifest.clone()));
+            }
             self.load_more(env);
         }
         let log = replica.log();
         let end = self.obstacle.as_ref().map_or(u64::MAX, |obstacle| obstacle.position).min(log.decided());
         if self.loading.is_some()
+            || self.is_paused
             || !(log.start()..end).contains(&self.submitted)
             || log.bytes_between(self.applied, self.submitted) > WINDOW_BYTES
         {
@@ -242,7 +272,9 @@ impl Applier {
                 self.unconfirmed.advance(ran, summary.confirmed);
             }
             WorkResult::Loaded(..) => self.load_more(env),
-            WorkResult::Compacted(summary) => self.summary = summary.clone(),
+            WorkResult::Resized(summary) if self.loading.is_none() => {
+                (self.summary, self.awaits_manifest) = (summary.clone(), false)
+            }
             _ => {}
         }
         Ok(Some(outcome))
@@ -253,6 +285,7 @@ impl Applier {
         (self.submitted, self.obstacle) = (self.applied, Some(obstacle));
         self.generation = self.generation.wrapping_add(1);
         self.epochs.truncate(1);
+        self.awaits_manifest = false;
         self.unconfirmed.drop_results();
     }
 

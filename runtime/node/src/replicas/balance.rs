@@ -111,7 +111,7 @@ impl Balancer {
 
         env.rng.shuffle(&mut ids);
         let mut followers: Vec<_> = ids.iter().filter_map(|id| table.get(*id)).collect();
-        followers.sort_by_key(|hosted| hosted.snapshot_bytes() / SIZE_STEP_BYTES);
+        followers.sort_by_key(|hosted| hosted.state_bytes() / SIZE_STEP_BYTES);
         for hosted in followers {
             if self.moves < MAX_MOVES
                 && hosted.is_stable(env.network)
@@ -175,7 +175,7 @@ fn plan_move(
     scope: &Zone,
     sample: &mut [Candidate],
 ) -> Option<ReplacementRequest> {
-    let bytes = hosted.snapshot_bytes();
+    let bytes = hosted.state_bytes();
     let zones: Vec<_> = hosted.co_members(env.network).into_iter().map(|member| member.zone).collect();
     let own = scope.contains(&me.contact.zone).then(|| me.contact.zone.crowding(&zones));
     let spreads = |peer: &Contact| own.is_none_or(|own| peer.zone.crowding(&zones) < own);

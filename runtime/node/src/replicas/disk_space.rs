@@ -24,7 +24,8 @@ const FETCH_PAUSE: Duration = Duration::from_secs(10);
 pub struct DiskUse {
     /// By the log and the finished snapshots.
     pub stored_bytes: u64,
-    pub largest_state_bytes: u64,
+    /// The most that one snapshot, and the merges behind it, would write before they free anything.
+    pub largest_snapshot_bytes: u64,
     /// The snapshots under way: their expected size together, and how much of that is written.
     pub drafts_bytes: u64,
     pub drafted_bytes: u64,
@@ -84,7 +85,8 @@ impl DiskSpace {
         };
         let size = free.saturating_add(usage.stored_bytes + usage.drafted_bytes);
         let margin = MARGIN_BYTES.min(size / 8).max(env.settings.storage.segment_bytes / 2);
-        let held_back = usage.largest_state_bytes.max(usage.drafts_bytes).saturating_sub(usage.drafted_bytes);
+        let held_back =
+            usage.largest_snapshot_bytes.max(usage.drafts_bytes).saturating_sub(usage.drafted_bytes);
         self.room = match free.saturating_sub(held_back) {
             _ if free <= margin / 64 => Room::ForRemovals,
             spare if spare <= margin / 4 => Room::ForDeletes,

@@ -12,10 +12,12 @@
 //! | `membership` | Follows the changes of members, and runs the `migration` crate. |
 //! | `health` | Whether the virtual peer works, as `status` and the dashboard show it. |
 //! | `room` | Which writes there is room for on the members' disks. |
+//! | `files` | When the state is flushed to files, and what follows if one is damaged. |
 //! | `checkpoints`, `moving`, `recovery` | Snapshots, moves to other peers, and forced recovery. |
 
 mod advance;
 mod checkpoints;
+mod files;
 mod health;
 mod intake;
 mod member_code;
@@ -39,6 +41,7 @@ use momonga_migration::{Migration, snapshot::FoundSnapshots};
 use momonga_model::{
     change::Placement, directory, kinds::Kind, program::Build, provenance::PeerRun, service::ServiceRecord,
 };
+use momonga_store::Damage;
 
 use super::{
     action::ReplicaEnv, applier::Applier, audience::Audience, code_switch::CodeSwitch,
@@ -97,10 +100,17 @@ pub struct HostedReplica {
     counted: (bool, bool),
     /// A snapshot is wanted at this position or later.
     wants_snapshot: u64,
+    /// The next snapshot is to flush all memtables, and to let go of the write-ahead log before it.
+    wants_flush: bool,
+    wants_log_freed: bool,
+    /// What its memtables count for in the peer's total.
+    counted_memtable_bytes: u64,
+    /// For a lone member: a damaged file that no call has needed yet.
+    irreparable: Option<String>,
     /// The size of the state, as it was reckoned when this run last began a snapshot.
     bytes_at_snapshot: Option<u64>,
     /// Until then, a fork or a backup may come back for the copy that this leader has in memory.
-    captured_until: Time,
+    captured_until: Option<Time>,
     opened: Time,
     /// Once its service is being removed: when to ask the directory whether that is done.
     removal_check: Option<Backoff>,
@@ -137,9 +147,9 @@ impl HostedReplica {
 
     pub fn recover(
         env: &mut ReplicaEnv,
-        resources: &ReplicaResources,
+        resources: &mut ReplicaResources,
         mut replica: Replica,
-        snapshots: FoundSnapshots,
+        mut snapshots: FoundSnapshots,
         acknowledged: Acknowledged,
     ) -> Result<Self, Fatal> {
         let what = format!("the copy of virtual peer {}", replica.id());
@@ -154,7 +164,11 @@ impl HostedReplica {
             // The log may reach back to the start, but this program has dropped the version that wrote that.
             replica.trim(damaged.position);
         }
-        let hosted = Self { acknowledged, ..Self::new(env, service, replica, snapshots)? };
+        let missing = std::mem::take(&mut snapshots.missing);
+        let mut hosted = Self { acknowledged, ..Self::new(env, service, replica, snapshots)? };
+        for file in missing {
+            hosted.stop_using_file(env, resources, &Damage::missing(file));
+        }
         hosted.check_state_is_obtainable(resources).map(|()| hosted)
     }
 
@@ -197,8 +211,12 @@ impl HostedReplica {
             is_member: false,
             counted: (false, false),
             wants_snapshot: 0,
+            wants_flush: false,
+            wants_log_freed: false,
+            counted_memtable_bytes: 0,
+            irreparable: None,
             bytes_at_snapshot: None,
-            captured_until: Time::ZERO,
+            captured_until: None,
             opened: env.now,
             removal_check: None,
             halted: false,
@@ -215,6 +233,7 @@ impl HostedReplica {
         tracing::info!(service = self.service.name(), virtual_peer = %self.replica.id(), "deleted a copy that is not needed");
         self.adopt(env, Arc::default());
         self.count_in(&mut resources.load, (false, false));
+        resources.memtable_bytes -= self.counted_memtable_bytes;
         self.stop_serving(env);
         self.migrate(env, resources, Migration::delete);
         self.applier.execute(env, Work::Drop);
@@ -246,7 +265,7 @@ impl HostedReplica {
     /// A new leader would get all waiting calls again before it knew how few the actors get through, or would lack the
     /// copy that a fork or a backup is fetching.
     pub fn should_keep_leading(&self, now: Time) -> bool {
-        self.proposer.is_overloaded(now) || now < self.captured_until
+        self.proposer.is_overloaded(now) || Some(now) < self.captured_until
     }
 
     pub fn awaits_commit(&self, wal: &Wal) -> bool {

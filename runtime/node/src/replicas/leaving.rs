@@ -103,7 +103,7 @@ impl Leaving {
         let mut requests = 0;
         for hosted in members {
             let (id, staying, bytes) =
-                (hosted.replica.id(), hosted.co_members(env.network), hosted.snapshot_bytes());
+                (hosted.replica.id(), hosted.co_members(env.network), hosted.state_bytes());
             let zones: Vec<_> = staying.iter().map(|member| member.zone.clone()).collect();
             let is_spare = |peer: &&mut Candidate| {
                 peer.stats.is_some() && peer.has_room(bytes) && !hosted.has_member(peer.contact.id)

@@ -29,6 +29,11 @@ pub fn describe(peer: PeerId, obstacle: &Obstacle) -> String {
         ObstacleCause::Replayed => {
             format!("peer {peer} lacks the state that a replay with other code has left")
         }
+        ObstacleCause::Unchecked => {
+            format!(
+                "peer {peer} has run writes to large actors with another build, and needs the state that they left"
+            )
+        }
     }
 }
 

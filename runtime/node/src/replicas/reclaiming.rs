@@ -55,14 +55,14 @@ impl Replicas {
         let mut under_way = 0;
         for id in wal.replicas_to_checkpoint(budget).take(MAX_CHECKPOINT_RECORDS).collect::<Vec<_>>() {
             if let Some((hosted, resources)) = self.table.touch(id).filter(|_| under_way < MAX_SNAPSHOTS) {
-                under_way += usize::from(hosted.checkpoint(env, resources));
+                under_way += usize::from(hosted.free_log(env, resources));
             }
         }
     }
 
     pub(super) fn handle_free_bytes(&mut self, env: &mut ReplicaEnv, reading: &Bytes) {
         let mut usage = DiskUse { stored_bytes: self.table.resources.wal.bytes(), ..DiskUse::default() };
-        self.table.iter().for_each(|hosted| hosted.count_disk_use(&mut usage));
+        self.table.iter().for_each(|hosted| hosted.count_disk_use(env.settings.storage.store, &mut usage));
         let resources = &mut self.table.resources;
         let (disk, had_room) =
             (&mut resources.disk_space, env.network.disks.warning([env.me().id].into_iter()).is_none());
@@ -70,7 +70,7 @@ impl Replicas {
         if had_room && disk.room < Room::Enough {
             tracing::warn!(
                 free_bytes = disk.free_bytes,
-                largest_state_bytes = usage.largest_state_bytes,
+                held_back_bytes = usage.largest_snapshot_bytes,
                 "the disk is nearly full, and the next snapshot needs the rest; delete data, remove a service, or add space"
             );
         }

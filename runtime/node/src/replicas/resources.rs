@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use momonga_base::{Time, VirtualPeerId};
 use momonga_consensus::wal::Wal;
-use momonga_migration::{Pacer, Probation};
+use momonga_migration::{Pacer, Probation, StoreResources};
 
 use super::{disk_space::DiskSpace, samples::Samples};
 use crate::storage::outcomes::RunHistory;
@@ -14,6 +14,9 @@ const OUTGOING_FOR: Duration = Duration::from_secs(1);
 
 pub struct ReplicaResources {
     pub wal: Wal,
+    pub store: StoreResources,
+    /// Of all states here that can be flushed.
+    pub memtable_bytes: u64,
     pub disk_space: DiskSpace,
     pub pacer: Pacer,
     pub probation: Probation,
@@ -34,9 +37,20 @@ pub struct ReplicaLoad {
 }
 
 impl ReplicaResources {
-    pub fn new(wal: Wal, history: RunHistory, began_alone: bool) -> Self {
+    pub fn new(wal: Wal, store: StoreResources, history: RunHistory, began_alone: bool) -> Self {
         let (disk_space, pacer, probation, samples, load) = Default::default();
-        Self { wal, disk_space, pacer, probation, samples, load, began_alone, history }
+        Self {
+            wal,
+            store,
+            memtable_bytes: 0,
+            disk_space,
+            pacer,
+            probation,
+            samples,
+            load,
+            began_alone,
+            history,
+        }
     }
 
     pub fn is_stopping(&self) -> bool {

@@ -1,14 +1,15 @@
 //! The leader's part in moving a virtual peer to the next version of its actor's code.
 //!
-//! Once every live member has that version, the leader holds back writes, tries the upgrade on its
-//! own state, and logs it only if it worked. So the log never has an upgrade that fails, and it means
+//! Once every live member has that version, the leader tries the upgrade on its own state, while calls go on. It then
+//! holds back writes, tries it on the actors that those have changed, and logs it only if all has worked.
+//! So the log never has an upgrade that fails, and it means
 //! the same to a later build whose upgrade code has been mended.
 
 use std::{collections::BTreeSet, time::Duration};
 
 use momonga_base::{PeerId, Time};
 use momonga_consensus::Replica;
-use momonga_executor::Work;
+use momonga_executor::{TrialStep, Work};
 use momonga_model::kinds::Kind;
 
 use super::{action::ReplicaEnv, applier::Applier};
@@ -21,6 +22,8 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(60);
 #[derive(Default)]
 pub struct Upgrader {
     phase: UpgradePhase,
+    /// The members that have said yes in the latest round.
+    ready: BTreeSet<PeerId>,
     next_round: Time,
     pub failure: Option<String>,
 }
@@ -29,32 +32,39 @@ pub struct Upgrader {
 enum UpgradePhase {
     #[default]
     Idle,
-    /// With the members that have said yes in this round.
-    Asking(u32, BTreeSet<PeerId>),
-    Draining(u32),
-    /// On the state at this position.
-    Trying(u64),
+    Asking(u32),
+    /// Ready for the next step of the trial. The last waits until no entry is under way.
+    Ready(u32, TrialStep),
+    /// With the end of the log when the step began.
+    Trying(u32, TrialStep, u64),
     Proven(u64),
 }
 
 impl Upgrader {
     pub fn holds_writes(&self) -> bool {
-        matches!(self.phase, UpgradePhase::Draining(_) | UpgradePhase::Trying(_) | UpgradePhase::Proven(_))
+        use {TrialStep::Last, UpgradePhase::*};
+        matches!(self.phase, Ready(_, Last) | Trying(_, Last, _) | Proven(_))
     }
 
     pub fn handle_has_version(&mut self, from: PeerId, version: u32) {
-        if let UpgradePhase::Asking(asked, ready) = &mut self.phase
-            && *asked == version
-        {
-            ready.insert(from);
+        if matches!(self.phase, UpgradePhase::Asking(asked) if asked == version) {
+            self.ready.insert(from);
         }
     }
 
-    pub fn handle_tried(&mut self, now: Time, replica: &Replica, result: Result<(), String>) {
-        let UpgradePhase::Trying(position) = self.phase else { return };
-        self.failure = result.err();
-        self.phase = UpgradePhase::Proven(position);
-        if let Some(failure) = &self.failure {
+    /// `result` says whether all actors have been tried.
+    pub fn handle_tried(&mut self, now: Time, replica: &Replica, result: Result<bool, String>) {
+        let UpgradePhase::Trying(version, step, position) = self.phase else { return };
+        self.phase = match result {
+            Ok(true) if step == TrialStep::Last => UpgradePhase::Proven(position),
+            Ok(true) => UpgradePhase::Ready(version, TrialStep::Last),
+            _ => UpgradePhase::Ready(version, TrialStep::Next),
+        };
+        // An earlier failure stands until the trial has got past it.
+        if result != Ok(false) {
+            self.failure = result.clone().err();
+        }
+        if let Err(failure) = result {
             tracing::error!(virtual_peer = %replica.id(), ?failure, "an upgrade is stopped; the service goes on as it is");
             (self.phase, self.next_round) = (UpgradePhase::Idle, now + RETRY_INTERVAL);
         }
@@ -77,32 +87,39 @@ impl Upgrader {
         is_drained: bool,
     ) -> (Option<u32>, Option<Time>) {
         let end = replica.log().end();
-        let next = kind
-            .and_then(|kind| kind.successor(applier.summary().version))
-            .filter(|_| replica.is_open() && !applier.summary().closed);
+        let next = kind.and_then(|kind| kind.successor(applier.summary().version)).filter(|_| {
+            replica.is_open() && !applier.summary().closed && applier.summary().converting_from.is_none()
+        });
         let Some(version) = next else {
             // The answer to a trial is waited for even so, lest it be taken for that of the next.
-            if !matches!(self.phase, UpgradePhase::Trying(_)) {
+            if !matches!(self.phase, UpgradePhase::Trying(..)) {
                 self.phase = UpgradePhase::Idle;
             }
             return (None, None);
         };
-        if !self.holds_writes() && env.now >= self.next_round {
+        if !self.is_trying() && env.now >= self.next_round {
             self.next_round = env.now + ASK_INTERVAL;
-            self.phase = UpgradePhase::Asking(version, BTreeSet::new());
+            (self.phase, self.ready) = (UpgradePhase::Asking(version), BTreeSet::new());
             for peer in replica.configuration().peers() {
                 env.send(peer, Message::AskVersion(replica.id(), version));
             }
         }
-        if matches!(&self.phase, UpgradePhase::Asking(asked, ready) if *asked == version && all_live_are_ready(env, replica, ready))
+        if matches!(self.phase, UpgradePhase::Asking(asked) if asked == version)
+            && all_live_are_ready(env, replica, &self.ready)
         {
-            self.phase = UpgradePhase::Draining(version);
+            self.phase = UpgradePhase::Ready(version, TrialStep::First);
         }
         match self.phase {
-            UpgradePhase::Draining(asked) if asked != version => self.phase = UpgradePhase::Idle,
-            UpgradePhase::Draining(_) if is_drained && applier.applied() == end => {
-                self.phase = UpgradePhase::Trying(end);
-                applier.execute(env, Work::TryUpgrade(version));
+            UpgradePhase::Ready(asked, _) if asked != version => self.phase = UpgradePhase::Idle,
+            // A member may have come back meanwhile, without the version.
+            UpgradePhase::Ready(_, TrialStep::Last) if !all_live_are_ready(env, replica, &self.ready) => {
+                self.phase = UpgradePhase::Idle
+            }
+            UpgradePhase::Ready(_, step)
+                if step != TrialStep::Last || is_drained && applier.applied() == end =>
+            {
+                self.phase = UpgradePhase::Trying(version, step, end);
+                applier.execute(env, Work::TryUpgrade(version, step));
             }
             UpgradePhase::Proven(position) => {
                 self.phase = UpgradePhase::Idle;
@@ -110,7 +127,11 @@ impl Upgrader {
             }
             _ => {}
         }
-        (None, (!self.holds_writes()).then_some(self.next_round))
+        (None, (!self.is_trying()).then_some(self.next_round))
+    }
+
+    fn is_trying(&self) -> bool {
+        !matches!(self.phase, UpgradePhase::Idle | UpgradePhase::Asking(_))
     }
 }
 

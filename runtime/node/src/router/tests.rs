@@ -47,6 +47,7 @@ impl Fixture {
             speaks: momonga_base::Format::NEWEST,
             boot: None,
             storage,
+            memory: momonga_executor::MemoryBudget(1 << 30),
             seed: 0,
         };
         let (now, network, fences) = (

@@ -8,8 +8,12 @@ use momonga_consensus::{
     Quarantine, Replica, ReplicaId,
     wal::{Damage, OpenedWal, Wal},
 };
-use momonga_migration::{snapshot, snapshot::FoundSnapshots};
+use momonga_migration::{
+    snapshot,
+    snapshot::{FoundSnapshots, Recovered},
+};
 use momonga_model::program::Build;
+use momonga_store::FileRegistry;
 
 use super::{
     files,
@@ -27,6 +31,7 @@ pub struct OpenedData {
     pub wal: Wal,
     pub replicas: Vec<Replica>,
     pub snapshots: BTreeMap<VirtualPeerId, FoundSnapshots>,
+    pub registry: FileRegistry,
     pub history: RunHistory,
     pub acknowledged: AcknowledgedByShard,
 }
@@ -49,7 +54,7 @@ pub fn open(
     let is_intact = is_original && damage.is_none();
     let mut replicas: Vec<_> =
         replicas.into_iter().map(|(id, stored)| Replica::recover(now.time, id, me, stored)).collect();
-    let (snapshots, needless) = snapshot::recover(disk, &replicas)?;
+    let Recovered { snapshots, registry, needless } = snapshot::recover(disk, &replicas)?;
     let mut quarantine_all = |cause, wal: &mut Wal| {
         replicas
             .iter_mut()
@@ -85,7 +90,7 @@ pub fn open(
         let is_here = |id| replicas.binary_search_by_key(&id, Replica::id).is_ok();
         acknowledged = history.take_over(disk, is_intact, is_here)?;
     }
-    Ok(OpenedData { run, known_peers, wal, replicas, snapshots, history, acknowledged })
+    Ok(OpenedData { run, known_peers, wal, replicas, snapshots, registry, history, acknowledged })
 }
 
 /// Writes what is left of the replicas to a new log, and keeps the old files under other names.

@@ -65,7 +65,7 @@ impl DataFaults {
     /// Returns the machines that it has stopped, or `None` if it could not be done.
     pub fn inflict(&mut self, world: &mut World, victim: usize, fault: DataFault) -> Option<Vec<usize>> {
         let sponsor = world.running().into_iter().find(|index| *index != victim)?;
-        let snapshot = world.rng.choice(world.machines[victim].files("snapshot-"));
+        let snapshot = world.rng.choice(world.machines[victim].state_files());
         let is_possible = match fault {
             DataFault::MoveAll => {
                 world.machines.iter().all(|machine| machine.wiped || machine.process.is_some())

@@ -16,6 +16,7 @@ use crate::simulator::{
 fn replacing(items: u64) -> (World, [usize; 3]) {
     let mut world = serving(4);
     world.fill(items);
+    world.add_lists(items as usize / 2);
     let (mut members, keepers) = (world.members(SERVICE), world.members(directory::NAME));
     // The directory must be able to lose the learner as well.
     members[1..].sort_by_key(|member| keepers.contains(member));
@@ -81,6 +82,7 @@ fn a_transfer_survives_the_end_of_its_receiver_or_a_restart_of_either_side() {
 fn another_leader_finishes_a_transfer_whose_sender_is_gone_for_good() {
     let mut world = seeded_network(1, 7).with_service(5);
     world.fill(1000);
+    world.add_lists(500);
     let (members, before) = (world.members(SERVICE), world.observer.chunks_sent);
     world.wipe(members[1]);
     world.run_until(|world| world.holders(SERVICE).len() == 5 && world.observer.chunks_sent > before + 20);

@@ -191,6 +191,17 @@ impl World {
         (0..items).for_each(|id| _ = self.call(through, append(1, u64::MAX - id)).unwrap());
     }
 
+    /// Gives so many further lists an item, so that a snapshot has many chunks.
+    pub fn add_lists(&mut self, count: usize) {
+        let through = self.running()[0];
+        for first in (2..2 + count).step_by(50) {
+            let keys = (first..2 + count).take(50);
+            let requests =
+                Vec::from_iter(keys.map(|key| self.submit(through, request(append(key, u64::MAX)))));
+            self.run_until(|world| requests.iter().all(|request| world.responses.contains_key(request)));
+        }
+    }
+
     pub fn run_until(&mut self, is_done: impl Fn(&Self) -> bool) {
         let limit = self.now + seconds(60);
         while !is_done(self) {

@@ -6,6 +6,7 @@ use momonga_base::Time;
 use momonga_model::{Error, ErrorCode, error::ErrorExt, method::Reply};
 use momonga_node::{Event, Lane, NodeAction, NodeRequest, Now, TICK};
 
+use crate::simulator::machine::DiskWork;
 use crate::simulator::world::{Fidelity, ScheduledEvent, World, WorldEvent};
 
 /// On average, until a node goes on with the overlay's messages if nothing else wakes it. Others overtake them
@@ -128,7 +129,10 @@ impl World {
             NodeAction::NotifySuperseded { address, later } => self.notify_superseded(index, &address, later),
             NodeAction::Send { to, lane, message } => self.send(index, &to, lane, message),
             NodeAction::Greet { address, .. } => self.greet(index, &address),
-            NodeAction::Disk { tag, operation } => self.queue_disk_work(index, tag, operation),
+            NodeAction::Disk { tag, operation } => {
+                self.queue_disk_work(index, DiskWork::Operation(tag, operation))
+            }
+            NodeAction::Job(tag, job) => self.queue_disk_work(index, DiskWork::Job(tag, job)),
             NodeAction::Execute(task) => self.queue_executor_work(index, task),
             NodeAction::Respond { client, reply } => {
                 self.requests.remove(&client);

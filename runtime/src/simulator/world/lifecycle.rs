@@ -1,9 +1,13 @@
 //! Adding, starting, stopping, crashing and freezing whole machines.
 
-use std::{rc::Rc, time::Duration};
+use std::{
+    rc::Rc,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 
 use momonga_base::{Format, PeerId, Time, Zone, disk::MemoryDisk};
-use momonga_executor::Executor;
+use momonga_executor::{Executor, SharedCaches};
 use momonga_model::{Error, ErrorCode, error::ErrorExt};
 use momonga_node::{Event, Fatal, Founding, Node, Now, OverlayBacklog, Settings};
 
@@ -71,6 +75,7 @@ impl World {
         let Machine { address, program: installed, .. } = &self.machines[index];
         tracing::info!(address, executable = installed.executable, folder = %program.folder, "started");
         self.listeners.insert(self.machines[index].address.clone(), index);
+        let executor_disk = Arc::new(Mutex::new(MemoryDisk::default()));
         self.machines[index].process = Some(SimulatedProcess {
             number: self.next_number(),
             started: self.now,
@@ -78,7 +83,8 @@ impl World {
             program,
             stop_by: None,
             restarts: false,
-            executor: Executor::new(self.executor),
+            executor: Executor::new(self.executor, SharedCaches::new(self.memory), executor_disk.clone()),
+            executor_disk,
             outcome_file: Default::default(),
             inbox: Vec::new(),
             overlay_backlog: OverlayBacklog::default(),
@@ -224,6 +230,7 @@ impl World {
             speaks: program.speaks,
             boot: Some(self.machines[index].boot),
             storage: self.storage,
+            memory: self.memory,
             seed: self.rng.u64(..),
         };
         let now = Now { time: Time::ZERO, unix_millis: self.unix_millis(index) };

@@ -2,62 +2,78 @@
 
 use std::{panic, panic::AssertUnwindSafe, task, task::Poll, time::Duration};
 
-use momonga_base::{Format, disk::DiskOperation};
+use momonga_base::Format;
 use momonga_consensus::Entry;
 use momonga_executor::{ExecutorTask, Work};
-use momonga_model::EffectError;
-use momonga_node::{DiskTag, EffectAttempt, Event, TICK};
+use momonga_model::{EffectError, sync::lock};
+use momonga_node::{DiskTag, EffectAttempt, Event, JobFailure, TICK};
+use momonga_store::JobError;
 
 use crate::simulator::{
     formats,
+    machine::DiskWork,
     world::{World, WorldEvent},
 };
 
 const MEAN_EXECUTION: Duration = Duration::from_micros(200);
 
 impl World {
-    pub(super) fn queue_disk_work(&mut self, index: usize, tag: DiskTag, operation: DiskOperation) {
+    pub(super) fn queue_disk_work(&mut self, index: usize, work: DiskWork) {
         let machine = &mut self.machines[index];
-        if machine.folder() == Format::FIRST && formats::is_later_write(&operation) {
-            self.observer.fail(format!(
-                "{} writes format 2 to {} before its upgrade",
-                machine.id,
-                operation.file()
-            ));
+        let is_later = match &work {
+            DiskWork::Operation(_, operation) => formats::is_later_write(operation),
+            DiskWork::Job(..) => true,
+        };
+        if machine.folder() == Format::FIRST && is_later {
+            self.observer.fail(format!("{} writes a file of format 2 before its upgrade", machine.id));
         }
-        let (queue, slowness) = (usize::from(!matches!(tag, DiskTag::Commit)), machine.disk_slowness);
-        let work = &mut machine.process.as_mut().unwrap().disk_queues[queue];
-        work.push_back((tag, operation));
-        if work.len() == 1 {
+        let (queue, slowness) =
+            (usize::from(!matches!(work, DiskWork::Operation(DiskTag::Commit, _))), machine.disk_slowness);
+        let waiting = &mut machine.process.as_mut().unwrap().disk_queues[queue];
+        waiting.push_back(work);
+        if waiting.len() == 1 {
             self.schedule_slowly(self.mean_sync, slowness, index, WorldEvent::DiskDone(queue));
         }
     }
 
     pub(super) fn finish_disk_work(&mut self, index: usize, queue: usize) {
         let machine = &mut self.machines[index];
-        let (tag, operation) = machine.process.as_ref().unwrap().disk_queues[queue][0].clone();
-        let has_room = machine.has_room_for(self.now, &operation);
-        if self.now < machine.disk_stalled_until || !has_room && !matches!(tag, DiskTag::Migration(..)) {
+        let work = machine.process.as_mut().unwrap().disk_queues[queue].pop_front().unwrap();
+        let has_room = machine.has_room_for(self.now, &work, self.storage.store.step_bytes);
+        let is_dispensable =
+            matches!(work, DiskWork::Operation(DiskTag::Migration(..), _) | DiskWork::Job(..));
+        let waiting = &mut machine.process.as_mut().unwrap().disk_queues[queue];
+        if self.now < machine.disk_stalled_until || !has_room && !is_dispensable {
+            waiting.push_front(work);
             let until =
                 if has_room { machine.disk_stalled_until.min(self.now + TICK) } else { self.now + TICK };
             return self.schedule(until, index, WorldEvent::DiskDone(queue));
         }
-        let writes = matches!(operation, DiskOperation::Commit { .. } | DiskOperation::Draft { .. });
-        if writes && std::mem::take(&mut machine.disk_fails) {
-            return self.fail_write(index, queue);
+        if work.writes() && std::mem::take(&mut machine.disk_fails) {
+            return self.fail_write(index, queue, work);
         }
-        let work = &mut machine.process.as_mut().unwrap().disk_queues[queue];
-        work.pop_front();
-        let (more, slowness) = (!work.is_empty(), machine.disk_slowness);
-        if matches!(tag, DiskTag::Commit) && formats::is_later_write(&operation) {
-            machine.durable_format = Format::SECOND;
-        }
-        match has_room.then(|| operation.perform(&mut machine.disk)) {
-            Some(Ok(bytes)) => self.enqueue(index, Event::DiskDone { tag, bytes }),
-            Some(Err(cause)) => {
-                self.observer.fail(format!("{} failed on {}: {cause}", machine.id, operation.file()))
+        let (more, slowness) = (!waiting.is_empty(), machine.disk_slowness);
+        let done = match work {
+            DiskWork::Operation(tag, _) if !has_room => Ok(Event::DiskFull(tag)),
+            DiskWork::Job(tag, _) if !has_room => Ok(Event::JobDone(tag, Err(JobFailure::DiskFull))),
+            DiskWork::Operation(tag, operation) => {
+                if matches!(tag, DiskTag::Commit) && formats::is_later_write(&operation) {
+                    machine.durable_format = Format::SECOND;
+                }
+                let bytes = operation
+                    .perform(&mut machine.disk)
+                    .map_err(|cause| format!("{}: {cause}", operation.file()));
+                bytes.map(|bytes| Event::DiskDone { tag, bytes })
             }
-            None => self.enqueue(index, Event::DiskFull(tag)),
+            DiskWork::Job(tag, job) => match job.perform(&mut machine.disk) {
+                Ok(result) => Ok(Event::JobDone(tag, Ok(result))),
+                Err(JobError::Damaged(damage)) => Ok(Event::JobDone(tag, Err(JobFailure::Damaged(damage)))),
+                Err(JobError::Write(cause)) => Err(format!("a file of the store: {cause}")),
+            },
+        };
+        match done {
+            Ok(event) => self.enqueue(index, event),
+            Err(failure) => self.observer.fail(format!("{} failed on {failure}", machine.id)),
         }
         if more {
             self.schedule_slowly(self.mean_sync, slowness, index, WorldEvent::DiskDone(queue));
@@ -65,13 +81,16 @@ impl World {
     }
 
     /// Part-way, or at its sync, which leaves what was written in the cache.
-    fn fail_write(&mut self, index: usize, queue: usize) {
+    fn fail_write(&mut self, index: usize, queue: usize, work: DiskWork) {
         let (_span, machine) = (self.span(index), &mut self.machines[index]);
         if self.rng.bool() {
-            let (_, operation) = machine.process.as_mut().unwrap().disk_queues[queue].pop_front().unwrap();
+            // What waits behind it must not be taken for the work under way.
+            machine.process.as_mut().unwrap().disk_queues[queue].clear();
             machine.disk.fail_next_sync();
-            _ = operation.perform(&mut machine.disk);
+            work.attempt(&mut machine.disk);
             self.observer.mark("a sync failed and kept its pages");
+        } else {
+            machine.process.as_mut().unwrap().disk_queues[queue].push_front(work);
         }
         self.handle_stop(index, &std::io::Error::other("the disk fails").into());
     }
@@ -91,6 +110,7 @@ impl World {
         let machine = &mut self.machines[index];
         let process = machine.process.as_mut().unwrap();
         let (mut finished, mut bytes) = (Vec::new(), 0);
+        std::mem::swap(&mut machine.disk, &mut lock(&process.executor_disk));
         while bytes * self.nanos_per_applied_byte == 0
             && self.now >= process.busy_until
             && let Some(task) = process.tasks.pop_front()
@@ -103,6 +123,7 @@ impl World {
             }
             finished.extend(process.executor.run(task));
         }
+        std::mem::swap(&mut machine.disk, &mut lock(&process.executor_disk));
         process.outcome_file.record(&mut machine.disk, &mut Vec::from_iter(&mut finished));
         process.busy_until =
             process.busy_until.max(self.now + Duration::from_nanos(bytes * self.nanos_per_applied_byte));

@@ -21,7 +21,7 @@ use momonga_model::{
 use super::{
     file::Record,
     puppet,
-    replayer::{ReplayOptions, Replayer, items},
+    replayer::{ReplayOptions, Replayer},
 };
 use crate::{StateLimits, snapshot_item::SnapshotItem};
 
@@ -203,16 +203,7 @@ impl Recorder {
 
     /// The state as a fork is given it, which says nothing of the original's log.
     pub fn state_for_fork(&mut self) -> Vec<Bytes> {
-        let chunks = self.replayer.snapshot();
-        let is_of_log =
-            |item: &_| matches!(item, SnapshotItem::Provenance { .. } | SnapshotItem::Unconfirmed(..));
-        vec![
-            items(&chunks)
-                .filter(|(item, _)| !is_of_log(item))
-                .flat_map(|(_, bytes)| bytes)
-                .copied()
-                .collect(),
-        ]
+        self.replayer.capture()
     }
 
     /// How many turns the shard has run.

@@ -3,24 +3,30 @@
 use std::{collections::BTreeMap, mem, sync::Arc};
 
 use bytes::Bytes;
-use momonga_base::{SnapshotId, codec};
+use momonga_base::{PeerId, SnapshotId, Time, codec};
 use momonga_consensus::Entry;
 use momonga_model::{
     Deployment,
-    call::Idempotency,
+    call::CallerId,
+    change::Capture,
     error::ErrorExt,
     job::Job,
     messaging::{ActorMessage, MessageBody},
     program::Build,
     provenance::EntryDigests,
     service::ServiceRecord,
-    shard_request::{Answer, CallResult},
+    shard_request::{Answer, AttemptId, CallResult, ShardOperation, ShardRequest},
 };
 
 use super::{file::Record, puppet};
 use crate::{
-    Executor, ExecutorSettings, ExecutorTask, Runner, StateLimits, Summary, Work, WorkResult,
-    outbox::snapshot::OutboxItem, sessions::CachedReply, snapshot_item::SnapshotItem,
+    Executor, ExecutorSettings, ExecutorTask, QueuedRead, Runner, SnapshotStep, StateLimits, Summary, Work,
+    WorkResult,
+    outbox::snapshot::OutboxItem,
+    sessions::CachedReply,
+    snapshot_item::SnapshotItem,
+    table_ids,
+    tests::harness::{executor, with_limits},
 };
 
 /// The build that runs the logs. Another one has written them.
@@ -63,7 +69,7 @@ impl Replayer {
             options,
             summary: Summary::default(),
             digests: Vec::new(),
-            executor: Executor::new(ExecutorSettings::default()),
+            executor: executor(ExecutorSettings::default()),
             service: Arc::new(ServiceRecord::draft(1, Deployment::new("", ""))),
             position: 0,
             answers: Default::default(),
@@ -83,7 +89,7 @@ impl Replayer {
         match *record {
             Record::Open { ref service, remembered_callers, backlog_bytes, sandboxed_bytes } => {
                 let limits = StateLimits { remembered_callers, backlog_bytes, sandboxed_bytes };
-                self.executor = Executor::new(ExecutorSettings { limits, chunk_bytes: 1 << 20 });
+                self.executor = executor(with_limits(limits));
                 (self.service, self.position) = (service.clone(), 1);
                 (self.summary, self.digests) = Default::default();
                 self.open();
@@ -137,17 +143,46 @@ impl Replayer {
 
     pub fn snapshot(&mut self) -> Vec<Bytes> {
         let (snapshot, mut chunks) = (SnapshotId { position: self.position, serial: 0 }, Vec::new());
+        let mut work = Work::BeginSnapshot { snapshot, frees_memory: false };
         loop {
-            let Some(WorkResult::Encoded { data, last, .. }) =
-                self.run(Work::Encode { snapshot, first: chunks.is_empty() })
-            else {
-                panic!("no chunk was encoded")
-            };
-            chunks.push(data);
-            if last {
-                return chunks;
+            match self.run(mem::replace(&mut work, Work::ContinueSnapshot(snapshot))) {
+                Some(WorkResult::Snapshot(_, SnapshotStep::Preparing)) => {}
+                Some(WorkResult::Snapshot(_, SnapshotStep::Chunk { data, last })) => {
+                    chunks.push(data);
+                    if last {
+                        return chunks;
+                    }
+                }
+                _ => panic!("no chunk was encoded"),
             }
         }
+    }
+
+    /// The state as a fork gets it.
+    pub fn capture(&mut self) -> Vec<Bytes> {
+        let mut step = |step| {
+            let (attempt, operation) =
+                (AttemptId { call: 0, count: 1 }, ShardOperation::Capture(self.position, step));
+            let request = ShardRequest { attempt, since: 0, as_read: true, operation };
+            let reads = vec![QueuedRead {
+                caller: CallerId { peer: PeerId(0), run: 0 },
+                request,
+                queued: Time::ZERO,
+            }];
+            let Some(WorkResult::Read { mut answers, .. }) = self.run(Work::Read { reads, unix_millis: 0 })
+            else {
+                panic!("nothing was read")
+            };
+            let CallResult::Done(Ok(bytes)) = answers.remove(0).1.result else {
+                panic!("nothing was captured")
+            };
+            bytes
+        };
+        step(Capture::Freeze { hold: false });
+        (0..)
+            .map(|index| step(Capture::Chunk { edition: 1, index }))
+            .take_while(|chunk| !chunk.is_empty())
+            .collect()
     }
 
     fn check(&mut self, label: &str) {
@@ -165,7 +200,7 @@ impl Replayer {
 }
 
 /// The items of a snapshot, each with its bytes.
-pub fn items(chunks: &[Bytes]) -> impl Iterator<Item = (SnapshotItem, &[u8])> {
+fn items(chunks: &[Bytes]) -> impl Iterator<Item = (SnapshotItem, &[u8])> {
     chunks.iter().flat_map(|chunk| {
         let mut rest = &chunk[..];
         std::iter::from_fn(move || {
@@ -205,12 +240,12 @@ fn reduce(item: &SnapshotItem) -> Option<Vec<u8>> {
     };
     Some(match item {
         SnapshotItem::Reply(caller, call, cached) => codec::encode(&(caller, call, textless(cached)?)),
-        SnapshotItem::Idempotency(record) => {
-            // Its fields are private.
-            let (idempotency, age, cached): (Idempotency, u64, _) =
-                codec::decode(&codec::encode(record)).unwrap();
-            codec::encode(&(idempotency, age, textless(&cached)?))
+        SnapshotItem::Record(table_ids::IDEMPOTENCY, key, Some(value)) => {
+            let (fingerprint, age, cached): (u64, u64, _) = codec::decode(value).unwrap();
+            codec::encode(&(key, fingerprint, age, textless(&cached)?))
         }
+        // It is an estimate.
+        SnapshotItem::LiveBytes(..) => Vec::new(),
         SnapshotItem::Outbox(OutboxItem::UnboundMessage(name, number, message)) => {
             codec::encode(&(name, number, response(message)?))
         }

@@ -87,6 +87,7 @@ impl HostedReplica {
         if self.halted {
             return migration_due;
         }
+        self.count_memtables(env, resources);
         self.applier.advance(env, &self.replica, self.migration.snapshot());
         let was_verified = self.switch.is_verified;
         let code_due = [

@@ -1,11 +1,10 @@
 //! When and where a replica takes a snapshot, what that would cost, and what it does if one is damaged.
 
-use std::time::Duration;
+use std::{mem, time::Duration};
 
-use bytes::Bytes;
 use momonga_base::{SnapshotId, Time};
-use momonga_executor::Work;
-use momonga_migration::{Migration, snapshot};
+use momonga_executor::{SnapshotStep, Summary, Work};
+use momonga_migration::{CheckpointRequest, Migration, snapshot, snapshot::Snapshot};
 
 use super::HostedReplica;
 use crate::{
@@ -17,6 +16,10 @@ use crate::{
 };
 
 const LONGEST_WAIT_FOR_DIGESTS: Duration = Duration::from_secs(2);
+/// By then the executor drops it.
+const ABANDONED_CAPTURE: Duration = Duration::from_secs(60);
+/// A flush also frees the log, if its checkpoint record is no larger than this share of a log's usual length.
+const CHEAP_RECORDS_PER_LOG: u64 = 16;
 /// A state that has shrunk by less is not worth a new snapshot.
 const LEAST_SHRINKAGE_BYTES: u64 = 16 << 10;
 
@@ -28,18 +31,27 @@ impl HostedReplica {
 
     /// Finds out whether the state has shrunk. Returns whether a snapshot is wanted already.
     pub fn reclaim_space(&mut self, env: &mut ReplicaEnv) -> bool {
-        if self.applier.summary().needs_compaction && self.can_encode() {
-            self.applier.execute(env, Work::Compact);
+        // A capture holds on to files and memory, and no summary tells of one.
+        let has_capture = self.captured_until.is_some();
+        self.captured_until.take_if(|until| env.now > *until + ABANDONED_CAPTURE);
+        if (self.applier.summary().needs_compaction || has_capture) && self.can_encode() {
+            self.applier.execute(env, Work::Compact { unix_millis: env.unix_millis });
         }
         self.want_snapshot_if_shrunk();
-        self.owes_snapshot()
+        self.owes_snapshot() || self.wants_flush
     }
 
     pub(super) fn want_snapshot_if_shrunk(&mut self) {
-        let stored_bytes = self.snapshot_bytes().min(self.bytes_at_snapshot.unwrap_or(u64::MAX));
-        let is_loaded = self.applier.applied() >= self.snapshot_position();
-        if is_loaded && stored_bytes > 2 * self.applier.summary().bytes + LEAST_SHRINKAGE_BYTES {
+        let stored_bytes = self.state_bytes().min(self.bytes_at_snapshot.unwrap_or(u64::MAX));
+        let Summary { size, has_files_to_free, .. } = *self.applier.summary();
+        if self.applier.applied() < self.snapshot_position() {
+            return;
+        }
+        if stored_bytes > 2 * size.bytes + LEAST_SHRINKAGE_BYTES {
             self.wants_snapshot = self.wants_snapshot.max(self.applier.applied());
+        }
+        if has_files_to_free {
+            self.want_flush();
         }
     }
 
@@ -66,7 +78,8 @@ impl HostedReplica {
         if self.migration.damaged_file(&self.replica).is_some() && !self.owes_snapshot() {
             self.want_snapshot();
         }
-        if self.owes_snapshot() && self.applier.has_reached(self.wants_snapshot) {
+        let is_flush_due = self.wants_flush && self.can_encode() && !self.migration.is_checkpointing();
+        if is_flush_due || self.owes_snapshot() && self.applier.has_reached(self.wants_snapshot) {
             self.checkpoint(env, resources);
         }
     }
@@ -108,19 +121,26 @@ impl HostedReplica {
         }
     }
 
-    pub(super) fn handle_encoded(
+    pub(super) fn handle_snapshot_step(
         &mut self,
         env: &mut ReplicaEnv,
         resources: &mut ReplicaResources,
         snapshot: SnapshotId,
-        data: Bytes,
-        last: bool,
+        step: SnapshotStep,
     ) {
-        if last {
-            self.held_chunk = Some((snapshot, data, env.now + LONGEST_WAIT_FOR_DIGESTS));
-            self.finish_snapshot(env, resources);
-        } else {
-            self.migrate(env, resources, |it, cx| it.handle_encoded(cx, snapshot, data, false));
+        match step {
+            _ if !self.migration.is_taking(snapshot) => {}
+            SnapshotStep::Preparing => self.applier.execute(env, Work::ContinueSnapshot(snapshot)),
+            SnapshotStep::Flush(flush) => {
+                self.migrate(env, resources, |it, cx| it.handle_flush(cx, snapshot, *flush))
+            }
+            SnapshotStep::Chunk { data, last: false } => {
+                self.migrate(env, resources, |it, cx| it.handle_encoded(cx, snapshot, data, false))
+            }
+            SnapshotStep::Chunk { data, last: true } => {
+                self.held_chunk = Some((snapshot, data, env.now + LONGEST_WAIT_FOR_DIGESTS));
+                self.finish_snapshot(env, resources);
+            }
         }
     }
 
@@ -151,7 +171,7 @@ impl HostedReplica {
         self.applier.unconfirmed.first_unsettled(log.entries(from, log.end()))
     }
 
-    fn can_encode(&self) -> bool {
+    pub(super) fn can_encode(&self) -> bool {
         !self.halted
             && self.unconfirmable.is_none_or(|position| self.first_unsettled() != Some(position))
             && self.applier.has_reached(self.replica.log().start().max(self.applier.runner().accepts_below))
@@ -164,9 +184,16 @@ impl HostedReplica {
     /// Its current snapshot, if that is in this file.
     pub fn snapshot_in(&self, file: &str) -> Option<SnapshotId> {
         let id = self.migration.snapshot()?.id;
-        (snapshot::file_name(self.replica.id(), self.replica.original_id(), id) == file).then_some(id)
+        let own = snapshot::file_name(self.replica.id(), self.replica.original_id(), id);
+        (file == own || file == snapshot::manifest_name(&own)).then_some(id)
     }
 
+    /// About what a new member would have to fetch.
+    pub fn state_bytes(&self) -> u64 {
+        self.migration.snapshot().map_or(0, Snapshot::state_bytes)
+    }
+
+    /// Of its chunks, which each snapshot writes again.
     pub fn snapshot_bytes(&self) -> u64 {
         self.migration.snapshot().map_or(0, |snapshot| snapshot.bytes)
     }
@@ -180,21 +207,34 @@ impl HostedReplica {
     }
 
     /// Lets go of the log behind the actors' state. Returns whether a snapshot is being written for that.
-    pub fn checkpoint(&mut self, env: &mut ReplicaEnv, resources: &mut ReplicaResources) -> bool {
+    pub fn free_log(&mut self, env: &mut ReplicaEnv, resources: &mut ReplicaResources) -> bool {
+        self.wants_log_freed = true;
+        self.checkpoint(env, resources)
+    }
+
+    /// Returns whether a snapshot is being written.
+    pub(super) fn checkpoint(&mut self, env: &mut ReplicaEnv, resources: &mut ReplicaResources) -> bool {
         if !self.can_encode() {
             self.migrate(env, resources, Migration::write_checkpoint_record);
-        } else if !self.is_backlogged(&resources.wal) {
-            // All that the actors have yet to see is written again, so this waits until that is little.
+        } else if !self.migration.is_checkpointing()
+            && (self.wants_flush || !self.is_backlogged(&resources.wal))
+        {
+            // To free the log, all that the actors have yet to see is written again. So that waits until this is little.
             self.applier.advance(env, &self.replica, None);
-            let (position, configuration) = (self.applier.submitted(), self.applier.configuration());
-            if position > self.snapshot_position() && !self.migration.is_checkpointing() {
-                let bytes = self.applier.summary().bytes;
-                if !resources.disk_space.reserve_for_snapshot(bytes) {
+            let (position, size) = (self.applier.submitted(), self.applier.summary().size);
+            if position > self.snapshot_position() || self.wants_flush {
+                if !resources.disk_space.reserve_for_snapshot(size.snapshot_bytes) {
                     return false;
                 }
-                self.bytes_at_snapshot = Some(bytes);
+                self.bytes_at_snapshot = Some(size.bytes);
             }
-            self.migrate(env, resources, |it, cx| it.begin_checkpoint(cx, position, configuration));
+            let is_cheap =
+                self.checkpoint_record_bytes() <= env.settings.storage.log_bytes / CHEAP_RECORDS_PER_LOG;
+            let frees_memory = mem::take(&mut self.wants_flush);
+            let frees_log = mem::take(&mut self.wants_log_freed) || !frees_memory || is_cheap;
+            let configuration = self.applier.configuration();
+            let request = CheckpointRequest { position, configuration, frees_log, frees_memory };
+            self.migrate(env, resources, |it, cx| it.begin_checkpoint(cx, request));
         }
         self.migration.is_checkpointing()
     }

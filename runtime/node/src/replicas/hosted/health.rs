@@ -80,12 +80,13 @@ impl HostedReplica {
             .chain(ahead)
             .chain(network.disks.warning(self.members()))
             .chain(warning.clone())
+            .chain(self.irreparable.clone())
             .collect()
     }
 
     /// For the dashboard.
     pub fn view(&self, network: &Network, unix_millis: u64) -> ReplicaView {
-        let snapshot_bytes = self.snapshot_bytes();
+        let snapshot_bytes = self.state_bytes();
         let transfer = self.migration.transfer();
         ReplicaView {
             shard: self.replica.id().shard,
@@ -128,7 +129,7 @@ impl HostedReplica {
         let (configuration, lacks_members) =
             (self.replica.configuration(), self.lacks_sound_members(network));
         let risks = self.risks(network, unix_millis);
-        let Summary { version, installed, placement, unready, .. } = self.applier.summary();
+        let Summary { version, converting_from, installed, placement, unready, .. } = self.applier.summary();
         let is_failing = |member: &PeerId| lacks_members && self.working(network).all(|it| it != *member);
         let failing: Vec<_> = self.members().filter(is_failing).map(|it| it.to_string()).collect();
         let CodeHealth { standby, switch, difference, finding, .. } = &self.switch.health;
@@ -165,7 +166,8 @@ impl HostedReplica {
             configuration,
             leader: self.replica.leader().map(|it| it.peer),
             state,
-            version: Some(*version),
+            // Until all are converted, a program must keep the earlier version.
+            version: Some(converting_from.unwrap_or(*version)),
             module: installed.as_ref().map(|installed| installed.module.hash.clone()),
             warning: (!warnings.is_empty()).then(|| warnings.join("; ")),
             code,

@@ -102,7 +102,7 @@ impl HostedReplica {
 
     fn take_in(&mut self, env: &ReplicaEnv, request: &ShardRequest) -> Intake {
         if let ShardOperation::Capture(..) = request.operation {
-            self.captured_until = env.now + 2 * KEEP_INTERVAL;
+            self.captured_until = Some(env.now + 2 * KEEP_INTERVAL);
         }
         let is_write = match &request.operation {
             // Even a call of an unknown method is logged. It may repeat one that ran before an upgrade removed the

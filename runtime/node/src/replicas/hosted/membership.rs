@@ -11,7 +11,7 @@ use momonga_model::{directory, service::Founders, view::EventKind};
 
 use super::HostedReplica;
 use crate::{
-    event::DiskTag,
+    event::{DiskTag, JobTag},
     keys,
     network::Network,
     replicas::{
@@ -95,8 +95,11 @@ impl HostedReplica {
             code,
             replica: &mut self.replica,
             wal: &mut resources.wal,
+            store: &mut resources.store,
+            reserve_room: &mut |bytes| resources.disk_space.reserve_for_snapshot(bytes),
             detector: &env.network.detector,
             zone_of: &|contact| env.network.zone_of(contact),
+            contact_of: &|peer| env.network.contact(peer).cloned(),
             pacer: &mut resources.pacer,
             probation: &resources.probation,
             recent_sample: resources.samples.recent(env.now, &self.scope),
@@ -124,13 +127,20 @@ impl HostedReplica {
                 let tag = DiskTag::Migration(id, self.replica.original_id(), purpose);
                 env.emit(ReplicaAction::Disk { tag, operation });
             }
+            Action::Job { job, purpose } => {
+                env.emit(ReplicaAction::StoreJob(JobTag(id, self.replica.original_id(), purpose), job))
+            }
             Action::Sample => {
                 resources.samples.want(self.scope.clone(), id);
                 env.emit(ReplicaAction::Sample(self.scope.clone()));
             }
             Action::Replacing => resources.load.note_outgoing(env.now, id),
             Action::Checkpoint => _ = self.checkpoint(env, resources),
-            Action::Encode { snapshot, first } => self.applier.execute(env, Work::Encode { snapshot, first }),
+            Action::BeginSnapshot { snapshot, frees_memory } => {
+                self.applier.execute(env, Work::BeginSnapshot { snapshot, frees_memory })
+            }
+            Action::ContinueSnapshot(snapshot) => self.applier.execute(env, Work::ContinueSnapshot(snapshot)),
+            Action::UseManifest(manifest) => self.applier.use_manifest(env, manifest),
             Action::AskDirectory => self.ask_directory(env),
             Action::Delete => self.released = true,
         }

@@ -102,7 +102,7 @@ impl HostedReplica {
             };
             is_wanted && stats.is_some() && !self.has_member(contact.id)
         });
-        let successors = shortlist(peers.iter_mut(), &zones, self.snapshot_bytes());
+        let successors = shortlist(peers.iter_mut(), &zones, self.state_bytes());
         if successors.is_empty() {
             return;
         }

@@ -54,18 +54,19 @@ impl HostedReplica {
                 self.pass_on(env, self.end_of_unrecorded(), Results { answers: Vec::new(), jobs })
             }
             Ok(Some(WorkResult::Tried(result))) => self.upgrader.handle_tried(env.now, &self.replica, result),
-            Ok(Some(WorkResult::Encoded { snapshot, data, last })) => {
-                self.handle_encoded(env, resources, snapshot, data, last)
+            Ok(Some(WorkResult::Snapshot(snapshot, step))) => {
+                self.handle_snapshot_step(env, resources, snapshot, step)
             }
-            Ok(Some(WorkResult::Compacted(_))) => self.want_snapshot_if_shrunk(),
+            Ok(Some(WorkResult::Resized(_))) => self.want_snapshot_if_shrunk(),
             Ok(Some(WorkResult::Loaded(..) | WorkResult::Dropped) | None) => {}
             Err(Halt::Diverged(obstacle)) => {
                 self.applier.rewind_to(env, obstacle, self.migration.snapshot());
                 self.enter_standby(env, resources);
             }
+            Err(Halt::DamagedFile(_)) if !self.is_lone() => self.drop_state(env, resources),
             Err(halt) => self.halt(env, resources, &halt),
         }
-        wake
+        if self.count_memtables(env, resources) { Wake::Full } else { wake }
     }
 
     fn handle_applied(

@@ -9,6 +9,7 @@ use momonga_model::{
     error::ErrorExt,
     shard_request::{CallResult, ShardOperation},
 };
+use momonga_store::{Manifest, Merge, StoreTuning};
 
 use super::HostedReplica;
 use crate::{
@@ -59,7 +60,9 @@ impl HostedReplica {
     ) -> bool {
         match message {
             migration::Message::Entries { .. } => self.sits_out(env.network),
-            migration::Message::Chunk { .. } => !resources.disk_space.may_fetch_snapshot(env.now),
+            migration::Message::Chunk { .. } | migration::Message::Records(..) => {
+                !resources.disk_space.may_fetch_snapshot(env.now)
+            }
             _ => false,
         }
     }
@@ -77,15 +80,18 @@ impl HostedReplica {
         successor.map(|successor| self.leave_leadership(env, successor)).is_some()
     }
 
-    pub fn count_disk_use(&self, usage: &mut DiskUse) {
-        let (state_bytes, fetched_bytes) =
-            (self.applier.summary().bytes, self.migration.fetched_draft_bytes());
-        usage.stored_bytes += self.snapshot_bytes();
-        usage.largest_state_bytes = usage.largest_state_bytes.max(state_bytes);
+    pub fn count_disk_use(&self, tuning: StoreTuning, usage: &mut DiskUse) {
+        let (next_bytes, fetched_bytes) =
+            (self.applier.summary().size.snapshot_bytes, self.migration.fetched_draft_bytes());
+        let manifest = self.migration.snapshot().map(|snapshot| &*snapshot.manifest);
+        let merge_bytes = manifest.map_or(0, |manifest| Merge::room_needed(manifest, tuning));
+        usage.stored_bytes +=
+            self.snapshot_bytes() + manifest.map_or(0, Manifest::file_bytes) + self.migration.copied_bytes();
+        usage.largest_snapshot_bytes = usage.largest_snapshot_bytes.max(next_bytes + merge_bytes);
         if let Some(drafted_bytes) =
             self.migration.drafted_bytes().or((fetched_bytes > 0).then_some(fetched_bytes))
         {
-            usage.drafts_bytes += state_bytes.max(drafted_bytes);
+            usage.drafts_bytes += next_bytes.max(drafted_bytes);
             usage.drafted_bytes += drafted_bytes;
         }
     }

@@ -89,6 +89,7 @@ impl HostedReplica {
         CodeLimits {
             is_standby: has_obstacle || matches!(self.switch.phase, Phase::Waiting(_)),
             wanted_snapshot: self.standby.wanted_snapshot.filter(is_wanted).map(|(least, _)| least),
+            distrusts_snapshot: self.applier.distrusts(self.migration.snapshot()),
             keeps_log: has_obstacle || is_replaying && network.program.folder >= Format::SECOND,
             holds_members: network.program.folder >= Format::SECOND && !self.switch.is_verified,
             holds_learner: self.unlike_successor(network).is_some()
@@ -110,7 +111,7 @@ impl HostedReplica {
             ObstacleCause::ChangedMethod { .. } => {
                 tracing::info!(service, virtual_peer = %id, cause, if_no_member_can, "{TEXT}")
             }
-            ObstacleCause::Replayed => {}
+            ObstacleCause::Replayed | ObstacleCause::Unchecked => {}
         }
         (self.held_chunk, self.standby.wanted_snapshot) = (None, None);
         (self.standby.catch_up_to, self.switch.is_verified) = (None, false);

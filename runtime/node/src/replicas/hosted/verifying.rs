@@ -184,7 +184,7 @@ impl HostedReplica {
     /// entries, if its members have stopped just before it.
     fn is_rest_unacknowledged(&self, env: &ReplicaEnv, resources: &ReplicaResources) -> bool {
         let (log, from) = (self.replica.log(), self.sound_to());
-        let is_intact = |cause| !matches!(cause, &ObstacleCause::Diverged { .. });
+        let is_intact = |cause| !matches!(cause, &ObstacleCause::Diverged { .. } | &ObstacleCause::Unchecked);
         if from < log.start() || !self.applier.obstacle().is_some_and(|obstacle| is_intact(&obstacle.cause)) {
             return false;
         }

@@ -169,17 +169,11 @@ fn cached_replies(log: &mut Recorder) {
         log.entry(Vec::new(), &[requests(1, probe, 0, [call("b", "skip", "{}")])]).0
             == [CallResult::Forgotten]
     });
-    log.edge("the replies under idempotency keys", MIB - 256..MIB, |log, bytes| {
-        open(log, MIB);
-        log.submit((0..255).map(|key| keyed(key, "wait", "{}")));
-        reply_to_all(log);
-        log.submit([keyed(255, "run", sized(bytes))]).ok();
-        let is_full = log.submit([keyed(256, "skip", "{}")]).has_failed();
-        // So that the state to check is small.
-        log.pass(900_001);
-        log.call("a", "skip", "{}").ok();
-        is_full
-    });
+    open(log, MIB);
+    log.submit((0..256).map(|key| keyed(key, "wait", "{}")));
+    reply_to_all(log);
+    // Format 1 would be full now.
+    log.submit([keyed(256, "skip", "{}")]).ok();
 }
 
 fn waiters(log: &mut Recorder) {

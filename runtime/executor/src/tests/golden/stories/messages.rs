@@ -212,6 +212,8 @@ fn start_fork(log: &mut Recorder, state: Vec<Bytes>, key: u128) {
     log.change(start(2)).fails(Conflict);
     log.change(start(3)).fails(BadBackup);
     log.check("a fork without its state");
+    log.change(begin(Some(3), true)).ok();
+    log.change(ShardChange::Chunk { upload: 3, index: 1, bytes: "x".into() }).fails(BadBackup);
     (0..)
         .zip(state)
         .for_each(|(index, bytes)| _ = log.change(ShardChange::Chunk { upload: 3, index, bytes }).ok());

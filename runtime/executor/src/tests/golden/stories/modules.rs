@@ -195,7 +195,12 @@ fn fork(log: &mut Recorder) {
         log.change(ShardChange::Start { upload: 1, source: 1, key: 0 })
     };
     start(vec![no_module.into()]).fails(BadBackup);
-    let foreign = SnapshotItem::Provenance { format: Format(99), methods: None, confirmed: 0 };
+    let foreign = SnapshotItem::Provenance {
+        format: Format(99),
+        methods: None,
+        confirmed: 0,
+        soundness: Default::default(),
+    };
     start(vec![codec::encode(&foreign).into()]).fails(BadBackup);
     start(state).ok();
     run(log, "small", "sense", 0).ok();

@@ -1,0 +1,161 @@
+//! Goes through a memtable and some runs in the order of the keys, and shows the newest record of each.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use momonga_base::disk::Disk;
+
+use crate::{
+    block::{Block, Record},
+    file::Damage,
+    manifest::Run,
+    memtable::{Memtable, Place},
+    range::KeyRange,
+};
+
+/// It reads nothing before the first [`Self::advance`].
+pub(crate) struct Cursor {
+    memtable: Memtable,
+    place: Place,
+    /// For the records of the memtable.
+    pub position: u64,
+    /// Newest first.
+    runs: Vec<RunCursor>,
+    range: KeyRange,
+    current: Current,
+    /// The key that it has just left.
+    passed: Vec<u8>,
+}
+
+#[derive(Clone, Copy)]
+enum Current {
+    Unread,
+    Memtable,
+    Run(usize),
+    End,
+}
+
+struct RunCursor {
+    run: Arc<Run>,
+    slice: usize,
+    /// From the root of the slice's file down to a block of records, each with a place in it. Empty at the end.
+    path: Vec<(Block, usize)>,
+}
+
+impl Cursor {
+    /// `runs` has the oldest first.
+    pub fn new(memtable: Memtable, runs: &[Arc<Run>], range: KeyRange) -> Self {
+        let open = |run: &Arc<Run>| {
+            let slice = run.slices.partition_point(|slice| slice.range.ends_by(&range.start));
+            RunCursor { run: run.clone(), slice, path: Vec::new() }
+        };
+        let (place, runs) = (memtable.seek(&range.start), runs.iter().rev().map(open).collect());
+        Self { memtable, place, position: 0, runs, range, current: Current::Unread, passed: Vec::new() }
+    }
+
+    pub fn record(&self) -> Option<Record<'_>> {
+        match self.current {
+            Current::Memtable => self.memtable.at(self.place).map(|(key, value)| Record {
+                key,
+                value: value.map(|it| &**it),
+                position: self.position,
+            }),
+            Current::Run(index) => self.runs[index].record(),
+            Current::Unread | Current::End => None,
+        }
+    }
+
+    /// The record's value, without a copy.
+    pub fn value(&self) -> Option<Bytes> {
+        match self.current {
+            Current::Memtable => self.memtable.at(self.place)?.1.cloned(),
+            Current::Run(index) => {
+                self.runs[index].path.last().and_then(|(block, place)| block.value(*place))
+            }
+            Current::Unread | Current::End => None,
+        }
+    }
+
+    /// Goes to the first record, or to the next. After a failure it is at the end.
+    pub fn advance(&mut self, disk: &mut dyn Disk) -> Result<(), Damage> {
+        let mut passed = std::mem::take(&mut self.passed);
+        passed.clear();
+        passed.extend_from_slice(self.record().map_or(&[], |record| record.key));
+        match std::mem::replace(&mut self.current, Current::End) {
+            Current::End => return Ok(()),
+            Current::Unread => self.runs.iter_mut().try_for_each(|run| run.open(disk, &self.range))?,
+            Current::Memtable | Current::Run(_) => {
+                if self.memtable.at(self.place).is_some_and(|(key, _)| *key == *passed) {
+                    self.place = self.memtable.behind(self.place);
+                }
+                for run in
+                    self.runs.iter_mut().filter(|run| run.record().is_some_and(|it| *it.key == *passed))
+                {
+                    run.advance(disk, &self.range)?;
+                }
+            }
+        }
+        let in_memory = self.memtable.at(self.place).map(|(key, _)| (key, Current::Memtable));
+        let stored = self
+            .runs
+            .iter()
+            .enumerate()
+            .filter_map(|(index, run)| Some((run.record()?.key, Current::Run(index))));
+        // Of equal keys this takes the first, which is the newest.
+        let least = in_memory.into_iter().chain(stored).min_by_key(|(key, _)| *key);
+        self.current = least.filter(|(key, _)| !self.range.ends_by(key)).map_or(Current::End, |(_, it)| it);
+        self.passed = passed;
+        Ok(())
+    }
+}
+
+impl RunCursor {
+    fn record(&self) -> Option<Record<'_>> {
+        self.path.last().and_then(|(block, place)| block.record(*place))
+    }
+
+    /// Goes to the first record in the range, in this slice or a later one.
+    fn open(&mut self, disk: &mut dyn Disk, range: &KeyRange) -> Result<(), Damage> {
+        let run = self.run.clone();
+        while let Some(slice) = run.slices.get(self.slice).filter(|slice| !range.ends_by(&slice.range.start))
+        {
+            let (start, root) =
+                ((&range.start).max(&slice.range.start), Block(slice.file.read(disk, slice.file.root)?));
+            self.path = vec![(root.clone(), root.seek(start))];
+            if self.descend(disk, start)? {
+                return Ok(());
+            }
+            self.slice += 1;
+        }
+        self.path.clear();
+        Ok(())
+    }
+
+    fn advance(&mut self, disk: &mut dyn Disk, range: &KeyRange) -> Result<(), Damage> {
+        while let Some((block, place)) = self.path.last_mut() {
+            *place += 1;
+            if *place < block.count() {
+                break;
+            }
+            self.path.pop();
+        }
+        if self.descend(disk, &[])? {
+            return Ok(());
+        }
+        self.slice += 1;
+        self.open(disk, range)
+    }
+
+    /// Completes the path, towards `key`. Returns whether that has led to a record of the slice.
+    fn descend(&mut self, disk: &mut dyn Disk, key: &[u8]) -> Result<bool, Damage> {
+        let slice = &self.run.slices[self.slice];
+        while self.path.len() <= usize::from(slice.file.height) {
+            let Some((index, place)) = self.path.last() else { return Ok(false) };
+            let Some(child) = slice.file.child(index, *place)? else { return Ok(false) };
+            let block = Block(slice.file.read(disk, child)?);
+            let place = if key.is_empty() { 0 } else { block.seek(key) };
+            self.path.push((block, place));
+        }
+        Ok(self.record().is_some_and(|record| !slice.range.ends_by(record.key)))
+    }
+}

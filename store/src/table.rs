@@ -1,0 +1,182 @@
+//! A sorted map of bytes, with its latest changes in memory and the rest in files.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::{
+    cursor::Cursor,
+    file::record_bytes,
+    manifest::{Manifest, StoredTable, TableId},
+    memtable::{Memtable, Place},
+    range::KeyRange,
+    reader::Reader,
+};
+
+/// A clone is cheap, and stays as it was. See [`Reader`] for reads that fail.
+#[derive(Clone)]
+pub struct Table {
+    pub(crate) id: TableId,
+    pub(crate) memtable: Memtable,
+    pub(crate) stored: Option<Arc<StoredTable>>,
+    /// It has files, or is about to.
+    keeps_tombstones: bool,
+    live_bytes: u64,
+    reader: Arc<Reader>,
+}
+
+/// The keys and values of a table as it was when the scan began, in order.
+pub struct Scan {
+    cursor: Cursor,
+    reader: Arc<Reader>,
+}
+
+fn weight(key: &[u8], value: &Option<Bytes>) -> u64 {
+    value.as_ref().map_or(0, |value| record_bytes(key, value.len()))
+}
+
+impl Table {
+    pub fn new(id: TableId, reader: Arc<Reader>) -> Self {
+        Self {
+            id,
+            memtable: Memtable::default(),
+            stored: None,
+            keeps_tombstones: false,
+            live_bytes: 0,
+            reader,
+        }
+    }
+
+    pub fn id(&self) -> TableId {
+        self.id
+    }
+
+    /// About what its records would take in a file.
+    pub fn live_bytes(&self) -> u64 {
+        self.live_bytes
+    }
+
+    pub fn memtable_bytes(&self) -> usize {
+        self.memtable.bytes()
+    }
+
+    pub fn get(&self, key: &[u8]) -> Option<Bytes> {
+        match self.memtable.find(key) {
+            Ok(place) => self.memtable.at(place)?.1.cloned(),
+            Err(_) => self.reader.get(self.stored.as_ref()?, key),
+        }
+    }
+
+    /// Creates, changes or deletes a record. `change` also returns whether it has done any of that.
+    pub fn update<R>(&mut self, key: &[u8], change: impl FnOnce(&mut Option<Bytes>) -> (bool, R)) -> R {
+        let live_bytes = &mut self.live_bytes;
+        let change = |value: &mut Option<Bytes>| {
+            let (before, result) = (weight(key, value), change(value));
+            *live_bytes = (*live_bytes + weight(key, value)).saturating_sub(before);
+            (result, value.is_some())
+        };
+        match self.memtable.find(key) {
+            Ok(place) => {
+                let ((_, result), exists) = self.memtable.change(place, change);
+                if !exists && !self.keeps_tombstones {
+                    self.memtable.remove(place);
+                }
+                result
+            }
+            Err(place) => {
+                let mut value = self.stored.as_ref().and_then(|stored| self.reader.get(stored, key));
+                let existed = value.is_some();
+                let ((has_changed, result), exists) = change(&mut value);
+                if has_changed && (existed || exists) {
+                    self.memtable.insert(place, key, value);
+                }
+                result
+            }
+        }
+    }
+
+    /// Returns the value that it had. `None` deletes it.
+    pub fn replace(&mut self, key: &[u8], value: Option<Bytes>) -> Option<Bytes> {
+        self.update(key, |old| (true, std::mem::replace(old, value)))
+    }
+
+    /// Like [`Self::replace`], but it spares the read. `old_length` is that of the value that the key has.
+    pub fn overwrite(&mut self, key: &[u8], old_length: Option<usize>, value: Option<Bytes>) {
+        let before = old_length.map_or(0, |length| record_bytes(key, length));
+        self.live_bytes = (self.live_bytes + weight(key, &value)).saturating_sub(before);
+        self.restore(key, value);
+    }
+
+    pub fn scan(&self, range: KeyRange) -> Scan {
+        let runs = self.stored.as_ref().map_or(&[][..], |stored| &stored.runs);
+        Scan { cursor: Cursor::new(self.memtable.clone(), runs, range), reader: self.reader.clone() }
+    }
+
+    /// What the files lack, with tombstones. A snapshot holds these.
+    pub fn changes(&self) -> impl Iterator<Item = (Bytes, Option<Bytes>)> + use<> {
+        let memtable = self.memtable.clone();
+        let mut place: Place = memtable.seek(&[]);
+        std::iter::from_fn(move || {
+            let record =
+                memtable.at(place).map(|(key, value)| (Bytes::copy_from_slice(key), value.cloned()))?;
+            place = memtable.behind(place);
+            Some(record)
+        })
+    }
+
+    /// Takes back one of the [`Self::changes`]. It does not count for [`Self::live_bytes`].
+    pub fn restore(&mut self, key: &[u8], value: Option<Bytes>) {
+        let is_kept = value.is_some() || self.keeps_tombstones;
+        match self.memtable.find(key) {
+            Ok(place) if is_kept => self.memtable.change(place, |old| *old = value),
+            Ok(place) => self.memtable.remove(place),
+            Err(place) if is_kept => self.memtable.insert(place, key, value),
+            Err(_) => {}
+        }
+    }
+
+    pub fn set_live_bytes(&mut self, bytes: u64) {
+        self.live_bytes = bytes;
+    }
+
+    /// Whether its files hold much more than it does. Only a flush lets a merge give that space back.
+    pub fn has_shrunk(&self) -> bool {
+        self.stored.as_ref().is_some_and(|stored| self.live_bytes < stored.live_bytes / 2)
+    }
+
+    /// When the oldest of its runs will have expired.
+    pub fn next_expiry(&self) -> Option<u64> {
+        self.stored.as_ref()?.next_expiry()
+    }
+
+    /// Call this before taking the clone that is to be flushed.
+    pub fn prepare_flush(&mut self) {
+        self.keeps_tombstones = true;
+    }
+
+    /// The manifest must have the same records as its last, or else those of the clone `flushed`.
+    pub fn use_manifest(&mut self, manifest: &Manifest, flushed: Option<&Self>) {
+        self.stored = manifest.tables.get(&self.id).cloned();
+        self.keeps_tombstones |= self.stored.is_some();
+        if let Some(flushed) = flushed {
+            self.memtable = self.memtable.changes_since(&flushed.memtable);
+            // Runs that have expired may have been dropped.
+            let stored_bytes = self.stored.as_ref().map_or(0, |stored| stored.live_bytes);
+            self.live_bytes = (self.live_bytes + stored_bytes).saturating_sub(flushed.live_bytes);
+        }
+    }
+}
+
+impl Iterator for Scan {
+    type Item = (Bytes, Bytes);
+
+    fn next(&mut self) -> Option<Self::Item> {
+        loop {
+            self.reader.advance(&mut self.cursor);
+            let key = self.cursor.record()?.key;
+            if let Some(value) = self.cursor.value() {
+                return Some((Bytes::copy_from_slice(key), value));
+            }
+        }
+    }
+}
