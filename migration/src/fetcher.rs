@@ -72,12 +72,12 @@ impl Fetcher {
         let (fetch, fallback, partial, next_source_due) = Default::default();
         let records = RecordFetcher::new(copy);
         Self {
+            fetched_bytes: records.copied_bytes(),
             records,
             takes_any_snapshot: false,
             fetch,
             fallback,
             partial,
-            fetched_bytes: 0,
             caught_up: false,
             next_source_due,
         }
@@ -175,6 +175,8 @@ impl Fetcher {
             *fetch = Fetch::new(env.now, fetch.source, fetch.in_snapshot);
         }
         self.records.handle_job(env, result);
+        // The leader compares it with what other learners have copied.
+        self.fetched_bytes = self.fetched_bytes.max(self.records.copied_bytes());
     }
 
     pub fn handle_chunk(&mut self, env: &mut MigrationEnv, id: SnapshotId, offset: u64, frame: Bytes) {

@@ -92,7 +92,8 @@ impl Retirement {
         let inquiry = self.inquiry.get_or_insert_with(|| {
             // A quarantined replica may be from long ago, and must hear so before it votes again.
             let is_voter = env.replica.is_member() && env.replica.quarantine().is_none();
-            let unsure = is_voter || self.expects_membership || is_empty;
+            // The sooner a former learner is heard of, the less another has fetched in its place.
+            let unsure = is_voter || self.expects_membership || is_empty && copied_bytes == 0;
             let first = env.now + if unsure { UNSURE_WAIT } else { RETIRED_WAIT };
             LeaveInquiry {
                 request_id: env.rng.u64(..),

@@ -105,7 +105,7 @@ fn a_transfer_goes_on_where_it_was_after_either_side_restarts() {
         let (victim, first_part) =
             (if restarts_leader { members[0] } else { learner }, world.observer.record_bytes_sent);
         world.crash(victim, true);
-        world.run_for(seconds(3));
+        world.run_for(Duration::from_millis(100));
         world.start(victim, None);
         world.heal_only(&[SERVICE]);
         assert!(world.members(SERVICE).contains(&learner), "{restarts_leader}");
