@@ -118,6 +118,9 @@ pub(crate) enum CliCommand {
     /// Create a service, or upgrade one that runs WebAssembly
     #[command(after_help = examples(&["deploy sessions --actor kv --shards 16", "deploy visits --wasm counter.wasm"]))]
     Deploy(DeployArgs),
+    /// Give a service more shards, or another number of replicas, while it serves
+    #[command(after_help = examples(&["scale orders --shards 8", "scale orders --replicas 5"]))]
+    Scale(ScaleArgs),
     /// Move a service to a zone or to given peers, while it serves
     #[command(after_help = examples(&["move orders --zone eu", "move orders --anywhere"]))]
     Move(MoveArgs),
@@ -298,9 +301,30 @@ pub(crate) struct DeployArgs {
     /// The virtual peers that share the keys, 1 to 4096 [default: 1]
     #[arg(long, env = "MOMONGA_SHARDS")]
     pub shards: Option<u32>,
+    /// Give the shards ranges of keys, in place of ranges of hashes
+    #[arg(long, env = "MOMONGA_ORDERED", value_parser = BoolishValueParser::new())]
+    pub ordered: bool,
+    /// Have a shard split by itself once it outgrows this, such as 1GiB [default: 0, never]
+    #[arg(long, env = "MOMONGA_SPLIT_AT", value_name = "SIZE", value_parser = size)]
+    pub split_at: Option<u64>,
     /// Keep all members within this zone, such as eu [default: spread them over all zones]
     #[arg(long, env = "MOMONGA_ZONE")]
     pub zone: Option<String>,
+    #[command(flatten)]
+    pub remote: RemoteArgs,
+}
+
+#[derive(Args)]
+#[command(group(ArgGroup::new("numbers").required(true).multiple(true).args(["shards", "replicas"])))]
+pub(crate) struct ScaleArgs {
+    /// The service's name
+    pub name: String,
+    /// Split shards until it has so many, up to 4096; they are never merged
+    #[arg(long, env = "MOMONGA_SHARDS")]
+    pub shards: Option<u32>,
+    /// The members of each virtual peer, 1 to 9
+    #[arg(long, env = "MOMONGA_REPLICAS")]
+    pub replicas: Option<u32>,
     #[command(flatten)]
     pub remote: RemoteArgs,
 }

@@ -105,6 +105,7 @@ async fn run(command: CliCommand, kinds: Kinds) -> Result<(), Failure> {
         CliCommand::Start(arguments) => start::run(arguments, kinds).await,
         CliCommand::Ticket { data } => commands::ticket(&data.path),
         CliCommand::Deploy(arguments) => services::deploy(arguments).await,
+        CliCommand::Scale(arguments) => services::scale(arguments).await,
         CliCommand::Move(arguments) => services::move_service(arguments).await,
         CliCommand::Fork { name, copy, remote } => services::fork(&name, &copy, &remote).await,
         CliCommand::Remove { name, remote } => services::remove(&name, &remote).await,

@@ -1,4 +1,4 @@
-//! The commands that create, move, copy and remove services.
+//! The commands that create, scale, move, copy and remove services.
 
 use std::{fs::File, io::Read, path::Path};
 
@@ -14,18 +14,30 @@ use crate::{
 const MAX_FILE_BYTES: u64 = 17 << 20;
 
 pub(crate) async fn deploy(arguments: arguments::DeployArgs) -> Result<(), Failure> {
-    let arguments::DeployArgs { name, actor, wasm, interrupt, allow_fork, replicas, shards, zone, remote } =
-        arguments;
+    let arguments::DeployArgs {
+        name,
+        actor,
+        wasm,
+        interrupt,
+        allow_fork,
+        replicas,
+        shards,
+        ordered,
+        split_at,
+        zone,
+        remote,
+    } = arguments;
     let deployed = if let Some(path) = &wasm {
         let mut deployment = ModuleDeployment::new(name, read_module(path)?);
         (deployment.replicas, deployment.shards, deployment.zone) = (replicas, shards, zone);
         (deployment.interrupt, deployment.allow_fork) = (interrupt, allow_fork);
+        (deployment.ordered, deployment.split_at) = (ordered, split_at.unwrap_or(0));
         connect(&remote).await?.deploy_module(deployment).await?
     } else {
         let mut deployment = Deployment::new(name, actor.unwrap_or_default().trim());
         deployment.replicas = replicas.unwrap_or(deployment.replicas);
         deployment.shards = shards.unwrap_or(deployment.shards);
-        deployment.zone = zone;
+        (deployment.zone, deployment.ordered, deployment.split_at) = (zone, ordered, split_at.unwrap_or(0));
         connect(&remote).await?.deploy(deployment).await?
     };
     print(&describe(&deployed, wasm.is_some()));
@@ -64,6 +76,12 @@ fn describe(Deployed { created, interrupted, status, .. }: &Deployed, is_module:
         text += &format!(" Suspended methods that were ended: {interrupted}.");
     }
     text
+}
+
+pub(crate) async fn scale(arguments: arguments::ScaleArgs) -> Result<(), Failure> {
+    let arguments::ScaleArgs { name, shards, replicas, remote } = arguments;
+    print(&output::status_table(&[connect(&remote).await?.scale(&name, shards, replicas).await?]));
+    Ok(())
 }
 
 pub(crate) async fn move_service(arguments: arguments::MoveArgs) -> Result<(), Failure> {

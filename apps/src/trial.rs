@@ -27,6 +27,7 @@ const SCRATCH: &str = "scratch";
 /// The start of the names of the lists' forks.
 const FORK: &str = "fork";
 const MAX_FORKS: u32 = 2;
+const MAX_SPLITS: usize = 5;
 /// Some calls are reads, and some have timeouts too short even for a healthy network.
 const MAX_CALLS_PER_WRITE: usize = 20;
 /// The services that last for the whole trial.
@@ -75,6 +76,10 @@ pub struct TrialPlan {
     /// Whether peers are drained meanwhile, and the lists moved, forked, backed up, and if they are sandboxed,
     /// upgraded.
     pub moves_data: bool,
+    /// Whether the services are split meanwhile, and given more members and fewer again.
+    pub scales: bool,
+    /// Whether the services are ordered, if the network's format allows.
+    pub ordered: bool,
 }
 
 /// What the peers of a trial must be able to run.
@@ -95,26 +100,26 @@ pub struct Trial<'a, E> {
 impl<'a, E: Environment> Trial<'a, E> {
     /// Deploys the services. There must be no faults yet.
     pub async fn prepare(environment: &'a E, plan: TrialPlan) -> Result<Self, String> {
-        let deploy = async |name, kind| {
-            let deployment =
+        let deploy_as = async |name, kind, ordered| {
+            if name == lists::SERVICE && plan.sandboxed {
+                let mut deployment = ModuleDeployment::new(name, lists::module(0));
+                (deployment.replicas, deployment.shards) = (Some(plan.replicas), Some(plan.shards));
+                deployment.ordered = ordered;
+                return environment.client().deploy_module(deployment).await;
+            }
+            let mut deployment =
                 Deployment::new(name, kind).with_replicas(plan.replicas).with_shards(plan.shards);
-            environment
-                .client()
-                .deploy(deployment)
-                .await
-                .map_err(|error| format!("deploying {name} failed: {error}"))
+            deployment.ordered = ordered;
+            environment.client().deploy(deployment).await
         };
-        if plan.sandboxed {
-            let mut deployment = ModuleDeployment::new(lists::SERVICE, lists::module(0));
-            (deployment.replicas, deployment.shards) = (Some(plan.replicas), Some(plan.shards));
-            environment
-                .client()
-                .deploy_module(deployment)
-                .await
-                .map_err(|error| format!("deploying a module failed: {error}"))?;
-        } else {
-            deploy(lists::SERVICE, "list").await?;
-        }
+        let deploy = async |name, kind| {
+            let deployed = match deploy_as(name, kind, plan.ordered).await {
+                Err(error) if error.code() == ErrorCode::UpgradeNeeded => deploy_as(name, kind, false).await,
+                deployed => deployed,
+            };
+            deployed.map_err(|error| format!("deploying {name} failed: {error}"))
+        };
+        deploy(lists::SERVICE, "list").await?;
         let mut bank = None;
         if plan.bank_clients > 0 {
             deploy(bank::SERVICE, "account").await?;
@@ -149,11 +154,11 @@ impl<'a, E: Environment> Trial<'a, E> {
             }
             Ok(())
         };
-        let (clients, bank_clients, (), moved) = tokio::join!(
+        let (clients, bank_clients, (), (), moved) = tokio::join!(
             biased;
             join_all((0..plan.clients).map(|_| client())),
             join_all((0..plan.bank_clients).map(|_| bank_client())),
-            self.deploy_and_remove(), self.move_data()
+            self.deploy_and_remove(), self.scale(), self.move_data()
         );
         clients.into_iter().chain(bank_clients).chain([moved]).collect()
     }
@@ -163,7 +168,7 @@ impl<'a, E: Environment> Trial<'a, E> {
         self.is_ending.set(true);
     }
 
-    /// Undoes drains and moves, and removes the temporary services. It may have to be repeated while the network heals.
+    /// Undoes drains, moves and added members, and removes the temporary services. It may have to be repeated while the network heals.
     pub async fn clean_up(&self) -> Result<(), String> {
         let client = self.environment.client();
         if self.plan.moves_data {
@@ -175,6 +180,12 @@ impl<'a, E: Environment> Trial<'a, E> {
                 .move_service(lists::SERVICE, None, Destination::Anywhere)
                 .await
                 .map_err(|it| it.to_string())?;
+        }
+        for name in self.services().filter(|_| self.plan.scales) {
+            match client.scale(name, None, Some(self.plan.replicas)).await {
+                Err(error) if error.code() != ErrorCode::UpgradeNeeded => return Err(error.to_string()),
+                _ => {}
+            }
         }
         for name in (0..self.forks.get()).map(|number| format!("{FORK}{number}")).chain([SCRATCH.to_owned()])
         {
@@ -221,6 +232,40 @@ impl<'a, E: Environment> Trial<'a, E> {
     /// The appends to lists that have been acknowledged so far.
     pub fn acknowledged_writes(&self) -> usize {
         self.lists.acknowledged_appends.get()
+    }
+
+    fn services(&self) -> impl Iterator<Item = &'static str> {
+        SERVICES.into_iter().take(if self.bank.is_some() { 2 } else { 1 })
+    }
+
+    /// Any of it may fail, and a slow step is not waited for. The clients must notice nothing.
+    async fn scale(&self) {
+        let (environment, client, services) =
+            (self.environment, self.environment.client(), Vec::from_iter(self.services()));
+        while self.plan.scales && !self.is_ending.get() {
+            let step = async {
+                let name = services[environment.random(services.len() as u64) as usize];
+                let shards = client.status(name).await?.virtual_peers.len();
+                if shards < self.plan.shards as usize + MAX_SPLITS && environment.random(4) > 0 {
+                    client
+                        .scale(name, Some(shards as u32 + 1), None)
+                        .await
+                        .inspect(|_| tracing::debug!("a shard was split"))
+                } else {
+                    let replicas = self.plan.replicas + environment.random(3) as u32;
+                    client
+                        .scale(name, None, Some(replicas))
+                        .await
+                        .inspect(|_| tracing::debug!("the members were scaled"))
+                }
+            };
+            tokio::select! {
+                biased;
+                _ = step => {}
+                () = environment.sleep(Duration::from_secs(4)) => {}
+            }
+            environment.pause(Duration::from_secs(3)).await;
+        }
     }
 
     /// Upgrades, copies and moves the lists, and drains peers. Any of it may fail. The clients must notice nothing.

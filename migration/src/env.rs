@@ -157,6 +157,7 @@ pub(crate) enum DiskPurposeKind {
     WriteFetched,
     ReadFor { peer: PeerId, snapshot: SnapshotId, offset: u64 },
     WriteMergedManifest,
+    WriteSeed,
     Unwatched,
 }
 

@@ -31,6 +31,7 @@ mod probation;
 mod record_fetcher;
 mod repair;
 mod retirement;
+mod seeder;
 pub mod snapshot;
 mod snapshot_files;
 mod source;

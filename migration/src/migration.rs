@@ -1,9 +1,11 @@
 //! Joins the parts of migration for one replica of one virtual peer.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use momonga_base::{PeerId, ReplicaCount, SnapshotId, Time};
-use momonga_consensus::Replica;
-use momonga_store::{FileId, Flush, JobResult};
+use momonga_consensus::{Configuration, Replica};
+use momonga_store::{FileId, Flush, JobResult, Manifest};
 
 use crate::{
     choice::Candidate,
@@ -14,6 +16,7 @@ use crate::{
     message::Message,
     repair::Repair,
     retirement::Retirement,
+    seeder::Seeder,
     snapshot::{ChunkError, FoundSnapshots, Snapshot, SnapshotChunk},
     snapshot_files::{self, CheckpointRequest, SnapshotFiles},
     source::Source,
@@ -26,6 +29,7 @@ pub struct Migration {
     merger: Merger,
     source: Source,
     fetcher: Fetcher,
+    seeder: Option<Seeder>,
     repair: Repair,
     learner: Learner,
     retirement: Retirement,
@@ -39,6 +43,7 @@ impl Migration {
             merger: Merger::default(),
             source: Source::default(),
             fetcher: Fetcher::new(found.copy),
+            seeder: None,
             repair: Repair::new(size),
             learner: Learner::default(),
             retirement: Retirement::default(),
@@ -63,10 +68,11 @@ impl Migration {
             && self.learner.is_idle()
             && self.retirement.is_idle()
             && self.fetcher.is_idle()
+            && self.seeder.is_none()
     }
 
     pub fn is_fetching(&self) -> bool {
-        !self.fetcher.is_idle()
+        !self.fetcher.is_idle() || self.seeder.is_some()
     }
 
     pub fn has_learner(&self) -> bool {
@@ -118,6 +124,21 @@ impl Migration {
     /// As leader: how many members this virtual peer should have, given that it has `members`.
     pub fn wanted(&self, members: usize) -> usize {
         self.repair.wanted(members)
+    }
+
+    pub fn set_size(&mut self, size: ReplicaCount) {
+        self.repair.set_size(size);
+    }
+
+    /// For an empty replica: stores a snapshot for the start of an epoch, and goes on from there.
+    pub fn seed(
+        &mut self,
+        env: &mut MigrationEnv,
+        start: (u64, Arc<Configuration>),
+        chunks: Vec<Bytes>,
+        manifest: Arc<Manifest>,
+    ) {
+        self.seeder.get_or_insert_with(|| Seeder::new(env, start, chunks, manifest));
     }
 
     pub fn handle(&mut self, env: &mut MigrationEnv, from: PeerId, message: Message) {
@@ -261,6 +282,12 @@ impl Migration {
                 self.send_chunk(env, peer, snapshot, offset, bytes)
             }
             DiskPurposeKind::WriteMergedManifest => self.merger.handle_stored(env, &mut self.snapshots),
+            DiskPurposeKind::WriteSeed => {
+                if let Some(snapshot) = self.seeder.as_mut().and_then(|seeder| seeder.write_next(env)) {
+                    self.seeder = None;
+                    self.snapshots.adopt(env, snapshot);
+                }
+            }
             DiskPurposeKind::Unwatched => {}
         }
         if let Some(snapshot) = self.snapshots.current().filter(|snapshot| Some(snapshot.id) != before) {
@@ -276,6 +303,9 @@ impl Migration {
             }
             DiskPurposeKind::WriteFetched => self.fetcher.discard_partial(env),
             DiskPurposeKind::WriteMergedManifest => self.merger.give_up(env.now),
+            DiskPurposeKind::WriteSeed => {
+                self.seeder.iter_mut().for_each(|seeder| seeder.handle_disk_full(env))
+            }
             _ => {}
         }
     }
@@ -288,6 +318,7 @@ impl Migration {
         self.learner.advance(env, self.fetcher.take_caught_up(), applied, self.fetcher.fetched_bytes());
         let timers = [
             self.fetcher.advance(env),
+            self.seeder.as_mut().and_then(|seeder| seeder.advance(env)),
             self.source.advance(env, &mut self.snapshots, applied),
             self.repair.advance(env, self.snapshots.state_bytes()),
             self.merger.advance(env, &self.snapshots, self.source.is_sending_snapshot()),
@@ -307,7 +338,7 @@ impl Migration {
         self.repair.stop(env);
         self.snapshots.delete(env);
         self.fetcher.records.discard(env);
-        if let Some(partial) = self.fetcher.partial() {
+        for partial in self.fetcher.partial().into_iter().chain(self.seeder.as_ref().map(Seeder::id)) {
             snapshot_files::remove_with_replica(env, partial);
         }
     }

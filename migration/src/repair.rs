@@ -67,6 +67,12 @@ impl Repair {
         }
     }
 
+    pub fn set_size(&mut self, size: ReplicaCount) {
+        if std::mem::replace(&mut self.size, size).ideal != size.ideal {
+            self.target = None;
+        }
+    }
+
     pub fn wanted(&self, members: usize) -> usize {
         self.target
             .filter(|_| members < self.size.ideal)
@@ -204,7 +210,11 @@ impl Repair {
         let (configuration, ReplacementRequest { epoch, successors, max_replicas, must_go }) =
             (env.replica.configuration(), request);
         let Some(index) = configuration.peers().position(|member| member == peer) else { return };
-        if epoch != configuration.epoch || self.learner().is_some() || !env.replica.is_open() {
+        if epoch != configuration.epoch
+            || self.learner().is_some()
+            || !env.replica.is_open()
+            || env.code.holds_members
+        {
             return;
         }
         let (members, _) = self.member_health(env);

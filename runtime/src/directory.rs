@@ -9,6 +9,8 @@ use std::sync::Arc;
 use momonga_model::{
     directory::{Claim, Fate, Owner},
     service::{Founders, ServiceRecord},
+    shard_map::{Children, ShardRange},
+    split::SplitPlan,
 };
 use serde::{Deserialize, Serialize};
 
@@ -17,6 +19,8 @@ use crate::actor::context::Context;
 /// How many open claims one name can have. One more voids the oldest.
 const MAX_CLAIMS: usize = 16;
 const MAX_REMOVED: usize = 64;
+/// Of the keys at which a service has been split. Its owner must fit in one reply.
+const MAX_BOUNDARY_BYTES: usize = 256 << 10;
 
 /// The actor for one service name.
 ///
@@ -65,7 +69,7 @@ impl Name {
     pub fn adopt(&mut self, service: Arc<ServiceRecord>) {
         if !self.is_removed(service.id) && self.owner.as_ref().is_none_or(|it| it.service.id < service.id) {
             self.claims.clear();
-            self.owner = Some(Owner { service, founders: Founders::default(), removing: false });
+            self.owner = Some(Owner::new(service, Founders::default()));
         }
     }
 
@@ -87,6 +91,35 @@ impl Name {
     pub fn abandon(&mut self, id: u64) -> Fate {
         self.claims.retain(|claim| *claim != id);
         self.fate(id)
+    }
+
+    /// Takes the plan if no other is open, and it was made with all shards known. Returns the owner afterwards.
+    pub fn plan_split(&mut self, id: u64, plan: SplitPlan) -> Result<Option<Owner>, String> {
+        let Some(owner) = self.running_owner(id) else { return Ok(None) };
+        let bytes = |range: &ShardRange| serde_json::json!([range.start, range.end]).to_string().len();
+        let ranges = owner.scaling.children.iter().map(|child| &child.range).chain([&plan.range]);
+        if ranges.map(bytes).sum::<usize>() > MAX_BOUNDARY_BYTES {
+            return Err("the keys at which it has been split are too long to keep more of them".to_owned());
+        }
+        if owner.map().shards().max().map(|last| last + 1) == Some(plan.child) {
+            owner.scaling.planned.get_or_insert(plan);
+        }
+        Ok(Some(owner.clone()))
+    }
+
+    pub fn add_children(&mut self, id: u64, children: Children) {
+        if let Some(Owner { scaling, .. }) = self.running_owner(id) {
+            scaling.children.add(children.iter());
+            scaling.planned.take_if(|plan| children.get(plan.child).is_some());
+        }
+    }
+
+    pub fn set_replicas(&mut self, id: u64, replicas: u32) {
+        self.running_owner(id).into_iter().for_each(|owner| owner.scaling.replicas = Some(replicas));
+    }
+
+    fn running_owner(&mut self, id: u64) -> Option<&mut Owner> {
+        self.owner.as_mut().filter(|owner| owner.service.id == id && !owner.removing)
     }
 
     pub fn begin_removal(&mut self) -> Option<Owner> {
@@ -134,7 +167,7 @@ mod tests {
     #[test]
     fn the_listing_reads_the_owner_of_a_stored_name() {
         let owner = |state: &[u8]| rmp_serde::from_slice::<ListedName>(state).unwrap().owner;
-        let Owner { service, founders, removing } = owner(STORED).unwrap();
+        let Owner { service, founders, removing, .. } = owner(STORED).unwrap();
         assert_eq!((service.id, service.nonce, service.version, service.source), (7, 8, 9, Some(6)));
         assert_eq!(service.deployment, Deployment::new("s", "kv").with_shards(2).with_zone("eu"));
         let [member] = &founders.first_epoch(0).members[..] else { panic!("there is one founder") };
@@ -145,8 +178,7 @@ mod tests {
 
     fn commit(name: &mut Name, id: u64) -> Option<u64> {
         let service = Arc::new(ServiceRecord { id, ..ServiceRecord::draft(1, Deployment::new("s", "kv")) });
-        name.commit(Owner { service, founders: Founders::default(), removing: false })
-            .map(|owner| owner.service.id)
+        name.commit(Owner::new(service, Founders::default())).map(|owner| owner.service.id)
     }
 
     #[test]

@@ -18,6 +18,7 @@
 //! | Part | Job |
 //! |---|---|
 //! | `table`, `memtable`, `reader` | Reads and changes, and the cache of blocks |
+//! | `middle` | Finds a key that halves a table |
 //! | `manifest`, `registry` | Which files make up the tables, and which are unused |
 //! | `flush`, `merge`, `copy` | Make the next manifest: from memtables, from runs, or from another member's tables |
 //! | `job`, `cursor` | The disk work for those |
@@ -33,6 +34,7 @@ mod job;
 mod manifest;
 mod memtable;
 mod merge;
+mod middle;
 mod range;
 mod reader;
 mod registry;

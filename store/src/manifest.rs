@@ -92,6 +92,20 @@ impl Manifest {
         Self { tables: self.tables.iter().map(|(id, table)| (*id, outline(table))).collect(), ..*self }
     }
 
+    /// For tables that have had no change from `position` on, and that go on in another log from there.
+    #[must_use]
+    pub fn as_of(&self, position: u64) -> Self {
+        let mut manifest = Self { sound_to: self.sound_to.min(position), ..self.clone() };
+        for table in manifest.tables.values_mut().map(Arc::make_mut) {
+            table.position = table.position.min(position);
+            table.tombstones_from = table.tombstones_from.min(position);
+            for run in table.runs.iter_mut().map(Arc::make_mut) {
+                (run.since, run.position) = (run.since.min(position), run.position.min(position));
+            }
+        }
+        manifest
+    }
+
     pub fn remove_table(&mut self, id: TableId) {
         self.edition = 0;
         self.tables.remove(&id);

@@ -74,7 +74,7 @@ impl Reader {
         self.note(result);
     }
 
-    fn read(&self, file: &SortedFile, extent: Extent) -> Result<Bytes, Damage> {
+    pub(crate) fn read(&self, file: &SortedFile, extent: Extent) -> Result<Bytes, Damage> {
         let key = (*file.id, extent.offset);
         if let Some(block) = lock(&self.cache.0).get(&key) {
             return Ok(block.clone());
@@ -84,7 +84,7 @@ impl Reader {
         Ok(block)
     }
 
-    fn note<T>(&self, result: Result<T, Damage>) -> Option<T> {
+    pub(crate) fn note<T>(&self, result: Result<T, Damage>) -> Option<T> {
         result.map_err(|damage| _ = lock(&self.damage).get_or_insert(damage)).ok()
     }
 }

@@ -22,7 +22,7 @@ pub struct Table {
     /// It has files, or is about to.
     keeps_tombstones: bool,
     live_bytes: u64,
-    reader: Arc<Reader>,
+    pub(crate) reader: Arc<Reader>,
 }
 
 /// The keys and values of a table as it was when the scan began, in order.

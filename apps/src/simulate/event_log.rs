@@ -15,7 +15,7 @@ use tracing::{
 };
 
 /// The starts of log messages. A run that never reaches one of these proves less than it seems to.
-pub(super) const RARE_EVENTS: [&str; 48] = [
+pub(super) const RARE_EVENTS: [&str; 50] = [
     "an election",
     "a hand-over",
     "a stop was proposed and lost",
@@ -47,6 +47,8 @@ pub(super) const RARE_EVENTS: [&str; 48] = [
     "a copy votes again",
     "one of two twins stopped",
     "a fork is checked",
+    "a shard was split",
+    "the members were scaled",
     "a restored backup is checked",
     "a peer was drained",
     "a requested move was completed",

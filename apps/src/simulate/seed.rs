@@ -116,6 +116,8 @@ fn draw_plan(network: &Simulation, operator: &Operator) -> TrialPlan {
         deploys_and_removes: network.random(2) == 0 && operator.allows_faults(),
         sandboxed: network.random(3) == 0,
         moves_data: network.random(3) == 0 && operator.allows_faults(),
+        scales: network.random(2) == 0 && operator.allows_faults(),
+        ordered: network.random(4) == 0,
     }
 }
 

@@ -15,6 +15,8 @@ const PLAN: TrialPlan = TrialPlan {
     deploys_and_removes: false,
     sandboxed: false,
     moves_data: false,
+    scales: false,
+    ordered: false,
 };
 
 async fn run_for(network: &Simulation, plan: TrialPlan, span: Duration) -> Trial<'_, Simulation> {

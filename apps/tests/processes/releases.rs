@@ -30,6 +30,8 @@ const PLAN: TrialPlan = TrialPlan {
     deploys_and_removes: false,
     sandboxed: true,
     moves_data: false,
+    scales: false,
+    ordered: false,
 };
 const SERVICES: [&str; 4] = ["_directory", "lists", "bank", "locks"];
 const LEASE: Duration = Duration::from_millis(200);

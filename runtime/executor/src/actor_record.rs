@@ -27,6 +27,10 @@ fn part_key(key: &[u8], number: u32) -> Vec<u8> {
     [key, &number.to_be_bytes()].concat()
 }
 
+pub(crate) fn has_parts(record_bytes: usize) -> bool {
+    record_bytes == PART_BYTES
+}
+
 /// Also returns how many upgrades its shard had had when it was written.
 pub(crate) fn read(key: &[u8], record: &Bytes, parts: &Table) -> Result<(StoredCell, u32), codec::Error> {
     let whole = match record.len() {

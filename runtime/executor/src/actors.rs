@@ -187,8 +187,22 @@ impl ActorTable {
 
     /// From `start` on, in order.
     pub fn keys(&self, start: &[u8]) -> impl Iterator<Item = String> + use<> {
+        self.sizes(start).map(|(key, _)| key)
+    }
+
+    /// The same, each with the size of its first record.
+    pub fn sizes(&self, start: &[u8]) -> impl Iterator<Item = (String, usize)> + use<> {
         let scan = self.records.states.scan(KeyRange::starting_at(Bytes::copy_from_slice(start)));
-        scan.map(|(key, _)| String::from_utf8_lossy(&key).into_owned())
+        scan.map(|(key, record)| (String::from_utf8_lossy(&key).into_owned(), record.len()))
+    }
+
+    /// Deletes an actor without reading it, given its size from [`Self::sizes`].
+    pub fn remove(&mut self, key: &str, record_bytes: usize) {
+        self.decoded.take(key);
+        match actor_record::has_parts(record_bytes) {
+            true => self.records.write(key, None),
+            false => self.records.states.overwrite(key.as_bytes(), Some(record_bytes), None),
+        }
     }
 
     /// Converts the actor's record, if it is from before the latest upgrade. Returns its size and new digest if so.

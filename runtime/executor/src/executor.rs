@@ -98,6 +98,7 @@ fn perform(shard: &mut Shard, generation: u64, work: Work) -> Result<Option<Work
         Work::Apply { from, entries, leading, runner } => {
             apply(shard, generation, (from, &entries), leading, runner)?
         }
+        Work::SeedChild => WorkResult::Seeded(shard.seed_child()?),
         Work::Lead => WorkResult::Jobs(shard.all_jobs()),
         Work::Read { reads, unix_millis } => read(shard, reads, unix_millis)?,
         Work::TryUpgrade(version, step) => WorkResult::Tried(shard.try_upgrade(version, step)),

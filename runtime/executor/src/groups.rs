@@ -118,6 +118,36 @@ impl GroupTable {
         self.changed.extend(self.signals.take(group).map(JobId::SignalGroup));
     }
 
+    /// Keeps this shard's half after a split. `other_member` is the id under which the other half joins groups.
+    ///
+    /// Hosts know the parent as the member for all its actors. So it stays one, even if all of them have gone.
+    pub fn divide(
+        &mut self,
+        has_actor: impl Fn(&str) -> bool,
+        is_host: impl Fn(&Group) -> bool,
+        other_member: Option<u64>,
+        is_parent: bool,
+    ) {
+        let old = std::mem::take(self);
+        self.changed = old.job_ids().chain(old.changed.iter().cloned()).collect();
+        for item in old.items() {
+            let kept = match item {
+                GroupItem::Hosted(ref group) | GroupItem::Member(GroupMember { ref group, .. }) => {
+                    is_host(group).then_some(item)
+                }
+                GroupItem::Joined { ref key, .. } if !key.is_empty() && has_actor(key) => Some(item),
+                GroupItem::Joined { group, .. } if old.hosts(&group) => other_member
+                    .filter(|_| is_host(&group))
+                    .map(|member| GroupItem::Member(GroupMember { group, member })),
+                GroupItem::Joined { group, .. } => {
+                    is_parent.then_some(GroupItem::Joined { group, key: String::new(), handler: None })
+                }
+                GroupItem::Signal(_) => Some(item),
+            };
+            kept.into_iter().for_each(|item| self.add(item));
+        }
+    }
+
     pub fn job_ids(&self) -> impl Iterator<Item = JobId> {
         (self.members().map(JobId::ExpectMember))
             .chain(self.joined.keys().cloned().map(JobId::JoinGroup))

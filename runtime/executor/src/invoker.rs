@@ -19,8 +19,9 @@ pub(crate) struct Invoker<'a> {
     pub code: &'a Code,
     pub service: &'a Arc<str>,
     pub key: &'a str,
-    /// The shard's seed for random numbers and ids.
-    pub origin: u128,
+    /// The shard's seed for random numbers and ids, and those that held up to earlier turns.
+    pub origins: (u128, &'a [(u64, u128)]),
+    pub is_ordered: bool,
     pub format: Format,
 }
 
@@ -70,9 +71,11 @@ impl Invoker<'_> {
         input: &TurnInput,
         fuel: &mut u64,
     ) -> Result<(Returned, Turn), Error> {
-        let Self { code, service, key, origin, format } = self;
+        let Self { code, service, key, origins: (own, earlier), is_ordered, format } = self;
+        let origin =
+            earlier.iter().find(|(last, _)| input.serial <= *last).map_or(own, |(_, origin)| *origin);
         let mut turn = Turn::new(service.clone(), key.into(), input.unix_millis, origin, input.serial);
-        (turn.fuel, turn.format) = (*fuel, format);
+        (turn.fuel, turn.format, turn.is_ordered) = (*fuel, format, is_ordered);
         let method_input = MethodInput { arguments: &input.arguments, outcome: input.outcome.as_ref() };
         let (turn, returned) = code.method(&input.method, true)?.run(actor, turn, method_input);
         *fuel = turn.fuel;

@@ -43,10 +43,13 @@ mod outcome_file;
 mod output;
 mod pending_replies;
 mod quota;
+mod senders;
 mod sessions;
 mod settings;
 mod shard;
 mod snapshot_item;
+mod snapshot_progress;
+mod split_state;
 mod table_ids;
 #[cfg(test)]
 mod tests;
@@ -54,6 +57,7 @@ mod timers;
 mod topics;
 mod trace;
 mod unconfirmed;
+mod upgrade_trial;
 mod upload;
 mod work;
 
@@ -64,8 +68,9 @@ pub use crate::{
     installed::Installed,
     memory::{MemoryBudget, SharedCaches},
     outcome_file::{Acknowledged, FoundOutcomes, OutcomeFile, read_outcome_files},
-    output::{ApplyOutput, Finished, Halt, Jobs, SnapshotStep, StateSize, Summary, WorkResult},
+    output::{ApplyOutput, Finished, Halt, Jobs, Seed, SnapshotStep, StateSize, Summary, WorkResult},
     settings::{ExecutorSettings, StateLimits},
+    split_state::SplitState,
     trace::{TurnDigest, TurnTrace},
     unconfirmed::RanEntry,
     work::{ExecutorTask, QueuedRead, Runner, TrialStep, Work},

@@ -5,6 +5,7 @@
 //! receiving shard, until the log says that it has arrived.
 
 pub(crate) mod snapshot;
+mod splits;
 
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
@@ -13,18 +14,22 @@ use std::{
 
 use momonga_base::{Format, VirtualPeerId};
 use momonga_model::{
-    hash::key_hash,
     job::{Job, JobId},
     messaging::{ActorMessage, MessageBatch, MessageBody},
     method::MethodCall,
     service::ServiceRecord,
+    shard_map::{Children, ShardKey, ShardMap},
     weight::MAX_BATCH_BYTES,
 };
 use serde::{Deserialize, Serialize};
 
+use crate::senders::Senders;
+
 /// A name that has carried nothing for this long is looked up again: it may have a new service. The
 /// clock that it is measured on runs at up to twice the true pace.
 const BINDING_MILLIS: u64 = 10_000;
+/// The same for the children of a service. Learning one again takes two entries.
+const CHILDREN_MILLIS: u64 = 60 * BINDING_MILLIS;
 const MAX_BATCH_MESSAGES: usize = 1024;
 
 /// An actor's key, and a number that is unique in the shard.
@@ -45,8 +50,13 @@ pub(crate) struct Outbox {
     callbacks: BTreeMap<CallbackId, PendingCallback>,
     /// How many callbacks wait for each service.
     watched: BTreeMap<u64, (Arc<ServiceRecord>, usize)>,
-    /// The number of the last message taken from each shard.
-    pub received: BTreeMap<VirtualPeerId, u64>,
+    /// By service: the children that it has been told of, and when that was last of use.
+    children: BTreeMap<u64, (Children, u64)>,
+    /// The shards that this one was split from, oldest first, each behind the number of its last message.
+    ancestors: Vec<(u64, u16)>,
+    /// From format 2: by number, the actors whose responses are among the unbound messages.
+    responders: BTreeMap<u64, String>,
+    pub senders: Senders,
     backlog_bytes: usize,
     callback_bytes: usize,
     format: Format,
@@ -84,11 +94,11 @@ impl MessageQueue {
         self.messages.len() == 1
     }
 
-    /// The oldest messages, up to the one that fills a batch.
-    fn next_batch(&self) -> Vec<(u64, ActorMessage)> {
+    /// The oldest messages, up to the one that fills a batch or has the number `last`.
+    fn next_batch(&self, last: u64) -> Vec<(u64, ActorMessage)> {
         let mut bytes = 0;
-        let has_room = |(_, message): &&(u64, ActorMessage)| {
-            let has_room = bytes < MAX_BATCH_BYTES;
+        let has_room = |(number, message): &&(u64, ActorMessage)| {
+            let has_room = bytes < MAX_BATCH_BYTES && *number <= last;
             bytes += message.weight(Format::FIRST);
             has_room
         };
@@ -204,15 +214,33 @@ impl Outbox {
     }
 
     /// Sends a response. It queues behind any messages that wait for the caller's name, so that it overtakes none.
-    pub fn respond(&mut self, service: &Arc<ServiceRecord>, shard: u16, message: ActorMessage) {
+    pub fn respond(
+        &mut self,
+        responder: &str,
+        (service, shard): (&Arc<ServiceRecord>, u16),
+        message: ActorMessage,
+    ) {
+        let may_split = self.format >= Format::SECOND;
         if self.unbound.contains_key(service.name()) {
             self.send_by_name(service.name().into(), message);
+            self.responders.extend(may_split.then(|| (self.last_number, responder.to_owned())));
+        } else if may_split {
+            self.send(service, message);
         } else {
-            self.send(service, shard, message);
+            self.send_to_shard(service, shard, message);
         }
     }
 
-    pub fn send(&mut self, service: &Arc<ServiceRecord>, shard: u16, message: ActorMessage) {
+    pub fn send(&mut self, service: &Arc<ServiceRecord>, message: ActorMessage) {
+        self.send_to_shard(service, self.map_of(service).owner(ShardKey::Actor(&message.to)), message);
+    }
+
+    fn map_of(&self, service: &Arc<ServiceRecord>) -> ShardMap {
+        let children = self.children.get(&service.id).map(|(children, _)| children.clone());
+        ShardMap { service: service.clone(), children: children.unwrap_or_default() }
+    }
+
+    fn send_to_shard(&mut self, service: &Arc<ServiceRecord>, shard: u16, message: ActorMessage) {
         let (to, number) = (service.virtual_peer(shard), self.next_number());
         self.backlog_bytes += message.weight(self.format);
         let (_, queue) =
@@ -222,7 +250,11 @@ impl Outbox {
         }
     }
 
-    pub fn pass_time(&mut self, clock: u64) {
+    pub fn pass_time(&mut self, clock: u64, own_service: u64) {
+        self.children.retain(|service, (_, used)| {
+            let is_in_use = || self.channels.range(VirtualPeerId::all_of(*service)).next().is_some();
+            clock.saturating_sub(*used) < CHILDREN_MILLIS || *service == own_service || is_in_use()
+        });
         self.bindings.retain(|_, (_, used)| clock - *used < BINDING_MILLIS);
     }
 
@@ -248,7 +280,8 @@ impl Outbox {
             queue.messages.partition_point(|(number, _)| *number <= upto)
         };
         let mut failed = Vec::new();
-        for (_, message) in queue.messages.drain(..count) {
+        for (number, message) in queue.messages.drain(..count) {
+            self.responders.remove(&number);
             self.backlog_bytes -= message.weight(self.format);
             match (&service, message.body) {
                 (Some(service), MessageBody::Response { service: caller, .. }) if caller != service.id => {}
@@ -275,6 +308,7 @@ impl Outbox {
         {
             *used = clock;
         }
+        self.children.entry(to.service).and_modify(|(_, used)| *used = clock);
         if queue.messages.is_empty() {
             self.channels.remove(&to);
         }
@@ -290,6 +324,7 @@ impl Outbox {
             .into_iter()
             .for_each(|to| self.delivered(to, u64::MAX, clock));
         self.bindings.retain(|_, (bound, _)| bound.id != service.id);
+        self.children.remove(&service.id);
         self.callbacks
             .iter()
             .filter(|(_, it)| it.awaits == Some(service.id))
@@ -302,6 +337,7 @@ impl Outbox {
             .chain(self.channels.keys().copied().map(JobId::Deliver))
             .chain(self.watched.keys().copied().map(JobId::Watch))
             .chain(self.effects.keys().copied().map(JobId::Perform))
+            .chain(self.senders.job().map(|_| JobId::CheckSenders))
     }
 
     pub fn job(&self, id: &JobId, own: &Arc<ServiceRecord>, own_shard: u16) -> Option<Job> {
@@ -311,9 +347,17 @@ impl Outbox {
             }
             JobId::Deliver(to) => {
                 let (service, queue) = self.channels.get(to)?;
-                let (deepest, messages) = (queue.deepest, queue.next_batch());
-                let batch = MessageBatch { from: own.clone(), shard: own_shard, deepest, messages };
-                Job::Deliver { to: service.clone(), shard: to.shard, batch }
+                // What it has inherited goes in its ancestor's name. Both halves send that, and the receiver takes it once.
+                let first = queue.messages.front()?.0;
+                let (last, shard) = self
+                    .ancestors
+                    .iter()
+                    .copied()
+                    .find(|(last, _)| first <= *last)
+                    .unwrap_or((u64::MAX, own_shard));
+                let (deepest, messages) = (queue.deepest, queue.next_batch(last));
+                let batch = MessageBatch { from: own.clone(), shard, deepest, messages };
+                Job::Deliver { to: self.map_of(service), shard: to.shard, batch }
             }
             JobId::Watch(service) => Job::Watch(self.watched.get(service)?.0.clone()),
             JobId::Perform(id) => {
@@ -324,6 +368,7 @@ impl Outbox {
                     idempotency_key: effect.idempotency_key,
                 }
             }
+            JobId::CheckSenders => self.senders.job()?,
             _ => return None,
         })
     }
@@ -338,7 +383,7 @@ impl Outbox {
             *count += 1;
             self.changed.extend((*count == 1).then_some(JobId::Watch(service.id)));
         }
-        self.send(service, service.shard_of(key_hash(&message.to)), message);
+        self.send(service, message);
     }
 
     fn insert_callback(&mut self, id: CallbackId, callback: PendingCallback) {

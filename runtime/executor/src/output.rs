@@ -11,10 +11,13 @@ use momonga_model::{
     job::{Job, JobId},
     provenance::{MethodList, Obstacle, PeerRun},
     shard_request::Answer,
+    split::Split,
 };
 use momonga_store::{Damage, Flush, Manifest, TableId};
 
-use crate::{installed::Installed, trace::TurnTrace, unconfirmed::RanEntry, work::QueuedRead};
+use crate::{
+    installed::Installed, split_state::SplitState, trace::TurnTrace, unconfirmed::RanEntry, work::QueuedRead,
+};
 
 /// The result of an [`ExecutorTask`](crate::ExecutorTask).
 pub struct Finished {
@@ -65,7 +68,16 @@ pub enum WorkResult {
     Snapshot(SnapshotId, SnapshotStep),
     /// For work that changes no actor, but the room that they take.
     Resized(Summary),
+    Seeded(Option<Seed>),
     Dropped,
+}
+
+/// The first snapshot of a split's child. It rests on the files of the parent.
+pub struct Seed {
+    pub split: Arc<Split>,
+    pub born_at: u64,
+    pub chunks: Vec<Bytes>,
+    pub manifest: Arc<Manifest>,
 }
 
 /// What has come of one step of a snapshot. It needs a further one, up to its last chunk.
@@ -83,6 +95,8 @@ pub enum SnapshotStep {
 #[derive(Clone, Copy, Default)]
 pub struct StateSize {
     pub bytes: u64,
+    /// The part that a split would divide.
+    pub actor_bytes: u64,
     /// What a snapshot would write, with its flush.
     pub snapshot_bytes: u64,
     /// The memory that a flush would free.
@@ -112,6 +126,7 @@ pub struct Summary {
     pub confirmed: u64,
     /// Some actors' records are still of this earlier version.
     pub converting_from: Option<u32>,
+    pub splits: SplitState,
     pub size: StateSize,
     /// The files that it reads.
     pub manifest: Arc<Manifest>,
@@ -131,6 +146,7 @@ impl Summary {
             && self.placement == before.placement
             && self.converting_from == before.converting_from
             && self.format == before.format
+            && self.splits.is_like(&before.splits)
             && self.methods.as_ref().map(Arc::as_ptr) == before.methods.as_ref().map(Arc::as_ptr)
     }
 }
@@ -152,6 +168,7 @@ pub struct ApplyOutput {
     pub obstacle: Option<Obstacle>,
     /// A restart should not have to run these entries again.
     pub wants_snapshot: bool,
+    pub seeds: Vec<Seed>,
     /// What no caller will hear of, for the leader to log.
     pub warnings: Vec<String>,
     /// How many timers, messages and callbacks have failed. Each has a warning.

@@ -95,6 +95,12 @@ impl PendingReplies {
         ids.iter().flat_map(|id| self.take(id)).collect()
     }
 
+    /// Takes all that wait for the actors with these keys.
+    pub fn take_where(&mut self, is_meant: impl Fn(&str) -> bool) -> Vec<PendingReply> {
+        let ids = Vec::from_iter(self.waiters.keys().filter(|(key, _)| is_meant(key)).cloned());
+        ids.iter().flat_map(|id| self.take(id)).collect()
+    }
+
     pub fn take_expired(&mut self, age: u64) -> Option<PendingReply> {
         let (_, later, id) = self.by_expiry.first().filter(|(until, ..)| *until <= age)?.clone();
         self.remove(&later, id)

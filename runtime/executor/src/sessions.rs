@@ -165,6 +165,15 @@ impl ClientSessions {
         }
     }
 
+    /// For a call whose actor has gone to another shard.
+    pub fn forget(&mut self, id: CallerId, call: u64) {
+        if let Some(session) = self.sessions.get_mut(&id) {
+            let freed = session.replies.remove(call).map_or(0, |reply| reply.weight(self.format));
+            (self.bytes, session.bytes) = (self.bytes - freed, session.bytes - freed);
+            self.by_age.insert((session.header.last_position, id));
+        }
+    }
+
     /// Brings the table within its limits.
     pub fn shrink(&mut self, max_callers: usize) {
         let is_fair = self.format >= Format::SECOND;

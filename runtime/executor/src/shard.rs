@@ -15,9 +15,11 @@ mod groups;
 mod install;
 mod jobs;
 mod provenance;
+mod pruning;
 mod read;
 mod replies;
 mod snapshot;
+mod split;
 mod subscriptions;
 mod time;
 mod turn;
@@ -29,7 +31,6 @@ use std::sync::Arc;
 use momonga_base::Format;
 use momonga_model::{change::Placement, code::Code, hash::digest, kinds::Kind, service::ServiceRecord};
 
-use self::{files::Files, snapshot::SnapshotProgress, upgrade::Trial};
 use crate::{
     actors::ActorTable,
     captures::Captures,
@@ -49,9 +50,12 @@ use crate::{
     sessions::ClientSessions,
     settings::{ExecutorResources, StateLimits},
     snapshot_item::{Conversion, Fragments, Soundness},
+    snapshot_progress::{Files, SnapshotProgress},
+    split_state::SplitState,
     timers::{AT_ONCE, Timers},
     topics::TopicTable,
     unconfirmed::{RanEntry, Unconfirmed},
+    upgrade_trial::Trial,
     upload::Upload,
 };
 
@@ -79,6 +83,7 @@ pub(crate) struct Shard {
     methods: MethodFit,
     unconfirmed: Unconfirmed,
     soundness: Soundness,
+    splits: SplitState,
 
     // What is only in this member's memory.
     captures: Captures,
@@ -109,13 +114,27 @@ struct ShardIdentity {
     name: Arc<str>,
     /// The seed of random numbers and ids. It differs between any two shards, even of different networks.
     origin: u128,
+    /// Those of the shards that it was split from, each with the serial of its last turn. A snapshot holds them.
+    earlier_origins: Vec<(u64, u128)>,
     /// The format of the state. A snapshot holds it.
     format: Format,
 }
 
+fn origin_of(service: &ServiceRecord, shard: u16) -> u128 {
+    digest(&[&service.nonce.to_le_bytes(), &service.id.to_le_bytes(), &shard.to_le_bytes()])
+}
+
 impl ShardIdentity {
     fn invoker<'a>(&'a self, code: &'a Code, key: &'a str) -> Invoker<'a> {
-        Invoker { code, service: &self.name, key, origin: self.origin, format: self.format }
+        let (service, origins) = (&self.name, (self.origin, &self.earlier_origins[..]));
+        Invoker {
+            code,
+            service,
+            key,
+            origins,
+            format: self.format,
+            is_ordered: self.service.deployment.ordered,
+        }
     }
 }
 
@@ -126,7 +145,7 @@ impl Shard {
         kind: Arc<Kind>,
         resources: ExecutorResources,
     ) -> Self {
-        let origin = digest(&[&service.nonce.to_le_bytes(), &service.id.to_le_bytes(), &shard.to_le_bytes()]);
+        let origin = origin_of(&service, shard);
         Self {
             header: ShardHeader { version: service.version, ..ShardHeader::default() },
             identity: ShardIdentity {
@@ -134,6 +153,7 @@ impl Shard {
                 service,
                 shard,
                 origin,
+                earlier_origins: Vec::new(),
                 format: Format::FIRST,
             },
             kind,
@@ -154,6 +174,7 @@ impl Shard {
             methods: MethodFit::default(),
             unconfirmed: Unconfirmed::default(),
             soundness: Soundness::default(),
+            splits: SplitState::default(),
             captures: Captures::default(),
             position: 0,
             stamp: 0,
@@ -185,6 +206,7 @@ impl Shard {
             methods: self.methods.logged().cloned(),
             confirmed: self.unconfirmed.confirmed,
             converting_from: self.conversion.as_ref().map(|conversion| conversion.from_version),
+            splits: self.splits.clone(),
             size: self.size(),
             manifest: self.files.manifest.clone(),
             has_files_to_free: self.has_files_to_free(),
@@ -205,7 +227,13 @@ impl Shard {
         let live_bytes: u64 = self.tables().iter().map(|table| table.live_bytes()).sum();
         let memtable_bytes: u64 = self.tables().iter().map(|table| table.memtable_bytes() as u64).sum();
         let unflushed = live_bytes.min(memtable_bytes + self.actors.decoded_bytes() as u64 / 2);
-        StateSize { bytes: in_memory + live_bytes, snapshot_bytes: in_memory + unflushed, memtable_bytes }
+        let actor_bytes = live_bytes - self.idempotency.table.live_bytes();
+        StateSize {
+            bytes: in_memory + live_bytes,
+            actor_bytes,
+            snapshot_bytes: in_memory + unflushed,
+            memtable_bytes,
+        }
     }
 
     /// Why nothing counts that this shard has done since the last call, if so.
@@ -222,10 +250,16 @@ impl Shard {
         self.unconfirmed.iter().map(|(entry, _)| entry.clone()).collect()
     }
 
-    /// When the leader should log an entry, so that a timer fires, a subscriber is notified, actors are converted, or
-    /// idempotency keys expire. Zero means at once.
+    /// When the leader should log an entry, so that a timer fires, a subscriber is notified, actors are converted or
+    /// pruned, or idempotency keys expire. Zero means at once.
     fn next_timer(&self) -> Option<u64> {
-        if self.topics.has_notices() && self.has_room_to_act() || self.conversion.is_some() {
+        if self.splits.pending.is_some() {
+            return None;
+        }
+        if self.topics.has_notices() && self.has_room_to_act()
+            || self.conversion.is_some()
+            || self.splits.pruning.is_some()
+        {
             return Some(0);
         }
         let expiry = self.idempotency.next_sweep().map(|millis| self.header.time.saturating_add(millis));

@@ -18,6 +18,7 @@ use crate::{
     outbox::snapshot::OutboxItem,
     pending_replies::PendingReply,
     sessions::{CachedReply, SessionHeader, Trimmed},
+    split_state::SplitState,
     timers::{Timer, TimerId, TimerTotals},
     topics::TopicItem,
     trace::TurnTrace,
@@ -73,6 +74,8 @@ pub(crate) enum SnapshotItem {
     Upgrades(u32, Option<Conversion>),
     StreamedChunks(u32),
     HighestDeleted(u64),
+    /// With the origins of the shards that it was split from.
+    Splits(Box<SplitState>, Vec<(u64, u128)>),
 }
 
 /// An upgrade that has yet to convert some of the actors' records.

@@ -134,6 +134,10 @@ impl Timers {
         self.scan(KeyRange::default())
     }
 
+    pub fn starting_at(&self, (key, name): &TimerId) -> impl Iterator<Item = (TimerId, Timer)> + use<> {
+        self.scan(KeyRange::starting_at(id_key(key, name).into()))
+    }
+
     pub fn of_actor(&self, key: &str) -> impl Iterator<Item = (TimerId, Timer)> + use<> {
         let start = id_key(key, "");
         let end = [&start[..start.len() - 1], &[1]].concat();

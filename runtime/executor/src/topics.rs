@@ -256,12 +256,23 @@ impl TopicTable {
         *self = old;
         let callbacks =
             std::mem::take(&mut self.unpublished).into_values().flatten().filter_map(|it| it.callback);
-        // One peer may lead both shards, and the fork must not fetch with the original's subscriber id.
-        let cursors = self.subscriptions.values_mut().filter_map(|it| it.cursor.as_mut());
-        cursors.for_each(|cursor| cursor.subscriber = 0);
+        self.subscribe_anew();
         (self.publishing, self.awaiting_job) = Default::default();
         (self.unpublished_bytes, self.changed) = (0, self.job_ids().collect());
         callbacks.collect()
+    }
+
+    /// For a copy. One peer may lead both shards, and the copy must not fetch with the original's subscriber id.
+    pub fn subscribe_anew(&mut self) {
+        let cursors = self.subscriptions.values_mut().filter_map(|it| it.cursor.as_mut());
+        cursors.for_each(|cursor| cursor.subscriber = 0);
+    }
+
+    /// After a split. Both halves publish all that is waiting, so that neither overtakes it. Receivers drop the repeats.
+    pub fn keep_actors(&mut self, is_own: impl Fn(&str) -> bool) {
+        let others = Vec::from_iter(self.by_actor.keys().filter(|key| !is_own(key)).cloned());
+        others.iter().for_each(|key| self.unsubscribe_all(key));
+        self.held.retain(|held| is_own(&held.later.0));
     }
 
     pub fn job_ids(&self) -> impl Iterator<Item = JobId> {

@@ -56,6 +56,8 @@ pub enum Work {
     Compact {
         unix_millis: u64,
     },
+    /// For a state that has been loaded in the middle of a split. One that applies the split does this unasked.
+    SeedChild,
     /// Forgets the state.
     Drop,
 }

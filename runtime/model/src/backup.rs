@@ -7,11 +7,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{deployment::Deployment, service::ServiceRecord};
+use crate::{deployment::Deployment, service::ServiceRecord, shard_map::Children};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum BackupStep {
-    /// Yields a [`FrozenService`].
+    /// Yields a [`FrozenService`], and behind it the service's children, if it has any.
     Freeze(String),
     /// Yields a shard's chunks in turn, and then nothing.
     Fetch {
@@ -43,6 +43,12 @@ pub enum BackupStep {
         service: Arc<ServiceRecord>,
         upload: u64,
         source: u64,
+    },
+    /// From format 2. Like [`Self::Prepare`], and it splits the service as the original was.
+    PrepareSplit {
+        deployment: Deployment,
+        head: BackupHeader,
+        children: Children,
     },
 }
 

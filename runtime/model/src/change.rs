@@ -1,4 +1,4 @@
-//! What the platform asks of a shard to deploy a module, move it, fork it, or set its time back.
+//! What the platform asks of a shard to deploy a module, move it, fork it, scale it, or set its time back.
 //!
 //! A module, or the state for a fork, is too large for one entry. So it is *uploaded* through the log in chunks, and
 //! then takes effect in one entry. The first shard numbers the uploads, and every shard refuses chunks of any but the
@@ -50,6 +50,8 @@ pub enum ShardChange {
     Place(Arc<Placement>),
     /// From format 2. Sets the shard's time back to the entry's stamp, and yields the encoded milliseconds of that.
     ResetTime,
+    /// From format 2. Sets the number of members that it wants.
+    Replicas(u32),
 }
 
 #[derive(Serialize, Deserialize)]

@@ -10,6 +10,8 @@ use serde::{Deserialize, Serialize};
 use crate::{
     deployment::Deployment,
     service::{Founders, ServiceRecord},
+    shard_map::{Children, ShardMap},
+    split::SplitPlan,
 };
 
 pub const NAME: &str = crate::limits::DIRECTORY;
@@ -34,6 +36,40 @@ pub struct Owner {
     pub service: Arc<ServiceRecord>,
     pub founders: Founders,
     pub removing: bool,
+    #[serde(default, skip_serializing_if = "Scaling::is_empty")]
+    pub scaling: Scaling,
+}
+
+/// From format 2: how a service has changed since it was deployed. Its shards may know of more children.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Scaling {
+    pub children: Children,
+    /// It is carried out before any other.
+    pub planned: Option<SplitPlan>,
+    pub replicas: Option<u32>,
+}
+
+impl Owner {
+    pub fn new(service: Arc<ServiceRecord>, founders: Founders) -> Self {
+        Self { service, founders, removing: false, scaling: Scaling::default() }
+    }
+
+    pub fn map(&self) -> ShardMap {
+        ShardMap { service: self.service.clone(), children: self.scaling.children.clone() }
+    }
+
+    /// With the numbers of shards and replicas that it has now.
+    pub fn deployment(&self) -> Deployment {
+        let deployed = self.service.deployment.clone();
+        let replicas = self.scaling.replicas.unwrap_or(deployed.replicas);
+        deployed.with_replicas(replicas).with_shards(self.map().shard_count() as u32)
+    }
+}
+
+impl Scaling {
+    fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
 }
 
 /// The answer to a claim on a name: a number for the new service, or the service that has the name.
@@ -54,7 +90,7 @@ pub enum Fate {
     Unfounded,
 }
 
-/// This and the next three are the arguments of the directory's methods.
+/// This and those below are the arguments of the directory's methods.
 #[derive(Serialize)]
 pub struct ServiceNumber {
     pub id: u64,
@@ -68,6 +104,24 @@ pub struct Commit {
 #[derive(Serialize)]
 pub struct Adopt {
     pub service: Arc<ServiceRecord>,
+}
+
+#[derive(Serialize)]
+pub struct PlanSplit {
+    pub id: u64,
+    pub plan: SplitPlan,
+}
+
+#[derive(Serialize)]
+pub struct AddChildren {
+    pub id: u64,
+    pub children: Children,
+}
+
+#[derive(Serialize)]
+pub struct SetReplicas {
+    pub id: u64,
+    pub replicas: u32,
 }
 
 #[derive(Serialize)]

@@ -95,7 +95,10 @@ impl<'a> From<&'a ShardRequests> for Writes<'a> {
                 | ShardOperation::Report
                 | ShardOperation::ListActors { .. }
                 | ShardOperation::Capture(..)
-                | ShardOperation::AcceptReplay => {
+                | ShardOperation::AcceptReplay
+                | ShardOperation::LocateKey(_)
+                | ShardOperation::FindMiddle { .. }
+                | ShardOperation::Split(_) => {
                     continue;
                 }
             };

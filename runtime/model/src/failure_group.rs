@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     error::{Error, ErrorExt},
     group::{Group, GroupExt},
+    shard_map::ShardKey,
 };
 
 /// Outlasts an election, and the mending of the overlay after many peers have died at once.
@@ -40,7 +41,19 @@ pub enum GroupRequest {
     Signal(Group),
 }
 
+/// What the group's host owns.
+pub fn shard_key(group: &Group) -> ShardKey<'_> {
+    group.key().map_or(ShardKey::Hash(group.host().1), ShardKey::Actor)
+}
+
 impl GroupRequest {
+    pub fn shard_key(&self) -> ShardKey<'_> {
+        match self {
+            Self::Create { hash, .. } => ShardKey::Hash(*hash),
+            Self::Join(GroupMember { group, .. }) | Self::Signal(group) => shard_key(group),
+        }
+    }
+
     pub fn host(&self) -> (&str, u64) {
         match self {
             Self::Create { service, hash, .. } => (service, *hash),

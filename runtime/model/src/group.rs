@@ -19,11 +19,15 @@ pub struct Group {
     number: u128,
     hash: u64,
     service: Arc<str>,
+    /// In an ordered service, where a hash does not lead to an actor's shard: the key of the actor that has made it.
+    key: Option<Arc<str>>,
 }
 
 impl fmt::Display for Group {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:032x}{:016x}@{}", self.number, self.hash, self.service)
+        write!(f, "{:032x}{:016x}", self.number, self.hash)?;
+        self.key.iter().flat_map(|key| key.bytes()).try_for_each(|byte| write!(f, "{byte:02x}"))?;
+        write!(f, "@{}", self.service)
     }
 }
 
@@ -38,11 +42,19 @@ impl FromStr for Group {
 
     fn from_str(text: &str) -> Result<Self, Error> {
         let read = || {
-            let (digits, service) = text.split_once('@').filter(|(digits, _)| digits.len() == 48)?;
-            let (number, hash) = digits.split_at_checked(32)?;
+            let (digits, service) = text.split_once('@')?;
+            let (number, rest) = digits.split_at_checked(32)?;
+            let (hash, key) = rest.split_at_checked(16)?;
+            let byte = |at| u8::from_str_radix(key.get(at..at + 2)?, 16).ok();
+            let key = String::from_utf8((0..key.len()).step_by(2).map(byte).collect::<Option<_>>()?).ok()?;
             limits::check_service_name(service).ok()?;
             let host = (service.into(), u64::from_str_radix(hash, 16).ok()?);
-            Some(Self::new(host, u128::from_str_radix(number, 16).ok()?))
+            let group = Self::new(host, u128::from_str_radix(number, 16).ok()?);
+            if key.is_empty() {
+                Some(group)
+            } else {
+                limits::check_name("key", &key).ok().map(|()| group.with_key(&key))
+            }
         };
         read().ok_or_else(|| {
             Error::bad_request("this is no failure group; pass on what `new_group` made, unchanged")
@@ -70,12 +82,15 @@ pub trait GroupExt: Sized {
     /// A service's name, and a hash that the hosting shard owns.
     fn host(&self) -> (&str, u64);
     fn number(&self) -> u128;
+    #[must_use]
+    fn with_key(self, key: &str) -> Self;
+    fn key(&self) -> Option<&str>;
 }
 
 #[doc(hidden)]
 impl GroupExt for Group {
     fn new(host: (Arc<str>, u64), number: u128) -> Self {
-        Self { number, hash: host.1, service: host.0 }
+        Self { number, hash: host.1, service: host.0, key: None }
     }
 
     fn host(&self) -> (&str, u64) {
@@ -84,6 +99,14 @@ impl GroupExt for Group {
 
     fn number(&self) -> u128 {
         self.number
+    }
+
+    fn with_key(self, key: &str) -> Self {
+        Self { key: Some(key.into()), ..self }
+    }
+
+    fn key(&self) -> Option<&str> {
+        self.key.as_deref()
     }
 }
 

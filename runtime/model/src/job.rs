@@ -12,6 +12,8 @@ use crate::{
     messaging::MessageBatch,
     method::{MethodCall, Reply},
     service::ServiceRecord,
+    shard_map::{ChildShard, Children, ShardMap},
+    split::Split,
     topic::{Cursor, Notice, NoticeBatch, Publication},
     weight::{OVERHEAD_BYTES, reply_weight},
 };
@@ -25,7 +27,7 @@ pub enum Job {
         upto: u64,
     },
     Deliver {
-        to: Arc<ServiceRecord>,
+        to: ShardMap,
         shard: u16,
         batch: MessageBatch,
     },
@@ -41,7 +43,7 @@ pub enum Job {
         id: u64,
         effect: MethodCall,
         idempotency_key: u128,
-        own: Arc<ServiceRecord>,
+        own: ShardMap,
         /// Set if this very effect has moved it already.
         placed: Option<Arc<Placement>>,
         may_fork: bool,
@@ -54,6 +56,10 @@ pub enum Job {
     Publish(Arc<str>, Vec<Publication>),
     /// Fetch what follows in a topic. Without a cursor, subscribe first.
     Listen(Arc<str>, Option<Cursor>),
+    /// Notice when this child of a split has a leader.
+    AwaitChild(ShardMap, u16),
+    /// Find out which of these services, by number and name, have been removed.
+    CheckSenders(Vec<(u64, Arc<str>)>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -67,6 +73,8 @@ pub enum JobId {
     ExpectMember(GroupMember),
     Publish(Arc<str>),
     Listen(Arc<str>),
+    AwaitChild,
+    CheckSenders,
 }
 
 /// What a leader logs on its own account. Each may stand in the log twice, to no effect.
@@ -107,15 +115,23 @@ pub enum LeaderInput {
         after: Option<Cursor>,
         heard: NoticeBatch,
     },
+    /// From format 2, as are those below. It stands alone in its entry, and nothing runs from there on until the next.
+    Split(Arc<Split>),
+    /// A majority of this child's members have its state. It stands alone in its entry.
+    SplitDone(u16),
+    /// Behind [`Self::Recovered`]: the service has these children, which the survivor's log may not have reached.
+    Children(Children),
+    /// Some messages that wait for this shard are for a child of it.
+    Rerouted {
+        to: VirtualPeerId,
+        child: Arc<ChildShard>,
+    },
+    /// Services by number, each with whether it has been removed.
+    CheckedSenders(Vec<(u64, bool)>),
 }
 
 impl Job {
-    pub fn or_move_or_fork(
-        self,
-        own: &Arc<ServiceRecord>,
-        placement: Option<&Arc<Placement>>,
-        may_fork: bool,
-    ) -> Self {
+    pub fn or_move_or_fork(self, own: &ShardMap, placement: Option<&Arc<Placement>>, may_fork: bool) -> Self {
         match self {
             Self::Perform { id, effect, idempotency_key } if effect.method.starts_with('_') => {
                 let placed = placement.filter(|placement| placement.effect == Some(id)).cloned();

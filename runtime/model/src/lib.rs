@@ -44,7 +44,9 @@ cfg_if::cfg_if! {
         pub mod provenance;
         pub mod report;
         pub mod service;
+        pub mod shard_map;
         pub mod shard_request;
+        pub mod split;
         pub mod status;
         pub mod topic;
         pub mod trace;

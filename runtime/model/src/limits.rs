@@ -17,6 +17,8 @@ pub const MAX_MEMORY_BYTES: usize = 64 << 20;
 /// For one turn of a sandboxed actor: about one for each instruction.
 pub const MAX_FUEL: u64 = 250_000_000;
 pub const MAX_SHARDS: u32 = 4096;
+/// A split cannot be undone, so a size that lacks its unit must not lead to thousands.
+pub const LEAST_SPLIT_BYTES: u64 = 1 << 20;
 pub const MAX_PAGE: usize = 200;
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_TIMEOUT: Duration = Duration::from_secs(300);

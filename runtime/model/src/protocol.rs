@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     backup,
     call::{ClientCall, ClientOrigin},
-    deployment::{Deployment, ModuleDeployment},
+    deployment::{Deployment, ModuleDeployment, least_format},
     error::ErrorCode,
     failure_group::{GroupMember, GroupRequest},
     group::GroupExt,
@@ -51,6 +51,12 @@ pub enum ClientRequest {
     /// Ends the hold that was sent under the same number. It needs no right, and gets no answer of its own.
     Abandon,
     Topic(TopicRequest),
+    /// From format 2. Like [`Self::Locate`], for a client that knows of splits and of ordered services.
+    LocateKey {
+        service: String,
+        key: String,
+        timeout: Duration,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -95,15 +101,39 @@ pub enum AdminRequest {
     Upgrade,
     AcceptReplay(String),
     ResetTime(String),
+    Scale {
+        name: String,
+        shards: Option<u32>,
+        replicas: Option<u32>,
+    },
+}
+
+impl AdminRequest {
+    /// The earliest format that has it.
+    pub fn format(&self) -> Format {
+        match self {
+            Self::Deploy(Deployment { ordered, split_at, .. })
+            | Self::DeployModule(ModuleDeployment { ordered, split_at, .. })
+            | Self::Backup(backup::BackupStep::Prepare {
+                deployment: Deployment { ordered, split_at, .. },
+                ..
+            }) => least_format(*ordered, *split_at),
+            Self::Upgrade
+            | Self::AcceptReplay(_)
+            | Self::ResetTime(_)
+            | Self::Scale { .. }
+            | Self::Backup(backup::BackupStep::PrepareSplit { .. }) => Format::SECOND,
+            _ => Format::FIRST,
+        }
+    }
 }
 
 impl ClientRequest {
     /// A peer that does not speak this format would close the connection on it.
     pub fn format(&self) -> Format {
         match self {
-            Self::Admin(
-                AdminRequest::Upgrade | AdminRequest::AcceptReplay(_) | AdminRequest::ResetTime(_),
-            ) => Format::SECOND,
+            Self::Admin(request) => request.format(),
+            Self::LocateKey { .. } => Format::SECOND,
             _ => Format::FIRST,
         }
     }
@@ -117,7 +147,7 @@ impl ClientRequest {
     pub fn service(&self) -> Option<&str> {
         match self {
             Self::Call(call, _) => Some(&call.service),
-            Self::Locate { service, .. } => Some(service),
+            Self::Locate { service, .. } | Self::LocateKey { service, .. } => Some(service),
             Self::Group(request, _) => Some(request.host().0),
             Self::Hold(member) => Some(member.group.host().0),
             Self::Admin(AdminRequest::Deploy(deployment)) => Some(&deployment.name),
@@ -125,9 +155,10 @@ impl ClientRequest {
             Self::Admin(AdminRequest::Fork { copy, .. }) => Some(copy),
             // Its backup could not be restored if its name is reserved.
             Self::Admin(AdminRequest::Backup(backup::BackupStep::Freeze(name))) => Some(name),
-            Self::Admin(AdminRequest::Backup(backup::BackupStep::Prepare { deployment, .. })) => {
-                Some(&deployment.name)
-            }
+            Self::Admin(AdminRequest::Backup(
+                backup::BackupStep::Prepare { deployment, .. }
+                | backup::BackupStep::PrepareSplit { deployment, .. },
+            )) => Some(&deployment.name),
             Self::Ping | Self::Abandon | Self::Admin(_) | Self::Topic(_) => None,
         }
     }

@@ -6,7 +6,7 @@ use momonga_base::{Format, PeerId, codec};
 use momonga_consensus::Configuration;
 use serde::{Deserialize, Serialize};
 
-use crate::{change::Placement, service::ServiceRecord};
+use crate::{change::Placement, service::ServiceRecord, split::SplitReport};
 
 /// What is known of one virtual peer.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -24,6 +24,9 @@ pub struct ShardReport {
     /// From a leader whose folder is of format 2. It is encoded behind the rest.
     #[serde(skip)]
     pub code: Option<CodeReport>,
+    /// It is encoded with the code, and empty without that.
+    #[serde(skip)]
+    pub splits: SplitReport,
 }
 
 /// How a shard stands with the code that runs it.
@@ -42,12 +45,14 @@ pub struct CodeReport {
 impl ShardReport {
     pub fn encode(&self) -> bytes::Bytes {
         let mut bytes = codec::encode(self);
-        self.code.iter().for_each(|code| codec::encode_into(code, &mut bytes));
+        self.code.iter().for_each(|code| codec::encode_into(&(code, &self.splits), &mut bytes));
         bytes.into()
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self, codec::Error> {
-        codec::decode_with_trailer(bytes).map(|(report, code)| Self { code, ..report })
+        let (report, trailer): (_, Option<(_, _)>) = codec::decode_with_trailer(bytes)?;
+        let (code, splits) = trailer.unzip();
+        Ok(Self { code, splits: splits.unwrap_or_default(), ..report })
     }
 
     pub fn unavailable(
@@ -55,7 +60,7 @@ impl ShardReport {
         configuration: Arc<Configuration>,
         warning: String,
     ) -> Self {
-        let wanted = service.size().target(configuration.members.len());
+        let wanted = service.size(None).target(configuration.members.len());
         Self {
             service,
             configuration,
@@ -67,6 +72,7 @@ impl ShardReport {
             placement: None,
             warning: Some(warning),
             code: None,
+            splits: SplitReport::default(),
         }
     }
 }

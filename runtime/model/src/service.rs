@@ -1,4 +1,4 @@
-//! A service that exists: its record, how its keys map to shards, and the peers that it begins on.
+//! A service that exists: its record, and the peers that it begins on.
 
 use momonga_base::{ReplicaCount, VirtualPeerId, Zone};
 use momonga_consensus::{Configuration, MAX_MEMBERS, Member};
@@ -32,7 +32,8 @@ impl ServiceRecord {
         &self.deployment.name
     }
 
-    pub fn shards(&self) -> u16 {
+    /// How many it was deployed with. See [`crate::shard_map`].
+    pub fn original_shards(&self) -> u16 {
         self.deployment.shards.clamp(1, MAX_SHARDS) as u16
     }
 
@@ -40,17 +41,9 @@ impl ServiceRecord {
         VirtualPeerId { service: self.id, shard }
     }
 
-    pub fn shard_of(&self, hash: u64) -> u16 {
-        ((u128::from(hash) * u128::from(self.shards())) >> 64) as u16
-    }
-
-    /// The greatest hash that the shard owns.
-    pub fn last_hash(&self, shard: u16) -> u64 {
-        (((u128::from(shard) + 1) << 64).div_ceil(self.shards().into()) - 1) as u64
-    }
-
-    pub fn size(&self) -> ReplicaCount {
-        let ideal = (self.deployment.replicas as usize).clamp(1, MAX_MEMBERS);
+    /// `replicas` is the number that it has been scaled to, if any.
+    pub fn size(&self, replicas: Option<u32>) -> ReplicaCount {
+        let ideal = (replicas.unwrap_or(self.deployment.replicas) as usize).clamp(1, MAX_MEMBERS);
         ReplicaCount { ideal, fallback: if self.id == DIRECTORY_ID { 3 } else { ideal } }
     }
 
@@ -82,22 +75,5 @@ pub struct FounderAssignment(pub Vec<Vec<usize>>);
 impl FounderAssignment {
     pub fn of(&self, shard: u16) -> &[usize] {
         usize::from(shard).checked_rem(self.0.len()).map_or(&[], |list| &self.0[list])
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn shards_cover_all_hashes_without_overlap() {
-        for shards in [1, 3, 7, 4096] {
-            let service = ServiceRecord::draft(1, Deployment::new("s", "kv").with_shards(shards));
-            for shard in 0..service.shards() {
-                let last = service.last_hash(shard);
-                assert_eq!(service.shard_of(last), shard);
-                assert_eq!(service.shard_of(last.wrapping_add(1)), (shard + 1) % service.shards());
-            }
-        }
     }
 }

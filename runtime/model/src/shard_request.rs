@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use momonga_base::{Format, PeerId, Zone};
+use bytes::Bytes;
+use momonga_base::{Format, PeerId, Zone, codec};
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -13,6 +14,8 @@ use crate::{
     messaging::MessageBatch,
     method::Reply,
     service::ServiceRecord,
+    shard_map::{ChildShard, ShardKey, ShardRange},
+    split::SplitPlan,
     weight::{OVERHEAD_BYTES, reply_weight},
 };
 
@@ -23,18 +26,57 @@ pub struct ShardLocation {
     pub leader: PeerId,
     /// The leader's zone.
     pub zone: Zone,
+    /// No call that is made from now on, to one of its keys, can stand earlier in the log.
     pub decided: u64,
+    /// For [`ShardOperation::LocateKey`]: the shard's number and its keys. They are encoded behind the rest.
+    #[serde(skip)]
+    pub shard: Option<(u16, ShardRange)>,
+}
+
+impl ShardLocation {
+    pub fn encode(&self) -> Bytes {
+        let mut bytes = codec::encode(self);
+        self.shard.iter().for_each(|shard| codec::encode_into(shard, &mut bytes));
+        bytes.into()
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, codec::Error> {
+        codec::decode_with_trailer(bytes).map(|(location, shard)| Self { shard, ..location })
+    }
+
+    /// The number and the range of the shard that was asked for.
+    pub fn shard_for(&self, key: ShardKey) -> (u16, ShardRange) {
+        let original = self.service.original_owner(key);
+        self.shard.clone().unwrap_or_else(|| (original, self.service.original_range(original)))
+    }
+}
+
+/// A [`ShardKey`] as it travels.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum OwnedShardKey {
+    Actor(String),
+    Hash(u64),
+}
+
+impl From<ShardKey<'_>> for OwnedShardKey {
+    fn from(key: ShardKey) -> Self {
+        match key {
+            ShardKey::Actor(key) => Self::Actor(key.to_owned()),
+            ShardKey::Hash(hash) => Self::Hash(hash),
+        }
+    }
 }
 
 /// What a virtual peer can be asked to do.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum ShardOperation {
     Invoke(Arc<Invocation>),
-    /// Yields the encoded number of the last message taken.
+    /// Yields the encoded number of the last message taken. If a message is for a child, none is taken, and that
+    /// [`ChildShard`] follows.
     Deliver(MessageBatch),
-    /// Yields an encoded [`ShardLocation`].
+    /// Yields an encoded [`ShardLocation`] that holds for all keys of an original shard.
     Locate,
-    /// Refuse all calls from now on: the service is being removed.
+    /// Refuse all calls from now on: the service is being removed. Yields its encoded children, if it has any.
     Close,
     /// Yields an encoded [`crate::report::ShardReport`].
     Report,
@@ -49,6 +91,15 @@ pub enum ShardOperation {
     Capture(u64, Capture),
     /// From format 2. If no member can run the log, the leader begins to run it with the code that it has.
     AcceptReplay,
+    /// From format 2, as are those below. Like [`Self::Locate`], for a caller that knows of splits.
+    LocateKey(OwnedShardKey),
+    /// Yields the encoded shard key at which it would best be split, if there is one. With `even_if_empty`, that need
+    /// not lie between two actors.
+    FindMiddle {
+        even_if_empty: bool,
+    },
+    /// Has the leader work on a split for a while. Yields the encoded child once that runs, and until then `None`.
+    Split(Arc<SplitPlan>),
 }
 
 /// Names one sending of one call.
@@ -91,6 +142,8 @@ pub enum CallResult {
     Closed,
     /// From format 2. This attempt was not logged: no member can run the log, or the disks lack room for it.
     Waiting(Error),
+    /// From format 2. The key has gone to this child, which knows whether any attempt was applied before that.
+    Moved(Arc<ChildShard>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -100,6 +153,17 @@ pub struct Answer {
 }
 
 impl ShardOperation {
+    /// What its shard must own.
+    pub fn shard_key(&self) -> Option<ShardKey<'_>> {
+        match self {
+            Self::Invoke(call) => Some(ShardKey::Actor(&call.key)),
+            Self::Group(request) => Some(request.shard_key()),
+            Self::LocateKey(OwnedShardKey::Actor(key)) => Some(ShardKey::Actor(key)),
+            Self::LocateKey(OwnedShardKey::Hash(hash)) => Some(ShardKey::Hash(*hash)),
+            _ => None,
+        }
+    }
+
     pub fn weight(&self) -> usize {
         match self {
             Self::Invoke(call) => call.key.len() + call.message.weight(),

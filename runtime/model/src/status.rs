@@ -7,6 +7,7 @@ use crate::{
     deployment::Deployment,
     program::Program,
     report::{ShardReport, State},
+    shard_map::ShardMap,
     travel::Destination,
 };
 
@@ -73,6 +74,12 @@ pub struct VirtualPeerStatus {
     /// A change of code that has yet to take effect.
     #[serde(default)]
     pub switch: Option<String>,
+    /// About what its actors and their timers take, if its leader answered. Release 0.1.0 states none.
+    #[serde(default)]
+    pub bytes: Option<u64>,
+    /// In an ordered service: the least key that it owns.
+    #[serde(default)]
+    pub first_key: Option<String>,
 }
 
 fn only_format_of_first_release() -> Option<u32> {
@@ -192,12 +199,13 @@ pub fn format_notice(shards: &[VirtualPeerStatus]) -> Option<String> {
     shards.iter().any(|shard| shard.format == Some(Format::FIRST.0.into())).then(|| text.to_owned())
 }
 
-pub fn virtual_peer_status(id: VirtualPeerId, report: ShardReport) -> VirtualPeerStatus {
+pub fn virtual_peer_status(map: &ShardMap, shard: u16, report: ShardReport) -> VirtualPeerStatus {
     // A leader says nothing of its code until its folder is upgraded.
     let is_format_known = report.code.is_some() || report.leader.is_some();
+    let bytes = report.code.is_some().then_some(report.splits.bytes);
     let code = report.code.unwrap_or_default();
     VirtualPeerStatus {
-        id: id.to_string(),
+        id: map.virtual_peer(shard).to_string(),
         epoch: report.configuration.epoch,
         leader: report.leader.map(|leader| leader.to_string()),
         members: report.configuration.peers().map(|member| member.to_string()).collect(),
@@ -209,6 +217,8 @@ pub fn virtual_peer_status(id: VirtualPeerId, report: ShardReport) -> VirtualPee
         format: is_format_known.then_some(code.format.0.into()),
         standby: code.standby.iter().map(PeerId::to_string).collect(),
         switch: code.switch,
+        bytes,
+        first_key: map.deployment.ordered.then(|| map.range(shard).start),
     }
 }
 

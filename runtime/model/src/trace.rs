@@ -39,13 +39,14 @@ pub fn operation_span(id: CallId, service: &str, operation: &ShardOperation) -> 
     let (key, method) = match operation {
         ShardOperation::Invoke(call) => (Some(call.key.as_str()), call.message.method.as_str()),
         ShardOperation::Deliver(_) => (None, "_deliver"),
-        ShardOperation::Locate => (None, "_locate"),
+        ShardOperation::Locate | ShardOperation::LocateKey(_) => (None, "_locate"),
         ShardOperation::Close => (None, "_close"),
         ShardOperation::Report => (None, "_report"),
         ShardOperation::ListActors { .. } => (None, "_list"),
         ShardOperation::Group(_) => (None, "_group"),
         ShardOperation::Change(_) => (None, "_change"),
         ShardOperation::Capture(..) => (None, "_capture"),
+        ShardOperation::FindMiddle { .. } | ShardOperation::Split(_) => (None, "_split"),
         ShardOperation::AcceptReplay => (None, "_accept_replay"),
     };
     call_span(id, service, key, method)

@@ -31,6 +31,7 @@ pub struct Turn {
     pub fuel: u64,
     /// Of the shard's state. It decides what the actions weigh.
     pub format: Format,
+    pub is_ordered: bool,
     draws: u64,
     action_bytes: usize,
 }
@@ -49,6 +50,7 @@ impl Turn {
             fault,
             fuel,
             format: Format::FIRST,
+            is_ordered: false,
             draws: 0,
             action_bytes: 0,
         }
@@ -78,6 +80,7 @@ impl Turn {
 
     pub fn new_group(&mut self) -> Group {
         let group = Group::new((self.service.clone(), key_hash(&self.key)), self.draw());
+        let group = if self.is_ordered { group.with_key(&self.key) } else { group };
         self.act(Ok(ActorAction::CreateGroup(group.clone())));
         group
     }

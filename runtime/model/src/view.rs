@@ -7,7 +7,7 @@ use momonga_base::{Contact, PeerId, VirtualPeerId, codec};
 use momonga_consensus::Era;
 use serde::{Deserialize, Serialize};
 
-use crate::{report::State, service::ServiceRecord};
+use crate::{report::State, service::ServiceRecord, shard_map::Children};
 
 const MAX_EVENTS: usize = 64;
 
@@ -21,7 +21,7 @@ pub struct Overview {
     /// The path of a lookup, up to a holder of the key.
     pub route: Vec<PeerId>,
     /// The services in the directory, if that has answered.
-    pub listed: Option<Vec<Arc<ServiceRecord>>>,
+    pub listed: Option<Vec<(Arc<ServiceRecord>, Children)>>,
 }
 
 #[derive(Serialize, Deserialize)]

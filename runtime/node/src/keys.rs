@@ -4,6 +4,7 @@
 //! |---|---|
 //! | (zone, peer, id) | every peer |
 //! | (no zone, service, name, last hash of the shard, service number) | every member |
+//! | (no zone, service, name, greatest hash, end of the shard's keys, service number) | those of an ordered service instead |
 //! | (zone, service, and so on) | the members of a pinned service too |
 //! | (no zone, topic, name, role, zone, peer, id) | every peer with subscribers, or with publishers |
 //!
@@ -11,7 +12,7 @@
 //! pinned service, at which a lookup of it ends, is in the zone as well.
 
 use momonga_base::{Contact, PeerId, Zone};
-use momonga_model::service::ServiceRecord;
+use momonga_model::{service::ServiceRecord, shard_map::ShardRange};
 use momonga_overlay::{KeyName, NameRange, NameSpan};
 
 use crate::wire::topic::TopicRole;
@@ -22,10 +23,15 @@ const INNER_ZONE: u8 = 1;
 const SERVICE: u8 = 2;
 const TOPIC: u8 = 3;
 const END: u8 = 0xff;
+/// Above any text, and below [`END`].
+const ENDLESS: u8 = 0xfe;
+
+/// UTF-8 has no byte 0xff, so every byte can move up by one and leave zero to end the text.
+fn ended(text: &str) -> Vec<u8> {
+    text.bytes().map(|byte| byte + 1).chain([0]).collect()
+}
 
 fn encode(zone: &Zone, tag: u8, text: Option<&str>, numbers: &[u64]) -> KeyName {
-    // UTF-8 has no byte 0xff, so every byte can move up by one and leave zero to end the text.
-    let ended = |text: &str| Vec::from_iter(text.bytes().map(|byte| byte + 1).chain([0]));
     let mut key = Vec::new();
     for part in zone.parts() {
         key.push(INNER_ZONE);
@@ -76,17 +82,28 @@ pub fn end_of(zone: &Zone) -> KeyName {
     encode(zone, END, None, &[])
 }
 
-fn shard(zone: &Zone, service: &ServiceRecord, shard: u16) -> KeyName {
-    encode(zone, SERVICE, Some(service.name()), &[service.last_hash(shard), service.id])
+/// It names the end of the shard's range, which no split changes.
+fn shard(zone: &Zone, service: &ServiceRecord, range: &ShardRange) -> KeyName {
+    if !service.deployment.ordered {
+        return encode(zone, SERVICE, Some(service.name()), &[range.last_hash(), service.id]);
+    }
+    let end = range.end.as_deref().map_or(vec![ENDLESS], ended);
+    [&encode(zone, SERVICE, Some(service.name()), &[u64::MAX])[..], &end, &service.id.to_be_bytes()]
+        .concat()
+        .into()
 }
 
 /// `scope` is the zone that the members belong in. The key there, if any, comes first.
-pub fn held_by_member(scope: &Zone, service: &ServiceRecord, index: u16) -> impl Iterator<Item = KeyName> {
+pub fn held_by_member(
+    scope: &Zone,
+    service: &ServiceRecord,
+    range: &ShardRange,
+) -> impl Iterator<Item = KeyName> {
     let pinned = Some(scope.clone()).filter(|zone| zone.name().is_some());
-    pinned.into_iter().chain([Zone::default()]).map(move |zone| shard(&zone, service, index))
+    pinned.into_iter().chain([Zone::default()]).map(move |zone| shard(&zone, service, range))
 }
 
-/// The shards of a name from the one that owns `hash` on, however many there are.
+/// The shards of a name from the one that owns `hash` on, however many there are. Of an ordered service, all.
 pub fn shards_from(zone: &Zone, name: &str, hash: u64) -> NameRange {
     let key = |numbers: [u64; 2]| encode(zone, SERVICE, Some(name), &numbers);
     NameRange { first: key([hash, 0]), last: key([u64::MAX; 2]) }
@@ -119,6 +136,17 @@ mod tests {
         for pair in names.windows(2) {
             assert!(shards(pair[0]).last < shards(pair[1]).first, "{pair:?}");
         }
+    }
+
+    #[test]
+    fn the_shards_of_an_ordered_service_are_in_the_order_of_their_keys() {
+        let service = ServiceRecord::draft(1, momonga_model::Deployment::new("s", "kv").ordered());
+        let ends = [Some("\0"), Some("a"), Some("a\0"), Some("ab"), Some("é"), Some("\u{10ffff}"), None];
+        let key = |end: Option<&str>| {
+            shard(&Zone::default(), &service, &ShardRange { start: String::new(), end: end.map(Into::into) })
+        };
+        let NameRange { first, last } = shards_from(&Zone::default(), "s", u64::MAX);
+        assert!([first].into_iter().chain(ends.map(key)).chain([last]).is_sorted_by(|one, next| one < next));
     }
 
     #[test]

@@ -9,9 +9,9 @@
 //! | `unconfirmed`, `outcome_log` | Hold results back until their digests are safe, and put those into entries. |
 //! | `code_switch`, `standby_state` | How a leader, and a member, stand with the code that runs the shard. |
 //! | `standings`, `successors`, `obstacles` | A leader's view of members with other code, its choice, and its words. |
-//! | `leader_jobs`, `upgrader`, `divergence` | What a leader does unasked. |
+//! | `leader_jobs`, `upgrader`, `splitter`, `divergence` | What a leader does unasked. |
 //! | `table`, `schedule`, `resources` | The replicas by id, which of them need a step, and what they share. |
-//! | `founding`, `recovery` | Create and delete replicas, and recover one by force. |
+//! | `founding`, `label`, `recovery` | Create and delete replicas, and recover one by force. |
 //! | `log_writing`, `disk_space`, `reclaiming` | Commit the shared log, watch the room on the disk, and free it. |
 //! | `files` | Flush memtables, remove unused files of the store, and take note of damaged ones. |
 //! | `balance`, `leaving` | Give memberships and leaderships to other peers. |
@@ -27,6 +27,7 @@ mod divergence;
 mod files;
 mod founding;
 mod hosted;
+mod label;
 mod leader_jobs;
 mod leaving;
 mod log_writing;
@@ -42,6 +43,7 @@ mod reports;
 mod resources;
 mod samples;
 mod schedule;
+mod splitter;
 mod standby_state;
 mod standings;
 mod successors;
@@ -190,6 +192,7 @@ impl Replicas {
         if let Some(hosted) = table.replicas.get_mut(&id) {
             table.schedule.touch(id, hosted.handle_executed(env, &mut table.resources, finished));
         }
+        self.seed_children(env, id);
         damage.iter().for_each(|damage| self.handle_damaged_file(env, damage));
     }
 
@@ -244,8 +247,10 @@ impl Replicas {
 
     /// The result of a job.
     pub fn handle_input(&mut self, id: VirtualPeerId, input: LeaderInput) {
-        if let Some((hosted, _)) = self.table.touch(id) {
-            hosted.jobs.handle_input(input);
+        match (self.table.touch(id), input) {
+            (Some((hosted, _)), LeaderInput::SplitDone(child)) => hosted.handle_child_runs(child),
+            (Some((hosted, _)), input) => hosted.jobs.handle_input(input),
+            (None, _) => {}
         }
     }
 

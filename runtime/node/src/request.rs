@@ -11,8 +11,8 @@ use momonga_model::{
     hash::key_hash,
     limits,
     protocol::{AdminRequest, ClientRequest},
-    service::ServiceRecord,
-    shard_request::ShardOperation,
+    shard_map::ShardMap,
+    shard_request::{OwnedShardKey, ShardOperation},
     topic::TopicRequest,
 };
 use momonga_overlay::NameRange;
@@ -70,6 +70,14 @@ impl NodeRequest {
                 limits::check_timeout(timeout)?;
                 Self::Call { service: service.into(), hash, timeout, operation: ShardOperation::Locate }
             }
+            ClientRequest::LocateKey { service, key, timeout } => {
+                limits::check_service_name(&service)?;
+                limits::check_name("key", &key)?;
+                limits::check_timeout(timeout)?;
+                let (hash, operation) =
+                    (key_hash(&key), ShardOperation::LocateKey(OwnedShardKey::Actor(key)));
+                Self::Call { service: service.into(), hash, timeout, operation }
+            }
             ClientRequest::Admin(request) => Self::Admin(request),
             ClientRequest::Topic(request) => request.check().map(|()| Self::Topic(request))?,
             ClientRequest::Group(request, timeout) => {
@@ -98,12 +106,10 @@ pub enum Waiter {
 
 #[derive(Clone, Debug)]
 pub enum CallTarget {
-    /// The shard that owns a hash, in whichever service has the name.
-    Key {
-        name: compact_str::CompactString,
-        hash: u64,
-    },
-    Shard(Arc<ServiceRecord>, u16),
+    /// The shard that owns the operation's key, or else the hash, in whichever service has the name.
+    Key { name: compact_str::CompactString, hash: u64 },
+    /// The map must have the shard.
+    Shard(ShardMap, u16),
 }
 
 /// A call for the router.

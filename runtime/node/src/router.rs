@@ -21,15 +21,22 @@ use std::{
 pub use action::{RouterAction, RouterEnv};
 use momonga_base::{PeerId, Time, VirtualPeerId};
 use momonga_model::{
-    Error, ErrorCode, call::CallerId, directory, error::ErrorExt, method::Reply, service::ServiceRecord,
+    Error, ErrorCode,
+    call::CallerId,
+    directory,
+    error::ErrorExt,
+    method::Reply,
+    service::ServiceRecord,
+    shard_map::{ChildShard, Children, ShardMap},
+    shard_request::ShardOperation,
 };
 use names::NameCache;
 use pending::{Admission, PendingCall};
-use route::Route;
+use route::{Refusals, Route};
 
 use crate::{
     request::{CallTarget, Submission, Waiter},
-    wire::{Answers, RouteInfo},
+    wire::{Answers, Message, RouteInfo, RouteQuery},
 };
 
 /// Routes and names that have not been used for this long are dropped.
@@ -41,6 +48,9 @@ pub struct Router {
     id: CallerId,
     names: NameCache,
     routes: BTreeMap<VirtualPeerId, Route>,
+    /// By service, for as long as it has routes. No call waits on the route to a shard that is known to have lost its
+    /// key: it could be overtaken by a later number, and would then be ignored.
+    children: BTreeMap<u64, Children>,
     /// The routes that have calls, and those among them that have something to send.
     active: BTreeSet<VirtualPeerId>,
     touched: BTreeSet<VirtualPeerId>,
@@ -55,6 +65,7 @@ impl Router {
             id,
             names: NameCache::default(),
             routes: BTreeMap::new(),
+            children: BTreeMap::new(),
             active: BTreeSet::new(),
             touched: BTreeSet::new(),
             next_number: 0,
@@ -92,12 +103,21 @@ impl Router {
     pub fn handle_answers(&mut self, env: &mut RouterEnv, from: PeerId, answers: Answers) {
         let id = answers.id;
         let Some(route) = self.routes.get_mut(&id).filter(|_| answers.run == self.id.run) else { return };
-        let refused_as_closed = route.handle_answers(env.now, from, answers, &mut self.admission);
+        let Refusals { closed, moved_to } = route.handle_answers(env.now, from, answers, &mut self.admission);
         self.touched.insert(id);
-        if !refused_as_closed.is_empty() {
+        if closed.is_empty() && moved_to.is_empty() {
+            return;
+        }
+        let service = route.service().clone();
+        if self.learn(env, &service, &moved_to) {
+            // The parent's leader most likely has a replica of each.
+            let find = |child: &Arc<ChildShard>| RouteQuery::VirtualPeer(service.virtual_peer(child.number));
+            moved_to.iter().for_each(|child| env.send(from, Message::FindRoute(find(child))));
+        }
+        if !closed.is_empty() {
             // The name may have passed to a new service.
-            self.names.rule_out(route.service());
-            refused_as_closed.into_iter().for_each(|call| self.place(env, call));
+            self.names.rule_out(&service);
+            closed.into_iter().for_each(|call| self.place(env, call));
         }
     }
 
@@ -107,7 +127,7 @@ impl Router {
         env: &mut RouterEnv,
         name: &str,
         asked_at: Time,
-        service: Option<Arc<ServiceRecord>>,
+        service: Option<ShardMap>,
     ) {
         let known = self.names.service(name);
         if known.as_ref().map(|it| it.id) != service.as_ref().map(|it| it.id) {
@@ -116,7 +136,11 @@ impl Router {
             older.into_iter().for_each(|known| self.abandon(env, &known, Some(asked_at)));
         }
         match service {
-            Some(service) if !self.names.is_ruled_out(&service) => self.resolve(env, &service),
+            Some(map) if !self.names.is_ruled_out(&map) => {
+                // So a shard that is down keeps no calls from its children.
+                self.learn(env, &map.service, map.children.iter());
+                self.resolve(env, &map.service);
+            }
             _ => {
                 for call in self.names.take_older(name, asked_at) {
                     self.admission.settle(call, Err(Error::unknown_service(name)));
@@ -150,6 +174,8 @@ impl Router {
         if env.now >= self.next_sweep {
             self.next_sweep = env.now + FORGET_AFTER;
             self.routes.retain(|id, route| route.take_used() || self.active.contains(id));
+            self.children
+                .retain(|service, _| self.routes.range(VirtualPeerId::all_of(*service)).next().is_some());
             self.names.sweep();
         }
     }
@@ -166,19 +192,57 @@ impl Router {
     /// Puts a call on its route, or with its name until that is resolved.
     fn place(&mut self, env: &mut RouterEnv, call: PendingCall) {
         let (service, shard) = match &call.target {
-            CallTarget::Shard(service, shard) => (service.clone(), *shard),
+            CallTarget::Shard(map, shard) => {
+                // A report may be asked of a child that is only planned.
+                let child =
+                    map.children.get(*shard).filter(|_| !matches!(call.operation, ShardOperation::Report));
+                self.learn(env, &map.service, child);
+                let fresh = || Route::new(env, self.id, map, *shard);
+                self.routes.entry(map.virtual_peer(*shard)).or_insert_with(fresh);
+                (map.service.clone(), *shard)
+            }
             CallTarget::Key { name, .. } if name == directory::NAME => (directory::service(), 0),
-            CallTarget::Key { name, hash } => match self.names.service(name) {
-                Some(service) => (service.clone(), service.shard_of(*hash)),
-                None => return self.names.wait(env, call),
-            },
+            CallTarget::Key { name, .. } => {
+                let Some(service) = self.names.service(name) else { return self.names.wait(env, call) };
+                let shard = call.owner(&service, self.children.get(&service.id)).unwrap_or_default();
+                (service, shard)
+            }
         };
-        let id = service.virtual_peer(shard);
-        let route = self.routes.entry(id).or_insert_with(|| Route::new(env, self.id, service, shard));
         self.next_number += 1;
-        route.add(env.now, self.next_number, call);
+        let number = self.next_number;
+        self.activate(env, service, shard).add(env.now, number, call);
+    }
+
+    /// The route to a shard, which is about to get a call.
+    fn activate(&mut self, env: &RouterEnv, service: Arc<ServiceRecord>, shard: u16) -> &mut Route {
+        let id = service.virtual_peer(shard);
         self.active.insert(id);
         self.touched.insert(id);
+        self.routes.entry(id).or_insert_with(|| {
+            let children = self.children.get(&id.service).cloned().unwrap_or_default();
+            Route::new(env, self.id, &ShardMap { service, children }, shard)
+        })
+    }
+
+    /// Takes note of a service's children, and moves the calls that are for them. Returns whether any is new.
+    fn learn<'a>(
+        &mut self,
+        env: &RouterEnv,
+        service: &Arc<ServiceRecord>,
+        news: impl IntoIterator<Item = &'a Arc<ChildShard>>,
+    ) -> bool {
+        let mut news = news.into_iter().peekable();
+        if news.peek().is_none() || !self.children.entry(service.id).or_default().add(news) {
+            return false;
+        }
+        let children = self.children[&service.id].clone();
+        let routes = self.routes.range_mut(VirtualPeerId::all_of(service.id));
+        let mut moved = Vec::from_iter(routes.flat_map(|(_, route)| route.take_moved(&children)));
+        moved.sort_by_key(|call| call.number);
+        for call in moved {
+            self.activate(env, service.clone(), call.to.number).take_over(env.now, call);
+        }
+        true
     }
 
     fn resolve(&mut self, env: &mut RouterEnv, service: &Arc<ServiceRecord>) {

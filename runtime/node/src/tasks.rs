@@ -37,7 +37,7 @@ use context::TaskContext;
 use fastrand::Rng;
 use group_host::GroupHost;
 pub use jobs::JobUpdate;
-use momonga_base::{Contact, Time, VirtualPeerId, codec};
+use momonga_base::{Contact, Format, Time, VirtualPeerId, codec};
 use momonga_model::{
     Error, directory,
     directory::{NoArguments, Owner},
@@ -107,7 +107,8 @@ impl Tasks {
     }
 
     /// Unless it is refused at once, the client gets a [`TaskAction::Respond`].
-    pub fn serve(&mut self, client: u64, request: AdminRequest) -> Result<(), Error> {
+    pub fn serve(&mut self, client: u64, request: AdminRequest, folder: Format) -> Result<(), Error> {
+        admin::check_format(&request, folder)?;
         if self.admin_count >= MAX_TASKS {
             return Err(Error::overloaded("this peer has too many administrative requests under way"));
         }

@@ -17,7 +17,9 @@ use momonga_executor::TurnDigest;
 use momonga_migration::{Heartbeat, PeerStats};
 use momonga_model::{
     service::{Founders, ServiceRecord},
+    shard_map::Children,
     shard_request::{Answer, ShardRequests},
+    split::SplitPlan,
 };
 use serde::{Deserialize, Serialize};
 use standing::{AskStanding, Standing};
@@ -122,6 +124,21 @@ pub enum Message {
     Standing(VirtualPeerId, Box<Standing>),
     /// Takes the place of [`Message::Heartbeat`].
     HeartbeatWithCondition(Heartbeat, SyncMark, Condition),
+    /// From the leader of a shard to its members: "store an empty replica of this child".
+    ReserveChild {
+        parent: VirtualPeerId,
+        era: Era,
+        attempt: u64,
+        plan: Arc<SplitPlan>,
+    },
+    /// It is durable, under this id.
+    ChildReserved {
+        parent: VirtualPeerId,
+        attempt: u64,
+        replica_id: ReplicaId,
+    },
+    /// Takes the place of [`Message::ForceRecovery`], for a service with these children.
+    ForceRecoveryWithChildren(Arc<ForcedRecovery>, Children),
 }
 
 /// A peer's encoded [`momonga_model::view::PeerView`], and the peers that it deals with.

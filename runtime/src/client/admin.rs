@@ -56,6 +56,18 @@ impl Client {
         self.admin(AdminRequest::Move { name: name.to_owned(), shard, to }).await
     }
 
+    /// Gives a service more shards, or another number of members, while it serves. Returns when that is done.
+    ///
+    /// Shards are never merged. It is safe to repeat, and [`Client::deploy`] goes on comparing with the first deployment.
+    pub async fn scale(
+        &self,
+        name: &str,
+        shards: Option<u32>,
+        replicas: Option<u32>,
+    ) -> Result<ServiceStatus, Error> {
+        self.admin(AdminRequest::Scale { name: name.to_owned(), shards, replicas }).await
+    }
+
     /// Makes an independent copy of a service, with all its shards as they are at one moment.
     pub async fn fork(&self, name: &str, copy: &str) -> Result<ServiceStatus, Error> {
         self.admin(AdminRequest::Fork { name: name.to_owned(), copy: copy.to_owned() }).await
@@ -138,9 +150,9 @@ impl Client {
 
     pub(super) async fn admin_request(&self, request: AdminRequest) -> Reply {
         let (repetition, timeout) = classify(&request);
-        // An upgrade goes on through another peer, however late the first one dies.
-        let is_upgrade = matches!(request, AdminRequest::Upgrade);
-        let mut deadline = (!is_upgrade).then(|| self.transport.now() + ADMIN_RETRY_WINDOW);
+        // These go on through another peer, however late the first one dies.
+        let is_long = matches!(request, AdminRequest::Upgrade | AdminRequest::Scale { .. });
+        let mut deadline = (!is_long).then(|| self.transport.now() + ADMIN_RETRY_WINDOW);
         let request = ClientRequest::Admin(request);
         let (mut choice, mut maybe_applied) = (PeerChoice::default(), false);
         loop {
@@ -168,14 +180,15 @@ fn classify(request: &AdminRequest) -> (Repetition, Duration) {
     match request {
         AdminRequest::Remove(_) => (Harmful, ADMIN_TIMEOUT),
         AdminRequest::Backup(BackupStep::Put { .. }) => (Harmful, TRANSFER_TIMEOUT),
-        AdminRequest::Backup(BackupStep::Prepare { .. } | BackupStep::Start { .. }) => {
-            (Idempotent, TRANSFER_TIMEOUT)
-        }
+        AdminRequest::Backup(
+            BackupStep::Prepare { .. } | BackupStep::PrepareSplit { .. } | BackupStep::Start { .. },
+        ) => (Idempotent, TRANSFER_TIMEOUT),
         AdminRequest::Backup(_) => (ReadOnly, TRANSFER_TIMEOUT),
         AdminRequest::Deploy(_) | AdminRequest::Drain { .. } => (Idempotent, ADMIN_TIMEOUT),
         AdminRequest::DeployModule(_)
         | AdminRequest::Move { .. }
         | AdminRequest::Upgrade
+        | AdminRequest::Scale { .. }
         | AdminRequest::ResetTime(_)
         | AdminRequest::AcceptReplay(_) => (Idempotent, TRANSFER_TIMEOUT),
         AdminRequest::Fork { .. } | AdminRequest::Recover { .. } => (Harmful, TRANSFER_TIMEOUT),

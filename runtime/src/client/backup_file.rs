@@ -6,8 +6,10 @@ use std::{
 };
 
 use bytes::Bytes;
-use momonga_base::{codec, frame};
-use momonga_model::{Error, ErrorCode, backup::BackupHeader, error::ErrorExt};
+use momonga_base::{Format, codec, frame};
+use momonga_model::{
+    Error, ErrorCode, backup::BackupHeader, deployment::least_format, error::ErrorExt, shard_map::Children,
+};
 use ring::digest::{Context, SHA256};
 use serde::{Deserialize, Serialize};
 
@@ -24,6 +26,8 @@ pub(crate) enum BackupRecord {
     },
     /// The SHA-256 of all frames before it.
     End(Bytes),
+    /// From format 2. It takes the place of the header, for a service that has been split.
+    HeaderWithChildren(BackupHeader, Children),
 }
 
 fn bad(detail: String) -> Error {
@@ -52,7 +56,15 @@ impl<W: Write> BackupWriter<W> {
     }
 
     pub fn write(&mut self, record: &BackupRecord) -> Result<(), Error> {
-        let frame = frame::encode(record);
+        // So an earlier release refuses the file by its format.
+        let format = match record {
+            BackupRecord::Header(BackupHeader { deployment, .. }) => {
+                least_format(deployment.ordered, deployment.split_at)
+            }
+            BackupRecord::HeaderWithChildren(..) => Format::SECOND,
+            BackupRecord::Chunk { .. } | BackupRecord::End(_) => Format::FIRST,
+        };
+        let frame = frame::encode_in(format, record);
         self.digest.update(&frame);
         let written = self.file.write_all(&frame).and_then(|()| self.file.flush());
         written.map_err(|cause| {
@@ -71,10 +83,11 @@ pub(crate) struct BackupReader<R> {
 }
 
 impl<R: Read> BackupReader<R> {
-    pub fn open(file: R) -> Result<(Self, BackupHeader), Error> {
+    pub fn open(file: R) -> Result<(Self, BackupHeader, Children), Error> {
         let mut reader = Self { file, digest: Context::new(&SHA256) };
         match reader.read()? {
-            BackupRecord::Header(header) => Ok((reader, header)),
+            BackupRecord::Header(header) => Ok((reader, header, Children::default())),
+            BackupRecord::HeaderWithChildren(header, children) => Ok((reader, header, children)),
             _ => Err(damaged("it does not begin as one")),
         }
     }
@@ -122,7 +135,7 @@ mod tests {
     use super::*;
 
     fn chunks(file: &[u8]) -> Result<usize, Error> {
-        let (mut reader, _) = BackupReader::open(file)?;
+        let (mut reader, ..) = BackupReader::open(file)?;
         std::iter::from_fn(|| reader.next_chunk().transpose())
             .try_fold(0, |count, chunk| chunk.map(|_| count + 1))
     }

@@ -5,6 +5,7 @@ use std::{
     time::Duration,
 };
 
+use momonga_base::codec;
 use momonga_model::{
     Error, ErrorCode, ServiceStatus,
     backup::{BackupStep, FrozenService, PreparedRestore},
@@ -12,6 +13,7 @@ use momonga_model::{
     error::ErrorExt,
     method::Reply,
     protocol::AdminRequest,
+    shard_map::Children,
 };
 
 use crate::client::{
@@ -37,9 +39,13 @@ impl Client {
     ///
     /// If this fails, what it has written is no backup. If its code is [`ErrorCode::Overloaded`], another try may work.
     pub async fn backup(&self, name: &str, file: impl Write) -> Result<(), Error> {
-        let FrozenService { service, capture_id, editions, head: header } = self.freeze(name).await?;
+        let (FrozenService { service, capture_id, editions, head: header }, children) =
+            self.freeze(name).await?;
         let (mut writer, mut kept) = (BackupWriter::new(file), self.transport.now());
-        writer.write(&BackupRecord::Header(header))?;
+        writer.write(&match children {
+            None => BackupRecord::Header(header),
+            Some(children) => BackupRecord::HeaderWithChildren(header, children),
+        })?;
         for (shard, edition) in (0..).zip(editions) {
             for index in 0.. {
                 if self.transport.now() - kept > KEEP_INTERVAL {
@@ -74,18 +80,21 @@ impl Client {
         options: RestoreOptions,
     ) -> Result<ServiceStatus, Error> {
         let start = file.stream_position().map_err(backup_file::unreadable)?;
-        let (mut reader, _) = BackupReader::open(&mut file)?;
+        let (mut reader, ..) = BackupReader::open(&mut file)?;
         while reader.next_chunk()?.is_some() {}
         file.seek(SeekFrom::Start(start)).map_err(backup_file::unreadable)?;
 
-        let (reader, header) = BackupReader::open(file)?;
+        let (reader, header, children) = BackupReader::open(file)?;
         let (source, original) = (header.source, header.deployment.clone());
         let (replicas, zone) =
             (options.replicas.unwrap_or(original.replicas), options.zone.or(original.zone.clone()));
         let mut deployment = original;
         (deployment.name, deployment.replicas, deployment.zone) = (name.to_owned(), replicas, zone);
-        let prepared =
-            backup_file::decode(&self.backup_step(BackupStep::Prepare { deployment, head: header }).await?)?;
+        let prepare = match children.is_empty() {
+            true => BackupStep::Prepare { deployment, head: header },
+            false => BackupStep::PrepareSplit { deployment, head: header, children },
+        };
+        let prepared = backup_file::decode(&self.backup_step(prepare).await?)?;
         self.upload_chunks(prepared, reader, source).await.map_err(|error| {
             let detail = format!("{error}; {name:?} may be unfinished, so repeat the restore, or remove it");
             Error::new(error.code(), detail).maybe_applied(true)
@@ -109,7 +118,7 @@ impl Client {
         self.backup_step(BackupStep::Start { service, upload, source }).await
     }
 
-    async fn freeze(&self, name: &str) -> Result<FrozenService, Error> {
+    async fn freeze(&self, name: &str) -> Result<(FrozenService, Option<Children>), Error> {
         let mut tries = 0;
         loop {
             tries += 1;
@@ -117,7 +126,7 @@ impl Client {
                 Err(error) if error.code() == ErrorCode::Overloaded && tries < FREEZE_TRIES => {
                     self.transport.sleep(FREEZE_PAUSE * tries).await
                 }
-                reply => return backup_file::decode(&reply?),
+                reply => return codec::decode_with_trailer(&reply?).map_err(Error::bad_reply),
             }
         }
     }

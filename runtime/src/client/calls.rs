@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use momonga_base::{Time, codec};
+use momonga_base::Time;
 use momonga_model::{
     Applied, Error, ErrorCode, JsonCall, call::ClientCall, error::ErrorExt, hash::key_hash, method::Reply,
-    protocol::ClientRequest,
+    protocol::ClientRequest, shard_request::ShardLocation,
 };
 
 use crate::client::{
@@ -61,7 +61,7 @@ impl Client {
                 _ => return Err(error.maybe_applied(maybe_applied)),
             };
             if let ClientRequest::Call(call, _) = &request {
-                self.routes.forget(&call.service, hash);
+                self.routes.forget(&call.service, (&call.key, hash));
             }
             if !may_retry || self.transport.now() + RETRY_PAUSE >= deadline {
                 return Err(error.maybe_applied(maybe_applied));
@@ -83,7 +83,7 @@ impl Client {
         if let ClientRequest::Call(call, origin) = request {
             // A stale read must not wait for a leader to be found.
             if numbered.is_none() && !call.stale {
-                let found = self.locate_and_number(&call.service, this_try).await;
+                let found = self.locate_and_number(&call.service, &call.key, this_try).await;
                 *numbered = Some(found.map_err(|error| error.maybe_applied(false))?);
             }
             call.timeout = this_try.timeout;
@@ -95,15 +95,29 @@ impl Client {
     }
 
     /// Asks a peer where the call's shard is, unless the client knows.
-    async fn locate_and_number(&self, service: &str, this_try: CallTry) -> Result<NumberedCall<'_>, Error> {
+    async fn locate_and_number(
+        &self,
+        service: &str,
+        key: &str,
+        this_try: CallTry,
+    ) -> Result<NumberedCall<'_>, Error> {
         let CallTry { hash, rotation, now, timeout } = this_try;
-        if let Some(numbered) = self.routes.number_if_known(service, hash, now) {
+        if let Some(numbered) = self.routes.number_if_known(service, (key, hash), now) {
             return Ok(numbered);
         }
-        let request = ClientRequest::Locate { service: service.to_owned(), hash, timeout };
-        let reply = self.transport.exchange(PeerChoice { leader: None, rotation }, &request, timeout).await?;
-        let location = codec::decode(&reply).map_err(Error::bad_reply)?;
-        Ok(self.routes.learn_and_number(location, hash, self.transport.now()))
+        let ask = async |request| {
+            self.transport.exchange(PeerChoice { leader: None, rotation }, &request, timeout).await
+        };
+        let reply =
+            match ask(ClientRequest::LocateKey { service: service.into(), key: key.into(), timeout }).await {
+                // The peers are of the first release.
+                Err(error) if error.code() == ErrorCode::UpgradeNeeded => {
+                    ask(ClientRequest::Locate { service: service.into(), hash, timeout }).await
+                }
+                reply => reply,
+            };
+        let location = ShardLocation::decode(&reply?).map_err(Error::bad_reply)?;
+        Ok(self.routes.learn_and_number(location, (key, hash), self.transport.now()))
     }
 }
 

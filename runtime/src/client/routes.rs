@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeMap, btree_map::Entry},
+    ops::RangeInclusive,
     sync::{Arc, Mutex},
     time::Duration,
 };
@@ -12,6 +13,7 @@ use momonga_model::{
     call::{CallerId, ClientOrigin},
     hash::digest,
     service::ServiceRecord,
+    shard_map::{ShardKey, ShardRange},
     shard_request::ShardLocation,
     sync::lock,
     topic::Publication,
@@ -29,12 +31,29 @@ pub(super) struct Routes {
 
 #[derive(Default)]
 struct RouteTable {
-    services: BTreeMap<String, (Arc<ServiceRecord>, BTreeMap<u16, ShardRoute>)>,
+    services: BTreeMap<String, KnownService>,
     last_call: u64,
     /// Of this client's publications, on all topics.
     last_rank: u64,
+    /// By original shard, since its children begin with what it knew of this client.
     under_way: BTreeMap<VirtualPeerId, Window<()>>,
 }
+
+struct KnownService {
+    record: Arc<ServiceRecord>,
+    /// In the order of their ranges, which do not overlap.
+    shards: Vec<KnownShard>,
+}
+
+/// The route holds for these keys even if the shard has been split since.
+struct KnownShard {
+    range: ShardRange,
+    hashes: RangeInclusive<u64>,
+    route: ShardRoute,
+}
+
+/// An actor's key, and its hash.
+pub(super) type HashedKey<'a> = (&'a str, u64);
 
 #[derive(Clone, Copy)]
 struct ShardRoute {
@@ -68,11 +87,11 @@ impl Routes {
     }
 
     /// `None` if the shard must be located first.
-    pub fn number_if_known(&self, name: &str, hash: u64, now: Time) -> Option<NumberedCall<'_>> {
+    pub fn number_if_known(&self, name: &str, key: HashedKey, now: Time) -> Option<NumberedCall<'_>> {
         let mut table = lock(&self.table);
-        let (service, routes) = table.services.get_mut(name)?;
-        let id = service.virtual_peer(service.shard_of(hash));
-        let route = routes.get_mut(&id.shard)?;
+        let service = table.services.get_mut(name)?;
+        let (id, index) = (service.original_shard(key), service.find(key)?);
+        let route = &mut service.shards[index].route;
         if now - route.found > REFRESH_AFTER {
             // This call looks again, and the others go on meanwhile.
             route.found = now;
@@ -82,34 +101,26 @@ impl Routes {
         Some(self.number(&mut table, id, route))
     }
 
-    pub fn learn_and_number(
-        &self,
-        ShardLocation { service, leader, decided, .. }: ShardLocation,
-        hash: u64,
-        now: Time,
-    ) -> NumberedCall<'_> {
+    pub fn learn_and_number(&self, location: ShardLocation, key: HashedKey, now: Time) -> NumberedCall<'_> {
         let mut table = lock(&self.table);
         if table.services.len() >= MAX_SERVICES {
             table.services.clear();
         }
-        let (id, route) =
-            (service.virtual_peer(service.shard_of(hash)), ShardRoute { leader, decided, found: now });
-        let known = table
-            .services
-            .entry(service.name().to_owned())
-            .or_insert_with(|| (service.clone(), BTreeMap::new()));
-        if known.0.id != service.id {
-            *known = (service, BTreeMap::new());
+        let fresh = || KnownService { record: location.service.clone(), shards: Vec::new() };
+        let known = table.services.entry(location.service.name().to_owned()).or_insert_with(fresh);
+        if known.record.id != location.service.id {
+            *known = fresh();
         }
-        known.1.insert(id.shard, route);
+        let route = ShardRoute { leader: location.leader, decided: location.decided, found: now };
+        known.insert(location.shard_for(ShardKey::Actor(key.0)).1, route);
+        let id = known.original_shard(key);
         self.number(&mut table, id, route)
     }
 
-    pub fn forget(&self, name: &str, hash: u64) {
-        lock(&self.table)
-            .services
-            .get_mut(name)
-            .map(|(service, routes)| routes.remove(&service.shard_of(hash)));
+    pub fn forget(&self, name: &str, key: HashedKey) {
+        if let Some(service) = lock(&self.table).services.get_mut(name) {
+            service.find(key).map(|index| service.shards.remove(index));
+        }
     }
 
     fn number(
@@ -129,6 +140,31 @@ impl Routes {
             since: route.decided,
             leader: route.leader,
         }
+    }
+}
+
+impl KnownService {
+    fn original_shard(&self, (key, hash): HashedKey) -> VirtualPeerId {
+        let key = if self.record.deployment.ordered { ShardKey::Actor(key) } else { ShardKey::Hash(hash) };
+        self.record.virtual_peer(self.record.original_owner(key))
+    }
+
+    fn find(&self, (key, hash): HashedKey) -> Option<usize> {
+        if self.record.deployment.ordered {
+            let index = self.shards.partition_point(|shard| *shard.range.start <= *key).checked_sub(1)?;
+            return self.shards[index].range.contains_text(key).then_some(index);
+        }
+        let index = self.shards.partition_point(|shard| *shard.hashes.start() <= hash).checked_sub(1)?;
+        self.shards[index].hashes.contains(&hash).then_some(index)
+    }
+
+    fn insert(&mut self, range: ShardRange, route: ShardRoute) {
+        self.shards.retain(|known| {
+            !known.range.contains_text(&range.start) && !range.contains_text(&known.range.start)
+        });
+        let index = self.shards.partition_point(|known| known.range.start < range.start);
+        self.shards
+            .insert(index, KnownShard { hashes: range.first_hash()..=range.last_hash(), range, route });
     }
 }
 

@@ -14,7 +14,7 @@ use momonga_model::{
     limits,
     method::to_json,
     protocol::{AdminRequest, ClientRequest},
-    service::ServiceRecord,
+    shard_map::ShardMap,
     view::Overview,
 };
 
@@ -25,13 +25,14 @@ use crate::gateway::{
 
 /// The services that the directory has last listed, so that none leaves the page when the directory fails with it.
 #[derive(Clone, Default)]
-pub(super) struct LastListing(Arc<Mutex<Vec<Arc<ServiceRecord>>>>);
+pub(super) struct LastListing(Arc<Mutex<Vec<ShardMap>>>);
 
 impl LastListing {
-    fn renew(&self, overview: &Overview) -> Vec<Arc<ServiceRecord>> {
+    fn renew(&self, overview: &Overview) -> Vec<ShardMap> {
         let mut last = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(listed) = &overview.listed {
-            last.clone_from(listed);
+            *last =
+                listed.iter().cloned().map(|(service, children)| ShardMap { service, children }).collect();
         }
         last.clone()
     }

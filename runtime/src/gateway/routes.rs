@@ -57,6 +57,7 @@ fn service_routes() -> Router {
         .route("/v1/services", get(services::list))
         .route("/v1/services/{name}", get(services::status).put(services::deploy).delete(services::remove))
         .route("/v1/services/{name}/module", put(services::deploy_module))
+        .route("/v1/services/{name}/scale", post(services::scale))
         .route("/v1/services/{name}/move", post(services::move_service))
         .route("/v1/services/{name}/fork", post(services::fork))
         .route("/v1/services/{name}/recovery", get(services::plan_recovery).post(services::recover))

@@ -1,4 +1,4 @@
-//! The routes that list, deploy, move, fork, recover and remove services.
+//! The routes that list, deploy, scale, move, fork, recover and remove services.
 
 use axum::{body::Body, http::StatusCode, response::IntoResponse};
 use momonga_model::{
@@ -38,6 +38,8 @@ struct DeployBody {
     replicas: Option<u32>,
     shards: Option<u32>,
     zone: Option<String>,
+    ordered: Option<bool>,
+    split_at: Option<u64>,
 }
 
 pub(super) async fn deploy(access: Admitted, name: InPath<String>, body: Body) -> HttpResult {
@@ -46,6 +48,8 @@ pub(super) async fn deploy(access: Admitted, name: InPath<String>, body: Body) -
     deployment.zone = wanted.zone;
     deployment.replicas = wanted.replicas.unwrap_or(deployment.replicas);
     deployment.shards = wanted.shards.unwrap_or(deployment.shards);
+    (deployment.ordered, deployment.split_at) =
+        (wanted.ordered.unwrap_or(false), wanted.split_at.unwrap_or(0));
     deployed(&access, AdminRequest::Deploy(deployment)).await
 }
 
@@ -59,6 +63,10 @@ pub(super) struct ModuleOptions {
     interrupt: bool,
     #[serde(default)]
     allow_fork: bool,
+    #[serde(default)]
+    ordered: bool,
+    #[serde(default)]
+    split_at: u64,
 }
 
 pub(super) async fn deploy_module(
@@ -72,12 +80,26 @@ pub(super) async fn deploy_module(
     if access.grant.is_admin() {
         limits::check_module_size(module.as_ref().map_or(usize::MAX, |module| module.len()))?;
     }
-    let ModuleOptions { replicas, shards, zone, interrupt, allow_fork } = options?.0;
+    let ModuleOptions { replicas, shards, zone, interrupt, allow_fork, ordered, split_at } = options?.0;
     let (name, module) = (name?.0, module.unwrap_or_default());
     let mut deployment = ModuleDeployment::new(name, module);
     (deployment.replicas, deployment.shards, deployment.zone) = (replicas, shards, zone);
     (deployment.interrupt, deployment.allow_fork) = (interrupt, allow_fork);
+    (deployment.ordered, deployment.split_at) = (ordered, split_at);
     deployed(&access, AdminRequest::DeployModule(deployment)).await
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an object")]
+struct ScaleBody {
+    shards: Option<u32>,
+    replicas: Option<u32>,
+}
+
+pub(super) async fn scale(access: Admitted, name: InPath<String>, body: Body) -> HttpResult {
+    let ScaleBody { shards, replicas } =
+        parse(&access, body, "a scaling", r#"{"shards": 8, "replicas": 5}"#).await?;
+    ask_admin(&access, AdminRequest::Scale { name: name?.0, shards, replicas }).await
 }
 
 #[derive(Deserialize)]

@@ -7,23 +7,22 @@ use momonga_base::{
 };
 use momonga_consensus::Entry;
 use momonga_migration as migration;
-use momonga_model::{
-    entry::EntryData,
-    shard_request::{CallResult, ShardOperation},
-};
+use momonga_model::entry::EntryData;
 use momonga_node::Message;
 
 /// How many variants these enums have in `layouts/v1`. Later ones are behind them.
 const FIRST_MESSAGES: u8 = 34;
 const FIRST_MIGRATION_MESSAGES: u8 = 14;
+const FIRST_OPERATIONS: u8 = 9;
+const FIRST_RESULTS: u8 = 6;
 const FIRST_LEADER_INPUTS: u8 = 10;
 
 pub(super) fn is_later_message(message: &Message) -> bool {
     match message {
         Message::Requests(_, it) => {
-            it.requests.iter().any(|request| matches!(request.operation, ShardOperation::AcceptReplay))
+            it.requests.iter().any(|request| codec::encode(&request.operation)[0] >= FIRST_OPERATIONS)
         }
-        Message::Answers(it) => it.answers.iter().any(|it| matches!(it.result, CallResult::Waiting(_))),
+        Message::Answers(it) => it.answers.iter().any(|it| codec::encode(&it.result)[0] >= FIRST_RESULTS),
         Message::Migration(.., migration::Message::Chunk { frame, .. }) => is_later_frame(frame),
         Message::Migration(.., message) => codec::encode(message)[0] >= FIRST_MIGRATION_MESSAGES,
         // Its entries are checked in the sender's log.

@@ -186,7 +186,12 @@ impl Lab {
             for (peer, overlay) in peers.iter().zip(&overlays) {
                 let memberships = node(world, *peer).replicas().filter(|(_, replica)| replica.is_member());
                 let held = memberships.flat_map(|(service, replica)| {
-                    keys::held_by_member(&service.zone(), service, replica.id().shard).collect::<Vec<_>>()
+                    keys::held_by_member(
+                        &service.zone(),
+                        service,
+                        &service.original_range(replica.id().shard),
+                    )
+                    .collect::<Vec<_>>()
                 });
                 let mut held: Vec<_> =
                     held.chain([keys::peer(&overlay.me().zone, overlay.me().id)]).collect();

@@ -5,10 +5,7 @@ use std::{collections::BTreeSet, time::Duration};
 use fastrand::Rng;
 use momonga_base::{Format, disk::Disk};
 use momonga_executor::MemoryBudget;
-use momonga_model::{
-    Deployment, Page, ServiceStatus, State, limits::DEFAULT_TIMEOUT, protocol::AdminRequest,
-    report::ShardReport, shard_request::ShardOperation,
-};
+use momonga_model::{Deployment, Page, ServiceStatus, State, protocol::AdminRequest};
 use momonga_node::NodeRequest;
 use momonga_store::FileId;
 
@@ -111,15 +108,12 @@ fn reset_time_if_told_to(world: &mut World, through: usize, status: &ServiceStat
 /// Fails unless the state of every shard is at the newest format.
 pub(super) fn check_upgraded(world: &mut World) -> Result<(), String> {
     let replicas = world.machines.iter().flat_map(|it| &it.process).flat_map(|it| it.node.replicas());
-    let shards: BTreeSet<_> =
-        replicas.map(|(service, it)| (service.name().to_owned(), service.last_hash(it.id().shard))).collect();
-    for (name, hash) in shards {
-        let (service, operation) = (name.as_str().into(), ShardOperation::Report);
-        let request = NodeRequest::Call { service, hash, operation, timeout: DEFAULT_TIMEOUT };
-        let reply = world.ask(world.running()[0], request).map_err(|error| format!("{name}: {error}"))?;
-        let code = ShardReport::decode(&reply).map_err(|cause| cause.to_string())?.code;
-        if code.as_ref().is_none_or(|code| code.format < Format::NEWEST) {
-            return Err(format!("a shard of {name} is not upgraded: {code:?}"));
+    let names = BTreeSet::from_iter(replicas.map(|(service, _)| service.name().to_owned()));
+    for name in names {
+        let status: ServiceStatus = admin(world, world.running()[0], AdminRequest::Status(name.clone()))?;
+        if let Some(shard) = status.virtual_peers.iter().find(|it| it.format < Some(Format::NEWEST.0.into()))
+        {
+            return Err(format!("a shard of {name} is not upgraded: {shard:?}"));
         }
     }
     Ok(())

@@ -6,6 +6,7 @@ mod effects;
 mod evolution;
 mod messages;
 mod sandbox;
+mod splits;
 mod states;
 mod topics;
 mod travel;

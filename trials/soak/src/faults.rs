@@ -30,6 +30,8 @@ const PLAN: TrialPlan = TrialPlan {
     deploys_and_removes: true,
     sandboxed: false,
     moves_data: false,
+    scales: false,
+    ordered: false,
 };
 const MIN_WRITES_PER_SECOND: usize = 5;
 /// Logs and tables need about this long to reach their working size, twice over.

@@ -10,10 +10,14 @@ use momonga_model::{
     job::JobId,
     messaging::{ActorMessage, MessageBody},
     service::ServiceRecord,
+    shard_map::Children,
 };
 use serde::{Deserialize, Serialize};
 
-use crate::outbox::{CallbackId, MessageQueue, Outbox, PendingCallback, PendingEffect};
+use crate::{
+    outbox::{CallbackId, MessageQueue, Outbox, PendingCallback, PendingEffect},
+    senders::SendingServices,
+};
 
 /// What a snapshot holds of the outbox. Messages follow the queue that they are in.
 #[derive(Serialize, Deserialize)]
@@ -28,6 +32,22 @@ pub(crate) enum OutboxItem {
     Watched(Arc<ServiceRecord>, usize),
     Callback(CallbackId, PendingCallback),
     Received(VirtualPeerId, u64),
+    // From format 2.
+    Children(u64, Children, u64),
+    Ancestor(u64, u16),
+    Responder(u64, String),
+    Senders(SendingServices),
+}
+
+impl OutboxItem {
+    /// Without the others, the backup of a service that has never been split is of format 1.
+    pub fn concerns_a_fork_of(&self, service: u64) -> bool {
+        match self {
+            Self::Children(of, ..) => *of == service,
+            Self::Responder(..) | Self::Senders(_) => false,
+            _ => true,
+        }
+    }
 }
 
 impl Outbox {
@@ -66,7 +86,16 @@ impl Outbox {
         items.extend(
             self.callbacks.iter().map(|(id, callback)| OutboxItem::Callback(id.clone(), callback.clone())),
         );
-        items.extend(self.received.iter().map(|(from, number)| OutboxItem::Received(*from, *number)));
+        items.extend(self.senders.received.iter().map(|(from, number)| OutboxItem::Received(*from, *number)));
+        items.extend(
+            self.children
+                .iter()
+                .map(|(of, (children, used))| OutboxItem::Children(*of, children.clone(), *used)),
+        );
+        items.extend(self.ancestors.iter().map(|(last, shard)| OutboxItem::Ancestor(*last, *shard)));
+        items.extend(self.responders.iter().map(|(number, key)| OutboxItem::Responder(*number, key.clone())));
+        let services = Some(&self.senders.services).filter(|it| **it != SendingServices::default());
+        items.extend(services.cloned().map(OutboxItem::Senders));
         items
     }
 
@@ -94,7 +123,13 @@ impl Outbox {
             OutboxItem::Effect(id, effect) => self.insert_effect(id, effect),
             OutboxItem::Watched(service, count) => _ = self.watched.insert(service.id, (service, count)),
             OutboxItem::Callback(id, callback) => self.insert_callback(id, callback),
-            OutboxItem::Received(from, number) => _ = self.received.insert(from, number),
+            OutboxItem::Received(from, number) => _ = self.senders.received.insert(from, number),
+            OutboxItem::Children(service, children, used) => {
+                _ = self.children.insert(service, (children, used))
+            }
+            OutboxItem::Ancestor(last, shard) => self.ancestors.push((last, shard)),
+            OutboxItem::Responder(number, key) => _ = self.responders.insert(number, key),
+            OutboxItem::Senders(services) => self.senders.services = services,
         }
     }
 
@@ -107,7 +142,9 @@ impl Outbox {
         source: u64,
         own: &Arc<ServiceRecord>,
     ) -> Vec<(CallbackId, Option<PendingEffect>)> {
-        self.last_number = old.last_number;
+        (self.last_number, self.ancestors) = (old.last_number, old.ancestors.clone());
+        // The channels fit these, and no others.
+        self.children = old.children.get(&source).map(|known| (own.id, known.clone())).into_iter().collect();
         for (to, (_, queue)) in old.channels.range(VirtualPeerId::all_of(source)) {
             self.restore(OutboxItem::Channel { service: own.clone(), shard: to.shard, deepest: 0 });
             for (number, mut message) in queue.messages.iter().cloned() {
@@ -118,8 +155,8 @@ impl Outbox {
             }
             self.changed.insert(JobId::Deliver(own.virtual_peer(to.shard)));
         }
-        let received = old.received.range(VirtualPeerId::all_of(source));
-        self.received.extend(received.map(|(from, number)| (own.virtual_peer(from.shard), *number)));
+        let received = old.senders.received.range(VirtualPeerId::all_of(source));
+        self.senders.received.extend(received.map(|(from, number)| (own.virtual_peer(from.shard), *number)));
 
         let unbound: BTreeSet<_> = (old.unbound.values().flat_map(|queue| &queue.messages))
             .filter_map(|(_, message)| {

@@ -7,7 +7,6 @@ use momonga_model::{
     action::ActorAction,
     code::Code,
     error::ErrorExt,
-    hash::key_hash,
     messaging::{ActorMessage, MessageBody},
     method::{Reply, Returned},
     topic::Publication,
@@ -111,8 +110,7 @@ impl Shard {
 
     fn send(&mut self, service: Arc<str>, message: ActorMessage) {
         if service == self.identity.name {
-            let own = &self.identity.service;
-            self.outbox.send(own, own.shard_of(key_hash(&message.to)), message);
+            self.outbox.send(&self.identity.service, message);
         } else {
             self.outbox.send_by_name(service, message);
         }

@@ -3,8 +3,14 @@
 use std::sync::Arc;
 
 use momonga_model::{
-    Error, ErrorCode, code::Code, entry::EntryData, error::ErrorExt, job::LeaderInput, method::to_json,
+    Error, ErrorCode,
+    code::Code,
+    entry::EntryData,
+    error::ErrorExt,
+    job::{JobId, LeaderInput},
+    method::to_json,
     service::ServiceRecord,
+    shard_map::ShardKey,
 };
 
 use crate::{
@@ -20,11 +26,24 @@ impl Shard {
             // The leader has tried it on the state as it is now, so not even a timer may come first.
             Some(LeaderInput::Upgrade(version)) => self.upgrade(*version)?,
             Some(LeaderInput::Recovered { empty_in }) => self.begin_era(entry.stamp, *empty_in),
+            Some(LeaderInput::Split(split)) => return self.begin_split(split, out),
+            Some(LeaderInput::SplitDone(child)) => {
+                self.finish_split(*child, out);
+                return Ok(());
+            }
             _ => {}
+        }
+        if let Some(LeaderInput::Children(children)) = entry.inputs.get(1) {
+            self.adopt_children(children, out)?;
+        }
+        if self.splits.pending.is_some() {
+            // No leader logs calls meanwhile.
+            return Ok(());
         }
         let mut code_handle = self.code_handle();
         let code = code_handle.code()?;
         self.convert_some(code, out)?;
+        self.prune_some(code);
         self.pass_time(entry.stamp, entry.elapsed);
         self.expire_pending_replies(out);
         self.fire_timers(code, out);
@@ -55,7 +74,11 @@ impl Shard {
             let Some((key, message)) = due.and_then(|_| self.timers.fire(self.header.time)) else {
                 break;
             };
-            self.run_unawaited(code, TurnRequest::message(&key, &message, true, 0), out);
+            if self.ownership()(ShardKey::Actor(&key)) {
+                self.run_unawaited(code, TurnRequest::message(&key, &message, true, 0), out);
+            } else {
+                self.timers.cancel_where(&key, |_| true);
+            }
         }
     }
 
@@ -77,7 +100,18 @@ impl Shard {
             LeaderInput::Heard { topic, after, heard } => {
                 self.topics.receive(topic, after, heard, self.limits.backlog_bytes)
             }
-            LeaderInput::Upgrade(_) | LeaderInput::Recovered { .. } => {}
+            LeaderInput::Rerouted { to, child } => {
+                self.outbox.handle_rerouted(to, &child, self.binding_clock())
+            }
+            LeaderInput::CheckedSenders(results) => {
+                self.outbox.senders.handle_checked(&results);
+                self.outbox.changed.insert(JobId::CheckSenders);
+            }
+            LeaderInput::Upgrade(_)
+            | LeaderInput::Recovered { .. }
+            | LeaderInput::Split(_)
+            | LeaderInput::SplitDone(_)
+            | LeaderInput::Children(_) => {}
             LeaderInput::GroupLost(group) => self.fail_group(group, out),
             LeaderInput::GroupEnded(group) => {
                 self.end_group(&group);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use momonga_base::codec;
+use momonga_base::{Format, codec};
 use momonga_model::{
     Error, ErrorCode,
     call::{CallerId, Idempotency},
@@ -11,8 +11,10 @@ use momonga_model::{
     code::{Code, Method},
     entry::{Command, LoggedCall, Write, Writes},
     error::ErrorExt,
+    job::JobId,
     messaging::{ActorMessage, MessageBatch, MessageBody},
     service::ServiceRecord,
+    shard_map::ShardKey,
     shard_request::{Answer, AttemptId, CallResult},
     trace::{self, CallId},
 };
@@ -22,6 +24,7 @@ use crate::{
     output::{ApplyOutput, Halt},
     pending_replies::{Recipient, too_many_waiters},
     quota::{self, CALLBACKS_FACTOR, HARD_STOP_FACTOR, HOLD_BACK_FACTOR, REFUSE_FUEL},
+    senders::Admission,
     sessions::{CachedReply, SessionLookup},
     shard::{Shard, code::CodeHandle, turn::TurnRequest},
 };
@@ -52,9 +55,10 @@ impl Shard {
                     code = code_handle.code()?;
                     result
                 }
-                Command::Group(request) => {
-                    Some(CallResult::Done(self.apply_group_request(request.into_owned())))
-                }
+                Command::Group(request) => Some(match self.moved(request.shard_key()) {
+                    Some(child) => CallResult::Moved(child),
+                    None => CallResult::Done(self.apply_group_request(request.into_owned())),
+                }),
                 Command::Deliver(batch) => {
                     Some(CallResult::Done(Ok(self.apply_messages(code, batch.into_owned(), out))))
                 }
@@ -99,6 +103,9 @@ impl Shard {
         call: &LoggedCall,
         out: &mut ApplyOutput,
     ) -> Option<CallResult> {
+        if let Some(child) = self.moved(ShardKey::Actor(call.key)) {
+            return Some(CallResult::Moved(child));
+        }
         // A client that numbers its own calls has one session, whichever peers it sends them through.
         let (caller, number, since) = match call.origin {
             None => (latest_attempt.0, latest_attempt.1.call, since),
@@ -194,11 +201,23 @@ impl Shard {
         Ok(())
     }
 
-    /// Takes as many of another shard's messages as there is room for. Returns the encoded number of the last message
-    /// that has been taken from that shard.
+    /// Takes as many of another shard's messages as there is room for. Returns the reply to a
+    /// [`Deliver`](momonga_model::shard_request::ShardOperation::Deliver).
     fn apply_messages(&mut self, code: &Code, batch: MessageBatch, out: &mut ApplyOutput) -> Bytes {
         let sender = batch.from.virtual_peer(batch.shard);
-        let mut taken = self.outbox.received.get(&sender).copied().unwrap_or(0);
+        if let Some(child) =
+            batch.messages.iter().find_map(|(_, message)| self.moved(ShardKey::Actor(&message.to)))
+        {
+            return codec::encode(&(0_u64, child)).into();
+        }
+        if self.identity.format >= Format::SECOND && sender.service != self.identity.service.id {
+            let Admission { is_known, is_news } = self.outbox.senders.admit(&batch.from);
+            self.outbox.changed.extend(is_news.then_some(JobId::CheckSenders));
+            if !is_known {
+                return codec::encode(&0_u64).into();
+            }
+        }
+        let mut taken = self.outbox.senders.received.get(&sender).copied().unwrap_or(0);
         // Shards with full backlogs could wait for each other in a ring. So a sender whose queue is at least as deep as
         // this shard's is let in further, and the deepest queue anywhere can always drain.
         let factor = if batch.deepest >= self.outbox.deepest() { HARD_STOP_FACTOR } else { HOLD_BACK_FACTOR };
@@ -214,7 +233,7 @@ impl Shard {
             taken = number;
             self.run_message(code, (&batch.from, batch.shard), message, out);
         }
-        self.outbox.received.insert(sender, taken);
+        self.outbox.senders.received.insert(sender, taken);
         codec::encode(&taken).into()
     }
 
@@ -257,6 +276,7 @@ impl Shard {
         );
         let jobs: Vec<_> = self.job_ids().collect();
         self.outbox.changed.extend(jobs);
-        CallResult::Done(Ok(Bytes::new()))
+        let children = Some(&self.splits.children).filter(|children| !children.is_empty());
+        CallResult::Done(Ok(children.map(codec::encode).unwrap_or_default().into()))
     }
 }

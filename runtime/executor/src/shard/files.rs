@@ -5,35 +5,16 @@
 use std::sync::Arc;
 
 use momonga_base::{Format, SnapshotId};
-use momonga_store::{Flush, Manifest, Table, TableId};
+use momonga_store::{Flush, Manifest, Table};
 
 use crate::{
     actors::{ActorRecords, ActorTable},
     idempotency::KEEP_MILLIS,
     shard::Shard,
+    snapshot_progress::{Files, FlushPlan},
     table_ids::{ACTOR_PARTS, ACTORS, IDEMPOTENCY},
     timers::Timers,
 };
-
-#[derive(Default)]
-pub(super) struct Files {
-    pub manifest: Arc<Manifest>,
-    /// The edition that the latest flush will have, and the clones of the tables in it.
-    flushing: Option<(u64, Vec<Table>)>,
-    /// How often tables have been cleared, which voids a flush that began before.
-    clearings: u64,
-}
-
-/// What a snapshot is to flush, as of the moment that it began.
-pub(super) struct FlushPlan {
-    pub tables: Vec<TableId>,
-    /// The actors' tables come from the snapshot's view.
-    others: [Table; 3],
-    base: Manifest,
-    snapshot: SnapshotId,
-    age: u64,
-    clearings: u64,
-}
 
 impl Shard {
     pub(super) fn tables(&self) -> [&Table; 5] {

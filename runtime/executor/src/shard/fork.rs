@@ -32,11 +32,17 @@ impl Shard {
             if self.conversion.is_some() {
                 return Err(Error::overloaded("its actors are being converted to a new version"));
             }
+            // The header counts the memory of the sandboxed actors that have yet to be pruned.
+            if self.splits.pending.is_some() || self.splits.is_splitting() && code.is_sandboxed() {
+                return Err(Error::overloaded("it is being split"));
+            }
             // The cached replies and any upload stay with the original.
             let view = self.actors.open_view();
-            let state = self
-                .exported_items(&view, CHUNK_BYTES)
-                .filter(|item| !matches!(item, SnapshotItem::Upload(_)));
+            let service = self.identity.service.id;
+            let state = self.exported_items(&view, CHUNK_BYTES).filter(move |item| match item {
+                SnapshotItem::Outbox(item) => item.concerns_a_fork_of(service),
+                item => !matches!(item, SnapshotItem::Upload(_)),
+            });
             self.captures.add(CapturedState {
                 capture_id,
                 edition: attempt,

@@ -4,7 +4,7 @@ use momonga_base::codec;
 use momonga_model::{
     Error, Group,
     error::ErrorExt,
-    failure_group::{GroupMember, GroupRequest},
+    failure_group::{self, GroupMember, GroupRequest},
     group::GroupExt,
     hash::digest,
     method::{MethodCall, Reply},
@@ -91,8 +91,8 @@ impl Shard {
     }
 
     fn is_host_of(&self, group: &Group) -> bool {
-        let (name, hash) = group.host();
-        *self.identity.name == *name && self.identity.service.shard_of(hash) == self.identity.shard
+        *self.identity.name == *group.host().0
+            && self.own_map().owner(failure_group::shard_key(group)) == self.identity.shard
     }
 
     fn has_room_in_groups(&self, key: &str, out: &mut ApplyOutput) -> bool {

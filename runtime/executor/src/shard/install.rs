@@ -90,10 +90,10 @@ impl Shard {
         let check_timer = |((key, _), timer): (TimerId, Timer)| {
             check_calls([(&*key, &timer.message)].into_iter(), &old.code, &new.code, "the new module")
         };
-        self.timers.iter().try_for_each(check_timer)?;
+        self.own_timers().try_for_each(check_timer)?;
         self.check_pending(&old.code, &new.code, "the new module")?;
         let (mut conversion, mut bytes) = (ConvertedActors::default(), 0);
-        for key in self.actors.keys(&[]) {
+        for key in self.own_keys("") {
             let image = self.encoded_state(&old.code, &key);
             let unfit = |cause| format!("the actor {key:?} cannot be upgraded: {cause}");
             let suspended = old.suspended(&image).map_err(unfit)?;

@@ -17,7 +17,8 @@ impl Shard {
     }
 
     pub(super) fn job_ids(&self) -> impl Iterator<Item = JobId> {
-        self.outbox.job_ids().chain(self.groups.job_ids()).chain(self.topics.job_ids())
+        let awaited = self.splits.awaited_child().map(|_| JobId::AwaitChild);
+        self.outbox.job_ids().chain(self.groups.job_ids()).chain(self.topics.job_ids()).chain(awaited)
     }
 
     fn jobs(&self, ids: impl Iterator<Item = JobId>) -> Jobs {
@@ -25,11 +26,14 @@ impl Shard {
     }
 
     fn job(&self, id: &JobId) -> Option<Job> {
+        if *id == JobId::AwaitChild {
+            return Some(Job::AwaitChild(self.own_map(), self.splits.awaited_child()?));
+        }
         let service = &self.identity.service;
         let may_fork = self.installed.as_ref().is_none_or(|it| it.allow_fork);
         self.outbox
             .job(id, service, self.identity.shard)
-            .map(|job| job.or_move_or_fork(service, self.placement.as_ref(), may_fork))
+            .map(|job| job.or_move_or_fork(&self.own_map(), self.placement.as_ref(), may_fork))
             .or_else(|| self.groups.job(id, self.identity.origin as u64))
             .or_else(|| self.topics.job(id))
             .filter(|_| !self.header.closed)

@@ -92,6 +92,9 @@ impl Shard {
     fn changed_method_in(&self, data: &EntryData) -> Option<ObstacleCause> {
         let changed = self.methods.changed();
         let any = changed.first().filter(|_| !self.header.closed)?;
+        if let Some(LeaderInput::Split(_) | LeaderInput::SplitDone(_)) = data.inputs.first() {
+            return None;
+        }
         let is_timer_due = self.timers.next_due().is_some_and(|due| due <= data.stamp.max(self.header.time));
         let runs_none = |input: &LeaderInput| {
             matches!(input, LeaderInput::Delivered { .. } | LeaderInput::Recovered { .. })

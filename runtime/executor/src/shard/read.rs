@@ -6,6 +6,7 @@ use momonga_model::{
     call::Invocation,
     code::Code,
     limits::MAX_PAGE,
+    shard_map::ShardKey,
     shard_request::{CallResult, ShardOperation, ShardRequest},
     weight::reply_weight,
 };
@@ -31,7 +32,13 @@ impl Shard {
                 CallResult::Done(self.capture(code, (*capture_id, request.attempt.count), *step, unix_millis))
             }
             ShardOperation::Invoke(call) if !self.header.closed => {
-                self.read_call(code, call, unix_millis, fuel)
+                match self.moved(ShardKey::Actor(&call.key)) {
+                    Some(child) => CallResult::Moved(child),
+                    None => self.read_call(code, call, unix_millis, fuel),
+                }
+            }
+            ShardOperation::FindMiddle { even_if_empty } if !self.header.closed => {
+                CallResult::Done(self.find_middle(*even_if_empty).map(|middle| codec::encode(&middle).into()))
             }
             ShardOperation::ListActors { after, limit } => self.scan(code, after.as_deref(), *limit),
             _ => CallResult::Closed,
@@ -66,7 +73,7 @@ impl Shard {
 
     /// Yields the keys and encoded states of the next few actors.
     fn scan(&mut self, code: &Code, after: Option<&str>, limit: usize) -> CallResult {
-        let keys = self.actors.keys(after.unwrap_or_default().as_bytes()).filter(|key| Some(&**key) > after);
+        let keys = self.own_keys(after.unwrap_or_default()).filter(|key| Some(&**key) > after);
         let page = Vec::from_iter(
             keys.take(MAX_PAGE.min(limit)).map(|key| (key.clone(), self.encoded_state(code, &key))),
         );

@@ -21,16 +21,16 @@ impl Shard {
         depth: u32,
         out: &mut ApplyOutput,
     ) {
-        waiters
-            .into_iter()
-            .for_each(|waiter| self.reply_to(waiter.recipient, waiter.later.1, reply.clone(), depth, out));
+        waiters.into_iter().for_each(|waiter| {
+            self.reply_to(waiter.recipient, (&waiter.later.0, waiter.later.1), reply.clone(), depth, out)
+        });
     }
 
-    /// `later` is the number under which the actor owed the reply. Only a client's idempotency key needs it.
+    /// `later` is the number under which the `responder` owed the reply. Only a client's idempotency key needs it.
     pub(super) fn reply_to(
         &mut self,
         recipient: Recipient,
-        later: u64,
+        (responder, later): (&str, u64),
         reply: Reply,
         depth: u32,
         out: &mut ApplyOutput,
@@ -45,7 +45,7 @@ impl Shard {
             }
             Recipient::Actor { service, shard, key, callback } => {
                 let body = MessageBody::Response { service: service.id, callback, reply };
-                self.outbox.respond(&service, shard, ActorMessage { to: key, body, depth });
+                self.outbox.respond(responder, (&service, shard), ActorMessage { to: key, body, depth });
             }
         }
     }

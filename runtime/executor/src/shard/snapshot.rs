@@ -5,6 +5,7 @@
 use std::{iter, sync::Arc};
 
 use momonga_base::{Format, SnapshotId, codec};
+use momonga_model::shard_map::ShardKey;
 use momonga_sandbox::Module;
 use momonga_store::{Table, TableId};
 
@@ -13,38 +14,44 @@ use crate::{
     cell::StoredCell,
     installed::Installed,
     output::{Halt, SnapshotStep},
-    shard::{Shard, files::FlushPlan},
+    shard::Shard,
     snapshot_item::{Fragments, Items, SnapshotItem, encode_chunk},
+    snapshot_progress::SnapshotProgress,
 };
 
 /// So much of large actors is encoded in one task, which takes some milliseconds.
 pub(super) const SETTLED_BYTES_PER_STEP: usize = 4 << 20;
 
-/// A snapshot under way.
-pub(super) struct SnapshotProgress {
-    view: View,
-    /// Until the view is settled, if the shard has files or is to get some.
-    flush: Option<FlushPlan>,
-    items: Items,
-}
-
 impl Shard {
     /// `frees_memory`: even small memtables are flushed.
     pub fn begin_snapshot(&mut self, id: SnapshotId, frees_memory: bool) {
         let (chunk_bytes, flush) = (self.resources.settings.chunk_bytes, self.plan_flush(id, frees_memory));
-        let (view, head) =
-            (self.actors.open_view(), [self.header_item()].into_iter().chain(self.session_items()));
+        let view = self.actors.open_view();
         let items: Items = if self.identity.format < Format::SECOND {
+            let head = [self.header_item()].into_iter().chain(self.session_items());
             let records = self.idempotency.records().map(SnapshotItem::Idempotency);
             Box::new(head.chain(records).chain(self.exported_items(&view, chunk_bytes)))
         } else {
             let flushed = flush.as_ref().map_or(Vec::new(), |flush| flush.tables.clone());
-            let pending = self.pending_replies.iter().cloned().map(SnapshotItem::Pending);
-            let rest =
-                Vec::from_iter(pending.chain(self.small_tables(chunk_bytes)).chain(self.provenance_items()));
-            Box::new(head.chain(rest).chain(self.record_items(&view, flushed)))
+            Box::new(self.items_beside_tables().into_iter().chain(self.record_items(&view, flushed)))
         };
         self.snapshot = Some(SnapshotProgress { view, flush, items });
+    }
+
+    /// A whole snapshot that flushes nothing. No actor may be decoded.
+    pub(super) fn unflushed_items(&mut self) -> impl Iterator<Item = SnapshotItem> + use<> {
+        let view = self.actors.open_view();
+        self.items_beside_tables().into_iter().chain(self.record_items(&view, Vec::new()))
+    }
+
+    /// From format 2.
+    pub(super) fn items_beside_tables(&self) -> Vec<SnapshotItem> {
+        let mut items = vec![self.header_item()];
+        items.extend(self.session_items());
+        items.extend(self.pending_replies.iter().cloned().map(SnapshotItem::Pending));
+        items.extend(self.small_tables(self.resources.settings.chunk_bytes));
+        items.extend(self.provenance_items());
+        items
     }
 
     /// `None` if no snapshot is under way.
@@ -126,6 +133,9 @@ impl Shard {
             SnapshotItem::Upgrades(count, conversion) => {
                 (self.actors.upgrades, self.conversion) = (count, conversion)
             }
+            SnapshotItem::Splits(splits, origins) => {
+                (self.splits, self.identity.earlier_origins) = (*splits, origins)
+            }
             SnapshotItem::HighestDeleted(count) => self.highest_deleted = count,
             SnapshotItem::StreamedChunks(count) => self.upload.streamed = Some(count),
         }
@@ -147,6 +157,7 @@ impl Shard {
             .chain([
                 SnapshotItem::Upgrades(self.actors.upgrades, self.conversion.clone()),
                 SnapshotItem::HighestDeleted(self.highest_deleted),
+                SnapshotItem::Splits(Box::new(self.splits.clone()), self.identity.earlier_origins.clone()),
             ])
             .chain(self.upload.streamed.map(SnapshotItem::StreamedChunks))
     }
@@ -192,8 +203,10 @@ impl Shard {
         chunk_bytes: usize,
     ) -> impl Iterator<Item = SnapshotItem> + use<> {
         let pending = Vec::from_iter(self.pending_replies.iter().cloned().map(SnapshotItem::Pending));
-        let timers = self.timers.iter().map(|(id, timer)| SnapshotItem::Timer(id, timer));
-        let actors = iter::once(view.clone()).flat_map(|view| view.records().into_cells());
+        let timers = self.own_timers().map(|(id, timer)| SnapshotItem::Timer(id, timer));
+        let (actors, owns) =
+            (iter::once(view.clone()).flat_map(|view| view.records().into_cells()), self.ownership());
+        let actors = actors.filter(move |(key, _)| owns(ShardKey::Actor(key)));
         let actors = actors.flat_map(move |(key, stored)| SnapshotItem::of_actor(key, stored, chunk_bytes));
         pending.into_iter().chain(timers).chain(self.small_tables(chunk_bytes)).chain(actors)
     }

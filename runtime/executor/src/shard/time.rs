@@ -19,7 +19,7 @@ impl Shard {
         self.idempotency.pass_time(elapsed);
         self.digest_budget.pass_time(elapsed);
         self.captures.expire(stamp);
-        self.outbox.pass_time(self.binding_clock());
+        self.outbox.pass_time(self.binding_clock(), self.identity.service.id);
     }
 
     /// The clock by which the outbox forgets which service has a name. The shard's age stands still while a leader is
@@ -49,7 +49,7 @@ impl Shard {
     fn tell_of_time_reset(&mut self, back_ms: u64) {
         let arguments = to_json(&BTreeMap::from([("at_ms", self.stamp), ("back_ms", back_ms)]));
         let message = MethodCall { method: TIME_RESET.into(), arguments };
-        for key in BTreeSet::from_iter(self.timers.iter().map(|((key, _), _)| key)) {
+        for key in BTreeSet::from_iter(self.own_timers().map(|((key, _), _)| key)) {
             let timer = Timer { due: self.stamp.max(1), period: None, message: message.clone() };
             self.timers.set((key, format!("{TIME_RESET} {}", self.position)), timer);
         }

@@ -196,7 +196,7 @@ impl Shard {
     ) {
         let (key, depth) = (request.key.to_owned(), request.depth.saturating_add(1));
         match self.run(code, request, true, out) {
-            CachedReply::Reply(reply) => self.reply_to(caller, 0, reply, depth, out),
+            CachedReply::Reply(reply) => self.reply_to(caller, (&key, 0), reply, depth, out),
             CachedReply::Later(later) => self.pending_replies.add((key, later), self.idempotency.age, caller),
         }
     }

@@ -12,8 +12,8 @@ use crate::{
     output::{ApplyOutput, Halt},
     shard::Shard,
     snapshot_item::Conversion,
-    timers::{Timer, TimerId},
     trace::TurnTrace,
+    upgrade_trial::Trial,
     work::TrialStep,
 };
 
@@ -22,17 +22,6 @@ const ACTORS_PER_STEP: usize = 256;
 const BYTES_PER_STEP: usize = 1 << 20;
 /// A trial does this many times as much in one task.
 const STEPS_PER_TRIAL_TASK: usize = 4;
-
-/// How far a leader has come in trying an upgrade, while calls go on.
-pub(super) struct Trial {
-    version: u32,
-    /// The actors from this key on are yet to be tried.
-    next_key: Option<String>,
-    /// As they were when it began.
-    timers: Box<dyn Iterator<Item = (TimerId, Timer)> + Send>,
-    /// The actors that have been written since its last step.
-    pub changed: BTreeSet<Box<str>>,
-}
 
 impl Shard {
     /// Returns whether the upgrade is known to work on the state as it is now, or why it does not.
@@ -44,7 +33,7 @@ impl Shard {
         let (old, new) = old.zip(kind.code(version).filter(|new| new.upgrade.is_some())).ok_or_else(lacks)?;
         let begun = self.trial.take().filter(|trial| trial.version == version && step != TrialStep::First);
         let mut trial = begun.unwrap_or_else(|| {
-            let timers = Box::new(self.timers.iter());
+            let timers = Box::new(self.own_timers());
             Trial { version, next_key: Some(String::new()), timers, changed: BTreeSet::new() }
         });
 

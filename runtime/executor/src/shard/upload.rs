@@ -45,6 +45,10 @@ impl Shard {
                 let code_handle = self.code_handle();
                 return Ok(Ok(codec::encode(&self.reset_time(code_handle.code()?, out)).into()));
             }
+            ShardChange::Replicas(replicas) => {
+                self.splits.replicas = Some(replicas);
+                Ok(())
+            }
             ShardChange::Place(ref placement) => {
                 let effect = placement.effect;
                 if effect.is_none_or(|effect| effect > self.header.placed_by) {

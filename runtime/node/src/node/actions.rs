@@ -107,6 +107,9 @@ impl Node {
             ReplicaAction::CheckService { name, id, abandon } => {
                 self.tasks.request(BackgroundTask::CheckService { name, id, abandon })
             }
+            ReplicaAction::SplitIfLarge(name, id) => {
+                self.tasks.request(BackgroundTask::SplitIfLarge(name, id))
+            }
             ReplicaAction::Register(service) => self.tasks.request(BackgroundTask::Register(service)),
 
             ReplicaAction::LogSynced(took) => self.metrics.syncs.add(took),

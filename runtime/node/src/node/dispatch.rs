@@ -6,7 +6,7 @@ use bytes::Bytes;
 use momonga_base::{Contact, PeerId, VirtualPeerId, codec};
 use momonga_consensus::Era;
 use momonga_migration as migration;
-use momonga_model::{method::Reply, program::Program};
+use momonga_model::{method::Reply, program::Program, shard_map::Children};
 use tracing::Span;
 
 use super::Node;
@@ -66,7 +66,7 @@ impl Node {
             }
             NodeRequest::Metrics => return self.respond(client, Ok(self.expose_metrics().into())),
             NodeRequest::Readiness => return self.check_readiness(client),
-            NodeRequest::Admin(request) => self.tasks.serve(client, request).err(),
+            NodeRequest::Admin(request) => self.tasks.serve(client, request, self.program().folder).err(),
             NodeRequest::Hold { member, presence } => self.tasks.hold(client, member, presence).err(),
             NodeRequest::Experiment(experiment) => return self.begin_experiment(client, experiment),
         };
@@ -164,7 +164,15 @@ impl Node {
                 self.with_replicas(|it, env| it.handle_ask_survivors(env, from, request_id, service))
             }
             Message::ForceRecovery(recovery) => {
-                self.with_replicas(|it, env| it.handle_force_recovery(env, &recovery))
+                self.with_replicas(|it, env| it.handle_force_recovery(env, &recovery, &Children::default()))
+            }
+            Message::ForceRecoveryWithChildren(recovery, children) => {
+                self.with_replicas(|it, env| it.handle_force_recovery(env, &recovery, &children))
+            }
+            Message::ReserveChild { parent, era, attempt, plan } => self
+                .with_replicas(|it, env| it.handle_reserve_child(env, (from, attempt), (parent, era), &plan)),
+            Message::ChildReserved { parent, attempt, replica_id } => {
+                self.replicas.handle_child_reserved((from, attempt), parent, replica_id)
             }
             Message::AskVersion(id, _)
             | Message::HasVersion(id, _)

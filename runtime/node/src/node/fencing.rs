@@ -1,7 +1,7 @@
 //! Spreads the [fences](crate::fences), and has the replicas behind them deleted.
 
 use momonga_base::PeerId;
-use momonga_model::service::ServiceRecord;
+use momonga_model::shard_map::ShardMap;
 
 use super::Node;
 use crate::{
@@ -37,9 +37,9 @@ impl Node {
         }
     }
 
-    pub(super) fn eras_of(&self, service: &ServiceRecord) -> TaskInput {
+    pub(super) fn eras_of(&self, service: &ShardMap) -> TaskInput {
         let fences = &self.state.fences;
-        let by_shard = (0..service.shards()).map(|shard| fences.of(service.virtual_peer(shard))).collect();
+        let by_shard = service.shards().map(|shard| fences.of(service.virtual_peer(shard))).collect();
         TaskInput::Eras { by_shard, fences: fences.count(), unix_millis: self.state.unix_millis }
     }
 }

@@ -55,8 +55,10 @@ pub enum ReplicaAction {
         id: u64,
         abandon: bool,
     },
-    /// Make sure that the directory knows of this encoded service.
+    /// Make sure that the directory knows of this encoded service, and its children.
     Register(Vec<u8>),
+    /// This shard of the service with this name has outgrown `split_at`.
+    SplitIfLarge(String, VirtualPeerId),
 
     // For the metrics and the dashboard.
     LogSynced(Duration),

@@ -1,15 +1,19 @@
 //! How replicas come and go with their service, or come by a leader's invitation.
 //!
 //! A new service's replicas are reserved empty, and run only once the directory has given it the name.
+//! Those of a split's child are reserved too, and run once their parent has seeded them.
 
 use std::{collections::BTreeSet, sync::Arc};
 
-use momonga_base::{PeerId, VirtualPeerId, codec};
+use momonga_base::{PeerId, VirtualPeerId};
 use momonga_consensus::{Era, ReplicaId};
 use momonga_migration as migration;
-use momonga_model::service::{Founders, ServiceRecord};
+use momonga_model::{
+    service::{Founders, ServiceRecord},
+    split::SplitPlan,
+};
 
-use super::{Replicas, action::ReplicaEnv, hosted::HostedReplica, schedule::Wake};
+use super::{Replicas, action::ReplicaEnv, hosted::HostedReplica, label::Label, schedule::Wake};
 use crate::wire::Message;
 
 impl Replicas {
@@ -38,7 +42,64 @@ impl Replicas {
         }
         let replica_id = ReplicaId(env.rng.u64(..));
         let identity = (Era::default(), replica_id);
-        shards.iter().all(|shard| self.table.create(env, service, *shard, identity)).then_some(replica_id)
+        let label = Label { service: service.clone(), child_range: None };
+        shards
+            .iter()
+            .all(|shard| self.table.create(env, label.clone(), *shard, identity))
+            .then_some(replica_id)
+    }
+
+    pub fn handle_reserve_child(
+        &mut self,
+        env: &mut ReplicaEnv,
+        (from, attempt): (PeerId, u64),
+        (parent, era): (VirtualPeerId, Era),
+        plan: &SplitPlan,
+    ) {
+        let Some((hosted, _)) = self.table.touch(parent).filter(|(hosted, _)| hosted.replica.era() == era)
+        else {
+            return;
+        };
+        hosted.prepare_split();
+        let label = Label { service: hosted.service.clone(), child_range: Some(plan.range.clone()) };
+        let id = label.service.virtual_peer(plan.child);
+        // A forced recovery, of the parent or of the directory, may have undone an earlier plan with this number.
+        let is_void = |it: &HostedReplica| {
+            it.replica.era() < era
+                || it.replica.configuration().epoch == 0 && *it.replica.label() != label.encode()
+        };
+        if label.fits(plan.child) && self.table.get(id).is_some_and(is_void) {
+            self.table.delete(env, id);
+        }
+        let identity = (era, ReplicaId(env.rng.u64(..)));
+        self.table.create(env, label, plan.child, identity);
+        if let Some(child) = self.table.get(id).filter(|child| child.replica.configuration().epoch == 0) {
+            let reply =
+                Message::ChildReserved { parent, attempt, replica_id: child.replica.offered_replica_id() };
+            self.reservations.push((self.table.resources.wal.written(), from, reply));
+        }
+    }
+
+    pub fn handle_child_reserved(
+        &mut self,
+        from: (PeerId, u64),
+        parent: VirtualPeerId,
+        replica_id: ReplicaId,
+    ) {
+        if let Some((hosted, _)) = self.table.touch_running(parent, Wake::Full) {
+            hosted.handle_child_reserved(from, replica_id);
+        }
+    }
+
+    /// Hands the states that a parent has made to their replicas here.
+    pub(super) fn seed_children(&mut self, env: &mut ReplicaEnv, parent: VirtualPeerId) {
+        for seed in std::mem::take(&mut self.table.resources.seeds) {
+            if let Some((child, resources)) =
+                self.table.touch(VirtualPeerId { shard: seed.split.plan.child, ..parent })
+            {
+                child.seed(env, resources, seed);
+            }
+        }
     }
 
     /// Answers those that have become durable. Returns whether there were any.
@@ -69,7 +130,9 @@ impl Replicas {
 
     /// Deletes only replicas that never ran. A directory that has lost its memory must not cost the others theirs.
     pub fn handle_unfounded(&mut self, env: &mut ReplicaEnv, service: u64) {
-        self.table.delete_where(env, service, |hosted| hosted.replica.configuration().epoch == 0);
+        self.table.delete_where(env, service, |hosted| {
+            hosted.replica.configuration().epoch == 0 && !hosted.is_child()
+        });
         self.register(env, Some(service));
     }
 
@@ -85,11 +148,11 @@ impl Replicas {
             && max_replicas.is_none_or(|most| self.table.replicas.len() < most as usize)
             && self.table.get(id).is_none()
             && !self.leaving.is_leaving()
-            && let Ok(service) = codec::decode::<Arc<ServiceRecord>>(label)
-            && service.id == id.service
+            && let Ok(label) = Label::decode(label)
+            && label.service.id == id.service
         {
             let replica_id = ReplicaId(env.rng.u64(..));
-            self.table.create(env, &service, id.shard, (era, replica_id));
+            self.table.create(env, label, id.shard, (era, replica_id));
         }
     }
 }

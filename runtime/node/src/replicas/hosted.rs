@@ -13,6 +13,7 @@
 //! | `health` | Whether the virtual peer works, as `status` and the dashboard show it. |
 //! | `room` | Which writes there is room for on the members' disks. |
 //! | `files` | When the state is flushed to files, and what follows if one is damaged. |
+//! | `splitting` | A leader's side of a split. |
 //! | `checkpoints`, `moving`, `recovery` | Snapshots, moves to other peers, and forced recovery. |
 
 mod advance;
@@ -27,6 +28,7 @@ mod recovery;
 mod results;
 mod room;
 mod serving;
+mod splitting;
 mod standby;
 mod switching;
 mod verifying;
@@ -34,20 +36,21 @@ mod verifying;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use momonga_base::{Backoff, SnapshotId, Time, Zone, codec};
+use momonga_base::{Backoff, ReplicaCount, SnapshotId, Time, Zone};
 use momonga_consensus::{Configuration, Era, Leader, Replica, ReplicaId, wal::Wal};
 use momonga_executor::{Acknowledged, Runner, Work};
 use momonga_migration::{Migration, snapshot::FoundSnapshots};
 use momonga_model::{
     change::Placement, directory, kinds::Kind, program::Build, provenance::PeerRun, service::ServiceRecord,
+    shard_map::ShardRange,
 };
 use momonga_store::Damage;
 
 use super::{
     action::ReplicaEnv, applier::Applier, audience::Audience, code_switch::CodeSwitch,
-    divergence::DivergenceCheck, leader_jobs::LeaderJobs, outcome_log::OutcomeLog, proposer::Proposer,
-    read_index::ReadIndexQueue, ready_reads::ReadyReads, resources::ReplicaResources,
-    schedule::ScheduleEntry, standby_state::StandbyState, upgrader::Upgrader,
+    divergence::DivergenceCheck, label::Label, leader_jobs::LeaderJobs, outcome_log::OutcomeLog,
+    proposer::Proposer, read_index::ReadIndexQueue, ready_reads::ReadyReads, resources::ReplicaResources,
+    schedule::ScheduleEntry, splitter::Splitter, standby_state::StandbyState, upgrader::Upgrader,
 };
 use crate::event::Fatal;
 
@@ -60,6 +63,8 @@ const MAX_STANDBY_BYTES: u64 = 256 << 20;
 pub struct HostedReplica {
     pub service: Arc<ServiceRecord>,
     kind: Arc<Kind>,
+    /// The keys that it began with.
+    first_range: ShardRange,
     /// The zone that the members belong in.
     pub scope: Zone,
     /// Its log, and its part in consensus.
@@ -81,6 +86,7 @@ pub struct HostedReplica {
     divergence: DivergenceCheck,
     outcome_log: OutcomeLog,
     switch: CodeSwitch,
+    splitter: Splitter,
     /// On a move: in which epoch and for which placement it looks for peers, and how often.
     target_search: Option<(u64, Arc<Placement>, Backoff)>,
 
@@ -135,14 +141,14 @@ impl HostedReplica {
     pub fn create(
         env: &mut ReplicaEnv,
         wal: &mut Wal,
-        service: Arc<ServiceRecord>,
+        label: Label,
         shard: u16,
         identity: (Era, ReplicaId),
     ) -> Option<Self> {
-        env.settings.kinds.of(&service).ok()?;
-        let (id, label) = (service.virtual_peer(shard), codec::encode(&service).into());
-        let replica = Replica::create(env.now, id, env.me().id, identity, label, wal);
-        Self::new(env, service, replica, FoundSnapshots::default()).ok()
+        env.settings.kinds.of(&label.service).ok()?;
+        let id = label.service.virtual_peer(shard);
+        let replica = Replica::create(env.now, id, env.me().id, identity, label.encode(), wal);
+        Self::new(env, label, replica, FoundSnapshots::default()).ok()
     }
 
     pub fn recover(
@@ -153,19 +159,18 @@ impl HostedReplica {
         acknowledged: Acknowledged,
     ) -> Result<Self, Fatal> {
         let what = format!("the copy of virtual peer {}", replica.id());
-        let service: Arc<ServiceRecord> =
-            codec::decode(replica.label()).map_err(|cause| Fatal::damaged(what, cause))?;
+        let label = Label::decode(replica.label()).map_err(|cause| Fatal::damaged(what, cause))?;
         if let Some(snapshot) = &snapshots.sound {
             replica.install(env.now, snapshot.id.position, &snapshot.configuration);
             replica.trim(snapshot.id.position);
         } else if let Some(damaged) = snapshots.damaged.first()
-            && !env.settings.kinds.can_begin(&service)
+            && !env.settings.kinds.can_begin(&label.service)
         {
             // The log may reach back to the start, but this program has dropped the version that wrote that.
             replica.trim(damaged.position);
         }
         let missing = std::mem::take(&mut snapshots.missing);
-        let mut hosted = Self { acknowledged, ..Self::new(env, service, replica, snapshots)? };
+        let mut hosted = Self { acknowledged, ..Self::new(env, label, replica, snapshots)? };
         for file in missing {
             hosted.stop_using_file(env, resources, &Damage::missing(file));
         }
@@ -174,7 +179,7 @@ impl HostedReplica {
 
     fn new(
         env: &mut ReplicaEnv,
-        service: Arc<ServiceRecord>,
+        Label { service, child_range }: Label,
         replica: Replica,
         snapshots: FoundSnapshots,
     ) -> Result<Self, Fatal> {
@@ -184,7 +189,8 @@ impl HostedReplica {
         let replay_end = replica.log().end();
         Ok(Self {
             scope: service.zone(),
-            migration: Migration::new(service.size(), snapshots),
+            first_range: child_range.unwrap_or_else(|| service.original_range(replica.id().shard)),
+            migration: Migration::new(service.size(None), snapshots),
             proposer: Proposer::new(service.clone()),
             reads: ReadIndexQueue::default(),
             ready_reads: ReadyReads::default(),
@@ -202,6 +208,7 @@ impl HostedReplica {
             divergence: DivergenceCheck::new(kind.shape(env.settings.executable as u32)),
             outcome_log: OutcomeLog::default(),
             switch: CodeSwitch::default(),
+            splitter: Splitter::default(),
             standby: StandbyState::default(),
             acknowledged: Acknowledged::default(),
             unconfirmable: None,
@@ -241,6 +248,14 @@ impl HostedReplica {
 
     pub fn acknowledged(&self) -> Option<&Acknowledged> {
         Some(&self.acknowledged).filter(|it| !it.digests.is_empty())
+    }
+
+    pub fn size(&self) -> ReplicaCount {
+        self.service.size(self.applier.summary().splits.replicas)
+    }
+
+    pub fn is_child(&self) -> bool {
+        self.replica.id().shard >= self.service.original_shards()
     }
 
     pub fn is_halted(&self) -> bool {

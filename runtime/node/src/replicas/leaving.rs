@@ -109,7 +109,7 @@ impl Leaving {
                 peer.stats.is_some() && peer.has_room(bytes) && !hosted.has_member(peer.contact.id)
             };
             let successors = shortlist(sample.iter_mut().filter(is_spare), &zones, bytes);
-            if successors.is_empty() && hosted.members().count() <= hosted.service.size().fallback {
+            if successors.is_empty() && hosted.members().count() <= hosted.size().fallback {
                 self.stranded.insert(id);
                 continue;
             }

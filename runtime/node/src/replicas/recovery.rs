@@ -4,11 +4,15 @@ use std::{collections::BTreeMap, mem};
 
 use momonga_base::{PeerId, VirtualPeerId, codec};
 use momonga_consensus::{Era, ReplicaId};
-use momonga_model::directory;
+use momonga_model::{
+    directory,
+    shard_map::{Children, ShardMap},
+};
 
 use super::{
     Replicas,
     action::{ReplicaAction, ReplicaEnv},
+    label::Label,
 };
 use crate::wire::{ForcedRecovery, Message};
 
@@ -21,7 +25,12 @@ impl Replicas {
         }
     }
 
-    pub fn handle_force_recovery(&mut self, env: &mut ReplicaEnv, recovery: &ForcedRecovery) {
+    pub fn handle_force_recovery(
+        &mut self,
+        env: &mut ReplicaEnv,
+        recovery: &ForcedRecovery,
+        children: &Children,
+    ) {
         let ForcedRecovery { service, shard, from, era } = recovery;
         let id = service.virtual_peer(*shard);
         let held = self.table.get(id).map(|hosted| hosted.survivor_report(env.me()));
@@ -33,10 +42,16 @@ impl Replicas {
         if from.is_none() {
             self.table.delete(env, id);
             let replica_id = ReplicaId(env.rng.u64(..));
-            self.table.create(env, service, *shard, (*era, replica_id));
+            let child_range = children.get(*shard).map(|child| child.range.clone());
+            self.table.create(
+                env,
+                Label { service: service.clone(), child_range },
+                *shard,
+                (*era, replica_id),
+            );
         }
         if let Some((hosted, resources)) = self.table.touch(id) {
-            hosted.force_recovery(env, resources, *era);
+            hosted.force_recovery(env, resources, *era, children);
         }
     }
 
@@ -61,9 +76,13 @@ impl Replicas {
         let running = self.table.iter().filter(|hosted| {
             hosted.replica.is_member() && !hosted.applier.summary().closed && !hosted.is_void(env.fences)
         });
-        let mut services: BTreeMap<_, _> =
-            running.map(|hosted| (hosted.service.id, &hosted.service)).collect();
+        let mut services = BTreeMap::<u64, ShardMap>::new();
+        for map in running.map(|hosted| hosted.map()) {
+            services.entry(map.id).or_insert(map.service.clone().into()).children.add(map.children.iter());
+        }
         services.retain(|id, _| *id != directory::ID && only.is_none_or(|only| only == *id));
-        services.values().for_each(|service| env.emit(ReplicaAction::Register(codec::encode(service))));
+        for ShardMap { service, children } in services.into_values() {
+            env.emit(ReplicaAction::Register(codec::encode(&(service, children))));
+        }
     }
 }

@@ -4,6 +4,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use momonga_base::{Time, VirtualPeerId};
 use momonga_consensus::wal::Wal;
+use momonga_executor::Seed;
 use momonga_migration::{Pacer, Probation, StoreResources};
 
 use super::{disk_space::DiskSpace, samples::Samples};
@@ -25,6 +26,8 @@ pub struct ReplicaResources {
     /// This peer knew of no other when it started, so nobody can give it lost data.
     pub began_alone: bool,
     pub history: RunHistory,
+    /// On their way from a parent to its child.
+    pub seeds: Vec<Seed>,
 }
 
 /// How much this peer carries. The replicas keep it up to date, so that nobody need count them all.
@@ -50,6 +53,7 @@ impl ReplicaResources {
             load,
             began_alone,
             history,
+            seeds: Vec::new(),
         }
     }
 

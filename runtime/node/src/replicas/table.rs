@@ -1,14 +1,15 @@
 //! The replicas on this peer, by id and by their service's name.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::collections::BTreeMap;
 
 use momonga_base::VirtualPeerId;
 use momonga_consensus::{Era, ReplicaId};
-use momonga_model::service::ServiceRecord;
+use momonga_model::shard_map::ShardKey;
 
 use super::{
     action::ReplicaEnv,
     hosted::HostedReplica,
+    label::Label,
     resources::ReplicaResources,
     schedule::{Schedule, Wake},
 };
@@ -46,7 +47,7 @@ impl ReplicaTable {
     /// The shard that owns the hash, or else any of the service: each tells a caller how that is divided.
     pub fn best_for_name(&self, name: &str, hash: u64) -> Option<VirtualPeerId> {
         let first = self.of_service(*self.names.get(name)?.iter().max()?).next()?;
-        let owner = first.service.virtual_peer(first.service.shard_of(hash));
+        let owner = first.service.virtual_peer(first.service.original_owner(ShardKey::Hash(hash)));
         Some(if self.replicas.contains_key(&owner) { owner } else { first.replica.id() })
     }
 
@@ -110,14 +111,14 @@ impl ReplicaTable {
     pub fn create(
         &mut self,
         env: &mut ReplicaEnv,
-        service: &Arc<ServiceRecord>,
+        label: Label,
         shard: u16,
         identity: (Era, ReplicaId),
     ) -> bool {
-        if shard >= service.shards() || self.replicas.contains_key(&service.virtual_peer(shard)) {
+        if !label.fits(shard) || self.replicas.contains_key(&label.service.virtual_peer(shard)) {
             return false;
         }
-        let hosted = HostedReplica::create(env, &mut self.resources.wal, service.clone(), shard, identity);
+        let hosted = HostedReplica::create(env, &mut self.resources.wal, label, shard, identity);
         hosted.map(|hosted| self.insert(hosted)).is_some()
     }
 

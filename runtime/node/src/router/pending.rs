@@ -1,7 +1,14 @@
 //! A call on its way, and the count of all such.
 
 use momonga_base::Time;
-use momonga_model::{Error, ErrorCode, error::ErrorExt, method::Reply, shard_request::ShardOperation};
+use momonga_model::{
+    Error, ErrorCode,
+    error::ErrorExt,
+    method::Reply,
+    service::ServiceRecord,
+    shard_map::{Children, ShardKey},
+    shard_request::ShardOperation,
+};
 use smallvec::SmallVec;
 
 use crate::request::{CallTarget, Submission, Waiter};
@@ -21,6 +28,16 @@ pub struct PendingCall {
 }
 
 impl PendingCall {
+    /// The shard that it is for, if it goes by a key.
+    pub fn owner(&self, service: &ServiceRecord, children: Option<&Children>) -> Option<u16> {
+        let CallTarget::Key { hash, .. } = self.target else { return None };
+        // The hash has been worked out off the node's thread.
+        let key =
+            self.operation.shard_key().filter(|_| service.deployment.ordered).unwrap_or(ShardKey::Hash(hash));
+        let child = children.and_then(|children| children.owner(service, key));
+        Some(child.map_or_else(|| service.original_owner(key), |child| child.number))
+    }
+
     pub fn may_have_applied(&self) -> bool {
         !self.open_attempts.is_empty()
     }

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use momonga_base::{Backoff, PeerId, Time, Zone};
+use momonga_base::{Backoff, Format, PeerId, Time, Zone};
 use momonga_consensus::{Configuration, Era, Leader};
 use momonga_model::{
     Error, ErrorCode,
@@ -12,6 +12,7 @@ use momonga_model::{
     kinds::Kind,
     report::ShardReport,
     service::ServiceRecord,
+    shard_map::{ChildShard, Children, ShardMap, ShardRange},
     shard_request::{Answer, AttemptId, CallResult, ShardOperation, ShardRequest, ShardRequests},
     trace,
     trace::CallId,
@@ -47,6 +48,7 @@ pub struct Route {
     caller: CallerId,
     service: Arc<ServiceRecord>,
     shard: u16,
+    first_range: ShardRange,
     /// Empty if this peer lacks the kind of actor, or that is sandboxed. Then only the leader tells reads from writes.
     kind: Arc<Kind>,
     scope: Zone,
@@ -83,14 +85,31 @@ struct RoutedCall {
     resend: Option<Backoff>,
 }
 
+/// A call on its way from a shard's route to that of a child.
+pub struct MovedCall {
+    pub number: u64,
+    pub to: Arc<ChildShard>,
+    routed: RoutedCall,
+}
+
+/// What only the router can act on.
+#[derive(Default)]
+pub struct Refusals {
+    /// These calls have been refused because the service is being removed.
+    pub closed: Vec<PendingCall>,
+    pub moved_to: Vec<Arc<ChildShard>>,
+}
+
 impl Route {
-    pub fn new(env: &RouterEnv, caller: CallerId, service: Arc<ServiceRecord>, shard: u16) -> Self {
+    pub fn new(env: &RouterEnv, caller: CallerId, map: &ShardMap, shard: u16) -> Self {
+        let service = map.service.clone();
         Self {
             caller,
             kind: env.settings.kinds.of(&service).unwrap_or_default(),
             scope: service.zone(),
             service,
             shard,
+            first_range: map.first_range(shard),
             era: Era::default(),
             configuration: Arc::default(),
             leader: None,
@@ -107,7 +126,7 @@ impl Route {
         }
     }
 
-    pub fn service(&self) -> &ServiceRecord {
+    pub fn service(&self) -> &Arc<ServiceRecord> {
         &self.service
     }
 
@@ -117,10 +136,6 @@ impl Route {
 
     /// Numbers must rise: the virtual peer ignores any below the least that is under way.
     pub fn add(&mut self, now: Time, number: u64, call: PendingCall) {
-        if self.calls.is_empty() {
-            (self.last_progress, self.search) = (now, None);
-        }
-        self.used = true;
         trace_call!(
             CallId(self.caller, number),
             self.service.name(),
@@ -129,18 +144,47 @@ impl Route {
             "routed"
         );
         let writes = writes(&self.kind, &call.operation);
-        self.calls.insert(
-            number,
-            RoutedCall {
-                call,
-                since: None,
-                attempts: 0,
-                writes,
-                was_refused: false,
-                waits_for: None,
-                resend: None,
-            },
+        let routed = RoutedCall {
+            call,
+            since: None,
+            attempts: 0,
+            writes,
+            was_refused: false,
+            waits_for: None,
+            resend: None,
+        };
+        self.insert(now, number, routed);
+    }
+
+    /// Takes out the calls whose keys have gone to any of these.
+    pub fn take_moved(&mut self, children: &Children) -> Vec<MovedCall> {
+        let child_for = |call: &PendingCall| {
+            children.get(call.owner(&self.service, Some(children)).filter(|owner| *owner != self.shard)?)
+        };
+        let moves = Vec::from_iter(
+            self.calls.iter().filter_map(|(number, it)| Some((number, child_for(&it.call)?.clone()))),
         );
+        moves
+            .into_iter()
+            .filter_map(|(number, to)| Some(MovedCall { number, to, routed: self.calls.remove(number)? }))
+            .collect()
+    }
+
+    /// The call keeps its number, by which the child knows whether the parent has run it.
+    pub fn take_over(&mut self, now: Time, MovedCall { number, to, mut routed }: MovedCall) {
+        if routed.since.take_if(|since| *since >= to.born_at).is_some() {
+            // It was first sent after the split, and that position is none of the child's.
+            routed.call.open_attempts.clear();
+        }
+        self.insert(now, number, RoutedCall { was_refused: false, waits_for: None, resend: None, ..routed });
+    }
+
+    fn insert(&mut self, now: Time, number: u64, routed: RoutedCall) {
+        if self.calls.is_empty() {
+            (self.last_progress, self.search) = (now, None);
+        }
+        self.used = true;
+        self.calls.insert(number, routed);
         self.unsent.push(number);
     }
 
@@ -195,21 +239,23 @@ impl Route {
         was_leader
     }
 
-    /// Returns the calls that were refused because the service is being removed.
     pub fn handle_answers(
         &mut self,
         now: Time,
         from: PeerId,
         answers: Answers,
         admission: &mut Admission,
-    ) -> Vec<PendingCall> {
+    ) -> Refusals {
         self.decided = self.decided.max(answers.decided);
-        let mut refused_as_closed = Vec::new();
+        let mut refusals = Refusals::default();
         for Answer { attempt, result } in answers.answers {
             let Some(mut routed) = self.calls.remove(attempt.call) else { continue };
             let id = CallId(self.caller, attempt.call);
             trace_call!(id, self.service.name(), &routed.call.operation, %from, result = result_name(&result), "answered");
-            routed.call.open_attempts.retain(|open| *open != attempt.count);
+            routed
+                .call
+                .open_attempts
+                .retain(|open| *open != attempt.count || matches!(result, CallResult::Moved(_)));
             if result != CallResult::NotLeader {
                 (self.last_progress, self.search) = (now, None);
             }
@@ -222,7 +268,13 @@ impl Route {
                 }
                 CallResult::Closed if matches!(routed.call.target, CallTarget::Key { .. }) => {
                     routed.call.open_attempts.clear();
-                    refused_as_closed.push(routed.call);
+                    refusals.closed.push(routed.call);
+                }
+                CallResult::Moved(child) => {
+                    if !refusals.moved_to.contains(&child) {
+                        refusals.moved_to.push(child);
+                    }
+                    self.calls.insert(attempt.call, routed);
                 }
                 refusal => match final_error(&self.service, &routed.call, &refusal) {
                     Some(error) => admission.settle(routed.call, Err(error)),
@@ -230,7 +282,7 @@ impl Route {
                 },
             }
         }
-        refused_as_closed
+        refusals
     }
 
     /// Puts a call back on the route, after one attempt was refused.
@@ -311,7 +363,7 @@ impl Route {
             let stale = matches!(&routed.call.operation, ShardOperation::Invoke(call) if call.stale);
             let goes = self.leader.is_some() || stale && !routed.writes;
             if goes {
-                requests.push(routed.attempt(env.now, number, self.decided));
+                requests.push(routed.attempt(env, number, self.decided));
                 let (id, attempt) = (CallId(self.caller, number), routed.attempts);
                 trace_call!(id, self.service.name(), &routed.call.operation, %to, attempt, "sent");
             }
@@ -367,10 +419,14 @@ impl Route {
             env.meet(&member.contact);
             env.send(member.contact.id, find.clone());
         }
+        if self.configuration.members.is_empty() && self.shard >= self.service.original_shards() {
+            // A child that has just been born is not in the overlay yet.
+            env.send(env.me().id, find.clone());
+        }
         if !is_first || self.configuration.members.is_empty() {
             // It may have been moved out of its zone, and is then found only from the whole ring.
             let keys_to_try = if is_first { 1 } else { 2 };
-            for key in keys::held_by_member(&self.scope, &self.service, self.shard).take(keys_to_try) {
+            for key in keys::held_by_member(&self.scope, &self.service, &self.first_range).take(keys_to_try) {
                 env.multicast(keys::only(key), &find);
             }
         }
@@ -386,7 +442,14 @@ impl Route {
 }
 
 impl RoutedCall {
-    fn attempt(&mut self, now: Time, number: u64, decided: u64) -> ShardRequest {
+    fn attempt(&mut self, env: &RouterEnv, number: u64, decided: u64) -> ShardRequest {
+        let now = env.now;
+        let operation = match &self.call.operation {
+            ShardOperation::LocateKey(_) if env.network.program.folder < Format::SECOND => {
+                ShardOperation::Locate
+            }
+            operation => operation.clone(),
+        };
         self.attempts += 1;
         self.was_refused = false;
         if self.writes {
@@ -398,7 +461,7 @@ impl RoutedCall {
             attempt: AttemptId { call: number, count: self.attempts },
             since,
             as_read: !self.writes,
-            operation: self.call.operation.clone(),
+            operation,
         }
     }
 }
@@ -429,6 +492,7 @@ fn final_error(service: &ServiceRecord, call: &PendingCall, refusal: &CallResult
         CallResult::Done(_)
         | CallResult::Busy
         | CallResult::Forgotten
+        | CallResult::Moved(_)
         | CallResult::NotLeader
         | CallResult::Waiting(_)
         | CallResult::Writes => None,
@@ -449,6 +513,9 @@ fn writes(kind: &Kind, operation: &ShardOperation) -> bool {
         | ShardOperation::Report
         | ShardOperation::ListActors { .. }
         | ShardOperation::AcceptReplay
+        | ShardOperation::LocateKey(_)
+        | ShardOperation::FindMiddle { .. }
+        | ShardOperation::Split(_)
         | ShardOperation::Capture(..) => false,
     }
 }
@@ -463,6 +530,7 @@ fn result_name(result: &CallResult) -> &'static str {
         CallResult::Busy => "busy",
         CallResult::Forgotten => "forgotten",
         CallResult::Closed => "closed",
+        CallResult::Moved(_) => "moved",
         CallResult::Waiting(_) => "waiting",
     }
 }

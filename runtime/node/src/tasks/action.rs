@@ -8,7 +8,7 @@ use momonga_consensus::{Era, ReplicaId};
 use momonga_executor::Module;
 use momonga_migration::{Candidate, PeerStats};
 use momonga_model::{
-    EffectError, Error, job::LeaderInput, method::Reply, program::Program, service::ServiceRecord,
+    EffectError, Error, job::LeaderInput, method::Reply, program::Program, shard_map::ShardMap,
     topic::TopicRequest,
 };
 use momonga_overlay::{KeyName, NameRange, PathId};
@@ -56,7 +56,7 @@ pub enum TaskAction {
     ClosePath(PathId),
     ReadEras {
         request_id: u64,
-        service: Arc<ServiceRecord>,
+        service: ShardMap,
     },
 
     // Of the server.
@@ -81,7 +81,7 @@ pub enum TaskAction {
     LookedUp {
         name: String,
         asked_at: Time,
-        service: Option<Arc<ServiceRecord>>,
+        service: Option<ShardMap>,
     },
 
     // For publishing and subscribing.

@@ -8,16 +8,19 @@ mod overview;
 mod peers;
 pub mod recovery;
 mod replay;
+pub mod scaling;
 pub mod services;
 mod shards;
+pub mod splits;
 mod status;
 mod time;
 mod upgrade;
 
-use momonga_base::codec;
+use momonga_base::{Format, codec};
 use momonga_model::{
-    Deployed, Deployment, Error,
+    Deployed, Deployment, Error, ErrorCode,
     deployment::DeploymentExt,
+    error::ErrorExt,
     kinds::KindTable,
     method::{Reply, to_json},
     protocol::AdminRequest,
@@ -26,6 +29,19 @@ use momonga_model::{
 };
 
 use super::context::TaskContext;
+
+/// Until the upgrade, a request of a later format could reach a program that closes its link on it.
+pub fn check_format(request: &AdminRequest, folder: Format) -> Result<(), Error> {
+    let lack = match request {
+        _ if request.format() <= folder => return Ok(()),
+        AdminRequest::Upgrade => return Ok(()),
+        AdminRequest::AcceptReplay(_) => "no shard waits for its code",
+        AdminRequest::ResetTime(_) => "time never goes back",
+        _ => "no service is ordered, split or scaled",
+    };
+    let detail = format!("this network is in format {folder}, where {lack}; run `momonga upgrade` first");
+    Err(Error::new(ErrorCode::UpgradeNeeded, detail))
+}
 
 pub async fn run(cx: &TaskContext, kinds: &KindTable, request: AdminRequest) -> Reply {
     Ok(match request {
@@ -48,6 +64,9 @@ pub async fn run(cx: &TaskContext, kinds: &KindTable, request: AdminRequest) -> 
         AdminRequest::Status(name) => to_json(&status::status(cx, &name).await?),
         AdminRequest::Services { after } => to_json(&status::services(cx, after).await?),
         AdminRequest::Peers { after } => to_json(&peers::list(cx, after).await?),
+        AdminRequest::Scale { name, shards, replicas } => {
+            to_json(&scaling::scale(cx, &name, shards, replicas).await?)
+        }
         AdminRequest::Upgrade => to_json(&upgrade::upgrade(cx).await?),
         AdminRequest::AcceptReplay(name) => to_json(&replay::accept(cx, &name).await?),
         AdminRequest::ResetTime(name) => to_json(&time::reset(cx, &name).await?),

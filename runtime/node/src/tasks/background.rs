@@ -11,7 +11,7 @@ use momonga_model::{
 
 use super::{
     action::TaskAction,
-    admin::{moves, recovery, services},
+    admin::{moves, recovery, scaling, services, splits},
     context::TaskContext,
     sampling, topics,
 };
@@ -39,8 +39,10 @@ pub enum BackgroundTask {
     LookUp(String),
     /// Ask the directory what has become of a service that has replicas here.
     CheckService { name: String, id: u64, abandon: bool },
-    /// Make sure that the directory knows of this encoded service, which has a member here.
+    /// Make sure that the directory knows of this encoded service and its children. It has a member here.
     Register(Vec<u8>),
+    /// Split a shard that this peer leads, of the service with this name, if it is still too large.
+    SplitIfLarge(String, VirtualPeerId),
 }
 
 impl BackgroundTask {
@@ -84,9 +86,10 @@ impl BackgroundTask {
                 cx.emit(TaskAction::LookedUp {
                     name: name.clone(),
                     asked_at,
-                    service: owner.map(|owner| owner.service),
+                    service: owner.map(|owner| owner.map()),
                 });
             }
+            Self::SplitIfLarge(name, id) => scaling::split_if_large(cx, name, *id).await?,
             Self::Register(service) => recovery::register(cx, service).await?,
             Self::CheckService { name, id, abandon } => {
                 check_service(cx, name, *id, *abandon).await?;
@@ -108,9 +111,12 @@ async fn check_service(cx: &TaskContext, name: &str, id: u64, abandon: bool) -> 
         Fate::Unfounded => cx.emit(TaskAction::SendToSelf(Message::Unfounded { service: id })),
         // Either way, the peer that began this may have died before the end.
         Fate::Owner(owner) => {
+            let mut map = owner.map();
             cx.emit(TaskAction::SendToSelf(Message::Founded { service: id, founders: owner.founders }));
             if owner.removing {
-                services::finish_removal(cx, &owner.service).await?;
+                services::finish_removal(cx, map).await?;
+            } else if let Some(plan) = owner.scaling.planned {
+                splits::carry_out(cx, &mut map, plan).await?;
             }
         }
     }

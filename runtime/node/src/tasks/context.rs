@@ -192,7 +192,11 @@ impl TaskContext {
             stale: false,
         };
         let reply = self
-            .call(CallTarget::Shard(directory::service(), 0), ShardOperation::Invoke(call.into()), timeout)
+            .call(
+                CallTarget::Shard(directory::service().into(), 0),
+                ShardOperation::Invoke(call.into()),
+                timeout,
+            )
             .await?;
         serde_json::from_slice(&reply).map_err(Error::bad_reply)
     }

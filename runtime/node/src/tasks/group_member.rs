@@ -36,10 +36,13 @@ pub async fn signal(cx: &TaskContext, group: Group) -> LeaderInput {
 
 /// Keeps a liveness path to the host's leader. Ends if that cannot be opened, or breaks.
 pub async fn hold(cx: &TaskContext, member: &GroupMember) {
-    let reply = cx.call(target(member.group.host()), ShardOperation::Locate, DEFAULT_TIMEOUT).await;
-    if let Ok(Ok(ShardLocation { leader, zone, service, .. })) = reply.map(|bytes| codec::decode(&bytes)) {
-        let host = service.virtual_peer(service.shard_of(member.group.host().1));
-        cx.hold_path(keys::peer(&zone, leader), codec::encode(&(host, member)).into()).await;
+    let key = failure_group::shard_key(&member.group);
+    let reply =
+        cx.call(target(member.group.host()), ShardOperation::LocateKey(key.into()), DEFAULT_TIMEOUT).await;
+    if let Ok(Ok(location)) = reply.map(|bytes| ShardLocation::decode(&bytes)) {
+        let host = location.service.virtual_peer(location.shard_for(key).0);
+        cx.hold_path(keys::peer(&location.zone, location.leader), codec::encode(&(host, member)).into())
+            .await;
     }
 }
 

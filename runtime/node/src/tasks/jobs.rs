@@ -15,8 +15,10 @@ use momonga_model::{
     limits::DEFAULT_TIMEOUT,
     messaging::MessageBatch,
     method::{MethodCall, Reply, brief, to_json},
+    report::ShardReport,
     service::ServiceRecord,
-    shard_request::{ShardLocation, ShardOperation},
+    shard_map::ShardMap,
+    shard_request::{OwnedShardKey, ShardLocation, ShardOperation},
     travel::{FORK, GO},
 };
 
@@ -62,6 +64,8 @@ pub async fn run(cx: TaskContext, kinds: KindTable, id: VirtualPeerId, job: Job)
         Job::SignalGroup(group) => group_member::signal(&cx, group).await,
         Job::Publish(topic, publications) => topics::publish(&cx, id, topic, publications).await,
         Job::Listen(topic, cursor) => topics::listen(&cx, id, topic, cursor).await,
+        Job::AwaitChild(map, child) => await_child(&cx, map, child).await,
+        Job::CheckSenders(services) => check_senders(&cx, services).await,
         // `GroupHost` does that, with no task.
         Job::ExpectMember => return,
     };
@@ -70,10 +74,9 @@ pub async fn run(cx: TaskContext, kinds: KindTable, id: VirtualPeerId, job: Job)
 
 async fn find(cx: &TaskContext, name: &str) -> Option<Arc<ServiceRecord>> {
     loop {
-        let reply = cx
-            .call(CallTarget::Key { name: name.into(), hash: 0 }, ShardOperation::Locate, FIND_TIMEOUT)
-            .await;
-        match reply.map(|bytes| codec::decode::<ShardLocation>(&bytes)) {
+        let locate = ShardOperation::LocateKey(OwnedShardKey::Hash(0));
+        let reply = cx.call(CallTarget::Key { name: name.into(), hash: 0 }, locate, FIND_TIMEOUT).await;
+        match reply.map(|bytes| ShardLocation::decode(&bytes)) {
             Ok(Ok(located)) => return Some(located.service),
             Err(error) if error.code() == ErrorCode::UnknownService => return None,
             _ => {}
@@ -85,8 +88,9 @@ async fn find(cx: &TaskContext, name: &str) -> Option<Arc<ServiceRecord>> {
     }
 }
 
-async fn deliver(cx: &TaskContext, to: Arc<ServiceRecord>, shard: u16, batch: MessageBatch) -> LeaderInput {
-    let first = batch.messages.first().map_or(0, |(number, _)| *number);
+async fn deliver(cx: &TaskContext, to: ShardMap, shard: u16, batch: MessageBatch) -> LeaderInput {
+    let [first, last] =
+        [batch.messages.first(), batch.messages.last()].map(|it| it.map_or(0, |(number, _)| *number));
     loop {
         let reply = cx
             .call(
@@ -95,9 +99,11 @@ async fn deliver(cx: &TaskContext, to: Arc<ServiceRecord>, shard: u16, batch: Me
                 DEFAULT_TIMEOUT,
             )
             .await;
-        match reply.map(|bytes| codec::decode::<u64>(&bytes)) {
-            Ok(Ok(upto)) if upto >= first => {
-                return LeaderInput::Delivered { to: to.virtual_peer(shard), upto };
+        match reply.map(|bytes| codec::decode_with_trailer::<u64, _>(&bytes)) {
+            Ok(Ok((_, Some(child)))) => return LeaderInput::Rerouted { to: to.virtual_peer(shard), child },
+            // The other half of a split may have sent later numbers in the same name.
+            Ok(Ok((upto, None))) if upto >= first => {
+                return LeaderInput::Delivered { to: to.virtual_peer(shard), upto: upto.min(last) };
             }
             // Held back. Logging that has the batch packed again, with its depth as it is by then.
             Ok(_) => {
@@ -105,11 +111,37 @@ async fn deliver(cx: &TaskContext, to: Arc<ServiceRecord>, shard: u16, batch: Me
                 return LeaderInput::Delivered { to: to.virtual_peer(shard), upto: 0 };
             }
             Err(error) if error.code() == ErrorCode::UnknownService || is_gone(cx, &to).await => {
-                return LeaderInput::Removed(to);
+                return LeaderInput::Removed(to.service);
             }
             Err(_) => cx.sleep(RETRY_PAUSE).await,
         }
     }
+}
+
+/// A majority has elected the child's leader, and none of them votes without its state.
+async fn await_child(cx: &TaskContext, map: ShardMap, child: u16) -> LeaderInput {
+    loop {
+        let reply =
+            cx.call(CallTarget::Shard(map.clone(), child), ShardOperation::Report, DEFAULT_TIMEOUT).await;
+        if reply.is_ok_and(|bytes| ShardReport::decode(&bytes).is_ok_and(|report| report.leader.is_some())) {
+            return LeaderInput::SplitDone(child);
+        }
+        cx.sleep(RETRY_PAUSE).await;
+    }
+}
+
+async fn check_senders(cx: &TaskContext, services: Vec<(u64, Arc<str>)>) -> LeaderInput {
+    let mut results = Vec::new();
+    for (id, name) in services {
+        let fate = loop {
+            match cx.directory(&name, "fate", ServiceNumber { id }, DEFAULT_TIMEOUT).await {
+                Ok(fate) => break fate,
+                Err(_) => cx.sleep(WATCH_INTERVAL).await,
+            }
+        };
+        results.push((id, matches!(fate, Fate::Removed)));
+    }
+    LeaderInput::CheckedSenders(results)
 }
 
 async fn is_gone(cx: &TaskContext, service: &ServiceRecord) -> bool {
@@ -121,7 +153,7 @@ async fn is_gone(cx: &TaskContext, service: &ServiceRecord) -> bool {
 
 /// The virtual peer whose actor wants to go or fork, and its effect.
 struct EffectOrigin {
-    own: Arc<ServiceRecord>,
+    own: ShardMap,
     shard: u16,
     number: u64,
     idempotency_key: u128,
@@ -145,7 +177,7 @@ async fn move_or_fork(
                 Some(placement) => placement.clone(),
                 None => Arc::new(Placement {
                     effect: Some(origin.number),
-                    ..moves::resolve(cx, &origin.own, &to).await?
+                    ..moves::resolve(cx, &origin.own, Some(origin.shard), &to).await?
                 }),
             };
             moves::move_and_wait(cx, &origin.own, Some(origin.shard), placement).await.map(|()| to_json(&()))

@@ -27,12 +27,15 @@ pub fn task_span(id: u64, request: &AdminRequest) -> Span {
         AdminRequest::Backup(BackupStep::Fetch { service, .. } | BackupStep::Keep { service, .. }) => {
             ("backup", Some(service.name()))
         }
-        AdminRequest::Backup(BackupStep::Prepare { deployment, .. }) => ("restore", Some(&*deployment.name)),
+        AdminRequest::Backup(
+            BackupStep::Prepare { deployment, .. } | BackupStep::PrepareSplit { deployment, .. },
+        ) => ("restore", Some(&*deployment.name)),
         AdminRequest::Backup(BackupStep::Put { service, .. } | BackupStep::Start { service, .. }) => {
             ("restore", Some(service.name()))
         }
         AdminRequest::ResetTime(name) => ("reset-time", Some(&**name)),
         AdminRequest::AcceptReplay(name) => ("accept-replay", Some(&**name)),
+        AdminRequest::Scale { name, .. } => ("scale", Some(&**name)),
         AdminRequest::Upgrade => ("upgrade", None),
         AdminRequest::Drain { .. } => ("drain", None),
         AdminRequest::Services { .. } => ("services", None),

@@ -18,11 +18,16 @@ impl<'a> ServiceSummary<'a> {
         shards.sort_by_cached_key(|it| {
             (it.outage().is_none(), it.outage(), Reverse(it.state() == State::Degraded))
         });
-        Self { record: shards[0].service, shards }
+        Self { record: &shards[0].service, shards }
     }
 
     pub fn state(&self) -> State {
         self.shards[0].state()
+    }
+
+    /// The directory may lack the latest child, and if not all peers were asked, some shards may not have been seen.
+    fn shard_count(&self) -> usize {
+        self.shards[0].service.shard_count().max(self.shards.len())
     }
 
     /// The shards that are in the service's own state.
@@ -33,7 +38,7 @@ impl<'a> ServiceSummary<'a> {
 
     pub fn row(&self, attendance: &Attendance) -> Value {
         let mut row = self.shards[0].row();
-        if self.record.shards() > 1 {
+        if self.shard_count() > 1 {
             let mut leads = BTreeMap::new();
             for shard in &self.shards {
                 for member in shard.members() {
@@ -46,7 +51,7 @@ impl<'a> ServiceSummary<'a> {
             row["lag"] = json!(self.shards.iter().filter_map(|shard| shard.lag()).max());
         }
         row["actor"] = json!(self.record.deployment.actor);
-        row["shards"] = json!(self.record.shards());
+        row["shards"] = json!(self.shard_count());
         row["inState"] = json!(self.worst().count());
         row
     }
@@ -59,7 +64,7 @@ impl<'a> ServiceSummary<'a> {
         Some(json!({
             "service": self.record.name(),
             "state": self.state(),
-            "shards": self.record.shards(),
+            "shards": self.shard_count(),
             "inState": self.worst().count(),
             "outage": worst.outage(),
             "members": worst.members().len(),

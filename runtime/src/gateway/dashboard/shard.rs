@@ -5,7 +5,7 @@ use std::{cmp::Reverse, collections::BTreeSet};
 use momonga_base::PeerId;
 use momonga_model::{
     State,
-    service::ServiceRecord,
+    shard_map::ShardMap,
     view::{ReplicaView, Trouble},
 };
 use serde::Serialize;
@@ -36,7 +36,7 @@ pub(super) enum Outage {
 }
 
 pub(super) struct ShardSummary<'a> {
-    pub service: &'a ServiceRecord,
+    pub service: ShardMap,
     pub number: u16,
     attendance: &'a Attendance,
     replicas: Vec<(PeerId, &'a ReplicaView)>,
@@ -44,7 +44,7 @@ pub(super) struct ShardSummary<'a> {
 }
 
 impl<'a> ShardSummary<'a> {
-    pub fn new(service: &'a ServiceRecord, number: u16, attendance: &'a Attendance) -> Self {
+    pub fn new(service: ShardMap, number: u16, attendance: &'a Attendance) -> Self {
         Self { service, number, attendance, replicas: Vec::new(), troubles: Vec::new() }
     }
 
@@ -116,7 +116,7 @@ impl<'a> ShardSummary<'a> {
     }
 
     pub fn title(&self) -> Value {
-        json!({"service": self.service.name(), "number": (self.service.shards() > 1).then_some(self.number)})
+        json!({"service": self.service.name(), "number": (self.service.shard_count() > 1 || self.number > 0).then_some(self.number)})
     }
 
     pub fn transfer(&self) -> Option<Value> {
@@ -136,7 +136,7 @@ impl<'a> ShardSummary<'a> {
         json!({
             "id": self.service.virtual_peer(self.number).to_string(),
             "title": self.title(),
-            "hash": self.service.last_hash(self.number).to_string(),
+            "hash": self.service.first_range(self.number).last_hash().to_string(),
             "state": self.state(),
             "epoch": self.best().map(|it| it.epoch),
             "members": self.members().iter().map(member).collect::<Vec<_>>(),
@@ -170,7 +170,7 @@ mod tests {
             transfer: None,
         };
         let trouble = trouble.map(|state| Trouble { id: directory::VIRTUAL_PEER, state, warning: None });
-        let mut shard = ShardSummary::new(&service, 0, &attendance);
+        let mut shard = ShardSummary::new(service.into(), 0, &attendance);
         attendance.answering.iter().for_each(|peer| shard.add_replica(*peer, &replica));
         trouble.iter().for_each(|trouble| shard.add_trouble(PeerId(1), trouble));
         (shard.state(), shard.outage())

@@ -9,6 +9,7 @@ use momonga_base::{Contact, PeerId, VirtualPeerId, codec};
 use momonga_model::{
     State, directory,
     service::ServiceRecord,
+    shard_map::ShardMap,
     view::{EventKind, Overview, PeerView},
 };
 use serde::Deserialize;
@@ -43,7 +44,7 @@ pub(in crate::gateway) struct OverviewQuery {
 /// `listed` are services that exist even if none of their members answers.
 pub(super) fn summarise(
     overview: &Overview,
-    listed: &[Arc<ServiceRecord>],
+    listed: &[ShardMap],
     query: &OverviewQuery,
 ) -> Result<Value, codec::Error> {
     let mut views = Vec::new();
@@ -52,7 +53,7 @@ pub(super) fn summarise(
     }
     let answering = views.iter().filter(|(_, view)| view.is_some()).map(|(peer, _)| peer.id).collect();
     let attendance = Attendance { answering, is_partial: overview.is_partial };
-    let own_service = directory::service();
+    let own_service = directory::service().into();
     let shards = shards(&views, listed.iter().chain([&own_service]), &attendance);
     let services = services(&shards);
 
@@ -115,15 +116,19 @@ fn peers(views: &PeerViews) -> Vec<Value> {
 
 fn shards<'a>(
     views: &'a PeerViews,
-    listed: impl Iterator<Item = &'a Arc<ServiceRecord>>,
+    listed: impl Iterator<Item = &'a ShardMap>,
     attendance: &'a Attendance,
 ) -> Shards<'a> {
     let (mut shards, mut services) = (Shards::new(), BTreeMap::new());
+    let listed = BTreeMap::from_iter(listed.map(|map| (map.id, map)));
+    let map_of = |service: &Arc<ServiceRecord>| {
+        listed.get(&service.id).map_or_else(|| service.clone().into(), |it| ShardMap::clone(it))
+    };
     for (peer, view) in views.iter().filter_map(|(peer, view)| Some((peer.id, view.as_ref()?))) {
         for (service, replicas) in &view.services {
             services.insert(service.name(), service);
             for replica in replicas {
-                let fresh = || ShardSummary::new(service, replica.shard, attendance);
+                let fresh = || ShardSummary::new(map_of(service), replica.shard, attendance);
                 shards
                     .entry(service.virtual_peer(replica.shard))
                     .or_insert_with(fresh)
@@ -134,13 +139,13 @@ fn shards<'a>(
             shards.entry(trouble.id).and_modify(|shard| shard.add_trouble(peer, trouble));
         }
     }
-    for service in listed {
+    for ShardMap { service, .. } in listed.values() {
         services.entry(service.name()).or_insert(service);
     }
     // If not all peers were asked, the other shards may well be on the others.
-    for service in services.into_values().filter(|_| !attendance.is_partial) {
-        for number in 0..service.shards() {
-            let fresh = || ShardSummary::new(service, number, attendance);
+    for service in services.into_values().filter(|_| !attendance.is_partial).map(map_of) {
+        for number in service.shards() {
+            let fresh = || ShardSummary::new(service.clone(), number, attendance);
             shards.entry(service.virtual_peer(number)).or_insert_with(fresh);
         }
     }

@@ -83,6 +83,7 @@ impl HostedReplica {
         self.replica.set_campaign_delay(self.campaign_delay(env, resources));
         self.advance_consensus(env, resources);
         let applied = self.applier.applied();
+        self.migration.set_size(self.size());
         let migration_due = self.migrate(env, resources, |it, cx| it.advance(cx, applied));
         if self.halted {
             return migration_due;
@@ -90,9 +91,10 @@ impl HostedReplica {
         self.count_memtables(env, resources);
         self.applier.advance(env, &self.replica, self.migration.snapshot());
         let was_verified = self.switch.is_verified;
-        let code_due = [
+        let parts_due = [
             self.advance_switch(env, resources),
             self.advance_standby(env, resources),
+            self.advance_split(env, resources),
             self.finish_snapshot(env, resources),
         ];
         self.take_wanted_snapshot(env, resources);
@@ -110,14 +112,17 @@ impl HostedReplica {
         let moving_due = self.advance_move(env);
         [upkeep_due, serving_due, moving_due, self.own_due(env.now, &resources.wal)]
             .into_iter()
-            .chain(code_due)
+            .chain(parts_due)
             .flatten()
             .min()
     }
 
     fn open_fast_path(&self, env: &ReplicaEnv) -> Option<FastPath> {
-        let is_idle =
-            self.migration.is_idle() && self.may_lead() && !self.owes_snapshot() && !self.owes_standing();
+        let is_idle = self.migration.is_idle()
+            && self.may_lead()
+            && !self.owes_snapshot()
+            && !self.owes_standing()
+            && !self.is_busy_with_split();
         let is_settled = |leader: &Leader| leader.peer != env.me().id || self.is_serving(env.network);
         let leader = self.replica.leader().filter(|leader| is_idle && is_settled(leader))?;
         Some(FastPath { leader, until: env.now + FULL_STEP_AFTER, steps_left: MAX_FAST_STEPS })

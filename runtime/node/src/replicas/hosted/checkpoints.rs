@@ -97,7 +97,10 @@ impl HostedReplica {
         let (service, id) = (self.service.name(), self.replica.id());
         if resources.began_alone && self.replica.configuration().members.len() <= 1 {
             let cause = match self.migration.damaged_file(&self.replica) {
-                Some(file) => format!("{file}, the snapshot of {service:?}, is damaged"),
+                Some(file) => format!(
+                    "the snapshot of {service:?} is damaged, in {file} or in {}",
+                    snapshot::manifest_name(&file)
+                ),
                 None => format!("the snapshot of {service:?} is missing"),
             };
             return Err(Fatal::BeyondHelp(cause));

@@ -115,7 +115,7 @@ impl HostedReplica {
     /// Why this leader takes no calls, if it takes none.
     fn outage(&self, network: &Network) -> Option<String> {
         match &self.switch.phase {
-            _ if self.may_read(network) => None,
+            _ if self.may_read(network) => self.split_outage(),
             Phase::Waiting(cause) => Some(cause.clone()),
             _ if self.switch.is_verified => None,
             _ => {
@@ -171,6 +171,7 @@ impl HostedReplica {
             module: installed.as_ref().map(|installed| installed.module.hash.clone()),
             warning: (!warnings.is_empty()).then(|| warnings.join("; ")),
             code,
+            splits: self.split_report(),
         }
     }
 }

@@ -3,13 +3,15 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use momonga_base::{Contact, PeerId, codec};
+use momonga_base::{Contact, Format, PeerId};
 use momonga_consensus::Leader;
 use momonga_model::{
     Error, ErrorCode,
     change::{Capture, KEEP_INTERVAL},
     error::ErrorExt,
+    program::RELEASE,
     service::ServiceRecord,
+    shard_map::ShardKey,
     shard_request::{Answer, CallResult, ShardLocation, ShardOperation, ShardRequest, ShardRequests},
     trace::CallId,
     trace_call,
@@ -100,7 +102,7 @@ impl HostedReplica {
         self.proposer.waiting_bytes() + self.reads.waiting_bytes() + self.ready_reads.queued_bytes()
     }
 
-    fn take_in(&mut self, env: &ReplicaEnv, request: &ShardRequest) -> Intake {
+    fn take_in(&mut self, env: &mut ReplicaEnv, request: &ShardRequest) -> Intake {
         if let ShardOperation::Capture(..) = request.operation {
             self.captured_until = Some(env.now + 2 * KEEP_INTERVAL);
         }
@@ -114,7 +116,10 @@ impl HostedReplica {
                 return Intake::StaleRead;
             }
             ShardOperation::AcceptReplay => return Intake::Answer(self.accept_replay(env.me())),
-            ShardOperation::Locate => return Intake::Answer(self.locate(env.me())),
+            ShardOperation::Locate | ShardOperation::LocateKey(_) => {
+                return Intake::Answer(self.locate(env, request.operation.shard_key()));
+            }
+            ShardOperation::Split(plan) => return Intake::Answer(self.handle_split_request(env, plan)),
             ShardOperation::Capture(capture_id, Capture::Resume) if self.replica.is_leading() => {
                 self.proposer.resume(*capture_id);
                 return Intake::Answer(CallResult::Done(Ok(Bytes::new())));
@@ -130,6 +135,7 @@ impl HostedReplica {
             ShardOperation::Invoke(_)
             | ShardOperation::Report
             | ShardOperation::ListActors { .. }
+            | ShardOperation::FindMiddle { .. }
             | ShardOperation::Capture(..) => false,
         };
         if !is_write {
@@ -178,21 +184,44 @@ impl HostedReplica {
         CallResult::Done(Ok(Bytes::new()))
     }
 
-    fn locate(&self, me: &Contact) -> CallResult {
+    /// Without a key, the caller knows nothing of splits.
+    fn locate(&self, env: &ReplicaEnv, key: Option<ShardKey>) -> CallResult {
         if self.applier.summary().closed {
             return CallResult::Closed;
         }
         if !self.replica.is_leading() {
             return CallResult::NotLeader;
         }
-        let location = ShardLocation {
-            // With the nonce, a client could foretell the actors' random numbers.
-            service: Arc::new(ServiceRecord { nonce: 0, ..ServiceRecord::clone(&self.service) }),
-            leader: me.id,
-            zone: me.zone.clone(),
-            decided: self.replica.log().decided(),
-        };
-        CallResult::Done(Ok(codec::encode(&location).into()))
+        let (splits, number) = (&self.applier.summary().splits, self.replica.id().shard);
+        // With the nonce, a client could foretell the actors' random numbers.
+        let mut service = ServiceRecord { nonce: 0, ..ServiceRecord::clone(&self.service) };
+        // A split may lie among the entries that are decided, and have yet to run.
+        let may_split = env.network.program.folder >= Format::SECOND;
+        let mut decided = if may_split { self.applier.applied() } else { self.replica.log().decided() };
+        match key {
+            Some(key) => {
+                if let Some(child) =
+                    splits.children.owner(&service, key).filter(|child| child.number != number)
+                {
+                    return CallResult::Moved(child.clone());
+                }
+            }
+            None if service.deployment.ordered => {
+                let detail = format!(
+                    "{:?} is ordered, which this client is too old for; build it with release {RELEASE} or later",
+                    service.name()
+                );
+                return CallResult::Done(Err(Error::new(ErrorCode::UpgradeNeeded, detail)));
+            }
+            None => {
+                (decided, service.deployment.split_at) = (decided.min(splits.shared_to.unwrap_or(decided)), 0)
+            }
+        }
+        let (leader, zone) = (env.me().id, env.me().zone.clone());
+        let shard = key.map(|_| (number, self.own_range()));
+        CallResult::Done(Ok(
+            ShardLocation { service: Arc::new(service), leader, zone, decided, shard }.encode()
+        ))
     }
 }
 

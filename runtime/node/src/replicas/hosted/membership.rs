@@ -54,7 +54,7 @@ impl HostedReplica {
     /// For a replica that was reserved.
     pub fn begin_first_epoch(&mut self, now: Time, founders: &Founders) {
         let first = founders.first_epoch(self.replica.id().shard);
-        if !first.members.is_empty() && self.replica.era() == Era::default() {
+        if !first.members.is_empty() && !self.is_child() && self.replica.era() == Era::default() {
             self.replica.learn(now, 0, &[Entry::Stop(first.into())]);
         }
     }
@@ -119,7 +119,7 @@ impl HostedReplica {
             Action::Multicast(message) => {
                 // The others may have moved to another zone, unknown to this replica.
                 let message = self.wrap(message);
-                for key in keys::held_by_member(&self.scope, &self.service, id.shard) {
+                for key in keys::held_by_member(&self.scope, &self.service, &self.first_range) {
                     env.multicast(keys::only(key), &message);
                 }
             }
@@ -192,7 +192,7 @@ impl HostedReplica {
     }
 
     pub(super) fn hold_keys(&self, env: &mut ReplicaEnv, holds: bool) {
-        for key in keys::held_by_member(&self.scope, &self.service, self.replica.id().shard) {
+        for key in keys::held_by_member(&self.scope, &self.service, &self.first_range) {
             env.hold_key(key, holds);
         }
     }
@@ -216,7 +216,7 @@ impl HostedReplica {
         self.removal_check.map(|pace| pace.due())
     }
 
-    fn ask_directory(&self, env: &mut ReplicaEnv) {
+    pub(super) fn ask_directory(&self, env: &mut ReplicaEnv) {
         if self.service.id != directory::ID {
             let (name, id) = (self.service.name().to_owned(), self.service.id);
             env.emit(ReplicaAction::CheckService {

@@ -37,7 +37,11 @@ fn missing<'a>(
 impl HostedReplica {
     /// Whether a member may give up its membership to balance the load.
     pub fn may_leave(&self, member: PeerId) -> bool {
-        self.applier.summary().placement.as_ref().is_none_or(|placement| !placement.names(member))
+        let summary = self.applier.summary();
+        // Until its split is over, a transfer would carry the records of both halves.
+        !summary.splits.is_splitting()
+            && self.splitter.attempt.is_none()
+            && summary.placement.as_ref().is_none_or(|placement| !placement.names(member))
     }
 
     /// As leader. The member that asks may not know yet of a move.

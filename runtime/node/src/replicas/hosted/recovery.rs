@@ -2,7 +2,7 @@
 
 use momonga_base::{Contact, codec};
 use momonga_consensus::{Entry, Era, Member, ReplicaId};
-use momonga_model::{entry, entry::EntryData, job::LeaderInput};
+use momonga_model::{entry, entry::EntryData, job::LeaderInput, shard_map::Children};
 
 use super::HostedReplica;
 use crate::{
@@ -42,7 +42,13 @@ impl HostedReplica {
     }
 
     /// Does nothing during a fetch, which could still bring entries of the old era, or until all its state has loaded.
-    pub fn force_recovery(&mut self, env: &mut ReplicaEnv, resources: &mut ReplicaResources, era: Era) {
+    pub fn force_recovery(
+        &mut self,
+        env: &mut ReplicaEnv,
+        resources: &mut ReplicaResources,
+        era: Era,
+        children: &Children,
+    ) {
         let is_ready = self.may_lead() && !self.migration.is_fetching() && !self.halted;
         if self.replica.leader().is_some() || !is_ready {
             return;
@@ -50,7 +56,8 @@ impl HostedReplica {
         let version = if self.service.deployment.wasm { self.service.version } else { self.kind.newest() };
         let empty_in = (self.replica.log().end() == 0).then_some(version);
         let member = Member { contact: env.me().clone(), replica_id: ReplicaId(env.rng.u64(..)) };
-        let inputs = vec![LeaderInput::Recovered { empty_in }];
+        let mut inputs = vec![LeaderInput::Recovered { empty_in }];
+        inputs.extend((!children.is_empty()).then(|| LeaderInput::Children(children.clone())));
         let first = EntryData { stamp: env.unix_millis, elapsed: 0, inputs, writes: Vec::new() };
         self.replica.force_new_era(env.now, era, member, codec::encode(&first).into(), &mut resources.wal);
         tracing::warn!(service = self.service.name(), virtual_peer = %self.replica.id(), "recovered by force from this peer's copy");

@@ -1,7 +1,7 @@
 //! Takes in what the executor has done, and passes on its answers and jobs as soon as that is safe.
 
 use momonga_base::PeerId;
-use momonga_executor::{ApplyOutput, Finished, Halt, RanEntry, Summary, WorkResult};
+use momonga_executor::{ApplyOutput, Finished, Halt, RanEntry, Summary, Work, WorkResult};
 use momonga_migration::Migration;
 use momonga_model::{program::Build, provenance::Obstacle};
 
@@ -58,6 +58,10 @@ impl HostedReplica {
                 self.handle_snapshot_step(env, resources, snapshot, step)
             }
             Ok(Some(WorkResult::Resized(_))) => self.want_snapshot_if_shrunk(),
+            Ok(Some(WorkResult::Loaded(..))) if self.applier.summary().splits.awaited_child().is_some() => {
+                self.applier.execute(env, Work::SeedChild)
+            }
+            Ok(Some(WorkResult::Seeded(seed))) => resources.seeds.extend(seed),
             Ok(Some(WorkResult::Loaded(..) | WorkResult::Dropped) | None) => {}
             Err(Halt::Diverged(obstacle)) => {
                 self.applier.rewind_to(env, obstacle, self.migration.snapshot());
@@ -89,6 +93,7 @@ impl HostedReplica {
         if self.is_worth_a_snapshot(resources, &output, version_before) {
             self.want_snapshot();
         }
+        resources.seeds.extend(output.seeds);
         self.divergence.handle_traces(env, &self.replica, output.traces);
         if let Some(obstacle) = output.obstacle {
             if let Some(position) = self.applier.unconfirmed.first_foreign() {

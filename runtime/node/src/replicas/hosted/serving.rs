@@ -50,7 +50,7 @@ impl HostedReplica {
         self.jobs.advance(env, &self.replica, &self.applier, may_read);
         let upgrade_due = self.propose(env, resources);
         let digests_due = self.log_digests(env, resources);
-        let is_serving = self.is_serving(env.network);
+        let is_serving = self.is_serving(env.network) && !self.holds_for_split();
         let inputs_due = (is_serving && !self.jobs.inputs.is_empty()).then_some(env.now);
         let timer_due = self.jobs.timer_due(env, &self.replica, &self.applier).filter(|_| is_serving);
         [inputs_due, upgrade_due, digests_due, timer_due, self.divergence.advance(env, &self.replica)]
@@ -63,7 +63,7 @@ impl HostedReplica {
     /// Returns when the upgrader is to be called again.
     fn propose(&mut self, env: &mut ReplicaEnv, resources: &ReplicaResources) -> Option<Time> {
         let has_room = !self.is_backlogged(&resources.wal);
-        let is_serving = self.is_serving(env.network) && !resources.is_stopping();
+        let is_serving = self.is_serving(env.network) && !resources.is_stopping() && !self.holds_for_split();
         let Self { replica, applier, proposer, jobs, upgrader, outcome_log, .. } = self;
         let (kind, is_drained) =
             (is_serving.then_some(&*self.kind), !outcome_log.has_unlogged(&applier.unconfirmed));

@@ -91,7 +91,8 @@ impl HostedReplica {
             wanted_snapshot: self.standby.wanted_snapshot.filter(is_wanted).map(|(least, _)| least),
             distrusts_snapshot: self.applier.distrusts(self.migration.snapshot()),
             keeps_log: has_obstacle || is_replaying && network.program.folder >= Format::SECOND,
-            holds_members: network.program.folder >= Format::SECOND && !self.switch.is_verified,
+            holds_members: network.program.folder >= Format::SECOND && !self.switch.is_verified
+                || self.holds_for_split(),
             holds_learner: self.unlike_successor(network).is_some()
                 && !self.switch.hand_over.as_ref().is_some_and(|hand_over| hand_over.is_done),
         }

@@ -3,7 +3,7 @@
 //! The new service takes no calls until it is started. Its first shard is started before the others, and only with
 //! the latest upload. So of several tries, at once or in turn, exactly one fills all shards.
 
-use std::{pin::pin, sync::Arc, time::Duration};
+use std::{pin::pin, time::Duration};
 
 use bytes::Bytes;
 use futures_util::future::{Either, select};
@@ -18,12 +18,14 @@ use momonga_model::{
     method::Reply,
     report::ShardReport,
     service::ServiceRecord,
+    shard_map::ShardMap,
     shard_request::ShardOperation,
 };
 
 use super::{
     services,
     shards::{change, for_each_shard},
+    splits, status,
 };
 use crate::{
     request::CallTarget,
@@ -39,10 +41,10 @@ const CAPTURE_TIMEOUT: Duration = Duration::from_secs(20);
 pub async fn fork(
     cx: &TaskContext,
     kinds: &KindTable,
-    source: &Arc<ServiceRecord>,
+    source: &ShardMap,
     name: &str,
     key: u128,
-) -> Result<Arc<ServiceRecord>, Error> {
+) -> Result<ShardMap, Error> {
     let mut deployment = as_placed(cx, source).await?;
     deployment.name = name.to_owned();
     let deployment = deployment.checked()?;
@@ -67,18 +69,19 @@ pub async fn fork(
     Ok(copy)
 }
 
-/// With the zone that its first shard has been moved to. The data may have been moved because it must not be where it
-/// was.
-pub async fn as_placed(cx: &TaskContext, service: &Arc<ServiceRecord>) -> Result<Deployment, Error> {
+/// With the members that its first shard has been scaled to, and the zone that it has been moved to. The data may have
+/// been moved because it must not be where it was.
+pub async fn as_placed(cx: &TaskContext, service: &ShardMap) -> Result<Deployment, Error> {
     let report =
         cx.call(CallTarget::Shard(service.clone(), 0), ShardOperation::Report, DEFAULT_TIMEOUT).await?;
-    let ShardReport { leader, placement, warning, .. } =
+    let ShardReport { leader, placement, warning, splits, .. } =
         ShardReport::decode(&report).map_err(Error::bad_reply)?;
     if leader.is_none() {
         let detail = format!("{:?} is unavailable: {}", service.name(), warning.unwrap_or_default());
         return Err(Error::new(ErrorCode::NoMajority, detail));
     }
     let mut deployment = service.deployment.clone();
+    deployment.replicas = splits.replicas.unwrap_or(deployment.replicas);
     if let Some((placement, _)) = placement {
         deployment.zone = placement.zone.name().map(str::to_owned);
     }
@@ -87,7 +90,7 @@ pub async fn as_placed(cx: &TaskContext, service: &Arc<ServiceRecord>) -> Result
 
 pub async fn capture(
     cx: &TaskContext,
-    service: &Arc<ServiceRecord>,
+    service: &ShardMap,
     capture_id: u64,
     shard: u16,
     step: Capture,
@@ -102,23 +105,27 @@ pub async fn capture(
 
 pub async fn capture_all(
     cx: &TaskContext,
-    service: &Arc<ServiceRecord>,
+    service: &ShardMap,
     capture_id: u64,
     step: impl Fn(u16) -> Capture,
 ) -> Result<Vec<Bytes>, Error> {
-    all((0..service.shards()).map(|shard| capture(cx, service, capture_id, shard, step(shard))))
+    all(service.shards().map(|shard| capture(cx, service, capture_id, shard, step(shard))))
         .await
         .into_iter()
         .collect()
 }
 
 /// Has all leaders copy their states as of one moment. Returns each copy's edition, and the version of its code.
-pub async fn freeze(
-    cx: &TaskContext,
-    service: &Arc<ServiceRecord>,
-    capture_id: u64,
-) -> Result<Vec<(u32, u32)>, Error> {
-    let hold = service.shards() > 1;
+///
+/// The map must be complete, and its shards numbered without a gap.
+pub async fn freeze(cx: &TaskContext, service: &ShardMap, capture_id: u64) -> Result<Vec<(u32, u32)>, Error> {
+    if !service.shards().eq(0..service.shard_count() as u16) {
+        return Err(Error::new(
+            ErrorCode::NoMajority,
+            format!("not all shards of {:?} are known; recover it", service.name()),
+        ));
+    }
+    let hold = service.shard_count() > 1;
     let frozen = async {
         let replies = capture_all(cx, service, capture_id, |_| Capture::Freeze { hold }).await?;
         let copies: Result<Vec<(u32, u32)>, _> = replies.iter().map(|reply| codec::decode(reply)).collect();
@@ -134,18 +141,15 @@ pub async fn freeze(
     let copies = frozen.await;
     // A hold ends by itself too.
     _ = capture_all(cx, service, capture_id, |_| Capture::Resume).await;
-    copies
+    let copies = copies?;
+    if status::complete_map(cx, service).await?.shard_count() > service.shard_count() {
+        return Err(Error::overloaded("the service was split while it was being copied"));
+    }
+    Ok(copies)
 }
 
-async fn start(
-    cx: &TaskContext,
-    source: &Arc<ServiceRecord>,
-    copy: &Arc<ServiceRecord>,
-    key: u128,
-) -> Result<ForkOrigin, Error> {
-    let start = |shard, ForkOrigin { upload, key }| {
-        change::<()>(cx, copy, shard, ShardChange::Start { upload, source: source.id, key })
-    };
+async fn start(cx: &TaskContext, source: &ShardMap, copy: &ShardMap, key: u128) -> Result<ForkOrigin, Error> {
+    let start = |ForkOrigin { upload, key }| ShardChange::Start { upload, source: source.id, key };
     let mut tries = 0;
     let origin = loop {
         let upload = match change(cx, copy, 0, ShardChange::Begin { upload: None, is_state: true }).await? {
@@ -155,7 +159,7 @@ async fn start(
         tries += 1;
         let started = async {
             fill(cx, source, copy, upload).await?;
-            start(0, ForkOrigin { upload, key }).await
+            change::<()>(cx, copy, 0, start(ForkOrigin { upload, key })).await
         };
         match started.await {
             // Whose upload it has started with is learnt from the next round.
@@ -170,15 +174,13 @@ async fn start(
             Err(error) => return Err(error),
         }
     };
-    for_each_shard(copy, |shard| start(shard, origin)).await.map(|_| origin)
+    let copy = &status::complete_map(cx, copy).await?;
+    for_each_shard(copy, |shard| change::<()>(cx, copy, shard, start(origin))).await.map(|_| origin)
 }
 
-async fn fill(
-    cx: &TaskContext,
-    source: &Arc<ServiceRecord>,
-    copy: &Arc<ServiceRecord>,
-    upload: u64,
-) -> Result<(), Error> {
+async fn fill(cx: &TaskContext, source: &ShardMap, copy: &ShardMap, upload: u64) -> Result<(), Error> {
+    let source = &status::complete_map(cx, source).await?;
+    let copy = &splits::repeat(cx, copy, &source.children).await?;
     let capture_id = cx.rng().u64(..);
     let copies = freeze(cx, source, capture_id).await?;
 

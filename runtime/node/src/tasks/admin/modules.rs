@@ -1,7 +1,5 @@
 //! Deploying a module, as an upload for every shard. See [`momonga_model::change`].
 
-use std::sync::Arc;
-
 use bytes::Bytes;
 use momonga_model::{
     Deployed, Deployment, Error, ErrorCode, ModuleDeployment,
@@ -9,12 +7,13 @@ use momonga_model::{
     deployment::for_module,
     error::ErrorExt,
     service::ServiceRecord,
+    shard_map::ShardMap,
     status::deployed,
 };
 
 use super::{
     services,
-    shards::{change, for_each_shard},
+    shards::{change, for_each_shard, until_unsplit},
     status,
 };
 use crate::tasks::{
@@ -36,31 +35,44 @@ pub async fn deploy_module(cx: &TaskContext, wanted: ModuleDeployment) -> Result
     let module = module?;
 
     let fresh = for_module(&wanted, &Deployment::new("", ""), &module.kind)?;
-    check_total(&fresh, &module.bytes)?;
+    check_total(fresh.shards as usize, &module.bytes)?;
     let (created, service) =
         services::create_or_find(cx, &ServiceRecord::draft(module.version, fresh)).await?;
     services::check_same(&service, &for_module(&wanted, &service.deployment, &module.kind)?)?;
-    check_total(&service.deployment, &module.bytes)?;
+    check_total(service.shard_count(), &module.bytes)?;
 
     let options = InstallOptions { interrupt: wanted.interrupt, allow_fork: wanted.allow_fork };
-    let staged = stage(cx, &service, &module.bytes, options, !created && service.shards() > 1).await;
-    let upload = staged.map_err(|error| error.maybe_applied(created))?;
+    let install = async |map: &_| install(cx, map, &module.bytes, options, created).await;
+    let (service, interrupted) = until_unsplit(cx, service, install).await?;
+    Ok(deployed(created, interrupted, status::examine(cx, &service).await))
+}
+
+/// Returns how many suspended methods it has ended.
+async fn install(
+    cx: &TaskContext,
+    service: &ShardMap,
+    module: &Bytes,
+    options: InstallOptions,
+    is_new: bool,
+) -> Result<u64, Error> {
+    let staged = stage(cx, service, module, options, !is_new && service.shard_count() > 1).await;
+    let upload = staged.map_err(|error| error.maybe_applied(is_new))?;
     let install =
-        |shard| change::<u64>(cx, &service, shard, ShardChange::Install { upload, options, is_trial: false });
-    let interrupted = for_each_shard(&service, install).await.map_err(|error| {
-        if service.shards() == 1 {
+        |shard| change::<u64>(cx, service, shard, ShardChange::Install { upload, options, is_trial: false });
+    let interrupted = for_each_shard(service, install).await.map_err(|error| {
+        if service.shard_count() == 1 {
             return error;
         }
         let detail = format!("{error}; other shards may run the new module already, so deploy it again");
         Error::new(error.code(), detail).maybe_applied(true)
     })?;
-    Ok(deployed(created, interrupted.iter().sum(), status::examine(cx, &service).await))
+    Ok(interrupted.iter().sum())
 }
 
 /// Gives every shard the chunks, and returns the upload's number.
 async fn stage(
     cx: &TaskContext,
-    service: &Arc<ServiceRecord>,
+    service: &ShardMap,
     module: &Bytes,
     options: InstallOptions,
     tries: bool,
@@ -91,13 +103,12 @@ async fn stage(
     for_each_shard(service, stage_one).await.map(|_| upload)
 }
 
-fn check_total(deployment: &Deployment, module: &[u8]) -> Result<(), Error> {
-    if u64::from(deployment.shards) * module.len() as u64 <= MAX_BYTES_IN_ALL_SHARDS {
+fn check_total(shards: usize, module: &[u8]) -> Result<(), Error> {
+    if shards as u64 * module.len() as u64 <= MAX_BYTES_IN_ALL_SHARDS {
         return Ok(());
     }
     let detail = format!(
-        "each of the {} shards keeps the module, which comes to over {MAX_BYTES_IN_ALL_SHARDS} bytes; use fewer shards",
-        deployment.shards
+        "each of the {shards} shards keeps the module, which comes to over {MAX_BYTES_IN_ALL_SHARDS} bytes; use fewer shards"
     );
     Err(Error::new(ErrorCode::TooLarge, detail))
 }

@@ -11,13 +11,13 @@ use momonga_model::{
     error::ErrorExt,
     limits::DEFAULT_TIMEOUT,
     report::ShardReport,
-    service::ServiceRecord,
+    shard_map::ShardMap,
     shard_request::ShardOperation,
 };
 
 use super::{
     services,
-    shards::{change, for_each_shard},
+    shards::{change, for_each_shard, until_unsplit},
     status,
 };
 use crate::{
@@ -40,34 +40,34 @@ pub async fn move_service(
     to: &Destination,
 ) -> Result<ServiceStatus, Error> {
     let service = services::look_up(cx, name).await?;
-    if let Some(shard) = shard.filter(|shard| *shard >= service.deployment.shards) {
+    if let Some(shard) = shard.filter(|shard| *shard as usize >= service.shard_count()) {
         return Err(Error::bad_request(format!(
             "{name:?} has no shard {shard}; use 0 to {}",
-            service.shards() - 1
+            service.shard_count() - 1
         )));
     }
     let (only, mut shards) = (shard.map(|shard| shard as u16), status::shards_of(&service));
     shards.retain(|(_, shard)| only.is_none_or(|only| only == *shard));
     status::require_available(cx, &shards, "nothing was moved").await?;
-    move_and_wait(cx, &service, only, resolve(cx, &service, to).await?.into()).await?;
+    move_and_wait(cx, &service, only, resolve(cx, &service, only, to).await?.into()).await?;
     Ok(status::examine(cx, &service).await)
 }
 
 /// Moves one shard, or all.
 pub async fn move_and_wait(
     cx: &TaskContext,
-    service: &Arc<ServiceRecord>,
+    service: &ShardMap,
     only: Option<u16>,
     placement: Arc<Placement>,
 ) -> Result<(), Error> {
     let deadline = cx.now() + PATIENCE;
     let goes = |shard| only.is_none_or(|only| only == shard);
-    let place = async |shard| match goes(shard) {
-        true => change(cx, service, shard, ShardChange::Place(placement.clone())).await,
-        false => Ok(()),
+    let place = |map: &ShardMap, shard| {
+        let (map, placement) = (map.clone(), ShardChange::Place(placement.clone()));
+        async move { change::<()>(cx, &map, shard, placement).await }
     };
-    let arrive = async |shard| {
-        while goes(shard) && !has_arrived(cx, service, shard, &placement).await? {
+    let arrive = async |map: &ShardMap, shard| {
+        while goes(shard) && !has_arrived(cx, map, shard, &placement).await? {
             if cx.now() > deadline {
                 let detail = "the move is not done yet, and goes on; watch it with `momonga status`";
                 return Err(Error::new(ErrorCode::Deadline, detail));
@@ -77,15 +77,19 @@ pub async fn move_and_wait(
         Ok(())
     };
     let moved = async {
-        for_each_shard(service, place).await?;
-        for_each_shard(service, arrive).await
+        let place_all = async |map: &ShardMap| for_each_shard(map, |shard| place(map, shard)).await;
+        let map = match only {
+            Some(shard) => place(service, shard).await.map(|()| service.clone())?,
+            None => until_unsplit(cx, service.clone(), place_all).await?.0,
+        };
+        for_each_shard(&map, |shard| arrive(&map, shard)).await
     };
     moved.await.map(drop).map_err(|error| error.maybe_applied(true))
 }
 
 async fn has_arrived(
     cx: &TaskContext,
-    service: &Arc<ServiceRecord>,
+    service: &ShardMap,
     shard: u16,
     wanted: &Placement,
 ) -> Result<bool, Error> {
@@ -109,10 +113,12 @@ async fn has_arrived(
 /// Repairs keep to a placement's zone, so one without enough peers is refused.
 pub async fn resolve(
     cx: &TaskContext,
-    service: &ServiceRecord,
+    service: &ShardMap,
+    only: Option<u16>,
     to: &Destination,
 ) -> Result<Placement, Error> {
-    let (name, members) = (service.name(), service.size().ideal);
+    let report = status::reports(cx, &[(service.clone(), only.unwrap_or(0))]).await.pop();
+    let (name, members) = (service.name(), service.size(report.and_then(|it| it.splits.replicas)).ideal);
     let refuse = |cause: String| Error::bad_request(format!("{cause}; list the peers with `momonga peers`"));
     match to {
         Destination::Anywhere => Ok(Placement::default()),

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use futures_util::future::join3;
 use momonga_base::{PeerId, Zone};
-use momonga_model::{service::ServiceRecord, view::Overview};
+use momonga_model::{service::ServiceRecord, shard_map::Children, view::Overview};
 
 use super::status;
 use crate::{
@@ -29,11 +29,16 @@ pub async fn gather(cx: &TaskContext, traced: Option<(String, u64)>) -> Overview
 }
 
 /// Only the directory knows of a service whose members are all silent.
-async fn list(cx: &TaskContext) -> Option<Vec<Arc<ServiceRecord>>> {
+async fn list(cx: &TaskContext) -> Option<Vec<(Arc<ServiceRecord>, Children)>> {
     let (mut services, mut after) = (Vec::new(), None);
     loop {
         let page = status::owners(cx, after, ANSWER_TIMEOUT).await.ok()?;
-        services.extend(page.items.into_iter().filter(|owner| !owner.removing).map(|owner| owner.service));
+        services.extend(
+            page.items
+                .into_iter()
+                .filter(|owner| !owner.removing)
+                .map(|owner| (owner.service, owner.scaling.children)),
+        );
         after = page.next;
         if after.is_none() || services.len() >= MAX_LISTED {
             return Some(services);

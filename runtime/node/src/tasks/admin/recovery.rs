@@ -7,16 +7,20 @@ use momonga_base::{Contact, PeerId, Zone, codec};
 use momonga_consensus::Era;
 use momonga_model::{
     Error, ErrorCode, RecoveryPlan, ServiceStatus, State,
-    directory::Adopt,
+    directory::{Adopt, Owner},
     error::ErrorExt,
     hash::digest,
     kinds::KindTable,
     limits::DEFAULT_TIMEOUT,
     service::ServiceRecord,
+    shard_map::{Children, ShardMap},
     status::{lost_virtual_peer, recovery_plan},
 };
 
-use super::status;
+use super::{
+    splits,
+    status::{self, Survey},
+};
 use crate::{
     fences::MAX_FENCES,
     keys,
@@ -34,6 +38,9 @@ const ROUND: Duration = Duration::from_millis(500);
 /// A survivor may have to load its state first.
 const PATIENCE: Duration = Duration::from_secs(60);
 
+/// Each holder's latest answer, by shard.
+type Survivors = BTreeMap<u16, BTreeMap<PeerId, SurvivorReport>>;
+
 struct LostShard {
     shard: u16,
     /// The latest that is known.
@@ -43,8 +50,7 @@ struct LostShard {
 }
 
 pub async fn plan(cx: &TaskContext, name: &str) -> Result<RecoveryPlan, Error> {
-    let service = status::find_service(cx, name).await?;
-    let (losses, _) = assess(cx, &service).await?;
+    let (service, losses, _) = assess(cx, status::find_owner(cx, name).await?).await?;
     let describe = |LostShard { shard, survivor, missing, .. }: &LostShard| {
         let stamp = survivor.as_ref().map(|it| it.stamp).filter(|stamp| *stamp > 0);
         lost_virtual_peer(
@@ -66,8 +72,7 @@ pub async fn recover(
     confirmed: &str,
     allow_empty: bool,
 ) -> Result<ServiceStatus, Error> {
-    let service = status::find_service(cx, name).await?;
-    let (losses, now) = assess(cx, &service).await?;
+    let (service, losses, now) = assess(cx, status::find_owner(cx, name).await?).await?;
     if confirmed.trim() != confirmation(&service, &losses) {
         let detail =
             format!("what is left of {name:?} is not as in the plan that was confirmed; make a new plan");
@@ -88,19 +93,28 @@ pub async fn recover(
     for (turn, LostShard { shard, era, survivor, .. }) in losses.into_iter().enumerate() {
         let to = survivor.as_ref().map_or_else(|| hosts[turn % hosts.len()].clone(), |it| it.holder.clone());
         let era = Era { unix_millis: now.max(era.unix_millis.saturating_add(1)), draw: cx.rng().u32(..) };
-        let recovery =
-            ForcedRecovery { service: service.clone(), shard, from: survivor.map(|it| it.progress), era };
+        let recovery = ForcedRecovery {
+            service: service.service.clone(),
+            shard,
+            from: survivor.map(|it| it.progress),
+            era,
+        };
         recoveries.push((to, Arc::new(recovery)));
     }
     let began = cx.now();
     loop {
         for (to, recovery) in &recoveries {
-            cx.emit(TaskAction::Send { to: to.clone(), message: Message::ForceRecovery(recovery.clone()) });
+            let message = match service.children.is_empty() {
+                true => Message::ForceRecovery(recovery.clone()),
+                false => Message::ForceRecoveryWithChildren(recovery.clone(), service.children.clone()),
+            };
+            cx.emit(TaskAction::Send { to: to.clone(), message });
         }
-        let status = status::examine(cx, &service).await;
-        recoveries.retain(|(_, it)| status.virtual_peers[usize::from(it.shard)].state == State::Unavailable);
+        let Survey { map, reports } = status::survey(cx, service.clone()).await;
+        recoveries
+            .retain(|(_, it)| reports.get(&it.shard).is_none_or(|report| report.state == State::Unavailable));
         if recoveries.is_empty() {
-            return Ok(status);
+            return Ok(status::describe(&map, reports.into_values().collect()));
         }
         if cx.now() - began > PATIENCE {
             let detail =
@@ -113,9 +127,14 @@ pub async fn recover(
 
 /// Waits for the directory for as long as it takes.
 pub async fn register(cx: &TaskContext, service: &[u8]) -> Result<(), Error> {
-    let service: Arc<ServiceRecord> = codec::decode(service).map_err(Error::bad_reply)?;
-    let adopt = Adopt { service: service.clone() };
-    while cx.directory::<()>(service.name(), "adopt", &adopt, DEFAULT_TIMEOUT).await.is_err() {
+    let (service, children): (Arc<ServiceRecord>, Children) =
+        codec::decode(service).map_err(Error::bad_reply)?;
+    let (adopt, map) = (Adopt { service: service.clone() }, ShardMap { service, children });
+    let tell = async || {
+        cx.directory::<()>(map.name(), "adopt", &adopt, DEFAULT_TIMEOUT).await?;
+        if map.children.is_empty() { Ok(()) } else { splits::record(cx, &map, map.children.clone()).await }
+    };
+    while tell().await.is_err() {
         cx.sleep(DEFAULT_TIMEOUT).await;
     }
     Ok(())
@@ -130,9 +149,40 @@ fn confirmation(service: &ServiceRecord, losses: &[LostShard]) -> String {
     format!("{:016x}", digest(&[&facts]) as u64)
 }
 
+/// A lost parent's survivor may predate a split, and must be told of it. So this finds the child of a plan that the
+/// directory still has, and fails if there is any other that nothing tells the range of.
+async fn find_children(
+    cx: &TaskContext,
+    owner: &Owner,
+    survey: Survey,
+    survivors: &Survivors,
+) -> Result<Survey, Error> {
+    let is_lost = |shard| survey.reports.get(&shard).is_some_and(|report| report.state == State::Unavailable);
+    let mut unknown = survivors.keys().filter(|shard| !survey.reports.contains_key(shard));
+    let planned = owner.scaling.planned.as_ref();
+    if let Some(shard) = unknown.clone().find(|shard| planned.is_none_or(|plan| plan.child != **shard))
+        && survey.reports.keys().copied().any(is_lost)
+    {
+        let detail = format!(
+            "the keys of shard {} are unknown without the directory; bring that back, or recover it first",
+            survey.map.virtual_peer(*shard)
+        );
+        return Err(Error::new(ErrorCode::Conflict, detail));
+    }
+    let Some(plan) = planned.filter(|plan| is_lost(plan.parent) && unknown.next().is_some()) else {
+        return Ok(survey);
+    };
+    let (mut map, guess) = (survey.map, plan.born_at(u64::MAX));
+    let only_child = ShardMap { service: map.service.clone(), children: vec![guess.clone()].into() };
+    let report = status::reports(cx, &[(only_child, plan.child)]).await.pop();
+    map.children.add([report.as_ref().and_then(|it| it.splits.children.get(plan.child)).unwrap_or(&guess)]);
+    Ok(status::survey(cx, map).await)
+}
+
 /// Also returns the time, in milliseconds since 1970.
-async fn assess(cx: &TaskContext, service: &Arc<ServiceRecord>) -> Result<(Vec<LostShard>, u64), Error> {
-    let (mut survivors, status) = join(gather(cx, service), status::examine(cx, service)).await;
+async fn assess(cx: &TaskContext, owner: Owner) -> Result<(ShardMap, Vec<LostShard>, u64), Error> {
+    let (mut survivors, survey) = join(gather(cx, &owner.service), status::survey(cx, owner.map())).await;
+    let Survey { map: service, reports } = find_children(cx, &owner, survey, &survivors).await?;
     let answer = cx.expect(None);
     cx.emit(TaskAction::ReadEras { request_id: answer.request_id, service: service.clone() });
     let TaskInput::Eras { by_shard, fences, unix_millis } = answer.await else {
@@ -140,7 +190,7 @@ async fn assess(cx: &TaskContext, service: &Arc<ServiceRecord>) -> Result<(Vec<L
     };
 
     let mut losses = Vec::new();
-    for ((shard, era), report) in (0..).zip(by_shard).zip(&status.virtual_peers) {
+    for ((shard, report), era) in reports.into_iter().zip(by_shard) {
         let reports = survivors.remove(&shard).unwrap_or_default().into_values();
         if report.state == State::Unavailable {
             losses.extend(assess_shard(shard, era, reports.filter(|it| it.progress.era >= era).collect()));
@@ -160,7 +210,7 @@ async fn assess(cx: &TaskContext, service: &Arc<ServiceRecord>) -> Result<(Vec<L
             "at most 65,536 virtual peers of a network can be recovered; restore backups into a new one";
         return Err(Error::new(ErrorCode::Conflict, detail));
     }
-    Ok((losses, unix_millis))
+    Ok((service, losses, unix_millis))
 }
 
 /// `None` if the replicas can go on by themselves.
@@ -188,11 +238,7 @@ fn assess_shard(shard: u16, era: Era, reports: Vec<SurvivorReport>) -> Option<Lo
     Some(LostShard { shard, era, survivor, missing })
 }
 
-/// Each holder's latest answer, by shard.
-async fn gather(
-    cx: &TaskContext,
-    service: &ServiceRecord,
-) -> BTreeMap<u16, BTreeMap<PeerId, SurvivorReport>> {
+async fn gather(cx: &TaskContext, service: &ServiceRecord) -> Survivors {
     let answers = cx.expect(None);
     let question = Message::AskSurvivors { request_id: answers.request_id, service: service.id };
     let (mut found, mut members) = (BTreeMap::<u16, BTreeMap<_, _>>::new(), BTreeMap::new());

@@ -1,14 +1,13 @@
 //! Has the shards that wait for an earlier program run their logs with the code that their members have.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{collections::BTreeSet, time::Duration};
 
-use momonga_base::Format;
 use momonga_model::{
-    Error, ErrorCode, ServiceStatus, State, error::ErrorExt, report::ShardReport, service::ServiceRecord,
+    Error, ErrorCode, ServiceStatus, State, error::ErrorExt, report::ShardReport, shard_map::ShardMap,
     shard_request::ShardOperation,
 };
 
-use super::{peers, status, status::Shard};
+use super::{status, status::Shard};
 use crate::tasks::context::TaskContext;
 
 /// After a restart, a shard needs a leader before it can say that it waits.
@@ -18,13 +17,7 @@ const REPLAY_PATIENCE: Duration = Duration::from_secs(120);
 const PAUSE: Duration = Duration::from_millis(100);
 
 pub async fn accept(cx: &TaskContext, name: &str) -> Result<ServiceStatus, Error> {
-    // Until then, the request could reach a program that closes its link on it.
-    if peers::own_program(cx).await?.folder < Format::SECOND {
-        let detail =
-            "this network is in format 1, where no shard waits for its code; run `momonga upgrade` first";
-        return Err(Error::new(ErrorCode::UpgradeNeeded, detail));
-    }
-    let service = status::find_service(cx, name).await?;
+    let service = status::survey(cx, status::find_service(cx, name).await?).await.map;
     let (shards, mut accepted, began) = (status::shards_of(&service), BTreeSet::new(), cx.now());
     loop {
         let reports = status::reports(cx, &shards).await;
@@ -64,7 +57,7 @@ fn is_waiting(report: &ShardReport) -> bool {
 
 /// `silent` are the shards that are unavailable, and have not said that they wait.
 fn conclude(
-    service: &Arc<ServiceRecord>,
+    service: &ShardMap,
     reports: Vec<ShardReport>,
     replayed: usize,
     silent: &[Shard],

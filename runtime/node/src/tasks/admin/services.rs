@@ -4,9 +4,9 @@
 //! directory, then has the chosen peers store empty replicas under it, and then *commits*. The first commit gets the
 //! name. Only then do the replicas learn their first epoch, so a claim that loses never runs.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
-use momonga_base::{Contact, PeerId, Zone};
+use momonga_base::{Contact, PeerId, Zone, codec};
 use momonga_consensus::Member;
 use momonga_migration::{Candidate, choose_founders};
 use momonga_model::{
@@ -16,6 +16,7 @@ use momonga_model::{
     limits,
     limits::DEFAULT_TIMEOUT,
     service::{FounderAssignment, Founders, ServiceRecord},
+    shard_map::{Children, ShardMap},
     shard_request::ShardOperation,
 };
 
@@ -38,10 +39,7 @@ const RESERVE_TIMEOUT: Duration = Duration::from_secs(2);
 const SANDBOXED_CLOSE_TIMEOUT: Duration = Duration::from_secs(40);
 
 /// Returns whether a service was created from the draft. If not, the one that has its name may be any.
-pub async fn create_or_find(
-    cx: &TaskContext,
-    draft: &ServiceRecord,
-) -> Result<(bool, Arc<ServiceRecord>), Error> {
+pub async fn create_or_find(cx: &TaskContext, draft: &ServiceRecord) -> Result<(bool, ShardMap), Error> {
     let (name, deployment) = (draft.name(), &draft.deployment);
     let mut unwilling = Vec::new();
     for _ in 0..MAX_CLAIMS {
@@ -64,7 +62,7 @@ pub async fn create_or_find(
         let owner = match reserve(cx, &service, &peers, &assignment).await {
             Ok(members) => {
                 let founders = Founders { members, assignment };
-                let owner = Owner { service, founders, removing: false };
+                let owner = Owner::new(service, founders);
                 cx.directory::<Option<Owner>>(name, "commit", Commit { owner }, DEFAULT_TIMEOUT).await?
             }
             Err(mut refused) => {
@@ -91,11 +89,11 @@ pub async fn create_or_find(
 }
 
 fn assign_founders(service: &ServiceRecord, mut sample: Vec<Candidate>) -> (Vec<Contact>, FounderAssignment) {
-    let count = service.shards().min(MAX_ASSIGNMENTS);
+    let count = service.original_shards().min(MAX_ASSIGNMENTS);
     let (mut chosen, mut assignments) = (Vec::new(), Vec::new());
     for index in 0..count {
-        let shards = (service.shards() - index).div_ceil(count);
-        let places = choose_founders(&mut sample, service.size().ideal, shards.into());
+        let shards = (service.original_shards() - index).div_ceil(count);
+        let places = choose_founders(&mut sample, service.size(None).ideal, shards.into());
         let number = |place| {
             chosen.iter().position(|other| *other == place).unwrap_or_else(|| {
                 chosen.push(place);
@@ -117,7 +115,7 @@ async fn reserve(
     let mut replies = Vec::new();
     for (index, peer) in peers.iter().enumerate() {
         let is_theirs = |shard: &u16| assignment.of(*shard).contains(&index);
-        let shards = (0..service.shards()).filter(is_theirs).collect();
+        let shards = (0..service.original_shards()).filter(is_theirs).collect();
         let reply = cx.expect(Some(RESERVE_TIMEOUT));
         cx.emit(TaskAction::Send {
             to: peer.clone(),
@@ -141,23 +139,29 @@ pub fn check_same(service: &ServiceRecord, wanted: &Deployment) -> Result<(), Er
     if service.deployment == *wanted {
         return Ok(());
     }
-    let Deployment { name, actor, replicas, shards, zone, wasm, .. } = &service.deployment;
+    let Deployment { name, actor, replicas, shards, zone, wasm, ordered, split_at, .. } = &service.deployment;
     let zone = zone.as_ref().map_or("no zone".to_owned(), |zone| format!("zone {zone:?}"));
+    let order = if *ordered { ", ordered" } else { "" };
+    let splitting = if *split_at > 0 { format!(", split_at {split_at}") } else { String::new() };
     let sort = if *wasm { "WebAssembly actor" } else { "actor" };
     let detail = format!(
-        "{name:?} exists with {sort} {actor:?}, replicas {replicas}, shards {shards} and {zone}; use another name, or remove it first"
+        "{name:?} exists with {sort} {actor:?}, replicas {replicas}, shards {shards}{order}{splitting} and {zone}; deploy it as at first and change it with `momonga scale`, use another name, or remove it first"
     );
     Err(Error::new(ErrorCode::Conflict, detail))
 }
 
-pub async fn look_up(cx: &TaskContext, name: &str) -> Result<Arc<ServiceRecord>, Error> {
+pub async fn look_up(cx: &TaskContext, name: &str) -> Result<ShardMap, Error> {
+    Ok(owner(cx, name).await?.map())
+}
+
+pub async fn owner(cx: &TaskContext, name: &str) -> Result<Owner, Error> {
     limits::check_service_name(name)?;
     let owner: Option<Owner> = cx.directory(name, "owner", NoArguments {}, DEFAULT_TIMEOUT).await?;
-    Ok(owner.ok_or_else(|| Error::unknown_service(name))?.service)
+    owner.ok_or_else(|| Error::unknown_service(name))
 }
 
 /// Starts the founders of a name's owner, if nobody has yet.
-fn start_founders(cx: &TaskContext, owner: Owner) -> Result<Arc<ServiceRecord>, Error> {
+fn start_founders(cx: &TaskContext, owner: Owner) -> Result<ShardMap, Error> {
     if owner.removing {
         let detail =
             format!("{:?} is being removed; repeat the removal, then deploy again", owner.service.name());
@@ -167,26 +171,35 @@ fn start_founders(cx: &TaskContext, owner: Owner) -> Result<Arc<ServiceRecord>, 
         let message = Message::Founded { service: owner.service.id, founders: owner.founders.clone() };
         cx.emit(TaskAction::Send { to: founder.contact.clone(), message });
     }
-    Ok(owner.service)
+    Ok(owner.map())
 }
 
 pub async fn remove(cx: &TaskContext, name: &str) -> Result<(), Error> {
     limits::check_service_name(name)?;
     let owner: Option<Owner> = cx.directory(name, "begin_removal", NoArguments {}, DEFAULT_TIMEOUT).await?;
-    let service = owner.ok_or_else(|| Error::unknown_service(name))?.service;
-    finish_removal(cx, &service).await.map_err(|error| error.maybe_applied(true))
+    let service = owner.ok_or_else(|| Error::unknown_service(name))?.map();
+    finish_removal(cx, service).await.map_err(|error| error.maybe_applied(true))
 }
 
 /// The name is freed only once every shard refuses calls, so two services never answer to it at once.
-pub async fn finish_removal(cx: &TaskContext, service: &Arc<ServiceRecord>) -> Result<(), Error> {
-    let (name, id) = (service.name(), service.id);
+pub async fn finish_removal(cx: &TaskContext, mut map: ShardMap) -> Result<(), Error> {
+    let service = map.service.clone();
+    let (name, id, mut closed) = (service.name(), service.id, BTreeSet::new());
     let timeout = if service.deployment.wasm { SANDBOXED_CLOSE_TIMEOUT } else { DEFAULT_TIMEOUT };
-    let close = |shard| cx.call(CallTarget::Shard(service.clone(), shard), ShardOperation::Close, timeout);
-    for closing in (0..service.shards()).map(close).collect::<Vec<_>>() {
-        if let Err(error) = closing.await {
-            // The shard is silent too if somebody else has finished the removal.
-            let fate = cx.directory(name, "fate", ServiceNumber { id }, DEFAULT_TIMEOUT).await?;
-            return if matches!(fate, Fate::Removed) { Ok(()) } else { Err(error) };
+    while closed.len() < map.shard_count() {
+        let close = |shard| cx.call(CallTarget::Shard(map.clone(), shard), ShardOperation::Close, timeout);
+        for closing in map.shards().filter(|shard| closed.insert(*shard)).map(close).collect::<Vec<_>>() {
+            match closing.await {
+                // A shard that is closed has no more children than it names now.
+                Ok(reply) => {
+                    _ = map.children.add(codec::decode::<Children>(&reply).unwrap_or_default().iter())
+                }
+                Err(error) => {
+                    // The shard is silent too if somebody else has finished the removal.
+                    let fate = cx.directory(name, "fate", ServiceNumber { id }, DEFAULT_TIMEOUT).await?;
+                    return if matches!(fate, Fate::Removed) { Ok(()) } else { Err(error) };
+                }
+            }
         }
     }
     cx.directory::<()>(name, "finish_removal", ServiceNumber { id }, DEFAULT_TIMEOUT).await?;

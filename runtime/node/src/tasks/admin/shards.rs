@@ -1,13 +1,14 @@
 //! Steps that are taken on one shard of a service, or on each.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use momonga_base::codec;
 use momonga_model::{
-    Error, change::ShardChange, error::ErrorExt, service::ServiceRecord, shard_request::ShardOperation,
+    Error, change::ShardChange, error::ErrorExt, shard_map::ShardMap, shard_request::ShardOperation,
 };
 use serde::de::DeserializeOwned;
 
+use super::status;
 use crate::{
     request::CallTarget,
     tasks::context::{TaskContext, all},
@@ -20,7 +21,7 @@ const CHANGE_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub async fn change<T: DeserializeOwned>(
     cx: &TaskContext,
-    service: &Arc<ServiceRecord>,
+    service: &ShardMap,
     shard: u16,
     change: ShardChange,
 ) -> Result<T, Error> {
@@ -34,14 +35,30 @@ pub async fn change<T: DeserializeOwned>(
 
 /// A few at a time, until one fails.
 pub async fn for_each_shard<T, F: Future<Output = Result<T, Error>>>(
-    service: &ServiceRecord,
+    service: &ShardMap,
     work: impl Fn(u16) -> F,
 ) -> Result<Vec<T>, Error> {
     let mut results = Vec::new();
-    for first in (0..service.shards()).step_by(SHARDS_AT_ONCE) {
-        for result in all((first..service.shards()).take(SHARDS_AT_ONCE).map(&work)).await {
+    for shards in Vec::from_iter(service.shards()).chunks(SHARDS_AT_ONCE) {
+        for result in all(shards.iter().copied().map(&work)).await {
             results.push(result?);
         }
     }
     Ok(results)
+}
+
+/// Does work on all shards, and does it again if the map turns out to have lacked any. Later children inherit it.
+pub async fn until_unsplit<T>(
+    cx: &TaskContext,
+    mut map: ShardMap,
+    work: impl AsyncFn(&ShardMap) -> Result<T, Error>,
+) -> Result<(ShardMap, T), Error> {
+    loop {
+        let result = work(&map).await?;
+        let after = status::complete_map(cx, &map).await.map_err(|error| error.maybe_applied(true))?;
+        if after.shard_count() == map.shard_count() {
+            return Ok((map, result));
+        }
+        map = after;
+    }
 }

@@ -1,6 +1,6 @@
 //! The status of a service, and the listing of services.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use momonga_base::codec;
@@ -9,10 +9,10 @@ use momonga_model::{
     directory::{NoArguments, Owner},
     error::ErrorExt,
     limits,
-    limits::{DEFAULT_TIMEOUT, MAX_PAGE},
+    limits::{DEFAULT_TIMEOUT, MAX_PAGE, MAX_SHARDS},
     method::Reply,
-    report::ShardReport,
-    service::ServiceRecord,
+    report::{ShardReport, shell_word},
+    shard_map::ShardMap,
     shard_request::ShardOperation,
     status::{format_notice, page, service_status, virtual_peer_status},
 };
@@ -23,54 +23,119 @@ use crate::{request::CallTarget, tasks::context::TaskContext};
 const REPORT_TIMEOUT: Duration = Duration::from_secs(2);
 /// How many shards are asked at a time.
 pub const SHARDS_AT_ONCE: usize = 1024;
+/// `status` suggests splitting a shard of this size.
+const LARGE_SHARD_BYTES: u64 = 1 << 30;
 const MAX_NAMED_SHARDS: usize = 16;
 
 /// A service, and the number of one of its shards.
-pub type Shard = (Arc<ServiceRecord>, u16);
+pub type Shard = (ShardMap, u16);
+
+/// All shards that can be found by asking each for its children.
+pub struct Survey {
+    pub map: ShardMap,
+    pub reports: BTreeMap<u16, ShardReport>,
+}
 
 pub async fn status(cx: &TaskContext, name: &str) -> Result<ServiceStatus, Error> {
     Ok(examine(cx, &find_service(cx, name).await?).await)
 }
 
-pub async fn find_service(cx: &TaskContext, name: &str) -> Result<Arc<ServiceRecord>, Error> {
+pub async fn find_service(cx: &TaskContext, name: &str) -> Result<ShardMap, Error> {
+    Ok(find_owner(cx, name).await?.map())
+}
+
+pub async fn find_owner(cx: &TaskContext, name: &str) -> Result<Owner, Error> {
+    let without_directory = |service| Owner::new(service, Default::default());
     limits::check_name("service name", name)?;
     if name == directory::NAME {
-        return Ok(directory::service());
+        return Ok(without_directory(directory::service()));
     }
     // A member's word serves while the directory is unavailable.
     let from_member =
         cx.call(CallTarget::Key { name: name.into(), hash: 0 }, ShardOperation::Report, REPORT_TIMEOUT);
     Ok(match cx.directory::<Option<Owner>>(name, "owner", NoArguments {}, REPORT_TIMEOUT / 2).await {
-        Ok(owner) => owner.ok_or_else(|| Error::unknown_service(name))?.service,
-        Err(_) => ShardReport::decode(&from_member.await?).map_err(Error::bad_reply)?.service,
+        Ok(owner) => owner.ok_or_else(|| Error::unknown_service(name))?,
+        Err(_) => {
+            without_directory(ShardReport::decode(&from_member.await?).map_err(Error::bad_reply)?.service)
+        }
     })
 }
 
-pub async fn examine(cx: &TaskContext, service: &Arc<ServiceRecord>) -> ServiceStatus {
-    describe(service, reports(cx, &shards_of(service)).await)
+pub async fn examine(cx: &TaskContext, service: &ShardMap) -> ServiceStatus {
+    let Survey { map, reports } = survey(cx, service.clone()).await;
+    describe(&map, reports.into_values().collect())
+}
+
+pub async fn survey(cx: &TaskContext, map: ShardMap) -> Survey {
+    let mut survey = Survey { map, reports: BTreeMap::new() };
+    loop {
+        let mut unasked = shards_of(&survey.map);
+        unasked.retain(|(_, shard)| !survey.reports.contains_key(shard));
+        if unasked.is_empty() {
+            return survey;
+        }
+        let answers = reports(cx, &unasked).await;
+        survey.map.children.add(answers.iter().flat_map(|report| report.splits.children.iter()));
+        survey.reports.extend(unasked.iter().map(|(_, shard)| *shard).zip(answers));
+    }
+}
+
+/// With every child that was born before this call. Fails unless each shard answers.
+pub async fn complete_map(cx: &TaskContext, known: &ShardMap) -> Result<ShardMap, Error> {
+    let survey = survey(cx, known.clone()).await;
+    survey.check_complete().map(|()| survey.map)
+}
+
+impl Survey {
+    pub fn check_complete(&self) -> Result<(), Error> {
+        // A leader that cannot serve may not have run its whole log.
+        let Some((shard, report)) =
+            self.reports.iter().find(|(_, report)| report.state == State::Unavailable)
+        else {
+            return Ok(());
+        };
+        let (shard, cause) =
+            (name_shards(&[(self.map.clone(), *shard)]), report.warning.as_deref().unwrap_or_default());
+        Err(Error::new(ErrorCode::NoMajority, format!("shard {shard} is unavailable: {cause}")))
+    }
 }
 
 /// Given a report of each shard.
-pub fn describe(service: &ServiceRecord, reports: Vec<ShardReport>) -> ServiceStatus {
+pub fn describe(service: &ShardMap, reports: Vec<ShardReport>) -> ServiceStatus {
     let mut status = service_status(&service.deployment);
-    for (shard, report) in (0..).zip(reports) {
-        status.replicas = report.wanted as u32;
-        status.virtual_peers.push(virtual_peer_status(service.virtual_peer(shard), report));
-    }
-    status.notice = format_notice(&status.virtual_peers);
+    let best_informed = reports.iter().max_by_key(|report| report.leader.is_some());
+    status.replicas = best_informed.map_or(status.replicas, |report| report.wanted as u32);
+    let largest = reports.iter().map(|report| report.splits.bytes).max().unwrap_or(0);
+    let shards = service.shards().zip(reports);
+    status.virtual_peers =
+        shards.map(|(shard, report)| virtual_peer_status(service, shard, report)).collect();
+    status.notice = format_notice(&status.virtual_peers).or_else(|| size_notice(service, largest));
     status
 }
 
-pub fn shards_of(service: &Arc<ServiceRecord>) -> Vec<Shard> {
-    (0..service.shards()).map(|shard| (service.clone(), shard)).collect()
+fn size_notice(service: &ShardMap, largest_bytes: u64) -> Option<String> {
+    let (count, name) = (service.shard_count() as u32, shell_word(service.name()));
+    let is_large = largest_bytes >= LARGE_SHARD_BYTES.max(service.deployment.split_at.saturating_mul(2));
+    (is_large && count < MAX_SHARDS && service.id != directory::ID).then(|| {
+        format!(
+            "a shard holds {:.1} GiB, which is slow to replace or move; `momonga scale {name} --shards {}` splits it",
+            largest_bytes as f64 / f64::from(1 << 30),
+            MAX_SHARDS.min(2 * count)
+        )
+    })
+}
+
+pub fn shards_of(service: &ShardMap) -> Vec<Shard> {
+    service.shards().map(|shard| (service.clone(), shard)).collect()
 }
 
 /// One for each shard, in their order.
 pub async fn reports(cx: &TaskContext, shards: &[Shard]) -> Vec<ShardReport> {
     let mut reports = Vec::new();
     for (reply, (service, _)) in ask_each(cx, shards, ShardOperation::Report).await.into_iter().zip(shards) {
-        let unknown =
-            |cause: Error| ShardReport::unavailable(service.clone(), Arc::default(), cause.to_string());
+        let unknown = |cause: Error| {
+            ShardReport::unavailable(service.service.clone(), Arc::default(), cause.to_string())
+        };
         reports.push(
             reply.and_then(|it| ShardReport::decode(&it).map_err(Error::bad_reply)).unwrap_or_else(unknown),
         );
@@ -119,12 +184,12 @@ pub async fn services(cx: &TaskContext, after: Option<String>) -> Result<Page<De
         Some(cursor) => limits::check_name("cursor", cursor)?,
         None => {
             let mut own = directory::service().deployment.clone();
-            own.replicas = examine(cx, &directory::service()).await.replicas;
+            own.replicas = examine(cx, &directory::service().into()).await.replicas;
             items.push(own);
         }
     }
     let Page { items: owners, next, .. } = owners(cx, after, DEFAULT_TIMEOUT).await?;
-    items.extend(owners.iter().map(|owner| owner.service.deployment.clone()));
+    items.extend(owners.iter().map(Owner::deployment));
     Ok(page(items, next))
 }
 
@@ -135,7 +200,7 @@ pub async fn owners(
     timeout: Duration,
 ) -> Result<Page<Owner>, Error> {
     let scan = ShardOperation::ListActors { after, limit: MAX_PAGE };
-    let reply = cx.call(CallTarget::Shard(directory::service(), 0), scan, timeout).await?;
+    let reply = cx.call(CallTarget::Shard(directory::service().into(), 0), scan, timeout).await?;
     let names: Vec<(String, Bytes)> = codec::decode(&reply).map_err(Error::bad_reply)?;
     let mut owners = Vec::new();
     for (_, state) in &names {

@@ -87,8 +87,12 @@ async fn find_peers(cx: &TaskContext) -> Result<(Peers, Option<ShardReport>), Er
 /// Without those of services that are being removed, which may never answer again.
 async fn all_shards(cx: &TaskContext) -> Result<Vec<Shard>, Error> {
     let owners = all_pages(cx, async |after| status::owners(cx, after, DEFAULT_TIMEOUT).await).await?;
-    let services = owners.into_iter().filter(|owner| !owner.removing).map(|owner| owner.service);
-    Ok([directory::service()].into_iter().chain(services).flat_map(|it| status::shards_of(&it)).collect())
+    let services = owners.into_iter().filter(|owner| !owner.removing).map(|owner| owner.map());
+    Ok([directory::service().into()]
+        .into_iter()
+        .chain(services)
+        .flat_map(|it| status::shards_of(&it))
+        .collect())
 }
 
 async fn all_pages<T>(
