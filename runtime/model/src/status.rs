@@ -297,7 +297,7 @@ mod tests {
                 code,
                 ..ShardReport::unavailable(directory::service(), Arc::default(), String::new())
             };
-            let shard = virtual_peer_status(directory::VIRTUAL_PEER, report);
+            let shard = virtual_peer_status(&directory::service().into(), 0, report);
             assert_eq!(shard.format, format);
             assert_eq!(format_notice(&[shard]).is_some(), format == Some(1));
         }

@@ -98,7 +98,7 @@ fn a_transfer_goes_on_where_it_was_after_either_side_restarts() {
         let (mut members, keepers) = (world.members(SERVICE), world.members(directory::NAME));
         members[1..].sort_by_key(|member| keepers.contains(member));
         let (whole, before) = (RECORD_BYTES, world.observer.record_bytes_sent);
-        world.links.mean_delay = Duration::from_millis(30);
+        world.links.mean_delay = Duration::from_millis(12);
         world.wipe(members[1]);
         world.run_until(|world| world.observer.record_bytes_sent > before + whole / 3);
         let learner = world.holders(SERVICE).into_iter().find(|it| !members.contains(it)).unwrap();
