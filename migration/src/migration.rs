@@ -203,7 +203,7 @@ impl Migration {
     }
 
     pub fn handle_link_down(&mut self, env: &mut MigrationEnv, peer: PeerId) {
-        self.repair.give_up_on(env, peer);
+        self.repair.handle_link_down(env, peer);
     }
 
     /// Messages to or from this peer may have been lost. Returns whether any was awaited.

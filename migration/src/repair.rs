@@ -30,6 +30,8 @@ const SHRINK_AFTER: Duration = Duration::from_secs(2);
 /// A former learner asks at least this often.
 const FORMER_LEARNER_LAPSES_AFTER: Duration = Duration::from_secs(10);
 
+/// So many batches of records take longer than a restart.
+const FAR_STEPS: u64 = 64;
 /// A sample is taken this long before a member counts as failed, since it can take longer than the transfer.
 const SAMPLE_AHEAD: Duration = Duration::from_secs(3);
 /// A member that answers, but has not been in step for this long, counts as failed.
@@ -103,7 +105,7 @@ impl Repair {
             .failed_learners
             .iter()
             .filter(|(failed, at)| *failed == peer && env.now - *at < DISTRUST_FOR);
-        if failures.count() > 1 || members.len() >= self.size.ideal && members.iter().all(MemberHealth::works)
+        if failures.count() > 1 || members.len() >= self.wanted(members.len()) && members.iter().all(MemberHealth::works)
         {
             return;
         }
@@ -256,6 +258,14 @@ impl Repair {
             let (replaces, member) =
                 (learner.replaces(), Member { contact: learner.contact.clone(), replica_id });
             self.propose_stop(env, replaces, Some(member));
+        }
+    }
+
+    /// A learner that has come far gets until it counts as silent. It may only have been restarted.
+    pub fn handle_link_down(&mut self, env: &mut MigrationEnv, peer: PeerId) {
+        let far_bytes = FAR_STEPS * env.store.tuning.step_bytes as u64;
+        if self.transfer().is_some_and(|(_, fetched)| fetched < far_bytes) {
+            self.give_up_on(env, peer);
         }
     }
 

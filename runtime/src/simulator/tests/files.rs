@@ -93,7 +93,8 @@ fn a_member_that_was_away_fetches_only_what_has_changed() {
 
 #[test]
 fn a_transfer_goes_on_where_it_was_after_either_side_restarts() {
-    for restarts_leader in [false, true] {
+    // After the longer pause, another learner has been invited.
+    for (restarts_leader, pause_millis) in [(false, 100), (false, 2500), (true, 100)] {
         let mut world = on_disk(2, 7, 3);
         let (mut members, keepers) = (world.members(SERVICE), world.members(directory::NAME));
         members[1..].sort_by_key(|member| keepers.contains(member));
@@ -105,11 +106,11 @@ fn a_transfer_goes_on_where_it_was_after_either_side_restarts() {
         let (victim, first_part) =
             (if restarts_leader { members[0] } else { learner }, world.observer.record_bytes_sent);
         world.crash(victim, true);
-        world.run_for(Duration::from_millis(100));
+        world.run_for(Duration::from_millis(pause_millis));
         world.start(victim, None);
         world.heal_only(&[SERVICE]);
-        assert!(world.members(SERVICE).contains(&learner), "{restarts_leader}");
-        assert!(world.observer.record_bytes_sent - first_part < whole * 2 / 3, "{restarts_leader}");
+        assert!(world.members(SERVICE).contains(&learner), "{restarts_leader} {pause_millis}");
+        assert!(world.observer.record_bytes_sent - first_part < whole * 2 / 3, "{restarts_leader} {pause_millis}");
         world.links.mean_delay = Duration::from_millis(1);
         world.assert_holds_all(learner, 0);
         assert_invariants(world);
