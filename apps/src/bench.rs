@@ -62,7 +62,7 @@ fn check_size(arguments: &arguments::BenchArgs) -> Result<(), Failure> {
         return Ok(());
     }
     Err(format!(
-        "the keys and values would take about {mebibytes} MiB of each member's memory; \
+        "the keys and values would take about {mebibytes} MiB on each member; \
          lower `--keys` or `--value-bytes`, or allow it with `--max-mebibytes {mebibytes}`"
     )
     .into())

@@ -105,7 +105,8 @@ impl Repair {
             .failed_learners
             .iter()
             .filter(|(failed, at)| *failed == peer && env.now - *at < DISTRUST_FOR);
-        if failures.count() > 1 || members.len() >= self.wanted(members.len()) && members.iter().all(MemberHealth::works)
+        if failures.count() > 1
+            || members.len() >= self.wanted(members.len()) && members.iter().all(MemberHealth::works)
         {
             return;
         }

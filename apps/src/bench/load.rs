@@ -57,6 +57,11 @@ impl Default for Measurement {
 }
 
 impl Measurement {
+    /// Fails if any call has.
+    pub fn without_failures(self) -> Result<Self, String> {
+        self.first_failure.clone().map_or(Ok(self), |failure| Err(format!("a call failed: {failure}")))
+    }
+
     pub fn calls(&self) -> u64 {
         self.micros.len()
     }

@@ -20,6 +20,8 @@ use crate::{
 
 /// A value begins with the serial number of its write, in so many hexadecimal digits.
 const SERIAL_DIGITS: usize = 12;
+/// The rest is a stretch of random text, which begins at one of so many places.
+const PADDING_STARTS: usize = 4093;
 /// The most calls in flight while all keys are filled or checked.
 const MOST_AT_ONCE: usize = 256;
 const MOST_BYTES_AT_ONCE: usize = 4 << 20;
@@ -39,11 +41,18 @@ pub trait BenchStore {
 pub struct KvStore {
     service: Service<Kv>,
     timeout: Duration,
+    is_keyed: bool,
 }
 
 impl KvStore {
     pub fn new(client: &Client, service: &str, timeout: Duration) -> Self {
-        Self { service: client.service(service), timeout }
+        Self { service: client.service(service), timeout, is_keyed: false }
+    }
+
+    /// Each write gets an idempotency key of its own.
+    #[must_use]
+    pub fn keyed(self) -> Self {
+        Self { is_keyed: true, ..self }
     }
 }
 
@@ -51,12 +60,9 @@ impl BenchStore for KvStore {
     const COUNTS_WRITES: bool = true;
 
     async fn put(&self, _: usize, key: String, value: String) -> Result<u64, Failure> {
-        Ok(self
-            .service
-            .actor(key)
-            .put(serde_json::value::to_raw_value(&value)?)
-            .timeout(self.timeout)
-            .await?)
+        let put = self.service.actor(key).put(serde_json::value::to_raw_value(&value)?).timeout(self.timeout);
+        let serial = value.get(..SERIAL_DIGITS).filter(|_| self.is_keyed);
+        Ok(if let Some(serial) = serial { put.idempotency_key(serial) } else { put }.await?)
     }
 
     async fn get(&self, _: usize, key: String) -> Result<Option<(u64, String)>, Failure> {
@@ -68,24 +74,25 @@ impl BenchStore for KvStore {
 /// Makes the calls, and remembers what each key must hold. The store must start empty, and have no other writer.
 pub struct Workload {
     keys: RefCell<Vec<KeyWrites>>,
-    padding: String,
+    random_text: String,
     last_serial: Cell<u64>,
     rng: RefCell<fastrand::Rng>,
 }
 
 impl Workload {
     pub fn new(keys: usize, value_bytes: usize) -> Self {
+        let (mut rng, length) = (fastrand::Rng::with_seed(0), value_bytes.saturating_sub(SERIAL_DIGITS));
         Self {
             keys: vec![KeyWrites::default(); keys].into(),
-            padding: "x".repeat(value_bytes.saturating_sub(SERIAL_DIGITS)),
+            random_text: (0..PADDING_STARTS + length).map(|_| rng.alphanumeric()).collect(),
             last_serial: Cell::new(0),
-            rng: fastrand::Rng::with_seed(0).into(),
+            rng: rng.into(),
         }
     }
 
     /// The size of all keys and values together.
     pub fn data_bytes(&self) -> usize {
-        (0..self.keys.borrow().len()).map(|key| name(key).len() + SERIAL_DIGITS + self.padding.len()).sum()
+        (0..self.keys.borrow().len()).map(|key| name(key).len() + SERIAL_DIGITS + self.padding(0).len()).sum()
     }
 
     /// Writes every key once.
@@ -128,9 +135,17 @@ impl Workload {
         self.keys.borrow().iter().map(|writes| writes.acknowledged).sum()
     }
 
+    pub fn writes_begun(&self) -> u64 {
+        self.last_serial.get()
+    }
+
     /// The writes that failed, and may have been applied. They loosen the check of their keys.
     pub fn maybe_applied(&self) -> u64 {
         self.keys.borrow().iter().map(|writes| writes.maybe_applied).sum()
+    }
+
+    fn padding(&self, serial: u64) -> &str {
+        &self.random_text[serial as usize % PADDING_STARTS..][..self.random_text.len() - PADDING_STARTS]
     }
 
     fn random_key(&self) -> usize {
@@ -140,13 +155,13 @@ impl Workload {
     async fn put(&self, store: &impl BenchStore, caller: usize, key: usize) -> Result<(), Failure> {
         self.last_serial.update(|serial| serial + 1);
         let (serial, mut value) =
-            (self.last_serial.get(), String::with_capacity(SERIAL_DIGITS + self.padding.len()));
+            (self.last_serial.get(), String::with_capacity(SERIAL_DIGITS + self.padding(0).len()));
         value.extend(
             (0..SERIAL_DIGITS)
                 .rev()
                 .filter_map(|digit| char::from_digit((serial >> (4 * digit)) as u32 & 15, 16)),
         );
-        let result = store.put(caller, name(key), value + &self.padding).await;
+        let result = store.put(caller, name(key), value + self.padding(serial)).await;
         let writes = &mut self.keys.borrow_mut()[key];
         match &result {
             Ok(version) => writes.note_acknowledged(*version, serial),
@@ -165,7 +180,10 @@ impl Workload {
         caller: usize,
         key: usize,
     ) -> Result<Result<(), String>, Failure> {
-        let serial_in = |value: &str| u64::from_str_radix(value.strip_suffix(&self.padding)?, 16).ok();
+        let serial_in = |value: &str| {
+            let (digits, padding) = value.split_at_checked(SERIAL_DIGITS)?;
+            u64::from_str_radix(digits, 16).ok().filter(|serial| padding == self.padding(*serial))
+        };
         let found = store.get(caller, name(key)).await?;
         let result = match found.map_or(Some((0, 0)), |(version, value)| Some((version, serial_in(&value)?)))
         {
@@ -180,7 +198,7 @@ impl Workload {
         act: impl AsyncFn(usize, usize) -> Result<(), Failure>,
     ) -> Result<(), Failure> {
         let keys = self.keys.borrow().len();
-        let at_once = (MOST_BYTES_AT_ONCE / (self.padding.len() + 1)).clamp(1, MOST_AT_ONCE);
+        let at_once = (MOST_BYTES_AT_ONCE / (self.padding(0).len() + 1)).clamp(1, MOST_AT_ONCE);
         let share = async |caller| {
             for key in (caller..keys).step_by(at_once) {
                 act(caller, key).await?;

@@ -30,7 +30,7 @@ const PLAN: TrialPlan = TrialPlan {
     deploys_and_removes: true,
     sandboxed: false,
     moves_data: false,
-    scales: false,
+    scales: true,
     ordered: false,
 };
 const MIN_WRITES_PER_SECOND: usize = 5;

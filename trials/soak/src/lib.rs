@@ -4,10 +4,10 @@ pub mod bench;
 mod crowd;
 mod faults;
 mod hosts;
-mod large;
 mod network;
 mod overload;
 mod scale;
+mod size;
 mod usage;
 
 use std::{env, process::ExitCode, time::Duration};
@@ -32,13 +32,8 @@ enum SoakCommand {
         #[arg(long)]
         namespaces: bool,
     },
-    /// Replaces members of a large virtual peer under load, and measures the stalls and the memory
-    Large {
-        #[arg(long, default_value_t = 1024)]
-        mebibytes: usize,
-        #[arg(long, default_value_t = 1000)]
-        value_bytes: usize,
-    },
+    /// States that are larger than memory, and shards that split
+    Size(size::SizeOptions),
     /// Offers ten times the load that a service can take
     Overload,
     /// Measures Momonga at its defaults; `trials/rivals/run` does the same beside etcd and JetStream
@@ -60,7 +55,7 @@ pub fn main() -> ExitCode {
             }
             faults::run(span, seed, namespaces).await
         }
-        SoakCommand::Large { mebibytes, value_bytes } => large::run(mebibytes << 20, value_bytes).await,
+        SoakCommand::Size(options) => size::run(options).await,
         SoakCommand::Overload => overload::run().await,
         SoakCommand::Crowd { peers } => crowd::run(peers.into()).await,
         SoakCommand::Scale(options) => scale::run(&options),

@@ -24,7 +24,7 @@ use crate::{
 
 const HTTP_PORT: u16 = 7480;
 pub const TRACKER_PORT: u16 = 6969;
-const LONGEST_REPLACEMENT: Duration = Duration::from_secs(300);
+const LONGEST_REPLACEMENT: Duration = Duration::from_secs(900);
 const HEALED_WITHIN: Duration = Duration::from_secs(120);
 
 pub struct SoakNetwork {
@@ -32,6 +32,7 @@ pub struct SoakNetwork {
     /// For each host: the process and the id of its peer, if that runs.
     peers: Vec<Option<(Child, String)>>,
     replace_after: Option<&'static str>,
+    memory_bytes: Option<u64>,
     counts_elections: bool,
     has_trackers: bool,
     /// The hosts take these in turn.
@@ -47,6 +48,7 @@ impl SoakNetwork {
             hosts,
             peers,
             replace_after,
+            memory_bytes: None,
             counts_elections: false,
             has_trackers: false,
             zones: &[],
@@ -56,6 +58,10 @@ impl SoakNetwork {
 
     pub fn in_zones(self, zones: &'static [&'static str]) -> Self {
         Self { zones, ..self }
+    }
+
+    pub fn with_memory(self, bytes: u64) -> Self {
+        Self { memory_bytes: Some(bytes), ..self }
     }
 
     pub fn with_trackers(self) -> Self {
@@ -140,6 +146,12 @@ impl SoakNetwork {
         self.peers[host].as_ref()?.0.id()
     }
 
+    /// The most resident memory that any running peer has had, in bytes.
+    pub fn peak_memory(&self) -> Result<u64, Failure> {
+        let mut processes = (0..self.peers.len()).filter_map(|host| self.process_id(host));
+        processes.try_fold(0, |peak, process| Ok(usage::memory(process, "VmHWM")?.max(peak)))
+    }
+
     pub fn host_of(&self, peer: &str) -> Result<usize, Failure> {
         let host = self.peers.iter().position(|it| it.as_ref().is_some_and(|(_, id)| id == peer));
         Ok(host.ok_or_else(|| format!("{peer} does not run"))?)
@@ -171,6 +183,7 @@ impl SoakNetwork {
             .args(["start", "--stop-with-stdin"])
             .envs(self.replace_after.map(|span| ("MOMONGA_REPLACE_AFTER", span)))
             .args(["--listen", &format!("{address}:{PEER_PORT}"), "--http", &self.http_address(host)])
+            .envs(self.memory_bytes.map(|bytes| ("MOMONGA_MEMORY", bytes.to_string())))
             .envs(self.zone(host).map(|zone| ("MOMONGA_ZONE", zone)))
             .envs(self.has_trackers.then(|| ("MOMONGA_TRACKER", format!("{address}:{TRACKER_PORT}"))))
             .env("MOMONGA_DATA", self.data(host))

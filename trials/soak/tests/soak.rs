@@ -30,6 +30,11 @@ fn nine_peers_lose_one_of_three_zones_under_load_lose_nothing_and_heal() {
 }
 
 #[test]
+fn a_bank_is_scaled_under_transfers_and_kills_and_no_call_fails() {
+    assert_passes(&["size", "split"]);
+}
+
+#[test]
 fn the_experiments_pass_on_small_networks() {
     let charts = tempfile::tempdir().unwrap();
     assert_passes(&["scale", "--small", "--charts", charts.path().to_str().unwrap()]);

@@ -110,7 +110,8 @@ fn a_transfer_goes_on_where_it_was_after_either_side_restarts() {
         world.start(victim, None);
         world.heal_only(&[SERVICE]);
         assert!(world.members(SERVICE).contains(&learner), "{restarts_leader} {pause_millis}");
-        assert!(world.observer.record_bytes_sent - first_part < whole * 2 / 3, "{restarts_leader} {pause_millis}");
+        let rest = world.observer.record_bytes_sent - first_part;
+        assert!(rest < whole * 2 / 3, "{restarts_leader} {pause_millis} {rest} {}", first_part - before);
         world.links.mean_delay = Duration::from_millis(1);
         world.assert_holds_all(learner, 0);
         assert_invariants(world);
