@@ -59,7 +59,10 @@ impl Default for Measurement {
 impl Measurement {
     /// Fails if any call has.
     pub fn without_failures(self) -> Result<Self, String> {
-        self.first_failure.clone().map_or(Ok(self), |failure| Err(format!("a call failed: {failure}")))
+        let failures = self.failures;
+        self.first_failure
+            .clone()
+            .map_or(Ok(self), |failure| Err(format!("{failures} calls failed; the first: {failure}")))
     }
 
     pub fn calls(&self) -> u64 {

@@ -20,6 +20,7 @@ use tokio::{
 use crate::{
     Failure,
     hosts::{Hosts, PEER_PORT},
+    usage,
 };
 
 const HTTP_PORT: u16 = 7480;

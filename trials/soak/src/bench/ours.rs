@@ -130,9 +130,8 @@ pub(super) async fn hand_overs(figures: &mut Figures) -> Result<(), Failure> {
             replaced = network::replaced(&ours.client, SERVICE, &victim, Duration::from_millis(200)).await;
             sleep(SHORT_TIMEOUT).await;
         };
-        let measured = system::without_failures(
-            workload.write(&ours.store(SHORT_TIMEOUT), ONE_CLIENT, replacement).await,
-        )?;
+        let measured =
+            workload.write(&ours.store(SHORT_TIMEOUT), ONE_CLIENT, replacement).await.without_failures()?;
         replaced?;
         stalls.push(system::millis(measured.longest_stall));
         ours.finish(&workload).await?;
@@ -150,7 +149,7 @@ pub(super) async fn steady(span: Duration, figures: &mut Figures) -> Result<(), 
         return Err("the peers' logs do not show their first elections, and so would not show others".into());
     }
     let measured =
-        system::without_failures(workload.write(&ours.store(LONG_TIMEOUT), FULL_LOAD, sleep(span)).await)?;
+        workload.write(&ours.store(LONG_TIMEOUT), FULL_LOAD, sleep(span)).await.without_failures()?;
     figures.note(NAME, Figure::FalseElections, [ours.network.elections(logged)?.0.len() as f64]);
     println!(
         "{:10} in {} writes over {:.0?}, with a longest stall of {:.0?}",

@@ -39,13 +39,6 @@ pub(super) fn millis(span: Duration) -> f64 {
     span.as_secs_f64() * 1e3
 }
 
-pub(super) fn without_failures(measured: Measurement) -> Result<Measurement, Failure> {
-    match measured.first_failure {
-        None => Ok(measured),
-        Some(first) => Err(format!("{} calls failed; the first: {first}", measured.failures).into()),
-    }
-}
-
 /// Measures `SAMPLES` times, after a warm-up.
 pub(super) async fn sample(
     each: Duration,
@@ -54,7 +47,7 @@ pub(super) async fn sample(
     measure(WARM_UP.min(each)).await?;
     let mut samples = Vec::new();
     for _ in 0..SAMPLES {
-        samples.push(without_failures(measure(each).await?)?);
+        samples.push(measure(each).await?.without_failures()?);
     }
     Ok(samples)
 }
