@@ -231,4 +231,22 @@ fn directory(actor: &mut LoneActor) {
         actor.lines.truncate(noted);
         fates(actor, if id < 71 { &[] } else { &[1, 4, 5] });
     }
+    actor.call("adopt", json!({"service": service(80)}));
+    let range = |end: &str| json!({"start": "", "end": end});
+    // Too long, for another service, with a number that is not next, taken, and behind the open one.
+    for (id, child, end) in
+        [(80, 1, &*"8".repeat(256 << 10)), (79, 1, "8"), (80, 2, "8"), (80, 1, "8"), (80, 1, "4")]
+    {
+        actor.call(
+            "plan_split",
+            json!({"id": id, "plan": {"parent": 0, "child": child, "range": range(end)}}),
+        );
+    }
+    for id in [79, 80] {
+        actor.call(
+            "add_children",
+            json!({"id": id, "children": [{"number": 1, "range": range("8"), "born_at": 9}]}),
+        );
+        actor.call("set_replicas", json!({"id": id, "replicas": 5}));
+    }
 }

@@ -301,3 +301,19 @@ fn runs_that_expire_stay_few_and_are_dropped_whole() {
     }
     assert!(member.table.scan(KeyRange::default()).count() <= 250 * 20);
 }
+
+#[test]
+fn the_middle_key_halves_a_range_wherever_its_records_are() {
+    let log =
+        Vec::from_iter((0..3000).map(|it| (key(1000 + it * 7 % 3000), Some(Bytes::from_static(&[0; 20])))));
+    for in_files in [0, 1500, 3000] {
+        let mut member = Member::new(1);
+        assert_eq!(member.table.middle_key(&KeyRange::default()), None);
+        member.run(&log, in_files);
+        member.apply(&log, log.len());
+        for (start, middle) in [(1000, 2500), (3000, 3500)] {
+            let found = member.table.middle_key(&KeyRange::starting_at(key(start))).unwrap();
+            assert!((key(middle - 100)..key(middle + 100)).contains(&found), "{in_files}: {found:?}");
+        }
+    }
+}

@@ -50,3 +50,19 @@ pub(super) fn size(text: &str) -> Result<u64, &'static str> {
 pub(super) fn duration(text: &str) -> Result<Duration, &'static str> {
     humantime::parse_duration(text.trim()).map_err(|_| "write a duration like 10s or 500ms")
 }
+
+#[cfg(test)]
+mod tests {
+    use super::size;
+
+    #[test]
+    fn sizes_are_read_as_people_write_them() {
+        for text in ["512MiB", " 512 mib\r\n", "512m", "512Mi", "0.5GiB", "536870912", "536870912 B"] {
+            assert_eq!(size(text), Ok(512 << 20), "{text:?}");
+        }
+        assert_eq!([size("1.5GB"), size("0")], [Ok(1_500_000_000), Ok(0)]);
+        for text in ["", "MiB", "-1MiB", "1,5GB", "5 megs", "inf", "NaN", "99999999TiB", "5é"] {
+            assert!(size(text).is_err(), "{text:?}");
+        }
+    }
+}

@@ -97,6 +97,24 @@ fn released_folders_are_upgraded_and_are_whole_after_a_restart() {
 }
 
 #[test]
+fn released_services_are_split_once_they_are_upgraded() {
+    for version in RELEASED {
+        let folder = unpack(version, "folder");
+        let peer = open(&folder);
+        let scale = |name| peer.command(&["scale", name, "--shards", "5"]);
+        let ordered = peer.command(&["deploy", "sorted", "--actor", "kv", "--ordered"]);
+        for refusal in [scale("store"), ordered].map(Result::unwrap_err) {
+            assert!(refusal.contains("momonga upgrade"), "{refusal}");
+        }
+        peer.command(&["upgrade"]).unwrap();
+        ["visits", "store", "copy", "bank", "locks", "flows"]
+            .into_iter()
+            .for_each(|it| _ = scale(it).unwrap());
+        check_folder(&peer);
+    }
+}
+
+#[test]
 fn released_backups_are_restored_whole() {
     for version in RELEASED {
         let (folder, network) = (unpack(version, "backups"), LoopbackNetwork::new(1, "10s"));

@@ -28,6 +28,7 @@ mod recovery;
 mod releases;
 mod seeds;
 mod simulated;
+mod size;
 mod starting;
 mod surroundings;
 mod topics;

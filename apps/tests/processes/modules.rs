@@ -89,6 +89,7 @@ fn unfit_modules_are_refused_by_the_command_and_over_http_and_only_an_admin_may_
     for (request, body) in [
         ("PUT /v1/services/s/module", &sound[..]),
         ("POST /v1/services/s/move", br#"{"to": "anywhere"}"#),
+        ("POST /v1/services/s/scale", br#"{"shards": 2}"#),
         ("POST /v1/services/s/fork", br#"{"name": "t"}"#),
     ] {
         let reply = guarded.send(request, &[&format!("Authorization: Bearer {token}")], body).reply();
@@ -165,4 +166,19 @@ fn a_counter_and_a_workflow_in_mid_loop_outlive_all_their_members_and_a_restart_
     let expected: Value = (1..=STEPS).map(|step| step * (step + 1) / 2).collect();
     let finished = wait_for("the end", || Some(progress(&network.peers[4])).filter(|it| it["done"] == true));
     assert_eq!((&finished["totals"], &keeper.call("counters/k/get", "")), (&expected, &expected[STEPS - 1]));
+}
+
+#[test]
+#[ignore = "needs examples/wasm/build"]
+fn suspended_methods_go_on_in_either_half_of_a_split() {
+    let network = LoopbackNetwork::counting(3, "1h");
+    let (peer, start) = (&network.peers[0], json!({"counters": "visits", "steps": 6, "pause_ms": 400}));
+    network.deploy_file("flows", &built("workflow")).unwrap();
+    (0..8).for_each(|key| _ = peer.call(&format!("flows/{key}/start"), &start.to_string()));
+    ["flows", "visits"].iter().for_each(|name| _ = peer.command(&["scale", name, "--shards", "4"]).unwrap());
+    for key in 0..8 {
+        let progress =
+            || Some(peer.call(&format!("flows/{key}/progress"), "")).filter(|it| it["done"] == true);
+        assert_eq!(wait_for("the end", progress)["totals"], json!([1, 3, 6, 10, 15, 21]));
+    }
 }

@@ -185,3 +185,30 @@ fn the_released_program_cannot_join_a_new_network_and_says_why() {
     let refusal = outcome(join.arg("--data").arg(network.folder.path().join("old"))).unwrap_err();
     assert!(refusal.contains("cannot join") && refusal.contains("format version 2"), "{refusal}");
 }
+
+#[test]
+#[ignore = "needs MOMONGA_RELEASED_PROGRAM, from .ci/released-program"]
+fn the_released_client_keeps_its_calls_across_splits_and_is_refused_by_an_ordered_service() {
+    let (old, network) = (released(), LoopbackNetwork::counting(3, "1h"));
+    let peer = &network.peers[0];
+    let run = |arguments: &[&str]| outcome(program(&old, arguments).args(["--url", &peer.http]));
+    // `bench` is one client that lasts, and it checks that each write has run once.
+    thread::scope(|scope| {
+        let bench =
+            scope.spawn(|| run(&["bench", "--for", "6s", "--in-flight", "8", "--keys", "50", "--json"]));
+        let name = wait_for("the service of the benchmark", || {
+            let services = peer.request("GET /v1/services", "").json()["items"].take();
+            let name =
+                services.as_array()?.iter().find(|it| it["actor"] == "kv")?["name"].as_str()?.to_owned();
+            (peer.shards(&name).first()?["bytes"].as_u64()? > 0).then_some(name)
+        });
+        peer.command(&["scale", &name, "--shards", "4"]).unwrap();
+        let figures: Value = serde_json::from_str(&bench.join().unwrap().unwrap()).unwrap();
+        assert_eq!(figures["failed"], 0, "{figures}");
+    });
+
+    peer.command(&["deploy", "sorted", "--actor", "counter", "--ordered"]).unwrap();
+    let refusal = run(&["call", "sorted/a", "add", r#"{"amount": 1}"#]).unwrap_err();
+    assert!(refusal.contains("too old"), "{refusal}");
+    assert_eq!(peer.call("sorted/a/get", ""), 0);
+}

@@ -16,6 +16,7 @@ mod helpers;
 mod outages;
 mod pressure;
 mod recovery;
+mod splits;
 mod stories;
 mod topics;
 mod upgrades;

@@ -62,3 +62,23 @@ fn a_timer_whose_arguments_would_not_fit_stops_the_upgrade() {
     tested.call("start", "").unwrap();
     assert!(try_upgrade(&mut tested).unwrap_err().contains(r#""add" that version 2 cannot take"#));
 }
+
+#[test]
+fn each_actor_is_converted_once_whether_a_call_or_a_later_entry_comes_to_it_first() {
+    let tens = CodeBuilder::<u64>::new().method("get", |count, NoArguments {}| *count).build();
+    let upgrade =
+        |state: &[u8]| Ok(rmp_serde::to_vec(&(10 * rmp_serde::from_slice::<u64>(state).unwrap())).unwrap());
+    let versions = [counter(), Code { upgrade: Some(upgrade), ..tens }];
+    let mut tested = TestShard::new(versions, 1, ExecutorSettings::default()).in_format_2();
+    (1000..3000).for_each(|key| _ = tested.call_key(&key.to_string(), "add").unwrap());
+    tested.reload();
+    try_upgrade(&mut tested).unwrap();
+    tested.apply(vec![LeaderInput::Upgrade(2)], None);
+    for key in [2999, 1000, 2999, 2000] {
+        assert_eq!(tested.shard.summary().converting_from, Some(1));
+        assert_eq!(tested.call_key(&key.to_string(), "get").unwrap(), "10");
+        tested.reload();
+    }
+    assert!((1000..3000).all(|key| tested.call_key(&key.to_string(), "get").unwrap() == "10"));
+    assert_eq!(tested.shard.summary().converting_from, None);
+}

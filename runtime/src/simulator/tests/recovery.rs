@@ -19,7 +19,7 @@ impl World {
         value(self.ask(through, NodeRequest::Admin(request)))
     }
 
-    fn recover(&mut self, through: usize, name: &str) {
+    pub(super) fn recover(&mut self, through: usize, name: &str) {
         let plan = self.plan(through, name);
         self.carry_out_plan(through, plan).unwrap();
     }

@@ -5,13 +5,14 @@ mod calls;
 mod limits;
 mod messages;
 mod modules;
+mod splits;
 
 use super::recorder::Recorder;
 
 type Story = fn(&mut Recorder);
 
 pub const ALL: [(&str, Story); 3] = [
-    ("calls", |log| [calls::record, messages::record].iter().for_each(|story| story(log))),
+    ("calls", |log| [calls::record, messages::record, splits::record].iter().for_each(|story| story(log))),
     ("limits", limits::record),
     ("modules", modules::record),
 ];
