@@ -249,4 +249,6 @@ fn directory(actor: &mut LoneActor) {
         );
         actor.call("set_replicas", json!({"id": id, "replicas": 5}));
     }
+    // Its maker has not heard of the first child.
+    actor.call("plan_split", json!({"id": 80, "plan": {"parent": 0, "child": 2, "range": range("4")}}));
 }

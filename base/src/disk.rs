@@ -96,7 +96,8 @@ impl DiskOperation {
                 disk.sync(&draft)?;
                 if *last {
                     disk.rename(&draft, file)?;
-                    disk.sync_folder()?;
+                    // The file may have taken its place, so this must not pass for a write that a full disk has refused.
+                    disk.sync_folder().map_err(io::Error::other)?;
                 }
             }
             Self::ReadFrame { file, offset } => {

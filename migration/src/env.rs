@@ -21,6 +21,7 @@ pub struct MigrationEnv<'a> {
     pub replica: &'a mut Replica,
     pub wal: &'a mut Wal,
     pub store: &'a mut StoreResources,
+    pub is_short_of_room: bool,
     /// Returns whether the disk has room for so many more bytes, and if so, counts on them.
     pub reserve_room: &'a mut dyn FnMut(u64) -> bool,
     pub detector: &'a Detector,
@@ -139,6 +140,8 @@ pub enum Action {
     },
     /// The same for one that has begun.
     ContinueSnapshot(SnapshotId),
+    /// Let go of what it was to be made from, which keeps files alive.
+    CancelSnapshot,
     /// Nobody answers for this virtual peer: ask the directory whether it should exist.
     AskDirectory,
     /// The leader is replacing this member, as it asked.

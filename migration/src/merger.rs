@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use momonga_base::{SnapshotId, Time};
-use momonga_store::{JobResult, Manifest, Merge, WrittenFile};
+use momonga_store::{JobResult, Manifest, Merge, MergePolicy, WrittenFile};
 
 use crate::{
     env::{DiskPurposeKind, JobPurposeKind, MigrationEnv},
@@ -59,7 +59,9 @@ impl Merger {
                 Phase::Storing(current.id, Arc::new(manifest))
             }
             Phase::Idle => {
-                let merge = Merge::plan(&current.manifest, env.store.tuning, is_source)?;
+                let policy =
+                    MergePolicy { keeps_tombstones: is_source, is_short_of_room: env.is_short_of_room };
+                let merge = Merge::plan(&current.manifest, env.store.tuning, policy)?;
                 if env.now < self.not_before {
                     return Some(self.not_before);
                 }

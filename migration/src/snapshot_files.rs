@@ -283,6 +283,7 @@ impl SnapshotFiles {
     pub fn cancel_checkpoint(&mut self, env: &mut MigrationEnv) {
         if let Some(checkpoint) = self.checkpoint.take() {
             discard(env, checkpoint.snapshot.id);
+            env.actions.push(Action::CancelSnapshot);
         }
     }
 

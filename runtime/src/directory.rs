@@ -101,7 +101,8 @@ impl Name {
         if ranges.map(bytes).sum::<usize>() > MAX_BOUNDARY_BYTES {
             return Err("the keys at which it has been split are too long to keep more of them".to_owned());
         }
-        if owner.map().shards().max().map(|last| last + 1) == Some(plan.child) {
+        let map = owner.map();
+        if map.shards().max().map(|last| last + 1) == Some(plan.child) && plan.fits(&map.range(plan.parent)) {
             owner.scaling.planned.get_or_insert(plan);
         }
         Ok(Some(owner.clone()))

@@ -19,6 +19,7 @@ use crate::{
     job::{Job, JobResult},
     manifest::{Manifest, Run, Slice, TableId},
     memtable::Memtable,
+    part::is_part,
     range::KeyRange,
     registry::FileRegistry,
     tuning::StoreTuning,
@@ -250,7 +251,8 @@ impl TableCopier {
         file.covered.range.end = range.end;
         let writer = file.writer.take()?;
         let is_full = writer.bytes() + batch.records.len() as u64 >= tuning.file_bytes(table_bytes);
-        Some(Job::append(writer, Block(batch.records), is_full || batch.rest.is_none()))
+        let finishes = batch.rest.is_none_or(|rest| is_full && !is_part(&rest));
+        Some(Job::append(writer, Block(batch.records), finishes))
     }
 
     /// Returns whether the copy has changed.

@@ -9,6 +9,7 @@ use crate::{
     block::{Block, BlockBuilder, Record},
     cursor::Cursor,
     file::{Damage, SortedFile},
+    part::is_part,
     writer::FileWriter,
 };
 
@@ -122,7 +123,7 @@ impl FileFilling {
                 false => self.latest_dropped = self.latest_dropped.max(record.position),
             }
         })?;
-        if rest.is_none() || self.writer.bytes() >= self.file_bytes {
+        if rest.as_deref().is_none_or(|rest| self.writer.bytes() >= self.file_bytes && !is_part(rest)) {
             return Ok(JobResult::Written(WrittenFile {
                 file: self.writer.finish(disk)?,
                 rest,

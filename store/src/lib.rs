@@ -18,6 +18,7 @@
 //! | Part | Job |
 //! |---|---|
 //! | `table`, `memtable`, `reader` | Reads and changes, and the cache of blocks |
+//! | `part` | Keeps the records of one large value together |
 //! | `middle` | Finds a key that halves a table |
 //! | `manifest`, `registry` | Which files make up the tables, and which are unused |
 //! | `flush`, `merge`, `copy` | Make the next manifest: from memtables, from runs, or from another member's tables |
@@ -35,6 +36,7 @@ mod manifest;
 mod memtable;
 mod merge;
 mod middle;
+pub mod part;
 mod range;
 mod reader;
 mod registry;
@@ -49,7 +51,7 @@ pub use file::{Damage, FileId};
 pub use flush::Flush;
 pub use job::{Job, JobError, JobResult, WrittenFile};
 pub use manifest::{Manifest, TableId};
-pub use merge::Merge;
+pub use merge::{Merge, MergePolicy};
 pub use range::KeyRange;
 pub use reader::{BlockCache, Reader};
 pub use registry::FileRegistry;

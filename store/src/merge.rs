@@ -21,10 +21,17 @@ use crate::{
 
 /// A run is merged with the newer ones once those are so many times its size.
 const GROWTH: u64 = 3;
-/// All runs are merged once they take so many times what one would.
-const MAX_SPACE_FACTOR: u64 = 2;
+/// All runs are merged once they waste as much as one would take, or on a disk that is nearly full, this share of that.
+const LEAST_WASTE_SHARE: u64 = 32;
 /// Records that expire are merged only with those from the same part of a lifetime, so that whole runs expire.
 const PARTS_PER_LIFETIME: u64 = 4;
+
+#[derive(Clone, Copy, Default)]
+pub struct MergePolicy {
+    /// No merge begins that would drop any.
+    pub keeps_tombstones: bool,
+    pub is_short_of_room: bool,
+}
 
 /// The writing of one file of a merge.
 pub struct Merge {
@@ -35,17 +42,19 @@ pub struct Merge {
     /// What earlier files have made of the output.
     output: Option<Arc<Run>>,
     file_bytes: u64,
+    /// Of the table.
+    live_bytes: u64,
 }
 
 impl Merge {
-    /// The most urgent one. While `keeps_tombstones`, none begins that would drop any.
-    pub fn plan(manifest: &Manifest, tuning: StoreTuning, keeps_tombstones: bool) -> Option<Self> {
+    /// The most urgent one.
+    pub fn plan(manifest: &Manifest, tuning: StoreTuning, policy: MergePolicy) -> Option<Self> {
         let plan = |(id, table): (&TableId, &Arc<StoredTable>)| {
-            let (first, end) = choose_input(table, keeps_tombstones)?;
+            let (first, end) = choose_input(table, policy)?;
             let output = table.runs.get(end).filter(|run| run.merging.is_some()).cloned();
             let (input, file_bytes) =
                 (table.runs[first..end].to_vec(), tuning.file_bytes(table.file_bytes()));
-            Some(Self { table: *id, first, input, output, file_bytes })
+            Some(Self { table: *id, first, input, output, file_bytes, live_bytes: table.live_bytes })
         };
         manifest.tables.iter().filter_map(plan).min_by_key(Self::input_bytes)
     }
@@ -60,7 +69,8 @@ impl Merge {
 
     /// About the most that it writes.
     pub fn bytes(&self) -> u64 {
-        self.file_bytes.min(self.input_bytes())
+        let kept_bytes = if self.first == 0 { self.live_bytes } else { u64::MAX };
+        self.file_bytes.min(self.input_bytes()).min(kept_bytes)
     }
 
     pub fn job(&self, tuning: StoreTuning, registry: &mut FileRegistry, rng: &mut Rng) -> Job {
@@ -116,12 +126,13 @@ impl Merge {
 }
 
 /// Where the input begins and ends among the runs.
-fn choose_input(table: &StoredTable, keeps_tombstones: bool) -> Option<(usize, usize)> {
+fn choose_input(table: &StoredTable, policy: MergePolicy) -> Option<(usize, usize)> {
     let (runs, end) = (&table.runs, table.runs.len());
     let under_way =
         (0..end).rev().find_map(|output| Some((output.checked_sub(runs[output].merging?)?, output)));
-    let least = under_way.map_or(usize::from(keeps_tombstones), |(_, output)| output + 1);
-    let is_bloated = table.lifetime.is_none() && table.record_bytes() > MAX_SPACE_FACTOR * table.live_bytes;
+    let least = under_way.map_or(usize::from(policy.keeps_tombstones), |(_, output)| output + 1);
+    let most_waste = table.live_bytes / if policy.is_short_of_room { LEAST_WASTE_SHARE } else { 1 };
+    let is_bloated = table.lifetime.is_none() && table.record_bytes() > table.live_bytes + most_waste;
     if least == 0 && end > 1 && is_bloated {
         return Some((0, end));
     }

@@ -27,6 +27,7 @@ struct Member {
     manifest: Manifest,
     table: Table,
     position: usize,
+    policy: MergePolicy,
     rng: Rng,
 }
 
@@ -57,6 +58,7 @@ impl Member {
             manifest: Manifest::default(),
             table,
             position: 0,
+            policy: MergePolicy::default(),
             rng,
         }
     }
@@ -104,7 +106,7 @@ impl Member {
 
     /// Writes one file. Returns whether there was any to write.
     fn merge(&mut self) -> bool {
-        let Some(merge) = Merge::plan(&self.manifest, TUNING, false) else { return false };
+        let Some(merge) = Merge::plan(&self.manifest, TUNING, self.policy) else { return false };
         let job = merge.job(TUNING, &mut self.registry, &mut self.rng);
         let Ok(JobResult::Written(written)) = self.perform(job) else { panic!("nothing was written") };
         self.use_manifest(merge.finish(&self.manifest, written).unwrap(), None);
@@ -316,4 +318,55 @@ fn the_middle_key_halves_a_range_wherever_its_records_are() {
             assert!((key(middle - 100)..key(middle + 100)).contains(&found), "{in_files}: {found:?}");
         }
     }
+}
+
+#[test]
+fn a_copy_never_joins_the_parts_that_two_members_have_of_one_value() {
+    let keys =
+        |value| [key(value)].into_iter().chain((0..9).map(move |it| part::part_key(&key(value), it).into()));
+    for seed in 0..40 {
+        let mut members = [0, 1, 2].map(|index| Member::new(3 * seed + index));
+        for (index, member) in members.iter_mut().enumerate() {
+            let encoding = Bytes::from(vec![index as u8; 40 + index]);
+            let log = Vec::from_iter((10..50).flat_map(keys).map(|key| (key, Some(encoding.clone()))));
+            for end in (100..=log.len()).step_by(100) {
+                member.apply(&log, end);
+                member.flush();
+                member.merge();
+            }
+        }
+        let [damaged, sources @ ..] = &mut members;
+        let mut copy = damaged.own_copy();
+        for _ in 0..2 {
+            copy.drop_file(damaged.rng.choice(Vec::from_iter(copy.manifest().files())).unwrap().0);
+        }
+        damaged.fetch(&sources[0], &mut copy, seed as usize % 12);
+        damaged.fetch(&sources[1], &mut copy, usize::MAX);
+        for value in 10..50 {
+            assert!(
+                keys(value).all(|it| damaged.table.get(&it) == damaged.table.get(&key(value))),
+                "seed {seed}"
+            );
+        }
+    }
+}
+
+#[test]
+fn on_a_full_disk_a_few_deletes_give_their_space_back_and_deleting_all_needs_no_room() {
+    let (mut member, value) = (Member::new(1), Bytes::from_static(&[0; 100]));
+    let log =
+        [Some(value), None].map(|value| Vec::from_iter((0..500).map(|it| (key(it), value.clone())))).concat();
+    let stored_after = |member: &mut Member, end| {
+        member.apply(&log, end);
+        member.flush();
+        while member.merge() {}
+        member.manifest.file_bytes()
+    };
+    let whole = stored_after(&mut member, 500);
+    assert!(stored_after(&mut member, 525) > whole);
+    member.policy.is_short_of_room = true;
+    assert!(stored_after(&mut member, 550) < whole * 15 / 16);
+    member.apply(&log, log.len());
+    member.flush();
+    assert_eq!(Merge::plan(&member.manifest, TUNING, member.policy).unwrap().bytes(), 0);
 }

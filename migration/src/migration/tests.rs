@@ -86,6 +86,7 @@ fn describe_message(message: &Message) -> String {
 fn describe(action: &Action) -> Option<String> {
     Some(match action {
         Action::Meet(_) | Action::Multicast(Message::MayLeave { .. }) | Action::AskDirectory => return None,
+        Action::CancelSnapshot => return None,
         Action::Send { to, message } => format!("{} to {}", describe_message(message), to.0),
         Action::BeginSnapshot { .. } | Action::ContinueSnapshot(_) => "Encode".to_owned(),
         Action::Disk { operation, .. } => match operation {
@@ -173,6 +174,7 @@ impl TestPeer {
             replica: &mut self.replica,
             wal: &mut self.wal,
             store: &mut Default::default(),
+            is_short_of_room: false,
             reserve_room: &mut |_| true,
             detector: &self.detector,
             zone_of: &|contact| contact.zone.clone(),

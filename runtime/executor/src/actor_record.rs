@@ -3,16 +3,22 @@
 //! ```text
 //! header | the calls since its state was encoded, if any | state
 //! ```
-//! What does not fit in one record goes on in a second table, so that no step of a merge or a transfer is long.
+//! What does not fit in one record goes on in [parts](momonga_store::part), so that no step of a merge or a transfer is long.
+
+use std::borrow::Cow;
 
 use bytes::Bytes;
 use momonga_base::codec;
-use momonga_store::Table;
+use momonga_store::{
+    KeyRange, Table,
+    part::{behind_parts, is_part, part_key},
+};
 use serde::{Deserialize, Serialize};
 
 use crate::{cell::StoredCell, invoker::TurnInput};
 
-/// A record of just this size has a further part, which may be empty.
+/// A record of just this size has a further part. That repeats its last byte, since the store cannot tell whether an
+/// empty value has been written again.
 const PART_BYTES: usize = 256 << 10;
 
 #[derive(Serialize, Deserialize)]
@@ -23,23 +29,65 @@ struct Header {
     calls: usize,
 }
 
-fn part_key(key: &[u8], number: u32) -> Vec<u8> {
-    [key, &number.to_be_bytes()].concat()
+/// It has no zero, so that no other actor lies between a record and its parts. The order stays the same.
+pub(crate) fn stored_key(key: &str) -> Cow<'_, [u8]> {
+    if key.bytes().all(|byte| byte > 1) {
+        return key.as_bytes().into();
+    }
+    key.replace('\x01', "\x01\x02").replace('\0', "\x01\x01").into_bytes().into()
+}
+
+pub(crate) fn stored_range(start: &str, end: Option<&str>) -> KeyRange {
+    let stored = |key| Bytes::copy_from_slice(&stored_key(key));
+    KeyRange { start: stored(start), end: end.map(stored) }
+}
+
+fn actor_key(stored: &[u8]) -> String {
+    let mut bytes = stored.iter().copied();
+    let next = || bytes.next().map(|byte| if byte == 1 { u8::from(bytes.next() == Some(2)) } else { byte });
+    String::from_utf8_lossy(&Vec::from_iter(std::iter::from_fn(next))).into_owned()
+}
+
+/// The keys of the actors in a range of stored keys, each with its first record. It reads few of the parts.
+pub(crate) fn scan(table: &Table, range: KeyRange) -> impl Iterator<Item = (String, Bytes)> + use<> {
+    let (table, mut scan) = (table.clone(), table.scan(range.clone()));
+    std::iter::from_fn(move || {
+        let (key, record) = scan.find(|(key, _)| !is_part(key))?;
+        if has_parts(record.len()) {
+            scan = table.scan(KeyRange { start: behind_parts(&key).into(), end: range.end.clone() });
+        }
+        Some((actor_key(&key), record))
+    })
 }
 
 pub(crate) fn has_parts(record_bytes: usize) -> bool {
     record_bytes == PART_BYTES
 }
 
-/// Also returns how many upgrades its shard had had when it was written.
-pub(crate) fn read(key: &[u8], record: &Bytes, parts: &Table) -> Result<(StoredCell, u32), codec::Error> {
-    let whole = match record.len() {
-        PART_BYTES => {
-            let rest = (0..).map_while(|number| parts.get(&part_key(key, number)));
-            Vec::from_iter([record.clone()].into_iter().chain(rest)).concat().into()
+/// Whether what [`encode`] has made is one record.
+pub(crate) fn is_single(whole: &Bytes) -> bool {
+    whole.len() < PART_BYTES
+}
+
+/// What [`encode`] has made, given its first record.
+pub(crate) fn join(key: &str, record: Bytes, table: &Table) -> Bytes {
+    if !has_parts(record.len()) {
+        return record;
+    }
+    let (key, mut whole) = (stored_key(key), record.to_vec());
+    for part in (0..).map_while(|number| table.get(&part_key(&key, number))) {
+        whole.pop();
+        whole.extend_from_slice(&part);
+        // A copy may leave further ones, from a longer state that its source has never stored.
+        if !has_parts(part.len()) {
+            break;
         }
-        _ => record.clone(),
-    };
+    }
+    whole.into()
+}
+
+/// Also returns how many upgrades its shard had had when it was written.
+pub(crate) fn decode(whole: &Bytes) -> Result<(StoredCell, u32), codec::Error> {
     let mut rest = &whole[..];
     let Header { upgrades, credit, memory_bytes, calls } = codec::decode_next(&mut rest)?;
     let since = (0..calls).map(|_| codec::decode_next(&mut rest).map(TurnInput::into_owned));
@@ -72,9 +120,9 @@ pub(crate) fn write_small(
     true
 }
 
-/// Whether [`write_small`] can take its place.
-pub(crate) fn is_single(record: &Option<Bytes>, state_bytes: usize) -> bool {
-    record.as_ref().is_none_or(|record| record.len() < PART_BYTES) && state_bytes < PART_BYTES / 2
+/// Whether [`write_small`] can take it.
+pub(crate) fn is_small(state: &[u8]) -> bool {
+    state.len() < PART_BYTES / 2
 }
 
 /// The whole record, whose memory the cell's state then shares.
@@ -87,28 +135,43 @@ pub(crate) fn encode(stored: &mut StoredCell, upgrades: u32) -> Bytes {
     whole
 }
 
-/// Puts what [`encode`] has made in place of `record`. `None` deletes the actor.
-pub(crate) fn write(key: &[u8], record: &mut Option<Bytes>, parts: &mut Table, mut whole: Option<Bytes>) {
-    let has_more = |part: &Option<Bytes>| part.as_ref().is_some_and(|part| part.len() == PART_BYTES);
-    let mut next_part = || {
-        let part = whole.as_mut().map(|rest| rest.split_to(PART_BYTES.min(rest.len())));
-        whole.take_if(|_| !has_more(&part));
-        part
+/// Stores what [`encode`] has made. `None` deletes the actor.
+pub(crate) fn write(key: &str, table: &mut Table, mut rest: Option<Bytes>) {
+    let key = stored_key(key);
+    let mut write_next = |key: &[u8]| {
+        let record = rest.as_ref().map(|rest| rest.slice(..PART_BYTES.min(rest.len())));
+        rest = rest.take().filter(|rest| !is_single(rest)).map(|rest| rest.slice(PART_BYTES - 1..));
+        table.replace(key, record).is_some_and(|old| has_parts(old.len())) || rest.is_some()
     };
-    let mut old = std::mem::replace(record, next_part());
-    for number in 0.. {
-        let new = next_part();
-        if new.is_none() && !has_more(&old) {
-            break;
-        }
-        old = parts.replace(&part_key(key, number), new);
+    if write_next(&key) {
+        (0..).find(|number| !write_next(&part_key(&key, *number)));
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use super::*;
+    use crate::{table_ids::ACTORS, tests::harness::reader};
+
+    #[test]
+    fn actors_of_any_key_and_size_are_found_whole_and_in_order_and_leave_nothing() {
+        let keys = ["", "\0", "a", "a\0", "a\0b", "a\x01", "a\x01\x02", "a\x02", "é"];
+        let sizes = [1, PART_BYTES - 1, PART_BYTES, 3 * PART_BYTES, 2 * PART_BYTES - 1, 2 * PART_BYTES - 2];
+        let mut table = Table::new(ACTORS, reader());
+        for round in 0..sizes.len() {
+            let whole =
+                |index| Bytes::from_iter((index..).map(|it| it as u8).take(sizes[(index + round) % 6]));
+            keys.iter().enumerate().for_each(|(index, key)| write(key, &mut table, Some(whole(index))));
+            let found =
+                scan(&table, KeyRange::default()).map(|(key, first)| (join(&key, first, &table), key));
+            assert!(found.eq(keys.iter().enumerate().map(|(index, key)| (whole(index), (*key).to_owned()))));
+        }
+        keys.iter().for_each(|key| write(key, &mut table, None));
+        assert_eq!(table.live_bytes(), 0);
+    }
+
     #[test]
     fn the_header_keeps_its_layout() {
-        momonga_base::layout::check::<super::Header>("actor-record");
+        momonga_base::layout::check::<Header>("actor-record");
     }
 }

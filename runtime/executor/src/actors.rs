@@ -14,16 +14,16 @@ use momonga_model::{Error, sync::lock};
 use momonga_store::{KeyRange, Reader, Table};
 
 use crate::{
-    actor_record,
+    actor_record::{self, stored_key, stored_range},
     cell::{Cell, LargeCell, StoredCell},
     invoker::Invoker,
     memory::DecodedBudget,
     output::Halt,
-    table_ids::{ACTOR_PARTS, ACTORS},
+    table_ids::ACTORS,
 };
 
 pub(crate) struct ActorTable {
-    pub records: ActorRecords,
+    pub records: Table,
     /// How many upgrades the shard has had. A record that says fewer is converted whenever it is read.
     pub upgrades: u32,
     decoded: DecodedActors,
@@ -31,12 +31,6 @@ pub(crate) struct ActorTable {
     scratch: Vec<u8>,
     /// An actor could not be loaded, and was taken for absent. Nothing that has run since counts.
     pub failure: Option<Halt>,
-}
-
-#[derive(Clone)]
-pub(crate) struct ActorRecords {
-    pub states: Table,
-    pub parts: Table,
 }
 
 /// The large actors that are decoded, or ahead of their records.
@@ -51,38 +45,32 @@ struct DecodedActors {
 pub(crate) struct View(Arc<Mutex<ViewState>>);
 
 struct ViewState {
-    records: ActorRecords,
+    records: Table,
     /// The actors whose records were behind, and still are.
     unsettled: BTreeSet<Box<str>>,
 }
 
 impl View {
-    pub fn records(&self) -> ActorRecords {
+    pub fn records(&self) -> Table {
         lock(&self.0).records.clone()
     }
-}
 
-impl ActorRecords {
     /// In the order of their keys. No record may wait for its conversion.
-    pub fn into_cells(self) -> impl Iterator<Item = (Box<str>, StoredCell)> {
-        self.states.scan(KeyRange::default()).map(move |(key, record)| {
+    pub fn cells(&self, range: KeyRange) -> impl Iterator<Item = (String, StoredCell)> + use<> {
+        let records = self.records();
+        actor_record::scan(&records, range).map(move |(key, record)| {
             // It can fail only if a part could not be read, which the reader reports.
-            let (stored, _) = actor_record::read(&key, &record, &self.parts).unwrap_or_default();
-            (String::from_utf8_lossy(&key).into(), stored)
+            let (stored, _) =
+                actor_record::decode(&actor_record::join(&key, record, &records)).unwrap_or_default();
+            (key, stored)
         })
-    }
-
-    fn write(&mut self, key: &str, whole: Option<Bytes>) {
-        let key = key.as_bytes();
-        self.states.update(key, |record| (true, actor_record::write(key, record, &mut self.parts, whole)));
     }
 }
 
 impl ActorTable {
     pub fn new(reader: &Arc<Reader>, budget: Arc<DecodedBudget>) -> Self {
-        let [states, parts] = [ACTORS, ACTOR_PARTS].map(|id| Table::new(id, reader.clone()));
         Self {
-            records: ActorRecords { states, parts },
+            records: Table::new(ACTORS, reader.clone()),
             upgrades: 0,
             decoded: DecodedActors { cells: BTreeMap::new(), bytes: 0, budget },
             views: Vec::new(),
@@ -100,10 +88,7 @@ impl ActorTable {
     pub fn read<R>(&mut self, invoker: Invoker, read: impl FnOnce(Option<&mut Cell>) -> R) -> R {
         let (mut cell, is_converted) = match self.decoded.take(invoker.key) {
             Some(large) => (Some(Cell::Large(large)), false),
-            None => {
-                let record = self.records.states.get(invoker.key.as_bytes());
-                load(invoker, &record, &self.records.parts, self.upgrades, &mut self.failure)
-            }
+            None => load(invoker, &self.whole(invoker.key), self.upgrades, &mut self.failure),
         };
         let result = read(cell.as_mut());
         // A read happens on one member only, so it must not decide which records an upgrade has yet to convert.
@@ -120,41 +105,61 @@ impl ActorTable {
             {
                 self.save(invoker, &mut large);
             }
-            let mut cell = Some(Cell::Large(large));
-            let result = change(&mut cell);
-            if !matches!(&cell, Some(Cell::Large(large)) if large.is_saved || large.has_deferred_calls()) {
-                self.records
-                    .write(invoker.key, cell.as_mut().map(|cell| encode(cell, invoker, self.upgrades)));
-            }
-            self.decoded.keep_if_large(invoker.key, cell);
-            return result;
+            return self.change_loaded(invoker, (Some(Cell::Large(large)), false), change);
         }
-        let (key, ActorRecords { states, parts }) = (invoker.key.as_bytes(), &mut self.records);
-        states.update(key, |record| {
-            let (mut cell, is_converted) = load(invoker, record, parts, self.upgrades, &mut self.failure);
-            let result = change(&mut cell);
+        // The usual actor is one record before and after, and is looked up only once.
+        let in_place = |record: &mut Option<Bytes>| {
+            if record.as_ref().is_some_and(|record| actor_record::has_parts(record.len())) {
+                return (false, Err(change));
+            }
+            let (mut cell, is_converted) = load(invoker, record, self.upgrades, &mut self.failure);
+            let (result, mut in_parts) = (change(&mut cell), None);
             let has_changed = match &mut cell {
-                Some(Cell::Small(state)) if actor_record::is_single(record, state.len()) => {
+                Some(Cell::Small(state)) if actor_record::is_small(state) => {
                     actor_record::write_small(record, state, self.upgrades, &mut self.scratch)
                 }
-                Some(Cell::Large(large))
-                    if !is_converted && (large.is_saved || large.has_deferred_calls()) =>
-                {
-                    false
-                }
+                cell if !is_converted && can_stay_unwritten(cell) => false,
                 cell => {
-                    actor_record::write(
-                        key,
-                        record,
-                        parts,
-                        cell.as_mut().map(|cell| encode(cell, invoker, self.upgrades)),
-                    );
+                    match cell.as_mut().map(|cell| encode(cell, invoker, self.upgrades)) {
+                        Some(whole) if !actor_record::is_single(&whole) => in_parts = Some(whole),
+                        whole => *record = whole,
+                    }
                     true
                 }
             };
             self.decoded.keep_if_large(invoker.key, cell);
-            (has_changed, result)
-        })
+            (has_changed, Ok((result, in_parts)))
+        };
+        match self.records.update(&stored_key(invoker.key), in_place) {
+            Ok((result, None)) => result,
+            Ok((result, whole)) => {
+                actor_record::write(invoker.key, &mut self.records, whole);
+                result
+            }
+            Err(change) => {
+                let loaded = load(invoker, &self.whole(invoker.key), self.upgrades, &mut self.failure);
+                self.change_loaded(invoker, loaded, change)
+            }
+        }
+    }
+
+    fn change_loaded<R>(
+        &mut self,
+        invoker: Invoker,
+        (mut cell, is_converted): (Option<Cell>, bool),
+        change: impl FnOnce(&mut Option<Cell>) -> R,
+    ) -> R {
+        let result = change(&mut cell);
+        if is_converted || !can_stay_unwritten(&cell) {
+            let whole = cell.as_mut().map(|cell| encode(cell, invoker, self.upgrades));
+            actor_record::write(invoker.key, &mut self.records, whole);
+        }
+        self.decoded.keep_if_large(invoker.key, cell);
+        result
+    }
+
+    fn whole(&self, key: &str) -> Option<Bytes> {
+        self.records.get(&stored_key(key)).map(|record| actor_record::join(key, record, &self.records))
     }
 
     /// Lets go of all but its record. Returns whether it was decoded, and could be encoded.
@@ -186,30 +191,34 @@ impl ActorTable {
     }
 
     /// From `start` on, in order.
-    pub fn keys(&self, start: &[u8]) -> impl Iterator<Item = String> + use<> {
+    pub fn keys(&self, start: &str) -> impl Iterator<Item = String> + use<> {
         self.sizes(start).map(|(key, _)| key)
     }
 
     /// The same, each with the size of its first record.
-    pub fn sizes(&self, start: &[u8]) -> impl Iterator<Item = (String, usize)> + use<> {
-        let scan = self.records.states.scan(KeyRange::starting_at(Bytes::copy_from_slice(start)));
-        scan.map(|(key, record)| (String::from_utf8_lossy(&key).into_owned(), record.len()))
+    pub fn sizes(&self, start: &str) -> impl Iterator<Item = (String, usize)> + use<> {
+        actor_record::scan(&self.records, stored_range(start, None)).map(|(key, record)| (key, record.len()))
+    }
+
+    /// The actor that about halves the bytes of those in the range.
+    pub fn middle_key(&self, range: KeyRange) -> Option<String> {
+        let rest = KeyRange { start: self.records.middle_key(&range)?, ..range };
+        actor_record::scan(&self.records, rest).next().map(|(key, _)| key)
     }
 
     /// Deletes an actor without reading it, given its size from [`Self::sizes`].
     pub fn remove(&mut self, key: &str, record_bytes: usize) {
         self.decoded.take(key);
         match actor_record::has_parts(record_bytes) {
-            true => self.records.write(key, None),
-            false => self.records.states.overwrite(key.as_bytes(), Some(record_bytes), None),
+            true => actor_record::write(key, &mut self.records, None),
+            false => self.records.overwrite(&stored_key(key), Some(record_bytes), None),
         }
     }
 
     /// Converts the actor's record, if it is from before the latest upgrade. Returns its size and new digest if so.
     pub fn convert(&mut self, invoker: Invoker) -> Option<(usize, u32)> {
-        let (key, ActorRecords { states, parts }) = (invoker.key.as_bytes(), &self.records);
         let (stored, _) =
-            actor_record::read(key, &states.get(key)?, parts).ok().filter(|it| it.1 < self.upgrades)?;
+            actor_record::decode(&self.whole(invoker.key)?).ok().filter(|it| it.1 < self.upgrades)?;
         let digest = self.change(invoker, |cell| cell.as_mut().and_then(|cell| cell.digest(invoker)));
         Some((stored.state.len(), digest.unwrap_or(0)))
     }
@@ -246,35 +255,37 @@ impl ActorTable {
         for view in self.views.iter().filter_map(Weak::upgrade) {
             let mut view = lock(&view);
             if view.unsettled.remove(invoker.key) {
-                view.records.write(invoker.key, Some(whole.clone()));
+                actor_record::write(invoker.key, &mut view.records, Some(whole.clone()));
             }
         }
-        self.records.write(invoker.key, Some(whole));
+        actor_record::write(invoker.key, &mut self.records, Some(whole));
     }
 
     /// Adds an actor from a snapshot of format 1, a fork or a backup.
     pub fn restore(&mut self, key: &str, mut stored: StoredCell) {
-        self.records.write(key, Some(actor_record::encode(&mut stored, self.upgrades)));
+        actor_record::write(key, &mut self.records, Some(actor_record::encode(&mut stored, self.upgrades)));
     }
 }
 
 /// Also returns whether it has been converted.
 fn load(
     invoker: Invoker,
-    record: &Option<Bytes>,
-    parts: &Table,
+    whole: &Option<Bytes>,
     upgrades: u32,
     failure: &mut Option<Halt>,
 ) -> (Option<Cell>, bool) {
-    let loaded =
-        record.as_ref().map(|record| match actor_record::read(invoker.key.as_bytes(), record, parts)? {
-            (stored, written_after) if written_after < upgrades => {
-                let mut state = stored.upgrade(invoker.key, invoker.code).map_err(Halt::Upgrade)?;
-                Ok((Cell::encoded(invoker.code, &mut state, 0, None), true))
-            }
-            (stored, _) => Ok((Some(Cell::restore(stored)), false)),
-        });
+    let loaded = whole.as_ref().map(|whole| match actor_record::decode(whole)? {
+        (stored, written_after) if written_after < upgrades => {
+            let mut state = stored.upgrade(invoker.key, invoker.code).map_err(Halt::Upgrade)?;
+            Ok((Cell::encoded(invoker.code, &mut state, 0, None), true))
+        }
+        (stored, _) => Ok((Some(Cell::restore(stored)), false)),
+    });
     loaded.and_then(|loaded| loaded.map_err(|halt| _ = failure.get_or_insert(halt)).ok()).unwrap_or_default()
+}
+
+fn can_stay_unwritten(cell: &Option<Cell>) -> bool {
+    matches!(cell, Some(Cell::Large(large)) if large.is_saved || large.has_deferred_calls())
 }
 
 fn encode(cell: &mut Cell, invoker: Invoker, upgrades: u32) -> Bytes {

@@ -113,6 +113,10 @@ fn perform(shard: &mut Shard, generation: u64, work: Work) -> Result<Option<Work
             shard.begin_snapshot(snapshot, frees_memory);
             return perform(shard, generation, Work::ContinueSnapshot(snapshot));
         }
+        Work::CancelSnapshot => {
+            shard.cancel_snapshot();
+            return Ok(None);
+        }
         Work::ContinueSnapshot(snapshot) => {
             return Ok(shard.continue_snapshot()?.map(|step| WorkResult::Snapshot(snapshot, step)));
         }

@@ -25,7 +25,7 @@ impl MemoryBudget {
         self.part(3)
     }
 
-    /// From here on, a shard that is writing its memtables applies no entries until that is done.
+    /// From here on, a shard whose memtables grow while they are being written waits until that is done.
     pub fn max_memtable_bytes(self) -> u64 {
         self.part(6)
     }
@@ -63,6 +63,11 @@ impl DecodedBudget {
 
     pub fn give_back(&self, bytes: usize) {
         self.used_bytes.fetch_sub(bytes, Relaxed);
+    }
+
+    /// Idle shards on other threads cannot be made to evict, so a busy one may always keep this much.
+    pub fn least_share(&self) -> usize {
+        self.max_bytes / 4
     }
 
     pub fn is_exceeded(&self) -> bool {

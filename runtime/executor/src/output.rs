@@ -127,6 +127,8 @@ pub struct Summary {
     /// Some actors' records are still of this earlier version.
     pub converting_from: Option<u32>,
     pub splits: SplitState,
+    /// A new caller's call is refused if it may have been sent before this position.
+    pub horizon: u64,
     pub size: StateSize,
     /// The files that it reads.
     pub manifest: Arc<Manifest>,

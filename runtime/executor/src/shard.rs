@@ -207,6 +207,7 @@ impl Shard {
             confirmed: self.unconfirmed.confirmed,
             converting_from: self.conversion.as_ref().map(|conversion| conversion.from_version),
             splits: self.splits.clone(),
+            horizon: self.sessions.horizon,
             size: self.size(),
             manifest: self.files.manifest.clone(),
             has_files_to_free: self.has_files_to_free(),

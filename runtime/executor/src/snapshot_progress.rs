@@ -27,7 +27,7 @@ pub(crate) struct Files {
 /// What a snapshot is to flush, as of the moment that it began.
 pub(crate) struct FlushPlan {
     pub tables: Vec<TableId>,
-    /// The actors' tables come from the snapshot's view.
+    /// The actors' table comes from the snapshot's view.
     pub others: [Table; 3],
     pub base: Manifest,
     pub snapshot: SnapshotId,

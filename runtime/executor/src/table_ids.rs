@@ -3,7 +3,6 @@
 use momonga_store::TableId;
 
 pub(crate) const ACTORS: TableId = TableId(0);
-pub(crate) const ACTOR_PARTS: TableId = TableId(1);
-pub(crate) const TIMERS: TableId = TableId(2);
-pub(crate) const TIMERS_BY_DUE: TableId = TableId(3);
-pub(crate) const IDEMPOTENCY: TableId = TableId(4);
+pub(crate) const TIMERS: TableId = TableId(1);
+pub(crate) const TIMERS_BY_DUE: TableId = TableId(2);
+pub(crate) const IDEMPOTENCY: TableId = TableId(3);

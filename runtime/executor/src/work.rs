@@ -49,6 +49,7 @@ pub enum Work {
         frees_memory: bool,
     },
     ContinueSnapshot(SnapshotId),
+    CancelSnapshot,
     /// A snapshot or a merge has made this manifest. The shard goes on with it, if it fits.
     UseManifest(Arc<Manifest>),
     /// Encodes some of the large actors that have been written, to find out whether they have shrunk. Also lets

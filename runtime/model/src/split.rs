@@ -40,6 +40,12 @@ pub struct SplitReport {
 }
 
 impl SplitPlan {
+    /// Whether the child gets a lower part of the parent's range.
+    pub fn fits(&self, parent: &ShardRange) -> bool {
+        parent.start == self.range.start
+            && self.range.end.as_ref().is_some_and(|end| parent.can_split_at(end))
+    }
+
     pub fn born_at(&self, born_at: u64) -> Arc<ChildShard> {
         Arc::new(ChildShard { number: self.child, range: self.range.clone(), born_at })
     }

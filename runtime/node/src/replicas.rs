@@ -66,7 +66,7 @@ use momonga_consensus::{
     Envelope, Era, Quarantine, Replica, ReplicaId,
     wal::{CommitNumber, Wal},
 };
-use momonga_executor::{Finished, Halt};
+use momonga_executor::{Finished, Halt, WorkResult};
 use momonga_migration as migration;
 use momonga_migration::{StoreResources, snapshot::FoundSnapshots};
 use momonga_model::{
@@ -189,8 +189,13 @@ impl Replicas {
         let (id, table) = (finished.id, &mut self.table);
         let damage =
             if let Err(Halt::DamagedFile(damage)) = &finished.result { Some(damage.clone()) } else { None };
+        let is_load = matches!(finished.result, Ok(WorkResult::Loaded(..)));
         if let Some(hosted) = table.replicas.get_mut(&id) {
             table.schedule.touch(id, hosted.handle_executed(env, &mut table.resources, finished));
+            // Only the state knows the children.
+            if is_load && !hosted.map().children.is_empty() {
+                self.register(env, Some(id.service));
+            }
         }
         self.seed_children(env, id);
         damage.iter().for_each(|damage| self.handle_damaged_file(env, damage));

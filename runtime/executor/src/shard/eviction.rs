@@ -48,7 +48,9 @@ impl Shard {
 
     /// `busy` stays, however large it is: each call would decode it again.
     fn evict_beyond_budget(&mut self, code: &Code, busy: Option<&str>) {
+        let kept_bytes = busy.map_or(0, |_| self.resources.decoded.least_share());
         while self.resources.decoded.is_exceeded()
+            && self.actors.decoded_bytes() >= kept_bytes
             && let Some(oldest) = self.decoded.take_oldest(busy)
         {
             self.evict(code, &oldest);

@@ -8,28 +8,31 @@ use momonga_base::{Format, SnapshotId};
 use momonga_store::{Flush, Manifest, Table};
 
 use crate::{
-    actors::{ActorRecords, ActorTable},
+    actors::ActorTable,
     idempotency::KEEP_MILLIS,
     shard::Shard,
     snapshot_progress::{Files, FlushPlan},
-    table_ids::{ACTOR_PARTS, ACTORS, IDEMPOTENCY},
+    table_ids::{ACTORS, IDEMPOTENCY},
     timers::Timers,
 };
 
 impl Shard {
-    pub(super) fn tables(&self) -> [&Table; 5] {
-        let ActorRecords { states, parts } = &self.actors.records;
-        [states, parts, &self.timers.by_id, &self.timers.by_due, &self.idempotency.table]
+    pub(super) fn tables(&self) -> [&Table; 4] {
+        [&self.actors.records, &self.timers.by_id, &self.timers.by_due, &self.idempotency.table]
     }
 
-    pub(super) fn tables_mut(&mut self) -> [&mut Table; 5] {
-        let ActorRecords { states, parts } = &mut self.actors.records;
-        [states, parts, &mut self.timers.by_id, &mut self.timers.by_due, &mut self.idempotency.table]
+    pub(super) fn tables_mut(&mut self) -> [&mut Table; 4] {
+        [
+            &mut self.actors.records,
+            &mut self.timers.by_id,
+            &mut self.timers.by_due,
+            &mut self.idempotency.table,
+        ]
     }
 
     /// Clones of all but the actors'.
     pub(super) fn other_tables(&self) -> [Table; 3] {
-        let [_, _, others @ ..] = self.tables();
+        let [_, others @ ..] = self.tables();
         others.map(Table::clone)
     }
 
@@ -47,7 +50,7 @@ impl Shard {
         let least_bytes = if frees_memory { 1 } else { self.resources.settings.least_flush_bytes };
         let is_due = |table: &&Table| {
             let unsaved_bytes = match table.id() {
-                ACTORS | ACTOR_PARTS => self.actors.decoded_bytes() / 2,
+                ACTORS => self.actors.decoded_bytes() / 2,
                 _ => 0,
             };
             table.memtable_bytes() + unsaved_bytes >= least_bytes
@@ -71,14 +74,10 @@ impl Shard {
         Some(FlushPlan { tables, others, base, snapshot: id, age, clearings })
     }
 
-    pub(super) fn begin_flush(
-        &mut self,
-        plan: FlushPlan,
-        ActorRecords { states, parts }: ActorRecords,
-    ) -> Flush {
+    pub(super) fn begin_flush(&mut self, plan: FlushPlan, actors: Table) -> Flush {
         let edition = plan.snapshot.serial.max(1);
         let mut flush = Flush::new(plan.base, edition, plan.snapshot.position);
-        let mut tables = Vec::from_iter([states, parts].into_iter().chain(plan.others));
+        let mut tables = Vec::from_iter([actors].into_iter().chain(plan.others));
         tables.retain(|table| plan.tables.contains(&table.id()));
         for table in tables.iter().cloned() {
             match table.id() {

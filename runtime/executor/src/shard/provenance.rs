@@ -164,7 +164,7 @@ impl Shard {
     fn trace_actors(&mut self, out: &mut ApplyOutput) -> Result<(), Halt> {
         let code_handle = self.code_handle();
         let code = code_handle.code()?;
-        let digests = self.actors.keys(&[]).map(|key| {
+        let digests = self.actors.keys("").map(|key| {
             let (invoker, mut hasher) = (self.identity.invoker(code, &key), crc32fast::Hasher::new());
             hasher.update(key.as_bytes());
             hasher

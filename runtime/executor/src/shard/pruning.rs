@@ -37,13 +37,13 @@ impl Shard {
     /// The same for the actors' keys from `start` on.
     pub(super) fn own_keys(&self, start: &str) -> impl Iterator<Item = String> + use<> {
         let owns = self.ownership();
-        self.actors.keys(start.as_bytes()).filter(move |key| owns(ShardKey::Actor(key)))
+        self.actors.keys(start).filter(move |key| owns(ShardKey::Actor(key)))
     }
 
     /// This and the next return where to go on.
     fn prune_actors(&mut self, code: &Code, start: &str) -> Option<String> {
         let (owns, mut bytes) = (self.ownership(), 0);
-        for (count, (key, record_bytes)) in self.actors.sizes(start.as_bytes()).enumerate() {
+        for (count, (key, record_bytes)) in self.actors.sizes(start).enumerate() {
             if count >= RECORDS_PER_STEP || bytes >= BYTES_PER_STEP {
                 return Some(key);
             }

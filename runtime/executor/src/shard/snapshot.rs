@@ -10,7 +10,7 @@ use momonga_sandbox::Module;
 use momonga_store::{Table, TableId};
 
 use crate::{
-    actors::{ActorRecords, View},
+    actors::View,
     cell::StoredCell,
     installed::Installed,
     output::{Halt, SnapshotStep},
@@ -36,6 +36,10 @@ impl Shard {
             Box::new(self.items_beside_tables().into_iter().chain(self.record_items(&view, flushed)))
         };
         self.snapshot = Some(SnapshotProgress { view, flush, items });
+    }
+
+    pub fn cancel_snapshot(&mut self) {
+        (self.snapshot, self.files.flushing) = (None, None);
     }
 
     /// A whole snapshot that flushes nothing. No actor may be decoded.
@@ -164,9 +168,7 @@ impl Shard {
 
     /// The memtables that are not `flushed`. The view must be settled before the first is taken.
     fn record_items(&self, view: &View, flushed: Vec<TableId>) -> impl Iterator<Item = SnapshotItem> + use<> {
-        let actors = iter::once(view.clone()).map(|view| view.records());
-        let tables =
-            actors.flat_map(|ActorRecords { states, parts }| [states, parts]).chain(self.other_tables());
+        let tables = iter::once(view.clone()).map(|view| view.records()).chain(self.other_tables());
         let items = move |table: Table| {
             let (id, changes) = (table.id(), (!flushed.contains(&table.id())).then(|| table.changes()));
             let records =
@@ -204,10 +206,11 @@ impl Shard {
     ) -> impl Iterator<Item = SnapshotItem> + use<> {
         let pending = Vec::from_iter(self.pending_replies.iter().cloned().map(SnapshotItem::Pending));
         let timers = self.own_timers().map(|(id, timer)| SnapshotItem::Timer(id, timer));
-        let (actors, owns) =
-            (iter::once(view.clone()).flat_map(|view| view.records().into_cells()), self.ownership());
+        let (range, owns) = (self.own_records(), self.ownership());
+        let actors = iter::once(view.clone()).flat_map(move |view| view.cells(range.clone()));
         let actors = actors.filter(move |(key, _)| owns(ShardKey::Actor(key)));
-        let actors = actors.flat_map(move |(key, stored)| SnapshotItem::of_actor(key, stored, chunk_bytes));
+        let actors =
+            actors.flat_map(move |(key, stored)| SnapshotItem::of_actor(key.into(), stored, chunk_bytes));
         pending.into_iter().chain(timers).chain(self.small_tables(chunk_bytes)).chain(actors)
     }
 

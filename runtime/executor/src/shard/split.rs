@@ -18,6 +18,7 @@ use momonga_model::{
 use momonga_store::KeyRange;
 
 use crate::{
+    actor_record::stored_range,
     method_fit::MethodFit,
     output::{ApplyOutput, Halt, Seed},
     pending_replies::Recipient,
@@ -38,6 +39,15 @@ impl Shard {
         move |key| map.children.is_empty() || map.owner(key) == shard
     }
 
+    /// Where its own actors lie in their table. The other half of a split may have left much around that.
+    pub(super) fn own_records(&self) -> KeyRange {
+        if !self.identity.service.deployment.ordered {
+            return KeyRange::default();
+        }
+        let range = self.own_map().range(self.identity.shard);
+        stored_range(&range.start, range.end.as_deref())
+    }
+
     /// The child that has taken the key, if one has.
     pub(super) fn moved(&self, key: ShardKey) -> Option<Arc<ChildShard>> {
         let child = self.splits.children.owner(&self.identity.service, key)?;
@@ -50,14 +60,11 @@ impl Shard {
             return Err(Error::overloaded("the shard has yet to finish its last split"));
         }
         let (service, range) = (&self.identity.service, self.own_map().range(self.identity.shard));
-        let least = if service.deployment.ordered { range.start.as_bytes() } else { &[] };
-        let second = self.actors.keys(least).nth(1);
+        let second = self.actors.keys(if service.deployment.ordered { &range.start } else { "" }).nth(1);
         let Some(second) = second.clone().filter(|_| service.deployment.ordered) else {
             return Ok(range.middle(service).filter(|_| second.is_some() || even_if_empty));
         };
-        let keys = KeyRange { start: range.start.clone().into(), end: range.end.clone().map(Into::into) };
-        let middle =
-            self.actors.records.states.middle_key(&keys).and_then(|key| self.actors.keys(&key).next());
+        let middle = self.actors.middle_key(self.own_records());
         Ok(middle.max(Some(second)).filter(|middle| range.can_split_at(middle)))
     }
 

@@ -73,7 +73,7 @@ impl Shard {
         mut visit: impl FnMut(&mut Self, &str) -> Result<usize, E>,
     ) -> Result<Option<String>, E> {
         let mut bytes = 0;
-        for (count, key) in self.actors.keys(start.as_bytes()).enumerate() {
+        for (count, key) in self.actors.keys(start).enumerate() {
             if count >= ACTORS_PER_STEP.saturating_mul(steps) || bytes >= BYTES_PER_STEP.saturating_mul(steps)
             {
                 return Ok(Some(key));

@@ -127,7 +127,7 @@ impl Shard {
             let code_handle = self.code_handle();
             let code = code_handle.code().ok().filter(|_| self.identity.format >= Format::SECOND);
             code.into_iter()
-                .for_each(|code| self.actors.keys(&[]).for_each(|key| self.drop_if_deleted(code, &key)));
+                .for_each(|code| self.actors.keys("").for_each(|key| self.drop_if_deleted(code, &key)));
         }
         Ok(state)
     }

@@ -96,7 +96,11 @@ impl DiskSpace {
         let undrafted = usage.drafts_bytes.saturating_sub(usage.drafted_bytes);
         (self.snapshot_room, self.margin_bytes) =
             (Some(free.saturating_sub(undrafted + margin / 64)), margin);
-        self.due = now + if self.room < Room::Enough { INTERVAL / 20 } else { INTERVAL };
+        self.due = now + if self.is_short() { INTERVAL / 20 } else { INTERVAL };
+    }
+
+    pub fn is_short(&self) -> bool {
+        self.room < Room::Enough
     }
 
     /// Returns whether there is room for a snapshot of this size, and if so, counts on it.

@@ -111,6 +111,8 @@ pub struct HostedReplica {
     wants_log_freed: bool,
     /// What its memtables count for in the peer's total.
     counted_memtable_bytes: u64,
+    /// What that was when the flush under way began.
+    bytes_at_flush: Option<u64>,
     /// For a lone member: a damaged file that no call has needed yet.
     irreparable: Option<String>,
     /// The size of the state, as it was reckoned when this run last began a snapshot.
@@ -221,6 +223,7 @@ impl HostedReplica {
             wants_flush: false,
             wants_log_freed: false,
             counted_memtable_bytes: 0,
+            bytes_at_flush: None,
             irreparable: None,
             bytes_at_snapshot: None,
             captured_until: None,

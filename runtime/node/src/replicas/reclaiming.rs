@@ -10,7 +10,7 @@ use super::{
     disk_space::{DiskUse, Reclaimer},
     hosted::HostedReplica,
 };
-use crate::{event::DiskTag, wire::condition::Room};
+use crate::event::DiskTag;
 
 const INTERVAL: Duration = Duration::from_secs(20);
 const INTERVAL_WHILE_SHORT: Duration = Duration::from_secs(2);
@@ -21,7 +21,7 @@ const MAX_CHECKPOINT_RECORDS: usize = 512;
 impl Replicas {
     pub(super) fn reclaim_space(&mut self, env: &mut ReplicaEnv) {
         let (reclaimer, resources) = (&mut self.reclaimer, &self.table.resources);
-        let is_short = resources.disk_space.room < Room::Enough;
+        let is_short = resources.disk_space.is_short();
         reclaimer.has_stayed_short &= is_short;
         if env.now - reclaimer.last_round >= if is_short { INTERVAL_WHILE_SHORT } else { INTERVAL } {
             let (log_start, gives_way) = (resources.wal.start(), reclaimer.has_stayed_short);
@@ -29,7 +29,7 @@ impl Replicas {
             *reclaimer =
                 Reclaimer { last_round: env.now, log_start, is_log_slow, has_stayed_short: is_short };
             self.table.touch_where(|hosted| {
-                hosted.reclaim_space(env) | (gives_way && hosted.give_way_to_room(env))
+                hosted.reclaim_space(env, is_short) | (gives_way && hosted.give_way_to_room(env))
             });
         }
         self.shorten_log(env, is_short);
@@ -67,7 +67,7 @@ impl Replicas {
         let (disk, had_room) =
             (&mut resources.disk_space, env.network.disks.warning([env.me().id].into_iter()).is_none());
         disk.handle_reading(env, reading, &usage, resources.wal.backlog_bytes() as u64);
-        if had_room && disk.room < Room::Enough {
+        if had_room && disk.is_short() {
             tracing::warn!(
                 free_bytes = disk.free_bytes,
                 held_back_bytes = usage.largest_snapshot_bytes,

@@ -36,8 +36,8 @@ impl Replicas {
         );
         out.single(
             "snapshot_bytes",
-            "The latest snapshots of all copies.",
-            sum(&HostedReplica::snapshot_bytes),
+            "The latest snapshots of all copies, with what their sorted files hold.",
+            sum(&HostedReplica::state_bytes),
         );
         if let Some(bytes) = self.table.resources.disk_space.free_bytes {
             out.single("disk_free_bytes", "Room on the data folder's disk.", bytes);

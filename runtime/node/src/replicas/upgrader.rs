@@ -9,7 +9,7 @@ use std::{collections::BTreeSet, time::Duration};
 
 use momonga_base::{PeerId, Time};
 use momonga_consensus::Replica;
-use momonga_executor::{TrialStep, Work};
+use momonga_executor::{Summary, TrialStep, Work};
 use momonga_model::kinds::Kind;
 
 use super::{action::ReplicaEnv, applier::Applier};
@@ -88,7 +88,9 @@ impl Upgrader {
     ) -> (Option<u32>, Option<Time>) {
         let end = replica.log().end();
         let next = kind.and_then(|kind| kind.successor(applier.summary().version)).filter(|_| {
-            replica.is_open() && !applier.summary().closed && applier.summary().converting_from.is_none()
+            let Summary { closed, converting_from, unready, .. } = applier.summary();
+            // The rest of a state that is being uploaded would be of the earlier version.
+            replica.is_open() && !closed && converting_from.is_none() && unready.is_none()
         });
         let Some(version) = next else {
             // The answer to a trial is waited for even so, lest it be taken for that of the next.

@@ -14,7 +14,7 @@ use crate::simulator::{
 
 pub(super) const LISTS: usize = 3000;
 /// About what they all take in a transfer.
-const RECORD_BYTES: usize = 69_000;
+const RECORD_BYTES: usize = 75_000;
 
 /// Lists 2 and on have one item each, and nearly all are in files.
 pub(super) fn on_disk(seed: u64, peers: usize, replicas: u32) -> World {
@@ -103,15 +103,15 @@ fn a_transfer_goes_on_where_it_was_after_either_side_restarts() {
         world.wipe(members[1]);
         world.run_until(|world| world.observer.record_bytes_sent > before + whole / 3);
         let learner = world.holders(SERVICE).into_iter().find(|it| !members.contains(it)).unwrap();
-        let (victim, first_part) =
-            (if restarts_leader { members[0] } else { learner }, world.observer.record_bytes_sent);
+        let victim = if restarts_leader { members[0] } else { learner };
         world.crash(victim, true);
         world.run_for(Duration::from_millis(pause_millis));
         world.start(victim, None);
         world.heal_only(&[SERVICE]);
         assert!(world.members(SERVICE).contains(&learner), "{restarts_leader} {pause_millis}");
-        let rest = world.observer.record_bytes_sent - first_part;
-        assert!(rest < whole * 2 / 3, "{restarts_leader} {pause_millis} {rest} {}", first_part - before);
+        // Starting over would send a third of it twice.
+        let sent = world.observer.record_bytes_sent - before;
+        assert!(sent < whole * 9 / 8, "{restarts_leader} {pause_millis} {sent}");
         world.links.mean_delay = Duration::from_millis(1);
         world.assert_holds_all(learner, 0);
         assert_invariants(world);

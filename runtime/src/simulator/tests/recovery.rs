@@ -9,7 +9,7 @@ use super::helpers::CallOptions;
 use crate::simulator::{tests::helpers::*, world::World};
 
 impl World {
-    fn plan(&mut self, through: usize, name: &str) -> RecoveryPlan {
+    pub(super) fn plan(&mut self, through: usize, name: &str) -> RecoveryPlan {
         value(self.ask(through, NodeRequest::Admin(AdminRequest::PlanRecovery(name.into())))).unwrap()
     }
 

@@ -94,15 +94,35 @@ fn a_forced_recovery_at_any_step_of_a_split_keeps_each_actor_in_one_shard() {
         members[..2].iter().for_each(|victim| world.crash(*victim, true));
         world.run_for(seconds(5));
         world.recover(survivor, directory::NAME);
-        // The parent may have to run again before anybody knows of its child.
-        for _ in 0..2 {
-            world.recover(survivor, SERVICE);
-            world.run_for(seconds(5));
-        }
+        world.recover(survivor, SERVICE);
         world.append_to_all(survivor, 2);
         members[..2].iter().for_each(|victim| world.start(*victim, None));
         world.run_for(seconds(30));
         world.ask(survivor, scale(3)).unwrap();
+        world.append_to_all(members[0], 3);
+        assert_invariants(world);
+    }
+}
+
+#[test]
+fn a_survivor_that_has_missed_a_split_keeps_the_actors_of_the_lost_child() {
+    for (seed, moment) in moments().take(12) {
+        let mut world = seeded_network(seed, 6).with_service(3);
+        world.add_lists(LISTS);
+        world.heal();
+        let (members, survivor) = (world.members(SERVICE), world.members(SERVICE)[2]);
+        world.split_for(members[0], moment);
+        world.crash(survivor, true);
+        world.run_for(seconds(1));
+        members[..2].iter().for_each(|victim| world.crash(*victim, true));
+        world.start(survivor, None);
+        world.run_for(seconds(5));
+        let plan = world.plan(survivor, SERVICE);
+        assert!(plan.lost.iter().all(|lost| lost.survivor.is_some()), "seed {seed}: {plan:?}");
+        world.recover(survivor, SERVICE);
+        world.append_to_all(survivor, 2);
+        members[..2].iter().for_each(|victim| world.start(*victim, None));
+        world.run_for(seconds(30));
         world.append_to_all(members[0], 3);
         assert_invariants(world);
     }

@@ -29,8 +29,8 @@ impl HostedReplica {
         self.wants_snapshot = self.replica.log().decided();
     }
 
-    /// Finds out whether the state has shrunk. Returns whether a snapshot is wanted already.
-    pub fn reclaim_space(&mut self, env: &mut ReplicaEnv) -> bool {
+    /// Finds out whether the state has shrunk. Returns whether a snapshot or a merge may be due.
+    pub fn reclaim_space(&mut self, env: &mut ReplicaEnv, is_short_of_room: bool) -> bool {
         // A capture holds on to files and memory, and no summary tells of one.
         let has_capture = self.captured_until.is_some();
         self.captured_until.take_if(|until| env.now > *until + ABANDONED_CAPTURE);
@@ -38,7 +38,15 @@ impl HostedReplica {
             self.applier.execute(env, Work::Compact { unix_millis: env.unix_millis });
         }
         self.want_snapshot_if_shrunk();
-        self.owes_snapshot() || self.wants_flush
+        // A merge frees only what has been flushed as deleted.
+        let Summary { size, manifest, .. } = self.applier.summary();
+        let has_deletes = size.memtable_bytes > 0 && size.bytes < manifest.live_bytes() / 32 * 31;
+        if is_short_of_room && has_deletes {
+            self.want_flush();
+        }
+        self.owes_snapshot()
+            || self.wants_flush
+            || is_short_of_room && !self.applier.summary().manifest.is_empty()
     }
 
     pub(super) fn want_snapshot_if_shrunk(&mut self) {

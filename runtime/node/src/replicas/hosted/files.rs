@@ -37,7 +37,9 @@ impl HostedReplica {
             self.want_flush();
         }
         // It never waits for a snapshot that has yet to begin or to be confirmed, since that may need further entries.
-        self.applier.is_paused = self.migration.is_flushing()
+        // A flush may be far beyond the budget, as the first after format 1 is, so it always leaves some room to grow.
+        self.bytes_at_flush = self.migration.is_flushing().then(|| self.bytes_at_flush.unwrap_or(bytes));
+        self.applier.is_paused = self.bytes_at_flush.is_some_and(|at_flush| bytes > at_flush + at_flush / 4)
             && resources.memtable_bytes > env.settings.memory.max_memtable_bytes();
         self.wants_flush && self.can_encode()
     }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use momonga_base::{Contact, Format, PeerId};
 use momonga_consensus::Leader;
+use momonga_executor::Summary;
 use momonga_model::{
     Error, ErrorCode,
     change::{Capture, KEEP_INTERVAL},
@@ -192,7 +193,8 @@ impl HostedReplica {
         if !self.replica.is_leading() {
             return CallResult::NotLeader;
         }
-        let (splits, number) = (&self.applier.summary().splits, self.replica.id().shard);
+        let (&Summary { ref splits, horizon, .. }, number) =
+            (self.applier.summary(), self.replica.id().shard);
         // With the nonce, a client could foretell the actors' random numbers.
         let mut service = ServiceRecord { nonce: 0, ..ServiceRecord::clone(&self.service) };
         // A split may lie among the entries that are decided, and have yet to run.
@@ -206,10 +208,11 @@ impl HostedReplica {
                     return CallResult::Moved(child.clone());
                 }
             }
-            None if service.deployment.ordered => {
+            None if service.deployment.ordered || splits.shared_to.is_some_and(|it| it < horizon) => {
                 let detail = format!(
-                    "{:?} is ordered, which this client is too old for; build it with release {RELEASE} or later",
-                    service.name()
+                    "{:?} {}, which this client is too old for; build it with release {RELEASE} or later",
+                    service.name(),
+                    if service.deployment.ordered { "is ordered" } else { "has been split" }
                 );
                 return CallResult::Done(Err(Error::new(ErrorCode::UpgradeNeeded, detail)));
             }

@@ -96,6 +96,7 @@ impl HostedReplica {
             replica: &mut self.replica,
             wal: &mut resources.wal,
             store: &mut resources.store,
+            is_short_of_room: resources.disk_space.is_short(),
             reserve_room: &mut |bytes| resources.disk_space.reserve_for_snapshot(bytes),
             detector: &env.network.detector,
             zone_of: &|contact| env.network.zone_of(contact),
@@ -139,6 +140,7 @@ impl HostedReplica {
             Action::BeginSnapshot { snapshot, frees_memory } => {
                 self.applier.execute(env, Work::BeginSnapshot { snapshot, frees_memory })
             }
+            Action::CancelSnapshot => self.applier.execute(env, Work::CancelSnapshot),
             Action::ContinueSnapshot(snapshot) => self.applier.execute(env, Work::ContinueSnapshot(snapshot)),
             Action::UseManifest(manifest) => self.applier.use_manifest(env, manifest),
             Action::AskDirectory => self.ask_directory(env),

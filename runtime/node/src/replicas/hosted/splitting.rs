@@ -93,12 +93,9 @@ impl HostedReplica {
         if child.is_none()
             && self.splitter.leader.is_some()
             && self.is_serving(env.network)
-            && !self.holds_for_split()
+            && (self.splitter.attempt.is_some() || !self.holds_for_split())
         {
-            let own = self.own_range();
-            if own.start != plan.range.start
-                || !plan.range.end.as_ref().is_some_and(|end| own.can_split_at(end))
-            {
+            if !plan.fits(&self.own_range()) {
                 let detail =
                     format!("the split that is planned does not fit the keys of shard {}", self.replica.id());
                 return CallResult::Done(Err(Error::new(ErrorCode::Conflict, detail)));

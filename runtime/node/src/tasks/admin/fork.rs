@@ -209,7 +209,12 @@ async fn fill(cx: &TaskContext, source: &ShardMap, copy: &ShardMap, upload: u64)
         }
     };
     match select(pin!(for_each_shard(source, carry)), pin!(keep)).await {
-        Either::Left((carried, _)) => carried.map(drop),
+        Either::Left((carried, _)) => carried?,
         Either::Right((never, _)) => never,
+    };
+    // An earlier try, which has yet to notice this one, may have seen a later split of the source.
+    if status::complete_map(cx, copy).await?.shard_count() > source.shard_count() {
+        return Err(Error::overloaded("the service was split while it was being copied"));
     }
+    Ok(())
 }

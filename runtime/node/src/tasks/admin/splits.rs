@@ -70,8 +70,12 @@ async fn propose(cx: &TaskContext, map: &mut ShardMap, plan: SplitPlan) -> Resul
         owner.await.map_err(refusal)?.ok_or_else(|| Error::unknown_service(service.name()))
     };
     let mut owner = ask(&plan).await?;
-    if map.children.iter().any(|child| owner.scaling.children.get(child.number).is_none()) {
-        record(cx, map, map.children.clone()).await?;
+    // The child of an open plan may not run yet, and is recorded once it does.
+    let planned = owner.scaling.planned.as_ref().map(|plan| plan.child);
+    let is_lacking = |number| owner.scaling.children.get(number).is_none() && Some(number) != planned;
+    let lacking = Vec::from_iter(map.children.iter().filter(|child| is_lacking(child.number)).cloned());
+    if !lacking.is_empty() {
+        record(cx, map, lacking.into()).await?;
         owner = ask(&plan).await?;
     }
     map.children.add(owner.scaling.children.iter());
