@@ -59,7 +59,7 @@ pub enum Event {
     JobDone(JobTag, Result<JobResult, JobFailure>),
     /// Somebody has deleted this file.
     SnapshotLost(String),
-    Executed(Finished),
+    Executed(Box<Finished>),
     Performed {
         request_id: u64,
         result: Result<Bytes, EffectError>,

@@ -174,7 +174,7 @@ impl Tasks {
             JobUpdate::Set(id, JobId::ExpectMember(member), None) => self.group_host.dismiss(id, member),
             // A restart would give the group's host its full time to answer all over again.
             JobUpdate::Set(id, job_id @ JobId::JoinGroup(_), Some(_)) if self.is_running(id, &job_id) => {}
-            JobUpdate::Set(id, job_id, job) => self.replace_job(id, job_id, job),
+            JobUpdate::Set(id, job_id, job) => self.replace_job(id, job_id, job.map(|job| *job)),
             JobUpdate::Clear(id) => {
                 self.group_host.dismiss_all(id);
                 for task in self.jobs.remove(&id).unwrap_or_default().values() {

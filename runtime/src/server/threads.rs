@@ -307,14 +307,15 @@ fn executor_thread(name: &str, setup: &ExecutorSetup) -> io::Result<WorkThread<E
     // It does not wait for room: a write of digests that fails only makes replies wait for the log.
     let mut disk = FolderDisk::dispensable(&folder, Weak::new());
     let record = move |events: &mut [Event]| {
-        let results =
-            events.iter_mut().filter_map(|it| if let Event::Executed(it) = it { Some(it) } else { None });
+        let results = events
+            .iter_mut()
+            .filter_map(|it| if let Event::Executed(it) = it { Some(&mut **it) } else { None });
         file.record(&mut disk, &mut Vec::from_iter(results));
     };
     let is_slow =
         |task: &ExecutorTask| !matches!(task.work, Work::Apply { .. } | Work::Read { .. } | Work::Lead);
     let run = move |task, events: &mut Vec<Event>| {
-        events.extend(executor.run(task).map(Event::Executed));
+        events.extend(executor.run(task).map(Box::new).map(Event::Executed));
         Ok(())
     };
     WorkThread::spawn(name, running, done, is_slow, run, record)

@@ -96,7 +96,9 @@ impl Node {
             ReplicaAction::Execute(task) => self.actions.push(NodeAction::Execute(task)),
             ReplicaAction::Stop(fatal) => self.actions.push(NodeAction::Stop(fatal)),
 
-            ReplicaAction::SetJob(id, job_id, job) => self.job_updates.push(JobUpdate::Set(id, job_id, job)),
+            ReplicaAction::SetJob(id, job_id, job) => {
+                self.job_updates.push(JobUpdate::Set(id, job_id, job.map(Box::new)))
+            }
             ReplicaAction::ClearJobs(id) => self.job_updates.push(JobUpdate::Clear(id)),
             ReplicaAction::Sample(zone) => self.tasks.request(BackgroundTask::Sample(zone)),
             ReplicaAction::SampleNearby(zone) => self.tasks.request(BackgroundTask::SampleNearby(zone)),

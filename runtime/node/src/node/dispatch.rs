@@ -38,7 +38,7 @@ impl Node {
             Event::DiskFull(tag) => self.with_replicas(|it, env| it.handle_disk_full(env, tag)),
             Event::JobDone(tag, result) => self.with_replicas(|it, env| it.handle_job(env, tag, result)),
             Event::SnapshotLost(file) => self.with_replicas(|it, env| it.handle_lost_snapshot(env, &file)),
-            Event::Executed(finished) => self.with_replicas(|it, env| it.handle_executed(env, finished)),
+            Event::Executed(finished) => self.with_replicas(|it, env| it.handle_executed(env, *finished)),
             Event::Performed { request_id, result } => {
                 self.tasks.deliver(request_id, TaskInput::Performed(result))
             }

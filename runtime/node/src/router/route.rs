@@ -212,7 +212,11 @@ impl Route {
             }
             // It is alive, and its calls may be waiting for a later reply.
             Some(_) => self.last_confirmed = env.now,
-            None => _ = self.lose(from),
+            // Stale reads must not wait for a silent leader while this member answers.
+            None => {
+                _ = self
+                    .lose(self.leader.filter(|_| self.is_leader_silent(env.now)).map_or(from, |it| it.peer))
+            }
         }
         if info.configuration.peers().any(|member| member == from) {
             self.last_responder = Some(from);
@@ -379,6 +383,10 @@ impl Route {
         self.responders.explain(env.now, env.network, self.service.name(), &self.configuration)
     }
 
+    fn is_leader_silent(&self, now: Time) -> bool {
+        now - self.last_confirmed.max(self.last_progress) > LEADER_SILENCE
+    }
+
     fn timed_out(&self, env: &RouterEnv) -> Error {
         let name = self.service.name();
         if self.leader.is_none() {
@@ -387,9 +395,8 @@ impl Route {
                 format!("{name:?} has no leader: {}", self.outage(env)),
             );
         }
-        let is_silent = env.now - self.last_confirmed.max(self.last_progress) > LEADER_SILENCE;
         let cause = match env.network.disks.warning(self.configuration.peers()) {
-            _ if is_silent => self.outage(env),
+            _ if self.is_leader_silent(env.now) => self.outage(env),
             Some(disks) => disks,
             None => "allow a longer timeout, and repeat a write only under its idempotency key".to_owned(),
         };

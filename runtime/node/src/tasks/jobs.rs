@@ -38,7 +38,7 @@ const EFFECT_LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
 pub enum JobUpdate {
     /// Ends the job if it is running, and starts it afresh if there is one.
-    Set(VirtualPeerId, JobId, Option<Job>),
+    Set(VirtualPeerId, JobId, Option<Box<Job>>),
     /// This peer has stopped leading.
     Clear(VirtualPeerId),
 }

@@ -28,9 +28,9 @@ pub(super) fn on_disk(seed: u64, peers: usize, replicas: u32) -> World {
 }
 
 impl World {
-    /// Returns how many have more than one item.
+    /// By stale reads. Returns how many have more than one item.
     pub(super) fn read_all_lists(&mut self, through: usize) -> usize {
-        let read = |key| self.submit(through, request(call(key, "length").within(seconds(20))));
+        let read = |key| self.submit(through, request(call(key, "length").stale().within(seconds(20))));
         let reads = Vec::from_iter((2..2 + LISTS).map(read));
         self.run_until(|world| reads.iter().all(|read| world.responses.contains_key(read)));
         let lengths =
@@ -41,16 +41,8 @@ impl World {
 
     /// Reads all lists from this member's state.
     fn assert_holds_all(&mut self, member: usize, changed: usize) {
-        let (leader, id) = (self.members(SERVICE)[0], self.machines[member].id);
-        if leader != member {
-            // The other follower misses an entry, and so cannot win.
-            let other = self.members(SERVICE).into_iter().find(|it| ![leader, member].contains(it)).unwrap();
-            self.crash(other, false);
-            self.call(leader, weigh(1)).unwrap();
-            self.crash(leader, false);
-            self.start(other, None);
-            self.run_until(|world| world.replica(member).leader().is_some_and(|leader| leader.peer == id));
-        }
+        self.run_for(seconds(1));
+        self.isolate(member);
         assert_eq!(self.read_all_lists(member), changed);
     }
 }
@@ -107,11 +99,11 @@ fn a_transfer_goes_on_where_it_was_after_either_side_restarts() {
         world.crash(victim, true);
         world.run_for(Duration::from_millis(pause_millis));
         world.start(victim, None);
+        let before = world.observer.record_bytes_sent;
         world.heal_only(&[SERVICE]);
         assert!(world.members(SERVICE).contains(&learner), "{restarts_leader} {pause_millis}");
-        // Starting over would send a third of it twice.
         let sent = world.observer.record_bytes_sent - before;
-        assert!(sent < whole * 9 / 8, "{restarts_leader} {pause_millis} {sent}");
+        assert!(sent < whole * 9 / 10, "{restarts_leader} {pause_millis} {sent}");
         world.links.mean_delay = Duration::from_millis(1);
         world.assert_holds_all(learner, 0);
         assert_invariants(world);

@@ -180,3 +180,14 @@ fn timers_that_fail_together_are_each_logged_with_their_cause_and_counted() {
     let metrics = world.ask(leader, NodeRequest::Metrics).unwrap();
     assert!(String::from_utf8_lossy(&metrics).contains("momonga_unawaited_failures_total 2\n"));
 }
+
+#[test]
+fn a_member_that_is_cut_off_without_a_word_still_answers_stale_reads() {
+    let mut world = serving(3);
+    world.heal();
+    let follower = world.members(SERVICE)[1];
+    assert_eq!(world.length(follower, 0), Ok(1));
+    world.isolate(follower);
+    assert_eq!(world.call(follower, call(0, "length").stale()), Ok(1));
+    assert_invariants(world);
+}

@@ -128,9 +128,9 @@ impl World {
         process.busy_until =
             process.busy_until.max(self.now + Duration::from_nanos(bytes * self.nanos_per_applied_byte));
         let (done, more) = (process.busy_until, !process.tasks.is_empty());
-        finished
-            .into_iter()
-            .for_each(|finished| self.schedule(done, index, WorldEvent::Event(Event::Executed(finished))));
+        finished.into_iter().for_each(|finished| {
+            self.schedule(done, index, WorldEvent::Event(Event::Executed(finished.into())))
+        });
         if more {
             self.schedule(done, index, WorldEvent::ExecutorDone);
         }
