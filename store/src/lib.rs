@@ -17,7 +17,7 @@
 //!
 //! | Part | Job |
 //! |---|---|
-//! | `table`, `memtable`, `reader` | Reads and changes, and the cache of blocks |
+//! | `table`, `memtable`, `sorted_list`, `reader` | Reads and changes, and the cache of blocks |
 //! | `part` | Keeps the records of one large value together |
 //! | `middle` | Finds a key that halves a table |
 //! | `manifest`, `registry` | Which files make up the tables, and which are unused |
@@ -40,6 +40,7 @@ pub mod part;
 mod range;
 mod reader;
 mod registry;
+mod sorted_list;
 mod table;
 #[cfg(test)]
 mod tests;

@@ -3,20 +3,20 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use smallvec::SmallVec;
+
+use crate::sorted_list::SortedList;
 
 const MAX_LEAF_RECORDS: usize = 64;
 /// What a record takes in memory beside its key and its value.
 const OVERHEAD_BYTES: usize = 128;
 
-type Key = SmallVec<[u8; 24]>;
 /// `None` is a tombstone.
-type Leaf = Vec<(Key, Option<Bytes>)>;
+type Leaf = SortedList<Option<Bytes>>;
 
 #[derive(Clone, Default)]
 pub(crate) struct Memtable {
-    /// Each with the least key that belongs in it, except that the first takes all lesser ones too. None is empty.
-    leaves: Arc<Vec<(Key, Arc<Leaf>)>>,
+    /// Each with the least key that belongs in it. None is empty.
+    leaves: Arc<SortedList<Arc<Leaf>>>,
     bytes: usize,
 }
 
@@ -35,10 +35,9 @@ impl Memtable {
 
     /// Where the key is, or else where it belongs.
     pub fn find(&self, key: &[u8]) -> Result<Place, Place> {
-        let index = self.leaves.partition_point(|(least, _)| **least <= *key).saturating_sub(1);
+        let index = self.leaves.search(key).unwrap_or_else(|behind| behind.saturating_sub(1));
         let Some((_, leaf)) = self.leaves.get(index) else { return Err(Place(0, 0)) };
-        let found = leaf.binary_search_by(|(other, _)| (**other).cmp(key));
-        found.map(|record| Place(index, record)).map_err(|record| Place(index, record))
+        leaf.search(key).map(|record| Place(index, record)).map_err(|record| Place(index, record))
     }
 
     /// The place of the first record at or behind `key`.
@@ -56,7 +55,7 @@ impl Memtable {
 
     /// Changes the value of a record that has been found.
     pub fn change<R>(&mut self, place: Place, change: impl FnOnce(&mut Option<Bytes>) -> R) -> R {
-        let value = &mut Arc::make_mut(&mut Arc::make_mut(&mut self.leaves)[place.0].1)[place.1].1;
+        let value = Arc::make_mut(Arc::make_mut(&mut self.leaves).value_mut(place.0)).value_mut(place.1);
         self.bytes -= weight(&[], value);
         let result = change(value);
         self.bytes += weight(&[], value);
@@ -67,33 +66,31 @@ impl Memtable {
     pub fn insert(&mut self, Place(index, record): Place, key: &[u8], value: Option<Bytes>) {
         self.bytes += weight(key, &value);
         let leaves = Arc::make_mut(&mut self.leaves);
-        if leaves.is_empty() {
-            leaves.push(Default::default());
+        if leaves.first().is_none_or(|(least, _)| *key < **least) {
+            let first = if leaves.is_empty() { Arc::default() } else { leaves.remove(0).1 };
+            leaves.insert(0, key.into(), first);
         }
-        let leaf = Arc::make_mut(&mut leaves[index].1);
+        let leaf = Arc::make_mut(leaves.value_mut(index));
         if leaf.len() < MAX_LEAF_RECORDS {
-            return leaf.insert(record, (key.into(), value));
+            return leaf.insert(record, key.into(), value);
         }
         // Keys that come in order leave full leaves behind.
         let middle = if record == MAX_LEAF_RECORDS { record } else { MAX_LEAF_RECORDS / 2 };
         let mut upper = leaf.split_off(middle);
         match record.checked_sub(middle) {
-            Some(record) => upper.insert(record, (key.into(), value)),
-            None => leaf.insert(record, (key.into(), value)),
+            Some(record) => upper.insert(record, key.into(), value),
+            None => leaf.insert(record, key.into(), value),
         }
-        leaves.insert(index + 1, (upper[0].0.clone(), Arc::new(upper)));
-        leaves[0].0.clear();
+        leaves.insert(index + 1, upper[0].0.clone(), Arc::new(upper));
     }
 
     pub fn remove(&mut self, Place(index, record): Place) {
         let leaves = Arc::make_mut(&mut self.leaves);
-        let leaf = Arc::make_mut(&mut leaves[index].1);
+        let leaf = Arc::make_mut(leaves.value_mut(index));
         let (key, value) = leaf.remove(record);
         self.bytes -= weight(&key, &value);
         if leaf.is_empty() {
             leaves.remove(index);
-        } else if leaf.len() <= leaf.capacity() / 4 {
-            leaf.shrink_to(leaf.len() * 2);
         }
     }
 

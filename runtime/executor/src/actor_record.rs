@@ -1,13 +1,14 @@
 //! How an actor is kept in the store.
 //!
 //! ```text
-//! header | the calls since its state was encoded, if any | state
+//! tag | state                                                   a small actor
+//! tag | header | the calls since its state was encoded | state    a large one
 //! ```
 //! What does not fit in one record goes on in [parts](momonga_store::part), so that no step of a merge or a transfer is long.
 
 use std::borrow::Cow;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use momonga_base::codec;
 use momonga_store::{
     KeyRange, Table,
@@ -21,12 +22,18 @@ use crate::{cell::StoredCell, invoker::TurnInput};
 /// empty value has been written again.
 const PART_BYTES: usize = 256 << 10;
 
-#[derive(Serialize, Deserialize)]
+type Tag = [u8; 4];
+
+#[derive(Default, PartialEq, Serialize, Deserialize)]
 struct Header {
-    upgrades: u32,
     credit: u64,
     memory_bytes: u64,
     calls: usize,
+}
+
+/// `upgrades` is how many its shard had had when it was written.
+fn tag(upgrades: u32, has_header: bool) -> Tag {
+    (upgrades << 1 | u32::from(has_header)).to_le_bytes()
 }
 
 /// It has no zero, so that no other actor lies between a record and its parts. The order stays the same.
@@ -86,37 +93,34 @@ pub(crate) fn join(key: &str, record: Bytes, table: &Table) -> Bytes {
     whole.into()
 }
 
-/// Also returns how many upgrades its shard had had when it was written.
-pub(crate) fn decode(whole: &Bytes) -> Result<(StoredCell, u32), codec::Error> {
-    let mut rest = &whole[..];
-    let Header { upgrades, credit, memory_bytes, calls } = codec::decode_next(&mut rest)?;
-    let since = (0..calls).map(|_| codec::decode_next(&mut rest).map(TurnInput::into_owned));
-    let since = since.collect::<Result<_, _>>()?;
-    Ok((StoredCell { state: whole.slice(whole.len() - rest.len()..), since, credit, memory_bytes }, upgrades))
+/// The usual case: the state of a small actor that needs no conversion.
+pub(crate) fn small_state(whole: &[u8], upgrades: u32) -> Option<&[u8]> {
+    whole.split_first_chunk().filter(|(found, _)| **found == tag(upgrades, false)).map(|(_, state)| state)
 }
 
-/// The usual case, which mostly needs no allocation. Returns whether the record has changed.
-pub(crate) fn write_small(
-    record: &mut Option<Bytes>,
-    state: &[u8],
-    upgrades: u32,
-    scratch: &mut Vec<u8>,
-) -> bool {
-    scratch.clear();
-    codec::encode_into(&Header { upgrades, credit: 0, memory_bytes: 0, calls: 0 }, scratch);
-    scratch.extend_from_slice(state);
-    if record.as_deref() == Some(scratch) {
+/// Also returns the upgrades of its tag.
+pub(crate) fn decode(whole: &Bytes) -> Result<(StoredCell, u32), codec::Error> {
+    let mut rest = &whole[..];
+    let tag = u32::from_le_bytes(codec::decode_next(&mut rest)?);
+    let Header { credit, memory_bytes, calls } =
+        if tag & 1 == 1 { codec::decode_next(&mut rest)? } else { Header::default() };
+    let since = (0..calls).map(|_| codec::decode_next(&mut rest).map(TurnInput::into_owned));
+    let since = since.collect::<Result<_, _>>()?;
+    Ok((StoredCell { state: whole.slice(whole.len() - rest.len()..), since, credit, memory_bytes }, tag >> 1))
+}
+
+/// It mostly needs no allocation. Returns whether the record has changed.
+pub(crate) fn write_small(record: &mut Option<Bytes>, state: &[u8], upgrades: u32) -> bool {
+    if record.as_ref().and_then(|record| small_state(record, upgrades)) == Some(state) {
         return false;
     }
-    let reusable =
-        record.take().filter(|old| old.len() == scratch.len()).and_then(|old| old.try_into_mut().ok());
-    *record = Some(reusable.map_or_else(
-        || Bytes::copy_from_slice(scratch),
-        |mut buffer| {
-            buffer.copy_from_slice(scratch);
-            buffer.freeze()
-        },
-    ));
+    let length = size_of::<Tag>() + state.len();
+    let reusable = record.take().filter(|old| old.len() == length).and_then(|old| old.try_into_mut().ok());
+    let mut buffer = reusable.unwrap_or_else(|| BytesMut::with_capacity(length));
+    buffer.clear();
+    buffer.extend_from_slice(&tag(upgrades, false));
+    buffer.extend_from_slice(state);
+    *record = Some(buffer.freeze());
     true
 }
 
@@ -128,7 +132,10 @@ pub(crate) fn is_small(state: &[u8]) -> bool {
 /// The whole record, whose memory the cell's state then shares.
 pub(crate) fn encode(stored: &mut StoredCell, upgrades: u32) -> Bytes {
     let StoredCell { ref mut state, ref since, credit, memory_bytes } = *stored;
-    let mut whole = codec::encode(&Header { upgrades, credit, memory_bytes, calls: since.len() });
+    let header =
+        Some(Header { credit, memory_bytes, calls: since.len() }).filter(|it| *it != Header::default());
+    let mut whole = tag(upgrades, header.is_some()).to_vec();
+    header.iter().for_each(|header| codec::encode_into(header, &mut whole));
     since.iter().for_each(|call| codec::encode_into(call, &mut whole));
     let whole = Bytes::from([&whole[..], state].concat());
     *state = whole.slice(whole.len() - state.len()..);

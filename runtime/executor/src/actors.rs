@@ -28,7 +28,6 @@ pub(crate) struct ActorTable {
     pub upgrades: u32,
     decoded: DecodedActors,
     views: Vec<Weak<Mutex<ViewState>>>,
-    scratch: Vec<u8>,
     /// An actor could not be loaded, and was taken for absent. Nothing that has run since counts.
     pub failure: Option<Halt>,
 }
@@ -74,7 +73,6 @@ impl ActorTable {
             upgrades: 0,
             decoded: DecodedActors { cells: BTreeMap::new(), bytes: 0, budget },
             views: Vec::new(),
-            scratch: Vec::new(),
             failure: None,
         }
     }
@@ -116,7 +114,7 @@ impl ActorTable {
             let (result, mut in_parts) = (change(&mut cell), None);
             let has_changed = match &mut cell {
                 Some(Cell::Small(state)) if actor_record::is_small(state) => {
-                    actor_record::write_small(record, state, self.upgrades, &mut self.scratch)
+                    actor_record::write_small(record, state, self.upgrades)
                 }
                 cell if !is_converted && can_stay_unwritten(cell) => false,
                 cell => {
@@ -274,6 +272,9 @@ fn load(
     upgrades: u32,
     failure: &mut Option<Halt>,
 ) -> (Option<Cell>, bool) {
+    if let Some(state) = whole.as_ref().and_then(|whole| actor_record::small_state(whole, upgrades)) {
+        return (Some(Cell::Small(state.into())), false);
+    }
     let loaded = whole.as_ref().map(|whole| match actor_record::decode(whole)? {
         (stored, written_after) if written_after < upgrades => {
             let mut state = stored.upgrade(invoker.key, invoker.code).map_err(Halt::Upgrade)?;
