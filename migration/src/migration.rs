@@ -328,7 +328,7 @@ impl Migration {
                 self.copied_bytes(),
             ),
         ];
-        let is_copied = self.repair.learner().is_some_and(|peer| self.source.keeps_log_for(peer));
+        let is_copied = self.repair.learner().is_some_and(|peer| self.source.is_closing_in(peer));
         self.throttle.advance(env.now, &env.replica.log(), is_copied);
         timers.into_iter().flatten().min()
     }

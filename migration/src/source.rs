@@ -23,6 +23,8 @@ const SHORT_LOG_BYTES: u64 = 4 << 10;
 const TAIL_BYTES: u64 = 64 << 20;
 /// How much more is kept for a peer that is fetching. One that needs more than that starts over.
 const MAX_KEPT_BYTES: u64 = 256 << 20;
+/// The same for a state that is nearly all in files, since that peer then asks only for what has changed.
+const MAX_KEPT_BYTES_WITH_FILES: u64 = 64 << 20;
 const RETAIN_FOR: Duration = Duration::from_secs(15);
 const MAX_RETENTIONS: usize = 32;
 /// The log outlives a snapshot by this, so that a member a moment behind needs no transfer.
@@ -45,12 +47,14 @@ struct Retention {
     snapshot: Option<SnapshotId>,
     /// The log is kept from here on, if at all.
     position: Option<u64>,
+    /// It is past its first copy of the records, and must gain on the log from here on.
+    is_closing_in: bool,
     expires: Time,
 }
 
 impl Source {
-    pub fn keeps_log_for(&self, peer: PeerId) -> bool {
-        self.retentions.get(&peer).is_some_and(|retention| retention.position.is_some())
+    pub fn is_closing_in(&self, peer: PeerId) -> bool {
+        self.retentions.get(&peer).is_some_and(|retention| retention.is_closing_in)
     }
 
     pub fn is_sending_snapshot(&self) -> bool {
@@ -143,7 +147,8 @@ impl Source {
             return env.send(peer, Message::Unavailable);
         };
         let keeps_log = !request.is_for_all() && id.position >= env.replica.log().start();
-        self.retain_for(env, peer, Some(id), keeps_log.then_some(id.position));
+        self.retain_for(env, peer, Some(id), keeps_log.then_some(id.position)).is_closing_in =
+            !request.is_for_all();
         if let Entry::Vacant(entry) = self.reads.entry(peer) {
             entry.insert((id, request, manifest));
             env.start_job(job, JobPurposeKind::ReadFor(peer));
@@ -187,7 +192,9 @@ impl Source {
         let tail_bytes = if env.code.keeps_log { u64::MAX } else { TAIL_BYTES.max(snapshots.bytes() / 8) };
         let trimmable = self.trimmable.max(env.replica.log().rewind(applied, tail_bytes));
         if env.replica.log().start() < trimmable.min(applied.max(snapshots.position())) {
-            let affordable = env.replica.log().rewind(trimmable, MAX_KEPT_BYTES);
+            let is_in_files = snapshots.bytes() < snapshots.state_bytes() / 16;
+            let kept_bytes = if is_in_files { MAX_KEPT_BYTES_WITH_FILES } else { MAX_KEPT_BYTES };
+            let affordable = env.replica.log().rewind(trimmable, kept_bytes);
             let needed = self
                 .retentions
                 .values()
@@ -215,7 +222,8 @@ impl Source {
         peer: PeerId,
         snapshot: Option<SnapshotId>,
         position: Option<u64>,
-    ) {
-        self.retentions.insert(peer, Retention { snapshot, position, expires: env.now + RETAIN_FOR });
+    ) -> &mut Retention {
+        let retention = Retention { snapshot, position, is_closing_in: true, expires: env.now + RETAIN_FOR };
+        self.retentions.entry(peer).insert_entry(retention).into_mut()
     }
 }

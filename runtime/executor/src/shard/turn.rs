@@ -143,11 +143,13 @@ impl Shard {
             }
             quota::check_subscriptions(turn, &self.topics, limits)
         };
-        let mut large_bytes = None;
+        // The output is large, and would be copied at each level if it were returned.
+        let (mut written, mut large_bytes) = (None, None);
         let write = |cell: &mut Option<Cell>| {
             let before = Cell::bytes(cell.as_ref());
-            let mut output =
-                Cell::write(cell, invoker, input, quota, (&mut self.highest_deleted, scratch), check);
+            let highest_deleted = &mut self.highest_deleted;
+            let output =
+                written.insert(Cell::write(cell, invoker, input, quota, (highest_deleted, scratch), check));
             self.header.count_bytes(code, before, cell.as_ref());
             large_bytes = cell.as_ref().and_then(Cell::large_bytes);
             let is_deferred = cell.as_ref().is_some_and(|cell| cell.deferred_calls() > 0);
@@ -155,19 +157,17 @@ impl Shard {
                 self.compaction.keys.insert(key.into());
             }
             self.has_deferred_a_write |= is_deferred;
-            if let (Ok(TurnOutput { state_digest: digest @ None, .. }), Some(bytes)) =
-                (&mut output, large_bytes)
+            if let (Ok(TurnOutput { state_digest: digest @ None, .. }), Some(bytes)) = (output, large_bytes)
                 && self.digest_budget.spend(bytes)
             {
                 *digest = cell.as_ref().and_then(|cell| cell.live_digest(code));
             }
-            output
         };
-        let output = self.actors.change(invoker, write);
+        self.actors.change(invoker, write);
         if let Some(trial) = &mut self.trial {
             trial.changed.insert(key.into());
         }
-        (output, large_bytes)
+        (written.expect("the change has run"), large_bytes)
     }
 
     /// Runs a method that only reads. Also returns the size of the actor, if it is large.
