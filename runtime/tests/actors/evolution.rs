@@ -1,8 +1,9 @@
 //! Changing an actor's fields and methods, and upgrading its version.
 
-use std::time::Duration;
+use std::{io::Cursor, time::Duration};
 
-use momonga::{Deployment, Kinds, Simulation, State, VirtualPeerStatus, simulate};
+use futures_util::future::try_join_all;
+use momonga::{Deployment, Kinds, RestoreOptions, Simulation, State, VirtualPeerStatus, simulate};
 use serde::{Deserialize, Serialize};
 
 use crate::{PATIENCE, seconds, seeds};
@@ -251,5 +252,32 @@ fn old_callers_are_told_the_truth_about_methods_that_an_upgrade_has_changed() {
         assert_eq!(sell().await, Ok(1));
         assert!(shops.actor("one").peek().await.unwrap_err().to_string().contains("update this program"));
         assert_eq!(network.client().service::<OtherShop>("shops").actor("one").peek().await, Ok(2));
+    });
+}
+
+#[test]
+fn a_restore_that_new_code_overtakes_is_converted_once_it_is_whole() {
+    simulate(1, Kinds::new().with::<First>(), async |network| {
+        let (meters, client, mut file) = (deploy(&network, 1).await, network.client(), Vec::new());
+        let keys = Vec::from_iter((0..1100).map(|key| format!("{key:01000}")));
+        for keys in keys.chunks(100) {
+            try_join_all(keys.iter().map(|key| meters.actor(key).add(7).into_future())).await.unwrap();
+        }
+        client.backup("meters", &mut file).await.unwrap();
+        let restore = || client.restore("copy", Cursor::new(file.clone()), RestoreOptions::default());
+        // It is cut short, with some of its actors uploaded.
+        let has_begun = async {
+            while !client.status("copy").await.is_ok_and(|it| it.virtual_peers[0].bytes > Some(0)) {}
+        };
+        tokio::select! { biased; () = has_begun => {}, _ = restore() => panic!("it was not cut short") }
+        network.restart_with(Kinds::new().with::<Second>()).await;
+        network.sleep(seconds(10)).await;
+        assert_eq!(client.status("copy").await.unwrap().virtual_peers[0].version, Some(1));
+
+        restore().await.unwrap();
+        network.sleep(seconds(10)).await;
+        for key in [&keys[0], &keys[1099]] {
+            assert_eq!(client.service::<Second>("copy").actor(key).add(1).await, Ok((8, 2)));
+        }
     });
 }

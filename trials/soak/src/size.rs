@@ -1,6 +1,7 @@
 //! Services that outgrow memory, and their shards. Every part checks every value that it has written.
 
 mod accounts;
+mod copies;
 mod large;
 mod rates;
 mod stalls;
@@ -14,6 +15,7 @@ use momonga::{Client, Deployment};
 use crate::{Failure, hosts::Hosts, network::SoakNetwork};
 
 const SERVICE: &str = "store";
+const LONGEST_STALL: Duration = Duration::from_millis(100);
 const TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Args)]
@@ -39,6 +41,11 @@ enum SizePart {
         #[arg(long, default_value_t = 20_000_000, value_parser = clap::value_parser!(u32).range(1000..))]
         actors: u32,
     },
+    /// Forks, backs up and restores many small actors, while another service is written to
+    Copies {
+        #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u32).range(1..))]
+        actors: u32,
+    },
     /// Writes that all carry idempotency keys, beside plain ones
     Keyed {
         #[arg(long = "for", default_value = "20m", value_parser = humantime::parse_duration)]
@@ -55,6 +62,7 @@ pub async fn run(SizeOptions { part, memory_mebibytes }: SizeOptions) -> Result<
             large::run(mebibytes << 20, value_bytes as usize, memory_bytes).await
         }
         SizePart::Many { actors } => rates::many(actors as usize, memory_bytes).await,
+        SizePart::Copies { actors } => copies::run(actors as usize, memory_bytes).await,
         SizePart::Keyed { span } => rates::keyed(span, memory_bytes).await,
         SizePart::Split => accounts::run().await,
     }?;

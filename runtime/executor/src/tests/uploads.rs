@@ -23,6 +23,12 @@ fn capture(tested: &mut TestShard, step: Capture) -> Reply {
     reply
 }
 
+fn actor_at_seven(key: &str) -> Bytes {
+    // In MessagePack.
+    let last_fragment = Bytes::from_static(&[7]);
+    codec::encode(&SnapshotItem::Actor { key: key.into(), last_fragment, credit: 0, memory_bytes: 0 }).into()
+}
+
 #[test]
 fn a_capture_holds_no_later_write() {
     let mut tested = TestShard::new([counter()], 1, ExecutorSettings::default());
@@ -78,12 +84,7 @@ fn an_upload_that_has_been_overtaken_cannot_be_added_to_or_installed() {
 
 #[test]
 fn a_fork_starts_from_the_chunks_that_count_although_others_were_loaded_in_their_place() {
-    let actor = |key: &str| {
-        // A count of 7, in MessagePack.
-        let last_fragment = Bytes::from_static(&[7]);
-        let item = SnapshotItem::Actor { key: key.into(), last_fragment, credit: 0, memory_bytes: 0 };
-        Bytes::from(codec::encode(&item))
-    };
+    let actor = actor_at_seven;
     let chunks = [(0, actor("a")), (1, actor("b")), (2, "\x7f".into()), (1, actor("c")), (1, actor("d"))];
     for reloaded_after in 0..=chunks.len() {
         let mut fork = TestShard::new([counter()], 1, ExecutorSettings::default()).fork();
@@ -100,4 +101,23 @@ fn a_fork_starts_from_the_chunks_that_count_although_others_were_loaded_in_their
         let counts = ["a", "b", "c", "d"].map(|key| fork.call_key(key, "add").unwrap());
         assert_eq!(counts, ["8", "1", "1", "8"]);
     }
+}
+
+/// Else the start would be one step that grows with the state, and would hold up other services.
+#[test]
+fn a_fork_takes_in_each_actor_with_its_chunk_and_leaves_none_for_its_start() {
+    let mut fork = TestShard::new([counter()], 1, ExecutorSettings::default()).fork().in_format_2();
+    let change = |fork: &mut TestShard, change: ShardChange| {
+        let result = fork.apply(vec![], Some(ShardOperation::Change(change.into())));
+        assert!(matches!(result, Some(CallResult::Done(Ok(_)))));
+    };
+    change(&mut fork, ShardChange::Begin { upload: None, is_state: true });
+    for index in 0..20 {
+        let bytes = Bytes::from_iter((0..500).flat_map(|key| actor_at_seven(&format!("{index} {key}"))));
+        change(&mut fork, ShardChange::Chunk { upload: 1, index, bytes });
+        assert!(fork.reload() < 1000, "the actors are not in files");
+    }
+    change(&mut fork, ShardChange::Start { upload: 1, source: 1, key: 0 });
+    assert_eq!(fork.shard.summary().size.memtable_bytes, 0);
+    assert_eq!(["0 0", "19 499"].map(|key| fork.call_key(key, "add").unwrap()), ["8", "8"]);
 }

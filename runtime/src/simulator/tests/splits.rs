@@ -127,3 +127,25 @@ fn a_survivor_that_has_missed_a_split_keeps_the_actors_of_the_lost_child() {
         assert_invariants(world);
     }
 }
+
+#[test]
+fn a_shard_splits_although_its_backlog_takes_seconds_to_drain() {
+    let (mut world, members) = with_lists(1);
+    world.observer.compares_logs = false;
+    // About a hundredth of a second for each call.
+    world.nanos_per_applied_byte = 40_000;
+    let call = |world: &mut World| world.submit(members[1], request(weigh(200).within(seconds(30))));
+    let mut calls = Vec::from_iter((0..250).map(|_| call(&mut world)));
+    let scaling = world.submit(members[0], scale(2));
+    while !world.responses.contains_key(&scaling) {
+        world.run_for(Duration::from_millis(20));
+        for request in &mut calls {
+            if let Some(reply) = world.responses.remove(request) {
+                assert_eq!(value(reply), Ok(200));
+                *request = call(&mut world);
+            }
+        }
+    }
+    assert_eq!(value::<ServiceStatus>(world.responses[&scaling].clone()).unwrap().virtual_peers.len(), 2);
+    assert_invariants(world);
+}

@@ -7,7 +7,7 @@ use momonga_cli::bench::{BenchStore, KvStore, Pace, Workload};
 use tokio::time::{Instant, sleep};
 
 use super::{
-    SERVICE, TIMEOUT, check_targets, on_three_peers,
+    LONGEST_STALL, SERVICE, TIMEOUT, check_targets, on_three_peers,
     stalls::{StallTimer, under_load},
     written,
 };
@@ -16,7 +16,6 @@ use crate::{
     network::{self, SoakNetwork},
 };
 
-const LONGEST_STALL: Duration = Duration::from_millis(100);
 /// What a peer may take beside its `--memory`.
 const OTHER_MEMORY_BYTES: u64 = 344 << 20;
 const RESTARTS: usize = 5;
