@@ -4,7 +4,12 @@ use std::collections::VecDeque;
 
 use bytes::Bytes;
 use momonga_base::codec;
-use momonga_model::{Error, ErrorCode, change::Capture, error::ErrorExt, method::Reply};
+use momonga_model::{
+    Error, ErrorCode,
+    change::{ABANDONED_AFTER, Capture},
+    error::ErrorExt,
+    method::Reply,
+};
 
 use crate::{
     actors::View,
@@ -13,7 +18,6 @@ use crate::{
 
 /// One more drops the oldest.
 const MAX_CAPTURES: usize = 2;
-const ABANDONED_AFTER_MILLIS: u64 = 60_000;
 /// Fixed, so that a chunk fits in a log entry whatever the size of a snapshot's chunks is.
 pub(crate) const CHUNK_BYTES: usize = 512 << 10;
 
@@ -40,7 +44,7 @@ pub(crate) struct CapturedState {
 
 impl Captures {
     pub fn expire(&mut self, unix_millis: u64) {
-        self.0.retain(|state| unix_millis.saturating_sub(state.last_used) < ABANDONED_AFTER_MILLIS);
+        self.0.retain(|state| unix_millis.abs_diff(state.last_used) < ABANDONED_AFTER.as_millis() as u64);
     }
 
     pub fn contains(&self, capture_id: u64) -> bool {

@@ -14,6 +14,8 @@ use crate::travel::Destination;
 
 /// How often to send [`Capture::Keep`].
 pub const KEEP_INTERVAL: Duration = Duration::from_secs(15);
+/// A capture keeps files alive, so it is dropped after this long without use. That allows for one lost `Keep`.
+pub const ABANDONED_AFTER: Duration = Duration::from_secs(35);
 
 /// Clocks, and a shard's time, count as right while they are within this of the majority's.
 pub const CLOCK_TOLERANCE_MILLIS: u64 = 2000;

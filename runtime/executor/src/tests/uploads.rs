@@ -16,10 +16,16 @@ use crate::{
 };
 
 fn capture(tested: &mut TestShard, step: Capture) -> Reply {
+    capture_at(tested, step, 0)
+}
+
+fn capture_at(tested: &mut TestShard, step: Capture, unix_millis: u64) -> Reply {
     let operation = ShardOperation::Capture(7, step);
     let request =
         ShardRequest { attempt: AttemptId { call: 0, count: 2 }, since: 0, as_read: true, operation };
-    let Ok(CallResult::Done(reply)) = tested.shard.read(&request, 0, &mut 0) else { panic!("no answer") };
+    let Ok(CallResult::Done(reply)) = tested.shard.read(&request, unix_millis, &mut 0) else {
+        panic!("no answer")
+    };
     reply
 }
 
@@ -120,4 +126,14 @@ fn a_fork_takes_in_each_actor_with_its_chunk_and_leaves_none_for_its_start() {
     change(&mut fork, ShardChange::Start { upload: 1, source: 1, key: 0 });
     assert_eq!(fork.shard.summary().size.memtable_bytes, 0);
     assert_eq!(["0 0", "19 499"].map(|key| fork.call_key(key, "add").unwrap()), ["8", "8"]);
+}
+
+#[test]
+fn an_abandoned_capture_lets_go_of_its_files_whichever_way_the_clock_has_gone() {
+    for (frozen_at, now, is_kept) in [(0, 34_000, true), (0, 35_000, false), (1 << 40, 0, false)] {
+        let mut tested = TestShard::new([counter()], 1, ExecutorSettings::default());
+        capture_at(&mut tested, Capture::Freeze { hold: false }, frozen_at).unwrap();
+        tested.shard.compact(now).unwrap();
+        assert_eq!(capture_at(&mut tested, Capture::Keep, frozen_at).is_ok(), is_kept);
+    }
 }

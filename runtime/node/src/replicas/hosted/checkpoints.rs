@@ -5,6 +5,7 @@ use std::{mem, time::Duration};
 use momonga_base::{SnapshotId, Time};
 use momonga_executor::{SnapshotStep, Summary, Work};
 use momonga_migration::{CheckpointRequest, Migration, snapshot, snapshot::Snapshot};
+use momonga_model::change::ABANDONED_AFTER;
 
 use super::HostedReplica;
 use crate::{
@@ -16,8 +17,6 @@ use crate::{
 };
 
 const LONGEST_WAIT_FOR_DIGESTS: Duration = Duration::from_secs(2);
-/// By then the executor drops it.
-const ABANDONED_CAPTURE: Duration = Duration::from_secs(60);
 /// A flush also frees the log, if its checkpoint record is no larger than this share of a log's usual length.
 const CHEAP_RECORDS_PER_LOG: u64 = 16;
 /// A state that has shrunk by less is not worth a new snapshot.
@@ -33,7 +32,7 @@ impl HostedReplica {
     pub fn reclaim_space(&mut self, env: &mut ReplicaEnv, is_short_of_room: bool) -> bool {
         // A capture holds on to files and memory, and no summary tells of one.
         let has_capture = self.captured_until.is_some();
-        self.captured_until.take_if(|until| env.now > *until + ABANDONED_CAPTURE);
+        self.captured_until.take_if(|until| env.now > *until + ABANDONED_AFTER);
         if (self.applier.summary().needs_compaction || has_capture) && self.can_encode() {
             self.applier.execute(env, Work::Compact { unix_millis: env.unix_millis });
         }
