@@ -14,6 +14,7 @@ const VALUE_BYTES: usize = 100;
 const PACE: Pace = Pace::closed(256);
 /// Long enough for flushes and merges to count.
 const SPAN: Duration = Duration::from_secs(30);
+const WRITE_SPANS: usize = 4;
 
 pub async fn many(actors: usize, memory_bytes: u64) -> Result<(), Failure> {
     let few = on_three_peers(memory_bytes, async |_, client| Ok(rates(client, FEW_ACTORS).await?.1)).await?;
@@ -37,9 +38,16 @@ async fn rates(client: &Client, actors: usize) -> Result<(Workload, [f64; 2]), F
     let began = Instant::now();
     workload.fill(&store).await?;
     let filled_in = began.elapsed();
-    let writes = workload.write(&store, PACE, sleep(SPAN)).await.without_failures()?.rate();
+    // The first ones may have to bring the files into the system's page cache.
+    let mut spans = Vec::new();
+    for _ in 0..if actors > FEW_ACTORS { WRITE_SPANS } else { 1 } {
+        spans.push(workload.write(&store, PACE, sleep(SPAN)).await.without_failures()?.rate());
+    }
+    let writes = spans.iter().sum::<f64>() / spans.len() as f64;
     let reads = workload.read(&store, PACE, sleep(SPAN)).await?.without_failures()?.rate();
-    println!("{actors} actors, stored in {filled_in:.0?}: {reads:.0} reads/s, {writes:.0} writes/s");
+    println!(
+        "{actors} actors, stored in {filled_in:.0?}: {reads:.0} reads/s, {writes:.0} writes/s, the mean of {spans:.0?}"
+    );
     Ok((workload, [reads, writes]))
 }
 
