@@ -24,7 +24,12 @@ pub trait Actor: Default + Serialize + DeserializeOwned + Send + 'static {
 }
 
 pub(super) fn describe<A: Actor>() -> Description<A> {
-    let mut description = Description { methods: Vec::new(), previous: None, write_count: None };
+    let mut description = Description {
+        methods: Vec::new(),
+        previous: None,
+        #[cfg(not(target_family = "wasm"))]
+        write_count: None,
+    };
     A::describe(&mut description);
     description
 }

@@ -2,10 +2,9 @@
 #![allow(missing_docs)]
 
 #[cfg(not(target_family = "wasm"))]
-use momonga_model::code::Versions;
+use momonga_model::code::{Versions, WriteCount};
 use momonga_model::{
     Error,
-    code::WriteCount,
     method::{MethodInput, Returned, Upgrade},
 };
 
@@ -15,10 +14,11 @@ pub struct Description<A> {
     /// Sorted by name.
     pub(super) methods: Vec<MethodDefinition<A>>,
     pub(super) previous: Option<PreviousVersion>,
+    #[cfg(not(target_family = "wasm"))]
     pub(super) write_count: Option<WriteCount>,
 }
 
-/// See [`WriteCount`].
+/// See `WriteCount` in the model.
 pub trait CountsWrites: Send + 'static {
     fn count_if_deleted(&self) -> Option<u64>;
     fn deleted_at(count: u64) -> Self;
@@ -63,6 +63,7 @@ impl<A> Description<A> {
         self.methods.insert(at, MethodDefinition { signature, takes, body });
     }
 
+    #[cfg(not(target_family = "wasm"))]
     pub fn counts_writes(&mut self)
     where
         A: CountsWrites,
