@@ -127,9 +127,6 @@ impl Shard {
         self.identity.earlier_origins.push((pending.header.serial, parent.identity.origin));
         self.outbox.descend_from(parent.identity.shard, pending.last_message);
         self.topics.subscribe_anew();
-        if planted("split-without-the-taken-messages") {
-            self.outbox.senders.received.clear();
-        }
         let children = vec![pending.split.plan.born_at(pending.born_at)].into();
         self.splits = SplitState { children, pending: None, ..parent.splits.clone() };
         self.keep_own_half(Some(parent.identity.shard), &mut ApplyOutput::default());

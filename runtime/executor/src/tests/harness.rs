@@ -14,7 +14,9 @@ use momonga_model::{
     kinds::{Kind, KindTable},
     method::Reply,
     service::ServiceRecord,
+    shard_map::ShardRange,
     shard_request::{AttemptId, CallResult, ShardOperation, ShardRequest, ShardRequests},
+    split::{Split, SplitPlan},
 };
 use momonga_store::{BlockCache, FileRegistry, JobResult, Manifest, Reader, StoreTuning};
 
@@ -205,6 +207,18 @@ impl TestShard {
         self.shard = Shard::new(self.service.clone(), 0, self.kind.clone(), self.resources.clone());
         self.shard.load_manifest(manifest);
         chunks.iter().for_each(|chunk| self.shard.load(chunk).unwrap());
+    }
+
+    /// Splits off all keys but those with the very highest hash, and goes on as the child.
+    pub fn become_child(&mut self) {
+        let range = ShardRange { start: String::new(), end: Some("f".repeat(16)) };
+        let (plan, era, founders) =
+            (SplitPlan { parent: 0, child: 1, range }, Default::default(), Arc::default());
+        self.apply(vec![LeaderInput::Split(Arc::new(Split { plan, era, founders }))], None);
+        let seed = self.shard.seed_child().unwrap().unwrap();
+        self.shard = Shard::new(self.service.clone(), 1, self.kind.clone(), self.resources.clone());
+        self.shard.load_manifest(seed.manifest);
+        seed.chunks.iter().for_each(|chunk| self.shard.load(chunk).unwrap());
     }
 
     pub fn call_key(&mut self, key: &str, method: &str) -> Reply {

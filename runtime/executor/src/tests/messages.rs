@@ -115,3 +115,21 @@ fn a_name_is_looked_up_again_after_idle_time_that_no_leader_counted() {
     sender.call("bounce", r#"{"to": "2", "count": 1, "hops": 0}"#).unwrap();
     assert!(matches!(sender.shard.all_jobs()[..], [(_, Some(Job::Bind { .. }))]));
 }
+
+#[test]
+fn a_child_skips_the_messages_that_its_parent_has_taken() {
+    let [mut sender, mut receiver] =
+        [1, 2].map(|id| TestShard::new([bouncer()], id, ExecutorSettings::default()).in_format_2());
+    let bounce = |to: &str, count| serde_json::to_string(&Bounce { to: to.into(), count, hops: 0 }).unwrap();
+    sender.call("bounce", &bounce(receiver.service.name(), 3)).unwrap();
+    let (name, service) = (receiver.service.name().into(), Some(receiver.service.clone()));
+    sender.apply(vec![LeaderInput::Bound { name, upto: 3, service }], None);
+    let batch = sender.shard.all_jobs().into_iter().find_map(|(_, job)| match job {
+        Some(Job::Deliver { batch, .. }) => Some(batch),
+        _ => None,
+    });
+    receiver.apply(vec![], batch.map(ShardOperation::Deliver));
+    receiver.become_child();
+    assert!(deliver(&mut sender, &mut receiver));
+    assert_eq!(receiver.call("bounce", &bounce("nobody", 0)).unwrap(), "4");
+}

@@ -214,7 +214,8 @@ impl HostedReplica {
                     service.name(),
                     if service.deployment.ordered { "is ordered" } else { "has been split" }
                 );
-                return CallResult::Done(Err(Error::new(ErrorCode::UpgradeNeeded, detail)));
+                // That client cannot decode `UpgradeNeeded`.
+                return CallResult::Done(Err(Error::new(ErrorCode::Conflict, detail)));
             }
             None => {
                 (decided, service.deployment.split_at) = (decided.min(splits.shared_to.unwrap_or(decided)), 0)
