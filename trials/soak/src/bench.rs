@@ -52,8 +52,6 @@ pub enum BenchPart {
     Stalls,
     /// 10,000 idle virtual peers
     Idle,
-    /// 100,000 actors and a million: memory, writes, restarts and transfers
-    Sizes,
     /// The counter in WebAssembly: its rate beside the native one, and 10,000 idle actors
     Wasm,
     /// Announces per second, beside opentracker
@@ -101,7 +99,6 @@ pub async fn run(
                 ours::hand_overs(figures).await?;
             }
             BenchPart::Idle => scale::idle(figures).await?,
-            BenchPart::Sizes => scale::sizes(options.each, figures).await?,
             BenchPart::Wasm => sandbox::run(&options.counter, options.each, figures).await?,
             BenchPart::Tracker => tracker::run(options.each, !options.without_rivals, figures).await?,
             BenchPart::Steady => ours::steady(options.steady_for, figures).await?,

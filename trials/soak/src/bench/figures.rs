@@ -24,17 +24,7 @@ pub(super) enum Figure {
     SandboxedAdds,
     SandboxedMemory,
     SandboxedSnapshot,
-    Announces {
-        is_udp: bool,
-        are_new: bool,
-    },
-    /// These are of a service with so many actors.
-    Overhead(usize),
-    WritesAmong(usize),
-    P99Among(usize),
-    Restart(usize),
-    Transfer(usize),
-    TransferRate(usize),
+    Announces { is_udp: bool, are_new: bool },
 }
 
 impl fmt::Display for Figure {
@@ -67,12 +57,6 @@ impl fmt::Display for Figure {
                     if *is_udp { "UDP" } else { "HTTP" }
                 )
             }
-            Self::Overhead(actors) => format!("{actors} actors: bytes beyond the data"),
-            Self::WritesAmong(actors) => format!("{actors} actors: writes/s"),
-            Self::P99Among(actors) => format!("{actors} actors: their p99, ms"),
-            Self::Restart(actors) => format!("{actors} actors: restart, ms"),
-            Self::Transfer(actors) => format!("{actors} actors: transfer, ms"),
-            Self::TransferRate(actors) => format!("{actors} actors: transfer, MB/s"),
         })
     }
 }

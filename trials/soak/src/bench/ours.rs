@@ -51,16 +51,16 @@ impl Momonga {
         KvStore::new(&self.client, SERVICE, timeout)
     }
 
-    /// Starts a spare peer and kills a follower. Returns the spare's host and the victim's id.
-    pub async fn prepare_replacement(&mut self) -> Result<(usize, String), Failure> {
+    /// Starts a spare peer and kills a follower. Returns the victim's id.
+    async fn prepare_replacement(&mut self) -> Result<String, Failure> {
         let shard = network::first_shard(&self.client, SERVICE).await?;
         let victim =
             shard.members.iter().find(|it| Some(*it) != shard.leader.as_ref()).ok_or("no follower")?;
-        let spare = self.network.add_host().await?;
+        self.network.add_host().await?;
         // The victim may be the only peer that the spare knows.
         self.network.all_joined(&self.client).await?;
         self.network.kill(self.network.host_of(victim)?).await?;
-        Ok((spare, victim.clone()))
+        Ok(victim.clone())
     }
 
     pub async fn finish(self, workload: &Workload) -> Result<(), Failure> {
@@ -124,7 +124,7 @@ pub(super) async fn hand_overs(figures: &mut Figures) -> Result<(), Failure> {
     let mut stalls = Vec::new();
     for _ in 0..SAMPLES {
         let (mut ours, workload) = (Momonga::start().await?, Workload::new(KEYS, VALUE_BYTES));
-        let (_, victim) = ours.prepare_replacement().await?;
+        let victim = ours.prepare_replacement().await?;
         let mut replaced = Ok(());
         let replacement = async {
             replaced = network::replaced(&ours.client, SERVICE, &victim, Duration::from_millis(200)).await;

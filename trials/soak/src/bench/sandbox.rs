@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep};
 use super::{
     figures::{Figure, Figures},
     ours::{Momonga, NAME},
-    scale::{growth, largest_snapshot, memory},
+    scale::{growth, memory},
     system::{FULL_LOAD, KEYS, LONG_TIMEOUT, SAMPLES, System},
 };
 use crate::{Failure, network};
@@ -68,7 +68,7 @@ async fn idle(module: &[u8], figures: &mut Figures) -> Result<(), Failure> {
     // A peer that is stopped takes snapshots first.
     ours.network.signal(0, Signal::TERM)?;
     sleep(Duration::from_secs(5)).await;
-    let bytes = largest_snapshot(&ours.network.data(0))?;
+    let bytes = stored_bytes(&ours.network.data(0))?;
     if bytes < (module.len() + IDLE_ACTORS) as u64 {
         return Err(format!("a snapshot of {bytes} bytes cannot hold all the actors").into());
     }
@@ -105,4 +105,11 @@ async fn check(counters: &Service<Counter>, keys: usize, expected: usize) -> Res
     } else {
         Err(format!("{expected} additions came to {total}").into())
     }
+}
+
+/// Of a peer's snapshots and sorted files.
+fn stored_bytes(folder: &Path) -> Result<u64, Failure> {
+    let is_state = |name: &str| name.starts_with("snapshot-") || name.starts_with("sorted-");
+    let files = fs::read_dir(folder)?.flatten().filter(|file| is_state(&file.file_name().to_string_lossy()));
+    Ok(files.filter_map(|file| file.metadata().ok()).map(|file| file.len()).sum())
 }

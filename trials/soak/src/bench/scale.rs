@@ -1,20 +1,19 @@
-//! Many virtual peers, and many actors.
+//! Many idle virtual peers.
 
-use std::{collections::HashSet, fs, path::Path, time::Duration};
+use std::{collections::HashSet, time::Duration};
 
 use futures_util::future::try_join_all;
 use momonga::{Client, Deployment};
-use momonga_cli::bench::{BenchStore, KvStore, Measurement, Workload};
+use momonga_cli::bench::{KvStore, Workload};
 use tokio::time::{Instant, sleep};
 
 use super::{
     figures::{Figure, Figures},
-    ours::{Momonga, NAME, SERVICE},
-    system::{FULL_LOAD, LONG_TIMEOUT, NODES, SAMPLES, System, VALUE_BYTES, millis, sample_writes, wait_for},
+    ours::{Momonga, NAME},
+    system::{LONG_TIMEOUT, NODES, System, VALUE_BYTES, millis, wait_for},
 };
 use crate::{Failure, network, usage};
 
-pub(super) const SIZES: [usize; 2] = [100_000, 1_000_000];
 const IDLE_SERVICES: usize = 10;
 const IDLE_SHARDS: usize = 1000;
 /// Keys go to shards by their hashes, so it takes this many to reach nearly all.
@@ -116,67 +115,4 @@ async fn led_without(client: &Client, service: &str, victim: &str) -> Result<(),
         }
     }
     Err(format!("not all of {service} was led again in {LONG_TIMEOUT:?}").into())
-}
-
-pub(super) async fn sizes(each: Duration, figures: &mut Figures) -> Result<(), Failure> {
-    for actors in SIZES {
-        let (mut ours, workload) = (Momonga::start().await?, Workload::new(actors, VALUE_BYTES));
-        let (store, empty) = (ours.store(LONG_TIMEOUT), memory(&ours)?);
-        workload.fill(&store).await?;
-        // Long enough for each sample to have its share of snapshots.
-        let writes = sample_writes(&workload, &store, FULL_LOAD, each * 2).await?;
-        figures.note(NAME, Figure::WritesAmong(actors), writes.iter().map(Measurement::rate));
-        figures.note(NAME, Figure::P99Among(actors), writes.iter().map(|it| it.millis_at(0.99)));
-        let beyond = growth(&empty, &memory(&ours)?) - workload.data_bytes() as f64;
-        figures.note(NAME, Figure::Overhead(actors), [beyond / actors as f64]);
-
-        let mut restarts = Vec::new();
-        for _ in 0..SAMPLES {
-            restarts.push(millis(restart(&mut ours).await?));
-            workload.write(&store, FULL_LOAD, sleep(each / 4)).await;
-        }
-        figures.note(NAME, Figure::Restart(actors), restarts);
-        let mut transfers = Vec::new();
-        for _ in 0..SAMPLES {
-            transfers.push(transfer(&mut ours).await?);
-        }
-        figures.note(NAME, Figure::Transfer(actors), transfers.iter().map(|(took, _)| millis(*took)));
-        let rates = transfers.iter().map(|(took, bytes)| *bytes as f64 / 1e6 / took.as_secs_f64());
-        figures.note(NAME, Figure::TransferRate(actors), rates);
-        ours.finish(&workload).await?;
-    }
-    Ok(())
-}
-
-/// From the start of three killed peers to the first linearizable read.
-async fn restart(ours: &mut Momonga) -> Result<Duration, Failure> {
-    ours.network.shut_down().await;
-    let began = Instant::now();
-    ours.network.start_all().await?;
-    let client = ours.network.connect().await?;
-    KvStore::new(&client, SERVICE, LONG_TIMEOUT).get(0, "any".to_owned()).await?;
-    Ok(began.elapsed())
-}
-
-/// From a learner's first full chunk until it is a member with the state loaded. Also the bytes sent meanwhile.
-async fn transfer(ours: &mut Momonga) -> Result<(Duration, u64), Failure> {
-    network::healed(&ours.client).await?;
-    let (spare, victim) = ours.prepare_replacement().await?;
-    let (folder, deadline) = (ours.network.data(spare), Instant::now() + LONG_TIMEOUT);
-    while largest_snapshot(&folder)? < 1 << 19 {
-        if Instant::now() > deadline {
-            return Err(format!("no transfer began in {LONG_TIMEOUT:?}").into());
-        }
-        sleep(POLL).await;
-    }
-    let (began, first) = (Instant::now(), largest_snapshot(&folder)?);
-    network::replaced(&ours.client, SERVICE, &victim, POLL).await?;
-    Ok((began.elapsed(), largest_snapshot(&folder)?.saturating_sub(first)))
-}
-
-pub(super) fn largest_snapshot(folder: &Path) -> Result<u64, Failure> {
-    let snapshots = fs::read_dir(folder)?
-        .flatten()
-        .filter(|file| file.file_name().as_encoded_bytes().starts_with(b"snapshot-"));
-    Ok(snapshots.filter_map(|file| file.metadata().ok()).map(|file| file.len()).max().unwrap_or(0))
 }

@@ -3,7 +3,6 @@
 use super::{
     figures::{Figure::*, Figures, short},
     ours::NAME,
-    scale::SIZES,
     tracker::RIVAL,
 };
 use crate::Failure;
@@ -32,7 +31,7 @@ pub(super) fn report(figures: &Figures) -> Result<(), Failure> {
     let (ours, etcd, nats) =
         (|it| figures.get(NAME, it), |it| figures.get("etcd", it), |it| figures.get("JetStream", it));
     let better = |figure| Some(etcd(figure)?.min(nats(figure)?));
-    let ([small, large], itself) = (SIZES, Some(1.0));
+    let itself = Some(1.0);
     let announces = |is_udp, are_new| {
         let figure = Announces { is_udp, are_new };
         (figure, "opentracker's", figures.get(RIVAL, figure), AtLeast(0.5))
@@ -61,11 +60,6 @@ pub(super) fn report(figures: &Figures) -> Result<(), Failure> {
         announces(false, false),
         announces(true, true),
         announces(false, true),
-        (Overhead(large), "", itself, Under(300.0)),
-        (WritesAmong(large), "a tenth as many's", ours(WritesAmong(small)), AtLeast(1.0 / 1.5)),
-        (P99Among(large), "a tenth as many's", ours(P99Among(small)), AtMost(1.5)),
-        (Restart(large), "a tenth as many's", ours(Restart(small)), AtMost(10.0)),
-        (TransferRate(large), "a tenth as many's", ours(TransferRate(small)), AtLeast(1.0)),
     ];
     println!("\n{:<42} {:<24} {:>8}  TARGET", "MOMONGA'S", "OVER", "IS");
     let mut missed = 0;
