@@ -328,8 +328,8 @@ impl Migration {
                 self.copied_bytes(),
             ),
         ];
-        let is_copied = self.repair.learner().is_some_and(|peer| self.source.is_closing_in(peer));
-        self.throttle.advance(env.now, &env.replica.log(), is_copied);
+        let is_closing_in = self.repair.learner().is_some_and(|peer| self.source.is_closing_in(peer));
+        self.throttle.advance(env.now, &env.replica.log(), is_closing_in);
         timers.into_iter().flatten().min()
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use momonga_consensus::{Configuration, Era};
 use serde::{Deserialize, Serialize};
 
-use crate::shard_map::{ChildShard, Children, ShardRange};
+use crate::shard_map::{ChildShard, Children, ShardMap, ShardRange};
 
 /// The directory keeps it, by the names of its fields, until it has been carried out.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -40,6 +40,15 @@ pub struct SplitReport {
 }
 
 impl SplitPlan {
+    /// The plan that makes this child again. The map must have the older children, and not this one.
+    pub fn for_child(map: &ShardMap, child: &ChildShard) -> Self {
+        Self {
+            parent: map.owner(child.range.first_key(map)),
+            child: child.number,
+            range: child.range.clone(),
+        }
+    }
+
     /// Whether the child gets a lower part of the parent's range.
     pub fn fits(&self, parent: &ShardRange) -> bool {
         parent.start == self.range.start

@@ -142,10 +142,15 @@ pub async fn freeze(cx: &TaskContext, service: &ShardMap, capture_id: u64) -> Re
     // A hold ends by itself too.
     _ = capture_all(cx, service, capture_id, |_| Capture::Resume).await;
     let copies = copies?;
-    if status::complete_map(cx, service).await?.shard_count() > service.shard_count() {
+    check_unsplit(cx, service, service.shard_count()).await.map(|()| copies)
+}
+
+/// Fails if the service has more shards than are being copied.
+async fn check_unsplit(cx: &TaskContext, service: &ShardMap, copied_shards: usize) -> Result<(), Error> {
+    if status::complete_map(cx, service).await?.shard_count() > copied_shards {
         return Err(Error::overloaded("the service was split while it was being copied"));
     }
-    Ok(copies)
+    Ok(())
 }
 
 async fn start(cx: &TaskContext, source: &ShardMap, copy: &ShardMap, key: u128) -> Result<ForkOrigin, Error> {
@@ -213,8 +218,5 @@ async fn fill(cx: &TaskContext, source: &ShardMap, copy: &ShardMap, upload: u64)
         Either::Right((never, _)) => never,
     };
     // An earlier try, which has yet to notice this one, may have seen a later split of the source.
-    if status::complete_map(cx, copy).await?.shard_count() > source.shard_count() {
-        return Err(Error::overloaded("the service was split while it was being copied"));
-    }
-    Ok(())
+    check_unsplit(cx, copy, source.shard_count()).await
 }

@@ -124,8 +124,8 @@ async fn force(cx: &TaskContext, assessment: &Assessment, hosts: &[Contact]) -> 
 async fn split_again(cx: &TaskContext, mut map: ShardMap, children: &Children) -> Result<ShardMap, Error> {
     for child in children.iter() {
         if map.children.get(child.number).is_none() {
-            let (parent, range) = (map.owner(child.range.first_key(&map)), child.range.clone());
-            splits::carry_out(cx, &mut map, SplitPlan { parent, child: child.number, range }).await?;
+            let plan = SplitPlan::for_child(&map, child);
+            splits::carry_out(cx, &mut map, plan).await?;
         }
     }
     Ok(map)

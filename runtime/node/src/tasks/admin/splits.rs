@@ -46,8 +46,8 @@ pub async fn repeat(cx: &TaskContext, copy: &ShardMap, children: &Children) -> R
     let mut map = status::complete_map(cx, copy).await?;
     for child in children.iter() {
         if map.children.get(child.number).is_none() {
-            let (parent, range) = (map.owner(child.range.first_key(&map)), child.range.clone());
-            propose(cx, &mut map, SplitPlan { parent, child: child.number, range }).await?;
+            let plan = SplitPlan::for_child(&map, child);
+            propose(cx, &mut map, plan).await?;
         }
     }
     let shape = |child: &Arc<ChildShard>| (child.number, child.range.clone());
