@@ -27,6 +27,10 @@ pub trait Disk {
     }
     /// Returns fewer than `length` bytes only at the end of the file. What the disk cannot read comes back as garbage.
     fn read(&mut self, file: &str, offset: u64, length: usize) -> io::Result<Vec<u8>>;
+    /// Like [`Self::read`], but `None` unless all is at hand. The disk then begins to fetch it, so that reads overlap.
+    fn try_read(&mut self, _file: &str, _offset: u64, _length: usize) -> Option<Vec<u8>> {
+        None
+    }
     /// Creates an empty file, in place of any that has the name.
     fn create(&mut self, file: &str) -> io::Result<()>;
     /// `offset` is within the file, or at its end.

@@ -5,7 +5,11 @@
 //! record: key length * 2 + 1 if it is a tombstone, LEB128 | position, LEB128 | key | value
 //! ```
 
+use std::ops::{Deref, Range};
+
 use bytes::Bytes;
+
+use crate::range::compare;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Record<'a> {
@@ -61,14 +65,26 @@ impl BlockBuilder {
 }
 
 /// Malformed bytes never make it panic. Where they can come from a peer, check [`Self::is_well_formed`].
-#[derive(Clone, Default)]
-pub(crate) struct Block(pub Bytes);
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Block<B = Bytes>(pub B);
 
 impl Block {
+    pub fn borrowed(&self) -> Block<&[u8]> {
+        Block(&self.0)
+    }
+
+    /// It shares the block's memory.
+    pub fn value(&self, index: usize) -> Option<Bytes> {
+        self.record(index)?.value.map(|value| self.0.slice_ref(value))
+    }
+}
+
+impl<B: Deref<Target = [u8]>> Block<B> {
     pub fn count(&self) -> usize {
         self.number_from_end(1).filter(|count| *count < self.0.len() / NUMBER_BYTES).unwrap_or(0)
     }
 
+    #[inline]
     pub fn record(&self, index: usize) -> Option<Record<'_>> {
         let from_end = self.count().checked_sub(index).filter(|it| *it > 0)? + 1;
         let start = if index == 0 { 0 } else { self.number_from_end(from_end + 1)? };
@@ -78,9 +94,10 @@ impl Block {
         Some(Record { key, value: (tag & 1 == 0).then_some(value), position })
     }
 
-    /// It shares the block's memory.
-    pub fn value(&self, index: usize) -> Option<Bytes> {
-        self.record(index)?.value.map(|value| self.0.slice_ref(value))
+    pub fn key_range(&self, index: usize) -> Option<Range<usize>> {
+        let key = self.record(index)?.key;
+        let start = key.as_ptr().addr() - self.0.as_ptr().addr();
+        Some(start..start + key.len())
     }
 
     pub fn records(&self) -> impl Iterator<Item = Record<'_>> {
@@ -97,7 +114,7 @@ impl Block {
         let (mut low, mut high) = (0, self.count());
         while low < high {
             let middle = low.midpoint(high);
-            match self.record(middle).is_some_and(|found| found.key < key) {
+            match self.record(middle).is_some_and(|found| compare(found.key, key).is_lt()) {
                 true => low = middle + 1,
                 false => high = middle,
             }
@@ -148,15 +165,15 @@ mod tests {
     fn records_are_found_and_no_change_of_a_byte_panics() {
         let records = [record(b"", Some(b"")), record(&[1; 200], None), record(b"z", Some(b"value"))];
         let bytes = encoded(&records);
-        let block = Block(bytes.clone().into());
+        let block = Block(&bytes[..]);
         assert!(block.is_well_formed() && block.records().eq(records));
         assert_eq!([&b""[..], b"y", b"z", b"zz"].map(|key| block.seek(key)), [0, 2, 2, 3]);
         for (index, byte) in (0..bytes.len()).flat_map(|index| [(index, 0x7f), (index, 0xff)]) {
             let mut changed = bytes.clone();
             changed[index] = byte;
-            let block = Block(changed.into());
+            let block = Block(changed);
             assert!(block.seek(b"y") <= block.count());
         }
-        assert!(!Block(encoded(&[record(b"b", None), record(b"a", None)]).into()).is_well_formed());
+        assert!(!Block(encoded(&[record(b"b", None), record(b"a", None)])).is_well_formed());
     }
 }

@@ -18,7 +18,6 @@ use crate::{
     file::FileId,
     job::{Job, JobResult},
     manifest::{Manifest, Run, Slice, TableId},
-    memtable::Memtable,
     part::is_part,
     range::KeyRange,
     registry::FileRegistry,
@@ -92,7 +91,7 @@ impl RecordRequest {
     pub fn job(&self, manifest: &Manifest, tuning: StoreTuning) -> Option<Job> {
         let (runs, is_whole) = (&manifest.tables.get(&self.table)?.runs, self.needs_whole(manifest)?);
         let first = if is_whole { 0 } else { runs.partition_point(|run| run.position <= self.since) };
-        let cursor = Cursor::new(Memtable::default(), &runs[first..], self.range.clone());
+        let cursor = Cursor::new(&[], &runs[first..], self.range.clone());
         Some(Job::read(cursor, (!is_whole).then_some(self.since), tuning.step_bytes))
     }
 

@@ -1,6 +1,6 @@
-//! Goes through a memtable and some runs in the order of the keys, and shows the newest record of each.
+//! Goes through some memtables and runs in the order of the keys, and shows the newest record of each.
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use momonga_base::disk::Disk;
@@ -10,14 +10,14 @@ use crate::{
     file::Damage,
     manifest::Run,
     memtable::{Memtable, Place},
-    range::KeyRange,
+    range::{KeyRange, compare},
 };
 
 /// It reads nothing before the first [`Self::advance`].
 pub(crate) struct Cursor {
-    memtable: Memtable,
-    place: Place,
-    /// For the records of the memtable.
+    /// Newest first.
+    memtables: Vec<(Memtable, Place)>,
+    /// For the records of the memtables.
     pub position: u64,
     /// Newest first.
     runs: Vec<RunCursor>,
@@ -30,7 +30,7 @@ pub(crate) struct Cursor {
 #[derive(Clone, Copy)]
 enum Current {
     Unread,
-    Memtable,
+    Memtable(usize),
     Run(usize),
     End,
 }
@@ -40,22 +40,26 @@ struct RunCursor {
     slice: usize,
     /// From the root of the slice's file down to a block of records, each with a place in it. Empty at the end.
     path: Vec<(Block, usize)>,
+    /// Where that record's key is in its block. A merge compares it many times.
+    key: Range<usize>,
 }
 
 impl Cursor {
-    /// `runs` has the oldest first.
-    pub fn new(memtable: Memtable, runs: &[Arc<Run>], range: KeyRange) -> Self {
+    /// Both lists have the oldest first.
+    pub fn new(memtables: &[&Memtable], runs: &[Arc<Run>], range: KeyRange) -> Self {
         let open = |run: &Arc<Run>| {
             let slice = run.slices.partition_point(|slice| slice.range.ends_by(&range.start));
-            RunCursor { run: run.clone(), slice, path: Vec::new() }
+            RunCursor { run: run.clone(), slice, path: Vec::new(), key: 0..0 }
         };
-        let (place, runs) = (memtable.seek(&range.start), runs.iter().rev().map(open).collect());
-        Self { memtable, place, position: 0, runs, range, current: Current::Unread, passed: Vec::new() }
+        let memtables =
+            memtables.iter().rev().map(|it| (Memtable::clone(it), it.seek(&range.start))).collect();
+        let runs = runs.iter().rev().map(open).collect();
+        Self { memtables, position: 0, runs, range, current: Current::Unread, passed: Vec::new() }
     }
 
     pub fn record(&self) -> Option<Record<'_>> {
         match self.current {
-            Current::Memtable => self.memtable.at(self.place).map(|(key, value)| Record {
+            Current::Memtable(index) => self.in_memtable(index).map(|(key, value)| Record {
                 key,
                 value: value.map(|it| &**it),
                 position: self.position,
@@ -68,7 +72,7 @@ impl Cursor {
     /// The record's value, without a copy.
     pub fn value(&self) -> Option<Bytes> {
         match self.current {
-            Current::Memtable => self.memtable.at(self.place)?.1.cloned(),
+            Current::Memtable(index) => self.in_memtable(index)?.1.cloned(),
             Current::Run(index) => {
                 self.runs[index].path.last().and_then(|(block, place)| block.value(*place))
             }
@@ -78,38 +82,60 @@ impl Cursor {
 
     /// Goes to the first record, or to the next. After a failure it is at the end.
     pub fn advance(&mut self, disk: &mut dyn Disk) -> Result<(), Damage> {
+        self.advance_with(
+            |run, range| if run.path.is_empty() { run.open(disk, range) } else { run.advance(disk, range) },
+        )
+    }
+
+    /// For one that has no runs.
+    pub fn advance_in_memory(&mut self) {
+        _ = self.advance_with(|_, _| Ok(()));
+    }
+
+    fn advance_with(
+        &mut self,
+        mut advance_run: impl FnMut(&mut RunCursor, &KeyRange) -> Result<(), Damage>,
+    ) -> Result<(), Damage> {
         let mut passed = std::mem::take(&mut self.passed);
         passed.clear();
         passed.extend_from_slice(self.record().map_or(&[], |record| record.key));
         match std::mem::replace(&mut self.current, Current::End) {
             Current::End => return Ok(()),
-            Current::Unread => self.runs.iter_mut().try_for_each(|run| run.open(disk, &self.range))?,
-            Current::Memtable | Current::Run(_) => {
-                if self.memtable.at(self.place).is_some_and(|(key, _)| *key == *passed) {
-                    self.place = self.memtable.behind(self.place);
+            Current::Unread => self.runs.iter_mut().try_for_each(|run| advance_run(run, &self.range))?,
+            Current::Memtable(_) | Current::Run(_) => {
+                let is_passed = |key: &[u8]| compare(key, &passed).is_eq();
+                for (memtable, place) in &mut self.memtables {
+                    if memtable.at(*place).is_some_and(|(key, _)| is_passed(key)) {
+                        *place = memtable.behind(*place);
+                    }
                 }
-                for run in
-                    self.runs.iter_mut().filter(|run| run.record().is_some_and(|it| *it.key == *passed))
-                {
-                    run.advance(disk, &self.range)?;
+                for run in self.runs.iter_mut().filter(|run| run.key().is_some_and(is_passed)) {
+                    advance_run(run, &self.range)?;
                 }
             }
         }
-        let in_memory = self.memtable.at(self.place).map(|(key, _)| (key, Current::Memtable));
-        let stored = self
-            .runs
-            .iter()
-            .enumerate()
-            .filter_map(|(index, run)| Some((run.record()?.key, Current::Run(index))));
+        let in_memory = (0..self.memtables.len())
+            .filter_map(|index| Some((self.in_memtable(index)?.0, Current::Memtable(index))));
+        let stored =
+            self.runs.iter().enumerate().filter_map(|(index, run)| Some((run.key()?, Current::Run(index))));
         // Of equal keys this takes the first, which is the newest.
-        let least = in_memory.into_iter().chain(stored).min_by_key(|(key, _)| *key);
+        let least = in_memory.chain(stored).min_by(|one, other| compare(one.0, other.0));
         self.current = least.filter(|(key, _)| !self.range.ends_by(key)).map_or(Current::End, |(_, it)| it);
         self.passed = passed;
         Ok(())
     }
+
+    fn in_memtable(&self, index: usize) -> Option<(&[u8], Option<&Bytes>)> {
+        let (memtable, place) = &self.memtables[index];
+        memtable.at(*place)
+    }
 }
 
 impl RunCursor {
+    fn key(&self) -> Option<&[u8]> {
+        self.path.last()?.0.0.get(self.key.clone())
+    }
+
     fn record(&self) -> Option<Record<'_>> {
         self.path.last().and_then(|(block, place)| block.record(*place))
     }
@@ -151,11 +177,15 @@ impl RunCursor {
         let slice = &self.run.slices[self.slice];
         while self.path.len() <= usize::from(slice.file.height) {
             let Some((index, place)) = self.path.last() else { return Ok(false) };
-            let Some(child) = slice.file.child(index, *place)? else { return Ok(false) };
+            let Some(child) = slice.file.child(index.borrowed(), *place)? else { return Ok(false) };
             let block = Block(slice.file.read(disk, child)?);
             let place = if key.is_empty() { 0 } else { block.seek(key) };
             self.path.push((block, place));
         }
-        Ok(self.record().is_some_and(|record| !slice.range.ends_by(record.key)))
+        let Some(found) = self.path.last().and_then(|(block, place)| block.key_range(*place)) else {
+            return Ok(false);
+        };
+        self.key = found;
+        Ok(self.key().is_some_and(|key| !slice.range.ends_by(key)))
     }
 }

@@ -92,13 +92,34 @@ pub(crate) fn checksum(file: FileId, offset: u64, bytes: &[u8]) -> [u8; CHECKSUM
 
 impl SortedFile {
     /// Returns what is before the checksum.
-    pub(crate) fn read(
-        &self,
-        disk: &mut dyn Disk,
-        Extent { offset, length }: Extent,
-    ) -> Result<Bytes, Damage> {
-        let mut bytes = (disk.read(&self.id.to_string(), offset, length as usize))
-            .map_err(|cause| self.damage(offset, cause))?;
+    pub(crate) fn read(&self, disk: &mut dyn Disk, extent: Extent) -> Result<Bytes, Damage> {
+        let bytes = disk.read(&self.id.to_string(), extent.offset, extent.length as usize);
+        self.verify(extent, bytes.map_err(|cause| self.damage(extent.offset, cause))?)
+    }
+
+    /// Like [`Self::read`], but `None` if that would have to wait.
+    pub(crate) fn try_read(&self, disk: &mut dyn Disk, extent: Extent) -> Option<Result<Bytes, Damage>> {
+        Some(self.verify(extent, disk.try_read(&self.id.to_string(), extent.offset, extent.length as usize)?))
+    }
+
+    /// The block that a record of the index points to, or `None` behind the last record.
+    pub(crate) fn child(&self, index: Block<&[u8]>, place: usize) -> Result<Option<Extent>, Damage> {
+        let decode = |record: Record| codec::decode(record.value.unwrap_or_default());
+        index.record(place).map(decode).transpose().map_err(|cause| self.damage(0, cause))
+    }
+
+    /// The page of the filter that has the key's line, and where in it that begins.
+    pub(crate) fn filter_page(&self, hash: KeyHash) -> (Extent, usize) {
+        let (line, page_bytes) = (hash.line(self.filter_bytes), PAGE_BYTES as u64);
+        let page = line / page_bytes;
+        let extent = Extent {
+            offset: self.filter_offset + page * (page_bytes + CHECKSUM_BYTES as u64),
+            length: (page_bytes.min(self.filter_bytes - page * page_bytes) + CHECKSUM_BYTES as u64) as u32,
+        };
+        (extent, (line % page_bytes) as usize)
+    }
+
+    fn verify(&self, Extent { offset, length }: Extent, mut bytes: Vec<u8>) -> Result<Bytes, Damage> {
         let is_sound = |(content, sum): (&[u8], &_)| {
             *sum == checksum(*self.id, offset, content) || planted("trust-a-damaged-block")
         };
@@ -107,36 +128,6 @@ impl SortedFile {
         }
         bytes.truncate(bytes.len() - CHECKSUM_BYTES);
         Ok(bytes.into())
-    }
-
-    /// The block that a record of the index points to, or `None` behind the last record.
-    pub(crate) fn child(&self, index: &Block, place: usize) -> Result<Option<Extent>, Damage> {
-        let decode = |record: Record| codec::decode(record.value.unwrap_or_default());
-        index.record(place).map(decode).transpose().map_err(|cause| self.damage(0, cause))
-    }
-
-    /// The key's record, whose value is `None` in a tombstone. `read` may answer from a cache.
-    pub(crate) fn look_up(
-        &self,
-        (key, hash): (&[u8], KeyHash),
-        mut read: impl FnMut(Extent) -> Result<Bytes, Damage>,
-    ) -> Result<Option<Option<Bytes>>, Damage> {
-        let (line, page_bytes) = (hash.line(self.filter_bytes), PAGE_BYTES as u64);
-        let page = line / page_bytes;
-        let page = read(Extent {
-            offset: self.filter_offset + page * (page_bytes + CHECKSUM_BYTES as u64),
-            length: (page_bytes.min(self.filter_bytes - page * page_bytes) + CHECKSUM_BYTES as u64) as u32,
-        })?;
-        if !hash.is_in(page.get((line % page_bytes) as usize..).unwrap_or_default()) {
-            return Ok(None);
-        }
-        let mut block = Block(read(self.root)?);
-        for _ in 0..self.height {
-            let Some(child) = self.child(&block, block.seek(key))? else { return Ok(None) };
-            block = Block(read(child)?);
-        }
-        let place = block.seek(key);
-        Ok(block.record(place).filter(|found| found.key == key).map(|_| block.value(place)))
     }
 
     fn damage(&self, offset: u64, cause: impl ToString) -> Damage {

@@ -25,7 +25,11 @@ impl KeyHash {
 
     /// `line` begins with its line.
     pub fn is_in(self, line: &[u8]) -> bool {
-        self.bits().all(|(byte, mask)| line.get(byte).is_none_or(|byte| byte & mask != 0))
+        // Without a branch for each bit, which no processor could predict.
+        let lacking = |line: &[u8; LINE_BYTES]| {
+            self.bits().fold(0, |lacking, (byte, mask)| lacking | !line[byte] & mask)
+        };
+        line.first_chunk().is_none_or(|line| lacking(line) == 0)
     }
 
     fn bits(self) -> impl Iterator<Item = (usize, u8)> {

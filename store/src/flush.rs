@@ -60,7 +60,7 @@ impl Flush {
     /// The job for the next file, or `None` if all are written.
     pub fn next_job(&self, tuning: StoreTuning, registry: &mut FileRegistry, rng: &mut Rng) -> Option<Job> {
         let (table, start) = self.tables.iter().find_map(|it| Some((&it.table, it.rest.clone()?)))?;
-        let mut cursor = Cursor::new(table.memtable.clone(), &[], KeyRange::starting_at(start));
+        let mut cursor = Cursor::new(&table.memtables(), &[], KeyRange::starting_at(start));
         cursor.position = self.position;
         Some(Job::fill(FileFilling {
             cursor,

@@ -18,6 +18,7 @@
 //! | Part | Job |
 //! |---|---|
 //! | `table`, `memtable`, `sorted_list`, `reader` | Reads and changes, and the cache of blocks |
+//! | `lookup`, `preload` | The search for a key in the files, and for many at once |
 //! | `part` | Keeps the records of one large value together |
 //! | `middle` | Finds a key that halves a table |
 //! | `manifest`, `registry` | Which files make up the tables, and which are unused |
@@ -32,11 +33,13 @@ mod file;
 mod filter;
 mod flush;
 mod job;
+mod lookup;
 mod manifest;
 mod memtable;
 mod merge;
 mod middle;
 pub mod part;
+mod preload;
 mod range;
 mod reader;
 mod registry;

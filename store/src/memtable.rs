@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::sorted_list::SortedList;
+use crate::{preload::preload, sorted_list::SortedList};
 
 const MAX_LEAF_RECORDS: usize = 64;
 /// What a record takes in memory beside its key and its value.
@@ -35,9 +35,31 @@ impl Memtable {
 
     /// Where the key is, or else where it belongs.
     pub fn find(&self, key: &[u8]) -> Result<Place, Place> {
-        let index = self.leaves.search(key).unwrap_or_else(|behind| behind.saturating_sub(1));
+        let index = self.leaf_for(key);
         let Some((_, leaf)) = self.leaves.get(index) else { return Err(Place(0, 0)) };
         leaf.search(key).map(|record| Place(index, record)).map_err(|record| Place(index, record))
+    }
+
+    /// `Some(None)` for a tombstone.
+    pub fn get(&self, key: &[u8]) -> Option<Option<&Bytes>> {
+        Some(self.at(self.find(key).ok()?)?.1)
+    }
+
+    /// Takes out the keys that it has. It also has the processor fetch the places where the others belong.
+    pub fn keep_absent(&self, keys: &mut Vec<&[u8]>) {
+        let leaves =
+            Vec::from_iter(keys.iter().map_while(|key| Some(&*self.leaves.get(self.leaf_for(key))?.1)));
+        preload(leaves.iter().map(|leaf| leaf.len()));
+        leaves.iter().for_each(|leaf| leaf.preload());
+        let mut leaves = leaves.into_iter();
+        keys.retain(|key| {
+            let Some(leaf) = leaves.next() else { return true };
+            leaf.search(key).inspect_err(|at| preload(leaf[*at..].iter().map(|(key, _)| key.len()))).is_err()
+        });
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&[u8], &Option<Bytes>)> {
+        self.leaves.iter().flat_map(|(_, leaf)| leaf.iter()).map(|(key, value)| (&**key, value))
     }
 
     /// The place of the first record at or behind `key`.
@@ -94,30 +116,15 @@ impl Memtable {
         }
     }
 
-    /// Only the records that have changed since `earlier` was cloned from this.
-    pub fn changes_since(&self, earlier: &Self) -> Self {
-        let mut changes = Self::default();
-        for (_, leaf) in self.leaves.iter() {
-            let mut place = earlier.seek(&leaf[0].0);
-            if earlier.leaves.get(place.0).is_some_and(|(_, shared)| Arc::ptr_eq(shared, leaf)) {
-                continue;
-            }
-            for (key, value) in leaf.iter() {
-                while earlier.at(place).is_some_and(|(other, _)| *other < **key) {
-                    place = earlier.behind(place);
-                }
-                // A value that `earlier` shares cannot have been changed in place.
-                let address = |value: &Bytes| (value.as_ptr(), value.len());
-                let is_same = |(other, old): (&[u8], Option<_>)| {
-                    *other == **key && old.map(address) == value.as_ref().map(address)
-                };
-                if !earlier.at(place).is_some_and(is_same) {
-                    let end = changes.leaves.last().map_or(0, |(_, last)| last.len());
-                    changes.insert(Place(changes.leaves.len().saturating_sub(1), end), key, value.clone());
-                }
-            }
+    pub fn set(&mut self, key: &[u8], value: Option<Bytes>) {
+        match self.find(key) {
+            Ok(place) => self.change(place, |old| *old = value),
+            Err(place) => self.insert(place, key, value),
         }
-        changes
+    }
+
+    fn leaf_for(&self, key: &[u8]) -> usize {
+        self.leaves.search(key).unwrap_or_else(|behind| behind.saturating_sub(1))
     }
 
     fn skip_leaf_end(&self, Place(leaf, record): Place) -> Place {

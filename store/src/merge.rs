@@ -12,7 +12,6 @@ use crate::{
     cursor::Cursor,
     job::{FileFilling, Job, WrittenFile},
     manifest::{Manifest, Run, Slice, StoredTable, TableId},
-    memtable::Memtable,
     range::KeyRange,
     registry::FileRegistry,
     tuning::StoreTuning,
@@ -75,7 +74,7 @@ impl Merge {
 
     pub fn job(&self, tuning: StoreTuning, registry: &mut FileRegistry, rng: &mut Rng) -> Job {
         Job::fill(FileFilling {
-            cursor: Cursor::new(Memtable::default(), &self.input, KeyRange::default()),
+            cursor: Cursor::new(&[], &self.input, KeyRange::default()),
             keeps_tombstones: self.first > 0,
             latest_dropped: 0,
             writer: FileWriter::new(registry.new_file(rng), tuning.block_bytes),

@@ -5,6 +5,7 @@ use bytes::Bytes;
 use crate::{
     block::Block,
     file::{Damage, SortedFile, record_bytes},
+    memtable::Memtable,
     range::KeyRange,
     table::Table,
 };
@@ -37,13 +38,12 @@ impl Table {
     }
 
     fn sample_memtable(&self) -> Vec<Sample> {
-        let (mut samples, mut bytes, mut place) = (Vec::new(), 0, self.memtable.seek(&[]));
-        while let Some((key, value)) = self.memtable.at(place) {
-            bytes += value.map_or(0, |value| record_bytes(key, value.len()));
-            if bytes > self.memtable.bytes() as u64 / MEMTABLE_SAMPLES {
+        let (mut samples, mut bytes) = (Vec::new(), 0);
+        for (key, value) in self.memtables().into_iter().flat_map(Memtable::iter) {
+            bytes += value.as_ref().map_or(0, |value| record_bytes(key, value.len()));
+            if bytes > self.memtable_bytes() as u64 / MEMTABLE_SAMPLES {
                 samples.push((Bytes::copy_from_slice(key), std::mem::take(&mut bytes)));
             }
-            place = self.memtable.behind(place);
         }
         samples
     }
@@ -52,7 +52,7 @@ impl Table {
         let root = Block(self.reader.read(file, file.root)?);
         let mut blocks = Vec::new();
         if file.height > 0 && root.count() < LEAST_SAMPLES {
-            while let Some(child) = file.child(&root, blocks.len())? {
+            while let Some(child) = file.child(root.borrowed(), blocks.len())? {
                 blocks.push(Block(self.reader.read(file, child)?));
             }
         } else {

@@ -1,5 +1,7 @@
 //! A range of keys.
 
+use std::cmp::Ordering;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
@@ -10,18 +12,29 @@ pub struct KeyRange {
     pub end: Option<Bytes>,
 }
 
+/// The order of `[u8]`. Most keys differ early, which this finds without a call to `memcmp`.
+#[inline]
+pub(crate) fn compare(one: &[u8], other: &[u8]) -> Ordering {
+    match one.first_chunk::<8>().zip(other.first_chunk()) {
+        Some((one, other)) if one != other => u64::from_be_bytes(*one).cmp(&u64::from_be_bytes(*other)),
+        // The address of an empty key is not mapped, which some versions of `memcmp` take very long over.
+        _ if one.is_empty() || other.is_empty() => one.len().cmp(&other.len()),
+        _ => one.cmp(other),
+    }
+}
+
 impl KeyRange {
     pub fn starting_at(start: Bytes) -> Self {
         Self { start, end: None }
     }
 
     pub fn contains(&self, key: &[u8]) -> bool {
-        *self.start <= *key && !self.ends_by(key)
+        compare(&self.start, key).is_le() && !self.ends_by(key)
     }
 
     /// Whether all its keys come before `key`.
     pub fn ends_by(&self, key: &[u8]) -> bool {
-        self.end.as_deref().is_some_and(|end| end <= key)
+        self.end.as_deref().is_some_and(|end| compare(end, key).is_le())
     }
 
     /// `None` if they have no key in common.

@@ -1,6 +1,9 @@
 //! Reads the files for tables, through a cache.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::{Arc, Mutex, MutexGuard, PoisonError, Weak},
+};
 
 use bytes::Bytes;
 use foldhash::fast::FixedState;
@@ -13,12 +16,16 @@ use quick_cache::{
 use crate::{
     cursor::Cursor,
     file::{Damage, Extent, FileId, SortedFile},
-    filter::KeyHash,
-    manifest::StoredTable,
+    lookup::Lookup,
+    manifest::{StoredTable, TableId},
+    preload::preload,
+    sorted_list::Key,
 };
 
 /// What a block takes in the cache beside its bytes.
 const OVERHEAD_BYTES: u64 = 256;
+/// A prefetch leaves out the records in larger blocks, which bounds its memory.
+const MAX_PREFETCHED_BLOCK_BYTES: u32 = 32 << 10;
 
 /// Verified blocks, by file and offset. One serves a whole peer.
 pub struct BlockCache(Mutex<Cache<(FileId, u64), Bytes, ByBytes, FixedState>>);
@@ -44,6 +51,13 @@ pub struct Reader {
     cache: Arc<BlockCache>,
     disk: Arc<Mutex<dyn Disk + Send>>,
     damage: Mutex<Option<Damage>>,
+    prefetched: Mutex<BTreeMap<TableId, Prefetched>>,
+}
+
+/// What the latest prefetch has found in these very files.
+struct Prefetched {
+    table: Weak<StoredTable>,
+    values: HashMap<Key, Option<Bytes>, FixedState>,
 }
 
 fn lock<T: ?Sized>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -52,7 +66,7 @@ fn lock<T: ?Sized>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 impl Reader {
     pub fn new(cache: Arc<BlockCache>, disk: Arc<Mutex<dyn Disk + Send>>) -> Self {
-        Self { cache, disk, damage: Mutex::new(None) }
+        Self { cache, disk, damage: Mutex::new(None), prefetched: Mutex::default() }
     }
 
     /// The first since this was last called.
@@ -60,12 +74,78 @@ impl Reader {
         lock(&self.damage).take()
     }
 
-    pub(crate) fn get(&self, table: &StoredTable, key: &[u8]) -> Option<Bytes> {
-        let hash = KeyHash::of(key);
-        let look_up =
-            |file: &SortedFile| file.look_up((key, hash), |extent| self.read(file, extent)).transpose();
-        let found = table.runs.iter().rev().filter_map(|run| run.file_for(key)).find_map(look_up)?;
-        self.note(found)?
+    pub(crate) fn get(&self, (id, table): (TableId, &Arc<StoredTable>), key: &[u8]) -> Option<Bytes> {
+        let is_current = |it: &&Prefetched| it.table.as_ptr() == Arc::as_ptr(table);
+        if let Some(value) =
+            lock(&self.prefetched).get(&id).filter(is_current).and_then(|it| it.values.get(key))
+        {
+            return value.clone();
+        }
+        let mut lookup = Lookup::new(table, key);
+        while let Some((file, extent)) = lookup.wanted() {
+            self.note(self.read(file, extent).and_then(|block| lookup.advance(&block)))?;
+        }
+        lookup.value
+    }
+
+    /// Looks the keys up together, for [`Self::get`] to find. So their reads overlap, from memory and from the disk.
+    pub(crate) fn prefetch(&self, (id, table): (TableId, &Arc<StoredTable>), keys: &[&[u8]]) {
+        let mut lookups = Vec::from_iter(keys.iter().map(|key| Lookup::new(table, key)));
+        if self.note(self.complete(lookups.iter_mut().collect())).is_some() {
+            let mut values = HashMap::with_capacity_and_hasher(keys.len(), FixedState::default());
+            values.extend(
+                lookups.into_iter().filter(|it| it.wanted().is_none()).map(|it| (it.key.into(), it.value)),
+            );
+            lock(&self.prefetched).insert(id, Prefetched { table: Arc::downgrade(table), values });
+        }
+    }
+
+    /// It waits for the disk only when no lookup can go on without.
+    fn complete(&self, mut lookups: Vec<&mut Lookup>) -> Result<(), Damage> {
+        let mut waiting = Vec::new();
+        while !lookups.is_empty() {
+            for lookup in self.advance_by_cache(&mut lookups)? {
+                let Some((file, extent)) = lookup.wanted() else { continue };
+                match self.read_with(file, extent, |disk| file.try_read(disk, extent).transpose())? {
+                    Some(block) => lookups.push(lookup.advance(&block).map(|()| lookup)?),
+                    None => waiting.push(lookup),
+                }
+            }
+            if lookups.is_empty() {
+                for lookup in waiting.drain(..) {
+                    let Some((file, extent)) = lookup.wanted() else { continue };
+                    lookups.push(lookup.advance(&self.read(file, extent)?).map(|()| lookup)?);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Advances each lookup by one block. Drops those that have ended, and takes out those whose block is not cached.
+    fn advance_by_cache<'a, 'b>(
+        &self,
+        lookups: &mut Vec<&'a mut Lookup<'b>>,
+    ) -> Result<Vec<&'a mut Lookup<'b>>, Damage> {
+        /// The blocks of so many lookups fit in the processor's cache together.
+        const AT_ONCE: usize = 32;
+        lookups
+            .retain(|it| it.wanted().is_some_and(|(_, extent)| extent.length <= MAX_PREFETCHED_BLOCK_BYTES));
+        let cache = lock(&self.cache.0);
+        let cached =
+            |it: &&mut Lookup| it.wanted().and_then(|(file, extent)| cache.get(&(*file.id, extent.offset)));
+        let blocks = Vec::from_iter(lookups.iter().map(cached));
+        preload(blocks.iter().flatten().map(|block| block.len()));
+        for (lookups, blocks) in lookups.chunks_mut(AT_ONCE).zip(blocks.chunks(AT_ONCE)) {
+            lookups
+                .iter()
+                .zip(blocks)
+                .for_each(|(lookup, block)| block.iter().for_each(|it| lookup.preload(it)));
+            for (lookup, block) in lookups.iter_mut().zip(blocks) {
+                block.map_or(Ok(()), |block| lookup.advance(block))?;
+            }
+        }
+        let mut blocks = blocks.into_iter();
+        Ok(lookups.extract_if(.., |_| blocks.next().flatten().is_none()).collect())
     }
 
     /// It bypasses the cache, where a long scan would push out the blocks that calls need.
@@ -75,13 +155,21 @@ impl Reader {
     }
 
     pub(crate) fn read(&self, file: &SortedFile, extent: Extent) -> Result<Bytes, Damage> {
+        self.read_with(file, extent, |disk| file.read(disk, extent).map(Some)).map(Option::unwrap_or_default)
+    }
+
+    fn read_with(
+        &self,
+        file: &SortedFile,
+        extent: Extent,
+        read: impl FnOnce(&mut dyn Disk) -> Result<Option<Bytes>, Damage>,
+    ) -> Result<Option<Bytes>, Damage> {
         let key = (*file.id, extent.offset);
         if let Some(block) = lock(&self.cache.0).get(&key) {
-            return Ok(block.clone());
+            return Ok(Some(block.clone()));
         }
-        let block = file.read(&mut *lock(&self.disk), extent)?;
-        lock(&self.cache.0).insert(key, block.clone());
-        Ok(block)
+        let block = read(&mut *lock(&self.disk))?;
+        Ok(block.inspect(|block| lock(&self.cache.0).insert(key, block.clone())))
     }
 
     pub(crate) fn note<T>(&self, result: Result<T, Damage>) -> Option<T> {

@@ -4,7 +4,9 @@ use std::ops::Deref;
 
 use smallvec::SmallVec;
 
-type Key = SmallVec<[u8; 24]>;
+use crate::preload::preload;
+
+pub(crate) type Key = SmallVec<[u8; 24]>;
 
 #[derive(Clone, Default)]
 pub(crate) struct SortedList<V> {
@@ -58,6 +60,12 @@ impl<V> SortedList<V> {
         };
         let found = self.items[start..start + count].binary_search_by(|(other, _)| (**other).cmp(key));
         found.map(|index| start + index).map_err(|index| start + index)
+    }
+
+    /// Has the processor fetch what [`Self::search`] begins with.
+    pub fn preload(&self) {
+        preload(self.prefixes.iter().step_by(8).chain(self.prefixes.last()).copied());
+        preload(self.items.first().map(|(key, _)| key.len()));
     }
 
     pub fn value_mut(&mut self, index: usize) -> &mut V {

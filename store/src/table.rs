@@ -1,6 +1,6 @@
 //! A sorted map of bytes, with its latest changes in memory and the rest in files.
 
-use std::sync::Arc;
+use std::{mem, sync::Arc};
 
 use bytes::Bytes;
 
@@ -8,7 +8,7 @@ use crate::{
     cursor::Cursor,
     file::record_bytes,
     manifest::{Manifest, StoredTable, TableId},
-    memtable::{Memtable, Place},
+    memtable::Memtable,
     range::KeyRange,
     reader::Reader,
 };
@@ -17,7 +17,9 @@ use crate::{
 #[derive(Clone)]
 pub struct Table {
     pub(crate) id: TableId,
-    pub(crate) memtable: Memtable,
+    memtable: Memtable,
+    /// The changes before those, which are being flushed.
+    frozen: Memtable,
     pub(crate) stored: Option<Arc<StoredTable>>,
     /// It has files, or is about to.
     keeps_tombstones: bool,
@@ -40,6 +42,7 @@ impl Table {
         Self {
             id,
             memtable: Memtable::default(),
+            frozen: Memtable::default(),
             stored: None,
             keeps_tombstones: false,
             live_bytes: 0,
@@ -57,25 +60,34 @@ impl Table {
     }
 
     pub fn memtable_bytes(&self) -> usize {
-        self.memtable.bytes()
+        self.memtable.bytes() + self.frozen.bytes()
     }
 
     pub fn get(&self, key: &[u8]) -> Option<Bytes> {
-        match self.memtable.find(key) {
-            Ok(place) => self.memtable.at(place)?.1.cloned(),
-            Err(_) => self.reader.get(self.stored.as_ref()?, key),
+        self.memtable.get(key).map_or_else(|| self.get_older(key), |value| value.cloned())
+    }
+
+    /// Makes the next reads and changes of these keys cheaper, until the next prefetch. Give it a few hundred at most.
+    pub fn prefetch(&self, keys: impl Iterator<Item = impl AsRef<[u8]>>) {
+        let Some(stored) = &self.stored else { return };
+        let keys = Vec::from_iter(keys);
+        let mut keys = Vec::from_iter(keys.iter().map(AsRef::as_ref));
+        self.memtables().iter().rev().for_each(|memtable| memtable.keep_absent(&mut keys));
+        if keys.len() > 1 {
+            self.reader.prefetch((self.id, stored), &keys);
         }
     }
 
     /// Creates, changes or deletes a record. `change` also returns whether it has done any of that.
     pub fn update<R>(&mut self, key: &[u8], change: impl FnOnce(&mut Option<Bytes>) -> (bool, R)) -> R {
+        let found = self.memtable.find(key).map_err(|place| (place, self.get_older(key)));
         let live_bytes = &mut self.live_bytes;
         let change = |value: &mut Option<Bytes>| {
             let (before, result) = (weight(key, value), change(value));
             *live_bytes = (*live_bytes + weight(key, value)).saturating_sub(before);
             (result, value.is_some())
         };
-        match self.memtable.find(key) {
+        match found {
             Ok(place) => {
                 let ((_, result), exists) = self.memtable.change(place, change);
                 if !exists && !self.keeps_tombstones {
@@ -83,8 +95,7 @@ impl Table {
                 }
                 result
             }
-            Err(place) => {
-                let mut value = self.stored.as_ref().and_then(|stored| self.reader.get(stored, key));
+            Err((place, mut value)) => {
                 let existed = value.is_some();
                 let ((has_changed, result), exists) = change(&mut value);
                 if has_changed && (existed || exists) {
@@ -97,7 +108,7 @@ impl Table {
 
     /// Returns the value that it had. `None` deletes it.
     pub fn replace(&mut self, key: &[u8], value: Option<Bytes>) -> Option<Bytes> {
-        self.update(key, |old| (true, std::mem::replace(old, value)))
+        self.update(key, |old| (true, mem::replace(old, value)))
     }
 
     /// Like [`Self::replace`], but it spares the read. `old_length` is that of the value that the key has.
@@ -109,29 +120,24 @@ impl Table {
 
     pub fn scan(&self, range: KeyRange) -> Scan {
         let runs = self.stored.as_ref().map_or(&[][..], |stored| &stored.runs);
-        Scan { cursor: Cursor::new(self.memtable.clone(), runs, range), reader: self.reader.clone() }
+        Scan { cursor: Cursor::new(&self.memtables(), runs, range), reader: self.reader.clone() }
     }
 
     /// What the files lack, with tombstones. A snapshot holds these.
     pub fn changes(&self) -> impl Iterator<Item = (Bytes, Option<Bytes>)> + use<> {
-        let memtable = self.memtable.clone();
-        let mut place: Place = memtable.seek(&[]);
+        let mut cursor = Cursor::new(&self.memtables(), &[], KeyRange::default());
         std::iter::from_fn(move || {
-            let record =
-                memtable.at(place).map(|(key, value)| (Bytes::copy_from_slice(key), value.cloned()))?;
-            place = memtable.behind(place);
-            Some(record)
+            cursor.advance_in_memory();
+            Some((Bytes::copy_from_slice(cursor.record()?.key), cursor.value()))
         })
     }
 
     /// Takes back one of the [`Self::changes`]. It does not count for [`Self::live_bytes`].
     pub fn restore(&mut self, key: &[u8], value: Option<Bytes>) {
-        let is_kept = value.is_some() || self.keeps_tombstones;
-        match self.memtable.find(key) {
-            Ok(place) if is_kept => self.memtable.change(place, |old| *old = value),
-            Ok(place) => self.memtable.remove(place),
-            Err(place) if is_kept => self.memtable.insert(place, key, value),
-            Err(_) => {}
+        if value.is_some() || self.keeps_tombstones {
+            self.memtable.set(key, value);
+        } else if let Ok(place) = self.memtable.find(key) {
+            self.memtable.remove(place);
         }
     }
 
@@ -152,6 +158,12 @@ impl Table {
     /// Call this before taking the clone that is to be flushed.
     pub fn prepare_flush(&mut self) {
         self.keeps_tombstones = true;
+        let latest = mem::take(&mut self.memtable);
+        match self.frozen.bytes() {
+            0 => self.frozen = latest,
+            // The last flush was given up.
+            _ => latest.iter().for_each(|(key, value)| self.frozen.set(key, value.clone())),
+        }
     }
 
     /// The manifest must have the same records as its last, or else those of the clone `flushed`.
@@ -159,10 +171,34 @@ impl Table {
         self.stored = manifest.tables.get(&self.id).cloned();
         self.keeps_tombstones |= self.stored.is_some();
         if let Some(flushed) = flushed {
-            self.memtable = self.memtable.changes_since(&flushed.memtable);
+            self.frozen = Memtable::default();
+            self.drop_shared(&flushed.memtable);
             // Runs that have expired may have been dropped.
             let stored_bytes = self.stored.as_ref().map_or(0, |stored| stored.live_bytes);
             self.live_bytes = (self.live_bytes + stored_bytes).saturating_sub(flushed.live_bytes);
+        }
+    }
+
+    /// Oldest first.
+    pub(crate) fn memtables(&self) -> [&Memtable; 2] {
+        [&self.frozen, &self.memtable]
+    }
+
+    fn get_older(&self, key: &[u8]) -> Option<Bytes> {
+        let stored = || self.reader.get((self.id, self.stored.as_ref()?), key);
+        self.frozen.get(key).map_or_else(stored, |value| value.cloned())
+    }
+
+    /// Drops the very values that were also given to the clone before it was flushed. One that is merely equal has been
+    /// written again, which a member that fetches the changes since some position must learn.
+    fn drop_shared(&mut self, flushed: &Memtable) {
+        for (key, value) in flushed.iter() {
+            let Some(value) = value.as_deref().filter(|value| !value.is_empty()) else { continue };
+            if let Ok(place) = self.memtable.find(key)
+                && self.memtable.at(place).and_then(|it| it.1).is_some_and(|own| std::ptr::eq(&**own, value))
+            {
+                self.memtable.remove(place);
+            }
         }
     }
 }

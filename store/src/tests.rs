@@ -49,7 +49,10 @@ fn state_after(log: &[Change]) -> Vec<(Bytes, Bytes)> {
 impl Member {
     fn new(seed: u64) -> Self {
         let disk = Arc::new(Mutex::new(MemoryDisk::default()));
-        let reader = Arc::new(Reader::new(Arc::new(BlockCache::new(0)), disk.clone()));
+        let reader = Arc::new(Reader::new(
+            Arc::new(BlockCache::new(if seed.is_multiple_of(2) { 20_000 } else { 0 })),
+            disk.clone(),
+        ));
         let (table, rng) = (Table::new(ID, reader.clone()), Rng::with_seed(seed));
         Self {
             disk,
@@ -118,6 +121,10 @@ impl Member {
         while self.position < end {
             let [flush_at, next] =
                 [0, 1].map(|half| end.min(self.position + half * 30 + self.rng.usize(1..30)));
+            if self.rng.u8(..4) == 0 {
+                // A flush that is given up.
+                self.table.prepare_flush();
+            }
             self.apply(log, flush_at);
             self.flush_while(Flush::add, |member| {
                 member.apply(log, next);
@@ -161,6 +168,7 @@ impl Member {
             self.table.scan(range.clone()).eq(expected.iter().filter(|it| range.contains(&it.0)).cloned())
         );
         let expected = BTreeMap::from_iter(expected);
+        self.table.prefetch((0..300).step_by(2).map(key));
         assert!((0..300).map(key).all(|key| self.table.get(&key).as_ref() == expected.get(&key)));
         assert!(self.reader.take_damage().is_none());
     }
@@ -246,6 +254,23 @@ fn a_member_fetches_only_what_has_changed_or_was_damaged() {
 }
 
 #[test]
+fn a_change_that_is_undone_during_a_flush_still_reaches_a_member_that_has_only_its_first_half() {
+    for undone in [None, Some(Bytes::new())] {
+        let changed = if undone.is_none() { Some(Bytes::new()) } else { None };
+        let mut log = large_and_changed().0;
+        log.extend([undone.clone(), changed, undone].map(|value| (key(7), value)));
+        let [mut source, mut behind] = large_and_changed().1;
+        source.apply(&log, log.len() - 2);
+        source.flush_while(Flush::add, |source| source.apply(&log, log.len()));
+        source.flush();
+        behind.apply(&log, log.len() - 1);
+        behind.flush();
+        behind.fetch(&source, &mut behind.own_copy(), usize::MAX);
+        behind.assert_has(&log);
+    }
+}
+
+#[test]
 fn a_copy_of_another_history_is_not_built_on() {
     let (log, [_, mut source]) = large_and_changed();
     let mut other = Member::new(4);
@@ -266,6 +291,7 @@ fn no_flipped_bit_changes_what_is_read_unnoticed() {
         let flip =
             || member.disk.lock().unwrap().bytes_mut(&file.to_string()).unwrap()[bit / 8] ^= 1 << (bit % 8);
         flip();
+        member.table.prefetch((0..bit as u32 % 3).map(key));
         for (key, value) in state_after(&log) {
             assert!(member.table.get(&key).is_none_or(|found| found == value), "bit {bit}");
         }

@@ -18,8 +18,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{cell::StoredCell, invoker::TurnInput};
 
-/// A record of just this size has a further part. That repeats its last byte, since the store cannot tell whether an
-/// empty value has been written again.
+/// A record of just this size has a further part. That repeats its last byte, since the store cannot tell an empty
+/// value from another by its address.
 const PART_BYTES: usize = 256 << 10;
 
 type Tag = [u8; 4];
@@ -96,6 +96,11 @@ pub(crate) fn join(key: &str, record: Bytes, table: &Table) -> Bytes {
 /// The usual case: the state of a small actor that needs no conversion.
 pub(crate) fn small_state(whole: &[u8], upgrades: u32) -> Option<&[u8]> {
     whole.split_first_chunk().filter(|(found, _)| **found == tag(upgrades, false)).map(|(_, state)| state)
+}
+
+/// Whether it was written before its shard had had so many upgrades.
+pub(crate) fn is_older(record: &[u8], upgrades: u32) -> bool {
+    record.first_chunk().is_some_and(|tag| u32::from_le_bytes(*tag) >> 1 < upgrades)
 }
 
 /// Also returns the upgrades of its tag.

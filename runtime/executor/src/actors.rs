@@ -16,20 +16,31 @@ use momonga_store::{KeyRange, Reader, Table};
 use crate::{
     actor_record::{self, stored_key, stored_range},
     cell::{Cell, LargeCell, StoredCell},
+    installed::ModuleChange,
     invoker::Invoker,
     memory::DecodedBudget,
     output::Halt,
     table_ids::ACTORS,
 };
 
+/// The records for so many calls are fetched together.
+pub(crate) const PREFETCHED_CALLS: usize = 256;
+
 pub(crate) struct ActorTable {
     pub records: Table,
-    /// How many upgrades the shard has had. A record that says fewer is converted whenever it is read.
-    pub upgrades: u32,
+    pub upgrades: Upgrades,
     decoded: DecodedActors,
     views: Vec<Weak<Mutex<ViewState>>>,
     /// An actor could not be loaded, and was taken for absent. Nothing that has run since counts.
     pub failure: Option<Halt>,
+}
+
+#[derive(Default)]
+pub(crate) struct Upgrades {
+    /// How many the shard has had. A record that says fewer is converted whenever it is read.
+    pub count: u32,
+    /// Those of the latest, for as long as sandboxed actors wait for their conversion.
+    pub modules: Option<ModuleChange>,
 }
 
 /// The large actors that are decoded, or ahead of their records.
@@ -70,7 +81,7 @@ impl ActorTable {
     pub fn new(reader: &Arc<Reader>, budget: Arc<DecodedBudget>) -> Self {
         Self {
             records: Table::new(ACTORS, reader.clone()),
-            upgrades: 0,
+            upgrades: Upgrades::default(),
             decoded: DecodedActors { cells: BTreeMap::new(), bytes: 0, budget },
             views: Vec::new(),
             failure: None,
@@ -82,11 +93,15 @@ impl ActorTable {
         self.decoded.bytes
     }
 
+    pub fn prefetch<'a>(&self, keys: impl Iterator<Item = &'a str>) {
+        self.records.prefetch(keys.map(stored_key));
+    }
+
     /// The cell is mutable only for caching. A change of state must go through [`Self::change`].
     pub fn read<R>(&mut self, invoker: Invoker, read: impl FnOnce(Option<&mut Cell>) -> R) -> R {
         let (mut cell, is_converted) = match self.decoded.take(invoker.key) {
             Some(large) => (Some(Cell::Large(large)), false),
-            None => load(invoker, &self.whole(invoker.key), self.upgrades, &mut self.failure),
+            None => load(invoker, &self.whole(invoker.key), &self.upgrades, &mut self.failure),
         };
         let result = read(cell.as_mut());
         // A read happens on one member only, so it must not decide which records an upgrade has yet to convert.
@@ -110,15 +125,15 @@ impl ActorTable {
             if record.as_ref().is_some_and(|record| actor_record::has_parts(record.len())) {
                 return (false, Err(change));
             }
-            let (mut cell, is_converted) = load(invoker, record, self.upgrades, &mut self.failure);
+            let (mut cell, is_converted) = load(invoker, record, &self.upgrades, &mut self.failure);
             let (result, mut in_parts) = (change(&mut cell), None);
             let has_changed = match &mut cell {
                 Some(Cell::Small(state)) if actor_record::is_small(state) => {
-                    actor_record::write_small(record, state, self.upgrades)
+                    actor_record::write_small(record, state, self.upgrades.count)
                 }
                 cell if !is_converted && can_stay_unwritten(cell) => false,
                 cell => {
-                    match cell.as_mut().map(|cell| encode(cell, invoker, self.upgrades)) {
+                    match cell.as_mut().map(|cell| encode(cell, invoker, self.upgrades.count)) {
                         Some(whole) if !actor_record::is_single(&whole) => in_parts = Some(whole),
                         whole => *record = whole,
                     }
@@ -135,7 +150,7 @@ impl ActorTable {
                 result
             }
             Err(change) => {
-                let loaded = load(invoker, &self.whole(invoker.key), self.upgrades, &mut self.failure);
+                let loaded = load(invoker, &self.whole(invoker.key), &self.upgrades, &mut self.failure);
                 self.change_loaded(invoker, loaded, change)
             }
         }
@@ -149,7 +164,7 @@ impl ActorTable {
     ) -> R {
         let result = change(&mut cell);
         if is_converted || !can_stay_unwritten(&cell) {
-            let whole = cell.as_mut().map(|cell| encode(cell, invoker, self.upgrades));
+            let whole = cell.as_mut().map(|cell| encode(cell, invoker, self.upgrades.count));
             actor_record::write(invoker.key, &mut self.records, whole);
         }
         self.decoded.keep_if_large(invoker.key, cell);
@@ -213,10 +228,16 @@ impl ActorTable {
         }
     }
 
+    /// The actor's record, if it is from before the latest upgrade.
+    pub fn outdated(&self, key: &str) -> Option<StoredCell> {
+        let record = self.records.get(&stored_key(key))?;
+        let record = Some(record).filter(|it| actor_record::is_older(it, self.upgrades.count))?;
+        Some(actor_record::decode(&actor_record::join(key, record, &self.records)).ok()?.0)
+    }
+
     /// Converts the actor's record, if it is from before the latest upgrade. Returns its size and new digest if so.
     pub fn convert(&mut self, invoker: Invoker) -> Option<(usize, u32)> {
-        let (stored, _) =
-            actor_record::decode(&self.whole(invoker.key)?).ok().filter(|it| it.1 < self.upgrades)?;
+        let stored = self.outdated(invoker.key)?;
         let digest = self.change(invoker, |cell| cell.as_mut().and_then(|cell| cell.digest(invoker)));
         Some((stored.state.len(), digest.unwrap_or(0)))
     }
@@ -249,7 +270,7 @@ impl ActorTable {
 
     /// Brings a large actor's record up to date, also in the views that wait for that.
     fn save(&mut self, invoker: Invoker, large: &mut LargeCell) {
-        let whole = encode_large(large, invoker, self.upgrades);
+        let whole = encode_large(large, invoker, self.upgrades.count);
         for view in self.views.iter().filter_map(Weak::upgrade) {
             let mut view = lock(&view);
             if view.unsettled.remove(invoker.key) {
@@ -261,7 +282,11 @@ impl ActorTable {
 
     /// Adds an actor from a snapshot of format 1, a fork or a backup.
     pub fn restore(&mut self, key: &str, mut stored: StoredCell) {
-        actor_record::write(key, &mut self.records, Some(actor_record::encode(&mut stored, self.upgrades)));
+        actor_record::write(
+            key,
+            &mut self.records,
+            Some(actor_record::encode(&mut stored, self.upgrades.count)),
+        );
     }
 }
 
@@ -269,16 +294,20 @@ impl ActorTable {
 fn load(
     invoker: Invoker,
     whole: &Option<Bytes>,
-    upgrades: u32,
+    upgrades: &Upgrades,
     failure: &mut Option<Halt>,
 ) -> (Option<Cell>, bool) {
-    if let Some(state) = whole.as_ref().and_then(|whole| actor_record::small_state(whole, upgrades)) {
+    if let Some(state) = whole.as_ref().and_then(|whole| actor_record::small_state(whole, upgrades.count)) {
         return (Some(Cell::Small(state.into())), false);
     }
     let loaded = whole.as_ref().map(|whole| match actor_record::decode(whole)? {
-        (stored, written_after) if written_after < upgrades => {
-            let mut state = stored.upgrade(invoker.key, invoker.code).map_err(Halt::Upgrade)?;
-            Ok((Cell::encoded(invoker.code, &mut state, 0, None), true))
+        (stored, written_after) if written_after < upgrades.count => {
+            let cell = match &upgrades.modules {
+                Some(modules) => modules.convert(&stored.state),
+                None => (stored.upgrade(invoker.key, invoker.code))
+                    .map(|mut state| Cell::encoded(invoker.code, &mut state, 0, None)),
+            };
+            Ok((cell.map_err(Halt::Upgrade)?, true))
         }
         (stored, _) => Ok((Some(Cell::restore(stored)), false)),
     });

@@ -16,6 +16,7 @@ use momonga_model::{
 use momonga_store::Reader;
 
 use crate::{
+    actors::PREFETCHED_CALLS,
     memory::SharedCaches,
     output::{ApplyOutput, Finished, Halt, WorkResult},
     settings::{ExecutorResources, ExecutorSettings},
@@ -127,10 +128,11 @@ fn read(shard: &mut Shard, reads: Vec<QueuedRead>, unix_millis: u64) -> Result<W
     let are_stale =
         reads.iter().all(|it| matches!(&it.request.operation, ShardOperation::Invoke(call) if call.stale));
     let (mut reads, mut answers, mut bytes, mut fuel_burnt) = (reads.into_iter(), Vec::new(), 0, 0);
-    while bytes < MAX_BATCH_BYTES
-        && fuel_burnt < MAX_FUEL
-        && let Some(QueuedRead { caller, request, .. }) = reads.next()
-    {
+    while bytes < MAX_BATCH_BYTES && fuel_burnt < MAX_FUEL {
+        if answers.len() % PREFETCHED_CALLS == 0 {
+            shard.prefetch_reads(reads.as_slice());
+        }
+        let Some(QueuedRead { caller, request, .. }) = reads.next() else { break };
         let mut fuel = MAX_FUEL;
         let answer =
             Answer { attempt: request.attempt, result: shard.read(&request, unix_millis, &mut fuel)? };

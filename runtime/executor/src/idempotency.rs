@@ -4,7 +4,7 @@
 
 use std::{collections::VecDeque, sync::Arc};
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use momonga_base::{Format, codec};
 use momonga_model::{Error, ErrorCode, call::Idempotency, error::ErrorExt, method::Reply};
 use momonga_store::{Reader, Table};
@@ -20,6 +20,7 @@ const WARN_BYTES: usize = MAX_BYTES / 10 * 9;
 /// An idle shard logs an entry to let so much expire, but only once in [`LEAST_SWEEP_MILLIS`].
 const SWEEP_BYTES: usize = 1 << 20;
 const LEAST_SWEEP_MILLIS: u64 = 5000;
+const BUFFER_BYTES: usize = 2048;
 
 pub(crate) struct IdempotencyTable {
     /// The shard's age in milliseconds: the time that its leaders have measured and logged. It never runs ahead.
@@ -27,6 +28,8 @@ pub(crate) struct IdempotencyTable {
     pub table: Table,
     /// Only in format 1.
     bounded: Option<BoundedKeys>,
+    /// Records share its allocations, since they are flushed together.
+    buffer: BytesMut,
 }
 
 #[derive(Default)]
@@ -57,7 +60,8 @@ fn decode(key: Key, value: &[u8]) -> Option<IdempotencyRecord> {
 
 impl IdempotencyTable {
     pub fn new(reader: &Arc<Reader>) -> Self {
-        Self { age: 0, table: Table::new(IDEMPOTENCY, reader.clone()), bounded: Some(BoundedKeys::default()) }
+        let (table, bounded) = (Table::new(IDEMPOTENCY, reader.clone()), Some(BoundedKeys::default()));
+        Self { age: 0, table, bounded, buffer: BytesMut::new() }
     }
 
     pub fn set_format(&mut self, format: Format) {
@@ -98,6 +102,10 @@ impl IdempotencyTable {
         ))
     }
 
+    pub fn prefetch(&self, calls: impl Iterator<Item = Idempotency>) {
+        self.table.prefetch(calls.map(|call| call.key.to_be_bytes()));
+    }
+
     /// The call's earlier reply if it has one, or why it may not run.
     pub fn look_up(&self, idempotency: Idempotency) -> Result<Option<CachedReply>, Error> {
         match self.get(idempotency.key) {
@@ -126,7 +134,8 @@ impl IdempotencyTable {
         if let Some(bounded) = &mut self.bounded {
             bounded.bytes = bounded.bytes + reply.weight(Format::FIRST) - record.reply.weight(Format::FIRST);
         }
-        self.table.replace(&key.to_be_bytes(), Some(IdempotencyRecord { reply, ..record }.value()));
+        let value = self.encode(&IdempotencyRecord { reply, ..record });
+        self.table.replace(&key.to_be_bytes(), Some(value));
     }
 
     /// For a snapshot of format 1: as they are now, oldest first.
@@ -141,19 +150,27 @@ impl IdempotencyTable {
             bounded.bytes += record.reply.weight(Format::FIRST);
             bounded.keys.push_back((record.age, key));
         }
-        self.table.overwrite(&key, None, Some(record.value()));
+        let value = self.encode(&record);
+        self.table.overwrite(&key, None, Some(value));
+    }
+
+    fn encode(&mut self, IdempotencyRecord { idempotency, age, reply }: &IdempotencyRecord) -> Bytes {
+        let mut value = Vec::with_capacity(64);
+        codec::encode_into(&(idempotency.fingerprint, age, reply), &mut value);
+        if value.len() > BUFFER_BYTES / 8 {
+            return value.into_boxed_slice().into();
+        }
+        if self.buffer.capacity() < value.len() {
+            self.buffer = BytesMut::with_capacity(BUFFER_BYTES);
+        }
+        self.buffer.extend_from_slice(&value);
+        self.buffer.split().freeze()
     }
 
     fn get(&self, key: u128) -> Option<IdempotencyRecord> {
         let key = key.to_be_bytes();
         decode(key, &self.table.get(&key)?)
             .filter(|record| self.age.saturating_sub(record.age) <= KEEP_MILLIS)
-    }
-}
-
-impl IdempotencyRecord {
-    fn value(&self) -> Bytes {
-        codec::encode(&(self.idempotency.fingerprint, self.age, &self.reply)).into_boxed_slice().into()
     }
 }
 

@@ -5,6 +5,8 @@ use std::{collections::BTreeSet, sync::Arc};
 use compact_str::CompactString;
 use momonga_sandbox::Module;
 
+use crate::cell::Cell;
+
 /// A module, and what its deployments have settled.
 pub struct Installed {
     pub module: Arc<Module>,
@@ -17,5 +19,19 @@ pub struct Installed {
 impl Installed {
     pub fn only_reads(&self, method: &str) -> bool {
         self.module.code.find(method).is_some() && !self.writers.contains(method)
+    }
+}
+
+/// The module that some actors' images are of, and the one that takes its place.
+#[derive(Clone)]
+pub(crate) struct ModuleChange {
+    pub old: Arc<Module>,
+    pub new: Arc<Module>,
+}
+
+impl ModuleChange {
+    pub fn convert(&self, image: &[u8]) -> Result<Option<Cell>, String> {
+        let (mut image, memory_bytes) = self.new.adopt(&self.old, image)?;
+        Ok(Cell::encoded(&self.new.code, &mut image, memory_bytes, None))
     }
 }

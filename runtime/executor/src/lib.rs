@@ -38,6 +38,7 @@ mod installed;
 mod invoker;
 mod memory;
 mod method_fit;
+mod module_trial;
 mod outbox;
 mod outcome_file;
 mod output;

@@ -32,6 +32,8 @@ pub struct StateLimits {
     pub backlog_bytes: usize,
     /// The memory that the sandboxed actors of a shard may take together.
     pub sandboxed_bytes: u64,
+    /// The most actors that one entry converts, or tries a module on.
+    pub actors_per_step: usize,
 }
 
 impl Default for ExecutorSettings {
@@ -42,6 +44,11 @@ impl Default for ExecutorSettings {
 
 impl Default for StateLimits {
     fn default() -> Self {
-        Self { remembered_callers: 10_000, backlog_bytes: 8 << 20, sandboxed_bytes: 1 << 30 }
+        Self {
+            remembered_callers: 10_000,
+            backlog_bytes: 8 << 20,
+            sandboxed_bytes: 1 << 30,
+            actors_per_step: 256,
+        }
     }
 }

@@ -15,6 +15,7 @@ use crate::{
     header::ShardHeader,
     idempotency::IdempotencyRecord,
     invoker::TurnInput,
+    module_trial::ModuleTrial,
     outbox::snapshot::OutboxItem,
     pending_replies::PendingReply,
     sessions::{CachedReply, SessionHeader, Trimmed},
@@ -76,6 +77,10 @@ pub(crate) enum SnapshotItem {
     HighestDeleted(u64),
     /// With the origins of the shards that it was split from.
     Splits(Box<SplitState>, Vec<(u64, u128)>),
+    /// It follows the fragments of the module that some actors are yet to be converted from.
+    OldModule,
+    /// How far the upload has come as a module: its trial, and the suspended methods that it has ended.
+    Installation(Option<Box<ModuleTrial>>, Option<u64>),
 }
 
 /// An upgrade that has yet to convert some of the actors' records.
@@ -84,6 +89,14 @@ pub(crate) struct Conversion {
     pub from_version: u32,
     /// Those before it are done.
     pub next_key: String,
+    /// It is the upgrade of the format, which changes no code.
+    pub is_from_format_1: bool,
+}
+
+impl Conversion {
+    pub fn new(from_version: u32) -> Self {
+        Self { from_version, next_key: String::new(), is_from_format_1: false }
+    }
 }
 
 /// What decides whether a member's files can be completed from another's.

@@ -36,7 +36,8 @@ pub enum ShardChange {
         bytes: Bytes,
     },
     /// Installs the upload as a module, and yields the encoded number of suspended methods that this has ended. A trial
-    /// only tells whether it would work.
+    /// only tells whether it would work. From format 2 it does one step of that, and must be repeated for as long as
+    /// an [`InstallStage`] follows the number.
     Install {
         upload: u64,
         options: InstallOptions,
@@ -61,6 +62,14 @@ pub enum Begun {
     Upload(u64),
     /// No more states are taken, since this fork has started.
     Started(ForkOrigin),
+}
+
+/// What an installation that has not ended is at.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum InstallStage {
+    Trying,
+    /// The shard runs the new module, and some actors' records are still those of the old.
+    Converting,
 }
 
 /// The upload that a forked shard has started from, and the key of the request that made it.

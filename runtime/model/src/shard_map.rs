@@ -5,12 +5,12 @@
 //! Each split then gives the lower part of one shard's range to a *child*.
 
 use std::{
-    borrow::Cow,
     collections::BTreeMap,
     ops::{Bound, Deref},
     sync::Arc,
 };
 
+use compact_str::CompactString;
 use serde::{Deserialize, Serialize};
 
 use crate::{hash::key_hash, service::ServiceRecord};
@@ -62,15 +62,16 @@ pub struct ShardMap {
     pub children: Children,
 }
 
-fn hash_text(hash: u64) -> String {
-    format!("{hash:016x}")
+/// Every call to a shard that has been split needs this, so it neither formats nor allocates.
+fn hash_text(hash: u64) -> CompactString {
+    CompactString::new(hex::Buffer::<8>::new().format(&hash.to_be_bytes()))
 }
 
-impl<'a> ShardKey<'a> {
-    fn text(self, service: &ServiceRecord) -> Cow<'a, str> {
+impl ShardKey<'_> {
+    fn text(self, service: &ServiceRecord) -> CompactString {
         match self {
             Self::Actor(key) if service.deployment.ordered => key.into(),
-            _ => hash_text(self.hash()).into(),
+            _ => hash_text(self.hash()),
         }
     }
 
@@ -110,7 +111,7 @@ impl ShardRange {
     }
 
     fn middle_hash(&self) -> String {
-        hash_text(self.first_hash().midpoint(self.last_hash()).saturating_add(1))
+        hash_text(self.first_hash().midpoint(self.last_hash()).saturating_add(1)).into()
     }
 
     /// Where to split it if nothing is known of its keys. `None` if it is too narrow.
@@ -159,7 +160,7 @@ impl ServiceRecord {
             return String::new();
         }
         if !self.deployment.ordered {
-            return hash_text(((shard as u128) << 64).div_ceil(count as u128) as u64);
+            return hash_text(((shard as u128) << 64).div_ceil(count as u128) as u64).into();
         }
         let (base, number) = (DIGITS.len(), shard * DIGITS.len().pow(3) / count);
         [base * base, base, 1].iter().map(|unit| char::from(DIGITS[number / unit % base])).collect()

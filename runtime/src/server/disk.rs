@@ -75,6 +75,11 @@ impl FolderDisk {
         self.store_files.iter().for_each(|files| files.close(file));
     }
 
+    fn readable(&self, name: &str) -> io::Result<Arc<ReadableFile>> {
+        let open = || self.at(name, ReadableFile::open);
+        self.store_files.as_ref().map_or_else(open, |files| files.get(name, open))
+    }
+
     fn writable(&mut self, name: &str) -> io::Result<&mut File> {
         let open = match self.current.take().filter(|(current, _)| current == name) {
             Some(open) => open,
@@ -130,12 +135,30 @@ impl Disk for FolderDisk {
     }
 
     fn read(&mut self, name: &str, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-        let open = || self.at(name, ReadableFile::open);
-        let opened = self.store_files.as_ref().map_or_else(open, |files| files.get(name, open))?;
+        let opened = self.readable(name)?;
         let mut bytes = vec![0; opened.length.saturating_sub(offset).min(length as u64) as usize];
         read_around_bad_blocks(&mut bytes, offset, |bytes, offset| opened.file.read_exact_at(bytes, offset))
             .map_err(|cause| name_file(&self.path.join(name), &cause))?;
         Ok(bytes)
+    }
+
+    #[cfg(target_os = "linux")]
+    fn try_read(&mut self, name: &str, offset: u64, length: usize) -> Option<Vec<u8>> {
+        let opened = self.readable(name).ok()?;
+        let mut bytes = vec![0; opened.length.saturating_sub(offset).min(length as u64) as usize];
+        let buffers = &mut [io::IoSliceMut::new(&mut bytes)];
+        if rustix::io::preadv2(&opened.file, buffers, offset, rustix::io::ReadWriteFlags::NOWAIT)
+            == Ok(length)
+        {
+            return Some(bytes);
+        }
+        _ = rustix::fs::fadvise(
+            &opened.file,
+            offset,
+            (length as u64).try_into().ok(),
+            rustix::fs::Advice::WillNeed,
+        );
+        None
     }
 
     fn create(&mut self, file: &str) -> io::Result<()> {

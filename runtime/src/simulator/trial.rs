@@ -37,6 +37,9 @@ pub fn trial<T>(
     world.worst_clock_error_millis = [1000, 30_000, 86_400_000, 3650 * 86_400_000][rng.usize(..4)];
     world.has_harsh_faults = true;
     world.executor.limits.remembered_callers = [2, 100][rng.usize(..2)];
+    if world.executor.limits.remembered_callers == 2 {
+        world.executor.limits.actors_per_step = 1;
+    }
     world.storage.log_bytes = [8 << 10, 64 << 10][rng.usize(..2)];
     if rng.u8(..4) > 0 {
         world.memory = MemoryBudget([4 << 10, 32 << 10, 1 << 20][rng.usize(..3)]);

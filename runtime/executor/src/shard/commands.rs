@@ -21,6 +21,7 @@ use momonga_model::{
 use tracing::span::EnteredSpan;
 
 use crate::{
+    actors::PREFETCHED_CALLS,
     output::{ApplyOutput, Halt},
     pending_replies::{Recipient, too_many_waiters},
     quota::{self, CALLBACKS_FACTOR, HARD_STOP_FACTOR, HOLD_BACK_FACTOR, REFUSE_FUEL},
@@ -41,7 +42,12 @@ impl Shard {
         self.sessions.visit(caller, finished, self.position);
         out.traces.reserve(writes.len());
         out.answers.reserve(writes.len());
-        for Write { attempt, since, command } in writes {
+        let mut writes = writes.into_iter();
+        for index in 0.. {
+            if index % PREFETCHED_CALLS == 0 {
+                self.prefetch_for(writes.as_slice());
+            }
+            let Some(Write { attempt, since, command }) = writes.next() else { break };
             // The method runs within it, so what an actor itself logs belongs to its call.
             let _span = trace::is_on().then(|| self.enter_call_span(CallId(caller, attempt.call), &command));
             let result = match command {
@@ -67,6 +73,15 @@ impl Shard {
             out.answers.extend(result.map(|result| (caller, Answer { attempt, result })));
         }
         Ok(())
+    }
+
+    fn prefetch_for(&self, writes: &[Write]) {
+        let calls = writes.iter().take(PREFETCHED_CALLS).filter_map(|write| match &write.command {
+            Command::Call(call) => Some(call),
+            _ => None,
+        });
+        self.actors.prefetch(calls.clone().map(|call| call.key));
+        self.idempotency.prefetch(calls.filter_map(|call| call.idempotency));
     }
 
     fn enter_call_span(&self, id: CallId, command: &Command) -> EnteredSpan {

@@ -15,7 +15,7 @@ use crate::{
     method_fit::MethodFit,
     output::{ApplyOutput, Halt},
     shard::Shard,
-    snapshot_item::Soundness,
+    snapshot_item::{Conversion, Soundness},
     trace::TurnTrace,
     unconfirmed::RanEntry,
     work::Runner,
@@ -127,7 +127,9 @@ impl Shard {
             if self.header.serial > 0 {
                 // In format 1, changed code may have run the log again, and members may have parted unnoticed.
                 self.leap_counters(stamp);
-                self.trace_actors(out)?;
+                self.conversion =
+                    Some(Conversion { is_from_format_1: true, ..Conversion::new(self.header.version) });
+                self.convert_some(self.code_handle().code()?, out)?;
                 out.wants_snapshot = true;
             }
         }
@@ -158,23 +160,6 @@ impl Shard {
         if mem::replace(&mut self.header.version, version) != version {
             self.methods = MethodFit::default();
         }
-    }
-
-    /// Adds one digest of the states of all actors, as if it were a turn's. It also drops those that were deleted.
-    fn trace_actors(&mut self, out: &mut ApplyOutput) -> Result<(), Halt> {
-        let code_handle = self.code_handle();
-        let code = code_handle.code()?;
-        let digests = self.actors.keys("").map(|key| {
-            let (invoker, mut hasher) = (self.identity.invoker(code, &key), crc32fast::Hasher::new());
-            hasher.update(key.as_bytes());
-            hasher
-                .update(&self.actors.read(invoker, |cell| cell?.digest(invoker)).unwrap_or(0).to_le_bytes());
-            self.drop_if_deleted(code, &key);
-            hasher.finalize()
-        });
-        let digest = digests.reduce(u32::wrapping_add);
-        out.traces.extend(digest.map(|digest| TurnTrace::of_all_actors(self.header.serial, digest)));
-        Ok(())
     }
 
     /// An error that the executor has worded, as an actor may see it. From format 2 it cannot act on the wording.

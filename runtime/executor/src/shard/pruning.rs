@@ -18,6 +18,10 @@ const BYTES_PER_STEP: usize = 2 << 20;
 
 impl Shard {
     pub(super) fn prune_some(&mut self, code: &Code) {
+        // What a sandboxed actor counts for is known only once it has been converted.
+        if self.actors.upgrades.modules.is_some() {
+            return;
+        }
         self.splits.pruning = match self.splits.pruning.take() {
             None => None,
             Some(Pruning::Actors(start)) => self

@@ -11,9 +11,17 @@ use momonga_model::{
     weight::reply_weight,
 };
 
-use crate::{invoker::TurnInput, output::Halt, shard::Shard};
+use crate::{actors::PREFETCHED_CALLS, invoker::TurnInput, output::Halt, shard::Shard, work::QueuedRead};
 
 impl Shard {
+    pub fn prefetch_reads(&self, reads: &[QueuedRead]) {
+        let keys = reads.iter().take(PREFETCHED_CALLS).filter_map(|read| match &read.request.operation {
+            ShardOperation::Invoke(call) => Some(&*call.key),
+            _ => None,
+        });
+        self.actors.prefetch(keys);
+    }
+
     /// `fuel` goes down by what a sandboxed actor burns.
     pub fn read(
         &mut self,

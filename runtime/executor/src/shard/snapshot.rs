@@ -12,7 +12,7 @@ use momonga_store::{Table, TableId};
 use crate::{
     actors::View,
     cell::StoredCell,
-    installed::Installed,
+    installed::{Installed, ModuleChange},
     output::{Halt, SnapshotStep},
     shard::Shard,
     snapshot_item::{Fragments, Items, SnapshotItem, encode_chunk},
@@ -55,6 +55,14 @@ impl Shard {
         items.extend(self.pending_replies.iter().cloned().map(SnapshotItem::Pending));
         items.extend(self.small_tables(self.resources.settings.chunk_bytes));
         items.extend(self.provenance_items());
+        if let Some(ModuleChange { old, .. }) = &self.actors.upgrades.modules {
+            items
+                .extend(fragments(old, self.resources.settings.chunk_bytes).chain([SnapshotItem::OldModule]));
+        }
+        items.push(SnapshotItem::Installation(
+            self.upload.trial.clone().map(Box::new),
+            self.upload.interrupted,
+        ));
         items
     }
 
@@ -120,9 +128,18 @@ impl Shard {
             }
             SnapshotItem::Unconfirmed(entry, traces) => self.unconfirmed.push(entry, traces),
             SnapshotItem::Module { writers, allow_fork } => {
-                let bytes = std::mem::take(&mut self.fragments.bytes).into_boxed_slice();
-                let module = Module::load(bytes.into()).map_err(Halt::Module)?;
-                self.installed = Some(Arc::new(Installed { module, writers, allow_fork }));
+                self.installed =
+                    Some(Arc::new(Installed { module: self.take_module()?, writers, allow_fork }));
+            }
+            SnapshotItem::OldModule => {
+                let old = self.take_module()?;
+                self.actors.upgrades.modules = self
+                    .installed
+                    .as_ref()
+                    .map(|installed| ModuleChange { old, new: installed.module.clone() });
+            }
+            SnapshotItem::Installation(trial, interrupted) => {
+                (self.upload.trial, self.upload.interrupted) = (trial.map(|trial| *trial), interrupted)
             }
             SnapshotItem::Actor { key, last_fragment, credit, memory_bytes } => {
                 let Fragments { bytes, turns } = std::mem::take(&mut self.fragments);
@@ -135,7 +152,7 @@ impl Shard {
             SnapshotItem::LiveBytes(id, bytes) => self.table_mut(id)?.set_live_bytes(bytes),
             SnapshotItem::TimerTotals(totals) => self.timers.restore(totals),
             SnapshotItem::Upgrades(count, conversion) => {
-                (self.actors.upgrades, self.conversion) = (count, conversion)
+                (self.actors.upgrades.count, self.conversion) = (count, conversion)
             }
             SnapshotItem::Splits(splits, origins) => {
                 (self.splits, self.identity.earlier_origins) = (*splits, origins)
@@ -144,6 +161,11 @@ impl Shard {
             SnapshotItem::StreamedChunks(count) => self.upload.streamed = Some(count),
         }
         Ok(())
+    }
+
+    fn take_module(&mut self) -> Result<Arc<Module>, Halt> {
+        Module::load(std::mem::take(&mut self.fragments.bytes).into_boxed_slice().into())
+            .map_err(Halt::Module)
     }
 
     fn table_mut(&mut self, id: TableId) -> Result<&mut Table, Halt> {
@@ -159,7 +181,7 @@ impl Shard {
         iter::once(SnapshotItem::Provenance { format, methods, confirmed, soundness })
             .chain(unconfirmed)
             .chain([
-                SnapshotItem::Upgrades(self.actors.upgrades, self.conversion.clone()),
+                SnapshotItem::Upgrades(self.actors.upgrades.count, self.conversion.clone()),
                 SnapshotItem::HighestDeleted(self.highest_deleted),
                 SnapshotItem::Splits(Box::new(self.splits.clone()), self.identity.earlier_origins.clone()),
             ])
@@ -223,14 +245,13 @@ impl Shard {
         items.extend(self.placement.clone().map(SnapshotItem::Placement));
         items.extend(self.upload.chunks.iter().cloned().map(SnapshotItem::Upload));
         if let Some(Installed { module, writers, allow_fork }) = self.installed.as_deref() {
-            items.extend(
-                module
-                    .bytes
-                    .chunks(chunk_bytes)
-                    .map(|bytes| SnapshotItem::Fragment(module.bytes.slice_ref(bytes))),
-            );
+            items.extend(fragments(module, chunk_bytes));
             items.push(SnapshotItem::Module { writers: writers.clone(), allow_fork: *allow_fork });
         }
         items
     }
+}
+
+fn fragments(module: &Module, chunk_bytes: usize) -> impl Iterator<Item = SnapshotItem> {
+    module.bytes.chunks(chunk_bytes).map(|bytes| SnapshotItem::Fragment(module.bytes.slice_ref(bytes)))
 }

@@ -87,7 +87,7 @@ impl Shard {
         let (split, header, last_message) = (split.clone(), self.header, self.outbox.last_number);
         self.splits.pending = Some(PendingSplit { split, born_at, header, last_message });
         self.splits.shared_to.get_or_insert(born_at);
-        self.trial = None;
+        (self.trial, self.upload.trial) = (None, None);
         self.outbox.changed.insert(JobId::AwaitChild);
         out.seeds.extend(self.seed_child()?);
         Ok(())

@@ -1,5 +1,6 @@
 //! Runs one turn: one method of one actor, for a call, a message, a timer or a callback.
 
+use bytes::Bytes;
 use momonga_base::Format;
 use momonga_model::{
     Error,
@@ -61,6 +62,10 @@ impl Shard {
         out: &mut ApplyOutput,
     ) -> CachedReply {
         let TurnRequest { key, method, arguments, outcome, from_itself, depth } = request;
+        if self.adopt_actor(code, key, out).is_some() && from_itself && method == RESUME {
+            // The method that has waited for this has just been ended.
+            return CachedReply::Reply(Ok(Bytes::new()));
+        }
         let found = match self.find_method(code, key, method, from_itself, out) {
             Ok(found) => found,
             Err(error) => return CachedReply::Reply(Err(error)),
@@ -166,6 +171,10 @@ impl Shard {
         self.actors.change(invoker, write);
         if let Some(trial) = &mut self.trial {
             trial.changed.insert(key.into());
+        }
+        if let Some(trial) = &mut self.upload.trial {
+            trial.note_write(key, large_bytes.is_some());
+            self.upload.trial.take_if(|trial| trial.is_abandoned());
         }
         (written.expect("the change has run"), large_bytes)
     }

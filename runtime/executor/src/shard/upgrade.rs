@@ -9,6 +9,7 @@ use momonga_base::Format;
 use momonga_model::{abi::RESUME, code::Code, method::MethodCall};
 
 use crate::{
+    cell::Cell,
     output::{ApplyOutput, Halt},
     shard::Shard,
     snapshot_item::Conversion,
@@ -17,8 +18,7 @@ use crate::{
     work::TrialStep,
 };
 
-/// What one entry converts. Every member must do the same, so these are part of the format.
-const ACTORS_PER_STEP: usize = 256;
+/// What one entry converts. Every member must do the same, so this is part of the format.
 const BYTES_PER_STEP: usize = 1 << 20;
 /// A trial does this many times as much in one task.
 const STEPS_PER_TRIAL_TASK: usize = 4;
@@ -37,7 +37,8 @@ impl Shard {
             Trial { version, next_key: Some(String::new()), timers, changed: BTreeSet::new() }
         });
 
-        let mut timers = Vec::from_iter(trial.timers.by_ref().take(STEPS_PER_TRIAL_TASK * ACTORS_PER_STEP));
+        let mut timers =
+            Vec::from_iter(trial.timers.by_ref().take(STEPS_PER_TRIAL_TASK * self.limits.actors_per_step));
         let has_more_timers = !timers.is_empty();
         for key in std::mem::take(&mut trial.changed) {
             timers.extend(self.timers.of_actor(&key));
@@ -66,7 +67,7 @@ impl Shard {
     }
 
     /// Gives `visit` the actors from `start` on, for so many steps. It returns their sizes. Returns the next key.
-    fn visit_actors<E>(
+    pub(super) fn visit_actors<E>(
         &mut self,
         start: &str,
         steps: usize,
@@ -74,7 +75,8 @@ impl Shard {
     ) -> Result<Option<String>, E> {
         let mut bytes = 0;
         for (count, key) in self.actors.keys(start).enumerate() {
-            if count >= ACTORS_PER_STEP.saturating_mul(steps) || bytes >= BYTES_PER_STEP.saturating_mul(steps)
+            if count >= self.limits.actors_per_step.saturating_mul(steps)
+                || bytes >= BYTES_PER_STEP.saturating_mul(steps)
             {
                 return Ok(Some(key));
             }
@@ -108,28 +110,55 @@ impl Shard {
         }
         self.check_pending(old, new, &format!("version {version}")).map_err(Halt::Upgrade)?;
         self.evict_all(old);
-        self.actors.upgrades += 1;
-        (self.conversion, self.trial) = (Some(Conversion { from_version, next_key: String::new() }), None);
+        self.actors.upgrades.count += 1;
+        (self.conversion, self.trial) = (Some(Conversion::new(from_version)), None);
         self.set_version(version);
         Ok(())
     }
 
-    /// Converts the next few actors, if an upgrade has left any. Format 1 could not store those, and converts all.
+    /// Format 1 could not store work that is half done.
+    pub(super) fn steps_per_entry(&self) -> usize {
+        if self.identity.format >= Format::SECOND { 1 } else { usize::MAX }
+    }
+
+    /// Converts the next few actors, if an upgrade has left any.
     pub(super) fn convert_some(&mut self, code: &Code, out: &mut ApplyOutput) -> Result<(), Halt> {
-        let Some(Conversion { from_version, next_key }) = self.conversion.take() else { return Ok(()) };
-        let (is_lazy, mut digest) = (self.identity.format >= Format::SECOND, crc32fast::Hasher::new());
+        let Some(conversion) = self.conversion.take() else { return Ok(()) };
+        let mut digest = crc32fast::Hasher::new();
         let convert = |shard: &mut Self, key: &str| {
-            let converted = shard.actors.convert(shard.identity.invoker(code, key));
+            let converted = if conversion.is_from_format_1 {
+                digest.update(key.as_bytes());
+                Some(shard.take_over_from_format_1(code, key))
+            } else if code.is_sandboxed() {
+                shard.adopt_actor(code, key, out).map(|bytes| (bytes, 0))
+            } else {
+                shard.actors.convert(shard.identity.invoker(code, key))
+            };
             converted.inspect(|(_, state)| digest.update(&state.to_le_bytes()));
             shard.actors.failure.take().map_or(Ok(converted.map_or(0, |(bytes, _)| bytes)), Err)
         };
-        let next_key = self.visit_actors(&next_key, if is_lazy { 1 } else { usize::MAX }, convert)?;
-        self.conversion = next_key.map(|next_key| Conversion { from_version, next_key });
-        // Only then can a program do without the earlier version.
-        out.wants_snapshot |= self.conversion.is_none();
+        let next_key = self.visit_actors(&conversion.next_key, self.steps_per_entry(), convert)?;
+        self.conversion = next_key.map(|next_key| Conversion { next_key, ..conversion });
+        if self.conversion.is_none() {
+            // Only then can a program do without the earlier version.
+            (out.wants_snapshot, self.actors.upgrades.modules) = (true, None);
+        }
         // The conversion is code too.
-        out.traces.extend(is_lazy.then(|| TurnTrace::of_all_actors(self.header.serial, digest.finalize())));
+        if self.identity.format >= Format::SECOND {
+            out.traces.push(TurnTrace::of_all_actors(self.header.serial, digest.finalize()));
+        }
         Ok(())
+    }
+
+    /// Drops the actor if it was deleted. Returns its size and its digest, by which members that have parted are found.
+    fn take_over_from_format_1(&mut self, code: &Code, key: &str) -> (usize, u32) {
+        let invoker = self.identity.invoker(code, key);
+        let examine = |cell: Option<&mut Cell>| {
+            cell.map(|cell| (cell.store(invoker).state.len(), cell.digest(invoker)))
+        };
+        let (bytes, digest) = self.actors.read(invoker, examine).unwrap_or_default();
+        self.drop_if_deleted(code, key);
+        (bytes, digest.unwrap_or(0))
     }
 }
 

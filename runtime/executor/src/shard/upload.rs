@@ -38,7 +38,11 @@ impl Shard {
             }
             ShardChange::Chunk { index, ref bytes, .. } => self.take_chunk(index, bytes),
             ShardChange::Install { options, is_trial, .. } => {
-                return Ok(self.install(options, is_trial, out).map(|count| codec::encode(&count).into()));
+                return Ok(self.install(options, is_trial, out)?.map(|(interrupted, stage)| {
+                    let mut reply = codec::encode(&interrupted);
+                    stage.iter().for_each(|stage| codec::encode_into(stage, &mut reply));
+                    reply.into()
+                }));
             }
             ShardChange::Start { source, key, .. } => self.start_as_fork(source, key, out)?,
             ShardChange::ResetTime => {
@@ -64,6 +68,7 @@ impl Shard {
     fn take_chunk(&mut self, index: u32, bytes: &Bytes) -> Result<(), Error> {
         match self.upload.streamed {
             None => {
+                (self.upload.module, self.upload.trial) = (None, None);
                 self.upload.chunks.truncate(index as usize);
                 self.upload.chunks.push(bytes.clone());
             }
@@ -163,7 +168,7 @@ impl Shard {
             self.clear_actors_and_timers();
         }
         let streamed = (self.awaits_state() && self.identity.format >= Format::SECOND).then_some(0);
-        (self.header.upload, self.upload) = (upload, Upload { chunks: Vec::new(), streamed });
+        (self.header.upload, self.upload) = (upload, Upload { streamed, ..Upload::default() });
         Ok(Begun::Upload(upload))
     }
 }

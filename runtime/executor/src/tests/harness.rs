@@ -112,6 +112,14 @@ impl TestShard {
         }
     }
 
+    pub fn change(&mut self, change: ShardChange) -> Reply {
+        let Some(CallResult::Done(reply)) = self.apply(vec![], Some(ShardOperation::Change(change.into())))
+        else {
+            panic!("no answer")
+        };
+        reply
+    }
+
     /// From then on, [`Self::reload`] puts all tables in files.
     pub fn in_format_2(mut self) -> Self {
         self.shard.set_format(Format::SECOND).unwrap();

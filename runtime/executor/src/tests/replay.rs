@@ -90,9 +90,12 @@ fn a_repeat_under_an_idempotency_key_is_known_alike() {
 /// The golden logs run with smaller state limits, and reach the edge of every other limit.
 #[test]
 fn the_limits_keep_their_values() {
-    let StateLimits { remembered_callers, backlog_bytes, sandboxed_bytes } =
+    let StateLimits { remembered_callers, backlog_bytes, sandboxed_bytes, actors_per_step } =
         ExecutorSettings::default().limits;
-    assert_eq!((remembered_callers, backlog_bytes, sandboxed_bytes), (10_000, 8 << 20, 1 << 30));
+    assert_eq!(
+        (remembered_callers, backlog_bytes, sandboxed_bytes, actors_per_step),
+        (10_000, 8 << 20, 1 << 30, 256)
+    );
     assert_eq!((limits::MAX_NAME_BYTES, limits::MAX_JSON_BYTES, limits::MAX_JSON_DEPTH), (1024, 1 << 20, 64));
     assert_eq!((limits::MAX_TURN_BYTES, limits::MIN_PERIOD_MILLIS, OVERHEAD_BYTES), (16 << 20, 10, 128));
     assert_eq!((limits::MAX_MODULE_BYTES, limits::MAX_MEMORY_BYTES), (16 << 20, 64 << 20));

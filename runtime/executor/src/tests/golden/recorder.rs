@@ -65,7 +65,7 @@ impl Recorder {
     }
 
     pub fn open_in_format_1(&mut self, service: Arc<ServiceRecord>, limits: StateLimits) {
-        let StateLimits { remembered_callers, backlog_bytes, sandboxed_bytes } = limits;
+        let StateLimits { remembered_callers, backlog_bytes, sandboxed_bytes, .. } = limits;
         self.confirm();
         self.record(Record::Open { service, remembered_callers, backlog_bytes, sandboxed_bytes });
         (self.stamp, self.elapsed, self.next_call, self.next_message) = (FIRST_STAMP, 0, 1, 1);

@@ -88,7 +88,12 @@ impl Replayer {
     pub fn replay(&mut self, record: &Record) -> Vec<CallResult> {
         match *record {
             Record::Open { ref service, remembered_callers, backlog_bytes, sandboxed_bytes } => {
-                let limits = StateLimits { remembered_callers, backlog_bytes, sandboxed_bytes };
+                let limits = StateLimits {
+                    remembered_callers,
+                    backlog_bytes,
+                    sandboxed_bytes,
+                    ..StateLimits::default()
+                };
                 self.executor = executor(with_limits(limits));
                 (self.service, self.position) = (service.clone(), 1);
                 (self.summary, self.digests) = Default::default();

@@ -1,9 +1,10 @@
 //! Deploying a module, as an upload for every shard. See [`momonga_model::change`].
 
 use bytes::Bytes;
+use momonga_base::codec;
 use momonga_model::{
     Deployed, Deployment, Error, ErrorCode, ModuleDeployment,
-    change::{Begun, InstallOptions, ShardChange},
+    change::{Begun, InstallOptions, InstallStage, ShardChange},
     deployment::for_module,
     error::ErrorExt,
     service::ServiceRecord,
@@ -13,7 +14,7 @@ use momonga_model::{
 
 use super::{
     services,
-    shards::{change, for_each_shard, until_unsplit},
+    shards::{change, change_encoded, for_each_shard, until_unsplit},
     status,
 };
 use crate::tasks::{
@@ -57,8 +58,9 @@ async fn install(
 ) -> Result<u64, Error> {
     let staged = stage(cx, service, module, options, !is_new && service.shard_count() > 1).await;
     let upload = staged.map_err(|error| error.maybe_applied(is_new))?;
-    let install =
-        |shard| change::<u64>(cx, service, shard, ShardChange::Install { upload, options, is_trial: false });
+    let install = |shard| {
+        install_in_steps(cx, service, shard, ShardChange::Install { upload, options, is_trial: false })
+    };
     let interrupted = for_each_shard(service, install).await.map_err(|error| {
         if service.shard_count() == 1 {
             return error;
@@ -67,6 +69,24 @@ async fn install(
         Error::new(error.code(), detail).maybe_applied(true)
     })?;
     Ok(interrupted.iter().sum())
+}
+
+/// Repeats the change until the shard is done with it.
+async fn install_in_steps(
+    cx: &TaskContext,
+    service: &ShardMap,
+    shard: u16,
+    install: ShardChange,
+) -> Result<u64, Error> {
+    let mut has_switched = false;
+    loop {
+        let reply = change_encoded(cx, service, shard, install.clone()).await;
+        let reply = reply.map_err(|error| if has_switched { error.maybe_applied(true) } else { error })?;
+        match codec::decode_with_trailer::<u64, InstallStage>(&reply).map_err(Error::bad_reply)? {
+            (interrupted, None) => return Ok(interrupted),
+            (_, Some(stage)) => has_switched = stage == InstallStage::Converting,
+        }
+    }
 }
 
 /// Gives every shard the chunks, and returns the upload's number.
@@ -95,7 +115,7 @@ async fn stage(
             .await?;
         }
         if tries {
-            change::<u64>(cx, service, shard, ShardChange::Install { upload, options, is_trial: true })
+            install_in_steps(cx, service, shard, ShardChange::Install { upload, options, is_trial: true })
                 .await?;
         }
         Ok(())

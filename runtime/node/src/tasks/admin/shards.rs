@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use momonga_base::codec;
 use momonga_model::{
-    Error, change::ShardChange, error::ErrorExt, shard_map::ShardMap, shard_request::ShardOperation,
+    Error, change::ShardChange, error::ErrorExt, method::Reply, shard_map::ShardMap,
+    shard_request::ShardOperation,
 };
 use serde::de::DeserializeOwned;
 
@@ -16,7 +17,7 @@ use crate::{
 
 const SHARDS_AT_ONCE: usize = 16;
 
-/// Allows for converting, or loading, every actor of a shard.
+/// In format 1, one change converts or loads every actor of a shard.
 const CHANGE_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub async fn change<T: DeserializeOwned>(
@@ -25,12 +26,12 @@ pub async fn change<T: DeserializeOwned>(
     shard: u16,
     change: ShardChange,
 ) -> Result<T, Error> {
-    let reply = cx.call(
-        CallTarget::Shard(service.clone(), shard),
-        ShardOperation::Change(change.into()),
-        CHANGE_TIMEOUT,
-    );
-    codec::decode(&reply.await?).map_err(Error::bad_reply)
+    codec::decode(&change_encoded(cx, service, shard, change).await?).map_err(Error::bad_reply)
+}
+
+pub async fn change_encoded(cx: &TaskContext, service: &ShardMap, shard: u16, change: ShardChange) -> Reply {
+    cx.call(CallTarget::Shard(service.clone(), shard), ShardOperation::Change(change.into()), CHANGE_TIMEOUT)
+        .await
 }
 
 /// A few at a time, until one fails.
