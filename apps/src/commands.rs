@@ -108,6 +108,8 @@ pub(crate) async fn all_pages<T>(
 pub(crate) async fn connect(remote: &arguments::RemoteArgs) -> Result<Client, Failure> {
     let mut options = ClientOptions::new(&remote.url);
     (options.token, options.tls_ca) = (remote.token.clone(), remote.tls_ca.clone());
+    // A command tells what the peers see that it was given, and fails if they are down.
+    options.discovers_peers = false;
     Ok(Client::connect_with(options).await?)
 }
 

@@ -36,11 +36,12 @@ mod tracker;
 pub mod trial;
 mod upgrade;
 
-use std::{process::ExitCode, time::Duration};
+use std::{io, process::ExitCode, thread, time::Duration};
 
 use arguments::{CliCommand, CommandLine, LogFormat};
 use logging::Log;
 use momonga::Kinds;
+use tokio::runtime::{Builder, Runtime};
 
 /// A peer frees most of its memory on another thread than the one that took it, which glibc does slowly.
 #[cfg(feature = "mimalloc")]
@@ -74,8 +75,7 @@ pub fn main(kinds: Kinds) -> ExitCode {
         log.take_panics();
     }
 
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    let outcome = runtime.map_err(Failure::from).and_then(|runtime| {
+    let outcome = build_runtime(&command).map_err(Failure::from).and_then(|runtime| {
         let outcome = runtime.block_on(run(command, kinds));
         // A write to a full pipe, or a read from a dead mount, may never return.
         runtime.shutdown_timeout(BLOCKING_PATIENCE);
@@ -91,6 +91,20 @@ pub fn main(kinds: Kinds) -> ExitCode {
             log.write_line(&format!("error: {}", output::printable(&output::explain(&failure))));
             ExitCode::FAILURE
         }
+    }
+}
+
+/// A peer serves HTTP on this runtime. That gets half of the cores, and the node, the log and the actors the rest.
+fn build_runtime(command: &CliCommand) -> io::Result<Runtime> {
+    let threads = thread::available_parallelism().map_or(1, usize::from) / 2;
+    if threads > 1 && matches!(command, CliCommand::Start(_)) {
+        Builder::new_multi_thread()
+            .worker_threads(threads)
+            .thread_name("momonga-gateway")
+            .enable_all()
+            .build()
+    } else {
+        Builder::new_current_thread().enable_all().build()
     }
 }
 

@@ -30,6 +30,14 @@ pub fn encode<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
     bytes
 }
 
+/// It measures the value first, which is cheaper than to copy one that has long strings.
+pub fn encode_exactly<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
+    let length = bincode::serde::encode_into_std_write(value, &mut std::io::sink(), settings());
+    let mut bytes = Vec::with_capacity(length.unwrap_or(0));
+    encode_into(value, &mut bytes);
+    bytes
+}
+
 pub fn encode_into<T: Serialize + ?Sized>(value: &T, bytes: &mut Vec<u8>) {
     bincode::serde::encode_into_std_write(value, bytes, settings())
         .expect("our own types always encode into memory");

@@ -1,9 +1,10 @@
 //! The HTTP interface of a peer.
 //!
-//! A request passes `listener`, `guard` and `routes`. Its handler reaches the node through an `Access`.
+//! A request passes `listener`, `http`, `guard` and `routes`. Its handler reaches the node through an `Access`.
 
 mod access;
 pub(crate) mod assets;
+mod batch;
 mod batcher;
 mod body;
 mod calls;
@@ -14,6 +15,7 @@ mod feeds;
 mod framed;
 pub(crate) mod guard;
 mod handler;
+mod http;
 mod listener;
 mod memory_budget;
 mod openapi;
@@ -24,7 +26,7 @@ mod services;
 mod session;
 mod topics;
 
-use std::{path::Path, sync::Arc};
+use std::{net::IpAddr, path::Path, sync::Arc};
 
 use hyper_util::service::TowerToHyperService;
 use momonga_base::Contact;
@@ -38,7 +40,7 @@ use crate::{
         access::Backend,
         certificate::Certificate,
         guard::{Guard, ProxyPolicy},
-        listener::HttpService,
+        http::HttpService,
     },
     net::{address, error::PeerError, token::TokenKey},
     server::{node_handle::NodeHandle, own_program::OwnProgram, startup::BoundServer},
@@ -65,6 +67,8 @@ pub(crate) struct ServedPeer {
 /// A gateway that has bound its port, and does not serve yet.
 pub(crate) struct Gateway {
     pub url: String,
+    /// What clients of other peers are told, unless it is for this machine only and those may be on others.
+    pub advertised_url: Option<Arc<str>>,
     pub certificate: Option<Arc<Certificate>>,
     proxies: ProxyPolicy,
     listener: TcpListener,
@@ -89,8 +93,17 @@ impl Gateway {
         if is_public && tls.is_none() {
             tracing::warn!(%address, "tokens will cross the network in the clear; give --tls-cert and --tls-key");
         }
+        let scheme = if tls.is_some() { "https" } else { "http" };
+        // A certificate is mostly for a name.
+        let has_name = server.host().trim_matches(['[', ']']).parse::<IpAddr>().is_err();
+        let advertised = match address.ip().is_unspecified() || is_public && tls.is_some() && has_name {
+            true => format!("{}:{}", server.host(), address.port()),
+            false => address.to_string(),
+        };
         Ok(Self {
-            url: format!("{}://{address}", if tls.is_some() { "https" } else { "http" }),
+            url: format!("{scheme}://{address}"),
+            advertised_url: (is_public || address::is_loopback(server.host()))
+                .then(|| format!("{scheme}://{advertised}").into()),
             token_key: (is_public || options.require_token).then(|| server.token_key()),
             certificate,
             proxies,
@@ -105,8 +118,7 @@ impl Gateway {
             TowerToHyperService::new(routes::all(peer.contact.clone(), peer.program.clone(), &peer.kinds));
         let backend = Backend::new(peer.contact.id, peer.program, peer.node.clone(), peer.client);
         let sessions = backend.sessions.clone();
-        let service =
-            HttpService { routes, guard: Guard::new(backend, self.token_key, self.proxies), node: peer.node };
+        let service = HttpService::new(routes, Guard::new(backend, self.token_key, self.proxies), peer.node);
         let reloading = self.certificate.map(|certificate| tokio::spawn(certificate.keep_fresh()));
         listener::run(self.listener, self.tls, Arc::new(service)).await;
         reloading.inspect(|task| task.abort());

@@ -170,7 +170,7 @@ pub mod __private {
     /// For the commands `start`, `dev` and `simulate`, and for the experiments.
     #[cfg(not(target_family = "wasm"))]
     pub use crate::{
-        client::calls::call_once,
+        client::{calls::call_once, sequences::call_in_order},
         gateway::{assets::asset, guard::is_foreign, peers::DROPPED_LOG_LINES},
         simulator::{
             lab::{Lab, Setup, laboratory},

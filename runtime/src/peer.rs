@@ -146,7 +146,7 @@ impl Peer {
         };
         let (ticket, http_url) = (server.ticket(), gateway.as_ref().map(|gateway| gateway.url.clone()));
         let certificate = gateway.as_ref().and_then(|gateway| gateway.certificate.clone());
-        let node = server.start().await?;
+        let node = server.start(gateway.as_ref().and_then(|gateway| gateway.advertised_url.clone())).await?;
 
         let client = in_process_client(node.handle.clone(), caller_id);
         if let Some(gateway) = gateway {
@@ -232,6 +232,11 @@ impl Transport for InProcess {
 
     fn spawn(&self, task: BackgroundFuture) {
         self.runtime.spawn(task);
+    }
+
+    /// A call from elsewhere must not depend on whether the program still drives this runtime.
+    fn may_await_spawned(&self) -> bool {
+        Handle::try_current().is_ok_and(|current| current.id() == self.runtime.id())
     }
 
     async fn exchange(&self, _: PeerChoice, request: &ClientRequest, _: Duration) -> Reply {

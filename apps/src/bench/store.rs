@@ -104,6 +104,27 @@ impl Workload {
         load::run(pace, end, async |caller| self.put(store, caller, self.random_key()).await).await
     }
 
+    /// Each call of `put_all` takes so many keys and values, and returns their versions. None may fail.
+    pub async fn write_in_batches(
+        &self,
+        (count, pace): (usize, Pace),
+        end: impl Future,
+        put_all: impl AsyncFn(usize, Vec<(String, String)>) -> Result<Vec<u64>, Failure>,
+    ) -> Measurement {
+        let write = async |caller| {
+            let draw = |_| (self.random_key(), self.next_value());
+            let (drawn, writes): (Vec<_>, _) = (0..count)
+                .map(draw)
+                .map(|(key, (serial, value))| ((key, serial), (name(key), value)))
+                .unzip();
+            for ((key, serial), version) in drawn.into_iter().zip(put_all(caller, writes).await?) {
+                self.keys.borrow_mut()[key].note_acknowledged(version, serial);
+            }
+            Ok(())
+        };
+        load::run(pace, end, write).await
+    }
+
     /// Fails if any read gets a wrong answer.
     pub async fn read(
         &self,
@@ -152,7 +173,8 @@ impl Workload {
         self.rng.borrow_mut().usize(..self.keys.borrow().len())
     }
 
-    async fn put(&self, store: &impl BenchStore, caller: usize, key: usize) -> Result<(), Failure> {
+    /// With its serial number.
+    fn next_value(&self) -> (u64, String) {
         self.last_serial.update(|serial| serial + 1);
         let (serial, mut value) =
             (self.last_serial.get(), String::with_capacity(SERIAL_DIGITS + self.padding(0).len()));
@@ -161,7 +183,12 @@ impl Workload {
                 .rev()
                 .filter_map(|digit| char::from_digit((serial >> (4 * digit)) as u32 & 15, 16)),
         );
-        let result = store.put(caller, name(key), value + self.padding(serial)).await;
+        (serial, value + self.padding(serial))
+    }
+
+    async fn put(&self, store: &impl BenchStore, caller: usize, key: usize) -> Result<(), Failure> {
+        let (serial, value) = self.next_value();
+        let result = store.put(caller, name(key), value).await;
         let writes = &mut self.keys.borrow_mut()[key];
         match &result {
             Ok(version) => writes.note_acknowledged(*version, serial),

@@ -15,7 +15,7 @@ use tracing::{
 };
 
 /// The starts of log messages. A run that never reaches one of these proves less than it seems to.
-pub(super) const RARE_EVENTS: [&str; 50] = [
+pub(super) const RARE_EVENTS: [&str; 51] = [
     "an election",
     "a hand-over",
     "a stop was proposed and lost",
@@ -30,6 +30,7 @@ pub(super) const RARE_EVENTS: [&str; 50] = [
     "a copy was released",
     "a caller was forgotten",
     "a call in doubt was answered on a keyed repeat",
+    "a call that its batch left open is sent alone",
     "dropped a torn write",
     "a start was cut short",
     "a failed write stopped a peer",

@@ -54,6 +54,14 @@ pub(super) fn check(records: &[ListCall], list: &[u64]) -> Result<usize, String>
     }
 }
 
+/// Of each pair of appends, the second must not come before the first.
+pub(super) fn check_order(pairs: &[[u64; 2]], list: &[u64]) -> Result<(), String> {
+    let places = BTreeMap::from_iter(list.iter().zip(0..));
+    let is_swapped =
+        |[first, second]: &&[u64; 2]| places.get(first).zip(places.get(second)).is_some_and(|(a, b)| a > b);
+    pairs.iter().find(is_swapped).map_or(Ok(()), |pair| Err(format!("the appends {pair:?} ran out of order")))
+}
+
 #[cfg(test)]
 mod tests {
     use super::{ListOperation::*, *};
@@ -84,6 +92,12 @@ mod tests {
             failed(Read, ListAnswer::NotApplied),
         ];
         assert_eq!(check(&records, &[7]), Ok(0));
+    }
+
+    #[test]
+    fn appends_that_ran_out_of_order_are_caught() {
+        assert_eq!(check_order(&[[7, 8], [6, 7], [8, 9]], &[7, 5, 8]), Ok(()));
+        assert!(check_order(&[[7, 8]], &[8, 5, 7]).unwrap_err().contains("out of order"));
     }
 
     #[test]

@@ -6,7 +6,12 @@ use std::{
     time::Duration,
 };
 
-use momonga::{__private::call_once, Applied, CallError, Client, JsonCall};
+use bytes::Bytes;
+use futures_util::future::join_all;
+use momonga::{
+    __private::{call_in_order, call_once},
+    Applied, CallError, Client, Error, JsonCall,
+};
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -19,6 +24,7 @@ pub(super) const SERVICE: &str = "lists";
 const LISTS_AT_ONCE: u64 = 3;
 /// After so many calls new lists are begun, so that none outgrows a reply.
 const CALLS_PER_ROUND: u64 = 10_000;
+const MAX_CALLS_AT_ONCE: u64 = 6;
 /// Long ids make a short list a large actor, which is stored in another way.
 const FIRST_ID: u64 = 1 << 40;
 /// For a read that begins under faults: long enough for them to end, and for the network to heal.
@@ -54,16 +60,37 @@ pub(super) struct ListWorkload {
     calls: Cell<u64>,
     pub acknowledged_appends: Cell<usize>,
     histories: RefCell<BTreeMap<String, Vec<ListCall>>>,
+    /// By list: pairs of ids of which the second must not come before the first.
+    ordered: RefCell<BTreeMap<String, Vec<[u64; 2]>>>,
 }
 
 impl ListWorkload {
-    /// Makes one random call, and notes what came of it.
+    /// Makes one random call, or a few at once, and notes what came of them.
     pub async fn call(
         &self,
         environment: &impl Environment,
         client: &Client,
         keyed_one_in: u64,
     ) -> Result<(), String> {
+        let draw = || self.draw_call(environment, keyed_one_in);
+        let draw_several =
+            || Vec::from_iter((0..2 + environment.random(MAX_CALLS_AT_ONCE - 1)).map(|_| draw()));
+        let calls = match environment.random(12) {
+            0 => return self.call_in_order(environment, client, draw_several()).await,
+            // The client puts these into batches by itself.
+            1 => draw_several(),
+            _ => vec![draw()],
+        };
+        let make = async |(operation, call): (_, JsonCall)| {
+            let (key, began) = (call.key.clone(), environment.now());
+            let answer = Self::attempt(environment, client, call).await?;
+            self.note(key, ListCall { operation, began, answer });
+            Ok(())
+        };
+        join_all(calls.into_iter().map(make)).await.into_iter().collect()
+    }
+
+    fn draw_call(&self, environment: &impl Environment, keyed_one_in: u64) -> (ListOperation, JsonCall) {
         let number = self.calls.replace(self.calls.get() + 1);
         let (key, id) = (
             format!("{}-{}", number / CALLS_PER_ROUND, environment.random(LISTS_AT_ONCE)),
@@ -79,14 +106,14 @@ impl ListWorkload {
         call.idempotency_key = (operation == ListOperation::Append(id)
             && environment.random(keyed_one_in) == 0)
             .then(|| id.to_string());
+        (operation, call)
+    }
 
-        let began = environment.now();
-        let answer = Self::attempt(environment, client, call).await?;
-        if let (ListOperation::Append(_), ListAnswer::Length(..)) = (operation, answer) {
+    fn note(&self, key: String, call: ListCall) {
+        if let (ListOperation::Append(_), ListAnswer::Length(..)) = (call.operation, call.answer) {
             self.acknowledged_appends.update(|count| count + 1);
         }
-        self.histories.borrow_mut().entry(key).or_default().push(ListCall { operation, began, answer });
-        Ok(())
+        self.histories.borrow_mut().entry(key).or_default().push(call);
     }
 
     async fn attempt(
@@ -96,31 +123,62 @@ impl ListWorkload {
     ) -> Result<ListAnswer, String> {
         let mut maybe_applied = false;
         loop {
-            // With short timeouts, clients make new calls in the middle of a fault, and do not just wait it out.
-            call.timeout = Duration::from_millis(
-                30 + environment.random([100, 300, 3000][environment.random(3) as usize]),
-            );
+            call.timeout = draw_timeout(environment);
             let reply = match environment.random(2) {
                 0 => client.call(call.clone()).await,
                 _ => call_once(client, call.clone(), environment.random(8) as usize).await,
             };
-            match reply {
-                Ok(json) => {
+            match to_answer(reply, environment.now())? {
+                ListAnswer::Unknown => maybe_applied = true,
+                ListAnswer::NotApplied => {}
+                answer => {
                     if maybe_applied {
                         tracing::debug!("a call in doubt was answered on a keyed repeat");
                     }
-                    let length = serde_json::from_slice(&json).map_err(|cause| cause.to_string())?;
-                    return Ok(ListAnswer::Length(length, environment.now()));
-                }
-                Err(error) => {
-                    expect_fault(&error)?;
-                    maybe_applied |= error.applied() != Applied::No;
+                    return Ok(answer);
                 }
             }
             if call.idempotency_key.is_none() || environment.random(5) == 0 {
                 return Ok(if maybe_applied { ListAnswer::Unknown } else { ListAnswer::NotApplied });
             }
         }
+    }
+
+    /// As `POST /v1/batch` does: the calls to one list must run in their order.
+    async fn call_in_order(
+        &self,
+        environment: &impl Environment,
+        client: &Client,
+        mut drawn: Vec<(ListOperation, JsonCall)>,
+    ) -> Result<(), String> {
+        drawn.retain(|(_, call)| !call.stale);
+        let (began, calls) = (environment.now(), drawn.iter().map(|(_, call)| call.clone()).collect());
+        let replies = call_in_order(client, calls, draw_timeout(environment)).await;
+        if replies.len() != drawn.len() {
+            return Err(format!("{} calls in order got {} replies", drawn.len(), replies.len()));
+        }
+        let (mut lengths, mut ids) = (BTreeMap::new(), BTreeMap::<_, Vec<_>>::new());
+        for ((operation, JsonCall { key, .. }), reply) in drawn.into_iter().zip(replies) {
+            let answer = to_answer(reply, environment.now())?;
+            if let ListAnswer::Length(length, _) = answer
+                && let Some(earlier) = lengths.insert(key.clone(), length).filter(|earlier| *earlier > length)
+            {
+                return Err(format!(
+                    "calls in order found list {key} with {earlier} items, and then {length}"
+                ));
+            }
+            if let ListOperation::Append(id) = operation {
+                let earlier = ids.entry(key.clone()).or_default();
+                self.ordered
+                    .borrow_mut()
+                    .entry(key.clone())
+                    .or_default()
+                    .extend(earlier.iter().map(|it| [*it, id]));
+                earlier.push(id);
+            }
+            self.note(key, ListCall { operation, began, answer });
+        }
+        Ok(())
     }
 
     /// Each list of a fork must be the start of the original's, and hold all that was acknowledged before `began`.
@@ -163,9 +221,27 @@ impl ListWorkload {
         for (key, records) in self.histories.take() {
             let list = client.service::<List>(SERVICE).actor(&key).all().timeout(HEALTHY_TIMEOUT).await;
             let list = list.map_err(|error| format!("list {key} cannot be read: {error}"))?;
-            answered += history::check(&records, &list).map_err(|flaw| format!("list {key}: {flaw}"))?;
+            let ordered = self.ordered.borrow_mut().remove(&key).unwrap_or_default();
+            answered += history::check_order(&ordered, &list)
+                .and_then(|()| history::check(&records, &list))
+                .map_err(|flaw| format!("list {key}: {flaw}"))?;
         }
         Ok(answered)
+    }
+}
+
+/// With short timeouts, clients make new calls in the middle of a fault, and do not just wait it out.
+fn draw_timeout(environment: &impl Environment) -> Duration {
+    Duration::from_millis(30 + environment.random([100, 300, 3000][environment.random(3) as usize]))
+}
+
+fn to_answer(reply: Result<Bytes, Error>, now: Duration) -> Result<ListAnswer, String> {
+    match reply {
+        Ok(json) => Ok(ListAnswer::Length(serde_json::from_slice(&json).map_err(|it| it.to_string())?, now)),
+        Err(error) => {
+            expect_fault(&error)?;
+            Ok(if error.applied() == Applied::No { ListAnswer::NotApplied } else { ListAnswer::Unknown })
+        }
     }
 }
 

@@ -2,12 +2,12 @@
 
 use std::{
     cell::{Cell, RefCell},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use momonga::{Applied, Client, Deployment, JsonCall, State};
 use momonga_cli::actors::{Account, Counter};
-use rustix::process::Signal;
+use rustix::process::{Signal, WaitOptions, waitpid};
 use tokio::{task::JoinSet, time::sleep};
 
 use crate::{
@@ -115,4 +115,26 @@ async fn five_peers_that_deploy_one_name_at_once_get_one_service() {
     for (visits, total) in services.iter().zip(1..) {
         assert_eq!(visits.actor("home").add(1).timeout(CALL_TIMEOUT).await, Ok(total));
     }
+}
+
+#[tokio::test]
+async fn a_client_outlives_the_only_peer_that_it_was_given() {
+    let mut network = LoopbackNetwork::counting(3, "60s");
+    let client = connect(&network.peers[..1]).await;
+    let counter = client.service::<Counter>("visits").actor("home");
+    assert_eq!(counter.add(1).timeout(CALL_TIMEOUT).await.unwrap(), 1);
+    // It has learned of another peer once it gets an answer while its own is frozen.
+    let deadline = Instant::now() + CALL_TIMEOUT;
+    loop {
+        assert!(Instant::now() < deadline, "the client has learned of no other peer");
+        sleep(Duration::from_millis(200)).await;
+        network.peers[0].signal(Signal::STOP);
+        waitpid(Some(network.peers[0].pid()), WaitOptions::UNTRACED).unwrap();
+        if counter.get().await.is_ok() {
+            break;
+        }
+        network.peers[0].signal(Signal::CONT);
+    }
+    network.peers[0].kill();
+    assert_eq!(counter.add(1).timeout(CALL_TIMEOUT).await.unwrap(), 2);
 }

@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use momonga::{Client, Membership};
+use momonga::{Client, ClientOptions, Membership};
 use tokio::{
     net::{TcpListener, TcpStream},
     time::{sleep, timeout},
@@ -47,7 +47,9 @@ async fn a_client_that_falls_silent_fails_its_group_and_one_that_loses_a_peer_do
     network.peers.swap(0, leader);
     let client = Client::connect(network.peers.iter().map(|peer| &peer.http)).await.unwrap();
     let (address, is_cut) = cable(network.peers[1].http.clone()).await;
-    let fragile = Client::connect([address]).await.unwrap();
+    let mut only_that = ClientOptions::new([address]);
+    only_that.discovers_peers = false;
+    let fragile = Client::connect_with(only_that).await.unwrap();
 
     let lasting = client.new_group("visits", "room").await.unwrap();
     let doomed = fragile.new_group("visits", "room").await.unwrap();

@@ -3,6 +3,7 @@
 
 mod access;
 mod balances;
+mod batches;
 mod bench;
 mod checks;
 mod client;
@@ -17,6 +18,7 @@ mod greedy;
 mod groups;
 mod harness;
 mod http;
+mod http2;
 mod limits;
 mod load;
 mod logged;

@@ -23,6 +23,7 @@ use momonga_model::{
 use momonga_sandbox::SMALL_MEMORY_BYTES;
 
 use crate::{
+    busy_actors::BusyActors,
     invoker::{Invoker, TurnInput, TurnOutput},
     quota::Quota,
 };
@@ -49,6 +50,14 @@ pub(crate) struct LargeCell {
     pub is_saved: bool,
     /// The size of the state in that record.
     saved_bytes: usize,
+}
+
+/// What all writes of one executor work with. None of it is state.
+#[derive(Default)]
+pub(crate) struct Scratch {
+    /// For the new state.
+    pub encoded: Vec<u8>,
+    pub busy: BusyActors,
 }
 
 /// A cell as the store holds it.
@@ -193,13 +202,13 @@ impl Cell {
         invoker: Invoker,
         input: TurnInput,
         quota: &mut Quota,
-        (highest_deleted, scratch): (&mut u64, &mut Vec<u8>),
+        (highest_deleted, Scratch { encoded: scratch, busy }): (&mut u64, &mut Scratch),
         check: impl FnOnce(&Returned, &Turn) -> Result<(), Error>,
     ) -> Result<TurnOutput, Error> {
         let write_count = invoker.code.write_count.filter(|_| invoker.format >= Format::SECOND);
         let mut actor = match write_count.filter(|_| cell.is_none()) {
             Some(write_count) => (write_count.deleted_at)(*highest_deleted),
-            None => Self::take_actor(cell, invoker)?,
+            None => Self::take_actor(cell, invoker, busy)?,
         };
         let (fuel, max_bytes) = (quota.fuel, Self::bytes(cell.as_ref()).saturating_add(quota.room));
         let (returned, turn) = invoker.run(&mut actor, &input, &mut quota.fuel)?;
@@ -222,9 +231,14 @@ impl Cell {
         scratch.reserve(SMALL_BYTES.saturating_sub(scratch.len()));
         let state_digest = match (encode(invoker, &mut actor, scratch), &mut *cell) {
             // Later calls run on what was read back.
-            (Ok(read_back), _) => {
-                Self::save(cell, invoker.code, read_back.unwrap_or(actor), memory_bytes, max_bytes, scratch)?
-            }
+            (Ok(read_back), _) => Self::save(
+                cell,
+                invoker,
+                read_back.unwrap_or(actor),
+                memory_bytes,
+                max_bytes,
+                (scratch, busy),
+            )?,
             (Err(_), Some(Self::Large(large)))
                 if invoker.format >= Format::SECOND && large.is_unreadable(invoker) =>
             {
@@ -238,10 +252,16 @@ impl Cell {
     }
 
     /// The actor for a write to work on. Dropping it undoes the write.
-    fn take_actor(cell: &mut Option<Self>, invoker: Invoker) -> Result<LiveActor, Error> {
+    fn take_actor(
+        cell: &mut Option<Self>,
+        invoker: Invoker,
+        busy: &mut BusyActors,
+    ) -> Result<LiveActor, Error> {
         match cell {
             None => invoker.code.load(None),
-            Some(Self::Small(state)) => invoker.code.load(Some(state)),
+            Some(Self::Small(state)) => {
+                busy.take(invoker, state).map_or_else(|| invoker.code.load(Some(state)), Ok)
+            }
             Some(Self::Large(large)) => large.take_live(invoker),
         }
     }
@@ -249,11 +269,11 @@ impl Cell {
     /// Puts the actor, encoded in `scratch`, into its cell, and returns its digest. A failure leaves the cell as it is.
     fn save(
         cell: &mut Option<Self>,
-        code: &Code,
+        invoker @ Invoker { code, .. }: Invoker,
         actor: LiveActor,
         memory_bytes: usize,
         max_bytes: u64,
-        scratch: &mut Vec<u8>,
+        (scratch, busy): (&mut Vec<u8>, &mut BusyActors),
     ) -> Result<Option<u32>, Error> {
         let is_small = is_small(code, scratch, memory_bytes);
         if is_small && code.is_sandboxed() && scratch.len() as u64 > max_bytes {
@@ -261,14 +281,21 @@ impl Cell {
         }
         let state_digest =
             if code.is_sandboxed() { Some(crc32fast::hash(scratch)) } else { code.digest(&actor) };
+        if !is_small {
+            *cell = Self::encoded(code, scratch, memory_bytes, Some(actor));
+            return Ok(state_digest);
+        }
         match cell {
             // The usual case, which needs no allocation.
             Some(Self::Small(state))
-                if is_small && state.len() == scratch.len() && code.blank.as_ref() != Some(scratch) =>
+                if state.len() == scratch.len() && code.blank.as_ref() != Some(scratch) =>
             {
                 state.copy_from_slice(scratch)
             }
-            _ => *cell = Self::encoded(code, scratch, memory_bytes, Some(actor)),
+            _ => *cell = Self::encoded(code, scratch, memory_bytes, None),
+        }
+        if !code.is_sandboxed() {
+            busy.keep(invoker, scratch, actor);
         }
         Ok(state_digest)
     }

@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    mem,
     sync::{Arc, Mutex},
 };
 
@@ -17,6 +18,8 @@ use momonga_store::Reader;
 
 use crate::{
     actors::PREFETCHED_CALLS,
+    busy_actors::BusyActors,
+    cell::Scratch,
     memory::SharedCaches,
     output::{ApplyOutput, Finished, Halt, WorkResult},
     settings::{ExecutorResources, ExecutorSettings},
@@ -24,20 +27,24 @@ use crate::{
     work::{ExecutorTask, QueuedRead, Runner, Work},
 };
 
+const KEPT_SCRATCH_BYTES: usize = 16 << 10;
+
 /// The states of some of a peer's replicas.
 pub struct Executor {
     resources: ExecutorResources,
     shards: BTreeMap<VirtualPeerId, Shard>,
     /// The shards that may have decoded actors.
     with_decoded: BTreeSet<VirtualPeerId>,
+    scratch: Scratch,
 }
 
 impl Executor {
     /// It only reads the disk.
     pub fn new(settings: ExecutorSettings, caches: SharedCaches, disk: Arc<Mutex<dyn Disk + Send>>) -> Self {
         let (reader, decoded) = (Arc::new(Reader::new(caches.blocks, disk)), caches.decoded);
+        let scratch = Scratch { encoded: Vec::new(), busy: BusyActors::new(decoded.busy_slots()) };
         let resources = ExecutorResources { settings, reader, decoded };
-        Self { resources, shards: BTreeMap::new(), with_decoded: BTreeSet::new() }
+        Self { resources, shards: BTreeMap::new(), with_decoded: BTreeSet::new(), scratch }
     }
 
     /// `None` for work that has no result, and for a shard that is not open.
@@ -56,7 +63,7 @@ impl Executor {
                     shard.stopped_in == Some(generation) && !matches!(work, Work::UseManifest(_))
                 };
                 let shard = self.shards.get_mut(&id).filter(|shard| !is_dropped(shard))?;
-                let result = perform(shard, generation, work).transpose();
+                let result = perform(shard, generation, work, &mut self.scratch).transpose();
                 if shard.has_decoded_actors() {
                     self.with_decoded.insert(id);
                 }
@@ -86,7 +93,12 @@ impl Executor {
     }
 }
 
-fn perform(shard: &mut Shard, generation: u64, work: Work) -> Result<Option<WorkResult>, Halt> {
+fn perform(
+    shard: &mut Shard,
+    generation: u64,
+    work: Work,
+    scratch: &mut Scratch,
+) -> Result<Option<WorkResult>, Halt> {
     Ok(Some(match work {
         Work::Open(..) | Work::Drop => return Ok(None),
         Work::LoadManifest(manifest) => {
@@ -97,7 +109,16 @@ fn perform(shard: &mut Shard, generation: u64, work: Work) -> Result<Option<Work
             shard.load(&data).map(|()| WorkResult::Loaded(shard.summary(), shard.unconfirmed()))?
         }
         Work::Apply { from, entries, leading, runner } => {
-            apply(shard, generation, (from, &entries), leading, runner)?
+            let mut output = Box::new(ApplyOutput {
+                run: runner.run,
+                scratch: mem::take(scratch),
+                ..ApplyOutput::default()
+            });
+            let applied = apply(shard, generation, (from, &entries), (leading, runner), &mut output);
+            *scratch = mem::take(&mut output.scratch);
+            scratch.encoded.clear();
+            scratch.encoded.shrink_to(KEPT_SCRATCH_BYTES);
+            WorkResult::Applied { position: applied?, summary: shard.summary(), output }
         }
         Work::SeedChild => WorkResult::Seeded(shard.seed_child()?),
         Work::Lead => WorkResult::Jobs(shard.all_jobs()),
@@ -112,7 +133,7 @@ fn perform(shard: &mut Shard, generation: u64, work: Work) -> Result<Option<Work
         }
         Work::BeginSnapshot { snapshot, frees_memory } => {
             shard.begin_snapshot(snapshot, frees_memory);
-            return perform(shard, generation, Work::ContinueSnapshot(snapshot));
+            return perform(shard, generation, Work::ContinueSnapshot(snapshot), scratch);
         }
         Work::CancelSnapshot => {
             shard.cancel_snapshot();
@@ -142,17 +163,18 @@ fn read(shard: &mut Shard, reads: Vec<QueuedRead>, unix_millis: u64) -> Result<W
     Ok(WorkResult::Read { answers, rest: reads.collect(), are_stale })
 }
 
+/// Returns the position that it has reached.
 fn apply(
     shard: &mut Shard,
     generation: u64,
     (from, entries): (u64, &[Entry]),
-    leading: bool,
-    runner: Runner,
-) -> Result<WorkResult, Halt> {
-    let (mut output, mut position) = (ApplyOutput { run: runner.run, ..ApplyOutput::default() }, from);
+    (leading, runner): (bool, Runner),
+    output: &mut ApplyOutput,
+) -> Result<u64, Halt> {
+    let mut position = from;
     for entry in entries {
         if let Entry::Data(bytes) = entry {
-            output.obstacle = shard.apply_logged(position, entry::decode(bytes)?, runner, &mut output)?;
+            output.obstacle = shard.apply_logged(position, entry::decode(bytes)?, runner, output)?;
         }
         if !leading {
             output.answers.clear();
@@ -168,7 +190,6 @@ fn apply(
     if !leading {
         shard.stop_leading();
     }
-    output.scratch = Vec::new();
     output.jobs = shard.changed_jobs(leading);
-    Ok(WorkResult::Applied { position, summary: shard.summary(), output: Box::new(output) })
+    Ok(position)
 }

@@ -3,6 +3,7 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use compact_str::CompactString;
+use momonga_base::Format;
 use momonga_sandbox::Module;
 
 use crate::cell::Cell;
@@ -18,7 +19,7 @@ pub struct Installed {
 
 impl Installed {
     pub fn only_reads(&self, method: &str) -> bool {
-        self.module.code.find(method).is_some() && !self.writers.contains(method)
+        self.module.methods().iter().any(|it| it.name == method) && !self.writers.contains(method)
     }
 }
 
@@ -32,6 +33,6 @@ pub(crate) struct ModuleChange {
 impl ModuleChange {
     pub fn convert(&self, image: &[u8]) -> Result<Option<Cell>, String> {
         let (mut image, memory_bytes) = self.new.adopt(&self.old, image)?;
-        Ok(Cell::encoded(&self.new.code, &mut image, memory_bytes, None))
+        Ok(Cell::encoded(self.new.code(Format::NEWEST), &mut image, memory_bytes, None))
     }
 }

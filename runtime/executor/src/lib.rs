@@ -25,6 +25,7 @@
 
 mod actor_record;
 mod actors;
+mod busy_actors;
 mod captures;
 mod cell;
 mod compaction;

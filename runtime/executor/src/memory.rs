@@ -70,6 +70,11 @@ impl DecodedBudget {
         self.max_bytes / 4
     }
 
+    /// How many small actors one executor may keep decoded. Even eight executors with actors of 4 KiB stay within this budget.
+    pub fn busy_slots(&self) -> usize {
+        (self.max_bytes / (8 << 12)).clamp(4, 16_384)
+    }
+
     pub fn is_exceeded(&self) -> bool {
         self.used_bytes.load(Relaxed) > self.max_bytes
     }

@@ -16,7 +16,8 @@ use momonga_model::{
 use momonga_store::{Damage, Flush, Manifest, TableId};
 
 use crate::{
-    installed::Installed, split_state::SplitState, trace::TurnTrace, unconfirmed::RanEntry, work::QueuedRead,
+    cell::Scratch, installed::Installed, split_state::SplitState, trace::TurnTrace, unconfirmed::RanEntry,
+    work::QueuedRead,
 };
 
 /// The result of an [`ExecutorTask`](crate::ExecutorTask).
@@ -175,6 +176,6 @@ pub struct ApplyOutput {
     pub warnings: Vec<String>,
     /// How many timers, messages and callbacks have failed. Each has a warning.
     pub unawaited_failures: u64,
-    /// A buffer that all turns of the task encode their states in.
-    pub(crate) scratch: Vec<u8>,
+    /// The executor's, for as long as the task runs.
+    pub(crate) scratch: Scratch,
 }

@@ -4,6 +4,7 @@
 
 mod actions;
 mod apply;
+mod batches;
 mod code;
 mod commands;
 mod deleted;
@@ -93,6 +94,8 @@ pub(crate) struct Shard {
     stamp: u64,
     /// The fuel that the latest entry has burnt.
     pub(crate) fuel_burnt: u64,
+    /// The weight of the replies to that entry's batches.
+    batch_reply_bytes: usize,
     /// The entry that is being applied has written to a large actor without encoding it.
     has_deferred_a_write: bool,
     files: Files,
@@ -179,6 +182,7 @@ impl Shard {
             position: 0,
             stamp: 0,
             fuel_burnt: 0,
+            batch_reply_bytes: 0,
             has_deferred_a_write: false,
             files: Files::default(),
             snapshot: None,

@@ -80,11 +80,13 @@ impl JsonCall {
 }
 
 impl ClientCall {
+    pub fn weight(&self) -> usize {
+        self.key.len() + self.message.weight() + self.idempotency_key.as_ref().map_or(0, String::len)
+    }
+
     pub fn check(&self) -> Result<(), Error> {
         limits::check_service_name(&self.service)?;
-        limits::check_name("key", &self.key)?;
-        limits::check_name("method name", &self.message.method)?;
-        self.idempotency_key.iter().try_for_each(|key| limits::check_name("idempotency key", key))?;
+        check_names((&self.key, &self.message.method), self.idempotency_key.as_deref())?;
         limits::check_timeout(self.timeout)?;
         // Much more than the limit would not even be read by a peer.
         if self.message.arguments.len() > limits::MAX_JSON_BYTES {
@@ -97,19 +99,8 @@ impl ClientCall {
     pub fn into_invocation(self, origin: Option<ClientOrigin>) -> Result<Invocation, Error> {
         self.check()?;
         let mut message = self.message;
-        let arguments = limits::tidy_json(&message.arguments);
-        limits::check_arguments(arguments)?;
-        let idempotency = match &self.idempotency_key {
-            None => None,
-            Some(key) => {
-                let canonical = canonical::form(arguments);
-                let arguments = canonical.as_deref().unwrap_or(arguments);
-                Some(Idempotency {
-                    key: digest(&[self.key.as_bytes(), key.as_bytes()]),
-                    fingerprint: digest(&[message.method.as_bytes(), arguments]) as u64,
-                })
-            }
-        };
+        let (arguments, idempotency) =
+            check_call((&self.key, &message.method), &message.arguments, self.idempotency_key.as_deref())?;
         if arguments != message.arguments {
             message.arguments = Bytes::copy_from_slice(arguments);
         }
@@ -122,6 +113,31 @@ impl ClientCall {
             read_only: self.read_only,
         })
     }
+}
+
+fn check_names((key, method): (&str, &str), idempotency_key: Option<&str>) -> Result<(), Error> {
+    limits::check_name("key", key)?;
+    limits::check_name("method name", method)?;
+    idempotency_key.map_or(Ok(()), |key| limits::check_name("idempotency key", key))
+}
+
+/// Returns the arguments as they are to be logged, and the digests for the idempotency key.
+pub(crate) fn check_call<'a>(
+    (key, method): (&str, &str),
+    arguments: &'a [u8],
+    idempotency_key: Option<&str>,
+) -> Result<(&'a [u8], Option<Idempotency>), Error> {
+    check_names((key, method), idempotency_key)?;
+    let arguments = limits::tidy_json(arguments);
+    limits::check_arguments(arguments)?;
+    let digests = idempotency_key.map(|idempotency_key| {
+        let canonical = canonical::form(arguments);
+        Idempotency {
+            key: digest(&[key.as_bytes(), idempotency_key.as_bytes()]),
+            fingerprint: digest(&[method.as_bytes(), canonical.as_deref().unwrap_or(arguments)]) as u64,
+        }
+    });
+    Ok((arguments, digests))
 }
 
 /// A call that has been checked, as it travels from a peer to a shard.
@@ -149,7 +165,7 @@ pub struct ClientOrigin {
 }
 
 /// Digests of a call's idempotency key, and of its method and arguments.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Idempotency {
     pub key: u128,
     pub fingerprint: u64,

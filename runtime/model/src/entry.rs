@@ -8,6 +8,7 @@ use std::borrow::Cow;
 use serde::{Deserialize, Serialize, Serializer};
 
 use crate::{
+    batch::{BatchOrigin, BatchedCall},
     call::{CallerId, ClientOrigin, Idempotency},
     change::ShardChange,
     failure_group::GroupRequest,
@@ -54,6 +55,8 @@ pub enum Command<'a> {
     Close,
     Group(Cow<'a, GroupRequest>),
     Change(Cow<'a, ShardChange>),
+    /// From format 2. The calls are encoded as in [`crate::batch`].
+    Batch(BatchOrigin, #[serde(serialize_with = "as_byte_string")] &'a [u8]),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -64,6 +67,12 @@ pub struct LoggedCall<'a> {
     pub arguments: &'a [u8],
     pub idempotency: Option<Idempotency>,
     pub origin: Option<ClientOrigin>,
+}
+
+impl<'a> From<BatchedCall<'a>> for LoggedCall<'a> {
+    fn from(call @ BatchedCall { key, method, arguments, .. }: BatchedCall<'a>) -> Self {
+        Self { key, method, arguments, idempotency: call.digests(), origin: None }
+    }
 }
 
 fn as_byte_string<S: Serializer>(bytes: &&[u8], serializer: S) -> Result<S::Ok, S::Error> {
@@ -87,6 +96,7 @@ impl<'a> From<&'a ShardRequests> for Writes<'a> {
                     idempotency: call.idempotency,
                     origin: call.origin,
                 }),
+                ShardOperation::Batch(batch) => Command::Batch(batch.origin, &batch.calls),
                 ShardOperation::Deliver(batch) => Command::Deliver(Cow::Borrowed(batch)),
                 ShardOperation::Close => Command::Close,
                 ShardOperation::Group(request) => Command::Group(Cow::Borrowed(request)),

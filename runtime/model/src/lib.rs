@@ -25,7 +25,8 @@ pub use travel::{Destination, Forked};
 cfg_if::cfg_if! {
     if #[cfg(not(target_family = "wasm"))] {
         pub mod backup;
-        pub mod call;
+        pub mod batch;
+pub mod call;
         pub mod change;
         pub mod code;
         pub mod deployment;

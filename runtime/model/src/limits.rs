@@ -129,6 +129,12 @@ pub fn check_arguments(text: &[u8]) -> Result<(), Error> {
     Ok(())
 }
 
+/// The same for text that is known to be valid JSON, which then need not be parsed.
+pub fn check_valid_arguments(json: &[u8]) -> Result<(), Error> {
+    let is_fit = json.starts_with(b"{") && json.len() <= MAX_JSON_BYTES && !is_too_deep(json);
+    if is_fit { Ok(()) } else { check_arguments(json) }
+}
+
 fn is_too_deep(json: &[u8]) -> bool {
     if json.len() <= MAX_JSON_DEPTH {
         return false;

@@ -32,12 +32,14 @@ pub struct Program {
     pub speaks: Format,
     /// The format of its data folder. It has no links with a program that speaks only older ones.
     pub folder: Format,
+    /// Where it serves clients, if it does.
+    pub url: Option<Arc<str>>,
 }
 
 impl Program {
     /// The only release that says nothing of itself.
     pub fn first_release() -> Self {
-        Self { release: "0.1.0".into(), build: None, speaks: Format::FIRST, folder: Format::FIRST }
+        Self { release: "0.1.0".into(), build: None, speaks: Format::FIRST, folder: Format::FIRST, url: None }
     }
 
     /// Whether each of the two can read what the other may send.

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     backup,
+    batch::ClientBatch,
     call::{ClientCall, ClientOrigin},
     deployment::{Deployment, ModuleDeployment, least_format},
     error::ErrorCode,
@@ -57,6 +58,10 @@ pub enum ClientRequest {
         key: String,
         timeout: Duration,
     },
+    /// From format 2, as is the next. Yields its [results](crate::batch::read_results).
+    Batch(ClientBatch),
+    /// Yields the encoded ids and HTTP addresses of some other peers that run.
+    OtherPeers,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -133,7 +138,7 @@ impl ClientRequest {
     pub fn format(&self) -> Format {
         match self {
             Self::Admin(request) => request.format(),
-            Self::LocateKey { .. } => Format::SECOND,
+            Self::LocateKey { .. } | Self::Batch(_) | Self::OtherPeers => Format::SECOND,
             _ => Format::FIRST,
         }
     }
@@ -147,6 +152,7 @@ impl ClientRequest {
     pub fn service(&self) -> Option<&str> {
         match self {
             Self::Call(call, _) => Some(&call.service),
+            Self::Batch(batch) => Some(&batch.service),
             Self::Locate { service, .. } | Self::LocateKey { service, .. } => Some(service),
             Self::Group(request, _) => Some(request.host().0),
             Self::Hold(member) => Some(member.group.host().0),
@@ -159,7 +165,7 @@ impl ClientRequest {
                 backup::BackupStep::Prepare { deployment, .. }
                 | backup::BackupStep::PrepareSplit { deployment, .. },
             )) => Some(&deployment.name),
-            Self::Ping | Self::Abandon | Self::Admin(_) | Self::Topic(_) => None,
+            Self::Ping | Self::Abandon | Self::OtherPeers | Self::Admin(_) | Self::Topic(_) => None,
         }
     }
 }

@@ -7,6 +7,7 @@ use momonga_base::{Format, PeerId, Zone, codec};
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    batch::CallBatch,
     call::{CallerId, Invocation},
     change::{Capture, ShardChange},
     error::Error,
@@ -100,6 +101,8 @@ pub enum ShardOperation {
     },
     /// Has the leader work on a split for a while. Yields the encoded child once that runs, and until then `None`.
     Split(Arc<SplitPlan>),
+    /// Yields its [results](crate::batch::read_results). It is routed by its first call's key.
+    Batch(Arc<CallBatch>),
 }
 
 /// Names one sending of one call.
@@ -157,6 +160,7 @@ impl ShardOperation {
     pub fn shard_key(&self) -> Option<ShardKey<'_>> {
         match self {
             Self::Invoke(call) => Some(ShardKey::Actor(&call.key)),
+            Self::Batch(batch) => Some(ShardKey::Actor(batch.first_key())),
             Self::Group(request) => Some(request.shard_key()),
             Self::LocateKey(OwnedShardKey::Actor(key)) => Some(ShardKey::Actor(key)),
             Self::LocateKey(OwnedShardKey::Hash(hash)) => Some(ShardKey::Hash(*hash)),
@@ -164,8 +168,14 @@ impl ShardOperation {
         }
     }
 
+    /// What it counts for in the limits on the number of calls.
+    pub fn count(&self) -> usize {
+        if let Self::Batch(batch) = self { batch.count as usize } else { 1 }
+    }
+
     pub fn weight(&self) -> usize {
         match self {
+            Self::Batch(batch) => batch.weight(),
             Self::Invoke(call) => call.key.len() + call.message.weight(),
             Self::Deliver(batch) => {
                 // In format 1 a weight is the true size, which is what counts in transit.
@@ -183,6 +193,10 @@ impl ShardOperation {
 }
 
 impl ShardRequests {
+    pub fn count(&self) -> usize {
+        self.requests.iter().map(|request| request.operation.count()).sum()
+    }
+
     pub fn weight(&self) -> usize {
         self.requests.iter().map(|request| request.operation.weight()).sum()
     }

@@ -38,6 +38,7 @@ fn call_span(id: CallId, service: &str, key: Option<&str>, method: &str) -> Span
 pub fn operation_span(id: CallId, service: &str, operation: &ShardOperation) -> Span {
     let (key, method) = match operation {
         ShardOperation::Invoke(call) => (Some(call.key.as_str()), call.message.method.as_str()),
+        ShardOperation::Batch(_) => (None, "_batch"),
         ShardOperation::Deliver(_) => (None, "_deliver"),
         ShardOperation::Locate | ShardOperation::LocateKey(_) => (None, "_locate"),
         ShardOperation::Close => (None, "_close"),
@@ -56,6 +57,7 @@ pub fn operation_span(id: CallId, service: &str, operation: &ShardOperation) -> 
 pub fn command_span(id: CallId, service: &str, command: &Command) -> Span {
     let (key, method) = match command {
         Command::Call(call) => (Some(call.key), call.method),
+        Command::Batch(..) => (None, "_batch"),
         Command::Deliver(_) => (None, "_deliver"),
         Command::Close => (None, "_close"),
         Command::Group(_) => (None, "_group"),

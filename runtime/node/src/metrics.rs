@@ -27,13 +27,18 @@ pub struct Histogram {
 
 impl Histogram {
     pub fn add(&mut self, span: Duration) {
-        self.buckets[BUCKET_MICROS.partition_point(|bound| Duration::from_micros(*bound) < span)] += 1;
-        self.sum = self.sum.saturating_add(span);
+        self.add_many(span, 1);
+    }
+
+    fn add_many(&mut self, span: Duration, count: u32) {
+        self.buckets[BUCKET_MICROS.partition_point(|bound| Duration::from_micros(*bound) < span)] +=
+            u64::from(count);
+        self.sum = self.sum.saturating_add(span.saturating_mul(count));
     }
 }
 
 impl Metrics {
-    pub fn add_call(&mut self, took: Duration, failure: Option<ErrorCode>) {
+    pub fn add_calls(&mut self, took: Duration, failure: Option<ErrorCode>, count: u32) {
         use ErrorCode::*;
         self.outcomes[match failure {
             None => 0,
@@ -42,8 +47,8 @@ impl Metrics {
             Some(Overloaded) => 3,
             Some(NoMajority | Deadline | Expired | Stopped | NotReady) => 4,
             Some(_) => 5,
-        }] += 1;
-        self.calls.add(took);
+        }] += u64::from(count);
+        self.calls.add_many(took, count);
     }
 
     pub fn calls(&self) -> CallStats {

@@ -28,6 +28,8 @@ use crate::{
 /// An address that has not been used for this long is dropped: a peer knows only whom it deals with.
 const FORGET_AFTER: Duration = Duration::from_secs(60);
 
+const MAX_URLS: usize = 16;
+
 const WARN_INTERVAL: Duration = Duration::from_secs(1);
 /// So often within [`FORGET_AFTER`], a peer has spoken right after a connection to it failed.
 const ONE_WAY_WARNING_AT: u32 = 20;
@@ -144,6 +146,15 @@ impl Network {
     /// `None` if nothing has come from the peer over a link lately.
     pub fn program_of(&self, peer: PeerId) -> Option<&Arc<Program>> {
         if peer == self.me.id { Some(&self.program) } else { self.addresses.get(&peer)?.program.as_ref() }
+    }
+
+    /// Where some of the peers that this one has links with serve clients.
+    pub fn urls(&self) -> Vec<(PeerId, Arc<str>)> {
+        let reachable = self.addresses.iter().filter(|(_, address)| !address.is_link_down);
+        reachable
+            .filter_map(|(peer, address)| Some((*peer, address.program.as_ref()?.url.clone()?)))
+            .take(MAX_URLS)
+            .collect()
     }
 
     /// Where a peer is now, given an earlier contact.

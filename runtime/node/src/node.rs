@@ -83,7 +83,8 @@ impl Node {
         let router = Router::new(CallerId { peer: me.id, run: rng.u64(..) });
         let tasks = Tasks::new(rng.fork(), me.clone(), settings.kinds.clone());
         let (build, speaks) = (Some(build), settings.speaks);
-        let program = Program { release: RELEASE.into(), build, speaks, folder: wal.format() };
+        let (folder, url) = (wal.format(), settings.url.clone());
+        let program = Program { release: RELEASE.into(), build, speaks, folder, url };
         let network = Network::new(now.time, me, program.into(), rng.u64(..));
         let mut node = Self {
             replicas: Replicas::new(

@@ -27,6 +27,7 @@ pub enum NodeRequest {
         timeout: Duration,
     },
     Admin(AdminRequest),
+    OtherPeers,
     Topic(TopicRequest),
     /// Yields the text for Prometheus.
     Metrics,
@@ -50,7 +51,8 @@ pub enum OverlayExperiment {
 }
 
 impl NodeRequest {
-    /// Does the checking, parsing and hashing, which is kept off the node's thread. `None` for a ping.
+    /// Does the checking, parsing and hashing, which is kept off the node's thread. `None` if the reply is empty: for a
+    /// ping, and for a batch whose calls must come alone.
     ///
     /// `presence` must live as long as the client is there.
     pub fn from_client(request: ClientRequest, presence: &Arc<()>) -> Result<Option<Self>, Error> {
@@ -65,6 +67,13 @@ impl NodeRequest {
                     operation: ShardOperation::Invoke(call.into_invocation(origin)?.into()),
                 }
             }
+            ClientRequest::Batch(batch) => {
+                let Some(checked) = batch.check() else { return Ok(None) };
+                let (hash, operation) =
+                    (key_hash(checked.first_key()), ShardOperation::Batch(checked.into()));
+                Self::Call { service: batch.service, hash, timeout: batch.timeout, operation }
+            }
+            ClientRequest::OtherPeers => Self::OtherPeers,
             ClientRequest::Locate { service, hash, timeout } => {
                 limits::check_service_name(&service)?;
                 limits::check_timeout(timeout)?;

@@ -21,7 +21,7 @@ use std::{
 pub use action::{RouterAction, RouterEnv};
 use momonga_base::{PeerId, Time, VirtualPeerId};
 use momonga_model::{
-    Error, ErrorCode,
+    Error,
     call::CallerId,
     directory,
     error::ErrorExt,
@@ -31,7 +31,7 @@ use momonga_model::{
     shard_request::ShardOperation,
 };
 use names::NameCache;
-use pending::{Admission, PendingCall};
+use pending::{Admission, Ended, PendingCall};
 use route::{Refusals, Route};
 
 use crate::{
@@ -84,8 +84,7 @@ impl Router {
         mem::take(&mut self.admission.settled)
     }
 
-    /// For the metrics: when each client's call that has ended was made, and how it failed.
-    pub fn drain_ended(&mut self) -> impl Iterator<Item = (Time, Option<ErrorCode>)> {
+    pub fn drain_ended(&mut self) -> impl Iterator<Item = Ended> {
         self.admission.ended.drain(..)
     }
 

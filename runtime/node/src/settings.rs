@@ -11,6 +11,8 @@ pub struct Settings {
     pub id: PeerId,
     /// Where other peers reach this one.
     pub address: Arc<str>,
+    /// Where clients reach it, if they can.
+    pub url: Option<Arc<str>>,
     pub zone: Zone,
     /// Addresses at which to look for the network, beside those that the peer remembers.
     pub contacts: Vec<Arc<str>>,

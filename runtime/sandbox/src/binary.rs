@@ -1,8 +1,17 @@
 //! Checks that an image can hold all of an instance's state, and rewrites the module so that one can be taken.
 
+use std::collections::VecDeque;
+
 use wasmparser::{BinaryReaderError, ExternalKind, Operator, Parser, Payload, Validator, WasmFeatures};
 
+use crate::{
+    encoding::{push_number, push_sized},
+    tracking,
+};
+
+const MEMORY_SECTION: u8 = 5;
 const EXPORT_SECTION: u8 = 7;
+const CODE_SECTION: u8 = 10;
 /// The export name of the start function. A module's own exports that begin with NUL are dropped.
 pub(super) const START: &str = "\0start";
 
@@ -27,12 +36,32 @@ pub(super) fn validate(bytes: &[u8]) -> Result<(), BinaryReaderError> {
     Validator::new_with_features(WasmFeatures::default() - refused).validate_all(bytes).map(drop)
 }
 
-/// `bytes` is a valid module that imports only functions.
-pub(super) fn instrument(bytes: &[u8]) -> Result<Instrumented, InstrumentError> {
+/// `bytes` is a valid module that imports only functions. With `tracks_writes`, it must have one memory.
+pub(super) fn instrument(bytes: &[u8], tracks_writes: bool) -> Result<Instrumented, InstrumentError> {
     let (mut exports, mut globals, mut sections) = (Vec::new(), Vec::new(), Vec::new());
+    // For each type, and for each function that has yet to come: the number of its parameters.
+    let (mut types, mut functions, mut memories, mut code) =
+        (Vec::new(), VecDeque::new(), Vec::new(), Vec::new());
     for payload in Parser::new(0).parse_all(bytes) {
         let payload = payload?;
         match &payload {
+            Payload::TypeSection(section) if tracks_writes => {
+                for ty in section.clone().into_iter_err_on_gc_types() {
+                    types.push(ty?.params().len());
+                }
+            }
+            Payload::FunctionSection(section) if tracks_writes => {
+                for ty in section.clone() {
+                    functions.extend(types.get(ty? as usize).copied());
+                }
+                push_number(&mut code, functions.len());
+            }
+            Payload::MemorySection(section) if tracks_writes => {
+                memories =
+                    [&[2], &bytes[section.original_position()..section.range().end], &tracking::MAP_TYPE]
+                        .concat();
+                exports.push((tracking::MAP.to_owned(), ExternalKind::Memory, 1));
+            }
             Payload::GlobalSection(section) => {
                 for (index, global) in (0..).zip(section.clone()) {
                     let ty = global?.ty;
@@ -55,6 +84,9 @@ pub(super) fn instrument(bytes: &[u8]) -> Result<Instrumented, InstrumentError> 
             Payload::StartSection { func, .. } => exports.push((START.to_owned(), ExternalKind::Func, *func)),
             Payload::CodeSectionEntry(body) => {
                 body.get_operators_reader()?.into_iter().try_for_each(|operator| check(&operator?))?;
+                if let Some(parameters) = functions.pop_front() {
+                    push_sized(&mut code, &tracking::rewrite(bytes, body, parameters)?);
+                }
             }
             _ => {}
         }
@@ -65,7 +97,13 @@ pub(super) fn instrument(bytes: &[u8]) -> Result<Instrumented, InstrumentError> 
     let (exports, mut instrumented) = (export_section(&exports), bytes[..8].to_vec());
     for (id, range) in sections {
         instrumented.push(id);
-        push_sized(&mut instrumented, if id == EXPORT_SECTION { &exports } else { &bytes[range] });
+        let content = match id {
+            EXPORT_SECTION => &exports,
+            MEMORY_SECTION if tracks_writes => &memories,
+            CODE_SECTION if tracks_writes => &code,
+            _ => &bytes[range],
+        };
+        push_sized(&mut instrumented, content);
     }
     Ok(Instrumented { bytes: instrumented, globals })
 }
@@ -96,20 +134,6 @@ fn export_section(exports: &[(String, ExternalKind, u32)]) -> Vec<u8> {
         push_number(&mut section, *index as usize);
     }
     section
-}
-
-fn push_sized(bytes: &mut Vec<u8>, content: &[u8]) {
-    push_number(bytes, content.len());
-    bytes.extend_from_slice(content);
-}
-
-/// In LEB128.
-fn push_number(bytes: &mut Vec<u8>, mut number: usize) {
-    while number >= 0x80 {
-        bytes.push(number as u8 | 0x80);
-        number >>= 7;
-    }
-    bytes.push(number as u8);
 }
 
 #[cfg(test)]

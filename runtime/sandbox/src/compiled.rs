@@ -16,11 +16,13 @@ use crate::{
     image::{Image, PAGE_BYTES},
     imports::{self, HostState, InputKind, NAMES, NAMESPACE, TurnRights},
     instance::{Instance, lacks},
+    tracking,
 };
 
 /// An actor with no more memory than this borrows an instance for each call.
 pub const SMALL_MEMORY_BYTES: usize = 2 << 20;
 const MAX_IDLE_INSTANCES: usize = 8;
+const STACK_BYTES: usize = 1_000_000;
 const MAX_GLOBALS: usize = 1024;
 /// For saving or loading a state, which may fill the memory.
 const UPGRADE_FUEL: u64 = 20 * MAX_FUEL;
@@ -48,9 +50,25 @@ pub(super) struct ActorInstance {
 impl CompiledModule {
     /// Also returns the module's description of itself.
     pub fn new(bytes: &[u8]) -> Result<(Self, Vec<u8>), String> {
-        let engine = engine();
-        let (module, globals) = compile(&engine, bytes)?;
-        let linker = imports::linker(&engine).map_err(brief)?;
+        let (module, globals) = compile(&Engine::new(&config()), bytes)?;
+        Self::start(module, globals)
+    }
+
+    /// The same module with [`tracking`], for one that [`Self::new`] has taken. `None` if it would be over a limit.
+    pub fn with_tracking(bytes: &[u8]) -> Option<Self> {
+        let mut config = config();
+        // Its frames are a little larger.
+        config
+            .wasm_multi_memory(true)
+            .operator_cost(tracking::prices())
+            .set_max_stack_height(STACK_BYTES / 10 * 11);
+        let instrumented = binary::instrument(bytes, true).ok()?;
+        let module = wasmi::Module::new(&Engine::new(&config), &instrumented.bytes).ok()?;
+        Some(Self::start(module, instrumented.globals).ok()?.0)
+    }
+
+    fn start(module: wasmi::Module, globals: Vec<String>) -> Result<(Self, Vec<u8>), String> {
+        let linker = imports::linker(module.engine()).map_err(brief)?;
         let mut compiled =
             Self { module, linker, globals, fresh: Vec::new(), blank: Vec::new(), idle: Mutex::default() };
         let mut first = compiled.new_instance()?;
@@ -96,7 +114,7 @@ fn compile(engine: &Engine, bytes: &[u8]) -> Result<(wasmi::Module, Vec<String>)
     }
     binary::validate(bytes).map_err(malformed)?;
     wasmi::Module::validate(engine, bytes).map_err(malformed)?;
-    let instrumented = binary::instrument(bytes).map_err(brief)?;
+    let instrumented = binary::instrument(bytes, false).map_err(brief)?;
     let module = wasmi::Module::new(engine, &instrumented.bytes);
     // A foreign import is reported first, since it may well be why the instrumented module fails to compile.
     check_imports(
@@ -109,7 +127,7 @@ fn compile(engine: &Engine, bytes: &[u8]) -> Result<(wasmi::Module, Vec<String>)
 }
 
 /// All of this decides outcomes, so it is part of the format.
-fn engine() -> Engine {
+fn config() -> Config {
     let mut config = Config::default();
     config
         .consume_fuel(true)
@@ -118,8 +136,8 @@ fn engine() -> Engine {
         .wasm_multi_memory(false)
         .ignore_custom_sections(true)
         .set_max_recursion_depth(1000)
-        .set_max_stack_height(1_000_000);
-    Engine::new(&config)
+        .set_max_stack_height(STACK_BYTES);
+    config
 }
 
 fn check_imports(module: &wasmi::Module) -> Result<(), String> {

@@ -5,9 +5,10 @@
 
 use std::ops::Range;
 
+use crate::tracking::BLOCK_BYTES;
+
 pub(super) const PAGE_BYTES: usize = 64 << 10;
 /// Memory is compared block by block, and a block that differs, line by line.
-const BLOCK_BYTES: usize = 2048;
 const LINE_BYTES: usize = 64;
 static ZEROS: [u8; BLOCK_BYTES] = [0; BLOCK_BYTES];
 
@@ -29,7 +30,13 @@ impl<'a> Image<'a> {
         Some(image)
     }
 
-    pub fn write(bytes: &mut Vec<u8>, memory: &[u8], fresh: &[u8], globals: impl Iterator<Item = u64>) {
+    /// `dirty` covers all that differs, and is sorted by where its ranges begin.
+    pub fn write(
+        bytes: &mut Vec<u8>,
+        (memory, dirty): (&[u8], &[Range<usize>]),
+        fresh: &[u8],
+        globals: impl Iterator<Item = u64>,
+    ) {
         let push_number = |bytes: &mut Vec<u8>, number: usize| bytes.extend((number as u32).to_le_bytes());
         push_number(bytes, memory.len() / PAGE_BYTES);
         bytes.extend(globals.flat_map(u64::to_le_bytes));
@@ -40,9 +47,15 @@ impl<'a> Image<'a> {
                 bytes.extend_from_slice(&memory[run]);
             }
         };
-        let (mut run, mut fresh) = (0..0, fresh.as_chunks::<BLOCK_BYTES>().0.iter());
-        for (start, block) in (0..).step_by(BLOCK_BYTES).zip(memory.as_chunks::<BLOCK_BYTES>().0) {
-            let before = fresh.next().unwrap_or(&ZEROS);
+        let (blocks, fresh) = (memory.as_chunks::<BLOCK_BYTES>().0, fresh.as_chunks::<BLOCK_BYTES>().0);
+        let (mut run, mut done) = (0..0, 0);
+        let new_blocks = |range: &Range<usize>| {
+            let end = range.end.div_ceil(BLOCK_BYTES).min(blocks.len()).max(done);
+            std::mem::replace(&mut done, end).max(range.start / BLOCK_BYTES)..end
+        };
+        for index in dirty.iter().flat_map(new_blocks) {
+            let (start, block, before) =
+                (index * BLOCK_BYTES, &blocks[index], fresh.get(index).unwrap_or(&ZEROS));
             if block == before {
                 continue;
             }
@@ -97,7 +110,12 @@ mod tests {
             let mut memory = [&fresh[..], &[0; PAGE_BYTES]].concat();
             (0..changes).for_each(|_| memory[rng.usize(..2 * PAGE_BYTES)] = rng.u8(..));
             let mut bytes = Vec::new();
-            Image::write(&mut bytes, &memory, &fresh, [7].into_iter());
+            Image::write(
+                &mut bytes,
+                (&memory, &[0..70_000, 5..9, 70_000..usize::MAX]),
+                &fresh,
+                [7].into_iter(),
+            );
             assert!(bytes.len() <= 12 + changes * 72);
 
             let (image, mut rebuilt) = (Image::read(&bytes, 1).unwrap(), vec![9; 2 * PAGE_BYTES]);

@@ -11,7 +11,7 @@ use momonga_model::{
 };
 use wasmi::{Caller, Engine, Linker, Memory, TrapCode, errors::LinkerError};
 
-use crate::limiter::Limiter;
+use crate::{limiter::Limiter, tracking};
 
 pub(super) const NAMESPACE: &str = "momonga";
 pub(super) const NAMES: [&str; 7] = ["input", "output", "act", "now", "turn", "draw", "new_group"];
@@ -47,6 +47,8 @@ pub(super) struct TurnRights {
 pub(super) struct HostState {
     pub limiter: Limiter,
     pub memory: Option<Memory>,
+    /// Of a module with [`tracking`].
+    pub map: Option<Memory>,
     /// `None` outside a call.
     pub turn: Option<Turn>,
     pub rights: TurnRights,
@@ -59,8 +61,8 @@ type Trap = wasmi::Error;
 
 impl HostState {
     pub fn new() -> Self {
-        let (memory, turn, rights, output, inputs) = Default::default();
-        Self { limiter: Limiter::new(), memory, turn, rights, output, inputs }
+        let (memory, map, turn, rights, output, inputs) = Default::default();
+        Self { limiter: Limiter::new(), memory, map, turn, rights, output, inputs }
     }
 
     pub fn set_input(&mut self, kind: InputKind, bytes: &[u8]) {
@@ -120,12 +122,19 @@ fn span(memory: &mut [u8], at: u32, length: usize) -> Result<&mut [u8], Trap> {
     Ok(span.ok_or(TrapCode::MemoryOutOfBounds)?)
 }
 
+fn note_written(caller: &mut ImportCaller, at: u32, length: usize) {
+    if let Some(map) = caller.data().map {
+        tracking::note(map.data_mut(caller), at as usize..at as usize + length);
+    }
+}
+
 fn input(mut caller: ImportCaller, kind: u32, at: u32, capacity: u32) -> Result<u32, Trap> {
     let whole = caller.data().inputs.get(kind as usize).map_or(0, Vec::len);
     let length = whole.min(capacity as usize);
     let (memory, host) = charge(&mut caller, length as u64 / COPIED_BYTES_PER_FUEL)?;
     if length > 0 {
         span(memory, at, length)?.copy_from_slice(&host.inputs[kind as usize][..length]);
+        note_written(&mut caller, at, length);
     }
     Ok(whole as u32)
 }
@@ -139,6 +148,7 @@ fn output(mut caller: ImportCaller, at: u32, length: u32) -> Result<(), Trap> {
 fn draw(mut caller: ImportCaller, at: u32) -> Result<(), Trap> {
     let (memory, host) = charge(&mut caller, FUEL_PER_DRAW)?;
     span(memory, at, 16)?.copy_from_slice(&host.acting()?.draw().to_le_bytes());
+    note_written(&mut caller, at, 16);
     Ok(())
 }
 

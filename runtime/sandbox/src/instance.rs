@@ -18,6 +18,7 @@ use crate::{
     image::{self, Image, PAGE_BYTES},
     imports::{self, HostState, InputKind, TurnRights},
     limiter::{MAX_TABLE_ELEMENTS, out_of_memory},
+    tracking,
 };
 
 pub(super) struct Instance {
@@ -26,7 +27,7 @@ pub(super) struct Instance {
     memory: Memory,
     globals: Vec<Global>,
     call: TypedFunc<u32, ()>,
-    /// Where the memory may differ from a fresh one.
+    /// Where the memory may differ from a fresh one, beside what the map has noted.
     dirty: Vec<Range<usize>>,
 }
 
@@ -58,7 +59,8 @@ impl Instance {
         let call = exports.get_typed_func(&store, "momonga_call").map_err(|_| lacks("momonga_call"))?;
         let memory = exports.get_memory(&store, "memory").ok_or_else(|| lacks("memory"))?;
         let globals = global_names.iter().filter_map(|name| exports.get_global(&store, name)).collect();
-        store.data_mut().memory = Some(memory);
+        (store.data_mut().memory, store.data_mut().map) =
+            (Some(memory), exports.get_memory(&store, tracking::MAP));
         let mut instance = Self { store, exports, memory, globals, call, dirty: Vec::new() };
         instance.mark_all_dirty();
         Ok(instance)
@@ -81,8 +83,15 @@ impl Instance {
         self.dirty.push(0..usize::MAX);
     }
 
+    fn take_notes(&mut self) {
+        let Some(map) = self.store.data().map else { return };
+        let memory_bytes = self.memory.data_size(&self.store);
+        tracking::take_notes(map.data_mut(&mut self.store), memory_bytes, |range| self.dirty.push(range));
+    }
+
     /// Makes this instance the actor of `image`. Only what may differ from `fresh` is reset.
     pub fn load_image(&mut self, fresh: &[u8], image: &Image) -> Result<(), String> {
+        self.take_notes();
         let missing = image.pages.saturating_sub(self.pages());
         if missing > 0 {
             match self.memory.grow(&mut self.store, missing as u64) {
@@ -112,13 +121,15 @@ impl Instance {
 
     /// Writes the actor's image to `bytes`.
     pub fn capture(&mut self, fresh: &[u8], bytes: &mut Vec<u8>) {
+        self.take_notes();
+        self.dirty.sort_unstable_by_key(|range| range.start);
         let globals = self.globals.iter().map(|global| match global.get(&self.store) {
             Val::I32(value) => u64::from(value as u32),
             Val::F32(value) => value.to_bits().into(),
             Val::F64(value) => value.to_bits(),
             other => other.i64().unwrap_or_default() as u64,
         });
-        Image::write(bytes, self.memory.data(&self.store), fresh, globals);
+        Image::write(bytes, (self.memory.data(&self.store), &self.dirty), fresh, globals);
         if let Some(image) = Image::read(bytes, self.globals.len()) {
             self.dirty.clear();
             self.dirty.extend(image.runs().map(|(range, _)| range));
@@ -163,8 +174,11 @@ impl Instance {
         fuel: u64,
         run: impl FnOnce(&mut Store<HostState>) -> Result<(), wasmi::Error>,
     ) -> (u64, Result<(), Error>) {
-        self.mark_all_dirty();
         let result = self.store.set_fuel(fuel).and_then(|()| run(&mut self.store));
+        // The fuel can run out between a write and its note.
+        if result.is_err() || self.store.data().map.is_none() {
+            self.mark_all_dirty();
+        }
         let result = result.map_err(|trap| match trap.as_trap_code() {
             Some(TrapCode::OutOfSystemMemory) => out_of_memory(),
             _ => imports::explain_trap(&trap, &self.store.data().output),

@@ -8,10 +8,14 @@
 
 mod binary;
 mod compiled;
+mod encoding;
 mod image;
 mod imports;
 mod instance;
 mod limiter;
 mod module;
+#[cfg(test)]
+mod tests;
+mod tracking;
 
 pub use crate::{compiled::SMALL_MEMORY_BYTES, module::Module};

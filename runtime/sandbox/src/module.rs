@@ -7,6 +7,7 @@ use std::{
 };
 
 use bytes::Bytes;
+use momonga_base::Format;
 use momonga_model::{
     Error, ErrorCode,
     abi::{Declaration, Manifest, Suspended},
@@ -33,7 +34,9 @@ pub struct Module {
     pub hash: String,
     pub kind: String,
     pub version: u32,
-    pub code: Code,
+    code: Code,
+    /// It has the same outcomes, but for how deep a call may recurse before its stack is full.
+    tracking_code: Code,
     compiled: Arc<CompiledModule>,
     /// Keeps its entry in [`MODULE_CACHE`] alive.
     _slot: Arc<CacheSlot>,
@@ -69,18 +72,18 @@ impl Module {
         let (compiled, description) = CompiledModule::new(&bytes)?;
         let Manifest { kind, version, methods, .. } = read_manifest(&description)?;
         let compiled = Arc::new(compiled);
-        let loader = compiled.clone();
-        let code = Code {
-            methods: (0..).zip(methods).map(|(index, it)| method(&compiled, index, it)).collect(),
-            load: Box::new(move |image| Ok(Box::new(loader.instantiate(image)?))),
-            store: |actor, _, image| {
-                downcast(actor).capture(image);
-                Ok(())
-            },
-            memory_bytes: Some(|actor| actor.downcast_ref().map_or(0, ActorInstance::memory_bytes)),
-            ..Code::vacant()
-        };
-        Ok(Self { bytes, hash, kind, version, code, compiled, _slot: slot })
+        let tracking = CompiledModule::with_tracking(&bytes).map_or_else(|| compiled.clone(), Arc::new);
+        let (code, tracking_code) = (code(&compiled, &methods), code(&tracking, &methods));
+        Ok(Self { bytes, hash, kind, version, code, tracking_code, compiled, _slot: slot })
+    }
+
+    /// For a state of this format.
+    pub fn code(&self, format: Format) -> &Code {
+        if format >= Format::SECOND { &self.tracking_code } else { &self.code }
+    }
+
+    pub fn methods(&self) -> &[Method] {
+        &self.code.methods
     }
 
     /// The methods that are suspended in an actor's image.
@@ -121,6 +124,20 @@ fn cache_slot(hash: &str) -> Arc<CacheSlot> {
     slot
 }
 
+fn code(compiled: &Arc<CompiledModule>, methods: &[Declaration]) -> Code {
+    let loader = compiled.clone();
+    Code {
+        methods: (0..).zip(methods).map(|(index, it)| method(compiled, index, it)).collect(),
+        load: Box::new(move |image| Ok(Box::new(loader.instantiate(image)?))),
+        store: |actor, _, image| {
+            downcast(actor).capture(image);
+            Ok(())
+        },
+        memory_bytes: Some(|actor| actor.downcast_ref().map_or(0, ActorInstance::memory_bytes)),
+        ..Code::vacant()
+    }
+}
+
 fn downcast(actor: &mut LiveActor) -> &mut ActorInstance {
     actor.downcast_mut().expect("an actor is run by the code that loaded it")
 }
@@ -128,7 +145,7 @@ fn downcast(actor: &mut LiveActor) -> &mut ActorInstance {
 fn method(
     compiled: &Arc<CompiledModule>,
     index: u32,
-    Declaration { name, writes, internal, quiet }: Declaration,
+    &Declaration { ref name, writes, internal, quiet }: &Declaration,
 ) -> Method {
     let compiled = compiled.clone();
     let takes = move |arguments: &[u8]| {
@@ -143,7 +160,7 @@ fn method(
         downcast(actor).call(index, turn, input, imports::TurnRights { writes, acts: writes && !quiet })
     };
     Method {
-        name,
+        name: name.clone(),
         writes,
         internal,
         takes_context: !quiet,

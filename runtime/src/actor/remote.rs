@@ -45,7 +45,7 @@ impl<T: DeserializeOwned, E: DeserializeOwned> IntoFuture for Call<T, E> {
                 idempotency_key,
                 read_only: !writes,
             };
-            CallError::decode(target.via.call_with_retries(call).await)
+            CallError::decode(target.via.call_typed(call).await)
         })
     }
 }

@@ -152,22 +152,23 @@ impl Client {
         let (repetition, timeout) = classify(&request);
         // These go on through another peer, however late the first one dies.
         let is_long = matches!(request, AdminRequest::Upgrade | AdminRequest::Scale { .. });
-        let mut deadline = (!is_long).then(|| self.transport.now() + ADMIN_RETRY_WINDOW);
+        let mut deadline = (!is_long).then(|| self.0.transport.now() + ADMIN_RETRY_WINDOW);
         let request = ClientRequest::Admin(request);
         let (mut choice, mut maybe_applied) = (PeerChoice::default(), false);
         loop {
-            let error = match self.transport.exchange(choice, &request, timeout).await {
+            let error = match self.0.transport.exchange(choice, &request, timeout).await {
                 Ok(reply) => return Ok(reply),
                 Err(error) => error,
             };
             maybe_applied |= repetition != Repetition::ReadOnly && error.applied() == Applied::Unknown;
             if error.code() != ErrorCode::Unreachable
                 || maybe_applied && repetition == Repetition::Harmful
-                || self.transport.now() >= *deadline.get_or_insert(self.transport.now() + ADMIN_RETRY_WINDOW)
+                || self.0.transport.now()
+                    >= *deadline.get_or_insert(self.0.transport.now() + ADMIN_RETRY_WINDOW)
             {
                 return Err(error.maybe_applied(maybe_applied));
             }
-            self.transport.sleep(RETRY_PAUSE).await;
+            self.0.transport.sleep(RETRY_PAUSE).await;
             choice.rotation += 1;
         }
     }

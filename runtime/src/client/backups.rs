@@ -41,15 +41,15 @@ impl Client {
     pub async fn backup(&self, name: &str, file: impl Write) -> Result<(), Error> {
         let (FrozenService { service, capture_id, editions, head: header }, children) =
             self.freeze(name).await?;
-        let (mut writer, mut kept) = (BackupWriter::new(file), self.transport.now());
+        let (mut writer, mut kept) = (BackupWriter::new(file), self.0.transport.now());
         writer.write(&match children {
             None => BackupRecord::Header(header),
             Some(children) => BackupRecord::HeaderWithChildren(header, children),
         })?;
         for (shard, edition) in (0..).zip(editions) {
             for index in 0.. {
-                if self.transport.now() - kept > KEEP_INTERVAL {
-                    kept = self.transport.now();
+                if self.0.transport.now() - kept > KEEP_INTERVAL {
+                    kept = self.0.transport.now();
                     self.backup_step(BackupStep::Keep { service: service.clone(), capture_id }).await?;
                 }
                 let bytes = self
@@ -124,7 +124,7 @@ impl Client {
             tries += 1;
             match self.backup_step(BackupStep::Freeze(name.to_owned())).await {
                 Err(error) if error.code() == ErrorCode::Overloaded && tries < FREEZE_TRIES => {
-                    self.transport.sleep(FREEZE_PAUSE * tries).await
+                    self.0.transport.sleep(FREEZE_PAUSE * tries).await
                 }
                 reply => return codec::decode_with_trailer(&reply?).map_err(Error::bad_reply),
             }

@@ -5,119 +5,164 @@ use std::time::Duration;
 use bytes::Bytes;
 use momonga_base::Time;
 use momonga_model::{
-    Applied, Error, ErrorCode, JsonCall, call::ClientCall, error::ErrorExt, hash::key_hash, method::Reply,
-    protocol::ClientRequest, shard_request::ShardLocation,
+    Applied, Error, ErrorCode, JsonCall, batch::BatchResult, call::ClientCall, error::ErrorExt,
+    hash::key_hash, method::Reply, protocol::ClientRequest, shard_request::ShardLocation,
 };
 
 use crate::client::{
     Client,
+    batches::{BatchKey, Intent},
     routes::NumberedCall,
     transport::{PeerChoice, RETRY_PAUSE, TRY_TIMEOUT},
 };
 
+/// A call that has no final answer yet.
+pub(super) struct OpenCall<'a> {
+    pub call: ClientCall,
+    pub deadline: Time,
+    pub numbered: Option<NumberedCall<'a>>,
+    pub maybe_applied: bool,
+}
+
 /// One try at a call.
 #[derive(Clone, Copy)]
-struct CallTry {
-    /// Of the actor's key.
-    hash: u64,
-    rotation: usize,
-    now: Time,
-    timeout: Duration,
+pub(super) struct CallTry {
+    pub rotation: usize,
+    pub timeout: Duration,
 }
 
 impl Client {
     /// Calls an actor without its type, and returns the reply as JSON.
     pub async fn call(&self, call: JsonCall) -> Result<Bytes, Error> {
-        self.call_with_retries(call.into()).await
+        let intent = Intent::Unknown(call.method.as_str().into());
+        self.call_with_intent(call.into(), intent).await
     }
 
-    pub(crate) async fn call_with_retries(&self, call: ClientCall) -> Reply {
+    /// For a method that writes unless the call says otherwise.
+    pub(crate) fn call_typed(&self, call: ClientCall) -> impl Future<Output = Reply> {
+        let intent = if call.read_only { Intent::Reads } else { Intent::Writes };
+        self.call_with_intent(call, intent)
+    }
+
+    /// The first try is made in a batch, if other calls to the shard are under way.
+    async fn call_with_intent(&self, call: ClientCall, intent: Intent) -> Reply {
         call.check()?;
-        let (mut now, hash, read_only) = (self.transport.now(), key_hash(&call.key), call.read_only);
-        let deadline = now + call.timeout;
-        let mut request = ClientRequest::Call(call, None);
-        let (mut numbered, mut rotation, mut maybe_applied, mut is_route_fresh) = (None, 0, false, false);
+        let now = self.0.transport.now();
+        // A stale read must not wait for a leader to be found.
+        let numbered =
+            (!call.stale).then(|| self.0.routes.number_if_known(&call.service, &call.key, now)).flatten();
+        let open = OpenCall { deadline: now + call.timeout, call, numbered, maybe_applied: false };
+        let mut pending = None;
+        if let Some(numbered) = open.numbered.as_ref().filter(|it| !it.is_alone())
+            && let Some(shard) = numbered.batch_target.filter(|_| self.0.transport.may_await_spawned())
+        {
+            let key = BatchKey { shard, timeout: open.call.timeout.min(TRY_TIMEOUT), intent };
+            self.0.batches.add(key, [(&open.call, numbered)].into_iter(), |added| pending = Some(added));
+        }
+        let first = match pending {
+            Some(pending) => Some(pending.wait().await),
+            None => None,
+        };
+        match first {
+            Some(BatchResult::Done(Ok(reply))) => Ok(reply),
+            // Its future is large, and most calls of a busy client do without.
+            first => Box::pin(self.finish_alone(open, first)).await,
+        }
+    }
+
+    /// Makes tries until one gets a final answer. `first` is what has come of the call in a batch.
+    pub(super) async fn finish_alone<'a>(
+        &'a self,
+        mut open: OpenCall<'a>,
+        first: Option<BatchResult>,
+    ) -> Reply {
+        let mut failure = match first {
+            Some(BatchResult::Done(Ok(reply))) => return Ok(reply),
+            Some(BatchResult::Done(Err(error))) => Some(error),
+            Some(BatchResult::Ran) => {
+                open.maybe_applied = true;
+                None
+            }
+            Some(BatchResult::Skipped { maybe_applied }) => {
+                open.maybe_applied |= maybe_applied && !open.call.read_only;
+                tracing::debug!("a call that its batch left open is sent alone");
+                // The shard may have been split.
+                self.0.routes.forget(&open.call.service, &open.call.key);
+                None
+            }
+            None => None,
+        };
+        let (mut rotation, mut is_route_fresh) = (0, false);
         loop {
-            let timeout = (deadline - now).clamp(Duration::from_millis(1), TRY_TIMEOUT);
-            let this_try = CallTry { hash, rotation, now, timeout };
-            let error = match self.try_once(&mut request, &mut numbered, this_try).await {
-                Ok(reply) => return Ok(reply),
-                Err(error) => error,
+            let error = match failure.take() {
+                Some(error) => error,
+                None => match self.try_alone(&mut open, rotation).await {
+                    Ok(reply) => return Ok(reply),
+                    Err(error) => error,
+                },
             };
-            maybe_applied |= !read_only && error.applied() == Applied::Unknown;
+            let OpenCall { call, deadline, numbered, maybe_applied } = &mut open;
+            *maybe_applied |= !call.read_only && error.applied() == Applied::Unknown;
             let may_retry = match error.code() {
                 code if is_final(code) => return Err(error),
                 // Without a number, a write that may have applied could run twice.
                 ErrorCode::NoMajority | ErrorCode::Deadline | ErrorCode::Unreachable => {
-                    numbered.is_some() || !maybe_applied
+                    numbered.is_some() || !*maybe_applied
                 }
                 // What the client knew of the service is out of date. If no try has applied, it starts over.
-                ErrorCode::Expired => !maybe_applied && numbered.take().is_some(),
+                ErrorCode::Expired => !*maybe_applied && numbered.take().is_some(),
                 ErrorCode::UnknownService => {
-                    !maybe_applied
+                    !*maybe_applied
                         && numbered.take().is_some()
                         && !std::mem::replace(&mut is_route_fresh, true)
                 }
-                _ => return Err(error.maybe_applied(maybe_applied)),
+                _ => return Err(error.maybe_applied(*maybe_applied)),
             };
-            if let ClientRequest::Call(call, _) = &request {
-                self.routes.forget(&call.service, (&call.key, hash));
-            }
-            if !may_retry || self.transport.now() + RETRY_PAUSE >= deadline {
-                return Err(error.maybe_applied(maybe_applied));
+            self.0.routes.forget(&call.service, &call.key);
+            if !may_retry || self.0.transport.now() + RETRY_PAUSE >= *deadline {
+                return Err(error.maybe_applied(*maybe_applied));
             }
             if rotation > 0 {
-                self.transport.sleep(RETRY_PAUSE).await;
+                self.0.transport.sleep(RETRY_PAUSE).await;
             }
-            (rotation, now) = (rotation + 1, self.transport.now());
+            rotation += 1;
         }
     }
 
-    /// Fills in what a call's request needs for this try, and makes it.
-    async fn try_once<'a>(
-        &'a self,
-        request: &mut ClientRequest,
-        numbered: &mut Option<NumberedCall<'a>>,
-        this_try: CallTry,
-    ) -> Reply {
-        if let ClientRequest::Call(call, origin) = request {
-            // A stale read must not wait for a leader to be found.
-            if numbered.is_none() && !call.stale {
-                let found = self.locate_and_number(&call.service, &call.key, this_try).await;
-                *numbered = Some(found.map_err(|error| error.maybe_applied(false))?);
-            }
-            call.timeout = this_try.timeout;
-            *origin = numbered.as_ref().filter(|_| !call.read_only).map(NumberedCall::origin);
+    async fn try_alone<'a>(&'a self, open: &mut OpenCall<'a>, rotation: usize) -> Reply {
+        let timeout = (open.deadline - self.0.transport.now()).clamp(Duration::from_millis(1), TRY_TIMEOUT);
+        let OpenCall { call, numbered, .. } = open;
+        if numbered.is_none() && !call.stale {
+            *numbered =
+                Some(self.locate_and_number(&call.service, &call.key, CallTry { rotation, timeout }).await?);
         }
-        let choice =
-            PeerChoice { leader: numbered.as_ref().map(|it| it.leader), rotation: this_try.rotation };
-        self.transport.exchange(choice, request, this_try.timeout).await
+        let origin = numbered.as_ref().filter(|_| !call.read_only).map(NumberedCall::origin);
+        let choice = PeerChoice { leader: numbered.as_ref().map(|it| it.leader), rotation };
+        let request = ClientRequest::Call(ClientCall { timeout, ..call.clone() }, origin);
+        self.0.transport.exchange(choice, &request, timeout).await
     }
 
-    /// Asks a peer where the call's shard is, unless the client knows.
-    async fn locate_and_number(
+    /// Asks a peer where the call's shard is.
+    pub(super) async fn locate_and_number(
         &self,
         service: &str,
         key: &str,
-        this_try: CallTry,
+        CallTry { rotation, timeout }: CallTry,
     ) -> Result<NumberedCall<'_>, Error> {
-        let CallTry { hash, rotation, now, timeout } = this_try;
-        if let Some(numbered) = self.routes.number_if_known(service, (key, hash), now) {
-            return Ok(numbered);
-        }
         let ask = async |request| {
-            self.transport.exchange(PeerChoice { leader: None, rotation }, &request, timeout).await
+            self.0.transport.exchange(PeerChoice { leader: None, rotation }, &request, timeout).await
         };
         let reply =
             match ask(ClientRequest::LocateKey { service: service.into(), key: key.into(), timeout }).await {
                 // The peers are of the first release.
                 Err(error) if error.code() == ErrorCode::UpgradeNeeded => {
-                    ask(ClientRequest::Locate { service: service.into(), hash, timeout }).await
+                    ask(ClientRequest::Locate { service: service.into(), hash: key_hash(key), timeout }).await
                 }
                 reply => reply,
             };
-        let location = ShardLocation::decode(&reply?).map_err(Error::bad_reply)?;
-        Ok(self.routes.learn_and_number(location, (key, hash), self.transport.now()))
+        let location = reply.and_then(|reply| ShardLocation::decode(&reply).map_err(Error::bad_reply));
+        let location = location.map_err(|error| error.maybe_applied(false))?;
+        Ok(self.0.routes.learn_and_number(location, key, self.0.transport.now()))
     }
 }
 
@@ -138,6 +183,7 @@ fn is_final(code: ErrorCode) -> bool {
 pub async fn call_once(client: &Client, call: JsonCall, peer: usize) -> Result<Bytes, Error> {
     let timeout = call.timeout;
     client
+        .0
         .transport
         .exchange(
             PeerChoice { leader: None, rotation: peer },

@@ -16,6 +16,7 @@ use hyper_util::rt::TokioIo;
 use momonga_base::{Format, PeerId};
 use momonga_model::{
     Error,
+    batch::Calls,
     error::ErrorExt,
     method::Reply,
     protocol::{ClientRequest, IDLE_TIMEOUT, PING_NUMBER, PRESENCE_TIMEOUT},
@@ -37,9 +38,9 @@ const PING_AFTER: Duration = Duration::from_millis(50);
 const IDLE_PING_AFTER: Duration = PRESENCE_TIMEOUT.checked_div(3).expect("three is not zero");
 /// A ping that is unanswered for this long, beyond the time that connecting took, sends calls to other peers.
 const STALLED_AFTER: Duration = Duration::from_millis(200);
-/// After this many their callers get to run, so that the peer works on their next calls while the other replies are
-/// handed out.
-const REPLIES_PER_YIELD: usize = 64;
+/// Once so many calls have their replies, their callers get to run. So the peer works on their next calls while the
+/// other replies are handed out.
+const CALLS_PER_YIELD: usize = 64;
 
 /// The reader may already hold bytes from the stream.
 pub(super) type UpgradedStream = (FrameReader, TokioIo<Upgraded>);
@@ -59,9 +60,14 @@ pub(super) struct Connection {
 struct PendingRequests {
     last_number: u64,
     /// Each with its deadline. One sweep of them all costs much less than a timer for each.
-    requests: Window<(Instant, oneshot::Sender<Reply>)>,
+    requests: Window<(Instant, Waiter)>,
     /// These wait for as long as the peer answers pings, and do not make it ping more often.
-    long_polls: BTreeMap<u64, oneshot::Sender<Reply>>,
+    long_polls: BTreeMap<u64, Waiter>,
+}
+
+struct Waiter {
+    sender: oneshot::Sender<Reply>,
+    calls: usize,
 }
 
 struct PingTimes {
@@ -115,13 +121,15 @@ impl Connection {
     /// `None` if the connection broke, the time ran out, or the peer seems frozen while another does not.
     pub async fn exchange(&self, request: &ClientRequest, timeout: Duration) -> Option<Reply> {
         let (sender, reply) = oneshot::channel();
+        let calls = if let ClientRequest::Batch(batch) = request { Calls(&batch.calls).count() } else { 1 };
+        let waiter = Waiter { sender, calls };
         let guard = lock(&self.pending).as_mut().map(|pending| {
             pending.last_number += 1;
             let (number, is_hold) = (pending.last_number, matches!(request, ClientRequest::Hold(_)));
             if request.is_patient() {
-                pending.long_polls.insert(number, sender);
+                pending.long_polls.insert(number, waiter);
             } else {
-                pending.requests.insert(number, (Instant::now() + timeout, sender));
+                pending.requests.insert(number, (Instant::now() + timeout, waiter));
             }
             PendingGuard { connection: self, number, is_hold }
         })?;
@@ -169,9 +177,12 @@ impl Connection {
             };
             let mut count = 0;
             while let Some((number, reply)) = next {
-                self.unregister(number).map(|sender| sender.send(reply));
-                count += 1;
-                if count % REPLIES_PER_YIELD == 0 {
+                if let Some(Waiter { sender, calls }) = self.unregister(number) {
+                    _ = sender.send(reply);
+                    count += calls;
+                }
+                if count >= CALLS_PER_YIELD {
+                    count = 0;
                     tokio::task::yield_now().await;
                 }
                 next = frames.buffered()?;
@@ -211,9 +222,9 @@ impl Connection {
         })
     }
 
-    fn unregister(&self, number: u64) -> Option<oneshot::Sender<Reply>> {
+    fn unregister(&self, number: u64) -> Option<Waiter> {
         let mut pending = lock(&self.pending);
         let PendingRequests { requests, long_polls, .. } = pending.as_mut()?;
-        requests.remove(number).map(|(_, sender)| sender).or_else(|| long_polls.remove(&number))
+        requests.remove(number).map(|(_, waiter)| waiter).or_else(|| long_polls.remove(&number))
     }
 }

@@ -33,7 +33,7 @@ const MAX_REFUSAL_BYTES: usize = 64 << 10;
 type DialError = Box<dyn std::error::Error + Send + Sync>;
 
 pub(super) struct Dialer {
-    uri: Uri,
+    pub uri: Uri,
     host: String,
     authorization: Option<HeaderValue>,
     tls: Option<TlsConnector>,

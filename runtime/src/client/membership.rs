@@ -56,7 +56,7 @@ impl Client {
     pub async fn new_group(&self, service: &str, key: &str) -> Result<Membership, Error> {
         limits::check_service_name(service)?;
         limits::check_name("key", key)?;
-        let (member, permit) = self.membership_slots.reserve()?;
+        let (member, permit) = self.0.membership_slots.reserve()?;
         let create = GroupRequest::Create { service: service.into(), hash: key_hash(key), member };
         let group = self
             .group_request(create, &mut 0, false)
@@ -69,7 +69,7 @@ impl Client {
     ///
     /// If this fails and may have been applied, the group may fail too.
     pub async fn join(&self, group: &Group) -> Result<Membership, Error> {
-        let (member, permit) = self.membership_slots.reserve()?;
+        let (member, permit) = self.0.membership_slots.reserve()?;
         let group_member = GroupMember { group: group.clone(), member };
         Ok(match self.group_request(GroupRequest::Join(group_member.clone()), &mut 0, false).await? {
             Some(_) => self.spawn_membership(group_member, permit),
@@ -84,7 +84,7 @@ impl Client {
 
     fn spawn_membership(&self, group_member: GroupMember, permit: OwnedSemaphorePermit) -> Membership {
         let (client, group, (sender, alive)) = (self.clone(), group_member.group.clone(), watch::channel(()));
-        self.transport.spawn(Box::pin(async move {
+        self.0.transport.spawn(Box::pin(async move {
             let is_known_to_host = tokio::select! {
                 biased;
                 () = sender.closed() => false,
@@ -104,14 +104,14 @@ impl Client {
     async fn hold_membership(&self, group_member: &GroupMember) -> bool {
         let (hold, mut rotation) = (ClientRequest::Hold(group_member.clone()), 0);
         loop {
-            let began = self.transport.now();
+            let began = self.0.transport.now();
             let reply =
-                self.transport.exchange(PeerChoice { leader: None, rotation }, &hold, NO_TIMEOUT).await;
-            let took = self.transport.now() - began;
+                self.0.transport.exchange(PeerChoice { leader: None, rotation }, &hold, NO_TIMEOUT).await;
+            let took = self.0.transport.now() - began;
             // A peer that can call the host may yet be unable to open a liveness path to it.
             rotation += usize::from(reply.is_err() || took < PATIENCE / 2);
             if took < PAUSE {
-                self.transport.sleep(PAUSE).await;
+                self.0.transport.sleep(PAUSE).await;
             }
             match self.group_request(GroupRequest::Join(group_member.clone()), &mut rotation, true).await {
                 Ok(Some(_)) => {}
@@ -127,14 +127,14 @@ impl Client {
         rotation: &mut usize,
         outwaits_overload: bool,
     ) -> Result<Option<Group>, Error> {
-        let (deadline, mut maybe_applied) = (self.transport.now() + PATIENCE, false);
+        let (deadline, mut maybe_applied) = (self.0.transport.now() + PATIENCE, false);
         loop {
-            let timeout = (deadline - self.transport.now()).clamp(Duration::from_millis(1), TRY_TIMEOUT);
+            let timeout = (deadline - self.0.transport.now()).clamp(Duration::from_millis(1), TRY_TIMEOUT);
             let (choice, message) = (
                 PeerChoice { leader: None, rotation: *rotation },
                 ClientRequest::Group(request.clone(), timeout),
             );
-            let error = match self.transport.exchange(choice, &message, timeout).await {
+            let error = match self.0.transport.exchange(choice, &message, timeout).await {
                 Ok(reply) => return failure_group::decode_reply(&reply),
                 Err(error) => error,
             };
@@ -144,11 +144,11 @@ impl Client {
                 ErrorCode::NoMajority | ErrorCode::Deadline | ErrorCode::Unreachable => true,
                 code => code == ErrorCode::Overloaded && outwaits_overload,
             };
-            if !is_transient || self.transport.now() + PAUSE >= deadline {
+            if !is_transient || self.0.transport.now() + PAUSE >= deadline {
                 return Err(error.maybe_applied(maybe_applied));
             }
             *rotation += 1;
-            self.transport.sleep(PAUSE).await;
+            self.0.transport.sleep(PAUSE).await;
         }
     }
 }

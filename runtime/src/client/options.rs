@@ -12,12 +12,19 @@ pub struct ClientOptions {
     pub token: Option<String>,
     /// A PEM file with the certificates to trust for HTTPS, in place of the system's.
     pub tls_ca: Option<PathBuf>,
+    /// Whether to use up to four more peers, which those in `urls` name. It does unless this is unset.
+    pub discovers_peers: bool,
 }
 
 impl ClientOptions {
     /// With no token.
     pub fn new(urls: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        Self { urls: urls.into_iter().map(Into::into).collect(), token: None, tls_ca: None }
+        Self {
+            urls: urls.into_iter().map(Into::into).collect(),
+            token: None,
+            tls_ca: None,
+            discovers_peers: true,
+        }
     }
 }
 

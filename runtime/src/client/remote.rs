@@ -1,12 +1,13 @@
 //! A client's peers on the network: it keeps a connection to each, and chooses among them.
 
 use std::{
+    convert::Infallible,
     sync::{Arc, Mutex},
     time::Duration,
 };
 
 use async_trait::async_trait;
-use momonga_base::Time;
+use momonga_base::{Time, codec};
 use momonga_model::{
     Error, ErrorCode,
     error::ErrorExt,
@@ -17,14 +18,15 @@ use momonga_model::{
 };
 use tokio::{
     runtime::Handle,
-    sync::mpsc,
+    sync::{Notify, mpsc},
     task::JoinSet,
     time::{Instant, sleep},
 };
 
 use crate::client::{
-    connection::Connection,
+    connection::{Connection, UpgradedStream},
     dialer::Dialer,
+    discovery::Candidates,
     options::ClientOptions,
     transport::{BackgroundFuture, PeerChoice, Transport},
 };
@@ -34,15 +36,29 @@ const REDIAL_LONGEST_WAIT: Duration = Duration::from_secs(1);
 /// How much longer than a request's own timeout we wait for its peer to report it.
 const GRACE: Duration = Duration::from_millis(250);
 
+const LEARNED_PEERS: usize = 4;
+/// How often each peer is asked for others. The first times come sooner, since it may just have started.
+const ASK_FIRST_WAIT: Duration = Duration::from_millis(500);
+const ASK_LONGEST_WAIT: Duration = Duration::from_secs(15);
+
 /// The connection, or why there is none.
 type ConnectionSlot = Mutex<Result<Arc<Connection>, Error>>;
 
 pub(super) struct RemoteTransport {
     started: Instant,
     runtime: Handle,
-    slots: Arc<[ConnectionSlot]>,
+    peers: Arc<Peers>,
     /// They end when the last clone of the client is dropped.
     _dialers: JoinSet<()>,
+}
+
+struct Peers {
+    options: ClientOptions,
+    /// One for each URL that was given, and then those for learned peers.
+    slots: Vec<ConnectionSlot>,
+    candidates: Mutex<Candidates>,
+    /// Tells that there may be new candidates.
+    learned: Notify,
 }
 
 impl RemoteTransport {
@@ -50,12 +66,14 @@ impl RemoteTransport {
     pub async fn connect(options: ClientOptions) -> Result<Self, Error> {
         let unanswered =
             |_| Mutex::new(Err(Error::new(ErrorCode::Unreachable, "no peer has answered yet; try again")));
-        let (mut dialers, slots) =
-            (JoinSet::new(), options.urls.iter().map(unanswered).collect::<Arc<[ConnectionSlot]>>());
-        let (report, mut first_results) = mpsc::unbounded_channel();
-        for (index, url) in options.urls.iter().enumerate() {
-            dialers.spawn(keep_connected(Dialer::new(url, &options)?, slots.clone(), index, report.clone()));
+        let (given, learned) = (options.urls.len(), if options.discovers_peers { LEARNED_PEERS } else { 0 });
+        let slots = (0..given + learned).map(unanswered).collect();
+        let peers = Arc::new(Peers { options, slots, candidates: Mutex::default(), learned: Notify::new() });
+        let (mut dialers, (report, mut first_results)) = (JoinSet::new(), mpsc::unbounded_channel());
+        for (index, url) in peers.options.urls.iter().enumerate() {
+            dialers.spawn(peers.clone().keep_given(Dialer::new(url, &peers.options)?, index, report.clone()));
         }
+        dialers.spawn(peers.clone().keep_learned());
         drop(report);
         let mut failure = Error::bad_request("the client has no address; give it the URL of a peer");
         while let Some(result) = first_results.recv().await {
@@ -64,7 +82,7 @@ impl RemoteTransport {
                     return Ok(Self {
                         started: Instant::now(),
                         runtime: Handle::current(),
-                        slots,
+                        peers,
                         _dialers: dialers,
                     });
                 }
@@ -76,20 +94,23 @@ impl RemoteTransport {
         Err(failure)
     }
 
-    /// Passes over stalled connections, unless all are.
-    fn choose(&self, choice: PeerChoice) -> Result<Arc<Connection>, Error> {
+    /// Passes over stalled connections, unless all are. The peers that were given come first.
+    fn choose(&self, choice: PeerChoice, request: &ClientRequest) -> Result<Arc<Connection>, Error> {
+        let given = &self.peers.slots[..self.peers.options.urls.len()];
+        // This one means the peer that is asked.
+        let is_for_given = matches!(request, ClientRequest::Admin(AdminRequest::Drain { peer: None, .. }));
+        let slots = if is_for_given { given } else { &self.peers.slots };
         let to_leader =
             |slot| responsive(slot).filter(|it| Some(it.peer) == choice.leader && choice.rotation == 0);
-        if let Some(connection) = self.slots.iter().find_map(to_leader) {
+        if let Some(connection) = slots.iter().find_map(to_leader) {
             return Ok(connection);
         }
-        let mut open: Vec<_> =
-            self.slots.iter().filter_map(|slot| lock(slot).as_ref().ok().cloned()).collect();
+        let mut open: Vec<_> = slots.iter().filter_map(|slot| lock(slot).as_ref().ok().cloned()).collect();
         if open.iter().any(|connection| !connection.is_stalled()) {
             open.retain(|connection| !connection.is_stalled());
         }
         if open.is_empty() {
-            return lock(&self.slots[choice.rotation % self.slots.len()]).clone();
+            return lock(&given[choice.rotation % given.len()]).clone();
         }
         let first = open.iter().position(|connection| Some(connection.peer) == choice.leader).unwrap_or(0);
         Ok(open.swap_remove((first + choice.rotation) % open.len()))
@@ -114,28 +135,84 @@ fn responsive(slot: &ConnectionSlot) -> Option<Arc<Connection>> {
     lock(slot).as_ref().ok().filter(|connection| !connection.is_stalled()).cloned()
 }
 
-/// Keeps `slots[index]` connected for ever, and reports how the first try ended.
-async fn keep_connected(
-    dialer: Dialer,
-    slots: Arc<[ConnectionSlot]>,
-    index: usize,
-    report: mpsc::UnboundedSender<Result<(), Error>>,
-) {
-    let (mut report, mut wait) = (Some(report), REDIAL_FIRST_WAIT);
-    loop {
-        let (connection, stream) = match dialer.connect().await {
-            Ok((connection, stream)) => (Ok(Arc::new(connection)), Some(stream)),
-            Err(error) => (Err(error), None),
-        };
-        *lock(&slots[index]) = connection.clone();
-        report.take().map(|report| report.send(connection.clone().map(drop)));
-        if let (Ok(connection), Some(stream)) = (connection, stream) {
-            let cause = connection.run(stream, || slots.iter().any(|slot| responsive(slot).is_some())).await;
-            *lock(&slots[index]) = Err(dialer.unreachable(cause));
-            wait = REDIAL_FIRST_WAIT;
+impl Peers {
+    /// Keeps a slot connected to its URL for ever, and reports how the first try ended.
+    async fn keep_given(
+        self: Arc<Self>,
+        dialer: Dialer,
+        index: usize,
+        report: mpsc::UnboundedSender<Result<(), Error>>,
+    ) {
+        let (mut report, mut wait) = (Some(report), REDIAL_FIRST_WAIT);
+        loop {
+            let connected = dialer.connect().await.map(|(connection, stream)| (Arc::new(connection), stream));
+            let connection =
+                connected.as_ref().map(|(connection, _)| connection.clone()).map_err(Error::clone);
+            *lock(&self.slots[index]) = connection.clone();
+            report.take().map(|report| report.send(connection.map(drop)));
+            if let Ok((connection, stream)) = connected {
+                self.run(index, &dialer, &connection, stream).await;
+                wait = REDIAL_FIRST_WAIT;
+            }
+            sleep(wait).await;
+            wait = (wait * 2).min(REDIAL_LONGEST_WAIT);
         }
-        sleep(wait).await;
-        wait = (wait * 2).min(REDIAL_LONGEST_WAIT);
+    }
+
+    /// Fills the other slots, one at a time, with peers that no slot has.
+    async fn keep_learned(self: Arc<Self>) {
+        let (mut running, mut wait) = (JoinSet::new(), REDIAL_FIRST_WAIT);
+        loop {
+            while running.try_join_next().is_some() {}
+            let is_in_use =
+                |peer| self.slots.iter().any(|slot| lock(slot).as_ref().is_ok_and(|it| it.peer == peer));
+            let free =
+                (self.options.urls.len()..self.slots.len()).find(|index| lock(&self.slots[*index]).is_err());
+            let Some((index, candidate)) =
+                free.and_then(|index| Some((index, lock(&self.candidates).next(is_in_use)?)))
+            else {
+                self.learned.notified().await;
+                continue;
+            };
+            if let Ok(dialer) = Dialer::new(&candidate.url, &self.options)
+                && let Ok((connection, stream)) = dialer.connect().await
+                && connection.peer == candidate.peer
+                && !is_in_use(candidate.peer)
+            {
+                let (peers, connection) = (self.clone(), Arc::new(connection));
+                *lock(&self.slots[index]) = Ok(connection.clone());
+                running.spawn(async move { peers.run(index, &dialer, &connection, stream).await });
+                wait = REDIAL_FIRST_WAIT;
+            } else {
+                // Addresses that cannot be reached from here should cost little, unless they are the last hope.
+                let is_served = self.slots.iter().any(|slot| responsive(slot).is_some());
+                wait = (wait * 2).min(if is_served { ASK_LONGEST_WAIT } else { REDIAL_LONGEST_WAIT });
+            }
+            sleep(wait).await;
+        }
+    }
+
+    /// Carries a slot's requests until its connection breaks.
+    async fn run(&self, index: usize, dialer: &Dialer, connection: &Connection, stream: UpgradedStream) {
+        let cause = tokio::select! {
+            cause = connection.run(stream, || self.slots.iter().any(|slot| responsive(slot).is_some())) => cause,
+            never = self.ask_for_others(dialer, connection) => match never {},
+        };
+        *lock(&self.slots[index]) = Err(dialer.unreachable(cause));
+        self.learned.notify_one();
+    }
+
+    async fn ask_for_others(&self, dialer: &Dialer, connection: &Connection) -> Infallible {
+        let (request, mut wait) = (ClientRequest::OtherPeers, ASK_FIRST_WAIT);
+        while self.options.discovers_peers && connection.speaks >= request.format() {
+            if let Some(Ok(reply)) = connection.exchange(&request, ASK_LONGEST_WAIT).await {
+                lock(&self.candidates).learn(&dialer.uri, codec::decode(&reply).unwrap_or_default());
+                self.learned.notify_one();
+            }
+            sleep(wait).await;
+            wait = (wait * 2).min(ASK_LONGEST_WAIT);
+        }
+        std::future::pending().await
     }
 }
 
@@ -154,9 +231,10 @@ impl Transport for RemoteTransport {
     }
 
     async fn exchange(&self, choice: PeerChoice, request: &ClientRequest, timeout: Duration) -> Reply {
-        let mut connection = self.choose(choice)?;
+        let mut connection = self.choose(choice, request)?;
         if connection.speaks < request.format() {
-            let newer = self.slots.iter().filter_map(responsive).find(|it| it.speaks >= request.format());
+            let newer =
+                self.peers.slots.iter().filter_map(responsive).find(|it| it.speaks >= request.format());
             connection = newer.ok_or_else(|| too_old(&connection, request))?;
         }
         let reply = connection.exchange(request, timeout + GRACE).await;
@@ -230,7 +308,7 @@ mod tests {
     async fn a_new_request_goes_to_a_peer_that_speaks_its_format() {
         let urls = [mock_peer(1, "").await, mock_peer(2, "momonga-format: 2\r\n").await];
         let transport = RemoteTransport::connect(ClientOptions::new(urls)).await.unwrap();
-        while transport.slots.iter().any(|slot| lock(slot).is_err()) {
+        while transport.peers.slots[..2].iter().any(|slot| lock(slot).is_err()) {
             tokio::task::yield_now().await;
         }
         assert_eq!(ask(&transport, AdminRequest::Upgrade).await.unwrap(), "2");

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use momonga_base::{PeerId, Time, VirtualPeerId, codec};
 use momonga_model::{
     call::{CallerId, ClientOrigin},
-    hash::digest,
+    hash::{digest, key_hash},
     service::ServiceRecord,
     shard_map::{ShardKey, ShardRange},
     shard_request::ShardLocation,
@@ -49,17 +49,18 @@ struct KnownService {
 struct KnownShard {
     range: ShardRange,
     hashes: RangeInclusive<u64>,
+    /// The one that it has been split from, or else itself.
+    original: VirtualPeerId,
     route: ShardRoute,
 }
-
-/// An actor's key, and its hash.
-pub(super) type HashedKey<'a> = (&'a str, u64);
 
 #[derive(Clone, Copy)]
 struct ShardRoute {
     leader: PeerId,
     decided: u64,
     found: Time,
+    /// Its number. Only a network of format 2 tells, and only that takes batches.
+    shard: Option<u16>,
 }
 
 /// A call's number, which stays the same through all its attempts. Dropping it gives the call up.
@@ -72,6 +73,8 @@ pub(super) struct NumberedCall<'a> {
     /// How far the log was known to be decided before this call. No earlier entry can hold the call.
     since: u64,
     pub leader: PeerId,
+    /// The shard, if a batch can go there.
+    pub batch_target: Option<VirtualPeerId>,
 }
 
 impl Routes {
@@ -87,21 +90,21 @@ impl Routes {
     }
 
     /// `None` if the shard must be located first.
-    pub fn number_if_known(&self, name: &str, key: HashedKey, now: Time) -> Option<NumberedCall<'_>> {
+    pub fn number_if_known(&self, name: &str, key: &str, now: Time) -> Option<NumberedCall<'_>> {
         let mut table = lock(&self.table);
         let service = table.services.get_mut(name)?;
-        let (id, index) = (service.original_shard(key), service.find(key)?);
-        let route = &mut service.shards[index].route;
+        let index = service.find(key)?;
+        let KnownShard { original, route, .. } = &mut service.shards[index];
         if now - route.found > REFRESH_AFTER {
             // This call looks again, and the others go on meanwhile.
             route.found = now;
             return None;
         }
-        let route = *route;
+        let (id, route) = (*original, *route);
         Some(self.number(&mut table, id, route))
     }
 
-    pub fn learn_and_number(&self, location: ShardLocation, key: HashedKey, now: Time) -> NumberedCall<'_> {
+    pub fn learn_and_number(&self, location: ShardLocation, key: &str, now: Time) -> NumberedCall<'_> {
         let mut table = lock(&self.table);
         if table.services.len() >= MAX_SERVICES {
             table.services.clear();
@@ -111,13 +114,14 @@ impl Routes {
         if known.record.id != location.service.id {
             *known = fresh();
         }
-        let route = ShardRoute { leader: location.leader, decided: location.decided, found: now };
-        known.insert(location.shard_for(ShardKey::Actor(key.0)).1, route);
-        let id = known.original_shard(key);
+        let shard = location.shard.as_ref().map(|(number, _)| *number);
+        let route = ShardRoute { leader: location.leader, decided: location.decided, found: now, shard };
+        let id = known.record.virtual_peer(known.record.original_owner(ShardKey::Actor(key)));
+        known.insert(location.shard_for(ShardKey::Actor(key)).1, id, route);
         self.number(&mut table, id, route)
     }
 
-    pub fn forget(&self, name: &str, key: HashedKey) {
+    pub fn forget(&self, name: &str, key: &str) {
         if let Some(service) = lock(&self.table).services.get_mut(name) {
             service.find(key).map(|index| service.shards.remove(index));
         }
@@ -139,36 +143,52 @@ impl Routes {
             finished: under_way.first().unwrap_or(0),
             since: route.decided,
             leader: route.leader,
+            batch_target: route.shard.map(|shard| VirtualPeerId { shard, ..virtual_peer }),
         }
     }
 }
 
 impl KnownService {
-    fn original_shard(&self, (key, hash): HashedKey) -> VirtualPeerId {
-        let key = if self.record.deployment.ordered { ShardKey::Actor(key) } else { ShardKey::Hash(hash) };
-        self.record.virtual_peer(self.record.original_owner(key))
-    }
-
-    fn find(&self, (key, hash): HashedKey) -> Option<usize> {
+    fn find(&self, key: &str) -> Option<usize> {
+        if matches!(&self.shards[..], [only] if only.range.start.is_empty() && only.range.end.is_none()) {
+            return Some(0);
+        }
         if self.record.deployment.ordered {
             let index = self.shards.partition_point(|shard| *shard.range.start <= *key).checked_sub(1)?;
             return self.shards[index].range.contains_text(key).then_some(index);
         }
+        let hash = key_hash(key);
         let index = self.shards.partition_point(|shard| *shard.hashes.start() <= hash).checked_sub(1)?;
         self.shards[index].hashes.contains(&hash).then_some(index)
     }
 
-    fn insert(&mut self, range: ShardRange, route: ShardRoute) {
+    fn insert(&mut self, range: ShardRange, original: VirtualPeerId, route: ShardRoute) {
         self.shards.retain(|known| {
             !known.range.contains_text(&range.start) && !range.contains_text(&known.range.start)
         });
         let index = self.shards.partition_point(|known| known.range.start < range.start);
-        self.shards
-            .insert(index, KnownShard { hashes: range.first_hash()..=range.last_hash(), range, route });
+        self.shards.insert(
+            index,
+            KnownShard { hashes: range.first_hash()..=range.last_hash(), range, original, route },
+        );
     }
 }
 
 impl NumberedCall<'_> {
+    /// Whether it is this client's only call to its shard.
+    pub fn is_alone(&self) -> bool {
+        self.finished == self.call
+    }
+
+    /// The number for a further call to the same actor.
+    pub fn another(&self) -> Self {
+        let mut table = lock(&self.routes.table);
+        table.last_call += 1;
+        let call = table.last_call;
+        table.under_way.entry(self.virtual_peer).or_default().insert(call, ());
+        Self { call, ..*self }
+    }
+
     pub fn origin(&self) -> ClientOrigin {
         ClientOrigin {
             client: self.routes.client,

@@ -75,7 +75,7 @@ impl Client {
     }
 
     pub(crate) async fn publish_json(&self, topic: &str, json: Bytes) -> Result<bool, Error> {
-        let step = TopicStep::Publish(vec![self.routes.publication(json)]);
+        let step = TopicStep::Publish(vec![self.0.routes.publication(json)]);
         codec::decode(&self.step_at_any_peer(topic.into(), step).await?).map_err(Error::bad_reply)
     }
 
@@ -85,7 +85,7 @@ impl Client {
         let mut cursor = self.open_cursor(&topic).await?;
         let ((sender, batches), batch) = (mpsc::channel(1), Ok(Vec::new().into_iter()));
         let subscription = Subscription { topic: topic.clone(), batches, batch, message: PhantomData };
-        self.transport.spawn(Box::pin(async move {
+        self.0.transport.spawn(Box::pin(async move {
             tokio::select! {
                 biased;
                 () = sender.closed() => {}
@@ -108,7 +108,7 @@ impl Client {
             let room = tokio::select! {
                 biased;
                 room = sender.reserve() => room,
-                () = self.transport.sleep(LONGEST_POLL) => {
+                () = self.0.transport.sleep(LONGEST_POLL) => {
                     _ = self.step_at(cursor.peer, topic, TopicStep::Stay(*cursor)).await;
                     continue;
                 }
@@ -135,11 +135,11 @@ impl Client {
             if let Ok(batch) = self.step_at(cursor.peer, topic, TopicStep::Next(cursor)).await {
                 return codec::decode(&batch).ok();
             }
-            let now = self.transport.now();
+            let now = self.0.transport.now();
             if now >= *deadline.get_or_insert(now + SAME_PEER_TIMEOUT) {
                 return None;
             }
-            self.transport.sleep(RESUBSCRIBE_PAUSE).await;
+            self.0.transport.sleep(RESUBSCRIBE_PAUSE).await;
         }
     }
 
@@ -156,19 +156,20 @@ impl Client {
                 Err(error) if is_transient(&error) || error.code() == ErrorCode::Overloaded => {}
                 outcome => return outcome,
             }
-            self.transport.sleep(RESUBSCRIBE_PAUSE).await;
+            self.0.transport.sleep(RESUBSCRIBE_PAUSE).await;
         }
     }
 
     async fn step_at_any_peer(&self, topic: Arc<str>, step: TopicStep) -> Reply {
         let (deadline, is_publishing) =
-            (self.transport.now() + OPENING_TIMEOUT, matches!(step, TopicStep::Publish(_)));
+            (self.0.transport.now() + OPENING_TIMEOUT, matches!(step, TopicStep::Publish(_)));
         let (timeout, mut maybe_applied, mut half_rotations) = (TRY_TIMEOUT, false, 0);
         let request = TopicRequest { topic, step, timeout };
         request.check()?;
         let request = ClientRequest::Topic(request);
         loop {
             let error = match self
+                .0
                 .transport
                 .exchange(PeerChoice { leader: None, rotation: half_rotations / 2 }, &request, timeout)
                 .await
@@ -177,19 +178,19 @@ impl Client {
                 Err(error) => error,
             };
             maybe_applied |= is_publishing && error.applied() == Applied::Unknown;
-            if !is_transient(&error) || self.transport.now() >= deadline {
+            if !is_transient(&error) || self.0.transport.now() >= deadline {
                 return Err(error.maybe_applied(maybe_applied));
             }
             // A peer that is only slow to open the topic has carried on meanwhile, so it gets a second try.
             half_rotations += if error.code() == ErrorCode::Deadline { 1 } else { 2 };
-            self.transport.sleep(RETRY_PAUSE).await;
+            self.0.transport.sleep(RETRY_PAUSE).await;
         }
     }
 
     async fn step_at(&self, peer: PeerId, topic: &Arc<str>, step: TopicStep) -> Reply {
         let timeout = LONGEST_POLL + TRY_TIMEOUT;
         let request = ClientRequest::Topic(TopicRequest { topic: topic.clone(), step, timeout });
-        self.transport.exchange(PeerChoice { leader: Some(peer), rotation: 0 }, &request, timeout).await
+        self.0.transport.exchange(PeerChoice { leader: Some(peer), rotation: 0 }, &request, timeout).await
     }
 }
 

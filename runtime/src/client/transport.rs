@@ -17,6 +17,10 @@ pub(crate) trait Transport: Send + Sync {
     fn now(&self) -> Time;
     async fn sleep(&self, span: Duration);
     fn spawn(&self, task: BackgroundFuture);
+    /// Whether the current task may wait for one that [`Self::spawn`] starts.
+    fn may_await_spawned(&self) -> bool {
+        true
+    }
     /// Asks one peer, once. The error [`Unreachable`](crate::ErrorCode::Unreachable) means that another may do better.
     async fn exchange(&self, choice: PeerChoice, request: &ClientRequest, timeout: Duration) -> Reply;
 }

@@ -46,7 +46,9 @@ impl Certificate {
         let builder =
             ServerConfig::builder_with_provider(pem::crypto()).with_safe_default_protocol_versions();
         let builder = builder.map_err(|cause| PeerError(format!("cannot set up TLS: {cause}")))?;
-        Ok(Arc::new(builder.with_no_client_auth().with_cert_resolver(self)).into())
+        let mut config = builder.with_no_client_auth().with_cert_resolver(self);
+        config.alpn_protocols = ["h2", "http/1.1", "http/1.0"].map(Vec::from).into();
+        Ok(Arc::new(config).into())
     }
 
     pub(super) async fn keep_fresh(self: Arc<Self>) {

@@ -1,7 +1,7 @@
 //! Who is let in: the bearer of a token or, on loopback, any program but a foreign web page.
 
 use std::{
-    net::IpAddr,
+    net::SocketAddr,
     sync::{Arc, Once},
 };
 
@@ -19,7 +19,7 @@ use crate::{
         problem::Problem,
     },
     net::{
-        token,
+        address, token,
         token::{Grant, TokenKey},
     },
 };
@@ -50,12 +50,12 @@ impl Guard {
         &self,
         request: &Request<B>,
         connection: &Arc<ConnectionPermit>,
-    ) -> Result<Arc<Access>, Problem> {
+    ) -> Result<Access, Problem> {
         let (path, headers) = (request.uri().path(), request.headers());
         let (grant, is_untrusted) = match &self.key {
             None => {
                 let is_untrusted = self.distrusts(request);
-                refuse_foreign_pages(headers, self.proxies == ProxyPolicy::Trust)?;
+                refuse_foreign_pages(headers, request.uri().authority(), self.proxies == ProxyPolicy::Trust)?;
                 (Grant::admin(), is_untrusted)
             }
             // Load balancers check with no token, and a browser needs the page before it can ask for one.
@@ -68,12 +68,7 @@ impl Guard {
             }
         };
         refuse_compression(headers)?;
-        Ok(Arc::new(Access {
-            backend: self.backend.clone(),
-            grant,
-            is_untrusted,
-            connection: connection.clone(),
-        }))
+        Ok(Access { backend: self.backend.clone(), grant, is_untrusted, connection: connection.clone() })
     }
 
     fn distrusts<B>(&self, request: &Request<B>) -> bool {
@@ -113,12 +108,17 @@ fn bearer(headers: &HeaderMap) -> Option<&str> {
 
 /// Whether a request to a server on loopback may come from some other site's page.
 pub fn is_foreign(headers: &HeaderMap) -> bool {
-    refuse_foreign_pages(headers, false).is_err()
+    refuse_foreign_pages(headers, None, false).is_err()
 }
 
-fn refuse_foreign_pages(headers: &HeaderMap, trusts_proxy: bool) -> Result<(), Problem> {
+/// HTTP/2 has the `authority` in place of `Host`.
+fn refuse_foreign_pages(
+    headers: &HeaderMap,
+    authority: Option<&Authority>,
+    trusts_proxy: bool,
+) -> Result<(), Problem> {
     let header = |name: &str| headers.get(name).map(|value| value.to_str().unwrap_or_default());
-    let host = header(HOST.as_str());
+    let host = header(HOST.as_str()).or(authority.map(Authority::as_str));
     // A foreign name can be made to resolve to loopback, but it still shows in `Host`.
     if host.is_some_and(|host| !is_loopback(host)) {
         return Err(Problem::foreign("Host"));
@@ -133,8 +133,6 @@ fn refuse_foreign_pages(headers: &HeaderMap, trusts_proxy: bool) -> Result<(), P
 }
 
 fn is_loopback(authority: &str) -> bool {
-    authority.parse::<Authority>().is_ok_and(|authority| {
-        let host = authority.host().trim_matches(['[', ']']);
-        host.eq_ignore_ascii_case("localhost") || host.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
-    })
+    authority.parse::<SocketAddr>().is_ok_and(|address| address.ip().is_loopback())
+        || authority.parse::<Authority>().is_ok_and(|authority| address::is_loopback(authority.host()))
 }

@@ -9,8 +9,8 @@ use axum::{
         Path, Query,
         rejection::{PathRejection, QueryRejection},
     },
-    http::{StatusCode, header::CONTENT_TYPE},
-    response::{IntoResponse, Response},
+    http::{HeaderValue, StatusCode, header::CONTENT_TYPE},
+    response::Response,
 };
 use momonga_model::protocol::{AdminRequest, ClientRequest};
 use serde::Deserialize;
@@ -36,5 +36,8 @@ pub(super) async fn ask_admin(access: &Access, request: AdminRequest) -> HttpRes
 }
 
 pub(super) fn json(status: StatusCode, body: Bytes) -> Response {
-    (status, [(CONTENT_TYPE, "application/json")], body).into_response()
+    let mut response = Response::new(body.into());
+    response.headers_mut().insert(CONTENT_TYPE, const { HeaderValue::from_static("application/json") });
+    *response.status_mut() = status;
+    response
 }

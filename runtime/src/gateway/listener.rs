@@ -2,20 +2,9 @@
 
 use std::{sync::Arc, time::Duration};
 
-use axum::{Router, response::IntoResponse};
-use hyper::{
-    Request,
-    body::Incoming,
-    server::conn::http1,
-    service::{Service, service_fn},
-};
-use hyper_util::{
-    rt::{TokioIo, TokioTimer},
-    service::TowerToHyperService,
-};
 use momonga_model::{Error, ErrorCode, error::ErrorExt};
 use tokio::{
-    io::{AsyncRead, AsyncWrite, AsyncWriteExt},
+    io::AsyncWriteExt,
     net::{TcpListener, TcpStream},
     sync::Semaphore,
     time::{sleep, timeout},
@@ -23,13 +12,16 @@ use tokio::{
 use tokio_rustls::TlsAcceptor;
 
 use crate::{
-    gateway::{connection::ConnectionPermit, guard::Guard, problem::Problem},
+    gateway::{
+        connection::ConnectionPermit,
+        http::{HttpService, IDLE_TIMEOUT},
+        problem::Problem,
+    },
     net::open_files,
-    server::node_handle::NodeHandle,
 };
 
-/// For the head of a request, and so also for a connection that is kept open and not used.
-const HEAD_TIMEOUT: Duration = Duration::from_secs(60);
+/// How a client begins that speaks HTTP/2 without TLS. No method of HTTP/1 does.
+const HTTP2_START: &[u8; 3] = b"PRI";
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// A connection whose client reads nothing for this long is closed.
 #[cfg(target_os = "linux")]
@@ -39,13 +31,6 @@ const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 const REFUSAL_LINGER: Duration = Duration::from_millis(100);
 const TOO_MANY: &str =
     "this peer has too many HTTP connections; close some, use another peer, or raise its limit on open files";
-
-/// What all connections are served by.
-pub(super) struct HttpService {
-    pub routes: TowerToHyperService<Router>,
-    pub guard: Guard,
-    pub node: NodeHandle,
-}
 
 /// Clients get at most half of the process's open files: a peer that cannot open its log must stop.
 pub(super) async fn run(listener: TcpListener, tls: Option<TlsAcceptor>, http: Arc<HttpService>) {
@@ -65,14 +50,12 @@ pub(super) async fn run(listener: TcpListener, tls: Option<TlsAcceptor>, http: A
             {
                 _ = socket2::SockRef::from(&socket).set_tcp_user_timeout(Some(UNREAD_TIMEOUT));
             }
-            let (tls, http, permit) =
-                (tls.clone(), http.clone(), Arc::new(ConnectionPermit::new(client, place)));
-            tokio::spawn(async move {
-                let Some(tls) = tls else { return serve(socket, &http, permit).await };
-                if let Ok(Ok(stream)) = timeout(HANDSHAKE_TIMEOUT, tls.accept(socket)).await {
-                    serve(stream, &http, permit).await;
-                }
-            });
+            tokio::spawn(serve(
+                socket,
+                tls.clone(),
+                http.clone(),
+                Arc::new(ConnectionPermit::new(client, place)),
+            ));
         } else if tls.is_none()
             && let Ok(permit) = refused.clone().acquire_owned().await
         {
@@ -82,35 +65,22 @@ pub(super) async fn run(listener: TcpListener, tls: Option<TlsAcceptor>, http: A
 }
 
 async fn serve(
-    socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    HttpService { routes, guard, node }: &HttpService,
+    socket: TcpStream,
+    tls: Option<TlsAcceptor>,
+    http: Arc<HttpService>,
     permit: Arc<ConnectionPermit>,
 ) {
-    let service = service_fn(|mut request: Request<Incoming>| {
-        let answer = guard.admit(&request, &permit).map(|access| {
-            request.extensions_mut().insert(access);
-            routes.call(request)
-        });
-        async {
-            match answer {
-                Ok(answer) => answer.await,
-                Err(refusal) => Ok(refusal.into_response()),
-            }
-        }
-    });
-    let mut builder = http1::Builder::new();
-    // A client that has shut its side down after the request may still be waiting for the reply.
-    builder.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).half_close(true);
-    let mut connection = builder.serve_connection(TokioIo::new(socket), service).with_upgrades();
-    // A broken connection is the client's to notice.
-    tokio::select! {
-        biased;
-        _ = &mut connection => return,
-        () = permit.eviction.notified() => return,
-        _ = node.stopped() => {}
+    if let Some(tls) = tls {
+        let Ok(Ok(stream)) = timeout(HANDSHAKE_TIMEOUT, tls.accept(socket)).await else { return };
+        let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
+        return http.serve(stream, is_http2, permit).await;
     }
-    std::pin::Pin::new(&mut connection).graceful_shutdown();
-    _ = connection.await;
+    let mut start = [0; HTTP2_START.len()];
+    tokio::select! {
+        peeked = timeout(IDLE_TIMEOUT, socket.peek(&mut start)) => if !matches!(peeked, Ok(Ok(_))) { return },
+        _ = http.node.stopped() => return,
+    }
+    http.serve(socket, start == *HTTP2_START, permit).await;
 }
 
 async fn refuse(mut socket: TcpStream) -> std::io::Result<u64> {

@@ -51,6 +51,10 @@ impl Problem {
         Self::new(StatusCode::NOT_FOUND, ProblemCode::Gateway("unknown_route"), detail.to_owned())
     }
 
+    pub fn bad_path() -> Self {
+        Error::bad_request("a name in the path is not UTF-8; percent-encode its UTF-8 bytes").into()
+    }
+
     pub fn wrong_method(method: &Method) -> Self {
         let detail = format!("this route does not take {method}; use a method from the Allow header");
         Self::new(StatusCode::METHOD_NOT_ALLOWED, ProblemCode::Gateway("wrong_http_method"), detail)
@@ -83,7 +87,7 @@ impl From<Error> for Problem {
 
 impl From<PathRejection> for Problem {
     fn from(_: PathRejection) -> Self {
-        Error::bad_request("a name in the path is not UTF-8; percent-encode its UTF-8 bytes").into()
+        Self::bad_path()
     }
 }
 

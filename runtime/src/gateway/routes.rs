@@ -12,7 +12,11 @@ use momonga_model::{kinds::KindTable, method::to_json, protocol, status::peer_in
 
 use crate::{
     gateway::{
-        assets, calls, dashboard, handler::json, openapi, peers, problem::Problem, services, session, topics,
+        assets, batch, calls, dashboard,
+        handler::{Admitted, json},
+        openapi, peers,
+        problem::Problem,
+        services, session, topics,
     },
     server::own_program::OwnProgram,
 };
@@ -23,7 +27,11 @@ pub(super) fn all(me: Contact, program: OwnProgram, kinds: &KindTable) -> Router
         .merge(dashboard_routes())
         .merge(peer_routes(me, program))
         .merge(service_routes())
-        .route("/v1/call/{service}/{key}/{method}", post(calls::call))
+        .route(
+            "/v1/call/{service}/{key}/{method}",
+            post(async |access: Admitted, request| calls::call(&access, request).await),
+        )
+        .route("/v1/batch", post(batch::call_all))
         .route("/v1/topics/{topic}", get(topics::subscribe).post(topics::publish))
         .route("/v1/openapi.json", get(async || json(StatusCode::OK, description)))
         .route(protocol::UPGRADE_PATH, get(session::upgrade))

@@ -1,6 +1,6 @@
 //! Addresses as users give them, and the binding of ports.
 
-use std::{io, sync::Arc};
+use std::{io, net::IpAddr, sync::Arc};
 
 use tokio::net::TcpListener;
 
@@ -17,6 +17,12 @@ pub(crate) fn is_valid(address: &str) -> bool {
     };
     address.len() <= MAX_BYTES
         && address.rsplit_once(':').is_some_and(|(host, port)| is_host(host) && port.parse::<u16>().is_ok())
+}
+
+/// `host` is as in a URL.
+pub(crate) fn is_loopback(host: &str) -> bool {
+    let host = host.trim_matches(['[', ']']);
+    host.eq_ignore_ascii_case("localhost") || host.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
 }
 
 pub(crate) fn check(flag: &str, address: &str) -> Result<Arc<str>, PeerError> {

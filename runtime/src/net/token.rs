@@ -63,16 +63,22 @@ impl Grant {
     }
 
     pub(crate) fn permit(&self, request: &ClientRequest) -> Result<(), Error> {
-        let is_listed =
-            |services: &[String]| services.iter().any(|it| Some(it.as_str()) == request.service());
-        match request {
-            ClientRequest::Ping | ClientRequest::Abandon => self.check(|_| true),
-            ClientRequest::Topic(request) => self.permit_topic(&request.topic),
-            ClientRequest::Admin(_) => self.check(|_| false),
-            _ => self.check(is_listed),
-        }?;
+        match (request, request.service()) {
+            (ClientRequest::Admin(_), service) => {
+                self.check(|_| false).and(service.map_or(Ok(()), limits::check_own_name))
+            }
+            (ClientRequest::Topic(request), _) => self.permit_topic(&request.topic),
+            (_, Some(service)) => self.permit_service(service),
+            (ClientRequest::Ping | ClientRequest::Abandon | ClientRequest::OtherPeers, _) => {
+                self.check(|_| true)
+            }
+            (_, None) => self.check(|_| false),
+        }
+    }
 
-        request.service().map_or(Ok(()), limits::check_own_name)
+    pub(crate) fn permit_service(&self, service: &str) -> Result<(), Error> {
+        self.check(|services| services.iter().any(|allowed| allowed == service))?;
+        limits::check_own_name(service)
     }
 
     pub(crate) fn permit_topic(&self, topic: &str) -> Result<(), Error> {

@@ -12,6 +12,8 @@ use momonga_node::{Event, Message};
 const MAX_POLL: Duration = Duration::from_micros(500);
 /// More steps than one call has, so that calls which come one at a time cost no polling.
 const MIN_STREAK: usize = 16;
+/// If another thread has kept the core for this long, the cores are busy, and polling only takes time from others.
+const LONG_YIELD: Duration = Duration::from_micros(150);
 
 pub(super) struct BusyPoll {
     /// A peer that is held to one core may be under a quota, which polling would use up.
@@ -45,7 +47,11 @@ impl BusyPoll {
             self.idle_since = Some(Instant::now());
         }
         while self.has_spare_core && self.streak >= MIN_STREAK && is_idle() && self.is_within_max_poll() {
+            let began = Instant::now();
             thread::yield_now();
+            if began.elapsed() > LONG_YIELD {
+                self.streak = 0;
+            }
             tokio::task::yield_now().await;
         }
     }

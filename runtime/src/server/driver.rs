@@ -96,10 +96,13 @@ impl NodeDriver<'_> {
                 .stop_by
                 .is_some_and(|deadline| self.node.is_ready_to_stop() || Instant::now() > deadline)
             {
+                self.threads.log.flush();
                 break;
             }
             // The links share this thread: let them send and receive, however many requests wait.
             tokio::task::yield_now().await;
+            // Only now, or that thread would take the core before the followers have their entries.
+            self.threads.log.flush();
             self.busy_poll.poll_while(|| inputs.are_empty() && self.overlay_backlog.is_empty()).await;
         }
         Ok(())
@@ -164,7 +167,7 @@ impl NodeDriver<'_> {
         }
         self.node.flush().into_iter().try_for_each(|action| self.carry_out(action))?;
         self.open_requests.wake();
-        self.threads.flush();
+        self.threads.flush_except_log();
         self.effects.flush();
         Ok(())
     }

@@ -14,8 +14,7 @@ pub(crate) struct OwnProgram(Arc<Mutex<Arc<Program>>>);
 /// Until the node has read its folder. A new peer's folder is of the first format.
 impl Default for OwnProgram {
     fn default() -> Self {
-        let program =
-            Program { release: RELEASE.into(), build: None, speaks: Format::NEWEST, folder: Format::FIRST };
+        let program = Program { release: RELEASE.into(), speaks: Format::NEWEST, ..Program::first_release() };
         Self(Arc::new(Mutex::new(program.into())))
     }
 }

@@ -108,12 +108,19 @@ impl BoundServer {
         identity::is_from_first_release(&self.identity.secret)
     }
 
+    /// The host at which other peers reach this one.
+    pub fn host(&self) -> &str {
+        self.address.rsplit_once(':').map_or(&self.address, |(host, _)| host)
+    }
+
     pub fn ticket(&self) -> Ticket {
         Ticket { secret: self.identity.secret, address: self.address.clone() }
     }
 
     /// Makes the folder if the peer is new, and starts the node. Effects will run on the current tokio runtime.
-    pub async fn start(self) -> Result<RunningNode, PeerError> {
+    ///
+    /// `url` is where clients can reach this peer.
+    pub async fn start(self, url: Option<Arc<str>>) -> Result<RunningNode, PeerError> {
         let Self { options, zone, contacts, folder, identity, credentials, listener, address } = self;
         let mut folder = match folder {
             Some(folder) => folder,
@@ -127,6 +134,7 @@ impl BoundServer {
         let settings = Settings {
             id: credentials.id,
             address,
+            url,
             zone,
             contacts,
             replace_after: options.replace_after,

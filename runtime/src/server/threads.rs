@@ -13,6 +13,7 @@ use std::{
 
 use bytes::Bytes;
 use momonga_base::disk::DiskOperation;
+use momonga_consensus::Entry;
 use momonga_executor::{
     Executor, ExecutorSettings, ExecutorTask, MemoryBudget, OutcomeFile, SharedCaches, Work,
 };
@@ -33,6 +34,8 @@ use crate::{
 
 /// Results go back in batches. A batch is sent after this long, and before any item that is known to be slow.
 const REPORT_AFTER: Duration = Duration::from_micros(500);
+/// Such an entry has dozens of calls.
+const SLOW_ENTRY_BYTES: usize = 2 << 10;
 const MAX_EXECUTORS: usize = 8;
 /// Beyond so many sandboxed services on one peer, they share threads.
 const MAX_SANDBOX_THREADS: usize = 64;
@@ -85,9 +88,8 @@ impl WorkThreads {
         })
     }
 
-    /// Hands over all that has been submitted.
-    pub fn flush(&mut self) {
-        self.log.flush();
+    /// Hands over all that has been submitted, but for the log's work.
+    pub fn flush_except_log(&mut self) {
         self.executors.flush();
         self.files.flush();
         self.modules.flush();
@@ -312,8 +314,12 @@ fn executor_thread(name: &str, setup: &ExecutorSetup) -> io::Result<WorkThread<E
             .filter_map(|it| if let Event::Executed(it) = it { Some(&mut **it) } else { None });
         file.record(&mut disk, &mut Vec::from_iter(results));
     };
-    let is_slow =
-        |task: &ExecutorTask| !matches!(task.work, Work::Apply { .. } | Work::Read { .. } | Work::Lead);
+    let is_slow = |task: &ExecutorTask| match &task.work {
+        Work::Apply { entries, .. } => {
+            entries.iter().any(|it| matches!(it, Entry::Data(data) if data.len() > SLOW_ENTRY_BYTES))
+        }
+        other => !matches!(other, Work::Read { .. } | Work::Lead),
+    };
     let run = move |task, events: &mut Vec<Event>| {
         events.extend(executor.run(task).map(Box::new).map(Event::Executed));
         Ok(())

@@ -16,17 +16,14 @@ const PEER_PORT: u16 = 2380;
 
 pub struct Etcd(Nodes);
 
-pub struct EtcdStore(KvClient, Duration);
+pub struct EtcdStore(Vec<KvClient>, Duration);
 
 fn url(node: usize, port: u16) -> String {
     format!("http://{}", address(node, port))
 }
 
-impl System for Etcd {
-    const NAME: &'static str = "etcd";
-    type Store = EtcdStore;
-
-    async fn start() -> Result<Self, Failure> {
+impl Etcd {
+    pub async fn start() -> Result<Self, Failure> {
         let cluster: Vec<_> = (0..NODES).map(|node| format!("{node}={}", url(node, PEER_PORT))).collect();
         let nodes = Nodes::start("etcd", |node, folder| {
             Ok(vec![
@@ -42,11 +39,20 @@ impl System for Etcd {
         let etcd = Self(nodes);
         for node in 0..NODES {
             when_ready(async || {
-                etcd.connect(node, Duration::from_secs(1)).await?.get(0, "any".to_owned()).await
+                etcd.connect(node, 1, Duration::from_secs(1)).await?.get(0, "any".to_owned()).await
             })
             .await?;
         }
         Ok(etcd)
+    }
+}
+
+impl System for Etcd {
+    const CONNECTIONS: &'static [usize] = &[1, 8];
+    type Store = EtcdStore;
+
+    fn name(&self) -> &'static str {
+        "etcd"
     }
 
     async fn leader(&self) -> Result<usize, Failure> {
@@ -63,8 +69,12 @@ impl System for Etcd {
         self.0.process_id(node)
     }
 
-    async fn connect(&self, node: usize, timeout: Duration) -> Result<EtcdStore, Failure> {
-        Ok(EtcdStore(Client::connect([url(node, CLIENT_PORT)], None).await?.kv_client(), timeout))
+    async fn connect(&self, node: usize, connections: usize, timeout: Duration) -> Result<EtcdStore, Failure> {
+        let mut clients = Vec::new();
+        for _ in 0..connections {
+            clients.push(Client::connect([url(node, CLIENT_PORT)], None).await?.kv_client());
+        }
+        Ok(EtcdStore(clients, timeout))
     }
 
     async fn shut_down(self) {
@@ -75,13 +85,13 @@ impl System for Etcd {
 impl BenchStore for EtcdStore {
     const COUNTS_WRITES: bool = false;
 
-    async fn put(&self, _: usize, key: String, value: String) -> Result<u64, Failure> {
-        let reply = timeout(self.1, self.0.clone().put(key, value, None)).await??;
+    async fn put(&self, caller: usize, key: String, value: String) -> Result<u64, Failure> {
+        let reply = timeout(self.1, self.0[caller % self.0.len()].clone().put(key, value, None)).await??;
         Ok(reply.header().ok_or("a reply has no header")?.revision().try_into()?)
     }
 
-    async fn get(&self, _: usize, key: String) -> Result<Option<(u64, String)>, Failure> {
-        let reply = timeout(self.1, self.0.clone().get(key, None)).await??;
+    async fn get(&self, caller: usize, key: String) -> Result<Option<(u64, String)>, Failure> {
+        let reply = timeout(self.1, self.0[caller % self.0.len()].clone().get(key, None)).await??;
         reply
             .kvs()
             .first()

@@ -33,12 +33,8 @@ async fn context(node: usize) -> Result<Context, Failure> {
     Ok(jetstream::new(async_nats::connect(address(node, CLIENT_PORT)).await?))
 }
 
-impl System for JetStream {
-    const NAME: &'static str = "JetStream";
-    const READS_ARE_LINEARIZABLE: bool = false;
-    type Store = JetStreamStore;
-
-    async fn start() -> Result<Self, Failure> {
+impl JetStream {
+    pub async fn start() -> Result<Self, Failure> {
         let routes: Vec<_> = (0..NODES).map(|node| format!("nats://{}", address(node, ROUTE_PORT))).collect();
         let nodes = Nodes::start("nats-server", |node, folder| {
             let (clients, cluster, file) =
@@ -61,6 +57,15 @@ impl System for JetStream {
         when_ready(async || Ok(context(0).await?.create_stream(config.clone()).await?)).await?;
         Ok(Self(nodes))
     }
+}
+
+impl System for JetStream {
+    const READS_ARE_LINEARIZABLE: bool = false;
+    type Store = JetStreamStore;
+
+    fn name(&self) -> &'static str {
+        "JetStream"
+    }
 
     async fn leader(&self) -> Result<usize, Failure> {
         when_ready(async || {
@@ -77,7 +82,7 @@ impl System for JetStream {
         self.0.process_id(node)
     }
 
-    async fn connect(&self, node: usize, timeout: Duration) -> Result<JetStreamStore, Failure> {
+    async fn connect(&self, node: usize, _: usize, timeout: Duration) -> Result<JetStreamStore, Failure> {
         let context = context(node).await?;
         Ok(JetStreamStore { stream: context.get_stream_no_info(STREAM).await?, context, timeout })
     }

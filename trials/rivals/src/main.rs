@@ -21,8 +21,8 @@ fn main() -> ExitCode {
     momonga_soak::main_with(async || {
         let options = RivalsCommandLine::parse().options;
         bench::run(&options, async |part, figures| {
-            measure_rival::<jetstream::JetStream>(part, &options, figures).await?;
-            measure_rival::<etcd::Etcd>(part, &options, figures).await
+            measure_rival(jetstream::JetStream::start, part, &options, figures).await?;
+            measure_rival(etcd::Etcd::start, part, &options, figures).await
         })
         .await
     })

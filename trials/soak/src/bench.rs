@@ -1,6 +1,9 @@
 //! The benchmarks: each measures on fresh processes, checks the writes, and notes its figures.
+//!
+//! The systems take turns, round after round, so that a change in the machine's speed affects them all.
 
 mod figures;
+mod floor;
 mod http;
 mod ours;
 mod sandbox;
@@ -14,7 +17,7 @@ use std::{path::PathBuf, time::Duration};
 use clap::{Args, ValueEnum};
 pub use figures::Figures;
 pub use momonga_cli::bench::BenchStore;
-use ours::Momonga;
+use ours::Contestant;
 pub use system::{NODES, System};
 
 use crate::Failure;
@@ -26,15 +29,21 @@ pub struct BenchOptions {
     /// Run these parts [default: all]
     #[arg(value_enum)]
     parts: Vec<BenchPart>,
-    /// How long each rate is measured, three times over
-    #[arg(long, default_value = "4s", value_parser = humantime::parse_duration)]
+    /// How often each system is measured, except in the parts `idle` and `steady`
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
+    rounds: u32,
+    /// How long each rate is measured in each round
+    #[arg(long, default_value = "3s", value_parser = humantime::parse_duration)]
     each: Duration,
     /// How long the part `steady` lasts
     #[arg(long, default_value = "10m", value_parser = humantime::parse_duration)]
     steady_for: Duration,
-    /// The module for the part `wasm`
+    /// The module for the parts `wasm` and `idle`
     #[arg(long, value_name = "FILE", default_value = "target/wasm/counter.wasm")]
     counter: PathBuf,
+    /// Also measure this program, which is that of release 0.1.0
+    #[arg(long, value_name = "FILE")]
+    released: Option<PathBuf>,
     /// Measure only Momonga
     #[arg(long)]
     without_rivals: bool,
@@ -46,13 +55,13 @@ pub enum BenchPart {
     Rates,
     /// Writes over 1,000 virtual peers
     Spread,
-    /// Writes over HTTP
+    /// Writes over HTTP, one by one and in batches
     Http,
     /// Stalls when the leader is killed or frozen, and in planned hand-overs
     Stalls,
-    /// 10,000 idle virtual peers
+    /// 10,000 idle virtual peers, and 10,000 idle WebAssembly actors
     Idle,
-    /// The counter in WebAssembly: its rate beside the native one, and 10,000 idle actors
+    /// The counter in WebAssembly, beside the native one
     Wasm,
     /// Announces per second, beside opentracker
     Tracker,
@@ -68,43 +77,73 @@ impl BenchOptions {
 
 /// What is measured of one of the rivals, in one part.
 pub async fn measure_rival<S: System>(
+    start: impl AsyncFn() -> Result<S, Failure>,
     part: BenchPart,
     options: &BenchOptions,
     figures: &mut Figures,
 ) -> Result<(), Failure> {
     match part {
-        BenchPart::Rates => system::rates::<S>(options.each, figures).await,
-        BenchPart::Stalls => system::stalls::<S>(figures).await,
+        BenchPart::Rates => system::rates(start().await?, options.each, figures).await,
+        BenchPart::Stalls => system::stalls(start, figures).await,
         _ => Ok(()),
     }
 }
 
-/// `rivals` is called at the start of each part. Fails if a target is missed.
+/// `rivals` is called at the start of each round of each part. Fails if a target is missed.
 pub async fn run(
     options: &BenchOptions,
     rivals: impl AsyncFn(BenchPart, &mut Figures) -> Result<(), Failure>,
 ) -> Result<(), Failure> {
     check_disk()?;
     let figures = &mut Figures::default();
+    let released = options.released.as_deref().map(Contestant::released);
     for &part in options.parts() {
-        if !options.without_rivals {
-            rivals(part, figures).await?;
-        }
-        match part {
-            BenchPart::Rates => system::rates::<Momonga>(options.each, figures).await?,
-            BenchPart::Spread => ours::spread(options.each, figures).await?,
-            BenchPart::Http => ours::over_http(options.each, figures).await?,
-            BenchPart::Stalls => {
-                system::stalls::<Momonga>(figures).await?;
-                ours::hand_overs(figures).await?;
+        let is_long = matches!(part, BenchPart::Idle | BenchPart::Steady);
+        for _ in 0..if is_long { 1 } else { options.rounds } {
+            if !options.without_rivals {
+                rivals(part, figures).await?;
             }
-            BenchPart::Idle => scale::idle(figures).await?,
-            BenchPart::Wasm => sandbox::run(&options.counter, options.each, figures).await?,
-            BenchPart::Tracker => tracker::run(options.each, !options.without_rivals, figures).await?,
-            BenchPart::Steady => ours::steady(options.steady_for, figures).await?,
+            match part {
+                BenchPart::Rates => floor::latency(options.each / 4, figures).await?,
+                BenchPart::Http => floor::http_rate(options.each, figures).await?,
+                BenchPart::Tracker if !options.without_rivals => {
+                    tracker::rival(options.each, figures).await?
+                }
+                _ => {}
+            }
+            for contestant in released.into_iter().chain([Contestant::CURRENT]) {
+                measure_ours(contestant, part, options, figures).await?;
+            }
         }
     }
+    figures.print_all();
     targets::report(figures)
+}
+
+async fn measure_ours(
+    contestant: Contestant<'_>,
+    part: BenchPart,
+    options: &BenchOptions,
+    figures: &mut Figures,
+) -> Result<(), Failure> {
+    let each = options.each;
+    match part {
+        BenchPart::Rates => system::rates(contestant.start().await?, each, figures).await,
+        BenchPart::Spread => ours::spread(contestant, each, figures).await,
+        BenchPart::Http => ours::over_http(contestant, each, figures).await,
+        BenchPart::Stalls => {
+            system::stalls(async || contestant.start().await, figures).await?;
+            ours::hand_overs(contestant, figures).await
+        }
+        BenchPart::Idle => {
+            scale::idle(contestant, figures).await?;
+            sandbox::idle(contestant, &options.counter, figures).await
+        }
+        BenchPart::Wasm => sandbox::rates(contestant, &options.counter, each, figures).await,
+        BenchPart::Tracker => tracker::ours(contestant, each, figures).await,
+        BenchPart::Steady if contestant.is_current() => ours::steady(options.steady_for, figures).await,
+        BenchPart::Steady => Ok(()),
+    }
 }
 
 /// All systems keep their data in the temporary folder, where a sync must be a real one.

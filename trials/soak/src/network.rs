@@ -3,7 +3,7 @@
 use std::{
     env, fs,
     io::{self, Seek, SeekFrom},
-    path::PathBuf,
+    path::{Path, PathBuf},
     process::Stdio,
     time::Duration,
 };
@@ -13,7 +13,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 use tokio::{
     io::{AsyncBufReadExt, BufReader},
-    process::Child,
+    process::{Child, Command},
     time::{Instant, sleep},
 };
 
@@ -32,6 +32,8 @@ pub struct SoakNetwork {
     pub hosts: Hosts,
     /// For each host: the process and the id of its peer, if that runs.
     peers: Vec<Option<(Child, String)>>,
+    /// Another than this one.
+    program: Option<PathBuf>,
     replace_after: Option<&'static str>,
     memory_bytes: Option<u64>,
     counts_elections: bool,
@@ -48,6 +50,7 @@ impl SoakNetwork {
         Ok(Self {
             hosts,
             peers,
+            program: None,
             replace_after,
             memory_bytes: None,
             counts_elections: false,
@@ -59,6 +62,10 @@ impl SoakNetwork {
 
     pub fn in_zones(self, zones: &'static [&'static str]) -> Self {
         Self { zones, ..self }
+    }
+
+    pub fn with_program(self, program: Option<&Path>) -> Self {
+        Self { program: program.map(Path::to_owned), ..self }
     }
 
     pub fn with_memory(self, bytes: u64) -> Self {
@@ -92,7 +99,16 @@ impl SoakNetwork {
 
     /// Founds the network on the first host, and starts all peers. Returns a client of them all.
     pub async fn found(&mut self) -> Result<Client, Failure> {
-        Peer::init(self.data(0))?;
+        match &self.program {
+            None => _ = Peer::init(self.data(0))?,
+            Some(program) => {
+                let output = Command::new(program).args(["init", "--data"]).arg(self.data(0)).output().await;
+                let output = output.map_err(|cause| format!("cannot run {program:?}: {cause}"))?;
+                if !output.status.success() {
+                    return Err(String::from_utf8_lossy(&output.stderr).into());
+                }
+            }
+        }
         self.start_all().await?;
         let client = self.connect().await?;
         self.all_joined(&client).await?;
@@ -174,7 +190,9 @@ impl SoakNetwork {
     }
 
     async fn start(&mut self, host: usize) -> Result<(), Failure> {
-        let (mut command, address) = (self.hosts.command(host)?, self.hosts.address(host));
+        let mut command =
+            self.program.as_ref().map_or_else(|| self.hosts.command(host), |it| Ok(Command::new(it)))?;
+        let address = self.hosts.address(host);
         command.env_clear().envs(env::var_os("PATH").map(|path| ("PATH", path)));
 
         if let Some(sponsor) = self.peers.iter().position(Option::is_some) {

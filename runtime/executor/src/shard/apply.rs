@@ -21,7 +21,7 @@ use crate::{
 
 impl Shard {
     pub fn apply(&mut self, position: u64, entry: EntryData, out: &mut ApplyOutput) -> Result<(), Halt> {
-        (self.position, self.fuel_burnt) = (position, 0);
+        (self.position, self.fuel_burnt, self.batch_reply_bytes) = (position, 0, 0);
         match entry.inputs.first() {
             // The leader has tried it on the state as it is now, so not even a timer may come first.
             Some(LeaderInput::Upgrade(version)) => self.upgrade(*version)?,

@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, LazyLock};
 
+use momonga_base::Format;
 use momonga_model::{code::Code, kinds::Kind};
 
 use crate::{installed::Installed, output::Halt, shard::Shard};
@@ -9,7 +10,7 @@ use crate::{installed::Installed, output::Halt, shard::Shard};
 /// Keeps the code alive without borrowing the shard, which a turn changes.
 pub(super) enum CodeHandle {
     Native(Arc<Kind>, u32),
-    Sandboxed(Option<Arc<Installed>>),
+    Sandboxed(Option<Arc<Installed>>, Format),
 }
 
 impl CodeHandle {
@@ -17,7 +18,9 @@ impl CodeHandle {
         static VACANT: LazyLock<Code> = LazyLock::new(Code::vacant);
         match self {
             Self::Native(kind, version) => kind.code(*version).ok_or(Halt::Version(*version)),
-            Self::Sandboxed(installed) => Ok(installed.as_ref().map_or(&VACANT, |it| &it.module.code)),
+            Self::Sandboxed(installed, format) => {
+                Ok(installed.as_ref().map_or(&VACANT, |it| it.module.code(*format)))
+            }
         }
     }
 }
@@ -25,7 +28,7 @@ impl CodeHandle {
 impl Shard {
     pub(super) fn code_handle(&self) -> CodeHandle {
         if self.identity.service.deployment.wasm {
-            CodeHandle::Sandboxed(self.installed.clone())
+            CodeHandle::Sandboxed(self.installed.clone(), self.identity.format)
         } else {
             CodeHandle::Native(self.kind.clone(), self.header.version)
         }

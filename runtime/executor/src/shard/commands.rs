@@ -13,6 +13,7 @@ use momonga_model::{
     error::ErrorExt,
     job::JobId,
     messaging::{ActorMessage, MessageBatch, MessageBody},
+    method::Reply,
     service::ServiceRecord,
     shard_map::ShardKey,
     shard_request::{Answer, AttemptId, CallResult},
@@ -29,6 +30,24 @@ use crate::{
     sessions::{CachedReply, SessionLookup},
     shard::{Shard, code::CodeHandle, turn::TurnRequest},
 };
+
+/// What a call is known by, apart from its content.
+pub(super) struct NumberedCall {
+    /// Whose session it is in, and its number there.
+    pub id: (CallerId, u64),
+    pub since: u64,
+    /// Where a later reply goes.
+    pub latest_attempt: (CallerId, AttemptId),
+}
+
+pub(super) enum CallOutcome<T> {
+    Replied(T),
+    RepliesLater,
+    /// These two are as in [`SessionLookup`].
+    Finished,
+    Forgotten,
+    Closed,
+}
 
 impl Shard {
     /// Applies one caller's commands. A change may install other code, and then replaces `code_handle`.
@@ -52,6 +71,9 @@ impl Shard {
             let _span = trace::is_on().then(|| self.enter_call_span(CallId(caller, attempt.call), &command));
             let result = match command {
                 Command::Call(call) => self.apply_call(code, (caller, attempt), since, &call, out),
+                Command::Batch(origin, calls) => {
+                    Some(CallResult::Done(self.apply_batch(code, caller, (origin, calls), out)))
+                }
                 Command::Deliver(_) | Command::Group(_) | Command::Change(_) if self.header.closed => {
                     Some(CallResult::Closed)
                 }
@@ -132,27 +154,47 @@ impl Shard {
                 (origin.client, origin.call, origin.since)
             }
         };
-        let cached = match self.sessions.look_up(caller, number, since) {
-            SessionLookup::Finished => return None,
-            SessionLookup::Forgotten => return Some(CallResult::Forgotten),
-            SessionLookup::Never if self.header.closed => return Some(CallResult::Closed),
-            SessionLookup::Run(cached) => cached,
-            SessionLookup::Never => {
-                let result = self.run_idempotently(code, call, out);
-                let cached = result.unwrap_or_else(|error| CachedReply::Reply(Err(error)));
-                self.sessions.record(caller, number, cached.clone());
-                cached
-            }
+        let numbered = NumberedCall { id: (caller, number), since, latest_attempt };
+        match self.run_once(code, numbered, call, out, Reply::clone) {
+            CallOutcome::Replied(reply) => Some(CallResult::Done(reply)),
+            CallOutcome::RepliesLater | CallOutcome::Finished => None,
+            CallOutcome::Forgotten => Some(CallResult::Forgotten),
+            CallOutcome::Closed => Some(CallResult::Closed),
+        }
+    }
+
+    /// Runs a call unless its session knows it. `pass_on` is shown its reply, if it has one yet.
+    pub(super) fn run_once<T>(
+        &mut self,
+        code: &Code,
+        NumberedCall { id, since, latest_attempt }: NumberedCall,
+        call: &LoggedCall,
+        out: &mut ApplyOutput,
+        pass_on: impl FnOnce(&Reply) -> T,
+    ) -> CallOutcome<T> {
+        let (cached, is_new) = match self.sessions.look_up(id.0, id.1, since) {
+            SessionLookup::Finished => return CallOutcome::Finished,
+            SessionLookup::Forgotten => return CallOutcome::Forgotten,
+            SessionLookup::Never if self.header.closed => return CallOutcome::Closed,
+            SessionLookup::Run(cached) => (cached, false),
+            SessionLookup::Never => (
+                self.run_idempotently(code, call, out).unwrap_or_else(|error| CachedReply::Reply(Err(error))),
+                true,
+            ),
         };
-        match cached {
-            CachedReply::Reply(reply) => Some(CallResult::Done(reply)),
+        let outcome = match cached {
+            CachedReply::Reply(ref reply) => CallOutcome::Replied(pass_on(reply)),
             CachedReply::Later(later) => {
                 let idempotency_key = call.idempotency.map(|it| it.key);
-                let recipient = Recipient::Call { call: (caller, number), latest_attempt, idempotency_key };
+                let recipient = Recipient::Call { call: id, latest_attempt, idempotency_key };
                 self.pending_replies.add((call.key.to_owned(), later), self.idempotency.age, recipient);
-                None
+                CallOutcome::RepliesLater
             }
+        };
+        if is_new {
+            self.sessions.record(id.0, id.1, cached);
         }
+        outcome
     }
 
     /// Runs a call unless its idempotency key is known. Fails with the errors that leave the key free for another try.

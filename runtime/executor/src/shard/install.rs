@@ -57,7 +57,7 @@ impl Shard {
                 }
             };
             self.switch_module(module.clone(), options);
-            self.convert_some(&module.code, out)?;
+            self.convert_some(module.code(self.identity.format), out)?;
         }
         let interrupted = self.upload.interrupted.unwrap_or(0);
         self.upload.interrupted.take_if(|_| self.identity.format < Format::SECOND);
@@ -110,16 +110,17 @@ impl Shard {
         modules: &ModuleChange,
         options: InstallOptions,
     ) -> Result<(), String> {
-        let (steps, ModuleChange { old, new }) = (self.steps_per_entry(), modules);
+        let steps = self.steps_per_entry();
+        let [old, new] = [&modules.old, &modules.new].map(|module| module.code(self.identity.format));
         let check_timer = |((key, _), timer): (TimerId, Timer)| {
-            check_calls([(&*key, &timer.message)].into_iter(), &old.code, &new.code, NEW_NAME)
+            check_calls([(&*key, &timer.message)].into_iter(), old, new, NEW_NAME)
         };
         if let Some(start) = trial.next_timer.take() {
             let mut timers = self.timers.starting_at(&start);
             timers.by_ref().take(TIMERS_PER_STEP.saturating_mul(steps)).try_for_each(check_timer)?;
             trial.next_timer = timers.next().map(|(id, _)| id);
             if trial.next_timer.is_none() {
-                self.check_pending(&old.code, &new.code, NEW_NAME)?;
+                self.check_pending(old, new, NEW_NAME)?;
             }
         }
         if let Some(start) = trial.next_key.take_if(|_| trial.next_timer.is_none()) {
@@ -138,7 +139,7 @@ impl Shard {
             self.timers.of_actor(&key).try_for_each(check_timer)?;
             self.try_module_on(&key, modules, options)?;
         }
-        if trial.is_done() { self.check_pending(&old.code, &new.code, NEW_NAME) } else { Ok(()) }
+        if trial.is_done() { self.check_pending(old, new, NEW_NAME) } else { Ok(()) }
     }
 
     /// Returns the size of the actor's image, and what it would take under the new module.
@@ -148,7 +149,7 @@ impl Shard {
         modules: &ModuleChange,
         options: InstallOptions,
     ) -> Result<(usize, u64), String> {
-        let image = self.encoded_state(&modules.old.code, key);
+        let image = self.encoded_state(modules.old.code(self.identity.format), key);
         if image.is_empty() {
             return Ok((0, 0));
         }
@@ -164,14 +165,14 @@ impl Shard {
 
     fn switch_module(&mut self, module: Arc<Module>, options: InstallOptions) {
         if let Some(old) = self.module_other_than(&module) {
-            self.evict_all(&old.code);
+            self.evict_all(old.code(self.identity.format));
             self.actors.upgrades.count += 1;
             self.actors.upgrades.modules = Some(ModuleChange { old, new: module.clone() });
             self.conversion = Some(Conversion::new(module.version));
         }
         self.upload = Upload { interrupted: Some(0), ..Upload::default() };
         let mut writers = self.installed.as_ref().map(|old| old.writers.clone()).unwrap_or_default();
-        writers.extend(module.code.methods.iter().filter(|it| it.writes).map(|it| it.name.clone()));
+        writers.extend(module.methods().iter().filter(|it| it.writes).map(|it| it.name.clone()));
         self.header.version = module.version;
         self.installed = Some(Arc::new(Installed { module, writers, allow_fork: options.allow_fork }));
     }

@@ -5,6 +5,7 @@ use std::{mem, sync::Arc};
 use momonga_base::Format;
 use momonga_model::{
     Error,
+    batch::Calls,
     entry::{Command, EntryData},
     error::ErrorExt,
     job::LeaderInput,
@@ -101,15 +102,18 @@ impl Shard {
         };
         let mut may_run_any = is_timer_due || self.topics.has_notices() || !data.inputs.iter().all(runs_none);
         for write in data.writes.iter().flat_map(|writes| &writes.writes) {
-            match &write.command {
-                Command::Call(call) if changed.iter().any(|name| name == call.method) => {
-                    return Some(ObstacleCause::ChangedMethod {
-                        method: call.method.into(),
-                        is_called: true,
-                    });
+            let is_changed = |method: &&str| changed.iter().any(|name| name == method);
+            let called = match &write.command {
+                Command::Call(call) => Some(call.method).filter(is_changed),
+                Command::Batch(_, calls) => Calls(calls).map(|call| call.method).find(is_changed),
+                Command::Close | Command::Group(_) => None,
+                Command::Deliver(_) | Command::Change(_) => {
+                    may_run_any = true;
+                    None
                 }
-                Command::Call(_) | Command::Close | Command::Group(_) => {}
-                Command::Deliver(_) | Command::Change(_) => may_run_any = true,
+            };
+            if let Some(method) = called {
+                return Some(ObstacleCause::ChangedMethod { method: method.into(), is_called: true });
             }
         }
         may_run_any.then(|| ObstacleCause::ChangedMethod { method: any.clone(), is_called: false })
@@ -123,6 +127,10 @@ impl Shard {
         out: &mut ApplyOutput,
     ) -> Result<(), Halt> {
         if format > self.identity.format {
+            // A decoded actor would go on in an instance of the old format, whose limits differ.
+            if self.identity.service.deployment.wasm && self.check_ready().is_ok() {
+                self.evict_all(self.code_handle().code()?);
+            }
             self.set_format(format)?;
             if self.header.serial > 0 {
                 // In format 1, changed code may have run the log again, and members may have parted unnoticed.

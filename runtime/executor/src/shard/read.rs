@@ -3,9 +3,9 @@
 use bytes::Bytes;
 use momonga_base::codec;
 use momonga_model::{
-    call::Invocation,
     code::Code,
     limits::MAX_PAGE,
+    method::Reply,
     shard_map::ShardKey,
     shard_request::{CallResult, ShardOperation, ShardRequest},
     weight::reply_weight,
@@ -42,8 +42,15 @@ impl Shard {
             ShardOperation::Invoke(call) if !self.header.closed => {
                 match self.moved(ShardKey::Actor(&call.key)) {
                     Some(child) => CallResult::Moved(child),
-                    None => self.read_call(code, call, unix_millis, fuel),
+                    None => {
+                        let call = (&*call.key, &*call.message.method, &*call.message.arguments);
+                        self.read_call(code, call, unix_millis, fuel)
+                            .map_or(CallResult::Writes, CallResult::Done)
+                    }
                 }
+            }
+            ShardOperation::Batch(batch) if !self.header.closed => {
+                CallResult::Done(self.read_batch(code, &batch.calls, unix_millis, fuel))
             }
             ShardOperation::FindMiddle { even_if_empty } if !self.header.closed => {
                 CallResult::Done(self.find_middle(*even_if_empty).map(|middle| codec::encode(&middle).into()))
@@ -53,16 +60,22 @@ impl Shard {
         })
     }
 
-    fn read_call(&mut self, code: &Code, call: &Invocation, unix_millis: u64, fuel: &mut u64) -> CallResult {
-        let (key, message) = (call.key.as_str(), &call.message);
-        match self.methods.find(code, &message.method, false) {
-            Err(error) => return CallResult::Done(Err(error)),
-            Ok(method) if method.writes => return CallResult::Writes,
+    /// `None` if the method writes.
+    pub(super) fn read_call(
+        &mut self,
+        code: &Code,
+        (key, method, arguments): (&str, &str, &[u8]),
+        unix_millis: u64,
+        fuel: &mut u64,
+    ) -> Option<Reply> {
+        match self.methods.find(code, method, false) {
+            Err(error) => return Some(Err(error)),
+            Ok(method) if method.writes => return None,
             Ok(_) => {}
         }
         let input = TurnInput {
-            method: message.method.as_str().into(),
-            arguments: message.arguments[..].into(),
+            method: method.into(),
+            arguments: arguments.into(),
             outcome: None,
             unix_millis: unix_millis.max(self.header.time),
             serial: 0,
@@ -70,7 +83,7 @@ impl Shard {
         let (output, large_bytes) = self.read_actor(code, key, &input, fuel);
         let reply = output.map(|output| output.returned.into_json());
         self.note_call(code, key, input.weight(self.identity.format) + reply_weight(&reply), large_bytes);
-        CallResult::Done(reply)
+        Some(reply)
     }
 
     /// Empty if the actor has none.

@@ -14,7 +14,7 @@ use momonga_model::{
 };
 
 use crate::{
-    cell::Cell,
+    cell::{Cell, Scratch},
     invoker::{TurnInput, TurnOutput},
     outbox::CallbackId,
     output::ApplyOutput,
@@ -134,7 +134,7 @@ impl Shard {
         input: TurnInput,
         quota: &mut Quota,
         is_awaited: bool,
-        scratch: &mut Vec<u8>,
+        scratch: &mut Scratch,
     ) -> (Result<TurnOutput, Error>, Option<usize>) {
         let (invoker, limits) = (self.identity.invoker(code, key), &self.limits);
         let cannot_wait = is_awaited && self.pending_replies.is_full();

@@ -189,8 +189,8 @@ impl Node {
 /// Each of these drains one queue, and returns whether there was anything in it.
 impl Node {
     pub(super) fn settle_calls(&mut self) -> bool {
-        for (made, failure) in self.router.drain_ended() {
-            self.metrics.add_call(self.state.now - made, failure);
+        for ended in self.router.drain_ended() {
+            self.metrics.add_calls(self.state.now - ended.made, ended.failure, ended.count as u32);
         }
         let mut settled = self.router.take_settled();
         settled.append(&mut self.pubsub.take_settled());

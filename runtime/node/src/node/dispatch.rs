@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use momonga_base::{Contact, PeerId, VirtualPeerId, codec};
+use momonga_base::{Contact, Format, PeerId, VirtualPeerId, codec};
 use momonga_consensus::Era;
 use momonga_migration as migration;
-use momonga_model::{method::Reply, program::Program, shard_map::Children};
+use momonga_model::{method::Reply, program::Program, shard_map::Children, shard_request::ShardOperation};
 use tracing::Span;
 
 use super::Node;
@@ -56,6 +56,12 @@ impl Node {
     fn handle_request(&mut self, client: u64, request: NodeRequest) {
         let waiter = Waiter::Client(client);
         let refusal = match request {
+            // Some peers may not know of batches yet.
+            NodeRequest::Call { operation: ShardOperation::Batch(_), .. }
+                if self.program().folder < Format::SECOND =>
+            {
+                return self.respond(client, Ok(Bytes::new()));
+            }
             NodeRequest::Call { service, hash, operation, timeout } => {
                 let submission =
                     Submission { target: CallTarget::Key { name: service, hash }, operation, timeout };
@@ -65,6 +71,9 @@ impl Node {
                 return self.with_pubsub(|it, env| it.serve(env, request, None, waiter));
             }
             NodeRequest::Metrics => return self.respond(client, Ok(self.expose_metrics().into())),
+            NodeRequest::OtherPeers => {
+                return self.respond(client, Ok(codec::encode(&self.state.network.urls()).into()));
+            }
             NodeRequest::Readiness => return self.check_readiness(client),
             NodeRequest::Admin(request) => self.tasks.serve(client, request, self.program().folder).err(),
             NodeRequest::Hold { member, presence } => self.tasks.hold(client, member, presence).err(),

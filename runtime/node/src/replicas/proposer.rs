@@ -2,7 +2,6 @@
 
 use std::{collections::VecDeque, iter, sync::Arc, time::Duration};
 
-use bytes::Bytes;
 use momonga_base::{Time, codec};
 use momonga_consensus::{Entry, Replica};
 use momonga_model::{
@@ -52,9 +51,9 @@ impl Proposer {
         !self.writes.is_empty()
     }
 
-    /// Whether the actors can get through one more write in good time. If so, it must be pushed.
-    pub fn admit(&mut self, now: Time) -> bool {
-        self.throttle.admit(now)
+    /// Whether the actors can get through more writes in good time. If so, they must be pushed.
+    pub fn admit(&mut self, now: Time, count: usize) -> bool {
+        self.throttle.admit(now, count)
     }
 
     pub fn is_overloaded(&self, now: Time) -> bool {
@@ -138,7 +137,7 @@ impl Proposer {
         writes: Vec<ShardRequests>,
         trailer: Option<EntryTrailer>,
     ) {
-        self.throttle.note_logged(replica.log().end() + 1, writes.iter().map(|it| it.requests.len()).sum());
+        self.throttle.note_logged(replica.log().end() + 1, writes.iter().map(ShardRequests::count).sum());
         if trace::is_on() {
             self.trace_proposal(&writes, replica.log().end());
         }
@@ -151,11 +150,12 @@ impl Proposer {
             inputs,
             writes: writes.iter().map(Into::into).collect(),
         };
-        let mut bytes = Vec::with_capacity(writes.iter().map(ShardRequests::weight).sum());
-        codec::encode_into(&data, &mut bytes);
-        trailer.iter().for_each(|trailer| codec::encode_into(trailer, &mut bytes));
         // The log keeps it for long, so it should take no more than its size.
-        replica.propose(Entry::Data(Bytes::copy_from_slice(&bytes)));
+        let bytes = match &trailer {
+            Some(trailer) => codec::encode_exactly(&(&data, trailer)),
+            None => codec::encode_exactly(&data),
+        };
+        replica.propose(Entry::Data(bytes.into()));
     }
 
     fn trace_proposal(&self, writes: &[ShardRequests], position: u64) {

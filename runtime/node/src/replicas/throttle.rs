@@ -25,10 +25,10 @@ pub struct WriteThrottle {
 }
 
 impl WriteThrottle {
-    /// Whether there is room for one more write. If so, it counts until it is applied, or [`WriteThrottle::reset`].
-    pub fn admit(&mut self, now: Time) -> bool {
+    /// Whether there is room for more writes. If so, they count until they are applied, or [`WriteThrottle::reset`].
+    pub fn admit(&mut self, now: Time, count: usize) -> bool {
         let has_room = self.limit.is_none_or(|(limit, until)| self.outstanding < limit || now > until);
-        self.outstanding += usize::from(has_room);
+        self.outstanding += if has_room { count } else { 0 };
         has_room
     }
 

@@ -2,7 +2,7 @@
 
 use momonga_base::Time;
 use momonga_model::{
-    Error, ErrorCode,
+    Error, ErrorCode, batch,
     error::ErrorExt,
     method::Reply,
     service::ServiceRecord,
@@ -49,8 +49,15 @@ pub struct Admission {
     calls: usize,
     bytes: usize,
     pub settled: Vec<(Waiter, Reply)>,
-    /// Of the clients' calls among those: when each was made, and how it failed.
-    pub ended: Vec<(Time, Option<ErrorCode>)>,
+    /// The clients' calls among those.
+    pub ended: Vec<Ended>,
+}
+
+/// For the metrics: some calls that were made together, and have ended alike.
+pub struct Ended {
+    pub made: Time,
+    pub failure: Option<ErrorCode>,
+    pub count: usize,
 }
 
 impl Admission {
@@ -64,10 +71,14 @@ impl Admission {
         if let Waiter::Client(_) = waiter {
             if self.calls >= MAX_PENDING_CALLS || self.bytes >= MAX_PENDING_BYTES {
                 self.settled.push((waiter, Err(Error::overloaded("this peer has too many calls under way"))));
-                self.ended.push((now, Some(ErrorCode::Overloaded)));
+                self.ended.push(Ended {
+                    made: now,
+                    failure: Some(ErrorCode::Overloaded),
+                    count: operation.count(),
+                });
                 return None;
             }
-            self.calls += 1;
+            self.calls += operation.count();
             self.bytes += operation.weight();
         }
         Some(PendingCall {
@@ -82,9 +93,18 @@ impl Admission {
 
     pub fn settle(&mut self, call: PendingCall, reply: Reply) {
         if let Waiter::Client(_) = call.waiter {
-            self.calls -= 1;
-            if let ShardOperation::Invoke(_) = call.operation {
-                self.ended.push((call.made, reply.as_ref().err().map(Error::code)));
+            let (made, count) = (call.made, call.operation.count());
+            self.calls -= count;
+            match (&call.operation, &reply) {
+                (ShardOperation::Batch(_), Ok(results)) => {
+                    let failures = Vec::from_iter(batch::read_failures(results));
+                    let runs = failures.chunk_by(|one, next| one == next);
+                    self.ended.extend(runs.map(|run| Ended { made, failure: run[0], count: run.len() }));
+                }
+                (ShardOperation::Invoke(_) | ShardOperation::Batch(_), _) => {
+                    self.ended.push(Ended { made, failure: reply.as_ref().err().map(Error::code), count })
+                }
+                _ => {}
             }
             self.bytes -= call.operation.weight();
         }

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use momonga_base::{Backoff, Format, PeerId, Time, Zone};
 use momonga_consensus::{Configuration, Era, Leader};
 use momonga_model::{
-    Error, ErrorCode,
+    Error, ErrorCode, batch,
     call::CallerId,
     directory,
     error::ErrorExt,
@@ -156,10 +156,11 @@ impl Route {
         self.insert(now, number, routed);
     }
 
-    /// Takes out the calls whose keys have gone to any of these.
+    /// Takes out the calls whose keys have gone to any of these. A batch stays, since this shard may run some of it.
     pub fn take_moved(&mut self, children: &Children) -> Vec<MovedCall> {
         let child_for = |call: &PendingCall| {
-            children.get(call.owner(&self.service, Some(children)).filter(|owner| *owner != self.shard)?)
+            let owner = call.owner(&self.service, Some(children)).filter(|owner| *owner != self.shard)?;
+            children.get(owner).filter(|_| !matches!(call.operation, ShardOperation::Batch(_)))
         };
         let moves = Vec::from_iter(
             self.calls.iter().filter_map(|(number, it)| Some((number, child_for(&it.call)?.clone()))),
@@ -268,6 +269,12 @@ impl Route {
                     if routed.writes {
                         self.last_written = (self.last_written.0.max(attempt.call), now);
                     }
+                    let reply = match routed.call.operation {
+                        ShardOperation::Batch(_) if routed.call.may_have_applied() => {
+                            reply.map(|results| batch::with_other_attempts(&results))
+                        }
+                        _ => reply,
+                    };
                     admission.settle(routed.call, reply);
                 }
                 CallResult::Closed if matches!(routed.call.target, CallTarget::Key { .. }) => {
@@ -511,6 +518,9 @@ fn writes(kind: &Kind, operation: &ShardOperation) -> bool {
         // A call that is marked stale is most likely a read, which must not wait for a leader.
         ShardOperation::Invoke(call) => {
             !(call.read_only || call.stale && kind.is_empty() || kind.only_reads(&call.message.method))
+        }
+        ShardOperation::Batch(batch) => {
+            !(batch.read_only || batch.method.as_ref().is_some_and(|method| kind.only_reads(method)))
         }
         ShardOperation::Deliver(_)
         | ShardOperation::Close

@@ -11,6 +11,8 @@ use momonga_model::{
     shard_request::{Answer, AttemptId, CallResult, ShardOperation},
 };
 
+use momonga_model::ErrorCode;
+
 use super::*;
 use crate::{
     env::PeerState,
@@ -39,6 +41,7 @@ impl Fixture {
         let settings = Settings {
             id,
             address,
+            url: None,
             zone,
             contacts,
             replace_after,

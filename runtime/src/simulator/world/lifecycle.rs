@@ -222,6 +222,7 @@ impl World {
         let settings = Settings {
             id: self.machines[index].id,
             address: self.machines[index].address.as_str().into(),
+            url: None,
             zone: self.machines[index].zone.clone(),
             contacts: contact.iter().map(|other| self.machines[*other].address.as_str().into()).collect(),
             replace_after: self.replace_after,

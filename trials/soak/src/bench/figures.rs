@@ -6,10 +6,14 @@ use std::{collections::BTreeMap, fmt};
 pub(super) enum Figure {
     Writes,
     WritesP99,
+    WritesProcessor,
     OneClient,
     Reads,
     HttpWrites,
+    HttpProcessor,
     HttpOneClient,
+    HttpBatchWrites,
+    BareSync,
     SpreadWrites,
     KilledStall,
     FrozenStall,
@@ -32,6 +36,10 @@ impl fmt::Display for Figure {
         f.pad(&match self {
             Self::Writes => "writes/s, 256 in flight".to_owned(),
             Self::WritesP99 => "their p99, ms".to_owned(),
+            Self::WritesProcessor => "the servers' processor for each, µs".to_owned(),
+            Self::HttpProcessor => "the same over HTTP, µs".to_owned(),
+            Self::HttpBatchWrites => "writes/s in HTTP batches of 100".to_owned(),
+            Self::BareSync => "one of three syncs at once, ms".to_owned(),
             Self::OneClient => "one client's median, ms".to_owned(),
             Self::Reads => "linearizable reads/s, 256 in flight".to_owned(),
             Self::HttpWrites => "writes/s over HTTP, 256 connections".to_owned(),
@@ -61,32 +69,34 @@ impl fmt::Display for Figure {
     }
 }
 
+/// The samples of each, in rising order.
 #[derive(Default)]
-pub struct Figures(BTreeMap<(&'static str, Figure), f64>);
+pub struct Figures(BTreeMap<(Figure, &'static str), Vec<f64>>);
 
 impl Figures {
-    /// Keeps the median, and prints it with all the samples.
-    pub(super) fn note(
-        &mut self,
-        system: &'static str,
-        figure: Figure,
-        samples: impl IntoIterator<Item = f64>,
-    ) {
-        let mut samples: Vec<_> = samples.into_iter().collect();
-        let listed: Vec<_> = samples.iter().map(|sample| short(*sample)).collect();
+    pub(super) fn note(&mut self, system: &'static str, figure: Figure, sample: f64) {
+        eprintln!("{system:<11} {figure:<42} {:>8}", short(sample));
+        let samples = self.0.entry((figure, system)).or_default();
+        samples.push(sample);
         samples.sort_by(f64::total_cmp);
-        let median = samples[samples.len() / 2];
-        let listed = if listed.len() > 1 { format!("  ({})", listed.join(", ")) } else { String::new() };
-        println!("{system:<11} {figure:<42} {:>8}{listed}", short(median));
-        self.0.insert((system, figure), median);
     }
 
+    /// The median.
     pub(super) fn get(&self, system: &'static str, figure: Figure) -> Option<f64> {
-        self.0.get(&(system, figure)).copied()
+        self.0.get(&(figure, system)).map(|samples| samples[samples.len() / 2])
+    }
+
+    pub(super) fn print_all(&self) {
+        println!("{:<42} {:<11} {:>8}  RANGE", "FIGURE", "OF", "MEDIAN");
+        for ((figure, system), samples) in &self.0 {
+            let [least, median, most] =
+                [0, samples.len() / 2, samples.len() - 1].map(|index| short(samples[index]));
+            println!("{figure:<42} {system:<11} {median:>8}  {least} to {most}");
+        }
     }
 }
 
 pub(super) fn short(number: f64) -> String {
-    let decimals = [100.0, 10.0, 0.1].iter().filter(|bound| number < **bound && number != 0.0).count();
+    let decimals = [100.0, 10.0, 1.0].iter().filter(|bound| number < **bound && number != 0.0).count();
     format!("{number:.decimals$}")
 }

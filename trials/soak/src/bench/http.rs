@@ -2,7 +2,10 @@
 //!
 //! The load shares the machine with the peers, so this does no more than their replies call for.
 
+use std::fmt::{self, Write};
+
 use momonga_cli::{actors::Versioned, bench::BenchStore};
+use serde::Deserialize;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
@@ -28,11 +31,42 @@ impl HttpStore {
         Ok(Self { host, service, connections })
     }
 
+    /// Writes keys and values in one batch, and returns their versions.
+    pub async fn put_all(&self, caller: usize, writes: Vec<(String, String)>) -> Result<Vec<u64>, Failure> {
+        #[derive(Deserialize)]
+        struct Answer {
+            results: Vec<Written>,
+        }
+        #[derive(Deserialize)]
+        struct Written {
+            value: u64,
+        }
+        let (mut body, service) = (r#"{"calls":["#.to_owned(), self.service);
+        for (key, value) in writes {
+            write!(
+                body,
+                r#"{{"service":"{service}","key":"{key}","method":"put","arguments":{{"value":"{value}"}}}},"#
+            )?;
+        }
+        body.replace_range(body.len() - 1.., "]}");
+        let answer = self.post(caller, self.request(format_args!("batch"), &body)).await?;
+        let Answer { results } = serde_json::from_str(&answer).map_err(|_| answer)?;
+        Ok(results.into_iter().map(|written| written.value).collect())
+    }
+
     async fn call(&self, caller: usize, key: &str, method: &str, body: &str) -> Result<String, Failure> {
-        let (Self { host, service, .. }, length) = (self, body.len());
-        let request = format!(
-            "POST /v1/call/{service}/{key}/{method} HTTP/1.1\r\nhost: {host}\r\ncontent-length: {length}\r\n\r\n{body}"
-        );
+        self.post(caller, self.request(format_args!("call/{}/{key}/{method}", self.service), body)).await
+    }
+
+    fn request(&self, route: fmt::Arguments, body: &str) -> String {
+        format!(
+            "POST /v1/{route} HTTP/1.1\r\nhost: {}\r\ncontent-length: {}\r\n\r\n{body}",
+            self.host,
+            body.len()
+        )
+    }
+
+    async fn post(&self, caller: usize, request: String) -> Result<String, Failure> {
         let (mut socket, mut bytes) = (self.connections[caller].lock().await, Vec::with_capacity(1024));
         socket.write_all(request.as_bytes()).await?;
         while socket.read_buf(&mut bytes).await? > 0 {

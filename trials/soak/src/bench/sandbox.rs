@@ -1,69 +1,74 @@
 //! The counter in WebAssembly beside the native one.
 
-use std::{cell::Cell, fs, path::Path, time::Duration};
+use std::{cell::Cell, convert::identity, fs, path::Path, time::Duration};
 
 use futures_util::future::try_join_all;
 use momonga::{Deployment, ModuleDeployment, Service};
 use momonga_cli::actors::Counter;
 use rustix::process::Signal;
-use tokio::time::{Instant, sleep};
+use tokio::{
+    task::coop::unconstrained,
+    time::{Instant, sleep},
+};
 
 use super::{
     figures::{Figure, Figures},
-    ours::{Momonga, NAME},
+    ours::{Contestant, Momonga},
     scale::{growth, memory},
-    system::{FULL_LOAD, KEYS, LONG_TIMEOUT, SAMPLES, System},
+    system::{FULL_LOAD, KEYS, LONG_TIMEOUT, System},
 };
 use crate::{Failure, network};
 
 const IDLE_ACTORS: usize = 10_000;
 
-pub(super) async fn run(file: &Path, each: Duration, figures: &mut Figures) -> Result<(), Failure> {
-    let module =
-        fs::read(file).map_err(|cause| format!("{file:?}: {cause}; run examples/wasm/build first"))?;
-    rates(&module, each, figures).await?;
-    idle(&module, figures).await
-}
-
-async fn serving(module: &[u8]) -> Result<(Momonga, Service<Counter>), Failure> {
-    let ours = Momonga::found(Momonga::network()?).await?;
+async fn serving(contestant: Contestant<'_>, module: &[u8]) -> Result<(Momonga, Service<Counter>), Failure> {
+    let ours = contestant.found(identity).await?;
     ours.client.deploy_module(ModuleDeployment::new("sandboxed", module.to_vec())).await?;
     network::healed(&ours.client).await?;
     let counters = ours.client.service("sandboxed");
     Ok((ours, counters))
 }
 
-/// The two take turns, so that a change in the machine's speed affects both.
-async fn rates(module: &[u8], each: Duration, figures: &mut Figures) -> Result<(), Failure> {
-    let (ours, sandboxed) = serving(module).await?;
+fn read_module(file: &Path) -> Result<Vec<u8>, String> {
+    fs::read(file).map_err(|cause| format!("{file:?}: {cause}; run examples/wasm/build first"))
+}
+
+pub(super) async fn rates(
+    contestant: Contestant<'_>,
+    file: &Path,
+    each: Duration,
+    figures: &mut Figures,
+) -> Result<(), Failure> {
+    let (ours, sandboxed) = serving(contestant, &read_module(file)?).await?;
     ours.client.deploy(Deployment::new("native", "counter")).await?;
-    let mut runs = [(Figure::NativeAdds, ours.client.service("native")), (Figure::SandboxedAdds, sandboxed)]
-        .map(|(figure, counters)| (figure, counters, Vec::new(), 0));
-    for _ in 0..=SAMPLES {
-        for (_, counters, rates, total) in &mut runs {
+    for (figure, counters) in
+        [(Figure::NativeAdds, ours.client.service("native")), (Figure::SandboxedAdds, sandboxed)]
+    {
+        let add_for = async |span| {
             let began = Instant::now();
-            let count = add(counters, KEYS, |_| began.elapsed() < each).await?;
-            rates.push(count as f64 / began.elapsed().as_secs_f64());
-            *total += count;
-        }
-    }
-    for (figure, counters, rates, total) in runs {
-        check(&counters, KEYS, total).await?;
-        // The first round is the warm-up.
-        figures.note(NAME, figure, rates.into_iter().skip(1));
+            add(&counters, KEYS, |_| began.elapsed() < span).await.map(|count| (count, began.elapsed()))
+        };
+        let ((warm_up, _), (count, took)) = (add_for(each / 3).await?, add_for(each).await?);
+        check(&counters, KEYS, warm_up + count).await?;
+        figures.note(ours.name, figure, count as f64 / took.as_secs_f64());
     }
     ours.shut_down().await;
     Ok(())
 }
 
-async fn idle(module: &[u8], figures: &mut Figures) -> Result<(), Failure> {
-    let (ours, counters) = serving(module).await?;
+pub(super) async fn idle(
+    contestant: Contestant<'_>,
+    file: &Path,
+    figures: &mut Figures,
+) -> Result<(), Failure> {
+    let module = read_module(file)?;
+    let (ours, counters) = serving(contestant, &module).await?;
     let empty = memory(&ours)?;
     add(&counters, IDLE_ACTORS, |count| count < IDLE_ACTORS).await?;
     check(&counters, IDLE_ACTORS, IDLE_ACTORS).await?;
     sleep(Duration::from_secs(1)).await;
-    let each = |bytes: f64| [bytes / IDLE_ACTORS as f64 / 1e3];
-    figures.note(NAME, Figure::SandboxedMemory, each(growth(&empty, &memory(&ours)?)));
+    let each = |bytes: f64| bytes / IDLE_ACTORS as f64 / 1e3;
+    figures.note(ours.name, Figure::SandboxedMemory, each(growth(&empty, &memory(&ours)?)));
 
     // A peer that is stopped takes snapshots first.
     ours.network.signal(0, Signal::TERM)?;
@@ -72,7 +77,7 @@ async fn idle(module: &[u8], figures: &mut Figures) -> Result<(), Failure> {
     if bytes < (module.len() + IDLE_ACTORS) as u64 {
         return Err(format!("a snapshot of {bytes} bytes cannot hold all the actors").into());
     }
-    figures.note(NAME, Figure::SandboxedSnapshot, each(bytes as f64));
+    figures.note(ours.name, Figure::SandboxedSnapshot, each(bytes as f64));
     ours.shut_down().await;
     Ok(())
 }
@@ -91,7 +96,8 @@ async fn add(
         }
         Ok::<_, Failure>(())
     };
-    try_join_all((0..FULL_LOAD.in_flight).map(client)).await?;
+    // All callers share one task, which tokio would otherwise make yield after a few of them.
+    unconstrained(try_join_all((0..FULL_LOAD.in_flight).map(client))).await?;
     Ok(count.get())
 }
 

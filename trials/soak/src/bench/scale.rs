@@ -9,10 +9,14 @@ use tokio::time::{Instant, sleep};
 
 use super::{
     figures::{Figure, Figures},
-    ours::{Momonga, NAME},
+    ours::{Contestant, Momonga},
     system::{LONG_TIMEOUT, NODES, System, VALUE_BYTES, millis, wait_for},
 };
-use crate::{Failure, network, usage};
+use crate::{
+    Failure,
+    network::{self, SoakNetwork},
+    usage,
+};
 
 const IDLE_SERVICES: usize = 10;
 const IDLE_SHARDS: usize = 1000;
@@ -35,8 +39,8 @@ pub(super) fn growth(before: &[u64], after: &[u64]) -> f64 {
     before.iter().zip(after).map(|(before, after)| after.saturating_sub(*before)).max().unwrap_or(0) as f64
 }
 
-pub(super) async fn idle(figures: &mut Figures) -> Result<(), Failure> {
-    let mut ours = Momonga::found(Momonga::network()?.counting_elections()).await?;
+pub(super) async fn idle(contestant: Contestant<'_>, figures: &mut Figures) -> Result<(), Failure> {
+    let mut ours = contestant.found(SoakNetwork::counting_elections).await?;
     let (empty, mut services) = (memory(&ours)?, Vec::new());
     for name in (0..IDLE_SERVICES).map(|number| format!("idle-{number}")) {
         ours.client.deploy(Deployment::new(&name, "kv").with_shards(IDLE_SHARDS as u32)).await?;
@@ -52,11 +56,11 @@ pub(super) async fn idle(figures: &mut Figures) -> Result<(), Failure> {
     sleep(WATCH_IDLE).await;
     let share =
         growth(&used, &on_each_peer(&ours, usage::processor_nanos)?) / began.elapsed().as_nanos() as f64;
-    figures.note(NAME, Figure::IdleProcessor, [share * 100.0]);
+    figures.note(ours.name, Figure::IdleProcessor, share * 100.0);
     figures.note(
-        NAME,
+        ours.name,
         Figure::IdleMemory,
-        [growth(&empty, &memory(&ours)?) / (IDLE_SERVICES * IDLE_SHARDS) as f64 / 1e3],
+        growth(&empty, &memory(&ours)?) / (IDLE_SERVICES * IDLE_SHARDS) as f64 / 1e3,
     );
 
     kill_a_leader_of_many(
@@ -99,9 +103,9 @@ async fn kill_a_leader_of_many(
         Ok(leaderless.is_empty())
     };
     wait_for("new leaders", LONG_TIMEOUT, POLL, all_are_led).await?;
-    figures.note(NAME, Figure::IdleLedAgain, [millis(began.elapsed())]);
+    figures.note(ours.name, Figure::IdleLedAgain, millis(began.elapsed()));
     try_join_all(services.iter().map(|service| led_without(&ours.client, service, &victim))).await?;
-    figures.note(NAME, Figure::IdleConfirmed, [millis(began.elapsed())]);
+    figures.note(ours.name, Figure::IdleConfirmed, millis(began.elapsed()));
     Ok(())
 }
 

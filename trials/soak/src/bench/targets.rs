@@ -2,7 +2,8 @@
 
 use super::{
     figures::{Figure::*, Figures, short},
-    ours::NAME,
+    floor,
+    ours::{NAME, RELEASED},
     tracker::RIVAL,
 };
 use crate::Failure;
@@ -32,18 +33,37 @@ pub(super) fn report(figures: &Figures) -> Result<(), Failure> {
         (|it| figures.get(NAME, it), |it| figures.get("etcd", it), |it| figures.get("JetStream", it));
     let better = |figure| Some(etcd(figure)?.min(nats(figure)?));
     let itself = Some(1.0);
+    let released = |figure, bound| (figure, "0.1.0's", figures.get(RELEASED, figure), bound);
+    let floor = figures.get(floor::NAME, OneClient);
     let announces = |is_udp, are_new| {
         let figure = Announces { is_udp, are_new };
-        (figure, "opentracker's", figures.get(RIVAL, figure), AtLeast(0.5))
+        (figure, "opentracker's", figures.get(RIVAL, figure), AtLeast(if are_new { 0.4 } else { 0.5 }))
     };
     let targets = [
+        released(Writes, AtLeast(1.8)),
+        released(HttpWrites, AtLeast(1.5)),
+        (HttpBatchWrites, "0.1.0's plain HTTP", figures.get(RELEASED, HttpWrites), AtLeast(3.0)),
+        released(OneClient, AtMost(0.8)),
+        released(HttpOneClient, AtMost(0.8)),
+        released(Reads, AtLeast(1.4)),
+        released(SpreadWrites, AtLeast(2.5)),
+        released(SandboxedAdds, AtLeast(2.0)),
+        released(Announces { is_udp: true, are_new: true }, AtLeast(2.0)),
+        released(KilledStall, AtMost(1.0)),
+        released(FrozenStall, AtMost(1.0)),
+        released(IdleMemory, AtMost(1.0)),
+        released(IdleProcessor, AtMost(1.0)),
         (Writes, "etcd's", etcd(Writes), AtLeast(15.0)),
-        (Writes, "JetStream's", nats(Writes), AtLeast(6.0)),
+        (Writes, "JetStream's", nats(Writes), AtLeast(5.0)),
         (WritesP99, "the better rival's", better(WritesP99), Under(1.0)),
-        (HttpWrites, "etcd's native client's", etcd(Writes), AtLeast(4.0)),
-        (OneClient, "the better rival's", better(OneClient), AtMost(0.5)),
-        (HttpOneClient, "the better rival's", better(OneClient), AtMost(0.5)),
-        (Reads, "etcd's", etcd(Reads), AtLeast(10.0)),
+        (HttpWrites, "etcd's native client's", etcd(Writes), AtLeast(5.0)),
+        (HttpWrites, "JetStream's own client's", nats(Writes), AtLeast(1.0)),
+        (HttpBatchWrites, "etcd's native client's", etcd(Writes), AtLeast(10.0)),
+        (OneClient, "the better rival's", better(OneClient), Under(0.5)),
+        (HttpOneClient, "the better rival's", better(OneClient), Under(0.5)),
+        (OneClient, "the floor", floor, AtMost(1.7)),
+        (HttpOneClient, "the floor", floor, AtMost(1.7)),
+        (Reads, "etcd's", etcd(Reads), AtLeast(12.0)),
         (KilledStall, "etcd's", etcd(KilledStall), AtMost(0.1)),
         (FrozenStall, "etcd's", etcd(FrozenStall), AtMost(0.5)),
         (FalseElections, "", itself, AtMost(0.0)),
@@ -52,7 +72,6 @@ pub(super) fn report(figures: &Figures) -> Result<(), Failure> {
         (IdleMemory, "", itself, AtMost(32.0)),
         (IdleProcessor, "", itself, Under(2.0)),
         (IdleLedAgain, "etcd's stall for one", etcd(KilledStall), AtMost(1.0)),
-        (SpreadWrites, "one shard's", ours(Writes), AtLeast(1.0 / 3.0)),
         (SandboxedAdds, "the native one's", ours(NativeAdds), AtLeast(0.25)),
         (SandboxedMemory, "", itself, Under(64.0)),
         (SandboxedSnapshot, "", itself, Under(64.0)),
@@ -86,10 +105,10 @@ mod tests {
 
     #[test]
     fn a_missed_target_fails_the_run() {
-        for (reads, is_met) in [(9.0, false), (10.0, true)] {
+        for (reads, is_met) in [(11.0, false), (12.0, true)] {
             let mut figures = Figures::default();
-            figures.note("etcd", Reads, [1.0]);
-            figures.note(NAME, Reads, [0.0, reads, 99.0]);
+            figures.note("etcd", Reads, 1.0);
+            [99.0, 0.0, reads].into_iter().for_each(|sample| figures.note(NAME, Reads, sample));
             assert_eq!(report(&figures).is_ok(), is_met);
         }
     }

@@ -13,10 +13,14 @@ use tokio::{
 
 use super::{
     figures::{Figure, Figures},
-    ours::{Momonga, NAME},
-    system::{FULL_LOAD, NODES, SAMPLES, System},
+    ours::Contestant,
+    system::{FULL_LOAD, NODES, System},
 };
-use crate::{Failure, network::TRACKER_PORT};
+use crate::{
+    Failure,
+    hosts::Hosts,
+    network::{SoakNetwork, TRACKER_PORT},
+};
 
 pub(super) const RIVAL: &str = "opentracker";
 const TORRENTS: usize = 1000;
@@ -26,34 +30,47 @@ const WANTED: u32 = 50;
 /// After this silence, what is under way is taken as lost.
 const LOSS: Duration = Duration::from_millis(500);
 
-pub(super) async fn run(each: Duration, with_rival: bool, figures: &mut Figures) -> Result<(), Failure> {
-    let ours = Momonga::found(Momonga::network()?.with_trackers()).await?;
-    let address = |host| format!("{}:{TRACKER_PORT}", ours.network.hosts.address(host)).parse::<SocketAddr>();
-    let mut trackers = vec![(NAME, address(0)?)];
-    let rival = if with_rival { Some(start_rival(address(NODES)?).await?) } else { None };
-    trackers.extend(with_rival.then_some((RIVAL, address(NODES)?)));
-    for (_, address) in &trackers {
-        AnnounceLoad::new(*address, false).fill().await?;
-    }
-    for (is_udp, are_new) in [(true, false), (false, false), (true, true), (false, true)] {
-        let figure = Figure::Announces { is_udp, are_new };
-        // They take turns, so that a change in the machine's speed affects both.
-        let mut rates = vec![Vec::new(); trackers.len()];
-        for _ in 0..SAMPLES {
-            for ((_, address), rates) in trackers.iter().zip(&mut rates) {
-                let (load, began) = (AnnounceLoad::new(*address, are_new), Instant::now());
-                let goes_on = || began.elapsed() < each;
-                let answered = match is_udp {
-                    false => load.over_http(goes_on).await?,
-                    true => load.over_udp(goes_on, true).await?,
-                };
-                rates.push(answered as f64 / began.elapsed().as_secs_f64());
-            }
-        }
-        trackers.iter().zip(rates).for_each(|((name, _), rates)| figures.note(name, figure, rates));
-    }
-    drop(rival);
+fn address(host: usize) -> Result<SocketAddr, Failure> {
+    Ok(format!("{}:{TRACKER_PORT}", Hosts::loopback().address(host)).parse()?)
+}
+
+pub(super) async fn ours(
+    contestant: Contestant<'_>,
+    each: Duration,
+    figures: &mut Figures,
+) -> Result<(), Failure> {
+    let ours = contestant.found(SoakNetwork::with_trackers).await?;
+    measure(ours.name, address(0)?, each, figures).await?;
     ours.shut_down().await;
+    Ok(())
+}
+
+pub(super) async fn rival(each: Duration, figures: &mut Figures) -> Result<(), Failure> {
+    let (mut child, _folder) = start_rival(address(NODES)?).await?;
+    measure(RIVAL, address(NODES)?, each, figures).await?;
+    Ok(child.kill().await?)
+}
+
+async fn measure(
+    name: &'static str,
+    address: SocketAddr,
+    each: Duration,
+    figures: &mut Figures,
+) -> Result<(), Failure> {
+    AnnounceLoad::new(address, false).fill().await?;
+    for (is_udp, are_new) in [(true, false), (false, false), (true, true), (false, true)] {
+        let (load, began) = (AnnounceLoad::new(address, are_new), Instant::now());
+        let goes_on = || began.elapsed() < each;
+        let answered = match is_udp {
+            false => load.over_http(goes_on).await?,
+            true => load.over_udp(goes_on, true).await?,
+        };
+        figures.note(
+            name,
+            Figure::Announces { is_udp, are_new },
+            answered as f64 / began.elapsed().as_secs_f64(),
+        );
+    }
     Ok(())
 }
 

@@ -6,9 +6,11 @@ use bytes::Bytes;
 use momonga_base::{PeerId, SnapshotId, Time, codec};
 use momonga_consensus::Entry;
 use momonga_model::{
-    Deployment,
+    Deployment, Error,
+    batch::{BatchResult, read_results},
     call::CallerId,
     change::Capture,
+    entry::{self, Command},
     error::ErrorExt,
     job::Job,
     messaging::{ActorMessage, MessageBody},
@@ -28,6 +30,9 @@ use crate::{
     table_ids,
     tests::harness::{executor, with_limits},
 };
+
+/// No story has a longer batch.
+const BATCH_CALLS: usize = 16;
 
 /// The build that runs the logs. Another one has written them.
 const BUILD: Build = Build(2);
@@ -118,7 +123,8 @@ impl Replayer {
     }
 
     fn apply(&mut self, entries: Vec<Entry>) -> Vec<CallResult> {
-        let runner = Runner { build: BUILD, ..Runner::default() };
+        let (runner, has_batch) =
+            (Runner { build: BUILD, ..Runner::default() }, entries.iter().any(is_batch));
         let Some(WorkResult::Applied { position, summary, output }) =
             self.run(Work::Apply { from: self.position, entries, leading: true, runner })
         else {
@@ -131,6 +137,11 @@ impl Replayer {
             self.answers.0 += 1;
             self.answers.1.update(&codec::encode(&(caller, attempt)));
             match result {
+                CallResult::Done(Ok(results)) if has_batch => {
+                    for result in read_results(results).take(BATCH_CALLS) {
+                        self.answers.1.update(&textless_result(result));
+                    }
+                }
                 CallResult::Done(Ok(reply)) => self.answers.1.update(reply),
                 CallResult::Done(Err(error)) if !self.options.keeps_texts => {
                     self.answers.1.update(&codec::encode(&error.clone().without_text()))
@@ -201,6 +212,20 @@ impl Replayer {
             self.open();
             chunks.into_iter().for_each(|chunk| _ = self.run(Work::Load(chunk)));
         }
+    }
+}
+
+/// A story gives each batch an entry of its own.
+fn is_batch(entry: &Entry) -> bool {
+    let Entry::Data(bytes) = entry else { return false };
+    let (data, _) = entry::decode(bytes).unwrap();
+    data.writes.iter().flat_map(|writes| &writes.writes).any(|it| matches!(it.command, Command::Batch(..)))
+}
+
+fn textless_result(result: BatchResult) -> Vec<u8> {
+    match result {
+        BatchResult::Done(reply) => codec::encode(&reply.map_err(Error::without_text)),
+        other => format!("{other:?}").into(),
     }
 }
 

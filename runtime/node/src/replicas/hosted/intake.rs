@@ -116,6 +116,16 @@ impl HostedReplica {
             ShardOperation::Invoke(call) if call.stale && self.can_serve_stale_reads() => {
                 return Intake::StaleRead;
             }
+            ShardOperation::Batch(batch) => {
+                let is_write =
+                    !request.as_read && !batch.method.as_ref().is_some_and(|it| self.only_reads(it));
+                // On a disk that is nearly full, some of its calls may be taken and others not.
+                let lacks_room = is_write && self.check_room(env.network, &request.operation).is_some();
+                if lacks_room || self.applier.summary().format < Format::SECOND {
+                    return Intake::Answer(CallResult::Done(Ok(Bytes::new())));
+                }
+                is_write
+            }
             ShardOperation::AcceptReplay => return Intake::Answer(self.accept_replay(env.me())),
             ShardOperation::Locate | ShardOperation::LocateKey(_) => {
                 return Intake::Answer(self.locate(env, request.operation.shard_key()));
@@ -143,7 +153,7 @@ impl HostedReplica {
             return Intake::Read;
         }
         match self.check_room(env.network, &request.operation) {
-            None if self.proposer.admit(env.now) => Intake::Write,
+            None if self.proposer.admit(env.now, request.operation.count()) => Intake::Write,
             refusal => Intake::Answer(refusal.unwrap_or(CallResult::Busy)),
         }
     }
