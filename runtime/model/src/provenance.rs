@@ -111,5 +111,6 @@ pub enum ObstacleCause {
     /// The entry is another member's [`Control::Replayed`].
     Replayed,
     /// The entry is a [`Control::HandOver`], and the member has run writes to large actors that may have had no digest.
+    /// Or the member is stopping, and has never learned the entry's acknowledged outcome.
     Unchecked,
 }

@@ -323,10 +323,11 @@ impl Replicas {
     pub fn begin_stopping(&mut self, env: &mut ReplicaEnv) {
         self.leaving.begin_stopping(&self.table);
         self.table.resources.history.is_closed = true;
-        self.table.touch_where(|hosted| {
-            hosted.want_last_snapshot();
-            true
-        });
+        for id in Vec::from_iter(self.table.replicas.keys().copied()) {
+            if let Some((hosted, resources)) = self.table.touch(id) {
+                hosted.want_last_snapshot(env, resources);
+            }
+        }
         if env.network.program.folder >= Format::SECOND {
             self.save_outcomes(env, DiskTag::ClosingOutcomes);
             self.is_closing_outcomes = true;
@@ -340,7 +341,7 @@ impl Replicas {
     }
 
     pub fn has_taken_last_snapshots(&self) -> bool {
-        !self.table.iter().any(HostedReplica::owes_snapshot)
+        !self.table.iter().any(HostedReplica::owes_last_snapshot)
     }
 
     /// Nothing is lost if this is cut short.

@@ -109,6 +109,23 @@ fn after_a_power_cut_that_loses_digests_only_the_same_executable_goes_on() {
 }
 
 #[test]
+fn a_program_that_waits_leaves_the_next_one_the_state_from_just_before_the_calls_in_doubt() {
+    let mut world = just_acknowledged();
+    world.run_for(seconds(2));
+    assert_eq!(world.call(0, append(0, 1)), Ok(3));
+    world.redeploy(&ALL, &first(1), Stop::PowerCut);
+    assert_waits(&mut world);
+
+    world.redeploy(&ALL, &changed_method(), Stop::Graceful);
+    assert_waits(&mut world);
+    let (service, operation) = (SERVICE.into(), ShardOperation::AcceptReplay);
+    world.ask(0, NodeRequest::Call { service, hash: 0, operation, timeout: seconds(5) }).unwrap();
+    world.await_shard(|it| it.state == State::Healthy);
+    assert_eq!(world.items(), [1, 1, 10]);
+    assert_invariants(world);
+}
+
+#[test]
 fn a_leader_whose_build_is_alone_replies_only_once_the_log_has_the_outcome() {
     let mut world = first_serving(3, 3);
     let [leader, second, third] = world.members(SERVICE)[..] else { unreachable!() };

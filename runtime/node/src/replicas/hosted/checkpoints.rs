@@ -63,11 +63,21 @@ impl HostedReplica {
     }
 
     /// For a peer that stops. A leader logs no more calls, and its snapshot is to have all that it has logged.
-    pub fn want_last_snapshot(&mut self) {
+    pub fn want_last_snapshot(&mut self, env: &mut ReplicaEnv, resources: &mut ReplicaResources) {
         self.want_snapshot();
         if self.replica.is_leading() {
             self.wants_snapshot = self.replica.log().end();
         }
+        self.go_back_to_sound_state(env, resources);
+    }
+
+    /// Also while the state for it is being built again.
+    pub fn owes_last_snapshot(&self) -> bool {
+        let is_rebuilding = self.applier.obstacle().is_some_and(|obstacle| {
+            self.snapshot_position() < obstacle.position
+                && self.applier.is_catching_up(&self.replica, obstacle.position)
+        });
+        self.owes_snapshot() || is_rebuilding
     }
 
     pub fn owes_snapshot(&self) -> bool {

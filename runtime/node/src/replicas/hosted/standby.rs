@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use momonga_base::{Format, PeerId, Time};
 use momonga_migration::{CodeLimits, Migration};
-use momonga_model::provenance::ObstacleCause;
+use momonga_model::provenance::{Obstacle, ObstacleCause};
 
 use super::HostedReplica;
 use crate::{
@@ -118,6 +118,19 @@ impl HostedReplica {
         (self.standby.catch_up_to, self.switch.is_verified) = (None, false);
         self.jobs.resign(env, id);
         self.migrate(env, resources, Migration::cancel_checkpoint);
+    }
+
+    /// For a leader that stops while its shard waits. No snapshot may have the entries that are in doubt. But the build
+    /// that has logged them may need one from just before, since it cannot run the earlier ones.
+    pub(super) fn go_back_to_sound_state(&mut self, env: &mut ReplicaEnv, resources: &mut ReplicaResources) {
+        if let (Phase::Waiting(_), None) = (&self.switch.phase, self.applier.obstacle())
+            && let Some(position) = self.applier.unconfirmed.first_foreign()
+            && position > self.snapshot_position()
+        {
+            let obstacle = Obstacle { position, cause: ObstacleCause::Unchecked };
+            self.applier.rewind_to(env, obstacle, self.migration.snapshot());
+            self.enter_standby(env, resources);
+        }
     }
 
     pub(super) fn handle_ask_standing(
