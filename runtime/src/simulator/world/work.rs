@@ -2,7 +2,7 @@
 
 use std::{panic, panic::AssertUnwindSafe, task, task::Poll, time::Duration};
 
-use momonga_base::Format;
+use momonga_base::{Format, disk::Disk};
 use momonga_consensus::Entry;
 use momonga_executor::{ExecutorTask, Work};
 use momonga_model::{EffectError, sync::lock};
@@ -88,6 +88,8 @@ impl World {
             machine.process.as_mut().unwrap().disk_queues[queue].clear();
             machine.disk.fail_next_sync();
             work.attempt(&mut machine.disk);
+            // Work that has no sync must not leave the failure to the next start.
+            _ = machine.disk.sync("no such file");
             self.observer.mark("a sync failed and kept its pages");
         } else {
             machine.process.as_mut().unwrap().disk_queues[queue].push_front(work);
