@@ -69,7 +69,12 @@ impl System for Etcd {
         self.0.process_id(node)
     }
 
-    async fn connect(&self, node: usize, connections: usize, timeout: Duration) -> Result<EtcdStore, Failure> {
+    async fn connect(
+        &self,
+        node: usize,
+        connections: usize,
+        timeout: Duration,
+    ) -> Result<EtcdStore, Failure> {
         let mut clients = Vec::new();
         for _ in 0..connections {
             clients.push(Client::connect([url(node, CLIENT_PORT)], None).await?.kv_client());
