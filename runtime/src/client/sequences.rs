@@ -192,6 +192,6 @@ fn time_left(exact: Duration) -> Duration {
 
 fn not_sent() -> Error {
     let detail = "this call was given up, since an earlier one to the same actor has not ended in time; \
-                  check the intent of that one, and send this one again";
+                  check the effect of that one, and send this one again";
     Error::new(ErrorCode::Deadline, detail)
 }
