@@ -3,6 +3,7 @@
 //!
 //! Most announcements only say that a client is still there. In a large and busy swarm those are answered from the
 //! last call's listing, and passed on within a second. If that fails, the client still stays listed until its next one.
+//! Any other is answered once its swarm has it, but also with the clients that were listed within the last second.
 
 use std::{
     collections::{HashMap, hash_map::Entry},
@@ -16,7 +17,7 @@ use momonga::{CallError, Client, Deployment, ErrorCode, Service};
 use ring::hmac;
 use tokio::{
     sync::{Notify, Semaphore, watch},
-    time::{sleep, timeout},
+    time::{Instant, sleep, timeout, timeout_at},
 };
 
 use super::{
@@ -66,9 +67,16 @@ struct AnnouncerState {
 #[derive(Default)]
 struct SwarmQueue {
     waiting: Vec<QueuedAnnounce>,
-    /// The last call's listing, and the number of clients that the call asked for.
-    listing: Option<(Arc<Listing>, usize)>,
+    listing: Option<CachedListing>,
     must_call: Arc<Notify>,
+}
+
+#[derive(Clone)]
+struct CachedListing {
+    listing: Arc<Listing>,
+    /// How many clients were asked for.
+    wanted: usize,
+    expires: Instant,
 }
 
 /// What this tracker derived from its last reading of the totals that all trackers share.
@@ -143,13 +151,9 @@ impl Announcer {
             tokio::spawn(self.clone().drain_queue(hash));
             SwarmQueue::default()
         });
-        let is_repeat = last_accepted[digest.place] == digest.value && !request.with_ids;
-        match queue
-            .listing
-            .clone()
-            .filter(|(_, wanted)| is_repeat && request.wanted.min(MAX_WANTED) <= *wanted)
-        {
-            Some((listing, _)) if queue.waiting.len() < MAX_PER_CALL => {
+        let is_repeat = last_accepted[digest.place] == digest.value;
+        match queue.listing.as_ref().filter(|it| is_repeat && it.serves(&request)).map(|it| it.listing.clone()) {
+            Some(listing) if queue.waiting.len() < MAX_PER_CALL => {
                 queue.waiting.push(QueuedAnnounce { request, digest, reply: None });
                 drop(state);
                 reply(Ok(&listing));
@@ -169,21 +173,42 @@ impl Announcer {
     }
 
     async fn drain_queue(self: Arc<Self>, hash: InfoHash) {
-        while let Some(batch) = self.next_batch(hash) {
-            let wanted = batch.iter().map(|it| it.request.wanted).max().unwrap_or(0).min(MAX_WANTED);
-            let listing = self.call(hash, &batch, wanted).await.map(Arc::new);
+        while let Some((batch, cached)) = self.next_batch(hash) {
+            let result = self.list(hash, &batch, cached).await;
             self.permits.add_permits(batch.len());
-            let must_call = self.note_call(hash, &batch, listing.clone().ok(), wanted);
+            let must_call = self.note_call(hash, &batch, result.clone().ok());
             for reply in batch.into_iter().filter_map(|it| it.reply) {
-                reply(listing.as_deref().map_err(|refusal| *refusal));
+                reply(result.as_ref().map(|it| &*it.listing).map_err(|refusal| *refusal));
             }
-            if let Some(must_call) = must_call {
-                _ = timeout(LISTING_LIFE, must_call.notified()).await;
+            if let (Some(must_call), Ok(CachedListing { expires, .. })) = (must_call, result) {
+                _ = timeout_at(expires, must_call.notified()).await;
             }
         }
     }
 
-    fn next_batch(&self, hash: InfoHash) -> Option<Vec<QueuedAnnounce>> {
+    /// Passes the announcements on. The swarm is asked for clients only if those that are cached will not do.
+    async fn list(
+        &self,
+        hash: InfoHash,
+        batch: &[QueuedAnnounce],
+        cached: Option<CachedListing>,
+    ) -> Result<CachedListing, Refusal> {
+        let now = Instant::now();
+        match cached.filter(|it| now < it.expires && batch.iter().all(|queued| it.serves(&queued.request))) {
+            Some(mut cached) => {
+                let counts = self.call(hash, batch, 0).await?.counts;
+                Arc::make_mut(&mut cached.listing).counts = counts;
+                Ok(cached)
+            }
+            None => {
+                let wanted = batch.iter().map(|it| it.request.wanted).max().unwrap_or(0).min(MAX_WANTED);
+                let listing = Arc::new(self.call(hash, batch, wanted).await?);
+                Ok(CachedListing { listing, wanted, expires: now + LISTING_LIFE })
+            }
+        }
+    }
+
+    fn next_batch(&self, hash: InfoHash) -> Option<(Vec<QueuedAnnounce>, Option<CachedListing>)> {
         let mut state = self.state();
         let Entry::Occupied(mut entry) = state.queues.entry(hash) else { return None };
         let queue = entry.get_mut();
@@ -192,7 +217,7 @@ impl Announcer {
             return None;
         }
         queue.must_call = Arc::default();
-        Some(queue.waiting.drain(..queue.waiting.len().min(MAX_PER_CALL)).collect())
+        Some((queue.waiting.drain(..queue.waiting.len().min(MAX_PER_CALL)).collect(), queue.listing.clone()))
     }
 
     /// Caches a call's result. If the next call can wait, returns the signal that ends the wait.
@@ -201,13 +226,12 @@ impl Announcer {
         &self,
         hash: InfoHash,
         batch: &[QueuedAnnounce],
-        listing: Option<Arc<Listing>>,
-        wanted: usize,
+        listing: Option<CachedListing>,
     ) -> Option<Arc<Notify>> {
         let AnnouncerState { queues, last_accepted } = &mut *self.state();
         let queue = queues.get_mut(&hash)?;
-        let is_large = |it: &Arc<Listing>| (it.counts.seeders + it.counts.leechers) as usize > DEFAULT_WANTED;
-        queue.listing = listing.filter(is_large).map(|listing| (listing, wanted));
+        let is_large = |counts: SwarmCounts| (counts.seeders + counts.leechers) as usize > DEFAULT_WANTED;
+        queue.listing = listing.filter(|it| is_large(it.listing.counts));
         for QueuedAnnounce { request, digest, .. } in batch {
             let is_routine = queue.listing.is_some()
                 && matches!(request.announcement.2, AnnounceEvent::Leeching | AnnounceEvent::Seeding);
@@ -273,6 +297,14 @@ impl Announcer {
 
     fn state(&self) -> MutexGuard<'_, AnnouncerState> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl CachedListing {
+    /// A client that stops must not be listed any more.
+    fn serves(&self, request: &AnnounceRequest) -> bool {
+        let stops = request.announcement.2 == AnnounceEvent::Stopped;
+        !stops && !request.with_ids && request.wanted.min(MAX_WANTED) <= self.wanted
     }
 }
 

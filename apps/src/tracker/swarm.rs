@@ -62,7 +62,7 @@ pub(crate) struct SwarmCounts {
     pub completed: u32,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Listing {
     pub counts: SwarmCounts,
     pub ipv4: EndpointSample,
@@ -70,7 +70,7 @@ pub(crate) struct Listing {
 }
 
 /// Compact endpoints, and if they were asked for, the ids that go with them.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct EndpointSample(#[serde(with = "hex")] pub Vec<u8>, #[serde(with = "hex")] pub Vec<u8>);
 
 #[derive(Debug, Serialize, Deserialize)]

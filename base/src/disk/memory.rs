@@ -61,9 +61,11 @@ impl MemoryDisk {
         self.steps_left = steps;
     }
 
-    /// The next sync of a file fails. What it should have stored can still be read, until the power is cut.
-    pub fn fail_next_sync(&mut self) {
+    /// The first sync in `work` fails. What it should have stored can still be read, until the power is cut.
+    pub fn with_failing_sync(&mut self, work: impl FnOnce(&mut Self)) {
         self.fails_next_sync = true;
+        work(self);
+        self.fails_next_sync = false;
     }
 
     pub fn used_bytes(&self) -> u64 {

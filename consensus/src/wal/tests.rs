@@ -188,8 +188,7 @@ fn a_batch_that_is_read_after_its_sync_failed_is_stored_before_it_counts() {
         let mut test = TestLog::new(4 << 10);
         test.commit_each("a");
         test.append(letters);
-        test.disk.fail_next_sync();
-        test.wal.poll_commit().unwrap().perform(&mut test.disk).unwrap_err();
+        test.disk.with_failing_sync(|disk| _ = test.wal.poll_commit().unwrap().perform(disk).unwrap_err());
 
         let OpenedWal { wal, mut replicas, .. } = open(&mut test.disk, 4 << 10);
         (test.wal, test.log) = (wal, replicas.remove(&BUSY).unwrap().log);

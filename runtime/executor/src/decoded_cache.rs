@@ -1,6 +1,6 @@
 //! Decides how long a large actor stays decoded, which doubles the memory that it takes.
 //!
-//! It is evicted once calls to other actors have weighed as much as it does. So decoding it again never costs more
+//! It is evicted once calls to other actors have weighed at least as much as it does. So decoding it again never costs more
 //! than the work that was done meanwhile.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -16,10 +16,10 @@ pub(crate) struct DecodedCache {
 }
 
 impl DecodedCache {
-    /// `large_bytes` is the size of the called actor, if it is a large one.
-    pub fn note_call(&mut self, key: &str, weight: usize, large_bytes: Option<usize>) {
+    /// If the called actor is large, `idle_weight` is that of the other calls after which it is evicted.
+    pub fn note_call(&mut self, key: &str, weight: usize, idle_weight: Option<usize>) {
         self.clock += weight as u64;
-        let Some(until) = large_bytes.map(|bytes| self.clock + bytes as u64) else { return };
+        let Some(until) = idle_weight.map(|weight| self.clock + weight as u64) else { return };
         match self.until.get_mut(key) {
             Some(known) => *known = until,
             None => {

@@ -13,6 +13,8 @@ pub struct ExecutorSettings {
     pub chunk_bytes: usize,
     /// A snapshot flushes a memtable of this size to a file. It holds a smaller one itself.
     pub least_flush_bytes: usize,
+    /// From format 2: while there is memory for it, a large actor stays decoded through other calls of this weight.
+    pub least_idle_weight: usize,
 }
 
 /// What all shards of one executor share.
@@ -38,7 +40,7 @@ pub struct StateLimits {
 
 impl Default for ExecutorSettings {
     fn default() -> Self {
-        Self { limits: StateLimits::default(), chunk_bytes: 1 << 20, least_flush_bytes: 1 << 20 }
+        Self { limits: StateLimits::default(), chunk_bytes: 1 << 20, least_flush_bytes: 1 << 20, least_idle_weight: 4 << 20 }
     }
 }
 

@@ -157,6 +157,11 @@ impl CallBatch {
         Calls(&self.calls).next().map_or("", |call| call.key)
     }
 
+    /// Whether it must be logged, given which methods only read.
+    pub fn writes(&self, only_reads: impl Fn(&str) -> bool) -> bool {
+        !(self.read_only || self.method.as_deref().is_some_and(only_reads))
+    }
+
     pub fn weight(&self) -> usize {
         batch_weight(self.count as usize, self.calls.len())
     }

@@ -86,8 +86,6 @@ impl Client {
             Some(BatchResult::Skipped { maybe_applied }) => {
                 open.maybe_applied |= maybe_applied && !open.call.read_only;
                 tracing::debug!("a call that its batch left open is sent alone");
-                // The shard may have been split.
-                self.0.routes.forget(&open.call.service, &open.call.key);
                 None
             }
             None => None,

@@ -1,5 +1,6 @@
 //! Lets go of decoded actors, and of what they have deleted.
 
+use momonga_base::Format;
 use momonga_model::code::Code;
 
 use crate::{output::Halt, shard::Shard};
@@ -7,7 +8,9 @@ use crate::{output::Halt, shard::Shard};
 impl Shard {
     /// Tells the cache of decoded actors about a call, and evicts those that have been idle for too long.
     pub(super) fn note_call(&mut self, code: &Code, key: &str, weight: usize, large_bytes: Option<usize>) {
-        self.decoded.note_call(key, weight, large_bytes);
+        let is_first_format = self.identity.format < Format::SECOND;
+        let least = if is_first_format { 0 } else { self.resources.settings.least_idle_weight };
+        self.decoded.note_call(key, weight, large_bytes.map(|bytes| bytes.max(least)));
         while let Some(idle) = self.decoded.poll_eviction() {
             self.evict(code, &idle);
         }

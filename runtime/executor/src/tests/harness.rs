@@ -49,7 +49,7 @@ pub fn reader() -> Arc<Reader> {
 
 /// The same for an executor.
 pub fn executor(settings: ExecutorSettings) -> Executor {
-    let settings = ExecutorSettings { least_flush_bytes: usize::MAX, ..settings };
+    let settings = ExecutorSettings { least_flush_bytes: usize::MAX, least_idle_weight: 0, ..settings };
     Executor::new(
         settings,
         SharedCaches::new(MemoryBudget(1 << 40)),

@@ -519,9 +519,7 @@ fn writes(kind: &Kind, operation: &ShardOperation) -> bool {
         ShardOperation::Invoke(call) => {
             !(call.read_only || call.stale && kind.is_empty() || kind.only_reads(&call.message.method))
         }
-        ShardOperation::Batch(batch) => {
-            !(batch.read_only || batch.method.as_ref().is_some_and(|method| kind.only_reads(method)))
-        }
+        ShardOperation::Batch(batch) => batch.writes(|method| kind.only_reads(method)),
         ShardOperation::Deliver(_)
         | ShardOperation::Close
         | ShardOperation::Group(_)

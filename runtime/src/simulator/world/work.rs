@@ -86,10 +86,7 @@ impl World {
         if self.rng.bool() {
             // What waits behind it must not be taken for the work under way.
             machine.process.as_mut().unwrap().disk_queues[queue].clear();
-            machine.disk.fail_next_sync();
-            work.attempt(&mut machine.disk);
-            // Work that has no sync must not leave the failure to the next start.
-            _ = machine.disk.sync("no such file");
+            machine.disk.with_failing_sync(|disk| work.attempt(disk));
             self.observer.mark("a sync failed and kept its pages");
         } else {
             machine.process.as_mut().unwrap().disk_queues[queue].push_front(work);

@@ -27,6 +27,9 @@ use crate::{
 /// More than this in waiting calls, and new ones are refused as overload.
 const MAX_WAITING_BYTES: usize = 32 << 20;
 
+/// No results, so the client sends each of the calls alone.
+const SKIP_BATCH: Intake = Intake::Answer(CallResult::Done(Ok(Bytes::new())));
+
 /// What becomes of a request that has arrived.
 enum Intake {
     Write,
@@ -116,16 +119,8 @@ impl HostedReplica {
             ShardOperation::Invoke(call) if call.stale && self.can_serve_stale_reads() => {
                 return Intake::StaleRead;
             }
-            ShardOperation::Batch(batch) => {
-                let is_write =
-                    !request.as_read && !batch.method.as_ref().is_some_and(|it| self.only_reads(it));
-                // On a disk that is nearly full, some of its calls may be taken and others not.
-                let lacks_room = is_write && self.check_room(env.network, &request.operation).is_some();
-                if lacks_room || self.applier.summary().format < Format::SECOND {
-                    return Intake::Answer(CallResult::Done(Ok(Bytes::new())));
-                }
-                is_write
-            }
+            ShardOperation::Batch(_) if self.applier.summary().format < Format::SECOND => return SKIP_BATCH,
+            ShardOperation::Batch(batch) => !request.as_read && batch.writes(|it| self.only_reads(it)),
             ShardOperation::AcceptReplay => return Intake::Answer(self.accept_replay(env.me())),
             ShardOperation::Locate | ShardOperation::LocateKey(_) => {
                 return Intake::Answer(self.locate(env, request.operation.shard_key()));
@@ -152,7 +147,16 @@ impl HostedReplica {
         if !is_write {
             return Intake::Read;
         }
-        match self.check_room(env.network, &request.operation) {
+        let refusal = self.check_room(env.network, &request.operation);
+        if let ShardOperation::Batch(batch) = &request.operation {
+            // A batch is logged whole. Beyond a learner's pace, all writes would then wait until that is made up for.
+            let is_too_large = |room| (self.proposer.waiting_bytes() + batch.weight()) as u64 > room;
+            // On a disk that is nearly full, some of its calls may be taken and others not.
+            if refusal.is_some() || self.migration.room().is_some_and(is_too_large) {
+                return SKIP_BATCH;
+            }
+        }
+        match refusal {
             None if self.proposer.admit(env.now, request.operation.count()) => Intake::Write,
             refusal => Intake::Answer(refusal.unwrap_or(CallResult::Busy)),
         }
