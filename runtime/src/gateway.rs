@@ -24,9 +24,15 @@ mod problem;
 mod routes;
 mod services;
 mod session;
+#[cfg(test)]
+mod tests;
 mod topics;
 
-use std::{net::IpAddr, path::Path, sync::Arc};
+use std::{
+    net::{IpAddr, SocketAddr},
+    path::Path,
+    sync::Arc,
+};
 
 use hyper_util::service::TowerToHyperService;
 use momonga_base::Contact;
@@ -67,7 +73,7 @@ pub(crate) struct ServedPeer {
 /// A gateway that has bound its port, and does not serve yet.
 pub(crate) struct Gateway {
     pub url: String,
-    /// What clients of other peers are told, unless it is for this machine only and those may be on others.
+    /// What clients of other peers are told.
     pub advertised_url: Option<Arc<str>>,
     pub certificate: Option<Arc<Certificate>>,
     proxies: ProxyPolicy,
@@ -94,16 +100,10 @@ impl Gateway {
             tracing::warn!(%address, "tokens will cross the network in the clear; give --tls-cert and --tls-key");
         }
         let scheme = if tls.is_some() { "https" } else { "http" };
-        // A certificate is mostly for a name.
-        let has_name = server.host().trim_matches(['[', ']']).parse::<IpAddr>().is_err();
-        let advertised = match address.ip().is_unspecified() || is_public && tls.is_some() && has_name {
-            true => format!("{}:{}", server.host(), address.port()),
-            false => address.to_string(),
-        };
         Ok(Self {
             url: format!("{scheme}://{address}"),
-            advertised_url: (is_public || address::is_loopback(server.host()))
-                .then(|| format!("{scheme}://{advertised}").into()),
+            advertised_url: advertised_address(address, server.host(), tls.is_some())
+                .map(|it| format!("{scheme}://{it}").into()),
             token_key: (is_public || options.require_token).then(|| server.token_key()),
             certificate,
             proxies,
@@ -124,4 +124,18 @@ impl Gateway {
         reloading.inspect(|task| task.abort());
         sessions.stop().await;
     }
+}
+
+/// `host` is where other peers reach this one. `None` if only this machine can call, and clients may be on others.
+fn advertised_address(bound: SocketAddr, host: &str, has_tls: bool) -> Option<String> {
+    if bound.ip().is_loopback() {
+        return address::is_loopback(host).then(|| bound.to_string());
+    }
+    // A certificate is mostly for a name.
+    let needs_name = has_tls && host.trim_matches(['[', ']']).parse::<IpAddr>().is_err();
+    Some(if bound.ip().is_unspecified() || needs_name {
+        format!("{host}:{}", bound.port())
+    } else {
+        bound.to_string()
+    })
 }

@@ -152,7 +152,12 @@ impl Announcer {
             SwarmQueue::default()
         });
         let is_repeat = last_accepted[digest.place] == digest.value;
-        match queue.listing.as_ref().filter(|it| is_repeat && it.serves(&request)).map(|it| it.listing.clone()) {
+        match queue
+            .listing
+            .as_ref()
+            .filter(|it| is_repeat && it.serves(&request))
+            .map(|it| it.listing.clone())
+        {
             Some(listing) if queue.waiting.len() < MAX_PER_CALL => {
                 queue.waiting.push(QueuedAnnounce { request, digest, reply: None });
                 drop(state);

@@ -40,7 +40,12 @@ pub struct StateLimits {
 
 impl Default for ExecutorSettings {
     fn default() -> Self {
-        Self { limits: StateLimits::default(), chunk_bytes: 1 << 20, least_flush_bytes: 1 << 20, least_idle_weight: 4 << 20 }
+        Self {
+            limits: StateLimits::default(),
+            chunk_bytes: 1 << 20,
+            least_flush_bytes: 1 << 20,
+            least_idle_weight: 4 << 20,
+        }
     }
 }
 

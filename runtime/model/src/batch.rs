@@ -125,6 +125,18 @@ pub fn batch_weight(count: usize, bytes: usize) -> usize {
 }
 
 impl ClientBatch {
+    /// For tests: a batch that may write, as a client would gather it.
+    pub fn of<'a>(
+        service: &str,
+        origin: BatchOrigin,
+        calls: impl IntoIterator<Item = BatchedCall<'a>>,
+    ) -> Self {
+        let mut bytes = Vec::new();
+        calls.into_iter().for_each(|call| call.write(&mut bytes));
+        let timeout = limits::DEFAULT_TIMEOUT;
+        Self { service: service.into(), origin, timeout, read_only: false, calls: bytes.into() }
+    }
+
     /// `None` if any call would be refused. Each must then be sent alone, to be told why.
     pub fn check(&self) -> Option<CallBatch> {
         limits::check_service_name(&self.service).and(limits::check_timeout(self.timeout)).ok()?;

@@ -84,29 +84,22 @@ impl Batches {
     pub fn add<'a>(
         self: &Arc<Self>,
         key: BatchKey,
-        calls: impl ExactSizeIterator<Item = (&'a ClientCall, &'a NumberedCall<'a>)> + Clone,
+        calls: impl Iterator<Item = (&'a ClientCall, &'a NumberedCall<'a>)> + Clone,
         mut take_pending: impl FnMut(PendingResult),
     ) {
-        let weight: usize = calls.clone().map(|(call, _)| call.weight()).sum();
+        let Some((first, numbered)) = calls.clone().next() else { return };
+        let weight = calls.clone().map(|(call, _)| call.weight()).sum();
         let mut gathering = lock(&self.gathering);
         let mut dispatch = None;
         let batches = gathering.entry(key).or_insert_with_key(|key| {
             dispatch = Some(Dispatch { batches: self.clone(), key: Some(key.clone()) });
             Vec::new()
         });
-        let mut has_room = batches.last().is_some_and(|last| {
-            let count = last.waiters.len();
-            count < FULL_BATCH_CALLS && batch_weight(count, last.calls.len()) + weight <= MAX_BATCH_BYTES
-        });
-        for (call, numbered) in calls {
-            if !std::mem::replace(&mut has_room, true) {
-                batches.push(GatheredBatch::new(call, numbered));
-            }
-            batches
-                .last_mut()
-                .into_iter()
-                .for_each(|batch| take_pending(batch.push(call, numbered.origin())));
-        }
+        let batch = match batches.last_mut().filter(|last| last.has_room_for(weight)) {
+            Some(last) => last,
+            None => batches.push_mut(GatheredBatch::new(first, numbered)),
+        };
+        calls.for_each(|(call, numbered)| take_pending(batch.push(call, numbered.origin())));
         drop(gathering);
         if let Some(dispatch) = dispatch {
             self.transport.spawn(Box::pin(dispatch.run()));
@@ -149,6 +142,11 @@ impl GatheredBatch {
             calls: Vec::with_capacity((first.weight() * FULL_BATCH_CALLS).min(8 << 10)),
             waiters: Vec::with_capacity(FULL_BATCH_CALLS),
         }
+    }
+
+    fn has_room_for(&self, weight: usize) -> bool {
+        let count = self.waiters.len();
+        count < FULL_BATCH_CALLS && batch_weight(count, self.calls.len()) + weight <= MAX_BATCH_BYTES
     }
 
     fn push(&mut self, call: &ClientCall, origin: ClientOrigin) -> PendingResult {

@@ -136,6 +136,10 @@ fn responsive(slot: &ConnectionSlot) -> Option<Arc<Connection>> {
 }
 
 impl Peers {
+    fn any_responds(&self) -> bool {
+        self.slots.iter().any(|slot| responsive(slot).is_some())
+    }
+
     /// Keeps a slot connected to its URL for ever, and reports how the first try ended.
     async fn keep_given(
         self: Arc<Self>,
@@ -185,8 +189,8 @@ impl Peers {
                 wait = REDIAL_FIRST_WAIT;
             } else {
                 // Addresses that cannot be reached from here should cost little, unless they are the last hope.
-                let is_served = self.slots.iter().any(|slot| responsive(slot).is_some());
-                wait = (wait * 2).min(if is_served { ASK_LONGEST_WAIT } else { REDIAL_LONGEST_WAIT });
+                wait =
+                    (wait * 2).min(if self.any_responds() { ASK_LONGEST_WAIT } else { REDIAL_LONGEST_WAIT });
             }
             sleep(wait).await;
         }
@@ -195,7 +199,7 @@ impl Peers {
     /// Carries a slot's requests until its connection breaks.
     async fn run(&self, index: usize, dialer: &Dialer, connection: &Connection, stream: UpgradedStream) {
         let cause = tokio::select! {
-            cause = connection.run(stream, || self.slots.iter().any(|slot| responsive(slot).is_some())) => cause,
+            cause = connection.run(stream, || self.any_responds()) => cause,
             never = self.ask_for_others(dialer, connection) => match never {},
         };
         *lock(&self.slots[index]) = Err(dialer.unreachable(cause));

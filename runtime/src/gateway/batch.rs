@@ -137,13 +137,16 @@ impl Results<'_> {
         let mut json = Vec::with_capacity(self.bytes + 12 * (self.replies.len() + 2));
         json.extend_from_slice(br#"{"results":["#);
         for (place, reply) in self.replies.drain(..).flatten().enumerate() {
-            let (field, value) = match reply {
-                Ok(value) => (&br#",{"value":"#[..], value),
-                Err(error) => (&br#",{"problem":"#[..], to_json(&Problem::from(error))),
+            if place > 0 {
+                json.push(b',');
+            }
+            let (start, value) = match reply {
+                Ok(value) => (r#"{"value":"#, value),
+                Err(error) => (r#"{"problem":"#, to_json(&Problem::from(error))),
             };
-            [&field[usize::from(place == 0)..], &value, b"}"]
-                .iter()
-                .for_each(|part| json.extend_from_slice(part));
+            json.extend_from_slice(start.as_bytes());
+            json.extend_from_slice(&value);
+            json.push(b'}');
         }
         json.extend_from_slice(b"]}");
         self.reservations.clear();

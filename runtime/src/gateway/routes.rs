@@ -27,6 +27,7 @@ pub(super) fn all(me: Contact, program: OwnProgram, kinds: &KindTable) -> Router
         .merge(dashboard_routes())
         .merge(peer_routes(me, program))
         .merge(service_routes())
+        // Calls bypass the router. This gives any other method on their path the right refusal.
         .route(
             "/v1/call/{service}/{key}/{method}",
             post(async |access: Admitted, request| calls::call(&access, request).await),

@@ -136,13 +136,11 @@ mod tests {
 
     use super::*;
     use crate::{
-        gateway::{access::Backend, connection::ConnectionPermit},
+        gateway::{access::Backend, connection::ConnectionPermit, tests::backend},
         net::{
             framing::{FrameReader, write_all},
-            random,
             token::Grant,
         },
-        peer::in_process_client,
         server::node_handle::NodeHandle,
     };
 
@@ -154,9 +152,7 @@ mod tests {
     impl SessionsFixture {
         /// With room for two connections, and with no node, which pings do not need.
         fn new() -> Self {
-            let node = NodeHandle::new().0;
-            let client = in_process_client(node.clone(), random::caller_id().unwrap());
-            let backend = Arc::new(Backend::new(PeerId(1), Default::default(), node, client));
+            let backend = Arc::new(backend(NodeHandle::new().0));
             Self { backend, connections: Arc::new(Semaphore::new(2)) }
         }
 

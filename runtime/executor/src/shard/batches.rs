@@ -18,7 +18,7 @@ use crate::{
     output::ApplyOutput,
     shard::{
         Shard,
-        commands::{CallOutcome, NumberedCall},
+        commands::{CallIdentity, CallOutcome},
     },
 };
 
@@ -54,12 +54,12 @@ impl Shard {
                     continue;
                 }
                 let (id, since) = ((origin.client, call.number), origin.since);
-                let numbered = NumberedCall { id, since, latest_attempt: (router, NO_ATTEMPT) };
+                let identity = CallIdentity { id, since, latest_attempt: (router, NO_ATTEMPT) };
                 let pass_on = |reply: &Reply| {
                     results.done(reply);
                     stored_weight(format, reply)
                 };
-                match self.run_once(code, numbered, &call.into(), out, pass_on) {
+                match self.run_once(code, identity, &call.into(), out, pass_on) {
                     CallOutcome::Replied(bytes) => self.batch_reply_bytes += bytes,
                     CallOutcome::RepliesLater | CallOutcome::Finished => results.ran(),
                     CallOutcome::Forgotten | CallOutcome::Closed => results.skipped(),

@@ -32,7 +32,7 @@ use crate::{
 };
 
 /// What a call is known by, apart from its content.
-pub(super) struct NumberedCall {
+pub(super) struct CallIdentity {
     /// Whose session it is in, and its number there.
     pub id: (CallerId, u64),
     pub since: u64,
@@ -154,8 +154,8 @@ impl Shard {
                 (origin.client, origin.call, origin.since)
             }
         };
-        let numbered = NumberedCall { id: (caller, number), since, latest_attempt };
-        match self.run_once(code, numbered, call, out, Reply::clone) {
+        let identity = CallIdentity { id: (caller, number), since, latest_attempt };
+        match self.run_once(code, identity, call, out, Reply::clone) {
             CallOutcome::Replied(reply) => Some(CallResult::Done(reply)),
             CallOutcome::RepliesLater | CallOutcome::Finished => None,
             CallOutcome::Forgotten => Some(CallResult::Forgotten),
@@ -167,7 +167,7 @@ impl Shard {
     pub(super) fn run_once<T>(
         &mut self,
         code: &Code,
-        NumberedCall { id, since, latest_attempt }: NumberedCall,
+        CallIdentity { id, since, latest_attempt }: CallIdentity,
         call: &LoggedCall,
         out: &mut ApplyOutput,
         pass_on: impl FnOnce(&Reply) -> T,

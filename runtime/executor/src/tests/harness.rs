@@ -132,21 +132,29 @@ impl TestShard {
         inputs: Vec<LeaderInput>,
         operation: Option<ShardOperation>,
     ) -> Option<CallResult> {
+        self.apply_all(inputs, operation).pop()
+    }
+
+    pub fn apply_all(
+        &mut self,
+        inputs: Vec<LeaderInput>,
+        operations: impl IntoIterator<Item = ShardOperation>,
+    ) -> Vec<CallResult> {
         self.position += 1;
         let (caller, call) = (CallerId { peer: PeerId(0), run: 0 }, self.position);
-        let requests = operation.map(|operation| ShardRequest {
+        let requests = operations.into_iter().map(|operation| ShardRequest {
             attempt: AttemptId { call, count: 1 },
             since: call,
             as_read: false,
             operation,
         });
-        let requests = ShardRequests { caller, finished: call, requests: requests.into_iter().collect() };
+        let requests = ShardRequests { caller, finished: call, requests: requests.collect() };
         let writes = vec![(&requests).into()];
         let mut output = ApplyOutput::default();
         self.shard
             .apply(call, EntryData { stamp: self.stamp, elapsed: 0, inputs, writes }, &mut output)
             .unwrap();
-        output.answers.pop().map(|(_, answer)| answer.result)
+        output.answers.into_iter().map(|(_, answer)| answer.result).collect()
     }
 
     pub fn call_from(

@@ -1,12 +1,16 @@
 //! What sandboxed actors may take of a shard, and how they get a new module.
 
-use momonga_base::codec;
+use momonga_base::{Format, codec};
 use momonga_model::{
     Error, ErrorCode,
     change::{InstallOptions, InstallStage, ShardChange},
+    entry::EntryData,
+    program::Build,
+    provenance::{Author, Control, EntryTrailer},
 };
 
 use crate::{
+    ApplyOutput, Runner,
     settings::{ExecutorSettings, StateLimits},
     tests::harness::{TestShard, with_limits},
 };
@@ -101,4 +105,20 @@ fn what_an_interrupted_method_has_waited_for_never_reaches_the_new_module() {
     assert_eq!(install(&mut tested, true).unwrap(), (1, Some(InstallStage::Converting)));
     while install(&mut tested, true).unwrap() != (1, None) {}
     assert_eq!(tested.call_key("1999", "count").unwrap(), "1");
+}
+
+#[test]
+fn no_instance_of_format_1_outlasts_the_switch() {
+    let mut tested =
+        TestShard::sandboxed(with_limits(StateLimits { actors_per_step: 1, ..StateLimits::default() }));
+    for (key, method) in [("a", "bump"), ("b", "bump"), ("z", "swell")] {
+        tested.call_key(key, method).unwrap();
+    }
+    assert!(tested.shard.has_decoded_actors());
+    let (build, control) = (Build(1), Some(Control::Switch { format: Format::SECOND, methods: None }));
+    let trailer = EntryTrailer { author: Author { build, acknowledger: None }, digests: Vec::new(), control };
+    let data = EntryData { stamp: 0, elapsed: 0, inputs: Vec::new(), writes: Vec::new() };
+    let runner = Runner { build, run: None, replay_end: 0, accepts_below: 0 };
+    tested.shard.apply_logged(100, (data, Some(trailer)), runner, &mut ApplyOutput::default()).unwrap();
+    assert!(!tested.shard.has_decoded_actors());
 }

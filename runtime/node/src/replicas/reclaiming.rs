@@ -17,6 +17,9 @@ const INTERVAL_WHILE_SHORT: Duration = Duration::from_secs(2);
 /// For each tick: how many snapshots may be under way, and how many idle replicas may write a checkpoint record.
 const MAX_SNAPSHOTS: usize = 8;
 const MAX_CHECKPOINT_RECORDS: usize = 512;
+/// Even a small snapshot costs a file and two syncs. So the log gets its usual length for each so many replicas.
+const REPLICAS_PER_LOG: u64 = 250;
+const MAX_LOGS: u64 = 4;
 
 impl Replicas {
     pub(super) fn reclaim_space(&mut self, env: &mut ReplicaEnv) {
@@ -41,7 +44,9 @@ impl Replicas {
         // Under load a longer log saves snapshots. Without, it would only keep deleted data for ever.
         let least = match is_short || self.reclaimer.is_log_slow {
             true => tuning.segment_bytes.min(tuning.log_bytes),
-            false => tuning.log_bytes,
+            false => {
+                tuning.log_bytes * (self.table.replicas.len() as u64 / REPLICAS_PER_LOG).clamp(1, MAX_LOGS)
+            }
         };
         if wal.replicas_to_checkpoint(least).next().is_none() {
             return;

@@ -7,7 +7,9 @@ use momonga_base::{Contact, Zone, codec};
 use momonga_consensus::{Configuration, Era, Member, ReplicaId};
 use momonga_model::{
     Applied, Deployment, JsonCall,
+    batch::{BatchOrigin, BatchedCall, ClientBatch},
     call::ClientCall,
+    shard_map::{ChildShard, ShardRange},
     shard_request::{Answer, AttemptId, CallResult, ShardOperation},
 };
 
@@ -83,8 +85,11 @@ impl Fixture {
     fn write(&mut self) -> Vec<(u64, AttemptId)> {
         let invocation =
             ClientCall::from(JsonCall::new("s", "key", "add", "")).into_invocation(None).unwrap();
-        let (target, operation) =
-            (CallTarget::Key { name: "s".into(), hash: 0 }, ShardOperation::Invoke(invocation.into()));
+        self.submit(ShardOperation::Invoke(invocation.into()))
+    }
+
+    fn submit(&mut self, operation: ShardOperation) -> Vec<(u64, AttemptId)> {
+        let target = CallTarget::Key { name: "s".into(), hash: 0 };
         self.step(|it, env| {
             it.submit(env, Submission { target, operation, timeout: TIMEOUT }, Waiter::Client(1))
         })
@@ -166,4 +171,22 @@ fn a_busy_leader_ends_a_write_only_if_no_earlier_attempt_is_open() {
     assert_eq!(peer.replies(), []);
     peer.answer(2, FIRST, CallResult::Busy);
     assert_eq!(peer.replies(), [Err((ErrorCode::Overloaded, Applied::No))]);
+}
+
+#[test]
+fn a_batch_waits_for_its_shard_although_its_first_key_has_gone_to_a_child() {
+    let mut peer = Fixture::new();
+    peer.write();
+    let origin =
+        BatchOrigin { client: CallerId { peer: PeerId(9), run: 9 }, service: 5, finished: 1, since: 0 };
+    let call = BatchedCall { number: 1, key: "key", method: "add", idempotency: b"", arguments: b"{}" };
+    peer.submit(ShardOperation::Batch(ClientBatch::of("s", origin, [call]).check().unwrap().into()));
+    let [(_, single), (_, batch)] = peer.hear_from_leader(2, 1)[..] else { panic!() };
+
+    let range = ShardRange { start: String::new(), end: Some("f".repeat(16)) };
+    peer.answer(2, single, CallResult::Moved(Arc::new(ChildShard { number: 1, range, born_at: 9 })));
+    for attempt in [single, batch] {
+        peer.answer(2, attempt, CallResult::Done(Ok(attempt.call.to_string().into())));
+    }
+    assert_eq!(peer.replies(), [Ok("2".into())]);
 }

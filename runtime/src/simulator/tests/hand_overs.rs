@@ -2,8 +2,15 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
-use momonga_base::disk::Disk;
-use momonga_model::{State, directory};
+use momonga_base::{PeerId, disk::Disk};
+use momonga_model::{
+    State,
+    batch::{BatchOrigin, BatchedCall, ClientBatch},
+    call::CallerId,
+    directory,
+    protocol::ClientRequest,
+};
+use momonga_node::NodeRequest;
 
 use super::helpers::CallOptions;
 use crate::simulator::{
@@ -123,6 +130,27 @@ fn writes_slow_down_for_a_learner_that_could_not_keep_up_with_them() {
         let log = world.replica(leader).log();
         assert!(log.bytes_between(log.start(), log.end()) < 128 << 20);
         assert!(world.now - asked < seconds(1) && world.now - began < seconds(60));
+    }
+    assert_invariants(world);
+}
+
+#[test]
+fn a_batch_is_not_logged_beyond_a_learners_pace() {
+    let (mut world, [leader, _, learner]) = replacing(2000);
+    (world.machines[learner].disk_slowness, world.observer.compares_logs) = (100, false);
+    let (service, ballast) = (world.replica(leader).id().service, weigh(100_000).arguments);
+    for finished in (1..).step_by(9) {
+        let origin =
+            BatchOrigin { client: CallerId { peer: PeerId(0), run: 0 }, service, finished, since: 0 };
+        let call =
+            |number| BatchedCall { number, key: "0", method: "weigh", idempotency: b"", arguments: &ballast };
+        let batch =
+            ClientRequest::Batch(ClientBatch::of(SERVICE, origin, (finished..finished + 9).map(call)));
+        let request = NodeRequest::from_client(batch, &Default::default()).unwrap().unwrap();
+        if world.ask(leader, request).unwrap().is_empty() {
+            break;
+        }
+        assert!(!world.replica(learner).is_member(), "no batch was left to be sent call by call");
     }
     assert_invariants(world);
 }

@@ -2,7 +2,7 @@
 
 use std::{panic, panic::AssertUnwindSafe, task, task::Poll, time::Duration};
 
-use momonga_base::{Format, disk::Disk};
+use momonga_base::Format;
 use momonga_consensus::Entry;
 use momonga_executor::{ExecutorTask, Work};
 use momonga_model::{EffectError, sync::lock};

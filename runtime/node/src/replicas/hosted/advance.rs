@@ -15,7 +15,8 @@ use crate::{
     wire::Message,
 };
 
-/// A full step is due after this long, or after so many fast ones.
+/// A full step is due after this long, or after so many fast ones. What a follower has saved up until then, it must
+/// apply before it can take over.
 const FULL_STEP_AFTER: Duration = Duration::from_millis(500);
 const MAX_FAST_STEPS: u32 = 256;
 const SAVE_UP_BYTES: u64 = 32 << 10;

@@ -67,18 +67,19 @@ pub fn record(log: &mut Recorder) {
 
 /// The calls are numbered from `first`.
 fn submit(log: &mut Recorder, first: u64, calls: &[Call]) -> Vec<BatchResult> {
-    let mut bytes = Vec::new();
-    for (number, (key, method, idempotency, arguments)) in (first..).zip(calls) {
-        let (idempotency, arguments) = (idempotency.as_bytes(), arguments.to_string());
-        BatchedCall { number, key, method, idempotency, arguments: arguments.as_bytes() }.write(&mut bytes);
-    }
-    let batch = ClientBatch {
-        service: "own".into(),
-        origin: BatchOrigin { client: caller(7), service: 1, finished: 1, since: 0 },
-        timeout: std::time::Duration::from_secs(1),
-        read_only: false,
-        calls: bytes.into(),
-    };
+    let arguments = Vec::from_iter(calls.iter().map(|call| call.3.to_string()));
+    let batched =
+        (first..).zip(calls).zip(&arguments).map(|((number, (key, method, idempotency, _)), arguments)| {
+            BatchedCall {
+                number,
+                key,
+                method,
+                idempotency: idempotency.as_bytes(),
+                arguments: arguments.as_bytes(),
+            }
+        });
+    let batch =
+        ClientBatch::of("own", BatchOrigin { client: caller(7), service: 1, finished: 1, since: 0 }, batched);
     let answers = log.submit([ShardOperation::Batch(batch.check().unwrap().into())]);
     read_results(answers.ok()).take(calls.len()).collect()
 }
