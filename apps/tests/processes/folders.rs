@@ -36,14 +36,23 @@ fn files(data: &Path, prefix: &str) -> Vec<String> {
     names
 }
 
-/// Flips a bit in the middle of the last file with the prefix. Returns its name and its bytes.
-fn flip_a_bit(data: &Path, prefix: &str) -> (String, Vec<u8>) {
-    let file = files(data, prefix).pop().unwrap();
+/// Flips a bit in the middle of the file. Returns its name and its bytes.
+fn flip_a_bit(data: &Path, file: String) -> (String, Vec<u8>) {
     let mut bytes = fs::read(data.join(&file)).unwrap();
     let middle = bytes.iter().rposition(|byte| *byte != 0).unwrap() / 2;
     bytes[middle] ^= 1;
     fs::write(data.join(&file), &bytes).unwrap();
     (file, bytes)
+}
+
+fn damage_the_log(data: &Path) -> Vec<(String, Vec<u8>)> {
+    vec![flip_a_bit(data, files(data, "log-").pop().unwrap())]
+}
+
+/// All those of the first service: a peer that stops during a snapshot has two, and can start from either.
+fn damage_the_snapshots(data: &Path) -> Vec<(String, Vec<u8>)> {
+    let manifests = files(data, "snapshot-1-").into_iter().filter(|file| file.ends_with(".manifest"));
+    manifests.map(|file| flip_a_bit(data, file)).collect()
 }
 
 impl LoopbackNetwork {
@@ -89,7 +98,7 @@ impl LoopbackNetwork {
 
 #[test]
 fn a_damaged_log_is_healed_from_the_others() {
-    LoopbackNetwork::counting(3, "10s").assert_survives(|data| drop(flip_a_bit(data, "log-")));
+    LoopbackNetwork::counting(3, "10s").assert_survives(|data| drop(damage_the_log(data)));
 }
 
 #[test]
@@ -109,11 +118,13 @@ fn a_folder_that_was_put_back_is_healed_from_the_others() {
 fn a_damaged_snapshot_is_replaced_from_the_others() {
     let mut network = LoopbackNetwork::with_cut_logs(3);
     network.peers[1].stop();
-    let (file, bytes) = flip_a_bit(&network.peers[1].data, "snapshot-");
+    let damaged = damage_the_snapshots(&network.peers[1].data);
     network.restart(1, 0);
-    wait_for("a sound snapshot", || {
-        (fs::read(network.peers[1].data.join(&file)).ok().as_ref() != Some(&bytes)).then_some(())
-    });
+    for (file, bytes) in damaged {
+        wait_for("a sound snapshot", || {
+            (fs::read(network.peers[1].data.join(&file)).ok().as_ref() != Some(&bytes)).then_some(())
+        });
+    }
     network.peers[1].healthy("store", |_| true);
     network.peers.iter_mut().for_each(ChildPeer::kill);
     let alone = ChildPeer::start(&network.peers[1].data, &[]);
@@ -124,14 +135,15 @@ fn a_damaged_snapshot_is_replaced_from_the_others() {
 
 #[test]
 fn a_lone_peer_with_a_damaged_file_refuses_to_run_and_keeps_it() {
-    for prefix in ["log-", "snapshot-"] {
+    for damage in [damage_the_log, damage_the_snapshots] {
         let mut network = LoopbackNetwork::with_cut_logs(1);
         network.peers[0].stop();
         let data = &network.peers[0].data;
-        let (file, bytes) = flip_a_bit(data, prefix);
+        let damaged = damage(data);
         let refusal = refusal(data);
-        assert!(refusal.contains(&file) && refusal.contains("no other peer"), "{refusal}");
-        assert_eq!(fs::read(data.join(file)).unwrap(), bytes);
+        assert!(refusal.contains("no other peer"), "{refusal}");
+        let (file, bytes) = damaged.iter().find(|(file, _)| refusal.contains(file)).expect(&refusal);
+        assert_eq!(&fs::read(data.join(file)).unwrap(), bytes);
     }
 }
 
