@@ -49,6 +49,8 @@ pub(crate) struct Eligibility {
 struct CoMember {
     suspected: bool,
     status: CoMemberStatus,
+    /// The round of its last pre-vote, if we answered that we have a leader.
+    refused_round: Option<u64>,
 }
 
 /// For an epoch of two members or more.
@@ -252,6 +254,7 @@ impl EpochMember {
             self.election.finish();
             self.probe(now);
         } else if !self.awaits_candidate(now) {
+            self.withdraw_refusals();
             self.ask_for_pre_votes(now);
         }
     }

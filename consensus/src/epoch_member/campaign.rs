@@ -49,10 +49,23 @@ impl EpochMember {
             leadership.probe_soon(from);
         }
         let led = self.leader().is_some() || self.awaits_candidate(now);
-        self.send(
-            from,
-            EnvelopeBody::PreVoteReply { round, promise: self.paxos.promise(), led, extent: self.extent() },
-        );
+        // Round 0 only asks the leader for a probe.
+        self.co_members[from].refused_round = (led && round > 0).then_some(round);
+        self.answer_pre_vote(from, round, led);
+    }
+
+    /// Members notice a crash moments apart. One that asked before we had noticed need not wait to ask again.
+    pub(super) fn withdraw_refusals(&mut self) {
+        for index in self.others() {
+            if let Some(round) = self.co_members[index].refused_round.take() {
+                self.answer_pre_vote(index, round, false);
+            }
+        }
+    }
+
+    fn answer_pre_vote(&mut self, index: usize, round: u64, led: bool) {
+        let (promise, extent) = (self.paxos.promise(), self.extent());
+        self.send(index, EnvelopeBody::PreVoteReply { round, promise, led, extent });
     }
 
     /// `leaderless` is set if the sender has no leader.

@@ -212,7 +212,9 @@ impl SoakNetwork {
             .kill_on_drop(true);
         if self.counts_elections {
             let log = fs::File::options().create(true).append(true).open(self.folder.path().join("log"))?;
-            command.env("RUST_LOG", "info,momonga::leadership=debug").stderr(log);
+            // Release 0.1.0 logs its elections under the second name.
+            let filter = "info,momonga::leadership=debug,momonga::core::host::desk=debug";
+            command.env("RUST_LOG", filter).stderr(log);
         }
         let mut child = command.spawn()?;
         let line = BufReader::new(child.stdout.take().ok_or("no output")?).lines().next_line().await?;

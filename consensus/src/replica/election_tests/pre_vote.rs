@@ -42,6 +42,20 @@ fn a_member_that_alone_suspects_the_leader_does_not_depose_it() {
 }
 
 #[test]
+fn a_member_that_notices_the_crash_late_corrects_its_answer_at_once() {
+    let mut group = TestGroup::new(3);
+    group.crash(0);
+    group.suspicions.remove(&(2, 0));
+    group.advance(1);
+    assert_eq!(group.deliver(1, 2), ["HasLeader to 1"]);
+    assert_eq!(group.deliver(2, 1), NOTHING);
+    group.suspicions.insert((2, 0));
+    assert_eq!(group.advance(2), ["NoLeader to 1"]);
+    assert_eq!(group.advance(2), NOTHING);
+    assert_eq!(group.deliver(2, 1), ["Prepare to 0", "Prepare to 2"]);
+}
+
+#[test]
 fn a_lost_pre_vote_is_repeated_at_doubling_intervals() {
     let mut group = TestGroup::after_leader_crash(3);
     let repeated_at = (1..=300).filter(|_| {

@@ -138,7 +138,8 @@ fn a_lost_zone_is_done_without_and_used_again_when_it_returns() {
         Some((&"a".into(), &"b".into()))
     );
     [2, 5, 8].into_iter().for_each(|peer| world.start(peer, None));
-    world.run_for(seconds(30));
+    // The repair may have tried all three while they were down, and no move goes to those for a minute.
+    world.run_for(seconds(60 + 30));
     assert_eq!(
         (world.zones_of(SERVICE), world.length(2, 0)),
         (["a", "b", "c"].map(String::from).to_vec(), Ok(2))
