@@ -1,7 +1,7 @@
 //! Decides how long a large actor stays decoded, which doubles the memory that it takes.
 //!
-//! It is evicted once calls to other actors have weighed at least as much as it does. So decoding it again never costs more
-//! than the work that was done meanwhile.
+//! It is evicted once calls to other actors have weighed at least as much as it does. So decoding it again never
+//! costs more than the work that was done meanwhile.
 
 use std::collections::{BTreeMap, BTreeSet};
 

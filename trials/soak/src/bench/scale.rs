@@ -24,6 +24,7 @@ const IDLE_SHARDS: usize = 1000;
 const IDLE_KEYS: usize = 5000;
 const BECOME_IDLE: Duration = Duration::from_secs(6);
 const WATCH_IDLE: Duration = Duration::from_secs(10);
+const MAX_WAITS_FOR_REST: usize = 30;
 const POLL: Duration = Duration::from_millis(2);
 
 fn on_each_peer<T>(ours: &Momonga, measure: impl Fn(u32) -> Result<T, Failure>) -> Result<Vec<T>, Failure> {
@@ -50,7 +51,8 @@ pub(super) async fn idle(contestant: Contestant<'_>, figures: &mut Figures) -> R
         services.push((name, store, workload));
     }
     network::healed(&ours.client).await?;
-    sleep(BECOME_IDLE).await;
+    let names = Vec::from_iter(services.iter().map(|(name, ..)| &name[..]));
+    led_at_rest_by(&ours, &names, ours.network.peer_id(0)?).await?;
 
     let (began, used) = (Instant::now(), on_each_peer(&ours, usage::processor_nanos)?);
     sleep(WATCH_IDLE).await;
@@ -63,12 +65,7 @@ pub(super) async fn idle(contestant: Contestant<'_>, figures: &mut Figures) -> R
         growth(&empty, &memory(&ours)?) / (IDLE_SERVICES * IDLE_SHARDS) as f64 / 1e3,
     );
 
-    kill_a_leader_of_many(
-        &mut ours,
-        &services.iter().map(|(name, ..)| &name[..]).collect::<Vec<_>>(),
-        figures,
-    )
-    .await?;
+    kill_a_leader_of_many(&mut ours, &names, figures).await?;
 
     for (_, store, workload) in &services {
         workload.check(store).await?;
@@ -82,18 +79,13 @@ async fn kill_a_leader_of_many(
     services: &[&str],
     figures: &mut Figures,
 ) -> Result<(), Failure> {
-    let (victim, mut leaderless) = (ours.network.peer_id(0)?.to_owned(), HashSet::new());
-    for service in services {
-        let shards = ours.client.status(service).await?.virtual_peers.into_iter();
-        leaderless
-            .extend(shards.filter(|shard| shard.leader.as_ref() == Some(&victim)).map(|shard| shard.id));
-    }
+    let victim = ours.network.peer_id(0)?.to_owned();
+    let (mut leaderless, mut logged) = led_at_rest_by(ours, services, &victim).await?;
     if leaderless.len() < IDLE_SERVICES * IDLE_SHARDS / NODES * 9 / 10 {
         return Err(format!("the peer to be killed leads only {} virtual peers", leaderless.len()).into());
     }
-    sleep(BECOME_IDLE).await;
 
-    let (mut logged, began) = (ours.network.elections(0)?.1, Instant::now());
+    let began = Instant::now();
     ours.network.kill(0).await?;
     // The logs are watched, since asking 10,000 virtual peers takes longer than electing their leaders.
     let all_are_led = || {
@@ -107,6 +99,27 @@ async fn kill_a_leader_of_many(
     try_join_all(services.iter().map(|service| led_without(&ours.client, service, &victim))).await?;
     figures.note(ours.name, Figure::IdleConfirmed, millis(began.elapsed()));
     Ok(())
+}
+
+/// The virtual peers that a peer leads, once leaderships have stopped moving. Also the size of the log by then.
+async fn led_at_rest_by(
+    ours: &Momonga,
+    services: &[&str],
+    peer: &str,
+) -> Result<(HashSet<String>, u64), Failure> {
+    for _ in 0..MAX_WAITS_FOR_REST {
+        let (before, mut led) = (ours.network.elections(0)?.1, HashSet::new());
+        for service in services {
+            let shards = ours.client.status(service).await?.virtual_peers.into_iter();
+            led.extend(shards.filter(|shard| shard.leader.as_deref() == Some(peer)).map(|shard| shard.id));
+        }
+        sleep(BECOME_IDLE).await;
+        let (elected, logged) = ours.network.elections(before)?;
+        if elected.is_empty() {
+            return Ok((led, logged));
+        }
+    }
+    Err("the leaderships of idle virtual peers do not stop moving".into())
 }
 
 /// A status names a leader only once a majority has confirmed it.
