@@ -1,12 +1,12 @@
 //! Holds the shards, and runs each task on the shard that it names.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::BTreeSet,
     mem,
     sync::{Arc, Mutex},
 };
 
-use momonga_base::{VirtualPeerId, disk::Disk};
+use momonga_base::{QuickMap, VirtualPeerId, disk::Disk};
 use momonga_consensus::Entry;
 use momonga_model::{
     entry,
@@ -32,7 +32,7 @@ const KEPT_SCRATCH_BYTES: usize = 16 << 10;
 /// The states of some of a peer's replicas.
 pub struct Executor {
     resources: ExecutorResources,
-    shards: BTreeMap<VirtualPeerId, Shard>,
+    shards: QuickMap<VirtualPeerId, Box<Shard>>,
     /// The shards that may have decoded actors.
     with_decoded: BTreeSet<VirtualPeerId>,
     scratch: Scratch,
@@ -44,14 +44,14 @@ impl Executor {
         let (reader, decoded) = (Arc::new(Reader::new(caches.blocks, disk)), caches.decoded);
         let scratch = Scratch { encoded: Vec::new(), busy: BusyActors::new(decoded.busy_slots()) };
         let resources = ExecutorResources { settings, reader, decoded };
-        Self { resources, shards: BTreeMap::new(), with_decoded: BTreeSet::new(), scratch }
+        Self { resources, shards: QuickMap::default(), with_decoded: BTreeSet::new(), scratch }
     }
 
     /// `None` for work that has no result, and for a shard that is not open.
     pub fn run(&mut self, ExecutorTask { id, generation, work }: ExecutorTask) -> Option<Finished> {
         let result = match work {
             Work::Open(service, kind) => {
-                self.shards.insert(id, Shard::new(service, id.shard, kind, self.resources.clone()));
+                self.shards.insert(id, Box::new(Shard::new(service, id.shard, kind, self.resources.clone())));
                 return None;
             }
             Work::Drop => {

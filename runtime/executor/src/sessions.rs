@@ -23,7 +23,8 @@ const HEAVY_BYTES: usize = MAX_BYTES / 64;
 
 #[derive(Default)]
 pub(crate) struct ClientSessions {
-    sessions: BTreeMap<CallerId, Session>,
+    /// Boxed, since the map takes room for eleven at once, and most shards have one or two.
+    sessions: BTreeMap<CallerId, Box<Session>>,
     /// It may lack those with a call that waits.
     by_age: BTreeSet<(u64, CallerId)>,
     /// Every call of a dropped session stands in the log below this position.
@@ -47,8 +48,8 @@ pub(crate) struct Trimmed {
 }
 
 impl Session {
-    fn new(header: SessionHeader) -> Self {
-        Self { header, trimmed: None, replies: Window::default(), bytes: 0 }
+    fn new(header: SessionHeader) -> Box<Self> {
+        Box::new(Self { header, trimmed: None, replies: Window::default(), bytes: 0 })
     }
 
     fn has_waiting_call(&self) -> bool {
@@ -181,7 +182,7 @@ impl ClientSessions {
         while (self.sessions.len() > max_callers || self.bytes > MAX_BYTES)
             && let Some((position, id)) = self.by_age.pop_first()
         {
-            if !(is_fair && self.sessions.get(&id).is_some_and(Session::has_waiting_call)) {
+            if !(is_fair && self.sessions.get(&id).is_some_and(|it| it.has_waiting_call())) {
                 self.horizon = self.horizon.max(position + 1);
                 self.bytes -= self.sessions.remove(&id).map_or(0, |session| session.bytes);
             }
@@ -197,7 +198,7 @@ impl ClientSessions {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (CallerId, &Session)> {
-        self.sessions.iter().map(|(id, session)| (*id, session))
+        self.sessions.iter().map(|(id, session)| (*id, &**session))
     }
 
     pub fn restore(&mut self, id: CallerId, header: SessionHeader) {

@@ -40,6 +40,20 @@ fn assert_lengths(tested: &mut TestShard, lengths: &mut [usize]) {
 }
 
 #[test]
+fn from_format_2_a_large_actor_stays_decoded_through_far_more_calls_than_it_weighs() {
+    let calls_until_evicted = |mut tested: TestShard| {
+        resize(&mut tested, 0, 5000);
+        let call_another = |_: &usize| {
+            resize(&mut tested, 1, 1);
+            !tested.shard.has_decoded_actors()
+        };
+        (1..1_000_000).find(call_another).unwrap()
+    };
+    let new = || TestShard::new([text()], 1, ExecutorSettings::default());
+    assert!(calls_until_evicted(new().in_format_2()) > 100 * calls_until_evicted(new()));
+}
+
+#[test]
 fn a_snapshot_shows_each_actor_as_it_was_whatever_its_size_and_whatever_is_written_meanwhile() {
     // Around the limit of a small actor, and those of one and of two records.
     let sizes = [0, 5, 2040, 3000, (256 << 10) - 12, (512 << 10) - 12, 900_000];
