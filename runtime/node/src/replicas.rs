@@ -321,8 +321,8 @@ impl Replicas {
     /// Logs no more calls, gives away the leaderships, and takes snapshots. So the next run, whatever its code, has no
     /// call to run again that only this one has acknowledged.
     pub fn begin_stopping(&mut self, env: &mut ReplicaEnv) {
-        self.leaving.begin_stopping(&self.table);
         self.table.resources.history.is_closed = true;
+        self.leaving.begin_stopping(env, &mut self.table);
         for id in Vec::from_iter(self.table.replicas.keys().copied()) {
             if let Some((hosted, resources)) = self.table.touch(id) {
                 hosted.want_last_snapshot(env, resources);

@@ -54,8 +54,10 @@ impl Leaving {
         status::drain(env.me().id, table.replicas.len() as u32, waiting as u32, self.stranded.len() as u32)
     }
 
-    pub fn begin_stopping(&mut self, table: &ReplicaTable) {
-        self.led = Some(led(table).collect());
+    /// Calls wait from now until others lead, so that does not wait for a tick.
+    pub fn begin_stopping(&mut self, env: &mut ReplicaEnv, table: &mut ReplicaTable) {
+        (self.led, self.next_round) = (Some(led(table).collect()), env.now);
+        self.tick(env, table);
     }
 
     pub fn has_leaderships_to_give(&self, table: &ReplicaTable) -> bool {
