@@ -2,6 +2,7 @@
 
 mod bench;
 pub(crate) mod fault;
+pub(crate) mod finding;
 mod remote;
 mod values;
 
@@ -180,6 +181,24 @@ pub(crate) enum CliCommand {
     /// Call an actor, and print its reply
     #[command(after_help = examples(&["call visits/home get", r#"call visits/home add '{"amount": 1}' --idempotency-key visit-17"#]))]
     Call(CallArgs),
+    /// Add an index over what a read method returns, drop one, or list them
+    #[command(after_help = examples(&["index orders status --method get --path value.status", "index orders", "index orders status --drop"]))]
+    Index(finding::IndexArgs),
+    /// List a service's actors, find them by its indexes, or add them up
+    #[command(after_help = examples(&["query orders --prefix eu/", r#"query orders --where '{"status": "open"}' --order=-total --limit 10"#, "query orders --aggregate total"]))]
+    Query(finding::QueryArgs),
+    /// Show an actor's state, timers, callbacks and subscriptions, or replace its state
+    #[command(after_help = examples(&["inspect orders/17", "inspect orders/17 --set mended.json"]))]
+    Inspect(finding::InspectArgs),
+    /// List the latest timers, messages and callbacks that failed with nobody waiting
+    #[command(after_help = examples(&["failures orders"]))]
+    Failures(finding::FailuresArgs),
+    /// Write what a read method returns for each actor, as JSON Lines
+    #[command(after_help = examples(&["export orders --method get --file orders.jsonl"]))]
+    Export(finding::ExportArgs),
+    /// Call a method for each row of JSON Lines or CSV; it can be repeated after a break, and runs no row twice
+    #[command(after_help = examples(&["import orders --method put --file orders.csv"]))]
+    Import(finding::ImportArgs),
     /// Show the members, leader and health of services
     #[command(after_help = examples(&["status", "status visits --json", "status --wait 1m"]))]
     Status(StatusArgs),

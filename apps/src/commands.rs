@@ -18,7 +18,7 @@ use crate::{
 };
 
 /// Enough over the limit on arguments for the peer to name it.
-const MAX_STDIN_BYTES: u64 = 2 << 20;
+pub(crate) const MAX_STDIN_BYTES: u64 = 2 << 20;
 const MAX_ANSWER_BYTES: u64 = 4096;
 
 pub(crate) fn init(data: &Path) -> Result<(), Failure> {
@@ -63,10 +63,7 @@ pub(crate) async fn stdin_closed() {
 }
 
 pub(crate) async fn call(arguments: arguments::CallArgs) -> Result<(), Failure> {
-    let (service, key) = arguments
-        .actor
-        .split_once('/')
-        .ok_or("the actor has no key; write it as SERVICE/KEY, such as visits/home")?;
+    let (service, key) = split_actor(&arguments.actor)?;
     let json = match arguments.arguments.as_deref() {
         Some("-") => {
             let mut json = Vec::new();
@@ -75,12 +72,18 @@ pub(crate) async fn call(arguments: arguments::CallArgs) -> Result<(), Failure> 
         }
         text => text.unwrap_or_default().into(),
     };
-    let service = service.replace("%2F", "/");
     let mut call = JsonCall::new(service, key, arguments.method.trim(), json);
     (call.timeout, call.stale, call.idempotency_key) =
         (arguments.timeout, arguments.stale, arguments.idempotency_key);
     print(&String::from_utf8_lossy(&connect(&arguments.remote).await?.call(call).await?));
     Ok(())
+}
+
+/// The service's name and the key.
+pub(crate) fn split_actor(actor: &str) -> Result<(String, &str), Failure> {
+    let (service, key) =
+        actor.split_once('/').ok_or("the actor has no key; write it as SERVICE/KEY, such as visits/home")?;
+    Ok((service.replace("%2F", "/"), key))
 }
 
 pub(crate) async fn peers(arguments: arguments::PeersArgs) -> Result<(), Failure> {

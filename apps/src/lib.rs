@@ -17,12 +17,19 @@ pub mod bench;
 mod commands;
 mod demo;
 mod dev;
+mod export;
+mod import;
+mod indexes;
+mod inspect;
+mod json_text;
 mod local;
 mod logging;
 mod operations;
 mod output;
 #[doc(hidden)]
 pub mod plan;
+mod progress;
+mod query;
 mod recover;
 #[cfg(test)]
 mod released_actors;
@@ -35,6 +42,7 @@ mod tracker;
 #[doc(hidden)]
 pub mod trial;
 mod upgrade;
+mod whole_file;
 
 use std::{io, process::ExitCode, thread, time::Duration};
 
@@ -136,6 +144,12 @@ async fn run(command: CliCommand, kinds: Kinds) -> Result<(), Failure> {
         }
         CliCommand::Token(arguments) => commands::token(arguments),
         CliCommand::Call(arguments) => commands::call(arguments).await,
+        CliCommand::Index(arguments) => indexes::run(arguments).await,
+        CliCommand::Query(arguments) => query::run(arguments).await,
+        CliCommand::Inspect(arguments) => inspect::actor(arguments).await,
+        CliCommand::Failures(arguments) => inspect::failures(arguments).await,
+        CliCommand::Export(arguments) => export::run(arguments).await,
+        CliCommand::Import(arguments) => import::run(arguments).await,
         CliCommand::Status(arguments) => status::run(arguments).await,
         CliCommand::Peers(arguments) => commands::peers(arguments).await,
         CliCommand::Plan(arguments) => {

@@ -10,13 +10,13 @@ use std::{
 };
 
 use momonga::{Drain, ErrorCode, RestoreOptions};
-use tempfile::NamedTempFile;
 use tokio::time::sleep;
 
 use crate::{
     Failure, arguments,
     commands::{connect, interruption},
     output::print,
+    whole_file::WholeFile,
 };
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(250);
@@ -68,20 +68,12 @@ pub(crate) async fn drain(
     Ok(())
 }
 
-/// An earlier file of that name stays until the new one is whole, and on the disk.
 pub(crate) async fn backup(name: &str, path: &Path, remote: &arguments::RemoteArgs) -> Result<(), Failure> {
-    let unwritable =
-        |cause: io::Error| format!("{path:?} cannot be written ({cause}); choose another --file");
-    if path.metadata().is_ok_and(|it| !it.is_file()) {
-        return Err(unwritable(io::Error::other("it is no plain file")).into());
-    }
-    // The new file takes the place of what a link points at, and not of the link, which may be `/dev/stdout`.
-    let target = path.canonicalize().unwrap_or_else(|_| path.to_owned());
-    let folder = target.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let target = WholeFile::at(path)?;
     let (client, mut tries) = (connect(remote).await?, 0);
     let mut interrupted = std::pin::pin!(interruption()?);
     let mut file = loop {
-        let mut file = NamedTempFile::with_prefix_in(".backup-", folder).map_err(unwritable)?;
+        let mut file = target.draft(".backup-")?;
         tries += 1;
         let outcome = tokio::select! {
             outcome = client.backup(name, &mut file) => outcome,
@@ -96,13 +88,8 @@ pub(crate) async fn backup(name: &str, path: &Path, remote: &arguments::RemoteAr
             outcome => break outcome.map(|()| file)?,
         }
     };
-    let bytes = file.stream_position().map_err(unwritable)?;
-    let keep = || {
-        file.as_file().sync_all()?;
-        file.persist(&target)?;
-        File::open(folder)?.sync_all()
-    };
-    keep().map_err(unwritable)?;
+    let bytes = file.stream_position().map_err(|cause| target.unwritable(&cause))?;
+    target.keep(file)?;
     print(&format!(
         "{name:?} is backed up in {path:?}: {bytes} bytes, with all its shards as they were at one moment."
     ));

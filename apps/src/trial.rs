@@ -2,11 +2,14 @@
 //! real processes share them.
 
 mod bank;
+mod catalog;
 mod history;
+mod imports;
 pub(crate) mod journals;
 mod linearizability;
 mod lists;
 mod real_environment;
+mod search_model;
 #[cfg(test)]
 mod tests;
 mod transfers;
@@ -14,7 +17,9 @@ mod transfers;
 use std::{cell::Cell, io::Cursor, time::Duration};
 
 use bank::BankWorkload;
-use futures_util::future::join_all;
+use catalog::{CatalogWorkload, Product};
+use futures_util::future::{OptionFuture, join_all};
+use imports::ImportWorkload;
 pub use lists::module as list_module;
 use lists::{List, ListWorkload};
 use momonga::{
@@ -80,11 +85,13 @@ pub struct TrialPlan {
     pub scales: bool,
     /// Whether the services are ordered, if the network's format allows.
     pub ordered: bool,
+    /// Whether products are queried meanwhile, rows imported, and the lists indexed, once the network's format allows.
+    pub queries: bool,
 }
 
 /// What the peers of a trial must be able to run.
 pub fn kinds() -> Kinds {
-    crate::built_in_kinds().with::<List>()
+    crate::built_in_kinds().with::<List>().with::<Product>()
 }
 
 /// One run of all the workloads. Each error means that the platform broke a guarantee.
@@ -93,6 +100,7 @@ pub struct Trial<'a, E> {
     plan: TrialPlan,
     lists: ListWorkload,
     bank: Option<BankWorkload>,
+    finding: Option<(CatalogWorkload, ImportWorkload)>,
     is_ending: Cell<bool>,
     forks: Cell<u32>,
 }
@@ -125,8 +133,17 @@ impl<'a, E: Environment> Trial<'a, E> {
             deploy(bank::SERVICE, "account").await?;
             bank = Some(BankWorkload::open(&environment.client()).await?);
         }
+        let mut finding = None;
+        if plan.queries {
+            deploy(catalog::SERVICE, "product").await?;
+            deploy(imports::SERVICE, "counter").await?;
+            finding = Some((CatalogWorkload::open(environment).await?, ImportWorkload::new(environment)));
+            // In format 1 it is refused, and the last check adds it.
+            _ = environment.client().add_index(lists::SERVICE, lists::index()).await;
+        }
         Ok(Self {
             environment,
+            finding,
             plan,
             lists: ListWorkload::default(),
             bank,
@@ -154,13 +171,16 @@ impl<'a, E: Environment> Trial<'a, E> {
             }
             Ok(())
         };
-        let (clients, bank_clients, (), (), moved) = tokio::join!(
+        let (finding, is_ending) = (self.finding.as_ref(), &self.is_ending);
+        let (clients, bank_clients, queried, imported, (), (), moved) = tokio::join!(
             biased;
             join_all((0..plan.clients).map(|_| client())),
             join_all((0..plan.bank_clients).map(|_| bank_client())),
+            OptionFuture::from(finding.map(|(catalog, _)| catalog.work(*environment, is_ending))),
+            OptionFuture::from(finding.map(|(_, import)| import.work(*environment, is_ending))),
             self.deploy_and_remove(), self.scale(), self.move_data()
         );
-        clients.into_iter().chain(bank_clients).chain([moved]).collect()
+        clients.into_iter().chain(bank_clients).chain(queried).chain(imported).chain([moved]).collect()
     }
 
     /// No more calls are begun.
@@ -220,6 +240,17 @@ impl<'a, E: Environment> Trial<'a, E> {
         if let Some(bank) = &self.bank {
             calls += bank.check(&client).await?;
         }
+        if let Some((catalog, import)) = &self.finding {
+            match client.add_index(lists::SERVICE, lists::index()).await {
+                Err(error) if error.code() == ErrorCode::UpgradeNeeded => {}
+                added => {
+                    added.map_err(|error| format!("the lists cannot be indexed: {error}"))?;
+                    self.lists.check_index(&client, lists::SERVICE).await?;
+                    calls += catalog.check(self.environment).await?;
+                    import.check(self.environment).await?;
+                }
+            }
+        }
         let (writes, floor) = (self.acknowledged_writes(), self.plan.min_writes);
         if writes < floor {
             return Err(format!(
@@ -235,7 +266,8 @@ impl<'a, E: Environment> Trial<'a, E> {
     }
 
     fn services(&self) -> impl Iterator<Item = &'static str> {
-        SERVICES.into_iter().take(if self.bank.is_some() { 2 } else { 1 })
+        let finding = self.finding.iter().flat_map(|_| [catalog::SERVICE, imports::SERVICE]);
+        SERVICES.into_iter().take(if self.bank.is_some() { 2 } else { 1 }).chain(finding)
     }
 
     /// Any of it may fail, and a slow step is not waited for. The clients must notice nothing.

@@ -128,6 +128,8 @@ impl Deserializer<'static> for &mut Tracer {
         deserialize_u32 "u32" visit_u32(1);
         deserialize_u64 "u64" visit_u64(1);
         deserialize_u128 "u128" visit_u128(1);
+        deserialize_i128 "i128" visit_i128(1);
+        deserialize_f64 "f64" visit_f64(1.0);
         deserialize_str "text" visit_borrowed_str(TEXT);
         deserialize_string "text" visit_borrowed_str(TEXT);
         deserialize_bytes "bytes" visit_borrowed_bytes(&[]);
@@ -136,7 +138,7 @@ impl Deserializer<'static> for &mut Tracer {
     }
 
     serde::forward_to_deserialize_any! {
-        <W: Visitor<'static>> i8 i16 i32 i64 f32 f64 char identifier ignored_any
+        <W: Visitor<'static>> i8 i16 i32 i64 f32 char identifier ignored_any
     }
 
     fn deserialize_any<V: Visitor<'static>>(self, _: V) -> Result<V::Value, Error> {

@@ -1,4 +1,4 @@
-//! The examples are in `src/bin`, `lobby`, `tutorial` and `wasm`. Run one of the first with
+//! The examples are in `src/bin`, `box_office`, `lobby`, `tutorial` and `wasm`. Run one of the first with
 //! `cargo run -p momonga-examples --bin bank`. This file has the tests compile the code in the manual.
 
 #[cfg(doctest)]
@@ -16,3 +16,7 @@ struct TopicsPage;
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/webassembly.md")]
 struct WebAssemblyPage;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/queries.md")]
+struct QueriesPage;

@@ -13,11 +13,14 @@
 //! | `hints` | The trait through which the ring sees the levels. |
 //! | `merge` | Finds rings that should be one. |
 //! | `router` | Carries a request to the key that owns a place, and serves scans and multicasts. |
+//! | `division` | Cuts a range at a peer's links. |
+//! | `summaries` | Keeps, for each part of such a range, the merged values of its keys. |
 //! | `fan_out` | Splits a multicast that starts inside its range. |
 //! | `liveness_paths` | Paths of neighbours by which distant peers watch each other. |
 //! | `schedule` | Which of our keys need maintenance, and when. |
 //! | `peers` | Liveness, batching and the noticing of loss, once per pair of peers. |
 
+mod division;
 mod env;
 mod fan_out;
 mod hints;
@@ -32,17 +35,20 @@ mod peers;
 mod ring;
 mod router;
 mod schedule;
+mod summaries;
 mod table_parts;
 
 use bytes::Bytes;
 use momonga_base::Contact;
 use serde::{Deserialize, Serialize};
 
+pub use division::Share;
 pub use fan_out::NameSpan;
 pub use ideal::check_tables;
 pub use key::shared_digits;
 pub use message::{Message, PathId};
 pub use overlay::{KeyLinks, Overlay};
+pub use summaries::{Coverage, MergeValues, Subject, WATCH_LASTS};
 
 /// Ordered bytewise. Several peers may hold the same name.
 pub type KeyName = Bytes;
@@ -85,4 +91,6 @@ pub enum OverlayOutput {
     },
     /// Comes once at each end, whatever the cause.
     PathBroken(PathId),
+    /// Our keys' values for this subject are wanted from now on. See [`Overlay::set_values`].
+    Watched(Subject),
 }

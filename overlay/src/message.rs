@@ -1,11 +1,15 @@
 //! What peers say to each other.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use momonga_base::{Contact, PeerId};
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    division::Share,
     key::{Key, KeyPlace, Side},
+    summaries::Subject,
     table_parts::TableParts,
 };
 
@@ -21,6 +25,10 @@ impl Message {
     /// Whether it only shows that its sender is alive.
     pub fn is_keepalive(&self) -> bool {
         matches!(self.notes[..], [Note::Ping | Note::Pong])
+    }
+
+    pub fn concerns_a_summary(&self) -> bool {
+        self.notes.iter().any(|note| matches!(note, Note::Watch(_) | Note::Unwatch(_) | Note::Summary { .. }))
     }
 
     pub fn concerns_a_path(&self) -> bool {
@@ -91,6 +99,14 @@ pub enum Note {
     /// Answers [`RouteRequest::OpenPath`].
     PathReached(PathId),
     BreakPath(PathId),
+    /// From format 2, as are those below. If it is repeated, so is the report.
+    Watch(WatchRequest),
+    Unwatch(u64),
+    /// Reports on a watch. Without a summary, some value in the share is unknown.
+    Summary {
+        number: u64,
+        summary: Option<Bytes>,
+    },
 }
 
 impl Note {
@@ -102,7 +118,9 @@ impl Note {
                 ..
             })
             | Self::Spread { .. }
-            | Self::Found { .. } => MAX_WEIGHT,
+            | Self::Found { .. }
+            | Self::Watch(_)
+            | Self::Summary { .. } => MAX_WEIGHT,
             _ => 1,
         }
     }
@@ -176,10 +194,19 @@ pub struct MulticastMessage {
 }
 
 /// The keys from `first`, which the receiver holds, up to but not including `until`.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Subrange {
     pub first: KeyPlace,
     pub until: KeyPlace,
+}
+
+/// "Tell me the summary of this share, and again whenever it changes."
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct WatchRequest {
+    pub number: u64,
+    pub subject: Subject,
+    pub share: Share,
+    pub lasts: Duration,
 }
 
 /// "What lies beyond your key `about`, on this side, before `until`? Tell me when that changes."

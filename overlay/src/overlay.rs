@@ -1,10 +1,13 @@
 //! The public API: turns calls and messages into work for the parts.
 
+use std::collections::BTreeMap;
+
 use bytes::Bytes;
 use momonga_base::{Contact, PeerId, Time};
 
 use crate::{
     KeyName, MAX_NAME_BYTES, MAX_SCAN_KEYS, NameRange, OverlayOutput,
+    division::{self, Share},
     env::OverlayEnv,
     fan_out::{self, NameSpan},
     hints::{Hints, LinkStatus},
@@ -15,6 +18,7 @@ use crate::{
     peers::{ROUND, SenderStatus},
     ring::{Ring, RingNode},
     router::{Multicaster, OverlayRouter},
+    summaries::{Coverage, MergeValues, Subject, Summaries},
     table_parts::TableParts,
 };
 
@@ -33,6 +37,7 @@ pub struct Overlay {
     router: OverlayRouter,
     multicast: Multicaster,
     merge: Merge,
+    summaries: Summaries,
     upkeep_due: Time,
 }
 
@@ -47,12 +52,13 @@ pub struct KeyLinks {
 
 impl Overlay {
     /// Starts a ring of its own. `home` is this peer's own name, held for life and by nobody else.
-    pub fn new(now: Time, me: Contact, home: KeyName, seed: u64) -> Self {
+    pub fn new(now: Time, me: Contact, home: KeyName, merge_values: MergeValues, seed: u64) -> Self {
         let mut env = OverlayEnv::new(now, me, seed);
         let ring = Ring::new(Key::new(home, &env.me), &mut env);
         let upkeep_due = now + ROUND * env.rng.u32(1..=100) / 100;
         let (levels, router, multicast, merge) = Default::default();
-        let mut overlay = Self { env, ring, levels, router, multicast, merge, upkeep_due };
+        let summaries = Summaries::new(merge_values);
+        let mut overlay = Self { env, ring, levels, router, multicast, merge, summaries, upkeep_due };
         overlay.settle(now);
         overlay
     }
@@ -116,6 +122,7 @@ impl Overlay {
             self.merge.upkeep(&self.ring, &self.levels, &mut self.env);
         }
         self.settle(now);
+        self.summaries.tick((&self.ring, &self.levels), &mut self.env);
     }
 
     /// Looks up the first `limit` keys in `range`, at most [`MAX_SCAN_KEYS`]. Under faults
@@ -145,6 +152,25 @@ impl Overlay {
     /// Sends to every holder of the least name in `range`.
     pub fn multicast_first(&mut self, now: Time, range: NameRange, payload: Bytes) {
         self.start_multicast(now, range, payload, true);
+    }
+
+    /// One step of a multicast whose messages the caller carries, so that it can merge answers on the way back. During
+    /// a repair, some of the share may be left out.
+    pub fn cover(&self, share: &Share, subject: Option<&Subject>) -> Coverage {
+        let division = division::divide(share, false, &self.ring, &self.levels, &self.env);
+        self.summaries.annotate(division, subject, &self.env)
+    }
+
+    /// Has summaries kept for a [whole](Share::whole) range, for [`WATCH_LASTS`](crate::WATCH_LASTS). It does nothing if
+    /// they are kept already, or if too many are.
+    pub fn watch(&mut self, now: Time, share: &Share, subject: &Subject) {
+        self.env.now = now;
+        self.summaries.begin(subject, share, (&self.ring, &self.levels), &mut self.env);
+    }
+
+    /// Gives the values of all our keys that have one. Returns false once nobody wants them any more.
+    pub fn set_values(&mut self, subject: &Subject, values: BTreeMap<KeyName, Bytes>) -> bool {
+        self.summaries.set_values(subject, values)
     }
 
     /// Whom our key `name` hands the rest of `span` to. `None` if that key cannot speak for it.
@@ -231,11 +257,13 @@ impl Overlay {
                 self.levels.recheck_peer(peer, &mut self.env);
             } else if let Some(peer) = self.env.peers.next_interrupted() {
                 self.env.paths.remove_neighbour(peer).into_iter().for_each(|path| self.env.break_path(path));
+                self.summaries.handle_interrupted(peer, &mut self.env);
             } else if let Some(note) = self.env.loopback.pop_front() {
                 self.dispatch(&self.env.me.clone(), note);
             } else if let Some(key) = self.env.schedule.next(now) {
                 self.ring.maintain(&key, &self.levels, &mut self.env);
                 self.levels.maintain(&key, &self.ring, &mut self.env);
+                self.summaries.note_changed_links();
             } else {
                 return;
             }
@@ -243,7 +271,7 @@ impl Overlay {
     }
 
     fn dispatch(&mut self, from: &Contact, note: Note) {
-        let Self { env, ring, levels, router, multicast, merge, .. } = self;
+        let Self { env, ring, levels, router, multicast, merge, summaries, .. } = self;
         match note {
             Note::Ping => env.peers.handle_ping(from),
             Note::Pong => {}
@@ -263,6 +291,9 @@ impl Overlay {
             }
             Note::PathReached(path) => env.paths.handle_reached(path),
             Note::BreakPath(path) => env.break_path(path),
+            Note::Watch(request) => summaries.handle_watch(Some(from), request, (ring, levels), env),
+            Note::Unwatch(number) => summaries.handle_unwatch((from.id, number), env),
+            Note::Summary { number, summary } => summaries.handle_summary(from, number, summary, env),
             Note::Linked { key, left, right } => {
                 if ring.handle_linked(&key, left, right, env) {
                     merge.note_other_ring(from, ring, env);

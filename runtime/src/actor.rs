@@ -10,6 +10,7 @@
 //!    actor natively (`code`) or in WebAssembly (`guest`).
 
 mod call;
+mod condition;
 pub(crate) mod context;
 mod context_methods;
 mod coroutine;
@@ -17,7 +18,9 @@ mod coroutine_methods;
 pub(crate) mod definition;
 mod description;
 pub(crate) mod effect;
+mod found;
 mod outcome;
+mod query;
 mod scheduler;
 mod service;
 mod state;
@@ -25,11 +28,14 @@ pub(crate) mod support;
 mod upgrade;
 
 pub use call::{Call, Callback, Myself, Other};
+pub use condition::Condition;
 pub use context::{Context, Later};
 pub use coroutine::Coroutine;
 pub use definition::Actor;
 pub use effect::Effect;
+pub use found::{Count, Extreme, Found, Totals};
 pub use outcome::{CallError, Never, Outcome};
+pub use query::Query;
 pub use service::Service;
 
 cfg_if::cfg_if! {

@@ -13,6 +13,7 @@ pub(crate) mod calls;
 mod connection;
 mod dialer;
 mod discovery;
+pub(crate) mod finding;
 mod membership;
 mod membership_slots;
 mod options;

@@ -12,6 +12,7 @@ pub(crate) mod certificate;
 mod connection;
 mod dashboard;
 mod feeds;
+mod finding;
 mod framed;
 pub(crate) mod guard;
 mod handler;

@@ -18,7 +18,7 @@ pub struct Kinds(pub(crate) KindTable);
 impl Kinds {
     /// No kinds yet.
     pub fn new() -> Self {
-        Self(KindTable::default()).insert::<crate::directory::Name>()
+        Self(KindTable::default()).insert::<crate::directory::Name>().insert::<crate::suffixes::Suffix>()
     }
 
     /// Adds a kind of actor, and the older versions that it upgrades, in place of any with the same name.

@@ -40,10 +40,10 @@ extern crate self as momonga;
 mod actor;
 
 pub use actor::{
-    Actor, Call, CallError, Callback, Context, Coroutine, Effect, Later, Myself, Never, Other, Outcome,
-    Service,
+    Actor, Call, CallError, Callback, Condition, Context, Coroutine, Count, Effect, Extreme, Found, Later,
+    Myself, Never, Other, Outcome, Query, Service, Totals,
 };
-pub use momonga_model::{Applied, Destination, Error, ErrorCode, Forked, Group};
+pub use momonga_model::{Applied, Destination, Error, ErrorCode, Forked, Group, Page};
 
 // In WebAssembly, the crate is only what actors are written against. Unlike `cfg_select!`, this macro shows its modules
 // to rustfmt.
@@ -63,6 +63,7 @@ cfg_if::cfg_if! {
         mod peer;
         mod server;
         mod simulator;
+        mod suffixes;
 
         pub use actor::worker::Worker;
         /// Holds JSON and modules. It is made from a `String` or a `Vec<u8>`, and reads as a `[u8]`.
@@ -70,8 +71,9 @@ cfg_if::cfg_if! {
         pub use client::{Client, ClientOptions, Membership, RestoreOptions, Subscription};
         pub use kinds::Kinds;
         pub use momonga_model::{
-            Attempt, Deployed, Deployment, Drain, EffectError, JsonCall, LostVirtualPeer, ModuleDeployment, Page,
-            PeerInfo, RecoveryPlan, ServiceStatus, State, Upgraded, VirtualPeerStatus,
+            Attempt, Deployed, Deployment, Drain, EffectError, Index, IndexKind, IndexStatus, JsonCall, JsonQuery,
+            LostVirtualPeer, ModuleDeployment, PeerInfo, RecoveryPlan, ServiceStatus, State, UnawaitedFailure, Upgraded,
+            VirtualPeerStatus,
         };
         pub use net::{error::PeerError, token::Grant};
         pub use peer::{Peer, PeerOptions};
@@ -165,6 +167,10 @@ pub mod __private {
             turn::Turn,
         },
     };
+
+    /// For the command `import`.
+    #[cfg(not(target_family = "wasm"))]
+    pub use {crate::client::finding::take_import_step, momonga_model::import};
 
     pub use crate::actor::support::*;
     /// For the commands `start`, `dev` and `simulate`, and for the experiments.

@@ -67,6 +67,22 @@ impl Memtable {
         self.skip_leaf_end(self.find(key).unwrap_or_else(|place| place))
     }
 
+    /// The place of the last record before `end`.
+    pub fn seek_before(&self, end: Option<&[u8]>) -> Place {
+        self.before(end.map_or(Place(self.leaves.len(), 0), |end| self.seek(end)))
+    }
+
+    /// Before the first record is a place that has none.
+    pub fn before(&self, Place(leaf, record): Place) -> Place {
+        match record.checked_sub(1) {
+            Some(record) => Place(leaf, record),
+            None => {
+                let leaf = leaf.wrapping_sub(1);
+                Place(leaf, self.leaves.get(leaf).map_or(0, |(_, records)| records.len() - 1))
+            }
+        }
+    }
+
     pub fn behind(&self, Place(leaf, record): Place) -> Place {
         self.skip_leaf_end(Place(leaf, record + 1))
     }

@@ -78,6 +78,11 @@ impl Table {
         }
     }
 
+    /// As [`Self::prefetch`], for [`Self::overwrite`], which reads no file.
+    pub fn prepare_overwrites<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
+        self.memtable.keep_absent(&mut keys.collect());
+    }
+
     /// Creates, changes or deletes a record. `change` also returns whether it has done any of that.
     pub fn update<R>(&mut self, key: &[u8], change: impl FnOnce(&mut Option<Bytes>) -> (bool, R)) -> R {
         let found = self.memtable.find(key).map_err(|place| (place, self.get_older(key)));
@@ -119,8 +124,22 @@ impl Table {
     }
 
     pub fn scan(&self, range: KeyRange) -> Scan {
-        let runs = self.stored.as_ref().map_or(&[][..], |stored| &stored.runs);
-        Scan { cursor: Cursor::new(&self.memtables(), runs, range), reader: self.reader.clone() }
+        Scan { cursor: self.cursor(range), reader: self.reader.clone() }
+    }
+
+    /// Like [`Self::scan`], for a query. It reads through the cache. It shows tombstones too, so that its caller can
+    /// bound the work however many there are.
+    pub fn walk(
+        &self,
+        range: KeyRange,
+        is_descending: bool,
+    ) -> impl Iterator<Item = (Bytes, Option<Bytes>)> + use<> {
+        let (cursor, reader) = (self.cursor(range), self.reader.clone());
+        let mut cursor = if is_descending { cursor.descending() } else { cursor };
+        std::iter::from_fn(move || {
+            reader.note(cursor.advance_through(&mut |file, extent| reader.read(file, extent)))?;
+            Some((Bytes::copy_from_slice(cursor.record()?.key), cursor.value()))
+        })
     }
 
     /// What the files lack, with tombstones. A snapshot holds these.
@@ -182,6 +201,10 @@ impl Table {
     /// Oldest first.
     pub(crate) fn memtables(&self) -> [&Memtable; 2] {
         [&self.frozen, &self.memtable]
+    }
+
+    fn cursor(&self, range: KeyRange) -> Cursor {
+        Cursor::new(&self.memtables(), self.stored.as_ref().map_or(&[], |stored| &stored.runs), range)
     }
 
     fn get_older(&self, key: &[u8]) -> Option<Bytes> {

@@ -167,6 +167,13 @@ impl Member {
         assert!(
             self.table.scan(range.clone()).eq(expected.iter().filter(|it| range.contains(&it.0)).cloned())
         );
+        for range in [range, KeyRange::default(), KeyRange { start: key(17), end: Some(key(18)) }] {
+            let inside = expected.iter().filter(|it| range.contains(&it.0)).cloned();
+            let live = |is_descending| {
+                self.table.walk(range.clone(), is_descending).filter_map(|(key, value)| Some((key, value?)))
+            };
+            assert!(live(false).eq(inside.clone()) && live(true).eq(inside.rev()));
+        }
         let expected = BTreeMap::from_iter(expected);
         self.table.prefetch((0..300).step_by(2).map(key));
         assert!((0..300).map(key).all(|key| self.table.get(&key).as_ref() == expected.get(&key)));

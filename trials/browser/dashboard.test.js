@@ -216,3 +216,32 @@ test("a started peer asks for a token, gives each service one row that opens, an
   await says(page, "#rejection", "expired");
   assert.doesNotMatch(await page.content(), /billing|_directory/);
 });
+
+test("a service's actors are browsed, searched and inspected, and their texts stay text", async (context) => {
+  const { page, run, url } = await dev(context, 3);
+  run("deploy", "orders", "--actor", "kv", "--shards", "3");
+  const put = (key, total) => fetch(`${url}/v1/call/orders/${encodeURIComponent(key)}/put`, { method: "POST", body: `{"value": {"total": ${total}}}` });
+  await Promise.all([put(MARKUP, "9007199254740993"), ...Array.from({ length: 24 }, (_, total) => put(`order ${total}`, total))]);
+  const find = async (fields) => {
+    for (const [label, text] of Object.entries(fields)) await page.locator("#find").getByLabel(label).fill(text);
+    await page.getByRole("button", { name: "Find" }).click();
+  };
+
+  await row(page, "orders").click();
+  await find({});
+  await says(page, "#found-totals", "25 actors");
+  await page.getByRole("button", { name: "Further" }).click();
+  await shows(page, "#found tbody th", ["order 5", "order 6", "order 7", "order 8", "order 9"]);
+
+  await find({ Where: '{"total": {"$gt": 21}}', Order: "-total" });
+  await says(page, "#found .refused", "momonga index orders total");
+  run("index", "orders", "total", "--method", "get", "--path", "value.total");
+  await find({});
+  await shows(page, "#found tbody :is(th, td)", [MARKUP, "9007199254740993", "order 23", "23", "order 22", "22"]);
+  await says(page, "#found-totals", "3 actors; total from 22 to 9007199254740993");
+  await says(page, "#indexes", "total (value)");
+  await page.locator("#found").getByRole("button", { name: MARKUP }).click();
+  await says(page, "#actor pre", "9007199254740993");
+  assert.equal(await page.locator("#actors img").count(), 0);
+  await screenshot(page, "actors");
+});

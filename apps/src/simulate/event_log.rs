@@ -15,7 +15,7 @@ use tracing::{
 };
 
 /// The starts of log messages. A run that never reaches one of these proves less than it seems to.
-pub(super) const RARE_EVENTS: [&str; 51] = [
+pub(super) const RARE_EVENTS: [&str; 56] = [
     "an election",
     "a hand-over",
     "a stop was proposed and lost",
@@ -47,6 +47,11 @@ pub(super) const RARE_EVENTS: [&str; 51] = [
     "this peer has lost writes",
     "a copy votes again",
     "one of two twins stopped",
+    "a query was checked",
+    "a multicast answered a query",
+    "a summary answered for its shards",
+    "a text was looked up by its suffixes",
+    "an import was broken off",
     "a fork is checked",
     "a shard was split",
     "the members were scaled",

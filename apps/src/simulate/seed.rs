@@ -118,6 +118,7 @@ fn draw_plan(network: &Simulation, operator: &Operator) -> TrialPlan {
         moves_data: network.random(3) == 0 && operator.allows_faults(),
         scales: network.random(2) == 0 && operator.allows_faults(),
         ordered: network.random(4) == 0,
+        queries: network.random(2) == 0,
     }
 }
 

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use momonga::{
     __private::{call_in_order, call_once},
-    Applied, CallError, Client, Error, JsonCall,
+    Applied, CallError, Client, Error, Index, JsonCall,
 };
 use serde::{Deserialize, Serialize};
 
@@ -55,6 +55,10 @@ pub fn module(edition: u8) -> Vec<u8> {
     [&include_bytes!(concat!(env!("OUT_DIR"), "/list.wasm"))[..], &custom_section].concat()
 }
 
+pub(super) fn index() -> Index {
+    Index::new("length", "length")
+}
+
 #[derive(Default)]
 pub(super) struct ListWorkload {
     calls: Cell<u64>,
@@ -88,6 +92,23 @@ impl ListWorkload {
             Ok(())
         };
         join_all(calls.into_iter().map(make)).await.into_iter().collect()
+    }
+
+    /// The index must hold what its method returns, for each list that there is. No write may be under way.
+    pub async fn check_index(&self, client: &Client, service: &str) -> Result<(), String> {
+        let query =
+            client.service::<List>(service).query().timeout(HEALTHY_TIMEOUT).read(|list| list.length());
+        let unanswered = |error| format!("the lists cannot be queried: {error}");
+        let all = query.clone().await.map_err(unanswered)?.items;
+        let mut indexed = query.order("length").await.map_err(unanswered)?.items;
+        indexed.sort_by(|one, other| one.key.cmp(&other.key));
+        let all = Vec::from_iter(all.into_iter().map(|it| (it.value.ok(), it.key)));
+        let indexed = Vec::from_iter(indexed.into_iter().map(|it| (it.field::<usize>("length"), it.key)));
+        if all == indexed {
+            Ok(())
+        } else {
+            Err(format!("the lists' lengths are {all:?}, and their index has {indexed:?}"))
+        }
     }
 
     fn draw_call(&self, environment: &impl Environment, keyed_one_in: u64) -> (ListOperation, JsonCall) {

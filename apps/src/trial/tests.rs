@@ -16,6 +16,7 @@ const PLAN: TrialPlan = TrialPlan {
     sandboxed: false,
     moves_data: false,
     scales: false,
+    queries: false,
     ordered: false,
 };
 

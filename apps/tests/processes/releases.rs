@@ -31,6 +31,7 @@ const PLAN: TrialPlan = TrialPlan {
     sandboxed: true,
     moves_data: false,
     scales: false,
+    queries: false,
     ordered: false,
 };
 const SERVICES: [&str; 4] = ["_directory", "lists", "bank", "locks"];

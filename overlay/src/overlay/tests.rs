@@ -23,7 +23,13 @@ fn key(index: usize) -> Key {
 /// A peer whose links lead `stride` keys to either side.
 fn striding(index: usize, stride: usize) -> Overlay {
     let (own, left, right) = (key(index), key(index + PEERS - stride), key(index + stride));
-    let mut overlay = Overlay::new(Time::ZERO, own.holder(), own.place.name.clone(), index as u64);
+    let mut overlay = Overlay::new(
+        Time::ZERO,
+        own.holder(),
+        own.place.name.clone(),
+        |values| values.concat().into(),
+        index as u64,
+    );
     let linked = Note::Linked { key: own.place, left: left.clone(), right: Some(right) };
     overlay.handle(Time::ZERO, &left.holder(), Message { number: 0, notes: vec![linked] });
     overlay

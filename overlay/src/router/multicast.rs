@@ -1,21 +1,20 @@
-//! Split-forward broadcasting (Banno, Fujino, Takeuchi and Takemoto): a peer cuts its subrange of the
-//! range at its own keys and at their neighbours, and hands each part to the key at its start.
+//! Spreads a multicast within its range, and delivers it once to each peer.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeSet, VecDeque};
 
 use momonga_base::{Contact, PeerId};
 
 use super::MAX_HOPS;
 use crate::{
     OverlayOutput,
+    division::{Division, Share, divide},
     env::OverlayEnv,
-    key::{Key, KeyPlace, Side},
+    key::KeyPlace,
     levels::Levels,
     message::{MulticastMessage, Note, RouteRequest, RoutedRequest, Subrange},
-    ring::{Ring, RingNode},
+    ring::Ring,
 };
 
-const MAX_SUBRANGES_PER_NOTE: usize = 512;
 /// A peer with several keys in a range may get several subranges of it. One that arrives after
 /// this many other multicasts is delivered a second time.
 const REMEMBERED_MULTICASTS: usize = 1 << 14;
@@ -47,37 +46,19 @@ impl Multicaster {
             let request = RouteRequest::Multicast { cast: cast.clone(), until, least_only: false };
             RoutedRequest { hops, ..RoutedRequest::new(first, request) }
         };
-        let mut onward: BTreeMap<Contact, Vec<Subrange>> = BTreeMap::new();
-        let mut is_holder = false;
-        for Subrange { first, until } in subranges {
-            let mut next = if from.id == env.me.id { ring.node(&first) } else { ring.visible_node(&first) };
-            if next.is_none() {
-                let route = RoutedRequest { avoid: vec![first.clone()], ..reroute(first, until) };
-                env.send(from, Note::Route(route));
-                continue;
-            }
-            while let Some(node) = next {
-                let own = &node.key.place;
-                is_holder |= ring.is_wanted(own);
-                next = ring.next(own, Side::Right).filter(|next| next.key.place < until);
-                let mut end = next.map_or(&until, |next| &next.key.place);
-                if node.is_frozen() {
-                    env.start(reroute(own.just_after(), end.clone()));
-                    continue;
-                }
-                for cut in cuts(node, end, levels, env) {
-                    let subrange = Subrange { first: cut.place.clone(), until: end.clone() };
-                    onward.entry(cut.holder()).or_default().push(subrange);
-                    end = &cut.place;
-                }
-            }
+        let Division { own, parts, misplaced, unsettled } =
+            divide(&Share(subranges), from.id == env.me.id, ring, levels, env);
+        for Subrange { first, until } in misplaced {
+            env.send(
+                from,
+                Note::Route(RoutedRequest { avoid: vec![first.clone()], ..reroute(first, until) }),
+            );
         }
-        for (holder, subranges) in onward {
-            for subranges in subranges.chunks(MAX_SUBRANGES_PER_NOTE) {
-                env.send(&holder, Note::Spread { cast: cast.clone(), subranges: subranges.to_vec(), hops });
-            }
+        unsettled.into_iter().for_each(|Subrange { first, until }| env.start(reroute(first, until)));
+        for (holder, Share(subranges)) in parts {
+            env.send(&holder, Note::Spread { cast: cast.clone(), subranges, hops });
         }
-        if is_holder && self.is_new(&cast) {
+        if !own.is_empty() && self.is_new(&cast) {
             env.report(OverlayOutput::Deliver { origin: cast.origin, payload: cast.payload });
         }
     }
@@ -95,19 +76,4 @@ impl Multicaster {
         }
         true
     }
-}
-
-/// Where to cut the keys between `node` and `end`, farthest first. The last is the right link, so
-/// that the subranges cover every key whatever the hints are.
-fn cuts<'a>(node: &'a RingNode, end: &KeyPlace, levels: &'a Levels, env: &OverlayEnv) -> Vec<&'a Key> {
-    let (own, right) = (&node.key.place, &node.right.place);
-    if !Side::Right.spans(own, right, Some(end)) {
-        return Vec::new();
-    }
-    let is_usable = |key: &&Key| Side::Right.spans(right, &key.place, Some(end)) && env.is_alive(&key.place);
-    let mut cuts: Vec<&Key> = levels.shortcuts(own, Side::Right).filter(is_usable).collect();
-    cuts.push(&node.right);
-    cuts.sort_by(|a, b| b.place.cmp(&a.place));
-    cuts.dedup();
-    cuts
 }

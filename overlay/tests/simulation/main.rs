@@ -7,6 +7,7 @@ mod many_keys;
 mod merges;
 mod network;
 mod no_faults;
+mod summaries;
 
 use bytes::Bytes;
 use momonga_overlay::{KeyName, NameRange};

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use momonga_base::{Contact, PeerId, Time, codec};
 use momonga_overlay::{KeyName, Message, NameRange, Overlay, OverlayOutput, PathId};
 
-use crate::name;
+use crate::{name, summaries::add};
 
 const TICK: u64 = 20;
 
@@ -47,6 +47,7 @@ pub struct TestNetwork {
     pub encode: bool,
     pub messages_sent: u64,
     pub bytes_sent: u64,
+    pub summary_messages: u64,
     /// By tag: when the answer came, and what it was.
     pub scanned: BTreeMap<u64, (u64, Vec<(KeyName, Contact)>)>,
     /// By payload: the peers that it was delivered to.
@@ -72,6 +73,7 @@ impl TestNetwork {
             encode: false,
             messages_sent: 0,
             bytes_sent: 0,
+            summary_messages: 0,
             scanned: BTreeMap::new(),
             delivered: BTreeMap::new(),
             ends: BTreeSet::new(),
@@ -119,7 +121,8 @@ impl TestNetwork {
         peer.names = BTreeSet::from([peer.home.clone()]);
         self.ends.retain(|(_, end)| *end != index);
         peer.backlog = None;
-        peer.overlay = Some(Overlay::new(now, peer.contact.clone(), peer.home.clone(), self.rng.u64(..)));
+        peer.overlay =
+            Some(Overlay::new(now, peer.contact.clone(), peer.home.clone(), add, self.rng.u64(..)));
     }
 
     pub fn crash(&mut self, peer: usize) {
@@ -247,6 +250,7 @@ impl TestNetwork {
                 }
                 OverlayOutput::PathOpened { path, .. } => _ = self.ends.insert((path, index)),
                 OverlayOutput::PathBroken(path) => assert!(self.ends.remove(&(path, index)), "broke twice"),
+                OverlayOutput::Watched(_) => {}
                 OverlayOutput::Scanned { tag, keys, .. } => {
                     self.scanned.insert(tag, (self.now, keys));
                 }
@@ -262,6 +266,7 @@ impl TestNetwork {
         let Some(&target) = self.index_of.get(&to.id) else { return };
         assert_ne!(source, target, "a peer wrote to itself");
         self.messages_sent += 1;
+        self.summary_messages += u64::from(message.concerns_a_summary());
         if self.encode {
             let bytes = codec::encode(&message);
             self.bytes_sent += bytes.len() as u64;

@@ -38,10 +38,7 @@ fn tag(upgrades: u32, has_header: bool) -> Tag {
 
 /// It has no zero, so that no other actor lies between a record and its parts. The order stays the same.
 pub(crate) fn stored_key(key: &str) -> Cow<'_, [u8]> {
-    if key.bytes().all(|byte| byte > 1) {
-        return key.as_bytes().into();
-    }
-    key.replace('\x01', "\x01\x02").replace('\0', "\x01\x01").into_bytes().into()
+    momonga_query::escape(key.as_bytes())
 }
 
 pub(crate) fn stored_range(start: &str, end: Option<&str>) -> KeyRange {
@@ -57,11 +54,30 @@ fn actor_key(stored: &[u8]) -> String {
 
 /// The keys of the actors in a range of stored keys, each with its first record. It reads few of the parts.
 pub(crate) fn scan(table: &Table, range: KeyRange) -> impl Iterator<Item = (String, Bytes)> + use<> {
-    let (table, mut scan) = (table.clone(), table.scan(range.clone()));
+    let table = table.clone();
+    without_parts(range, move |range| table.scan(range), Bytes::len)
+}
+
+/// The same by [`Table::walk`], and so with tombstones.
+pub(crate) fn walk(table: &Table, range: KeyRange) -> impl Iterator<Item = (String, Option<Bytes>)> + use<> {
+    let table = table.clone();
+    without_parts(
+        range,
+        move |range| table.walk(range, false),
+        |record| record.as_ref().map_or(0, Bytes::len),
+    )
+}
+
+fn without_parts<R, I: Iterator<Item = (Bytes, R)>>(
+    range: KeyRange,
+    open: impl Fn(KeyRange) -> I,
+    length: fn(&R) -> usize,
+) -> impl Iterator<Item = (String, R)> {
+    let mut records = open(range.clone());
     std::iter::from_fn(move || {
-        let (key, record) = scan.find(|(key, _)| !is_part(key))?;
-        if has_parts(record.len()) {
-            scan = table.scan(KeyRange { start: behind_parts(&key).into(), end: range.end.clone() });
+        let (key, record) = records.find(|(key, _)| !is_part(key))?;
+        if has_parts(length(&record)) {
+            records = open(KeyRange { start: behind_parts(&key).into(), end: range.end.clone() });
         }
         Some((actor_key(&key), record))
     })

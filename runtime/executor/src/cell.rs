@@ -182,15 +182,10 @@ impl Cell {
         fuel: &mut u64,
     ) -> Result<(Returned, Turn), Error> {
         match cell {
-            None => invoker.run(&mut invoker.code.load(None)?, input, fuel),
-            Some(Self::Small(state)) => invoker.run(&mut invoker.code.load(Some(state))?, input, fuel),
             Some(Self::Large(large)) if invoker.code.is_sandboxed() => {
                 large.read_on_copy(invoker, input, fuel)
             }
-            Some(Self::Large(large)) => {
-                let actor = large.take_live(invoker)?;
-                invoker.run(large.live.insert(actor), input, fuel)
-            }
+            cell => Self::with_actor(cell, invoker, |actor| invoker.run(actor, input, fuel))?,
         }
     }
 
@@ -249,6 +244,33 @@ impl Cell {
             (Err(error), _) => return Err(error),
         };
         Ok(TurnOutput { returned, turn, state_digest })
+    }
+
+    /// Lends the actor, which must not be changed. That rules out a large sandboxed one.
+    pub fn with_actor<R>(
+        cell: Option<&mut Self>,
+        invoker: Invoker,
+        look: impl FnOnce(&mut LiveActor) -> R,
+    ) -> Result<R, Error> {
+        Ok(match cell {
+            None => look(&mut invoker.code.load(None)?),
+            Some(Self::Small(state)) => look(&mut invoker.code.load(Some(state))?),
+            Some(Self::Large(large)) => {
+                let actor = large.take_live(invoker)?;
+                look(large.live.insert(actor))
+            }
+        })
+    }
+
+    /// Puts another native actor into the cell, and returns its digest. A failure leaves the cell as it is.
+    pub fn replace(
+        cell: &mut Option<Self>,
+        invoker: Invoker,
+        mut actor: LiveActor,
+        Scratch { encoded, busy }: &mut Scratch,
+    ) -> Result<Option<u32>, Error> {
+        let read_back = encode(invoker, &mut actor, encoded)?;
+        Self::save(cell, invoker, read_back.unwrap_or(actor), 0, u64::MAX, (encoded, busy))
     }
 
     /// The actor for a write to work on. Dropping it undoes the write.

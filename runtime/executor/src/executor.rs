@@ -8,12 +8,7 @@ use std::{
 
 use momonga_base::{QuickMap, VirtualPeerId, disk::Disk};
 use momonga_consensus::Entry;
-use momonga_model::{
-    entry,
-    limits::MAX_FUEL,
-    shard_request::{Answer, ShardOperation},
-    weight::MAX_BATCH_BYTES,
-};
+use momonga_model::{entry, limits::MAX_FUEL, shard_request::Answer, weight::MAX_BATCH_BYTES};
 use momonga_store::Reader;
 
 use crate::{
@@ -146,8 +141,7 @@ fn perform(
 }
 
 fn read(shard: &mut Shard, reads: Vec<QueuedRead>, unix_millis: u64) -> Result<WorkResult, Halt> {
-    let are_stale =
-        reads.iter().all(|it| matches!(&it.request.operation, ShardOperation::Invoke(call) if call.stale));
+    let are_stale = reads.iter().all(|it| it.request.operation.is_stale());
     let (mut reads, mut answers, mut bytes, mut fuel_burnt) = (reads.into_iter(), Vec::new(), 0, 0);
     while bytes < MAX_BATCH_BYTES && fuel_burnt < MAX_FUEL {
         if answers.len() % PREFETCHED_CALLS == 0 {

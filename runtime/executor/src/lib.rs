@@ -12,8 +12,8 @@
 //!                              +--------------+
 //! ```
 //!
-//! It reads no clock, and writes no file. Actors, timers and idempotency keys are in tables of the store, whose files it
-//! reads. Its results pass an [`OutcomeFile`] on their way out.
+//! It reads no clock, and writes no file. Actors, timers, idempotency keys and indexes are in tables of the store, whose
+//! files it reads. Its results pass an [`OutcomeFile`] on their way out.
 //! It runs apart from the node, so that a slow method or disk delays no vote and no heartbeat.
 //! The tasks of one shard must be run in order.
 //!
@@ -25,6 +25,7 @@
 
 mod actor_record;
 mod actors;
+mod aggregation;
 mod busy_actors;
 mod captures;
 mod cell;
@@ -32,9 +33,12 @@ mod compaction;
 mod decoded_cache;
 mod digest_budget;
 mod executor;
+mod failures;
 mod groups;
 mod header;
 mod idempotency;
+mod imports;
+mod indexes;
 mod installed;
 mod invoker;
 mod memory;
@@ -43,8 +47,10 @@ mod module_trial;
 mod outbox;
 mod outcome_file;
 mod output;
+mod paging;
 mod pending_replies;
 mod quota;
+mod search;
 mod senders;
 mod sessions;
 mod settings;
@@ -52,6 +58,7 @@ mod shard;
 mod snapshot_item;
 mod snapshot_progress;
 mod split_state;
+mod suffix_feed;
 mod table_ids;
 #[cfg(test)]
 mod tests;

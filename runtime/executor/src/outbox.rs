@@ -129,6 +129,10 @@ impl Outbox {
         self.bindings.contains_key(name) || self.unbound.contains_key(name)
     }
 
+    pub fn has_messages_for(&self, service: u64) -> bool {
+        self.channels.range(VirtualPeerId::all_of(service)).next().is_some()
+    }
+
     pub fn unbound_names(&self) -> usize {
         self.unbound.len()
     }

@@ -2,8 +2,10 @@
 
 use std::collections::BTreeSet;
 
+use momonga_base::Format;
 use momonga_model::{
-    Error, ErrorCode, abi::ABORT, action::ActorAction, error::ErrorExt, limits::MAX_FUEL, turn::Turn,
+    Error, ErrorCode, abi::ABORT, action::ActorAction, error::ErrorExt, limits::MAX_FUEL, method::MethodCall,
+    travel::QUERY, turn::Turn,
 };
 
 use crate::{outbox::Outbox, settings::StateLimits, topics::TopicTable};
@@ -69,6 +71,9 @@ pub(crate) fn check_sandboxed_actions(
     other_bytes: usize,
     limits: &StateLimits,
 ) -> Result<(), Error> {
+    let moves_or_forks = |effect: &MethodCall| {
+        effect.method.starts_with('_') && (effect.method != QUERY || turn.format < Format::SECOND)
+    };
     let (mut bytes, mut effects, mut moves_and_forks, mut names) = (0, 0, 0, BTreeSet::new());
     for action in &turn.actions {
         match action {
@@ -77,7 +82,7 @@ pub(crate) fn check_sandboxed_actions(
             }
             ActorAction::Perform { effect, .. } => {
                 (effects, moves_and_forks) =
-                    (effects + 1, moves_and_forks + usize::from(effect.method.starts_with('_')))
+                    (effects + 1, moves_and_forks + usize::from(moves_or_forks(effect)))
             }
             ActorAction::SetTimer { .. } | ActorAction::Publish { .. } => {}
             _ => continue,
@@ -90,7 +95,7 @@ pub(crate) fn check_sandboxed_actions(
     } else if effects > 0 && outbox.effects().len() + effects > MAX_EFFECTS {
         "effects"
     } else if moves_and_forks > 0
-        && outbox.effects().filter(|it| it.message.method.starts_with('_')).count() + moves_and_forks
+        && outbox.effects().filter(|it| moves_or_forks(&it.message)).count() + moves_and_forks
             > MAX_MOVES_AND_FORKS
     {
         "moves and forks"

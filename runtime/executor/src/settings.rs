@@ -15,6 +15,8 @@ pub struct ExecutorSettings {
     pub least_flush_bytes: usize,
     /// From format 2: while there is memory for it, a large actor stays decoded through other calls of this weight.
     pub least_idle_weight: usize,
+    /// What one task spends on one query, which takes some milliseconds. See `search`.
+    pub search_steps: usize,
 }
 
 /// What all shards of one executor share.
@@ -45,6 +47,7 @@ impl Default for ExecutorSettings {
             chunk_bytes: 1 << 20,
             least_flush_bytes: 1 << 20,
             least_idle_weight: 4 << 20,
+            search_steps: 32_768,
         }
     }
 }

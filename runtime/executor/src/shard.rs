@@ -5,18 +5,24 @@
 mod actions;
 mod apply;
 mod batches;
+mod changes;
 mod code;
 mod commands;
 mod deleted;
 mod era;
 mod eviction;
+mod feeding;
 mod files;
 mod fork;
 mod groups;
+mod import;
+mod indexing;
+mod inspect;
 mod install;
 mod jobs;
 mod provenance;
 mod pruning;
+mod query;
 mod read;
 mod replies;
 mod snapshot;
@@ -34,13 +40,17 @@ use momonga_model::{change::Placement, code::Code, hash::digest, kinds::Kind, se
 
 use crate::{
     actors::ActorTable,
+    aggregation::Aggregations,
     captures::Captures,
     compaction::Compaction,
     decoded_cache::DecodedCache,
     digest_budget::DigestBudget,
+    failures::Failures,
     groups::GroupTable,
     header::ShardHeader,
     idempotency::IdempotencyTable,
+    imports::Imports,
+    indexes::Indexes,
     installed::Installed,
     invoker::Invoker,
     method_fit::MethodFit,
@@ -85,9 +95,13 @@ pub(crate) struct Shard {
     unconfirmed: Unconfirmed,
     soundness: Soundness,
     splits: SplitState,
+    indexes: Option<Box<Indexes>>,
+    imports: Option<Box<Imports>>,
+    failures: Failures,
 
     // What is only in this member's memory.
     captures: Captures,
+    aggregations: Aggregations,
     /// The position of the latest entry that was not only a control entry.
     position: u64,
     /// The stamp of that entry.
@@ -178,7 +192,11 @@ impl Shard {
             unconfirmed: Unconfirmed::default(),
             soundness: Soundness::default(),
             splits: SplitState::default(),
+            indexes: None,
+            imports: None,
+            failures: Failures::default(),
             captures: Captures::default(),
+            aggregations: Aggregations::default(),
             position: 0,
             stamp: 0,
             fuel_burnt: 0,
@@ -229,8 +247,8 @@ impl Shard {
         let pending = self.backlog_bytes() + self.outbox.callback_bytes() + self.topics.handler_bytes();
         let module = self.installed.as_ref().map_or(0, |installed| installed.module.bytes.len());
         let in_memory = (self.sessions.bytes() + pending + module + self.upload.bytes()) as u64;
-        let live_bytes: u64 = self.tables().iter().map(|table| table.live_bytes()).sum();
-        let memtable_bytes: u64 = self.tables().iter().map(|table| table.memtable_bytes() as u64).sum();
+        let live_bytes: u64 = self.tables().map(|table| table.live_bytes()).sum();
+        let memtable_bytes: u64 = self.tables().map(|table| table.memtable_bytes() as u64).sum();
         let unflushed = live_bytes.min(memtable_bytes + self.actors.decoded_bytes() as u64 / 2);
         let actor_bytes = live_bytes - self.idempotency.table.live_bytes();
         StateSize {
@@ -255,8 +273,8 @@ impl Shard {
         self.unconfirmed.iter().map(|(entry, _)| entry.clone()).collect()
     }
 
-    /// When the leader should log an entry, so that a timer fires, a subscriber is notified, actors are converted or
-    /// pruned, or idempotency keys expire. Zero means at once.
+    /// When the leader should log an entry, so that a timer fires, a subscriber is notified, actors are converted,
+    /// pruned or indexed, suffixes are sent, or idempotency keys expire. Zero means at once.
     fn next_timer(&self) -> Option<u64> {
         if self.splits.pending.is_some() {
             return None;
@@ -264,11 +282,13 @@ impl Shard {
         if self.topics.has_notices() && self.has_room_to_act()
             || self.conversion.is_some()
             || self.splits.pruning.is_some()
+            || self.is_indexing()
         {
             return Some(0);
         }
         let expiry = self.idempotency.next_sweep().map(|millis| self.header.time.saturating_add(millis));
-        let due = self.timers.next_due().filter(|due| self.may_fire(*due)).into_iter().chain(expiry).min()?;
+        let timer = self.timers.next_due().filter(|due| self.may_fire(*due));
+        let due = [timer, expiry, self.next_feeding()].into_iter().flatten().min()?;
         // What is due by the log's time is due whatever the leader's clock says.
         Some(if due <= self.header.time { 0 } else { due })
     }

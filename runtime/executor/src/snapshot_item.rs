@@ -5,7 +5,8 @@ use std::{collections::BTreeSet, sync::Arc};
 use bytes::Bytes;
 use compact_str::CompactString;
 use momonga_base::{Format, codec};
-use momonga_model::{call::CallerId, change::Placement, provenance::MethodList};
+use momonga_model::{UnawaitedFailure, call::CallerId, change::Placement, provenance::MethodList};
+use momonga_query::Index;
 use momonga_store::TableId;
 use serde::{Deserialize, Serialize, de};
 
@@ -14,6 +15,8 @@ use crate::{
     groups::GroupItem,
     header::ShardHeader,
     idempotency::IdempotencyRecord,
+    imports::Imports,
+    indexes::IndexList,
     invoker::TurnInput,
     module_trial::ModuleTrial,
     outbox::snapshot::OutboxItem,
@@ -81,6 +84,12 @@ pub(crate) enum SnapshotItem {
     OldModule,
     /// How far the upload has come as a module: its trial, and the suspended methods that it has ended.
     Installation(Option<Box<ModuleTrial>>, Option<u64>),
+    /// It precedes the records of the indexes' tables.
+    Indexes(IndexList),
+    /// In a fork or a backup, whose shards fill their indexes anew.
+    Index(Index),
+    Imports(Box<Imports>),
+    Failure(UnawaitedFailure),
 }
 
 /// An upgrade that has yet to convert some of the actors' records.
@@ -110,10 +119,20 @@ pub(crate) struct Soundness {
 
 /// How many variants [`SnapshotItem`] has in format 1.
 const FORMAT_1_VARIANTS: u32 = 15;
+/// The number of [`SnapshotItem::Index`].
+const INDEX_VARIANT: u32 = 28;
 
 impl SnapshotItem {
-    /// Decodes the next item of a fork or a backup, which are of format 1. A later variant is refused in the words of
-    /// the first release, since a shard of format 1 keeps the text.
+    /// Decodes the next item of a fork or a backup. Those are of format 1, but for their indexes.
+    pub fn decode_streamed(bytes: &mut &[u8]) -> Result<Self, codec::Error> {
+        match codec::decode_next(&mut { *bytes })? {
+            INDEX_VARIANT => codec::decode_next(bytes),
+            _ => Self::decode_uploaded(bytes),
+        }
+    }
+
+    /// The same for an upload that began in format 1. A later variant is refused in the words of the first release,
+    /// since a shard of format 1 keeps the text.
     pub fn decode_uploaded(bytes: &mut &[u8]) -> Result<Self, codec::Error> {
         let variant: u32 = codec::decode_next(&mut { *bytes })?;
         if variant >= FORMAT_1_VARIANTS {

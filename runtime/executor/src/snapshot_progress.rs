@@ -28,7 +28,7 @@ pub(crate) struct Files {
 pub(crate) struct FlushPlan {
     pub tables: Vec<TableId>,
     /// The actors' table comes from the snapshot's view.
-    pub others: [Table; 3],
+    pub others: Vec<Table>,
     pub base: Manifest,
     pub snapshot: SnapshotId,
     pub age: u64,

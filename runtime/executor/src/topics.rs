@@ -118,6 +118,12 @@ impl TopicTable {
         self.subscriptions.values().flat_map(|it| &it.handlers).map(|(key, handler)| (key.as_str(), handler))
     }
 
+    /// By topic.
+    pub fn handlers_of(&self, key: &str) -> impl Iterator<Item = (&str, &MethodCall)> {
+        let topics = self.by_actor.get(key).into_iter().flatten();
+        topics.filter_map(move |topic| Some((&**topic, self.subscriptions.get(topic)?.handlers.get(key)?)))
+    }
+
     pub fn publish(&mut self, topic: Arc<str>, pending: PendingPublication) {
         self.unpublished_bytes += topic.len() + pending.publication.weight();
         let queue = self.unpublished.entry(topic.clone()).or_default();

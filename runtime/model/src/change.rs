@@ -1,4 +1,4 @@
-//! What the platform asks of a shard to deploy a module, move it, fork it, scale it, or set its time back.
+//! What the platform asks of a shard to deploy a module, to move, fork, scale, index or mend it, or to import into it.
 //!
 //! A module, or the state for a fork, is too large for one entry. So it is *uploaded* through the log in chunks, and
 //! then takes effect in one entry. The first shard numbers the uploads, and every shard refuses chunks of any but the
@@ -8,9 +8,13 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use momonga_base::{Contact, PeerId, Zone};
+use momonga_query::Index;
 use serde::{Deserialize, Serialize};
 
-use crate::travel::Destination;
+use crate::{
+    import::{ImportRows, ProgressChange},
+    travel::Destination,
+};
 
 /// How often to send [`Capture::Keep`].
 pub const KEEP_INTERVAL: Duration = Duration::from_secs(15);
@@ -55,6 +59,18 @@ pub enum ShardChange {
     ResetTime,
     /// From format 2. Sets the number of members that it wants.
     Replicas(u32),
+    /// From format 2, as are those below. Yields whether it is new, encoded.
+    AddIndex(Index),
+    /// Yields whether there was one of this name, encoded.
+    DropIndex(String),
+    /// Replaces a native actor's state by this JSON. It is routed by the key.
+    SetState {
+        key: String,
+        state: Bytes,
+    },
+    /// Yields an encoded [`RowsAnswer`](crate::import::RowsAnswer).
+    Import(ImportRows),
+    SaveImport(ProgressChange),
 }
 
 #[derive(Serialize, Deserialize)]

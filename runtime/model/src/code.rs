@@ -36,6 +36,15 @@ pub struct Code {
     /// The size of a sandboxed actor's memory. Its stored state is an exact image of that, which even a read changes.
     pub memory_bytes: Option<fn(&LiveActor) -> usize>,
     pub write_count: Option<WriteCount>,
+    /// For a native actor.
+    pub json: Option<StateJson>,
+}
+
+/// Lets an operator see and replace an actor's state. Each may panic.
+#[derive(Clone, Copy)]
+pub struct StateJson {
+    pub write: fn(&LiveActor) -> Result<Vec<u8>, String>,
+    pub read: fn(&[u8]) -> Result<LiveActor, String>,
 }
 
 /// For an actor that must go on counting its writes after it has been deleted, as `kv` does for its versions.
@@ -98,6 +107,7 @@ impl Code {
             upgrade: None,
             memory_bytes: None,
             write_count: None,
+            json: None,
         }
     }
 

@@ -108,6 +108,8 @@ impl<'a> From<&'a ShardRequests> for Writes<'a> {
                 | ShardOperation::AcceptReplay
                 | ShardOperation::LocateKey(_)
                 | ShardOperation::FindMiddle { .. }
+                | ShardOperation::Query(_)
+                | ShardOperation::Inspect(_)
                 | ShardOperation::Split(_) => {
                     continue;
                 }

@@ -88,6 +88,8 @@ pub enum ErrorCode {
     BadBackup,
     /// It needs a newer format than the network has; run `momonga upgrade`.
     UpgradeNeeded,
+    /// The service has no index of that name to drop.
+    UnknownIndex,
 }
 
 impl Error {

@@ -48,6 +48,11 @@ pub enum Job {
         placed: Option<Arc<Placement>>,
         may_fork: bool,
     },
+    /// The effect [`QUERY`](crate::travel::QUERY), with its JSON.
+    Query {
+        id: u64,
+        json: bytes::Bytes,
+    },
     /// Stay in touch with the host of a failure group.
     JoinGroup(GroupMember),
     SignalGroup(Group),
@@ -60,6 +65,8 @@ pub enum Job {
     AwaitChild(ShardMap, u16),
     /// Find out which of these services, by number and name, have been removed.
     CheckSenders(Vec<(u64, Arc<str>)>),
+    /// Find or deploy the service for the suffixes of this service's index with this name.
+    FindSuffixes(Arc<ServiceRecord>, String),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -75,6 +82,7 @@ pub enum JobId {
     Listen(Arc<str>),
     AwaitChild,
     CheckSenders,
+    FindSuffixes(String),
 }
 
 /// What a leader logs on its own account. Each may stand in the log twice, to no effect.
@@ -128,11 +136,16 @@ pub enum LeaderInput {
     },
     /// Services by number, each with whether it has been removed.
     CheckedSenders(Vec<(u64, bool)>),
+    /// The index with this name has its suffixes in this service.
+    FoundSuffixes(String, Arc<ServiceRecord>),
 }
 
 impl Job {
     pub fn or_move_or_fork(self, own: &ShardMap, placement: Option<&Arc<Placement>>, may_fork: bool) -> Self {
         match self {
+            Self::Perform { id, effect, .. } if effect.method == crate::travel::QUERY => {
+                Self::Query { id, json: effect.arguments }
+            }
             Self::Perform { id, effect, idempotency_key } if effect.method.starts_with('_') => {
                 let placed = placement.filter(|placement| placement.effect == Some(id)).cloned();
                 Self::MoveOrFork { id, effect, idempotency_key, own: own.clone(), placed, may_fork }

@@ -12,6 +12,7 @@ use crate::{
     program::Build,
     provenance::MethodList,
     service::ServiceRecord,
+    suffixes,
 };
 
 /// Every version of one kind that the program has. For a sandboxed service it has none.
@@ -99,7 +100,9 @@ impl KindTable {
 
     /// The same for programs with the same kinds, in the same versions.
     pub fn fingerprint(&self) -> u32 {
-        let kinds = Vec::from_iter(self.kinds.iter().map(|(name, kind)| (name, kind.newest())));
+        // The first release lacks this kind, and its peers must still count as alike.
+        let kinds = self.kinds.iter().filter(|(name, _)| **name != suffixes::KIND);
+        let kinds = Vec::from_iter(kinds.map(|(name, kind)| (name, kind.newest())));
         crc32fast::hash(&momonga_base::codec::encode(&kinds))
     }
 

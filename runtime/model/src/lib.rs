@@ -14,11 +14,13 @@ pub mod group;
 pub mod limits;
 pub mod lossy;
 pub mod method;
+pub mod page;
 pub mod sync;
 pub mod travel;
 
 pub use error::{Applied, Error, ErrorCode};
 pub use group::Group;
+pub use page::Page;
 pub use travel::{Destination, Forked};
 
 // Unlike `cfg_select!`, this macro shows its modules to rustfmt.
@@ -26,7 +28,7 @@ cfg_if::cfg_if! {
     if #[cfg(not(target_family = "wasm"))] {
         pub mod backup;
         pub mod batch;
-pub mod call;
+        pub mod call;
         pub mod change;
         pub mod code;
         pub mod deployment;
@@ -37,18 +39,22 @@ pub mod call;
         pub mod failure_group;
         pub mod fuzz;
         pub mod hash;
+        pub mod import;
+        pub mod inspection;
         pub mod job;
         pub mod kinds;
         pub mod messaging;
         pub mod program;
         pub mod protocol;
         pub mod provenance;
+        pub mod query;
         pub mod report;
         pub mod service;
         pub mod shard_map;
         pub mod shard_request;
         pub mod split;
         pub mod status;
+        pub mod suffixes;
         pub mod topic;
         pub mod trace;
         pub mod turn;
@@ -59,9 +65,12 @@ pub mod call;
         pub use call::JsonCall;
         pub use deployment::{Deployment, ModuleDeployment};
         pub use effect::{Attempt, EffectError};
+        pub use inspection::{IndexStatus, UnawaitedFailure};
+        pub use momonga_query::{Index, IndexKind};
+        pub use query::JsonQuery;
         pub use report::State;
         pub use status::{
-            Deployed, Drain, LostVirtualPeer, Page, PeerInfo, RecoveryPlan, ServiceStatus, Upgraded,
+            Deployed, Drain, LostVirtualPeer, PeerInfo, RecoveryPlan, ServiceStatus, Upgraded,
             VirtualPeerStatus,
         };
     }

@@ -5,7 +5,9 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use momonga_base::Format;
+use momonga_query::Index;
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -16,6 +18,8 @@ use crate::{
     error::ErrorCode,
     failure_group::{GroupMember, GroupRequest},
     group::GroupExt,
+    import::ImportStep,
+    query::JsonQuery,
     topic::{TopicRequest, TopicStep},
     travel::Destination,
 };
@@ -58,10 +62,15 @@ pub enum ClientRequest {
         key: String,
         timeout: Duration,
     },
-    /// From format 2, as is the next. Yields its [results](crate::batch::read_results).
+    /// From format 2, as are those below. Yields its [results](crate::batch::read_results).
     Batch(ClientBatch),
     /// Yields the encoded ids and HTTP addresses of some other peers that run.
     OtherPeers,
+    Query(JsonQuery),
+    Import {
+        service: String,
+        step: ImportStep,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -111,6 +120,26 @@ pub enum AdminRequest {
         shards: Option<u32>,
         replicas: Option<u32>,
     },
+    /// Yields whether it is new, and its status.
+    AddIndex {
+        service: String,
+        index: Index,
+    },
+    DropIndex {
+        service: String,
+        name: String,
+    },
+    Indexes(String),
+    Inspect {
+        service: String,
+        key: String,
+    },
+    SetState {
+        service: String,
+        key: String,
+        state: Bytes,
+    },
+    Failures(String),
 }
 
 impl AdminRequest {
@@ -127,6 +156,12 @@ impl AdminRequest {
             | Self::AcceptReplay(_)
             | Self::ResetTime(_)
             | Self::Scale { .. }
+            | Self::AddIndex { .. }
+            | Self::DropIndex { .. }
+            | Self::Indexes(_)
+            | Self::Inspect { .. }
+            | Self::SetState { .. }
+            | Self::Failures(_)
             | Self::Backup(backup::BackupStep::PrepareSplit { .. }) => Format::SECOND,
             _ => Format::FIRST,
         }
@@ -138,7 +173,11 @@ impl ClientRequest {
     pub fn format(&self) -> Format {
         match self {
             Self::Admin(request) => request.format(),
-            Self::LocateKey { .. } | Self::Batch(_) | Self::OtherPeers => Format::SECOND,
+            Self::LocateKey { .. }
+            | Self::Batch(_)
+            | Self::OtherPeers
+            | Self::Query(_)
+            | Self::Import { .. } => Format::SECOND,
             _ => Format::FIRST,
         }
     }
@@ -148,12 +187,18 @@ impl ClientRequest {
         matches!(self, Self::Hold(_) | Self::Topic(TopicRequest { step: TopicStep::Next(_), .. }))
     }
 
-    /// The service that it calls, creates or backs up.
+    /// The service that it calls, queries, changes, creates or backs up.
     pub fn service(&self) -> Option<&str> {
         match self {
             Self::Call(call, _) => Some(&call.service),
             Self::Batch(batch) => Some(&batch.service),
-            Self::Locate { service, .. } | Self::LocateKey { service, .. } => Some(service),
+            Self::Locate { service, .. } | Self::LocateKey { service, .. } | Self::Import { service, .. } => {
+                Some(service)
+            }
+            Self::Query(query) => Some(&query.service),
+            Self::Admin(AdminRequest::AddIndex { service, .. } | AdminRequest::SetState { service, .. }) => {
+                Some(service)
+            }
             Self::Group(request, _) => Some(request.host().0),
             Self::Hold(member) => Some(member.group.host().0),
             Self::Admin(AdminRequest::Deploy(deployment)) => Some(&deployment.name),
@@ -178,7 +223,7 @@ pub fn http_status(code: ErrorCode) -> u16 {
         | ErrorCode::UnknownActor
         | ErrorCode::BadModule
         | ErrorCode::BadBackup => 400,
-        ErrorCode::UnknownService | ErrorCode::UnknownMethod => 404,
+        ErrorCode::UnknownService | ErrorCode::UnknownMethod | ErrorCode::UnknownIndex => 404,
         ErrorCode::UpgradeNeeded
         | ErrorCode::Conflict
         | ErrorCode::ActorDeleted

@@ -68,14 +68,14 @@ fn hash_text(hash: u64) -> CompactString {
 }
 
 impl ShardKey<'_> {
-    fn text(self, service: &ServiceRecord) -> CompactString {
+    pub fn text(self, service: &ServiceRecord) -> CompactString {
         match self {
             Self::Actor(key) if service.deployment.ordered => key.into(),
             _ => hash_text(self.hash()),
         }
     }
 
-    fn hash(self) -> u64 {
+    pub fn hash(self) -> u64 {
         match self {
             Self::Actor(key) => key_hash(key),
             Self::Hash(hash) => hash,

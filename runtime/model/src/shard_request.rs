@@ -12,8 +12,10 @@ use crate::{
     change::{Capture, ShardChange},
     error::Error,
     failure_group::GroupRequest,
+    inspection::Inspection,
     messaging::MessageBatch,
     method::Reply,
+    query::RangeQuery,
     service::ServiceRecord,
     shard_map::{ChildShard, ShardKey, ShardRange},
     split::SplitPlan,
@@ -68,6 +70,15 @@ impl From<ShardKey<'_>> for OwnedShardKey {
     }
 }
 
+impl OwnedShardKey {
+    pub fn borrowed(&self) -> ShardKey<'_> {
+        match self {
+            Self::Actor(key) => ShardKey::Actor(key),
+            Self::Hash(hash) => ShardKey::Hash(*hash),
+        }
+    }
+}
+
 /// What a virtual peer can be asked to do.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum ShardOperation {
@@ -103,6 +114,9 @@ pub enum ShardOperation {
     Split(Arc<SplitPlan>),
     /// Yields its [results](crate::batch::read_results). It is routed by its first call's key.
     Batch(Arc<CallBatch>),
+    /// Yields an encoded [`RangeAnswer`](crate::query::RangeAnswer).
+    Query(Arc<RangeQuery>),
+    Inspect(Inspection),
 }
 
 /// Names one sending of one call.
@@ -162,15 +176,33 @@ impl ShardOperation {
             Self::Invoke(call) => Some(ShardKey::Actor(&call.key)),
             Self::Batch(batch) => Some(ShardKey::Actor(batch.first_key())),
             Self::Group(request) => Some(request.shard_key()),
-            Self::LocateKey(OwnedShardKey::Actor(key)) => Some(ShardKey::Actor(key)),
-            Self::LocateKey(OwnedShardKey::Hash(hash)) => Some(ShardKey::Hash(*hash)),
+            Self::LocateKey(key) => Some(key.borrowed()),
+            Self::Query(query) => Some(query.first_key.borrowed()),
+            Self::Inspect(Inspection::Actor(key)) => Some(ShardKey::Actor(key)),
+            Self::Change(change) => match &**change {
+                ShardChange::SetState { key, .. } => Some(ShardKey::Actor(key)),
+                _ => None,
+            },
             _ => None,
+        }
+    }
+
+    /// Whether any member may answer it, if it only reads.
+    pub fn is_stale(&self) -> bool {
+        match self {
+            Self::Invoke(call) => call.stale,
+            Self::Query(query) => query.is_stale,
+            _ => false,
         }
     }
 
     /// What it counts for in the limits on the number of calls.
     pub fn count(&self) -> usize {
-        if let Self::Batch(batch) = self { batch.count as usize } else { 1 }
+        match self {
+            Self::Batch(batch) => batch.count as usize,
+            Self::Change(change) if let ShardChange::Import(import) = &**change => import.rows.len(),
+            _ => 1,
+        }
     }
 
     pub fn weight(&self) -> usize {
@@ -185,8 +217,12 @@ impl ShardOperation {
             Self::Group(request) => request.host().0.len() + OVERHEAD_BYTES,
             Self::Change(change) => match &**change {
                 ShardChange::Chunk { bytes, .. } => bytes.len() + OVERHEAD_BYTES,
+                ShardChange::SetState { key, state } => key.len() + state.len() + OVERHEAD_BYTES,
+                ShardChange::Import(import) => import.weight() + OVERHEAD_BYTES,
+                ShardChange::SaveImport(change) => change.old.len() + change.new.len() + OVERHEAD_BYTES,
                 _ => OVERHEAD_BYTES,
             },
+            Self::Query(query) => query.query.bytes + OVERHEAD_BYTES,
             _ => OVERHEAD_BYTES,
         }
     }

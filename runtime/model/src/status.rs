@@ -170,16 +170,6 @@ pub struct LostVirtualPeer {
     pub missing: Vec<String>,
 }
 
-/// Part of a listing.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Page<T> {
-    /// This page's items.
-    pub items: Vec<T>,
-    /// The cursor of the next page, if there may be one.
-    pub next: Option<String>,
-}
-
 // Other crates cannot write literals of these types, and constructors on them would be promised to users.
 
 pub fn deployed(created: bool, interrupted: u64, status: ServiceStatus) -> Deployed {
@@ -260,10 +250,6 @@ pub fn lost_virtual_peer(
         last_entry_unix_millis,
         missing: missing.iter().map(PeerId::to_string).collect(),
     }
-}
-
-pub fn page<T>(items: Vec<T>, next: Option<String>) -> Page<T> {
-    Page { items, next }
 }
 
 #[cfg(test)]

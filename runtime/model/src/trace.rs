@@ -48,6 +48,8 @@ pub fn operation_span(id: CallId, service: &str, operation: &ShardOperation) -> 
         ShardOperation::Change(_) => (None, "_change"),
         ShardOperation::Capture(..) => (None, "_capture"),
         ShardOperation::FindMiddle { .. } | ShardOperation::Split(_) => (None, "_split"),
+        ShardOperation::Query(_) => (None, "_query"),
+        ShardOperation::Inspect(_) => (None, "_inspect"),
         ShardOperation::AcceptReplay => (None, "_accept_replay"),
     };
     call_span(id, service, key, method)

@@ -1,4 +1,4 @@
-//! Moving and forking, which an actor asks for as effects that the platform does itself.
+//! Moving, forking and querying, which an actor asks for as effects that the platform does itself.
 
 use serde::{Deserialize, Serialize};
 
@@ -30,3 +30,5 @@ pub enum Forked {
 pub const GO: &str = "_go";
 /// The effect that forks the actor's service. Its JSON is the new name, and it yields a [`Forked`].
 pub const FORK: &str = "_fork";
+/// From format 2: the effect that runs a query. Its JSON is a pair of the service's name and the query.
+pub const QUERY: &str = "_query";

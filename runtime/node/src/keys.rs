@@ -109,6 +109,20 @@ pub fn shards_from(zone: &Zone, name: &str, hash: u64) -> NameRange {
     NameRange { first: key([hash, 0]), last: key([u64::MAX; 2]) }
 }
 
+/// The keys of the shards that own any of a range, and perhaps of the one before.
+pub fn shards_within(service: &ServiceRecord, range: &ShardRange) -> NameRange {
+    let first = match service.deployment.ordered {
+        true => of_shard(service, &ShardRange { start: String::new(), end: Some(range.start.clone()) }),
+        false => shards_from(&Zone::default(), service.name(), range.first_hash()).first,
+    };
+    NameRange { first, last: of_shard(service, range) }
+}
+
+/// The one that is in no zone.
+pub fn of_shard(service: &ServiceRecord, range: &ShardRange) -> KeyName {
+    shard(&Zone::default(), service, range)
+}
+
 fn in_topic(topic: &str, role: TopicRole, rest: &[u8]) -> KeyName {
     [&encode(&Zone::default(), TOPIC, Some(topic), &[])[..], &[role as u8], rest].concat().into()
 }

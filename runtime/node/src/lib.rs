@@ -45,7 +45,7 @@ pub use metrics::Exposition;
 pub use node::{Node, TICK};
 pub use overlay_backlog::OverlayBacklog;
 pub use request::{NodeRequest, OverlayExperiment};
-pub use settings::{Settings, StorageTuning};
+pub use settings::{MOST_DIRECT_SHARDS, Settings, StorageTuning};
 pub use storage::{
     files::is_copied_folder,
     founding::{Founding, is_prepared_file, prepare},

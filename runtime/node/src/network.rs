@@ -16,6 +16,7 @@ use disks::Disks;
 use momonga_base::{Contact, PeerId, QuickMap, Time, Zone, codec};
 use momonga_migration::Detector;
 use momonga_model::program::Program;
+use momonga_model::query::PartialAnswer;
 use momonga_overlay::{KeyName, NameRange, Overlay};
 use rollback_check::RollbackCheck;
 
@@ -107,7 +108,13 @@ impl Address {
 impl Network {
     pub fn new(now: Time, me: Contact, program: Arc<Program>, seed: u64) -> Self {
         Self {
-            overlay: Overlay::new(now, me.clone(), keys::peer(&me.zone, me.id), seed),
+            overlay: Overlay::new(
+                now,
+                me.clone(),
+                keys::peer(&me.zone, me.id),
+                PartialAnswer::merge_encoded,
+                seed,
+            ),
             detector: Detector::default(),
             clocks: Clocks::default(),
             disks: Disks::default(),

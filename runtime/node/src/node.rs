@@ -81,7 +81,7 @@ impl Node {
         let me = Contact { id: settings.id, incarnation: run.incarnation, address, zone };
 
         let router = Router::new(CallerId { peer: me.id, run: rng.u64(..) });
-        let tasks = Tasks::new(rng.fork(), me.clone(), settings.kinds.clone());
+        let tasks = Tasks::new(rng.fork(), me.clone(), settings.kinds.clone(), settings.most_direct_shards);
         let (build, speaks) = (Some(build), settings.speaks);
         let (folder, url) = (wal.format(), settings.url.clone());
         let program = Program { release: RELEASE.into(), build, speaks, folder, url };

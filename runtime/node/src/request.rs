@@ -9,13 +9,15 @@ use momonga_model::{
     Error,
     failure_group::GroupMember,
     hash::key_hash,
+    import::ImportStep,
     limits,
     protocol::{AdminRequest, ClientRequest},
+    query::ServiceQuery,
     shard_map::ShardMap,
     shard_request::{OwnedShardKey, ShardOperation},
     topic::TopicRequest,
 };
-use momonga_overlay::NameRange;
+use momonga_overlay::{KeyName, NameRange};
 
 use crate::wire::topic::TopicRole;
 
@@ -27,6 +29,11 @@ pub enum NodeRequest {
         timeout: Duration,
     },
     Admin(AdminRequest),
+    Query(Box<ServiceQuery>),
+    Import {
+        service: String,
+        step: ImportStep,
+    },
     OtherPeers,
     Topic(TopicRequest),
     /// Yields the text for Prometheus.
@@ -88,6 +95,10 @@ impl NodeRequest {
                 Self::Call { service: service.into(), hash, timeout, operation }
             }
             ClientRequest::Admin(request) => Self::Admin(request),
+            ClientRequest::Query(query) => Self::Query(ServiceQuery::parse(query)?.into()),
+            ClientRequest::Import { service, step } => {
+                step.check().map(|()| Self::Import { service, step })?
+            }
             ClientRequest::Topic(request) => request.check().map(|()| Self::Topic(request))?,
             ClientRequest::Group(request, timeout) => {
                 let (service, hash) = request.host();
@@ -126,6 +137,16 @@ pub struct Submission {
     pub target: CallTarget,
     pub operation: ShardOperation,
     pub timeout: Duration,
+}
+
+/// A replica on this peer, as a query sees it.
+pub struct HeldShard {
+    /// The one in the overlay that all members hold.
+    pub key: KeyName,
+    pub map: ShardMap,
+    pub shard: u16,
+    pub is_leading: bool,
+    pub decided: u64,
 }
 
 /// A search for the nearest peer in a role. Only the answer to the latest one counts.

@@ -80,12 +80,27 @@ impl Router {
         }
     }
 
+    /// What it knows of the service with this name, which may be out of date.
+    pub fn map_of(&mut self, name: &str) -> Option<ShardMap> {
+        let service = self.names.service(name)?;
+        Some(ShardMap { children: self.children.get(&service.id).cloned().unwrap_or_default(), service })
+    }
+
     pub fn take_settled(&mut self) -> Vec<(Waiter, Reply)> {
         mem::take(&mut self.admission.settled)
     }
 
     pub fn drain_ended(&mut self) -> impl Iterator<Item = Ended> {
         self.admission.ended.drain(..)
+    }
+
+    /// Of a shard that this peer leads, so that a call to it needs no search.
+    pub fn add_own_route(&mut self, env: &mut RouterEnv, map: &ShardMap, info: RouteInfo) {
+        let id = map.virtual_peer(info.shard);
+        if !self.routes.contains_key(&id) {
+            self.routes.insert(id, Route::new(env, self.id, map, info.shard));
+            self.handle_route_info(env, env.me().id, info);
+        }
     }
 
     /// A replica's word on who leads. If it is from the leader itself, first raise the fence to its era.

@@ -7,6 +7,8 @@ use momonga_executor::MemoryBudget;
 use momonga_model::kinds::KindTable;
 use momonga_store::StoreTuning;
 
+pub const MOST_DIRECT_SHARDS: usize = 16;
+
 pub struct Settings {
     pub id: PeerId,
     /// Where other peers reach this one.
@@ -26,6 +28,8 @@ pub struct Settings {
     pub boot: Option<u64>,
     pub storage: StorageTuning,
     pub memory: MemoryBudget,
+    /// A query asks up to so many shards directly, which takes the fewest hops, and more by multicast.
+    pub most_direct_shards: usize,
     /// Must differ between runs: replica ids and call ids come from it.
     pub seed: u64,
 }

@@ -6,6 +6,7 @@
 //! | Sort | Asked for by | In |
 //! |---|---|---|
 //! | Administrative request | a client | `admin` |
+//! | Query, or step of an import | a client | `query`, `import` |
 //! | Job | the state of a virtual peer that this peer leads | `jobs` |
 //! | Background task | another component | `background` |
 //! | Place in a failure group | a client | `group_member` |
@@ -16,7 +17,9 @@ mod background;
 mod context;
 mod group_host;
 mod group_member;
+mod import;
 mod jobs;
+mod query;
 mod sampling;
 mod topics;
 mod trace;
@@ -37,23 +40,30 @@ use context::TaskContext;
 use fastrand::Rng;
 use group_host::GroupHost;
 pub use jobs::JobUpdate;
-use momonga_base::{Contact, Format, Time, VirtualPeerId, codec};
+use momonga_base::{Contact, Format, PeerId, Time, VirtualPeerId, codec};
 use momonga_model::{
     Error, directory,
     directory::{NoArguments, Owner},
     error::ErrorExt,
     failure_group::GroupMember,
+    import::ImportStep,
     job::{Job, JobId, LeaderInput},
     kinds::KindTable,
+    method::Reply,
     protocol::AdminRequest,
+    query::ServiceQuery,
     trace::TARGET,
 };
 use momonga_overlay::{NameRange, PathId};
 pub use trace::receiving_span;
 use tracing::Instrument;
 
+use crate::wire::{Message, gather::Gather};
+
 /// Of each sort: for clients, and in the background. A refused background task is asked for again.
 const MAX_TASKS: usize = 256;
+/// Of clients' queries and imports, which must not crowd operators out.
+const MAX_QUERIES: usize = 1024;
 /// Of clients' places in failure groups.
 const MAX_HOLDS: usize = 100_000;
 const HOLDS_SWEEP_INTERVAL: Duration = Duration::from_millis(500);
@@ -66,6 +76,7 @@ pub struct Tasks {
     running: BTreeMap<u64, Task>,
     last_id: u64,
     admin_count: usize,
+    query_count: usize,
     /// Background tasks that have been asked for since the last run, and those that are under way.
     requested: Vec<BackgroundTask>,
     background: BTreeSet<BackgroundTask>,
@@ -84,19 +95,21 @@ struct Task {
 
 enum TaskSort {
     Admin,
+    Query,
     Background(BackgroundTask),
     Job,
     Hold,
 }
 
 impl Tasks {
-    pub fn new(rng: Rng, me: Contact, kinds: KindTable) -> Self {
+    pub fn new(rng: Rng, me: Contact, kinds: KindTable, most_direct_shards: usize) -> Self {
         Self {
-            cx: TaskContext::new(rng, me, kinds.fingerprint()),
+            cx: TaskContext::new(rng, me, kinds.fingerprint(), most_direct_shards),
             kinds,
             running: BTreeMap::new(),
             last_id: 0,
             admin_count: 0,
+            query_count: 0,
             requested: Vec::new(),
             background: BTreeSet::new(),
             jobs: BTreeMap::new(),
@@ -122,6 +135,55 @@ impl Tasks {
             cx.emit(TaskAction::Respond { client, reply });
         };
         self.spawn(TaskSort::Admin, task.instrument(span));
+        Ok(())
+    }
+
+    pub fn query(&mut self, client: u64, query: ServiceQuery) -> Result<(), Error> {
+        let cx = self.cx.clone();
+        self.spawn_query(client, async move { query::run(&cx, query).await })
+    }
+
+    /// A peer that is too busy answers for nothing, and its shards are then asked directly.
+    pub fn gather(&mut self, from: PeerId, request_id: u64, gather: Gather) {
+        let (cx, has_room) = (self.cx.clone(), self.query_count < 2 * MAX_QUERIES);
+        self.query_count += 1;
+        self.spawn(TaskSort::Query, async move {
+            let answer = if has_room { query::gather::serve(&cx, gather).await } else { Default::default() };
+            cx.emit(TaskAction::Reply(
+                from,
+                Message::Gathered { request_id, answer: codec::encode(&answer).into() },
+            ));
+        });
+    }
+
+    pub fn import(
+        &mut self,
+        client: u64,
+        service: String,
+        step: ImportStep,
+        folder: Format,
+    ) -> Result<(), Error> {
+        if folder < Format::SECOND {
+            return Err(admin::upgrade_needed(folder, "nothing can be imported"));
+        }
+        let cx = self.cx.clone();
+        self.spawn_query(client, async move { import::take(&cx, &service, step).await })
+    }
+
+    fn spawn_query(
+        &mut self,
+        client: u64,
+        reply: impl Future<Output = Reply> + 'static,
+    ) -> Result<(), Error> {
+        if self.query_count >= MAX_QUERIES {
+            return Err(Error::overloaded("this peer has too many queries and imports under way"));
+        }
+        let cx = self.cx.clone();
+        self.query_count += 1;
+        self.spawn(
+            TaskSort::Query,
+            async move { cx.emit(TaskAction::Respond { client, reply: reply.await }) },
+        );
         Ok(())
     }
 
@@ -228,7 +290,9 @@ impl Tasks {
     /// Runs every task that can go on.
     pub fn run(&mut self, now: Time) -> Vec<TaskAction> {
         for task in mem::take(&mut self.requested) {
-            let has_room = task.is_urgent() || self.background.len() < MAX_TASKS;
+            // Summaries, which sort last, are kept for minutes and have a bound of their own.
+            let brief = self.background.range(..BackgroundTask::Summarise(Bytes::new()));
+            let has_room = task.is_urgent() || self.background.len() < MAX_TASKS || brief.count() < MAX_TASKS;
             if has_room && self.background.insert(task.clone()) {
                 self.spawn(TaskSort::Background(task.clone()), task.run(self.cx.clone()));
             }
@@ -251,6 +315,7 @@ impl Tasks {
         }
         match self.running.remove(&id).map(|task| task.sort) {
             Some(TaskSort::Admin) => self.admin_count -= 1,
+            Some(TaskSort::Query) => self.query_count -= 1,
             Some(TaskSort::Background(task)) => _ = self.background.remove(&task),
             Some(TaskSort::Hold) => _ = self.holds.remove(&id),
             Some(TaskSort::Job) | None => {}

@@ -5,6 +5,7 @@
 //! a peer whose folder has that format may send it.
 
 pub mod condition;
+pub mod gather;
 pub mod standing;
 pub mod topic;
 
@@ -139,6 +140,15 @@ pub enum Message {
     },
     /// Takes the place of [`Message::ForceRecovery`], for a service with these children.
     ForceRecoveryWithChildren(Arc<ForcedRecovery>, Children),
+    Gather {
+        request_id: u64,
+        gather: Box<gather::Gather>,
+    },
+    /// With an encoded [`momonga_model::query::PartialAnswer`].
+    Gathered {
+        request_id: u64,
+        answer: bytes::Bytes,
+    },
 }
 
 /// A peer's encoded [`momonga_model::view::PeerView`], and the peers that it deals with.
@@ -257,6 +267,7 @@ impl Message {
             Self::RouteInfo(_) | Self::Requests(..) | Self::Answers(_) | Self::Digests(..) => Lane::Calls,
             // These can be large, and must not hold up heartbeats.
             Self::View { .. } | Self::Survivors { .. } | Self::Standing(..) => Lane::Calls,
+            Self::Gather { .. } | Self::Gathered { .. } => Lane::Calls,
             Self::Topic(_) => Lane::Topics,
             _ => Lane::Control,
         }

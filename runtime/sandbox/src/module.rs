@@ -93,11 +93,16 @@ impl Module {
         listed.map_or(Ok(Vec::new()), |json| read_json("its list of suspended methods", &json))
     }
 
+    /// The declared state of the actor with this image, or of a new one. `None` if the module does not tell.
+    pub fn declared_state(&self, image: Option<&[u8]>) -> Result<Option<Vec<u8>>, String> {
+        let mut actor = self.compiled.instantiate(image).map_err(brief)?;
+        actor.call_export("momonga_save", None, (InputKind::State, &[]))
+    }
+
     /// Upgrades an actor from `old` to this module: `old` saves its declared state, and this module loads that.
     /// Returns the new image, and the size of its memory.
     pub fn adopt(&self, old: &Self, image: &[u8]) -> Result<(Vec<u8>, usize), String> {
-        let mut actor = old.compiled.instantiate(Some(image)).map_err(brief)?;
-        let state = actor.call_export("momonga_save", None, (InputKind::State, &[]))?;
+        let state = old.declared_state(Some(image))?;
         let state = state.ok_or("the running module does not export `momonga_save`")?;
         let mut actor = self.compiled.instantiate(None).map_err(brief)?;
         let ending = actor.call_export("momonga_load", Some(old.version), (InputKind::State, &state))?;

@@ -3,7 +3,7 @@
 use compact_str::CompactString;
 use momonga_base::Format;
 use momonga_model::{
-    code::{Code, LiveActor, Method, Versions, guarded},
+    code::{Code, LiveActor, Method, StateJson, Versions, guarded},
     method::{MethodInput, WRITES_NAN_AS_NULL, broken},
     turn::Turn,
 };
@@ -34,6 +34,10 @@ pub(crate) fn versions<A: Actor>() -> Versions {
         upgrade: previous.as_ref().map(|previous| previous.upgrade),
         memory_bytes: None,
         write_count,
+        json: Some(StateJson {
+            write: |actor| serde_json::to_vec(&actor.downcast_ref::<A>()).map_err(|cause| cause.to_string()),
+            read: |json| Ok(Box::new(state::from_json::<A>(json)?)),
+        }),
     };
     let mut versions = previous.map(|previous| (previous.versions)()).unwrap_or_default();
     versions.insert(A::VERSION, code);

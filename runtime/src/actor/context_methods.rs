@@ -8,6 +8,7 @@ use momonga_model::{
     abi::OWN_SERVICE,
     action::ActorAction,
     method::{MethodCall, output_json},
+    travel::QUERY,
 };
 use serde::Serialize;
 
@@ -17,6 +18,7 @@ use crate::actor::{
     definition::Actor,
     effect::{Effect, ForkEffect, GoEffect},
     outcome::Outcome,
+    query::Query,
     service::Service,
     support::refusal,
 };
@@ -57,7 +59,7 @@ impl<A: Actor> Context<A> {
         self.service::<A>(OWN_SERVICE).actor(key)
     }
 
-    /// Another service.
+    /// A service by its name, which may be this actor's own.
     pub fn service<B: Actor>(&self, name: &str) -> Service<B, Other> {
         Service::new(Other, name)
     }
@@ -76,6 +78,16 @@ impl<A: Actor> Context<A> {
     pub fn perform<F: Effect>(&mut self, effect: F, then: Callback<Outcome<F::Output>>) {
         self.turn.act(output_json("the effect", &effect).and_then(|json| {
             let effect = MethodCall { method: F::NAME.into(), arguments: json.into() };
+            Ok(ActorAction::Perform { effect, callback: then.message?, idempotency_key: 0 })
+        }));
+    }
+
+    /// Runs a query, and then runs `then` with its answer. Other calls to this actor go on meanwhile.
+    pub fn query<B, R>(&mut self, query: Query<B, R, Other>, then: Callback<Outcome<R>>) {
+        let Query { service, json, .. } = query;
+        self.turn.act(json.and_then(|json| {
+            let arguments = output_json("the query", &(&*service, json))?.into();
+            let effect = MethodCall { method: QUERY.into(), arguments };
             Ok(ActorAction::Perform { effect, callback: then.message?, idempotency_key: 0 })
         }));
     }

@@ -17,6 +17,7 @@ use crate::actor::{
     definition::Actor,
     effect::{Effect, ForkEffect, GoEffect},
     outcome::{CallError, Never, Outcome},
+    query::Query,
     scheduler::Wait,
     service::Service,
 };
@@ -51,6 +52,14 @@ impl<A: Actor> Coroutine<A> {
     /// Has a worker do something outside, at least once, and yields the outcome.
     pub fn perform<F: Effect>(&self, effect: F) -> impl Future<Output = Outcome<F::Output>> + use<A, F> {
         self.ask::<_, Never, _>(|context, then| context.perform(effect, then))
+    }
+
+    /// Runs a query, and yields its answer.
+    pub fn query<B, R: DeserializeOwned>(
+        &self,
+        query: Query<B, R, Other>,
+    ) -> impl Future<Output = Outcome<R>> + use<A, B, R> {
+        self.ask::<_, Never, _>(|context, then| context.query(query, then))
     }
 
     /// Like [`Context::go`]. The method goes on at the destination.

@@ -39,19 +39,22 @@ impl<E> CallError<E> {
 impl<E: DeserializeOwned> CallError<E> {
     pub(crate) fn decode<T: DeserializeOwned>(reply: Reply) -> Outcome<T, E> {
         match reply {
-            Ok(json) => serde_json::from_slice(&json).map_err(|cause| {
-                let detail = format!(
-                    "the reply is not of the expected type ({}); check the service's kind and version",
-                    brief(cause)
-                );
-                Self::Failed(Error::new(ErrorCode::BadReply, detail).maybe_applied(true))
-            }),
+            Ok(json) => serde_json::from_slice(&json)
+                .map_err(|it| Self::Failed(unexpected_type(it).maybe_applied(true))),
             Err(error) => {
                 let own = error.actor_error().and_then(|json| serde_json::from_str(json).ok());
                 Err(own.map_or(Self::Failed(error), Self::Refused))
             }
         }
     }
+}
+
+pub(super) fn unexpected_type(cause: serde_json::Error) -> Error {
+    let detail = format!(
+        "the reply is not of the expected type ({}); check the service's kind and version",
+        brief(cause)
+    );
+    Error::new(ErrorCode::BadReply, detail)
 }
 
 impl<E: fmt::Debug> fmt::Display for CallError<E> {

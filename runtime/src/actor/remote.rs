@@ -1,15 +1,18 @@
-//! Typed calls through a [`Client`].
+//! Typed calls and queries through a [`Client`].
 
 use std::pin::Pin;
 
-use momonga_model::{Deployed, Deployment, Error, call::ClientCall, limits::DEFAULT_TIMEOUT};
+use momonga_model::{
+    Deployed, Deployment, Error, JsonQuery, call::ClientCall, limits::DEFAULT_TIMEOUT, method::to_json,
+};
 use serde::de::DeserializeOwned;
 
 use crate::{
     actor::{
         call::Call,
         definition::Actor,
-        outcome::{CallError, Outcome},
+        outcome::{CallError, Outcome, unexpected_type},
+        query::Query,
         service::Service,
     },
     client::Client,
@@ -46,6 +49,20 @@ impl<T: DeserializeOwned, E: DeserializeOwned> IntoFuture for Call<T, E> {
                 read_only: !writes,
             };
             CallError::decode(target.via.call_typed(call).await)
+        })
+    }
+}
+
+impl<A, R: DeserializeOwned> IntoFuture for Query<A, R> {
+    type Output = Result<R, Error>;
+    type IntoFuture = Pin<Box<dyn Future<Output = Self::Output> + Send>>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        let Self { via, service, json, timeout, stale, .. } = self;
+        Box::pin(async move {
+            let mut query = JsonQuery::new(&*service, to_json(&json?));
+            (query.timeout, query.stale) = (timeout.unwrap_or(DEFAULT_TIMEOUT), stale);
+            serde_json::from_slice(&via.query(query).await?).map_err(unexpected_type)
         })
     }
 }

@@ -39,3 +39,14 @@ pub(crate) fn decode<A: DeserializeOwned>(state: &[u8]) -> Result<A, decode::Err
         _ => rmp_serde::from_slice(state),
     }
 }
+
+/// An operator has written it. A misspelt field would else be dropped, and the true one get its default.
+#[cfg(not(target_family = "wasm"))]
+pub(crate) fn from_json<A: DeserializeOwned>(json: &[u8]) -> Result<A, String> {
+    let (mut reader, mut unknown) = (serde_json::Deserializer::from_slice(json), None);
+    let actor = serde_ignored::deserialize(&mut reader, |path| _ = unknown.get_or_insert(path.to_string()));
+    match unknown {
+        Some(path) => Err(format!("it has no field {path:?}")),
+        None => actor.and_then(|actor| reader.end().map(|()| actor)).map_err(|cause| cause.to_string()),
+    }
+}

@@ -143,7 +143,7 @@ impl Client {
     }
 
     /// For the requests whose reply is JSON.
-    async fn admin<T: DeserializeOwned>(&self, request: AdminRequest) -> Result<T, Error> {
+    pub(super) async fn admin<T: DeserializeOwned>(&self, request: AdminRequest) -> Result<T, Error> {
         serde_json::from_slice(&self.admin_request(request).await?)
             .map_err(|cause| Error::bad_reply(cause).maybe_applied(true))
     }
@@ -151,7 +151,10 @@ impl Client {
     pub(super) async fn admin_request(&self, request: AdminRequest) -> Reply {
         let (repetition, timeout) = classify(&request);
         // These go on through another peer, however late the first one dies.
-        let is_long = matches!(request, AdminRequest::Upgrade | AdminRequest::Scale { .. });
+        let is_long = matches!(
+            request,
+            AdminRequest::Upgrade | AdminRequest::Scale { .. } | AdminRequest::AddIndex { .. }
+        );
         let mut deadline = (!is_long).then(|| self.0.transport.now() + ADMIN_RETRY_WINDOW);
         let request = ClientRequest::Admin(request);
         let (mut choice, mut maybe_applied) = (PeerChoice::default(), false);
@@ -179,7 +182,7 @@ fn classify(request: &AdminRequest) -> (Repetition, Duration) {
     use Repetition::*;
 
     match request {
-        AdminRequest::Remove(_) => (Harmful, ADMIN_TIMEOUT),
+        AdminRequest::Remove(_) | AdminRequest::SetState { .. } => (Harmful, ADMIN_TIMEOUT),
         AdminRequest::Backup(BackupStep::Put { .. }) => (Harmful, TRANSFER_TIMEOUT),
         AdminRequest::Backup(
             BackupStep::Prepare { .. } | BackupStep::PrepareSplit { .. } | BackupStep::Start { .. },
@@ -190,12 +193,17 @@ fn classify(request: &AdminRequest) -> (Repetition, Duration) {
         | AdminRequest::Move { .. }
         | AdminRequest::Upgrade
         | AdminRequest::Scale { .. }
+        | AdminRequest::AddIndex { .. }
+        | AdminRequest::DropIndex { .. }
         | AdminRequest::ResetTime(_)
         | AdminRequest::AcceptReplay(_) => (Idempotent, TRANSFER_TIMEOUT),
         AdminRequest::Fork { .. } | AdminRequest::Recover { .. } => (Harmful, TRANSFER_TIMEOUT),
         AdminRequest::Overview { .. }
         | AdminRequest::PlanRecovery(_)
         | AdminRequest::Status(_)
+        | AdminRequest::Indexes(_)
+        | AdminRequest::Inspect { .. }
+        | AdminRequest::Failures(_)
         | AdminRequest::Services { .. }
         | AdminRequest::Peers { .. } => (ReadOnly, ADMIN_TIMEOUT),
     }

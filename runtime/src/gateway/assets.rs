@@ -11,10 +11,11 @@ use axum::{
 use crate::gateway::{handler::HttpResult, problem::Problem};
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
-const ASSETS: [(&str, &str, &str); 13] = [
+const ASSETS: [(&str, &str, &str); 14] = [
     ("/", "text/html; charset=utf-8", include_str!("dashboard/page/index.html")),
     ("/dashboard/icon.svg", "image/svg+xml", include_str!("dashboard/page/icon.svg")),
     ("/dashboard/style.css", "text/css; charset=utf-8", include_str!("dashboard/page/style.css")),
+    ("/dashboard/actors.js", SCRIPT, include_str!("dashboard/page/actors.js")),
     ("/dashboard/calls.js", SCRIPT, include_str!("dashboard/page/calls.js")),
     ("/dashboard/dom.js", SCRIPT, include_str!("dashboard/page/dom.js")),
     ("/dashboard/form.js", SCRIPT, include_str!("dashboard/page/form.js")),

@@ -5,6 +5,7 @@ use std::time::Duration;
 use axum::body::{Body, Bytes, HttpBody};
 use http_body_util::BodyExt;
 use momonga_model::{Error, error::ErrorExt, limits, limits::MAX_JSON_BYTES};
+use serde::de::DeserializeOwned;
 use tokio::time::{Instant, timeout_at};
 
 use crate::gateway::{access::Access, memory_budget::SMALL_BYTES};
@@ -19,6 +20,17 @@ const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
 
 pub(super) async fn read_json(access: &Access, body: Body) -> Result<Bytes, Error> {
     read(access, body, MAX_JSON_BYTES).await?.ok_or_else(|| limits::too_large("the body", MAX_JSON_BYTES))
+}
+
+pub(super) async fn parse<T: DeserializeOwned>(
+    access: &Access,
+    body: Body,
+    what: &str,
+    example: &str,
+) -> Result<T, Error> {
+    serde_json::from_slice(limits::tidy_json(&read_json(access, body).await?)).map_err(|cause| {
+        Error::bad_request(format!("the body is not {what}'s JSON ({cause}); send, for example, {example}"))
+    })
 }
 
 /// `None` if it is far over `limit`. Only what has arrived counts against the gateway's memory.

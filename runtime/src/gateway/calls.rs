@@ -24,10 +24,10 @@ use crate::gateway::{
 
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
-struct CallQuery {
-    timeout: Option<String>,
+pub(super) struct CallQuery {
+    pub timeout: Option<String>,
     #[serde(default)]
-    stale: bool,
+    pub stale: bool,
 }
 
 pub(super) fn is_call<B>(request: &http::Request<B>) -> bool {

@@ -12,7 +12,7 @@ use momonga_model::{kinds::KindTable, method::to_json, protocol, status::peer_in
 
 use crate::{
     gateway::{
-        assets, batch, calls, dashboard,
+        assets, batch, calls, dashboard, finding,
         handler::{Admitted, json},
         openapi, peers,
         problem::Problem,
@@ -27,6 +27,7 @@ pub(super) fn all(me: Contact, program: OwnProgram, kinds: &KindTable) -> Router
         .merge(dashboard_routes())
         .merge(peer_routes(me, program))
         .merge(service_routes())
+        .merge(finding_routes())
         // Calls bypass the router. This gives any other method on their path the right refusal.
         .route(
             "/v1/call/{service}/{key}/{method}",
@@ -72,4 +73,13 @@ fn service_routes() -> Router {
         .route("/v1/services/{name}/recovery", get(services::plan_recovery).post(services::recover))
         .route("/v1/services/{name}/accept-replay", post(services::accept_replay))
         .route("/v1/services/{name}/reset-time", post(services::reset_time))
+}
+
+fn finding_routes() -> Router {
+    Router::new()
+        .route("/v1/query/{service}", post(finding::query))
+        .route("/v1/services/{name}/indexes", get(finding::indexes))
+        .route("/v1/services/{name}/indexes/{index}", put(finding::add_index).delete(finding::drop_index))
+        .route("/v1/services/{name}/actors/{*key}", get(finding::inspect).put(finding::set_state))
+        .route("/v1/services/{name}/failures", get(finding::failures))
 }

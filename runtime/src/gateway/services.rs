@@ -9,11 +9,11 @@ use momonga_model::{
     method::to_json,
     protocol::{AdminRequest, ClientRequest},
 };
-use serde::{Deserialize, de::DeserializeOwned};
+use serde::Deserialize;
 
 use crate::gateway::{
     access::Access,
-    body::{read, read_json},
+    body::{parse, read},
     handler::{Admitted, HttpResult, InPath, InQuery, Paging, ask_admin, json},
 };
 
@@ -163,15 +163,4 @@ async fn deployed(access: &Access, request: AdminRequest) -> HttpResult {
         status["interrupted"] = interrupted.into();
     }
     Ok(json(if created { StatusCode::CREATED } else { StatusCode::OK }, to_json(&status)))
-}
-
-async fn parse<T: DeserializeOwned>(
-    access: &Access,
-    body: Body,
-    what: &str,
-    example: &str,
-) -> Result<T, Error> {
-    serde_json::from_slice(limits::tidy_json(&read_json(access, body).await?)).map_err(|cause| {
-        Error::bad_request(format!("the body is not {what}'s JSON ({cause}); send, for example, {example}"))
-    })
 }

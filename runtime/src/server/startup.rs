@@ -143,6 +143,7 @@ impl BoundServer {
             speaks: Format::NEWEST,
             boot: environment::boot(&folder.path),
             storage: StorageTuning::default(),
+            most_direct_shards: momonga_node::MOST_DIRECT_SHARDS,
             memory: MemoryBudget(options.memory.unwrap_or_else(|| system_memory::available_bytes() / 4)),
             seed: u64::from_le_bytes(random::bytes()?),
         };

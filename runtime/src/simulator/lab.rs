@@ -5,6 +5,10 @@
 use std::{ops::Deref, time::Duration};
 
 use momonga_base::{Contact, PeerId, codec};
+use momonga_model::{
+    change::{Placement, ShardChange},
+    shard_request::ShardOperation,
+};
 use momonga_node::{Node, NodeRequest, OverlayExperiment, keys};
 use momonga_overlay::{KeyName, check_tables};
 
@@ -112,6 +116,18 @@ impl Lab {
         self.client_of(Some(peer))
     }
 
+    /// Has one shard of a service that was never split move to a peer, and waits for nothing but its consent. Unlike
+    /// `momonga move`, that asks no other shard.
+    pub async fn place(&self, service: &str, (shard, shards): (usize, usize), peer: usize) -> bool {
+        let peers = vec![self.with_world(|world| node(world, peer).contact().clone())];
+        let operation = ShardOperation::Change(
+            ShardChange::Place(Placement { peers, ..Placement::default() }.into()).into(),
+        );
+        let hash = ((shard as u128) << 64).div_ceil(shards as u128) as u64;
+        let request = NodeRequest::Call { service: service.into(), hash, operation, timeout: LOOKUP_TIMEOUT };
+        self.submit(peer, request).await.is_some()
+    }
+
     /// Of a service's first shard, under its latest leader, who comes first. Also the epoch.
     pub fn members(&self, virtual_peer: &str) -> (Vec<usize>, u64) {
         self.with_world(|world| {
@@ -167,6 +183,11 @@ impl Lab {
     /// How many messages so far have been about topics.
     pub fn topic_messages(&self) -> u64 {
         self.with_world(|world| world.observer.topic_messages)
+    }
+
+    /// How many messages so far have carried a query's multicast or its answers, and how many have kept summaries.
+    pub fn query_and_summary_messages(&self) -> [u64; 2] {
+        self.with_world(|world| [world.observer.query_messages, world.observer.summary_messages])
     }
 
     /// From which peer to which the publications go while `work` runs.

@@ -34,6 +34,8 @@ pub(super) struct Observer {
     /// How many have been calls, their answers, or about liveness paths. Failure groups send no others.
     pub group_messages: u64,
     pub topic_messages: u64,
+    pub query_messages: u64,
+    pub summary_messages: u64,
     /// While it is set: from whom to whom publications have gone.
     pub topic_hops: Option<Vec<(PeerId, PeerId)>>,
     pub chunks_sent: u64,
@@ -103,6 +105,8 @@ impl Observer {
         if let Message::Migration(.., migration::Message::Records(_, batch)) = message {
             self.record_bytes_sent += batch.bytes();
         }
+        self.query_messages +=
+            u64::from(matches!(message, Message::Gather { .. } | Message::Gathered { .. }));
         match message {
             Message::Topic(message) => {
                 self.topic_messages += 1;

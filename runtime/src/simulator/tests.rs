@@ -15,6 +15,7 @@ mod hand_overs;
 mod helpers;
 mod outages;
 mod pressure;
+mod queries;
 mod recovery;
 mod splits;
 mod stories;

@@ -44,7 +44,8 @@ pub fn trial<T>(
     if rng.u8(..4) > 0 {
         world.memory = MemoryBudget([4 << 10, 32 << 10, 1 << 20][rng.usize(..3)]);
         world.executor.least_flush_bytes = [1, 2 << 10][rng.usize(..2)];
-        world.executor.least_idle_weight = 0;
+        (world.executor.least_idle_weight, world.executor.search_steps) = (0, 48);
+        world.most_direct_shards = rng.usize(..2);
     }
     let zones = ["eu/paris", "us", "eu/rome", ""].map(|zone| zone.parse().unwrap());
     world.zones = zones[..rng.usize(..=zones.len())].to_vec();

@@ -4,7 +4,7 @@
 
 mod figures;
 mod floor;
-mod http;
+pub(crate) mod http;
 mod ours;
 mod sandbox;
 mod scale;

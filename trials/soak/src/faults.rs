@@ -31,6 +31,7 @@ const PLAN: TrialPlan = TrialPlan {
     sandboxed: false,
     moves_data: false,
     scales: true,
+    queries: true,
     ordered: false,
 };
 const MIN_WRITES_PER_SECOND: usize = 5;

@@ -63,9 +63,9 @@ pub fn main() -> ExitCode {
     })
 }
 
-/// Does `work`, unless this process was started as one of the peers.
+/// Does `work`, unless this process was started as one of the peers, or for an import.
 pub fn main_with(work: impl AsyncFnOnce() -> Result<(), Failure>) -> ExitCode {
-    if env::args().nth(1).is_some_and(|word| word == "start") {
+    if env::args().nth(1).is_some_and(|word| word == "start" || word == "import") {
         return momonga_cli::main(momonga_cli::trial::kinds().with::<overload::Slow>());
     }
     let interruptible = async {

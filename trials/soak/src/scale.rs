@@ -10,6 +10,7 @@ mod groups;
 mod growth;
 mod lifetimes;
 mod merge;
+mod queries;
 mod sharing;
 mod topics;
 
@@ -48,6 +49,8 @@ enum Experiment {
     Groups,
     /// Topics: silence without subscribers, hops at 100 to 10,000 peers, and the delay to 1,000 subscribers
     Topics,
+    /// Stale aggregates, tag searches and text searches, at 100, 1,000 and 10,000 peers
+    Queries,
     /// The lives of three-member virtual peers, beside `momonga plan`
     Lifetimes,
     /// Six hours of 200 peers with a half-life of ten minutes
@@ -81,6 +84,7 @@ pub fn run(options: &ScaleOptions) -> Result<(), Failure> {
             Experiment::Sharing => sharing::run(options),
             Experiment::Groups => groups::run(options),
             Experiment::Topics => topics::run(options),
+            Experiment::Queries => queries::run(options),
             Experiment::Lifetimes => lifetimes::run(options),
             Experiment::Churn => churn::run(options),
         }?;

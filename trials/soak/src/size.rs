@@ -3,6 +3,7 @@
 mod accounts;
 mod copies;
 mod large;
+mod queries;
 mod rates;
 mod stalls;
 mod written;
@@ -51,6 +52,11 @@ enum SizePart {
         #[arg(long = "for", default_value = "20m", value_parser = humantime::parse_duration)]
         span: Duration,
     },
+    /// Pages, substrings and imports, at a tenth of the actors and at all; and writes with an index beside those without
+    Queries {
+        #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u32).range(10_000..))]
+        actors: u32,
+    },
     /// Scales a bank to 8 shards, and to 5 and 3 replicas, under transfers and while peers are killed
     Split,
 }
@@ -64,6 +70,7 @@ pub async fn run(SizeOptions { part, memory_mebibytes }: SizeOptions) -> Result<
         SizePart::Many { actors } => rates::many(actors as usize, memory_bytes).await,
         SizePart::Copies { actors } => copies::run(actors as usize, memory_bytes).await,
         SizePart::Keyed { span } => rates::keyed(span, memory_bytes).await,
+        SizePart::Queries { actors } => queries::run(actors as usize, memory_bytes).await,
         SizePart::Split => accounts::run().await,
     }?;
     println!("PASSED");

@@ -11,6 +11,7 @@ use momonga_model::{
     method::to_json,
     service::ServiceRecord,
     shard_map::ShardKey,
+    suffixes,
 };
 
 use crate::{
@@ -45,6 +46,8 @@ impl Shard {
         self.convert_some(code, out)?;
         self.prune_some(code);
         self.pass_time(entry.stamp, entry.elapsed);
+        self.index_some(code, out);
+        self.aggregations.expire(entry.stamp);
         self.expire_pending_replies(out);
         self.fire_timers(code, out);
         if !self.header.closed {
@@ -55,6 +58,7 @@ impl Shard {
             self.apply_writes(&mut code_handle, writes, out)?;
         }
         self.release_replies(out);
+        self.feed_suffixes();
         self.sessions.shrink(self.limits.remembered_callers);
         Ok(())
     }
@@ -107,6 +111,7 @@ impl Shard {
                 self.outbox.senders.handle_checked(&results);
                 self.outbox.changed.insert(JobId::CheckSenders);
             }
+            LeaderInput::FoundSuffixes(index, service) => self.handle_found_suffixes(index, service),
             LeaderInput::Upgrade(_)
             | LeaderInput::Recovered { .. }
             | LeaderInput::Split(_)
@@ -139,7 +144,11 @@ impl Shard {
 
     /// A service that actors have sent to has been removed.
     fn forget_service(&mut self, code: &Code, service: &ServiceRecord, out: &mut ApplyOutput) {
-        out.warnings.push(format!("{:?} was removed while actors had messages for it", service.name()));
+        if service.deployment.actor == suffixes::KIND {
+            self.look_up_suffixes(|_, feed| feed.service.as_ref().is_some_and(|it| it.id == service.id));
+        } else {
+            out.warnings.push(format!("{:?} was removed while actors had messages for it", service.name()));
+        }
         for id in self.outbox.removed(service, self.binding_clock()) {
             let error = Error::unknown_service(service.name()).maybe_applied(true);
             self.run_callback(code, id, Err(self.for_actor(error)), 0, out);

@@ -111,7 +111,7 @@ impl Shard {
     fn prefetch_next<'a>(&self, calls: &mut Calls<'a>) -> Option<Vec<BatchedCall<'a>>> {
         let mut next = Vec::with_capacity(PREFETCHED_CALLS.min(calls.0.len() / 16));
         next.extend(calls.take(PREFETCHED_CALLS));
-        self.actors.prefetch(next.iter().map(|call| call.key));
+        self.prefetch(next.iter().map(|call| call.key));
         self.idempotency.prefetch(next.iter().filter_map(BatchedCall::digests));
         Some(next).filter(|next| !next.is_empty())
     }

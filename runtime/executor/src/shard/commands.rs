@@ -7,7 +7,6 @@ use momonga_base::{Format, codec};
 use momonga_model::{
     Error, ErrorCode,
     call::{CallerId, Idempotency},
-    change::ShardChange,
     code::{Code, Method},
     entry::{Command, LoggedCall, Write, Writes},
     error::ErrorExt,
@@ -102,7 +101,7 @@ impl Shard {
             Command::Call(call) => Some(call),
             _ => None,
         });
-        self.actors.prefetch(calls.clone().map(|call| call.key));
+        self.prefetch(calls.clone().map(|call| call.key));
         self.idempotency.prefetch(calls.filter_map(|call| call.idempotency));
     }
 
@@ -110,25 +109,6 @@ impl Shard {
         let span = trace::command_span(id, self.identity.service.name(), command).entered();
         tracing::trace!(target: trace::TARGET, position = self.position, "applying");
         span
-    }
-
-    fn apply_change_once(
-        &mut self,
-        (caller, number): (CallerId, u64),
-        since: u64,
-        change: &ShardChange,
-        out: &mut ApplyOutput,
-    ) -> Result<Option<CallResult>, Halt> {
-        Ok(match self.sessions.look_up(caller, number, since) {
-            SessionLookup::Finished | SessionLookup::Run(CachedReply::Later(_)) => None,
-            SessionLookup::Forgotten => Some(CallResult::Forgotten),
-            SessionLookup::Run(CachedReply::Reply(reply)) => Some(CallResult::Done(reply)),
-            SessionLookup::Never => {
-                let reply = self.apply_change(change, out)?;
-                self.sessions.record(caller, number, CachedReply::Reply(reply.clone()));
-                Some(CallResult::Done(reply))
-            }
-        })
     }
 
     /// Runs a client's call unless it has run before. `None` if there is nothing to answer yet.
@@ -238,7 +218,7 @@ impl Shard {
     }
 
     /// Refuses a client's call if the entry has burnt too much fuel.
-    fn check_fuel(&self) -> Result<(), Error> {
+    pub(super) fn check_fuel(&self) -> Result<(), Error> {
         if self.fuel_burnt >= REFUSE_FUEL {
             return Err(Error::overloaded("the actors of this shard are burning too much fuel"));
         }
@@ -246,7 +226,7 @@ impl Shard {
     }
 
     /// Refuses a client's call if the method could add to a full backlog.
-    fn check_backlog(&self, method: &Method) -> Result<(), Error> {
+    pub(super) fn check_backlog(&self, method: &Method) -> Result<(), Error> {
         let limit = self.limits.backlog_bytes;
         let is_backed_up =
             self.backlog_bytes() >= limit || self.outbox.callback_bytes() >= limit * CALLBACKS_FACTOR;

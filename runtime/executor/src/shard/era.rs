@@ -21,6 +21,8 @@ impl Shard {
             self.header.upload = leap(self.header.upload, stamp);
         }
         self.leap_counters(stamp);
+        // It may have lost suffixes, and would then hide texts. Their owner makes them anew in another service.
+        self.header.closed |= self.identity.service.deployment.actor == momonga_model::suffixes::KIND;
         if let Some(version) = empty_in {
             self.set_version(version);
             // A shard of a fork must not wait for its first state again.
@@ -31,6 +33,7 @@ impl Shard {
     pub(super) fn leap_counters(&mut self, stamp: u64) {
         self.header.serial = leap(self.header.serial, stamp);
         self.outbox.last_number = leap(self.outbox.last_number, stamp);
+        self.send_all_suffixes_again();
     }
 }
 

@@ -43,6 +43,7 @@ impl Shard {
 
     pub fn compact(&mut self, unix_millis: u64) -> Result<(), Halt> {
         self.captures.expire(unix_millis);
+        self.aggregations.expire(unix_millis);
         let code_handle = self.code_handle();
         let code = code_handle.code()?;
         self.compaction.run(|key| self.actors.compact(self.identity.invoker(code, key)));

@@ -17,28 +17,32 @@ use crate::{
 };
 
 impl Shard {
-    pub(super) fn tables(&self) -> [&Table; 4] {
-        [&self.actors.records, &self.timers.by_id, &self.timers.by_due, &self.idempotency.table]
+    /// The actors' comes first.
+    pub(super) fn tables(&self) -> impl Iterator<Item = &Table> {
+        let always = [&self.actors.records, &self.timers.by_id, &self.timers.by_due, &self.idempotency.table];
+        always.into_iter().chain(self.indexes.iter().flat_map(|it| [&it.entries, &it.fields]))
     }
 
-    pub(super) fn tables_mut(&mut self) -> [&mut Table; 4] {
-        [
-            &mut self.actors.records,
-            &mut self.timers.by_id,
-            &mut self.timers.by_due,
-            &mut self.idempotency.table,
-        ]
+    pub(super) fn tables_mut(&mut self) -> impl Iterator<Item = &mut Table> {
+        let Self { actors, timers, idempotency, indexes, .. } = self;
+        let always = [&mut actors.records, &mut timers.by_id, &mut timers.by_due, &mut idempotency.table];
+        always.into_iter().chain(indexes.iter_mut().flat_map(|it| [&mut it.entries, &mut it.fields]))
     }
 
     /// Clones of all but the actors'.
-    pub(super) fn other_tables(&self) -> [Table; 3] {
-        let [_, others @ ..] = self.tables();
-        others.map(Table::clone)
+    pub(super) fn other_tables(&self) -> Vec<Table> {
+        self.tables().skip(1).cloned().collect()
+    }
+
+    /// Makes the next calls to these actors cheaper.
+    pub(super) fn prefetch<'a>(&self, keys: impl Iterator<Item = &'a str> + Clone) {
+        self.indexes.iter().for_each(|indexes| indexes.fields.prefetch(keys.clone()));
+        self.actors.prefetch(keys);
     }
 
     /// Whether a flush would let files be dropped, or merged into much smaller ones.
     pub(super) fn has_files_to_free(&self) -> bool {
-        self.tables().iter().any(|table| table.has_shrunk()) || self.idempotency.has_expired_files()
+        self.tables().any(|table| table.has_shrunk()) || self.idempotency.has_expired_files()
     }
 
     /// `None` if the snapshot can do without files.
@@ -57,14 +61,11 @@ impl Shard {
                 || table.has_shrunk()
                 || table.id() == IDEMPOTENCY && self.idempotency.has_expired_files()
         };
-        let tables = Vec::from_iter(self.tables().into_iter().filter(is_due).map(Table::id));
+        let tables = Vec::from_iter(self.tables().filter(is_due).map(Table::id));
         if tables.is_empty() && self.files.manifest.is_empty() {
             return None;
         }
-        self.tables_mut()
-            .into_iter()
-            .filter(|table| tables.contains(&table.id()))
-            .for_each(Table::prepare_flush);
+        self.tables_mut().filter(|table| tables.contains(&table.id())).for_each(Table::prepare_flush);
         let mut base = Manifest::clone(&self.files.manifest);
         let unconfirmed_from = self.unconfirmed.iter().next().map(|(entry, _)| entry.position());
         base.history = self.soundness.replayed_at;
@@ -91,7 +92,7 @@ impl Shard {
 
     /// For a shard that is about to load the snapshot that the manifest belongs to.
     pub fn load_manifest(&mut self, manifest: Arc<Manifest>) {
-        self.tables_mut().into_iter().for_each(|table| table.use_manifest(&manifest, None));
+        self.tables_mut().for_each(|table| table.use_manifest(&manifest, None));
         self.files.manifest = manifest;
     }
 
@@ -111,12 +112,11 @@ impl Shard {
     pub(super) fn clear_actors_and_timers(&mut self) {
         let mut manifest = Manifest::clone(&self.files.manifest);
         self.tables()
-            .iter()
             .map(|table| table.id())
             .filter(|id| *id != IDEMPOTENCY)
             .for_each(|id| manifest.remove_table(id));
         self.actors = ActorTable::new(&self.resources.reader, self.resources.decoded.clone());
-        self.timers = Timers::new(&self.resources.reader);
+        (self.timers, self.indexes) = (Timers::new(&self.resources.reader), None);
         self.files =
             Files { manifest: Arc::new(manifest), flushing: None, clearings: self.files.clearings + 1 };
     }

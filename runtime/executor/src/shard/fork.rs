@@ -43,6 +43,7 @@ impl Shard {
                 SnapshotItem::Outbox(item) => item.concerns_a_fork_of(service),
                 item => !matches!(item, SnapshotItem::Upload(_)),
             });
+            let indexes = Vec::from_iter(self.index_definitions().cloned().map(SnapshotItem::Index));
             self.captures.add(CapturedState {
                 capture_id,
                 edition: attempt,
@@ -50,7 +51,11 @@ impl Shard {
                 position: self.position,
                 last_used: unix_millis,
                 items: Box::new(
-                    [self.header_item()].into_iter().chain(self.highest_deleted_item(code)).chain(state),
+                    [self.header_item()]
+                        .into_iter()
+                        .chain(self.highest_deleted_item(code))
+                        .chain(indexes)
+                        .chain(state),
                 ),
                 view: Some(view),
                 chunks_made: 0,
@@ -83,6 +88,7 @@ impl Shard {
             loaded => loaded?,
         };
         self.inherit_header(old.header, key);
+        old.index_definitions().for_each(|index| _ = self.keep_index(index.clone()));
         self.installed = old.installed;
         self.inherit_pending_replies(&old.pending_replies, source);
         // The failure groups stay with the original, so here they have failed.

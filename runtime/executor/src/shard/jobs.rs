@@ -18,7 +18,8 @@ impl Shard {
 
     pub(super) fn job_ids(&self) -> impl Iterator<Item = JobId> {
         let awaited = self.splits.awaited_child().map(|_| JobId::AwaitChild);
-        self.outbox.job_ids().chain(self.groups.job_ids()).chain(self.topics.job_ids()).chain(awaited)
+        let others = self.groups.job_ids().chain(self.topics.job_ids()).chain(self.feed_job_ids());
+        self.outbox.job_ids().chain(others).chain(awaited)
     }
 
     fn jobs(&self, ids: impl Iterator<Item = JobId>) -> Jobs {
@@ -36,6 +37,7 @@ impl Shard {
             .map(|job| job.or_move_or_fork(&self.own_map(), self.placement.as_ref(), may_fork))
             .or_else(|| self.groups.job(id, self.identity.origin as u64))
             .or_else(|| self.topics.job(id))
+            .or_else(|| self.feed_job(id))
             .filter(|_| !self.header.closed)
     }
 }

@@ -32,6 +32,7 @@ impl Shard {
         out: &mut ApplyOutput,
     ) -> Result<Option<Obstacle>, Halt> {
         // Format 1 and a forced recovery write no trailer.
+        let logged_build = trailer.as_ref().map(|trailer| trailer.author.build);
         let author = Author { build: runner.build, acknowledger: None };
         let EntryTrailer { author, digests, control } =
             trailer.unwrap_or(EntryTrailer { author, digests: Vec::new(), control: None });
@@ -75,6 +76,7 @@ impl Shard {
                 out.traces.push(TurnTrace::of_all_actors(self.header.serial, 0));
             }
         }
+        self.settle_indexes(logged_build, out);
         if mem::take(&mut self.has_deferred_a_write) && is_foreign {
             self.soundness.unchecked_from.get_or_insert(position);
         }
@@ -95,6 +97,9 @@ impl Shard {
         let any = changed.first().filter(|_| !self.header.closed)?;
         if let Some(LeaderInput::Split(_) | LeaderInput::SplitDone(_)) = data.inputs.first() {
             return None;
+        }
+        if let cause @ Some(_) = self.changed_index_method() {
+            return cause;
         }
         let is_timer_due = self.timers.next_due().is_some_and(|due| due <= data.stamp.max(self.header.time));
         let runs_none = |input: &LeaderInput| {

@@ -75,6 +75,7 @@ impl Shard {
     }
 
     fn drop_actor(&mut self, code: &Code, key: &str, record_bytes: usize) {
+        self.indexes.iter_mut().for_each(|indexes| indexes.update(key, &Default::default(), None));
         if !code.is_sandboxed() {
             return self.actors.remove(key, record_bytes);
         }

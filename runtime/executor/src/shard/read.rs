@@ -32,6 +32,7 @@ impl Shard {
         let code_handle = self.code_handle();
         let code = code_handle.code()?;
         self.captures.expire(unix_millis);
+        self.aggregations.expire(unix_millis);
         if let (false, Err(unready)) = (self.header.closed, self.check_ready()) {
             return Ok(CallResult::Done(Err(unready)));
         }
@@ -51,6 +52,17 @@ impl Shard {
             }
             ShardOperation::Batch(batch) if !self.header.closed => {
                 CallResult::Done(self.read_batch(code, &batch.calls, unix_millis, fuel))
+            }
+            operation @ (ShardOperation::Query(_) | ShardOperation::Inspect(_))
+                if let Some(child) = operation.shard_key().and_then(|key| self.moved(key)) =>
+            {
+                CallResult::Moved(child)
+            }
+            ShardOperation::Query(query) if !self.header.closed => CallResult::Done(
+                self.query(code, query, unix_millis, fuel).map(|it| codec::encode(&it).into()),
+            ),
+            ShardOperation::Inspect(inspection) if !self.header.closed => {
+                CallResult::Done(self.inspect(code, inspection))
             }
             ShardOperation::FindMiddle { even_if_empty } if !self.header.closed => {
                 CallResult::Done(self.find_middle(*even_if_empty).map(|middle| codec::encode(&middle).into()))

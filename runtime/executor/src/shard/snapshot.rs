@@ -55,6 +55,9 @@ impl Shard {
         items.extend(self.pending_replies.iter().cloned().map(SnapshotItem::Pending));
         items.extend(self.small_tables(self.resources.settings.chunk_bytes));
         items.extend(self.provenance_items());
+        items.extend(self.index_list().cloned().map(SnapshotItem::Indexes));
+        items.extend(self.imports.clone().map(SnapshotItem::Imports));
+        items.extend(self.failures.iter().cloned().map(SnapshotItem::Failure));
         if let Some(ModuleChange { old, .. }) = &self.actors.upgrades.modules {
             items
                 .extend(fragments(old, self.resources.settings.chunk_bytes).chain([SnapshotItem::OldModule]));
@@ -159,6 +162,11 @@ impl Shard {
             }
             SnapshotItem::HighestDeleted(count) => self.highest_deleted = count,
             SnapshotItem::StreamedChunks(count) => self.upload.streamed = Some(count),
+            SnapshotItem::Indexes(list) => self.indexes_mut().list = list,
+            // A backup that has been tampered with may have any.
+            SnapshotItem::Index(index) => _ = momonga_query::check_index(index).map(|it| self.keep_index(it)),
+            SnapshotItem::Imports(imports) => self.imports = Some(imports),
+            SnapshotItem::Failure(failure) => self.failures.add(failure),
         }
         Ok(())
     }
@@ -169,7 +177,7 @@ impl Shard {
     }
 
     fn table_mut(&mut self, id: TableId) -> Result<&mut Table, Halt> {
-        self.tables_mut().into_iter().find(|table| table.id() == id).ok_or(Halt::Table(id))
+        self.tables_mut().find(|table| table.id() == id).ok_or(Halt::Table(id))
     }
 
     /// These concern this shard's own log. So a fork or a backup has none, and is still of format 1.

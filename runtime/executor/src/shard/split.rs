@@ -114,7 +114,7 @@ impl Shard {
         let mut copy =
             Self::new(self.identity.service.clone(), shard, self.kind.clone(), self.resources.clone());
         self.items_beside_tables().into_iter().try_for_each(|item| copy.load_item(item))?;
-        copy.tables_mut().into_iter().zip(self.tables()).for_each(|(own, table)| *own = table.clone());
+        copy.tables_mut().zip(self.tables()).for_each(|(own, table)| *own = table.clone());
         copy.timers.restore(self.timers.totals());
         Ok(copy)
     }

@@ -8,7 +8,8 @@ use momonga_model::{
     action::ActorAction,
     code::{Code, Method},
     error::ErrorExt,
-    method::{MethodCall, Reply, Returned, brief},
+    inspection::first_failure,
+    method::{MethodCall, Reply, Returned},
     shard_request::CallResult,
     turn::Turn,
 };
@@ -21,7 +22,7 @@ use crate::{
     pending_replies::{Recipient, too_many_waiters},
     quota::{self, Quota},
     sessions::CachedReply,
-    shard::Shard,
+    shard::{Shard, indexing::describe_failure},
     trace::{TurnDigest, TurnTrace},
 };
 
@@ -88,7 +89,13 @@ impl Shard {
 
         let digest = TurnDigest::of(output.as_ref());
         let reply = match output {
-            Ok(output) => self.commit(code, output, depth.saturating_add(1), out),
+            Ok(output) => {
+                let reply = self.commit(code, output, depth.saturating_add(1), out);
+                if found.writes && self.indexes.is_some() {
+                    self.reindex(code, key, out);
+                }
+                reply
+            }
             Err(error) => CachedReply::Reply(Err(error)),
         };
         self.note_call(
@@ -127,7 +134,7 @@ impl Shard {
 
     /// Runs a method, and keeps the new state unless the turn goes over one of the shard's limits. Also returns the
     /// size of the actor, if it is large.
-    fn write_actor(
+    pub(super) fn write_actor(
         &mut self,
         code: &Code,
         key: &str,
@@ -231,9 +238,10 @@ impl Shard {
         let TurnRequest { key, method, arguments, from_itself, depth, .. } = request;
         let CachedReply::Reply(Err(error)) = self.run(code, request, false, out) else { return };
         out.unawaited_failures += 1;
-        let cause = error
-            .actor_error()
-            .map_or_else(|| error.to_string(), |own| format!("it returned {}", brief(own)));
+        let cause = describe_failure(&error);
+        if self.identity.format >= Format::SECOND {
+            self.failures.add(first_failure(self.header.time, (key, method), error.code(), cause.clone()));
+        }
         if from_itself && method == RESUME && code.is_sandboxed() {
             out.warnings
                 .push(format!("a suspended method of the actor {key:?} failed, and is ended: {cause}"));

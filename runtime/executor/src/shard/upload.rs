@@ -1,71 +1,20 @@
-//! Takes in a module, or the state for a fork, chunk by chunk, and applies the platform's other changes.
+//! Takes in a module, or the state for a fork, chunk by chunk.
 //!
 //! See [`momonga_model::change`].
 
 use bytes::Bytes;
-use momonga_base::{Format, codec};
-use momonga_model::{
-    Error, ErrorCode,
-    change::{Begun, ShardChange},
-    error::ErrorExt,
-    method::Reply,
-};
+use momonga_base::Format;
+use momonga_model::{Error, ErrorCode, change::Begun, error::ErrorExt};
 
 use crate::{
-    output::{ApplyOutput, Halt},
+    output::Halt,
     shard::{Shard, ShardIdentity},
     snapshot_item::SnapshotItem,
     upload::Upload,
 };
 
 impl Shard {
-    pub(super) fn apply_change(
-        &mut self,
-        change: &ShardChange,
-        out: &mut ApplyOutput,
-    ) -> Result<Reply, Halt> {
-        let done = match *change {
-            ShardChange::Begin { upload, is_state } => {
-                return Ok(self.begin_upload(upload, is_state).map(|begun| codec::encode(&begun).into()));
-            }
-            ShardChange::Start { .. } if self.header.fork_origin.is_some() => Ok(()),
-            ShardChange::Chunk { upload, .. }
-            | ShardChange::Install { upload, .. }
-            | ShardChange::Start { upload, .. }
-                if upload != self.header.upload =>
-            {
-                Err(superseded())
-            }
-            ShardChange::Chunk { index, ref bytes, .. } => self.take_chunk(index, bytes),
-            ShardChange::Install { options, is_trial, .. } => {
-                return Ok(self.install(options, is_trial, out)?.map(|(interrupted, stage)| {
-                    let mut reply = codec::encode(&interrupted);
-                    stage.iter().for_each(|stage| codec::encode_into(stage, &mut reply));
-                    reply.into()
-                }));
-            }
-            ShardChange::Start { source, key, .. } => self.start_as_fork(source, key, out)?,
-            ShardChange::ResetTime => {
-                let code_handle = self.code_handle();
-                return Ok(Ok(codec::encode(&self.reset_time(code_handle.code()?, out)).into()));
-            }
-            ShardChange::Replicas(replicas) => {
-                self.splits.replicas = Some(replicas);
-                Ok(())
-            }
-            ShardChange::Place(ref placement) => {
-                let effect = placement.effect;
-                if effect.is_none_or(|effect| effect > self.header.placed_by) {
-                    self.header.placed_by = effect.unwrap_or(self.header.placed_by);
-                    self.placement = Some(placement.clone());
-                }
-                Ok(())
-            }
-        };
-        Ok(done.map(|()| Bytes::new()))
-    }
-
-    fn take_chunk(&mut self, index: u32, bytes: &Bytes) -> Result<(), Error> {
+    pub(super) fn take_chunk(&mut self, index: u32, bytes: &Bytes) -> Result<(), Error> {
         match self.upload.streamed {
             None => {
                 (self.upload.module, self.upload.trial) = (None, None);
@@ -89,12 +38,12 @@ impl Shard {
 
     /// What cannot be decoded is kept, and nothing behind it. So the failure is reported when the fork starts.
     fn stream_chunk(&mut self, mut chunk: &[u8]) {
-        let decode = |bytes: &Bytes| SnapshotItem::decode_uploaded(&mut &bytes[..]);
+        let decode = |bytes: &Bytes| SnapshotItem::decode_streamed(&mut &bytes[..]);
         if self.upload.chunks.last().is_some_and(|last| decode(last).is_err()) {
             return;
         }
         while let bytes @ [_, ..] = chunk {
-            let Ok(item) = SnapshotItem::decode_uploaded(&mut chunk) else {
+            let Ok(item) = SnapshotItem::decode_streamed(&mut chunk) else {
                 return self.upload.chunks.push(Bytes::copy_from_slice(bytes));
             };
             match item {
@@ -121,10 +70,11 @@ impl Shard {
     pub(super) fn load_upload(&mut self) -> Result<Self, Halt> {
         let ShardIdentity { service, shard, .. } = &self.identity;
         let mut state = Self::new(service.clone(), *shard, self.kind.clone(), self.resources.clone());
-        self.upload
-            .chunks
-            .iter()
-            .try_for_each(|chunk| state.load_with(chunk, SnapshotItem::decode_uploaded))?;
+        let decode = match self.upload.streamed {
+            Some(_) => SnapshotItem::decode_streamed,
+            None => SnapshotItem::decode_uploaded,
+        };
+        self.upload.chunks.iter().try_for_each(|chunk| state.load_with(chunk, decode))?;
         if std::mem::take(&mut self.upload).streamed.is_none() {
             std::mem::swap(&mut self.actors.records, &mut state.actors.records);
             std::mem::swap(&mut self.timers, &mut state.timers);
@@ -153,7 +103,7 @@ impl Shard {
         self.identity.service.source.is_some() && self.header.fork_origin.is_none()
     }
 
-    fn begin_upload(&mut self, upload: Option<u64>, is_state: bool) -> Result<Begun, Error> {
+    pub(super) fn begin_upload(&mut self, upload: Option<u64>, is_state: bool) -> Result<Begun, Error> {
         if let Some(fork_origin) = self.header.fork_origin.filter(|_| is_state) {
             return Ok(Begun::Started(fork_origin));
         }
@@ -173,7 +123,7 @@ impl Shard {
     }
 }
 
-fn superseded() -> Error {
+pub(super) fn superseded() -> Error {
     Error::new(
         ErrorCode::Conflict,
         "another deployment, fork or restore of this name began meanwhile; let it finish",

@@ -1,7 +1,13 @@
 //! Actors and timers that are in files, and snapshots that are taken while calls go on.
 
 use momonga_base::disk::Disk;
-use momonga_model::code::Code;
+use momonga_model::{
+    Index, IndexStatus,
+    change::ShardChange,
+    code::Code,
+    inspection::Inspection,
+    shard_request::{AttemptId, CallResult, ShardOperation, ShardRequest},
+};
 use serde::Deserialize;
 
 use crate::{
@@ -37,6 +43,36 @@ fn assert_lengths(tested: &mut TestShard, lengths: &mut [usize]) {
         *length += 1;
         assert_eq!(tested.call_key(&key.to_string(), "grow").unwrap(), length.to_string(), "actor {key}");
     }
+}
+
+#[test]
+fn members_whose_records_differ_in_size_index_the_same_actors_with_each_entry() {
+    let indexed_after_one_step = |saves_records: bool| {
+        let mut code = CodeBuilder::<String>::new()
+            .method("resize", |text, Length { length }| *text = "x".repeat(length))
+            .method("length", |text, NoArguments {}| text.len())
+            .build();
+        code.methods.iter_mut().for_each(|method| method.writes = method.name != "length");
+        let mut tested = TestShard::new([code], 1, ExecutorSettings::default()).in_format_2();
+        for key in 0..10 {
+            resize(&mut tested, key, 200_000);
+            resize(&mut tested, key, 3000);
+        }
+        (10..300).for_each(|key| resize(&mut tested, key, 1));
+        if saves_records {
+            tested.reload();
+        }
+        tested.change(ShardChange::AddIndex(Index::new("length", "length"))).unwrap();
+        tested.apply(vec![], None);
+        let operation = ShardOperation::Inspect(Inspection::Indexes);
+        let request =
+            ShardRequest { attempt: AttemptId { call: 0, count: 1 }, since: 0, as_read: true, operation };
+        let Ok(CallResult::Done(Ok(json))) = tested.shard.read(&request, 0, &mut 0) else {
+            panic!("no answer")
+        };
+        serde_json::from_slice::<[IndexStatus; 1]>(&json).unwrap()[0].actors
+    };
+    assert_eq!([false, true].map(indexed_after_one_step), [256; 2]);
 }
 
 #[test]

@@ -129,6 +129,7 @@ impl Node {
                 network.meet(&to);
                 network.send(to.id, message);
             }
+            TaskAction::Reply(to, message) => network.send(to, message),
             TaskAction::SendToSelf(message) => network.send(network.me().id, message),
             TaskAction::Multicast { range, message } => network.multicast(now, range, &message),
             TaskAction::Located(contact) => network.meet(&contact),
@@ -140,6 +141,17 @@ impl Node {
                 network.overlay.open_path(now, home, request_id, label)
             }
             TaskAction::ClosePath(path) => network.overlay.close_path(now, path),
+            TaskAction::Cover { request_id, share, subject, is_first } => {
+                subject
+                    .iter()
+                    .filter(|_| is_first)
+                    .for_each(|subject| network.overlay.watch(now, &share, subject));
+                self.tasks
+                    .deliver(request_id, TaskInput::Coverage(network.overlay.cover(&share, subject.as_ref())))
+            }
+            TaskAction::SetValues { request_id, subject, values } => self
+                .tasks
+                .deliver(request_id, TaskInput::IsWatched(network.overlay.set_values(&subject, values))),
             TaskAction::UpgradeFolder(format) => self.upgrade_folder(format),
             TaskAction::ReadEras { request_id, service } => {
                 self.tasks.deliver(request_id, self.eras_of(&service))
@@ -155,6 +167,10 @@ impl Node {
                 let _span = span.enter();
                 self.with_router(|it, env| it.submit(env, submission, Waiter::Task(request_id)))
             }
+            TaskAction::ReadMap { request_id, name } => {
+                let map = TaskInput::Map(self.router.map_of(&name), network.program.folder);
+                self.tasks.deliver(request_id, map)
+            }
             TaskAction::LookedUp { name, asked_at, service } => {
                 self.with_router(|it, env| it.handle_lookup(env, &name, asked_at, service))
             }
@@ -166,6 +182,13 @@ impl Node {
                 self.with_pubsub(|it, env| it.handle_found(env, search, found))
             }
 
+            TaskAction::ListShards { request_id, service } => {
+                let (shards, own_routes) = self.replicas.held_shards(service);
+                self.with_router(|it, env| {
+                    own_routes.into_iter().for_each(|(map, info)| it.add_own_route(env, &map, info))
+                });
+                self.tasks.deliver(request_id, TaskInput::Shards(shards))
+            }
             TaskAction::Log(id, input) => self.replicas.handle_input(id, input),
             TaskAction::Sampled(zone, sample) => {
                 self.with_replicas(|it, env| it.handle_sample(env, &zone, sample))
@@ -230,6 +253,7 @@ impl Node {
                 OverlayOutput::Scanned { tag, keys, trail } => {
                     self.tasks.deliver(tag, TaskInput::Keys(keys, trail))
                 }
+                OverlayOutput::Watched(subject) => self.tasks.request(BackgroundTask::Summarise(subject)),
                 OverlayOutput::PathOpened { path, label } => self.tasks.handle_path_opened(path, &label),
                 OverlayOutput::PathBroken(path) => self.tasks.handle_path_broken(self.state.now, path),
             }

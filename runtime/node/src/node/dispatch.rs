@@ -76,6 +76,10 @@ impl Node {
             }
             NodeRequest::Readiness => return self.check_readiness(client),
             NodeRequest::Admin(request) => self.tasks.serve(client, request, self.program().folder).err(),
+            NodeRequest::Query(query) => self.tasks.query(client, *query).err(),
+            NodeRequest::Import { service, step } => {
+                self.tasks.import(client, service, step, self.program().folder).err()
+            }
             NodeRequest::Hold { member, presence } => self.tasks.hold(client, member, presence).err(),
             NodeRequest::Experiment(experiment) => return self.begin_experiment(client, experiment),
         };
@@ -192,7 +196,12 @@ impl Node {
                 self.with_replicas(|it, env| it.handle_about_code(env, from, id, message))
             }
 
+            Message::Gather { request_id, gather } => self.tasks.gather(from, request_id, *gather),
+
             // Answers to the tasks' questions.
+            Message::Gathered { request_id, answer } => {
+                self.tasks.deliver(request_id, TaskInput::Reply(Ok(answer)))
+            }
             Message::Stats { request_id, stats } => {
                 let program = self.state.network.program_of(from).cloned();
                 self.tasks.deliver(request_id, TaskInput::Stats(stats, program))

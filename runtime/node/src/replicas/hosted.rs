@@ -119,6 +119,8 @@ pub struct HostedReplica {
     bytes_at_snapshot: Option<u64>,
     /// Until then, a fork or a backup may come back for the copy that this leader has in memory.
     captured_until: Option<Time>,
+    /// When a capture or a query last took a step. Each may hold on to files and memory, and no summary tells of one.
+    last_long_read: Option<Time>,
     opened: Time,
     /// Once its service is being removed: when to ask the directory whether that is done.
     removal_check: Option<Backoff>,
@@ -227,6 +229,7 @@ impl HostedReplica {
             irreparable: None,
             bytes_at_snapshot: None,
             captured_until: None,
+            last_long_read: None,
             opened: env.now,
             removal_check: None,
             halted: false,

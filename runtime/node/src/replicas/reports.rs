@@ -10,10 +10,19 @@ use momonga_model::{
 
 use super::{Replicas, hosted::HostedReplica};
 use crate::{metrics::Exposition, network::Network};
+use crate::{request::HeldShard, wire::RouteInfo};
+use momonga_model::shard_map::ShardMap;
 
 const MAX_VIEWS: usize = 20_000;
 
 impl Replicas {
+    /// Those of one service, with the routes to those that lead.
+    pub fn held_shards(&self, service: u64) -> (Vec<HeldShard>, Vec<(ShardMap, RouteInfo)>) {
+        let (shards, routes): (_, Vec<_>) =
+            self.table.of_service(service).map(|hosted| hosted.as_held()).unzip();
+        (shards, routes.into_iter().flatten().collect())
+    }
+
     pub fn expose(&self, network: &Network, unix_millis: u64, out: &mut Exposition) {
         let sum = |measure: &dyn Fn(&HostedReplica) -> u64| self.table.iter().map(measure).sum::<u64>();
         let roles = ["leader", "follower", "leaderless", "unseated"]

@@ -371,8 +371,7 @@ impl Route {
         let mut requests = Vec::with_capacity(self.unsent.len());
         self.unsent.retain(|&number| {
             let Some(routed) = self.calls.get_mut(number) else { return false };
-            let stale = matches!(&routed.call.operation, ShardOperation::Invoke(call) if call.stale);
-            let goes = self.leader.is_some() || stale && !routed.writes;
+            let goes = self.leader.is_some() || routed.call.operation.is_stale() && !routed.writes;
             if goes {
                 requests.push(routed.attempt(env, number, self.decided));
                 let (id, attempt) = (CallId(self.caller, number), routed.attempts);
@@ -531,6 +530,8 @@ fn writes(kind: &Kind, operation: &ShardOperation) -> bool {
         | ShardOperation::LocateKey(_)
         | ShardOperation::FindMiddle { .. }
         | ShardOperation::Split(_)
+        | ShardOperation::Query(_)
+        | ShardOperation::Inspect(_)
         | ShardOperation::Capture(..) => false,
     }
 }

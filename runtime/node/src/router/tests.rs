@@ -52,6 +52,7 @@ impl Fixture {
             speaks: momonga_base::Format::NEWEST,
             boot: None,
             storage,
+            most_direct_shards: 0,
             memory: momonga_executor::MemoryBudget(1 << 30),
             seed: 0,
         };

@@ -1,6 +1,6 @@
 //! What a task asks the node for, and what it gets back.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use bytes::Bytes;
 use momonga_base::{Contact, Format, PeerId, Time, VirtualPeerId, Zone};
@@ -11,12 +11,12 @@ use momonga_model::{
     EffectError, Error, job::LeaderInput, method::Reply, program::Program, shard_map::ShardMap,
     topic::TopicRequest,
 };
-use momonga_overlay::{KeyName, NameRange, PathId};
+use momonga_overlay::{Coverage, KeyName, NameRange, PathId, Share, Subject};
 use tracing::Span;
 
 use crate::{
     event::EffectAttempt,
-    request::{Submission, TopicSearch},
+    request::{HeldShard, Submission, TopicSearch},
     wire::{Message, SurvivorReport, ViewReply},
 };
 
@@ -29,6 +29,8 @@ pub enum TaskAction {
         to: Contact,
         message: Message,
     },
+    /// To a peer that has just been heard from.
+    Reply(PeerId, Message),
     SendToSelf(Message),
     Multicast {
         range: NameRange,
@@ -54,6 +56,18 @@ pub enum TaskAction {
         label: Bytes,
     },
     ClosePath(PathId),
+    /// Divide a share of a multicast. With `is_first`, also have the subject's summaries kept.
+    Cover {
+        request_id: u64,
+        share: Share,
+        subject: Option<Subject>,
+        is_first: bool,
+    },
+    SetValues {
+        request_id: u64,
+        subject: Subject,
+        values: BTreeMap<KeyName, Bytes>,
+    },
     ReadEras {
         request_id: u64,
         service: ShardMap,
@@ -77,6 +91,10 @@ pub enum TaskAction {
         submission: Submission,
         span: Span,
     },
+    ReadMap {
+        request_id: u64,
+        name: String,
+    },
     /// The directory's word on a name, as of some moment after `asked_at`.
     LookedUp {
         name: String,
@@ -93,6 +111,10 @@ pub enum TaskAction {
     Found(TopicSearch, Option<Contact>),
 
     // For the replicas.
+    ListShards {
+        request_id: u64,
+        service: u64,
+    },
     /// A job's result, for the leader to log.
     Log(VirtualPeerId, LeaderInput),
     Sampled(Zone, Vec<Candidate>),
@@ -110,6 +132,9 @@ pub enum TaskInput {
     /// With the program of the peer that has answered.
     Stats(PeerStats, Option<Arc<Program>>),
     PathBroken,
+    Coverage(Coverage),
+    IsWatched(bool),
+    Shards(Vec<HeldShard>),
     Draining(momonga_model::Drain),
     Reserved(Option<ReplicaId>),
     /// Those that come for one request add up.
@@ -120,6 +145,8 @@ pub enum TaskInput {
         fences: usize,
         unix_millis: u64,
     },
+    /// What the router knows of a service, and the format of this peer's folder.
+    Map(Option<ShardMap>, Format),
     Performed(Result<Bytes, EffectError>),
     ModuleChecked(Result<Arc<Module>, Error>),
     TimedOut,

@@ -2,6 +2,8 @@
 
 mod backup;
 pub mod fork;
+mod indexes;
+mod inspect;
 mod modules;
 pub mod moves;
 mod overview;
@@ -10,7 +12,7 @@ pub mod recovery;
 mod replay;
 pub mod scaling;
 pub mod services;
-mod shards;
+pub mod shards;
 pub mod splits;
 mod status;
 mod time;
@@ -26,6 +28,7 @@ use momonga_model::{
     protocol::AdminRequest,
     service::ServiceRecord,
     status::deployed,
+    suffixes,
 };
 
 use super::context::TaskContext;
@@ -37,10 +40,19 @@ pub fn check_format(request: &AdminRequest, folder: Format) -> Result<(), Error>
         AdminRequest::Upgrade => return Ok(()),
         AdminRequest::AcceptReplay(_) => "no shard waits for its code",
         AdminRequest::ResetTime(_) => "time never goes back",
+        AdminRequest::AddIndex { .. } | AdminRequest::DropIndex { .. } | AdminRequest::Indexes(_) => {
+            "there are no indexes"
+        }
+        AdminRequest::Inspect { .. } | AdminRequest::SetState { .. } => "no actor can be inspected",
+        AdminRequest::Failures(_) => "failures are only logged",
         _ => "no service is ordered, split or scaled",
     };
+    Err(upgrade_needed(folder, lack))
+}
+
+pub fn upgrade_needed(folder: Format, lack: &str) -> Error {
     let detail = format!("this network is in format {folder}, where {lack}; run `momonga upgrade` first");
-    Err(Error::new(ErrorCode::UpgradeNeeded, detail))
+    Error::new(ErrorCode::UpgradeNeeded, detail)
 }
 
 pub async fn run(cx: &TaskContext, kinds: &KindTable, request: AdminRequest) -> Reply {
@@ -57,7 +69,14 @@ pub async fn run(cx: &TaskContext, kinds: &KindTable, request: AdminRequest) -> 
         AdminRequest::Backup(step) => backup::take(cx, kinds, step).await?,
         AdminRequest::PlanRecovery(name) => to_json(&recovery::plan(cx, &name).await?),
         AdminRequest::Recover { name, confirmation, allow_empty } => {
-            to_json(&recovery::recover(cx, kinds, &name, &confirmation, allow_empty).await?)
+            let are_suffixes = name.starts_with(suffixes::NAME_PREFIX);
+            // Their shards close when they are recovered, and the removal then finishes whatever crashes.
+            let removed = if are_suffixes { Some(services::begin_removal(cx, &name).await?) } else { None };
+            let status = recovery::recover(cx, kinds, &name, &confirmation, allow_empty).await?;
+            if let Some(map) = removed {
+                services::finish_removal(cx, map).await?;
+            }
+            to_json(&status)
         }
         AdminRequest::Overview { traced } => codec::encode(&overview::gather(cx, traced).await).into(),
         AdminRequest::Remove(name) => to_json(&services::remove(cx, &name).await?),
@@ -70,6 +89,14 @@ pub async fn run(cx: &TaskContext, kinds: &KindTable, request: AdminRequest) -> 
         AdminRequest::Upgrade => to_json(&upgrade::upgrade(cx).await?),
         AdminRequest::AcceptReplay(name) => to_json(&replay::accept(cx, &name).await?),
         AdminRequest::ResetTime(name) => to_json(&time::reset(cx, &name).await?),
+        AdminRequest::AddIndex { service, index } => to_json(&indexes::add(cx, &service, index).await?),
+        AdminRequest::DropIndex { service, name } => to_json(&indexes::remove(cx, &service, &name).await?),
+        AdminRequest::Indexes(name) => to_json(&indexes::list(cx, &name).await?),
+        AdminRequest::Inspect { service, key } => inspect::actor(cx, &service, key).await?,
+        AdminRequest::SetState { service, key, state } => {
+            to_json(&inspect::set_state(cx, &service, key, state).await?)
+        }
+        AdminRequest::Failures(name) => to_json(&inspect::failures(cx, &name).await?),
     })
 }
 

@@ -8,12 +8,13 @@ use momonga_model::{
     directory::{Fate, NoArguments, Owner, ServiceNumber},
     limits::DEFAULT_TIMEOUT,
 };
+use momonga_overlay::Subject;
 
 use super::{
     action::TaskAction,
     admin::{moves, recovery, scaling, services, splits},
     context::TaskContext,
-    sampling, topics,
+    query, sampling, topics,
 };
 use crate::{request::TopicSearch, wire::Message};
 
@@ -43,13 +44,22 @@ pub enum BackgroundTask {
     Register(Vec<u8>),
     /// Split a shard that this peer leads, of the service with this name, if it is still too large.
     SplitIfLarge(String, VirtualPeerId),
+    /// Give the overlay the values of this peer's shards, for as long as it wants them.
+    Summarise(Subject),
 }
 
 impl BackgroundTask {
     /// Whether it starts however many are under way. Repairs and topics must not queue behind questions to a
-    /// directory that may be unavailable, and nobody asks for a registration twice.
+    /// directory that may be unavailable, and nobody asks for a registration or a summary twice.
     pub fn is_urgent(&self) -> bool {
-        matches!(self, Self::Sample(_) | Self::Locate(..) | Self::FindTopicPeer(_) | Self::Register(_))
+        matches!(
+            self,
+            Self::Sample(_)
+                | Self::Locate(..)
+                | Self::FindTopicPeer(_)
+                | Self::Register(_)
+                | Self::Summarise(_)
+        )
     }
 
     /// Failures are not reported: whoever needs the result asks again.
@@ -90,6 +100,7 @@ impl BackgroundTask {
                 });
             }
             Self::SplitIfLarge(name, id) => scaling::split_if_large(cx, name, *id).await?,
+            Self::Summarise(subject) => query::summaries::keep_fresh(cx, subject).await,
             Self::Register(service) => recovery::register(cx, service).await?,
             Self::CheckService { name, id, abandon } => {
                 check_service(cx, name, *id, *abandon).await?;

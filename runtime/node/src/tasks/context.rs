@@ -40,6 +40,7 @@ pub struct TaskContext(Rc<RefCell<ContextState>>);
 struct ContextState {
     me: Contact,
     program: u32,
+    most_direct_shards: usize,
     /// The tasks that hold a liveness path.
     path_holders: BTreeSet<u64>,
     now: Time,
@@ -65,10 +66,11 @@ pub struct Expected {
 }
 
 impl TaskContext {
-    pub fn new(mut rng: Rng, me: Contact, program: u32) -> Self {
+    pub fn new(mut rng: Rng, me: Contact, program: u32, most_direct_shards: usize) -> Self {
         Self(Rc::new(RefCell::new(ContextState {
             me,
             program,
+            most_direct_shards,
             path_holders: BTreeSet::new(),
             now: Time::ZERO,
             current: 0,
@@ -123,6 +125,10 @@ impl TaskContext {
     /// The fingerprint of this program's kinds of actor.
     pub fn program(&self) -> u32 {
         self.0.borrow().program
+    }
+
+    pub fn most_direct_shards(&self) -> usize {
+        self.0.borrow().most_direct_shards
     }
 
     pub fn holds_path(&self, task: u64) -> bool {

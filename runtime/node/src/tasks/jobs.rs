@@ -19,14 +19,15 @@ use momonga_model::{
     service::ServiceRecord,
     shard_map::ShardMap,
     shard_request::{OwnedShardKey, ShardLocation, ShardOperation},
+    suffixes,
     travel::{FORK, GO},
 };
 
 use super::{
     action::{TaskAction, TaskInput},
-    admin::{fork, moves},
+    admin::{fork, moves, services, splits::is_transient},
     context::TaskContext,
-    group_member, topics,
+    group_member, query, topics,
 };
 use crate::{event::EffectAttempt, request::CallTarget};
 
@@ -60,12 +61,23 @@ pub async fn run(cx: TaskContext, kinds: KindTable, id: VirtualPeerId, job: Job)
             let origin = EffectOrigin { own, shard: id.shard, number, idempotency_key, placed, may_fork };
             LeaderInput::Performed { id: number, reply: move_or_fork(&cx, &kinds, &origin, &effect).await }
         }
+        Job::Query { id, json } => {
+            let reply = until_answered(&cx, "a query", async || query::run_effect(&cx, &json).await).await;
+            LeaderInput::Performed { id, reply }
+        }
         Job::JoinGroup(member) => group_member::stay_joined(&cx, member).await,
         Job::SignalGroup(group) => group_member::signal(&cx, group).await,
         Job::Publish(topic, publications) => topics::publish(&cx, id, topic, publications).await,
         Job::Listen(topic, cursor) => topics::listen(&cx, id, topic, cursor).await,
         Job::AwaitChild(map, child) => await_child(&cx, map, child).await,
         Job::CheckSenders(services) => check_senders(&cx, services).await,
+        Job::FindSuffixes(owner, index) => loop {
+            let draft = ServiceRecord::draft(1, suffixes::deployment(&owner, &index));
+            match services::create_or_find(&cx, &draft).await {
+                Ok((_, map)) => break LeaderInput::FoundSuffixes(index, map.service),
+                Err(_) => cx.sleep(WATCH_INTERVAL).await,
+            }
+        },
         // `GroupHost` does that, with no task.
         Job::ExpectMember => return,
     };
@@ -195,25 +207,23 @@ async fn move_or_fork(
             "the effect {other:?} is reserved; use a name without a leading `_`"
         ))),
     };
+    // An earlier leader may have got further.
+    until_answered(cx, &format!("a move or fork of {:?}", origin.own.name()), attempt)
+        .await
+        .map_err(|it| it.maybe_applied(true))
+}
+
+/// Repeats one of the platform's own effects for as long as it fails for faults or overload.
+async fn until_answered(cx: &TaskContext, what: &str, attempt: impl AsyncFn() -> Reply) -> Reply {
     let mut pause = EFFECT_FIRST_PAUSE;
     loop {
         match attempt().await {
-            Err(error)
-                if matches!(
-                    error.code(),
-                    ErrorCode::NoMajority | ErrorCode::Deadline | ErrorCode::Overloaded | ErrorCode::Expired
-                ) =>
-            {
-                tracing::warn!(
-                    service = origin.own.name(),
-                    cause = error.to_string(),
-                    "a move or fork will be tried again"
-                );
+            Err(error) if is_transient(&error) => {
+                tracing::warn!(cause = error.to_string(), "{what} will be tried again");
                 cx.sleep(pause).await;
                 pause = (pause * 2).min(EFFECT_LONGEST_PAUSE);
             }
-            // An earlier leader may have got further.
-            reply => return reply.map_err(|error| error.maybe_applied(true)),
+            reply => return reply,
         }
     }
 }

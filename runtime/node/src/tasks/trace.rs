@@ -36,6 +36,13 @@ pub fn task_span(id: u64, request: &AdminRequest) -> Span {
         AdminRequest::ResetTime(name) => ("reset-time", Some(&**name)),
         AdminRequest::AcceptReplay(name) => ("accept-replay", Some(&**name)),
         AdminRequest::Scale { name, .. } => ("scale", Some(&**name)),
+        AdminRequest::AddIndex { service, .. }
+        | AdminRequest::DropIndex { service, .. }
+        | AdminRequest::Indexes(service) => ("index", Some(&**service)),
+        AdminRequest::Inspect { service, .. } | AdminRequest::SetState { service, .. } => {
+            ("inspect", Some(&**service))
+        }
+        AdminRequest::Failures(name) => ("failures", Some(&**name)),
         AdminRequest::Upgrade => ("upgrade", None),
         AdminRequest::Drain { .. } => ("drain", None),
         AdminRequest::Services { .. } => ("services", None),

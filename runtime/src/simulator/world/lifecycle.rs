@@ -232,6 +232,7 @@ impl World {
             boot: Some(self.machines[index].boot),
             storage: self.storage,
             memory: self.memory,
+            most_direct_shards: self.most_direct_shards,
             seed: self.rng.u64(..),
         };
         let now = Now { time: Time::ZERO, unix_millis: self.unix_millis(index) };

@@ -47,6 +47,8 @@ impl World {
             }
         }
         self.observer.group_messages += u64::from(could_serve_a_group(&message));
+        self.observer.summary_messages +=
+            u64::from(matches!(&message, Message::Overlay(it) if it.concerns_a_summary()));
         self.machines[index].messages_sent += 1;
         let bytes = (!self.is_fast() || self.weighs_messages).then(|| self.encode(index, &message));
         let listens = |it: &usize| {

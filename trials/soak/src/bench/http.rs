@@ -14,7 +14,7 @@ use tokio::{
 
 use crate::Failure;
 
-pub(super) struct HttpStore {
+pub(crate) struct HttpStore {
     host: String,
     service: &'static str,
     connections: Vec<Mutex<TcpStream>>,

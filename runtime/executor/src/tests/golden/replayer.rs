@@ -274,6 +274,7 @@ fn reduce(item: &SnapshotItem) -> Option<Vec<u8>> {
             let (fingerprint, age, cached): (u64, u64, _) = codec::decode(value).unwrap();
             codec::encode(&(key, fingerprint, age, textless(&cached)?))
         }
+        SnapshotItem::Failure(it) => codec::encode(&(&it.time, &it.key, &it.method, it.code, it.count)),
         // It is an estimate.
         SnapshotItem::LiveBytes(..) => Vec::new(),
         SnapshotItem::Outbox(OutboxItem::UnboundMessage(name, number, message)) => {

@@ -30,10 +30,9 @@ impl HostedReplica {
 
     /// Finds out whether the state has shrunk. Returns whether a snapshot or a merge may be due.
     pub fn reclaim_space(&mut self, env: &mut ReplicaEnv, is_short_of_room: bool) -> bool {
-        // A capture holds on to files and memory, and no summary tells of one.
-        let has_capture = self.captured_until.is_some();
-        self.captured_until.take_if(|until| env.now > *until + ABANDONED_AFTER);
-        if (self.applier.summary().needs_compaction || has_capture) && self.can_encode() {
+        let may_hold_files = self.last_long_read.is_some();
+        self.last_long_read.take_if(|last| env.now > *last + 2 * ABANDONED_AFTER);
+        if (self.applier.summary().needs_compaction || may_hold_files) && self.can_encode() {
             self.applier.execute(env, Work::Compact { unix_millis: env.unix_millis });
         }
         self.want_snapshot_if_shrunk();

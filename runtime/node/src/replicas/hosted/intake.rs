@@ -13,6 +13,7 @@ use momonga_model::{
     program::RELEASE,
     service::ServiceRecord,
     shard_map::ShardKey,
+    shard_map::ShardMap,
     shard_request::{Answer, CallResult, ShardLocation, ShardOperation, ShardRequest, ShardRequests},
     trace::CallId,
     trace_call,
@@ -20,7 +21,9 @@ use momonga_model::{
 
 use super::HostedReplica;
 use crate::{
+    keys,
     replicas::{action::ReplicaEnv, code_switch::Phase},
+    request::HeldShard,
     wire::{Message, RouteInfo},
 };
 
@@ -90,8 +93,21 @@ impl HostedReplica {
         self.waiting_bytes() > 0
     }
 
+    /// With the route to it, if it leads.
+    pub fn as_held(&self) -> (HeldShard, Option<(ShardMap, RouteInfo)>) {
+        let (map, leading) = (self.map(), self.replica.own_leadership().filter(|_| !self.is_halted()));
+        let route = leading.map(|_| (map.clone(), self.route(leading)));
+        let key = keys::of_shard(&self.service, &self.first_range);
+        let (shard, decided) = (self.replica.id().shard, self.replica.log().decided());
+        (HeldShard { key, map, shard, is_leading: route.is_some(), decided }, route)
+    }
+
     pub(super) fn route_info(&self, leading: Option<Leader>) -> Message {
-        Message::RouteInfo(RouteInfo {
+        Message::RouteInfo(self.route(leading))
+    }
+
+    fn route(&self, leading: Option<Leader>) -> RouteInfo {
+        RouteInfo {
             service: self.service.clone(),
             shard: self.replica.id().shard,
             era: self.replica.era(),
@@ -99,7 +115,7 @@ impl HostedReplica {
             scope: self.scope.clone(),
             leading,
             decided: self.replica.log().decided(),
-        })
+        }
     }
 
     fn waiting_bytes(&self) -> usize {
@@ -110,13 +126,16 @@ impl HostedReplica {
         if let ShardOperation::Capture(..) = request.operation {
             self.captured_until = Some(env.now + 2 * KEEP_INTERVAL);
         }
+        if matches!(request.operation, ShardOperation::Capture(..) | ShardOperation::Query(_)) {
+            self.last_long_read = Some(env.now);
+        }
         let is_write = match &request.operation {
             // Even a call of an unknown method is logged. It may repeat one that ran before an upgrade removed the
             // method, and only the log can give it that reply.
             ShardOperation::Invoke(call) if !request.as_read && !self.only_reads(&call.message.method) => {
                 true
             }
-            ShardOperation::Invoke(call) if call.stale && self.can_serve_stale_reads() => {
+            operation if operation.is_stale() && self.can_serve_stale_reads() => {
                 return Intake::StaleRead;
             }
             ShardOperation::Batch(_) if self.applier.summary().format < Format::SECOND => return SKIP_BATCH,
@@ -142,6 +161,8 @@ impl HostedReplica {
             | ShardOperation::Report
             | ShardOperation::ListActors { .. }
             | ShardOperation::FindMiddle { .. }
+            | ShardOperation::Query(_)
+            | ShardOperation::Inspect(_)
             | ShardOperation::Capture(..) => false,
         };
         if !is_write {

@@ -10,8 +10,9 @@ use momonga_model::{
     error::ErrorExt,
     limits,
     limits::{DEFAULT_TIMEOUT, MAX_PAGE},
+    page::page,
     program::Program,
-    status::{page, peer_info},
+    status::peer_info,
 };
 use momonga_overlay::NameRange;
 

@@ -18,8 +18,10 @@ use momonga_model::{
     service::{FounderAssignment, Founders, ServiceRecord},
     shard_map::{Children, ShardMap},
     shard_request::ShardOperation,
+    suffixes,
 };
 
+use super::status;
 use crate::{
     keys,
     request::CallTarget,
@@ -175,10 +177,13 @@ fn start_founders(cx: &TaskContext, owner: Owner) -> Result<ShardMap, Error> {
 }
 
 pub async fn remove(cx: &TaskContext, name: &str) -> Result<(), Error> {
+    finish_removal(cx, begin_removal(cx, name).await?).await.map_err(|error| error.maybe_applied(true))
+}
+
+pub async fn begin_removal(cx: &TaskContext, name: &str) -> Result<ShardMap, Error> {
     limits::check_service_name(name)?;
     let owner: Option<Owner> = cx.directory(name, "begin_removal", NoArguments {}, DEFAULT_TIMEOUT).await?;
-    let service = owner.ok_or_else(|| Error::unknown_service(name))?.map();
-    finish_removal(cx, service).await.map_err(|error| error.maybe_applied(true))
+    Ok(owner.ok_or_else(|| Error::unknown_service(name))?.map())
 }
 
 /// The name is freed only once every shard refuses calls, so two services never answer to it at once.
@@ -202,8 +207,22 @@ pub async fn finish_removal(cx: &TaskContext, mut map: ShardMap) -> Result<(), E
             }
         }
     }
+    remove_suffixes(cx, &service).await?;
     cx.directory::<()>(name, "finish_removal", ServiceNumber { id }, DEFAULT_TIMEOUT).await?;
     let range = keys::shards_from(&Zone::default(), name, 0);
     cx.emit(TaskAction::Multicast { range, message: Message::Removed { service: id } });
+    Ok(())
+}
+
+/// The services of its text indexes.
+async fn remove_suffixes(cx: &TaskContext, owner: &ServiceRecord) -> Result<(), Error> {
+    let prefix = suffixes::service_name(owner, "");
+    let listed = status::owners(cx, Some(prefix.clone()), DEFAULT_TIMEOUT).await?.items;
+    for name in listed.iter().map(|it| it.service.name()).filter(|name| name.starts_with(&prefix)) {
+        // One that has lost its majority must not keep its owner's name taken. It stays listed, to be recovered.
+        if let Err(error) = Box::pin(remove(cx, name)).await {
+            tracing::warn!(service = name, %error, "the suffixes of a removed service are left");
+        }
+    }
     Ok(())
 }

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use momonga_base::codec;
 use momonga_model::{
-    Error, change::ShardChange, error::ErrorExt, method::Reply, shard_map::ShardMap,
-    shard_request::ShardOperation,
+    Error, change::ShardChange, error::ErrorExt, inspection::Inspection, limits::DEFAULT_TIMEOUT,
+    method::Reply, shard_map::ShardMap, shard_request::ShardOperation,
 };
 use serde::de::DeserializeOwned;
 
@@ -32,6 +32,21 @@ pub async fn change<T: DeserializeOwned>(
 pub async fn change_encoded(cx: &TaskContext, service: &ShardMap, shard: u16, change: ShardChange) -> Reply {
     cx.call(CallTarget::Shard(service.clone(), shard), ShardOperation::Change(change.into()), CHANGE_TIMEOUT)
         .await
+}
+
+/// What each shard says, also those that `known` lacks.
+pub async fn inspect_all<T: DeserializeOwned>(
+    cx: &TaskContext,
+    known: &ShardMap,
+    inspection: Inspection,
+) -> Result<Vec<T>, Error> {
+    let map = status::complete_map(cx, known).await?;
+    let inspect = async |shard| {
+        let operation = ShardOperation::Inspect(inspection.clone());
+        let json = cx.call(CallTarget::Shard(map.clone(), shard), operation, DEFAULT_TIMEOUT).await?;
+        serde_json::from_slice(&json).map_err(Error::bad_reply)
+    };
+    for_each_shard(&map, inspect).await
 }
 
 /// A few at a time, until one fails.

@@ -11,10 +11,11 @@ use momonga_model::{
     limits,
     limits::{DEFAULT_TIMEOUT, MAX_PAGE, MAX_SHARDS},
     method::Reply,
+    page::page,
     report::{ShardReport, shell_word},
     shard_map::ShardMap,
     shard_request::ShardOperation,
-    status::{format_notice, page, service_status, virtual_peer_status},
+    status::{format_notice, service_status, virtual_peer_status},
 };
 
 use crate::{request::CallTarget, tasks::context::TaskContext};

@@ -1,6 +1,7 @@
 // Polls the peer, and has each part of the page show its share.
 
 /** @import { Overview, Shard } from "./types.js" */
+import { browseService } from "./actors.js";
 import { showCalls, showNoCalls } from "./calls.js";
 import { byId, onClick } from "./dom.js";
 import { chooseService, suggestServices } from "./form.js";
@@ -65,7 +66,7 @@ async function poll() {
 /** @param {Shard | undefined} shard @returns {void} */
 function select(shard) {
   traced = shard;
-  if (shard) chooseService(shard.title.service);
+  if (shard) [chooseService, browseService].forEach((offer) => offer(shard.title.service));
 }
 
 onClick("state", (state) => choose({ state: state === choice.state ? "" : state, offset: "0" }));

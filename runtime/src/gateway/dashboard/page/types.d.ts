@@ -85,6 +85,26 @@ export interface Problem {
 
 export type Child = Node | string | false | null | undefined;
 
+export interface FoundPage {
+  items: { key: string; fields: Record<string, unknown>; value?: unknown; problem?: { detail: string } }[];
+  next: string | null;
+}
+
+export interface IndexStatus {
+  name: string;
+  kind: string;
+  ready: boolean;
+  behind: boolean;
+  left_out: number;
+}
+
+export interface UnawaitedFailure {
+  time: string;
+  key: string;
+  method: string;
+  error: string;
+}
+
 /** What `momonga dev` adds to the page. */
 export interface Extension {
   name(id: string): string | undefined;
