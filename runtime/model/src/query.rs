@@ -1,6 +1,6 @@
-//! A query on its way: from a client to its peer, and from there to each shard.
+//! A query on its way from a client to its peer, and the answers of the shards.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use bytes::Bytes;
 use momonga_base::codec;
@@ -11,7 +11,6 @@ use crate::{
     error::{Error, ErrorExt},
     limits,
     shard_map::ShardRange,
-    shard_request::OwnedShardKey,
 };
 
 /// A query as JSON, for programs that do not have the actor's type.
@@ -49,19 +48,6 @@ impl ServiceQuery {
         let query = Query::parse(limits::tidy_json(&query)).map_err(Error::bad_request)?;
         Ok(Self { service, query, timeout, is_stale: stale })
     }
-}
-
-/// Asks for the actors in a range of shard keys. The shard that owns its start answers for as much as it owns.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct RangeQuery {
-    /// Random. An aggregate that takes several steps goes on under it.
-    pub id: u64,
-    /// The number of the service that the range is meant for.
-    pub service: u64,
-    pub range: ShardRange,
-    pub first_key: OwnedShardKey,
-    pub query: Arc<Query>,
-    pub is_stale: bool,
 }
 
 /// The answer of some shards. A shard that replies with none is to be asked again under the same id.

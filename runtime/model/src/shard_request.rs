@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use momonga_base::{Format, PeerId, Zone, codec};
+use momonga_query::Query;
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -15,12 +16,24 @@ use crate::{
     inspection::Inspection,
     messaging::MessageBatch,
     method::Reply,
-    query::RangeQuery,
     service::ServiceRecord,
     shard_map::{ChildShard, ShardKey, ShardRange},
     split::SplitPlan,
     weight::{OVERHEAD_BYTES, reply_weight},
 };
+
+/// Asks for the actors in a range of shard keys. The shard that owns its start answers for as much as it owns.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RangeQuery {
+    /// Random. An aggregate that takes several steps goes on under it.
+    pub id: u64,
+    /// The number of the service that the range is meant for.
+    pub service: u64,
+    pub range: ShardRange,
+    pub first_key: OwnedShardKey,
+    pub query: Arc<Query>,
+    pub is_stale: bool,
+}
 
 /// Where a shard is, according to its leader.
 #[derive(Serialize, Deserialize)]

@@ -15,6 +15,7 @@ mod action;
 mod admin;
 mod background;
 mod context;
+mod formats;
 mod group_host;
 mod group_member;
 mod import;
@@ -121,7 +122,7 @@ impl Tasks {
 
     /// Unless it is refused at once, the client gets a [`TaskAction::Respond`].
     pub fn serve(&mut self, client: u64, request: AdminRequest, folder: Format) -> Result<(), Error> {
-        admin::check_format(&request, folder)?;
+        formats::check_format(&request, folder)?;
         if self.admin_count >= MAX_TASKS {
             return Err(Error::overloaded("this peer has too many administrative requests under way"));
         }
@@ -164,7 +165,7 @@ impl Tasks {
         folder: Format,
     ) -> Result<(), Error> {
         if folder < Format::SECOND {
-            return Err(admin::upgrade_needed(folder, "nothing can be imported"));
+            return Err(formats::upgrade_needed(folder, "nothing can be imported"));
         }
         let cx = self.cx.clone();
         self.spawn_query(client, async move { import::take(&cx, &service, step).await })

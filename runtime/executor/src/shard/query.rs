@@ -10,8 +10,9 @@ use momonga_model::{
     error::ErrorExt,
     limits::MAX_FUEL,
     method::{brief, to_json},
-    query::{PartialAnswer, RangeQuery},
+    query::PartialAnswer,
     shard_map::{ShardKey, ShardRange},
+    shard_request::RangeQuery,
 };
 use momonga_query::{ByteRange, Goal, Index, IndexKind, Item, MAX_PAGE_BYTES, Paging, PartialPage};
 use serde_json::{Map, Value};

@@ -18,11 +18,10 @@ mod status;
 mod time;
 mod upgrade;
 
-use momonga_base::{Format, codec};
+use momonga_base::codec;
 use momonga_model::{
-    Deployed, Deployment, Error, ErrorCode,
+    Deployed, Deployment, Error,
     deployment::DeploymentExt,
-    error::ErrorExt,
     kinds::KindTable,
     method::{Reply, to_json},
     protocol::AdminRequest,
@@ -32,28 +31,6 @@ use momonga_model::{
 };
 
 use super::context::TaskContext;
-
-/// Until the upgrade, a request of a later format could reach a program that closes its link on it.
-pub fn check_format(request: &AdminRequest, folder: Format) -> Result<(), Error> {
-    let lack = match request {
-        _ if request.format() <= folder => return Ok(()),
-        AdminRequest::Upgrade => return Ok(()),
-        AdminRequest::AcceptReplay(_) => "no shard waits for its code",
-        AdminRequest::ResetTime(_) => "time never goes back",
-        AdminRequest::AddIndex { .. } | AdminRequest::DropIndex { .. } | AdminRequest::Indexes(_) => {
-            "there are no indexes"
-        }
-        AdminRequest::Inspect { .. } | AdminRequest::SetState { .. } => "no actor can be inspected",
-        AdminRequest::Failures(_) => "failures are only logged",
-        _ => "no service is ordered, split or scaled",
-    };
-    Err(upgrade_needed(folder, lack))
-}
-
-pub fn upgrade_needed(folder: Format, lack: &str) -> Error {
-    let detail = format!("this network is in format {folder}, where {lack}; run `momonga upgrade` first");
-    Error::new(ErrorCode::UpgradeNeeded, detail)
-}
 
 pub async fn run(cx: &TaskContext, kinds: &KindTable, request: AdminRequest) -> Reply {
     Ok(match request {

@@ -9,9 +9,9 @@ use momonga_base::{Contact, Time, codec};
 use momonga_model::{
     Error, ErrorCode,
     error::ErrorExt,
-    query::{PartialAnswer, RangeQuery},
+    query::PartialAnswer,
     shard_map::{ShardMap, ShardRange},
-    shard_request::ShardOperation,
+    shard_request::{RangeQuery, ShardOperation},
 };
 use momonga_overlay::Share;
 use momonga_query::Query;

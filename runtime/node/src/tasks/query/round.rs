@@ -19,8 +19,8 @@ use crate::{
     request::CallTarget,
     tasks::{
         action::{TaskAction, TaskInput},
-        admin::upgrade_needed,
         context::{TaskContext, all},
+        formats::upgrade_needed,
     },
     wire::gather::Question,
 };
